@@ -1,0 +1,156 @@
+"""`learned`: from pixels to blocks, and from decoded blocks through the filter to pixels."""
+
+import numpy as np
+
+from smvq_torch.backends.numba_backend.gemm import Stack, multiply
+from smvq_torch.backends.numba_backend.lattice_state import clip
+from smvq_torch.backends.numba_backend.simd import add, load_ints, maximum, minimum, splat, store
+from smvq_torch.core.jit import helper, inline, kernel
+from smvq_torch.core.lattice import COLOUR, FILTER_INPUTS, SAMPLE_LIMIT
+from smvq_torch.core.layers import LIMIT, ONE
+
+
+@kernel
+def split(pixels: np.ndarray, slot_at: np.ndarray, samples: np.ndarray, start: int, stop: int) -> None:
+    """Block rows start:stop of uint8 (C, H, W) pixels, through the colour transform. The edges repeat."""
+    channels, height, width = pixels.shape
+    green, blue = (1, 2) if channels == 3 else (0, 0)
+    for y in range(8 * start, 8 * stop):
+        row = min(y, height - 1)
+        for x in range(8 * slot_at.shape[1]):
+            column, slot = np.uint32(min(x, width - 1)), np.uint32(slot_at[y >> 3, x >> 3])
+            r, g, b = pixels[0, row, column] - 128, pixels[green, row, column] - 128, pixels[blue, row, column] - 128
+            for plane in range(channels):
+                total = COLOUR[plane, 0] * r + COLOUR[plane, 1] * g + COLOUR[plane, 2] * b
+                samples[plane, slot, np.uint32(8 * (y & 7) + (x & 7))] = (total + 2048) >> 12
+
+
+@inline
+def _sample(samples: np.ndarray, plane: int, slot: int, y: int, x: int, corner: int) -> int:
+    """One of the four samples of the 2×2 cell (y, x)."""
+    return samples[plane, np.uint32(slot), np.uint32(16 * (y & 3) + 2 * (x & 3) + 8 * (corner >> 1) + (corner & 1))]
+
+
+@helper
+def _input_row(
+    samples: np.ndarray,
+    entries: np.ndarray,
+    slot_at: np.ndarray,
+    step: int,
+    log_step: int,
+    y: int,
+    left: int,
+    right: int,
+    sums: np.ndarray,
+    row: np.ndarray,
+) -> None:
+    """The filter's inputs for cells left:right of row y, from row[1] on."""
+    inverse, last_y, last_x = (1024 << 16) // (36 * step), 4 * slot_at.shape[0] - 1, 4 * slot_at.shape[1] - 1
+    for plane in range(len(samples)):
+        for k in range(right - left + 2):
+            x, total = min(max(left + k - 1, 0), last_x), 0
+            for near in (max(y - 1, 0), y, min(y + 1, last_y)):
+                slot = slot_at[np.uint32(near >> 2), np.uint32(x >> 2)]
+                for corner in range(4):
+                    total += _sample(samples, plane, slot, near, x, corner)
+            sums[k] = total
+        for k in range(right - left):
+            x = left + k
+            slot, box = slot_at[np.uint32(y >> 2), np.uint32(x >> 2)], sums[k] + sums[k + 1] + sums[k + 2]
+            for corner in range(4):
+                detail = 36 * _sample(samples, plane, slot, y, x, corner) - box
+                row[k + 1, 4 * plane + corner] = clip((detail * inverse + 32768) >> 16, LIMIT)
+            gain = entries[plane, slot, 0]
+            row[k + 1, 12 + plane], row[k + 1, 15 + plane] = 64 * gain, ONE * (gain > 0)
+    for k in range(right - left):
+        x = left + k
+        row[k + 1, 18], row[k + 1, 23] = log_step, ONE
+        row[k + 1, 19], row[k + 1, 20] = ONE * (x & 3 == 0), ONE * (x & 3 == 3)
+        row[k + 1, 21], row[k + 1, 22] = ONE * (y & 3 == 0), ONE * (y & 3 == 3)
+
+
+@helper
+def _output_row(
+    samples: np.ndarray,
+    slot_at: np.ndarray,
+    step: int,
+    y: int,
+    start: int,
+    stop: int,
+    change: np.ndarray,
+    pixels: np.ndarray,
+) -> None:
+    """Add the filter's output to cells start:stop of row y, and undo the colour transform."""
+    channels, height, width = pixels.shape
+    for x in range(start, stop):
+        slot = slot_at[np.uint32(y >> 2), np.uint32(x >> 2)]
+        for corner in range(4):
+            row, column = np.uint32(2 * y + (corner >> 1)), np.uint32(2 * x + (corner & 1))
+            if row < height and column < width:
+                r = g = b = (128 << 20) + (1 << 19)
+                for plane in range(channels):
+                    delta = (change[x - start, 4 * plane + corner] * step + 2048) >> 12
+                    value = clip(_sample(samples, plane, slot, y, x, corner) + delta, SAMPLE_LIMIT)
+                    r, g, b = r + COLOUR[plane, 0] * value, g + COLOUR[plane, 1] * value, b + COLOUR[plane, 2] * value
+                pixels[0, row, column] = min(max(r >> 20, 0), 255)
+                if channels == 3:
+                    pixels[1, row, column] = min(max(g >> 20, 0), 255)
+                    pixels[2, row, column] = min(max(b >> 20, 0), 255)
+
+
+@kernel
+def filter_tile(
+    network: Stack,
+    samples: np.ndarray,
+    entries: np.ndarray,
+    slot_at: np.ndarray,
+    step: int,
+    log_step: int,
+    tile: tuple[int, int, int, int],
+    pixels: np.ndarray,
+) -> None:
+    """Finish the cells of `tile` (top, bottom, left, right).
+
+    The layers run as a pipeline over rows, each one row behind the last, so that their inputs stay in the cache. A
+    layer's input is a ring of three rows, stored twice so that any three in a row are contiguous.
+    """
+    depth, width = len(network.layout), network.layout[0, 3]
+    top, bottom = max(tile[0] - depth, 0), min(tile[1] + depth, 4 * slot_at.shape[0])
+    left, right = max(tile[2] - depth, 0), min(tile[3] + depth, 4 * slot_at.shape[1])
+    count = right - left
+    inputs = np.zeros((5, count + 6, FILTER_INPUTS), np.int16)
+    hidden = np.zeros((depth - 1, 5, count + 6, width), np.int16)
+    result, sums = np.empty((count + 4, width), np.int32), np.empty(count + 2, np.int64)
+    zero, limit, three = splat(0), splat(LIMIT), np.int64(3)
+    for time in range(top, tile[1] + depth):
+        for stage in range(depth + 1):  # stage 0 makes the inputs, and stage s applies layer s - 1
+            y = time - stage
+            if y < max(top, tile[0] - depth + stage) or y > bottom:
+                continue
+            above, here = (y + 2) % 3, y % 3
+            if stage and y < bottom:
+                source = hidden[stage - 2] if stage > 1 else inputs
+                channels, line = source.shape[2], source.shape[2] * (count + 6)
+                outputs = network.layout[stage - 1, 3]
+                multiply(network, stage - 1, outputs, source, above * line, channels, count, three, line, result)
+            if stage == depth:
+                _output_row(samples, slot_at, step, y, tile[2], tile[3], result[tile[2] - left :], pixels)
+                continue
+            ring = hidden[stage - 1] if stage else inputs
+            row = ring[here]
+            if y == bottom:
+                row[:] = 0
+            elif stage == 0:
+                _input_row(samples, entries, slot_at, step, log_step, y, left, right, sums, row)
+            elif stage == 1:
+                for k in range(0, count * width, 8):
+                    store(row, width + k, minimum(maximum(load_ints(result, k), splat(-ONE)), splat(ONE)))
+            else:
+                skipped = hidden[stage - 2, here]
+                for k in range(0, count * width, 8):
+                    total = add(maximum(load_ints(result, k), zero), load_ints(skipped, width + k))
+                    store(row, width + k, minimum(total, limit))
+            if here < 2:
+                twin = ring[here + 3]
+                for k in range(0, row.size, 8):
+                    store(twin, k, load_ints(row, k))

@@ -1,0 +1,81 @@
+"""Pictures, planes and 4×4 blocks. The colour arithmetic is that of `images.colour`."""
+
+import numpy as np
+
+from smvq_torch.backends.numba_backend.simd import (
+    add,
+    load_block,
+    load_words,
+    shift_right,
+    splat_words,
+    store,
+    store_block,
+)
+from smvq_torch.core.jit import inline, kernel
+from smvq_torch.images.colour import FROM_RGB, TO_RGB
+
+
+@kernel
+def split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
+    """`plane` is padded to whole blocks."""
+    width = plane.shape[1]
+    for i in range(slot_at.shape[0]):
+        for j in range(slot_at.shape[1]):
+            store(blocks, 16 * slot_at[i, j], load_block(plane, 4 * (i * width + j), width))
+
+
+@kernel
+def paint(words: np.ndarray, index: np.ndarray, offsets: np.ndarray, slot_at: np.ndarray, plane: np.ndarray) -> None:
+    width = plane.shape[1]
+    for i in range(slot_at.shape[0]):
+        for j in range(slot_at.shape[1]):
+            slot = np.uint32(slot_at[i, j])
+            block = load_words(words, 16 * np.int64(index[slot]))
+            if len(offsets):
+                block = shift_right(add(block, splat_words(offsets[slot])), splat_words(4))
+            store_block(plane, 4 * (i * width + j), width, block)
+
+
+@inline
+def _byte(value: int) -> int:
+    return min(max(np.int32(value), np.int32(0)), np.int32(255))
+
+
+@kernel
+def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
+    height, width = luma.shape
+    for y in range(height):
+        red, green, blue, row = rgb[0, y], rgb[1, y], rgb[2, y], luma[y]
+        for x in range(width):
+            row[x] = np.int32(FROM_RGB[0, 0] * red[x] + FROM_RGB[0, 1] * green[x] + FROM_RGB[0, 2] * blue[x] + 32768) >> 16
+    sums = np.empty((3, chroma.shape[2]), np.int32)
+    for y in range(chroma.shape[1]):
+        for channel in range(3):
+            upper, lower, total = rgb[channel, 2 * y], rgb[channel, min(2 * y + 1, height - 1)], sums[channel]
+            for x in range(width // 2):
+                total[x] = upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1]
+            if width % 2:
+                total[-1] = 2 * (upper[-1] + lower[-1])
+        for plane in range(2):
+            r, g, b, row = FROM_RGB[plane + 1, 0], FROM_RGB[plane + 1, 1], FROM_RGB[plane + 1, 2], chroma[plane, y]
+            for x in range(len(row)):
+                row[x] = _byte(np.int32(r * sums[0, x] + g * sums[1, x] + b * sums[2, x] + (257 << 17)) >> 18)
+
+
+@kernel
+def to_rgb(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, rgb: np.ndarray) -> None:
+    rows, columns = blue.shape
+    mixed, full = np.empty(columns + 2, np.int32), np.empty((2, 2 * columns), np.int32)
+    for y in range(luma.shape[0]):
+        other = min(max((y >> 1) + 2 * (y & 1) - 1, 0), rows - 1)
+        for number, plane in enumerate((blue, red)):
+            near, far, row = plane[y >> 1], plane[other], full[number]
+            for x in range(columns):
+                mixed[x + 1] = 3 * near[x] + far[x] - 512
+            mixed[0], mixed[-1] = mixed[1], mixed[-2]
+            for x in range(columns):
+                row[2 * x], row[2 * x + 1] = 3 * mixed[x + 1] + mixed[x], 3 * mixed[x + 1] + mixed[x + 2]
+        for channel in range(3):
+            u, v, grey, out = TO_RGB[channel, 0], TO_RGB[channel, 1], luma[y], rgb[channel, y]
+            for x in range(len(grey)):
+                out[x] = _byte(grey[x] + (np.int32(u * full[0, x] + v * full[1, x] + (1 << 19)) >> 20))

@@ -1,0 +1,126 @@
+"""State codebooks and nearest codewords, in SIMD."""
+
+import numpy as np
+
+from smvq_torch.backends.numba_backend.gemm import aligned
+from smvq_torch.backends.numba_backend.simd import (
+    add,
+    fence,
+    first_bit,
+    fold_halves,
+    fold_pairs,
+    fold_singles,
+    greatest_lane,
+    lane_sum,
+    lanes_below,
+    least_lane,
+    load_ints,
+    load_pair,
+    load_words,
+    minimum,
+    pair_products,
+    shift_left,
+    splat,
+    subtract,
+)
+from smvq_torch.core.jit import helper, inline
+
+HUGE = 2**31 - 2
+
+
+def across(codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A codebook laid out for `nearest`: eight codewords side by side, and their norms with their group's number."""
+    words = np.pad(codebook, ((0, -len(codebook) % 8), (0, 0)), "edge")
+    keys = np.square(words, dtype=np.int32).sum(1) << 9 | np.arange(len(words)) // 8
+    return aligned(words.reshape(-1, 8, 8, 2).transpose(0, 2, 1, 3).ravel()), keys.astype(np.int32)
+
+
+@helper
+def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int) -> int:
+    """Exhaustive search. A key is (|c|² - 2 c·x) << 9 | group, so the least key also breaks ties."""
+    at, best, ten = 16 * block, splat(HUGE), splat(10)
+    x0, x1, x2, x3 = load_pair(blocks, at), load_pair(blocks, at + 2), load_pair(blocks, at + 4), load_pair(blocks, at + 6)
+    at += 8
+    x4, x5, x6, x7 = load_pair(blocks, at), load_pair(blocks, at + 2), load_pair(blocks, at + 4), load_pair(blocks, at + 6)
+    for first in range(0, len(keys), 8):
+        w = 16 * first
+        a = add(pair_products(x0, load_words(words, w)), pair_products(x1, load_words(words, w + 16)))
+        b = add(pair_products(x2, load_words(words, w + 32)), pair_products(x3, load_words(words, w + 48)))
+        c = add(pair_products(x4, load_words(words, w + 64)), pair_products(x5, load_words(words, w + 80)))
+        d = add(pair_products(x6, load_words(words, w + 96)), pair_products(x7, load_words(words, w + 112)))
+        best = minimum(best, subtract(load_ints(keys, first), shift_left(add(add(a, b), add(c, d)), ten)))
+    least = least_lane(best)
+    return 8 * (least & 511) + first_bit(lanes_below(best, splat(least + 1)))
+
+
+@inline
+def _two(x: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
+    a = subtract(x, load_words(words, 16 * np.int64(table[np.uint64(at)])))
+    b = subtract(x, load_words(words, 16 * np.int64(table[np.uint64(at + 1)])))
+    return fold_singles(pair_products(a, a), pair_products(b, b))
+
+
+@inline
+def eight_distances(x: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
+    """The squared distances from x to the codewords table[at : at + 8]."""
+    low = fold_pairs(_two(x, words, table, at), _two(x, words, table, at + 2))
+    return fold_halves(low, fold_pairs(_two(x, words, table, at + 4), _two(x, words, table, at + 6)))
+
+
+@inline
+def distance(words: np.ndarray, word: int, blocks: np.ndarray, block: int) -> int:
+    size, total = blocks.shape[1], splat(0)
+    for k in range(0, size, 16):
+        difference = subtract(load_words(blocks, size * block + k), load_words(words, size * word + k))
+        total = add(total, pair_products(difference, difference))
+    return lane_sum(total)
+
+
+@helper
+def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
+    """Write the `size` codewords of least cost, as index + 1, from table[at] on, padded to a multiple of 8.
+
+    scratch[0] holds the costs, padded with HUGE. Threads may fill one row at once: each writes only final values, and
+    the first entry last, so a row whose first entry is not 0 is whole.
+    """
+    costs, kept, index = scratch[0], scratch[1], scratch[2]
+    groups, bound = (size + 7) // 8, -1
+    for group in range(groups):  # the minima of 8 × groups disjoint sets: at least `size` costs are within their maximum
+        least = splat(HUGE)
+        for k in range(8 * group, len(costs) - 8, 8 * groups):
+            least = minimum(least, load_ints(costs, k))
+        bound = max(bound, greatest_lane(least))
+    count, above = 0, splat(min(bound + 1, HUGE))
+    for k in range(0, len(costs) - 8, 8):
+        lanes = lanes_below(load_ints(costs, k), above)
+        while lanes:
+            word = k + first_bit(lanes)
+            kept[np.uint32(count)], index[np.uint32(count)] = costs[np.uint32(word)], word + 1
+            count, lanes = count + 1, lanes & (lanes - 1)
+    for k in range(count, count + 8):
+        kept[k] = HUGE
+    best = 0
+    for i in range(count):  # a codeword's rank is the number that beat it; an earlier one also wins a tie
+        own, place = splat(kept[i]), 0
+        earlier, tie = i & ~7, add(own, splat(1))
+        for k in range(0, count, 8):
+            others = load_ints(kept, k)
+            lanes = lanes_below(others, tie if k < earlier else own)
+            if k == earlier:
+                lanes |= lanes_below(others, tie) & ((1 << (i & 7)) - 1)
+            place += _BITS[lanes]
+        if place == 0:
+            best = index[i]
+        elif place < size:
+            table[at + place] = index[i]
+    for place in range(size, 8 * groups):
+        table[at + place] = best
+    fence()
+    table[at] = best
+
+
+_BITS = np.array([lanes.bit_count() for lanes in range(256)], np.uint8)
+
+
+def rank_scratch(codebook_size: int) -> np.ndarray:
+    return np.full((3, (codebook_size + 15) // 8 * 8), HUGE, np.int32)

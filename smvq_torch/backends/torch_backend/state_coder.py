@@ -1,0 +1,181 @@
+"""The published methods on any torch device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.backends.torch_backend import exact
+from smvq_torch.backends.torch_backend.exact import upload
+from smvq_torch.core.cache import kept
+from smvq_torch.core.edge_states import CONTINUING, FIRST_TWO
+from smvq_torch.core.schedule import Schedule
+from smvq_torch.core.states import ABSENT, NO_ESCAPE, SHADE, TABLE_BYTES, Search, StateRule
+
+
+class DeviceRule:
+    """A `StateRule` on a device, with its table of state codebooks once that has paid for itself."""
+
+    def __init__(self, rule: StateRule, device: torch.device) -> None:
+        self.size, self.window, self.states, self.span = rule.size, rule.window, rule.states, rule.costs.shape[1]
+        self.device, self.count = device, len(rule.codebook)
+        # float32 is exact for 4×4 pixels: factors have 8 bits, which even bfloat16 holds, and sums stay below 2**22.
+        small = rule.codebook.shape[1] == 16 and not len(rule.classes)
+        self.codebook = upload(rule.codebook, device, torch.float32 if small else torch.float64)
+        self.norms = self.codebook.square().sum(1)
+        self.costs, self.window_start = upload(rule.costs, device), upload(rule.window_start, device, torch.int64)
+        self.classes, self.unlikeness = upload(rule.classes, device, torch.int64), upload(rule.unlikeness, device)
+        self.continuing, self.first_two = upload(CONTINUING, device), upload(FIRST_TWO, device)
+        self.places = torch.arange(self.count, device=device)
+        self.chunk = max(1, (1 << (20 if device.type == "cpu" else 25)) // self.count)  # rows of N held at once
+        self.table: Tensor | None = None
+        self._ranked, self._table_bytes = 0, 2 * self.states * self.size
+        self.nbytes = rule.costs.nbytes + rule.unlikeness.nbytes + self._table_bytes * (self._table_bytes <= TABLE_BYTES)
+
+    def expect(self, blocks: int) -> None:
+        """Tabulate every state once as many blocks have come as would cost half as much to rank."""
+        self._ranked += blocks
+        if self.table is None and self._table_bytes <= TABLE_BYTES and 2 * self._ranked >= self.states:
+            states = torch.arange(self.states, device=self.device)
+            self.table = torch.cat([self._rank_states(part).short() for part in states.split(self.chunk)])
+
+    def least(self, costs: Tensor) -> Tensor:
+        return torch.add(self.places, costs, alpha=self.count).topk(self.size, largest=False).indices
+
+    def _rank_states(self, state: Tensor) -> Tensor:
+        kind, pair = state // self.span**2, state % self.span**2
+        rows = self.costs.flatten(0, 1)
+        first = rows.index_select(0, 2 * kind * self.span + pair // self.span)
+        second = rows.index_select(0, (2 * kind + 1) * self.span + pair % self.span)
+        costs = torch.minimum(first, second) if len(self.classes) else first + second
+        if self.window:
+            place = self.places - self.window_start.take(pair)[:, None]
+            costs = costs.masked_fill((place < 0) | (place >= self.window), 2**31 - 1)
+        return self.least(costs)
+
+    def state_codebooks(self, state: Tensor) -> Tensor:
+        """(k,) numbered states -> (k, M) codeword indices."""
+        return self._rank_states(state) if self.table is None else self.table.index_select(0, state).long()
+
+    def state_blocks(self, words: Tensor) -> Tensor:
+        """(k, 4) -> (k, 2), as in `core.edge_states`."""
+        classes = self.classes.take(words)
+        mask = ((classes == self.continuing).long() << torch.arange(4, device=self.device)).sum(1)
+        other = 1 + self.unlikeness.take(words[:, :1] * self.span + words[:, 1:]).argmax(1)
+        by_edge = (mask > 0) | ~((classes > SHADE) & (classes < ABSENT)).any(1)
+        chosen = torch.where(by_edge[:, None], self.first_two.index_select(0, mask), torch.stack([0 * other, other], 1))
+        return words.gather(1, chosen)
+
+    def nearest(self, blocks: Tensor, reserved: int = 0) -> Tensor:
+        words, norms = (table[reserved : self.count - reserved] for table in (self.codebook, self.norms))
+        parts = (torch.addmm(norms, part.to(words), words.T, alpha=-2) for part in blocks.split(self.chunk))
+        return torch.cat([part.min(1).indices for part in parts]) + reserved
+
+    def distances(self, blocks: Tensor, candidates: Tensor) -> Tensor:
+        """(k, M): the squared distance to each candidate, less the block's own squared norm."""
+        if self.count <= 32 * self.size:  # one dense product beats gathering the candidates
+            return torch.addmm(self.norms, blocks, self.codebook.T, alpha=-2).gather(1, candidates)
+        words = self.codebook.index_select(0, candidates.flatten()).view(*candidates.shape, -1)
+        return self.norms.take(candidates) - 2 * (words * blocks[:, None]).sum(2)
+
+
+device_rule = kept(DeviceRule)
+
+
+class Chooser:
+    """A `Search` over given blocks."""
+
+    def __init__(self, rule: DeviceRule, search: Search, blocks: Tensor) -> None:
+        self.rule, self.limit, self.blocks = rule, search.limit, blocks
+        self.penalties = None if search.penalties is None else upload(search.penalties, rule.device, rule.norms.dtype)
+        # Which blocks escape is not known to the host, so every block is searched, before the waves.
+        self.escapes = None if search.limit == NO_ESCAPE else rule.size + rule.nearest(blocks, search.reserved)
+
+    def __call__(self, wave: slice, candidates: Tensor) -> Tensor:
+        blocks = self.blocks[wave].to(self.rule.norms.dtype)
+        distances = self.rule.distances(blocks, candidates)
+        rank = (distances if self.penalties is None else distances + self.penalties).min(1).indices
+        if self.escapes is None:
+            return rank
+        distance = distances.gather(1, rank[:, None])[:, 0] + blocks.square().sum(1)
+        return torch.where(distance.long() > self.limit, self.escapes[wave], rank)
+
+
+def _codewords(candidates: Tensor, symbols: Tensor) -> Tensor:
+    size = candidates.shape[1]
+    return torch.where(symbols < size, candidates.gather(1, symbols.clamp_max(size - 1)[:, None])[:, 0], symbols - size)
+
+
+def _to_host(symbols: Tensor, index: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    both = exact.download(torch.stack([symbols, index]).short()).view(np.uint16)
+    return both[0], both[1]
+
+
+def code_surrounded(
+    rule: DeviceRule,
+    search: Search,
+    around: np.ndarray,
+    own: np.ndarray | None,
+    blocks: Tensor | None,
+    symbols: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    rows, device = upload(around.T.astype(np.int64), rule.device), rule.device
+    first = None if own is None else upload(own.astype(np.int64)[:, None], device)
+    choose = None if blocks is None else Chooser(rule, search, blocks)
+    found = upload(np.zeros(len(around), np.int64) if symbols is None else symbols.astype(np.int64), device)
+    index = torch.empty_like(found)
+    for start in range(0, len(around), rule.chunk):
+        part = slice(start, start + rule.chunk)
+        costs = rule.costs[0].index_select(0, rows[0, part])
+        for table, words in zip(rule.costs[1:], rows[1:], strict=True):
+            costs += table.index_select(0, words[part])
+        candidates = rule.least(costs if first is None else costs.scatter_(1, first[part], -1))
+        if choose:
+            found[part].copy_(choose(part, candidates))
+        index[part].copy_(_codewords(candidates, found[part]))
+    return _to_host(found, index)
+
+
+@kept
+def _device_schedule(schedule: Schedule, span: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    return upload(schedule.neighbours, device, torch.int64), upload(schedule.kind, device, torch.int64) * span**2
+
+
+class StateCoder:
+    """See `backends.base.StateCoder`. A state is the pair of state codewords, and the state codebook."""
+
+    def __init__(
+        self, rule: DeviceRule, search: Search, schedule: Schedule, blocks: Tensor | None, symbols: np.ndarray | None
+    ) -> None:
+        self.rule, self.schedule, basic = rule, schedule, slice(schedule.basic)
+        rule.expect(schedule.size - schedule.basic)
+        self.neighbours, self.first_state = _device_schedule(schedule, rule.span, rule.device)
+        self.index = torch.full((schedule.size + 1,), rule.count, device=rule.device)
+        self.chooser = None if blocks is None else Chooser(rule, search, blocks)
+        self.symbols = torch.empty_like(self.first_state) if symbols is None else upload(symbols.astype(np.int64), rule.device)
+        if blocks is not None:
+            self.symbols[basic].copy_(rule.nearest(blocks[basic]) + rule.size)
+        self.index[basic].copy_(self.symbols[basic] - rule.size)
+
+    def waves(self) -> list[slice]:
+        return self.schedule.waves()
+
+    def state(self, wave: slice) -> tuple[Tensor, Tensor]:
+        words = self.index.take(self.neighbours[wave])
+        words = self.rule.state_blocks(words) if len(self.rule.classes) else words
+        a, b = words.unbind(1)
+        return words, self.rule.state_codebooks(torch.add(b, a, alpha=self.rule.span).add_(self.first_state[wave]))
+
+    def choose(self, wave: slice, state: tuple[Tensor, Tensor]) -> Tensor:
+        return self.symbols[wave].copy_(self.chooser(wave, state[1])) if self.chooser else self.symbols[wave]
+
+    def reconstruct(self, wave: slice, state: tuple[Tensor, Tensor], symbols: Tensor) -> None:
+        self.index[wave].copy_(_codewords(state[1], symbols))
+
+    def expose(self, wave: slice, state: tuple[Tensor, Tensor]) -> np.ndarray:
+        return exact.download(torch.cat(state, 1).short())
+
+    def accept(self, wave: slice, symbols: np.ndarray) -> Tensor:
+        return self.symbols[wave].copy_(torch.from_numpy(symbols.astype(np.int64)), non_blocking=True)
+
+    def results(self) -> tuple[np.ndarray, np.ndarray]:
+        return _to_host(self.symbols, self.index[:-1])

@@ -1,0 +1,1 @@
+"""The container and the entropy codes. Nothing here knows of methods."""

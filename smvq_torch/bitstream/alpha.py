@@ -1,0 +1,88 @@
+"""Alpha, without loss: runs of correctly predicted samples, and the errors between them, in rANS.
+
+Deflate would do, but its bytes differ between builds of zlib, and a stream's bytes must not.
+"""
+
+import numpy as np
+
+from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.bitstream.tables import Bank, make_bank
+from smvq_torch.core.cache import kept
+from smvq_torch.core.jit import inline, kernel
+from smvq_torch.errors import StreamError
+
+_LONGEST = 255  # a run of this length is followed by another run, not by an error
+
+
+@kept
+def _bank() -> Bank:
+    """Sixteen shapes of decay, each with five shares for the last symbol."""
+    symbol = np.arange(256)
+    decays = [(1 << 30) // (1 + symbol // width) ** power for width in (1, 2, 6, 20) for power in (1, 2, 3, 5)]
+    rows = [np.append(row[:-1], row.sum() * share >> 4) for row in decays for share in (0, 2, 16, 128, 4096)]
+    return make_bank("rans", np.array(rows))
+
+
+@inline
+def _prediction(alpha: np.ndarray, y: int, x: int) -> int:
+    """The median of the left sample, the upper one and the gradient between them."""
+    if y == 0 or x == 0:
+        return np.int64(alpha[y - 1, 0] if y else alpha[0, x - 1]) if x or y else 255
+    left, up = np.int64(alpha[y, x - 1]), np.int64(alpha[y - 1, x])
+    return max(min(left, up), min(max(left, up), left + up - np.int64(alpha[y - 1, x - 1])))
+
+
+@kernel
+def _to_runs(alpha: np.ndarray, runs: np.ndarray, errors: np.ndarray) -> tuple[int, int]:
+    run = run_count = error_count = 0
+    for y in range(alpha.shape[0]):
+        for x in range(alpha.shape[1]):
+            error = (np.int64(alpha[y, x]) - _prediction(alpha, y, x) + 128 & 255) - 128
+            run += error == 0
+            if error or run == _LONGEST:
+                runs[run_count] = run
+                run, run_count = 0, run_count + 1
+            if error:
+                errors[error_count] = 2 * error - 1 if error > 0 else -2 * error - 2
+                error_count += 1
+    return run_count, error_count
+
+
+@kernel
+def _from_runs(runs: np.ndarray, errors: np.ndarray, alpha: np.ndarray) -> None:
+    """`errors` has an entry for each run that is not of the longest length."""
+    run = run_count = error_count = 0
+    for y in range(alpha.shape[0]):
+        for x in range(alpha.shape[1]):
+            error = 0
+            if run_count < len(runs):
+                if run == runs[run_count]:
+                    code = np.int64(errors[error_count])
+                    error = (code + 1) // 2 if code & 1 else -code // 2 - 1
+                    run, run_count, error_count = 0, run_count + 1, error_count + 1
+                elif run == _LONGEST - 1:
+                    run, run_count = 0, run_count + 1
+                else:
+                    run += 1
+            alpha[y, x] = _prediction(alpha, y, x) + error & 255
+
+
+def pack_alpha(alpha: np.ndarray) -> bytes:
+    runs, errors = np.empty(alpha.size, np.uint16), np.empty(alpha.size, np.uint16)
+    run_count, error_count = _to_runs(np.ascontiguousarray(alpha), runs, errors)
+    writer = Writer("rans")
+    writer.write(_bank(), runs[:run_count])
+    writer.write(_bank(), errors[:error_count])
+    return run_count.to_bytes(5, "little") + writer.finish()
+
+
+def unpack_alpha(data: bytes, height: int, width: int) -> np.ndarray:
+    count, reader = int.from_bytes(data[:5], "little"), Reader("rans", data[5:])
+    if count > height * width:
+        raise StreamError("damaged stream: its alpha has more runs than the picture has pixels")
+    runs = reader.read(_bank(), count)
+    errors = reader.read(_bank(), int(np.count_nonzero(runs < _LONGEST)))
+    reader.finish()
+    alpha = np.empty((height, width), np.uint8)
+    _from_runs(runs, errors, alpha)
+    return alpha

@@ -1,0 +1,155 @@
+"""The entropy code of `learned`: for each block its gain, its basis and 64 levels, in one rANS code for a picture."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smvq_torch.bitstream import rans
+from smvq_torch.bitstream.rans import put, take
+from smvq_torch.core.fixed_point import PROBABILITY_BITS, TOTAL, exp2_table
+from smvq_torch.core.jit import helper, inline, kernel
+from smvq_torch.core.lattice import GAINS, NEXT_STATE, TOKEN_BASE, TOKEN_OF, TOKEN_RAW_BITS, Lattices
+from smvq_torch.errors import StreamError
+
+_WORDS_PER_BLOCK = 2 + 2 * 64  # a word at most for each symbol
+
+
+@helper
+def _accumulate(logits: np.ndarray, gain: int, bias: np.ndarray, exp2: np.ndarray, sums: np.ndarray) -> int:
+    """Running sums of the gains' weights if `gain` is 0, else of the bases'. Returns the number of symbols."""
+    count, top = bias.shape[1] if gain else GAINS, -(1 << 20)
+    for k in range(count):
+        sums[k + 1] = logits[GAINS + k] + bias[gain, k] if gain else logits[k]
+        top = max(top, sums[k + 1])
+    total = sums[0] = 0
+    for k in range(count):
+        total += exp2[np.uint32(min(top - sums[k + 1], len(exp2) - 1))]
+        sums[k + 1] = total
+    return count
+
+
+@inline
+def _start(sums: np.ndarray, count: int, symbol: int) -> int:
+    return symbol + np.int64(np.uint64(sums[symbol] * (TOTAL - count)) // np.uint64(sums[count]))
+
+
+@kernel
+def _write(
+    lattices: Lattices,
+    exp2: np.ndarray,
+    logits: np.ndarray,
+    entries: np.ndarray,
+    levels: np.ndarray,
+    slots: np.ndarray,
+    state: int,
+    buffer: np.ndarray,
+) -> tuple[int, int]:
+    sums, tables, position = np.empty(len(lattices.bases) + 1, np.int64), np.empty(64, np.uint32), len(buffer)
+    for slot in slots[::-1]:
+        gain, basis = np.int64(entries[slot, 0]), np.int64(entries[slot, 1])
+        if gain:
+            trellis = 0
+            for k in range(64):
+                tables[k] = 2 * lattices.buckets[basis, gain, k] + (trellis & 1)
+                trellis = NEXT_STATE[trellis, levels[slot, k] & 1]
+            for k in range(63, -1, -1):
+                level = abs(np.int64(levels[slot, k]))
+                token = TOKEN_OF[level]
+                if token:
+                    shift = PROBABILITY_BITS - 1 - TOKEN_RAW_BITS[token]
+                    raw = 2 * (level - TOKEN_BASE[token]) + (levels[slot, k] < 0)
+                    state, position = put(state, position, buffer, raw << shift, 1 << shift)
+                start = np.int64(lattices.starts[tables[k], token])
+                state, position = put(state, position, buffer, start, lattices.starts[tables[k], token + 1] - start)
+        for part in range(1 if gain else 0, -1, -1):
+            count = _accumulate(logits[slot], gain * part, lattices.basis_bias, exp2, sums)
+            symbol = basis if part else gain
+            start = _start(sums, count, symbol)
+            state, position = put(state, position, buffer, start, _start(sums, count, symbol + 1) - start)
+    return state, position
+
+
+@kernel
+def _read(
+    lattices: Lattices,
+    exp2: np.ndarray,
+    logits: np.ndarray,
+    owners: np.ndarray,
+    data: np.ndarray,
+    cursors: np.ndarray,
+    entries: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """Returns the first picture whose code has run out, or -1."""
+    sums = np.empty(len(lattices.bases) + 1, np.int64)
+    for block in range(len(logits)):
+        owner = owners[block]
+        state, position, gain = cursors[owner, 0], cursors[owner, 1], 0
+        for part in range(2):
+            count = _accumulate(logits[block], gain, lattices.basis_bias, exp2, sums)
+            symbol, above = 0, count
+            while above - symbol > 1:
+                middle = (symbol + above) >> 1
+                if _start(sums, count, middle) <= state & (TOTAL - 1):
+                    symbol = middle
+                else:
+                    above = middle
+            start = _start(sums, count, symbol)
+            state, position = take(state, position, data, start, _start(sums, count, symbol + 1) - start)
+            entries[block, part] = symbol
+            gain = np.int64(entries[block, 0])
+            if gain == 0:
+                break
+        trellis, basis = 0, entries[block, 1]
+        for k in range(64 if gain else 0):
+            table, token = np.uint32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)), 0
+            while lattices.starts[table, token + 1] <= state & (TOTAL - 1):
+                token += 1
+            start = np.int64(lattices.starts[table, token])
+            state, position = take(state, position, data, start, lattices.starts[table, token + 1] - start)
+            level = 0
+            if token:
+                shift = PROBABILITY_BITS - 1 - TOKEN_RAW_BITS[token]
+                raw = (state & (TOTAL - 1)) >> shift
+                state, position = take(state, position, data, raw << shift, 1 << shift)
+                level = TOKEN_BASE[token] + (raw >> 1)
+                values[block, k] = lattices.points[table, level] * (1 - 2 * (raw & 1))
+            trellis = NEXT_STATE[trellis, level & 1]
+        if position > cursors[owner, 2]:
+            return owner
+        cursors[owner, 0], cursors[owner, 1] = state, position
+    return -1
+
+
+def write_picture(planes: Sequence[tuple[Lattices, np.ndarray, np.ndarray, np.ndarray]], slots: np.ndarray) -> bytes:
+    """planes: (lattices, logits, entries, levels), by slot. slots: those of one picture, in order."""
+    chunk, state, parts = 4096, rans.LOW, []
+    buffer = np.empty(_WORDS_PER_BLOCK * min(chunk, len(slots)) + 1, np.uint16)
+    for lattices, *blocks in reversed(planes):
+        for first in reversed(range(0, len(slots), chunk)):
+            logits, entries, levels = blocks
+            some = slots[first : first + chunk]
+            state, position = _write(lattices, exp2_table(), logits, entries, levels, some, state, buffer)
+            parts.append(buffer[position:].copy())
+    return rans.seal(state, np.concatenate(parts[::-1]))
+
+
+class LatticeReader:
+    """Reads the codes of a batch, a wave at a time."""
+
+    def __init__(self, codes: Sequence[bytes]) -> None:
+        states, words = zip(*map(rans.unseal, codes), strict=True)
+        ends = np.cumsum([len(part) for part in words])
+        self.data = np.concatenate(words)
+        self.cursors = np.stack([states, np.append(0, ends[:-1]), ends - 1], 1).astype(np.int64)
+
+    def read(self, lattices: Lattices, logits: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The entries (k, 2) and coefficient values (k, 64) of blocks whose pictures are `owners`."""
+        entries, values = np.zeros((len(logits), 2), np.uint8), np.zeros((len(logits), 64), np.int32)
+        if _read(lattices, exp2_table(), logits, owners, self.data, self.cursors, entries, values) >= 0:
+            raise StreamError("damaged stream: the payload ends before the picture does")
+        return entries, values
+
+    def finish(self) -> None:
+        if (self.cursors[:, 0] != rans.LOW).any() or (self.cursors[:, 1] != self.cursors[:, 2]).any():
+            raise StreamError("damaged stream: the payload does not end with the picture")

@@ -1,0 +1,43 @@
+"""The rANS steps. The state stays in [2**24, 2**40) and moves 16 bits at a time.
+
+The writer runs over the symbols backwards and fills its buffer from the end, so that the reader runs forwards.
+"""
+
+import numpy as np
+
+from smvq_torch.core.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.core.jit import inline
+from smvq_torch.errors import StreamError
+
+LOW = 1 << 24
+STATE_BYTES = 5
+
+
+@inline
+def put(state: int, position: int, buffer: np.ndarray, start: int, frequency: int) -> tuple[int, int]:
+    """Write one symbol. `buffer` is uint16, and has a spare word before the last that can be filled."""
+    full = state >= frequency << (40 - PROBABILITY_BITS)
+    buffer[np.uint64(position - 1)] = state & 0xFFFF  # kept only if full, so there is no branch to mispredict
+    state = state >> 16 if full else state
+    quotient = np.int64(np.uint64(state) // np.uint64(frequency))
+    return state + start + quotient * (TOTAL - frequency), position - full
+
+
+@inline
+def take(state: int, position: int, data: np.ndarray, start: int, frequency: int) -> tuple[int, int]:
+    """Remove the symbol that holds the slot `state % TOTAL`. Past the end of `data`, its last word repeats."""
+    state = frequency * (state >> PROBABILITY_BITS) + (state & (TOTAL - 1)) - start
+    word, empty = data[np.uint64(min(position, len(data) - 1))], state < LOW
+    return state << 16 | word if empty else state, position + empty
+
+
+def seal(state: int, words: np.ndarray) -> bytes:
+    return state.to_bytes(STATE_BYTES, "little") + words.astype("<u2", copy=False).tobytes()
+
+
+def unseal(code: bytes) -> tuple[int, np.ndarray]:
+    """The first state, and the words with a spare one after them."""
+    state = int.from_bytes(code[:STATE_BYTES], "little")
+    if len(code) < STATE_BYTES or (len(code) - STATE_BYTES) % 2 or state < LOW:
+        raise StreamError("damaged stream: the payload is not a rANS code")
+    return state, np.frombuffer(bytearray(code[STATE_BYTES:] + b"\0\0"), "<u2").astype(np.uint16, copy=False)

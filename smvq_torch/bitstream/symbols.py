@@ -1,0 +1,182 @@
+"""Runs of symbols in one plane's code: rANS, or a prefix code (Huffman or fixed-length), high bit first."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from smvq_torch.bitstream import rans
+from smvq_torch.bitstream.rans import put, take
+from smvq_torch.bitstream.tables import COARSE_SHIFT, Bank
+from smvq_torch.core.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.core.jit import inline, kernel
+from smvq_torch.errors import StreamError
+
+PREFIX = -1  # in place of a rANS state. The position of a prefix code counts bits.
+_NUMBER_SHIFT = PROBABILITY_BITS - 8  # a table's number takes 8 bits
+NO_SYMBOLS = np.zeros(0, np.uint16)
+
+
+@kernel
+def best_table(bits: np.ndarray, symbols: np.ndarray) -> int:
+    counts = np.zeros((4, bits.shape[1]), np.int64)  # four, so that a repeated symbol does not wait on itself
+    for k in range(len(symbols) if len(bits) > 1 else 0):
+        counts[k & 3, symbols[k]] += 1
+    best, least = 0, 1 << 62
+    for table in range(len(bits)):
+        total = 0
+        for s in range(bits.shape[1]):
+            total += bits[table, s] * (counts[0, s] + counts[1, s] + counts[2, s] + counts[3, s])
+        if total < least:
+            best, least = table, total
+    return best
+
+
+@kernel
+def _write_rans(
+    start: np.ndarray, frequency: np.ndarray, number: int, symbols: np.ndarray, buffer: np.ndarray, state: int, position: int
+) -> tuple[int, int]:
+    for k in range(len(symbols) - 1, -1, -1):
+        symbol = symbols[np.uint64(k)]
+        state, position = put(state, position, buffer, np.int64(start[symbol]), np.int64(frequency[symbol]))
+    if number >= 0:
+        state, position = put(state, position, buffer, number << _NUMBER_SHIFT, np.int64(1 << _NUMBER_SHIFT))
+    return state, position
+
+
+@kernel
+def _write_prefix(
+    start: np.ndarray, bits: np.ndarray, number: int, symbols: np.ndarray, buffer: np.ndarray, position: int
+) -> int:
+    """`buffer` is zeroed uint16, and a word longer than the code."""
+    for k in range(-1 if number >= 0 else 0, len(symbols)):
+        code, length = (number << _NUMBER_SHIFT, 8) if k < 0 else (np.int64(start[symbols[k]]), bits[symbols[k]] >> 8)
+        placed, word = code << (17 - (position & 15)), np.uint64(position >> 4)
+        buffer[word] |= placed >> 16
+        buffer[word + np.uint64(1)] = placed & 0xFFFF
+        position += length
+    return position
+
+
+class Writer:
+    def __init__(self, entropy: str) -> None:
+        self.entropy = entropy
+        self._runs: list[tuple[np.ndarray, np.ndarray, int, np.ndarray]] = []
+
+    def _add(self, bank: Bank, table: int, symbols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sizes = (bank.frequency if self.entropy == "rans" else bank.bits)[table]
+        self._runs.append((bank.start[table], sizes, table if len(bank.start) > 1 else -1, symbols))
+        return bank.start[table], sizes
+
+    def write(self, bank: Bank, symbols: np.ndarray) -> None:
+        """The number of the best table, then the symbols. An empty run takes no bits."""
+        if len(symbols):
+            self._add(bank, best_table(bank.bits, symbols), symbols)
+
+    def write_mixed(self, first: Bank, second: Bank, symbols: np.ndarray) -> None:
+        """The numbers of two tables, then symbols from both alphabets; the second's are numbered after the first's."""
+        size = first.start.shape[1]
+        parts = (first, symbols[symbols < size]), (second, symbols[symbols >= size] - size)
+        starts, sizes = zip(*(self._add(bank, best_table(bank.bits, own), NO_SYMBOLS) for bank, own in parts), strict=True)
+        self._runs.append((np.concatenate(starts), np.concatenate(sizes), -1, symbols))
+
+    def finish(self) -> bytes:
+        words = sum(len(run[3]) + 1 for run in self._runs) + 2
+        if self.entropy == "rans":
+            buffer, state, position = np.empty(words, np.uint16), rans.LOW, words
+            for run in reversed(self._runs):
+                state, position = _write_rans(*run, buffer, state, position)
+            return rans.seal(state, buffer[position:])
+        buffer, position = np.zeros(words, np.uint16), 0
+        for run in self._runs:
+            position = _write_prefix(*run, buffer, position)
+        return buffer[: position // 16 + 1].astype(">u2").tobytes()[: -(-position // 8)]
+
+
+@inline
+def _peek(state: int, position: int, data: np.ndarray) -> int:
+    if state != PREFIX:
+        return state & (TOTAL - 1)
+    word = np.uint64(min(position >> 4, len(data) - 2))
+    return (np.int64(data[word]) << 16 | data[word + np.uint64(1)]) >> (17 - (position & 15)) & (TOTAL - 1)
+
+
+@inline
+def read_symbol(bank: Bank, table: int, state: int, position: int, data: np.ndarray) -> tuple[int, int, int]:
+    """The next symbol, state and position. Bits that are no symbol give 0, and a position past any end."""
+    slot, row = _peek(state, position, data), np.uint64(table)
+    place = np.uint32(bank.coarse[row, np.uint64(slot >> COARSE_SHIFT)])
+    while bank.bounds[row, place + np.uint32(1)] <= slot:
+        place += np.uint32(1)
+    if place == bank.order.shape[1]:
+        return 0, state, 1 << 60
+    symbol = bank.order[row, place]
+    if state == PREFIX:
+        return np.int64(symbol), state, position + (bank.bits[row, symbol] >> 8)
+    start = np.int64(bank.bounds[row, place])
+    state, position = take(state, position, data, start, bank.bounds[row, place + np.uint32(1)] - start)
+    return np.int64(symbol), state, position
+
+
+@kernel
+def _read(bank: Bank, data: np.ndarray, state: int, position: int, symbols: np.ndarray) -> tuple[int, int, int]:
+    """A table's number and a run of symbols."""
+    table = 0
+    if len(bank.start) > 1:
+        table = _peek(state, position, data) >> _NUMBER_SHIFT
+        if state == PREFIX:
+            position += 8
+        else:
+            state, position = take(state, position, data, table << _NUMBER_SHIFT, np.int64(1 << _NUMBER_SHIFT))
+    if table >= len(bank.start):
+        return 0, state, 1 << 60
+    for k in range(len(symbols)):
+        symbols[k], state, position = read_symbol(bank, table, state, position, data)
+    return table, state, position
+
+
+class Reader:
+    def __init__(self, entropy: str, code: bytes) -> None:
+        self.position = 0
+        if entropy == "rans":
+            self.state, self.data = rans.unseal(code)
+            self.end = len(self.data) - 1
+        else:
+            self.state, self.end = PREFIX, 8 * len(code)
+            self.data = np.frombuffer(code + bytes(4 + len(code) % 2), ">u2").astype(np.uint16)
+
+    def _read(self, bank: Bank, symbols: np.ndarray) -> int:
+        table, self.state, self.position = _read(bank, self.data, self.state, self.position, symbols)
+        if self.position > self.end:
+            raise StreamError("damaged stream: the payload is invalid, or ends before the picture does")
+        return table
+
+    def read(self, bank: Bank, count: int) -> np.ndarray:
+        symbols = np.empty(count, np.uint16)
+        if count:
+            self._read(bank, symbols)
+        return symbols
+
+    def read_table(self, bank: Bank) -> int:
+        return self._read(bank, NO_SYMBOLS)
+
+    def finish(self) -> None:
+        spare = self.end - self.position
+        if not (0 <= spare < 8 if self.state == PREFIX else spare == 0 and self.state == rans.LOW):
+            raise StreamError("damaged stream: the payload does not end with the picture")
+
+
+class ReaderGroup:
+    """Lends several readers to a kernel, as one array of data and a cursor for each: state, position, tables."""
+
+    def __init__(self, readers: Sequence[Reader], banks: Sequence[Bank]) -> None:
+        tables = [[reader.read_table(bank) for bank in banks] for reader in readers]
+        self.readers, self.data = readers, np.concatenate([reader.data for reader in readers])
+        sizes = [len(reader.data) * (16 if reader.state == PREFIX else 1) for reader in readers]
+        self.origins = [0, *itertools.accumulate(sizes[:-1])]
+        rows = zip(readers, self.origins, tables, strict=True)
+        self.cursors = np.array([[reader.state, origin + reader.position, *own] for reader, origin, own in rows], np.int64)
+
+    def release(self) -> None:
+        for reader, origin, cursor in zip(self.readers, self.origins, self.cursors.tolist(), strict=True):
+            reader.state, reader.position = cursor[0], cursor[1] - origin

@@ -1,0 +1,142 @@
+"""The base of every method: image <-> picture <-> the method's codes <-> stream."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from smvq_torch.backends import Backend, check_backend, select_backend
+from smvq_torch.bitstream import container
+from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
+from smvq_torch.bitstream.container import Stream
+from smvq_torch.errors import DeviceError, StreamError
+from smvq_torch.images.batch import Images, as_pictures
+from smvq_torch.images.picture import Picture
+from smvq_torch.models.store import Model, parse_model
+from smvq_torch.options import Options
+
+if TYPE_CHECKING:
+    from smvq_torch.methods.registry import Method
+
+T = TypeVar("T")
+R = TypeVar("R")
+Streams = bytes | Iterable[bytes]
+Codes = tuple[bytes, ...]
+
+
+def _batches(items: Sequence[T], area: Callable[[T], int], budget: int) -> Iterator[Sequence[T]]:
+    start = total = 0
+    for end, item in enumerate(items):
+        total += area(item)
+        if total > budget and end > start:
+            yield items[start:end]
+            start, total = end, area(item)
+    if items:
+        yield items[start:]
+
+
+def _halving(function: Callable[[Sequence[T]], list[R]], items: Sequence[T]) -> list[R]:
+    """When the device runs out of memory, halve the batch and try again."""
+    try:
+        return function(items)
+    except (torch.OutOfMemoryError, MemoryError):
+        pass  # leaving the handler frees the tensors that its traceback holds
+    if torch.cuda.is_initialized():
+        torch.cuda.empty_cache()
+    if len(items) == 1:
+        raise DeviceError("out of memory on a single image; use a device with more, such as the CPU")
+    return _halving(function, items[: len(items) // 2]) + _halving(function, items[len(items) // 2 :])
+
+
+class Codec(nn.Module):
+    """A method with its options and model. Make one with `create_codec`, and move it with `.to(device)`."""
+
+    anchor: Tensor
+
+    def __init__(
+        self, method: "Method", given: Options, model: Model | None, backend: str, max_pixels: int | None
+    ) -> None:
+        super().__init__()
+        container.check_size(1, 1, max_pixels)
+        check_backend(backend, torch.device("cpu"))
+        self.method, self.backend, self.max_pixels, self._given = method, backend, max_pixels, given
+        self.register_buffer("anchor", torch.empty(0, dtype=torch.uint8), persistent=False)  # follows `.to`
+        self._use(model)
+
+    def _use(self, model: Model | None) -> None:
+        self.model, self.options = self.settle(self.method.defaults | self._given, self._given, model)
+        self._numbers = self.method.to_numbers(self.options)
+
+    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+        """Choose the model, check the options against it and each other, and fill in those that follow from it."""
+        raise NotImplementedError
+
+    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[Codes]:
+        """`frames` are the pictures' streams, so far without codes."""
+        raise NotImplementedError
+
+    def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
+        raise NotImplementedError
+
+    @property
+    def device(self) -> torch.device:
+        return self.anchor.device
+
+    def encode(self, images: Images) -> list[bytes]:
+        """An (N, C, H, W) tensor, or (C, H, W) tensors or PIL images of any mix of sizes -> a stream for each."""
+        backend = select_backend(self.backend, self.device)
+
+        def encode(pictures: Sequence[Picture]) -> list[bytes]:
+            frames = [self._frame(picture) for picture in pictures]
+            codes = self.encode_batch(backend, pictures, frames)
+            return [container.pack(frame._replace(codes=own)) for frame, own in zip(frames, codes, strict=True)]
+
+        batches = _batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
+        return [stream for batch in batches for stream in _halving(encode, batch)]
+
+    def _frame(self, picture: Picture) -> Stream:
+        channels, height, width = picture.pixels.shape
+        alpha = None if picture.alpha is None else pack_alpha(picture.alpha[0].cpu().numpy())
+        return Stream(self.method.number, self._numbers, width, height, channels, self.model.hash, (), alpha, picture.profile)
+
+    def decode(self, streams: Streams) -> list[Tensor]:
+        """uint8 (C, H, W) tensors on this codec's device. Streams of other methods and options are decoded too."""
+        from smvq_torch.api import decode
+
+        return decode(streams, device=self.device, backend=self.backend, model=self.model, max_pixels=self.max_pixels)
+
+    def decode_own(self, streams: Sequence[Stream]) -> list[Picture]:
+        """Decode streams whose method, options and model are this codec's, and whose sizes have been checked."""
+        backend = select_backend(self.backend, self.device)
+
+        def decode(batch: Sequence[Stream]) -> list[Picture]:
+            decoded = zip(self.decode_batch(backend, batch), batch, strict=True)
+            return [Picture(pixels, self._alpha(stream), stream.profile) for pixels, stream in decoded]
+
+        batches = _batches(streams, lambda stream: stream.width * stream.height, backend.batch_pixels)
+        return [picture for batch in batches for picture in _halving(decode, batch)]
+
+    def _alpha(self, stream: Stream) -> Tensor | None:
+        if stream.alpha is None:
+            return None
+        return torch.from_numpy(unpack_alpha(stream.alpha, stream.height, stream.width))[None].to(self.device)
+
+    def forward(self, images: Images) -> list[Tensor]:
+        """The images after a trip through real streams."""
+        return self.decode(self.encode(images))
+
+    def get_extra_state(self) -> Tensor:
+        """A state dict holds the model, as the bytes of its file."""
+        return torch.frombuffer(bytearray(self.model.to_bytes()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Any) -> None:
+        self._use(parse_model(state.cpu().numpy().tobytes(), "the state dict's model"))
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.options.items() if value is not None)
+
+
+def expect_codes(stream: Stream, count: int) -> None:
+    if len(stream.codes) != count:
+        raise StreamError(f"damaged stream: it has {len(stream.codes)} coded chunks, and should have {count}")

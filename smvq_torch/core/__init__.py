@@ -1,0 +1,1 @@
+"""Blocks, distortions, schedules, state rules and exact integer layers."""

@@ -1,0 +1,83 @@
+"""Reading files with clear errors, and writing them atomically."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+from smvq_torch.errors import FileError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def explained(path: PathLike, action: str) -> Iterator[None]:
+    """Turn the system's refusal into an error that names the file."""
+    try:
+        yield
+    except FileError:
+        raise
+    except OSError as error:
+        raise FileError(f"{path}: cannot {action}: {error.strerror or error}") from None
+
+
+def read_file(path: PathLike, limit: int = -1) -> bytes:
+    """The file's bytes, or its first `limit` bytes."""
+    with explained(path, "read"), open(path, "rb") as file:
+        return file.read(limit)
+
+
+def check_writable(path: PathLike, force: bool) -> None:
+    """Fail before long work whose result could not be kept."""
+    target = Path(path)
+    with explained(path, "write"):
+        if target.is_dir():
+            raise FileError(f"{path}: is a folder")
+        if not force and os.path.lexists(target):
+            raise FileError(f"{path}: exists already; use --force to overwrite it")
+        folder = next(parent for parent in target.absolute().parents if parent.exists())
+        if not folder.is_dir():
+            raise FileError(f"{path}: cannot write: {folder} is not a folder")
+        if not _is_special(target) and not os.access(folder, os.W_OK):
+            raise FileError(f"{path}: cannot write: no permission in {folder}")
+
+
+def _is_special(path: Path) -> bool:
+    return path.exists() and not path.is_file()
+
+
+def write_file(path: PathLike, data: bytes, *, force: bool = False) -> None:
+    """Write all of `data` or nothing. An existing file is untouched until the new one is whole on disk."""
+    check_writable(path, force)
+    with explained(path, "write"):
+        if _is_special(Path(path)):  # renaming over a device or a pipe would replace it
+            Path(path).write_bytes(data)
+            return
+        target = Path(os.path.realpath(path))
+        target.parent.mkdir(parents=True, exist_ok=True)
+        temporary = target.with_name(f".smvq-{secrets.token_hex(8)}.tmp")
+        replacing = target.exists()
+        try:
+            with open(temporary, "xb") as file:
+                file.write(data)
+                if replacing:  # a power cut must not take the old file as well as the new
+                    file.flush()
+                    os.fsync(file.fileno())
+            if replacing:
+                check_writable(path, force)
+                os.chmod(temporary, target.stat().st_mode)
+            os.replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def walk(folder: PathLike) -> list[Path]:
+    """Every file under `folder`, in an order that does not depend on the file system."""
+    with explained(folder, "read the folder"):
+        os.scandir(folder).close()
+
+    def refuse(error: OSError) -> None:
+        raise FileError(f"{error.filename}: cannot read the folder: {error.strerror}")
+
+    return sorted(Path(root, name) for root, _, names in os.walk(folder, onerror=refuse) for name in names)

@@ -1,0 +1,63 @@
+"""What `encode` accepts, as a list of pictures."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from smvq_torch.bitstream.container import check_size
+from smvq_torch.errors import ImageError, SmvqError, SmvqWarning, named
+from smvq_torch.images.io import DAMAGE
+from smvq_torch.images.picture import Picture, from_tensor
+from smvq_torch.images.pillow import from_pillow
+
+Images = Tensor | Image.Image | Iterable[Tensor | Image.Image | Picture]
+
+
+def _picture(image: Any, max_pixels: int | None) -> Picture:
+    if isinstance(image, Tensor):
+        if image.ndim == 3:
+            check_size(image.shape[2], image.shape[1], max_pixels)
+        return from_tensor(image)
+    if isinstance(image, Picture):
+        check_size(image.size[1], image.size[0], max_pixels)
+        return image._replace(notices=())  # whoever read it has passed them on
+    if isinstance(image, Image.Image):
+        check_size(*image.size, max_pixels)
+        try:
+            return from_pillow(image)
+        except SmvqError:
+            raise
+        except DAMAGE as error:
+            raise ImageError(f"a damaged image ({error})") from None
+    hint = "; open the file with PIL.Image.open" if isinstance(image, str | os.PathLike) else ""
+    hint = "; wrap the array with PIL.Image.fromarray or torch.from_numpy" if isinstance(image, np.ndarray) else hint
+    raise ImageError(f"it is a {type(image).__name__}, and should be a (C, H, W) tensor or a PIL image{hint}")
+
+
+def as_pictures(images: Images, max_pixels: int | None = None) -> list[Picture]:
+    """One image alone is a batch of one."""
+    items: Iterable[Any]
+    if isinstance(images, Tensor) and images.ndim == 4:
+        if images.shape[1] > 4 >= images.shape[3]:
+            raise ImageError(
+                f"the batch's shape is {tuple(images.shape)}, and should be (N, C, H, W): "
+                "it looks like (N, H, W, C), so use permute(0, 3, 1, 2)"
+            )
+        items = images.unbind(0)
+    elif isinstance(images, Tensor | Picture | np.ndarray | str | bytes) or not isinstance(images, Iterable):
+        items = [images]
+    else:
+        items = images
+    pictures = []
+    for number, image in enumerate(items):
+        name = getattr(image, "filename", None) or f"image {number}"
+        with named(name):
+            pictures.append(_picture(image, max_pixels))
+        for notice in pictures[-1].notices:
+            warnings.warn(f"{name}: {notice}", SmvqWarning, stacklevel=3)
+    return pictures

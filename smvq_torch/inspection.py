@@ -1,0 +1,30 @@
+"""What a stream says about itself. This imports neither torch nor numba."""
+
+from typing import Any
+
+from smvq_torch.bitstream import container
+from smvq_torch.errors import StreamError
+from smvq_torch.methods.registry import numbered_method
+from smvq_torch.models.store import find_bundled
+
+
+def info(stream: bytes) -> dict[str, Any]:
+    """The stream's method, options, size, rate and model. Its checksum is verified, and nothing is decoded."""
+    if not isinstance(stream, bytes | bytearray | memoryview):
+        raise StreamError(f"a stream is bytes, not {type(stream).__name__}; for a file, pass its contents")
+    header = container.unpack(bytes(stream))
+    method = numbered_method(header.method)
+    return {
+        "format": container.VERSION,
+        "method": method.name,
+        "options": method.from_numbers(header.options),
+        "width": header.width,
+        "height": header.height,
+        "colour": "grey" if header.channels == 1 else "rgb",
+        "alpha": header.alpha is not None,
+        "icc_profile": header.profile is not None,
+        "model": header.model.hex(),
+        "model_bundled": find_bundled(header.model) is not None,
+        "bytes": len(stream),
+        "bpp": 8 * len(stream) / (header.width * header.height),
+    }

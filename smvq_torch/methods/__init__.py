@@ -1,0 +1,1 @@
+"""A file for each system. `registry` lists them without importing torch."""

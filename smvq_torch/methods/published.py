@@ -1,0 +1,111 @@
+"""The base of the published methods: pictures to planes of 4×4 blocks, and a code for each plane."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from smvq_torch.backends import Backend
+from smvq_torch.backends.base import Size
+from smvq_torch.bitstream.container import Stream
+from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.codec import Codec, Codes, expect_codes
+from smvq_torch.core.schedule import Schedule, grid_of, schedule_for
+from smvq_torch.errors import OptionError
+from smvq_torch.images.colour import chroma_size
+from smvq_torch.images.picture import Picture
+from smvq_torch.methods.book import Book, book_of
+from smvq_torch.models.published import codebook_size, model_for
+from smvq_torch.models.store import Model
+from smvq_torch.options import Options
+
+
+class Published(Codec):
+    """A subclass names its schedule, and turns a batch of planes into symbols and back."""
+
+    part: ClassVar[str | None] = None  # what it needs from a model, beside the codebook
+    sorted_by: ClassVar[str | None] = None
+    exchanges: ClassVar[bool] = False  # whether its decoder meets the host at each wave
+
+    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+        size = options["codebook_size"]
+        if "codebook_size" in given and given.get("state_size", 0) > size:
+            raise _too_large("state_size", given["state_size"], size)
+        model = model_for(self.method.name, size, self.part, model, "codebook_size" in given)
+        size = options["codebook_size"] = codebook_size(model)
+        for name in ("state_size", "first_stage_size", "window"):
+            if (options.get(name) or 0) > size:
+                if name in given:
+                    raise _too_large(name, options[name], size)
+                options[name] = size
+        return model, options
+
+    @property
+    def layout(self) -> str:
+        return self.options.get("layout", "raster")
+
+    def book(self, kind: str) -> Book:
+        return book_of(self.model, kind, self.sorted_by)
+
+    @property
+    def codebook(self) -> Tensor:
+        """uint8 (N, 4, 4): a copy of the grey or luma super codebook, in the order that this method indexes it."""
+        return torch.tensor(self.book("luma").pixels, device=self.device)
+
+    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]) -> None:
+        raise NotImplementedError
+
+    def decode_planes(
+        self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
+    ) -> list[Tensor]:
+        raise NotImplementedError
+
+    def schedule(self, shapes: Sequence[tuple[int, ...]]) -> Schedule:
+        return schedule_for(self.layout, tuple(grid_of(shape, 4) for shape in shapes))
+
+    def write_planes(self, backend: Backend, kind: str, planes: Sequence[Tensor]) -> list[Writer]:
+        writers = [Writer(self.options["entropy"]) for _ in planes]
+        if planes:
+            schedule = self.schedule([plane.shape for plane in planes])
+            self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
+        return writers
+
+    def _read_planes(self, backend: Backend, kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Tensor]:
+        if not codes:
+            return []
+        readers = [Reader(self.options["entropy"], code) for code in codes]
+        planes = self.decode_planes(backend, self.book(kind), self.schedule(sizes), readers, sizes)
+        for reader in readers:
+            reader.finish()
+        return planes
+
+    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[Codes]:
+        def encode(some: Sequence[Picture]) -> list[Codes]:
+            split = [backend.to_ycbcr(p.pixels) if len(p.pixels) == 3 else [p.pixels[0]] for p in some]
+            luma = self.write_planes(backend, "luma", [planes[0] for planes in split])
+            chroma = iter(self.write_planes(backend, "chroma", [plane for planes in split for plane in planes[1:]]))
+            return [
+                (writer.finish(), *(next(chroma).finish() for _ in planes[1:]))
+                for writer, planes in zip(luma, split, strict=True)
+            ]
+
+        return backend.map(encode, pictures)
+
+    def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
+        def decode(some: Sequence[Stream]) -> list[Tensor]:
+            for stream in some:
+                expect_codes(stream, stream.channels)
+            luma = self._read_planes(backend, "luma", [s.codes[0] for s in some], [(s.height, s.width) for s in some])
+            halves = [chroma_size((s.height, s.width)) for s in some for _ in s.codes[1:]]
+            chroma = iter(self._read_planes(backend, "chroma", [code for s in some for code in s.codes[1:]], halves))
+            return [
+                plane[None] if stream.channels == 1 else backend.to_rgb(plane, next(chroma), next(chroma))
+                for plane, stream in zip(luma, some, strict=True)
+            ]
+
+        return backend.map(decode, streams, few=self.exchanges)
+
+
+def _too_large(name: str, value: int, size: int) -> OptionError:
+    return OptionError(f"{name}={value} is larger than the super codebook, whose codebook_size is {size}")

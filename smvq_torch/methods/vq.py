@@ -1,0 +1,28 @@
+"""Plain vector quantisation: every block is basic."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from smvq_torch.backends import Backend
+from smvq_torch.backends.base import Size
+from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.core.schedule import Schedule
+from smvq_torch.methods.book import Book
+from smvq_torch.methods.published import Published
+
+
+class VQ(Published):
+    layout = "exhaustive"
+
+    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]) -> None:
+        index = backend.search_all(book.exhaustive(), blocks)
+        for writer, slots in zip(writers, schedule.slots, strict=True):
+            writer.write(book.index_bank(self.options["entropy"]), index[slots])
+
+    def decode_planes(
+        self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
+    ) -> list[Tensor]:
+        bank = book.index_bank(self.options["entropy"])
+        parts = [reader.read(bank, count) for reader, count in zip(readers, schedule.plane_basic, strict=True)]
+        return backend.paint(book.words, schedule.merge(parts), schedule, sizes)

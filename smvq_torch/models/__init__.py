@@ -1,0 +1,1 @@
+"""The safetensors store and the bundled models."""

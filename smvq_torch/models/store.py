@@ -1,0 +1,107 @@
+"""Model files: safetensors that hold only integers, known by a hash of their contents."""
+
+import functools
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import safetensors.numpy
+
+from smvq_torch.errors import ModelError
+from smvq_torch.files import PathLike, explained, read_file, write_file
+
+FORMAT = 1
+MAX_FILE_BYTES = 256 << 20
+_BUNDLED = Path(__file__).parent / "bundled"
+
+
+class Model:
+    """Immutable named arrays. Two models are equal when their contents are."""
+
+    def __init__(self, tensors: Mapping[str, np.ndarray], name: str = "the model") -> None:
+        self.name = name
+        self.tensors = {key: np.array(tensors[key], order="C") for key in sorted(tensors)}
+        self.tensors.setdefault("format", np.array([FORMAT], np.int32))
+        digest = hashlib.sha256()
+        for key, array in sorted(self.tensors.items()):
+            digest.update(f"{key} {array.dtype.name} {','.join(map(str, array.shape))}\n".encode())
+            digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+        self._digest = digest.digest()
+        self.hash = self._digest[:4]
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._digest == other._digest
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.tensors
+
+    def get(
+        self, key: str, dtype: type, shape: tuple[int | None, ...], within: tuple[int, int] | None = None
+    ) -> np.ndarray:
+        """A copy of a tensor, checked. None in `shape` stands for any length but 0."""
+        array = self.tensors.get(key)
+        if array is None:
+            raise ModelError(f"{self.name}: has no tensor {key}")
+        fits = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
+        if array.dtype != dtype or not fits or not array.size:
+            wanted = f"{np.dtype(dtype).name} ({', '.join('n' if n is None else str(n) for n in shape)})"
+            raise ModelError(f"{self.name}: {key} is {array.dtype.name} {array.shape}, and should be {wanted}")
+        if within and not within[0] <= array.min() <= array.max() <= within[1]:
+            raise ModelError(f"{self.name}: {key} has values outside {within[0]} to {within[1]}")
+        return array.copy()
+
+    def number(self, key: str, low: int, high: int) -> int:
+        return int(self.get(key, np.int32, (1,), (low, high))[0])
+
+    def to_bytes(self) -> bytes:
+        return safetensors.numpy.save(self.tensors)
+
+    def save(self, path: PathLike, *, force: bool = False) -> None:
+        """Write the model atomically."""
+        write_file(path, self.to_bytes(), force=force)
+
+
+def parse_model(data: bytes, name: str = "the model") -> Model:
+    try:
+        tensors = safetensors.numpy.load(data)
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ModelError(f"{name}: not a model file, or a damaged one ({error})") from None
+    if "format" not in tensors:
+        raise ModelError(f"{name}: a safetensors file, but not an smvq model")
+    model = Model(tensors, name)
+    version = model.number("format", 1, 2**31 - 1)
+    if version > FORMAT:
+        raise ModelError(f"{name}: model format {version} is newer than this version reads; upgrade smvq-torch")
+    return model
+
+
+def load_model(source: PathLike | Model) -> Model:
+    if isinstance(source, Model):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise ModelError(f"model must be the path of a model file, not {type(source).__name__}")
+    with explained(source, "read"):
+        if os.stat(source).st_size > MAX_FILE_BYTES:
+            raise ModelError(f"{source}: too large to be a model (over {MAX_FILE_BYTES >> 20} MB)")
+    return parse_model(read_file(source), str(source))
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in _BUNDLED.glob("*.safetensors"))
+
+
+@functools.cache
+def bundled_model(name: str) -> Model:
+    return parse_model(read_file(_BUNDLED / f"{name}.safetensors"), f"the bundled model {name}")
+
+
+def find_bundled(model_hash: bytes) -> Model | None:
+    return next((model for model in map(bundled_model, _NAMES) if model.hash == model_hash), None)
+
+
+_NAMES = bundled_names()

@@ -1,0 +1,81 @@
+"""Every option of every method: its values, its help, and its number in a stream. Importing this is cheap."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from smvq_torch.errors import OptionError, StreamError
+
+BACKENDS = ("auto", "torch", "numba")
+Options = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    help: str
+    kind: type = int
+    low: float = 0
+    high: float = 0
+    choices: tuple[str, ...] = ()
+    stored: bool = True  # whether a stream records it. A stored float is kept to three decimals.
+
+    def check(self, value: Any) -> Any:
+        if self.choices:
+            if not isinstance(value, str) or value not in self.choices:
+                raise OptionError(f"{self.name} must be one of {', '.join(self.choices)}, not {value!r}")
+            return value
+        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (real and self.low <= value <= self.high and (self.kind is float or value == math.floor(value))):
+            kind = "whole number" if self.kind is int else "number"
+            raise OptionError(f"{self.name} must be a {kind} from {self.low:g} to {self.high:g}, not {value!r}")
+        return round(float(value), 3) if self.kind is float and self.stored else self.kind(value)
+
+    def to_number(self, value: Any) -> int:
+        """0 stands for an option that is off."""
+        if value is None:
+            return 0
+        return 1 + (self.choices.index(value) if self.choices else thousandths(value) if self.kind is float else value)
+
+    def from_number(self, number: int) -> Any:
+        if number == 0:
+            return None
+        if self.choices:
+            if number > len(self.choices):
+                raise StreamError(f"damaged stream: {self.name} has no value number {number}")
+            return self.choices[number - 1]
+        return (number - 1) / 1000 if self.kind is float else number - 1
+
+
+def thousandths(value: float) -> int:
+    return round(value * 1000)
+
+
+OPTIONS = {
+    option.name: option
+    for option in (
+        Option("quality", "From 1 (smallest) to 100 (close to lossless).", int, 1, 100),
+        Option("bpp", "Aim at this many bits per pixel, from below.", float, 1e-6, 1e6, stored=False),
+        Option("effort", "From 1 (fastest) to 5 (smallest). Decoding does not depend on it.", int, 1, 5),
+        Option("codebook_size", "N, the size of the super codebook.", int, 2, 4096),
+        Option("state_size", "M, the size of a state codebook.", int, 1, 1024),
+        Option("entropy", "How ranks become bits.", str, choices=("rans", "huffman", "fixed")),
+        Option("layout", "Which blocks are basic, and where the waves go.", str, choices=("raster", "diagonal")),
+        Option("escape", "Send a full index when the chosen codeword's Euclidean distance is over this.", float, 0, 1020),
+        Option("stages", "2 codes each block again, seeing all four neighbours.", int, 1, 2),
+        Option("first_stage_size", "M in the first of two stages. 1 sends nothing.", int, 1, 1024),
+        Option("high_detail_blocks", "How many blocks of the highest variance become basic.", int, 0, 1 << 30),
+        Option("low_detail", "The share of the codebook, by least variance, whose blocks may merge.", float, 0, 1),
+        Option("state_size_8", "M for 8×8 blocks.", int, 1, 256),
+        Option("state_size_16", "M for 16×16 blocks.", int, 1, 256),
+        Option("rate_weight", "λ in D + λR: the squared error that one bit is worth.", float, 0, 50000),
+        Option("window", "How many codewords around the predicted variance are side-matched.", int, 1, 4096),
+        Option("window_before", "How many of them come before the predicted place. Fitted with the model.", int, 0, 4096),
+        Option("th0", "A block whose edge strength is under this is shade.", float, 0, 1020),
+        Option("th1", "The share of AC energy that makes a vertical or horizontal edge.", float, 0, 1),
+        Option("th2", "The imbalance under which an edge is diagonal.", float, 0, 1),
+        Option("thd", "The step of the DC coefficient.", int, 1, 1020),
+        Option("ths", "Send a full index when the mean squared error of the AC part is over this.", float, 0, 65025),
+    )
+}

@@ -1,0 +1,70 @@
+"""Checkpoints. Each is written atomically, so an interrupted run keeps its last one."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import nn
+
+from smvq_torch import distributed
+from smvq_torch.errors import TrainingError
+from smvq_torch.files import PathLike, read_file, write_file
+
+
+def read_checkpoint(path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+    try:
+        tensors = safetensors.torch.load(read_file(path))
+        return tensors, dict(json.loads(tensors.pop("record").numpy().tobytes()))
+    except (safetensors.SafetensorError, KeyError, ValueError, TypeError):
+        raise TrainingError(f"{path}: not a checkpoint, or a damaged one; remove it to start again") from None
+
+
+def module_state(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    return {key.removeprefix("module."): value for key, value in tensors.items() if key.startswith("module.")}
+
+
+class Checkpoint:
+    """The state of a module, its optimiser and the losses so far. `settings` must match for a run to resume."""
+
+    def __init__(
+        self, path: PathLike | None, module: nn.Module, optimiser: torch.optim.Optimizer, settings: dict[str, Any]
+    ) -> None:
+        self.path, self.module, self.optimiser, self.settings = path, module, optimiser, settings
+
+    def save(self, history: list[dict[str, float]]) -> None:
+        if self.path is None or distributed.rank():
+            return
+        tensors = {f"module.{key}": value for key, value in self.module.state_dict().items()}
+        for number, state in self.optimiser.state_dict()["state"].items():
+            tensors |= {f"optimiser.{number}.{key}": value for key, value in state.items()}
+        record = json.dumps({"settings": self.settings, "history": history}).encode()
+        tensors["record"] = torch.frombuffer(bytearray(record), dtype=torch.uint8)
+        data = safetensors.torch.save({key: value.cpu().contiguous() for key, value in tensors.items()})
+        write_file(self.path, data, force=True)
+
+    def resume(self) -> list[dict[str, float]]:
+        """Restore the last checkpoint, if there is one. Returns its history."""
+        if self.path is None:
+            return []
+        # The first process writes the file, and other machines may not see it.
+        found = distributed.gather(not distributed.rank() and Path(self.path).exists())[0]
+        if not found:
+            return []
+        tensors, record = distributed.gather(None if distributed.rank() else read_checkpoint(self.path))[0] or ({}, {})
+        changed = [key for key, value in self.settings.items() if record.get("settings", {}).get(key) != value]
+        if changed:
+            raise TrainingError(
+                f"{self.path}: this checkpoint is from a run with a different {' and '.join(changed)}; "
+                "repeat that run's arguments to resume it, or remove it to start again"
+            )
+        self.module.load_state_dict(module_state(tensors))
+        states: dict[int, dict[str, torch.Tensor]] = {}
+        for key, value in tensors.items():
+            if key.startswith("optimiser."):
+                _, number, name = key.split(".")
+                states.setdefault(int(number), {})[name] = value
+        self.optimiser.load_state_dict({"state": states, "param_groups": self.optimiser.state_dict()["param_groups"]})
+        return list(record["history"])

@@ -1,0 +1,143 @@
+"""The Lloyd half of training: each basis, each entry's variances, and the code tables. All in units of the step."""
+
+import math
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from smvq_torch import distributed
+from smvq_torch.core import lattice
+from smvq_torch.core.fixed_point import normalise
+from smvq_torch.core.lattice import BUCKETS, GAINS, TOKENS, Lattices
+from smvq_torch.training.vector_quantiser import lbg
+
+FLOOR = 0.05  # the variance under which a coefficient is not worth coding
+_LOG_VARIANCE = torch.linspace(math.log(0.002), math.log(2000), BUCKETS)
+_GAIN_VARIANCE = 1280 * 2.0 ** (torch.arange(GAINS) - 0.5) / 4096 / 64  # of a coefficient, on average
+
+
+def _dct() -> Tensor:
+    """The 8×8 DCT, highest frequencies first."""
+    k = torch.arange(8.0)
+    rows = F.normalize(torch.cos((2 * k + 1) * k[:, None] * math.pi / 16), dim=1)
+    return torch.kron(rows, rows)[(k[:, None] + 1.01 * k).flatten().argsort(descending=True)]
+
+
+def _prior_counts() -> Tensor:
+    """A Laplacian of each bucket's variance, worth a few samples."""
+    decay = (2 / _LOG_VARIANCE.exp()).sqrt().repeat_interleave(2)[:, None]
+    level = (torch.from_numpy(lattice.TOKEN_BASE) - torch.arange(2 * BUCKETS)[:, None] % 2 / 2).clamp_min(0)
+    weight = torch.exp(-decay * level) * 2.0 ** torch.from_numpy(lattice.TOKEN_RAW_BITS) * (1 + (level > 0) / 2)
+    return (30 * weight / weight.sum(1, keepdim=True)).double()
+
+
+def first_entries(residual: Tensor, bases: int, seed: int) -> Tensor:
+    """Start from clusters of direction and of where the energy lies, split by energy. Returns (n, 2)."""
+    energy = residual.square().sum(1)
+    gain = (energy * 4096 / 1280 + 1e-6).log2().floor().add(1).clamp(0, GAINS - 1).long()
+    blocks = F.normalize(residual, dim=1).view(-1, 8, 8)
+    lags = [(y, x) for y in range(3) for x in range(-2, 3) if y or x > 0]
+    padded = F.pad(blocks, (2, 2, 0, 2))
+    shape = torch.stack([(blocks * padded[:, y : y + 8, 2 + x : 10 + x]).sum((1, 2)) for y, x in lags], 1)
+    shape = torch.cat([shape, 12 * F.avg_pool2d(blocks.square(), 4).flatten(1)], 1)
+    jitter = 1e-3 * torch.randn(bases, shape.shape[1], generator=torch.Generator().manual_seed(seed))
+    centres = lbg(torch.cat([shape[gain > 1], jitter.to(shape.device)]), bases, seed=seed, iterations=15)
+    return torch.stack([gain, torch.cdist(shape, centres).argmin(1) * (gain > 0)], 1)
+
+
+class LatticeStatistics(nn.Module):
+    """Running sums over recent rounds, and the bases and variances that fit them."""
+
+    bases: Tensor
+    variance: Tensor
+    scatter: Tensor
+    members: Tensor
+    tokens: Tensor
+    offsets: Tensor
+
+    def __init__(self, bases: int) -> None:
+        super().__init__()
+        self.register_buffer("bases", _dct().repeat(bases, 1, 1))
+        self.register_buffer("variance", _GAIN_VARIANCE[:, None].repeat(bases, 1, 64))
+        self.register_buffer("scatter", torch.zeros(bases, GAINS, 64, 64))
+        self.register_buffer("members", torch.zeros(bases, GAINS))
+        self.register_buffer("tokens", torch.zeros(2 * BUCKETS, TOKENS, dtype=torch.float64))
+        self.register_buffer("offsets", torch.zeros(2 * BUCKETS, 3, dtype=torch.float64))  # summed over `tokens`
+
+    def buckets(self) -> Tensor:
+        place = (self.variance.clamp_min(1e-9).log() - _LOG_VARIANCE[0]) / (_LOG_VARIANCE[1] - _LOG_VARIANCE[0])
+        return place.round().clamp(0, BUCKETS - 1).long()
+
+    def transform(self, residual: Tensor, basis: Tensor) -> Tensor:
+        return torch.bmm(residual[:, None], self.bases.index_select(0, basis).mT)[:, 0]
+
+    def count_levels(self, residual: Tensor, entries: Tensor, levels: Tensor, memory: float) -> None:
+        """Gather what the code tables and the reconstruction points are made from. Takes coded blocks only."""
+        device, levels = residual.device, levels.long().abs()
+        gain, basis = entries.unbind(1)
+        next_state = torch.from_numpy(lattice.NEXT_STATE).to(device)
+        states = [torch.zeros_like(gain)]
+        for parity in (levels[:, :-1] & 1).T.contiguous():
+            states.append(next_state.take(2 * states[-1] + parity))
+        odd = torch.stack(states, 1) & 1
+        table = 2 * self.buckets()[basis, gain] + odd
+        cells = table * TOKENS + torch.from_numpy(lattice.TOKEN_OF).to(device).take(levels)
+        tokens = cells.flatten().bincount(minlength=self.tokens.numel()).double()
+        magnitude = torch.cat([self.transform(*part) for part in zip(residual.split(512), basis.split(512), strict=True)])
+        error = (magnitude.abs() - levels + odd / 2) * (levels > 0)
+        cells = (3 * table + (levels - 1).clamp(0, 2)).flatten()
+        offsets = cells.bincount(error.flatten().double(), self.offsets.numel()).double()
+        self.tokens.mul_(memory).add_(distributed.total(tokens).view_as(self.tokens))
+        self.offsets.mul_(memory).add_(distributed.total(offsets).view_as(self.offsets))
+
+    def refit(self, residual: Tensor, entries: Tensor, memory: float) -> None:
+        """Each basis from its blocks' covariance, and each entry's variances. Takes coded blocks only."""
+        entry = entries[:, 1] * GAINS + entries[:, 0]
+        members = entry.bincount(minlength=self.members.numel())
+        scatter = torch.stack([part.T @ part for part in residual[entry.argsort()].split(members.tolist())])
+        self.scatter.mul_(memory).add_(distributed.total(scatter).view_as(self.scatter))
+        self.members.mul_(memory).add_(distributed.total(members.float()).view_as(self.members))
+        expected = _GAIN_VARIANCE.to(residual.device)
+        covariance = (self.scatter / (expected + FLOOR)[:, None, None]).sum(1)
+        # A little of the present basis keeps one that few blocks chose as it is.
+        order = torch.linspace(1, 2, 64, device=residual.device)
+        covariance += self.bases.mT @ (order[:, None] * self.bases)
+        self.bases.copy_(torch.linalg.eigh(covariance.double()).eigenvectors.mT)
+        energy = ((self.bases[:, None] @ self.scatter) * self.bases[:, None]).sum(3).clamp_min(0)
+        # An entry with few blocks leans on its basis's other gains, the nearest most.
+        gains = torch.arange(GAINS, device=residual.device)
+        pooled = 0.2 ** (gains[:, None] - gains).abs() @ (energy / expected[:, None]) + 1e-6 * order
+        prior = pooled / pooled.mean(2, keepdim=True) * expected[:, None]
+        self.variance.copy_((energy + 12 * prior) / (self.members[..., None] + 12))
+        self.variance[:, 0] = 0
+
+    def popularity(self) -> Tensor:
+        """The bases, most used first."""
+        return self.members.sum(1).argsort(descending=True, stable=True)
+
+    def export(self, name: str) -> dict[str, np.ndarray]:
+        tokens = self.tokens.cpu() + _prior_counts()
+        samples = torch.cat([tokens[:, 1:3], tokens[:, 3:].sum(1, keepdim=True)], 1)
+        use = tokens.sum(1).view(BUCKETS, 2)
+        tensors = {
+            "bases": (self.bases * 2**lattice.BASIS_BITS).round().short(),
+            "buckets": self.buckets().to(torch.uint8),
+            "frequencies": torch.from_numpy(normalise((tokens / tokens.sum(1, keepdim=True) * 2**30).numpy())),
+            "centroids": (64 * self.offsets.cpu() / (samples + 50)).round().clamp(-24, 24).short(),
+            "odd_share": (256 * use[:, 1] / use.sum(1)).round().short(),
+        }
+        return {f"{name}.{key}": value.cpu().numpy() for key, value in tensors.items()}
+
+    def restore(self, lattices: Lattices) -> None:
+        """Take up a finished model, as if each entry and table had already seen some blocks."""
+        self.bases.copy_(torch.from_numpy(lattices.bases / 2**lattice.BASIS_BITS))
+        self.variance.copy_(_LOG_VARIANCE.exp()[torch.from_numpy(lattices.buckets).long()])
+        self.variance[:, 0] = 0
+        self.members.fill_(200)
+        self.scatter.copy_(self.bases.mT[:, None] @ (200 * self.variance[..., None] * self.bases[:, None]))
+        self.tokens.copy_(torch.from_numpy(np.diff(lattices.starts)))
+        nominal = 64 * np.arange(1, 4) - 32 * (np.arange(2 * BUCKETS)[:, None] & 1)
+        samples = torch.cat([self.tokens[:, 1:3], self.tokens[:, 3:].sum(1, keepdim=True)], 1)
+        self.offsets.copy_(torch.from_numpy((lattices.points[:, 1:4] - nominal) / 64).to(samples) * (samples + 50))

@@ -1,0 +1,55 @@
+"""What every training run does with its files and its progress."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tqdm import tqdm
+
+from smvq_torch import distributed
+from smvq_torch.files import PathLike, check_writable
+from smvq_torch.models.store import Model
+from smvq_torch.training.checkpoint import Checkpoint
+
+History = list[dict[str, float]]
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    model: Model  # pass it as `model=`, or `save` it
+    history: History = field(default_factory=list)  # the losses of each epoch or round
+    held_out: dict[str, float] = field(default_factory=dict)  # figures on pictures that were not trained on
+
+
+class Run:
+    """The model is written once, atomically, at the end. Until then there is only `output`.checkpoint."""
+
+    def __init__(self, output: PathLike | None, force: bool, progress: bool) -> None:
+        self.output, self.force, self.progress = output, force, progress and distributed.rank() == 0
+        self.checkpoint, self.plot = (None if output is None else Path(f"{output}.{end}") for end in ("checkpoint", "loss.png"))
+        if output is not None:
+            check_writable(output, force)
+
+    def loop(self, checkpoint: Checkpoint, count: int, unit: str, step: Callable[[int], dict[str, float]]) -> History:
+        if self.plot is not None:
+            check_writable(self.plot, self.force)
+        history = checkpoint.resume()
+        with tqdm(total=count, initial=len(history), unit=unit, disable=not self.progress) as bar:
+            while len(history) < count:
+                history.append(step(len(history)))
+                checkpoint.save(history)
+                bar.set_postfix(history[-1], refresh=False)
+                bar.update()
+        return history
+
+    def finish(self, result: TrainingResult, unit: str = "", keep_checkpoint: bool = False) -> TrainingResult:
+        if self.output is None or distributed.rank():
+            return result
+        result.model.save(self.output, force=self.force)
+        if result.history and self.plot and self.checkpoint:
+            from smvq_torch.training.loss_plot import plot_losses
+
+            plot_losses(result.history, unit, self.plot, self.force)
+            if not keep_checkpoint:
+                self.checkpoint.unlink(missing_ok=True)
+        return result

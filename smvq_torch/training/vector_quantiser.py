@@ -1,0 +1,129 @@
+"""The Linde-Buzo-Gray algorithm."""
+
+import torch
+from torch import Tensor
+
+from smvq_torch import distributed
+from smvq_torch.errors import TrainingError
+
+_CHUNK = 1 << 20  # distances held at once on a CPU; a GPU takes 32 times as many
+_SPLIT_ITERATIONS = 8
+
+
+class _Cells:
+    """The partition of the vectors that a codebook makes."""
+
+    def __init__(self, vectors: Tensor, centre: Tensor, codebook: Tensor, shared: bool) -> None:
+        size, dimension = codebook.shape
+        words = (codebook - centre).to(centre.dtype)  # centred, so that the expanded square loses little
+        half_norms = words.square().sum(1) / 2
+        sums = codebook.new_zeros(size, dimension + 2)
+        self.far_error, self.far = codebook.new_full((size,), -1.0), codebook.clone()
+        for chunk in vectors.split(max(1, _CHUNK * (32 if vectors.is_cuda else 1) // max(size, 4 * dimension))):
+            if not len(chunk):
+                continue
+            cell = _nearest(torch.addmm(half_norms, chunk - centre, words.T, alpha=-1))
+            points = chunk.double()
+            error = (points - codebook.index_select(0, cell)).square().sum(1)
+            rows = torch.cat([points, error[:, None], torch.ones_like(error)[:, None]], 1)
+            if vectors.is_cuda:  # index_add_ would add in a different order each run
+                sums.index_put_((cell,), rows, accumulate=True)
+            else:
+                sums.index_add_(0, cell, rows)
+            worst = self.far_error.scatter_reduce(0, cell, error, "amax")
+            places = torch.where(error == worst[cell], torch.arange(len(cell), device=cell.device), 0)
+            place = cell.new_zeros(size).scatter_reduce(0, cell, places, "amax")
+            self.far = torch.where((worst > self.far_error)[:, None], points[place], self.far)
+            self.far_error = worst
+        if shared:
+            distributed.total(sums)
+            own = sums.new_zeros(distributed.world_size(), size, dimension + 1)
+            own[distributed.rank()] = torch.cat([self.far, self.far_error[:, None]], 1)
+            everyone = distributed.total(own)
+            self.far_error, owner = everyone[..., -1].max(0)
+            self.far = everyone[owner, torch.arange(size, device=owner.device), :-1]
+        self.error, self.count = sums[:, -2], sums[:, -1]
+        self.centroids = torch.where(self.count[:, None] > 0, sums[:, :-2] / self.count.clamp_min(1)[:, None], codebook)
+
+    def repaired(self) -> Tensor:
+        """The centroids, with each empty cell moved onto the farthest vector of one of the worst cells."""
+        empty = (self.count == 0).nonzero()[:, 0]
+        worst = self.error.argsort(descending=True, stable=True)[: len(empty)]
+        worst = worst[self.error[worst] > 0]
+        return self.centroids.index_copy(0, empty[: len(worst)], self.far[worst])
+
+    def split(self, count: int, generator: torch.Generator) -> Tensor:
+        """The centroids, with those of the `count` worst cells each parted in two."""
+        worst = self.error.argsort(descending=True, stable=True)[:count]
+        noise = torch.randn(count, self.far.shape[1], generator=generator, dtype=torch.float64).to(self.far.device)
+        outward = self.far[worst] - self.centroids[worst]
+        nudge = 0.01 * (outward + noise * outward.square().mean(1, keepdim=True).sqrt())
+        return torch.cat([self.centroids.index_add(0, worst, -nudge), self.centroids[worst] + nudge])
+
+
+def _nearest(distances: Tensor) -> Tensor:
+    if distances.device.type == "cpu":  # numpy's argmin is vectorised, and several times faster than torch's
+        return torch.from_numpy(distances.numpy().argmin(1))
+    return distances.argmin(1)
+
+
+def _distinct(vectors: Tensor, enough: int) -> Tensor:
+    """The distinct vectors, stopping soon after there are more than `enough`."""
+    found = vectors[:0]
+    for chunk in vectors.split(4 * enough + 1024):
+        found = torch.cat([found, chunk]).unique(dim=0)
+        if len(found) > enough:
+            break
+    return found
+
+
+def _check(vectors: Tensor, size: int, iterations: int) -> None:
+    if not isinstance(vectors, Tensor) or vectors.ndim != 2 or not vectors.shape[1] or vectors.is_complex():
+        found = f"shape {tuple(vectors.shape)}" if isinstance(vectors, Tensor) else type(vectors).__name__
+        raise TrainingError(f"lbg takes a real tensor of shape (n, d), not {found}")
+    for name, value in (("size", size), ("iterations", iterations)):
+        if not isinstance(value, int) or isinstance(value, bool) or value < 1:
+            raise TrainingError(f"lbg: {name} must be a whole number of at least 1, not {value!r}")
+    if not all(chunk.isfinite().all() for chunk in vectors.split(_CHUNK)):
+        raise TrainingError("lbg: the vectors hold NaN or infinity")
+
+
+@torch.no_grad()
+def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 60, shared: bool | None = None) -> Tensor:
+    """Train a codebook: float (n, d) -> float (size, d), on the vectors' device.
+
+    The codebook grows by splitting the cells with the most distortion. Lloyd iterations follow each split, and up to
+    `iterations` of them the last. Memory beyond the vectors themselves does not grow with n.
+
+    Under `torch.distributed` each process passes its own part of the vectors, and all get the same codebook.
+    `shared=False` trains on this process's vectors alone.
+    """
+    _check(vectors, size, iterations)
+    shared = distributed.active() if shared is None else shared
+    working = torch.float64 if vectors.dtype == torch.float64 else torch.float32
+    result = vectors.dtype if vectors.is_floating_point() else working
+    distinct, count = _distinct(vectors, size).cpu(), len(vectors)
+    if shared:
+        distinct, count = torch.cat(distributed.gather(distinct)).unique(dim=0), sum(distributed.gather(count))
+    if len(distinct) < size:
+        raise TrainingError(f"too few vectors for {size} codewords: there are {count}, of which {len(distinct)} distinct")
+    if len(distinct) == size:
+        return distinct.to(vectors.device, result)
+    generator = torch.Generator().manual_seed(seed)
+    with torch.autocast(vectors.device.type, enabled=False):
+        origin = vectors.new_zeros(1, vectors.shape[1], dtype=working)
+        codebook = _Cells(vectors, origin, origin.double(), shared).centroids
+        centre = codebook.to(working)
+        cells = _Cells(vectors, centre, codebook, shared)
+        while len(codebook) < size:
+            codebook = cells.split(min((len(codebook) + 1) // 2, size - len(codebook)), generator)
+            budget, before = iterations if len(codebook) == size else _SPLIT_ITERATIONS, torch.inf
+            for iteration in range(budget + size):  # past the budget only to fill empty cells
+                cells = _Cells(vectors, centre, codebook, shared)
+                codebook, error = cells.repaired(), float(cells.error.sum())
+                if cells.count.all() and (iteration + 1 >= budget or error > before * (1 - 1e-5)):
+                    break
+                if iteration >= budget and error >= before:
+                    break
+                before = error
+    return codebook.to(result)
