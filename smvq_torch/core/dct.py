@@ -10,13 +10,14 @@ _ROWS = np.array([[2048, 2048, 2048, 2048], [2676, 1108, -1108, -2676], [2048, -
 DCT = np.kron(_ROWS, _ROWS)  # × 2**24. Coefficient 4 i + j has vertical frequency i and horizontal frequency j.
 AC_NORM_LIMIT = 520  # no block of pixels has more AC energy than 510²
 
-# Figure 3: the coefficients that make the state, for each class. The last two sets are lost from the paper.
+# Figure 3: the coefficients that make the state, for each class. The last two sets are lost from the paper,
+# and were chosen on the training images.
 STATE_COEFFICIENTS = {
     SHADE: (1, 4, 5),
     VERTICAL: (1, 2, 3),
     HORIZONTAL: (4, 8, 12),
-    DIAGONAL: (1, 4, 5),
-    COMPLEX: (1, 4, 5),
+    DIAGONAL: (1, 2, 4, 5, 6, 8, 9, 10),
+    COMPLEX: (1, 2, 4, 5, 6, 8, 9, 10),
 }
 
 

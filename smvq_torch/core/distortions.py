@@ -12,7 +12,7 @@ from torch import Tensor
 from smvq_torch.core.schedule import DOWN, LEFT, RIGHT
 
 WEIGHT_BITS = 12
-SMOOTHNESS_FLOOR = 8  # of 2 W′, which is 0 for a flat neighbour
+SMOOTHNESS_FLOOR = 32  # of 2 W′, which is 0 for a flat neighbour; chosen on the training images
 
 
 def lines(blocks: Tensor, side: int) -> Tensor:

@@ -16,7 +16,7 @@ _REACH = 400  # past this the sigmoid is flat
 
 
 class Predictor(NamedTuple):
-    """The last column of each layer is its bias. Sums stay below 2**40, and ride in float64."""
+    """The last column of each layer is its bias. Sums stay below 2**48, and ride in float64."""
 
     hidden: np.ndarray  # int32 (H, 18)
     output: np.ndarray  # int32 (H + 1,)

@@ -21,7 +21,7 @@ from smvq_torch.methods.side_match import SideMatch
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 
-_WEIGHTS = (-(1 << 24), 1 << 24)
+_WEIGHTS = (-(1 << 28), 1 << 28)
 FITTED_WINDOW = 60  # the window for which a model's window_before was fitted
 
 

@@ -6,7 +6,11 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from smvq_torch.backends.torch_backend.blocks import to_blocks
+from smvq_torch.images.colour import to_ycbcr
 
 from smvq_torch.core.threads import parallel_map
 from smvq_torch.errors import FileError, ImageError, NotAnImageError, OptionError, SmvqWarning, TrainingError
@@ -80,3 +84,22 @@ def check_counts(**counts: int) -> None:
         least = 0 if name == "seed" else 1
         if isinstance(value, bool) or not isinstance(value, int) or not least <= value < 2**63:
             raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def planes_by_kind(pictures: Sequence[Tensor]) -> dict[str, list[Tensor]]:
+    """The planes that the published methods code. There is no chroma if every picture is grey."""
+    split = [to_ycbcr(picture) if len(picture) == 3 else [picture[0]] for picture in pictures]
+    return {"luma": [planes[0] for planes in split], "chroma": [plane for planes in split for plane in planes[1:]]}
+
+
+def sample_planes(planes: Sequence[Tensor], pixels: int, side: int, random: np.random.Generator) -> list[Tensor]:
+    return [crop[0] for crop in sample_crops([plane[None] for plane in planes], pixels, side, random)]
+
+
+def sample_blocks(planes: Sequence[Tensor], side: int, most: int, random: np.random.Generator) -> Tensor:
+    """uint8 (n, side²): whole blocks of the planes, thinned evenly to about `most`."""
+    whole = [plane[: len(plane) // side * side, : plane.shape[1] // side * side] for plane in planes]
+    share = min(1.0, most * side**2 / max(1, sum(plane.numel() for plane in whole)))
+    parts = [to_blocks(plane, side) for plane in whole if plane.numel()]
+    kept = [part[torch.from_numpy(random.random(len(part)) < share)] for part in parts]
+    return torch.cat([torch.empty(0, side * side, dtype=torch.uint8), *kept])

@@ -73,7 +73,7 @@ def _table(rule: StateRule) -> np.ndarray:
 @kept
 def _finder(rule: StateRule, search: Search) -> Finder:
     penalties = np.zeros(rule.size, np.int32) if search.penalties is None else search.penalties
-    penalties = np.pad(penalties, (0, -rule.size % 8), constant_values=penalties[0])
+    penalties = np.append(penalties, penalties[:1].repeat(-rule.size % 8))
     keys = (penalties << 10 | np.arange(len(penalties))).astype(np.int32)
     allowed = rule.codebook[search.reserved : len(rule.codebook) - search.reserved, :16]
     words = aligned(np.pad(rule.codebook, ((1, 0), (0, 0))))

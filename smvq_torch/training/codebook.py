@@ -1,0 +1,122 @@
+"""`train_codebook`: super codebooks of every kind, with their rank statistics."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from smvq_torch import distributed
+from smvq_torch.backends import Backend, DeviceLike, select_backend, usable_device
+from smvq_torch.backends.torch_backend.blocks import to_blocks
+from smvq_torch.core.dct import ac_coefficients
+from smvq_torch.core.states import StateRule
+from smvq_torch.errors import OptionError, SmvqWarning, TrainingError
+from smvq_torch.files import PathLike
+from smvq_torch.methods.registry import find_method
+from smvq_torch.methods.ssmwvq3 import LARGE, low_detail_words
+from smvq_torch.models.published import KINDS
+from smvq_torch.models.store import Model
+from smvq_torch.options import OPTIONS
+from smvq_torch.training.data import Source, check_counts, load_pictures, planes_by_kind, sample_blocks, sample_planes
+from smvq_torch.training.run import Run, TrainingResult
+from smvq_torch.training.statistics import StatisticsTrainer
+from smvq_torch.training.vector_quantiser import lbg
+
+_LARGE_SIZE = 256
+_STATISTICS_PIXELS = {"luma": 4 << 20, "chroma": 1 << 20}
+
+
+def _flat_blocks(blocks: Tensor, side: int, codebook: np.ndarray, backend: Backend) -> Tensor:
+    """The large blocks whose 4×4 parts are all low-detail; or, if those are few, the blocks with most such parts."""
+    if not len(blocks):
+        return blocks
+    parts = to_blocks(blocks.view(-1, side, side), 4).flatten(0, 1).to(backend.device)
+    rule = StateRule(codebook.reshape(-1, 16).astype(np.int16), np.zeros((0, 0, 0), np.int32), 0)
+    is_low = low_detail_words(codebook, find_method("ssmwvq3").defaults["low_detail"])[1]
+    busy = (~is_low[backend.search_all(rule, parts)]).reshape(len(blocks), -1).sum(1)
+    return blocks[np.argsort(busy, kind="stable")[: max(int((busy == 0).sum()), 16 * _LARGE_SIZE)]]
+
+
+def _codebooks(
+    planes: Sequence[Tensor], size: int, parts: set[str | None], most: int, seed: int, backend: Backend
+) -> dict[str, np.ndarray]:
+    random = np.random.default_rng(seed)
+
+    def train(vectors: Tensor, count: int, what: str) -> Tensor:
+        own = vectors[distributed.rank() :: distributed.world_size()].to(backend.device, torch.float32)
+        try:
+            return lbg(own, count, seed=seed).round().cpu()
+        except TrainingError as error:
+            raise TrainingError(f"too few {what} blocks in the training images: {error}") from None
+
+    blocks = sample_blocks(planes, 4, most, random)
+    tensors = {"codebook": train(blocks, size, "4×4").to(torch.uint8).view(-1, 4, 4).numpy()}
+    if "dct" in parts:
+        tensors["dct.codebook"] = train(ac_coefficients(blocks), size, "4×4").short().numpy()
+    for side in LARGE if "large" in parts else ():
+        flat = _flat_blocks(sample_blocks(planes, side, most // 4, random), side, tensors["codebook"], backend)
+        words = train(flat, min(size, _LARGE_SIZE), f"{side}×{side}")
+        tensors[f"codebook_{side}"] = words.to(torch.uint8).view(-1, side, side).numpy()
+    return tensors
+
+
+def _parts(methods: str | Sequence[str]) -> set[str | None]:
+    names = [methods] if isinstance(methods, str) else list(methods)
+    for name, command in (("learned", "learned"), ("nn-smvq", "predictor")):
+        if name in names:
+            raise OptionError(f"a codebook alone is no model for {name}; use `smvq train {command}`")
+    return {getattr(find_method(name).codec_class(), "part", None) for name in names}
+
+
+def train_codebook(
+    images: Source,
+    output: PathLike | None = None,
+    *,
+    codebook_size: int = 256,
+    method: str | Sequence[str] = (),
+    max_blocks: int = 1_000_000,
+    seed: int = 0,
+    device: DeviceLike = None,
+    force: bool = False,
+    progress: bool = True,
+) -> TrainingResult:
+    """Train luma and chroma super codebooks and their rank statistics, on a folder or on images in memory.
+
+    The model serves every published method but three. Name `ssmwvq3` in `method` to add its 8×8 and 16×16 codebooks,
+    and `dct-fsvq` to add its DCT codebook. For `nn-smvq`, pass the model on to `train_predictor`.
+    """
+    size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method)
+    check_counts(max_blocks=max_blocks, seed=seed)
+    with distributed.joined(usable_device(device)) as own_device:
+        run, backend = Run(output, force, progress), select_backend("auto", own_device)
+        planes = planes_by_kind(load_pictures(images))
+        tensors: dict[str, np.ndarray] = {}
+
+        def add_codebooks(kind: str) -> dict[str, np.ndarray]:
+            most = max_blocks if kind == "luma" else -(-max_blocks // 4)
+            try:
+                return _codebooks(planes[kind], size, parts, most, seed, backend)
+            except TrainingError:
+                if kind == "luma":
+                    raise
+            warnings.warn("the images have too little colour to train on, so chroma uses luma's codebooks", SmvqWarning, stacklevel=3)
+            planes["chroma"] = planes["luma"]
+            return {key.removeprefix("luma."): value for key, value in tensors.items()}
+
+        def add_statistics(kind: str) -> dict[str, np.ndarray]:
+            sample = sample_planes(planes[kind], _STATISTICS_PIXELS[kind], 256, np.random.default_rng(seed))
+            return StatisticsTrainer(Model(tensors), kind, sample, backend).train()
+
+        steps: list[tuple[str, str, Callable[[], dict[str, np.ndarray]]]] = [
+            (kind, name, partial(step, kind))
+            for name, step in (("codebooks", add_codebooks), ("rank statistics", add_statistics))
+            for kind in KINDS
+        ]
+        for kind, name, step in (bar := tqdm(steps, unit="step", disable=not run.progress)):
+            bar.set_description(f"{kind} {name}")
+            tensors |= {f"{kind}.{key}": value for key, value in step().items()}
+        return run.finish(TrainingResult(Model(tensors, "the trained model")))

@@ -1,0 +1,188 @@
+"""`train_predictor`: Zhang's variance predictor, trained in float and stored in integers."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from smvq_torch import distributed
+from smvq_torch.api import create_codec
+from smvq_torch.backends import Backend, DeviceLike, select_backend, usable_device
+from smvq_torch.backends.torch_backend.blocks import to_blocks
+from smvq_torch.core import variance
+from smvq_torch.core.schedule import grid_of
+from smvq_torch.errors import OptionError, TrainingError
+from smvq_torch.files import PathLike
+from smvq_torch.methods.book import Book, book_of
+from smvq_torch.methods.nn_smvq import FITTED_WINDOW, read_predictor
+from smvq_torch.models.published import KINDS, model_for
+from smvq_torch.models.store import Model, load_model
+from smvq_torch.options import OPTIONS
+from smvq_torch.training.checkpoint import Checkpoint
+from smvq_torch.training.data import (
+    Source,
+    check_counts,
+    fingerprint,
+    hold_out,
+    load_pictures,
+    planes_by_kind,
+    sample_planes,
+)
+from smvq_torch.training.run import Run, TrainingResult
+
+_BATCH, _STEPS_AT_LEAST, _LEAST_BLOCKS = 1024, 50, 64
+_PIXELS = 16 << 20
+_TO_TABLE = 64 / math.log(2)  # tanh(x) is the integer sigmoid at this many times x
+_BIT_WORTH = 100  # squared error, in fitting window_before
+
+
+class Samples(NamedTuple):
+    inputs: Tensor  # int16 (n, 17)
+    deviation: Tensor  # (n,): the square root of the source block's variance
+    neighbours: Tensor  # (n,): the mean variance of the two decoded neighbours
+
+
+def samples_of(planes: Sequence[Tensor], book: Book, backend: Backend) -> Samples:
+    """Every block with an upper and a left neighbour, those being replaced by their nearest codewords."""
+    parts = []
+    for plane in planes:
+        blocks = to_blocks(plane, 4).to(backend.device)
+        index = backend.search_all(book.exhaustive(), blocks).reshape(grid_of(plane.shape, 4))
+        upper, left = (torch.from_numpy(book.pixels[words.ravel()]) for words in (index[:-1, 1:], index[1:, :-1]))
+        own = blocks.cpu().view(*index.shape, 16)[1:, 1:].flatten(0, 1)
+        source, above, beside = (b.flatten(1).float().sub(b.flatten(1).float().mean(1, True)).square().mean(1) for b in (own, upper, left))
+        parts.append((variance.predictor_inputs(upper, left).short(), source.sqrt(), (above + beside) / 2))
+    return Samples(*(torch.cat(column).to(backend.device) for column in zip(*parts, strict=True)))
+
+
+def predictor_errors(model: Model, samples: Samples) -> dict[str, float]:
+    """Root-mean-square errors in the variance and in its square root, beside those of the neighbours' mean variance."""
+    predictor = read_predictor(model, "luma")
+    predicted = torch.cat([variance.predict_spread(predictor, part) for part in samples.inputs.split(1 << 16)]) / 256
+    errors = {}
+    for name, guess in (("predictor", predicted), ("neighbours", samples.neighbours)):
+        errors[f"{name}_variance_error"] = float((guess - samples.deviation.square()).square().mean().sqrt())
+        errors[f"{name}_deviation_error"] = float((guess.sqrt() - samples.deviation).square().mean().sqrt())
+    return errors
+
+
+class FloatPredictor(nn.Module):
+    """Equations 4 and 5: tanh is the bipolar sigmoid with λ = 2. It returns the deviation, as `predict_spread` reads it."""
+
+    input_scale: Tensor
+
+    def __init__(self, hidden: int) -> None:
+        super().__init__()
+        self.hidden, self.output = nn.Linear(variance.INPUTS, hidden), nn.Linear(hidden, 1)
+        self.register_buffer("input_scale", 1 / torch.tensor([1024.0] + [256.0] * 16))
+        nn.init.normal_(self.hidden.bias)  # off centre, where a pair of odd sigmoids can make an even function
+        nn.init.constant_(self.output.bias, -0.7)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return 64 * self.output(self.hidden(inputs * self.input_scale).tanh()).tanh()[:, 0] + 48
+
+    @torch.no_grad()
+    def export(self, kind: str) -> dict[str, np.ndarray]:
+        hidden = torch.cat([self.hidden.weight * self.input_scale, self.hidden.bias[:, None]], 1)
+        output = torch.cat([self.output.weight[0] / variance.UNIT, self.output.bias])
+        layers = {"hidden": (hidden, variance.HIDDEN_SHIFT), "output": (output, variance.OUTPUT_SHIFT)}
+        tensors = {}
+        for name, (weights, shift) in layers.items():
+            whole = (weights.double() * _TO_TABLE * 2**shift).round().clamp(-(2**28), 2**28).int().cpu().numpy()
+            whole[..., -1] += 1 << shift - 1  # so that the shift rounds
+            tensors[f"{kind}.predictor.{name}"] = whole
+        return tensors
+
+
+def _fit_window(tensors: dict[str, np.ndarray], planes: Sequence[Tensor], device: torch.device) -> int:
+    """The window_before with the least D + λR, in real streams at the method's defaults."""
+    sources = [plane[None] for plane in planes]
+
+    def cost(before: int) -> int:
+        codec = create_codec("nn-smvq", model=Model(tensors | _window(before)), entropy="fixed", device=device)
+        streams = codec.encode(sources)
+        error = sum(int((a.int() - b.cpu()).square().sum()) for a, b in zip(sources, codec.decode(streams), strict=True))
+        return error + _BIT_WORTH * 8 * sum(map(len, streams))
+
+    return min(range(6, FITTED_WINDOW, 4), key=cost)
+
+
+def _window(before: int) -> dict[str, np.ndarray]:
+    return {"window_before": np.array([before], np.int32)}
+
+
+def train_predictor(
+    images: Source,
+    output: PathLike | None = None,
+    *,
+    codebook_size: int | None = None,
+    model: PathLike | Model | None = None,
+    epochs: int = 20,
+    hidden: int = 32,
+    held_out: float = 0.1,
+    seed: int = 0,
+    device: DeviceLike = None,
+    force: bool = False,
+    progress: bool = True,
+) -> TrainingResult:
+    """Train the variance predictor of `nn-smvq`, on a folder or on images in memory.
+
+    The result holds the codebook that it was trained for: that of `model`, or else the bundled one of `codebook_size`.
+    With `output` it writes the model there and a plot of the losses beside it, and resumes from `output`.checkpoint if
+    that exists. `held_out` is the share of the images that only measure.
+    """
+    check_counts(epochs=epochs, hidden=hidden, seed=seed)
+    if hidden > 256:
+        raise OptionError(f"hidden must be at most 256, not {hidden}")
+    size = 256 if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
+    base = model_for("nn-smvq", size, None, None if model is None else load_model(model), codebook_size is not None)
+    with distributed.joined(usable_device(device)) as own_device, torch.enable_grad():
+        run, backend = Run(output, force, progress), select_backend("auto", own_device)
+        pictures, random = load_pictures(images), np.random.default_rng(seed)
+        kept, held = map(planes_by_kind, hold_out(pictures, held_out))
+
+        def gather(planes: dict[str, list[Tensor]], kind: str, pixels: int) -> Samples:
+            return samples_of(sample_planes(planes[kind] or planes["luma"], pixels, 256, random), book_of(base, kind, None), backend)
+
+        training = {kind: gather(kept, kind, _PIXELS // (1 if kind == "luma" else 4)) for kind in KINDS}
+        if len(training["chroma"].inputs) < _LEAST_BLOCKS:
+            training["chroma"] = training["luma"]
+        testing = gather(held, "luma", _PIXELS // 2)
+        if len(training["luma"].inputs) < _LEAST_BLOCKS or not len(testing.inputs):
+            raise TrainingError(
+                f"too few blocks: {len(training['luma'].inputs)} to train on, where {_LEAST_BLOCKS} are the least, "
+                f"and {len(testing.inputs)} held out"
+            )
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            predictors = {kind: FloatPredictor(hidden) for kind in KINDS}
+        both = nn.ModuleDict(predictors).to(own_device)
+        networks = {kind: distributed.data_parallel(predictors[kind]) for kind in KINDS}
+        optimiser = torch.optim.Adam(both.parameters(), fused=True)
+
+        def epoch(number: int) -> dict[str, float]:
+            optimiser.param_groups[0]["lr"] = 0.006 * (0.51 + 0.5 * math.cos(math.pi * number / epochs))
+            losses: dict[str, list[Tensor]] = {kind: [] for kind in KINDS}
+            for kind, samples in training.items():
+                order = np.random.default_rng([seed, number]).permutation(len(samples.inputs))
+                order = np.resize(order, (max(_STEPS_AT_LEAST, len(order) // _BATCH), _BATCH))
+                for batch in torch.from_numpy(order[:, distributed.rank() :: distributed.world_size()]).to(own_device):
+                    loss = (networks[kind](samples.inputs[batch]) - samples.deviation[batch]).square().mean()
+                    optimiser.zero_grad()
+                    loss.backward()
+                    optimiser.step()
+                    losses[kind].append(loss.detach())
+            with torch.no_grad():
+                error = (predictors["luma"](testing.inputs) - testing.deviation).square().mean()
+            return {"training": float(torch.stack(losses["luma"]).mean()), "held-out": float(error)}
+
+        settings = {"set of images": fingerprint(pictures), "seed": seed, "codebook": base.hash.hex()}
+        settings |= {"hidden size": hidden, "held-out share": held_out}
+        history = run.loop(Checkpoint(run.checkpoint, both, optimiser, settings), epochs, "epoch", epoch)
+        tensors = base.tensors | predictors["luma"].export("luma") | predictors["chroma"].export("chroma")
+        tensors |= _window(_fit_window(tensors, sample_planes(kept["luma"], 4 << 20, 256, random), own_device))
+        trained = Model(tensors, "the trained model")
+        return run.finish(TrainingResult(trained, history, predictor_errors(trained, testing)), "epoch")

@@ -1,0 +1,116 @@
+"""Rank statistics: banks of code tables, from what the real encoders write for the training planes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from smvq_torch.api import create_codec
+from smvq_torch.backends import Backend
+from smvq_torch.bitstream.symbols import Writer
+from smvq_torch.bitstream.tables import Bank
+from smvq_torch.core.distortions import gradient_match
+from smvq_torch.core.engine import run_waves
+from smvq_torch.core.fixed_point import code_lengths, normalise
+from smvq_torch.core.schedule import grid_of, schedule_for
+from smvq_torch.core.states import Search
+from smvq_torch.methods.book import book_of
+from smvq_torch.methods.published import Published
+from smvq_torch.models.published import MOST_TRAINED_RANKS, RATE_WEIGHTS, codebook_size, rank_name
+from smvq_torch.models.store import Model
+
+_TABLES = 12
+_DC_SYMBOLS = 1021
+_SETTLED = 0.005  # the share of blocks whose rank still changes
+
+
+class _Recorder(Writer):
+    """Keeps each run of symbols in place of writing it."""
+
+    def __init__(self) -> None:
+        self.runs: list[np.ndarray] = []
+
+    def write(self, bank: Bank, symbols: np.ndarray) -> None:
+        self.runs.append(symbols)
+
+    def write_mixed(self, first: Bank, second: Bank, symbols: np.ndarray) -> None:
+        size = first.start.shape[1]
+        self.runs += [symbols[symbols < size], symbols[symbols >= size] - size]
+
+
+def _frequencies(counts: np.ndarray) -> np.ndarray:
+    return normalise(4 * counts + 1).astype(np.uint16)
+
+
+def fit_bank(runs: Sequence[np.ndarray], size: int) -> np.ndarray:
+    """Lloyd's algorithm on histograms, under code length. Each new table starts from the run that is coded worst."""
+    histograms = np.stack([np.bincount(run, minlength=size) for run in runs])
+    own = (histograms * code_lengths(_frequencies(histograms))).sum(1)
+    counts = histograms.sum(0, keepdims=True)
+    while True:
+        for _ in range(4):
+            costs = histograms @ code_lengths(_frequencies(counts)).T.astype(np.int64)
+            counts = np.stack([histograms[costs.argmin(1) == table].sum(0) for table in range(len(counts))])
+        if len(counts) == min(_TABLES, len(runs)):
+            return _frequencies(counts)
+        counts = np.concatenate([counts, histograms[None, (costs.min(1) - own).argmax()]])
+
+
+class StatisticsTrainer:
+    def __init__(self, model: Model, kind: str, planes: Sequence[Tensor], backend: Backend) -> None:
+        self.model, self.kind, self.planes, self.backend = model, kind, planes, backend
+        self.size = codebook_size(model)
+
+    def _runs(self, method: str, *places: int, **options: Any) -> list[np.ndarray]:
+        """The runs at these places in each plane's code."""
+        codec = create_codec(method, model=self.model, **options)
+        assert isinstance(codec, Published)
+
+        def record(planes: Sequence[Tensor]) -> list[_Recorder]:
+            recorders, schedule = [_Recorder() for _ in planes], codec.schedule([plane.shape for plane in planes])
+            blocks = self.backend.split(planes, schedule)
+            codec.encode_blocks(self.backend, codec.book(self.kind), schedule, blocks, list(recorders))
+            return recorders
+
+        return [recorder.runs[place] for recorder in self.backend.map(record, self.planes) for place in places]
+
+    def _ranks(self, size: int) -> dict[str, np.ndarray]:
+        runs = self._runs("smvq", 1, state_size=size) + self._runs("gmvq", 1, state_size=size)
+        runs += self._runs("smvq", 2, state_size=size, escape=40)
+        if size <= 64:
+            runs += self._runs("ssmwvq2", 1, -1, state_size=size, first_stage_size=size)
+        tensors = {rank_name(size): fit_bank(runs, size)}
+        if 4 <= size <= 64 and size % 2 == self.size % 2 == 0:
+            hidden = [run for escape in (20, 60) for run in self._runs("ie-smvq", 2, state_size=size, escape=escape)]
+            tensors[f"hidden.{rank_name(size)}"] = fit_bank(hidden, size)
+        return tensors
+
+    def _constrained(self) -> np.ndarray:
+        """For each λ, rank probabilities retrained under D + λR until they settle."""
+        size = min(self.size, MOST_TRAINED_RANKS)
+        rule = book_of(self.model, self.kind, None).rule(gradient_match, "raster", size)
+        schedule = schedule_for("raster", tuple(grid_of(plane.shape, 4) for plane in self.planes))
+        blocks, counts, tables = self.backend.split(self.planes, schedule), np.zeros(size, np.int64), []
+        for weight in RATE_WEIGHTS:
+            for _ in range(8 if weight else 1):
+                penalties = code_lengths(_frequencies(counts)) * weight >> 8
+                coder = self.backend.state_coder(rule, Search(penalties), schedule, blocks, None)
+                run_waves(coder, coder.waves())
+                before, counts = counts, np.bincount(coder.results()[0][schedule.basic :], minlength=size)
+                if abs(counts - before).sum() <= 2 * _SETTLED * counts.sum():
+                    break
+            tables.append(_frequencies(counts))
+        return np.stack(tables)
+
+    def train(self) -> dict[str, np.ndarray]:
+        indices = self._runs("vq", 0)
+        indices += [run for escape in (20, 60) for run in self._runs("smvq", 3, escape=escape)]
+        tensors = {"indices": fit_bank(indices, self.size), "constrained": self._constrained()}
+        for size in {min(1 << bits, self.size) for bits in range(1, MOST_TRAINED_RANKS.bit_length())}:
+            tensors |= self._ranks(size)
+        if f"{self.kind}.dct.codebook" in self.model:
+            tensors["dct.indices"] = fit_bank(self._runs("dct-fsvq", 0, 3), self.size)
+            differences = [run for step in (4, 12, 30, 60) for run in self._runs("dct-fsvq", 4, thd=step)]
+            tensors["dct.dc"] = fit_bank(differences, _DC_SYMBOLS)
+        return tensors
