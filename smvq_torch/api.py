@@ -58,7 +58,9 @@ def encode(
     first = images[0] if isinstance(images, Sequence) and images else images
     if device is None and backend != "numba" and isinstance(first, Tensor) and first.is_cuda:
         device = first.device
-    return create_codec(method, device=device, backend=backend, model=model, max_pixels=max_pixels, **options).encode(images)
+    return create_codec(method, device=device, backend=backend, model=model, max_pixels=max_pixels, **options).encode(
+        images
+    )
 
 
 def _model_of(stream: Stream, offered: Model | None) -> Model:
@@ -75,7 +77,9 @@ def _model_of(stream: Stream, offered: Model | None) -> Model:
 def _decoder(stream: Stream, offered: Model | None, backend: str) -> Codec:
     method = numbered_method(stream.method)
     try:
-        codec = method.codec_class()(method, method.from_numbers(stream.options), _model_of(stream, offered), backend, None)
+        codec = method.codec_class()(
+            method, method.from_numbers(stream.options), _model_of(stream, offered), backend, None
+        )
     except OptionError as error:
         raise StreamError(f"damaged stream: {error}") from None
     return codec

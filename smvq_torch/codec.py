@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -79,6 +80,15 @@ class Codec(nn.Module):
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         raise NotImplementedError
 
+    def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
+        """The probability of each symbol in the codes of `stream`, which was made from `pixels`."""
+        raise NotImplementedError
+
+    @property
+    def code_overhead(self) -> int:
+        """The bytes of each code that stand for no symbol, on average: four of rANS's five of state."""
+        return 4 if self.options.get("entropy", "rans") == "rans" else 0
+
     @property
     def device(self) -> torch.device:
         return self.anchor.device
@@ -98,7 +108,9 @@ class Codec(nn.Module):
     def _frame(self, picture: Picture) -> Stream:
         channels, height, width = picture.pixels.shape
         alpha = None if picture.alpha is None else pack_alpha(picture.alpha[0].cpu().numpy())
-        return Stream(self.method.number, self._numbers, width, height, channels, self.model.hash, (), alpha, picture.profile)
+        return Stream(
+            self.method.number, self._numbers, width, height, channels, self.model.hash, (), alpha, picture.profile
+        )
 
     def decode(self, streams: Streams) -> list[Tensor]:
         """uint8 (C, H, W) tensors on this codec's device. Streams of other methods and options are decoded too."""

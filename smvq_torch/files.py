@@ -3,7 +3,7 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from smvq_torch.errors import FileError
@@ -72,12 +72,25 @@ def write_file(path: PathLike, data: bytes, *, force: bool = False) -> None:
             temporary.unlink(missing_ok=True)
 
 
-def walk(folder: PathLike) -> list[Path]:
-    """Every file under `folder`, in an order that does not depend on the file system."""
-    with explained(folder, "read the folder"):
-        os.scandir(folder).close()
+def walk(folder: PathLike, on_error: Callable[[Path, FileError], None] | None = None) -> list[Path]:
+    """Every file under `folder`, sorted. Links to folders are followed, unless they lead back up.
 
-    def refuse(error: OSError) -> None:
-        raise FileError(f"{error.filename}: cannot read the folder: {error.strerror}")
-
-    return sorted(Path(root, name) for root, _, names in os.walk(folder, onerror=refuse) for name in names)
+    A subfolder that cannot be read goes to `on_error`, if there is one.
+    """
+    found: list[Path] = []
+    pending: list[tuple[Path, tuple[str, ...]]] = [(Path(folder), ())]
+    while pending:
+        path, above = pending.pop()
+        real = os.path.realpath(path)
+        try:
+            with explained(path, "read the folder"), os.scandir(path) as entries:
+                for entry in entries if real not in above else ():
+                    if os.path.isdir(entry):
+                        pending.append((path / entry.name, (*above, real)))
+                    elif not entry.name.startswith(".smvq-"):  # what a killed process was writing
+                        found.append(path / entry.name)
+        except FileError as error:
+            if on_error is None or not above:
+                raise
+            on_error(path, error)
+    return sorted(found)

@@ -4,8 +4,16 @@ from typing import Any
 
 from smvq_torch.bitstream import container
 from smvq_torch.errors import StreamError
+from smvq_torch.files import PathLike, explained
 from smvq_torch.methods.registry import numbered_method
 from smvq_torch.models.store import find_bundled
+
+
+def read_stream(path: PathLike) -> bytes:
+    """A file's bytes, if it starts as a stream does. A large file of another kind is not read."""
+    with explained(path, "read"), open(path, "rb") as file:
+        start = file.read(len(container.MAGIC))
+        return start + file.read() if start == container.MAGIC else start
 
 
 def info(stream: bytes) -> dict[str, Any]:

@@ -62,7 +62,9 @@ OPTIONS = {
         Option("state_size", "M, the size of a state codebook.", int, 1, 1024),
         Option("entropy", "How ranks become bits.", str, choices=("rans", "huffman", "fixed")),
         Option("layout", "Which blocks are basic, and where the waves go.", str, choices=("raster", "diagonal")),
-        Option("escape", "Send a full index when the chosen codeword's Euclidean distance is over this.", float, 0, 1020),
+        Option(
+            "escape", "Send a full index when the chosen codeword's Euclidean distance is over this.", float, 0, 1020
+        ),
         Option("stages", "2 codes each block again, seeing all four neighbours.", int, 1, 2),
         Option("first_stage_size", "M in the first of two stages. 1 sends nothing.", int, 1, 1024),
         Option("high_detail_blocks", "How many blocks of the highest variance become basic.", int, 0, 1 << 30),
@@ -71,7 +73,9 @@ OPTIONS = {
         Option("state_size_16", "M for 16×16 blocks.", int, 1, 256),
         Option("rate_weight", "λ in D + λR: the squared error that one bit is worth.", float, 0, 50000),
         Option("window", "How many codewords around the predicted variance are side-matched.", int, 1, 4096),
-        Option("window_before", "How many of them come before the predicted place. Fitted with the model.", int, 0, 4096),
+        Option(
+            "window_before", "How many of them come before the predicted place. Fitted with the model.", int, 0, 4096
+        ),
         Option("th0", "A block whose edge strength is under this is shade.", float, 0, 1020),
         Option("th1", "The share of AC energy that makes a vertical or horizontal edge.", float, 0, 1),
         Option("th2", "The imbalance under which an edge is diagonal.", float, 0, 1),

@@ -35,7 +35,9 @@ def check_size(width: int, height: int, max_pixels: int | None) -> None:
     if max(width, height) > MAX_SIDE or width * height > _HARD_PIXEL_LIMIT:
         raise LimitError(f"{width}×{height} is more than the format holds: {MAX_SIDE:,} a side and 2**34 pixels")
     if width * height > limit:
-        raise LimitError(f"{width}×{height} is over the limit of {limit:,} pixels; raise it with max_pixels (--max-pixels)")
+        raise LimitError(
+            f"{width}×{height} is over the limit of {limit:,} pixels; raise it with max_pixels (--max-pixels)"
+        )
 
 
 def _varint(value: int) -> bytes:
@@ -48,7 +50,15 @@ def _varint(value: int) -> bytes:
 
 
 def pack(stream: Stream) -> bytes:
-    numbers = (VERSION, stream.method, len(stream.options), *stream.options, stream.width, stream.height, stream.channels)
+    numbers = (
+        VERSION,
+        stream.method,
+        len(stream.options),
+        *stream.options,
+        stream.width,
+        stream.height,
+        stream.channels,
+    )
     parts = [MAGIC, *map(_varint, numbers), stream.model]
     chunks = [(PROFILE, stream.profile), (ALPHA, stream.alpha), *((CODE, code) for code in stream.codes)]
     present = [(tag, data) for tag, data in chunks if data is not None]

@@ -1,6 +1,6 @@
 """The entropy code of `learned`: for each block its gain, its basis and 64 levels, in one rANS code for a picture."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from smvq_torch.core.jit import helper, inline, kernel
 from smvq_torch.core.lattice import GAINS, NEXT_STATE, TOKEN_BASE, TOKEN_OF, TOKEN_RAW_BITS, Lattices
 from smvq_torch.errors import StreamError
 
-_WORDS_PER_BLOCK = 2 + 2 * 64  # a word at most for each symbol
+Plane = tuple[Lattices, np.ndarray, np.ndarray, np.ndarray]  # with logits, entries and levels, by slot
+_SYMBOLS_PER_BLOCK, _CHUNK = 2 + 2 * 64, 2048
 
 
 @helper
@@ -34,38 +35,49 @@ def _start(sums: np.ndarray, count: int, symbol: int) -> int:
 
 
 @kernel
-def _write(
+def _intervals(
     lattices: Lattices,
     exp2: np.ndarray,
     logits: np.ndarray,
     entries: np.ndarray,
     levels: np.ndarray,
     slots: np.ndarray,
-    state: int,
-    buffer: np.ndarray,
-) -> tuple[int, int]:
-    sums, tables, position = np.empty(len(lattices.bases) + 1, np.int64), np.empty(64, np.uint32), len(buffer)
-    for slot in slots[::-1]:
+    intervals: np.ndarray,
+) -> int:
+    """Fill `intervals` with each symbol's start and frequency. Returns how many there are."""
+    sums, filled = np.empty(len(lattices.bases) + 1, np.int64), 0
+    for slot in slots:
         gain, basis = np.int64(entries[slot, 0]), np.int64(entries[slot, 1])
-        if gain:
-            trellis = 0
-            for k in range(64):
-                tables[k] = 2 * lattices.buckets[basis, gain, k] + (trellis & 1)
-                trellis = NEXT_STATE[trellis, levels[slot, k] & 1]
-            for k in range(63, -1, -1):
-                level = abs(np.int64(levels[slot, k]))
-                token = TOKEN_OF[level]
-                if token:
-                    shift = PROBABILITY_BITS - 1 - TOKEN_RAW_BITS[token]
-                    raw = 2 * (level - TOKEN_BASE[token]) + (levels[slot, k] < 0)
-                    state, position = put(state, position, buffer, raw << shift, 1 << shift)
-                start = np.int64(lattices.starts[tables[k], token])
-                state, position = put(state, position, buffer, start, lattices.starts[tables[k], token + 1] - start)
-        for part in range(1 if gain else 0, -1, -1):
+        for part in range(2 if gain else 1):
             count = _accumulate(logits[slot], gain * part, lattices.basis_bias, exp2, sums)
             symbol = basis if part else gain
             start = _start(sums, count, symbol)
-            state, position = put(state, position, buffer, start, _start(sums, count, symbol + 1) - start)
+            intervals[filled, 0], intervals[filled, 1] = start, _start(sums, count, symbol + 1) - start
+            filled += 1
+        trellis = 0
+        for k in range(64 if gain else 0):
+            table, level = (
+                np.uint32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)),
+                abs(np.int64(levels[slot, k])),
+            )
+            token = TOKEN_OF[level]
+            start = lattices.starts[table, token]
+            intervals[filled, 0], intervals[filled, 1] = start, lattices.starts[table, token + 1] - start
+            filled += 1
+            if token:
+                shift = PROBABILITY_BITS - 1 - TOKEN_RAW_BITS[token]
+                raw = 2 * (level - TOKEN_BASE[token]) + (levels[slot, k] < 0)
+                intervals[filled, 0], intervals[filled, 1] = raw << shift, 1 << shift
+                filled += 1
+            trellis = NEXT_STATE[trellis, level & 1]
+    return filled
+
+
+@kernel
+def _write(intervals: np.ndarray, state: int, buffer: np.ndarray) -> tuple[int, int]:
+    position = len(buffer)
+    for k in range(len(intervals) - 1, -1, -1):
+        state, position = put(state, position, buffer, np.int64(intervals[k, 0]), np.int64(intervals[k, 1]))
     return state, position
 
 
@@ -121,16 +133,21 @@ def _read(
     return -1
 
 
-def write_picture(planes: Sequence[tuple[Lattices, np.ndarray, np.ndarray, np.ndarray]], slots: np.ndarray) -> bytes:
-    """planes: (lattices, logits, entries, levels), by slot. slots: those of one picture, in order."""
-    chunk, state, parts = 4096, rans.LOW, []
-    buffer = np.empty(_WORDS_PER_BLOCK * min(chunk, len(slots)) + 1, np.uint16)
-    for lattices, *blocks in reversed(planes):
-        for first in reversed(range(0, len(slots), chunk)):
-            logits, entries, levels = blocks
-            some = slots[first : first + chunk]
-            state, position = _write(lattices, exp2_table(), logits, entries, levels, some, state, buffer)
-            parts.append(buffer[position:].copy())
+def intervals_backwards(planes: Sequence[Plane], slots: np.ndarray) -> Iterator[np.ndarray]:
+    """The (start, frequency) of one picture's symbols, in chunks, the last chunk first. `slots` are the picture's."""
+    for lattices, logits, entries, levels in reversed(planes):
+        for first in reversed(range(0, len(slots), _CHUNK)):
+            some = slots[first : first + _CHUNK]
+            intervals = np.empty((_SYMBOLS_PER_BLOCK * len(some), 2), np.uint16)
+            yield intervals[: _intervals(lattices, exp2_table(), logits, entries, levels, some, intervals)]
+
+
+def write_picture(planes: Sequence[Plane], slots: np.ndarray) -> bytes:
+    state, parts = rans.LOW, []
+    for intervals in intervals_backwards(planes, slots):
+        buffer = np.empty(len(intervals) + 1, np.uint16)
+        state, position = _write(intervals, state, buffer)
+        parts.append(buffer[position:].copy())
     return rans.seal(state, np.concatenate(parts[::-1]))
 
 

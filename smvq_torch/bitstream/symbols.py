@@ -34,7 +34,13 @@ def best_table(bits: np.ndarray, symbols: np.ndarray) -> int:
 
 @kernel
 def _write_rans(
-    start: np.ndarray, frequency: np.ndarray, number: int, symbols: np.ndarray, buffer: np.ndarray, state: int, position: int
+    start: np.ndarray,
+    frequency: np.ndarray,
+    number: int,
+    symbols: np.ndarray,
+    buffer: np.ndarray,
+    state: int,
+    position: int,
 ) -> tuple[int, int]:
     for k in range(len(symbols) - 1, -1, -1):
         symbol = symbols[np.uint64(k)]
@@ -77,8 +83,18 @@ class Writer:
         """The numbers of two tables, then symbols from both alphabets; the second's are numbered after the first's."""
         size = first.start.shape[1]
         parts = (first, symbols[symbols < size]), (second, symbols[symbols >= size] - size)
-        starts, sizes = zip(*(self._add(bank, best_table(bank.bits, own), NO_SYMBOLS) for bank, own in parts), strict=True)
+        starts, sizes = zip(
+            *(self._add(bank, best_table(bank.bits, own), NO_SYMBOLS) for bank, own in parts), strict=True
+        )
         self._runs.append((np.concatenate(starts), np.concatenate(sizes), -1, symbols))
+
+    def probabilities(self) -> np.ndarray:
+        """The probability under which each symbol and each table's number is coded."""
+        parts = [np.zeros(0)]
+        for _, sizes, number, symbols in self._runs:
+            table = sizes / TOTAL if self.entropy == "rans" else 2.0 ** -(sizes >> 8)
+            parts += [np.full(int(number >= 0), 1 / 256), table[symbols]]
+        return np.concatenate(parts)
 
     def finish(self) -> bytes:
         words = sum(len(run[3]) + 1 for run in self._runs) + 2
@@ -175,7 +191,9 @@ class ReaderGroup:
         sizes = [len(reader.data) * (16 if reader.state == PREFIX else 1) for reader in readers]
         self.origins = [0, *itertools.accumulate(sizes[:-1])]
         rows = zip(readers, self.origins, tables, strict=True)
-        self.cursors = np.array([[reader.state, origin + reader.position, *own] for reader, origin, own in rows], np.int64)
+        self.cursors = np.array(
+            [[reader.state, origin + reader.position, *own] for reader, origin, own in rows], np.int64
+        )
 
     def release(self) -> None:
         for reader, origin, cursor in zip(self.readers, self.origins, self.cursors.tolist(), strict=True):

@@ -6,7 +6,9 @@ from torch import Tensor
 
 from smvq_torch.core.states import COMPLEX, DIAGONAL, HORIZONTAL, SHADE, VERTICAL
 
-_ROWS = np.array([[2048, 2048, 2048, 2048], [2676, 1108, -1108, -2676], [2048, -2048, -2048, 2048], [1108, -2676, 2676, -1108]])
+_ROWS = np.array(
+    [[2048, 2048, 2048, 2048], [2676, 1108, -1108, -2676], [2048, -2048, -2048, 2048], [1108, -2676, 2676, -1108]]
+)
 DCT = np.kron(_ROWS, _ROWS)  # × 2**24. Coefficient 4 i + j has vertical frequency i and horizontal frequency j.
 AC_NORM_LIMIT = 520  # no block of pixels has more AC energy than 510²
 
@@ -46,7 +48,7 @@ def edge_classes(codebook: np.ndarray, th0: int, th1: int, th2: int) -> np.ndarr
 
 
 def frequency_matching(codebook: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Equations 6 and 7, (state block, candidate). The state block's AC energy scales a whole row, so it is left out."""
+    """Equations 6 and 7, (state block, candidate). The divisor of 7 scales a whole row, so it is left out."""
     words, costs = torch.from_numpy(codebook).double(), np.zeros((len(codebook),) * 2, np.int64)
     for kind, chosen in STATE_COEFFICIENTS.items():
         differences = words[torch.from_numpy(classes == kind)][:, None, chosen] - words[:, chosen]

@@ -1,6 +1,6 @@
 """Side distortions, as tables of integer costs: one row for each neighbour codeword, one column for each candidate.
 
-    n[3] n[2] n[1] n[0] | y[0] y[1]        lines of pixels, counted away from the boundary
+n[3] n[2] n[1] n[0] | y[0] y[1]        lines of pixels, counted away from the boundary
 """
 
 from collections.abc import Callable, Sequence
@@ -55,7 +55,9 @@ def weighted_side_match(n: Tensor, y: Tensor) -> Tensor:
 Distortion = Callable[[Tensor, Tensor], Tensor]
 
 
-def cost_tables(distortion: Distortion, neighbours: np.ndarray, candidates: np.ndarray, sides: Sequence[int]) -> np.ndarray:
+def cost_tables(
+    distortion: Distortion, neighbours: np.ndarray, candidates: np.ndarray, sides: Sequence[int]
+) -> np.ndarray:
     """int32 (tables, N + 1, candidates), for neighbours (N, 4, 4) and candidates (·, b, b).
 
     Each side has b / 4 tables, one for each neighbour along it. Row N is a missing neighbour, which costs nothing.

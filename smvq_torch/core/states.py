@@ -14,10 +14,6 @@ TABLE_BYTES = 300 << 20  # a larger table of state codebooks is not kept: blocks
 SHADE, VERTICAL, HORIZONTAL, DIAGONAL, COMPLEX, ABSENT = range(6)
 
 
-def _nothing(dtype: type, dimensions: int) -> np.ndarray:
-    return field(default_factory=lambda: np.zeros((0,) * dimensions, dtype))
-
-
 @dataclass(frozen=True, eq=False)
 class StateRule:
     """The state codebook is the `size` codewords of least cost, sorted by cost and then by index.
@@ -31,10 +27,10 @@ class StateRule:
     size: int
     # Only the `window` codewords from window_start[a, b] on may be chosen.
     window: int = 0
-    window_start: np.ndarray = _nothing(np.int16, 2)
+    window_start: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int16))
     # With edge classes, (a, b) are the state blocks among four neighbours, and the lesser of their costs counts.
-    classes: np.ndarray = _nothing(np.uint8, 1)  # (N + 1,)
-    unlikeness: np.ndarray = _nothing(np.int32, 2)  # (N + 1, N + 1), -1 for a missing neighbour
+    classes: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint8))  # (N + 1,)
+    unlikeness: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int32))  # (N + 1, N + 1), -1 for a missing neighbour
 
     @property
     def states(self) -> int:

@@ -31,7 +31,7 @@ def _sigmoid_table() -> np.ndarray:
 
 
 def predictor_inputs(upper: Tensor, left: Tensor) -> Tensor:
-    """(n, 4, 4) twice -> (n, 17) in 1/16 level: the mean of the nearest two rows and columns, and differences from it."""
+    """(n, 4, 4) twice -> (n, 17) in 1/16 level: the nearest two rows' and columns' mean, and differences from it."""
     pixels = torch.cat([upper[:, 2:].flatten(1), left[:, :, 2:].flatten(1)], 1).long()
     total = pixels.sum(1, keepdim=True)
     return torch.cat([total - 2048, 16 * pixels - total], 1)
@@ -53,4 +53,6 @@ def nearest_place(spreads: Tensor, predicted: Tensor) -> Tensor:
     """In a codebook sorted by variance, the first codeword whose variance is nearest."""
     above = torch.searchsorted(spreads, predicted).clamp(1, len(spreads) - 1)
     lower = spreads[above - 1]
-    return torch.searchsorted(spreads, torch.where(predicted - lower <= spreads[above] - predicted, lower, spreads[above]))
+    return torch.searchsorted(
+        spreads, torch.where(predicted - lower <= spreads[above] - predicted, lower, spreads[above])
+    )

@@ -111,6 +111,12 @@ def _opened(path: PathLike, max_pixels: int | None) -> Iterator[tuple[IO[bytes],
             raise ImageError(f"a damaged image ({error})") from None
 
 
+def stored_size(path: PathLike, max_pixels: int | None = None) -> tuple[int, int]:
+    """Width and height from the header alone, before any EXIF orientation."""
+    with _opened(path, max_pixels) as (_, image):
+        return image.size
+
+
 def read_picture(path: PathLike, max_pixels: int | None = None) -> Picture:
     with _opened(path, max_pixels) as (file, image):
         if image.format != "PNG":

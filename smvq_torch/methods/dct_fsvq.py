@@ -1,7 +1,7 @@
 """Finite-state VQ with states from edges in the DCT domain (Kim and Ko §2).
 
-    NW N NE        One or two of these are the state blocks, chosen by their edge classes. They take turns to fill the
-    W  X           state codebook, and the first predicts the DC.
+NW N NE        One or two of these are the state blocks, chosen by their edge classes. They take turns to fill the
+W  X           state codebook, and the first predicts the DC.
 """
 
 from collections.abc import Sequence
@@ -74,7 +74,12 @@ def _predict_dc(
         if slot < basic:
             source = min(around[0], around[1])
         else:
-            words = index[np.uint32(around[0])], index[np.uint32(around[1])], index[np.uint32(around[2])], index[np.uint32(around[3])]
+            words = (
+                index[np.uint32(around[0])],
+                index[np.uint32(around[1])],
+                index[np.uint32(around[2])],
+                index[np.uint32(around[3])],
+            )
             source = around[np.uint32(state_blocks(classes, unlikeness, words)[0])]
         predicted = levels[np.uint32(source)]
         if decoding:
@@ -99,23 +104,40 @@ class DCTFSVQ(Published):
     def _parts(self, book: Book) -> tuple[StateRule, RankCode, Bank]:
         entropy, size, step = self.options["entropy"], self.options["state_size"], self.options["thd"]
         rule = _rule(book, size, *(thousandths(self.options[name]) for name in ("th0", "th1", "th2")))
-        code = RankCode(book.rank_bank(entropy, size), book.bank(entropy, len(book.words), "dct.indices"), flag_bank(entropy))
+        code = RankCode(
+            book.rank_bank(entropy, size), book.bank(entropy, len(book.words), "dct.indices"), flag_bank(entropy)
+        )
         # The paper's fixed-length system, too, has a Huffman code for the DC.
-        return rule, code, book.bank("rans" if entropy == "rans" else "huffman", (2040 + step) // (2 * step) + 1, "dct.dc")
+        return (
+            rule,
+            code,
+            book.bank("rans" if entropy == "rans" else "huffman", (2040 + step) // (2 * step) + 1, "dct.dc"),
+        )
 
     @staticmethod
-    def _dc(rule: StateRule, schedule: Schedule, index: np.ndarray, bank: Bank, known: np.ndarray, decoding: bool) -> np.ndarray:
+    def _dc(
+        rule: StateRule, schedule: Schedule, index: np.ndarray, bank: Bank, known: np.ndarray, decoding: bool
+    ) -> np.ndarray:
         count = bank.start.shape[1]
         levels = np.full(schedule.size + 1, count // 2, np.int16)
         if not decoding:
             levels[:-1] = known
-        symbols, index = known if decoding else np.empty(schedule.size, np.uint16), np.append(index, np.uint16(len(rule.codebook)))
-        _predict_dc(rule.classes, rule.unlikeness, schedule.neighbours, index, schedule.basic, count, decoding, levels, symbols)
+        symbols, index = (
+            known if decoding else np.empty(schedule.size, np.uint16),
+            np.append(index, np.uint16(len(rule.codebook))),
+        )
+        _predict_dc(
+            rule.classes, rule.unlikeness, schedule.neighbours, index, schedule.basic, count, decoding, levels, symbols
+        )
         return levels[:-1] if decoding else symbols
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+    ) -> None:
         (rule, code, bank), step = self._parts(book), self.options["thd"]
-        index = encode_waves(backend, rule, _search(self.options["ths"]), code, schedule, dct.ac_coefficients(blocks), writers)
+        index = encode_waves(
+            backend, rule, _search(self.options["ths"]), code, schedule, dct.ac_coefficients(blocks), writers
+        )
         # Every prediction is a whole number of steps, so quantising its error is rounding the DC itself.
         levels = ((blocks.sum(1, dtype=torch.int32) + 2 * step) // (4 * step)).cpu().numpy()
         symbols = self._dc(rule, schedule, index, bank, levels, decoding=False)
@@ -127,6 +149,8 @@ class DCTFSVQ(Published):
     ) -> list[Tensor]:
         rule, code, bank = self._parts(book)
         index = decode_waves(backend, rule, code, schedule, readers)
-        symbols = schedule.merge([reader.read(bank, at.size) for reader, at in zip(readers, schedule.slot_at, strict=True)])
+        symbols = schedule.merge(
+            [reader.read(bank, at.size) for reader, at in zip(readers, schedule.slot_at, strict=True)]
+        )
         levels = self._dc(rule, schedule, index, bank, symbols, decoding=True)
         return backend.paint(_codebook(book)[1], index, schedule, sizes, levels * (4 * self.options["thd"]) + 8)

@@ -18,7 +18,9 @@ def _search(book: Book, size: int, rate_weight: float, escape: float | None) -> 
     """R comes from the probabilities that were trained under the nearest λ."""
     counts = book.counts("constrained", size)
     if len(counts) != len(RATE_WEIGHTS):
-        raise ModelError(f"{book.model.name}: has no rank probabilities for ecgmvq; make them with `smvq train codebook`")
+        raise ModelError(
+            f"{book.model.name}: has no rank probabilities for ecgmvq; make them with `smvq train codebook`"
+        )
     weight = thousandths(rate_weight)
     nearest = int(np.abs(1000 * np.array(RATE_WEIGHTS) - weight).argmin())
     penalties = code_lengths(normalise(counts[nearest])).astype(np.int64) * weight // 256_000
@@ -31,4 +33,6 @@ class ECGMVQ(GMVQ):
 
     def code(self, book: Book) -> RankCode:
         size = self.options["state_size"]
-        return super().code(book)._replace(ranks=book.bank(self.options["entropy"], size, rank_name(size), "constrained"))
+        return (
+            super().code(book)._replace(ranks=book.bank(self.options["entropy"], size, rank_name(size), "constrained"))
+        )

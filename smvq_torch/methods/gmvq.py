@@ -1,6 +1,6 @@
 """Gradient match (ECGMVQ 1998 §2.2).
 
-    l l | X X        The step across the boundary should equal the step before it, and the step after it.
+l l | X X        The step across the boundary should equal the step before it, and the step after it.
 """
 
 from smvq_torch.core.distortions import gradient_match

@@ -1,7 +1,7 @@
 """Indicator elimination (Chang, Chou and Lin 2013).
 
-      U
-    L X → R        X's index also tells whether R escapes: X sends its codeword, or that codeword's unlike partner.
+  U
+L X → R        X's index also tells whether R escapes: X sends its codeword, or that codeword's unlike partner.
 """
 
 from collections.abc import Sequence
@@ -60,7 +60,9 @@ class IESMVQ(SideMatch):
         entropy, size = self.options["entropy"], self.options["state_size"]
         return book.bank(entropy, size, f"hidden.{rank_name(size)}"), book.index_bank(entropy), flag_bank(entropy)
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+    ) -> None:
         rule, (ranks, indices, flags) = self.rule(book), self._banks(book)
         coder = backend.state_coder(rule, _search(rule.size, self.options["escape"]), schedule, blocks, None)
         run_waves(coder, coder.waves())
@@ -68,8 +70,12 @@ class IESMVQ(SideMatch):
         chunk = (1 << 23) // len(book.words)
         for start in range(schedule.basic, schedule.size, chunk):
             part = slice(start, min(start + chunk, schedule.size))
-            indicators.hide(rule.costs, coder.expose(part, coder.state(part)), symbols, _following(schedule), start, sent)
-        for writer, slots, slot_at, basic in zip(writers, schedule.slots, schedule.slot_at, schedule.plane_basic, strict=True):
+            indicators.hide(
+                rule.costs, coder.expose(part, coder.state(part)), symbols, _following(schedule), start, sent
+            )
+        for writer, slots, slot_at, basic in zip(
+            writers, schedule.slots, schedule.slot_at, schedule.plane_basic, strict=True
+        ):
             writer.write(indices, symbols[slots][:basic] - rule.size)
             writer.write(flags, (symbols[slot_at[1:, 1:2].ravel()] < rule.size).astype(np.uint16))  # type I blocks
             places = sent[slots][basic:].ravel()

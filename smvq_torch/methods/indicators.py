@@ -1,6 +1,6 @@
 """Chang's declustering (§3.1), and the hiding (§3.2) and extraction (§3.3) of indicators. Host code.
 
-A block's *place* is its rank in the state codebook if its indicator is 1, and its index in the main codebook if it is 0.
+A block's *place* is its rank in the state codebook if its indicator is 1, and else its index in the main codebook.
 `exposed` rows are (upper codeword, left codeword, state codebook...), and `following` is the right neighbour's slot.
 """
 

@@ -1,7 +1,7 @@
 """`learned`: this project's own codec. See docs/learned.md.
 
-    corner  upper  upper right        A network reads these four decoded 8×8 blocks. It predicts X, and gives each entry
-     left     X                       a probability. An entry is a basis and a variance for each coefficient.
+corner  upper  upper right        A network reads these four decoded 8×8 blocks. It predicts X, and gives each entry
+ left     X                       a probability. An entry is a basis and a variance for each coefficient.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,9 @@ from smvq_torch.backends import Backend
 from smvq_torch.backends.base import LatticeCoder
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import Stream
+from smvq_torch.bitstream.lattice_code import intervals_backwards
 from smvq_torch.codec import Codec, Codes, expect_codes
+from smvq_torch.core.fixed_point import TOTAL
 from smvq_torch.core.lattice import MAX_STEP, MIN_STEP
 from smvq_torch.errors import OptionError, StreamError
 from smvq_torch.images.picture import Picture
@@ -45,6 +47,10 @@ class Learned(Codec):
         learned_model(model)
         return model, options | ({"quality": None} if "bpp" in given else {})
 
+    @property
+    def code_overhead(self) -> int:
+        return super().code_overhead + 2  # the step
+
     def _coder(self, backend: Backend, shapes: Sequence[tuple[int, ...]], steps: Sequence[int]) -> LatticeCoder:
         weights = backend.lattice_weights(learned_model(self.model))
         return backend.lattice_coder(weights, lattice_schedule(shapes), shapes[0][0], np.array(steps, np.int64))
@@ -69,6 +75,13 @@ class Learned(Codec):
             for number, codes in zip(pending, tried, strict=True):
                 searches[number].record(len(container.pack(frames[number]._replace(codes=codes))), codes)
         return [search.result() for search in searches]
+
+    def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
+        coder = self._coder(backend, [pixels.shape], [int.from_bytes(stream.codes[0][:2], "little")])
+        coder.load([pixels])
+        planes = search_planes(coder, learned_model(self.model), self.options["effort"])
+        chunks = list(intervals_backwards(planes, np.arange(coder.schedule.size, dtype=np.int32)))
+        return np.concatenate(chunks[::-1])[:, 1] / TOTAL
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         steps = []

@@ -1,9 +1,9 @@
 """Side match within a window of the codebook, placed by a neural variance predictor (Zhang §3).
 
-        u u u u
-        u u u u      The network reads these 16 pixels, so its answer depends on the two neighbours' codewords alone,
-    l l X X X X      and each state's window is found once.
-    l l X X X X
+    u u u u
+    u u u u      The network reads these 16 pixels, so its answer depends on the two neighbours' codewords alone,
+l l X X X X      and each state's window is found once.
+l l X X X X
 """
 
 import dataclasses
@@ -59,7 +59,9 @@ class NNSMVQ(SideMatch):
         if options["window_before"] is None:
             options["window_before"] = model.number("window_before", 0, FITTED_WINDOW - 1) * window // FITTED_WINDOW
         if options["state_size"] > window:
-            raise OptionError(f"state_size={options['state_size']} is larger than the window of {window} that it is chosen from")
+            raise OptionError(
+                f"state_size={options['state_size']} is larger than the window of {window} that it is chosen from"
+            )
         if options["window_before"] >= window:
             raise OptionError(f"window_before={options['window_before']} must be less than window={window}")
         return model, options

@@ -74,7 +74,9 @@ def encode_waves(
     return index
 
 
-def decode_waves(backend: Backend, rule: StateRule, code: RankCode, schedule: Schedule, readers: Sequence[Reader]) -> np.ndarray:
+def decode_waves(
+    backend: Backend, rule: StateRule, code: RankCode, schedule: Schedule, readers: Sequence[Reader]
+) -> np.ndarray:
     planes = zip(readers, schedule.slot_at, schedule.plane_basic, strict=True)
     symbols = schedule.merge([code.read(reader, slot_at.size, basic) for reader, slot_at, basic in planes])
     coder = backend.state_coder(rule, PLAIN, schedule, None, symbols)

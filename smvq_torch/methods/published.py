@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,7 +54,9 @@ class Published(Codec):
         """uint8 (N, 4, 4): a copy of the grey or luma super codebook, in the order that this method indexes it."""
         return torch.tensor(self.book("luma").pixels, device=self.device)
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+    ) -> None:
         raise NotImplementedError
 
     def decode_planes(
@@ -64,12 +67,18 @@ class Published(Codec):
     def schedule(self, shapes: Sequence[tuple[int, ...]]) -> Schedule:
         return schedule_for(self.layout, tuple(grid_of(shape, 4) for shape in shapes))
 
-    def write_planes(self, backend: Backend, kind: str, planes: Sequence[Tensor]) -> list[Writer]:
+    def _write_planes(self, backend: Backend, kind: str, planes: Sequence[Tensor]) -> list[Writer]:
         writers = [Writer(self.options["entropy"]) for _ in planes]
         if planes:
             schedule = self.schedule([plane.shape for plane in planes])
             self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
         return writers
+
+    def _write_pictures(self, backend: Backend, pictures: Sequence[Tensor]) -> list[list[Writer]]:
+        split = [backend.to_ycbcr(pixels) if len(pixels) == 3 else [pixels[0]] for pixels in pictures]
+        luma = self._write_planes(backend, "luma", [planes[0] for planes in split])
+        chroma = iter(self._write_planes(backend, "chroma", [plane for planes in split for plane in planes[1:]]))
+        return [[writer, *(next(chroma) for _ in planes[1:])] for writer, planes in zip(luma, split, strict=True)]
 
     def _read_planes(self, backend: Backend, kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Tensor]:
         if not codes:
@@ -81,16 +90,14 @@ class Published(Codec):
         return planes
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[Codes]:
-        def encode(some: Sequence[Picture]) -> list[Codes]:
-            split = [backend.to_ycbcr(p.pixels) if len(p.pixels) == 3 else [p.pixels[0]] for p in some]
-            luma = self.write_planes(backend, "luma", [planes[0] for planes in split])
-            chroma = iter(self.write_planes(backend, "chroma", [plane for planes in split for plane in planes[1:]]))
-            return [
-                (writer.finish(), *(next(chroma).finish() for _ in planes[1:]))
-                for writer, planes in zip(luma, split, strict=True)
-            ]
+        def encode(some: Sequence[Tensor]) -> list[Codes]:
+            return [tuple(writer.finish() for writer in writers) for writers in self._write_pictures(backend, some)]
 
-        return backend.map(encode, pictures)
+        return backend.map(encode, [picture.pixels for picture in pictures])
+
+    def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
+        [writers] = backend.map(lambda some: self._write_pictures(backend, some), [pixels])
+        return np.concatenate([writer.probabilities() for writer in writers])
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         def decode(some: Sequence[Stream]) -> list[Tensor]:

@@ -1,5 +1,6 @@
 """From `quality` or `bpp` to the step of `learned`, in integer arithmetic so that every machine picks the same."""
 
+import itertools
 import math
 from fractions import Fraction
 
@@ -26,7 +27,9 @@ def _exp2(logarithm: int) -> int:
 
 
 def step_for_quality(quality: int) -> int:
-    (low, coarse), (high, fine) = next(pair for pair in zip(_ANCHORS, _ANCHORS[1:], strict=False) if quality <= pair[1][0])
+    (low, coarse), (high, fine) = next(
+        pair for pair in itertools.pairwise(_ANCHORS) if quality <= pair[1][0]
+    )
     return _exp2((_log2(coarse) * (high - quality) + _log2(fine) * (quality - low)) // (high - low))
 
 
@@ -73,5 +76,7 @@ class StepSearch:
     def result(self) -> tuple[bytes, ...]:
         if self.best is None:
             least = math.ceil(Fraction(80000 * self.sizes[max(self.sizes)], self.pixels)) / 10000
-            raise OptionError(f"bpp={float(self.bpp):g} cannot be met for this image; the least that can is {least:.4f}")
+            raise OptionError(
+                f"bpp={float(self.bpp):g} cannot be met for this image; the least that can is {least:.4f}"
+            )
         return self.best[1]

@@ -63,20 +63,21 @@ _YANG = "S.-B. Yang, Smooth side-match weighted vector quantiser with variable b
 _GRADIENT = "Entropy-constrained gradient-match VQ (ECGMVQ), 1998"
 _ZHANG = "S. Zhang, Side-match vector quantizers using neural network based variance predictor for image coding"
 _KIM_KO = "Y. T. Kim and H. H. Ko, Image coding using FSVQ with dynamic states according to the edges in the DCT domain"
-_CHANG = "Chang and others, indicator elimination for SMVQ, 2013"
+_CHANG = "C.-C. Chang, Y.-C. Chou and C.-Y. Lin, An indicator elimination method for side-match VQ, 2013"
 _STAGES = {"stages": 1, "first_stage_size": None}
 _MERGING = {"high_detail_blocks": 128, "low_detail": 0.2, "state_size_8": 4, "state_size_16": 4}
 _EDGES = {"th0": 30.0, "th1": 0.8, "th2": 0.3, "thd": 30, "ths": 200.0}
 
 # fmt: off
 METHODS = {method.name: method for method in (
-    Method(12, "learned", "learned:Learned", "this project", "Side match with every part learned. The one to store pictures with.",
+    Method(12, "learned", "learned:Learned", "this project", "Side match with every part learned.",
            {"quality": 70, "bpp": None, "effort": 3}),
     Method(1, "vq", "vq:VQ", "Y. Linde, A. Buzo and R. M. Gray, An algorithm for vector quantizer design, 1980",
            "Exhaustive search.", {"codebook_size": 256, "entropy": "rans"}),
     Method(2, "smvq", "smvq:SMVQ", _KIM, "Side match.", _waves(256, 16, "raster", **_STAGES)),
     Method(3, "ssmvq", "ssmvq:SSMVQ", _YANG, "Smooth side match.", _waves(1024, 8, "diagonal", **_STAGES)),
-    Method(4, "ssmwvq1", "ssmwvq1:SSMWVQ1", _YANG, "Neighbours weighted by their smoothness.", _waves(1024, 8, "diagonal")),
+    Method(4, "ssmwvq1", "ssmwvq1:SSMWVQ1", _YANG, "Neighbours weighted by their smoothness.",
+           _waves(1024, 8, "diagonal")),
     Method(5, "ssmwvq2", "ssmwvq2:SSMWVQ2", _YANG, "Two stages; the second sees all four neighbours.",
            _waves(1024, 8, "diagonal", first_stage_size=8)),
     Method(6, "ssmwvq3", "ssmwvq3:SSMWVQ3", _YANG, "Two stages, with high-detail basic blocks and merged flat ones.",
@@ -86,8 +87,10 @@ METHODS = {method.name: method for method in (
            _waves(512, 256, "raster", rate_weight=100.0)),
     Method(9, "nn-smvq", "nn_smvq:NNSMVQ", _ZHANG, "A predicted variance narrows the candidates.",
            _sizes(256, 8, escape=60.0, window=60, window_before=None)),
-    Method(10, "dct-fsvq", "dct_fsvq:DCTFSVQ", _KIM_KO, "States from edge classes in the DCT domain.", _sizes(256, 16, **_EDGES)),
-    Method(11, "ie-smvq", "ie_smvq:IESMVQ", _CHANG, "Hides the escape flags in the indices.", _sizes(256, 8, escape=20.0)),
+    Method(10, "dct-fsvq", "dct_fsvq:DCTFSVQ", _KIM_KO, "States from edge classes in the DCT domain.",
+           _sizes(256, 16, **_EDGES)),
+    Method(11, "ie-smvq", "ie_smvq:IESMVQ", _CHANG, "Hides the escape flags in the indices.",
+           _sizes(256, 8, escape=20.0)),
 )}
 # fmt: on
 

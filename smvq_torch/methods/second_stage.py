@@ -23,7 +23,9 @@ class Surrounded(NamedTuple):
     counts: list[int]  # for each plane
 
 
-def surrounded(schedule: Schedule, index: np.ndarray, missing: int, corners: Sequence[np.ndarray], side: int = 1) -> Surrounded:
+def surrounded(
+    schedule: Schedule, index: np.ndarray, missing: int, corners: Sequence[np.ndarray], side: int = 1
+) -> Surrounded:
     """corners: for each plane, a mask of the groups' upper left blocks."""
     slots, around, step = [], [], np.arange(side)
     for slot_at, mask in zip(schedule.slot_at, corners, strict=True):
@@ -39,7 +41,9 @@ def surrounded(schedule: Schedule, index: np.ndarray, missing: int, corners: Seq
 
 def gather_blocks(blocks: Tensor, slots: np.ndarray) -> Tensor:
     """(k, 16 side²): a group's 4×4 blocks one after another."""
-    return blocks.index_select(0, torch.from_numpy(slots.ravel()).to(blocks.device)).view(len(slots), 16 * slots.shape[1])
+    return blocks.index_select(0, torch.from_numpy(slots.ravel()).to(blocks.device)).view(
+        len(slots), 16 * slots.shape[1]
+    )
 
 
 def encode_surrounded(
@@ -53,13 +57,20 @@ def encode_surrounded(
     writers: Sequence[Writer],
 ) -> None:
     if len(groups.slots):
-        symbols, _ = backend.code_surrounded(rule, search, groups.around, own, gather_blocks(blocks, groups.slots), None)
+        symbols, _ = backend.code_surrounded(
+            rule, search, groups.around, own, gather_blocks(blocks, groups.slots), None
+        )
         for writer, part in zip(writers, np.split(symbols, np.cumsum(groups.counts[:-1], dtype=int)), strict=True):
             code.write(writer, part)
 
 
 def decode_surrounded(
-    backend: Backend, rule: StateRule, code: RankCode, groups: Surrounded, own: np.ndarray | None, readers: Sequence[Reader]
+    backend: Backend,
+    rule: StateRule,
+    code: RankCode,
+    groups: Surrounded,
+    own: np.ndarray | None,
+    readers: Sequence[Reader],
 ) -> np.ndarray:
     symbols = np.concatenate([code.read(reader, count) for reader, count in zip(readers, groups.counts, strict=True)])
     return backend.code_surrounded(rule, PLAIN, groups.around, own, None, symbols)[1] if len(symbols) else symbols

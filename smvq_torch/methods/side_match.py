@@ -40,19 +40,25 @@ class SideMatch(Published):
         return self.options.get("first_stage_size") is not None
 
     def rule(self, book: Book) -> StateRule:
-        return book.rule(type(self).distortion, "surrounded" if self.two_stages else self.layout, self.options["state_size"])
+        return book.rule(
+            type(self).distortion, "surrounded" if self.two_stages else self.layout, self.options["state_size"]
+        )
 
     def search(self, book: Book) -> Search:
         return escape_search(self.options["escape"])
 
     def code(self, book: Book) -> RankCode:
-        return RankCode.of(book, self.options["entropy"], self.options["state_size"], self.options["escape"] is not None)
+        return RankCode.of(
+            book, self.options["entropy"], self.options["state_size"], self.options["escape"] is not None
+        )
 
     def _first_stage(self, book: Book) -> tuple[StateRule, RankCode]:
         size = self.options["first_stage_size"]
         return book.rule(type(self).distortion, self.layout, size), RankCode.of(book, self.options["entropy"], size)
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+    ) -> None:
         if not self.two_stages:
             encode_waves(backend, self.rule(book), self.search(book), self.code(book), schedule, blocks, writers)
             return

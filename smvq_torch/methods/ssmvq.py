@@ -1,6 +1,6 @@
 """Smooth side match (Yang 2005 §2.2, with equal weights).
 
-    l l | X X        The step across the boundary should be the mean of the steps on either side of it.
+l l | X X        The step across the boundary should be the mean of the steps on either side of it.
 """
 
 from smvq_torch.core.distortions import smooth_side_match

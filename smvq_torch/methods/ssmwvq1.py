@@ -1,8 +1,8 @@
 """Smooth side match, each neighbour weighted by its own smoothness (Yang 2005 §3.1).
 
-    B ← X            The diagonal is basic. Above it a block sees its left and lower neighbours,
-    ↑   ↓            and below it its upper and right ones.
-    X → B
+B ← X            The diagonal is basic. Above it a block sees its left and lower neighbours,
+↑   ↓            and below it its upper and right ones.
+X → B
 """
 
 from smvq_torch.core.distortions import weighted_side_match

@@ -1,9 +1,9 @@
 """SSMWVQ(2) with high-detail basic blocks, and flat blocks merged to 16×16 and 8×8 (Yang 2005 §3.3).
 
-      u u
-    l X X r        Both choices follow from the first stage, so they cost no bits. A merged block has a codebook of its
-    l X X r        own, and each 4×4 neighbour along its sides has its own weight.
-      d d
+  u u
+l X X r        Both choices follow from the first stage, so they cost no bits. A merged block has a codebook of its
+l X X r        own, and each 4×4 neighbour along its sides has its own weight.
+  d d
 """
 
 from collections.abc import Sequence
@@ -97,7 +97,9 @@ class SSMWVQ3(SSMWVQ2):
             detailed.append(slot_at.take(chosen))
             corners.append([_merge(is_low.take(words), free, side // 4) for side in LARGE])
         by_size = zip(LARGE, zip(*corners, strict=True), strict=True)
-        return Segments(detailed, [surrounded(schedule, first, len(place), masks, side // 4) for side, masks in by_size], rest)
+        return Segments(
+            detailed, [surrounded(schedule, first, len(place), masks, side // 4) for side, masks in by_size], rest
+        )
 
     def _large(self, book: Book, side: int) -> tuple[StateRule, RankCode]:
         size = self.options[f"state_size_{side}"]
@@ -133,7 +135,9 @@ class SSMWVQ3(SSMWVQ2):
         which: Sequence[np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         segments, bank = self._segments(book, schedule, first), book.index_bank(self.options["entropy"])
-        found = [(slots, reader.read(bank, len(slots))) for reader, slots in zip(readers, segments.detailed, strict=True)]
+        found = [
+            (slots, reader.read(bank, len(slots))) for reader, slots in zip(readers, segments.detailed, strict=True)
+        ]
         words = [book.words]
         for side, groups in zip(LARGE, segments.merged, strict=True):
             rule, code = self._large(book, side)

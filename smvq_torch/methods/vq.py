@@ -15,7 +15,9 @@ from smvq_torch.methods.published import Published
 class VQ(Published):
     layout = "exhaustive"
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+    ) -> None:
         index = backend.search_all(book.exhaustive(), blocks)
         for writer, slots in zip(writers, schedule.slots, strict=True):
             writer.write(book.index_bank(self.options["entropy"]), index[slots])

@@ -103,7 +103,11 @@ def train_codebook(
             except TrainingError:
                 if kind == "luma":
                     raise
-            warnings.warn("the images have too little colour to train on, so chroma uses luma's codebooks", SmvqWarning, stacklevel=3)
+            warnings.warn(
+                "the images have too little colour to train on, so chroma uses luma's codebooks",
+                SmvqWarning,
+                stacklevel=3,
+            )
             planes["chroma"] = planes["luma"]
             return {key.removeprefix("luma."): value for key, value in tensors.items()}
 

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from smvq_torch.backends.torch_backend.blocks import to_blocks
-from smvq_torch.images.colour import to_ycbcr
-
 from smvq_torch.core.threads import parallel_map
 from smvq_torch.errors import FileError, ImageError, NotAnImageError, OptionError, SmvqWarning, TrainingError
 from smvq_torch.files import PathLike, walk
 from smvq_torch.images.batch import Images, as_pictures
+from smvq_torch.images.colour import to_ycbcr
 from smvq_torch.images.io import read_picture
 
 Source = PathLike | Images

@@ -53,7 +53,9 @@ def samples_of(planes: Sequence[Tensor], book: Book, backend: Backend) -> Sample
         index = backend.search_all(book.exhaustive(), blocks).reshape(grid_of(plane.shape, 4))
         upper, left = (torch.from_numpy(book.pixels[words.ravel()]) for words in (index[:-1, 1:], index[1:, :-1]))
         own = blocks.cpu().view(*index.shape, 16)[1:, 1:].flatten(0, 1)
-        source, above, beside = (b.flatten(1).float().sub(b.flatten(1).float().mean(1, True)).square().mean(1) for b in (own, upper, left))
+        source, above, beside = (
+            b.flatten(1).float().sub(b.flatten(1).float().mean(1, True)).square().mean(1) for b in (own, upper, left)
+        )
         parts.append((variance.predictor_inputs(upper, left).short(), source.sqrt(), (above + beside) / 2))
     return Samples(*(torch.cat(column).to(backend.device) for column in zip(*parts, strict=True)))
 
@@ -70,7 +72,7 @@ def predictor_errors(model: Model, samples: Samples) -> dict[str, float]:
 
 
 class FloatPredictor(nn.Module):
-    """Equations 4 and 5: tanh is the bipolar sigmoid with λ = 2. It returns the deviation, as `predict_spread` reads it."""
+    """Equations 4 and 5: tanh is the bipolar sigmoid with λ = 2. It returns the standard deviation."""
 
     input_scale: Tensor
 
@@ -104,7 +106,9 @@ def _fit_window(tensors: dict[str, np.ndarray], planes: Sequence[Tensor], device
     def cost(before: int) -> int:
         codec = create_codec("nn-smvq", model=Model(tensors | _window(before)), entropy="fixed", device=device)
         streams = codec.encode(sources)
-        error = sum(int((a.int() - b.cpu()).square().sum()) for a, b in zip(sources, codec.decode(streams), strict=True))
+        error = sum(
+            int((a.int() - b.cpu()).square().sum()) for a, b in zip(sources, codec.decode(streams), strict=True)
+        )
         return error + _BIT_WORTH * 8 * sum(map(len, streams))
 
     return min(range(6, FITTED_WINDOW, 4), key=cost)
@@ -145,7 +149,9 @@ def train_predictor(
         kept, held = map(planes_by_kind, hold_out(pictures, held_out))
 
         def gather(planes: dict[str, list[Tensor]], kind: str, pixels: int) -> Samples:
-            return samples_of(sample_planes(planes[kind] or planes["luma"], pixels, 256, random), book_of(base, kind, None), backend)
+            return samples_of(
+                sample_planes(planes[kind] or planes["luma"], pixels, 256, random), book_of(base, kind, None), backend
+            )
 
         training = {kind: gather(kept, kind, _PIXELS // (1 if kind == "luma" else 4)) for kind in KINDS}
         if len(training["chroma"].inputs) < _LEAST_BLOCKS:

@@ -26,7 +26,9 @@ class Run:
 
     def __init__(self, output: PathLike | None, force: bool, progress: bool) -> None:
         self.output, self.force, self.progress = output, force, progress and distributed.rank() == 0
-        self.checkpoint, self.plot = (None if output is None else Path(f"{output}.{end}") for end in ("checkpoint", "loss.png"))
+        self.checkpoint, self.plot = (
+            None if output is None else Path(f"{output}.{end}") for end in ("checkpoint", "loss.png")
+        )
         if output is not None:
             check_writable(output, force)
 

@@ -54,7 +54,8 @@ class _Cells:
 
     def split(self, count: int, generator: torch.Generator) -> Tensor:
         """The centroids, with those of the `count` worst cells each parted in two."""
-        worst = self.error.argsort(descending=True, stable=True)[:count]
+        # Distortion alone leaves few codewords for the many flat blocks, where steps between them show most.
+        worst = (self.error * self.count).argsort(descending=True, stable=True)[:count]
         noise = torch.randn(count, self.far.shape[1], generator=generator, dtype=torch.float64).to(self.far.device)
         outward = self.far[worst] - self.centroids[worst]
         nudge = 0.01 * (outward + noise * outward.square().mean(1, keepdim=True).sqrt())
@@ -92,7 +93,7 @@ def _check(vectors: Tensor, size: int, iterations: int) -> None:
 def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 60, shared: bool | None = None) -> Tensor:
     """Train a codebook: float (n, d) -> float (size, d), on the vectors' device.
 
-    The codebook grows by splitting the cells with the most distortion. Lloyd iterations follow each split, and up to
+    The codebook grows by splitting the cells that are fullest and most distorted. Lloyd iterations follow each split, and up to
     `iterations` of them the last. Memory beyond the vectors themselves does not grow with n.
 
     Under `torch.distributed` each process passes its own part of the vectors, and all get the same codebook.
@@ -106,7 +107,9 @@ def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 60, shar
     if shared:
         distinct, count = torch.cat(distributed.gather(distinct)).unique(dim=0), sum(distributed.gather(count))
     if len(distinct) < size:
-        raise TrainingError(f"too few vectors for {size} codewords: there are {count}, of which {len(distinct)} distinct")
+        raise TrainingError(
+            f"too few vectors for {size} codewords: there are {count}, of which {len(distinct)} distinct"
+        )
     if len(distinct) == size:
         return distinct.to(vectors.device, result)
     generator = torch.Generator().manual_seed(seed)

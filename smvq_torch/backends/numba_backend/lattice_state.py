@@ -124,7 +124,9 @@ def predict(
                 for source in range(sources if layer == 0 else 0):
                     gain, basis = MISSING, 0
                     if source < 4 + plane:
-                        where, slot = (plane, np.int64(neighbours[tile + r, source])) if source < 4 else (source - 4, tile + r)
+                        where, slot = (
+                            (plane, np.int64(neighbours[tile + r, source])) if source < 4 else (source - 4, tile + r)
+                        )
                         gain, basis = entries[where, slot, 0], entries[where, slot, 1]
                     gain_row = (source * tags + gain) * width
                     basis_row = (source * tags + GAINS + 1 + (basis + 1 if 0 < gain < MISSING else 0)) * width

@@ -47,7 +47,9 @@ def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
     for y in range(height):
         red, green, blue, row = rgb[0, y], rgb[1, y], rgb[2, y], luma[y]
         for x in range(width):
-            row[x] = np.int32(FROM_RGB[0, 0] * red[x] + FROM_RGB[0, 1] * green[x] + FROM_RGB[0, 2] * blue[x] + 32768) >> 16
+            row[x] = (
+                np.int32(FROM_RGB[0, 0] * red[x] + FROM_RGB[0, 1] * green[x] + FROM_RGB[0, 2] * blue[x] + 32768) >> 16
+            )
     sums = np.empty((3, chroma.shape[2]), np.int32)
     for y in range(chroma.shape[1]):
         for channel in range(3):

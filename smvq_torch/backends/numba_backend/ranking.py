@@ -39,9 +39,19 @@ def across(codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int) -> int:
     """Exhaustive search. A key is (|c|² - 2 c·x) << 9 | group, so the least key also breaks ties."""
     at, best, ten = 16 * block, splat(HUGE), splat(10)
-    x0, x1, x2, x3 = load_pair(blocks, at), load_pair(blocks, at + 2), load_pair(blocks, at + 4), load_pair(blocks, at + 6)
+    x0, x1, x2, x3 = (
+        load_pair(blocks, at),
+        load_pair(blocks, at + 2),
+        load_pair(blocks, at + 4),
+        load_pair(blocks, at + 6),
+    )
     at += 8
-    x4, x5, x6, x7 = load_pair(blocks, at), load_pair(blocks, at + 2), load_pair(blocks, at + 4), load_pair(blocks, at + 6)
+    x4, x5, x6, x7 = (
+        load_pair(blocks, at),
+        load_pair(blocks, at + 2),
+        load_pair(blocks, at + 4),
+        load_pair(blocks, at + 6),
+    )
     for first in range(0, len(keys), 8):
         w = 16 * first
         a = add(pair_products(x0, load_words(words, w)), pair_products(x1, load_words(words, w + 16)))
@@ -85,7 +95,9 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
     """
     costs, kept, index = scratch[0], scratch[1], scratch[2]
     groups, bound = (size + 7) // 8, -1
-    for group in range(groups):  # the minima of 8 × groups disjoint sets: at least `size` costs are within their maximum
+    for group in range(
+        groups
+    ):  # the minima of 8 × groups disjoint sets: at least `size` costs are within their maximum
         least = splat(HUGE)
         for k in range(8 * group, len(costs) - 8, 8 * groups):
             least = minimum(least, load_ints(costs, k))

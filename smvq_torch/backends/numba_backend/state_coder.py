@@ -160,7 +160,9 @@ def _code(
 
 
 @kernel
-def _search_all(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, index: np.ndarray, start: int, stop: int) -> None:
+def _search_all(
+    words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, index: np.ndarray, start: int, stop: int
+) -> None:
     for block in range(start, stop):
         index[block] = nearest(words, keys, blocks, block)
 
@@ -209,7 +211,9 @@ def _host_blocks(blocks: Tensor | None) -> np.ndarray:
 
 def search_all(rule: StateRule, blocks: np.ndarray) -> np.ndarray:
     finder, index = _finder(rule, _PLAIN), np.empty(len(blocks), np.uint16)
-    parallel_spans(lambda a, b: _search_all(finder.all_words, finder.all_keys, blocks, index, a, b), 0, len(index), 8192)
+    parallel_spans(
+        lambda a, b: _search_all(finder.all_words, finder.all_keys, blocks, index, a, b), 0, len(index), 8192
+    )
     return index
 
 

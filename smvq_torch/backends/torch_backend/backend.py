@@ -67,7 +67,9 @@ class TorchBackend:
         if offsets is not None:
             blocks += upload(offsets, self.device).index_select(0, slots)[:, None]
             blocks = (blocks >> 4).clamp_(0, 255).to(torch.uint8)
-        parts = zip(blocks.split([rows * columns for rows, columns in schedule.grids]), schedule.grids, sizes, strict=True)
+        parts = zip(
+            blocks.split([rows * columns for rows, columns in schedule.grids]), schedule.grids, sizes, strict=True
+        )
         return [from_blocks(part, grid, 4)[:height, :width].contiguous() for part, grid, (height, width) in parts]
 
     def search_all(self, rule: StateRule, blocks: Tensor) -> np.ndarray:

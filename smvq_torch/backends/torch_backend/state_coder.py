@@ -29,7 +29,9 @@ class DeviceRule:
         self.chunk = max(1, (1 << (20 if device.type == "cpu" else 25)) // self.count)  # rows of N held at once
         self.table: Tensor | None = None
         self._ranked, self._table_bytes = 0, 2 * self.states * self.size
-        self.nbytes = rule.costs.nbytes + rule.unlikeness.nbytes + self._table_bytes * (self._table_bytes <= TABLE_BYTES)
+        self.nbytes = (
+            rule.costs.nbytes + rule.unlikeness.nbytes + self._table_bytes * (self._table_bytes <= TABLE_BYTES)
+        )
 
     def expect(self, blocks: int) -> None:
         """Tabulate every state once as many blocks have come as would cost half as much to rank."""
@@ -151,7 +153,9 @@ class StateCoder:
         self.neighbours, self.first_state = _device_schedule(schedule, rule.span, rule.device)
         self.index = torch.full((schedule.size + 1,), rule.count, device=rule.device)
         self.chooser = None if blocks is None else Chooser(rule, search, blocks)
-        self.symbols = torch.empty_like(self.first_state) if symbols is None else upload(symbols.astype(np.int64), rule.device)
+        self.symbols = (
+            torch.empty_like(self.first_state) if symbols is None else upload(symbols.astype(np.int64), rule.device)
+        )
         if blocks is not None:
             self.symbols[basic].copy_(rule.nearest(blocks[basic]) + rule.size)
         self.index[basic].copy_(self.symbols[basic] - rule.size)

@@ -85,7 +85,9 @@ class LatticeStatistics(nn.Module):
         table = 2 * self.buckets()[basis, gain] + odd
         cells = table * TOKENS + torch.from_numpy(lattice.TOKEN_OF).to(device).take(levels)
         tokens = cells.flatten().bincount(minlength=self.tokens.numel()).double()
-        magnitude = torch.cat([self.transform(*part) for part in zip(residual.split(512), basis.split(512), strict=True)])
+        magnitude = torch.cat(
+            [self.transform(*part) for part in zip(residual.split(512), basis.split(512), strict=True)]
+        )
         error = (magnitude.abs() - levels + odd / 2) * (levels > 0)
         cells = (3 * table + (levels - 1).clamp(0, 2)).flatten()
         offsets = cells.bincount(error.flatten().double(), self.offsets.numel()).double()

@@ -39,10 +39,17 @@ class RotatedAdam(torch.optim.Optimizer):
                     continue
                 gradient, state = weight.grad.reshape(len(weight), -1), self.state[weight]
                 if not state:
-                    state.update(step=torch.zeros(()), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-                    for basis, covariance, size in zip(("left", "right"), ("rows", "columns"), gradient.shape, strict=True):
+                    state.update(
+                        step=torch.zeros(()), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient)
+                    )
+                    for basis, covariance, size in zip(
+                        ("left", "right"), ("rows", "columns"), gradient.shape, strict=True
+                    ):
                         if group["rotate"]:
-                            state[basis], state[covariance] = torch.eye(size).to(gradient), gradient.new_zeros(size, size)
+                            state[basis], state[covariance] = (
+                                torch.eye(size).to(gradient),
+                                gradient.new_zeros(size, size),
+                            )
                 step = int(state["step"].add_(1))
                 if group["rotate"]:
                     self._follow_covariance(state, gradient, step)

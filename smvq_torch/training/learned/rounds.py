@@ -49,9 +49,7 @@ def random_crops(pictures: Sequence[Tensor], count: int, random: np.random.Gener
 
 
 class Round:
-    def __init__(
-        self, crops: list[Tensor], model: LearnedModel, backend: Backend, random: np.random.Generator
-    ) -> None:
+    def __init__(self, crops: list[Tensor], model: LearnedModel, backend: Backend, random: np.random.Generator) -> None:
         self.model, self.device, self.random = model, backend.device, random
         spread = (random.permutation(len(crops)) + random.random(len(crops))) / len(crops)
         self.steps = np.rint(16 * np.exp(np.interp(spread, _QUANTILES, np.log(_STEPS)))).astype(np.int64)
@@ -89,7 +87,9 @@ class Round:
             slot_at, step = self.schedule.slot_at[number], int(self.steps[number])
             top, left = (self.random.integers(size - side + 1) for size in slot_at.shape)
             slots = upload(slot_at[top : top + side, left : left + side].ravel(), self.device)
-            source, samples = (from_blocks(t.index_select(1, slots), (side, side), 8) for t in (self.source, self.samples))
+            source, samples = (
+                from_blocks(t.index_select(1, slots), (side, side), 8) for t in (self.source, self.samples)
+            )
             inputs.append(filter_inputs(samples, self.entries[:, slots, 0].view(3, side, side), step) / ONE)
             targets.append(F.pixel_unshuffle((source - samples) * (8 / step), 2))
         return torch.stack(inputs).permute(0, 3, 1, 2), torch.stack(targets)

@@ -57,7 +57,9 @@ def train_learned(
     check_counts(rounds=rounds, crops=crops, seed=seed)
     start = load_model(model) if model is not None else bundled_model("learned-1") if fine_tune else None
     if start is not None and architecture is not None:
-        raise OptionError("architecture contradicts fine-tuning, which keeps the sizes of the model that it starts from")
+        raise OptionError(
+            "architecture contradicts fine-tuning, which keeps the sizes of the model that it starts from"
+        )
     base = None if start is None else parse_learned(start)
     sizes = Architecture.of(base) if base else architecture or Architecture()
     with distributed.joined(usable_device(device)) as own_device, torch.enable_grad():

@@ -93,7 +93,9 @@ class Trainer:
             group["lr"] = peak * min(1.0, 0.01 + 1.5 * (1 - done))
         # Sums forget quickly while the entries are still moving, and average many rounds at the end.
         memory = min(0.98, 1 - 1 / (1.5 + number / 12 + 10 * (not self.fresh)))
-        data = Round(random_crops(pictures, self.crops, random), parse_learned(self.model.export()), self.backend, random)
+        data = Round(
+            random_crops(pictures, self.crops, random), parse_learned(self.model.export()), self.backend, random
+        )
         count, first, losses = self.crops * (CROP // 8) ** 2, self.fresh and number == 0, {}
         for name, plane, network, blocks in (
             ("luma", self.model.luma, self.luma, data.blocks([0], count)),

@@ -1,0 +1,3 @@
+from smvq_torch.cli import main
+
+main()

@@ -1,0 +1,60 @@
+"""The `smvq` command. Exit status: 0 done, 1 bad input, 2 bad usage. Commands import torch only when they run."""
+
+import gc
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+from smvq_torch.cli import decode, demo, encode, evaluate, info, methods, selftest, train
+from smvq_torch.cli.common import tell
+from smvq_torch.errors import SmvqError
+from smvq_torch.version import __version__
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="smvq")
+def smvq() -> None:
+    """Side-match vector quantisation for images. Try `smvq demo`."""
+
+
+for _module in (encode, decode, info, train, evaluate, methods, demo, selftest):
+    smvq.add_command(_module.command)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    tell(f"notice: {message}")
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. Any failure is one line."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return smvq.main(arguments, "smvq", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.ClickException as error:
+        tell(f"error: {' '.join(error.format_message().split())}")
+        return error.exit_code
+    except SmvqError as error:
+        tell(f"error: {error}")
+    except MemoryError:
+        tell("error: out of memory")
+    except (click.Abort, KeyboardInterrupt):
+        tell("interrupted")
+        return 130
+    return 1
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it, too, leaves no partial file
+    gc.set_threshold(200_000)  # importing torch makes many objects and no garbage
+    status = run(arguments)
+    gc.freeze()  # nor is there any point in collecting them on the way out
+    sys.exit(status)

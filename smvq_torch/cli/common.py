@@ -1,0 +1,115 @@
+"""Flags and messages that several commands share."""
+
+import dataclasses
+import json
+import os
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from smvq_torch.bitstream.container import MAX_PIXELS
+from smvq_torch.methods.registry import DEFAULT_METHOD, METHODS
+from smvq_torch.options import BACKENDS, OPTIONS
+from smvq_torch.text import printable
+
+if TYPE_CHECKING:
+    from smvq_torch.folders.report import Report
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def flags(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    def apply(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def flag_name(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+device = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
+backend = click.option(
+    "--backend", type=click.Choice(BACKENDS), default="auto", show_default=True, help="All give the same bits."
+)
+model = click.option("--model", metavar="FILE", help="A trained model, in place of the bundled one.")
+force = click.option("--force", is_flag=True, help="Overwrite existing files.")
+quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+max_pixels = click.option(
+    "--max-pixels", type=int, help=f"Raise or lower the limit of {MAX_PIXELS:,} pixels for an image."
+)
+method_options = flags(
+    click.option(
+        "--method",
+        type=click.Choice(list(METHODS)),
+        default=DEFAULT_METHOD,
+        show_default=True,
+        help="See `smvq methods`.",
+    ),
+    *(
+        click.option(flag_name(o.name), type=click.Choice(o.choices) if o.choices else o.kind, help=o.help)
+        for o in OPTIONS.values()
+    ),
+)
+file_options = flags(
+    click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
+    click.option(
+        "--output", "-o", metavar="OUT", help="A file for one input, else a folder. By default, beside each input."
+    ),
+    model,
+    device,
+    backend,
+    force,
+    max_pixels,
+    click.option("--memory", default=512, show_default=True, metavar="MB", help="The memory budget for a batch."),
+    quiet,
+    as_json,
+)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def is_first_process() -> bool:
+    return os.environ.get("RANK", "0") == "0" or "MASTER_ADDR" not in os.environ
+
+
+def shows_progress(quiet: bool) -> bool:
+    return not quiet and sys.stderr.isatty()
+
+
+def tell(message: str) -> None:
+    click.echo(f"smvq: {printable(message)}", err=True)
+
+
+def show_report(report: "Report", verb: str, as_json: bool) -> int:
+    """Print what happened, and return the exit status."""
+    nothing = not (report.written or report.failed or report.already_done)
+    status = int(bool(report.failed) or nothing)
+    if not is_first_process():
+        return status
+    for entry in report.notices:
+        tell(f"notice: {entry['input']}: {entry['notice']}")
+    for entry in report.failed:
+        tell(f"error: {entry['error']}")
+    others = {"failed": len(report.failed), "already done": report.already_done, "skipped as stray": report.skipped}
+    if nothing:
+        tell(f"error: there is nothing to be {verb} ({report.skipped} stray files)")
+    if as_json:
+        click.echo(json.dumps(dataclasses.asdict(report), indent=2))
+    elif len(report.written) == 1 and not any(others.values()):
+        line = "{input} -> {output}: {width}×{height}, {bytes:,} bytes, {bpp:.3f} bpp".format(**report.written[0])
+        click.echo(printable(line))
+    elif not nothing and (report.written or sum(others.values()) > len(report.failed) or len(report.failed) > 1):
+        size, pixels = sum(e["bytes"] for e in report.written), sum(e["width"] * e["height"] for e in report.written)
+        rate = f" ({pixels / 1e6:.1f} Mpx, {size:,} bytes, {8 * size / pixels:.3f} bpp)" if pixels else ""
+        rest = "".join(f", {count} {name}" for name, count in others.items() if count)
+        click.echo(f"{len(report.written)} {verb}{rate} in {report.seconds:.1f} s{rest}")
+    return status

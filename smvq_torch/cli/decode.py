@@ -1,0 +1,19 @@
+"""`smvq decode`"""
+
+from typing import Any
+
+import click
+
+from smvq_torch.cli import common
+
+
+@click.command("decode")
+@common.file_options
+def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
+    """Decompress .smvq files, or whole folders, to PNG.
+
+    For one file, the extension of OUT may name another format.
+    """
+    from smvq_torch.folders.jobs import decode_files
+
+    return common.show_report(decode_files(progress=common.shows_progress(quiet), **arguments), "decoded", as_json)

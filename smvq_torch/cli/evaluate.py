@@ -1,0 +1,53 @@
+"""`smvq eval`"""
+
+from typing import Any
+
+import click
+
+from smvq_torch.cli import common
+from smvq_torch.methods.registry import DEFAULT_METHOD, METHODS
+from smvq_torch.text import printable
+
+_LISTS = ("--method", "--against")
+
+
+class _ListsCommand(click.Command):
+    """Reads `--against jpeg webp` as `--against jpeg --against webp`, which click does not do itself."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        current = None
+        for argument in args:
+            if argument.startswith("-"):
+                current = argument.split("=")[0] if argument.split("=")[0] in _LISTS else None
+            elif current and spread[-1] != current:
+                spread.append(current)
+            spread.append(argument)
+        return super().parse_args(ctx, spread)
+
+
+@click.command("eval", cls=_ListsCommand)
+@click.argument("folder")
+@click.option("--output", "-o", required=True, metavar="OUT", help="The folder for the curves and plots.")
+@click.option(
+    "--method", "methods", multiple=True, type=click.Choice(list(METHODS)), help="One or more. [default: learned]"
+)
+@click.option("--against", multiple=True, metavar="PEER...", help="Any of jpeg, webp, avif, jpeg2000 and curve files.")
+@click.option("--ms-ssim/--no-ms-ssim", default=True, help="MS-SSIM takes longer than most codecs on a CPU.")
+@common.flags(common.model, common.device, common.backend, common.force, common.max_pixels, common.quiet)
+def command(folder: str, output: str, methods: tuple[str, ...], quiet: bool, **arguments: Any) -> int:
+    """Measure rate-distortion curves on a folder, and print BD-rates.
+
+    Give FOLDER first, since --method and --against each take a list.
+    """
+    from smvq_torch.evaluation import evaluate
+
+    result = evaluate(
+        folder, output, methods=methods or DEFAULT_METHOD, progress=common.shows_progress(quiet), **arguments
+    )
+    for line in [*(f"notice: {text}" for text in result.notices), *(f"error: {text}" for text in result.failed)]:
+        common.tell(line)
+    click.echo(result.bd_table())
+    strays = f" ({result.skipped} stray files skipped)" if result.skipped else ""
+    click.echo(f"measured {result.images} images{strays}; the curves and plots are in {printable(output)}")
+    return int(bool(result.failed))

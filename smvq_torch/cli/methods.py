@@ -1,0 +1,27 @@
+"""`smvq methods`"""
+
+import json
+
+import click
+
+from smvq_torch.cli import common
+from smvq_torch.methods.registry import DEFAULT_METHOD, METHODS
+
+_UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the model's)"}
+
+
+@click.command("methods")
+@common.as_json
+def command(as_json: bool) -> None:
+    """List each method with its paper, options and defaults."""
+    if as_json:
+        listed = {name: {"summary": m.summary, "paper": m.paper, "options": m.defaults} for name, m in METHODS.items()}
+        click.echo(json.dumps(listed, indent=2))
+        return
+    for name, method in METHODS.items():
+        click.echo(f"{click.style(name, bold=True)}{' (default)' * (name == DEFAULT_METHOD)}: {method.summary}")
+        click.echo(f"  from: {method.paper}")
+        for option, value in method.defaults.items():
+            click.echo(f"  {common.flag_name(option):22} {_UNSET.get(option, '(off)') if value is None else value}")
+        click.echo()
+    click.echo("`smvq encode --help` explains each option.")

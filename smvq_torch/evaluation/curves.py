@@ -1,0 +1,106 @@
+"""Rate-distortion curves in CompressAI's JSON layout, and the Bjøntegaard delta rate between two."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smvq_torch.errors import CurveError, named
+from smvq_torch.files import PathLike, read_file
+
+RATE, PSNR, MS_SSIM = "bpp", "psnr-rgb", "ms-ssim-rgb"
+_MOST_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Curve:
+    name: str
+    results: dict[str, list[Any]]  # a list for each figure, with an entry for each point
+    description: str = ""
+    settings: list[dict[str, Any]] = field(default_factory=list)  # the options of each point, if it was measured here
+
+    def to_json(self) -> bytes:
+        content = {"name": self.name, "description": self.description, "results": self.results}
+        return json.dumps(content | ({"settings": self.settings} if self.settings else {}), indent=2).encode() + b"\n"
+
+    def points(self, metric: str = PSNR) -> list[tuple[float, float]]:
+        """(bpp, quality) by rising rate. MS-SSIM is given in dB."""
+        pairs = [
+            pair for pair in zip(self.results[RATE], self.results.get(metric, []), strict=False) if pair[1] is not None
+        ]
+        return sorted(
+            (rate, -10 * math.log10(max(1 - value, 1e-10)) if metric == MS_SSIM else value) for rate, value in pairs
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e100
+
+
+def _parse(data: bytes, fallback_name: str) -> Curve:
+    if len(data) > _MOST_BYTES:
+        raise CurveError("too large to be a curve file")
+    try:
+        content = json.loads(data)  # from bytes, json detects UTF-8, UTF-16 and UTF-32, with or without a BOM
+    except UnicodeDecodeError as error:
+        raise CurveError(f"byte {error.start} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise CurveError(f"not JSON: {error}" if data.strip() else "the file is empty") from None
+    results = content.get("results") if isinstance(content, dict) else None
+    if not isinstance(results, dict):
+        raise CurveError(f'"results" is missing: a curve is {{"results": {{"{RATE}": [...], "{PSNR}": [...]}}}}')
+    for old, new in (("psnr", PSNR), ("ms-ssim", MS_SSIM)):  # as older versions of CompressAI named them
+        if old in results:
+            results.setdefault(new, results.pop(old))
+    if missing := [f'"{key}"' for key in (RATE, PSNR) if key not in results]:
+        raise CurveError(f'"results" is missing {" and ".join(missing)}')
+    for key in (key for key in (RATE, PSNR, MS_SSIM) if key in results):
+        values = results[key]
+        if not isinstance(values, list) or not values:
+            raise CurveError(f'"{key}" must be a list with a number for each point')
+        for place, value in enumerate(values, 1):
+            if not ((_is_number(value) and (key != RATE or value > 0)) or (key == MS_SSIM and value is None)):
+                raise CurveError(
+                    f'value {place} of "{key}" is {value!r:.40}, not a {"positive " * (key == RATE)}number'
+                )
+        if len(values) != len(results[RATE]):
+            raise CurveError(f'"{key}" has {len(values)} values, and "{RATE}" has {len(results[RATE])}')
+    name, description = (
+        value.strip() if isinstance(value := content.get(key), str) else "" for key in ("name", "description")
+    )
+    return Curve(name or fallback_name, results, description)
+
+
+def read_curve(path: PathLike) -> Curve:
+    with named(path):
+        return _parse(read_file(path, _MOST_BYTES + 1), Path(path).stem)
+
+
+def _frontier(curve: Curve, metric: str) -> np.ndarray:
+    """The points that no cheaper point beats."""
+    kept: list[tuple[float, float]] = []
+    for point in sorted(curve.points(metric), key=lambda point: (point[0], -point[1])):
+        if not kept or point[1] > kept[-1][1]:
+            kept.append(point)
+    if len(kept) < 2:
+        raise CurveError(f"{curve.name} has fewer than two points whose {metric} rises with the rate")
+    return np.array(kept)
+
+
+def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR) -> float:
+    """How much larger `curve`'s files are than `anchor`'s at equal quality, in percent. Negative is smaller.
+
+    The logarithm of the rate is interpolated with monotone cubics, over the qualities that both curves reach.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    both = [_frontier(one, metric) for one in (curve, anchor)]
+    low, high = max(points[0, 1] for points in both), min(points[-1, 1] for points in both)
+    if low >= high:
+        ours, theirs = (f"{points[0, 1]:.1f} to {points[-1, 1]:.1f} dB" for points in both)
+        raise CurveError(f"{curve.name} ({ours}) and {anchor.name} ({theirs}) do not overlap, so they have no BD-rate")
+    areas = [PchipInterpolator(points[:, 1], np.log(points[:, 0])).integrate(low, high) for points in both]
+    return 100 * math.expm1((areas[0] - areas[1]) / (high - low))

@@ -1,0 +1,71 @@
+"""The files of an evaluation: a JSON file for each curve, and the plots."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from smvq_torch.evaluation.curves import MS_SSIM, PSNR, Curve
+from smvq_torch.files import PathLike, check_writable, write_file
+from smvq_torch.text import printable
+
+_AXES = {PSNR: "PSNR (dB)", MS_SSIM: "MS-SSIM (dB)"}
+
+
+def _file_name(name: str) -> str:
+    """A curve's name comes from a user's file, so it must not lead out of the folder."""
+    return (re.sub(r"[^\w+-]+", "-", name).strip("-")[:60] or "curve") + ".json"
+
+
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """Number the names whose files would be the same, on a file system that ignores case."""
+    result: list[str] = []
+    for name in names:
+        taken = {_file_name(other).casefold() for other in result}
+        choices = [name, *(f"{name[:50]} ({number})" for number in range(2, len(names) + 2))]
+        result.append(next(choice for choice in choices if _file_name(choice).casefold() not in taken))
+    return result
+
+
+def check_output(folder: PathLike | None, names: Sequence[str], force: bool) -> None:
+    for file in [*map(_file_name, names), *(f"{metric}.png" for metric in _AXES)] if folder is not None else ():
+        check_writable(Path(folder or "", file), force)
+
+
+def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | None = None, title: str = "") -> bytes:
+    """A PNG. Curves that were measured in this run are solid, and those from files dashed."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 5.2), layout="constrained")
+    axes, lines, labels = figure.subplots(), [], []
+    for number, curve in enumerate(curves):
+        if points := curve.points(metric):
+            style = {"marker": "os^"[number // 10 % 3], "markersize": 3, "linestyle": "-" if curve.settings else "--"}
+            lines += axes.plot(*zip(*points, strict=True), linewidth=2.4 if number == 0 else 1.2, **style)
+            labels.append(printable(curve.name)[:60])
+    if most_bpp is not None:
+        shown = [value for curve in curves for rate, value in curve.points(metric) if rate <= most_bpp]
+        axes.set(xlim=(0, most_bpp), ylim=(min(shown) - 0.5, max(shown) + 1))
+    axes.set(xlabel="bits per pixel", ylabel=_AXES[metric])
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3)
+    for text, label in zip(
+        axes.legend(lines, ["name"] * len(lines), loc="lower right").get_texts(), labels, strict=True
+    ):
+        text.set(text=label, parse_math=False, usetex=False)  # a name is text, whatever $ or _ it holds
+    data = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(data, format="png", dpi=120)
+    return data.getvalue()
+
+
+def write_output(folder: PathLike | None, curves: Sequence[Curve], force: bool) -> None:
+    if folder is None:
+        return
+    for curve in curves:
+        write_file(Path(folder, _file_name(curve.name)), curve.to_json(), force=force)
+    for metric in _AXES:
+        if curves[0].points(metric):
+            write_file(Path(folder, f"{metric}.png"), plot_curves(curves, metric), force=force)

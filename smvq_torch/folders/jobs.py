@@ -1,0 +1,137 @@
+"""`encode_files` and `decode_files`."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from smvq_torch import distributed
+from smvq_torch.api import create_codec, decode_pictures
+from smvq_torch.backends import DeviceLike, check_backend, usable_device
+from smvq_torch.bitstream import container
+from smvq_torch.codec import Codec
+from smvq_torch.errors import FileError, NotAnImageError, SmvqError, named
+from smvq_torch.files import PathLike, read_file, write_file
+from smvq_torch.folders.pipeline import DEFAULT_MEMORY
+from smvq_torch.folders.plan import Task
+from smvq_torch.folders.report import Report
+from smvq_torch.folders.runner import Job, Loaded, run_job
+from smvq_torch.images.io import output_format, read_picture, stored_size, write_picture
+from smvq_torch.inspection import read_stream
+from smvq_torch.methods.registry import DEFAULT_METHOD
+from smvq_torch.models.store import Model, load_model
+
+
+def _is_special(path: Path) -> bool:
+    """A pipe or a device, which reading could wait on for ever."""
+    return os.path.exists(path) and not os.path.isfile(path)
+
+
+class _Encoding(Job):
+    suffix = ".smvq"
+
+    def __init__(self, codec: Codec) -> None:
+        self.codec = codec
+
+    def wanted(self, path: Path) -> bool:
+        if _is_special(path):
+            return False
+        try:
+            stored_size(path)
+        except SmvqError as error:  # reading it again will report anything else
+            return not isinstance(error, NotAnImageError)
+        return True
+
+    def is_done(self, task: Task) -> bool:
+        data, codec = read_stream(task.target), self.codec
+        stream, bpp = container.unpack(data), codec.options.get("bpp")
+        expected = codec.method.number, codec.method.to_numbers(codec.options), codec.model.hash
+        same_size = sorted(stored_size(task.source, codec.max_pixels)) == sorted((stream.width, stream.height))
+        same_rate = bpp is None or 8 * len(data) <= bpp * stream.width * stream.height
+        return (stream.method, stream.options, stream.model) == expected and same_size and same_rate
+
+    def read(self, task: Task) -> Loaded:
+        picture = read_picture(task.source, self.codec.max_pixels)
+        return Loaded(task, picture, picture.size[::-1], picture.notices)
+
+    def code(self, contents: list[Any]) -> list[Any]:
+        return self.codec.encode(contents)
+
+    def write(self, loaded: Loaded, result: Any, force: bool) -> tuple[int, list[str]]:
+        write_file(loaded.task.target, result, force=force)
+        return len(result), []
+
+
+class _Decoding(Job):
+    suffix = ".png"
+
+    def __init__(self, device: torch.device, backend: str, model: Model | None, max_pixels: int | None) -> None:
+        self.settings: dict[str, Any] = {"device": device, "backend": backend, "model": model, "max_pixels": max_pixels}
+
+    def wanted(self, path: Path) -> bool:
+        if _is_special(path) or path.name.startswith("._"):
+            return False
+        with contextlib.suppress(FileError):
+            return path.suffix.lower() == ".smvq" or read_file(path, 5) == container.MAGIC + bytes([container.VERSION])
+        return False
+
+    def is_done(self, task: Task) -> bool:
+        return stored_size(task.target, self.settings["max_pixels"]) == self.read(task).size
+
+    def read(self, task: Task) -> Loaded:
+        data = read_stream(task.source)
+        with named(task.source):
+            stream = container.unpack(data)
+            container.check_size(stream.width, stream.height, self.settings["max_pixels"])
+        output_format(task.target)
+        return Loaded(task, data, (stream.width, stream.height), length=len(data))
+
+    def code(self, contents: list[Any]) -> list[Any]:
+        return decode_pictures(contents, **self.settings)
+
+    def write(self, loaded: Loaded, result: Any, force: bool) -> tuple[int, list[str]]:
+        return loaded.length, write_picture(loaded.task.target, result, force=force)
+
+
+def encode_files(
+    inputs: PathLike | Sequence[PathLike],
+    output: PathLike | None = None,
+    method: str = DEFAULT_METHOD,
+    *,
+    device: DeviceLike = None,
+    memory: int = DEFAULT_MEMORY,
+    force: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Report:
+    """Encode files and whole trees, as `smvq encode` does. `options` are those of `create_codec`.
+
+    `memory` is the budget for a batch, in megabytes. Under `torchrun` the processes split the files.
+    """
+    with distributed.joined(usable_device(device)) as own_device:
+        return run_job(
+            _Encoding(create_codec(method, device=own_device, **options)), inputs, output, memory, force, progress
+        )
+
+
+def decode_files(
+    inputs: PathLike | Sequence[PathLike],
+    output: PathLike | None = None,
+    *,
+    device: DeviceLike = None,
+    backend: str = "auto",
+    model: PathLike | Model | None = None,
+    max_pixels: int | None = None,
+    memory: int = DEFAULT_MEMORY,
+    force: bool = False,
+    progress: bool = False,
+) -> Report:
+    """Decode files and whole trees to PNG, as `smvq decode` does. One file's `output` may name another format."""
+    with distributed.joined(usable_device(device)) as own_device:
+        check_backend(backend, own_device)
+        container.check_size(1, 1, max_pixels)
+        job = _Decoding(own_device, backend, None if model is None else load_model(model), max_pixels)
+        return run_job(job, inputs, output, memory, force, progress)

@@ -1,0 +1,1 @@
+"""CompressAI, torchvision and Pillow. Import the module that you need."""

@@ -1,0 +1,101 @@
+"""Any method as a model that CompressAI's evaluation code can drive. CompressAI itself is not needed."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from smvq_torch.api import create_codec
+from smvq_torch.backends import select_backend, usable_device
+from smvq_torch.bitstream import container
+from smvq_torch.codec import Codec
+from smvq_torch.errors import ImageError, ModelError
+from smvq_torch.images.batch import as_pictures
+from smvq_torch.methods.registry import DEFAULT_METHOD
+from smvq_torch.models.store import parse_model
+
+
+class CompressionModel(nn.Module):
+    """`options` are those of `create_codec`. Images are (N, C, H, W), float in [0, 1], of any size.
+
+    Nothing here has a gradient: `forward` runs the real codec.
+    """
+
+    def __init__(self, method: str = DEFAULT_METHOD, **options: Any) -> None:
+        super().__init__()
+        # Evaluation code asks the first parameter for the device.
+        self.anchor = nn.Parameter(torch.zeros(1, device=usable_device(options.get("device"))), requires_grad=False)
+        self._held = [create_codec(method, **options)]  # in a list, since its state is saved as part of ours
+
+    @property
+    def codec(self) -> Codec:
+        return self._held[0].to(self.anchor.device)
+
+    def compress(self, x: Tensor) -> dict[str, Any]:
+        """strings[0][n] is image n's whole stream, header and checksum included."""
+        if not isinstance(x, Tensor) or x.ndim != 4 or not len(x):
+            raise ImageError(f"x must be an (N, C, H, W) tensor, not {getattr(x, 'shape', type(x).__name__)}")
+        return {"strings": [self.codec.encode(x)], "shape": x.shape[-2:]}
+
+    def decompress(self, strings: Sequence[Sequence[bytes]], shape: Sequence[int]) -> dict[str, Tensor]:
+        """The streams know their own size, so `shape` is not needed."""
+        return {"x_hat": (torch.stack(self.codec.decode(strings[0])) / 255).to(self.anchor.dtype)}
+
+    def forward(self, x: Tensor) -> dict[str, Any]:
+        """Likelihoods are (N, 1, 1, most), padded with ones.
+
+        "symbols" holds the probability under which each symbol was coded. "container" holds 1/256 for each other byte
+        of the stream: the header, the checksum, alpha, and the entropy coder's last state.
+        """
+        codec, compressed = self.codec, self.compress(x)
+        backend, symbols, others = select_backend(codec.backend, codec.device), [], []
+        for picture, data in zip(as_pictures(x, codec.max_pixels), compressed["strings"][0], strict=True):
+            stream = container.unpack(data)
+            symbols.append(codec.probabilities(backend, picture.pixels, stream))
+            others.append(np.full(len(data) - sum(len(code) - codec.code_overhead for code in stream.codes), 1 / 256))
+        likelihoods = {
+            name: nn.utils.rnn.pad_sequence([torch.from_numpy(row) for row in rows], True, 1.0)[:, None, None]
+            .float()
+            .to(x.device)
+            for name, rows in (("symbols", symbols), ("container", others))
+        }
+        return self.decompress(compressed["strings"], compressed["shape"]) | {"likelihoods": likelihoods}
+
+    def update(self, scale_table: Any = None, force: bool = False, update_quantiles: bool = False) -> bool:
+        """Whether the code tables were rebuilt. They are never out of date, so that is only when forced."""
+        if force:
+            self.set_extra_state(self.get_extra_state())
+        return force
+
+    def aux_loss(self) -> Tensor:
+        """There are no quantiles to fit."""
+        return torch.zeros((), device=self.anchor.device)
+
+    def get_extra_state(self) -> Tensor:
+        """The method and its options as JSON, a zero byte, and the model's file."""
+        codec = self._held[0]
+        settings = json.dumps({"method": codec.method.name, "options": codec.options}).encode()
+        return torch.frombuffer(bytearray(settings + b"\0" + codec.model.to_bytes()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Any) -> None:
+        try:
+            text, _, model = state.cpu().numpy().tobytes().partition(b"\0")
+            method, options = (json.loads(text)[key] for key in ("method", "options"))
+        except (AttributeError, ValueError, KeyError, TypeError):
+            raise ModelError("the state dict is damaged: it names no method and options") from None
+        kept = {"backend": self._held[0].backend, "max_pixels": self._held[0].max_pixels}
+        self._held = [create_codec(method, model=parse_model(model, "the state dict's model"), **kept, **options)]
+
+    @classmethod
+    def from_state_dict(cls, state_dict: Mapping[str, Any]) -> "CompressionModel":
+        if "_extra_state" not in state_dict:
+            raise ModelError("the state dict is not that of an smvq CompressionModel")
+        model = cls("vq")
+        model.load_state_dict(state_dict)
+        return model
+
+    def extra_repr(self) -> str:
+        return f"{self._held[0].method.name!r}, {self._held[0].extra_repr()}"

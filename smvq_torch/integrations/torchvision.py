@@ -1,0 +1,52 @@
+"""A `transforms.v2` transform that passes images through a codec, as `v2.JPEG` does."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from PIL import Image
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from smvq_torch.api import create_codec, decode_pictures
+from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.images.pillow import to_pillow
+from smvq_torch.methods.registry import DEFAULT_METHOD
+
+
+class SMVQ(v2.Transform):
+    """Encode and decode each image or video frame. Masks, boxes and labels pass through.
+
+    `quality` is a number, or a (least, most) pair to draw from at each call. `options` are those of `create_codec`.
+    Tensors are (..., C, H, W), uint8 or float in [0, 1], and keep their type, dtype and device.
+    """
+
+    def __init__(
+        self, quality: int | Sequence[int] | None = None, *, method: str = DEFAULT_METHOD, **options: Any
+    ) -> None:
+        super().__init__()
+        ends: list[Any] = list(quality) if isinstance(quality, Sequence) else [quality, quality]
+        for end in ends:
+            model = create_codec(method, **options, **({} if end is None else {"quality": end})).model
+        if len(ends) != 2 or (quality is not None and (None in ends or ends[0] > ends[1])):
+            raise OptionError(f"quality must be a number or a (least, most) pair, not {quality!r}")
+        self.method, self.quality = method, None if quality is None else (int(ends[0]), int(ends[1]))
+        self._options = options if options.get("model") is None else options | {"model": model}
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        return {"quality": int(torch.randint(self.quality[0], self.quality[1] + 1, ()))} if self.quality else {}
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, tv_tensors.TVTensor) and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+            return inpt
+        codec = create_codec(self.method, **({"device": getattr(inpt, "device", None)} | self._options | params))
+        if isinstance(inpt, Image.Image):
+            where: dict[str, Any] = {"device": codec.device, "backend": codec.backend, "max_pixels": codec.max_pixels}
+            return to_pillow(decode_pictures(codec.encode(inpt), model=codec.model, **where)[0])
+        if inpt.ndim < 3:
+            raise ImageError(f"its shape is {tuple(inpt.shape)}, and should be (..., C, H, W)")
+        if not inpt.numel():
+            return inpt
+        result = torch.stack(codec(inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))).view(inpt.shape)
+        result = (result / 255 if inpt.is_floating_point() else result).to(inpt.device, inpt.dtype)
+        return tv_tensors.wrap(result, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else result
