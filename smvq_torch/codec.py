@@ -1,13 +1,13 @@
 """The base of every method: image <-> picture <-> the method's codes <-> stream."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from smvq_torch.backends import Backend, check_backend, select_backend
+from smvq_torch.backends import Backend, check_backend, select_backend, usable_device
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
@@ -93,6 +93,12 @@ class Codec(nn.Module):
     def device(self) -> torch.device:
         return self.anchor.device
 
+    def to(self, *arguments: Any, **keywords: Any) -> Self:
+        device = keywords.get("device", arguments[0] if arguments else None)
+        if isinstance(device, str | int | torch.device):
+            usable_device(device)
+        return super().to(*arguments, **keywords)
+
     def encode(self, images: Images) -> list[bytes]:
         """An (N, C, H, W) tensor, or (C, H, W) tensors or PIL images of any mix of sizes -> a stream for each."""
         backend = select_backend(self.backend, self.device)
@@ -149,6 +155,9 @@ class Codec(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items() if value is not None)
 
 
-def expect_codes(stream: Stream, count: int) -> None:
+def expect_codes(stream: Stream, count: int, least_bits: float) -> None:
+    """`least_bits` is less than any picture of this size can take: a short stream cannot make us allocate for it."""
+    if 8 * sum(map(len, stream.codes)) < least_bits:
+        raise StreamError("damaged stream: the payload is too short for a picture of its size")
     if len(stream.codes) != count:
         raise StreamError(f"damaged stream: it has {len(stream.codes)} coded chunks, and should have {count}")

@@ -46,7 +46,7 @@ def command() -> None:
     type=click.Choice(list(METHODS)),
     help="Also train what this method needs: ssmwvq3's 8×8 and 16×16 codebooks, or dct-fsvq's. May be repeated.",
 )
-@click.option("--max-blocks", default=1_000_000, show_default=True, help="The most blocks that LBG is given.")
+@click.option("--max-blocks", default=600_000, show_default=True, help="The most blocks that LBG is given.")
 def codebook(**arguments: Any) -> None:
     """Super codebooks by LBG, with their rank statistics."""
     _train("train_codebook", **arguments)

@@ -1,19 +1,29 @@
 """How kernels are compiled: without the GIL, and cached on disk wherever a cache can be written."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+class _OptionalCache(FunctionCache):
+    """What `cache=True` installs, except that a full disk costs the next process time and is no error."""
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, result)
+
+
 def kernel(function: F) -> F:
     """A function that Python calls. numba checks no index: callers pass only what they have validated."""
-    try:
-        return cast(F, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
-    except RuntimeError:  # a read-only install with a read-only home: compile in each process
-        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with contextlib.suppress(RuntimeError):  # a read-only install with a read-only home compiles in each process
+        compiled._cache = _OptionalCache(function)
+    return cast(F, compiled)
 
 
 def helper(function: F) -> F:

@@ -30,7 +30,9 @@ class StateRule:
     window_start: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int16))
     # With edge classes, (a, b) are the state blocks among four neighbours, and the lesser of their costs counts.
     classes: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint8))  # (N + 1,)
-    unlikeness: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int32))  # (N + 1, N + 1), -1 for a missing neighbour
+    unlikeness: np.ndarray = field(
+        default_factory=lambda: np.zeros((0, 0), np.int32)
+    )  # (N + 1, N + 1), -1 for a missing neighbour
 
     @property
     def states(self) -> int:

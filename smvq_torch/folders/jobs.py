@@ -50,7 +50,7 @@ class _Encoding(Job):
         stream, bpp = container.unpack(data), codec.options.get("bpp")
         expected = codec.method.number, codec.method.to_numbers(codec.options), codec.model.hash
         same_size = sorted(stored_size(task.source, codec.max_pixels)) == sorted((stream.width, stream.height))
-        same_rate = bpp is None or 8 * len(data) <= bpp * stream.width * stream.height
+        same_rate = bpp is None or 0.9 * bpp <= 8 * len(data) / (stream.width * stream.height) <= bpp
         return (stream.method, stream.options, stream.model) == expected and same_size and same_rate
 
     def read(self, task: Task) -> Loaded:

@@ -28,6 +28,7 @@ from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import Options
 
 R = TypeVar("R")
+_LEAST_BITS = 1 / 4096  # for a block: every other gain keeps a share of the probability
 
 
 def _by_channels(channels: Sequence[int], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
@@ -86,7 +87,7 @@ class Learned(Codec):
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         steps = []
         for stream in streams:
-            expect_codes(stream, 1)
+            expect_codes(stream, 1, stream.width * stream.height / 64 * _LEAST_BITS)
             steps.append(int.from_bytes(stream.codes[0][:2], "little"))
             if not MIN_STEP <= steps[-1] <= MAX_STEP:
                 raise StreamError(f"damaged stream: its step is {steps[-1]}, outside {MIN_STEP} to {MAX_STEP}")

@@ -100,9 +100,13 @@ class Published(Codec):
         return np.concatenate([writer.probabilities() for writer in writers])
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
+        choices = self.options.get("first_stage_size") or self.options.get("state_size", 2)
+
         def decode(some: Sequence[Stream]) -> list[Tensor]:
             for stream in some:
-                expect_codes(stream, stream.channels)
+                # A block's symbol leaves at least 1/32768 of the probability to another, unless there is no other.
+                blocks = stream.width * stream.height / 16 * (choices > 1)
+                expect_codes(stream, stream.channels, blocks / 32768)
             luma = self._read_planes(backend, "luma", [s.codes[0] for s in some], [(s.height, s.width) for s in some])
             halves = [chroma_size((s.height, s.width)) for s in some for _ in s.codes[1:]]
             chroma = iter(self._read_planes(backend, "chroma", [code for s in some for code in s.codes[1:]], halves))

@@ -27,9 +27,7 @@ def _exp2(logarithm: int) -> int:
 
 
 def step_for_quality(quality: int) -> int:
-    (low, coarse), (high, fine) = next(
-        pair for pair in itertools.pairwise(_ANCHORS) if quality <= pair[1][0]
-    )
+    (low, coarse), (high, fine) = next(pair for pair in itertools.pairwise(_ANCHORS) if quality <= pair[1][0])
     return _exp2((_log2(coarse) * (high - quality) + _log2(fine) * (quality - low)) // (high - low))
 
 

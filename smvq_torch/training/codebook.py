@@ -78,7 +78,7 @@ def train_codebook(
     *,
     codebook_size: int = 256,
     method: str | Sequence[str] = (),
-    max_blocks: int = 1_000_000,
+    max_blocks: int = 600_000,
     seed: int = 0,
     device: DeviceLike = None,
     force: bool = False,

@@ -7,7 +7,7 @@ from smvq_torch import distributed
 from smvq_torch.errors import TrainingError
 
 _CHUNK = 1 << 20  # distances held at once on a CPU; a GPU takes 32 times as many
-_SPLIT_ITERATIONS = 8
+_SPLIT_ITERATIONS, _LEAST_SAMPLE = 8, 1 << 16
 
 
 class _Cells:
@@ -23,15 +23,17 @@ class _Cells:
             if not len(chunk):
                 continue
             cell = _nearest(torch.addmm(half_norms, chunk - centre, words.T, alpha=-1))
-            points = chunk.double()
-            error = (points - codebook.index_select(0, cell)).square().sum(1)
-            rows = torch.cat([points, error[:, None], torch.ones_like(error)[:, None]], 1)
+            rows = sums.new_ones(len(chunk), dimension + 2)
+            points = rows[:, :-2].copy_(chunk)
+            error = rows[:, -2].copy_(
+                torch.linalg.vector_norm(codebook.index_select(0, cell).sub_(points), dim=1).square_()
+            )
             if vectors.is_cuda:  # index_add_ would add in a different order each run
                 sums.index_put_((cell,), rows, accumulate=True)
             else:
-                sums.index_add_(0, cell, rows)
+                sums.scatter_add_(0, cell[:, None].expand_as(rows), rows)
             worst = self.far_error.scatter_reduce(0, cell, error, "amax")
-            places = torch.where(error == worst[cell], torch.arange(len(cell), device=cell.device), 0)
+            places = torch.where(error == worst.take(cell), torch.arange(len(cell), device=cell.device), 0)
             place = cell.new_zeros(size).scatter_reduce(0, cell, places, "amax")
             self.far = torch.where((worst > self.far_error)[:, None], points[place], self.far)
             self.far_error = worst
@@ -90,7 +92,7 @@ def _check(vectors: Tensor, size: int, iterations: int) -> None:
 
 
 @torch.no_grad()
-def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 60, shared: bool | None = None) -> Tensor:
+def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 50, shared: bool | None = None) -> Tensor:
     """Train a codebook: float (n, d) -> float (size, d), on the vectors' device.
 
     The codebook grows by splitting the cells that are fullest and most distorted. Lloyd iterations follow each split, and up to
@@ -117,12 +119,16 @@ def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 60, shar
         origin = vectors.new_zeros(1, vectors.shape[1], dtype=working)
         codebook = _Cells(vectors, origin, origin.double(), shared).centroids
         centre = codebook.to(working)
-        cells = _Cells(vectors, centre, codebook, shared)
+        # The smaller codebooks only seed the last, so a sample serves for them.
+        sample, enough = vectors, max(_LEAST_SAMPLE, 128 * size)
+        if len(vectors) > enough:
+            sample = vectors[torch.randint(len(vectors), (enough,), generator=torch.Generator().manual_seed(seed))]
+        cells = _Cells(sample, centre, codebook, shared)
         while len(codebook) < size:
             codebook = cells.split(min((len(codebook) + 1) // 2, size - len(codebook)), generator)
             budget, before = iterations if len(codebook) == size else _SPLIT_ITERATIONS, torch.inf
             for iteration in range(budget + size):  # past the budget only to fill empty cells
-                cells = _Cells(vectors, centre, codebook, shared)
+                cells = _Cells(vectors if len(codebook) == size else sample, centre, codebook, shared)
                 codebook, error = cells.repaired(), float(cells.error.sum())
                 if cells.count.all() and (iteration + 1 >= budget or error > before * (1 - 1e-5)):
                     break

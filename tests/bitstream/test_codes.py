@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from smvq_torch.bitstream import container
+from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
+from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.bitstream.tables import huffman_lengths, make_bank
+from smvq_torch.errors import StreamError
+
+from helpers import with_checksum
+
+ENTROPIES = ["rans", "huffman", "fixed"]
+
+
+def written(entropy, *runs):
+    writer = Writer(entropy)
+    for bank, symbols in runs:
+        writer.write(bank, np.array(symbols, np.uint16))
+    return writer.finish()
+
+
+@given(
+    entropy=st.sampled_from(ENTROPIES),
+    shapes=st.lists(st.tuples(st.sampled_from([1, 2, 3, 16, 100, 4096]), st.integers(0, 300)), max_size=4),
+    seed=st.integers(0, 99),
+)
+def test_runs_come_back(entropy, shapes, seed):
+    random = np.random.default_rng(seed)
+    runs = [
+        (make_bank(entropy, 1 << random.integers(20, size=(2, size))), random.integers(size, size=n))
+        for size, n in shapes
+    ]
+    reader = Reader(entropy, written(entropy, *runs))
+    assert [reader.read(bank, len(symbols)).tolist() for bank, symbols in runs] == [
+        list(symbols) for _, symbols in runs
+    ]
+    reader.finish()
+
+
+@pytest.mark.parametrize(("entropy", "code"), [("fixed", "048c00"), ("huffman", "012670"), ("rans", "")])
+def test_literal_bytes(entropy, code):
+    assert written(entropy, (make_bank(entropy, np.array([[8, 4, 2, 2]])), [0, 0, 1, 0, 2, 0, 3, 0, 0])).hex() == code
+
+
+@pytest.mark.parametrize(("entropy", "slack"), [("rans", 1.002), ("huffman", 1.05)])
+def test_lengths_are_close_to_the_entropy(entropy, slack):
+    p = 0.7 ** np.arange(16) / (0.7 ** np.arange(16)).sum()
+    symbols = np.random.default_rng(0).choice(16, 50_000, p=p)
+    bank = make_bank(entropy, (np.stack([p[::-1], p]) * 1e6).astype(int))
+    assert 0.999 < 8 * len(written(entropy, (bank, symbols))) / -np.log2(p[symbols]).sum() < slack
+
+
+def test_huffman_lengths_are_limited_and_complete():
+    fibonacci = [1, 1]
+    while len(fibonacci) < 21:
+        fibonacci.append(sum(fibonacci[-2:]))
+    lengths = huffman_lengths(np.array(fibonacci))
+    assert lengths.max() <= 15
+    assert (2.0**-lengths).sum() == 1
+
+
+def test_bits_that_are_no_symbol():
+    with pytest.raises(StreamError, match="invalid"):
+        Reader("fixed", b"\xff").read(make_bank("fixed", np.ones((0, 5))), 2)
+
+
+@given(
+    height=st.integers(1, 40),
+    width=st.integers(1, 300),
+    share=st.sampled_from([0, 0.002, 0.1, 1]),
+    ground=st.sampled_from([0, 255]),
+)
+def test_alpha_is_lossless(height, width, share, ground):
+    random = np.random.default_rng(width)
+    alpha = np.where(random.random((height, width)) < share, random.integers(256, size=(height, width)), ground).astype(
+        np.uint8
+    )
+    np.testing.assert_array_equal(unpack_alpha(pack_alpha(alpha), height, width), alpha)
+
+
+def test_a_plain_alpha_costs_little():
+    y, x = np.ogrid[:1000, :1000]
+    assert len(pack_alpha(np.full((1000, 1000), 255, np.uint8))) < 40
+    assert len(pack_alpha(np.clip(400 - np.hypot(y - 500, x - 500), 0, 1).astype(np.uint8) * 255)) < 5000
+
+
+def test_the_container_to_the_byte():
+    stream = container.Stream(2, (257, 0), 300, 2, 1, b"hash", (b"code",), None, b"icc")
+    body = b"SMVQ\x01\x02\x02\x81\x02\x00\xac\x02\x02\x01hash\x02\x80\x03icc\x01\x04code"
+    assert container.pack(stream) == with_checksum(body)
+    assert container.unpack(with_checksum(body.replace(b"\x80\x03", b"\x90\x03"))) == stream._replace(profile=None)
+    for wrong in (body.replace(b"\x80\x03", b"\x10\x03"), body.replace(b"Q\x01", b"Q\x02")):
+        with pytest.raises(StreamError, match="upgrade smvq-torch"):
+            container.unpack(with_checksum(wrong))

@@ -1,0 +1,25 @@
+"""What each of the two processes of test_distributed.py does."""
+
+import sys
+from pathlib import Path
+
+import torch
+
+from smvq_torch import distributed
+from smvq_torch.cli import run
+from smvq_torch.training import Architecture, lbg, train_learned, train_predictor
+
+photos, out = map(Path, sys.argv[1:])
+with distributed.joined(torch.device("cpu")):
+    assert torch.distributed.get_backend() == "gloo"
+    assert run(["encode", str(photos), "-o", str(out / "streams"), "--json"]) == 0
+    assert run(["decode", str(out / "streams"), "-o", str(out / "decoded"), "--json"]) == 0
+    tiny = Architecture(32, 1, 16, 16, 1, 16, 16, 2)
+    results = {
+        "codebook": lbg(torch.load(out / "vectors.pt").chunk(2)[distributed.rank()], 32),
+        "predictor": train_predictor(photos, out / "predictor", epochs=2, progress=False).model.hash.hex(),
+        "learned": train_learned(
+            photos, out / "learned", rounds=2, crops=2, architecture=tiny, progress=False
+        ).model.hash.hex(),
+    }
+    torch.save(results, out / f"rank{distributed.rank()}.pt")

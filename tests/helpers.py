@@ -1,0 +1,75 @@
+"""Pictures and small tools that the tests share."""
+
+import functools
+import os
+import subprocess
+import sys
+import zlib
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+import torch
+from PIL import Image
+
+from smvq_torch.bitstream import container
+from smvq_torch.methods.registry import METHODS
+
+ROOT = Path(__file__).parent.parent
+ALL = list(METHODS)
+PUBLISHED = [name for name in METHODS if name != "learned"]
+BACKENDS = ["numba", "torch"]
+
+
+@functools.cache
+def _photograph(name):
+    return torch.from_numpy(np.atleast_3d(getattr(skimage.data, name)())).permute(2, 0, 1)
+
+
+def photo(name="astronaut", height=64, width=64, top=100, left=180):
+    """uint8 (C, H, W). camera is grey; astronaut, coffee and chelsea are in colour."""
+    return _photograph(name)[:, top : top + height, left : left + width].contiguous()
+
+
+def noise(*shape, seed=0):
+    return torch.randint(256, shape, dtype=torch.uint8, generator=torch.Generator().manual_seed(seed))
+
+
+def mixed_batch():
+    return [
+        photo("astronaut", 37, 50),
+        photo("camera", 43, 22),
+        noise(3, 1, 1),
+        noise(1, 3, 30),
+        photo("coffee", 26, 5),
+    ]
+
+
+def pil(image):
+    return Image.fromarray(image.permute(1, 2, 0).squeeze(2).numpy())
+
+
+def tensor(image):
+    return torch.from_numpy(np.atleast_3d(np.array(image))).permute(2, 0, 1)
+
+
+def same(a, b):
+    return len(a) == len(b) and all(map(torch.equal, a, b))
+
+
+def small(method):
+    """Options that keep a method's tables quick to build."""
+    return {} if method == "learned" else {"codebook_size": 256}
+
+
+def with_checksum(body):
+    return bytes(body) + zlib.crc32(body).to_bytes(4, "little")
+
+
+def altered(stream, **fields):
+    return container.pack(container.unpack(stream)._replace(**fields))
+
+
+def python(*arguments, cwd=None, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, cwd=cwd, timeout=280)

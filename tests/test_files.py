@@ -1,0 +1,92 @@
+"""Nothing is lost."""
+
+import errno
+import os
+import resource
+import shutil
+import signal
+
+import numba
+import pytest
+import torch
+
+import smvq_torch
+from smvq_torch import FileError
+from smvq_torch.core.jit import kernel
+from smvq_torch.files import walk, write_file
+
+from helpers import ROOT, python
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch, failure):
+    (tmp_path / "old").write_bytes(b"old")
+
+    def fail(*_):
+        raise failure
+
+    monkeypatch.setattr(os, "replace", fail)
+    for name in ("old", "new"):
+        with pytest.raises((KeyboardInterrupt, FileError)):
+            write_file(tmp_path / name, b"new", force=True)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"old": b"old"}
+
+
+def test_a_write_that_the_system_cuts_short(tmp_path):
+    (tmp_path / "old").write_bytes(b"old")
+    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, limits[1]))
+    try:
+        with pytest.raises(FileError, match="old: cannot write: File too large"):
+            write_file(tmp_path / "old", bytes(2 << 20), force=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"old": b"old"}
+
+
+def test_overwriting_needs_force_and_keeps_links_and_permissions(tmp_path):
+    target, link = tmp_path / "target", tmp_path / "link"
+    write_file(target, b"old")
+    target.chmod(0o600)
+    link.symlink_to(target)
+    with pytest.raises(FileError, match="--force"):
+        write_file(link, b"new")
+    write_file(link, b"new", force=True)
+    assert (link.is_symlink(), target.read_bytes(), target.stat().st_mode & 0o777) == (True, b"new", 0o600)
+
+
+def test_walking_follows_links_but_not_in_circles(tmp_path):
+    write_file(tmp_path / "elsewhere/a", b"")
+    write_file(tmp_path / "tree/b", b"")
+    (tmp_path / "tree/out").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "tree/loop").symlink_to(tmp_path / "tree")
+    assert walk(tmp_path / "tree") == [tmp_path / "tree/b", tmp_path / "tree/out/a"]
+
+
+def test_an_install_where_no_cache_can_be_written(tmp_path):
+    """Files stand where the cache folders would go, which stops even root."""
+    shutil.copytree(ROOT / "smvq_torch", tmp_path / "smvq_torch", ignore=shutil.ignore_patterns("__pycache__"))
+    for module in tmp_path.rglob("__init__.py"):
+        (module.parent / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    before = set(tmp_path.rglob("*"))
+    program = "import smvq_torch as s, torch; print(s.__file__, s.encode(torch.zeros(1, 4, 4), 'vq')[0].hex())"
+    home = str(tmp_path / "home")
+    result = python("-c", program, cwd=tmp_path, HOME=home, XDG_CACHE_HOME=home, NUMBA_CACHE_DIR="")
+    expected = smvq_torch.encode(torch.zeros(1, 4, 4), "vq")[0].hex()
+    assert result.stdout.split() == [str(tmp_path / "smvq_torch/__init__.py"), expected], result.stderr
+    assert set(tmp_path.rglob("*")) == before
+
+
+def test_a_full_disk_does_not_stop_a_kernel_from_compiling(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
+
+    @kernel
+    def double(x):
+        return 2 * x
+
+    assert double(21) == 42

@@ -1,0 +1,72 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from smvq_torch import TrainingError
+from smvq_torch.backends.torch_backend.blocks import to_blocks
+from smvq_torch.training import lbg, vector_quantiser
+
+from helpers import photo
+
+BLOCKS = to_blocks(photo("camera", 256, 256)[0], 4).float()
+
+
+def distortion(vectors, codebook):
+    return float(torch.cdist(vectors.double(), codebook.double()).amin(1).square().mean())
+
+
+def test_it_finds_clear_clusters():
+    generator = torch.Generator().manual_seed(0)
+    centres = 100 * torch.randn(7, 5, generator=generator)
+    codebook = lbg(centres.repeat(200, 1) + torch.randn(1400, 5, generator=generator), 7)
+    assert torch.cdist(centres, codebook).amin(1).max() < 0.5
+
+
+def test_it_is_seeded_and_ignores_autocast():
+    codebook = lbg(BLOCKS, 32, seed=1)
+    with torch.autocast("cpu"):
+        assert torch.equal(lbg(BLOCKS, 32, seed=1), codebook)
+    assert not torch.equal(lbg(BLOCKS, 32, seed=2), codebook)
+
+
+def test_codewords_are_the_centroids_of_their_cells():
+    codebook = lbg(BLOCKS, 16, iterations=500)
+    cell = torch.cdist(BLOCKS, codebook).argmin(1)
+    assert (torch.stack([BLOCKS[cell == k].mean(0) for k in range(16)]) - codebook).abs().max() < 0.5
+
+
+def test_chunks_change_nothing(monkeypatch):
+    whole = distortion(BLOCKS, lbg(BLOCKS, 16))
+    monkeypatch.setattr(vector_quantiser, "_CHUNK", 30_000)
+    assert distortion(BLOCKS, lbg(BLOCKS, 16)) == pytest.approx(whole, rel=1e-3)
+
+
+@given(
+    size=st.integers(1, 20),
+    spare=st.integers(0, 3),
+    copies=st.integers(0, 500),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_duplicates_leave_no_cell_empty(size, spare, copies, dtype):
+    distinct = torch.randn(size + spare, 3, generator=torch.Generator().manual_seed(copies), dtype=dtype)
+    vectors = torch.cat([distinct[:1].expand(copies, -1), distinct])
+    codebook = lbg(vectors, size)
+    assert (codebook.shape, codebook.dtype) == ((size, 3), dtype)
+    assert len(torch.cdist(vectors, codebook).argmin(1).unique()) == size
+
+
+@pytest.mark.parametrize(
+    ("vectors", "size", "words"),
+    [
+        (BLOCKS[:5], 8, "too few vectors for 8 codewords: there are 5"),
+        (torch.ones(100, 4), 8, "there are 100, of which 1 distinct"),
+        (BLOCKS[:0], 8, "there are 0"),
+        (BLOCKS[0], 2, r"shape \(n, d\)"),
+        (BLOCKS / 0, 2, "NaN or infinity"),
+        (BLOCKS, 0, "at least 1"),
+    ],
+)
+def test_bad_input_is_named(vectors, size, words):
+    with pytest.raises(TrainingError, match=words):
+        lbg(vectors, size)

@@ -1,0 +1,23 @@
+"""Record the answers that `smvq selftest` checks, for cases that have none yet. Recorded answers never change.
+
+python train/known_answers.py
+"""
+
+import json
+
+from smvq_torch.methods.registry import METHODS
+from smvq_torch.selftest import ANSWERS, digests
+
+CASES = [
+    *({"method": name} for name in METHODS),
+    {"method": "learned", "quality": 1, "effort": 1},
+    {"method": "learned", "quality": 100, "effort": 5},
+    {"method": "smvq", "layout": "diagonal", "escape": 40, "entropy": "huffman"},
+    {"method": "smvq", "stages": 2, "entropy": "fixed"},
+]
+
+if __name__ == "__main__":
+    answers = json.loads(ANSWERS.read_bytes()) if ANSWERS.exists() else []
+    known = [answer["options"] for answer in answers]
+    answers += [{"options": case} | digests(case, "cpu", "torch") for case in CASES if case not in known]
+    ANSWERS.write_text("[\n" + ",\n".join(f"  {json.dumps(answer)}" for answer in answers) + "\n]\n")
