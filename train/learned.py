@@ -15,7 +15,7 @@ from smvq_torch.training.learned.train import train_learned
 @click.command(help=__doc__)
 @click.argument("images")
 @click.argument("output")
-@click.option("--rounds", default=440, show_default=True)
+@click.option("--rounds", default=400, show_default=True)
 @click.option("--device", default="cpu", show_default=True)
 @click.option("--force", is_flag=True)
 def main(images: str, output: str, rounds: int, device: str, force: bool) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.bitstream.tables import Bank, make_bank
 from smvq_torch.core.cache import kept
-from smvq_torch.core.jit import inline, kernel
+from smvq_torch.core.jit import i64, inline, kernel
 from smvq_torch.errors import StreamError
 
 _LONGEST = 255  # a run of this length is followed by another run, not by an error
@@ -27,9 +27,9 @@ def _bank() -> Bank:
 def _prediction(alpha: np.ndarray, y: int, x: int) -> int:
     """The median of the left sample, the upper one and the gradient between them."""
     if y == 0 or x == 0:
-        return np.int64(alpha[y - 1, 0] if y else alpha[0, x - 1]) if x or y else 255
-    left, up = np.int64(alpha[y, x - 1]), np.int64(alpha[y - 1, x])
-    return max(min(left, up), min(max(left, up), left + up - np.int64(alpha[y - 1, x - 1])))
+        return i64(alpha[y - 1, 0] if y else alpha[0, x - 1]) if x or y else 255
+    left, up = i64(alpha[y, x - 1]), i64(alpha[y - 1, x])
+    return max(min(left, up), min(max(left, up), left + up - i64(alpha[y - 1, x - 1])))
 
 
 @kernel
@@ -37,7 +37,7 @@ def _to_runs(alpha: np.ndarray, runs: np.ndarray, errors: np.ndarray) -> tuple[i
     run = run_count = error_count = 0
     for y in range(alpha.shape[0]):
         for x in range(alpha.shape[1]):
-            error = (np.int64(alpha[y, x]) - _prediction(alpha, y, x) + 128 & 255) - 128
+            error = (i64(alpha[y, x]) - _prediction(alpha, y, x) + 128 & 255) - 128
             run += error == 0
             if error or run == _LONGEST:
                 runs[run_count] = run
@@ -57,7 +57,7 @@ def _from_runs(runs: np.ndarray, errors: np.ndarray, alpha: np.ndarray) -> None:
             error = 0
             if run_count < len(runs):
                 if run == runs[run_count]:
-                    code = np.int64(errors[error_count])
+                    code = i64(errors[error_count])
                     error = (code + 1) // 2 if code & 1 else -code // 2 - 1
                     run, run_count, error_count = 0, run_count + 1, error_count + 1
                 elif run == _LONGEST - 1:

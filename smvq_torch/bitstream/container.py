@@ -1,5 +1,6 @@
 """The container. See docs/format.md. Reading one needs neither torch nor numba."""
 
+import functools
 import zlib
 from typing import NamedTuple
 
@@ -40,6 +41,7 @@ def check_size(width: int, height: int, max_pixels: int | None) -> None:
         )
 
 
+@functools.lru_cache(1024)
 def _varint(value: int) -> bytes:
     result = bytearray()
     while value >= 128:

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from smvq_torch.bitstream import rans
-from smvq_torch.bitstream.rans import put, take
+from smvq_torch.bitstream.rans import put, reciprocal, take
 from smvq_torch.core.fixed_point import PROBABILITY_BITS, TOTAL, exp2_table
-from smvq_torch.core.jit import helper, inline, kernel
+from smvq_torch.core.jit import helper, i64, inline, kernel, u32, u64
 from smvq_torch.core.lattice import GAINS, NEXT_STATE, TOKEN_BASE, TOKEN_OF, TOKEN_RAW_BITS, Lattices
 from smvq_torch.errors import StreamError
 
@@ -24,14 +24,14 @@ def _accumulate(logits: np.ndarray, gain: int, bias: np.ndarray, exp2: np.ndarra
         top = max(top, sums[k + 1])
     total = sums[0] = 0
     for k in range(count):
-        total += exp2[np.uint32(min(top - sums[k + 1], len(exp2) - 1))]
+        total += exp2[u32(min(top - sums[k + 1], len(exp2) - 1))]
         sums[k + 1] = total
     return count
 
 
 @inline
 def _start(sums: np.ndarray, count: int, symbol: int) -> int:
-    return symbol + np.int64(np.uint64(sums[symbol] * (TOTAL - count)) // np.uint64(sums[count]))
+    return symbol + i64(u64(sums[symbol] * (TOTAL - count)) // u64(sums[count]))
 
 
 @kernel
@@ -47,7 +47,7 @@ def _intervals(
     """Fill `intervals` with each symbol's start and frequency. Returns how many there are."""
     sums, filled = np.empty(len(lattices.bases) + 1, np.int64), 0
     for slot in slots:
-        gain, basis = np.int64(entries[slot, 0]), np.int64(entries[slot, 1])
+        gain, basis = i64(entries[slot, 0]), i64(entries[slot, 1])
         for part in range(2 if gain else 1):
             count = _accumulate(logits[slot], gain * part, lattices.basis_bias, exp2, sums)
             symbol = basis if part else gain
@@ -57,8 +57,8 @@ def _intervals(
         trellis = 0
         for k in range(64 if gain else 0):
             table, level = (
-                np.uint32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)),
-                abs(np.int64(levels[slot, k])),
+                u32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)),
+                abs(i64(levels[slot, k])),
             )
             token = TOKEN_OF[level]
             start = lattices.starts[table, token]
@@ -77,7 +77,8 @@ def _intervals(
 def _write(intervals: np.ndarray, state: int, buffer: np.ndarray) -> tuple[int, int]:
     position = len(buffer)
     for k in range(len(intervals) - 1, -1, -1):
-        state, position = put(state, position, buffer, np.int64(intervals[k, 0]), np.int64(intervals[k, 1]))
+        start, frequency = i64(intervals[k, 0]), i64(intervals[k, 1])
+        state, position = put(state, position, buffer, start, frequency, reciprocal(frequency))
     return state, position
 
 
@@ -109,15 +110,15 @@ def _read(
             start = _start(sums, count, symbol)
             state, position = take(state, position, data, start, _start(sums, count, symbol + 1) - start)
             entries[block, part] = symbol
-            gain = np.int64(entries[block, 0])
+            gain = i64(entries[block, 0])
             if gain == 0:
                 break
         trellis, basis = 0, entries[block, 1]
         for k in range(64 if gain else 0):
-            table, token = np.uint32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)), 0
+            table, token = u32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)), 0
             while lattices.starts[table, token + 1] <= state & (TOTAL - 1):
                 token += 1
-            start = np.int64(lattices.starts[table, token])
+            start = i64(lattices.starts[table, token])
             state, position = take(state, position, data, start, lattices.starts[table, token + 1] - start)
             level = 0
             if token:

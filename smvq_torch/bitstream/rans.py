@@ -3,31 +3,53 @@
 The writer runs over the symbols backwards and fills its buffer from the end, so that the reader runs forwards.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from smvq_torch.core.fixed_point import PROBABILITY_BITS, TOTAL
-from smvq_torch.core.jit import inline
+from smvq_torch.core.jit import i64, inline, u64
 from smvq_torch.errors import StreamError
 
 LOW = 1 << 24
 STATE_BYTES = 5
 
 
+@intrinsic
+def _quotient(typing: Any, state: Any, factor: Any) -> Any:
+    """(state * factor) >> 62, in 128 bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(builder.zext(builder.shl(arguments[0], arguments[0].type(2)), wide), builder.zext(arguments[1], wide))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return types.int64(types.int64, types.int64), generate
+
+
 @inline
-def put(state: int, position: int, buffer: np.ndarray, start: int, frequency: int) -> tuple[int, int]:
+def reciprocal(frequency: int) -> int:
+    """Multiplying by this is quicker than dividing, and exact: its error on a state is under 2**-22."""
+    return i64(u64(1 << 62) // u64(frequency)) + 1
+
+
+@inline
+def put(state: int, position: int, buffer: np.ndarray, start: int, frequency: int, inverse: int) -> tuple[int, int]:
     """Write one symbol. `buffer` is uint16, and has a spare word before the last that can be filled."""
     full = state >= frequency << (40 - PROBABILITY_BITS)
-    buffer[np.uint64(position - 1)] = state & 0xFFFF  # kept only if full, so there is no branch to mispredict
+    buffer[u64(position - 1)] = state & 0xFFFF  # kept only if full, so there is no branch to mispredict
     state = state >> 16 if full else state
-    quotient = np.int64(np.uint64(state) // np.uint64(frequency))
-    return state + start + quotient * (TOTAL - frequency), position - full
+    return state + start + _quotient(state, inverse) * (TOTAL - frequency), position - full
 
 
 @inline
 def take(state: int, position: int, data: np.ndarray, start: int, frequency: int) -> tuple[int, int]:
     """Remove the symbol that holds the slot `state % TOTAL`. Past the end of `data`, its last word repeats."""
     state = frequency * (state >> PROBABILITY_BITS) + (state & (TOTAL - 1)) - start
-    word, empty = data[np.uint64(min(position, len(data) - 1))], state < LOW
+    word, empty = data[u64(min(position, len(data) - 1))], state < LOW
     return state << 16 | word if empty else state, position + empty
 
 

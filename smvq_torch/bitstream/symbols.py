@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from smvq_torch.bitstream import rans
-from smvq_torch.bitstream.rans import put, take
+from smvq_torch.bitstream.rans import put, reciprocal, take
 from smvq_torch.bitstream.tables import COARSE_SHIFT, Bank
 from smvq_torch.core.fixed_point import PROBABILITY_BITS, TOTAL
-from smvq_torch.core.jit import inline, kernel
+from smvq_torch.core.jit import i64, inline, kernel, u32, u64
 from smvq_torch.errors import StreamError
 
 PREFIX = -1  # in place of a rANS state. The position of a prefix code counts bits.
@@ -42,11 +42,15 @@ def _write_rans(
     state: int,
     position: int,
 ) -> tuple[int, int]:
+    inverse = np.empty(len(frequency), np.int64)
+    for k in range(len(frequency)):
+        inverse[k] = reciprocal(i64(frequency[k]))
     for k in range(len(symbols) - 1, -1, -1):
-        symbol = symbols[np.uint64(k)]
-        state, position = put(state, position, buffer, np.int64(start[symbol]), np.int64(frequency[symbol]))
+        symbol = symbols[u64(k)]
+        state, position = put(state, position, buffer, i64(start[symbol]), i64(frequency[symbol]), inverse[symbol])
     if number >= 0:
-        state, position = put(state, position, buffer, number << _NUMBER_SHIFT, np.int64(1 << _NUMBER_SHIFT))
+        size = i64(1 << _NUMBER_SHIFT)
+        state, position = put(state, position, buffer, number * size, size, reciprocal(size))
     return state, position
 
 
@@ -56,10 +60,10 @@ def _write_prefix(
 ) -> int:
     """`buffer` is zeroed uint16, and a word longer than the code."""
     for k in range(-1 if number >= 0 else 0, len(symbols)):
-        code, length = (number << _NUMBER_SHIFT, 8) if k < 0 else (np.int64(start[symbols[k]]), bits[symbols[k]] >> 8)
-        placed, word = code << (17 - (position & 15)), np.uint64(position >> 4)
+        code, length = (number << _NUMBER_SHIFT, 8) if k < 0 else (i64(start[symbols[k]]), bits[symbols[k]] >> 8)
+        placed, word = code << (17 - (position & 15)), u64(position >> 4)
         buffer[word] |= placed >> 16
-        buffer[word + np.uint64(1)] = placed & 0xFFFF
+        buffer[word + u64(1)] = placed & 0xFFFF
         position += length
     return position
 
@@ -67,7 +71,7 @@ def _write_prefix(
 class Writer:
     def __init__(self, entropy: str) -> None:
         self.entropy = entropy
-        self._runs: list[tuple[np.ndarray, np.ndarray, int, np.ndarray]] = []
+        self._runs: list[tuple[np.ndarray, np.ndarray, int, np.ndarray]] = []  # starts, sizes, table, symbols
 
     def _add(self, bank: Bank, table: int, symbols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = (bank.frequency if self.entropy == "rans" else bank.bits)[table]
@@ -100,8 +104,8 @@ class Writer:
         words = sum(len(run[3]) + 1 for run in self._runs) + 2
         if self.entropy == "rans":
             buffer, state, position = np.empty(words, np.uint16), rans.LOW, words
-            for run in reversed(self._runs):
-                state, position = _write_rans(*run, buffer, state, position)
+            for starts, sizes, number, symbols in reversed(self._runs):
+                state, position = _write_rans(starts, sizes, number, symbols, buffer, state, position)
             return rans.seal(state, buffer[position:])
         buffer, position = np.zeros(words, np.uint16), 0
         for run in self._runs:
@@ -113,25 +117,25 @@ class Writer:
 def _peek(state: int, position: int, data: np.ndarray) -> int:
     if state != PREFIX:
         return state & (TOTAL - 1)
-    word = np.uint64(min(position >> 4, len(data) - 2))
-    return (np.int64(data[word]) << 16 | data[word + np.uint64(1)]) >> (17 - (position & 15)) & (TOTAL - 1)
+    word = u64(min(position >> 4, len(data) - 2))
+    return (i64(data[word]) << 16 | data[word + u64(1)]) >> (17 - (position & 15)) & (TOTAL - 1)
 
 
 @inline
 def read_symbol(bank: Bank, table: int, state: int, position: int, data: np.ndarray) -> tuple[int, int, int]:
     """The next symbol, state and position. Bits that are no symbol give 0, and a position past any end."""
-    slot, row = _peek(state, position, data), np.uint64(table)
-    place = np.uint32(bank.coarse[row, np.uint64(slot >> COARSE_SHIFT)])
-    while bank.bounds[row, place + np.uint32(1)] <= slot:
-        place += np.uint32(1)
+    slot, row = _peek(state, position, data), u64(table)
+    place = u32(bank.coarse[row, u64(slot >> COARSE_SHIFT)])
+    while bank.bounds[row, place + u32(1)] <= slot:
+        place += u32(1)
     if place == bank.order.shape[1]:
         return 0, state, 1 << 60
     symbol = bank.order[row, place]
     if state == PREFIX:
-        return np.int64(symbol), state, position + (bank.bits[row, symbol] >> 8)
-    start = np.int64(bank.bounds[row, place])
-    state, position = take(state, position, data, start, bank.bounds[row, place + np.uint32(1)] - start)
-    return np.int64(symbol), state, position
+        return i64(symbol), state, position + (bank.bits[row, symbol] >> 8)
+    start = i64(bank.bounds[row, place])
+    state, position = take(state, position, data, start, bank.bounds[row, place + u32(1)] - start)
+    return i64(symbol), state, position
 
 
 @kernel
@@ -143,7 +147,7 @@ def _read(bank: Bank, data: np.ndarray, state: int, position: int, symbols: np.n
         if state == PREFIX:
             position += 8
         else:
-            state, position = take(state, position, data, table << _NUMBER_SHIFT, np.int64(1 << _NUMBER_SHIFT))
+            state, position = take(state, position, data, table << _NUMBER_SHIFT, i64(1 << _NUMBER_SHIFT))
     if table >= len(bank.start):
         return 0, state, 1 << 60
     for k in range(len(symbols)):

@@ -59,5 +59,12 @@ def make_bank(entropy: str, counts: np.ndarray) -> Bank:
     start = np.empty_like(frequency)
     np.put_along_axis(start, order, bounds[:, :size], 1)
     coarse = np.stack([np.searchsorted(row, np.arange(0, TOTAL, 1 << COARSE_SHIFT), side="right") for row in ends])
-    wide = [np.ascontiguousarray(table, np.int32) for table in (start, frequency, code_lengths(frequency), bounds)]
-    return Bank(*wide[:3], np.ascontiguousarray(order, np.uint16), wide[3], coarse.astype(np.uint16))
+    start, frequency, bounds = (np.ascontiguousarray(table, np.int32) for table in (start, frequency, bounds))
+    return Bank(
+        start,
+        frequency,
+        code_lengths(frequency),
+        np.ascontiguousarray(order, np.uint16),
+        bounds,
+        coarse.astype(np.uint16),
+    )

@@ -28,7 +28,7 @@ def exp2_table() -> np.ndarray:
     """int32 (513,): 2**(15 - k / 32), rounded down. The last entry is 0."""
     values = [1 << 47]
     for _ in range(16 * LOGIT_UNIT):
-        values.append(values[-1] * 4202935003 >> 32)  # 2**(-1/32) with 32 fractional bits
+        values.append(values[-1] * 4202935004 >> 32)  # 2**(-1/32) with 32 fractional bits, rounded up
     return (np.array(values) >> 32).astype(np.int32)
 
 

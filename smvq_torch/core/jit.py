@@ -5,9 +5,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Casts inside kernels, where every integer is a machine word. An unsigned index spares numba's test for a negative one.
+# `i64` of a constant stops numba from compiling a helper again for that constant.
+i32, i64, u32, u64 = (cast(Callable[[Any], int], kind) for kind in (np.int32, np.int64, np.uint32, np.uint64))
 
 
 class _OptionalCache(FunctionCache):

@@ -83,6 +83,7 @@ class Lattices(NamedTuple):
 class PlaneModel:
     network: Network
     lattices: Lattices
+    odd_share: np.ndarray  # (BUCKETS,), as `build_lattices` took it
     guides: int  # 0 for luma. Chroma is guided by up to two planes that were coded before it.
 
 

@@ -43,7 +43,7 @@ def _sweep(name: str, values: Sequence[Any]) -> Settings:
 def _usual_settings(method: str, shared: dict[str, Any]) -> Settings:
     options = create_codec(method, **shared).options
     if method == "learned":
-        return _sweep("quality", (1, 10, 25, 40, 55, 70, 80, 90))
+        return _sweep("quality", (1, 20, 40, 60, 75, 82, 88, 94))
     if method == "vq":
         return _sweep("codebook_size", BUNDLED_SIZES) if shared.get("model") is None else [{}]
     if method == "ecgmvq":

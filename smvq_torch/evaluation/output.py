@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from smvq_torch.evaluation.curves import MS_SSIM, PSNR, Curve
 from smvq_torch.files import PathLike, check_writable, write_file
@@ -41,7 +42,11 @@ def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | N
     axes, lines, labels = figure.subplots(), [], []
     for number, curve in enumerate(curves):
         if points := curve.points(metric):
-            style = {"marker": "os^"[number // 10 % 3], "markersize": 3, "linestyle": "-" if curve.settings else "--"}
+            style: dict[str, Any] = {
+                "marker": "os^"[number // 10 % 3],
+                "markersize": 3,
+                "linestyle": "-" if curve.settings else "--",
+            }
             lines += axes.plot(*zip(*points, strict=True), linewidth=2.4 if number == 0 else 1.2, **style)
             labels.append(printable(curve.name)[:60])
     if most_bpp is not None:

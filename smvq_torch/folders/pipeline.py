@@ -57,7 +57,7 @@ def batches(
     with ThreadPoolExecutor(threads) as readers, ThreadPoolExecutor(1) as gatherer:
         source = gather(readers)
         try:
-            coming = gatherer.submit(next, source, [])
+            coming: Future[list[R]] = gatherer.submit(next, source, [])
             while batch := coming.result():
                 coming = gatherer.submit(next, source, [])
                 yield batch

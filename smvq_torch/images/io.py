@@ -21,6 +21,7 @@ from smvq_torch.images.pillow import from_pillow, raw_mode, to_pillow
 DAMAGE = (OSError, SyntaxError, ValueError, EOFError, IndexError, KeyError, TypeError, RuntimeError, struct.error)
 _NOT_PICTURES = {"EPS", "PDF", "MPEG", "WMF", "BUFR", "GRIB", "HDF5", "SMVQ"}  # EPS would start Ghostscript
 _WITH_PROFILE = {"PNG", "TIFF", "JPEG", "WEBP", "AVIF"}
+_SETTINGS: dict[str, dict[str, Any]] = {"PNG": {"compress_level": 1}, "WEBP": {"lossless": True, "exact": True}}
 _WITH_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}
 
 
@@ -121,6 +122,8 @@ def read_picture(path: PathLike, max_pixels: int | None = None) -> Picture:
     with _opened(path, max_pixels) as (file, image):
         if image.format != "PNG":
             return from_pillow(image)
+        if not raw_mode(image):
+            raise ImageError("a damaged image (it has no pixel data)")
         keyed = raw_mode(image) == "RGB;16B" and "transparency" in image.info
         image.verify()  # loading does not check the pixel data's checksums
         low_bytes = None
@@ -144,7 +147,7 @@ def write_picture(path: PathLike, picture: Picture, *, force: bool = False) -> l
     kind, data = output_format(path), io.BytesIO()
     if picture.alpha is not None and kind not in _WITH_ALPHA:
         raise FileError(f"{path}: {kind} cannot hold this picture's alpha; try .png")
-    settings: dict[str, Any] = {"PNG": {"compress_level": 1}, "WEBP": {"lossless": True, "exact": True}}.get(kind, {})
+    settings = _SETTINGS.get(kind, {})
     try:
         to_pillow(picture).save(data, kind, icc_profile=picture.profile, **settings)
     except DAMAGE as error:

@@ -86,7 +86,7 @@ class CompressionModel(nn.Module):
             method, options = (json.loads(text)[key] for key in ("method", "options"))
         except (AttributeError, ValueError, KeyError, TypeError):
             raise ModelError("the state dict is damaged: it names no method and options") from None
-        kept = {"backend": self._held[0].backend, "max_pixels": self._held[0].max_pixels}
+        kept: dict[str, Any] = {"backend": self._held[0].backend, "max_pixels": self._held[0].max_pixels}
         self._held = [create_codec(method, model=parse_model(model, "the state dict's model"), **kept, **options)]
 
     @classmethod

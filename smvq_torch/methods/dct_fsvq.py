@@ -18,7 +18,7 @@ from smvq_torch.core import dct
 from smvq_torch.core.cache import kept
 from smvq_torch.core.distortions import squared_distances
 from smvq_torch.core.edge_states import state_blocks
-from smvq_torch.core.jit import kernel
+from smvq_torch.core.jit import i64, kernel, u32
 from smvq_torch.core.schedule import Schedule
 from smvq_torch.core.states import ABSENT, Search, StateRule
 from smvq_torch.errors import ModelError
@@ -75,15 +75,15 @@ def _predict_dc(
             source = min(around[0], around[1])
         else:
             words = (
-                index[np.uint32(around[0])],
-                index[np.uint32(around[1])],
-                index[np.uint32(around[2])],
-                index[np.uint32(around[3])],
+                index[u32(around[0])],
+                index[u32(around[1])],
+                index[u32(around[2])],
+                index[u32(around[3])],
             )
-            source = around[np.uint32(state_blocks(classes, unlikeness, words)[0])]
-        predicted = levels[np.uint32(source)]
+            source = around[u32(state_blocks(classes, unlikeness, words)[0])]
+        predicted = levels[u32(source)]
         if decoding:
-            symbol = np.int64(symbols[slot])
+            symbol = i64(symbols[slot])
             level = predicted + ((symbol >> 1) ^ -(symbol & 1))
             levels[slot] = level + count * (level < 0) - count * (level >= count)
         else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from smvq_torch.bitstream.symbols import read_symbol
 from smvq_torch.bitstream.tables import Bank
-from smvq_torch.core.jit import inline, kernel
+from smvq_torch.core.jit import i64, inline, kernel, u32, u64
 
 
 @inline
@@ -23,7 +23,7 @@ def _beats_partner(costs: np.ndarray, exposed: np.ndarray, row: int, indicator: 
     own, other = place, _partner(place, size)
     if indicator:
         own, other = exposed[row, 2 + own], exposed[row, 2 + other]
-    a, b, own, other = np.uint32(exposed[row, 0]), np.uint32(exposed[row, 1]), np.uint32(own), np.uint32(other)
+    a, b, own, other = u32(exposed[row, 0]), u32(exposed[row, 1]), u32(own), u32(other)
     return costs[0, a, own] + costs[1, b, own] < costs[0, a, other] + costs[1, b, other]
 
 
@@ -37,7 +37,7 @@ def hide(
         slot = start + row
         indicator = int(symbols[slot] < state_size)
         size, base = (state_size, 0) if indicator else (costs.shape[2], state_size)
-        place, first, second = symbols[slot] - base, np.int64(symbols[slot]), -1
+        place, first, second = symbols[slot] - base, i64(symbols[slot]), -1
         if following[slot] >= 0:
             hidden = symbols[following[slot]] < state_size
             if not _beats_partner(costs, exposed, row, indicator, place, size):  # cases 000, 010, 100 and 110
@@ -63,8 +63,8 @@ def extract(
     """One wave's symbols. A cursor is (state, position, table of ranks, table of indices)."""
     state_size, symbols = exposed.shape[1] - 2, np.empty(len(exposed), np.uint16)
     for row in range(len(exposed)):
-        slot = np.uint64(start + row)
-        plane, indicator = np.uint32(planes[slot]), np.int64(indicators[slot])
+        slot = u64(start + row)
+        plane, indicator = u32(planes[slot]), i64(indicators[slot])
         size = state_size if indicator else costs.shape[2]
         state, position, hidden = cursors[plane, 0], cursors[plane, 1], -1
         while True:
@@ -80,7 +80,7 @@ def extract(
                 break
             hidden = int(place > 0)  # rules 1 to 4: the real place follows
         if following[slot] >= 0:
-            indicators[np.uint32(following[slot])] = hidden
+            indicators[u32(following[slot])] = hidden
         cursors[plane, 0], cursors[plane, 1] = state, position
         symbols[row] = place if indicator else state_size + place
     return symbols

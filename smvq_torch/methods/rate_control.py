@@ -11,7 +11,7 @@ from smvq_torch.core.lattice import MAX_STEP, MIN_STEP
 from smvq_torch.errors import OptionError
 
 # (quality, step in 1/16). Between these the logarithm of the step is linear.
-_ANCHORS = ((1, 3100), (70, 500), (90, 200), (100, 48))
+_ANCHORS = ((1, 3500), (75, 780), (90, 300), (100, 48))
 _CLOSE_ENOUGH, _PROMISED = Fraction(98, 100), Fraction(95, 100)
 _USUAL_TRIES, _MOST_TRIES = 6, 40
 
@@ -38,7 +38,7 @@ class StepSearch:
         self.bpp, self.pixels, self.budget = bpp, pixels, math.floor(bpp * pixels / 8)
         self.sizes: dict[int, int] = {}
         self.best: tuple[int, tuple[bytes, ...]] | None = None
-        self.step = self._scaled(500, max(1, pixels // 12))  # a usual photograph's size at that step
+        self.step = self._scaled(780, max(1, pixels // 14))  # a usual photograph's size at that step
 
     def _scaled(self, step: int, size: int) -> int:
         """Size goes about as the step to the power -5/4."""

@@ -71,7 +71,7 @@ _EDGES = {"th0": 30.0, "th1": 0.8, "th2": 0.3, "thd": 30, "ths": 200.0}
 # fmt: off
 METHODS = {method.name: method for method in (
     Method(12, "learned", "learned:Learned", "this project", "Side match with every part learned.",
-           {"quality": 70, "bpp": None, "effort": 3}),
+           {"quality": 75, "bpp": None, "effort": 3}),
     Method(1, "vq", "vq:VQ", "Y. Linde, A. Buzo and R. M. Gray, An algorithm for vector quantizer design, 1980",
            "Exhaustive search.", {"codebook_size": 256, "entropy": "rans"}),
     Method(2, "smvq", "smvq:SMVQ", _KIM, "Side match.", _waves(256, 16, "raster", **_STAGES)),

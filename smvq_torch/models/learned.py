@@ -65,7 +65,7 @@ def _plane(model: Model, name: str, guides: int, luma: PlaneModel | None) -> Pla
     layers.append(read_layer(model, f"{name}.output", inputs + width, 64 + GAINS + len(lattices.bases)))
     tags = lattice.tag_count(len((luma.lattices if luma else lattices).bases))
     embedding = model.get(f"{name}.embedding", np.int16, (4 + guides, tags, width))
-    return PlaneModel(Network(tuple(layers), embedding), lattices, guides)
+    return PlaneModel(Network(tuple(layers), embedding), lattices, model.tensors[f"{name}.odd_share"], guides)
 
 
 def parse_learned(model: Model) -> LearnedModel:

@@ -72,7 +72,7 @@ def sample_crops(pictures: Sequence[Tensor], pixels: int, side: int, random: np.
     if sum(picture[0].numel() for picture in pictures) <= pixels:
         return list(pictures)
     crops = []
-    for number in np.resize(random.permutation(len(pictures)), max(1, pixels // side**2)):
+    for number in np.resize(random.permutation(len(pictures)), max(1, pixels // side**2)).tolist():
         top, left = (random.integers(max(1, length - side + 1)) for length in pictures[number].shape[1:])
         crops.append(pictures[number][:, top : top + side, left : left + side].contiguous())
     return crops

@@ -95,8 +95,8 @@ def _check(vectors: Tensor, size: int, iterations: int) -> None:
 def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 50, shared: bool | None = None) -> Tensor:
     """Train a codebook: float (n, d) -> float (size, d), on the vectors' device.
 
-    The codebook grows by splitting the cells that are fullest and most distorted. Lloyd iterations follow each split, and up to
-    `iterations` of them the last. Memory beyond the vectors themselves does not grow with n.
+    The codebook grows by splitting the cells that are fullest and most distorted. Lloyd iterations follow each split,
+    and up to `iterations` of them the last. Memory beyond the vectors themselves does not grow with n.
 
     Under `torch.distributed` each process passes its own part of the vectors, and all get the same codebook.
     `shared=False` trains on this process's vectors alone.

@@ -10,6 +10,7 @@ from smvq_torch.bitstream.tables import huffman_lengths, make_bank
 from smvq_torch.errors import StreamError
 
 from helpers import with_checksum
+from reference.stream import Prefix, Rans
 
 ENTROPIES = ["rans", "huffman", "fixed"]
 
@@ -39,9 +40,12 @@ def test_runs_come_back(entropy, shapes, seed):
     reader.finish()
 
 
-@pytest.mark.parametrize(("entropy", "code"), [("fixed", "048c00"), ("huffman", "012670"), ("rans", "")])
+@pytest.mark.parametrize(("entropy", "code"), [("fixed", "048c00"), ("huffman", "012670"), ("rans", "bb80004000040d")])
 def test_literal_bytes(entropy, code):
-    assert written(entropy, (make_bank(entropy, np.array([[8, 4, 2, 2]])), [0, 0, 1, 0, 2, 0, 3, 0, 0])).hex() == code
+    counts, symbols = np.array([[8, 4, 2, 2]]), [0, 0, 1, 0, 2, 0, 3, 0, 0]
+    assert written(entropy, (make_bank(entropy, counts), symbols)).hex() == code
+    plain = Rans(bytes.fromhex(code)) if entropy == "rans" else Prefix(bytes.fromhex(code), entropy == "fixed")
+    assert plain.run(counts, len(symbols)) == symbols
 
 
 @pytest.mark.parametrize(("entropy", "slack"), [("rans", 1.002), ("huffman", 1.05)])

@@ -51,7 +51,7 @@ class LatticeCoder:
     def begin(self, plane: int, effort: int | None) -> None:
         model = self.packed.model
         self.plane, self.model, self.effort = plane, model.plane(plane), effort
-        self.steps = model.plane_steps(self.picture_steps, plane)[self.schedule.plane]
+        self.steps: np.ndarray = model.plane_steps(self.picture_steps, plane)[self.schedule.plane]
         kept = self.schedule.size if effort else 0
         self.logits = np.empty((kept, GAINS + len(self.model.lattices.bases)), np.int16)
         self.levels = np.empty((kept, 64), np.int16)
@@ -61,8 +61,8 @@ class LatticeCoder:
         prediction = np.empty((count, 64), np.int16)
         logits = self.logits[wave] if self.effort else np.empty((count, self.logits.shape[1]), np.int16)
         network = self.packed.networks[self.plane > 0], self.model.network.embedding, log2_table()
-        blocks = self.samples, self.entries, self.plane, self.schedule.neighbours, self.steps
-        predict = partial(lattice_state.predict, *network, *blocks, wave.start, prediction, logits)
+        blocks = self.samples, self.entries, self.plane, self.schedule.neighbours, self.steps, wave.start
+        predict = partial(lattice_state.predict, *network, *blocks, prediction, logits)
         parallel_spans(predict, wave.start, wave.stop, _LEAST_BLOCKS * (4 if self.plane else 1))
         return prediction, logits
 

@@ -5,7 +5,7 @@ import numpy as np
 from smvq_torch.backends.numba_backend.gemm import Stack, multiply
 from smvq_torch.backends.numba_backend.lattice_state import clip
 from smvq_torch.backends.numba_backend.simd import add, load_ints, maximum, minimum, splat, store
-from smvq_torch.core.jit import helper, inline, kernel
+from smvq_torch.core.jit import helper, i64, inline, kernel, u32
 from smvq_torch.core.lattice import COLOUR, FILTER_INPUTS, SAMPLE_LIMIT
 from smvq_torch.core.layers import LIMIT, ONE
 
@@ -18,17 +18,17 @@ def split(pixels: np.ndarray, slot_at: np.ndarray, samples: np.ndarray, start: i
     for y in range(8 * start, 8 * stop):
         row = min(y, height - 1)
         for x in range(8 * slot_at.shape[1]):
-            column, slot = np.uint32(min(x, width - 1)), np.uint32(slot_at[y >> 3, x >> 3])
+            column, slot = u32(min(x, width - 1)), u32(slot_at[y >> 3, x >> 3])
             r, g, b = pixels[0, row, column] - 128, pixels[green, row, column] - 128, pixels[blue, row, column] - 128
             for plane in range(channels):
                 total = COLOUR[plane, 0] * r + COLOUR[plane, 1] * g + COLOUR[plane, 2] * b
-                samples[plane, slot, np.uint32(8 * (y & 7) + (x & 7))] = (total + 2048) >> 12
+                samples[plane, slot, u32(8 * (y & 7) + (x & 7))] = (total + 2048) >> 12
 
 
 @inline
 def _sample(samples: np.ndarray, plane: int, slot: int, y: int, x: int, corner: int) -> int:
     """One of the four samples of the 2×2 cell (y, x)."""
-    return samples[plane, np.uint32(slot), np.uint32(16 * (y & 3) + 2 * (x & 3) + 8 * (corner >> 1) + (corner & 1))]
+    return samples[plane, u32(slot), u32(16 * (y & 3) + 2 * (x & 3) + 8 * (corner >> 1) + (corner & 1))]
 
 
 @helper
@@ -50,13 +50,13 @@ def _input_row(
         for k in range(right - left + 2):
             x, total = min(max(left + k - 1, 0), last_x), 0
             for near in (max(y - 1, 0), y, min(y + 1, last_y)):
-                slot = slot_at[np.uint32(near >> 2), np.uint32(x >> 2)]
+                slot = slot_at[u32(near >> 2), u32(x >> 2)]
                 for corner in range(4):
                     total += _sample(samples, plane, slot, near, x, corner)
             sums[k] = total
         for k in range(right - left):
             x = left + k
-            slot, box = slot_at[np.uint32(y >> 2), np.uint32(x >> 2)], sums[k] + sums[k + 1] + sums[k + 2]
+            slot, box = slot_at[u32(y >> 2), u32(x >> 2)], sums[k] + sums[k + 1] + sums[k + 2]
             for corner in range(4):
                 detail = 36 * _sample(samples, plane, slot, y, x, corner) - box
                 row[k + 1, 4 * plane + corner] = clip((detail * inverse + 32768) >> 16, LIMIT)
@@ -83,9 +83,9 @@ def _output_row(
     """Add the filter's output to cells start:stop of row y, and undo the colour transform."""
     channels, height, width = pixels.shape
     for x in range(start, stop):
-        slot = slot_at[np.uint32(y >> 2), np.uint32(x >> 2)]
+        slot = slot_at[u32(y >> 2), u32(x >> 2)]
         for corner in range(4):
-            row, column = np.uint32(2 * y + (corner >> 1)), np.uint32(2 * x + (corner & 1))
+            row, column = u32(2 * y + (corner >> 1)), u32(2 * x + (corner & 1))
             if row < height and column < width:
                 r = g = b = (128 << 20) + (1 << 19)
                 for plane in range(channels):
@@ -121,7 +121,7 @@ def filter_tile(
     inputs = np.zeros((5, count + 6, FILTER_INPUTS), np.int16)
     hidden = np.zeros((depth - 1, 5, count + 6, width), np.int16)
     result, sums = np.empty((count + 4, width), np.int32), np.empty(count + 2, np.int64)
-    zero, limit, three = splat(0), splat(LIMIT), np.int64(3)
+    zero, limit, three = splat(0), splat(LIMIT), i64(3)
     for time in range(top, tile[1] + depth):
         for stage in range(depth + 1):  # stage 0 makes the inputs, and stage s applies layer s - 1
             y = time - stage

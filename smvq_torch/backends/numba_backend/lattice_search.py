@@ -19,7 +19,7 @@ from smvq_torch.backends.numba_backend.simd import (
     store,
     subtract,
 )
-from smvq_torch.core.jit import helper, inline, kernel
+from smvq_torch.core.jit import helper, i64, inline, kernel, u32
 from smvq_torch.core.lattice import (
     COST_BINS,
     ENTERED_FROM,
@@ -46,7 +46,7 @@ def _rates(logits: np.ndarray, count: int, weight: int, exp2: np.ndarray, log2: 
     for k in range(count):
         top = max(top, logits[k])
     for k in range(count):
-        total += exp2[np.uint32(min(top - logits[k], len(exp2) - 1))]
+        total += exp2[u32(min(top - logits[k], len(exp2) - 1))]
     norm = log2[total >> 6] - 9 * 256
     for k in range(count):
         logits[k] = (8 * (top - logits[k]) + norm) * weight >> 8
@@ -56,7 +56,7 @@ def _rates(logits: np.ndarray, count: int, weight: int, exp2: np.ndarray, log2: 
 def _estimate(lattices: Lattices, basis: int, gain: int, bins: np.ndarray) -> int:
     total = 0
     for k in range(64):
-        total += lattices.estimates[lattices.buckets[np.uint32(basis), np.uint32(gain), k], bins[np.uint32(basis), k]]
+        total += lattices.estimates[lattices.buckets[u32(basis), u32(gain), k], bins[u32(basis), k]]
     return total
 
 
@@ -79,7 +79,7 @@ def _level(magnitude: int, quantiser: int, parity: int) -> int:
 
 @inline
 def _cost(lattices: Lattices, bucket: int, magnitude: int, quantiser: int, parity: int) -> int:
-    table, level = np.uint32(2 * bucket + quantiser), np.uint32(_level(magnitude, quantiser, parity))
+    table, level = u32(2 * bucket + quantiser), u32(_level(magnitude, quantiser, parity))
     error = magnitude - lattices.points[table, level]
     return error * error + lattices.rates[table, level]
 
@@ -109,7 +109,7 @@ def _trace(
     levels: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    state = np.int64(ways[64])
+    state = i64(ways[64])
     for k in range(63, -1, -1):
         way = ways[k] >> state & 1
         state, parity = ENTERED_FROM[state, way, 0], ENTERED_FROM[state, way, 1]
@@ -153,7 +153,7 @@ def search(
         rates = gain_rates[waiting]
         for gain in range(GAINS):
             rates[gain] = logits[block, gain]
-        _rates(rates, np.int64(GAINS), weight, exp2, log2)
+        _rates(rates, i64(GAINS), weight, exp2, log2)
         cheapest, guess = rates[1], 1
         for gain in range(1, GAINS):
             cheapest = min(cheapest, rates[gain])
@@ -165,7 +165,7 @@ def search(
             waiting += 1
         if waiting < _TILE and block < stop - 1:
             continue
-        zero, one = np.int64(0), np.int64(1)
+        zero, one = i64(0), i64(1)
         multiply(transforms, zero, 64 * tried, residuals, zero, 64 * one, waiting, one, zero, coefficients)
         for r in range(waiting):
             row, best, centre = pending[r, 0], pending[r, 1], min(max(pending[r, 2], 2), GAINS - 2)

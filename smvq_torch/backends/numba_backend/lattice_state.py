@@ -4,7 +4,7 @@ import numpy as np
 
 from smvq_torch.backends.numba_backend.gemm import Stack, multiply
 from smvq_torch.backends.numba_backend.simd import add, load_ints, maximum, minimum, splat, store
-from smvq_torch.core.jit import helper, inline, kernel
+from smvq_torch.core.jit import helper, i32, i64, inline, kernel, u32
 from smvq_torch.core.lattice import (
     BORDER,
     CONTEXT,
@@ -31,7 +31,7 @@ def _centred(samples: np.ndarray, around: np.ndarray, count: int, context: np.nd
     """Fill `context` with the neighbours' samples less the border's mean, 0 where there is none. Returns the mean."""
     missing = len(samples) - 1  # the last block is all zeros
     for k in range(count):
-        context[k] = samples[np.uint32(around[np.uint32(CONTEXT[k, 0])]), np.uint32(CONTEXT[k, 1])]
+        context[k] = samples[u32(around[u32(CONTEXT[k, 0])]), u32(CONTEXT[k, 1])]
     total = 0
     for k in range(BORDER):
         total += context[k]
@@ -63,9 +63,9 @@ def _inputs(
     for k in range(CONTEXT_SIZE):
         deviation += abs(own[k])
     scale = deviation // CONTEXT_SIZE + (step >> 4) + 1
-    inverse = np.int32((1 << 22) // scale)
+    inverse = i32((1 << 22) // scale)
     for k in range(CONTEXT_SIZE):
-        x[k] = clip(np.int32(own[k] * inverse) >> 13, LIMIT)
+        x[k] = clip(i32(own[k] * inverse) >> 13, LIMIT)
     x[CONTEXT_SIZE] = log2[scale] - log2[step]
     x[CONTEXT_SIZE + 1] = log2[step] - log2[640]
     x[CONTEXT_SIZE + 2] = mean >> 3
@@ -118,14 +118,14 @@ def predict(
             slot = tile + r
             frame[r, 0], frame[r, 1] = _inputs(samples, plane, slot, neighbours[slot], steps[slot], log2, scratch, x[r])
         for layer in range(last):
-            multiply(network, np.int64(layer), width, x, inputs if layer else 0, stride, count, np.int64(1), stride, y)
+            multiply(network, i64(layer), width, x, inputs if layer else 0, stride, count, i64(1), stride, y)
             for r in range(count):
                 row = r * y.shape[1]
                 for source in range(sources if layer == 0 else 0):
                     gain, basis = MISSING, 0
                     if source < 4 + plane:
                         where, slot = (
-                            (plane, np.int64(neighbours[tile + r, source])) if source < 4 else (source - 4, tile + r)
+                            (plane, i64(neighbours[tile + r, source])) if source < 4 else (source - 4, tile + r)
                         )
                         gain, basis = entries[where, slot, 0], entries[where, slot, 1]
                     gain_row = (source * tags + gain) * width
@@ -135,7 +135,7 @@ def predict(
                         store(y, row + k, add(load_ints(y, row + k), both))
                 for k in range(0, width, 8):
                     store(x, r * stride + inputs + k, minimum(maximum(load_ints(y, row + k), zero), top))
-        multiply(network, last, layout[last, 3], x, np.int64(0), stride, count, np.int64(1), stride, y)
+        multiply(network, last, layout[last, 3], x, i64(0), stride, count, i64(1), stride, y)
         for r in range(count):
             row, mean, scale = tile + r - first, frame[r, 0], frame[r, 1]
             for k in range(64):

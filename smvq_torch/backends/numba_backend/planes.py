@@ -11,7 +11,7 @@ from smvq_torch.backends.numba_backend.simd import (
     store,
     store_block,
 )
-from smvq_torch.core.jit import inline, kernel
+from smvq_torch.core.jit import i32, i64, inline, kernel, u32
 from smvq_torch.images.colour import FROM_RGB, TO_RGB
 
 
@@ -29,8 +29,8 @@ def paint(words: np.ndarray, index: np.ndarray, offsets: np.ndarray, slot_at: np
     width = plane.shape[1]
     for i in range(slot_at.shape[0]):
         for j in range(slot_at.shape[1]):
-            slot = np.uint32(slot_at[i, j])
-            block = load_words(words, 16 * np.int64(index[slot]))
+            slot = u32(slot_at[i, j])
+            block = load_words(words, 16 * i64(index[slot]))
             if len(offsets):
                 block = shift_right(add(block, splat_words(offsets[slot])), splat_words(4))
             store_block(plane, 4 * (i * width + j), width, block)
@@ -38,7 +38,7 @@ def paint(words: np.ndarray, index: np.ndarray, offsets: np.ndarray, slot_at: np
 
 @inline
 def _byte(value: int) -> int:
-    return min(max(np.int32(value), np.int32(0)), np.int32(255))
+    return min(max(i32(value), i32(0)), i32(255))
 
 
 @kernel
@@ -47,9 +47,7 @@ def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
     for y in range(height):
         red, green, blue, row = rgb[0, y], rgb[1, y], rgb[2, y], luma[y]
         for x in range(width):
-            row[x] = (
-                np.int32(FROM_RGB[0, 0] * red[x] + FROM_RGB[0, 1] * green[x] + FROM_RGB[0, 2] * blue[x] + 32768) >> 16
-            )
+            row[x] = i32(FROM_RGB[0, 0] * red[x] + FROM_RGB[0, 1] * green[x] + FROM_RGB[0, 2] * blue[x] + 32768) >> 16
     sums = np.empty((3, chroma.shape[2]), np.int32)
     for y in range(chroma.shape[1]):
         for channel in range(3):
@@ -61,7 +59,7 @@ def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
         for plane in range(2):
             r, g, b, row = FROM_RGB[plane + 1, 0], FROM_RGB[plane + 1, 1], FROM_RGB[plane + 1, 2], chroma[plane, y]
             for x in range(len(row)):
-                row[x] = _byte(np.int32(r * sums[0, x] + g * sums[1, x] + b * sums[2, x] + (257 << 17)) >> 18)
+                row[x] = _byte(i32(r * sums[0, x] + g * sums[1, x] + b * sums[2, x] + (257 << 17)) >> 18)
 
 
 @kernel
@@ -80,4 +78,4 @@ def to_rgb(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, rgb: np.ndarray)
         for channel in range(3):
             u, v, grey, out = TO_RGB[channel, 0], TO_RGB[channel, 1], luma[y], rgb[channel, y]
             for x in range(len(grey)):
-                out[x] = _byte(grey[x] + (np.int32(u * full[0, x] + v * full[1, x] + (1 << 19)) >> 20))
+                out[x] = _byte(grey[x] + (i32(u * full[0, x] + v * full[1, x] + (1 << 19)) >> 20))

@@ -20,10 +20,11 @@ from smvq_torch.backends.numba_backend.simd import (
     minimum,
     pair_products,
     shift_left,
+    shift_right,
     splat,
     subtract,
 )
-from smvq_torch.core.jit import helper, inline
+from smvq_torch.core.jit import helper, i64, inline, u32, u64
 
 HUGE = 2**31 - 2
 
@@ -65,8 +66,8 @@ def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int)
 
 @inline
 def _two(x: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
-    a = subtract(x, load_words(words, 16 * np.int64(table[np.uint64(at)])))
-    b = subtract(x, load_words(words, 16 * np.int64(table[np.uint64(at + 1)])))
+    a = subtract(x, load_words(words, 16 * i64(table[u64(at)])))
+    b = subtract(x, load_words(words, 16 * i64(table[u64(at + 1)])))
     return fold_singles(pair_products(a, a), pair_products(b, b))
 
 
@@ -86,6 +87,14 @@ def distance(words: np.ndarray, word: int, blocks: np.ndarray, block: int) -> in
     return lane_sum(total)
 
 
+@inline
+def _count_below(values: np.ndarray, start: int, stop: int, limit: int) -> int:
+    total, bound, sign = splat(0), splat(limit), splat(31)
+    for k in range(start, stop, 8):
+        total = subtract(total, shift_right(subtract(load_ints(values, k), bound), sign))
+    return lane_sum(total)
+
+
 @helper
 def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
     """Write the `size` codewords of least cost, as index + 1, from table[at] on, padded to a multiple of 8.
@@ -102,25 +111,28 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
         for k in range(8 * group, len(costs) - 8, 8 * groups):
             least = minimum(least, load_ints(costs, k))
         bound = max(bound, greatest_lane(least))
-    count, above = 0, splat(min(bound + 1, HUGE))
+    floor, bound = -2, min(bound, HUGE - 1)
+    while groups > 2 and bound - floor > 1:  # with many groups that bound is loose, and sorting takes the square
+        middle = floor + (bound - floor) // 2
+        count = _count_below(costs, i64(0), len(costs), middle + 1)
+        floor, bound = (middle, bound) if count < size else (floor, middle)
+        if size <= count <= size + 16:
+            break
+    count, above = 0, splat(bound + 1)
     for k in range(0, len(costs) - 8, 8):
         lanes = lanes_below(load_ints(costs, k), above)
         while lanes:
             word = k + first_bit(lanes)
-            kept[np.uint32(count)], index[np.uint32(count)] = costs[np.uint32(word)], word + 1
+            kept[u32(count)], index[u32(count)] = costs[u32(word)], word + 1
             count, lanes = count + 1, lanes & (lanes - 1)
     for k in range(count, count + 8):
         kept[k] = HUGE
     best = 0
     for i in range(count):  # a codeword's rank is the number that beat it; an earlier one also wins a tie
-        own, place = splat(kept[i]), 0
-        earlier, tie = i & ~7, add(own, splat(1))
-        for k in range(0, count, 8):
-            others = load_ints(kept, k)
-            lanes = lanes_below(others, tie if k < earlier else own)
-            if k == earlier:
-                lanes |= lanes_below(others, tie) & ((1 << (i & 7)) - 1)
-            place += _BITS[lanes]
+        own, first = i64(kept[i]), i & ~7
+        ties = lanes_below(load_ints(kept, first), splat(own + 1)) & ~lanes_below(load_ints(kept, first), splat(own))
+        place = _count_below(kept, i64(0), first, own + 1) + _count_below(kept, first, count, own)
+        place += _BITS[ties & ((1 << (i & 7)) - 1)]
         if place == 0:
             best = index[i]
         elif place < size:

@@ -27,7 +27,7 @@ from smvq_torch.backends.numba_backend.simd import (
 )
 from smvq_torch.core.cache import kept
 from smvq_torch.core.edge_states import state_blocks
-from smvq_torch.core.jit import helper, inline, kernel
+from smvq_torch.core.jit import helper, i64, inline, kernel, u32, u64
 from smvq_torch.core.schedule import Schedule
 from smvq_torch.core.states import NO_ESCAPE, TABLE_BYTES, Search, StateRule
 from smvq_torch.core.threads import parallel_spans
@@ -101,12 +101,12 @@ def _fill(states: States, kind: int, a: int, b: int, scratch: np.ndarray, table:
 
 @inline
 def _state(states: States, neighbours: np.ndarray, index: np.ndarray, slot: int) -> tuple[int, int]:
-    a, b = index[np.uint32(neighbours[slot, 0])], index[np.uint32(neighbours[slot, 1])]
+    a, b = index[u32(neighbours[slot, 0])], index[u32(neighbours[slot, 1])]
     if len(states.classes):
-        words = a, b, index[np.uint32(neighbours[slot, 2])], index[np.uint32(neighbours[slot, 3])]
+        words = a, b, index[u32(neighbours[slot, 2])], index[u32(neighbours[slot, 3])]
         first, second = state_blocks(states.classes, states.unlikeness, words)
         a, b = words[first], words[second]
-    return np.int64(a), np.int64(b)
+    return i64(a), i64(b)
 
 
 @kernel
@@ -129,14 +129,14 @@ def _code(
     stride = size + 7 & ~7
     tabulated = len(table) > stride
     for step in range(start, stop):
-        slot = np.uint64(step)
+        slot = u64(step)
         if not len(blocks) and not len(exposed) and symbols[slot] >= size:
             index[slot] = symbols[slot] - size
             continue
         a, b = _state(states, neighbours, index, slot)
-        kind = np.int64(kinds[slot])
+        kind = i64(kinds[slot])
         at = ((kind * span + a) * span + b) * stride if tabulated else 0
-        if not tabulated or table[np.uint64(at)] == 0:
+        if not tabulated or table[u64(at)] == 0:
             _fill(states, kind, a, b, scratch, table, at)
         fence()
         if len(blocks):
@@ -146,7 +146,7 @@ def _code(
                 best = minimum(best, add(shift_left(distances, ten), load_ints(finder.keys, first)))
             key = least_lane(best)
             symbol = key & 1023
-            word = table[np.uint64(at + symbol)] - 1
+            word = table[u64(at + symbol)] - 1
             if finder.limit != NO_ESCAPE and (key - finder.keys[symbol]) >> 10 > finder.limit:
                 word = finder.reserved + nearest(finder.all_words, finder.all_keys, blocks, step)
                 symbol = size + word
@@ -154,9 +154,9 @@ def _code(
         elif len(exposed):
             exposed[step - start, 0], exposed[step - start, 1] = a, b
             for k in range(size):
-                exposed[step - start, 2 + k] = table[np.uint64(at + k)] - 1
+                exposed[step - start, 2 + k] = table[u64(at + k)] - 1
         else:
-            index[slot] = table[np.uint64(at + symbols[slot])] - 1
+            index[slot] = table[u64(at + symbols[slot])] - 1
 
 
 @kernel
@@ -194,11 +194,11 @@ def _surrounded(
                 costs[word] += a[word] + b[word] + c[word] + d[word]
         if len(own):
             costs[own[block]] = -1
-        rank(scratch, size, row, np.int64(0))
+        rank(scratch, size, row, i64(0))
         if len(blocks):
             best = 1 << 62
             for place in range(size):
-                best = min(best, distance(finder.words, np.int64(row[place]), blocks, block) << 10 | place)
+                best = min(best, distance(finder.words, i64(row[place]), blocks, block) << 10 | place)
             symbols[block] = best & 1023
             if best >> 10 > finder.limit:
                 symbols[block] = size + nearest(finder.all_words, finder.all_keys, blocks, block)

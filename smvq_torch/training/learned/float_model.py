@@ -70,7 +70,7 @@ class FloatModel(nn.Module):
         self.filter.restore(model.filter)
         for plane, source in ((self.luma, model.luma), (self.chroma, model.chroma)):
             plane.network.restore(source)
-            plane.statistics.restore(source.lattices)
+            plane.statistics.restore(source.lattices, source.odd_share)
 
     @torch.no_grad()
     def sort_bases(self) -> None:

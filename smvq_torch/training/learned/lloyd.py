@@ -132,14 +132,15 @@ class LatticeStatistics(nn.Module):
         }
         return {f"{name}.{key}": value.cpu().numpy() for key, value in tensors.items()}
 
-    def restore(self, lattices: Lattices) -> None:
+    def restore(self, lattices: Lattices, odd_share: np.ndarray) -> None:
         """Take up a finished model, as if each entry and table had already seen some blocks."""
         self.bases.copy_(torch.from_numpy(lattices.bases / 2**lattice.BASIS_BITS))
         self.variance.copy_(_LOG_VARIANCE.exp()[torch.from_numpy(lattices.buckets).long()])
         self.variance[:, 0] = 0
         self.members.fill_(200)
         self.scatter.copy_(self.bases.mT[:, None] @ (200 * self.variance[..., None] * self.bases[:, None]))
-        self.tokens.copy_(torch.from_numpy(np.diff(lattices.starts)))
+        shares = np.stack([256 - odd_share, odd_share], 1).reshape(-1, 1) / 256
+        self.tokens.copy_(torch.from_numpy(np.diff(lattices.starts) * shares))
         nominal = 64 * np.arange(1, 4) - 32 * (np.arange(2 * BUCKETS)[:, None] & 1)
         samples = torch.cat([self.tokens[:, 1:3], self.tokens[:, 3:].sum(1, keepdim=True)], 1)
         self.offsets.copy_(torch.from_numpy((lattices.points[:, 1:4] - nominal) / 64).to(samples) * (samples + 50))

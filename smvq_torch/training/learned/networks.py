@@ -13,7 +13,7 @@ _FIRST_GAIN = 4  # of the filter's first layer; the integer weights include it
 
 
 def _export(name: str, hidden: nn.ModuleList, output: nn.Module, first_gain: int = 1) -> dict[str, np.ndarray]:
-    tensors = {}
+    tensors: dict[str, np.ndarray] = {}
     for key, module in [*((f"hidden.{k}", layer) for k, layer in enumerate(hidden)), ("output", output)]:
         weight, bias = (module.get_parameter(part).detach().cpu() for part in ("weight", "bias"))
         weight = weight.permute(0, 2, 3, 1).flatten(1) if weight.ndim == 4 else weight
@@ -97,4 +97,4 @@ class Filter(nn.Module):
     def restore(self, layers: tuple[Layer, ...]) -> None:
         _restore([*self.hidden, self.output], layers)
         for parameter in self.hidden[0].parameters():
-            parameter /= _FIRST_GAIN
+            parameter.div_(_FIRST_GAIN)

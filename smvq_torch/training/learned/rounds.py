@@ -37,7 +37,7 @@ class Blocks(NamedTuple):
 def random_crops(pictures: Sequence[Tensor], count: int, random: np.random.Generator) -> list[Tensor]:
     """uint8 (3, h, w) crops, flipped and transposed at random. One in 25 is made grey."""
     crops = []
-    for number in np.resize(random.permutation(len(pictures)), count):
+    for number in np.resize(random.permutation(len(pictures)), count).tolist():
         picture = pictures[number]
         height, width = (min(CROP, side // 8 * 8) for side in picture.shape[1:])
         top, left = random.integers(picture.shape[1] - height + 1), random.integers(picture.shape[2] - width + 1)

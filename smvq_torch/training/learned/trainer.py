@@ -25,7 +25,7 @@ _LEARNING_RATE = 1.5e-3
 class Trainer:
     def __init__(self, model: FloatModel, backend: Backend, crops: int, fresh: bool) -> None:
         self.model, self.backend, self.crops, self.fresh = model.to(backend.device), backend, crops, fresh
-        model.filter.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        model.filter.to(memory_format=torch.channels_last)
         matrices = [p for name, p in model.named_parameters() if name.endswith("weight")]
         others = [p for name, p in model.named_parameters() if not name.endswith("weight")]
         self.optimiser = RotatedAdam([{"params": matrices, "weight_decay": 0.03, "rotate": True}, {"params": others}])

@@ -1,0 +1,80 @@
+"""Timing, peak memory and targets, for every benchmark."""
+
+import math
+import operator
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+_RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+_PEAK = "int(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1]) * 1024"
+
+
+def load(path: Path, mode: str) -> Tensor:
+    with Image.open(path) as image:
+        return torch.from_numpy(np.atleast_3d(np.array(image.convert(mode)))).permute(2, 0, 1).contiguous()
+
+
+def load_folder(folder: Path, mode: str) -> list[Tensor]:
+    images = [load(path, mode) for path in sorted(folder.glob("*.png"))]
+    return images or sys.exit(f"{folder}: there are no PNG files")
+
+
+def megapixels(images: Sequence[Tensor]) -> float:
+    return sum(image[0].numel() for image in images) / 1e6
+
+
+def race(repeats: int, **runners: Callable[[], object]) -> dict[str, float]:
+    """Each runner's best time in seconds. After a round that is not timed they take turns, to meet the same noise."""
+    best = dict.fromkeys(runners, math.inf)
+    for turn in range(repeats + 1):
+        for name, runner in runners.items():
+            time.sleep(0.03)  # the last runner's OpenMP threads spin for a while
+            started = time.perf_counter()
+            runner()
+            if turn:
+                best[name] = min(best[name], time.perf_counter() - started)
+    return best
+
+
+def peaks(*steps: str, arguments: Sequence[object] = ()) -> list[int]:
+    """Run the steps in one new process. Returns its peak resident bytes after each. Linux only."""
+    program = "\n".join(["import sys", *(f"{step}\nprint('peak', {_PEAK})" for step in steps)])
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parent).stdout
+    return [int(line.split()[1]) for line in lines.splitlines() if line.startswith("peak ")]
+
+
+def batch_memory(folder: Path, mode: str, work: str) -> float:
+    """Megabytes by which `work` on all `images` raises the peak, over that after the same on one tiny image."""
+    prepare = f"import smvq_torch, harness\neverything = harness.load_folder(harness.Path(sys.argv[1]), {mode!r})"
+    tiny, whole = f"{prepare}\nimages = [everything[0][:, :1, :1]]\n{work}", f"images = everything\n{work}"
+    before, after = peaks(tiny, whole, arguments=[folder.resolve()])
+    return (after - before) / 1e6
+
+
+def show(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """A Markdown table."""
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
+    print("\n".join(["", f"### {title}", "", *lines]), flush=True)
+
+
+class Targets:
+    def __init__(self) -> None:
+        self.rows: list[list[str]] = []
+
+    def check(self, name: str, value: float, relation: str, bound: float) -> None:
+        held = _RELATIONS[relation](value, bound)
+        self.rows.append([name, f"{value:.4g}", f"{relation} {bound:.4g}", "holds" if held else "MISSED"])
+
+    def finish(self) -> NoReturn:
+        show(f"Targets ({torch.get_num_threads()} threads)", ["figure", "measured", "target", ""], self.rows)
+        sys.exit(any(row[-1] == "MISSED" for row in self.rows))

@@ -1,0 +1,121 @@
+"""Whole processes, whole folders and large photographs.
+
+python benchmarks/scale.py KODAK
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import click
+import torch
+from PIL import Image
+
+import smvq_torch
+
+from harness import Targets, load, peaks, race, show
+
+
+def command_peak(*arguments: object) -> int:
+    return peaks("from smvq_torch.cli import run\nassert run(sys.argv[1:]) == 0", arguments=[*arguments, "--force"])[0]
+
+
+def mosaic(files: list[Path], width: int, height: int) -> Image.Image:
+    """A large picture with a photograph's detail at every pixel, which enlarging would not give."""
+    tiles = [image for image in map(Image.open, files) if image.size == (768, 512)]
+    picture = Image.new("RGB", (width, height))
+    for number, corner in enumerate((x, y) for y in range(0, height, 256) for x in range(0, width, 384)):
+        picture.paste(tiles[number % len(tiles)].crop((192, 128, 576, 384)), corner)
+    return picture
+
+
+def start_up(thumbnail: Path, targets: Targets) -> None:
+    def process(*arguments: object) -> partial[object]:
+        return partial(subprocess.run, [sys.executable, *map(str, arguments)], check=True, capture_output=True)
+
+    times = race(
+        5, smvq=process("-m", "smvq_torch", "encode", thumbnail, "--force"), torch=process("-c", "import torch")
+    )
+    show(
+        "A whole process, in seconds",
+        ["`smvq encode` of 128×128", "`import torch`"],
+        [[f"{t:.2f}" for t in times.values()]],
+    )
+    targets.check("smvq encode, times import torch", times["smvq"] / times["torch"], "<=", 2)
+
+
+def large(files: list[Path], thumbnail: Path, work: Path, targets: Targets) -> None:
+    sizes, rows = {"small": (1896, 1264), "large": (6000, 4000)}, []
+    for name, size in sizes.items():
+        mosaic(files, *size).save(work / f"{name}.png", compress_level=1)
+    images = {name: load(work / f"{name}.png", "RGB") for name in sizes}
+    streams = {name: smvq_torch.encode(image) for name, image in images.items()}
+    for verb, function, inputs in (("encode", smvq_torch.encode, images), ("decode", smvq_torch.decode, streams)):
+        times = race(1, **{name: partial(function, inputs[name]) for name in sizes})
+        small, big = (times[name] / images[name][0].numel() for name in sizes)
+        sources = [
+            path.with_suffix(".smvq" if verb == "decode" else ".png") for path in (thumbnail, work / "large.png")
+        ]
+        base, peak = (command_peak(verb, source) for source in sources)
+        rows.append([verb, f"{1e-6 / small:.2f}", f"{1e-6 / big:.2f}", f"{base / 1e6:.0f}", f"{peak / 1e6:.0f}"])
+        targets.check(f"{verb}: time per pixel at 24 Mpx over that at 2.4", big / small, "<=", 1.3)
+        targets.check(f"{verb}: peak bytes a pixel at 24 Mpx, over a thumbnail", (peak - base) / 24e6, "<=", 40)
+    show("learned on large pictures", ["", "Mpx/s at 2.4 Mpx", "at 24 Mpx", "peak MB, thumbnail", "24 Mpx"], rows)
+
+
+def folders(files: list[Path], work: Path, targets: Targets) -> None:
+    few, many, rows = work / "few", work / "many", []
+    for folder in (few, *(many / str(copy) for copy in range(10))):
+        folder.mkdir(parents=True)
+        for file in files:
+            shutil.copyfile(file, folder / file.name)
+    for method in ("learned", "smvq"):
+
+        def in_memory(method: str = method) -> None:
+            with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+                smvq_torch.encode(list(pool.map(partial(load, mode="RGB"), files)), method)
+
+        as_folder = partial(smvq_torch.encode_files, few, work / "out", method, force=True)
+        times = race(1 if method == "learned" else 5, folder=as_folder, memory=in_memory)
+        memory = [command_peak("encode", folder, "-o", work / "out", "--method", method) for folder in (few, many)]
+        rows.append(
+            [method, *(f"{seconds:.2f}" for seconds in times.values()), *(f"{peak / 1e6:.0f}" for peak in memory)]
+        )
+        targets.check(
+            f"{method}: a folder's speed over reading and encoding in memory",
+            times["memory"] / times["folder"],
+            ">=",
+            0.7,
+        )
+        targets.check(f"{method}: peak memory for ten times the files", memory[1] / memory[0], "<=", 1.2)
+    show(
+        "Encoding a folder",
+        ["", "folder, s", "in memory, s", f"peak MB, {len(files)} files", f"{10 * len(files)} files"],
+        rows,
+    )
+
+
+@click.command(help=__doc__)
+@click.argument("kodak", type=Path)
+@click.option("--only", type=click.Choice(["start-up", "large", "folders"]))
+def main(kodak: Path, only: str | None) -> None:
+    files, targets = sorted(kodak.glob("*.png")), Targets()
+    with tempfile.TemporaryDirectory() as name:
+        work, thumbnail = Path(name), Path(name, "thumbnail.png")
+        mosaic(files, 128, 128).save(thumbnail)
+        parts = {
+            "start-up": partial(start_up, thumbnail),
+            "large": partial(large, files, thumbnail, work),
+            "folders": partial(folders, files, work),
+        }
+        for part in [parts[only]] if only else parts.values():
+            part(targets)
+    targets.finish()
+
+
+if __name__ == "__main__":
+    main()

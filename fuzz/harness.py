@@ -1,0 +1,42 @@
+"""What both fuzzers share. Import this first: it turns numba's bounds checks on, in the SIMD loads too."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import atheris
+
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
+# Kernels that were cached without the checks must not be reused.
+os.environ["NUMBA_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys.argv[1:] else tempfile.mkdtemp())
+
+# Only modules without kernels can be instrumented: numba has to read their bytecode.
+_PARSERS = ("api", "options", "codec", "inspection", "bitstream.container", "models.store", "models.learned")
+_PARSERS += ("models.published", "methods.registry", "methods.published", "methods.side_match", "methods.passes")
+_PARSERS += ("methods.learned", "methods.nn_smvq", "methods.ie_smvq", "methods.ecgmvq", "methods.second_stage")
+
+
+def instrument() -> None:
+    import importlib
+    import inspect
+
+    for name in _PARSERS:
+        module = importlib.import_module(f"smvq_torch.{name}")
+        owners = [module, *(item for item in vars(module).values() if inspect.isclass(item))]
+        for function in {item for owner in owners for item in vars(owner).values() if inspect.isfunction(item)}:
+            if function.__code__.co_filename == module.__file__:
+                atheris.instrument_func(function)
+
+
+def fuzz(target: Callable[[bytes], None], seeds: Iterable[bytes]) -> None:
+    """The first argument is the corpus folder, and the others are libFuzzer's."""
+    corpus = Path(sys.argv[1])
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(seeds):
+        (corpus / f"seed-{number}").write_bytes(seed)
+        target(seed)  # compile the kernels before libFuzzer's clock runs
+    instrument()
+    atheris.Setup([sys.argv[0], "-timeout=60", "-rss_limit_mb=4096", *sys.argv[1:]], target)
+    atheris.Fuzz()

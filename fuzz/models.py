@@ -1,0 +1,71 @@
+"""Fuzz the model reader. A model that loads must decode what it encodes; any error but SmvqError is a finding.
+
+    python fuzz/models.py WORK/models -max_total_time=600
+
+An input picks a method, then edits that method's small model: its tensors, or the bytes of its file.
+"""
+
+import harness  # isort: skip
+
+import contextlib
+from pathlib import Path
+
+import atheris
+import numpy as np
+import safetensors.numpy
+import torch
+
+import smvq_torch
+from smvq_torch.methods.registry import METHODS
+from smvq_torch.models.store import load_model, parse_model
+from smvq_torch.selftest import pattern
+
+FOLDER = Path(__file__).parent.parent / "tests/format_1/models"
+PUBLISHED, LEARNED = (load_model(FOLDER / f"{name}.safetensors") for name in ("predictor", "learned"))
+NAMES = [*METHODS, *["learned"] * 3]
+IMAGES = [pattern(13, 18), pattern(24, 24)[:1] // 32]
+
+
+def edited(tensor: np.ndarray, data: atheris.FuzzedDataProvider) -> np.ndarray:
+    edit, limits = data.ConsumeIntInRange(0, 5), np.iinfo(tensor.dtype)
+    if edit == 0 or not tensor.size:
+        return tensor.astype(data.PickValueInList([np.uint8, np.int8, np.int16, np.uint16, np.int32, np.int64]))
+    if edit == 1:
+        axis = data.ConsumeIntInRange(0, tensor.ndim - 1)
+        return tensor.take(np.arange(data.ConsumeIntInRange(0, 48)), axis, mode="wrap")
+    if edit == 2:
+        return tensor[None] if data.ConsumeBool() else tensor.ravel()
+    result, start = tensor.copy(), data.ConsumeIntInRange(0, tensor.size - 1)
+    value = data.ConsumeIntInRange(limits.min, limits.max) >> data.ConsumeIntInRange(0, limits.bits)
+    result.flat[0 if edit == 3 else start : tensor.size if edit == 3 else start + data.ConsumeIntInRange(1, 64)] = value
+    return result
+
+
+def load_and_use(source: bytes) -> None:
+    data = atheris.FuzzedDataProvider(source)
+    method = data.PickValueInList(NAMES)
+    tensors = dict((LEARNED if method == "learned" else PUBLISHED).tensors)
+    for _ in range(data.ConsumeIntInRange(0, 3)):
+        key = data.PickValueInList(list(tensors))
+        if data.ConsumeIntInRange(0, 15):
+            tensors[key] = np.ascontiguousarray(edited(tensors[key], data))
+        else:
+            del tensors[key]
+    file = bytearray(safetensors.numpy.save(tensors))
+    for _ in range(max(0, data.ConsumeIntInRange(0, 7) - 4)):
+        file[data.ConsumeIntInRange(0, len(file) - 1)] = data.ConsumeIntInRange(0, 255)
+    with contextlib.suppress(smvq_torch.SmvqError):
+        parse_model(source)
+    try:
+        codec = smvq_torch.create_codec(method, model=parse_model(bytes(file)))
+        streams = codec.encode(IMAGES)
+    except smvq_torch.SmvqError:
+        return
+    with contextlib.suppress(smvq_torch.ModelError):  # a part that only the decoder reads
+        assert [image.shape for image in codec.decode(streams)] == [image.shape for image in IMAGES]
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    random = np.random.default_rng(0)
+    harness.fuzz(load_and_use, [*(bytes([k]) for k in range(len(NAMES))), *(random.bytes(48) for _ in range(200))])
