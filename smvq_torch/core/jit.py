@@ -1,7 +1,10 @@
 """How kernels are compiled: without the GIL, and cached on disk wherever a cache can be written."""
 
 import contextlib
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,8 +18,23 @@ F = TypeVar("F", bound=Callable[..., Any])
 i32, i64, u32, u64 = (cast(Callable[[Any], int], kind) for kind in (np.int32, np.int64, np.uint32, np.uint64))
 
 
+@functools.cache
+def _helpers_digest() -> bytes:
+    """Of the sources from which kernels take helpers and constants."""
+    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    for pattern in ("core/*.py", "bitstream/*.py", "backends/numba_backend/*.py", "images/colour.py"):
+        for path in sorted(package.glob(pattern)):
+            digest.update(path.read_bytes())
+    return digest.digest()
+
+
 class _OptionalCache(FunctionCache):
     """What `cache=True` installs, except that a full disk costs the next process time and is no error."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # numba watches only the kernel's own file, so an upgrade could leave it with another version's helpers.
+        self._cache_file._source_stamp = self._cache_file._source_stamp, _helpers_digest()
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with contextlib.suppress(OSError):
