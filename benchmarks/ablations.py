@@ -43,7 +43,11 @@ def main(images: Path) -> None:
     }
     held = [image[:, 128:384, 128:384] for image in hold_out(load_folder(images, "RGB"), 1 / 16)[1]]
     whole, *others = evaluate(held, methods=sweeps, ms_ssim=False).methods
-    show("Held-out images", ["change", "BD-rate"], [[c.name.removeprefix("learned "), f"{bd_rate(c, whole):+.1f}%"] for c in others])
+    show(
+        "Held-out images",
+        ["change", "BD-rate"],
+        [[c.name.removeprefix("learned "), f"{bd_rate(c, whole):+.1f}%"] for c in others],
+    )
 
 
 if __name__ == "__main__":

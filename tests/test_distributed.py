@@ -46,7 +46,9 @@ def test_they_write_the_files_that_one_process_does(two, photos, tmp_path):
 def test_their_codebook_is_as_good(two):
     first, second = (results["codebook"] for results in two[2])
     assert torch.equal(first, second)
-    together, alone = (torch.cdist(VECTORS, words).amin(1).square().mean().item() for words in (first, lbg(VECTORS, 32)))
+    together, alone = (
+        torch.cdist(VECTORS, words).amin(1).square().mean().item() for words in (first, lbg(VECTORS, 32))
+    )
     assert together == pytest.approx(alone, rel=0.01)
 
 

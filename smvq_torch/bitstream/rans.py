@@ -24,7 +24,9 @@ def _quotient(typing: Any, state: Any, factor: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = ir.IntType(128)
-        product = builder.mul(builder.zext(builder.shl(arguments[0], arguments[0].type(2)), wide), builder.zext(arguments[1], wide))
+        product = builder.mul(
+            builder.zext(builder.shl(arguments[0], arguments[0].type(2)), wide), builder.zext(arguments[1], wide)
+        )
         return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
 
     return types.int64(types.int64, types.int64), generate

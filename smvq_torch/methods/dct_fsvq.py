@@ -139,7 +139,7 @@ class DCTFSVQ(Published):
             backend, rule, _search(self.options["ths"]), code, schedule, dct.ac_coefficients(blocks), writers
         )
         # Every prediction is a whole number of steps, so quantising its error is rounding the DC itself.
-        levels = ((blocks.sum(1, dtype=torch.int32) + 2 * step) // (4 * step)).cpu().numpy()
+        levels = backend.to_host((blocks.sum(1, dtype=torch.int32) + 2 * step) // (4 * step))
         symbols = self._dc(rule, schedule, index, bank, levels, decoding=False)
         for writer, slots in zip(writers, schedule.slots, strict=True):
             writer.write(bank, symbols[slots])

@@ -33,6 +33,7 @@ class NumbaBackend:
 
     state_coder = staticmethod(StateCoder)
     code_surrounded = staticmethod(code_surrounded)
+    to_host = staticmethod(_array)
     lattice_weights = staticmethod(kept(PackedModel))
     lattice_coder = staticmethod(LatticeCoder)
 

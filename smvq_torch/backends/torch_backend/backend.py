@@ -46,6 +46,9 @@ class TorchBackend:
         with torch.autocast(self.device.type, enabled=False):
             return function(items)
 
+    def to_host(self, tensor: Tensor) -> np.ndarray:
+        return exact.download(tensor)
+
     def to_ycbcr(self, rgb: Tensor) -> list[Tensor]:
         return colour.to_ycbcr(rgb.to(self.device))
 
