@@ -11,7 +11,7 @@ from smvq_torch.core.lattice import MAX_STEP, MIN_STEP
 from smvq_torch.errors import OptionError
 
 # (quality, step in 1/16). Between these the logarithm of the step is linear.
-_ANCHORS = ((1, 3500), (75, 780), (90, 300), (100, 48))
+_ANCHORS = ((1, 3400), (75, 805), (90, 300), (100, 48))
 _CLOSE_ENOUGH, _PROMISED = Fraction(98, 100), Fraction(95, 100)
 _USUAL_TRIES, _MOST_TRIES = 6, 40
 

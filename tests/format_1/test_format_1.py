@@ -29,7 +29,12 @@ def test_no_recorded_stream_is_left_out():
 
 @pytest.mark.parametrize(
     ("name", "model_hash"),
-    {"codebook-256": "@256", "codebook-512": "@512", "codebook-1024": "@1024", "learned-1": "@L"}.items(),
+    {
+        "codebook-256": "00035303",
+        "codebook-512": "026e90c4",
+        "codebook-1024": "3e8df2b2",
+        "learned-1": "b61b33d7",
+    }.items(),
 )
 def test_released_models_stay_in_the_package(name, model_hash):
     assert bundled_model(name).hash.hex() == model_hash
