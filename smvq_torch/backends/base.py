@@ -18,7 +18,7 @@ Size = tuple[int, int]  # height, width
 
 
 class StateCoder(WaveCoder, Protocol):
-    """One wavefront over a batch of planes. The basic blocks are coded when it is made."""
+    """One wavefront over a batch of planes. It codes the basic blocks before its first wave."""
 
     def waves(self) -> list[slice]:
         """The steps in which it runs when the host has no part in them."""
@@ -71,7 +71,7 @@ class Backend(Protocol):
     def to_rgb(self, luma: Tensor, blue: Tensor, red: Tensor) -> Tensor: ...
 
     def split(self, planes: Sequence[Tensor], schedule: Schedule) -> Tensor:
-        """uint8 planes -> their 4×4 blocks by slot, (n, 16). The edges repeat."""
+        """uint8 planes, (H, W) or (1, H, W) -> their 4×4 blocks by slot, (n, 16). The edges repeat."""
 
     def paint(
         self,

@@ -75,7 +75,7 @@ class Published(Codec):
         return writers
 
     def _write_pictures(self, backend: Backend, pictures: Sequence[Tensor]) -> list[list[Writer]]:
-        split = [backend.to_ycbcr(pixels) if len(pixels) == 3 else [pixels[0]] for pixels in pictures]
+        split = [backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures]
         luma = self._write_planes(backend, "luma", [planes[0] for planes in split])
         chroma = iter(self._write_planes(backend, "chroma", [plane for planes in split for plane in planes[1:]]))
         return [[writer, *(next(chroma) for _ in planes[1:])] for writer, planes in zip(luma, split, strict=True)]
@@ -111,11 +111,11 @@ class Published(Codec):
             halves = [chroma_size((s.height, s.width)) for s in some for _ in s.codes[1:]]
             chroma = iter(self._read_planes(backend, "chroma", [code for s in some for code in s.codes[1:]], halves))
             return [
-                plane[None] if stream.channels == 1 else backend.to_rgb(plane, next(chroma), next(chroma))
+                plane if stream.channels == 1 else backend.to_rgb(plane, next(chroma), next(chroma))
                 for plane, stream in zip(luma, some, strict=True)
             ]
 
-        return backend.map(decode, streams, few=self.exchanges)
+        return [image if image.ndim == 3 else image[None] for image in backend.map(decode, streams, few=self.exchanges)]
 
 
 def _too_large(name: str, value: int, size: int) -> OptionError:

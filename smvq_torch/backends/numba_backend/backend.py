@@ -1,5 +1,7 @@
 """The numba backend. See `backends.base.Backend`."""
 
+import threading
+import weakref
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -19,11 +21,24 @@ from smvq_torch.images.colour import chroma_size
 
 T = TypeVar("T")
 R = TypeVar("R")
+_MOST_KEPT_BLOCKS, _local = 1 << 18, threading.local()
 _NO_OFFSETS = np.zeros(0, np.int16)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.cpu().numpy())
+    return np.ascontiguousarray((tensor if tensor.is_cpu else tensor.cpu()).numpy())
+
+
+def _block_space(count: int) -> np.ndarray:
+    """int16 (count, 16). Fresh pages cost a fifth of an encode, so a thread reuses its last space once that is free."""
+    space, last = getattr(_local, "space", None), getattr(_local, "last", lambda: None)
+    if count > _MOST_KEPT_BLOCKS or last() is not None:
+        return np.empty((count, 16), np.int16)
+    if space is None or len(space) < count:
+        space = _local.space = np.empty((count, 16), np.int16)
+    blocks = space[:count]
+    _local.last = weakref.ref(blocks)
+    return blocks
 
 
 class NumbaBackend:
@@ -55,8 +70,9 @@ class NumbaBackend:
         return torch.from_numpy(rgb)
 
     def split(self, planes: Sequence[Tensor], schedule: Schedule) -> Tensor:
-        blocks = np.empty((schedule.size, 16), np.int16)
+        blocks = _block_space(schedule.size)
         for plane, slot_at in zip(map(_array, planes), schedule.slot_at, strict=True):
+            plane = plane.reshape(plane.shape[-2:])
             if plane.shape[0] % 4 or plane.shape[1] % 4:
                 plane = np.pad(plane, [(0, -side % 4) for side in plane.shape], "edge")
             kernels.split(plane, slot_at, blocks)

@@ -139,8 +139,8 @@ maximum = _binary(_greatest)
 pair_products = _binary(_pair_products, INTS)  # a[2i] b[2i] + a[2i + 1] b[2i + 1]: one pmaddwd
 
 # Three rounds of these turn eight vectors into one that holds their eight sums, in order.
-fold_singles = _adder([0, 9, 2, 11, 4, 13, 6, 15], [1, 8, 3, 10, 5, 12, 7, 14])
-fold_pairs = _adder([0, 1, 10, 11, 4, 5, 14, 15], [2, 3, 8, 9, 6, 7, 12, 13])
+fold_singles = _adder([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15])
+fold_pairs = _adder([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
 fold_halves = _adder([0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11])
 
 

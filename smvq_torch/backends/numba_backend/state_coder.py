@@ -53,6 +53,8 @@ class Finder(NamedTuple):
     keys: np.ndarray  # int32: penalty << 10 | rank. A row's padding repeats rank 0's codeword, and loses to it.
     limit: int
     reserved: int
+    escape_words: np.ndarray
+    escape_keys: np.ndarray
     all_words: np.ndarray
     all_keys: np.ndarray
 
@@ -77,7 +79,7 @@ def _finder(rule: StateRule, search: Search) -> Finder:
     keys = (penalties << 10 | np.arange(len(penalties))).astype(np.int32)
     allowed = rule.codebook[search.reserved : len(rule.codebook) - search.reserved, :16]
     words = aligned(np.pad(rule.codebook, ((1, 0), (0, 0))))
-    return Finder(words, keys, search.limit, search.reserved, *across(allowed))
+    return Finder(words, keys, search.limit, search.reserved, *across(allowed), *across(rule.codebook[:, :16]))
 
 
 _PLAIN = Search()
@@ -115,6 +117,7 @@ def _code(
     finder: Finder,
     table: np.ndarray,
     scratch: np.ndarray,
+    basic: int,
     neighbours: np.ndarray,
     kinds: np.ndarray,
     blocks: np.ndarray,
@@ -128,7 +131,10 @@ def _code(
     size, span, ten = states.size, states.costs.shape[1], splat(10)
     stride = size + 7 & ~7
     tabulated = len(table) > stride
-    for step in range(start, stop):
+    for step in range(start, basic if len(blocks) else 0):
+        index[step] = nearest(finder.all_words, finder.all_keys, blocks, step)
+        symbols[step] = size + index[step]
+    for step in range(max(start, basic), stop):
         slot = u64(step)
         if not len(blocks) and not len(exposed) and symbols[slot] >= size:
             index[slot] = symbols[slot] - size
@@ -148,7 +154,7 @@ def _code(
             symbol = key & 1023
             word = table[u64(at + symbol)] - 1
             if finder.limit != NO_ESCAPE and (key - finder.keys[symbol]) >> 10 > finder.limit:
-                word = finder.reserved + nearest(finder.all_words, finder.all_keys, blocks, step)
+                word = finder.reserved + nearest(finder.escape_words, finder.escape_keys, blocks, step)
                 symbol = size + word
             symbols[slot], index[slot] = symbol, word
         elif len(exposed):
@@ -241,25 +247,24 @@ class StateCoder:
     def __init__(
         self, rule: StateRule, search: Search, schedule: Schedule, blocks: Tensor | None, symbols: np.ndarray | None
     ) -> None:
+        self._owner = blocks  # while it lives, the space under `self.blocks` is not reused
         self.rule, self.schedule, self.blocks = rule, schedule, _host_blocks(blocks)
         self.symbols = np.empty(schedule.size, np.uint16) if symbols is None else symbols
         self.index = np.empty(schedule.size + 1, np.uint16)
         self.index[-1] = len(rule.codebook)
-        basic = slice(schedule.basic)
-        if symbols is None:
-            self.symbols[basic] = search_all(rule, self.blocks[basic]) + rule.size
-        self.index[basic] = self.symbols[basic] - rule.size
+        if symbols is not None:
+            self.index[: schedule.basic] = symbols[: schedule.basic] - rule.size
         table = _table(rule)
         table = table if len(table) else np.zeros(rule.size + 7 & ~7, np.uint16)
         self._tables = _states(rule), _finder(rule, search), table, rank_scratch(len(rule.codebook))
 
     def _run(self, wave: slice, blocks: np.ndarray, exposed: np.ndarray) -> None:
-        where = self.schedule.neighbours, self.schedule.kind
+        where = self.schedule.basic, self.schedule.neighbours, self.schedule.kind
         _code(*self._tables, *where, blocks, self.symbols, self.index, exposed, wave.start, wave.stop)
 
     def waves(self) -> list[slice]:
-        """Slots are already in wave order, so one call of the kernel walks them all."""
-        return [slice(self.schedule.basic, self.schedule.size)]
+        """Slots are already in wave order, so one call of the kernel walks them all, from the basic blocks on."""
+        return [slice(0, self.schedule.size)]
 
     def state(self, wave: slice) -> None:
         return None

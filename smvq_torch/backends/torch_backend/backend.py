@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smvq_torch.backends.base import Size
 from smvq_torch.backends.torch_backend import exact, state_coder
-from smvq_torch.backends.torch_backend.blocks import from_blocks, to_blocks
+from smvq_torch.backends.torch_backend.blocks import from_blocks, pad_to
 from smvq_torch.backends.torch_backend.exact import upload
 from smvq_torch.backends.torch_backend.lattice_coder import DeviceModel, LatticeCoder
 from smvq_torch.backends.torch_backend.state_coder import StateCoder, device_rule
@@ -25,12 +25,19 @@ _device_model = kept(DeviceModel)
 
 
 @kept
-def _orders(schedule: Schedule, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The slot of each block in raster order, plane after plane; and the inverse."""
-    slots = np.concatenate([slot_at.ravel() for slot_at in schedule.slot_at])
-    places = np.empty_like(slots)
-    places[slots] = np.arange(len(slots), dtype=slots.dtype)
-    return upload(slots, device), upload(places, device)
+def _raster_slots(schedule: Schedule, device: torch.device) -> Tensor:
+    """The slot of each block in raster order, plane after plane."""
+    return upload(np.concatenate([slot_at.ravel() for slot_at in schedule.slot_at]), device)
+
+
+@kept
+def _line_places(schedule: Schedule, device: torch.device) -> Tensor:
+    """Where each slot's four lines lie among the padded planes, taken as words of four pixels."""
+    places, start = np.empty((schedule.size, 4), np.int32 if schedule.size < 1 << 29 else np.int64), 0
+    for slot_at in schedule.slot_at:
+        places[slot_at] = np.arange(start, start + 4 * slot_at.size).reshape(len(slot_at), 4, -1).swapaxes(1, 2)
+        start += 4 * slot_at.size
+    return upload(places.ravel(), device)
 
 
 class TorchBackend:
@@ -53,8 +60,8 @@ class TorchBackend:
         return colour.to_ycbcr(rgb.to(self.device))
 
     def split(self, planes: Sequence[Tensor], schedule: Schedule) -> Tensor:
-        blocks = torch.cat([to_blocks(plane.to(self.device), 4) for plane in planes])
-        return blocks.index_select(0, _orders(schedule, self.device)[1])
+        words = torch.cat([pad_to(plane.to(self.device), 4).flatten() for plane in planes]).view(torch.int32)
+        return words.index_select(0, _line_places(schedule, self.device)).view(torch.uint8).view(-1, 16)
 
     def paint(
         self,
@@ -64,7 +71,7 @@ class TorchBackend:
         sizes: Sequence[Size],
         offsets: np.ndarray | None = None,
     ) -> list[Tensor]:
-        slots = _orders(schedule, self.device)[0]
+        slots = _raster_slots(schedule, self.device)
         chosen = upload(index.astype(np.int32), self.device).index_select(0, slots)
         blocks = upload(words, self.device, torch.uint8 if offsets is None else None).index_select(0, chosen)
         if offsets is not None:

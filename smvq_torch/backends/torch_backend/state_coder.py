@@ -173,7 +173,10 @@ class StateCoder:
         return self.symbols[wave].copy_(self.chooser(wave, state[1])) if self.chooser else self.symbols[wave]
 
     def reconstruct(self, wave: slice, state: tuple[Tensor, Tensor], symbols: Tensor) -> None:
-        self.index[wave].copy_(_codewords(state[1], symbols))
+        if self.chooser and self.chooser.escapes is None:
+            torch.gather(state[1], 1, symbols[:, None], out=self.index[wave, None])
+        else:
+            self.index[wave].copy_(_codewords(state[1], symbols))
 
     def expose(self, wave: slice, state: tuple[Tensor, Tensor]) -> np.ndarray:
         return exact.download(torch.cat(state, 1).short())
