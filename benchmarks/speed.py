@@ -51,7 +51,7 @@ def against_jpeg(images: list[Tensor], threads: int, targets: Targets) -> list[l
     with multiprocessing.get_context("fork").Pool(threads) as processes, ThreadPoolExecutor(threads) as pool:
         for name, one in (("encode", _jpeg_encode), ("decode", _jpeg_decode)):
             times = race(
-                40,
+                200,
                 smvq=ours[name],
                 threads=lambda one=one: list((pool.map if threads > 1 else map)(one, range(len(images)))),
                 processes=partial(processes.map, partial(_jpeg_share, name == "decode", threads), range(threads)),
@@ -71,7 +71,7 @@ def against_faiss(folder: Path, images: list[Tensor], device: str, targets: Targ
         index.add(codec.codebook.flatten(1).float().cpu().numpy())
         streams = codec.encode(images)
         times = race(
-            7 if name == "smvq" else 3,
+            15 if name == "smvq" else 3,
             encode=partial(codec.encode, images),
             decode=lambda codec=codec, streams=streams: codec.decode(streams)[-1].cpu(),
             faiss=partial(index.search, vectors, 1),

@@ -73,8 +73,8 @@ class Codec(nn.Module):
         """Choose the model, check the options against it and each other, and fill in those that follow from it."""
         raise NotImplementedError
 
-    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[Codes]:
-        """`frames` are the pictures' streams, so far without codes."""
+    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
+        """Each picture's stream: its frame, packed with its codes."""
         raise NotImplementedError
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
@@ -104,12 +104,11 @@ class Codec(nn.Module):
         backend = select_backend(self.backend, self.device)
 
         def encode(pictures: Sequence[Picture]) -> list[bytes]:
-            frames = [self._frame(picture) for picture in pictures]
-            codes = self.encode_batch(backend, pictures, frames)
-            return [container.pack(frame._replace(codes=own)) for frame, own in zip(frames, codes, strict=True)]
+            return self.encode_batch(backend, pictures, [self._frame(picture) for picture in pictures])
 
         batches = _batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
-        return [stream for batch in batches for stream in _halving(encode, batch)]
+        with torch.inference_mode():  # small operations are a tenth quicker, and only bytes come out
+            return [stream for batch in batches for stream in _halving(encode, batch)]
 
     def _frame(self, picture: Picture) -> Stream:
         channels, height, width = picture.pixels.shape
@@ -153,6 +152,10 @@ class Codec(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items() if value is not None)
+
+
+def packed(frame: Stream, codes: Codes) -> bytes:
+    return container.pack(frame._replace(codes=codes))
 
 
 def expect_codes(stream: Stream, count: int, least_bits: float) -> None:

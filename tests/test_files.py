@@ -82,7 +82,8 @@ def test_an_install_where_no_cache_can_be_written(tmp_path):
 def test_a_cached_kernel_follows_a_change_in_a_helpers_file(tmp_path):
     shutil.copytree(ROOT / "smvq_torch", tmp_path / "smvq_torch", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "user.py").write_text(
-        "from smvq_torch.core.jit import kernel\nfrom smvq_torch.core.extra import VALUE\nprint(kernel(lambda: VALUE)())"
+        "from smvq_torch.core.jit import kernel\n"
+        "from smvq_torch.core.extra import VALUE\nprint(kernel(lambda: VALUE)())"
     )
     for value in ("1", "22"):
         (tmp_path / "smvq_torch/core/extra.py").write_text(f"VALUE = {value}")

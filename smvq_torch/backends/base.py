@@ -15,6 +15,7 @@ from smvq_torch.core.states import Search, StateRule
 T = TypeVar("T")
 R = TypeVar("R")
 Size = tuple[int, int]  # height, width
+Array = Tensor | np.ndarray  # a backend's own kind: wrapping a picture's arrays as tensors costs numba 4% of an encode
 
 
 class StateCoder(WaveCoder, Protocol):
@@ -66,12 +67,14 @@ class Backend(Protocol):
 
     def to_host(self, tensor: Tensor) -> np.ndarray: ...
 
-    def to_ycbcr(self, rgb: Tensor) -> list[Tensor]: ...
+    def adopt(self, pixels: Tensor) -> Array: ...
+
+    def to_ycbcr(self, rgb: Array) -> list[Array]: ...
 
     def to_rgb(self, luma: Tensor, blue: Tensor, red: Tensor) -> Tensor: ...
 
-    def split(self, planes: Sequence[Tensor], schedule: Schedule) -> Tensor:
-        """uint8 planes, (H, W) or (1, H, W) -> their 4×4 blocks by slot, (n, 16). The edges repeat."""
+    def split(self, planes: Sequence[Array], schedule: Schedule) -> Array:
+        """uint8 planes, (H, W) or (1, H, W) -> their 4×4 blocks by slot, uint8 (n, 16). The edges repeat."""
 
     def paint(
         self,
@@ -83,11 +86,11 @@ class Backend(Protocol):
     ) -> list[Tensor]:
         """The planes whose blocks are words[index], or (words[index] + offsets) >> 4, clipped."""
 
-    def search_all(self, rule: StateRule, blocks: Tensor) -> np.ndarray:
+    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
         """Each block's nearest codeword."""
 
     def state_coder(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Tensor | None, symbols: np.ndarray | None
+        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
     ) -> StateCoder:
         """An encoder of `blocks`, or a decoder of `symbols`."""
 
@@ -97,7 +100,7 @@ class Backend(Protocol):
         search: Search,
         around: np.ndarray,
         own: np.ndarray | None,
-        blocks: Tensor | None,
+        blocks: Array | None,
         symbols: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """One wave of blocks whose neighbours' codewords, `around`, are all known. `own` codewords take rank 0."""

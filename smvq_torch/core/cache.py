@@ -1,12 +1,12 @@
 """Schedules and tables are kept between calls, within one budget of bytes."""
 
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
-
-from cachetools import LRUCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,11 +21,31 @@ def _size(value: Any) -> int:
     return sum(_size(part) for part in parts if isinstance(part, tuple) or hasattr(part, "nbytes"))
 
 
-_cache: LRUCache[Hashable, Any] = LRUCache(BUDGET, lambda value: max(_size(value), _ENTRY_FLOOR))
-_lock = threading.Lock()
+@dataclass(slots=True)
+class _Entry:
+    value: Any
+    size: int
+    used: int
+
+
+# A hit is one dictionary lookup with no lock: a picture makes a dozen, and an LRU library's cost 3% of an encode.
+_cache: dict[Hashable, _Entry] = {}
+_clock, _lock = itertools.count(), threading.Lock()
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
+
+def _keep(key: Hashable, value: Any) -> Any:
+    """Make room by dropping the entries that were used longest ago."""
+    size = max(_size(value), _ENTRY_FLOOR)
+    if size > BUDGET:
+        return value
+    with _lock:
+        entry = _cache.setdefault(key, _Entry(value, size, next(_clock)))
+        while sum(each.size for each in _cache.values()) > BUDGET:
+            del _cache[min(_cache, key=lambda other: _cache[other].used)]
+    return entry.value
 
 
 def kept(function: F) -> F:
@@ -33,15 +53,11 @@ def kept(function: F) -> F:
 
     @functools.wraps(function)
     def wrapper(*arguments: Hashable) -> Any:
-        key = (function, arguments)
-        with _lock:
-            if key in _cache:
-                return _cache[key]
-        value = function(*arguments)
-        if _size(value) > BUDGET:
-            return value
-        with _lock:
-            return _cache.setdefault(key, value)
+        entry = _cache.get((function, arguments))
+        if entry is None:
+            return _keep((function, arguments), function(*arguments))
+        entry.used = next(_clock)
+        return entry.value
 
     return cast(F, wrapper)
 

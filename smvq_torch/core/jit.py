@@ -52,7 +52,7 @@ def kernel(function: F) -> F:
 def helper(function: F) -> F:
     """A function that only kernels call. It cannot allocate, so it counts no references to its arrays."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(error_model="numpy", **options)(function))
+    return cast(F, numba.njit(error_model="numpy", forceinline=False, **options)(function))
 
 
 def inline(function: F) -> F:

@@ -4,6 +4,7 @@ A block's *slot* is its place in coding order. Slots go wave by wave; within a w
 raster order. So a wave is one contiguous run of slots that covers the whole batch.
 """
 
+import functools
 import itertools
 from dataclasses import dataclass
 
@@ -35,6 +36,11 @@ class Schedule:
     @property
     def size(self) -> int:
         return self.edges[-1]
+
+    @functools.cached_property
+    def widest(self) -> int:
+        """The most blocks in one of `waves`."""
+        return max((wave.stop - wave.start for wave in self.waves()), default=0)
 
     def waves(self) -> list[slice]:
         """The waves after the basic blocks."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.backends import Backend
-from smvq_torch.backends.base import Size
+from smvq_torch.backends.base import Array, Size
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.bitstream.tables import Bank
 from smvq_torch.core import dct
@@ -132,9 +132,9 @@ class DCTFSVQ(Published):
         return levels[:-1] if decoding else symbols
 
     def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
     ) -> None:
-        (rule, code, bank), step = self._parts(book), self.options["thd"]
+        (rule, code, bank), step, blocks = self._parts(book), self.options["thd"], torch.as_tensor(blocks)
         index = encode_waves(
             backend, rule, _search(self.options["ths"]), code, schedule, dct.ac_coefficients(blocks), writers
         )

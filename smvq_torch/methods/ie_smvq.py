@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from smvq_torch.backends import Backend
-from smvq_torch.backends.base import Size
+from smvq_torch.backends.base import Array, Size
 from smvq_torch.bitstream.symbols import Reader, ReaderGroup, Writer
 from smvq_torch.bitstream.tables import Bank
 from smvq_torch.core.cache import kept
@@ -61,7 +61,7 @@ class IESMVQ(SideMatch):
         return book.bank(entropy, size, f"hidden.{rank_name(size)}"), book.index_bank(entropy), flag_bank(entropy)
 
     def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
     ) -> None:
         rule, (ranks, indices, flags) = self.rule(book), self._banks(book)
         coder = backend.state_coder(rule, _search(rule.size, self.options["escape"]), schedule, blocks, None)

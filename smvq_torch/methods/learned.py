@@ -13,10 +13,9 @@ from torch import Tensor
 
 from smvq_torch.backends import Backend
 from smvq_torch.backends.base import LatticeCoder
-from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.lattice_code import intervals_backwards
-from smvq_torch.codec import Codec, Codes, expect_codes
+from smvq_torch.codec import Codec, Codes, expect_codes, packed
 from smvq_torch.core.fixed_point import TOTAL
 from smvq_torch.core.lattice import MAX_STEP, MIN_STEP
 from smvq_torch.errors import OptionError, StreamError
@@ -67,15 +66,16 @@ class Learned(Codec):
 
         return _by_channels([len(picture.pixels) for picture in pictures], encode)
 
-    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[Codes]:
+    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         if self.options["bpp"] is None:
-            return self._encode_at(backend, pictures, [step_for_quality(self.options["quality"])] * len(pictures))
+            steps = [step_for_quality(self.options["quality"])] * len(pictures)
+            return list(map(packed, frames, self._encode_at(backend, pictures, steps)))
         searches = [StepSearch(Fraction(str(self.options["bpp"])), picture.area) for picture in pictures]
         while pending := [number for number, search in enumerate(searches) if search.step]:
             tried = self._encode_at(backend, [pictures[k] for k in pending], [searches[k].step for k in pending])
             for number, codes in zip(pending, tried, strict=True):
-                searches[number].record(len(container.pack(frames[number]._replace(codes=codes))), codes)
-        return [search.result() for search in searches]
+                searches[number].record(len(packed(frames[number], codes)), codes)
+        return [packed(frame, search.result()) for frame, search in zip(frames, searches, strict=True)]
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
         coder = self._coder(backend, [pixels.shape], [int.from_bytes(stream.codes[0][:2], "little")])

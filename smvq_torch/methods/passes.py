@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from smvq_torch.backends import Backend
+from smvq_torch.backends.base import Array
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.bitstream.tables import Bank
 from smvq_torch.core.cache import kept
@@ -62,7 +62,7 @@ def encode_waves(
     search: Search,
     code: RankCode,
     schedule: Schedule,
-    blocks: Tensor,
+    blocks: Array,
     writers: Sequence[Writer],
 ) -> np.ndarray:
     """Returns each slot's codeword."""

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from smvq_torch.backends import Backend
-from smvq_torch.backends.base import Size
+from smvq_torch.backends.base import Array, Size
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.symbols import Reader, Writer
-from smvq_torch.codec import Codec, Codes, expect_codes
+from smvq_torch.codec import Codec, expect_codes, packed
 from smvq_torch.core.schedule import Schedule, grid_of, schedule_for
 from smvq_torch.errors import OptionError
 from smvq_torch.images.colour import chroma_size
@@ -55,7 +55,7 @@ class Published(Codec):
         return torch.tensor(self.book("luma").pixels, device=self.device)
 
     def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
     ) -> None:
         raise NotImplementedError
 
@@ -67,17 +67,19 @@ class Published(Codec):
     def schedule(self, shapes: Sequence[tuple[int, ...]]) -> Schedule:
         return schedule_for(self.layout, tuple(grid_of(shape, 4) for shape in shapes))
 
-    def _write_planes(self, backend: Backend, kind: str, planes: Sequence[Tensor]) -> list[Writer]:
+    def _write_planes(self, backend: Backend, kind: str, planes: Sequence[Array]) -> list[Writer]:
         writers = [Writer(self.options["entropy"]) for _ in planes]
-        if planes:
-            schedule = self.schedule([plane.shape for plane in planes])
-            self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
+        schedule = self.schedule([plane.shape for plane in planes])
+        self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
         return writers
 
-    def _write_pictures(self, backend: Backend, pictures: Sequence[Tensor]) -> list[list[Writer]]:
+    def _write_pictures(self, backend: Backend, pictures: Sequence[Array]) -> list[list[Writer]]:
         split = [backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures]
         luma = self._write_planes(backend, "luma", [planes[0] for planes in split])
-        chroma = iter(self._write_planes(backend, "chroma", [plane for planes in split for plane in planes[1:]]))
+        halves = [plane for planes in split for plane in planes[1:]]
+        if not halves:
+            return [[writer] for writer in luma]
+        chroma = iter(self._write_planes(backend, "chroma", halves))
         return [[writer, *(next(chroma) for _ in planes[1:])] for writer, planes in zip(luma, split, strict=True)]
 
     def _read_planes(self, backend: Backend, kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Tensor]:
@@ -89,11 +91,14 @@ class Published(Codec):
             reader.finish()
         return planes
 
-    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[Codes]:
-        def encode(some: Sequence[Tensor]) -> list[Codes]:
-            return [tuple(writer.finish() for writer in writers) for writers in self._write_pictures(backend, some)]
+    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
+        pixels = [backend.adopt(picture.pixels) for picture in pictures]
 
-        return backend.map(encode, [picture.pixels for picture in pictures])
+        def encode(some: Sequence[int]) -> list[bytes]:
+            written = zip(some, self._write_pictures(backend, [pixels[k] for k in some]), strict=True)
+            return [packed(frames[k], tuple(map(Writer.finish, writers))) for k, writers in written]
+
+        return backend.map(encode, range(len(pictures)))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
         [writers] = backend.map(lambda some: self._write_pictures(backend, some), [pixels])

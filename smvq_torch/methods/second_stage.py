@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.backends import Backend
+from smvq_torch.backends.base import Array
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.core.schedule import Schedule
 from smvq_torch.core.states import Search, StateRule
@@ -39,11 +40,11 @@ def surrounded(
     return Surrounded(np.concatenate(slots), np.concatenate(around), [len(part) for part in slots])
 
 
-def gather_blocks(blocks: Tensor, slots: np.ndarray) -> Tensor:
+def gather_blocks(blocks: Array, slots: np.ndarray) -> Tensor:
     """(k, 16 side²): a group's 4×4 blocks one after another."""
-    return blocks.index_select(0, torch.from_numpy(slots.ravel()).to(blocks.device)).view(
-        len(slots), 16 * slots.shape[1]
-    )
+    source = torch.as_tensor(blocks)
+    chosen = source.index_select(0, torch.from_numpy(slots.ravel()).to(source.device))
+    return chosen.view(len(slots), 16 * slots.shape[1])
 
 
 def encode_surrounded(
@@ -53,7 +54,7 @@ def encode_surrounded(
     code: RankCode,
     groups: Surrounded,
     own: np.ndarray | None,
-    blocks: Tensor,
+    blocks: Array,
     writers: Sequence[Writer],
 ) -> None:
     if len(groups.slots):

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from smvq_torch.backends import Backend
-from smvq_torch.backends.base import Size
+from smvq_torch.backends.base import Array, Size
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.core.distortions import Distortion
 from smvq_torch.core.schedule import Schedule
@@ -57,7 +57,7 @@ class SideMatch(Published):
         return book.rule(type(self).distortion, self.layout, size), RankCode.of(book, self.options["entropy"], size)
 
     def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
     ) -> None:
         if not self.two_stages:
             encode_waves(backend, self.rule(book), self.search(book), self.code(book), schedule, blocks, writers)
@@ -82,7 +82,7 @@ class SideMatch(Published):
         book: Book,
         schedule: Schedule,
         first: np.ndarray,
-        blocks: Tensor,
+        blocks: Array,
         writers: list[Writer],
         which: Sequence[np.ndarray] | None = None,
     ) -> None:

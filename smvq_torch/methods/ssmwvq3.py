@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from smvq_torch.backends import Backend
+from smvq_torch.backends.base import Array
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.core.cache import kept
 from smvq_torch.core.distortions import cost_tables, weighted_side_match
@@ -111,7 +111,7 @@ class SSMWVQ3(SSMWVQ2):
         book: Book,
         schedule: Schedule,
         first: np.ndarray,
-        blocks: Tensor,
+        blocks: Array,
         writers: list[Writer],
         which: Sequence[np.ndarray] | None = None,
     ) -> None:

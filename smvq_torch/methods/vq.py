@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from smvq_torch.backends import Backend
-from smvq_torch.backends.base import Size
+from smvq_torch.backends.base import Array, Size
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.core.schedule import Schedule
 from smvq_torch.methods.book import Book
@@ -16,7 +16,7 @@ class VQ(Published):
     layout = "exhaustive"
 
     def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Tensor, writers: list[Writer]
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
     ) -> None:
         index = backend.search_all(book.exhaustive(), blocks)
         for writer, slots in zip(writers, schedule.slots, strict=True):

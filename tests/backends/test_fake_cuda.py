@@ -74,7 +74,7 @@ def encoding(method, count, shape=(1, 12, 16), **options):
 
     def encode(backend):
         pictures = [Picture(torch.zeros(shape, dtype=torch.uint8, device=CUDA)) for _ in range(count)]
-        codec.encode_batch(backend, pictures, [])
+        codec.encode_batch(backend, pictures, [codec._frame(picture) for picture in pictures])
 
     return encode
 

@@ -79,7 +79,7 @@ def test_an_interrupted_run_harms_nothing_and_resumes_exactly(photos, tmp_path, 
 
 def test_learned_improves_with_training_and_stays_exact(photos):
     image, costs = photo("coffee", 96, 96), []
-    for rounds in (1, 8):
+    for rounds in (1, 20):
         model = train_learned(photos, rounds=rounds, crops=6, architecture=TINY, progress=False).model
         streams = smvq_torch.encode(image, model=model, bpp=1)
         costs.append(psnr(image, smvq_torch.decode(streams, model=model)[0]))

@@ -1,7 +1,5 @@
 """The numba backend. See `backends.base.Backend`."""
 
-import threading
-import weakref
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -9,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.backends.base import Size
+from smvq_torch.backends.base import Array, Size
 from smvq_torch.backends.numba_backend import planes as kernels
 from smvq_torch.backends.numba_backend.lattice_coder import LatticeCoder, PackedModel
-from smvq_torch.backends.numba_backend.state_coder import StateCoder, code_surrounded, search_all
+from smvq_torch.backends.numba_backend.single_wave import code_surrounded, search_all
+from smvq_torch.backends.numba_backend.state_coder import StateCoder
 from smvq_torch.core.cache import kept
 from smvq_torch.core.schedule import Schedule
 from smvq_torch.core.states import StateRule
@@ -21,24 +20,15 @@ from smvq_torch.images.colour import chroma_size
 
 T = TypeVar("T")
 R = TypeVar("R")
-_MOST_KEPT_BLOCKS, _local = 1 << 18, threading.local()
 _NO_OFFSETS = np.zeros(0, np.int16)
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray((tensor if tensor.is_cpu else tensor.cpu()).numpy())
+def _adopt(array: Array) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else (array if array.is_cpu else array.cpu()).numpy()
 
 
-def _block_space(count: int) -> np.ndarray:
-    """int16 (count, 16). Fresh pages cost a fifth of an encode, so a thread reuses its last space once that is free."""
-    space, last = getattr(_local, "space", None), getattr(_local, "last", lambda: None)
-    if count > _MOST_KEPT_BLOCKS or last() is not None:
-        return np.empty((count, 16), np.int16)
-    if space is None or len(space) < count:
-        space = _local.space = np.empty((count, 16), np.int16)
-    blocks = space[:count]
-    _local.last = weakref.ref(blocks)
-    return blocks
+def _array(array: Array) -> np.ndarray:
+    return np.ascontiguousarray(_adopt(array))
 
 
 class NumbaBackend:
@@ -48,6 +38,7 @@ class NumbaBackend:
 
     state_coder = staticmethod(StateCoder)
     code_surrounded = staticmethod(code_surrounded)
+    adopt = staticmethod(_adopt)
     to_host = staticmethod(_array)
     lattice_weights = staticmethod(kept(PackedModel))
     lattice_coder = staticmethod(LatticeCoder)
@@ -58,25 +49,25 @@ class NumbaBackend:
         parts = [items[start : start + size] for start in range(0, len(items), size)]
         return [result for results in parallel_map(function, parts) for result in results]
 
-    def to_ycbcr(self, rgb: Tensor) -> list[Tensor]:
+    def to_ycbcr(self, rgb: Array) -> list[Array]:
         size = rgb.shape[1], rgb.shape[2]
         luma, chroma = np.empty(size, np.uint8), np.empty((2, *chroma_size(size)), np.uint8)
         kernels.to_ycbcr(_array(rgb), luma, chroma)
-        return [torch.from_numpy(plane) for plane in (luma, *chroma)]
+        return [luma, *chroma]
 
     def to_rgb(self, luma: Tensor, blue: Tensor, red: Tensor) -> Tensor:
         rgb = np.empty((3, *luma.shape), np.uint8)
         kernels.to_rgb(_array(luma), _array(blue), _array(red), rgb)
         return torch.from_numpy(rgb)
 
-    def split(self, planes: Sequence[Tensor], schedule: Schedule) -> Tensor:
-        blocks = _block_space(schedule.size)
+    def split(self, planes: Sequence[Array], schedule: Schedule) -> Array:
+        blocks = np.empty((schedule.size, 16), np.uint8)
         for plane, slot_at in zip(map(_array, planes), schedule.slot_at, strict=True):
-            plane = plane.reshape(plane.shape[-2:])
+            plane = plane.reshape(-1, plane.shape[-1])
             if plane.shape[0] % 4 or plane.shape[1] % 4:
                 plane = np.pad(plane, [(0, -side % 4) for side in plane.shape], "edge")
             kernels.split(plane, slot_at, blocks)
-        return torch.from_numpy(blocks)
+        return blocks
 
     def paint(
         self,
@@ -93,5 +84,5 @@ class NumbaBackend:
             results.append(torch.from_numpy(np.ascontiguousarray(plane[:height, :width])))
         return results
 
-    def search_all(self, rule: StateRule, blocks: Tensor) -> np.ndarray:
-        return search_all(rule, np.ascontiguousarray(blocks.numpy(), np.int16))
+    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
+        return search_all(rule, np.ascontiguousarray(_adopt(blocks), np.int16))

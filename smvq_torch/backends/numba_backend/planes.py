@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from smvq_torch.backends.numba_backend.block_moves import load_block, scatter_blocks, store_block
 from smvq_torch.backends.numba_backend.simd import (
     add,
-    load_block,
     load_words,
+    prefetch,
     shift_right,
     splat_words,
     store,
-    store_block,
 )
 from smvq_torch.core.jit import i32, i64, inline, kernel, u32
 from smvq_torch.images.colour import FROM_RGB, TO_RGB
@@ -18,9 +18,14 @@ from smvq_torch.images.colour import FROM_RGB, TO_RGB
 @kernel
 def split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
     """`plane` is padded to whole blocks."""
-    width = plane.shape[1]
+    width, columns = plane.shape[1], slot_at.shape[1]
     for i in range(slot_at.shape[0]):
-        for j in range(slot_at.shape[1]):
+        for j in range(0, columns - 7, 8):
+            ahead = min(4 * (i + 1) * width + 16 * j, plane.size - 65)  # the picture is seldom in the cache
+            prefetch(plane, ahead)
+            prefetch(plane, ahead + 64)
+            scatter_blocks(plane, 4 * (i * width + j), width, blocks, slot_at, i * columns + j)
+        for j in range(columns & ~7, columns):
             store(blocks, 16 * slot_at[i, j], load_block(plane, 4 * (i * width + j), width))
 
 

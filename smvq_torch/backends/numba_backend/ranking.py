@@ -24,9 +24,17 @@ from smvq_torch.backends.numba_backend.simd import (
     splat,
     subtract,
 )
-from smvq_torch.core.jit import helper, i64, inline, u32, u64
+from smvq_torch.core.jit import helper, i64, inline, kernel, u32, u64
 
 HUGE = 2**31 - 2
+# A table's entry is 2 (index + 1). So 0 marks an empty row, and the codeword starts at ENTRY_STRIDE × entry, which x86
+# addresses without a shift.
+ENTRY_STRIDE = 8
+
+
+@inline
+def index_of(entry: int) -> int:
+    return (i64(entry) >> 1) - 1
 
 
 def across(codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,8 +74,8 @@ def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int)
 
 @inline
 def _two(x: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
-    a = subtract(x, load_words(words, 16 * i64(table[u64(at)])))
-    b = subtract(x, load_words(words, 16 * i64(table[u64(at + 1)])))
+    a = subtract(x, load_words(words, ENTRY_STRIDE * i64(table[u64(at)])))
+    b = subtract(x, load_words(words, ENTRY_STRIDE * i64(table[u64(at + 1)])))
     return fold_singles(pair_products(a, a), pair_products(b, b))
 
 
@@ -97,16 +105,15 @@ def _count_below(values: np.ndarray, start: int, stop: int, limit: int) -> int:
 
 @helper
 def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
-    """Write the `size` codewords of least cost, as index + 1, from table[at] on, padded to a multiple of 8.
+    """Write the `size` codewords of least cost, as entries, from table[at] on, padded to a multiple of 8.
 
     scratch[0] holds the costs, padded with HUGE. Threads may fill one row at once: each writes only final values, and
     the first entry last, so a row whose first entry is not 0 is whole.
     """
     costs, kept, index = scratch[0], scratch[1], scratch[2]
     groups, bound = (size + 7) // 8, -1
-    for group in range(
-        groups
-    ):  # the minima of 8 × groups disjoint sets: at least `size` costs are within their maximum
+    # The minima of 8 × groups disjoint sets: at least `size` costs are within their maximum.
+    for group in range(groups):
         least = splat(HUGE)
         for k in range(8 * group, len(costs) - 8, 8 * groups):
             least = minimum(least, load_ints(costs, k))
@@ -123,7 +130,7 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
         lanes = lanes_below(load_ints(costs, k), above)
         while lanes:
             word = k + first_bit(lanes)
-            kept[u32(count)], index[u32(count)] = costs[u32(word)], word + 1
+            kept[u32(count)], index[u32(count)] = costs[u32(word)], 2 * (word + 1)
             count, lanes = count + 1, lanes & (lanes - 1)
     for k in range(count, count + 8):
         kept[k] = HUGE
@@ -146,5 +153,6 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
 _BITS = np.array([lanes.bit_count() for lanes in range(256)], np.uint8)
 
 
+@kernel
 def rank_scratch(codebook_size: int) -> np.ndarray:
     return np.full((3, (codebook_size + 15) // 8 * 8), HUGE, np.int32)

@@ -1,7 +1,7 @@
 """Integer vectors for numba kernels.
 
-Each operation is portable LLVM IR, which becomes AVX2, NEON or plain instructions as the machine allows. Offsets count
-elements of a C-contiguous array, whatever its shape. They are checked when numba's own bounds checks are on.
+Each operation has a form in portable LLVM IR, which becomes AVX2, NEON or plain instructions as the machine allows.
+Offsets count elements of a C-contiguous array, whatever its shape. They are checked when numba's bounds checks are on.
 """
 
 from collections.abc import Callable
@@ -9,52 +9,25 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
-_I32 = ir.IntType(32)
-
-
-class Vector(types.Type):
-    def __init__(self, bits: int, lanes: int) -> None:
-        self.bits, self.lanes = bits, lanes
-        super().__init__(f"Vector({bits}x{lanes})")
-
-
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(ir.IntType(vector.bits), vector.lanes))
-
-
-WORDS, INTS = Vector(16, 16), Vector(32, 8)
-
-
-def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, value: Any, elements: int) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    offset = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    if context.enable_boundscheck:
-        for index in (offset, builder.add(offset, offset.type(elements - 1))):
-            cgutils.do_boundscheck(context, builder, index, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [offset]), value.as_pointer())
-
-
-def _pick(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
-    lanes = list(lanes)
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
-
-
-def _repeat(builder: Any, value: Any, lanes: int) -> Any:
-    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, lanes), None), value, _I32(0))
-    return _pick(builder, first, first, [0] * lanes)
-
-
-def _least(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.icmp_signed("<", a, b), a, b)
-
-
-def _greatest(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.icmp_signed(">", a, b), a, b)
+from smvq_torch.backends.numba_backend.codegen import (
+    HIGH_PAIRS,
+    HIGH_SINGLES,
+    I32,
+    INTS,
+    LOW_PAIRS,
+    LOW_SINGLES,
+    WORDS,
+    Vector,
+    call,
+    greater,
+    has_avx2,
+    lesser,
+    pick,
+    pointer_to,
+    repeat,
+)
 
 
 def _loader(result: Vector) -> Any:
@@ -62,7 +35,7 @@ def _loader(result: Vector) -> Any:
     def load(typing: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), result.lanes)
-            value = builder.load(_pointer(context, builder, signature, arguments, stored, result.lanes), align=1)
+            value = builder.load(pointer_to(context, builder, signature, arguments, stored, result.lanes), align=1)
             if array.dtype.bitwidth == result.bits:
                 return value
             return (builder.sext if array.dtype.signed else builder.zext)(value, context.get_value_type(result))
@@ -83,7 +56,7 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), vector.lanes)
         value = arguments[2] if vector.bits == array.dtype.bitwidth else builder.trunc(arguments[2], stored)
-        builder.store(value, _pointer(context, builder, signature, arguments, stored, vector.lanes), align=1)
+        builder.store(value, pointer_to(context, builder, signature, arguments, stored, vector.lanes), align=1)
 
     return (types.void(array, offset, vector), generate) if array.layout == "C" else None
 
@@ -93,8 +66,8 @@ def load_pair(typing: Any, array: Any, offset: Any) -> Any:
     """Two neighbouring int16, repeated eight times."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pair = builder.load(_pointer(context, builder, signature, arguments, _I32, 2), align=1)
-        return builder.bitcast(_repeat(builder, pair, 8), context.get_value_type(WORDS))
+        pair = builder.load(pointer_to(context, builder, signature, arguments, I32, 2), align=1)
+        return builder.bitcast(repeat(builder, pair, 8), context.get_value_type(WORDS))
 
     return (WORDS(array, offset), generate) if array.dtype == types.int16 and array.layout == "C" else None
 
@@ -104,44 +77,62 @@ def splat(typing: Any, value: Any) -> Any:
     """Eight 32-bit copies."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeat(builder, context.cast(builder, arguments[0], value, types.int32), 8)
+        return repeat(builder, context.cast(builder, arguments[0], value, types.int32), 8)
 
     return INTS(value), generate
 
 
-def _binary(operation: Callable[[Any, Any, Any], Any], result: Vector | None = None) -> Any:
+def binary(operation: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
-    def binary(typing: Any, a: Any, b: Any) -> Any:
+    def apply(typing: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return operation(builder, *arguments)
 
-        return ((result or a)(a, b), generate) if a == b else None
+        return (a(a, b), generate) if a == b else None
 
-    return binary
-
-
-def _pair_products(builder: Any, a: Any, b: Any) -> Any:
-    wide = ir.VectorType(_I32, 16)
-    products = builder.mul(builder.sext(a, wide), builder.sext(b, wide))
-    return builder.add(*(_pick(builder, products, products, range(odd, 16, 2)) for odd in (0, 1)))
+    return apply
 
 
-def _adder(first: list[int], second: list[int]) -> Any:
-    return _binary(lambda builder, a, b: builder.add(_pick(builder, a, b, first), _pick(builder, a, b, second)))
+@intrinsic
+def pair_products(typing: Any, a: Any, b: Any) -> Any:
+    """a[2i] b[2i] + a[2i + 1] b[2i + 1]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if has_avx2(context):  # LLVM often finds this instruction in the portable form, but not always
+            return call(builder, "llvm.x86.avx2.pmadd.wd", context.get_value_type(INTS), *arguments)
+        products = builder.mul(*(builder.sext(vector, ir.VectorType(I32, 16)) for vector in arguments))
+        return builder.add(*(pick(builder, products, products, range(odd, 16, 2)) for odd in (0, 1)))
+
+    return (INTS(a, b), generate) if a == b == WORDS else None
 
 
-add = _binary(lambda builder, a, b: builder.add(a, b))
-subtract = _binary(lambda builder, a, b: builder.sub(a, b))
-shift_left = _binary(lambda builder, a, b: builder.shl(a, b))
-shift_right = _binary(lambda builder, a, b: builder.ashr(a, b))
-minimum = _binary(_least)
-maximum = _binary(_greatest)
-pair_products = _binary(_pair_products, INTS)  # a[2i] b[2i] + a[2i + 1] b[2i + 1]: one pmaddwd
+def folds(operation: Callable[[Any, Any, Any], Any]) -> list[Any]:
+    """Three rounds of these turn eight vectors into one, whose 32-bit lane k combines all the lanes of vector k."""
 
-# Three rounds of these turn eight vectors into one that holds their eight sums, in order.
-fold_singles = _adder([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15])
-fold_pairs = _adder([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
-fold_halves = _adder([0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11])
+    def fold(*picks: list[int]) -> Any:
+        def combine(builder: Any, a: Any, b: Any) -> Any:
+            parts = a.type.count // 8
+            lanes = ([parts * lane + part for lane in chosen for part in range(parts)] for chosen in picks)
+            return operation(builder, *(pick(builder, a, b, each) for each in lanes))
+
+        return binary(combine)
+
+    return [
+        fold(LOW_SINGLES, HIGH_SINGLES),
+        fold(LOW_PAIRS, HIGH_PAIRS),
+        fold([0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11]),
+    ]
+
+
+add = binary(lambda builder, a, b: builder.add(a, b))
+subtract = binary(lambda builder, a, b: builder.sub(a, b))
+shift_left = binary(lambda builder, a, b: builder.shl(a, b))
+shift_right = binary(lambda builder, a, b: builder.ashr(a, b))
+minimum = binary(lesser)
+maximum = binary(greater)
+minimum_unsigned = binary(lambda builder, a, b: builder.select(builder.icmp_unsigned("<", a, b), a, b))
+fold_singles, fold_pairs, fold_halves = folds(lambda builder, a, b: builder.add(a, b))
+least_singles, least_pairs, least_halves = folds(lesser)
 
 
 def _reduction(operation: Callable[[Any, Any, Any], Any]) -> Any:
@@ -150,17 +141,17 @@ def _reduction(operation: Callable[[Any, Any, Any], Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             value = arguments[0]
             for half in (4, 2, 1):
-                halves = (_pick(builder, value, value, range(start, start + half)) for start in (0, half))
+                halves = (pick(builder, value, value, range(start, start + half)) for start in (0, half))
                 value = operation(builder, *halves)
-            return builder.sext(builder.extract_element(value, _I32(0)), ir.IntType(64))
+            return builder.sext(builder.extract_element(value, I32(0)), ir.IntType(64))
 
         return (types.int64(vector), generate) if vector == INTS else None
 
     return reduce
 
 
-least_lane = _reduction(_least)
-greatest_lane = _reduction(_greatest)
+least_lane = _reduction(lesser)
+greatest_lane = _reduction(greater)
 lane_sum = _reduction(lambda builder, a, b: builder.add(a, b))
 
 
@@ -180,7 +171,7 @@ def permutation(lanes: list[int]) -> Any:
     @intrinsic
     def permute(typing: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return _pick(builder, arguments[0], arguments[0], lanes)
+            return pick(builder, arguments[0], arguments[0], lanes)
 
         return vector(vector), generate
 
@@ -194,7 +185,7 @@ def four_ints(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(context.get_value_type(INTS), None)
         for lane, (value, kind) in enumerate(zip(arguments, signature.args, strict=True)):
-            vector = builder.insert_element(vector, context.cast(builder, value, kind, types.int32), _I32(lane))
+            vector = builder.insert_element(vector, context.cast(builder, value, kind, types.int32), I32(lane))
         return vector
 
     return INTS(a, b, c, d), generate
@@ -210,39 +201,25 @@ def fence(typing: Any) -> Any:
     return types.void(), generate
 
 
-def _row_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    offset, stride = (context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (1, 2))
-    starts = (builder.add(offset, builder.mul(stride, stride.type(row))) for row in range(4))
-    located = types.void(signature.args[0], types.intp)
-    return [_pointer(context, builder, located, (arguments[0], start), _I32, 4) for start in starts]
-
-
 @intrinsic
-def load_block(typing: Any, plane: Any, offset: Any, stride: Any) -> Any:
-    """A 4×4 block of a uint8 plane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = ir.Constant(ir.VectorType(_I32, 4), None)
-        for row, pointer in enumerate(_row_pointers(context, builder, signature, arguments)):
-            rows = builder.insert_element(rows, builder.load(pointer, align=1), _I32(row))
-        return builder.zext(builder.bitcast(rows, ir.VectorType(ir.IntType(8), 16)), context.get_value_type(WORDS))
-
-    return (WORDS(plane, offset, stride), generate) if plane.dtype == types.uint8 and plane.layout == "C" else None
-
-
-@intrinsic
-def store_block(typing: Any, plane: Any, offset: Any, stride: Any, words: Any) -> Any:
-    """Write a 4×4 block into a uint8 plane, clipped to 0..255."""
+def never_inline(typing: Any) -> Any:
+    """Keep the function that calls this apart, so that its loop has the registers to itself."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        wide = arguments[3].type
-        clipped = _least(builder, _greatest(builder, arguments[3], wide([0] * 16)), wide([255] * 16))
-        rows = builder.bitcast(builder.trunc(clipped, ir.VectorType(ir.IntType(8), 16)), ir.VectorType(_I32, 4))
-        for row, pointer in enumerate(_row_pointers(context, builder, signature, arguments)):
-            builder.store(builder.extract_element(rows, _I32(row)), pointer, align=1)
+        builder.function.attributes.add("noinline")
 
-    usable = plane.dtype == types.uint8 and plane.layout == "C"
-    return (types.void(plane, offset, stride, words), generate) if usable else None
+    return types.void(), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to bring an element into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = pointer_to(context, builder, signature, arguments, ir.IntType(8), 1)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))  # read, keep, data
+
+    return (types.void(array, offset), generate) if array.layout == "C" else None
 
 
 @intrinsic
@@ -250,7 +227,7 @@ def splat_words(typing: Any, value: Any) -> Any:
     """Sixteen 16-bit copies."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeat(builder, context.cast(builder, arguments[0], value, types.int16), 16)
+        return repeat(builder, context.cast(builder, arguments[0], value, types.int16), 16)
 
     return WORDS(value), generate
 

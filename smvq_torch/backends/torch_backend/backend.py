@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.backends.base import Size
+from smvq_torch.backends.base import Array, Size
 from smvq_torch.backends.torch_backend import exact, state_coder
 from smvq_torch.backends.torch_backend.blocks import from_blocks, pad_to
 from smvq_torch.backends.torch_backend.exact import upload
@@ -56,11 +56,14 @@ class TorchBackend:
     def to_host(self, tensor: Tensor) -> np.ndarray:
         return exact.download(tensor)
 
-    def to_ycbcr(self, rgb: Tensor) -> list[Tensor]:
-        return colour.to_ycbcr(rgb.to(self.device))
+    def adopt(self, pixels: Array) -> Tensor:
+        return torch.as_tensor(pixels).to(self.device)
 
-    def split(self, planes: Sequence[Tensor], schedule: Schedule) -> Tensor:
-        words = torch.cat([pad_to(plane.to(self.device), 4).flatten() for plane in planes]).view(torch.int32)
+    def to_ycbcr(self, rgb: Array) -> list[Array]:
+        return [*colour.to_ycbcr(self.adopt(rgb))]
+
+    def split(self, planes: Sequence[Array], schedule: Schedule) -> Tensor:
+        words = torch.cat([pad_to(self.adopt(plane), 4).flatten() for plane in planes]).view(torch.int32)
         return words.index_select(0, _line_places(schedule, self.device)).view(torch.uint8).view(-1, 16)
 
     def paint(
@@ -82,8 +85,8 @@ class TorchBackend:
         )
         return [from_blocks(part, grid, 4)[:height, :width].contiguous() for part, grid, (height, width) in parts]
 
-    def search_all(self, rule: StateRule, blocks: Tensor) -> np.ndarray:
-        return exact.download(device_rule(rule, self.device).nearest(blocks).short()).view(np.uint16)
+    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
+        return exact.download(device_rule(rule, self.device).nearest(self.adopt(blocks)).short()).view(np.uint16)
 
     def state_coder(self, rule: StateRule, *arguments: Any) -> StateCoder:
         return StateCoder(device_rule(rule, self.device), *arguments)

@@ -22,6 +22,9 @@ class DeviceRule:
         small = rule.codebook.shape[1] == 16 and not len(rule.classes)
         self.codebook = upload(rule.codebook, device, torch.float32 if small else torch.float64)
         self.norms = self.codebook.square().sum(1)
+        # For `Chooser`: -2 c, and |c|² as three bytes that a block's three extra columns put together again.
+        digits = [(self.norms.long() >> shift & 255)[None] for shift in (0, 8, 16)]
+        self.extended = torch.cat([-2 * self.codebook.T, *digits]) if small else None
         self.costs, self.window_start = upload(rule.costs, device), upload(rule.window_start, device, torch.int64)
         self.classes, self.unlikeness = upload(rule.classes, device, torch.int64), upload(rule.unlikeness, device)
         self.continuing, self.first_two = upload(CONTINUING, device), upload(FIRST_TWO, device)
@@ -72,13 +75,6 @@ class DeviceRule:
         parts = (torch.addmm(norms, part.to(words), words.T, alpha=-2) for part in blocks.split(self.chunk))
         return torch.cat([part.min(1).indices for part in parts]) + reserved
 
-    def distances(self, blocks: Tensor, candidates: Tensor) -> Tensor:
-        """(k, M): the squared distance to each candidate, less the block's own squared norm."""
-        if self.count <= 32 * self.size:  # one dense product beats gathering the candidates
-            return torch.addmm(self.norms, blocks, self.codebook.T, alpha=-2).gather(1, candidates)
-        words = self.codebook.index_select(0, candidates.flatten()).view(*candidates.shape, -1)
-        return self.norms.take(candidates) - 2 * (words * blocks[:, None]).sum(2)
-
 
 device_rule = kept(DeviceRule)
 
@@ -86,15 +82,30 @@ device_rule = kept(DeviceRule)
 class Chooser:
     """A `Search` over given blocks."""
 
-    def __init__(self, rule: DeviceRule, search: Search, blocks: Tensor) -> None:
+    def __init__(self, rule: DeviceRule, search: Search, blocks: Tensor, widest: int) -> None:
         self.rule, self.limit, self.blocks = rule, search.limit, blocks
         self.penalties = None if search.penalties is None else upload(search.penalties, rule.device, rule.norms.dtype)
         # Which blocks escape is not known to the host, so every block is searched, before the waves.
         self.escapes = None if search.limit == NO_ESCAPE else rule.size + rule.nearest(blocks, search.reserved)
+        # Unless the state codebook is a small part of the whole, one dense product beats gathering the candidates.
+        self.dense = rule.extended if rule.count <= 32 * rule.size else None
+        if self.dense is not None:
+            self.rows, self.products = self.dense.new_empty(widest, 19), self.dense.new_empty(widest, rule.count)
+            for column in range(3):
+                self.rows[:, 16 + column].fill_(256**column)
+
+    def _distances(self, wave: slice, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        """The blocks as floats, and (k, M): the squared distance to each candidate, less the block's squared norm."""
+        if self.dense is not None:
+            rows, products = self.rows[: candidates.shape[0]], self.products[: candidates.shape[0]]
+            blocks = rows[:, :16].copy_(self.blocks[wave])
+            return blocks, torch.mm(rows, self.dense, out=products).gather(1, candidates)
+        blocks = self.blocks[wave].to(self.rule.norms.dtype)
+        words = self.rule.codebook.index_select(0, candidates.flatten()).view(*candidates.shape, -1)
+        return blocks, self.rule.norms.take(candidates) - 2 * (words * blocks[:, None]).sum(2)
 
     def __call__(self, wave: slice, candidates: Tensor) -> Tensor:
-        blocks = self.blocks[wave].to(self.rule.norms.dtype)
-        distances = self.rule.distances(blocks, candidates)
+        blocks, distances = self._distances(wave, candidates)
         rank = (distances if self.penalties is None else distances + self.penalties).min(1).indices
         if self.escapes is None:
             return rank
@@ -122,7 +133,7 @@ def code_surrounded(
 ) -> tuple[np.ndarray, np.ndarray]:
     rows, device = upload(around.T.astype(np.int64), rule.device), rule.device
     first = None if own is None else upload(own.astype(np.int64)[:, None], device)
-    choose = None if blocks is None else Chooser(rule, search, blocks)
+    choose = None if blocks is None else Chooser(rule, search, blocks, min(len(around), rule.chunk))
     found = upload(np.zeros(len(around), np.int64) if symbols is None else symbols.astype(np.int64), device)
     index = torch.empty_like(found)
     for start in range(0, len(around), rule.chunk):
@@ -139,7 +150,7 @@ def code_surrounded(
 
 @kept
 def _device_schedule(schedule: Schedule, span: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    return upload(schedule.neighbours, device, torch.int64), upload(schedule.kind, device, torch.int64) * span**2
+    return upload(schedule.neighbours.ravel(), device), upload(schedule.kind, device, torch.int64) * span**2
 
 
 class StateCoder:
@@ -152,7 +163,7 @@ class StateCoder:
         rule.expect(schedule.size - schedule.basic)
         self.neighbours, self.first_state = _device_schedule(schedule, rule.span, rule.device)
         self.index = torch.full((schedule.size + 1,), rule.count, device=rule.device)
-        self.chooser = None if blocks is None else Chooser(rule, search, blocks)
+        self.chooser = None if blocks is None else Chooser(rule, search, blocks, schedule.widest)
         self.symbols = (
             torch.empty_like(self.first_state) if symbols is None else upload(symbols.astype(np.int64), rule.device)
         )
@@ -164,10 +175,12 @@ class StateCoder:
         return self.schedule.waves()
 
     def state(self, wave: slice) -> tuple[Tensor, Tensor]:
-        words = self.index.take(self.neighbours[wave])
-        words = self.rule.state_blocks(words) if len(self.rule.classes) else words
+        rule, around = self.rule, self.schedule.neighbours.shape[1]
+        words = self.index.index_select(0, self.neighbours[around * wave.start : around * wave.stop]).view(-1, around)
+        words = rule.state_blocks(words) if around > 2 else words
         a, b = words.unbind(1)
-        return words, self.rule.state_codebooks(torch.add(b, a, alpha=self.rule.span).add_(self.first_state[wave]))
+        state = torch.add(b, a, alpha=rule.span)
+        return words, rule.state_codebooks(state.add_(self.first_state[wave]) if rule.states > rule.span**2 else state)
 
     def choose(self, wave: slice, state: tuple[Tensor, Tensor]) -> Tensor:
         return self.symbols[wave].copy_(self.chooser(wave, state[1])) if self.chooser else self.symbols[wave]
