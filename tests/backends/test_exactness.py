@@ -91,7 +91,7 @@ def test_colour_conversion(height, width, saturated):
     image = noise(3, height, width, seed=width)
     image = image // 128 * 255 if saturated else image
     fast, plain = (select_backend(name, torch.device("cpu")) for name in BACKENDS)
-    assert same(fast.to_ycbcr(image), plain.to_ycbcr(image))
+    assert same([torch.as_tensor(plane) for plane in fast.to_ycbcr(image)], plain.to_ycbcr(image))
     planes = [image[0], image[1, ::2, ::2], image[2, ::2, ::2]]
     assert torch.equal(fast.to_rgb(*planes), plain.to_rgb(*planes))
 
