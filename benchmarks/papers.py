@@ -178,10 +178,13 @@ def figures(images: Images, train: Path | None, out: Path) -> None:
 
 
 def check(images: Images, kodak: list[Tensor], targets: Targets) -> None:
+    every_gap: list[float] = []
     for method, options, expected in INDEPENDENT:
         gaps = [point(images[name], method, **options)[1] - db for name, db in zip(FOUR, expected, strict=False)]
         shown = ", ".join(f"{key}={value}" for key, value in options.items() if key not in ("entropy", "layout"))
         targets.check(f"{method} {shown}: least dB over an independent implementation", min(gaps), ">=", -0.3)
+        every_gap += gaps
+    print(f"\nFrom the independent implementation: {min(every_gap):+.2f} to {max(every_gap):+.2f} dB")
     lena = images["lena"]
     defaults = {method: point(lena, method) for method in METHODS}
     show(
