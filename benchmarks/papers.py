@@ -1,4 +1,4 @@
-"""The papers' tables and figures, from real streams. Tables go to standard output, and figures into OUT.
+"""Measure again what the five papers report. Tables go to standard output, and figures into OUT.
 
     python benchmarks/papers.py CLASSIC KODAK -o OUT [--train IMAGES]
 

@@ -51,9 +51,9 @@ def encode(
 ) -> list[bytes]:
     """A stream for each image. The bytes do not depend on the device, the backend or the rest of the batch.
 
-    `images` is an (N, C, H, W) tensor, or (C, H, W) tensors or PIL images of any mix of sizes: uint8, or float in
-    [0, 1]. With 2 or 4 channels the last is alpha, which is kept without loss. Without `device`, tensors on a GPU are
-    encoded there. The other arguments are those of `create_codec`.
+    Pass one (N, C, H, W) tensor, or a list of PIL images and (C, H, W) tensors, whose sizes may differ. Floats run
+    from 0 to 1; otherwise use uint8. With 2 or 4 channels the last is alpha, which is kept without loss. Without
+    `device`, tensors on a GPU are encoded there. The other arguments are those of `create_codec`.
     """
     first = images[0] if isinstance(images, Sequence) and images else images
     if device is None and backend != "numba" and isinstance(first, Tensor) and first.is_cuda:

@@ -100,7 +100,7 @@ class Codec(nn.Module):
         return super().to(*arguments, **keywords)
 
     def encode(self, images: Images) -> list[bytes]:
-        """An (N, C, H, W) tensor, or (C, H, W) tensors or PIL images of any mix of sizes -> a stream for each."""
+        """A stream for each image. `images` is as for `smvq_torch.encode`."""
         backend = select_backend(self.backend, self.device)
 
         def encode(pictures: Sequence[Picture]) -> list[bytes]:

@@ -1,4 +1,4 @@
-"""Two backends that give the same bits: `torch` on any device, and `numba` on the CPU."""
+"""Choosing a device and a backend. `torch` runs anywhere and `numba` on the CPU; their results are identical."""
 
 import torch
 

@@ -16,7 +16,7 @@ from smvq_torch.text import printable
 def command(image: str | None, output: str, force: bool, **arguments: Any) -> None:
     """Compress a photograph, decode it, and write the two side by side.
 
-    Without IMAGE it takes the sample photograph that ships with matplotlib.
+    Without IMAGE it uses matplotlib's portrait of Grace Hopper.
     """
     import torch
     from matplotlib import cbook

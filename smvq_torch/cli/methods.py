@@ -13,7 +13,7 @@ _UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the mod
 @click.command("methods")
 @common.as_json
 def command(as_json: bool) -> None:
-    """List each method with its paper, options and defaults."""
+    """Show what --method can be, where each comes from, and what it takes."""
     if as_json:
         listed = {name: {"summary": m.summary, "paper": m.paper, "options": m.defaults} for name, m in METHODS.items()}
         click.echo(json.dumps(listed, indent=2))

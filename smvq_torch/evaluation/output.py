@@ -36,13 +36,16 @@ def check_output(folder: PathLike | None, names: Sequence[str], force: bool) -> 
 
 def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | None = None, title: str = "") -> bytes:
     """A PNG. Curves that were measured in this run are solid, and those from files dashed."""
+    from matplotlib import colormaps
     from matplotlib.figure import Figure
 
+    colours = colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])  # the ten strong ones first
     figure = Figure(figsize=(8, 5.2), layout="constrained")
     axes, lines, labels = figure.subplots(), [], []
     for number, curve in enumerate(curves):
         if points := curve.points(metric):
             style: dict[str, Any] = {
+                "color": colours[number % 20],
                 "marker": "os^"[number // 10 % 3],
                 "markersize": 3,
                 "linestyle": "-" if curve.settings else "--",

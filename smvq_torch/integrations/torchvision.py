@@ -1,4 +1,4 @@
-"""A `transforms.v2` transform that passes images through a codec, as `v2.JPEG` does."""
+"""Compression artefacts as an augmentation: our counterpart of torchvision's `v2.JPEG`."""
 
 from collections.abc import Sequence
 from typing import Any
