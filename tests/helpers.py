@@ -1,5 +1,6 @@
 """Pictures and small tools that the tests share."""
 
+import contextlib
 import functools
 import os
 import subprocess
@@ -68,6 +69,16 @@ def with_checksum(body):
 
 def altered(stream, **fields):
     return container.pack(container.unpack(stream)._replace(**fields))
+
+
+@contextlib.contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def python(*arguments, cwd=None, **environment):

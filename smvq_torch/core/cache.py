@@ -8,6 +8,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
+from smvq_torch.core.placement import release_cores
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 BUDGET = 768 << 20
@@ -55,6 +57,7 @@ def kept(function: F) -> F:
     def wrapper(*arguments: Hashable) -> Any:
         entry = _cache.get((function, arguments))
         if entry is None:
+            release_cores()  # tables are built in torch
             return _keep((function, arguments), function(*arguments))
         entry.used = next(_clock)
         return entry.value

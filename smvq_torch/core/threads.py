@@ -1,5 +1,6 @@
 """One pool for all kernels. It is safe to use from several threads, and after a fork."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -7,6 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
+
+from smvq_torch.core.placement import release_cores, take_cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -30,8 +33,11 @@ def thread_count() -> int:
     return 1 if getattr(_local, "busy", False) else torch.get_num_threads()
 
 
-def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """`map` on all threads, the caller's among them."""
+def parallel_map(function: Callable[[T], R], items: Sequence[T], *, spread: bool = False) -> list[R]:
+    """`map` on all threads, the caller's among them.
+
+    With `spread`, each thread gets cores of its own. The caller's affinity is not ours to change, so it only waits.
+    """
     threads = min(thread_count(), len(items))
     if threads <= 1:
         return [function(item) for item in items]
@@ -51,13 +57,24 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
             pending.clear()  # after an error or Ctrl-C, the others stop at their next item
             _local.busy = False
 
+    def work_apart(number: int) -> None:
+        take_cores(number, threads)
+        try:
+            work()
+        finally:
+            release_cores()
+
+    futures = []
     try:
-        futures = [_pool.submit(work) for _ in range(threads - 1)]
-    except RuntimeError:  # the interpreter is shutting down
-        futures = []
-    try:
-        work()
+        with contextlib.suppress(RuntimeError):  # the interpreter is shutting down
+            for number in range(threads if spread else threads - 1):
+                futures.append(_pool.submit(work_apart, number) if spread else _pool.submit(work))
+        if spread and futures:
+            futures[0].exception()
+        else:
+            work()
     finally:
+        pending.clear()
         errors = [future.exception() for future in futures if not future.cancel()]
     for error in errors:
         if error is not None:

@@ -19,6 +19,7 @@ from smvq_torch.core.cache import kept
 from smvq_torch.core.distortions import squared_distances
 from smvq_torch.core.edge_states import state_blocks
 from smvq_torch.core.jit import i64, kernel, u32
+from smvq_torch.core.placement import release_cores
 from smvq_torch.core.schedule import Schedule
 from smvq_torch.core.states import ABSENT, Search, StateRule
 from smvq_torch.errors import ModelError
@@ -134,6 +135,7 @@ class DCTFSVQ(Published):
     def encode_blocks(
         self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
     ) -> None:
+        release_cores()
         (rule, code, bank), step, blocks = self._parts(book), self.options["thd"], torch.as_tensor(blocks)
         index = encode_waves(
             backend, rule, _search(self.options["ths"]), code, schedule, dct.ac_coefficients(blocks), writers

@@ -10,6 +10,7 @@ from torch import Tensor
 from smvq_torch.backends import Backend
 from smvq_torch.backends.base import Array
 from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.core.placement import release_cores
 from smvq_torch.core.schedule import Schedule
 from smvq_torch.core.states import Search, StateRule
 from smvq_torch.methods.book import PLAIN
@@ -42,6 +43,7 @@ def surrounded(
 
 def gather_blocks(blocks: Array, slots: np.ndarray) -> Tensor:
     """(k, 16 side²): a group's 4×4 blocks one after another."""
+    release_cores()
     source = torch.as_tensor(blocks)
     chosen = source.index_select(0, torch.from_numpy(slots.ravel()).to(source.device))
     return chosen.view(len(slots), 16 * slots.shape[1])

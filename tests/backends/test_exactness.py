@@ -13,17 +13,7 @@ import smvq_torch
 from smvq_torch.backends import select_backend
 from smvq_torch.selftest import check
 
-from helpers import ALL, BACKENDS, mixed_batch, noise, photo, python, same, small
-
-
-@contextlib.contextmanager
-def threads(count):
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+from helpers import ALL, BACKENDS, mixed_batch, noise, photo, python, same, small, threads
 
 
 @contextlib.contextmanager

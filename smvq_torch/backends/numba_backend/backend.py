@@ -47,7 +47,7 @@ class NumbaBackend:
         """One picture at a time keeps its blocks in the cache."""
         size = -(-len(items) // thread_count()) if few else 1
         parts = [items[start : start + size] for start in range(0, len(items), size)]
-        return [result for results in parallel_map(function, parts) for result in results]
+        return [result for results in parallel_map(function, parts, spread=True) for result in results]
 
     def to_ycbcr(self, rgb: Array) -> list[Array]:
         size = rgb.shape[1], rgb.shape[2]
