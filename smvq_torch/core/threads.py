@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -64,13 +65,14 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T], *, spread: bool
         finally:
             release_cores()
 
+    jobs = [partial(work_apart, number) for number in range(threads)] if spread else [work] * (threads - 1)
     futures = []
     try:
         with contextlib.suppress(RuntimeError):  # the interpreter is shutting down
-            for number in range(threads if spread else threads - 1):
-                futures.append(_pool.submit(work_apart, number) if spread else _pool.submit(work))
+            for job in jobs:
+                futures.append(_pool.submit(job))
         if spread and futures:
-            futures[0].exception()
+            futures[0].exception()  # once any helper ends, no item is left to take
         else:
             work()
     finally:
