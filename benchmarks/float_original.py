@@ -15,15 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.backends.torch_backend.lattice_coder import DeviceModel, LatticeCoder
-from smvq_torch.backends.torch_backend.lattice_state import Inputs
 from smvq_torch.bitstream import container
-from smvq_torch.core.lattice import BASIS_BITS
-from smvq_torch.core.layers import ONE
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, psnr
-from smvq_torch.methods.lattice_planes import lattice_schedule, search_planes, write_codes
-from smvq_torch.methods.rate_control import step_for_quality
-from smvq_torch.models.learned import parse_learned
+from smvq_torch.learned.kernels.torch.coder import DeviceModel, LatticeCoder
+from smvq_torch.learned.kernels.torch.state import Inputs
+from smvq_torch.learned.model import parse_learned
+from smvq_torch.learned.planes import lattice_schedule, search_planes, write_codes
+from smvq_torch.learned.rate_control import step_for_quality
+from smvq_torch.learned.scales import BASIS_BITS, ONE
 from smvq_torch.training.checkpoint import module_state, read_checkpoint
 from smvq_torch.training.learned.float_model import Architecture, FloatModel
 from smvq_torch.training.learned.networks import StateNetwork

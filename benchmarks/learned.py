@@ -13,7 +13,7 @@ import numpy as np
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, read_curve
 from smvq_torch.evaluation.output import plot_curves
 from smvq_torch.files import write_file
-from smvq_torch.methods.registry import METHODS
+from smvq_torch.registry import METHODS
 
 from harness import Targets, batch_memory, load_folder, megapixels, show
 

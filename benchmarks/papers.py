@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.backends import select_backend
 from smvq_torch.evaluation import evaluate
 from smvq_torch.evaluation.output import plot_curves
 from smvq_torch.files import write_file
-from smvq_torch.methods.book import book_of
-from smvq_torch.methods.registry import METHODS
 from smvq_torch.models.store import bundled_model
+from smvq_torch.published.book import book_of
+from smvq_torch.published.kernels import select_backend
+from smvq_torch.registry import METHODS
 from smvq_torch.training import train_codebook
 from smvq_torch.training.predictor import predictor_errors, samples_of
 

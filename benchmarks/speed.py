@@ -16,8 +16,8 @@ from PIL import Image
 from torch import Tensor
 
 import smvq_torch
-from smvq_torch.backends.torch_backend.blocks import to_blocks
-from smvq_torch.methods.registry import METHODS
+from smvq_torch.registry import METHODS
+from smvq_torch.waves.blocks import to_blocks
 
 from harness import Targets, batch_memory, load_folder, megapixels, race, show
 

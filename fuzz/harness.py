@@ -13,9 +13,10 @@ os.environ["NUMBA_BOUNDSCHECK"] = "1"
 os.environ["NUMBA_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys.argv[1:] else tempfile.mkdtemp())
 
 # Only modules without kernels can be instrumented: numba has to read their bytecode.
-_PARSERS = ("api", "options", "codec", "inspection", "bitstream.container", "models.store", "models.learned")
-_PARSERS += ("models.published", "methods.registry", "methods.published", "methods.side_match", "methods.passes")
-_PARSERS += ("methods.learned", "methods.nn_smvq", "methods.ie_smvq", "methods.ecgmvq", "methods.second_stage")
+_PARSERS = ("api", "options", "codec", "decoding", "registry", "inspection", "bitstream.container", "models.store")
+_PARSERS += ("learned.model", "learned.codec", "published.model", "published.codec", "published.side_match")
+_PARSERS += ("published.passes", "published.second_stage")
+_PARSERS += ("published.methods.nn_smvq", "published.methods.ie_smvq", "published.methods.ecgmvq")
 
 
 def instrument() -> None:

@@ -16,8 +16,8 @@ import safetensors.numpy
 import torch
 
 import smvq_torch
-from smvq_torch.methods.registry import METHODS
 from smvq_torch.models.store import load_model, parse_model
+from smvq_torch.registry import METHODS
 from smvq_torch.selftest import pattern
 
 FOLDER = Path(__file__).parent.parent / "tests/format_1/models"

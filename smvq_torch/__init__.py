@@ -21,14 +21,14 @@ from smvq_torch.version import __version__
 if TYPE_CHECKING:
     from smvq_torch.api import create_codec, decode, encode
     from smvq_torch.codec import Codec
-    from smvq_torch.core.cache import clear_cache
     from smvq_torch.folders.jobs import decode_files, encode_files
     from smvq_torch.inspection import info
+    from smvq_torch.runtime.cache import clear_cache
 
 # These load on first use, so that `smvq --help` and `smvq info` do not import torch.
 _HOMES = {
     "Codec": "codec",
-    "clear_cache": "core.cache",
+    "clear_cache": "runtime.cache",
     "create_codec": "api",
     "decode": "api",
     "decode_files": "folders.jobs",

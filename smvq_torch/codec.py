@@ -1,68 +1,59 @@
 """The base of every method: image <-> picture <-> the method's codes <-> stream."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from smvq_torch.backends import Backend, check_backend, select_backend, usable_device
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.errors import DeviceError, StreamError
+from smvq_torch.decoding import Decoder, Streams, decode_mixed, model_of
+from smvq_torch.errors import OptionError, StreamError
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model, parse_model
-from smvq_torch.options import Options
+from smvq_torch.options import MethodOptions, Options
+from smvq_torch.runtime.backends import check_backend
+from smvq_torch.runtime.batching import batches, halving
+from smvq_torch.runtime.devices import CPU, usable_device
 
-if TYPE_CHECKING:
-    from smvq_torch.methods.registry import Method
-
-T = TypeVar("T")
-R = TypeVar("R")
-Streams = bytes | Iterable[bytes]
 Codes = tuple[bytes, ...]
 
 
-def _batches(items: Sequence[T], area: Callable[[T], int], budget: int) -> Iterator[Sequence[T]]:
-    start = total = 0
-    for end, item in enumerate(items):
-        total += area(item)
-        if total > budget and end > start:
-            yield items[start:end]
-            start, total = end, area(item)
-    if items:
-        yield items[start:]
+class Kernels(Protocol):
+    """What every family's backends have in common."""
+
+    device: torch.device
+    batch_pixels: int  # how many pixels it takes on at once
 
 
-def _halving(function: Callable[[Sequence[T]], list[R]], items: Sequence[T]) -> list[R]:
-    """When the device runs out of memory, halve the batch and try again."""
-    try:
-        return function(items)
-    except (torch.OutOfMemoryError, MemoryError):
-        pass  # leaving the handler frees the tensors that its traceback holds
-    if torch.cuda.is_initialized():
-        torch.cuda.empty_cache()
-    if len(items) == 1:
-        raise DeviceError("out of memory on a single image; use a device with more, such as the CPU")
-    return _halving(function, items[: len(items) // 2]) + _halving(function, items[len(items) // 2 :])
+class Method(MethodOptions, Protocol):
+    """A codec's entry in the registry, through which it finds the other methods without importing them."""
+
+    def codec_class(self) -> type["Codec[Any]"]: ...
+
+    def sibling(self, number: int) -> "Method": ...
 
 
-class Codec(nn.Module):
+K = TypeVar("K", bound=Kernels)
+
+
+class Codec(nn.Module, Generic[K]):
     """A method with its options and model. Make one with `create_codec`, and move it with `.to(device)`."""
 
     anchor: Tensor
 
     def __init__(
-        self, method: "Method", given: Options, model: Model | None, backend: str, max_pixels: int | None
+        self, method: Method, given: Options, model: Model | None, backend: str, max_pixels: int | None
     ) -> None:
         super().__init__()
         container.check_size(1, 1, max_pixels)
-        check_backend(backend, torch.device("cpu"))
+        check_backend(backend, CPU)
         self.method, self.backend, self.max_pixels, self._given = method, backend, max_pixels, given
-        self.register_buffer("anchor", torch.empty(0, dtype=torch.uint8), persistent=False)  # follows `.to`
+        self.register_buffer("anchor", torch.empty(0, dtype=torch.uint8, device=CPU), persistent=False)  # follows `.to`
         self._use(model)
 
     def _use(self, model: Model | None) -> None:
@@ -73,14 +64,18 @@ class Codec(nn.Module):
         """Choose the model, check the options against it and each other, and fill in those that follow from it."""
         raise NotImplementedError
 
-    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
+    def kernels(self) -> K:
+        """This family's kernels, for the codec's backend and device."""
+        raise NotImplementedError
+
+    def encode_batch(self, backend: K, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         """Each picture's stream: its frame, packed with its codes."""
         raise NotImplementedError
 
-    def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
+    def decode_batch(self, backend: K, streams: Sequence[Stream]) -> list[Tensor]:
         raise NotImplementedError
 
-    def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
+    def probabilities(self, backend: K, pixels: Tensor, stream: Stream) -> np.ndarray:
         """The probability of each symbol in the codes of `stream`, which was made from `pixels`."""
         raise NotImplementedError
 
@@ -101,14 +96,14 @@ class Codec(nn.Module):
 
     def encode(self, images: Images) -> list[bytes]:
         """A stream for each image. `images` is as for `smvq_torch.encode`."""
-        backend = select_backend(self.backend, self.device)
+        backend = self.kernels()
 
         def encode(pictures: Sequence[Picture]) -> list[bytes]:
             return self.encode_batch(backend, pictures, [self._frame(picture) for picture in pictures])
 
-        batches = _batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
+        parts = batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
         with torch.inference_mode():  # small operations are a tenth quicker, and only bytes come out
-            return [stream for batch in batches for stream in _halving(encode, batch)]
+            return [stream for batch in parts for stream in halving(encode, batch, backend.device)]
 
     def _frame(self, picture: Picture) -> Stream:
         channels, height, width = picture.pixels.shape
@@ -119,20 +114,22 @@ class Codec(nn.Module):
 
     def decode(self, streams: Streams) -> list[Tensor]:
         """uint8 (C, H, W) tensors on this codec's device. Streams of other methods and options are decoded too."""
-        from smvq_torch.api import decode
+        return [picture.tensor() for picture in self.decode_pictures(streams)]
 
-        return decode(streams, device=self.device, backend=self.backend, model=self.model, max_pixels=self.max_pixels)
+    def decode_pictures(self, streams: Streams) -> list[Picture]:
+        """`decode`, with alpha apart and the colour profile beside the pixels."""
+        return decode_any(streams, self.method.sibling, self.device, self.backend, self.model, self.max_pixels)
 
     def decode_own(self, streams: Sequence[Stream]) -> list[Picture]:
         """Decode streams whose method, options and model are this codec's, and whose sizes have been checked."""
-        backend = select_backend(self.backend, self.device)
+        backend, device = self.kernels(), self.device
 
         def decode(batch: Sequence[Stream]) -> list[Picture]:
             decoded = zip(self.decode_batch(backend, batch), batch, strict=True)
-            return [Picture(pixels, self._alpha(stream), stream.profile) for pixels, stream in decoded]
+            return [Picture(pixels.to(device), self._alpha(stream), stream.profile) for pixels, stream in decoded]
 
-        batches = _batches(streams, lambda stream: stream.width * stream.height, backend.batch_pixels)
-        return [picture for batch in batches for picture in _halving(decode, batch)]
+        parts = batches(streams, lambda stream: stream.width * stream.height, backend.batch_pixels)
+        return [picture for batch in parts for picture in halving(decode, batch, backend.device)]
 
     def _alpha(self, stream: Stream) -> Tensor | None:
         if stream.alpha is None:
@@ -147,11 +144,34 @@ class Codec(nn.Module):
         """A state dict holds the model, as the bytes of its file."""
         return torch.frombuffer(bytearray(self.model.to_bytes()), dtype=torch.uint8)
 
-    def set_extra_state(self, state: Any) -> None:
+    def set_extra_state(self, state: Tensor) -> None:
         self._use(parse_model(state.cpu().numpy().tobytes(), "the state dict's model"))
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items() if value is not None)
+
+
+def decode_any(
+    streams: Streams,
+    method_of: Callable[[int], Method],
+    device: torch.device,
+    backend: str,
+    offered: Model | None,
+    max_pixels: int | None,
+) -> list[Picture]:
+    """Decode each stream with a codec of its own method, options and model."""
+    check_backend(backend, device)
+
+    def decoder_of(stream: Stream) -> Decoder:
+        method = method_of(stream.method)
+        options, model = method.from_numbers(stream.options), model_of(stream, offered)
+        try:
+            codec = method.codec_class()(method, options, model, backend, None)
+        except OptionError as error:
+            raise StreamError(f"damaged stream: {error}") from None
+        return (codec if device == CPU else codec.to(device)).decode_own
+
+    return decode_mixed(streams, decoder_of, max_pixels)
 
 
 def packed(frame: Stream, codes: Codes) -> bytes:

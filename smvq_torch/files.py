@@ -1,14 +1,20 @@
 """Reading files with clear errors, and writing them atomically."""
 
 import contextlib
+import errno
 import os
 import secrets
+import stat
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import IO
 
 from smvq_torch.errors import FileError
 
 PathLike = str | os.PathLike[str]
+_NEW_FILE_MODE = 0o666  # less the umask
+_UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 
 @contextlib.contextmanager
@@ -47,6 +53,15 @@ def _is_special(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
+def _sync(file: IO[bytes]) -> None:
+    file.flush()
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+
+
 def write_file(path: PathLike, data: bytes, *, force: bool = False) -> None:
     """Write all of `data` or nothing. An existing file is untouched until the new one is whole on disk."""
     check_writable(path, force)
@@ -58,15 +73,16 @@ def write_file(path: PathLike, data: bytes, *, force: bool = False) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         temporary = target.with_name(f".smvq-{secrets.token_hex(8)}.tmp")
         replacing = target.exists()
+        mode = stat.S_IMODE(target.stat().st_mode) if replacing else _NEW_FILE_MODE
         try:
-            with open(temporary, "xb") as file:
+            with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
                 file.write(data)
                 if replacing:  # a power cut must not take the old file as well as the new
-                    file.flush()
-                    os.fsync(file.fileno())
+                    _sync(file)
             if replacing:
                 check_writable(path, force)
-                os.chmod(temporary, target.stat().st_mode)
+                with contextlib.suppress(OSError):  # FAT and many network mounts have no modes to set
+                    os.chmod(temporary, mode)
             os.replace(temporary, target)
         finally:
             temporary.unlink(missing_ok=True)

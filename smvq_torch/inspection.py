@@ -5,8 +5,8 @@ from typing import Any
 from smvq_torch.bitstream import container
 from smvq_torch.errors import StreamError
 from smvq_torch.files import PathLike, explained
-from smvq_torch.methods.registry import numbered_method
 from smvq_torch.models.store import find_bundled
+from smvq_torch.registry import numbered_method
 
 
 def read_stream(path: PathLike) -> bytes:

@@ -3,12 +3,29 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from smvq_torch.errors import OptionError, StreamError
 
 BACKENDS = ("auto", "torch", "numba")
 Options = dict[str, Any]
+
+
+class MethodOptions(Protocol):
+    """A method's options, and how a stream records them."""
+
+    @property
+    def number(self) -> int: ...
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def defaults(self) -> Options: ...
+
+    def to_numbers(self, options: Options) -> tuple[int, ...]: ...
+
+    def from_numbers(self, numbers: tuple[int, ...]) -> Options: ...
 
 
 @dataclass(frozen=True)
@@ -71,7 +88,7 @@ OPTIONS = {
         Option("low_detail", "The share of the codebook, by least variance, whose blocks may merge.", float, 0, 1),
         Option("state_size_8", "M for 8×8 blocks.", int, 1, 256),
         Option("state_size_16", "M for 16×16 blocks.", int, 1, 256),
-        Option("rate_weight", "λ in D + λR: the squared error that one bit is worth.", float, 0, 50000),
+        Option("rate_weight", "The Lagrange multiplier: the squared error that one bit is worth.", float, 0, 50000),
         Option("window", "How many codewords around the predicted variance are side-matched.", int, 1, 4096),
         Option(
             "window_before", "How many of them come before the predicted place. Fitted with the model.", int, 0, 4096

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from smvq_torch.api import create_codec
-from smvq_torch.backends import DeviceLike
+from smvq_torch.runtime.devices import CPU, DeviceLike
 
 ANSWERS = Path(__file__).with_name("known_answers.json")
 
 
 def pattern(height: int, width: int) -> Tensor:
     """uint8 (3, H, W) from integer arithmetic alone: slopes, a disc, saturated stripes, a flat part and noise."""
-    c, y, x = torch.meshgrid(*map(torch.arange, (3, height, width)), indexing="ij")
+    c, y, x = torch.meshgrid(*(torch.arange(size, device=CPU) for size in (3, height, width)), indexing="ij")
     noise = (x * 7919 + y * 104729 + c * 1299709) ** 2 % 65521 % 256
     image = 40 + x + y * (c + 1) // 2 + noise // 64
     image = torch.where(

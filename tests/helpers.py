@@ -14,7 +14,7 @@ import torch
 from PIL import Image
 
 from smvq_torch.bitstream import container
-from smvq_torch.methods.registry import METHODS
+from smvq_torch.registry import METHODS
 
 ROOT = Path(__file__).parent.parent
 ALL = list(METHODS)

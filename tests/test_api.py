@@ -1,5 +1,6 @@
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -85,7 +86,12 @@ def test_the_overhead_is_about_32_bytes():
         (noise(7, 8, 8), "C must be"),
         (noise(3, 0, 8), "empty"),
         (noise(3, 8, 8).long(), "int64"),
-        (np.zeros((8, 8, 3), np.uint8), "ndarray"),
+        (np.zeros((3, 8, 8), np.uint8), r"transpose\(1, 2, 0\)"),
+        (np.zeros((8, 8), np.int64), "int64"),
+        (np.zeros((8, 8), object), "object"),
+        (np.zeros((8, 0), np.uint8), "empty"),
+        (np.zeros(8, np.uint8), r"\(H, W\)"),
+        (np.full((8, 8), 200.0), "divide by 255"),
         ("a.png", "Image.open"),
         ([noise(3, 8, 8), None], "image 1: .*NoneType"),
     ],
@@ -164,3 +170,31 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
     room = 0
     with pytest.raises(DeviceError, match="out of memory on a single image"):
         codec.encode(images)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+def test_an_array_gives_the_bytes_of_the_same_pixels_in_a_tensor(channels):
+    image = noise(channels, 9, 14)
+    array, expected = image.permute(1, 2, 0).numpy(), smvq_torch.encode(image, "smvq")
+    frozen = array.copy()
+    frozen.flags.writeable = False
+    backwards = np.ascontiguousarray(array[::-1, :, ::-1])[::-1, :, ::-1]  # as OpenCV's users turn BGR into RGB
+    forms = [array, frozen, backwards, np.asfortranarray(array), array / 255, (array / 255).astype(">f4")]
+    forms += [array[..., 0]] * (channels == 1)
+    with warnings.catch_warnings(action="error"):
+        assert smvq_torch.encode(forms, "smvq") == expected * len(forms)
+    assert smvq_torch.encode(array, "smvq") == expected
+    assert smvq_torch.encode(np.stack([array, array]), "smvq") == expected * 2
+    with pytest.raises(smvq_torch.LimitError):
+        smvq_torch.encode([array], max_pixels=100)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_a_pickle_that_names_the_first_releases_modules(method):
+    codec = smvq_torch.create_codec(method, **small(method))
+    former = f"smvq_torch.methods.{method.replace('-', '_')}"
+    data = pickle.dumps(codec, 2)  # which names each module on a line of its own
+    for now, before in ((type(codec).__module__, former), ("smvq_torch.registry", "smvq_torch.methods.registry")):
+        assert f"c{now}\n".encode() in data
+        data = data.replace(f"c{now}\n".encode(), f"c{before}\n".encode())
+    assert pickle.loads(data).encode(photo(height=9, width=9)) == codec.encode(photo(height=9, width=9))

@@ -5,6 +5,8 @@ import shutil
 
 import pytest
 
+from smvq_torch.learned import lattice, scales, slots
+
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -25,3 +27,10 @@ def test_the_code_runs(page, photos, tmp_path, monkeypatch, capsys):
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_formats_constants_are_the_codes():
+    stated = re.findall(r"\| ([A-Z][A-Z_]+) \| (\d+) ", (ROOT / "docs/format.md").read_text())
+    known = vars(lattice) | vars(scales) | vars(slots)
+    assert len(stated) > 40
+    assert stated == [(name, str(known[name])) for name, _ in stated]

@@ -12,8 +12,8 @@ import torch
 
 import smvq_torch
 from smvq_torch import FileError
-from smvq_torch.core.jit import kernel
 from smvq_torch.files import walk, write_file
+from smvq_torch.runtime.jit import kernel
 
 from helpers import ROOT, python
 
@@ -82,11 +82,11 @@ def test_an_install_where_no_cache_can_be_written(tmp_path):
 def test_a_cached_kernel_follows_a_change_in_a_helpers_file(tmp_path):
     shutil.copytree(ROOT / "smvq_torch", tmp_path / "smvq_torch", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "user.py").write_text(
-        "from smvq_torch.core.jit import kernel\n"
-        "from smvq_torch.core.extra import VALUE\nprint(kernel(lambda: VALUE)())"
+        "from smvq_torch.runtime.jit import kernel\n"
+        "from smvq_torch.runtime.extra import VALUE\nprint(kernel(lambda: VALUE)())"
     )
     for value in ("1", "22"):
-        (tmp_path / "smvq_torch/core/extra.py").write_text(f"VALUE = {value}")
+        (tmp_path / "smvq_torch/runtime/extra.py").write_text(f"VALUE = {value}")
         assert python("user.py", cwd=tmp_path).stdout.strip() == value
 
 
@@ -101,3 +101,24 @@ def test_a_full_disk_does_not_stop_a_kernel_from_compiling(monkeypatch):
         return 2 * x
 
     assert double(21) == 42
+
+
+@pytest.mark.parametrize(("call", "code"), [("chmod", errno.EPERM), ("chmod", errno.ENOTSUP), ("fsync", errno.EINVAL)])
+def test_a_file_system_that_refuses_a_nicety(tmp_path, monkeypatch, call, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    (tmp_path / "a").write_bytes(b"old")
+    (tmp_path / "a").chmod(0o600)
+    monkeypatch.setattr(os, call, refuse)
+    write_file(tmp_path / "a", b"new", force=True)
+    assert ((tmp_path / "a").read_bytes(), (tmp_path / "a").stat().st_mode & 0o777) == (b"new", 0o600)
+
+
+@pytest.mark.parametrize(
+    "change", ["del caching.FunctionCache", "caching.FunctionCache.__init__ = lambda self, function, more: None"]
+)
+def test_a_numba_whose_private_cache_classes_have_changed(change):
+    program = f"from numba.core import caching, ccallback; {change}; import smvq_torch as s, torch\n"
+    result = python("-c", program + "print(s.encode(torch.zeros(1, 4, 4), 'vq', backend='torch')[0].hex())")
+    assert result.stdout.strip() == smvq_torch.encode(torch.zeros(1, 4, 4), "vq")[0].hex(), result.stderr

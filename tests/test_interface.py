@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from smvq_torch.cli import smvq
-from smvq_torch.methods.registry import METHODS
+from smvq_torch.registry import METHODS
 
 MODULES = {
     "smvq_torch": None,

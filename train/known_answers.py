@@ -5,7 +5,7 @@ python train/known_answers.py
 
 import json
 
-from smvq_torch.methods.registry import METHODS
+from smvq_torch.registry import METHODS
 from smvq_torch.selftest import ANSWERS, digests
 
 CASES = [

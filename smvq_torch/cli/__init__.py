@@ -1,6 +1,7 @@
 """The `smvq` command. Exit status: 0 done, 1 bad input, 2 bad usage. Commands import torch only when they run."""
 
 import gc
+import io
 import signal
 import sys
 import warnings
@@ -52,7 +53,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-
+    for console in (sys.stdout, sys.stderr):
+        if isinstance(console, io.TextIOWrapper):
+            console.reconfigure(errors="backslashreplace")  # a file's name may not fit the console's encoding
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it, too, leaves no partial file
     gc.set_threshold(200_000)  # importing torch makes many objects and no garbage
     status = run(arguments)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from smvq_torch.bitstream.container import MAX_PIXELS
-from smvq_torch.methods.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.options import BACKENDS, OPTIONS
+from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.text import printable
 
 if TYPE_CHECKING:

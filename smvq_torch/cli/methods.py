@@ -5,7 +5,7 @@ import json
 import click
 
 from smvq_torch.cli import common
-from smvq_torch.methods.registry import DEFAULT_METHOD, METHODS
+from smvq_torch.registry import DEFAULT_METHOD, METHODS
 
 _UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the model's)"}
 

@@ -14,7 +14,7 @@ def command(device: str, backend: str) -> int:
 
     On the CPU, `auto` checks both backends.
     """
-    from smvq_torch.backends import usable_device
+    from smvq_torch.runtime.devices import usable_device
     from smvq_torch.selftest import check
 
     target, failures = usable_device(device), 0

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from smvq_torch.cli import common
-from smvq_torch.methods.registry import METHODS
+from smvq_torch.registry import METHODS
 from smvq_torch.text import printable
 
 _shared = common.flags(

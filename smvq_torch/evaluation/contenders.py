@@ -14,7 +14,7 @@ from smvq_torch.api import create_codec
 from smvq_torch.errors import ImageError, OptionError
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
-from smvq_torch.models.published import BUNDLED_SIZES
+from smvq_torch.published.model import BUNDLED_SIZES
 from smvq_torch.version import __version__
 
 Settings = list[dict[str, Any]]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.errors import ImageError
+from smvq_torch.runtime.devices import host_defaults, working_device
 
 MS_SSIM_LEAST_SIDE = 161  # five scales of an 11-pixel window
 LOSSLESS_PSNR = 100.0
@@ -30,6 +31,7 @@ def ms_ssim(original: Tensor, decoded: Tensor) -> float:
     _check(original, decoded)
     if min(original.shape[1:]) < MS_SSIM_LEAST_SIDE:
         raise ImageError(f"MS-SSIM needs at least {MS_SSIM_LEAST_SIDE} pixels on each side")
-    pair = (image[None].float().contiguous(memory_format=torch.channels_last) for image in (original, decoded))
-    with torch.autocast(original.device.type, enabled=False):
+    device = working_device(original.device)
+    pair = (image[None].to(device, torch.float32, memory_format=torch.channels_last) for image in (original, decoded))
+    with host_defaults(), torch.autocast(device.type, enabled=False):
         return float(measure(*pair, data_range=255))

@@ -12,7 +12,6 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
-from smvq_torch.backends import DeviceLike, usable_device
 from smvq_torch.errors import CurveError, ImageError, NotAnImageError, OptionError, SmvqError
 from smvq_torch.evaluation import metrics
 from smvq_torch.evaluation.contenders import PEERS, Contender, OwnMethod, Peer, Settings
@@ -22,8 +21,9 @@ from smvq_torch.files import PathLike, walk
 from smvq_torch.folders.pipeline import DEFAULT_MEMORY, batches, pixel_budget
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.io import read_picture
-from smvq_torch.methods.registry import DEFAULT_METHOD
 from smvq_torch.models.store import Model
+from smvq_torch.registry import DEFAULT_METHOD
+from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
 from smvq_torch.text import printable, table
 
 Named = tuple[str, Tensor]
@@ -146,7 +146,7 @@ def evaluate(
     )
     if not sweeps or any(settings is not None and not settings for settings in sweeps.values()):
         raise OptionError("there is nothing to measure: give at least one method, with at least one point")
-    target = usable_device(device)
+    target = working_device(usable_device(device))
     shared = {"device": target, "backend": backend, "model": model, "max_pixels": max_pixels}
     entries: list[Contender | Curve] = [
         OwnMethod(name.split(" ")[0], points, shared, name) for name, points in sweeps.items()

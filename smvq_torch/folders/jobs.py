@@ -8,9 +8,7 @@ from typing import Any
 
 import torch
 
-from smvq_torch import distributed
 from smvq_torch.api import create_codec, decode_pictures
-from smvq_torch.backends import DeviceLike, check_backend, usable_device
 from smvq_torch.bitstream import container
 from smvq_torch.codec import Codec
 from smvq_torch.errors import FileError, NotAnImageError, SmvqError, named
@@ -21,8 +19,11 @@ from smvq_torch.folders.report import Report
 from smvq_torch.folders.runner import Job, Loaded, run_job
 from smvq_torch.images.io import output_format, read_picture, stored_size, write_picture
 from smvq_torch.inspection import read_stream
-from smvq_torch.methods.registry import DEFAULT_METHOD
 from smvq_torch.models.store import Model, load_model
+from smvq_torch.registry import DEFAULT_METHOD
+from smvq_torch.runtime import distributed
+from smvq_torch.runtime.backends import check_backend
+from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
 
 
 def _is_special(path: Path) -> bool:
@@ -33,7 +34,7 @@ def _is_special(path: Path) -> bool:
 class _Encoding(Job):
     suffix = ".smvq"
 
-    def __init__(self, codec: Codec) -> None:
+    def __init__(self, codec: Codec[Any]) -> None:
         self.codec = codec
 
     def wanted(self, path: Path) -> bool:
@@ -111,7 +112,7 @@ def encode_files(
 
     `memory` is the budget for a batch, in megabytes. Under `torchrun` the processes split the files.
     """
-    with distributed.joined(usable_device(device)) as own_device:
+    with distributed.joined(working_device(usable_device(device))) as own_device:
         return run_job(
             _Encoding(create_codec(method, device=own_device, **options)), inputs, output, memory, force, progress
         )
@@ -130,7 +131,7 @@ def decode_files(
     progress: bool = False,
 ) -> Report:
     """Decode files and whole trees to PNG, as `smvq decode` does. One file's `output` may name another format."""
-    with distributed.joined(usable_device(device)) as own_device:
+    with distributed.joined(working_device(usable_device(device))) as own_device:
         check_backend(backend, own_device)
         container.check_size(1, 1, max_pixels)
         job = _Decoding(own_device, backend, None if model is None else load_model(model), max_pixels)

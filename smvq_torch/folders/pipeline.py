@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from smvq_torch.core.threads import thread_count
 from smvq_torch.errors import OptionError
+from smvq_torch.runtime.threads import thread_count
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -96,7 +96,7 @@ def _upright(image: Image.Image, orientation: int) -> Image.Image:
     return ImageOps.exif_transpose(bare)
 
 
-def from_pillow(image: Image.Image, low_bytes: Image.Image | None = None) -> Picture:
+def from_pillow(image: Image.Image, low_bytes: Image.Image | None = None, *, upright: bool = True) -> Picture:
     """`low_bytes` holds what Pillow drops from a 16-bit colour PNG, which its colour key needs."""
     if not image.width or not image.height:
         raise ImageError(f"it is empty: its size is {image.width}×{image.height}")
@@ -105,7 +105,8 @@ def from_pillow(image: Image.Image, low_bytes: Image.Image | None = None) -> Pic
         which = "the first" if image.tell() == 0 else f"number {image.tell() + 1}"
         notices.append(f"it has {image.n_frames} frames, and only {which} is kept")  # type: ignore[attr-defined]
     image.load()
-    orientation, profile = image.getexif().get(_ORIENTATION, 1), image.info.get("icc_profile") or None
+    orientation = image.getexif().get(_ORIENTATION, 1) if upright else 1
+    profile = image.info.get("icc_profile") or None
     alpha, wide = None, image.mode[0] in "IF"
     if "transparency" in image.info and (wide or image.mode in ("1", "L", "RGB")):
         alpha = _upright(Image.fromarray(_key_alpha(image, stored, low_bytes)), orientation)

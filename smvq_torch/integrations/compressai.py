@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from smvq_torch.api import create_codec
-from smvq_torch.backends import select_backend, usable_device
 from smvq_torch.bitstream import container
 from smvq_torch.codec import Codec
 from smvq_torch.errors import ImageError, ModelError
 from smvq_torch.images.batch import as_pictures
-from smvq_torch.methods.registry import DEFAULT_METHOD
+from smvq_torch.images.picture import to_floats
 from smvq_torch.models.store import parse_model
+from smvq_torch.registry import DEFAULT_METHOD
+from smvq_torch.runtime.devices import usable_device
 
 
 class CompressionModel(nn.Module):
@@ -27,11 +28,12 @@ class CompressionModel(nn.Module):
     def __init__(self, method: str = DEFAULT_METHOD, **options: Any) -> None:
         super().__init__()
         # Evaluation code asks the first parameter for the device.
-        self.anchor = nn.Parameter(torch.zeros(1, device=usable_device(options.get("device"))), requires_grad=False)
+        anchor = torch.zeros(1, dtype=torch.float32, device=usable_device(options.get("device")))
+        self.anchor = nn.Parameter(anchor, requires_grad=False)
         self._held = [create_codec(method, **options)]  # in a list, since its state is saved as part of ours
 
     @property
-    def codec(self) -> Codec:
+    def codec(self) -> Codec[Any]:
         return self._held[0].to(self.anchor.device)
 
     def compress(self, x: Tensor) -> dict[str, Any]:
@@ -42,7 +44,7 @@ class CompressionModel(nn.Module):
 
     def decompress(self, strings: Sequence[Sequence[bytes]], shape: Sequence[int]) -> dict[str, Tensor]:
         """The streams know their own size, so `shape` is not needed."""
-        return {"x_hat": (torch.stack(self.codec.decode(strings[0])) / 255).to(self.anchor.dtype)}
+        return {"x_hat": to_floats(torch.stack(self.codec.decode(strings[0])), self.anchor.dtype)}
 
     def forward(self, x: Tensor) -> dict[str, Any]:
         """Likelihoods are (N, 1, 1, most), padded with ones.
@@ -51,7 +53,7 @@ class CompressionModel(nn.Module):
         of the stream: the header, the checksum, alpha, and the entropy coder's last state.
         """
         codec, compressed = self.codec, self.compress(x)
-        backend, symbols, others = select_backend(codec.backend, codec.device), [], []
+        backend, symbols, others = codec.kernels(), [], []
         for picture, data in zip(as_pictures(x, codec.max_pixels), compressed["strings"][0], strict=True):
             stream = container.unpack(data)
             symbols.append(codec.probabilities(backend, picture.pixels, stream))
@@ -72,7 +74,7 @@ class CompressionModel(nn.Module):
 
     def aux_loss(self) -> Tensor:
         """There are no quantiles to fit."""
-        return torch.zeros((), device=self.anchor.device)
+        return self.anchor.new_zeros(())
 
     def get_extra_state(self) -> Tensor:
         """The method and its options as JSON, a zero byte, and the model's file."""

@@ -3,16 +3,45 @@
 Opening reads only the header. For a stream with its own model, set `image.model` before the pixels are used.
 """
 
+import contextlib
+import os
+from collections.abc import Iterator
 from typing import IO, Any
 
 from PIL import Image, ImageFile
 
 from smvq_torch.bitstream import container
-from smvq_torch.methods.registry import numbered_method
+from smvq_torch.errors import LimitError, ModelError, StreamError, named
+from smvq_torch.registry import numbered_method
 
 FORMAT = "SMVQ"
 # What programs pass to Pillow's writers in general. Any other keyword goes to the codec, which refuses a typo.
 _GENERAL = {"icc_profile", "exif", "xmp", "dpi", "optimize", "comment", "append_images", "default_image"}
+
+
+class BadStreamError(StreamError, OSError):
+    """Pillow's readers raise `OSError` for a file that they cannot read, and loaders catch that."""
+
+
+class MissingModelError(ModelError, OSError):
+    """Likewise."""
+
+
+class OverLimitError(LimitError, OSError):
+    """Likewise."""
+
+
+_FOR_PILLOW = {StreamError: BadStreamError, ModelError: MissingModelError, LimitError: OverLimitError}
+
+
+@contextlib.contextmanager
+def _as_os_errors(filename: str | bytes) -> Iterator[None]:
+    try:
+        with named(os.fsdecode(filename)) if filename else contextlib.nullcontext():
+            yield
+    except (StreamError, ModelError, LimitError) as error:
+        kind = next(both for own, both in _FOR_PILLOW.items() if isinstance(error, own))
+        raise kind(str(error)) from None
 
 
 class SmvqImageFile(ImageFile.ImageFile):
@@ -23,13 +52,17 @@ class SmvqImageFile(ImageFile.ImageFile):
     def _open(self) -> None:
         assert self.fp is not None
         self._data = self.fp.read()
-        stream = container.unpack(self._data)
+        with _as_os_errors(self.filename):
+            stream = container.unpack(self._data)
+            self.info["method"] = numbered_method(stream.method).name
         self._size = stream.width, stream.height
         self._mode = ("L" if stream.channels == 1 else "RGB") + "A" * (stream.alpha is not None)
-        self.info["method"] = numbered_method(stream.method).name
         if stream.profile:
             self.info["icc_profile"] = stream.profile
         self.tile = [ImageFile._Tile(FORMAT, (0, 0, *self.size), 0, None)]
+
+    def load_seek(self, pos: int) -> None:
+        """Having this tells `ImageFile.Parser` to gather the whole stream, and not to look for a decoder of pieces."""
 
     def load(self) -> Any:
         if self.tile:
@@ -37,8 +70,10 @@ class SmvqImageFile(ImageFile.ImageFile):
             from smvq_torch.images.pillow import to_pillow
 
             # Image.open has applied Pillow's pixel limit, which is the one that its users set.
-            [picture] = decode_pictures(self._data, model=self.model, max_pixels=self.width * self.height)
+            with _as_os_errors(self.filename):
+                [picture] = decode_pictures(self._data, model=self.model, max_pixels=self.width * self.height)
             self.im, self.tile, self._data = to_pillow(picture).im, [], b""
+            self.readonly = 0
             if self._exclusive_fp and self.fp:
                 self.fp.close()
             self.fp = None

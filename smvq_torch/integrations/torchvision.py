@@ -8,14 +8,17 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from smvq_torch.api import create_codec, decode_pictures
+from smvq_torch.api import create_codec
 from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.images.batch import as_pictures
+from smvq_torch.images.picture import to_floats
 from smvq_torch.images.pillow import to_pillow
-from smvq_torch.methods.registry import DEFAULT_METHOD
+from smvq_torch.registry import DEFAULT_METHOD
+from smvq_torch.runtime.devices import CPU
 
 
 class SMVQ(v2.Transform):
-    """Encode and decode each image or video frame. Masks, boxes and labels pass through.
+    """Encode and decode each image or video frame. Masks, boxes and labels pass through, and geometry never changes.
 
     `quality` is a number, or a (least, most) pair to draw from at each call. `options` are those of `create_codec`.
     Tensors are (..., C, H, W), uint8 or float in [0, 1], and keep their type, dtype and device.
@@ -34,19 +37,21 @@ class SMVQ(v2.Transform):
         self._options = options if options.get("model") is None else options | {"model": model}
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        return {"quality": int(torch.randint(self.quality[0], self.quality[1] + 1, ()))} if self.quality else {}
+        if self.quality is None:
+            return {}
+        return {"quality": int(torch.randint(self.quality[0], self.quality[1] + 1, (), device=CPU))}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, tv_tensors.TVTensor) and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return inpt
         codec = create_codec(self.method, **({"device": getattr(inpt, "device", None)} | self._options | params))
         if isinstance(inpt, Image.Image):
-            where: dict[str, Any] = {"device": codec.device, "backend": codec.backend, "max_pixels": codec.max_pixels}
-            return to_pillow(decode_pictures(codec.encode(inpt), model=codec.model, **where)[0])
+            pictures = as_pictures(inpt, codec.max_pixels, upright=False)  # its boxes and masks fit the stored pixels
+            return to_pillow(codec.decode_pictures(codec.encode(pictures))[0])
         if inpt.ndim < 3:
             raise ImageError(f"its shape is {tuple(inpt.shape)}, and should be (..., C, H, W)")
         if not inpt.numel():
             return inpt
         result = torch.stack(codec(inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))).view(inpt.shape)
-        result = (result / 255 if inpt.is_floating_point() else result).to(inpt.device, inpt.dtype)
+        result = (to_floats(result, inpt.dtype) if inpt.is_floating_point() else result).to(inpt.device)
         return tv_tensors.wrap(result, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else result

@@ -9,14 +9,16 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from smvq_torch import distributed
 from smvq_torch.errors import TrainingError
 from smvq_torch.files import PathLike, read_file, write_file
+from smvq_torch.runtime import distributed
+from smvq_torch.runtime.devices import host_defaults
 
 
 def read_checkpoint(path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
     try:
-        tensors = safetensors.torch.load(read_file(path))
+        with host_defaults():
+            tensors = safetensors.torch.load(read_file(path))
         return tensors, dict(json.loads(tensors.pop("record").numpy().tobytes()))
     except (safetensors.SafetensorError, KeyError, ValueError, TypeError):
         raise TrainingError(f"{path}: not a checkpoint, or a damaged one; remove it to start again") from None
@@ -66,5 +68,8 @@ class Checkpoint:
             if key.startswith("optimiser."):
                 _, number, name = key.split(".")
                 states.setdefault(int(number), {})[name] = value
-        self.optimiser.load_state_dict({"state": states, "param_groups": self.optimiser.state_dict()["param_groups"]})
+        with host_defaults():
+            self.optimiser.load_state_dict(
+                {"state": states, "param_groups": self.optimiser.state_dict()["param_groups"]}
+            )
         return list(record["history"])

@@ -9,22 +9,23 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from smvq_torch import distributed
-from smvq_torch.backends import Backend, DeviceLike, select_backend, usable_device
-from smvq_torch.backends.torch_backend.blocks import to_blocks
-from smvq_torch.core.dct import ac_coefficients
-from smvq_torch.core.states import StateRule
 from smvq_torch.errors import OptionError, SmvqWarning, TrainingError
 from smvq_torch.files import PathLike
-from smvq_torch.methods.registry import find_method
-from smvq_torch.methods.ssmwvq3 import LARGE, low_detail_words
-from smvq_torch.models.published import KINDS
 from smvq_torch.models.store import Model
 from smvq_torch.options import OPTIONS
+from smvq_torch.published.dct import ac_coefficients
+from smvq_torch.published.kernels import Backend, select_backend
+from smvq_torch.published.methods.ssmwvq3 import LARGE, low_detail_words
+from smvq_torch.published.model import KINDS
+from smvq_torch.published.states import StateRule
+from smvq_torch.registry import find_method
+from smvq_torch.runtime import distributed
+from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
 from smvq_torch.training.data import Source, check_counts, load_pictures, planes_by_kind, sample_blocks, sample_planes
 from smvq_torch.training.run import Run, TrainingResult
 from smvq_torch.training.statistics import StatisticsTrainer
 from smvq_torch.training.vector_quantiser import lbg
+from smvq_torch.waves.blocks import to_blocks
 
 _LARGE_SIZE = 256
 _STATISTICS_PIXELS = {"luma": 4 << 20, "chroma": 1 << 20}
@@ -91,7 +92,7 @@ def train_codebook(
     """
     size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method)
     check_counts(max_blocks=max_blocks, seed=seed)
-    with distributed.joined(usable_device(device)) as own_device:
+    with distributed.joined(working_device(usable_device(device))) as own_device:
         run, backend = Run(output, force, progress), select_backend("auto", own_device)
         planes = planes_by_kind(load_pictures(images))
         tensors: dict[str, np.ndarray] = {}

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.backends.torch_backend.blocks import to_blocks
-from smvq_torch.core.threads import parallel_map
 from smvq_torch.errors import FileError, ImageError, NotAnImageError, OptionError, SmvqWarning, TrainingError
 from smvq_torch.files import PathLike, walk
 from smvq_torch.images.batch import Images, as_pictures
-from smvq_torch.images.colour import to_ycbcr
 from smvq_torch.images.io import read_picture
+from smvq_torch.published.colour import to_ycbcr
+from smvq_torch.runtime.devices import CPU
+from smvq_torch.runtime.threads import parallel_map
+from smvq_torch.waves.blocks import to_blocks
 
 Source = PathLike | Images
 _PIXEL_BUDGET = 600_000_000  # past this, each picture of a folder gives only a crop
@@ -101,4 +102,4 @@ def sample_blocks(planes: Sequence[Tensor], side: int, most: int, random: np.ran
     share = min(1.0, most * side**2 / max(1, sum(plane.numel() for plane in whole)))
     parts = [to_blocks(plane, side) for plane in whole if plane.numel()]
     kept = [part[torch.from_numpy(random.random(len(part)) < share)] for part in parts]
-    return torch.cat([torch.empty(0, side * side, dtype=torch.uint8), *kept])
+    return torch.cat([torch.empty(0, side * side, dtype=torch.uint8, device=CPU), *kept])

@@ -8,19 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from smvq_torch import distributed
 from smvq_torch.api import create_codec
-from smvq_torch.backends import Backend, DeviceLike, select_backend, usable_device
-from smvq_torch.backends.torch_backend.blocks import to_blocks
-from smvq_torch.core import variance
-from smvq_torch.core.schedule import grid_of
 from smvq_torch.errors import OptionError, TrainingError
 from smvq_torch.files import PathLike
-from smvq_torch.methods.book import Book, book_of
-from smvq_torch.methods.nn_smvq import FITTED_WINDOW, read_predictor
-from smvq_torch.models.published import KINDS, model_for
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.options import OPTIONS
+from smvq_torch.published import variance
+from smvq_torch.published.book import Book, book_of
+from smvq_torch.published.kernels import Backend, select_backend
+from smvq_torch.published.methods.nn_smvq import FITTED_WINDOW, read_predictor
+from smvq_torch.published.model import KINDS, model_for
+from smvq_torch.runtime import distributed
+from smvq_torch.runtime.devices import HOST_FLOATS, DeviceLike, host_defaults, usable_device, working_device
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import (
     Source,
@@ -32,6 +31,8 @@ from smvq_torch.training.data import (
     sample_planes,
 )
 from smvq_torch.training.run import Run, TrainingResult
+from smvq_torch.waves.blocks import to_blocks
+from smvq_torch.waves.schedule import grid_of
 
 _BATCH, _STEPS_AT_LEAST, _LEAST_BLOCKS = 1024, 50, 64
 _PIXELS = 16 << 20
@@ -63,7 +64,8 @@ def samples_of(planes: Sequence[Tensor], book: Book, backend: Backend) -> Sample
 def predictor_errors(model: Model, samples: Samples) -> dict[str, float]:
     """Root-mean-square errors in the variance and in its square root, beside those of the neighbours' mean variance."""
     predictor = read_predictor(model, "luma")
-    predicted = torch.cat([variance.predict_spread(predictor, part) for part in samples.inputs.split(1 << 16)]) / 256
+    spreads = torch.cat([variance.predict_spread(predictor, part) for part in samples.inputs.split(1 << 16)])
+    predicted = spreads.float() / 256
     errors = {}
     for name, guess in (("predictor", predicted), ("neighbours", samples.neighbours)):
         errors[f"{name}_variance_error"] = float((guess - samples.deviation.square()).square().mean().sqrt())
@@ -78,8 +80,9 @@ class FloatPredictor(nn.Module):
 
     def __init__(self, hidden: int) -> None:
         super().__init__()
-        self.hidden, self.output = nn.Linear(variance.INPUTS, hidden), nn.Linear(hidden, 1)
-        self.register_buffer("input_scale", 1 / torch.tensor([1024.0] + [256.0] * 16))
+        self.hidden = nn.Linear(variance.INPUTS, hidden, **HOST_FLOATS)
+        self.output = nn.Linear(hidden, 1, **HOST_FLOATS)
+        self.register_buffer("input_scale", 1 / torch.tensor([1024.0] + [256.0] * 16, **HOST_FLOATS))
         nn.init.normal_(self.hidden.bias)  # off centre, where a pair of odd sigmoids can make an even function
         nn.init.constant_(self.output.bias, -0.7)
 
@@ -143,7 +146,7 @@ def train_predictor(
         raise OptionError(f"hidden must be at most 256, not {hidden}")
     size = 256 if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
     base = model_for("nn-smvq", size, None, None if model is None else load_model(model), codebook_size is not None)
-    with distributed.joined(usable_device(device)) as own_device, torch.enable_grad():
+    with distributed.joined(working_device(usable_device(device))) as own_device, torch.enable_grad():
         run, backend = Run(output, force, progress), select_backend("auto", own_device)
         pictures, random = load_pictures(images), np.random.default_rng(seed)
         kept, held = map(planes_by_kind, hold_out(pictures, held_out))
@@ -179,7 +182,8 @@ def train_predictor(
                     loss = (networks[kind](samples.inputs[batch]) - samples.deviation[batch]).square().mean()
                     optimiser.zero_grad()
                     loss.backward()
-                    optimiser.step()
+                    with host_defaults():
+                        optimiser.step()
                     losses[kind].append(loss.detach())
             with torch.no_grad():
                 error = (predictors["luma"](testing.inputs) - testing.deviation).square().mean()

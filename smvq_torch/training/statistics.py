@@ -7,18 +7,18 @@ import numpy as np
 from torch import Tensor
 
 from smvq_torch.api import create_codec
-from smvq_torch.backends import Backend
+from smvq_torch.bitstream.fixed_point import code_lengths, normalise
 from smvq_torch.bitstream.symbols import Writer
 from smvq_torch.bitstream.tables import Bank
-from smvq_torch.core.distortions import gradient_match
-from smvq_torch.core.engine import run_waves
-from smvq_torch.core.fixed_point import code_lengths, normalise
-from smvq_torch.core.schedule import grid_of, schedule_for
-from smvq_torch.core.states import Search
-from smvq_torch.methods.book import book_of
-from smvq_torch.methods.published import Published
-from smvq_torch.models.published import MOST_TRAINED_RANKS, RATE_WEIGHTS, codebook_size, rank_name
 from smvq_torch.models.store import Model
+from smvq_torch.published.book import book_of
+from smvq_torch.published.codec import Published
+from smvq_torch.published.distortions import gradient_match
+from smvq_torch.published.kernels import Backend
+from smvq_torch.published.model import MOST_TRAINED_RANKS, RATE_WEIGHTS, codebook_size, rank_name
+from smvq_torch.published.states import Search
+from smvq_torch.waves.loop import run_waves
+from smvq_torch.waves.schedule import grid_of, schedule_for
 
 _TABLES = 12
 _DC_SYMBOLS = 1021
@@ -97,7 +97,7 @@ class StatisticsTrainer:
                 penalties = code_lengths(_frequencies(counts)) * weight >> 8
                 coder = self.backend.state_coder(rule, Search(penalties), schedule, blocks, None)
                 run_waves(coder, coder.waves())
-                before, counts = counts, np.bincount(coder.results()[0][schedule.basic :], minlength=size)
+                before, counts = counts, np.bincount(coder.results().symbols[schedule.basic :], minlength=size)
                 if abs(counts - before).sum() <= 2 * _SETTLED * counts.sum():
                     break
             tables.append(_frequencies(counts))

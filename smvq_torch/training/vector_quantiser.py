@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from smvq_torch import distributed
 from smvq_torch.errors import TrainingError
+from smvq_torch.runtime import distributed
+from smvq_torch.runtime.devices import CPU, usable_device, working_device
 
 _CHUNK = 1 << 20  # distances held at once on a CPU; a GPU takes 32 times as many
 _SPLIT_ITERATIONS, _LEAST_SAMPLE = 8, 1 << 16
@@ -58,7 +59,8 @@ class _Cells:
         """The centroids, with those of the `count` worst cells each parted in two."""
         # Distortion alone leaves few codewords for the many flat blocks, where steps between them show most.
         worst = (self.error * self.count).argsort(descending=True, stable=True)[:count]
-        noise = torch.randn(count, self.far.shape[1], generator=generator, dtype=torch.float64).to(self.far.device)
+        noise = torch.randn(count, self.far.shape[1], generator=generator, dtype=torch.float64, device=CPU)
+        noise = noise.to(self.far.device)
         outward = self.far[worst] - self.centroids[worst]
         nudge = 0.01 * (outward + noise * outward.square().mean(1, keepdim=True).sqrt())
         return torch.cat([self.centroids.index_add(0, worst, -nudge), self.centroids[worst] + nudge])
@@ -87,8 +89,6 @@ def _check(vectors: Tensor, size: int, iterations: int) -> None:
     for name, value in (("size", size), ("iterations", iterations)):
         if not isinstance(value, int) or isinstance(value, bool) or value < 1:
             raise TrainingError(f"lbg: {name} must be a whole number of at least 1, not {value!r}")
-    if not all(chunk.isfinite().all() for chunk in vectors.split(_CHUNK)):
-        raise TrainingError("lbg: the vectors hold NaN or infinity")
 
 
 @torch.no_grad()
@@ -102,6 +102,10 @@ def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 50, shar
     `shared=False` trains on this process's vectors alone.
     """
     _check(vectors, size, iterations)
+    home = usable_device(vectors.device)
+    vectors = vectors.to(working_device(home))
+    if not all(chunk.isfinite().all() for chunk in vectors.split(_CHUNK)):
+        raise TrainingError("lbg: the vectors hold NaN or infinity")
     shared = distributed.active() if shared is None else shared
     working = torch.float64 if vectors.dtype == torch.float64 else torch.float32
     result = vectors.dtype if vectors.is_floating_point() else working
@@ -113,8 +117,8 @@ def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 50, shar
             f"too few vectors for {size} codewords: there are {count}, of which {len(distinct)} distinct"
         )
     if len(distinct) == size:
-        return distinct.to(vectors.device, result)
-    generator = torch.Generator().manual_seed(seed)
+        return distinct.to(home, result)
+    generator = torch.Generator(CPU).manual_seed(seed)
     with torch.autocast(vectors.device.type, enabled=False):
         origin = vectors.new_zeros(1, vectors.shape[1], dtype=working)
         codebook = _Cells(vectors, origin, origin.double(), shared).centroids
@@ -122,7 +126,8 @@ def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 50, shar
         # The smaller codebooks only seed the last, so a sample serves for them.
         sample, enough = vectors, max(_LEAST_SAMPLE, 128 * size)
         if len(vectors) > enough:
-            sample = vectors[torch.randint(len(vectors), (enough,), generator=torch.Generator().manual_seed(seed))]
+            sampler = torch.Generator(CPU).manual_seed(seed)
+            sample = vectors[torch.randint(len(vectors), (enough,), generator=sampler, device=CPU)]
         cells = _Cells(sample, centre, codebook, shared)
         while len(codebook) < size:
             codebook = cells.split(min((len(codebook) + 1) // 2, size - len(codebook)), generator)
@@ -135,4 +140,4 @@ def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 50, shar
                 if iteration >= budget and error >= before:
                     break
                 before = error
-    return codebook.to(result)
+    return codebook.to(home, result)

@@ -1,4 +1,8 @@
 import json
+import os
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -107,3 +111,22 @@ def test_light_commands_do_not_import_torch(smvq, arguments):
     result = python("-X", "importtime", "-m", "smvq_torch", *arguments.split())
     assert result.returncode == 0
     assert {"torch", "numba"}.isdisjoint(line.split("|")[-1].strip() for line in result.stderr.splitlines())
+
+
+def test_a_console_that_cannot_show_every_character(tmp_path):
+    pil(photo()).save(tmp_path / "写真.png")
+    commands = [["encode", "--help"], ["methods"], ["encode", "写真.png", "--method", "vq"], ["info", "写真.smvq"]]
+    commands += [["decode", "写真.smvq", "-o", "絵.png"], ["info", "無.smvq"]]
+    program = f"""
+from smvq_torch.cli import main
+for command in {commands!a}:
+    try:
+        main(command)
+    except SystemExit as end:
+        print("status", end.code)
+"""
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, cwd=tmp_path, env=environment)
+    assert re.findall(rb"status (\d)", result.stdout) == [b"0"] * 5 + [b"1"], result.stderr
+    assert rb"\u5199\u771f.smvq -> \u7d75.png" in result.stdout
+    assert (tmp_path / "絵.png").exists()

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from PIL import ExifTags, Image
 from torch.utils.data import DataLoader
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -48,3 +49,11 @@ def test_in_loader_workers(start):
     expected = [transform(image) for image in images]  # the parent has used its threads before the fork
     loader = DataLoader(images, None, num_workers=1, collate_fn=transform, multiprocessing_context=start, timeout=200)
     assert same(list(loader), expected)
+
+
+@pytest.mark.parametrize("orientation", range(2, 9))
+def test_an_exif_orientation_does_not_change_geometry(tmp_path, orientation):
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = orientation
+    pil(IMAGE).save(tmp_path / "a.png", exif=exif)
+    assert torch.equal(tensor(SMVQ(40)(Image.open(tmp_path / "a.png"))), SMVQ(40)(IMAGE))

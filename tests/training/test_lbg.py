@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smvq_torch import TrainingError
-from smvq_torch.backends.torch_backend.blocks import to_blocks
 from smvq_torch.training import lbg, vector_quantiser
+from smvq_torch.waves.blocks import to_blocks
 
 from helpers import photo
 

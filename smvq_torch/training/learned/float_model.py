@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from smvq_torch.core.lattice import GAINS, LearnedModel
 from smvq_torch.errors import OptionError
+from smvq_torch.learned.lattice import FIRST_BASIS_TAG, GAINS, LearnedModel
+from smvq_torch.learned.slots import LOGIT_SLOT, NEIGHBOURS
 from smvq_torch.models.store import Model
 from smvq_torch.training.learned.lloyd import LatticeStatistics
 from smvq_torch.training.learned.networks import Filter, StateNetwork
@@ -79,8 +80,12 @@ class FloatModel(nn.Module):
         for plane in (self.luma, self.chroma):
             order, network, statistics = plane.statistics.popularity(), plane.network, plane.statistics
             rows = [statistics.bases, statistics.variance, statistics.scatter, statistics.members, network.basis_bias.T]
-            for table in [*rows, network.output.weight[64 + GAINS :], network.output.bias[64 + GAINS :]]:
+            for table in [
+                *rows,
+                network.output.weight[LOGIT_SLOT + GAINS :],
+                network.output.bias[LOGIT_SLOT + GAINS :],
+            ]:
                 table.copy_(table[order])
             for source, tags in enumerate(network.embedding.split(network.tag_count)):
-                told = luma_order if source == 4 else order  # the first guide is luma
-                tags[GAINS + 2 :][: len(told)] = tags[GAINS + 2 :][told]
+                told = luma_order if source == NEIGHBOURS else order  # the first guide is luma
+                tags[FIRST_BASIS_TAG:][: len(told)] = tags[FIRST_BASIS_TAG:][told]

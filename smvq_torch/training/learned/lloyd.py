@@ -7,20 +7,25 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from smvq_torch import distributed
-from smvq_torch.core import lattice
-from smvq_torch.core.fixed_point import normalise
-from smvq_torch.core.lattice import BUCKETS, GAINS, TOKENS, Lattices
+from smvq_torch.bitstream.fixed_point import normalise
+from smvq_torch.learned import lattice
+from smvq_torch.learned.lattice import BUCKETS, GAINS, TOKENS, Lattices
+from smvq_torch.learned.scales import BASIS_BITS, HALF_STEP, STEP
+from smvq_torch.learned.slots import AREA, BLOCK
+from smvq_torch.runtime import distributed
+from smvq_torch.runtime.devices import CPU, HOST_FLOATS
 from smvq_torch.training.vector_quantiser import lbg
 
 FLOOR = 0.05  # the variance under which a coefficient is not worth coding
-_LOG_VARIANCE = torch.linspace(math.log(0.002), math.log(2000), BUCKETS)
-_GAIN_VARIANCE = 1280 * 2.0 ** (torch.arange(GAINS) - 0.5) / 4096 / 64  # of a coefficient, on average
+_LOG_VARIANCE = torch.linspace(math.log(0.002), math.log(2000), BUCKETS, **HOST_FLOATS)
+_GAIN_VARIANCE = (
+    1280 * 2.0 ** (torch.arange(GAINS, **HOST_FLOATS) - 0.5) / STEP**2 / AREA
+)  # of a coefficient, on average
 
 
 def _dct() -> Tensor:
     """The 8×8 DCT, highest frequencies first."""
-    k = torch.arange(8.0)
+    k = torch.arange(BLOCK, **HOST_FLOATS)
     rows = F.normalize(torch.cos((2 * k + 1) * k[:, None] * math.pi / 16), dim=1)
     return torch.kron(rows, rows)[(k[:, None] + 1.01 * k).flatten().argsort(descending=True)]
 
@@ -28,21 +33,23 @@ def _dct() -> Tensor:
 def _prior_counts() -> Tensor:
     """A Laplacian of each bucket's variance, worth a few samples."""
     decay = (2 / _LOG_VARIANCE.exp()).sqrt().repeat_interleave(2)[:, None]
-    level = (torch.from_numpy(lattice.TOKEN_BASE) - torch.arange(2 * BUCKETS)[:, None] % 2 / 2).clamp_min(0)
-    weight = torch.exp(-decay * level) * 2.0 ** torch.from_numpy(lattice.TOKEN_RAW_BITS) * (1 + (level > 0) / 2)
+    odd = torch.arange(2 * BUCKETS, **HOST_FLOATS)[:, None] % 2
+    level = (torch.from_numpy(lattice.TOKEN_BASE) - odd / 2).clamp_min(0)
+    levels_in_token = torch.from_numpy(1 << lattice.TOKEN_RAW_BITS)
+    weight = torch.exp(-decay * level) * levels_in_token * (1 + (level > 0).float() / 2)
     return (30 * weight / weight.sum(1, keepdim=True)).double()
 
 
 def first_entries(residual: Tensor, bases: int, seed: int) -> Tensor:
     """Start from clusters of direction and of where the energy lies, split by energy. Returns (n, 2)."""
     energy = residual.square().sum(1)
-    gain = (energy * 4096 / 1280 + 1e-6).log2().floor().add(1).clamp(0, GAINS - 1).long()
+    gain = (energy * STEP**2 / 1280 + 1e-6).log2().floor().add(1).clamp(0, GAINS - 1).long()
     blocks = F.normalize(residual, dim=1).view(-1, 8, 8)
     lags = [(y, x) for y in range(3) for x in range(-2, 3) if y or x > 0]
     padded = F.pad(blocks, (2, 2, 0, 2))
     shape = torch.stack([(blocks * padded[:, y : y + 8, 2 + x : 10 + x]).sum((1, 2)) for y, x in lags], 1)
-    shape = torch.cat([shape, 12 * F.avg_pool2d(blocks.square(), 4).flatten(1)], 1)
-    jitter = 1e-3 * torch.randn(bases, shape.shape[1], generator=torch.Generator().manual_seed(seed))
+    shape = torch.cat([shape, 12 * F.avg_pool2d(blocks[:, None].square(), 4).flatten(1)], 1)
+    jitter = 1e-3 * torch.randn(bases, shape.shape[1], generator=torch.Generator(CPU).manual_seed(seed), **HOST_FLOATS)
     centres = lbg(torch.cat([shape[gain > 1], jitter.to(shape.device)]), bases, seed=seed, iterations=15)
     return torch.stack([gain, torch.cdist(shape, centres).argmin(1) * (gain > 0)], 1)
 
@@ -60,11 +67,13 @@ class LatticeStatistics(nn.Module):
     def __init__(self, bases: int) -> None:
         super().__init__()
         self.register_buffer("bases", _dct().repeat(bases, 1, 1))
-        self.register_buffer("variance", _GAIN_VARIANCE[:, None].repeat(bases, 1, 64))
-        self.register_buffer("scatter", torch.zeros(bases, GAINS, 64, 64))
-        self.register_buffer("members", torch.zeros(bases, GAINS))
-        self.register_buffer("tokens", torch.zeros(2 * BUCKETS, TOKENS, dtype=torch.float64))
-        self.register_buffer("offsets", torch.zeros(2 * BUCKETS, 3, dtype=torch.float64))  # summed over `tokens`
+        self.register_buffer("variance", _GAIN_VARIANCE[:, None].repeat(bases, 1, AREA))
+        self.register_buffer("scatter", torch.zeros(bases, GAINS, AREA, AREA, **HOST_FLOATS))
+        self.register_buffer("members", torch.zeros(bases, GAINS, **HOST_FLOATS))
+        self.register_buffer("tokens", torch.zeros(2 * BUCKETS, TOKENS, dtype=torch.float64, device=CPU))
+        self.register_buffer(
+            "offsets", torch.zeros(2 * BUCKETS, 3, dtype=torch.float64, device=CPU)
+        )  # summed over `tokens`
 
     def buckets(self) -> Tensor:
         place = (self.variance.clamp_min(1e-9).log() - _LOG_VARIANCE[0]) / (_LOG_VARIANCE[1] - _LOG_VARIANCE[0])
@@ -88,7 +97,7 @@ class LatticeStatistics(nn.Module):
         magnitude = torch.cat(
             [self.transform(*part) for part in zip(residual.split(512), basis.split(512), strict=True)]
         )
-        error = (magnitude.abs() - levels + odd / 2) * (levels > 0)
+        error = (magnitude.abs() - levels + odd.float() / 2) * (levels > 0)
         cells = (3 * table + (levels - 1).clamp(0, 2)).flatten()
         offsets = cells.bincount(error.flatten().double(), self.offsets.numel()).double()
         self.tokens.mul_(memory).add_(distributed.total(tokens).view_as(self.tokens))
@@ -104,12 +113,12 @@ class LatticeStatistics(nn.Module):
         expected = _GAIN_VARIANCE.to(residual.device)
         covariance = (self.scatter / (expected + FLOOR)[:, None, None]).sum(1)
         # A little of the present basis keeps one that few blocks chose as it is.
-        order = torch.linspace(1, 2, 64, device=residual.device)
+        order = torch.linspace(1, 2, AREA, dtype=torch.float32, device=residual.device)
         covariance += self.bases.mT @ (order[:, None] * self.bases)
         self.bases.copy_(torch.linalg.eigh(covariance.double()).eigenvectors.mT)
         energy = ((self.bases[:, None] @ self.scatter) * self.bases[:, None]).sum(3).clamp_min(0)
         # An entry with few blocks leans on its basis's other gains, the nearest most.
-        gains = torch.arange(GAINS, device=residual.device)
+        gains = torch.arange(GAINS, dtype=torch.float32, device=residual.device)
         pooled = 0.2 ** (gains[:, None] - gains).abs() @ (energy / expected[:, None]) + 1e-6 * order
         prior = pooled / pooled.mean(2, keepdim=True) * expected[:, None]
         self.variance.copy_((energy + 12 * prior) / (self.members[..., None] + 12))
@@ -124,23 +133,23 @@ class LatticeStatistics(nn.Module):
         samples = torch.cat([tokens[:, 1:3], tokens[:, 3:].sum(1, keepdim=True)], 1)
         use = tokens.sum(1).view(BUCKETS, 2)
         tensors = {
-            "bases": (self.bases * 2**lattice.BASIS_BITS).round().short(),
+            "bases": (self.bases * 2**BASIS_BITS).round().short(),
             "buckets": self.buckets().to(torch.uint8),
             "frequencies": torch.from_numpy(normalise((tokens / tokens.sum(1, keepdim=True) * 2**30).numpy())),
-            "centroids": (64 * self.offsets.cpu() / (samples + 50)).round().clamp(-24, 24).short(),
+            "centroids": (STEP * self.offsets.cpu() / (samples + 50)).round().clamp(-24, 24).short(),
             "odd_share": (256 * use[:, 1] / use.sum(1)).round().short(),
         }
         return {f"{name}.{key}": value.cpu().numpy() for key, value in tensors.items()}
 
     def restore(self, lattices: Lattices, odd_share: np.ndarray) -> None:
         """Take up a finished model, as if each entry and table had already seen some blocks."""
-        self.bases.copy_(torch.from_numpy(lattices.bases / 2**lattice.BASIS_BITS))
+        self.bases.copy_(torch.from_numpy(lattices.bases / 2**BASIS_BITS))
         self.variance.copy_(_LOG_VARIANCE.exp()[torch.from_numpy(lattices.buckets).long()])
         self.variance[:, 0] = 0
         self.members.fill_(200)
         self.scatter.copy_(self.bases.mT[:, None] @ (200 * self.variance[..., None] * self.bases[:, None]))
         shares = np.stack([256 - odd_share, odd_share], 1).reshape(-1, 1) / 256
         self.tokens.copy_(torch.from_numpy(np.diff(lattices.starts) * shares))
-        nominal = 64 * np.arange(1, 4) - 32 * (np.arange(2 * BUCKETS)[:, None] & 1)
+        nominal = STEP * np.arange(1, 4) - HALF_STEP * (np.arange(2 * BUCKETS)[:, None] & 1)
         samples = torch.cat([self.tokens[:, 1:3], self.tokens[:, 3:].sum(1, keepdim=True)], 1)
-        self.offsets.copy_(torch.from_numpy((lattices.points[:, 1:4] - nominal) / 64).to(samples) * (samples + 50))
+        self.offsets.copy_(torch.from_numpy((lattices.points[:, 1:4] - nominal) / STEP).to(samples) * (samples + 50))

@@ -5,8 +5,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from smvq_torch.core import lattice
-from smvq_torch.core.layers import LIMIT, ONE, Layer, dequantise_layer, layer_tensors, quantise_layer
+from smvq_torch.learned import lattice
+from smvq_torch.learned.layers import Layer, dequantise_layer, layer_tensors, quantise_layer
+from smvq_torch.learned.scales import LIMIT, LOGIT_BITS, LOGIT_LIMIT, ONE
+from smvq_torch.learned.slots import FILTER_INPUTS, FILTER_OUTPUTS, LOGIT_SLOT, NEIGHBOURS, input_count
+from smvq_torch.runtime.devices import HOST_FLOATS
 
 _TOP = LIMIT / ONE
 _FIRST_GAIN = 4  # of the filter's first layer; the integer weights include it
@@ -36,12 +39,12 @@ class StateNetwork(nn.Module):
 
     def __init__(self, guides: int, width: int, depth: int, bases: int, luma_bases: int) -> None:
         super().__init__()
-        inputs = lattice.input_count(guides)
+        inputs = input_count(guides)
         self.tag_count = lattice.tag_count(luma_bases)
-        self.hidden = nn.ModuleList(nn.Linear(width if k else inputs, width) for k in range(depth))
-        self.embedding = nn.Parameter(torch.zeros((4 + guides) * self.tag_count, width))
-        self.output = nn.Linear(inputs + width, 64 + lattice.GAINS + bases)
-        self.basis_bias = nn.Parameter(torch.zeros(lattice.GAINS, bases))
+        self.hidden = nn.ModuleList(nn.Linear(width if k else inputs, width, **HOST_FLOATS) for k in range(depth))
+        self.embedding = nn.Parameter(torch.zeros((NEIGHBOURS + guides) * self.tag_count, width, **HOST_FLOATS))
+        self.output = nn.Linear(inputs + width, LOGIT_SLOT + lattice.GAINS + bases, **HOST_FLOATS)
+        self.basis_bias = nn.Parameter(torch.zeros(lattice.GAINS, bases, **HOST_FLOATS))
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
 
@@ -55,12 +58,12 @@ class StateNetwork(nn.Module):
             hidden = F.hardtanh(hidden, 0, _TOP)
         outputs = self.output(torch.cat([x, hidden], 1))
         if gain is not None:
-            outputs = outputs + F.pad(self.basis_bias.index_select(0, gain), (64 + lattice.GAINS, 0))
+            outputs = outputs + F.pad(self.basis_bias.index_select(0, gain), (LOGIT_SLOT + lattice.GAINS, 0))
         return outputs
 
     def export(self, name: str) -> dict[str, np.ndarray]:
         embedding = (self.embedding.detach() * ONE).round().clamp(-32767, 32767).short()
-        bias = (self.basis_bias.detach() * 32).round().clamp(-lattice.LOGIT_LIMIT, lattice.LOGIT_LIMIT).short()
+        bias = (self.basis_bias.detach() * 2**LOGIT_BITS).round().clamp(-LOGIT_LIMIT, LOGIT_LIMIT).short()
         return _export(name, self.hidden, self.output) | {
             f"{name}.embedding": embedding.view(-1, self.tag_count, embedding.shape[1]).cpu().numpy(),
             f"{name}.basis_bias": bias.cpu().numpy(),
@@ -70,7 +73,7 @@ class StateNetwork(nn.Module):
     def restore(self, plane: lattice.PlaneModel) -> None:
         _restore([*self.hidden, self.output], plane.network.layers)
         self.embedding.copy_(torch.from_numpy(plane.network.embedding / ONE).flatten(0, 1))
-        self.basis_bias.copy_(torch.from_numpy(plane.lattices.basis_bias / 32))
+        self.basis_bias.copy_(torch.from_numpy(plane.lattices.basis_bias / 2**LOGIT_BITS))
 
 
 class Filter(nn.Module):
@@ -78,9 +81,9 @@ class Filter(nn.Module):
 
     def __init__(self, width: int, depth: int) -> None:
         super().__init__()
-        sizes = [lattice.FILTER_INPUTS] + [width] * (depth - 1)
-        self.hidden = nn.ModuleList(nn.Conv2d(size, width, 3, padding=1) for size in sizes)
-        self.output = nn.Conv2d(width, lattice.FILTER_OUTPUTS, 3, padding=1)
+        sizes = [FILTER_INPUTS] + [width] * (depth - 1)
+        self.hidden = nn.ModuleList(nn.Conv2d(size, width, 3, padding=1, **HOST_FLOATS) for size in sizes)
+        self.output = nn.Conv2d(width, FILTER_OUTPUTS, 3, padding=1, **HOST_FLOATS)
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.get_parameter("bias"))
 

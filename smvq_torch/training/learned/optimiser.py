@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from smvq_torch.runtime.devices import HOST_FLOATS
+
 _MOMENTUM, _VARIANCE, _COVARIANCE = 0.93, 0.99, 0.97
 _GATHER_EVERY, _REFRESH_EVERY = 3, 48
 
@@ -24,7 +26,7 @@ class RotatedAdam(torch.optim.Optimizer):
             return
         turns = []
         for side, covariance in (("left", state["rows"]), ("right", state["columns"])):
-            ridge = torch.eye(len(covariance), device=covariance.device) * 1e-6
+            ridge = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device) * 1e-6
             basis = torch.linalg.eigh((covariance / (covariance.trace() + 1e-30) + ridge).double()).eigenvectors.float()
             turns.append(state[side].T @ basis)
             state[side].copy_(basis)
@@ -40,14 +42,16 @@ class RotatedAdam(torch.optim.Optimizer):
                 gradient, state = weight.grad.reshape(len(weight), -1), self.state[weight]
                 if not state:
                     state.update(
-                        step=torch.zeros(()), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient)
+                        step=torch.zeros((), **HOST_FLOATS),
+                        mean=torch.zeros_like(gradient),
+                        square=torch.zeros_like(gradient),
                     )
                     for basis, covariance, size in zip(
                         ("left", "right"), ("rows", "columns"), gradient.shape, strict=True
                     ):
                         if group["rotate"]:
                             state[basis], state[covariance] = (
-                                torch.eye(size).to(gradient),
+                                torch.eye(size, dtype=gradient.dtype, device=gradient.device),
                                 gradient.new_zeros(size, size),
                             )
                 step = int(state["step"].add_(1))

@@ -8,14 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smvq_torch.backends import Backend
-from smvq_torch.backends.torch_backend.blocks import from_blocks
-from smvq_torch.backends.torch_backend.exact import upload
-from smvq_torch.backends.torch_backend.lattice_picture import filter_inputs
-from smvq_torch.backends.torch_backend.lattice_state import ContextReader
-from smvq_torch.core.lattice import LearnedModel, tag_count
-from smvq_torch.core.layers import ONE
-from smvq_torch.methods.lattice_planes import lattice_schedule, search_planes
+from smvq_torch.learned.kernels import Backend
+from smvq_torch.learned.kernels.torch.picture import filter_inputs
+from smvq_torch.learned.kernels.torch.state import ContextReader
+from smvq_torch.learned.lattice import LearnedModel, tag_count
+from smvq_torch.learned.planes import lattice_schedule, search_planes
+from smvq_torch.learned.scales import ONE
+from smvq_torch.runtime.transfer import as_tensor, upload
+from smvq_torch.waves.blocks import from_blocks
 
 CROP = 160
 _EFFORT = 3
@@ -54,11 +54,11 @@ class Round:
         spread = (random.permutation(len(crops)) + random.random(len(crops))) / len(crops)
         self.steps = np.rint(16 * np.exp(np.interp(spread, _QUANTILES, np.log(_STEPS)))).astype(np.int64)
         self.schedule = lattice_schedule([crop.shape for crop in crops])
-        coder = backend.lattice_coder(backend.lattice_weights(model), self.schedule, 3, self.steps)
+        coder = backend.coder(model, self.schedule, 3, self.steps)
         coder.load(crops)
-        self.source = torch.as_tensor(coder.samples).clone()
+        self.source = as_tensor(coder.samples).clone()
         self.levels = [upload(plane.levels, self.device) for plane in search_planes(coder, model, _EFFORT)]
-        self.samples, self.entries = torch.as_tensor(coder.samples), torch.as_tensor(coder.entries)
+        self.samples, self.entries = as_tensor(coder.samples), as_tensor(coder.entries)
 
     def blocks(self, planes: Sequence[int], count: int) -> Blocks:
         """`count` blocks of these planes, in random order."""
@@ -70,9 +70,9 @@ class Round:
             for slots in upload(chosen, self.device).split(2048):
                 step = steps[slots]
                 told = reader.inputs(self.samples, self.entries, plane, slots, neighbours[slots], step, tags)
-                target = (self.source[plane, slots] - told.mean) / step
+                target = (self.source[plane, slots] - told.mean).float() / step
                 coded = self.entries[plane, slots].long(), self.levels[plane][slots]
-                parts.append((told.values / ONE, told.tags, told.scale / step, target, *coded))
+                parts.append((told.values.float() / ONE, told.tags, told.scale.float() / step, target, *coded))
         columns = [torch.cat(column) for column in zip(*parts, strict=True)]
         if len(planes) > 1:
             order = upload(self.random.permutation(len(columns[0])), self.device)
@@ -90,6 +90,6 @@ class Round:
             source, samples = (
                 from_blocks(t.index_select(1, slots), (side, side), 8) for t in (self.source, self.samples)
             )
-            inputs.append(filter_inputs(samples, self.entries[:, slots, 0].view(3, side, side), step) / ONE)
-            targets.append(F.pixel_unshuffle((source - samples) * (8 / step), 2))
+            inputs.append(filter_inputs(samples, self.entries[:, slots, 0].view(3, side, side), step).float() / ONE)
+            targets.append(F.pixel_unshuffle((source - samples).float() * (8 / step), 2))
         return torch.stack(inputs).permute(0, 3, 1, 2), torch.stack(targets)

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch import distributed
-from smvq_torch.backends import DeviceLike, select_backend, usable_device
 from smvq_torch.errors import OptionError
 from smvq_torch.files import PathLike
-from smvq_torch.models.learned import parse_learned
+from smvq_torch.learned.kernels import select_backend
+from smvq_torch.learned.model import parse_learned
 from smvq_torch.models.store import Model, bundled_model, load_model
+from smvq_torch.runtime import distributed
+from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import Source, check_counts, fingerprint, hold_out, load_pictures, sample_crops
 from smvq_torch.training.learned.float_model import Architecture, FloatModel
@@ -62,7 +63,7 @@ def train_learned(
         )
     base = None if start is None else parse_learned(start)
     sizes = Architecture.of(base) if base else architecture or Architecture()
-    with distributed.joined(usable_device(device)) as own_device, torch.enable_grad():
+    with distributed.joined(working_device(usable_device(device))) as own_device, torch.enable_grad():
         run = Run(output, force, progress)
         pictures, held = hold_out(load_pictures(images, least_side=32), held_out)
         with torch.random.fork_rng(devices=[]):

@@ -8,10 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from smvq_torch import distributed
-from smvq_torch.backends import Backend
-from smvq_torch.core.lattice import GAINS
-from smvq_torch.models.learned import parse_learned
+from smvq_torch.learned.kernels import Backend
+from smvq_torch.learned.lattice import GAINS
+from smvq_torch.learned.model import parse_learned
+from smvq_torch.learned.slots import AREA
+from smvq_torch.runtime import distributed
 from smvq_torch.training.learned.float_model import FloatModel, FloatPlane
 from smvq_torch.training.learned.lloyd import FLOOR, first_entries
 from smvq_torch.training.learned.optimiser import RotatedAdam
@@ -50,7 +51,7 @@ class Trainer:
         for inputs, tags, scale, target, entries, _ in zip(*(column.split(_BATCH) for column in blocks), strict=True):
             gain, basis = entries.unbind(1)
             outputs = network(inputs, tags, gain)
-            prediction, gain_logits, basis_logits = outputs.split([64, GAINS, len(statistics.bases)], 1)
+            prediction, gain_logits, basis_logits = outputs.split([AREA, GAINS, len(statistics.bases)], 1)
             residual = target - scale * prediction
             # Student's t with four degrees of freedom stands in for the cost of the levels.
             error = statistics.transform(residual, basis).square() * precision[basis * GAINS + gain]
@@ -72,7 +73,7 @@ class Trainer:
         """Before any step, so that the residuals are those that the levels were chosen for."""
         some = (blocks.entries[:, 0] > 0).nonzero()[: len(blocks.entries) // 4, 0]
         inputs, tags, scale, target, entries, levels = (column[some] for column in blocks)
-        plane.statistics.count_levels(target - scale * plane.network(inputs, tags)[:, :64], entries, levels, memory)
+        plane.statistics.count_levels(target - scale * plane.network(inputs, tags)[:, :AREA], entries, levels, memory)
 
     def _train_filter(self, data: Round) -> float:
         losses = []

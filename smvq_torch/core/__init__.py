@@ -1,1 +1,0 @@
-"""Blocks, distortions, schedules, state rules and exact integer layers."""

@@ -1,0 +1,183 @@
+"""The entropy code of `learned`: for each block its gain, its basis and 64 levels, in one rANS code for a picture."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.bitstream import rans
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL, exp2_table
+from smvq_torch.bitstream.rans import put, reciprocal, take
+from smvq_torch.errors import StreamError
+from smvq_torch.learned.lattice import GAINS, NEXT_STATE, TOKEN_BASE, TOKEN_OF, TOKEN_RAW_BITS, Lattices
+from smvq_torch.learned.slots import AREA
+from smvq_torch.runtime.jit import helper, i64, inline, kernel, u32, u64
+
+_SYMBOLS_PER_BLOCK, _CHUNK = 2 + 2 * AREA, 2048
+
+
+class CodedPlane(NamedTuple):
+    """By slot."""
+
+    lattices: Lattices
+    logits: np.ndarray
+    entries: np.ndarray
+    levels: np.ndarray  # meaningless for a block whose gain is 0
+
+
+@helper
+def _accumulate(logits: np.ndarray, gain: int, bias: np.ndarray, exp2: np.ndarray, sums: np.ndarray) -> int:
+    """Running sums of the gains' weights if `gain` is 0, else of the bases'. Returns the number of symbols."""
+    count, top = bias.shape[1] if gain else GAINS, -(1 << 20)
+    for k in range(count):
+        sums[k + 1] = logits[GAINS + k] + bias[gain, k] if gain else logits[k]
+        top = max(top, sums[k + 1])
+    total = sums[0] = 0
+    for k in range(count):
+        total += exp2[u32(min(top - sums[k + 1], len(exp2) - 1))]
+        sums[k + 1] = total
+    return count
+
+
+@inline
+def _start(sums: np.ndarray, count: int, symbol: int) -> int:
+    return symbol + i64(u64(sums[symbol] * (TOTAL - count)) // u64(sums[count]))
+
+
+@kernel
+def _intervals(
+    lattices: Lattices,
+    exp2: np.ndarray,
+    logits: np.ndarray,
+    entries: np.ndarray,
+    levels: np.ndarray,
+    slots: np.ndarray,
+    intervals: np.ndarray,
+) -> int:
+    """Fill `intervals` with each symbol's start and frequency. Returns how many there are."""
+    sums, filled = np.empty(len(lattices.bases) + 1, np.int64), 0
+    for slot in slots:
+        gain, basis = i64(entries[slot, 0]), i64(entries[slot, 1])
+        for part in range(2 if gain else 1):
+            count = _accumulate(logits[slot], gain * part, lattices.basis_bias, exp2, sums)
+            symbol = basis if part else gain
+            start = _start(sums, count, symbol)
+            intervals[filled, 0], intervals[filled, 1] = start, _start(sums, count, symbol + 1) - start
+            filled += 1
+        trellis = 0
+        for k in range(AREA if gain else 0):
+            table, level = (
+                u32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)),
+                abs(i64(levels[slot, k])),
+            )
+            token = TOKEN_OF[level]
+            start = lattices.starts[table, token]
+            intervals[filled, 0], intervals[filled, 1] = start, lattices.starts[table, token + 1] - start
+            filled += 1
+            if token:
+                shift = PROBABILITY_BITS - 1 - TOKEN_RAW_BITS[token]
+                raw = 2 * (level - TOKEN_BASE[token]) + (levels[slot, k] < 0)
+                intervals[filled, 0], intervals[filled, 1] = raw << shift, 1 << shift
+                filled += 1
+            trellis = NEXT_STATE[trellis, level & 1]
+    return filled
+
+
+@kernel
+def _write(intervals: np.ndarray, state: int, buffer: np.ndarray) -> tuple[int, int]:
+    position = len(buffer)
+    for k in range(len(intervals) - 1, -1, -1):
+        start, frequency = i64(intervals[k, 0]), i64(intervals[k, 1])
+        state, position = put(state, position, buffer, start, frequency, reciprocal(frequency))
+    return state, position
+
+
+@kernel
+def _read(
+    lattices: Lattices,
+    exp2: np.ndarray,
+    logits: np.ndarray,
+    owners: np.ndarray,
+    data: np.ndarray,
+    cursors: np.ndarray,
+    entries: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """Returns the first picture whose code has run out, or -1."""
+    sums = np.empty(len(lattices.bases) + 1, np.int64)
+    for block in range(len(logits)):
+        owner = owners[block]
+        state, position, gain = cursors[owner, 0], cursors[owner, 1], 0
+        for part in range(2):
+            count = _accumulate(logits[block], gain, lattices.basis_bias, exp2, sums)
+            symbol, above = 0, count
+            while above - symbol > 1:
+                middle = (symbol + above) >> 1
+                if _start(sums, count, middle) <= state & (TOTAL - 1):
+                    symbol = middle
+                else:
+                    above = middle
+            start = _start(sums, count, symbol)
+            state, position = take(state, position, data, start, _start(sums, count, symbol + 1) - start)
+            entries[block, part] = symbol
+            gain = i64(entries[block, 0])
+            if gain == 0:
+                break
+        trellis, basis = 0, entries[block, 1]
+        for k in range(AREA if gain else 0):
+            table, token = u32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)), 0
+            while lattices.starts[table, token + 1] <= state & (TOTAL - 1):
+                token += 1
+            start = i64(lattices.starts[table, token])
+            state, position = take(state, position, data, start, lattices.starts[table, token + 1] - start)
+            level = 0
+            if token:
+                shift = PROBABILITY_BITS - 1 - TOKEN_RAW_BITS[token]
+                raw = (state & (TOTAL - 1)) >> shift
+                state, position = take(state, position, data, raw << shift, 1 << shift)
+                level = TOKEN_BASE[token] + (raw >> 1)
+                values[block, k] = lattices.points[table, level] * (1 - 2 * (raw & 1))
+            trellis = NEXT_STATE[trellis, level & 1]
+        if position > cursors[owner, 2]:
+            return owner
+        cursors[owner, 0], cursors[owner, 1] = state, position
+    return -1
+
+
+def intervals_backwards(planes: Sequence[CodedPlane], slots: np.ndarray) -> Iterator[np.ndarray]:
+    """The (start, frequency) of one picture's symbols, in chunks, the last chunk first. `slots` are the picture's."""
+    for lattices, logits, entries, levels in reversed(planes):
+        for first in reversed(range(0, len(slots), _CHUNK)):
+            some = slots[first : first + _CHUNK]
+            intervals = np.empty((_SYMBOLS_PER_BLOCK * len(some), 2), np.uint16)
+            yield intervals[: _intervals(lattices, exp2_table(), logits, entries, levels, some, intervals)]
+
+
+def write_picture(planes: Sequence[CodedPlane], slots: np.ndarray) -> bytes:
+    state, parts = rans.LOW, []
+    for intervals in intervals_backwards(planes, slots):
+        buffer = np.empty(len(intervals) + 1, np.uint16)
+        state, position = _write(intervals, state, buffer)
+        parts.append(buffer[position:].copy())
+    return rans.seal(state, np.concatenate(parts[::-1]))
+
+
+class LatticeReader:
+    """Reads the codes of a batch, a wave at a time."""
+
+    def __init__(self, codes: Sequence[bytes]) -> None:
+        states, words = zip(*map(rans.unseal, codes), strict=True)
+        ends = np.cumsum([len(part) for part in words])
+        self.data = np.concatenate(words)
+        self.cursors = np.stack([states, np.append(0, ends[:-1]), ends - 1], 1).astype(np.int64)
+
+    def read(self, lattices: Lattices, logits: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The entries (k, 2) and coefficient values (k, 64) of blocks whose pictures are `owners`."""
+        entries, values = np.zeros((len(logits), 2), np.uint8), np.zeros((len(logits), AREA), np.int32)
+        if _read(lattices, exp2_table(), logits, owners, self.data, self.cursors, entries, values) >= 0:
+            raise StreamError("damaged stream: the payload ends before the picture does")
+        return entries, values
+
+    def finish(self) -> None:
+        if (self.cursors[:, 0] != rans.LOW).any() or (self.cursors[:, 1] != self.cursors[:, 2]).any():
+            raise StreamError("damaged stream: the payload does not end with the picture")

@@ -1,0 +1,1 @@
+"""`learned` in SIMD kernels on the CPU, a file for each stage."""

@@ -1,0 +1,12 @@
+"""Small integer steps that every stage uses."""
+
+from smvq_torch.learned import scales
+from smvq_torch.runtime.jit import inline
+
+rounded = inline(scales.rounded)
+detail_inverse = inline(scales.detail_inverse)
+
+
+@inline
+def clip(value: int, limit: int) -> int:
+    return max(-limit, min(limit, value))

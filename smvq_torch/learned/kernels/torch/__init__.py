@@ -1,0 +1,1 @@
+"""`learned` on any torch device, a file for each stage."""

@@ -1,0 +1,108 @@
+"""`learned`: what the network is told about a block. Training uses the same function."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.learned.lattice import FIRST_BASIS_TAG, MISSING, NO_BASIS_TAG
+from smvq_torch.learned.scales import (
+    CONTEXT_SHIFT,
+    DAMPING_SHIFT,
+    INVERSE_BITS,
+    LIMIT,
+    MEAN_SHIFT,
+    REFERENCE_STEP,
+    SCALE_FLOOR_SHIFT,
+    SLOPE_BITS,
+    SLOPE_LIMIT,
+    rounded,
+)
+from smvq_torch.learned.slots import (
+    ACTIVITY_SLOT,
+    AREA,
+    BORDER,
+    BORDER_BITS,
+    CONTEXT,
+    CONTEXT_SIZE,
+    FIT_SLOT,
+    GUIDE_FEATURES,
+    GUIDE_SLOT,
+    MEAN_SLOT,
+    NEAR,
+    NEIGHBOURS,
+    SCALE_SLOT,
+    STEP_SLOT,
+)
+from smvq_torch.runtime.transfer import upload
+
+
+class Inputs(NamedTuple):
+    values: Tensor  # (k, inputs), in 1/512
+    tags: Tensor  # (k, 2 sources): rows of the flattened embedding
+    mean: Tensor  # (k, 1)
+    scale: Tensor  # (k, 1)
+
+
+class ContextReader:
+    def __init__(self, device: torch.device) -> None:
+        self.neighbour = upload(CONTEXT[:, 0], device)
+        self.place = upload(AREA * CONTEXT[:, 0] + CONTEXT[:, 1], device)
+        self.log2 = upload(log2_table(), device)
+
+    def _centred(self, samples: Tensor, around: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        present = around < len(samples) - 1
+        blocks = samples.index_select(0, around.flatten()).view(-1, NEIGHBOURS * AREA)
+        context = blocks.index_select(1, self.place[:count]).long()
+        total = context[:, :BORDER].sum(1, keepdim=True)
+        mean = rounded(torch.where(present[:, :2].all(1, keepdim=True), total, 2 * total), BORDER_BITS)
+        return context - mean * present.index_select(1, self.neighbour[:count]), mean
+
+    def _log2(self, x: Tensor) -> Tensor:
+        return self.log2.take(x)
+
+    def inputs(
+        self,
+        samples: Tensor,
+        entries: Tensor,
+        plane: int,
+        slots: Tensor,
+        around: Tensor,
+        step: Tensor,
+        tag_count: int,
+    ) -> Inputs:
+        """samples: (planes, n + 1, 64). entries: (planes, n + 1, 2). slots: (k,). around: (k, 4). step: (k, 1)."""
+        own, mean = self._centred(samples[plane], around, CONTEXT_SIZE)
+        floor, log_step = (step >> SCALE_FLOOR_SHIFT) + 1, self._log2(step)
+        scale = own.abs().sum(1, keepdim=True) // CONTEXT_SIZE + floor
+        inverse = torch.full_like(scale, 1 << INVERSE_BITS) // scale
+        features = {
+            SCALE_SLOT: self._log2(scale) - log_step,
+            STEP_SLOT: log_step - self.log2[REFERENCE_STEP],
+            MEAN_SLOT: mean >> MEAN_SHIFT,
+        }
+        sources = [entries[plane].index_select(0, around.flatten()).view(-1, NEIGHBOURS, 2).long()]
+        damping, near, guides = NEAR * ((step >> DAMPING_SHIFT).square() + 1), own[:, :NEAR], []
+        for guide in range(plane):
+            other, guide_mean = self._centred(samples[guide], around, NEAR)
+            both = (near * other).sum(1, keepdim=True)
+            guide_energy = other.square().sum(1, keepdim=True) + damping
+            slope = ((both << SLOPE_BITS) // guide_energy).clamp(-SLOPE_LIMIT, SLOPE_LIMIT)
+            detail = samples[guide].index_select(0, slots) - guide_mean
+            guides.append((slope * detail >> SLOPE_BITS) * inverse >> CONTEXT_SHIFT)
+            energy = near.square().sum(1, keepdim=True) + damping
+            features[FIT_SLOT + GUIDE_FEATURES * guide] = 2 * slope * both // energy
+            activity = detail.abs().sum(1, keepdim=True) // AREA + floor
+            features[ACTIVITY_SLOT + GUIDE_FEATURES * guide] = self._log2(activity) - log_step
+            sources.append(entries[guide].index_select(0, slots)[:, None].long())
+        if plane == 1:  # the second guide is absent
+            guides.append(torch.zeros_like(guides[0]))
+            sources.append(torch.full_like(sources[1], MISSING))
+        unused = torch.zeros_like(mean)
+        columns = [features.get(slot, unused) for slot in range(CONTEXT_SIZE, GUIDE_SLOT)]
+        values = torch.cat([own * inverse >> CONTEXT_SHIFT, *columns, *guides], 1).clamp_(-LIMIT, LIMIT)
+        gain, basis = torch.cat(sources, 1).unbind(2)
+        first = torch.arange(gain.shape[1], device=gain.device) * tag_count
+        basis_tag = torch.where((gain > 0) & (gain < MISSING), FIRST_BASIS_TAG + basis, NO_BASIS_TAG)
+        return Inputs(values, torch.cat([first + gain, first + basis_tag], 1), mean, scale)

@@ -1,0 +1,137 @@
+"""The constants and tables of `learned`, whose entries are lattices of 8×8 blocks. See docs/format.md."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.bitstream.fixed_point import code_lengths
+from smvq_torch.learned.layers import Layer
+from smvq_torch.learned.scales import CHROMA_STEP_BITS, COEFFICIENT_BITS, HALF_STEP, LOG_BITS, STEP
+
+MIN_STEP, MAX_STEP = 32, 16383
+COLOUR = np.array([[37837, 37837, 37837], [46341, 0, -46341], [26755, -53510, 26755]])  # orthonormal
+
+GAINS = 16  # gain 0 sends nothing
+MISSING = GAINS  # the gain of a neighbour outside the picture
+GAIN_ENERGY = 1280 << np.arange(1, GAINS - 1)  # each threshold passed raises the first guess at the gain by one
+BASIS_NORM_LIMIT = 8300  # keeps coefficients within 32 bits
+MAGNITUDE_LIMIT = 2040 * STEP
+BUCKETS = 48  # code tables, chosen by variance; each has one for either quantiser
+MAX_RATE_WEIGHT = 4096
+
+# Trellis-coded quantisation: NEXT_STATE[state, level & 1]. Even states reconstruct at whole steps, odd ones at zero
+# and at odd half steps. Each state is entered from two others: ENTERED_FROM[state] holds (state, parity), lower first.
+NEXT_STATE = np.array([[0, 2], [7, 5], [1, 3], [6, 4], [2, 0], [5, 7], [3, 1], [4, 6]])
+ENTERED_FROM = np.array([np.argwhere(state == NEXT_STATE).tolist() for state in range(8)])
+
+# A level under 16 is its own token. A larger one sends its exponent and two bits as a token, and the rest raw.
+LEVELS, TOKENS = 2048, 44
+TOKEN_BASE = np.array([t if t < 16 else (4 + t % 4) << (t // 4 - 2) for t in range(TOKENS)])
+TOKEN_RAW_BITS = np.array([0 if t < 16 else t // 4 - 2 for t in range(TOKENS)])
+TOKEN_OF = np.searchsorted(TOKEN_BASE, np.arange(LEVELS), side="right") - 1
+
+# The encoder's estimates are tabulated by a coefficient's magnitude: in fine bins at first, and then in coarse ones.
+FINE_BIN_SHIFT, COARSE_BIN_SHIFT = 2, 5
+FINE_BINS, COST_BINS = 128, 512
+COARSE_BIN_OFFSET = FINE_BINS - (FINE_BINS << FINE_BIN_SHIFT >> COARSE_BIN_SHIFT)
+SHARE_BITS = 8
+PLACE_BITS = 7  # a key is a cost with a candidate's place below it, so that ties go to the lower place
+UNREACHED = 1 << 28  # the cost of a trellis state that no path has entered
+LEAST_CODED_BITS = 3  # what a coded block spends beyond its gain
+
+# The rows of the embedding for one source: its gain or MISSING, then NO_BASIS_TAG or FIRST_BASIS_TAG + its basis.
+NO_BASIS_TAG = MISSING + 1
+FIRST_BASIS_TAG = NO_BASIS_TAG + 1
+
+
+class Effort(NamedTuple):
+    tried: int  # bases
+    kept: int  # bases, for three gains each
+    finalists: int  # entries that go through the trellis
+
+
+EFFORTS = {
+    1: Effort(16, 1, 1),
+    2: Effort(48, 3, 2),
+    3: Effort(128, 6, 4),
+    4: Effort(128, 12, 10),
+    5: Effort(128, 32, 32),
+}
+
+
+def tag_count(luma_bases: int) -> int:
+    return FIRST_BASIS_TAG + luma_bases
+
+
+class Network(NamedTuple):
+    layers: tuple[Layer, ...]  # the last reads the inputs beside the last hidden layer
+    embedding: np.ndarray  # int16 (4 neighbours + guides, tags, width), added to the first hidden layer
+
+
+class Lattices(NamedTuple):
+    """What a model stores about its entries, and the encoder's tables that follow from it."""
+
+    bases: np.ndarray  # int16 (B, 64 coefficients, 64 samples)
+    buckets: np.ndarray  # uint8 (B, GAINS, 64)
+    basis_bias: np.ndarray  # int16 (GAINS, B), added to the bases' logits
+    starts: np.ndarray  # int32 (2 BUCKETS, TOKENS + 1): cumulative frequencies
+    points: np.ndarray  # int32 (2 BUCKETS, LEVELS): where each level reconstructs
+    rates: np.ndarray  # int32 (2 BUCKETS, LEVELS): λR of each level
+    estimates: np.ndarray  # int16 (BUCKETS, COST_BINS): about D + λR, for the shortlist
+    rate_weight: int  # λ, in cost units for a bit
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneModel:
+    network: Network
+    lattices: Lattices
+    odd_share: np.ndarray  # (BUCKETS,), as `build_lattices` took it
+    guides: int  # 0 for luma. Chroma is guided by up to two planes that were coded before it.
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedModel:
+    luma: PlaneModel
+    chroma: PlaneModel
+    filter: tuple[Layer, ...]  # 3×3 convolutions; inputs are ordered (row, column, channel)
+    chroma_step: int  # in 1/256 of luma's
+
+    def plane(self, number: int) -> PlaneModel:
+        return self.chroma if number else self.luma
+
+    def plane_steps(self, steps: np.ndarray, number: int) -> np.ndarray:
+        return np.clip(steps * self.chroma_step >> CHROMA_STEP_BITS, MIN_STEP, MAX_STEP) if number else steps
+
+
+def _bin_centres() -> np.ndarray:
+    doubled = 2 * np.arange(COST_BINS) + 1
+    fine, coarse = doubled << FINE_BIN_SHIFT - 1, doubled - 2 * COARSE_BIN_OFFSET << COARSE_BIN_SHIFT - 1
+    return np.concatenate([fine[:FINE_BINS], coarse[FINE_BINS:]])
+
+
+def build_lattices(
+    bases: np.ndarray,
+    buckets: np.ndarray,
+    basis_bias: np.ndarray,
+    frequencies: np.ndarray,
+    centroids: np.ndarray,
+    odd_share: np.ndarray,
+    rate_weight: int,
+) -> Lattices:
+    """centroids: (2 BUCKETS, 3) offsets of levels 1, 2 and over. odd_share: (BUCKETS,) use of odd states, in 1/256."""
+    level, table = np.arange(LEVELS), np.arange(2 * BUCKETS)[:, None]
+    offset = HALF_STEP * (table & 1)
+    points = (STEP * level - offset + centroids[:, np.clip(level - 1, 0, 2)]) * (level > 0)
+    raw_bits = TOKEN_RAW_BITS[TOKEN_OF] + (level > 0)
+    lengths = code_lengths(frequencies)[:, TOKEN_OF] + (raw_bits << LOG_BITS)
+    rates = lengths * rate_weight >> LOG_BITS
+    magnitude = _bin_centres()
+    lower = (magnitude + offset) >> COEFFICIENT_BITS
+    cost = np.minimum(*((magnitude - points[table, k]) ** 2 + rates[table, k] for k in (lower, lower + 1)))
+    share = odd_share.astype(np.int64)[:, None]
+    mixed = (cost[::2] * ((1 << SHARE_BITS) - share) + cost[1::2] * share) >> SHARE_BITS
+    estimates = np.minimum(mixed, np.iinfo(np.int16).max).astype(np.int16)
+    starts = np.pad(frequencies.cumsum(1), ((0, 0), (1, 0))).astype(np.int32)
+    points, rates = (np.ascontiguousarray(array, np.int32) for array in (points, rates))
+    return Lattices(bases, buckets, basis_bias, starts, points, rates, estimates, rate_weight)

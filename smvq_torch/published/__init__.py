@@ -1,0 +1,1 @@
+"""The papers' systems: their distortions, state rules, passes and model."""

@@ -1,0 +1,71 @@
+"""What a published method needs for one kind of plane: its super codebook, state rules and code tables."""
+
+import numpy as np
+
+from smvq_torch.bitstream.tables import Bank, make_bank
+from smvq_torch.models.store import Model
+from smvq_torch.published.distortions import Distortion, cost_tables
+from smvq_torch.published.model import rank_name, read_codebook, read_counts
+from smvq_torch.published.states import Search, StateRule
+from smvq_torch.runtime.cache import kept
+from smvq_torch.waves.schedule import DOWN, LEFT, RIGHT, SIDES, UP
+
+ALL_SIDES = (UP, LEFT, DOWN, RIGHT)
+PLAIN = Search()
+
+
+def spread(blocks: np.ndarray) -> np.ndarray:
+    """(n, 4, 4) -> 256 times each block's variance."""
+    wide = blocks.reshape(len(blocks), -1).astype(np.int64)
+    return 16 * np.square(wide).sum(1) - wide.sum(1) ** 2
+
+
+class Book:
+    """A super codebook, sorted by "mean" or "variance" if the method says so. Made once, by `book_of`."""
+
+    def __init__(self, model: Model, kind: str, sorted_by: str | None) -> None:
+        self.model, self.kind = model, kind
+        stored = read_codebook(model, kind)
+        keys = {None: np.arange(len(stored)), "mean": stored.sum((1, 2)), "variance": spread(stored)}[sorted_by]
+        self.order = np.argsort(keys, kind="stable")
+        self.pixels = stored[self.order]
+        self.words = self.pixels.reshape(-1, 16).astype(np.int16)
+
+    @kept
+    def rule(self, distortion: Distortion, layout: str, size: int) -> StateRule:
+        """`layout` is that of a wavefront, or "surrounded" for all four sides."""
+        return StateRule(self.words, self.costs(distortion, layout), size)
+
+    @kept
+    def costs(self, distortion: Distortion, layout: str) -> np.ndarray:
+        sides = ALL_SIDES if layout == "surrounded" else [side for pair in SIDES[layout] for side in pair]
+        return cost_tables(distortion, self.pixels, self.pixels, sides)
+
+    @kept
+    def exhaustive(self) -> StateRule:
+        return StateRule(self.words, np.zeros((0, 0, 0), np.int32), 0)
+
+    def counts(self, name: str, size: int) -> np.ndarray:
+        return read_counts(self.model, f"{self.kind}.{name}", size)
+
+    @kept
+    def bank(self, entropy: str, size: int, *names: str) -> Bank:
+        """The tables that were trained under these names."""
+        return make_bank(entropy, np.concatenate([self.counts(name, size) for name in names]))
+
+    def rank_bank(self, entropy: str, size: int) -> Bank:
+        return self.bank(entropy, size, rank_name(size))
+
+    @kept
+    def index_bank(self, entropy: str) -> Bank:
+        return make_bank(entropy, self.counts("indices", len(self.order))[:, self.order])
+
+
+book_of = kept(Book)
+
+
+@kept
+def flag_bank(entropy: str) -> Bank:
+    """Shares of escapes from 1/2048 to 2047/2048. A prefix code has nothing to choose."""
+    shares = np.array([1, 4, 12, *range(32, 2048, 64), 2036, 2044, 2047] if entropy == "rans" else [], np.int64)
+    return make_bank(entropy, np.stack([2048 - shares, shares], 1))

@@ -1,0 +1,89 @@
+"""The numba backend. See `kernels.protocol.Backend`."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.published.colour import chroma_size
+from smvq_torch.published.kernels.numba import planes as kernels
+from smvq_torch.published.kernels.numba.single_wave import code_surrounded, search_all
+from smvq_torch.published.kernels.numba.state_coder import StateCoder
+from smvq_torch.published.states import StateRule
+from smvq_torch.runtime.backends import CPU_BATCH_PIXELS
+from smvq_torch.runtime.devices import CPU
+from smvq_torch.runtime.threads import parallel_map, thread_count
+from smvq_torch.runtime.transfer import Array, as_array
+from smvq_torch.waves.schedule import Schedule, Size
+
+T = TypeVar("T")
+R = TypeVar("R")
+_NO_OFFSETS = np.zeros(0, np.int16)
+
+
+def _array(array: Array) -> np.ndarray:
+    return np.ascontiguousarray(as_array(array))
+
+
+class NumbaBackend:
+    name = "numba"
+    device = CPU
+    batch_pixels = CPU_BATCH_PIXELS
+
+    state_coder = staticmethod(StateCoder)
+    code_surrounded = staticmethod(code_surrounded)
+    adopt = staticmethod(as_array)
+
+    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
+        """One picture at a time keeps its blocks in the cache."""
+        size = -(-len(items) // thread_count()) if few else 1
+        parts = [items[start : start + size] for start in range(0, len(items), size)]
+        return [result for results in parallel_map(function, parts, spread=True) for result in results]
+
+    def to_ycbcr(self, rgb: Array) -> list[Array]:
+        size = rgb.shape[1], rgb.shape[2]
+        luma, chroma = np.empty(size, np.uint8), np.empty((2, *chroma_size(size)), np.uint8)
+        kernels.to_ycbcr(_array(rgb), luma, chroma)
+        return [luma, *chroma]
+
+    def to_rgb(self, luma: Tensor, blue: Tensor, red: Tensor) -> Tensor:
+        rgb = np.empty((3, *luma.shape), np.uint8)
+        kernels.to_rgb(_array(luma), _array(blue), _array(red), rgb)
+        return torch.from_numpy(rgb)
+
+    def split(self, planes: Sequence[Array], schedule: Schedule) -> Array:
+        blocks = np.empty((schedule.size, 16), np.uint8)
+        for plane, slot_at in zip(map(_array, planes), schedule.slot_at, strict=True):
+            plane = plane.reshape(-1, plane.shape[-1])
+            if plane.shape[0] % 4 or plane.shape[1] % 4:
+                plane = np.pad(plane, [(0, -side % 4) for side in plane.shape], "edge")
+            kernels.split(plane, slot_at, blocks)
+        return blocks
+
+    def gather(self, blocks: Array, slots: np.ndarray) -> Array:
+        return as_array(blocks).take(slots.ravel(), axis=0).reshape(len(slots), 16 * slots.shape[1])
+
+    def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
+        coefficients, sums = np.empty(blocks.shape, np.int16), np.empty(len(blocks), np.int16)
+        kernels.transform(_array(blocks), coefficients, sums)
+        return coefficients, sums
+
+    def paint(
+        self,
+        words: np.ndarray,
+        index: np.ndarray,
+        schedule: Schedule,
+        sizes: Sequence[Size],
+        offsets: np.ndarray | None = None,
+    ) -> list[Tensor]:
+        results = []
+        for (height, width), slot_at in zip(sizes, schedule.slot_at, strict=True):
+            plane = np.empty((4 * slot_at.shape[0], 4 * slot_at.shape[1]), np.uint8)
+            kernels.paint(words, index, _NO_OFFSETS if offsets is None else offsets, slot_at, plane)
+            results.append(torch.from_numpy(np.ascontiguousarray(plane[:height, :width])))
+        return results
+
+    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
+        return search_all(rule, np.ascontiguousarray(as_array(blocks), np.int16))

@@ -1,0 +1,146 @@
+"""Rules, searches and schedules as kernels take them, and the table of state codebooks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.published.edge_states import state_blocks
+from smvq_torch.published.kernels.numba.byte_search import FAR, signed_bytes
+from smvq_torch.published.kernels.numba.ranking import (
+    HUGE,
+    across,
+    rank,
+)
+from smvq_torch.published.states import RANK_BITS, TABLE_BYTES, Search, StateRule
+from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.jit import helper, i64, inline, u32, u64
+from smvq_torch.runtime.simd import (
+    aligned,
+    fence,
+    never_inline,
+    prefetch,
+)
+from smvq_torch.waves.schedule import Schedule
+
+
+class States(NamedTuple):
+    """A `StateRule`, for kernels."""
+
+    costs: np.ndarray
+    size: int
+    window: int
+    window_start: np.ndarray
+    classes: np.ndarray
+    unlikeness: np.ndarray
+
+
+class Finder(NamedTuple):
+    """A `Search`, for kernels."""
+
+    words: np.ndarray  # int16 (N + 1, d): the codebook after an unused row, for a table's entries
+    bytes: np.ndarray  # the same, for `byte_search`
+    keys: np.ndarray  # int32: penalty << RANK_BITS | rank. A row's padding repeats rank 0's codeword, and loses to it.
+    limit: int
+    doubt: int  # a key below this is exact, and within the limit
+    reserved: int
+    escape_words: np.ndarray
+    escape_keys: np.ndarray
+    all_words: np.ndarray
+    all_keys: np.ndarray
+
+
+class Order(NamedTuple):
+    """A `Schedule`, for kernels."""
+
+    edges: np.ndarray  # of the waves after the basic blocks
+    widest: int
+    neighbours: np.ndarray
+    kinds: np.ndarray
+
+
+@kept
+def states_of(rule: StateRule) -> States:
+    return States(rule.costs, rule.size, rule.window, rule.window_start, rule.classes, rule.unlikeness)
+
+
+@kept
+def table_of(rule: StateRule) -> np.ndarray:
+    """Every state's state codebook, filled on demand. The system supplies its zeroed pages as they are touched."""
+    entries = rule.states * (rule.size + 7 & ~7)
+    space = np.zeros(entries + 32 if 2 * entries <= TABLE_BYTES else 0, np.uint16)
+    return space[-space.ctypes.data % 64 // 2 :][:entries]
+
+
+@kept
+def finder_of(rule: StateRule, search: Search) -> Finder:
+    penalties = np.zeros(rule.size, np.int32) if search.penalties is None else search.penalties
+    penalties = np.append(penalties, penalties[:1].repeat(-rule.size % 8))
+    keys = (penalties << RANK_BITS | np.arange(len(penalties))).astype(np.int32)
+    allowed = rule.codebook[search.reserved : len(rule.codebook) - search.reserved, :16]
+    words = aligned(np.pad(rule.codebook, ((1, 0), (0, 0))))
+    limits = search.limit, min(search.limit + 1, FAR) << RANK_BITS, search.reserved
+    return Finder(words, signed_bytes(rule.codebook), keys, *limits, *across(allowed), *across(rule.codebook[:, :16]))
+
+
+@kept
+def order_of(schedule: Schedule) -> Order:
+    edges = np.array([schedule.basic, *(wave.stop for wave in schedule.waves())], np.int64)
+    return Order(edges, schedule.widest, schedule.neighbours, schedule.kind)
+
+
+@inline
+def row_stride(states: States, table: np.ndarray) -> int:
+    """Between the rows of a table. One that has a single row serves every state in turn."""
+    width = states.size + 7 & ~7
+    return width if len(table) > width else 0
+
+
+@helper
+def _fill(states: States, number: int, scratch: np.ndarray, table: np.ndarray, at: int) -> None:
+    span = states.costs.shape[1]
+    kind, a, b = number // (span * span), number // span % span, number % span
+    first, second, costs = states.costs[2 * kind, a], states.costs[2 * kind + 1, b], scratch[0]
+    if len(states.classes):
+        for k in range(len(first)):
+            costs[k] = min(first[k], second[k])
+    else:
+        for k in range(len(first)):
+            costs[k] = first[k] + second[k]
+    if states.window:
+        for k in range(len(first)):
+            if not 0 <= k - states.window_start[a, b] < states.window:
+                costs[k] = HUGE
+    rank(scratch, states.size, table, at)
+
+
+@inline
+def state_at(states: States, neighbours: np.ndarray, index: np.ndarray, slot: int) -> tuple[int, int]:
+    a, b = index[u32(neighbours[slot, 0])], index[u32(neighbours[slot, 1])]
+    if len(states.classes):
+        words = a, b, index[u32(neighbours[slot, 2])], index[u32(neighbours[slot, 3])]
+        first, second = state_blocks(states.classes, states.unlikeness, words)
+        a, b = words[first], words[second]
+    return i64(a), i64(b)
+
+
+@helper
+def locate(
+    states: States, table: np.ndarray, order: Order, index: np.ndarray, start: int, stop: int, numbers: np.ndarray
+) -> None:
+    """Number the states of a wave, and start to fetch their rows, so that their cache misses overlap."""
+    never_inline()
+    span, stride = states.costs.shape[1], row_stride(states, table)
+    for slot in range(start, stop):
+        a, b = state_at(states, order.neighbours, index, u64(slot))
+        numbers[u64(slot - start)] = number = (order.kinds[u64(slot)] * span + a) * span + b
+        prefetch(table, number * stride)
+
+
+@inline
+def row_of(states: States, number: int, scratch: np.ndarray, table: np.ndarray) -> int:
+    """Where a state's state codebook starts."""
+    at = number * row_stride(states, table)
+    if not row_stride(states, table) or table[u64(at)] == 0:
+        _fill(states, number, scratch, table, at)
+    fence()
+    return at

@@ -1,0 +1,92 @@
+"""What a backend supplies to the published methods. Pixels stay on its device; symbols are arrays on the host."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.published.states import Search, StateRule
+from smvq_torch.runtime.transfer import Array
+from smvq_torch.waves.loop import State, Symbols, WaveCoder
+from smvq_torch.waves.schedule import Schedule, Size
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Coded(NamedTuple):
+    """uint16, for each block."""
+
+    symbols: np.ndarray
+    codewords: np.ndarray
+
+
+class StateCoder(WaveCoder[State, Symbols], Protocol[State, Symbols]):
+    """One wavefront over a batch of planes. It codes the basic blocks before its first wave."""
+
+    def waves(self) -> list[slice]:
+        """The steps in which it runs when the host has no part in them."""
+
+    def expose(self, wave: slice, state: State) -> np.ndarray:
+        """On the host, int16 (k, 2 + M): each block's two state codewords, then its state codebook."""
+
+    def accept(self, wave: slice, symbols: np.ndarray) -> Symbols:
+        """Symbols from the host, in the form that `reconstruct` takes."""
+
+    def results(self) -> Coded:
+        """By slot."""
+
+
+class Backend(Protocol):
+    name: str
+    device: torch.device
+    batch_pixels: int  # how many pixels it takes on at once
+
+    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
+        """Apply a function of a batch, in the parts that suit the backend; in as few as keep it busy if `few`."""
+
+    def adopt(self, pixels: Tensor) -> Array: ...
+
+    def to_ycbcr(self, rgb: Array) -> list[Array]: ...
+
+    def to_rgb(self, luma: Tensor, blue: Tensor, red: Tensor) -> Tensor: ...
+
+    def split(self, planes: Sequence[Array], schedule: Schedule) -> Array:
+        """uint8 planes, (H, W) or (1, H, W) -> their 4×4 blocks by slot, uint8 (n, 16). The edges repeat."""
+
+    def gather(self, blocks: Array, slots: np.ndarray) -> Array:
+        """For slots (k, g), (k, 16 g): each group's blocks, one after another."""
+
+    def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
+        """Each block's AC coefficients, as `dct.ac_coefficients` gives them; and on the host its sum of pixels."""
+
+    def paint(
+        self,
+        words: np.ndarray,
+        index: np.ndarray,
+        schedule: Schedule,
+        sizes: Sequence[Size],
+        offsets: np.ndarray | None = None,
+    ) -> list[Tensor]:
+        """The planes whose blocks are words[index], or (words[index] + offsets) >> FRACTION_BITS, clipped."""
+
+    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
+        """Each block's nearest codeword."""
+
+    def state_coder(
+        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
+    ) -> StateCoder[Any, Any]:
+        """An encoder of `blocks`, or a decoder of `symbols`."""
+
+    def code_surrounded(
+        self,
+        rule: StateRule,
+        search: Search,
+        around: np.ndarray,
+        own: np.ndarray | None,
+        blocks: Array | None,
+        symbols: np.ndarray | None,
+    ) -> Coded:
+        """One wave of blocks whose neighbours' codewords, `around`, are all known. `own` codewords take rank 0."""

@@ -1,0 +1,102 @@
+"""Indicator elimination (Chang, Chou and Lin 2013).
+
+  U
+L X → R        X's index also tells whether R escapes: X sends its codeword, or that codeword's unlike partner.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from smvq_torch.bitstream.symbols import Reader, ReaderGroup, Writer
+from smvq_torch.bitstream.tables import Bank
+from smvq_torch.errors import OptionError
+from smvq_torch.models.store import Model
+from smvq_torch.options import Options
+from smvq_torch.published import indicators
+from smvq_torch.published.book import PLAIN, Book, flag_bank
+from smvq_torch.published.distortions import corner_side_match
+from smvq_torch.published.kernels import Backend
+from smvq_torch.published.model import rank_name
+from smvq_torch.published.passes import escape_search
+from smvq_torch.published.side_match import SideMatch
+from smvq_torch.published.states import FORBIDDEN, Search
+from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.transfer import Array
+from smvq_torch.waves.loop import run_waves
+from smvq_torch.waves.schedule import Schedule, Size
+
+
+@kept
+def _search(size: int, escape: float) -> Search:
+    penalties = np.zeros(size, np.int32)
+    penalties[[0, -1]] = FORBIDDEN
+    return Search(penalties, escape_search(escape).limit, reserved=1)
+
+
+@kept
+def _following(schedule: Schedule) -> np.ndarray:
+    following = np.full(schedule.size, -1, np.int32)
+    for slot_at in schedule.slot_at:
+        following[slot_at[:, :-1]] = slot_at[:, 1:]
+    return following
+
+
+class IESMVQ(SideMatch):
+    distortion = corner_side_match
+    sorted_by = "mean"
+    exchanges = True
+
+    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+        model, options = super().settle(options, given, model)
+        for name in ("codebook_size", "state_size"):
+            if options[name] < 4 or options[name] % 2:
+                raise OptionError(f"ie-smvq pairs codewords and reserves two, so {name} must be even and at least 4")
+        return model, options
+
+    def _banks(self, book: Book) -> tuple[Bank, Bank, Bank]:
+        entropy, size = self.options["entropy"], self.options["state_size"]
+        return book.bank(entropy, size, f"hidden.{rank_name(size)}"), book.index_bank(entropy), flag_bank(entropy)
+
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
+    ) -> None:
+        rule, (ranks, indices, flags) = self.rule(book), self._banks(book)
+        coder = backend.state_coder(rule, _search(rule.size, self.options["escape"]), schedule, blocks, None)
+        run_waves(coder, coder.waves())
+        symbols, sent = coder.results().symbols, np.empty((schedule.size, 2), np.int16)
+        chunk = (1 << 23) // len(book.words)
+        for start in range(schedule.basic, schedule.size, chunk):
+            part = slice(start, min(start + chunk, schedule.size))
+            indicators.hide(
+                rule.costs, coder.expose(part, coder.state(part)), symbols, _following(schedule), start, sent
+            )
+        for writer, slots, slot_at, basic in zip(
+            writers, schedule.slots, schedule.slot_at, schedule.plane_basic, strict=True
+        ):
+            writer.write(indices, symbols[slots][:basic] - rule.size)
+            writer.write(flags, (symbols[slot_at[1:, 1:2].ravel()] < rule.size).astype(np.uint16))  # type I blocks
+            places = sent[slots][basic:].ravel()
+            writer.write_mixed(ranks, indices, places.compress(places >= 0).view(np.uint16))
+
+    def decode_planes(
+        self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
+    ) -> list[Tensor]:
+        rule, (ranks, indices, flags) = self.rule(book), self._banks(book)
+        symbols, known, basics = np.zeros(schedule.size, np.uint16), np.zeros(schedule.size, np.uint8), []
+        for reader, slot_at, basic in zip(readers, schedule.slot_at, schedule.plane_basic, strict=True):
+            basics.append(reader.read(indices, basic) + rule.size)
+            second_column = slot_at[1:, 1:2].ravel()
+            known[second_column] = reader.read(flags, len(second_column))
+        symbols[: schedule.basic] = np.concatenate(basics)
+        group = ReaderGroup(readers, (ranks, indices))
+        coder = backend.state_coder(rule, PLAIN, schedule, None, symbols)
+        fixed = rule.costs, ranks, indices, group.data, group.cursors, schedule.plane, _following(schedule), known
+
+        def exchange(wave: slice, state: object) -> object:
+            return coder.accept(wave, indicators.extract(*fixed, coder.expose(wave, state), wave.start))
+
+        run_waves(coder, schedule.waves(), exchange)
+        group.release()
+        return backend.paint(book.words, coder.results().codewords, schedule, sizes)

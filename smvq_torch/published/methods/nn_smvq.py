@@ -1,0 +1,70 @@
+"""Side match within a window of the codebook, placed by a neural variance predictor (Zhang §3).
+
+    u u u u
+    u u u u      The network reads these 16 pixels, so its answer depends on the two neighbours' codewords alone,
+l l X X X X      and each state's window is found once.
+l l X X X X
+"""
+
+import dataclasses
+
+import numpy as np
+import torch
+
+from smvq_torch.errors import ModelError, OptionError
+from smvq_torch.models.store import Model
+from smvq_torch.options import Options
+from smvq_torch.published.book import Book, spread
+from smvq_torch.published.distortions import side_match
+from smvq_torch.published.side_match import SideMatch
+from smvq_torch.published.states import StateRule
+from smvq_torch.published.variance import INPUTS, Predictor, nearest_place, predict_spread, predictor_inputs
+from smvq_torch.runtime.cache import kept
+
+_WEIGHTS = (-(1 << 28), 1 << 28)
+FITTED_WINDOW = 60  # the window for which a model's window_before was fitted
+
+
+def read_predictor(model: Model, kind: str) -> Predictor:
+    hidden = model.get(f"{kind}.predictor.hidden", np.int32, (None, INPUTS + 1), _WEIGHTS)
+    if len(hidden) > 256:
+        raise ModelError(f"{model.name}: its predictor has more than 256 hidden units")
+    return Predictor(hidden, model.get(f"{kind}.predictor.output", np.int32, (len(hidden) + 1,), _WEIGHTS))
+
+
+@kept
+def _predicted_places(book: Book) -> np.ndarray:
+    """(N, N), by upper and left codeword."""
+    predictor, words = read_predictor(book.model, book.kind), torch.from_numpy(book.pixels)
+    rows = []
+    for upper in words.split(max(1, 8192 // len(words))):
+        inputs = predictor_inputs(upper.repeat_interleave(len(words), 0), words.repeat(len(upper), 1, 1))
+        rows.append(nearest_place(torch.from_numpy(spread(book.pixels)), predict_spread(predictor, inputs)))
+    return torch.cat(rows).view(len(words), -1).short().numpy()
+
+
+@kept
+def _rule(book: Book, size: int, window: int, before: int) -> StateRule:
+    start = np.pad(np.clip(_predicted_places(book) - before, 0, len(book.words) - window), (0, 1))
+    return dataclasses.replace(book.rule(side_match, "raster", size), window=window, window_start=start)
+
+
+class NNSMVQ(SideMatch):
+    part = "predictor"
+    sorted_by = "variance"
+
+    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+        model, options = super().settle(options, given, model)
+        window = options["window"]
+        if options["window_before"] is None:
+            options["window_before"] = model.number("window_before", 0, FITTED_WINDOW - 1) * window // FITTED_WINDOW
+        if options["state_size"] > window:
+            raise OptionError(
+                f"state_size={options['state_size']} is larger than the window of {window} that it is chosen from"
+            )
+        if options["window_before"] >= window:
+            raise OptionError(f"window_before={options['window_before']} must be less than window={window}")
+        return model, options
+
+    def rule(self, book: Book) -> StateRule:
+        return _rule(book, self.options["state_size"], self.options["window"], self.options["window_before"])

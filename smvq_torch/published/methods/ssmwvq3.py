@@ -1,0 +1,152 @@
+"""SSMWVQ(2) with high-detail basic blocks, and flat blocks merged to 16×16 and 8×8 (Yang 2005 §3.3).
+
+  u u
+l X X r        Both choices follow from the first stage, so they cost no bits. A merged block has a codebook of its
+l X X r        own, and each 4×4 neighbour along its sides has its own weight.
+  d d
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.errors import ModelError, OptionError
+from smvq_torch.models.store import Model
+from smvq_torch.options import Options, thousandths
+from smvq_torch.published.book import ALL_SIDES, PLAIN, Book, spread
+from smvq_torch.published.distortions import cost_tables, weighted_side_match
+from smvq_torch.published.kernels import Backend
+from smvq_torch.published.methods.ssmwvq2 import SSMWVQ2
+from smvq_torch.published.passes import RankCode
+from smvq_torch.published.second_stage import Surrounded, decode_surrounded, encode_surrounded, surrounded
+from smvq_torch.published.side_match import not_basic
+from smvq_torch.published.states import StateRule
+from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.jit import kernel
+from smvq_torch.runtime.transfer import Array
+from smvq_torch.waves.schedule import Schedule
+
+LARGE = (16, 8)
+
+
+def _large_codebook(model: Model, kind: str, side: int) -> np.ndarray:
+    codebook = model.get(f"{kind}.codebook_{side}", np.uint8, (None, side, side))
+    if len(codebook) > 1024:
+        raise ModelError(f"{model.name}: has more than 1024 codewords of {side}×{side}")
+    return codebook
+
+
+@kept
+def _large_rule(book: Book, side: int, size: int) -> StateRule:
+    """A large codeword is held as its 4×4 blocks, one after another."""
+    codebook = _large_codebook(book.model, book.kind, side)
+    pieces = codebook.reshape(-1, side // 4, 4, side // 4, 4).swapaxes(2, 3).reshape(len(codebook), -1)
+    return StateRule(pieces.astype(np.int16), cost_tables(weighted_side_match, book.pixels, codebook, ALL_SIDES), size)
+
+
+@kernel
+def _merge(low: np.ndarray, free: np.ndarray, side: int) -> np.ndarray:
+    """Take squares of free, low-detail blocks at any position, greedily in raster order. Returns their corners."""
+    corners = np.zeros(low.shape, np.bool_)
+    for i in range(low.shape[0] - side + 1):
+        for j in range(low.shape[1] - side + 1):
+            k = 0
+            while k < side * side and low[i + k // side, j + k % side] and free[i + k // side, j + k % side]:
+                k += 1
+            if k == side * side:
+                corners[i, j] = True
+                for k in range(side * side):
+                    free[i + k // side, j + k % side] = False
+    return corners
+
+
+class Segments(NamedTuple):
+    detailed: list[np.ndarray]  # for each plane, the slots of its high-detail blocks
+    merged: list[Surrounded]  # for each size in LARGE
+    rest: list[np.ndarray]  # for each plane, a mask
+
+
+def low_detail_words(codebook: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each codeword's place in order of falling variance (equation 17), and whether it counts as low-detail."""
+    place = np.argsort(np.argsort(-spread(codebook), kind="stable")).astype(np.uint16)
+    return place, place >= len(place) - len(place) * thousandths(share) // 1000
+
+
+class SSMWVQ3(SSMWVQ2):
+    part = "large"
+
+    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+        model, options = super().settle(options, given, model)
+        for side in LARGE:
+            size = min(len(_large_codebook(model, kind, side)) for kind in ("luma", "chroma"))
+            if given.get(f"state_size_{side}", 0) > size:
+                raise OptionError(f"state_size_{side} is larger than its super codebook of {size} words")
+            options[f"state_size_{side}"] = min(options[f"state_size_{side}"], size)
+        return model, options
+
+    def _segments(self, book: Book, schedule: Schedule, first: np.ndarray) -> Segments:
+        place, is_low = low_detail_words(book.pixels, self.options["low_detail"])
+        detailed, rest, corners = [], not_basic(schedule), []
+        for slot_at, free in zip(schedule.slot_at, rest, strict=True):
+            words, candidates = first.take(slot_at), np.flatnonzero(free)
+            ranked = np.argsort(place.take(words.take(candidates)), kind="stable")
+            chosen = np.sort(candidates[ranked[: self.options["high_detail_blocks"]]])
+            free.ravel()[chosen] = False
+            detailed.append(slot_at.take(chosen))
+            corners.append([_merge(is_low.take(words), free, side // 4) for side in LARGE])
+        by_size = zip(LARGE, zip(*corners, strict=True), strict=True)
+        return Segments(
+            detailed, [surrounded(schedule, first, len(place), masks, side // 4) for side, masks in by_size], rest
+        )
+
+    def _large(self, book: Book, side: int) -> tuple[StateRule, RankCode]:
+        size = self.options[f"state_size_{side}"]
+        return _large_rule(book, side, size), RankCode.of(book, self.options["entropy"], size)
+
+    def encode_again(
+        self,
+        backend: Backend,
+        book: Book,
+        schedule: Schedule,
+        first: np.ndarray,
+        blocks: Array,
+        writers: list[Writer],
+        which: Sequence[np.ndarray] | None = None,
+    ) -> None:
+        segments = self._segments(book, schedule, first)
+        found = backend.search_all(
+            book.exhaustive(), backend.gather(blocks, np.concatenate(segments.detailed)[:, None])
+        )
+        for writer, slots in zip(writers, segments.detailed, strict=True):
+            writer.write(book.index_bank(self.options["entropy"]), found[: len(slots)])
+            found = found[len(slots) :]
+        for side, groups in zip(LARGE, segments.merged, strict=True):
+            rule, code = self._large(book, side)
+            encode_surrounded(backend, rule, PLAIN, code, groups, None, blocks, writers)
+        super().encode_again(backend, book, schedule, first, blocks, writers, segments.rest)
+
+    def decode_again(
+        self,
+        backend: Backend,
+        book: Book,
+        schedule: Schedule,
+        first: np.ndarray,
+        readers: list[Reader],
+        which: Sequence[np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        segments, bank = self._segments(book, schedule, first), book.index_bank(self.options["entropy"])
+        found = [
+            (slots, reader.read(bank, len(slots))) for reader, slots in zip(readers, segments.detailed, strict=True)
+        ]
+        words = [book.words]
+        for side, groups in zip(LARGE, segments.merged, strict=True):
+            rule, code = self._large(book, side)
+            chosen, pieces = decode_surrounded(backend, rule, code, groups, None, readers), groups.slots.shape[1]
+            found.append((groups.slots, sum(map(len, words)) + pieces * chosen[:, None] + np.arange(pieces)))
+            words.append(rule.codebook.reshape(-1, 16))
+        _, index = super().decode_again(backend, book, schedule, first, readers, segments.rest)
+        for slots, chosen in found:
+            index[slots] = chosen
+        return np.concatenate(words), index

@@ -1,0 +1,62 @@
+"""Reading the parts of a model for the published methods. `kind` is "luma" (and grey) or "chroma"."""
+
+import numpy as np
+
+from smvq_torch.bitstream.fixed_point import TOTAL
+from smvq_torch.errors import ModelError, OptionError
+from smvq_torch.models.store import Model, bundled_model
+from smvq_torch.published.states import MAX_CODEBOOK_SIZE
+
+KINDS = ("luma", "chroma")
+BUNDLED_SIZES = (256, 512, 1024)
+RATE_WEIGHTS = (0, 25, 50, 100, 200, 300, 600, 1500)  # the λ for which rank probabilities are trained
+MOST_TRAINED_RANKS = 256
+_MOST_TABLES = 200
+
+# The tensor that marks each optional part, and the command that trains it.
+PARTS = {
+    "predictor": ("predictor.hidden", "smvq train predictor"),
+    "dct": ("dct.codebook", "smvq train codebook --method dct-fsvq"),
+    "large": ("codebook_8", "smvq train codebook --method ssmwvq3"),
+}
+
+
+def model_for(method: str, size: int, part: str | None, model: Model | None, size_given: bool) -> Model:
+    """The user's model, checked against the method and the size asked for; or the bundled one of that size."""
+    if model is None:
+        if size not in BUNDLED_SIZES:
+            raise OptionError(
+                f"no codebook of {size} words is bundled: codebook_size must be 256, 512 or 1024, "
+                "unless you pass a model from `smvq train codebook`"
+            )
+        return bundled_model(f"codebook-{size}")
+    marker, command = PARTS[part] if part else ("codebook", "smvq train codebook")
+    if any(f"{kind}.{name}" not in model for kind in KINDS for name in (marker, "codebook")):
+        raise ModelError(f"{model.name}: made for another method, not for {method}; make one with `{command}`")
+    if size_given and size != codebook_size(model):
+        raise ModelError(f"{model.name}: has {codebook_size(model)} codewords, but codebook_size is {size}")
+    return model
+
+
+def codebook_size(model: Model) -> int:
+    size = len(model.get("luma.codebook", np.uint8, (None, 4, 4)))
+    if not 2 <= size <= MAX_CODEBOOK_SIZE:
+        raise ModelError(f"{model.name}: has {size} codewords, and must have from 2 to {MAX_CODEBOOK_SIZE}")
+    return size
+
+
+def read_codebook(model: Model, kind: str) -> np.ndarray:
+    return model.get(f"{kind}.codebook", np.uint8, (codebook_size(model), 4, 4))
+
+
+def read_counts(model: Model, key: str, size: int) -> np.ndarray:
+    """Trained frequencies (K, size), cut short or continued by their last. None at all if the model has none."""
+    if key not in model:
+        return np.zeros((0, size), np.int64)
+    counts = model.get(key, np.uint16, (None, None), (1, TOTAL))[:_MOST_TABLES, :size].astype(np.int64)
+    return np.pad(counts, ((0, 0), (0, size - counts.shape[1])), "edge")
+
+
+def rank_name(size: int) -> str:
+    """Ranks are trained for each power of two."""
+    return f"ranks.{min(1 << (size - 1).bit_length(), MOST_TRAINED_RANKS)}"

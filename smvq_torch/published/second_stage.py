@@ -1,0 +1,70 @@
+"""Yang's second stage: one wave, in which every block sees the first-stage codewords on all four sides."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.published.book import PLAIN
+from smvq_torch.published.kernels import Backend
+from smvq_torch.published.passes import RankCode
+from smvq_torch.published.states import Search, StateRule
+from smvq_torch.runtime.transfer import Array
+from smvq_torch.waves.schedule import Schedule
+
+
+class Surrounded(NamedTuple):
+    """Square groups of blocks, plane after plane."""
+
+    slots: np.ndarray  # (k, side²): each group's blocks, in raster order
+    around: np.ndarray  # (k, 4 side): the codewords above, to the left, below and to the right
+    counts: list[int]  # for each plane
+
+
+def surrounded(
+    schedule: Schedule, index: np.ndarray, missing: int, corners: Sequence[np.ndarray], side: int = 1
+) -> Surrounded:
+    """corners: for each plane, a mask of the groups' upper left blocks."""
+    slots, around, step = [], [], np.arange(side)
+    for slot_at, mask in zip(schedule.slot_at, corners, strict=True):
+        columns, places = slot_at.shape[1], np.flatnonzero(mask)[:, None]
+        slots.append(slot_at.take(places + (step[:, None] * columns + step).ravel()))
+        words = np.full((len(slot_at) + 2, columns + 2), missing, np.uint16)
+        words[1:-1, 1:-1] = index.take(slot_at)
+        down = (step + 1) * (columns + 2)
+        ring = np.concatenate([step + 1, down, (side + 1) * (columns + 2) + step + 1, down + side + 1])
+        around.append(words.take(places + 2 * (places // columns) + ring))
+    return Surrounded(np.concatenate(slots), np.concatenate(around), [len(part) for part in slots])
+
+
+def encode_surrounded(
+    backend: Backend,
+    rule: StateRule,
+    search: Search,
+    code: RankCode,
+    groups: Surrounded,
+    own: np.ndarray | None,
+    blocks: Array,
+    writers: Sequence[Writer],
+) -> None:
+    if len(groups.slots):
+        symbols, _ = backend.code_surrounded(
+            rule, search, groups.around, own, backend.gather(blocks, groups.slots), None
+        )
+        for writer, part in zip(writers, np.split(symbols, np.cumsum(groups.counts[:-1], dtype=int)), strict=True):
+            code.write(writer, part)
+
+
+def decode_surrounded(
+    backend: Backend,
+    rule: StateRule,
+    code: RankCode,
+    groups: Surrounded,
+    own: np.ndarray | None,
+    readers: Sequence[Reader],
+) -> np.ndarray:
+    symbols = np.concatenate([code.read(reader, count) for reader, count in zip(readers, groups.counts, strict=True)])
+    return (
+        backend.code_surrounded(rule, PLAIN, groups.around, own, None, symbols).codewords if len(symbols) else symbols
+    )

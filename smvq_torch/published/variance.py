@@ -1,0 +1,58 @@
+"""Zhang's variance predictor in integers: 17 inputs, one hidden layer, bipolar sigmoids (equations 3 to 5)."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.bitstream.fixed_point import exp2_table
+
+INPUTS = 17
+HIDDEN_SHIFT, OUTPUT_SHIFT = 15, 16  # from each layer's sum to 1/32 of a doubling
+UNIT = 1024  # a sigmoid's largest value
+_REACH = 400  # past this the sigmoid is flat
+
+
+class Predictor(NamedTuple):
+    """The last column of each layer is its bias. Sums stay below 2**48, and ride in float64."""
+
+    hidden: np.ndarray  # int32 (H, 18)
+    output: np.ndarray  # int32 (H + 1,)
+
+
+@functools.cache
+def _sigmoid_table() -> np.ndarray:
+    """UNIT × (2 / (1 + 2**(-x / 32)) - 1), for x from -_REACH to _REACH."""
+    decay = exp2_table()[: _REACH + 1].astype(np.int64)
+    rising = (2 * UNIT * (32768 - decay) + 32768 + decay) // (2 * (32768 + decay))
+    return np.concatenate([-rising[:0:-1], rising])
+
+
+def predictor_inputs(upper: Tensor, left: Tensor) -> Tensor:
+    """(n, 4, 4) twice -> (n, 17) in 1/16 level: the nearest two rows' and columns' mean, and differences from it."""
+    pixels = torch.cat([upper[:, 2:].flatten(1), left[:, :, 2:].flatten(1)], 1).long()
+    total = pixels.sum(1, keepdim=True)
+    return torch.cat([total - 2048, 16 * pixels - total], 1)
+
+
+def _layer(x: Tensor, weight: np.ndarray, shift: int) -> Tensor:
+    matrix = torch.from_numpy(weight).to(x.device, torch.float64)
+    total = (x.double() @ matrix[:, :-1].T + matrix[:, -1]).long() >> shift
+    return torch.from_numpy(_sigmoid_table()).to(x.device).take(total.clamp(-_REACH, _REACH) + _REACH)
+
+
+def predict_spread(predictor: Predictor, inputs: Tensor) -> Tensor:
+    """256 times the predicted variance. The output's range of ±1 stands for deviations from -16 to 112."""
+    output = _layer(_layer(inputs, predictor.hidden, HIDDEN_SHIFT), predictor.output[None], OUTPUT_SHIFT)[:, 0]
+    return (output + 3 * UNIT // 4).clamp_min(0).square()
+
+
+def nearest_place(spreads: Tensor, predicted: Tensor) -> Tensor:
+    """In a codebook sorted by variance, the first codeword whose variance is nearest."""
+    above = torch.searchsorted(spreads, predicted).clamp(1, len(spreads) - 1)
+    lower = spreads[above - 1]
+    return torch.searchsorted(
+        spreads, torch.where(predicted - lower <= spreads[above] - predicted, lower, spreads[above])
+    )

@@ -1,0 +1,50 @@
+"""Devices: where a caller keeps its tensors, and where we compute for it."""
+
+import contextlib
+from typing import Any
+
+import torch
+
+from smvq_torch.errors import DeviceError
+
+DeviceLike = str | int | torch.device | None
+CPU = torch.device("cpu")
+HOST_FLOATS: dict[str, Any] = {"device": CPU, "dtype": torch.float32}  # for a factory, whatever torch's defaults are
+
+
+def _cuda_device(chosen: torch.device) -> torch.device:
+    if not torch.cuda.is_available():
+        raise DeviceError(f"the device {chosen} was asked for, but torch finds no CUDA GPU on this machine")
+    if (chosen.index or 0) >= torch.cuda.device_count():
+        raise DeviceError(f"there is no device {chosen}: torch finds {torch.cuda.device_count()} CUDA GPUs")
+    return torch.device("cuda", torch.cuda.current_device() if chosen.index is None else chosen.index)
+
+
+def _other_device(chosen: torch.device) -> torch.device:
+    if chosen.type == "meta":
+        raise DeviceError("the device meta holds no data; use cpu, cuda or another real device")
+    try:
+        return torch.empty(0, dtype=torch.uint8, device=chosen).device
+    except (RuntimeError, AssertionError, ImportError):  # each kind of device has its own way to be absent
+        raise DeviceError(f"the device {chosen} was asked for, but torch cannot use it on this machine") from None
+
+
+def usable_device(device: DeviceLike) -> torch.device:
+    """The device that the caller named, if it exists. None is the CPU, whatever torch's default is."""
+    try:
+        chosen = torch.device("cuda", device) if isinstance(device, int) else torch.device(device or "cpu")
+    except (RuntimeError, TypeError):
+        raise DeviceError(f"unknown device {device!r}; use cpu, cuda or cuda:N") from None
+    if chosen.type == "cpu":
+        return CPU
+    return _cuda_device(chosen) if chosen.type == "cuda" else _other_device(chosen)
+
+
+def working_device(device: torch.device) -> torch.device:
+    """Where we compute for a caller on `device`. We have exact paths for CUDA (which ROCm answers to) and the CPU."""
+    return device if device.type == "cuda" else CPU
+
+
+def host_defaults() -> contextlib.AbstractContextManager[Any]:
+    """For other libraries' code, which makes tensors without naming their device. Ours always names it."""
+    return contextlib.nullcontext() if torch.get_default_device() == CPU else CPU

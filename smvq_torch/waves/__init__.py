@@ -1,0 +1,1 @@
+"""The one wave loop, its schedules, and planes as rows of blocks."""

@@ -1,0 +1,119 @@
+import io
+import re
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import smvq_torch
+from smvq_torch.evaluation import psnr
+from smvq_torch.learned.rate_control import step_for_quality
+
+from helpers import BACKENDS, noise, photo, pil, same, tensor
+from reference.learned import Decoder, Encoder
+
+TENSORS = smvq_torch.create_codec().model.tensors
+
+
+def checkerboard(square, size=40):
+    y, x = torch.meshgrid(torch.arange(size), torch.arange(size), indexing="ij")
+    return ((y // square + x // square) % 2 * 255).to(torch.uint8)
+
+
+def saturated_edges():
+    corners = noise(3, 24, 24) // 128 * 255
+    return corners.repeat_interleave(3, 1).repeat_interleave(5, 2)
+
+
+EXTREMES = [
+    noise(3, 40, 40),
+    noise(3, 40, 40) // 128 * 255,
+    *(checkerboard(square).expand(3, -1, -1) for square in (1, 8)),
+    torch.stack([checkerboard(8), 255 - checkerboard(8), checkerboard(8)]),
+    *(torch.full((3, 40, 40), value, dtype=torch.uint8) for value in (0, 255)),
+]
+
+
+@pytest.mark.parametrize(("quality", "effort"), [(1, 3), (60, 1), (60, 2), (75, 3), (90, 5), (100, 4)])
+def test_equals_the_plain_reference(quality, effort):
+    images = [photo("astronaut", 19, 28), photo("camera", 17, 9)]
+    expected = [Encoder(TENSORS, image.numpy(), step_for_quality(quality), effort).run() for image in images]
+    for backend in BACKENDS:
+        streams = smvq_torch.encode(images, quality=quality, effort=effort, backend=backend)
+        assert same(smvq_torch.decode(streams, backend=backend), list(map(torch.from_numpy, expected)))
+    for stream, pixels in zip(streams, expected, strict=True):
+        decoder = Decoder(TENSORS, stream)
+        np.testing.assert_array_equal(decoder.run(), pixels)
+        assert decoder.rans.finished()
+
+
+@pytest.mark.parametrize("quality", [1, 100])
+def test_extreme_pictures_overflow_nothing(quality):
+    """The reference works in 64 bits and torch in float64, so a sum that wrapped in numba would differ from both."""
+    streams = smvq_torch.encode(EXTREMES, quality=quality, backend="numba")
+    assert streams == smvq_torch.encode(EXTREMES, quality=quality, backend="torch")
+    for image, stream, decoded in zip(EXTREMES, streams, smvq_torch.decode(streams), strict=True):
+        np.testing.assert_array_equal(Decoder(TENSORS, stream).run(), decoded.numpy())
+        assert psnr(image, decoded) > (42 if quality == 100 else 12)
+
+
+def test_the_filters_tiles_leave_no_seams():
+    images = [photo("camera", 24, 400, left=0).repeat(1, 1, 2), photo("astronaut", 400, 9, top=0).repeat(1, 2, 1)]
+    streams = smvq_torch.encode(images, quality=30)
+    expected = [torch.from_numpy(Decoder(TENSORS, stream).run()) for stream in streams]
+    for backend in BACKENDS:
+        assert same(smvq_torch.decode(streams, backend=backend), expected)
+
+
+def test_quality_100_is_close_to_lossless():
+    images = [photo(name, 128, 128) for name in ("astronaut", "coffee", "camera")] + [saturated_edges()]
+    for image, decoded in zip(images, smvq_torch.create_codec(quality=100)(images), strict=True):
+        assert psnr(image, decoded) >= 42
+
+
+def test_size_and_psnr_rise_with_quality():
+    assert (np.diff([step_for_quality(quality) for quality in range(1, 101)]) < 0).all()
+    image = photo("astronaut", 160, 160)
+    streams = [smvq_torch.encode(image, quality=quality)[0] for quality in (1, *range(10, 101, 10))]
+    assert (np.diff([len(stream) for stream in streams]) > 0).all()
+    assert (np.diff([psnr(image, decoded) for decoded in smvq_torch.decode(streams)]) > 0).all()
+
+
+def test_the_default_is_like_jpeg_75_in_fewer_bytes():
+    image, file = photo("camera", 384, 384, 64, 64).expand(3, -1, -1), io.BytesIO()
+    pil(image).save(file, "JPEG", quality=75)
+    [stream] = smvq_torch.encode(image)
+    assert psnr(image, smvq_torch.decode(stream)[0]) == pytest.approx(psnr(image, tensor(Image.open(file))), abs=1.5)
+    assert len(stream) < 0.7 * len(file.getvalue())
+
+
+def test_effort_buys_a_better_trade():
+    image, costs = photo("astronaut", 192, 192), []
+    bit = TENSORS["luma.rate_weight"][0] / 4096 * (step_for_quality(70) / 16) ** 2
+    for effort in (1, 3, 5):
+        [stream] = smvq_torch.encode(image, quality=70, effort=effort)
+        costs.append(int((smvq_torch.decode(stream)[0].int() - image).square().sum()) + bit * 8 * len(stream))
+    assert costs[0] > 1.01 * max(costs[1:])  # efforts 3 and 5 differ by less than one picture's noise
+
+
+@pytest.mark.parametrize("bpp", [0.15, 0.5, 1, 2.5])
+def test_bpp_lands_just_under_its_target(bpp):
+    images = [photo("astronaut", 128, 160), photo("camera", 150, 100), photo("coffee", 64, 80)]
+    streams = smvq_torch.encode(images, bpp=bpp)
+    for image, stream in zip(images, streams, strict=True):
+        assert 0.95 * bpp <= 8 * len(stream) / image[0].numel() <= bpp
+    assert streams[1:2] == smvq_torch.encode(images[1], bpp=bpp)
+
+
+def test_a_bpp_that_cannot_be_met_names_one_that_can():
+    with pytest.raises(smvq_torch.OptionError, match="cannot be met") as caught:
+        smvq_torch.encode(photo(), bpp=0.001)
+    least = float(re.search(r"can is ([\d.]+)", str(caught.value))[1])
+    assert 8 * len(smvq_torch.encode(photo(), bpp=least)[0]) <= least * 64 * 64
+    with pytest.raises(smvq_torch.OptionError, match="cannot be met"):
+        smvq_torch.encode(photo(), bpp=0.9 * least)
+
+
+def test_a_bpp_beyond_the_finest_step_gives_the_finest():
+    assert len(smvq_torch.encode(photo(), bpp=100)[0]) > len(smvq_torch.encode(photo(), quality=100)[0])

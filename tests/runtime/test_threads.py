@@ -1,0 +1,49 @@
+import os
+import sys
+import threading
+
+import pytest
+
+from smvq_torch.runtime.threads import parallel_map
+
+from helpers import PUBLISHED, python, threads
+
+needs_cores = pytest.mark.skipif(
+    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs Linux and two cores"
+)
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_results_keep_their_order_and_errors_reach_the_caller(spread):
+    with threads(3):
+        assert parallel_map(lambda k: k * k, range(50), spread=spread) == [k * k for k in range(50)]
+        with pytest.raises(ZeroDivisionError):
+            parallel_map(lambda k: 1 / (k - 20), range(50), spread=spread)
+
+
+@needs_cores
+def test_spread_helpers_share_out_the_cores():
+    meeting = threading.Barrier(2, timeout=60)
+
+    def cores(_):
+        meeting.wait()
+        return os.sched_getaffinity(0)
+
+    with threads(2):
+        first, second = parallel_map(cores, range(2), spread=True)
+    assert not first & second
+    assert first | second == os.sched_getaffinity(0)
+
+
+@needs_cores
+def test_no_thread_is_left_on_a_share_of_the_cores():
+    """In a new process, because torch starts a helper's own threads only once."""
+    program = f"""
+import os, torch, smvq_torch
+torch.set_num_threads(2)
+images = torch.zeros(2, 1, 384, 384, dtype=torch.uint8)
+for method in {PUBLISHED}:
+    smvq_torch.decode(smvq_torch.encode(images, method, codebook_size=256))
+print(*{{len(os.sched_getaffinity(int(task))) for task in os.listdir("/proc/self/task")}})
+"""
+    assert python("-c", program).stdout.split() == [str(len(os.sched_getaffinity(0)))]
