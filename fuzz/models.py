@@ -16,9 +16,9 @@ import safetensors.numpy
 import torch
 
 import smvq_torch
+from smvq_torch.images.pattern import pattern
 from smvq_torch.models.store import load_model, parse_model
 from smvq_torch.registry import METHODS
-from smvq_torch.selftest import pattern
 
 FOLDER = Path(__file__).parent.parent / "tests/format_1/models"
 PUBLISHED, LEARNED = (load_model(FOLDER / f"{name}.safetensors") for name in ("predictor", "learned"))

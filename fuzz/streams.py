@@ -13,9 +13,9 @@ from pathlib import Path
 import torch
 
 import smvq_torch
+from smvq_torch.images.pattern import pattern
 from smvq_torch.models.store import load_model
 from smvq_torch.registry import METHODS
-from smvq_torch.selftest import pattern
 
 # A small codebook keeps the tables of each new set of options quick to build.
 MODEL = load_model(Path(__file__).parent.parent / "tests/format_1/models/predictor.safetensors")

@@ -27,7 +27,7 @@ def create_codec(
 ) -> Codec[Any]:
     """An `nn.Module` for one method. `smvq methods` lists each method's options.
 
-    `backend` is auto, torch or numba. `model` is the path of a trained model, in place of the bundled one.
+    `backend` is auto, torch, numba or triton. `model` is the path of a trained model, in place of the bundled one.
     `max_pixels` replaces the limit of 500 million pixels for an image.
     """
     entry, target = find_method(method), usable_device(device)

@@ -1,7 +1,7 @@
 """The base of every method: image <-> picture <-> the method's codes <-> stream."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,12 +13,15 @@ from smvq_torch.bitstream.container import Stream
 from smvq_torch.decoding import Decoder, Streams, decode_mixed, model_of
 from smvq_torch.errors import OptionError, StreamError
 from smvq_torch.images.batch import Images, as_pictures
+from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model, parse_model
 from smvq_torch.options import MethodOptions, Options
-from smvq_torch.runtime.backends import check_backend
+from smvq_torch.runtime.backends import check_backend, settle_backend
 from smvq_torch.runtime.batching import batches, halving
-from smvq_torch.runtime.devices import CPU, usable_device
+from smvq_torch.runtime.devices import CPU, usable_device, working_device
+from smvq_torch.runtime.trial import Trial
+from smvq_torch.waves.schedule import Size
 
 Codes = tuple[bytes, ...]
 
@@ -45,6 +48,7 @@ class Codec(nn.Module, Generic[K]):
     """A method with its options and model. Make one with `create_codec`, and move it with `.to(device)`."""
 
     anchor: Tensor
+    trial_sizes: ClassVar[Sequence[Size]] = ()  # pictures that reach each of its Triton kernels, if it has any
 
     def __init__(
         self, method: Method, given: Options, model: Model | None, backend: str, max_pixels: int | None
@@ -64,9 +68,24 @@ class Codec(nn.Module, Generic[K]):
         """Choose the model, check the options against it and each other, and fill in those that follow from it."""
         raise NotImplementedError
 
+    def kernels_named(self, name: str, device: torch.device) -> K:
+        raise NotImplementedError
+
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
-        raise NotImplementedError
+        subject = self.method.number, self._numbers, self.model.hash
+        trial = Trial(subject, self._triton_is_exact) if self.trial_sizes else None
+        return self.kernels_named(settle_backend(self.backend, self.device, trial), working_device(self.device))
+
+    def _triton_is_exact(self) -> bool:
+        pictures = [Picture(pattern(*size)) for size in self.trial_sizes]
+        frames = [self._frame(picture) for picture in pictures]
+        tried, trusted = self.kernels_named("triton", working_device(self.device)), self.kernels_named("torch", CPU)
+        known = self.encode_batch(trusted, pictures, frames)
+        streams = [container.unpack(data) for data in known]
+        pairs = zip(self.decode_batch(tried, streams), self.decode_batch(trusted, streams), strict=True)
+        same_pixels = all(torch.equal(found.cpu(), expected) for found, expected in pairs)
+        return same_pixels and self.encode_batch(tried, pictures, frames) == known
 
     def encode_batch(self, backend: K, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         """Each picture's stream: its frame, packed with its codes."""

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from smvq_torch.errors import OptionError, StreamError
 
-BACKENDS = ("auto", "torch", "numba")
+BACKENDS = ("auto", "torch", "numba", "triton")
 Options = dict[str, Any]
 
 

@@ -7,25 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from smvq_torch.api import create_codec
-from smvq_torch.runtime.devices import CPU, DeviceLike
+from smvq_torch.images.pattern import pattern
+from smvq_torch.registry import find_method
+from smvq_torch.runtime import devices
+from smvq_torch.runtime.devices import DeviceLike
 
 ANSWERS = Path(__file__).with_name("known_answers.json")
-
-
-def pattern(height: int, width: int) -> Tensor:
-    """uint8 (3, H, W) from integer arithmetic alone: slopes, a disc, saturated stripes, a flat part and noise."""
-    c, y, x = torch.meshgrid(*(torch.arange(size, device=CPU) for size in (3, height, width)), indexing="ij")
-    noise = (x * 7919 + y * 104729 + c * 1299709) ** 2 % 65521 % 256
-    image = 40 + x + y * (c + 1) // 2 + noise // 64
-    image = torch.where(
-        (2 * x - width) ** 2 + (2 * y - height) ** 2 < width * height // 4, 230 - 70 * c - y // 4, image
-    )
-    image = torch.where((4 * x > 3 * width) & (2 * y < height), (x + 2 * y + 3 * c) // 5 % 2 * 255, image)
-    image = torch.where((4 * x > 3 * width) & (2 * y >= height), noise, image)
-    return torch.where((3 * x < width) & (2 * y > height), 120 + 4 * c, image).clamp(0, 255).to(torch.uint8)
 
 
 def digests(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[str, str]:
@@ -41,8 +30,15 @@ def digests(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[s
 
 
 def check(device: DeviceLike, backend: str) -> Iterator[tuple[str, list[str]]]:
-    """Each case's name, and which of its bytes and pixels are wrong."""
+    """Each case's name, and which of its bytes and pixels are wrong. Triton skips methods that it lacks."""
     for case in json.loads(ANSWERS.read_bytes()):
+        if backend == "triton" and not find_method(case["options"]["method"]).codec_class().trial_sizes:
+            continue
         found = digests(case["options"], device, backend)
         name = " ".join(value if key == "method" else f"{key}={value}" for key, value in case["options"].items())
         yield name, [key for key in found if found[key] != case[key]]
+
+
+def backends_of(device: torch.device) -> list[str]:
+    """Those that a device of this kind can have."""
+    return ["torch", "triton"] if devices.is_gpu(device) else ["numba", "torch"]

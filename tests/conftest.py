@@ -1,3 +1,4 @@
+import os
 from typing import NamedTuple
 
 import pytest
@@ -7,6 +8,8 @@ from smvq_torch.cli import run
 from smvq_torch.training import train_codebook, train_predictor
 
 from helpers import photo, pil
+
+os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported, which nothing above does
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)

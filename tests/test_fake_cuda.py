@@ -13,9 +13,7 @@ from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned import planes
 from smvq_torch.learned.block_code import LatticeReader
-from smvq_torch.learned.kernels import select_backend as learned_backend
 from smvq_torch.published import passes
-from smvq_torch.published.kernels import select_backend as published_backend
 from smvq_torch.published.methods import ie_smvq
 from smvq_torch.runtime import transfer
 from smvq_torch.waves.loop import run_waves
@@ -71,17 +69,15 @@ def watched(monkeypatch):
     smvq_torch.clear_cache()
 
 
-def on_cuda(method):
-    return (learned_backend if method == "learned" else published_backend)("torch", CUDA)
-
-
 def encoding(method, count, shape=(1, 12, 16), **options):
     codec = smvq_torch.create_codec(method, **small(method), **options)
     codec.encode(torch.zeros(shape, dtype=torch.uint8))  # tables are built on the host, from real numbers
 
     def encode():
         pictures = [Picture(torch.zeros(shape, dtype=torch.uint8, device=CUDA)) for _ in range(count)]
-        codec.encode_batch(on_cuda(method), pictures, [codec._frame(picture) for picture in pictures])
+        codec.encode_batch(
+            codec.kernels_named("torch", CUDA), pictures, [codec._frame(picture) for picture in pictures]
+        )
 
     return encode
 
@@ -119,7 +115,9 @@ def test_the_decoder_waits_only_if_its_code_depends_on_the_state(watched, method
 
     def decoding(count):
         def decode():
-            assert all(image.is_cuda for image in codec.decode_batch(on_cuda(method), [stream] * count))
+            assert all(
+                image.is_cuda for image in codec.decode_batch(codec.kernels_named("torch", CUDA), [stream] * count)
+            )
 
         return decode
 

@@ -3,7 +3,8 @@
 import click
 
 from smvq_torch.cli import common
-from smvq_torch.errors import StreamError
+from smvq_torch.errors import DeviceError, StreamError
+from smvq_torch.text import printable
 
 
 @click.command("selftest")
@@ -12,19 +13,25 @@ from smvq_torch.errors import StreamError
 def command(device: str, backend: str) -> int:
     """Check that a device gives the known bytes and pixels, for every method.
 
-    On the CPU, `auto` checks both backends.
+    `auto` checks each backend that the device has.
     """
     from smvq_torch.runtime.devices import usable_device
-    from smvq_torch.selftest import check
+    from smvq_torch.runtime.trial import is_inexact
+    from smvq_torch.selftest import backends_of, check
 
     target, failures = usable_device(device), 0
-    for name in [backend] if backend != "auto" else ["numba", "torch"] if target.type == "cpu" else ["torch"]:
+    for name in [backend] if backend != "auto" else backends_of(target):
         try:
             for case, wrong in check(target, name):
                 failures += bool(wrong)
-                click.echo(f"{target}  {name:5}  {case:58} {'wrong ' + ' and '.join(wrong) if wrong else 'ok'}")
+                click.echo(f"{target}  {name:6}  {case:58} {'wrong ' + ' and '.join(wrong) if wrong else 'ok'}")
         except StreamError as error:
             failures += 1
-            click.echo(f"{target}  {name:5}  cannot decode its own stream: {error}")
+            click.echo(f"{target}  {name:6}  cannot decode its own stream: {error}")
+        except DeviceError as error:
+            if backend != "auto":
+                raise
+            failures += is_inexact(target)  # a backend that is merely absent does no harm, since `auto` avoids it
+            click.echo(f"{target}  {name:6}  {printable(error)}")
     click.echo(f"FAILED: {target} is not exact in {failures} cases" if failures else f"passed: {target} is exact")
     return int(failures > 0)

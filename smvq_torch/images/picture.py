@@ -29,7 +29,7 @@ class Picture(NamedTuple):
         return self.pixels if self.alpha is None else torch.cat([self.pixels, self.alpha.to(self.pixels.device)])
 
 
-def _to_bytes(image: Tensor) -> Tensor:
+def to_bytes(image: Tensor) -> Tensor:
     if not image.is_floating_point():
         name = str(image.dtype).removeprefix("torch.")
         raise ImageError(f"its dtype is {name}; pass uint8, or floats in [0, 1]")
@@ -80,5 +80,5 @@ def from_tensor(image: Tensor) -> Picture:
     if image.is_meta or image.is_sparse:
         raise ImageError("it is a meta or sparse tensor; pass a dense one that holds data")
     image = image.to(working_device(image.device))
-    pixels = image if image.dtype == torch.uint8 else _to_bytes(image.detach())
+    pixels = image if image.dtype == torch.uint8 else to_bytes(image.detach())
     return Picture(pixels) if shape[0] % 2 else Picture(pixels[:-1], pixels[-1:])

@@ -9,6 +9,7 @@ from fractions import Fraction
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from smvq_torch.bitstream.container import Stream
@@ -17,7 +18,7 @@ from smvq_torch.codec import Codec, Codes, expect_codes, packed
 from smvq_torch.errors import OptionError, StreamError
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned.block_code import intervals_backwards
-from smvq_torch.learned.kernels import Backend, select_backend
+from smvq_torch.learned.kernels import Backend, backend_named
 from smvq_torch.learned.kernels.protocol import LatticeCoder
 from smvq_torch.learned.lattice import MAX_STEP, MIN_STEP
 from smvq_torch.learned.model import learned_model
@@ -47,8 +48,8 @@ class Learned(Codec[Backend]):
         learned_model(model)
         return model, options | ({"quality": None} if "bpp" in given else {})
 
-    def kernels(self) -> Backend:
-        return select_backend(self.backend, self.device)
+    def kernels_named(self, name: str, device: torch.device) -> Backend:
+        return backend_named(name, device)
 
     @property
     def code_overhead(self) -> int:

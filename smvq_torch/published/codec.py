@@ -16,7 +16,8 @@ from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.published.book import Book, book_of
 from smvq_torch.published.colour import chroma_size
-from smvq_torch.published.kernels import Backend, select_backend
+from smvq_torch.published.kernels import Backend, backend_named
+from smvq_torch.published.kernels.protocol import Plane
 from smvq_torch.published.model import codebook_size, model_for
 from smvq_torch.runtime.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size, grid_of, schedule_for
@@ -28,6 +29,7 @@ class Published(Codec[Backend]):
     part: ClassVar[str | None] = None  # what it needs from a model, beside the codebook
     sorted_by: ClassVar[str | None] = None
     exchanges: ClassVar[bool] = False  # whether its decoder meets the host at each wave
+    trial_sizes = ((270, 37), (18, 270))  # more than one strip, and more than one launch
 
     def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         size = options["codebook_size"]
@@ -42,8 +44,8 @@ class Published(Codec[Backend]):
                 options[name] = size
         return model, options
 
-    def kernels(self) -> Backend:
-        return select_backend(self.backend, self.device)
+    def kernels_named(self, name: str, device: torch.device) -> Backend:
+        return backend_named(name, device)
 
     @property
     def layout(self) -> str:
@@ -70,14 +72,16 @@ class Published(Codec[Backend]):
     def schedule(self, shapes: Sequence[tuple[int, ...]]) -> Schedule:
         return schedule_for(self.layout, tuple(grid_of(shape, 4) for shape in shapes))
 
-    def _write_planes(self, backend: Backend, kind: str, planes: Sequence[Array]) -> list[Writer]:
+    def _write_planes(self, backend: Backend, kind: str, planes: Sequence[Plane]) -> list[Writer]:
         writers = [Writer(self.options["entropy"]) for _ in planes]
         schedule = self.schedule([plane.shape for plane in planes])
         self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
         return writers
 
     def _write_pictures(self, backend: Backend, pictures: Sequence[Array]) -> list[list[Writer]]:
-        split = [backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures]
+        split: list[Sequence[Plane]] = [
+            backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures
+        ]
         luma = self._write_planes(backend, "luma", [planes[0] for planes in split])
         halves = [plane for planes in split for plane in planes[1:]]
         if not halves:
@@ -95,16 +99,20 @@ class Published(Codec[Backend]):
         return planes
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
-        pixels = [backend.adopt(picture.pixels) for picture in pictures]
+        pixels = backend.adopt([picture.pixels for picture in pictures])
+
+        def finish(written: tuple[int, list[Writer]]) -> bytes:
+            number, writers = written
+            return packed(frames[number], tuple(map(Writer.finish, writers)))
 
         def encode(some: Sequence[int]) -> list[bytes]:
             written = zip(some, self._write_pictures(backend, [pixels[k] for k in some]), strict=True)
-            return [packed(frames[k], tuple(map(Writer.finish, writers))) for k, writers in written]
+            return backend.each(finish, list(written))
 
         return backend.map(encode, range(len(pictures)))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
-        [writers] = backend.map(lambda some: self._write_pictures(backend, some), [pixels])
+        [writers] = backend.map(lambda some: self._write_pictures(backend, some), backend.adopt([pixels]))
         return np.concatenate([writer.probabilities() for writer in writers])
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
@@ -118,10 +126,9 @@ class Published(Codec[Backend]):
             luma = self._read_planes(backend, "luma", [s.codes[0] for s in some], [(s.height, s.width) for s in some])
             halves = [chroma_size((s.height, s.width)) for s in some for _ in s.codes[1:]]
             chroma = iter(self._read_planes(backend, "chroma", [code for s in some for code in s.codes[1:]], halves))
-            return [
-                plane if stream.channels == 1 else backend.to_rgb(plane, next(chroma), next(chroma))
-                for plane, stream in zip(luma, some, strict=True)
-            ]
+            in_colour = [plane for plane, stream in zip(luma, some, strict=True) if stream.channels == 3]
+            rgb = iter(backend.to_rgb([(plane, next(chroma), next(chroma)) for plane in in_colour]))
+            return [plane if stream.channels == 1 else next(rgb) for plane, stream in zip(luma, some, strict=True)]
 
         return [image if image.ndim == 3 else image[None] for image in backend.map(decode, streams, few=self.exchanges)]
 

@@ -8,9 +8,9 @@ import numpy as np
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.bitstream.tables import Bank
 from smvq_torch.options import thousandths
-from smvq_torch.published.book import PLAIN, Book, flag_bank
+from smvq_torch.published.book import Book, flag_bank
 from smvq_torch.published.kernels import Backend
-from smvq_torch.published.states import NO_ESCAPE, Search, StateRule
+from smvq_torch.published.states import NO_ESCAPE, PLAIN, Search, StateRule
 from smvq_torch.runtime.cache import kept
 from smvq_torch.runtime.transfer import Array
 from smvq_torch.waves.loop import run_waves
@@ -69,16 +69,23 @@ def encode_waves(
     coder = backend.state_coder(rule, search, schedule, blocks, None)
     run_waves(coder, coder.waves())
     symbols, index = coder.results()
-    for writer, slots, basic in zip(writers, schedule.slots, schedule.plane_basic, strict=True):
-        code.write(writer, symbols[slots], basic)
+
+    def write(plane: int) -> None:
+        code.write(writers[plane], symbols[schedule.slots[plane]], schedule.plane_basic[plane])
+
+    backend.each(write, range(len(writers)))
     return index
 
 
 def decode_waves(
     backend: Backend, rule: StateRule, code: RankCode, schedule: Schedule, readers: Sequence[Reader]
-) -> np.ndarray:
-    planes = zip(readers, schedule.slot_at, schedule.plane_basic, strict=True)
-    symbols = schedule.merge([code.read(reader, slot_at.size, basic) for reader, slot_at, basic in planes])
+) -> Array:
+    """Returns each slot's codeword, wherever the backend has it."""
+
+    def read(plane: int) -> np.ndarray:
+        return code.read(readers[plane], schedule.slot_at[plane].size, schedule.plane_basic[plane])
+
+    symbols = schedule.merge(backend.each(read, range(len(readers))))
     coder = backend.state_coder(rule, PLAIN, schedule, None, symbols)
     run_waves(coder, coder.waves())
-    return coder.results().codewords
+    return coder.codewords()

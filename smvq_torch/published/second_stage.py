@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch.bitstream.symbols import Reader, Writer
-from smvq_torch.published.book import PLAIN
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.passes import RankCode
-from smvq_torch.published.states import Search, StateRule
+from smvq_torch.published.states import PLAIN, Search, StateRule
 from smvq_torch.runtime.transfer import Array
 from smvq_torch.waves.schedule import Schedule
 

@@ -10,13 +10,13 @@ from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.errors import OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
-from smvq_torch.published.book import PLAIN, Book
+from smvq_torch.published.book import Book
 from smvq_torch.published.codec import Published
 from smvq_torch.published.distortions import Distortion
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.passes import RankCode, decode_waves, encode_waves, escape_search
 from smvq_torch.published.second_stage import decode_surrounded, encode_surrounded, surrounded
-from smvq_torch.published.states import Search, StateRule
+from smvq_torch.published.states import PLAIN, Search, StateRule
 from smvq_torch.runtime.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size
 
@@ -72,7 +72,7 @@ class SideMatch(Published):
         if not self.two_stages:
             words, index = book.words, decode_waves(backend, self.rule(book), self.code(book), schedule, readers)
         else:
-            first = decode_waves(backend, *self._first_stage(book), schedule, readers)
+            first = backend.to_host(decode_waves(backend, *self._first_stage(book), schedule, readers))
             words, index = self.decode_again(backend, book, schedule, first, readers)
         return backend.paint(words, index, schedule, sizes)
 

@@ -47,3 +47,6 @@ class Search:
     penalties: np.ndarray | None = None  # int32 (size,)
     limit: int = NO_ESCAPE  # a block whose chosen codeword is farther than this, squared, escapes
     reserved: int = 0  # how many codewords at each end of the super codebook an escape may not use
+
+
+PLAIN = Search()

@@ -45,6 +45,10 @@ def working_device(device: torch.device) -> torch.device:
     return device if device.type == "cuda" else CPU
 
 
+def is_gpu(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
 def host_defaults() -> contextlib.AbstractContextManager[Any]:
     """For other libraries' code, which makes tensors without naming their device. Ours always names it."""
     return contextlib.nullcontext() if torch.get_default_device() == CPU else CPU

@@ -30,14 +30,17 @@ if hasattr(os, "register_at_fork"):
 
 
 def thread_count() -> int:
-    """As many as torch uses, so `torch.set_num_threads` governs both backends. One inside `parallel_map`."""
+    """As many as torch uses, so `torch.set_num_threads` governs every backend. One inside `parallel_map`."""
     return 1 if getattr(_local, "busy", False) else torch.get_num_threads()
 
 
-def parallel_map(function: Callable[[T], R], items: Sequence[T], *, spread: bool = False) -> list[R]:
+def parallel_map(
+    function: Callable[[T], R], items: Sequence[T], *, spread: bool = False, nested: bool = False
+) -> list[R]:
     """`map` on all threads, the caller's among them.
 
     With `spread`, each thread gets cores of its own. The caller's affinity is not ours to change, so it only waits.
+    With `nested`, the function mostly waits for a device, and may use all threads itself.
     """
     threads = min(thread_count(), len(items))
     if threads <= 1:
@@ -46,7 +49,7 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T], *, spread: bool
     pending = list(range(len(items) - 1, -1, -1))
 
     def work() -> None:
-        _local.busy = True
+        _local.busy = not nested
         try:
             while True:
                 try:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from smvq_torch.api import create_codec
 from smvq_torch.errors import OptionError, SmvqWarning, TrainingError
 from smvq_torch.files import PathLike
 from smvq_torch.models.store import Model
 from smvq_torch.options import OPTIONS
 from smvq_torch.published.dct import ac_coefficients
-from smvq_torch.published.kernels import Backend, select_backend
+from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.ssmwvq3 import LARGE, low_detail_words
 from smvq_torch.published.model import KINDS
 from smvq_torch.published.states import StateRule
@@ -93,7 +94,7 @@ def train_codebook(
     size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method)
     check_counts(max_blocks=max_blocks, seed=seed)
     with distributed.joined(working_device(usable_device(device))) as own_device:
-        run, backend = Run(output, force, progress), select_backend("auto", own_device)
+        run, backend = Run(output, force, progress), create_codec("smvq", device=own_device).kernels()
         planes = planes_by_kind(load_pictures(images))
         tensors: dict[str, np.ndarray] = {}
 

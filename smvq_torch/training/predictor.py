@@ -15,7 +15,7 @@ from smvq_torch.models.store import Model, load_model
 from smvq_torch.options import OPTIONS
 from smvq_torch.published import variance
 from smvq_torch.published.book import Book, book_of
-from smvq_torch.published.kernels import Backend, select_backend
+from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.nn_smvq import FITTED_WINDOW, read_predictor
 from smvq_torch.published.model import KINDS, model_for
 from smvq_torch.runtime import distributed
@@ -147,7 +147,7 @@ def train_predictor(
     size = 256 if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
     base = model_for("nn-smvq", size, None, None if model is None else load_model(model), codebook_size is not None)
     with distributed.joined(working_device(usable_device(device))) as own_device, torch.enable_grad():
-        run, backend = Run(output, force, progress), select_backend("auto", own_device)
+        run, backend = Run(output, force, progress), create_codec("smvq", device=own_device).kernels()
         pictures, random = load_pictures(images), np.random.default_rng(seed)
         kept, held = map(planes_by_kind, hold_out(pictures, held_out))
 

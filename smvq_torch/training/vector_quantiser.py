@@ -6,24 +6,25 @@ from torch import Tensor
 from smvq_torch.errors import TrainingError
 from smvq_torch.runtime import distributed
 from smvq_torch.runtime.devices import CPU, usable_device, working_device
+from smvq_torch.training.assignment import Assignment, choose_assignment
 
-_CHUNK = 1 << 20  # distances held at once on a CPU; a GPU takes 32 times as many
+_CHUNK = 1 << 20  # numbers held at once on a CPU; a GPU takes 32 times as many
 _SPLIT_ITERATIONS, _LEAST_SAMPLE = 8, 1 << 16
 
 
 class _Cells:
     """The partition of the vectors that a codebook makes."""
 
-    def __init__(self, vectors: Tensor, centre: Tensor, codebook: Tensor, shared: bool) -> None:
+    def __init__(self, vectors: Tensor, centre: Tensor, codebook: Tensor, assign: Assignment, shared: bool) -> None:
         size, dimension = codebook.shape
         words = (codebook - centre).to(centre.dtype)  # centred, so that the expanded square loses little
-        half_norms = words.square().sum(1) / 2
         sums = codebook.new_zeros(size, dimension + 2)
         self.far_error, self.far = codebook.new_full((size,), -1.0), codebook.clone()
-        for chunk in vectors.split(max(1, _CHUNK * (32 if vectors.is_cuda else 1) // max(size, 4 * dimension))):
+        held = 4 * dimension if assign.fused else max(size, 4 * dimension)  # numbers for each vector
+        for chunk in vectors.split(max(1, _CHUNK * (32 if vectors.is_cuda else 1) // held)):
             if not len(chunk):
                 continue
-            cell = _nearest(torch.addmm(half_norms, chunk - centre, words.T, alpha=-1))
+            cell = assign.cells(chunk - centre, words)
             rows = sums.new_ones(len(chunk), dimension + 2)
             points = rows[:, :-2].copy_(chunk)
             error = rows[:, -2].copy_(
@@ -66,12 +67,6 @@ class _Cells:
         return torch.cat([self.centroids.index_add(0, worst, -nudge), self.centroids[worst] + nudge])
 
 
-def _nearest(distances: Tensor) -> Tensor:
-    if distances.device.type == "cpu":  # numpy's argmin is vectorised, and several times faster than torch's
-        return torch.from_numpy(distances.numpy().argmin(1))
-    return distances.argmin(1)
-
-
 def _distinct(vectors: Tensor, enough: int) -> Tensor:
     """The distinct vectors, stopping soon after there are more than `enough`."""
     found = vectors[:0]
@@ -92,14 +87,22 @@ def _check(vectors: Tensor, size: int, iterations: int) -> None:
 
 
 @torch.no_grad()
-def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 50, shared: bool | None = None) -> Tensor:
+def lbg(
+    vectors: Tensor,
+    size: int,
+    *,
+    seed: int = 0,
+    iterations: int = 50,
+    shared: bool | None = None,
+    backend: str = "auto",
+) -> Tensor:
     """Train a codebook: float (n, d) -> float (size, d), on the vectors' device.
 
     The codebook grows by splitting the cells that are fullest and most distorted. Lloyd iterations follow each split,
     and up to `iterations` of them the last. Memory beyond the vectors themselves does not grow with n.
 
     Under `torch.distributed` each process passes its own part of the vectors, and all get the same codebook.
-    `shared=False` trains on this process's vectors alone.
+    `shared=False` trains on this process's vectors alone. On a GPU, `auto` takes the triton backend's fused search.
     """
     _check(vectors, size, iterations)
     home = usable_device(vectors.device)
@@ -119,21 +122,22 @@ def lbg(vectors: Tensor, size: int, *, seed: int = 0, iterations: int = 50, shar
     if len(distinct) == size:
         return distinct.to(home, result)
     generator = torch.Generator(CPU).manual_seed(seed)
+    assign = choose_assignment(backend, vectors.device, working)
     with torch.autocast(vectors.device.type, enabled=False):
         origin = vectors.new_zeros(1, vectors.shape[1], dtype=working)
-        codebook = _Cells(vectors, origin, origin.double(), shared).centroids
+        codebook = _Cells(vectors, origin, origin.double(), assign, shared).centroids
         centre = codebook.to(working)
         # The smaller codebooks only seed the last, so a sample serves for them.
         sample, enough = vectors, max(_LEAST_SAMPLE, 128 * size)
         if len(vectors) > enough:
             sampler = torch.Generator(CPU).manual_seed(seed)
             sample = vectors[torch.randint(len(vectors), (enough,), generator=sampler, device=CPU)]
-        cells = _Cells(sample, centre, codebook, shared)
+        cells = _Cells(sample, centre, codebook, assign, shared)
         while len(codebook) < size:
             codebook = cells.split(min((len(codebook) + 1) // 2, size - len(codebook)), generator)
             budget, before = iterations if len(codebook) == size else _SPLIT_ITERATIONS, torch.inf
             for iteration in range(budget + size):  # past the budget only to fill empty cells
-                cells = _Cells(vectors if len(codebook) == size else sample, centre, codebook, shared)
+                cells = _Cells(vectors if len(codebook) == size else sample, centre, codebook, assign, shared)
                 codebook, error = cells.repaired(), float(cells.error.sum())
                 if cells.count.all() and (iteration + 1 >= budget or error > before * (1 - 1e-5)):
                     break

@@ -24,6 +24,7 @@ SIDES = {"raster": ((UP, LEFT),), "diagonal": ((UP, RIGHT), (DOWN, LEFT))}
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
+    layout: str
     grids: tuple[Grid, ...]
     edges: tuple[int, ...]  # wave w is slots edges[w]:edges[w + 1]
     basic: int  # the first `basic` slots look at nobody
@@ -46,6 +47,10 @@ class Schedule:
     def waves(self) -> list[slice]:
         """The waves after the basic blocks."""
         return [slice(a, b) for a, b in itertools.pairwise(self.edges) if b > max(a, self.basic)]
+
+    def raster_slots(self) -> np.ndarray:
+        """The slot of each block in raster order, plane after plane."""
+        return np.concatenate([slot_at.ravel() for slot_at in self.slot_at])
 
     def merge(self, parts: list[np.ndarray]) -> np.ndarray:
         """One array by slot, from an array for each plane."""
@@ -99,7 +104,7 @@ def _plane_schedule(layout: str, grid: Grid) -> Schedule:
     edges = (0, *np.bincount(wave).cumsum().tolist())
     kind = above_diagonal.ravel()[order].view(np.uint8)
     plane = np.zeros(size, np.int32)
-    return Schedule((grid,), edges, edges[1], neighbours, kind, (slot_at,), (slice(None),), (edges[1],), plane)
+    return Schedule(layout, (grid,), edges, edges[1], neighbours, kind, (slot_at,), (slice(None),), (edges[1],), plane)
 
 
 @kept
@@ -126,5 +131,14 @@ def schedule_for(layout: str, grids: tuple[Grid, ...]) -> Schedule:
         slot_at.append(slots[part.slot_at[0]])
     basic = tuple(part.basic for part in parts)
     return Schedule(
-        grids, tuple(edges.tolist()), sum(basic), neighbours, kind, tuple(slot_at), tuple(all_slots), basic, plane
+        layout,
+        grids,
+        tuple(edges.tolist()),
+        sum(basic),
+        neighbours,
+        kind,
+        tuple(slot_at),
+        tuple(all_slots),
+        basic,
+        plane,
     )

@@ -7,9 +7,9 @@ import torch
 
 import smvq_torch
 from smvq_torch.evaluation import evaluate, metrics
+from smvq_torch.images.pattern import pattern
 from smvq_torch.integrations.compressai import CompressionModel
 from smvq_torch.integrations.torchvision import SMVQ
-from smvq_torch.selftest import pattern
 from smvq_torch.training import Architecture, lbg, train_codebook, train_learned, train_predictor
 
 from helpers import ALL, BACKENDS, noise, photo, same, small

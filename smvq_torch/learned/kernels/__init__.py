@@ -3,17 +3,16 @@
 from torch import device as Device
 
 from smvq_torch.learned.kernels.protocol import Backend
-from smvq_torch.runtime.backends import settle_backend
-from smvq_torch.runtime.devices import working_device
 
-__all__ = ["Backend", "select_backend"]
+__all__ = ["Backend", "backend_named"]
 
 
-def select_backend(name: str, device: Device) -> Backend:
-    if settle_backend(name, device) == "torch":
+def backend_named(name: str, device: Device) -> Backend:
+    """`runtime.backends.settle_backend` gives the name."""
+    if name == "torch":
         from smvq_torch.learned.kernels.torch.coder import TorchBackend
 
-        return TorchBackend(working_device(device))
+        return TorchBackend(device)
     from smvq_torch.learned.kernels.numba.coder import NumbaBackend
 
     return NumbaBackend()

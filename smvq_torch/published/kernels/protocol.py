@@ -16,6 +16,13 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
+class Plane(Protocol):
+    """An array, or a backend's own stand-in for one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
 class Coded(NamedTuple):
     """uint16, for each block."""
 
@@ -32,11 +39,18 @@ class StateCoder(WaveCoder[State, Symbols], Protocol[State, Symbols]):
     def expose(self, wave: slice, state: State) -> np.ndarray:
         """On the host, int16 (k, 2 + M): each block's two state codewords, then its state codebook."""
 
-    def accept(self, wave: slice, symbols: np.ndarray) -> Symbols:
-        """Symbols from the host, in the form that `reconstruct` takes."""
-
     def results(self) -> Coded:
         """By slot."""
+
+    def codewords(self) -> Array:
+        """Those of `results`, wherever they are, for `paint` or `to_host`."""
+
+
+class ExchangingCoder(StateCoder[State, Symbols], Protocol[State, Symbols]):
+    """A decoder that takes the schedule's own waves, and gets each one's symbols from the host."""
+
+    def accept(self, wave: slice, symbols: np.ndarray) -> Symbols:
+        """Symbols from the host, in the form that `reconstruct` takes."""
 
 
 class Backend(Protocol):
@@ -47,14 +61,23 @@ class Backend(Protocol):
     def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
         """Apply a function of a batch, in the parts that suit the backend; in as few as keep it busy if `few`."""
 
-    def adopt(self, pixels: Tensor) -> Array: ...
+    def each(self, function: Callable[[T], R], items: Sequence[T], /) -> list[R]:
+        """Within `map`, apply a function that runs on the host, such as a plane's entropy code."""
 
-    def to_ycbcr(self, rgb: Array) -> list[Array]: ...
+    def to_host(self, index: Array) -> np.ndarray: ...
 
-    def to_rgb(self, luma: Tensor, blue: Tensor, red: Tensor) -> Tensor: ...
+    def adopt(self, pictures: Sequence[Tensor]) -> list[Array]: ...
 
-    def split(self, planes: Sequence[Array], schedule: Schedule) -> Array:
-        """uint8 planes, (H, W) or (1, H, W) -> their 4×4 blocks by slot, uint8 (n, 16). The edges repeat."""
+    def to_ycbcr(self, rgb: Array) -> Sequence[Plane]: ...
+
+    def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        """Each picture is its planes Y, Cb and Cr."""
+
+    def split(self, planes: Sequence[Any], schedule: Schedule, /) -> Array:
+        """The planes' 4×4 blocks by slot, uint8 (n, 16). The edges repeat.
+
+        A plane is uint8 (H, W) or (1, H, W), or comes from `to_ycbcr`.
+        """
 
     def gather(self, blocks: Array, slots: np.ndarray) -> Array:
         """For slots (k, g), (k, 16 g): each group's blocks, one after another."""
@@ -65,7 +88,7 @@ class Backend(Protocol):
     def paint(
         self,
         words: np.ndarray,
-        index: np.ndarray,
+        index: Array,
         schedule: Schedule,
         sizes: Sequence[Size],
         offsets: np.ndarray | None = None,
@@ -79,6 +102,9 @@ class Backend(Protocol):
         self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
     ) -> StateCoder[Any, Any]:
         """An encoder of `blocks`, or a decoder of `symbols`."""
+
+    def exchanging_coder(self, rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> ExchangingCoder[Any, Any]:
+        """`symbols` has room for every slot, and holds those of the basic blocks."""
 
     def code_surrounded(
         self,

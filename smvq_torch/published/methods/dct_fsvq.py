@@ -153,5 +153,5 @@ class DCTFSVQ(Published):
         symbols = schedule.merge(
             [reader.read(bank, at.size) for reader, at in zip(readers, schedule.slot_at, strict=True)]
         )
-        levels = self._dc(rule, schedule, index, bank, symbols, decoding=True)
+        levels = self._dc(rule, schedule, backend.to_host(index), bank, symbols, decoding=True)
         return backend.paint(_codebook(book)[1], index, schedule, sizes, levels * (4 * self.options["thd"]) + _HALF)

@@ -15,7 +15,7 @@ from smvq_torch.errors import OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.published import indicators
-from smvq_torch.published.book import PLAIN, Book, flag_bank
+from smvq_torch.published.book import Book, flag_bank
 from smvq_torch.published.distortions import corner_side_match
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.model import rank_name
@@ -91,7 +91,7 @@ class IESMVQ(SideMatch):
             known[second_column] = reader.read(flags, len(second_column))
         symbols[: schedule.basic] = np.concatenate(basics)
         group = ReaderGroup(readers, (ranks, indices))
-        coder = backend.state_coder(rule, PLAIN, schedule, None, symbols)
+        coder = backend.exchanging_coder(rule, schedule, symbols)
         fixed = rule.costs, ranks, indices, group.data, group.cursors, schedule.plane, _following(schedule), known
 
         def exchange(wave: slice, state: object) -> object:
@@ -99,4 +99,4 @@ class IESMVQ(SideMatch):
 
         run_waves(coder, schedule.waves(), exchange)
         group.release()
-        return backend.paint(book.words, coder.results().codewords, schedule, sizes)
+        return backend.paint(book.words, coder.codewords(), schedule, sizes)

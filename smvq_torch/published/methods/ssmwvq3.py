@@ -15,14 +15,14 @@ from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options, thousandths
-from smvq_torch.published.book import ALL_SIDES, PLAIN, Book, spread
+from smvq_torch.published.book import ALL_SIDES, Book, spread
 from smvq_torch.published.distortions import cost_tables, weighted_side_match
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.ssmwvq2 import SSMWVQ2
 from smvq_torch.published.passes import RankCode
 from smvq_torch.published.second_stage import Surrounded, decode_surrounded, encode_surrounded, surrounded
 from smvq_torch.published.side_match import not_basic
-from smvq_torch.published.states import StateRule
+from smvq_torch.published.states import PLAIN, StateRule
 from smvq_torch.runtime.cache import kept
 from smvq_torch.runtime.jit import kernel
 from smvq_torch.runtime.transfer import Array

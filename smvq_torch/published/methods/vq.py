@@ -18,13 +18,12 @@ class VQ(Published):
     def encode_blocks(
         self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
     ) -> None:
-        index = backend.search_all(book.exhaustive(), blocks)
-        for writer, slots in zip(writers, schedule.slots, strict=True):
-            writer.write(book.index_bank(self.options["entropy"]), index[slots])
+        index, bank = backend.search_all(book.exhaustive(), blocks), book.index_bank(self.options["entropy"])
+        backend.each(lambda plane: writers[plane].write(bank, index[schedule.slots[plane]]), range(len(writers)))
 
     def decode_planes(
         self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
     ) -> list[Tensor]:
         bank = book.index_bank(self.options["entropy"])
-        parts = [reader.read(bank, count) for reader, count in zip(readers, schedule.plane_basic, strict=True)]
+        parts = backend.each(lambda plane: readers[plane].read(bank, schedule.plane_basic[plane]), range(len(readers)))
         return backend.paint(book.words, schedule.merge(parts), schedule, sizes)

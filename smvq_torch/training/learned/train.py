@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch.api import create_codec
 from smvq_torch.errors import OptionError
 from smvq_torch.files import PathLike
-from smvq_torch.learned.kernels import select_backend
 from smvq_torch.learned.model import parse_learned
 from smvq_torch.models.store import Model, bundled_model, load_model
 from smvq_torch.runtime import distributed
@@ -21,7 +21,6 @@ from smvq_torch.training.run import Run, TrainingResult
 
 
 def _measure(model: Model, pictures: list[Tensor], device: torch.device) -> dict[str, float]:
-    from smvq_torch.api import create_codec
     from smvq_torch.evaluation.metrics import psnr
 
     crops = sample_crops(pictures, 4 << 20, 512, np.random.default_rng(0))
@@ -71,7 +70,7 @@ def train_learned(
             trained = FloatModel(sizes)
         if base:
             trained.restore(base)
-        trainer = Trainer(trained, select_backend("auto", own_device), crops, fresh=base is None)
+        trainer = Trainer(trained, create_codec("learned", device=own_device).kernels(), crops, fresh=base is None)
         settings = {
             "set of images": fingerprint(pictures),
             "seed": seed,

@@ -10,7 +10,7 @@ from torch import Tensor
 from smvq_torch.published.colour import chroma_size
 from smvq_torch.published.kernels.numba import planes as kernels
 from smvq_torch.published.kernels.numba.single_wave import code_surrounded, search_all
-from smvq_torch.published.kernels.numba.state_coder import StateCoder
+from smvq_torch.published.kernels.numba.state_coder import StateCoder, exchanging_coder
 from smvq_torch.published.states import StateRule
 from smvq_torch.runtime.backends import CPU_BATCH_PIXELS
 from smvq_torch.runtime.devices import CPU
@@ -34,7 +34,7 @@ class NumbaBackend:
 
     state_coder = staticmethod(StateCoder)
     code_surrounded = staticmethod(code_surrounded)
-    adopt = staticmethod(as_array)
+    exchanging_coder = staticmethod(exchanging_coder)
 
     def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
         """One picture at a time keeps its blocks in the cache."""
@@ -42,16 +42,29 @@ class NumbaBackend:
         parts = [items[start : start + size] for start in range(0, len(items), size)]
         return [result for results in parallel_map(function, parts, spread=True) for result in results]
 
+    def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """`map` has shared the pictures out already."""
+        return [function(item) for item in items]
+
+    def to_host(self, index: Array) -> np.ndarray:
+        return as_array(index)
+
+    def adopt(self, pictures: Sequence[Tensor]) -> list[Array]:
+        return [as_array(pixels) for pixels in pictures]
+
     def to_ycbcr(self, rgb: Array) -> list[Array]:
         size = rgb.shape[1], rgb.shape[2]
         luma, chroma = np.empty(size, np.uint8), np.empty((2, *chroma_size(size)), np.uint8)
         kernels.to_ycbcr(_array(rgb), luma, chroma)
         return [luma, *chroma]
 
-    def to_rgb(self, luma: Tensor, blue: Tensor, red: Tensor) -> Tensor:
-        rgb = np.empty((3, *luma.shape), np.uint8)
-        kernels.to_rgb(_array(luma), _array(blue), _array(red), rgb)
-        return torch.from_numpy(rgb)
+    def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        results = []
+        for luma, blue, red in pictures:
+            rgb = np.empty((3, *luma.shape), np.uint8)
+            kernels.to_rgb(_array(luma), _array(blue), _array(red), rgb)
+            results.append(torch.from_numpy(rgb))
+        return results
 
     def split(self, planes: Sequence[Array], schedule: Schedule) -> Array:
         blocks = np.empty((schedule.size, 16), np.uint8)
@@ -73,7 +86,7 @@ class NumbaBackend:
     def paint(
         self,
         words: np.ndarray,
-        index: np.ndarray,
+        index: Array,
         schedule: Schedule,
         sizes: Sequence[Size],
         offsets: np.ndarray | None = None,
@@ -81,7 +94,7 @@ class NumbaBackend:
         results = []
         for (height, width), slot_at in zip(sizes, schedule.slot_at, strict=True):
             plane = np.empty((4 * slot_at.shape[0], 4 * slot_at.shape[1]), np.uint8)
-            kernels.paint(words, index, _NO_OFFSETS if offsets is None else offsets, slot_at, plane)
+            kernels.paint(words, as_array(index), _NO_OFFSETS if offsets is None else offsets, slot_at, plane)
             results.append(torch.from_numpy(np.ascontiguousarray(plane[:height, :width])))
         return results
 

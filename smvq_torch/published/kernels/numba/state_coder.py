@@ -24,7 +24,7 @@ from smvq_torch.published.kernels.numba.state_table import (
     table_of,
 )
 from smvq_torch.published.kernels.protocol import Coded
-from smvq_torch.published.states import RANK_BITS, RANK_MASK, Search, StateRule
+from smvq_torch.published.states import PLAIN, RANK_BITS, RANK_MASK, Search, StateRule
 from smvq_torch.runtime.jit import helper, i64, kernel, u64
 from smvq_torch.runtime.simd import (
     add,
@@ -184,3 +184,10 @@ class StateCoder:
 
     def results(self) -> Coded:
         return Coded(self.symbols, self.index[:-1])
+
+    def codewords(self) -> np.ndarray:
+        return self.index[:-1]
+
+
+def exchanging_coder(rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> StateCoder:
+    return StateCoder(rule, PLAIN, schedule, None, symbols)

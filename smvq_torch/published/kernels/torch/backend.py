@@ -11,10 +11,11 @@ from smvq_torch.published import colour, dct
 from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.kernels.torch import state_coder
 from smvq_torch.published.kernels.torch.state_coder import StateCoder, device_rule
-from smvq_torch.published.states import Search, StateRule
+from smvq_torch.published.states import PLAIN, Search, StateRule
 from smvq_torch.runtime import transfer
 from smvq_torch.runtime.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
 from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.threads import parallel_map
 from smvq_torch.runtime.transfer import Array, upload
 from smvq_torch.waves.blocks import from_blocks, pad_to
 from smvq_torch.waves.schedule import Schedule, Size
@@ -25,8 +26,7 @@ R = TypeVar("R")
 
 @kept
 def _raster_slots(schedule: Schedule, device: torch.device) -> Tensor:
-    """The slot of each block in raster order, plane after plane."""
-    return upload(np.concatenate([slot_at.ravel() for slot_at in schedule.slot_at]), device)
+    return upload(schedule.raster_slots(), device)
 
 
 @kept
@@ -41,7 +41,7 @@ def _line_places(schedule: Schedule, device: torch.device) -> Tensor:
 
 class TorchBackend:
     name = "torch"
-    to_rgb = staticmethod(colour.to_rgb)
+    each = staticmethod(parallel_map)
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -51,34 +51,43 @@ class TorchBackend:
         with torch.autocast(self.device.type, enabled=False):
             return function(items)
 
-    def adopt(self, pixels: Array) -> Tensor:
+    def _tensor(self, pixels: Array) -> Tensor:
         return transfer.as_tensor(pixels).to(self.device)
 
+    def to_host(self, index: Array) -> np.ndarray:
+        return transfer.as_array(index)
+
+    def adopt(self, pictures: Sequence[Tensor]) -> list[Array]:
+        return [pixels.to(self.device) for pixels in pictures]
+
+    def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        return [colour.to_rgb(*planes) for planes in pictures]
+
     def to_ycbcr(self, rgb: Array) -> list[Array]:
-        return [*colour.to_ycbcr(self.adopt(rgb))]
+        return [*colour.to_ycbcr(self._tensor(rgb))]
 
     def split(self, planes: Sequence[Array], schedule: Schedule) -> Tensor:
-        words = torch.cat([pad_to(self.adopt(plane), 4).flatten() for plane in planes]).view(torch.int32)
+        words = torch.cat([pad_to(self._tensor(plane), 4).flatten() for plane in planes]).view(torch.int32)
         return words.index_select(0, _line_places(schedule, self.device)).view(torch.uint8).view(-1, 16)
 
     def gather(self, blocks: Array, slots: np.ndarray) -> Tensor:
-        chosen = self.adopt(blocks).index_select(0, upload(slots.ravel(), self.device))
+        chosen = self._tensor(blocks).index_select(0, upload(slots.ravel(), self.device))
         return chosen.view(len(slots), 16 * slots.shape[1])
 
     def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
-        pixels = self.adopt(blocks)
+        pixels = self._tensor(blocks)
         return dct.ac_coefficients(pixels), transfer.download(pixels.sum(1, dtype=torch.int16))
 
     def paint(
         self,
         words: np.ndarray,
-        index: np.ndarray,
+        index: Array,
         schedule: Schedule,
         sizes: Sequence[Size],
         offsets: np.ndarray | None = None,
     ) -> list[Tensor]:
         slots = _raster_slots(schedule, self.device)
-        chosen = upload(index.astype(np.int32), self.device).index_select(0, slots)
+        chosen = upload(self.to_host(index).astype(np.int32), self.device).index_select(0, slots)
         blocks = upload(words, self.device, torch.uint8 if offsets is None else None).index_select(0, chosen)
         if offsets is not None:
             blocks += upload(offsets, self.device).index_select(0, slots)[:, None]
@@ -89,13 +98,16 @@ class TorchBackend:
         return [from_blocks(part, grid, 4)[:height, :width].contiguous() for part, grid, (height, width) in parts]
 
     def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
-        return transfer.download(device_rule(rule, self.device).nearest(self.adopt(blocks)).short()).view(np.uint16)
+        return transfer.download(device_rule(rule, self.device).nearest(self._tensor(blocks)).short()).view(np.uint16)
 
     def state_coder(
         self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
     ) -> StateCoder:
-        source = None if blocks is None else self.adopt(blocks)
+        source = None if blocks is None else self._tensor(blocks)
         return StateCoder(device_rule(rule, self.device), search, schedule, source, symbols)
+
+    def exchanging_coder(self, rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> StateCoder:
+        return self.state_coder(rule, PLAIN, schedule, None, symbols)
 
     def code_surrounded(
         self,
@@ -106,5 +118,5 @@ class TorchBackend:
         blocks: Array | None,
         symbols: np.ndarray | None,
     ) -> Coded:
-        source = None if blocks is None else self.adopt(blocks)
+        source = None if blocks is None else self._tensor(blocks)
         return state_coder.code_surrounded(device_rule(rule, self.device), search, around, own, source, symbols)

@@ -199,3 +199,6 @@ class StateCoder:
 
     def results(self) -> Coded:
         return _to_host(self.symbols, self.index[:-1])
+
+    def codewords(self) -> np.ndarray:
+        return self.results().codewords

@@ -1,0 +1,93 @@
+"""What a GPU would be asked to do, found by running the codecs with no kernel behind their launches."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+import smvq_torch
+from smvq_torch.bitstream import container
+from smvq_torch.bitstream.symbols import Writer
+from smvq_torch.images.picture import Picture
+from smvq_torch.runtime import device_queue, transfer
+from smvq_torch.runtime.device_queue import DeviceQueue
+from smvq_torch.runtime.devices import CPU
+
+MANY_CORES = 64
+
+
+class Launch(NamedTuple):
+    kernel: Any
+    arguments: tuple[Any, ...]
+    constants: dict[str, Any]
+
+
+class Tally(TorchDispatchMode):
+    """`launches` counts our kernels, copies to and from the host, and each operation of torch's that is not a view."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.kernels: list[Launch] = []
+        self.launches = self.waits = 0
+
+    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        self.launches += not (function.is_view or "empty" in function.name())
+        return function(*arguments, **keywords or {})
+
+    def launch(self, kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
+        if programs:
+            self.kernels.append(Launch(kernel, arguments, constants))
+            self.launches += 1
+
+    def copying(self, function: Callable[..., Any], waits: bool) -> Callable[..., Any]:
+        def counted(*arguments: Any) -> Any:
+            self.launches += 1
+            self.waits += waits
+            with _disable_current_modes():
+                return function(*arguments)
+
+        return counted
+
+
+def _zeros(queue: DeviceQueue, tensor: Tensor) -> np.ndarray:
+    return torch.zeros_like(tensor).numpy()
+
+
+@contextlib.contextmanager
+def dry_run() -> Iterator[Tally]:
+    """Zeros come back from Triton, so no symbol is written. A batch has as many parts as on a large machine."""
+    tally = Tally()
+    copies = {"upload": tally.copying(DeviceQueue.upload, False), "download": tally.copying(_zeros, True)}
+    with (
+        mock.patch.multiple(DeviceQueue, launch=tally.launch, **copies),
+        mock.patch.object(transfer, "download", tally.copying(transfer.download, True)),
+        mock.patch.multiple(Writer, write=lambda *_: None, write_mixed=lambda *_: None),
+        mock.patch.object(device_queue, "thread_count", lambda: MANY_CORES),
+        mock.patch.object(device_queue, "parallel_map", lambda function, parts, nested: [*map(function, parts)]),
+        tally,
+    ):
+        yield tally
+
+
+def tally_codec(images: list[Tensor], backend: str, calls: int, **options: Any) -> tuple[Tally, Tally]:
+    """The last of `calls` encodings, and of as many decodings. A first call sends tables that later ones find there.
+
+    `ssmwvq3` lets any block merge, and decodes a stream with no high-detail blocks, so that zeros do not mislead it.
+    """
+    merging = options["method"] == "ssmwvq3"
+    options |= {"low_detail": 1.0} if merging else {}
+    encoder = smvq_torch.create_codec(**options)
+    decoder = smvq_torch.create_codec(**options, high_detail_blocks=0) if merging else encoder
+    streams, kernels = [*map(container.unpack, decoder.encode(images))], encoder.kernels_named(backend, CPU)
+    for _ in range(calls):
+        with dry_run() as encoding:
+            encoder.encode_batch(kernels, [*map(Picture, images)], streams)
+        with dry_run() as decoding:
+            decoder.decode_batch(kernels, streams)
+    smvq_torch.clear_cache()
+    return encoding, decoding

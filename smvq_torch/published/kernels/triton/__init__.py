@@ -1,0 +1,1 @@
+"""The published methods as fused Triton kernels."""

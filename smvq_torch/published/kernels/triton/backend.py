@@ -1,0 +1,106 @@
+"""The triton backend. See `kernels.protocol.Backend`."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.published.colour import FROM_RGB
+from smvq_torch.published.kernels.numba.state_coder import exchanging_coder
+from smvq_torch.published.kernels.protocol import Coded, Plane
+from smvq_torch.published.kernels.triton import colour, planes, single_wave, tiling
+from smvq_torch.published.kernels.triton.planes import PlaneView
+from smvq_torch.published.kernels.triton.state_coder import StateCoder
+from smvq_torch.published.states import Search, StateRule
+from smvq_torch.runtime.backends import GPU_BATCH_PIXELS
+from smvq_torch.runtime.device_queue import DeviceQueue
+from smvq_torch.runtime.threads import parallel_map
+from smvq_torch.runtime.transfer import Array, as_tensor
+from smvq_torch.waves.schedule import Schedule, Size
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class TritonBackend:
+    name = "triton"
+    batch_pixels = GPU_BATCH_PIXELS
+    each = staticmethod(parallel_map)
+    # Such a decoder reads a stream's next symbol only once it knows the state, so the device would wait for the host in
+    # each wave, to look up one number a block. The host walks the waves, and the device paints.
+    exchanging_coder = staticmethod(exchanging_coder)
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.queue, self.tiling = device, DeviceQueue.current(device), tiling.default_tiling()
+
+    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
+        return self.queue.in_parts(function, items)
+
+    def _tensor(self, array: Array) -> Tensor:
+        return self.queue.upload(array) if isinstance(array, np.ndarray) else array.to(self.device).contiguous()
+
+    def to_host(self, index: Array) -> np.ndarray:
+        return index if isinstance(index, np.ndarray) else self.queue.download(index).view(np.uint16)
+
+    def adopt(self, pictures: Sequence[Tensor]) -> list[Array]:
+        return [*self.queue.adopt(pictures)]
+
+    def to_ycbcr(self, rgb: Array) -> list[Plane]:
+        [pixels] = self.queue.adopt([as_tensor(rgb)])
+        return [PlaneView(pixels, weights, halved=number > 0) for number, weights in enumerate(FROM_RGB.tolist())]
+
+    def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        return colour.to_rgb(self.queue, self.tiling, pictures)
+
+    def _view(self, plane: Plane) -> PlaneView:
+        if isinstance(plane, PlaneView):
+            return plane
+        assert isinstance(plane, Tensor)
+        return PlaneView(self.queue.adopt([plane if plane.ndim == 3 else plane[None]])[0])
+
+    def split(self, sources: Sequence[Plane], schedule: Schedule) -> Tensor:
+        return planes.split(self.queue, self.tiling, [self._view(plane) for plane in sources], schedule)
+
+    def gather(self, blocks: Array, slots: np.ndarray) -> Tensor:
+        chosen = self._tensor(blocks).index_select(0, self.queue.upload(slots.ravel()))
+        return chosen.view(len(slots), 16 * slots.shape[1])
+
+    def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
+        coefficients, sums = planes.transform(self.queue, self.tiling, self._tensor(blocks))
+        return coefficients, self.queue.download(sums)
+
+    def paint(
+        self,
+        words: np.ndarray,
+        index: Array,
+        schedule: Schedule,
+        sizes: Sequence[Size],
+        offsets: np.ndarray | None = None,
+    ) -> list[Tensor]:
+        added = None if offsets is None else self._tensor(offsets)
+        return planes.paint(self.queue, self.tiling, self._tensor(words), self._tensor(index), schedule, sizes, added)
+
+    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
+        found = self.queue.empty([len(blocks)], torch.int16)
+        single_wave.search_exhaustively(self.queue, self.tiling, rule, self._tensor(blocks), range(len(blocks)), found)
+        return self.to_host(found) - rule.size
+
+    def state_coder(
+        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
+    ) -> StateCoder:
+        source = None if blocks is None else self._tensor(blocks)
+        return StateCoder(self.queue, self.tiling, rule, search, schedule, source, symbols)
+
+    def code_surrounded(
+        self,
+        rule: StateRule,
+        search: Search,
+        around: np.ndarray,
+        own: np.ndarray | None,
+        blocks: Array | None,
+        symbols: np.ndarray | None,
+    ) -> Coded:
+        source = None if blocks is None else self._tensor(blocks)
+        return single_wave.code_surrounded(self.queue, self.tiling, rule, search, around, own, source, symbols)

@@ -1,0 +1,250 @@
+"""The published methods' wavefronts. The digits are launches, and each slanted tile is one program's.
+
+strip 0   0 0 0 0 1 1 1 1 2 2      A lane owns a row. A block's left neighbour is the lane's own last result, and
+          0 0 0 1 1 1 1 2 2 2      its upper ones are results of the lane before. A strip's first lane reads those
+strip 1   1 1 2 2 2 2 3 3 3 3      from memory, where an earlier launch left them.
+          1 2 2 2 2 3 3 3 3 4
+"""
+
+import functools
+from typing import TypeAlias
+
+import numpy as np
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch.published import states
+from smvq_torch.published.kernels.numba.state_coder import StateCoder as HostCoder
+from smvq_torch.published.kernels.protocol import Coded
+from smvq_torch.published.kernels.triton.planes import raster_slots
+from smvq_torch.published.kernels.triton.ranking import (
+    DeviceRule,
+    choose_by_costs,
+    choose_in_table,
+    device_penalties,
+    device_rule,
+    state_costs,
+    state_table,
+    word_of_rank,
+)
+from smvq_torch.published.kernels.triton.single_wave import search_exhaustively
+from smvq_torch.published.kernels.triton.strips import Sheet, Strip, strips_of
+from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
+from smvq_torch.published.states import NO_ESCAPE, Search, StateRule
+from smvq_torch.runtime.device_queue import DeviceQueue
+from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two
+from smvq_torch.waves.schedule import Schedule
+
+_FIELDS = tl.constexpr(len(Sheet._fields + Strip._fields))
+_ORIGIN, _ROW_STRIDE, _ROWS, _COLUMNS, _FIRST_COLUMN, _SHEAR, _DIRECTION, _KIND = map(tl.constexpr, range(8))
+_NUMBER, _FIRST_WAVE, _END_WAVE = map(tl.constexpr, range(8, 11))
+_SHADE, _ABSENT = tl.constexpr(states.SHADE), tl.constexpr(states.ABSENT)
+_VERTICAL, _HORIZONTAL, _DIAGONAL = map(tl.constexpr, (states.VERTICAL, states.HORIZONTAL, states.DIAGONAL))
+
+_Rows: TypeAlias = tl.tuple  # as `_row_of` makes them
+_Past: TypeAlias = (
+    tl.tuple
+)  # the given symbols, the codewords so far, and the counts of basic blocks, ranks and codewords
+
+
+@gpu_helper
+def _field(strip: Pointer, FIELD: tl.constexpr) -> Tile:
+    return tl.load(strip + FIELD).to(tl.int32)
+
+
+@gpu_helper
+def _row_of(strip: Pointer, slots: Pointer, row: Tile, wanted: Tile) -> _Rows:
+    """Each row's slots, its column at wave 0, its direction, and its length: 0 if it is not there or not wanted."""
+    start = slots + tl.load(strip + _ORIGIN) + row * tl.load(strip + _ROW_STRIDE)
+    length = tl.where(wanted & (row >= 0) & (row < _field(strip, _ROWS)), _field(strip, _COLUMNS), 0)
+    return start, _field(strip, _FIRST_COLUMN) + row * _field(strip, _SHEAR), _field(strip, _DIRECTION), length
+
+
+@gpu_helper
+def _slot_at(rows: _Rows, wave: Tile) -> tuple[Tile, Tile]:
+    """Each row's slot at this wave, and whether it has one."""
+    start, first_column, direction, length = rows
+    column = first_column + direction * wave
+    inside = (column >= 0) & (column < length) & (wave >= 0)
+    return tl.load(start + column, mask=inside, other=0).to(tl.int64), inside
+
+
+@gpu_helper
+def _recall(rows: _Rows, wave: Tile, past: _Past) -> Tile:
+    """The codewords that earlier launches left, or `count` where there is no block."""
+    given, index, basic, size, count = past
+    slot, inside = _slot_at(rows, wave)
+    basic_word = tl.load(given + slot, mask=inside & (slot < basic), other=0).to(tl.int32) - size
+    word = tl.load(index + slot, mask=inside & (slot >= basic), other=0).to(tl.int32)
+    return tl.where(inside, tl.where(slot < basic, basic_word, word), count)
+
+
+@gpu_helper
+def _class_of(rule: DeviceRule, word: Tile) -> tuple[Tile, Tile]:
+    """Each codeword's class, and whether that is an edge."""
+    kind = tl.load(rule.classes + word).to(tl.int32)
+    return kind, (kind > _SHADE) & (kind < _ABSENT)
+
+
+@gpu_helper
+def _state_blocks(rule: DeviceRule, span: Tile, n: Tile, w: Tile, ne: Tile, nw: Tile) -> tuple[Tile, Tile]:
+    """The codewords of the state blocks, as in `published.edge_states`."""
+    n_class, n_edge = _class_of(rule, n)
+    w_class, w_edge = _class_of(rule, w)
+    ne_class, ne_edge = _class_of(rule, ne)
+    nw_class, nw_edge = _class_of(rule, nw)
+    from_n, from_w = n_class == _VERTICAL, w_class == _HORIZONTAL
+    from_ne, from_nw = ne_class == _DIAGONAL, nw_class == _DIAGONAL
+    first = tl.where(from_n, n, tl.where(from_w, w, tl.where(from_ne, ne, tl.where(from_nw, nw, n))))
+    second = tl.where((from_n | from_w | from_ne) & from_nw, nw, first)
+    second = tl.where((from_n | from_w) & from_ne, ne, second)
+    second = tl.where(from_n & from_w, w, second)
+
+    unlike = rule.unlikeness + n * span
+    to_w, to_ne, to_nw = tl.load(unlike + w), tl.load(unlike + ne), tl.load(unlike + nw)
+    farthest = tl.where(to_nw > tl.maximum(to_w, to_ne), nw, tl.where(to_ne > to_w, ne, w))
+    broken_off = (n_edge | w_edge | ne_edge | nw_edge) & ~(from_n | from_w | from_ne | from_nw)
+    return first, tl.where(broken_off, farthest, second)
+
+
+@gpu_kernel
+def _walk(
+    launch: Count,
+    strips: Pointer,
+    slots: Pointer,
+    basic: Count,
+    rule: DeviceRule,
+    count: Count,
+    size: Count,
+    window: Count,
+    table: Pointer,
+    blocks: Pointer,
+    penalties: Pointer,
+    limit: Count,
+    given: Pointer,
+    coded: Pointer,
+    total: Count,
+    LANES: tl.constexpr,
+    WAVES: tl.constexpr,
+    RANKS: tl.constexpr,
+    WORDS: tl.constexpr,
+) -> None:
+    """`given` holds a decoder's symbols, or an encoder's for blocks that are basic or may escape.
+
+    `coded` takes `total` symbols and then as many codewords. Without `blocks` it decodes, and without `table` it ranks.
+    """
+    strip = strips + tl.program_id(0).to(tl.int64) * _FIELDS
+    number, kind, span = _field(strip, _NUMBER), _field(strip, _KIND), count + 1
+    start = tl.maximum((launch - number) * WAVES, _field(strip, _FIRST_WAVE))
+    stop = tl.minimum((launch - number + 1) * WAVES, _field(strip, _END_WAVE))
+    lane = tl.arange(0, LANES)
+    row, busy = number * LANES + lane, start < stop
+    own, above = _row_of(strip, slots, row, busy), _row_of(strip, slots, row - 1, busy)
+    above_strip = _row_of(strip, slots, row - 1, lane == 0)
+    past = given, coded + total, basic, size, count
+
+    # The codewords of this row's last wave, and of the last three waves of the row before.
+    beside, above_1 = _recall(own, start - 1, past), _recall(above, start - 1, past)
+    above_2, above_3 = _recall(above, start - 2, past), _recall(above, start - 3, past)
+    for wave in range(start, stop):
+        slot, inside = _slot_at(own, wave)
+        if rule.classes is None:
+            a, b = above_1, beside
+        else:
+            a, b = _state_blocks(rule, span, above_2, beside, above_1, above_3)
+        if table is None:
+            costs = state_costs(rule, count, window, kind, a, b, WORDS)
+        else:
+            state_codebook = table + ((kind * span + a) * span + b) * size
+
+        if blocks is None:
+            symbol = tl.load(given + slot).to(tl.int32)
+            if table is None:
+                word = word_of_rank(costs, size, symbol)
+            else:
+                word = tl.load(state_codebook + tl.minimum(symbol, size - 1)).to(tl.int32)
+        else:
+            block = tl.load(blocks + 16 * slot[:, None] + tl.arange(0, 16)[None, :]).to(tl.int32)
+            if table is None:
+                rank, word, distance = choose_by_costs(costs, size, rule.codebook, penalties, block)
+            else:
+                rank, word, distance = choose_in_table(state_codebook, size, rule.codebook, penalties, block, RANKS)
+            searched = (slot < basic) | (distance > limit)
+            symbol = tl.where(searched, tl.load(given + slot, mask=searched, other=0).to(tl.int32), rank)
+        word = tl.where(symbol < size, word, symbol - size)
+
+        owned = inside & ((kind == 0) | (slot >= basic))  # both triangles pass over the diagonal
+        tl.store(coded + slot, symbol.to(tl.int16), mask=owned)
+        tl.store(coded + total + slot, word.to(tl.int16), mask=owned)
+        beside, above_2, above_3 = tl.where(inside, word, count), above_1, above_2
+        above_1 = _recall(above_strip, wave, past)
+        if LANES > 1:
+            above_1 = tl.where(lane == 0, above_1, tl.gather(beside, tl.maximum(lane - 1, 0), 0))
+
+
+class StateCoder:
+    """See `kernels.protocol.StateCoder`. A step is a launch, which fuses state, choice and reconstruction."""
+
+    def __init__(
+        self,
+        queue: DeviceQueue,
+        tiling: Tiling,
+        rule: StateRule,
+        search: Search,
+        schedule: Schedule,
+        blocks: Tensor | None,
+        symbols: np.ndarray | None,
+    ) -> None:
+        self.queue, self.rule, self.search, self.schedule = queue, rule, search, schedule
+        table, count = state_table(rule, queue, tiling), len(rule.codebook)
+        words = power_of_two(count) if table is None else 1
+        lanes = min(tiling.lanes, tiling.ranked_rows(words))
+        self.strips, self.launches = strips_of(schedule, queue, lanes, tiling.waves)
+        self.coded = queue.empty((2, schedule.size), torch.int16)
+        given = queue.empty([schedule.size], torch.int16) if symbols is None else queue.upload(symbols)
+        if blocks is not None:
+            search_exhaustively(queue, tiling, rule, blocks, range(schedule.basic), given)
+        if blocks is not None and search.limit != NO_ESCAPE:  # any block may escape
+            others = range(schedule.basic, schedule.size)
+            search_exhaustively(queue, tiling, rule, blocks, others, given, search.reserved)
+        self.arguments = (
+            *(self.strips, raster_slots(schedule, queue), schedule.basic),
+            *(device_rule(rule, queue), count, rule.size, rule.window, table),
+            *(blocks, device_penalties(search, rule.size, queue), search.limit, given, self.coded, schedule.size),
+        )
+        self.constants = {"LANES": lanes, "WAVES": tiling.waves, "RANKS": tiling.ranks, "WORDS": words}
+
+    def waves(self) -> list[slice]:
+        return [slice(launch, launch + 1) for launch in range(self.launches)]
+
+    def state(self, wave: slice) -> None:
+        return None
+
+    def choose(self, wave: slice, state: None) -> None:
+        return None
+
+    def reconstruct(self, wave: slice, state: None, symbols: None) -> None:
+        # One stage, so that the compiler moves no load of a wave ahead of the wave before.
+        options = {"num_warps": WARPS, "num_stages": 1}
+        self.queue.launch(_walk, len(self.strips), wave.start, *self.arguments, **self.constants, **options)
+
+    @functools.cached_property
+    def _on_host(self) -> Coded:
+        return Coded(*self.queue.download(self.coded).view(np.uint16))
+
+    @functools.cached_property
+    def _host_coder(self) -> HostCoder:
+        coder = HostCoder(self.rule, self.search, self.schedule, None, self._on_host.symbols)
+        coder.index[:-1] = self._on_host.codewords
+        return coder
+
+    def expose(self, wave: slice, state: None) -> np.ndarray:
+        """The host looks the states up: to fetch them would move more bytes than the pixels have."""
+        return self._host_coder.expose(wave, state)
+
+    def results(self) -> Coded:
+        return self._on_host
+
+    def codewords(self) -> Tensor:
+        return self.coded[1]
