@@ -28,12 +28,12 @@ class Launch(NamedTuple):
 
 
 class Tally(TorchDispatchMode):
-    """`launches` counts our kernels, copies to and from the host, and each operation of torch's that is not a view."""
+    """`launches` counts our kernels, and each operation of torch's that is not a view. Copies are to or from the host."""
 
     def __init__(self) -> None:
         super().__init__()
         self.kernels: list[Launch] = []
-        self.launches = self.waits = 0
+        self.launches = self.copies = self.waits = 0
 
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         self.launches += not (function.is_view or "empty" in function.name())
@@ -46,7 +46,7 @@ class Tally(TorchDispatchMode):
 
     def copying(self, function: Callable[..., Any], waits: bool) -> Callable[..., Any]:
         def counted(*arguments: Any) -> Any:
-            self.launches += 1
+            self.copies += 1
             self.waits += waits
             with _disable_current_modes():
                 return function(*arguments)

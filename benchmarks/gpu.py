@@ -74,17 +74,18 @@ def counts(images: list[Tensor], methods: Sequence[str], targets: harness.Target
     rows = []
     for method in (name for name in methods if name != "learned"):
         fused, plain = (tally_codec(images[:1], backend, 2, method=method) for backend in ("triton", "torch"))
-        rows.append([f"`{method}`", *(f"{tally.launches:,} ({tally.waits})" for tally in (*fused, *plain))])
+        cells = [f"{tally.launches} / {tally.copies} / {tally.waits}" for tally in fused]
+        rows.append([f"`{method}`", *cells, *(f"{tally.launches:,}" for tally in plain)])
         for direction, ours, theirs in zip(("encode", "decode"), fused, plain, strict=True):
             targets.check(
                 f"{method}: launches to {direction}, over torch's", ours.launches / theirs.launches, "<=", 0.1
             )
     header = ["", "triton, encode", "triton, decode", "torch, encode", "torch, decode"]
-    harness.show("Launches for one picture, and (waits for the host)", header, rows)
+    harness.show("For one picture: launches / copies / waits for the host", header, rows)
     plane = images[0][1:2, :256, :256]
     for name, some, most in (("a 256×256 plane", [plane], 32), ("a picture", images[:1], 64), ("all", images, 64)):
         for direction, tally in zip(("encode", "decode"), tally_codec(some, "triton", 2, method="smvq"), strict=True):
-            targets.check(f"smvq: launches to {direction} {name}", tally.launches, "<=", most)
+            targets.check(f"smvq: launches and copies to {direction} {name}", tally.launches + tally.copies, "<=", most)
 
 
 def needs(targets: harness.Targets) -> None:

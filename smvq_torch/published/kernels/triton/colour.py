@@ -1,4 +1,4 @@
-"""YCbCr 4:2:0 to RGB, as `published.colour.to_rgb` has it. A program owns a run of one picture's pixels."""
+"""YCbCr 4:2:0 to RGB, as `published.colour.to_rgb` has it. A program owns a run of pixels in one row."""
 
 from collections.abc import Sequence
 
@@ -42,24 +42,25 @@ def _enlarged(plane: Pointer, y: Tile, x: Tile, height: Tile, width: Tile) -> Ti
 def _to_rgb(table: Pointer, rows: Count, columns: Count, PIXELS: tl.constexpr) -> None:
     picture, number = owner(table, rows, columns)
     height, width = tl.load(picture + _HEIGHT), tl.load(picture + _WIDTH)
-    wanted = number * PIXELS + tl.arange(0, PIXELS)
-    place = tl.minimum(wanted, height * width - 1)
-    y, x = place // width, place % width
+    runs = tl.cdiv(width, PIXELS)
+    wanted = (number % runs).to(tl.int32) * PIXELS + tl.arange(0, PIXELS)
+    y, x = number // runs, tl.minimum(wanted, width.to(tl.int32) - 1)
+    place = y * width + x
     luma = tl.load(_bytes_at(picture + _LUMA) + place).to(tl.int32)
     blue = _enlarged(_bytes_at(picture + _BLUE), y, x, height, width)
     red = _enlarged(_bytes_at(picture + _RED), y, x, height, width)
     for channel in tl.static_range(3):
         value = luma + ((_FROM_BLUE[channel] * blue + _FROM_RED[channel] * red + _RGB_BIAS) >> _RGB_SHIFT)
-        tl.store(_bytes_at(picture + _RGB) + channel * height * width + place, to_byte(value), mask=wanted == place)
+        tl.store(_bytes_at(picture + _RGB) + channel * height * width + place, to_byte(value), mask=wanted == x)
 
 
 def to_rgb(queue: DeviceQueue, tiling: Tiling, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     """Each picture is three contiguous planes."""
     results = [queue.empty((3, *planes[0].shape), torch.uint8) for planes in pictures]
-    rows, programs, pixels = [], 0, 4 * tiling.blocks
+    rows, programs, pixels = [], 0, 2 * tiling.blocks
     for planes, rgb in zip(pictures, results, strict=True):
         rows.append((programs, *planes[0].shape, *(tensor.data_ptr() for tensor in (*planes, rgb))))
-        programs += tiles(planes[0].numel(), pixels)
+        programs += rgb.shape[1] * tiles(rgb.shape[2], pixels)
     if rows:
         table = np.array(rows, np.int64)
         queue.launch(_to_rgb, programs, queue.upload(table), *table.shape, PIXELS=pixels, num_warps=WARPS)
