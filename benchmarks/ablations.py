@@ -1,53 +1,72 @@
-"""What parts of `learned` are worth: each is taken out of the bundled model, without retraining.
+"""What each tool of `learned` is worth: it is taken out of the bundled model, without retraining.
 
-    python benchmarks/ablations.py IMAGES
+    python benchmarks/ablations.py SMALL LARGE
 
-IMAGES is the training set. Only its held-out sixteenth is measured.
+SMALL and LARGE are the two training sets. Only their held-out photographs are measured, the large ones by a crop.
 """
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import click
 import numpy as np
+from torch import Tensor
 
-from smvq_torch.evaluation import bd_rate, evaluate
+from smvq_torch.evaluation import Curve, bd_rate, evaluate
+from smvq_torch.learned import analysis, encoder
+from smvq_torch.learned.plan import Plan
 from smvq_torch.models.store import Model, bundled_model
-from smvq_torch.training.data import hold_out
 
-from harness import load_folder, show
+from harness import LARGE_HELD_EVERY, SMALL_HELD_EVERY, load_folder, show
+
+QUALITIES = (10, 75)
+TENSORS = bundled_model("learned-2").tensors
+
+
+def zeroed(*names: str) -> dict[str, np.ndarray]:
+    return {name: np.zeros_like(TENSORS[name]) for name in names}
+
+
+def both(*names: str) -> list[str]:
+    return [f"{plane}.{name}" for plane in ("luma", "chroma") for name in names]
+
+
+FIXED_TABLES = {f"{plane}.table": TENSORS[f"{plane}.buckets"].astype(np.int16) << 8 for plane in ("luma", "chroma")}
+MODEL_CHANGES = {
+    "no filter": zeroed("filter.output.weight", "filter.output.bias"),
+    "code tables chosen by the entry alone": zeroed(*both("spreads", "slope", "tilt")) | FIXED_TABLES,
+    "no means for the coefficients": zeroed(*both("means")),
+    "levels reconstructed at their centres": zeroed(*both("centroids")),
+}
+PLAN_CHANGES: dict[str, Callable[[Plan], Plan]] = {
+    "every plane at full size": lambda plan: plan._replace(shrinks=(0, 0)),
+    "luma at full size": lambda plan: plan._replace(shrinks=(0, plan.shrinks[1])),
+    "no emphasis": lambda plan: plan._replace(emphases=(0, 0)),
+    "no plain cells": lambda plan: plan._replace(plain=None),
+}
+
+
+def curve(images: list[Tensor], change: Callable[[Plan], Plan] = lambda plan: plan, **options: Any) -> Curve:
+    sweep = {"learned": [{"quality": quality, **options} for quality in QUALITIES]}
+    with mock.patch.object(encoder, "plan_for", lambda *given: change(analysis.plan_for(*given))):
+        return evaluate(images, methods=sweep, ms_ssim=False).methods[0]
 
 
 @click.command(help=__doc__)
-@click.argument("images", type=Path)
-def main(images: Path) -> None:
-    tensors = bundled_model("learned-1").tensors
-
-    def zeroed(*names: str) -> dict[str, np.ndarray]:
-        return {name: np.zeros_like(tensors[name]) for name in names}
-
-    def weights(value: int) -> dict[str, np.ndarray]:
-        return {f"{plane}.rate_weight": np.array([value], np.int32) for plane in ("luma", "chroma")}
-
-    changes = {
-        "nothing": {},
-        "no filter": zeroed("filter.output.weight", "filter.output.bias"),
-        "no centroids": zeroed("luma.centroids", "chroma.centroids"),
-        "bases' probabilities not told the gain": zeroed("luma.basis_bias", "chroma.basis_bias"),
-        "chroma's step equal to luma's": {"chroma_step": np.array([256], np.int32)},
-        "λ a quarter less": weights(200),
-        "λ 30% more": weights(350),
-    }
-    sweeps = {
-        f"learned {name}": [{"quality": quality, "model": Model(tensors | change)} for quality in (40, 75)]
-        for name, change in changes.items()
-    }
-    held = [image[:, 128:384, 128:384] for image in hold_out(load_folder(images, "RGB"), 1 / 16)[1]]
-    whole, *others = evaluate(held, methods=sweeps, ms_ssim=False).methods
-    show(
-        "Held-out images",
-        ["change", "BD-rate"],
-        [[c.name.removeprefix("learned "), f"{bd_rate(c, whole):+.1f}%"] for c in others],
-    )
+@click.argument("small", type=Path)
+@click.argument("large", type=Path)
+def main(small: Path, large: Path) -> None:
+    crops = [image[:, 256:1024, 256:1280] for image in load_folder(large, "RGB", LARGE_HELD_EVERY)]
+    columns = []
+    for images in (load_folder(small, "RGB", SMALL_HELD_EVERY), crops):
+        others = [curve(images, change) for change in PLAN_CHANGES.values()]
+        others += [curve(images, model=Model(TENSORS | change)) for change in MODEL_CHANGES.values()]
+        whole = curve(images)
+        columns.append([f"{bd_rate(other, whole):+.1f}%" for other in others])
+    rows = list(zip([*PLAN_CHANGES, *MODEL_CHANGES], *columns, strict=True))
+    show("BD-rate on held-out photographs", ["change", "512×512", "large"], rows)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ class Launch(NamedTuple):
 
 
 class Tally(TorchDispatchMode):
-    """`launches` counts our kernels, and each operation of torch's that is not a view. Copies are to or from the host."""
+    """`launches` counts our kernels and torch's operations, views aside. Copies go to or from the host."""
 
     def __init__(self) -> None:
         super().__init__()

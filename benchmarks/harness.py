@@ -14,6 +14,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+SMALL_HELD_EVERY, LARGE_HELD_EVERY = 16, 6  # as train/photographs.py holds them out
 _RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _PEAK = "int(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1]) * 1024"
 
@@ -23,8 +24,8 @@ def load(path: Path, mode: str) -> Tensor:
         return torch.from_numpy(np.atleast_3d(np.array(image.convert(mode)))).permute(2, 0, 1).contiguous()
 
 
-def load_folder(folder: Path, mode: str) -> list[Tensor]:
-    images = [load(path, mode) for path in sorted(folder.glob("*.png"))]
+def load_folder(folder: Path, mode: str, every: int = 1) -> list[Tensor]:
+    images = [load(path, mode) for path in sorted(folder.glob("*.png"))[::every]]
     return images or sys.exit(f"{folder}: there are no PNG files")
 
 

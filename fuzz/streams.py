@@ -32,7 +32,7 @@ def decode(body: bytes) -> None:
 def seeds() -> Iterator[bytes]:
     images = [pattern(13, 18), pattern(21, 30)[:2], pattern(36, 40)[:1] // 32]
     for name, method in METHODS.items():
-        variants = [{"quality": 1}, {"quality": 100}, {}]
+        variants = [{"quality": 1}, {"quality": 100}, {}, {"model": "learned-1"}, {"fast_decode": True}]
         if name != "learned":
             variants = [{"entropy": entropy, "model": MODEL} for entropy in ("rans", "huffman", "fixed")]
         if "layout" in method.defaults:

@@ -24,6 +24,7 @@ from smvq_torch.runtime.trial import Trial
 from smvq_torch.waves.schedule import Size
 
 Codes = tuple[bytes, ...]
+IDLE_STATE_BYTES = 4  # of the five in a rANS code's state, as many stand for no symbol, on average
 
 
 class Kernels(Protocol):
@@ -98,10 +99,14 @@ class Codec(nn.Module, Generic[K]):
         """The probability of each symbol in the codes of `stream`, which was made from `pixels`."""
         raise NotImplementedError
 
+    def symbol_bytes(self, stream: Stream) -> int:
+        """How many of the stream's bytes stand for the symbols that `probabilities` lists."""
+        overhead = IDLE_STATE_BYTES if self.options.get("entropy", "rans") == "rans" else 0
+        return sum(len(code) - overhead for code in stream.codes)
+
     @property
-    def code_overhead(self) -> int:
-        """The bytes of each code that stand for no symbol, on average: four of rANS's five of state."""
-        return 4 if self.options.get("entropy", "rans") == "rans" else 0
+    def stream_version(self) -> int:
+        return 1
 
     @property
     def device(self) -> torch.device:
@@ -128,7 +133,16 @@ class Codec(nn.Module, Generic[K]):
         channels, height, width = picture.pixels.shape
         alpha = None if picture.alpha is None else pack_alpha(picture.alpha[0].cpu().numpy())
         return Stream(
-            self.method.number, self._numbers, width, height, channels, self.model.hash, (), alpha, picture.profile
+            self.method.number,
+            self._numbers,
+            width,
+            height,
+            channels,
+            self.model.hash,
+            (),
+            alpha,
+            picture.profile,
+            self.stream_version,
         )
 
     def decode(self, streams: Streams) -> list[Tensor]:

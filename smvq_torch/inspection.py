@@ -23,7 +23,7 @@ def info(stream: bytes) -> dict[str, Any]:
     header = container.unpack(bytes(stream))
     method = numbered_method(header.method)
     return {
-        "format": container.VERSION,
+        "format": header.version,
         "method": method.name,
         "options": method.from_numbers(header.options),
         "width": header.width,

@@ -37,12 +37,17 @@ class Option:
     high: float = 0
     choices: tuple[str, ...] = ()
     stored: bool = True  # whether a stream records it. A stored float is kept to three decimals.
+    version: int = 1  # the format that brought it. A stream leaves out later options that are off and come last.
 
     def check(self, value: Any) -> Any:
         if self.choices:
             if not isinstance(value, str) or value not in self.choices:
                 raise OptionError(f"{self.name} must be one of {', '.join(self.choices)}, not {value!r}")
             return value
+        if self.kind is bool:
+            if not isinstance(value, bool):
+                raise OptionError(f"{self.name} must be True or False, not {value!r}")
+            return value or None
         real = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (real and self.low <= value <= self.high and (self.kind is float or value == math.floor(value))):
             kind = "whole number" if self.kind is int else "number"
@@ -62,6 +67,10 @@ class Option:
             if number > len(self.choices):
                 raise StreamError(f"damaged stream: {self.name} has no value number {number}")
             return self.choices[number - 1]
+        if self.kind is bool:
+            if number != self.to_number(True):
+                raise StreamError(f"damaged stream: {self.name} has no value number {number}")
+            return True
         return (number - 1) / 1000 if self.kind is float else number - 1
 
 
@@ -75,6 +84,8 @@ OPTIONS = {
         Option("quality", "From 1 (smallest) to 100 (close to lossless).", int, 1, 100),
         Option("bpp", "Aim at this many bits per pixel, from below.", float, 1e-6, 1e6, stored=False),
         Option("effort", "From 1 (fastest) to 5 (smallest). Decoding does not depend on it.", int, 1, 5),
+        Option("tune", "What the bits are spent on.", str, choices=("psnr",), version=2),
+        Option("fast_decode", "A little larger, and decodes several times as fast.", bool, version=2),
         Option("codebook_size", "N, the size of the super codebook.", int, 2, 4096),
         Option("state_size", "M, the size of a state codebook.", int, 1, 1024),
         Option("entropy", "How ranks become bits.", str, choices=("rans", "huffman", "fixed")),

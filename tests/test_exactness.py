@@ -83,7 +83,7 @@ def test_colour_conversion(height, width, saturated):
     fast, plain = (backend_named(name, torch.device("cpu")) for name in BACKENDS)
     assert same([torch.as_tensor(plane) for plane in fast.to_ycbcr(image)], plain.to_ycbcr(image))
     planes = [image[0], image[1, ::2, ::2], image[2, ::2, ::2]]
-    assert torch.equal(fast.to_rgb(*planes), plain.to_rgb(*planes))
+    assert same(fast.to_rgb([planes]), plain.to_rgb([planes]))
 
 
 def test_several_threads_at_once_from_a_cold_cache():

@@ -108,7 +108,7 @@ def test_the_decoder_waits_only_if_its_code_depends_on_the_state(watched, method
     monkeypatch.setattr(Reader, "finish", lambda self: None)
     monkeypatch.setattr(LatticeReader, "finish", lambda self: None)
 
-    def nothing(self, lattices, logits, owners):
+    def nothing(self, plane, logits, *_):
         return np.zeros((len(logits), 2), np.uint8), np.zeros((len(logits), 64), np.int32)
 
     monkeypatch.setattr(LatticeReader, "read", nothing)

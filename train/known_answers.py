@@ -9,9 +9,13 @@ from smvq_torch.registry import METHODS
 from smvq_torch.selftest import ANSWERS, digests
 
 CASES = [
-    *({"method": name} for name in METHODS),
-    {"method": "learned", "quality": 1, "effort": 1},
-    {"method": "learned", "quality": 100, "effort": 5},
+    *({"method": name} for name in METHODS if name != "learned"),
+    *(
+        {"method": "learned", "model": model, **options}
+        for model in ("learned-1", "learned-2")
+        for options in ({}, {"quality": 1, "effort": 1}, {"quality": 100, "effort": 5})
+    ),
+    {"method": "learned", "model": "learned-2", "fast_decode": True},
     {"method": "smvq", "layout": "diagonal", "escape": 40, "entropy": "huffman"},
     {"method": "smvq", "stages": 2, "entropy": "fixed"},
 ]

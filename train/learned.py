@@ -1,4 +1,4 @@
-"""Rebuild the bundled model of `learned`. It resumes if interrupted.
+"""Rebuild `learned-1`. It resumes if interrupted.
 
     python train/learned.py IMAGES smvq_torch/models/bundled/learned-1.safetensors
 
@@ -9,7 +9,7 @@ The checkpoint is kept, because it holds the float original that benchmarks/floa
 import click
 import torch
 
-from smvq_torch.training.learned.train import train_learned
+from smvq_torch.training import Architecture, train_learned
 
 
 @click.command(help=__doc__)
@@ -20,7 +20,16 @@ from smvq_torch.training.learned.train import train_learned
 @click.option("--force", is_flag=True)
 def main(images: str, output: str, rounds: int, device: str, force: bool) -> None:
     torch.set_flush_denormal(True)  # the optimiser's decaying sums would otherwise slow a CPU down
-    result = train_learned(images, output, rounds=rounds, seed=0, device=device, force=force, keep_checkpoint=True)
+    result = train_learned(
+        images,
+        output,
+        rounds=rounds,
+        architecture=Architecture(generation=1),
+        seed=0,
+        device=device,
+        force=force,
+        keep_checkpoint=True,
+    )
     click.echo(f"model {result.model.hash.hex()}, held out: {result.held_out}")
 
 

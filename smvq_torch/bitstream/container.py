@@ -7,7 +7,7 @@ from typing import NamedTuple
 from smvq_torch.errors import LimitError, OptionError, StreamError
 
 MAGIC = b"SMVQ"
-VERSION = 1
+VERSION = 2  # the newest. A stream that needs nothing new is written as version 1.
 MAX_PIXELS = 500_000_000
 MAX_SIDE = 1 << 20
 _HARD_PIXEL_LIMIT = 1 << 34  # slots are 32-bit
@@ -26,6 +26,7 @@ class Stream(NamedTuple):
     codes: tuple[bytes, ...]
     alpha: bytes | None = None
     profile: bytes | None = None
+    version: int = 1
 
 
 def check_size(width: int, height: int, max_pixels: int | None) -> None:
@@ -53,7 +54,7 @@ def _varint(value: int) -> bytes:
 
 def pack(stream: Stream) -> bytes:
     numbers = (
-        VERSION,
+        stream.version,
         stream.method,
         len(stream.options),
         *stream.options,
@@ -100,8 +101,8 @@ def unpack(data: bytes) -> Stream:
         raise StreamError("damaged stream: the checksum does not match, so it was cut short or altered")
     cursor = _Cursor(data, 4, len(data) - 4)
     version = cursor.number()
-    if version != VERSION:
-        raise StreamError(f"stream format {version}, and this version reads format {VERSION}; upgrade smvq-torch")
+    if not 1 <= version <= VERSION:
+        raise StreamError(f"stream format {version}, and this version reads up to format {VERSION}; upgrade smvq-torch")
     method = cursor.number()
     options = tuple(cursor.number() for _ in range(cursor.number(_MAX_OPTIONS)))
     width, height, channels, model = cursor.number(), cursor.number(), cursor.number(), cursor.take(4)
@@ -121,4 +122,6 @@ def unpack(data: bytes) -> Stream:
             raise StreamError(f"the stream needs chunk {tag}, which this version does not know; upgrade smvq-torch")
     if cursor.position != cursor.end:
         raise StreamError("damaged stream: there are bytes after its last chunk")
-    return Stream(method, options, width, height, channels, model, tuple(codes), extras.get(ALPHA), extras.get(PROFILE))
+    return Stream(
+        method, options, width, height, channels, model, tuple(codes), extras.get(ALPHA), extras.get(PROFILE), version
+    )

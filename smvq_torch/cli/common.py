@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from smvq_torch.bitstream.container import MAX_PIXELS
-from smvq_torch.options import BACKENDS, OPTIONS
+from smvq_torch.options import BACKENDS, OPTIONS, Option
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.text import printable
 
@@ -33,11 +33,20 @@ def flag_name(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
+def _flag(option: Option) -> Callable[[Any], Any]:
+    if option.kind is bool:
+        return click.option(flag_name(option.name), is_flag=True, default=None, help=option.help)
+    kind = click.Choice(option.choices) if option.choices else option.kind
+    return click.option(flag_name(option.name), type=kind, help=option.help)
+
+
 device = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
 backend = click.option(
     "--backend", type=click.Choice(BACKENDS), default="auto", show_default=True, help="All give the same bits."
 )
-model = click.option("--model", metavar="FILE", help="A trained model, in place of the bundled one.")
+model = click.option(
+    "--model", metavar="FILE", help="A trained model, in place of the default, or the name of a bundled one."
+)
 force = click.option("--force", is_flag=True, help="Overwrite existing files.")
 quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -52,10 +61,7 @@ method_options = flags(
         show_default=True,
         help="See `smvq methods`.",
     ),
-    *(
-        click.option(flag_name(o.name), type=click.Choice(o.choices) if o.choices else o.kind, help=o.help)
-        for o in OPTIONS.values()
-    ),
+    *map(_flag, OPTIONS.values()),
 )
 file_options = flags(
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),

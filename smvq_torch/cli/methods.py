@@ -7,7 +7,7 @@ import click
 from smvq_torch.cli import common
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 
-_UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the model's)"}
+_UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the model's)", "tune": "psnr"}
 
 
 @click.command("methods")

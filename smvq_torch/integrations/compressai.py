@@ -57,7 +57,7 @@ class CompressionModel(nn.Module):
         for picture, data in zip(as_pictures(x, codec.max_pixels), compressed["strings"][0], strict=True):
             stream = container.unpack(data)
             symbols.append(codec.probabilities(backend, picture.pixels, stream))
-            others.append(np.full(len(data) - sum(len(code) - codec.code_overhead for code in stream.codes), 1 / 256))
+            others.append(np.full(len(data) - codec.symbol_bytes(stream), 1 / 256))
         likelihoods = {
             name: nn.utils.rnn.pad_sequence([torch.from_numpy(row) for row in rows], True, 1.0)[:, None, None]
             .float()

@@ -1,4 +1,4 @@
-"""The entropy code of `learned`: for each block its gain, its basis and 64 levels, in one rANS code for a picture."""
+"""The entropy code of `learned`: for each block its gain, its basis and 64 levels, in rANS codes."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from smvq_torch.bitstream import rans
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL, exp2_table
 from smvq_torch.bitstream.rans import put, reciprocal, take
 from smvq_torch.errors import StreamError
-from smvq_torch.learned.lattice import GAINS, NEXT_STATE, TOKEN_BASE, TOKEN_OF, TOKEN_RAW_BITS, Lattices
+from smvq_torch.learned.kernels.numba.spread import SCRATCH_SHAPE, Spread, find_buckets, spread_of
+from smvq_torch.learned.lattice import GAINS, NEXT_STATE, TOKEN_BASE, TOKEN_OF, TOKEN_RAW_BITS, Lattices, PlaneModel
 from smvq_torch.learned.slots import AREA
 from smvq_torch.runtime.jit import helper, i64, inline, kernel, u32, u64
 
@@ -23,6 +24,7 @@ class CodedPlane(NamedTuple):
     logits: np.ndarray
     entries: np.ndarray
     levels: np.ndarray  # meaningless for a block whose gain is 0
+    buckets: np.ndarray  # likewise
 
 
 @helper
@@ -51,6 +53,7 @@ def _intervals(
     logits: np.ndarray,
     entries: np.ndarray,
     levels: np.ndarray,
+    buckets: np.ndarray,
     slots: np.ndarray,
     intervals: np.ndarray,
 ) -> int:
@@ -66,10 +69,7 @@ def _intervals(
             filled += 1
         trellis = 0
         for k in range(AREA if gain else 0):
-            table, level = (
-                u32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)),
-                abs(i64(levels[slot, k])),
-            )
+            table, level = u32(2 * buckets[slot, k] + (trellis & 1)), abs(i64(levels[slot, k]))
             token = TOKEN_OF[level]
             start = lattices.starts[table, token]
             intervals[filled, 0], intervals[filled, 1] = start, lattices.starts[table, token + 1] - start
@@ -96,15 +96,19 @@ def _write(intervals: np.ndarray, state: int, buffer: np.ndarray) -> tuple[int, 
 def _read(
     lattices: Lattices,
     exp2: np.ndarray,
+    spread: Spread,
     logits: np.ndarray,
+    hints: np.ndarray,
+    emphases: np.ndarray,
     owners: np.ndarray,
     data: np.ndarray,
     cursors: np.ndarray,
     entries: np.ndarray,
     values: np.ndarray,
 ) -> int:
-    """Returns the first picture whose code has run out, or -1."""
+    """Returns the first code that has run out, or -1."""
     sums = np.empty(len(lattices.bases) + 1, np.int64)
+    scratch, buckets = np.empty(SCRATCH_SHAPE, np.int32), np.empty(AREA, np.uint8)
     for block in range(len(logits)):
         owner = owners[block]
         state, position, gain = cursors[owner, 0], cursors[owner, 1], 0
@@ -123,9 +127,11 @@ def _read(
             gain = i64(entries[block, 0])
             if gain == 0:
                 break
-        trellis, basis = 0, entries[block, 1]
+        if gain:
+            find_buckets(spread, i64(entries[block, 1]), gain, i64(emphases[block]), hints[block], scratch, buckets)
+        trellis = 0
         for k in range(AREA if gain else 0):
-            table, token = u32(2 * lattices.buckets[basis, gain, k] + (trellis & 1)), 0
+            table, token = u32(2 * buckets[k] + (trellis & 1)), 0
             while lattices.starts[table, token + 1] <= state & (TOTAL - 1):
                 token += 1
             start = i64(lattices.starts[table, token])
@@ -144,17 +150,17 @@ def _read(
     return -1
 
 
-def intervals_backwards(planes: Sequence[CodedPlane], slots: np.ndarray) -> Iterator[np.ndarray]:
-    """The (start, frequency) of one picture's symbols, in chunks, the last chunk first. `slots` are the picture's."""
-    for lattices, logits, entries, levels in reversed(planes):
-        for first in reversed(range(0, len(slots), _CHUNK)):
-            some = slots[first : first + _CHUNK]
+def intervals_backwards(planes: Sequence[CodedPlane], slots: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """The (start, frequency) of one code's symbols, in chunks, the last chunk first. `slots` has each plane's."""
+    for (lattices, logits, entries, levels, buckets), own in zip(planes[::-1], slots[::-1], strict=True):
+        for first in reversed(range(0, len(own), _CHUNK)):
+            some = own[first : first + _CHUNK]
             intervals = np.empty((_SYMBOLS_PER_BLOCK * len(some), 2), np.uint16)
-            yield intervals[: _intervals(lattices, exp2_table(), logits, entries, levels, some, intervals)]
+            yield intervals[: _intervals(lattices, exp2_table(), logits, entries, levels, buckets, some, intervals)]
 
 
-def write_picture(planes: Sequence[CodedPlane], slots: np.ndarray) -> bytes:
-    state, parts = rans.LOW, []
+def write_code(planes: Sequence[CodedPlane], slots: Sequence[np.ndarray]) -> bytes:
+    state, parts = rans.LOW, [np.zeros(0, np.uint16)]
     for intervals in intervals_backwards(planes, slots):
         buffer = np.empty(len(intervals) + 1, np.uint16)
         state, position = _write(intervals, state, buffer)
@@ -171,10 +177,16 @@ class LatticeReader:
         self.data = np.concatenate(words)
         self.cursors = np.stack([states, np.append(0, ends[:-1]), ends - 1], 1).astype(np.int64)
 
-    def read(self, lattices: Lattices, logits: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The entries (k, 2) and coefficient values (k, 64) of blocks whose pictures are `owners`."""
+    def read(
+        self, plane: PlaneModel, logits: np.ndarray, hints: np.ndarray, emphases: np.ndarray, owners: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The entries (k, 2) and coefficient values (k, 64) of blocks whose codes are `owners`."""
         entries, values = np.zeros((len(logits), 2), np.uint8), np.zeros((len(logits), AREA), np.int32)
-        if _read(lattices, exp2_table(), logits, owners, self.data, self.cursors, entries, values) >= 0:
+        blocks = logits, hints, emphases, owners
+        if (
+            _read(plane.lattices, exp2_table(), spread_of(plane), *blocks, self.data, self.cursors, entries, values)
+            >= 0
+        ):
             raise StreamError("damaged stream: the payload ends before the picture does")
         return entries, values
 

@@ -7,9 +7,18 @@ import numpy as np
 
 from smvq_torch.bitstream.fixed_point import code_lengths
 from smvq_torch.learned.layers import Layer
-from smvq_torch.learned.scales import CHROMA_STEP_BITS, COEFFICIENT_BITS, HALF_STEP, LOG_BITS, STEP
+from smvq_torch.learned.scales import (
+    BASIS_BITS,
+    COEFFICIENT_BITS,
+    HALF_STEP,
+    LOG_BITS,
+    MEAN_BITS,
+    STEP,
+)
+from smvq_torch.learned.slots import FEATURE_HINT
 
 MIN_STEP, MAX_STEP = 32, 16383
+EMPHASES = 8  # degrees to which low frequencies get finer steps
 COLOUR = np.array([[37837, 37837, 37837], [46341, 0, -46341], [26755, -53510, 26755]])  # orthonormal
 
 GAINS = 16  # gain 0 sends nothing
@@ -73,7 +82,7 @@ class Lattices(NamedTuple):
     """What a model stores about its entries, and the encoder's tables that follow from it."""
 
     bases: np.ndarray  # int16 (B, 64 coefficients, 64 samples)
-    buckets: np.ndarray  # uint8 (B, GAINS, 64)
+    buckets: np.ndarray  # uint8 (B, GAINS, 64); with refinements, only what the encoder expects of them
     basis_bias: np.ndarray  # int16 (GAINS, B), added to the bases' logits
     starts: np.ndarray  # int32 (2 BUCKETS, TOKENS + 1): cumulative frequencies
     points: np.ndarray  # int32 (2 BUCKETS, LEVELS): where each level reconstructs
@@ -82,12 +91,41 @@ class Lattices(NamedTuple):
     rate_weight: int  # λ, in cost units for a bit
 
 
+class Refinements(NamedTuple):
+    """How a second-generation entry adapts to its block. In the first generation every length here is 0."""
+
+    means: np.ndarray  # int8 (B, 64, mean features)
+    spreads: np.ndarray  # int8 (B, 64, spread features)
+    table: np.ndarray  # int16 (B, GAINS, 64)
+    tilt: np.ndarray  # int16 (B, 64), for each unit of emphasis
+    likeness: np.ndarray  # int16 (LIKELY,)
+    slope: np.ndarray  # int16 (GAINS, 64), for each doubling of the likely magnitude
+    weightings: np.ndarray  # int16 (EMPHASES, 64, 64), which only the encoder uses
+
+
 @dataclass(frozen=True, eq=False)
 class PlaneModel:
     network: Network
     lattices: Lattices
+    refinements: Refinements
+    synthesis: np.ndarray  # int16 (emphases, B, 64 coefficients, 64 samples): the bases, with the emphasis undone
     odd_share: np.ndarray  # (BUCKETS,), as `build_lattices` took it
     guides: int  # 0 for luma. Chroma is guided by up to two planes that were coded before it.
+
+    def analysis_rows(self) -> np.ndarray:
+        """int16 (64 B, 64 + mean features): takes a residual and the features to each coefficient less its mean."""
+        bases, means = self.lattices.bases, self.refinements.means.astype(np.int16)
+        rows = np.concatenate([bases, -means << BASIS_BITS - MEAN_BITS], 2) if len(means) else bases
+        return rows.reshape(-1, rows.shape[2])
+
+    @property
+    def logit_count(self) -> int:
+        return GAINS + len(self.lattices.bases)
+
+    @property
+    def hint_count(self) -> int:
+        features = self.refinements.spreads.shape[2] + self.refinements.means.shape[2]
+        return FEATURE_HINT + features if features else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +134,11 @@ class LearnedModel:
     chroma: PlaneModel
     filter: tuple[Layer, ...]  # 3×3 convolutions; inputs are ordered (row, column, channel)
     chroma_step: int  # in 1/256 of luma's
+    generation: int
+    step_scale: int  # in 1/256: takes a quality's step to the one that gives its usual PSNR with this model
 
     def plane(self, number: int) -> PlaneModel:
         return self.chroma if number else self.luma
-
-    def plane_steps(self, steps: np.ndarray, number: int) -> np.ndarray:
-        return np.clip(steps * self.chroma_step >> CHROMA_STEP_BITS, MIN_STEP, MAX_STEP) if number else steps
 
 
 def _bin_centres() -> np.ndarray:

@@ -1,52 +1,49 @@
-"""The planes of `learned` on the engine's waves: pictures and steps to rANS codes, and back."""
+"""The planes of `learned` on the engine's waves: pictures and plans to rANS codes, and back."""
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.learned.block_code import CodedPlane, LatticeReader, write_picture
+from smvq_torch.learned.block_code import CodedPlane, LatticeReader, write_code
 from smvq_torch.learned.kernels.protocol import A, Chosen, Expected, LatticeCoder
-from smvq_torch.learned.lattice import Lattices, LearnedModel
-from smvq_torch.learned.slots import BLOCK
+from smvq_torch.learned.lattice import LearnedModel, PlaneModel
+from smvq_torch.learned.layout import Layout
 from smvq_torch.runtime.threads import parallel_map
 from smvq_torch.waves.loop import run_waves
-from smvq_torch.waves.schedule import Schedule, Size, grid_of, schedule_for
-
-
-def lattice_schedule(shapes: Sequence[tuple[int, ...]]) -> Schedule:
-    """The upper-right neighbour needs a wavefront of slope 2."""
-    return schedule_for("slope2-all", tuple(grid_of(shape, BLOCK) for shape in shapes))
 
 
 def search_planes(coder: LatticeCoder[A], model: LearnedModel, effort: int) -> list[CodedPlane]:
     """Encode the pictures that the coder has loaded."""
     planes = []
-    for plane in range(len(coder.samples)):
+    for plane in range(coder.layout.planes):
         coder.begin(plane, effort)
-        run_waves(coder, coder.schedule.waves())
-        results = (coder.to_host(array) for array in (coder.logits, coder.entries[plane], coder.levels))
-        planes.append(CodedPlane(model.plane(plane).lattices, *results))
+        run_waves(coder, coder.layout.schedule(plane).waves())
+        results = coder.logits, coder.stages[plane > 0].entries[plane], coder.levels, coder.buckets
+        planes.append(CodedPlane(model.plane(plane).lattices, *map(coder.to_host, results)))
     return planes
 
 
-def write_codes(planes: list[CodedPlane], schedule: Schedule) -> list[bytes]:
-    slots = np.arange(schedule.size, dtype=np.int32)
-    return parallel_map(lambda own: write_picture(planes, slots[own]), schedule.slots)
+def write_codes(planes: list[CodedPlane], layout: Layout) -> list[list[bytes]]:
+    """Each picture's rANS codes."""
+    codes = iter(parallel_map(partial(write_code, planes), layout.code_slots()))
+    return [list(itertools.islice(codes, plan.code_count)) for plan in layout.plans]
 
 
-def read_codes(
-    coder: LatticeCoder[A], model: LearnedModel, codes: Sequence[bytes], sizes: Sequence[Size]
-) -> list[Tensor]:
+def read_codes(coder: LatticeCoder[A], model: LearnedModel, codes: Sequence[bytes]) -> list[Tensor]:
+    """`codes` are those of every picture, in order."""
     reader = LatticeReader(codes)
 
-    def exchange(lattices: Lattices, wave: slice, state: Expected[A]) -> Chosen[A]:
-        entries, values = reader.read(lattices, coder.to_host(state.logits), coder.schedule.plane[wave])
+    def exchange(plane: PlaneModel, owners: np.ndarray, wave: slice, state: Expected[A]) -> Chosen[A]:
+        logits, hints = coder.for_reader(state)
+        entries, values = reader.read(plane, logits, hints, coder.settings.emphases[wave], owners[wave])
         return Chosen(coder.from_host(entries), coder.from_host(values))
 
-    for plane in range(len(coder.samples)):
+    for plane in range(coder.layout.planes):
         coder.begin(plane, None)
-        run_waves(coder, coder.schedule.waves(), partial(exchange, model.plane(plane).lattices))
+        read = partial(exchange, model.plane(plane), coder.layout.owners(plane))
+        run_waves(coder, coder.layout.schedule(plane).waves(), read)
     reader.finish()
-    return coder.pictures(sizes)
+    return coder.pictures()

@@ -9,6 +9,7 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.errors import OptionError
 from smvq_torch.learned.lattice import MAX_STEP, MIN_STEP
+from smvq_torch.learned.scales import STEP_SCALE_BITS
 
 # (quality, step in 1/16). Between these the logarithm of the step is linear.
 _ANCHORS = ((1, 3400), (75, 805), (90, 300), (100, 48))
@@ -26,9 +27,11 @@ def _exp2(logarithm: int) -> int:
     return int(np.searchsorted(log2_table(), logarithm))
 
 
-def step_for_quality(quality: int) -> int:
+def step_for_quality(quality: int, scale: int = 1 << STEP_SCALE_BITS) -> int:
+    """`scale` is the model's."""
     (low, coarse), (high, fine) = next(pair for pair in itertools.pairwise(_ANCHORS) if quality <= pair[1][0])
-    return _exp2((_log2(coarse) * (high - quality) + _log2(fine) * (quality - low)) // (high - low))
+    step = _exp2((_log2(coarse) * (high - quality) + _log2(fine) * (quality - low)) // (high - low))
+    return max(step * scale >> STEP_SCALE_BITS, MIN_STEP)
 
 
 class StepSearch:
@@ -53,9 +56,18 @@ class StepSearch:
         reached = self.best is not None and 8 * self.best[0] >= wanted * self.bpp * self.pixels
         self.step = 0 if reached or len(self.sizes) == _MOST_TRIES else self._next()
 
-    def _next(self) -> int:
+    def bracket(self) -> tuple[int, int]:
+        """The coarsest step that was over the budget and the finest that was within it, or 0 for none."""
         fine = max((step for step, size in self.sizes.items() if size > self.budget), default=0)
-        coarse = min((step for step, size in self.sizes.items() if size <= self.budget), default=0)
+        return fine, min((step for step, size in self.sizes.items() if size <= self.budget), default=0)
+
+    def keep_only(self, step: int) -> None:
+        """Forget the other tries, whose sizes no longer hold."""
+        self.sizes = {step: self.sizes[step]}
+        self.step = self._next()
+
+    def _next(self) -> int:
+        fine, coarse = self.bracket()
         if not coarse:
             bold = max(self._scaled(fine, self.sizes[fine]), fine + (fine << len(self.sizes)) // 128 + 1)
             return 0 if fine == MAX_STEP else min(bold, MAX_STEP)

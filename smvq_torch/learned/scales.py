@@ -18,6 +18,7 @@ COLOUR_BITS = 16  # the colour matrix
 TO_SAMPLE_SHIFT = COLOUR_BITS - SAMPLE_BITS
 TO_PIXEL_SHIFT = COLOUR_BITS + SAMPLE_BITS
 CHROMA_STEP_BITS = 8  # chroma's step, as a share of luma's
+STEP_SCALE_BITS = 8
 
 # The networks.
 ACTIVATION_BITS = 9
@@ -48,6 +49,25 @@ HALF_STEP = STEP // 2
 BASIS_BITS = 13
 RESIDUAL_SHIFT = INVERSE_BITS - COEFFICIENT_BITS  # samples × the step's inverse -> coefficient units
 SYNTHESIS_SHIFT = BASIS_BITS + COEFFICIENT_BITS  # coefficients × a basis × the step -> samples
+
+# The second generation's refinements of an entry.
+MEAN_BITS = 7  # the matrix that gives each coefficient's mean
+SPREAD_BITS = 8  # of a bucket
+SPREAD_WEIGHT_BITS = 5  # of a bucket: the matrix that gives each coefficient's spread
+SPREAD_SHIFT = SPREAD_WEIGHT_BITS + ACTIVATION_BITS - SPREAD_BITS
+LIKENESS_BITS = 6  # the weight of each likely block
+LIKENESS_FLOOR = 16  # in coefficient units
+LIKENESS_LIMIT = 65535
+WEIGHTING_BITS = 12  # the matrices that emphasise low frequencies
+UNWEIGHTING_BITS = 14  # and their inverses
+WEIGHTED_LIMIT = 16383
+LEVEL_ACTIVATION = 128  # for each unit of emphasis or of shrink
+
+# Planes at half size.
+DOUBLING_BITS = 7
+DOUBLING_TAPS = np.array([1, -9, 35, 114, -17, 4])  # Lanczos: sample 2k from k - 3 to k + 2; 2k + 1 is its mirror
+HALVING_BITS = DOUBLING_BITS + 1
+HALVING_TAPS = np.stack([DOUBLING_TAPS, DOUBLING_TAPS[::-1]], 1).ravel()  # sample k from 2k - 5 to 2k + 6
 
 # The filter.
 BOX_SAMPLES = 36  # 3×3 cells of 2×2

@@ -12,7 +12,7 @@ import safetensors.numpy
 from smvq_torch.errors import ModelError
 from smvq_torch.files import PathLike, explained, read_file, write_file
 
-FORMAT = 1
+FIRST_FORMAT, NEWEST_FORMAT = 1, 2
 MAX_FILE_BYTES = 256 << 20
 _BUNDLED = Path(__file__).parent / "bundled"
 
@@ -23,7 +23,7 @@ class Model:
     def __init__(self, tensors: Mapping[str, np.ndarray], name: str = "the model") -> None:
         self.name = name
         self.tensors = {key: np.array(tensors[key], order="C") for key in sorted(tensors)}
-        self.tensors.setdefault("format", np.array([FORMAT], np.int32))
+        self.tensors.setdefault("format", np.array([FIRST_FORMAT], np.int32))
         digest = hashlib.sha256()
         for key, array in sorted(self.tensors.items()):
             digest.update(f"{key} {array.dtype.name} {','.join(map(str, array.shape))}\n".encode())
@@ -58,6 +58,18 @@ class Model:
     def number(self, key: str, low: int, high: int) -> int:
         return int(self.get(key, np.int32, (1,), (low, high))[0])
 
+    @functools.cached_property
+    def version(self) -> int:
+        return self.check_version()
+
+    def check_version(self) -> int:
+        version = self.number("format", 1, 2**31 - 1)
+        if version > NEWEST_FORMAT:
+            raise ModelError(
+                f"{self.name}: model format {version} is newer than this version reads; upgrade smvq-torch"
+            )
+        return version
+
     def to_bytes(self) -> bytes:
         return safetensors.numpy.save(self.tensors)
 
@@ -74,15 +86,16 @@ def parse_model(data: bytes, name: str = "the model") -> Model:
     if "format" not in tensors:
         raise ModelError(f"{name}: a safetensors file, but not an smvq model")
     model = Model(tensors, name)
-    version = model.number("format", 1, 2**31 - 1)
-    if version > FORMAT:
-        raise ModelError(f"{name}: model format {version} is newer than this version reads; upgrade smvq-torch")
+    model.check_version()
     return model
 
 
 def load_model(source: PathLike | Model) -> Model:
+    """A path, or the name of a bundled model. A file of that name comes first."""
     if isinstance(source, Model):
         return source
+    if isinstance(source, str) and source in _NAMES and not os.path.isfile(source):
+        return bundled_model(source)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"model must be the path of a model file, not {type(source).__name__}")
     with explained(source, "read"):

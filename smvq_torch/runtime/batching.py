@@ -1,8 +1,10 @@
 """Cutting a call's work into batches that fit in memory."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 from smvq_torch.errors import DeviceError
@@ -10,6 +12,7 @@ from smvq_torch.runtime.cache import clear_device
 
 T = TypeVar("T")
 R = TypeVar("R")
+_UNEVEN = 1.35  # the largest part over the mean
 
 
 def batches(items: Sequence[T], area: Callable[[T], int], budget: int) -> Iterator[Sequence[T]]:
@@ -21,6 +24,16 @@ def batches(items: Sequence[T], area: Callable[[T], int], budget: int) -> Iterat
             start, total = end, area(item)
     if items:
         yield items[start:]
+
+
+def even_parts(areas: Sequence[int], count: int) -> list[range]:
+    """`count` runs of items with about equal areas; or, if there are none such, one run of all."""
+    ends = np.cumsum(areas)
+    middles = ends - np.divide(areas, 2)
+    edges = np.searchsorted(middles, ends[-1] * np.arange(count + 1) / count).tolist()
+    parts = [range(start, stop) for start, stop in itertools.pairwise(edges)]
+    largest = max(sum(areas[part.start : part.stop]) for part in parts)
+    return [part for part in parts if part] if largest * count <= _UNEVEN * ends[-1] else [range(len(areas))]
 
 
 def halving(function: Callable[[Sequence[T]], list[R]], items: Sequence[T], device: torch.device) -> list[R]:

@@ -135,6 +135,7 @@ def folds(operation: Callable[[Any, Any, Any], Any]) -> list[Any]:
 
 add = binary(lambda builder, a, b: builder.add(a, b))
 subtract = binary(lambda builder, a, b: builder.sub(a, b))
+times = binary(lambda builder, a, b: builder.mul(a, b))
 shift_left = binary(lambda builder, a, b: builder.shl(a, b))
 shift_right = binary(lambda builder, a, b: builder.ashr(a, b))
 minimum = binary(lesser)

@@ -95,6 +95,7 @@ def test_the_container_to_the_byte():
     body = b"SMVQ\x01\x02\x02\x81\x02\x00\xac\x02\x02\x01hash\x02\x80\x03icc\x01\x04code"
     assert container.pack(stream) == with_checksum(body)
     assert container.unpack(with_checksum(body.replace(b"\x80\x03", b"\x90\x03"))) == stream._replace(profile=None)
-    for wrong in (body.replace(b"\x80\x03", b"\x10\x03"), body.replace(b"Q\x01", b"Q\x02")):
+    assert container.unpack(with_checksum(body.replace(b"Q\x01", b"Q\x02"))) == stream._replace(version=2)
+    for wrong in (body.replace(b"\x80\x03", b"\x10\x03"), body.replace(b"Q\x01", b"Q\x03")):
         with pytest.raises(StreamError, match="upgrade smvq-torch"):
             container.unpack(with_checksum(wrong))

@@ -49,6 +49,8 @@ def test_a_payload_that_is_too_short_or_too_long(method):
         {"codes": ()},
         {"codes": (codes[0] + b"\0\0", *codes[1:])},
         {"codes": (b"", *codes[1:])},
+        {"codes": (*codes[:-1], codes[-1] + b"\0\0")},
+        {"codes": (*codes[:-1], codes[-1][:-2])},
         {"height": 900},
     ):
         with pytest.raises(StreamError, match="stream 1: damaged"):

@@ -50,7 +50,8 @@ def test_the_pixels_are_writable(tmp_path):
 
 def test_whatever_stops_a_file_from_loading_is_an_os_error_and_ours(tmp_path, own_model):
     [whole] = smvq_torch.encode(photo())
-    cut_code = altered(whole, codes=(container.unpack(whole).codes[0][:-20],))
+    codes = container.unpack(whole).codes
+    cut_code = altered(whole, codes=(*codes[:-1], codes[-1][:-20]))
     [foreign] = smvq_torch.encode(photo(), "gmvq", model=own_model)
     streams = [whole[:4], whole[:20], whole[:-1], altered(whole, method=99), cut_code, foreign]
     for stream in streams:

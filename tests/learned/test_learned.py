@@ -9,11 +9,17 @@ from PIL import Image
 import smvq_torch
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned.rate_control import step_for_quality
+from smvq_torch.models.store import bundled_model
 
 from helpers import BACKENDS, noise, photo, pil, same, tensor
 from reference.learned import Decoder, Encoder
 
 TENSORS = smvq_torch.create_codec().model.tensors
+PATHS = {
+    "first": {"model": "learned-1"},
+    "second": {"model": "learned-2"},
+    "light": {"model": "learned-2", "fast_decode": True},
+}
 
 
 def checkerboard(square, size=40):
@@ -35,26 +41,37 @@ EXTREMES = [
 ]
 
 
-@pytest.mark.parametrize(("quality", "effort"), [(1, 3), (60, 1), (60, 2), (75, 3), (90, 5), (100, 4)])
-def test_equals_the_plain_reference(quality, effort):
-    images = [photo("astronaut", 19, 28), photo("camera", 17, 9)]
-    expected = [Encoder(TENSORS, image.numpy(), step_for_quality(quality), effort).run() for image in images]
+@pytest.mark.parametrize(
+    ("path", "quality", "effort"),
+    [
+        *(("first", *pair) for pair in [(1, 3), (60, 1), (60, 2), (75, 3), (90, 5), (100, 4)]),
+        *(("second", *pair) for pair in [(1, 3), (60, 1), (80, 2), (100, 4)]),
+        ("light", 40, 5),
+    ],
+)
+def test_equals_the_plain_reference(path, quality, effort):
+    images, options = [photo("astronaut", 19, 28), photo("camera", 17, 9)], PATHS[path] | {"quality": quality}
+    streams, tensors = smvq_torch.encode(images, effort=effort, **options), bundled_model(options["model"]).tensors
+    expected = [
+        Encoder(tensors, image.numpy(), stream, effort).run() for image, stream in zip(images, streams, strict=True)
+    ]
+    assert smvq_torch.encode(images, effort=effort, backend="torch", **options) == streams
     for backend in BACKENDS:
-        streams = smvq_torch.encode(images, quality=quality, effort=effort, backend=backend)
         assert same(smvq_torch.decode(streams, backend=backend), list(map(torch.from_numpy, expected)))
     for stream, pixels in zip(streams, expected, strict=True):
-        decoder = Decoder(TENSORS, stream)
+        decoder = Decoder(tensors, stream)
         np.testing.assert_array_equal(decoder.run(), pixels)
-        assert decoder.rans.finished()
+        assert decoder.finished()
 
 
+@pytest.mark.parametrize("model", ["learned-1", "learned-2"])
 @pytest.mark.parametrize("quality", [1, 100])
-def test_extreme_pictures_overflow_nothing(quality):
+def test_extreme_pictures_overflow_nothing(quality, model):
     """The reference works in 64 bits and torch in float64, so a sum that wrapped in numba would differ from both."""
-    streams = smvq_torch.encode(EXTREMES, quality=quality, backend="numba")
-    assert streams == smvq_torch.encode(EXTREMES, quality=quality, backend="torch")
+    streams = smvq_torch.encode(EXTREMES, quality=quality, model=model, backend="numba")
+    assert streams == smvq_torch.encode(EXTREMES, quality=quality, model=model, backend="torch")
     for image, stream, decoded in zip(EXTREMES, streams, smvq_torch.decode(streams), strict=True):
-        np.testing.assert_array_equal(Decoder(TENSORS, stream).run(), decoded.numpy())
+        np.testing.assert_array_equal(Decoder(bundled_model(model).tensors, stream).run(), decoded.numpy())
         assert psnr(image, decoded) > (42 if quality == 100 else 12)
 
 
@@ -90,11 +107,11 @@ def test_the_default_is_like_jpeg_75_in_fewer_bytes():
 
 def test_effort_buys_a_better_trade():
     image, costs = photo("astronaut", 192, 192), []
-    bit = TENSORS["luma.rate_weight"][0] / 4096 * (step_for_quality(70) / 16) ** 2
+    bit = TENSORS["luma.rate_weight"][0] / 4096 * (step_for_quality(70, TENSORS["step_scale"][0]) / 16) ** 2
     for effort in (1, 3, 5):
         [stream] = smvq_torch.encode(image, quality=70, effort=effort)
         costs.append(int((smvq_torch.decode(stream)[0].int() - image).square().sum()) + bit * 8 * len(stream))
-    assert costs[0] > 1.01 * max(costs[1:])  # efforts 3 and 5 differ by less than one picture's noise
+    assert costs[0] > 1.01 * costs[1] > 1.01 * costs[2]
 
 
 @pytest.mark.parametrize("bpp", [0.15, 0.5, 1, 2.5])

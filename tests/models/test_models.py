@@ -21,7 +21,7 @@ from helpers import photo
         (bundled_model("codebook-256").to_bytes()[:-1], "damaged"),
         (safetensors.torch.save({"format": torch.zeros(1, dtype=torch.bfloat16)}), "not a model file"),
         (safetensors.numpy.save({"weight": np.zeros(3)}), "not an smvq model"),
-        (safetensors.numpy.save({"format": np.array([2], np.int32)}), "upgrade"),
+        (safetensors.numpy.save({"format": np.array([3], np.int32)}), "upgrade"),
     ],
     ids=range(6),
 )
@@ -63,10 +63,12 @@ def test_weights_that_could_overflow_are_refused(key):
         )
 
 
-@pytest.mark.parametrize("method", ["learned", "ssmwvq3", "nn-smvq", "dct-fsvq", "ecgmvq"])
+@pytest.mark.parametrize("method", ["learned-1", "learned-2", "ssmwvq3", "nn-smvq", "dct-fsvq", "ecgmvq"])
 def test_each_tensor_is_checked_or_harmless(own_model, method):
     """A model with one tensor spoiled is refused, or it decodes what it encodes."""
-    tensors = (bundled_model("learned-1") if method == "learned" else load_model(own_model)).tensors
+    tensors = load_model(method if method.startswith("learned") else own_model).tensors
+    tensors = {name: tensor for name, tensor in tensors.items() if not name.startswith("fast.")}
+    method = "learned" if method.startswith("learned") else method
     image, refused = photo("camera", 16, 16), 0
     for key, tensor in [item for item in tensors.items() if not item[0].startswith(("chroma.", "filter.hidden.3"))]:
         for spoiled in (tensor[..., :-1], np.full_like(tensor, np.iinfo(tensor.dtype).max)):
@@ -82,5 +84,14 @@ def test_each_tensor_is_checked_or_harmless(own_model, method):
 
 def test_the_bundled_models_are_small_and_hold_only_integers():
     for model in map(bundled_model, bundled_names()):
-        assert len(model.to_bytes()) <= 3_000_000
+        assert len(model.to_bytes()) <= (10_000_000 if model is bundled_model("learned-2") else 3_000_000)
         assert {tensor.dtype.kind for tensor in model.tensors.values()} <= {"i", "u"}
+
+
+@pytest.mark.parametrize("key", ["luma.means", "weightings", "chroma.output.bias"])
+def test_second_generation_weights_that_could_overflow_are_refused(key):
+    tensors = bundled_model("learned-2").tensors
+    with pytest.raises(ModelError, match="could overflow"):
+        smvq_torch.create_codec(
+            model=Model(tensors | {key: np.full_like(tensors[key], np.iinfo(tensors[key].dtype).min)})
+        )

@@ -6,16 +6,12 @@ import math
 
 import numpy as np
 
-from reference.stream import Rans, log2, parse, starts_of
+from reference.learned_planes import COLOUR, clip, doubled, halved, read_header, rounded
+from reference.stream import Rans, log2, starts_of
 
-COLOUR = np.array([[37837, 37837, 37837], [46341, 0, -46341], [26755, -53510, 26755]])
 NEXT = [(0, 2), (7, 5), (1, 3), (6, 4), (2, 0), (5, 7), (3, 1), (4, 6)]
 AROUND = [(-1, 0), (0, -1), (-1, 1), (-1, -1)]
 TOKENS = [(t, 0) if t < 16 else ((4 + t % 4) << (t // 4 - 2), t // 4 - 2) for t in range(44)]  # first level, raw bits
-
-
-def clip(x, limit):
-    return np.clip(x, -limit, limit)
 
 
 def weights_of(logits):
@@ -25,14 +21,17 @@ def weights_of(logits):
 class Picture:
     """Planes as dictionaries of blocks. A subclass says where each block's symbols come from."""
 
-    def __init__(self, tensors, shape, step):
+    def __init__(self, tensors, stream):
+        self.header = read_header(stream, tensors)
         self.t = {name: array.astype(np.int64) for name, array in tensors.items()}
-        self.shape, self.luma_step = shape, step
-        self.grid = -(-shape[1] // 8), -(-shape[2] // 8)
+        if self.header.fast:
+            self.t |= {name.removeprefix("fast."): array for name, array in self.t.items() if name.startswith("fast.")}
+            self.t = {name: array for name, array in self.t.items() if "." not in name or f"fast.{name}" in tensors}
+        self.refined, self.residuals = self.t["format"][0] > 1, {}
         self.blocks, self.entries = [{} for _ in range(3)], [{} for _ in range(3)]
 
     def layer(self, name, x):
-        return (x @ self.t[f"{name}.weight"].T + self.t[f"{name}.bias"]) >> self.t[f"{name}.shift"][0]
+        return (x @ self.t[f"{name}.weight"].T + self.t[f"{name}.bias"]) >> self.t[f"{name}.shift"]
 
     def depth(self, name):
         return next(k for k in itertools.count() if f"{name}.hidden.{k}.weight" not in self.t)
@@ -51,6 +50,7 @@ class Picture:
         x = np.zeros(320 if plane else 192, int)
         x[:176] = own * (2**22 // scale) >> 13
         x[176:179] = log2(scale) - log2(step), log2(step) - log2(640), mean >> 3
+        x[183:185] = 128 * self.header.shrinks[plane > 0], 128 * self.emphasis
         for guide in range(plane):
             other, guide_mean = self.context(guide, i, j)
             a, b, damping = own[:48], other[:48], 48 * ((step // 8) ** 2 + 1)
@@ -67,7 +67,39 @@ class Picture:
         for k in range(1, self.depth(self.name)):
             hidden = self.layer(f"{self.name}.hidden.{k}", np.clip(hidden, 0, 8191))
         y = self.layer(f"{self.name}.output", np.concatenate([x, np.clip(hidden, 0, 8191)]))
-        return clip(mean + ((y[:64] * scale + 256) >> 9), 4095), clip(y[64:] >> 4, 2047)
+        end = 64 + 16 + len(self.table("bases"))
+        prediction, logits = clip(mean + rounded(y[:64] * scale, 9), 4095), clip(y[64:end] >> 4, 2047)
+        if (sample := self.header.plain_sample(plane, i, j)) is not None:
+            prediction[:], logits[:16] = sample, [2047] + [-2047] * 15
+        if self.refined:
+            self.take_hints(plane, i, j, prediction, clip(y[end:], 8191), scale)
+        return prediction, logits
+
+    def in_coefficient_units(self, samples):
+        return rounded(samples * (2**22 // self.step), 16)
+
+    def take_hints(self, plane, i, j, prediction, features, scale):
+        up, left, right = (self.blocks[plane].get((i + a, j + b), np.zeros(64, int)) for a, b in AROUND[:3])
+        likely = [block.ravel() for block in (up, left, self.blocks[plane - 1][i, j] if plane else right, prediction)]
+        self.likely = clip(np.array([self.in_coefficient_units(b - rounded(b.sum(), 6)) for b in likely]), 8191)
+        self.spread_features, rest = np.split(features, [self.table("spreads").shape[2]])
+        self.mean_features = clip(self.in_coefficient_units(rounded(rest * scale, 9)), 8191)
+
+    def buckets(self, basis, gain):
+        if not self.refined:
+            return self.table("buckets")[basis, gain]
+        magnitudes = self.table("likeness") @ abs(rounded(self.likely @ self.table("bases")[basis].T, 13))
+        doublings = np.array([log2(min(16 + (m >> 6), 65535)) - log2(16) for m in magnitudes])
+        place = self.table("table")[basis, gain] + self.emphasis * self.table("tilt")[basis]
+        place += rounded(self.table("spreads")[basis] @ self.spread_features, 6)
+        return np.clip(rounded(place + (self.table("slope")[gain] * doublings >> 8), 8), 0, 47)
+
+    def residual(self, gain, basis, values):
+        vectors = self.table("bases")[basis]
+        if self.refined and gain:
+            values = values + rounded(self.table("means")[basis] @ self.mean_features, 7)
+            vectors = clip(rounded(vectors @ self.t["unweightings"][self.emphasis], 14), 16383)
+        return rounded(values @ vectors * self.step, 19)
 
     def table(self, name):
         return self.t[f"{self.name}.{name}"]
@@ -75,75 +107,108 @@ class Picture:
     def point(self, table, level):
         return 64 * level - 32 * (table % 2) + int(self.table("centroids")[table, min(level, 3) - 1]) if level else 0
 
+    def guide(self, i, j, side):
+        """Luma at chroma's size, and its entry."""
+        last = max(self.luma_entries)
+        places = [(min(side * i + a, last[0]), min(side * j + b, last[1])) for a, b in np.ndindex(side, side)]
+        square = np.block([[self.luma[places[side * a + b]] for b in range(side)] for a in range(side)])
+        totals = square.reshape(8, side, 8, side).sum((1, 3))
+        return (totals + side**2 // 2) // side**2, max((self.luma_entries[at] for at in places), key=lambda e: e[0])
+
     def run(self):
-        order = sorted(np.ndindex(self.grid), key=lambda at: (2 * at[0] + at[1], at))
-        for plane in range(self.shape[0]):
-            self.name = "chroma" if plane else "luma"
-            self.step = (
-                int(np.clip(self.luma_step * self.t["chroma_step"][0] >> 8, 32, 16383)) if plane else self.luma_step
-            )
+        header = self.header
+        self.luma, self.luma_entries = self.blocks[0], self.entries[0]
+        for plane in range(header.planes):
+            self.name, self.emphasis = "chroma" if plane else "luma", header.emphases[plane > 0]
+            shrink = header.shrinks[plane > 0]
+            order = sorted(np.ndindex(header.grid(8 << shrink)), key=lambda at: (2 * at[0] + at[1], at))
+            if plane == 1:
+                guides = {at: self.guide(*at, 1 << shrink - header.shrinks[0]) for at in order}
+                self.blocks[0], self.entries[0] = ({at: guides[at][k] for at in order} for k in (0, 1))
             for i, j in order:
+                self.step = header.block_step(plane, shrink, i, j)
                 prediction, logits = self.predict(plane, i, j)
                 gain, basis, values = self.symbols(plane, i, j, prediction, logits)
-                residual = (np.array(values) @ self.table("bases")[basis] * self.step + 2**18) >> 19
-                self.blocks[plane][i, j] = clip(prediction + residual, 4095).reshape(8, 8)
-                self.entries[plane][i, j] = gain, basis
+                block = clip(prediction + self.residual(gain, basis, np.array(values)), 4095)
+                self.blocks[plane][i, j], self.entries[plane][i, j] = block.reshape(8, 8), (gain, basis)
+                if plane == 0:
+                    self.residuals[i, j] = (block - prediction).reshape(8, 8)
+        self.blocks[0], self.entries[0] = self.luma, self.luma_entries
         return self.finish()
+
+    def whole(self, blocks, shrink):
+        (rows, columns), full = self.header.grid(8 << shrink), self.header.grid(8)
+        plane = np.block([[blocks[i, j] for j in range(columns)] for i in range(rows)])
+        for _ in range(shrink):
+            plane = doubled(plane)
+        return plane[: 8 * full[0], : 8 * full[1]]
 
     def convolve(self, name, x):
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(x, ((1, 1), (1, 1), (0, 0))), (3, 3), (0, 1))
         return self.layer(name, windows.transpose(0, 1, 3, 4, 2).reshape(*x.shape[:2], -1))
 
-    def finish(self):
-        (rows, columns), step, count = self.grid, self.luma_step, self.shape[0]
-        planes = np.array(
-            [np.block([[own[i, j] for j in range(columns)] for i in range(rows)]) for own in self.blocks[:count]]
-        )
-        cells = planes.reshape(count, 4 * rows, 2, 4 * columns, 2)
+    def filter_inputs(self, planes, steps):
+        header, (rows, columns) = self.header, steps.shape
+        residual = self.whole(self.residuals, header.shrinks[0]).reshape(4 * rows, 2, 4 * columns, 2)
+        cells = planes.reshape(len(planes), 4 * rows, 2, 4 * columns, 2)
         sums, x = (
             np.pad(cells.sum((2, 4)), ((0, 0), (1, 1), (1, 1)), "edge"),
-            np.zeros((4 * rows, 4 * columns, 24), int),
+            np.zeros((4 * rows, 4 * columns, 32), int),
         )
         for v, u in np.ndindex(x.shape[:2]):
-            for p in range(count):
-                detail, gain = (
-                    36 * cells[p, v, :, u].ravel() - sums[p, v : v + 3, u : u + 3].sum(),
-                    self.entries[p][v // 4, u // 4][0],
-                )
-                x[v, u, 4 * p : 4 * p + 4] = clip((detail * (2**26 // (36 * step)) + 2**15) >> 16, 8191)
+            step = steps[v // 4, u // 4]
+            for p in range(len(planes)):
+                detail = 36 * cells[p, v, :, u].ravel() - sums[p, v : v + 3, u : u + 3].sum()
+                gain = self.entries[p][v // 4 >> header.shrinks[p > 0], u // 4 >> header.shrinks[p > 0]][0]
+                x[v, u, 4 * p : 4 * p + 4] = clip(rounded(detail * (2**26 // (36 * step)), 16), 8191)
                 x[v, u, 12 + p], x[v, u, 15 + p] = 64 * gain, 512 * (gain > 0)
-            x[v, u, 18:] = (
-                log2(step) - log2(640),
-                *(512 * on for on in (u % 4 == 0, u % 4 == 3, v % 4 == 0, v % 4 == 3, 1)),
-            )
+            x[v, u, 18] = log2(step) - log2(640)
+            x[v, u, 19:24] = [512 * on for on in (u % 4 == 0, u % 4 == 3, v % 4 == 0, v % 4 == 3, 1)]
+            x[v, u, 24:28] = clip(rounded(36 * residual[v, :, u].ravel() * (2**26 // (36 * step)), 16), 8191)
+        x[..., 28], x[..., 30] = 128 * header.shrinks[0], 128 * header.emphases[0]
+        if len(planes) > 1:
+            x[..., 29], x[..., 31] = 128 * header.shrinks[1], log2(header.plane_step(1)) - log2(header.step)
+        return x if self.refined else x[..., :24]
+
+    def finish(self):
+        header, count = self.header, self.header.planes
+        planes = np.array([self.whole(self.blocks[p], header.shrinks[p > 0]) for p in range(count)])
+        steps = np.array([header.block_step(0, 0, *at) for at in np.ndindex(header.grid(8))]).reshape(header.grid(8))
+        x, step = self.filter_inputs(planes, steps), steps.repeat(8, 0).repeat(8, 1)
         x = clip(self.convolve("filter.hidden.0", x), 512)
         for k in range(1, self.depth("filter")):
             x = np.minimum(x + np.maximum(self.convolve(f"filter.hidden.{k}", x), 0), 8191)
         change = self.convolve("filter.output", x)[..., : 4 * count].reshape(*x.shape[:2], count, 2, 2)
         planes = clip(planes + ((change.transpose(2, 0, 3, 1, 4).reshape(planes.shape) * step + 2048) >> 12), 4095)
         pixels = 128 + ((np.einsum("pc,phw->chw", COLOUR[:count, :count], planes) + 2**19) >> 20)
-        return np.clip(pixels, 0, 255).astype(np.uint8)[:, : self.shape[1], : self.shape[2]]
+        pixels = np.clip(pixels, 0, 255).astype(np.uint8)[:, : header.size[0], : header.size[1]]
+        for i, j in [] if header.cells is None else np.argwhere(header.cells):
+            pixels[:, 16 * i : 16 * i + 16, 16 * j : 16 * j + 16] = header.colours[
+                header.cells[i, j] - 1, :, None, None
+            ]
+        return np.broadcast_to(header.flipped(pixels), (header.channels, *header.size)).copy()
 
 
 class Decoder(Picture):
     def __init__(self, tensors, stream):
-        header = parse(stream)
-        [(_, code)] = header["chunks"]
-        super().__init__(
-            tensors, [header[key] for key in ("channels", "height", "width")], int.from_bytes(code[:2], "little")
-        )
-        self.rans = Rans(code[2:])
+        super().__init__(tensors, stream)
+        self.lanes = [Rans(code) for code in self.header.codes]
+
+    def finished(self):
+        return all(lane.finished() for lane in self.lanes)
 
     def symbols(self, plane, i, j, prediction, logits):
-        gain = self.rans.symbol(starts_of(weights_of(logits[:16])))
+        count = self.header.lanes
+        rans = self.lanes[plane * count + i % count if count > 1 else 0]
+        gain = rans.symbol(starts_of(weights_of(logits[:16])))
         if gain == 0:
             return 0, 0, [0] * 64
-        basis = self.rans.symbol(starts_of(weights_of(logits[16:] + self.table("basis_bias")[gain])))
+        basis = rans.symbol(starts_of(weights_of(logits[16:] + self.table("basis_bias")[gain])))
         state, values = 0, []
-        for bucket in self.table("buckets")[basis, gain]:
+        for bucket in self.buckets(basis, gain):
             table = 2 * bucket + state % 2
-            level, raw_bits = TOKENS[self.rans.symbol([0, *self.table("frequencies")[table].cumsum()])]
-            raw = self.rans.raw(raw_bits + 1) if level else 0
+            level, raw_bits = TOKENS[rans.symbol([0, *self.table("frequencies")[table].cumsum()])]
+            raw = rans.raw(raw_bits + 1) if level else 0
             level += raw // 2
             values.append(self.point(table, level) * (-1) ** raw)
             state = NEXT[state][level % 2]
@@ -151,12 +216,21 @@ class Decoder(Picture):
 
 
 class Encoder(Picture):
-    """Makes the encoder's choices, and so its picture."""
+    """Makes the encoder's choices for each block, and so its picture. It reads only the header of `stream`."""
 
-    def __init__(self, tensors, pixels, step, effort):
-        super().__init__(tensors, pixels.shape, step)
-        padded = np.pad(pixels, [(0, 0), *((0, -side % 8) for side in pixels.shape[1:])], "edge").astype(np.int64) - 128
-        self.source = (np.einsum("pc,chw->phw", COLOUR, np.broadcast_to(padded, (3, *padded.shape[1:]))) + 2048) >> 12
+    def __init__(self, tensors, pixels, stream, effort):
+        super().__init__(tensors, stream)
+        self.source = []
+        for plane in range(self.header.planes):
+            shrink = self.header.shrinks[plane > 0]
+            padding = [(0, 0), *((0, -side % (8 << shrink)) for side in pixels.shape[1:])]
+            padded = np.pad(self.header.flipped(pixels), padding, "edge").astype(np.int64) - 128
+            samples = rounded(
+                np.einsum("c,chw->hw", COLOUR[plane], np.broadcast_to(padded, (3, *padded.shape[1:]))), 12
+            )
+            for _ in range(shrink):
+                samples = halved(samples)
+            self.source.append(samples)
         self.effort = {1: (16, 1, 1), 2: (48, 3, 2), 3: (128, 6, 4), 4: (128, 12, 10), 5: (128, 32, 32)}[effort]
         self.options = functools.cache(self.options)
 
@@ -198,8 +272,10 @@ class Encoder(Picture):
         return min((paths[state] for state in sorted(paths)), key=lambda path: path[0])
 
     def symbols(self, plane, i, j, prediction, logits):
-        block = self.source[plane, 8 * i : 8 * i + 8, 8 * j : 8 * j + 8].ravel()
-        residual = ((block - prediction) * (2**22 // self.step) + 2**15) >> 16
+        block = self.source[plane][8 * i : 8 * i + 8, 8 * j : 8 * j + 8].ravel()
+        residual = self.in_coefficient_units(block - prediction)
+        if self.emphasis:
+            residual = clip(rounded(self.t["weightings"][self.emphasis] @ residual, 12), 16383)
         energy, gain_rates, buckets = residual @ residual, self.rates(logits[:16]), self.table("buckets")
         best = energy + gain_rates[0], (0, 0, [0] * 64)
         if best[0] <= min(gain_rates[1:]) + 3 * self.table("rate_weight")[0]:
@@ -209,14 +285,15 @@ class Encoder(Picture):
             g: gain_rates[g] + self.rates(logits[16:] + self.table("basis_bias")[g])
             for g in range(centre - 1, centre + 2)
         }
-        coefficients = (self.table("bases")[: self.effort[0]] @ residual + 4096) >> 13
+        means = self.table("means") @ self.mean_features if self.refined else 0
+        coefficients = rounded(self.table("bases") @ residual - 64 * means, 13)[: self.effort[0]]
 
         def guess(entry):
             return self.estimate(coefficients[entry[1]], buckets[entry[1], entry[0]]) + rate[entry[0]][entry[1]]
 
         kept = sorted(((centre, basis) for basis in range(len(coefficients))), key=guess)[: self.effort[1]]
         for gain, basis in sorted(((g, basis) for _, basis in kept for g in rate), key=guess)[: self.effort[2]]:
-            cost, values = self.trellis(coefficients[basis], buckets[basis, gain])
+            cost, values = self.trellis(coefficients[basis], self.buckets(basis, gain))
             if cost + rate[gain][basis] < best[0]:
                 best = cost + rate[gain][basis], (gain, basis, values)
         return best[1]

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -11,9 +12,10 @@ from smvq_torch.learned.model import parse_learned
 from smvq_torch.models.store import bundled_model, load_model
 from smvq_torch.training import Architecture, train_codebook, train_learned, train_predictor
 from smvq_torch.training.checkpoint import Checkpoint
+from smvq_torch.training.learned.drawn import drawn_picture
 from smvq_torch.training.learned.float_model import FloatModel
 
-from helpers import PUBLISHED, photo, pil, same
+from helpers import PUBLISHED, ROOT, photo, pil, same
 
 TINY = Architecture(32, 1, 16, 16, 1, 16, 16, 2)
 TRAINERS = {
@@ -88,8 +90,9 @@ def test_learned_improves_with_training_and_stays_exact(photos):
     assert same(smvq_torch.decode(streams, model=model), smvq_torch.decode(streams, model=model, backend="torch"))
 
 
-def test_a_model_survives_the_trip_to_float_and_the_sorting_of_its_bases():
-    bundled, image = parse_learned(bundled_model("learned-1")), photo("astronaut", 128, 128)
+@pytest.mark.parametrize("name", ["learned-1", "learned-2"])
+def test_a_model_survives_the_trip_to_float_and_the_sorting_of_its_bases(name):
+    bundled, image = parse_learned(bundled_model(name)), photo("astronaut", 128, 128)
     restored = FloatModel(Architecture.of(bundled))
     restored.restore(bundled)
     for plane in (restored.luma, restored.chroma):
@@ -97,7 +100,7 @@ def test_a_model_survives_the_trip_to_float_and_the_sorting_of_its_bases():
             torch.rand(plane.statistics.members.shape, generator=torch.Generator().manual_seed(0))
         )
     restored.sort_bases()
-    before, after = (smvq_torch.create_codec(model=model) for model in (None, restored.export()))
+    before, after = (smvq_torch.create_codec(model=model) for model in (name, restored.export()))
     assert len(after.encode(image)[0]) == pytest.approx(len(before.encode(image)[0]), rel=0.02)
     assert psnr(image, after(image)[0]) == pytest.approx(psnr(image, before(image)[0]), abs=0.1)
 
@@ -105,8 +108,33 @@ def test_a_model_survives_the_trip_to_float_and_the_sorting_of_its_bases():
 def test_fine_tuning_from_the_command_line(smvq, photos):
     assert smvq("train", "learned", photos, "-o", "m", "--fine-tune", "--rounds", 1, "--crops", 2).status == 0
     tuned, image = smvq_torch.create_codec(model="m", bpp=0.6), photo("astronaut", 128, 128)
-    assert tuned.model != bundled_model("learned-1")
+    assert tuned.model != bundled_model("learned-2")
+    light = [smvq_torch.create_codec(model=model, fast_decode=True)(image) for model in (None, "m")]
+    assert same(*light)
     assert psnr(image, tuned(image)[0]) > psnr(image, smvq_torch.create_codec(bpp=0.6)(image)[0]) - 0.4
+
+
+def test_a_first_generation_model_is_fine_tuned_upgraded_and_given_a_light_path(photos):
+    image, settings = photo("coffee", 40, 40), {"rounds": 2, "crops": 1, "progress": False}
+    first = train_learned(photos, model=ROOT / "tests/format_1/models/learned.safetensors", **settings).model
+    with pytest.raises(smvq_torch.OptionError, match="upgrade it first"):
+        train_learned(photos, model=first, fast_decode=True, **settings)
+    second = train_learned(photos, model=first, upgrade=True, **settings).model
+    with pytest.raises(smvq_torch.ModelError, match="--fast-decode"):
+        smvq_torch.create_codec(model=second, fast_decode=True)
+    both = train_learned(photos, model=second, fast_decode=True, **settings).model
+    codecs = [smvq_torch.create_codec(model=model) for model in (first, second, both)]
+    codecs.append(smvq_torch.create_codec(model=both, fast_decode=True))
+    assert [smvq_torch.info(codec.encode(image)[0])["format"] for codec in codecs] == [1, 2, 2, 2]
+    assert all(psnr(image, codec(image)[0]) > 28 for codec in codecs)
+    assert same(codecs[1](image), codecs[2](image))
+
+
+def test_drawn_pictures_follow_their_seed_and_differ():
+    first, again, other = (drawn_picture(np.random.default_rng(seed)) for seed in (1, 1, 2))
+    assert (first.dtype, len(first)) == (torch.uint8, 3)
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
 
 
 def test_the_published_parts_from_the_command_line(smvq, photos):

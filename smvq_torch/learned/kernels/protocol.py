@@ -1,17 +1,19 @@
 """What a backend supplies to `learned`. Arrays are by slot, with a last slot for a missing neighbour."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch.learned.analysis import Survey
 from smvq_torch.learned.lattice import LearnedModel
+from smvq_torch.learned.layout import Layout, Settings
 from smvq_torch.waves.loop import WaveCoder
-from smvq_torch.waves.schedule import Schedule, Size
 
 A = TypeVar("A", np.ndarray, Tensor)  # a backend's own kind of array
+R = TypeVar("R")
 
 
 class Expected(NamedTuple, Generic[A]):
@@ -19,21 +21,34 @@ class Expected(NamedTuple, Generic[A]):
 
     prediction: A  # (k, 64) samples
     logits: A  # int16 (k, GAINS + bases)
+    hints: A  # int16 (k, the plane's hint_count): see `learned.slots`
 
 
 class Chosen(NamedTuple, Generic[A]):
     entries: A  # (k, 2): gain and basis
-    values: A  # (k, 64) coefficients
+    values: A  # (k, 64) coefficients, less their means
+
+
+class Decoded(NamedTuple, Generic[A]):
+    """Luma alone; or luma at chroma's size, and then the two chroma planes.
+
+    The encoder keeps its source here too: a wave's blocks are searched before they are overwritten.
+    """
+
+    samples: A  # int16 (planes, n + 1, 64)
+    entries: A  # uint8 (planes, n + 1, 2): gain and basis
 
 
 class LatticeCoder(WaveCoder[Expected[A], Chosen[A]], Protocol[A]):
     """The planes of a batch of pictures, one after another."""
 
-    schedule: Schedule
-    samples: A  # int16 (planes, n + 1, 64)
-    entries: A  # uint8 (planes, n + 1, 2): gain and basis
+    layout: Layout
+    stages: list[Decoded[A]]  # one for each of the layout's schedules
+    residuals: A  # int16 (n, 64): luma less its prediction. Empty in the first generation.
+    settings: Settings  # of the present plane
     logits: A  # when encoding, int16 (n, GAINS + bases) for the present plane
     levels: A  # when encoding, int16 (n, 64) for the present plane
+    buckets: A  # when encoding, uint8 (n, 64) for the present plane
 
     def load(self, pictures: Sequence[Tensor]) -> None:
         """Take the uint8 (planes, H, W) pictures to encode."""
@@ -43,15 +58,22 @@ class LatticeCoder(WaveCoder[Expected[A], Chosen[A]], Protocol[A]):
 
     def to_host(self, array: A) -> np.ndarray: ...
 
+    def for_reader(self, state: Expected[A]) -> tuple[np.ndarray, np.ndarray]:
+        """A wave's logits and hints on the host, in one exchange."""
+
     def from_host(self, array: np.ndarray) -> A: ...
 
-    def pictures(self, sizes: Sequence[Size]) -> list[Tensor]:
-        """The decoded pictures, filtered."""
+    def pictures(self) -> list[Tensor]:
+        """The decoded pictures, filtered and with their plain cells painted."""
 
 
 class Backend(Protocol):
     device: torch.device
     batch_pixels: int  # how many pixels it takes on at once
 
-    def coder(self, model: LearnedModel, schedule: Schedule, planes: int, steps: np.ndarray) -> LatticeCoder[Any]:
-        """For pictures that all have `planes` planes. `steps` holds each picture's luma step."""
+    def map(self, function: Callable[[Sequence[int]], list[R]], areas: Sequence[int]) -> list[R]:
+        """Apply a function of some pictures' numbers, in the parts that suit the backend."""
+
+    def survey(self, pictures: Sequence[Tensor]) -> list[Survey]: ...
+
+    def coder(self, model: LearnedModel, layout: Layout) -> LatticeCoder[Any]: ...

@@ -14,10 +14,14 @@ from smvq_torch.learned.scales import BASIS_BITS, HALF_STEP, STEP
 from smvq_torch.learned.slots import AREA, BLOCK
 from smvq_torch.runtime import distributed
 from smvq_torch.runtime.devices import CPU, HOST_FLOATS
+from smvq_torch.training.learned.emphasis import dct_rows
 from smvq_torch.training.vector_quantiser import lbg
 
 FLOOR = 0.05  # the variance under which a coefficient is not worth coding
-_LOG_VARIANCE = torch.linspace(math.log(0.002), math.log(2000), BUCKETS, **HOST_FLOATS)
+LEAST_LOG_VARIANCE, MOST_LOG_VARIANCE = math.log(0.002), math.log(2000)
+BUCKET_WIDTH = (MOST_LOG_VARIANCE - LEAST_LOG_VARIANCE) / (BUCKETS - 1)
+_LOG_VARIANCE = torch.linspace(LEAST_LOG_VARIANCE, MOST_LOG_VARIANCE, BUCKETS, **HOST_FLOATS)
+_TURN_DAMPING, _LARGEST_TURN = 100.0, 0.02
 _GAIN_VARIANCE = (
     1280 * 2.0 ** (torch.arange(GAINS, **HOST_FLOATS) - 0.5) / STEP**2 / AREA
 )  # of a coefficient, on average
@@ -26,8 +30,7 @@ _GAIN_VARIANCE = (
 def _dct() -> Tensor:
     """The 8×8 DCT, highest frequencies first."""
     k = torch.arange(BLOCK, **HOST_FLOATS)
-    rows = F.normalize(torch.cos((2 * k + 1) * k[:, None] * math.pi / 16), dim=1)
-    return torch.kron(rows, rows)[(k[:, None] + 1.01 * k).flatten().argsort(descending=True)]
+    return dct_rows().float()[(k[:, None] + 1.01 * k).flatten().argsort(descending=True)]
 
 
 def _prior_counts() -> Tensor:
@@ -54,6 +57,15 @@ def first_entries(residual: Tensor, bases: int, seed: int) -> Tensor:
     return torch.stack([gain, torch.cdist(shape, centres).argmin(1) * (gain > 0)], 1)
 
 
+def odd_states(levels: Tensor) -> Tensor:
+    """(n, 64): whether each level was coded in an odd state of the trellis."""
+    next_state = torch.from_numpy(lattice.NEXT_STATE).to(levels.device)
+    states = [levels.new_zeros(len(levels), dtype=torch.int64)]
+    for parity in (levels[:, :-1] & 1).T.contiguous():
+        states.append(next_state.take(2 * states[-1] + parity))
+    return torch.stack(states, 1) & 1
+
+
 class LatticeStatistics(nn.Module):
     """Running sums over recent rounds, and the bases and variances that fit them."""
 
@@ -63,6 +75,7 @@ class LatticeStatistics(nn.Module):
     members: Tensor
     tokens: Tensor
     offsets: Tensor
+    usual: Tensor
 
     def __init__(self, bases: int) -> None:
         super().__init__()
@@ -74,34 +87,55 @@ class LatticeStatistics(nn.Module):
         self.register_buffer(
             "offsets", torch.zeros(2 * BUCKETS, 3, dtype=torch.float64, device=CPU)
         )  # summed over `tokens`
+        # For the second generation: sums of the deviations that entries were refined to.
+        self.register_buffer("usual", torch.zeros(bases, GAINS, AREA + 1, **HOST_FLOATS))
+
+    def log_variance(self) -> Tensor:
+        return self.variance.clamp_min(1e-9).log()
 
     def buckets(self) -> Tensor:
-        place = (self.variance.clamp_min(1e-9).log() - _LOG_VARIANCE[0]) / (_LOG_VARIANCE[1] - _LOG_VARIANCE[0])
-        return place.round().clamp(0, BUCKETS - 1).long()
+        """Under refinement, an entry with few blocks is taken to move as its gain's others do."""
+        deviation, sums, counts = self.variance.clamp_min(1e-9).sqrt(), self.usual[..., :-1], self.usual[..., -1:]
+        moved = (sums.sum(0) + 1e-3) / ((counts * deviation).sum(0) + 1e-3)
+        usual = (sums + 3 * moved * deviation) / (counts + 3)
+        return ((2 * usual.log() - LEAST_LOG_VARIANCE) / BUCKET_WIDTH).round().clamp(0, BUCKETS - 1).long()
 
-    def transform(self, residual: Tensor, basis: Tensor) -> Tensor:
-        return torch.bmm(residual[:, None], self.bases.index_select(0, basis).mT)[:, 0]
+    def count_buckets(self, entries: Tensor, buckets: Tensor, memory: float) -> None:
+        """Follow the buckets that refinement gives each entry, for the encoder's shortlist. Takes coded blocks only."""
+        deviations = F.pad((_LOG_VARIANCE / 2).exp().to(buckets.device).take(buckets.long()), (0, 1), value=1)
+        sums = torch.zeros_like(self.usual).flatten(0, 1)
+        sums.index_put_((entries[:, 1] * GAINS + entries[:, 0],), deviations, accumulate=True)
+        self.usual.mul_(memory).add_(distributed.total(sums).view_as(self.usual))
+        self.members.copy_(self.usual[..., -1])
 
-    def count_levels(self, residual: Tensor, entries: Tensor, levels: Tensor, memory: float) -> None:
+    def count_levels(self, coefficients: Tensor, levels: Tensor, buckets: Tensor, memory: float) -> None:
         """Gather what the code tables and the reconstruction points are made from. Takes coded blocks only."""
-        device, levels = residual.device, levels.long().abs()
-        gain, basis = entries.unbind(1)
-        next_state = torch.from_numpy(lattice.NEXT_STATE).to(device)
-        states = [torch.zeros_like(gain)]
-        for parity in (levels[:, :-1] & 1).T.contiguous():
-            states.append(next_state.take(2 * states[-1] + parity))
-        odd = torch.stack(states, 1) & 1
-        table = 2 * self.buckets()[basis, gain] + odd
-        cells = table * TOKENS + torch.from_numpy(lattice.TOKEN_OF).to(device).take(levels)
+        odd, levels = odd_states(levels), levels.long().abs()
+        table = 2 * buckets.long() + odd
+        cells = table * TOKENS + torch.from_numpy(lattice.TOKEN_OF).to(levels.device).take(levels)
         tokens = cells.flatten().bincount(minlength=self.tokens.numel()).double()
-        magnitude = torch.cat(
-            [self.transform(*part) for part in zip(residual.split(512), basis.split(512), strict=True)]
-        )
-        error = (magnitude.abs() - levels + odd.float() / 2) * (levels > 0)
+        error = (coefficients.abs() - levels + odd.float() / 2) * (levels > 0)
         cells = (3 * table + (levels - 1).clamp(0, 2)).flatten()
         offsets = cells.bincount(error.flatten().double(), self.offsets.numel()).double()
         self.tokens.mul_(memory).add_(distributed.total(tokens).view_as(self.tokens))
         self.offsets.mul_(memory).add_(distributed.total(offsets).view_as(self.offsets))
+
+    def turn(self, coefficients: Tensor, weights: Tensor, basis: Tensor, memory: float) -> Tensor:
+        """Turn each pair of a basis's vectors by part of a Newton step on Σ weight × coefficient². Returns the turns.
+
+        Unlike `refit`, this keeps each coefficient's identity, which refinements rely on. Takes coded blocks only.
+        """
+        order, counts = basis.argsort(), basis.bincount(minlength=len(self.bases)).tolist()
+        pairs = list(zip(coefficients[order].split(counts), weights[order].split(counts), strict=True))
+        pulls = distributed.total(torch.stack([(c * w).T @ c for c, w in pairs]))
+        energies = distributed.total(torch.stack([w.T @ c.square() for c, w in pairs]))
+        own = energies.diagonal(dim1=1, dim2=2)
+        curvature = (energies + energies.mT - own[:, None] - own[..., None]).clamp_min(0) + _TURN_DAMPING
+        angles = ((1 - memory) * (pulls.mT - pulls) / curvature).clamp(-_LARGEST_TURN, _LARGEST_TURN)
+        rotations = torch.linalg.matrix_exp(angles)
+        turned = rotations @ self.bases
+        self.bases.copy_(1.5 * turned - 0.5 * turned @ turned.mT @ turned)  # so that rounding errors do not build up
+        return rotations
 
     def refit(self, residual: Tensor, entries: Tensor, memory: float) -> None:
         """Each basis from its blocks' covariance, and each entry's variances. Takes coded blocks only."""
@@ -142,9 +176,10 @@ class LatticeStatistics(nn.Module):
         return {f"{name}.{key}": value.cpu().numpy() for key, value in tensors.items()}
 
     def restore(self, lattices: Lattices, odd_share: np.ndarray) -> None:
-        """Take up a finished model, as if each entry and table had already seen some blocks."""
-        self.bases.copy_(torch.from_numpy(lattices.bases / 2**BASIS_BITS))
-        self.variance.copy_(_LOG_VARIANCE.exp()[torch.from_numpy(lattices.buckets).long()])
+        """Take up a finished model, as if each entry and table had already seen some blocks. It may have more bases."""
+        count = len(self.bases)
+        self.bases.copy_(torch.from_numpy(lattices.bases[:count] / 2**BASIS_BITS))
+        self.variance.copy_(_LOG_VARIANCE.exp()[torch.from_numpy(lattices.buckets[:count]).long()])
         self.variance[:, 0] = 0
         self.members.fill_(200)
         self.scatter.copy_(self.bases.mT[:, None] @ (200 * self.variance[..., None] * self.bases[:, None]))

@@ -1,7 +1,6 @@
 """One round's data: random crops, coded by the real integer codec."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -9,29 +8,25 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from smvq_torch.learned.kernels import Backend
-from smvq_torch.learned.kernels.torch.picture import filter_inputs
-from smvq_torch.learned.kernels.torch.state import ContextReader
+from smvq_torch.learned.kernels.protocol import Decoded
+from smvq_torch.learned.kernels.torch.picture import filter_inputs, spread_over, unfiltered
+from smvq_torch.learned.kernels.torch.planes import to_samples
+from smvq_torch.learned.kernels.torch.state import Blocks, ContextReader, likely_blocks
 from smvq_torch.learned.lattice import LearnedModel, tag_count
-from smvq_torch.learned.planes import lattice_schedule, search_planes
+from smvq_torch.learned.layout import NOT_PLAIN, Layout
+from smvq_torch.learned.plan import Plan, first_plan
+from smvq_torch.learned.planes import search_planes
 from smvq_torch.learned.scales import ONE
+from smvq_torch.learned.slots import BLOCK
 from smvq_torch.runtime.transfer import as_tensor, upload
-from smvq_torch.waves.blocks import from_blocks
+from smvq_torch.training.learned.lloyd import odd_states
+from smvq_torch.training.learned.plans import random_plan, random_steps
+from smvq_torch.training.learned.samples import Samples
 
 CROP = 160
 _EFFORT = 3
-# Steps are drawn evenly in the logarithm between these quantiles, so that the usual rates get most of the data.
-_QUANTILES, _STEPS = (0, 0.1, 0.92, 1), (3, 14, 190, 330)
-
-
-class Blocks(NamedTuple):
-    """Training samples for one state network."""
-
-    inputs: Tensor  # (n, inputs)
-    tags: Tensor
-    scale: Tensor  # (n, 1), in steps
-    target: Tensor  # (n, 64): the source less the context's mean, in steps
-    entries: Tensor  # (n, 2)
-    levels: Tensor  # (n, 64)
+_WORTH_POWER = 0.6
+_PART = 2048  # blocks whose inputs are made at once
 
 
 def random_crops(pictures: Sequence[Tensor], count: int, random: np.random.Generator) -> list[Tensor]:
@@ -50,46 +45,63 @@ def random_crops(pictures: Sequence[Tensor], count: int, random: np.random.Gener
 
 class Round:
     def __init__(self, crops: list[Tensor], model: LearnedModel, backend: Backend, random: np.random.Generator) -> None:
-        self.model, self.device, self.random = model, backend.device, random
-        spread = (random.permutation(len(crops)) + random.random(len(crops))) / len(crops)
-        self.steps = np.rint(16 * np.exp(np.interp(spread, _QUANTILES, np.log(_STEPS)))).astype(np.int64)
-        self.schedule = lattice_schedule([crop.shape for crop in crops])
-        coder = backend.coder(model, self.schedule, 3, self.steps)
+        self.crops, self.model, self.device, self.random = crops, model, backend.device, random
+        steps = random_steps(len(crops), random)
+        if model.generation == 1:
+            plans = [
+                first_plan(model, (crop.shape[1], crop.shape[2]), 3, step)
+                for crop, step in zip(crops, steps, strict=True)
+            ]
+        else:
+            subjects = zip(crops, backend.survey(crops), steps, strict=True)
+            plans = [_in_colour(random_plan(crop, survey, model, step, random)) for crop, survey, step in subjects]
+        self.layout = Layout(plans)
+        coder = backend.coder(model, self.layout)
         coder.load(crops)
-        self.source = as_tensor(coder.samples).clone()
-        self.levels = [upload(plane.levels, self.device) for plane in search_planes(coder, model, _EFFORT)]
-        self.samples, self.entries = as_tensor(coder.samples), as_tensor(coder.entries)
+        self.sources = [as_tensor(stage.samples).clone() for stage in coder.stages]
+        self.coded = search_planes(coder, model, _EFFORT)
+        self.stages = [Decoded(as_tensor(stage.samples), as_tensor(stage.entries)) for stage in coder.stages]
+        self.residuals = as_tensor(coder.residuals)
+        # BD-rates count shares of a picture's size, so a bit matters more at a coarse step, where there are few.
+        worth = np.array(steps, np.float32) ** _WORTH_POWER
+        self.worth = worth / worth.mean()
 
-    def blocks(self, planes: Sequence[int], count: int) -> Blocks:
-        """`count` blocks of these planes, in random order."""
+    def _samples(self, plane: int, most: int) -> Iterator[Samples]:
         reader, tags = ContextReader(self.device), tag_count(len(self.model.luma.lattices.bases))
-        neighbours, parts = upload(self.schedule.neighbours, self.device, torch.int64), []
-        for plane in planes:
-            steps = upload(self.model.plane_steps(self.steps, plane)[self.schedule.plane, None], self.device)
-            chosen = np.resize(self.random.permutation(self.schedule.size), count // len(planes))
-            for slots in upload(chosen, self.device).split(2048):
-                step = steps[slots]
-                told = reader.inputs(self.samples, self.entries, plane, slots, neighbours[slots], step, tags)
-                target = (self.source[plane, slots] - told.mean).float() / step
-                coded = self.entries[plane, slots].long(), self.levels[plane][slots]
-                parts.append((told.values.float() / ONE, told.tags, told.scale.float() / step, target, *coded))
-        columns = [torch.cat(column) for column in zip(*parts, strict=True)]
-        if len(planes) > 1:
-            order = upload(self.random.permutation(len(columns[0])), self.device)
-            columns = [column[order] for column in columns]
-        return Blocks(*columns)
+        stage, settings = self.stages[plane > 0], self.layout.settings(plane)
+        every = Blocks.of(self.layout.schedule(plane), settings, self.device)
+        levels, buckets = upload(self.coded[plane].levels, self.device), upload(self.coded[plane].buckets, self.device)
+        shuffled = self.random.permutation(len(settings.plain))
+        worth = upload(self.worth[self.layout.schedule(plane).plane], self.device)
+        useful = (settings.plain[shuffled] == NOT_PLAIN) | (np.arange(len(shuffled)) == 0)  # never none
+        for slots in upload(shuffled[useful][:most], self.device).split(_PART):
+            blocks, entries = every.some(slots), stage.entries[plane, slots].long()
+            told, step = reader.inputs(stage, plane, blocks, tags), blocks.step.float()
+            target = (self.sources[plane > 0][plane, slots] - told.mean).float() / step
+            likely = likely_blocks(stage.samples, plane, blocks).float() / step[..., None]
+            sent = levels[slots] * (entries[:, :1] > 0)
+            known = told.values.float() / ONE, told.tags, told.scale.float() / step
+            coded = entries, sent, buckets[slots], odd_states(sent).float()
+            yield Samples(*known, target, likely, blocks.emphasis[:, 0], worth[slots], *coded)
 
-    def patches(self, count: int, blocks: int) -> tuple[Tensor, Tensor]:
-        """The filter's inputs (count, 24, h, w) and the errors to remove (count, 12, h, w), in eighths of a step."""
-        side = min(blocks, *(min(grid) for grid in self.schedule.grids))
-        inputs, targets = [], []
-        for number in self.random.integers(len(self.steps), size=count):
-            slot_at, step = self.schedule.slot_at[number], int(self.steps[number])
-            top, left = (self.random.integers(size - side + 1) for size in slot_at.shape)
-            slots = upload(slot_at[top : top + side, left : left + side].ravel(), self.device)
-            source, samples = (
-                from_blocks(t.index_select(1, slots), (side, side), 8) for t in (self.source, self.samples)
-            )
-            inputs.append(filter_inputs(samples, self.entries[:, slots, 0].view(3, side, side), step).float() / ONE)
-            targets.append(F.pixel_unshuffle((source - samples).float() * (8 / step), 2))
-        return torch.stack(inputs).permute(0, 3, 1, 2), torch.stack(targets)
+    def samples(self, planes: Sequence[int], most: int) -> Samples:
+        """Up to `most` blocks of these planes. Plain ones teach nothing."""
+        parts = [part for plane in planes for part in self._samples(plane, most // len(planes))]
+        return Samples(*map(torch.cat, zip(*parts, strict=True)))
+
+    def filter_pairs(self) -> list[tuple[Tensor, Tensor]]:
+        """For each crop, the filter's inputs and the errors to remove, in eighths of a step: (h, w, channels)."""
+        pairs = []
+        for number, crop in enumerate(self.crops):
+            picture = unfiltered(self.stages, self.residuals, self.layout, number)
+            source = torch.stack([to_samples(crop.to(self.device), plane, BLOCK) for plane in range(3)])
+            errors = (source - picture.planes).float() * 8 / spread_over(picture.steps, BLOCK)
+            pairs.append((filter_inputs(picture).float() / ONE, F.pixel_unshuffle(errors, 2).permute(1, 2, 0)))
+        return pairs
+
+
+def _in_colour(plan: Plan) -> Plan:
+    """A round's crops go through the waves together, so a grey one gets chroma planes too."""
+    if plan.planes == 1 and plan.plain is not None:
+        plan = plan._replace(plain=plan.plain._replace(colours=plan.plain.colours.repeat(3, 1)))
+    return plan._replace(planes=3)

@@ -1,108 +1,157 @@
 """The training loop of `learned`."""
 
-import math
+import enum
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from smvq_torch.learned.kernels import Backend
-from smvq_torch.learned.lattice import GAINS
 from smvq_torch.learned.model import parse_learned
-from smvq_torch.learned.slots import AREA
+from smvq_torch.learned.slots import BLOCK, BLOCK_CELLS
 from smvq_torch.runtime import distributed
 from smvq_torch.training.learned.float_model import FloatModel, FloatPlane
-from smvq_torch.training.learned.lloyd import FLOOR, first_entries
+from smvq_torch.training.learned.lloyd import first_entries
 from smvq_torch.training.learned.optimiser import RotatedAdam
-from smvq_torch.training.learned.rounds import CROP, Blocks, Round, random_crops
+from smvq_torch.training.learned.plane_loss import Fit
+from smvq_torch.training.learned.rounds import CROP, Round, random_crops
+from smvq_torch.training.learned.samples import Samples, in_chunks
 
 _BATCH = 1024  # blocks
-_PATCHES, _PATCH_BLOCKS = 4, 8  # for a step of the filter
+_PATCHES, _PATCH_BLOCKS = 4, 10  # for a step of the filter
 _LEARNING_RATE = 1.5e-3
+_LLOYD_SHARE = 0.25  # of the rounds, when a second-generation model starts from nothing
+
+
+class Start(enum.Enum):
+    """What the model has learned already, and the share of the learning rate that suits."""
+
+    NOTHING = 1.0
+    ENTRIES = 0.9  # its networks are new
+    FIRST_GENERATION = 0.6
+    EVERYTHING = 0.2
+
+
+class _Phase(NamedTuple):
+    first: bool  # there are no entries yet
+    lloyd: bool  # entries are fitted afresh, and not refined
+    memory: float  # what running sums keep of themselves
 
 
 class Trainer:
-    def __init__(self, model: FloatModel, backend: Backend, crops: int, fresh: bool) -> None:
-        self.model, self.backend, self.crops, self.fresh = model.to(backend.device), backend, crops, fresh
+    def __init__(self, model: FloatModel, backend: Backend, crops: int, start: Start) -> None:
+        self.model, self.backend, self.crops, self.start = model.to(backend.device), backend, crops, start
         model.filter.to(memory_format=torch.channels_last)
         matrices = [p for name, p in model.named_parameters() if name.endswith("weight")]
         others = [p for name, p in model.named_parameters() if not name.endswith("weight")]
         self.optimiser = RotatedAdam([{"params": matrices, "weight_decay": 0.03, "rotate": True}, {"params": others}])
         self.luma, self.chroma, self.filter = map(
-            distributed.data_parallel, (model.luma.network, model.chroma.network, model.filter)
+            distributed.data_parallel, (model.luma.loss, model.chroma.loss, model.filter)
         )
 
-    def _descend(self, loss: Tensor) -> Tensor:
+    def _descend(self, loss: Tensor, frozen: nn.Module | None = None) -> Tensor:
         self.optimiser.zero_grad()
         loss.backward()
+        if frozen is not None:
+            frozen.zero_grad()
         self.optimiser.step()
         return loss.detach()
 
-    def _train_plane(self, plane: FloatPlane, network: nn.Module, blocks: Blocks, first: bool, memory: float) -> float:
+    @torch.no_grad()
+    def _count_levels(self, plane: FloatPlane, samples: Samples, memory: float, random: np.random.Generator) -> None:
+        """Before any step, so that the coefficients are those that the levels were chosen for."""
         statistics = plane.statistics
-        if first:
-            entries = first_entries(blocks.target, len(statistics.bases), seed=0)
-            statistics.refit(blocks.target[entries[:, 0] > 0], entries[entries[:, 0] > 0], 0.0)
-            blocks = blocks._replace(entries=entries)
-        precision = (0.25 / (statistics.variance + FLOOR)).flatten(0, 1)
-        losses, residuals = [], []
-        for inputs, tags, scale, target, entries, _ in zip(*(column.split(_BATCH) for column in blocks), strict=True):
-            gain, basis = entries.unbind(1)
-            outputs = network(inputs, tags, gain)
-            prediction, gain_logits, basis_logits = outputs.split([AREA, GAINS, len(statistics.bases)], 1)
-            residual = target - scale * prediction
-            # Student's t with four degrees of freedom stands in for the cost of the levels.
-            error = statistics.transform(residual, basis).square() * precision[basis * GAINS + gain]
-            nats = 2.5 * error.log1p().sum(1) + F.cross_entropy(gain_logits * math.log(2), gain, reduction="none")
-            nats = nats + F.cross_entropy(basis_logits * math.log(2), basis, reduction="none") * (gain > 0)
-            losses.append(self._descend(nats.mean()))
-            residuals.append(residual.detach())
-        coded = blocks.entries[:, 0] > 0
-        residual, entries = torch.cat(residuals)[coded], blocks.entries[coded]
-        if first:  # the clusters are of residuals from the mean, which the network has just learned to beat
+        some = samples.some(in_chunks(samples.entries[:, 1], len(samples.entries) // 4 + 1, random))
+        coded = some.entries[:, 0] > 0
+        coefficients = plane.loss(some, statistics.bases, statistics.log_variance()).coefficients
+        statistics.count_levels(coefficients[coded], some.levels[coded], some.buckets[coded], memory)
+
+    def _train_network(
+        self, plane: FloatPlane, loss: nn.Module, samples: Samples, order: Tensor, lloyd: bool
+    ) -> tuple[Fit, Tensor]:
+        """Returns the mean loss with what was seen of the coded blocks, and their entries."""
+        bases, log_variance, fits = plane.statistics.bases, plane.statistics.log_variance(), []
+        for rows in order.split(_BATCH):
+            fit = loss(samples.some(rows), bases, log_variance)
+            fits.append(fit._replace(nats=self._descend(fit.nats, plane.loss.refinement if lloyd else None)[None]))
+            if plane.loss.refinement is not None:
+                plane.loss.refinement.limit_likeness()
+        nats, *columns = map(torch.cat, zip(*fits, strict=True))
+        entries = samples.entries[order]
+        coded = entries[:, 0] > 0
+        return Fit(nats.mean(), *(column[coded] for column in columns)), entries[coded]
+
+    def _train_plane(
+        self,
+        plane: FloatPlane,
+        loss: nn.Module,
+        samples: Samples,
+        count: int,
+        phase: _Phase,
+        random: np.random.Generator,
+    ) -> float:
+        statistics = plane.statistics
+
+        def cluster(residual: Tensor) -> Tensor:
             entries = first_entries(residual, len(statistics.bases), seed=0)
             statistics.refit(residual[entries[:, 0] > 0], entries[entries[:, 0] > 0], 0.0)
+            return entries
+
+        if phase.first:
+            samples = samples._replace(entries=cluster(samples.target))
         else:
-            statistics.refit(residual, entries, memory)
-        return float(torch.stack(losses).mean())
+            self._count_levels(plane, samples, min(phase.memory, 0.9), random)
+        order = in_chunks(samples.entries[:, 1], count, random)
+        fit, entries = self._train_network(plane, loss, samples, order, phase.lloyd)
+        if phase.first:  # the clusters are of residuals from the mean, which the network has just learned to beat
+            cluster(fit.residual)
+        elif phase.lloyd:
+            statistics.refit(fit.residual, entries, phase.memory)
+        else:
+            coded = samples.entries[:, 0] > 0
+            statistics.count_buckets(samples.entries[coded], samples.buckets[coded], min(phase.memory, 0.9))
+            plane.turn(statistics.turn(fit.coefficients, fit.weights, entries[:, 1], phase.memory))
+        return float(fit.nats)
 
-    @torch.no_grad()
-    def _count_levels(self, plane: FloatPlane, blocks: Blocks, memory: float) -> None:
-        """Before any step, so that the residuals are those that the levels were chosen for."""
-        some = (blocks.entries[:, 0] > 0).nonzero()[: len(blocks.entries) // 4, 0]
-        inputs, tags, scale, target, entries, levels = (column[some] for column in blocks)
-        plane.statistics.count_levels(target - scale * plane.network(inputs, tags)[:, :AREA], entries, levels, memory)
-
-    def _train_filter(self, data: Round) -> float:
-        losses = []
+    def _train_filter(self, data: Round, random: np.random.Generator) -> float:
+        pairs, losses = data.filter_pairs(), []
+        side = min(BLOCK_CELLS * _PATCH_BLOCKS, *(min(inputs.shape[:2]) for inputs, _ in pairs))
         for _ in range(max(1, self.crops * 5 // 8)):
-            inputs, target = data.patches(_PATCHES, _PATCH_BLOCKS)
+            patches = []
+            for number in random.integers(len(pairs), size=_PATCHES):
+                rooms = ((size - side) // BLOCK_CELLS + 1 for size in pairs[number][0].shape[:2])
+                top, left = (BLOCK_CELLS * random.integers(room) for room in rooms)
+                patches.append([part[top : top + side, left : left + side] for part in pairs[number]])
+            inputs, target = (torch.stack(parts).permute(0, 3, 1, 2) for parts in zip(*patches, strict=True))
             before = target.square().mean((1, 2, 3))
-            after = (self.filter(inputs)[:, :12] - target).square().mean((1, 2, 3))
+            after = (self.filter(inputs)[:, : target.shape[1]] - target).square().mean((1, 2, 3))
             # Relative error is what PSNR counts. The floor keeps flat patches from ruling it.
             self._descend((after / (before + 0.4)).mean())
             losses.append((after.detach() + 1e-3) / (before + 1e-3))
         return float(10 * torch.cat(losses).log10().mean())
 
+    def _phase(self, number: int, rounds: int) -> _Phase:
+        fresh = self.start is Start.NOTHING
+        lloyd = self.model.sizes.generation == 1 or (fresh and number < _LLOYD_SHARE * rounds)
+        # Sums forget quickly while the entries are still moving, and average many rounds at the end.
+        memory = min(0.98, 1 - 1 / (1.5 + number / 12 + 10 * (not fresh)))
+        return _Phase(fresh and number == 0, lloyd, memory)
+
     def run(self, pictures: Sequence[Tensor], number: int, rounds: int, seed: int) -> dict[str, float]:
         """Round `number` of `rounds`. Its data depends only on the seed and the number, so a run resumes exactly."""
-        random, done = np.random.default_rng([seed, number, distributed.rank()]), number / rounds
-        peak = _LEARNING_RATE if self.fresh else _LEARNING_RATE / 5
+        random, phase = np.random.default_rng([seed, number, distributed.rank()]), self._phase(number, rounds)
         for group in self.optimiser.param_groups:
-            group["lr"] = peak * min(1.0, 0.01 + 1.5 * (1 - done))
-        # Sums forget quickly while the entries are still moving, and average many rounds at the end.
-        memory = min(0.98, 1 - 1 / (1.5 + number / 12 + 10 * (not self.fresh)))
+            group["lr"] = _LEARNING_RATE * self.start.value * min(1.0, 0.01 + 1.5 * (1 - number / rounds))
         data = Round(
             random_crops(pictures, self.crops, random), parse_learned(self.model.export()), self.backend, random
         )
-        count, first, losses = self.crops * (CROP // 8) ** 2, self.fresh and number == 0, {}
-        for name, plane, network, blocks in (
-            ("luma", self.model.luma, self.luma, data.blocks([0], count)),
-            ("chroma", self.model.chroma, self.chroma, data.blocks([1, 2], count // 2)),
-        ):
-            if not first:
-                self._count_levels(plane, blocks, min(memory, 0.9))
-            losses[name] = self._train_plane(plane, network, blocks, first, memory)
-        return losses | {"filter": self._train_filter(data)}
+        count = self.crops * (CROP // BLOCK) ** 2
+        return {
+            "luma": self._train_plane(self.model.luma, self.luma, data.samples([0], count), count, phase, random),
+            "chroma": self._train_plane(
+                self.model.chroma, self.chroma, data.samples([1, 2], count // 2), count // 2, phase, random
+            ),
+            "filter": self._train_filter(data, random),
+        }

@@ -1,9 +1,12 @@
 """`learned`: the entry and the levels with the least D + λR, and the block that they stand for."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from smvq_torch.learned.kernels.numba.arithmetic import clip, rounded
-from smvq_torch.learned.kernels.numba.layers import Stack, multiply
+from smvq_torch.learned.kernels.numba.layers import Stack, multiply, multiply_row
+from smvq_torch.learned.kernels.numba.spread import SCRATCH_SHAPE, Spread, find_buckets
 from smvq_torch.learned.kernels.protocol import Chosen, Expected
 from smvq_torch.learned.lattice import (
     COARSE_BIN_OFFSET,
@@ -31,9 +34,10 @@ from smvq_torch.learned.scales import (
     SYNTHESIS_SHIFT,
     TOP_WEIGHT_LOG,
     WEIGHT_SUM_SHIFT,
+    WEIGHTED_LIMIT,
 )
 from smvq_torch.learned.slots import AREA
-from smvq_torch.runtime.jit import helper, i64, inline, kernel, u32
+from smvq_torch.runtime.jit import helper, i32, i64, inline, kernel, u32
 from smvq_torch.runtime.simd import (
     add,
     first_bit,
@@ -139,28 +143,61 @@ def _trace(
         levels[k], values[k] = sign * level, sign * lattices.points[2 * buckets[k] + (state & 1), level]
 
 
+class Analysis(NamedTuple):
+    transforms: Stack  # one layer: a weighted residual and the mean features -> the coefficients in every basis
+    weightings: Stack  # a layer for each emphasis
+
+
+@helper
+def _residual(
+    analysis: Analysis,
+    source: np.ndarray,
+    prediction: np.ndarray,
+    step: int,
+    emphasis: int,
+    scratch: np.ndarray,
+    residual: np.ndarray,
+) -> int:
+    """Fill `residual`, in coefficient units and with its emphasis. Returns its energy."""
+    inverse, energy = i32((1 << INVERSE_BITS) // step), 0
+    for k in range(AREA):
+        residual[k] = rounded(i32(source[k] - prediction[k]) * inverse, RESIDUAL_SHIFT)
+    if emphasis:
+        multiply_row(analysis.weightings, emphasis, residual, i64(0), scratch)
+        for k in range(AREA):
+            residual[k] = clip(scratch[k], WEIGHTED_LIMIT)
+    for k in range(AREA):
+        energy += residual[k] * residual[k]
+    return energy
+
+
 @kernel
 def search(
     lattices: Lattices,
-    transforms: Stack,
+    analysis: Analysis,
+    spread: Spread,
     effort: Effort,
     exp2: np.ndarray,
     log2: np.ndarray,
     source: np.ndarray,
     steps: np.ndarray,
+    emphases: np.ndarray,
     expected: Expected[np.ndarray],
     chosen: Chosen[np.ndarray],
     levels: np.ndarray,
+    buckets: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Every array from `source` on has a row for each block of the wave. `chosen` and `levels` are the results."""
-    prediction, logits = expected
+    """Every array from `source` on has a row for each block of the wave. The last three are the results."""
+    prediction, logits, hints = expected
     entries, values = chosen
     count, weight = len(lattices.bases), lattices.rate_weight
     tried = min(effort.tried, count)
     kept = min(effort.kept, tried)
-    residuals, coefficients = np.zeros((_TILE, AREA), np.int16), np.empty((_TILE, AREA * tried), np.int32)
+    width = analysis.transforms.layout[0, 2]
+    scratch, tables = np.empty(SCRATCH_SHAPE, np.int32), np.empty((2, AREA), np.uint8)
+    residuals, coefficients = np.zeros((_TILE, width), np.int16), np.empty((_TILE, AREA * tried), np.int32)
     gain_rates, basis_rates = np.empty((_TILE, GAINS), np.int64), np.empty((3, count), np.int64)
     pending, bins = np.empty((_TILE, 3), np.int64), np.empty((tried, AREA), np.uint16)
     keys, shortlist, ways = (
@@ -170,11 +207,10 @@ def search(
     )
     waiting = 0
     for block in range(start, stop):
-        inverse, energy = (1 << INVERSE_BITS) // steps[block], 0
-        for k in range(AREA):
-            residual = rounded((source[block, k] - prediction[block, k]) * inverse, RESIDUAL_SHIFT)
-            residuals[waiting, k] = residual
-            energy += residual * residual
+        step, emphasis = i64(steps[block]), i64(emphases[block])
+        energy = _residual(analysis, source[block], prediction[block], step, emphasis, scratch[0], residuals[waiting])
+        for k in range(AREA, width):
+            residuals[waiting, k] = hints[block, hints.shape[1] - width + k]
         rates = gain_rates[waiting]
         for gain in range(GAINS):
             rates[gain] = logits[block, gain]
@@ -191,7 +227,7 @@ def search(
         if waiting < _TILE and block < stop - 1:
             continue
         zero, one = i64(0), i64(1)
-        multiply(transforms, zero, AREA * tried, residuals, zero, AREA * one, waiting, one, zero, coefficients)
+        multiply(analysis.transforms, zero, AREA * tried, residuals, zero, width, waiting, one, zero, coefficients)
         for r in range(waiting):
             row, best, centre = pending[r, 0], pending[r, 1], min(max(pending[r, 2], 2), GAINS - 2)
             for k in range(0, AREA * tried, 8):
@@ -218,36 +254,52 @@ def search(
             for _ in range(min(effort.finalists, 3 * kept)):
                 k = _take_least(keys, 3 * kept) & _PLACE_MASK
                 basis, g = shortlist[k // 3], k % 3
-                buckets = lattices.buckets[basis, centre - 1 + g]
-                cost = _trellis(lattices, buckets, coefficients[r, AREA * basis :], ways[spare]) + basis_rates[g, basis]
+                find_buckets(spread, basis, centre - 1 + g, i64(emphases[row]), hints[row], scratch, tables[spare])
+                cost = _trellis(lattices, tables[spare], coefficients[r, AREA * basis :], ways[spare])
+                cost += basis_rates[g, basis]
                 if cost < best:
                     best, spare = cost, 1 - spare
                     entries[row, 0], entries[row, 1] = centre - 1 + g, basis
             gain, basis = entries[row, 0], entries[row, 1]
             if gain:
                 winner = coefficients[r, AREA * basis :]
-                _trace(lattices, lattices.buckets[basis, gain], winner, ways[1 - spare], levels[row], values[row])
+                _trace(lattices, tables[1 - spare], winner, ways[1 - spare], levels[row], values[row])
+                for k in range(AREA):
+                    buckets[row, k] = tables[1 - spare, k]
         waiting = 0
 
 
 @kernel
 def reconstruct(
-    bases: np.ndarray, steps: np.ndarray, prediction: np.ndarray, chosen: Chosen[np.ndarray], samples: np.ndarray
+    synthesis: np.ndarray,
+    means: Stack,
+    steps: np.ndarray,
+    emphases: np.ndarray,
+    expected: Expected[np.ndarray],
+    chosen: Chosen[np.ndarray],
+    samples: np.ndarray,
+    residuals: np.ndarray,
 ) -> None:
-    """Every array but `bases` has a row for each block of the wave."""
+    """Every array from `steps` on has a row for each block of the wave, but `residuals` may be empty."""
+    prediction, _, hints = expected
     entries, values = chosen
-    total = np.empty(AREA, np.int64)
+    total, mean = np.empty(AREA, np.int64), np.zeros(AREA, np.int32)
     for block in range(len(samples)):
         if entries[block, 0] == 0:
             for i in range(AREA):
                 samples[block, i] = prediction[block, i]
             continue
         total[:] = 0
-        basis, step = entries[block, 1], steps[block]
+        basis, step = i64(entries[block, 1]), steps[block]
+        if hints.shape[1]:
+            multiply_row(means, basis, hints[block], hints.shape[1] - means.layout[0, 2], mean)
+        vectors = synthesis[emphases[block], basis]
         for k in range(AREA):
-            value = values[block, k]
+            value = i32(values[block, k] + mean[k])
             if value:
                 for i in range(AREA):
-                    total[i] += value * bases[basis, k, i]
+                    total[i] += value * vectors[k, i]
         for i in range(AREA):
             samples[block, i] = clip(prediction[block, i] + rounded(total[i] * step, SYNTHESIS_SHIFT), SAMPLE_LIMIT)
+        for i in range(AREA if len(residuals) else 0):
+            residuals[block, i] = samples[block, i] - prediction[block, i]

@@ -1,23 +1,24 @@
 """`learned`: from decoded neighbours to a prediction of the block and the logits of its entry."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from smvq_torch.learned.kernels.numba.arithmetic import clip, rounded
 from smvq_torch.learned.kernels.numba.layers import Stack, multiply
-from smvq_torch.learned.kernels.protocol import Expected
-from smvq_torch.learned.lattice import FIRST_BASIS_TAG, MISSING, NO_BASIS_TAG
+from smvq_torch.learned.kernels.protocol import Decoded, Expected
+from smvq_torch.learned.lattice import FIRST_BASIS_TAG, GAINS, MISSING, NO_BASIS_TAG
+from smvq_torch.learned.layout import NOT_PLAIN, Settings
 from smvq_torch.learned.scales import (
     ACTIVATION_BITS,
     CONTEXT_SHIFT,
     DAMPING_SHIFT,
     INVERSE_BITS,
+    LEVEL_ACTIVATION,
     LIMIT,
     LOGIT_LIMIT,
     LOGIT_SHIFT,
     MEAN_SHIFT,
     REFERENCE_STEP,
+    RESIDUAL_SHIFT,
     SAMPLE_LIMIT,
     SCALE_FLOOR_SHIFT,
     SLOPE_BITS,
@@ -26,10 +27,14 @@ from smvq_torch.learned.scales import (
 from smvq_torch.learned.slots import (
     ACTIVITY_SLOT,
     AREA,
+    AREA_BITS,
+    BLOCK,
     BORDER,
     BORDER_BITS,
     CONTEXT,
     CONTEXT_SIZE,
+    EMPHASIS_SLOT,
+    FEATURE_HINT,
     FIT_SLOT,
     GUIDE_FEATURES,
     GUIDE_SLOT,
@@ -39,28 +44,41 @@ from smvq_torch.learned.slots import (
     NEAR,
     NEIGHBOURS,
     SCALE_SLOT,
+    SHRINK_SLOT,
     STEP_SLOT,
     UPPER,
+    UPPER_RIGHT,
 )
-from smvq_torch.runtime.jit import helper, i32, i64, kernel, u32
-from smvq_torch.runtime.simd import add, load_ints, maximum, minimum, splat, store
+from smvq_torch.runtime.jit import helper, i32, i64, inline, kernel, u32
+from smvq_torch.runtime.simd import (
+    add,
+    lane_sum,
+    load_ints,
+    maximum,
+    minimum,
+    shift_right,
+    splat,
+    store,
+    subtract,
+    times,
+)
 
 _TILE = 32  # blocks that share one pass over the weights
-
-
-class Decoded(NamedTuple):
-    """A batch's blocks by slot, as far as they are decoded."""
-
-    samples: np.ndarray  # int16 (planes, n + 1, 64)
-    entries: np.ndarray  # uint8 (planes, n + 1, 2)
 
 
 @helper
 def _centred(samples: np.ndarray, around: np.ndarray, count: int, context: np.ndarray) -> int:
     """Fill `context` with the neighbours' samples less the border's mean, 0 where there is none. Returns the mean."""
     missing = len(samples) - 1  # the last block is all zeros
-    for k in range(count):
-        context[k] = samples[u32(around[u32(CONTEXT[k, 0])]), u32(CONTEXT[k, 1])]
+    upper = AREA * i64(around[UPPER])
+    for depth in range(min(count // BORDER, BLOCK)):  # as `CONTEXT` has them
+        line = BLOCK - 1 - depth
+        store(context, BORDER * depth, load_ints(samples, upper + BLOCK * line))
+        column = samples[around[LEFT], line:]
+        for y in range(BLOCK):
+            context[u32(BORDER * depth + BLOCK + y)] = column[BLOCK * y]
+    for k in range(2 * AREA, count):
+        context[u32(k)] = samples[u32(around[CONTEXT[u32(k), 0]]), u32(CONTEXT[u32(k), 1])]
     total = 0
     for k in range(BORDER):
         total += context[k]
@@ -94,39 +112,94 @@ def _inputs(
     floor = (step >> SCALE_FLOOR_SHIFT) + 1
     scale = deviation // CONTEXT_SIZE + floor
     inverse = i32((1 << INVERSE_BITS) // scale)
-    for k in range(CONTEXT_SIZE):
-        x[k] = clip(i32(own[k] * inverse) >> CONTEXT_SHIFT, LIMIT)
+    for k in range(0, CONTEXT_SIZE, 8):
+        value = shift_right(times(load_ints(own, k), splat(inverse)), splat(CONTEXT_SHIFT))
+        store(x, k, minimum(maximum(value, splat(-LIMIT)), splat(LIMIT)))
     x[SCALE_SLOT] = log2[scale] - log2[step]
     x[STEP_SLOT] = log2[step] - log2[REFERENCE_STEP]
     x[MEAN_SLOT] = mean >> MEAN_SHIFT
     damping = NEAR * ((step >> DAMPING_SHIFT) ** 2 + 1)
     for guide in range(plane):  # a linear fit on the border says how the guide's block carries over to this plane
         guide_mean = _centred(samples[guide], around, NEAR, other)
-        both, guide_energy, energy, activity = 0, damping, damping, 0
+        both, guide_energy, energy = 0, damping, damping
         for k in range(NEAR):
             both += own[k] * other[k]
             guide_energy += other[k] * other[k]
             energy += own[k] * own[k]
         slope = clip((both << SLOPE_BITS) // guide_energy, SLOPE_LIMIT)
-        for k in range(AREA):
-            detail = samples[guide, slot, k] - guide_mean
-            activity += abs(detail)
-            carried = slope * detail >> SLOPE_BITS
-            x[GUIDE_SLOT + AREA * guide + k] = clip(carried * inverse >> CONTEXT_SHIFT, LIMIT)
+        block, magnitudes = samples[guide, slot], splat(0)
+        reach = splat((LIMIT + 1 << CONTEXT_SHIFT) // inverse + 1)  # past which the input is clipped anyway
+        for k in range(0, AREA, 8):
+            detail = subtract(load_ints(block, k), splat(guide_mean))
+            magnitudes = add(magnitudes, maximum(detail, subtract(splat(0), detail)))
+            carried = shift_right(times(detail, splat(slope)), splat(SLOPE_BITS))
+            carried = minimum(maximum(carried, subtract(splat(0), reach)), reach)
+            value = shift_right(times(carried, splat(inverse)), splat(CONTEXT_SHIFT))
+            store(x, GUIDE_SLOT + AREA * guide + k, minimum(maximum(value, splat(-LIMIT)), splat(LIMIT)))
+        activity = lane_sum(magnitudes)
         x[FIT_SLOT + GUIDE_FEATURES * guide] = 2 * slope * both // energy
         x[ACTIVITY_SLOT + GUIDE_FEATURES * guide] = log2[activity // AREA + floor] - log2[step]
     return mean, scale
+
+
+@inline
+def _likely(source: np.ndarray, start: int, inverse: int, hints: np.ndarray, place: int) -> None:
+    """The block at `start` less its own mean, in coefficient units."""
+    total = splat(0)
+    for k in range(0, AREA, 8):
+        total = add(total, load_ints(source, start + k))
+    offset = splat((1 << RESIDUAL_SHIFT - 1) - rounded(lane_sum(total), AREA_BITS) * inverse)
+    for k in range(0, AREA, 8):
+        value = shift_right(add(times(load_ints(source, start + k), splat(inverse)), offset), splat(RESIDUAL_SHIFT))
+        store(hints, AREA * place + k, minimum(maximum(value, splat(-LIMIT)), splat(LIMIT)))
+
+
+@helper
+def _hints(
+    samples: np.ndarray,
+    plane: int,
+    slot: int,
+    around: np.ndarray,
+    step: int,
+    scale: int,
+    prediction: np.ndarray,
+    features: np.ndarray,
+    spread_count: int,
+    hints: np.ndarray,
+) -> None:
+    inverse = i32((1 << INVERSE_BITS) // step)
+    own = plane * samples.shape[1]
+    third = own - samples.shape[1] + slot if plane else around[UPPER_RIGHT]
+    _likely(samples, AREA * (own + around[UPPER]), inverse, hints, 0)
+    _likely(samples, AREA * (own + around[LEFT]), inverse, hints, 1)
+    _likely(samples, AREA * third, inverse, hints, 2)
+    _likely(prediction, i64(0), inverse, hints, 3)
+    for k in range(spread_count):
+        hints[FEATURE_HINT + k] = clip(features[k], LIMIT)
+    for k in range(spread_count, len(hints) - FEATURE_HINT):
+        in_samples = rounded(clip(features[k], LIMIT) * scale, ACTIVATION_BITS)
+        hints[FEATURE_HINT + k] = clip(rounded(in_samples * inverse, RESIDUAL_SHIFT), LIMIT)
+
+
+@helper
+def _outputs(y: np.ndarray, mean: int, scale: int, prediction: np.ndarray, logits: np.ndarray) -> None:
+    for k in range(AREA):
+        prediction[k] = clip(mean + rounded(y[k] * i32(scale), ACTIVATION_BITS), SAMPLE_LIMIT)
+    for k in range(0, len(logits), 8):
+        value = shift_right(load_ints(y, LOGIT_SLOT + k), splat(LOGIT_SHIFT))
+        store(logits, k, minimum(maximum(value, splat(-LOGIT_LIMIT)), splat(LOGIT_LIMIT)))
 
 
 @kernel
 def predict(
     network: Stack,
     embedding: np.ndarray,
+    spread_count: int,
     log2: np.ndarray,
-    decoded: Decoded,
+    decoded: Decoded[np.ndarray],
     plane: int,
     neighbours: np.ndarray,
-    steps: np.ndarray,
+    settings: Settings,
     first: int,
     expected: Expected[np.ndarray],
     start: int,
@@ -134,7 +207,8 @@ def predict(
 ) -> None:
     """Fill `expected`, whose row 0 is slot `first`, for slots start:stop."""
     samples, entries = decoded
-    prediction, logits = expected
+    prediction, logits, hints = expected
+    steps = settings.steps
     layout = network.layout
     last, inputs = len(layout) - 1, layout[0, 2]
     sources, tags, width = embedding.shape
@@ -148,6 +222,8 @@ def predict(
         for r in range(count):
             slot = tile + r
             frame[r, 0], frame[r, 1] = _inputs(samples, plane, slot, neighbours[slot], steps[slot], log2, scratch, x[r])
+            x[r, SHRINK_SLOT] = LEVEL_ACTIVATION * settings.shrinks[slot]
+            x[r, EMPHASIS_SLOT] = LEVEL_ACTIVATION * settings.emphases[slot]
         for layer in range(last):
             multiply(network, i64(layer), width, x, inputs if layer else 0, stride, count, i64(1), stride, y)
             for r in range(count):
@@ -170,7 +246,14 @@ def predict(
         multiply(network, last, layout[last, 3], x, i64(0), stride, count, i64(1), stride, y)
         for r in range(count):
             row, mean, scale = tile + r - first, frame[r, 0], frame[r, 1]
-            for k in range(AREA):
-                prediction[row, k] = clip(mean + rounded(y[r, k] * scale, ACTIVATION_BITS), SAMPLE_LIMIT)
-            for k in range(logits.shape[1]):
-                logits[row, k] = clip(y[r, LOGIT_SLOT + k] >> LOGIT_SHIFT, LOGIT_LIMIT)
+            _outputs(y[r], mean, scale, prediction[row], logits[row])
+            slot = tile + r
+            if settings.plain[slot] != NOT_PLAIN:
+                for k in range(AREA):
+                    prediction[row, k] = settings.plain[slot]
+                for k in range(GAINS):
+                    logits[row, k] = -LOGIT_LIMIT if k else LOGIT_LIMIT
+            if hints.shape[1]:
+                features, step = y[r, LOGIT_SLOT + logits.shape[1] :], i64(steps[slot])
+                around = neighbours[slot]
+                _hints(samples, plane, slot, around, step, scale, prediction[row], features, spread_count, hints[row])

@@ -1,25 +1,35 @@
 """`learned` on any torch device. Nothing in the wave loop waits for the host."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.kernels.protocol import Chosen, Expected
+from smvq_torch.learned.analysis import Survey
+from smvq_torch.learned.kernels.protocol import Chosen, Decoded, Expected
 from smvq_torch.learned.kernels.torch.layers import ExactLayer
-from smvq_torch.learned.kernels.torch.picture import apply_change, filter_change, filter_inputs, to_samples
+from smvq_torch.learned.kernels.torch.picture import apply_change, filter_change, filter_inputs, unfiltered
+from smvq_torch.learned.kernels.torch.planes import guide_blocks, halved, paint_plain, to_samples
 from smvq_torch.learned.kernels.torch.search import LatticeSearch
-from smvq_torch.learned.kernels.torch.state import ContextReader, Inputs
+from smvq_torch.learned.kernels.torch.state import (
+    Blocks,
+    ContextReader,
+    Inputs,
+    hints_of,
+    in_coefficient_units,
+    likely_blocks,
+)
+from smvq_torch.learned.kernels.torch.survey import survey
 from smvq_torch.learned.lattice import EFFORTS, GAINS, MISSING, LearnedModel, PlaneModel
+from smvq_torch.learned.layout import NOT_PLAIN, Layout
 from smvq_torch.learned.scales import (
     ACTIVATION_BITS,
-    INVERSE_BITS,
     LIMIT,
     LOGIT_LIMIT,
     LOGIT_SHIFT,
-    RESIDUAL_SHIFT,
     SAMPLE_LIMIT,
     rounded,
 )
@@ -28,9 +38,10 @@ from smvq_torch.runtime import transfer
 from smvq_torch.runtime.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
 from smvq_torch.runtime.cache import kept
 from smvq_torch.runtime.transfer import upload
-from smvq_torch.waves.blocks import from_blocks, to_blocks
-from smvq_torch.waves.schedule import Schedule, Size
+from smvq_torch.waves.blocks import to_blocks
+from smvq_torch.waves.schedule import Schedule
 
+R = TypeVar("R")
 _TILE = 96  # blocks on a side of what is filtered at once
 
 
@@ -39,7 +50,7 @@ class DevicePlane:
         self.layers = [ExactLayer(layer, device) for layer in model.network.layers]
         self.tag_count = model.network.embedding.shape[1]
         self.embedding = upload(model.network.embedding, device, torch.float64).flatten(0, 1)
-        self.search = LatticeSearch(model.lattices, device)
+        self.search = LatticeSearch(model, device)
 
     def network(self, inputs: Inputs) -> Tensor:
         x = inputs.values.double()
@@ -63,81 +74,112 @@ class DeviceModel:
 _on_device = kept(DeviceModel)
 
 
-class LatticeCoder:
-    """A batch of pictures with the same number of planes. See `kernels.protocol.LatticeCoder`."""
+def _stage(planes: int, schedule: Schedule, device: torch.device) -> Decoded[Tensor]:
+    entries = torch.zeros(planes, schedule.size + 1, 2, dtype=torch.uint8, device=device)
+    entries[:, -1, 0].fill_(MISSING)
+    return Decoded(torch.zeros(planes, schedule.size + 1, AREA, dtype=torch.int16, device=device), entries)
 
-    def __init__(self, weights: DeviceModel, schedule: Schedule, planes: int, steps: np.ndarray) -> None:
-        self.weights, self.schedule, self.picture_steps, self.device = weights, schedule, steps, weights.device
-        # The encoder keeps its source here too: a wave's blocks are searched before they are overwritten.
-        self.samples = torch.zeros(planes, schedule.size + 1, AREA, dtype=torch.int16, device=self.device)
-        self.entries = torch.zeros(planes, schedule.size + 1, 2, dtype=torch.uint8, device=self.device)
-        self.entries[:, -1, 0].fill_(MISSING)
-        self.neighbours = upload(schedule.neighbours, self.device, torch.int64)
-        self.slots = torch.arange(schedule.size, device=self.device)
+
+class LatticeCoder:
+    """See `kernels.protocol.LatticeCoder`."""
+
+    def __init__(self, weights: DeviceModel, layout: Layout) -> None:
+        self.weights, self.model, self.layout, self.device = weights, weights.model, layout, weights.device
+        self.stages = [_stage(*pair, self.device) for pair in zip((1, 3), layout.schedules, strict=False)]
+        self.residuals = self.stages[0].samples.new_zeros(layout.schedule(0).size * (self.model.generation > 1), AREA)
+
+    def _slots(self, plane: int, number: int) -> Tensor:
+        return upload(self.layout.schedule(plane).slot_at[number].ravel(), self.device, torch.int64)
 
     def load(self, pictures: Sequence[Tensor]) -> None:
-        for picture, slot_at in zip(pictures, self.schedule.slot_at, strict=True):
-            blocks, slots = to_blocks(picture.to(self.device), BLOCK), upload(slot_at.ravel(), self.device, torch.int64)
-            for part, where in zip(blocks.split(_TILE**2, 1), slots.split(_TILE**2), strict=True):
-                self.samples.index_copy_(1, where, to_samples(part))
+        for number, (picture, plan) in enumerate(zip(pictures, self.layout.plans, strict=True)):
+            pixels = picture.to(self.device)
+            for plane in range(plan.planes):
+                samples = to_samples(pixels, plane, BLOCK << plan.shrinks[plane > 0])
+                for _ in range(plan.shrinks[plane > 0]):
+                    samples = halved(samples)
+                self.stages[plane > 0].samples[plane].index_copy_(
+                    0, self._slots(plane, number), to_blocks(samples, BLOCK)
+                )
+
+    def _make_guides(self) -> None:
+        luma, chroma = self.stages
+        for number, (plan, luma_slots) in enumerate(
+            zip(self.layout.plans, self.layout.schedule(0).slot_at, strict=True)
+        ):
+            guides, slots = guide_blocks(luma, luma_slots, plan.shrinks[1] - plan.shrinks[0]), self._slots(1, number)
+            for target, guide in zip(chroma, guides, strict=True):
+                target[0].index_copy_(0, slots, guide)
 
     def begin(self, plane: int, effort: int | None) -> None:
-        self.plane, self.model, self.effort = plane, self.weights.planes[plane > 0], effort
-        steps = self.weights.model.plane_steps(self.picture_steps, plane)[self.schedule.plane]
-        self.steps = upload(steps[:, None], self.device, torch.int64)
-        count = self.schedule.size if effort else 0
-        self.logits = self.samples.new_empty(count, GAINS + len(self.model.search.bases))
-        self.levels = self.samples.new_empty(count, AREA)
+        if plane == 1:
+            self._make_guides()
+        self.plane, self.own, self.effort = plane, self.weights.planes[plane > 0], effort
+        self.stage, self.settings = self.stages[plane > 0], self.layout.settings(plane)
+        self.blocks = Blocks.of(self.layout.schedule(plane), self.settings, self.device)
+        count = len(self.blocks.slots) if effort else 0
+        self.logits = self.residuals.new_empty(count, self.model.plane(plane).logit_count)
+        self.levels, self.buckets = self.residuals.new_empty(count, AREA), self.stage.entries.new_empty(count, AREA)
 
     def state(self, wave: slice) -> Expected[Tensor]:
-        blocks = self.samples, self.entries, self.plane, self.slots[wave], self.neighbours[wave], self.steps[wave]
-        inputs = self.weights.context.inputs(*blocks, self.model.tag_count)
-        outputs = self.model.network(inputs)
-        prediction = inputs.mean + rounded(outputs[:, :LOGIT_SLOT] * inputs.scale, ACTIVATION_BITS)
-        logits = (outputs[:, LOGIT_SLOT:] >> LOGIT_SHIFT).clamp(-LOGIT_LIMIT, LOGIT_LIMIT).short()
-        return Expected(prediction.clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT), logits)
+        blocks, model = self.blocks.some(wave), self.model.plane(self.plane)
+        inputs = self.weights.context.inputs(self.stage, self.plane, blocks, self.own.tag_count)
+        change, logits, features = self.own.network(inputs).tensor_split(
+            [LOGIT_SLOT, LOGIT_SLOT + model.logit_count], 1
+        )
+        prediction = (inputs.mean + rounded(change * inputs.scale, ACTIVATION_BITS)).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT)
+        logits = (logits >> LOGIT_SHIFT).clamp(-LOGIT_LIMIT, LOGIT_LIMIT).short()
+        if not model.hint_count:
+            return Expected(prediction, logits, logits[:, :0])
+        plain = blocks.plain != NOT_PLAIN
+        prediction = torch.where(plain, blocks.plain, prediction)
+        logits[:, :1].masked_fill_(plain, LOGIT_LIMIT)
+        logits[:, 1:GAINS].masked_fill_(plain, -LOGIT_LIMIT)
+        likely = torch.cat([likely_blocks(self.stage.samples, self.plane, blocks).long(), prediction[:, None]], 1)
+        hints = hints_of(likely, features, model.refinements.spreads.shape[2], inputs.scale, blocks.step)
+        return Expected(prediction, logits, hints)
 
     def choose(self, wave: slice, state: Expected[Tensor]) -> Chosen[Tensor]:
         assert self.effort is not None
-        inverse = torch.full_like(self.steps[wave], 1 << INVERSE_BITS) // self.steps[wave]
-        residual = rounded((self.samples[self.plane, wave] - state.prediction) * inverse, RESIDUAL_SHIFT)
-        entries, levels, values = self.model.search.search(residual, state.logits, EFFORTS[self.effort])
+        residual = in_coefficient_units(self.stage.samples[self.plane, wave] - state.prediction, self.blocks.step[wave])
+        found = self.own.search.search(residual, self.blocks.emphasis[wave], state, EFFORTS[self.effort])
         self.logits[wave].copy_(state.logits)
-        self.levels[wave].copy_(levels)
-        return Chosen(entries, values)
+        self.levels[wave].copy_(found.levels)
+        self.buckets[wave].copy_(found.buckets)
+        return Chosen(found.entries, found.values)
 
     def reconstruct(self, wave: slice, state: Expected[Tensor], symbols: Chosen[Tensor]) -> None:
-        residual = self.model.search.residual(*symbols, self.steps[wave])
-        self.entries[self.plane, wave].copy_(symbols.entries)
-        self.samples[self.plane, wave].copy_((state.prediction + residual).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT))
+        residual = self.own.search.residual(symbols, state.hints, self.blocks.step[wave], self.blocks.emphasis[wave])
+        samples = (state.prediction + residual).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT)
+        self.stage.entries[self.plane, wave].copy_(symbols.entries)
+        self.stage.samples[self.plane, wave].copy_(samples)
+        if len(self.residuals) and not self.plane:
+            self.residuals[wave].copy_(samples - state.prediction)
 
     def to_host(self, array: Tensor) -> np.ndarray:
         return transfer.download(array)
 
+    def for_reader(self, state: Expected[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+        both = transfer.download(torch.cat([state.logits, state.hints], 1))
+        return both[:, : state.logits.shape[1]].copy(), both[:, state.logits.shape[1] :].copy()
+
     def from_host(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.device, non_blocking=True)
 
-    def _filtered(self, slot_at: np.ndarray, step: int) -> Tensor:
-        slots, grid = upload(slot_at.ravel(), self.device), (slot_at.shape[0], slot_at.shape[1])
-        samples = from_blocks(self.samples.index_select(1, slots), grid, BLOCK)
-        gains = self.entries[..., 0].index_select(1, slots).view(-1, *grid)
-        change = filter_change(self.weights.filter, filter_inputs(samples, gains, step))
-        return apply_change(samples, change, step)
-
-    def pictures(self, sizes: Sequence[Size]) -> list[Tensor]:
+    def _picture(self, number: int) -> Tensor:
+        plan, source = self.layout.plans[number], unfiltered(self.stages, self.residuals, self.layout, number)
         halo = len(self.weights.filter) // BLOCK_CELLS + 1  # blocks: a cell for each layer, and one for the local mean
-        results = []
-        for size, slot_at, step in zip(sizes, self.schedule.slot_at, self.picture_steps.tolist(), strict=True):
-            picture = self.entries.new_empty(len(self.samples), *size)
-            for i, j in itertools.product(*(range(0, count, _TILE) for count in slot_at.shape)):
-                top, left = max(i - halo, 0), max(j - halo, 0)
-                tile = self._filtered(slot_at[top : i + _TILE + halo, left : j + _TILE + halo], step)
-                target = picture[:, BLOCK * i : BLOCK * (i + _TILE), BLOCK * j : BLOCK * (j + _TILE)]
-                target.copy_(
-                    tile[:, BLOCK * (i - top) :, BLOCK * (j - left) :][:, : target.shape[1], : target.shape[2]]
-                )
-            results.append(picture)
-        return results
+        pixels = torch.empty(plan.planes, *plan.size, dtype=torch.uint8, device=self.device)
+        for i, j in itertools.product(*(range(0, count, _TILE) for count in source.steps.shape)):
+            top, left = max(i - halo, 0), max(j - halo, 0)
+            part = source.part(slice(top, i + _TILE + halo), slice(left, j + _TILE + halo))
+            tile = apply_change(part, filter_change(self.weights.filter, filter_inputs(part)))
+            target = pixels[:, BLOCK * i : BLOCK * (i + _TILE), BLOCK * j : BLOCK * (j + _TILE)]
+            target.copy_(tile[:, BLOCK * (i - top) :, BLOCK * (j - left) :][:, : target.shape[1], : target.shape[2]])
+        return pixels if plan.plain is None else paint_plain(plan.plain, pixels)
+
+    def pictures(self) -> list[Tensor]:
+        return [self._picture(number) for number in range(len(self.layout.plans))]
 
 
 class TorchBackend:
@@ -145,5 +187,11 @@ class TorchBackend:
         self.device = device
         self.batch_pixels = CPU_BATCH_PIXELS if device.type == "cpu" else GPU_BATCH_PIXELS
 
-    def coder(self, model: LearnedModel, schedule: Schedule, planes: int, steps: np.ndarray) -> LatticeCoder:
-        return LatticeCoder(_on_device(model, self.device), schedule, planes, steps)
+    def map(self, function: Callable[[Sequence[int]], list[R]], areas: Sequence[int]) -> list[R]:
+        return function(range(len(areas)))
+
+    def survey(self, pictures: Sequence[Tensor]) -> list[Survey]:
+        return [survey(pixels.to(self.device)) for pixels in pictures]
+
+    def coder(self, model: LearnedModel, layout: Layout) -> LatticeCoder:
+        return LatticeCoder(_on_device(model, self.device), layout)

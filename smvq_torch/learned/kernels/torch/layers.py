@@ -14,8 +14,8 @@ class ExactLayer:
     """
 
     def __init__(self, layer: Layer, device: torch.device) -> None:
-        self.weight = upload(layer.weight.T / 2**layer.shift, device)
-        self.bias = upload(layer.bias / 2**layer.shift, device)
+        self.weight = upload(layer.weight.T / 2.0**layer.shift, device)
+        self.bias = upload(layer.bias / 2.0**layer.shift, device)
 
     def __call__(self, x: Tensor) -> Tensor:
         """float64 (n, inputs) -> float64 (n, outputs), whole numbers both."""

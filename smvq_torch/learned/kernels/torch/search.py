@@ -1,10 +1,14 @@
 """`learned`: the entry and the levels with the least D + λR, for a whole wave at once."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from smvq_torch.bitstream.fixed_point import exp2_table, log2_table
 from smvq_torch.learned import lattice
+from smvq_torch.learned.kernels.protocol import Chosen, Expected
+from smvq_torch.learned.kernels.torch.spread import Spread
 from smvq_torch.learned.lattice import (
     COARSE_BIN_OFFSET,
     COARSE_BIN_SHIFT,
@@ -17,7 +21,7 @@ from smvq_torch.learned.lattice import (
     PLACE_BITS,
     UNREACHED,
     Effort,
-    Lattices,
+    PlaneModel,
 )
 from smvq_torch.learned.scales import (
     BASIS_BITS,
@@ -25,9 +29,12 @@ from smvq_torch.learned.scales import (
     HALF_STEP,
     LOG_BITS,
     LOGIT_TO_LENGTH,
+    MEAN_BITS,
     SYNTHESIS_SHIFT,
     TOP_WEIGHT_LOG,
     WEIGHT_SUM_SHIFT,
+    WEIGHTED_LIMIT,
+    WEIGHTING_BITS,
     rounded,
 )
 from smvq_torch.learned.slots import AREA
@@ -45,11 +52,22 @@ def _rows(table: Tensor, index: Tensor) -> Tensor:
     return table.gather(1, index[..., None].expand(-1, -1, AREA))
 
 
+class Found(NamedTuple):
+    entries: Tensor  # (k, 2)
+    values: Tensor  # (k, 64)
+    levels: Tensor
+    buckets: Tensor
+
+
 class LatticeSearch:
-    def __init__(self, lattices: Lattices, device: torch.device) -> None:
+    def __init__(self, plane: PlaneModel, device: torch.device) -> None:
+        lattices, self.spread = plane.lattices, Spread(plane, device)
         self.weight = lattices.rate_weight
-        self.bases = upload(lattices.bases, device, torch.float64)
-        self.buckets = upload(lattices.buckets.reshape(-1, AREA), device, torch.int32)
+        self.analysis, self.weightings, self.means = (
+            upload(table, device, torch.float64)
+            for table in (plane.analysis_rows(), plane.refinements.weightings, plane.refinements.means)
+        )
+        self.synthesis = upload(plane.synthesis, device)
         self.basis_bias, self.points, self.rates, self.estimates = (
             upload(table, device, torch.int32)
             for table in (lattices.basis_bias, lattices.points, lattices.rates, lattices.estimates)
@@ -65,12 +83,8 @@ class LatticeSearch:
         norm = self.log2.take(total >> WEIGHT_SUM_SHIFT) - TOP_WEIGHT_LOG
         return (LOGIT_TO_LENGTH * below + norm) * self.weight >> LOG_BITS
 
-    def _buckets(self, basis: Tensor, gain: Tensor) -> Tensor:
-        entry = basis * GAINS + gain
-        return self.buckets.index_select(0, entry.flatten()).view(*entry.shape, AREA)
-
     def _estimate(self, basis: Tensor, gain: Tensor, bins: Tensor) -> Tensor:
-        cells = torch.add(bins, self._buckets(basis, gain), alpha=COST_BINS)
+        cells = torch.add(bins, self.spread.usual(basis, gain), alpha=COST_BINS)
         return self.estimates.flatten().index_select(0, cells.flatten()).view(cells.shape).sum(-1)
 
     def _trellis(self, coefficients: Tensor, buckets: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -100,9 +114,20 @@ class LatticeSearch:
             state = self.came_from.take(taken[-1])
         return self.subset.take(torch.stack(taken[::-1]))
 
-    def search(self, residual: Tensor, logits: Tensor, effort: Effort) -> tuple[Tensor, Tensor, Tensor]:
-        """residual: int64 (k, 64), in 1/64 step. Returns entries (k, 2), and levels and values (k, 64)."""
-        count, device = len(residual), residual.device
+    def _mean_features(self, hints: Tensor) -> Tensor:
+        return hints[:, hints.shape[1] - self.means.shape[2] :].double()
+
+    def _weighted(self, residual: Tensor, emphasis: Tensor) -> Tensor:
+        if not len(self.weightings):
+            return residual
+        every = (residual.double() @ self.weightings.flatten(0, 1).T).view(len(residual), -1, AREA)
+        weighted = rounded(_rows(every, emphasis)[:, 0].long(), WEIGHTING_BITS).clamp_(-WEIGHTED_LIMIT, WEIGHTED_LIMIT)
+        return torch.where(emphasis > 0, weighted, residual)
+
+    def search(self, residual: Tensor, emphasis: Tensor, expected: Expected[Tensor], effort: Effort) -> Found:
+        """residual: int64 (k, 64), in coefficient units."""
+        count, device, logits = len(residual), residual.device, expected.logits
+        residual = self._weighted(residual, emphasis)
         energy = residual.square().sum(1, keepdim=True)
         gain_rates = self._rates(logits[:, :GAINS])
         centre = (1 + (energy > self.thresholds).sum(1, keepdim=True)).clamp(2, GAINS - 2)
@@ -110,14 +135,16 @@ class LatticeSearch:
         bias = self.basis_bias.index_select(0, gains.flatten()).view(count, 3, -1)
         rates = self._rates(logits[:, None, GAINS:] + bias) + gain_rates.gather(1, gains)[..., None]
 
-        bases = self.bases[: effort.tried]
-        products = residual.double() @ bases.flatten(0, 1).T  # float64, with sums below 2**31
+        tried, mean_features = min(effort.tried, self.synthesis.shape[1]), self._mean_features(expected.hints)
+        products = (
+            torch.cat([residual.double(), mean_features], 1) @ self.analysis[: AREA * tried].T
+        )  # float64, with sums below 2**31
         coefficients = rounded(products.int(), BASIS_BITS).view(count, -1, AREA)
         magnitude = coefficients.abs()
         coarse = (magnitude >> COARSE_BIN_SHIFT) + COARSE_BIN_OFFSET
         bins = torch.minimum(magnitude >> FINE_BIN_SHIFT, coarse).clamp_max_(COST_BINS - 1)
-        basis = torch.arange(len(bases), device=device)
-        basis = _least(self._estimate(basis, centre, bins) + rates[:, 1, : len(bases)], effort.kept)
+        basis = torch.arange(tried, device=device)
+        basis = _least(self._estimate(basis, centre, bins) + rates[:, 1, :tried], effort.kept)
 
         rate = rates.gather(2, basis[:, None].expand(-1, 3, -1)).transpose(1, 2).flatten(1)
         basis, gain = basis[..., None].expand(-1, -1, 3).flatten(1), gains.repeat(1, basis.shape[1])
@@ -125,7 +152,8 @@ class LatticeSearch:
         basis, gain, rate = (column.gather(1, order) for column in (basis, gain, rate))
 
         coefficients = _rows(coefficients, basis).flatten(0, 1)
-        paths, ways, levels, points = self._trellis(coefficients, self._buckets(basis, gain).flatten(0, 1))
+        buckets = self.spread.find(basis, gain, emphasis, expected.hints).flatten(0, 1)
+        paths, ways, levels, points = self._trellis(coefficients, buckets)
         costs, last = paths.min(0)
         cost, best = (costs.view(count, -1) + rate).min(1, keepdim=True)
         winner = best[:, 0] + torch.arange(count, device=device) * order.shape[1]
@@ -135,9 +163,15 @@ class LatticeSearch:
         coded = (cost < nothing) & (nothing > gain_rates[:, 1:].amin(1, keepdim=True) + LEAST_CODED_BITS * self.weight)
         sign = torch.where(coefficients.index_select(0, winner) < 0, -1, 1) * coded
         levels, values = (table.index_select(2, winner).gather(1, subset)[:, 0].T * sign for table in (levels, points))
-        return torch.cat([gain.gather(1, best), basis.gather(1, best)], 1) * coded, levels, values
+        entries = torch.cat([gain.gather(1, best), basis.gather(1, best)], 1) * coded
+        return Found(entries, values, levels, buckets.index_select(0, winner))
 
-    def residual(self, entries: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        """The inverse transform: float64, with sums below 2**39."""
-        total = torch.bmm(values.double()[:, None], self.bases.index_select(0, entries[:, 1].long()))[:, 0].long()
+    def residual(self, chosen: Chosen[Tensor], hints: Tensor, step: Tensor, emphasis: Tensor) -> Tensor:
+        """The inverse transform: float64, with sums below 2**40."""
+        (gain, basis), values = chosen.entries.long().unbind(1), chosen.values
+        if len(self.means):
+            means = torch.bmm(self.means.index_select(0, basis), self._mean_features(hints)[..., None])[..., 0]
+            values = values + rounded(means.long(), MEAN_BITS) * (gain[:, None] > 0)
+        vectors = self.synthesis.flatten(0, 1).index_select(0, emphasis[:, 0] * self.synthesis.shape[1] + basis)
+        total = torch.bmm(values.double()[:, None], vectors.double())[:, 0].long()
         return rounded(total * step, SYNTHESIS_SHIFT)

@@ -6,14 +6,19 @@ import torch
 from torch import Tensor
 
 from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.learned.kernels.protocol import Decoded
 from smvq_torch.learned.lattice import FIRST_BASIS_TAG, MISSING, NO_BASIS_TAG
+from smvq_torch.learned.layout import Settings
 from smvq_torch.learned.scales import (
+    ACTIVATION_BITS,
     CONTEXT_SHIFT,
     DAMPING_SHIFT,
     INVERSE_BITS,
+    LEVEL_ACTIVATION,
     LIMIT,
     MEAN_SHIFT,
     REFERENCE_STEP,
+    RESIDUAL_SHIFT,
     SCALE_FLOOR_SHIFT,
     SLOPE_BITS,
     SLOPE_LIMIT,
@@ -22,20 +27,27 @@ from smvq_torch.learned.scales import (
 from smvq_torch.learned.slots import (
     ACTIVITY_SLOT,
     AREA,
+    AREA_BITS,
     BORDER,
     BORDER_BITS,
     CONTEXT,
     CONTEXT_SIZE,
+    EMPHASIS_SLOT,
     FIT_SLOT,
     GUIDE_FEATURES,
     GUIDE_SLOT,
+    LEFT,
     MEAN_SLOT,
     NEAR,
     NEIGHBOURS,
     SCALE_SLOT,
+    SHRINK_SLOT,
     STEP_SLOT,
+    UPPER,
+    UPPER_RIGHT,
 )
 from smvq_torch.runtime.transfer import upload
+from smvq_torch.waves.schedule import Schedule
 
 
 class Inputs(NamedTuple):
@@ -43,6 +55,48 @@ class Inputs(NamedTuple):
     tags: Tensor  # (k, 2 sources): rows of the flattened embedding
     mean: Tensor  # (k, 1)
     scale: Tensor  # (k, 1)
+
+
+class Blocks(NamedTuple):
+    """Some blocks of a plane, with a row for each."""
+
+    slots: Tensor  # (k,)
+    around: Tensor  # (k, 4)
+    step: Tensor  # (k, 1)
+    plain: Tensor  # (k, 1)
+    shrink: Tensor  # (k, 1)
+    emphasis: Tensor  # (k, 1)
+
+    @classmethod
+    def of(cls, schedule: Schedule, settings: Settings, device: torch.device) -> "Blocks":
+        columns = (upload(column[:, None], device, torch.int64) for column in settings)
+        slots = torch.arange(schedule.size, device=device)
+        return cls(slots, upload(schedule.neighbours, device, torch.int64), *columns)
+
+    def some(self, rows: slice | Tensor) -> "Blocks":
+        return Blocks(*(column[rows] for column in self))
+
+
+def in_coefficient_units(samples: Tensor, step: Tensor) -> Tensor:
+    return rounded(samples * (torch.full_like(step, 1 << INVERSE_BITS) // step), RESIDUAL_SHIFT)
+
+
+def likely_blocks(samples: Tensor, plane: int, blocks: Blocks) -> Tensor:
+    """(k, LIKELY - 1, 64): all but the prediction."""
+    upper, left, upper_right = (samples[plane].index_select(0, blocks.around[:, k]) for k in (UPPER, LEFT, UPPER_RIGHT))
+    return torch.stack([upper, left, samples[plane - 1].index_select(0, blocks.slots) if plane else upper_right], 1)
+
+
+def hints_of(likely: Tensor, features: Tensor, spread_count: int, scale: Tensor, step: Tensor) -> Tensor:
+    """likely: int64 (k, LIKELY, 64). features: the network's last outputs."""
+    centred = (likely - rounded(likely.sum(2, keepdim=True), AREA_BITS)).flatten(1)
+    features = features.clamp(-LIMIT, LIMIT)
+    means = in_coefficient_units(rounded(features[:, spread_count:] * scale, ACTIVATION_BITS), step)
+    return (
+        torch.cat([in_coefficient_units(centred, step), features[:, :spread_count], means], 1)
+        .clamp_(-LIMIT, LIMIT)
+        .short()
+    )
 
 
 class ContextReader:
@@ -62,17 +116,8 @@ class ContextReader:
     def _log2(self, x: Tensor) -> Tensor:
         return self.log2.take(x)
 
-    def inputs(
-        self,
-        samples: Tensor,
-        entries: Tensor,
-        plane: int,
-        slots: Tensor,
-        around: Tensor,
-        step: Tensor,
-        tag_count: int,
-    ) -> Inputs:
-        """samples: (planes, n + 1, 64). entries: (planes, n + 1, 2). slots: (k,). around: (k, 4). step: (k, 1)."""
+    def inputs(self, decoded: Decoded[Tensor], plane: int, blocks: Blocks, tag_count: int) -> Inputs:
+        (samples, entries), slots, around, step = decoded, blocks.slots, blocks.around, blocks.step
         own, mean = self._centred(samples[plane], around, CONTEXT_SIZE)
         floor, log_step = (step >> SCALE_FLOOR_SHIFT) + 1, self._log2(step)
         scale = own.abs().sum(1, keepdim=True) // CONTEXT_SIZE + floor
@@ -81,6 +126,8 @@ class ContextReader:
             SCALE_SLOT: self._log2(scale) - log_step,
             STEP_SLOT: log_step - self.log2[REFERENCE_STEP],
             MEAN_SLOT: mean >> MEAN_SHIFT,
+            SHRINK_SLOT: LEVEL_ACTIVATION * blocks.shrink,
+            EMPHASIS_SLOT: LEVEL_ACTIVATION * blocks.emphasis,
         }
         sources = [entries[plane].index_select(0, around.flatten()).view(-1, NEIGHBOURS, 2).long()]
         damping, near, guides = NEAR * ((step >> DAMPING_SHIFT).square() + 1), own[:, :NEAR], []

@@ -1,0 +1,93 @@
+"""The encoder's choices for a whole picture. All in integers, so that every machine makes the same ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.learned.lattice import MIN_STEP, LearnedModel
+from smvq_torch.learned.plan import (
+    MAX_CHROMA_SHRINK,
+    MAX_COLOURS,
+    MAX_LANES,
+    MAX_LUMA_SHRINK,
+    Plain,
+    Plan,
+    storable_ratio,
+)
+from smvq_torch.waves.schedule import Size
+
+MIXED = -1  # in place of the colour of a cell that has several
+_LEAST_PLAIN_CELLS = 4
+_LANE_PIXELS = 1 << 19
+
+
+class Survey(NamedTuple):
+    """What a backend measures of a picture, whatever the step."""
+
+    size: Size
+    planes: int  # 1 if all channels are equal
+    colours: np.ndarray  # int32 for each plain cell: its channels as bytes, the first lowest, or MIXED
+    # The energy in each 8×8 block that halving a plane loses, int64. For chroma, both planes' blocks.
+    luma_loss: np.ndarray
+    chroma_losses: tuple[np.ndarray, ...]  # at full size, and then at half size
+
+
+class Thrift(NamedTuple):
+    """When a plane is worth halving, in 1/256 of a squared step for each block."""
+
+    uncoded: int  # a block's loss up to this would be lost at full size too
+    saving: int  # what halving is worth in bits
+
+
+LUMA_THRIFT = Thrift(uncoded=512, saving=10)
+CHROMA_THRIFTS = Thrift(uncoded=128, saving=16), Thrift(uncoded=64, saving=16)
+_THRIFT_BITS = 8
+_EMPHASES = (0, 1)  # more than this costs PSNR
+
+
+def worth_halving(loss: np.ndarray, step: int, thrift: Thrift) -> bool:
+    excess = np.maximum(loss - (thrift.uncoded * step**2 >> _THRIFT_BITS), 0)
+    return step >= 2 * MIN_STEP and int(excess.sum()) < loss.size * thrift.saving * step**2 >> _THRIFT_BITS
+
+
+def choose_shrinks(survey: Survey, step: int, chroma_step: int) -> tuple[int, int]:
+    luma, chroma = worth_halving(survey.luma_loss, step, LUMA_THRIFT), 0
+    if survey.planes == 1:
+        return int(luma), int(luma)
+    for loss, thrift in zip(survey.chroma_losses, CHROMA_THRIFTS, strict=True):
+        if not worth_halving(loss, chroma_step >> chroma, thrift):
+            break
+        chroma += 1
+    return min(int(luma), chroma), chroma
+
+
+def plain_cells(survey: Survey) -> Plain | None:
+    """The commonest colours that fill several cells, or all there are."""
+    colours, numbers, counts = np.unique(survey.colours, return_inverse=True, return_counts=True)
+    counts[colours == MIXED] = 0
+    chosen = np.argsort(-counts, kind="stable")[:MAX_COLOURS]
+    chosen = chosen[counts[chosen] >= min(_LEAST_PLAIN_CELLS, survey.colours.size)]
+    if not len(chosen):
+        return None
+    renumbered = np.zeros(len(colours), np.uint8)
+    renumbered[chosen] = np.arange(1, len(chosen) + 1)
+    channels = colours[chosen, None] >> 8 * np.arange(survey.planes) & 255
+    return Plain(channels.astype(np.uint8), renumbered[numbers].reshape(survey.colours.shape))
+
+
+def plan_for(survey: Survey, model: LearnedModel, step: int) -> Plan:
+    ratio = storable_ratio(model.chroma_step)
+    lanes = min(max(survey.size[0] * survey.size[1] // _LANE_PIXELS, 1), MAX_LANES)
+    plan = Plan(survey.size, survey.planes, step, (ratio, ratio), emphases=_EMPHASES, lanes=lanes)
+    return plan._replace(shrinks=choose_shrinks(survey, step, plan.plane_step(1)), plain=plain_cells(survey))
+
+
+SHRINK_CHANGES = ((0, -1), (0, 1), (-1, 0), (1, 0))
+
+
+def changed_shrinks(plan: Plan, change: tuple[int, int]) -> tuple[int, int] | None:
+    """Other sizes for the planes, if the format has them."""
+    luma = plan.shrinks[0] + change[0]
+    chroma = luma if plan.planes == 1 else plan.shrinks[1] + change[1]
+    allowed = 0 <= luma <= min(chroma, MAX_LUMA_SHRINK) and chroma <= MAX_CHROMA_SHRINK
+    return (luma, chroma) if allowed and (luma, chroma) != plan.shrinks else None

@@ -1,0 +1,156 @@
+"""Encoding a batch for `learned`: a plan for each picture, and its codes."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from smvq_torch.learned.analysis import SHRINK_CHANGES, Survey, changed_shrinks, plan_for
+from smvq_torch.learned.block_code import CodedPlane
+from smvq_torch.learned.kernels.protocol import Backend, LatticeCoder
+from smvq_torch.learned.lattice import LearnedModel
+from smvq_torch.learned.layout import Layout
+from smvq_torch.learned.plan import Plan, first_plan, pack_codes
+from smvq_torch.learned.planes import search_planes, write_codes
+from smvq_torch.learned.rate_control import StepSearch
+from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_BITS
+
+R = TypeVar("R")
+THOROUGH_EFFORT = 5  # from here on, the second generation tries several plans
+_NEAR_JUMP = Fraction(5, 4)
+_ROWS = 256  # compared at once
+
+
+def by_planes(backend: Backend, plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
+    """Apply a function of some plans' numbers. Grey and colour pictures go through the waves apart."""
+    groups: dict[int, list[int]] = defaultdict(list)
+    for number, plan in enumerate(plans):
+        groups[plan.planes].append(number)
+
+    def run(group: list[int], part: Sequence[int]) -> list[R]:
+        return list(function([group[k] for k in part]))
+
+    results: dict[int, R] = {}
+    for group in groups.values():
+        areas = [math.prod(plans[number].size) for number in group]
+        results.update(zip(group, backend.map(partial(run, group), areas), strict=True))
+    return [results[number] for number in range(len(plans))]
+
+
+def flipped(pixels: Tensor, flips: int) -> Tensor:
+    return pixels.flip([dim for dim, bit in ((2, 1), (1, 2)) if flips & bit]) if flips else pixels
+
+
+class Subject(NamedTuple):
+    """A picture as it will be coded."""
+
+    pixels: Tensor  # flipped already
+    survey: Survey | None  # None in the first generation
+    flips: int = 0
+    shrinks: tuple[int, int] | None = None  # in place of the analysis's choice
+
+
+class Encoder:
+    def __init__(self, backend: Backend, model: LearnedModel, effort: int) -> None:
+        self.backend, self.model, self.effort = backend, model, effort
+
+    def _surveyed(self, pictures: Sequence[Tensor], flips: int) -> list[Subject]:
+        turned = [flipped(pixels, flips) for pixels in pictures]
+        surveys = self.backend.survey(turned)
+        return [Subject(pixels[: own.planes], own, flips) for pixels, own in zip(turned, surveys, strict=True)]
+
+    def subjects(self, pictures: Sequence[Tensor], steps: Sequence[int]) -> list[Subject]:
+        """`steps` need only be near those that the pictures will get."""
+        if self.model.generation == 1:
+            return [Subject(pixels, None) for pixels in pictures]
+        best = self._surveyed(pictures, 0)
+        if self.effort < THOROUGH_EFFORT:
+            return best
+        costs = self._costs(best, steps)
+
+        def offer(rivals: dict[int, Subject]) -> None:
+            found = self._costs(list(rivals.values()), [steps[number] for number in rivals])
+            for (number, rival), cost in zip(rivals.items(), found, strict=True):
+                if cost < costs[number]:
+                    best[number], costs[number] = rival, cost
+
+        plans = list(map(self.plan, best, steps))
+        for change in SHRINK_CHANGES:
+            others = {number: changed_shrinks(plan, change) for number, plan in enumerate(plans)}
+            offer({number: best[number]._replace(shrinks=other) for number, other in others.items() if other})
+        for flips in range(1, 4):
+            turned = enumerate(self._surveyed(pictures, flips))
+            offer(
+                {
+                    number: rival._replace(shrinks=self.plan(best[number], steps[number]).shrinks)
+                    for number, rival in turned
+                }
+            )
+        return best
+
+    def plan(self, subject: Subject, step: int) -> Plan:
+        if subject.survey is None:
+            planes, height, width = subject.pixels.shape
+            return first_plan(self.model, (height, width), planes, step)
+        plan = plan_for(subject.survey, self.model, step)
+        return plan._replace(flips=subject.flips, shrinks=subject.shrinks or plan.shrinks)
+
+    def search(self, pixels: Sequence[Tensor], plans: Sequence[Plan]) -> tuple[LatticeCoder[Any], list[CodedPlane]]:
+        """The pictures have the same number of planes."""
+        coder = self.backend.coder(self.model, Layout(plans))
+        coder.load(pixels)
+        return coder, search_planes(coder, self.model, self.effort)
+
+    def _encode(
+        self, subjects: Sequence[Subject], steps: Sequence[int], decode: bool
+    ) -> list[tuple[tuple[bytes, ...], Tensor | None]]:
+        plans = list(map(self.plan, subjects, steps))
+
+        def encode(numbers: list[int]) -> list[tuple[tuple[bytes, ...], Tensor | None]]:
+            own = [plans[number] for number in numbers]
+            coder, planes = self.search([subjects[number].pixels for number in numbers], own)
+            codes = map(partial(pack_codes, version=self.model.generation), own, write_codes(planes, coder.layout))
+            return list(itertools.zip_longest(codes, coder.pictures() if decode else ()))
+
+        return by_planes(self.backend, plans, encode)
+
+    def codes(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[tuple[bytes, ...]]:
+        return [codes for codes, _ in self._encode(subjects, steps, decode=False)]
+
+    def codes_within(
+        self, pictures: Sequence[Tensor], searches: Sequence[StepSearch], size: Callable[[int, tuple[bytes, ...]], int]
+    ) -> list[tuple[bytes, ...]]:
+        """Follow each picture's search. `size` gives the bytes of a picture's whole stream."""
+        subjects = self.subjects(pictures, [search.step for search in searches])
+        while pending := [number for number, search in enumerate(searches) if search.step]:
+            tried = self.codes([subjects[k] for k in pending], [searches[k].step for k in pending])
+            for number, codes in zip(pending, tried, strict=True):
+                searches[number].record(size(number, codes), codes)
+                subjects[number] = self._steadied(subjects[number], searches[number])
+        return [search.result() for search in searches]
+
+    def _steadied(self, subject: Subject, search: StepSearch) -> Subject:
+        """The size jumps where a plane shrinks. If the target lies near a jump, keep to the coarser side's sizes."""
+        fine, coarse = search.bracket()
+        if not (search.step and fine and coarse) or coarse > fine * _NEAR_JUMP:
+            return subject
+        if self.plan(subject, fine).shrinks == self.plan(subject, coarse).shrinks:
+            return subject
+        search.keep_only(coarse)
+        return subject._replace(shrinks=self.plan(subject, coarse).shrinks)
+
+    def _costs(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[int]:
+        """D + λR of the real codes, really decoded, in 1/4096 of a squared sample."""
+        costs = []
+        for subject, step, (codes, decoded) in zip(subjects, steps, self._encode(subjects, steps, True), strict=True):
+            assert decoded is not None
+            rows = zip(decoded.split(_ROWS, 1), subject.pixels.split(_ROWS, 1), strict=True)
+            error = sum(int((a.int() - b.to(a.device)).square().sum()) for a, b in rows) * (3 // len(decoded))
+            rate = 8 * sum(map(len, codes)) * self.model.luma.lattices.rate_weight * step**2
+            costs.append((error << 2 * (SAMPLE_BITS + COEFFICIENT_BITS)) + rate)
+        return costs

@@ -1,0 +1,71 @@
+"""`learned`: what the encoder's analysis measures of a picture."""
+
+import numpy as np
+
+from smvq_torch.learned.analysis import MIXED, Survey
+from smvq_torch.learned.kernels.numba.planes import double, halved, to_samples
+from smvq_torch.learned.plan import MAX_CHROMA_SHRINK, MAX_LUMA_SHRINK, PLAIN_CELL
+from smvq_torch.learned.slots import BLOCK
+from smvq_torch.runtime.jit import i32, kernel
+
+
+@kernel
+def _cell_colours(pixels: np.ndarray) -> np.ndarray:
+    channels, height, width = pixels.shape
+    colours = np.empty((-(-height // PLAIN_CELL), -(-width // PLAIN_CELL)), np.int32)
+    for i in range(colours.shape[0]):
+        for j in range(colours.shape[1]):
+            top, left, colour, differences = PLAIN_CELL * i, PLAIN_CELL * j, 0, 0
+            for channel in range(channels):
+                first, y = pixels[channel, top, left], top
+                colour |= first << 8 * channel
+                while not differences and y < min(top + PLAIN_CELL, height):
+                    for value in pixels[channel, y, left : left + PLAIN_CELL]:
+                        differences |= value ^ first
+                    y += 1
+            colours[i, j] = MIXED if differences else colour
+    return colours
+
+
+@kernel
+def _is_grey(pixels: np.ndarray) -> bool:
+    for y in range(pixels.shape[1]):
+        for channel in range(1, len(pixels)):
+            differences = 0
+            for x in range(pixels.shape[2]):
+                differences |= pixels[channel, y, x] ^ pixels[0, y, x]
+            if differences:
+                return False
+    return True
+
+
+@kernel
+def _block_errors(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    errors, line = np.zeros((len(a) // BLOCK, a.shape[1] // BLOCK), np.int64), np.empty(a.shape[1], np.int32)
+    for i in range(len(errors)):
+        line[:] = 0
+        for y in range(BLOCK * i, BLOCK * (i + 1)):
+            for x in range(len(line)):
+                difference = i32(a[y, x] - b[y, x])
+                line[x] += difference * difference
+        for x in range(len(line)):
+            errors[i, x // BLOCK] += line[x]
+    return errors
+
+
+def _losses(pixels: np.ndarray, plane: int, times: int) -> list[np.ndarray]:
+    samples, losses = to_samples(pixels, plane, BLOCK << times), []
+    for _ in range(times):
+        half, again = halved(samples), np.empty_like(samples)
+        double(half, again)
+        losses.append(_block_errors(samples, again))
+        samples = half
+    return losses
+
+
+def survey(pixels: np.ndarray) -> Survey:
+    pixels = pixels[:1] if _is_grey(pixels) else pixels
+    [luma] = _losses(pixels, 0, MAX_LUMA_SHRINK)
+    chroma = [_losses(pixels, plane, MAX_CHROMA_SHRINK) for plane in range(1, len(pixels))]
+    size = pixels.shape[1], pixels.shape[2]
+    return Survey(size, len(pixels), _cell_colours(pixels), luma, tuple(map(np.stack, zip(*chroma, strict=True))))
