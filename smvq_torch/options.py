@@ -8,6 +8,8 @@ from typing import Any, Protocol
 from smvq_torch.errors import OptionError, StreamError
 
 BACKENDS = ("auto", "torch", "numba", "triton")
+DEFAULT_TUNE = "visual"
+_TUNES = ("psnr", DEFAULT_TUNE, "ms-ssim")
 Options = dict[str, Any]
 
 
@@ -84,7 +86,7 @@ OPTIONS = {
         Option("quality", "From 1 (smallest) to 100 (close to lossless).", int, 1, 100),
         Option("bpp", "Aim at this many bits per pixel, from below.", float, 1e-6, 1e6, stored=False),
         Option("effort", "From 1 (fastest) to 5 (smallest). Decoding does not depend on it.", int, 1, 5),
-        Option("tune", "What the bits are spent on.", str, choices=("psnr",), version=2),
+        Option("tune", "What the bits are spent on: looks, or a metric.", str, choices=_TUNES, version=2),
         Option("fast_decode", "A little larger, and decodes several times as fast.", bool, version=2),
         Option("codebook_size", "N, the size of the super codebook.", int, 2, 4096),
         Option("state_size", "M, the size of a state codebook.", int, 1, 1024),

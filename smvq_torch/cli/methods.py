@@ -5,9 +5,10 @@ import json
 import click
 
 from smvq_torch.cli import common
+from smvq_torch.options import DEFAULT_TUNE
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 
-_UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the model's)", "tune": "psnr"}
+_UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the model's)", "tune": DEFAULT_TUNE}
 
 
 @click.command("methods")

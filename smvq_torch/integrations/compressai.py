@@ -15,12 +15,14 @@ from smvq_torch.errors import ImageError, ModelError
 from smvq_torch.images.batch import as_pictures
 from smvq_torch.images.picture import to_floats
 from smvq_torch.models.store import parse_model
-from smvq_torch.registry import DEFAULT_METHOD
+from smvq_torch.registry import DEFAULT_METHOD, find_method
 from smvq_torch.runtime.devices import usable_device
 
 
 class CompressionModel(nn.Module):
     """`options` are those of `create_codec`. Images are (N, C, H, W), float in [0, 1], of any size.
+
+    `tune` is "psnr" unless given, since baselines are read in PSNR.
 
     Nothing here has a gradient: `forward` runs the real codec.
     """
@@ -30,6 +32,8 @@ class CompressionModel(nn.Module):
         # Evaluation code asks the first parameter for the device.
         anchor = torch.zeros(1, dtype=torch.float32, device=usable_device(options.get("device")))
         self.anchor = nn.Parameter(anchor, requires_grad=False)
+        if "tune" in find_method(method).defaults and options.get("tune") is None:
+            options["tune"] = "psnr"
         self._held = [create_codec(method, **options)]  # in a list, since its state is saved as part of ours
 
     @property

@@ -1,19 +1,25 @@
 """The encoder's choices for a whole picture. All in integers, so that every machine makes the same ones."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from smvq_torch.learned.lattice import MIN_STEP, LearnedModel
+from smvq_torch.learned.masking import Texture, step_change, step_map
 from smvq_torch.learned.plan import (
     MAX_CHROMA_SHRINK,
     MAX_COLOURS,
     MAX_LANES,
     MAX_LUMA_SHRINK,
+    PLAIN_CELL,
+    STEP_CELL,
     Plain,
     Plan,
     storable_ratio,
 )
+from smvq_torch.learned.rate_control import changed_step
+from smvq_torch.learned.tunes import PSNR_TUNE, Tune, share_of
 from smvq_torch.waves.schedule import Size
 
 MIXED = -1  # in place of the colour of a cell that has several
@@ -30,6 +36,7 @@ class Survey(NamedTuple):
     # The energy in each 8×8 block that halving a plane loses, int64. For chroma, both planes' blocks.
     luma_loss: np.ndarray
     chroma_losses: tuple[np.ndarray, ...]  # at full size, and then at half size
+    texture: Texture
 
 
 class Thrift(NamedTuple):
@@ -42,7 +49,6 @@ class Thrift(NamedTuple):
 LUMA_THRIFT = Thrift(uncoded=512, saving=10)
 CHROMA_THRIFTS = Thrift(uncoded=128, saving=16), Thrift(uncoded=64, saving=16)
 _THRIFT_BITS = 8
-_EMPHASES = (0, 1)  # more than this costs PSNR
 
 
 def worth_halving(loss: np.ndarray, step: int, thrift: Thrift) -> bool:
@@ -75,11 +81,35 @@ def plain_cells(survey: Survey) -> Plain | None:
     return Plain(channels.astype(np.uint8), renumbered[numbers].reshape(survey.colours.shape))
 
 
-def plan_for(survey: Survey, model: LearnedModel, step: int) -> Plan:
-    ratio = storable_ratio(model.chroma_step)
+def _coded_cells(survey: Survey, plain: Plain | None) -> np.ndarray:
+    """The cells of the step map that are not wholly plain."""
+    rows, columns = survey.texture.shades.shape
+    if plain is None:
+        return np.ones((rows, columns), bool)
+    side = STEP_CELL // PLAIN_CELL
+    cells = np.pad(plain.cells, [(0, -count % side) for count in plain.cells.shape], "edge")
+    return (cells == 0).reshape(rows, side, columns, side).any((1, 3))
+
+
+def tuned_shrinks(survey: Survey, plan: Plan, halving: Sequence[int]) -> tuple[int, int]:
+    return choose_shrinks(survey, share_of(plan.step, halving[0]), share_of(plan.plane_step(1), halving[1]))
+
+
+def evened_step(survey: Survey, step: int, tune: Tune) -> int:
+    """The step at which this picture looks as good as a usual one does at `step`."""
+    if tune.masking is None:
+        return step
+    return changed_step(step, step_change(survey.texture, tune.masking, _coded_cells(survey, plain_cells(survey))))
+
+
+def plan_for(survey: Survey, model: LearnedModel, step: int, tune: Tune = PSNR_TUNE) -> Plan:
+    blue, red = (storable_ratio(share_of(model.chroma_step, share)) for share in tune.ratios)
     lanes = min(max(survey.size[0] * survey.size[1] // _LANE_PIXELS, 1), MAX_LANES)
-    plan = Plan(survey.size, survey.planes, step, (ratio, ratio), emphases=_EMPHASES, lanes=lanes)
-    return plan._replace(shrinks=choose_shrinks(survey, step, plan.plane_step(1)), plain=plain_cells(survey))
+    plain = plain_cells(survey)
+    plan = Plan(survey.size, survey.planes, step, (blue, red), emphases=tune.emphases, lanes=lanes, plain=plain)
+    if tune.masking is not None:
+        plan = plan._replace(step_map=step_map(survey.texture, tune.masking, _coded_cells(survey, plain)))
+    return plan._replace(shrinks=tuned_shrinks(survey, plan, tune.halving))
 
 
 SHRINK_CHANGES = ((0, -1), (0, 1), (-1, 0), (1, 0))

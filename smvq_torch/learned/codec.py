@@ -18,6 +18,7 @@ from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned.block_code import intervals_backwards
 from smvq_torch.learned.encoder import Encoder, by_planes, flipped
+from smvq_torch.learned.hidden import without_hidden
 from smvq_torch.learned.kernels import Backend, backend_named
 from smvq_torch.learned.lattice import LearnedModel
 from smvq_torch.learned.layout import Layout
@@ -26,8 +27,9 @@ from smvq_torch.learned.plan import unpack_codes
 from smvq_torch.learned.planes import read_codes
 from smvq_torch.learned.rate_control import StepSearch, step_for_quality
 from smvq_torch.learned.slots import BLOCK
+from smvq_torch.learned.tunes import TUNES, Tune, share_of
 from smvq_torch.models.store import Model, bundled_model
-from smvq_torch.options import Options
+from smvq_torch.options import DEFAULT_TUNE, Options
 
 DEFAULT_MODEL = "learned-2"
 _LEAST_BITS = 1 / 1600  # for a block: every other gain keeps a share of the probability
@@ -40,7 +42,12 @@ class Learned(Codec[Backend]):
         model = model or bundled_model(DEFAULT_MODEL)
         generation = learned_model(model, bool(options["fast_decode"])).generation
         # The first generation knows only PSNR, and its streams have no place to say so.
-        options["tune"] = (options["tune"] or "psnr") if generation > 1 else None
+        if generation == 1 and options["tune"] not in (None, "psnr"):
+            raise OptionError(
+                f"{model.name} is a first-generation model, which cannot tune for {options['tune']}; "
+                "leave tune out, or upgrade the model with `smvq train learned --upgrade`"
+            )
+        options["tune"] = (options["tune"] or DEFAULT_TUNE) if generation > 1 else None
         return model, options | ({"quality": None} if "bpp" in given else {})
 
     def kernels_named(self, name: str, device: torch.device) -> Backend:
@@ -51,6 +58,18 @@ class Learned(Codec[Backend]):
         return learned_model(self.model, bool(self.options["fast_decode"]))
 
     @property
+    def _tune(self) -> Tune:
+        return TUNES[self.options["tune"] or "psnr"]
+
+    def _encoder(self, backend: Backend) -> Encoder:
+        return Encoder(backend, self._path, self.options["effort"], self._tune)
+
+    def _subject(self, picture: Picture) -> Tensor:
+        if picture.alpha is not None and self._tune.skips_hidden:
+            return without_hidden(picture.pixels, picture.alpha)
+        return picture.pixels
+
+    @property
     def stream_version(self) -> int:
         return self.model.version
 
@@ -58,18 +77,19 @@ class Learned(Codec[Backend]):
         return sum(len(code) - IDLE_STATE_BYTES for code in unpack_codes(stream, self._path)[1])
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
-        encoder, pixels = Encoder(backend, self._path, self.options["effort"]), [picture.pixels for picture in pictures]
+        encoder, pixels = self._encoder(backend), list(map(self._subject, pictures))
         if self.options["bpp"] is None:
-            steps = [step_for_quality(self.options["quality"], self._path.step_scale)] * len(pictures)
-            return list(map(packed, frames, encoder.codes(encoder.subjects(pixels, steps), steps)))
+            scale = share_of(self._path.step_scale, self._tune.step)
+            step = step_for_quality(self.options["quality"], scale)
+            return list(map(packed, frames, encoder.codes_like(pixels, step)))
         searches = [StepSearch(Fraction(str(self.options["bpp"])), picture.area) for picture in pictures]
         found = encoder.codes_within(pixels, searches, lambda number, codes: len(packed(frames[number], codes)))
         return list(map(packed, frames, found))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
         plan, _ = unpack_codes(stream, self._path)
-        encoder = Encoder(backend, self._path, self.options["effort"])
-        coder, planes = encoder.search([flipped(pixels[: plan.planes], plan.flips)], [plan])
+        pixels = flipped(self._subject(Picture(pixels, self._alpha(stream)))[: plan.planes], plan.flips)
+        coder, planes = self._encoder(backend).search([pixels], [plan])
         chunks = [chunk for slots in coder.layout.code_slots()[::-1] for chunk in intervals_backwards(planes, slots)]
         return np.concatenate(chunks[::-1])[:, 1] / TOTAL
 

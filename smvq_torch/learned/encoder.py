@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from smvq_torch.learned.analysis import SHRINK_CHANGES, Survey, changed_shrinks, plan_for
+from smvq_torch.learned.analysis import SHRINK_CHANGES, Survey, changed_shrinks, evened_step, plan_for
 from smvq_torch.learned.block_code import CodedPlane
 from smvq_torch.learned.kernels.protocol import Backend, LatticeCoder
 from smvq_torch.learned.lattice import LearnedModel
@@ -19,11 +19,14 @@ from smvq_torch.learned.plan import Plan, first_plan, pack_codes
 from smvq_torch.learned.planes import search_planes, write_codes
 from smvq_torch.learned.rate_control import StepSearch
 from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_BITS
+from smvq_torch.learned.tunes import PSNR_TUNE, Tune, priced_for
+from smvq_torch.runtime.cache import kept
 
 R = TypeVar("R")
 THOROUGH_EFFORT = 5  # from here on, the second generation tries several plans
 _NEAR_JUMP = Fraction(5, 4)
 _ROWS = 256  # compared at once
+_priced_for = kept(priced_for)
 
 
 def by_planes(backend: Backend, plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
@@ -56,8 +59,8 @@ class Subject(NamedTuple):
 
 
 class Encoder:
-    def __init__(self, backend: Backend, model: LearnedModel, effort: int) -> None:
-        self.backend, self.model, self.effort = backend, model, effort
+    def __init__(self, backend: Backend, model: LearnedModel, effort: int, tune: Tune = PSNR_TUNE) -> None:
+        self.backend, self.model, self.effort, self.tune = backend, _priced_for(model, tune), effort, tune
 
     def _surveyed(self, pictures: Sequence[Tensor], flips: int) -> list[Subject]:
         turned = [flipped(pixels, flips) for pixels in pictures]
@@ -69,7 +72,7 @@ class Encoder:
         if self.model.generation == 1:
             return [Subject(pixels, None) for pixels in pictures]
         best = self._surveyed(pictures, 0)
-        if self.effort < THOROUGH_EFFORT:
+        if self.effort < THOROUGH_EFFORT or self.tune.masking:  # plans are compared by their plain squared error
             return best
         costs = self._costs(best, steps)
 
@@ -97,7 +100,7 @@ class Encoder:
         if subject.survey is None:
             planes, height, width = subject.pixels.shape
             return first_plan(self.model, (height, width), planes, step)
-        plan = plan_for(subject.survey, self.model, step)
+        plan = plan_for(subject.survey, self.model, step, self.tune)
         return plan._replace(flips=subject.flips, shrinks=subject.shrinks or plan.shrinks)
 
     def search(self, pixels: Sequence[Tensor], plans: Sequence[Plan]) -> tuple[LatticeCoder[Any], list[CodedPlane]]:
@@ -121,6 +124,12 @@ class Encoder:
 
     def codes(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[tuple[bytes, ...]]:
         return [codes for codes, _ in self._encode(subjects, steps, decode=False)]
+
+    def codes_like(self, pictures: Sequence[Tensor], step: int) -> list[tuple[bytes, ...]]:
+        """Each picture gets the quality that `step` gives a usual one."""
+        subjects = self.subjects(pictures, [step] * len(pictures))
+        steps = [step if own.survey is None else evened_step(own.survey, step, self.tune) for own in subjects]
+        return self.codes(subjects, steps)
 
     def codes_within(
         self, pictures: Sequence[Tensor], searches: Sequence[StepSearch], size: Callable[[int, tuple[bytes, ...]], int]

@@ -1,6 +1,6 @@
 """The constants and tables of `learned`, whose entries are lattices of 8×8 blocks. See docs/format.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -147,6 +147,22 @@ def _bin_centres() -> np.ndarray:
     return np.concatenate([fine[:FINE_BINS], coarse[FINE_BINS:]])
 
 
+def _prices(
+    frequencies: np.ndarray, points: np.ndarray, odd_share: np.ndarray, rate_weight: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rates and the estimates."""
+    level, table = np.arange(LEVELS), np.arange(2 * BUCKETS)[:, None]
+    raw_bits = TOKEN_RAW_BITS[TOKEN_OF] + (level > 0)
+    lengths = code_lengths(frequencies)[:, TOKEN_OF] + (raw_bits << LOG_BITS)
+    rates = lengths * rate_weight >> LOG_BITS
+    magnitude = _bin_centres()
+    lower = (magnitude + HALF_STEP * (table & 1)) >> COEFFICIENT_BITS
+    cost = np.minimum(*((magnitude - points[table, k]) ** 2 + rates[table, k] for k in (lower, lower + 1)))
+    share = odd_share.astype(np.int64)[:, None]
+    mixed = (cost[::2] * ((1 << SHARE_BITS) - share) + cost[1::2] * share) >> SHARE_BITS
+    return np.ascontiguousarray(rates, np.int32), np.minimum(mixed, np.iinfo(np.int16).max).astype(np.int16)
+
+
 def build_lattices(
     bases: np.ndarray,
     buckets: np.ndarray,
@@ -158,17 +174,15 @@ def build_lattices(
 ) -> Lattices:
     """centroids: (2 BUCKETS, 3) offsets of levels 1, 2 and over. odd_share: (BUCKETS,) use of odd states, in 1/256."""
     level, table = np.arange(LEVELS), np.arange(2 * BUCKETS)[:, None]
-    offset = HALF_STEP * (table & 1)
-    points = (STEP * level - offset + centroids[:, np.clip(level - 1, 0, 2)]) * (level > 0)
-    raw_bits = TOKEN_RAW_BITS[TOKEN_OF] + (level > 0)
-    lengths = code_lengths(frequencies)[:, TOKEN_OF] + (raw_bits << LOG_BITS)
-    rates = lengths * rate_weight >> LOG_BITS
-    magnitude = _bin_centres()
-    lower = (magnitude + offset) >> COEFFICIENT_BITS
-    cost = np.minimum(*((magnitude - points[table, k]) ** 2 + rates[table, k] for k in (lower, lower + 1)))
-    share = odd_share.astype(np.int64)[:, None]
-    mixed = (cost[::2] * ((1 << SHARE_BITS) - share) + cost[1::2] * share) >> SHARE_BITS
-    estimates = np.minimum(mixed, np.iinfo(np.int16).max).astype(np.int16)
+    points = (STEP * level - HALF_STEP * (table & 1) + centroids[:, np.clip(level - 1, 0, 2)]) * (level > 0)
+    points = np.ascontiguousarray(points, np.int32)
     starts = np.pad(frequencies.cumsum(1), ((0, 0), (1, 0))).astype(np.int32)
-    points, rates = (np.ascontiguousarray(array, np.int32) for array in (points, rates))
+    rates, estimates = _prices(frequencies, points, odd_share, rate_weight)
     return Lattices(bases, buckets, basis_bias, starts, points, rates, estimates, rate_weight)
+
+
+def repriced(plane: PlaneModel, rate_weight: int) -> PlaneModel:
+    """The same entries, searched with another λ."""
+    own = plane.lattices
+    rates, estimates = _prices(np.diff(own.starts), own.points, plane.odd_share, rate_weight)
+    return replace(plane, lattices=own._replace(rates=rates, estimates=estimates, rate_weight=rate_weight))

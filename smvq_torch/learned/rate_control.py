@@ -27,8 +27,13 @@ def _exp2(logarithm: int) -> int:
     return int(np.searchsorted(log2_table(), logarithm))
 
 
+def changed_step(step: int, change: int) -> int:
+    """`change` counts 1/256 of an octave."""
+    return min(max(_exp2(_log2(step) + change), MIN_STEP), MAX_STEP)
+
+
 def step_for_quality(quality: int, scale: int = 1 << STEP_SCALE_BITS) -> int:
-    """`scale` is the model's."""
+    """`scale` is the model's, times the tune's."""
     (low, coarse), (high, fine) = next(pair for pair in itertools.pairwise(_ANCHORS) if quality <= pair[1][0])
     step = _exp2((_log2(coarse) * (high - quality) + _log2(fine) * (quality - low)) // (high - low))
     return max(step * scale >> STEP_SCALE_BITS, MIN_STEP)

@@ -1,5 +1,7 @@
 """One round's data: random crops, coded by the real integer codec."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,10 +19,12 @@ from smvq_torch.learned.layout import NOT_PLAIN, Layout
 from smvq_torch.learned.plan import Plan, first_plan
 from smvq_torch.learned.planes import search_planes
 from smvq_torch.learned.scales import ONE
-from smvq_torch.learned.slots import BLOCK
+from smvq_torch.learned.slots import BLOCK, BLOCK_CELLS
+from smvq_torch.learned.tunes import PSNR_TUNE, Tune, priced_for
 from smvq_torch.runtime.transfer import as_tensor, upload
+from smvq_torch.training.learned.filter_loss import FilterCase
 from smvq_torch.training.learned.lloyd import odd_states
-from smvq_torch.training.learned.plans import random_plan, random_steps
+from smvq_torch.training.learned.plans import random_plan, random_steps, random_tunes
 from smvq_torch.training.learned.samples import Samples
 
 CROP = 160
@@ -43,18 +47,22 @@ def random_crops(pictures: Sequence[Tensor], count: int, random: np.random.Gener
     return crops
 
 
-class Round:
-    def __init__(self, crops: list[Tensor], model: LearnedModel, backend: Backend, random: np.random.Generator) -> None:
-        self.crops, self.model, self.device, self.random = crops, model, backend.device, random
-        steps = random_steps(len(crops), random)
+class Group:
+    """The crops of one tune."""
+
+    def __init__(
+        self, crops: list[Tensor], model: LearnedModel, tune: Tune, backend: Backend, random: np.random.Generator
+    ) -> None:
+        self.crops, self.model, self.tune, self.device, self.random = crops, model, tune, backend.device, random
+        model, steps = priced_for(model, tune), random_steps(len(crops), random)
         if model.generation == 1:
             plans = [
                 first_plan(model, (crop.shape[1], crop.shape[2]), 3, step)
                 for crop, step in zip(crops, steps, strict=True)
             ]
         else:
-            subjects = zip(crops, backend.survey(crops), steps, strict=True)
-            plans = [_in_colour(random_plan(crop, survey, model, step, random)) for crop, survey, step in subjects]
+            subjects = zip(backend.survey(crops), steps, strict=True)
+            plans = [_in_colour(random_plan(survey, model, step, tune, random)) for survey, step in subjects]
         self.layout = Layout(plans)
         coder = backend.coder(model, self.layout)
         coder.load(crops)
@@ -66,7 +74,7 @@ class Round:
         worth = np.array(steps, np.float32) ** _WORTH_POWER
         self.worth = worth / worth.mean()
 
-    def _samples(self, plane: int, most: int) -> Iterator[Samples]:
+    def samples(self, plane: int, most: int) -> Iterator[Samples]:
         reader, tags = ContextReader(self.device), tag_count(len(self.model.luma.lattices.bases))
         stage, settings = self.stages[plane > 0], self.layout.settings(plane)
         every = Blocks.of(self.layout.schedule(plane), settings, self.device)
@@ -84,20 +92,33 @@ class Round:
             coded = entries, sent, buckets[slots], odd_states(sent).float()
             yield Samples(*known, target, likely, blocks.emphasis[:, 0], worth[slots], *coded)
 
-    def samples(self, planes: Sequence[int], most: int) -> Samples:
-        """Up to `most` blocks of these planes. Plain ones teach nothing."""
-        parts = [part for plane in planes for part in self._samples(plane, most // len(planes))]
-        return Samples(*map(torch.cat, zip(*parts, strict=True)))
-
-    def filter_pairs(self) -> list[tuple[Tensor, Tensor]]:
-        """For each crop, the filter's inputs and the errors to remove, in eighths of a step: (h, w, channels)."""
-        pairs = []
+    def filter_cases(self) -> Iterator[FilterCase]:
         for number, crop in enumerate(self.crops):
             picture = unfiltered(self.stages, self.residuals, self.layout, number)
             source = torch.stack([to_samples(crop.to(self.device), plane, BLOCK) for plane in range(3)])
-            errors = (source - picture.planes).float() * 8 / spread_over(picture.steps, BLOCK)
-            pairs.append((filter_inputs(picture).float() / ONE, F.pixel_unshuffle(errors, 2).permute(1, 2, 0)))
-        return pairs
+            cells = (F.pixel_unshuffle(planes.float(), 2).permute(1, 2, 0) for planes in (picture.planes, source))
+            steps = spread_over(picture.steps, BLOCK_CELLS).float()[..., None]
+            by_eye = torch.full_like(steps, self.tune.masking is not None)
+            yield FilterCase(filter_inputs(picture).float() / ONE, *cells, steps, by_eye)
+
+
+class Round:
+    def __init__(self, crops: list[Tensor], model: LearnedModel, backend: Backend, random: np.random.Generator) -> None:
+        tunes = random_tunes(len(crops), random) if model.generation > 1 else [PSNR_TUNE] * len(crops)
+        by_tune: dict[Tune, list[Tensor]] = defaultdict(list)
+        for crop, tune in zip(crops, tunes, strict=True):
+            by_tune[tune].append(crop)
+        self.count = len(crops)
+        self.groups = [Group(own, model, tune, backend, random) for tune, own in by_tune.items()]
+
+    def samples(self, planes: Sequence[int], most: int) -> Samples:
+        """Up to `most` blocks of these planes. Plain ones teach nothing."""
+        each = most // (len(planes) * self.count)
+        parts = (group.samples(plane, each * len(group.crops)) for group in self.groups for plane in planes)
+        return Samples(*map(torch.cat, zip(*itertools.chain(*parts), strict=True)))
+
+    def filter_cases(self) -> list[FilterCase]:
+        return [case for group in self.groups for case in group.filter_cases()]
 
 
 def _in_colour(plan: Plan) -> Plan:

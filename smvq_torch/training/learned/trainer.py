@@ -12,6 +12,7 @@ from smvq_torch.learned.kernels import Backend
 from smvq_torch.learned.model import parse_learned
 from smvq_torch.learned.slots import BLOCK, BLOCK_CELLS
 from smvq_torch.runtime import distributed
+from smvq_torch.training.learned.filter_loss import FilterCase, filter_loss
 from smvq_torch.training.learned.float_model import FloatModel, FloatPlane
 from smvq_torch.training.learned.lloyd import first_entries
 from smvq_torch.training.learned.optimiser import RotatedAdam
@@ -22,6 +23,7 @@ from smvq_torch.training.learned.samples import Samples, in_chunks
 _BATCH = 1024  # blocks
 _PATCHES, _PATCH_BLOCKS = 4, 10  # for a step of the filter
 _LEARNING_RATE = 1.5e-3
+_LONG_RUN, _LONG_RUN_SHARE = 500, 0.45  # so many rounds have time to settle again, so they take larger steps
 _LLOYD_SHARE = 0.25  # of the rounds, when a second-generation model starts from nothing
 
 
@@ -116,20 +118,18 @@ class Trainer:
         return float(fit.nats)
 
     def _train_filter(self, data: Round, random: np.random.Generator) -> float:
-        pairs, losses = data.filter_pairs(), []
-        side = min(BLOCK_CELLS * _PATCH_BLOCKS, *(min(inputs.shape[:2]) for inputs, _ in pairs))
+        cases, losses = data.filter_cases(), []
+        side = min(BLOCK_CELLS * _PATCH_BLOCKS, *(min(case.step.shape[:2]) for case in cases))
         for _ in range(max(1, self.crops * 5 // 8)):
             patches = []
-            for number in random.integers(len(pairs), size=_PATCHES):
-                rooms = ((size - side) // BLOCK_CELLS + 1 for size in pairs[number][0].shape[:2])
+            for number in random.integers(len(cases), size=_PATCHES):
+                rooms = ((size - side) // BLOCK_CELLS + 1 for size in cases[number].step.shape[:2])
                 top, left = (BLOCK_CELLS * random.integers(room) for room in rooms)
-                patches.append([part[top : top + side, left : left + side] for part in pairs[number]])
-            inputs, target = (torch.stack(parts).permute(0, 3, 1, 2) for parts in zip(*patches, strict=True))
-            before = target.square().mean((1, 2, 3))
-            after = (self.filter(inputs)[:, : target.shape[1]] - target).square().mean((1, 2, 3))
-            # Relative error is what PSNR counts. The floor keeps flat patches from ruling it.
-            self._descend((after / (before + 0.4)).mean())
-            losses.append((after.detach() + 1e-3) / (before + 1e-3))
+                patches.append([part[top : top + side, left : left + side] for part in cases[number]])
+            batch = FilterCase(*(torch.stack(parts).permute(0, 3, 1, 2) for parts in zip(*patches, strict=True)))
+            loss, left_over = filter_loss(self.filter(batch.inputs), batch)
+            self._descend(loss)
+            losses.append(left_over)
         return float(10 * torch.cat(losses).log10().mean())
 
     def _phase(self, number: int, rounds: int) -> _Phase:
@@ -142,8 +142,9 @@ class Trainer:
     def run(self, pictures: Sequence[Tensor], number: int, rounds: int, seed: int) -> dict[str, float]:
         """Round `number` of `rounds`. Its data depends only on the seed and the number, so a run resumes exactly."""
         random, phase = np.random.default_rng([seed, number, distributed.rank()]), self._phase(number, rounds)
+        share = max(self.start.value, _LONG_RUN_SHARE * min(1.0, rounds / _LONG_RUN))
         for group in self.optimiser.param_groups:
-            group["lr"] = _LEARNING_RATE * self.start.value * min(1.0, 0.01 + 1.5 * (1 - number / rounds))
+            group["lr"] = _LEARNING_RATE * share * min(1.0, 0.01 + 1.5 * (1 - number / rounds))
         data = Round(
             random_crops(pictures, self.crops, random), parse_learned(self.model.export()), self.backend, random
         )

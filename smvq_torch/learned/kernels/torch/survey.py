@@ -5,11 +5,12 @@ import torch
 from torch import Tensor
 
 from smvq_torch.learned.analysis import MIXED, Survey
-from smvq_torch.learned.kernels.torch.planes import doubled, halved, to_samples
-from smvq_torch.learned.plan import MAX_CHROMA_SHRINK, MAX_LUMA_SHRINK, PLAIN_CELL
+from smvq_torch.learned.kernels.torch.planes import doubled, halved, mix, to_samples
+from smvq_torch.learned.masking import SCALES, SHADE_WEIGHTS, WINDOW, WINDOW_BITS, Texture
+from smvq_torch.learned.plan import MAX_CHROMA_SHRINK, MAX_LUMA_SHRINK, PLAIN_CELL, STEP_CELL
 from smvq_torch.learned.slots import BLOCK
 from smvq_torch.runtime import transfer
-from smvq_torch.waves.blocks import to_blocks
+from smvq_torch.waves.blocks import pad_to, to_blocks
 from smvq_torch.waves.schedule import grid_of
 
 
@@ -31,9 +32,23 @@ def _losses(pixels: Tensor, plane: int, times: int) -> list[np.ndarray]:
     return losses
 
 
+def _sums(values: Tensor, side: int) -> Tensor:
+    return values.unflatten(1, (-1, side)).unflatten(0, (-1, side)).sum((1, 3), dtype=torch.int32)
+
+
+def _texture(pixels: Tensor) -> Texture:
+    shades, variances = pad_to(mix(SHADE_WEIGHTS, pixels.int().expand(3, -1, -1).unbind(0)), STEP_CELL), []
+    for _ in range(SCALES):
+        total, energy = _sums(shades, WINDOW), _sums(shades.square(), WINDOW)
+        variances.append(transfer.download((energy << WINDOW_BITS) - total.square() >> 2 * WINDOW_BITS))
+        shades = _sums(shades, 2) >> 2
+    return Texture(tuple(variances), transfer.download(total >> WINDOW_BITS))
+
+
 def survey(pixels: Tensor) -> Survey:
     pixels = pixels if transfer.download((pixels != pixels[:1]).any()) else pixels[:1]
     [luma] = _losses(pixels, 0, MAX_LUMA_SHRINK)
     chroma = [_losses(pixels, plane, MAX_CHROMA_SHRINK) for plane in range(1, len(pixels))]
     size = pixels.shape[1], pixels.shape[2]
-    return Survey(size, len(pixels), _cell_colours(pixels), luma, tuple(map(np.stack, zip(*chroma, strict=True))))
+    chroma_losses = tuple(map(np.stack, zip(*chroma, strict=True)))
+    return Survey(size, len(pixels), _cell_colours(pixels), luma, chroma_losses, _texture(pixels))
