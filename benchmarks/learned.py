@@ -81,7 +81,7 @@ def main(kodak: Path, anchors: Path, output: Path, device: str, efforts: bool) -
     for name in ["learned", *peers]:
         work = "smvq_torch.create_codec()(images)"
         if name != "learned":
-            work = f"from smvq_torch.evaluation.contenders import Peer\npeer = Peer({name!r})\n"
+            work = f"from smvq_torch.evaluation.peers import Peer\npeer = Peer({name!r})\n"
             work += "peer.decode(peer.encode(peer.prepare(images), -2), -2)"
         speeds = (f"{size / at(result.curve(name), key, usual):.1f}" for key in ("encoding_time", "decoding_time"))
         rows.append(

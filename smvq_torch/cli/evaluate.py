@@ -8,7 +8,7 @@ from smvq_torch.cli import common
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.text import printable
 
-_LISTS = ("--method", "--against")
+_LISTS = ("--method", "--against", "--metric")
 
 
 class _ListsCommand(click.Command):
@@ -32,13 +32,26 @@ class _ListsCommand(click.Command):
 @click.option(
     "--method", "methods", multiple=True, type=click.Choice(list(METHODS)), help="One or more. [default: learned]"
 )
-@click.option("--against", multiple=True, metavar="PEER...", help="Any of jpeg, webp, avif, jpeg2000 and curve files.")
-@click.option("--ms-ssim/--no-ms-ssim", default=True, help="MS-SSIM takes longer than most codecs on a CPU.")
+@click.option(
+    "--against",
+    multiple=True,
+    metavar="PEER...",
+    help="Any of jpeg, webp, avif, avif-444, jpeg2000, jxl and curve files.",
+)
+@click.option(
+    "--metric",
+    "metrics",
+    multiple=True,
+    type=click.Choice(["psnr", "ms-ssim", "ssimulacra2"]),
+    help="One or more. Every codec runs at its best setting for each.",
+)
+@click.option("--ms-ssim/--no-ms-ssim", default=True, help="Without --metric: whether to plot MS-SSIM too.")
+@click.option("--crops-bpp", type=float, help="The rate of the sheet of crops. [default: 0.4, with --metric]")
 @common.flags(common.model, common.device, common.backend, common.force, common.max_pixels, common.quiet)
 def command(folder: str, output: str, methods: tuple[str, ...], quiet: bool, **arguments: Any) -> int:
     """Measure rate-distortion curves on a folder, and print BD-rates.
 
-    Give FOLDER first, since --method and --against each take a list.
+    Give FOLDER first, since --method, --against and --metric each take a list.
     """
     from smvq_torch.evaluation import evaluate
 
@@ -47,7 +60,10 @@ def command(folder: str, output: str, methods: tuple[str, ...], quiet: bool, **a
     )
     for line in [*(f"notice: {text}" for text in result.notices), *(f"error: {text}" for text in result.failed)]:
         common.tell(line)
-    click.echo(result.bd_table())
+    click.echo("\n\n".join(map(result.bd_table, dict.fromkeys(arguments["metrics"] or ["psnr"]))))
+    click.echo(f"\n{result.settings_table()}")
+    if not arguments["metrics"] and any(curve.settings for curve in result.against):
+        click.echo("add --metric psnr to run each peer at its best setting for PSNR too")
     strays = f" ({result.skipped} stray files skipped)" if result.skipped else ""
     click.echo(f"measured {result.images} images{strays}; the curves and plots are in {printable(output)}")
     return int(bool(result.failed))

@@ -11,7 +11,7 @@ import numpy as np
 from smvq_torch.errors import CurveError, named
 from smvq_torch.files import PathLike, read_file
 
-RATE, PSNR, MS_SSIM = "bpp", "psnr-rgb", "ms-ssim-rgb"
+RATE, PSNR, MS_SSIM, SSIMULACRA2 = "bpp", "psnr-rgb", "ms-ssim-rgb", "ssimulacra2"
 _MOST_BYTES = 16 << 20
 
 
@@ -57,12 +57,12 @@ def _parse(data: bytes, fallback_name: str) -> Curve:
             results.setdefault(new, results.pop(old))
     if missing := [f'"{key}"' for key in (RATE, PSNR) if key not in results]:
         raise CurveError(f'"results" is missing {" and ".join(missing)}')
-    for key in (key for key in (RATE, PSNR, MS_SSIM) if key in results):
+    for key in (key for key in (RATE, PSNR, MS_SSIM, SSIMULACRA2) if key in results):
         values = results[key]
         if not isinstance(values, list) or not values:
             raise CurveError(f'"{key}" must be a list with a number for each point')
         for place, value in enumerate(values, 1):
-            if not ((_is_number(value) and (key != RATE or value > 0)) or (key == MS_SSIM and value is None)):
+            if not ((_is_number(value) and (key != RATE or value > 0)) or (key not in (RATE, PSNR) and value is None)):
                 raise CurveError(
                     f'value {place} of "{key}" is {value!r:.40}, not a {"positive " * (key == RATE)}number'
                 )
@@ -90,17 +90,22 @@ def _frontier(curve: Curve, metric: str) -> np.ndarray:
     return np.array(kept)
 
 
-def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR) -> float:
+def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR, within: tuple[float, float] | None = None) -> float:
     """How much larger `curve`'s files are than `anchor`'s at equal quality, in percent. Negative is smaller.
 
-    The logarithm of the rate is interpolated with monotone cubics, over the qualities that both curves reach.
+    The logarithm of the rate is interpolated with monotone cubics, over the qualities that both curves reach and
+    that lie `within` a range.
     """
     from scipy.interpolate import PchipInterpolator
 
     both = [_frontier(one, metric) for one in (curve, anchor)]
-    low, high = max(points[0, 1] for points in both), min(points[-1, 1] for points in both)
+    least, most = within or (-math.inf, math.inf)
+    low, high = max(least, *(points[0, 1] for points in both)), min(most, *(points[-1, 1] for points in both))
     if low >= high:
-        ours, theirs = (f"{points[0, 1]:.1f} to {points[-1, 1]:.1f} dB" for points in both)
-        raise CurveError(f"{curve.name} ({ours}) and {anchor.name} ({theirs}) do not overlap, so they have no BD-rate")
+        unit, where = " dB" * (metric != SSIMULACRA2), f" from {least:g} to {most:g}" if within else ""
+        ours, theirs = (f"{points[0, 1]:.1f} to {points[-1, 1]:.1f}{unit}" for points in both)
+        raise CurveError(
+            f"{curve.name} ({ours}) and {anchor.name} ({theirs}) do not overlap{where}, so they have no BD-rate"
+        )
     areas = [PchipInterpolator(points[:, 1], np.log(points[:, 0])).integrate(low, high) for points in both]
     return 100 * math.expm1((areas[0] - areas[1]) / (high - low))

@@ -1,14 +1,21 @@
 """Distortion between uint8 (C, H, W) images."""
 
+import io
 import math
+from collections.abc import Callable, Sequence
+from typing import IO, NamedTuple
 
 import torch
 from torch import Tensor
 
-from smvq_torch.errors import ImageError
+from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.evaluation.curves import MS_SSIM, PSNR, SSIMULACRA2
+from smvq_torch.images.picture import Picture
+from smvq_torch.images.pillow import to_pillow
 from smvq_torch.runtime.devices import host_defaults, working_device
 
 MS_SSIM_LEAST_SIDE = 161  # five scales of an 11-pixel window
+SSIMULACRA2_LEAST_SIDE = 8
 LOSSLESS_PSNR = 100.0
 
 
@@ -35,3 +42,59 @@ def ms_ssim(original: Tensor, decoded: Tensor) -> float:
     pair = (image[None].to(device, torch.float32, memory_format=torch.channels_last) for image in (original, decoded))
     with host_defaults(), torch.autocast(device.type, enabled=False):
         return float(measure(*pair, data_range=255))
+
+
+def _ssimulacra2_of_files() -> Callable[[IO[bytes], IO[bytes]], float]:
+    try:
+        from ssimulacra2 import compute_ssimulacra2
+    except ImportError:
+        raise OptionError("SSIMULACRA2 needs the package ssimulacra2: pip install ssimulacra2") from None
+    return compute_ssimulacra2
+
+
+def ssimulacra2(original: Tensor, decoded: Tensor) -> float:
+    """100 for an exact copy; about 90 looks the same, 70 is high quality and 30 low. Needs the extra `ssimulacra2`."""
+    _check(original, decoded)
+    if min(original.shape[1:]) < SSIMULACRA2_LEAST_SIDE:
+        raise ImageError(f"SSIMULACRA2 needs at least {SSIMULACRA2_LEAST_SIDE} pixels on each side")
+    files = io.BytesIO(), io.BytesIO()
+    for image, file in zip((original, decoded), files, strict=True):
+        to_pillow(Picture(image)).save(file, "PPM")
+    return float(_ssimulacra2_of_files()(*files))
+
+
+class Metric(NamedTuple):
+    name: str  # as a user gives it
+    key: str  # in a curve's results
+    title: str
+    unit: str  # of `Curve.points`
+    measure: Callable[[Tensor, Tensor], float]
+    least_side: int
+    tune: str  # of `learned`
+    usual_range: tuple[float, float] | None = None  # for BD-rates
+
+
+METRICS = {
+    metric.name: metric
+    for metric in (
+        Metric("psnr", PSNR, "PSNR", " (dB)", psnr, 1, "psnr"),
+        Metric("ms-ssim", MS_SSIM, "MS-SSIM", " (dB)", ms_ssim, MS_SSIM_LEAST_SIDE, "ms-ssim"),
+        Metric("ssimulacra2", SSIMULACRA2, "SSIMULACRA2", "", ssimulacra2, SSIMULACRA2_LEAST_SIDE, "visual", (30, 85)),
+    )
+}
+
+
+def find_metric(name: str) -> Metric:
+    """By its name or its key."""
+    for metric in METRICS.values():
+        if name in (metric.name, metric.key):
+            return metric
+    raise OptionError(f"unknown metric {name!r}; choose from {', '.join(METRICS)}")
+
+
+def usable_metrics(names: str | Sequence[str]) -> list[Metric]:
+    """Fails before any long work if one cannot be measured."""
+    metrics = list(dict.fromkeys(map(find_metric, [names] if isinstance(names, str) else names)))
+    if METRICS["ssimulacra2"] in metrics:
+        _ssimulacra2_of_files()
+    return metrics

@@ -3,15 +3,14 @@
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from smvq_torch.evaluation.curves import MS_SSIM, PSNR, Curve
+from smvq_torch.evaluation.curves import PSNR, Curve
+from smvq_torch.evaluation.metrics import find_metric
 from smvq_torch.files import PathLike, check_writable, write_file
 from smvq_torch.text import printable
-
-_AXES = {PSNR: "PSNR (dB)", MS_SSIM: "MS-SSIM (dB)"}
 
 
 def _file_name(name: str) -> str:
@@ -29,8 +28,8 @@ def distinct_names(names: Sequence[str]) -> list[str]:
     return result
 
 
-def check_output(folder: PathLike | None, names: Sequence[str], force: bool) -> None:
-    for file in [*map(_file_name, names), *(f"{metric}.png" for metric in _AXES)] if folder is not None else ():
+def check_output(folder: PathLike | None, names: Sequence[str], pictures: Sequence[str], force: bool) -> None:
+    for file in [*map(_file_name, names), *pictures] if folder is not None else ():
         check_writable(Path(folder or "", file), force)
 
 
@@ -55,7 +54,7 @@ def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | N
     if most_bpp is not None:
         shown = [value for curve in curves for rate, value in curve.points(metric) if rate <= most_bpp]
         axes.set(xlim=(0, most_bpp), ylim=(min(shown) - 0.5, max(shown) + 1))
-    axes.set(xlabel="bits per pixel", ylabel=_AXES[metric])
+    axes.set(xlabel="bits per pixel", ylabel=find_metric(metric).title + find_metric(metric).unit)
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
     for text, label in zip(
@@ -69,11 +68,14 @@ def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | N
     return data.getvalue()
 
 
-def write_output(folder: PathLike | None, curves: Sequence[Curve], force: bool) -> None:
-    if folder is None:
-        return
+def plot_name(metric: str) -> str:
+    return f"{metric}.png"
+
+
+def write_output(folder: PathLike, curves: Sequence[Curve], shown: Mapping[str, Sequence[Curve]], force: bool) -> None:
+    """`shown` has the curves of each metric's plot."""
     for curve in curves:
         write_file(Path(folder, _file_name(curve.name)), curve.to_json(), force=force)
-    for metric in _AXES:
-        if curves[0].points(metric):
-            write_file(Path(folder, f"{metric}.png"), plot_curves(curves, metric), force=force)
+    for metric, own in shown.items():
+        if own[0].points(metric):
+            write_file(Path(folder, plot_name(metric)), plot_curves(own, metric), force=force)

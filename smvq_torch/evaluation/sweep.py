@@ -13,21 +13,25 @@ from torch import Tensor
 from tqdm import tqdm
 
 from smvq_torch.errors import CurveError, ImageError, NotAnImageError, OptionError, SmvqError
-from smvq_torch.evaluation import metrics
-from smvq_torch.evaluation.contenders import PEERS, Contender, OwnMethod, Peer, Settings
-from smvq_torch.evaluation.curves import MS_SSIM, PSNR, RATE, Curve, bd_rate, read_curve
-from smvq_torch.evaluation.output import check_output, distinct_names, write_output
-from smvq_torch.files import PathLike, walk
+from smvq_torch.evaluation.contenders import Contender, Settings
+from smvq_torch.evaluation.crops import SHEET_NAME, Crop, crop_sheet
+from smvq_torch.evaluation.curves import PSNR, RATE, Curve, bd_rate
+from smvq_torch.evaluation.lineup import Entrant, Lineup
+from smvq_torch.evaluation.metrics import METRICS, Metric, find_metric, usable_metrics
+from smvq_torch.evaluation.output import check_output, distinct_names, plot_name, write_output
+from smvq_torch.files import PathLike, walk, write_file
 from smvq_torch.folders.pipeline import DEFAULT_MEMORY, batches, pixel_budget
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.io import read_picture
 from smvq_torch.models.store import Model
+from smvq_torch.options import OPTIONS
 from smvq_torch.registry import DEFAULT_METHOD
 from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
 from smvq_torch.text import printable, table
 
 Named = tuple[str, Tensor]
-_FIGURES = (RATE, PSNR, MS_SSIM, "encoding_time", "decoding_time")
+_FIGURES = (RATE, *(metric.key for metric in METRICS.values()), "encoding_time", "decoding_time")
+_SHEET_ROWS, _SHEET_BPP = 6, 0.4
 
 
 @dataclass
@@ -38,18 +42,29 @@ class Evaluation:
     skipped: int = 0  # stray files
     notices: list[str] = field(default_factory=list)
     failed: list[str] = field(default_factory=list)  # images that are in no curve, each with its cause
+    shown: dict[str, list[str]] = field(default_factory=dict)  # for each metric, the curves that are compared in it
 
     def curve(self, name: str) -> Curve:
         return {curve.name: curve for curve in self.methods + self.against}[name]
 
+    def _shown(self, curves: list[Curve], key: str) -> list[Curve]:
+        return [curve for curve in curves if key not in self.shown or curve.name in self.shown[key]]
+
+    def settings_table(self) -> str:
+        """What each measured curve stands for."""
+        measured = [curve for curve in self.methods + self.against if curve.settings]
+        return "\n".join(printable(f"{curve.name}: {curve.description}") for curve in measured)
+
     def bd_table(self, metric: str = PSNR) -> str:
         """A column for each method and a row for each anchor, then the reason for each empty cell."""
-        rows, reasons = [[f"BD-rate in {metric}, against", *(curve.name for curve in self.methods)]], []
-        for anchor in self.against or self.methods[:1]:
+        key, within = find_metric(metric).key, find_metric(metric).usual_range
+        methods, where = self._shown(self.methods, key), " from {} to {}".format(*within) if within else ""
+        rows, reasons = [[f"BD-rate in {key}{where}, against", *(curve.name for curve in methods)]], []
+        for anchor in self._shown(self.against, key) or methods[:1]:
             rows.append([anchor.name])
-            for curve in self.methods:
+            for curve in methods:
                 try:
-                    rows[-1].append(f"{bd_rate(curve, anchor, metric):+.1f}%")
+                    rows[-1].append(f"{bd_rate(curve, anchor, key, within):+.1f}%")
                 except CurveError as error:
                     rows[-1].append("none")
                     reasons.append(printable(error))
@@ -88,8 +103,10 @@ def _image_batches(
     return len(items), generate()
 
 
-def _measure(contender: Contender, point: int, images: list[Tensor], with_ms_ssim: bool, device: Any) -> np.ndarray:
-    """(images, figures), with NaN for an MS-SSIM that is not measured."""
+def _measure(
+    contender: Contender, point: int, images: list[Tensor], wanted: Sequence[Metric], device: Any
+) -> np.ndarray:
+    """(images, figures), with NaN for a metric that is not measured."""
     prepared = contender.prepare(images)
     warm_up = contender.prepare([images[0][:, :16, :16]])  # compiling and building tables is not coding time
     with contextlib.suppress(OptionError):  # a bpp that so small a picture cannot meet
@@ -101,10 +118,10 @@ def _measure(contender: Contender, point: int, images: list[Tensor], with_ms_ssi
     times = (between - started) / len(images), (time.perf_counter() - between) / len(images)
     rows = []
     for image, stream, result in zip(images, streams, decoded, strict=True):
-        pixels = contender.pixels(result, image)
-        measurable = with_ms_ssim and min(image.shape[1:]) >= metrics.MS_SSIM_LEAST_SIDE
-        similarity = metrics.ms_ssim(image.to(device), pixels.to(device)) if measurable else np.nan
-        rows.append([8 * len(stream) / image[0].numel(), metrics.psnr(image, pixels), similarity, *times])
+        pair = image.to(device), contender.pixels(result, image).to(device)
+        fitting = [metric for metric in (METRICS["psnr"], *wanted) if min(image.shape[1:]) >= metric.least_side]
+        scores = (metric.measure(*pair) if metric in fitting else np.nan for metric in METRICS.values())
+        rows.append([8 * len(stream) / image[0].numel(), *scores, *times])
     return np.array(rows)
 
 
@@ -115,10 +132,24 @@ def _curve(contender: Contender, figures: np.ndarray) -> Curve:
         if not np.isnan(values).all():
             results[name] = np.nanmean(values, 1).tolist()
     plain = [
-        {k: v if isinstance(v, int | float | list) else str(v) for k, v in point.items()}
+        {k: v if isinstance(v, int | float | list | dict) else str(v) for k, v in point.items()}
         for point in contender.settings
     ]
     return Curve(contender.name, results, f"{contender.description}; mean of {figures.shape[1]} images", plain)
+
+
+def _sheet(examples: Sequence[Named], bpp: float, entrants: Sequence[Entrant], metrics: Sequence[Metric]) -> bytes:
+    """At the settings for the metric that is nearest to the eye."""
+    metric = max(metrics, key=list(METRICS.values()).index)
+    ours, peers = (
+        {
+            e.name: e.source
+            for e in entrants
+            if e.own == own and metric in e.shown_in and not isinstance(e.source, Curve)
+        }
+        for own in (True, False)
+    )
+    return crop_sheet([Crop(Path(name).name, pixels, bpp) for name, pixels in examples], ours, peers)
 
 
 def evaluate(
@@ -127,7 +158,9 @@ def evaluate(
     *,
     methods: str | Sequence[str] | Mapping[str, Settings | None] = DEFAULT_METHOD,
     against: str | Sequence[PathLike | Curve] = (),
+    metrics: str | Sequence[str] | None = None,
     ms_ssim: bool = True,
+    crops_bpp: float | None = None,
     device: DeviceLike = None,
     backend: str = "auto",
     model: PathLike | Model | None = None,
@@ -138,8 +171,14 @@ def evaluate(
     """Sweep each method over its rates, on a folder or on images in memory.
 
     `methods` may map each name to the options of its points; a label may follow the name, as in "smvq two stages".
-    `against` holds jpeg, webp, avif, jpeg2000, curves, and paths of curve files. With `output`, that folder gets a JSON
-    file for each curve, and the plots.
+    `against` holds jpeg, webp, avif, avif-444, jpeg2000, jxl, curves, and paths of curve files.
+
+    `metrics` holds any of psnr, ms-ssim and ssimulacra2, and every codec runs at its best setting for each. The curves
+    named jpeg, webp and avif are always at Pillow's defaults, and their tuned ones come beside them. Without `metrics`,
+    each codec has one curve, in PSNR and, with `ms_ssim`, in MS-SSIM.
+
+    With `output`, that folder gets a JSON file for each curve, and the plots. With `metrics` or `crops_bpp`, it also
+    gets a sheet of crops at equal bytes.
     """
     sweeps = (
         methods if isinstance(methods, Mapping) else dict.fromkeys([methods] if isinstance(methods, str) else methods)
@@ -148,29 +187,32 @@ def evaluate(
         raise OptionError("there is nothing to measure: give at least one method, with at least one point")
     target = working_device(usable_device(device))
     shared = {"device": target, "backend": backend, "model": model, "max_pixels": max_pixels}
-    entries: list[Contender | Curve] = [
-        OwnMethod(name.split(" ")[0], points, shared, name) for name, points in sweeps.items()
-    ]
+    wanted = usable_metrics(metrics or ["psnr", "ms-ssim"][: 1 + ms_ssim])
+    lineup = Lineup(wanted, tuned=bool(metrics))
+    entrants = [entrant for name, points in sweeps.items() for entrant in lineup.method(name, points, shared)]
     for anchor in [against] if isinstance(against, str | os.PathLike) else against:
-        if isinstance(anchor, Curve) or anchor in PEERS:
-            entries.append(anchor if isinstance(anchor, Curve) else Peer(str(anchor)))
-        elif not os.path.lexists(anchor) and not Path(anchor).suffix:
-            raise OptionError(f"{anchor}: neither a curve file nor one of {', '.join(PEERS)}")
-        else:
-            entries.append(read_curve(anchor))
-    names = distinct_names([entry.name for entry in entries])
-    check_output(output, names, force)
+        entrants += lineup.anchor(anchor)
+    names = distinct_names([entrant.name for entrant in entrants])
+    entrants = [entrant._replace(name=name) for entrant, name in zip(entrants, names, strict=True)]
+    sheet_bpp = OPTIONS["bpp"].check(crops_bpp) if crops_bpp is not None else _SHEET_BPP if metrics else None
+    check_output(output, names, [*(plot_name(m.key) for m in wanted), *[SHEET_NAME] * bool(sheet_bpp)], force)
 
-    result, contenders = Evaluation(), [entry for entry in entries if not isinstance(entry, Curve)]
-    points = [(contender, point) for contender in contenders for point in range(len(contender.settings))]
+    result = Evaluation(shown={m.key: [e.name for e in entrants if m in e.shown_in] for m in wanted})
+    points = [
+        (source, point, shown_in)
+        for source, _, shown_in, _ in entrants
+        if not isinstance(source, Curve)
+        for point in range(len(source.settings))
+    ]
     count, source = _image_batches(images, result, max_pixels)
     measured: list[np.ndarray] = []
+    examples: list[Named] = []
 
     def measure(batch: list[Named]) -> None:
         figures = []
         try:
-            for contender, point in points:
-                figures.append(_measure(contender, point, [pixels for _, pixels in batch], ms_ssim, target))
+            for contender, point, shown_in in points:
+                figures.append(_measure(contender, point, [pixels for _, pixels in batch], shown_in, target))
                 bar.update(len(batch))
         except SmvqError as error:  # an image that one codec cannot take is left out of every curve
             bar.update(-len(batch) * len(figures))
@@ -180,9 +222,13 @@ def evaluate(
                 measure(half)
             return
         measured.append(np.stack(figures))
-        small = [name for name, pixels in batch if ms_ssim and min(pixels.shape[1:]) < metrics.MS_SSIM_LEAST_SIDE]
+        examples.extend(batch[:: max(count // _SHEET_ROWS, 1)][: _SHEET_ROWS - len(examples)])
         result.notices += [
-            f"{name}: too small for MS-SSIM, which needs 161 pixels a side; its other figures count" for name in small
+            f"{name}: too small for {metric.title}, which needs {metric.least_side} pixels a side; "
+            "its other figures count"
+            for name, pixels in batch
+            for metric in wanted
+            if min(pixels.shape[1:]) < metric.least_side
         ]
 
     with tqdm(total=count * len(points), unit="image", disable=not progress) as bar:
@@ -193,11 +239,15 @@ def evaluate(
         raise ImageError(f"{where}there are no images to measure" + (f" ({result.failed[0]})" if result.failed else ""))
     figures = np.concatenate(measured, 1)
     result.images = figures.shape[1]
-    curves = []
-    for entry, name in zip(entries, names, strict=True):
+    for entry, name, _, own in entrants:
         if not isinstance(entry, Curve):
             entry, figures = _curve(entry, figures[: len(entry.settings)]), figures[len(entry.settings) :]
-        curves.append(Curve(name, entry.results, entry.description, entry.settings))
-    result.methods, result.against = curves[: len(sweeps)], curves[len(sweeps) :]
-    write_output(output, curves, force)
+        (result.methods if own else result.against).append(
+            Curve(name, entry.results, entry.description, entry.settings)
+        )
+    if output is not None:
+        shown = {key: list(map(result.curve, names)) for key, names in result.shown.items()}
+        write_output(output, result.methods + result.against, shown, force)
+        if sheet_bpp:
+            write_file(Path(output, SHEET_NAME), _sheet(examples, sheet_bpp, entrants, wanted), force=force)
     return result

@@ -6,25 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch.learned.lattice import MIN_STEP, LearnedModel
+from smvq_torch.learned.layout import block_steps
 from smvq_torch.learned.masking import Texture, step_change, step_map
 from smvq_torch.learned.plan import (
     MAX_CHROMA_SHRINK,
     MAX_COLOURS,
     MAX_LANES,
     MAX_LUMA_SHRINK,
-    PLAIN_CELL,
-    STEP_CELL,
     Plain,
     Plan,
     storable_ratio,
 )
 from smvq_torch.learned.rate_control import changed_step
-from smvq_torch.learned.tunes import PSNR_TUNE, Tune, share_of
+from smvq_torch.learned.tunes import PSNR_TUNE, WHOLE, Masking, Tune, share_of
 from smvq_torch.waves.schedule import Size
 
 MIXED = -1  # in place of the colour of a cell that has several
 _LEAST_PLAIN_CELLS = 4
 _LANE_PIXELS = 1 << 19
+_UNMASKED_STEP, _MASKED_STEP = 64, 256  # masking fades between these, so that the top qualities are close to lossless
+_LEAST_STEPS = np.array([0, 32, 38, 48, 60, 76, 96, 120])  # by emphasis: with a finer one, a hard edge would saturate
 
 
 class Survey(NamedTuple):
@@ -53,7 +54,8 @@ _THRIFT_BITS = 8
 
 def worth_halving(loss: np.ndarray, step: int, thrift: Thrift) -> bool:
     excess = np.maximum(loss - (thrift.uncoded * step**2 >> _THRIFT_BITS), 0)
-    return step >= 2 * MIN_STEP and int(excess.sum()) < loss.size * thrift.saving * step**2 >> _THRIFT_BITS
+    coded = max(int(np.count_nonzero(loss)), 1)  # a flat block is nearly free at any size
+    return step >= 2 * MIN_STEP and int(excess.sum()) < coded * thrift.saving * step**2 >> _THRIFT_BITS
 
 
 def choose_shrinks(survey: Survey, step: int, chroma_step: int) -> tuple[int, int]:
@@ -81,25 +83,31 @@ def plain_cells(survey: Survey) -> Plain | None:
     return Plain(channels.astype(np.uint8), renumbered[numbers].reshape(survey.colours.shape))
 
 
-def _coded_cells(survey: Survey, plain: Plain | None) -> np.ndarray:
-    """The cells of the step map that are not wholly plain."""
-    rows, columns = survey.texture.shades.shape
-    if plain is None:
-        return np.ones((rows, columns), bool)
-    side = STEP_CELL // PLAIN_CELL
-    cells = np.pad(plain.cells, [(0, -count % side) for count in plain.cells.shape], "edge")
-    return (cells == 0).reshape(rows, side, columns, side).any((1, 3))
-
-
 def tuned_shrinks(survey: Survey, plan: Plan, halving: Sequence[int]) -> tuple[int, int]:
     return choose_shrinks(survey, share_of(plan.step, halving[0]), share_of(plan.plane_step(1), halving[1]))
+
+
+def _faded(masking: Masking, step: int) -> Masking:
+    share = WHOLE * (min(max(step, _UNMASKED_STEP), _MASKED_STEP) - _UNMASKED_STEP) // (_MASKED_STEP - _UNMASKED_STEP)
+    return masking._replace(
+        cell_power=share_of(masking.cell_power, share), picture_power=share_of(masking.picture_power, share)
+    )
+
+
+def _safe_emphases(plan: Plan) -> tuple[int, int]:
+    finest_cell = None if plan.step_map is None else plan.step_map.min(keepdims=True)
+    one_block = plan._replace(size=(1, 1), step_map=finest_cell)
+    finest = [block_steps(one_block, plane, plan.shrinks[plane > 0]).item() for plane in range(3)]
+    most = np.searchsorted(_LEAST_STEPS, [finest[0], min(finest[1:])], "right") - 1
+    luma, chroma = np.minimum(plan.emphases, most).tolist()
+    return luma, chroma
 
 
 def evened_step(survey: Survey, step: int, tune: Tune) -> int:
     """The step at which this picture looks as good as a usual one does at `step`."""
     if tune.masking is None:
         return step
-    return changed_step(step, step_change(survey.texture, tune.masking, _coded_cells(survey, plain_cells(survey))))
+    return changed_step(step, step_change(survey.texture, _faded(tune.masking, step)))
 
 
 def plan_for(survey: Survey, model: LearnedModel, step: int, tune: Tune = PSNR_TUNE) -> Plan:
@@ -108,8 +116,9 @@ def plan_for(survey: Survey, model: LearnedModel, step: int, tune: Tune = PSNR_T
     plain = plain_cells(survey)
     plan = Plan(survey.size, survey.planes, step, (blue, red), emphases=tune.emphases, lanes=lanes, plain=plain)
     if tune.masking is not None:
-        plan = plan._replace(step_map=step_map(survey.texture, tune.masking, _coded_cells(survey, plain)))
-    return plan._replace(shrinks=tuned_shrinks(survey, plan, tune.halving))
+        plan = plan._replace(step_map=step_map(survey.texture, _faded(tune.masking, step)))
+    plan = plan._replace(shrinks=tuned_shrinks(survey, plan, tune.halving))
+    return plan._replace(emphases=_safe_emphases(plan))
 
 
 SHRINK_CHANGES = ((0, -1), (0, 1), (-1, 0), (1, 0))

@@ -18,7 +18,6 @@ from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned.block_code import intervals_backwards
 from smvq_torch.learned.encoder import Encoder, by_planes, flipped
-from smvq_torch.learned.hidden import without_hidden
 from smvq_torch.learned.kernels import Backend, backend_named
 from smvq_torch.learned.lattice import LearnedModel
 from smvq_torch.learned.layout import Layout
@@ -64,11 +63,6 @@ class Learned(Codec[Backend]):
     def _encoder(self, backend: Backend) -> Encoder:
         return Encoder(backend, self._path, self.options["effort"], self._tune)
 
-    def _subject(self, picture: Picture) -> Tensor:
-        if picture.alpha is not None and self._tune.skips_hidden:
-            return without_hidden(picture.pixels, picture.alpha)
-        return picture.pixels
-
     @property
     def stream_version(self) -> int:
         return self.model.version
@@ -77,19 +71,20 @@ class Learned(Codec[Backend]):
         return sum(len(code) - IDLE_STATE_BYTES for code in unpack_codes(stream, self._path)[1])
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
-        encoder, pixels = self._encoder(backend), list(map(self._subject, pictures))
+        encoder = self._encoder(backend)
         if self.options["bpp"] is None:
             scale = share_of(self._path.step_scale, self._tune.step)
             step = step_for_quality(self.options["quality"], scale)
-            return list(map(packed, frames, encoder.codes_like(pixels, step)))
+            return list(map(packed, frames, encoder.codes_like(pictures, step)))
         searches = [StepSearch(Fraction(str(self.options["bpp"])), picture.area) for picture in pictures]
-        found = encoder.codes_within(pixels, searches, lambda number, codes: len(packed(frames[number], codes)))
+        found = encoder.codes_within(pictures, searches, lambda number, codes: len(packed(frames[number], codes)))
         return list(map(packed, frames, found))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
         plan, _ = unpack_codes(stream, self._path)
-        pixels = flipped(self._subject(Picture(pixels, self._alpha(stream)))[: plan.planes], plan.flips)
-        coder, planes = self._encoder(backend).search([pixels], [plan])
+        encoder = self._encoder(backend)
+        subject = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
+        coder, planes = encoder.search([subject.pixels[: plan.planes]], [plan])
         chunks = [chunk for slots in coder.layout.code_slots()[::-1] for chunk in intervals_backwards(planes, slots)]
         return np.concatenate(chunks[::-1])[:, 1] / TOTAL
 

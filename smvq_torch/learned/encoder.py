@@ -10,21 +10,24 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from smvq_torch.images.picture import Picture
 from smvq_torch.learned.analysis import SHRINK_CHANGES, Survey, changed_shrinks, evened_step, plan_for
 from smvq_torch.learned.block_code import CodedPlane
+from smvq_torch.learned.hidden import without_hidden
 from smvq_torch.learned.kernels.protocol import Backend, LatticeCoder
-from smvq_torch.learned.lattice import LearnedModel
+from smvq_torch.learned.lattice import MIN_STEP, LearnedModel
 from smvq_torch.learned.layout import Layout
 from smvq_torch.learned.plan import Plan, first_plan, pack_codes
 from smvq_torch.learned.planes import search_planes, write_codes
 from smvq_torch.learned.rate_control import StepSearch
 from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_BITS
-from smvq_torch.learned.tunes import PSNR_TUNE, Tune, priced_for
+from smvq_torch.learned.tunes import PSNR_TUNE, Tune, priced_for, share_of
 from smvq_torch.runtime.cache import kept
 
 R = TypeVar("R")
 THOROUGH_EFFORT = 5  # from here on, the second generation tries several plans
 _NEAR_JUMP = Fraction(5, 4)
+_CUT_OUT_STEP = 208  # a share: a little of what hidden pixels save goes to the visible ones
 _ROWS = 256  # compared at once
 _priced_for = kept(priced_for)
 
@@ -56,21 +59,28 @@ class Subject(NamedTuple):
     survey: Survey | None  # None in the first generation
     flips: int = 0
     shrinks: tuple[int, int] | None = None  # in place of the analysis's choice
+    cut_out: bool = False  # its hidden pixels were filled, which makes it seem smoother than it is
 
 
 class Encoder:
     def __init__(self, backend: Backend, model: LearnedModel, effort: int, tune: Tune = PSNR_TUNE) -> None:
         self.backend, self.model, self.effort, self.tune = backend, _priced_for(model, tune), effort, tune
 
-    def _surveyed(self, pictures: Sequence[Tensor], flips: int) -> list[Subject]:
-        turned = [flipped(pixels, flips) for pixels in pictures]
-        surveys = self.backend.survey(turned)
-        return [Subject(pixels[: own.planes], own, flips) for pixels, own in zip(turned, surveys, strict=True)]
+    def prepared(self, picture: Picture, flips: int) -> Subject:
+        """Without its survey."""
+        if picture.alpha is None or not self.tune.skips_hidden or picture.alpha.all():
+            return Subject(flipped(picture.pixels, flips), None, flips)
+        return Subject(flipped(without_hidden(picture.pixels, picture.alpha), flips), None, flips, cut_out=True)
 
-    def subjects(self, pictures: Sequence[Tensor], steps: Sequence[int]) -> list[Subject]:
+    def _surveyed(self, pictures: Sequence[Picture], flips: int) -> list[Subject]:
+        subjects = [self.prepared(picture, flips) for picture in pictures]
+        surveyed = zip(subjects, self.backend.survey([own.pixels for own in subjects]), strict=True)
+        return [own._replace(pixels=own.pixels[: survey.planes], survey=survey) for own, survey in surveyed]
+
+    def subjects(self, pictures: Sequence[Picture], steps: Sequence[int]) -> list[Subject]:
         """`steps` need only be near those that the pictures will get."""
         if self.model.generation == 1:
-            return [Subject(pixels, None) for pixels in pictures]
+            return [Subject(picture.pixels, None) for picture in pictures]
         best = self._surveyed(pictures, 0)
         if self.effort < THOROUGH_EFFORT or self.tune.masking:  # plans are compared by their plain squared error
             return best
@@ -100,7 +110,8 @@ class Encoder:
         if subject.survey is None:
             planes, height, width = subject.pixels.shape
             return first_plan(self.model, (height, width), planes, step)
-        plan = plan_for(subject.survey, self.model, step, self.tune)
+        tune = self.tune._replace(halving=(0, self.tune.halving[1])) if subject.cut_out else self.tune
+        plan = plan_for(subject.survey, self.model, step, tune)
         return plan._replace(flips=subject.flips, shrinks=subject.shrinks or plan.shrinks)
 
     def search(self, pixels: Sequence[Tensor], plans: Sequence[Plan]) -> tuple[LatticeCoder[Any], list[CodedPlane]]:
@@ -125,14 +136,17 @@ class Encoder:
     def codes(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[tuple[bytes, ...]]:
         return [codes for codes, _ in self._encode(subjects, steps, decode=False)]
 
-    def codes_like(self, pictures: Sequence[Tensor], step: int) -> list[tuple[bytes, ...]]:
+    def codes_like(self, pictures: Sequence[Picture], step: int) -> list[tuple[bytes, ...]]:
         """Each picture gets the quality that `step` gives a usual one."""
         subjects = self.subjects(pictures, [step] * len(pictures))
-        steps = [step if own.survey is None else evened_step(own.survey, step, self.tune) for own in subjects]
-        return self.codes(subjects, steps)
+        return self.codes(subjects, [self._evened(subject, step) for subject in subjects])
+
+    def _evened(self, subject: Subject, step: int) -> int:
+        step = max(share_of(step, _CUT_OUT_STEP), MIN_STEP) if subject.cut_out else step
+        return step if subject.survey is None else evened_step(subject.survey, step, self.tune)
 
     def codes_within(
-        self, pictures: Sequence[Tensor], searches: Sequence[StepSearch], size: Callable[[int, tuple[bytes, ...]], int]
+        self, pictures: Sequence[Picture], searches: Sequence[StepSearch], size: Callable[[int, tuple[bytes, ...]], int]
     ) -> list[tuple[bytes, ...]]:
         """Follow each picture's search. `size` gives the bytes of a picture's whole stream."""
         subjects = self.subjects(pictures, [search.step for search in searches])

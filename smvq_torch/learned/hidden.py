@@ -46,7 +46,5 @@ def _near_visible(visible: Tensor) -> Tensor:
 def without_hidden(pixels: Tensor, alpha: Tensor) -> Tensor:
     """The visible colours run on smoothly for a cell or two, so that no edge rings. Beyond that, cells are plain."""
     visible = alpha.to(pixels.device) > 0
-    if visible.all():
-        return pixels
     mean = (pixels * visible).sum((1, 2), keepdim=True) // visible.sum().clamp_min(1)
     return torch.where(_near_visible(visible), _filled(pixels, visible), mean).to(torch.uint8)

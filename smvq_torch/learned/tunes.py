@@ -16,7 +16,7 @@ class Masking(NamedTuple):
     scales: tuple[int, int, int, int]  # what each counts for, from full size down
     darkness: int  # the weight grows as this power of 1 / brightness
     cell_power: int  # a cell's step falls as this power of its weight, against the picture's mean
-    picture_power: int  # and the picture's step as this power of that mean
+    picture_power: int  # and the picture's step as this power of the weight of its detail
 
 
 class Tune(NamedTuple):
@@ -36,16 +36,16 @@ TUNES = {
     "psnr": PSNR_TUNE,
     "visual": Tune(
         emphases=(6, 5),
-        step=320,
+        step=340,
         ratios=(288, 202),
         rate_weight=160,
         halving=(205, 307),
-        masking=Masking(floor=130, scales=(1, 0, 2, 1), darkness=77, cell_power=102, picture_power=77),
+        masking=Masking(floor=130, scales=(1, 0, 2, 1), darkness=77, cell_power=102, picture_power=146),
         skips_hidden=True,
     ),
     "ms-ssim": Tune(
         emphases=(5, 4),
-        step=300,
+        step=325,
         rate_weight=200,
         halving=(205, 256),
         masking=Masking(floor=55, scales=(0, 2, 2, 1), darkness=0, cell_power=110, picture_power=0),

@@ -1,5 +1,7 @@
 import io
 import json
+import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +11,12 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import smvq_torch
 from smvq_torch import CurveError
+from smvq_torch.errors import OptionError
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, read_curve
+from smvq_torch.evaluation.crops import SIDE, ZOOM
+from smvq_torch.evaluation.metrics import psnr, ssimulacra2
 from smvq_torch.evaluation.output import plot_curves
+from smvq_torch.evaluation.peers import PEERS, Peer, best_keywords
 
 from helpers import photo, pil
 
@@ -110,3 +116,56 @@ def test_the_command(smvq):
 
 def test_a_name_that_matplotlib_would_hide_is_drawn():
     assert plot_curves([Curve("_a", RESULTS)]) != plot_curves([Curve("_b", RESULTS)])
+
+
+def test_each_codec_runs_at_its_best_for_each_metric(smvq):
+    image = photo("astronaut", 64, 72)
+    pil(image).save("a$b.png")
+    outcome = smvq("eval", "a$b.png", "-o", "out", "--metric", "psnr", "ssimulacra2", "--against", "avif", "jxl")
+    assert outcome.status == 0
+    in_psnr, by_eye, settings = outcome.out.split("\n\n")
+    assert [line.split("  ")[0] for line in in_psnr.splitlines()[1:]] == ["avif", "avif (psnr)", "jxl"]
+    assert by_eye.startswith("BD-rate in ssimulacra2 from 30 to 85, against  learned (ssimulacra2)\n")
+    assert re.search(r"avif \(psnr\): AVIF, .*tune=psnr.*\n(.*\n)*jxl: JPEG XL, .*effort=7", settings)
+    for name, tune in (("learned-psnr", "psnr"), ("learned-ssimulacra2", "visual")):
+        size = read_curve(f"out/{name}.json").results["bpp"][0] * 64 * 72 / 8
+        assert size == pytest.approx(len(smvq_torch.encode(image, quality=1, tune=tune)[0]))
+    plain, tuned = (read_curve(f"out/{name}.json") for name in ("avif", "avif-psnr"))
+    pil(image).save("default.avif", quality=10)
+    assert plain.results["bpp"][0] * 64 * 72 / 8 == pytest.approx(Path("default.avif").stat().st_size)
+    assert bd_rate(tuned, plain) < 0
+    assert {"psnr-rgb.png", "ssimulacra2.png"} < {path.name for path in Path("out").iterdir()}
+    assert Image.open("out/crops.png").width // (ZOOM * SIDE) == 5  # the original, ours, two of AVIF and JPEG XL
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_a_peer_meets_a_size_at_each_of_its_settings(name):
+    for image, metric in ((photo("astronaut", 96, 96), "psnr"), (photo("camera", 96, 96), "ssimulacra2")):
+        size, pixels = Peer(name, **best_keywords(name, metric)).near(image, 1500)
+        assert size == pytest.approx(1500, rel=0.1)
+        assert psnr(image, pixels) > 28
+
+
+def test_ssimulacra2_agrees_with_libjxl():
+    """The scores are those of libjxl 0.11's program. The package treats the picture's edges otherwise."""
+    image = photo("astronaut", 512, 512, 0, 0)
+    assert ssimulacra2(image, image) == 100
+    for quality, score in [(20, 25.7), (80, 75.97)]:
+        [decoded] = smvq_torch.create_codec(model="learned-1", quality=quality)(image)
+        assert ssimulacra2(image, decoded) == pytest.approx(score, abs=2.5)
+
+
+def test_a_metric_that_cannot_be_measured(monkeypatch):
+    with pytest.raises(OptionError, match="choose from psnr, ms-ssim, ssimulacra2"):
+        evaluate([photo()], metrics="vmaf")
+    monkeypatch.setitem(sys.modules, "ssimulacra2", None)
+    with pytest.raises(OptionError, match="pip install ssimulacra2"):
+        evaluate([photo()], metrics="ssimulacra2")
+
+
+def test_bd_rate_within_a_range():
+    kinked = curve([0.125, 0.25, 0.5, 1, 1.1], [28, 31, 34, 37, 50])
+    assert bd_rate(kinked, Curve("anchor", RESULTS), within=(28, 34)) == pytest.approx(-50)
+    assert bd_rate(kinked, Curve("anchor", RESULTS)) > -49.5
+    with pytest.raises(CurveError, match="do not overlap from 40 to 50"):
+        bd_rate(kinked, Curve("anchor", RESULTS), within=(40, 50))

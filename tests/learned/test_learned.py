@@ -17,8 +17,8 @@ from reference.learned import Decoder, Encoder
 TENSORS = smvq_torch.create_codec().model.tensors
 PATHS = {
     "first": {"model": "learned-1"},
-    "second": {"model": "learned-2"},
-    "light": {"model": "learned-2", "fast_decode": True},
+    "second": {"model": "learned-2", "tune": "psnr"},
+    "light": {"model": "learned-2", "tune": "psnr", "fast_decode": True},
 }
 
 
@@ -68,11 +68,18 @@ def test_equals_the_plain_reference(path, quality, effort):
 @pytest.mark.parametrize("quality", [1, 100])
 def test_extreme_pictures_overflow_nothing(quality, model):
     """The reference works in 64 bits and torch in float64, so a sum that wrapped in numba would differ from both."""
-    streams = smvq_torch.encode(EXTREMES, quality=quality, model=model, backend="numba")
-    assert streams == smvq_torch.encode(EXTREMES, quality=quality, model=model, backend="torch")
+    streams = smvq_torch.encode(EXTREMES, quality=quality, model=model, tune="psnr", backend="numba")
+    assert streams == smvq_torch.encode(EXTREMES, quality=quality, model=model, tune="psnr", backend="torch")
     for image, stream, decoded in zip(EXTREMES, streams, smvq_torch.decode(streams), strict=True):
         np.testing.assert_array_equal(Decoder(bundled_model(model).tensors, stream).run(), decoded.numpy())
         assert psnr(image, decoded) > (42 if quality == 100 else 12)
+
+
+@pytest.mark.parametrize("tune", ["visual", "ms-ssim"])
+@pytest.mark.parametrize(("quality", "least"), [(90, 26), (94, 32), (97, 38), (100, 42)])
+def test_emphasis_saturates_no_hard_edge(tune, quality, least):
+    images = [*EXTREMES[2:], saturated_edges(), torch.cat([EXTREMES[3], photo("coffee", 40, 90) // 16], 2)]
+    assert min(map(psnr, images, smvq_torch.create_codec(quality=quality, tune=tune)(images))) > least
 
 
 def test_the_filters_tiles_leave_no_seams():
@@ -109,7 +116,7 @@ def test_effort_buys_a_better_trade():
     image, costs = photo("astronaut", 192, 192), []
     bit = TENSORS["luma.rate_weight"][0] / 4096 * (step_for_quality(70, TENSORS["step_scale"][0]) / 16) ** 2
     for effort in (1, 3, 5):
-        [stream] = smvq_torch.encode(image, quality=70, effort=effort)
+        [stream] = smvq_torch.encode(image, quality=70, effort=effort, tune="psnr")
         costs.append(int((smvq_torch.decode(stream)[0].int() - image).square().sum()) + bit * 8 * len(stream))
     assert costs[0] > 1.01 * costs[1] > 1.01 * costs[2]
 

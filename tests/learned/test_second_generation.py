@@ -49,7 +49,7 @@ def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, ratios, la
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(analysis, "_LEAST_PLAIN_CELLS", 1)
         patch.setattr(encoder, "plan_for", lambda *given: analysis.plan_for(*given)._replace(**fields))
-        [stream], again = (smvq_torch.encode(image, effort=1, backend=backend) for backend in BACKENDS)
+        [stream], again = (smvq_torch.encode(image, effort=1, tune="psnr", backend=backend) for backend in BACKENDS)
     assert [stream] == again
     decoder = Decoder(MODEL.tensors, stream)
     expected = decoder.run()
@@ -119,7 +119,7 @@ def test_each_generation_writes_its_own_format(tmp_path, monkeypatch):
     image = photo(height=16, width=16)
     first, second = (smvq_torch.encode(image, model=name)[0] for name in ("learned-1", "learned-2"))
     assert [smvq_torch.info(stream)["format"] for stream in (first, second)] == [1, 2]
-    assert smvq_torch.encode(image, tune="psnr", fast_decode=False) == [second]
+    assert smvq_torch.encode(image, tune="visual", fast_decode=False) == [second]
     assert smvq_torch.encode(image, model="learned-1", tune="psnr") == [first]
     for stream, version in ((first, 2), (second, 1)):
         with pytest.raises(StreamError, match="format"):
