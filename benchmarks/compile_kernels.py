@@ -31,7 +31,13 @@ TARGETS = {
     "sm_90": (GPUTarget("cuda", 90, 32), 227 << 10),
     "gfx942": (GPUTarget("hip", "gfx942", 64), 64 << 10),
 }
-CASES: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS if name != "learned"}
+WITHOUT_INT8 = {"sm_75"}
+_INT8_PRODUCT = re.compile(r"mma\S*\.s32\.s8\.s8|v_mfma_i32\S*i8")
+_FLOAT64 = re.compile(r"\b(add|sub|mul|fma|div)\S*[._]f64|\bv_\w+_f64")
+CASES: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS if name != "lossless"}
+CASES["learned-1"] = {"method": "learned", "model": "learned-1"}
+CASES["learned, fast_decode"] = {"method": "learned", "fast_decode": True, "effort": 1}
+CASES["learned, top effort"] = {"method": "learned", "effort": 5}
 CASES["second stage with escapes"] = {"method": "smvq", "stages": 2, "escape": 30}
 CASES["no table"] = {"method": "ssmvq", "state_size": 256}
 ALL_CASES = ["smvq", *(name for name in CASES if name != "smvq"), "lbg"]
@@ -78,6 +84,8 @@ def compile_all(cases: Sequence[str], targets: Sequence[str]) -> Iterator[dict[s
     seen = set()
     for case in cases:
         for launch, name in itertools.product(launches_of(case), targets):
+            if case.startswith("learned") and name in WITHOUT_INT8:
+                continue
             target, limit = TARGETS[name]
             triton.runtime.driver.set_active(StandInDriver(list(TARGETS).index(name), target))
             compiled = launch.kernel.warmup(*launch.arguments, grid=(1,), **launch.constants)
@@ -85,6 +93,8 @@ def compile_all(cases: Sequence[str], targets: Sequence[str]) -> Iterator[dict[s
                 seen.add(compiled.hash)
                 registers, spills = (nvidia_needs if target.backend == "cuda" else amd_needs)(compiled)
                 needs = {"registers": registers, "spills": spills, "shared": compiled.metadata.shared, "limit": limit}
+                code = compiled.asm["ptx" if target.backend == "cuda" else "amdgcn"]
+                needs |= {"int8": bool(_INT8_PRODUCT.search(code)), "float64": bool(_FLOAT64.search(code))}
                 yield {"case": case, "kernel": compiled.name, "target": name, **needs}
 
 

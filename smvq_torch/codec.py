@@ -74,9 +74,11 @@ class Codec(nn.Module, Generic[K]):
 
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
-        subject = self.method.number, self._numbers, self.model.hash
-        trial = Trial(subject, self._triton_is_exact) if self.trial_sizes else None
-        return self.kernels_named(settle_backend(self.backend, self.device, trial), working_device(self.device))
+        name = settle_backend(self.backend, self.device, self.trial() if self.trial_sizes else None)
+        return self.kernels_named(name, working_device(self.device))
+
+    def trial(self) -> Trial:
+        return Trial((self.method.number, self._numbers, self.model.hash), self._triton_is_exact)
 
     def _triton_is_exact(self) -> bool:
         pictures = [Picture(pattern(*size)) for size in self.trial_sizes]

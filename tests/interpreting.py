@@ -9,7 +9,9 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
+from smvq_torch.runtime.cache import clear_device
 from smvq_torch.runtime.device_queue import DeviceQueue
+from smvq_torch.runtime.devices import CPU
 
 interpreter = pytest.importorskip("triton.runtime.interpreter")
 
@@ -55,7 +57,7 @@ class Watch:
 
 
 def _queue_patches(watch):
-    real = {name: getattr(DeviceQueue, name) for name in ("launch", "download", "empty", "adopt")}
+    real = {name: getattr(DeviceQueue, name) for name in ("launch", "download", "empty", "adopt", "upload")}
 
     def launch(queue, kernel, programs, *arguments, **constants):
         watch.launches.append(kernel.__name__)
@@ -74,12 +76,17 @@ def _queue_patches(watch):
     def adopt(queue, tensors):
         return watch.know(real["adopt"](queue, tensors))
 
-    return {"launch": launch, "download": download, "empty": empty, "adopt": adopt}
+    def upload(queue, array):
+        return watch.know(real["upload"](queue, array))
+
+    return {"launch": launch, "download": download, "empty": empty, "adopt": adopt, "upload": upload}
 
 
 @contextlib.contextmanager
-def watched():
-    """For one thread at a time."""
+def watched(fresh=False):
+    """For one thread at a time. Kernels that find kept tables by their addresses need them `fresh`."""
+    if fresh:
+        clear_device(CPU)
     watch, builder = Watch(), interpreter.interpreter_builder
     load, store, patch_lang = builder.create_masked_load, builder.create_masked_store, interpreter._patch_lang
 

@@ -1,6 +1,6 @@
 """The entropy code of `learned`: for each block its gain, its basis and 64 levels, in rANS codes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from smvq_torch.learned.slots import AREA
 from smvq_torch.runtime.jit import helper, i64, inline, kernel, u32, u64
 
 _SYMBOLS_PER_BLOCK, _CHUNK = 2 + 2 * AREA, 2048
+_ENDS_EARLY = "damaged stream: the payload ends before the picture does"
 
 
 class CodedPlane(NamedTuple):
@@ -159,9 +160,10 @@ def intervals_backwards(planes: Sequence[CodedPlane], slots: Sequence[np.ndarray
             yield intervals[: _intervals(lattices, exp2_table(), logits, entries, levels, buckets, some, intervals)]
 
 
-def write_code(planes: Sequence[CodedPlane], slots: Sequence[np.ndarray]) -> bytes:
+def write_code(chunks: Iterable[np.ndarray]) -> bytes:
+    """From intervals, the last chunk first."""
     state, parts = rans.LOW, [np.zeros(0, np.uint16)]
-    for intervals in intervals_backwards(planes, slots):
+    for intervals in chunks:
         buffer = np.empty(len(intervals) + 1, np.uint16)
         state, position = _write(intervals, state, buffer)
         parts.append(buffer[position:].copy())
@@ -169,7 +171,7 @@ def write_code(planes: Sequence[CodedPlane], slots: Sequence[np.ndarray]) -> byt
 
 
 class LatticeReader:
-    """Reads the codes of a batch, a wave at a time."""
+    """Reads the codes of a batch, a wave at a time. A cursor holds a code's state, its position and its end."""
 
     def __init__(self, codes: Sequence[bytes]) -> None:
         states, words = zip(*map(rans.unseal, codes), strict=True)
@@ -187,9 +189,11 @@ class LatticeReader:
             _read(plane.lattices, exp2_table(), spread_of(plane), *blocks, self.data, self.cursors, entries, values)
             >= 0
         ):
-            raise StreamError("damaged stream: the payload ends before the picture does")
+            raise StreamError(_ENDS_EARLY)
         return entries, values
 
     def finish(self) -> None:
+        if (self.cursors[:, 1] > self.cursors[:, 2]).any():
+            raise StreamError(_ENDS_EARLY)
         if (self.cursors[:, 0] != rans.LOW).any() or (self.cursors[:, 1] != self.cursors[:, 2]).any():
             raise StreamError("damaged stream: the payload does not end with the picture")

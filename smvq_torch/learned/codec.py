@@ -16,7 +16,6 @@ from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.codec import IDLE_STATE_BYTES, Codec, expect_codes, packed
 from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
-from smvq_torch.learned.block_code import intervals_backwards
 from smvq_torch.learned.encoder import Encoder, by_planes, flipped
 from smvq_torch.learned.kernels import Backend, backend_named
 from smvq_torch.learned.lattice import LearnedModel
@@ -29,12 +28,15 @@ from smvq_torch.learned.slots import BLOCK
 from smvq_torch.learned.tunes import TUNES, Tune, share_of
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
+from smvq_torch.runtime.trial import Trial
 
 DEFAULT_MODEL = "learned-2"
 _LEAST_BITS = 1 / 1600  # for a block: every other gain keeps a share of the probability
 
 
 class Learned(Codec[Backend]):
+    trial_sizes = ((19, 42),)
+
     def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         if "quality" in given and "bpp" in given:
             raise OptionError("quality and bpp contradict each other; give one of them")
@@ -51,6 +53,15 @@ class Learned(Codec[Backend]):
 
     def kernels_named(self, name: str, device: torch.device) -> Backend:
         return backend_named(name, device)
+
+    def trial(self) -> Trial:
+        """Its kernels depend on the model and the effort alone, and a small picture could not meet every `bpp`."""
+        given = {name: self.options[name] for name in ("effort", "fast_decode")}
+
+        def passes() -> bool:
+            return Learned(self.method, given, self.model, "torch", None).to(self.device)._triton_is_exact()
+
+        return Trial((self.method.number, *given.values(), self.model.hash), passes, needs_int8=True)
 
     @property
     def _path(self) -> LearnedModel:
@@ -85,7 +96,7 @@ class Learned(Codec[Backend]):
         encoder = self._encoder(backend)
         subject = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
         coder, planes = encoder.search([subject.pixels[: plan.planes]], [plan])
-        chunks = [chunk for slots in coder.layout.code_slots()[::-1] for chunk in intervals_backwards(planes, slots)]
+        chunks = [chunk for code in coder.intervals(planes)[::-1] for chunk in code]
         return np.concatenate(chunks[::-1])[:, 1] / TOTAL
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
@@ -97,7 +108,7 @@ class Learned(Codec[Backend]):
 
         def decode(numbers: list[int]) -> list[Tensor]:
             coder = backend.coder(model, Layout([plans[number] for number in numbers]))
-            return read_codes(coder, model, [code for number in numbers for code in codes[number]])
+            return read_codes(coder, [code for number in numbers for code in codes[number]])
 
         decoded = zip(by_planes(backend, plans, decode), plans, streams, strict=True)
         return [

@@ -8,13 +8,13 @@ from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned.analysis import SHRINK_CHANGES, Survey, changed_shrinks, evened_step, plan_for
-from smvq_torch.learned.block_code import CodedPlane
 from smvq_torch.learned.hidden import without_hidden
-from smvq_torch.learned.kernels.protocol import Backend, LatticeCoder
+from smvq_torch.learned.kernels.protocol import Backend, LatticeCoder, Searched
 from smvq_torch.learned.lattice import MIN_STEP, LearnedModel
 from smvq_torch.learned.layout import Layout
 from smvq_torch.learned.plan import Plan, first_plan, pack_codes
@@ -114,11 +114,11 @@ class Encoder:
         plan = plan_for(subject.survey, self.model, step, tune)
         return plan._replace(flips=subject.flips, shrinks=subject.shrinks or plan.shrinks)
 
-    def search(self, pixels: Sequence[Tensor], plans: Sequence[Plan]) -> tuple[LatticeCoder[Any], list[CodedPlane]]:
+    def search(self, pixels: Sequence[Tensor], plans: Sequence[Plan]) -> tuple[LatticeCoder[Any], list[Searched[Any]]]:
         """The pictures have the same number of planes."""
         coder = self.backend.coder(self.model, Layout(plans))
         coder.load(pixels)
-        return coder, search_planes(coder, self.model, self.effort)
+        return coder, search_planes(coder, self.effort)
 
     def _encode(
         self, subjects: Sequence[Subject], steps: Sequence[int], decode: bool
@@ -128,7 +128,7 @@ class Encoder:
         def encode(numbers: list[int]) -> list[tuple[tuple[bytes, ...], Tensor | None]]:
             own = [plans[number] for number in numbers]
             coder, planes = self.search([subjects[number].pixels for number in numbers], own)
-            codes = map(partial(pack_codes, version=self.model.generation), own, write_codes(planes, coder.layout))
+            codes = map(partial(pack_codes, version=self.model.generation), own, write_codes(coder, planes))
             return list(itertools.zip_longest(codes, coder.pictures() if decode else ()))
 
         return by_planes(self.backend, plans, encode)
@@ -169,11 +169,17 @@ class Encoder:
 
     def _costs(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[int]:
         """D + λR of the real codes, really decoded, in 1/4096 of a squared sample."""
-        costs = []
-        for subject, step, (codes, decoded) in zip(subjects, steps, self._encode(subjects, steps, True), strict=True):
-            assert decoded is not None
-            rows = zip(decoded.split(_ROWS, 1), subject.pixels.split(_ROWS, 1), strict=True)
-            error = sum(int((a.int() - b.to(a.device)).square().sum()) for a, b in rows) * (3 // len(decoded))
-            rate = 8 * sum(map(len, codes)) * self.model.luma.lattices.rate_weight * step**2
+        coded = self._encode(subjects, steps, True)
+        errors = [_squared_error(own.pixels, decoded) for own, (_, decoded) in zip(subjects, coded, strict=True)]
+        weight, costs = self.model.luma.lattices.rate_weight, []
+        for step, (codes, _), error in zip(steps, coded, torch.stack(errors).tolist() if errors else (), strict=True):
+            rate = 8 * sum(map(len, codes)) * weight * step**2
             costs.append((error << 2 * (SAMPLE_BITS + COEFFICIENT_BITS)) + rate)
         return costs
+
+
+def _squared_error(source: Tensor, decoded: Tensor | None) -> Tensor:
+    """Over three channels. It stays on the device."""
+    assert decoded is not None
+    rows = zip(decoded.split(_ROWS, 1), source.split(_ROWS, 1), strict=True)
+    return torch.stack([(a.int() - b.to(a.device)).square().sum() for a, b in rows]).sum() * (3 // len(decoded))

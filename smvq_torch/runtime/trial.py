@@ -14,6 +14,7 @@ from smvq_torch.errors import StreamError
 from smvq_torch.runtime import devices
 
 _WRONG = "its kernels gave a wrong answer on a trial"
+_LEAST_INT8_CAPABILITY = (8, 0)
 
 
 class Trial(NamedTuple):
@@ -21,6 +22,7 @@ class Trial(NamedTuple):
 
     subject: Hashable  # equal for work that needs the same kernels
     passes: Callable[[], bool]  # whether Triton gives the CPU's answer
+    needs_int8: bool = False
 
 
 _verdicts: dict[tuple[torch.device, Hashable], str | None] = {}
@@ -35,6 +37,13 @@ def _missing_tool() -> str | None:
     if not Path(sysconfig.get_path("include"), "Python.h").exists():
         return "Triton needs Python's headers (python3-dev), which are not installed"
     return None
+
+
+def has_int8_products(device: torch.device) -> bool:
+    """As far as Triton uses them. On other makers' cards the trial decides."""
+    if device.type != "cuda" or torch.version.hip:
+        return True
+    return torch.cuda.get_device_capability(device) >= _LEAST_INT8_CAPABILITY
 
 
 def _outcome(trial: Trial) -> str | None:
@@ -52,10 +61,12 @@ def _outcome(trial: Trial) -> str | None:
 def _verdict(device: torch.device, trial: Trial) -> str | None:
     try:
         from smvq_torch.runtime.triton_jit import INTERPRETED
-    except ImportError as error:
+    except (ImportError, AttributeError) as error:  # the latter from a Triton that is too old
         return f"Triton cannot be imported ({error})"
     if INTERPRETED and device.type != "cpu":
         return "TRITON_INTERPRET=1 is set, and the interpreter runs on CPU tensors only"
+    if devices.is_gpu(device) and trial.needs_int8 and not has_int8_products(device):
+        return "this method's kernels need int8 matrix products, which NVIDIA's cards have from sm_80 on"
     if devices.is_gpu(device):
         return _outcome(trial)
     return None if INTERPRETED else "Triton needs a CUDA or ROCm GPU, or else TRITON_INTERPRET=1"

@@ -38,3 +38,18 @@ def power_of_two(least: int) -> int:
 
 def tiles(count: int, size: int) -> int:
     return -(-count // size)
+
+
+@gpu_helper
+def owner(table: Pointer, rows: Tile, width: Tile) -> tuple[Pointer, Tile]:
+    """The row that this program's tile belongs to, and the tile's number there. Column 0 is a row's first tile."""
+    tile = tl.program_id(0)
+    low = tile * 0
+    high = low + rows
+    while high - low > 1:
+        middle = (low + high) >> 1
+        reached = tl.load(table + middle * width) <= tile
+        low = tl.where(reached, middle, low)
+        high = tl.where(reached, high, middle)
+    row = table + low * width
+    return row, tile - tl.load(row)

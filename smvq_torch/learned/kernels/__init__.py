@@ -13,6 +13,10 @@ def backend_named(name: str, device: Device) -> Backend:
         from smvq_torch.learned.kernels.torch.coder import TorchBackend
 
         return TorchBackend(device)
+    if name == "triton":
+        from smvq_torch.learned.kernels.triton.coder import TritonBackend
+
+        return TritonBackend(device)
     from smvq_torch.learned.kernels.numba.coder import NumbaBackend
 
     return NumbaBackend()

@@ -1,6 +1,6 @@
 """What a backend supplies to `learned`. Arrays are by slot, with a last slot for a missing neighbour."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smvq_torch.learned.analysis import Survey
 from smvq_torch.learned.lattice import LearnedModel
-from smvq_torch.learned.layout import Layout, Settings
+from smvq_torch.learned.layout import Layout
 from smvq_torch.waves.loop import WaveCoder
 
 A = TypeVar("A", np.ndarray, Tensor)  # a backend's own kind of array
@@ -39,13 +39,30 @@ class Decoded(NamedTuple, Generic[A]):
     entries: A  # uint8 (planes, n + 1, 2): gain and basis
 
 
+class Searched(NamedTuple, Generic[A]):
+    """What the encoder found for a plane."""
+
+    logits: A
+    entries: A
+    levels: A  # meaningless for a block whose gain is 0
+    buckets: A  # likewise
+
+
+class Reader(Protocol[A]):
+    """Reads the rANS codes of a batch, a wave of the coder's present plane at a time."""
+
+    def read(self, wave: slice, state: Expected[A]) -> Chosen[A]: ...
+
+    def finish(self) -> None:
+        """Raises unless every code ended with its picture."""
+
+
 class LatticeCoder(WaveCoder[Expected[A], Chosen[A]], Protocol[A]):
     """The planes of a batch of pictures, one after another."""
 
     layout: Layout
     stages: list[Decoded[A]]  # one for each of the layout's schedules
     residuals: A  # int16 (n, 64): luma less its prediction. Empty in the first generation.
-    settings: Settings  # of the present plane
     logits: A  # when encoding, int16 (n, GAINS + bases) for the present plane
     levels: A  # when encoding, int16 (n, 64) for the present plane
     buckets: A  # when encoding, uint8 (n, 64) for the present plane
@@ -56,12 +73,11 @@ class LatticeCoder(WaveCoder[Expected[A], Chosen[A]], Protocol[A]):
     def begin(self, plane: int, effort: int | None) -> None:
         """Start a plane. A decoder has no effort."""
 
-    def to_host(self, array: A) -> np.ndarray: ...
+    def intervals(self, planes: Sequence[Searched[A]]) -> list[Iterable[np.ndarray]]:
+        """For each rANS code, its symbols' starts and frequencies: uint16 (n, 2) on the host, the last chunk first."""
 
-    def for_reader(self, state: Expected[A]) -> tuple[np.ndarray, np.ndarray]:
-        """A wave's logits and hints on the host, in one exchange."""
-
-    def from_host(self, array: np.ndarray) -> A: ...
+    def reader(self, codes: Sequence[bytes]) -> Reader[A]:
+        """`codes` are those of every picture, in order."""
 
     def pictures(self) -> list[Tensor]:
         """The decoded pictures, filtered and with their plain cells painted."""

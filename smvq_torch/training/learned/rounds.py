@@ -67,7 +67,7 @@ class Group:
         coder = backend.coder(model, self.layout)
         coder.load(crops)
         self.sources = [as_tensor(stage.samples).clone() for stage in coder.stages]
-        self.coded = search_planes(coder, model, _EFFORT)
+        self.coded = search_planes(coder, _EFFORT)
         self.stages = [Decoded(as_tensor(stage.samples), as_tensor(stage.entries)) for stage in coder.stages]
         self.residuals = as_tensor(coder.residuals)
         # BD-rates count shares of a picture's size, so a bit matters more at a coarse step, where there are few.
@@ -78,7 +78,7 @@ class Group:
         reader, tags = ContextReader(self.device), tag_count(len(self.model.luma.lattices.bases))
         stage, settings = self.stages[plane > 0], self.layout.settings(plane)
         every = Blocks.of(self.layout.schedule(plane), settings, self.device)
-        levels, buckets = upload(self.coded[plane].levels, self.device), upload(self.coded[plane].buckets, self.device)
+        levels, buckets = as_tensor(self.coded[plane].levels), as_tensor(self.coded[plane].buckets)
         shuffled = self.random.permutation(len(settings.plain))
         worth = upload(self.worth[self.layout.schedule(plane).plane], self.device)
         useful = (settings.plain[shuffled] == NOT_PLAIN) | (np.arange(len(shuffled)) == 0)  # never none

@@ -10,6 +10,7 @@ import torch
 
 from smvq_torch.bitstream.fixed_point import exp2_table, log2_table
 from smvq_torch.learned.analysis import Survey
+from smvq_torch.learned.kernels.host_entropy import HostEntropy
 from smvq_torch.learned.kernels.numba.convolution import Convolutions, pack_convolutions
 from smvq_torch.learned.kernels.numba.layers import pack
 from smvq_torch.learned.kernels.numba.picture import Unfiltered, filter_tile
@@ -66,7 +67,7 @@ def _host(picture: torch.Tensor) -> np.ndarray:
     return np.ascontiguousarray(as_array(picture))
 
 
-class LatticeCoder:
+class LatticeCoder(HostEntropy[np.ndarray]):
     """See `kernels.protocol.LatticeCoder`."""
 
     def __init__(self, model: LearnedModel, layout: Layout) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.learned.analysis import Survey
+from smvq_torch.learned.kernels.host_entropy import HostEntropy
 from smvq_torch.learned.kernels.protocol import Chosen, Decoded, Expected
 from smvq_torch.learned.kernels.torch.layers import ExactLayer
 from smvq_torch.learned.kernels.torch.picture import apply_change, filter_change, filter_inputs, unfiltered
@@ -80,7 +81,7 @@ def _stage(planes: int, schedule: Schedule, device: torch.device) -> Decoded[Ten
     return Decoded(torch.zeros(planes, schedule.size + 1, AREA, dtype=torch.int16, device=device), entries)
 
 
-class LatticeCoder:
+class LatticeCoder(HostEntropy[Tensor]):
     """See `kernels.protocol.LatticeCoder`."""
 
     def __init__(self, weights: DeviceModel, layout: Layout) -> None:

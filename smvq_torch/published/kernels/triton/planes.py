@@ -16,7 +16,7 @@ from smvq_torch.published import colour, dct
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
 from smvq_torch.runtime.cache import kept
 from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, tiles
+from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, owner, tiles
 from smvq_torch.waves.schedule import Schedule, Size
 
 # The columns of a table of planes. `split` alone has those from _STRIDES on: three strides, then three weights.
@@ -46,21 +46,6 @@ class PlaneView(NamedTuple):
 @kept
 def raster_slots(schedule: Schedule, queue: DeviceQueue) -> Tensor:
     return queue.upload(schedule.raster_slots())
-
-
-@gpu_helper
-def owner(table: Pointer, rows: Tile, width: Tile) -> tuple[Pointer, Tile]:
-    """The row that this program's tile belongs to, and the tile's number there. Column 0 is a row's first tile."""
-    tile = tl.program_id(0)
-    low = tile * 0
-    high = low + rows
-    while high - low > 1:
-        middle = (low + high) >> 1
-        reached = tl.load(table + middle * width) <= tile
-        low = tl.where(reached, middle, low)
-        high = tl.where(reached, high, middle)
-    row = table + low * width
-    return row, tile - tl.load(row)
 
 
 @gpu_helper

@@ -1,0 +1,234 @@
+"""`learned`: from a block's decoded neighbours, through the network, to what is expected of it.
+
+block 0   | context | features |  guides  |     A program owns ROWS blocks of a wave. Their inputs and layers stay
+block 15  |         |          |          |     in its registers, and it makes each layer RUN outputs at a time.
+"""
+
+from typing import NamedTuple
+
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch.learned import lattice, layout, scales, slots
+from smvq_torch.learned.kernels.protocol import Expected
+from smvq_torch.learned.kernels.triton.arithmetic import (
+    clamped,
+    fetch,
+    floor_divided,
+    in_coefficient_units,
+    placed,
+    rounded,
+    within,
+)
+from smvq_torch.learned.kernels.triton.layers import finished, product
+from smvq_torch.learned.kernels.triton.tiling import ROWS
+from smvq_torch.learned.kernels.triton.weights import GUIDE_INPUTS, OWN_INPUTS, RUN, Matrices, Tables
+from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
+
+# The columns of a table of blocks, which begin as `layout.Settings`.
+STEP, PLAIN, SHRINK, EMPHASIS, SETTINGS = map(tl.constexpr, range(5))
+
+
+class Plane(NamedTuple):
+    """The present plane of a batch."""
+
+    samples: Tensor  # of its stage: see `protocol.Decoded`
+    entries: Tensor
+    neighbours: Tensor
+    settings: Tensor
+
+
+@gpu_helper
+def wave_rows(first: Tile, count: Tile) -> tuple[Tile, Tile, Tile]:
+    """Columns of this program's places in the wave, their slots, and which exist. The others repeat the last."""
+    row = tl.program_id(0) * ROWS + tl.arange(0, ROWS)[:, None]
+    place = tl.minimum(row, count - 1).to(tl.int64)
+    return place, first + place, row < count
+
+
+@gpu_helper
+def _centred(
+    samples: Pointer, around: Pointer, size: Tile, tables: Tables, COUNT: tl.constexpr, WIDTH: tl.constexpr
+) -> tuple[Tile, Tile]:
+    """The first COUNT samples of the context less their border's mean, and that mean."""
+    column = tl.arange(0, WIDTH)[None, :]
+    neighbour = tl.load(around + tl.load(tables.context + 2 * column))
+    present = (neighbour < size) & (column < COUNT)
+    context = fetch(samples + slots.AREA * neighbour.to(tl.int64) + tl.load(tables.context + 2 * column + 1), present)
+    total = tl.sum(tl.where(column < slots.BORDER, context, 0), 1)[:, None]
+    both = (tl.load(around + slots.UPPER) < size) & (tl.load(around + slots.LEFT) < size)
+    mean = rounded(tl.where(both, total, 2 * total), slots.BORDER_BITS)
+    return tl.where(present, context - mean, 0), mean
+
+
+@gpu_helper
+def _guide(
+    guide: Pointer, near: Tile, slot: Tile, around: Pointer, size: Tile, step: Tile, tables: Tables
+) -> tuple[Tile, Tile, Tile]:
+    """What a guide's block suggests, in samples; how well it fits the context; and its mean magnitude."""
+    other, mean = _centred(guide, around, size, tables, slots.NEAR, slots.AREA)
+    other, noise = other.to(tl.int64), (step >> scales.DAMPING_SHIFT).to(tl.int64)
+    damping, both = slots.NEAR * (noise * noise + 1), tl.sum(near * other, 1)[:, None]
+    slope = floor_divided(both << scales.SLOPE_BITS, tl.sum(other * other, 1)[:, None] + damping)
+    slope = within(slope, scales.SLOPE_LIMIT)
+    detail = fetch(guide + slots.AREA * slot + tl.arange(0, slots.AREA)[None, :]) - mean
+    fit = 2 * slope * both // (tl.sum(near.to(tl.int64) * near, 1)[:, None] + damping)
+    return (
+        slope * detail >> scales.SLOPE_BITS,
+        within(fit, scales.LIMIT),
+        tl.sum(tl.abs(detail), 1)[:, None] // slots.AREA,
+    )
+
+
+@gpu_helper
+def _inputs(plane: Plane, slot: Tile, size: Tile, tables: Tables, PLANE: tl.constexpr) -> tuple[Tile, Tile, Tile, Tile]:
+    """The block's own inputs, its guides', the context's mean and its scale."""
+    around, settings = plane.neighbours + slots.NEIGHBOURS * slot, plane.settings + SETTINGS * slot
+    stride, step, column = slots.AREA * (size + 1), tl.load(settings + STEP), tl.arange(0, OWN_INPUTS)[None, :]
+    own, mean = _centred(plane.samples + PLANE * stride, around, size, tables, slots.CONTEXT_SIZE, OWN_INPUTS)
+    floor, log_step = (step >> scales.SCALE_FLOOR_SHIFT) + 1, tl.load(tables.log2 + step)
+    scale = tl.sum(tl.abs(own), 1)[:, None] // slots.CONTEXT_SIZE + floor
+    inverse = (1 << scales.INVERSE_BITS) // scale
+    x = own * inverse >> scales.CONTEXT_SHIFT
+    x = tl.where(column == slots.SCALE_SLOT, tl.load(tables.log2 + scale) - log_step, x)
+    x = tl.where(column == slots.STEP_SLOT, log_step - tl.load(tables.log2 + scales.REFERENCE_STEP), x)
+    x = tl.where(column == slots.MEAN_SLOT, mean >> scales.MEAN_SHIFT, x)
+    x = tl.where(column == slots.SHRINK_SLOT, scales.LEVEL_ACTIVATION * tl.load(settings + SHRINK), x)
+    x = tl.where(column == slots.EMPHASIS_SLOT, scales.LEVEL_ACTIVATION * tl.load(settings + EMPHASIS), x)
+    guides = tl.zeros((ROWS, GUIDE_INPUTS), tl.int32)
+    for number in tl.static_range(PLANE):
+        near, _ = _centred(plane.samples + PLANE * stride, around, size, tables, slots.NEAR, slots.AREA)
+        hint, fit, activity = _guide(plane.samples + number * stride, near, slot, around, size, step, tables)
+        guides = placed(guides, within(hint.to(tl.int64) * inverse >> scales.CONTEXT_SHIFT, scales.LIMIT), number)
+        x = tl.where(column == slots.FIT_SLOT + slots.GUIDE_FEATURES * number, fit, x)
+        activity = tl.load(tables.log2 + activity + floor) - log_step
+        x = tl.where(column == slots.ACTIVITY_SLOT + slots.GUIDE_FEATURES * number, activity, x)
+    return within(x, scales.LIMIT), guides, mean, scale
+
+
+@gpu_helper
+def _embedded(
+    plane: Plane, slot: Tile, size: Tile, embedding: Pointer, outputs: Tile, PLANE: tl.constexpr, SIZES: tl.constexpr
+) -> Tile:
+    """What the entries of the neighbours and of the guides add to the first layer."""
+    total = tl.zeros((ROWS, RUN), tl.int32)
+    for source in range(slots.NEIGHBOURS + 2 * (PLANE > 0)):
+        guide = source - slots.NEIGHBOURS
+        neighbour = tl.load(plane.neighbours + slots.NEIGHBOURS * slot + source % slots.NEIGHBOURS)
+        # A guide that is not coded yet counts as a missing neighbour, whose slot is the last.
+        guiding = tl.where(guide < PLANE, guide * (size + 1) + slot, PLANE * (size + 1) + size)
+        entry = plane.entries + 2 * tl.where(guide < 0, PLANE * (size + 1) + neighbour, guiding)
+        gain, basis = fetch(entry), fetch(entry + 1)
+        tag = tl.where((gain > 0) & (gain < lattice.MISSING), lattice.FIRST_BASIS_TAG + basis, lattice.NO_BASIS_TAG)
+        rows = embedding + source * (SIZES.tags * SIZES.width) + outputs[None, :]
+        total += fetch(rows + SIZES.width * gain) + fetch(rows + SIZES.width * tag)
+    return total
+
+
+@gpu_helper
+def _from_inputs(
+    x: Tile, guides: Tile, matrices: Matrices, rows: Tile, PLANE: tl.constexpr, SIZES: tl.constexpr
+) -> Tile:
+    total = product(x, matrices.own, rows, SIZES.wide)
+    if PLANE > 0:
+        total += product(guides, matrices.guides, rows, SIZES.wide)
+    return total
+
+
+@gpu_helper
+def _hidden(
+    x: Tile,
+    guides: Tile,
+    plane: Plane,
+    slot: Tile,
+    size: Tile,
+    matrices: Matrices,
+    PLANE: tl.constexpr,
+    SIZES: tl.constexpr,
+) -> Tile:
+    """The last hidden layer."""
+    hidden = tl.zeros((ROWS, SIZES.width), tl.int32)
+    for run in range(SIZES.width // RUN):
+        outputs = RUN * run + tl.arange(0, RUN)
+        y = finished(_from_inputs(x, guides, matrices, outputs, PLANE, SIZES), matrices.terms, outputs)
+        y += _embedded(plane, slot, size, matrices.embedding, outputs, PLANE, SIZES)
+        hidden = placed(hidden, clamped(y, 0, scales.LIMIT), run)
+    for layer in range(SIZES.depth - 1):
+        before = hidden
+        for run in range(SIZES.width // RUN):
+            rows = SIZES.width * layer + RUN * run + tl.arange(0, RUN)
+            y = finished(product(before, matrices.hidden, rows, SIZES.wide), matrices.terms, SIZES.width + rows)
+            hidden = placed(hidden, clamped(y, 0, scales.LIMIT), run)
+    return hidden
+
+
+@gpu_helper
+def _as_hint(block: Tile, step: Tile) -> Tile:
+    centred = block - rounded(tl.sum(block, 1)[:, None], slots.AREA_BITS)
+    return within(in_coefficient_units(centred, step), scales.LIMIT).to(tl.int16)
+
+
+@gpu_helper
+def _store_likely(
+    hints: Pointer, plane: Plane, slot: Tile, size: Tile, step: Tile, exists: Tile, PLANE: tl.constexpr
+) -> None:
+    """All but the prediction. They are the first neighbours, or in chroma two of those and the last guide."""
+    sample = tl.arange(0, slots.AREA)[None, :]
+    for number in tl.static_range(slots.LIKELY - 1):
+        if PLANE > 0 and number == slots.UPPER_RIGHT:
+            source = (PLANE - 1) * (size + 1) + slot
+        else:
+            source = PLANE * (size + 1) + tl.load(plane.neighbours + slots.NEIGHBOURS * slot + number)
+        block = fetch(plane.samples + slots.AREA * source + sample)
+        tl.store(hints + slots.AREA * number + sample, _as_hint(block, step), mask=exists)
+
+
+@gpu_kernel
+def expect(
+    plane: Plane,
+    first: Count,
+    count: Count,
+    blocks: Count,
+    matrices: Matrices,
+    tables: Tables,
+    expected: Expected[Pointer],
+    PLANE: tl.constexpr,
+    SIZES: tl.constexpr,
+) -> None:
+    logit_count: tl.constexpr = lattice.GAINS + SIZES.bases
+    features: tl.constexpr = SIZES.spreads + SIZES.means
+    place, slot, exists = wave_rows(first, count)
+    size = blocks.to(tl.int64)
+    x, guides, mean, scale = _inputs(plane, slot, size, tables, PLANE)
+    hidden = _hidden(x, guides, plane, slot, size, matrices, PLANE, SIZES)
+    step, plain = tl.load(plane.settings + SETTINGS * slot + STEP), tl.load(plane.settings + SETTINGS * slot + PLAIN)
+    hints, is_plain = expected.hints + (slots.FEATURE_HINT + features) * place, plain != layout.NOT_PLAIN
+    for run in range((slots.LOGIT_SLOT + logit_count + features + RUN - 1) // RUN):
+        outputs = RUN * run + tl.arange(0, RUN)
+        total = _from_inputs(x, guides, matrices, SIZES.width + outputs, PLANE, SIZES)
+        total += product(hidden, matrices.hidden, (SIZES.depth - 1) * SIZES.width + outputs, SIZES.wide)
+        y, column = finished(total, matrices.terms, SIZES.depth * SIZES.width + outputs), outputs[None, :]
+        if run == 0:
+            change = rounded(y.to(tl.int64) * scale, scales.ACTIVATION_BITS)
+            prediction = tl.where(is_plain, plain, within(mean + change, scales.SAMPLE_LIMIT))
+            tl.store(expected.prediction + slots.AREA * place + column, prediction.to(tl.int16), mask=exists)
+            if features > 0:
+                tl.store(hints + slots.FEATURE_HINT - slots.AREA + column, _as_hint(prediction, step), mask=exists)
+        else:
+            logit = column - slots.LOGIT_SLOT
+            certain = tl.where(logit == 0, scales.LOGIT_LIMIT, -scales.LOGIT_LIMIT)
+            logits = tl.where(
+                is_plain & (logit < lattice.GAINS), certain, within(y >> scales.LOGIT_SHIFT, scales.LOGIT_LIMIT)
+            )
+            tl.store(
+                expected.logits + logit_count * place + logit, logits.to(tl.int16), mask=exists & (logit < logit_count)
+            )
+            if features > 0:
+                feature, told = logit - logit_count, within(y, scales.LIMIT)
+                means = in_coefficient_units(rounded(told * scale, scales.ACTIVATION_BITS), step)
+                told = tl.where(feature < SIZES.spreads, told, within(means, scales.LIMIT)).to(tl.int16)
+                tl.store(
+                    hints + slots.FEATURE_HINT + feature, told, mask=exists & (feature >= 0) & (feature < features)
+                )
+    if features > 0:
+        _store_likely(hints, plane, slot, size, step, exists, PLANE)

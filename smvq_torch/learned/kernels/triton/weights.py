@@ -1,0 +1,150 @@
+"""A model on a device, laid out for the kernels."""
+
+from typing import NamedTuple
+
+import numpy as np
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch.bitstream.fixed_point import exp2_table, log2_table
+from smvq_torch.learned import lattice
+from smvq_torch.learned.kernels.triton.layers import DEPTH, as_bytes, padded, terms_of
+from smvq_torch.learned.lattice import LearnedModel, Network, PlaneModel
+from smvq_torch.learned.layers import Layer
+from smvq_torch.learned.scales import DOUBLING_TAPS, HALVING_TAPS
+from smvq_torch.learned.slots import AREA, CONTEXT, GUIDE_SLOT
+from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.device_queue import DeviceQueue
+from smvq_torch.runtime.triton_jit import power_of_two, tiles
+
+RUN = tl.constexpr(AREA)  # outputs of the state network that are made at once
+OWN_INPUTS = tl.constexpr(power_of_two(GUIDE_SLOT))  # its inputs but for the guides, padded
+GUIDE_INPUTS = tl.constexpr(2 * AREA)
+
+
+class Tables(NamedTuple):
+    """The format's constants, as int32."""
+
+    log2: Tensor
+    exp2: Tensor
+    context: Tensor  # (OWN_INPUTS, 2): neighbour and sample
+    gain_energy: Tensor
+    next_state: Tensor
+    entered_from: Tensor
+    token_of: Tensor
+    token_base: Tensor
+    token_raw_bits: Tensor
+    halving: Tensor
+    doubling: Tensor
+    colour: Tensor
+
+
+@kept
+def tables_on(queue: DeviceQueue) -> Tables:
+    tables = [log2_table(), exp2_table(), padded(CONTEXT, OWN_INPUTS.value, 2), lattice.GAIN_ENERGY]
+    tables += [lattice.NEXT_STATE, lattice.ENTERED_FROM, lattice.TOKEN_OF, lattice.TOKEN_BASE, lattice.TOKEN_RAW_BITS]
+    return Tables(*(queue.upload(t.astype(np.int32)) for t in (*tables, HALVING_TAPS, DOUBLING_TAPS, lattice.COLOUR)))
+
+
+class Matrices(NamedTuple):
+    """The state network. Rows run through the first layer and then the output, which both read the inputs."""
+
+    own: Tensor
+    guides: Tensor
+    hidden: Tensor  # rows run through every later layer
+    terms: Tensor  # and here through all
+    embedding: Tensor
+
+
+class Entries(NamedTuple):
+    """See `lattice.Lattices` and `lattice.Refinements`."""
+
+    bases: Tensor
+    buckets: Tensor
+    basis_bias: Tensor
+    starts: Tensor
+    points: Tensor
+    rates: Tensor
+    estimates: Tensor
+    means: Tensor
+    spreads: Tensor
+    table: Tensor
+    tilt: Tensor
+    likeness: Tensor
+    slope: Tensor
+    synthesis: Tensor
+
+
+class Analysis(NamedTuple):
+    """As `layers.product` takes them."""
+
+    bases: Tensor
+    means: Tensor
+    weightings: Tensor
+
+
+class Sizes(NamedTuple):
+    """Of a plane's model. Kernels are compiled for them."""
+
+    bases: int
+    spreads: int
+    means: int
+    width: int  # padded
+    depth: int
+    tags: int
+    wide: bool
+
+
+def _matrices(network: Network, width: int) -> list[np.ndarray]:
+    first, *middle, last = network.layers
+    inputs, outputs = first.weight.shape[1], RUN.value * tiles(len(last.weight), RUN.value)
+    reading = np.concatenate([padded(first.weight, width, inputs), padded(last.weight[:, :inputs], outputs, inputs)])
+    own, guides = padded(reading[:, :GUIDE_SLOT], OWN_INPUTS.value), padded(reading[:, GUIDE_SLOT:], GUIDE_INPUTS.value)
+    hidden = [
+        *(padded(layer.weight, width, width) for layer in middle),
+        padded(last.weight[:, inputs:], outputs, width),
+    ]
+    terms = [*(terms_of(layer, width) for layer in (first, *middle)), terms_of(last, outputs)]
+    matrices = map(as_bytes, (own, guides, np.concatenate(hidden)))
+    return [*matrices, np.concatenate(terms), padded(network.embedding, width)]
+
+
+class DevicePlane:
+    def __init__(self, plane: PlaneModel, queue: DeviceQueue) -> None:
+        def upload(array: np.ndarray) -> Tensor:
+            return queue.upload(array if array.size else np.zeros(1, array.dtype))
+
+        own, network, lattices = plane.refinements, plane.network, plane.lattices
+        width, wide = max(power_of_two(len(network.layers[0].bias)), RUN.value), network.layers[0].weight.itemsize > 1
+        features = own.spreads.shape[2], own.means.shape[2]
+        self.sizes = Sizes(
+            len(lattices.bases), *features, width, len(network.layers) - 1, network.embedding.shape[1], wide
+        )
+        self.rate_weight = lattices.rate_weight
+        self.matrices = Matrices(*map(upload, _matrices(network, width)))
+        tables = lattices._asdict() | own._asdict() | {"synthesis": plane.synthesis}
+        self.entries = Entries(*(upload(tables[name]) for name in Entries._fields))
+        means = padded(own.means, max(power_of_two(features[1]), DEPTH.value))
+        self.analysis = Analysis(*(upload(as_bytes(matrix)) for matrix in (lattices.bases, means, own.weightings)))
+
+
+class Convolution(NamedTuple):
+    matrix: Tensor  # (taps, runs of DEPTH inputs, outputs, 1 or 2, DEPTH)
+    terms: Tensor
+
+
+def _convolution(layer: Layer, queue: DeviceQueue) -> Convolution:
+    weight, run = layer.weight.reshape(len(layer.weight), 9, -1), DEPTH.value
+    outputs, inputs = (run * tiles(count, run) for count in weight.shape[::2])
+    runs = padded(weight, outputs, 9, inputs).reshape(outputs, 9, -1, run).transpose(1, 2, 0, 3)
+    return Convolution(queue.upload(as_bytes(runs)), queue.upload(terms_of(layer, outputs)))
+
+
+class DeviceModel:
+    def __init__(self, model: LearnedModel, queue: DeviceQueue) -> None:
+        self.model, self.tables = model, tables_on(queue)
+        self.planes = [DevicePlane(plane, queue) for plane in (model.luma, model.chroma)]
+        self.filter = [_convolution(layer, queue) for layer in model.filter]
+
+
+on_device = kept(DeviceModel)
