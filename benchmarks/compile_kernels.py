@@ -79,12 +79,13 @@ def launches_of(case: str) -> list[Launch]:
     return tally.kernels
 
 
-def compile_all(cases: Sequence[str], targets: Sequence[str]) -> Iterator[dict[str, Any]]:
+def compile_all(cases: Sequence[str], targets: Sequence[str], kernels: Sequence[str] = ()) -> Iterator[dict[str, Any]]:
     """Each distinct kernel once, under the first case that needs it."""
     seen = set()
     for case in cases:
         for launch, name in itertools.product(launches_of(case), targets):
-            if case.startswith("learned") and name in WITHOUT_INT8:
+            unwanted = kernels and launch.kernel.__name__ not in kernels
+            if unwanted or (case.startswith("learned") and name in WITHOUT_INT8):
                 continue
             target, limit = TARGETS[name]
             triton.runtime.driver.set_active(StandInDriver(list(TARGETS).index(name), target))
@@ -102,8 +103,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=ALL_CASES, default=ALL_CASES)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--kernels", nargs="+", default=[], help="By default, all.")
     options = parser.parse_args()
-    for row in compile_all(options.cases, options.targets):
+    for row in compile_all(options.cases, options.targets, options.kernels):
         print(json.dumps(row), flush=True)
 
 

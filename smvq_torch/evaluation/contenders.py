@@ -74,7 +74,9 @@ class OwnMethod:
     def near(self, image: Tensor, size: int) -> tuple[int, Tensor]:
         codecs = self.codecs
         if "bpp" in codecs[0].options:
-            aimed = self.shared | self.settings[0] | {"quality": None, "bpp": 8 * size / image[0].numel()}
+            aimed: dict[str, Any] = (
+                self.shared | self.settings[0] | {"quality": None, "bpp": 8 * size / image[0].numel()}
+            )
             with contextlib.suppress(OptionError):  # too few bytes for any stream
                 return _nearest([create_codec(self.method, **aimed)], image, size)
         return _nearest(codecs, image, size)

@@ -6,7 +6,7 @@ interpreter could not see.
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
@@ -14,8 +14,8 @@ import triton.language as tl
 INTERPRETED: bool = triton.knobs.runtime.interpret
 
 # Annotations for kernels. `tl.constexpr` has to be spelled out.
-Pointer = tl.tensor
-Tile = tl.tensor  # values in registers
+Pointer: TypeAlias = tl.tensor
+Tile: TypeAlias = tl.tensor  # values in registers
 Count = tl.int32
 
 HUGE = tl.constexpr(2**31 - 1)

@@ -4,6 +4,7 @@ import sys
 import warnings
 
 import pytest
+import torch
 
 import smvq_torch
 from smvq_torch import DeviceError, SmvqWarning
@@ -55,6 +56,23 @@ def test_a_kernel_that_gives_a_wrong_answer(gpu, monkeypatch, smvq, module):
     monkeypatch.setattr("smvq_torch.selftest.backends_of", lambda device: ["triton"])
     outcome = smvq("selftest")
     assert (outcome.status, "wrong answer" in outcome.out) == (1, True)
+
+
+@pytest.mark.parametrize("reason", ["int8 matrix products", "wrong answer"])
+def test_learned_falls_back_too(monkeypatch, reason):
+    options = {"fast_decode": True, "effort": 1, "bpp": 20}
+    expected = smvq_torch.encode(IMAGE, backend="numba", **options)
+    monkeypatch.setattr(trial, "has_int8_products", lambda device: reason == "wrong answer")
+    monkeypatch.setattr("smvq_torch.learned.codec.Learned.trial_sizes", [(5, 6)])
+    monkeypatch.setattr("smvq_torch.learned.kernels.triton.picture.clamped", lambda value, *_: 0 * value)
+    with pytest.warns(SmvqWarning, match=f"torch backend.*{reason}"):
+        assert smvq_torch.encode(IMAGE, **options) == expected
+
+
+def test_which_cards_have_int8_products(monkeypatch):
+    for capability, expected in (((7, 5), False), ((8, 0), True), ((12, 0), True)):
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device, known=capability: known)
+        assert trial.has_int8_products(torch.device("cuda", 0)) == expected
 
 
 def test_triton_absent(gpu, monkeypatch):

@@ -42,7 +42,8 @@ class _HostReader(Generic[A]):
         self.owners = [coder.layout.owners(plane) for plane in range(coder.layout.planes)]
 
     def read(self, wave: slice, state: Expected[A]) -> Chosen[A]:
-        coder, plane = self.coder, self.coder.plane
+        coder = self.coder
+        plane = coder.plane
         blocks = *coder.for_reader(state), coder.settings.emphases[wave], self.owners[plane][wave]
         entries, values = self.codes.read(coder.model.plane(plane), *blocks)
         return Chosen(coder.from_host(entries), coder.from_host(values))

@@ -33,7 +33,7 @@ def random_plan(survey: Survey, model: LearnedModel, step: int, tune: Tune, rand
     luma, chroma = np.clip(np.add(plan.emphases, random.choice(_EMPHASIS_CHANGES, 2)), 0, EMPHASES - 1).tolist()
     blue, red = (storable_ratio(int(ratio)) for ratio in plan.ratios * random.uniform(0.8, 1.25, 2))
     plan = plan._replace(emphases=(luma, chroma), ratios=(blue, red))
-    halving = (tune.halving * np.exp(random.normal(0, _DOUBT, 2))).astype(int).tolist()
+    halving = (np.exp(random.normal(0, _DOUBT, 2)) * np.array(tune.halving)).astype(int).tolist()
     plan = plan._replace(shrinks=tuned_shrinks(survey, plan, halving))
     if random.random() < _OTHER_SIZE_SHARE:
         change = (-1, 0) if plan.shrinks[0] else (0, int(random.choice([-1, 1])))

@@ -96,10 +96,12 @@ class Group:
         for number, crop in enumerate(self.crops):
             picture = unfiltered(self.stages, self.residuals, self.layout, number)
             source = torch.stack([to_samples(crop.to(self.device), plane, BLOCK) for plane in range(3)])
-            cells = (F.pixel_unshuffle(planes.float(), 2).permute(1, 2, 0) for planes in (picture.planes, source))
+            decoded, wanted = (
+                F.pixel_unshuffle(planes.float(), 2).permute(1, 2, 0) for planes in (picture.planes, source)
+            )
             steps = spread_over(picture.steps, BLOCK_CELLS).float()[..., None]
             by_eye = torch.full_like(steps, self.tune.masking is not None)
-            yield FilterCase(filter_inputs(picture).float() / ONE, *cells, steps, by_eye)
+            yield FilterCase(filter_inputs(picture).float() / ONE, decoded, wanted, steps, by_eye)
 
 
 class Round:

@@ -210,7 +210,8 @@ def pictures(
     """In the second generation, each picture's homes end with that of luma's residual."""
     planes, log2 = _whole_planes(sheets, [home for own in homes for home in own]), log2_table()
     maps = sheets.upload_each([array for own in plans for array in (block_steps(own, 0, 0), _plain_colours(own))])
-    results, rows, cells = [sheets.queue.empty((own.planes, *own.size), torch.uint8) for own in plans], [], 0
+    results, cells = [sheets.queue.empty((own.planes, *own.size), torch.uint8) for own in plans], 0
+    rows: list[list[int | Tensor]] = []
     waiting = iter(planes)
     for own, its_homes, steps, colours, pixels in zip(plans, homes, maps[::2], maps[1::2], results, strict=True):
         height, width = (slots.BLOCK_CELLS * count for count in steps.shape)

@@ -57,7 +57,8 @@ class Sheets(NamedTuple):
 
     def launch(self, kernel: Any, rows: Sequence[Row], *arguments: object, **constants: object) -> None:
         if rows:
-            self.launch_on(kernel, *self.table(rows), *arguments, **constants)
+            programs, table = self.table(rows)
+            self.launch_on(kernel, programs, table, *arguments, **constants)
 
     def upload_each(self, arrays: Sequence[np.ndarray]) -> list[Tensor]:
         """As int32, in one copy."""

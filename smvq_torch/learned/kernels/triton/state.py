@@ -108,10 +108,10 @@ def _inputs(plane: Plane, slot: Tile, size: Tile, tables: Tables, PLANE: tl.cons
 
 @gpu_helper
 def _embedded(
-    plane: Plane, slot: Tile, size: Tile, embedding: Pointer, outputs: Tile, PLANE: tl.constexpr, SIZES: tl.constexpr
+    plane: Plane, slot: Tile, size: Tile, embedding: Pointer, PLANE: tl.constexpr, SIZES: tl.constexpr
 ) -> Tile:
     """What the entries of the neighbours and of the guides add to the first layer."""
-    total = tl.zeros((ROWS, RUN), tl.int32)
+    total = tl.zeros((ROWS, SIZES.width), tl.int32)
     for source in range(slots.NEIGHBOURS + 2 * (PLANE > 0)):
         guide = source - slots.NEIGHBOURS
         neighbour = tl.load(plane.neighbours + slots.NEIGHBOURS * slot + source % slots.NEIGHBOURS)
@@ -120,23 +120,22 @@ def _embedded(
         entry = plane.entries + 2 * tl.where(guide < 0, PLANE * (size + 1) + neighbour, guiding)
         gain, basis = fetch(entry), fetch(entry + 1)
         tag = tl.where((gain > 0) & (gain < lattice.MISSING), lattice.FIRST_BASIS_TAG + basis, lattice.NO_BASIS_TAG)
-        rows = embedding + source * (SIZES.tags * SIZES.width) + outputs[None, :]
+        rows = embedding + source * (SIZES.tags * SIZES.width) + tl.arange(0, SIZES.width)[None, :]
         total += fetch(rows + SIZES.width * gain) + fetch(rows + SIZES.width * tag)
     return total
 
 
 @gpu_helper
-def _from_inputs(
-    x: Tile, guides: Tile, matrices: Matrices, rows: Tile, PLANE: tl.constexpr, SIZES: tl.constexpr
-) -> Tile:
-    total = product(x, matrices.own, rows, SIZES.wide)
-    if PLANE > 0:
-        total += product(guides, matrices.guides, rows, SIZES.wide)
+def _layer(x: Tile, matrix: Pointer, first: Tile, COUNT: tl.constexpr, WIDTH: tl.constexpr, WIDE: tl.constexpr) -> Tile:
+    """The sums of COUNT of the matrix's rows, padded to WIDTH."""
+    total = tl.zeros((ROWS, WIDTH), tl.int32)
+    for run in range(COUNT // RUN):
+        total = placed(total, product(x, matrix, tl.arange(0, RUN) + first + RUN * run, WIDE), run)
     return total
 
 
 @gpu_helper
-def _hidden(
+def _network(
     x: Tile,
     guides: Tile,
     plane: Plane,
@@ -146,26 +145,30 @@ def _hidden(
     PLANE: tl.constexpr,
     SIZES: tl.constexpr,
 ) -> Tile:
-    """The last hidden layer."""
-    hidden = tl.zeros((ROWS, SIZES.width), tl.int32)
-    for run in range(SIZES.width // RUN):
-        outputs = RUN * run + tl.arange(0, RUN)
-        y = finished(_from_inputs(x, guides, matrices, outputs, PLANE, SIZES), matrices.terms, outputs)
-        y += _embedded(plane, slot, size, matrices.embedding, outputs, PLANE, SIZES)
-        hidden = placed(hidden, clamped(y, 0, scales.LIMIT), run)
+    """The output layer reads the inputs first, so that they need not stay in registers."""
+    hidden = _layer(x, matrices.own, 0, SIZES.width, SIZES.width, SIZES.wide)
+    direct = _layer(x, matrices.own, SIZES.width, SIZES.outputs, SIZES.padded_outputs, SIZES.wide)
+    if PLANE > 0:
+        hidden += _layer(guides, matrices.guides, 0, SIZES.width, SIZES.width, SIZES.wide)
+        direct += _layer(guides, matrices.guides, SIZES.width, SIZES.outputs, SIZES.padded_outputs, SIZES.wide)
+    hidden = finished(hidden, matrices.terms, tl.arange(0, SIZES.width))
+    hidden = clamped(hidden + _embedded(plane, slot, size, matrices.embedding, PLANE, SIZES), 0, scales.LIMIT)
     for layer in range(SIZES.depth - 1):
-        before = hidden
-        for run in range(SIZES.width // RUN):
-            rows = SIZES.width * layer + RUN * run + tl.arange(0, RUN)
-            y = finished(product(before, matrices.hidden, rows, SIZES.wide), matrices.terms, SIZES.width + rows)
-            hidden = placed(hidden, clamped(y, 0, scales.LIMIT), run)
-    return hidden
+        first = SIZES.width * layer
+        total = _layer(hidden, matrices.hidden, first, SIZES.width, SIZES.width, SIZES.wide)
+        hidden = clamped(
+            finished(total, matrices.terms, tl.arange(0, SIZES.width) + first + SIZES.width), 0, scales.LIMIT
+        )
+    last: tl.constexpr = SIZES.width * (SIZES.depth - 1)
+    total = direct + _layer(hidden, matrices.hidden, last, SIZES.outputs, SIZES.padded_outputs, SIZES.wide)
+    return finished(total, matrices.terms, tl.arange(0, SIZES.padded_outputs) + last + SIZES.width)
 
 
 @gpu_helper
 def _as_hint(block: Tile, step: Tile) -> Tile:
-    centred = block - rounded(tl.sum(block, 1)[:, None], slots.AREA_BITS)
-    return within(in_coefficient_units(centred, step), scales.LIMIT).to(tl.int16)
+    """Of the first 64 columns."""
+    total = tl.sum(tl.where(tl.arange(0, block.shape[1])[None, :] < slots.AREA, block, 0), 1)[:, None]
+    return within(in_coefficient_units(block - rounded(total, slots.AREA_BITS), step), scales.LIMIT)
 
 
 @gpu_helper
@@ -180,7 +183,7 @@ def _store_likely(
         else:
             source = PLANE * (size + 1) + tl.load(plane.neighbours + slots.NEIGHBOURS * slot + number)
         block = fetch(plane.samples + slots.AREA * source + sample)
-        tl.store(hints + slots.AREA * number + sample, _as_hint(block, step), mask=exists)
+        tl.store(hints + slots.AREA * number + sample, _as_hint(block, step).to(tl.int16), mask=exists)
 
 
 @gpu_kernel
@@ -200,35 +203,28 @@ def expect(
     place, slot, exists = wave_rows(first, count)
     size = blocks.to(tl.int64)
     x, guides, mean, scale = _inputs(plane, slot, size, tables, PLANE)
-    hidden = _hidden(x, guides, plane, slot, size, matrices, PLANE, SIZES)
+    y, column = (
+        _network(x, guides, plane, slot, size, matrices, PLANE, SIZES),
+        tl.arange(0, SIZES.padded_outputs)[None, :],
+    )
     step, plain = tl.load(plane.settings + SETTINGS * slot + STEP), tl.load(plane.settings + SETTINGS * slot + PLAIN)
-    hints, is_plain = expected.hints + (slots.FEATURE_HINT + features) * place, plain != layout.NOT_PLAIN
-    for run in range((slots.LOGIT_SLOT + logit_count + features + RUN - 1) // RUN):
-        outputs = RUN * run + tl.arange(0, RUN)
-        total = _from_inputs(x, guides, matrices, SIZES.width + outputs, PLANE, SIZES)
-        total += product(hidden, matrices.hidden, (SIZES.depth - 1) * SIZES.width + outputs, SIZES.wide)
-        y, column = finished(total, matrices.terms, SIZES.depth * SIZES.width + outputs), outputs[None, :]
-        if run == 0:
-            change = rounded(y.to(tl.int64) * scale, scales.ACTIVATION_BITS)
-            prediction = tl.where(is_plain, plain, within(mean + change, scales.SAMPLE_LIMIT))
-            tl.store(expected.prediction + slots.AREA * place + column, prediction.to(tl.int16), mask=exists)
-            if features > 0:
-                tl.store(hints + slots.FEATURE_HINT - slots.AREA + column, _as_hint(prediction, step), mask=exists)
-        else:
-            logit = column - slots.LOGIT_SLOT
-            certain = tl.where(logit == 0, scales.LOGIT_LIMIT, -scales.LOGIT_LIMIT)
-            logits = tl.where(
-                is_plain & (logit < lattice.GAINS), certain, within(y >> scales.LOGIT_SHIFT, scales.LOGIT_LIMIT)
-            )
-            tl.store(
-                expected.logits + logit_count * place + logit, logits.to(tl.int16), mask=exists & (logit < logit_count)
-            )
-            if features > 0:
-                feature, told = logit - logit_count, within(y, scales.LIMIT)
-                means = in_coefficient_units(rounded(told * scale, scales.ACTIVATION_BITS), step)
-                told = tl.where(feature < SIZES.spreads, told, within(means, scales.LIMIT)).to(tl.int16)
-                tl.store(
-                    hints + slots.FEATURE_HINT + feature, told, mask=exists & (feature >= 0) & (feature < features)
-                )
+    is_plain, predicted = plain != layout.NOT_PLAIN, exists & (column < slots.AREA)
+    change = rounded(y.to(tl.int64) * scale, scales.ACTIVATION_BITS)
+    prediction = tl.where(is_plain, plain, within(mean + change, scales.SAMPLE_LIMIT))
+    tl.store(expected.prediction + slots.AREA * place + column, prediction.to(tl.int16), mask=predicted)
+
+    logit = column - slots.LOGIT_SLOT
+    certain = tl.where(logit == 0, scales.LOGIT_LIMIT, -scales.LOGIT_LIMIT)
+    logits = tl.where(is_plain & (logit < lattice.GAINS), certain, within(y >> scales.LOGIT_SHIFT, scales.LOGIT_LIMIT))
+    is_logit = exists & (logit >= 0) & (logit < logit_count)
+    tl.store(expected.logits + logit_count * place + logit, logits.to(tl.int16), mask=is_logit)
     if features > 0:
+        hints = expected.hints + (slots.FEATURE_HINT + features) * place
         _store_likely(hints, plane, slot, size, step, exists, PLANE)
+        tl.store(
+            hints + slots.FEATURE_HINT - slots.AREA + column, _as_hint(prediction, step).to(tl.int16), mask=predicted
+        )
+        feature, told = logit - logit_count, within(y, scales.LIMIT)
+        means = in_coefficient_units(rounded(told * scale, scales.ACTIVATION_BITS), step)
+        told = tl.where(feature < SIZES.spreads, told, within(means, scales.LIMIT)).to(tl.int16)
+        tl.store(hints + slots.FEATURE_HINT + feature, told, mask=exists & (feature >= 0) & (feature < features))

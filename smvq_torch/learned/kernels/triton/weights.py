@@ -89,22 +89,40 @@ class Sizes(NamedTuple):
     bases: int
     spreads: int
     means: int
-    width: int  # padded
+    width: int  # padded to a power of two
+    outputs: int  # padded to whole runs
+    padded_outputs: int  # and on to a power of two
     depth: int
     tags: int
     wide: bool
 
 
-def _matrices(network: Network, width: int) -> list[np.ndarray]:
+def _sizes(plane: PlaneModel) -> Sizes:
+    (first, *_, last), own = plane.network.layers, plane.refinements
+    outputs = RUN.value * tiles(len(last.bias), RUN.value)
+    return Sizes(
+        bases=len(plane.lattices.bases),
+        spreads=own.spreads.shape[2],
+        means=own.means.shape[2],
+        width=max(power_of_two(len(first.bias)), RUN.value),
+        outputs=outputs,
+        padded_outputs=power_of_two(outputs),
+        depth=len(plane.network.layers) - 1,
+        tags=plane.network.embedding.shape[1],
+        wide=first.weight.itemsize > 1,
+    )
+
+
+def _matrices(network: Network, sizes: Sizes) -> list[np.ndarray]:
     first, *middle, last = network.layers
-    inputs, outputs = first.weight.shape[1], RUN.value * tiles(len(last.weight), RUN.value)
+    inputs, width, outputs = first.weight.shape[1], sizes.width, sizes.outputs
     reading = np.concatenate([padded(first.weight, width, inputs), padded(last.weight[:, :inputs], outputs, inputs)])
     own, guides = padded(reading[:, :GUIDE_SLOT], OWN_INPUTS.value), padded(reading[:, GUIDE_SLOT:], GUIDE_INPUTS.value)
     hidden = [
         *(padded(layer.weight, width, width) for layer in middle),
         padded(last.weight[:, inputs:], outputs, width),
     ]
-    terms = [*(terms_of(layer, width) for layer in (first, *middle)), terms_of(last, outputs)]
+    terms = [*(terms_of(layer, width) for layer in (first, *middle)), terms_of(last, sizes.padded_outputs)]
     matrices = map(as_bytes, (own, guides, np.concatenate(hidden)))
     return [*matrices, np.concatenate(terms), padded(network.embedding, width)]
 
@@ -114,17 +132,12 @@ class DevicePlane:
         def upload(array: np.ndarray) -> Tensor:
             return queue.upload(array if array.size else np.zeros(1, array.dtype))
 
-        own, network, lattices = plane.refinements, plane.network, plane.lattices
-        width, wide = max(power_of_two(len(network.layers[0].bias)), RUN.value), network.layers[0].weight.itemsize > 1
-        features = own.spreads.shape[2], own.means.shape[2]
-        self.sizes = Sizes(
-            len(lattices.bases), *features, width, len(network.layers) - 1, network.embedding.shape[1], wide
-        )
-        self.rate_weight = lattices.rate_weight
-        self.matrices = Matrices(*map(upload, _matrices(network, width)))
+        own, lattices = plane.refinements, plane.lattices
+        self.sizes, self.rate_weight = _sizes(plane), lattices.rate_weight
+        self.matrices = Matrices(*map(upload, _matrices(plane.network, self.sizes)))
         tables = lattices._asdict() | own._asdict() | {"synthesis": plane.synthesis}
         self.entries = Entries(*(upload(tables[name]) for name in Entries._fields))
-        means = padded(own.means, max(power_of_two(features[1]), DEPTH.value))
+        means = padded(own.means, max(power_of_two(self.sizes.means), DEPTH.value))
         self.analysis = Analysis(*(upload(as_bytes(matrix)) for matrix in (lattices.bases, means, own.weightings)))
 
 
