@@ -186,7 +186,7 @@ def check(images: Images, kodak: list[Tensor], targets: Targets) -> None:
         every_gap += gaps
     print(f"\nFrom the independent implementation: {min(every_gap):+.2f} to {max(every_gap):+.2f} dB")
     lena = images["lena"]
-    defaults = {method: point(lena, method) for method in METHODS}
+    defaults = {method: point(lena, method) for method in METHODS if method != "lossless"}
     show(
         "Each method's defaults on lena",
         ["", "bpp", "dB"],

@@ -65,7 +65,10 @@ def against_jpeg(images: list[Tensor], threads: int, targets: Targets) -> list[l
 def against_faiss(folder: Path, images: list[Tensor], device: str, targets: Targets) -> None:
     vectors = torch.cat([to_blocks(image[0], 4) for image in images]).float().numpy()
     rows, size = [], megapixels(images)
-    for name, backend in [*((name, "auto") for name in METHODS if name != "learned"), ("smvq", "torch")]:
+    for name, backend in [
+        *((name, "auto") for name in METHODS if name not in ("learned", "lossless")),
+        ("smvq", "torch"),
+    ]:
         codec = smvq_torch.create_codec(name, device=device, backend=backend)
         index = faiss.IndexFlatL2(16)
         index.add(codec.codebook.flatten(1).float().cpu().numpy())

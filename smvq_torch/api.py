@@ -11,6 +11,7 @@ from smvq_torch.files import PathLike
 from smvq_torch.images.batch import Images
 from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model, load_model
+from smvq_torch.options import KEEP_METADATA
 from smvq_torch.registry import DEFAULT_METHOD, find_method, numbered_method
 from smvq_torch.runtime.backends import check_backend
 from smvq_torch.runtime.devices import DeviceLike, usable_device
@@ -23,17 +24,20 @@ def create_codec(
     backend: str = "auto",
     model: PathLike | Model | None = None,
     max_pixels: int | None = None,
+    keep_metadata: bool = False,
     **options: Any,
 ) -> Codec[Any]:
     """An `nn.Module` for one method. `smvq methods` lists each method's options.
 
     `backend` is auto, torch, numba or triton. `model` is the path of a trained model, in place of the bundled one.
-    `max_pixels` replaces the limit of 500 million pixels for an image.
+    `max_pixels` replaces the limit of 500 million pixels for an image. With `keep_metadata`, streams hold the EXIF,
+    XMP and text of files and PIL images.
     """
     entry, target = find_method(method), usable_device(device)
     check_backend(backend, target)
     loaded = None if model is None else load_model(model)
     codec = entry.codec_class()(entry, entry.check(options), loaded, backend, max_pixels)
+    codec.keep_metadata = bool(KEEP_METADATA.check(keep_metadata))
     return codec if target.type == "cpu" else codec.to(target)
 
 
@@ -45,20 +49,21 @@ def encode(
     backend: str = "auto",
     model: PathLike | Model | None = None,
     max_pixels: int | None = None,
+    keep_metadata: bool = False,
     **options: Any,
 ) -> list[bytes]:
     """A stream for each image. The bytes do not depend on the device, the backend or the rest of the batch.
 
     Pass one (N, C, H, W) tensor, or a list of PIL images, (C, H, W) tensors and (H, W) or (H, W, C) NumPy arrays, whose
     sizes may differ. Floats run from 0 to 1; otherwise use uint8. With 2 or 4 channels the last is alpha, which is kept
-    without loss. Without `device`, tensors on a CUDA GPU are encoded there. The other arguments are those of
-    `create_codec`.
+    without loss. The method "lossless" also takes uint16, int16 and any number of channels. Without `device`, tensors
+    on a CUDA GPU are encoded there. The other arguments are those of `create_codec`.
     """
     first = images[0] if isinstance(images, Sequence) and images else images
     if device is None and backend != "numba" and isinstance(first, Tensor) and first.is_cuda:
         device = first.device
-    codec = create_codec(method, device=device, backend=backend, model=model, max_pixels=max_pixels, **options)
-    return codec.encode(images)
+    options |= {"model": model, "max_pixels": max_pixels, "keep_metadata": keep_metadata}
+    return create_codec(method, device=device, backend=backend, **options).encode(images)
 
 
 def decode_pictures(
@@ -85,6 +90,7 @@ def decode(
     """A uint8 (C, H, W) tensor on `device` for each stream. Streams may mix methods, options and sizes.
 
     A stream finds its bundled model by itself. One that was encoded with your own model needs it as `model`.
+    A lossless stream gives its samples in their own type, and a palette image's indices.
     """
     pictures = decode_pictures(streams, device=device, backend=backend, model=model, max_pixels=max_pixels)
     return [picture.tensor() for picture in pictures]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
+from smvq_torch.bitstream.samples import pack_samples, unpack_samples
 from smvq_torch.decoding import Decoder, Streams, decode_mixed, model_of
 from smvq_torch.errors import OptionError, StreamError
 from smvq_torch.images.batch import Images, as_pictures
@@ -49,6 +50,8 @@ class Codec(nn.Module, Generic[K]):
     """A method with its options and model. Make one with `create_codec`, and move it with `.to(device)`."""
 
     anchor: Tensor
+    exact: ClassVar[bool] = False  # whether it takes any samples, and not only 8-bit grey and RGB
+    keep_metadata = False  # whether streams hold EXIF, XMP and text
     trial_sizes: ClassVar[Sequence[Size]] = ()  # pictures that reach each of its Triton kernels, if it has any
 
     def __init__(
@@ -127,13 +130,17 @@ class Codec(nn.Module, Generic[K]):
         def encode(pictures: Sequence[Picture]) -> list[bytes]:
             return self.encode_batch(backend, pictures, [self._frame(picture) for picture in pictures])
 
-        parts = batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
+        pictures = as_pictures(images, self.max_pixels, exact=self.exact)
+        parts = batches(pictures, lambda picture: picture.area, backend.batch_pixels)
         with torch.inference_mode():  # small operations are a tenth quicker, and only bytes come out
             return [stream for batch in parts for stream in halving(encode, batch, backend.device)]
 
     def _frame(self, picture: Picture) -> Stream:
         channels, height, width = picture.pixels.shape
-        alpha = None if picture.alpha is None else pack_alpha(picture.alpha[0].cpu().numpy())
+        alpha, sampled = (None, False) if picture.alpha is None else _alpha_code(picture.alpha, self.stream_version)
+        metadata = picture.metadata if self.keep_metadata else picture.metadata.public()
+        if self.stream_version == 1 and metadata.colour and metadata.is_srgb():  # which keeps such streams' bytes
+            metadata = metadata._replace(colour=())
         return Stream(
             self.method.number,
             self._numbers,
@@ -145,10 +152,12 @@ class Codec(nn.Module, Generic[K]):
             alpha,
             picture.profile,
             self.stream_version,
+            sampled,
+            metadata=metadata,
         )
 
     def decode(self, streams: Streams) -> list[Tensor]:
-        """uint8 (C, H, W) tensors on this codec's device. Streams of other methods and options are decoded too."""
+        """(C, H, W) tensors on this codec's device. Streams of other methods and options are decoded too."""
         return [picture.tensor() for picture in self.decode_pictures(streams)]
 
     def decode_pictures(self, streams: Streams) -> list[Picture]:
@@ -161,15 +170,23 @@ class Codec(nn.Module, Generic[K]):
 
         def decode(batch: Sequence[Stream]) -> list[Picture]:
             decoded = zip(self.decode_batch(backend, batch), batch, strict=True)
-            return [Picture(pixels.to(device), self._alpha(stream), stream.profile) for pixels, stream in decoded]
+            return [
+                Picture(pixels.to(device), self._alpha(own), own.profile, (), own.metadata) for pixels, own in decoded
+            ]
 
+        if any(stream.sampling for stream in streams):
+            raise StreamError(f"damaged stream: {self.method.name} has no samples but 8-bit grey and RGB")
         parts = batches(streams, lambda stream: stream.width * stream.height, backend.batch_pixels)
         return [picture for batch in parts for picture in halving(decode, batch, backend.device)]
 
     def _alpha(self, stream: Stream) -> Tensor | None:
         if stream.alpha is None:
             return None
-        return torch.from_numpy(unpack_alpha(stream.alpha, stream.height, stream.width))[None].to(self.device)
+        if stream.sampled_alpha:
+            [alpha] = unpack_samples([(stream.alpha, (1, stream.height, stream.width), np.uint8)])
+        else:
+            alpha = unpack_alpha(stream.alpha, stream.height, stream.width)[None]
+        return torch.from_numpy(alpha).to(self.device)
 
     def forward(self, images: Images) -> list[Tensor]:
         """The images after a trip through real streams."""
@@ -184,6 +201,14 @@ class Codec(nn.Module, Generic[K]):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items() if value is not None)
+
+
+def _alpha_code(alpha: Tensor, version: int) -> tuple[bytes, bool]:
+    """The shorter of those that the format has, and whether that is `lossless`'s."""
+    samples = alpha.cpu().numpy()
+    codes = [pack_alpha(samples[0]), *(pack_samples([samples]) if version > 1 else ())]
+    shortest = min(codes, key=len)
+    return shortest, shortest is not codes[0]
 
 
 def decode_any(

@@ -28,7 +28,7 @@ def _unpacked(data: object, max_pixels: int | None) -> Stream:
     if not isinstance(data, bytes | bytearray | memoryview):
         raise StreamError(f"a stream is bytes, not {type(data).__name__}; for a file, pass its contents")
     stream = container.unpack(bytes(data))
-    container.check_size(stream.width, stream.height, max_pixels)
+    container.check_stream_size(stream, max_pixels)
     return stream
 
 

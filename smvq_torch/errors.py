@@ -1,7 +1,11 @@
 """One named error for each cause. Everything that input can cause derives from `SmvqError`."""
 
 import contextlib
+import struct
 from collections.abc import Iterator
+
+# What image libraries raise on damaged data.
+DAMAGE = (OSError, SyntaxError, ValueError, EOFError, IndexError, KeyError, TypeError, RuntimeError, struct.error)
 
 
 class SmvqError(Exception):

@@ -2,9 +2,11 @@
 
 import contextlib
 import errno
+import io
 import os
 import secrets
 import stat
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -15,6 +17,17 @@ from smvq_torch.errors import FileError
 PathLike = str | os.PathLike[str]
 _NEW_FILE_MODE = 0o666  # less the umask
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
+
+STDIN, STDOUT = Path("<stdin>"), Path("<stdout>")
+_STANDARD_NAMES = {
+    STDIN: ("-", "/dev/stdin", "/dev/fd/0"),
+    STDOUT: ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"),
+}
+
+
+def or_standard(path: PathLike, standard: Path) -> Path:
+    """STDIN or STDOUT, if the path is one of its names. A file called - is ./-"""
+    return standard if os.fspath(path) in _STANDARD_NAMES[standard] else Path(path)
 
 
 @contextlib.contextmanager
@@ -28,6 +41,18 @@ def explained(path: PathLike, action: str) -> Iterator[None]:
         raise FileError(f"{path}: cannot {action}: {error.strerror or error}") from None
 
 
+@contextlib.contextmanager
+def opened(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that can seek. A pipe is read whole."""
+    if path == STDIN and sys.stdin.isatty():
+        raise FileError(f"{path}: is a terminal; pipe a file in, or name one")
+    with (
+        explained(path, "read"),
+        contextlib.nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file,
+    ):
+        yield file if path != STDIN and file.seekable() else io.BytesIO(file.read())
+
+
 def read_file(path: PathLike, limit: int = -1) -> bytes:
     """The file's bytes, or its first `limit` bytes."""
     with explained(path, "read"), open(path, "rb") as file:
@@ -37,6 +62,10 @@ def read_file(path: PathLike, limit: int = -1) -> bytes:
 def check_writable(path: PathLike, force: bool) -> None:
     """Fail before long work whose result could not be kept."""
     target = Path(path)
+    if target == STDOUT:
+        if sys.stdout.isatty():
+            raise FileError(f"{path}: is a terminal, which binary data would garble; redirect it, or name a file")
+        return
     with explained(path, "write"):
         if target.is_dir():
             raise FileError(f"{path}: is a folder")
@@ -66,6 +95,11 @@ def write_file(path: PathLike, data: bytes, *, force: bool = False) -> None:
     """Write all of `data` or nothing. An existing file is untouched until the new one is whole on disk."""
     check_writable(path, force)
     with explained(path, "write"):
+        if path == STDOUT:
+            sys.stdout.flush()
+            sys.stdout.buffer.write(data)
+            sys.stdout.buffer.flush()
+            return
         if _is_special(Path(path)):  # renaming over a device or a pipe would replace it
             Path(path).write_bytes(data)
             return

@@ -4,14 +4,14 @@ from typing import Any
 
 from smvq_torch.bitstream import container
 from smvq_torch.errors import StreamError
-from smvq_torch.files import PathLike, explained
+from smvq_torch.files import PathLike, opened
 from smvq_torch.models.store import find_bundled
 from smvq_torch.registry import numbered_method
 
 
 def read_stream(path: PathLike) -> bytes:
     """A file's bytes, if it starts as a stream does. A large file of another kind is not read."""
-    with explained(path, "read"), open(path, "rb") as file:
+    with opened(path) as file:
         start = file.read(len(container.MAGIC))
         return start + file.read() if start == container.MAGIC else start
 
@@ -22,7 +22,7 @@ def info(stream: bytes) -> dict[str, Any]:
         raise StreamError(f"a stream is bytes, not {type(stream).__name__}; for a file, pass its contents")
     header = container.unpack(bytes(stream))
     method = numbered_method(header.method)
-    return {
+    facts: dict[str, Any] = {
         "format": header.version,
         "method": method.name,
         "options": method.from_numbers(header.options),
@@ -36,3 +36,15 @@ def info(stream: bytes) -> dict[str, Any]:
         "bytes": len(stream),
         "bpp": 8 * len(stream) / (header.width * header.height),
     }
+    if header.sampling is not None:
+        sampling = header.sampling
+        facts |= {
+            "colour": sampling.space,
+            "channels": header.channels,
+            "dtype": sampling.dtype,
+            "depth": sampling.describe(),
+        }
+    if any(header.metadata):
+        colour, dpi = header.metadata.colour, header.metadata.dpi
+        facts |= {"dpi": dpi, "metadata": [*(name.decode() for name, _ in colour), *header.metadata.private()]}
+    return facts

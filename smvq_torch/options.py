@@ -113,3 +113,4 @@ OPTIONS = {
         Option("ths", "Send a full index when the mean squared error of the AC part is over this.", float, 0, 65025),
     )
 }
+KEEP_METADATA = Option("keep_metadata", "Keep EXIF, XMP and text, which may tell who, when and where.", bool)

@@ -34,7 +34,8 @@ class Method:
         """The options that were given, validated. None leaves an option at its default."""
         for name in given:
             if name not in self.defaults:
-                raise OptionError(f"{self.name} has no option {name!r}; its options are {', '.join(self.defaults)}")
+                others = f"its options are {', '.join(self.defaults)}" if self.defaults else "it takes none"
+                raise OptionError(f"{self.name} has no option {name!r}; {others}")
         checked = {name: OPTIONS[name].check(value) for name, value in given.items() if value is not None}
         return {name: value for name, value in checked.items() if value is not None}
 
@@ -43,13 +44,13 @@ class Method:
 
     def to_numbers(self, options: Options) -> tuple[int, ...]:
         names = self._stored_names()
-        while OPTIONS[names[-1]].version > 1 and options[names[-1]] is None:
+        while names and OPTIONS[names[-1]].version > 1 and options[names[-1]] is None:
             names.pop()
         return tuple(OPTIONS[name].to_number(options[name]) for name in names)
 
     def from_numbers(self, numbers: tuple[int, ...]) -> Options:
         names = self._stored_names()
-        while OPTIONS[names[-1]].version > 1 and len(names) > len(numbers):
+        while len(names) > len(numbers) and OPTIONS[names[-1]].version > 1:
             names.pop()
         if len(names) != len(numbers):
             raise StreamError(f"damaged stream: {len(numbers)} options, where {self.name} has {len(names)}")
@@ -86,6 +87,8 @@ _EDGES = {"th0": 30.0, "th1": 0.8, "th2": 0.3, "thd": 30, "ths": 200.0}
 METHODS = {method.name: method for method in (
     Method(12, "learned", "learned.codec:Learned", "this project", "Side match with every part learned.",
            {"quality": 75, "bpp": None, "effort": 3, "tune": None, "fast_decode": None}),
+    Method(13, "lossless", "lossless.codec:Lossless", "this project",
+           "Every sample exactly: 8 or 16 bits, any number of channels, and palettes.", {}),
     Method(1, "vq", _PAPERS + "vq:VQ", _LBG, "Exhaustive search.", {"codebook_size": 256, "entropy": "rans"}),
     Method(2, "smvq", _PAPERS + "smvq:SMVQ", _KIM, "Side match.", _waves(256, 16, "raster", **_STAGES)),
     Method(3, "ssmvq", _PAPERS + "ssmvq:SSMVQ", _YANG, "Smooth side match.", _waves(1024, 8, "diagonal", **_STAGES)),

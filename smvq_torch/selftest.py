@@ -21,6 +21,9 @@ def digests(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[s
     """Hashes of the streams and of the decoded pixels of a small mixed batch."""
     images = [pattern(61, 90), pattern(44, 23)[1:2], pattern(1, 1)]
     codec = create_codec(device=device, backend=backend, **options)
+    if codec.exact:
+        bands = pattern(30, 41).repeat(2, 1, 1)[:5].short()
+        images += [bands * bands.flip(0) // 3 - 9000, pattern(61, 90) // 128]
     streams = codec.encode([image.to(codec.device) for image in images])
     pixels = [image.cpu().numpy().tobytes() for image in codec.decode(streams)]
     return {

@@ -17,8 +17,8 @@ from smvq_torch.bitstream import container
 from smvq_torch.registry import METHODS
 
 ROOT = Path(__file__).parent.parent
-ALL = list(METHODS)
-PUBLISHED = [name for name in METHODS if name != "learned"]
+ALL = [name for name in METHODS if name != "lossless"]  # the lossy ones
+PUBLISHED = [name for name in ALL if name != "learned"]
 BACKENDS = ["numba", "torch"]
 
 

@@ -15,6 +15,7 @@ CASES = [
         for model in ("learned-1", "learned-2")
         for options in ({}, {"quality": 1, "effort": 1}, {"quality": 100, "effort": 5})
     ),
+    *({"method": "learned", "model": "learned-2", "tune": tune} for tune in ("psnr", "ms-ssim")),
     {"method": "learned", "model": "learned-2", "fast_decode": True},
     {"method": "smvq", "layout": "diagonal", "escape": 40, "entropy": "huffman"},
     {"method": "smvq", "stages": 2, "entropy": "fixed"},

@@ -4,6 +4,8 @@ import functools
 import zlib
 from typing import NamedTuple
 
+from smvq_torch.bitstream.metadata import Metadata, metadata_chunks, read_metadata
+from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, pack_sampling, unpack_sampling
 from smvq_torch.errors import LimitError, OptionError, StreamError
 
 MAGIC = b"SMVQ"
@@ -12,7 +14,10 @@ MAX_PIXELS = 500_000_000
 MAX_SIDE = 1 << 20
 _HARD_PIXEL_LIMIT = 1 << 34  # slots are 32-bit
 # Chunk tags. A reader skips an unknown tag of 128 or more, and refuses any other.
-CODE, ALPHA, PROFILE = 1, 2, 128
+CODE, ALPHA, SAMPLED_ALPHA, SAMPLING, PROFILE = 1, 2, 3, 4, 128
+_NEEDED = {1: (ALPHA,), 2: (ALPHA, SAMPLED_ALPHA, SAMPLING)}  # by version, beside CODE
+MAX_CHANNELS = 65535
+_PIXEL_BYTES = 4  # a pixel with more counts as several
 _MAX_OPTIONS, _MAX_CHUNKS = 32, 64
 
 
@@ -21,29 +26,37 @@ class Stream(NamedTuple):
     options: tuple[int, ...]
     width: int
     height: int
-    channels: int  # 1 or 3, without alpha
+    channels: int  # without alpha: 1 or 3, unless there is a `sampling`
     model: bytes
     codes: tuple[bytes, ...]
     alpha: bytes | None = None
     profile: bytes | None = None
     version: int = 1
+    sampled_alpha: bool = False  # whether alpha is coded by `samples`, and not by `alpha`
+    sampling: Sampling | None = None
+    metadata: Metadata = Metadata()
+
+    @property
+    def pixel_bytes(self) -> int:
+        return (self.channels + (self.alpha is not None)) * (SAMPLE_BYTES[self.sampling.dtype] if self.sampling else 1)
 
 
-def check_size(width: int, height: int, max_pixels: int | None) -> None:
+def check_size(width: int, height: int, max_pixels: int | None, pixel_bytes: int = 1) -> None:
     """Called before anything of that size is allocated."""
     limit = MAX_PIXELS if max_pixels is None else max_pixels
     if isinstance(limit, bool) or not isinstance(limit, int) or limit < 1:
         raise OptionError(f"max_pixels must be a whole number of at least 1, not {limit!r}")
     if max(width, height) > MAX_SIDE or width * height > _HARD_PIXEL_LIMIT:
         raise LimitError(f"{width}×{height} is more than the format holds: {MAX_SIDE:,} a side and 2**34 pixels")
-    if width * height > limit:
+    if width * height * max(pixel_bytes, _PIXEL_BYTES) > limit * _PIXEL_BYTES:
+        depth = f" at {pixel_bytes:,} bytes a pixel, where {_PIXEL_BYTES} count as one," * (pixel_bytes > _PIXEL_BYTES)
         raise LimitError(
-            f"{width}×{height} is over the limit of {limit:,} pixels; raise it with max_pixels (--max-pixels)"
+            f"{width}×{height}{depth} is over the limit of {limit:,} pixels; raise it with max_pixels (--max-pixels)"
         )
 
 
 @functools.lru_cache(1024)
-def _varint(value: int) -> bytes:
+def varint(value: int) -> bytes:
     result = bytearray()
     while value >= 128:
         result.append(value & 127 | 128)
@@ -62,19 +75,25 @@ def pack(stream: Stream) -> bytes:
         stream.height,
         stream.channels,
     )
-    parts = [MAGIC, *map(_varint, numbers), stream.model]
-    chunks = [(PROFILE, stream.profile), (ALPHA, stream.alpha), *((CODE, code) for code in stream.codes)]
+    parts = [MAGIC, *map(varint, numbers), stream.model]
+    chunks = [
+        (SAMPLING, stream.sampling and pack_sampling(stream.sampling)),
+        (PROFILE, stream.profile),
+        *(metadata_chunks(stream.metadata) if any(stream.metadata) else ()),
+        (SAMPLED_ALPHA if stream.sampled_alpha else ALPHA, stream.alpha),
+        *((CODE, code) for code in stream.codes),
+    ]
     present = [(tag, data) for tag, data in chunks if data is not None]
-    parts.append(_varint(len(present)))
+    parts.append(varint(len(present)))
     for tag, data in present:
-        parts += [bytes([tag]), _varint(len(data)), data]
+        parts += [bytes([tag]), varint(len(data)), data]
     body = b"".join(parts)
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
-class _Cursor:
-    def __init__(self, data: bytes, position: int, end: int) -> None:
-        self.data, self.position, self.end = data, position, end
+class Cursor:
+    def __init__(self, data: bytes, position: int = 0, end: int | None = None) -> None:
+        self.data, self.position, self.end = data, position, len(data) if end is None else end
 
     def take(self, count: int) -> bytes:
         if count > self.end - self.position:
@@ -99,15 +118,13 @@ def unpack(data: bytes) -> Stream:
         raise StreamError("not an smvq stream" if data else "not an smvq stream: it is empty")
     if len(data) < 9 or zlib.crc32(memoryview(data)[:-4]) != int.from_bytes(data[-4:], "little"):
         raise StreamError("damaged stream: the checksum does not match, so it was cut short or altered")
-    cursor = _Cursor(data, 4, len(data) - 4)
+    cursor = Cursor(data, 4, len(data) - 4)
     version = cursor.number()
     if not 1 <= version <= VERSION:
         raise StreamError(f"stream format {version}, and this version reads up to format {VERSION}; upgrade smvq-torch")
     method = cursor.number()
     options = tuple(cursor.number() for _ in range(cursor.number(_MAX_OPTIONS)))
     width, height, channels, model = cursor.number(), cursor.number(), cursor.number(), cursor.take(4)
-    if not width or not height or channels not in (1, 3):
-        raise StreamError(f"damaged stream: it claims {width}×{height} pixels and {channels} channels")
     codes, extras = [], {}
     for _ in range(cursor.number(_MAX_CHUNKS)):
         tag = cursor.take(1)[0]
@@ -116,12 +133,21 @@ def unpack(data: bytes) -> Stream:
             codes.append(chunk)
         elif tag in extras:
             raise StreamError(f"damaged stream: chunk {tag} comes twice")
-        elif tag == ALPHA or tag >= 128:
+        elif tag in _NEEDED[version] or tag >= 128:
             extras[tag] = chunk
         else:
             raise StreamError(f"the stream needs chunk {tag}, which this version does not know; upgrade smvq-torch")
     if cursor.position != cursor.end:
         raise StreamError("damaged stream: there are bytes after its last chunk")
-    return Stream(
-        method, options, width, height, channels, model, tuple(codes), extras.get(ALPHA), extras.get(PROFILE), version
-    )
+    if not width or not height or not (channels in (1, 3) or (SAMPLING in extras and channels <= MAX_CHANNELS)):
+        raise StreamError(f"damaged stream: it claims {width}×{height} pixels and {channels} channels")
+    if ALPHA in extras and (SAMPLED_ALPHA in extras or SAMPLING in extras):
+        raise StreamError("damaged stream: its alpha is coded in a way that does not fit it")
+    alpha = extras.get(ALPHA, extras.get(SAMPLED_ALPHA))
+    sampling = unpack_sampling(extras[SAMPLING], channels, alpha is not None) if SAMPLING in extras else None
+    first = method, options, width, height, channels, model, tuple(codes), alpha, extras.get(PROFILE), version
+    return Stream(*first, SAMPLED_ALPHA in extras, sampling, read_metadata(extras) if extras else Metadata())
+
+
+def check_stream_size(stream: Stream, max_pixels: int | None) -> None:
+    check_size(stream.width, stream.height, max_pixels, stream.pixel_bytes)

@@ -3,14 +3,18 @@
 import dataclasses
 import json
 import os
+import re
 import sys
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from smvq_torch.bitstream.container import MAX_PIXELS
-from smvq_torch.options import BACKENDS, OPTIONS, Option
+from smvq_torch.files import STDOUT
+from smvq_torch.options import BACKENDS, KEEP_METADATA, OPTIONS, Option
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.text import printable
 
@@ -61,12 +65,17 @@ method_options = flags(
         show_default=True,
         help="See `smvq methods`.",
     ),
+    click.option("--lossless", is_flag=True, help="Short for --method lossless."),
+    _flag(KEEP_METADATA),
     *map(_flag, OPTIONS.values()),
 )
 file_options = flags(
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
     click.option(
-        "--output", "-o", metavar="OUT", help="A file for one input, else a folder. By default, beside each input."
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="A file for one input, else a folder. By default, beside each input. - is a pipe.",
     ),
     model,
     device,
@@ -95,27 +104,38 @@ def tell(message: str) -> None:
     click.echo(f"smvq: {printable(message)}", err=True)
 
 
+def _tell_notices(notices: list[dict[str, str]]) -> None:
+    """Those that differ only in their numbers are told once."""
+    kinds: dict[str, list[dict[str, str]]] = defaultdict(list)
+    for entry in notices:
+        kinds[re.sub(r"-?\d[\d,.]*", "", entry["notice"])].append(entry)
+    for first, *others in kinds.values():
+        files = f"{1 + len(others)} files, such as " if others else ""
+        tell(f"notice: {files}{first['input']}: {first['notice']}")
+
+
 def show_report(report: "Report", verb: str, as_json: bool) -> int:
-    """Print what happened, and return the exit status."""
+    """Print what happened, and return the exit status. Where data went to standard output, no message does."""
+    echo = partial(click.echo, err=any(entry["output"] == str(STDOUT) for entry in report.written))
     nothing = not (report.written or report.failed or report.already_done)
     status = int(bool(report.failed) or nothing)
     if not is_first_process():
         return status
-    for entry in report.notices:
-        tell(f"notice: {entry['input']}: {entry['notice']}")
+    _tell_notices(report.notices)
     for entry in report.failed:
         tell(f"error: {entry['error']}")
     others = {"failed": len(report.failed), "already done": report.already_done, "skipped as stray": report.skipped}
     if nothing:
         tell(f"error: there is nothing to be {verb} ({report.skipped} stray files)")
     if as_json:
-        click.echo(json.dumps(dataclasses.asdict(report), indent=2))
+        echo(json.dumps(dataclasses.asdict(report), indent=2))
     elif len(report.written) == 1 and not any(others.values()):
         line = "{input} -> {output}: {width}×{height}, {bytes:,} bytes, {bpp:.3f} bpp".format(**report.written[0])
-        click.echo(printable(line))
+        echo(printable(line))
     elif not nothing and (report.written or sum(others.values()) > len(report.failed) or len(report.failed) > 1):
         size, pixels = sum(e["bytes"] for e in report.written), sum(e["width"] * e["height"] for e in report.written)
         rate = f" ({pixels / 1e6:.1f} Mpx, {size:,} bytes, {8 * size / pixels:.3f} bpp)" if pixels else ""
+        others["with notices"] = len({entry["input"] for entry in report.notices})
         rest = "".join(f", {count} {name}" for name, count in others.items() if count)
-        click.echo(f"{len(report.written)} {verb}{rate} in {report.seconds:.1f} s{rest}")
+        echo(f"{len(report.written)} {verb}{rate} in {report.seconds:.1f} s{rest}")
     return status

@@ -10,7 +10,7 @@ from smvq_torch.cli import common
 @click.command("decode")
 @common.file_options
 def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
-    """Decompress .smvq files, or whole folders, to PNG.
+    """Decompress .smvq files, or whole folders, to PNG, or to TIFF where PNG cannot hold the samples.
 
     For one file, the extension of OUT may name another format.
     """

@@ -23,7 +23,8 @@ def command(image: str | None, output: str, force: bool, **arguments: Any) -> No
 
     from smvq_torch.api import create_codec
     from smvq_torch.evaluation.metrics import psnr
-    from smvq_torch.images.io import output_format, read_picture, write_picture
+    from smvq_torch.images.io import read_picture
+    from smvq_torch.images.writing import output_format, write_picture
 
     output_format(output)
     check_writable(output, force)

@@ -6,6 +6,7 @@ import click
 
 from smvq_torch.cli import common
 from smvq_torch.errors import named
+from smvq_torch.files import STDIN, or_standard
 from smvq_torch.text import printable
 
 
@@ -15,22 +16,30 @@ from smvq_torch.text import printable
 def command(file: str, as_json: bool) -> None:
     """Check a stream's checksum, and show its method, size, rate and model."""
     from smvq_torch.inspection import info, read_stream
+    from smvq_torch.models.store import NO_MODEL
 
-    with named(file):
-        facts = info(read_stream(file))
+    source = or_standard(file, STDIN)
+    with named(STDIN if source == STDIN else file):
+        facts = info(read_stream(source))
     if as_json:
         click.echo(json.dumps(facts, indent=2))
         return
     extras = "".join(
         f", with {name}" for key, name in (("alpha", "alpha"), ("icc_profile", "an ICC profile")) if facts[key]
     )
+    samples = f"{facts['channels']} × {facts['depth']}" if "depth" in facts else ""
+    dpi = ["{:g}×{:g} dpi".format(*facts["dpi"])] if facts.get("dpi") else []
     lines = {
         "file": printable(file),
         "format": facts["format"],
         "method": facts["method"],
         "options": ", ".join(f"{name}={value}" for name, value in facts["options"].items()),
         "image": f"{facts['width']}×{facts['height']}, {facts['colour']}{extras}",
+        "samples": samples,
+        "metadata": ", ".join([*dpi, *facts.get("metadata", [])]),
         "size": f"{facts['bytes']:,} bytes, {facts['bpp']:.4f} bpp",
         "model": f"{facts['model']} ({'bundled' if facts['model_bundled'] else 'not bundled: decode with --model'})",
     }
-    click.echo("\n".join(f"{name:8} {value}" for name, value in lines.items()))
+    if facts["model"] == NO_MODEL.hash.hex():
+        del lines["model"]
+    click.echo("\n".join(f"{name:8} {value}" for name, value in lines.items() if value))

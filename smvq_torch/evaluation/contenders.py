@@ -42,6 +42,8 @@ def usual_settings(method: str, shared: dict[str, Any]) -> Settings:
     options = create_codec(method, **shared).options
     if method == "learned":
         return sweep_of("quality", (1, 20, 40, 60, 75, 82, 88, 94))
+    if method == "lossless":
+        return [{}]
     if method == "vq":
         return sweep_of("codebook_size", BUNDLED_SIZES) if shared.get("model") is None else [{}]
     if method == "ecgmvq":

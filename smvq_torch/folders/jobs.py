@@ -12,18 +12,22 @@ from smvq_torch.api import create_codec, decode_pictures
 from smvq_torch.bitstream import container
 from smvq_torch.codec import Codec
 from smvq_torch.errors import FileError, NotAnImageError, SmvqError, named
-from smvq_torch.files import PathLike, read_file, write_file
+from smvq_torch.files import PathLike, opened, read_file, write_file
 from smvq_torch.folders.pipeline import DEFAULT_MEMORY
 from smvq_torch.folders.plan import Task
 from smvq_torch.folders.report import Report
 from smvq_torch.folders.runner import Job, Loaded, run_job
-from smvq_torch.images.io import output_format, read_picture, stored_size, write_picture
+from smvq_torch.images.io import read_open_file, read_picture, stored_size
+from smvq_torch.images.writing import output_format, png_holds, write_picture
 from smvq_torch.inspection import read_stream
 from smvq_torch.models.store import Model, load_model
-from smvq_torch.registry import DEFAULT_METHOD
+from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.runtime import distributed
 from smvq_torch.runtime.backends import check_backend
 from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
+
+_STARTS = [container.MAGIC + bytes([version]) for version in range(1, container.VERSION + 1)]
+_LOSSLESS_START = _STARTS[-1] + bytes([METHODS["lossless"].number])
 
 
 def _is_special(path: Path) -> bool:
@@ -32,10 +36,11 @@ def _is_special(path: Path) -> bool:
 
 
 class _Encoding(Job):
-    suffix = ".smvq"
-
     def __init__(self, codec: Codec[Any]) -> None:
         self.codec = codec
+
+    def suffix_for(self, path: Path) -> str:
+        return ".smvq"
 
     def wanted(self, path: Path) -> bool:
         if _is_special(path):
@@ -52,31 +57,47 @@ class _Encoding(Job):
         expected = codec.method.number, codec.method.to_numbers(codec.options), codec.model.hash
         same_size = sorted(stored_size(task.source, codec.max_pixels)) == sorted((stream.width, stream.height))
         same_rate = bpp is None or 0.9 * bpp <= 8 * len(data) / (stream.width * stream.height) <= bpp
-        return (stream.method, stream.options, stream.model) == expected and same_size and same_rate
+        private = (
+            read_picture(task.source, codec.max_pixels, codec.exact).metadata.private() if codec.keep_metadata else []
+        )
+        same_codec = (stream.method, stream.options, stream.model) == expected
+        return same_codec and same_size and same_rate and stream.metadata.private() == private
 
     def read(self, task: Task) -> Loaded:
-        picture = read_picture(task.source, self.codec.max_pixels)
-        return Loaded(task, picture, picture.size[::-1], picture.notices)
+        with opened(task.source) as file:
+            picture = read_open_file(file, task.source, self.codec.max_pixels, self.codec.exact)
+            length = file.seek(0, os.SEEK_END)
+        lost = [] if self.codec.keep_metadata else picture.metadata.private()
+        notices = [f"its {name} was left out; --keep-metadata keeps it" for name in lost]
+        return Loaded(task, picture, picture.size[::-1], (*picture.notices, *notices), length)
 
     def code(self, contents: list[Any]) -> list[Any]:
         return self.codec.encode(contents)
 
     def write(self, loaded: Loaded, result: Any, force: bool) -> tuple[int, list[str]]:
         write_file(loaded.task.target, result, force=force)
-        return len(result), []
+        larger = (
+            f"the output is larger than the input ({len(result):,} bytes against {loaded.length:,}); keep the input"
+        )
+        return len(result), [larger] * (len(result) > loaded.length)
 
 
 class _Decoding(Job):
-    suffix = ".png"
-
     def __init__(self, device: torch.device, backend: str, model: Model | None, max_pixels: int | None) -> None:
         self.settings: dict[str, Any] = {"device": device, "backend": backend, "model": model, "max_pixels": max_pixels}
+
+    def suffix_for(self, path: Path) -> str:
+        with contextlib.suppress(SmvqError):
+            if not _is_special(path) and read_file(path, len(_LOSSLESS_START)) == _LOSSLESS_START:
+                stream = container.unpack(read_stream(path))
+                return ".png" if png_holds(stream.sampling, stream.channels) else ".tif"
+        return ".png"
 
     def wanted(self, path: Path) -> bool:
         if _is_special(path) or path.name.startswith("._"):
             return False
         with contextlib.suppress(FileError):
-            return path.suffix.lower() == ".smvq" or read_file(path, 5) == container.MAGIC + bytes([container.VERSION])
+            return path.suffix.lower() == ".smvq" or read_file(path, len(_STARTS[0])) in _STARTS
         return False
 
     def is_done(self, task: Task) -> bool:
@@ -86,7 +107,7 @@ class _Decoding(Job):
         data = read_stream(task.source)
         with named(task.source):
             stream = container.unpack(data)
-            container.check_size(stream.width, stream.height, self.settings["max_pixels"])
+            container.check_stream_size(stream, self.settings["max_pixels"])
         output_format(task.target)
         return Loaded(task, data, (stream.width, stream.height), length=len(data))
 
@@ -130,7 +151,10 @@ def decode_files(
     force: bool = False,
     progress: bool = False,
 ) -> Report:
-    """Decode files and whole trees to PNG, as `smvq decode` does. One file's `output` may name another format."""
+    """Decode files and whole trees as `smvq decode` does: to PNG, or to TIFF where PNG cannot hold the samples.
+
+    One file's `output` may name another format.
+    """
     with distributed.joined(working_device(usable_device(device))) as own_device:
         check_backend(backend, own_device)
         container.check_size(1, 1, max_pixels)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from smvq_torch.errors import FileError
-from smvq_torch.files import PathLike, walk
+from smvq_torch.files import STDIN, STDOUT, PathLike, or_standard, walk
 
 
 class Task(NamedTuple):
@@ -28,7 +28,7 @@ def _key(path: Path) -> str:
     return unicodedata.normalize("NFC", os.path.abspath(path)).casefold()
 
 
-def _without_collisions(tasks: list[Task], suffix: str, wanted: Callable[[Path], bool]) -> Plan:
+def _without_collisions(tasks: list[Task], wanted: Callable[[Path], bool]) -> Plan:
     """Where a.png and a.jpg would both become a.smvq, each keeps its own extension: a.png.smvq and a.jpg.smvq."""
     count = Counter(_key(task.target) for task in tasks)
     real = [task for task in tasks if count[_key(task.target)] == 1 or not task.listed or wanted(task.source)]
@@ -36,7 +36,7 @@ def _without_collisions(tasks: list[Task], suffix: str, wanted: Callable[[Path],
     while True:  # a longer name can meet that of a third file, such as a.png.jpg
         count = Counter(_key(task.target) for task in real)
         renamed = [
-            task._replace(target=task.target.with_name(task.source.name + suffix))
+            task._replace(target=task.target.with_name(task.source.name + task.target.suffix))
             if count[_key(task.target)] > 1
             else task
             for task in real
@@ -55,18 +55,30 @@ def _without_collisions(tasks: list[Task], suffix: str, wanted: Callable[[Path],
     return Plan([first for first, *_ in claims.values()], failures, strays)
 
 
-def plan(inputs: Sequence[PathLike], output: PathLike | None, suffix: str, wanted: Callable[[Path], bool]) -> Plan:
+def plan(
+    inputs: Sequence[PathLike],
+    output: PathLike | None,
+    suffix_for: Callable[[Path], str],
+    wanted: Callable[[Path], bool],
+) -> Plan:
     """Outputs go beside their inputs, or mirror them under `output`. For one file, `output` may name the result."""
-    sources, root = list(dict.fromkeys(map(Path, inputs))), None if output is None else Path(output)
-    into_folder = output is not None and (os.path.isdir(output) or str(output).endswith(("/", os.sep)))
+    sources = list(dict.fromkeys(or_standard(path, STDIN) for path in inputs))
+    root = or_standard(output, STDOUT) if output is not None else STDOUT if STDIN in sources else None
+    into_folder = (
+        output is not None and root != STDOUT and (os.path.isdir(output) or str(output).endswith(("/", os.sep)))
+    )
     if root is not None and len(sources) == 1 and not into_folder and not os.path.isdir(sources[0]):
         return Plan([Task(sources[0], root, False)], [], 0)
+    if root == STDOUT or STDIN in sources:
+        raise FileError("a pipe carries one file, and has no name to put in a folder: give one input and one output")
     if root is not None and os.path.exists(root) and not os.path.isdir(root):
         raise FileError(f"{root}: is not a folder, and there are several files to write")
     tasks, failures = [], []
     for source in sources:
         if not os.path.isdir(source):
-            tasks.append(Task(source, ((root or source.parent) / (source.name or "_")).with_suffix(suffix), False))
+            tasks.append(
+                Task(source, ((root or source.parent) / (source.name or "_")).with_suffix(suffix_for(source)), False)
+            )
             continue
         base = source if root is None else root / source.resolve().name if len(sources) > 1 else root
         try:
@@ -77,6 +89,6 @@ def plan(inputs: Sequence[PathLike], output: PathLike | None, suffix: str, wante
         if base.resolve() != source.resolve() and base.resolve().is_relative_to(source.resolve()):
             inside = source / base.resolve().relative_to(source.resolve())
             paths = [path for path in paths if not path.is_relative_to(inside)]
-        tasks += [Task(path, (base / path.relative_to(source)).with_suffix(suffix), True) for path in paths]
-    settled = _without_collisions(tasks, suffix, wanted)
+        tasks += [Task(path, (base / path.relative_to(source)).with_suffix(suffix_for(path)), True) for path in paths]
+    settled = _without_collisions(tasks, wanted)
     return settled._replace(failures=failures + settled.failures)

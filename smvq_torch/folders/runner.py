@@ -25,13 +25,15 @@ class Loaded(NamedTuple):
     content: Any
     size: tuple[int, int]  # width, height
     notices: Sequence[str] = ()
-    length: int = 0  # of the stream, if that is what was read
+    length: int = 0  # of the file that was read, where that is known
 
 
 class Job:
     """The steps that encoding and decoding share."""
 
-    suffix: str
+    def suffix_for(self, path: Path) -> str:
+        """That of the file which this one becomes."""
+        raise NotImplementedError
 
     def wanted(self, path: Path) -> bool:
         """Whether a file found in a folder is input, by its name or its first bytes."""
@@ -118,7 +120,7 @@ def run_job(
     started, budget = time.perf_counter(), pixel_budget(memory)
     sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     # Every process follows the first one's plan, and none writes before all have looked.
-    whole = distributed.gather(plan(sources, output, job.suffix, job.wanted))[0]
+    whole = distributed.gather(plan(sources, output, job.suffix_for, job.wanted))[0]
     tasks, first = distributed.share(whole.tasks), distributed.rank() == 0
     with (
         tqdm(total=len(tasks), unit="file", disable=not (progress and first and len(tasks) > 1)) as bar,

@@ -12,34 +12,48 @@ from PIL import Image
 from torch import Tensor
 
 from smvq_torch.bitstream.container import check_size
-from smvq_torch.errors import ImageError, SmvqError, SmvqWarning, named
-from smvq_torch.images.io import DAMAGE
+from smvq_torch.errors import DAMAGE, ImageError, SmvqError, SmvqWarning, named
+from smvq_torch.images.exif import ORIENTATION
+from smvq_torch.images.io import read_open_file
 from smvq_torch.images.picture import Picture, from_array, from_tensor, to_bytes
-from smvq_torch.images.pillow import from_pillow
+from smvq_torch.images.pillow import from_pillow, ordinary
 
 Images = Tensor | np.ndarray | Image.Image | Iterable[Tensor | np.ndarray | Image.Image | Picture]
 
 
-def _picture(image: Any, max_pixels: int | None, upright: bool) -> Picture:
+def _from_pillow(image: Image.Image, max_pixels: int | None, upright: bool, exact: bool) -> Picture:
+    """Pillow misreads or cuts short some files, so one that it has not loaded yet is read afresh."""
+    file = getattr(image, "fp", None)
+    unloaded = file is not None and getattr(image, "tile", None) and not image.tell()
+    doubtful = image.format == "TIFF" or (exact and image.format in ("PNG", "PPM", "JPEG2000", "AVIF"))
+    if file is not None and unloaded and doubtful and (upright or ORIENTATION not in image.getexif()):
+        return read_open_file(file, getattr(image, "filename", "") or "its file", max_pixels, exact)
+    try:
+        return from_pillow(image, upright=upright, exact=exact)
+    except SmvqError:
+        raise
+    except DAMAGE as error:
+        raise ImageError(f"a damaged image ({error})") from None
+
+
+def _picture(image: Any, max_pixels: int | None, upright: bool, exact: bool) -> Picture:
     if isinstance(image, Tensor):
         if image.ndim == 3:
-            check_size(image.shape[2], image.shape[1], max_pixels)
-        return from_tensor(image)
+            depth = 1 if image.is_floating_point() else image.element_size()
+            check_size(image.shape[2], image.shape[1], max_pixels, len(image) * depth * exact)
+        return from_tensor(image, exact)
     if isinstance(image, np.ndarray):
         if image.ndim in (2, 3) and image.size:
-            check_size(image.shape[1], image.shape[0], max_pixels)
-        return from_array(image)
+            depth = 1 if image.dtype.kind == "f" else image.itemsize
+            check_size(image.shape[1], image.shape[0], max_pixels, image[0, 0].size * depth * exact)
+        return from_array(image, exact)
     if isinstance(image, Picture):
         check_size(image.size[1], image.size[0], max_pixels)
-        return image._replace(notices=())  # whoever read it has passed them on
+        image = image._replace(notices=())  # whoever read it has passed them on
+        return image if exact else ordinary(image)
     if isinstance(image, Image.Image):
         check_size(*image.size, max_pixels)
-        try:
-            return from_pillow(image, upright=upright)
-        except SmvqError:
-            raise
-        except DAMAGE as error:
-            raise ImageError(f"a damaged image ({error})") from None
+        return _from_pillow(image, max_pixels, upright, exact)
     hint = "; open the file with PIL.Image.open" if isinstance(image, str | os.PathLike) else ""
     raise ImageError(f"it is a {type(image).__name__}, and should be a tensor, a NumPy array or a PIL image{hint}")
 
@@ -52,16 +66,21 @@ def _as_bytes(batch: Tensor) -> Tensor:
     return batch
 
 
-def as_pictures(images: Images, max_pixels: int | None = None, *, upright: bool = True) -> list[Picture]:
-    """One image alone is a batch of one. With `upright`, a PIL image is turned as its EXIF orientation says."""
+def as_pictures(
+    images: Images, max_pixels: int | None = None, *, upright: bool = True, exact: bool = False
+) -> list[Picture]:
+    """One image alone is a batch of one. With `upright`, a PIL image is turned as its EXIF orientation says.
+
+    With `exact`, samples stay as they are. Otherwise they become 8-bit grey or RGB.
+    """
     items: Iterable[Any]
     if isinstance(images, Tensor) and images.ndim == 4:
-        if images.shape[1] > 4 >= images.shape[3]:
+        if images.shape[1] > 4 >= images.shape[3] and not exact:
             raise ImageError(
                 f"the batch's shape is {tuple(images.shape)}, and should be (N, C, H, W): "
                 "it looks like (N, H, W, C), so use permute(0, 3, 1, 2)"
             )
-        items = _as_bytes(images).unbind(0)
+        items = (images if exact else _as_bytes(images)).unbind(0)
     elif isinstance(images, np.ndarray) and images.ndim == 4:
         items = list(images)
     elif isinstance(images, Tensor | Picture | np.ndarray | str | bytes) or not isinstance(images, Iterable):
@@ -72,7 +91,7 @@ def as_pictures(images: Images, max_pixels: int | None = None, *, upright: bool 
     for number, image in enumerate(items):
         name = getattr(image, "filename", None) or f"image {number}"
         with named(name):
-            pictures.append(_picture(image, max_pixels, upright))
+            pictures.append(_picture(image, max_pixels, upright, exact))
         for notice in pictures[-1].notices:
             warnings.warn(f"{name}: {notice}", SmvqWarning, stacklevel=3)
     return pictures

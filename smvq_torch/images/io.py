@@ -1,28 +1,24 @@
-"""Image files."""
+"""Reading image files."""
 
 import contextlib
-import io
-import struct
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, NamedTuple, Protocol
 
-import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from smvq_torch.bitstream.container import check_size
-from smvq_torch.errors import FileError, ImageError, NotAnImageError, SmvqError, named
-from smvq_torch.files import PathLike, explained, write_file
+from smvq_torch.errors import DAMAGE, ImageError, NotAnImageError, SmvqError, named
+from smvq_torch.files import PathLike, opened
+from smvq_torch.images import tiff
+from smvq_torch.images.deep import deep_samples, hidden_bits
 from smvq_torch.images.picture import Picture
-from smvq_torch.images.pillow import from_pillow, raw_mode, to_pillow
+from smvq_torch.images.pillow import from_pillow, raw_mode
+from smvq_torch.images.raster import depth_notice
+from smvq_torch.images.recognised import HEAD_BYTES, Heif, has_heif_name, is_heif, refuse_unreadable
 
-# What Pillow's readers raise on damaged data.
-DAMAGE = (OSError, SyntaxError, ValueError, EOFError, IndexError, KeyError, TypeError, RuntimeError, struct.error)
-_NOT_PICTURES = {"EPS", "PDF", "MPEG", "WMF", "BUFR", "GRIB", "HDF5", "SMVQ"}  # EPS would start Ghostscript
-_WITH_PROFILE = {"PNG", "TIFF", "JPEG", "WEBP", "AVIF"}
-_SETTINGS: dict[str, dict[str, Any]] = {"PNG": {"compress_level": 1}, "WEBP": {"lossless": True, "exact": True}}
-_WITH_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}
+NOT_PICTURES = {"EPS", "PDF", "MPEG", "WMF", "BUFR", "GRIB", "HDF5", "SMVQ"}  # EPS would start Ghostscript
 
 
 class _OwnLimit:
@@ -48,49 +44,73 @@ _own_limit = _OwnLimit()
 
 
 def is_image_name(path: PathLike) -> bool:
-    kind = Image.registered_extensions().get(Path(path).suffix.lower())
-    return kind is not None and kind not in _NOT_PICTURES
+    suffix = Path(path).suffix.lower()
+    kind = Image.registered_extensions().get(suffix)
+    return has_heif_name(suffix) or (kind is not None and kind not in NOT_PICTURES)
 
 
-def _unusual_tiff(file: IO[bytes], max_pixels: int | None) -> Image.Image:
-    """A TIFF that Pillow has no mode for: one with extra samples of no stated meaning, or 64-bit ones."""
-    import logging
+class Source(Protocol):
+    """A file whose header has been read."""
 
-    import tifffile
+    @property
+    def size(self) -> tuple[int, int]: ...
 
-    logging.getLogger("tifffile").addHandler(logging.NullHandler())
+    def read(self, exact: bool) -> Picture: ...
+
+
+class _PillowSource(NamedTuple):
+    file: IO[bytes]
+    image: Image.Image
+    max_pixels: int | None
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.image.size
+
+    def _again(self) -> Image.Image:
+        return Image.open(self.file, formats=("PNG",))
+
+    def _low_bytes(self, image: Image.Image) -> Image.Image | None:
+        if raw_mode(image) != "RGB;16B" or "transparency" not in image.info:
+            return None
+        low = Image.open(self.file, formats=("PNG",))
+        low.tile = [tile._replace(args="RGB;16L") for tile in low.tile]
+        low.load()
+        return low
+
+    def read(self, exact: bool) -> Picture:
+        image, low_bytes = self.image, None
+        if image.format == "PNG":
+            if not raw_mode(image):
+                raise ImageError("a damaged image (it has no pixel data)")
+            image.verify()  # loading does not check the pixel data's checksums
+            image = self._again()
+            low_bytes = None if exact else self._low_bytes(image)
+        if exact:
+            return from_pillow(image, exact=True, samples=deep_samples(self.file, image, self.max_pixels))
+        bits, picture = hidden_bits(self.file, image), from_pillow(image, low_bytes)
+        notices = [depth_notice(f"{bits}-bit samples were scaled to 8 bits", None)] if bits else []
+        return picture._replace(notices=(*picture.notices, *notices))
+
+
+def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> Source:
+    start = file.read(HEAD_BYTES)
+    refuse_unreadable(start, Path(path).suffix.lower())
+    if start[:4] in tiff.SIGNATURES and (source := tiff.open_tiff(file, max_pixels)):
+        return source
     file.seek(0)
-    with tifffile.TiffFile(file) as tiff:
-        page: Any = tiff.pages[0]
-        check_size(page.imagewidth, page.imagelength * page.samplesperpixel // 4 or 1, max_pixels)
-        check_size(page.imagewidth, page.imagelength, max_pixels)
-        if page.photometric not in (1, 2) or page.imagedepth != 1:
-            raise ImageError("a kind of TIFF that is not supported")
-        values = np.moveaxis(page.asarray().reshape(page.shaped)[:, 0], 0, -1).reshape(*page.shaped[2:4], -1)
-        count = (1 if page.photometric == 1 else 3) + (tuple(page.extrasamples[:1]) in ((1,), (2,)))
-        if count > 1 and values.dtype != np.uint8:
-            raise ImageError(f"a TIFF of {count} {values.dtype} channels is not supported")
-        chosen = values[..., :count] if count > 1 else values[..., 0]
-        image = Image.fromarray(chosen if chosen.dtype in (np.uint8, np.uint16) else chosen.astype(np.float32))
-        image.info["icc_profile"] = page.iccprofile
-        image.getexif()[274] = int(page.tags.valueof(274, 1))
-        return image
-
-
-def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> Image.Image:
-    start = file.read(8)
-    file.seek(0)
+    if is_heif(start):
+        return Heif(file, max_pixels)
     Image.preinit()
-    try:
-        with contextlib.suppress(UnidentifiedImageError):  # the usual formats, without loading every plugin
-            return Image.open(file, formats=("PNG", "JPEG"))
-        Image.init()
-        return Image.open(file, formats=[name for name in Image.ID if name not in _NOT_PICTURES])
-    except UnidentifiedImageError:
-        if start[:4] in (b"II*\0", b"MM\0*"):
-            return _unusual_tiff(file, max_pixels)
+    with contextlib.suppress(UnidentifiedImageError):  # the usual formats, without loading every plugin
+        return _PillowSource(file, Image.open(file, formats=("PNG", "JPEG")), max_pixels)
+    Image.init()
+    with contextlib.suppress(UnidentifiedImageError):
+        return _PillowSource(file, Image.open(file, formats=[n for n in Image.ID if n not in NOT_PICTURES]), max_pixels)
     if start[:4] == b"SMVQ":
         raise NotAnImageError("an smvq stream, not an image; decode it first")
+    if start[:4] in tiff.SIGNATURES:
+        raise ImageError("a damaged image, or a kind of TIFF that cannot be read")
     if not start and is_image_name(path):
         raise ImageError("the file is empty")
     if start[1:4] == b"PNG" or start[:2] == b"\xff\xd8" or (is_image_name(path) and Path(path).name[:2] != "._"):
@@ -99,58 +119,31 @@ def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> Image.Imag
 
 
 @contextlib.contextmanager
-def _opened(path: PathLike, max_pixels: int | None) -> Iterator[tuple[IO[bytes], Image.Image]]:
-    with explained(path, "read"), open(path, "rb") as source, named(path), _own_limit:
-        file = source if source.seekable() else io.BytesIO(source.read())
+def _opened(file: IO[bytes], name: PathLike, max_pixels: int | None) -> Iterator[Source]:
+    with named(name), _own_limit:
         try:
-            image = _open(file, path, max_pixels)
-            check_size(*image.size, max_pixels)
-            yield file, image
+            source = _open(file, name, max_pixels)
+            check_size(*source.size, max_pixels)
+            yield source
         except SmvqError:
             raise
-        except DAMAGE as error:
+        except (*DAMAGE, ArithmeticError) as error:
             raise ImageError(f"a damaged image ({error})") from None
 
 
 def stored_size(path: PathLike, max_pixels: int | None = None) -> tuple[int, int]:
     """Width and height from the header alone, before any EXIF orientation."""
-    with _opened(path, max_pixels) as (_, image):
-        return image.size
+    with opened(path) as file, _opened(file, path, max_pixels) as source:
+        return source.size
 
 
-def read_picture(path: PathLike, max_pixels: int | None = None) -> Picture:
-    with _opened(path, max_pixels) as (file, image):
-        if image.format != "PNG":
-            return from_pillow(image)
-        if not raw_mode(image):
-            raise ImageError("a damaged image (it has no pixel data)")
-        keyed = raw_mode(image) == "RGB;16B" and "transparency" in image.info
-        image.verify()  # loading does not check the pixel data's checksums
-        low_bytes = None
-        if keyed:
-            low_bytes = Image.open(file, formats=("PNG",))
-            low_bytes.tile = [tile._replace(args="RGB;16L") for tile in low_bytes.tile]
-            low_bytes.load()
-        return from_pillow(Image.open(file, formats=("PNG",)), low_bytes)
+def read_open_file(file: IO[bytes], name: PathLike, max_pixels: int | None, exact: bool) -> Picture:
+    file.seek(0)
+    with _opened(file, name, max_pixels) as source:
+        return source.read(exact)
 
 
-def output_format(path: PathLike) -> str:
-    suffix = Path(path).suffix.lower()
-    kind = "PNG" if suffix in ("", ".png") else Image.registered_extensions().get(suffix)
-    if kind != "PNG" and (kind not in Image.SAVE or kind in _NOT_PICTURES):
-        raise FileError(f"{path}: cannot write images of the type {suffix}; try .png")
-    return kind
-
-
-def write_picture(path: PathLike, picture: Picture, *, force: bool = False) -> list[str]:
-    """Write in the format that the name's extension gives. Returns notices of what that format leaves out."""
-    kind, data = output_format(path), io.BytesIO()
-    if picture.alpha is not None and kind not in _WITH_ALPHA:
-        raise FileError(f"{path}: {kind} cannot hold this picture's alpha; try .png")
-    settings = _SETTINGS.get(kind, {})
-    try:
-        to_pillow(picture).save(data, kind, icc_profile=picture.profile, **settings)
-    except DAMAGE as error:
-        raise FileError(f"{path}: cannot write this picture as {kind}: {error}") from None
-    write_file(path, data.getvalue(), force=force)
-    return [f"{kind} cannot hold the colour profile"] if picture.profile and kind not in _WITH_PROFILE else []
+def read_picture(path: PathLike, max_pixels: int | None = None, exact: bool = False) -> Picture:
+    """As 8-bit grey or RGB, or with `exact` as its samples are stored."""
+    with opened(path) as file:
+        return read_open_file(file, path, max_pixels, exact)

@@ -6,8 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch.bitstream.container import MAX_CHANNELS
+from smvq_torch.bitstream.metadata import Metadata
+from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, is_ordinary
 from smvq_torch.errors import ImageError
 from smvq_torch.runtime.devices import working_device
+
+_FLOAT_SLACK = 1e-6
 
 
 class Picture(NamedTuple):
@@ -15,6 +20,8 @@ class Picture(NamedTuple):
     alpha: Tensor | None = None  # uint8 (1, H, W)
     profile: bytes | None = None  # ICC
     notices: tuple[str, ...] = ()  # what reading it changed
+    metadata: Metadata = Metadata()
+    sampling: Sampling | None = None  # if there is one, it gives the type of `pixels` and `alpha`, and C is any
 
     @property
     def size(self) -> tuple[int, int]:
@@ -25,14 +32,24 @@ class Picture(NamedTuple):
         return self.pixels.shape[1] * self.pixels.shape[2]
 
     def tensor(self) -> Tensor:
-        """uint8 (C, H, W), with alpha as the last of 2 or 4 channels."""
+        """(C, H, W), with alpha as the last channel."""
         return self.pixels if self.alpha is None else torch.cat([self.pixels, self.alpha.to(self.pixels.device)])
+
+
+def _type_name(image: Tensor) -> str:
+    return str(image.dtype).removeprefix("torch.")
+
+
+def _wrong_type(name: str, exact: bool) -> ImageError:
+    if exact:
+        return ImageError(f"its dtype is {name}; lossless takes {', '.join(SAMPLE_BYTES)}")
+    hint = ', or use method="lossless"' * (name in SAMPLE_BYTES)
+    return ImageError(f"its dtype is {name}; pass uint8, or floats in [0, 1]{hint}")
 
 
 def to_bytes(image: Tensor) -> Tensor:
     if not image.is_floating_point():
-        name = str(image.dtype).removeprefix("torch.")
-        raise ImageError(f"its dtype is {name}; pass uint8, or floats in [0, 1]")
+        raise _wrong_type(_type_name(image), False)
     image = image.float() if image.element_size() < 4 else image
     low, high = torch.stack(image.aminmax()).tolist()
     if low != low or high != high:
@@ -50,35 +67,51 @@ def to_floats(pixels: Tensor, dtype: torch.dtype) -> Tensor:
     return (pixels.to(torch.promote_types(dtype, torch.float32)) / 255).to(dtype)
 
 
-def from_array(image: np.ndarray) -> Picture:
+def from_array(image: np.ndarray, exact: bool = False) -> Picture:
     """(H, W) or (H, W, C), as Pillow and OpenCV lay it out."""
     if image.ndim not in (2, 3):
         raise ImageError(f"its shape is {image.shape}, and an array's should be (H, W) or (H, W, C)")
     if 0 in image.shape:
         raise ImageError(f"it is empty: its shape is {image.shape}")
-    if image.ndim == 3 and image.shape[2] > 4:
+    if image.ndim == 3 and image.shape[2] > 4 and not exact:
         hint = "it looks like (C, H, W), so use transpose(1, 2, 0)" if len(image) <= 4 else "C must be 1 to 4"
         raise ImageError(f"its shape is {image.shape}, and an array's should be (H, W, C): {hint}")
-    if image.dtype.name not in ("uint8", "float16", "float32", "float64"):
-        raise ImageError(f"its dtype is {image.dtype.name}; pass uint8, or floats in [0, 1]")
+    if image.dtype.name not in ("uint8", "float16", "float32", "float64", *(SAMPLE_BYTES if exact else ())):
+        raise _wrong_type(image.dtype.name, exact)
     planes = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
     # The copy is writable, runs forwards and has this machine's byte order, as torch needs.
-    return from_tensor(torch.from_numpy(np.array(planes, image.dtype.name, order="C")))
+    return from_tensor(torch.from_numpy(np.array(planes, image.dtype.name, order="C")), exact)
 
 
-def from_tensor(image: Tensor) -> Picture:
-    """(C, H, W) with 1 to 4 channels: grey, grey and alpha, RGB, or RGB and alpha."""
+def _exact_picture(image: Tensor) -> Picture:
+    if image.is_floating_point():
+        floats, image = image, to_bytes(image)
+        if not torch.allclose(to_floats(image, floats.dtype), floats, rtol=0, atol=_FLOAT_SLACK):
+            raise ImageError("lossless would have to round its floats, which are not multiples of 1/255; pass integers")
+    if _type_name(image) not in SAMPLE_BYTES:
+        raise _wrong_type(_type_name(image), True)
+    if len(image) > MAX_CHANNELS:
+        raise ImageError(f"it has {len(image):,} channels, and the format holds {MAX_CHANNELS:,}")
+    pixels, alpha = (image[:-1], image[-1:]) if len(image) in (2, 4) else (image, None)
+    sampling = Sampling("rgb" if len(pixels) == 3 else "grey", _type_name(image))
+    return Picture(pixels, alpha, sampling=None if is_ordinary(sampling, len(pixels)) else sampling)
+
+
+def from_tensor(image: Tensor, exact: bool = False) -> Picture:
+    """(C, H, W) with 1 to 4 channels: grey, grey and alpha, RGB, or RGB and alpha. If `exact`, with any number."""
     shape = tuple(image.shape)
     if len(shape) != 3:
         hint = "; for a grey image, add a channel with image[None]" if len(shape) == 2 else ""
         raise ImageError(f"its shape is {shape}, and should be (C, H, W){hint}")
     if 0 in shape:
         raise ImageError(f"it is empty: its shape is {shape}")
-    if shape[0] > 4:
+    if shape[0] > 4 and not exact:
         hint = "it looks like (H, W, C), so use permute(2, 0, 1)" if shape[2] <= 4 else "C must be 1 to 4"
         raise ImageError(f"its shape is {shape}, and should be (C, H, W): {hint}")
     if image.is_meta or image.is_sparse:
         raise ImageError("it is a meta or sparse tensor; pass a dense one that holds data")
     image = image.to(working_device(image.device))
+    if exact:
+        return _exact_picture(image.detach())
     pixels = image if image.dtype == torch.uint8 else to_bytes(image.detach())
     return Picture(pixels) if shape[0] % 2 else Picture(pixels[:-1], pixels[-1:])

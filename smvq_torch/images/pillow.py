@@ -1,16 +1,19 @@
-"""Between Pillow's images and pictures. Whatever the mode, the picture looks as the image does."""
+"""Between Pillow's images and pictures. Whatever the mode, the picture looks as the image does, or is exact."""
 
 import io
 
 import numpy as np
-import torch
-from PIL import Image, ImageOps
+from PIL import Image
 
+from smvq_torch.bitstream.sampling import Sampling
 from smvq_torch.errors import ImageError
+from smvq_torch.images.exif import ORIENTATION
+from smvq_torch.images.modes import MODE_OF, SPACE_OF, palette_parts, pillow_mode
 from smvq_torch.images.picture import Picture
+from smvq_torch.images.raster import KEPT_BY_LOSSLESS, Raster, depth_notice, eight_bit_bands, to_eight_bits
+from smvq_torch.images.tags import as_info, colour_of, metadata_of
 
-_ORIENTATION, _BITS_PER_SAMPLE, _SAMPLE_FORMAT = 274, 258, 339  # EXIF and TIFF tags
-_STRIP = 1 << 20  # pixels converted at once
+_BITS_PER_SAMPLE, _SAMPLE_FORMAT = 258, 339  # TIFF tags
 
 
 def raw_mode(image: Image.Image) -> str:
@@ -21,44 +24,42 @@ def raw_mode(image: Image.Image) -> str:
     return first if isinstance(first, str) else ""
 
 
-def _is_deep(image: Image.Image) -> bool:
+def is_deep(image: Image.Image) -> bool:
     """Whether Pillow will itself reduce the samples to 8 bits."""
     tiles = getattr(image, "tile", None)
     wide_ppm = image.format == "PPM" and tiles and isinstance(tiles[0][3], tuple) and tiles[0][3][-1] > 255
-    return raw_mode(image).endswith((";16B", ";16L", ";16N")) or bool(wide_ppm)
+    wide_sgi = tiles and image.format == "SGI" and (tiles[0][0] == "SGI16" or tiles[0][3][-1] == 2)
+    return image.mode[0] not in "IF" and (
+        raw_mode(image).endswith((";16B", ";16L", ";16N")) or bool(wide_ppm or wide_sgi)
+    )
 
 
-def _scaled_grey(image: Image.Image, notices: list[str]) -> np.ndarray:
-    """16-bit, 32-bit and float grey -> uint8. The range is the first usual one that holds every sample."""
-    values, tags = np.asarray(image), getattr(image, "tag_v2", {})
-    if image.mode == "I" and tags.get(_BITS_PER_SAMPLE) == (32,) and tags.get(_SAMPLE_FORMAT, (1,)) == (1,):
+def _wide_samples(image: Image.Image) -> tuple[np.ndarray, int | None]:
+    """Of 16-bit, 32-bit and float grey: (1, H, W) in the file's own type, and the white that it states."""
+    values, tags = np.asarray(image)[None], getattr(image, "tag_v2", {})
+    bits, signed = tags.get(_BITS_PER_SAMPLE), tags.get(_SAMPLE_FORMAT, (1,)) == (2,)
+    if image.mode == "I" and bits == (32,) and not signed:
         values = values.view(np.uint32)  # Pillow reads unsigned samples as signed
-    least, most = float(values.min()), float(values.max())
-    if not np.isfinite([least, most]).all():
-        raise ImageError("it holds NaN or infinity")
-    tops = {"I": (65535,) if image.format == "PPM" else (255, 65535), "F": (1, 255, 65535)}.get(image.mode, (65535,))
-    if tags.get(_BITS_PER_SAMPLE) == (12,):
-        tops = (4095,)
-    low, high = next(((0.0, float(top)) for top in tops if least >= 0 and most <= top), (min(least, 0), max(most, 0)))
-    kind = {"I": "16-bit" if image.format == "PPM" else "32-bit", "F": "floating-point"}.get(image.mode, "16-bit")
-    notices.append(f"{kind} grey was scaled to 8 bits, with {low:g} as black and {high:g} as white")
-    result, rows = np.empty(values.shape, np.uint8), max(1, _STRIP // image.width)
-    for top in range(0, image.height, rows):
-        result[top : top + rows] = np.rint((values[top : top + rows].astype(np.float64) - low) * 255 / (high - low))
-    return result
+    elif image.mode == "I" and (bits == (16,) or image.format == "PPM"):
+        values = values.astype(np.int16 if signed else np.uint16)
+    return values, 4095 if bits == (12,) else None
+
+
+def _key(image: Image.Image, stored: str) -> np.ndarray:
+    """The colour that is transparent, on the scale of the samples that Pillow gives."""
+    key = np.array(image.info["transparency"])
+    if stored in ("L;2", "L;4") and key < 1 << int(stored[-1]):
+        return key * (255 // ((1 << int(stored[-1])) - 1))
+    return 255 * (key > 0) if image.mode == "1" else key
 
 
 def _key_alpha(image: Image.Image, stored: str, low_bytes: Image.Image | None) -> np.ndarray:
     """Alpha from a colour key, compared at the file's own depth."""
-    key, values = np.array(image.info["transparency"]), np.asarray(image.convert("L") if image.mode == "1" else image)
+    key, values = _key(image, stored), np.asarray(image.convert("L") if image.mode == "1" else image)
     if low_bytes is not None:
         values = values.astype(np.uint16) << 8 | np.asarray(low_bytes)
     elif image.mode == "RGB" and (stored == "RGB;16B" or key.max() > 255):
         key = key >> 8
-    elif stored in ("L;2", "L;4") and key < 1 << int(stored[-1]):
-        key = key * (255 // ((1 << int(stored[-1])) - 1))
-    elif image.mode == "1":
-        key = 255 * (key > 0)
     differs = values != key
     return (differs.any(2) if differs.ndim == 3 else differs).astype(np.uint8) * 255
 
@@ -72,11 +73,11 @@ def _to_srgb(image: Image.Image, profile: bytes | None, notices: list[str]) -> I
             source = ImageCms.ImageCmsProfile(io.BytesIO(profile) if profile else ImageCms.createProfile("LAB"))
             converted = ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB")
             assert converted is not None
-            notices.append(f"{image.mode} was converted to sRGB through its colour profile")
+            notices.append(f"{image.mode} was converted to sRGB through its colour profile; {KEPT_BY_LOSSLESS} it")
             return converted
         except (OSError, ImageCms.PyCMSError):
             notices.append("its colour profile is damaged, and was not used")
-    notices.append(f"{image.mode} was converted to RGB")
+    notices.append(f"{image.mode} was converted to RGB; {KEPT_BY_LOSSLESS} it")
     return image.convert("RGB")
 
 
@@ -87,52 +88,146 @@ def _planes(image: Image.Image) -> np.ndarray:
     return planes
 
 
-def _upright(image: Image.Image, orientation: int) -> Image.Image:
-    if orientation not in range(2, 9):
-        return image
-    bare = image.copy()  # without the file's other tags, which Pillow may fail to write again
-    bare.info = {key: image.info[key] for key in ("transparency",) if key in image.info}
-    bare.getexif()[_ORIENTATION] = orientation
-    return ImageOps.exif_transpose(bare)
+def _palette(image: Image.Image) -> bytes:
+    colours = np.array(image.getpalette("RGBA") or [0, 0, 0, 255], np.uint8).reshape(-1, 4)
+    hidden = image.info.get("transparency")
+    if isinstance(hidden, bytes):
+        colours[: len(hidden), 3] = np.frombuffer(hidden, np.uint8)[: len(colours)]
+    elif isinstance(hidden, int) and hidden < len(colours):
+        colours[hidden, 3] = 0
+    return colours.tobytes()
 
 
-def from_pillow(image: Image.Image, low_bytes: Image.Image | None = None, *, upright: bool = True) -> Picture:
-    """`low_bytes` holds what Pillow drops from a 16-bit colour PNG, which its colour key needs."""
-    if not image.width or not image.height:
-        raise ImageError(f"it is empty: its size is {image.width}×{image.height}")
-    notices, stored, deep = [], raw_mode(image), _is_deep(image)
-    if getattr(image, "n_frames", 1) > 1:
-        which = "the first" if image.tell() == 0 else f"number {image.tell() + 1}"
-        notices.append(f"it has {image.n_frames} frames, and only {which} is kept")  # type: ignore[attr-defined]
-    image.load()
-    orientation = image.getexif().get(_ORIENTATION, 1) if upright else 1
-    profile = image.info.get("icc_profile") or None
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Pillow holds some 16-bit images in 32."""
+    fitting = (
+        kind
+        for kind in (np.uint16, np.int16)
+        if np.iinfo(kind).min <= values.min() <= values.max() <= np.iinfo(kind).max
+    )
+    return values.astype(next(fitting, values.dtype)) if values.dtype == np.int32 else values
+
+
+def _exact_raster(image: Image.Image, stored: str) -> Raster:
+    if image.mode[0] in "IF":
+        values, maximum = _wide_samples(image)
+        raster = Raster.interleaved(_narrowed(values)[0], maximum)
+    elif image.mode in SPACE_OF:
+        sampling = Sampling(SPACE_OF[image.mode], palette=_palette(image) if image.mode == "P" else b"")
+        raster = Raster(_planes(image.convert("L") if image.mode == "1" else image), None, sampling)
+    else:
+        mode = (
+            image.mode if image.mode in ("L", "LA", "La", "RGBA", "RGBa") else "RGBA" if image.mode == "PA" else "RGB"
+        )
+        raster = Raster.interleaved(_planes(image if mode == image.mode else image.convert(mode)).transpose(1, 2, 0))
+        raster = raster._replace(sampling=raster.sampling._replace(premultiplied=mode.endswith("a")))
+    keyed = "transparency" in image.info and image.mode != "P" and raster.alpha is None and len(raster.bands) < 4
+    return with_key(raster, _key(image, stored)) if keyed and raster.bands.dtype.kind == "u" else raster
+
+
+def with_key(raster: Raster, key: np.ndarray) -> Raster:
+    visible = (raster.bands != key.reshape(-1, 1, 1)).any(0, keepdims=True)
+    alpha = visible * raster.bands.dtype.type(np.iinfo(raster.bands.dtype).max)
+    return raster._replace(alpha=alpha, sampling=raster.sampling._replace(key=tuple(key.ravel().tolist())))
+
+
+def _lossy_raster(image: Image.Image, stored: str, deep: bool, low_bytes: Image.Image | None) -> Raster:
+    notices, profile = list[str](), image.info.get("icc_profile") or None
     alpha, wide = None, image.mode[0] in "IF"
+    if image.mode in ("1", "P", "PA"):
+        kind = "a 1-bit image" if image.mode == "1" else "a palette image"
+        notices.append(f"it is {kind}, and lossy coding adds levels between its own; {KEPT_BY_LOSSLESS} it as it is")
     if "transparency" in image.info and (wide or image.mode in ("1", "L", "RGB")):
-        alpha = _upright(Image.fromarray(_key_alpha(image, stored, low_bytes)), orientation)
+        alpha = _key_alpha(image, stored, low_bytes)[None]
     if wide:
-        image = Image.fromarray(_scaled_grey(image, notices))
-    elif deep:
-        notices.append("16-bit samples were scaled to 8 bits")
+        image = Image.fromarray(to_eight_bits(*_wide_samples(image), notices)[0])
     if image.mode in ("CMYK", "LAB"):
         image, profile = _to_srgb(image, profile, notices), None
     maybe_grey = stored.startswith("LA;") or (image.mode in ("P", "PA") and not profile)
     mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
     mode += "A" if alpha is None and image.has_transparency_data else ""
-    planes = _planes(_upright(image if image.mode == mode else image.convert(mode), orientation))
-    pixels, opacity = (planes[:-1], planes[-1:]) if mode.endswith("A") else (planes, None)
-    if alpha is not None:
-        opacity = np.array(alpha)[None]
+    planes = _planes(image if image.mode == mode else image.convert(mode))
+    pixels, alpha = (planes[:-1], planes[-1:]) if mode.endswith("A") else (planes, alpha)
+    if deep:
+        notices.insert(0, depth_notice("16-bit samples were scaled to 8 bits", int(pixels.max()) << 8))
     if maybe_grey and (pixels == pixels[0]).all():
         pixels = pixels[:1]
-    transparency = None if opacity is None else torch.from_numpy(opacity)
-    return Picture(torch.from_numpy(pixels), transparency, profile, tuple(notices))
+    return Raster(pixels, alpha, Sampling("grey" if len(pixels) == 1 else "rgb"), profile, notices=tuple(notices))
+
+
+def frames_notices(count: int, number: int = 0) -> list[str]:
+    which = f"number {number + 1}" if number else "the first"
+    return [f"it has {count} frames, and only {which} is kept; save each as a file to keep them all"] * (count > 1)
+
+
+def from_pillow(
+    image: Image.Image,
+    low_bytes: Image.Image | None = None,
+    *,
+    upright: bool = True,
+    exact: bool = False,
+    samples: Raster | None = None,
+) -> Picture:
+    """`low_bytes` holds what Pillow drops from a 16-bit colour PNG, which its colour key needs.
+
+    `samples` are the image's own, from a library that reads all their bits.
+    """
+    if not image.width or not image.height:
+        raise ImageError(f"it is empty: its size is {image.width}×{image.height}")
+    stored, deep, colour = raw_mode(image), is_deep(image), colour_of(image)
+    if exact and deep and samples is None:
+        raise ImageError(f"lossless cannot read all 16 bits of this {image.format} image; save it as PNG or TIFF")
+    notices = frames_notices(getattr(image, "n_frames", 1), image.tell())
+    image.load()
+    if exact:
+        raster = (samples or _exact_raster(image, stored))._replace(profile=image.info.get("icc_profile") or None)
+    else:
+        raster = _lossy_raster(image, stored, deep, low_bytes)
+    raster = raster._replace(metadata=metadata_of(image, colour), notices=(*notices, *raster.notices))
+    return raster.upright(image.getexif().get(ORIENTATION, 1) if upright else 1).exact()
+
+
+def _merged(raster: Raster) -> Image.Image:
+    """Of 8-bit bands that its space takes. Only grey and RGB keep their alpha."""
+    space = raster.sampling.space
+    bands = [*raster.bands, *(() if raster.alpha is None or space in MODE_OF else raster.alpha)]
+    mode = MODE_OF[space] if space in ("cmyk", "lab") else ("L", "LA", "RGB", "RGBA")[len(bands) - 1]
+    image = Image.merge(mode, [Image.fromarray(band) for band in bands])
+    if space == "palette":
+        colours, opacities = palette_parts(raster.sampling)
+        image.putpalette(colours)
+        if opacities:
+            image.info["transparency"] = opacities
+    return image.convert("1", dither=Image.Dither.NONE) if space == "bilevel" else image
+
+
+def reduced(raster: Raster) -> Picture:
+    """As 8-bit grey or RGB, with a notice of each loss."""
+    notices = list(raster.notices)
+    raster = eight_bit_bands(raster, notices)
+    if raster.sampling.space in MODE_OF:
+        image = _merged(raster)
+        image.info["icc_profile"] = raster.profile
+        shown = _lossy_raster(image, "", False, None)
+        notices += shown.notices
+        raster = shown._replace(alpha=shown.alpha if raster.alpha is None else raster.alpha, metadata=raster.metadata)
+    return raster._replace(notices=tuple(notices)).exact()
+
+
+def ordinary(picture: Picture) -> Picture:
+    return picture if picture.sampling is None else reduced(Raster.of(picture))
 
 
 def to_pillow(picture: Picture) -> Image.Image:
-    planes = [*picture.pixels, *(() if picture.alpha is None else picture.alpha)]
-    bands = [Image.fromarray(plane.cpu().numpy()) for plane in planes]
-    image = Image.merge(("L", "LA", "RGB", "RGBA")[len(bands) - 1], bands)
+    """It is reduced if Pillow has no mode for it."""
+    mode = pillow_mode(picture.sampling, len(picture.pixels), picture.alpha is not None)
+    picture = picture if mode else ordinary(picture)
+    raster = Raster.of(picture)
+    if mode in ("I", "I;16"):
+        image = Image.fromarray(raster.bands[0].astype(np.int32 if mode == "I" else np.uint16))
+    else:
+        image = _merged(raster)
+    image.info.update(as_info(picture.metadata).items())
     if picture.profile:
         image.info["icc_profile"] = picture.profile
     return image

@@ -58,7 +58,9 @@ class CompressionModel(nn.Module):
         """
         codec, compressed = self.codec, self.compress(x)
         backend, symbols, others = codec.kernels(), [], []
-        for picture, data in zip(as_pictures(x, codec.max_pixels), compressed["strings"][0], strict=True):
+        for picture, data in zip(
+            as_pictures(x, codec.max_pixels, exact=codec.exact), compressed["strings"][0], strict=True
+        ):
             stream = container.unpack(data)
             symbols.append(codec.probabilities(backend, picture.pixels, stream))
             others.append(np.full(len(data) - codec.symbol_bytes(stream), 1 / 256))

@@ -5,17 +5,25 @@ Opening reads only the header. For a stream with its own model, set `image.model
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
 from typing import IO, Any
 
-from PIL import Image, ImageFile
+from PIL import Image, ImageFile, ImagePalette
 
 from smvq_torch.bitstream import container
-from smvq_torch.errors import LimitError, ModelError, StreamError, named
+from smvq_torch.bitstream.container import Stream
+from smvq_torch.bitstream.metadata import Metadata
+from smvq_torch.bitstream.sampling import SPACES
+from smvq_torch.errors import LimitError, ModelError, OptionError, SmvqWarning, StreamError, named
+from smvq_torch.images.exif import ORIENTATION, upright, without_position
+from smvq_torch.images.modes import palette_parts, pillow_mode
+from smvq_torch.images.tags import as_exif, as_info, as_xmp, checked_dpi
 from smvq_torch.registry import numbered_method
 
 FORMAT = "SMVQ"
 # What programs pass to Pillow's writers in general. Any other keyword goes to the codec, which refuses a typo.
+_NO_MODE = "Pillow has no mode for its samples, so they were changed to 8 bits; smvq_torch.decode gives them all"
 _GENERAL = {"icc_profile", "exif", "xmp", "dpi", "optimize", "comment", "append_images", "default_image"}
 
 
@@ -44,6 +52,12 @@ def _as_os_errors(filename: str | bytes) -> Iterator[None]:
         raise kind(str(error)) from None
 
 
+def _mode_of(stream: Stream) -> str:
+    grey = stream.channels == 1 if stream.sampling is None else SPACES[stream.sampling.space] == 1
+    reduced = ("L" if grey else "RGB") + "A" * (stream.alpha is not None)
+    return pillow_mode(stream.sampling, stream.channels, stream.alpha is not None) or reduced
+
+
 class SmvqImageFile(ImageFile.ImageFile):
     format = FORMAT
     format_description = "Side-match vector quantisation"
@@ -56,9 +70,14 @@ class SmvqImageFile(ImageFile.ImageFile):
             stream = container.unpack(self._data)
             self.info["method"] = numbered_method(stream.method).name
         self._size = stream.width, stream.height
-        self._mode = ("L" if stream.channels == 1 else "RGB") + "A" * (stream.alpha is not None)
+        self._mode = _mode_of(stream)
+        self.info.update(as_info(stream.metadata).items())
         if stream.profile:
             self.info["icc_profile"] = stream.profile
+        if stream.sampling and stream.sampling.palette:
+            colours, opacities = palette_parts(stream.sampling)
+            self.palette = ImagePalette.ImagePalette("RGB", colours)
+            self.info |= {"transparency": opacities} if opacities else {}
         self.tile = [ImageFile._Tile(FORMAT, (0, 0, *self.size), 0, None)]
 
     def load_seek(self, pos: int) -> None:
@@ -70,9 +89,14 @@ class SmvqImageFile(ImageFile.ImageFile):
             from smvq_torch.images.pillow import to_pillow
 
             # Image.open has applied Pillow's pixel limit, which is the one that its users set.
+            limit = max(self.width * self.height, container.MAX_PIXELS)
             with _as_os_errors(self.filename):
-                [picture] = decode_pictures(self._data, model=self.model, max_pixels=self.width * self.height)
-            self.im, self.tile, self._data = to_pillow(picture).im, [], b""
+                [picture] = decode_pictures(self._data, model=self.model, max_pixels=limit)
+            if pillow_mode(picture.sampling, len(picture.pixels), picture.alpha is not None) is None:
+                warnings.warn(f"{os.fsdecode(self.filename) or 'the stream'}: {_NO_MODE}", SmvqWarning, stacklevel=2)
+            decoded = to_pillow(picture)
+            self.im, self.palette, self.tile, self._data = decoded.im, decoded.palette, [], b""
+            self.info |= decoded.info
             self.readonly = 0
             if self._exclusive_fp and self.fp:
                 self.fp.close()
@@ -80,15 +104,34 @@ class SmvqImageFile(ImageFile.ImageFile):
         return Image.Image.load(self)
 
 
+def _metadata(image: Image.Image, own: Metadata, keep: bool) -> Metadata:
+    """What `save` was given replaces the image's own. Only `keep_metadata` lets a GPS position in."""
+    given, metadata = image.encoderinfo, own if keep else own.public()
+    if "dpi" in given:
+        metadata = metadata._replace(dpi=checked_dpi(given["dpi"]))
+    readers: dict[str, Any] = {"exif": as_exif, "xmp": as_xmp}
+    tags = {name: read(given[name]) for name, read in readers.items() if name in given}
+    turned = upright(Metadata(**tags), image.getexif().get(ORIENTATION, 1))
+    metadata = metadata._replace(**{name: getattr(turned, name) for name in tags})
+    if not keep and without_position(metadata) != metadata:
+        warnings.warn("the GPS position was left out; keep_metadata=True keeps it", SmvqWarning, stacklevel=4)
+        return without_position(metadata)
+    return metadata
+
+
 def _save(image: Image.Image, file: IO[bytes], name: str | bytes) -> None:
     from smvq_torch.api import encode
     from smvq_torch.images.batch import as_pictures
 
     options = {key: value for key, value in image.encoderinfo.items() if key not in _GENERAL}
-    [picture] = as_pictures(image, options.get("max_pixels"))
-    if "icc_profile" in image.encoderinfo and image.mode not in ("CMYK", "LAB"):
+    if options.pop("lossless", False) and options.setdefault("method", "lossless") != "lossless":
+        raise OptionError(f"lossless=True and method={options['method']!r} contradict each other; give one of them")
+    exact = options.get("method") == "lossless"
+    [picture] = as_pictures(image, options.get("max_pixels"), exact=exact)
+    if "icc_profile" in image.encoderinfo and (exact or image.mode not in ("CMYK", "LAB")):
         picture = picture._replace(profile=image.encoderinfo["icc_profile"] or None)
-    file.write(encode([picture], **options)[0])
+    picture = picture._replace(metadata=_metadata(image, picture.metadata, options.pop("keep_metadata", False)))
+    file.write(encode([picture], keep_metadata=True, **options)[0])
 
 
 Image.register_open(FORMAT, SmvqImageFile, lambda start: start[:4] == container.MAGIC)

@@ -46,7 +46,8 @@ class SMVQ(v2.Transform):
             return inpt
         codec = create_codec(self.method, **({"device": getattr(inpt, "device", None)} | self._options | params))
         if isinstance(inpt, Image.Image):
-            pictures = as_pictures(inpt, codec.max_pixels, upright=False)  # its boxes and masks fit the stored pixels
+            # Its boxes and masks fit the stored pixels.
+            pictures = as_pictures(inpt, codec.max_pixels, upright=False, exact=codec.exact)
             return to_pillow(codec.decode_pictures(codec.encode(pictures))[0])
         if inpt.ndim < 3:
             raise ImageError(f"its shape is {tuple(inpt.shape)}, and should be (..., C, H, W)")

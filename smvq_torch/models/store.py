@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -78,6 +79,9 @@ class Model:
         write_file(path, self.to_bytes(), force=force)
 
 
+NO_MODEL = Model({}, "no model")  # for a method that needs none
+
+
 def parse_model(data: bytes, name: str = "the model") -> Model:
     try:
         tensors = safetensors.numpy.load(data)
@@ -114,7 +118,9 @@ def bundled_model(name: str) -> Model:
 
 
 def find_bundled(model_hash: bytes) -> Model | None:
-    return next((model for model in map(bundled_model, _NAMES) if model.hash == model_hash), None)
+    return next(
+        (model for model in itertools.chain([NO_MODEL], map(bundled_model, _NAMES)) if model.hash == model_hash), None
+    )
 
 
 _NAMES = bundled_names()

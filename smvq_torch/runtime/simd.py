@@ -82,6 +82,21 @@ def load_pair(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def load_quads(typing: Any, array: Any, first: Any, second: Any) -> Any:
+    """Four int32 from each of two offsets."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        starts = (
+            pointer_to(context, builder, signature, (arguments[0], offset), ir.VectorType(I32, 4), 4)
+            for offset in arguments[1:]
+        )
+        low, high = (builder.load(start, align=1) for start in starts)
+        return pick(builder, low, high, range(8))
+
+    return (INTS(array, types.int64, types.int64), generate) if array.dtype == types.int32 else None
+
+
+@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """Eight 32-bit copies."""
 
@@ -250,3 +265,13 @@ def first_bit(typing: Any, bits: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(0))
 
     return (types.int64(bits), generate) if bits == types.int64 else None
+
+
+@intrinsic
+def bit_length(typing: Any, value: Any) -> Any:
+    """Of a number that is not negative."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.sub(arguments[0].type(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
+
+    return types.int64(types.int64), generate

@@ -36,9 +36,10 @@ class HostEntropy(Generic[A]):
 
 
 class _HostReader(Generic[A]):
+    coder: HostEntropy[A]
+
     def __init__(self, coder: HostEntropy[A], codes: Sequence[bytes]) -> None:
-        self.coder: HostEntropy[A] = coder
-        self.codes = LatticeReader(codes)
+        self.coder, self.codes = coder, LatticeReader(codes)
         self.owners = [coder.layout.owners(plane) for plane in range(coder.layout.planes)]
 
     def read(self, wave: slice, state: Expected[A]) -> Chosen[A]:

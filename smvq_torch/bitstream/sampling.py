@@ -1,0 +1,55 @@
+"""What a picture's samples are, where they are not 8-bit grey or RGB. Only the method `lossless` keeps such."""
+
+import struct
+from typing import NamedTuple
+
+from smvq_torch.errors import StreamError
+
+# Each space, and the bands that it takes. Further bands have no stated meaning.
+SPACES = {"grey": 1, "rgb": 3, "cmyk": 4, "lab": 3, "palette": 1, "bilevel": 1}
+SAMPLE_BYTES = {"uint8": 1, "uint16": 2, "int16": 2, "int8": 1}
+_HEADER = struct.Struct("<BBBH")
+_MOST_COLOURS = 256
+
+
+class Sampling(NamedTuple):
+    space: str
+    dtype: str = "uint8"
+    maximum: int | None = None  # white, where a file states less than its type holds
+    premultiplied: bool = False
+    palette: bytes = b""  # RGBA. The samples are indices.
+    key: tuple[int, ...] = ()  # the one colour that alpha hides, as PNG can state it
+
+    def describe(self) -> str:
+        bits = self.maximum.bit_length() if self.maximum else 8 * SAMPLE_BYTES[self.dtype]
+        return f"{'signed ' * (self.dtype[0] == 'i')}{bits}-bit"
+
+
+def is_ordinary(sampling: Sampling, channels: int) -> bool:
+    return (sampling, channels) in ((Sampling("grey"), 1), (Sampling("rgb"), 3))
+
+
+def pack_sampling(sampling: Sampling) -> bytes:
+    space, dtype = list(SPACES).index(sampling.space), list(SAMPLE_BYTES).index(sampling.dtype)
+    header = _HEADER.pack(space, dtype, sampling.premultiplied, sampling.maximum or 0)
+    return header + sampling.palette + struct.pack(f"<{len(sampling.key)}H", *sampling.key)
+
+
+def unpack_sampling(data: bytes, channels: int, has_alpha: bool) -> Sampling:
+    def expect(holds: bool) -> None:
+        if not holds:
+            raise StreamError("damaged stream: it has a kind of sample that the format lacks")
+
+    expect(len(data) >= _HEADER.size)
+    (space, dtype, premultiplied, maximum), rest = _HEADER.unpack_from(data), data[_HEADER.size :]
+    expect(space < len(SPACES) and dtype < len(SAMPLE_BYTES) and premultiplied <= has_alpha)
+    sampling = Sampling(list(SPACES)[space], list(SAMPLE_BYTES)[dtype], maximum or None, bool(premultiplied))
+    expect(channels >= SPACES[sampling.space] and maximum < 256 ** SAMPLE_BYTES[sampling.dtype])
+    expect(not maximum or sampling.dtype[0] == "u")
+    if sampling.space not in ("grey", "rgb", "cmyk"):
+        expect(sampling == Sampling(sampling.space) and channels == SPACES[sampling.space])
+    if sampling.space == "palette":
+        expect(len(rest) % 4 == 0 and 0 < len(rest) <= 4 * _MOST_COLOURS and not has_alpha)
+        return sampling._replace(palette=rest)
+    expect(not rest or (has_alpha and len(rest) == 2 * channels and channels in (1, 3)))
+    return sampling._replace(key=struct.unpack(f"<{len(rest) // 2}H", rest))

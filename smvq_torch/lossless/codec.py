@@ -1,0 +1,100 @@
+"""`lossless`: any samples of 8 or 16 bits, exactly. `bitstream.samples` codes them, since alpha uses it too."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.bitstream.container import Stream
+from smvq_torch.bitstream.samples import pack_samples, unpack_samples
+from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, is_ordinary
+from smvq_torch.codec import Codec, expect_codes, packed
+from smvq_torch.errors import OptionError, StreamError
+from smvq_torch.images.picture import Picture
+from smvq_torch.models.store import NO_MODEL, Model
+from smvq_torch.options import Options
+from smvq_torch.runtime.backends import CPU_BATCH_PIXELS
+from smvq_torch.runtime.devices import CPU
+from smvq_torch.runtime.transfer import as_array
+
+
+class Host:
+    """It runs on the CPU, whatever the device and the backend."""
+
+    device = CPU
+    batch_pixels = CPU_BATCH_PIXELS
+
+
+def _unsigned_type(dtype: str) -> type:
+    return np.dtype(f"u{SAMPLE_BYTES[dtype]}").type
+
+
+def _shifted(samples: np.ndarray, signed: bool) -> np.ndarray:
+    """Signed samples are coded with half their range added, which is its own inverse."""
+    unsigned: np.ndarray = samples.view(_unsigned_type(samples.dtype.name))
+    return unsigned ^ unsigned.dtype.type(1 << 8 * samples.itemsize - 1) if signed else unsigned
+
+
+def _arrays(picture: Picture) -> list[np.ndarray]:
+    own = [as_array(samples) for samples in (picture.pixels, picture.alpha) if samples is not None]
+    return [_shifted(samples, samples.dtype.kind == "i") for samples in own]
+
+
+class Lossless(Codec[Host]):
+    exact = True
+
+    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+        if model not in (None, NO_MODEL):
+            raise OptionError("lossless takes no model")
+        return NO_MODEL, options
+
+    def kernels_named(self, name: str, device: torch.device) -> Host:
+        return Host()
+
+    def kernels(self) -> Host:
+        return Host()
+
+    @property
+    def stream_version(self) -> int:
+        return 2
+
+    def _frame(self, picture: Picture) -> Stream:
+        sampling = picture.sampling or Sampling("grey" if len(picture.pixels) == 1 else "rgb")
+        return super()._frame(picture._replace(alpha=None))._replace(sampling=sampling, sampled_alpha=True)
+
+    def encode_batch(self, backend: Host, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
+        codes, streams = iter(pack_samples([array for picture in pictures for array in _arrays(picture)])), []
+        for picture, frame in zip(pictures, frames, strict=True):
+            code, alpha = next(codes), None if picture.alpha is None else next(codes)
+            streams.append(packed(frame._replace(alpha=alpha), (code,)))
+        return streams
+
+    def decode_own(self, streams: Sequence[Stream]) -> list[Picture]:
+        jobs, samplings = [], []
+        for stream in streams:
+            expect_codes(stream, 1, 0)
+            if stream.sampling is None:
+                raise StreamError("damaged stream: it does not say what its samples are")
+            samplings.append(stream.sampling)
+            size, dtype = (stream.height, stream.width), _unsigned_type(stream.sampling.dtype)
+            jobs.append((stream.codes[0], (stream.channels, *size), dtype))
+            if stream.alpha is not None:
+                jobs.append((stream.alpha, (1, *size), dtype))
+        arrays, pictures = iter(unpack_samples(jobs)), []
+
+        def tensor(dtype: str) -> Tensor:
+            return torch.from_numpy(_shifted(next(arrays), dtype[0] == "i").view(dtype)).to(self.device)
+
+        for stream, sampling in zip(streams, samplings, strict=True):
+            pixels, alpha = tensor(sampling.dtype), None if stream.alpha is None else tensor(sampling.dtype)
+            unusual = None if is_ordinary(sampling, stream.channels) else sampling
+            pictures.append(Picture(pixels, alpha, stream.profile, (), stream.metadata, unusual))
+        return pictures
+
+    def probabilities(self, backend: Host, pixels: Tensor, stream: Stream) -> np.ndarray:
+        """Its code adapts bit by bit, so all its bytes count as the container's."""
+        return np.ones(1)
+
+    def symbol_bytes(self, stream: Stream) -> int:
+        return 0

@@ -1,0 +1,178 @@
+"""The method `lossless`, on samples in memory."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+import smvq_torch
+import smvq_torch.integrations.pillow
+from smvq_torch import ImageError, LimitError, OptionError, SmvqWarning, StreamError
+from smvq_torch.bitstream import container
+from smvq_torch.bitstream.samples import parts
+from smvq_torch.bitstream.sampling import Sampling
+
+from helpers import altered, noise, photo, pil, same, threads
+from reference import samples as reference
+
+TYPES = ["uint8", "uint16", "int16", "int8"]
+
+
+def drawn(kind, shape, dtype, seed):
+    random, limits = np.random.default_rng(seed), np.iinfo(dtype)
+    full = random.integers(limits.min, limits.max, shape, dtype, endpoint=True)
+    ramp = np.indices(shape).sum(0) * random.integers(1, 900) // 7 + random.integers(0, 3, shape)
+    return {
+        "noise": full,
+        "extremes": np.where(full & 1, limits.min, limits.max).astype(dtype),
+        "ramp": ramp.astype(dtype),
+        "tiles": np.tile(full[:, :3, :5], (1, shape[1], shape[2]))[:, : shape[1], : shape[2]],
+        "flat": np.full(shape, full.flat[0]),
+    }[kind]
+
+
+SAMPLES = st.builds(
+    drawn,
+    st.sampled_from(["ramp", "extremes", "tiles", "noise", "flat"]),
+    st.tuples(st.integers(1, 11), st.integers(1, 40), st.integers(1, 40)),
+    st.sampled_from(TYPES),
+    st.integers(0, 999),
+)
+
+
+@settings(max_examples=200)
+@given(SAMPLES)
+def test_any_samples_come_back(samples):
+    [stream] = smvq_torch.encode(torch.from_numpy(samples.copy()), "lossless")
+    np.testing.assert_array_equal(smvq_torch.decode(stream)[0].numpy(), samples, strict=True)
+    assert len(stream) <= samples.nbytes + 50
+    assert smvq_torch.encode([samples.transpose(1, 2, 0)], "lossless") == [stream]
+
+
+def text(height, width):
+    glyphs = noise(3, 6, 40) // 100 * 90
+    return glyphs.repeat(1, height, width)[:, :height, :width].roll(3, 2) * (torch.arange(width) % 50 > 7)
+
+
+@pytest.mark.parametrize(
+    ("samples", "way"),
+    [
+        (photo("astronaut", 24, 30).numpy(), 1),
+        (photo("camera", 30, 30).numpy().astype(np.uint16) * 257, 5),
+        (drawn("ramp", (9, 9, 14), "uint16", 1), 1),
+        (photo("coffee", 16, 20).numpy().astype(np.uint16) * 255 + noise(3, 16, 20).numpy() // 3, 1),
+        (text(20, 90).numpy(), 6),
+        (photo("coffee", 6, 8).repeat(1, 4, 5).numpy(), 2),
+        (noise(2, 3, 3).numpy(), 0),
+    ],
+)
+def test_equals_the_plain_reference(samples, way):
+    [data] = parts.pack_samples([samples])
+    assert reference.split(data)[0][0] == way
+    np.testing.assert_array_equal(reference.read(data, samples.shape, 8 * samples.itemsize), samples)
+
+
+def test_parts_threads_and_batches_change_nothing(monkeypatch):
+    monkeypatch.setattr(parts, "_PART_PIXELS", 1000)
+    images = [photo("astronaut", 70, 50), text(40, 100), torch.cat([photo("camera"), noise(1, 64, 64) // 128])]
+    with threads(2):
+        streams = smvq_torch.encode(images, "lossless")
+    with threads(1):
+        assert [smvq_torch.encode(image, "lossless", backend="torch")[0] for image in images] == streams
+        assert same(smvq_torch.decode(streams), images)
+
+
+def test_smaller_than_png_and_webp():
+    for image in (photo("astronaut", 200, 200), text(120, 200)):
+        sizes = []
+        for kind in ("PNG", "WEBP"):
+            pil(image).save(file := io.BytesIO(), kind, lossless=True)
+            sizes.append(file.tell())
+        assert len(smvq_torch.encode(image, "lossless")[0]) < min(sizes)
+
+
+@pytest.mark.parametrize("dtype", TYPES[:2])
+def test_noise_grows_by_a_header_alone(dtype):
+    samples = drawn("noise", (3, 200, 300), dtype, 0)
+    assert len(smvq_torch.encode(torch.from_numpy(samples), "lossless")[0]) < samples.nbytes + 50
+
+
+@pytest.mark.parametrize(
+    ("image", "words"),
+    [
+        (torch.zeros(1, 4, 4, dtype=torch.int32), "int32; lossless takes uint8, uint16"),
+        (np.zeros((4, 4), np.int64), "int64; lossless takes"),
+        (torch.full((1, 4, 4), 0.3), "round its floats"),
+    ],
+)
+def test_what_it_cannot_keep_is_refused(image, words):
+    with pytest.raises(ImageError, match=words):
+        smvq_torch.encode([image], "lossless")
+
+
+def test_floats_that_stand_for_bytes_and_other_arguments():
+    assert smvq_torch.encode(photo() / 255, "lossless") == smvq_torch.encode(photo(), "lossless")
+    with pytest.raises(ImageError, match='method="lossless"'):
+        smvq_torch.encode(photo().to(torch.uint16))
+    for options, words in (({"quality": 5}, "it takes none"), ({"model": "learned-1"}, "no model")):
+        with pytest.raises(OptionError, match=words):
+            smvq_torch.encode(photo(), "lossless", **options)
+
+
+def test_the_limit_counts_bands_and_depth():
+    image = torch.zeros(8, 10, 10, dtype=torch.int16)
+    [stream] = smvq_torch.encode(image, "lossless", max_pixels=400)
+    with pytest.raises(LimitError, match="16 bytes a pixel"):
+        smvq_torch.encode(image, "lossless", max_pixels=399)
+    with pytest.raises(LimitError, match="16 bytes a pixel"):
+        smvq_torch.decode(stream, max_pixels=399)
+    with pytest.raises(LimitError):
+        smvq_torch.decode(altered(stream, channels=65535, width=1000, height=1000))
+    with pytest.raises(StreamError, match="past its end"):
+        smvq_torch.decode(altered(stream, width=10000, height=10000))
+
+
+def test_damage_behind_a_right_checksum():
+    [stream], [lossy] = smvq_torch.encode(photo(), "lossless"), smvq_torch.encode(photo())
+    [part] = reference.split(container.unpack(stream).codes[0])
+    for data in (part[:-40], part + b"12345678", b"\x03" + part[1:], b"\x00" + part[1:]):
+        with pytest.raises(StreamError, match="samples"):
+            smvq_torch.decode(altered(stream, codes=(container.varint(len(data)) + data,)))
+    for other in (
+        altered(stream, sampling=None),
+        altered(stream, sampling=Sampling("cmyk")),
+        altered(lossy, sampling=Sampling("rgb")),
+    ):
+        with pytest.raises(StreamError, match="sample"):
+            smvq_torch.decode(other)
+
+
+def test_format_2_takes_the_smaller_code_for_alpha():
+    soft, opaque = (
+        torch.cat([photo(), alpha]) for alpha in (photo("camera"), torch.full((1, 64, 64), 255, dtype=torch.uint8))
+    )
+    for image in (soft, opaque):
+        new, old = (container.unpack(smvq_torch.encode(image, model=name)[0]) for name in ("learned-2", "learned-1"))
+        assert len(new.alpha) <= len(old.alpha)
+        assert not old.sampled_alpha
+        assert torch.equal(smvq_torch.decode(container.pack(new))[0][3], image[3])
+    assert container.unpack(smvq_torch.encode(soft)[0]).sampled_alpha
+
+
+@pytest.mark.parametrize("mode", ["1", "L", "LA", "P", "RGB", "RGBA", "CMYK", "I;16", "I"])
+def test_pillow_keeps_each_mode(mode):
+    image = pil(photo()).convert(mode) if mode[0] != "I" else Image.fromarray(drawn("ramp", (1, 9, 9), "uint16", 0)[0])
+    image = Image.fromarray(np.array(image, np.int32) - 30000) if mode == "I" else image
+    image.save(file := io.BytesIO(), "SMVQ", lossless=True)
+    back = Image.open(file)
+    assert (back.mode, back.getpalette(), back.tobytes()) == (mode, image.getpalette(), image.tobytes())
+
+
+def test_pillow_warns_of_samples_that_it_has_no_mode_for():
+    [stream] = smvq_torch.encode((photo().int() * 257).to(torch.uint16), "lossless")
+    with pytest.warns(SmvqWarning, match="no mode"):
+        assert Image.open(io.BytesIO(stream)).tobytes() == pil(photo()).tobytes()
