@@ -165,7 +165,7 @@ def test_exif_xmp_and_dpi(smvq, source, output):
     info, exif = PngImagePlugin.PngInfo(), camera_exif()
     info.add_itxt(png.XMP_KEYWORD, XMP.decode())
     exif.update({700: XMP} if source == "a.tif" else {})
-    Image.fromarray(RGB).save(source, exif=exif, xmp=XMP, pnginfo=info, dpi=(300, 150))
+    Image.fromarray(RGB).save(source, exif=exif.tobytes(), xmp=XMP, pnginfo=info, dpi=(300, 150))
     for flags in ([], ["--keep-metadata"]):
         with Image.open(trip(smvq, source, *flags, output=output)) as back:
             assert (back.size, back.info["dpi"]) == ((40, 48), pytest.approx((150, 300), abs=0.05))
@@ -235,9 +235,10 @@ def test_a_format_that_cannot_be_read_is_no_stray(smvq, data, name):
     assert smvq("encode", "in").failed_with("in/picture", name, "convert it")
 
 
-def test_the_limit_counts_a_tiffs_bands_before_it_is_read(smvq):
-    tifffile.imwrite("a.tif", shape=(2000, 2000, 300), dtype="uint16", planarconfig="contig", photometric="minisblack")
-    assert smvq("encode", "a.tif", "--lossless").failed_with("600 bytes a pixel")
+def test_the_limit_counts_a_tiffs_bands_before_it_is_read(smvq, monkeypatch):
+    tifffile.imwrite("a.tif", shape=(20, 20, 300), dtype="uint16", planarconfig="contig", photometric="minisblack")
+    monkeypatch.delattr(tifffile.TiffPage, "asarray")
+    assert smvq("encode", "a.tif", "--lossless", "--max-pixels", 1000).failed_with("600 bytes a pixel")
 
 
 def test_alpha_that_hides_nothing_fits_any_format(smvq):

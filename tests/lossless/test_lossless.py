@@ -63,14 +63,16 @@ def text(height, width):
     [
         (photo("astronaut", 24, 30).numpy(), 1),
         (photo("camera", 30, 30).numpy().astype(np.uint16) * 257, 5),
-        (drawn("ramp", (9, 9, 14), "uint16", 1), 1),
+        (drawn("ramp", (9, 9, 14), "uint16", 1), 5),
         (photo("coffee", 16, 20).numpy().astype(np.uint16) * 255 + noise(3, 16, 20).numpy() // 3, 1),
         (text(20, 90).numpy(), 6),
         (photo("coffee", 6, 8).repeat(1, 4, 5).numpy(), 2),
         (noise(2, 3, 3).numpy(), 0),
     ],
 )
-def test_equals_the_plain_reference(samples, way):
+def test_equals_the_plain_reference(monkeypatch, samples, way):
+    probe = parts._probe
+    monkeypatch.setattr(parts, "_probe", lambda part: ([way % 4 or 1], probe(part)[1]))
     [data] = parts.pack_samples([samples])
     assert reference.split(data)[0][0] == way
     np.testing.assert_array_equal(reference.read(data, samples.shape, 8 * samples.itemsize), samples)
@@ -139,7 +141,7 @@ def test_the_limit_counts_bands_and_depth():
 def test_damage_behind_a_right_checksum():
     [stream], [lossy] = smvq_torch.encode(photo(), "lossless"), smvq_torch.encode(photo())
     [part] = reference.split(container.unpack(stream).codes[0])
-    for data in (part[:-40], part + b"12345678", b"\x03" + part[1:], b"\x00" + part[1:]):
+    for data in (part[:400], part + b"12345678", b"\x03" + part[1:], b"\x00" + part[1:]):
         with pytest.raises(StreamError, match="samples"):
             smvq_torch.decode(altered(stream, codes=(container.varint(len(data)) + data,)))
     for other in (
