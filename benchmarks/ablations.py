@@ -49,7 +49,7 @@ PLAN_CHANGES: dict[str, Callable[[Plan], Plan]] = {
 
 
 def curve(images: list[Tensor], change: Callable[[Plan], Plan] = lambda plan: plan, **options: Any) -> Curve:
-    sweep = {"learned": [{"quality": quality, **options} for quality in QUALITIES]}
+    sweep = {"learned": [{"quality": quality, "tune": "psnr", **options} for quality in QUALITIES]}
     with mock.patch.object(encoder, "plan_for", lambda *given: change(analysis.plan_for(*given))):
         return evaluate(images, methods=sweep, ms_ssim=False).methods[0]
 

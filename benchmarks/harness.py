@@ -54,6 +54,19 @@ def peaks(*steps: str, arguments: Sequence[object] = ()) -> list[int]:
     return [int(line.split()[1]) for line in lines.splitlines() if line.startswith("peak ")]
 
 
+def command_peak(*arguments: object) -> int:
+    return peaks("from smvq_torch.cli import run\nassert run(sys.argv[1:]) == 0", arguments=[*arguments, "--force"])[0]
+
+
+def mosaic(files: list[Path], width: int, height: int) -> Image.Image:
+    """A large picture with a photograph's detail at every pixel, which enlarging would not give."""
+    tiles = [image for image in map(Image.open, files) if image.size == (768, 512)]
+    picture = Image.new("RGB", (width, height))
+    for number, corner in enumerate((x, y) for y in range(0, height, 256) for x in range(0, width, 384)):
+        picture.paste(tiles[number % len(tiles)].crop((192, 128, 576, 384)), corner)
+    return picture
+
+
 def batch_memory(folder: Path, mode: str, work: str) -> float:
     """Megabytes by which `work` on all `images` raises the peak, over that after the same on one tiny image."""
     prepare = f"import smvq_torch, harness\neverything = harness.load_folder(harness.Path(sys.argv[1]), {mode!r})"

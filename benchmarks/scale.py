@@ -13,24 +13,10 @@ from pathlib import Path
 
 import click
 import torch
-from PIL import Image
 
 import smvq_torch
 
-from harness import Targets, load, peaks, race, show
-
-
-def command_peak(*arguments: object) -> int:
-    return peaks("from smvq_torch.cli import run\nassert run(sys.argv[1:]) == 0", arguments=[*arguments, "--force"])[0]
-
-
-def mosaic(files: list[Path], width: int, height: int) -> Image.Image:
-    """A large picture with a photograph's detail at every pixel, which enlarging would not give."""
-    tiles = [image for image in map(Image.open, files) if image.size == (768, 512)]
-    picture = Image.new("RGB", (width, height))
-    for number, corner in enumerate((x, y) for y in range(0, height, 256) for x in range(0, width, 384)):
-        picture.paste(tiles[number % len(tiles)].crop((192, 128, 576, 384)), corner)
-    return picture
+from harness import Targets, command_peak, load, mosaic, race, show
 
 
 def start_up(thumbnail: Path, targets: Targets) -> None:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from smvq_torch.bitstream.container import MAX_PIXELS
+from smvq_torch.errors import OptionError
 from smvq_torch.files import STDOUT
 from smvq_torch.options import BACKENDS, KEEP_METADATA, OPTIONS, Option
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
@@ -90,6 +91,17 @@ file_options = flags(
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
+
+
+def with_method(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The given arguments of a command that takes `method_options`, with --lossless turned into its method."""
+    rest, method = given(arguments), arguments["method"]
+    if not rest.pop("lossless"):
+        return rest
+    chosen = click.get_current_context().get_parameter_source("method") != click.core.ParameterSource.DEFAULT
+    if chosen and method != "lossless":
+        raise OptionError(f"--lossless and --method {method} contradict each other; give one of them")
+    return rest | {"method": "lossless"}
 
 
 def is_first_process() -> bool:

@@ -28,7 +28,7 @@ def command(image: str | None, output: str, force: bool, **arguments: Any) -> No
 
     output_format(output)
     check_writable(output, force)
-    codec = create_codec(**common.given(arguments))
+    codec = create_codec(**common.with_method(arguments))
     picture = read_picture(image or str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     for notice in picture.notices:
         common.tell(f"notice: {image}: {notice}")

@@ -20,7 +20,7 @@ class _Tiff:
 
     def __init__(self, exif: bytes) -> None:
         self.data = bytearray(exif)
-        self.order: Literal[little, big] = "little" if exif[:2] == b"II" else "big"
+        self.order: Literal["little", "big"] = "little" if exif[:2] == b"II" else "big"
 
     def number(self, place: int, length: int) -> int:
         return int.from_bytes(self.data[place : place + length], self.order)

@@ -27,7 +27,7 @@ def _measure(model: Model, fast: bool, pictures: list[Tensor], device: torch.dev
     from smvq_torch.evaluation.metrics import psnr
 
     crops = sample_crops(pictures, 4 << 20, 512, np.random.default_rng(0))
-    codec = create_codec("learned", model=model, fast_decode=fast, device=device)
+    codec = create_codec("learned", model=model, tune="psnr", fast_decode=fast, device=device)
     streams = codec.encode(crops)
     return {
         "bpp": float(np.mean([8 * len(stream) / crop[0].numel() for stream, crop in zip(streams, crops, strict=True)])),
