@@ -3,7 +3,7 @@
 python benchmarks/lbg.py IMAGES
 """
 
-import time
+from functools import partial
 from pathlib import Path
 
 import click
@@ -13,7 +13,7 @@ import numpy as np
 from smvq_torch.training import lbg
 from smvq_torch.training.data import sample_blocks
 
-from harness import Targets, load_folder, show
+from harness import Targets, load_folder, race, show
 
 
 def distortion(vectors: np.ndarray, codebook: np.ndarray) -> float:
@@ -32,15 +32,14 @@ def main(images: Path, blocks: int, device: str) -> None:
     ).float()
     targets, rows = Targets(), []
     for size in (256, 512, 1024):
-        started = time.perf_counter()
-        codebook = lbg(vectors.to(device), size).cpu().numpy()
-        between = time.perf_counter()
+        train = partial(lbg, vectors.to(device), size)
         peer = faiss.Kmeans(16, size, niter=50, max_points_per_centroid=len(vectors))
-        peer.train(vectors.numpy())
-        seconds = between - started, time.perf_counter() - between
+        seconds = list(race(2, ours=train, faiss=partial(peer.train, vectors.numpy())).values())
+        codebook = train().cpu().numpy()
         ours, theirs = (distortion(vectors.numpy(), words) for words in (codebook, peer.centroids))
         rows.append([size, f"{ours:.2f}", f"{theirs:.2f}", *(f"{value:.1f}" for value in seconds)])
         targets.check(f"distortion at N={size}, times faiss's", ours / theirs, "<=", 1)
+        targets.check(f"time at N={size}, times faiss's", seconds[0] / seconds[1], "<=", 1.5)
     show(f"{len(vectors):,} blocks", ["N", "LBG's MSE", "faiss's MSE", "LBG, s", "faiss, s"], rows)
     targets.finish()
 

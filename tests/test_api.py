@@ -104,7 +104,7 @@ def test_a_wrong_image_is_named(images, words):
 @pytest.mark.parametrize(
     ("method", "options", "words"),
     [
-        ("jpeg", {}, "unknown method 'jpeg'; choose from learned, vq"),
+        ("jpeg", {}, "unknown method 'jpeg'; choose from learned, lossless, vq"),
         ("smvq", {"quality": 5}, "no option 'quality'; its options are codebook_size, state_size"),
         ("smvq", {"state_size": 512}, "larger than the super codebook"),
         ("smvq", {"codebook_size": 8, "state_size": 16}, "larger than the super codebook"),

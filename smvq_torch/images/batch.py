@@ -45,7 +45,7 @@ def _picture(image: Any, max_pixels: int | None, upright: bool, exact: bool) -> 
     if isinstance(image, np.ndarray):
         if image.ndim in (2, 3) and image.size:
             depth = 1 if image.dtype.kind == "f" else image.itemsize
-            check_size(image.shape[1], image.shape[0], max_pixels, image[0, 0].size * depth * exact)
+            check_size(image.shape[1], image.shape[0], max_pixels, image[:1, :1].size * depth * exact)
         return from_array(image, exact)
     if isinstance(image, Picture):
         check_size(image.size[1], image.size[0], max_pixels)

@@ -1,6 +1,7 @@
-"""LBG's assignment step: each vector's nearest codeword."""
+"""LBG's assignment step: each vector goes to its nearest codeword's cell, and each cell is summed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,10 +11,33 @@ from smvq_torch.images.pattern import pattern
 from smvq_torch.runtime.backends import settle_backend
 from smvq_torch.runtime.trial import Trial
 
+CHUNK = 1 << 20  # numbers held at once on a CPU
+_GPU_CHUNK, _NUMBA_CHUNK = 32 * CHUNK, 4 * CHUNK
+_MOST_NUMBA_DIMENSION = 128  # beyond it one axis rules few codewords out, and a matrix product is quicker
+
+
+class Tally(NamedTuple):
+    """A row for each cell, in float64."""
+
+    sums: Tensor  # of its vectors, then of their squared errors, then their count
+    far: Tensor  # its farthest vector, then that vector's squared error, or -1 if it has none
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(self.sums + other.sums, torch.where(other.far[:, -1:] > self.far[:, -1:], other.far, self.far))
+
 
 class Assignment(NamedTuple):
-    cells: Callable[[Tensor, Tensor], Tensor]  # vectors (n, d) and codewords (N, d) -> int64 (n,)
+    tally: Callable[[Tensor, Tensor, Tensor], Tally]  # of vectors (n, d), their centre (1, d) and codewords (N, d)
+    chunk: int  # numbers held at once
     fused: bool  # or else it holds n × N distances
+
+    def __call__(self, vectors: Tensor, centre: Tensor, codebook: Tensor) -> Tally:
+        size, dimension = codebook.shape
+        total = Tally(codebook.new_zeros(size, dimension + 2), codebook.new_full((size, dimension + 1), -1.0))
+        held = 4 * dimension if self.fused else max(size, 4 * dimension)  # numbers for each vector
+        for chunk in vectors.split(max(1, self.chunk // held)) if len(vectors) else ():
+            total = total.plus(self.tally(chunk, centre, codebook))
+        return total
 
 
 def _by_product(vectors: Tensor, codebook: Tensor) -> Tensor:
@@ -29,12 +53,38 @@ def _by_kernel(vectors: Tensor, codebook: Tensor) -> Tensor:
     return assign(vectors, codebook)
 
 
-def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype) -> Assignment:
+def _on_torch(nearest: Callable[[Tensor, Tensor], Tensor], vectors: Tensor, centre: Tensor, codebook: Tensor) -> Tally:
+    size, dimension = codebook.shape
+    cell = nearest(vectors - centre, (codebook - centre).to(centre.dtype))  # centred, the expanded square loses little
+    sums, rows = codebook.new_zeros(size, dimension + 2), codebook.new_ones(len(vectors), dimension + 2)
+    points = rows[:, :-2].copy_(vectors)
+    error = rows[:, -2].copy_(torch.linalg.vector_norm(codebook.index_select(0, cell).sub_(points), dim=1).square_())
+    if vectors.is_cuda:  # index_add_ would add in a different order each run
+        sums.index_put_((cell,), rows, accumulate=True)
+    else:
+        sums.scatter_add_(0, cell[:, None].expand_as(rows), rows)
+    worst = codebook.new_full((size,), -1.0).scatter_reduce(0, cell, error, "amax")
+    places = torch.where(error == worst.take(cell), torch.arange(len(cell), device=cell.device), 0)
+    place = cell.new_zeros(size).scatter_reduce(0, cell, places, "amax")
+    return Tally(sums, torch.cat([points[place], worst[:, None]], 1))
+
+
+def _on_numba(vectors: Tensor, centre: Tensor, codebook: Tensor) -> Tally:
+    from smvq_torch.training.cell_sums import cell_sums
+
+    arrays = (tensor.detach().contiguous().numpy() for tensor in (vectors.float(), centre[0], codebook))
+    return Tally(*map(torch.from_numpy, cell_sums(*arrays)))
+
+
+def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype, dimension: int) -> Assignment:
     def kernel_is_right() -> bool:
         vectors = pattern(100, 7).flatten(0, 1).to(dtype)  # whole numbers, so the answer is exact
         codebook = vectors[::7]
         known = _by_product(vectors.double(), codebook.double())
         return torch.equal(_by_kernel(vectors.to(device), codebook.to(device)).cpu(), known)
 
-    fused = settle_backend(backend, device, Trial(("lbg", dtype), kernel_is_right)) == "triton"
-    return Assignment(_by_kernel if fused else _by_product, fused)
+    name = settle_backend(backend, device, Trial(("lbg", dtype), kernel_is_right))
+    if name == "numba" and dtype == torch.float32 and dimension <= _MOST_NUMBA_DIMENSION:
+        return Assignment(_on_numba, _NUMBA_CHUNK, fused=True)
+    nearest = _by_kernel if name == "triton" else _by_product
+    return Assignment(partial(_on_torch, nearest), _GPU_CHUNK if device.type == "cuda" else CHUNK, name == "triton")

@@ -90,9 +90,15 @@ def test_demo(smvq):
     assert 0 < (left - right).abs().mean() < 5
 
 
+def test_demo_without_loss(smvq):
+    assert smvq("demo", "--lossless").out.startswith("lossless: ")
+    with Image.open("smvq-demo.png") as picture:
+        assert tensor(picture).chunk(2, 2)[0].equal(tensor(picture).chunk(2, 2)[1])
+
+
 def test_methods(smvq):
     listed = json.loads(smvq("methods", "--json").out)
-    assert list(listed) == ALL
+    assert list(listed) == ["learned", "lossless", *ALL[1:]]
     assert listed["ecgmvq"]["options"]["rate_weight"] == 100
     assert all(word in smvq("methods").out for word in (*ALL, "Yang", "--window-before"))
 

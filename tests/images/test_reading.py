@@ -180,7 +180,7 @@ def test_the_profile_and_alpha_reach_the_decoded_file(smvq):
 def test_the_first_of_several_frames(read, name):
     picture = read(COLOUR, name, save_all=True, append_images=[ImageOps.invert(COLOUR)], lossless=True)
     assert torch.equal(picture.pixels, tensor(COLOUR))
-    assert picture.notices == ("it has 2 frames, and only the first is kept",)
+    assert picture.notices == ("it has 2 frames, and only the first is kept; save each as a file to keep them all",)
 
 
 def test_damaged_files_are_named(read, tmp_path):

@@ -141,7 +141,8 @@ def test_the_limit_counts_bands_and_depth():
 def test_damage_behind_a_right_checksum():
     [stream], [lossy] = smvq_torch.encode(photo(), "lossless"), smvq_torch.encode(photo())
     [part] = reference.split(container.unpack(stream).codes[0])
-    for data in (part[:400], part + b"12345678", b"\x03" + part[1:], b"\x00" + part[1:]):
+    cut = [part[:length] for length in range(2, len(part), 202)]
+    for data in (*cut, part + b"12345678", b"\x03" + part[1:], b"\x00" + part[1:]):
         with pytest.raises(StreamError, match="samples"):
             smvq_torch.decode(altered(stream, codes=(container.varint(len(data)) + data,)))
     for other in (

@@ -35,7 +35,7 @@ def unfolded(number):
 
 class Bits:
     def __init__(self, data):
-        self.words = iter(np.frombuffer(data + bytes(4), ">u2").tolist())
+        self.words = iter(np.frombuffer(data, ">u2").tolist())
         self.low, self.high = 0, 2**48 - 1
         self.value = next(self.words) << 32 | next(self.words) << 16 | next(self.words)
         self.contexts = defaultdict(lambda: (2**21, 0))
@@ -215,6 +215,7 @@ def part(data, shape, depth):
         values += [value] * used
         history = (2 * history + used) % 256
     ranks = smooth(bits, shape, data[1], len(values) - 1) if data[0] % 4 == 1 else repeats(bits, shape, len(values) - 1)
+    assert bits.value == bits.low and next(bits.words, None) is None
     return np.array(values)[ranks[[1, 0, 2]] if shape[0] == 3 else ranks]
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smvq_torch import TrainingError
-from smvq_torch.training import lbg, vector_quantiser
+from smvq_torch.training import assignment, lbg
 from smvq_torch.waves.blocks import to_blocks
 
 from helpers import photo
@@ -36,10 +36,41 @@ def test_codewords_are_the_centroids_of_their_cells():
     assert (torch.stack([BLOCKS[cell == k].mean(0) for k in range(16)]) - codebook).abs().max() < 0.5
 
 
-def test_chunks_change_nothing(monkeypatch):
-    whole = distortion(BLOCKS, lbg(BLOCKS, 16))
-    monkeypatch.setattr(vector_quantiser, "_CHUNK", 30_000)
-    assert distortion(BLOCKS, lbg(BLOCKS, 16)) == pytest.approx(whole, rel=1e-3)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_chunks_change_nothing(monkeypatch, backend):
+    whole = distortion(BLOCKS, lbg(BLOCKS, 16, backend=backend))
+    monkeypatch.setattr(assignment, "CHUNK", 30_000)
+    monkeypatch.setattr(assignment, "_NUMBA_CHUNK", 30_000)
+    assert distortion(BLOCKS, lbg(BLOCKS, 16, backend=backend)) == pytest.approx(whole, rel=1e-3)
+
+
+@given(size=st.integers(1, 150), dimension=st.integers(1, 20), seed=st.integers(0, 99))
+def test_the_pruned_search_equals_a_plain_one(size, dimension, seed):
+    generator = torch.Generator().manual_seed(seed)
+    points = torch.randn(300 + size, dimension, generator=generator) + 5 * torch.randn(
+        300 + size, 1, generator=generator
+    )
+    vectors, codebook = points[size:], points[:size].double()
+    tally = assignment.choose_assignment("numba", vectors.device, torch.float32, dimension)
+    sums, far = tally(vectors, vectors.mean(0, keepdim=True), codebook)
+    errors, cells = (vectors[:, None] - codebook).square().sum(2).min(1)
+    rows = torch.cat([vectors, errors[:, None], torch.ones(300, 1)], 1)
+    assert torch.allclose(sums, torch.zeros_like(sums).index_add(0, cells, rows))
+    for cell in cells.unique():
+        assert torch.allclose(far[cell], rows[(errors * (cells == cell)).argmax(), :-1])
+
+
+def test_the_count_of_threads_changes_nothing():
+    vectors, threads, codebooks = (
+        torch.cat([BLOCKS * scale for scale in (0.3, 0.7, 1, 1.1, 1.3)]),
+        torch.get_num_threads(),
+        [],
+    )
+    for count in (1, 3):
+        torch.set_num_threads(count)
+        codebooks.append(lbg(vectors, 40, iterations=5))
+    torch.set_num_threads(threads)
+    assert torch.equal(*codebooks)
 
 
 @given(

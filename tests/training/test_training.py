@@ -100,7 +100,7 @@ def test_a_model_survives_the_trip_to_float_and_the_sorting_of_its_bases(name):
             torch.rand(plane.statistics.members.shape, generator=torch.Generator().manual_seed(0))
         )
     restored.sort_bases()
-    before, after = (smvq_torch.create_codec(model=model) for model in (name, restored.export()))
+    before, after = (smvq_torch.create_codec(model=model, tune="psnr") for model in (name, restored.export()))
     assert len(after.encode(image)[0]) == pytest.approx(len(before.encode(image)[0]), rel=0.02)
     assert psnr(image, after(image)[0]) == pytest.approx(psnr(image, before(image)[0]), abs=0.1)
 

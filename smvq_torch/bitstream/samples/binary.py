@@ -31,25 +31,23 @@ def writer(most_bytes: int) -> Coder:
 
 
 def written(coder: Coder) -> bytes | None:
-    """None if there was too little room. The last words are the fewest that, with zeros, lie in the interval."""
-    low, high, _, position, _ = coder.numbers.tolist()
+    """None if there was too little room. The code ends with all of LOW, so that a reader knows a code cut short."""
+    low, position = int(coder.numbers[LOW]), int(coder.numbers[POSITION])
     if position + _AHEAD > len(coder.words):
         return None
-    unit = next(unit for unit in (1 << _TOP_SHIFT, 1 << _WORD_BITS, 1) if -(-low // unit) * unit <= high)
-    last = (-(-low // unit) * unit).to_bytes(_STATE_BITS // 8, "big")[: (_STATE_BITS + 1 - unit.bit_length()) // 8]
-    return coder.words[:position].astype(">u2").tobytes() + last
+    return coder.words[:position].astype(">u2").tobytes() + low.to_bytes(2 * _AHEAD, "big")
 
 
 def reader(data: bytes) -> Coder:
-    if len(data) % 2 or not data:
+    if len(data) % 2 or len(data) < 2 * _AHEAD:
         raise StreamError("damaged stream: its samples are not an arithmetic code")
-    words = np.frombuffer(data + bytes(2 * _AHEAD - 2), ">u2").astype(np.uint16)
-    value = int.from_bytes(data[: 2 * _AHEAD].ljust(2 * _AHEAD, b"\0"), "big")
+    words = np.frombuffer(data, ">u2").astype(np.uint16)
+    value = int.from_bytes(data[: 2 * _AHEAD], "big")
     return Coder(np.array([0, _STATE_MASK, value, _AHEAD, True], np.int64), words)
 
 
 def finish_reading(coder: Coder) -> None:
-    if not 0 <= len(coder.words) - coder.numbers[POSITION] < _AHEAD:
+    if coder.numbers[POSITION] != len(coder.words) or coder.numbers[VALUE] != coder.numbers[LOW]:
         raise StreamError("damaged stream: its samples do not end with the picture")
 
 

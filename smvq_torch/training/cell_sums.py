@@ -1,0 +1,134 @@
+"""LBG's pass over the vectors on the CPU: search and sums in one kernel.
+
+Codewords are sorted by their shadow on the codebook's principal axis. A vector is at least as far from a codeword as
+their shadows are apart, so its search starts at its own shadow, and stops on each side where none can be nearer.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from smvq_torch.runtime.codegen import I32, INTS, call, repeat
+from smvq_torch.runtime.jit import helper, i64, inline, kernel, u64
+from smvq_torch.runtime.simd import aligned, first_bit, lanes_below, least_lane, load_ints, minimum, splat
+from smvq_torch.runtime.threads import parallel_map
+
+_LANES = 8
+_GROUP = 4 * _LANES  # codewords that are tried at once
+_SPAN = 1 << 13  # vectors that are summed apart, so that the threads' count does not change the rounding
+_FLOATS = ir.VectorType(ir.FloatType(), _LANES)
+_INFINITY = int(np.float32(np.inf).view(np.int32))
+
+
+class _Sorted(NamedTuple):
+    axis: np.ndarray
+    order: np.ndarray  # each place's codeword. The last one is repeated to fill a group.
+    groups: np.ndarray  # (group, dimension, place), as the bits of floats
+    firsts: np.ndarray  # each group's least shadow
+    lasts: np.ndarray
+
+
+def _sorted(words: np.ndarray) -> _Sorted:
+    spread = words.astype(np.float64) - words.mean(0)
+    axis = np.linalg.eigh(np.einsum("ni,nj->ij", spread, spread))[1][:, -1]
+    shadows = np.einsum("ni,i->n", words, axis)
+    order = np.pad(np.argsort(shadows, kind="stable"), (0, -len(words) % _GROUP), "edge")
+    groups = aligned(words[order].reshape(-1, _GROUP, words.shape[1]).transpose(0, 2, 1)).view(np.int32)
+    ends = shadows[order].reshape(-1, _GROUP)
+    return _Sorted(axis.copy(), order, groups, ends[:, 0].copy(), ends[:, -1].copy())
+
+
+@intrinsic
+def _add_square(typing: Any, total: Any, words: Any, value: Any) -> Any:
+    """total + (words - value)², on the bits of floats. Those that are not negative compare as integers do."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        before, others = (builder.bitcast(vector, _FLOATS) for vector in arguments[:2])
+        difference = builder.fsub(others, repeat(builder, arguments[2], _LANES))
+        after = call(builder, "llvm.fmuladd.v8f32", _FLOATS, difference, difference, before)
+        return builder.bitcast(after, arguments[0].type)
+
+    return INTS(INTS, INTS, types.float32), generate
+
+
+@intrinsic
+def _as_float(typing: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.trunc(arguments[0], I32), ir.FloatType())
+
+    return types.float32(types.int64), generate
+
+
+@inline
+def _try_group(groups: np.ndarray, group: int, point: np.ndarray, least: int, place: int) -> tuple[int, int]:
+    a = b = c = d = splat(0)
+    for k in range(len(point)):
+        at, value = (group * len(point) + k) * _GROUP, point[k]
+        a = _add_square(a, load_ints(groups, at), value)
+        b = _add_square(b, load_ints(groups, at + _LANES), value)
+        c = _add_square(c, load_ints(groups, at + 2 * _LANES), value)
+        d = _add_square(d, load_ints(groups, at + 3 * _LANES), value)
+    own = least_lane(minimum(minimum(a, b), minimum(c, d)))
+    above = splat(own + 1)
+    low = lanes_below(a, above) | lanes_below(b, above) << _LANES
+    high = lanes_below(c, above) | lanes_below(d, above) << _LANES
+    winner = group * _GROUP + first_bit(low | high << 2 * _LANES)
+    return min(own, least), winner if own < least else place
+
+
+@helper
+def _nearest(book: _Sorted, point: np.ndarray) -> int:
+    shadow, start = 0.0, 0
+    for k in range(len(point)):
+        shadow += point[k] * book.axis[k]
+    for group in range(1, len(book.firsts)):
+        start += book.firsts[group] <= shadow
+    least, place = _try_group(book.groups, start, point, i64(_INFINITY), i64(0))
+    for group in range(start + 1, len(book.firsts)):
+        if (book.firsts[group] - shadow) ** 2 > _as_float(least):
+            break
+        least, place = _try_group(book.groups, group, point, least, place)
+    for group in range(start - 1, -1, -1):
+        if (shadow - book.lasts[group]) ** 2 > _as_float(least):
+            break
+        least, place = _try_group(book.groups, group, point, least, place)
+    return book.order[u64(place)]
+
+
+@kernel
+def _sum_cells(
+    vectors: np.ndarray, centre: np.ndarray, codebook: np.ndarray, book: _Sorted, sums: np.ndarray, far: np.ndarray
+) -> None:
+    dimension = len(centre)
+    point = np.empty(dimension, np.float32)
+    for n in range(len(vectors)):
+        for k in range(dimension):
+            point[k] = vectors[n, k] - centre[k]
+        cell, error = u64(_nearest(book, point)), 0.0
+        for k in range(dimension):
+            sums[cell, k] += vectors[n, k]
+        for k in range(dimension):
+            error += (vectors[n, k] - codebook[cell, k]) ** 2
+        sums[cell, dimension] += error
+        sums[cell, dimension + 1] += 1
+        if error > far[cell, dimension]:
+            far[cell, dimension] = error
+            for k in range(dimension):
+                far[cell, k] = vectors[n, k]
+
+
+def cell_sums(vectors: np.ndarray, centre: np.ndarray, codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """See `assignment.Tally`. The vectors and the centre are float32, and the codebook float64."""
+    book, (size, dimension) = _sorted((codebook - centre).astype(np.float32)), codebook.shape
+
+    def of_span(start: int) -> tuple[np.ndarray, np.ndarray]:
+        sums, far = np.zeros((size, dimension + 2)), np.full((size, dimension + 1), -1.0)
+        _sum_cells(vectors[start : start + span], centre, codebook, book, sums, far)
+        return sums, far
+
+    span = max(_SPAN, 8 * size)
+    sums, far = map(np.stack, zip(*parallel_map(of_span, range(0, len(vectors), span)), strict=True))
+    return sums.sum(0), far[far[..., -1].argmax(0), np.arange(size)]
