@@ -43,8 +43,8 @@ def put(state: int, position: int, buffer: np.ndarray, start: int, frequency: in
     """Write one symbol. `buffer` is uint16, and has a spare word before the last that can be filled."""
     full = state >= frequency << (40 - PROBABILITY_BITS)
     buffer[u64(position - 1)] = state & 0xFFFF  # kept only if full, so there is no branch to mispredict
-    state = state >> 16 if full else state
-    return state + start + _quotient(state, inverse) * (TOTAL - frequency), position - full
+    moved = 16 * full  # the quotient is shifted too, so that its product need not wait for the comparison
+    return (state >> moved) + start + (_quotient(state, inverse) >> moved) * (TOTAL - frequency), position - full
 
 
 @inline

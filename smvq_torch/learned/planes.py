@@ -1,14 +1,25 @@
 """The planes of `learned` on the engine's waves: pictures and plans to rANS codes, and back."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
 from smvq_torch.learned.block_code import write_code
-from smvq_torch.learned.kernels.protocol import A, LatticeCoder, Searched
+from smvq_torch.learned.kernels.protocol import A, Chosen, Expected, LatticeCoder, Searched
 from smvq_torch.runtime.threads import parallel_map
 from smvq_torch.waves.loop import run_waves
+from smvq_torch.waves.relay import relay_waves
+
+
+def _run_plane(
+    coder: LatticeCoder[A], plane: int, read: Callable[[slice, Expected[A]], Chosen[A]] | None = None
+) -> None:
+    schedule = coder.layout.schedule(plane)
+    if coder.least_blocks:
+        relay_waves(coder, schedule, coder.least_blocks, read)
+    else:
+        run_waves(coder, schedule.waves(), read)
 
 
 def search_planes(coder: LatticeCoder[A], effort: int) -> list[Searched[A]]:
@@ -16,7 +27,7 @@ def search_planes(coder: LatticeCoder[A], effort: int) -> list[Searched[A]]:
     planes = []
     for plane in range(coder.layout.planes):
         coder.begin(plane, effort)
-        run_waves(coder, coder.layout.schedule(plane).waves())
+        _run_plane(coder, plane)
         planes.append(Searched(coder.logits, coder.stages[plane > 0].entries[plane], coder.levels, coder.buckets))
     return planes
 
@@ -32,6 +43,6 @@ def read_codes(coder: LatticeCoder[A], codes: Sequence[bytes]) -> list[Tensor]:
     reader = coder.reader(codes)
     for plane in range(coder.layout.planes):
         coder.begin(plane, None)
-        run_waves(coder, coder.layout.schedule(plane).waves(), reader.read)
+        _run_plane(coder, plane, reader.read)
     reader.finish()
     return coder.pictures()

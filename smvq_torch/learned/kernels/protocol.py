@@ -61,6 +61,7 @@ class LatticeCoder(WaveCoder[Expected[A], Chosen[A]], Protocol[A]):
     """The planes of a batch of pictures, one after another."""
 
     layout: Layout
+    least_blocks: int  # of the present plane, that are worth a thread; 0 if its waves are not for our threads
     stages: list[Decoded[A]]  # one for each of the layout's schedules
     residuals: A  # int16 (n, 64): luma less its prediction. Empty in the first generation.
     logits: A  # when encoding, int16 (n, GAINS + bases) for the present plane

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -29,13 +28,13 @@ from smvq_torch.runtime.backends import CPU_BATCH_PIXELS
 from smvq_torch.runtime.batching import even_parts
 from smvq_torch.runtime.cache import kept
 from smvq_torch.runtime.devices import CPU
-from smvq_torch.runtime.threads import parallel_map, parallel_spans, thread_count
+from smvq_torch.runtime.threads import parallel_map, thread_count
 from smvq_torch.runtime.transfer import as_array
 from smvq_torch.waves.schedule import Schedule
 
 R = TypeVar("R")
 _TILE_ROWS, _TILE_COLUMNS = 128, 384  # in 2×2 cells
-_LEAST_LUMA_BLOCKS, _LEAST_CHROMA_BLOCKS = 16, 64  # fewer are not worth waking a thread for
+_LEAST_ENCODED, _LEAST_DECODED = (8, 12), (16, 24)  # blocks of luma and of chroma that are worth a thread
 
 
 class PackedPlane:
@@ -86,7 +85,7 @@ class LatticeCoder(HostEntropy[np.ndarray]):
                 samples = halved(samples)
             to_slots(samples, self.layout.schedule(plane).slot_at[number], self.stages[plane > 0].samples[plane])
 
-        parallel_map(load_plane, list(itertools.product(range(len(pictures)), range(self.layout.planes))))
+        parallel_map(load_plane, list(itertools.product(range(len(pictures)), range(self.layout.planes))), spread=True)
 
     def _make_guides(self) -> None:
         (luma, chroma), (luma_schedule, schedule) = self.stages, self.layout.schedules
@@ -99,7 +98,7 @@ class LatticeCoder(HostEntropy[np.ndarray]):
         self.plane, self.own, self.effort = plane, self.model.plane(plane), effort
         self.packed, self.stage = _packed_plane(self.own), self.stages[plane > 0]
         self.schedule, self.settings = self.layout.schedule(plane), self.layout.settings(plane)
-        self.least_blocks = _LEAST_CHROMA_BLOCKS if plane else _LEAST_LUMA_BLOCKS
+        self.least_blocks = (_LEAST_ENCODED if effort else _LEAST_DECODED)[plane > 0]
         count = self.schedule.size if effort else 0
         self.logits = np.empty((count, self.own.logit_count), np.int16)
         self.levels, self.buckets = np.empty((count, AREA), np.int16), np.empty((count, AREA), np.uint8)
@@ -110,8 +109,8 @@ class LatticeCoder(HostEntropy[np.ndarray]):
         expected = Expected(np.empty((count, AREA), np.int16), logits, np.empty((count, own.hint_count), np.int16))
         blocks = self.stage, self.plane, self.schedule.neighbours, self.settings, wave.start, expected
         spread_count = own.refinements.spreads.shape[2]
-        work = partial(predict, self.packed.network, own.network.embedding, spread_count, log2_table(), *blocks)
-        parallel_spans(work, wave.start, wave.stop, self.least_blocks)
+        network = self.packed.network, own.network.embedding, spread_count
+        predict(*network, log2_table(), *blocks, wave.start, wave.stop)
         return expected
 
     def choose(self, wave: slice, state: Expected[np.ndarray]) -> Chosen[np.ndarray]:
@@ -129,8 +128,7 @@ class LatticeCoder(HostEntropy[np.ndarray]):
             self.buckets[wave],
         )
         lattices, analysis, spread = self.own.lattices, packed.analysis, packed.spread
-        work = partial(search, lattices, analysis, spread, effort, exp2_table(), log2_table(), *blocks)
-        parallel_spans(work, 0, count, self.least_blocks)
+        search(lattices, analysis, spread, effort, exp2_table(), log2_table(), *blocks, 0, count)
         return chosen
 
     def reconstruct(self, wave: slice, state: Expected[np.ndarray], symbols: Chosen[np.ndarray]) -> None:
@@ -171,7 +169,7 @@ class LatticeCoder(HostEntropy[np.ndarray]):
             for top in range(0, bottom, _TILE_ROWS)
             for left in range(0, right, _TILE_COLUMNS)
         ]
-        parallel_map(lambda tile: filter_tile(network, source, tile, pixels), tiles)
+        parallel_map(lambda tile: filter_tile(network, source, tile, pixels), tiles, spread=True)
         if plan.plain is not None:
             paint_plain(*plan.plain, pixels)
         return torch.from_numpy(pixels)

@@ -8,6 +8,7 @@ from smvq_torch.learned.masking import SCALES, SHADE_WEIGHTS, WINDOW, WINDOW_BIT
 from smvq_torch.learned.plan import MAX_CHROMA_SHRINK, MAX_LUMA_SHRINK, PLAIN_CELL, STEP_CELL
 from smvq_torch.learned.slots import BLOCK
 from smvq_torch.runtime.jit import i32, kernel
+from smvq_torch.runtime.threads import parallel_map
 from smvq_torch.waves.schedule import grid_of
 
 
@@ -123,8 +124,10 @@ def _texture(pixels: np.ndarray) -> Texture:
 
 def survey(pixels: np.ndarray) -> Survey:
     pixels = pixels[:1] if _is_grey(pixels) else pixels
-    [luma] = _losses(pixels, 0, MAX_LUMA_SHRINK)
-    chroma = [_losses(pixels, plane, MAX_CHROMA_SHRINK) for plane in range(1, len(pixels))]
+    shrinks = [MAX_LUMA_SHRINK, MAX_CHROMA_SHRINK, MAX_CHROMA_SHRINK]
+    [luma], *chroma = parallel_map(
+        lambda plane: _losses(pixels, plane, shrinks[plane]), range(len(pixels)), spread=True
+    )
     size = pixels.shape[1], pixels.shape[2]
     chroma_losses = tuple(map(np.stack, zip(*chroma, strict=True)))
     return Survey(size, len(pixels), _cell_colours(pixels), luma, chroma_losses, _texture(pixels))

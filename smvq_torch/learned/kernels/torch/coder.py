@@ -84,6 +84,8 @@ def _stage(planes: int, schedule: Schedule, device: torch.device) -> Decoded[Ten
 class LatticeCoder(HostEntropy[Tensor]):
     """See `kernels.protocol.LatticeCoder`."""
 
+    least_blocks = 0
+
     def __init__(self, weights: DeviceModel, layout: Layout) -> None:
         self.weights, self.model, self.layout, self.device = weights, weights.model, layout, weights.device
         self.stages = [_stage(*pair, self.device) for pair in zip((1, 3), layout.schedules, strict=False)]

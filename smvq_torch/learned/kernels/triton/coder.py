@@ -52,6 +52,8 @@ def _stage(count: int, schedule: Schedule, queue: DeviceQueue) -> Decoded[Tensor
 class LatticeCoder:
     """See `kernels.protocol.LatticeCoder`. The launch that chooses or reads a block also reconstructs it."""
 
+    least_blocks = 0
+
     def __init__(self, weights: DeviceModel, layout: Layout, queue: DeviceQueue, sizes: Tiling) -> None:
         self.weights, self.model, self.layout, self.queue, self.tiling = weights, weights.model, layout, queue, sizes
         self.tables, self.sheets = weights.tables, Sheets(queue, weights.tables, sizes.places)

@@ -14,6 +14,7 @@ from smvq_torch.published.kernels.numba.state_coder import StateCoder, exchangin
 from smvq_torch.published.states import StateRule
 from smvq_torch.runtime.backends import CPU_BATCH_PIXELS
 from smvq_torch.runtime.devices import CPU
+from smvq_torch.runtime.pages import empty_pixels
 from smvq_torch.runtime.threads import parallel_map, thread_count
 from smvq_torch.runtime.transfer import Array, as_array
 from smvq_torch.waves.schedule import Schedule, Size
@@ -61,7 +62,7 @@ class NumbaBackend:
     def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         results = []
         for luma, blue, red in pictures:
-            rgb = np.empty((3, *luma.shape), np.uint8)
+            rgb = empty_pixels((3, *luma.shape))
             kernels.to_rgb(_array(luma), _array(blue), _array(red), rgb)
             results.append(torch.from_numpy(rgb))
         return results
@@ -93,7 +94,7 @@ class NumbaBackend:
     ) -> list[Tensor]:
         results = []
         for (height, width), slot_at in zip(sizes, schedule.slot_at, strict=True):
-            plane = np.empty((4 * slot_at.shape[0], 4 * slot_at.shape[1]), np.uint8)
+            plane = empty_pixels((4 * slot_at.shape[0], 4 * slot_at.shape[1]))
             kernels.paint(words, as_array(index), _NO_OFFSETS if offsets is None else offsets, slot_at, plane)
             results.append(torch.from_numpy(np.ascontiguousarray(plane[:height, :width])))
         return results

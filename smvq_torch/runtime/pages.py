@@ -1,0 +1,23 @@
+"""Arrays for results. A picture's fresh pages can cost more to fault in, one by one, than it takes to decode."""
+
+import ctypes
+import mmap
+import sys
+
+import numpy as np
+
+_POPULATE_WRITE = 23  # Linux before 5.14 refuses it, and no harm is done
+_LEAST_BYTES = 1 << 17  # smaller arrays seldom have fresh pages
+
+if sys.platform == "linux":
+    _madvise = ctypes.CDLL(None).madvise
+    _madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+
+
+def empty_pixels(shape: tuple[int, ...]) -> np.ndarray:
+    """As `np.empty` of uint8, with all its pages mapped in one call."""
+    array = np.empty(shape, np.uint8)
+    if sys.platform == "linux" and array.nbytes >= _LEAST_BYTES:
+        address = array.ctypes.data
+        _madvise(address - address % mmap.PAGESIZE, array.nbytes, _POPULATE_WRITE)
+    return array
