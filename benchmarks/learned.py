@@ -49,9 +49,8 @@ def main(kodak: Path, anchors: Path, output: Path, device: str, efforts: bool) -
     if efforts:
         sweeps |= {f"learned effort {e}": [{"quality": q, "effort": e} for q in (40, DEFAULT)] for e in (1, 2, 4, 5)}
     peers = ["avif", "webp", "jpeg2000", "jpeg"]
-    result = evaluate(
-        images, output, methods=sweeps, against=[*peers, *published], ms_ssim=False, device=device, force=True
-    )
+    against = [*peers, "avif-444", "jxl", *published]  # avif-444 is tuned for PSNR
+    result = evaluate(images, output, methods=sweeps, against=against, ms_ssim=False, device=device, force=True)
     ours, avif, jpeg = (result.curve(name) for name in ("learned", "avif", "jpeg"))
     write_file(output / "kodak.png", plot_curves([ours, *result.against], most_bpp=1.6, title="Kodak, RGB"), force=True)
     show(
@@ -79,7 +78,7 @@ def main(kodak: Path, anchors: Path, output: Path, device: str, efforts: bool) -
 
     usual, rows = psnr[QUALITIES.index(DEFAULT)], []
     for name in ["learned", *peers]:
-        work = "smvq_torch.create_codec()(images)"
+        work = "smvq_torch.create_codec(tune='psnr')(images)"
         if name != "learned":
             work = f"from smvq_torch.evaluation.peers import Peer\npeer = Peer({name!r})\n"
             work += "peer.decode(peer.encode(peer.prepare(images), -2), -2)"
@@ -103,7 +102,7 @@ def main(kodak: Path, anchors: Path, output: Path, device: str, efforts: bool) -
 
     targets.check("BD-rate against AVIF, %", bd_rate(ours, avif), "<=", -12)
     targets.check("encoding time over AVIF's at equal PSNR, worst", (encoding / theirs)[shared].max(), "<=", 2)
-    targets.check("decoding time over AVIF's encoding time, worst", (decoding / theirs)[shared].max(), "<=", 1)
+    targets.check("decoding time over AVIF's encoding time, worst", (decoding / theirs)[shared].max(), "<=", 0.8)
     targets.check("the default's dB from JPEG's at quality 75", abs(usual - jpeg.results["psnr-rgb"][14]), "<=", 0.5)
     known = np.array(read_curve(anchors / "jpeg.json").points())
     gaps = abs(np.array(jpeg.points()) - known)

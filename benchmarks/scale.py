@@ -7,22 +7,35 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import click
 import torch
+from PIL import Image
+from torchvision.transforms.v2.functional import pil_to_tensor
 
 import smvq_torch
 
 from harness import Targets, command_peak, load, mosaic, race, show
 
+_JPEG_COPIES = 3
+_TO_AVIF = """
+import concurrent.futures, pathlib, sys
+from PIL import Image
+with concurrent.futures.ThreadPoolExecutor(int(sys.argv[2])) as pool:
+    save = lambda path: Image.open(path).save(path.parent.with_name(path.stem + ".avif"), max_threads=1)
+    list(pool.map(save, pathlib.Path(sys.argv[1]).iterdir()))
+"""
+
+
+def process(*arguments: object) -> partial[object]:
+    return partial(subprocess.run, [sys.executable, *map(str, arguments)], check=True, capture_output=True)
+
 
 def start_up(thumbnail: Path, targets: Targets) -> None:
-    def process(*arguments: object) -> partial[object]:
-        return partial(subprocess.run, [sys.executable, *map(str, arguments)], check=True, capture_output=True)
-
     times = race(
         5, smvq=process("-m", "smvq_torch", "encode", thumbnail, "--force"), torch=process("-c", "import torch")
     )
@@ -51,6 +64,39 @@ def large(files: list[Path], thumbnail: Path, work: Path, targets: Targets) -> N
         targets.check(f"{verb}: time per pixel at 24 Mpx over that at 2.4", big / small, "<=", 1.3)
         targets.check(f"{verb}: peak bytes a pixel at 24 Mpx, over a thumbnail", (peak - base) / 24e6, "<=", 40)
     show("learned on large pictures", ["", "Mpx/s at 2.4 Mpx", "at 24 Mpx", "peak MB, thumbnail", "24 Mpx"], rows)
+
+
+def second_core(files: list[Path], targets: Targets) -> None:
+    image = pil_to_tensor(mosaic(files, 2000, 1500))
+    streams, threads, rows = smvq_torch.encode(image), torch.get_num_threads(), []
+
+    def on_cores(count: int, work: Callable[[], object]) -> None:
+        torch.set_num_threads(count)
+        work()
+        torch.set_num_threads(threads)
+
+    for verb, work in (("encode", partial(smvq_torch.encode, image)), ("decode", partial(smvq_torch.decode, streams))):
+        one, two = race(5, one=partial(on_cores, 1, work), two=partial(on_cores, 2, work)).values()
+        rows.append([verb, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
+        targets.check(f"{verb}: what a second core gives one picture", one / two, ">=", 1.6)
+    show("learned on one picture of 3 Mpx", ["", "one core, s", "two, s", "gain"], rows)
+
+
+def jpegs(files: list[Path], work: Path) -> None:
+    """Whole commands, beside a whole process that turns the same files into AVIF on as many threads."""
+    folder = work / "jpegs"
+    folder.mkdir()
+    for number, file in enumerate(files * _JPEG_COPIES):
+        Image.open(file).save(folder / f"{number}.jpg", quality=92)
+    encode = partial(process, "-m", "smvq_torch", "encode", folder, "-o", work / "from-jpegs", "--force")
+    runners = {
+        "`smvq encode`": encode(),
+        "with `--fast-decode`": encode("--fast-decode"),
+        "with `--method smvq`": encode("--method", "smvq"),
+        "Pillow, to AVIF": process("-c", _TO_AVIF, folder, torch.get_num_threads()),
+    }
+    rows = [[name, f"{seconds:.1f}"] for name, seconds in race(1, **runners).items()]
+    show(f"A folder of {len(files) * _JPEG_COPIES} JPEG files", ["", "seconds"], rows)
 
 
 def folders(files: list[Path], work: Path, targets: Targets) -> None:
@@ -87,7 +133,7 @@ def folders(files: list[Path], work: Path, targets: Targets) -> None:
 
 @click.command(help=__doc__)
 @click.argument("kodak", type=Path)
-@click.option("--only", type=click.Choice(["start-up", "large", "folders"]))
+@click.option("--only", type=click.Choice(["start-up", "large", "second-core", "folders", "jpegs"]))
 def main(kodak: Path, only: str | None) -> None:
     files, targets = sorted(kodak.glob("*.png")), Targets()
     with tempfile.TemporaryDirectory() as name:
@@ -96,7 +142,9 @@ def main(kodak: Path, only: str | None) -> None:
         parts = {
             "start-up": partial(start_up, thumbnail),
             "large": partial(large, files, thumbnail, work),
+            "second-core": partial(second_core, files),
             "folders": partial(folders, files, work),
+            "jpegs": lambda _: jpegs(files, work),
         }
         for part in [parts[only]] if only else parts.values():
             part(targets)

@@ -22,6 +22,7 @@ from smvq_torch.waves.blocks import to_blocks
 from harness import Targets, batch_memory, load_folder, megapixels, race, show
 
 _UNTABULATED = ("ssmwvq2", "ssmwvq3")  # their second stage has N⁴ states
+_TURNS = 60
 _photographs: list[Image.Image] = []
 _files: list[bytes] = []
 
@@ -44,21 +45,26 @@ def _jpeg_share(decoding: bool, count: int, first: int) -> int:
 
 
 def against_jpeg(images: list[Tensor], threads: int, targets: Targets) -> list[list[str]]:
-    """JPEG gets the better of as many threads and as many processes."""
+    """JPEG gets the better of as many threads and as many processes. Colour has no target."""
     torch.set_num_threads(threads)
+    kind = "grey" if len(images[0]) == 1 else "colour"
+    _photographs[:] = (Image.fromarray(image.permute(1, 2, 0).squeeze(2).numpy()) for image in images)
+    _files[:] = map(_jpeg_encode, range(len(images)))
     streams, rows = smvq_torch.encode(images, "smvq"), []
     ours = {"encode": partial(smvq_torch.encode, images, "smvq"), "decode": partial(smvq_torch.decode, streams)}
     with multiprocessing.get_context("fork").Pool(threads) as processes, ThreadPoolExecutor(threads) as pool:
-        for name, one in (("encode", _jpeg_encode), ("decode", _jpeg_decode)):
+        for name, one, least in (("encode", _jpeg_encode, 2), ("decode", _jpeg_decode, 1.5)):
             times = race(
-                200,
+                _TURNS,
                 smvq=ours[name],
                 threads=lambda one=one: list((pool.map if threads > 1 else map)(one, range(len(images)))),
                 processes=partial(processes.map, partial(_jpeg_share, name == "decode", threads), range(threads)),
             )
             ratio = min(times["threads"], times["processes"]) / times["smvq"]
-            rows.append([name, str(threads), *(f"{megapixels(images) / seconds:.0f}" for seconds in times.values())])
-            targets.check(f"smvq {name}, times JPEG's speed, on {threads} cores", ratio, ">=", 1)
+            speeds = (f"{megapixels(images) / seconds:.0f}" for seconds in times.values())
+            rows.append([f"{kind}, {name}", str(threads), *speeds, f"{ratio:.2f}"])
+            if kind == "grey":
+                targets.check(f"smvq {name}, times JPEG's speed, on {threads} cores", ratio, ">=", least)
     return rows
 
 
@@ -94,7 +100,7 @@ def against_faiss(folder: Path, images: list[Tensor], device: str, targets: Targ
             ]
         )
         if backend == "torch":
-            targets.check("smvq encode with the torch backend, times faiss's speed", encode, ">=", 0.3)
+            targets.check("smvq encode with the torch backend, times faiss's speed", encode, ">=", 0.4)
         elif name == "smvq":
             targets.check("smvq encode, times faiss's speed", encode, ">=", 1.5)
             targets.check("smvq decode, times faiss's speed", decode, ">=", 3)
@@ -110,10 +116,13 @@ def against_faiss(folder: Path, images: list[Tensor], device: str, targets: Targ
 @click.option("--device", default="cpu")
 def main(kodak: Path, device: str) -> None:
     images, targets, cores = load_folder(kodak, "L"), Targets(), torch.get_num_threads()
-    _photographs.extend(Image.fromarray(image[0].numpy()) for image in images)
-    _files.extend(map(_jpeg_encode, range(len(images))))
-    rows = [row for threads in sorted({1, cores}) for row in against_jpeg(images, threads, targets)]
-    show("Mpx/s on the CPU", ["", "cores", "`smvq`", "JPEG in threads", "JPEG in processes"], rows)
+    rows = [
+        row
+        for batch in (images, load_folder(kodak, "RGB"))
+        for threads in sorted({1, cores})
+        for row in against_jpeg(batch, threads, targets)
+    ]
+    show("Mpx/s on the CPU", ["", "cores", "`smvq`", "JPEG in threads", "JPEG in processes", "ratio"], rows)
     against_faiss(kodak, images, device, targets)
     targets.finish()
 

@@ -15,6 +15,7 @@ os.environ["NUMBA_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sy
 # Only modules without kernels can be instrumented: numba has to read their bytecode.
 _PARSERS = ("api", "options", "codec", "decoding", "registry", "inspection", "bitstream.container", "models.store")
 _PARSERS += ("learned.model", "learned.codec", "learned.plan", "published.model", "published.codec")
+_PARSERS += ("bitstream.metadata", "bitstream.sampling", "lossless.codec", "images.writing", "images.png")
 _PARSERS += ("published.side_match", "published.passes", "published.second_stage")
 _PARSERS += ("published.methods.nn_smvq", "published.methods.ie_smvq", "published.methods.ecgmvq")
 

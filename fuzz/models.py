@@ -17,12 +17,19 @@ import torch
 
 import smvq_torch
 from smvq_torch.images.pattern import pattern
+from smvq_torch.learned.tunes import TUNES
 from smvq_torch.models.store import load_model, parse_model
 from smvq_torch.registry import METHODS
 
 FOLDER = Path(__file__).parent.parent / "tests/format_1/models"
 PUBLISHED, LEARNED = (load_model(FOLDER / f"{name}.safetensors") for name in ("predictor", "learned"))
-NAMES = [*METHODS, *["learned"] * 3]
+SECOND = load_model(FOLDER.parent.parent / "format_2/learned.safetensors")
+CASES = [
+    *((PUBLISHED, {"method": name}) for name in METHODS if name not in ("learned", "lossless")),
+    *[(LEARNED, {})] * 3,
+    *((SECOND, {"tune": tune, "quality": quality}) for tune in TUNES for quality in (1, 75, 100)),
+    *[(SECOND, {"fast_decode": True})] * 2,
+]
 IMAGES = [pattern(13, 18), pattern(24, 24)[:1] // 32]
 
 
@@ -43,8 +50,8 @@ def edited(tensor: np.ndarray, data: atheris.FuzzedDataProvider) -> np.ndarray:
 
 def load_and_use(source: bytes) -> None:
     data = atheris.FuzzedDataProvider(source)
-    method = data.PickValueInList(NAMES)
-    tensors = dict((LEARNED if method == "learned" else PUBLISHED).tensors)
+    model, options = data.PickValueInList(CASES)
+    tensors = dict(model.tensors)
     for _ in range(data.ConsumeIntInRange(0, 3)):
         key = data.PickValueInList(list(tensors))
         if data.ConsumeIntInRange(0, 15):
@@ -57,7 +64,7 @@ def load_and_use(source: bytes) -> None:
     with contextlib.suppress(smvq_torch.SmvqError):
         parse_model(source)
     try:
-        codec = smvq_torch.create_codec(method, model=parse_model(bytes(file)))
+        codec = smvq_torch.create_codec(model=parse_model(bytes(file)), **options)
         streams = codec.encode(IMAGES)
     except smvq_torch.SmvqError:
         return
@@ -68,4 +75,4 @@ def load_and_use(source: bytes) -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     random = np.random.default_rng(0)
-    harness.fuzz(load_and_use, [*(bytes([k]) for k in range(len(NAMES))), *(random.bytes(48) for _ in range(200))])
+    harness.fuzz(load_and_use, [*(bytes([k]) for k in range(len(CASES))), *(random.bytes(48) for _ in range(200))])

@@ -1,39 +1,65 @@
-"""Fuzz the decoder, with each stream's checksum repaired. Any error but SmvqError is a finding.
+"""Fuzz the decoder and the writing of its picture, with each stream's checksum repaired.
 
-python fuzz/streams.py WORK/streams -max_total_time=600
+Any error but SmvqError is a finding.
+
+    python fuzz/streams.py WORK/streams -max_total_time=600
 """
 
 import harness  # isort: skip
 
 import contextlib
+import tempfile
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import torch
 
 import smvq_torch
+from smvq_torch.api import decode_pictures
 from smvq_torch.images.pattern import pattern
+from smvq_torch.images.writing import write_picture
 from smvq_torch.models.store import load_model
 from smvq_torch.registry import METHODS
 
+TESTS = Path(__file__).parent.parent / "tests"
 # A small codebook keeps the tables of each new set of options quick to build.
-MODEL = load_model(Path(__file__).parent.parent / "tests/format_1/models/predictor.safetensors")
+MODEL = load_model(TESTS / "format_1/models/predictor.safetensors")
+SECOND = load_model(TESTS / "format_2/learned.safetensors")
+MOST_PIXELS = 20_000
+SUFFIXES = ("", ".png", ".tif", ".jpg", ".ppm")
 
 
 def decode(body: bytes) -> None:
-    stream = body + zlib.crc32(body).to_bytes(4, "little")
+    checksum = zlib.crc32(body)
+    stream = body + checksum.to_bytes(4, "little")
     with contextlib.suppress(smvq_torch.SmvqError):
         facts = smvq_torch.info(stream)
-        [image] = smvq_torch.decode(stream, model=MODEL, max_pixels=20_000)
-        assert image.shape[1:] == (facts["height"], facts["width"])
+        model = SECOND if facts["model"] == SECOND.hash.hex() else MODEL
+        [picture] = decode_pictures(stream, model=model, max_pixels=MOST_PIXELS)
+        assert picture.size == (facts["height"], facts["width"])
+        if picture.sampling or picture.profile or any(picture.metadata):
+            with tempfile.TemporaryDirectory() as folder:
+                write_picture(Path(folder, "picture" + SUFFIXES[checksum % len(SUFFIXES)]), picture)
+
+
+def laned() -> bytes:
+    """Only large pictures get lanes, and they are too slow to fuzz."""
+    with mock.patch("smvq_torch.learned.analysis._LANE_PIXELS", 400):
+        return smvq_torch.encode(pattern(36, 40), model=SECOND)[0]
 
 
 def seeds() -> Iterator[bytes]:
     images = [pattern(13, 18), pattern(21, 30)[:2], pattern(36, 40)[:1] // 32]
+    yield from (path.read_bytes()[:-4] for path in sorted((TESTS / "format_2/streams").iterdir()))
+    yield laned()[:-4]
     for name, method in METHODS.items():
         variants = [{"quality": 1}, {"quality": 100}, {}, {"model": "learned-1"}, {"fast_decode": True}]
-        if name != "learned":
+        if name == "lossless":
+            variants = [{}]
+        elif name != "learned":
             variants = [{"entropy": entropy, "model": MODEL} for entropy in ("rans", "huffman", "fixed")]
         if "layout" in method.defaults:
             variants.append({"layout": "diagonal", "escape": 30, "state_size": 5, "model": MODEL})
@@ -43,4 +69,5 @@ def seeds() -> Iterator[bytes]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore")  # Pillow's, about damaged EXIF
     harness.fuzz(decode, seeds())

@@ -12,7 +12,7 @@ from smvq_torch.evaluation import psnr
 from smvq_torch.learned.rate_control import step_for_quality
 from smvq_torch.models.store import bundled_model
 
-from helpers import BACKENDS, noise, photo, pil, same, tensor
+from helpers import BACKENDS, altered, noise, photo, pil, same, tensor, threads
 from reference.learned import Decoder, Encoder
 
 TENSORS = smvq_torch.create_codec().model.tensors
@@ -144,21 +144,17 @@ def test_a_bpp_beyond_the_finest_step_gives_the_finest():
     assert len(smvq_torch.encode(photo(), bpp=100)[0]) > len(smvq_torch.encode(photo(), quality=100)[0])
 
 
-@pytest.mark.parametrize("threads", [2, 5])
-def test_threads_that_share_one_pictures_waves(threads, monkeypatch):
-    image, before = photo("astronaut", 90, 150), torch.get_num_threads()
-    try:
-        torch.set_num_threads(1)
+@pytest.mark.parametrize("count", [2, 5])
+def test_threads_that_share_one_pictures_waves(count, monkeypatch):
+    image = photo("astronaut", 90, 150)
+    with threads(1):
         [stream] = smvq_torch.encode(image, quality=85)
         [pixels] = smvq_torch.decode(stream)
-        torch.set_num_threads(threads)
-        for name in ("_LEAST_ENCODED", "_LEAST_DECODED"):
-            monkeypatch.setattr(f"smvq_torch.learned.kernels.numba.coder.{name}", (1, 1))
+    for name in ("_LEAST_ENCODED", "_LEAST_DECODED"):
+        monkeypatch.setattr(f"smvq_torch.learned.kernels.numba.coder.{name}", (1, 1))
+    *maps, code = container.unpack(stream).codes
+    with threads(count):
         assert smvq_torch.encode(image, quality=85) == [stream]
         assert torch.equal(smvq_torch.decode(stream)[0], pixels)
-        whole = container.unpack(stream)
-        cut = whole._replace(codes=(*whole.codes[:-1], whole.codes[-1][:205]))
         with pytest.raises(smvq_torch.StreamError, match="ends before"):
-            smvq_torch.decode(container.pack(cut))
-    finally:
-        torch.set_num_threads(before)
+            smvq_torch.decode(altered(stream, codes=(*maps, code[:205])))

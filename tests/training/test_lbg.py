@@ -7,7 +7,7 @@ from smvq_torch import TrainingError
 from smvq_torch.training import assignment, lbg
 from smvq_torch.waves.blocks import to_blocks
 
-from helpers import photo
+from helpers import photo, threads
 
 BLOCKS = to_blocks(photo("camera", 256, 256)[0], 4).float()
 
@@ -61,16 +61,11 @@ def test_the_pruned_search_equals_a_plain_one(size, dimension, seed):
 
 
 def test_the_count_of_threads_changes_nothing():
-    vectors, threads, codebooks = (
-        torch.cat([BLOCKS * scale for scale in (0.3, 0.7, 1, 1.1, 1.3)]),
-        torch.get_num_threads(),
-        [],
-    )
-    for count in (1, 3):
-        torch.set_num_threads(count)
-        codebooks.append(lbg(vectors, 40, iterations=5))
-    torch.set_num_threads(threads)
-    assert torch.equal(*codebooks)
+    vectors = torch.cat([BLOCKS * scale for scale in (0.3, 0.7, 1, 1.1, 1.3)])
+    with threads(1):
+        codebook = lbg(vectors, 40, iterations=5)
+    with threads(3):
+        assert torch.equal(lbg(vectors, 40, iterations=5), codebook)
 
 
 @given(

@@ -1,6 +1,8 @@
 """An array of samples as parts that are coded apart, each in the way that suits it."""
 
 import itertools
+import math
+import threading
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -30,7 +32,7 @@ def _regions(shape: Sequence[int]) -> list[tuple[slice, slice]]:
     channels, height, width = shape
     strips = min(-(-height * width // _PART_PIXELS), height)
     edges = [height * number // strips for number in range(strips + 1)]
-    groups = [slice(first, first + _PART_CHANNELS) for first in range(0, channels, _PART_CHANNELS)]
+    groups = [slice(first, min(first + _PART_CHANNELS, channels)) for first in range(0, channels, _PART_CHANNELS)]
     return list(itertools.product(groups, itertools.starmap(slice, itertools.pairwise(edges))))
 
 
@@ -93,23 +95,24 @@ def _pack_part(part: np.ndarray) -> bytes:
     return best or bytes([_RAW]) + part.astype(part.dtype.newbyteorder("<")).tobytes()
 
 
-def _unpack_part(data: bytes, target: np.ndarray) -> None:
+def _unpack_part(data: bytes, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
     ranked, way = divmod(data[0], _RANKED)
-    if data[0] == _RAW and len(data) == 1 + target.nbytes:
-        target[...] = np.frombuffer(data, target.dtype.newbyteorder("<"), offset=1).reshape(target.shape)
-        return
-    if ranked > 1 or way not in (_SMOOTH, _REPEATS) or (way == _REPEATS and len(target) > MOST_CHANNELS):
+    if data[0] == _RAW and len(data) == 1 + math.prod(shape) * dtype.itemsize:
+        return np.frombuffer(data, dtype.newbyteorder("<"), offset=1).reshape(shape)
+    if ranked > 1 or way not in (_SMOOTH, _REPEATS) or (way == _REPEATS and shape[0] > MOST_CHANNELS):
         raise StreamError("damaged stream: its samples are coded in a way that the format lacks")
-    coder, used = binary.reader(data[2:]), np.ones(np.iinfo(target.dtype).max + 1, np.uint8)
+    coder, used = binary.reader(data[2:]), np.ones(np.iinfo(dtype).max + 1, np.uint8)
     if ranked:
         _code_used(coder, used)
-    values, samples = np.flatnonzero(used).astype(target.dtype), np.zeros(target.shape, np.uint16)
+    values, samples = np.flatnonzero(used).astype(dtype), np.zeros(shape, np.uint16)
     if not len(values) or data[1] & 1:
         raise StreamError("damaged stream: its samples have no values, or no first channel")
     _code(coder, way, data[1], samples, len(values) - 1)
     binary.finish_reading(coder)
-    for channel, plane in zip(_order(len(target)), samples, strict=True):
-        target[channel] = values[plane] if ranked else plane
+    part = np.empty(shape, dtype)
+    for channel, plane in zip(_order(len(part)), samples, strict=True):
+        part[channel] = values[plane] if ranked else plane
+    return part
 
 
 def pack_samples(arrays: Sequence[np.ndarray]) -> list[bytes]:
@@ -129,9 +132,23 @@ def _split(data: bytes, shape: Sequence[int]) -> list[bytes]:
 
 
 def unpack_samples(jobs: Sequence[tuple[bytes, Sequence[int], type]]) -> list[np.ndarray]:
-    """Each job has the data, and the array's shape and type. Nothing is allocated unless every part is there."""
-    parts = [part for data, shape, _ in jobs for part in _split(data, shape)]
-    arrays: list[np.ndarray] = [np.empty(shape, dtype) for _, shape, dtype in jobs]
-    targets = [array[region] for array in arrays for region in _regions(array.shape)]
-    parallel_map(lambda pair: _unpack_part(*pair), list(zip(parts, targets, strict=True)))
-    return arrays
+    """Each job has the data, and the array's shape and type. No array is allocated until a part of it has been read."""
+    arrays: dict[int, np.ndarray] = {}
+    allocating = threading.Lock()
+
+    def unpack(task: tuple[int, bytes, tuple[slice, slice]]) -> None:
+        number, data, region = task
+        _, shape, dtype = jobs[number]
+        part = _unpack_part(data, [*(side.stop - side.start for side in region), shape[2]], np.dtype(dtype))
+        with allocating:
+            if number not in arrays:
+                arrays[number] = np.empty(shape, dtype)
+        arrays[number][region] = part
+
+    tasks = [
+        (number, part, region)
+        for number, (data, shape, _) in enumerate(jobs)
+        for part, region in zip(_split(data, shape), _regions(shape), strict=True)
+    ]
+    parallel_map(unpack, tasks)
+    return [arrays[number] for number in range(len(jobs))]
