@@ -1,5 +1,6 @@
 """All the bits of the PNG, PNM, JPEG 2000 and AVIF files whose samples Pillow cuts or rescales to 8."""
 
+import logging
 import math
 import re
 from typing import IO
@@ -11,6 +12,7 @@ from smvq_torch.bitstream.container import check_size
 from smvq_torch.images.pillow import is_deep, raw_mode, with_key
 from smvq_torch.images.raster import Raster
 
+_SILENT = logging.NullHandler()
 _HEAD_BYTES = 1 << 16
 _JPEG_2000_SIZES = re.compile(rb"\xff\x4f\xff\x51.{38}(.)", re.DOTALL)
 _AV1_SETTINGS = re.compile(rb"av1C\x81.(.)", re.DOTALL)
@@ -60,6 +62,7 @@ def deep_samples(file: IO[bytes], image: Image.Image, max_pixels: int | None) ->
         return None
     import imagecodecs
 
+    logging.getLogger("imagecodecs").addHandler(_SILENT)  # libpng warns of interlaced files, and reads them well
     if image.format == "AVIF":
         return Raster.interleaved(imagecodecs.avif_decode(_start_of(file), index=0), (1 << (bits or 16)) - 1)
     if image.format == "JPEG2000":
