@@ -1,5 +1,6 @@
 """What both fuzzers share. Import this first: it turns numba's bounds checks on, in the SIMD loads too."""
 
+import ctypes
 import os
 import sys
 import tempfile
@@ -7,6 +8,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import atheris
+
+# Freed models would otherwise stay in glibc's heap, between the fuzzer's own small blocks, and count as memory in use.
+_MMAP_THRESHOLD = -3
+if sys.platform == "linux":
+    ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 1 << 16)
 
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 # Kernels that were cached without the checks must not be reused.

@@ -81,19 +81,34 @@ def load_pair(typing: Any, array: Any, offset: Any) -> Any:
     return (WORDS(array, offset), generate) if array.dtype == types.int16 and array.layout == "C" else None
 
 
+def _quad_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    stored = ir.VectorType(ir.IntType(signature.args[0].dtype.bitwidth), 4)
+    return [pointer_to(context, builder, signature, (arguments[0], offset), stored, 4) for offset in arguments[1:3]]
+
+
 @intrinsic
 def load_quads(typing: Any, array: Any, first: Any, second: Any) -> Any:
-    """Four int32 from each of two offsets."""
+    """Four signed elements from each of two offsets, widened to 32 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        starts = (
-            pointer_to(context, builder, signature, (arguments[0], offset), ir.VectorType(I32, 4), 4)
-            for offset in arguments[1:]
-        )
-        low, high = (builder.load(start, align=1) for start in starts)
-        return pick(builder, low, high, range(8))
+        low, high = (builder.load(start, align=1) for start in _quad_pointers(context, builder, signature, arguments))
+        both = pick(builder, low, high, range(8))
+        return both if array.dtype == types.int32 else builder.sext(both, context.get_value_type(INTS))
 
-    return (INTS(array, types.int64, types.int64), generate) if array.dtype == types.int32 else None
+    return (INTS(array, types.int64, types.int64), generate) if array.dtype in (types.int16, types.int32) else None
+
+
+@intrinsic
+def store_quads(typing: Any, array: Any, first: Any, second: Any, vector: Any) -> Any:
+    """The inverse of `load_quads`, for int16."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        narrow = builder.trunc(arguments[3], ir.VectorType(ir.IntType(16), 8))
+        for half, start in enumerate(_quad_pointers(context, builder, signature, arguments)):
+            builder.store(pick(builder, narrow, narrow, range(4 * half, 4 * half + 4)), start, align=1)
+
+    usable = array.dtype == types.int16 and array.layout == "C"
+    return (types.void(array, types.int64, types.int64, INTS), generate) if usable else None
 
 
 @intrinsic

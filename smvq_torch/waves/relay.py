@@ -16,7 +16,7 @@ from smvq_torch.waves.schedule import Schedule
 
 
 def _legs(schedule: Schedule, least: int, most_parts: int) -> list[slice]:
-    legs = []
+    legs: list[slice] = []
     for wave in schedule.waves():
         count = wave.stop - wave.start
         parts = min(max(count // least, 1), most_parts)

@@ -39,7 +39,8 @@ class _HostReader(Generic[A]):
     coder: HostEntropy[A]
 
     def __init__(self, coder: HostEntropy[A], codes: Sequence[bytes]) -> None:
-        self.coder, self.codes = coder, LatticeReader(codes)
+        self.coder = coder
+        self.codes = LatticeReader(codes)
         self.owners = [coder.layout.owners(plane) for plane in range(coder.layout.planes)]
 
     def read(self, wave: slice, state: Expected[A]) -> Chosen[A]:

@@ -33,7 +33,7 @@ from smvq_torch.runtime.transfer import as_array
 from smvq_torch.waves.schedule import Schedule
 
 R = TypeVar("R")
-_TILE_ROWS, _TILE_COLUMNS = 128, 384  # in 2×2 cells
+_TILE_ROWS, _TILE_COLUMNS = 128, 384  # in 2×2 cells. The columns are whole blocks.
 _LEAST_ENCODED, _LEAST_DECODED = (8, 12), (16, 24)  # blocks of luma and of chroma that are worth a thread
 
 
@@ -109,8 +109,8 @@ class LatticeCoder(HostEntropy[np.ndarray]):
         expected = Expected(np.empty((count, AREA), np.int16), logits, np.empty((count, own.hint_count), np.int16))
         blocks = self.stage, self.plane, self.schedule.neighbours, self.settings, wave.start, expected
         spread_count = own.refinements.spreads.shape[2]
-        network = self.packed.network, own.network.embedding, spread_count
-        predict(*network, log2_table(), *blocks, wave.start, wave.stop)
+        network, embedding = self.packed.network, own.network.embedding
+        predict(network, embedding, spread_count, log2_table(), *blocks, wave.start, wave.stop)
         return expected
 
     def choose(self, wave: slice, state: Expected[np.ndarray]) -> Chosen[np.ndarray]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.learned.kernels.numba.arithmetic import clip, detail_inverse, rounded
+from smvq_torch.learned.kernels.numba.arithmetic import detail_inverse
 from smvq_torch.learned.kernels.numba.convolution import RING, RING_ROWS, TERMS, Convolutions, convolve_pair
 from smvq_torch.learned.lattice import COLOUR
 from smvq_torch.learned.scales import (
@@ -27,9 +27,29 @@ from smvq_torch.learned.slots import (
     TOP_CHANNEL,
 )
 from smvq_torch.runtime.jit import helper, i32, i64, inline, kernel, u32
-from smvq_torch.runtime.simd import add, load_ints, maximum, minimum, splat, store
+from smvq_torch.runtime.simd import (
+    add,
+    load_ints,
+    load_quads,
+    maximum,
+    minimum,
+    permutation,
+    shift_right,
+    splat,
+    store,
+    store_quads,
+    subtract,
+    times,
+)
 
 _PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << TO_PIXEL_SHIFT - 1)
+
+# Rows of the scratch, by cell. A value beyond its factor's reach would be clipped anyway, and could pass 32 bits.
+_SUMS, _FACTORS, _REACHES = range(3)
+_SCRATCH_ROWS, _SCRATCH_SLACK = 3, 10
+_DETAIL_REACH, _CHANGE_REACH = LIMIT + 1 << DETAIL_INVERSE_BITS, 2 * SAMPLE_LIMIT + 1 << CHANGE_BITS
+_regrouped = permutation([0, 1, 4, 5, 2, 3, 6, 7])  # two cells' two lines <-> two cells
+_by_cell = permutation([0, 0, 0, 0, 1, 1, 1, 1])
 
 
 class Unfiltered(NamedTuple):
@@ -42,8 +62,28 @@ class Unfiltered(NamedTuple):
 
 
 @inline
-def _detail(value: int, inverse: int) -> int:
-    return clip(rounded(value * inverse, DETAIL_INVERSE_BITS), LIMIT)
+def _clipped(vector: object, limit: object) -> object:
+    return minimum(maximum(vector, subtract(splat(0), limit)), limit)
+
+
+@inline
+def _scaled(vector: object, scales: np.ndarray, k: int, bits: int) -> object:
+    """round(vector * factor, bits) for cells k and k + 1, exact wherever the caller's clipping leaves it alone."""
+    factor, reach = _by_cell(load_ints(scales[_FACTORS], k)), _by_cell(load_ints(scales[_REACHES], k))
+    return shift_right(add(times(_clipped(vector, reach), factor), splat(1 << bits - 1)), splat(bits))
+
+
+@inline
+def _details(plane: np.ndarray, start: int, count: int, scratch: np.ndarray, row: np.ndarray, channel: int) -> None:
+    """From the cells whose upper lines begin at `start`, two at a time. The last pair may overlap."""
+    channels = row.shape[1]
+    for pair in range(0, count, 2):
+        k, sums = min(pair, count - 2), scratch[_SUMS]
+        cells = _regrouped(load_quads(plane, start + 2 * k, start + 2 * k + plane.shape[1]))
+        box = _by_cell(add(add(load_ints(sums, k), load_ints(sums, k + 1)), load_ints(sums, k + 2)))
+        detail = _scaled(subtract(times(cells, splat(BOX_SAMPLES)), box), scratch, k, DETAIL_INVERSE_BITS)
+        at = (k + 1) * channels + channel
+        store_quads(row, at, at + channels, _clipped(detail, splat(LIMIT)))
 
 
 @helper
@@ -51,17 +91,19 @@ def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.n
     """The filter's inputs for cells left:right of row y, from row[1] on."""
     planes, residual, facts, steps = picture
     count, channels, last_y, last_x = right - left, facts.shape[2], planes.shape[1] // 2 - 1, planes.shape[2] // 2 - 1
-    sums, inverses, inverse, block_row = scratch[0], scratch[1], 0, y // BLOCK_CELLS
+    sums, inverse, reach, block_row = scratch[_SUMS], 0, 0, y // BLOCK_CELLS
     for k in range(count):
         column, phase = divmod(u32(left + k), u32(BLOCK_CELLS))
-        inverse = detail_inverse(i64(steps[block_row, column])) if k == 0 or phase == 0 else inverse
-        inverses[k], cell = inverse, row[k + 1]
+        if k == 0 or phase == 0:
+            inverse = detail_inverse(i64(steps[block_row, column]))
+            reach = u32(_DETAIL_REACH) // u32(inverse) + 1
+        scratch[_FACTORS, k], scratch[_REACHES, k], cell = inverse, reach, row[k + 1]
         for channel in range(0, channels, 8):
             store(cell, channel, load_ints(facts, (block_row * facts.shape[1] + column) * channels + channel))
         cell[LEFT_CHANNEL], cell[RIGHT_CHANNEL] = ONE * (phase == 0), ONE * (phase == BLOCK_CELLS - 1)
         cell[TOP_CHANNEL], cell[BOTTOM_CHANNEL] = ONE * (y % BLOCK_CELLS == 0), ONE * ((y + 1) % BLOCK_CELLS == 0)
     first, end = max(left - 1, 0), min(right + 1, last_x + 1)  # the cells whose sums the boxes need
-    found = sums[first - left + 1 :]
+    found, start = sums[first - left + 1 :], 2 * (y * planes.shape[2] + left)
     for plane in range(len(planes)):
         for k in range(end - first):
             found[k] = 0
@@ -70,48 +112,43 @@ def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.n
             for k in range(end - first):
                 found[k] += upper[2 * k] + upper[2 * k + 1] + lower[2 * k] + lower[2 * k + 1]
         sums[0], sums[count + 1] = found[0], found[end - first - 1]
-        upper, lower, at = (
-            planes[plane, 2 * y, 2 * left :],
-            planes[plane, 2 * y + 1, 2 * left :],
-            u32(CELL_AREA * plane),
-        )
-        for k in range(count):
-            box, cell = sums[k] + sums[k + 1] + sums[k + 2], row[k + 1, at:]
-            cell[0] = _detail(BOX_SAMPLES * upper[2 * k] - box, inverses[k])
-            cell[1] = _detail(BOX_SAMPLES * upper[2 * k + 1] - box, inverses[k])
-            cell[2] = _detail(BOX_SAMPLES * lower[2 * k] - box, inverses[k])
-            cell[3] = _detail(BOX_SAMPLES * lower[2 * k + 1] - box, inverses[k])
-    for line in range(2 if len(residual) else 0):
-        upper = residual[2 * y + line, 2 * left :]
-        for k in range(count):
-            cell = row[k + 1, RESIDUAL_CHANNEL + 2 * line :]
-            cell[0] = _detail(BOX_SAMPLES * upper[2 * k], inverses[k])
-            cell[1] = _detail(BOX_SAMPLES * upper[2 * k + 1], inverses[k])
+        _details(planes[plane], start, count, scratch, row, CELL_AREA * plane)
+    if len(residual):
+        for k in range(count + 2):
+            sums[k] = 0
+        _details(residual, start, count, scratch, row, i64(RESIDUAL_CHANNEL))
 
 
 @helper
-def _output_row(
-    picture: Unfiltered, y: int, start: int, stop: int, change: np.ndarray, lines: np.ndarray, pixels: np.ndarray
+def _changed_lines(
+    picture: Unfiltered, y: int, start: int, count: int, change: np.ndarray, scratch: np.ndarray, lines: np.ndarray
 ) -> None:
-    """Add the filter's output to cells start:stop of row y, and undo the colour transform. `lines` starts as zeros."""
+    """lines[plane] = the two lines of `count` cells of row y, from `start` on, plus the filter's output."""
+    steps, width, outputs = picture.steps[y // BLOCK_CELLS], picture.planes.shape[2], change.shape[1]
+    for k in range(0, count, BLOCK_CELLS):  # tiles are whole blocks
+        step = steps[(start + k) // BLOCK_CELLS]
+        store(scratch[_FACTORS], k, splat(step))
+        store(scratch[_REACHES], k, splat(u32(_CHANGE_REACH) // u32(step) + 1))
+    for plane in range(len(picture.planes)):
+        source, target = picture.planes[plane], lines[plane]
+        for k in range(0, count, 2):
+            at, upper = k * outputs + CELL_AREA * plane, 2 * (y * width + start + k)
+            own = _regrouped(_scaled(load_quads(change, at, at + outputs), scratch, k, CHANGE_BITS))
+            total = add(load_quads(source, upper, upper + width), own)
+            store_quads(target, 2 * k, 2 * k + target.shape[1], _clipped(total, splat(SAMPLE_LIMIT)))
+
+
+@helper
+def _output_row(lines: np.ndarray, y: int, start: int, stop: int, pixels: np.ndarray) -> None:
+    """Undo the colour transform for cells start:stop of row y. The lines of a plane that grey lacks are zeros."""
     channels, height, width = pixels.shape
-    steps = picture.steps[y // BLOCK_CELLS]
     for line in range(min(2, height - 2 * y)):
-        for plane in range(channels):
-            source, target, at = (
-                picture.planes[plane, 2 * y + line, 2 * start :],
-                lines[plane],
-                CELL_AREA * plane + 2 * line,
-            )
-            for k in range(stop - start):
-                step, own = steps[u32(start + k) // u32(BLOCK_CELLS)], change[k, at:]
-                target[2 * k] = clip(source[2 * k] + rounded(own[0] * step, CHANGE_BITS), SAMPLE_LIMIT)
-                target[2 * k + 1] = clip(source[2 * k + 1] + rounded(own[1] * step, CHANGE_BITS), SAMPLE_LIMIT)
+        first, second, third = lines[0, line], lines[1, line], lines[2, line]
         for channel in range(channels):
             a, b, c = i32(COLOUR[0, channel]), i32(COLOUR[1, channel]), i32(COLOUR[2, channel])
             result = pixels[channel, 2 * y + line, 2 * start :]
             for x in range(min(2 * stop, width) - 2 * start):
-                total = i32(a * lines[0, x] + b * lines[1, x] + c * lines[2, x] + _PIXEL_BIAS)
+                total = i32(a * first[x] + b * second[x] + c * third[x] + _PIXEL_BIAS)
                 result[x] = min(max(i32(total >> TO_PIXEL_SHIFT), i32(0)), i32(255))
 
 
@@ -148,7 +185,7 @@ def filter_tile(
         np.empty((TERMS, length, max(width, channels)), np.int16),
         np.empty((TERMS, length, width), np.int32),
     )
-    scratch, lines = np.empty((2, count + 2), np.int32), np.zeros((3, 2 * count), np.int32)
+    scratch, lines = np.empty((_SCRATCH_ROWS, count + _SCRATCH_SLACK), np.int32), np.zeros((3, 2, 2 * count), np.int16)
     for time in range(top, tile[1] + depth, 2):
         for stage in range(depth + 1):  # stage 0 makes the inputs, and stage s applies layer s - 1
             pair, source = time - stage, hidden[stage - 2] if stage > 1 else inputs
@@ -159,7 +196,9 @@ def filter_tile(
             for y in range(pair, pair + 2):
                 if stage == depth:
                     if tile[0] <= y < tile[1]:
-                        _output_row(picture, y, tile[2], tile[3], results[y - pair, tile[2] - left :], lines, pixels)
+                        change = results[y - pair, tile[2] - left :]
+                        _changed_lines(picture, y, tile[2], tile[3] - tile[2], change, scratch, lines)
+                        _output_row(lines, y, tile[2], tile[3], pixels)
                     continue
                 row = hidden[stage - 1, y % RING] if stage else inputs[y % RING]
                 if not top <= y < bottom:
