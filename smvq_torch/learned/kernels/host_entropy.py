@@ -36,15 +36,13 @@ class HostEntropy(Generic[A]):
 
 
 class _HostReader(Generic[A]):
-    coder: HostEntropy[A]
-
     def __init__(self, coder: HostEntropy[A], codes: Sequence[bytes]) -> None:
-        self.coder = coder
+        self._coder: HostEntropy[A] = coder
         self.codes = LatticeReader(codes)
         self.owners = [coder.layout.owners(plane) for plane in range(coder.layout.planes)]
 
     def read(self, wave: slice, state: Expected[A]) -> Chosen[A]:
-        coder = self.coder
+        coder: HostEntropy[A] = self._coder
         plane = coder.plane
         blocks = *coder.for_reader(state), coder.settings.emphases[wave], self.owners[plane][wave]
         entries, values = self.codes.read(coder.model.plane(plane), *blocks)
