@@ -65,6 +65,7 @@ SOURCES = {
     "colour": Picture(pattern(45, 70)),
     "smooth": Picture(typed(slope(70, 90))),
     "grainy": Picture(typed(GRAINY)),
+    "rough": Picture(typed(slope(29, 38) + scrambled(1, 29, 38) % 80)),
     "grey": Picture(pattern(45, 50)[1:2] // 4),
     "grey-as-rgb": Picture(pattern(20, 30)[:1].repeat(3, 1, 1)),
     "on-white": Picture(on_white()),
@@ -99,6 +100,8 @@ def cases():
         yield f"learned-{tune}", "colour", bundled | {"tune": tune}
     yield "learned-coarsest", "smooth", bundled | {"quality": 1}
     yield "learned-finest", "grainy", bundled | {"quality": 100}
+    yield "learned-half-size", "grainy", bundled | {"tune": "psnr", "quality": 88}
+    yield "learned-small-chroma", "rough", bundled | {"tune": "psnr"}
     yield "learned-bpp", "colour", bundled | {"bpp": 1.5}
     for source in ("colour", "grainy", "grey"):
         yield f"learned-thorough-{source}", source, bundled | {"tune": "psnr", "effort": 5}

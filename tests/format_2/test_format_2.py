@@ -49,7 +49,7 @@ def test_every_tool_is_pinned():
 
 
 def test_the_released_model_stays_in_the_package():
-    assert bundled_model("learned-2").hash.hex() == "@HASH@"
+    assert bundled_model("learned-2").hash.hex() == "08fcf485"
 
 
 def test_saving_a_model_again_keeps_its_identity(tmp_path):
