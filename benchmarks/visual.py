@@ -131,7 +131,7 @@ def main(kodak: Path, large: Path, tools: Path, output: Path) -> None:
 
     pairs = [(image, avif().near(image, size)[1]) for image, size in zip(usual, (8000, 30000, 90000), strict=False)]
     gap = max(abs(ssimulacra2(*pair) - judge.score(SSIMULACRA2, *pair)) for pair in pairs)
-    targets.check("the package's SSIMULACRA2 from libjxl's, worst", gap, "<=", 1)
+    targets.check("`smvq eval`'s SSIMULACRA2 from libjxl's, worst", gap, "<=", 1)
     targets.finish()
 
 

@@ -3,8 +3,10 @@
 import io
 import math
 from collections.abc import Callable, Sequence
+from types import FunctionType
 from typing import IO, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +19,7 @@ from smvq_torch.runtime.devices import host_defaults, working_device
 MS_SSIM_LEAST_SIDE = 161  # five scales of an 11-pixel window
 SSIMULACRA2_LEAST_SIDE = 8
 LOSSLESS_PSNR = 100.0
+_BLUR_SIGMA, _BLUR_RADIUS = 1.5, 5  # of SSIMULACRA2
 
 
 def _check(original: Tensor, decoded: Tensor) -> None:
@@ -44,12 +47,23 @@ def ms_ssim(original: Tensor, decoded: Tensor) -> float:
         return float(measure(*pair, data_range=255))
 
 
+def _blur_with_zero_edges(planes: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
+    return gaussian_filter(planes, _BLUR_SIGMA, radius=_BLUR_RADIUS, mode="constant", axes=(0, 1))
+
+
 def _ssimulacra2_of_files() -> Callable[[IO[bytes], IO[bytes]], float]:
+    """The package's blur mirrors two edges where libjxl reads zeros, which moves a low score by several points.
+
+    So this is a copy of its function that calls our blur. The package itself stays as it is.
+    """
     try:
         from ssimulacra2 import compute_ssimulacra2
     except ImportError:
         raise OptionError("SSIMULACRA2 needs the package ssimulacra2: pip install ssimulacra2") from None
-    return compute_ssimulacra2
+    names = compute_ssimulacra2.__globals__ | {"blur_image": _blur_with_zero_edges}
+    return FunctionType(compute_ssimulacra2.__code__, names, argdefs=compute_ssimulacra2.__defaults__)
 
 
 def ssimulacra2(original: Tensor, decoded: Tensor) -> float:

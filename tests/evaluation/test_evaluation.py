@@ -147,12 +147,12 @@ def test_a_peer_meets_a_size_at_each_of_its_settings(name):
 
 
 def test_ssimulacra2_agrees_with_libjxl():
-    """The scores are those of libjxl 0.11's program. The package treats the picture's edges otherwise."""
+    """The scores are those of libjxl 0.11's program."""
     image = photo("astronaut", 512, 512, 0, 0)
     assert ssimulacra2(image, image) == 100
     for quality, score in [(20, 25.7), (80, 75.97)]:
         [decoded] = smvq_torch.create_codec(model="learned-1", quality=quality)(image)
-        assert ssimulacra2(image, decoded) == pytest.approx(score, abs=2.5)
+        assert ssimulacra2(image, decoded) == pytest.approx(score, abs=1)
 
 
 def test_a_metric_that_cannot_be_measured(monkeypatch):
