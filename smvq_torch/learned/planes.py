@@ -1,15 +1,19 @@
 """The planes of `learned` on the engine's waves: pictures and plans to rANS codes, and back."""
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from torch import Tensor
 
 from smvq_torch.learned.block_code import write_code
-from smvq_torch.learned.kernels.protocol import A, Chosen, Expected, LatticeCoder, Searched
-from smvq_torch.runtime.threads import parallel_map
+from smvq_torch.learned.kernels.protocol import A, Chosen, Expected, LatticeCoder, Reader, Searched
+from smvq_torch.runtime.threads import parallel_map, thread_count
 from smvq_torch.waves.loop import run_waves
-from smvq_torch.waves.relay import relay_waves
+from smvq_torch.waves.relay import chase_waves, relay_waves
+
+_NARROW = 6  # times `least_blocks`: chroma waves under this gain more from a thread for each plane than from a relay
 
 
 def _run_plane(
@@ -38,11 +42,30 @@ def write_codes(coder: LatticeCoder[A], planes: list[Searched[A]]) -> list[list[
     return [list(itertools.islice(codes, plan.code_count)) for plan in coder.layout.plans]
 
 
+def _chroma_at_once(coder: LatticeCoder[A]) -> bool:
+    """The two planes can be read side by side only if they have codes of their own."""
+    apart = all(plan.lanes > 1 for plan in coder.layout.plans)
+    return apart and thread_count() > 1 and coder.layout.schedule(1).widest < _NARROW * coder.least_blocks
+
+
+def _read_chroma_at_once(first: LatticeCoder[A], reader: Reader[A]) -> None:
+    second = copy.copy(first)  # it shares the stages
+    second.begin(2, None)
+
+    def read_wave(coder: LatticeCoder[A], wave: slice) -> None:
+        run_waves(coder, [wave], partial(reader.read, coder))
+
+    chase_waves([partial(read_wave, first), partial(read_wave, second)], first.layout.schedule(1).waves())
+
+
 def read_codes(coder: LatticeCoder[A], codes: Sequence[bytes]) -> list[Tensor]:
     """`codes` are those of every picture, in order."""
     reader = coder.reader(codes)
     for plane in range(coder.layout.planes):
         coder.begin(plane, None)
-        _run_plane(coder, plane, reader.read)
+        if plane == 1 and _chroma_at_once(coder):
+            _read_chroma_at_once(coder, reader)
+            break
+        _run_plane(coder, plane, partial(reader.read, coder))
     reader.finish()
     return coder.pictures()

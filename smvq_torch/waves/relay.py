@@ -6,7 +6,7 @@ top of a wave starts while the bottom of the last is still under way, and a thre
 
 import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -70,6 +70,24 @@ def relay_waves(
             done[number].open()
 
     parallel_map(run, range(len(legs)), spread=True)
+
+
+def chase_waves(steps: Sequence[Callable[[slice], None]], waves: Sequence[slice]) -> None:
+    """Take each step through all the waves, on a thread of its own, and never ahead of the step before."""
+    done = [[_Gate() for _ in waves] for _ in steps]
+
+    def run(number: int) -> None:
+        try:
+            for place, wave in enumerate(waves):
+                if number:
+                    done[number - 1][place].wait()
+                steps[number](wave)
+                done[number][place].open()
+        finally:
+            for gate in done[number]:
+                gate.open()
+
+    parallel_map(run, range(len(steps)), spread=True)
 
 
 class _Gate:

@@ -1,5 +1,6 @@
 import io
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from smvq_torch.bitstream import container
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned.rate_control import step_for_quality
 from smvq_torch.models.store import bundled_model
+from smvq_torch.waves.relay import chase_waves
 
 from helpers import BACKENDS, altered, noise, photo, pil, same, tensor, threads
 from reference.learned import Decoder, Encoder
@@ -158,3 +160,16 @@ def test_threads_that_share_one_pictures_waves(count, monkeypatch):
         assert torch.equal(smvq_torch.decode(stream)[0], pixels)
         with pytest.raises(smvq_torch.StreamError, match="ends before"):
             smvq_torch.decode(altered(stream, codes=(*maps, code[:205])))
+
+
+def test_chroma_planes_with_codes_of_their_own_are_read_at_once(monkeypatch):
+    monkeypatch.setattr("smvq_torch.learned.analysis._LANE_PIXELS", 4096)
+    with threads(1):
+        [stream] = smvq_torch.encode(photo("astronaut", 90, 150), quality=95)
+        [pixels] = smvq_torch.decode(stream)
+    *others, last = container.unpack(stream).codes
+    with threads(2), mock.patch("smvq_torch.learned.planes.chase_waves", wraps=chase_waves) as chase:
+        assert torch.equal(smvq_torch.decode(stream)[0], pixels)
+        with pytest.raises(smvq_torch.StreamError, match="ends before"):
+            smvq_torch.decode(altered(stream, codes=(*others, last[:-40])))
+    assert chase.call_count == 2

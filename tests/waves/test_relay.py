@@ -52,3 +52,16 @@ def test_an_error_ends_every_thread():
     with pytest.raises(ValueError, match="damage"):
         relay.relay_waves(watcher, schedule, 1, watcher.read)
     assert len(watcher.threads) > 1
+
+
+def test_a_chasing_step_never_overtakes_and_an_error_ends_both():
+    waves, led, followed = [slice(k, k + 1) for k in range(20)], [], []
+
+    def lead(wave):
+        time.sleep(1e-3)
+        led.append(wave)
+
+    relay.chase_waves([lead, lambda wave: followed.append(wave in led)], waves)
+    assert led == waves and followed == [True] * len(waves)
+    with pytest.raises(ZeroDivisionError):
+        relay.chase_waves([lambda wave: lead(wave) or 1 / (wave.start - 5), followed.append], waves)

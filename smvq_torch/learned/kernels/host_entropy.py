@@ -37,12 +37,10 @@ class HostEntropy(Generic[A]):
 
 class _HostReader(Generic[A]):
     def __init__(self, coder: HostEntropy[A], codes: Sequence[bytes]) -> None:
-        self._coder: HostEntropy[A] = coder
         self.codes = LatticeReader(codes)
         self.owners = [coder.layout.owners(plane) for plane in range(coder.layout.planes)]
 
-    def read(self, wave: slice, state: Expected[A]) -> Chosen[A]:
-        coder: HostEntropy[A] = self._coder
+    def read(self, coder: HostEntropy[A], wave: slice, state: Expected[A]) -> Chosen[A]:
         plane = coder.plane
         blocks = *coder.for_reader(state), coder.settings.emphases[wave], self.owners[plane][wave]
         entries, values = self.codes.read(coder.model.plane(plane), *blocks)

@@ -49,9 +49,10 @@ class Searched(NamedTuple, Generic[A]):
 
 
 class Reader(Protocol[A]):
-    """Reads the rANS codes of a batch, a wave of the coder's present plane at a time."""
+    """Reads the rANS codes of a batch, a wave at a time."""
 
-    def read(self, wave: slice, state: Expected[A]) -> Chosen[A]: ...
+    def read(self, coder: Any, wave: slice, state: Expected[A]) -> Chosen[A]:
+        """A wave of the present plane of `coder`, which made this reader or is a copy of the one that did."""
 
     def finish(self) -> None:
         """Raises unless every code ended with its picture."""

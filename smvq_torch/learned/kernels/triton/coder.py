@@ -176,8 +176,7 @@ class DeviceReader:
         self.cursors = queue.upload(np.column_stack([self.codes.cursors[:, :2], firsts]))
         self.spare = queue.empty(self.cursors.shape, torch.int64)
 
-    def read(self, wave: slice, state: Expected[Tensor]) -> Chosen[Tensor]:
-        coder = self.coder
+    def read(self, coder: LatticeCoder, wave: slice, state: Expected[Tensor]) -> Chosen[Tensor]:
         codes = self.words, len(self.words) - 1, self.queued, self.cursors, self.spare
         arguments = coder.plane, wave.start, wave.stop, state, *codes, coder.own.entries, coder.tables, coder.target
         constants = {"PLANE": coder.number, "SIZES": coder.own.sizes, "SPAN": coder.tiling.span}
