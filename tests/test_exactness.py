@@ -65,7 +65,7 @@ def test_torch_with_its_table_of_states_and_without(method):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_known_answers(backend):
     results = dict(check("cpu", backend))
-    assert {name.split()[0] for name in results} == set(ALL)
+    assert {name.split()[0] for name in results} == {*ALL, "lossless"}
     assert not any(results.values())
 
 
