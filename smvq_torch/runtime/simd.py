@@ -170,6 +170,7 @@ shift_left = binary(lambda builder, a, b: builder.shl(a, b))
 shift_right = binary(lambda builder, a, b: builder.ashr(a, b))
 minimum = binary(lesser)
 maximum = binary(greater)
+clipped = binary(lambda builder, a, limit: lesser(builder, greater(builder, a, builder.neg(limit)), limit))  # to ±limit
 minimum_unsigned = binary(lambda builder, a, b: builder.select(builder.icmp_unsigned("<", a, b), a, b))
 fold_singles, fold_pairs, fold_halves = folds(lambda builder, a, b: builder.add(a, b))
 least_singles, least_pairs, least_halves = folds(lesser)

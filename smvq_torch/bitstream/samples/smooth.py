@@ -23,11 +23,10 @@ from smvq_torch.runtime.jit import helper, i64, inline, kernel, u64
 from smvq_torch.runtime.simd import (
     add,
     bit_length,
+    clipped,
     lane_sum,
     load_ints,
     load_quads,
-    maximum,
-    minimum,
     shift_right,
     splat,
     store,
@@ -155,7 +154,7 @@ def _vector(ring: np.ndarray, quads: np.ndarray, number: int, x: int) -> Any:
 def _inputs(values: np.ndarray, quads: np.ndarray, number: int, x: int, centre: int, scale: int, limit: int) -> Any:
     taps = _vector(values, quads, number, x)
     scaled = shift_right(subtract(add(taps, taps), splat(centre)), splat(scale))
-    return minimum(maximum(scaled, splat(-limit)), splat(limit))
+    return clipped(scaled, splat(limit))
 
 
 @inline

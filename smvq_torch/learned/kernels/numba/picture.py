@@ -29,6 +29,7 @@ from smvq_torch.learned.slots import (
 from smvq_torch.runtime.jit import helper, i32, i64, inline, kernel, u32
 from smvq_torch.runtime.simd import (
     add,
+    clipped,
     load_ints,
     load_quads,
     maximum,
@@ -62,15 +63,10 @@ class Unfiltered(NamedTuple):
 
 
 @inline
-def _clipped(vector: object, limit: object) -> object:
-    return minimum(maximum(vector, subtract(splat(0), limit)), limit)
-
-
-@inline
 def _scaled(vector: object, scales: np.ndarray, k: int, bits: int) -> object:
     """round(vector * factor, bits) for cells k and k + 1, exact wherever the caller's clipping leaves it alone."""
     factor, reach = _by_cell(load_ints(scales[_FACTORS], k)), _by_cell(load_ints(scales[_REACHES], k))
-    return shift_right(add(times(_clipped(vector, reach), factor), splat(1 << bits - 1)), splat(bits))
+    return shift_right(add(times(clipped(vector, reach), factor), splat(1 << bits - 1)), splat(bits))
 
 
 @inline
@@ -83,7 +79,7 @@ def _details(plane: np.ndarray, start: int, count: int, scratch: np.ndarray, row
         box = _by_cell(add(add(load_ints(sums, k), load_ints(sums, k + 1)), load_ints(sums, k + 2)))
         detail = _scaled(subtract(times(cells, splat(BOX_SAMPLES)), box), scratch, k, DETAIL_INVERSE_BITS)
         at = (k + 1) * channels + channel
-        store_quads(row, at, at + channels, _clipped(detail, splat(LIMIT)))
+        store_quads(row, at, at + channels, clipped(detail, splat(LIMIT)))
 
 
 @helper
@@ -135,7 +131,7 @@ def _changed_lines(
             at, upper = k * outputs + CELL_AREA * plane, 2 * (y * width + start + k)
             own = _regrouped(_scaled(load_quads(change, at, at + outputs), scratch, k, CHANGE_BITS))
             total = add(load_quads(source, upper, upper + width), own)
-            store_quads(target, 2 * k, 2 * k + target.shape[1], _clipped(total, splat(SAMPLE_LIMIT)))
+            store_quads(target, 2 * k, 2 * k + target.shape[1], clipped(total, splat(SAMPLE_LIMIT)))
 
 
 @helper
@@ -158,7 +154,7 @@ def _activate(result: np.ndarray, skipped: np.ndarray, first: bool, count: int, 
     width = row.shape[1]
     if first:
         for k in range(0, count * width, 8):
-            store(row, width + k, minimum(maximum(load_ints(result, k), splat(-ONE)), splat(ONE)))
+            store(row, width + k, clipped(load_ints(result, k), splat(ONE)))
         return
     for k in range(0, count * width, 8):
         total = add(maximum(load_ints(result, k), splat(0)), load_ints(skipped, width + k))

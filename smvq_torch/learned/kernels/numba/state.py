@@ -52,6 +52,7 @@ from smvq_torch.learned.slots import (
 from smvq_torch.runtime.jit import helper, i32, i64, inline, kernel, u32
 from smvq_torch.runtime.simd import (
     add,
+    clipped,
     lane_sum,
     load_ints,
     maximum,
@@ -114,7 +115,7 @@ def _inputs(
     inverse = i32((1 << INVERSE_BITS) // scale)
     for k in range(0, CONTEXT_SIZE, 8):
         value = shift_right(times(load_ints(own, k), splat(inverse)), splat(CONTEXT_SHIFT))
-        store(x, k, minimum(maximum(value, splat(-LIMIT)), splat(LIMIT)))
+        store(x, k, clipped(value, splat(LIMIT)))
     x[SCALE_SLOT] = log2[scale] - log2[step]
     x[STEP_SLOT] = log2[step] - log2[REFERENCE_STEP]
     x[MEAN_SLOT] = mean >> MEAN_SHIFT
@@ -133,9 +134,9 @@ def _inputs(
             detail = subtract(load_ints(block, k), splat(guide_mean))
             magnitudes = add(magnitudes, maximum(detail, subtract(splat(0), detail)))
             carried = shift_right(times(detail, splat(slope)), splat(SLOPE_BITS))
-            carried = minimum(maximum(carried, subtract(splat(0), reach)), reach)
+            carried = clipped(carried, reach)
             value = shift_right(times(carried, splat(inverse)), splat(CONTEXT_SHIFT))
-            store(x, GUIDE_SLOT + AREA * guide + k, minimum(maximum(value, splat(-LIMIT)), splat(LIMIT)))
+            store(x, GUIDE_SLOT + AREA * guide + k, clipped(value, splat(LIMIT)))
         activity = lane_sum(magnitudes)
         x[FIT_SLOT + GUIDE_FEATURES * guide] = 2 * slope * both // energy
         x[ACTIVITY_SLOT + GUIDE_FEATURES * guide] = log2[activity // AREA + floor] - log2[step]
@@ -151,7 +152,7 @@ def _likely(source: np.ndarray, start: int, inverse: int, hints: np.ndarray, pla
     offset = splat((1 << RESIDUAL_SHIFT - 1) - rounded(lane_sum(total), AREA_BITS) * inverse)
     for k in range(0, AREA, 8):
         value = shift_right(add(times(load_ints(source, start + k), splat(inverse)), offset), splat(RESIDUAL_SHIFT))
-        store(hints, AREA * place + k, minimum(maximum(value, splat(-LIMIT)), splat(LIMIT)))
+        store(hints, AREA * place + k, clipped(value, splat(LIMIT)))
 
 
 @helper
@@ -187,7 +188,7 @@ def _outputs(y: np.ndarray, mean: int, scale: int, prediction: np.ndarray, logit
         prediction[k] = clip(mean + rounded(y[k] * i32(scale), ACTIVATION_BITS), SAMPLE_LIMIT)
     for k in range(0, len(logits), 8):
         value = shift_right(load_ints(y, LOGIT_SLOT + k), splat(LOGIT_SHIFT))
-        store(logits, k, minimum(maximum(value, splat(-LOGIT_LIMIT)), splat(LOGIT_LIMIT)))
+        store(logits, k, clipped(value, splat(LOGIT_LIMIT)))
 
 
 @kernel
