@@ -166,6 +166,7 @@ def folds(operation: Callable[[Any, Any, Any], Any]) -> list[Any]:
 add = binary(lambda builder, a, b: builder.add(a, b))
 subtract = binary(lambda builder, a, b: builder.sub(a, b))
 times = binary(lambda builder, a, b: builder.mul(a, b))
+bits_and = binary(lambda builder, a, b: builder.and_(a, b))
 shift_left = binary(lambda builder, a, b: builder.shl(a, b))
 shift_right = binary(lambda builder, a, b: builder.ashr(a, b))
 minimum = binary(lesser)
@@ -291,3 +292,52 @@ def bit_length(typing: Any, value: Any) -> Any:
         return builder.sub(arguments[0].type(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
 
     return types.int64(types.int64), generate
+
+
+@intrinsic
+def absolute(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return greater(builder, arguments[0], builder.neg(arguments[0]))
+
+    return vector(vector), generate
+
+
+@intrinsic
+def interleaved(typing: Any, a: Any, b: Any) -> Any:
+    """The low 16 bits of a[0], b[0], a[1], b[1] and so on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        low = builder.and_(arguments[0], repeat(builder, I32(0xFFFF), 8))
+        high = builder.shl(arguments[1], repeat(builder, I32(16), 8))
+        return builder.bitcast(builder.or_(low, high), context.get_value_type(WORDS))
+
+    return (WORDS(a, b), generate) if a == b == INTS else None
+
+
+@intrinsic
+def running_sums(typing: Any, vector: Any) -> Any:
+    """Lane k becomes the sum of lanes 0 to k."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, zeros = arguments[0], ir.Constant(arguments[0].type, None)
+        for earlier in ([8, 0, 1, 2, 8, 4, 5, 6], [8, 8, 0, 1, 8, 8, 4, 5], [8, 8, 8, 8, 3, 3, 3, 3]):
+            sums = builder.add(sums, pick(builder, sums, zeros, earlier))
+        return sums
+
+    return (INTS(vector), generate) if vector == INTS else None
+
+
+@intrinsic
+def count_above(typing: Any, a: Any, b: Any) -> Any:
+    """The number of lanes in which a > b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        above = builder.icmp_signed(">", *arguments)
+        if a == INTS:
+            return builder.zext(builder.ctpop(builder.bitcast(above, ir.IntType(8))), ir.IntType(64))
+        # Counting both bytes of each lane spares x86 the packing of 16-bit lanes.
+        halves = builder.bitcast(builder.sext(above, arguments[0].type), ir.VectorType(ir.IntType(8), 32))
+        signs = builder.bitcast(builder.icmp_signed("<", halves, ir.Constant(halves.type, None)), I32)
+        return builder.zext(builder.lshr(builder.ctpop(signs), I32(1)), ir.IntType(64))
+
+    return (types.int64(a, b), generate) if a == b else None

@@ -13,7 +13,7 @@ from smvq_torch.learned.slots import AREA, BLOCK
 from smvq_torch.runtime.devices import CPU
 
 STRENGTHS = (0.0, 0.125, 0.25, 0.5, 0.8, 1.2, 1.7, 2.4)  # for each emphasis, what is added to the DC's weight of 1
-_REACH = 1.5  # the standard deviation, in frequencies, of the Gaussian that shapes it
+REACH = 1.5  # the standard deviation, in frequencies, of the Gaussian that shapes it
 
 
 def dct_rows() -> Tensor:
@@ -26,7 +26,7 @@ def dct_rows() -> Tensor:
 @functools.cache
 def low_pass() -> Tensor:
     """float64 (64, 64). A residual r is coded as r + strength × low_pass @ r."""
-    bell = torch.exp(-torch.arange(BLOCK, dtype=torch.float64, device=CPU).square() / (2 * _REACH**2))
+    bell = torch.exp(-torch.arange(BLOCK, dtype=torch.float64, device=CPU).square() / (2 * REACH**2))
     return dct_rows().T @ (torch.kron(bell, bell)[:, None] * dct_rows())
 
 

@@ -1,0 +1,112 @@
+"""The sizes, limits and fixed-point scales of format 3. docs/format.md uses the same names.
+
+A quantity with `N_BITS` counts units of 2**-N_BITS.
+"""
+
+import numpy as np
+
+# A plane is cut into areas. An area is one block, or four quarters, each of which is one block or four.
+SIZES = 3  # a block of size s has UNIT << s samples on a side
+UNIT = 8  # the side of the smallest block. Facts about blocks are kept for each square of this side.
+AREA_UNITS = 1 << SIZES - 1
+AREA_SIDE = UNIT * AREA_UNITS
+UNITS_IN_AREA = AREA_UNITS**2
+# The units of an area, in the order in which they are coded.
+UNIT_ROWS = np.array([0, 0, 1, 1, 0, 0, 1, 1, 2, 2, 3, 3, 2, 2, 3, 3])
+UNIT_COLUMNS = np.array([0, 1, 0, 1, 2, 3, 2, 3, 0, 1, 0, 1, 2, 3, 2, 3])
+# By size and by first unit: whether the block above and to the right is decoded before this one.
+SEES_UPPER_RIGHT = np.array(
+    [
+        [1, 1, 1, 0, 1, 1, 1, 0, 1, 1, 1, 0, 1, 0, 1, 0],
+        [1, 0, 0, 0, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0],
+        [1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+    ]
+)
+
+# Every symbol is one of 16. A mode is sent as its group, and then as its place in the group.
+ALPHABET = 16
+SPLIT = ALPHABET - 1  # in place of a group: the block is cut in four
+MAX_MODES = ALPHABET * ALPHABET
+GAINS = ALPHABET  # gain 0 sends no coefficients
+
+# The context: two rows above a block and two columns to its left.
+CONTEXT_SIZES = (48, 96, 96)
+MAX_CONTEXT = max(CONTEXT_SIZES)
+CONTEXT_LIMIT = 8000
+
+# What is kept for each unit of a decoded plane. The first two fields are rows of the network's embedding.
+GAIN_TAG, MODE_TAG, SLOPE_FIELD, SLOPE_SYMBOL_FIELD, MODE_FIELD = 0, 1, 2, 4, 6
+UNIT_FIELDS = 8
+MISSING_TAG, PLAIN_TAG = 0, 1  # any other gain tag is GAINS * (size + 1) + gain
+FIRST_MODE_TAG = GAINS * (SIZES + 1)
+TOP_BORDER, LEFT_BORDER = 1, 2  # missing units around a plane's own
+LUMA_SOURCES, CHROMA_SOURCES = 4, 7  # the units whose tags the network reads
+NOT_PLAIN, OUTSIDE = -32768, -32767  # in place of the sample that fills a plain unit
+
+# Chroma is coded less a multiple of each earlier plane. The multiple is called a slope.
+MAX_GUIDES = 2
+SLOPE_BITS = 8
+SLOPE_LIMIT = 2 << SLOPE_BITS
+DAMPING_SHIFT = 2  # the step -> the noise that a slope's fit is damped by
+NO_SLOPE = 0  # this symbol gives a slope of 0. The others change the fitted slope.
+SLOPE_CHANGES = np.array([0, 0, 8, -8, 18, -18, 32, -32, 52, -52, 82, -82, 128, -128, 200, -200])
+
+# The network, which gives the odds of a block's symbols and the features that set its coefficients' spread.
+ACTIVATION_BITS = 8
+ONE = 1 << ACTIVATION_BITS
+ACTIVATION_LIMIT = 4095
+WEIGHT_BITS = 5
+INVERSE_BITS = 22  # a division by the context's scale is a product with its inverse
+SCALE_FLOOR_SHIFT = 4  # the step -> the least scale
+REFERENCE_STEP = 640  # the network is told the step's logarithm less this one's
+MEAN_SHIFT = 3  # the context's mean -> an activation
+EMPHASIS_ACTIVATION = 64  # for each unit of emphasis
+EDGE_FEATURES, FACTS = 48, 16  # the hidden layer's inputs
+SCALE_FACT, STEP_FACT, MEAN_FACT, EMPHASIS_FACT, SHRINK_FACT, UPPER_RIGHT_FACT, TOP_FACT, LEFT_FACT = range(8)
+FIT_FACT, BLOCK_ACTIVITY_FACT, CONTEXT_ACTIVITY_FACT, NEIGHBOURS_SLOPE_FACT = range(8, 12)  # of the first guide
+FACTS_OF_GUIDE = 4
+MAX_HIDDEN = 128
+SPREAD_FEATURES = 16
+# The last layer has a head of 16 outputs for each of these, and then for each group one of modes and one of gains.
+GROUP_HEAD, SPREAD_HEAD, SLOPE_HEAD, MODE_HEAD, GAIN_HEAD = 0, 1, 2, 4, 5
+LOGIT_BITS = 5  # of a bit
+LOG_BITS = 8  # logarithms, and so code lengths
+DEFICIT_LIMIT = 511  # how far a logit may lie under the greatest
+TOP_WEIGHT_BITS = 14  # the greatest logit has a weight of 2**14
+PARABOLA_BITS, PARABOLA = 16, (65536, 1375, 11)  # 2**(-f / 32) is about (a - b f + c f²) / 2**16
+
+# A block is coded as its band: the lowest frequencies of its DCT, band × band of them.
+BANDS = (8, 16)
+MAX_FREQUENCIES = max(BANDS) ** 2
+DCT_BITS = 11
+INVERSE_DCT_SHIFT = DCT_BITS + 1
+SPECTRUM_LIMIT = 32000  # a spectrum is the orthonormal DCT times 4 / side
+EMPHASES = 8
+EMPHASIS_BITS = 12
+WEIGHTING_BITS = 14
+
+# Coefficients.
+MAX_COEFFICIENTS = 128
+COEFFICIENT_BITS = 6  # of a step
+STEP = 1 << COEFFICIENT_BITS
+HALF_STEP = STEP // 2
+BASIS_BITS = 7
+ROW_SCALE_BITS = 15  # a basis vector is int8, times its own scale
+BUCKETS = 48  # code tables, by the coefficient's expected size: four to an octave, and one for each quantiser
+PLACE_BITS = ACTIVATION_BITS + WEIGHT_BITS  # of a bucket. A coefficient's place is its bucket before rounding.
+TABLE_BITS = 2  # of a bucket: the stored places
+TABLE_ZERO = -64  # the stored place of bucket 0
+# A level is sent as a token with its sign, and then as the raw bits that the token leaves open.
+TOKEN_RAW_BITS = np.array([0, 0, 0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 7, 8, 11])
+TOKEN_BASES = np.cumsum(1 << TOKEN_RAW_BITS) - (1 << TOKEN_RAW_BITS)
+FIRST_RAW_TOKEN = 6
+LEVELS = 2048  # that an encoder uses
+TOKEN_OF = np.searchsorted(TOKEN_BASES, np.arange(LEVELS), side="right") - 1
+
+
+def dct_matrix(side: int) -> np.ndarray:
+    """int16 (frequencies, samples): the orthonormal DCT times √side, in units of 2**-DCT_BITS."""
+    k = np.arange(side)
+    rows = np.sqrt(2) * np.cos((2 * k + 1) * k[:, None] * np.pi / (2 * side))
+    rows[0] = 1
+    return np.rint(rows * 2**DCT_BITS).astype(np.int16)  # no entry lies near a half, so every machine rounds alike

@@ -1,0 +1,32 @@
+"""How hard the encoder searches. Each rule is a threshold or a count, so any order of work finds the same block."""
+
+from typing import NamedTuple
+
+from smvq_torch.learned.blocks.constants import LEVELS, STEP
+
+
+class Effort(NamedTuple):
+    reach: int  # a mode is tried if it takes at most this many bits more than the likeliest
+    margin: int  # and transformed if its rough cost is within this share, in 1/256, of the least
+    kept: int  # modes that are estimated at several gains
+    gains: int  # on either side of the guess
+    finalists: int  # pairs of a mode and a gain that go through the trellis
+    whole: int  # a block is not split if it sends no coefficients and costs under this many bits
+
+
+EFFORTS = {
+    1: Effort(reach=2, margin=0, kept=1, gains=1, finalists=1, whole=160),
+    2: Effort(reach=4, margin=16, kept=3, gains=1, finalists=2, whole=80),
+    3: Effort(reach=8, margin=40, kept=8, gains=2, finalists=4, whole=32),
+    4: Effort(reach=12, margin=96, kept=16, gains=2, finalists=8, whole=16),
+    5: Effort(reach=30, margin=256, kept=32, gains=2, finalists=24, whole=0),
+}
+MOST_KEPT = 32
+
+MARGIN_BITS = 3  # are added to an effort's margin
+CODED_BITS = 2  # what the first estimate takes a gain to cost
+LEAST_SPLIT_BITS = 4  # what four blocks cost beyond the symbol that splits them
+FIRST_GAIN_ENERGY = STEP**2 // 2  # a residual of this energy is guessed to have gain 1, and each doubling adds 1
+MAGNITUDE_LIMIT = (LEVELS - 8) * STEP
+INDEX_BITS = 12  # a key is a cost with a candidate's number below it, so that ties go to the lower number
+STEP_INVERSE_BITS = 24

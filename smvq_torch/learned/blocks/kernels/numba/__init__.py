@@ -1,0 +1,1 @@
+"""The third generation's block coder on the CPU."""

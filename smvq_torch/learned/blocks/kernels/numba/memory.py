@@ -1,0 +1,190 @@
+"""What the kernels read and write: a model packed into a few arrays, a plane, and the records of one block."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks import tables
+from smvq_torch.learned.blocks.efforts import MOST_KEPT
+from smvq_torch.learned.blocks.model import BlockModel, Codebook
+from smvq_torch.runtime.simd import aligned
+
+Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
+TILE = 16  # outputs of a product that are summed together
+DCT_TILE = 8
+
+# A codebook: its sizes, and then where each of its arrays starts in `Packed.bytes`, `.words` or `.ints`.
+_SIZE_FIELDS = "size side band frequencies context_size modes coefficients width sources tags first_tag"
+_BYTE_FIELDS = "predictors bases places spreads embedding"
+_WORD_FIELDS = "edges hidden heads gain_biases unweightings inverse_dct"
+_INT_FIELDS = "prediction_shifts row_scales hidden_bias head_bias"
+BOOK = np.dtype([(name, np.int64) for name in f"{_SIZE_FIELDS} {_BYTE_FIELDS} {_WORD_FIELDS} {_INT_FIELDS}".split()])
+# Where the encoder's arrays for a codebook start in `PackedAnalysis.words`.
+ANALYSIS = np.dtype([(name, np.int64) for name in ("bases", "weightings", "band_weightings", "dct")])
+
+# What encoder and decoder both know of a block before its first symbol.
+STATE = np.dtype(
+    [
+        ("line", np.int16, 2 * c.MAX_CONTEXT),  # scratch
+        ("own", np.int16, c.MAX_CONTEXT),  # the context, less its mean
+        ("guides", np.int16, (c.MAX_GUIDES, c.MAX_CONTEXT)),  # the same in the earlier planes
+        ("context", np.int16, c.MAX_CONTEXT),  # `own`, less the guides times `slopes`
+        ("inputs", np.int16, c.MAX_CONTEXT),  # `context`, divided by its scale
+        ("features", np.int16, c.EDGE_FEATURES + c.FACTS),
+        ("tags", np.int16, 16),  # a gain tag and a mode tag for each source
+        ("hidden", np.int16, c.MAX_HIDDEN),
+        ("spread_features", np.int16, c.SPREAD_FEATURES),
+        ("starts", np.int32, 24),  # of the intervals of the symbol at hand, and then their end
+        ("guide_means", np.int64, c.MAX_GUIDES),
+        ("fits", np.int64, c.MAX_GUIDES),
+        ("slopes", np.int64, c.MAX_GUIDES),  # of the earlier planes as they were decoded
+        ("coupling", np.int64),  # the slope of the second guide on the first
+        ("row", np.int64),  # in units
+        ("column", np.int64),
+        ("step", np.int64),
+        ("mean", np.int64),
+        ("split", np.int64),  # only in a trainer's samples
+    ]
+)
+# What is sent for a block.
+CHOICE = np.dtype(
+    [
+        ("levels", np.int16, c.MAX_COEFFICIENTS),
+        ("buckets", np.int32, c.MAX_COEFFICIENTS),
+        ("values", np.int32, c.MAX_COEFFICIENTS),  # in coefficient units
+        ("slope_symbols", np.int64, c.MAX_GUIDES),
+        ("slopes", np.int64, c.MAX_GUIDES),
+        ("mode", np.int64),
+        ("gain", np.int64),
+        ("length", np.int64),
+        ("split_cost", np.int64),  # only in the encoder
+    ]
+)
+SCRATCH = np.dtype(
+    [
+        ("block", np.int16, c.AREA_SIDE**2),
+        ("half_done", np.int16, c.AREA_SIDE**2),
+        ("spectrum", np.int16, c.MAX_FREQUENCIES),
+        ("scaled", np.int16, c.MAX_COEFFICIENTS),
+    ]
+)
+SEARCH = np.dtype(
+    [
+        ("full_spectrum", np.int16, c.AREA_SIDE**2),
+        ("innovations", np.int16, (1 + c.MAX_GUIDES, c.MAX_FREQUENCIES)),
+        ("target", np.int16, c.MAX_FREQUENCIES),
+        ("residuals", np.int16, (c.MAX_MODES, c.MAX_FREQUENCIES)),
+        ("coefficients", np.int32, (MOST_KEPT, c.MAX_COEFFICIENTS)),
+        ("tails", np.int64, (MOST_KEPT, c.MAX_COEFFICIENTS + 4)),  # the energy from each coefficient on
+        ("bins", np.int32, c.MAX_COEFFICIENTS),
+        ("sums", np.int32, c.MAX_COEFFICIENTS),
+        ("adjustments", np.int32, c.MAX_COEFFICIENTS),
+        ("buckets", np.int32, c.MAX_COEFFICIENTS),
+        ("ways", np.int32, c.MAX_COEFFICIENTS + 8),
+        ("group_lengths", np.int32, c.ALPHABET),
+        ("mode_lengths", np.int32, c.MAX_MODES),
+        ("gain_lengths", np.int32, (MOST_KEPT, c.GAINS)),
+        ("energies", np.int64, c.MAX_MODES),
+        ("rough_costs", np.int64, c.MAX_MODES),
+        ("kept", np.int64, MOST_KEPT),
+        ("finalists", np.int64, MOST_KEPT),
+    ]
+)
+TOKEN_START, TOKEN_FREQUENCY, TOKEN_POINT, TOKEN_FIELDS = 0, 1, 2, 4
+
+
+class Packed(NamedTuple):
+    """A model as the decoder reads it. It is few arrays, because each one slows a call from Python."""
+
+    books: np.ndarray  # BOOK: luma's for each size, and then chroma's
+    bytes: np.ndarray  # int8
+    words: np.ndarray  # int16. It starts with the tokens' starts, (2 BUCKETS, ALPHABET).
+    ints: np.ndarray  # int32. It starts with the tokens' fields, (2 BUCKETS, ALPHABET, TOKEN_FIELDS).
+
+
+class PackedAnalysis(NamedTuple):
+    """What only the encoder reads."""
+
+    books: np.ndarray  # ANALYSIS
+    words: np.ndarray  # int16
+
+
+class Plane(NamedTuple):
+    """The plane that is being coded, and its guides: the planes before it, at its size."""
+
+    samples: np.ndarray  # int16 (planes, H, W), in whole areas
+    units: np.ndarray  # int16 (planes, TOP_BORDER + rows, LEFT_BORDER + columns, UNIT_FIELDS)
+    steps: np.ndarray  # int32, for each area
+    plain: np.ndarray  # int16, for each unit
+    number: int  # its place in `samples`, and so how many guides it has
+    height: int  # of the units that hold some of the picture, in samples
+    width: int
+    emphasis: int
+    shrink: int
+
+
+def tiled(matrices: np.ndarray, tile: int = TILE) -> np.ndarray:
+    """(..., outputs, inputs) -> (..., outputs / tile, inputs / 2, tile, 2), the order in which a product reads them."""
+    *others, outputs, inputs = matrices.shape
+    return matrices.reshape(*others, outputs // tile, tile, inputs // 2, 2).swapaxes(-2, -3)
+
+
+class _Heap:
+    """Arrays of one type, laid end to end, each from a whole cache line on."""
+
+    def __init__(self, dtype: type) -> None:
+        self.dtype: np.dtype = np.dtype(dtype)
+        self.parts: list[np.ndarray] = []
+        self.length = 0
+
+    def add(self, array: np.ndarray) -> int:
+        start, padding = self.length, -array.size % (64 // self.dtype.itemsize)
+        self.parts += [array.astype(self.dtype, order="C").ravel(), np.zeros(padding, self.dtype)]
+        self.length += array.size + padding
+        return start
+
+    def joined(self) -> np.ndarray:
+        return aligned(np.concatenate(self.parts))
+
+
+def _both_ways(matrix: np.ndarray) -> np.ndarray:
+    """A matrix as `transform` reads it: in tiles, and then by rows."""
+    return np.concatenate([tiled(matrix, DCT_TILE).ravel(), matrix.ravel()])
+
+
+def _pack_book(model: BlockModel, book: Codebook, bytes_: _Heap, words: _Heap, ints: _Heap) -> tuple[int, ...]:
+    modes, coefficients, frequencies = book.bases.shape
+    sources, tags, width = book.embedding.shape
+    sizes = book.size, book.side, book.band, frequencies, book.edges.shape[1], modes, coefficients, width
+    in_bytes = (
+        tiled(book.predictors),
+        tiled(book.bases.swapaxes(1, 2)),
+        book.places,
+        tiled(book.spreads),
+        book.embedding,
+    )
+    layers = tiled(book.edges), tiled(book.hidden.weight), tiled(book.heads.weight)
+    inverse_dct = _both_ways(c.dct_matrix(book.side)[: book.band].T)
+    in_words = *layers, book.gain_biases, tables.unweightings(model, book), inverse_dct
+    in_ints = book.prediction_shifts, book.row_scales, book.hidden.bias, book.heads.bias
+    starts = *map(bytes_.add, in_bytes), *map(words.add, in_words), *map(ints.add, in_ints)
+    return *sizes, sources, tags, book.first_tag, *starts
+
+
+def pack(model: BlockModel) -> Packed:
+    bytes_, words, ints = _Heap(np.int8), _Heap(np.int16), _Heap(np.int32)
+    starts, points = tables.token_starts(model), tables.level_points(model, c.TOKEN_BASES)
+    words.add(starts)
+    ints.add(np.stack([starts, model.frequencies, points, np.zeros_like(starts)], 2))
+    books = np.array([_pack_book(model, book, bytes_, words, ints) for book in model.codebooks], BOOK)
+    return Packed(books, bytes_.joined(), words.joined(), ints.joined())
+
+
+def pack_analysis(model: BlockModel) -> PackedAnalysis:
+    words, books = _Heap(np.int16), []
+    for book in model.codebooks:
+        weightings = tables.weightings(model, book.size)
+        in_band, dct = weightings[:, : book.band, : book.band], _both_ways(c.dct_matrix(book.side))
+        books.append(tuple(map(words.add, (tiled(tables.analysis_bases(book)), weightings, in_band, dct))))
+    return PackedAnalysis(np.array(books, ANALYSIS), words.joined())

@@ -1,0 +1,146 @@
+"""From the network's hidden layer to the odds of a block's symbols, and to its coefficients' code tables."""
+
+import numpy as np
+
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, Record
+from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2, tile_product
+from smvq_torch.runtime.jit import i64, inline, u32
+from smvq_torch.runtime.simd import (
+    add,
+    bit_length,
+    bits_and,
+    clipped,
+    greatest_lane,
+    lane_sum,
+    lanes_below,
+    load_ints,
+    maximum,
+    minimum,
+    permutation,
+    running_sums,
+    shift_left,
+    shift_right,
+    splat,
+    store,
+    subtract,
+    times,
+)
+
+Logits = tuple[Vector, Vector]
+_SCALE_BITS = 16
+_COUNTS = np.arange(1, c.ALPHABET + 1, dtype=np.int32)
+_last_lane = permutation([7] * 8)
+
+
+@inline
+def _head(model: Packed, book: Record, state: Record, head: int, shift: int) -> tuple[Vector, Vector]:
+    low, high = tile_product(model.words, book.heads + TILE * head * book.width, state.hidden, i64(0), book.width)
+    bias = book.head_bias + TILE * head
+    low, high = add(low, load_ints(model.ints, bias)), add(high, load_ints(model.ints, bias + 8))
+    return shift_right(low, splat(shift)), shift_right(high, splat(shift))
+
+
+@inline
+def logits_of(model: Packed, book: Record, state: Record, head: int) -> Logits:
+    return _head(model, book, state, head, i64(c.ACTIVATION_BITS + c.WEIGHT_BITS - c.LOGIT_BITS))
+
+
+@inline
+def gain_logits(model: Packed, book: Record, state: Record, mode: int) -> Logits:
+    low, high = logits_of(model, book, state, c.GAIN_HEAD + 2 * (mode >> 4))
+    bias = book.gain_biases + c.GAINS * mode
+    return add(low, load_ints(model.words, bias)), add(high, load_ints(model.words, bias + 8))
+
+
+@inline
+def _deficits(logits: Logits) -> Logits:
+    """How far each logit lies under the greatest."""
+    top, limit = splat(greatest_lane(maximum(logits[0], logits[1]))), splat(c.DEFICIT_LIMIT)
+    return minimum(subtract(top, logits[0]), limit), minimum(subtract(top, logits[1]), limit)
+
+
+@inline
+def _weights(deficits: Vector) -> Vector:
+    """About 2**(TOP_WEIGHT_BITS - deficit), from a parabola within each octave."""
+    fraction = bits_and(deficits, splat((1 << c.LOGIT_BITS) - 1))
+    slope = subtract(splat(c.PARABOLA[1]), times(splat(c.PARABOLA[2]), fraction))
+    octaves = add(shift_right(deficits, splat(c.LOGIT_BITS)), splat(c.PARABOLA_BITS - c.TOP_WEIGHT_BITS))
+    return shift_right(subtract(splat(c.PARABOLA[0]), times(fraction, slope)), octaves)
+
+
+@inline
+def set_intervals(logits: Logits, starts: np.ndarray) -> tuple[Vector, Vector]:
+    """Symbol k gets the interval from starts[k] to starts[k + 1]. Returns the intervals' ends."""
+    low, high = _deficits(logits)
+    low = running_sums(_weights(low))
+    high = add(running_sums(_weights(high)), _last_lane(low))
+    store(starts, 1, high)
+    scale, shift = splat(u32(TOTAL - c.ALPHABET << _SCALE_BITS) // u32(starts[8])), splat(_SCALE_BITS)
+    low = add(shift_right(times(low, scale), shift), load_ints(_COUNTS, 0))
+    high = add(shift_right(times(high, scale), shift), load_ints(_COUNTS, 8))
+    store(starts, 1, low)
+    store(starts, 9, high)
+    starts[0], starts[c.ALPHABET] = 0, TOTAL
+    return low, high
+
+
+@inline
+def set_lengths(logits: Logits, before: int, lengths: np.ndarray, start: int) -> None:
+    """The 16 lengths from `start` on become `before` plus about each symbol's code length, in 1/256 bit."""
+    low, high = _deficits(logits)
+    likeliest = splat(log2(lane_sum(add(_weights(low), _weights(high)))) - (c.TOP_WEIGHT_BITS << c.LOG_BITS))
+    for deficits in (low, high):
+        own = add(shift_left(deficits, splat(c.LOG_BITS - c.LOGIT_BITS)), likeliest)
+        store(lengths, start, add(minimum(own, splat(PROBABILITY_BITS << c.LOG_BITS)), splat(before)))
+        start += 8
+
+
+@inline
+def set_spread_features(model: Packed, book: Record, state: Record) -> None:
+    low, high = _head(model, book, state, i64(c.SPREAD_HEAD), i64(c.WEIGHT_BITS))
+    store(state.spread_features, 0, clipped(low, splat(c.ACTIVATION_LIMIT)))
+    store(state.spread_features, 8, clipped(high, splat(c.ACTIVATION_LIMIT)))
+
+
+@inline
+def set_adjustments(model: Packed, book: Record, state: Record, mode: int, count: int, adjustments: np.ndarray) -> None:
+    """What the block's state adds to the places of a mode's first `count` coefficients, whatever the gain."""
+    for tile in range(count >> 4):
+        start = book.spreads + (mode * book.coefficients + TILE * tile) * c.SPREAD_FEATURES
+        low, high = tile_product(model.bytes, start, state.spread_features, i64(0), i64(c.SPREAD_FEATURES))
+        store(adjustments, TILE * tile, low)
+        store(adjustments, TILE * tile + 8, high)
+
+
+@inline
+def set_buckets(
+    model: Packed, book: Record, entry: int, count: int, adjustments: np.ndarray, buckets: np.ndarray
+) -> int:
+    """The buckets of the first `count` coefficients for `entry`, which is GAINS * mode + gain.
+
+    Returns how many coefficients are sent: all up to the last whose bucket is not below 0.
+    """
+    length = 0
+    for run in range(count >> 3):
+        stored = subtract(
+            load_ints(model.bytes, book.places + entry * book.coefficients + 8 * run), splat(c.TABLE_ZERO)
+        )
+        places = add(shift_left(stored, splat(c.PLACE_BITS - c.TABLE_BITS)), load_ints(adjustments, 8 * run))
+        own = shift_right(places, splat(c.PLACE_BITS))
+        sent = lanes_below(splat(-1), own)
+        length = 8 * run + bit_length(sent) if sent else length
+        store(buckets, 8 * run, minimum(maximum(own, splat(0)), splat(c.BUCKETS - 1)))
+    return length
+
+
+@inline
+def find_buckets(model: Packed, book: Record, state: Record, choice: Record) -> None:
+    """Set the buckets and the length of a choice whose mode and gain are known."""
+    choice.length = 0
+    if choice.gain:
+        set_spread_features(model, book, state)
+        set_adjustments(model, book, state, choice.mode, book.coefficients, choice.buckets)
+        entry = c.GAINS * choice.mode + choice.gain
+        choice.length = set_buckets(model, book, entry, book.coefficients, choice.buckets, choice.buckets)

@@ -1,0 +1,63 @@
+"""Whole planes: making room for them, repeating their edges, and shrinking luma to guide chroma."""
+
+import numpy as np
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.memory import Plane
+from smvq_torch.learned.blocks.layout import area_steps, plain_units, unit_grid
+from smvq_torch.learned.blocks.model import BlockModel
+from smvq_torch.learned.plan import Plan
+from smvq_torch.runtime.jit import kernel
+
+
+@kernel
+def repeat_edges(plane: Plane) -> None:
+    """Give a coded plane's samples outside the picture a value, which encoder and decoder would not agree on."""
+    samples = plane.samples[plane.number]
+    for y in range(plane.height):
+        samples[y, plane.width :] = samples[y, plane.width - 1]
+    for y in range(plane.height, len(samples)):
+        for x in range(samples.shape[1]):
+            samples[y, x] = samples[plane.height - 1, x]
+
+
+@kernel
+def make_guide(luma: Plane, chroma: Plane) -> None:
+    """Chroma's plane 0 becomes the means of squares of luma's samples, and the first of each square of luma's units."""
+    shrink, source, target = chroma.shrink - luma.shrink, luma.samples[0], chroma.samples[0]
+    side, sums = 1 << shrink, np.empty(max(source.shape[1], target.shape[1] << shrink), np.int32)
+    for y in range(len(target)):
+        sums[:] = 0
+        for down in range(side):
+            line = source[min((y << shrink) + down, len(source) - 1)]
+            for x in range(len(line)):
+                sums[x] += line[x]
+        sums[source.shape[1] :] = sums[source.shape[1] - 1]
+        for halving in range(shrink):
+            for x in range(target.shape[1] << shrink - halving - 1):
+                sums[x] = sums[2 * x] + sums[2 * x + 1]
+        for x in range(target.shape[1]):
+            target[y, x] = (sums[x] + (side * side >> 1)) >> 2 * shrink
+    for row in range(chroma.plain.shape[0]):
+        luma_row = c.TOP_BORDER + min(row << shrink, luma.plain.shape[0] - 1)
+        for column in range(chroma.plain.shape[1]):
+            luma_column = c.LEFT_BORDER + min(column << shrink, luma.plain.shape[1] - 1)
+            for field in (c.GAIN_TAG, c.MODE_TAG):
+                tag = luma.units[0, luma_row, luma_column, field]
+                chroma.units[0, c.TOP_BORDER + row, c.LEFT_BORDER + column, field] = tag
+
+
+def next_plane(model: BlockModel, plan: Plan, coded: list[Plane]) -> Plane:
+    """The plane that follows those that are coded, with its guides in place."""
+    number = len(coded)
+    steps, plain = area_steps(model, plan, number), plain_units(plan, number)
+    if number == 2:
+        return coded[1]._replace(steps=steps, plain=plain, number=number)
+    count, (rows, columns) = 3 if number else 1, plain.shape
+    samples = np.empty((count, c.UNIT * rows, c.UNIT * columns), np.int16)
+    units = np.zeros((count, c.TOP_BORDER + rows, c.LEFT_BORDER + columns, c.UNIT_FIELDS), np.int16)
+    height, width = (c.UNIT * length for length in unit_grid(plan, number))
+    plane = Plane(samples, units, steps, plain, number, height, width, plan.emphases[number], plan.shrinks[number])
+    if number:
+        make_guide(coded[0], plane)
+    return plane

@@ -1,0 +1,213 @@
+"""The encoder's search for one block. Each stage keeps fewer candidates, and prices them more exactly.
+
+1. Predict with every mode that is likely enough, and price the residual by its energy.
+2. For the modes that come close, price the first coefficients at a guessed gain.
+3. For the best of those, price all coefficients at several gains.
+4. Send the best pairs of a mode and a gain through the trellis.
+"""
+
+import numpy as np
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks import efforts
+from smvq_torch.learned.blocks.kernels.numba.analysis import (
+    Encoding,
+    cost_of_length,
+    load_block,
+    rough_cost,
+    set_coefficients,
+    set_residual,
+    set_target,
+)
+from smvq_torch.learned.blocks.kernels.numba.memory import Record
+from smvq_torch.learned.blocks.kernels.numba.odds import (
+    gain_logits,
+    logits_of,
+    set_adjustments,
+    set_buckets,
+    set_lengths,
+    set_spread_features,
+)
+from smvq_torch.learned.blocks.kernels.numba.slopes import choose_slopes
+from smvq_torch.learned.blocks.kernels.numba.state import find_state
+from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes
+from smvq_torch.learned.blocks.kernels.numba.trellis import least_cost, trace
+from smvq_torch.learned.blocks.tables import COARSE_BIN_OFFSET, COARSE_BIN_SHIFT, COST_BINS, FINE_BIN_SHIFT
+from smvq_torch.runtime.jit import helper, i64, inline, u32
+from smvq_torch.runtime.simd import absolute, add, bit_length, load_ints, minimum, shift_right, splat, store
+
+NONE = 1 << 62  # a key or a cost that no candidate has
+_INDEX_MASK = (1 << efforts.INDEX_BITS) - 1
+
+
+@inline
+def _offer(keys: np.ndarray, count: int, cost: int, index: int) -> None:
+    """Keep the `count` least keys, in order."""
+    key, place = cost << efforts.INDEX_BITS | index, count - 1
+    if key >= keys[place]:
+        return
+    while place and keys[place - 1] > key:
+        keys[place] = keys[place - 1]
+        place -= 1
+    keys[place] = key
+
+
+@inline
+def _guessed_gain(energy: int) -> int:
+    return min(max(bit_length(energy // efforts.FIRST_GAIN_ENERGY), 1), c.GAINS - 1)
+
+
+@inline
+def _set_bins(coefficients: np.ndarray, bins: np.ndarray) -> None:
+    for run in range(len(coefficients) >> 3):
+        magnitudes = absolute(load_ints(coefficients, 8 * run))
+        fine = shift_right(magnitudes, splat(FINE_BIN_SHIFT))
+        coarse = add(shift_right(magnitudes, splat(COARSE_BIN_SHIFT)), splat(COARSE_BIN_OFFSET))
+        store(bins, 8 * run, minimum(minimum(fine, coarse), splat(COST_BINS - 1)))
+
+
+@inline
+def _estimate(encoding: Encoding, search: Record, length: int) -> int:
+    total, buckets, bins = 0, search.buckets, search.bins
+    for k in range(length):
+        total += encoding.prices.estimates[u32(buckets[k]), u32(bins[k])]
+    return total
+
+
+@helper
+def _price_modes(encoding: Encoding, book: Record, state: Record, search: Record) -> int:
+    """Set each mode's code length. Returns the likeliest mode."""
+    set_lengths(logits_of(encoding.model, book, state, i64(c.GROUP_HEAD)), i64(0), search.group_lengths, i64(0))
+    for group in range(book.modes >> 4):
+        logits = logits_of(encoding.model, book, state, c.MODE_HEAD + 2 * group)
+        set_lengths(logits, i64(search.group_lengths[group]), search.mode_lengths, c.ALPHABET * group)
+    likeliest = 0
+    for mode in range(book.modes):
+        likeliest = mode if search.mode_lengths[mode] < search.mode_lengths[likeliest] else likeliest
+    return likeliest
+
+
+@helper
+def _predict(encoding: Encoding, book: Record, state: Record, likeliest: int, search: Record) -> int:
+    """Stage 1. Returns the greatest rough cost that goes on to stage 2."""
+    effort, lengths, count = encoding.effort, search.mode_lengths, book.coefficients >> 2
+    first_cost = rough_cost(encoding, set_residual(encoding, book, state, likeliest, search), count)
+    affordable = (first_cost << c.LOG_BITS) // encoding.prices.rate_weight
+    longest, least = lengths[likeliest] + min(effort.reach << c.LOG_BITS, affordable), NONE
+    for mode in range(book.modes):
+        search.rough_costs[mode] = NONE
+        if lengths[mode] <= longest:
+            energy = search.energies[mode] = set_residual(encoding, book, state, mode, search)
+            cost = rough_cost(encoding, energy, count) + cost_of_length(encoding, i64(lengths[mode]))
+            search.rough_costs[mode], least = cost, min(least, cost)
+    return least + (least * effort.margin >> 8) + efforts.MARGIN_BITS * encoding.prices.rate_weight
+
+
+@helper
+def _keep_modes(encoding: Encoding, book: Record, state: Record, threshold: int, search: Record) -> None:
+    """Stage 2."""
+    model, count, kept = encoding.model, max(book.coefficients >> 5 << 4, 16), encoding.effort.kept
+    coefficients, coded_cost = search.sums[:count], efforts.CODED_BITS * encoding.prices.rate_weight
+    for place in range(kept):
+        search.kept[place] = NONE
+    for mode in range(book.modes):
+        if search.rough_costs[mode] > threshold:
+            continue
+        cost = energy = search.energies[mode]
+        if energy >= efforts.FIRST_GAIN_ENERGY // 2:
+            set_coefficients(encoding, book, state, mode, search, coefficients)
+            set_adjustments(model, book, state, mode, count, search.adjustments)
+            entry = c.GAINS * mode + _guessed_gain(energy)
+            length, rest = set_buckets(model, book, entry, count, search.adjustments, search.buckets), energy
+            _set_bins(coefficients, search.bins)
+            for k in range(length):
+                rest -= i64(coefficients[k]) ** 2
+            rest = rough_cost(encoding, max(rest, 0), count) if length > count - 4 else max(rest, 0)
+            cost = min(cost, coded_cost + _estimate(encoding, search, length) + rest)
+        _offer(search.kept, kept, cost + cost_of_length(encoding, i64(search.mode_lengths[mode])), mode)
+
+
+@inline
+def _set_tails(book: Record, energy: int, coefficients: np.ndarray, tails: np.ndarray) -> None:
+    """tails[k] = the error that is left however well the coefficients before k are sent."""
+    total = 0
+    for k in range(len(coefficients) - 1, -1, -1):
+        tails[k + 1] = total
+        total += i64(coefficients[k]) ** 2
+    tails[0], lost = total, max(energy - total, 0) if book.coefficients < book.frequencies else 0
+    if total > efforts.MAGNITUDE_LIMIT**2:
+        for coefficient in coefficients:
+            lost += max(abs(coefficient) - efforts.MAGNITUDE_LIMIT, 0) ** 2
+    for k in range(len(coefficients) + 1):
+        tails[k] += lost
+
+
+@inline
+def _side_cost(encoding: Encoding, search: Record, place: int, gain: int) -> int:
+    return cost_of_length(encoding, i64(search.gain_lengths[place, gain]))
+
+
+@helper
+def _keep_finalists(encoding: Encoding, book: Record, state: Record, choice: Record, search: Record) -> int:
+    """Stage 3. The choice becomes the best mode that sends no coefficients, and its cost is returned."""
+    model, effort, count, least = encoding.model, encoding.effort, book.coefficients, NONE
+    for place in range(effort.finalists):
+        search.finalists[place] = NONE
+    for place in range(effort.kept):
+        if search.kept[place] == NONE:
+            break
+        mode = search.kept[place] & _INDEX_MASK
+        energy, logits = search.energies[mode], gain_logits(model, book, state, mode)
+        set_lengths(logits, i64(search.mode_lengths[mode]), search.gain_lengths, c.GAINS * place)
+        cost = energy + _side_cost(encoding, search, place, i64(0))
+        if cost < least:
+            least, choice.mode, choice.gain, choice.length = cost, mode, 0, 0
+        if energy < efforts.FIRST_GAIN_ENERGY // 2:
+            continue
+        coefficients, guess = search.coefficients[place, :count], _guessed_gain(energy)
+        set_coefficients(encoding, book, state, mode, search, coefficients)
+        _set_tails(book, energy, coefficients, search.tails[place])
+        _set_bins(coefficients, search.bins)
+        set_adjustments(model, book, state, mode, count, search.adjustments)
+        for gain in range(max(guess - effort.gains, 1), min(guess + effort.gains + 1, c.GAINS)):
+            length = set_buckets(model, book, c.GAINS * mode + gain, count, search.adjustments, search.buckets)
+            cost = _estimate(encoding, search, length) + search.tails[place, length]
+            cost += _side_cost(encoding, search, place, gain)
+            _offer(search.finalists, effort.finalists, cost, c.GAINS * place + gain)
+    return least
+
+
+@helper
+def _quantise(encoding: Encoding, book: Record, state: Record, choice: Record, search: Record, least: int) -> int:
+    """Stage 4. A finalist replaces the choice if it costs less than `least`. Returns the choice's cost."""
+    model, count = encoding.model, book.coefficients
+    for number in range(encoding.effort.finalists):
+        if search.finalists[number] == NONE:
+            break
+        place, gain = divmod(search.finalists[number] & _INDEX_MASK, c.GAINS)
+        mode, coefficients = search.kept[place] & _INDEX_MASK, search.coefficients[place]
+        set_adjustments(model, book, state, mode, count, search.adjustments)
+        length = set_buckets(model, book, c.GAINS * mode + gain, count, search.adjustments, search.buckets)
+        cost = least_cost(encoding.prices, search.buckets, coefficients, length, search.ways)
+        cost += search.tails[place, length] + _side_cost(encoding, search, place, gain)
+        if cost < least:
+            least, choice.mode, choice.gain, choice.length = cost, mode, gain, length
+            trace(encoding.prices, search.buckets, coefficients, search.ways, choice)
+    return least
+
+
+@helper
+def search_block(encoding: Encoding, book: Record, unit: int, records: tuple[Record, ...]) -> int:
+    """Find the state and the choice of a block that has been placed, and return its cost."""
+    state, choice, scratch, search = records[0], records[1], records[2], records[3]
+    find_state(encoding.model, book, encoding.plane, state, unit)
+    set_spread_features(encoding.model, book, state)
+    likeliest = _price_modes(encoding, book, state, search)
+    choice.split_cost = cost_of_length(encoding, i64(search.group_lengths[c.SPLIT]))
+    cost = choose_slopes(encoding, book, records, likeliest) if encoding.plane.number else 0
+    apply_slopes(encoding.plane, book, state, choice)
+    load_block(encoding, book.side, state, scratch)
+    cost += set_target(encoding, book, state, scratch, search)
+    _keep_modes(encoding, book, state, _predict(encoding, book, state, likeliest, search), search)
+    uncoded_cost = _keep_finalists(encoding, book, state, choice, search)
+    return cost + _quantise(encoding, book, state, choice, search, uncoded_cost)

@@ -1,0 +1,71 @@
+"""Trellis-coded quantisation: the levels of least cost for a block's coefficients, by Viterbi's algorithm."""
+
+import numpy as np
+
+from smvq_torch.learned.blocks.constants import COEFFICIENT_BITS, HALF_STEP
+from smvq_torch.learned.blocks.efforts import MAGNITUDE_LIMIT
+from smvq_torch.learned.blocks.kernels.numba.memory import Record
+from smvq_torch.learned.blocks.tables import Prices
+from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
+from smvq_torch.runtime.jit import helper, i64, inline, u64
+from smvq_torch.runtime.simd import (
+    add,
+    first_bit,
+    four_ints,
+    lanes_below,
+    least_lane,
+    load_ints,
+    minimum,
+    permutation,
+    splat,
+)
+
+_START = np.array([0] + [UNREACHED] * (STATES - 1), np.int32)
+# A vector holds a path's cost for each state. These pick the two paths that enter each state, and their next costs.
+_first_paths, _second_paths = (permutation(ENTERED_FROM[:, way, 0].tolist()) for way in range(2))
+_first_costs, _second_costs = (
+    permutation((2 * (ENTERED_FROM[:, way, 0] & 1) + ENTERED_FROM[:, way, 1]).tolist()) for way in range(2)
+)
+
+
+@inline
+def _level(magnitude: int, odd: int, parity: int) -> int:
+    """Of the two levels around a magnitude, the one with this parity."""
+    lower = (magnitude + HALF_STEP * odd) >> COEFFICIENT_BITS
+    return lower + ((lower ^ parity) & 1)
+
+
+@inline
+def _cost(prices: Prices, bucket: int, magnitude: int, odd: int, parity: int) -> int:
+    table, level = u64(2 * bucket + odd), u64(_level(magnitude, odd, parity))
+    error = magnitude - prices.points[table, level]
+    return error * error + prices.rates[table, level]
+
+
+@helper
+def least_cost(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, length: int, ways: np.ndarray) -> int:
+    """ways[k] becomes a bit for each state that says how it was entered, and ways[length] the last state."""
+    paths, zero, one = load_ints(_START, 0), i64(0), i64(1)
+    for k in range(length):
+        bucket, a = buckets[k], min(abs(coefficients[k]), MAGNITUDE_LIMIT)
+        even = _cost(prices, bucket, a, zero, zero), _cost(prices, bucket, a, zero, one)
+        costs = four_ints(even[0], even[1], _cost(prices, bucket, a, one, zero), _cost(prices, bucket, a, one, one))
+        first = add(_first_paths(paths), _first_costs(costs))
+        second = add(_second_paths(paths), _second_costs(costs))
+        ways[k], paths = lanes_below(second, first), minimum(first, second)
+    least = least_lane(paths)
+    ways[length] = first_bit(lanes_below(paths, splat(least + 1)))
+    return least
+
+
+@helper
+def trace(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, ways: np.ndarray, choice: Record) -> None:
+    """Follow the best path backwards, and fill in the choice's levels and values."""
+    state = i64(ways[choice.length])
+    for k in range(choice.length - 1, -1, -1):
+        way = ways[k] >> state & 1
+        state, parity = ENTERED_FROM[state, way, 0], ENTERED_FROM[state, way, 1]
+        level = _level(min(abs(coefficients[k]), MAGNITUDE_LIMIT), state & 1, parity)
+        sign = -1 if coefficients[k] < 0 else 1
+        choice.levels[k] = sign * level
+        choice.values[k] = sign * prices.points[2 * buckets[k] + (state & 1), level]

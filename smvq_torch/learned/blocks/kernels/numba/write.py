@@ -1,0 +1,131 @@
+"""From an encoded plane to its symbols' intervals. A state depends only on decoded samples, so it is found again."""
+
+import numpy as np
+
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
+from smvq_torch.learned.blocks.kernels.numba.memory import (
+    CHOICE,
+    STATE,
+    TOKEN_FIELDS,
+    TOKEN_FREQUENCY,
+    TOKEN_START,
+    Packed,
+    Plane,
+    Record,
+)
+from smvq_torch.learned.blocks.kernels.numba.odds import Logits, find_buckets, gain_logits, logits_of, set_intervals
+from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, find_state, largest_size, place_block
+from smvq_torch.learned.blocks.kernels.numba.synthesis import is_sent
+from smvq_torch.learned.trellis import NEXT_STATE
+from smvq_torch.runtime.jit import helper, i64, inline, kernel
+
+MOST_BLOCKS = 1 + 4 + 16  # in an area, with those that are split
+_MOST_INTERVALS = 2 * c.AREA_SIDE**2 + MOST_BLOCKS * (3 + c.MAX_GUIDES)  # in an area
+_TOKEN_OF = c.TOKEN_OF.astype(np.uint8)
+
+
+@inline
+def _field(plane: Plane, state: Record, field: int) -> int:
+    return plane.units[plane.number, c.TOP_BORDER + state.row, c.LEFT_BORDER + state.column, field]
+
+
+@helper
+def list_blocks(plane: Plane, row: int, column: int, state: Record, blocks: np.ndarray) -> int:
+    """blocks[k] = (first unit, size) for each of an area's blocks that sends a symbol, in order. Returns their count."""
+    unit, size, count = 0, c.SIZES - 1, 0
+    while unit < c.UNITS_IN_AREA:
+        place_block(plane, state, row, column, unit)
+        if is_sent(plane, state, size):
+            blocks[count, 0], blocks[count, 1], count = unit, size, count + 1
+            if _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != size + 1:
+                size -= 1
+                continue
+        unit += 1 << 2 * size
+        size = largest_size(unit)
+    return count
+
+
+@helper
+def recall(encoding: Encoding, book: Record, unit: int, state: Record, choice: Record) -> None:
+    """Find again the state and the choice of a block that has been placed."""
+    find_state(encoding.model, book, encoding.plane, state, unit)
+    plane = encoding.plane
+    state.split = _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != book.size + 1
+    if state.split:
+        return
+    choice.mode, choice.gain = _field(plane, state, i64(c.MODE_FIELD)), _field(plane, state, i64(c.GAIN_TAG)) % c.GAINS
+    for guide in range(c.MAX_GUIDES):
+        choice.slope_symbols[guide] = _field(plane, state, c.SLOPE_SYMBOL_FIELD + guide)
+    find_buckets(encoding.model, book, state, choice)
+    levels = encoding.levels[state.row // c.AREA_UNITS, state.column // c.AREA_UNITS]
+    for k in range(choice.length):
+        choice.levels[k] = levels[c.UNIT**2 * unit + k]
+
+
+@helper
+def _put_symbol(logits: Logits, symbol: int, starts: np.ndarray, intervals: np.ndarray, count: int) -> int:
+    set_intervals(logits, starts)
+    intervals[count, 0], intervals[count, 1] = starts[symbol], starts[symbol + 1] - starts[symbol]
+    return count + 1
+
+
+@helper
+def _put_levels(tokens: np.ndarray, choice: Record, intervals: np.ndarray, count: int) -> int:
+    trellis = 0
+    for k in range(choice.length):
+        level = abs(choice.levels[k])
+        token = _TOKEN_OF[level]
+        at = TOKEN_FIELDS * (c.ALPHABET * (2 * choice.buckets[k] + (trellis & 1)) + token)
+        frequency = tokens[at + TOKEN_FREQUENCY]
+        intervals[count, 0], intervals[count, 1] = (
+            tokens[at + TOKEN_START] + frequency * (choice.levels[k] < 0),
+            frequency,
+        )
+        count += 1
+        if token >= c.FIRST_RAW_TOKEN:
+            spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[token]
+            intervals[count, 0], intervals[count, 1] = level - c.TOKEN_BASES[token] << spare_bits, 1 << spare_bits
+            count += 1
+        trellis = NEXT_STATE[trellis, level & 1]
+    return count
+
+
+@helper
+def _put_block(
+    model: Packed, book: Record, guides: int, records: tuple[Record, Record], intervals: np.ndarray, count: int
+) -> int:
+    state, choice = records
+    group, starts = c.SPLIT if state.split else choice.mode >> 4, state.starts
+    count = _put_symbol(logits_of(model, book, state, i64(c.GROUP_HEAD)), group, starts, intervals, count)
+    if state.split:
+        return count
+    count = _put_symbol(
+        logits_of(model, book, state, c.MODE_HEAD + 2 * group), choice.mode & 15, starts, intervals, count
+    )
+    count = _put_symbol(gain_logits(model, book, state, choice.mode), choice.gain, starts, intervals, count)
+    for guide in range(guides):
+        logits = logits_of(model, book, state, c.SLOPE_HEAD + guide)
+        count = _put_symbol(logits, choice.slope_symbols[guide], starts, intervals, count)
+    return _put_levels(model.ints, choice, intervals, count)
+
+
+@helper
+def _put_row(encoding: Encoding, row: int, work: tuple[np.ndarray, ...], intervals: np.ndarray) -> int:
+    plane, state, choice, blocks, count = encoding.plane, work[0][0], work[1][0], work[2], 0
+    for column in range(plane.steps.shape[1]):
+        for number in range(list_blocks(plane, row, column, state, blocks)):
+            book = codebook_of(encoding.model, plane, blocks[number, 1])
+            place_block(plane, state, row, column, blocks[number, 0])
+            recall(encoding, book, blocks[number, 0], state, choice)
+            count = _put_block(encoding.model, book, plane.number, (state, choice), intervals, count)
+    return count
+
+
+@kernel
+def row_intervals(encoding: Encoding, row: int) -> np.ndarray:
+    """uint16 (n, 2): the start and the frequency of each symbol in a row of areas."""
+    work = np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty((MOST_BLOCKS, 2), np.int64)
+    intervals = np.empty((encoding.plane.steps.shape[1] * _MOST_INTERVALS, 2), np.uint16)
+    return intervals[: _put_row(encoding, row, work, intervals)].copy()

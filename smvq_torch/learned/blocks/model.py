@@ -1,0 +1,162 @@
+"""The block coder's part of a third-generation model file, checked so that no sum of the decoder can pass 32 bits."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.bitstream.fixed_point import TOTAL
+from smvq_torch.errors import ModelError
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.models.store import Model
+
+KINDS = ("luma", "chroma")
+MAX_RATE_WEIGHT = 4096
+BIAS_LIMIT = 1 << 24
+CENTROID_LIMIT = c.HALF_STEP - 1
+PREDICTION_SHIFTS = (4, 15)
+_MOST_EMPHASIS = 4 << c.EMPHASIS_BITS
+_ORTHONORMAL_WITHIN = 1 / 16
+
+
+class Dense(NamedTuple):
+    weight: np.ndarray  # int8 (outputs, inputs)
+    bias: np.ndarray  # int32 (outputs,)
+
+
+class Codebook(NamedTuple):
+    """The modes for one size of block in one kind of plane, and the network that gives their odds."""
+
+    size: int
+    band: int
+    first_tag: int  # the mode tag of its mode 0
+    predictors: np.ndarray  # int8 (modes, band², context)
+    prediction_shifts: np.ndarray  # uint8 (band²,)
+    bases: np.ndarray  # int8 (modes, coefficients, band²)
+    row_scales: np.ndarray  # uint16 (modes, coefficients)
+    places: np.ndarray  # int8 (modes, GAINS, coefficients)
+    spreads: np.ndarray  # int8 (modes, coefficients, SPREAD_FEATURES)
+    gain_biases: np.ndarray  # int16 (modes, GAINS)
+    edges: np.ndarray  # int8 (EDGE_FEATURES, context)
+    hidden: Dense
+    embedding: np.ndarray  # int8 (sources, tags, hidden)
+    heads: Dense
+
+    @property
+    def side(self) -> int:
+        return c.UNIT << self.size
+
+
+@dataclass(frozen=True, eq=False)
+class BlockModel:
+    codebooks: tuple[Codebook, ...]  # luma's for each size, and then chroma's
+    emphases: tuple[np.ndarray, ...]  # for each size, int16 (EMPHASES, side, side): each frequency's weight
+    frequencies: np.ndarray  # int32 (2 BUCKETS, ALPHABET): of token 0, and of each other token with one sign
+    centroids: np.ndarray  # int8 (2 BUCKETS, 3): how far levels 1, 2 and over are moved
+    odd_share: np.ndarray  # uint8 (BUCKETS,): how often the trellis is in an odd state, in 1/256
+    rate_weight: int  # λ: the squared error, in coefficient units, that a bit is worth
+    chroma_step: int  # in 1/256 of luma's
+    step_scale: int  # in 1/256: takes a quality's step to the one that gives its usual PSNR with this model
+
+
+def codebook_name(kind: str, size: int) -> str:
+    return f"{kind}.{c.UNIT << size}"
+
+
+def scaled_bases(bases: np.ndarray, row_scales: np.ndarray) -> np.ndarray:
+    """int64, in units of 2**-(BASIS_BITS + ROW_SCALE_BITS)."""
+    return bases.astype(np.int64) * row_scales[..., None]
+
+
+def _dense(model: Model, name: str, outputs: int | None, inputs: int) -> Dense:
+    weight = model.get(f"{name}.weight", np.int8, (outputs, inputs))
+    return Dense(weight, model.get(f"{name}.bias", np.int32, (len(weight),), (-BIAS_LIMIT, BIAS_LIMIT)))
+
+
+def _check(model: Model, holds: bool, what: str) -> None:
+    if not holds:
+        raise ModelError(f"{model.name}: {what}")
+
+
+def _bases(model: Model, name: str, size: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """The bases, their rows' scales and their band."""
+    bases = model.get(f"{name}.bases", np.int8, (None, None, None))
+    modes, coefficients, frequencies = bases.shape
+    most_modes = c.ALPHABET * (c.SPLIT if size else c.ALPHABET)
+    band = next((band for band in c.BANDS if band**2 == frequencies and band <= c.UNIT << size), 0)
+    _check(model, band > 0, f"{name}.bases has {frequencies} frequencies, which is no band of its blocks")
+    _check(model, modes % c.ALPHABET == 0 and modes <= most_modes, f"{name} cannot have {modes} modes")
+    fits = coefficients % c.ALPHABET == 0 and coefficients <= min(frequencies, c.MAX_COEFFICIENTS)
+    _check(model, fits, f"{name} cannot have {coefficients} coefficients")
+    row_scales = model.get(f"{name}.row_scales", np.uint16, (modes, coefficients))
+    norms = np.einsum("mkf,mkf->mk", bases, bases, dtype=np.int32) * row_scales.astype(np.float64) ** 2
+    errors = np.abs(norms / 4.0 ** (c.BASIS_BITS + c.ROW_SCALE_BITS) - 1)
+    _check(model, errors.max() < _ORTHONORMAL_WITHIN, f"{name}.bases has a vector whose length is not 1")
+    return bases, row_scales, band
+
+
+def _codebook(model: Model, kind: str, size: int, first_tag: int) -> Codebook:
+    name, context = codebook_name(kind, size), c.CONTEXT_SIZES[size]
+    bases, row_scales, band = _bases(model, name, size)
+    modes, coefficients, frequencies = bases.shape
+    hidden = _dense(model, f"{name}.hidden", None, c.EDGE_FEATURES + c.FACTS)
+    width, heads = len(hidden.bias), c.MODE_HEAD + 2 * modes // c.ALPHABET
+    _check(model, width % c.ALPHABET == 0 and width <= c.MAX_HIDDEN, f"{name} cannot have {width} hidden units")
+    sources = c.LUMA_SOURCES if kind == "luma" else c.CHROMA_SOURCES
+    return Codebook(
+        size=size,
+        band=band,
+        first_tag=first_tag,
+        predictors=model.get(f"{name}.predictors", np.int8, (modes, frequencies, context)),
+        prediction_shifts=model.get(f"{name}.prediction_shifts", np.uint8, (frequencies,), PREDICTION_SHIFTS),
+        bases=bases,
+        row_scales=row_scales,
+        places=model.get(f"{name}.places", np.int8, (modes, c.GAINS, coefficients)),
+        spreads=model.get(f"{name}.spreads", np.int8, (modes, coefficients, c.SPREAD_FEATURES)),
+        gain_biases=model.get(f"{name}.gain_biases", np.int16, (modes, c.GAINS)),
+        edges=model.get(f"{name}.edges", np.int8, (c.EDGE_FEATURES, context)),
+        hidden=hidden,
+        embedding=model.get(f"{name}.embedding", np.int8, (sources, None, width)),
+        heads=_dense(model, f"{name}.heads", c.ALPHABET * heads, width),
+    )
+
+
+def _codebooks(model: Model) -> tuple[Codebook, ...]:
+    books, tags = [], 0
+    for kind in KINDS:
+        first_tag = c.FIRST_MODE_TAG
+        for size in range(c.SIZES):
+            books.append(_codebook(model, kind, size, first_tag))
+            first_tag += len(books[-1].bases)
+        tags = max(tags, first_tag)  # chroma's networks read luma's tags too
+        for book in books[-c.SIZES :]:
+            name = codebook_name(kind, book.size)
+            _check(model, book.embedding.shape[1] == tags, f"{name}.embedding should have {tags} tags")
+    return tuple(books)
+
+
+def _emphasis(model: Model, size: int) -> np.ndarray:
+    side = c.UNIT << size
+    within = 1 << c.EMPHASIS_BITS, _MOST_EMPHASIS
+    weights = model.get(f"emphasis.{side}", np.int16, (c.EMPHASES, side, side), within)
+    first = model.tensors[f"emphasis.{c.UNIT}"][:, 0, 0]
+    alike = (weights[:, 0, 0] == first).all() and (weights.max((1, 2)) == first).all()
+    _check(model, bool(alike), f"emphasis.{side} should be greatest at frequency 0, and alike there for all sizes")
+    return weights
+
+
+def parse_blocks(model: Model) -> BlockModel:
+    tables = 2 * c.BUCKETS
+    frequencies = model.get("tokens.frequencies", np.int32, (tables, c.ALPHABET), (1, TOTAL))
+    totals = 2 * frequencies.sum(1) - frequencies[:, 0]
+    _check(model, bool((totals == TOTAL).all()), f"tokens.frequencies do not add up to {TOTAL}")
+    return BlockModel(
+        codebooks=_codebooks(model),
+        emphases=tuple(_emphasis(model, size) for size in range(c.SIZES)),
+        frequencies=frequencies,
+        centroids=model.get("tokens.centroids", np.int8, (tables, 3), (-CENTROID_LIMIT, CENTROID_LIMIT)),
+        odd_share=model.get("tokens.odd_share", np.uint8, (c.BUCKETS,)),
+        rate_weight=model.number("rate_weight", 1, MAX_RATE_WEIGHT),
+        chroma_step=model.number("chroma_step", 64, 1020),
+        step_scale=model.number("step_scale", 64, 1024),
+    )

@@ -1,0 +1,86 @@
+"""The tables that follow from a model: what every backend's decoder and encoder look up. All are exact."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.bitstream.fixed_point import code_lengths
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.model import BlockModel, Codebook, scaled_bases
+
+ANALYSIS_BITS = 12
+_WORKING_BITS = 20  # while a basis is made orthonormal
+_NEWTON_STEPS = 2
+
+# The encoder's estimates are tabulated by a coefficient's magnitude: in fine bins at first, and then in coarse ones.
+FINE_BIN_SHIFT, COARSE_BIN_SHIFT = 2, 6
+FINE_BINS, COST_BINS = 128, 512
+COARSE_BIN_OFFSET = FINE_BINS - (FINE_BINS << FINE_BIN_SHIFT >> COARSE_BIN_SHIFT)
+_SHARE_BITS = 8
+
+
+class Prices(NamedTuple):
+    """What a coefficient costs. A cost is D + λR, in squared coefficient units."""
+
+    points: np.ndarray  # int32 (2 BUCKETS, LEVELS): where each level reconstructs
+    rates: np.ndarray  # int32 (2 BUCKETS, LEVELS): λR of each level
+    estimates: np.ndarray  # int16 (BUCKETS, COST_BINS): about the cost of a magnitude, whatever the trellis's state
+    rate_weight: int
+
+
+def token_starts(model: BlockModel) -> np.ndarray:
+    """int32 (2 BUCKETS, ALPHABET). A token other than 0 has two intervals: the positive one, and then the negative."""
+    widths = model.frequencies * np.where(np.arange(c.ALPHABET) > 0, 2, 1)
+    return (widths.cumsum(1) - widths).astype(np.int32)
+
+
+def level_points(model: BlockModel, levels: np.ndarray) -> np.ndarray:
+    """int32 (2 BUCKETS, levels): the magnitude that each level stands for, in coefficient units."""
+    odd = np.arange(2 * c.BUCKETS)[:, None] % 2
+    points = c.STEP * levels - c.HALF_STEP * odd + model.centroids[:, np.clip(levels - 1, 0, 2)]
+    return np.ascontiguousarray(points * (levels > 0), np.int32)
+
+
+def weightings(model: BlockModel, size: int) -> np.ndarray:
+    """int16 (EMPHASES, side, side): the emphasis, scaled so that frequency 0 has a weight of 1."""
+    weights = model.emphases[size].astype(np.int64)
+    return ((weights << c.WEIGHTING_BITS) // weights[:, :1, :1]).astype(np.int16)
+
+
+def unweightings(model: BlockModel, book: Codebook) -> np.ndarray:
+    """int16 (EMPHASES, band²): the inverses of `weightings`, in units of 2**-EMPHASIS_BITS."""
+    weights = model.emphases[book.size][:, : book.band, : book.band].reshape(c.EMPHASES, -1).astype(np.int64)
+    return ((weights[:, :1] << c.EMPHASIS_BITS) // weights).astype(np.int16)
+
+
+def analysis_bases(book: Codebook) -> np.ndarray:
+    """int16: the bases, made orthonormal again after their rounding to 8 bits, by Newton's iteration.
+
+    The products ride in float64, which holds them exactly.
+    """
+    one, extra_bits = 2.0**_WORKING_BITS, c.BASIS_BITS + c.ROW_SCALE_BITS - _WORKING_BITS
+    rows = (scaled_bases(book.bases, book.row_scales) >> extra_bits).astype(np.float64)
+    identity = one * np.eye(rows.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        error = np.floor(rows @ rows.transpose(0, 2, 1) / one) - identity
+        rows = np.clip(rows - np.floor(error @ rows / (2 * one)), -one, one)
+    return np.floor(rows * 2.0 ** (ANALYSIS_BITS - _WORKING_BITS) + 0.5).astype(np.int16)
+
+
+def _bin_centres() -> np.ndarray:
+    doubled = 2 * np.arange(COST_BINS) + 1
+    fine, coarse = doubled << FINE_BIN_SHIFT - 1, doubled - 2 * COARSE_BIN_OFFSET << COARSE_BIN_SHIFT - 1
+    return np.concatenate([fine[:FINE_BINS], coarse[FINE_BINS:]])
+
+
+def prices(model: BlockModel, rate_weight: int) -> Prices:
+    points, table = level_points(model, np.arange(c.LEVELS)), np.arange(2 * c.BUCKETS)[:, None]
+    lengths = code_lengths(model.frequencies)[:, c.TOKEN_OF] + (c.TOKEN_RAW_BITS[c.TOKEN_OF] << c.LOG_BITS)
+    rates = lengths * rate_weight >> c.LOG_BITS
+    magnitude = _bin_centres()
+    lower = (magnitude + c.HALF_STEP * (table & 1)) >> c.COEFFICIENT_BITS
+    costs = np.minimum(*((magnitude - points[table, level]) ** 2 + rates[table, level] for level in (lower, lower + 1)))
+    odd = model.odd_share.astype(np.int64)[:, None]
+    mixed = (costs[::2] * ((1 << _SHARE_BITS) - odd) + costs[1::2] * odd) >> _SHARE_BITS
+    estimates = np.minimum(mixed, np.iinfo(np.int16).max).astype(np.int16)
+    return Prices(points, np.ascontiguousarray(rates, np.int32), estimates, rate_weight)

@@ -1,0 +1,158 @@
+"""A codebook's network in floating point: the odds of a block's symbols, and the expected size of its coefficients."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.model import Codebook
+from smvq_torch.training.blocks.samples import Samples
+
+LEAST_MAGNITUDE = 1 / 16  # in half steps: the mean magnitude of a coefficient at the bottom of bucket 0
+BUCKETS_IN_OCTAVE = 4
+_WEIGHT_SCALE, _BIAS_SCALE = 1 << c.WEIGHT_BITS, 1 << c.WEIGHT_BITS + c.ACTIVATION_BITS
+_WEIGHT_LIMIT = 127 / _WEIGHT_SCALE
+_NEVER = -256.0  # the logit of a group that the codebook lacks
+_USUAL_GAIN = 4
+
+
+class Sizes(NamedTuple):
+    """Of one codebook."""
+
+    modes: int
+    band: int
+    coefficients: int
+    hidden: int
+
+
+def _in_8_bits(weight: Tensor) -> Tensor:
+    """Rounded as the model file holds it, with the gradient of the weight itself."""
+    return weight + ((weight * _WEIGHT_SCALE).round() / _WEIGHT_SCALE - weight).detach()
+
+
+def _integers(values: Tensor, scale: float, dtype: type[np.signedinteger]) -> np.ndarray:
+    limits = np.iinfo(dtype)
+    return np.clip(np.rint(values.detach().cpu().double().numpy() * scale), limits.min, limits.max).astype(dtype)
+
+
+def _bits(logits: Tensor, symbols: Tensor) -> Tensor:
+    return F.cross_entropy(logits * math.log(2), symbols, reduction="none") / math.log(2)
+
+
+class Network(nn.Module):
+    """A coefficient's place, in octaves, is a sum of terms that many modes or gains share, so that it learns quickly."""
+
+    absent: Tensor
+
+    def __init__(self, size: int, sizes: Sizes, sources: int, tags: int) -> None:
+        super().__init__()
+        modes, count, groups = sizes.modes, sizes.coefficients, sizes.modes // c.ALPHABET
+        self.edges = nn.Linear(c.CONTEXT_SIZES[size], c.EDGE_FEATURES, bias=False)
+        self.hidden = nn.Linear(c.EDGE_FEATURES + c.FACTS, sizes.hidden)
+        self.embedding = nn.Parameter(torch.zeros(sources, tags, sizes.hidden))
+        self.heads = nn.Linear(sizes.hidden, c.ALPHABET * (c.MODE_HEAD + 2 * groups))
+        self.gain_biases = nn.Parameter(torch.zeros(modes, c.GAINS))
+        falling = torch.arange(c.GAINS)[:, None] / 2 + 3 - 0.9 * torch.log2(1 + torch.arange(count))
+        self.by_gain = nn.Parameter(falling)
+        self.by_mode = nn.Parameter(torch.zeros(modes, 2, count))  # at the usual gain, and the change with the gain
+        self.by_entry = nn.Parameter(torch.zeros(modes * c.GAINS, count))
+        self.shared_spreads = nn.Parameter(0.02 * torch.randn(count, c.SPREAD_FEATURES))
+        self.spreads = nn.Parameter(torch.zeros(modes, count * c.SPREAD_FEATURES))
+        absent = torch.zeros(self.heads.out_features)
+        absent[groups : c.SPLIT if size else c.ALPHABET] = _NEVER
+        self.register_buffer("absent", absent, persistent=False)
+
+    def outputs(self, samples: Samples) -> Tensor:
+        """(n, heads, ALPHABET)"""
+        edges = F.linear(samples.inputs / c.ONE, _in_8_bits(self.edges.weight)).abs()
+        features = torch.cat([edges.clamp_max(c.ACTIVATION_LIMIT / c.ONE), samples.facts / c.ONE], 1)
+        sources, tags, width = self.embedding.shape
+        rows = samples.tags + tags * (torch.arange(2 * sources, device=features.device) // 2)
+        hidden = F.linear(features, _in_8_bits(self.hidden.weight), self.hidden.bias)
+        hidden = hidden + F.embedding_bag(rows, self.embedding.view(-1, width), mode="sum")
+        hidden = hidden.clamp(0, c.ACTIVATION_LIMIT / c.ONE)
+        outputs = F.linear(hidden, _in_8_bits(self.heads.weight), self.heads.bias + self.absent)
+        return outputs.unflatten(1, (-1, c.ALPHABET))
+
+    def symbol_bits(self, samples: Samples, outputs: Tensor) -> Tensor:
+        """(n,): the code length of all of a block's symbols but its levels."""
+        group, blocks = samples.mode // c.ALPHABET, torch.arange(len(outputs), device=outputs.device)
+        own = outputs[:, c.MODE_HEAD :].unflatten(1, (-1, 2))[blocks, group]
+        bits = _bits(own[:, 0], samples.mode % c.ALPHABET)
+        bits = bits + _bits(own[:, 1] + F.embedding(samples.mode, self.gain_biases), samples.gain)
+        for guide in range(c.MAX_GUIDES * (len(self.embedding) == c.CHROMA_SOURCES)):
+            slope_bits = _bits(outputs[:, c.SLOPE_HEAD + guide], samples.slope_symbols[:, guide])
+            bits = bits + slope_bits * (guide < samples.guides)
+        return _bits(outputs[:, c.GROUP_HEAD], group.masked_fill(samples.split, c.SPLIT)) + bits * ~samples.split
+
+    def _stored_octaves(self, mode: Tensor, gain: Tensor) -> Tensor:
+        level, change = F.embedding(mode, self.by_mode.flatten(1)).chunk(2, 1)
+        own = F.embedding(c.GAINS * mode + gain, self.by_entry)
+        return F.embedding(gain, self.by_gain) + level + change * _gain_change(gain)[:, None] + own
+
+    def log_magnitudes(self, mode: Tensor, gain: Tensor, features: Tensor) -> Tensor:
+        """(n, coefficients): the natural logarithm of each coefficient's mean magnitude, in half steps."""
+        spreads = F.embedding(mode, self.spreads).unflatten(1, self.shared_spreads.shape)
+        adjustments = features @ self.shared_spreads.T + (spreads @ features[:, :, None])[:, :, 0]
+        return (self._stored_octaves(mode, gain) + adjustments) * math.log(2) + math.log(LEAST_MAGNITUDE)
+
+    @torch.no_grad()
+    def keep_in_range(self) -> None:
+        for weight in (self.edges.weight, self.hidden.weight, self.heads.weight, self.embedding):
+            weight.clamp_(-_WEIGHT_LIMIT, _WEIGHT_LIMIT)
+
+    @torch.no_grad()
+    def export(self) -> dict[str, np.ndarray]:
+        entries = torch.arange(len(self.by_entry), device=self.by_entry.device)
+        octaves = self._stored_octaves(entries // c.GAINS, entries % c.GAINS).unflatten(0, (-1, c.GAINS))
+        spreads = self.spreads.unflatten(1, self.shared_spreads.shape) + self.shared_spreads
+        return {
+            "edges": _integers(self.edges.weight, _WEIGHT_SCALE, np.int8),
+            "hidden.weight": _integers(self.hidden.weight, _WEIGHT_SCALE, np.int8),
+            "hidden.bias": _integers(self.hidden.bias, _BIAS_SCALE, np.int32),
+            "embedding": _integers(self.embedding, _WEIGHT_SCALE, np.int8),
+            "heads.weight": _integers(self.heads.weight, _WEIGHT_SCALE, np.int8),
+            "heads.bias": _integers(self.heads.bias + self.absent, _BIAS_SCALE, np.int32),
+            "gain_biases": _integers(self.gain_biases, 1 << c.LOGIT_BITS, np.int16),
+            "places": _integers(octaves * (BUCKETS_IN_OCTAVE << c.TABLE_BITS) + c.TABLE_ZERO, 1, np.int8),
+            "spreads": _integers(spreads, BUCKETS_IN_OCTAVE * _WEIGHT_SCALE, np.int8),
+        }
+
+    @torch.no_grad()
+    def restore(self, book: Codebook) -> None:
+        """The inverse of `export`."""
+        for parameter, stored, scale in (
+            (self.edges.weight, book.edges, _WEIGHT_SCALE),
+            (self.hidden.weight, book.hidden.weight, _WEIGHT_SCALE),
+            (self.hidden.bias, book.hidden.bias, _BIAS_SCALE),
+            (self.embedding, book.embedding, _WEIGHT_SCALE),
+            (self.heads.weight, book.heads.weight, _WEIGHT_SCALE),
+            (self.heads.bias, book.heads.bias, _BIAS_SCALE),
+            (self.gain_biases, book.gain_biases, 1 << c.LOGIT_BITS),
+        ):
+            parameter.copy_(torch.from_numpy(stored / scale))
+        self.heads.bias -= self.absent
+        spreads = torch.from_numpy(book.spreads / (BUCKETS_IN_OCTAVE * _WEIGHT_SCALE))
+        self.shared_spreads.copy_(spreads.mean(0))
+        self.spreads.copy_((spreads - spreads.mean(0)).flatten(1))
+        octaves = (torch.from_numpy(book.places).float() - c.TABLE_ZERO) / (BUCKETS_IN_OCTAVE << c.TABLE_BITS)
+        rest = octaves - octaves.mean(0)
+        terms = torch.stack([torch.ones(c.GAINS), _gain_change(torch.arange(c.GAINS))], 1)
+        by_mode = torch.linalg.pinv(terms) @ rest
+        self.by_gain.copy_(octaves.mean(0))
+        self.by_mode.copy_(by_mode)
+        self.by_entry.copy_((rest - terms @ by_mode).flatten(0, 1))
+
+
+def _gain_change(gain: Tensor) -> Tensor:
+    """From -1 to 1: a mode's shape changes most over the lowest gains."""
+    return torch.tanh((gain - _USUAL_GAIN) / _USUAL_GAIN)
+
+
+def level_bits(log_magnitudes: Tensor, magnitudes: Tensor) -> Tensor:
+    """(n,): the code length of these magnitudes under geometric distributions. The least is at their true means."""
+    return ((magnitudes + 1) * F.softplus(log_magnitudes) - magnitudes * log_magnitudes).sum(1) / math.log(2)

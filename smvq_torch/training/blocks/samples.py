@@ -1,0 +1,104 @@
+"""What a round learns from: the blocks that the real integer encoder chose, each with its state and its spectrum."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding, load_block, set_target
+from smvq_torch.learned.blocks.kernels.numba.memory import CHOICE, SCRATCH, SEARCH, STATE
+from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, place_block
+from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes
+from smvq_torch.learned.blocks.kernels.numba.write import MOST_BLOCKS, list_blocks, recall
+from smvq_torch.learned.trellis import NEXT_STATE
+from smvq_torch.runtime.jit import helper, kernel
+
+NOT_SENT = 2 * c.BUCKETS  # in place of the code table of a coefficient beyond the block's length
+
+
+class Samples(NamedTuple):
+    """Blocks of one codebook. Of a block that was split, only the first five fields mean anything."""
+
+    inputs: Tensor  # int16 (n, context)
+    facts: Tensor  # int16 (n, FACTS)
+    tags: Tensor  # int16 (n, 2 sources)
+    worth: Tensor  # float32 (n,): how much a bit matters in this block's picture
+    split: Tensor  # bool (n,)
+    mode: Tensor  # int64 (n,)
+    gain: Tensor  # int64 (n,)
+    guides: Tensor  # int64 (n,)
+    slope_symbols: Tensor  # int64 (n, MAX_GUIDES)
+    step: Tensor  # int64 (n,)
+    emphasis: Tensor  # int64 (n,)
+    context: Tensor  # int16 (n, context)
+    spectrum: Tensor  # int16 (n, band²)
+    levels: Tensor  # int16 (n, coefficients)
+    tables: Tensor  # uint8 (n, coefficients): each level's code table, or NOT_SENT
+
+    def take(self, index: Tensor | slice) -> "Samples":
+        return Samples(*(field[index] for field in self))
+
+
+def joined(parts: Sequence[Samples]) -> Samples:
+    return Samples(*map(torch.cat, zip(*parts, strict=True)))
+
+
+@helper
+def _describe(encoding: Encoding, size: int, found: tuple[np.ndarray, ...], work: tuple[np.ndarray, ...]) -> int:
+    states, choices, spectra, plane, count = found[0], found[1], found[2], encoding.plane, 0
+    book, scratch, search, blocks = codebook_of(encoding.model, plane, size), work[0][0], work[1][0], work[2]
+    for area in range(plane.steps.size):
+        row, column = divmod(area, plane.steps.shape[1])
+        for number in range(list_blocks(plane, row, column, states[count], blocks)):
+            if blocks[number, 1] != size:
+                continue
+            state, choice, trellis = states[count], choices[count], 0
+            place_block(plane, state, row, column, blocks[number, 0])
+            recall(encoding, book, blocks[number, 0], state, choice)
+            apply_slopes(plane, book, state, choice)
+            load_block(encoding, book.side, state, scratch)
+            set_target(encoding, book, state, scratch, search)
+            for k in range(book.frequencies):
+                spectra[count, k] = search.target[k]
+            for k in range(book.coefficients):
+                choice.buckets[k] = 2 * choice.buckets[k] + (trellis & 1) if k < choice.length else NOT_SENT
+                trellis = NEXT_STATE[trellis, choice.levels[k] & 1]
+            count += 1
+    return count
+
+
+@kernel
+def _described(encoding: Encoding, size: int, found: tuple[np.ndarray, ...]) -> int:
+    work = np.empty(1, SCRATCH), np.empty(1, SEARCH), np.empty((MOST_BLOCKS, 2), np.int64)
+    return _describe(encoding, size, found, work)
+
+
+def samples_of(encoding: Encoding, size: int, worth: float) -> Samples:
+    """The blocks of one size in an encoded plane."""
+    plane = encoding.plane
+    book, room = encoding.model.books[c.SIZES * (plane.number > 0) + size], (plane.plain.size >> 2 * size) + 1
+    found = np.zeros(room, STATE), np.zeros(room, CHOICE), np.empty((room, book["frequencies"]), np.int16)
+    count = _described(encoding, size, found)
+    states, choices, spectra = (array[:count] for array in found)
+    context, coefficients = book["context_size"], book["coefficients"]
+    arrays = (
+        states["inputs"][:, :context],
+        states["features"][:, c.EDGE_FEATURES :],
+        states["tags"][:, : 2 * book["sources"]],
+        np.full(count, worth, np.float32),
+        states["split"] > 0,
+        choices["mode"],
+        choices["gain"],
+        np.full(count, plane.number),
+        choices["slope_symbols"],
+        states["step"],
+        np.full(count, plane.emphasis),
+        states["context"][:, :context],
+        spectra,
+        choices["levels"][:, :coefficients],
+        choices["buckets"][:, :coefficients].astype(np.uint8),
+    )
+    return Samples(*(torch.from_numpy(array.copy()) for array in arrays))
