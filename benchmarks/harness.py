@@ -14,6 +14,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+sys.path.append(str(Path(__file__).parent.parent / "tools"))  # for the executor, which is not installed
+
 SMALL_HELD_EVERY, LARGE_HELD_EVERY = 16, 6  # as train/photographs.py holds them out
 _RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _PEAK = "int(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1]) * 1024"
@@ -89,6 +91,13 @@ class Targets:
         held = _RELATIONS[relation](value, bound)
         self.rows.append([name, f"{value:.4g}", f"{relation} {bound:.4g}", "holds" if held else "MISSED"])
 
-    def finish(self) -> NoReturn:
+    @property
+    def hold(self) -> bool:
+        return all(row[-1] != "MISSED" for row in self.rows)
+
+    def show(self) -> None:
         show(f"Targets ({torch.get_num_threads()} threads)", ["figure", "measured", "target", ""], self.rows)
-        sys.exit(any(row[-1] == "MISSED" for row in self.rows))
+
+    def finish(self) -> NoReturn:
+        self.show()
+        sys.exit(not self.hold)

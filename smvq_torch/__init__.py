@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from smvq_torch.codec import Codec
     from smvq_torch.folders.jobs import decode_files, encode_files
     from smvq_torch.inspection import info
-    from smvq_torch.runtime.cache import clear_cache
+    from smvq_torch.runtime.memory.kept import clear_cache
 
 # These load on first use, so that `smvq --help` and `smvq info` do not import torch.
 _HOMES = {

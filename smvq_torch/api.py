@@ -13,8 +13,8 @@ from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.options import KEEP_METADATA
 from smvq_torch.registry import DEFAULT_METHOD, find_method, numbered_method
-from smvq_torch.runtime.backends import check_backend
-from smvq_torch.runtime.devices import DeviceLike, usable_device
+from smvq_torch.runtime.devices.backends import check_backend
+from smvq_torch.runtime.devices.choice import DeviceLike, usable_device
 
 
 def create_codec(

@@ -10,18 +10,19 @@ from torch import Tensor, nn
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.bitstream.samples import pack_samples, unpack_samples
 from smvq_torch.decoding import Decoder, Streams, decode_mixed, model_of
 from smvq_torch.errors import OptionError, StreamError
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
+from smvq_torch.limits import pixel_limit
+from smvq_torch.lossless_planes import pack_samples, unpack_samples
 from smvq_torch.models.store import Model, parse_model
 from smvq_torch.options import MethodOptions, Options
-from smvq_torch.runtime.backends import check_backend, settle_backend
-from smvq_torch.runtime.batching import batches, halving
-from smvq_torch.runtime.devices import CPU, usable_device, working_device
-from smvq_torch.runtime.trial import Trial
+from smvq_torch.runtime.devices.backends import check_backend, settle_backend
+from smvq_torch.runtime.devices.batching import batches, halving
+from smvq_torch.runtime.devices.choice import CPU, usable_device, working_device
+from smvq_torch.runtime.triton.trial import Trial
 from smvq_torch.waves.schedule import Size
 
 Codes = tuple[bytes, ...]
@@ -52,13 +53,13 @@ class Codec(nn.Module, Generic[K]):
     anchor: Tensor
     exact: ClassVar[bool] = False  # whether it takes any samples, and not only 8-bit grey and RGB
     keep_metadata = False  # whether streams hold EXIF, XMP and text
-    trial_sizes: ClassVar[Sequence[Size]] = ()  # pictures that reach each of its Triton kernels, if it has any
+    trial_batches: ClassVar[Sequence[Sequence[Size]]] = ()  # sizes that reach each of its Triton kernels, if it has any
 
     def __init__(
         self, method: Method, given: Options, model: Model | None, backend: str, max_pixels: int | None
     ) -> None:
         super().__init__()
-        container.check_size(1, 1, max_pixels)
+        pixel_limit(max_pixels)
         check_backend(backend, CPU)
         self.method, self.backend, self.max_pixels, self._given = method, backend, max_pixels, given
         self.register_buffer("anchor", torch.empty(0, dtype=torch.uint8, device=CPU), persistent=False)  # follows `.to`
@@ -77,14 +78,17 @@ class Codec(nn.Module, Generic[K]):
 
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
-        name = settle_backend(self.backend, self.device, self.trial() if self.trial_sizes else None)
+        name = settle_backend(self.backend, self.device, self.trial() if self.trial_batches else None)
         return self.kernels_named(name, working_device(self.device))
 
     def trial(self) -> Trial:
         return Trial((self.method.number, self._numbers, self.model.hash), self._triton_is_exact)
 
     def _triton_is_exact(self) -> bool:
-        pictures = [Picture(pattern(*size)) for size in self.trial_sizes]
+        return all(map(self._triton_is_exact_on, self.trial_batches))
+
+    def _triton_is_exact_on(self, sizes: Sequence[Size]) -> bool:
+        pictures = [Picture(pattern(*size)) for size in sizes]
         frames = [self._frame(picture) for picture in pictures]
         tried, trusted = self.kernels_named("triton", working_device(self.device)), self.kernels_named("torch", CPU)
         known = self.encode_batch(trusted, pictures, frames)

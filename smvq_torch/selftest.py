@@ -11,8 +11,8 @@ import torch
 from smvq_torch.api import create_codec
 from smvq_torch.images.pattern import pattern
 from smvq_torch.registry import find_method
-from smvq_torch.runtime import devices
-from smvq_torch.runtime.devices import DeviceLike
+from smvq_torch.runtime.devices import choice
+from smvq_torch.runtime.devices.choice import DeviceLike
 
 ANSWERS = Path(__file__).with_name("known_answers.json")
 
@@ -35,7 +35,7 @@ def digests(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[s
 def check(device: DeviceLike, backend: str) -> Iterator[tuple[str, list[str]]]:
     """Each case's name, and which of its bytes and pixels are wrong. Triton skips methods that it lacks."""
     for case in json.loads(ANSWERS.read_bytes()):
-        if backend == "triton" and not find_method(case["options"]["method"]).codec_class().trial_sizes:
+        if backend == "triton" and not find_method(case["options"]["method"]).codec_class().trial_batches:
             continue
         found = digests(case["options"], device, backend)
         name = " ".join(value if key == "method" else f"{key}={value}" for key, value in case["options"].items())
@@ -44,4 +44,4 @@ def check(device: DeviceLike, backend: str) -> Iterator[tuple[str, list[str]]]:
 
 def backends_of(device: torch.device) -> list[str]:
     """Those that a device of this kind can have."""
-    return ["torch", "triton"] if devices.is_gpu(device) else ["numba", "torch"]
+    return ["torch", "triton"] if choice.is_gpu(device) else ["numba", "torch"]

@@ -9,7 +9,8 @@ from smvq_torch.training import train_codebook, train_predictor
 
 from helpers import photo, pil
 
-os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported, which nothing above does
+# Triton reads these when it is imported, which nothing above does. The executor runs PTX, so ptxas need not optimise.
+os.environ |= {"TRITON_INTERPRET": "0", "DISABLE_PTXAS_OPT": "1"}
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)

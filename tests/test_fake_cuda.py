@@ -15,7 +15,7 @@ from smvq_torch.learned import planes
 from smvq_torch.learned.block_code import LatticeReader
 from smvq_torch.published import passes
 from smvq_torch.published.methods import ie_smvq
-from smvq_torch.runtime import transfer
+from smvq_torch.runtime.devices import transfer
 from smvq_torch.waves.loop import run_waves
 
 from helpers import ALL, PUBLISHED, photo, small

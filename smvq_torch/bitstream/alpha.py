@@ -8,8 +8,8 @@ import numpy as np
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.bitstream.tables import Bank, make_bank
 from smvq_torch.errors import StreamError
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.jit import i64, inline, kernel
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.numba.jit import i64, inline, kernel
 
 _LONGEST = 255  # a run of this length is followed by another run, not by an error
 

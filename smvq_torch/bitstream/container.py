@@ -6,18 +6,14 @@ from typing import NamedTuple
 
 from smvq_torch.bitstream.metadata import Metadata, metadata_chunks, read_metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, pack_sampling, unpack_sampling
-from smvq_torch.errors import LimitError, OptionError, StreamError
+from smvq_torch.errors import StreamError
+from smvq_torch.limits import MAX_CHANNELS, check_size
 
 MAGIC = b"SMVQ"
 VERSION = 2  # the newest. A stream that needs nothing new is written as version 1.
-MAX_PIXELS = 500_000_000
-MAX_SIDE = 1 << 20
-_HARD_PIXEL_LIMIT = 1 << 34  # slots are 32-bit
 # Chunk tags. A reader skips an unknown tag of 128 or more, and refuses any other.
 CODE, ALPHA, SAMPLED_ALPHA, SAMPLING, PROFILE = 1, 2, 3, 4, 128
 _NEEDED = {1: (ALPHA,), 2: (ALPHA, SAMPLED_ALPHA, SAMPLING)}  # by version, beside CODE
-MAX_CHANNELS = 65535
-_PIXEL_BYTES = 4  # a pixel with more counts as several
 _MAX_OPTIONS, _MAX_CHUNKS = 32, 64
 
 
@@ -39,20 +35,6 @@ class Stream(NamedTuple):
     @property
     def pixel_bytes(self) -> int:
         return (self.channels + (self.alpha is not None)) * (SAMPLE_BYTES[self.sampling.dtype] if self.sampling else 1)
-
-
-def check_size(width: int, height: int, max_pixels: int | None, pixel_bytes: int = 1) -> None:
-    """Called before anything of that size is allocated."""
-    limit = MAX_PIXELS if max_pixels is None else max_pixels
-    if isinstance(limit, bool) or not isinstance(limit, int) or limit < 1:
-        raise OptionError(f"max_pixels must be a whole number of at least 1, not {limit!r}")
-    if max(width, height) > MAX_SIDE or width * height > _HARD_PIXEL_LIMIT:
-        raise LimitError(f"{width}×{height} is more than the format holds: {MAX_SIDE:,} a side and 2**34 pixels")
-    if width * height * max(pixel_bytes, _PIXEL_BYTES) > limit * _PIXEL_BYTES:
-        depth = f" at {pixel_bytes:,} bytes a pixel, where {_PIXEL_BYTES} count as one," * (pixel_bytes > _PIXEL_BYTES)
-        raise LimitError(
-            f"{width}×{height}{depth} is over the limit of {limit:,} pixels; raise it with max_pixels (--max-pixels)"
-        )
 
 
 @functools.lru_cache(1024)

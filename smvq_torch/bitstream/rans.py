@@ -12,10 +12,11 @@ from numba.extending import intrinsic
 
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.errors import StreamError
-from smvq_torch.runtime.jit import i64, inline, u64
+from smvq_torch.runtime.numba.jit import i64, inline, u64
 
 LOW = 1 << 24
 STATE_BYTES = 5
+NOT_A_CODE = "damaged stream: the payload is not a rANS code"
 
 
 @intrinsic
@@ -63,5 +64,5 @@ def unseal(code: bytes) -> tuple[int, np.ndarray]:
     """The first state, and the words with a spare one after them."""
     state = int.from_bytes(code[:STATE_BYTES], "little")
     if len(code) < STATE_BYTES or (len(code) - STATE_BYTES) % 2 or state < LOW:
-        raise StreamError("damaged stream: the payload is not a rANS code")
+        raise StreamError(NOT_A_CODE)
     return state, np.frombuffer(bytearray(code[STATE_BYTES:] + b"\0\0"), "<u2").astype(np.uint16, copy=False)

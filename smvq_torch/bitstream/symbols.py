@@ -10,11 +10,13 @@ from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.bitstream.rans import put, reciprocal, take
 from smvq_torch.bitstream.tables import COARSE_SHIFT, Bank
 from smvq_torch.errors import StreamError
-from smvq_torch.runtime.jit import i64, inline, kernel, u32, u64
+from smvq_torch.runtime.numba.jit import i64, inline, kernel, u32, u64
 
 PREFIX = -1  # in place of a rANS state. The position of a prefix code counts bits.
-_NUMBER_SHIFT = PROBABILITY_BITS - 8  # a table's number takes 8 bits
+NUMBER_SHIFT = PROBABILITY_BITS - 8  # a table's number takes 8 bits
 NO_SYMBOLS = np.zeros(0, np.uint16)
+ENDS_EARLY = "damaged stream: the payload is invalid, or ends before the picture does"
+ENDS_LATE = "damaged stream: the payload does not end with the picture"
 
 
 @kernel
@@ -49,7 +51,7 @@ def _write_rans(
         symbol = symbols[u64(k)]
         state, position = put(state, position, buffer, i64(start[symbol]), i64(frequency[symbol]), inverse[symbol])
     if number >= 0:
-        size = i64(1 << _NUMBER_SHIFT)
+        size = i64(1 << NUMBER_SHIFT)
         state, position = put(state, position, buffer, number * size, size, reciprocal(size))
     return state, position
 
@@ -60,7 +62,7 @@ def _write_prefix(
 ) -> int:
     """`buffer` is zeroed uint16, and a word longer than the code."""
     for k in range(-1 if number >= 0 else 0, len(symbols)):
-        code, length = (number << _NUMBER_SHIFT, 8) if k < 0 else (i64(start[symbols[k]]), bits[symbols[k]] >> 8)
+        code, length = (number << NUMBER_SHIFT, 8) if k < 0 else (i64(start[symbols[k]]), bits[symbols[k]] >> 8)
         placed, word = code << (17 - (position & 15)), u64(position >> 4)
         buffer[word] |= placed >> 16
         buffer[word + u64(1)] = placed & 0xFFFF
@@ -143,11 +145,11 @@ def _read(bank: Bank, data: np.ndarray, state: int, position: int, symbols: np.n
     """A table's number and a run of symbols."""
     table = 0
     if len(bank.start) > 1:
-        table = _peek(state, position, data) >> _NUMBER_SHIFT
+        table = _peek(state, position, data) >> NUMBER_SHIFT
         if state == PREFIX:
             position += 8
         else:
-            state, position = take(state, position, data, table << _NUMBER_SHIFT, i64(1 << _NUMBER_SHIFT))
+            state, position = take(state, position, data, table << NUMBER_SHIFT, i64(1 << NUMBER_SHIFT))
     if table >= len(bank.start):
         return 0, state, 1 << 60
     for k in range(len(symbols)):
@@ -168,7 +170,7 @@ class Reader:
     def _read(self, bank: Bank, symbols: np.ndarray) -> int:
         table, self.state, self.position = _read(bank, self.data, self.state, self.position, symbols)
         if self.position > self.end:
-            raise StreamError("damaged stream: the payload is invalid, or ends before the picture does")
+            raise StreamError(ENDS_EARLY)
         return table
 
     def read(self, bank: Bank, count: int) -> np.ndarray:
@@ -183,7 +185,7 @@ class Reader:
     def finish(self) -> None:
         spare = self.end - self.position
         if not (0 <= spare < 8 if self.state == PREFIX else spare == 0 and self.state == rans.LOW):
-            raise StreamError("damaged stream: the payload does not end with the picture")
+            raise StreamError(ENDS_LATE)
 
 
 class ReaderGroup:

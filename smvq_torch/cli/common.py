@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from smvq_torch.bitstream.container import MAX_PIXELS
 from smvq_torch.errors import OptionError
 from smvq_torch.files import STDOUT
+from smvq_torch.limits import MAX_PIXELS
 from smvq_torch.options import BACKENDS, KEEP_METADATA, OPTIONS, Option
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.text import printable

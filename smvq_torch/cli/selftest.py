@@ -15,11 +15,14 @@ def command(device: str, backend: str) -> int:
 
     `auto` checks each backend that the device has.
     """
-    from smvq_torch.runtime.devices import usable_device
-    from smvq_torch.runtime.trial import is_inexact
+    from smvq_torch.runtime.devices.choice import usable_device
+    from smvq_torch.runtime.triton.trial import is_inexact
+    from smvq_torch.runtime.user_cache import litter_remedy
     from smvq_torch.selftest import backends_of, check
 
     target, failures = usable_device(device), 0
+    if remedy := litter_remedy():
+        common.tell(f"notice: {remedy}")
     for name in [backend] if backend != "auto" else backends_of(target):
         try:
             for case, wrong in check(target, name):

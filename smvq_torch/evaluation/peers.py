@@ -16,7 +16,7 @@ from smvq_torch.errors import ImageError, OptionError
 from smvq_torch.evaluation.contenders import Settings
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
-from smvq_torch.runtime.threads import thread_count
+from smvq_torch.runtime.threads.pool import thread_count
 
 Keywords = dict[str, Any]
 _FLAT_TABLES = "flat_tables"  # in JPEG's keywords: every frequency gets the step that the quality gives the DC

@@ -26,7 +26,7 @@ from smvq_torch.images.io import read_picture
 from smvq_torch.models.store import Model
 from smvq_torch.options import OPTIONS
 from smvq_torch.registry import DEFAULT_METHOD
-from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
+from smvq_torch.runtime.devices.choice import DeviceLike, usable_device, working_device
 from smvq_torch.text import printable, table
 
 Named = tuple[str, Tensor]

@@ -20,11 +20,12 @@ from smvq_torch.folders.runner import Job, Loaded, run_job
 from smvq_torch.images.io import read_open_file, read_picture, stored_size
 from smvq_torch.images.writing import output_format, png_holds, write_picture
 from smvq_torch.inspection import read_stream
+from smvq_torch.limits import pixel_limit
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
-from smvq_torch.runtime import distributed
-from smvq_torch.runtime.backends import check_backend
-from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
+from smvq_torch.runtime.devices import distributed
+from smvq_torch.runtime.devices.backends import check_backend
+from smvq_torch.runtime.devices.choice import DeviceLike
 
 _STARTS = [container.MAGIC + bytes([version]) for version in range(1, container.VERSION + 1)]
 _LOSSLESS_START = _STARTS[-1] + bytes([METHODS["lossless"].number])
@@ -133,7 +134,7 @@ def encode_files(
 
     `memory` is the budget for a batch, in megabytes. Under `torchrun` the processes split the files.
     """
-    with distributed.joined(working_device(usable_device(device))) as own_device:
+    with distributed.joined(device) as own_device:
         return run_job(
             _Encoding(create_codec(method, device=own_device, **options)), inputs, output, memory, force, progress
         )
@@ -155,8 +156,8 @@ def decode_files(
 
     One file's `output` may name another format.
     """
-    with distributed.joined(working_device(usable_device(device))) as own_device:
+    with distributed.joined(device) as own_device:
         check_backend(backend, own_device)
-        container.check_size(1, 1, max_pixels)
+        pixel_limit(max_pixels)
         job = _Decoding(own_device, backend, None if model is None else load_model(model), max_pixels)
         return run_job(job, inputs, output, memory, force, progress)

@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from smvq_torch.errors import OptionError
-from smvq_torch.runtime.threads import thread_count
+from smvq_torch.runtime.threads.pool import thread_count
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -16,8 +16,8 @@ from smvq_torch.files import PathLike, check_writable
 from smvq_torch.folders.pipeline import batches, pixel_budget
 from smvq_torch.folders.plan import Task, plan
 from smvq_torch.folders.report import Report, merged
-from smvq_torch.runtime import distributed
-from smvq_torch.runtime.threads import thread_count
+from smvq_torch.runtime.devices import distributed
+from smvq_torch.runtime.threads.pool import thread_count
 
 
 class Loaded(NamedTuple):

@@ -11,12 +11,12 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from smvq_torch.bitstream.container import check_size
 from smvq_torch.errors import DAMAGE, ImageError, SmvqError, SmvqWarning, named
 from smvq_torch.images.exif import ORIENTATION
 from smvq_torch.images.io import read_open_file
 from smvq_torch.images.picture import Picture, from_array, from_tensor, to_bytes
 from smvq_torch.images.pillow import from_pillow, ordinary
+from smvq_torch.limits import check_size
 
 Images = Tensor | np.ndarray | Image.Image | Iterable[Tensor | np.ndarray | Image.Image | Picture]
 

@@ -8,7 +8,6 @@ from typing import IO, NamedTuple, Protocol
 
 from PIL import Image, UnidentifiedImageError
 
-from smvq_torch.bitstream.container import check_size
 from smvq_torch.errors import DAMAGE, ImageError, NotAnImageError, SmvqError, named
 from smvq_torch.files import PathLike, opened
 from smvq_torch.images import tiff
@@ -17,6 +16,7 @@ from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import from_pillow, raw_mode
 from smvq_torch.images.raster import depth_notice
 from smvq_torch.images.recognised import HEAD_BYTES, Heif, has_heif_name, is_heif, refuse_unreadable
+from smvq_torch.limits import check_size
 
 NOT_PICTURES = {"EPS", "PDF", "MPEG", "WMF", "BUFR", "GRIB", "HDF5", "SMVQ"}  # EPS would start Ghostscript
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.bitstream.container import MAX_CHANNELS
 from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, is_ordinary
 from smvq_torch.errors import ImageError
-from smvq_torch.runtime.devices import working_device
+from smvq_torch.limits import MAX_CHANNELS
+from smvq_torch.runtime.devices.choice import working_device
 
 _FLOAT_SLACK = 1e-6
 
@@ -63,8 +63,10 @@ def to_bytes(image: Tensor) -> Tensor:
 
 
 def to_floats(pixels: Tensor, dtype: torch.dtype) -> Tensor:
-    """uint8 -> floats in [0, 1]."""
-    return (pixels.to(torch.promote_types(dtype, torch.float32)) / 255).to(dtype)
+    """uint8 -> floats in [0, 1], the same on every device."""
+    floats = pixels.to(torch.promote_types(dtype, torch.float32))
+    white = floats.new_full((), 255)  # given a plain number, CUDA multiplies by its reciprocal, and rounds twice
+    return (floats / white).to(dtype)
 
 
 def from_array(image: np.ndarray, exact: bool = False) -> Picture:

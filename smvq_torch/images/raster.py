@@ -10,7 +10,7 @@ from smvq_torch.bitstream.sampling import SAMPLE_BYTES, SPACES, Sampling, is_ord
 from smvq_torch.errors import ImageError
 from smvq_torch.images import exif
 from smvq_torch.images.picture import Picture
-from smvq_torch.runtime.transfer import as_array
+from smvq_torch.runtime.devices.transfer import as_array
 
 KEPT_BY_LOSSLESS = "--lossless keeps"
 _STRIP = 1 << 20  # samples converted at once

@@ -5,7 +5,6 @@ from typing import IO
 
 import numpy as np
 
-from smvq_torch.bitstream.container import check_size
 from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.errors import ImageError
 from smvq_torch.images import exif
@@ -13,6 +12,7 @@ from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import frames_notices, reduced
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.tags import as_exif, as_xmp
+from smvq_torch.limits import check_size
 
 _HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 _HEIF_SUFFIXES = (".heic", ".heif", ".hif")

@@ -9,7 +9,6 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from smvq_torch.bitstream.container import check_size
 from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import SPACES, Sampling
 from smvq_torch.errors import DAMAGE, ImageError
@@ -19,6 +18,7 @@ from smvq_torch.images.pillow import frames_notices, reduced
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.recognised import unreadable
 from smvq_torch.images.tags import as_xmp, checked_dpi, exif_of_tiff
+from smvq_torch.limits import check_size
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _WHITE_IS_ZERO = 0

@@ -17,7 +17,7 @@ from smvq_torch.images.modes import pillow_mode
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import ordinary, to_pillow
 from smvq_torch.images.raster import Raster
-from smvq_torch.runtime.transfer import as_array
+from smvq_torch.runtime.devices.transfer import as_array
 
 _SETTINGS: dict[str, dict[str, Any]] = {"PNG": {"compress_level": 1}, "WEBP": {"lossless": True, "exact": True}}
 _WITH_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}

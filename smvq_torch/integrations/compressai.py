@@ -16,7 +16,7 @@ from smvq_torch.images.batch import as_pictures
 from smvq_torch.images.picture import to_floats
 from smvq_torch.models.store import parse_model
 from smvq_torch.registry import DEFAULT_METHOD, find_method
-from smvq_torch.runtime.devices import usable_device
+from smvq_torch.runtime.devices.choice import usable_device
 
 
 class CompressionModel(nn.Module):

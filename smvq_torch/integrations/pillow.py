@@ -19,6 +19,7 @@ from smvq_torch.errors import LimitError, ModelError, OptionError, SmvqWarning, 
 from smvq_torch.images.exif import ORIENTATION, upright, without_position
 from smvq_torch.images.modes import palette_parts, pillow_mode
 from smvq_torch.images.tags import as_exif, as_info, as_xmp, checked_dpi
+from smvq_torch.limits import MAX_PIXELS
 from smvq_torch.registry import numbered_method
 
 FORMAT = "SMVQ"
@@ -89,7 +90,7 @@ class SmvqImageFile(ImageFile.ImageFile):
             from smvq_torch.images.pillow import to_pillow
 
             # Image.open has applied Pillow's pixel limit, which is the one that its users set.
-            limit = max(self.width * self.height, container.MAX_PIXELS)
+            limit = max(self.width * self.height, MAX_PIXELS)
             with _as_os_errors(self.filename):
                 [picture] = decode_pictures(self._data, model=self.model, max_pixels=limit)
             if pillow_mode(picture.sampling, len(picture.pixels), picture.alpha is not None) is None:

@@ -14,7 +14,7 @@ from smvq_torch.images.batch import as_pictures
 from smvq_torch.images.picture import to_floats
 from smvq_torch.images.pillow import to_pillow
 from smvq_torch.registry import DEFAULT_METHOD
-from smvq_torch.runtime.devices import CPU
+from smvq_torch.runtime.devices.choice import CPU
 
 
 class SMVQ(v2.Transform):

@@ -12,7 +12,7 @@ from smvq_torch.errors import StreamError
 from smvq_torch.learned.kernels.numba.spread import SCRATCH_SHAPE, Spread, find_buckets, spread_of
 from smvq_torch.learned.lattice import GAINS, NEXT_STATE, TOKEN_BASE, TOKEN_OF, TOKEN_RAW_BITS, Lattices, PlaneModel
 from smvq_torch.learned.slots import AREA
-from smvq_torch.runtime.jit import helper, i64, inline, kernel, u32, u64
+from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u32, u64
 
 _SYMBOLS_PER_BLOCK, _CHUNK = 2 + 2 * AREA, 2048
 _ENDS_EARLY = "damaged stream: the payload ends before the picture does"

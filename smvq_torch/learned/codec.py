@@ -28,14 +28,14 @@ from smvq_torch.learned.slots import BLOCK
 from smvq_torch.learned.tunes import TUNES, Tune, share_of
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
-from smvq_torch.runtime.trial import Trial
+from smvq_torch.runtime.triton.trial import Trial
 
 DEFAULT_MODEL = "learned-2"
 _LEAST_BITS = 1 / 1600  # for a block: every other gain keeps a share of the probability
 
 
 class Learned(Codec[Backend]):
-    trial_sizes = ((19, 42),)
+    trial_batches = (((19, 42),),)
 
     def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         if "quality" in given and "bpp" in given:

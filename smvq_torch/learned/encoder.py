@@ -22,7 +22,7 @@ from smvq_torch.learned.planes import search_planes, write_codes
 from smvq_torch.learned.rate_control import StepSearch
 from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_BITS
 from smvq_torch.learned.tunes import PSNR_TUNE, Tune, priced_for, share_of
-from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.memory.kept import kept
 
 R = TypeVar("R")
 THOROUGH_EFFORT = 5  # from here on, the second generation tries several plans

@@ -28,7 +28,7 @@ from smvq_torch.learned.scales import (
 )
 from smvq_torch.learned.slots import AREA, FILTER_INPUTS, FILTER_OUTPUTS, LIKELY, LOGIT_SLOT, NEIGHBOURS, input_count
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.memory.kept import kept
 
 _MAX_WIDTH, _MAX_DEPTH, _MAX_BASES = 1024, 16, 128
 _MAX_FEATURES = 64

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smvq_torch.learned.block_code import write_code
 from smvq_torch.learned.kernels.protocol import A, Chosen, Expected, LatticeCoder, Reader, Searched
-from smvq_torch.runtime.threads import parallel_map, thread_count
+from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.waves.loop import run_waves
 from smvq_torch.waves.relay import chase_waves, relay_waves
 

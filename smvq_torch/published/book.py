@@ -7,7 +7,7 @@ from smvq_torch.models.store import Model
 from smvq_torch.published.distortions import Distortion, cost_tables
 from smvq_torch.published.model import rank_name, read_codebook, read_counts
 from smvq_torch.published.states import StateRule
-from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.waves.schedule import DOWN, LEFT, RIGHT, SIDES, UP
 
 ALL_SIDES = (UP, LEFT, DOWN, RIGHT)

@@ -1,5 +1,6 @@
 """The base of the published methods: pictures to planes of 4×4 blocks, and a code for each plane."""
 
+import itertools
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.bitstream.symbols import Writer
 from smvq_torch.codec import Codec, expect_codes, packed
 from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
@@ -16,11 +17,14 @@ from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.published.book import Book, book_of
 from smvq_torch.published.colour import chroma_size
+from smvq_torch.published.entropy import HostReaders, HostWriters, Readers, Writers
 from smvq_torch.published.kernels import Backend, backend_named
-from smvq_torch.published.kernels.protocol import Plane
+from smvq_torch.published.kernels.protocol import DeviceEntropy, Plane
 from smvq_torch.published.model import codebook_size, model_for
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size, grid_of, schedule_for
+
+LEAST_DEVICE_CODES = 16  # a batch of this many times its largest picture has its rANS codes on the device
 
 
 class Published(Codec[Backend]):
@@ -29,7 +33,8 @@ class Published(Codec[Backend]):
     part: ClassVar[str | None] = None  # what it needs from a model, beside the codebook
     sorted_by: ClassVar[str | None] = None
     exchanges: ClassVar[bool] = False  # whether its decoder meets the host at each wave
-    trial_sizes = ((270, 37), (18, 270))  # more than one strip, and more than one launch
+    # More than one strip and more than one launch, and then enough codes for the device.
+    trial_batches = (((270, 37), (18, 270)), ((23, 30),) * LEAST_DEVICE_CODES)
 
     def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         size = options["codebook_size"]
@@ -59,78 +64,92 @@ class Published(Codec[Backend]):
         """uint8 (N, 4, 4): a copy of the grey or luma super codebook, in the order that this method indexes it."""
         return torch.tensor(self.book("luma").pixels, device=self.device)
 
-    def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
-    ) -> None:
+    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
         raise NotImplementedError
 
     def decode_planes(
-        self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
+        self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]
     ) -> list[Tensor]:
         raise NotImplementedError
 
     def schedule(self, shapes: Sequence[tuple[int, ...]]) -> Schedule:
         return schedule_for(self.layout, tuple(grid_of(shape, 4) for shape in shapes))
 
-    def _write_planes(self, backend: Backend, kind: str, planes: Sequence[Plane]) -> list[Writer]:
-        writers = [Writer(self.options["entropy"]) for _ in planes]
+    def _device_entropy(self, backend: Backend, areas: Sequence[int]) -> DeviceEntropy | None:
+        """A device reads or writes each code serially, and far more slowly than the host. It wins only with many."""
+        if not isinstance(backend, DeviceEntropy) or self.options["entropy"] != "rans" or self.exchanges:
+            return None
+        return backend if sum(areas) >= LEAST_DEVICE_CODES * max(areas) else None
+
+    def _write_planes(
+        self, backend: Backend, kind: str, planes: Sequence[Plane], device: DeviceEntropy | None
+    ) -> Writers:
+        if device:
+            writers = device.device_writers(len(planes))
+        else:
+            writers = HostWriters([Writer(self.options["entropy"]) for _ in planes], backend.each, backend.to_host)
         schedule = self.schedule([plane.shape for plane in planes])
         self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
         return writers
 
-    def _write_pictures(self, backend: Backend, pictures: Sequence[Array]) -> list[list[Writer]]:
+    def _write_pictures(
+        self, backend: Backend, pictures: Sequence[Array], device: DeviceEntropy | None
+    ) -> list[Writers]:
+        """The codes of luma, and then of chroma if there is any."""
         split: list[Sequence[Plane]] = [
             backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures
         ]
-        luma = self._write_planes(backend, "luma", [planes[0] for planes in split])
-        halves = [plane for planes in split for plane in planes[1:]]
-        if not halves:
-            return [[writer] for writer in luma]
-        chroma = iter(self._write_planes(backend, "chroma", halves))
-        return [[writer, *(next(chroma) for _ in planes[1:])] for writer, planes in zip(luma, split, strict=True)]
-
-    def _read_planes(self, backend: Backend, kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Tensor]:
-        if not codes:
-            return []
-        readers = [Reader(self.options["entropy"], code) for code in codes]
-        planes = self.decode_planes(backend, self.book(kind), self.schedule(sizes), readers, sizes)
-        for reader in readers:
-            reader.finish()
-        return planes
+        by_kind = {"luma": [planes[0] for planes in split], "chroma": [own for planes in split for own in planes[1:]]}
+        return [self._write_planes(backend, kind, planes, device) for kind, planes in by_kind.items() if planes]
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         pixels = backend.adopt([picture.pixels for picture in pictures])
-
-        def finish(written: tuple[int, list[Writer]]) -> bytes:
-            number, writers = written
-            return packed(frames[number], tuple(map(Writer.finish, writers)))
+        device = self._device_entropy(backend, [frame.width * frame.height for frame in frames])
 
         def encode(some: Sequence[int]) -> list[bytes]:
-            written = zip(some, self._write_pictures(backend, [pixels[k] for k in some]), strict=True)
-            return backend.each(finish, list(written))
+            written = self._write_pictures(backend, [pixels[k] for k in some], device)
+            luma, *others = (writers.finish() for writers in written)
+            chroma = itertools.chain(*others)
+            return [
+                packed(frames[k], (code, *itertools.islice(chroma, frames[k].channels - 1)))
+                for k, code in zip(some, luma, strict=True)
+            ]
 
-        return backend.map(encode, range(len(pictures)))
+        return encode(range(len(pictures))) if device else backend.map(encode, range(len(pictures)))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
-        [writers] = backend.map(lambda some: self._write_pictures(backend, some), backend.adopt([pixels]))
-        return np.concatenate([writer.probabilities() for writer in writers])
+        written = backend.map(lambda some: self._write_pictures(backend, some, None), backend.adopt([pixels]))
+        planes = [writer for writers in written if isinstance(writers, HostWriters) for writer in writers.planes]
+        return np.concatenate([writer.probabilities() for writer in planes])
+
+    def _read_pictures(self, backend: Backend, streams: Sequence[Stream], device: DeviceEntropy | None) -> list[Tensor]:
+        opened: list[Readers] = []
+
+        def read_planes(kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Tensor]:
+            if not codes:
+                return []
+            entropy = self.options["entropy"]
+            opened.append(device.device_readers(codes) if device else HostReaders(entropy, codes, backend.each))
+            return self.decode_planes(backend, self.book(kind), self.schedule(sizes), opened[-1], sizes)
+
+        luma = read_planes("luma", [s.codes[0] for s in streams], [(s.height, s.width) for s in streams])
+        halves = [chroma_size((s.height, s.width)) for s in streams for _ in s.codes[1:]]
+        chroma = iter(read_planes("chroma", [code for s in streams for code in s.codes[1:]], halves))
+        in_colour = [plane for plane, stream in zip(luma, streams, strict=True) if stream.channels == 3]
+        rgb = iter(backend.to_rgb([(plane, next(chroma), next(chroma)) for plane in in_colour]))
+        for readers in opened:  # last, so that a device has all its work before the host waits for it
+            readers.finish()
+        return [plane[None] if s.channels == 1 else next(rgb) for plane, s in zip(luma, streams, strict=True)]
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         choices = self.options.get("first_stage_size") or self.options.get("state_size", 2)
-
-        def decode(some: Sequence[Stream]) -> list[Tensor]:
-            for stream in some:
-                # A block's symbol leaves at least 1/32768 of the probability to another, unless there is no other.
-                blocks = stream.width * stream.height / 16 * (choices > 1)
-                expect_codes(stream, stream.channels, blocks / 32768)
-            luma = self._read_planes(backend, "luma", [s.codes[0] for s in some], [(s.height, s.width) for s in some])
-            halves = [chroma_size((s.height, s.width)) for s in some for _ in s.codes[1:]]
-            chroma = iter(self._read_planes(backend, "chroma", [code for s in some for code in s.codes[1:]], halves))
-            in_colour = [plane for plane, stream in zip(luma, some, strict=True) if stream.channels == 3]
-            rgb = iter(backend.to_rgb([(plane, next(chroma), next(chroma)) for plane in in_colour]))
-            return [plane if stream.channels == 1 else next(rgb) for plane, stream in zip(luma, some, strict=True)]
-
-        return [image if image.ndim == 3 else image[None] for image in backend.map(decode, streams, few=self.exchanges)]
+        areas = [stream.width * stream.height for stream in streams]
+        for stream, area in zip(streams, areas, strict=True):
+            # A block's symbol leaves at least 1/32768 of the probability to another, unless there is no other.
+            expect_codes(stream, stream.channels, area / 16 * (choices > 1) / 32768)
+        if device := self._device_entropy(backend, areas):
+            return self._read_pictures(backend, streams, device)
+        return backend.map(lambda some: self._read_pictures(backend, some, None), streams, few=self.exchanges)
 
 
 def _too_large(name: str, value: int, size: int) -> OptionError:

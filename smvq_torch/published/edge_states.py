@@ -3,7 +3,7 @@
 import numpy as np
 
 from smvq_torch.published.states import ABSENT, DIAGONAL, HORIZONTAL, SHADE, VERTICAL
-from smvq_torch.runtime.jit import inline
+from smvq_torch.runtime.numba.jit import inline
 
 CONTINUING = np.array([VERTICAL, HORIZONTAL, DIAGONAL, DIAGONAL])  # the edge that runs on from north, west, NE and NW
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from smvq_torch.bitstream.symbols import read_symbol
 from smvq_torch.bitstream.tables import Bank
-from smvq_torch.runtime.jit import i64, inline, kernel, u32, u64
+from smvq_torch.runtime.numba.jit import i64, inline, kernel, u32, u64
 
 
 @inline

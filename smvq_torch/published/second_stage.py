@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
-from smvq_torch.published.passes import RankCode
 from smvq_torch.published.states import PLAIN, Search, StateRule
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule
 
 
@@ -45,14 +44,13 @@ def encode_surrounded(
     groups: Surrounded,
     own: np.ndarray | None,
     blocks: Array,
-    writers: Sequence[Writer],
+    writers: Writers,
 ) -> None:
     if len(groups.slots):
         symbols, _ = backend.code_surrounded(
             rule, search, groups.around, own, backend.gather(blocks, groups.slots), None
         )
-        for writer, part in zip(writers, np.split(symbols, np.cumsum(groups.counts[:-1], dtype=int)), strict=True):
-            code.write(writer, part)
+        writers.write(code, Order.in_turn(groups.counts), symbols)
 
 
 def decode_surrounded(
@@ -61,9 +59,9 @@ def decode_surrounded(
     code: RankCode,
     groups: Surrounded,
     own: np.ndarray | None,
-    readers: Sequence[Reader],
+    readers: Readers,
 ) -> np.ndarray:
-    symbols = np.concatenate([code.read(reader, count) for reader, count in zip(readers, groups.counts, strict=True)])
-    return (
-        backend.code_surrounded(rule, PLAIN, groups.around, own, None, symbols).codewords if len(symbols) else symbols
-    )
+    if not len(groups.slots):
+        return np.zeros(0, np.uint16)
+    symbols = readers.read(code, Order.in_turn(groups.counts))
+    return backend.to_host(backend.code_surrounded(rule, PLAIN, groups.around, own, None, symbols).codewords)

@@ -6,18 +6,18 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.errors import OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.published.book import Book
 from smvq_torch.published.codec import Published
 from smvq_torch.published.distortions import Distortion
+from smvq_torch.published.entropy import RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
-from smvq_torch.published.passes import RankCode, decode_waves, encode_waves, escape_search
+from smvq_torch.published.passes import decode_waves, encode_waves, escape_search
 from smvq_torch.published.second_stage import decode_surrounded, encode_surrounded, surrounded
 from smvq_torch.published.states import PLAIN, Search, StateRule
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size
 
 _FIRST_STAGE_SIZE = 8
@@ -56,18 +56,16 @@ class SideMatch(Published):
         size = self.options["first_stage_size"]
         return book.rule(type(self).distortion, self.layout, size), RankCode.of(book, self.options["entropy"], size)
 
-    def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
-    ) -> None:
+    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
         if not self.two_stages:
             encode_waves(backend, self.rule(book), self.search(book), self.code(book), schedule, blocks, writers)
             return
         rule, code = self._first_stage(book)
-        index = encode_waves(backend, rule, PLAIN, code, schedule, blocks, writers)
+        index = backend.to_host(encode_waves(backend, rule, PLAIN, code, schedule, blocks, writers))
         self.encode_again(backend, book, schedule, index, blocks, writers)
 
     def decode_planes(
-        self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
+        self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]
     ) -> list[Tensor]:
         if not self.two_stages:
             words, index = book.words, decode_waves(backend, self.rule(book), self.code(book), schedule, readers)
@@ -83,7 +81,7 @@ class SideMatch(Published):
         schedule: Schedule,
         first: np.ndarray,
         blocks: Array,
-        writers: list[Writer],
+        writers: Writers,
         which: Sequence[np.ndarray] | None = None,
     ) -> None:
         """The second stage, of the blocks in the masks `which`: by default all that are not basic."""
@@ -97,7 +95,7 @@ class SideMatch(Published):
         book: Book,
         schedule: Schedule,
         first: np.ndarray,
-        readers: list[Reader],
+        readers: Readers,
         which: Sequence[np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns 4×4 codewords, and each slot's index among them."""

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from smvq_torch.images.pattern import pattern
-from smvq_torch.runtime.backends import settle_backend
-from smvq_torch.runtime.trial import Trial
+from smvq_torch.runtime.devices.backends import settle_backend
+from smvq_torch.runtime.triton.trial import Trial
 
 CHUNK = 1 << 20  # numbers held at once on a CPU
 _GPU_CHUNK, _NUMBA_CHUNK = 32 * CHUNK, 4 * CHUNK

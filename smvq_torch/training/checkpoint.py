@@ -11,8 +11,8 @@ from torch import nn
 
 from smvq_torch.errors import TrainingError
 from smvq_torch.files import PathLike, read_file, write_file
-from smvq_torch.runtime import distributed
-from smvq_torch.runtime.devices import host_defaults
+from smvq_torch.runtime.devices import distributed
+from smvq_torch.runtime.devices.choice import host_defaults
 
 
 def read_checkpoint(path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:

@@ -20,8 +20,8 @@ from smvq_torch.published.methods.ssmwvq3 import LARGE, low_detail_words
 from smvq_torch.published.model import KINDS
 from smvq_torch.published.states import StateRule
 from smvq_torch.registry import find_method
-from smvq_torch.runtime import distributed
-from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
+from smvq_torch.runtime.devices import distributed
+from smvq_torch.runtime.devices.choice import DeviceLike
 from smvq_torch.training.data import Source, check_counts, load_pictures, planes_by_kind, sample_blocks, sample_planes
 from smvq_torch.training.run import Run, TrainingResult
 from smvq_torch.training.statistics import StatisticsTrainer
@@ -39,7 +39,7 @@ def _flat_blocks(blocks: Tensor, side: int, codebook: np.ndarray, backend: Backe
     parts = to_blocks(blocks.view(-1, side, side), 4).flatten(0, 1).to(backend.device)
     rule = StateRule(codebook.reshape(-1, 16).astype(np.int16), np.zeros((0, 0, 0), np.int32), 0)
     is_low = low_detail_words(codebook, find_method("ssmwvq3").defaults["low_detail"])[1]
-    busy = (~is_low[backend.search_all(rule, parts)]).reshape(len(blocks), -1).sum(1)
+    busy = (~is_low[backend.to_host(backend.search_all(rule, parts))]).reshape(len(blocks), -1).sum(1)
     return blocks[np.argsort(busy, kind="stable")[: max(int((busy == 0).sum()), 16 * _LARGE_SIZE)]]
 
 
@@ -93,7 +93,7 @@ def train_codebook(
     """
     size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method)
     check_counts(max_blocks=max_blocks, seed=seed)
-    with distributed.joined(working_device(usable_device(device))) as own_device:
+    with distributed.joined(device) as own_device:
         run, backend = Run(output, force, progress), create_codec("smvq", device=own_device).kernels()
         planes = planes_by_kind(load_pictures(images))
         tensors: dict[str, np.ndarray] = {}

@@ -14,8 +14,8 @@ from smvq_torch.files import PathLike, walk
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.io import read_picture
 from smvq_torch.published.colour import to_ycbcr
-from smvq_torch.runtime.devices import CPU
-from smvq_torch.runtime.threads import parallel_map
+from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch.runtime.threads.pool import parallel_map
 from smvq_torch.waves.blocks import to_blocks
 
 Source = PathLike | Images

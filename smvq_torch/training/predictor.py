@@ -18,8 +18,8 @@ from smvq_torch.published.book import Book, book_of
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.nn_smvq import FITTED_WINDOW, read_predictor
 from smvq_torch.published.model import KINDS, model_for
-from smvq_torch.runtime import distributed
-from smvq_torch.runtime.devices import HOST_FLOATS, DeviceLike, host_defaults, usable_device, working_device
+from smvq_torch.runtime.devices import distributed
+from smvq_torch.runtime.devices.choice import HOST_FLOATS, DeviceLike, host_defaults
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import (
     Source,
@@ -51,7 +51,7 @@ def samples_of(planes: Sequence[Tensor], book: Book, backend: Backend) -> Sample
     parts = []
     for plane in planes:
         blocks = to_blocks(plane, 4).to(backend.device)
-        index = backend.search_all(book.exhaustive(), blocks).reshape(grid_of(plane.shape, 4))
+        index = backend.to_host(backend.search_all(book.exhaustive(), blocks)).reshape(grid_of(plane.shape, 4))
         upper, left = (torch.from_numpy(book.pixels[words.ravel()]) for words in (index[:-1, 1:], index[1:, :-1]))
         own = blocks.cpu().view(*index.shape, 16)[1:, 1:].flatten(0, 1)
         source, above, beside = (
@@ -146,7 +146,7 @@ def train_predictor(
         raise OptionError(f"hidden must be at most 256, not {hidden}")
     size = 256 if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
     base = model_for("nn-smvq", size, None, None if model is None else load_model(model), codebook_size is not None)
-    with distributed.joined(working_device(usable_device(device))) as own_device, torch.enable_grad():
+    with distributed.joined(device) as own_device, torch.enable_grad():
         run, backend = Run(output, force, progress), create_codec("smvq", device=own_device).kernels()
         pictures, random = load_pictures(images), np.random.default_rng(seed)
         kept, held = map(planes_by_kind, hold_out(pictures, held_out))

@@ -14,6 +14,7 @@ from smvq_torch.models.store import Model
 from smvq_torch.published.book import book_of
 from smvq_torch.published.codec import Published
 from smvq_torch.published.distortions import gradient_match
+from smvq_torch.published.entropy import HostWriters
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.model import MOST_TRAINED_RANKS, RATE_WEIGHTS, codebook_size, rank_name
 from smvq_torch.published.states import Search
@@ -70,7 +71,8 @@ class StatisticsTrainer:
         def record(planes: Sequence[Tensor]) -> list[_Recorder]:
             recorders, schedule = [_Recorder() for _ in planes], codec.schedule([plane.shape for plane in planes])
             blocks = self.backend.split(planes, schedule)
-            codec.encode_blocks(self.backend, codec.book(self.kind), schedule, blocks, list(recorders))
+            writers = HostWriters([*recorders], self.backend.each, self.backend.to_host)
+            codec.encode_blocks(self.backend, codec.book(self.kind), schedule, blocks, writers)
             return recorders
 
         return [recorder.runs[place] for recorder in self.backend.map(record, self.planes) for place in places]
@@ -97,7 +99,8 @@ class StatisticsTrainer:
                 penalties = code_lengths(_frequencies(counts)) * weight >> 8
                 coder = self.backend.state_coder(rule, Search(penalties), schedule, blocks, None)
                 run_waves(coder, coder.waves())
-                before, counts = counts, np.bincount(coder.results().symbols[schedule.basic :], minlength=size)
+                symbols = self.backend.to_host(coder.results().symbols)
+                before, counts = counts, np.bincount(symbols[schedule.basic :], minlength=size)
                 if abs(counts - before).sum() <= 2 * _SETTLED * counts.sum():
                     break
             tables.append(_frequencies(counts))

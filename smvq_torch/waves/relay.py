@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from smvq_torch.runtime.threads import parallel_map, thread_count
+from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.waves.loop import State, Symbols, WaveCoder, run_waves
 from smvq_torch.waves.schedule import Schedule
 

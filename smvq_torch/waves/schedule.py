@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.memory.kept import kept
 
 Grid = tuple[int, int]  # rows and columns of blocks
 Size = tuple[int, int]  # height and width in pixels
@@ -43,6 +43,10 @@ class Schedule:
     def widest(self) -> int:
         """The most blocks in one of `waves`."""
         return max((wave.stop - wave.start for wave in self.waves()), default=0)
+
+    @functools.cached_property
+    def plane_sizes(self) -> tuple[int, ...]:
+        return tuple(rows * columns for rows, columns in self.grids)
 
     def waves(self) -> list[slice]:
         """The waves after the basic blocks."""

@@ -9,6 +9,7 @@ import pytest
 import smvq_torch
 from smvq_torch import LimitError, SmvqError, StreamError
 from smvq_torch.bitstream import container
+from smvq_torch.limits import check_size
 
 from helpers import ALL, BACKENDS, altered, noise, photo, same, small, with_checksum
 
@@ -97,4 +98,4 @@ def test_the_user_sets_the_limit():
         with pytest.raises(LimitError, match=r"21×18 is over the limit of 377 pixels.*--max-pixels"):
             call()
     assert smvq_torch.decode(stream, max_pixels=378)[0].shape == (3, 18, 21)
-    container.check_size(30_000, 30_000, 10**9)
+    check_size(30_000, 30_000, 10**9)

@@ -1,39 +1,34 @@
-"""`learned` on the triton backend, under the interpreter. benchmarks/interpreted.py has the long runs."""
-
-import json
+"""The compiled kernels of `learned`, beside numba."""
 
 import numpy as np
-import pytest
 
 import smvq_torch
 from smvq_torch.bitstream import container
 from smvq_torch.learned import analysis, encoder
 from smvq_torch.training import Architecture, train_learned
 
-from helpers import ROOT, altered, noise, photo, python, same
-from interpreting import watched
-
-tiling = pytest.importorskip("smvq_torch.learned.kernels.triton.tiling")
+from executing import agree, executing, launched, outcome
+from helpers import altered, noise, photo
+from ptxrun.cases import harsh_pictures
 
 LIGHT = {"fast_decode": True, "effort": 2}
 
 
-def agree(images, **options):
-    model, streams = options.get("model"), smvq_torch.encode(images, **options)
-    with watched(fresh=True) as watch:
-        assert smvq_torch.encode(images, backend="triton", **options) == streams
-        assert same(smvq_torch.decode(streams, backend="triton", model=model), smvq_torch.decode(streams, model=model))
-    return watch
-
-
 def test_a_mixed_batch_shares_its_launches_and_waits_a_few_times():
-    watch = agree([photo("camera", 9, 17), photo("camera", 7, 10, top=200)], quality=85, **LIGHT)
+    driver = agree([photo("camera", 9, 17), photo("camera", 7, 10, top=200)], quality=85, **LIGHT)
     waves = 5
-    assert [watch.launches.count(name) for name in ("expect", "estimate", "search", "read_wave")] == [
+    assert [launched(driver).count(name) for name in ("expect", "estimate", "search", "read_wave")] == [
         2 * waves,
         *[waves] * 3,
     ]
-    assert watch.downloads == 6  # the survey's three, two for the intervals, and the decoder's cursors
+    assert driver.downloads == 6  # the survey's three, two for the intervals, and the decoder's cursors
+
+
+def test_ragged_and_harsh_pictures_in_both_orders_with_each_kernel_compiled_once():
+    ragged = [photo("coffee", 37, 50), photo("astronaut", 8, 70), noise(3, 1, 1), noise(1, 9, 2)]
+    forms = {record.hash for record in agree(ragged, reverse=True, **LIGHT).records}
+    for images in (harsh_pictures(), ragged[:1], [noise(3, 17, 16)[:, 1:]], [photo("camera", 64, 32)]):
+        assert {record.name for record in agree(images, **LIGHT).records if record.hash not in forms} == set()
 
 
 def test_every_tool_of_a_plan(monkeypatch):
@@ -45,26 +40,18 @@ def test_every_tool_of_a_plan(monkeypatch):
     agree([image], **LIGHT)
 
 
-def test_a_first_generation_model_with_a_gpus_tiles(monkeypatch):
+def test_a_first_generation_model():
     sizes = Architecture(80, 2, 16, 16, 1, 16, 48, 2, generation=1)
     images = [photo("astronaut", 96, 96), photo("coffee", 96, 96)]
     model = train_learned(images, rounds=1, crops=4, architecture=sizes, progress=False).model
-    monkeypatch.setattr(tiling, "INTERPRETER_TILING", tiling.GPU_TILING._replace(span=32, places=16))
-    agree([noise(3, 5, 9) // 128 * 255], model=model, quality=100, effort=1)
+    agree([noise(1, 5, 9) // 128 * 255], model=model, quality=100, effort=1)
 
 
 def test_the_survey():
     images = [photo("coffee", 35, 18).mT, photo("camera", 20, 33).expand(3, -1, -1), noise(1, 1, 1)]
-    with watched(fresh=True):
+    with executing():
         fused, plain = (smvq_torch.create_codec(backend=name).kernels().survey(images) for name in ("triton", "numba"))
     np.testing.assert_equal([*map(tuple, fused)], [*map(tuple, plain)])
-
-
-def outcome(stream, backend):
-    try:
-        return smvq_torch.decode(stream, backend=backend)[0].tolist()
-    except smvq_torch.StreamError as error:
-        return str(error)
 
 
 def test_nonsense_gives_the_same_picture_or_error_as_on_numba():
@@ -80,18 +67,8 @@ def test_nonsense_gives_the_same_picture_or_error_as_on_numba():
         (coarser, *head[1:], code),
     ]
     streams = [altered(stream, codes=codes) for codes in others]
-    with watched(fresh=True):
+    with executing():
         found = [outcome(own, "triton") for own in streams]
     assert found == [outcome(own, "numba") for own in streams]
     assert "ends before the picture" in found[0]
     assert "does not end with the picture" in found[1]
-
-
-def test_the_layers_compile_to_int8_products():
-    """benchmarks/gpu.py compiles every kernel for every target."""
-    arguments = "--cases", "learned, fast_decode", "--targets", "sm_80", "--kernels", "_convolve", "estimate"
-    result = python(ROOT / "benchmarks/compile_kernels.py", *arguments, TRITON_INTERPRET="0")
-    assert result.returncode == 0, result.stderr
-    kernels = [json.loads(line) for line in result.stdout.splitlines()]
-    assert {kernel["kernel"] for kernel in kernels} == {"_convolve", "estimate"}
-    assert all(kernel["int8"] and not kernel["float64"] and not kernel["spills"] for kernel in kernels)

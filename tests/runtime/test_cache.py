@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import smvq_torch
-from smvq_torch.runtime.cache import BUDGET, clear_cache, kept, kept_bytes
-from smvq_torch.runtime.devices import CPU
-from smvq_torch.runtime.footprint import Reserved
+from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch.runtime.memory.footprint import Reserved
+from smvq_torch.runtime.memory.kept import BUDGET, clear_cache, kept, kept_bytes
 
 from helpers import photo
 

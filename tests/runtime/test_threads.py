@@ -1,10 +1,15 @@
+import gc
 import os
 import sys
 import threading
+import weakref
 
 import pytest
+import torch
 
-from smvq_torch.runtime.threads import parallel_map
+from smvq_torch.runtime.devices.batching import halving
+from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch.runtime.threads.pool import parallel_map
 
 from helpers import PUBLISHED, python, threads
 
@@ -19,6 +24,31 @@ def test_results_keep_their_order_and_errors_reach_the_caller(spread):
         assert parallel_map(lambda k: k * k, range(50), spread=spread) == [k * k for k in range(50)]
         with pytest.raises(ZeroDivisionError):
             parallel_map(lambda k: 1 / (k - 20), range(50), spread=spread)
+
+
+@pytest.mark.parametrize("spread", [False, True])
+@pytest.mark.parametrize("failing", ["the caller", "a helper", "both"])
+def test_a_failed_batch_is_freed_before_it_is_halved(spread, failing):
+    held, meeting, caller = [], threading.Barrier(2, timeout=60), threading.current_thread()
+
+    def work(item):
+        tensor = torch.zeros(3)
+        held.append(weakref.ref(tensor))
+        meeting.wait()
+        is_caller = item == 0 if spread else threading.current_thread() is caller
+        if failing == "both" or is_caller == (failing == "the caller"):
+            raise torch.OutOfMemoryError
+        return tensor
+
+    def batch(items):
+        return parallel_map(work, items, spread=spread) if len(items) > 1 else [[own() is None for own in held]]
+
+    gc.disable()
+    try:
+        with threads(2):
+            assert halving(batch, [0, 1], CPU) == [[True, True]] * 2
+    finally:
+        gc.enable()
 
 
 @needs_cores

@@ -1,4 +1,4 @@
-"""`auto` on a GPU that cannot be trusted. The CPU stands in for the GPU, and the interpreter for its compiler."""
+"""`auto` on a GPU that cannot be trusted. The CPU stands in for the GPU, and the executor runs its kernels."""
 
 import sys
 import warnings
@@ -9,12 +9,15 @@ import torch
 import smvq_torch
 from smvq_torch import DeviceError, SmvqWarning
 from smvq_torch.published.codec import Published
-from smvq_torch.runtime import backends, devices, trial
+from smvq_torch.runtime.devices import backends, choice
+from smvq_torch.runtime.triton import trial, verdicts
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.training import lbg
 
+from executing import executing
 from helpers import noise, photo, python, same
 
-tl = pytest.importorskip("triton.language")
+triton = pytest.importorskip("triton")
 IMAGE = photo("camera", 5, 9)
 
 
@@ -22,11 +25,22 @@ IMAGE = photo("camera", 5, 9)
 def gpu(monkeypatch):
     streams = smvq_torch.encode(IMAGE, "vq")
     expected = streams, smvq_torch.decode(streams)
-    monkeypatch.setattr(devices, "is_gpu", lambda device: True)
-    monkeypatch.setattr(Published, "trial_sizes", [(5, 6)])
+    monkeypatch.setattr(choice, "is_gpu", lambda device: True)
+    monkeypatch.setattr(Published, "trial_batches", [[(5, 6)]])
     for module, name, fresh in ((trial, "_verdicts", {}), (trial, "_inexact", set()), (backends, "_said", set())):
         monkeypatch.setattr(module, name, fresh)
-    return expected
+    with executing(trial=True):
+        yield expected
+
+
+def spoil(monkeypatch, name):
+    """Make a kernel leave its results unwritten."""
+    launch = DeviceQueue.launch
+
+    def spoiling(queue, kernel, programs, *arguments, **constants):
+        launch(queue, kernel, programs * (kernel.__name__ != name), *arguments, **constants)
+
+    monkeypatch.setattr(DeviceQueue, "launch", spoiling)
 
 
 def falls_back(expected, reason):
@@ -47,9 +61,27 @@ def test_a_sound_gpu_gets_triton_after_one_trial(monkeypatch):
         assert smvq_torch.create_codec("vq").kernels().name == "triton"
 
 
-@pytest.mark.parametrize("module", ["planes", "colour"])
-def test_a_kernel_that_gives_a_wrong_answer(gpu, monkeypatch, smvq, module):
-    monkeypatch.setattr(f"smvq_torch.published.kernels.triton.{module}.to_byte", lambda x: (x ^ 1).to(tl.uint8))
+@pytest.mark.parametrize("sound", [True, False])
+def test_a_verdict_is_kept_for_later_processes_on_the_same_gpu_and_driver(monkeypatch, tmp_path, sound):
+    trials = []
+
+    def in_a_new_process(identity):
+        monkeypatch.setattr(verdicts, "gpu_identity", lambda device: identity)
+        monkeypatch.setattr(trial, "_verdicts", {})
+        monkeypatch.setattr(trial, "_inexact", set())
+        return trial.triton_obstacle(choice.CPU, trial.Trial("work", lambda: trials.append(identity) or sound))
+
+    monkeypatch.setenv("SMVQ_CACHE_DIR", str(tmp_path))
+    found = [in_a_new_process(identity) for identity in ("old", "old", "new driver", "old", None, None)]
+    monkeypatch.setattr(triton, "__version__", "99.0")
+    found.append(in_a_new_process("old"))
+    assert trials == ["old", "new driver", None, None, "old"]
+    assert [obstacle is None for obstacle in found] == [sound] * 7
+
+
+@pytest.mark.parametrize("kernel", ["_split", "_to_rgb"])
+def test_a_kernel_that_gives_a_wrong_answer(gpu, monkeypatch, smvq, kernel):
+    spoil(monkeypatch, kernel)
     falls_back(gpu, "wrong answer")
     with pytest.raises(DeviceError, match="wrong answer"):  # the device is ruled out for other work too
         lbg(noise(9, 2).float(), 2, backend="triton")
@@ -60,11 +92,11 @@ def test_a_kernel_that_gives_a_wrong_answer(gpu, monkeypatch, smvq, module):
 
 @pytest.mark.parametrize("reason", ["int8 matrix products", "wrong answer"])
 def test_learned_falls_back_too(monkeypatch, reason):
-    options = {"fast_decode": True, "effort": 1, "bpp": 20}
+    options = {"fast_decode": True, "effort": 2, "bpp": 20}
     expected = smvq_torch.encode(IMAGE, backend="numba", **options)
     monkeypatch.setattr(trial, "has_int8_products", lambda device: reason == "wrong answer")
-    monkeypatch.setattr("smvq_torch.learned.codec.Learned.trial_sizes", [(5, 6)])
-    monkeypatch.setattr("smvq_torch.learned.kernels.triton.picture.clamped", lambda value, *_: 0 * value)
+    monkeypatch.setattr("smvq_torch.learned.codec.Learned.trial_batches", [[(5, 6)]])
+    spoil(monkeypatch, "_to_pixels")
     with pytest.warns(SmvqWarning, match=f"torch backend.*{reason}"):
         assert smvq_torch.encode(IMAGE, **options) == expected
 
@@ -77,8 +109,12 @@ def test_which_cards_have_int8_products(monkeypatch):
 
 def test_triton_absent(gpu, monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
-    monkeypatch.delitem(sys.modules, "smvq_torch.runtime.triton_jit", raising=False)
     falls_back(gpu, "Triton cannot be imported")
+
+
+def test_a_triton_that_is_too_old(gpu, monkeypatch):
+    monkeypatch.setattr(triton, "__version__", "3.3.1")
+    falls_back(gpu, "Triton 3.3.1 is installed, and the kernels need 3.4 or later")
 
 
 @pytest.mark.parametrize("reason", ["gcc", "headers", "RuntimeError: no such instruction"])
@@ -86,7 +122,7 @@ def test_kernels_that_cannot_be_built(gpu, monkeypatch, tmp_path, reason):
     def fail(*_, **__):
         raise RuntimeError("a long report\nno such instruction")
 
-    monkeypatch.setattr("smvq_torch.runtime.device_queue.DeviceQueue.launch", fail)
+    monkeypatch.setattr("smvq_torch.runtime.triton.device_queue.DeviceQueue.launch", fail)
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setattr(trial.shutil, "which", lambda name: None if reason == "gcc" else name)
     monkeypatch.setattr(trial.sysconfig, "get_path", lambda name: tmp_path)

@@ -12,12 +12,13 @@ class Effort(NamedTuple):
     gains: int  # on either side of the guess
     finalists: int  # pairs of a mode and a gain that go through the trellis
     whole: int  # a block is not split if it sends no coefficients and costs under this many bits
+    smallest: int = 0  # nor if it has this size
 
 
 EFFORTS = {
     1: Effort(reach=2, margin=0, kept=1, gains=1, finalists=1, whole=160),
     2: Effort(reach=4, margin=16, kept=3, gains=1, finalists=2, whole=80),
-    3: Effort(reach=8, margin=40, kept=8, gains=2, finalists=4, whole=32),
+    3: Effort(reach=8, margin=40, kept=8, gains=2, finalists=4, whole=64),
     4: Effort(reach=12, margin=96, kept=16, gains=2, finalists=8, whole=16),
     5: Effort(reach=30, margin=256, kept=32, gains=2, finalists=24, whole=0),
 }

@@ -1,5 +1,6 @@
-"""What a backend supplies to the published methods. Pixels stay on its device; symbols are arrays on the host."""
+"""What a backend supplies to the published methods. Arrays stay on its device until `to_host` fetches them."""
 
+import abc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -7,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch.published.entropy import Readers, Writers
 from smvq_torch.published.states import Search, StateRule
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.loop import State, Symbols, WaveCoder
 from smvq_torch.waves.schedule import Schedule, Size
 
@@ -24,10 +26,10 @@ class Plane(Protocol):
 
 
 class Coded(NamedTuple):
-    """uint16, for each block."""
+    """16 bits for each block, wherever the backend has them."""
 
-    symbols: np.ndarray
-    codewords: np.ndarray
+    symbols: Array
+    codewords: Array
 
 
 class StateCoder(WaveCoder[State, Symbols], Protocol[State, Symbols]):
@@ -95,11 +97,11 @@ class Backend(Protocol):
     ) -> list[Tensor]:
         """The planes whose blocks are words[index], or (words[index] + offsets) >> FRACTION_BITS, clipped."""
 
-    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
+    def search_all(self, rule: StateRule, blocks: Array) -> Array:
         """Each block's nearest codeword."""
 
     def state_coder(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
+        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: Array | None
     ) -> StateCoder[Any, Any]:
         """An encoder of `blocks`, or a decoder of `symbols`."""
 
@@ -113,6 +115,16 @@ class Backend(Protocol):
         around: np.ndarray,
         own: np.ndarray | None,
         blocks: Array | None,
-        symbols: np.ndarray | None,
+        symbols: Array | None,
     ) -> Coded:
         """One wave of blocks whose neighbours' codewords, `around`, are all known. `own` codewords take rank 0."""
+
+
+class DeviceEntropy(abc.ABC):
+    """A backend that is also this can write and read rANS codes on its device."""
+
+    @abc.abstractmethod
+    def device_writers(self, planes: int) -> Writers: ...
+
+    @abc.abstractmethod
+    def device_readers(self, codes: Sequence[bytes]) -> Readers: ...

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.bitstream.tables import Bank
 from smvq_torch.errors import ModelError
 from smvq_torch.options import thousandths
@@ -19,12 +18,13 @@ from smvq_torch.published.book import Book, flag_bank
 from smvq_torch.published.codec import Published
 from smvq_torch.published.distortions import squared_distances
 from smvq_torch.published.edge_states import state_blocks
+from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
-from smvq_torch.published.passes import RankCode, decode_waves, encode_waves
+from smvq_torch.published.passes import decode_waves, encode_waves
 from smvq_torch.published.states import ABSENT, Search, StateRule
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.jit import i64, kernel, u32
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.numba.jit import i64, kernel, u32
 from smvq_torch.waves.schedule import Schedule, Size
 
 _HALF = 1 << dct.FRACTION_BITS - 1  # of a level
@@ -133,25 +133,20 @@ class DCTFSVQ(Published):
         )
         return levels[:-1] if decoding else symbols
 
-    def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
-    ) -> None:
+    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
         (rule, code, bank), step = self._parts(book), self.options["thd"]
         coefficients, sums = backend.transform(blocks)
         index = encode_waves(backend, rule, _search(self.options["ths"]), code, schedule, coefficients, writers)
         # Every prediction is a whole number of steps, so quantising its error is rounding the DC itself.
         levels = (sums + 2 * step) // (4 * step)
-        symbols = self._dc(rule, schedule, index, bank, levels, decoding=False)
-        for writer, slots in zip(writers, schedule.slots, strict=True):
-            writer.write(bank, symbols[slots])
+        symbols = self._dc(rule, schedule, backend.to_host(index), bank, levels, decoding=False)
+        writers.write(RankCode(bank), Order.by_slot(schedule, basic=False), symbols)
 
     def decode_planes(
-        self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
+        self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]
     ) -> list[Tensor]:
         rule, code, bank = self._parts(book)
         index = decode_waves(backend, rule, code, schedule, readers)
-        symbols = schedule.merge(
-            [reader.read(bank, at.size) for reader, at in zip(readers, schedule.slot_at, strict=True)]
-        )
+        symbols = backend.to_host(readers.read(RankCode(bank), Order.by_slot(schedule, basic=False)))
         levels = self._dc(rule, schedule, backend.to_host(index), bank, symbols, decoding=True)
         return backend.paint(_codebook(book)[1], index, schedule, sizes, levels * (4 * self.options["thd"]) + _HALF)

@@ -6,11 +6,12 @@ from smvq_torch.bitstream.fixed_point import code_lengths, normalise
 from smvq_torch.errors import ModelError
 from smvq_torch.options import thousandths
 from smvq_torch.published.book import Book
+from smvq_torch.published.entropy import RankCode
 from smvq_torch.published.methods.gmvq import GMVQ
 from smvq_torch.published.model import RATE_WEIGHTS, rank_name
-from smvq_torch.published.passes import RankCode, escape_search
+from smvq_torch.published.passes import escape_search
 from smvq_torch.published.states import Search
-from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.memory.kept import kept
 
 
 @kept

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.bitstream.symbols import Reader, ReaderGroup, Writer
+from smvq_torch.bitstream.symbols import ReaderGroup
 from smvq_torch.bitstream.tables import Bank
 from smvq_torch.errors import OptionError
 from smvq_torch.models.store import Model
@@ -17,13 +17,14 @@ from smvq_torch.options import Options
 from smvq_torch.published import indicators
 from smvq_torch.published.book import Book, flag_bank
 from smvq_torch.published.distortions import corner_side_match
+from smvq_torch.published.entropy import HostReaders, HostWriters, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.model import rank_name
 from smvq_torch.published.passes import escape_search
 from smvq_torch.published.side_match import SideMatch
 from smvq_torch.published.states import FORBIDDEN, Search
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array
+from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.waves.loop import run_waves
 from smvq_torch.waves.schedule import Schedule, Size
 
@@ -59,13 +60,12 @@ class IESMVQ(SideMatch):
         entropy, size = self.options["entropy"], self.options["state_size"]
         return book.bank(entropy, size, f"hidden.{rank_name(size)}"), book.index_bank(entropy), flag_bank(entropy)
 
-    def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
-    ) -> None:
+    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
+        assert isinstance(writers, HostWriters)
         rule, (ranks, indices, flags) = self.rule(book), self._banks(book)
         coder = backend.state_coder(rule, _search(rule.size, self.options["escape"]), schedule, blocks, None)
         run_waves(coder, coder.waves())
-        symbols, sent = coder.results().symbols, np.empty((schedule.size, 2), np.int16)
+        symbols, sent = backend.to_host(coder.results().symbols), np.empty((schedule.size, 2), np.int16)
         chunk = (1 << 23) // len(book.words)
         for start in range(schedule.basic, schedule.size, chunk):
             part = slice(start, min(start + chunk, schedule.size))
@@ -73,7 +73,7 @@ class IESMVQ(SideMatch):
                 rule.costs, coder.expose(part, coder.state(part)), symbols, _following(schedule), start, sent
             )
         for writer, slots, slot_at, basic in zip(
-            writers, schedule.slots, schedule.slot_at, schedule.plane_basic, strict=True
+            writers.planes, schedule.slots, schedule.slot_at, schedule.plane_basic, strict=True
         ):
             writer.write(indices, symbols[slots][:basic] - rule.size)
             writer.write(flags, (symbols[slot_at[1:, 1:2].ravel()] < rule.size).astype(np.uint16))  # type I blocks
@@ -81,16 +81,17 @@ class IESMVQ(SideMatch):
             writer.write_mixed(ranks, indices, places.compress(places >= 0).view(np.uint16))
 
     def decode_planes(
-        self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
+        self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]
     ) -> list[Tensor]:
+        assert isinstance(readers, HostReaders)
         rule, (ranks, indices, flags) = self.rule(book), self._banks(book)
         symbols, known, basics = np.zeros(schedule.size, np.uint16), np.zeros(schedule.size, np.uint8), []
-        for reader, slot_at, basic in zip(readers, schedule.slot_at, schedule.plane_basic, strict=True):
+        for reader, slot_at, basic in zip(readers.planes, schedule.slot_at, schedule.plane_basic, strict=True):
             basics.append(reader.read(indices, basic) + rule.size)
             second_column = slot_at[1:, 1:2].ravel()
             known[second_column] = reader.read(flags, len(second_column))
         symbols[: schedule.basic] = np.concatenate(basics)
-        group = ReaderGroup(readers, (ranks, indices))
+        group = ReaderGroup(readers.planes, (ranks, indices))
         coder = backend.exchanging_coder(rule, schedule, symbols)
         fixed = rule.costs, ranks, indices, group.data, group.cursors, schedule.plane, _following(schedule), known
 

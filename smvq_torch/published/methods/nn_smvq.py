@@ -19,7 +19,7 @@ from smvq_torch.published.distortions import side_match
 from smvq_torch.published.side_match import SideMatch
 from smvq_torch.published.states import StateRule
 from smvq_torch.published.variance import INPUTS, Predictor, nearest_place, predict_spread, predictor_inputs
-from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.memory.kept import kept
 
 _WEIGHTS = (-(1 << 28), 1 << 28)
 FITTED_WINDOW = 60  # the window for which a model's window_before was fitted

@@ -11,21 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options, thousandths
 from smvq_torch.published.book import ALL_SIDES, Book, spread
 from smvq_torch.published.distortions import cost_tables, weighted_side_match
+from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.ssmwvq2 import SSMWVQ2
-from smvq_torch.published.passes import RankCode
 from smvq_torch.published.second_stage import Surrounded, decode_surrounded, encode_surrounded, surrounded
 from smvq_torch.published.side_match import not_basic
 from smvq_torch.published.states import PLAIN, StateRule
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.jit import kernel
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.numba.jit import kernel
 from smvq_torch.waves.schedule import Schedule
 
 LARGE = (16, 8)
@@ -101,6 +100,9 @@ class SSMWVQ3(SSMWVQ2):
             detailed, [surrounded(schedule, first, len(place), masks, side // 4) for side, masks in by_size], rest
         )
 
+    def _detailed(self, book: Book, segments: Segments) -> tuple[RankCode, Order]:
+        return RankCode(book.index_bank(self.options["entropy"])), Order.in_turn([*map(len, segments.detailed)])
+
     def _large(self, book: Book, side: int) -> tuple[StateRule, RankCode]:
         size = self.options[f"state_size_{side}"]
         return _large_rule(book, side, size), RankCode.of(book, self.options["entropy"], size)
@@ -112,16 +114,14 @@ class SSMWVQ3(SSMWVQ2):
         schedule: Schedule,
         first: np.ndarray,
         blocks: Array,
-        writers: list[Writer],
+        writers: Writers,
         which: Sequence[np.ndarray] | None = None,
     ) -> None:
         segments = self._segments(book, schedule, first)
         found = backend.search_all(
             book.exhaustive(), backend.gather(blocks, np.concatenate(segments.detailed)[:, None])
         )
-        for writer, slots in zip(writers, segments.detailed, strict=True):
-            writer.write(book.index_bank(self.options["entropy"]), found[: len(slots)])
-            found = found[len(slots) :]
+        writers.write(*self._detailed(book, segments), found)
         for side, groups in zip(LARGE, segments.merged, strict=True):
             rule, code = self._large(book, side)
             encode_surrounded(backend, rule, PLAIN, code, groups, None, blocks, writers)
@@ -133,13 +133,11 @@ class SSMWVQ3(SSMWVQ2):
         book: Book,
         schedule: Schedule,
         first: np.ndarray,
-        readers: list[Reader],
+        readers: Readers,
         which: Sequence[np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        segments, bank = self._segments(book, schedule, first), book.index_bank(self.options["entropy"])
-        found = [
-            (slots, reader.read(bank, len(slots))) for reader, slots in zip(readers, segments.detailed, strict=True)
-        ]
+        segments = self._segments(book, schedule, first)
+        found = [(np.concatenate(segments.detailed), backend.to_host(readers.read(*self._detailed(book, segments))))]
         words = [book.words]
         for side, groups in zip(LARGE, segments.merged, strict=True):
             rule, code = self._large(book, side)

@@ -4,26 +4,27 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.published.book import Book
 from smvq_torch.published.codec import Published
+from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size
 
 
 class VQ(Published):
     layout = "exhaustive"
 
-    def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: list[Writer]
-    ) -> None:
-        index, bank = backend.search_all(book.exhaustive(), blocks), book.index_bank(self.options["entropy"])
-        backend.each(lambda plane: writers[plane].write(bank, index[schedule.slots[plane]]), range(len(writers)))
+    def _code(self, book: Book) -> RankCode:
+        """With no state, a codeword's rank is its index."""
+        return RankCode(book.index_bank(self.options["entropy"]))
+
+    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
+        index = backend.search_all(book.exhaustive(), blocks)
+        writers.write(self._code(book), Order.by_slot(schedule, basic=False), index)
 
     def decode_planes(
-        self, backend: Backend, book: Book, schedule: Schedule, readers: list[Reader], sizes: Sequence[Size]
+        self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]
     ) -> list[Tensor]:
-        bank = book.index_bank(self.options["entropy"])
-        parts = backend.each(lambda plane: readers[plane].read(bank, schedule.plane_basic[plane]), range(len(readers)))
-        return backend.paint(book.words, schedule.merge(parts), schedule, sizes)
+        index = readers.read(self._code(book), Order.by_slot(schedule, basic=False))
+        return backend.paint(book.words, index, schedule, sizes)

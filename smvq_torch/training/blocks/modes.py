@@ -5,6 +5,7 @@ ones found.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,13 +16,24 @@ from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import PREDICTION_SHIFTS, Codebook, scaled_bases
 from smvq_torch.training.blocks.network import Sizes
 
-_PREDICTOR_DAMPING = 12  # in usual blocks: what a mode's predictor is held back by
-_RIDGE = 1e-4  # of the contexts' mean energy
-_TURN_DAMPING = 3.0
+_RIDGE = 3e-4  # of the contexts' mean energy: it keeps weights small, and so precise in 8 bits
+_TURN_DAMPING = 10.0
 _LEAST_CURVATURE = 0.02  # of what a pair of basis vectors would have if their variances were far apart
 _NOISE = 0.05  # in squared steps: the error that is left in a coefficient that is sent
 _DEAD_ZONE, _DEAD_ZONE_EDGE = 0.62, 0.08  # in steps: where a coefficient starts to be sent, and how gradually
 _BASIS_SCALE = 2.0 ** (c.BASIS_BITS + c.ROW_SCALE_BITS)
+
+
+class Inertia(NamedTuple):
+    """What holds a mode back. It has thousands of weights, and a round may show it only a few blocks."""
+
+    rounds: float  # for about so long, the curvature that earlier blocks gave it lasts
+    blocks: float  # and it has the curvature of so many usual blocks besides
+
+    def curvature(self, running: Tensor, new: Tensor, blocks: int) -> Tensor:
+        """Add a round's curvature, which came from this many blocks, to the running sum. Returns what to divide by."""
+        running.mul_(1 - 1 / self.rounds).add_(new)
+        return running + new.sum(0) * (self.blocks / blocks)
 
 
 def sent_magnitudes(coefficients: Tensor) -> Tensor:
@@ -80,14 +92,14 @@ class Modes(nn.Module):
         products = weighted.T @ context.double()
         self.predictors[:] = torch.linalg.solve(products + _ridge(products), weighted.T @ spectrum.double()).T
 
-    def move_predictors(self, mode: Tensor, context: Tensor, errors: Tensor, weight: Tensor, memory: float) -> None:
-        """Weighted least squares, over the blocks of about the last `memory` rounds."""
+    def move_predictors(self, mode: Tensor, context: Tensor, errors: Tensor, weight: Tensor, inertia: Inertia) -> None:
+        """Weighted least squares."""
         weighted, modes = context * weight[:, None], len(self.bases)
         products = _sums_by_mode(modes, mode, weighted, context)
-        _remember(self.predictor_curvature, products, memory)
-        usual = products.sum(0).double() * _PREDICTOR_DAMPING / len(mode)
-        curvature = self.predictor_curvature.double() + usual + _ridge(usual)
-        self.predictors += torch.linalg.solve(curvature, _sums_by_mode(modes, mode, weighted, errors).double()).mT
+        ridge = _ridge(products)
+        pull = _sums_by_mode(modes, mode, weighted, errors) - ridge @ self.predictors.mT
+        curvature = inertia.curvature(self.predictor_curvature, products + ridge, len(mode))
+        self.predictors += torch.linalg.solve(curvature.double(), pull.double()).mT
 
     def start_bases(self, mode: Tensor, residuals: Tensor, weight: Tensor) -> None:
         """Each mode's Karhunen-Loève transform. The fewer its blocks, the more it is drawn towards the DCT."""
@@ -99,7 +111,7 @@ class Modes(nn.Module):
         products = trust * products + (1 - trust) * (own + usual).diag_embed()
         self.bases.copy_(torch.linalg.eigh(products).eigenvectors.flip(2).mT)
 
-    def turn_bases(self, mode: Tensor, coefficients: Tensor, expected: Tensor, worth: Tensor, memory: float) -> None:
+    def turn_bases(self, mode: Tensor, coefficients: Tensor, expected: Tensor, worth: Tensor, inertia: Inertia) -> None:
         """Turn each pair of basis vectors so that less energy falls where little is expected.
 
         `expected` has the mean magnitudes, in half steps, of the coefficients that can be sent.
@@ -112,9 +124,9 @@ class Modes(nn.Module):
         loads = _sums_by_mode(modes, mode, prices, coefficients.square())
         own, swapped = loads.diagonal(dim1=1, dim2=2), (loads + loads.mT)[:, :count]
         curvature = (swapped - own[:, :count, None] - own[:, None]).clamp_min(_LEAST_CURVATURE * swapped)
-        _remember(self.basis_curvature, curvature, memory)
+        curvature = inertia.curvature(self.basis_curvature, curvature, len(mode))
         angles = torch.zeros_like(self.bases)
-        angles[:, :count] = (pulls.mT - pulls)[:, :count] / (self.basis_curvature + _TURN_DAMPING)
+        angles[:, :count] = (pulls.mT - pulls)[:, :count] / (curvature + _TURN_DAMPING)
         angles[:, count:, :count] = -angles[:, :count, count:].mT
         identity = torch.eye(frequencies, device=angles.device)
         turned = torch.linalg.solve(identity - angles / 2, self.bases + angles @ self.bases / 2)  # Cayley's rotation
@@ -142,15 +154,8 @@ class Modes(nn.Module):
 
 
 def _ridge(products: Tensor) -> Tensor:
-    return (_RIDGE * products.diagonal().mean() + 1e-6) * torch.eye(len(products), device=products.device)
-
-
-def _remember(running: Tensor, new: Tensor, memory: float) -> None:
-    """A first round stands in for those before it."""
-    if running.any():
-        running.mul_(1 - 1 / memory).add_(new)
-    else:
-        running.copy_(memory * new)
+    energy = products.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    return (_RIDGE * energy + 1e-6) * torch.eye(products.shape[-1], device=products.device)
 
 
 def first_modes(spectrum: Tensor, band: int, modes: int) -> Tensor:

@@ -39,12 +39,12 @@ def _integers(values: Tensor, scale: float, dtype: type[np.signedinteger]) -> np
     return np.clip(np.rint(values.detach().cpu().double().numpy() * scale), limits.min, limits.max).astype(dtype)
 
 
-def _bits(logits: Tensor, symbols: Tensor) -> Tensor:
-    return F.cross_entropy(logits * math.log(2), symbols, reduction="none") / math.log(2)
+def _bits(logits: Tensor, symbols: Tensor, smoothing: float = 0) -> Tensor:
+    return F.cross_entropy(logits * math.log(2), symbols, reduction="none", label_smoothing=smoothing) / math.log(2)
 
 
 class Network(nn.Module):
-    """A coefficient's place, in octaves, is a sum of terms that many modes or gains share, so that it learns quickly."""
+    """A coefficient's place is a sum of terms that many modes or gains share, so that it is learned quickly."""
 
     absent: Tensor
 
@@ -78,16 +78,22 @@ class Network(nn.Module):
         outputs = F.linear(hidden, _in_8_bits(self.heads.weight), self.heads.bias + self.absent)
         return outputs.unflatten(1, (-1, c.ALPHABET))
 
-    def symbol_bits(self, samples: Samples, outputs: Tensor) -> Tensor:
-        """(n,): the code length of all of a block's symbols but its levels."""
+    def symbol_bits(self, samples: Samples, outputs: Tensor, smoothing: float) -> Tensor:
+        """(n,): the code length of all of a block's symbols but its levels.
+
+        With `smoothing`, that share of the odds is spread evenly over the modes, which keeps rare ones in use.
+        """
         group, blocks = samples.mode // c.ALPHABET, torch.arange(len(outputs), device=outputs.device)
         own = outputs[:, c.MODE_HEAD :].unflatten(1, (-1, 2))[blocks, group]
-        bits = _bits(own[:, 0], samples.mode % c.ALPHABET)
+        groups, first = len(self.gain_biases) // c.ALPHABET, outputs[:, c.GROUP_HEAD]
+        bits = _bits(first[:, :groups], group, smoothing) + _bits(own[:, 0], samples.mode % c.ALPHABET, smoothing)
         bits = bits + _bits(own[:, 1] + F.embedding(samples.mode, self.gain_biases), samples.gain)
         for guide in range(c.MAX_GUIDES * (len(self.embedding) == c.CHROMA_SOURCES)):
             slope_bits = _bits(outputs[:, c.SLOPE_HEAD + guide], samples.slope_symbols[:, guide])
             bits = bits + slope_bits * (guide < samples.guides)
-        return _bits(outputs[:, c.GROUP_HEAD], group.masked_fill(samples.split, c.SPLIT)) + bits * ~samples.split
+        whole = torch.logsumexp(first[:, :groups] * math.log(2), 1) / math.log(2)
+        split_bits = _bits(torch.stack([whole, first[:, c.SPLIT]], 1), samples.split.long())
+        return split_bits * ~samples.forced + bits * ~samples.split
 
     def _stored_octaves(self, mode: Tensor, gain: Tensor) -> Tensor:
         level, change = F.embedding(mode, self.by_mode.flatten(1)).chunk(2, 1)

@@ -14,19 +14,20 @@ from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, place_blo
 from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes
 from smvq_torch.learned.blocks.kernels.numba.write import MOST_BLOCKS, list_blocks, recall
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.runtime.jit import helper, kernel
+from smvq_torch.runtime.numba.jit import helper, kernel
 
 NOT_SENT = 2 * c.BUCKETS  # in place of the code table of a coefficient beyond the block's length
 
 
 class Samples(NamedTuple):
-    """Blocks of one codebook. Of a block that was split, only the first five fields mean anything."""
+    """Blocks of one codebook. Of a block that was split, only the first six fields mean anything."""
 
     inputs: Tensor  # int16 (n, context)
     facts: Tensor  # int16 (n, FACTS)
     tags: Tensor  # int16 (n, 2 sources)
     worth: Tensor  # float32 (n,): how much a bit matters in this block's picture
     split: Tensor  # bool (n,)
+    forced: Tensor  # bool (n,): whether the encoder was not allowed to split it
     mode: Tensor  # int64 (n,)
     gain: Tensor  # int64 (n,)
     guides: Tensor  # int64 (n,)
@@ -90,6 +91,7 @@ def samples_of(encoding: Encoding, size: int, worth: float) -> Samples:
         states["tags"][:, : 2 * book["sources"]],
         np.full(count, worth, np.float32),
         states["split"] > 0,
+        np.full(count, size <= encoding.effort.smallest),
         choices["mode"],
         choices["gain"],
         np.full(count, plane.number),

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.efforts import EFFORTS, FIRST_GAIN_ENERGY
+from smvq_torch.learned.blocks.efforts import EFFORTS, FIRST_GAIN_ENERGY, Effort
 from smvq_torch.learned.blocks.kernels.numba.coder import search_planes
 from smvq_torch.learned.blocks.model import BlockModel, parse_blocks
 from smvq_torch.learned.kernels.numba.survey import survey
-from smvq_torch.learned.tunes import Tune, share_of
+from smvq_torch.learned.tunes import share_of
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.cache import clear_cache
-from smvq_torch.runtime.threads import parallel_map
+from smvq_torch.runtime.memory.kept import clear_cache
+from smvq_torch.runtime.threads.pool import parallel_map
 from smvq_torch.training.blocks.float_model import FloatBlocks, FloatCodebook
-from smvq_torch.training.blocks.modes import by_mode, first_modes, sent_magnitudes
+from smvq_torch.training.blocks.modes import Inertia, by_mode, first_modes, sent_magnitudes
 from smvq_torch.training.blocks.network import level_bits
 from smvq_torch.training.blocks.samples import Samples, joined, samples_of
 from smvq_torch.training.crops import random_crops
@@ -27,11 +27,19 @@ from smvq_torch.training.learned.plans import random_plan, random_steps, random_
 CROP = 320
 _EFFORT = 3
 _WORTH_POWER = 0.6  # BD-rates count shares of a picture's size, so a bit matters more at a coarse step
-_FRESH_ROUNDS = 6  # from nothing, so many rounds make new bases. Later ones only turn them.
-_BATCH, _PASSES, _FRESH_PASSES = 512, 2, 4
+_BATCH, _PASSES = 512, 2
 _LEARNING_RATE, _FINE_TUNING_RATE, _LAST_RATE = 3e-3, 1e-3, 1e-4
 _DECAYED, _DECAY = ("by_entry", "spreads", "embedding"), 0.03  # few blocks see each of these weights
-_FIRST_MEMORY, _FINE_TUNING_MEMORY, _LAST_MEMORY = 1.5, 8, 1 / 8  # in rounds; the last as a share of the run
+_FIRST_MEMORY, _LAST_MEMORY = 2, 1 / 6  # in rounds; the last as a share of the run
+_INERTIA = 4  # usual blocks, for each frequency of the band
+_FINE_TUNING_INERTIA, _SEEDING_INERTIA = 24, 0.5
+
+# From nothing, round 0 seeds the modes. It codes many crops quickly, each with one size of block.
+_SEEDING_CROPS = (2, 5, 5)  # for each size, in times a usual round's
+_SEEDING_EFFORT = Effort(reach=0, margin=0, kept=1, gains=1, finalists=1, whole=0)
+# For some rounds after it, a young mode is helped to stay in use, and large blocks are forced on more crops.
+_YOUTH = 0.12  # as a share of the run
+_SMOOTHING, _FORCED_SHARE = 0.3, 0.5
 
 
 class Pace(NamedTuple):
@@ -39,38 +47,51 @@ class Pace(NamedTuple):
 
     learning_rate: float
     memory: float  # in rounds: how long the statistics last
-    fresh: bool  # whether the bases are made anew
-    first: bool  # whether the modes have no meaning yet
+    inertia: float  # as _INERTIA
+    youth: float  # from 1 down to 0
+    seeding: bool
 
 
 def pace_of(number: int, rounds: int, from_nothing: bool) -> Pace:
-    progress = number / rounds
-    rate, memory = (_LEARNING_RATE, _FIRST_MEMORY) if from_nothing else (_FINE_TUNING_RATE, _FINE_TUNING_MEMORY)
+    progress, seeding = number / rounds, from_nothing and number == 0
+    rate = _LEARNING_RATE if from_nothing else _FINE_TUNING_RATE
     rate = _LAST_RATE + (rate - _LAST_RATE) * (1 + math.cos(math.pi * progress)) / 2
-    memory += _LAST_MEMORY * rounds * progress**2
-    return Pace(rate, memory, from_nothing and number < _FRESH_ROUNDS, from_nothing and number == 0)
+    memory = _FIRST_MEMORY + _LAST_MEMORY * rounds * progress**2
+    inertia = _SEEDING_INERTIA if seeding else _INERTIA if from_nothing else _FINE_TUNING_INERTIA
+    return Pace(rate, memory, inertia, max(1 - progress / _YOUTH, 0) * from_nothing, seeding)
 
 
-def coded_samples(model: BlockModel, crops: Sequence[Tensor], random: np.random.Generator) -> list[Samples]:
-    """For each codebook, the blocks of these crops, which are coded at random steps and under random plans."""
-    steps, tunes = random_steps(len(crops), random), random_tunes(len(crops), random)
-    worths = np.array(steps) ** _WORTH_POWER
-
-    def code(job: tuple[Tensor, int, Tune, float, np.random.Generator]) -> list[tuple[int, Samples]]:
-        crop, step, tune, worth, own_random = job
-        pixels = crop.contiguous().numpy()
-        plan = random_plan(survey(pixels), model, step, tune, own_random)
-        planes = search_planes(model, plan, pixels, EFFORTS[_EFFORT], share_of(model.rate_weight, tune.rate_weight))
+def _efforts(crops: int, pace: Pace) -> list[Effort]:
+    """One for each crop of a round."""
+    if pace.seeding:
         return [
-            (c.SIZES * (encoding.plane.number > 0) + size, samples_of(encoding, size, worth))
-            for encoding in planes
+            _SEEDING_EFFORT._replace(smallest=size)
             for size in range(c.SIZES)
+            for _ in range(crops * _SEEDING_CROPS[size])
+        ]
+    forced = [EFFORTS[_EFFORT]._replace(smallest=size) for size in range(1, c.SIZES)]
+    return [EFFORTS[_EFFORT]] * crops + forced * round(crops * _FORCED_SHARE * pace.youth)
+
+
+def coded_samples(
+    model: BlockModel, crops: Sequence[Tensor], efforts: Sequence[Effort], random: np.random.Generator
+) -> dict[int, Samples]:
+    """By codebook, the blocks of these crops, which are coded at random steps and under random plans."""
+    steps, tunes = random_steps(len(crops), random), random_tunes(len(crops), random)
+    worths, randoms = np.array(steps) ** _WORTH_POWER, random.spawn(len(crops))
+
+    def code(number: int) -> list[tuple[int, Samples]]:
+        pixels, effort, tune = crops[number].contiguous().numpy(), efforts[number], tunes[number]
+        plan = random_plan(survey(pixels), model, steps[number], tune, randoms[number])
+        sizes = [effort.smallest] if effort.smallest else range(c.SIZES)
+        return [
+            (c.SIZES * (encoding.plane.number > 0) + size, samples_of(encoding, size, worths[number] / worths.mean()))
+            for encoding in search_planes(model, plan, pixels, effort, share_of(model.rate_weight, tune.rate_weight))
+            for size in sizes
         ]
 
-    jobs = list(zip(crops, steps, tunes, worths / worths.mean(), random.spawn(len(crops)), strict=True))
-    found = [item for items in parallel_map(code, jobs) for item in items]
-    books = sorted({book for book, _ in found})
-    return [joined([samples for book, samples in found if book == wanted]) for wanted in books]
+    found = [item for items in parallel_map(code, range(len(crops))) for item in items]
+    return {wanted: joined([own for book, own in found if book == wanted]) for wanted in sorted(dict(found))}
 
 
 class Trainer:
@@ -85,13 +106,14 @@ class Trainer:
 
     def run(self, pictures: Sequence[Tensor], number: int, rounds: int, seed: int) -> dict[str, float]:
         random, pace = np.random.default_rng([seed, number]), pace_of(number, rounds, self.from_nothing)
-        crops = random_crops(pictures, self.crops * (2 if pace.fresh else 1), CROP, random)
-        by_book = coded_samples(parse_blocks(Model(self.model.export())), crops, random)
+        efforts = _efforts(self.crops, pace)
+        crops = random_crops(pictures, len(efforts), CROP, random)
+        by_book = coded_samples(parse_blocks(Model(self.model.export())), crops, efforts, random)
         clear_cache()  # of that model's tables
         for group in self.optimiser.param_groups:
             group["lr"] = pace.learning_rate
         self.model.tokens.forget(pace.memory)
-        bits = [self._learn(book, own, pace, random) for book, own in zip(self.model.books, by_book, strict=False)]
+        bits = [self._learn(self.model.books[book], by_book.pop(book), pace, random) for book in list(by_book)]
         symbols, levels = np.sum(bits, 0) / sum(crop[0].numel() for crop in crops)
         return {"symbols": float(symbols), "levels": float(levels)}
 
@@ -101,7 +123,7 @@ class Trainer:
         whole = samples.take(~samples.split)
         if len(whole.mode) < 2:
             return np.zeros(2)
-        if pace.first:
+        if pace.seeding:
             whole = _first_guess(book, whole)
         whole = whole.take(whole.mode.argsort(stable=True))
         coefficients = self._move_modes(book, whole, pace)[:, : book.sizes.coefficients]
@@ -115,13 +137,13 @@ class Trainer:
         modes, mode, coded = book.modes, whole.mode, whole.gain > 0
         context, errors, residuals = _residuals(book, whole)
         coefficients = by_mode(modes.bases, mode, residuals)
-        if not pace.first:
+        if not pace.seeding:
             self.model.tokens.count(whole, coefficients[:, : book.sizes.coefficients])
-        weight = _weight(whole, residuals)
-        modes.move_predictors(mode, context, errors, weight, pace.memory)
+        weight, inertia = _weight(whole, residuals), Inertia(pace.memory, pace.inertia * book.sizes.band**2)
+        modes.move_predictors(mode, context, errors, weight, inertia)
         if not coded.any():
             return coefficients
-        if pace.fresh:
+        if pace.seeding:
             residuals = _residuals(book, whole)[2]
             modes.start_bases(mode[coded], residuals[coded], weight[coded])
             return by_mode(modes.bases, mode, residuals)
@@ -130,19 +152,22 @@ class Trainer:
             book.network.log_magnitudes(part.mode, part.gain, book.network.outputs(part)[:, c.SPREAD_HEAD]).exp()
             for part in (own.take(slice(start, start + _BATCH)) for start in range(0, len(own.mode), _BATCH))
         ]
-        modes.turn_bases(own.mode, coefficients[coded], torch.cat(expected), own.worth, pace.memory)
+        modes.turn_bases(own.mode, coefficients[coded], torch.cat(expected), own.worth, inertia)
         return coefficients
 
     def _fit_network(
         self, book: FloatCodebook, samples: Samples, magnitudes: Tensor, pace: Pace, random: np.random.Generator
     ) -> np.ndarray:
         network, count, totals = book.network, len(magnitudes), np.zeros(2)
-        for done in range(_FRESH_PASSES if pace.fresh else _PASSES):
+        for done in range(_PASSES):
             for index in torch.from_numpy(random.permutation(count)).tensor_split(-(-count // _BATCH)):
                 batch = samples.take(index)
                 outputs, coded = network.outputs(batch), ((batch.gain > 0) & ~batch.split).nonzero()[:, 0]
                 expected = network.log_magnitudes(batch.mode[coded], batch.gain[coded], outputs[coded, c.SPREAD_HEAD])
-                symbols, levels = network.symbol_bits(batch, outputs), level_bits(expected, magnitudes[index][coded])
+                symbols, levels = (
+                    network.symbol_bits(batch, outputs, _SMOOTHING * pace.youth),
+                    level_bits(expected, magnitudes[index][coded]),
+                )
                 self.optimiser.zero_grad()
                 ((symbols @ batch.worth + levels @ batch.worth[coded]) / _BATCH).backward()
                 self.optimiser.step()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from smvq_torch.learned.scales import UNWEIGHTING_BITS, WEIGHTING_BITS
 from smvq_torch.learned.slots import AREA, BLOCK
-from smvq_torch.runtime.devices import CPU
+from smvq_torch.runtime.devices.choice import CPU
 
 STRENGTHS = (0.0, 0.125, 0.25, 0.5, 0.8, 1.2, 1.7, 2.4)  # for each emphasis, what is added to the DC's weight of 1
 REACH = 1.5  # the standard deviation, in frequencies, of the Gaussian that shapes it

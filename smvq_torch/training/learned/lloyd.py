@@ -12,8 +12,8 @@ from smvq_torch.learned import lattice
 from smvq_torch.learned.lattice import BUCKETS, GAINS, TOKENS, Lattices
 from smvq_torch.learned.scales import BASIS_BITS, HALF_STEP, STEP
 from smvq_torch.learned.slots import AREA, BLOCK
-from smvq_torch.runtime import distributed
-from smvq_torch.runtime.devices import CPU, HOST_FLOATS
+from smvq_torch.runtime.devices import distributed
+from smvq_torch.runtime.devices.choice import CPU, HOST_FLOATS
 from smvq_torch.training.learned.emphasis import dct_rows
 from smvq_torch.training.vector_quantiser import lbg
 

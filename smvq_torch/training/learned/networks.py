@@ -26,7 +26,7 @@ from smvq_torch.learned.slots import (
     SHRINK_SLOT,
     input_count,
 )
-from smvq_torch.runtime.devices import HOST_FLOATS
+from smvq_torch.runtime.devices.choice import HOST_FLOATS
 
 _TOP = LIMIT / ONE
 _FIRST_GAIN = 4  # of the filter's first layer; the integer weights include it

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from smvq_torch.learned.lattice import GAINS
 from smvq_torch.learned.slots import AREA
-from smvq_torch.runtime.devices import HOST_FLOATS
+from smvq_torch.runtime.devices.choice import HOST_FLOATS
 from smvq_torch.training.learned.emphasis import STRENGTHS, low_pass
 from smvq_torch.training.learned.lloyd import FLOOR, LEAST_LOG_VARIANCE, MOST_LOG_VARIANCE
 from smvq_torch.training.learned.networks import StateNetwork

@@ -12,7 +12,7 @@ from smvq_torch.learned.layers import BYTE_LIMIT
 from smvq_torch.learned.model import LIKENESS_WEIGHT_LIMIT, MEAN_SUM_LIMIT
 from smvq_torch.learned.scales import LIKENESS_BITS, LIKENESS_FLOOR, MEAN_BITS, SPREAD_BITS, SPREAD_WEIGHT_BITS, STEP
 from smvq_torch.learned.slots import AREA
-from smvq_torch.runtime.devices import HOST_FLOATS
+from smvq_torch.runtime.devices.choice import HOST_FLOATS
 from smvq_torch.training.learned.lloyd import BUCKET_WIDTH, LEAST_LOG_VARIANCE
 
 _PACE = 3  # the tables have few samples for each number, and a long way to go

@@ -21,7 +21,7 @@ from smvq_torch.learned.planes import search_planes
 from smvq_torch.learned.scales import ONE
 from smvq_torch.learned.slots import BLOCK, BLOCK_CELLS
 from smvq_torch.learned.tunes import PSNR_TUNE, Tune, priced_for
-from smvq_torch.runtime.transfer import as_tensor, upload
+from smvq_torch.runtime.devices.transfer import as_tensor, upload
 from smvq_torch.training.learned.filter_loss import FilterCase
 from smvq_torch.training.learned.lloyd import odd_states
 from smvq_torch.training.learned.plans import random_plan, random_steps, random_tunes

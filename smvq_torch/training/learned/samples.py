@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.runtime.transfer import as_array, upload
+from smvq_torch.runtime.devices.transfer import as_array, upload
 
 CHUNK = 8  # blocks of one basis, which share its matrices
 

@@ -13,8 +13,8 @@ from smvq_torch.files import PathLike
 from smvq_torch.learned.codec import DEFAULT_MODEL
 from smvq_torch.learned.model import FAST, has_path, parse_learned
 from smvq_torch.models.store import Model, bundled_model, load_model
-from smvq_torch.runtime import distributed
-from smvq_torch.runtime.devices import DeviceLike, usable_device, working_device
+from smvq_torch.runtime.devices import distributed
+from smvq_torch.runtime.devices.choice import DeviceLike
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import Source, check_counts, fingerprint, hold_out, load_pictures, sample_crops
 from smvq_torch.training.learned.emphasis import weighting_tensors
@@ -114,7 +114,7 @@ def train_learned(
     check_counts(rounds=rounds, crops=crops, seed=seed)
     start = load_model(model) if model is not None else bundled_model(DEFAULT_MODEL) if fine_tune else None
     trained, known = _starting_point(start, architecture, fast_decode, upgrade, seed)
-    with distributed.joined(working_device(usable_device(device))) as own_device, torch.enable_grad():
+    with distributed.joined(device) as own_device, torch.enable_grad():
         run = Run(output, force, progress)
         pictures, held = hold_out(load_pictures(images, least_side=32), held_out)
         trainer = Trainer(trained, create_codec("learned", device=own_device).kernels(), crops, known)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from smvq_torch.learned.kernels import Backend
 from smvq_torch.learned.model import parse_learned
 from smvq_torch.learned.slots import BLOCK, BLOCK_CELLS
-from smvq_torch.runtime import distributed
+from smvq_torch.runtime.devices import distributed
 from smvq_torch.training.learned.filter_loss import FilterCase, filter_loss
 from smvq_torch.training.learned.float_model import FloatModel, FloatPlane
 from smvq_torch.training.learned.lloyd import first_entries
@@ -140,7 +140,10 @@ class Trainer:
         return _Phase(fresh and number == 0, lloyd, memory)
 
     def run(self, pictures: Sequence[Tensor], number: int, rounds: int, seed: int) -> dict[str, float]:
-        """Round `number` of `rounds`. Its data depends only on the seed and the number, so a run resumes exactly."""
+        """Round `number` of `rounds`. Its crops depend only on the seed and the number.
+
+        So on a CPU a resumed run ends with the same model. On CUDA, sums are added in any order, and no two runs do.
+        """
         random, phase = np.random.default_rng([seed, number, distributed.rank()]), self._phase(number, rounds)
         share = max(self.start.value, _LONG_RUN_SHARE * min(1.0, rounds / _LONG_RUN))
         for group in self.optimiser.param_groups:

@@ -24,12 +24,12 @@ from smvq_torch.learned.layers import rounding_layer
 from smvq_torch.learned.layout import Layout, block_steps, filter_facts
 from smvq_torch.learned.scales import BASIS_BITS, MEAN_BITS, WEIGHTING_BITS
 from smvq_torch.learned.slots import AREA, BLOCK, BLOCK_CELLS, FILTER_INPUTS
-from smvq_torch.runtime.backends import CPU_BATCH_PIXELS
-from smvq_torch.runtime.batching import even_parts
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.devices import CPU
-from smvq_torch.runtime.threads import parallel_map, thread_count
-from smvq_torch.runtime.transfer import as_array
+from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS
+from smvq_torch.runtime.devices.batching import even_parts
+from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch.runtime.devices.transfer import as_array
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.waves.schedule import Schedule
 
 R = TypeVar("R")

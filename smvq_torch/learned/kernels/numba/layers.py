@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch.learned.layers import Layer
-from smvq_torch.runtime.jit import helper
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import helper
+from smvq_torch.runtime.numba.simd import (
     add,
     aligned,
     load_ints,

@@ -26,8 +26,8 @@ from smvq_torch.learned.slots import (
     RIGHT_CHANNEL,
     TOP_CHANNEL,
 )
-from smvq_torch.runtime.jit import helper, i32, i64, inline, kernel, u32
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import helper, i32, i64, inline, kernel, u32
+from smvq_torch.runtime.numba.simd import (
     add,
     clipped,
     load_ints,

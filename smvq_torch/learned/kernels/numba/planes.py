@@ -15,8 +15,8 @@ from smvq_torch.learned.scales import (
     TO_SAMPLE_SHIFT,
 )
 from smvq_torch.learned.slots import AREA, BLOCK
-from smvq_torch.runtime.jit import i32, inline, kernel, u32
-from smvq_torch.runtime.simd import load_ints, store
+from smvq_torch.runtime.numba.jit import i32, inline, kernel, u32
+from smvq_torch.runtime.numba.simd import load_ints, store
 from smvq_torch.waves.schedule import grid_of
 
 _HALVING_REACH, _DOUBLING_REACH = len(HALVING_TAPS) // 2 - 1, len(DOUBLING_TAPS) // 2

@@ -37,8 +37,8 @@ from smvq_torch.learned.scales import (
     WEIGHTED_LIMIT,
 )
 from smvq_torch.learned.slots import AREA
-from smvq_torch.runtime.jit import helper, i32, i64, inline, kernel, u32
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import helper, i32, i64, inline, kernel, u32
+from smvq_torch.runtime.numba.simd import (
     add,
     first_bit,
     four_ints,

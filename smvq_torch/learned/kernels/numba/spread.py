@@ -19,8 +19,8 @@ from smvq_torch.learned.scales import (
     SPREAD_SHIFT,
 )
 from smvq_torch.learned.slots import AREA, FEATURE_HINT, LIKELY
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.jit import helper, i32, i64, u32
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.numba.jit import helper, i32, i64, u32
 
 SCRATCH_SHAPE = (LIKELY + 1, AREA)
 

@@ -49,8 +49,8 @@ from smvq_torch.learned.slots import (
     UPPER,
     UPPER_RIGHT,
 )
-from smvq_torch.runtime.jit import helper, i32, i64, inline, kernel, u32
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import helper, i32, i64, inline, kernel, u32
+from smvq_torch.runtime.numba.simd import (
     add,
     clipped,
     lane_sum,

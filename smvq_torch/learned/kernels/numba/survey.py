@@ -7,8 +7,8 @@ from smvq_torch.learned.kernels.numba.planes import double, halved, to_samples
 from smvq_torch.learned.masking import SCALES, SHADE_WEIGHTS, WINDOW, WINDOW_BITS, Texture
 from smvq_torch.learned.plan import MAX_CHROMA_SHRINK, MAX_LUMA_SHRINK, PLAIN_CELL, STEP_CELL
 from smvq_torch.learned.slots import BLOCK
-from smvq_torch.runtime.jit import i32, kernel
-from smvq_torch.runtime.threads import parallel_map
+from smvq_torch.runtime.numba.jit import i32, kernel
+from smvq_torch.runtime.threads.pool import parallel_map
 from smvq_torch.waves.schedule import grid_of
 
 

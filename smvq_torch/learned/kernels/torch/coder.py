@@ -35,10 +35,10 @@ from smvq_torch.learned.scales import (
     rounded,
 )
 from smvq_torch.learned.slots import AREA, BLOCK, BLOCK_CELLS, LOGIT_SLOT
-from smvq_torch.runtime import transfer
-from smvq_torch.runtime.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.transfer import upload
+from smvq_torch.runtime.devices import transfer
+from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
+from smvq_torch.runtime.devices.transfer import upload
+from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.waves.blocks import to_blocks
 from smvq_torch.waves.schedule import Schedule
 

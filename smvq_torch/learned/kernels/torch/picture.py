@@ -35,8 +35,8 @@ from smvq_torch.learned.slots import (
     RIGHT_CHANNEL,
     TOP_CHANNEL,
 )
-from smvq_torch.runtime import transfer
-from smvq_torch.runtime.transfer import upload
+from smvq_torch.runtime.devices import transfer
+from smvq_torch.runtime.devices.transfer import upload
 
 
 class Unfiltered(NamedTuple):

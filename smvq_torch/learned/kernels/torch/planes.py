@@ -20,7 +20,7 @@ from smvq_torch.learned.scales import (
     rounded,
 )
 from smvq_torch.learned.slots import BLOCK
-from smvq_torch.runtime.transfer import upload
+from smvq_torch.runtime.devices.transfer import upload
 from smvq_torch.waves.blocks import from_blocks, pad_to, to_blocks
 
 

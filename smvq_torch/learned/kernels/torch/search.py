@@ -38,7 +38,7 @@ from smvq_torch.learned.scales import (
     rounded,
 )
 from smvq_torch.learned.slots import AREA
-from smvq_torch.runtime.transfer import upload
+from smvq_torch.runtime.devices.transfer import upload
 
 
 def _least(costs: Tensor, count: int) -> Tensor:

@@ -16,7 +16,7 @@ from smvq_torch.learned.scales import (
     rounded,
 )
 from smvq_torch.learned.slots import AREA, FEATURE_HINT, LIKELY
-from smvq_torch.runtime.transfer import upload
+from smvq_torch.runtime.devices.transfer import upload
 
 
 def rows_at(table: Tensor, index: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ from smvq_torch.learned.slots import (
     UPPER,
     UPPER_RIGHT,
 )
-from smvq_torch.runtime.transfer import upload
+from smvq_torch.runtime.devices.transfer import upload
 from smvq_torch.waves.schedule import Schedule
 
 

@@ -9,7 +9,7 @@ from smvq_torch.learned.kernels.torch.planes import doubled, halved, mix, to_sam
 from smvq_torch.learned.masking import SCALES, SHADE_WEIGHTS, WINDOW, WINDOW_BITS, Texture
 from smvq_torch.learned.plan import MAX_CHROMA_SHRINK, MAX_LUMA_SHRINK, PLAIN_CELL, STEP_CELL
 from smvq_torch.learned.slots import BLOCK
-from smvq_torch.runtime import transfer
+from smvq_torch.runtime.devices import transfer
 from smvq_torch.waves.blocks import pad_to, to_blocks
 from smvq_torch.waves.schedule import grid_of
 

@@ -3,7 +3,7 @@
 import triton.language as tl
 
 from smvq_torch.learned import scales
-from smvq_torch.runtime.triton_jit import Pointer, Tile, gpu_helper
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 
 @gpu_helper

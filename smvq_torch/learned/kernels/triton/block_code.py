@@ -7,7 +7,7 @@ program owns one rANS code, and reads and reconstructs that code's blocks of the
 import triton.language as tl
 
 from smvq_torch.bitstream import fixed_point, rans
-from smvq_torch.learned import lattice, slots
+from smvq_torch.learned import lattice
 from smvq_torch.learned.kernels.protocol import Expected, Searched
 from smvq_torch.learned.kernels.triton.arithmetic import fetch
 from smvq_torch.learned.kernels.triton.spread import (
@@ -20,9 +20,9 @@ from smvq_torch.learned.kernels.triton.spread import (
     softmax_weights,
 )
 from smvq_torch.learned.kernels.triton.state import EMPHASIS, SETTINGS, Plane, wave_rows
-from smvq_torch.learned.kernels.triton.tiling import ROWS
+from smvq_torch.learned.kernels.triton.tiling import AREA, ROWS
 from smvq_torch.learned.kernels.triton.weights import Entries, Tables
-from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
+from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 
 STATE, POSITION, NEXT, CURSOR = map(tl.constexpr, range(4))  # the columns of a code's cursor
 _MOST_BASES = tl.constexpr(1 << lattice.PLACE_BITS)
@@ -58,8 +58,8 @@ def _put_choice(
 def count_symbols(found: Searched[Pointer], count: Count, turns: Pointer, counts: Pointer) -> None:
     """`turns` gives each slot's place in the order of the stream."""
     _, slot, exists = wave_rows(0, count)
-    signs = tl.sum((fetch(found.levels + slots.AREA * slot + tl.arange(0, slots.AREA)[None, :]) != 0).to(tl.int32), 1)
-    total = tl.where(fetch(found.entries + 2 * slot) > 0, 2 + slots.AREA + signs[:, None], 1)
+    signs = tl.sum((fetch(found.levels + AREA * slot + tl.arange(0, AREA)[None, :]) != 0).to(tl.int32), 1)
+    total = tl.where(fetch(found.entries + 2 * slot) > 0, 2 + AREA + signs[:, None], 1)
     tl.store(counts + tl.load(turns + slot), total.to(tl.int64), mask=exists)
 
 
@@ -86,13 +86,13 @@ def write_intervals(
     own = basis_logits(logits, gain, tl.arange(0, _MOST_BASES)[None, :], entries, SIZES)
     _put_choice(intervals, place + 1, own, basis, coded, SIZES.bases, tables)
 
-    coefficient, state, odd = tl.arange(0, slots.AREA)[None, :], 0 * gain, tl.zeros((ROWS, slots.AREA), tl.int32)
-    for k in range(slots.AREA):
+    coefficient, state, odd = tl.arange(0, AREA)[None, :], 0 * gain, tl.zeros((ROWS, AREA), tl.int32)
+    for k in range(AREA):
         odd = tl.where(coefficient == k, state & 1, odd)
-        state = tl.load(tables.next_state + 2 * state + (fetch(found.levels + slots.AREA * slot + k) & 1))
-    levels = fetch(found.levels + slots.AREA * slot + coefficient)
+        state = tl.load(tables.next_state + 2 * state + (fetch(found.levels + AREA * slot + k) & 1))
+    levels = fetch(found.levels + AREA * slot + coefficient)
     token, signed = tl.load(tables.token_of + tl.abs(levels)), (levels != 0).to(tl.int32)
-    starts = entries.starts + _STARTS * (2 * fetch(found.buckets + slots.AREA * slot + coefficient) + odd) + token
+    starts = entries.starts + _STARTS * (2 * fetch(found.buckets + AREA * slot + coefficient) + odd) + token
     places = place + 2 + coefficient + tl.cumsum(signed, 1) - signed
     _put(intervals, places, tl.load(starts), tl.load(starts + 1) - tl.load(starts), coded)
     shift = fixed_point.PROBABILITY_BITS - 1 - tl.load(tables.token_raw_bits + token)
@@ -121,8 +121,8 @@ def _take_symbol(state: Tile, position: Tile, words: Pointer, last: Tile, starts
 def _take_values(
     state: Tile, position: Tile, words: Pointer, last: Tile, buckets: Tile, entries: Entries, tables: Tables
 ) -> tuple[Tile, Tile, Tile]:
-    column, values, trellis = tl.arange(0, slots.AREA), tl.zeros((slots.AREA,), tl.int32), (0 * state).to(tl.int32)
-    for k in range(slots.AREA):
+    column, values, trellis = tl.arange(0, AREA), tl.zeros((AREA,), tl.int32), (0 * state).to(tl.int32)
+    for k in range(AREA):
         table = 2 * tl.sum(tl.where(column == k, buckets, 0)) + (trellis & 1)
         starts = tl.load(entries.starts + _STARTS * table + tl.minimum(column, lattice.TOKENS))
         state, position, level = _take_symbol(state, position, words, last, starts)
@@ -167,7 +167,7 @@ def read_wave(
         logits = logits_of(expected, slot - first, SIZES)
         starts, _ = _bounds(fetch(logits + tl.arange(0, lattice.GAINS)[None, :]), lattice.GAINS, tables)
         state, position, gain = _take_symbol(state, position, words, last, starts)
-        basis, values = 0 * gain, tl.zeros((slots.AREA,), tl.int32)
+        basis, values = 0 * gain, tl.zeros((AREA,), tl.int32)
         if gain > 0:
             of_bases = basis_logits(logits, gain, tl.arange(0, _MOST_BASES)[None, :], entries, SIZES)
             state, position, basis = _take_symbol(

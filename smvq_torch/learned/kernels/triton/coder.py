@@ -23,10 +23,10 @@ from smvq_torch.learned.kernels.triton.weights import DeviceModel, on_device, ta
 from smvq_torch.learned.lattice import EFFORTS, MISSING, Effort, LearnedModel
 from smvq_torch.learned.layout import Layout
 from smvq_torch.learned.slots import AREA, BLOCK
-from smvq_torch.runtime.backends import GPU_BATCH_PIXELS
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import power_of_two, tiles
+from smvq_torch.runtime.devices.backends import GPU_BATCH_PIXELS
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import power_of_two, tiles
 from smvq_torch.waves.schedule import Schedule
 
 R = TypeVar("R")
@@ -43,7 +43,8 @@ def _schedule_on(schedule: Schedule, queue: DeviceQueue) -> tuple[Tensor, list[T
 
 def _stage(count: int, schedule: Schedule, queue: DeviceQueue) -> Decoded[Tensor]:
     samples = queue.empty((count, schedule.size + 1, AREA), torch.int16)
-    entries = queue.empty((count, schedule.size + 1, 2), torch.uint8)
+    # From an odd address, no plane's entries are aligned, so the kernels have one form for every size.
+    entries = queue.empty([1 + count * (schedule.size + 1) * 2], torch.uint8)[1:].view(count, -1, 2)
     samples[:, -1].zero_()
     entries[:, -1].fill_(MISSING)
     return Decoded(samples, entries)

@@ -15,9 +15,9 @@ from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, in_coef
 from smvq_torch.learned.kernels.triton.layers import product
 from smvq_torch.learned.kernels.triton.spread import basis_logits, hints_of, logits_of, softmax_weights
 from smvq_torch.learned.kernels.triton.state import EMPHASIS, SETTINGS, STEP, Plane, wave_rows
-from smvq_torch.learned.kernels.triton.tiling import ROWS
+from smvq_torch.learned.kernels.triton.tiling import AREA, ROWS
 from smvq_torch.learned.kernels.triton.weights import Analysis, Entries, Tables
-from smvq_torch.runtime.triton_jit import HUGE, Count, Pointer, Tile, gpu_helper, gpu_kernel
+from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, Tile, gpu_helper, gpu_kernel
 
 BASIS, GAIN, RATE, FINALIST = map(tl.constexpr, range(4))  # the columns of a finalist
 _TRIED_GAINS = tl.constexpr(3)
@@ -37,7 +37,7 @@ def _weighted(residual: Tile, emphasis: Tile, weightings: Pointer) -> Tile:
     result = residual
     for degree in range(1, lattice.EMPHASES):
         if tl.sum((emphasis == degree).to(tl.int32)) > 0:
-            total = product(residual, weightings, slots.AREA * degree + tl.arange(0, slots.AREA), True)
+            total = product(residual, weightings, AREA * degree + tl.arange(0, AREA), True)
             weighted = within(rounded(total, scales.WEIGHTING_BITS), scales.WEIGHTED_LIMIT)
             result = tl.where(emphasis == degree, weighted, result)
     return result
@@ -64,10 +64,10 @@ def _entry_rates(
 @gpu_helper
 def _estimates(bins: Tile, outputs: Tile, gain: Tile, entries: Entries) -> Tile:
     """The coefficients' bins (ROWS, GROUP × 64) -> (ROWS, GROUP)"""
-    basis, coefficient = outputs[None, :] // slots.AREA, outputs[None, :] % slots.AREA
-    buckets = fetch(entries.buckets + (basis * lattice.GAINS + gain) * slots.AREA + coefficient)
+    basis, coefficient = outputs[None, :] // AREA, outputs[None, :] % AREA
+    buckets = fetch(entries.buckets + (basis * lattice.GAINS + gain) * AREA + coefficient)
     costs = fetch(entries.estimates + lattice.COST_BINS * buckets + bins)
-    return tl.sum(tl.reshape(costs, (ROWS, bins.shape[1] // slots.AREA, slots.AREA)), 2)
+    return tl.sum(tl.reshape(costs, (ROWS, bins.shape[1] // AREA, AREA)), 2)
 
 
 @gpu_helper
@@ -109,14 +109,14 @@ def estimate(
     GROUP: tl.constexpr,
 ) -> None:
     place, slot, exists = wave_rows(first, count)
-    sample, settings = tl.arange(0, slots.AREA)[None, :], plane.settings + SETTINGS * slot
-    residual = fetch(source + slots.AREA * slot + sample) - fetch(expected.prediction + slots.AREA * place + sample)
+    sample, settings = tl.arange(0, AREA)[None, :], plane.settings + SETTINGS * slot
+    residual = fetch(source + AREA * slot + sample) - fetch(expected.prediction + AREA * place + sample)
     residual = in_coefficient_units(residual, tl.load(settings + STEP)).to(tl.int32)
     if SIZES.means > 0:
         residual = _weighted(residual, tl.load(settings + EMPHASIS), analysis.weightings)
         feature, hints = tl.arange(0, MEAN_INPUTS)[None, :], hints_of(expected, place, SIZES)
         features = fetch(hints + slots.FEATURE_HINT + SIZES.spreads + feature, feature < SIZES.means)
-    tl.store(shortlist.residual + slots.AREA * place + sample, residual.to(tl.int16), mask=exists)
+    tl.store(shortlist.residual + AREA * place + sample, residual.to(tl.int16), mask=exists)
 
     gain, logits = tl.arange(0, lattice.GAINS)[None, :], logits_of(expected, place, SIZES)
     gain_rates = _rates(fetch(logits + gain), lattice.GAINS, weight, tables)
@@ -130,7 +130,7 @@ def estimate(
     lower = tl.zeros((ROWS, _PLACES), tl.int32)
     middle, upper = lower, lower
     for group in range(tried // GROUP):
-        outputs = GROUP * slots.AREA * group + tl.arange(0, GROUP * slots.AREA)
+        outputs = GROUP * AREA * group + tl.arange(0, GROUP * AREA)
         total = product(residual, analysis.bases, outputs, True)
         if SIZES.means > 0:
             total -= product(features, analysis.means, outputs, False) << scales.BASIS_BITS - scales.MEAN_BITS

@@ -8,7 +8,7 @@ import numpy as np
 import triton.language as tl
 
 from smvq_torch.learned.layers import Layer
-from smvq_torch.runtime.triton_jit import Pointer, Tile, gpu_helper
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 DEPTH = tl.constexpr(32)  # the fewest inputs of an int8 product
 _LOW_BITS, _LOW_MASK, _BYTE_BITS = tl.constexpr(7), tl.constexpr(127), tl.constexpr(8)

@@ -21,7 +21,7 @@ from smvq_torch.learned.kernels.triton.sheets import HEIGHT, OWN, WIDTH, Sheets,
 from smvq_torch.learned.kernels.triton.weights import Convolution, Tables
 from smvq_torch.learned.layout import block_steps
 from smvq_torch.learned.plan import Plan
-from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
+from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 from smvq_torch.waves.schedule import grid_of
 
 # A picture's columns. After them, each plane has _PLANE_COLUMNS, and so has the residual, which counts as one more.

@@ -14,7 +14,7 @@ from smvq_torch.learned.kernels.triton.sheets import OWN, Row, Sheets, address, 
 from smvq_torch.learned.kernels.triton.weights import Tables
 from smvq_torch.learned.lattice import COLOUR
 from smvq_torch.learned.plan import MAX_CHROMA_SHRINK
-from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
+from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 from smvq_torch.waves.schedule import grid_of
 
 _HALVING_TAPS, _DOUBLING_TAPS = tl.constexpr(len(scales.HALVING_TAPS)), tl.constexpr(len(scales.DOUBLING_TAPS))

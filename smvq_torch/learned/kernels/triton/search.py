@@ -7,14 +7,15 @@ finalist 1  |  path  |     |  path |   way, so nothing is traced back.
 
 import triton.language as tl
 
-from smvq_torch.learned import lattice, scales, slots
+from smvq_torch.learned import lattice, scales
 from smvq_torch.learned.kernels.protocol import Expected
 from smvq_torch.learned.kernels.triton.arithmetic import fetch, rounded
 from smvq_torch.learned.kernels.triton.estimate import BASIS, FINALIST, GAIN, RATE, Shortlist
 from smvq_torch.learned.kernels.triton.spread import Target, buckets_of, hints_of, means_of, projected, reconstruct
 from smvq_torch.learned.kernels.triton.state import EMPHASIS, SETTINGS, Plane
+from smvq_torch.learned.kernels.triton.tiling import AREA
 from smvq_torch.learned.kernels.triton.weights import Entries, Tables
-from smvq_torch.runtime.triton_jit import HUGE, Count, Pointer, Tile, gpu_helper, gpu_kernel
+from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, Tile, gpu_helper, gpu_kernel
 
 _STATES = tl.constexpr(len(lattice.NEXT_STATE))
 _BUCKET_BITS, _BUCKET_MASK = tl.constexpr(6), tl.constexpr(63)  # a coefficient is packed above its bucket
@@ -45,8 +46,8 @@ def _trellis(packed: Tile, entries: Entries, tables: Tables) -> tuple[Tile, Tile
     first, first_parity, second, second_parity = tl.load(ways), tl.load(ways + 1), tl.load(ways + 2), tl.load(ways + 3)
     paths = tl.where(state == 0, 0, lattice.UNREACHED)
     parities, odds = tl.zeros(state.shape, tl.int64), tl.zeros(state.shape, tl.int64)
-    for k in range(slots.AREA):
-        own = tl.sum(tl.where(tl.arange(0, slots.AREA)[None, :] == k, packed, 0), 1)[:, None]
+    for k in range(AREA):
+        own = tl.sum(tl.where(tl.arange(0, AREA)[None, :] == k, packed, 0), 1)[:, None]
         by_first = tl.gather(paths, first, 1) + _branch(own, first, first_parity, entries)
         by_second = tl.gather(paths, second, 1) + _branch(own, second, second_parity, entries)
         better = by_second < by_first
@@ -60,7 +61,7 @@ def _trellis(packed: Tile, entries: Entries, tables: Tables) -> tuple[Tile, Tile
 def _bits(words: Tile, chosen: Tile) -> Tile:
     """The chosen cell's, from the first coefficient's on."""
     word = tl.sum(tl.where(chosen, words, 0))
-    return (word >> (slots.AREA - 1 - tl.arange(0, slots.AREA)) & 1).to(tl.int32)
+    return (word >> (AREA - 1 - tl.arange(0, AREA)) & 1).to(tl.int32)
 
 
 @gpu_kernel
@@ -82,16 +83,16 @@ def search(
     place = tl.program_id(0).to(tl.int64)
     slot, limit, hints = first + place, tl.load(shortlist.limit + place), hints_of(expected, place, SIZES)
     own, row = shortlist.finalists + FINALIST * finalists * place, tl.arange(0, FINALISTS)[:, None]
-    zeros = tl.zeros((slots.AREA,), tl.int32)
+    zeros = tl.zeros((AREA,), tl.int32)
     gain, basis, levels, values, buckets = 0 * limit, 0 * limit, zeros, zeros, zeros
     if limit > 0:
         packed, emphasis = (
-            tl.zeros((FINALISTS, slots.AREA), tl.int32),
+            tl.zeros((FINALISTS, AREA), tl.int32),
             tl.load(plane.settings + SETTINGS * slot + EMPHASIS),
         )
         for number in range(finalists):
             its_basis, its_gain = tl.load(own + FINALIST * number + BASIS), tl.load(own + FINALIST * number + GAIN)
-            total = projected(shortlist.residual + slots.AREA * place, its_basis, entries, SPAN)
+            total = projected(shortlist.residual + AREA * place, its_basis, entries, SPAN)
             if SIZES.means > 0:
                 total -= means_of(hints, its_basis, entries, SIZES) << scales.BASIS_BITS - scales.MEAN_BITS
             its_buckets = buckets_of(hints, its_basis, its_gain, emphasis, entries, tables, SIZES, SPAN)
@@ -113,6 +114,6 @@ def search(
                 sign * tl.load(entries.points + cell),
                 chosen & _BUCKET_MASK,
             )
-    tl.store(all_levels + slots.AREA * slot + tl.arange(0, slots.AREA), levels.to(tl.int16))
-    tl.store(all_buckets + slots.AREA * slot + tl.arange(0, slots.AREA), buckets.to(tl.uint8))
+    tl.store(all_levels + AREA * slot + tl.arange(0, AREA), levels.to(tl.int16))
+    tl.store(all_buckets + AREA * slot + tl.arange(0, AREA), buckets.to(tl.uint8))
     reconstruct(target, plane, slot, expected, place, gain, basis, values, entries, SIZES, SPAN)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from smvq_torch.learned.kernels.triton.tiling import WARPS
 from smvq_torch.learned.kernels.triton.weights import Tables
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import Pointer, Tile, gpu_helper, owner
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper, owner
 
 HEIGHT, WIDTH, OWN = map(tl.constexpr, range(1, 4))
 Row = Sequence[int | Tensor]  # from the height on. A tensor stands for its address.

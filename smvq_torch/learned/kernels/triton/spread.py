@@ -13,8 +13,9 @@ from smvq_torch.learned import lattice, scales, slots
 from smvq_torch.learned.kernels.protocol import Expected
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.learned.kernels.triton.state import EMPHASIS, SETTINGS, STEP, Plane
+from smvq_torch.learned.kernels.triton.tiling import AREA
 from smvq_torch.learned.kernels.triton.weights import Entries, Tables
-from smvq_torch.runtime.triton_jit import HUGE, Pointer, Tile, gpu_helper
+from smvq_torch.runtime.triton.jit import HUGE, Pointer, Tile, gpu_helper
 
 _LAST_WEIGHT = tl.constexpr(len(fixed_point.exp2_table()) - 1)
 _FEATURE_SPAN = tl.constexpr(16)  # counts of features are multiples of it
@@ -49,7 +50,7 @@ def softmax_weights(logits: Tile, COUNT: tl.constexpr, tables: Tables) -> tuple[
 @gpu_helper
 def _times(matrix: Pointer, vector: Pointer, LENGTH: tl.constexpr, SPAN: tl.constexpr) -> Tile:
     """(64, LENGTH) and (LENGTH,) -> (64,)"""
-    total, rows = tl.zeros((slots.AREA,), tl.int32), matrix + LENGTH * tl.arange(0, slots.AREA)[:, None]
+    total, rows = tl.zeros((AREA,), tl.int32), matrix + LENGTH * tl.arange(0, AREA)[:, None]
     for start in range(0, LENGTH, SPAN):
         column = start + tl.arange(0, SPAN)[None, :]
         total += tl.sum(fetch(rows + column) * fetch(vector + column), 1)
@@ -58,14 +59,14 @@ def _times(matrix: Pointer, vector: Pointer, LENGTH: tl.constexpr, SPAN: tl.cons
 
 @gpu_helper
 def projected(block: Pointer, basis: Tile, entries: Entries, SPAN: tl.constexpr) -> Tile:
-    return _times(entries.bases + slots.AREA * slots.AREA * basis, block, slots.AREA, SPAN)
+    return _times(entries.bases + AREA * AREA * basis, block, AREA, SPAN)
 
 
 @gpu_helper
 def means_of(hints: Pointer, basis: Tile, entries: Entries, SIZES: tl.constexpr) -> Tile:
     """Before their shift."""
     features = hints + slots.FEATURE_HINT + SIZES.spreads
-    return _times(entries.means + slots.AREA * SIZES.means * basis, features, SIZES.means, _FEATURE_SPAN)
+    return _times(entries.means + AREA * SIZES.means * basis, features, SIZES.means, _FEATURE_SPAN)
 
 
 @gpu_helper
@@ -79,21 +80,21 @@ def buckets_of(
     SIZES: tl.constexpr,
     SPAN: tl.constexpr,
 ) -> Tile:
-    coefficient = tl.arange(0, slots.AREA)
-    cell = (basis * lattice.GAINS + gain) * slots.AREA + coefficient
+    coefficient = tl.arange(0, AREA)
+    cell = (basis * lattice.GAINS + gain) * AREA + coefficient
     if SIZES.spreads == 0:
         buckets = fetch(entries.buckets + cell)
     else:
-        total = tl.zeros((slots.AREA,), tl.int32)
+        total = tl.zeros((AREA,), tl.int32)
         for number in range(slots.LIKELY):
-            likely = rounded(projected(hints + slots.AREA * number, basis, entries, SPAN), scales.BASIS_BITS)
+            likely = rounded(projected(hints + AREA * number, basis, entries, SPAN), scales.BASIS_BITS)
             total += fetch(entries.likeness + number) * tl.abs(likely)
         magnitude = tl.minimum(scales.LIKENESS_FLOOR + (total >> scales.LIKENESS_BITS), scales.LIKENESS_LIMIT)
         doublings = tl.load(tables.log2 + magnitude) - tl.load(tables.log2 + scales.LIKENESS_FLOOR)
-        matrix = entries.spreads + slots.AREA * SIZES.spreads * basis
+        matrix = entries.spreads + AREA * SIZES.spreads * basis
         place = rounded(_times(matrix, hints + slots.FEATURE_HINT, SIZES.spreads, _FEATURE_SPAN), scales.SPREAD_SHIFT)
-        place += fetch(entries.table + cell) + emphasis * fetch(entries.tilt + slots.AREA * basis + coefficient)
-        place += fetch(entries.slope + slots.AREA * gain + coefficient) * doublings >> scales.LOG_BITS
+        place += fetch(entries.table + cell) + emphasis * fetch(entries.tilt + AREA * basis + coefficient)
+        place += fetch(entries.slope + AREA * gain + coefficient) * doublings >> scales.LOG_BITS
         buckets = clamped(rounded(place, scales.SPREAD_BITS), 0, lattice.BUCKETS - 1)
     return buckets
 
@@ -124,18 +125,16 @@ def reconstruct(
         means = rounded(means_of(hints_of(expected, place, SIZES), basis, entries, SIZES), scales.MEAN_BITS)
         values += tl.where(gain > 0, means, 0)
     settings = plane.settings + SETTINGS * slot
-    vectors = (tl.load(settings + EMPHASIS) * SIZES.bases + basis) * slots.AREA + tl.arange(0, slots.AREA)[:, None]
-    for start in range(0, slots.AREA, SPAN):
+    vectors = (tl.load(settings + EMPHASIS) * SIZES.bases + basis) * AREA + tl.arange(0, AREA)[:, None]
+    for start in range(0, AREA, SPAN):
         sample = start + tl.arange(0, SPAN)
-        total = tl.sum(
-            values[:, None].to(tl.int64) * fetch(entries.synthesis + slots.AREA * vectors + sample[None, :]), 0
-        )
-        prediction = fetch(expected.prediction + slots.AREA * place + sample)
+        total = tl.sum(values[:, None].to(tl.int64) * fetch(entries.synthesis + AREA * vectors + sample[None, :]), 0)
+        prediction = fetch(expected.prediction + AREA * place + sample)
         block = within(
             prediction + rounded(total * tl.load(settings + STEP), scales.SYNTHESIS_SHIFT), scales.SAMPLE_LIMIT
         )
-        tl.store(target.samples + slots.AREA * slot + sample, block.to(tl.int16))
+        tl.store(target.samples + AREA * slot + sample, block.to(tl.int16))
         if target.residuals is not None:
-            tl.store(target.residuals + slots.AREA * slot + sample, (block - prediction).to(tl.int16))
+            tl.store(target.residuals + AREA * slot + sample, (block - prediction).to(tl.int16))
     tl.store(target.entries + 2 * slot, gain.to(tl.uint8))
     tl.store(target.entries + 2 * slot + 1, basis.to(tl.uint8))

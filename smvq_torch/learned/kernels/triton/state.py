@@ -21,9 +21,9 @@ from smvq_torch.learned.kernels.triton.arithmetic import (
     within,
 )
 from smvq_torch.learned.kernels.triton.layers import finished, product
-from smvq_torch.learned.kernels.triton.tiling import ROWS
+from smvq_torch.learned.kernels.triton.tiling import AREA, ROWS
 from smvq_torch.learned.kernels.triton.weights import GUIDE_INPUTS, OWN_INPUTS, RUN, Matrices, Tables
-from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
+from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 
 # The columns of a table of blocks, which begin as `layout.Settings`.
 STEP, PLAIN, SHRINK, EMPHASIS, SETTINGS = map(tl.constexpr, range(5))
@@ -54,7 +54,7 @@ def _centred(
     column = tl.arange(0, WIDTH)[None, :]
     neighbour = tl.load(around + tl.load(tables.context + 2 * column))
     present = (neighbour < size) & (column < COUNT)
-    context = fetch(samples + slots.AREA * neighbour.to(tl.int64) + tl.load(tables.context + 2 * column + 1), present)
+    context = fetch(samples + AREA * neighbour.to(tl.int64) + tl.load(tables.context + 2 * column + 1), present)
     total = tl.sum(tl.where(column < slots.BORDER, context, 0), 1)[:, None]
     both = (tl.load(around + slots.UPPER) < size) & (tl.load(around + slots.LEFT) < size)
     mean = rounded(tl.where(both, total, 2 * total), slots.BORDER_BITS)
@@ -66,17 +66,17 @@ def _guide(
     guide: Pointer, near: Tile, slot: Tile, around: Pointer, size: Tile, step: Tile, tables: Tables
 ) -> tuple[Tile, Tile, Tile]:
     """What a guide's block suggests, in samples; how well it fits the context; and its mean magnitude."""
-    other, mean = _centred(guide, around, size, tables, slots.NEAR, slots.AREA)
+    other, mean = _centred(guide, around, size, tables, slots.NEAR, AREA)
     other, noise = other.to(tl.int64), (step >> scales.DAMPING_SHIFT).to(tl.int64)
     damping, both = slots.NEAR * (noise * noise + 1), tl.sum(near * other, 1)[:, None]
     slope = floor_divided(both << scales.SLOPE_BITS, tl.sum(other * other, 1)[:, None] + damping)
     slope = within(slope, scales.SLOPE_LIMIT)
-    detail = fetch(guide + slots.AREA * slot + tl.arange(0, slots.AREA)[None, :]) - mean
+    detail = fetch(guide + AREA * slot + tl.arange(0, AREA)[None, :]) - mean
     fit = 2 * slope * both // (tl.sum(near.to(tl.int64) * near, 1)[:, None] + damping)
     return (
         slope * detail >> scales.SLOPE_BITS,
         within(fit, scales.LIMIT),
-        tl.sum(tl.abs(detail), 1)[:, None] // slots.AREA,
+        tl.sum(tl.abs(detail), 1)[:, None] // AREA,
     )
 
 
@@ -84,7 +84,7 @@ def _guide(
 def _inputs(plane: Plane, slot: Tile, size: Tile, tables: Tables, PLANE: tl.constexpr) -> tuple[Tile, Tile, Tile, Tile]:
     """The block's own inputs, its guides', the context's mean and its scale."""
     around, settings = plane.neighbours + slots.NEIGHBOURS * slot, plane.settings + SETTINGS * slot
-    stride, step, column = slots.AREA * (size + 1), tl.load(settings + STEP), tl.arange(0, OWN_INPUTS)[None, :]
+    stride, step, column = AREA * (size + 1), tl.load(settings + STEP), tl.arange(0, OWN_INPUTS)[None, :]
     own, mean = _centred(plane.samples + PLANE * stride, around, size, tables, slots.CONTEXT_SIZE, OWN_INPUTS)
     floor, log_step = (step >> scales.SCALE_FLOOR_SHIFT) + 1, tl.load(tables.log2 + step)
     scale = tl.sum(tl.abs(own), 1)[:, None] // slots.CONTEXT_SIZE + floor
@@ -97,7 +97,7 @@ def _inputs(plane: Plane, slot: Tile, size: Tile, tables: Tables, PLANE: tl.cons
     x = tl.where(column == slots.EMPHASIS_SLOT, scales.LEVEL_ACTIVATION * tl.load(settings + EMPHASIS), x)
     guides = tl.zeros((ROWS, GUIDE_INPUTS), tl.int32)
     for number in tl.static_range(PLANE):
-        near, _ = _centred(plane.samples + PLANE * stride, around, size, tables, slots.NEAR, slots.AREA)
+        near, _ = _centred(plane.samples + PLANE * stride, around, size, tables, slots.NEAR, AREA)
         hint, fit, activity = _guide(plane.samples + number * stride, near, slot, around, size, step, tables)
         guides = placed(guides, within(hint.to(tl.int64) * inverse >> scales.CONTEXT_SHIFT, scales.LIMIT), number)
         x = tl.where(column == slots.FIT_SLOT + slots.GUIDE_FEATURES * number, fit, x)
@@ -167,7 +167,7 @@ def _network(
 @gpu_helper
 def _as_hint(block: Tile, step: Tile) -> Tile:
     """Of the first 64 columns."""
-    total = tl.sum(tl.where(tl.arange(0, block.shape[1])[None, :] < slots.AREA, block, 0), 1)[:, None]
+    total = tl.sum(tl.where(tl.arange(0, block.shape[1])[None, :] < AREA, block, 0), 1)[:, None]
     return within(in_coefficient_units(block - rounded(total, slots.AREA_BITS), step), scales.LIMIT)
 
 
@@ -176,14 +176,14 @@ def _store_likely(
     hints: Pointer, plane: Plane, slot: Tile, size: Tile, step: Tile, exists: Tile, PLANE: tl.constexpr
 ) -> None:
     """All but the prediction. They are the first neighbours, or in chroma two of those and the last guide."""
-    sample = tl.arange(0, slots.AREA)[None, :]
+    sample = tl.arange(0, AREA)[None, :]
     for number in tl.static_range(slots.LIKELY - 1):
         if PLANE > 0 and number == slots.UPPER_RIGHT:
             source = (PLANE - 1) * (size + 1) + slot
         else:
             source = PLANE * (size + 1) + tl.load(plane.neighbours + slots.NEIGHBOURS * slot + number)
-        block = fetch(plane.samples + slots.AREA * source + sample)
-        tl.store(hints + slots.AREA * number + sample, _as_hint(block, step).to(tl.int16), mask=exists)
+        block = fetch(plane.samples + AREA * source + sample)
+        tl.store(hints + AREA * number + sample, _as_hint(block, step).to(tl.int16), mask=exists)
 
 
 @gpu_kernel
@@ -208,10 +208,10 @@ def expect(
         tl.arange(0, SIZES.padded_outputs)[None, :],
     )
     step, plain = tl.load(plane.settings + SETTINGS * slot + STEP), tl.load(plane.settings + SETTINGS * slot + PLAIN)
-    is_plain, predicted = plain != layout.NOT_PLAIN, exists & (column < slots.AREA)
+    is_plain, predicted = plain != layout.NOT_PLAIN, exists & (column < AREA)
     change = rounded(y.to(tl.int64) * scale, scales.ACTIVATION_BITS)
     prediction = tl.where(is_plain, plain, within(mean + change, scales.SAMPLE_LIMIT))
-    tl.store(expected.prediction + slots.AREA * place + column, prediction.to(tl.int16), mask=predicted)
+    tl.store(expected.prediction + AREA * place + column, prediction.to(tl.int16), mask=predicted)
 
     logit = column - slots.LOGIT_SLOT
     certain = tl.where(logit == 0, scales.LOGIT_LIMIT, -scales.LOGIT_LIMIT)
@@ -221,9 +221,7 @@ def expect(
     if features > 0:
         hints = expected.hints + (slots.FEATURE_HINT + features) * place
         _store_likely(hints, plane, slot, size, step, exists, PLANE)
-        tl.store(
-            hints + slots.FEATURE_HINT - slots.AREA + column, _as_hint(prediction, step).to(tl.int16), mask=predicted
-        )
+        tl.store(hints + slots.FEATURE_HINT - AREA + column, _as_hint(prediction, step).to(tl.int16), mask=predicted)
         feature, told = logit - logit_count, within(y, scales.LIMIT)
         means = in_coefficient_units(rounded(told * scale, scales.ACTIVATION_BITS), step)
         told = tl.where(feature < SIZES.spreads, told, within(means, scales.LIMIT)).to(tl.int16)

@@ -21,10 +21,11 @@ from smvq_torch.learned.kernels.triton.planes import (
     source_columns,
 )
 from smvq_torch.learned.kernels.triton.sheets import OWN, Sheets, address, places
+from smvq_torch.learned.kernels.triton.tiling import BLOCK
 from smvq_torch.learned.kernels.triton.weights import Tables
 from smvq_torch.learned.masking import Texture
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import HUGE, Count, Pointer, gpu_kernel
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, gpu_kernel
 from smvq_torch.waves.schedule import grid_of
 
 _SHADES = Mix(masking.SHADE_WEIGHTS, 0, 0)
@@ -34,7 +35,7 @@ _BYTE_BITS = tl.constexpr(8)
 @gpu_kernel
 def _block_errors(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    total, across = tl.zeros((PLACES, slots.BLOCK), tl.int32), slots.BLOCK * x + tl.arange(0, slots.BLOCK)[None, :]
+    total, across = tl.zeros((PLACES, BLOCK), tl.int32), slots.BLOCK * x + tl.arange(0, slots.BLOCK)[None, :]
     for line in range(slots.BLOCK):
         down = slots.BLOCK * y + line
         error = sample_at(row + OWN + 1, down, across) - sample_at(row + OWN + 4, down, across)

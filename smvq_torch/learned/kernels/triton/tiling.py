@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from smvq_torch.runtime.triton_jit import INTERPRETED
+from smvq_torch.learned import slots
+from smvq_torch.runtime.triton.jit import INTERPRETED
 
 WARPS = 8  # for a tile of blocks or of places
 BLOCK_WARPS = 2  # for a program that takes one block at a time
 ROWS = tl.constexpr(16)  # blocks in a tile: the fewest rows of a matrix product. With more, registers spill.
+# Before Triton 3.8, a shape may hold only constexpr numbers.
+AREA, BLOCK = tl.constexpr(slots.AREA), tl.constexpr(slots.BLOCK)
 
 
 class Tiling(NamedTuple):

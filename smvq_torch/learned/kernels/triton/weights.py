@@ -13,9 +13,9 @@ from smvq_torch.learned.lattice import LearnedModel, Network, PlaneModel
 from smvq_torch.learned.layers import Layer
 from smvq_torch.learned.scales import DOUBLING_TAPS, HALVING_TAPS
 from smvq_torch.learned.slots import AREA, CONTEXT, GUIDE_SLOT
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import power_of_two, tiles
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import power_of_two, tiles
 
 RUN = tl.constexpr(AREA)  # outputs of the state network that are made at once
 OWN_INPUTS = tl.constexpr(power_of_two(GUIDE_SLOT))  # its inputs but for the guides, padded

@@ -12,11 +12,11 @@ from smvq_torch.published.kernels.numba import planes as kernels
 from smvq_torch.published.kernels.numba.single_wave import code_surrounded, search_all
 from smvq_torch.published.kernels.numba.state_coder import StateCoder, exchanging_coder
 from smvq_torch.published.states import StateRule
-from smvq_torch.runtime.backends import CPU_BATCH_PIXELS
-from smvq_torch.runtime.devices import CPU
-from smvq_torch.runtime.pages import empty_pixels
-from smvq_torch.runtime.threads import parallel_map, thread_count
-from smvq_torch.runtime.transfer import Array, as_array
+from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS
+from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch.runtime.devices.transfer import Array, as_array
+from smvq_torch.runtime.memory.pages import empty_pixels
+from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.waves.schedule import Schedule, Size
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from smvq_torch.runtime.codegen import (
+from smvq_torch.runtime.numba.codegen import (
     HIGH_PAIRS,
     HIGH_SINGLES,
     I32,

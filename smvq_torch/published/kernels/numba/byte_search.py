@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from smvq_torch.published.kernels.numba.ranking import ENTRY_STRIDE
 from smvq_torch.published.states import RANK_BITS
-from smvq_torch.runtime.codegen import (
+from smvq_torch.runtime.numba.codegen import (
     WORDS,
     Vector,
     call,
@@ -21,8 +21,8 @@ from smvq_torch.runtime.codegen import (
     pick,
     pointer_to,
 )
-from smvq_torch.runtime.jit import helper, i64, inline, u64
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
+from smvq_torch.runtime.numba.simd import (
     add,
     aligned,
     fence,

@@ -15,8 +15,8 @@ from smvq_torch.published.colour import (
 )
 from smvq_torch.published.dct import DCT_BITS, DCT_ROWS, FRACTION_BITS
 from smvq_torch.published.kernels.numba.block_moves import load_block, scatter_blocks, store_block
-from smvq_torch.runtime.jit import i32, i64, inline, kernel, u32
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import i32, i64, inline, kernel, u32
+from smvq_torch.runtime.numba.simd import (
     add,
     load_words,
     prefetch,

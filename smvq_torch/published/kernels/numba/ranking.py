@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from smvq_torch.runtime.jit import helper, i64, inline, kernel, u32, u64
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u32, u64
+from smvq_torch.runtime.numba.simd import (
     add,
     aligned,
     fence,

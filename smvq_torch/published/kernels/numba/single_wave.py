@@ -17,9 +17,9 @@ from smvq_torch.published.kernels.numba.state_table import (
 )
 from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.states import PLAIN, RANK_BITS, RANK_MASK, Search, StateRule
-from smvq_torch.runtime.jit import i64, kernel
-from smvq_torch.runtime.threads import parallel_spans
-from smvq_torch.runtime.transfer import Array
+from smvq_torch.runtime.devices.transfer import Array, as_array
+from smvq_torch.runtime.numba.jit import i64, kernel
+from smvq_torch.runtime.threads.pool import parallel_spans
 
 _NO_BLOCKS = np.zeros((0, 16), np.int16)
 
@@ -88,10 +88,10 @@ def code_surrounded(
     around: np.ndarray,
     own: np.ndarray | None,
     blocks: Array | None,
-    symbols: np.ndarray | None,
+    symbols: Array | None,
 ) -> Coded:
     index = np.empty(len(around), np.uint16)
-    found = np.empty_like(index) if symbols is None else symbols
+    found = np.empty_like(index) if symbols is None else as_array(symbols)
     arrays = np.ascontiguousarray(around), index[:0] if own is None else own, _host_blocks(blocks), found, index
     states, finder = states_of(rule), finder_of(rule, search)
     parallel_spans(lambda a, b: _surrounded(states, finder, *arrays, a, b), 0, len(index), 1024)

@@ -25,8 +25,9 @@ from smvq_torch.published.kernels.numba.state_table import (
 )
 from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.states import PLAIN, RANK_BITS, RANK_MASK, Search, StateRule
-from smvq_torch.runtime.jit import helper, i64, kernel, u64
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.devices.transfer import Array, as_array
+from smvq_torch.runtime.numba.jit import helper, i64, kernel, u64
+from smvq_torch.runtime.numba.simd import (
     add,
     least_lane,
     load_ints,
@@ -37,7 +38,6 @@ from smvq_torch.runtime.simd import (
     splat,
     store,
 )
-from smvq_torch.runtime.transfer import Array
 from smvq_torch.waves.schedule import Schedule
 
 
@@ -142,10 +142,10 @@ class StateCoder:
     _NOT_EXPOSED = np.zeros((0, 0), np.int16)
 
     def __init__(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
+        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: Array | None
     ) -> None:
         self.blocks = None if blocks is None else np.ascontiguousarray(blocks)
-        self.symbols = np.empty(schedule.size, np.uint16) if symbols is None else symbols
+        self.symbols = np.empty(schedule.size, np.uint16) if symbols is None else as_array(symbols)
         self.index = np.empty(schedule.size + 1, np.uint16)
         self.index[-1] = len(rule.codebook)
         if symbols is not None:

@@ -12,9 +12,9 @@ from smvq_torch.published.kernels.numba.ranking import (
     rank,
 )
 from smvq_torch.published.states import RANK_BITS, TABLE_BYTES, Search, StateRule
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.jit import helper, i64, inline, u32, u64
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.numba.jit import helper, i64, inline, u32, u64
+from smvq_torch.runtime.numba.simd import (
     aligned,
     fence,
     never_inline,

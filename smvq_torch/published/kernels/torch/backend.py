@@ -12,11 +12,11 @@ from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.kernels.torch import state_coder
 from smvq_torch.published.kernels.torch.state_coder import StateCoder, device_rule
 from smvq_torch.published.states import PLAIN, Search, StateRule
-from smvq_torch.runtime import transfer
-from smvq_torch.runtime.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.threads import parallel_map
-from smvq_torch.runtime.transfer import Array, upload
+from smvq_torch.runtime.devices import transfer
+from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
+from smvq_torch.runtime.devices.transfer import Array, upload
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.threads.pool import parallel_map
 from smvq_torch.waves.blocks import from_blocks, pad_to
 from smvq_torch.waves.schedule import Schedule, Size
 
@@ -37,6 +37,10 @@ def _line_places(schedule: Schedule, device: torch.device) -> Tensor:
         places[slot_at] = np.arange(start, start + 4 * slot_at.size).reshape(len(slot_at), 4, -1).swapaxes(1, 2)
         start += 4 * slot_at.size
     return upload(places.ravel(), device)
+
+
+def _on_host(symbols: Array | None) -> np.ndarray | None:
+    return None if symbols is None else transfer.as_array(symbols)
 
 
 class TorchBackend:
@@ -101,10 +105,10 @@ class TorchBackend:
         return transfer.download(device_rule(rule, self.device).nearest(self._tensor(blocks)).short()).view(np.uint16)
 
     def state_coder(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
+        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: Array | None
     ) -> StateCoder:
         source = None if blocks is None else self._tensor(blocks)
-        return StateCoder(device_rule(rule, self.device), search, schedule, source, symbols)
+        return StateCoder(device_rule(rule, self.device), search, schedule, source, _on_host(symbols))
 
     def exchanging_coder(self, rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> StateCoder:
         return self.state_coder(rule, PLAIN, schedule, None, symbols)
@@ -116,7 +120,9 @@ class TorchBackend:
         around: np.ndarray,
         own: np.ndarray | None,
         blocks: Array | None,
-        symbols: np.ndarray | None,
+        symbols: Array | None,
     ) -> Coded:
         source = None if blocks is None else self._tensor(blocks)
-        return state_coder.code_surrounded(device_rule(rule, self.device), search, around, own, source, symbols)
+        return state_coder.code_surrounded(
+            device_rule(rule, self.device), search, around, own, source, _on_host(symbols)
+        )

@@ -7,10 +7,10 @@ from torch import Tensor
 from smvq_torch.published.edge_states import CONTINUING, FIRST_TWO
 from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.states import ABSENT, NO_ESCAPE, SHADE, TABLE_BYTES, Search, StateRule
-from smvq_torch.runtime import transfer
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.footprint import Reserved
-from smvq_torch.runtime.transfer import upload
+from smvq_torch.runtime.devices import transfer
+from smvq_torch.runtime.devices.transfer import upload
+from smvq_torch.runtime.memory.footprint import Reserved
+from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.waves.schedule import Schedule
 
 

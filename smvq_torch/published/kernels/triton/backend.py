@@ -7,24 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.published.colour import FROM_RGB
 from smvq_torch.published.kernels.numba.state_coder import exchanging_coder
-from smvq_torch.published.kernels.protocol import Coded, Plane
+from smvq_torch.published.kernels.protocol import Coded, DeviceEntropy, Plane
 from smvq_torch.published.kernels.triton import colour, planes, single_wave, tiling
 from smvq_torch.published.kernels.triton.planes import PlaneView
+from smvq_torch.published.kernels.triton.rans_read import DeviceReaders
+from smvq_torch.published.kernels.triton.rans_write import DeviceWriters
 from smvq_torch.published.kernels.triton.state_coder import StateCoder
 from smvq_torch.published.states import Search, StateRule
-from smvq_torch.runtime.backends import GPU_BATCH_PIXELS
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.threads import parallel_map
-from smvq_torch.runtime.transfer import Array, as_tensor
+from smvq_torch.runtime.devices.backends import GPU_BATCH_PIXELS
+from smvq_torch.runtime.devices.transfer import Array, as_tensor
+from smvq_torch.runtime.threads.pool import parallel_map
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.waves.schedule import Schedule, Size
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 
-class TritonBackend:
+class TritonBackend(DeviceEntropy):
     name = "triton"
     batch_pixels = GPU_BATCH_PIXELS
     each = staticmethod(parallel_map)
@@ -38,6 +39,12 @@ class TritonBackend:
     def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
         return self.queue.in_parts(function, items)
 
+    def device_writers(self, planes: int) -> DeviceWriters:
+        return DeviceWriters(self.queue, planes)
+
+    def device_readers(self, codes: Sequence[bytes]) -> DeviceReaders:
+        return DeviceReaders(self.queue, codes)
+
     def _tensor(self, array: Array) -> Tensor:
         return self.queue.upload(array) if isinstance(array, np.ndarray) else array.to(self.device).contiguous()
 
@@ -47,9 +54,9 @@ class TritonBackend:
     def adopt(self, pictures: Sequence[Tensor]) -> list[Array]:
         return [*self.queue.adopt(pictures)]
 
-    def to_ycbcr(self, rgb: Array) -> list[Plane]:
-        [pixels] = self.queue.adopt([as_tensor(rgb)])
-        return [PlaneView(pixels, weights, halved=number > 0) for number, weights in enumerate(FROM_RGB.tolist())]
+    def to_ycbcr(self, rgb: Array) -> Sequence[Plane]:
+        pixels = as_tensor(rgb)
+        return planes.ycbcr_views(pixels if pixels.device == self.device else self.queue.adopt([pixels])[0])
 
     def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         return colour.to_rgb(self.queue, self.tiling, pictures)
@@ -58,7 +65,8 @@ class TritonBackend:
         if isinstance(plane, PlaneView):
             return plane
         assert isinstance(plane, Tensor)
-        return PlaneView(self.queue.adopt([plane if plane.ndim == 3 else plane[None]])[0])
+        pixels = plane if plane.ndim == 3 else plane[None]
+        return planes.grey_view(pixels if pixels.device == self.device else self.queue.adopt([pixels])[0])
 
     def split(self, sources: Sequence[Plane], schedule: Schedule) -> Tensor:
         return planes.split(self.queue, self.tiling, [self._view(plane) for plane in sources], schedule)
@@ -82,16 +90,16 @@ class TritonBackend:
         added = None if offsets is None else self._tensor(offsets)
         return planes.paint(self.queue, self.tiling, self._tensor(words), self._tensor(index), schedule, sizes, added)
 
-    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
+    def search_all(self, rule: StateRule, blocks: Array) -> Tensor:
         found = self.queue.empty([len(blocks)], torch.int16)
         single_wave.search_exhaustively(self.queue, self.tiling, rule, self._tensor(blocks), range(len(blocks)), found)
-        return self.to_host(found) - rule.size
+        return found - rule.size if rule.size else found
 
     def state_coder(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: np.ndarray | None
+        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: Array | None
     ) -> StateCoder:
-        source = None if blocks is None else self._tensor(blocks)
-        return StateCoder(self.queue, self.tiling, rule, search, schedule, source, symbols)
+        source, given = (None if array is None else self._tensor(array) for array in (blocks, symbols))
+        return StateCoder(self.queue, self.tiling, rule, search, schedule, source, given)
 
     def code_surrounded(
         self,
@@ -100,7 +108,7 @@ class TritonBackend:
         around: np.ndarray,
         own: np.ndarray | None,
         blocks: Array | None,
-        symbols: np.ndarray | None,
+        symbols: Array | None,
     ) -> Coded:
-        source = None if blocks is None else self._tensor(blocks)
-        return single_wave.code_surrounded(self.queue, self.tiling, rule, search, around, own, source, symbols)
+        source, given = (None if array is None else self._tensor(array) for array in (blocks, symbols))
+        return single_wave.code_surrounded(self.queue, self.tiling, rule, search, around, own, source, given)

@@ -10,8 +10,8 @@ from torch import Tensor
 from smvq_torch.published import colour
 from smvq_torch.published.kernels.triton.planes import to_byte
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, owner, tiles
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, owner, tiles
 
 _FIRST_TILE, _HEIGHT, _WIDTH, _LUMA, _BLUE, _RED, _RGB = map(tl.constexpr, range(7))  # a picture's row in the table
 _CHROMA_ZERO, _RGB_SHIFT, _RGB_BIAS = map(tl.constexpr, (colour.CHROMA_ZERO, colour.RGB_SHIFT, colour.RGB_BIAS))

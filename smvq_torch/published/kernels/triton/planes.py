@@ -14,15 +14,16 @@ from torch import Tensor
 
 from smvq_torch.published import colour, dct
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, owner, tiles
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import Count, Pointer, Slice, Tile, gpu_helper, gpu_kernel, owner, tiles
 from smvq_torch.waves.schedule import Schedule, Size
 
 # The columns of a table of planes. `split` alone has those from _STRIDES on: three strides, then three weights.
 _FIRST_TILE, _FIRST_BLOCK, _ROWS, _COLUMNS, _ADDRESS, _HEIGHT, _WIDTH, _STRIDES = map(tl.constexpr, range(8))
 _WEIGHTS = tl.constexpr(_STRIDES + 3)
 _GREY = (1 << colour.COLOUR_BITS, 0, 0)
+_LUMA, _BLUE, _RED = map(tuple, colour.FROM_RGB.tolist())
 
 _COLOUR_BITS, _LUMA_BIAS = tl.constexpr(colour.COLOUR_BITS), tl.constexpr(colour.LUMA_BIAS)
 _CHROMA_SHIFT, _CHROMA_BIAS = tl.constexpr(colour.CHROMA_SHIFT), tl.constexpr(colour.CHROMA_BIAS)
@@ -34,13 +35,26 @@ class PlaneView(NamedTuple):
     """A plane that `split` will compute as it reads."""
 
     pixels: Tensor  # uint8 (1 or 3, H, W), with any strides
-    weights: Sequence[int] = _GREY
+    shape: Size
+    columns: tuple[int, ...]  # its row of the table, from _ADDRESS on
     halved: bool = False
 
-    @property
-    def shape(self) -> Size:
-        size = self.pixels.shape[1], self.pixels.shape[2]
-        return colour.chroma_size(size) if self.halved else size
+
+def _source_columns(pixels: Tensor) -> tuple[int, ...]:
+    (channels, height, width), (channel_stride, row_stride, column_stride) = pixels.shape, pixels.stride()
+    return pixels.data_ptr(), height, width, channel_stride * (channels > 1), row_stride, column_stride
+
+
+def grey_view(pixels: Tensor) -> PlaneView:
+    source = _source_columns(pixels)
+    return PlaneView(pixels, (source[1], source[2]), source + _GREY)
+
+
+def ycbcr_views(pixels: Tensor) -> tuple[PlaneView, ...]:
+    source = _source_columns(pixels)
+    size, half = (source[1], source[2]), colour.chroma_size((source[1], source[2]))
+    luma = PlaneView(pixels, size, source + _LUMA)
+    return luma, PlaneView(pixels, half, source + _BLUE, True), PlaneView(pixels, half, source + _RED, True)
 
 
 @kept
@@ -107,7 +121,7 @@ def _paint(
     width: Count,
     slots: Pointer,
     words: Pointer,
-    index: Pointer,
+    index: Slice,
     offsets: Pointer,
     BLOCKS: tl.constexpr,
 ) -> None:
@@ -140,23 +154,15 @@ def _transform(
 
 def _plane_table(schedule: Schedule, tiling: Tiling, own: Sequence[Sequence[int]]) -> tuple[np.ndarray, int]:
     """`own` holds each plane's columns from _ADDRESS on. Returns the table, and the number of tiles."""
-    rows, first_tile, first_block = [], 0, 0
-    for grid, rest in zip(schedule.grids, own, strict=True):
-        rows.append((first_tile, first_block, *grid, *rest))
-        first_tile += tiles(grid[0] * grid[1], tiling.blocks)
-        first_block += grid[0] * grid[1]
-    return np.array(rows, np.int64), first_tile
-
-
-def _source_columns(plane: PlaneView) -> tuple[int, ...]:
-    channels, height, width = plane.pixels.shape
-    channel_stride, *strides = plane.pixels.stride()
-    return plane.pixels.data_ptr(), height, width, channel_stride * (channels > 1), *strides, *plane.weights
+    blocks = np.array(schedule.plane_sizes)
+    counts = -(-blocks // tiling.blocks)
+    firsts = counts.cumsum() - counts, blocks.cumsum() - blocks
+    return np.column_stack([*firsts, schedule.grids, np.array(own, np.int64)]), int(counts.sum())
 
 
 def split(queue: DeviceQueue, tiling: Tiling, planes: Sequence[PlaneView], schedule: Schedule) -> Tensor:
     """The planes are all halved, or none is."""
-    table, programs = _plane_table(schedule, tiling, [_source_columns(plane) for plane in planes])
+    table, programs = _plane_table(schedule, tiling, [plane.columns for plane in planes])
     blocks = queue.empty((schedule.size, 16), torch.uint8)
     arguments = queue.upload(table), *table.shape, raster_slots(schedule, queue), blocks
     queue.launch(_split, programs, *arguments, HALVED=planes[0].halved, BLOCKS=tiling.blocks, num_warps=WARPS)
@@ -173,7 +179,9 @@ def paint(
     offsets: Tensor | None,
 ) -> list[Tensor]:
     planes = [queue.empty(size, torch.uint8) for size in sizes]
-    table, programs = _plane_table(schedule, tiling, [(plane.data_ptr(), *plane.shape) for plane in planes])
+    table, programs = _plane_table(
+        schedule, tiling, [(own.data_ptr(), *size) for own, size in zip(planes, sizes, strict=True)]
+    )
     arguments = queue.upload(table), *table.shape, raster_slots(schedule, queue), words, index, offsets
     queue.launch(_paint, programs, *arguments, BLOCKS=tiling.blocks, num_warps=WARPS)
     return planes

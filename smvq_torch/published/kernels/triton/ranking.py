@@ -15,9 +15,9 @@ from torch import Tensor
 from smvq_torch.published import states
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
 from smvq_torch.published.states import Search, StateRule
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import HUGE, Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two, tiles
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two, tiles
 
 _RANK_BITS, _RANK_MASK = tl.constexpr(states.RANK_BITS), tl.constexpr(states.RANK_MASK)
 

@@ -21,8 +21,8 @@ from smvq_torch.published.kernels.triton.ranking import (
 )
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
 from smvq_torch.published.states import NO_ESCAPE, Search, StateRule
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import HUGE, Count, Pointer, gpu_kernel, power_of_two, tiles
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, gpu_kernel, power_of_two, tiles
 
 
 @gpu_kernel
@@ -113,10 +113,10 @@ def code_surrounded(
     around: np.ndarray,
     own: np.ndarray | None,
     blocks: Tensor | None,
-    symbols: np.ndarray | None,
+    symbols: Tensor | None,
 ) -> Coded:
     (total, sides), (count, area) = around.shape, rule.codebook.shape
-    given = None if symbols is None else queue.upload(symbols)
+    given = symbols
     if blocks is not None and search.limit != NO_ESCAPE:
         given = queue.empty([total], torch.int16)
         search_exhaustively(queue, tiling, rule, blocks, range(total), given)
@@ -133,4 +133,4 @@ def code_surrounded(
         AREA=area,
         num_warps=WARPS,
     )
-    return Coded(*queue.download(coded).view(np.uint16))
+    return Coded(*coded)

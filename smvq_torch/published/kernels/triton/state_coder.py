@@ -32,8 +32,8 @@ from smvq_torch.published.kernels.triton.single_wave import search_exhaustively
 from smvq_torch.published.kernels.triton.strips import Sheet, Strip, strips_of
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
 from smvq_torch.published.states import NO_ESCAPE, Search, StateRule
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two
 from smvq_torch.waves.schedule import Schedule
 
 _FIELDS = tl.constexpr(len(Sheet._fields + Strip._fields))
@@ -194,7 +194,7 @@ class StateCoder:
         search: Search,
         schedule: Schedule,
         blocks: Tensor | None,
-        symbols: np.ndarray | None,
+        symbols: Tensor | None,
     ) -> None:
         self.queue, self.rule, self.search, self.schedule = queue, rule, search, schedule
         table, count = state_table(rule, queue, tiling), len(rule.codebook)
@@ -202,7 +202,7 @@ class StateCoder:
         lanes = min(tiling.lanes, tiling.ranked_rows(words))
         self.strips, self.launches = strips_of(schedule, queue, lanes, tiling.waves)
         self.coded = queue.empty((2, schedule.size), torch.int16)
-        given = queue.empty([schedule.size], torch.int16) if symbols is None else queue.upload(symbols)
+        given = queue.empty([schedule.size], torch.int16) if symbols is None else symbols
         if blocks is not None:
             search_exhaustively(queue, tiling, rule, blocks, range(schedule.basic), given)
         if blocks is not None and search.limit != NO_ESCAPE:  # any block may escape
@@ -230,13 +230,10 @@ class StateCoder:
         self.queue.launch(_walk, len(self.strips), wave.start, *self.arguments, **self.constants, **options)
 
     @functools.cached_property
-    def _on_host(self) -> Coded:
-        return Coded(*self.queue.download(self.coded).view(np.uint16))
-
-    @functools.cached_property
     def _host_coder(self) -> HostCoder:
-        coder = HostCoder(self.rule, self.search, self.schedule, None, self._on_host.symbols)
-        coder.index[:-1] = self._on_host.codewords
+        symbols, codewords = self.queue.download(self.coded).view(np.uint16)
+        coder = HostCoder(self.rule, self.search, self.schedule, None, symbols)
+        coder.index[:-1] = codewords
         return coder
 
     def expose(self, wave: slice, state: None) -> np.ndarray:
@@ -244,7 +241,7 @@ class StateCoder:
         return self._host_coder.expose(wave, state)
 
     def results(self) -> Coded:
-        return self._on_host
+        return Coded(*self.coded)
 
     def codewords(self) -> Tensor:
         return self.coded[1]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.runtime.cache import kept
-from smvq_torch.runtime.device_queue import DeviceQueue
-from smvq_torch.runtime.triton_jit import tiles
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import tiles
 from smvq_torch.waves.schedule import Grid, Schedule
 
 _SLOPES = {"raster": 1, "slope2": 2}

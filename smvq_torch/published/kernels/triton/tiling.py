@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from smvq_torch.published.states import TABLE_BYTES
-from smvq_torch.runtime.triton_jit import INTERPRETED
+from smvq_torch.runtime.triton.jit import INTERPRETED
 
 WARPS = 8
 

@@ -10,8 +10,8 @@ from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, PackedA
 from smvq_torch.learned.blocks.kernels.numba.products import Vector, dot, log2, rounded_lanes, tile_product, transform
 from smvq_torch.learned.blocks.kernels.numba.synthesis import guides_part, predicted_tile
 from smvq_torch.learned.blocks.tables import ANALYSIS_BITS, Prices
-from smvq_torch.runtime.jit import helper, i64, inline, u64
-from smvq_torch.runtime.simd import clipped, load_ints, splat, store, subtract, times
+from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
+from smvq_torch.runtime.numba.simd import clipped, load_ints, splat, store, subtract, times
 
 _NOISE_SHARE = 185  # of λ, in 1/256: 1 / (2 ln 2), the error that is left in a coefficient that is worth sending
 

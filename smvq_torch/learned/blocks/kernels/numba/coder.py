@@ -17,7 +17,7 @@ from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.blocks.tables import prices
 from smvq_torch.learned.kernels.numba.planes import halved, to_samples
 from smvq_torch.learned.plan import Plan
-from smvq_torch.runtime.cache import kept
+from smvq_torch.runtime.memory.kept import kept
 
 _packed, _packed_analysis, _prices = kept(pack), kept(pack_analysis), kept(prices)
 

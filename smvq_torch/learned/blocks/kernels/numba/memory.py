@@ -8,7 +8,7 @@ from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import tables
 from smvq_torch.learned.blocks.efforts import MOST_KEPT
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
-from smvq_torch.runtime.simd import aligned
+from smvq_torch.runtime.numba.simd import aligned
 
 Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
 TILE = 16  # outputs of a product that are summed together

@@ -6,8 +6,8 @@ from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, Record
 from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2, tile_product
-from smvq_torch.runtime.jit import i64, inline, u32
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import i64, inline, u32
+from smvq_torch.runtime.numba.simd import (
     add,
     bit_length,
     bits_and,

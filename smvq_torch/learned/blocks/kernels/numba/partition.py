@@ -9,7 +9,7 @@ from smvq_torch.learned.blocks.kernels.numba.memory import CHOICE, SCRATCH, SEAR
 from smvq_torch.learned.blocks.kernels.numba.search import search_block
 from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, largest_size, place_block
 from smvq_torch.learned.blocks.kernels.numba.synthesis import fill_unsent, is_sent, reconstruct
-from smvq_torch.runtime.jit import helper, inline, kernel
+from smvq_torch.runtime.numba.jit import helper, inline, kernel
 
 
 @inline
@@ -32,7 +32,7 @@ def _accept(encoding: Encoding, size: int, unit: int, state: Record, choice: Rec
 
 @helper
 def _search_area(encoding: Encoding, row: int, column: int, work: tuple[np.ndarray, ...]) -> None:
-    """Walk the area's tree depth first. A block that is being split keeps its state and its choice meanwhile."""
+    """Walk the area's tree depth first. A block keeps its state and its choice while its quarters are tried."""
     states, choices, scratch, search, whole_costs, split_costs = (
         work[0],
         work[1],
@@ -49,7 +49,7 @@ def _search_area(encoding: Encoding, row: int, column: int, work: tuple[np.ndarr
             cost = search_block(
                 encoding, codebook_of(encoding.model, plane, size), unit, (state, choice, scratch, search)
             )
-            if size and _may_split(encoding, choice, cost):
+            if size > encoding.effort.smallest and _may_split(encoding, choice, cost):
                 whole_costs[size], split_costs[size] = cost, choice.split_cost
                 size -= 1
                 continue
@@ -72,7 +72,7 @@ def _search_area(encoding: Encoding, row: int, column: int, work: tuple[np.ndarr
 
 @kernel
 def search_areas(encoding: Encoding, rows: np.ndarray, columns: np.ndarray) -> None:
-    """Encode these areas in turn. The areas to the left of each, above it and to its upper right are encoded already."""
+    """Encode these areas in turn. Those to the left of each, above it and to its upper right must come before it."""
     records = np.zeros(c.SIZES, STATE), np.zeros(c.SIZES, CHOICE), np.empty(1, SCRATCH), np.empty(1, SEARCH)
     work = (*records, np.zeros(c.SIZES, np.int64), np.zeros(c.SIZES, np.int64))
     for number in range(len(rows)):

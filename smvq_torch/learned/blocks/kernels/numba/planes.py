@@ -7,7 +7,7 @@ from smvq_torch.learned.blocks.kernels.numba.memory import Plane
 from smvq_torch.learned.blocks.layout import area_steps, plain_units, unit_grid
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.plan import Plan
-from smvq_torch.runtime.jit import kernel
+from smvq_torch.runtime.numba.jit import kernel
 
 
 @kernel

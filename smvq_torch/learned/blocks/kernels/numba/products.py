@@ -7,8 +7,8 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.blocks.constants import LOG_BITS, SPECTRUM_LIMIT
 from smvq_torch.learned.blocks.kernels.numba.memory import DCT_TILE, TILE
-from smvq_torch.runtime.jit import i64, inline, u64
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import i64, inline, u64
+from smvq_torch.runtime.numba.simd import (
     absolute,
     add,
     bit_length,

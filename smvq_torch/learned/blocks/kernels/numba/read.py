@@ -21,8 +21,8 @@ from smvq_torch.learned.blocks.kernels.numba.odds import Logits, find_buckets, g
 from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, find_state, largest_size, place_block
 from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes, fill_unsent, is_sent, reconstruct
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.runtime.jit import helper, i64, inline, kernel, u64
-from smvq_torch.runtime.simd import count_above, load_words, never_inline, splat, splat_words
+from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u64
+from smvq_torch.runtime.numba.simd import count_above, load_words, never_inline, splat, splat_words
 
 Cursor = tuple[int, int]  # a rANS state, and the position of the next word
 _NEXT_STATES = sum(int(state) << 3 * place for place, state in enumerate(NEXT_STATE.ravel()))  # three bits for each

@@ -33,8 +33,8 @@ from smvq_torch.learned.blocks.kernels.numba.state import find_state
 from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes
 from smvq_torch.learned.blocks.kernels.numba.trellis import least_cost, trace
 from smvq_torch.learned.blocks.tables import COARSE_BIN_OFFSET, COARSE_BIN_SHIFT, COST_BINS, FINE_BIN_SHIFT
-from smvq_torch.runtime.jit import helper, i64, inline, u32
-from smvq_torch.runtime.simd import absolute, add, bit_length, load_ints, minimum, shift_right, splat, store
+from smvq_torch.runtime.numba.jit import helper, i64, inline, u32
+from smvq_torch.runtime.numba.simd import absolute, add, bit_length, load_ints, minimum, shift_right, splat, store
 
 NONE = 1 << 62  # a key or a cost that no candidate has
 _INDEX_MASK = (1 << efforts.INDEX_BITS) - 1

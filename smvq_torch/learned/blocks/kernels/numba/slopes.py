@@ -14,7 +14,7 @@ from smvq_torch.learned.blocks.kernels.numba.memory import Record
 from smvq_torch.learned.blocks.kernels.numba.odds import logits_of, set_lengths
 from smvq_torch.learned.blocks.kernels.numba.products import dot
 from smvq_torch.learned.blocks.kernels.numba.state import set_slopes, slope_of
-from smvq_torch.runtime.jit import helper, i64
+from smvq_torch.runtime.numba.jit import helper, i64
 
 _PROBE_BITS = 6  # a slope is probed with a change of 2**6, which is a quarter
 _PROBE = 1 << _PROBE_BITS

@@ -18,8 +18,8 @@ from smvq_torch.learned.blocks.kernels.numba.products import (
     rounded_lanes,
     tile_product,
 )
-from smvq_torch.runtime.jit import helper, i64, inline, u32, u64
-from smvq_torch.runtime.simd import (
+from smvq_torch.runtime.numba.jit import helper, i64, inline, u32, u64
+from smvq_torch.runtime.numba.simd import (
     absolute,
     add,
     clipped,
@@ -82,7 +82,7 @@ def _gather(plane: Plane, number: int, state: Record, side: int, right: int) -> 
 
 @inline
 def _centre(book: Record, line: np.ndarray, context: np.ndarray, start: int) -> int:
-    """Take the mean of the block's nearest neighbours out of the line, and return it. A large block's line is halved."""
+    """Take the mean of the nearest samples out of the line, and return it. The largest block's line is halved."""
     side, total = book.side, splat(0)
     for run in range(side >> 3):
         total = add(total, add(load_ints(line, 2 + 8 * run), load_ints(line, 4 * side + 8 * run)))

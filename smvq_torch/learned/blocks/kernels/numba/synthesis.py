@@ -5,8 +5,8 @@ from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, Plane, 
 from smvq_torch.learned.blocks.kernels.numba.products import Vector, rounded_lanes, tile_product, transform
 from smvq_torch.learned.blocks.kernels.numba.state import guided, limited, set_slopes, slope_of
 from smvq_torch.learned.scales import SAMPLE_LIMIT
-from smvq_torch.runtime.jit import i64, inline, u64
-from smvq_torch.runtime.simd import add, clipped, load_ints, shift_right, splat, store, subtract, times
+from smvq_torch.runtime.numba.jit import i64, inline, u64
+from smvq_torch.runtime.numba.simd import add, clipped, load_ints, shift_right, splat, store, subtract, times
 
 
 @inline

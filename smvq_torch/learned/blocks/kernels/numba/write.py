@@ -19,7 +19,7 @@ from smvq_torch.learned.blocks.kernels.numba.odds import Logits, find_buckets, g
 from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, find_state, largest_size, place_block
 from smvq_torch.learned.blocks.kernels.numba.synthesis import is_sent
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.runtime.jit import helper, i64, inline, kernel
+from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel
 
 MOST_BLOCKS = 1 + 4 + 16  # in an area, with those that are split
 _MOST_INTERVALS = 2 * c.AREA_SIDE**2 + MOST_BLOCKS * (3 + c.MAX_GUIDES)  # in an area
@@ -33,7 +33,7 @@ def _field(plane: Plane, state: Record, field: int) -> int:
 
 @helper
 def list_blocks(plane: Plane, row: int, column: int, state: Record, blocks: np.ndarray) -> int:
-    """blocks[k] = (first unit, size) for each of an area's blocks that sends a symbol, in order. Returns their count."""
+    """blocks[k] = (first unit, size) for each of an area's blocks that sends a symbol. Returns their count."""
     unit, size, count = 0, c.SIZES - 1, 0
     while unit < c.UNITS_IN_AREA:
         place_block(plane, state, row, column, unit)

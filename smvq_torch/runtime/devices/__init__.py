@@ -1,0 +1,1 @@
+"""Where work runs: choosing a device and a backend, cutting batches, and sharing work between processes."""

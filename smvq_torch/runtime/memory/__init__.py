@@ -1,0 +1,1 @@
+"""Tables that are kept between calls, and arrays for results."""

@@ -1,0 +1,58 @@
+"""How Triton kernels are declared. Only the triton backends import this.
+
+Programs never talk to each other within a launch, and a program's threads do so only across a barrier. The tests run
+the compiled kernels and check both.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import triton
+import triton.language as tl
+
+INTERPRETED: bool = triton.knobs.runtime.interpret
+
+# Annotations for kernels. `tl.constexpr` has to be spelled out.
+Pointer: TypeAlias = tl.tensor
+Tile: TypeAlias = tl.tensor  # values in registers
+Count = tl.int32
+# A pointer that may start anywhere. A `Pointer` starts a tensor of its own, so Triton may count on its alignment.
+Slice: TypeAlias = tl.core.base_value  # an annotation must be one of Triton's types
+
+HUGE = tl.constexpr(2**31 - 1)
+
+
+def gpu_kernel(function: Callable[..., None]) -> Any:
+    """A function that the host launches. It is compiled once for all values of its counts and all its slices."""
+    kinds = {name: item.annotation for name, item in inspect.signature(function).parameters.items()}
+    counts, slices = ([name for name in kinds if kinds[name] is wanted] for wanted in (Count, Slice))
+    return triton.jit(function, do_not_specialize=counts, do_not_specialize_on_alignment=slices)
+
+
+def gpu_helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call."""
+    return triton.jit(function)
+
+
+def power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
+
+
+def tiles(count: int, size: int) -> int:
+    return -(-count // size)
+
+
+@gpu_helper
+def owner(table: Pointer, rows: Tile, width: Tile) -> tuple[Pointer, Tile]:
+    """The row that this program's tile belongs to, and the tile's number there. Column 0 is a row's first tile."""
+    tile = tl.program_id(0)
+    low = tile * 0
+    high = low + rows
+    while high - low > 1:
+        middle = (low + high) >> 1
+        reached = tl.load(table + middle * width) <= tile
+        low = tl.where(reached, middle, low)
+        high = tl.where(reached, high, middle)
+    row = table + low * width
+    return row, tile - tl.load(row)
