@@ -15,8 +15,9 @@ import numpy as np
 from torch import Tensor
 
 from smvq_torch.evaluation import Curve, bd_rate, evaluate
-from smvq_torch.learned import analysis, encoder
-from smvq_torch.learned.plan import Plan
+from smvq_torch.learned import encoder
+from smvq_torch.learned.planning import choices
+from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.models.store import Model, bundled_model
 
 from harness import LARGE_HELD_EVERY, SMALL_HELD_EVERY, load_folder, show
@@ -44,13 +45,13 @@ PLAN_CHANGES: dict[str, Callable[[Plan], Plan]] = {
     "every plane at full size": lambda plan: plan._replace(shrinks=(0, 0)),
     "luma at full size": lambda plan: plan._replace(shrinks=(0, plan.shrinks[1])),
     "no emphasis": lambda plan: plan._replace(emphases=(0, 0)),
-    "no plain cells": lambda plan: plan._replace(plain=None),
+    "no flat cells": lambda plan: plan._replace(flat=None),
 }
 
 
 def curve(images: list[Tensor], change: Callable[[Plan], Plan] = lambda plan: plan, **options: Any) -> Curve:
     sweep = {"learned": [{"quality": quality, "tune": "psnr", **options} for quality in QUALITIES]}
-    with mock.patch.object(encoder, "plan_for", lambda *given: change(analysis.plan_for(*given))):
+    with mock.patch.object(encoder, "plan_for", lambda *given: change(choices.plan_for(*given))):
         return evaluate(images, methods=sweep, ms_ssim=False).methods[0]
 
 

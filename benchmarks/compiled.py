@@ -22,7 +22,7 @@ import torch
 import triton
 
 import smvq_torch
-from smvq_torch.learned import analysis
+from smvq_torch.learned.legacy import generation
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 
 import harness
@@ -160,9 +160,11 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=["smvq", "learned"])
     parser.add_argument("--repeat", type=int, default=1, help="Times that each picture is in the batch.")
     parser.add_argument("--batches", nargs="+", type=int, default=[1], help="Copies of the batch, on paper.")
-    parser.add_argument("--lane-pixels", type=int, default=analysis._LANE_PIXELS, help="For each of `learned`'s lanes.")
+    parser.add_argument(
+        "--lane-pixels", type=int, default=generation.LANE_PIXELS, help="For each of `learned`'s lanes."
+    )
     options = parser.parse_args()
-    analysis._LANE_PIXELS = options.lane_pixels
+    generation.LANE_PIXELS = options.lane_pixels
     torch.set_num_threads(1)
     images = photographs(options.folder) * options.repeat
     with hook.running(Mode(profile=True), noise=False) as driver, hook.sampled_tables(driver, 40):

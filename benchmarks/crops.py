@@ -1,4 +1,4 @@
-"""Sheets of crops at equal bytes: beside AVIF, as in the README, and beside `learned-1` at low rates.
+"""Rectangles of crops at equal bytes: beside AVIF, as in the README, and beside `learned-1` at low rates.
 
 python benchmarks/crops.py KODAK -o OUT
 """

@@ -15,12 +15,13 @@ import click
 from torch import Tensor
 
 from smvq_torch.evaluation import Curve, bd_rate, evaluate
-from smvq_torch.learned.kernels.torch import coder
-from smvq_torch.learned.kernels.torch.state import Inputs
+from smvq_torch.learned.filters.kernels.torch import convolutional
+from smvq_torch.learned.legacy.kernels.torch import coder
+from smvq_torch.learned.legacy.kernels.torch.state import Inputs
+from smvq_torch.learned.legacy.wiring import input_count
 from smvq_torch.learned.scales import ONE
-from smvq_torch.learned.slots import input_count
 from smvq_torch.training.checkpoint import module_state, read_checkpoint
-from smvq_torch.training.learned.float_model import Architecture, FloatModel
+from smvq_torch.training.legacy.float_model import Architecture, FloatModel
 
 from harness import Targets, load_folder, show
 
@@ -36,7 +37,10 @@ def in_floats(original: FloatModel) -> Iterator[None]:
     def change(layers: object, inputs: Tensor) -> Tensor:
         return (original.filter(inputs.permute(2, 0, 1) / ONE) * ONE).round().long().permute(1, 2, 0)
 
-    with mock.patch.object(coder.DevicePlane, "network", network), mock.patch.object(coder, "filter_change", change):
+    with (
+        mock.patch.object(coder.DevicePlane, "network", network),
+        mock.patch.object(convolutional, "filter_change", change),
+    ):
         yield
 
 

@@ -17,7 +17,7 @@ import torch
 
 import smvq_torch
 from smvq_torch.images.pattern import pattern
-from smvq_torch.learned.tunes import TUNES
+from smvq_torch.learned.planning.tunes import TUNES
 from smvq_torch.models.store import load_model, parse_model
 from smvq_torch.registry import METHODS
 

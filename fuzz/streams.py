@@ -47,7 +47,7 @@ def decode(body: bytes) -> None:
 
 def laned() -> bytes:
     """Only large pictures get lanes, and they are too slow to fuzz."""
-    with mock.patch("smvq_torch.learned.analysis._LANE_PIXELS", 400):
+    with mock.patch("smvq_torch.learned.legacy.generation.LANE_PIXELS", 400):
         return smvq_torch.encode(pattern(36, 40), model=SECOND)[0]
 
 

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from smvq_torch import former_names
 from smvq_torch.errors import (
     CurveError,
     DeviceError,
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from smvq_torch.folders.jobs import decode_files, encode_files
     from smvq_torch.inspection import info
     from smvq_torch.runtime.memory.kept import clear_cache
+
+former_names.install()
 
 # These load on first use, so that `smvq --help` and `smvq info` do not import torch.
 _HOMES = {

@@ -32,8 +32,12 @@ IDLE_STATE_BYTES = 4  # of the five in a rANS code's state, as many stand for no
 class Kernels(Protocol):
     """What every family's backends have in common."""
 
-    device: torch.device
-    batch_pixels: int  # how many pixels it takes on at once
+    @property
+    def device(self) -> torch.device: ...
+
+    @property
+    def batch_pixels(self) -> int:
+        """How many pixels it takes on at once."""
 
 
 class Method(MethodOptions, Protocol):

@@ -5,7 +5,9 @@ import shutil
 
 import pytest
 
-from smvq_torch.learned import lattice, scales, slots
+from smvq_torch.learned import scales
+from smvq_torch.learned.filters import channels
+from smvq_torch.learned.legacy import entry_tables, shifts, wiring
 
 from helpers import ROOT
 
@@ -31,6 +33,6 @@ def test_links(page):
 
 def test_the_formats_constants_are_the_codes():
     stated = re.findall(r"\| ([A-Z][A-Z_]+) \| (\d+) ", (ROOT / "docs/format.md").read_text())
-    known = vars(lattice) | vars(scales) | vars(slots)
+    known = vars(entry_tables) | vars(scales) | vars(wiring) | vars(shifts) | vars(channels)
     assert len(stated) > 40
     assert stated == [(name, str(known[name])) for name, _ in stated]

@@ -11,8 +11,8 @@ import smvq_torch
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.images.picture import Picture
-from smvq_torch.learned import planes
-from smvq_torch.learned.block_code import LatticeReader
+from smvq_torch.learned.legacy import planes
+from smvq_torch.learned.legacy.block_code import CodeReader
 from smvq_torch.published import passes
 from smvq_torch.published.methods import ie_smvq
 from smvq_torch.runtime.devices import transfer
@@ -106,12 +106,12 @@ def test_the_decoder_waits_only_if_its_code_depends_on_the_state(watched, method
     stream = container.unpack(data)
     # The zeros that stand for the device's answers do not match the stream.
     monkeypatch.setattr(Reader, "finish", lambda self: None)
-    monkeypatch.setattr(LatticeReader, "finish", lambda self: None)
+    monkeypatch.setattr(CodeReader, "finish", lambda self: None)
 
     def nothing(self, plane, logits, *_):
         return np.zeros((len(logits), 2), np.uint8), np.zeros((len(logits), 64), np.int32)
 
-    monkeypatch.setattr(LatticeReader, "read", nothing)
+    monkeypatch.setattr(CodeReader, "read", nothing)
 
     def decoding(count):
         def decode():

@@ -10,15 +10,15 @@ import numpy as np
 from scipy.linalg import expm
 
 from smvq_torch.api import create_codec
-from smvq_torch.learned.lattice import FIRST_BASIS_TAG, GAINS
 from smvq_torch.learned.layers import BYTE_LIMIT
-from smvq_torch.learned.model import parse_learned
-from smvq_torch.learned.scales import LOGIT_BITS
-from smvq_torch.learned.slots import AREA, LOGIT_SLOT, NEIGHBOURS
-from smvq_torch.learned.tunes import PSNR_TUNE
+from smvq_torch.learned.legacy.entry_tables import FIRST_BASIS_TAG, GAINS
+from smvq_torch.learned.legacy.model import parse_learned
+from smvq_torch.learned.legacy.shifts import LOGIT_BITS
+from smvq_torch.learned.legacy.wiring import AREA, LOGIT_OUTPUT, NEIGHBOURS
+from smvq_torch.learned.planning.tunes import PSNR_TUNE
 from smvq_torch.models.store import Model, load_model
-from smvq_torch.training.learned.lloyd import BUCKET_WIDTH
-from smvq_torch.training.learned.rounds import Group, random_crops
+from smvq_torch.training.legacy.lloyd import BUCKET_WIDTH
+from smvq_torch.training.legacy.rounds import Group, random_crops
 
 from photographs import training_set
 
@@ -49,7 +49,7 @@ def _turn_slightly(tensors: Tensors, plane: str, basis: int, random: np.random.G
 
 
 def _split(tensors: Tensors, plane: str, parents: np.ndarray, random: np.random.Generator) -> None:
-    first, old = LOGIT_SLOT + GAINS, len(tensors[f"{plane}.bases"])
+    first, old = LOGIT_OUTPUT + GAINS, len(tensors[f"{plane}.bases"])
     for name in ("bases", "buckets", "means", "spreads", "table", "tilt"):
         tensors[f"{plane}.{name}"] = tensors[f"{plane}.{name}"][parents]
     for name in ("weight", "bias", "shift"):

@@ -10,10 +10,10 @@ from smvq_torch.errors import StreamError
 from smvq_torch.limits import MAX_CHANNELS, check_size
 
 MAGIC = b"SMVQ"
-VERSION = 2  # the newest. A stream that needs nothing new is written as version 1.
+VERSION = 3  # the newest. A stream that needs nothing new keeps an older version.
 # Chunk tags. A reader skips an unknown tag of 128 or more, and refuses any other.
 CODE, ALPHA, SAMPLED_ALPHA, SAMPLING, PROFILE = 1, 2, 3, 4, 128
-_NEEDED = {1: (ALPHA,), 2: (ALPHA, SAMPLED_ALPHA, SAMPLING)}  # by version, beside CODE
+_NEEDED = {1: (ALPHA,), 2: (ALPHA, SAMPLED_ALPHA, SAMPLING), 3: (ALPHA, SAMPLED_ALPHA)}  # by version, beside CODE
 _MAX_OPTIONS, _MAX_CHUNKS = 32, 64
 
 

@@ -28,7 +28,7 @@ from smvq_torch.runtime.devices.backends import check_backend
 from smvq_torch.runtime.devices.choice import DeviceLike
 
 _STARTS = [container.MAGIC + bytes([version]) for version in range(1, container.VERSION + 1)]
-_LOSSLESS_START = _STARTS[-1] + bytes([METHODS["lossless"].number])
+_LOSSLESS_START = _STARTS[1] + bytes([METHODS["lossless"].number])
 
 
 def _is_special(path: Path) -> bool:

@@ -1,1 +1,1 @@
-"""`learned`, this project's own codec: its model, block code and rate control."""
+"""`learned`, this project's own codec, in three stages: planning, a block coder and a filter. See `stages`."""

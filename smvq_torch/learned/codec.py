@@ -1,8 +1,4 @@
-"""`learned`: this project's own codec. See docs/learned.md.
-
-corner  upper  upper right        A network reads these four decoded 8×8 blocks. It predicts X, and gives each entry
- left     X                       a probability. An entry is a basis and a variance for each coefficient.
-"""
+"""The method `learned`, this project's own codec. docs/learned.md says how it works."""
 
 from collections.abc import Sequence
 from fractions import Fraction
@@ -16,22 +12,17 @@ from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.codec import IDLE_STATE_BYTES, Codec, expect_codes, packed
 from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
+from smvq_torch.learned.backends import Backend
 from smvq_torch.learned.encoder import Encoder, by_planes, flipped
-from smvq_torch.learned.kernels import Backend, backend_named
-from smvq_torch.learned.lattice import LearnedModel
-from smvq_torch.learned.layout import Layout
-from smvq_torch.learned.model import learned_model
-from smvq_torch.learned.plan import unpack_codes
-from smvq_torch.learned.planes import read_codes
-from smvq_torch.learned.rate_control import StepSearch, step_for_quality
-from smvq_torch.learned.slots import BLOCK
-from smvq_torch.learned.tunes import TUNES, Tune, share_of
+from smvq_torch.learned.generations import Generation, generation_of
+from smvq_torch.learned.planning.header import unpack_codes
+from smvq_torch.learned.planning.rate_control import StepSearch, step_for_quality
+from smvq_torch.learned.planning.tunes import TUNES, Tune, share_of
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
 from smvq_torch.runtime.triton.trial import Trial
 
 DEFAULT_MODEL = "learned-2"
-_LEAST_BITS = 1 / 1600  # for a block: every other gain keeps a share of the probability
 
 
 class Learned(Codec[Backend]):
@@ -41,7 +32,7 @@ class Learned(Codec[Backend]):
         if "quality" in given and "bpp" in given:
             raise OptionError("quality and bpp contradict each other; give one of them")
         model = model or bundled_model(DEFAULT_MODEL)
-        generation = learned_model(model, bool(options["fast_decode"])).generation
+        generation = generation_of(model, bool(options["fast_decode"])).calibration.generation
         # The first generation knows only PSNR, and its streams have no place to say so.
         if generation == 1 and options["tune"] not in (None, "psnr"):
             raise OptionError(
@@ -52,7 +43,7 @@ class Learned(Codec[Backend]):
         return model, options | ({"quality": None} if "bpp" in given else {})
 
     def kernels_named(self, name: str, device: torch.device) -> Backend:
-        return backend_named(name, device)
+        return Backend(name, device)
 
     def trial(self) -> Trial:
         """Its kernels depend on the model and the effort alone, and a small picture could not meet every `bpp`."""
@@ -64,27 +55,27 @@ class Learned(Codec[Backend]):
         return Trial((self.method.number, *given.values(), self.model.hash), passes, needs_int8=True)
 
     @property
-    def _path(self) -> LearnedModel:
-        return learned_model(self.model, bool(self.options["fast_decode"]))
+    def _generation(self) -> Generation:
+        return generation_of(self.model, bool(self.options["fast_decode"]))
 
     @property
     def _tune(self) -> Tune:
         return TUNES[self.options["tune"] or "psnr"]
 
     def _encoder(self, backend: Backend) -> Encoder:
-        return Encoder(backend, self._path, self.options["effort"], self._tune)
+        return Encoder(backend, self._generation, self.options["effort"], self._tune)
 
     @property
     def stream_version(self) -> int:
         return self.model.version
 
     def symbol_bytes(self, stream: Stream) -> int:
-        return sum(len(code) - IDLE_STATE_BYTES for code in unpack_codes(stream, self._path)[1])
+        return sum(len(code) - IDLE_STATE_BYTES for code in unpack_codes(stream, self._generation.calibration)[1])
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         encoder = self._encoder(backend)
         if self.options["bpp"] is None:
-            scale = share_of(self._path.step_scale, self._tune.step)
+            scale = share_of(encoder.model.step_scale, self._tune.step)
             step = step_for_quality(self.options["quality"], scale)
             return list(map(packed, frames, encoder.codes_like(pictures, step)))
         searches = [StepSearch(Fraction(str(self.options["bpp"])), picture.area) for picture in pictures]
@@ -92,23 +83,21 @@ class Learned(Codec[Backend]):
         return list(map(packed, frames, found))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
-        plan, _ = unpack_codes(stream, self._path)
+        plan, _ = unpack_codes(stream, self._generation.calibration)
         encoder = self._encoder(backend)
         subject = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
-        coder, planes = encoder.search([subject.pixels[: plan.planes]], [plan])
-        chunks = [chunk for code in coder.intervals(planes)[::-1] for chunk in code]
-        return np.concatenate(chunks[::-1])[:, 1] / TOTAL
+        return encoder.stages.blocks.frequencies(subject.pixels[: plan.planes], plan, encoder.search) / TOTAL
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
-        model = self._path
-        plans, codes = zip(*(unpack_codes(stream, model) for stream in streams), strict=True)
+        generation = self._generation
+        plans, codes = zip(*(unpack_codes(stream, generation.calibration) for stream in streams), strict=True)
         for plan, stream in zip(plans, streams, strict=True):
-            blocks = stream.width * stream.height / (BLOCK << plan.shrinks[0]) ** 2
-            expect_codes(stream, len(stream.codes), blocks * _LEAST_BITS)
+            expect_codes(stream, len(stream.codes), generation.least_bits(plan))
+        stages = generation.stages(backend)
 
         def decode(numbers: list[int]) -> list[Tensor]:
-            coder = backend.coder(model, Layout([plans[number] for number in numbers]))
-            return read_codes(coder, [code for number in numbers for code in codes[number]])
+            own = [plans[number] for number in numbers]
+            return stages.filter(own, stages.blocks.decode(own, [codes[number] for number in numbers]))
 
         decoded = zip(by_planes(backend, plans, decode), plans, streams, strict=True)
         return [

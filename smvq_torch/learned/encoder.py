@@ -6,30 +6,29 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from smvq_torch.images.picture import Picture
-from smvq_torch.learned.analysis import SHRINK_CHANGES, Survey, changed_shrinks, evened_step, plan_for
-from smvq_torch.learned.hidden import without_hidden
-from smvq_torch.learned.kernels.protocol import Backend, LatticeCoder, Searched
-from smvq_torch.learned.lattice import MIN_STEP, LearnedModel
-from smvq_torch.learned.layout import Layout
-from smvq_torch.learned.plan import Plan, first_plan, pack_codes
-from smvq_torch.learned.planes import search_planes, write_codes
-from smvq_torch.learned.rate_control import StepSearch
-from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_BITS
-from smvq_torch.learned.tunes import PSNR_TUNE, Tune, priced_for, share_of
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.generations import Generation
+from smvq_torch.learned.planning.choices import SHRINK_CHANGES, changed_shrinks, evened_step, plan_for
+from smvq_torch.learned.planning.header import pack_codes
+from smvq_torch.learned.planning.plan import Plan, first_plan
+from smvq_torch.learned.planning.rate_control import StepSearch
+from smvq_torch.learned.planning.survey import Survey
+from smvq_torch.learned.planning.transparent import without_hidden
+from smvq_torch.learned.planning.tunes import Tune, share_of
+from smvq_torch.learned.scales import COEFFICIENT_BITS, MIN_STEP, SAMPLE_BITS
+from smvq_torch.learned.stages import Search
 
 R = TypeVar("R")
 THOROUGH_EFFORT = 5  # from here on, the second generation tries several plans
 _NEAR_JUMP = Fraction(5, 4)
 _CUT_OUT_STEP = 208  # a share: a little of what hidden pixels save goes to the visible ones
 _ROWS = 256  # compared at once
-_priced_for = kept(priced_for)
 
 
 def by_planes(backend: Backend, plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
@@ -63,8 +62,11 @@ class Subject(NamedTuple):
 
 
 class Encoder:
-    def __init__(self, backend: Backend, model: LearnedModel, effort: int, tune: Tune = PSNR_TUNE) -> None:
-        self.backend, self.model, self.effort, self.tune = backend, _priced_for(model, tune), effort, tune
+    """Plans each picture, and has the block coder encode it. Where it tries several plans, it keeps the best."""
+
+    def __init__(self, backend: Backend, generation: Generation, effort: int, tune: Tune) -> None:
+        self.backend, self.model, self.stages = backend, generation.calibration, generation.stages(backend)
+        self.tune, self.search = tune, Search(effort, tune.rate_weight)
 
     def prepared(self, picture: Picture, flips: int) -> Subject:
         """Without its survey."""
@@ -82,7 +84,7 @@ class Encoder:
         if self.model.generation == 1:
             return [Subject(picture.pixels, None) for picture in pictures]
         best = self._surveyed(pictures, 0)
-        if self.effort < THOROUGH_EFFORT or self.tune.masking:  # plans are compared by their plain squared error
+        if self.search.effort < THOROUGH_EFFORT or self.tune.masking:  # plans are compared by their plain squared error
             return best
         costs = self._costs(best, steps)
 
@@ -114,12 +116,6 @@ class Encoder:
         plan = plan_for(subject.survey, self.model, step, tune)
         return plan._replace(flips=subject.flips, shrinks=subject.shrinks or plan.shrinks)
 
-    def search(self, pixels: Sequence[Tensor], plans: Sequence[Plan]) -> tuple[LatticeCoder[Any], list[Searched[Any]]]:
-        """The pictures have the same number of planes."""
-        coder = self.backend.coder(self.model, Layout(plans))
-        coder.load(pixels)
-        return coder, search_planes(coder, self.effort)
-
     def _encode(
         self, subjects: Sequence[Subject], steps: Sequence[int], decode: bool
     ) -> list[tuple[tuple[bytes, ...], Tensor | None]]:
@@ -127,9 +123,10 @@ class Encoder:
 
         def encode(numbers: list[int]) -> list[tuple[tuple[bytes, ...], Tensor | None]]:
             own = [plans[number] for number in numbers]
-            coder, planes = self.search([subjects[number].pixels for number in numbers], own)
-            codes = map(partial(pack_codes, version=self.model.generation), own, write_codes(coder, planes))
-            return list(itertools.zip_longest(codes, coder.pictures() if decode else ()))
+            coded = self.stages.blocks.encode([subjects[number].pixels for number in numbers], own, self.search, decode)
+            codes = [pack_codes(plan, codes, self.model.generation) for plan, codes, _ in coded]
+            decoded = [picture.decoded for picture in coded if picture.decoded is not None]
+            return list(itertools.zip_longest(codes, self.stages.filter(own, decoded) if decode else ()))
 
         return by_planes(self.backend, plans, encode)
 
@@ -171,7 +168,7 @@ class Encoder:
         """D + λR of the real codes, really decoded, in 1/4096 of a squared sample."""
         coded = self._encode(subjects, steps, True)
         errors = [_squared_error(own.pixels, decoded) for own, (_, decoded) in zip(subjects, coded, strict=True)]
-        weight, costs = self.model.luma.lattices.rate_weight, []
+        weight, costs = max(share_of(self.model.rate_weight, self.search.rate_share), 1), []
         for step, (codes, _), error in zip(steps, coded, torch.stack(errors).tolist() if errors else (), strict=True):
             rate = 8 * sum(map(len, codes)) * weight * step**2
             costs.append((error << 2 * (SAMPLE_BITS + COEFFICIENT_BITS)) + rate)

@@ -6,10 +6,12 @@ import numpy as np
 
 from smvq_torch.errors import ModelError
 from smvq_torch.learned.scales import LIMIT, ONE
+from smvq_torch.models.store import Model
 
 SUM_LIMIT = 2**31 - 1
 MAX_SHIFT = 15
 BYTE_LIMIT = 127
+_MAX_WIDTH, _MAX_DEPTH = 1024, 16
 
 
 class Layer(NamedTuple):
@@ -66,3 +68,28 @@ def check_layer(layer: Layer, name: str) -> None:
 def layer_tensors(name: str, layer: Layer) -> dict[str, np.ndarray]:
     shift = layer.shift if layer.weight.dtype == np.int8 else layer.shift[:1]
     return {f"{name}.weight": layer.weight, f"{name}.bias": layer.bias, f"{name}.shift": shift}
+
+
+def read_layer(model: Model, name: str, inputs: int, outputs: int | None) -> Layer:
+    first_generation = model.version == 1
+    weight = model.get(f"{name}.weight", np.int16 if first_generation else np.int8, (outputs, inputs))
+    if outputs is None and (len(weight) % 16 or len(weight) > _MAX_WIDTH):
+        raise ModelError(f"{model.name}: the width of {name} must be a multiple of 16, up to {_MAX_WIDTH}")
+    shift = model.get(f"{name}.shift", np.int32, (1 if first_generation else len(weight),), (1, MAX_SHIFT))
+    layer = Layer(weight, model.get(f"{name}.bias", np.int32, (len(weight),)), np.resize(shift, len(weight)))
+    try:
+        check_layer(layer, name)
+    except ModelError as error:
+        raise ModelError(f"{model.name}: {error}") from None
+    return layer
+
+
+def read_stack(model: Model, name: str, inputs: int, taps: int) -> list[Layer]:
+    """Hidden layers name.0, name.1, ..., all of one width."""
+    layers = [read_layer(model, f"{name}.0", taps * inputs, None)]
+    width = len(layers[0].weight)
+    while f"{name}.{len(layers)}.weight" in model:
+        if len(layers) == _MAX_DEPTH:
+            raise ModelError(f"{model.name}: {name} has more than {_MAX_DEPTH} layers")
+        layers.append(read_layer(model, f"{name}.{len(layers)}", taps * width, width))
+    return layers

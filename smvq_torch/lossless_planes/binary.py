@@ -104,7 +104,7 @@ def code_bit(coder: Coder, contexts: np.ndarray, context: int, bit: int, memory:
 
 
 @helper
-def code_plain(coder: Coder, count: int, value: int) -> int:
+def code_raw(coder: Coder, count: int, value: int) -> int:
     """The value's last `count` bits, at even odds."""
     result = 0
     for place in range(count - 1, -1, -1):
@@ -117,11 +117,11 @@ NUMBER_CONTEXTS = 4 * (_LONGEST_NUMBER + 1)
 
 @helper
 def code_number(coder: Coder, contexts: np.ndarray, first: int, value: int, memory: int) -> int:
-    """Of 1 + value: its length in unary, two more bits in context, and the rest plain."""
+    """Of 1 + value: its length in unary, two more bits in context, and the rest raw."""
     length = 0
     while length < _LONGEST_NUMBER and code_bit(coder, contexts, first + 4 * length, value + 1 >> length > 1, memory):
         length += 1
-    result, plain = 1, max(length - 2, 0)
-    for place in range(length - 1, plain - 1, -1):
+    result, raw = 1, max(length - 2, 0)
+    for place in range(length - 1, raw - 1, -1):
         result = 2 * result + code_bit(coder, contexts, first + 4 * length + result, value + 1 >> place & 1, memory)
-    return (result << plain | code_plain(coder, plain, value + 1)) - 1
+    return (result << raw | code_raw(coder, raw, value + 1)) - 1

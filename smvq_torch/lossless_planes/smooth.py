@@ -16,7 +16,7 @@ from smvq_torch.lossless_planes.binary import (
     Coder,
     code_bit,
     code_number,
-    code_plain,
+    code_raw,
     overrun,
 )
 from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u64
@@ -24,7 +24,7 @@ from smvq_torch.runtime.numba.simd import (
     add,
     bit_length,
     clipped,
-    lane_sum,
+    element_sum,
     load_ints,
     load_quads,
     shift_right,
@@ -109,7 +109,7 @@ def _met(palette: np.ndarray, centre: int, sign: int, folded: int) -> int:
 def _code_error(
     coder: Coder, contexts: np.ndarray, first: int, shift: int, palette: np.ndarray, centre: int, sign: int, folded: int
 ) -> int:
-    """Its high part in unary, its next bit in that part's context, and the rest plain.
+    """Its high part in unary, its next bit in that part's context, and the rest raw.
 
     Where errors are small, a context also says which of the next two values have been met in such a pixel.
     """
@@ -125,7 +125,7 @@ def _code_error(
         high += code_number(coder, contexts, _CONTEXTS - NUMBER_CONTEXTS, (folded >> shift) - _UNARY, i64(_MEMORY))
     if shift:
         high = 2 * high + code_bit(coder, contexts, node, folded >> shift - 1 & 1, _MEMORY)
-    return high << shift - 1 | code_plain(coder, shift - 1, folded) if shift > 1 else high
+    return high << shift - 1 | code_raw(coder, shift - 1, folded) if shift > 1 else high
 
 
 @inline
@@ -171,7 +171,7 @@ def _learn(weights: np.ndarray, number: int, inputs: Any, gain: int) -> None:
 @inline
 def _sum(a: Any, b: Any, c: Any, d: Any, e: Any) -> int:
     """It wraps at 32 bits."""
-    return lane_sum(add(add(add(b, c), add(d, e)), a))
+    return element_sum(add(add(add(b, c), add(d, e)), a))
 
 
 @inline
@@ -180,7 +180,7 @@ def _expected(errors: np.ndarray, quads: np.ndarray, guides: int, x: int) -> int
     for number in range(_TAPS // _LANES):
         shares = load_ints(_SHARES, _TAPS * guides + _LANES * number)
         total = add(total, times(_vector(errors, quads, number, x), shares))
-    return lane_sum(total) >> _SHARE_BITS
+    return element_sum(total) >> _SHARE_BITS
 
 
 @helper

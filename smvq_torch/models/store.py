@@ -13,7 +13,7 @@ import safetensors.numpy
 from smvq_torch.errors import ModelError
 from smvq_torch.files import PathLike, explained, read_file, write_file
 
-FIRST_FORMAT, NEWEST_FORMAT = 1, 2
+FIRST_FORMAT, NEWEST_FORMAT = 1, 3
 MAX_FILE_BYTES = 256 << 20
 _BUNDLED = Path(__file__).parent / "bundled"
 

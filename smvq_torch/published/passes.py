@@ -3,7 +3,7 @@
 from smvq_torch.options import thousandths
 from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
-from smvq_torch.published.states import NO_ESCAPE, PLAIN, Search, StateRule
+from smvq_torch.published.states import NEAREST, NO_ESCAPE, Search, StateRule
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.waves.loop import run_waves
@@ -34,6 +34,6 @@ def encode_waves(
 
 def decode_waves(backend: Backend, rule: StateRule, code: RankCode, schedule: Schedule, readers: Readers) -> Array:
     """Returns each slot's codeword, wherever the backend has it."""
-    coder = backend.state_coder(rule, PLAIN, schedule, None, readers.read(code, Order.by_slot(schedule)))
+    coder = backend.state_coder(rule, NEAREST, schedule, None, readers.read(code, Order.by_slot(schedule)))
     run_waves(coder, coder.waves())
     return coder.codewords()

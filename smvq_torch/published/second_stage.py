@@ -7,7 +7,7 @@ import numpy as np
 
 from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
-from smvq_torch.published.states import PLAIN, Search, StateRule
+from smvq_torch.published.states import NEAREST, Search, StateRule
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule
 
@@ -64,4 +64,4 @@ def decode_surrounded(
     if not len(groups.slots):
         return np.zeros(0, np.uint16)
     symbols = readers.read(code, Order.in_turn(groups.counts))
-    return backend.to_host(backend.code_surrounded(rule, PLAIN, groups.around, own, None, symbols).codewords)
+    return backend.to_host(backend.code_surrounded(rule, NEAREST, groups.around, own, None, symbols).codewords)

@@ -16,7 +16,7 @@ from smvq_torch.published.entropy import RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.passes import decode_waves, encode_waves, escape_search
 from smvq_torch.published.second_stage import decode_surrounded, encode_surrounded, surrounded
-from smvq_torch.published.states import PLAIN, Search, StateRule
+from smvq_torch.published.states import NEAREST, Search, StateRule
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size
 
@@ -61,7 +61,7 @@ class SideMatch(Published):
             encode_waves(backend, self.rule(book), self.search(book), self.code(book), schedule, blocks, writers)
             return
         rule, code = self._first_stage(book)
-        index = backend.to_host(encode_waves(backend, rule, PLAIN, code, schedule, blocks, writers))
+        index = backend.to_host(encode_waves(backend, rule, NEAREST, code, schedule, blocks, writers))
         self.encode_again(backend, book, schedule, index, blocks, writers)
 
     def decode_planes(

@@ -49,4 +49,4 @@ class Search:
     reserved: int = 0  # how many codewords at each end of the super codebook an escape may not use
 
 
-PLAIN = Search()
+NEAREST = Search()

@@ -1,10 +1,19 @@
 """Training codebooks, the variance predictor and `learned`, on any device, in one process or under `torchrun`."""
 
+from smvq_torch.training.blocks.float_model import BlockArchitecture
 from smvq_torch.training.codebook import train_codebook
-from smvq_torch.training.learned.float_model import Architecture
 from smvq_torch.training.learned.train import train_learned
+from smvq_torch.training.legacy.float_model import Architecture
 from smvq_torch.training.predictor import train_predictor
 from smvq_torch.training.run import TrainingResult
 from smvq_torch.training.vector_quantiser import lbg
 
-__all__ = ["Architecture", "TrainingResult", "lbg", "train_codebook", "train_learned", "train_predictor"]
+__all__ = [
+    "Architecture",
+    "BlockArchitecture",
+    "TrainingResult",
+    "lbg",
+    "train_codebook",
+    "train_learned",
+    "train_predictor",
+]

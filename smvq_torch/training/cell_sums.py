@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from smvq_torch.runtime.numba.codegen import I32, INTS, call, repeat
 from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u64
-from smvq_torch.runtime.numba.simd import aligned, first_bit, lanes_below, least_lane, load_ints, minimum, splat
+from smvq_torch.runtime.numba.simd import aligned, elements_below, first_bit, least_element, load_ints, minimum, splat
 from smvq_torch.runtime.threads.pool import parallel_map
 
 _LANES = 8
@@ -71,10 +71,10 @@ def _try_group(groups: np.ndarray, group: int, point: np.ndarray, least: int, pl
         b = _add_square(b, load_ints(groups, at + _LANES), value)
         c = _add_square(c, load_ints(groups, at + 2 * _LANES), value)
         d = _add_square(d, load_ints(groups, at + 3 * _LANES), value)
-    own = least_lane(minimum(minimum(a, b), minimum(c, d)))
+    own = least_element(minimum(minimum(a, b), minimum(c, d)))
     above = splat(own + 1)
-    low = lanes_below(a, above) | lanes_below(b, above) << _LANES
-    high = lanes_below(c, above) | lanes_below(d, above) << _LANES
+    low = elements_below(a, above) | elements_below(b, above) << _LANES
+    high = elements_below(c, above) | elements_below(d, above) << _LANES
     winner = group * _GROUP + first_bit(low | high << 2 * _LANES)
     return min(own, least), winner if own < least else place
 

@@ -1,6 +1,7 @@
 """Checkpoints. Each is written atomically, so an interrupted run keeps its last one."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import safetensors
 import safetensors.torch
 import torch
 from torch import nn
+from torch.optim import Optimizer
 
 from smvq_torch.errors import TrainingError
 from smvq_torch.files import PathLike, read_file, write_file
@@ -29,19 +31,21 @@ def module_state(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
 
 
 class Checkpoint:
-    """The state of a module, its optimiser and the losses so far. `settings` must match for a run to resume."""
+    """The state of a module, its optimisers and the losses so far. `settings` must match for a run to resume."""
 
     def __init__(
-        self, path: PathLike | None, module: nn.Module, optimiser: torch.optim.Optimizer, settings: dict[str, Any]
+        self, path: PathLike | None, module: nn.Module, optimisers: Sequence[Optimizer], settings: dict[str, Any]
     ) -> None:
-        self.path, self.module, self.optimiser, self.settings = path, module, optimiser, settings
+        self.path, self.module, self.settings = path, module, settings
+        self.optimisers = {f"optimiser{number or ''}": own for number, own in enumerate(optimisers)}
 
     def save(self, history: list[dict[str, float]]) -> None:
         if self.path is None or distributed.rank():
             return
         tensors = {f"module.{key}": value for key, value in self.module.state_dict().items()}
-        for number, state in self.optimiser.state_dict()["state"].items():
-            tensors |= {f"optimiser.{number}.{key}": value for key, value in state.items()}
+        for name, optimiser in self.optimisers.items():
+            for number, state in optimiser.state_dict()["state"].items():
+                tensors |= {f"{name}.{number}.{key}": value for key, value in state.items()}
         record = json.dumps({"settings": self.settings, "history": history}).encode()
         tensors["record"] = torch.frombuffer(bytearray(record), dtype=torch.uint8)
         data = safetensors.torch.save({key: value.cpu().contiguous() for key, value in tensors.items()})
@@ -63,13 +67,16 @@ class Checkpoint:
                 "repeat that run's arguments to resume it, or remove it to start again"
             )
         self.module.load_state_dict(module_state(tensors))
-        states: dict[int, dict[str, torch.Tensor]] = {}
-        for key, value in tensors.items():
-            if key.startswith("optimiser."):
-                _, number, name = key.split(".")
-                states.setdefault(int(number), {})[name] = value
-        with host_defaults():
-            self.optimiser.load_state_dict(
-                {"state": states, "param_groups": self.optimiser.state_dict()["param_groups"]}
-            )
+        for name, optimiser in self.optimisers.items():
+            _restore(optimiser, name, tensors)
         return list(record["history"])
+
+
+def _restore(optimiser: Optimizer, name: str, tensors: dict[str, torch.Tensor]) -> None:
+    states: dict[int, dict[str, torch.Tensor]] = {}
+    for key, value in tensors.items():
+        if key.startswith(f"{name}."):
+            _, number, field = key.split(".")
+            states.setdefault(int(number), {})[field] = value
+    with host_defaults():
+        optimiser.load_state_dict({"state": states, "param_groups": optimiser.state_dict()["param_groups"]})

@@ -191,7 +191,7 @@ def train_predictor(
 
         settings = {"set of images": fingerprint(pictures), "seed": seed, "codebook": base.hash.hex()}
         settings |= {"hidden size": hidden, "held-out share": held_out}
-        history = run.loop(Checkpoint(run.checkpoint, both, optimiser, settings), epochs, "epoch", epoch)
+        history = run.loop(Checkpoint(run.checkpoint, both, [optimiser], settings), epochs, "epoch", epoch)
         tensors = base.tensors | predictors["luma"].export("luma") | predictors["chroma"].export("chroma")
         tensors |= _window(_fit_window(tensors, sample_planes(kept["luma"], 4 << 20, 256, random), own_device))
         trained = Model(tensors, "the trained model")

@@ -13,9 +13,10 @@ from smvq_torch import ModelError, OptionError, StreamError
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha
 from smvq_torch.evaluation import psnr
-from smvq_torch.learned import analysis, encoder
-from smvq_torch.learned.model import learned_model
-from smvq_torch.learned.plan import unpack_codes
+from smvq_torch.learned import encoder
+from smvq_torch.learned.legacy.model import learned_model
+from smvq_torch.learned.planning import choices
+from smvq_torch.learned.planning.header import unpack_codes
 from smvq_torch.models.store import bundled_model
 
 from helpers import BACKENDS, altered, noise, photo, pil, same, threads
@@ -25,7 +26,7 @@ MODEL = bundled_model("learned-2")
 
 
 def plan_of(stream):
-    return unpack_codes(container.unpack(stream), learned_model(MODEL, False))[0]
+    return unpack_codes(container.unpack(stream), learned_model(MODEL, False).calibration)[0]
 
 
 def flat(colour, height, width):
@@ -47,8 +48,8 @@ def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, ratios, la
     step_map = random.integers(25, size=[-(-side // 32) for side in size], dtype=np.uint8) if seed % 3 else None
     fields = {"shrinks": shrinks, "emphases": emphases, "ratios": ratios, "lanes": lanes, "step_map": step_map}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(analysis, "_LEAST_PLAIN_CELLS", 1)
-        patch.setattr(encoder, "plan_for", lambda *given: analysis.plan_for(*given)._replace(**fields))
+        patch.setattr(choices, "_LEAST_FLAT_CELLS", 1)
+        patch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
         [stream], again = (smvq_torch.encode(image, effort=1, tune="psnr", backend=backend) for backend in BACKENDS)
     assert [stream] == again
     decoder = Decoder(MODEL.tensors, stream)
@@ -63,13 +64,13 @@ def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, ratios, la
 def test_the_backends_survey_alike(channels, height, width, coarse):
     image = noise(channels, height, width, seed=height) // 128 * 255
     image = image[:, ::20, ::20].repeat_interleave(20, 1).repeat_interleave(20, 2) if coarse else image
-    fast, plain = (smvq_torch.create_codec(backend=backend).kernels().survey([image])[0] for backend in BACKENDS)
-    np.testing.assert_equal(tuple(fast), tuple(plain))
+    fast, flat = (smvq_torch.create_codec(backend=backend).kernels().survey([image])[0] for backend in BACKENDS)
+    np.testing.assert_equal(tuple(fast), tuple(flat))
 
 
 @pytest.mark.parametrize("options", [{"quality": 30}, {"quality": 90}, {"quality": 30, "fast_decode": True}])
 @pytest.mark.parametrize("colour", [(255, 255, 255), (0, 0, 0), (13, 77, 201)])
-def test_a_plain_background_comes_back_exact(colour, options):
+def test_a_flat_background_comes_back_exact(colour, options):
     image, far = flat(colour, 150, 171), torch.ones(150, 171, dtype=torch.bool)
     image[:, 50:95, 61:110], far[50 - 31 : 95 + 31, 61 - 31 : 110 + 31] = photo("astronaut", 45, 49), False
     [decoded] = smvq_torch.create_codec(**options)(image)
@@ -108,7 +109,7 @@ def test_planes_shrink_only_where_little_is_lost():
 def test_only_a_large_picture_pays_for_lanes(monkeypatch):
     image = photo("astronaut", 64, 96)
     [one] = smvq_torch.encode(image)
-    monkeypatch.setattr(analysis, "_LANE_PIXELS", 2048)
+    monkeypatch.setattr(choices, "_LANE_PIXELS", 2048)
     with threads(2):
         [several] = smvq_torch.encode(image)
     assert (plan_of(one).lanes, plan_of(several).lanes) == (1, 3)
@@ -153,7 +154,7 @@ def test_fast_decode_is_marked_in_the_stream(smvq):
         ((2, 0, 1, 99), [b"nonsense"], "step map cannot be read"),
         ((2, 0, 1, 99), [pack_alpha(np.full((1, 1), 25, np.uint8))], "step map holds a number over 24"),
         ((4, 0, 1, 99), [b"ab", b""], "colours"),
-        ((4, 0, 1, 99), [b"abc", pack_alpha(np.full((1, 1), 2, np.uint8))], "plain cells holds a number over 1"),
+        ((4, 0, 1, 99), [b"abc", pack_alpha(np.full((1, 1), 2, np.uint8))], "flat cells holds a number over 1"),
     ],
 )
 def test_a_header_that_the_format_does_not_allow(header, chunks, words):

@@ -4,7 +4,8 @@ import numpy as np
 
 import smvq_torch
 from smvq_torch.bitstream import container
-from smvq_torch.learned import analysis, encoder
+from smvq_torch.learned import encoder
+from smvq_torch.learned.planning import choices
 from smvq_torch.training import Architecture, train_learned
 
 from executing import agree, executing, launched, outcome
@@ -35,8 +36,8 @@ def test_every_tool_of_a_plan(monkeypatch):
     image = photo("astronaut", 17, 35).clone()
     image[:, :16, :16] = 200
     fields = {"shrinks": (1, 2), "emphases": (3, 7), "lanes": 3, "step_map": np.array([[9, 14]], np.uint8)}
-    monkeypatch.setattr(analysis, "_LEAST_PLAIN_CELLS", 1)
-    monkeypatch.setattr(encoder, "plan_for", lambda *given: analysis.plan_for(*given)._replace(**fields))
+    monkeypatch.setattr(choices, "_LEAST_FLAT_CELLS", 1)
+    monkeypatch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
     agree([image], **LIGHT)
 
 

@@ -12,8 +12,8 @@ from smvq_torch.errors import OptionError
 from smvq_torch.evaluation import ms_ssim, psnr, ssimulacra2
 from smvq_torch.integrations.compressai import CompressionModel
 from smvq_torch.integrations.torchvision import SMVQ
-from smvq_torch.learned.model import learned_model
-from smvq_torch.learned.plan import unpack_codes
+from smvq_torch.learned.legacy.model import learned_model
+from smvq_torch.learned.planning.header import unpack_codes
 from smvq_torch.models.store import bundled_model
 
 from helpers import BACKENDS, mixed_batch, noise, photo, pil, same
@@ -22,7 +22,7 @@ TUNES = ["psnr", "visual", "ms-ssim"]
 
 
 def plan_of(stream):
-    return unpack_codes(container.unpack(stream), learned_model(bundled_model("learned-2"), False))[0]
+    return unpack_codes(container.unpack(stream), learned_model(bundled_model("learned-2"), False).calibration)[0]
 
 
 def test_at_equal_bytes_each_tune_wins_in_its_own_metric():
@@ -38,8 +38,8 @@ def test_at_equal_bytes_each_tune_wins_in_its_own_metric():
 @pytest.mark.parametrize("tune", TUNES)
 def test_the_backends_agree(tune):
     images = [*mixed_batch()[:3], torch.cat([photo("coffee", 30, 70), noise(1, 30, 70) // 200 * 255])]
-    fast, plain = (smvq_torch.encode(images, tune=tune, effort=1, backend=backend) for backend in BACKENDS)
-    assert fast == plain
+    fast, flat = (smvq_torch.encode(images, tune=tune, effort=1, backend=backend) for backend in BACKENDS)
+    assert fast == flat
 
 
 def test_the_defaults():

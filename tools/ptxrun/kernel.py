@@ -159,8 +159,9 @@ class Kernel:
         noise = np.random.default_rng(0).integers(0, 256, warps * self._size + _SLOT, np.uint8)
         self._registers = noise[-noise.ctypes.data % _SLOT :][: warps * self._size].reshape(warps, -1)
         threads = np.arange(32 * warps).reshape(warps, 32)
-        for name, value in {"%tid.x": threads, "%laneid": threads % 32, "%ntid.x": 32 * warps}.items():
-            self._set(name, value)
+        self._set("%tid.x", threads)
+        self._set("%laneid", threads % 32)
+        self._set("%ntid.x", 32 * warps)
         for (name, width), value in self._constants.items():
             self._set(name, value % (1 << width))
 

@@ -35,13 +35,14 @@ MAX_CONTEXT = max(CONTEXT_SIZES)
 CONTEXT_LIMIT = 8000
 
 # What is kept for each unit of a decoded plane. The first two fields are rows of the network's embedding.
-GAIN_TAG, MODE_TAG, SLOPE_FIELD, SLOPE_SYMBOL_FIELD, MODE_FIELD = 0, 1, 2, 4, 6
+GAIN_TAG, MODE_TAG, GAIN_FIELD, SIZE_FIELD = range(4)
+SLOPE_FIELD, SLOPE_SYMBOL_FIELD = 4, 6  # each for the first guide, and then for the second
 UNIT_FIELDS = 8
-MISSING_TAG, PLAIN_TAG = 0, 1  # any other gain tag is GAINS * (size + 1) + gain
+MISSING_TAG, FLAT_TAG = 0, 1  # any other gain tag is GAINS * (size + 1) + gain
 FIRST_MODE_TAG = GAINS * (SIZES + 1)
 TOP_BORDER, LEFT_BORDER = 1, 2  # missing units around a plane's own
 LUMA_SOURCES, CHROMA_SOURCES = 4, 7  # the units whose tags the network reads
-NOT_PLAIN, OUTSIDE = -32768, -32767  # in place of the sample that fills a plain unit
+OUTSIDE = -32767  # in place of the sample that fills a flat unit
 
 # Chroma is coded less a multiple of each earlier plane. The multiple is called a slope.
 MAX_GUIDES = 2

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from smvq_torch.learned.blocks.constants import LEVELS, STEP
+from smvq_torch.learned.planning.plan import MAX_LANES
 
 
 class Effort(NamedTuple):
@@ -31,3 +32,9 @@ FIRST_GAIN_ENERGY = STEP**2 // 2  # a residual of this energy is guessed to have
 MAGNITUDE_LIMIT = (LEVELS - 8) * STEP
 INDEX_BITS = 12  # a key is a cost with a candidate's number below it, so that ties go to the lower number
 STEP_INVERSE_BITS = 24
+_LANE_BYTES = 1600  # a lane costs about 6 bytes
+
+
+def lanes_for(size: int, rows: int) -> int:
+    """How many lanes a picture gets, whose symbols take so many bytes, and whose luma has so many rows of areas."""
+    return max(min(size // _LANE_BYTES, rows, MAX_LANES[3]), 1)

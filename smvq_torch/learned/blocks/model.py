@@ -8,6 +8,7 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.errors import ModelError
 from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.planning.plan import Calibration
 from smvq_torch.models.store import Model
 
 KINDS = ("luma", "chroma")
@@ -54,9 +55,7 @@ class BlockModel:
     frequencies: np.ndarray  # int32 (2 BUCKETS, ALPHABET): of token 0, and of each other token with one sign
     centroids: np.ndarray  # int8 (2 BUCKETS, 3): how far levels 1, 2 and over are moved
     odd_share: np.ndarray  # uint8 (BUCKETS,): how often the trellis is in an odd state, in 1/256
-    rate_weight: int  # λ: the squared error, in coefficient units, that a bit is worth
-    chroma_step: int  # in 1/256 of luma's
-    step_scale: int  # in 1/256: takes a quality's step to the one that gives its usual PSNR with this model
+    calibration: Calibration
 
 
 def codebook_name(kind: str, size: int) -> str:
@@ -156,7 +155,10 @@ def parse_blocks(model: Model) -> BlockModel:
         frequencies=frequencies,
         centroids=model.get("tokens.centroids", np.int8, (tables, 3), (-CENTROID_LIMIT, CENTROID_LIMIT)),
         odd_share=model.get("tokens.odd_share", np.uint8, (c.BUCKETS,)),
-        rate_weight=model.number("rate_weight", 1, MAX_RATE_WEIGHT),
-        chroma_step=model.number("chroma_step", 64, 1020),
-        step_scale=model.number("step_scale", 64, 1024),
+        calibration=Calibration(
+            generation=3,
+            chroma_step=model.number("chroma_step", 64, 1020),
+            step_scale=model.number("step_scale", 64, 1024),
+            rate_weight=model.number("rate_weight", 1, MAX_RATE_WEIGHT),
+        ),
     )

@@ -21,7 +21,7 @@ from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.ssmwvq2 import SSMWVQ2
 from smvq_torch.published.second_stage import Surrounded, decode_surrounded, encode_surrounded, surrounded
 from smvq_torch.published.side_match import not_basic
-from smvq_torch.published.states import PLAIN, StateRule
+from smvq_torch.published.states import NEAREST, StateRule
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.runtime.numba.jit import kernel
@@ -124,7 +124,7 @@ class SSMWVQ3(SSMWVQ2):
         writers.write(*self._detailed(book, segments), found)
         for side, groups in zip(LARGE, segments.merged, strict=True):
             rule, code = self._large(book, side)
-            encode_surrounded(backend, rule, PLAIN, code, groups, None, blocks, writers)
+            encode_surrounded(backend, rule, NEAREST, code, groups, None, blocks, writers)
         super().encode_again(backend, book, schedule, first, blocks, writers, segments.rest)
 
     def decode_again(

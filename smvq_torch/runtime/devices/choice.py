@@ -1,6 +1,7 @@
 """Devices: where a caller keeps its tensors, and where we compute for it."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -52,3 +53,15 @@ def is_gpu(device: torch.device) -> bool:
 def host_defaults() -> contextlib.AbstractContextManager[Any]:
     """For other libraries' code, which makes tensors without naming their device. Ours always names it."""
     return contextlib.nullcontext() if torch.get_default_device() == CPU else CPU
+
+
+@contextlib.contextmanager
+def host_floats() -> Iterator[None]:
+    """While a module is built: its tensors are float32 on the CPU, whatever torch's defaults are."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with host_defaults():
+            yield
+    finally:
+        torch.set_default_dtype(dtype)

@@ -24,3 +24,8 @@ def as_tensor(array: Array) -> Tensor:
 def as_array(array: Array) -> np.ndarray:
     """On the host."""
     return array if isinstance(array, np.ndarray) else (array if array.is_cpu else array.cpu()).numpy()
+
+
+def contiguous_array(array: Array) -> np.ndarray:
+    """On the host, as a numba kernel takes it."""
+    return np.ascontiguousarray(as_array(array))

@@ -8,21 +8,21 @@ from numba.core import cgutils
 from numba.extending import models, register_model
 
 I32, I64 = ir.IntType(32), ir.IntType(64)
-# Picks from two vectors of eight lanes that are one instruction each: they interleave within each half.
+# Picks from two vectors of eight elements that are one instruction each: they interleave within each half.
 LOW_SINGLES, HIGH_SINGLES = [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]
 LOW_PAIRS, HIGH_PAIRS = [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]
 
 
 class Vector(types.Type):
-    def __init__(self, bits: int, lanes: int) -> None:
-        self.bits, self.lanes = bits, lanes
-        super().__init__(f"Vector({bits}x{lanes})")
+    def __init__(self, bits: int, elements: int) -> None:
+        self.bits, self.elements = bits, elements
+        super().__init__(f"Vector({bits}x{elements})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(ir.IntType(vector.bits), vector.lanes))
+        super().__init__(manager, vector, ir.VectorType(ir.IntType(vector.bits), vector.elements))
 
 
 WORDS, INTS = Vector(16, 16), Vector(32, 8)
@@ -46,14 +46,14 @@ def pointer_to(context: Any, builder: Any, signature: Any, arguments: Any, value
     return builder.bitcast(builder.gep(array.data, [offset]), value.as_pointer())
 
 
-def pick(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
-    lanes = list(lanes)
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(I32, len(lanes)), lanes))
+def pick(builder: Any, a: Any, b: Any, elements: Any) -> Any:
+    elements = list(elements)
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(I32, len(elements)), elements))
 
 
-def repeat(builder: Any, value: Any, lanes: int) -> Any:
-    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, lanes), None), value, I32(0))
-    return pick(builder, first, first, [0] * lanes)
+def repeat(builder: Any, value: Any, elements: int) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, elements), None), value, I32(0))
+    return pick(builder, first, first, [0] * elements)
 
 
 def lesser(builder: Any, a: Any, b: Any) -> Any:

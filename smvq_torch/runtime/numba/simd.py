@@ -43,8 +43,8 @@ def _loader(result: Vector) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), result.lanes)
-            value = builder.load(pointer_to(context, builder, signature, arguments, stored, result.lanes), align=1)
+            stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), result.elements)
+            value = builder.load(pointer_to(context, builder, signature, arguments, stored, result.elements), align=1)
             if array.dtype.bitwidth == result.bits:
                 return value
             return (builder.sext if array.dtype.signed else builder.zext)(value, context.get_value_type(result))
@@ -60,12 +60,12 @@ load_ints = _loader(INTS)  # 8 elements, widened to 32 bits
 
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
-    """Store every lane, truncated to the array's type."""
+    """Store every element, truncated to the array's type."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), vector.lanes)
+        stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), vector.elements)
         value = arguments[2] if vector.bits == array.dtype.bitwidth else builder.trunc(arguments[2], stored)
-        builder.store(value, pointer_to(context, builder, signature, arguments, stored, vector.lanes), align=1)
+        builder.store(value, pointer_to(context, builder, signature, arguments, stored, vector.elements), align=1)
 
     return (types.void(array, offset, vector), generate) if array.layout == "C" else None
 
@@ -146,13 +146,13 @@ def pair_products(typing: Any, a: Any, b: Any) -> Any:
 
 
 def folds(operation: Callable[[Any, Any, Any], Any]) -> list[Any]:
-    """Three rounds of these turn eight vectors into one, whose 32-bit lane k combines all the lanes of vector k."""
+    """Three rounds of these turn eight vectors into one, whose element k combines all the elements of vector k."""
 
     def fold(*picks: list[int]) -> Any:
         def combine(builder: Any, a: Any, b: Any) -> Any:
             parts = a.type.count // 8
-            lanes = ([parts * lane + part for lane in chosen for part in range(parts)] for chosen in picks)
-            return operation(builder, *(pick(builder, a, b, each) for each in lanes))
+            elements = ([parts * element + part for element in chosen for part in range(parts)] for chosen in picks)
+            return operation(builder, *(pick(builder, a, b, each) for each in elements))
 
         return binary(combine)
 
@@ -192,14 +192,14 @@ def _reduction(operation: Callable[[Any, Any, Any], Any]) -> Any:
     return reduce
 
 
-least_lane = _reduction(lesser)
-greatest_lane = _reduction(greater)
-lane_sum = _reduction(lambda builder, a, b: builder.add(a, b))
+least_element = _reduction(lesser)
+greatest_element = _reduction(greater)
+element_sum = _reduction(lambda builder, a, b: builder.add(a, b))
 
 
 @intrinsic
-def lanes_below(typing: Any, a: Any, b: Any) -> Any:
-    """A bit for each of the eight lanes in which a < b."""
+def elements_below(typing: Any, a: Any, b: Any) -> Any:
+    """A bit for each of the eight elements in which a < b."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.zext(builder.bitcast(builder.icmp_signed("<", *arguments), ir.IntType(8)), ir.IntType(64))
@@ -207,13 +207,13 @@ def lanes_below(typing: Any, a: Any, b: Any) -> Any:
     return (types.int64(a, b), generate) if a == b == INTS else None
 
 
-def permutation(lanes: list[int]) -> Any:
-    """An operation that reorders a vector's lanes in a fixed way."""
+def permutation(elements: list[int]) -> Any:
+    """An operation that reorders a vector's elements in a fixed way."""
 
     @intrinsic
     def permute(typing: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return pick(builder, arguments[0], arguments[0], lanes)
+            return pick(builder, arguments[0], arguments[0], elements)
 
         return vector(vector), generate
 
@@ -222,12 +222,12 @@ def permutation(lanes: list[int]) -> Any:
 
 @intrinsic
 def four_ints(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """A vector whose first four lanes are the arguments."""
+    """A vector whose first four elements are the arguments."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(context.get_value_type(INTS), None)
-        for lane, (value, kind) in enumerate(zip(arguments, signature.args, strict=True)):
-            vector = builder.insert_element(vector, context.cast(builder, value, kind, types.int32), I32(lane))
+        for element, (value, kind) in enumerate(zip(arguments, signature.args, strict=True)):
+            vector = builder.insert_element(vector, context.cast(builder, value, kind, types.int32), I32(element))
         return vector
 
     return INTS(a, b, c, d), generate
@@ -316,7 +316,7 @@ def interleaved(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def running_sums(typing: Any, vector: Any) -> Any:
-    """Lane k becomes the sum of lanes 0 to k."""
+    """Lane k becomes the sum of elements 0 to k."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, zeros = arguments[0], ir.Constant(arguments[0].type, None)
@@ -329,15 +329,56 @@ def running_sums(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def count_above(typing: Any, a: Any, b: Any) -> Any:
-    """The number of lanes in which a > b."""
+    """The number of elements in which a > b."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         above = builder.icmp_signed(">", *arguments)
         if a == INTS:
             return builder.zext(builder.ctpop(builder.bitcast(above, ir.IntType(8))), ir.IntType(64))
-        # Counting both bytes of each lane spares x86 the packing of 16-bit lanes.
+        # Counting both bytes of each element spares x86 the packing of 16-bit elements.
         halves = builder.bitcast(builder.sext(above, arguments[0].type), ir.VectorType(ir.IntType(8), 32))
         signs = builder.bitcast(builder.icmp_signed("<", halves, ir.Constant(halves.type, None)), I32)
         return builder.zext(builder.lshr(builder.ctpop(signs), I32(1)), ir.IntType(64))
 
     return (types.int64(a, b), generate) if a == b else None
+
+
+@intrinsic
+def scaled_product(typing: Any, a: Any, b: Any) -> Any:
+    """(a * b + 2**14) >> 15, of 16-bit elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if has_avx2(context):
+            return call(builder, "llvm.x86.avx2.pmul.hr.sw", arguments[0].type, *arguments)
+        product = builder.mul(*(builder.sext(vector, ir.VectorType(I32, 16)) for vector in arguments))
+        half, bits = repeat(builder, I32(1 << 14), 16), repeat(builder, I32(15), 16)
+        return builder.trunc(builder.ashr(builder.add(product, half), bits), arguments[0].type)
+
+    return (WORDS(a, b), generate) if a == b == WORDS else None
+
+
+def _line_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    line = ir.VectorType(ir.IntType(16), 8)
+    return [pointer_to(context, builder, signature, (arguments[0], offset), line, 8) for offset in arguments[1:3]]
+
+
+@intrinsic
+def load_lines(typing: Any, array: Any, first: Any, second: Any) -> Any:
+    """Eight int16 from each of two offsets."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        low, high = (builder.load(start, align=1) for start in _line_pointers(context, builder, signature, arguments))
+        return pick(builder, low, high, range(16))
+
+    return (WORDS(array, types.int64, types.int64), generate) if array.dtype == types.int16 else None
+
+
+@intrinsic
+def store_lines(typing: Any, array: Any, first: Any, second: Any, vector: Any) -> Any:
+    """The inverse of `load_lines`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for half, start in enumerate(_line_pointers(context, builder, signature, arguments)):
+            builder.store(pick(builder, arguments[3], arguments[3], range(8 * half, 8 * half + 8)), start, align=1)
+
+    return (types.void(array, types.int64, types.int64, WORDS), generate) if array.dtype == types.int16 else None

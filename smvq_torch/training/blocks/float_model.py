@@ -1,4 +1,4 @@
-"""The whole block coder in floating point, and its way to and from a model file."""
+"""A third-generation model in floating point, and its way to and from a model file."""
 
 from dataclasses import dataclass
 
@@ -6,29 +6,82 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from smvq_torch.errors import OptionError
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.model import KINDS, BlockModel, codebook_name
+from smvq_torch.learned.blocks.generation import parts_of
+from smvq_torch.learned.blocks.model import KINDS, codebook_name
+from smvq_torch.learned.filters.light import CLIP_SHIFTS, NEIGHBOURS
+from smvq_torch.models.store import Model
+from smvq_torch.training.blocks.light import FloatLight
 from smvq_torch.training.blocks.modes import Modes
 from smvq_torch.training.blocks.network import Network, Sizes
 from smvq_torch.training.blocks.tokens import Tokens
+from smvq_torch.training.learned.convolutional import Filter
 from smvq_torch.training.learned.emphasis import REACH, STRENGTHS
 
 
 @dataclass(frozen=True)
 class BlockArchitecture:
-    """The sizes of the codebooks for 8×8, 16×16 and 32×32 blocks, and the encoder's constants."""
+    """The sizes of a third-generation model of `learned`.
+
+    Args:
+        luma: For blocks of 8×8, 16×16 and 32×32: the number of modes, the side of the band of frequencies (8 or 16),
+            the most coefficients, and the network's hidden units. All but the band are multiples of 16.
+        chroma: The same for the two chroma planes.
+        filter_width: The channels of the convolutional filter, a multiple of 16.
+        filter_depth: Its hidden layers.
+        light_neighbours: How many neighbours the light filter reads, for luma and for chroma. At most 12.
+        rate_weight: λ, in 1/4096 of a squared step for a bit.
+        chroma_step: Chroma's step, in 1/256 of luma's.
+        step_scale: What a `quality`'s step is multiplied by, in 1/256.
+
+    Raises:
+        OptionError: The format has no such sizes.
+
+    Example:
+        >>> small = ((16, 8, 32, 16),) * 3
+        >>> BlockArchitecture(luma=small, chroma=small, filter_depth=2).luma[0].modes
+        16
+    """
 
     luma: tuple[Sizes, ...] = (Sizes(256, 8, 64, 64), Sizes(64, 16, 128, 64), Sizes(32, 16, 128, 64))
     chroma: tuple[Sizes, ...] = (Sizes(32, 8, 48, 32), Sizes(32, 8, 48, 32), Sizes(16, 16, 96, 32))
-    rate_weight: int = 270
+    filter_width: int = 32
+    filter_depth: int = 7
+    light_neighbours: tuple[int, int] = (12, 8)
+    rate_weight: int = 240
     chroma_step: int = 228
     step_scale: int = 270
 
+    def __post_init__(self) -> None:
+        try:
+            for kind in KINDS:
+                object.__setattr__(self, kind, tuple(Sizes(*sizes) for sizes in getattr(self, kind)))
+            fits = all(len(own) == c.SIZES and all(map(_fits, range(c.SIZES), own)) for own in (self.luma, self.chroma))
+            fits &= self.filter_width % 16 == 0 and min(self.filter_width, self.filter_depth) > 0
+            fits &= all(0 < count <= len(NEIGHBOURS) for count in self.light_neighbours)
+        except TypeError:
+            fits = False
+        if not fits:
+            raise OptionError(f"the format has no model of these sizes: {self}")
+
     @staticmethod
-    def of(model: BlockModel) -> "BlockArchitecture":
-        sizes = [Sizes(len(own.bases), own.band, own.bases.shape[1], len(own.hidden.bias)) for own in model.codebooks]
-        luma, chroma = tuple(sizes[: c.SIZES]), tuple(sizes[c.SIZES :])
-        return BlockArchitecture(luma, chroma, model.rate_weight, model.chroma_step, model.step_scale)
+    def of(model: Model) -> "BlockArchitecture":
+        blocks, convolutional, light = parts_of(model)
+        sizes = [Sizes(len(own.bases), own.band, own.bases.shape[1], len(own.hidden.bias)) for own in blocks.codebooks]
+        filter_sizes = len(convolutional.layers[0].bias), len(convolutional.layers) - 1
+        luma, chroma = (own.by_mode.shape[1] // len(CLIP_SHIFTS) for own in (light.luma, light.chroma))
+        own = blocks.calibration
+        numbers = own.rate_weight, own.chroma_step, own.step_scale
+        return BlockArchitecture(
+            tuple(sizes[: c.SIZES]), tuple(sizes[c.SIZES :]), *filter_sizes, (luma, chroma), *numbers
+        )
+
+
+def _fits(size: int, sizes: Sizes) -> bool:
+    most = c.ALPHABET * (c.SPLIT if size else c.ALPHABET), min(sizes.band**2, c.MAX_COEFFICIENTS), c.MAX_HIDDEN
+    counts = zip((sizes.modes, sizes.coefficients, sizes.hidden), most, strict=True)
+    return sizes.band in c.BANDS[: size + 1] and all(0 < own <= limit and own % 16 == 0 for own, limit in counts)
 
 
 def emphasis_weights(side: int) -> Tensor:
@@ -48,7 +101,7 @@ class FloatCodebook(nn.Module):
         self.register_buffer("weightings", (weights / weights[:, :1] * side / 4).float(), persistent=False)
 
 
-class FloatBlocks(nn.Module):
+class FloatThird(nn.Module):
     def __init__(self, architecture: BlockArchitecture) -> None:
         super().__init__()
         self.architecture, self.tokens, tags = architecture, Tokens(), 0
@@ -57,9 +110,12 @@ class FloatBlocks(nn.Module):
             tags = max(tags, c.FIRST_MODE_TAG + sum(sizes.modes for sizes in own))
             self.books += [FloatCodebook(size, sizes, sources, tags) for size, sizes in enumerate(own)]
         self.codebooks = nn.ModuleList(self.books)
+        self.filter = Filter(architecture.filter_width, architecture.filter_depth, generation=3)
+        self.light_luma, self.light_chroma = (FloatLight(count, tags) for count in architecture.light_neighbours)
 
-    def export(self) -> dict[str, np.ndarray]:
-        tensors = self.tokens.export()
+    def export(self) -> Model:
+        tensors = self.tokens.export() | self.filter.export("filter") | {"format": np.array([3], np.int32)}
+        tensors |= self.light_luma.export("light.luma") | self.light_chroma.export("light.chroma")
         for number, book in enumerate(self.books):
             name = codebook_name(KINDS[number // c.SIZES], number % c.SIZES)
             tensors |= {f"{name}.{key}": value for key, value in (book.modes.export() | book.network.export()).items()}
@@ -68,10 +124,14 @@ class FloatBlocks(nn.Module):
             tensors[f"emphasis.{side}"] = weights.round().numpy().astype(np.int16)
         for name in ("rate_weight", "chroma_step", "step_scale"):
             tensors[name] = np.array([getattr(self.architecture, name)], np.int32)
-        return tensors
+        return Model(tensors, "the trained model")
 
-    def restore(self, model: BlockModel) -> None:
-        self.tokens.restore(model)
-        for book, stored in zip(self.books, model.codebooks, strict=True):
+    def restore(self, model: Model) -> None:
+        blocks, convolutional, light = parts_of(model)
+        self.filter.restore(convolutional.layers)
+        self.light_luma.restore(light.luma)
+        self.light_chroma.restore(light.chroma)
+        self.tokens.restore(blocks)
+        for book, stored in zip(self.books, blocks.codebooks, strict=True):
             book.modes.restore(stored)
             book.network.restore(stored)

@@ -141,7 +141,7 @@ class Network(nn.Module):
             (self.gain_biases, book.gain_biases, 1 << c.LOGIT_BITS),
         ):
             parameter.copy_(torch.from_numpy(stored / scale))
-        self.heads.bias -= self.absent
+        self.heads.bias.sub_(self.absent)
         spreads = torch.from_numpy(book.spreads / (BUCKETS_IN_OCTAVE * _WEIGHT_SCALE))
         self.shared_spreads.copy_(spreads.mean(0))
         self.spreads.copy_((spreads - spreads.mean(0)).flatten(1))

@@ -80,7 +80,7 @@ def _described(encoding: Encoding, size: int, found: tuple[np.ndarray, ...]) -> 
 def samples_of(encoding: Encoding, size: int, worth: float) -> Samples:
     """The blocks of one size in an encoded plane."""
     plane = encoding.plane
-    book, room = encoding.model.books[c.SIZES * (plane.number > 0) + size], (plane.plain.size >> 2 * size) + 1
+    book, room = encoding.model.books[c.SIZES * (plane.number > 0) + size], (plane.flat.size >> 2 * size) + 1
     found = np.zeros(room, STATE), np.zeros(room, CHOICE), np.empty((room, book["frequencies"]), np.int16)
     count = _described(encoding, size, found)
     states, choices, spectra = (array[:count] for array in found)

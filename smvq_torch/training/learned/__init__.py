@@ -1,1 +1,1 @@
-"""Training `learned`: gradient steps and Lloyd steps in turn, on neighbours that the integer codec really decoded."""
+"""Training `learned`: the entry point, and what the trainers of all generations share."""

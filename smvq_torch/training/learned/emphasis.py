@@ -8,8 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smvq_torch.learned.scales import UNWEIGHTING_BITS, WEIGHTING_BITS
-from smvq_torch.learned.slots import AREA, BLOCK
+from smvq_torch.learned.legacy.shifts import UNWEIGHTING_BITS, WEIGHTING_BITS
+from smvq_torch.learned.legacy.wiring import AREA
+from smvq_torch.learned.scales import BLOCK
 from smvq_torch.runtime.devices.choice import CPU
 
 STRENGTHS = (0.0, 0.125, 0.25, 0.5, 0.8, 1.2, 1.7, 2.4)  # for each emphasis, what is added to the DC's weight of 1

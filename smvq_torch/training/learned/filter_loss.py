@@ -7,8 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smvq_torch.learned.lattice import COLOUR
-from smvq_torch.learned.scales import TO_PIXEL_SHIFT
+from smvq_torch.learned.scales import COLOUR, TO_PIXEL_SHIFT
 
 _OUTPUT_STEPS = 1 / 8  # the float filter's unit
 _SQUARED_FLOOR, _STRUCTURAL_FLOOR = 0.4, 4e-3  # these keep flat patches from ruling the loss

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from smvq_torch.learned.analysis import Survey, changed_shrinks, plan_for, tuned_shrinks
-from smvq_torch.learned.lattice import EMPHASES, LearnedModel
-from smvq_torch.learned.plan import Plan, storable_ratio
-from smvq_torch.learned.scales import SAMPLE_BITS
-from smvq_torch.learned.tunes import TUNES, Tune, share_of
+from smvq_torch.learned.planning.choices import changed_shrinks, plan_for, tuned_shrinks
+from smvq_torch.learned.planning.plan import Calibration, Plan, storable_ratio
+from smvq_torch.learned.planning.survey import Survey
+from smvq_torch.learned.planning.tunes import TUNES, Tune, share_of
+from smvq_torch.learned.scales import EMPHASES, SAMPLE_BITS
 
 # Steps are drawn evenly in the logarithm between these quantiles, so that the usual rates get most of the data.
 _QUANTILES, _STEPS = (0, 0.1, 0.92, 1), (3, 14, 190, 330)
@@ -27,7 +27,7 @@ def random_tunes(count: int, random: np.random.Generator) -> list[Tune]:
     return [TUNES[name] for name in names]
 
 
-def random_plan(survey: Survey, model: LearnedModel, step: int, tune: Tune, random: np.random.Generator) -> Plan:
+def random_plan(survey: Survey, model: Calibration, step: int, tune: Tune, random: np.random.Generator) -> Plan:
     """Near the tune's own."""
     plan = plan_for(survey, model, share_of(step, tune.step), tune)
     luma, chroma = np.clip(np.add(plan.emphases, random.choice(_EMPHASIS_CHANGES, 2)), 0, EMPHASES - 1).tolist()

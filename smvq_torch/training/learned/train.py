@@ -1,7 +1,4 @@
-"""`train_learned`."""
-
-import dataclasses
-from dataclasses import asdict
+"""`train_learned`, which trains a model of any generation."""
 
 import numpy as np
 import torch
@@ -10,78 +7,54 @@ from torch import Tensor
 from smvq_torch.api import create_codec
 from smvq_torch.errors import OptionError
 from smvq_torch.files import PathLike
-from smvq_torch.learned.codec import DEFAULT_MODEL
-from smvq_torch.learned.model import FAST, has_path, parse_learned
+from smvq_torch.learned import codec
 from smvq_torch.models.store import Model, bundled_model, load_model
 from smvq_torch.runtime.devices import distributed
 from smvq_torch.runtime.devices.choice import DeviceLike
+from smvq_torch.training.blocks.course import third_course
+from smvq_torch.training.blocks.float_model import BlockArchitecture
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import Source, check_counts, fingerprint, hold_out, load_pictures, sample_crops
-from smvq_torch.training.learned.emphasis import weighting_tensors
-from smvq_torch.training.learned.float_model import LIGHT, Architecture, FloatModel
-from smvq_torch.training.learned.trainer import Start, Trainer
-from smvq_torch.training.run import Run, TrainingResult
+from smvq_torch.training.learned.course import Course, Wishes
+from smvq_torch.training.legacy.course import legacy_course
+from smvq_torch.training.legacy.float_model import Architecture
+from smvq_torch.training.run import History, Run, TrainingResult
 
 
 def _measure(model: Model, fast: bool, pictures: list[Tensor], device: torch.device) -> dict[str, float]:
     from smvq_torch.evaluation.metrics import psnr
 
     crops = sample_crops(pictures, 4 << 20, 512, np.random.default_rng(0))
-    codec = create_codec("learned", model=model, tune="psnr", fast_decode=fast, device=device)
-    streams = codec.encode(crops)
+    measured = create_codec("learned", model=model, tune="psnr", fast_decode=fast, device=device)
+    streams = measured.encode(crops)
     return {
         "bpp": float(np.mean([8 * len(stream) / crop[0].numel() for stream, crop in zip(streams, crops, strict=True)])),
-        "psnr": float(np.mean([psnr(a, b.cpu()) for a, b in zip(crops, codec.decode(streams), strict=True)])),
+        "psnr": float(np.mean([psnr(a, b.cpu()) for a, b in zip(crops, measured.decode(streams), strict=True)])),
     }
 
 
-def _starting_point(
-    start: Model | None, architecture: Architecture | None, fast: bool, upgrade: bool, seed: int
-) -> tuple[FloatModel, Start]:
-    if start is None and (fast or upgrade):
-        raise OptionError(
-            f"{'fast_decode' if fast else 'upgrade'} needs a model to start from: pass model or fine_tune"
-        )
-    base = None if start is None else parse_learned(start, fast and has_path(start, fast))
-    if base is not None and fast and base.generation == 1:
-        raise OptionError("a first-generation model cannot have a path for fast_decode; upgrade it first")
-    new_path = start is not None and not has_path(start, fast)
-    if base is not None and architecture is not None and not new_path:
+def _course(wishes: Wishes, architecture: Architecture | BlockArchitecture | None) -> Course:
+    """The starting model decides the generation; or else the architecture; or else it is the default model's."""
+    is_third = (wishes.start or bundled_model(codec.DEFAULT_MODEL)).version == 3
+    if isinstance(architecture, BlockArchitecture) or (architecture is None and is_third):
+        return third_course(wishes, architecture)
+    if wishes.start is not None and is_third:
         raise OptionError(
             "architecture contradicts fine-tuning, which keeps the sizes of the model that it starts from"
         )
-    sizes = architecture or (Architecture() if base is None else Architecture.of(base))
-    if base is not None and new_path:
-        sizes = _light_sizes(architecture or LIGHT, Architecture.of(base))
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        trained = FloatModel(dataclasses.replace(sizes, generation=2) if upgrade else sizes)
-    if base is None:
-        return trained, Start.NOTHING
-    if new_path:
-        trained.borrow_entries(base)
-        return trained, Start.ENTRIES
-    trained.restore(base)
-    return trained, Start.EVERYTHING if base.generation == trained.sizes.generation else Start.FIRST_GENERATION
+    return legacy_course(wishes, architecture)
 
 
-def _light_sizes(wanted: Architecture, main: Architecture) -> Architecture:
-    """A new light path borrows the main path's bases, and is coded as it is."""
-    bases = {name: min(getattr(wanted, name), getattr(main, name)) for name in ("luma_bases", "chroma_bases")}
-    return dataclasses.replace(
-        wanted, **bases, rate_weight=main.rate_weight, chroma_step=main.chroma_step, generation=2
-    )
-
-
-def with_path(model: Model | None, path: Model, fast: bool) -> Model:
-    """`model`, with the main path of `path` in place of its own main or light one."""
-    tensors = {} if model is None else model.tensors
-    kept = {name: tensor for name, tensor in tensors.items() if name.startswith(FAST) != fast}
-    shared = {"format", *weighting_tensors()}
-    own = {FAST * (fast and name not in shared) + name: path.tensors[name] for name in path.tensors}
-    return Model(
-        kept | {name: own[name] for name in own if not name.startswith(FAST * (1 + fast))}, "the trained model"
-    )
+def follow(course: Course, run: Run, pictures: list[Tensor], rounds: int, wishes: Wishes) -> History:
+    """Run the rounds, from the last checkpoint if there is one."""
+    settings = {
+        "set of images": fingerprint(pictures),
+        "seed": wishes.seed,
+        "architecture": course.architecture,
+        "starting model": wishes.start and wishes.start.hash.hex(),
+    }
+    checkpoint = Checkpoint(run.checkpoint, course.module, course.optimisers, settings)
+    return run.loop(checkpoint, rounds, "round", lambda number: course.run_round(pictures, number, rounds, wishes.seed))
 
 
 def train_learned(
@@ -91,7 +64,7 @@ def train_learned(
     rounds: int = 200,
     fine_tune: bool = False,
     model: PathLike | Model | None = None,
-    architecture: Architecture | None = None,
+    architecture: Architecture | BlockArchitecture | None = None,
     crops: int = 128,
     fast_decode: bool = False,
     upgrade: bool = False,
@@ -102,33 +75,51 @@ def train_learned(
     keep_checkpoint: bool = False,
     progress: bool = True,
 ) -> TrainingResult:
-    """Train a model for `learned` on a folder, or on images in memory.
+    """Train a model for the method `learned`, from nothing or from another model, whose generation it keeps.
 
-    Each round codes `crops` random crops in each process, and learns from them. Training starts from nothing, from the
-    bundled model with `fine_tune`, or from `model`, whose generation it keeps unless you `upgrade` it. `fast_decode`
-    trains the starting model's light path, or gives it one, and leaves its main path as it is.
+    Args:
+        images: A folder, or images in memory as `encode` takes them. Each must be at least 32 pixels on a side.
+        output: The model file to write, with a plot of the losses beside it. Each round writes `output`.checkpoint,
+            and the same call resumes from that.
+        rounds: How many times it codes random crops and learns from them. From nothing it wants some hundreds.
+        fine_tune: Start from the default bundled model.
+        model: Start from this model: a path, a bundled model's name, or a model.
+        architecture: The sizes of a model that starts from nothing. A `BlockArchitecture` makes one of the third
+            generation, and an `Architecture` one of the first two.
+        crops: How many crops each process codes in a round.
+        fast_decode: Train only what `fast_decode` adds to the starting model: the light filter, or in the second
+            generation the light path, which a model may lack until then.
+        upgrade: Turn a first-generation `model` into a second-generation one.
+        held_out: The share of the images that are not trained on, and only measure the result.
+        seed: Of every random choice.
+        device: Where the gradient steps run.
+        force: Overwrite `output`.
+        keep_checkpoint: Keep the checkpoint at the end, to train for more rounds later.
+        progress: Show a progress bar.
 
-    With `output` it writes the model there and a plot of the losses beside it, and resumes from `output`.checkpoint if
-    that exists.
+    Returns:
+        The model, each round's losses, and `bpp` and `psnr` on the held-out images.
+
+    Raises:
+        OptionError: An argument is out of range, or contradicts another.
+        TrainingError: There are no usable images, or the checkpoint is of another run.
+        ModelError: The starting model is damaged, or is not one for `learned`.
+        FileError: `output` exists, or cannot be written.
+
+    Example:
+        >>> result = train_learned("photos", rounds=1, crops=2, fine_tune=True, fast_decode=True, progress=False)
+        >>> sorted(result.held_out)
+        ['bpp', 'psnr']
     """
     check_counts(rounds=rounds, crops=crops, seed=seed)
-    start = load_model(model) if model is not None else bundled_model(DEFAULT_MODEL) if fine_tune else None
-    trained, known = _starting_point(start, architecture, fast_decode, upgrade, seed)
+    if model is None and fine_tune:
+        # The arguments of the second generation's trainer keep their meaning.
+        model = "learned-2" if upgrade or isinstance(architecture, Architecture) else codec.DEFAULT_MODEL
+    start = None if model is None else load_model(model)
     with distributed.joined(device) as own_device, torch.enable_grad():
-        run = Run(output, force, progress)
+        wishes = Wishes(start, crops, fast_decode, upgrade, seed, own_device)
+        course, run = _course(wishes, architecture), Run(output, force, progress)
         pictures, held = hold_out(load_pictures(images, least_side=32), held_out)
-        trainer = Trainer(trained, create_codec("learned", device=own_device).kernels(), crops, known)
-        settings = {
-            "set of images": fingerprint(pictures),
-            "seed": seed,
-            "architecture": asdict(trained.sizes),
-            "starting model": start and start.hash.hex(),
-        }
-        checkpoint = Checkpoint(run.checkpoint, trained, trainer.optimiser, settings)
-        history = run.loop(checkpoint, rounds, "round", lambda number: trainer.run(pictures, number, rounds, seed))
-        if known is not Start.EVERYTHING:
-            trained.sort_bases()
-        final = with_path(start, trained.export(), fast_decode)
-        return run.finish(
-            TrainingResult(final, history, _measure(final, fast_decode, held, own_device)), "round", keep_checkpoint
-        )
+        history, final = follow(course, run, pictures, rounds, wishes), course.finish()
+        result = TrainingResult(final, history, _measure(final, fast_decode, held, own_device))
+        return run.finish(result, "round", keep_checkpoint)

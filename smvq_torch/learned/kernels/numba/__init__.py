@@ -1,1 +1,1 @@
-"""`learned` in SIMD kernels on the CPU, a file for each stage."""
+"""What the three stages of `learned` share on the CPU, in SIMD."""

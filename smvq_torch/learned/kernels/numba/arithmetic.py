@@ -4,7 +4,6 @@ from smvq_torch.learned import scales
 from smvq_torch.runtime.numba.jit import inline
 
 rounded = inline(scales.rounded)
-detail_inverse = inline(scales.detail_inverse)
 
 
 @inline

@@ -1,1 +1,1 @@
-"""`learned` on any torch device, a file for each stage."""
+"""What the three stages of `learned` share on any torch device."""

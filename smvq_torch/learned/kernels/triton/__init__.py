@@ -1,1 +1,1 @@
-"""`learned` in Triton kernels: three launches a wave to encode, and two to decode."""
+"""What the three stages of `learned` share in Triton kernels."""

@@ -2,7 +2,6 @@
 
 import triton.language as tl
 
-from smvq_torch.learned import scales
 from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 
@@ -26,11 +25,6 @@ def within(value: Tile, LIMIT: tl.constexpr) -> Tile:
 def floor_divided(value: Tile, divisor: Tile) -> Tile:
     """Triton's `//` truncates. The divisor is positive."""
     return tl.where(value < 0, value - divisor + 1, value) // divisor
-
-
-@gpu_helper
-def in_coefficient_units(samples: Tile, step: Tile) -> Tile:
-    return rounded(samples.to(tl.int64) * ((1 << scales.INVERSE_BITS) // step), scales.RESIDUAL_SHIFT)
 
 
 @gpu_helper

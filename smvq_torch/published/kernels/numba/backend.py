@@ -14,7 +14,7 @@ from smvq_torch.published.kernels.numba.state_coder import StateCoder, exchangin
 from smvq_torch.published.states import StateRule
 from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS
 from smvq_torch.runtime.devices.choice import CPU
-from smvq_torch.runtime.devices.transfer import Array, as_array
+from smvq_torch.runtime.devices.transfer import Array, as_array, contiguous_array
 from smvq_torch.runtime.memory.pages import empty_pixels
 from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.waves.schedule import Schedule, Size
@@ -22,10 +22,6 @@ from smvq_torch.waves.schedule import Schedule, Size
 T = TypeVar("T")
 R = TypeVar("R")
 _NO_OFFSETS = np.zeros(0, np.int16)
-
-
-def _array(array: Array) -> np.ndarray:
-    return np.ascontiguousarray(as_array(array))
 
 
 class NumbaBackend:
@@ -56,20 +52,20 @@ class NumbaBackend:
     def to_ycbcr(self, rgb: Array) -> list[Array]:
         size = rgb.shape[1], rgb.shape[2]
         luma, chroma = np.empty(size, np.uint8), np.empty((2, *chroma_size(size)), np.uint8)
-        kernels.to_ycbcr(_array(rgb), luma, chroma)
+        kernels.to_ycbcr(contiguous_array(rgb), luma, chroma)
         return [luma, *chroma]
 
     def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         results = []
         for luma, blue, red in pictures:
             rgb = empty_pixels((3, *luma.shape))
-            kernels.to_rgb(_array(luma), _array(blue), _array(red), rgb)
+            kernels.to_rgb(contiguous_array(luma), contiguous_array(blue), contiguous_array(red), rgb)
             results.append(torch.from_numpy(rgb))
         return results
 
     def split(self, planes: Sequence[Array], schedule: Schedule) -> Array:
         blocks = np.empty((schedule.size, 16), np.uint8)
-        for plane, slot_at in zip(map(_array, planes), schedule.slot_at, strict=True):
+        for plane, slot_at in zip(map(contiguous_array, planes), schedule.slot_at, strict=True):
             plane = plane.reshape(-1, plane.shape[-1])
             if plane.shape[0] % 4 or plane.shape[1] % 4:
                 plane = np.pad(plane, [(0, -side % 4) for side in plane.shape], "edge")
@@ -81,7 +77,7 @@ class NumbaBackend:
 
     def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
         coefficients, sums = np.empty(blocks.shape, np.int16), np.empty(len(blocks), np.int16)
-        kernels.transform(_array(blocks), coefficients, sums)
+        kernels.transform(contiguous_array(blocks), coefficients, sums)
         return coefficients, sums
 
     def paint(

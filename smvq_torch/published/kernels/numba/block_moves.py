@@ -54,8 +54,8 @@ def scatter_blocks(typing: Any, plane: Any, offset: Any, stride: Any, blocks: An
 
         rows = _row_pointers(context, builder, signature, arguments, ir.VectorType(I32, 8), 32)
         a, b, c, d = (builder.load(pointer, align=1) for pointer in rows)
-        for lanes, columns in ((LOW_SINGLES, (0, 1)), (HIGH_SINGLES, (2, 3))):
-            upper, lower = pick(builder, a, b, lanes), pick(builder, c, d, lanes)
+        for elements, columns in ((LOW_SINGLES, (0, 1)), (HIGH_SINGLES, (2, 3))):
+            upper, lower = pick(builder, a, b, elements), pick(builder, c, d, elements)
             for column, pairs in zip(columns, (LOW_PAIRS, HIGH_PAIRS), strict=True):
                 both = pick(builder, upper, lower, pairs)
                 for half in (0, 4):

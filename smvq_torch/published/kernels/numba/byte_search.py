@@ -67,7 +67,7 @@ def _load_pixels(typing: Any, blocks: Any, offset: Any) -> Any:
 
 @intrinsic
 def _squares(typing: Any, pixels: Any, words: Any, first: Any, second: Any) -> Any:
-    """The squared differences from two codewords, summed in pairs, as unsigned 16-bit lanes."""
+    """The squared differences from two codewords, summed in pairs, as unsigned 16-bit elements."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         located, wide = types.void(words, types.int64), context.get_value_type(WORDS)

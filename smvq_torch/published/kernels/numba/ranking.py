@@ -6,15 +6,15 @@ from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u32, u64
 from smvq_torch.runtime.numba.simd import (
     add,
     aligned,
+    element_sum,
+    elements_below,
     fence,
     first_bit,
     fold_halves,
     fold_pairs,
     fold_singles,
-    greatest_lane,
-    lane_sum,
-    lanes_below,
-    least_lane,
+    greatest_element,
+    least_element,
     load_ints,
     load_pair,
     load_words,
@@ -69,8 +69,8 @@ def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int)
         c = add(pair_products(x4, load_words(words, w + 64)), pair_products(x5, load_words(words, w + 80)))
         d = add(pair_products(x6, load_words(words, w + 96)), pair_products(x7, load_words(words, w + 112)))
         best = minimum(best, subtract(load_ints(keys, first), shift_left(add(add(a, b), add(c, d)), doubled)))
-    least = least_lane(best)
-    return 8 * (least & (1 << _GROUP_BITS) - 1) + first_bit(lanes_below(best, splat(least + 1)))
+    least = least_element(best)
+    return 8 * (least & (1 << _GROUP_BITS) - 1) + first_bit(elements_below(best, splat(least + 1)))
 
 
 @inline
@@ -93,7 +93,7 @@ def distance(words: np.ndarray, word: int, blocks: np.ndarray, block: int) -> in
     for k in range(0, size, 16):
         difference = subtract(load_words(blocks, size * block + k), load_words(words, size * word + k))
         total = add(total, pair_products(difference, difference))
-    return lane_sum(total)
+    return element_sum(total)
 
 
 @inline
@@ -101,7 +101,7 @@ def _count_below(values: np.ndarray, start: int, stop: int, limit: int) -> int:
     total, bound, sign = splat(0), splat(limit), splat(31)
     for k in range(start, stop, 8):
         total = subtract(total, shift_right(subtract(load_ints(values, k), bound), sign))
-    return lane_sum(total)
+    return element_sum(total)
 
 
 @helper
@@ -118,7 +118,7 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
         least = splat(HUGE)
         for k in range(8 * group, len(costs) - 8, 8 * groups):
             least = minimum(least, load_ints(costs, k))
-        bound = max(bound, greatest_lane(least))
+        bound = max(bound, greatest_element(least))
     floor, bound = -2, min(bound, HUGE - 1)
     while groups > 2 and bound - floor > 1:  # with many groups that bound is loose, and sorting takes the square
         middle = floor + (bound - floor) // 2
@@ -128,17 +128,19 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
             break
     count, above = 0, splat(bound + 1)
     for k in range(0, len(costs) - 8, 8):
-        lanes = lanes_below(load_ints(costs, k), above)
-        while lanes:
-            word = k + first_bit(lanes)
+        elements = elements_below(load_ints(costs, k), above)
+        while elements:
+            word = k + first_bit(elements)
             kept[u32(count)], index[u32(count)] = costs[u32(word)], 2 * (word + 1)
-            count, lanes = count + 1, lanes & (lanes - 1)
+            count, elements = count + 1, elements & (elements - 1)
     for k in range(count, count + 8):
         kept[k] = HUGE
     best = 0
     for i in range(count):  # a codeword's rank is the number that beat it; an earlier one also wins a tie
         own, first = i64(kept[i]), i & ~7
-        ties = lanes_below(load_ints(kept, first), splat(own + 1)) & ~lanes_below(load_ints(kept, first), splat(own))
+        ties = elements_below(load_ints(kept, first), splat(own + 1)) & ~elements_below(
+            load_ints(kept, first), splat(own)
+        )
         place = _count_below(kept, i64(0), first, own + 1) + _count_below(kept, first, count, own)
         place += _BITS[ties & ((1 << (i & 7)) - 1)]
         if place == 0:
@@ -151,7 +153,7 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
     table[at] = best
 
 
-_BITS = np.array([lanes.bit_count() for lanes in range(256)], np.uint8)
+_BITS = np.array([elements.bit_count() for elements in range(256)], np.uint8)
 
 
 @kernel

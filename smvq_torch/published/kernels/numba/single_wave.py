@@ -16,7 +16,7 @@ from smvq_torch.published.kernels.numba.state_table import (
     states_of,
 )
 from smvq_torch.published.kernels.protocol import Coded
-from smvq_torch.published.states import PLAIN, RANK_BITS, RANK_MASK, Search, StateRule
+from smvq_torch.published.states import NEAREST, RANK_BITS, RANK_MASK, Search, StateRule
 from smvq_torch.runtime.devices.transfer import Array, as_array
 from smvq_torch.runtime.numba.jit import i64, kernel
 from smvq_torch.runtime.threads.pool import parallel_spans
@@ -75,7 +75,7 @@ def _host_blocks(blocks: Array | None) -> np.ndarray:
 
 
 def search_all(rule: StateRule, blocks: np.ndarray) -> np.ndarray:
-    finder, index = finder_of(rule, PLAIN), np.empty(len(blocks), np.uint16)
+    finder, index = finder_of(rule, NEAREST), np.empty(len(blocks), np.uint16)
     parallel_spans(
         lambda a, b: _search_all(finder.all_words, finder.all_keys, blocks, index, a, b), 0, len(index), 8192
     )

@@ -24,12 +24,12 @@ from smvq_torch.published.kernels.numba.state_table import (
     table_of,
 )
 from smvq_torch.published.kernels.protocol import Coded
-from smvq_torch.published.states import PLAIN, RANK_BITS, RANK_MASK, Search, StateRule
+from smvq_torch.published.states import NEAREST, RANK_BITS, RANK_MASK, Search, StateRule
 from smvq_torch.runtime.devices.transfer import Array, as_array
 from smvq_torch.runtime.numba.jit import helper, i64, kernel, u64
 from smvq_torch.runtime.numba.simd import (
     add,
-    least_lane,
+    least_element,
     load_ints,
     load_words,
     minimum,
@@ -94,7 +94,7 @@ def _encode(
             for first in range(0, width, 8):
                 distances = eight_distances(x, finder.words, table, at + first)
                 best = minimum(best, add(shift_left(distances, splat(RANK_BITS)), load_ints(finder.keys, first)))
-            key = least_lane(best)
+            key = least_element(best)
             symbol = key & RANK_MASK
             word = index_of(table[u64(at + symbol)])
             if (key - finder.keys[symbol]) >> RANK_BITS > finder.limit:
@@ -190,4 +190,4 @@ class StateCoder:
 
 
 def exchanging_coder(rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> StateCoder:
-    return StateCoder(rule, PLAIN, schedule, None, symbols)
+    return StateCoder(rule, NEAREST, schedule, None, symbols)

@@ -11,7 +11,7 @@ from smvq_torch.published import colour, dct
 from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.kernels.torch import state_coder
 from smvq_torch.published.kernels.torch.state_coder import StateCoder, device_rule
-from smvq_torch.published.states import PLAIN, Search, StateRule
+from smvq_torch.published.states import NEAREST, Search, StateRule
 from smvq_torch.runtime.devices import transfer
 from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
 from smvq_torch.runtime.devices.transfer import Array, upload
@@ -111,7 +111,7 @@ class TorchBackend:
         return StateCoder(device_rule(rule, self.device), search, schedule, source, _on_host(symbols))
 
     def exchanging_coder(self, rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> StateCoder:
-        return self.state_coder(rule, PLAIN, schedule, None, symbols)
+        return self.state_coder(rule, NEAREST, schedule, None, symbols)
 
     def code_surrounded(
         self,

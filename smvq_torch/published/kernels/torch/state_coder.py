@@ -200,5 +200,5 @@ class StateCoder:
     def results(self) -> Coded:
         return _to_host(self.symbols, self.index[:-1])
 
-    def codewords(self) -> np.ndarray:
+    def codewords(self) -> transfer.Array:
         return self.results().codewords

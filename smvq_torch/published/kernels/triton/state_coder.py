@@ -1,8 +1,8 @@
 """The published methods' wavefronts. The digits are launches, and each slanted tile is one program's.
 
-strip 0   0 0 0 0 1 1 1 1 2 2      A lane owns a row. A block's left neighbour is the lane's own last result, and
-          0 0 0 1 1 1 1 2 2 2      its upper ones are results of the lane before. A strip's first lane reads those
-strip 1   1 1 2 2 2 2 3 3 3 3      from memory, where an earlier launch left them.
+strip 0   0 0 0 0 1 1 1 1 2 2      A program walks all rows of its strip together. A block's left neighbour is its
+          0 0 0 1 1 1 1 2 2 2      row's last result, and its upper ones are results of the row before. A strip's
+strip 1   1 1 2 2 2 2 3 3 3 3      first row reads those from memory, where an earlier launch left them.
           1 2 2 2 2 3 3 3 3 4
 """
 
@@ -29,14 +29,14 @@ from smvq_torch.published.kernels.triton.ranking import (
     word_of_rank,
 )
 from smvq_torch.published.kernels.triton.single_wave import search_exhaustively
-from smvq_torch.published.kernels.triton.strips import Sheet, Strip, strips_of
+from smvq_torch.published.kernels.triton.strips import Region, Strip, strips_of
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
 from smvq_torch.published.states import NO_ESCAPE, Search, StateRule
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two
 from smvq_torch.waves.schedule import Schedule
 
-_FIELDS = tl.constexpr(len(Sheet._fields + Strip._fields))
+_FIELDS = tl.constexpr(len(Region._fields + Strip._fields))
 _ORIGIN, _ROW_STRIDE, _ROWS, _COLUMNS, _FIRST_COLUMN, _SHEAR, _DIRECTION, _KIND = map(tl.constexpr, range(8))
 _NUMBER, _FIRST_WAVE, _END_WAVE = map(tl.constexpr, range(8, 11))
 _SHADE, _ABSENT = tl.constexpr(states.SHADE), tl.constexpr(states.ABSENT)
@@ -125,7 +125,7 @@ def _walk(
     given: Pointer,
     coded: Pointer,
     total: Count,
-    LANES: tl.constexpr,
+    STRIP_ROWS: tl.constexpr,
     WAVES: tl.constexpr,
     RANKS: tl.constexpr,
     WORDS: tl.constexpr,
@@ -138,10 +138,10 @@ def _walk(
     number, kind, span = _field(strip, _NUMBER), _field(strip, _KIND), count + 1
     start = tl.maximum((launch - number) * WAVES, _field(strip, _FIRST_WAVE))
     stop = tl.minimum((launch - number + 1) * WAVES, _field(strip, _END_WAVE))
-    lane = tl.arange(0, LANES)
-    row, busy = number * LANES + lane, start < stop
+    own_row = tl.arange(0, STRIP_ROWS)
+    row, busy = number * STRIP_ROWS + own_row, start < stop
     own, above = _row_of(strip, slots, row, busy), _row_of(strip, slots, row - 1, busy)
-    above_strip = _row_of(strip, slots, row - 1, lane == 0)
+    above_strip = _row_of(strip, slots, row - 1, own_row == 0)
     past = given, coded + total, basic, size, count
 
     # The codewords of this row's last wave, and of the last three waves of the row before.
@@ -179,8 +179,8 @@ def _walk(
         tl.store(coded + total + slot, word.to(tl.int16), mask=owned)
         beside, above_2, above_3 = tl.where(inside, word, count), above_1, above_2
         above_1 = _recall(above_strip, wave, past)
-        if LANES > 1:
-            above_1 = tl.where(lane == 0, above_1, tl.gather(beside, tl.maximum(lane - 1, 0), 0))
+        if STRIP_ROWS > 1:
+            above_1 = tl.where(own_row == 0, above_1, tl.gather(beside, tl.maximum(own_row - 1, 0), 0))
 
 
 class StateCoder:
@@ -199,8 +199,8 @@ class StateCoder:
         self.queue, self.rule, self.search, self.schedule = queue, rule, search, schedule
         table, count = state_table(rule, queue, tiling), len(rule.codebook)
         words = power_of_two(count) if table is None else 1
-        lanes = min(tiling.lanes, tiling.ranked_rows(words))
-        self.strips, self.launches = strips_of(schedule, queue, lanes, tiling.waves)
+        strip_rows = min(tiling.strip_rows, tiling.ranked_rows(words))
+        self.strips, self.launches = strips_of(schedule, queue, strip_rows, tiling.waves)
         self.coded = queue.empty((2, schedule.size), torch.int16)
         given = queue.empty([schedule.size], torch.int16) if symbols is None else symbols
         if blocks is not None:
@@ -213,7 +213,7 @@ class StateCoder:
             *(device_rule(rule, queue), count, rule.size, rule.window, table),
             *(blocks, device_penalties(search, rule.size, queue), search.limit, given, self.coded, schedule.size),
         )
-        self.constants = {"LANES": lanes, "WAVES": tiling.waves, "RANKS": tiling.ranks, "WORDS": words}
+        self.constants = {"STRIP_ROWS": strip_rows, "WAVES": tiling.waves, "RANKS": tiling.ranks, "WORDS": words}
 
     def waves(self) -> list[slice]:
         return [slice(launch, launch + 1) for launch in range(self.launches)]

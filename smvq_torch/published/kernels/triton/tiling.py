@@ -9,7 +9,7 @@ WARPS = 8
 
 
 class Tiling(NamedTuple):
-    lanes: int = 64  # rows of blocks in a strip
+    strip_rows: int = 64  # rows of blocks in a strip
     waves: int = 64  # that a launch walks
     ranks: int = 8  # candidates of a block that are compared at once
     costs: int = 8192  # held at once, where whole rows of them are ranked

@@ -7,7 +7,14 @@ import numpy as np
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import STEP_INVERSE_BITS, Effort
 from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, PackedAnalysis, Plane, Record
-from smvq_torch.learned.blocks.kernels.numba.products import Vector, dot, log2, rounded_lanes, tile_product, transform
+from smvq_torch.learned.blocks.kernels.numba.products import (
+    Vector,
+    dot,
+    log2,
+    rounded_elements,
+    tile_product,
+    transform,
+)
 from smvq_torch.learned.blocks.kernels.numba.synthesis import guides_part, predicted_tile
 from smvq_torch.learned.blocks.tables import ANALYSIS_BITS, Prices
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
@@ -56,7 +63,7 @@ def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
 
 @inline
 def _weighted(values: Vector, weights: Vector) -> Vector:
-    return rounded_lanes(times(clipped(values, splat(c.SPECTRUM_LIMIT)), weights), i64(c.WEIGHTING_BITS))
+    return rounded_elements(times(clipped(values, splat(c.SPECTRUM_LIMIT)), weights), i64(c.WEIGHTING_BITS))
 
 
 @helper

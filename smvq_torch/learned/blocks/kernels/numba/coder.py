@@ -1,59 +1,133 @@
-"""Encoding and decoding one picture's planes on the CPU."""
+"""The third generation's block coder on the CPU, a picture at a time. Threads may share a picture's rows."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
+from torch import Tensor
 
+from smvq_torch.bitstream.fixed_point import code_lengths
+from smvq_torch.bitstream.intervals import write_code
 from smvq_torch.bitstream.rans import LOW, unseal
+from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
 from smvq_torch.errors import StreamError
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.efforts import Effort
+from smvq_torch.learned.blocks.efforts import EFFORTS, Effort, lanes_for
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
-from smvq_torch.learned.blocks.kernels.numba.memory import Plane, pack, pack_analysis
+from smvq_torch.learned.blocks.kernels.numba.memory import Areas, Plane, pack, pack_analysis
 from smvq_torch.learned.blocks.kernels.numba.partition import search_areas
 from smvq_torch.learned.blocks.kernels.numba.planes import next_plane, repeat_edges
-from smvq_torch.learned.blocks.kernels.numba.read import read_plane
+from smvq_torch.learned.blocks.kernels.numba.read import read_areas
+from smvq_torch.learned.blocks.kernels.numba.write import row_intervals
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.blocks.tables import prices
-from smvq_torch.learned.kernels.numba.planes import halved, to_samples
-from smvq_torch.learned.plan import Plan
+from smvq_torch.learned.kernels.numba.samples import shrunk_plane
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.planning.tunes import share_of
+from smvq_torch.learned.stages import Coded, Decoded, Search
+from smvq_torch.runtime.devices.transfer import contiguous_array
 from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.threads.pool import parallel_map, thread_count
+from smvq_torch.waves.relay import chase_waves
 
+_ENCODED_RUN, _DECODED_RUN = 4, 24  # areas that are worth a call from a thread
 _packed, _packed_analysis, _prices = kept(pack), kept(pack_analysis), kept(prices)
 
 
-def _source(pixels: np.ndarray, plane: Plane) -> np.ndarray:
-    samples = to_samples(pixels, plane.number, c.AREA_SIDE << plane.shrink)
-    for _ in range(plane.shrink):
-        samples = halved(samples)
-    return samples
+def _over_areas(code: Callable[[Areas], None], plane: Plane, run: int, threaded: bool) -> None:
+    """Code a whole plane. On several threads, each row of areas follows the one above, a run at a time."""
+    rows, columns = plane.steps.shape
+    if not threaded or columns < 2 * run or thread_count() == 1:
+        code(Areas(0, rows, 0, columns))
+    else:
+
+        def code_run(row: int, part: slice) -> None:
+            left, right = max(part.start - row, 0), min(part.stop - row, columns)  # it ends an area short of that above
+            if left < right:
+                code(Areas(row, row + 1, left, right))
+
+        parts = [slice(start, start + run) for start in range(0, columns + rows, run)]
+        chase_waves([partial(code_run, row) for row in range(rows)], parts)
+    repeat_edges(plane)
 
 
 def search_planes(
-    model: BlockModel, plan: Plan, pixels: np.ndarray, effort: Effort, rate_weight: int
+    model: BlockModel, plan: Plan, pixels: np.ndarray, effort: Effort, rate_share: int
 ) -> Iterator[Encoding]:
     """Encode each plane of uint8 (C, H, W) pixels."""
+    rate_weight = max(share_of(model.calibration.rate_weight, rate_share), 1)
+    tables = _packed(model), _packed_analysis(model), _prices(model, rate_weight)
     planes: list[Plane] = []
     for _ in range(plan.planes):
         plane = next_plane(model, plan, planes)
-        levels = np.empty((*plane.steps.shape, c.AREA_SIDE**2), np.int16)
-        tables = _packed(model), _packed_analysis(model), _prices(model, rate_weight)
-        encoding = Encoding(*tables, effort, plane, _source(pixels, plane), levels)
-        search_areas(encoding, *np.indices(plane.steps.shape).reshape(2, -1))
-        repeat_edges(plane)
+        source = shrunk_plane(pixels, plane.number, c.AREA_SIDE, plane.shrink)
+        encoding = Encoding(*tables, effort, plane, source, np.empty((*plane.steps.shape, c.AREA_SIDE**2), np.int16))
+        _over_areas(partial(search_areas, encoding), plane, _ENCODED_RUN, threaded=True)
         planes.append(plane)
         yield encoding
 
 
-def read_planes(model: BlockModel, plan: Plan, codes: Sequence[bytes]) -> list[Plane]:
+def intervals_of(encoding: Encoding) -> list[np.ndarray]:
+    """For each row of areas."""
+    return parallel_map(partial(row_intervals, encoding), range(len(encoding.plane.steps)))
+
+
+def in_lanes(plan: Plan, by_plane: Sequence[Sequence[np.ndarray]]) -> tuple[Plan, list[bytes]]:
+    """The plan with its lanes, and their codes."""
+    length = sum(int(code_lengths(row[:, 1]).sum(dtype=np.int64)) for row in itertools.chain(*by_plane))
+    lanes = plan.lanes or lanes_for(length >> c.LOG_BITS + 3, len(by_plane[0]))
+    rows = [[row for plane in by_plane for row in plane[lane::lanes]][::-1] for lane in range(lanes)]
+    return plan._replace(lanes=lanes), parallel_map(write_code, rows)
+
+
+def read_planes(model: BlockModel, plan: Plan, codes: Sequence[bytes], keeps_residual: bool) -> list[Plane]:
     states, parts = zip(*map(unseal, codes), strict=True)
-    ends = np.cumsum([len(part) for part in parts])
-    cursors, words = np.stack([states, np.append(0, ends[:-1])], 1), np.concatenate(parts)
+    ends = list(itertools.accumulate(map(len, parts)))
+    cursors, words = np.array([*zip(states, [0, *ends[:-1]], strict=True)]), np.concatenate(parts)
     planes: list[Plane] = []
     for _ in range(plan.planes):
-        planes.append(next_plane(model, plan, planes))
-        read_plane(_packed(model), planes[-1], words, cursors)
-        repeat_edges(planes[-1])
-    if (cursors[:, 0] != LOW).any() or (cursors[:, 1] != ends - 1).any():
-        raise StreamError("damaged stream: its code does not end where the picture does")
+        planes.append(next_plane(model, plan, planes, keeps_residual))
+        # With a lane for each thread, a row's lane is free by the time that a thread takes the row.
+        read = partial(read_areas, _packed(model), planes[-1], words, cursors)
+        _over_areas(read, planes[-1], _DECODED_RUN, threaded=len(codes) >= thread_count())
+        if any(position >= end for position, end in zip(cursors[:, 1].tolist(), ends, strict=True)):
+            raise StreamError(ENDS_EARLY)
+    if cursors.tolist() != [[LOW, end - 1] for end in ends]:
+        raise StreamError(ENDS_LATE)
     return planes
+
+
+def decoded_of(planes: Sequence[Plane]) -> Decoded:
+    units = [plane.units[plane.number, c.TOP_BORDER :, c.LEFT_BORDER :] for plane in planes]
+    return Decoded(
+        planes=[plane.samples[plane.number] for plane in planes],
+        gains=[own[..., c.GAIN_FIELD] for own in units],
+        residual=planes[0].residual if len(planes[0].residual) else None,
+        sizes=[own[..., c.SIZE_FIELD] for own in units],
+        modes=[own[..., c.MODE_TAG] for own in units],
+    )
+
+
+class NumbaBlocks:
+    """See `stages.BlockCoder`."""
+
+    def __init__(self, model: BlockModel, keeps_residual: bool) -> None:
+        self.model, self.keeps_residual = model, keeps_residual
+
+    def _intervals(self, pixels: Tensor, plan: Plan, search: Search) -> list[list[np.ndarray]]:
+        planes = search_planes(self.model, plan, contiguous_array(pixels), EFFORTS[search.effort], search.rate_share)
+        return list(map(intervals_of, planes))
+
+    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search, decode: bool) -> list[Coded]:
+        coded = [in_lanes(plan, self._intervals(own, plan, search)) for own, plan in zip(pixels, plans, strict=True)]
+        return [Coded(plan, codes, self.decode([plan], [codes])[0] if decode else None) for plan, codes in coded]
+
+    def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
+        pairs = zip(plans, codes, strict=True)
+        return [decoded_of(read_planes(self.model, plan, own, self.keeps_residual)) for plan, own in pairs]
+
+    def frequencies(self, pixels: Tensor, plan: Plan, search: Search) -> np.ndarray:
+        by_plane = self._intervals(pixels, plan, search)
+        rows = [row for lane in range(plan.lanes) for plane in by_plane for row in plane[lane :: plan.lanes]]
+        return np.concatenate(rows)[:, 1]

@@ -66,6 +66,7 @@ SCRATCH = np.dtype(
         ("block", np.int16, c.AREA_SIDE**2),
         ("half_done", np.int16, c.AREA_SIDE**2),
         ("spectrum", np.int16, c.MAX_FREQUENCIES),
+        ("residual_spectrum", np.int16, c.MAX_FREQUENCIES),
         ("scaled", np.int16, c.MAX_COEFFICIENTS),
     ]
 )
@@ -116,12 +117,22 @@ class Plane(NamedTuple):
     samples: np.ndarray  # int16 (planes, H, W), in whole areas
     units: np.ndarray  # int16 (planes, TOP_BORDER + rows, LEFT_BORDER + columns, UNIT_FIELDS)
     steps: np.ndarray  # int32, for each area
-    plain: np.ndarray  # int16, for each unit
+    flat: np.ndarray  # int16, for each unit
+    residual: np.ndarray  # int16 (H, W): the samples less their predictions. Empty where nobody needs it.
     number: int  # its place in `samples`, and so how many guides it has
     height: int  # of the units that hold some of the picture, in samples
     width: int
     emphasis: int
     shrink: int
+
+
+class Areas(NamedTuple):
+    """A rectangle of areas. Those to its left, above it and to its upper right are coded already."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
 
 
 def tiled(matrices: np.ndarray, tile: int = TILE) -> np.ndarray:

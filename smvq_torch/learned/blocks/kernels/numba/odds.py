@@ -12,9 +12,9 @@ from smvq_torch.runtime.numba.simd import (
     bit_length,
     bits_and,
     clipped,
-    greatest_lane,
-    lane_sum,
-    lanes_below,
+    element_sum,
+    elements_below,
+    greatest_element,
     load_ints,
     maximum,
     minimum,
@@ -31,7 +31,7 @@ from smvq_torch.runtime.numba.simd import (
 Logits = tuple[Vector, Vector]
 _SCALE_BITS = 16
 _COUNTS = np.arange(1, c.ALPHABET + 1, dtype=np.int32)
-_last_lane = permutation([7] * 8)
+_last_element = permutation([7] * 8)
 
 
 @inline
@@ -57,7 +57,7 @@ def gain_logits(model: Packed, book: Record, state: Record, mode: int) -> Logits
 @inline
 def _deficits(logits: Logits) -> Logits:
     """How far each logit lies under the greatest."""
-    top, limit = splat(greatest_lane(maximum(logits[0], logits[1]))), splat(c.DEFICIT_LIMIT)
+    top, limit = splat(greatest_element(maximum(logits[0], logits[1]))), splat(c.DEFICIT_LIMIT)
     return minimum(subtract(top, logits[0]), limit), minimum(subtract(top, logits[1]), limit)
 
 
@@ -75,7 +75,7 @@ def set_intervals(logits: Logits, starts: np.ndarray) -> tuple[Vector, Vector]:
     """Symbol k gets the interval from starts[k] to starts[k + 1]. Returns the intervals' ends."""
     low, high = _deficits(logits)
     low = running_sums(_weights(low))
-    high = add(running_sums(_weights(high)), _last_lane(low))
+    high = add(running_sums(_weights(high)), _last_element(low))
     store(starts, 1, high)
     scale, shift = splat(u32(TOTAL - c.ALPHABET << _SCALE_BITS) // u32(starts[8])), splat(_SCALE_BITS)
     low = add(shift_right(times(low, scale), shift), load_ints(_COUNTS, 0))
@@ -90,7 +90,7 @@ def set_intervals(logits: Logits, starts: np.ndarray) -> tuple[Vector, Vector]:
 def set_lengths(logits: Logits, before: int, lengths: np.ndarray, start: int) -> None:
     """The 16 lengths from `start` on become `before` plus about each symbol's code length, in 1/256 bit."""
     low, high = _deficits(logits)
-    likeliest = splat(log2(lane_sum(add(_weights(low), _weights(high)))) - (c.TOP_WEIGHT_BITS << c.LOG_BITS))
+    likeliest = splat(log2(element_sum(add(_weights(low), _weights(high)))) - (c.TOP_WEIGHT_BITS << c.LOG_BITS))
     for deficits in (low, high):
         own = add(shift_left(deficits, splat(c.LOG_BITS - c.LOGIT_BITS)), likeliest)
         store(lengths, start, add(minimum(own, splat(PROBABILITY_BITS << c.LOG_BITS)), splat(before)))
@@ -129,7 +129,7 @@ def set_buckets(
         )
         places = add(shift_left(stored, splat(c.PLACE_BITS - c.TABLE_BITS)), load_ints(adjustments, 8 * run))
         own = shift_right(places, splat(c.PLACE_BITS))
-        sent = lanes_below(splat(-1), own)
+        sent = elements_below(splat(-1), own)
         length = 8 * run + bit_length(sent) if sent else length
         store(buckets, 8 * run, minimum(maximum(own, splat(0)), splat(c.BUCKETS - 1)))
     return length

@@ -5,7 +5,7 @@ import numpy as np
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import LEAST_SPLIT_BITS
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
-from smvq_torch.learned.blocks.kernels.numba.memory import CHOICE, SCRATCH, SEARCH, STATE, Record
+from smvq_torch.learned.blocks.kernels.numba.memory import CHOICE, SCRATCH, SEARCH, STATE, Areas, Record
 from smvq_torch.learned.blocks.kernels.numba.search import search_block
 from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, largest_size, place_block
 from smvq_torch.learned.blocks.kernels.numba.synthesis import fill_unsent, is_sent, reconstruct
@@ -71,9 +71,9 @@ def _search_area(encoding: Encoding, row: int, column: int, work: tuple[np.ndarr
 
 
 @kernel
-def search_areas(encoding: Encoding, rows: np.ndarray, columns: np.ndarray) -> None:
-    """Encode these areas in turn. Those to the left of each, above it and to its upper right must come before it."""
+def search_areas(encoding: Encoding, areas: Areas) -> None:
     records = np.zeros(c.SIZES, STATE), np.zeros(c.SIZES, CHOICE), np.empty(1, SCRATCH), np.empty(1, SEARCH)
     work = (*records, np.zeros(c.SIZES, np.int64), np.zeros(c.SIZES, np.int64))
-    for number in range(len(rows)):
-        _search_area(encoding, rows[number], columns[number], work)
+    for row in range(areas.top, areas.bottom):
+        for column in range(areas.left, areas.right):
+            _search_area(encoding, row, column, work)

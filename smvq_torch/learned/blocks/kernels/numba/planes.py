@@ -4,10 +4,12 @@ import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.memory import Plane
-from smvq_torch.learned.blocks.layout import area_steps, plain_units, unit_grid
+from smvq_torch.learned.blocks.layout import area_steps, flat_units, unit_grid
 from smvq_torch.learned.blocks.model import BlockModel
-from smvq_torch.learned.plan import Plan
+from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.runtime.numba.jit import kernel
+
+_NO_RESIDUAL = np.zeros((0, 0), np.int16)
 
 
 @kernel
@@ -38,26 +40,29 @@ def make_guide(luma: Plane, chroma: Plane) -> None:
                 sums[x] = sums[2 * x] + sums[2 * x + 1]
         for x in range(target.shape[1]):
             target[y, x] = (sums[x] + (side * side >> 1)) >> 2 * shrink
-    for row in range(chroma.plain.shape[0]):
-        luma_row = c.TOP_BORDER + min(row << shrink, luma.plain.shape[0] - 1)
-        for column in range(chroma.plain.shape[1]):
-            luma_column = c.LEFT_BORDER + min(column << shrink, luma.plain.shape[1] - 1)
+    for row in range(chroma.flat.shape[0]):
+        luma_row = c.TOP_BORDER + min(row << shrink, luma.flat.shape[0] - 1)
+        for column in range(chroma.flat.shape[1]):
+            luma_column = c.LEFT_BORDER + min(column << shrink, luma.flat.shape[1] - 1)
             for field in (c.GAIN_TAG, c.MODE_TAG):
                 tag = luma.units[0, luma_row, luma_column, field]
                 chroma.units[0, c.TOP_BORDER + row, c.LEFT_BORDER + column, field] = tag
 
 
-def next_plane(model: BlockModel, plan: Plan, coded: list[Plane]) -> Plane:
+def next_plane(model: BlockModel, plan: Plan, coded: list[Plane], keeps_residual: bool = False) -> Plane:
     """The plane that follows those that are coded, with its guides in place."""
     number = len(coded)
-    steps, plain = area_steps(model, plan, number), plain_units(plan, number)
+    steps, flat = area_steps(model, plan, number), flat_units(plan, number)
     if number == 2:
-        return coded[1]._replace(steps=steps, plain=plain, number=number)
-    count, (rows, columns) = 3 if number else 1, plain.shape
+        return coded[1]._replace(steps=steps, flat=flat, number=number)
+    count, (rows, columns) = 3 if number else 1, flat.shape
     samples = np.empty((count, c.UNIT * rows, c.UNIT * columns), np.int16)
     units = np.zeros((count, c.TOP_BORDER + rows, c.LEFT_BORDER + columns, c.UNIT_FIELDS), np.int16)
     height, width = (c.UNIT * length for length in unit_grid(plan, number))
-    plane = Plane(samples, units, steps, plain, number, height, width, plan.emphases[number], plan.shrinks[number])
+    residual = np.zeros(samples.shape[1:], np.int16) if keeps_residual and not number else _NO_RESIDUAL
+    plane = Plane(
+        samples, units, steps, flat, residual, number, height, width, plan.emphases[number], plan.shrinks[number]
+    )
     if number:
         make_guide(coded[0], plane)
     return plane

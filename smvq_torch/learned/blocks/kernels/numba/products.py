@@ -14,8 +14,8 @@ from smvq_torch.runtime.numba.simd import (
     bit_length,
     bits_and,
     clipped,
+    element_sum,
     interleaved,
-    lane_sum,
     load_ints,
     load_pair,
     load_words,
@@ -37,7 +37,7 @@ def log2(value: int) -> int:
 
 
 @inline
-def rounded_lanes(vector: Vector, shift: int) -> Vector:
+def rounded_elements(vector: Vector, shift: int) -> Vector:
     return shift_right(add(vector, splat(1 << shift - 1)), splat(shift))
 
 
@@ -77,12 +77,15 @@ def transform(
         x = DCT_TILE * tile
         for pair in range(inputs >> 1):
             upper, lower = _two_rows(words, matrix + x * inputs, source, 2 * pair * inputs, inputs)
-            upper, lower = clipped(rounded_lanes(upper, shift), limit), clipped(rounded_lanes(lower, shift), limit)
+            upper, lower = (
+                clipped(rounded_elements(upper, shift), limit),
+                clipped(rounded_elements(lower, shift), limit),
+            )
             store(half_done, x * inputs + TILE * pair, interleaved(upper, lower))
         for pair in range(outputs >> 1):
             upper, lower = _two_rows(half_done, x * inputs, words, matrix + (outputs + 2 * pair) * inputs, inputs)
-            store(target, 2 * pair * outputs + x, clipped(rounded_lanes(upper, shift), limit))
-            store(target, (2 * pair + 1) * outputs + x, clipped(rounded_lanes(lower, shift), limit))
+            store(target, 2 * pair * outputs + x, clipped(rounded_elements(upper, shift), limit))
+            store(target, (2 * pair + 1) * outputs + x, clipped(rounded_elements(lower, shift), limit))
 
 
 @inline
@@ -92,7 +95,7 @@ def dot(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, count: int) ->
     for run in range(count >> 4):
         products = pair_products(load_words(a, a_start + 16 * run), load_words(b, b_start + 16 * run))
         low, high = add(low, bits_and(products, splat(0xFFFF))), add(high, shift_right(products, splat(16)))
-    return lane_sum(low) + (lane_sum(high) << 16)
+    return element_sum(low) + (element_sum(high) << 16)
 
 
 @inline
@@ -100,4 +103,4 @@ def mean_magnitude(values: np.ndarray, count: int) -> int:
     total = splat(0)
     for run in range(count >> 3):
         total = add(total, absolute(load_ints(values, 8 * run)))
-    return i64(u64(lane_sum(total)) // u64(count))
+    return i64(u64(element_sum(total)) // u64(count))

@@ -13,6 +13,7 @@ from smvq_torch.learned.blocks.kernels.numba.memory import (
     TOKEN_FREQUENCY,
     TOKEN_POINT,
     TOKEN_START,
+    Areas,
     Packed,
     Plane,
     Record,
@@ -76,7 +77,7 @@ def _read_choice(
     return _read_values(model.words, model.ints, choice, words, cursor) if choice.length else cursor
 
 
-@helper
+@inline
 def read_area(
     model: Packed, plane: Plane, area: tuple[int, int], records: tuple[Record, ...], words: np.ndarray, cursor: Cursor
 ) -> Cursor:
@@ -102,15 +103,20 @@ def read_area(
     return cursor
 
 
+@helper
+def _read_areas(
+    model: Packed, plane: Plane, areas: Areas, work: tuple[np.ndarray, ...], words: np.ndarray, cursors: np.ndarray
+) -> None:
+    records = work[0][0], work[1][0], work[2][0]
+    for row in range(areas.top, areas.bottom):
+        lane = row % len(cursors)
+        cursor = cursors[lane, 0], cursors[lane, 1]
+        for column in range(areas.left, areas.right):
+            cursor = read_area(model, plane, (row, column), records, words, cursor)
+        cursors[lane, 0], cursors[lane, 1] = cursor
+
+
 @kernel
-def read_plane(model: Packed, plane: Plane, words: np.ndarray, cursors: np.ndarray) -> None:
-    """Decode a plane. Row i of its areas is in code i % len(cursors), and `cursors` is left after them."""
-    records = np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)
-    for row in range(plane.steps.shape[0]):
-        code = row % len(cursors)
-        cursor = cursors[code, 0], cursors[code, 1]
-        for column in range(plane.steps.shape[1]):
-            cursor = read_area(
-                model, plane, (row, column), (records[0][0], records[1][0], records[2][0]), words, cursor
-            )
-        cursors[code, 0], cursors[code, 1] = cursor
+def read_areas(model: Packed, plane: Plane, words: np.ndarray, cursors: np.ndarray, areas: Areas) -> None:
+    """Row i of a plane's areas is in lane i % len(cursors). The cursors move on."""
+    _read_areas(model, plane, areas, (np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)), words, cursors)

@@ -15,7 +15,7 @@ from smvq_torch.learned.blocks.kernels.numba.products import (
     dot,
     log2,
     mean_magnitude,
-    rounded_lanes,
+    rounded_elements,
     tile_product,
 )
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u32, u64
@@ -23,7 +23,7 @@ from smvq_torch.runtime.numba.simd import (
     absolute,
     add,
     clipped,
-    lane_sum,
+    element_sum,
     load_ints,
     load_words,
     maximum,
@@ -86,10 +86,10 @@ def _centre(book: Record, line: np.ndarray, context: np.ndarray, start: int) -> 
     side, total = book.side, splat(0)
     for run in range(side >> 3):
         total = add(total, add(load_ints(line, 2 + 8 * run), load_ints(line, 4 * side + 8 * run)))
-    mean = (lane_sum(total) + side) >> 4 + book.size
+    mean = (element_sum(total) + side) >> 4 + book.size
     for run in range(book.context_size >> 3):
         if side == c.AREA_SIDE:
-            values = rounded_lanes(pair_products(load_words(line, 16 * run), splat_words(1)), i64(1))
+            values = rounded_elements(pair_products(load_words(line, 16 * run), splat_words(1)), i64(1))
         else:
             values = load_ints(line, 8 * run)
         store(context, start + 8 * run, clipped(subtract(values, splat(mean)), splat(c.CONTEXT_LIMIT)))
@@ -99,7 +99,9 @@ def _centre(book: Record, line: np.ndarray, context: np.ndarray, start: int) -> 
 @inline
 def guided(state: Record, first: Vector, second: Vector) -> Vector:
     """What the two guides' values add to a sample."""
-    return rounded_lanes(add(times(first, splat(state.slopes[0])), times(second, splat(state.slopes[1]))), c.SLOPE_BITS)
+    return rounded_elements(
+        add(times(first, splat(state.slopes[0])), times(second, splat(state.slopes[1]))), c.SLOPE_BITS
+    )
 
 
 @inline
@@ -135,7 +137,7 @@ def _block_magnitude(plane: Plane, guide: int, book: Record, state: Record) -> i
         start = (guide * samples.shape[1] + c.UNIT * state.row + 2 * y) * samples.shape[2] + c.UNIT * state.column
         for run in range(book.side >> 3):
             total = add(total, absolute(subtract(load_ints(samples, start + 8 * run), mean)))
-    return lane_sum(total) >> 5 + 2 * book.size
+    return element_sum(total) >> 5 + 2 * book.size
 
 
 @inline
@@ -144,7 +146,7 @@ def _fit_slope(plane: Plane, guide: int, book: Record, state: Record) -> None:
     count, row, column, step, line = book.context_size, state.row, state.column, state.step, state.line
     coupling = splat(state.coupling * guide)
     for run in range(count >> 3):
-        explained = rounded_lanes(times(load_ints(state.guides, 8 * run), coupling), c.SLOPE_BITS)
+        explained = rounded_elements(times(load_ints(state.guides, 8 * run), coupling), c.SLOPE_BITS)
         rest = subtract(load_ints(state.guides, c.MAX_CONTEXT * guide + 8 * run), explained)
         store(line, 8 * run, clipped(rest, splat(c.CONTEXT_LIMIT)))
     upper = _unit_field(plane, plane.number, row - 1, column, c.SLOPE_FIELD + guide)

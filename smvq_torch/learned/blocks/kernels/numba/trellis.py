@@ -10,10 +10,10 @@ from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
 from smvq_torch.runtime.numba.simd import (
     add,
+    elements_below,
     first_bit,
     four_ints,
-    lanes_below,
-    least_lane,
+    least_element,
     load_ints,
     minimum,
     permutation,
@@ -52,9 +52,9 @@ def least_cost(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, le
         costs = four_ints(even[0], even[1], _cost(prices, bucket, a, one, zero), _cost(prices, bucket, a, one, one))
         first = add(_first_paths(paths), _first_costs(costs))
         second = add(_second_paths(paths), _second_costs(costs))
-        ways[k], paths = lanes_below(second, first), minimum(first, second)
-    least = least_lane(paths)
-    ways[length] = first_bit(lanes_below(paths, splat(least + 1)))
+        ways[k], paths = elements_below(second, first), minimum(first, second)
+    least = least_element(paths)
+    ways[length] = first_bit(elements_below(paths, splat(least + 1)))
     return least
 
 

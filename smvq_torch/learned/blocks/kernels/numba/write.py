@@ -55,7 +55,10 @@ def recall(encoding: Encoding, book: Record, unit: int, state: Record, choice: R
     state.split = _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != book.size + 1
     if state.split:
         return
-    choice.mode, choice.gain = _field(plane, state, i64(c.MODE_FIELD)), _field(plane, state, i64(c.GAIN_TAG)) % c.GAINS
+    choice.mode, choice.gain = (
+        _field(plane, state, i64(c.MODE_TAG)) - book.first_tag,
+        _field(plane, state, i64(c.GAIN_FIELD)),
+    )
     for guide in range(c.MAX_GUIDES):
         choice.slope_symbols[guide] = _field(plane, state, c.SLOPE_SYMBOL_FIELD + guide)
     find_buckets(encoding.model, book, state, choice)

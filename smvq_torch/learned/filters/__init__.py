@@ -1,0 +1,1 @@
+"""The last stage of `learned`: it lessens the coding noise in the decoded planes, and turns them into pixels."""

@@ -1,0 +1,1 @@
+"""The filters' kernels, in a folder for each backend."""

@@ -1,0 +1,195 @@
+"""`learned`: from decoded planes through the filter to pixels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.learned.filters import channels as filter_channels
+from smvq_torch.learned.filters.channels import (
+    BLOCK_QUADS,
+    BOTTOM_CHANNEL,
+    BOX_SAMPLES,
+    CHANGE_BITS,
+    DETAIL_INVERSE_BITS,
+    LEFT_CHANNEL,
+    QUAD_AREA,
+    RESIDUAL_CHANNEL,
+    RIGHT_CHANNEL,
+    TOP_CHANNEL,
+)
+from smvq_torch.learned.filters.kernels.numba.winograd import RING, RING_ROWS, TERMS, Convolutions, convolve_pair
+from smvq_torch.learned.kernels.numba.samples import lines_to_pixels
+from smvq_torch.learned.scales import LIMIT, ONE, SAMPLE_LIMIT
+from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u32
+from smvq_torch.runtime.numba.simd import (
+    add,
+    clipped,
+    load_ints,
+    load_quads,
+    maximum,
+    minimum,
+    permutation,
+    shift_right,
+    splat,
+    store,
+    store_quads,
+    subtract,
+    times,
+)
+
+detail_inverse = inline(filter_channels.detail_inverse)
+
+# Rows of the scratch, by quad. A value beyond its factor's reach would be clipped anyway, and could pass 32 bits.
+_SUMS, _FACTORS, _REACHES = range(3)
+_SCRATCH_ROWS, _SCRATCH_SLACK = 3, 10
+_DETAIL_REACH, _CHANGE_REACH = LIMIT + 1 << DETAIL_INVERSE_BITS, 2 * SAMPLE_LIMIT + 1 << CHANGE_BITS
+_regrouped = permutation([0, 1, 4, 5, 2, 3, 6, 7])  # two quads' two lines <-> two quads
+_by_quad = permutation([0, 0, 0, 0, 1, 1, 1, 1])
+
+
+class Unfiltered(NamedTuple):
+    """A decoded picture, padded to whole blocks."""
+
+    planes: np.ndarray  # int16 (planes, H, W)
+    residual: np.ndarray  # int16 (H, W), or empty in the first generation
+    facts: np.ndarray  # from `layout.filter_facts`
+    steps: np.ndarray  # int32, for each block
+
+
+@inline
+def _scaled(vector: object, scales: np.ndarray, k: int, bits: int) -> object:
+    """round(vector * factor, bits) for quads k and k + 1, exact wherever the caller's clipping leaves it alone."""
+    factor, reach = _by_quad(load_ints(scales[_FACTORS], k)), _by_quad(load_ints(scales[_REACHES], k))
+    return shift_right(add(times(clipped(vector, reach), factor), splat(1 << bits - 1)), splat(bits))
+
+
+@inline
+def _details(plane: np.ndarray, start: int, count: int, scratch: np.ndarray, row: np.ndarray, channel: int) -> None:
+    """From the quads whose upper lines begin at `start`, two at a time. The last pair may overlap."""
+    channels = row.shape[1]
+    for pair in range(0, count, 2):
+        k, sums = min(pair, count - 2), scratch[_SUMS]
+        quads = _regrouped(load_quads(plane, start + 2 * k, start + 2 * k + plane.shape[1]))
+        box = _by_quad(add(add(load_ints(sums, k), load_ints(sums, k + 1)), load_ints(sums, k + 2)))
+        detail = _scaled(subtract(times(quads, splat(BOX_SAMPLES)), box), scratch, k, DETAIL_INVERSE_BITS)
+        at = (k + 1) * channels + channel
+        store_quads(row, at, at + channels, clipped(detail, splat(LIMIT)))
+
+
+@helper
+def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.ndarray, row: np.ndarray) -> None:
+    """The filter's inputs for quads left:right of row y, from row[1] on."""
+    planes, residual, facts, steps = picture
+    count, channels, last_y, last_x = right - left, facts.shape[2], planes.shape[1] // 2 - 1, planes.shape[2] // 2 - 1
+    sums, inverse, reach, block_row = scratch[_SUMS], 0, 0, y // BLOCK_QUADS
+    for k in range(count):
+        column, phase = divmod(u32(left + k), u32(BLOCK_QUADS))
+        if k == 0 or phase == 0:
+            inverse = detail_inverse(i64(steps[block_row, column]))
+            reach = u32(_DETAIL_REACH) // u32(inverse) + 1
+        scratch[_FACTORS, k], scratch[_REACHES, k], quad = inverse, reach, row[k + 1]
+        for channel in range(0, channels, 8):
+            store(quad, channel, load_ints(facts, (block_row * facts.shape[1] + column) * channels + channel))
+        quad[LEFT_CHANNEL] *= phase == 0
+        quad[RIGHT_CHANNEL] *= phase == BLOCK_QUADS - 1
+        quad[TOP_CHANNEL] *= y % BLOCK_QUADS == 0
+        quad[BOTTOM_CHANNEL] *= (y + 1) % BLOCK_QUADS == 0
+    first, end = max(left - 1, 0), min(right + 1, last_x + 1)  # the quads whose sums the boxes need
+    found, start = sums[first - left + 1 :], 2 * (y * planes.shape[2] + left)
+    for plane in range(len(planes)):
+        for k in range(end - first):
+            found[k] = 0
+        for near in (max(y - 1, 0), y, min(y + 1, last_y)):
+            upper, lower = planes[plane, 2 * near, 2 * first :], planes[plane, 2 * near + 1, 2 * first :]
+            for k in range(end - first):
+                found[k] += upper[2 * k] + upper[2 * k + 1] + lower[2 * k] + lower[2 * k + 1]
+        sums[0], sums[count + 1] = found[0], found[end - first - 1]
+        _details(planes[plane], start, count, scratch, row, QUAD_AREA * plane)
+    if len(residual):
+        for k in range(count + 2):
+            sums[k] = 0
+        _details(residual, start, count, scratch, row, i64(RESIDUAL_CHANNEL))
+
+
+@helper
+def _changed_lines(
+    picture: Unfiltered, y: int, start: int, count: int, change: np.ndarray, scratch: np.ndarray, lines: np.ndarray
+) -> None:
+    """lines[plane] = the two lines of `count` quads of row y, from `start` on, plus the filter's output."""
+    steps, width, outputs = picture.steps[y // BLOCK_QUADS], picture.planes.shape[2], change.shape[1]
+    for k in range(0, count, BLOCK_QUADS):  # tiles are whole blocks
+        step = steps[(start + k) // BLOCK_QUADS]
+        store(scratch[_FACTORS], k, splat(step))
+        store(scratch[_REACHES], k, splat(u32(_CHANGE_REACH) // u32(step) + 1))
+    for plane in range(len(picture.planes)):
+        source, target = picture.planes[plane], lines[plane]
+        for k in range(0, count, 2):
+            at, upper = k * outputs + QUAD_AREA * plane, 2 * (y * width + start + k)
+            own = _regrouped(_scaled(load_quads(change, at, at + outputs), scratch, k, CHANGE_BITS))
+            total = add(load_quads(source, upper, upper + width), own)
+            store_quads(target, 2 * k, 2 * k + target.shape[1], clipped(total, splat(SAMPLE_LIMIT)))
+
+
+@helper
+def _output_row(lines: np.ndarray, y: int, start: int, stop: int, pixels: np.ndarray) -> None:
+    """The pixels of quads start:stop of row y."""
+    count = min(2 * stop, pixels.shape[2]) - 2 * start
+    for line in range(min(2, pixels.shape[1] - 2 * y)):
+        lines_to_pixels((lines[0, line], lines[1, line], lines[2, line]), 2 * y + line, 2 * start, count, pixels)
+
+
+@helper
+def _activate(result: np.ndarray, skipped: np.ndarray, first: bool, count: int, row: np.ndarray) -> None:
+    """A hidden layer's sums -> its row, from row[1] on."""
+    width = row.shape[1]
+    if first:
+        for k in range(0, count * width, 8):
+            store(row, width + k, clipped(load_ints(result, k), splat(ONE)))
+        return
+    for k in range(0, count * width, 8):
+        total = add(maximum(load_ints(result, k), splat(0)), load_ints(skipped, width + k))
+        store(row, width + k, minimum(total, splat(LIMIT)))
+
+
+@kernel
+def filter_tile(
+    network: Convolutions, picture: Unfiltered, tile: tuple[int, int, int, int], pixels: np.ndarray
+) -> None:
+    """Finish the quads of `tile` (top, bottom, left, right).
+
+    The layers run as a pipeline over pairs of rows, each one row behind the last, so that their inputs stay in the
+    cache.
+    """
+    depth, width, channels = len(network.direct.layout), network.direct.layout[0, 3], picture.facts.shape[2]
+    top, bottom = max(tile[0] - depth, 0), min(tile[1] + depth, BLOCK_QUADS * picture.steps.shape[0])
+    left, right = max(tile[2] - depth, 0), min(tile[3] + depth, BLOCK_QUADS * picture.steps.shape[1])
+    count = right - left
+    length = (count + 7) & ~1  # a zero at each end, and room for `multiply`. Even, so that a row is whole vectors.
+    inputs = np.zeros((RING_ROWS, length, channels), np.int16)
+    hidden = np.zeros((depth - 1, RING_ROWS, length, width), np.int16)
+    mixed, results = (
+        np.empty((TERMS, length, max(width, channels)), np.int16),
+        np.empty((TERMS, length, width), np.int32),
+    )
+    scratch, lines = np.empty((_SCRATCH_ROWS, count + _SCRATCH_SLACK), np.int32), np.zeros((3, 2, 2 * count), np.int16)
+    for time in range(top, tile[1] + depth, 2):
+        for stage in range(depth + 1):  # stage 0 makes the inputs, and stage s applies layer s - 1
+            pair, source = time - stage, hidden[stage - 2] if stage > 1 else inputs
+            if pair + 1 < max(top, tile[0] - depth + stage) or pair > bottom:
+                continue
+            if stage and pair < bottom:
+                convolve_pair(network, stage - 1, source, pair, count, mixed, results)
+            for y in range(pair, pair + 2):
+                if stage == depth:
+                    if tile[0] <= y < tile[1]:
+                        change = results[y - pair, tile[2] - left :]
+                        _changed_lines(picture, y, tile[2], tile[3] - tile[2], change, scratch, lines)
+                        _output_row(lines, y, tile[2], tile[3], pixels)
+                    continue
+                row = hidden[stage - 1, y % RING] if stage else inputs[y % RING]
+                if not top <= y < bottom:
+                    row[:] = 0
+                elif stage == 0:
+                    _input_row(picture, y, left, right, scratch, row)
+                else:
+                    _activate(results[y - pair], source[y % RING], stage == 1, count, row)

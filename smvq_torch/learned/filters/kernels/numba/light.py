@@ -1,0 +1,139 @@
+"""The light filter on the CPU. A vector holds two lines of an 8×8 unit."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.learned.filters import light
+from smvq_torch.learned.filters.light import Light, LightWeights, unit_steps
+from smvq_torch.learned.kernels.numba.samples import enlarged, paint_flat, to_pixels
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
+from smvq_torch.learned.stages import Decoded
+from smvq_torch.runtime.devices.transfer import as_array
+from smvq_torch.runtime.memory.pages import empty_pixels
+from smvq_torch.runtime.numba.jit import inline, kernel, u64
+from smvq_torch.runtime.numba.simd import (
+    add,
+    clipped,
+    load_lines,
+    load_words,
+    scaled_product,
+    splat_words,
+    store,
+    store_lines,
+    subtract,
+)
+from smvq_torch.runtime.threads.pool import parallel_spans
+
+Vector = Any
+_LINES = BLOCK + 2 * light.REACH  # that a row of units reads
+_MARGIN = 16  # samples before and after each of them, of which the nearest repeat its ends
+_LEAST_UNITS = 4096  # that are worth a thread
+
+
+class _Plane(NamedTuple):
+    samples: np.ndarray  # int16 (H, W)
+    steps: np.ndarray  # these four for each unit
+    gains: np.ndarray
+    sizes: np.ndarray
+    modes: np.ndarray
+    emphasis: int
+
+
+@inline
+def _copy_lines(samples: np.ndarray, row: int, size: tuple[int, int], lines: np.ndarray) -> None:
+    height, width = size
+    for line in range(_LINES):
+        y = min(max(BLOCK * row - light.REACH + line, 0), height - 1)
+        start, source = line * lines.shape[1] + _MARGIN, y * samples.shape[1]
+        for run in range((width + 15) >> 4):  # planes are whole areas, so this stays within its line
+            store(lines, start + 16 * run, load_words(samples, source + 16 * run))
+        store(lines, start - _MARGIN, splat_words(samples[y, 0]))
+        store(lines, start + width, splat_words(samples[y, width - 1]))
+
+
+@inline
+def _change(
+    difference: Vector, limits: tuple[Vector, Vector], shared: tuple[Vector, Vector], weights: np.ndarray, at: int
+) -> Vector:
+    """What one neighbour adds to two lines, under both limits."""
+    near = scaled_product(clipped(difference, limits[0]), add(load_words(weights, at), shared[0]))
+    far = scaled_product(clipped(difference, limits[1]), add(load_words(weights, at + BLOCK**2), shared[1]))
+    return add(near, far)
+
+
+@inline
+def _pair(lines: np.ndarray, at: int, number: int) -> Vector:
+    """Lines 2 number and 2 number + 1 of the unit that starts at `at`."""
+    return load_lines(lines, at + 2 * number * lines.shape[1], at + (2 * number + 1) * lines.shape[1])
+
+
+@inline
+def _filter_unit(
+    weights: LightWeights, plane: _Plane, row: int, column: int, lines: np.ndarray, result: np.ndarray
+) -> None:
+    unit, taps, by_place = (u64(row), u64(column)), weights.by_place.shape[1], weights.by_place
+    step, mode = plane.steps[unit], u64(plane.modes[unit])
+    limits = (
+        splat_words(min(step >> light.CLIP_SHIFTS[0], light.CLIP_LIMIT)),
+        splat_words(min(step >> light.CLIP_SHIFTS[1], light.CLIP_LIMIT)),
+    )
+    position = light.POSITION[u64(plane.sizes[unit]), u64(row & 3), u64(column & 3)]
+    first = (light.GAIN_CLASSES * position + light.GAIN_CLASS[u64(plane.gains[unit])]) * taps * BLOCK**2
+    at = light.REACH * lines.shape[1] + _MARGIN + BLOCK * column
+    own = _pair(lines, at, 0), _pair(lines, at, 1), _pair(lines, at, 2), _pair(lines, at, 3)
+    a, b, c, d = own
+    for neighbour in range(taps >> 1):
+        near, far, w = u64(2 * neighbour), u64(2 * neighbour + 1), first + 2 * neighbour * BLOCK**2
+        shared = (
+            splat_words(weights.by_mode[mode, near] + weights.by_emphasis[u64(plane.emphasis), near]),
+            splat_words(weights.by_mode[mode, far] + weights.by_emphasis[u64(plane.emphasis), far]),
+        )
+        other = at + light.NEIGHBOURS[neighbour, 0] * lines.shape[1] + light.NEIGHBOURS[neighbour, 1]
+        a = add(a, _change(subtract(_pair(lines, other, 0), own[0]), limits, shared, by_place, w))
+        b = add(b, _change(subtract(_pair(lines, other, 1), own[1]), limits, shared, by_place, w + 16))
+        c = add(c, _change(subtract(_pair(lines, other, 2), own[2]), limits, shared, by_place, w + 32))
+        d = add(d, _change(subtract(_pair(lines, other, 3), own[3]), limits, shared, by_place, w + 48))
+    target, width = BLOCK * (row * result.shape[1] + column), result.shape[1]
+    for pair in (a, b, c, d):
+        store_lines(result, target, target + width, clipped(pair, splat_words(SAMPLE_LIMIT)))
+        target += 2 * width
+
+
+@kernel
+def _filter_rows(weights: LightWeights, plane: _Plane, result: np.ndarray, first: int, end: int) -> None:
+    lines = np.empty((_LINES, result.shape[1] + 2 * _MARGIN + BLOCK), np.int16)
+    for row in range(first, end):
+        _copy_lines(plane.samples, row, result.shape, lines)
+        for column in range(plane.steps.shape[1]):
+            _filter_unit(weights, plane, row, column, lines, result)
+
+
+def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.ndarray:
+    steps, own = unit_steps(plan, number), weights.chroma if number else weights.luma
+    facts = as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
+    plane = _Plane(as_array(picture.planes[number]), steps, *facts, plan.emphases[number > 0])
+    rows, columns = steps.shape
+    result = np.empty((BLOCK * rows, BLOCK * columns), np.int16)
+    parallel_spans(
+        lambda first, end: _filter_rows(own, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns)
+    )
+    return enlarged(result, plan.shrinks[number > 0])
+
+
+def _picture(weights: Light, plan: Plan, picture: Decoded) -> Tensor:
+    planes = [_filtered(weights, plan, picture, number) for number in range(plan.planes)]
+    pixels = empty_pixels((plan.planes, *plan.size))
+    to_pixels(planes[0], planes[plan.planes // 2], planes[-1], pixels)
+    if plan.flat is not None:
+        paint_flat(*plan.flat, pixels)
+    return torch.from_numpy(pixels)
+
+
+def filter_on_numba(weights: Light, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
+    """See `stages.Filter`."""
+    return [_picture(weights, plan, picture) for plan, picture in zip(plans, pictures, strict=True)]

@@ -1,0 +1,83 @@
+"""A 3×3 convolution of two rows at once. With 8-bit weights it takes two thirds of the products, and stays exact.
+
+For rows d0 to d3 and rows of weights g0 to g2, Winograd's identity gives twice each sum:
+
+    m0 = (d0 - d2) 2 g0        m1 = (d1 + d2) (g0 + g1 + g2)        2 y0 = m0 + m1 + m2
+    m3 = (d1 - d3) 2 g2        m2 = (d2 - d1) (g0 - g1 + g2)        2 y1 = m1 - m2 - m3
+
+The m may wrap around in 32 bits. That does no harm, because 2 y does not.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.learned.kernels.numba.layers import Stack, multiply, pack
+from smvq_torch.learned.layers import SUM_LIMIT, Layer, largest_sum
+from smvq_torch.runtime.numba.jit import helper, i64
+from smvq_torch.runtime.numba.simd import add, load_ints, load_words, shift_right, splat, store, subtract
+
+RING = 4  # row y of a layer's input is at y % RING
+RING_ROWS = RING + 2  # the first two are repeated at the end, so that any three in a row are contiguous
+TERMS = 4
+
+
+class Convolutions(NamedTuple):
+    direct: Stack
+    terms: Stack  # TERMS layers for each of those, or none
+
+
+def _terms(layer: Layer) -> list[Layer]:
+    g0, g1, g2 = np.split(layer.weight.astype(np.int16), 3, axis=1)
+    none = np.zeros_like(layer.bias)
+    return [
+        Layer(2 * g0, none, none),
+        Layer(g0 + g1 + g2, 2 * layer.bias, none),
+        Layer(g0 - g1 + g2, none, none),
+        Layer(2 * g2, none, none),
+    ]
+
+
+def pack_convolutions(layers: Sequence[Layer]) -> Convolutions:
+    small = all(
+        layer.weight.dtype == np.int8 and 2 * largest_sum(layer.weight, layer.bias) <= SUM_LIMIT for layer in layers
+    )
+    return Convolutions(pack(layers), pack([term for layer in layers for term in _terms(layer)] if small else []))
+
+
+@helper
+def _repeat_rows(ring: np.ndarray) -> None:
+    line = ring[0].size
+    for k in range(0, 2 * line, 16):
+        store(ring, RING * line + k, load_words(ring, k))
+
+
+@helper
+def convolve_pair(
+    network: Convolutions, layer: int, ring: np.ndarray, y: int, count: int, mixed: np.ndarray, results: np.ndarray
+) -> None:
+    """results[0] and results[1] = rows y and y + 1, each of `count` quads. `mixed` is scratch, as large as `ring`."""
+    direct, terms = network
+    channels, line, outputs, width = ring.shape[2], ring[0].size, direct.layout[layer, 3], results.shape[2]
+    if not len(terms.layout):
+        _repeat_rows(ring)
+        for k in range(2):
+            multiply(direct, layer, outputs, ring, (y + k - 1) % RING * line, channels, count, i64(3), line, results[k])
+        return
+    at0, at1, at2, at3 = (y - 1) % RING * line, y % RING * line, (y + 1) % RING * line, (y + 2) % RING * line
+    for k in range(0, line, 16):
+        d1, d2 = load_words(ring, at1 + k), load_words(ring, at2 + k)
+        store(mixed, k, subtract(load_words(ring, at0 + k), d2))
+        store(mixed, line + k, add(d1, d2))
+        store(mixed, 2 * line + k, subtract(d2, d1))
+        store(mixed, 3 * line + k, subtract(d1, load_words(ring, at3 + k)))
+    for k in range(TERMS):
+        multiply(terms, TERMS * layer + k, outputs, mixed, k * line, channels, count, i64(1), line, results[k])
+    size = results[0].size
+    for column in range(0, outputs, 8):
+        shift = add(load_ints(direct.shifts, direct.layout[layer, 1] + column), splat(1))
+        for at in range(column, count * width, width):
+            m1, m2 = load_ints(results, size + at), load_ints(results, 2 * size + at)
+            store(results, at, shift_right(add(load_ints(results, at), add(m1, m2)), shift))
+            store(results, size + at, shift_right(subtract(subtract(m1, m2), load_ints(results, 3 * size + at)), shift))

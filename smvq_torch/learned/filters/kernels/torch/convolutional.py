@@ -1,0 +1,132 @@
+"""`learned`: from decoded planes through the filter to pixels."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from smvq_torch.learned.filters.channels import (
+    BLOCK_QUADS,
+    BOTTOM_CHANNEL,
+    BOX_SAMPLES,
+    CHANGE_BITS,
+    DETAIL_INVERSE_BITS,
+    LEFT_CHANNEL,
+    QUAD_AREA,
+    RESIDUAL_CHANNEL,
+    RIGHT_CHANNEL,
+    TOP_CHANNEL,
+    detail_inverse,
+)
+from smvq_torch.learned.filters.convolutional import Convolutional, filter_facts
+from smvq_torch.learned.kernels.torch.layers import ExactLayer
+from smvq_torch.learned.kernels.torch.samples import enlarged, paint_flat, to_pixels
+from smvq_torch.learned.planning.by_block import block_steps
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.scales import BLOCK, LIMIT, ONE, SAMPLE_LIMIT, rounded
+from smvq_torch.learned.stages import Decoded
+from smvq_torch.runtime.devices import transfer
+from smvq_torch.runtime.devices.transfer import Array, as_tensor, upload
+from smvq_torch.runtime.memory.kept import kept
+
+_TILE = 96  # blocks on a side of what is filtered at once
+
+
+class Unfiltered(NamedTuple):
+    """A decoded picture, padded to whole blocks."""
+
+    planes: Tensor  # int16 (planes, H, W)
+    residual: Tensor  # int16 (1, H, W), or (0, H, W) in the first generation
+    facts: Tensor  # from `layout.filter_facts`
+    steps: Tensor  # for each block
+
+    def part(self, rows: slice, columns: slice) -> "Unfiltered":
+        """Some of its blocks."""
+        y, x = (slice(BLOCK * part.start, BLOCK * part.stop) for part in (rows, columns))
+        return Unfiltered(
+            self.planes[:, y, x], self.residual[:, y, x], self.facts[rows, columns], self.steps[rows, columns]
+        )
+
+
+def unfiltered(plan: Plan, picture: Decoded, device: torch.device) -> Unfiltered:
+    steps = block_steps(plan, 0, 0)
+    shape = [BLOCK * count for count in steps.shape]
+
+    def at_full_size(samples: Array, plane: int) -> Tensor:
+        return enlarged(as_tensor(samples).to(device), plan.shrinks[plane > 0], shape)
+
+    planes = torch.stack([at_full_size(samples, plane) for plane, samples in enumerate(picture.planes)])
+    residual = planes[:0] if picture.residual is None else at_full_size(picture.residual, 0)[None]
+    gains = [transfer.download(as_tensor(own)) for own in picture.gains]
+    facts = upload(filter_facts(plan, picture._replace(gains=gains)), device)
+    return Unfiltered(planes, residual, facts, upload(steps, device, torch.int64))
+
+
+def spread_over(blocks: Tensor, side: int) -> Tensor:
+    """(rows, columns, ...) -> (side rows, side columns, ...)"""
+    return blocks.repeat_interleave(side, 0).repeat_interleave(side, 1)
+
+
+def filter_inputs(picture: Unfiltered) -> Tensor:
+    """int64 (h, w, channels): a row of inputs for each 2×2 quad."""
+    x = spread_over(picture.facts, BLOCK_QUADS).long().permute(2, 0, 1)
+    inverse = spread_over(torch.full_like(picture.steps, detail_inverse(1)) // picture.steps, BLOCK_QUADS)
+    quads = F.pixel_unshuffle(picture.planes.long(), 2).unflatten(0, (-1, QUAD_AREA))
+    box = quads.sum(1, keepdim=True)
+    for dim in (2, 3):
+        size = box.shape[dim]
+        padded = torch.cat([box.narrow(dim, 0, 1), box, box.narrow(dim, size - 1, 1)], dim)
+        box = padded.narrow(dim, 0, size) + box + padded.narrow(dim, 2, size)
+    details = {0: (BOX_SAMPLES * quads - box).flatten(0, 1)}
+    if len(picture.residual):
+        details[RESIDUAL_CHANNEL] = BOX_SAMPLES * F.pixel_unshuffle(picture.residual.long(), 2)
+    for channel, detail in details.items():
+        x.narrow(0, channel, len(detail)).copy_(rounded(detail * inverse, DETAIL_INVERSE_BITS).clamp_(-LIMIT, LIMIT))
+    down, across = (torch.arange(count, device=x.device) % BLOCK_QUADS for count in x.shape[1:])
+    x[LEFT_CHANNEL].mul_(across == 0)
+    x[RIGHT_CHANNEL].mul_(across == BLOCK_QUADS - 1)
+    x[TOP_CHANNEL].mul_(down[:, None] == 0)
+    x[BOTTOM_CHANNEL].mul_(down[:, None] == BLOCK_QUADS - 1)
+    return x.permute(1, 2, 0)
+
+
+def filter_change(layers: Sequence[ExactLayer], inputs: Tensor) -> Tensor:
+    x = layers[0].convolve(inputs.double()).clamp(-ONE, ONE)
+    for layer in layers[1:-1]:
+        x = (x + layer.convolve(x).relu()).clamp_max(LIMIT)
+    return layers[-1].convolve(x).long()
+
+
+def apply_change(picture: Unfiltered, change: Tensor) -> Tensor:
+    """The filter's output (h, w, 16) -> uint8 (planes, 2h, 2w)."""
+    planes = len(picture.planes)
+    delta = F.pixel_shuffle(change.permute(2, 0, 1)[: QUAD_AREA * planes], 2) * spread_over(picture.steps, BLOCK)
+    return to_pixels((picture.planes + rounded(delta, CHANGE_BITS)).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT))
+
+
+@kept
+def _on_device(network: Convolutional, device: torch.device) -> list[ExactLayer]:
+    return [ExactLayer(layer, device) for layer in network.layers]
+
+
+def _filtered(layers: Sequence[ExactLayer], plan: Plan, source: Unfiltered) -> Tensor:
+    halo = len(layers) // BLOCK_QUADS + 1  # blocks: a quad for each layer, and one for the local mean
+    pixels = source.planes.new_empty(plan.planes, *plan.size, dtype=torch.uint8)
+    for i, j in itertools.product(*(range(0, count, _TILE) for count in source.steps.shape)):
+        top, left = max(i - halo, 0), max(j - halo, 0)
+        part = source.part(slice(top, i + _TILE + halo), slice(left, j + _TILE + halo))
+        tile = apply_change(part, filter_change(layers, filter_inputs(part)))
+        target = pixels[:, BLOCK * i : BLOCK * (i + _TILE), BLOCK * j : BLOCK * (j + _TILE)]
+        target.copy_(tile[:, BLOCK * (i - top) :, BLOCK * (j - left) :][:, : target.shape[1], : target.shape[2]])
+    return pixels if plan.flat is None else paint_flat(plan.flat, pixels)
+
+
+def filter_on_torch(
+    network: Convolutional, device: torch.device, plans: Sequence[Plan], pictures: Sequence[Decoded]
+) -> list[Tensor]:
+    """See `stages.Filter`."""
+    layers = _on_device(network, device)
+    return [_filtered(layers, plan, unfiltered(plan, own, device)) for plan, own in zip(plans, pictures, strict=True)]

@@ -1,0 +1,90 @@
+"""The light filter on any torch device. Its trainer takes the same taps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.learned.filters import light
+from smvq_torch.learned.filters.light import Light, LightWeights, unit_steps
+from smvq_torch.learned.kernels.torch.samples import enlarged, paint_flat, repeated, to_pixels
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT, rounded
+from smvq_torch.learned.stages import Decoded
+from smvq_torch.runtime.devices.transfer import as_array, as_tensor, upload
+from smvq_torch.waves.blocks import from_blocks
+
+_PART = 4096  # units that are filtered at once
+
+
+class Units(NamedTuple):
+    """A plane's squares of 8×8 samples, in raster order."""
+
+    patches: Tensor  # int16 (n, 12, 12): each with the samples around it
+    steps: Tensor  # (n,)
+    classes: Tensor  # (n,): its row of `by_place`
+    modes: Tensor  # (n,)
+
+    def some(self, index: Tensor | slice) -> "Units":
+        return Units(*(field[index] for field in self))
+
+    @property
+    def samples(self) -> Tensor:
+        return self.patches[:, light.REACH : -light.REACH, light.REACH : -light.REACH]
+
+
+def units_of(plan: Plan, picture: Decoded, plane: int, device: torch.device) -> Units:
+    steps = unit_steps(plan, plane)
+    rows, columns = steps.shape
+    samples = as_tensor(picture.planes[plane]).to(device)[: BLOCK * rows, : BLOCK * columns]
+    for dim in (0, 1):
+        samples = repeated(samples, dim, -light.REACH, samples.shape[dim] + light.REACH)
+    side = BLOCK + 2 * light.REACH
+    patches = samples.unfold(0, side, BLOCK).unfold(1, side, BLOCK).flatten(0, 1)
+    gains, sizes, modes = (
+        as_array(own[plane])[:rows, :columns] for own in (picture.gains, picture.sizes, picture.modes)
+    )
+    positions = light.POSITION[sizes, np.arange(rows)[:, None] % 4, np.arange(columns) % 4]
+    classes = light.GAIN_CLASSES * positions + light.GAIN_CLASS[gains]
+    return Units(patches, *(upload(own.ravel(), device, torch.int64) for own in (steps, classes, modes)))
+
+
+def taps_of(units: Units, count: int) -> Tensor:
+    """int32 (n, count, 8, 8): the clipped differences."""
+    limits = [(units.steps >> shift).clamp_max(light.CLIP_LIMIT).int()[:, None, None] for shift in light.CLIP_SHIFTS]
+    taps = []
+    for top, left in (light.REACH + light.NEIGHBOURS[: count // len(limits)]).tolist():
+        difference = units.patches[:, top : top + BLOCK, left : left + BLOCK].int() - units.samples
+        taps += [difference.clamp(-limit, limit) for limit in limits]
+    return torch.stack(taps, 1)
+
+
+def _filtered(weights: LightWeights, emphasis: int, units: Units) -> Tensor:
+    by_place, by_mode, by_emphasis = (upload(part, units.steps.device, torch.int32) for part in weights)
+    results = []
+    for start in range(0, len(units.steps), _PART):
+        part = units.some(slice(start, start + _PART))
+        own = by_place[part.classes] + (by_mode[part.modes] + by_emphasis[emphasis])[:, :, None, None]
+        change = rounded(own * taps_of(part, own.shape[1]), light.WEIGHT_BITS).sum(1)
+        results.append((part.samples + change).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT).short())
+    return torch.cat(results)
+
+
+def _picture(weights: Light, device: torch.device, plan: Plan, picture: Decoded) -> Tensor:
+    planes = []
+    for plane in range(plan.planes):
+        own, units = weights.chroma if plane else weights.luma, units_of(plan, picture, plane, device)
+        rows, columns = unit_steps(plan, plane).shape
+        samples = from_blocks(_filtered(own, plan.emphases[plane > 0], units).flatten(1), (rows, columns), BLOCK)
+        planes.append(enlarged(samples, plan.shrinks[plane > 0], plan.size))
+    pixels = to_pixels(torch.stack(planes).int())
+    return pixels if plan.flat is None else paint_flat(plan.flat, pixels)
+
+
+def filter_on_torch(
+    weights: Light, device: torch.device, plans: Sequence[Plan], pictures: Sequence[Decoded]
+) -> list[Tensor]:
+    """See `stages.Filter`."""
+    return [_picture(weights, device, plan, picture) for plan, picture in zip(plans, pictures, strict=True)]

@@ -1,0 +1,85 @@
+"""The light filter: a sample moves by a weighted sum of its neighbours' differences from it, each clipped twice.
+
+Each plane is filtered at its own size. A weight is the sum of three: one for the sample's place in its block, one for
+the block's mode, and one for the plane's emphasis.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.errors import ModelError
+from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.planning.by_block import block_steps
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.scales import BLOCK, EMPHASES
+from smvq_torch.learned.stages import Filter
+from smvq_torch.models.store import Model
+
+# Rows down and columns across. A model uses the first few.
+NEIGHBOURS = np.array(
+    [(0, -1), (0, 1), (-1, 0), (1, 0), (0, -2), (0, 2), (-2, 0), (2, 0), (-1, -1), (1, 1), (-1, 1), (1, -1)]
+)
+REACH = 2
+CLIP_SHIFTS = (3, 1)  # the step -> each limit of a difference
+CLIP_LIMIT = 1024  # keeps a sample's sum within 16 bits
+WEIGHT_BITS = 15
+GAIN_CLASSES = 3
+GAIN_CLASS = np.array([0, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2])  # by gain
+# Where an 8×8 unit lies in its block, by the block's size and by the unit's row and column in an area. The middle
+# units of the largest block count as one.
+POSITIONS = 1 + 4 + 9
+POSITION = np.stack(
+    [
+        np.zeros((4, 4), int),
+        1 + 2 * (np.arange(4)[:, None] % 2) + np.arange(4) % 2,
+        5 + 3 * np.array([0, 1, 1, 2])[:, None] + np.array([0, 1, 1, 2]),
+    ]
+)
+
+
+class LightWeights(NamedTuple):
+    """int16. A tap is a neighbour and a limit: tap 2 n + k is neighbour n under limit k."""
+
+    by_place: np.ndarray  # (POSITIONS * GAIN_CLASSES, taps, 8, 8)
+    by_mode: np.ndarray  # (mode tags, taps)
+    by_emphasis: np.ndarray  # (EMPHASES, taps)
+
+
+@dataclass(frozen=True, eq=False)
+class Light:
+    luma: LightWeights
+    chroma: LightWeights
+
+
+def _weights(model: Model, name: str, tags: int) -> LightWeights:
+    by_place = model.get(f"{name}.by_place", np.int16, (POSITIONS * GAIN_CLASSES, None, BLOCK, BLOCK))
+    taps = by_place.shape[1]
+    if taps % len(CLIP_SHIFTS) or taps > len(CLIP_SHIFTS) * len(NEIGHBOURS):
+        raise ModelError(f"{model.name}: {name} cannot have {taps} taps")
+    by_mode = model.get(f"{name}.by_mode", np.int16, (tags, taps))
+    weights = LightWeights(by_place, by_mode, model.get(f"{name}.by_emphasis", np.int16, (EMPHASES, taps)))
+    if sum(int(np.abs(part.astype(np.int32)).max()) for part in weights) >= 1 << WEIGHT_BITS:
+        raise ModelError(f"{model.name}: the weights of {name} could overflow 16-bit sums")
+    return weights
+
+
+def read_light(model: Model, tags: int) -> Light:
+    return Light(_weights(model, "light.luma", tags), _weights(model, "light.chroma", tags))
+
+
+def unit_steps(plan: Plan, plane: int) -> np.ndarray:
+    """int32, for each 8×8 samples that hold some of the picture."""
+    return block_steps(plan, plane, plan.shrinks[plane > 0])
+
+
+def light_filter(weights: Light, backend: Backend) -> Filter:
+    if backend.name == "torch":
+        from smvq_torch.learned.filters.kernels.torch.light import filter_on_torch
+
+        return partial(filter_on_torch, weights, backend.device)
+    from smvq_torch.learned.filters.kernels.numba.light import filter_on_numba
+
+    return partial(filter_on_numba, weights)

@@ -1,0 +1,32 @@
+"""Which block coder and which filter a model file brings."""
+
+from typing import Protocol
+
+from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.planning.plan import Calibration, Plan
+from smvq_torch.learned.stages import Stages
+from smvq_torch.models.store import Model
+from smvq_torch.runtime.memory.kept import kept
+
+
+class Generation(Protocol):
+    """A model file, read and checked, for streams with or without `fast_decode`."""
+
+    @property
+    def calibration(self) -> Calibration: ...
+
+    def least_bits(self, plan: Plan) -> float:
+        """Fewer than any picture of this plan can take."""
+
+    def stages(self, backend: Backend) -> Stages: ...
+
+
+@kept
+def generation_of(model: Model, fast: bool) -> Generation:
+    if model.version == 3:
+        from smvq_torch.learned.blocks.generation import ThirdGeneration
+
+        return ThirdGeneration(model, fast)
+    from smvq_torch.learned.legacy.generation import LegacyGeneration
+
+    return LegacyGeneration(model, fast)

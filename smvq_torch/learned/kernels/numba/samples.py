@@ -1,0 +1,162 @@
+"""`learned`: between pixels, whole planes of samples, and blocks by slot."""
+
+import numpy as np
+
+from smvq_torch.learned.planning.plan import FLAT_CELL
+from smvq_torch.learned.scales import (
+    COLOUR,
+    DOUBLING_BITS,
+    DOUBLING_TAPS,
+    GREY,
+    HALVING_BITS,
+    HALVING_TAPS,
+    SAMPLE_LIMIT,
+    TO_PIXEL_SHIFT,
+    TO_SAMPLE_SHIFT,
+)
+from smvq_torch.runtime.numba.jit import i32, i64, inline, kernel
+from smvq_torch.waves.schedule import grid_of
+
+_PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << TO_PIXEL_SHIFT - 1)
+_HALVING_REACH, _DOUBLING_REACH = len(HALVING_TAPS) // 2 - 1, len(DOUBLING_TAPS) // 2
+
+
+@inline
+def _sample(total: int, shift: int) -> int:
+    return min(max(i32(total + (1 << shift - 1)) >> shift, -SAMPLE_LIMIT), SAMPLE_LIMIT)
+
+
+@inline
+def _repeat_ends(line: np.ndarray, start: int, stop: int) -> None:
+    for x in range(start):
+        line[x] = line[start]
+    for x in range(stop, len(line)):
+        line[x] = line[stop - 1]
+
+
+@kernel
+def _to_samples(pixels: np.ndarray, plane: int, samples: np.ndarray) -> None:
+    channels, height, width = pixels.shape
+    a, b, c = i32(COLOUR[plane, 0]), i32(COLOUR[plane, 1]), i32(COLOUR[plane, 2])
+    for y in range(len(samples)):
+        row, line = min(y, height - 1), samples[y]
+        red, green, blue = pixels[0, row], pixels[channels // 2, row], pixels[channels - 1, row]
+        for x in range(width):
+            line[x] = _sample(a * (red[x] - GREY) + b * (green[x] - GREY) + c * (blue[x] - GREY), TO_SAMPLE_SHIFT)
+        _repeat_ends(line, 0, width)
+
+
+def to_samples(pixels: np.ndarray, plane: int, multiple: int) -> np.ndarray:
+    """One plane of uint8 (C, H, W) pixels. The edges repeat, up to a multiple."""
+    samples = np.empty([count * multiple for count in grid_of(pixels.shape, multiple)], np.int16)
+    _to_samples(pixels, plane, samples)
+    return samples
+
+
+@kernel
+def halved(plane: np.ndarray) -> np.ndarray:
+    height, width = plane.shape
+    half, line = np.empty((height // 2, width // 2), np.int16), np.empty(width + len(HALVING_TAPS), np.int32)
+    middle, even, odd = line[_HALVING_REACH:], np.empty(len(line) // 2, np.int32), np.empty(len(line) // 2, np.int32)
+    for y in range(height // 2):
+        line[:] = 0
+        for tap in range(len(HALVING_TAPS)):
+            source, weight = plane[min(max(2 * y + tap - _HALVING_REACH, 0), height - 1)], i32(HALVING_TAPS[tap])
+            for x in range(width):
+                middle[x] += weight * source[x]
+        _repeat_ends(line, _HALVING_REACH, _HALVING_REACH + width)
+        for x in range(len(even)):
+            even[x], odd[x] = line[2 * x], line[2 * x + 1]
+        for x in range(width // 2):
+            total = 0
+            for tap in range(len(HALVING_TAPS) // 2):
+                total += HALVING_TAPS[2 * tap] * even[x + tap] + HALVING_TAPS[2 * tap + 1] * odd[x + tap]
+            half[y, x] = _sample(total, 2 * HALVING_BITS)
+    return half
+
+
+@kernel
+def double(half: np.ndarray, plane: np.ndarray) -> None:
+    """Fill `plane`, whose sides are even and at most twice those of `half`."""
+    height, width = half.shape
+    taps, line = len(DOUBLING_TAPS), np.empty(width + 2 * _DOUBLING_REACH, np.int32)
+    middle = line[_DOUBLING_REACH:]
+    for y in range(len(plane)):
+        line[:] = 0
+        for tap in range(taps):
+            row = (y >> 1) + (_DOUBLING_REACH - tap if y & 1 else tap - _DOUBLING_REACH)
+            source, weight = half[min(max(row, 0), height - 1)], i32(DOUBLING_TAPS[tap])
+            for x in range(width):
+                middle[x] += weight * source[x]
+        _repeat_ends(line, _DOUBLING_REACH, _DOUBLING_REACH + width)
+        target = plane[y]
+        for x in range(len(target) // 2):
+            even = odd = 0
+            for tap in range(len(DOUBLING_TAPS)):
+                even += DOUBLING_TAPS[tap] * line[x + tap]
+                odd += DOUBLING_TAPS[tap] * line[x + (len(DOUBLING_TAPS) - tap)]
+            target[2 * x], target[2 * x + 1] = _sample(even, 2 * DOUBLING_BITS), _sample(odd, 2 * DOUBLING_BITS)
+
+
+def shrunk_plane(pixels: np.ndarray, plane: int, block: int, shrink: int) -> np.ndarray:
+    """One plane of uint8 (C, H, W) pixels, halved `shrink` times, in whole blocks of this side."""
+    samples = to_samples(pixels, plane, block << shrink)
+    for _ in range(shrink):
+        samples = halved(samples)
+    return samples
+
+
+def enlarged(source: np.ndarray, shrink: int) -> np.ndarray:
+    """Doubled `shrink` times."""
+    for _ in range(shrink):
+        source, half = np.empty((2 * len(source), 2 * source.shape[1]), np.int16), source
+        double(half, source)
+    return source
+
+
+def enlarge(source: np.ndarray, shrink: int, plane: np.ndarray) -> None:
+    """Fill `plane` with as much as it holds of `source`, doubled `shrink` times."""
+    if shrink:
+        double(enlarged(source, shrink - 1), plane)
+    else:
+        plane[:] = source[: len(plane), : plane.shape[1]]
+
+
+@inline
+def _pixel(total: int) -> int:
+    return min(max(i32(i32(total + _PIXEL_BIAS) >> TO_PIXEL_SHIFT), i32(0)), i32(255))
+
+
+@inline
+def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int, pixels: np.ndarray) -> None:
+    """Undo the colour transform, from a line of each plane. Grey takes only the first."""
+    first, second, third = lines[0], lines[1], lines[2]
+    red, green, blue = pixels[0, y, left:], pixels[len(pixels) // 2, y, left:], pixels[-1, y, left:]
+    if len(pixels) == 1:
+        for x in range(count):
+            red[x] = _pixel(i32(COLOUR[0, 0] * first[x]))
+        return
+    for x in range(count):
+        luma = i32(COLOUR[0, 0] * first[x])
+        shared, apart = i32(luma + COLOUR[2, 0] * third[x]), i32(COLOUR[1, 0] * second[x])
+        red[x], green[x], blue[x] = (
+            _pixel(shared + apart),
+            _pixel(luma + COLOUR[2, 1] * third[x]),
+            _pixel(shared - apart),
+        )
+
+
+@kernel
+def to_pixels(first: np.ndarray, second: np.ndarray, third: np.ndarray, pixels: np.ndarray) -> None:
+    for y in range(pixels.shape[1]):
+        lines_to_pixels((first[y], second[y], third[y]), y, i64(0), pixels.shape[2], pixels)
+
+
+@kernel
+def paint_flat(colours: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> None:
+    for channel in range(len(pixels)):
+        for y in range(pixels.shape[1]):
+            for column in range(cells.shape[1]):
+                number = cells[y // FLAT_CELL, column]
+                if number:
+                    pixels[channel, y, FLAT_CELL * column : FLAT_CELL * (column + 1)] = colours[number - 1, channel]

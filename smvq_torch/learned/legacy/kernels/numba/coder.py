@@ -1,0 +1,140 @@
+"""`learned` on the CPU. Threads share out a batch's pictures if there are enough, and otherwise each wave."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from smvq_torch.bitstream.fixed_point import exp2_table, log2_table
+from smvq_torch.learned.kernels.numba.layers import pack
+from smvq_torch.learned.kernels.numba.samples import shrunk_plane
+from smvq_torch.learned.layers import rounding_layer
+from smvq_torch.learned.legacy.entry_tables import EFFORTS, MISSING, LearnedModel, PlaneModel
+from smvq_torch.learned.legacy.kernels.host_entropy import HostEntropy
+from smvq_torch.learned.legacy.kernels.numba.search import Analysis, reconstruct, search
+from smvq_torch.learned.legacy.kernels.numba.slots import from_slots, make_guide, to_slots
+from smvq_torch.learned.legacy.kernels.numba.spread import spread_of
+from smvq_torch.learned.legacy.kernels.numba.state import predict
+from smvq_torch.learned.legacy.kernels.protocol import Chosen, Expected, PlaneSet
+from smvq_torch.learned.legacy.layout import Layout
+from smvq_torch.learned.legacy.shifts import BASIS_BITS, MEAN_BITS, WEIGHTING_BITS
+from smvq_torch.learned.legacy.wiring import AREA
+from smvq_torch.learned.scales import BLOCK
+from smvq_torch.learned.stages import Decoded
+from smvq_torch.runtime.devices.transfer import contiguous_array
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.threads.pool import parallel_map
+from smvq_torch.waves.schedule import Schedule
+
+_LEAST_ENCODED, _LEAST_DECODED = (8, 12), (16, 24)  # blocks of luma and of chroma that are worth a thread
+
+
+class PackedPlane:
+    """A plane's weights in the order that the kernels read them."""
+
+    def __init__(self, plane: PlaneModel) -> None:
+        own = plane.refinements
+        self.network, self.spread = pack(plane.network.layers), spread_of(plane)
+        self.means = pack([rounding_layer(matrix, MEAN_BITS) for matrix in own.means])
+        weightings = pack([rounding_layer(matrix, WEIGHTING_BITS) for matrix in own.weightings])
+        self.analysis = Analysis(pack([rounding_layer(plane.analysis_rows(), BASIS_BITS)]), weightings)
+
+
+_packed_plane = kept(PackedPlane)
+
+
+def _stage(planes: int, schedule: Schedule) -> PlaneSet[np.ndarray]:
+    entries = np.zeros((planes, schedule.size + 1, 2), np.uint8)
+    entries[:, -1, 0] = MISSING
+    return PlaneSet(np.zeros((planes, schedule.size + 1, AREA), np.int16), entries)
+
+
+class NumbaCoder(HostEntropy[np.ndarray]):
+    """See `kernels.protocol.PlaneCoder`."""
+
+    def __init__(self, model: LearnedModel, layout: Layout) -> None:
+        self.model, self.layout = model, layout
+        self.stages = [_stage(planes, schedule) for planes, schedule in zip((1, 3), layout.schedules, strict=False)]
+        self.residuals = np.zeros((layout.schedule(0).size if model.generation > 1 else 0, AREA), np.int16)
+
+    def load(self, pictures: Sequence[torch.Tensor]) -> None:
+        hosted = [contiguous_array(picture) for picture in pictures]
+
+        def load_plane(job: tuple[int, int]) -> None:
+            number, plane = job
+            samples = shrunk_plane(hosted[number], plane, BLOCK, self.layout.plans[number].shrinks[plane > 0])
+            to_slots(samples, self.layout.schedule(plane).slot_at[number], self.stages[plane > 0].samples[plane])
+
+        parallel_map(load_plane, list(itertools.product(range(len(pictures)), range(self.layout.planes))), spread=True)
+
+    def _make_guides(self) -> None:
+        (luma, chroma), (luma_schedule, schedule) = self.stages, self.layout.schedules
+        for plan, luma_slots, slot_at in zip(self.layout.plans, luma_schedule.slot_at, schedule.slot_at, strict=True):
+            make_guide(luma, luma_slots, plan.shrinks[1] - plan.shrinks[0], chroma, slot_at)
+
+    def begin(self, plane: int, effort: int | None) -> None:
+        if plane == 1:
+            self._make_guides()
+        self.plane, self.own, self.effort = plane, self.model.plane(plane), effort
+        self.packed, self.stage = _packed_plane(self.own), self.stages[plane > 0]
+        self.schedule, self.settings = self.layout.schedule(plane), self.layout.settings(plane)
+        self.least_blocks = (_LEAST_ENCODED if effort else _LEAST_DECODED)[plane > 0]
+        count = self.schedule.size if effort else 0
+        self.logits = np.empty((count, self.own.logit_count), np.int16)
+        self.levels, self.buckets = np.empty((count, AREA), np.int16), np.empty((count, AREA), np.uint8)
+
+    def state(self, wave: slice) -> Expected[np.ndarray]:
+        count, own = wave.stop - wave.start, self.own
+        logits = self.logits[wave] if self.effort else np.empty((count, own.logit_count), np.int16)
+        expected = Expected(np.empty((count, AREA), np.int16), logits, np.empty((count, own.hint_count), np.int16))
+        blocks = self.stage, self.plane, self.schedule.neighbours, self.settings, wave.start, expected
+        spread_count = own.refinements.spreads.shape[2]
+        network, embedding = self.packed.network, own.network.embedding
+        predict(network, embedding, spread_count, log2_table(), *blocks, wave.start, wave.stop)
+        return expected
+
+    def choose(self, wave: slice, state: Expected[np.ndarray]) -> Chosen[np.ndarray]:
+        assert self.effort is not None
+        count, packed, settings = wave.stop - wave.start, self.packed, self.settings
+        chosen = Chosen(np.empty((count, 2), np.uint8), np.empty((count, AREA), np.int32))
+        source, effort = self.stage.samples[self.plane, wave], EFFORTS[self.effort]
+        blocks = (
+            source,
+            settings.steps[wave],
+            settings.emphases[wave],
+            state,
+            chosen,
+            self.levels[wave],
+            self.buckets[wave],
+        )
+        codebook, analysis, spread = self.own.codebook, packed.analysis, packed.spread
+        search(codebook, analysis, spread, effort, exp2_table(), log2_table(), *blocks, 0, count)
+        return chosen
+
+    def reconstruct(self, wave: slice, state: Expected[np.ndarray], symbols: Chosen[np.ndarray]) -> None:
+        self.stage.entries[self.plane, wave] = symbols.entries
+        steps, emphases = self.settings.steps[wave], self.settings.emphases[wave]
+        samples, residuals = self.stage.samples[self.plane, wave], self.residuals[slice(0) if self.plane else wave]
+        reconstruct(self.own.synthesis, self.packed.means, steps, emphases, state, symbols, samples, residuals)
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def for_reader(self, state: Expected[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        return state.logits, state.hints
+
+    def from_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def _decoded(self, number: int) -> Decoded:
+        planes, gains = [], []
+        for plane in range(self.layout.planes):
+            stage, slot_at = self.stages[plane > 0], self.layout.schedule(plane).slot_at[number]
+            planes.append(from_slots(stage.samples[plane], slot_at))
+            gains.append(stage.entries[plane, :, 0][slot_at])
+        luma_slots = self.layout.schedule(0).slot_at[number]
+        return Decoded(planes, gains, from_slots(self.residuals, luma_slots) if len(self.residuals) else None)
+
+    def decoded(self) -> list[Decoded]:
+        return [self._decoded(number) for number in range(len(self.layout.plans))]

@@ -1,0 +1,301 @@
+"""`learned`: the entry and the levels with the least D + λR, and the block that they stand for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.learned.kernels.numba.arithmetic import clip, rounded
+from smvq_torch.learned.kernels.numba.layers import Stack, multiply, multiply_row
+from smvq_torch.learned.legacy.entry_tables import (
+    COARSE_BIN_OFFSET,
+    COARSE_BIN_SHIFT,
+    COST_BINS,
+    FINE_BIN_SHIFT,
+    GAIN_ENERGY,
+    GAINS,
+    LEAST_CODED_BITS,
+    MAGNITUDE_LIMIT,
+    PLACE_BITS,
+    Effort,
+    EntryTables,
+)
+from smvq_torch.learned.legacy.kernels.numba.spread import SCRATCH_SHAPE, Spread, find_buckets
+from smvq_torch.learned.legacy.kernels.protocol import Chosen, Expected
+from smvq_torch.learned.legacy.shifts import (
+    INVERSE_BITS,
+    LOGIT_TO_LENGTH,
+    RESIDUAL_SHIFT,
+    SYNTHESIS_SHIFT,
+    TOP_WEIGHT_LOG,
+    WEIGHT_SUM_SHIFT,
+    WEIGHTED_LIMIT,
+)
+from smvq_torch.learned.legacy.wiring import AREA
+from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP, LOG_BITS, SAMPLE_LIMIT
+from smvq_torch.learned.trellis import ENTERED_FROM, UNREACHED
+from smvq_torch.runtime.numba.jit import helper, i32, i64, inline, kernel, u32
+from smvq_torch.runtime.numba.simd import (
+    add,
+    elements_below,
+    first_bit,
+    four_ints,
+    least_element,
+    load_ints,
+    maximum,
+    minimum,
+    permutation,
+    shift_right,
+    splat,
+    store,
+    subtract,
+)
+
+_TILE = 16
+_PLACE_MASK = (1 << PLACE_BITS) - 1
+_TAKEN = 1 << 62
+_START = np.array([0] + [UNREACHED] * 7, np.int32)
+_first_paths, _second_paths = (permutation(ENTERED_FROM[:, way, 0].tolist()) for way in (0, 1))
+_first_costs, _second_costs = (
+    permutation((2 * (ENTERED_FROM[:, way, 0] & 1) + ENTERED_FROM[:, way, 1]).tolist()) for way in (0, 1)
+)
+
+
+@helper
+def _rates(logits: np.ndarray, count: int, weight: int, exp2: np.ndarray, log2: np.ndarray) -> None:
+    """Turn `logits` into λR, in place."""
+    top, total = logits[0], 0
+    for k in range(count):
+        top = max(top, logits[k])
+    for k in range(count):
+        total += exp2[u32(min(top - logits[k], len(exp2) - 1))]
+    norm = log2[total >> WEIGHT_SUM_SHIFT] - TOP_WEIGHT_LOG
+    for k in range(count):
+        logits[k] = (LOGIT_TO_LENGTH * (top - logits[k]) + norm) * weight >> LOG_BITS
+
+
+@inline
+def _estimate(codebook: EntryTables, basis: int, gain: int, bins: np.ndarray) -> int:
+    total = 0
+    for k in range(AREA):
+        total += codebook.estimates[codebook.buckets[u32(basis), u32(gain), k], bins[u32(basis), k]]
+    return total
+
+
+@inline
+def _take_least(keys: np.ndarray, count: int) -> int:
+    """Remove the least key and return it."""
+    least = keys[0]
+    for k in range(count):
+        least = min(least, keys[k])
+    keys[least & _PLACE_MASK] = _TAKEN
+    return least
+
+
+@inline
+def _level(magnitude: int, quantiser: int, parity: int) -> int:
+    """Of the quantiser's two levels around `magnitude`, the one of this parity."""
+    lower = (magnitude + HALF_STEP * quantiser) >> COEFFICIENT_BITS
+    return lower + ((lower ^ parity) & 1)
+
+
+@inline
+def _cost(codebook: EntryTables, bucket: int, magnitude: int, quantiser: int, parity: int) -> int:
+    table, level = u32(2 * bucket + quantiser), u32(_level(magnitude, quantiser, parity))
+    error = magnitude - codebook.points[table, level]
+    return error * error + codebook.rates[table, level]
+
+
+@helper
+def _trellis(codebook: EntryTables, buckets: np.ndarray, coefficients: np.ndarray, ways: np.ndarray) -> int:
+    """The least cost of 64 coefficients. ways[k] says how each state was entered, and ways[64] is the last state."""
+    paths = load_ints(_START, 0)
+    for k in range(AREA):
+        bucket, a = buckets[k], min(abs(coefficients[k]), MAGNITUDE_LIMIT)
+        even = _cost(codebook, bucket, a, 0, 0), _cost(codebook, bucket, a, 0, 1)
+        costs = four_ints(even[0], even[1], _cost(codebook, bucket, a, 1, 0), _cost(codebook, bucket, a, 1, 1))
+        first = add(_first_paths(paths), _first_costs(costs))
+        second = add(_second_paths(paths), _second_costs(costs))
+        ways[k], paths = elements_below(second, first), minimum(first, second)
+    least = least_element(paths)
+    ways[AREA] = first_bit(elements_below(paths, splat(least + 1)))
+    return least
+
+
+@helper
+def _trace(
+    codebook: EntryTables,
+    buckets: np.ndarray,
+    coefficients: np.ndarray,
+    ways: np.ndarray,
+    levels: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    state = i64(ways[AREA])
+    for k in range(AREA - 1, -1, -1):
+        way = ways[k] >> state & 1
+        state, parity = ENTERED_FROM[state, way, 0], ENTERED_FROM[state, way, 1]
+        level = _level(min(abs(coefficients[k]), MAGNITUDE_LIMIT), state & 1, parity)
+        sign = -1 if coefficients[k] < 0 else 1
+        levels[k], values[k] = sign * level, sign * codebook.points[2 * buckets[k] + (state & 1), level]
+
+
+class Analysis(NamedTuple):
+    transforms: Stack  # one layer: a weighted residual and the mean features -> the coefficients in every basis
+    weightings: Stack  # a layer for each emphasis
+
+
+@helper
+def _residual(
+    analysis: Analysis,
+    source: np.ndarray,
+    prediction: np.ndarray,
+    step: int,
+    emphasis: int,
+    scratch: np.ndarray,
+    residual: np.ndarray,
+) -> int:
+    """Fill `residual`, in coefficient units and with its emphasis. Returns its energy."""
+    inverse, energy = i32((1 << INVERSE_BITS) // step), 0
+    for k in range(AREA):
+        residual[k] = rounded(i32(source[k] - prediction[k]) * inverse, RESIDUAL_SHIFT)
+    if emphasis:
+        multiply_row(analysis.weightings, emphasis, residual, i64(0), scratch)
+        for k in range(AREA):
+            residual[k] = clip(scratch[k], WEIGHTED_LIMIT)
+    for k in range(AREA):
+        energy += residual[k] * residual[k]
+    return energy
+
+
+@kernel
+def search(
+    codebook: EntryTables,
+    analysis: Analysis,
+    spread: Spread,
+    effort: Effort,
+    exp2: np.ndarray,
+    log2: np.ndarray,
+    source: np.ndarray,
+    steps: np.ndarray,
+    emphases: np.ndarray,
+    expected: Expected[np.ndarray],
+    chosen: Chosen[np.ndarray],
+    levels: np.ndarray,
+    buckets: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Every array from `source` on has a row for each block of the wave. The last three are the results."""
+    prediction, logits, hints = expected
+    entries, values = chosen
+    count, weight = len(codebook.bases), codebook.rate_weight
+    tried = min(effort.tried, count)
+    kept = min(effort.kept, tried)
+    width = analysis.transforms.layout[0, 2]
+    scratch, tables = np.empty(SCRATCH_SHAPE, np.int32), np.empty((2, AREA), np.uint8)
+    residuals, coefficients = np.zeros((_TILE, width), np.int16), np.empty((_TILE, AREA * tried), np.int32)
+    gain_rates, basis_rates = np.empty((_TILE, GAINS), np.int64), np.empty((3, count), np.int64)
+    pending, bins = np.empty((_TILE, 3), np.int64), np.empty((tried, AREA), np.uint16)
+    keys, shortlist, ways = (
+        np.empty(1 << PLACE_BITS, np.int64),
+        np.empty(kept, np.int64),
+        np.empty((2, AREA + 1), np.uint8),
+    )
+    waiting = 0
+    for block in range(start, stop):
+        step, emphasis = i64(steps[block]), i64(emphases[block])
+        energy = _residual(analysis, source[block], prediction[block], step, emphasis, scratch[0], residuals[waiting])
+        for k in range(AREA, width):
+            residuals[waiting, k] = hints[block, hints.shape[1] - width + k]
+        rates = gain_rates[waiting]
+        for gain in range(GAINS):
+            rates[gain] = logits[block, gain]
+        _rates(rates, i64(GAINS), weight, exp2, log2)
+        cheapest, guess = rates[1], 1
+        for gain in range(1, GAINS):
+            cheapest = min(cheapest, rates[gain])
+        for threshold in GAIN_ENERGY:
+            guess += energy > threshold
+        entries[block, 0] = entries[block, 1] = 0
+        if energy + rates[0] > cheapest + LEAST_CODED_BITS * weight:  # or else no entry beats sending nothing
+            pending[waiting, 0], pending[waiting, 1], pending[waiting, 2] = block, energy + rates[0], guess
+            waiting += 1
+        if waiting < _TILE and block < stop - 1:
+            continue
+        zero, one = i64(0), i64(1)
+        multiply(analysis.transforms, zero, AREA * tried, residuals, zero, width, waiting, one, zero, coefficients)
+        for r in range(waiting):
+            row, best, centre = pending[r, 0], pending[r, 1], min(max(pending[r, 2], 2), GAINS - 2)
+            for k in range(0, AREA * tried, 8):
+                value = load_ints(coefficients, r * AREA * tried + k)
+                a = maximum(value, subtract(splat(0), value))
+                coarse = minimum(
+                    add(shift_right(a, splat(COARSE_BIN_SHIFT)), splat(COARSE_BIN_OFFSET)), splat(COST_BINS - 1)
+                )
+                store(bins, k, minimum(shift_right(a, splat(FINE_BIN_SHIFT)), coarse))
+            for g in range(3):
+                for basis in range(count):
+                    basis_rates[g, basis] = logits[row, GAINS + basis] + codebook.basis_bias[centre - 1 + g, basis]
+                _rates(basis_rates[g], count, weight, exp2, log2)
+                for basis in range(count):
+                    basis_rates[g, basis] += gain_rates[r, centre - 1 + g]
+            for basis in range(tried):
+                keys[basis] = (_estimate(codebook, basis, centre, bins) + basis_rates[1, basis]) << PLACE_BITS | basis
+            for k in range(kept):
+                shortlist[k] = _take_least(keys, tried) & _PLACE_MASK
+            for k in range(3 * kept):
+                basis, g = shortlist[k // 3], k % 3
+                keys[k] = (_estimate(codebook, basis, centre - 1 + g, bins) + basis_rates[g, basis]) << PLACE_BITS | k
+            spare = 0
+            for _ in range(min(effort.finalists, 3 * kept)):
+                k = _take_least(keys, 3 * kept) & _PLACE_MASK
+                basis, g = shortlist[k // 3], k % 3
+                find_buckets(spread, basis, centre - 1 + g, i64(emphases[row]), hints[row], scratch, tables[spare])
+                cost = _trellis(codebook, tables[spare], coefficients[r, AREA * basis :], ways[spare])
+                cost += basis_rates[g, basis]
+                if cost < best:
+                    best, spare = cost, 1 - spare
+                    entries[row, 0], entries[row, 1] = centre - 1 + g, basis
+            gain, basis = entries[row, 0], entries[row, 1]
+            if gain:
+                winner = coefficients[r, AREA * basis :]
+                _trace(codebook, tables[1 - spare], winner, ways[1 - spare], levels[row], values[row])
+                for k in range(AREA):
+                    buckets[row, k] = tables[1 - spare, k]
+        waiting = 0
+
+
+@kernel
+def reconstruct(
+    synthesis: np.ndarray,
+    means: Stack,
+    steps: np.ndarray,
+    emphases: np.ndarray,
+    expected: Expected[np.ndarray],
+    chosen: Chosen[np.ndarray],
+    samples: np.ndarray,
+    residuals: np.ndarray,
+) -> None:
+    """Every array from `steps` on has a row for each block of the wave, but `residuals` may be empty."""
+    prediction, _, hints = expected
+    entries, values = chosen
+    total, mean = np.empty(AREA, np.int64), np.zeros(AREA, np.int32)
+    for block in range(len(samples)):
+        if entries[block, 0] == 0:
+            for i in range(AREA):
+                samples[block, i] = prediction[block, i]
+            continue
+        total[:] = 0
+        basis, step = i64(entries[block, 1]), steps[block]
+        if hints.shape[1]:
+            multiply_row(means, basis, hints[block], hints.shape[1] - means.layout[0, 2], mean)
+        vectors = synthesis[emphases[block], basis]
+        for k in range(AREA):
+            value = i32(values[block, k] + mean[k])
+            if value:
+                for i in range(AREA):
+                    total[i] += value * vectors[k, i]
+        for i in range(AREA):
+            samples[block, i] = clip(prediction[block, i] + rounded(total[i] * step, SYNTHESIS_SHIFT), SAMPLE_LIMIT)
+        for i in range(AREA if len(residuals) else 0):
+            residuals[block, i] = samples[block, i] - prediction[block, i]

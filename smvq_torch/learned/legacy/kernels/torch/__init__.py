@@ -1,0 +1,1 @@
+"""The first two generations' block coder on any torch device."""

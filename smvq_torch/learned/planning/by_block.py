@@ -1,0 +1,47 @@
+"""What a plan says about each 8×8 block of a plane: its step, and whether it is flat."""
+
+import numpy as np
+
+from smvq_torch.learned.planning.plan import FLAT_CELL, STEP_CELL, STEP_MAP_ZERO, Plan
+from smvq_torch.learned.scales import BLOCK, COLOUR, GREY, MAX_STEP, MIN_STEP, TO_SAMPLE_SHIFT, rounded
+from smvq_torch.waves.schedule import Grid, grid_of
+
+NOT_FLAT = -32768
+_THIRDS, _THIRD_BITS = np.array([256, 323, 406]), 8  # 2 ** (k / 3)
+
+
+def by_block(cells: np.ndarray, cell: int, grid: Grid, block: int) -> np.ndarray:
+    """The value of the cell in which each block starts."""
+    rows, columns = (np.arange(count) * block // cell for count in grid)
+    return cells[rows[:, None], columns]
+
+
+def mapped_steps(step: int, numbers: np.ndarray, shrink: int) -> np.ndarray:
+    """int64: what these numbers of the step map make of a step, in a plane that is halved `shrink` times."""
+    octaves, third = np.divmod(numbers.astype(np.int64), 3)
+    return step * _THIRDS[third] << octaves >> _THIRD_BITS + STEP_MAP_ZERO // 3 + shrink
+
+
+def block_steps(plan: Plan, plane: int, shrink: int) -> np.ndarray:
+    """int32 (rows, columns): the steps of a plane's blocks, were it halved `shrink` times."""
+    grid, step = grid_of(plan.size, BLOCK << shrink), plan.plane_step(plane)
+    if plan.step_map is None:
+        return np.full(grid, max(step >> shrink, MIN_STEP), np.int32)
+    steps = mapped_steps(step, by_block(plan.step_map, STEP_CELL, grid, BLOCK << shrink), shrink)
+    return np.clip(steps, MIN_STEP, MAX_STEP).astype(np.int32)
+
+
+def flat_blocks(plan: Plan, plane: int, shrink: int) -> np.ndarray:
+    """A block is flat if all the cells that it touches have one colour."""
+    assert plan.flat is not None
+    colours, cells = plan.flat
+    samples = rounded(
+        (np.resize(colours.T, (3, len(colours))).T.astype(np.int64) - GREY) @ COLOUR[plane], TO_SAMPLE_SHIFT
+    )
+    block = BLOCK << shrink
+    grid = grid_of(plan.size, block)
+    numbers = by_block(cells, FLAT_CELL, grid, block)
+    if block > FLAT_CELL:
+        quads = np.pad(cells, [(0, side % 2) for side in cells.shape], "edge").reshape(grid[0], 2, grid[1], 2)
+        numbers = numbers * (quads == numbers[:, None, :, None]).all((1, 3))
+    return np.append(NOT_FLAT, samples)[numbers]

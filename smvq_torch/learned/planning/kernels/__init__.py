@@ -1,0 +1,1 @@
+"""The kernels that survey a picture, in a folder for each backend."""

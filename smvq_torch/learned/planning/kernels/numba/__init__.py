@@ -1,0 +1,1 @@
+"""The survey of a picture on the CPU, in SIMD."""

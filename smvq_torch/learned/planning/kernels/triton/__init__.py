@@ -1,0 +1,1 @@
+"""The survey of a picture in Triton kernels."""

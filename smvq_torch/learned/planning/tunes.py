@@ -1,0 +1,54 @@
+"""What the bits are spent on. A tune steers only the encoder: the plan tells the decoder all that it needs."""
+
+from typing import NamedTuple
+
+SHARE_BITS = 8
+WHOLE = 1 << SHARE_BITS  # shares and powers here count 1/256
+
+
+class Masking(NamedTuple):
+    """A cell's weight is the mean, over its windows and scales, of floor / (floor + the window's variance)."""
+
+    floor: int  # in squared pixel levels
+    scales: tuple[int, int, int, int]  # what each counts for, from full size down
+    darkness: int  # the weight grows as this power of 1 / brightness
+    cell_power: int  # a cell's step falls as this power of its weight, against the picture's mean
+    picture_power: int  # and the picture's step as this power of the weight of its detail
+
+
+class Tune(NamedTuple):
+    """Pairs are for luma and for chroma. Shares are of what the model gives for PSNR."""
+
+    emphases: tuple[int, int]
+    step: int = WHOLE  # for a given quality
+    ratios: tuple[int, int] = (WHOLE, WHOLE)  # of the two chroma planes' steps
+    rate_weight: int = WHOLE
+    halving: tuple[int, int] = (WHOLE, WHOLE)  # of the steps by which a plane's size is chosen
+    masking: Masking | None = None
+    skips_hidden: bool = False  # whether pixels under alpha 0 may change
+
+
+PSNR_TUNE = Tune(emphases=(0, 1))
+TUNES = {
+    "psnr": PSNR_TUNE,
+    "visual": Tune(
+        emphases=(6, 5),
+        step=340,
+        ratios=(288, 202),
+        rate_weight=160,
+        halving=(205, 307),
+        masking=Masking(floor=130, scales=(1, 0, 2, 1), darkness=77, cell_power=102, picture_power=146),
+        skips_hidden=True,
+    ),
+    "ms-ssim": Tune(
+        emphases=(5, 4),
+        step=325,
+        rate_weight=200,
+        halving=(205, 256),
+        masking=Masking(floor=55, scales=(0, 2, 2, 1), darkness=0, cell_power=110, picture_power=0),
+    ),
+}
+
+
+def share_of(value: int, share: int) -> int:
+    return value * share >> SHARE_BITS

@@ -1,0 +1,61 @@
+"""The joints between the three stages of `learned`. A new generation replaces a stage, and leaves the others alone.
+
+pixels ── planning ──> Plan ── block coder ──> rANS codes ── block coder ──> Decoded ── filter ──> pixels
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.runtime.devices.transfer import Array
+
+
+class Search(NamedTuple):
+    """How the encoder searches. The decoder does not depend on it."""
+
+    effort: int
+    rate_share: int  # of the model's λ, in 1/256
+
+
+class Decoded(NamedTuple):
+    """A picture after its last block, wherever the backend keeps its arrays. Each plane has its own size."""
+
+    planes: Sequence[Array]  # int16 (H, W), in whole blocks
+    gains: Sequence[Array]  # for each 8×8 samples of each plane: its block's gain
+    residual: Array | None = None  # int16 (H, W): luma less its prediction, if the filter needs it
+    sizes: Sequence[np.ndarray] = ()  # like `gains`, in the third generation: each block's side is 8 << its size
+    modes: Sequence[np.ndarray] = ()  # likewise, int16: each block's mode tag
+
+
+class Coded(NamedTuple):
+    plan: Plan  # with its number of lanes
+    codes: Sequence[bytes]
+    decoded: Decoded | None  # if it was asked for
+
+
+class BlockCoder(Protocol):
+    """One model on one backend. The pictures of a call have the same number of planes."""
+
+    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search, decode: bool) -> list[Coded]:
+        """Each picture is uint8 (planes, H, W)."""
+
+    def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
+        """Raises a StreamError unless each picture's codes end with it."""
+
+    def frequencies(self, pixels: Tensor, plan: Plan, search: Search) -> np.ndarray:
+        """The size of each symbol's interval, in the order of the stream."""
+
+
+class Filter(Protocol):
+    def __call__(self, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
+        """uint8 (planes, H, W) for each picture, with its flat cells painted."""
+
+
+class Stages(NamedTuple):
+    """What a model brings to a backend. Planning is the same for all models."""
+
+    blocks: BlockCoder
+    filter: Filter

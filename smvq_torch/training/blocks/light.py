@@ -1,0 +1,97 @@
+"""The light filter in floating point, and the steps that train it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from smvq_torch.learned.filters import light
+from smvq_torch.learned.filters.kernels.torch.light import Units, taps_of, units_of
+from smvq_torch.learned.filters.light import LightWeights
+from smvq_torch.learned.kernels.torch.samples import halved, to_samples
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.scales import BLOCK, EMPHASES
+from smvq_torch.learned.stages import Decoded
+from smvq_torch.waves.blocks import to_blocks
+
+_BATCH = 512  # units
+_SCALE = 1 << light.WEIGHT_BITS
+_LIMITS = (0.6, 0.2, 0.19)  # of each of the three weights, whose sum must stay under 1
+_ERROR_FLOOR = 0.005  # in squared steps: it keeps crops that are nearly exact from ruling the loss
+
+
+class LightCase(NamedTuple):
+    """A row for each unit."""
+
+    units: Units
+    errors: Tensor  # int16 (n, 8, 8): the source less the decoded samples
+    emphases: Tensor
+    weights: Tensor  # 1 over the mean squared error of its plane, so that decibels count
+
+
+def light_case(crop: Tensor, plan: Plan, decoded: Decoded, plane: int) -> LightCase:
+    shrink, units = plan.shrinks[plane > 0], units_of(plan, decoded, plane, crop.device)
+    source = to_samples(crop, plane, BLOCK << shrink)
+    for _ in range(shrink):
+        source = halved(source)
+    errors = to_blocks(source, BLOCK).view(-1, BLOCK, BLOCK) - units.samples
+    usual = errors.float().square().mean() + _ERROR_FLOOR * units.steps.float().square().mean()
+    return LightCase(
+        units, errors, torch.full_like(units.steps, plan.emphases[plane > 0]), (1 / usual).expand(len(errors))
+    )
+
+
+def joined_cases(cases: list[LightCase]) -> LightCase:
+    units, *others = zip(*cases, strict=True)
+    return LightCase(Units(*map(torch.cat, zip(*units, strict=True))), *map(torch.cat, others))
+
+
+class FloatLight(nn.Module):
+    """For one kind of plane. All places share a part of each weight, so that it is learned quickly."""
+
+    def __init__(self, neighbours: int, tags: int) -> None:
+        super().__init__()
+        self.taps = neighbours * len(light.CLIP_SHIFTS)
+        self.shared = nn.Parameter(torch.zeros(self.taps, 1))
+        self.by_place = nn.Parameter(torch.zeros(light.POSITIONS * light.GAIN_CLASSES, self.taps * BLOCK**2))
+        self.by_mode = nn.Parameter(torch.zeros(tags, self.taps))
+        self.by_emphasis = nn.Parameter(torch.zeros(EMPHASES, self.taps))
+
+    def forward(self, units: Units, emphases: Tensor) -> Tensor:
+        """(n, 8, 8): the change to each sample."""
+        own = F.embedding(units.modes, self.by_mode) + F.embedding(emphases, self.by_emphasis)
+        weights = F.embedding(units.classes, self.by_place).unflatten(1, (self.taps, -1)) + (
+            own[..., None] + self.shared
+        )
+        return (weights * taps_of(units, self.taps).flatten(2)).sum(1).view(-1, BLOCK, BLOCK)
+
+    def train_on(
+        self, case: LightCase, steps: int, descend: Callable[[Tensor], object], random: np.random.Generator
+    ) -> float:
+        """Returns what the filter did to the squared error, in dB."""
+        totals = case.weights.new_zeros(2)
+        for index in torch.from_numpy(random.integers(len(case.errors), size=(steps, _BATCH))).to(totals.device):
+            errors, weights = case.errors[index].float(), case.weights[index] / _BATCH
+            left = errors - self(case.units.some(index), case.emphases[index])
+            before, after = (weights @ own.square().mean((1, 2)) for own in (errors, left))
+            descend(after)
+            totals += torch.stack([before, after.detach()])
+        return float(10 * ((totals[1] + 1e-9) / (totals[0] + 1e-9)).log10())
+
+    @torch.no_grad()
+    def export(self, name: str) -> dict[str, np.ndarray]:
+        by_place = (self.by_place.unflatten(1, (self.taps, -1)) + self.shared).unflatten(2, (BLOCK, BLOCK))
+        parts = zip(LightWeights._fields, (by_place, self.by_mode, self.by_emphasis), _LIMITS, strict=True)
+        return {
+            f"{name}.{field}": (part.clamp(-limit, limit) * _SCALE).round().short().cpu().numpy()
+            for field, part, limit in parts
+        }
+
+    @torch.no_grad()
+    def restore(self, weights: LightWeights) -> None:
+        self.shared.zero_()
+        for parameter, stored in zip((self.by_place, self.by_mode, self.by_emphasis), weights, strict=True):
+            parameter.copy_(torch.from_numpy(stored / _SCALE).flatten(1))

@@ -1,0 +1,1 @@
+"""Training the first two generations of `learned`, by gradient steps and Lloyd steps in turn."""
