@@ -12,7 +12,7 @@ from torch import Tensor
 from torchvision.io import decode_jpeg, encode_jpeg
 
 import smvq_torch
-from smvq_torch.registry import METHODS
+from smvq_torch.registry import LOSSY
 from smvq_torch.runtime.devices.choice import CPU, usable_device
 
 import harness
@@ -73,9 +73,7 @@ def speeds(images: list[Tensor], methods: Sequence[str], batches: Sequence[int],
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kodak", type=Path)
-    parser.add_argument(
-        "--methods", nargs="+", choices=METHODS, default=[name for name in METHODS if name != "lossless"]
-    )
+    parser.add_argument("--methods", nargs="+", choices=LOSSY, default=LOSSY)
     parser.add_argument("--batches", nargs="+", type=int, default=BATCHES)
     parser.add_argument("--device", default="cuda", help="Where to time.")
     options = parser.parse_args()

@@ -20,7 +20,7 @@ from smvq_torch.files import write_file
 from smvq_torch.models.store import bundled_model
 from smvq_torch.published.book import book_of
 from smvq_torch.published.kernels import backend_named
-from smvq_torch.registry import METHODS
+from smvq_torch.registry import LOSSY
 from smvq_torch.training import train_codebook
 from smvq_torch.training.predictor import predictor_errors, samples_of
 
@@ -186,7 +186,7 @@ def check(images: Images, kodak: list[Tensor], targets: Targets) -> None:
         every_gap += gaps
     print(f"\nFrom the independent implementation: {min(every_gap):+.2f} to {max(every_gap):+.2f} dB")
     lena = images["lena"]
-    defaults = {method: point(lena, method) for method in METHODS if method != "lossless"}
+    defaults = {method: point(lena, method) for method in LOSSY}
     show(
         "Each method's defaults on lena",
         ["", "bpp", "dB"],

@@ -16,7 +16,7 @@ from PIL import Image
 from torch import Tensor
 
 import smvq_torch
-from smvq_torch.registry import METHODS
+from smvq_torch.registry import PUBLISHED
 from smvq_torch.waves.blocks import to_blocks
 
 from harness import Targets, batch_memory, load_folder, megapixels, race, show
@@ -72,7 +72,7 @@ def against_faiss(folder: Path, images: list[Tensor], device: str, targets: Targ
     vectors = torch.cat([to_blocks(image[0], 4) for image in images]).float().numpy()
     rows, size = [], megapixels(images)
     for name, backend in [
-        *((name, "auto") for name in METHODS if name not in ("learned", "lossless")),
+        *((name, "auto") for name in PUBLISHED),
         ("smvq", "torch"),
     ]:
         codec = smvq_torch.create_codec(name, device=device, backend=backend)

@@ -19,13 +19,13 @@ import smvq_torch
 from smvq_torch.images.pattern import pattern
 from smvq_torch.learned.planning.tunes import TUNES
 from smvq_torch.models.store import load_model, parse_model
-from smvq_torch.registry import METHODS
+from smvq_torch.registry import LOSSY
 
 FOLDER = Path(__file__).parent.parent / "tests/format_1/models"
 PUBLISHED, LEARNED = (load_model(FOLDER / f"{name}.safetensors") for name in ("predictor", "learned"))
 SECOND = load_model(FOLDER.parent.parent / "format_2/learned.safetensors")
 CASES = [
-    *((PUBLISHED, {"method": name}) for name in METHODS if name not in ("learned", "lossless")),
+    *((PUBLISHED, {"method": name}) for name in LOSSY if name != "learned"),
     *[(LEARNED, {})] * 3,
     *((SECOND, {"tune": tune, "quality": quality}) for tune in TUNES for quality in (1, 75, 100)),
     *[(SECOND, {"fast_decode": True})] * 2,

@@ -22,7 +22,7 @@ from smvq_torch.api import decode_pictures
 from smvq_torch.images.pattern import pattern
 from smvq_torch.images.writing import write_picture
 from smvq_torch.models.store import load_model
-from smvq_torch.registry import METHODS
+from smvq_torch.registry import LOSSY, METHODS
 
 TESTS = Path(__file__).parent.parent / "tests"
 # A small codebook keeps the tables of each new set of options quick to build.
@@ -55,7 +55,8 @@ def seeds() -> Iterator[bytes]:
     images = [pattern(13, 18), pattern(21, 30)[:2], pattern(36, 40)[:1] // 32]
     yield from (path.read_bytes()[:-4] for path in sorted((TESTS / "format_2/streams").iterdir()))
     yield laned()[:-4]
-    for name, method in METHODS.items():
+    for name in [*LOSSY, "lossless"]:
+        method = METHODS[name]
         variants = [{"quality": 1}, {"quality": 100}, {}, {"model": "learned-1"}, {"fast_decode": True}]
         if name == "lossless":
             variants = [{}]

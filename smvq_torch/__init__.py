@@ -24,21 +24,28 @@ if TYPE_CHECKING:
     from smvq_torch.codec import Codec
     from smvq_torch.folders.jobs import decode_files, encode_files
     from smvq_torch.inspection import info
+    from smvq_torch.models.store import Model
+    from smvq_torch.published.own_model import make_model
     from smvq_torch.runtime.memory.kept import clear_cache
+    from smvq_torch.symbols import Symbols
 
 former_names.install()
 
 # These load on first use, so that `smvq --help` and `smvq info` do not import torch.
 _HOMES = {
     "Codec": "codec",
-    "clear_cache": "runtime.cache",
+    "clear_cache": "runtime.memory.kept",
     "create_codec": "api",
     "decode": "api",
     "decode_files": "folders.jobs",
     "encode": "api",
     "encode_files": "folders.jobs",
     "info": "inspection",
+    "make_model": "published.own_model",
+    "Model": "models.store",
+    "Symbols": "symbols",
 }
+_PACKAGES = ("evaluation", "nn", "training")
 
 __all__ = [
     "Codec",
@@ -47,11 +54,13 @@ __all__ = [
     "FileError",
     "ImageError",
     "LimitError",
+    "Model",
     "ModelError",
     "OptionError",
     "SmvqError",
     "SmvqWarning",
     "StreamError",
+    "Symbols",
     "TrainingError",
     "__version__",
     "clear_cache",
@@ -61,10 +70,13 @@ __all__ = [
     "encode",
     "encode_files",
     "info",
+    "make_model",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -23,6 +23,7 @@ from smvq_torch.runtime.devices.backends import check_backend, settle_backend
 from smvq_torch.runtime.devices.batching import batches, halving
 from smvq_torch.runtime.devices.choice import CPU, usable_device, working_device
 from smvq_torch.runtime.triton.trial import Trial
+from smvq_torch.symbols import Symbols
 from smvq_torch.waves.schedule import Size
 
 Codes = tuple[bytes, ...]
@@ -142,6 +143,21 @@ class Codec(nn.Module, Generic[K]):
         parts = batches(pictures, lambda picture: picture.area, backend.batch_pixels)
         with torch.inference_mode():  # small operations are a tenth quicker, and only bytes come out
             return [stream for batch in parts for stream in halving(encode, batch, backend.device)]
+
+    def symbols(self, images: Images) -> list[Symbols]:
+        """What a published method chooses for each block: its codeword's index, and that codeword's rank.
+
+        Args:
+            images: As for `smvq_torch.encode`.
+
+        Returns:
+            A `Symbols` for each image, on the codec's device.
+
+        Raises:
+            OptionError: The method is `learned` or `lossless`.
+            ImageError: An image cannot be read, or has a wrong shape, type or range.
+        """
+        raise OptionError(f"only the published methods have symbols, and {self.method.name} is not one")
 
     def _frame(self, picture: Picture) -> Stream:
         channels, height, width = picture.pixels.shape

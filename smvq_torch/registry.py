@@ -109,8 +109,12 @@ METHODS = {method.name: method for method in (
            _sizes(256, 16, **_EDGES)),
     Method(11, "ie-smvq", _PAPERS + "ie_smvq:IESMVQ", _CHANG, "Hides the escape flags in the indices.",
            _sizes(256, 8, escape=20.0)),
+    Method(14, "custom", _PAPERS + "custom:Custom", "you", "Side match under your own distortion: see make_model.",
+           _sizes(256, 16, escape=None)),
 )}
 # fmt: on
+LOSSY = [name for name in METHODS if name not in ("lossless", "custom")]  # those that need no model of the user's
+PUBLISHED = [name for name in LOSSY if name != "learned"]
 
 
 def find_method(name: str) -> Method:

@@ -14,10 +14,10 @@ import torch
 from PIL import Image
 
 from smvq_torch.bitstream import container
-from smvq_torch.registry import METHODS
+from smvq_torch.registry import LOSSY
 
 ROOT = Path(__file__).parent.parent
-ALL = [name for name in METHODS if name != "lossless"]  # the lossy ones
+ALL = LOSSY
 PUBLISHED = [name for name in ALL if name != "learned"]
 BACKENDS = ["numba", "torch"]
 

@@ -5,11 +5,11 @@ python train/known_answers.py
 
 import json
 
-from smvq_torch.registry import METHODS
+from smvq_torch.registry import PUBLISHED
 from smvq_torch.selftest import ANSWERS, digests
 
 CASES = [
-    *({"method": name} for name in METHODS if name != "learned"),
+    *({"method": name} for name in [*PUBLISHED, "lossless"]),
     *(
         {"method": "learned", "model": model, **options}
         for model in ("learned-1", "learned-2")

@@ -3,8 +3,9 @@
 import numpy as np
 
 from smvq_torch.bitstream.tables import Bank, make_bank
+from smvq_torch.distortions import Distortion
 from smvq_torch.models.store import Model
-from smvq_torch.published.distortions import Distortion, cost_tables
+from smvq_torch.published.costs import cost_tables
 from smvq_torch.published.model import rank_name, read_codebook, read_counts
 from smvq_torch.published.states import StateRule
 from smvq_torch.runtime.memory.kept import kept

@@ -12,6 +12,7 @@ from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.symbols import Writer
 from smvq_torch.codec import Codec, expect_codes, packed
 from smvq_torch.errors import OptionError
+from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
@@ -21,7 +22,10 @@ from smvq_torch.published.entropy import HostReaders, HostWriters, Readers, Writ
 from smvq_torch.published.kernels import Backend, backend_named
 from smvq_torch.published.kernels.protocol import DeviceEntropy, Plane
 from smvq_torch.published.model import codebook_size, model_for
+from smvq_torch.published.symbols import Sent, symbols_of
+from smvq_torch.runtime.devices.batching import batches
 from smvq_torch.runtime.devices.transfer import Array
+from smvq_torch.symbols import Symbols
 from smvq_torch.waves.schedule import Schedule, Size, grid_of, schedule_for
 
 LEAST_DEVICE_CODES = 16  # a batch of this many times its largest picture has its rANS codes on the device
@@ -64,7 +68,9 @@ class Published(Codec[Backend]):
         """uint8 (N, 4, 4): a copy of the grey or luma super codebook, in the order that this method indexes it."""
         return torch.tensor(self.book("luma").pixels, device=self.device)
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers
+    ) -> list[Sent]:
         raise NotImplementedError
 
     def decode_planes(
@@ -96,10 +102,7 @@ class Published(Codec[Backend]):
         self, backend: Backend, pictures: Sequence[Array], device: DeviceEntropy | None
     ) -> list[Writers]:
         """The codes of luma, and then of chroma if there is any."""
-        split: list[Sequence[Plane]] = [
-            backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures
-        ]
-        by_kind = {"luma": [planes[0] for planes in split], "chroma": [own for planes in split for own in planes[1:]]}
+        by_kind = _planes_by_kind(backend, pictures)
         return [self._write_planes(backend, kind, planes, device) for kind, planes in by_kind.items() if planes]
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
@@ -121,6 +124,25 @@ class Published(Codec[Backend]):
         written = backend.map(lambda some: self._write_pictures(backend, some, None), backend.adopt([pixels]))
         planes = [writer for writers in written if isinstance(writers, HostWriters) for writer in writers.planes]
         return np.concatenate([writer.probabilities() for writer in planes])
+
+    def _plane_symbols(self, backend: Backend, kind: str, planes: Sequence[Plane]) -> list[Symbols]:
+        if not planes:
+            return []
+        writers = HostWriters([Writer(self.options["entropy"]) for _ in planes], backend.each, backend.to_host)
+        schedule = self.schedule([plane.shape for plane in planes])
+        passes = self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
+        return symbols_of(passes, schedule, backend.to_host, self.device)
+
+    def symbols(self, images: Images) -> list[Symbols]:
+        backend = self.kernels()
+
+        def of_pictures(pictures: Sequence[Array]) -> list[Symbols]:
+            by_kind = _planes_by_kind(backend, pictures)
+            luma, chroma = (iter(self._plane_symbols(backend, *item)) for item in by_kind.items())
+            return [next(luma)._replace(chroma=tuple(itertools.islice(chroma, len(own) - 1))) for own in pictures]
+
+        parts = batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
+        return [own for part in parts for own in backend.map(of_pictures, backend.adopt([p.pixels for p in part]))]
 
     def _read_pictures(self, backend: Backend, streams: Sequence[Stream], device: DeviceEntropy | None) -> list[Tensor]:
         opened: list[Readers] = []
@@ -150,6 +172,13 @@ class Published(Codec[Backend]):
         if device := self._device_entropy(backend, areas):
             return self._read_pictures(backend, streams, device)
         return backend.map(lambda some: self._read_pictures(backend, some, None), streams, few=self.exchanges)
+
+
+def _planes_by_kind(backend: Backend, pictures: Sequence[Array]) -> dict[str, list[Plane]]:
+    split: list[Sequence[Plane]] = [
+        backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures
+    ]
+    return {"luma": [planes[0] for planes in split], "chroma": [own for planes in split for own in planes[1:]]}
 
 
 def _too_large(name: str, value: int, size: int) -> OptionError:

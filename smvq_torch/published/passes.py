@@ -4,6 +4,7 @@ from smvq_torch.options import thousandths
 from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.states import NEAREST, NO_ESCAPE, Search, StateRule
+from smvq_torch.published.symbols import Sent
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.waves.loop import run_waves
@@ -23,13 +24,12 @@ def encode_waves(
     schedule: Schedule,
     blocks: Array,
     writers: Writers,
-) -> Array:
-    """Returns each slot's codeword, wherever the backend has it."""
+) -> Sent:
     coder = backend.state_coder(rule, search, schedule, blocks, None)
     run_waves(coder, coder.waves())
     symbols, codewords = coder.results()
     writers.write(code, Order.by_slot(schedule), symbols)
-    return codewords
+    return Sent(slice(None), symbols, codewords, rule.size)
 
 
 def decode_waves(backend: Backend, rule: StateRule, code: RankCode, schedule: Schedule, readers: Readers) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.states import NEAREST, Search, StateRule
+from smvq_torch.published.symbols import Sent
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule
 
@@ -45,12 +46,12 @@ def encode_surrounded(
     own: np.ndarray | None,
     blocks: Array,
     writers: Writers,
-) -> None:
-    if len(groups.slots):
-        symbols, _ = backend.code_surrounded(
-            rule, search, groups.around, own, backend.gather(blocks, groups.slots), None
-        )
-        writers.write(code, Order.in_turn(groups.counts), symbols)
+) -> list[Sent]:
+    if not len(groups.slots):
+        return []
+    coded = backend.code_surrounded(rule, search, groups.around, own, backend.gather(blocks, groups.slots), None)
+    writers.write(code, Order.in_turn(groups.counts), coded.symbols)
+    return [Sent(groups.slots if groups.slots.shape[1] > 1 else groups.slots[:, 0], *coded, rule.size)]
 
 
 def decode_surrounded(

@@ -6,17 +6,18 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
+from smvq_torch.distortions import Distortion
 from smvq_torch.errors import OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.published.book import Book
 from smvq_torch.published.codec import Published
-from smvq_torch.published.distortions import Distortion
 from smvq_torch.published.entropy import RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.passes import decode_waves, encode_waves, escape_search
 from smvq_torch.published.second_stage import decode_surrounded, encode_surrounded, surrounded
 from smvq_torch.published.states import NEAREST, Search, StateRule
+from smvq_torch.published.symbols import Sent
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size
 
@@ -56,13 +57,15 @@ class SideMatch(Published):
         size = self.options["first_stage_size"]
         return book.rule(type(self).distortion, self.layout, size), RankCode.of(book, self.options["entropy"], size)
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers
+    ) -> list[Sent]:
         if not self.two_stages:
-            encode_waves(backend, self.rule(book), self.search(book), self.code(book), schedule, blocks, writers)
-            return
+            rule, search, code = self.rule(book), self.search(book), self.code(book)
+            return [encode_waves(backend, rule, search, code, schedule, blocks, writers)]
         rule, code = self._first_stage(book)
-        index = backend.to_host(encode_waves(backend, rule, NEAREST, code, schedule, blocks, writers))
-        self.encode_again(backend, book, schedule, index, blocks, writers)
+        first = encode_waves(backend, rule, NEAREST, code, schedule, blocks, writers)
+        return [first, *self.encode_again(backend, book, schedule, backend.to_host(first.codewords), blocks, writers)]
 
     def decode_planes(
         self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]
@@ -83,11 +86,12 @@ class SideMatch(Published):
         blocks: Array,
         writers: Writers,
         which: Sequence[np.ndarray] | None = None,
-    ) -> None:
+    ) -> list[Sent]:
         """The second stage, of the blocks in the masks `which`: by default all that are not basic."""
         groups = surrounded(schedule, first, len(book.words), which or not_basic(schedule))
         own = first[groups.slots[:, 0]]
-        encode_surrounded(backend, self.rule(book), self.search(book), self.code(book), groups, own, blocks, writers)
+        rule, search, code = self.rule(book), self.search(book), self.code(book)
+        return encode_surrounded(backend, rule, search, code, groups, own, blocks, writers)
 
     def decode_again(
         self,

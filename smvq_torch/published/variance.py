@@ -32,7 +32,8 @@ def _sigmoid_table() -> np.ndarray:
 
 def predictor_inputs(upper: Tensor, left: Tensor) -> Tensor:
     """(n, 4, 4) twice -> (n, 17) in 1/16 level: the nearest two rows' and columns' mean, and differences from it."""
-    pixels = torch.cat([upper[:, 2:].flatten(1), left[:, :, 2:].flatten(1)], 1).long()
+    pixels = torch.cat([upper[:, 2:].flatten(1), left[:, :, 2:].flatten(1)], 1)
+    pixels = pixels if pixels.is_floating_point() else pixels.long()
     total = pixels.sum(1, keepdim=True)
     return torch.cat([total - 2048, 16 * pixels - total], 1)
 

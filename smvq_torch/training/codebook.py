@@ -68,6 +68,8 @@ def _codebooks(
 
 def _parts(methods: str | Sequence[str]) -> set[str | None]:
     names = [methods] if isinstance(methods, str) else list(methods)
+    if "custom" in names:
+        raise OptionError("a codebook alone is no model for custom; use smvq_torch.make_model")
     for name, command in (("learned", "learned"), ("nn-smvq", "predictor")):
         if name in names:
             raise OptionError(f"a codebook alone is no model for {name}; use `smvq train {command}`")

@@ -18,8 +18,9 @@ from smvq_torch.published.book import Book, book_of
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.nn_smvq import FITTED_WINDOW, read_predictor
 from smvq_torch.published.model import KINDS, model_for
+from smvq_torch.published.predictor import MOST_HIDDEN, VariancePredictor, predictor_tensors
 from smvq_torch.runtime.devices import distributed
-from smvq_torch.runtime.devices.choice import HOST_FLOATS, DeviceLike, host_defaults
+from smvq_torch.runtime.devices.choice import DeviceLike, host_defaults
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import (
     Source,
@@ -36,7 +37,6 @@ from smvq_torch.waves.schedule import grid_of
 
 _BATCH, _STEPS_AT_LEAST, _LEAST_BLOCKS = 1024, 50, 64
 _PIXELS = 16 << 20
-_TO_TABLE = 64 / math.log(2)  # tanh(x) is the integer sigmoid at this many times x
 _BIT_WORTH = 100  # squared error, in fitting window_before
 
 
@@ -71,35 +71,6 @@ def predictor_errors(model: Model, samples: Samples) -> dict[str, float]:
         errors[f"{name}_variance_error"] = float((guess - samples.deviation.square()).square().mean().sqrt())
         errors[f"{name}_deviation_error"] = float((guess.sqrt() - samples.deviation).square().mean().sqrt())
     return errors
-
-
-class FloatPredictor(nn.Module):
-    """Equations 4 and 5: tanh is the bipolar sigmoid with λ = 2. It returns the standard deviation."""
-
-    input_scale: Tensor
-
-    def __init__(self, hidden: int) -> None:
-        super().__init__()
-        self.hidden = nn.Linear(variance.INPUTS, hidden, **HOST_FLOATS)
-        self.output = nn.Linear(hidden, 1, **HOST_FLOATS)
-        self.register_buffer("input_scale", 1 / torch.tensor([1024.0] + [256.0] * 16, **HOST_FLOATS))
-        nn.init.normal_(self.hidden.bias)  # off centre, where a pair of odd sigmoids can make an even function
-        nn.init.constant_(self.output.bias, -0.7)
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return 64 * self.output(self.hidden(inputs * self.input_scale).tanh()).tanh()[:, 0] + 48
-
-    @torch.no_grad()
-    def export(self, kind: str) -> dict[str, np.ndarray]:
-        hidden = torch.cat([self.hidden.weight * self.input_scale, self.hidden.bias[:, None]], 1)
-        output = torch.cat([self.output.weight[0] / variance.UNIT, self.output.bias])
-        layers = {"hidden": (hidden, variance.HIDDEN_SHIFT), "output": (output, variance.OUTPUT_SHIFT)}
-        tensors = {}
-        for name, (weights, shift) in layers.items():
-            whole = (weights.double() * _TO_TABLE * 2**shift).round().clamp(-(2**28), 2**28).int().cpu().numpy()
-            whole[..., -1] += 1 << shift - 1  # so that the shift rounds
-            tensors[f"{kind}.predictor.{name}"] = whole
-        return tensors
 
 
 def _fit_window(tensors: dict[str, np.ndarray], planes: Sequence[Tensor], device: torch.device) -> int:
@@ -142,8 +113,8 @@ def train_predictor(
     that exists. `held_out` is the share of the images that only measure.
     """
     check_counts(epochs=epochs, hidden=hidden, seed=seed)
-    if hidden > 256:
-        raise OptionError(f"hidden must be at most 256, not {hidden}")
+    if hidden > MOST_HIDDEN:
+        raise OptionError(f"hidden must be at most {MOST_HIDDEN}, not {hidden}")
     size = 256 if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
     base = model_for("nn-smvq", size, None, None if model is None else load_model(model), codebook_size is not None)
     with distributed.joined(device) as own_device, torch.enable_grad():
@@ -167,7 +138,7 @@ def train_predictor(
             )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            predictors = {kind: FloatPredictor(hidden) for kind in KINDS}
+            predictors = {kind: VariancePredictor(hidden) for kind in KINDS}
         both = nn.ModuleDict(predictors).to(own_device)
         networks = {kind: distributed.data_parallel(predictors[kind]) for kind in KINDS}
         optimiser = torch.optim.Adam(both.parameters(), fused=True)
@@ -192,7 +163,11 @@ def train_predictor(
         settings = {"set of images": fingerprint(pictures), "seed": seed, "codebook": base.hash.hex()}
         settings |= {"hidden size": hidden, "held-out share": held_out}
         history = run.loop(Checkpoint(run.checkpoint, both, [optimiser], settings), epochs, "epoch", epoch)
-        tensors = base.tensors | predictors["luma"].export("luma") | predictors["chroma"].export("chroma")
+        tensors = (
+            base.tensors
+            | predictor_tensors(predictors["luma"], "luma")
+            | predictor_tensors(predictors["chroma"], "chroma")
+        )
         tensors |= _window(_fit_window(tensors, sample_planes(kept["luma"], 4 << 20, 256, random), own_device))
         trained = Model(tensors, "the trained model")
         return run.finish(TrainingResult(trained, history, predictor_errors(trained, testing)), "epoch")

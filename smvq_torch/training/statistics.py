@@ -10,10 +10,10 @@ from smvq_torch.api import create_codec
 from smvq_torch.bitstream.fixed_point import code_lengths, normalise
 from smvq_torch.bitstream.symbols import Writer
 from smvq_torch.bitstream.tables import Bank
+from smvq_torch.distortions import gradient_match
 from smvq_torch.models.store import Model
 from smvq_torch.published.book import book_of
 from smvq_torch.published.codec import Published
-from smvq_torch.published.distortions import gradient_match
 from smvq_torch.published.entropy import HostWriters
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.model import MOST_TRAINED_RANKS, RATE_WEIGHTS, codebook_size, rank_name

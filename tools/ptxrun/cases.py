@@ -9,9 +9,9 @@ import torch
 from PIL import Image
 
 from smvq_torch.published.codec import LEAST_DEVICE_CODES
-from smvq_torch.registry import METHODS
+from smvq_torch.registry import LOSSY
 
-CASES: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS if name != "lossless"} | {
+CASES: dict[str, dict[str, Any]] = {name: {"method": name} for name in LOSSY} | {
     "learned-psnr": {"method": "learned", "tune": "psnr"},
     "learned-fast": {"method": "learned", "fast_decode": True},
     "learned-1": {"method": "learned", "model": "learned-1"},

@@ -11,17 +11,18 @@ import torch
 from torch import Tensor
 
 from smvq_torch.bitstream.tables import Bank
+from smvq_torch.distortions import squared_distances
 from smvq_torch.errors import ModelError
 from smvq_torch.options import thousandths
 from smvq_torch.published import dct
 from smvq_torch.published.book import Book, flag_bank
 from smvq_torch.published.codec import Published
-from smvq_torch.published.distortions import squared_distances
 from smvq_torch.published.edge_states import state_blocks
 from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.passes import decode_waves, encode_waves
 from smvq_torch.published.states import ABSENT, Search, StateRule
+from smvq_torch.published.symbols import Sent
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.runtime.numba.jit import i64, kernel, u32
@@ -133,14 +134,17 @@ class DCTFSVQ(Published):
         )
         return levels[:-1] if decoding else symbols
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers
+    ) -> list[Sent]:
         (rule, code, bank), step = self._parts(book), self.options["thd"]
         coefficients, sums = backend.transform(blocks)
-        index = encode_waves(backend, rule, _search(self.options["ths"]), code, schedule, coefficients, writers)
+        sent = encode_waves(backend, rule, _search(self.options["ths"]), code, schedule, coefficients, writers)
         # Every prediction is a whole number of steps, so quantising its error is rounding the DC itself.
         levels = (sums + 2 * step) // (4 * step)
-        symbols = self._dc(rule, schedule, backend.to_host(index), bank, levels, decoding=False)
+        symbols = self._dc(rule, schedule, backend.to_host(sent.codewords), bank, levels, decoding=False)
         writers.write(RankCode(bank), Order.by_slot(schedule, basic=False), symbols)
+        return [sent]
 
     def decode_planes(
         self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]

@@ -3,7 +3,7 @@
 l l | X X        The step across the boundary should equal the step before it, and the step after it.
 """
 
-from smvq_torch.published.distortions import gradient_match
+from smvq_torch.distortions import gradient_match
 from smvq_torch.published.side_match import SideMatch
 
 

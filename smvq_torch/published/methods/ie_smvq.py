@@ -16,13 +16,14 @@ from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.published import indicators
 from smvq_torch.published.book import Book, flag_bank
-from smvq_torch.published.distortions import corner_side_match
+from smvq_torch.published.costs import corner_side_match
 from smvq_torch.published.entropy import HostReaders, HostWriters, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.model import rank_name
 from smvq_torch.published.passes import escape_search
 from smvq_torch.published.side_match import SideMatch
 from smvq_torch.published.states import FORBIDDEN, Search
+from smvq_torch.published.symbols import Sent
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.waves.loop import run_waves
@@ -60,7 +61,9 @@ class IESMVQ(SideMatch):
         entropy, size = self.options["entropy"], self.options["state_size"]
         return book.bank(entropy, size, f"hidden.{rank_name(size)}"), book.index_bank(entropy), flag_bank(entropy)
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers
+    ) -> list[Sent]:
         assert isinstance(writers, HostWriters)
         rule, (ranks, indices, flags) = self.rule(book), self._banks(book)
         coder = backend.state_coder(rule, _search(rule.size, self.options["escape"]), schedule, blocks, None)
@@ -79,6 +82,7 @@ class IESMVQ(SideMatch):
             writer.write(flags, (symbols[slot_at[1:, 1:2].ravel()] < rule.size).astype(np.uint16))  # type I blocks
             places = sent[slots][basic:].ravel()
             writer.write_mixed(ranks, indices, places.compress(places >= 0).view(np.uint16))
+        return [Sent(slice(None), *coder.results(), rule.size)]
 
     def decode_planes(
         self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]

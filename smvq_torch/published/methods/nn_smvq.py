@@ -7,28 +7,36 @@ l l X X X X
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import torch
 
+from smvq_torch.distortions import side_match
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.published.book import Book, spread
-from smvq_torch.published.distortions import side_match
+from smvq_torch.published.predictor import (
+    MOST_HIDDEN,
+    WEIGHT_LIMIT,
+    VariancePredictor,
+    float_predictor,
+    predictor_tensors,
+)
 from smvq_torch.published.side_match import SideMatch
 from smvq_torch.published.states import StateRule
 from smvq_torch.published.variance import INPUTS, Predictor, nearest_place, predict_spread, predictor_inputs
 from smvq_torch.runtime.memory.kept import kept
 
-_WEIGHTS = (-(1 << 28), 1 << 28)
+_WEIGHTS = (-WEIGHT_LIMIT, WEIGHT_LIMIT)
 FITTED_WINDOW = 60  # the window for which a model's window_before was fitted
 
 
 def read_predictor(model: Model, kind: str) -> Predictor:
     hidden = model.get(f"{kind}.predictor.hidden", np.int32, (None, INPUTS + 1), _WEIGHTS)
-    if len(hidden) > 256:
-        raise ModelError(f"{model.name}: its predictor has more than 256 hidden units")
+    if len(hidden) > MOST_HIDDEN:
+        raise ModelError(f"{model.name}: its predictor has more than {MOST_HIDDEN} hidden units")
     return Predictor(hidden, model.get(f"{kind}.predictor.output", np.int32, (len(hidden) + 1,), _WEIGHTS))
 
 
@@ -65,6 +73,22 @@ class NNSMVQ(SideMatch):
         if options["window_before"] >= window:
             raise OptionError(f"window_before={options['window_before']} must be less than window={window}")
         return model, options
+
+    @property
+    def predictor(self) -> VariancePredictor:
+        """A copy of the predictor for grey and luma. Assign one to change the codec's model."""
+        return float_predictor(read_predictor(self.model, "luma")).to(self.device)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """torch would make a module a child, before any property's setter saw it."""
+        if name != "predictor":
+            super().__setattr__(name, value)
+        elif not isinstance(value, VariancePredictor):
+            raise OptionError(f"predictor must be an nn.VariancePredictor, not a {type(value).__name__}")
+        else:
+            tensors, present = predictor_tensors(value, "luma"), predictor_tensors(self.predictor, "luma")
+            if not all(np.array_equal(tensors[key], present[key]) for key in tensors):
+                self._use(Model(self.model.tensors | tensors, "the model with your predictor"))
 
     def rule(self, book: Book) -> StateRule:
         return _rule(book, self.options["state_size"], self.options["window"], self.options["window_before"])

@@ -5,7 +5,7 @@ l X X X X        A candidate costs the squared differences between its outer pix
 l X . . .        and those of the neighbours that they touch.
 """
 
-from smvq_torch.published.distortions import side_match
+from smvq_torch.distortions import side_match
 from smvq_torch.published.side_match import SideMatch
 
 

@@ -3,7 +3,7 @@
 l l | X X        The step across the boundary should be the mean of the steps on either side of it.
 """
 
-from smvq_torch.published.distortions import smooth_side_match
+from smvq_torch.distortions import smooth_side_match
 from smvq_torch.published.side_match import SideMatch
 
 

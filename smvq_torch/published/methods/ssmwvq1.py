@@ -5,9 +5,9 @@ B ← X            The diagonal is basic. Above it a block sees its left and low
 X → B
 """
 
-from smvq_torch.published.distortions import weighted_side_match
+from smvq_torch.published.costs import whole_weighted_side_match
 from smvq_torch.published.side_match import SideMatch
 
 
 class SSMWVQ1(SideMatch):
-    distortion = weighted_side_match
+    distortion = whole_weighted_side_match

@@ -15,13 +15,14 @@ from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options, thousandths
 from smvq_torch.published.book import ALL_SIDES, Book, spread
-from smvq_torch.published.distortions import cost_tables, weighted_side_match
+from smvq_torch.published.costs import cost_tables, whole_weighted_side_match
 from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.ssmwvq2 import SSMWVQ2
 from smvq_torch.published.second_stage import Surrounded, decode_surrounded, encode_surrounded, surrounded
 from smvq_torch.published.side_match import not_basic
 from smvq_torch.published.states import NEAREST, StateRule
+from smvq_torch.published.symbols import Sent
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.runtime.numba.jit import kernel
@@ -42,7 +43,9 @@ def _large_rule(book: Book, side: int, size: int) -> StateRule:
     """A large codeword is held as its 4×4 blocks, one after another."""
     codebook = _large_codebook(book.model, book.kind, side)
     pieces = codebook.reshape(-1, side // 4, 4, side // 4, 4).swapaxes(2, 3).reshape(len(codebook), -1)
-    return StateRule(pieces.astype(np.int16), cost_tables(weighted_side_match, book.pixels, codebook, ALL_SIDES), size)
+    return StateRule(
+        pieces.astype(np.int16), cost_tables(whole_weighted_side_match, book.pixels, codebook, ALL_SIDES), size
+    )
 
 
 @kernel
@@ -116,16 +119,17 @@ class SSMWVQ3(SSMWVQ2):
         blocks: Array,
         writers: Writers,
         which: Sequence[np.ndarray] | None = None,
-    ) -> None:
+    ) -> list[Sent]:
         segments = self._segments(book, schedule, first)
         found = backend.search_all(
             book.exhaustive(), backend.gather(blocks, np.concatenate(segments.detailed)[:, None])
         )
         writers.write(*self._detailed(book, segments), found)
+        sent = [Sent(np.concatenate(segments.detailed), found, found, 0)]
         for side, groups in zip(LARGE, segments.merged, strict=True):
             rule, code = self._large(book, side)
-            encode_surrounded(backend, rule, NEAREST, code, groups, None, blocks, writers)
-        super().encode_again(backend, book, schedule, first, blocks, writers, segments.rest)
+            sent += encode_surrounded(backend, rule, NEAREST, code, groups, None, blocks, writers)
+        return sent + super().encode_again(backend, book, schedule, first, blocks, writers, segments.rest)
 
     def decode_again(
         self,

@@ -8,6 +8,7 @@ from smvq_torch.published.book import Book
 from smvq_torch.published.codec import Published
 from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
 from smvq_torch.published.kernels import Backend
+from smvq_torch.published.symbols import Sent
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size
 
@@ -19,9 +20,12 @@ class VQ(Published):
         """With no state, a codeword's rank is its index."""
         return RankCode(book.index_bank(self.options["entropy"]))
 
-    def encode_blocks(self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers) -> None:
+    def encode_blocks(
+        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers
+    ) -> list[Sent]:
         index = backend.search_all(book.exhaustive(), blocks)
         writers.write(self._code(book), Order.by_slot(schedule, basic=False), index)
+        return [Sent(slice(None), index, index, 0)]
 
     def decode_planes(
         self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]

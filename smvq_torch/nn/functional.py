@@ -1,0 +1,38 @@
+"""The side distortions and the wavefronts, as functions."""
+
+import torch
+from torch import Tensor
+
+from smvq_torch.distortions import gradient_match, side_match, smooth_side_match, weighted_side_match
+from smvq_torch.errors import OptionError
+from smvq_torch.runtime.devices.choice import DeviceLike
+
+__all__ = ["gradient_match", "side_match", "smooth_side_match", "wavefronts", "weighted_side_match"]
+
+
+def wavefronts(rows: int, columns: int, device: DeviceLike = None) -> list[Tensor]:
+    """The anti-diagonals of a grid of blocks. A block's upper and left neighbours lie on the one before its own.
+
+    Args:
+        rows: The grid's height, in blocks.
+        columns: Its width.
+        device: Of the results. By default it is torch's default device.
+
+    Returns:
+        For each anti-diagonal, int64 (k, 2): its blocks' rows and columns, from the top down.
+
+    Raises:
+        OptionError: A size is negative, or no whole number.
+
+    Example:
+        >>> [wave.tolist() for wave in wavefronts(2, 2)]
+        [[[0, 0]], [[0, 1], [1, 0]], [[1, 1]]]
+    """
+    for name, count in (("rows", rows), ("columns", columns)):
+        if isinstance(count, bool) or not isinstance(count, int) or count < 0:
+            raise OptionError(f"{name} must be a whole number of at least 0, not {count!r}")
+    waves = []
+    for number in range(rows + columns - 1 if rows and columns else 0):
+        row = torch.arange(max(number - columns + 1, 0), min(number + 1, rows), device=device)
+        waves.append(torch.stack([row, number - row], 1))
+    return waves

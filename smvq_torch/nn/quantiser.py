@@ -1,0 +1,309 @@
+"""`SideMatchVQ`, a vector quantiser whose choice for a block depends on its neighbours' choices."""
+
+import hashlib
+import numbers
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from smvq_torch.distortions import NAMED, Distortion, checked_costs, find_distortion
+from smvq_torch.errors import ImageError, ModelError, OptionError, StreamError, named
+from smvq_torch.nn import waves
+from smvq_torch.nn.averages import update_codebook
+from smvq_torch.nn.ranking import Ranker
+from smvq_torch.runtime.devices.choice import working_device
+
+_MOST_CODEWORDS = 1 << 20
+
+
+def _check_count(name: str, value: int, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= value <= (most or value):
+        raise OptionError(
+            f"{name} must be a whole number {f'from 1 to {most}' if most else 'of at least 1'}, not {value!r}"
+        )
+    return int(value)
+
+
+def _check_share(name: str, value: float, under: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < under:
+        raise OptionError(f"{name} must be a number of at least 0 and under {under}, not {value!r}")
+    return float(value)
+
+
+class SideMatchVQ(nn.Module):
+    """Side-match vector quantisation, for pictures and for an autoencoder's latents.
+
+    The input is cut into blocks. A block in the top row or the left column takes its nearest codeword. For any other,
+    the distortion ranks all codewords by how well they continue the codewords above it and to its left. The block takes
+    the nearest of the first `state_size`, so a stream needs only its rank. Ties go to the lower index, and then to the
+    lower rank.
+
+    Args:
+        channels: C, of the input.
+        block: b, the side of a block.
+        codebook_size: N, the number of codewords.
+        state_size: How many of them a block chooses from. With None it chooses from all, which is plain VQ.
+        distortion: "side-match", "smooth" or "gradient" (b ≥ 2), "smooth-weighted" (b ≥ 4), or a function shaped like
+            `functional.side_match`. A function gets float64 blocks, transposed for a neighbour on the left.
+        commitment: The weight of the loss that draws the input towards its codewords.
+        decay: If given, such as 0.99, the codebook has no gradient. In training mode it follows moving averages of its
+            blocks instead, and a codeword that falls out of use is moved onto a block of the batch.
+
+    Attributes:
+        codebook: A parameter, (N, C, b, b).
+
+    Raises:
+        OptionError: An argument is out of range, or the distortion needs larger blocks.
+
+    Example:
+        >>> vq = SideMatchVQ(channels=8, block=2, codebook_size=256, state_size=16)
+        >>> x = torch.randn(4, 8, 32, 32)
+        >>> quantized, indices, loss = vq.fit(x)(x)
+        >>> indices.shape, torch.equal(vq.decompress(vq.compress(x)), quantized)
+        (torch.Size([4, 16, 16]), True)
+    """
+
+    usage: Tensor
+
+    def __init__(
+        self,
+        channels: int = 1,
+        block: int = 4,
+        codebook_size: int = 256,
+        state_size: int | None = 16,
+        distortion: str | Distortion = "side-match",
+        *,
+        commitment: float = 0.25,
+        decay: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.channels, self.block = _check_count("channels", channels), _check_count("block", block)
+        self.codebook_size = _check_count("codebook_size", codebook_size, _MOST_CODEWORDS)
+        self.state_size = None if state_size is None else _check_count("state_size", state_size, self.codebook_size)
+        self.commitment = _check_share("commitment", commitment, float("inf"))
+        self.decay = None if decay is None else _check_share("decay", decay, 1)
+        function = find_distortion(distortion)
+        self.distortion = next((name for name, ours in NAMED.items() if ours is function), function)
+        shape = self.codebook_size, self.channels, self.block, self.block
+        self.codebook = nn.Parameter(torch.randn(shape), requires_grad=decay is None)
+        if decay is not None:
+            self.register_buffer("usage", torch.zeros(self.codebook_size))
+        if state_size is not None and isinstance(self.distortion, str):  # it refuses blocks that are too small
+            checked_costs(function, self.codebook[:1], self.codebook[:1], finite=False)
+
+    def extra_repr(self) -> str:
+        names = "channels", "block", "codebook_size", "state_size", "distortion", "commitment", "decay"
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def _blocks(self, x: Tensor) -> Tensor:
+        """(N, C, H, W) -> (N, rows, columns, C b b)"""
+        if not isinstance(x, Tensor) or x.ndim != 4 or not x.is_floating_point():
+            found = f"{x.dtype} {tuple(x.shape)}" if isinstance(x, Tensor) else f"a {type(x).__name__}"
+            raise ImageError(f"the input is {found}, and should be a float tensor (N, C, H, W)")
+        (count, channels, height, width), side = x.shape, self.block
+        if channels != self.channels:
+            raise ImageError(f"the input has {channels} channels, and the codebook has {self.channels}")
+        if height % side or width % side:
+            raise ImageError(f"the input is {height}×{width}, which block={side} does not divide; pad it or crop it")
+        if x.device != self.codebook.device:
+            raise ImageError(f"the input is on {x.device}, and the codebook is on {self.codebook.device}")
+        tiles = x.detach().reshape(count, channels, height // side, side, width // side, side)
+        return tiles.permute(0, 2, 4, 1, 3, 5).flatten(3)
+
+    def _find_indices(self, blocks: Tensor) -> Tensor:
+        device = working_device(blocks.device)
+        arguments = blocks.to(device), self.codebook.detach().to(device), self.state_size, self.distortion
+        if not torch.compiler.is_compiling():
+            return waves.find_indices(*arguments).to(blocks.device)
+        find = waves.find_indices_op if isinstance(self.distortion, str) else torch.compiler.disable(waves.find_indices)
+        return find(*arguments).to(blocks.device)
+
+    def _codewords(self, indices: Tensor) -> Tensor:
+        (count, rows, columns), side = indices.shape, self.block
+        tiles = F.embedding(indices, self.codebook.flatten(1)).view(count, rows, columns, self.channels, side, side)
+        return tiles.permute(0, 3, 1, 4, 2, 5).reshape(count, self.channels, rows * side, columns * side)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Quantise a batch.
+
+        Args:
+            x: float (N, C, H, W), in any range. The block must divide H and W.
+
+        Returns:
+            `quantized`, like `x`: the codewords, through which gradients pass straight to `x`. `indices`, int64
+            (N, H / b, W / b). `loss`: the mean squared distance between the two, once for the codebook's gradient
+            (unless `decay` is given), and `commitment` times for the input's.
+
+        Raises:
+            ImageError: `x` has a wrong shape, type or device.
+        """
+        blocks = self._blocks(x)
+        indices = self._find_indices(blocks)
+        words = self._codewords(indices)
+        if self.training and self.decay is not None:
+            update_codebook(self.codebook, self.usage, blocks.flatten(0, 2), indices.flatten(), self.decay)
+        wide = torch.promote_types(torch.promote_types(x.dtype, words.dtype), torch.float32)
+        loss = self.commitment * (x.to(wide) - words.detach()).square().sum()
+        if self.decay is None:
+            loss = loss + (words.to(wide) - x.detach()).square().sum()
+        return words.detach().to(x.dtype) + (x - x.detach()), indices, loss / max(x.numel(), 1)
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, *, seed: int = 0, iterations: int = 50) -> Self:
+        """Set the codebook by LBG on the blocks of `x`. Under `torch.distributed`, all processes get the same one.
+
+        Args:
+            x: float (N, C, H, W).
+            seed: Of LBG's random choices.
+            iterations: The most Lloyd iterations after the last split.
+
+        Returns:
+            The module itself.
+
+        Raises:
+            ImageError: `x` has a wrong shape, type or device.
+            TrainingError: It has fewer distinct blocks than there are codewords, or holds NaN.
+        """
+        from smvq_torch.training.vector_quantiser import lbg
+
+        words = lbg(self._blocks(x).flatten(0, 2), self.codebook_size, seed=seed, iterations=iterations)
+        self.codebook.copy_(words.view(self.codebook.shape))
+        if self.decay is not None:
+            self.usage.fill_(1)
+        return self
+
+    def _checked(self, symbols: Tensor, name: str) -> Tensor:
+        """As int64. On a GPU, this waits for the device once."""
+        if not isinstance(symbols, Tensor) or symbols.ndim != 3 or symbols.is_floating_point() or symbols.is_complex():
+            found = f"{symbols.dtype} {tuple(symbols.shape)}" if isinstance(symbols, Tensor) else type(symbols).__name__
+            raise ImageError(f"{name} must be an integer tensor (N, rows, columns), not {found}")
+        symbols = symbols.to(self.codebook.device, torch.int64)
+        if ((symbols < 0) | (symbols >= self.codebook_size)).any():
+            raise ImageError(f"{name} must lie within 0 to {self.codebook_size - 1}")
+        return symbols
+
+    def _ranker(self) -> Ranker:
+        return Ranker(self.codebook.to(working_device(self.codebook.device)), find_distortion(self.distortion))
+
+    def lookup(self, indices: Tensor) -> Tensor:
+        """The codewords of these indices, with gradients to the codebook.
+
+        Args:
+            indices: Integers, (N, rows, columns).
+
+        Returns:
+            (N, C, rows b, columns b)
+
+        Raises:
+            ImageError: `indices` has a wrong shape or type, or values out of range.
+        """
+        return self._codewords(self._checked(indices, "indices"))
+
+    @torch.no_grad()
+    def ranks(self, indices: Tensor) -> Tensor:
+        """Each codeword's place in the order that its two neighbours give. Those that `forward` chose are small.
+
+        Args:
+            indices: Integers, (N, rows, columns).
+
+        Returns:
+            int64, of the same shape. The top row and the left column hold their index, as all do in plain VQ.
+
+        Raises:
+            ImageError: `indices` has a wrong shape or type, or values out of range.
+        """
+        indices = self._checked(indices, "indices")
+        if self.state_size is None:
+            return indices.clone()
+        return waves.to_ranks(indices.to(working_device(indices.device)), self._ranker()).to(indices.device)
+
+    @torch.no_grad()
+    def indices(self, ranks: Tensor) -> Tensor:
+        """The inverse of `ranks`.
+
+        Args:
+            ranks: Integers, (N, rows, columns).
+
+        Returns:
+            int64, of the same shape.
+
+        Raises:
+            ImageError: `ranks` has a wrong shape or type, or values out of range.
+        """
+        ranks = self._checked(ranks, "ranks")
+        if self.state_size is None or not ranks[:, 1:, 1:].numel():
+            return ranks.clone()
+        needed = int(ranks[:, 1:, 1:].max()) + 1
+        return waves.from_ranks(ranks.to(working_device(ranks.device)), self._ranker(), needed).to(ranks.device)
+
+    def _alphabets(self) -> tuple[int, int, bytes]:
+        words = self.codebook.detach().cpu().double().numpy()
+        if not np.isfinite(words).all():
+            raise ModelError("the codebook holds NaN or infinity")
+        name = self.distortion if isinstance(self.distortion, str) else "function"
+        settings = f"{words.shape} {self.state_size} {self.state_size and name}\n".encode()
+        return (
+            self.codebook_size,
+            self.state_size or 0,
+            hashlib.sha256(settings + words.astype("<f8").tobytes()).digest()[:4],
+        )
+
+    @torch.no_grad()
+    def compress(self, x: Tensor) -> list[bytes]:
+        """Quantise a batch, and write a real stream for each of its pictures. The codebook does not change.
+
+        Args:
+            x: float (N, C, H, W).
+
+        Returns:
+            N streams.
+
+        Raises:
+            ImageError: `x` has a wrong shape, type or device, or holds NaN or infinity.
+            ModelError: The codebook holds NaN or infinity.
+        """
+        from smvq_torch.nn import streams
+
+        blocks, alphabets = self._blocks(x), streams.Alphabets(*self._alphabets())
+        if not blocks.isfinite().all():
+            raise ImageError("the input holds NaN or infinity")
+        indices = self._find_indices(blocks)
+        pairs = zip(self.ranks(indices).cpu().numpy(), indices.cpu().numpy(), strict=True)
+        return [streams.pack(ranks, streams.indices_check(own), alphabets) for ranks, own in pairs]
+
+    @torch.no_grad()
+    def decompress(self, streams: Iterable[bytes]) -> Tensor:
+        """Decode what `compress` wrote, on any device.
+
+        Args:
+            streams: Streams of one size.
+
+        Returns:
+            (N, C, H, W), in the codebook's type: the `quantized` that `forward` gives.
+
+        Raises:
+            StreamError: A stream is damaged, or their sizes differ.
+            ModelError: A stream was made with another codebook, state size or distortion.
+            LimitError: A stream claims over 500 million pixels.
+        """
+        from smvq_torch.nn.streams import Alphabets, indices_check, unpack
+
+        alone = isinstance(streams, bytes | bytearray | memoryview | str) or not isinstance(streams, Iterable)
+        alphabets, found = Alphabets(*self._alphabets()), []
+        for number, data in enumerate([streams] if alone else streams):
+            with named(f"stream {number}"):
+                found.append(unpack(data, alphabets, self.block))
+                if found[-1][0].shape != found[0][0].shape:
+                    raise StreamError("its size differs from the first stream's; decompress each size apart")
+        ranks = np.stack([own for own, _ in found]) if found else np.zeros((0, 0, 0), np.int64)
+        indices = self.indices(torch.from_numpy(ranks))
+        for number, own in enumerate(indices.cpu().numpy()):
+            if indices_check(own) != found[number][1]:
+                raise ModelError(
+                    f"stream {number}: the distortion ranks the codewords otherwise than the encoder's did"
+                )
+        return self._codewords(indices)
