@@ -65,7 +65,8 @@ def _read_run(
     """A run of flags fills `flags`, for the two runs after it. Any other fills `symbols`."""
     cursor = cursors + _CURSOR * tl.program_id(0).to(tl.int64)
     state, position, end = tl.load(cursor + _STATE), tl.load(cursor + _POSITION), tl.load(cursor + _END)
-    (first, last), chooses = run_span(order.edges, part), (kind == STAYED) | (kind == ESCAPED)
+    first, last = run_span(order.edges, part)
+    chooses = (kind == STAYED) | (kind == ESCAPED)
     table = tl.where(tables > 1, -1, 0)  # an empty run has no table's number, so it is read with the first symbol
     for place in range(first, last):
         escaped = tl.load(flags + place, mask=chooses, other=0) != 0

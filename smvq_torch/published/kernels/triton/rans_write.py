@@ -67,7 +67,8 @@ def _list_run(
     TABLES: tl.constexpr,
 ) -> None:
     """Choose the run's table, and add its intervals to the plane's, each as its start and frequency in one word."""
-    (first, end), run = run_span(order.edges, part), (kind, size, base)
+    first, end = run_span(order.edges, part)
+    run = (kind, size, base)
     offsets, best = tl.arange(0, _SYMBOLS), tl.full((), 1 << 62, tl.int64)
     for first_table in range(0, tables, TABLES):
         table = tl.minimum(first_table + tl.arange(0, TABLES), tables - 1)

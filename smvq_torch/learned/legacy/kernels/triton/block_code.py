@@ -1,4 +1,4 @@
-"""`learned`'s entropy code on the device: see `learned.block_code`.
+"""Writes and reads the entropy code of `learned.legacy.block_code` on the device.
 
 To encode, a program owns ROWS blocks, and writes their symbols' intervals in the order of the stream. To decode, a
 program owns one rANS code, and reads and reconstructs that code's blocks of the wave, one after another.
@@ -22,7 +22,7 @@ from smvq_torch.learned.legacy.kernels.triton.spread import (
 from smvq_torch.learned.legacy.kernels.triton.state import EMPHASIS, SETTINGS, Plane, wave_rows
 from smvq_torch.learned.legacy.kernels.triton.tiling import AREA, ROWS
 from smvq_torch.learned.legacy.kernels.triton.weights import DeviceEntries, Tables
-from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
+from smvq_torch.runtime.triton.jit import Count, Pointer, Slice, Tile, gpu_helper, gpu_kernel
 
 STATE, POSITION, NEXT, CURSOR = map(tl.constexpr, range(4))  # the columns of a code's cursor
 _MOST_BASES = tl.constexpr(1 << entry_tables.PLACE_BITS)
@@ -55,7 +55,7 @@ def _put_choice(
 
 
 @gpu_kernel
-def count_symbols(found: Searched[Pointer], count: Count, turns: Pointer, counts: Pointer) -> None:
+def count_symbols(found: Searched[Pointer], count: Count, turns: Slice, counts: Pointer) -> None:
     """`turns` gives each slot's place in the order of the stream."""
     _, slot, exists = wave_rows(0, count)
     signs = tl.sum((fetch(found.levels + AREA * slot + tl.arange(0, AREA)[None, :]) != 0).to(tl.int32), 1)
@@ -67,7 +67,7 @@ def count_symbols(found: Searched[Pointer], count: Count, turns: Pointer, counts
 def write_intervals(
     found: Searched[Pointer],
     count: Count,
-    turns: Pointer,
+    turns: Slice,
     ends: Pointer,
     entries: DeviceEntries,
     tables: Tables,

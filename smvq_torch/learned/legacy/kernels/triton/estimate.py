@@ -1,4 +1,4 @@
-"""`learned`: each block's finalists, from an estimate of D + λR under every basis.
+"""Picks each block's few best entries, its finalists, from an estimate of D + λR under every basis.
 
            basis 0  basis 1  ...      A program owns ROWS blocks of a wave. It transforms them by GROUP bases at a
 block 0  |   3    |   3    |          time, and keeps three costs for each basis, one for each gain that it tries.

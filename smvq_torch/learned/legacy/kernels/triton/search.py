@@ -1,4 +1,4 @@
-"""`learned`: the trellis decides between a block's finalists, and the block is reconstructed.
+"""Chooses between a block's finalists with the trellis, and reconstructs the block.
 
               state 0 ... state 7      A program owns one block, and walks its 64 coefficients. Each cell carries its
 finalist 0  |  path  |     |  path |   path's cost, and a bit for each level's parity and for each odd state on the

@@ -1,4 +1,4 @@
-"""`learned`: what follows from a block's entry. Its probability, each coefficient's code table, and its samples.
+"""Works out what follows from a block's entry: its probability, its coefficients' code tables, and its samples.
 
 The helpers for one block hold a tile of 64 coefficients by SPAN samples.
 """

@@ -1,4 +1,4 @@
-"""`learned`: from a block's decoded neighbours, through the network, to what is expected of it.
+"""Runs the network that predicts a block, and the odds of its entry, from its decoded neighbours.
 
 block 0   | context | features |  guides  |     A program owns ROWS blocks of a wave. Their inputs and layers stay
 block 15  |         |          |          |     in its registers, and it makes each layer RUN outputs at a time.
@@ -20,7 +20,7 @@ from smvq_torch.learned.planning import by_block
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 
 # The columns of a table of blocks, which begin as `layout.Settings`.
-STEP, NEAREST, SHRINK, EMPHASIS, SETTINGS = map(tl.constexpr, range(5))
+STEP, FLAT, SHRINK, EMPHASIS, SETTINGS = map(tl.constexpr, range(5))
 
 
 class Plane(NamedTuple):
@@ -110,7 +110,8 @@ def _embedded(
     plane: Plane, slot: Tile, size: Tile, embedding: Pointer, PLANE: tl.constexpr, SIZES: tl.constexpr
 ) -> Tile:
     """What the entries of the neighbours and of the guides add to the first layer."""
-    total = tl.zeros((ROWS, SIZES.width), tl.int32)
+    width: tl.constexpr = SIZES.width  # Triton 3.4 takes no plain number in a shape
+    total = tl.zeros((ROWS, width), tl.int32)
     for source in range(wiring.NEIGHBOURS + 2 * (PLANE > 0)):
         guide = source - wiring.NEIGHBOURS
         neighbour = tl.load(plane.neighbours + wiring.NEIGHBOURS * slot + source % wiring.NEIGHBOURS)
@@ -208,7 +209,7 @@ def expect(
         _network(x, guides, plane, slot, size, matrices, PLANE, SIZES),
         tl.arange(0, SIZES.padded_outputs)[None, :],
     )
-    step, flat = tl.load(plane.settings + SETTINGS * slot + STEP), tl.load(plane.settings + SETTINGS * slot + NEAREST)
+    step, flat = tl.load(plane.settings + SETTINGS * slot + STEP), tl.load(plane.settings + SETTINGS * slot + FLAT)
     is_flat, predicted = flat != by_block.NOT_FLAT, exists & (column < AREA)
     change = rounded(y.to(tl.int64) * scale, scales.ACTIVATION_BITS)
     prediction = tl.where(is_flat, flat, within(mean + change, scales.SAMPLE_LIMIT))
