@@ -12,7 +12,7 @@ from smvq_torch.learned.kernels.numba.samples import shrunk_plane
 from smvq_torch.learned.layers import rounding_layer
 from smvq_torch.learned.legacy.entry_tables import EFFORTS, MISSING, LearnedModel, PlaneModel
 from smvq_torch.learned.legacy.kernels.host_entropy import HostEntropy
-from smvq_torch.learned.legacy.kernels.numba.search import Analysis, reconstruct, search
+from smvq_torch.learned.legacy.kernels.numba.search import Analysis, Blocks, Results, Searcher, reconstruct, search
 from smvq_torch.learned.legacy.kernels.numba.slots import from_slots, make_guide, to_slots
 from smvq_torch.learned.legacy.kernels.numba.spread import spread_of
 from smvq_torch.learned.legacy.kernels.numba.state import predict
@@ -98,18 +98,9 @@ class NumbaCoder(HostEntropy[np.ndarray]):
         assert self.effort is not None
         count, packed, settings = wave.stop - wave.start, self.packed, self.settings
         chosen = Chosen(np.empty((count, 2), np.uint8), np.empty((count, AREA), np.int32))
-        source, effort = self.stage.samples[self.plane, wave], EFFORTS[self.effort]
-        blocks = (
-            source,
-            settings.steps[wave],
-            settings.emphases[wave],
-            state,
-            chosen,
-            self.levels[wave],
-            self.buckets[wave],
-        )
-        codebook, analysis, spread = self.own.codebook, packed.analysis, packed.spread
-        search(codebook, analysis, spread, effort, exp2_table(), log2_table(), *blocks, 0, count)
+        lookups = self.own.codebook, packed.analysis, packed.spread, EFFORTS[self.effort], exp2_table(), log2_table()
+        blocks = Blocks(self.stage.samples[self.plane, wave], settings.steps[wave], settings.emphases[wave], state)
+        search(Searcher(*lookups), blocks, Results(chosen, self.levels[wave], self.buckets[wave]))
         return chosen
 
     def reconstruct(self, wave: slice, state: Expected[np.ndarray], symbols: Chosen[np.ndarray]) -> None:

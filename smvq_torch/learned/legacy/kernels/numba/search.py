@@ -1,4 +1,4 @@
-"""`learned`: the entry and the levels with the least D + λR, and the block that they stand for."""
+"""Finds each block's entry and levels of least D + λR on the CPU, and reconstructs the block from them."""
 
 from typing import NamedTuple
 
@@ -167,101 +167,158 @@ def _residual(
     return energy
 
 
+class Searcher(NamedTuple):
+    """All that a plane's search looks up."""
+
+    codebook: EntryTables
+    analysis: Analysis
+    spread: Spread
+    effort: Effort
+    exp2: np.ndarray
+    log2: np.ndarray
+
+
+class Blocks(NamedTuple):
+    """A wave's blocks. Every array has a row for each."""
+
+    source: np.ndarray
+    steps: np.ndarray
+    emphases: np.ndarray
+    expected: Expected[np.ndarray]
+
+
+class Results(NamedTuple):
+    """Every array has a row for each block of the wave."""
+
+    chosen: Chosen[np.ndarray]
+    levels: np.ndarray
+    buckets: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """Room for one block's search. The three rows of `rates` are for the gains around the likeliest."""
+
+    rates: np.ndarray  # (3, bases): λR of each entry
+    bins: np.ndarray  # (tried, 64): each coefficient's place in the table of estimates
+    keys: np.ndarray  # a candidate's estimated cost, above its place
+    shortlist: np.ndarray  # of bases
+    spreads: np.ndarray
+    tables: np.ndarray  # (2, 64): the buckets of the best finalist so far, and of the next
+    ways: np.ndarray  # (2, 65): likewise, their ways through the trellis
+
+
 @kernel
-def search(
-    codebook: EntryTables,
-    analysis: Analysis,
-    spread: Spread,
-    effort: Effort,
-    exp2: np.ndarray,
-    log2: np.ndarray,
-    source: np.ndarray,
-    steps: np.ndarray,
-    emphases: np.ndarray,
-    expected: Expected[np.ndarray],
-    chosen: Chosen[np.ndarray],
-    levels: np.ndarray,
-    buckets: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """Every array from `source` on has a row for each block of the wave. The last three are the results."""
-    prediction, logits, hints = expected
-    entries, values = chosen
-    count, weight = len(codebook.bases), codebook.rate_weight
-    tried = min(effort.tried, count)
-    kept = min(effort.kept, tried)
-    width = analysis.transforms.layout[0, 2]
-    scratch, tables = np.empty(SCRATCH_SHAPE, np.int32), np.empty((2, AREA), np.uint8)
-    residuals, coefficients = np.zeros((_TILE, width), np.int16), np.empty((_TILE, AREA * tried), np.int32)
-    gain_rates, basis_rates = np.empty((_TILE, GAINS), np.int64), np.empty((3, count), np.int64)
-    pending, bins = np.empty((_TILE, 3), np.int64), np.empty((tried, AREA), np.uint16)
-    keys, shortlist, ways = (
+def _scratch(bases: int, tried: int, kept: int) -> Scratch:
+    return Scratch(
+        np.empty((3, bases), np.int64),
+        np.empty((tried, AREA), np.uint16),
         np.empty(1 << PLACE_BITS, np.int64),
         np.empty(kept, np.int64),
+        np.empty(SCRATCH_SHAPE, np.int32),
+        np.empty((2, AREA), np.uint8),
         np.empty((2, AREA + 1), np.uint8),
     )
-    waiting = 0
-    for block in range(start, stop):
-        step, emphasis = i64(steps[block]), i64(emphases[block])
-        energy = _residual(analysis, source[block], prediction[block], step, emphasis, scratch[0], residuals[waiting])
+
+
+@inline
+def _likeliest_gain(energy: int, gain_rates: np.ndarray, weight: int) -> int:
+    """The middle one of the three gains to try, or 0 if no entry can beat sending nothing."""
+    cheapest, guess = gain_rates[1], 1
+    for gain in range(1, GAINS):
+        cheapest = min(cheapest, gain_rates[gain])
+    for threshold in GAIN_ENERGY:
+        guess += energy > threshold
+    return min(max(guess, 2), GAINS - 2) if energy + gain_rates[0] > cheapest + LEAST_CODED_BITS * weight else 0
+
+
+@inline
+def _fill_bins(coefficients: np.ndarray, bins: np.ndarray) -> None:
+    for k in range(0, bins.size, 8):
+        value = load_ints(coefficients, k)
+        magnitude = maximum(value, subtract(splat(0), value))
+        coarse = add(shift_right(magnitude, splat(COARSE_BIN_SHIFT)), splat(COARSE_BIN_OFFSET))
+        store(bins, k, minimum(shift_right(magnitude, splat(FINE_BIN_SHIFT)), minimum(coarse, splat(COST_BINS - 1))))
+
+
+@inline
+def _fill_rates(searcher: Searcher, logits: np.ndarray, gain_rates: np.ndarray, centre: int, rates: np.ndarray) -> None:
+    codebook, count = searcher.codebook, rates.shape[1]
+    for g in range(3):
+        for basis in range(count):
+            rates[g, basis] = logits[GAINS + basis] + codebook.basis_bias[centre - 1 + g, basis]
+        _rates(rates[g], count, codebook.rate_weight, searcher.exp2, searcher.log2)
+        for basis in range(count):
+            rates[g, basis] += gain_rates[centre - 1 + g]
+
+
+@inline
+def _shortlist(codebook: EntryTables, centre: int, scratch: Scratch) -> None:
+    """Keep the best bases at the middle gain. Then `keys` holds their estimates at all three gains."""
+    rates, bins, keys, shortlist = scratch.rates, scratch.bins, scratch.keys, scratch.shortlist
+    for basis in range(len(bins)):
+        keys[basis] = (_estimate(codebook, basis, centre, bins) + rates[1, basis]) << PLACE_BITS | basis
+    for k in range(len(shortlist)):
+        shortlist[k] = _take_least(keys, len(bins)) & _PLACE_MASK
+    for k in range(3 * len(shortlist)):
+        basis, g = shortlist[k // 3], k % 3
+        keys[k] = (_estimate(codebook, basis, centre - 1 + g, bins) + rates[g, basis]) << PLACE_BITS | k
+
+
+@inline
+def _decide(
+    searcher: Searcher, blocks: Blocks, pending: np.ndarray, coefficients: np.ndarray, scratch: Scratch, into: Results
+) -> None:
+    """The trellis prices each finalist. The cheapest wins, if it costs less than sending nothing."""
+    codebook, tables, ways, (entries, values) = searcher.codebook, scratch.tables, scratch.ways, into.chosen
+    block, best, centre = pending[0], pending[1], pending[2]
+    candidates, spare, emphasis, hints = 3 * len(scratch.shortlist), 0, i64(blocks.emphases[block]), blocks.expected[2]
+    for _ in range(min(searcher.effort.finalists, candidates)):
+        k = _take_least(scratch.keys, candidates) & _PLACE_MASK
+        basis, g = scratch.shortlist[k // 3], k % 3
+        find_buckets(searcher.spread, basis, centre - 1 + g, emphasis, hints[block], scratch.spreads, tables[spare])
+        cost = _trellis(codebook, tables[spare], coefficients[AREA * basis :], ways[spare]) + scratch.rates[g, basis]
+        if cost < best:
+            best, spare = cost, 1 - spare
+            entries[block, 0], entries[block, 1] = centre - 1 + g, basis
+    if entries[block, 0]:
+        winner = coefficients[AREA * entries[block, 1] :]
+        _trace(codebook, tables[1 - spare], winner, ways[1 - spare], into.levels[block], values[block])
+        for k in range(AREA):
+            into.buckets[block, k] = tables[1 - spare, k]
+
+
+@kernel
+def search(searcher: Searcher, blocks: Blocks, into: Results) -> None:
+    """Blocks that may be worth coding wait until there is a tile of them, which one product takes to every basis."""
+    codebook, analysis, (prediction, logits, hints) = searcher.codebook, searcher.analysis, blocks.expected
+    tried, width = min(searcher.effort.tried, len(codebook.bases)), analysis.transforms.layout[0, 2]
+    scratch = _scratch(len(codebook.bases), tried, min(searcher.effort.kept, tried))
+    residuals, coefficients = np.zeros((_TILE, width), np.int16), np.empty((_TILE, AREA * tried), np.int32)
+    gain_rates = np.empty((_TILE, GAINS), np.int64)
+    pending = np.empty((_TILE, 3), np.int64)  # a block, its cost if it sends nothing, and its likeliest gain
+    waiting, entries, zero = 0, into.chosen[0], i64(0)
+    for block in range(len(entries)):
+        step, emphasis, residual = i64(blocks.steps[block]), i64(blocks.emphases[block]), residuals[waiting]
+        source, rates = blocks.source[block], gain_rates[waiting]
+        energy = _residual(analysis, source, prediction[block], step, emphasis, scratch.spreads[0], residual)
         for k in range(AREA, width):
-            residuals[waiting, k] = hints[block, hints.shape[1] - width + k]
-        rates = gain_rates[waiting]
+            residual[k] = hints[block, hints.shape[1] - width + k]
         for gain in range(GAINS):
             rates[gain] = logits[block, gain]
-        _rates(rates, i64(GAINS), weight, exp2, log2)
-        cheapest, guess = rates[1], 1
-        for gain in range(1, GAINS):
-            cheapest = min(cheapest, rates[gain])
-        for threshold in GAIN_ENERGY:
-            guess += energy > threshold
+        _rates(rates, i64(GAINS), codebook.rate_weight, searcher.exp2, searcher.log2)
         entries[block, 0] = entries[block, 1] = 0
-        if energy + rates[0] > cheapest + LEAST_CODED_BITS * weight:  # or else no entry beats sending nothing
-            pending[waiting, 0], pending[waiting, 1], pending[waiting, 2] = block, energy + rates[0], guess
+        centre = _likeliest_gain(energy, rates, codebook.rate_weight)
+        if centre:
+            pending[waiting, 0], pending[waiting, 1], pending[waiting, 2] = block, energy + rates[0], centre
             waiting += 1
-        if waiting < _TILE and block < stop - 1:
+        if waiting < _TILE and block < len(entries) - 1:
             continue
-        zero, one = i64(0), i64(1)
-        multiply(analysis.transforms, zero, AREA * tried, residuals, zero, width, waiting, one, zero, coefficients)
-        for r in range(waiting):
-            row, best, centre = pending[r, 0], pending[r, 1], min(max(pending[r, 2], 2), GAINS - 2)
-            for k in range(0, AREA * tried, 8):
-                value = load_ints(coefficients, r * AREA * tried + k)
-                a = maximum(value, subtract(splat(0), value))
-                coarse = minimum(
-                    add(shift_right(a, splat(COARSE_BIN_SHIFT)), splat(COARSE_BIN_OFFSET)), splat(COST_BINS - 1)
-                )
-                store(bins, k, minimum(shift_right(a, splat(FINE_BIN_SHIFT)), coarse))
-            for g in range(3):
-                for basis in range(count):
-                    basis_rates[g, basis] = logits[row, GAINS + basis] + codebook.basis_bias[centre - 1 + g, basis]
-                _rates(basis_rates[g], count, weight, exp2, log2)
-                for basis in range(count):
-                    basis_rates[g, basis] += gain_rates[r, centre - 1 + g]
-            for basis in range(tried):
-                keys[basis] = (_estimate(codebook, basis, centre, bins) + basis_rates[1, basis]) << PLACE_BITS | basis
-            for k in range(kept):
-                shortlist[k] = _take_least(keys, tried) & _PLACE_MASK
-            for k in range(3 * kept):
-                basis, g = shortlist[k // 3], k % 3
-                keys[k] = (_estimate(codebook, basis, centre - 1 + g, bins) + basis_rates[g, basis]) << PLACE_BITS | k
-            spare = 0
-            for _ in range(min(effort.finalists, 3 * kept)):
-                k = _take_least(keys, 3 * kept) & _PLACE_MASK
-                basis, g = shortlist[k // 3], k % 3
-                find_buckets(spread, basis, centre - 1 + g, i64(emphases[row]), hints[row], scratch, tables[spare])
-                cost = _trellis(codebook, tables[spare], coefficients[r, AREA * basis :], ways[spare])
-                cost += basis_rates[g, basis]
-                if cost < best:
-                    best, spare = cost, 1 - spare
-                    entries[row, 0], entries[row, 1] = centre - 1 + g, basis
-            gain, basis = entries[row, 0], entries[row, 1]
-            if gain:
-                winner = coefficients[r, AREA * basis :]
-                _trace(codebook, tables[1 - spare], winner, ways[1 - spare], levels[row], values[row])
-                for k in range(AREA):
-                    buckets[row, k] = tables[1 - spare, k]
+        multiply(analysis.transforms, zero, AREA * tried, residuals, zero, width, waiting, i64(1), zero, coefficients)
+        for row in range(waiting):
+            _fill_bins(coefficients[row], scratch.bins)
+            _fill_rates(searcher, logits[pending[row, 0]], gain_rates[row], pending[row, 2], scratch.rates)
+            _shortlist(codebook, pending[row, 2], scratch)
+            _decide(searcher, blocks, pending[row], coefficients[row], scratch, into)
         waiting = 0
 
 

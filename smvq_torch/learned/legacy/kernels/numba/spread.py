@@ -1,4 +1,4 @@
-"""`learned`: each coefficient's code table, given a block's entry. The host's reader uses this for every backend."""
+"""Finds each coefficient's code table, given its block's entry. The host's reader uses this for every backend."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ SCRATCH_SHAPE = (LIKELY + 1, AREA)
 
 
 class Spread(NamedTuple):
-    """See `lattice.Refinements`. Each stack has a layer for each basis."""
+    """See `entry_tables.Refinements`. Each stack has a layer for each basis."""
 
     buckets: np.ndarray
     projections: Stack

@@ -1,4 +1,4 @@
-"""`learned`: from decoded neighbours to a prediction of the block and the logits of its entry."""
+"""Runs the network that predicts a block, and the odds of its entry, from its decoded neighbours."""
 
 import numpy as np
 
