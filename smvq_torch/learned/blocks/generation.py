@@ -1,4 +1,4 @@
-"""The third generation, behind the joints of `learned.stages`."""
+"""Offers a third-generation model's block coder and filters through the interfaces of `learned.stages`."""
 
 import math
 
@@ -7,7 +7,7 @@ from smvq_torch.learned.blocks.constants import AREA_SIDE
 from smvq_torch.learned.blocks.kernels.numba.coder import NumbaBlocks
 from smvq_torch.learned.blocks.model import BlockModel, parse_blocks
 from smvq_torch.learned.filters.convolutional import Convolutional, convolutional_filter, read_convolutional
-from smvq_torch.learned.filters.light import Light, light_filter, read_light
+from smvq_torch.learned.filters.light import Light, light_filter, read_light, smoother
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.stages import Stages
 from smvq_torch.models.store import Model
@@ -24,7 +24,7 @@ def parts_of(model: Model) -> tuple[BlockModel, Convolutional, Light]:
 
 
 class ThirdGeneration:
-    """See `generations.Generation`. `fast_decode` changes only the filter."""
+    """See `generations.Generation`. The light filter always runs, and `fast_decode` only leaves out the other."""
 
     def __init__(self, model: Model, fast: bool) -> None:
         (self.blocks, self.convolutional, self.light), self.fast = parts_of(model), fast
@@ -40,4 +40,5 @@ class ThirdGeneration:
         backend = Backend("numba", CPU) if backend.name == "triton" else backend
         if self.fast:
             return Stages(blocks, light_filter(self.light, backend))
-        return Stages(blocks, convolutional_filter(self.convolutional, backend))
+        first, second = smoother(self.light, backend), convolutional_filter(self.convolutional, backend)
+        return Stages(blocks, lambda plans, pictures: second(plans, list(map(first, plans, pictures))))

@@ -4,6 +4,7 @@ Each plane is filtered at its own size. A weight is the sum of three: one for th
 the block's mode, and one for the plane's emphasis.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from smvq_torch.learned.backends import Backend
 from smvq_torch.learned.planning.by_block import block_steps
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, EMPHASES
-from smvq_torch.learned.stages import Filter
+from smvq_torch.learned.stages import Decoded, Filter
 from smvq_torch.models.store import Model
 
 # Rows down and columns across. A model uses the first few.
@@ -73,6 +74,17 @@ def read_light(model: Model, tags: int) -> Light:
 def unit_steps(plan: Plan, plane: int) -> np.ndarray:
     """int32, for each 8×8 samples that hold some of the picture."""
     return block_steps(plan, plane, plan.shrinks[plane > 0])
+
+
+def smoother(weights: Light, backend: Backend) -> Callable[[Plan, Decoded], Decoded]:
+    """Filters a picture's planes, and leaves them at their own sizes for the convolutional filter."""
+    if backend.name == "torch":
+        from smvq_torch.learned.filters.kernels.torch import light as on_torch
+
+        return partial(on_torch.smoothed, weights, backend.device)
+    from smvq_torch.learned.filters.kernels.numba import light as on_numba
+
+    return partial(on_numba.smoothed, weights)
 
 
 def light_filter(weights: Light, backend: Backend) -> Filter:

@@ -49,7 +49,7 @@ class BlockArchitecture:
     filter_width: int = 32
     filter_depth: int = 7
     light_neighbours: tuple[int, int] = (12, 8)
-    rate_weight: int = 240
+    rate_weight: int = 270
     chroma_step: int = 228
     step_scale: int = 270
 

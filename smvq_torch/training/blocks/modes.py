@@ -24,6 +24,11 @@ _DEAD_ZONE, _DEAD_ZONE_EDGE = 0.62, 0.08  # in steps: where a coefficient starts
 _BASIS_SCALE = 2.0 ** (c.BASIS_BITS + c.ROW_SCALE_BITS)
 
 
+def _solved(matrices: Tensor, right: Tensor) -> Tensor:
+    """One system at a time, since MKL's batched solver fails on large ones after `torch.set_num_threads`."""
+    return torch.stack(list(map(torch.linalg.solve, matrices, right)))
+
+
 class Inertia(NamedTuple):
     """What holds a mode back. It has thousands of weights, and a round may show it only a few blocks."""
 
@@ -99,7 +104,7 @@ class Modes(nn.Module):
         ridge = _ridge(products)
         pull = _sums_by_mode(modes, mode, weighted, errors) - ridge @ self.predictors.mT
         curvature = inertia.curvature(self.predictor_curvature, products + ridge, len(mode))
-        self.predictors += torch.linalg.solve(curvature.double(), pull.double()).mT
+        self.predictors += _solved(curvature.double(), pull.double()).mT
 
     def start_bases(self, mode: Tensor, residuals: Tensor, weight: Tensor) -> None:
         """Each mode's Karhunen-Loève transform. The fewer its blocks, the more it is drawn towards the DCT."""
@@ -129,7 +134,7 @@ class Modes(nn.Module):
         angles[:, :count] = (pulls.mT - pulls)[:, :count] / (curvature + _TURN_DAMPING)
         angles[:, count:, :count] = -angles[:, :count, count:].mT
         identity = torch.eye(frequencies, device=angles.device)
-        turned = torch.linalg.solve(identity - angles / 2, self.bases + angles @ self.bases / 2)  # Cayley's rotation
+        turned = _solved(identity - angles / 2, self.bases + angles @ self.bases / 2)  # Cayley's rotation
         self.bases.copy_(turned)
 
     def export(self) -> dict[str, np.ndarray]:

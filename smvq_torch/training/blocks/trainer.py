@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.blocks.model import parse_blocks
+from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.blocks.generation import parts_of
+from smvq_torch.learned.filters.light import smoother
 from smvq_torch.runtime.devices import distributed
+from smvq_torch.runtime.devices.choice import CPU
 from smvq_torch.runtime.memory.kept import clear_cache
 from smvq_torch.training.blocks.crops import random_crops
 from smvq_torch.training.blocks.float_model import FloatThird
@@ -62,7 +65,8 @@ class Trainer:
             efforts_of(self.crops, pace),
         )
         pixels = random_crops(pictures, len(efforts), CROP, own_random)
-        own = code_crops(parse_blocks(self.model.export()), pixels, efforts, own_random)
+        blocks, _, light = parts_of(self.model.export())
+        own = code_crops(blocks, pixels, efforts, own_random)
         clear_cache()  # of that model's tables
         crops = [crop for coded in distributed.gather(own) for crop in coded]
         losses = dict.fromkeys(self.parts, 0.0)
@@ -70,7 +74,12 @@ class Trainer:
             losses["blocks"] = self._fit_blocks(crops, pace, random)
         crops = [crop._replace(pixels=crop.pixels.to(self.device)) for crop in crops if crop.decoded]
         if "convolutional" in self.parts and crops:
-            cases = [filter_case(crop.pixels, crop.plan, crop.tune, crop.decoded) for crop in crops if crop.decoded]
+            smooth = smoother(light, Backend("numba", CPU))
+            cases = [
+                filter_case(crop.pixels, crop.plan, crop.tune, smooth(crop.plan, crop.decoded))
+                for crop in crops
+                if crop.decoded
+            ]
             descend = partial(_descend, self.rotated)
             losses["convolutional"] = train_filter(
                 self.model.filter, cases, _FILTER_STEPS * len(crops), descend, random

@@ -1,4 +1,4 @@
-"""`learned`: from decoded planes through the filter to pixels."""
+"""The convolutional filter's inputs and outputs on the CPU: it takes decoded planes, and gives pixels."""
 
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ class Unfiltered(NamedTuple):
 
     planes: np.ndarray  # int16 (planes, H, W)
     residual: np.ndarray  # int16 (H, W), or empty in the first generation
-    facts: np.ndarray  # from `layout.filter_facts`
+    facts: np.ndarray  # from `filter_facts`
     steps: np.ndarray  # int32, for each block
 
 

@@ -122,11 +122,15 @@ def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.n
     parallel_spans(
         lambda first, end: _filter_rows(own, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns)
     )
-    return enlarged(result, plan.shrinks[number > 0])
+    return result
 
 
-def _picture(weights: Light, plan: Plan, picture: Decoded) -> Tensor:
-    planes = [_filtered(weights, plan, picture, number) for number in range(plan.planes)]
+def smoothed(weights: Light, plan: Plan, picture: Decoded) -> Decoded:
+    return picture._replace(planes=[_filtered(weights, plan, picture, number) for number in range(plan.planes)])
+
+
+def _pixels(plan: Plan, picture: Decoded) -> Tensor:
+    planes = [enlarged(as_array(own), plan.shrinks[number > 0]) for number, own in enumerate(picture.planes)]
     pixels = empty_pixels((plan.planes, *plan.size))
     to_pixels(planes[0], planes[plan.planes // 2], planes[-1], pixels)
     if plan.flat is not None:
@@ -136,4 +140,4 @@ def _picture(weights: Light, plan: Plan, picture: Decoded) -> Tensor:
 
 def filter_on_numba(weights: Light, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
     """See `stages.Filter`."""
-    return [_picture(weights, plan, picture) for plan, picture in zip(plans, pictures, strict=True)]
+    return [_pixels(plan, smoothed(weights, plan, picture)) for plan, picture in zip(plans, pictures, strict=True)]

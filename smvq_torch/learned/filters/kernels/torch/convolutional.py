@@ -1,4 +1,4 @@
-"""`learned`: from decoded planes through the filter to pixels."""
+"""The convolutional filter on any torch device. It takes decoded planes, and gives pixels."""
 
 import itertools
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class Unfiltered(NamedTuple):
 
     planes: Tensor  # int16 (planes, H, W)
     residual: Tensor  # int16 (1, H, W), or (0, H, W) in the first generation
-    facts: Tensor  # from `layout.filter_facts`
+    facts: Tensor  # from `filter_facts`
     steps: Tensor  # for each block
 
     def part(self, rows: slice, columns: slice) -> "Unfiltered":

@@ -72,13 +72,17 @@ def _filtered(weights: LightWeights, emphasis: int, units: Units) -> Tensor:
     return torch.cat(results)
 
 
-def _picture(weights: Light, device: torch.device, plan: Plan, picture: Decoded) -> Tensor:
+def smoothed(weights: Light, device: torch.device, plan: Plan, picture: Decoded) -> Decoded:
     planes = []
     for plane in range(plan.planes):
         own, units = weights.chroma if plane else weights.luma, units_of(plan, picture, plane, device)
         rows, columns = unit_steps(plan, plane).shape
-        samples = from_blocks(_filtered(own, plan.emphases[plane > 0], units).flatten(1), (rows, columns), BLOCK)
-        planes.append(enlarged(samples, plan.shrinks[plane > 0], plan.size))
+        planes.append(from_blocks(_filtered(own, plan.emphases[plane > 0], units).flatten(1), (rows, columns), BLOCK))
+    return picture._replace(planes=planes)
+
+
+def _pixels(plan: Plan, picture: Decoded) -> Tensor:
+    planes = [enlarged(as_tensor(own), plan.shrinks[k > 0], plan.size) for k, own in enumerate(picture.planes)]
     pixels = to_pixels(torch.stack(planes).int())
     return pixels if plan.flat is None else paint_flat(plan.flat, pixels)
 
@@ -87,4 +91,5 @@ def filter_on_torch(
     weights: Light, device: torch.device, plans: Sequence[Plan], pictures: Sequence[Decoded]
 ) -> list[Tensor]:
     """See `stages.Filter`."""
-    return [_picture(weights, device, plan, picture) for plan, picture in zip(plans, pictures, strict=True)]
+    pairs = zip(plans, pictures, strict=True)
+    return [_pixels(plan, smoothed(weights, device, plan, picture)) for plan, picture in pairs]

@@ -1,4 +1,4 @@
-"""`learned`: from decoded planes through the filter to pixels, a launch for each layer.
+"""The convolutional filter in Triton, with a launch for each layer. It takes decoded planes, and gives pixels.
 
 A program owns a tile of one picture's 2×2 quads, as `rectangles` draws it, with a column for each channel.
 """
