@@ -1,4 +1,4 @@
-"""The base of every method: image <-> picture <-> the method's codes <-> stream."""
+"""`Codec`, the base of every method. It turns images into batches of pictures, and a method's codes into streams."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
@@ -27,6 +27,7 @@ from smvq_torch.symbols import Symbols
 from smvq_torch.waves.schedule import Size
 
 Codes = tuple[bytes, ...]
+_EITHER_FILTER = 3  # from this format on, `fast_decode` changes only the filter
 IDLE_STATE_BYTES = 4  # of the five in a rANS code's state, as many stand for no symbol, on average
 
 
@@ -53,7 +54,19 @@ K = TypeVar("K", bound=Kernels)
 
 
 class Codec(nn.Module, Generic[K]):
-    """A method with its options and model. Make one with `create_codec`, and move it with `.to(device)`."""
+    """A method with its options and model. Make one with `create_codec`, and move it with `.to(device)`.
+
+    Attributes:
+        options: The value of each of the method's options.
+        model: Its `Model`, which its state dict holds too.
+        codebook: Of a published method: uint8 (N, 4, 4), a copy of the grey or luma super codebook.
+        predictor: Of `nn-smvq`: a copy of luma's `VariancePredictor`. Assign one to change the model.
+
+    Example:
+        >>> codec = smvq_torch.create_codec("smvq")
+        >>> codec(torch.rand(2, 1, 16, 16))[0].shape
+        torch.Size([1, 16, 16])
+    """
 
     anchor: Tensor
     exact: ClassVar[bool] = False  # whether it takes any samples, and not only 8-bit grey and RGB
@@ -133,7 +146,18 @@ class Codec(nn.Module, Generic[K]):
         return super().to(*arguments, **keywords)
 
     def encode(self, images: Images) -> list[bytes]:
-        """A stream for each image. `images` is as for `smvq_torch.encode`."""
+        """Compress images.
+
+        Args:
+            images: As for `smvq_torch.encode`.
+
+        Returns:
+            A stream for each.
+
+        Raises:
+            ImageError: An image has a wrong shape, type or range.
+            LimitError: An image is over the pixel limit.
+        """
         backend = self.kernels()
 
         def encode(pictures: Sequence[Picture]) -> list[bytes]:
@@ -181,7 +205,17 @@ class Codec(nn.Module, Generic[K]):
         )
 
     def decode(self, streams: Streams) -> list[Tensor]:
-        """(C, H, W) tensors on this codec's device. Streams of other methods and options are decoded too."""
+        """Decompress streams, of this method and these options or of any others.
+
+        Args:
+            streams: One stream, or any number.
+
+        Returns:
+            A (C, H, W) tensor for each, on this codec's device.
+
+        Raises:
+            SmvqError: Any error of `smvq_torch.decode`.
+        """
         return [picture.tensor() for picture in self.decode_pictures(streams)]
 
     def decode_pictures(self, streams: Streams) -> list[Picture]:
@@ -213,7 +247,18 @@ class Codec(nn.Module, Generic[K]):
         return torch.from_numpy(alpha).to(self.device)
 
     def forward(self, images: Images) -> list[Tensor]:
-        """The images after a trip through real streams."""
+        """Encode images to real streams, and decode those. There is no gradient: `nn.RoundTrip` has one.
+
+        Args:
+            images: As for `smvq_torch.encode`.
+
+        Returns:
+            A uint8 (C, H, W) tensor for each.
+
+        Raises:
+            ImageError: An image has a wrong shape, type or range.
+            LimitError: An image is over the pixel limit.
+        """
         return self.decode(self.encode(images))
 
     def get_extra_state(self) -> Tensor:
@@ -242,6 +287,7 @@ def decode_any(
     backend: str,
     offered: Model | None,
     max_pixels: int | None,
+    fast: bool = False,
 ) -> list[Picture]:
     """Decode each stream with a codec of its own method, options and model."""
     check_backend(backend, device)
@@ -249,6 +295,8 @@ def decode_any(
     def decoder_of(stream: Stream) -> Decoder:
         method = method_of(stream.method)
         options, model = method.from_numbers(stream.options), model_of(stream, offered)
+        if fast and model.version >= _EITHER_FILTER and "fast_decode" in method.defaults:
+            options["fast_decode"] = True
         try:
             codec = method.codec_class()(method, options, model, backend, None)
         except OptionError as error:

@@ -17,7 +17,24 @@ def read_stream(path: PathLike) -> bytes:
 
 
 def info(stream: bytes) -> dict[str, Any]:
-    """The stream's method, options, size, rate and model. Its checksum is verified, and nothing is decoded."""
+    """Read a stream's header. Its checksum is verified, and nothing is decoded.
+
+    Args:
+        stream: The bytes of one stream.
+
+    Returns:
+        Its `format`, `method`, `options`, `width`, `height`, `colour`, `bytes`, `bpp` and `model` (a hash), and whether
+        it has `alpha`, an `icc_profile` and a `model_bundled`. Some streams add `dtype`, `depth`, `channels`, `dpi` and
+        `metadata`.
+
+    Raises:
+        StreamError: The stream is damaged, or of a newer format.
+
+    Example:
+        >>> facts = smvq_torch.info(smvq_torch.encode(torch.rand(1, 8, 12), "smvq")[0])
+        >>> facts["method"], facts["width"], facts["colour"]
+        ('smvq', 12, 'grey')
+    """
     if not isinstance(stream, bytes | bytearray | memoryview):
         raise StreamError(f"a stream is bytes, not {type(stream).__name__}; for a file, pass its contents")
     header = container.unpack(bytes(stream))

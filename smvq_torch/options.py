@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypedDict
 
 from smvq_torch.errors import OptionError, StreamError
 
@@ -114,3 +114,35 @@ OPTIONS = {
     )
 }
 KEEP_METADATA = Option("keep_metadata", "Keep EXIF, XMP and text, which may tell who, when and where.", bool)
+FAST = Option(
+    "fast", "Use the light filter on every stream of format 3, which is quicker and a little less true.", bool
+)
+
+
+class OptionValues(TypedDict, total=False):
+    """`OPTIONS` as keywords that an editor can complete. None leaves an option at its default."""
+
+    quality: int | None
+    bpp: float | None
+    effort: int | None
+    tune: Literal["psnr", "visual", "ms-ssim"] | None
+    fast_decode: bool | None
+    codebook_size: int | None
+    state_size: int | None
+    entropy: Literal["rans", "huffman", "fixed"] | None
+    layout: Literal["raster", "diagonal"] | None
+    escape: float | None
+    stages: int | None
+    first_stage_size: int | None
+    high_detail_blocks: int | None
+    low_detail: float | None
+    state_size_8: int | None
+    state_size_16: int | None
+    rate_weight: float | None
+    window: int | None
+    window_before: int | None
+    th0: float | None
+    th1: float | None
+    th2: float | None
+    thd: int | None
+    ths: float | None

@@ -1,4 +1,4 @@
-"""Users' text, made safe to show."""
+"""Makes users' text safe to print, and lays it out in tables."""
 
 
 def printable(text: object) -> str:

@@ -1,9 +1,8 @@
 """A program written against a release keeps working. interface.txt lists what is offered: add to it, never remove.
 
-`python tests/test_interface.py` prints today's list.
+`PYTHONPATH=tools python tests/test_interface.py` prints today's list.
 """
 
-import importlib
 import inspect
 from pathlib import Path
 
@@ -12,21 +11,10 @@ import click
 from smvq_torch.cli import smvq
 from smvq_torch.registry import METHODS
 
-MODULES = {
-    "smvq_torch": None,
-    "smvq_torch.training": None,
-    "smvq_torch.evaluation": None,
-    "smvq_torch.folders.report": ["Report"],
-    "smvq_torch.integrations.compressai": ["CompressionModel"],
-    "smvq_torch.integrations.torchvision": ["SMVQ"],
-    "smvq_torch.integrations.pillow": [],
-}
-MEMBERS = {
-    "Codec": ["encode", "decode", "forward"],
-    "CompressionModel": ["compress", "decompress", "forward", "update", "aux_loss", "from_state_dict"],
-    "Curve": ["points", "to_json"],
-    "Evaluation": ["curve", "bd_table"],
-}
+from public_names import MEMBERS, MODULES, offered_by
+
+# `create_codec` makes the first. The defaults of the second follow the bundled third-generation model.
+UNLISTED_ARGUMENTS = ("Codec", "BlockArchitecture")
 
 
 def parameters(name, function):
@@ -37,15 +25,14 @@ def parameters(name, function):
 
 
 def python_names():
-    for path, names in MODULES.items():
-        module = importlib.import_module(path)
+    for path in MODULES:
         yield path
-        for name in module.__all__ if names is None else names:
-            item, full = getattr(module, name), f"{path}.{name}"
+        for name, item in offered_by(path):
+            full = f"{path}.{name}"
             yield full
             if inspect.isclass(item) and issubclass(item, Exception):
                 yield from (f"{full} is a {base.__name__}" for base in item.__bases__)
-            elif callable(item) and name != "Codec":
+            elif callable(item) and name not in UNLISTED_ARGUMENTS:
                 yield from parameters(full, item)
             for member in MEMBERS.get(name, []):
                 yield f"{full}.{member}"

@@ -1,4 +1,4 @@
-"""Alpha, without loss: runs of correctly predicted samples, and the errors between them, in rANS.
+"""Codes an alpha plane without loss, as runs of correctly predicted samples and the errors between them.
 
 Deflate would do, but its bytes differ between builds of zlib, and a stream's bytes must not.
 """

@@ -1,4 +1,4 @@
-"""The container. See docs/format.md. Reading one needs neither torch nor numba."""
+"""Writes and reads the container that holds a stream's header and codes. It needs neither torch nor numba."""
 
 import functools
 import zlib

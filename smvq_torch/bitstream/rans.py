@@ -1,4 +1,4 @@
-"""The rANS steps. The state stays in [2**24, 2**40) and moves 16 bits at a time.
+"""The steps of rANS, our entropy code. Its state stays in [2**24, 2**40), and moves 16 bits at a time.
 
 The writer runs over the symbols backwards and fills its buffer from the end, so that the reader runs forwards.
 """

@@ -1,4 +1,4 @@
-"""What a picture's samples are, where they are not 8-bit grey or RGB. Only the method `lossless` keeps such."""
+"""Describes samples that are not 8-bit grey or RGB, which only the method `lossless` keeps."""
 
 import struct
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Runs of symbols in one plane's code: rANS, or a prefix code (Huffman or fixed-length), high bit first."""
+"""Writes and reads runs of symbols in one plane's code, which is rANS, Huffman or fixed-length."""
 
 import itertools
 from collections.abc import Sequence

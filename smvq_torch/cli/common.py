@@ -64,9 +64,10 @@ method_options = flags(
         type=click.Choice(list(METHODS)),
         default=DEFAULT_METHOD,
         show_default=True,
-        help="See `smvq methods`.",
+        metavar="NAME",
+        help=f"One of {', '.join(METHODS)}. `smvq methods` describes them.",
     ),
-    click.option("--lossless", is_flag=True, help="Short for --method lossless."),
+    click.option("--lossless", is_flag=True, help="Keep every sample exactly. Short for --method lossless."),
     _flag(KEEP_METADATA),
     *map(_flag, OPTIONS.values()),
 )

@@ -1,14 +1,16 @@
-"""`smvq decode`"""
+"""The command `smvq decode`, which turns streams back into image files."""
 
 from typing import Any
 
 import click
 
 from smvq_torch.cli import common
+from smvq_torch.options import FAST
 
 
 @click.command("decode")
 @common.file_options
+@click.option("--fast", is_flag=True, help=FAST.help)
 def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """Decompress .smvq files, or whole folders, to PNG, or to TIFF where PNG cannot hold the samples.
 

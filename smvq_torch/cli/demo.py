@@ -1,4 +1,4 @@
-"""`smvq demo`"""
+"""The command `smvq demo`, which shows the codecs at work on one picture."""
 
 from typing import Any
 

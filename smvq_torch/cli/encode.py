@@ -1,19 +1,20 @@
-"""`smvq encode`"""
+"""The command `smvq encode`, which compresses files and folders."""
 
 from typing import Any
 
 import click
 
 from smvq_torch.cli import common
+from smvq_torch.cli.grouped_help import GroupedCommand
 
 
-@click.command("encode")
+@click.command("encode", cls=GroupedCommand)
 @common.file_options
 @common.method_options
 def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """Compress image files, or whole folders, to .smvq.
 
-    A second run on a folder picks up where the first stopped. `smvq methods` says which method takes which option.
+    A second run on a folder picks up where the first stopped.
     """
     from smvq_torch.folders.jobs import encode_files
 

@@ -1,4 +1,4 @@
-"""`smvq eval`"""
+"""The command `smvq eval`, which measures rate-distortion curves."""
 
 from typing import Any
 

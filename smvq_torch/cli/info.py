@@ -1,4 +1,4 @@
-"""`smvq info`"""
+"""The command `smvq info`, which prints what a stream's header says."""
 
 import json
 

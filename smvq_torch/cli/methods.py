@@ -1,4 +1,4 @@
-"""`smvq methods`"""
+"""The command `smvq methods`, which lists the methods and their options."""
 
 import json
 

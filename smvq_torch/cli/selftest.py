@@ -1,4 +1,4 @@
-"""`smvq selftest`"""
+"""The command `smvq selftest`, which checks that a device gives the known bytes and pixels."""
 
 import click
 

@@ -1,4 +1,4 @@
-"""`smvq train`"""
+"""The command `smvq train`, which trains codebooks, the variance predictor and `learned`."""
 
 from typing import Any
 

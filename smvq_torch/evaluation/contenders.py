@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from smvq_torch.api import create_codec
 from smvq_torch.codec import Codec
 from smvq_torch.errors import OptionError
+from smvq_torch.models.store import NO_MODEL, Model, bundled_model, bundled_names
 from smvq_torch.published.model import BUNDLED_SIZES
 from smvq_torch.version import __version__
 
@@ -53,13 +55,25 @@ def usual_settings(method: str, shared: dict[str, Any]) -> Settings:
     return sweep_of("state_size", [size for size in (2, 4, 8, 16, 32, 64, 128) if size <= options["codebook_size"]])
 
 
+def _model_label(model: Model) -> str | None:
+    """A bundled model's name, or else the file's and the model's hash."""
+    bundled = (name for name in bundled_names() if bundled_model(name) == model)
+    return None if model == NO_MODEL else next(bundled, f"{Path(model.name).name} ({model.hash.hex()})")
+
+
 class OwnMethod:
     def __init__(self, method: str, settings: Settings | None, shared: dict[str, Any], name: str | None = None) -> None:
         self.name, self.method, self.shared = name or method, method, shared
         self.settings = usual_settings(method, shared) if settings is None else settings
         self.codecs = [create_codec(method, **(shared | options)) for options in self.settings]
-        tunes = dict.fromkeys(codec.options.get("tune") for codec in self.codecs)
-        self.description = ", ".join([method, f"smvq-torch {__version__}", *(f"tune={t}" for t in tunes if t)])
+        first, *others = ({"model": _model_label(codec.model), **codec.options} for codec in self.codecs)
+        fixed = {
+            key: value
+            for key, value in first.items()
+            if value is not None and all(own.get(key) == value for own in others)
+        }
+        self.facts = {"method": method, **fixed}  # what all its points share
+        self.description = ", ".join([method, f"smvq-torch {__version__}", *(f"{k}={v}" for k, v in fixed.items())])
 
     def prepare(self, images: Sequence[Tensor]) -> list[Any]:
         return list(images)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,23 +18,58 @@ _MOST_BYTES = 16 << 20
 
 @dataclass(frozen=True)
 class Curve:
+    """One codec's rates and qualities.
+
+    Args:
+        name: What tables and plots call it.
+        results: A list for each figure, such as "bpp" and "psnr-rgb", with an entry for each point.
+        description: The codec's version and settings, in words.
+        settings: The options of each point, if it was measured in this run.
+        codec: For one of our methods: the `method`, the `model`, and the options that all its points share.
+
+    Example:
+        >>> Curve("mine", {"bpp": [1.0, 0.5], "psnr-rgb": [36.0, 33.0]}).points()
+        [(0.5, 33.0), (1.0, 36.0)]
+    """
+
     name: str
-    results: dict[str, list[Any]]  # a list for each figure, with an entry for each point
+    results: dict[str, list[Any]]
     description: str = ""
-    settings: list[dict[str, Any]] = field(default_factory=list)  # the options of each point, if it was measured here
+    settings: list[dict[str, Any]] = field(default_factory=list)
+    codec: dict[str, Any] = field(default_factory=dict)
 
     def to_json(self) -> bytes:
+        """The curve as a file in CompressAI's layout, which `read_curve` reads."""
         content = {"name": self.name, "description": self.description, "results": self.results}
-        return json.dumps(content | ({"settings": self.settings} if self.settings else {}), indent=2).encode() + b"\n"
+        ours = {key: value for key, value in (("settings", self.settings), ("codec", self.codec)) if value}
+        return json.dumps(content | ours, indent=2).encode() + b"\n"
 
     def points(self, metric: str = PSNR) -> list[tuple[float, float]]:
-        """(bpp, quality) by rising rate. MS-SSIM is given in dB."""
+        """The curve's points in one metric.
+
+        Args:
+            metric: A key of `results`.
+
+        Returns:
+            (bpp, quality) pairs, by rising rate. MS-SSIM is given in dB.
+        """
         pairs = [
             pair for pair in zip(self.results[RATE], self.results.get(metric, []), strict=False) if pair[1] is not None
         ]
         return sorted(
             (rate, -10 * math.log10(max(1 - value, 1e-10)) if metric == MS_SSIM else value) for rate, value in pairs
         )
+
+
+def labels(curves: Sequence[Curve]) -> list[str]:
+    """Each curve's name and, where several are of one method, the model and options in which they differ."""
+
+    def label(curve: Curve) -> str:
+        alike = [other.codec for other in curves if other.codec.get("method") == curve.codec.get("method")]
+        own = [f"{key}={value}" for key, value in curve.codec.items() if any(a.get(key) != value for a in alike)]
+        return f"{curve.name} [{', '.join(own)}]" if own else curve.name
+
+    return list(map(label, curves))
 
 
 def _is_number(value: Any) -> bool:
@@ -71,10 +107,28 @@ def _parse(data: bytes, fallback_name: str) -> Curve:
     name, description = (
         value.strip() if isinstance(value := content.get(key), str) else "" for key in ("name", "description")
     )
-    return Curve(name or fallback_name, results, description)
+    codec = content["codec"] if isinstance(content.get("codec"), dict) and "method" in content["codec"] else {}
+    return Curve(name or fallback_name, results, description, codec=codec)
 
 
 def read_curve(path: PathLike) -> Curve:
+    """Read a curve from a JSON file in CompressAI's layout.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The `Curve`.
+
+    Raises:
+        CurveError: The file holds no curve.
+        FileError: It cannot be read.
+
+    Example:
+        >>> _ = Path("mine.json").write_text('{"results": {"bpp": [0.5], "psnr-rgb": [33]}}')
+        >>> read_curve("mine.json").name
+        'mine'
+    """
     with named(path):
         return _parse(read_file(path, _MOST_BYTES + 1), Path(path).stem)
 
@@ -91,10 +145,26 @@ def _frontier(curve: Curve, metric: str) -> np.ndarray:
 
 
 def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR, within: tuple[float, float] | None = None) -> float:
-    """How much larger `curve`'s files are than `anchor`'s at equal quality, in percent. Negative is smaller.
+    """The Bjøntegaard delta rate: how much larger one codec's files are than another's, at equal quality.
 
-    The logarithm of the rate is interpolated with monotone cubics, over the qualities that both curves reach and
-    that lie `within` a range.
+    The logarithm of the rate is interpolated with monotone cubics, over the qualities that both curves reach.
+
+    Args:
+        curve: The codec to judge.
+        anchor: The codec to judge it by.
+        metric: A key of both curves' `results`.
+        within: The least and the most quality to count.
+
+    Returns:
+        A percentage. A negative one means that `curve`'s files are smaller.
+
+    Raises:
+        CurveError: The curves do not overlap, or one has fewer than two points.
+
+    Example:
+        >>> half, whole = (Curve("", {"bpp": [rate, 2 * rate], "psnr-rgb": [30, 33]}) for rate in (0.5, 1.0))
+        >>> round(bd_rate(half, whole))
+        -50
     """
     from scipy.interpolate import PchipInterpolator
 

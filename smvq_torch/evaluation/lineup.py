@@ -1,4 +1,4 @@
-"""Who is measured, and at which setting for each metric."""
+"""Decides which codecs an evaluation measures, and at which setting for each metric."""
 
 import os
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Distortion between uint8 (C, H, W) images."""
+"""Measures how far a decoded image is from its original: PSNR, MS-SSIM and SSIMULACRA2."""
 
 import io
 import math
@@ -29,13 +29,46 @@ def _check(original: Tensor, decoded: Tensor) -> None:
 
 
 def psnr(original: Tensor, decoded: Tensor) -> float:
-    """Over all channels together, in dB. An exact copy counts as 100 dB, so that means stay finite."""
+    """The peak signal-to-noise ratio, over all channels together.
+
+    Args:
+        original: uint8 (C, H, W).
+        decoded: Of the same shape and type.
+
+    Returns:
+        Decibels. An exact copy counts as 100, so that means stay finite.
+
+    Raises:
+        ImageError: The shapes differ, or a type is not uint8.
+
+    Example:
+        >>> image = torch.arange(192, dtype=torch.uint8).expand(3, 192, 192)
+        >>> round(psnr(image, image + 1), 2)
+        48.13
+    """
     _check(original, decoded)
     error = int((original.int() - decoded).square_().sum())
     return min(LOSSLESS_PSNR, 10 * math.log10(255**2 * original.numel() / error)) if error else LOSSLESS_PSNR
 
 
 def ms_ssim(original: Tensor, decoded: Tensor) -> float:
+    """The multi-scale structural similarity, as the package pytorch-msssim computes it.
+
+    Args:
+        original: uint8 (C, H, W).
+        decoded: Of the same shape and type.
+
+    Returns:
+        From 0 to 1, which is an exact copy.
+
+    Raises:
+        ImageError: The shapes differ, a type is not uint8, or a side is under 161 pixels.
+
+    Example:
+        >>> image = torch.arange(192, dtype=torch.uint8).expand(3, 192, 192)
+        >>> round(ms_ssim(image, image), 2)
+        1.0
+    """
     from pytorch_msssim import ms_ssim as measure
 
     _check(original, decoded)
@@ -67,7 +100,24 @@ def _ssimulacra2_of_files() -> Callable[[IO[bytes], IO[bytes]], float]:
 
 
 def ssimulacra2(original: Tensor, decoded: Tensor) -> float:
-    """100 for an exact copy; about 90 looks the same, 70 is high quality and 30 low. Needs the extra `ssimulacra2`."""
+    """A score of how alike two images look. It needs the extra `ssimulacra2`.
+
+    Args:
+        original: uint8 (C, H, W).
+        decoded: Of the same shape and type.
+
+    Returns:
+        100 for an exact copy. About 90 looks the same, 70 is high quality and 30 is low.
+
+    Raises:
+        ImageError: The shapes differ, a type is not uint8, or a side is under 8 pixels.
+        OptionError: The extra is not installed.
+
+    Example:
+        >>> image = torch.arange(192, dtype=torch.uint8).expand(3, 192, 192)
+        >>> round(ssimulacra2(image, image), 2)
+        100.0
+    """
     _check(original, decoded)
     if min(original.shape[1:]) < SSIMULACRA2_LEAST_SIDE:
         raise ImageError(f"SSIMULACRA2 needs at least {SSIMULACRA2_LEAST_SIDE} pixels on each side")

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from smvq_torch.evaluation.curves import PSNR, Curve
+from smvq_torch.evaluation.curves import PSNR, Curve, labels
 from smvq_torch.evaluation.metrics import find_metric
 from smvq_torch.files import PathLike, check_writable, write_file
 from smvq_torch.text import printable
@@ -40,8 +40,8 @@ def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | N
 
     colours = colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])  # the ten strong ones first
     figure = Figure(figsize=(8, 5.2), layout="constrained")
-    axes, lines, labels = figure.subplots(), [], []
-    for number, curve in enumerate(curves):
+    axes, lines, names = figure.subplots(), [], []
+    for number, (curve, label) in enumerate(zip(curves, labels(curves), strict=True)):
         if points := curve.points(metric):
             style: dict[str, Any] = {
                 "color": colours[number % 20],
@@ -50,7 +50,7 @@ def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | N
                 "linestyle": "-" if curve.settings else "--",
             }
             lines += axes.plot(*zip(*points, strict=True), linewidth=2.4 if number == 0 else 1.2, **style)
-            labels.append(printable(curve.name)[:60])
+            names.append(printable(label)[:60])
     if most_bpp is not None:
         shown = [value for curve in curves for rate, value in curve.points(metric) if rate <= most_bpp]
         axes.set(xlim=(0, most_bpp), ylim=(min(shown) - 0.5, max(shown) + 1))
@@ -58,7 +58,7 @@ def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | N
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
     for text, label in zip(
-        axes.legend(lines, ["name"] * len(lines), loc="lower right").get_texts(), labels, strict=True
+        axes.legend(lines, ["name"] * len(lines), loc="lower right").get_texts(), names, strict=True
     ):
         text.set(text=label, parse_math=False, usetex=False)  # a name is text, whatever $ or _ it holds
     data = io.BytesIO()

@@ -1,10 +1,10 @@
-"""`evaluate`: every point is the mean over the images, of streams that were really written and decoded."""
+"""`evaluate`, which measures each codec at several rates, from streams that it really writes and decodes."""
 
 import contextlib
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from smvq_torch.errors import CurveError, ImageError, NotAnImageError, OptionError, SmvqError
-from smvq_torch.evaluation.contenders import Contender, Settings
+from smvq_torch.evaluation.contenders import Contender, OwnMethod, Settings
 from smvq_torch.evaluation.crops import SHEET_NAME, Crop, crop_sheet
-from smvq_torch.evaluation.curves import PSNR, RATE, Curve, bd_rate
+from smvq_torch.evaluation.curves import PSNR, RATE, Curve, bd_rate, labels
 from smvq_torch.evaluation.lineup import Entrant, Lineup
 from smvq_torch.evaluation.metrics import METRICS, Metric, find_metric, usable_metrics
 from smvq_torch.evaluation.output import check_output, distinct_names, plot_name, write_output
@@ -36,15 +36,39 @@ _SHEET_ROWS, _SHEET_BPP = 6, 0.4
 
 @dataclass
 class Evaluation:
+    """What `evaluate` measured.
+
+    Attributes:
+        methods: A `Curve` for each of our methods.
+        against: One for each peer and each curve file.
+        images: How many images were measured.
+        skipped: How many files in the folder were no images.
+        notices: What was changed or left out.
+        failed: The images that are in no curve, each with its cause.
+        shown: For each metric, the names of the curves that are compared in it.
+
+    Example:
+        >>> evaluate(torch.rand(3, 16, 16), methods="smvq").curve("smvq").codec["model"]
+        'codebook-256'
+    """
+
     methods: list[Curve] = field(default_factory=list)
     against: list[Curve] = field(default_factory=list)
     images: int = 0
-    skipped: int = 0  # stray files
+    skipped: int = 0
     notices: list[str] = field(default_factory=list)
-    failed: list[str] = field(default_factory=list)  # images that are in no curve, each with its cause
-    shown: dict[str, list[str]] = field(default_factory=dict)  # for each metric, the curves that are compared in it
+    failed: list[str] = field(default_factory=list)
+    shown: dict[str, list[str]] = field(default_factory=dict)
 
     def curve(self, name: str) -> Curve:
+        """Find a curve.
+
+        Args:
+            name: Its name.
+
+        Raises:
+            KeyError: No curve has that name.
+        """
         return {curve.name: curve for curve in self.methods + self.against}[name]
 
     def _shown(self, curves: list[Curve], key: str) -> list[Curve]:
@@ -52,16 +76,28 @@ class Evaluation:
 
     def settings_table(self) -> str:
         """What each measured curve stands for."""
-        measured = [curve for curve in self.methods + self.against if curve.settings]
+        measured = [curve for curve in self.methods + self.against if curve.settings or curve.codec]
         return "\n".join(printable(f"{curve.name}: {curve.description}") for curve in measured)
 
     def bd_table(self, metric: str = PSNR) -> str:
-        """A column for each method and a row for each anchor, then the reason for each empty cell."""
+        """The BD-rates as text: a column for each method, a row for each anchor, and the reason for each empty cell.
+
+        Without peers, the first method is the anchor. A method that is alone gets a table of its points.
+
+        Args:
+            metric: "psnr", "ms-ssim" or "ssimulacra2".
+        """
         key, within = find_metric(metric).key, find_metric(metric).usual_range
-        methods, where = self._shown(self.methods, key), " from {} to {}".format(*within) if within else ""
-        rows, reasons = [[f"BD-rate in {key}{where}, against", *(curve.name for curve in methods)]], []
-        for anchor in self._shown(self.against, key) or methods[:1]:
-            rows.append([anchor.name])
+        methods, anchors = self._shown(self.methods, key), self._shown(self.against, key)
+        if not anchors:
+            anchors, methods = methods[:1], methods[1:]
+        if anchors and not methods:
+            points = [[f"{rate:.3f}", f"{quality:.2f}"] for rate, quality in anchors[0].points(key)]
+            return table([[f"{anchors[0].name}: {RATE}", key], *points])
+        names, where = labels(methods + anchors), " from {} to {}".format(*within) if within else ""
+        rows, reasons = [[f"BD-rate in {key}{where}, against", *names[: len(methods)]]], []
+        for anchor, name in zip(anchors, names[len(methods) :], strict=True):
+            rows.append([name])
             for curve in methods:
                 try:
                     rows[-1].append(f"{bd_rate(curve, anchor, key, within):+.1f}%")
@@ -135,7 +171,8 @@ def _curve(contender: Contender, figures: np.ndarray) -> Curve:
         {k: v if isinstance(v, int | float | list | dict) else str(v) for k, v in point.items()}
         for point in contender.settings
     ]
-    return Curve(contender.name, results, f"{contender.description}; mean of {figures.shape[1]} images", plain)
+    facts = contender.facts if isinstance(contender, OwnMethod) else {}
+    return Curve(contender.name, results, f"{contender.description}; mean of {figures.shape[1]} images", plain, facts)
 
 
 def _sheet(examples: Sequence[Named], bpp: float, entrants: Sequence[Entrant], metrics: Sequence[Metric]) -> bytes:
@@ -168,17 +205,39 @@ def evaluate(
     force: bool = False,
     progress: bool = False,
 ) -> Evaluation:
-    """Sweep each method over its rates, on a folder or on images in memory.
+    """Measure rate-distortion curves, as `smvq eval` does. A point is the mean over the images, of real streams.
 
-    `methods` may map each name to the options of its points; a label may follow the name, as in "smvq two stages".
-    `against` holds jpeg, webp, avif, avif-444, jpeg2000, jxl, curves, and paths of curve files.
+    Args:
+        images: A folder, or images in memory as `encode` takes them.
+        output: A folder, which gets a JSON file for each curve, and the plots.
+        methods: One name or several. A mapping gives each name the options of its points, and there a label may follow
+            the name, as in "smvq two stages".
+        against: Any of "jpeg", "webp", "avif", "avif-444", "jpeg2000" and "jxl", curves, and paths of curve files.
+        metrics: Any of "psnr", "ms-ssim" and "ssimulacra2". Every codec then runs at its best setting for each. The
+            curves named jpeg, webp and avif stay at Pillow's defaults, and their tuned ones come beside them.
+        ms_ssim: Without `metrics`, each codec has one curve, in PSNR. This measures it in MS-SSIM too.
+        crops_bpp: The rate of a sheet of crops at equal bytes. With `metrics` it is 0.4 by default.
+        device: Where our methods and the metrics run.
+        backend: "auto", "torch", "numba" or "triton". All give the same bytes and pixels.
+        model: For our methods, in place of their bundled ones.
+        max_pixels: Replaces the limit of 500 million pixels for an image.
+        force: Overwrite files in `output`.
+        progress: Show a progress bar.
 
-    `metrics` holds any of psnr, ms-ssim and ssimulacra2, and every codec runs at its best setting for each. The curves
-    named jpeg, webp and avif are always at Pillow's defaults, and their tuned ones come beside them. Without `metrics`,
-    each codec has one curve, in PSNR and, with `ms_ssim`, in MS-SSIM.
+    Returns:
+        An `Evaluation`.
 
-    With `output`, that folder gets a JSON file for each curve, and the plots. With `metrics` or `crops_bpp`, it also
-    gets a sheet of crops at equal bytes.
+    Raises:
+        OptionError: A method, peer, metric or option is unknown.
+        ImageError: There is no image to measure.
+        CurveError: A curve file is damaged.
+        FileError: `output` holds such files already, or cannot be written.
+
+    Example:
+        >>> points = [{"state_size": 4}, {"state_size": 16}]
+        >>> result = evaluate("photos", methods={"smvq": points}, ms_ssim=False)
+        >>> result.images, len(result.curve("smvq").points())
+        (4, 2)
     """
     sweeps = (
         methods if isinstance(methods, Mapping) else dict.fromkeys([methods] if isinstance(methods, str) else methods)
@@ -242,9 +301,7 @@ def evaluate(
     for entry, name, _, own in entrants:
         if not isinstance(entry, Curve):
             entry, figures = _curve(entry, figures[: len(entry.settings)]), figures[len(entry.settings) :]
-        (result.methods if own else result.against).append(
-            Curve(name, entry.results, entry.description, entry.settings)
-        )
+        (result.methods if own else result.against).append(replace(entry, name=name))
     if output is not None:
         shown = {key: list(map(result.curve, names)) for key, names in result.shown.items()}
         write_output(output, result.methods + result.against, shown, force)

@@ -1,12 +1,10 @@
-"""`encode_files` and `decode_files`."""
+"""`encode_files` and `decode_files`, and what each of them does with one file."""
 
 import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from smvq_torch.api import create_codec, decode_pictures
 from smvq_torch.bitstream import container
@@ -22,6 +20,7 @@ from smvq_torch.images.writing import output_format, png_holds, write_picture
 from smvq_torch.inspection import read_stream
 from smvq_torch.limits import pixel_limit
 from smvq_torch.models.store import Model, load_model
+from smvq_torch.options import FAST
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.runtime.devices import distributed
 from smvq_torch.runtime.devices.backends import check_backend
@@ -84,8 +83,8 @@ class _Encoding(Job):
 
 
 class _Decoding(Job):
-    def __init__(self, device: torch.device, backend: str, model: Model | None, max_pixels: int | None) -> None:
-        self.settings: dict[str, Any] = {"device": device, "backend": backend, "model": model, "max_pixels": max_pixels}
+    def __init__(self, **settings: Any) -> None:
+        self.settings = settings  # of `decode_pictures`
 
     def suffix_for(self, path: Path) -> str:
         with contextlib.suppress(SmvqError):
@@ -130,9 +129,29 @@ def encode_files(
     progress: bool = False,
     **options: Any,
 ) -> Report:
-    """Encode files and whole trees, as `smvq encode` does. `options` are those of `create_codec`.
+    """Encode files and whole trees, as `smvq encode` does. Under `torchrun` the processes split the files.
 
-    `memory` is the budget for a batch, in megabytes. Under `torchrun` the processes split the files.
+    Args:
+        inputs: The path of a file or a folder, or a list of such.
+        output: A file for one input file, or else a folder. By default each stream goes beside its input.
+        method: A name that `smvq methods` lists.
+        device: Where it works. By default the CPU.
+        memory: The budget for a batch, in megabytes.
+        force: Overwrite existing files. Without it, a second run on a folder picks up where the first stopped.
+        progress: Show a progress bar.
+        **options: Those of `create_codec`.
+
+    Returns:
+        A `Report`. One bad file does not stop the others, and is listed there.
+
+    Raises:
+        FileError: `output` cannot take these inputs.
+        SmvqError: Any error of `create_codec`.
+
+    Example:
+        >>> report = smvq_torch.encode_files("photos", "streams", quality=60)
+        >>> len(report.written), report.failed
+        (4, [])
     """
     with distributed.joined(device) as own_device:
         return run_job(
@@ -148,16 +167,41 @@ def decode_files(
     backend: str = "auto",
     model: PathLike | Model | None = None,
     max_pixels: int | None = None,
+    fast: bool = False,
     memory: int = DEFAULT_MEMORY,
     force: bool = False,
     progress: bool = False,
 ) -> Report:
     """Decode files and whole trees as `smvq decode` does: to PNG, or to TIFF where PNG cannot hold the samples.
 
-    One file's `output` may name another format.
+    Args:
+        inputs: The path of a file or a folder, or a list of such.
+        output: A file for one input file, whose extension may name another format, or else a folder.
+        device: Where it works. By default the CPU.
+        backend: "auto", "torch", "numba" or "triton". All give the same bytes and pixels.
+        model: The model that a stream was encoded with, if that was your own. A stream finds a bundled one by itself.
+        max_pixels: Replaces the limit of 500 million pixels for an image.
+        fast: Use the light filter on every stream of format 3, whichever it asks for. Other streams decode as usual.
+        memory: The budget for a batch, in megabytes.
+        force: Overwrite existing files. Without it, a second run on a folder picks up where the first stopped.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Report`. One bad file does not stop the others, and is listed there.
+
+    Raises:
+        FileError: `output` cannot take these inputs.
+        SmvqError: Any error of `create_codec`.
+
+    Example:
+        >>> _ = smvq_torch.encode_files("photos/camera.png", "camera.smvq")
+        >>> smvq_torch.decode_files("camera.smvq", "camera.tif").written[0]["output"]
+        'camera.tif'
     """
     with distributed.joined(device) as own_device:
         check_backend(backend, own_device)
         pixel_limit(max_pixels)
-        job = _Decoding(own_device, backend, None if model is None else load_model(model), max_pixels)
+        FAST.check(fast)
+        loaded = None if model is None else load_model(model)
+        job = _Decoding(device=own_device, backend=backend, model=loaded, max_pixels=max_pixels, fast=fast)
         return run_job(job, inputs, output, memory, force, progress)

@@ -1,4 +1,4 @@
-"""Which file becomes which."""
+"""Works out the output file for each input file, before anything is written."""
 
 import os
 import unicodedata

@@ -6,11 +6,26 @@ from typing import Any
 
 @dataclass
 class Report:
-    written: list[dict[str, Any]] = field(default_factory=list)  # input, output, width, height, bytes, bpp
-    failed: list[dict[str, str]] = field(default_factory=list)  # input, error
-    notices: list[dict[str, str]] = field(default_factory=list)  # input, notice
-    already_done: int = 0  # by an earlier run
-    skipped: int = 0  # stray files in a folder
+    """What `encode_files` or `decode_files` did.
+
+    Attributes:
+        written: For each file written: its `input`, `output`, `width`, `height`, `bytes` and `bpp`.
+        failed: For each file that failed: its `input` and the `error`.
+        notices: For each thing that was changed or left out: the `input` and the `notice`.
+        already_done: How many files an earlier run had written.
+        skipped: How many files in the folders were no images, or no streams.
+        seconds: How long the run took.
+
+    Example:
+        >>> smvq_torch.encode_files("photos", "streams", method="smvq").skipped
+        1
+    """
+
+    written: list[dict[str, Any]] = field(default_factory=list)
+    failed: list[dict[str, str]] = field(default_factory=list)
+    notices: list[dict[str, str]] = field(default_factory=list)
+    already_done: int = 0
+    skipped: int = 0
     seconds: float = 0.0
 
 

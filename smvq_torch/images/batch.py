@@ -1,4 +1,4 @@
-"""What `encode` accepts, as a list of pictures."""
+"""Turns whatever `encode` accepts into a list of pictures."""
 
 import contextlib
 import os

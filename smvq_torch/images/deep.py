@@ -1,4 +1,4 @@
-"""All the bits of the PNG, PNM, JPEG 2000 and AVIF files whose samples Pillow cuts or rescales to 8."""
+"""Reads PNG, PNM, JPEG 2000 and AVIF files with more than 8 bits a sample, which Pillow would cut to 8."""
 
 import logging
 import math

@@ -1,4 +1,4 @@
-"""A picture that is the same on every machine."""
+"""Draws a test picture that is the same on every machine."""
 
 import torch
 from torch import Tensor

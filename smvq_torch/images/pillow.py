@@ -1,4 +1,4 @@
-"""Between Pillow's images and pictures. Whatever the mode, the picture looks as the image does, or is exact."""
+"""Converts Pillow's images of any mode to our pictures, and back."""
 
 import io
 

@@ -1,4 +1,4 @@
-"""What Pillow leaves out of PNG: 16-bit colour, and some chunks."""
+"""Reads and writes the parts of PNG that Pillow leaves out: 16-bit colour, and some chunks."""
 
 import itertools
 import struct

@@ -1,4 +1,4 @@
-"""A file's samples as they are stored, and the two pictures that can be made of them: exact, or of 8 bits."""
+"""Holds a file's samples as they are stored, and makes either an exact picture or an 8-bit one of them."""
 
 from typing import NamedTuple
 

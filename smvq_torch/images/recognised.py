@@ -1,4 +1,4 @@
-"""Formats that Pillow lacks: HEIC, which an extra reads, and those that get an error and are never taken for strays."""
+"""Recognises image formats that Pillow cannot read, so that they get a clear error. An extra reads HEIC."""
 
 import re
 from typing import IO

@@ -1,4 +1,4 @@
-"""Between the tags of Pillow's images and a picture's metadata."""
+"""Converts the tags of Pillow's images to a picture's metadata, and back."""
 
 import contextlib
 from typing import Any

@@ -20,11 +20,19 @@ from smvq_torch.runtime.devices.choice import usable_device
 
 
 class CompressionModel(nn.Module):
-    """`options` are those of `create_codec`. Images are (N, C, H, W), float in [0, 1], of any size.
+    """Any method, with the interface of CompressAI's models. Nothing here has a gradient: it runs the real codec.
 
-    `tune` is "psnr" unless given, since baselines are read in PSNR.
+    Args:
+        method: A name that `smvq methods` lists.
+        **options: Those of `create_codec`. `tune` is "psnr" unless given, since baselines are read in PSNR.
 
-    Nothing here has a gradient: `forward` runs the real codec.
+    Raises:
+        SmvqError: Any error of `create_codec`.
+
+    Example:
+        >>> model = CompressionModel("smvq")
+        >>> model.decompress(**model.compress(torch.rand(1, 3, 20, 30)))["x_hat"].shape
+        torch.Size([1, 3, 20, 30])
     """
 
     def __init__(self, method: str = DEFAULT_METHOD, **options: Any) -> None:
@@ -41,20 +49,49 @@ class CompressionModel(nn.Module):
         return self._held[0].to(self.anchor.device)
 
     def compress(self, x: Tensor) -> dict[str, Any]:
-        """strings[0][n] is image n's whole stream, header and checksum included."""
+        """Encode a batch.
+
+        Args:
+            x: float (N, C, H, W), from 0 to 1, of any size.
+
+        Returns:
+            "shape", and "strings", of which [0][n] is image n's whole stream, header and checksum included.
+
+        Raises:
+            ImageError: `x` has a wrong shape or range.
+        """
         if not isinstance(x, Tensor) or x.ndim != 4 or not len(x):
             raise ImageError(f"x must be an (N, C, H, W) tensor, not {getattr(x, 'shape', type(x).__name__)}")
         return {"strings": [self.codec.encode(x)], "shape": x.shape[-2:]}
 
     def decompress(self, strings: Sequence[Sequence[bytes]], shape: Sequence[int]) -> dict[str, Tensor]:
-        """The streams know their own size, so `shape` is not needed."""
+        """Decode what `compress` gave.
+
+        Args:
+            strings: Its "strings".
+            shape: Not used, since streams know their own size.
+
+        Returns:
+            "x_hat": float (N, C, H, W).
+
+        Raises:
+            StreamError: A stream is damaged.
+        """
         return {"x_hat": to_floats(torch.stack(self.codec.decode(strings[0])), self.anchor.dtype)}
 
     def forward(self, x: Tensor) -> dict[str, Any]:
-        """Likelihoods are (N, 1, 1, most), padded with ones.
+        """Encode and decode a batch, and give the likelihoods from which CompressAI works out a rate.
 
-        "symbols" holds the probability under which each symbol was coded. "container" holds 1/256 for each other byte
-        of the stream: the header, the checksum, alpha, and the entropy coder's last state.
+        Args:
+            x: float (N, C, H, W), from 0 to 1, of any size.
+
+        Returns:
+            "x_hat", and two "likelihoods", each (N, 1, 1, most) and padded with ones. "symbols" holds the probability
+            under which each symbol was coded. "container" holds 1/256 for each other byte of the stream: the header,
+            the checksum, alpha, and the entropy coder's last state.
+
+        Raises:
+            ImageError: `x` has a wrong shape or range.
         """
         codec, compressed = self.codec, self.compress(x)
         backend, symbols, others = codec.kernels(), [], []
@@ -73,13 +110,22 @@ class CompressionModel(nn.Module):
         return self.decompress(compressed["strings"], compressed["shape"]) | {"likelihoods": likelihoods}
 
     def update(self, scale_table: Any = None, force: bool = False, update_quantiles: bool = False) -> bool:
-        """Whether the code tables were rebuilt. They are never out of date, so that is only when forced."""
+        """Rebuild the code tables, which are never out of date.
+
+        Args:
+            scale_table: Not used.
+            force: Rebuild them all the same.
+            update_quantiles: Not used.
+
+        Returns:
+            Whether they were rebuilt.
+        """
         if force:
             self.set_extra_state(self.get_extra_state())
         return force
 
     def aux_loss(self) -> Tensor:
-        """There are no quantiles to fit."""
+        """Zero, since there are no quantiles to fit."""
         return self.anchor.new_zeros(())
 
     def get_extra_state(self) -> Tensor:
@@ -99,6 +145,14 @@ class CompressionModel(nn.Module):
 
     @classmethod
     def from_state_dict(cls, state_dict: Mapping[str, Any]) -> "CompressionModel":
+        """Restore a model, with its method and options.
+
+        Args:
+            state_dict: What its `state_dict()` gave.
+
+        Raises:
+            ModelError: That is damaged, or of another kind of model.
+        """
         if "_extra_state" not in state_dict:
             raise ModelError("the state dict is not that of an smvq CompressionModel")
         model = cls("vq")

@@ -18,10 +18,22 @@ from smvq_torch.runtime.devices.choice import CPU
 
 
 class SMVQ(v2.Transform):
-    """Encode and decode each image or video frame. Masks, boxes and labels pass through, and geometry never changes.
+    """A transform that encodes and decodes each image or video frame, as torchvision's `v2.JPEG` does.
 
-    `quality` is a number, or a (least, most) pair to draw from at each call. `options` are those of `create_codec`.
-    Tensors are (..., C, H, W), uint8 or float in [0, 1], and keep their type, dtype and device.
+    It takes PIL images, and (..., C, H, W) tensors of uint8 or of floats from 0 to 1. They keep their type, dtype and
+    device. Masks, boxes and labels pass through, and geometry never changes.
+
+    Args:
+        quality: A number, or a (least, most) pair to draw from at each call.
+        method: A name that `smvq methods` lists.
+        **options: Those of `create_codec`.
+
+    Raises:
+        SmvqError: Any error of `create_codec`.
+
+    Example:
+        >>> SMVQ(quality=(20, 80))(torch.rand(3, 32, 32)).dtype
+        torch.float32
     """
 
     def __init__(

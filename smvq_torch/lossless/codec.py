@@ -1,4 +1,4 @@
-"""`lossless`: any samples of 8 or 16 bits, exactly. `bitstream.samples` codes them, since alpha uses it too."""
+"""The method `lossless`, which keeps any samples of 8 or 16 bits exactly. `lossless_planes` has the algorithm."""
 
 from collections.abc import Sequence
 

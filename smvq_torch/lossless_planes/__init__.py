@@ -1,4 +1,4 @@
-"""Samples without loss, for the method `lossless` and for every method's alpha."""
+"""Codes planes of samples without loss, for the method `lossless` and for every method's alpha."""
 
 from smvq_torch.lossless_planes.parts import pack_samples, unpack_samples
 

@@ -1,4 +1,4 @@
-"""An array of samples as parts that are coded apart, each in the way that suits it."""
+"""Cuts an array of samples into parts, and codes each in whichever of the two ways suits it."""
 
 import itertools
 import math

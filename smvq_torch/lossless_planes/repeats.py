@@ -1,4 +1,4 @@
-"""Samples that repeat exactly, as in screenshots and masks. docs/format.md has the same steps.
+"""Codes samples that repeat exactly, as in screenshots and masks. docs/format.md has the same steps.
 
 A pixel is tried against guesses in turn: the pixel at an earlier place with the same surroundings, those that last
 followed such neighbours, and two neighbours. Failing that it is in the palette of colours met so far, or new.

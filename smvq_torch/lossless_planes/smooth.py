@@ -1,4 +1,4 @@
-"""Samples that vary smoothly: side match at the scale of a pixel. docs/format.md has the same steps.
+"""Codes samples that vary smoothly, by predicting each from its neighbours. docs/format.md has the same steps.
 
     o o o o           A sample is predicted from its decoded neighbours, and from those around it in up to two earlier
   o o o o o o o o     channels, by weights that learn as they go. The errors that were made there choose its code.

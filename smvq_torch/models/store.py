@@ -19,7 +19,23 @@ _BUNDLED = Path(__file__).parent / "bundled"
 
 
 class Model:
-    """Immutable named arrays. Two models are equal when their contents are."""
+    """The integer arrays that a method needs, by name. Two models are equal when their contents are.
+
+    `make_model` and the trainers make one. Pass it as `model=`, or save it and pass the path.
+
+    Args:
+        tensors: The arrays, which are copied. docs/format.md lists their names and shapes.
+        name: What errors call it.
+
+    Attributes:
+        hash: Four bytes, by which a stream names its model.
+
+    Example:
+        >>> model = smvq_torch.make_model(255 * torch.rand(16, 4, 4))
+        >>> model.save("sixteen.safetensors")
+        >>> smvq_torch.create_codec("vq", model="sixteen.safetensors").model == model
+        True
+    """
 
     def __init__(self, tensors: Mapping[str, np.ndarray], name: str = "the model") -> None:
         self.name = name
@@ -75,7 +91,15 @@ class Model:
         return safetensors.numpy.save(self.tensors)
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
-        """Write the model atomically."""
+        """Write the model as a safetensors file, atomically.
+
+        Args:
+            path: The file.
+            force: Overwrite it if it exists.
+
+        Raises:
+            FileError: It exists, or cannot be written.
+        """
         write_file(path, self.to_bytes(), force=force)
 
 

@@ -88,10 +88,32 @@ def train_codebook(
     force: bool = False,
     progress: bool = True,
 ) -> TrainingResult:
-    """Train luma and chroma super codebooks and their rank statistics, on a folder or on images in memory.
+    """Train super codebooks for luma and chroma by LBG, and the code tables of their ranks.
 
-    The model serves every published method but three. Name `ssmwvq3` in `method` to add its 8×8 and 16×16 codebooks,
-    and `dct-fsvq` to add its DCT codebook. For `nn-smvq`, pass the model on to `train_predictor`.
+    Args:
+        images: A folder, or images in memory as `encode` takes them.
+        output: The model file to write.
+        codebook_size: N, from 2 to 4096.
+        method: The model serves every published method but three. Name "ssmwvq3" here to add its 8×8 and 16×16
+            codebooks, and "dct-fsvq" to add its DCT codebook. For `nn-smvq`, pass the model on to `train_predictor`.
+        max_blocks: The most luma blocks to train on.
+        seed: Of every random choice.
+        device: Where it trains.
+        force: Overwrite `output`.
+        progress: Show a progress bar.
+
+    Returns:
+        A `TrainingResult` with the model.
+
+    Raises:
+        OptionError: An argument is out of range.
+        TrainingError: The images have fewer distinct blocks than there are codewords.
+        FileError: `output` exists, or cannot be written.
+
+    Example:
+        >>> model = train_codebook("photos", codebook_size=16, progress=False).model
+        >>> smvq_torch.create_codec("gmvq", model=model).codebook.shape
+        torch.Size([16, 4, 4])
     """
     size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method)
     check_counts(max_blocks=max_blocks, seed=seed)

@@ -106,11 +106,33 @@ def train_predictor(
     force: bool = False,
     progress: bool = True,
 ) -> TrainingResult:
-    """Train the variance predictor of `nn-smvq`, on a folder or on images in memory.
+    """Train the variance predictor of `nn-smvq`, for one codebook.
 
-    The result holds the codebook that it was trained for: that of `model`, or else the bundled one of `codebook_size`.
-    With `output` it writes the model there and a plot of the losses beside it, and resumes from `output`.checkpoint if
-    that exists. `held_out` is the share of the images that only measure.
+    Args:
+        images: A folder, or images in memory as `encode` takes them.
+        output: The model file to write, with a plot of the losses beside it. Each epoch writes `output`.checkpoint, and
+            the same call resumes from that.
+        codebook_size: Of the bundled codebook to train for. By default 256.
+        model: A model whose codebook to train for, in place of a bundled one.
+        epochs: Passes over the blocks.
+        hidden: The size of the hidden layer, at most 256.
+        held_out: The share of the images that are not trained on, and only measure the result.
+        seed: Of every random choice.
+        device: Where it trains.
+        force: Overwrite `output`.
+        progress: Show a progress bar.
+
+    Returns:
+        A `TrainingResult`, whose model holds both the codebook and the predictor.
+
+    Raises:
+        OptionError: An argument is out of range.
+        TrainingError: There are too few blocks, or the checkpoint is of another run.
+        FileError: `output` exists, or cannot be written.
+
+    Example:
+        >>> len(train_predictor("photos", epochs=1, hidden=4, progress=False).history)
+        1
     """
     check_counts(epochs=epochs, hidden=hidden, seed=seed)
     if hidden > MOST_HIDDEN:

@@ -16,8 +16,19 @@ History = list[dict[str, float]]
 
 @dataclass(frozen=True)
 class TrainingResult:
-    model: Model  # pass it as `model=`, or `save` it
-    history: History = field(default_factory=list)  # the losses of each epoch or round
+    """What a trainer returns.
+
+    Attributes:
+        model: The trained `Model`. Pass it as `model=`, or `save` it.
+        history: The losses of each epoch or round, by name.
+        held_out: Figures measured on the images that were not trained on, by name.
+
+    Example:
+        >>> train_codebook("photos", codebook_size=4, progress=False).model.save("four.safetensors")
+    """
+
+    model: Model
+    history: History = field(default_factory=list)
     held_out: dict[str, float] = field(default_factory=dict)  # figures on pictures that were not trained on
 
 

@@ -1,4 +1,4 @@
-"""Rank statistics: banks of code tables, from what the real encoders write for the training planes."""
+"""Fits the code tables of the ranks to what the real encoders write for the training planes."""
 
 from collections.abc import Sequence
 from typing import Any

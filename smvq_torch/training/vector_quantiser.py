@@ -78,15 +78,30 @@ def lbg(
     shared: bool | None = None,
     backend: str = "auto",
 ) -> Tensor:
-    """Train a codebook: float (n, d) -> float (size, d), on the vectors' device.
+    """Train a codebook on any vectors, by the Linde-Buzo-Gray algorithm.
 
-    The codebook grows by splitting the cells that are fullest and most distorted. Lloyd iterations follow each split,
-    and up to `iterations` of them the last. Memory beyond the vectors themselves does not grow with n.
+    The codebook grows by splitting the cells that are fullest and most distorted, and Lloyd iterations follow each
+    split. Memory beyond the vectors themselves does not grow with n.
 
-    Under `torch.distributed` each process passes its own part of the vectors, and all get the same codebook.
-    `shared=False` trains on this process's vectors alone.
+    Args:
+        vectors: (n, d), on any device.
+        size: How many codewords.
+        seed: Of every random choice.
+        iterations: The most Lloyd iterations after the last split.
+        shared: Under `torch.distributed`, each process passes its own part of the vectors, and all get the same
+            codebook. With False it trains on this process's vectors alone.
+        backend: "auto" takes a fused search: numba's on the CPU, and Triton's on a GPU.
 
-    `auto` takes a fused search: numba's on the CPU, and triton's on a GPU.
+    Returns:
+        float (size, d), on the vectors' device.
+
+    Raises:
+        TrainingError: The vectors hold NaN or infinity, or fewer distinct ones than `size`.
+        OptionError: An argument is out of range.
+
+    Example:
+        >>> lbg(torch.randn(1000, 8), 32).shape
+        torch.Size([32, 8])
     """
     _check(vectors, size, iterations)
     home = usable_device(vectors.device)

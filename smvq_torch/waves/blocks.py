@@ -1,4 +1,4 @@
-"""Planes as rows of blocks, and back."""
+"""Cuts planes into rows of blocks, and puts them together again."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""One schedule's waves on several threads.
+"""Runs one schedule's waves on several threads, each of which waits only for its blocks' neighbours.
 
 Each wave is cut into legs, which the threads take in order. A leg waits only for those that hold its neighbours, so the
 top of a wave starts while the bottom of the last is still under way, and a thread seldom sleeps.

@@ -11,6 +11,7 @@ from PIL import Image
 
 import smvq_torch
 from smvq_torch import selftest
+from smvq_torch.options import OPTIONS
 
 from helpers import ALL, photo, pil, python, tensor
 
@@ -98,7 +99,7 @@ def test_demo_without_loss(smvq):
 
 def test_methods(smvq):
     listed = json.loads(smvq("methods", "--json").out)
-    assert list(listed) == ["learned", "lossless", *ALL[1:]]
+    assert list(listed) == ["learned", "lossless", *ALL[1:], "custom"]
     assert listed["ecgmvq"]["options"]["rate_weight"] == 100
     assert all(word in smvq("methods").out for word in (*ALL, "Yang", "--window-before"))
 
@@ -136,3 +137,11 @@ for command in {commands!a}:
     assert re.findall(rb"status (\d)", result.stdout) == [b"0"] * 5 + [b"1"], result.stderr
     assert rb"\u5199\u771f.smvq -> \u7d75.png" in result.stdout
     assert (tmp_path / "絵.png").exists()
+
+
+def test_the_help_of_encode_leads_with_the_usual_options_and_lists_all(smvq):
+    usual, _, others = " ".join(smvq("encode", "--help").out.split()).partition("Other options:")
+    assert all(words in usual for words in ("--quality", "[default: 75]", "[default: visual]", "--lossless"))
+    assert "--codebook-size" not in usual
+    assert "For --method ecgmvq: --rate-weight" in others
+    assert all(f"--{name.replace('_', '-')} " in usual + others for name in OPTIONS)

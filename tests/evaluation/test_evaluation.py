@@ -169,3 +169,14 @@ def test_bd_rate_within_a_range():
     assert bd_rate(kinked, Curve("anchor", RESULTS)) > -49.5
     with pytest.raises(CurveError, match="do not overlap from 40 to 50"):
         bd_rate(kinked, Curve("anchor", RESULTS), within=(40, 50))
+
+
+def test_two_curves_of_one_method_are_told_apart(smvq):
+    pil(photo("astronaut", 40, 48)).save("a.png")
+    alone = smvq("eval", "a.png", "-o", "old", "--model", "learned-1").out
+    assert "BD-rate" not in alone
+    assert alone.splitlines()[0].split() == ["learned:", "bpp", "psnr-rgb"]
+    assert read_curve("old/learned.json").codec == {"method": "learned", "model": "learned-1", "effort": 3}
+    header, row = smvq("eval", "a.png", "-o", "new", "--against", "old/learned.json").out.splitlines()[:2]
+    assert header.endswith("learned [model=learned-2, tune=psnr]")
+    assert row.startswith("learned (2) [model=learned-1]")

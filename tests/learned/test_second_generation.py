@@ -109,7 +109,7 @@ def test_planes_shrink_only_where_little_is_lost():
 def test_only_a_large_picture_pays_for_lanes(monkeypatch):
     image = photo("astronaut", 64, 96)
     [one] = smvq_torch.encode(image)
-    monkeypatch.setattr(choices, "_LANE_PIXELS", 2048)
+    monkeypatch.setattr("smvq_torch.learned.legacy.generation.LANE_PIXELS", 2048)
     with threads(2):
         [several] = smvq_torch.encode(image)
     assert (plan_of(one).lanes, plan_of(several).lanes) == (1, 3)

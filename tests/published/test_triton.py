@@ -54,6 +54,14 @@ def test_states_that_are_ranked_without_a_table(method, options, tied, monkeypat
     assert "_tabulate" not in launched(agree(RAGGED, method, model=tied, state_size=3, **options))
 
 
+def test_a_distortion_of_ones_own(tied):
+    def costs(above, candidates):
+        return (above[:, None, 0, -1] - candidates[:, 0, 0]).abs().sum(2) ** 3 / 7
+
+    model = smvq_torch.make_model(tied.tensors["luma.codebook"], costs)
+    assert "_walk" in launched(agree(RAGGED, "custom", model=model, state_size=6))
+
+
 def test_merged_blocks(tied):
     options = {"low_detail": 1.0, "high_detail_blocks": 0, "state_size": 2, "first_stage_size": 2}
     driver = agree([photo("camera", 20, 40)], "ssmwvq3", model=tied, **options)

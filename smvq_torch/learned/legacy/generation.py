@@ -1,4 +1,4 @@
-"""The first two generations, behind the joints of `learned.stages`."""
+"""Offers the first two generations' block coder and filter through the interfaces of `learned.stages`."""
 
 import itertools
 import math

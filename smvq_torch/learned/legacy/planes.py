@@ -1,4 +1,4 @@
-"""The planes of `learned` on the engine's waves: pictures and plans to rANS codes, and back."""
+"""Runs the wave loop over each plane of a batch, to turn pictures and plans into rANS codes, and back."""
 
 import copy
 import itertools

@@ -1,4 +1,4 @@
-"""Steps from masking: an error shows less where the picture varies much. All in integers."""
+"""Gives coarser steps to the parts of a picture whose texture hides errors. All in integers."""
 
 from typing import NamedTuple
 

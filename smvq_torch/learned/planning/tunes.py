@@ -1,4 +1,4 @@
-"""What the bits are spent on. A tune steers only the encoder: the plan tells the decoder all that it needs."""
+"""The tunes, which say what the bits are spent on. They steer only the encoder: the decoder just follows the plan."""
 
 from typing import NamedTuple
 

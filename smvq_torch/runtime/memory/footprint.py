@@ -1,4 +1,4 @@
-"""The memory that a value keeps alive."""
+"""Measures how much memory a value keeps alive."""
 
 from collections.abc import Hashable
 from typing import NamedTuple

@@ -98,7 +98,11 @@ def clear_device(device: torch.device) -> None:
 
 
 def clear_cache() -> None:
-    """Free every kept table."""
+    """Free the tables and weights that are kept between calls, on all devices. They are built again when needed.
+
+    Example:
+        >>> smvq_torch.clear_cache()
+    """
     with _lock:
         for key in list(_store.entries):
             _store.drop(key)

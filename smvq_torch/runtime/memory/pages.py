@@ -1,4 +1,4 @@
-"""Arrays for results. A picture's fresh pages can cost more to fault in, one by one, than it takes to decode."""
+"""Allocates arrays for results. Faulting in a picture's fresh pages one by one can take longer than decoding it."""
 
 import ctypes
 import mmap

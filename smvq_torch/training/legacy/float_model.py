@@ -21,7 +21,30 @@ from smvq_torch.training.legacy.refinement import Refinement
 
 @dataclass(frozen=True)
 class Architecture:
-    """The sizes of a `learned` model. Widths, and counts of bases and features, are multiples of 16."""
+    """The sizes of a `learned` model of the first two generations. Widths, bases and features are multiples of 16.
+
+    Args:
+        luma_width: The size of each hidden layer of luma's network.
+        luma_depth: The number of those layers.
+        luma_bases: How many transforms luma's codebook has.
+        chroma_width: As for luma.
+        chroma_depth: As for luma.
+        chroma_bases: As for luma.
+        filter_width: The channels of the convolutional filter.
+        filter_depth: Its hidden layers.
+        rate_weight: λ, in 1/4096 of a squared step for a bit.
+        chroma_step: Chroma's step, in 1/256 of luma's.
+        generation: 1 or 2.
+        spread_features: In the second generation, the network's outputs that refine the coefficients' variances.
+        mean_features: Likewise, for their means.
+
+    Raises:
+        OptionError: A size is out of range.
+
+    Example:
+        >>> Architecture(luma_width=64, luma_bases=16).generation
+        2
+    """
 
     luma_width: int = 256
     luma_depth: int = 3
@@ -31,10 +54,10 @@ class Architecture:
     chroma_bases: int = 32
     filter_width: int = 32
     filter_depth: int = 7
-    rate_weight: int = 270  # λ, in 1/4096 of a squared step for a bit
-    chroma_step: int = 208  # in 1/256 of luma's
+    rate_weight: int = 270
+    chroma_step: int = 208
     generation: int = 2
-    spread_features: int = 16  # these two belong to the second generation
+    spread_features: int = 16
     mean_features: int = 32
 
     def __post_init__(self) -> None:

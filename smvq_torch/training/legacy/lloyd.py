@@ -1,4 +1,4 @@
-"""The Lloyd half of training: each basis, each entry's variances, and the code tables. All in units of the step."""
+"""Fits each basis, each entry's variances and the code tables to their blocks. All are in units of the step."""
 
 import math
 

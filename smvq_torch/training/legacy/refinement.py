@@ -1,4 +1,4 @@
-"""The float original of `lattice.Refinements`. Spreads are logarithms of variances, in units of the step."""
+"""The float original of `entry_tables.Refinements`. Spreads are logarithms of variances, in units of the step."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""What a state network learns from."""
+"""The blocks that a state network learns from, each with its inputs and its chosen entry."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The training loop of `learned`."""
+"""The training loop of the first two generations."""
 
 import enum
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""`learned`: between pixels, whole planes of samples, and blocks by slot."""
+"""Turns pixels into planes of samples on the CPU, and halves and doubles those planes."""
 
 import numpy as np
 

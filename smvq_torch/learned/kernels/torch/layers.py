@@ -1,4 +1,4 @@
-"""Integer matrix products that ride in floats."""
+"""Integer matrix products, computed in floats that are wide enough to hold them exactly."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""`learned`: between pixels, whole planes of samples, and blocks by slot."""
+"""Turns pixels into planes of samples on any torch device, and halves and doubles those planes."""
 
 from collections.abc import Sequence
 

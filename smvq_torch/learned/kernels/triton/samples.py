@@ -1,4 +1,4 @@
-"""`learned`: between pixels, whole planes of samples, and blocks by slot. See `rectangles` for who owns what."""
+"""Turns pixels into planes of samples in Triton, and halves and doubles them. `rectangles` says who owns what."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

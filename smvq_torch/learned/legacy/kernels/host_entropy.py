@@ -1,4 +1,4 @@
-"""For a coder that leaves the entropy code to the host."""
+"""Writes and reads the entropy code on the host, for the backends that have no kernels for it."""
 
 from collections.abc import Iterable, Sequence
 from typing import Generic

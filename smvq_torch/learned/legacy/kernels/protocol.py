@@ -18,7 +18,7 @@ class Expected(NamedTuple, Generic[A]):
 
     prediction: A  # (k, 64) samples
     logits: A  # int16 (k, GAINS + bases)
-    hints: A  # int16 (k, the plane's hint_count): see `learned.slots`
+    hints: A  # int16 (k, the plane's hint_count): see `legacy.wiring`
 
 
 class Chosen(NamedTuple, Generic[A]):

@@ -1,4 +1,4 @@
-"""The published methods' wavefronts. The digits are launches, and each slanted tile is one program's.
+"""Walks the published methods' wavefronts. In the drawing, digits are launches, and a slanted tile is one program's.
 
 strip 0   0 0 0 0 1 1 1 1 2 2      A program walks all rows of its strip together. A block's left neighbour is its
           0 0 0 1 1 1 1 2 2 2      row's last result, and its upper ones are results of the row before. A strip's

@@ -1,4 +1,4 @@
-"""A schedule as strips of rows, each of which one program walks.
+"""Cuts a schedule into strips of rows, each of which one program walks.
 
 A *region* is a plane, or one triangle of it under the diagonal layout, turned so that a block waits only for earlier
 waves of its own row and of the row before. Row r holds, at wave w, the block in column

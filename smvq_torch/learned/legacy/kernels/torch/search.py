@@ -1,4 +1,4 @@
-"""`learned`: the entry and the levels with the least D + λR, for a whole wave at once."""
+"""Finds the entry and the levels of least D + λR, for all the blocks of a wave at once."""
 
 from typing import NamedTuple
 

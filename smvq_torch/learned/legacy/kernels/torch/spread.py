@@ -1,4 +1,4 @@
-"""`learned`: each coefficient's code table, given a block's entry."""
+"""Finds each coefficient's code table, given its block's entry."""
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ def rows_at(table: Tensor, index: Tensor) -> Tensor:
 
 
 class Spread:
-    """See `lattice.Refinements`. Products ride in float64, with sums below 2**31."""
+    """See `entry_tables.Refinements`. Products ride in float64, with sums below 2**31."""
 
     def __init__(self, plane: PlaneModel, device: torch.device) -> None:
         own = plane.refinements

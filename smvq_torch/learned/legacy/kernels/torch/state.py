@@ -1,4 +1,4 @@
-"""`learned`: what the network is told about a block. Training uses the same function."""
+"""Gathers the network's inputs for a block from its decoded neighbours. Training uses the same function."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""`learned`: what the encoder's analysis measures of a picture."""
+"""Measures a picture's texture, flat cells and loss from halving, on the CPU."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""`learned`: what the encoder's analysis measures of a batch. See `rectangles` for who owns what."""
+"""Measures a batch's texture, flat cells and loss from halving, in Triton. `rectangles` says who owns what."""
 
 import math
 from collections.abc import Sequence

@@ -1,0 +1,39 @@
+"""The help of `smvq encode`: the usual options first, and then the papers', under the methods that take them."""
+
+import click
+
+from smvq_torch.options import DEFAULT_TUNE, OPTIONS
+from smvq_torch.registry import METHODS, PUBLISHED
+
+_USUAL = ("output", "quality", "bpp", "lossless", "fast_decode", "tune", "effort", "keep_metadata", "force")
+_USUAL_TITLE, _OTHER_TITLE = "Usual options", "Other options"
+_MOST_NAMED = 2  # methods in a group's title
+
+
+def _title(name: str) -> str:
+    if name in _USUAL:
+        return _USUAL_TITLE
+    takers = [method for method in PUBLISHED if name in METHODS[method].defaults]
+    if len(takers) > _MOST_NAMED:
+        return "For several published methods (see `smvq methods`)"
+    return f"For --method {' or '.join(takers)}" if takers else _OTHER_TITLE
+
+
+def _default(name: str) -> str:
+    """Where all the methods that take the option agree on it."""
+    values = {method.defaults[name] for method in METHODS.values() if name in method.defaults}
+    values = {DEFAULT_TUNE} if name == "tune" else values
+    return f"  [default: {values.pop()}]" if len(values) == 1 and None not in values else ""
+
+
+class GroupedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {_USUAL_TITLE: [], _OTHER_TITLE: []}
+        places: dict[str | None, int] = {name: place for place, name in enumerate(_USUAL)}
+        for parameter in sorted(self.get_params(ctx), key=lambda own: places.get(own.name, len(places))):
+            if isinstance(parameter, click.Option) and parameter.name and (record := parameter.get_help_record(ctx)):
+                default = _default(parameter.name) if parameter.name in OPTIONS else ""
+                groups.setdefault(_title(parameter.name), []).append((record[0], record[1] + default))
+        for title, records in groups.items():
+            with formatter.section(title):
+                formatter.write_dl(records, col_max=22)

@@ -1,0 +1,35 @@
+"""The Python interface that releases promise to keep, and that docs/reference.md describes."""
+
+import importlib
+from collections.abc import Iterator
+from typing import Any
+
+# None stands for a module's `__all__`.
+MODULES: dict[str, list[str] | None] = {
+    "smvq_torch": None,
+    "smvq_torch.nn": ["SideMatchVQ", "VariancePredictor", "RoundTrip"],
+    "smvq_torch.nn.functional": None,
+    "smvq_torch.training": None,
+    "smvq_torch.evaluation": None,
+    "smvq_torch.folders.report": ["Report"],
+    "smvq_torch.integrations.compressai": ["CompressionModel"],
+    "smvq_torch.integrations.torchvision": ["SMVQ"],
+    "smvq_torch.integrations.pillow": [],
+}
+MEMBERS = {
+    "Codec": ["encode", "decode", "forward", "symbols"],
+    "CompressionModel": ["compress", "decompress", "forward", "update", "aux_loss", "from_state_dict"],
+    "Curve": ["points", "to_json"],
+    "Evaluation": ["curve", "bd_table"],
+    "Model": ["save"],
+    "RoundTrip": ["forward"],
+    "SideMatchVQ": ["forward", "fit", "lookup", "ranks", "indices", "compress", "decompress"],
+    "VariancePredictor": ["forward"],
+}
+
+
+def offered_by(path: str) -> Iterator[tuple[str, Any]]:
+    """Each public name of a module, and what it stands for."""
+    module, names = importlib.import_module(path), MODULES[path]
+    for name in module.__all__ if names is None else names:
+        yield name, getattr(module, name)
