@@ -38,6 +38,10 @@ class Curve:
     settings: list[dict[str, Any]] = field(default_factory=list)
     codec: dict[str, Any] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before version 1.2 has no `codec`."""
+        vars(self).update({"codec": {}} | state)
+
     def to_json(self) -> bytes:
         """The curve as a file in CompressAI's layout, which `read_curve` reads."""
         content = {"name": self.name, "description": self.description, "results": self.results}

@@ -1,5 +1,6 @@
 import io
 import json
+import pickle
 import re
 import sys
 from pathlib import Path
@@ -180,3 +181,9 @@ def test_two_curves_of_one_method_are_told_apart(smvq):
     header, row = smvq("eval", "a.png", "-o", "new", "--against", "old/learned.json").out.splitlines()[:2]
     assert header.endswith("learned [model=learned-2, tune=psnr]")
     assert row.startswith("learned (2) [model=learned-1]")
+
+
+def test_a_curve_that_an_older_release_pickled():
+    old = Curve("old", RESULTS)
+    del vars(old)["codec"]
+    assert pickle.loads(pickle.dumps(old)) == Curve("old", RESULTS)
