@@ -10,7 +10,6 @@ from pathlib import Path
 
 import click
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
 import smvq_torch
@@ -32,13 +31,6 @@ def curves(images: list[Tensor], qualities: tuple[int, ...]) -> dict[str, Curve]
     return dict(zip(PATHS, evaluate(images, methods=sweeps, ms_ssim=False).methods, strict=True))
 
 
-def bd_rate_within(ours: Curve, theirs: Curve, low: float, high: float) -> float:
-    points = [np.array(curve.points()) for curve in (ours, theirs)]
-    low, high = max(low, *(p[0, 1] for p in points)), min(high, *(p[-1, 1] for p in points))
-    a, b = (PchipInterpolator(p[:, 1], np.log(p[:, 0])).integrate(low, high) / (high - low) for p in points)
-    return 100 * float(np.expm1(a - b))
-
-
 def seconds(images: list[Tensor]) -> dict[str, dict[str, float]]:
     codecs = {name: smvq_torch.create_codec(**options) for name, options in PATHS.items()}
     return {
@@ -58,7 +50,7 @@ def main(kodak: Path, large: Path, anchors: Path) -> None:
         [
             f"`{name}`",
             f"{bd_rate(c, vtm):+.1f}%",
-            *(f"{bd_rate_within(c, vtm, *ends):+.1f}%" for ends in RANGES.values()),
+            *(f"{bd_rate(c, vtm, within=ends):+.1f}%" for ends in RANGES.values()),
         ]
         for name, c in usual.items()
     ]
@@ -77,7 +69,7 @@ def main(kodak: Path, large: Path, anchors: Path) -> None:
     first, second, light = usual.values()
     decoding, drift = times["decode"], np.subtract(second.results["psnr-rgb"], first.results["psnr-rgb"])
     targets.check("BD-rate against VTM, %", bd_rate(second, vtm), "<=", -8)
-    targets.check("the same from 28 to 38 dB", bd_rate_within(second, vtm, 28, 38), "<=", -5)
+    targets.check("the same from 28 to 38 dB", bd_rate(second, vtm, within=(28, 38)), "<=", -5)
     targets.check("against learned-1 on large photographs", bd_rate(held["learned-2"], held["learned-1"]), "<=", -15)
     targets.check("decoding time over learned-1's", decoding["learned-2"] / decoding["learned-1"], "<=", 1)
     targets.check("fast_decode's speed over learned-1's", decoding["learned-1"] / decoding["fast_decode"], ">=", 4)

@@ -12,6 +12,7 @@ from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.codec import IDLE_STATE_BYTES, Codec, expect_codes, packed
 from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
+from smvq_torch.learned import exact
 from smvq_torch.learned.backends import Backend
 from smvq_torch.learned.encoder import Encoder, by_planes, flipped
 from smvq_torch.learned.generations import Generation, generation_of
@@ -70,9 +71,21 @@ class Learned(Codec[Backend]):
         return self.model.version
 
     def symbol_bytes(self, stream: Stream) -> int:
+        if exact.is_exact(stream):
+            return 0
         return sum(len(code) - IDLE_STATE_BYTES for code in unpack_codes(stream, self._generation.calibration)[1])
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
+        streams = self._encode_lossy(backend, pictures, frames)
+        if not self._tune.keeps_drawings or self.stream_version < exact.FIRST_VERSION:
+            return streams
+        for number, codes in exact.exact_codes([picture.pixels for picture in pictures]).items():
+            rival, wishes = packed(frames[number], codes), (self.options["quality"], self.options["bpp"])
+            if len(rival) <= exact.most_bytes(len(streams[number]), pictures[number].area, *wishes):
+                streams[number] = rival
+        return streams
+
+    def _encode_lossy(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         encoder = self._encoder(backend)
         if self.options["bpp"] is None:
             scale = share_of(encoder.model.step_scale, self._tune.step)
@@ -83,12 +96,21 @@ class Learned(Codec[Backend]):
         return list(map(packed, frames, found))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
+        if exact.is_exact(stream):
+            return np.ones(1)
         plan, _ = unpack_codes(stream, self._generation.calibration)
         encoder = self._encoder(backend)
         subject = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
         return encoder.stages.blocks.frequencies(subject.pixels[: plan.planes], plan, encoder.search) / TOTAL
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
+        kept, lossy = ([own for own in streams if exact.is_exact(own) == wanted] for wanted in (True, False))
+        if not kept:
+            return self._decode_lossy(backend, streams)
+        first, second = iter(exact.decode_exact(kept)), iter(self._decode_lossy(backend, lossy) if lossy else ())
+        return [next(first if exact.is_exact(stream) else second) for stream in streams]
+
+    def _decode_lossy(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         generation = self._generation
         plans, codes = zip(*(unpack_codes(stream, generation.calibration) for stream in streams), strict=True)
         for plan, stream in zip(plans, streams, strict=True):

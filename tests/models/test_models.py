@@ -84,7 +84,7 @@ def test_each_tensor_is_checked_or_harmless(own_model, method):
 
 def test_the_bundled_models_are_small_and_hold_only_integers():
     for model in map(bundled_model, bundled_names()):
-        assert len(model.to_bytes()) <= (10_000_000 if model is bundled_model("learned-2") else 3_000_000)
+        assert len(model.to_bytes()) <= (10_000_000 if model.version > 1 else 3_000_000)
         assert {tensor.dtype.kind for tensor in model.tensors.values()} <= {"i", "u"}
 
 

@@ -69,7 +69,7 @@ class Picture:
         y = self.layer(f"{self.name}.output", np.concatenate([x, np.clip(hidden, 0, 8191)]))
         end = 64 + 16 + len(self.table("bases"))
         prediction, logits = clip(mean + rounded(y[:64] * scale, 9), 4095), clip(y[64:end] >> 4, 2047)
-        if (sample := self.header.plain_sample(plane, i, j)) is not None:
+        if (sample := self.header.flat_sample(plane, i, j)) is not None:
             prediction[:], logits[:16] = sample, [2047] + [-2047] * 15
         if self.refined:
             self.take_hints(plane, i, j, prediction, clip(y[end:], 8191), scale)
@@ -170,16 +170,19 @@ class Picture:
             x[..., 29], x[..., 31] = 128 * header.shrinks[1], log2(header.plane_step(1)) - log2(header.step)
         return x if self.refined else x[..., :24]
 
-    def finish(self):
+    def filtered(self, planes):
         header, count = self.header, self.header.planes
-        planes = np.array([self.whole(self.blocks[p], header.shrinks[p > 0]) for p in range(count)])
         steps = np.array([header.block_step(0, 0, *at) for at in np.ndindex(header.grid(8))]).reshape(header.grid(8))
         x, step = self.filter_inputs(planes, steps), steps.repeat(8, 0).repeat(8, 1)
         x = clip(self.convolve("filter.hidden.0", x), 512)
         for k in range(1, self.depth("filter")):
             x = np.minimum(x + np.maximum(self.convolve(f"filter.hidden.{k}", x), 0), 8191)
         change = self.convolve("filter.output", x)[..., : 4 * count].reshape(*x.shape[:2], count, 2, 2)
-        planes = clip(planes + ((change.transpose(2, 0, 3, 1, 4).reshape(planes.shape) * step + 2048) >> 12), 4095)
+        return clip(planes + ((change.transpose(2, 0, 3, 1, 4).reshape(planes.shape) * step + 2048) >> 12), 4095)
+
+    def finish(self):
+        header, count = self.header, self.header.planes
+        planes = self.filtered(np.array([self.whole(self.blocks[p], header.shrinks[p > 0]) for p in range(count)]))
         pixels = 128 + ((np.einsum("pc,phw->chw", COLOUR[:count, :count], planes) + 2**19) >> 20)
         pixels = np.clip(pixels, 0, 255).astype(np.uint8)[:, : header.size[0], : header.size[1]]
         for i, j in [] if header.cells is None else np.argwhere(header.cells):

@@ -101,7 +101,7 @@ class Header:
             np.clip(self.plane_step(plane) * (256, 323, 406)[number % 3] << number // 3 >> 12 + shrink, 32, 16383)
         )
 
-    def plain_sample(self, plane, i, j):
+    def flat_sample(self, plane, i, j):
         if self.cells is None:
             return None
         side = 8 << self.shrinks[plane > 0]

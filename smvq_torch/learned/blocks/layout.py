@@ -5,7 +5,7 @@ import numpy as np
 from smvq_torch.learned.blocks.constants import AREA_SIDE, AREA_UNITS, EMPHASIS_BITS, OUTSIDE, UNIT
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.planning.by_block import NOT_FLAT, flat_blocks, mapped_steps
-from smvq_torch.learned.planning.plan import STEP_MAP_ZERO, Plan
+from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import MAX_STEP, MIN_STEP
 from smvq_torch.waves.schedule import Grid, grid_of
 
@@ -22,13 +22,14 @@ def unit_grid(plan: Plan, plane: int) -> Grid:
 def area_steps(model: BlockModel, plan: Plan, plane: int) -> np.ndarray:
     """int32 (rows, columns): each area's step. An area of a smaller plane takes the mean of the step map under it."""
     (rows, columns), shrink = area_grid(plan, plane), plan.shrinks[plane > 0]
-    numbers = np.full((rows, columns), STEP_MAP_ZERO)
-    if plan.step_map is not None:
-        side = 1 << shrink
-        padded = np.pad(plan.step_map, [(0, -length % side) for length in plan.step_map.shape], "edge")
-        numbers = (padded.reshape(rows, side, columns, side).sum((1, 3), np.int64) + side**2 // 2) >> 2 * shrink
-    steps = mapped_steps(plan.plane_step(plane), numbers, shrink)
-    emphasis = int(model.emphases[0][plan.emphases[plane > 0], 0, 0])
+    step, emphasis = plan.plane_step(plane), int(model.emphases[0][plan.emphases[plane > 0], 0, 0])
+    if plan.step_map is None:
+        step = (step >> shrink << EMPHASIS_BITS) // emphasis
+        return np.full((rows, columns), min(max(step, MIN_STEP), MAX_STEP), np.int32)
+    side = 1 << shrink
+    padded = np.pad(plan.step_map, [(0, -length % side) for length in plan.step_map.shape], "edge")
+    numbers = (padded.reshape(rows, side, columns, side).sum((1, 3), np.int64) + side**2 // 2) >> 2 * shrink
+    steps = mapped_steps(step, numbers, shrink)
     return np.clip((steps << EMPHASIS_BITS) // emphasis, MIN_STEP, MAX_STEP).astype(np.int32)
 
 

@@ -26,6 +26,7 @@ class Tune(NamedTuple):
     halving: tuple[int, int] = (WHOLE, WHOLE)  # of the steps by which a plane's size is chosen
     masking: Masking | None = None
     skips_hidden: bool = False  # whether pixels under alpha 0 may change
+    keeps_drawings: bool = False  # whether a picture may be kept exactly, where that is cheap and the format has a way
 
 
 PSNR_TUNE = Tune(emphases=(0, 1))
@@ -39,6 +40,7 @@ TUNES = {
         halving=(205, 307),
         masking=Masking(floor=130, scales=(1, 0, 2, 1), darkness=77, cell_power=102, picture_power=146),
         skips_hidden=True,
+        keeps_drawings=True,
     ),
     "ms-ssim": Tune(
         emphases=(5, 4),

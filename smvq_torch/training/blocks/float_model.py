@@ -44,12 +44,12 @@ class BlockArchitecture:
         16
     """
 
-    luma: tuple[Sizes, ...] = (Sizes(256, 8, 64, 64), Sizes(64, 16, 128, 64), Sizes(32, 16, 128, 64))
-    chroma: tuple[Sizes, ...] = (Sizes(32, 8, 48, 32), Sizes(32, 8, 48, 32), Sizes(16, 16, 96, 32))
+    luma: tuple[Sizes, ...] = (Sizes(256, 8, 64, 64), Sizes(64, 16, 112, 64), Sizes(32, 16, 80, 64))
+    chroma: tuple[Sizes, ...] = (Sizes(32, 8, 48, 32), Sizes(32, 8, 48, 32), Sizes(16, 16, 48, 32))
     filter_width: int = 32
     filter_depth: int = 7
     light_neighbours: tuple[int, int] = (12, 8)
-    rate_weight: int = 270
+    rate_weight: int = 220
     chroma_step: int = 228
     step_scale: int = 270
 

@@ -1,0 +1,175 @@
+"""`learned-3` and format 3."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import smvq_torch
+from smvq_torch import ModelError, StreamError
+from smvq_torch.bitstream import container
+from smvq_torch.evaluation import psnr
+from smvq_torch.learned import encoder, exact
+from smvq_torch.learned.blocks.kernels.numba import coder
+from smvq_torch.learned.planning import choices
+from smvq_torch.models.store import Model, bundled_model
+from smvq_torch.training import BlockArchitecture, train_learned
+
+from helpers import altered, mixed_batch, noise, photo, pil, same, threads
+from reference.learned_3 import Decoder
+
+MODEL = "learned-3"
+
+
+def encode(images, **options):
+    return smvq_torch.encode(images, model=MODEL, **options)
+
+
+def by_the_reference(stream):
+    reference = Decoder(bundled_model(MODEL).tensors, stream)
+    assert np.array_equal(reference.run(), smvq_torch.decode(stream)[0])
+    assert reference.finished()
+    return reference
+
+
+@pytest.mark.parametrize("fast_decode", [False, True])
+def test_every_size_of_block_equals_the_plain_reference(fast_decode):
+    images = [photo("astronaut", 96, 130, top=20, left=120), photo("coffee", 70, 70, top=0, left=0)]
+    streams = [*encode(images, fast_decode=fast_decode), *encode(images[1], quality=92, fast_decode=fast_decode)]
+    assert len({used for stream in streams for used in by_the_reference(stream).sizes_used}) == 6
+
+
+@settings(max_examples=12)
+@given(
+    size=st.tuples(st.integers(1, 75), st.integers(1, 75)),
+    shrinks=st.sampled_from([(0, 0), (0, 1), (0, 2), (1, 1), (1, 2)]),
+    emphases=st.tuples(st.integers(0, 7), st.integers(0, 7)),
+    quality=st.integers(1, 100),
+    seed=st.integers(0, 1000),
+)
+def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, quality, seed):
+    image = (noise(3, *size, seed=seed) if seed % 4 == 3 else photo("coffee" if seed % 3 else "camera", *size)).clone()
+    image[:, :32, 16:48] = 200
+    step_map = np.random.default_rng(seed).integers(25, size=[-(-side // 32) for side in size]).astype(np.uint8)
+    fields = {"shrinks": shrinks, "emphases": emphases, "lanes": 1 + seed % 3, "step_map": step_map}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
+        [stream] = encode(image, quality=quality, tune="psnr", fast_decode=seed % 2 == 1)
+    by_the_reference(stream)
+
+
+@pytest.mark.parametrize("fast_decode", [False, True])
+def test_backends_batches_and_threads(fast_decode, monkeypatch):
+    images = [*mixed_batch(), photo("astronaut", 130, 300)]
+    with threads(1):
+        streams = encode(images, quality=88, fast_decode=fast_decode)
+        pixels = smvq_torch.decode(streams)
+    assert encode(images, quality=88, fast_decode=fast_decode, backend="torch") == streams
+    assert same(smvq_torch.decode(streams, backend="torch"), pixels)
+    monkeypatch.setattr(coder, "_DECODED_RUN", 2)
+    with threads(2):
+        assert [encode(image, quality=88, fast_decode=fast_decode)[0] for image in images] == streams
+        assert same([smvq_torch.decode(stream)[0] for stream in streams], pixels)
+
+
+def test_fast_takes_the_light_filter_for_format_3_alone(smvq):
+    [usual], [light], [older] = (
+        encode(photo()),
+        encode(photo(), fast_decode=True),
+        smvq_torch.encode(photo(), model="learned-2"),
+    )
+    assert container.unpack(usual).codes == container.unpack(light).codes
+    assert same(smvq_torch.decode([usual, older], fast=True), smvq_torch.decode([light, older]))
+    assert not same(smvq_torch.decode(usual), smvq_torch.decode(light))
+    pil(photo()).save("a.png")
+    assert (
+        smvq("encode", "a.png", "--model", MODEL).status
+        == smvq("decode", "a.smvq", "-o", "b.ppm", "--fast").status
+        == 0
+    )
+    with open("b.ppm", "rb") as file:
+        assert file.read().endswith(smvq_torch.decode(light)[0].permute(1, 2, 0).numpy().tobytes())
+
+
+@pytest.mark.parametrize("quality", [10, 75, 95])
+def test_a_quality_means_what_it_did(quality):
+    image = photo("astronaut", 192, 192)
+    streams = [smvq_torch.encode(image, model=name, quality=quality, tune="psnr")[0] for name in ("learned-2", MODEL)]
+    older, newer = (psnr(image, decoded) for decoded in smvq_torch.decode(streams))
+    assert newer == pytest.approx(older, abs=0.7)
+
+
+def test_rates_flat_areas_grey_and_alpha():
+    image = torch.cat([photo("camera", 128, 128).expand(3, -1, -1), noise(1, 128, 128) // 255 * 255])
+    image[:3, :48, :48] = 77
+    [stream] = encode(image, bpp=1)
+    [decoded] = smvq_torch.decode(stream)
+    assert 0.95 <= smvq_torch.info(stream)["bpp"] <= 1
+    assert torch.equal(decoded[3], image[3])
+    assert torch.equal(decoded[0], decoded[2])
+    assert smvq_torch.decode(encode(image[:3]))[0][:, :48, :48].unique().tolist() == [77]
+
+
+def test_drawings_come_back_exact_where_that_is_cheap():
+    mask = (photo("camera", 200, 200) > 100).byte() * 255
+    art = (noise(3, 12, 12) // 128 * 200).repeat_interleave(5, 1).repeat_interleave(5, 2)
+    images = [mask, photo(), art]
+    streams = encode(images)
+    assert list(map(torch.equal, smvq_torch.decode(streams), images)) == [True, False, True]
+    assert all(len(a) <= len(b) for a, b in zip(streams, smvq_torch.encode(images, "lossless"), strict=True))
+    assert not exact.looks_drawn(photo().numpy())
+    exact_bpp = smvq_torch.info(streams[0])["bpp"]
+    for options, kept in (
+        ({"bpp": 1.1 * exact_bpp}, True),
+        ({"bpp": 0.9 * exact_bpp}, False),
+        ({"tune": "psnr"}, False),
+    ):
+        [stream] = encode(mask, **options)
+        assert torch.equal(smvq_torch.decode(stream)[0], mask) == kept
+        assert smvq_torch.info(stream)["bpp"] <= options.get("bpp", 8)
+
+
+def test_a_damaged_code_is_refused():
+    [stream] = encode(photo("astronaut", 40, 70), tune="psnr", fast_decode=True)
+    header, code = container.unpack(stream).codes
+    flipped = [code[:k] + bytes([code[k] ^ 16]) + code[k + 1 :] for k in range(0, len(code), 7)]
+    for damaged in [code[:-2], code + bytes(2), code[:5], *flipped]:
+        with pytest.raises(StreamError):
+            smvq_torch.decode(altered(stream, codes=(header, damaged)))
+    with pytest.raises(StreamError, match="too short"):
+        smvq_torch.decode(altered(stream, width=20_000, height=20_000, codes=(header, code[:5])))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("luma.8.hidden.bias", 1 << 25),
+        ("chroma.32.row_scales", 65535),
+        ("light.luma.by_mode", 32767),
+        ("emphasis.16", 1),
+    ],
+)
+def test_a_model_whose_sums_could_overflow_does_not_load(name, value):
+    tensors = bundled_model(MODEL).tensors
+    with pytest.raises(ModelError, match=name.rpartition(".")[0]):
+        smvq_torch.create_codec(model=Model(tensors | {name: np.full_like(tensors[name], value)}))
+
+
+def test_training_from_nothing_learns():
+    images, sizes = [photo(name, 128, 128) for name in ("astronaut", "coffee", "chelsea")], BlockArchitecture().chroma
+    small = BlockArchitecture(luma=sizes, chroma=sizes, filter_width=16, filter_depth=2)
+    result = train_learned(images, architecture=small, rounds=3, crops=2, held_out=0.3, progress=False)
+    [stream] = smvq_torch.encode(images[1], model=result.model, tune="psnr")
+    assert smvq_torch.info(stream)["format"] == 3
+    assert len(stream) < images[1].numel() / 8
+    assert psnr(images[1], smvq_torch.decode(stream, model=result.model)[0]) > 30
+
+
+def test_fine_tuning_the_light_filter_leaves_the_rest_alone():
+    start, images = bundled_model(MODEL), [photo(name, 128, 128) for name in ("astronaut", "coffee")]
+    tuned = train_learned(images, model=start, fast_decode=True, rounds=1, crops=2, progress=False).model
+    changed = {
+        name.split(".")[0] for name, own in tuned.tensors.items() if not np.array_equal(own, start.tensors[name])
+    }
+    assert changed == {"light"}
