@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import smvq_torch
-from smvq_torch.published import distortions, indicators
+from smvq_torch import distortions
+from smvq_torch.published import indicators
 
 from helpers import photo
 from reference.stream import parse
@@ -13,8 +14,8 @@ from reference.stream import parse
 
 def test_gradient_match_on_the_pixels_of_figure_2():
     """Above x = 77 lie 104 and 88, and to its left 184 and 132: steps of 16 and 11, and of 52 and 55."""
-    neighbours = torch.tensor([[88.0, 132], [104, 184]], dtype=torch.float64)[..., None]  # nearest line first
-    candidates = torch.tensor([[77.0, 77], [66, 22]], dtype=torch.float64)[..., None]  # each keeps its step going
+    neighbours = torch.tensor([[104.0, 88], [184, 132]]).view(2, 1, 2, 1)  # two blocks of one column each
+    candidates = torch.tensor([[77.0, 66], [77, 22]]).view(2, 1, 2, 1)  # each keeps its step going
     assert distortions.gradient_match(neighbours, candidates).diagonal().tolist() == [(16 - 11) ** 2, (52 - 55) ** 2]
     assert distortions.side_match(neighbours, candidates).diagonal().tolist() == [11**2, 55**2]
 
