@@ -11,11 +11,18 @@ from helpers import photo, pil
 
 # Triton reads these when it is imported, which nothing above does. The executor runs PTX, so ptxas need not optimise.
 os.environ |= {"TRITON_INTERPRET": "0", "DISABLE_PTXAS_OPT": "1"}
+# The workers inherit this. They share the cores, so their idle threads must not spin.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The first worker compiles the third generation while the others compile the rest, so less is compiled twice."""
+    items.sort(key=lambda item: item.path.name != "test_third_generation.py")
 
 
 class Outcome(NamedTuple):
