@@ -23,7 +23,7 @@ def looks_drawn(pixels: np.ndarray) -> bool:
     rows = np.arange(0, pixels.shape[1], -(-pixels.shape[1] // _SAMPLED_ROWS))
     weights = 256 ** np.arange(len(pixels))
     own, above = (np.tensordot(weights, pixels[:, at], 1) for at in (rows, np.maximum(rows - 1, 0)))
-    repeats = np.count_nonzero((own[:, 1:] == own[:, :-1]) & (own == above)[:, 1:])
+    repeats = int(np.count_nonzero((own[:, 1:] == own[:, :-1]) & (own == above)[:, 1:]))
     return repeats >= _LEAST_REPEATS * own.size or len(np.unique(own)) <= _FEW_COLOURS
 
 
