@@ -22,12 +22,12 @@ from smvq_torch.options import MethodOptions, Options
 from smvq_torch.runtime.devices.backends import check_backend, settle_backend
 from smvq_torch.runtime.devices.batching import batches, halving
 from smvq_torch.runtime.devices.choice import CPU, usable_device, working_device
+from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.runtime.triton.trial import Trial
 from smvq_torch.symbols import Symbols
 from smvq_torch.waves.schedule import Size
 
 Codes = tuple[bytes, ...]
-_EITHER_FILTER = 3  # from this format on, `fast_decode` changes only the filter
 IDLE_STATE_BYTES = 4  # of the five in a rANS code's state, as many stand for no symbol, on average
 
 
@@ -90,6 +90,11 @@ class Codec(nn.Module, Generic[K]):
     def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         """Choose the model, check the options against it and each other, and fill in those that follow from it."""
         raise NotImplementedError
+
+    @classmethod
+    def hurried(cls, options: Options, model: Model) -> Options:
+        """The options with which `decode(..., fast=True)` reads a stream that has these."""
+        return options
 
     def kernels_named(self, name: str, device: torch.device) -> K:
         raise NotImplementedError
@@ -293,17 +298,22 @@ def decode_any(
     check_backend(backend, device)
 
     def decoder_of(stream: Stream) -> Decoder:
-        method = method_of(stream.method)
-        options, model = method.from_numbers(stream.options), model_of(stream, offered)
-        if fast and model.version >= _EITHER_FILTER and "fast_decode" in method.defaults:
-            options["fast_decode"] = True
-        try:
-            codec = method.codec_class()(method, options, model, backend, None)
-        except OptionError as error:
-            raise StreamError(f"damaged stream: {error}") from None
-        return (codec if device == CPU else codec.to(device)).decode_own
+        return _decoder(method_of(stream.method), stream.options, model_of(stream, offered), backend, device, fast)
 
     return decode_mixed(streams, decoder_of, max_pixels)
+
+
+@kept
+def _decoder(
+    method: Method, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
+) -> Decoder:
+    """Making a codec takes as long as decoding a small picture."""
+    codec_class, options = method.codec_class(), method.from_numbers(numbers)
+    try:
+        codec = codec_class(method, codec_class.hurried(options, model) if fast else options, model, backend, None)
+    except OptionError as error:
+        raise StreamError(f"damaged stream: {error}") from None
+    return (codec if device == CPU else codec.to(device)).decode_own
 
 
 def packed(frame: Stream, codes: Codes) -> bytes:

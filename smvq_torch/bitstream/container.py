@@ -84,6 +84,9 @@ class Cursor:
         return self.data[self.position - count : self.position]
 
     def number(self, most: int = 1 << 40) -> int:
+        if self.position < self.end and self.data[self.position] <= min(most, 127):  # most numbers are one byte
+            self.position += 1
+            return self.data[self.position - 1]
         value = 0
         for shift in range(0, 42, 7):
             byte = self.take(1)[0]

@@ -24,6 +24,7 @@ from smvq_torch.options import DEFAULT_TUNE, Options
 from smvq_torch.runtime.triton.trial import Trial
 
 DEFAULT_MODEL = "learned-2"
+_EITHER_FILTER = 3  # from this format on, `fast_decode` changes only the filter
 
 
 class Learned(Codec[Backend]):
@@ -42,6 +43,10 @@ class Learned(Codec[Backend]):
             )
         options["tune"] = (options["tune"] or DEFAULT_TUNE) if generation > 1 else None
         return model, options | ({"quality": None} if "bpp" in given else {})
+
+    @classmethod
+    def hurried(cls, options: Options, model: Model) -> Options:
+        return options | {"fast_decode": True} if model.version >= _EITHER_FILTER else options
 
     def kernels_named(self, name: str, device: torch.device) -> Backend:
         return Backend(name, device)
@@ -122,6 +127,9 @@ class Learned(Codec[Backend]):
             return stages.filter(own, stages.blocks.decode(own, [codes[number] for number in numbers]))
 
         decoded = zip(by_planes(backend, plans, decode), plans, streams, strict=True)
-        return [
-            flipped(pixels, plan.flips).expand(stream.channels, -1, -1).contiguous() for pixels, plan, stream in decoded
-        ]
+        return [_with_channels(flipped(pixels, plan.flips), stream.channels) for pixels, plan, stream in decoded]
+
+
+def _with_channels(pixels: Tensor, channels: int) -> Tensor:
+    """An RGB picture whose channels were equal is coded as grey."""
+    return (pixels if pixels.shape[0] == channels else pixels.expand(channels, -1, -1)).contiguous()

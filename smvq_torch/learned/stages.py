@@ -28,6 +28,7 @@ class Decoded(NamedTuple):
     residual: Array | None = None  # int16 (H, W): luma less its prediction, if the filter needs it
     sizes: Sequence[np.ndarray] = ()  # like `gains`, in the third generation: each block's side is 8 << its size
     modes: Sequence[np.ndarray] = ()  # likewise, int16: each block's mode tag
+    steps: Sequence[np.ndarray] = ()  # in the third generation, int32: the step of each area of 4×4 such units
 
 
 class Coded(NamedTuple):

@@ -1,5 +1,6 @@
 """`learned` in version 3, a block at a time: the decoder of docs/format.md."""
 
+import bisect
 import collections
 import itertools
 from typing import NamedTuple
@@ -22,6 +23,31 @@ class Unit(NamedTuple):
     slopes: tuple = (0, 0)
 
 
+class Rans:
+    def __init__(self, code):
+        self.state, self.bytes = int.from_bytes(code[:5], "big"), list(code[5:])[::-1]
+
+    def pair(self, *tables):
+        rest, slots = self.state >> 30, (self.state % 32768, (self.state >> 15) % 32768)
+        symbols = [bisect.bisect_right(starts, slot) - 1 for starts, slot in zip(tables, slots, strict=True)]
+        for starts, slot, symbol in reversed(list(zip(tables, slots, symbols, strict=True))):
+            rest = int(starts[symbol + 1] - starts[symbol]) * rest + slot - int(starts[symbol])
+        while rest < 2**32:
+            rest = rest << 8 | self.bytes.pop()
+        self.state = rest
+        return symbols
+
+    def symbol(self, starts):
+        return self.pair(starts, [0, 32768])[0]
+
+    def finished(self):
+        return self.state == 2**32 and not self.bytes
+
+
+def word(x):
+    return np.clip(x, -32768, 32767)
+
+
 def log2(x):
     dropped = max(int(x).bit_length() - 9, 0)
     return stream.log2(x >> dropped) + 256 * dropped
@@ -36,7 +62,7 @@ def starts_of(logits):
 def idct(spectrum, side):
     u, x = np.ogrid[: len(spectrum), :side]
     d = np.rint(2048 * np.where(u, 2**0.5, 1) * np.cos((2 * x + 1) * u * np.pi / (2 * side))).astype(np.int64)
-    return clip(rounded(d.T @ clip(rounded(spectrum @ d, 12), 32000), 12), 32000)
+    return rounded(d.T @ word(rounded(spectrum @ d, 12)), 12)
 
 
 def extended(array, shape):
@@ -50,7 +76,7 @@ class Decoder(learned.Picture):
 
     def __init__(self, tensors, data):
         self.header, self.t = read_header(data, tensors), {k: array.astype(np.int64) for k, array in tensors.items()}
-        self.lanes, self.refined = [stream.Rans(code) for code in self.header.codes], True
+        self.lanes, self.refined = [Rans(code) for code in self.header.codes], True
         self.samples, self.units, self.blocks, self.entries = [], [], [], []
         self.sizes_used = collections.Counter()
 
@@ -66,30 +92,40 @@ class Decoder(learned.Picture):
         across = np.clip(left - 2 + np.arange(2 * side), 0, min(left + side * (1 + sees), width) - 1)
         down = np.minimum(top + np.arange(side), height - 1)
         rows = [samples[top - k, across] if top else np.full(2 * side, filler) for k in (1, 2)]
-        columns = [samples[down, left - k] if left else np.full(side, filler) for k in (1, 2)]
-        line, mean = np.concatenate(rows + columns), rounded(rows[0][2 : 2 + side].sum() + columns[0].sum(), size + 4)
-        return clip((rounded(line[::2] + line[1::2], 1) if size == 2 else line) - mean, 8000), mean
+        columns = [samples[down, left - k] if left else np.full(side, filler) for k in (2, 1)]
+        run = side // self.band
+        near, far, *columns = ((part.reshape(-1, run).sum(1) + run // 2) // run for part in rows + columns)
+        mean = (near[: self.band].sum() + columns[1].sum() + self.band) // (2 * self.band)
+        return np.concatenate([near, far, np.stack(columns, 1).ravel()]) - mean, mean
 
-    def activity(self, magnitude):
-        return log2(magnitude + self.step // 16 + 1) - log2(self.step)
+    def scale(self, context):
+        return (43 * abs(context).sum() >> 11 + self.band // 16) + self.step // 16 + 3
 
-    def embedded(self, i, j, size):
+    def by_tags(self, name, i, j, size):
         m, p = 2**size - 1, self.plane
         sources = [(p, -1, 0), (p, 0, -1), *([(p, -1, m), (p, m, -1)] if m else [(p, -1, -1), (p, 0, -2)])]
         sources += [(0, 0, 0), (0, m, m), (1, 0, 0)] if p else []
-        pairs = zip(self.table("embedding"), sources, strict=True)
+        pairs = zip(self.table(name), sources, strict=True)
         return sum(rows[tag] for rows, (plane, a, b) in pairs for tag in self.unit(plane, i + a, j + b).tags)
+
+    def is_split(self, i, j, size):
+        logit = clip(self.by_tags("splits", i, j, size), 255)
+        weight = int(2 ** (15 - abs(logit) / 32))
+        rarer = weight * 32768 // (weight + 32768)
+        return self.rans.symbol([0, rarer if logit < 0 else 32768 - rarer, 32768]) == 0
 
     def values(self, mode, gain, features):
         buckets = (self.table("places")[mode, gain] + 64 << 11) + self.table("spreads")[mode] @ features >> 13
         values, state = np.zeros(len(buckets), np.int64), 0
-        for k in range(max(np.flatnonzero(buckets >= 0), default=-1) + 1 if gain else 0):
-            t = 2 * np.clip(buckets[k], 0, 47) + state % 2
-            symbol = self.rans.symbol([0, *self.t["tokens.frequencies"][t].repeat(2)[1:].cumsum()])
-            token = (symbol + 1) // 2
-            level = sum(2**bits for bits in RAW_BITS[:token]) + self.rans.raw(RAW_BITS[token])
-            magnitude = 64 * level - 32 * (state % 2) + self.t["tokens.centroids"][t, min(level, 3) - 1]
-            values[k], state = (level > 0) * (1 if symbol % 2 else -1) * magnitude, learned.NEXT[state][level % 2]
+        for first in range(0, max(np.flatnonzero(buckets >= 2), default=-1) + 1 if gain else 0, 2):
+            tables = 2 * np.clip(buckets[first : first + 2], 0, 47) + [state % 2, learned.NEXT[state][0] % 2]
+            symbols = self.rans.pair(*([0, *self.t["tokens.frequencies"][t].repeat(2)[1:].cumsum()] for t in tables))
+            tokens = [(symbol + 1) // 2 for symbol in symbols]
+            extras = self.rans.pair(*(range(0, 32769, 32768 >> RAW_BITS[token]) for token in tokens))
+            for k, t, symbol, token, extra in zip((first, first + 1), tables, symbols, tokens, extras, strict=True):
+                level = sum(2**bits for bits in RAW_BITS[:token]) + extra
+                magnitude = 64 * level - 32 * (state % 2) + self.t["tokens.centroids"][t, min(level, 3) - 1]
+                values[k], state = (level > 0) * (1 if symbol % 2 else -1) * magnitude, learned.NEXT[state][level % 2]
         return values
 
     def unsent(self, units):
@@ -109,55 +145,56 @@ class Decoder(learned.Picture):
         if self.unsent(units):
             return
         self.name = f"{'chroma' if p else 'luma'}.{side}"
+        if size and self.is_split(i, j, size):
+            for (a, b), own_sees in zip(np.ndindex(2, 2), (1, sees, 1, 0), strict=True):
+                self.block(i + a * count // 2, j + b * count // 2, size - 1, own_sees)
+            return
+        band = self.band = round(self.table("bases").shape[2] ** 0.5)
         *guides, (own, mean) = (self.context(plane, 8 * i, 8 * j, size, sees) for plane in range(p + 1))
         details = [self.samples[k][where][:side, :side] - guides[k][1] for k in range(p)]
         coupling, fits, facts, n = self.unit(1, i, j).slopes[0] if p == 2 else 0, [0, 0], np.zeros(16, int), len(own)
 
         def explained(slopes, parts):
-            weights = slopes[0] - (slopes[1] * coupling >> 8), slopes[1]
-            return rounded(sum(weight * part for weight, part in zip(weights, parts, strict=False)), 8)
+            weights = clip(slopes[0] - (slopes[1] * coupling >> 8), 512), slopes[1]
+            return sum(rounded(weight * part, 8) for weight, part in zip(weights, parts, strict=False))
 
         def under(slopes):
-            return clip(own - explained(slopes, [context for context, _ in guides]), 8000)
+            return clip(own - explained(slopes, [context for context, _ in guides]), 8190)
 
         for k in range(p):
-            g = clip(guides[k][0] - rounded(k * coupling * guides[0][0], 8), 8000)
+            g = clip(guides[k][0] - rounded(k * coupling * guides[0][0], 8), 8190)
             usual = self.unit(p, i - 1, j).slopes[k] + self.unit(p, i, j - 1).slopes[k] >> 1
             damping = n * ((step // 4) ** 2 + 1)
-            fits[k] = clip((256 * (under(fits) @ g) + damping * usual) // (g @ g + damping), 512)
-            activities = self.activity(abs(details[k][::2]).sum() >> 5 + 2 * size), self.activity(abs(g).sum() // n)
+            covariance = 256 * (under(fits) @ g) + damping * usual
+            fits[k] = np.sign(covariance) * min(abs(covariance) // (g @ g + damping), 512)
+            scales = (abs(details[k][:: side // 4]).sum() >> 5 + size) + step // 16 + 3, self.scale(g)
+            activities = [log2(scale) - log2(step) for scale in scales]
             facts[8 + 4 * k : 12 + 4 * k] = 2 * abs(fits[k]), *activities, 4 * (usual - fits[k])
-        scale = abs(under(fits)).sum() // n + step // 16 + 1
+        scale = self.scale(under(fits))
         facts[:4] = log2(scale) - log2(step), log2(step) - log2(640), mean >> 3, 64 * self.emphasis
         facts[4:8] = [256 * value for value in (self.shrink, sees, i == 0, j == 0)]
-        features = np.minimum(abs(self.table("edges") @ clip(under(fits) * (2**22 // scale) >> 14, 4095)) >> 5, 4095)
-        hidden = self.table("hidden.weight") @ [*features, *facts] + self.table("hidden.bias")
-        hidden = np.clip(hidden + 256 * self.embedded(i, j, size) >> 5, 0, 4095)
+        inputs = clip(rounded(under(fits) * (2**17 // scale), 13), 127)
+        features = np.minimum(rounded(abs(self.table("edges") @ inputs), 5), 255)
+        hidden = self.table("hidden.weight") @ [*features, *clip(rounded(facts, 4), 127)] + self.table("hidden.bias")
+        hidden = np.clip(rounded(hidden + 16 * self.by_tags("embedding", i, j, size), 5), 0, 255)
         heads = (self.table("heads.weight") @ hidden + self.table("heads.bias")).reshape(-1, 16)
 
-        group = self.rans.symbol(starts_of(heads[0] >> 8))
-        if size and group == 15:
-            for (a, b), own_sees in zip(np.ndindex(2, 2), (1, sees, 1, 0), strict=True):
-                self.block(i + a * count // 2, j + b * count // 2, size - 1, own_sees)
-            return
-        group = min(group, len(self.table("bases")) // 16 - 1)
-        mode = 16 * group + self.rans.symbol(starts_of(heads[4 + 2 * group] >> 8))
-        gain = self.rans.symbol(starts_of((heads[5 + 2 * group] >> 8) + self.table("gain_biases")[mode]))
-        changes = [CHANGES[self.rans.symbol(starts_of(heads[2 + k] >> 8))] if k < p else None for k in range(2)]
+        group = min(self.rans.symbol(starts_of(heads[0] >> 4)), len(self.table("bases")) // 16 - 1)
+        mode = 16 * group + self.rans.symbol(starts_of(heads[4 + 2 * group] >> 4))
+        gain = self.rans.symbol(starts_of((heads[5 + 2 * group] >> 4) + self.table("gain_biases")[mode]))
+        changes = [CHANGES[self.rans.symbol(starts_of(heads[2 + k] >> 4))] if k < p else None for k in range(2)]
         slopes = [0 if change is None else clip(fit + change, 512) for fit, change in zip(fits, changes, strict=True)]
-        values = self.values(mode, gain, clip(heads[1] >> 5, 4095))
+        values = self.values(mode, gain, clip(heads[1] >> 1, 4095))
 
-        band = round(self.table("bases").shape[2] ** 0.5)
-        scaled = clip(rounded(values * step * self.table("row_scales")[mode], 22 + size), 32000)
+        stepped = clip(rounded(clip(values, 2**17 - 1) * step, 7 + size), 32767)
+        scaled = word(rounded(stepped * self.table("row_scales")[mode], 15))
         w = self.t[f"emphasis.{side}"][self.emphasis, :band, :band].ravel()
-        rest = rounded(clip(rounded(scaled @ self.table("bases")[mode], 7), 32000) * ((w[0] << 12) // w), 12)
-        spectrum = clip(
-            rounded(self.table("predictors")[mode] @ under(slopes), self.table("prediction_shifts")) + rest, 32000
-        )
-        block = idct(spectrum.reshape(band, band), side) + mean + explained(slopes, details)
+        rest = word(rounded(clip(rounded(scaled @ self.table("bases")[mode], 7), 32767) * ((w[0] << 12) // w), 12))
+        predicted = word(rounded(self.table("predictors")[mode] @ under(slopes), self.table("prediction_shifts")))
+        block = word(idct(word(predicted + rest).reshape(band, band), side) + mean) + explained(slopes, details)
         self.samples[p][where][:side, :side] = clip(block, 4095)
         if p == 0:
-            self.residuals[where][:side, :side] = clip(idct(clip(rest, 32000).reshape(band, band), side), 4095)
+            self.residuals[where][:side, :side] = clip(idct(rest.reshape(band, band), side), 4095)
         before = sum(len(self.t[f"{self.name.split('.')[0]}.{8 << z}.bases"]) for z in range(size))
         self.units[p] |= dict.fromkeys(units, Unit((16 * (size + 1) + gain, 64 + before + mode), gain, size, slopes))
         self.sizes_used[p > 0, size] += 1
@@ -182,14 +219,15 @@ class Decoder(learned.Picture):
     def lightened(self, i, j):
         self.name, unit = f"light.{'chroma' if self.plane else 'luma'}", self.unit(self.plane, i, j)
         near = np.pad(self.samples[self.plane][: self.extent[0], : self.extent[1]], 2, "edge")[8 * i :, 8 * j :]
-        step, own, p = self.header.block_step(self.plane, self.shrink, i, j), near[2:10, 2:10], (0, 1, 1, 2)
+        step = self.area_step(i // 4, j // 4) * (16, 18, 20, 24, 29, 35, 43, 54)[self.emphasis]
+        own, p = near[2:10, 2:10], (0, 1, 1, 2)
         position = (0, 1 + 2 * (i % 2) + j % 2, 5 + 3 * p[i % 4] + p[j % 4])[unit.size]
         weights = self.table("by_place")[3 * position + (unit.gain > 0) + (unit.gain > 4)]
         weights = (
             weights + (self.table("by_mode")[unit.tags[1]] + self.table("by_emphasis")[self.emphasis])[:, None, None]
         )
         differences = [near[2 + a : 10 + a, 2 + b : 10 + b] - own for a, b in NEIGHBOURS[: len(weights) // 2]]
-        taps = [clip(difference, min(step >> shift, 1024)) for difference in differences for shift in (3, 1)]
+        taps = [clip(difference, min(step >> shift, 1024)) for difference in differences for shift in (7, 5)]
         return clip(own + rounded(weights * taps, 15).sum(0), 4095)
 
     def run(self):

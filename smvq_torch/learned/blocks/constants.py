@@ -5,9 +5,12 @@ A quantity with `N_BITS` counts units of 2**-N_BITS.
 
 import numpy as np
 
+from smvq_torch.bitstream.fixed_point import TOTAL, exp2_table
+from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
+
 # A plane is cut into areas. An area is one block, or four quarters, each of which is one block or four.
 SIZES = 3  # a block of size s has UNIT << s samples on a side
-UNIT = 8  # the side of the smallest block. Facts about blocks are kept for each square of this side.
+UNIT = BLOCK  # the side of the smallest block. Facts about blocks are kept for each square of this side.
 AREA_UNITS = 1 << SIZES - 1
 AREA_SIDE = UNIT * AREA_UNITS
 UNITS_IN_AREA = AREA_UNITS**2
@@ -25,14 +28,17 @@ SEES_UPPER_RIGHT = np.array(
 
 # Every symbol is one of 16. A mode is sent as its group, and then as its place in the group.
 ALPHABET = 16
-SPLIT = ALPHABET - 1  # in place of a group: the block is cut in four
 MAX_MODES = ALPHABET * ALPHABET
 GAINS = ALPHABET  # gain 0 sends no coefficients
 
-# The context: two rows above a block and two columns to its left.
-CONTEXT_SIZES = (48, 96, 96)
-MAX_CONTEXT = max(CONTEXT_SIZES)
-CONTEXT_LIMIT = 8000
+# A block is coded as its band: the lowest frequencies of its DCT, band × band of them.
+BANDS = (8, 16)
+MAX_FREQUENCIES = max(BANDS) ** 2
+
+# The context: two rows above a block and two columns to its left, averaged down to the band's resolution.
+CONTEXT_SIDES = 6  # its length, in bands
+MAX_CONTEXT = CONTEXT_SIDES * max(BANDS)
+CONTEXT_LIMIT = 2 * SAMPLE_LIMIT
 
 # What is kept for each unit of a decoded plane. The first two fields are rows of the network's embedding.
 GAIN_TAG, MODE_TAG, GAIN_FIELD, SIZE_FIELD = range(4)
@@ -53,50 +59,56 @@ NO_SLOPE = 0  # this symbol gives a slope of 0. The others change the fitted slo
 SLOPE_CHANGES = np.array([0, 0, 8, -8, 18, -18, 32, -32, 52, -52, 82, -82, 128, -128, 200, -200])
 
 # The network, which gives the odds of a block's symbols and the features that set its coefficients' spread.
-ACTIVATION_BITS = 8
-ONE = 1 << ACTIVATION_BITS
-ACTIVATION_LIMIT = 4095
+ACTIVATION_BITS = 4
+INPUT_LIMIT, ACTIVATION_LIMIT = 127, 255  # inputs and facts have a sign, and the other activations have none
 WEIGHT_BITS = 5
-INVERSE_BITS = 22  # a division by the context's scale is a product with its inverse
-SCALE_FLOOR_SHIFT = 4  # the step -> the least scale
+WEIGHT_LIMIT = 64  # so that two products fit in 16 bits
+SUM_BITS = ACTIVATION_BITS + WEIGHT_BITS
+MAGNITUDE_FACTOR, MAGNITUDE_SHIFT = 43, 11  # about 1/48, which takes the smallest context's sum to its mean
+INVERSE_BITS = 13  # a division by the context's scale is a product with its inverse
+SCALE_FLOOR_SHIFT, SCALE_FLOOR = 4, 3  # the step -> the least scale
+FACT_BITS = 8  # a fact is worked out in these units, and then rounded to an activation
+ONE = 1 << FACT_BITS
 REFERENCE_STEP = 640  # the network is told the step's logarithm less this one's
-MEAN_SHIFT = 3  # the context's mean -> an activation
-EMPHASIS_ACTIVATION = 64  # for each unit of emphasis
+MEAN_SHIFT = 3  # the context's mean -> a fact
+EMPHASIS_FACT_UNIT = 64  # for each unit of emphasis
+ACTIVITY_ROWS = 4  # of a guide's block are looked at
 EDGE_FEATURES, FACTS = 48, 16  # the hidden layer's inputs
 SCALE_FACT, STEP_FACT, MEAN_FACT, EMPHASIS_FACT, SHRINK_FACT, UPPER_RIGHT_FACT, TOP_FACT, LEFT_FACT = range(8)
 FIT_FACT, BLOCK_ACTIVITY_FACT, CONTEXT_ACTIVITY_FACT, NEIGHBOURS_SLOPE_FACT = range(8, 12)  # of the first guide
 FACTS_OF_GUIDE = 4
-MAX_HIDDEN = 128
-SPREAD_FEATURES = 16
+HIDDEN_TILE, MAX_HIDDEN = 32, 128
+SPREAD_FEATURES, SPREAD_BITS, SPREAD_LIMIT = 16, 8, 4095
 # The last layer has a head of 16 outputs for each of these, and then for each group one of modes and one of gains.
 GROUP_HEAD, SPREAD_HEAD, SLOPE_HEAD, MODE_HEAD, GAIN_HEAD = 0, 1, 2, 4, 5
 LOGIT_BITS = 5  # of a bit
-LOG_BITS = 8  # logarithms, and so code lengths
 DEFICIT_LIMIT = 511  # how far a logit may lie under the greatest
 TOP_WEIGHT_BITS = 14  # the greatest logit has a weight of 2**14
 PARABOLA_BITS, PARABOLA = 16, (65536, 1375, 11)  # 2**(-f / 32) is about (a - b f + c f²) / 2**16
 
-# A block is coded as its band: the lowest frequencies of its DCT, band × band of them.
-BANDS = (8, 16)
-MAX_FREQUENCIES = max(BANDS) ** 2
+# Whether a block is split has a logit of its own: the sum of a weight for each tag around it.
+SPLIT_LOGIT_LIMIT = 255
+_SPLIT_LOGITS = np.arange(-SPLIT_LOGIT_LIMIT, SPLIT_LOGIT_LIMIT + 1)
+_LESS_LIKELY = exp2_table()[abs(_SPLIT_LOGITS)] * TOTAL // (exp2_table()[abs(_SPLIT_LOGITS)] + TOTAL)
+SPLIT_FREQUENCIES = np.where(_SPLIT_LOGITS < 0, _LESS_LIKELY, TOTAL - _LESS_LIKELY).astype(np.int32)
+
+# Spectra. One is the orthonormal DCT times 4 / side, and is limited to the range of int16.
 DCT_BITS = 11
 INVERSE_DCT_SHIFT = DCT_BITS + 1
-SPECTRUM_LIMIT = 32000  # a spectrum is the orthonormal DCT times 4 / side
-EMPHASES = 8
+WORD_LIMITS = (-32768, 32767)
 EMPHASIS_BITS = 12
-WEIGHTING_BITS = 14
+WEIGHTING_BITS = 15
 
 # Coefficients.
 MAX_COEFFICIENTS = 128
-COEFFICIENT_BITS = 6  # of a step
-STEP = 1 << COEFFICIENT_BITS
-HALF_STEP = STEP // 2
+VALUE_LIMIT = (1 << 17) - 1  # so that its product with a step fits in 32 bits
 BASIS_BITS = 7
 ROW_SCALE_BITS = 15  # a basis vector is int8, times its own scale
 BUCKETS = 48  # code tables, by the coefficient's expected size: four to an octave, and one for each quantiser
-PLACE_BITS = ACTIVATION_BITS + WEIGHT_BITS  # of a bucket. A coefficient's place is its bucket before rounding.
+PLACE_BITS = SPREAD_BITS + WEIGHT_BITS  # of a bucket. A coefficient's place is its bucket before rounding.
 TABLE_BITS = 2  # of a bucket: the stored places
 TABLE_ZERO = -64  # the stored place of bucket 0
+LEAST_SENT = 2  # coefficients are sent in pairs, up to the last whose bucket is at least this
 # A level is sent as a token with its sign, and then as the raw bits that the token leaves open.
 TOKEN_RAW_BITS = np.array([0, 0, 0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 7, 8, 11])
 TOKEN_BASES = np.cumsum(1 << TOKEN_RAW_BITS) - (1 << TOKEN_RAW_BITS)

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from smvq_torch.learned.blocks.constants import LEVELS, STEP
+from smvq_torch.learned.blocks.constants import LEVELS
 from smvq_torch.learned.planning.plan import MAX_LANES
+from smvq_torch.learned.scales import STEP
 
 
 class Effort(NamedTuple):
@@ -28,6 +29,7 @@ MOST_KEPT = 32
 MARGIN_BITS = 3  # are added to an effort's margin
 CODED_BITS = 2  # what the first estimate takes a gain to cost
 LEAST_SPLIT_BITS = 4  # what four blocks cost beyond the symbol that splits them
+SPLIT_TOLL_BITS = 6  # are added to a split's cost, since four blocks take longer to decode than one
 FIRST_GAIN_ENERGY = STEP**2 // 2  # a residual of this energy is guessed to have gain 1, and each doubling adds 1
 MAGNITUDE_LIMIT = (LEVELS - 8) * STEP
 INDEX_BITS = 12  # a key is a cost with a candidate's number below it, so that ties go to the lower number

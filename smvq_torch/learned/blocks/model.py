@@ -9,14 +9,16 @@ from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.errors import ModelError
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.planning.plan import Calibration
+from smvq_torch.learned.scales import EMPHASES, HALF_STEP
 from smvq_torch.models.store import Model
 
 KINDS = ("luma", "chroma")
 MAX_RATE_WEIGHT = 4096
 BIAS_LIMIT = 1 << 24
-CENTROID_LIMIT = c.HALF_STEP - 1
+CENTROID_LIMIT = HALF_STEP - 1
 PREDICTION_SHIFTS = (4, 15)
 _MOST_EMPHASIS = 4 << c.EMPHASIS_BITS
+_WEIGHTS = (-c.WEIGHT_LIMIT, c.WEIGHT_LIMIT)
 _ORTHONORMAL_WITHIN = 1 / 16
 
 
@@ -38,6 +40,7 @@ class Codebook(NamedTuple):
     places: np.ndarray  # int8 (modes, GAINS, coefficients)
     spreads: np.ndarray  # int8 (modes, coefficients, SPREAD_FEATURES)
     gain_biases: np.ndarray  # int16 (modes, GAINS)
+    splits: np.ndarray  # int8 (sources, tags). The smallest blocks are never split, and have no sources here.
     edges: np.ndarray  # int8 (EDGE_FEATURES, context)
     hidden: Dense
     embedding: np.ndarray  # int8 (sources, tags, hidden)
@@ -46,6 +49,11 @@ class Codebook(NamedTuple):
     @property
     def side(self) -> int:
         return c.UNIT << self.size
+
+    @property
+    def halvings(self) -> int:
+        """How many times its line is halved to make its context."""
+        return (self.side // self.band).bit_length() - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +76,7 @@ def scaled_bases(bases: np.ndarray, row_scales: np.ndarray) -> np.ndarray:
 
 
 def _dense(model: Model, name: str, outputs: int | None, inputs: int) -> Dense:
-    weight = model.get(f"{name}.weight", np.int8, (outputs, inputs))
+    weight = model.get(f"{name}.weight", np.int8, (outputs, inputs), _WEIGHTS)
     return Dense(weight, model.get(f"{name}.bias", np.int32, (len(weight),), (-BIAS_LIMIT, BIAS_LIMIT)))
 
 
@@ -81,10 +89,9 @@ def _bases(model: Model, name: str, size: int) -> tuple[np.ndarray, np.ndarray, 
     """The bases, their rows' scales and their band."""
     bases = model.get(f"{name}.bases", np.int8, (None, None, None))
     modes, coefficients, frequencies = bases.shape
-    most_modes = c.ALPHABET * (c.SPLIT if size else c.ALPHABET)
     band = next((band for band in c.BANDS if band**2 == frequencies and band <= c.UNIT << size), 0)
     _check(model, band > 0, f"{name}.bases has {frequencies} frequencies, which is no band of its blocks")
-    _check(model, modes % c.ALPHABET == 0 and modes <= most_modes, f"{name} cannot have {modes} modes")
+    _check(model, modes % c.ALPHABET == 0 and modes <= c.MAX_MODES, f"{name} cannot have {modes} modes")
     fits = coefficients % c.ALPHABET == 0 and coefficients <= min(frequencies, c.MAX_COEFFICIENTS)
     _check(model, fits, f"{name} cannot have {coefficients} coefficients")
     row_scales = model.get(f"{name}.row_scales", np.uint16, (modes, coefficients))
@@ -95,13 +102,16 @@ def _bases(model: Model, name: str, size: int) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _codebook(model: Model, kind: str, size: int, first_tag: int) -> Codebook:
-    name, context = codebook_name(kind, size), c.CONTEXT_SIZES[size]
+    name = codebook_name(kind, size)
     bases, row_scales, band = _bases(model, name, size)
     modes, coefficients, frequencies = bases.shape
+    context = c.CONTEXT_SIDES * band
     hidden = _dense(model, f"{name}.hidden", None, c.EDGE_FEATURES + c.FACTS)
     width, heads = len(hidden.bias), c.MODE_HEAD + 2 * modes // c.ALPHABET
-    _check(model, width % c.ALPHABET == 0 and width <= c.MAX_HIDDEN, f"{name} cannot have {width} hidden units")
+    _check(model, width % c.HIDDEN_TILE == 0 and width <= c.MAX_HIDDEN, f"{name} cannot have {width} hidden units")
     sources = c.LUMA_SOURCES if kind == "luma" else c.CHROMA_SOURCES
+    embedding = model.get(f"{name}.embedding", np.int8, (sources, None, width))
+    tags = embedding.shape[1]
     return Codebook(
         size=size,
         band=band,
@@ -113,9 +123,10 @@ def _codebook(model: Model, kind: str, size: int, first_tag: int) -> Codebook:
         places=model.get(f"{name}.places", np.int8, (modes, c.GAINS, coefficients)),
         spreads=model.get(f"{name}.spreads", np.int8, (modes, coefficients, c.SPREAD_FEATURES)),
         gain_biases=model.get(f"{name}.gain_biases", np.int16, (modes, c.GAINS)),
-        edges=model.get(f"{name}.edges", np.int8, (c.EDGE_FEATURES, context)),
+        splits=model.get(f"{name}.splits", np.int8, (sources, tags)) if size else np.zeros((0, tags), np.int8),
+        edges=model.get(f"{name}.edges", np.int8, (c.EDGE_FEATURES, context), _WEIGHTS),
         hidden=hidden,
-        embedding=model.get(f"{name}.embedding", np.int8, (sources, None, width)),
+        embedding=embedding,
         heads=_dense(model, f"{name}.heads", c.ALPHABET * heads, width),
     )
 
@@ -137,7 +148,7 @@ def _codebooks(model: Model) -> tuple[Codebook, ...]:
 def _emphasis(model: Model, size: int) -> np.ndarray:
     side = c.UNIT << size
     within = 1 << c.EMPHASIS_BITS, _MOST_EMPHASIS
-    weights = model.get(f"emphasis.{side}", np.int16, (c.EMPHASES, side, side), within)
+    weights = model.get(f"emphasis.{side}", np.int16, (EMPHASES, side, side), within)
     first = model.tensors[f"emphasis.{c.UNIT}"][:, 0, 0]
     alike = (weights[:, 0, 0] == first).all() and (weights.max((1, 2)) == first).all()
     _check(model, bool(alike), f"emphasis.{side} should be greatest at frequency 0, and alike there for all sizes")

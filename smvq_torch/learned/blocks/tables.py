@@ -7,6 +7,7 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import code_lengths
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import BlockModel, Codebook, scaled_bases
+from smvq_torch.learned.scales import COEFFICIENT_BITS, EMPHASES, HALF_STEP, LOG_BITS, STEP
 
 ANALYSIS_BITS = 12
 _WORKING_BITS = 20  # while a basis is made orthonormal
@@ -37,19 +38,19 @@ def token_starts(model: BlockModel) -> np.ndarray:
 def level_points(model: BlockModel, levels: np.ndarray) -> np.ndarray:
     """int32 (2 BUCKETS, levels): the magnitude that each level stands for, in coefficient units."""
     odd = np.arange(2 * c.BUCKETS)[:, None] % 2
-    points = c.STEP * levels - c.HALF_STEP * odd + model.centroids[:, np.clip(levels - 1, 0, 2)]
+    points = STEP * levels - HALF_STEP * odd + model.centroids[:, np.clip(levels - 1, 0, 2)]
     return np.ascontiguousarray(points * (levels > 0), np.int32)
 
 
 def weightings(model: BlockModel, size: int) -> np.ndarray:
-    """int16 (EMPHASES, side, side): the emphasis, scaled so that frequency 0 has a weight of 1."""
+    """int16 (EMPHASES, side, side): the emphasis, scaled so that frequency 0 has a weight of nearly 1."""
     weights = model.emphases[size].astype(np.int64)
-    return ((weights << c.WEIGHTING_BITS) // weights[:, :1, :1]).astype(np.int16)
+    return np.minimum((weights << c.WEIGHTING_BITS) // weights[:, :1, :1], c.WORD_LIMITS[1]).astype(np.int16)
 
 
 def unweightings(model: BlockModel, book: Codebook) -> np.ndarray:
     """int16 (EMPHASES, band²): the inverses of `weightings`, in units of 2**-EMPHASIS_BITS."""
-    weights = model.emphases[book.size][:, : book.band, : book.band].reshape(c.EMPHASES, -1).astype(np.int64)
+    weights = model.emphases[book.size][:, : book.band, : book.band].reshape(EMPHASES, -1).astype(np.int64)
     return ((weights[:, :1] << c.EMPHASIS_BITS) // weights).astype(np.int16)
 
 
@@ -75,10 +76,10 @@ def _bin_centres() -> np.ndarray:
 
 def prices(model: BlockModel, rate_weight: int) -> Prices:
     points, table = level_points(model, np.arange(c.LEVELS)), np.arange(2 * c.BUCKETS)[:, None]
-    lengths = code_lengths(model.frequencies)[:, c.TOKEN_OF] + (c.TOKEN_RAW_BITS[c.TOKEN_OF] << c.LOG_BITS)
-    rates = lengths * rate_weight >> c.LOG_BITS
+    lengths = code_lengths(model.frequencies)[:, c.TOKEN_OF] + (c.TOKEN_RAW_BITS[c.TOKEN_OF] << LOG_BITS)
+    rates = lengths * rate_weight >> LOG_BITS
     magnitude = _bin_centres()
-    lower = (magnitude + c.HALF_STEP * (table & 1)) >> c.COEFFICIENT_BITS
+    lower = (magnitude + HALF_STEP * (table & 1)) >> COEFFICIENT_BITS
     costs = np.minimum(*((magnitude - points[table, level]) ** 2 + rates[table, level] for level in (lower, lower + 1)))
     odd = model.odd_share.astype(np.int64)[:, None]
     mixed = (costs[::2] * ((1 << _SHARE_BITS) - odd) + costs[1::2] * odd) >> _SHARE_BITS

@@ -13,7 +13,6 @@ import numpy as np
 
 from smvq_torch.errors import ModelError
 from smvq_torch.learned.backends import Backend
-from smvq_torch.learned.planning.by_block import block_steps
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, EMPHASES
 from smvq_torch.learned.stages import Decoded, Filter
@@ -24,7 +23,9 @@ NEIGHBOURS = np.array(
     [(0, -1), (0, 1), (-1, 0), (1, 0), (0, -2), (0, 2), (-2, 0), (2, 0), (-1, -1), (1, 1), (-1, 1), (1, -1)]
 )
 REACH = 2
-CLIP_SHIFTS = (3, 1)  # the step -> each limit of a difference
+CLIP_FACTORS = np.array([16, 18, 20, 24, 29, 35, 43, 54])  # by emphasis, which has made the step finer
+CLIP_SHIFTS = (7, 5)  # the step times that factor -> each limit of a difference
+AREA_SHIFT = 2  # a unit's row or column -> its area's
 CLIP_LIMIT = 1024  # keeps a sample's sum within 16 bits
 WEIGHT_BITS = 15
 GAIN_CLASSES = 3
@@ -69,11 +70,6 @@ def _weights(model: Model, name: str, tags: int) -> LightWeights:
 
 def read_light(model: Model, tags: int) -> Light:
     return Light(_weights(model, "light.luma", tags), _weights(model, "light.chroma", tags))
-
-
-def unit_steps(plan: Plan, plane: int) -> np.ndarray:
-    """int32, for each 8×8 samples that hold some of the picture."""
-    return block_steps(plan, plane, plan.shrinks[plane > 0])
 
 
 def smoother(weights: Light, backend: Backend) -> Callable[[Plan, Decoded], Decoded]:

@@ -26,7 +26,8 @@ class BlockArchitecture:
 
     Args:
         luma: For blocks of 8×8, 16×16 and 32×32: the number of modes, the side of the band of frequencies (8 or 16),
-            the most coefficients, and the network's hidden units. All but the band are multiples of 16.
+            the most coefficients, and the network's hidden units. The modes and coefficients are multiples of 16,
+            and the hidden units of 32.
         chroma: The same for the two chroma planes.
         filter_width: The channels of the convolutional filter, a multiple of 16.
         filter_depth: Its hidden layers.
@@ -39,16 +40,16 @@ class BlockArchitecture:
         OptionError: The format has no such sizes.
 
     Example:
-        >>> small = ((16, 8, 32, 16),) * 3
+        >>> small = ((16, 8, 32, 32),) * 3
         >>> BlockArchitecture(luma=small, chroma=small, filter_depth=2).luma[0].modes
         16
     """
 
     luma: tuple[Sizes, ...] = (Sizes(256, 8, 64, 64), Sizes(64, 16, 112, 64), Sizes(32, 16, 80, 64))
-    chroma: tuple[Sizes, ...] = (Sizes(32, 8, 48, 32), Sizes(32, 8, 48, 32), Sizes(16, 16, 48, 32))
+    chroma: tuple[Sizes, ...] = (Sizes(32, 8, 48, 32), Sizes(32, 8, 48, 32), Sizes(16, 8, 48, 32))
     filter_width: int = 32
-    filter_depth: int = 7
-    light_neighbours: tuple[int, int] = (12, 8)
+    filter_depth: int = 9
+    light_neighbours: tuple[int, int] = (12, 4)
     rate_weight: int = 220
     chroma_step: int = 228
     step_scale: int = 270
@@ -79,9 +80,11 @@ class BlockArchitecture:
 
 
 def _fits(size: int, sizes: Sizes) -> bool:
-    most = c.ALPHABET * (c.SPLIT if size else c.ALPHABET), min(sizes.band**2, c.MAX_COEFFICIENTS), c.MAX_HIDDEN
+    most = c.MAX_MODES, min(sizes.band**2, c.MAX_COEFFICIENTS), c.MAX_HIDDEN
     counts = zip((sizes.modes, sizes.coefficients, sizes.hidden), most, strict=True)
-    return sizes.band in c.BANDS[: size + 1] and all(0 < own <= limit and own % 16 == 0 for own, limit in counts)
+    if sizes.band not in c.BANDS[: size + 1] or sizes.hidden % c.HIDDEN_TILE:
+        return False
+    return all(0 < own <= limit and own % 16 == 0 for own, limit in counts)
 
 
 def emphasis_weights(side: int) -> Tensor:
@@ -95,7 +98,7 @@ class FloatCodebook(nn.Module):
 
     def __init__(self, size: int, sizes: Sizes, sources: int, tags: int) -> None:
         super().__init__()
-        self.sizes, self.modes, self.network = sizes, Modes(size, sizes), Network(size, sizes, sources, tags)
+        self.sizes, self.modes, self.network = sizes, Modes(sizes), Network(size, sizes, sources, tags)
         side = c.UNIT << size
         weights = emphasis_weights(side)[:, : sizes.band, : sizes.band].flatten(1)
         self.register_buffer("weightings", (weights / weights[:, :1] * side / 4).float(), persistent=False)

@@ -38,7 +38,7 @@ def light_case(crop: Tensor, plan: Plan, decoded: Decoded, plane: int) -> LightC
     for _ in range(shrink):
         source = halved(source)
     errors = to_blocks(source, BLOCK).view(-1, BLOCK, BLOCK) - units.samples
-    usual = errors.float().square().mean() + _ERROR_FLOOR * units.steps.float().square().mean()
+    usual = errors.float().square().mean() + _ERROR_FLOOR * (units.steps / light.CLIP_FACTORS[0]).square().mean()
     return LightCase(
         units, errors, torch.full_like(units.steps, plan.emphases[plane > 0]), (1 / usual).expand(len(errors))
     )

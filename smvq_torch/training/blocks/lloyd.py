@@ -6,11 +6,12 @@ from torch import Tensor
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import FIRST_GAIN_ENERGY
+from smvq_torch.learned.scales import STEP
 from smvq_torch.training.blocks.float_model import FloatCodebook
 from smvq_torch.training.blocks.modes import Inertia, by_mode, first_modes, sent_magnitudes
 from smvq_torch.training.blocks.network import level_bits
 from smvq_torch.training.blocks.pace import SMOOTHING, Pace
-from smvq_torch.training.blocks.samples import Samples, joined
+from smvq_torch.training.blocks.samples import Samples
 from smvq_torch.training.blocks.tokens import Tokens
 
 _BATCH, _PASSES = 512, 2
@@ -30,9 +31,7 @@ class CodebookFitter:
             whole = _first_guess(book, whole)
         whole = whole.take(whole.mode.argsort(stable=True))
         coefficients = self._move_modes(book, whole, pace)[:, : book.sizes.coefficients]
-        split = samples.take(samples.split)
-        magnitudes = torch.cat([sent_magnitudes(coefficients), coefficients.new_zeros(split.levels.shape)])
-        return self._fit_network(book, joined([whole, split]), magnitudes, pace, random)
+        return self._fit_network(book, whole, sent_magnitudes(coefficients), samples, pace, random)
 
     @torch.no_grad()
     def _move_modes(self, book: FloatCodebook, whole: Samples, pace: Pace) -> Tensor:
@@ -59,24 +58,32 @@ class CodebookFitter:
         return coefficients
 
     def _fit_network(
-        self, book: FloatCodebook, samples: Samples, magnitudes: Tensor, pace: Pace, random: np.random.Generator
+        self,
+        book: FloatCodebook,
+        whole: Samples,
+        magnitudes: Tensor,
+        tried: Samples,
+        pace: Pace,
+        random: np.random.Generator,
     ) -> float:
-        network, count, total = book.network, len(magnitudes), 0.0
+        """`tried` has the blocks that were split too."""
+        network, total, batches = book.network, 0.0, -(-len(magnitudes) // _BATCH)
         for done in range(_PASSES):
-            for index in torch.from_numpy(random.permutation(count)).tensor_split(-(-count // _BATCH)):
-                batch = samples.take(index)
-                outputs, coded = network.outputs(batch), ((batch.gain > 0) & ~batch.split).nonzero()[:, 0]
+            orders = (
+                torch.from_numpy(random.permutation(len(own.mode))).tensor_split(batches) for own in (whole, tried)
+            )
+            for index, flag_index in zip(*orders, strict=True):
+                batch, flags = whole.take(index), tried.take(flag_index)
+                outputs, coded = network.outputs(batch), batch.gain.nonzero()[:, 0]
                 expected = network.log_magnitudes(batch.mode[coded], batch.gain[coded], outputs[coded, c.SPREAD_HEAD])
-                symbols, levels = (
-                    network.symbol_bits(batch, outputs, SMOOTHING * pace.youth),
-                    level_bits(expected, magnitudes[index][coded]),
-                )
+                symbols = network.symbol_bits(batch, outputs, SMOOTHING * pace.youth)
+                levels, splits = level_bits(expected, magnitudes[index][coded]), network.split_bits(flags)
                 self.optimiser.zero_grad()
-                ((symbols @ batch.worth + levels @ batch.worth[coded]) / _BATCH).backward()
+                ((symbols @ batch.worth + levels @ batch.worth[coded] + splits @ flags.worth) / _BATCH).backward()
                 self.optimiser.step()
                 network.keep_in_range()
                 if not done:
-                    total += symbols.sum().item() + levels.sum().item()
+                    total += sum(bits.sum().item() for bits in (symbols, levels, splits))
         return total
 
 
@@ -98,6 +105,6 @@ def _first_guess(book: FloatCodebook, whole: Samples) -> Samples:
     whole = whole._replace(mode=torch.zeros_like(whole.mode))
     context, errors, residuals = _residuals(book, whole)
     book.modes.start_predictors(context, errors, _weight(whole, residuals))
-    doublings = torch.log2(_residuals(book, whole)[2].square().sum(1) * c.STEP**2 / FIRST_GAIN_ENERGY + 1e-9)
+    doublings = torch.log2(_residuals(book, whole)[2].square().sum(1) * STEP**2 / FIRST_GAIN_ENERGY + 1e-9)
     gain = (doublings + 1).long().clamp(1, c.GAINS - 1) * (whole.gain > 0)
     return whole._replace(mode=first_modes(errors, book.sizes.band, book.sizes.modes), gain=gain)

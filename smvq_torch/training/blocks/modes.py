@@ -80,9 +80,9 @@ class Modes(nn.Module):
     predictor_curvature: Tensor
     basis_curvature: Tensor
 
-    def __init__(self, size: int, sizes: Sizes) -> None:
+    def __init__(self, sizes: Sizes) -> None:
         super().__init__()
-        modes, frequencies, context = sizes.modes, sizes.band**2, c.CONTEXT_SIZES[size]
+        modes, frequencies, context = sizes.modes, sizes.band**2, c.CONTEXT_SIDES * sizes.band
         self.coefficients = sizes.coefficients
         squares = torch.arange(sizes.band).square()
         lowest_first = torch.eye(frequencies)[(squares[:, None] + squares).flatten().argsort(stable=True)]

@@ -14,8 +14,9 @@ from smvq_torch.training.blocks.samples import Samples
 
 LEAST_MAGNITUDE = 1 / 16  # in half steps: the mean magnitude of a coefficient at the bottom of bucket 0
 BUCKETS_IN_OCTAVE = 4
-_WEIGHT_SCALE, _BIAS_SCALE = 1 << c.WEIGHT_BITS, 1 << c.WEIGHT_BITS + c.ACTIVATION_BITS
-_WEIGHT_LIMIT = 127 / _WEIGHT_SCALE
+_WEIGHT_SCALE, _BIAS_SCALE = 1 << c.WEIGHT_BITS, 1 << c.SUM_BITS
+_ACTIVATION_SCALE = 1 << c.ACTIVATION_BITS
+_TOP = c.ACTIVATION_LIMIT / _ACTIVATION_SCALE
 _NEVER = -256.0  # the logit of a group that the codebook lacks
 _USUAL_GAIN = 4
 
@@ -51,10 +52,11 @@ class Network(nn.Module):
     def __init__(self, size: int, sizes: Sizes, sources: int, tags: int) -> None:
         super().__init__()
         modes, count, groups = sizes.modes, sizes.coefficients, sizes.modes // c.ALPHABET
-        self.edges = nn.Linear(c.CONTEXT_SIZES[size], c.EDGE_FEATURES, bias=False)
+        self.edges = nn.Linear(c.CONTEXT_SIDES * sizes.band, c.EDGE_FEATURES, bias=False)
         self.hidden = nn.Linear(c.EDGE_FEATURES + c.FACTS, sizes.hidden)
         self.embedding = nn.Parameter(torch.zeros(sources, tags, sizes.hidden))
         self.heads = nn.Linear(sizes.hidden, c.ALPHABET * (c.MODE_HEAD + 2 * groups))
+        self.splits = nn.Parameter(torch.zeros(sources if size else 0, tags))
         self.gain_biases = nn.Parameter(torch.zeros(modes, c.GAINS))
         falling = torch.arange(c.GAINS)[:, None] / 2 + 3 - 0.9 * torch.log2(1 + torch.arange(count))
         self.by_gain = nn.Parameter(falling)
@@ -63,23 +65,33 @@ class Network(nn.Module):
         self.shared_spreads = nn.Parameter(0.02 * torch.randn(count, c.SPREAD_FEATURES))
         self.spreads = nn.Parameter(torch.zeros(modes, count * c.SPREAD_FEATURES))
         absent = torch.zeros(self.heads.out_features)
-        absent[groups : c.SPLIT if size else c.ALPHABET] = _NEVER
+        absent[groups : c.ALPHABET] = _NEVER
         self.register_buffer("absent", absent, persistent=False)
+
+    def _rows(self, samples: Samples) -> Tensor:
+        """Each tag's place in a table that has a row for each source."""
+        sources, tags = self.embedding.shape[:2]
+        return samples.tags + tags * (torch.arange(2 * sources, device=samples.tags.device) // 2)
+
+    def split_bits(self, samples: Samples) -> Tensor:
+        """(n,): the code length of the symbol that says whether a block is split."""
+        if not len(self.splits):
+            return torch.zeros_like(samples.worth)
+        logits = F.embedding_bag(self._rows(samples), self.splits.view(-1, 1), mode="sum")
+        return _bits(F.pad(logits, (1, 0)), samples.split.long()) * ~samples.forced
 
     def outputs(self, samples: Samples) -> Tensor:
         """(n, heads, ALPHABET)"""
-        edges = F.linear(samples.inputs / c.ONE, _in_8_bits(self.edges.weight)).abs()
-        features = torch.cat([edges.clamp_max(c.ACTIVATION_LIMIT / c.ONE), samples.facts / c.ONE], 1)
-        sources, tags, width = self.embedding.shape
-        rows = samples.tags + tags * (torch.arange(2 * sources, device=features.device) // 2)
+        edges = F.linear(samples.inputs / _ACTIVATION_SCALE, _in_8_bits(self.edges.weight)).abs()
+        features = torch.cat([edges.clamp_max(_TOP), samples.facts / _ACTIVATION_SCALE], 1)
         hidden = F.linear(features, _in_8_bits(self.hidden.weight), self.hidden.bias)
-        hidden = hidden + F.embedding_bag(rows, self.embedding.view(-1, width), mode="sum")
-        hidden = hidden.clamp(0, c.ACTIVATION_LIMIT / c.ONE)
+        hidden = hidden + F.embedding_bag(self._rows(samples), self.embedding.flatten(0, 1), mode="sum")
+        hidden = hidden.clamp(0, _TOP)
         outputs = F.linear(hidden, _in_8_bits(self.heads.weight), self.heads.bias + self.absent)
         return outputs.unflatten(1, (-1, c.ALPHABET))
 
     def symbol_bits(self, samples: Samples, outputs: Tensor, smoothing: float) -> Tensor:
-        """(n,): the code length of all of a block's symbols but its levels.
+        """(n,): the code length of a whole block's mode, gain and slopes.
 
         With `smoothing`, that share of the odds is spread evenly over the modes, which keeps rare ones in use.
         """
@@ -91,9 +103,7 @@ class Network(nn.Module):
         for guide in range(c.MAX_GUIDES * (len(self.embedding) == c.CHROMA_SOURCES)):
             slope_bits = _bits(outputs[:, c.SLOPE_HEAD + guide], samples.slope_symbols[:, guide])
             bits = bits + slope_bits * (guide < samples.guides)
-        whole = torch.logsumexp(first[:, :groups] * math.log(2), 1) / math.log(2)
-        split_bits = _bits(torch.stack([whole, first[:, c.SPLIT]], 1), samples.split.long())
-        return split_bits * ~samples.forced + bits * ~samples.split
+        return bits
 
     def _stored_octaves(self, mode: Tensor, gain: Tensor) -> Tensor:
         level, change = F.embedding(mode, self.by_mode.flatten(1)).chunk(2, 1)
@@ -108,15 +118,18 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def keep_in_range(self) -> None:
-        for weight in (self.edges.weight, self.hidden.weight, self.heads.weight, self.embedding):
-            weight.clamp_(-_WEIGHT_LIMIT, _WEIGHT_LIMIT)
+        for weight in (self.edges.weight, self.hidden.weight, self.heads.weight):
+            weight.clamp_(-c.WEIGHT_LIMIT / _WEIGHT_SCALE, c.WEIGHT_LIMIT / _WEIGHT_SCALE)
+        for weight in (self.embedding, self.splits):
+            weight.clamp_(-c.INPUT_LIMIT / _WEIGHT_SCALE, c.INPUT_LIMIT / _WEIGHT_SCALE)
 
     @torch.no_grad()
     def export(self) -> dict[str, np.ndarray]:
         entries = torch.arange(len(self.by_entry), device=self.by_entry.device)
         octaves = self._stored_octaves(entries // c.GAINS, entries % c.GAINS).unflatten(0, (-1, c.GAINS))
         spreads = self.spreads.unflatten(1, self.shared_spreads.shape) + self.shared_spreads
-        return {
+        splits = {"splits": _integers(self.splits, 1 << c.LOGIT_BITS, np.int8)} if len(self.splits) else {}
+        return splits | {
             "edges": _integers(self.edges.weight, _WEIGHT_SCALE, np.int8),
             "hidden.weight": _integers(self.hidden.weight, _WEIGHT_SCALE, np.int8),
             "hidden.bias": _integers(self.hidden.bias, _BIAS_SCALE, np.int32),
@@ -138,6 +151,7 @@ class Network(nn.Module):
             (self.embedding, book.embedding, _WEIGHT_SCALE),
             (self.heads.weight, book.heads.weight, _WEIGHT_SCALE),
             (self.heads.bias, book.heads.bias, _BIAS_SCALE),
+            (self.splits, book.splits, 1 << c.LOGIT_BITS),
             (self.gain_biases, book.gain_biases, 1 << c.LOGIT_BITS),
         ):
             parameter.copy_(torch.from_numpy(stored / scale))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import Effort
-from smvq_torch.learned.blocks.kernels.numba.coder import decoded_of, in_lanes, intervals_of, read_planes, search_planes
+from smvq_torch.learned.blocks.kernels.numba.coder import decoded_of, in_lanes, read_planes, search_planes, steps_of
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.planning.kernels.numba.survey import survey
 from smvq_torch.learned.planning.plan import Plan
@@ -46,7 +46,7 @@ def code_crops(
         ]
         if effort.smallest or not effort.reach:
             return CodedCrop(pixels, plan, tune, None, samples)
-        plan, codes = in_lanes(plan, [intervals_of(encoding) for encoding in planes])
+        plan, codes = in_lanes(plan, [steps_of(encoding) for encoding in planes])
         return CodedCrop(pixels, plan, tune, decoded_of(read_planes(model, plan, codes, keeps_residual=True)), samples)
 
     return parallel_map(code, range(len(crops)))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding, load_block, set_target
-from smvq_torch.learned.blocks.kernels.numba.memory import CHOICE, SCRATCH, SEARCH, STATE
+from smvq_torch.learned.blocks.kernels.numba.memory import CHOICE, SCRATCH, SEARCH, SIGN_OFFSET, STATE
 from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, place_block
 from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes
 from smvq_torch.learned.blocks.kernels.numba.write import MOST_BLOCKS, list_blocks, recall
@@ -20,7 +20,7 @@ NOT_SENT = 2 * c.BUCKETS  # in place of the code table of a coefficient beyond t
 
 
 class Samples(NamedTuple):
-    """Blocks of one codebook. Of a block that was split, only the first six fields mean anything."""
+    """Blocks of one codebook. Of a block that was split, only the tags and the next three fields mean anything."""
 
     inputs: Tensor  # int16 (n, context)
     facts: Tensor  # int16 (n, FACTS)
@@ -59,15 +59,17 @@ def _describe(encoding: Encoding, size: int, found: tuple[np.ndarray, ...], work
             state, choice, trellis = states[count], choices[count], 0
             place_block(plane, state, row, column, blocks[number, 0])
             recall(encoding, book, blocks[number, 0], state, choice)
+            count += 1
+            if state.split:
+                continue
             apply_slopes(plane, book, state, choice)
             load_block(encoding, book.side, state, scratch)
             set_target(encoding, book, state, scratch, search)
             for k in range(book.frequencies):
-                spectra[count, k] = search.target[k]
+                spectra[count - 1, k] = search.target[k]
             for k in range(book.coefficients):
                 choice.buckets[k] = 2 * choice.buckets[k] + (trellis & 1) if k < choice.length else NOT_SENT
                 trellis = NEXT_STATE[trellis, choice.levels[k] & 1]
-            count += 1
     return count
 
 
@@ -86,8 +88,8 @@ def samples_of(encoding: Encoding, size: int, worth: float) -> Samples:
     states, choices, spectra = (array[:count] for array in found)
     context, coefficients = book["context_size"], book["coefficients"]
     arrays = (
-        states["inputs"][:, :context],
-        states["features"][:, c.EDGE_FEATURES :],
+        states["inputs"][:, :context].astype(np.int16) - SIGN_OFFSET,
+        states["features"][:, c.EDGE_FEATURES :].astype(np.int16) - SIGN_OFFSET,
         states["tags"][:, : 2 * book["sources"]],
         np.full(count, worth, np.float32),
         states["split"] > 0,

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import CENTROID_LIMIT, BlockModel
+from smvq_torch.learned.scales import STEP
 from smvq_torch.training.blocks.network import BUCKETS_IN_OCTAVE, LEAST_MAGNITUDE
 from smvq_torch.training.blocks.samples import NOT_SENT, Samples
 
@@ -53,7 +54,7 @@ class Tokens(nn.Module):
         totals = counts.sum(1)
         frequencies = 1 + (counts / totals[:, None] / _SIGNS * (TOTAL - _SIGNS.sum())).astype(np.int32)
         frequencies[:, 0] += TOTAL - frequencies @ _SIGNS
-        centroids = np.rint(c.STEP * errors / (moved + _PRIOR_COUNT)).clip(-CENTROID_LIMIT, CENTROID_LIMIT)
+        centroids = np.rint(STEP * errors / (moved + _PRIOR_COUNT)).clip(-CENTROID_LIMIT, CENTROID_LIMIT)
         return {
             "tokens.frequencies": frequencies,
             "tokens.centroids": centroids.astype(np.int8),
@@ -64,5 +65,5 @@ class Tokens(nn.Module):
         odd = model.odd_share / 255
         totals = 2 * _RESTORED_COUNT * np.stack([1 - odd, odd], 1).reshape(-1, 1)
         self.counts.copy_(torch.from_numpy(model.frequencies * _SIGNS / TOTAL * totals))
-        self.errors[0].copy_(torch.from_numpy(model.centroids / c.STEP * (_RESTORED_COUNT + _PRIOR_COUNT)))
+        self.errors[0].copy_(torch.from_numpy(model.centroids / STEP * (_RESTORED_COUNT + _PRIOR_COUNT)))
         self.errors[1].fill_(_RESTORED_COUNT)

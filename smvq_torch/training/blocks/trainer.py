@@ -25,13 +25,17 @@ from smvq_torch.training.learned.optimiser import RotatedAdam
 CROP = 256
 PARTS = ("blocks", "convolutional", "light")
 _DECAYED, _DECAY = ("by_entry", "spreads", "embedding"), 0.03  # few blocks see each of these weights
-_CONVOLUTIONAL_RATE, _LIGHT_RATE = 0.6, 0.5  # in times the block coder's learning rate
+_CONVOLUTIONAL_RATE, _LIGHT_RATE = 0.4, 0.5  # in times the block coder's learning rate
+_LONGEST_GRADIENT = 0.5  # of a filter
 _FILTER_STEPS, _LIGHT_STEPS = 2, 0.5  # for each crop
 
 
 def _descend(optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
     optimiser.zero_grad()
     loss.backward()
+    torch.nn.utils.clip_grad_norm_(
+        [own for group in optimiser.param_groups for own in group["params"]], _LONGEST_GRADIENT
+    )
     optimiser.step()
 
 

@@ -61,4 +61,4 @@ def filter_loss(output: Tensor, patches: FilterCase) -> tuple[Tensor, Tensor]:
         structural = _structural_error(decoded + change[rows] * unit[rows], source)
         structural = structural / (_structural_error(decoded, source) + _STRUCTURAL_FLOOR)
         losses = losses.index_add(0, rows, _STRUCTURAL_SHARE * (structural - losses[rows]))
-    return losses.mean(), (after.detach() + 1e-3) / (before + 1e-3)
+    return losses.mean(), (after.detach() + _SQUARED_FLOOR) / (before + _SQUARED_FLOOR)

@@ -6,19 +6,30 @@ import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import STEP_INVERSE_BITS, Effort
+from smvq_torch.learned.blocks.kernels.numba.context import less
 from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, PackedAnalysis, Plane, Record
 from smvq_torch.learned.blocks.kernels.numba.products import (
-    Vector,
     dot,
     log2,
-    rounded_elements,
     tile_product,
-    transform,
 )
-from smvq_torch.learned.blocks.kernels.numba.synthesis import guides_part, predicted_tile
+from smvq_torch.learned.blocks.kernels.numba.synthesis import guides_part, predict
+from smvq_torch.learned.blocks.kernels.numba.transforms import forward_dct
 from smvq_torch.learned.blocks.tables import ANALYSIS_BITS, Prices
+from smvq_torch.learned.scales import LOG_BITS, STEP
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
-from smvq_torch.runtime.numba.simd import clipped, load_ints, splat, store, subtract, times
+from smvq_torch.runtime.numba.narrow import subtract_saturated
+from smvq_torch.runtime.numba.simd import (
+    load_ints,
+    load_lines,
+    load_words,
+    scaled_product,
+    splat,
+    splat_words,
+    store,
+    store_lines,
+    subtract,
+)
 
 _NOISE_SHARE = 185  # of λ, in 1/256: 1 / (2 ln 2), the error that is left in a coefficient that is worth sending
 
@@ -42,13 +53,13 @@ def analysis_of(encoding: Encoding, book: Record) -> Record:
 
 @inline
 def cost_of_length(encoding: Encoding, length: int) -> int:
-    return length * encoding.prices.rate_weight >> c.LOG_BITS
+    return length * encoding.prices.rate_weight >> LOG_BITS
 
 
 @inline
 def in_cost_units(book: Record, state: Record, energy: int) -> int:
     """An energy of a spectrum -> squared coefficient units."""
-    return i64(u64(energy * (c.STEP // 4 * book.side) ** 2) // u64(state.step * state.step))
+    return i64(u64(energy * (STEP // 4 * book.side) ** 2) // u64(state.step * state.step))
 
 
 @inline
@@ -58,12 +69,7 @@ def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
     noise = (count * rate_weight * _NOISE_SHARE >> 8) + 1
     if energy <= noise:
         return energy
-    return noise + (count * rate_weight * (log2(energy) - log2(noise)) >> c.LOG_BITS + 1)
-
-
-@inline
-def _weighted(values: Vector, weights: Vector) -> Vector:
-    return rounded_elements(times(clipped(values, splat(c.SPECTRUM_LIMIT)), weights), i64(c.WEIGHTING_BITS))
+    return noise + (count * rate_weight * (log2(energy) - log2(noise)) >> LOG_BITS + 1)
 
 
 @helper
@@ -71,7 +77,7 @@ def set_target(encoding: Encoding, book: Record, state: Record, scratch: Record,
     """search.target = the band of `scratch.block`. Returns the weighted energy of the other frequencies."""
     side, band, words, spectrum = book.side, book.band, encoding.analysis.words, search.full_spectrum
     own = analysis_of(encoding, book)
-    transform(words, own.dct, (side, side), c.DCT_BITS + 2 + book.size, (scratch.block, scratch.half_done, spectrum))
+    forward_dct(words, own.dct, book, scratch, spectrum)
     for y in range(band):
         for x in range(0, band, 8):
             store(search.target, y * band + x, load_ints(spectrum, y * side + x))
@@ -79,36 +85,35 @@ def set_target(encoding: Encoding, book: Record, state: Record, scratch: Record,
     if band == side:
         return 0
     weights = own.weightings + encoding.plane.emphasis * side * side
-    for k in range(0, side * side, 8):
-        store(spectrum, k, _weighted(load_ints(spectrum, k), load_ints(words, weights + k)))
+    for k in range(0, side * side, TILE):
+        store(spectrum, k, scaled_product(load_words(spectrum, k), load_words(words, weights + k)))
     return in_cost_units(book, state, dot(spectrum, i64(0), spectrum, i64(0), side * side))
 
 
 @helper
 def load_block(encoding: Encoding, side: int, state: Record, scratch: Record) -> None:
     """scratch.block = the source, less the context's mean and what the guides add."""
-    plane, mean = encoding.plane, splat(state.mean)
-    for y in range(side):
+    plane, mean, stride = encoding.plane, splat_words(state.mean), encoding.plane.samples.shape[2]
+    for y in range(0, side, 2):
         for x in range(0, side, 8):
-            at = (c.UNIT * state.row + y) * plane.samples.shape[2] + c.UNIT * state.column + x
-            values = subtract(load_ints(encoding.source, at), mean)
+            at = (c.UNIT * state.row + y) * stride + c.UNIT * state.column + x
+            lines = subtract(load_lines(encoding.source, at, at + stride), mean)
             if plane.number:
-                values = subtract(values, guides_part(plane, state, at))
-            store(scratch.block, y * side + x, clipped(values, splat(c.CONTEXT_LIMIT)))
+                lines = less(lines, guides_part(plane, state, at, at + stride))
+            store_lines(scratch.block, y * side + x, (y + 1) * side + x, lines)
 
 
-@inline
+@helper
 def set_residual(encoding: Encoding, book: Record, state: Record, mode: int, search: Record) -> int:
     """search.residuals[mode] = the target less the mode's prediction, weighted. Returns its energy."""
-    words, start = encoding.analysis.words, c.MAX_FREQUENCIES * mode
+    words, residual = encoding.analysis.words, search.residuals[u64(mode)]
     weights = analysis_of(encoding, book).band_weightings + encoding.plane.emphasis * book.frequencies
+    predict(encoding.model, book, state, mode, residual)
     for tile in range(book.frequencies >> 4):
         k = TILE * tile
-        low, high = predicted_tile(encoding.model, book, state, mode, k)
-        low, high = subtract(load_ints(search.target, k), low), subtract(load_ints(search.target, k + 8), high)
-        store(search.residuals, start + k, _weighted(low, load_ints(words, weights + k)))
-        store(search.residuals, start + k + 8, _weighted(high, load_ints(words, weights + k + 8)))
-    return in_cost_units(book, state, dot(search.residuals, start, search.residuals, start, book.frequencies))
+        errors = subtract_saturated(load_words(search.target, k), load_words(residual, k))
+        store(residual, k, scaled_product(errors, load_words(words, weights + k)))
+    return in_cost_units(book, state, dot(residual, i64(0), residual, i64(0), book.frequencies))
 
 
 @inline
@@ -124,7 +129,7 @@ def set_coefficients(
         )
         store(coefficients, TILE * tile, low)
         store(coefficients, TILE * tile + 8, high)
-    inverse = i64(np.int32(u64(c.STEP // 4 * book.side << STEP_INVERSE_BITS) // u64(state.step)))
+    inverse = i64(np.int32(u64(STEP // 4 * book.side << STEP_INVERSE_BITS) // u64(state.step)))
     shift = STEP_INVERSE_BITS + ANALYSIS_BITS
     for k in range(len(coefficients)):
         coefficients[k] = (coefficients[k] * inverse + (1 << shift - 1)) >> shift

@@ -8,10 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from smvq_torch.bitstream.fixed_point import code_lengths
-from smvq_torch.bitstream.intervals import write_code
-from smvq_torch.bitstream.rans import LOW, unseal
-from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
-from smvq_torch.errors import StreamError
+from smvq_torch.bitstream.paired import check_ends, open_lanes, write_steps
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS, Effort, lanes_for
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
@@ -19,12 +16,13 @@ from smvq_torch.learned.blocks.kernels.numba.memory import Areas, Plane, pack, p
 from smvq_torch.learned.blocks.kernels.numba.partition import search_areas
 from smvq_torch.learned.blocks.kernels.numba.planes import next_plane, repeat_edges
 from smvq_torch.learned.blocks.kernels.numba.read import read_areas
-from smvq_torch.learned.blocks.kernels.numba.write import row_intervals
+from smvq_torch.learned.blocks.kernels.numba.write import row_steps
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.blocks.tables import prices
 from smvq_torch.learned.kernels.numba.samples import shrunk_plane
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.planning.tunes import share_of
+from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.learned.stages import Coded, Decoded, Search
 from smvq_torch.runtime.devices.transfer import contiguous_array
 from smvq_torch.runtime.memory.kept import kept
@@ -49,7 +47,8 @@ def _over_areas(code: Callable[[Areas], None], plane: Plane, run: int, threaded:
 
         parts = [slice(start, start + run) for start in range(0, columns + rows, run)]
         chase_waves([partial(code_run, row) for row in range(rows)], parts)
-    repeat_edges(plane)
+    if plane.samples.shape[1:] != (plane.height, plane.width):
+        repeat_edges(plane)
 
 
 def search_planes(
@@ -68,33 +67,28 @@ def search_planes(
         yield encoding
 
 
-def intervals_of(encoding: Encoding) -> list[np.ndarray]:
+def steps_of(encoding: Encoding) -> list[np.ndarray]:
     """For each row of areas."""
-    return parallel_map(partial(row_intervals, encoding), range(len(encoding.plane.steps)))
+    return parallel_map(partial(row_steps, encoding), range(len(encoding.plane.steps)))
 
 
 def in_lanes(plan: Plan, by_plane: Sequence[Sequence[np.ndarray]]) -> tuple[Plan, list[bytes]]:
     """The plan with its lanes, and their codes."""
-    length = sum(int(code_lengths(row[:, 1]).sum(dtype=np.int64)) for row in itertools.chain(*by_plane))
-    lanes = plan.lanes or lanes_for(length >> c.LOG_BITS + 3, len(by_plane[0]))
+    length = sum(int(code_lengths(row[:, 1::2]).sum(dtype=np.int64)) for row in itertools.chain(*by_plane))
+    lanes = plan.lanes or lanes_for(length >> LOG_BITS + 3, len(by_plane[0]))
     rows = [[row for plane in by_plane for row in plane[lane::lanes]][::-1] for lane in range(lanes)]
-    return plan._replace(lanes=lanes), parallel_map(write_code, rows)
+    return plan._replace(lanes=lanes), parallel_map(write_steps, rows)
 
 
 def read_planes(model: BlockModel, plan: Plan, codes: Sequence[bytes], keeps_residual: bool) -> list[Plane]:
-    states, parts = zip(*map(unseal, codes), strict=True)
-    ends = list(itertools.accumulate(map(len, parts)))
-    cursors, words = np.array([*zip(states, [0, *ends[:-1]], strict=True)]), np.concatenate(parts)
+    data, cursors, ends = open_lanes(codes)
     planes: list[Plane] = []
     for _ in range(plan.planes):
         planes.append(next_plane(model, plan, planes, keeps_residual))
         # With a lane for each thread, a row's lane is free by the time that a thread takes the row.
-        read = partial(read_areas, _packed(model), planes[-1], words, cursors)
+        read = partial(read_areas, _packed(model), planes[-1], data, cursors)
         _over_areas(read, planes[-1], _DECODED_RUN, threaded=len(codes) >= thread_count())
-        if any(position >= end for position, end in zip(cursors[:, 1].tolist(), ends, strict=True)):
-            raise StreamError(ENDS_EARLY)
-    if cursors.tolist() != [[LOW, end - 1] for end in ends]:
-        raise StreamError(ENDS_LATE)
+    check_ends(cursors.tolist(), ends)
     return planes
 
 
@@ -106,6 +100,7 @@ def decoded_of(planes: Sequence[Plane]) -> Decoded:
         residual=planes[0].residual if len(planes[0].residual) else None,
         sizes=[own[..., c.SIZE_FIELD] for own in units],
         modes=[own[..., c.MODE_TAG] for own in units],
+        steps=[plane.steps for plane in planes],
     )
 
 
@@ -115,12 +110,12 @@ class NumbaBlocks:
     def __init__(self, model: BlockModel, keeps_residual: bool) -> None:
         self.model, self.keeps_residual = model, keeps_residual
 
-    def _intervals(self, pixels: Tensor, plan: Plan, search: Search) -> list[list[np.ndarray]]:
+    def _steps(self, pixels: Tensor, plan: Plan, search: Search) -> list[list[np.ndarray]]:
         planes = search_planes(self.model, plan, contiguous_array(pixels), EFFORTS[search.effort], search.rate_share)
-        return list(map(intervals_of, planes))
+        return list(map(steps_of, planes))
 
     def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search, decode: bool) -> list[Coded]:
-        coded = [in_lanes(plan, self._intervals(own, plan, search)) for own, plan in zip(pixels, plans, strict=True)]
+        coded = [in_lanes(plan, self._steps(own, plan, search)) for own, plan in zip(pixels, plans, strict=True)]
         return [Coded(plan, codes, self.decode([plan], [codes])[0] if decode else None) for plan, codes in coded]
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
@@ -128,6 +123,6 @@ class NumbaBlocks:
         return [decoded_of(read_planes(self.model, plan, own, self.keeps_residual)) for plan, own in pairs]
 
     def frequencies(self, pixels: Tensor, plan: Plan, search: Search) -> np.ndarray:
-        by_plane = self._intervals(pixels, plan, search)
+        by_plane = self._steps(pixels, plan, search)
         rows = [row for lane in range(plan.lanes) for plane in by_plane for row in plane[lane :: plan.lanes]]
-        return np.concatenate(rows)[:, 1]
+        return np.concatenate(rows)[:, 1::2].ravel()

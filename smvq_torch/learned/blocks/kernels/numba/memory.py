@@ -11,14 +11,17 @@ from smvq_torch.learned.blocks.model import BlockModel, Codebook
 from smvq_torch.runtime.numba.simd import aligned
 
 Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
-TILE = 16  # outputs of a product that are summed together
+TILE, WIDE_TILE = 16, 64  # outputs of a product that are summed together
 DCT_TILE = 8
+CACHE_LINE = 64  # bytes
+SIGN_OFFSET = 128  # is added to the network's signed inputs, since one factor of a product of bytes has no sign
+ROW_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # the inverse DCT sums even frequencies apart from odd ones
 
 # A codebook: its sizes, and then where each of its arrays starts in `Packed.bytes`, `.words` or `.ints`.
-_SIZE_FIELDS = "size side band frequencies context_size modes coefficients width sources tags first_tag"
-_BYTE_FIELDS = "predictors bases places spreads embedding"
-_WORD_FIELDS = "edges hidden heads gain_biases unweightings inverse_dct"
-_INT_FIELDS = "prediction_shifts row_scales hidden_bias head_bias"
+_SIZE_FIELDS = "size side band halvings frequencies context_size modes coefficients width sources tags first_tag"
+_BYTE_FIELDS = "predictors bases places spreads embedding splits edges hidden heads"
+_WORD_FIELDS = "gain_biases inverse_dct"
+_INT_FIELDS = "prediction_shifts prediction_halves unweightings row_scales edge_bias hidden_bias head_bias"
 BOOK = np.dtype([(name, np.int64) for name in f"{_SIZE_FIELDS} {_BYTE_FIELDS} {_WORD_FIELDS} {_INT_FIELDS}".split()])
 # Where the encoder's arrays for a codebook start in `PackedAnalysis.words`.
 ANALYSIS = np.dtype([(name, np.int64) for name in ("bases", "weightings", "band_weightings", "dct")])
@@ -30,10 +33,12 @@ STATE = np.dtype(
         ("own", np.int16, c.MAX_CONTEXT),  # the context, less its mean
         ("guides", np.int16, (c.MAX_GUIDES, c.MAX_CONTEXT)),  # the same in the earlier planes
         ("context", np.int16, c.MAX_CONTEXT),  # `own`, less the guides times `slopes`
-        ("inputs", np.int16, c.MAX_CONTEXT),  # `context`, divided by its scale
-        ("features", np.int16, c.EDGE_FEATURES + c.FACTS),
+        ("inputs", np.uint8, c.MAX_CONTEXT),  # `context`, divided by its scale, plus SIGN_OFFSET
+        ("facts", np.int16, c.FACTS),
+        ("features", np.uint8, c.EDGE_FEATURES + c.FACTS),  # the facts are rounded here, plus SIGN_OFFSET
         ("tags", np.int16, 16),  # a gain tag and a mode tag for each source
-        ("hidden", np.int16, c.MAX_HIDDEN),
+        ("embedded", np.int16, c.MAX_HIDDEN),
+        ("hidden", np.uint8, c.MAX_HIDDEN),
         ("spread_features", np.int16, c.SPREAD_FEATURES),
         ("starts", np.int32, 24),  # of the intervals of the symbol at hand, and then their end
         ("guide_means", np.int64, c.MAX_GUIDES),
@@ -51,14 +56,13 @@ STATE = np.dtype(
 CHOICE = np.dtype(
     [
         ("levels", np.int16, c.MAX_COEFFICIENTS),
-        ("buckets", np.int32, c.MAX_COEFFICIENTS),
-        ("values", np.int32, c.MAX_COEFFICIENTS),  # in coefficient units
+        ("buckets", np.int16, c.MAX_COEFFICIENTS),
+        ("values", np.int32, c.MAX_COEFFICIENTS + 16),  # in coefficient units
         ("slope_symbols", np.int64, c.MAX_GUIDES),
         ("slopes", np.int64, c.MAX_GUIDES),
         ("mode", np.int64),
         ("gain", np.int64),
         ("length", np.int64),
-        ("split_cost", np.int64),  # only in the encoder
     ]
 )
 SCRATCH = np.dtype(
@@ -80,8 +84,8 @@ SEARCH = np.dtype(
         ("tails", np.int64, (MOST_KEPT, c.MAX_COEFFICIENTS + 4)),  # the energy from each coefficient on
         ("bins", np.int32, c.MAX_COEFFICIENTS),
         ("sums", np.int32, c.MAX_COEFFICIENTS),
-        ("adjustments", np.int32, c.MAX_COEFFICIENTS),
-        ("buckets", np.int32, c.MAX_COEFFICIENTS),
+        ("adjustments", np.int16, c.MAX_COEFFICIENTS),
+        ("buckets", np.int16, c.MAX_COEFFICIENTS),
         ("ways", np.int32, c.MAX_COEFFICIENTS + 8),
         ("group_lengths", np.int32, c.ALPHABET),
         ("mode_lengths", np.int32, c.MAX_MODES),
@@ -92,7 +96,7 @@ SEARCH = np.dtype(
         ("finalists", np.int64, MOST_KEPT),
     ]
 )
-TOKEN_START, TOKEN_FREQUENCY, TOKEN_POINT, TOKEN_FIELDS = 0, 1, 2, 4
+TOKEN_TABLE = 2 * c.ALPHABET  # the tokens' starts and then their frequencies, which fill one cache line
 
 
 class Packed(NamedTuple):
@@ -100,8 +104,8 @@ class Packed(NamedTuple):
 
     books: np.ndarray  # BOOK: luma's for each size, and then chroma's
     bytes: np.ndarray  # int8
-    words: np.ndarray  # int16. It starts with the tokens' starts, (2 BUCKETS, ALPHABET).
-    ints: np.ndarray  # int32. It starts with the tokens' fields, (2 BUCKETS, ALPHABET, TOKEN_FIELDS).
+    words: np.ndarray  # int16. It starts with the tokens' tables, (2 BUCKETS, TOKEN_TABLE).
+    ints: np.ndarray  # int32. It starts with the tokens' least magnitudes, (2 BUCKETS, ALPHABET).
 
 
 class PackedAnalysis(NamedTuple):
@@ -135,10 +139,10 @@ class Areas(NamedTuple):
     right: int
 
 
-def tiled(matrices: np.ndarray, tile: int = TILE) -> np.ndarray:
-    """(..., outputs, inputs) -> (..., outputs / tile, inputs / 2, tile, 2), the order in which a product reads them."""
+def tiled(matrices: np.ndarray, tile: int = TILE, run: int = 2) -> np.ndarray:
+    """(..., outputs, inputs) -> (..., outputs / tile, inputs / run, tile, run), the order in which a product reads."""
     *others, outputs, inputs = matrices.shape
-    return matrices.reshape(*others, outputs // tile, tile, inputs // 2, 2).swapaxes(-2, -3)
+    return matrices.reshape(*others, outputs // tile, tile, inputs // run, run).swapaxes(-2, -3)
 
 
 class _Heap:
@@ -150,7 +154,7 @@ class _Heap:
         self.length = 0
 
     def add(self, array: np.ndarray) -> int:
-        start, padding = self.length, -array.size % (64 // self.dtype.itemsize)
+        start, padding = self.length, -array.size % (CACHE_LINE // self.dtype.itemsize)
         self.parts += [array.astype(self.dtype, order="C").ravel(), np.zeros(padding, self.dtype)]
         self.length += array.size + padding
         return start
@@ -159,35 +163,37 @@ class _Heap:
         return aligned(np.concatenate(self.parts))
 
 
-def _both_ways(matrix: np.ndarray) -> np.ndarray:
-    """A matrix as `transform` reads it: in tiles, and then by rows."""
-    return np.concatenate([tiled(matrix, DCT_TILE).ravel(), matrix.ravel()])
+def _both_ways(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """A matrix as the transforms read it: in tiles, and then by rows, with its columns in this order."""
+    return np.concatenate([tiled(matrix, DCT_TILE).ravel(), matrix[:, order].ravel()])
+
+
+def _network_biases(book: Codebook) -> tuple[np.ndarray, ...]:
+    """They undo SIGN_OFFSET. The hidden layer's also rounds its sums."""
+    of_facts = book.hidden.weight[:, c.EDGE_FEATURES :].sum(1)
+    hidden = book.hidden.bias - SIGN_OFFSET * of_facts + (1 << c.WEIGHT_BITS - 1)
+    return -SIGN_OFFSET * book.edges.sum(1), hidden, book.heads.bias
 
 
 def _pack_book(model: BlockModel, book: Codebook, bytes_: _Heap, words: _Heap, ints: _Heap) -> tuple[int, ...]:
     modes, coefficients, frequencies = book.bases.shape
     sources, tags, width = book.embedding.shape
-    sizes = book.size, book.side, book.band, frequencies, book.edges.shape[1], modes, coefficients, width
-    in_bytes = (
-        tiled(book.predictors),
-        tiled(book.bases.swapaxes(1, 2)),
-        book.places,
-        tiled(book.spreads),
-        book.embedding,
-    )
-    layers = tiled(book.edges), tiled(book.hidden.weight), tiled(book.heads.weight)
-    inverse_dct = _both_ways(c.dct_matrix(book.side)[: book.band].T)
-    in_words = *layers, book.gain_biases, tables.unweightings(model, book), inverse_dct
-    in_ints = book.prediction_shifts, book.row_scales, book.hidden.bias, book.heads.bias
+    shape = book.size, book.side, book.band, book.halvings, frequencies, book.edges.shape[1]
+    matrices = tiled(book.predictors, WIDE_TILE), tiled(book.bases.swapaxes(1, 2), WIDE_TILE)
+    layers = (tiled(weight, run=4) for weight in (book.edges, book.hidden.weight, book.heads.weight))
+    in_bytes = *matrices, book.places, tiled(book.spreads), book.embedding, book.splits, *layers
+    order = np.arange(book.band).reshape(-1, DCT_TILE)[:, ROW_ORDER].ravel()
+    in_words = book.gain_biases, _both_ways(c.dct_matrix(book.side)[: book.band].T, order)
+    shifts = book.prediction_shifts.astype(np.int32)
+    in_ints = shifts, 1 << shifts - 1, tables.unweightings(model, book), book.row_scales, *_network_biases(book)
     starts = *map(bytes_.add, in_bytes), *map(words.add, in_words), *map(ints.add, in_ints)
-    return *sizes, sources, tags, book.first_tag, *starts
+    return *shape, modes, coefficients, width, sources, tags, book.first_tag, *starts
 
 
 def pack(model: BlockModel) -> Packed:
     bytes_, words, ints = _Heap(np.int8), _Heap(np.int16), _Heap(np.int32)
-    starts, points = tables.token_starts(model), tables.level_points(model, c.TOKEN_BASES)
-    words.add(starts)
-    ints.add(np.stack([starts, model.frequencies, points, np.zeros_like(starts)], 2))
+    words.add(np.concatenate([tables.token_starts(model), model.frequencies], 1))
+    ints.add(tables.level_points(model, c.TOKEN_BASES))
     books = np.array([_pack_book(model, book, bytes_, words, ints) for book in model.codebooks], BOOK)
     return Packed(books, bytes_.joined(), words.joined(), ints.joined())
 
@@ -196,6 +202,9 @@ def pack_analysis(model: BlockModel) -> PackedAnalysis:
     words, books = _Heap(np.int16), []
     for book in model.codebooks:
         weightings = tables.weightings(model, book.size)
-        in_band, dct = weightings[:, : book.band, : book.band], _both_ways(c.dct_matrix(book.side))
+        in_band, dct = (
+            weightings[:, : book.band, : book.band],
+            _both_ways(c.dct_matrix(book.side), np.arange(book.side)),
+        )
         books.append(tuple(map(words.add, (tiled(tables.analysis_bases(book)), weightings, in_band, dct))))
     return PackedAnalysis(np.array(books, ANALYSIS), words.joined())

@@ -5,17 +5,19 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, Record
-from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2, tile_product
+from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2, tile_product
+from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.runtime.numba.jit import i64, inline, u32
+from smvq_torch.runtime.numba.narrow import saturated, words_above
 from smvq_torch.runtime.numba.simd import (
     add,
     bit_length,
     bits_and,
     clipped,
     element_sum,
-    elements_below,
     greatest_element,
     load_ints,
+    load_words,
     maximum,
     minimum,
     permutation,
@@ -23,6 +25,7 @@ from smvq_torch.runtime.numba.simd import (
     shift_left,
     shift_right,
     splat,
+    splat_words,
     store,
     subtract,
     times,
@@ -35,16 +38,15 @@ _last_element = permutation([7] * 8)
 
 
 @inline
-def _head(model: Packed, book: Record, state: Record, head: int, shift: int) -> tuple[Vector, Vector]:
-    low, high = tile_product(model.words, book.heads + TILE * head * book.width, state.hidden, i64(0), book.width)
-    bias = book.head_bias + TILE * head
-    low, high = add(low, load_ints(model.ints, bias)), add(high, load_ints(model.ints, bias + 8))
+def _head(model: Packed, book: Record, state: Record, head: int, shift: int) -> Tile:
+    biases = load_tile(model.ints, book.head_bias + TILE * head)
+    low, high = byte_product(model.bytes, book.heads + TILE * head * book.width, state.hidden, book.width, biases)
     return shift_right(low, splat(shift)), shift_right(high, splat(shift))
 
 
 @inline
 def logits_of(model: Packed, book: Record, state: Record, head: int) -> Logits:
-    return _head(model, book, state, head, i64(c.ACTIVATION_BITS + c.WEIGHT_BITS - c.LOGIT_BITS))
+    return _head(model, book, state, head, i64(c.SUM_BITS - c.LOGIT_BITS))
 
 
 @inline
@@ -90,28 +92,27 @@ def set_intervals(logits: Logits, starts: np.ndarray) -> tuple[Vector, Vector]:
 def set_lengths(logits: Logits, before: int, lengths: np.ndarray, start: int) -> None:
     """The 16 lengths from `start` on become `before` plus about each symbol's code length, in 1/256 bit."""
     low, high = _deficits(logits)
-    likeliest = splat(log2(element_sum(add(_weights(low), _weights(high)))) - (c.TOP_WEIGHT_BITS << c.LOG_BITS))
+    likeliest = splat(log2(element_sum(add(_weights(low), _weights(high)))) - (c.TOP_WEIGHT_BITS << LOG_BITS))
     for deficits in (low, high):
-        own = add(shift_left(deficits, splat(c.LOG_BITS - c.LOGIT_BITS)), likeliest)
-        store(lengths, start, add(minimum(own, splat(PROBABILITY_BITS << c.LOG_BITS)), splat(before)))
+        own = add(shift_left(deficits, splat(LOG_BITS - c.LOGIT_BITS)), likeliest)
+        store(lengths, start, add(minimum(own, splat(PROBABILITY_BITS << LOG_BITS)), splat(before)))
         start += 8
 
 
 @inline
 def set_spread_features(model: Packed, book: Record, state: Record) -> None:
-    low, high = _head(model, book, state, i64(c.SPREAD_HEAD), i64(c.WEIGHT_BITS))
-    store(state.spread_features, 0, clipped(low, splat(c.ACTIVATION_LIMIT)))
-    store(state.spread_features, 8, clipped(high, splat(c.ACTIVATION_LIMIT)))
+    low, high = _head(model, book, state, i64(c.SPREAD_HEAD), i64(c.SUM_BITS - c.SPREAD_BITS))
+    store(state.spread_features, 0, clipped(saturated(low, high), splat_words(c.SPREAD_LIMIT)))
 
 
 @inline
 def set_adjustments(model: Packed, book: Record, state: Record, mode: int, count: int, adjustments: np.ndarray) -> None:
-    """What the block's state adds to the places of a mode's first `count` coefficients, whatever the gain."""
+    """What the block's state adds to the stored places of a mode's first `count` coefficients, whatever the gain."""
+    shift = splat(c.PLACE_BITS - c.TABLE_BITS)
     for tile in range(count >> 4):
         start = book.spreads + (mode * book.coefficients + TILE * tile) * c.SPREAD_FEATURES
         low, high = tile_product(model.bytes, start, state.spread_features, i64(0), i64(c.SPREAD_FEATURES))
-        store(adjustments, TILE * tile, low)
-        store(adjustments, TILE * tile + 8, high)
+        store(adjustments, TILE * tile, saturated(shift_right(low, shift), shift_right(high, shift)))
 
 
 @inline
@@ -120,19 +121,17 @@ def set_buckets(
 ) -> int:
     """The buckets of the first `count` coefficients for `entry`, which is GAINS * mode + gain.
 
-    Returns how many coefficients are sent: all up to the last whose bucket is not below 0.
+    Returns how many coefficients are sent.
     """
     length = 0
-    for run in range(count >> 3):
-        stored = subtract(
-            load_ints(model.bytes, book.places + entry * book.coefficients + 8 * run), splat(c.TABLE_ZERO)
-        )
-        places = add(shift_left(stored, splat(c.PLACE_BITS - c.TABLE_BITS)), load_ints(adjustments, 8 * run))
-        own = shift_right(places, splat(c.PLACE_BITS))
-        sent = elements_below(splat(-1), own)
-        length = 8 * run + bit_length(sent) if sent else length
-        store(buckets, 8 * run, minimum(maximum(own, splat(0)), splat(c.BUCKETS - 1)))
-    return length
+    for tile in range(count >> 4):
+        k = TILE * tile
+        places = add(load_words(model.bytes, book.places + entry * book.coefficients + k), load_words(adjustments, k))
+        own = shift_right(subtract(places, splat_words(c.TABLE_ZERO)), splat_words(c.TABLE_BITS))
+        sent = words_above(own, splat_words(c.LEAST_SENT - 1))
+        length = max(length, (k + bit_length(sent)) * (sent > 0))
+        store(buckets, k, minimum(maximum(own, splat_words(0)), splat_words(c.BUCKETS - 1)))
+    return length + 1 & ~1
 
 
 @inline

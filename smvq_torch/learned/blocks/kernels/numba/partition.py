@@ -2,22 +2,45 @@
 
 import numpy as np
 
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.efforts import LEAST_SPLIT_BITS
-from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
+from smvq_torch.learned.blocks.efforts import LEAST_SPLIT_BITS, SPLIT_TOLL_BITS
+from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding, cost_of_length
 from smvq_torch.learned.blocks.kernels.numba.memory import CHOICE, SCRATCH, SEARCH, STATE, Areas, Record
+from smvq_torch.learned.blocks.kernels.numba.products import log2
 from smvq_torch.learned.blocks.kernels.numba.search import search_block
-from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, largest_size, place_block
+from smvq_torch.learned.blocks.kernels.numba.state import (
+    codebook_of,
+    gather_tags,
+    largest_size,
+    place_block,
+    split_frequency,
+)
 from smvq_torch.learned.blocks.kernels.numba.synthesis import fill_unsent, is_sent, reconstruct
+from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.runtime.numba.jit import helper, inline, kernel
 
 
 @inline
-def _may_split(encoding: Encoding, choice: Record, cost: int) -> bool:
+def _cost_of(encoding: Encoding, frequency: int) -> int:
+    return cost_of_length(encoding, (PROBABILITY_BITS << LOG_BITS) - log2(frequency))
+
+
+@inline
+def _flag_costs(encoding: Encoding, book: Record, state: Record) -> tuple[int, int]:
+    """What it costs to say that a block is whole, and that it is split. Each block costs the decoder time too."""
+    if book.size == 0:
+        return 0, 0
+    frequency, toll = split_frequency(encoding.model, book, state), SPLIT_TOLL_BITS * encoding.prices.rate_weight
+    return _cost_of(encoding, TOTAL - frequency), _cost_of(encoding, frequency) + toll
+
+
+@inline
+def _may_split(encoding: Encoding, choice: Record, cost: int, split_cost: int) -> bool:
     rate_weight = encoding.prices.rate_weight
     if choice.gain == 0 and cost < encoding.effort.whole * rate_weight:
         return False
-    return cost > choice.split_cost + LEAST_SPLIT_BITS * rate_weight
+    return cost > split_cost + LEAST_SPLIT_BITS * rate_weight
 
 
 @helper
@@ -46,11 +69,12 @@ def _search_area(encoding: Encoding, row: int, column: int, work: tuple[np.ndarr
         state, choice, cost = states[size], choices[size], 0
         place_block(plane, state, row, column, unit)
         if is_sent(plane, state, size):
-            cost = search_block(
-                encoding, codebook_of(encoding.model, plane, size), unit, (state, choice, scratch, search)
-            )
-            if size > encoding.effort.smallest and _may_split(encoding, choice, cost):
-                whole_costs[size], split_costs[size] = cost, choice.split_cost
+            book = codebook_of(encoding.model, plane, size)
+            gather_tags(plane, book, state)
+            cost, split_cost = _flag_costs(encoding, book, state)
+            cost += search_block(encoding, book, unit, (state, choice, scratch, search))
+            if size > encoding.effort.smallest and _may_split(encoding, choice, cost, split_cost):
+                whole_costs[size], split_costs[size] = cost, split_cost
                 size -= 1
                 continue
             _accept(encoding, size, unit, state, choice, scratch)

@@ -50,19 +50,21 @@ def make_guide(luma: Plane, chroma: Plane) -> None:
 
 
 def next_plane(model: BlockModel, plan: Plan, coded: list[Plane], keeps_residual: bool = False) -> Plane:
-    """The plane that follows those that are coded, with its guides in place."""
-    number = len(coded)
-    steps, flat = area_steps(model, plan, number), flat_units(plan, number)
-    if number == 2:
-        return coded[1]._replace(steps=steps, flat=flat, number=number)
-    count, (rows, columns) = 3 if number else 1, flat.shape
+    """The plane that follows those that are coded, with its guides in place. Planes of one size share their arrays."""
+    number, kind = len(coded), min(len(coded), 1)
+    steps, shrink, emphasis = area_steps(model, plan, number), plan.shrinks[kind], plan.emphases[kind]
+    if coded and coded[-1].shrink == shrink:
+        last = coded[-1]
+        flat = last.flat if plan.flat is None else flat_units(plan, number)
+        return Plane(
+            last.samples, last.units, steps, flat, _NO_RESIDUAL, number, last.height, last.width, emphasis, shrink
+        )
+    flat, (height, width) = flat_units(plan, number), unit_grid(plan, number)
+    count, (rows, columns) = plan.planes if shrink == plan.shrinks[1] else 1, flat.shape
     samples = np.empty((count, c.UNIT * rows, c.UNIT * columns), np.int16)
     units = np.zeros((count, c.TOP_BORDER + rows, c.LEFT_BORDER + columns, c.UNIT_FIELDS), np.int16)
-    height, width = (c.UNIT * length for length in unit_grid(plan, number))
     residual = np.zeros(samples.shape[1:], np.int16) if keeps_residual and not number else _NO_RESIDUAL
-    plane = Plane(
-        samples, units, steps, flat, residual, number, height, width, plan.emphases[number], plan.shrinks[number]
-    )
+    plane = Plane(samples, units, steps, flat, residual, number, c.UNIT * height, c.UNIT * width, emphasis, shrink)
     if number:
         make_guide(coded[0], plane)
     return plane

@@ -1,31 +1,30 @@
-"""The integer arithmetic that every step uses: matrix products, the DCT, energies and logarithms."""
+"""The integer arithmetic that every step uses: matrix products, energies and logarithms."""
 
 from typing import Any
 
 import numpy as np
 
 from smvq_torch.bitstream.fixed_point import log2_table
-from smvq_torch.learned.blocks.constants import LOG_BITS, SPECTRUM_LIMIT
-from smvq_torch.learned.blocks.kernels.numba.memory import DCT_TILE, TILE
-from smvq_torch.runtime.numba.jit import i64, inline, u64
+from smvq_torch.learned.blocks.kernels.numba.memory import TILE, WIDE_TILE
+from smvq_torch.learned.scales import LOG_BITS
+from smvq_torch.runtime.numba.jit import inline, u64
+from smvq_torch.runtime.numba.narrow import four_products, load_bytes, load_four, wide_sum
 from smvq_torch.runtime.numba.simd import (
-    absolute,
     add,
     bit_length,
     bits_and,
-    clipped,
     element_sum,
-    interleaved,
     load_ints,
     load_pair,
     load_words,
     pair_products,
     shift_right,
     splat,
-    store,
 )
 
 Vector = Any
+Tile = tuple[Vector, Vector]  # 16 sums
+WideTile = tuple[Tile, Tile, Tile, Tile]
 _MANTISSA_LOGS = (log2_table()[256:512] - (8 << LOG_BITS)).astype(np.uint8)
 
 
@@ -42,50 +41,49 @@ def rounded_elements(vector: Vector, shift: int) -> Vector:
 
 
 @inline
-def tile_product(weights: np.ndarray, start: int, source: np.ndarray, first: int, inputs: int) -> tuple[Vector, Vector]:
+def load_tile(array: np.ndarray, start: int) -> Tile:
+    return load_ints(array, start), load_ints(array, start + 8)
+
+
+@inline
+def _add_pair(sums: Tile, values: Vector, weights: np.ndarray, start: int) -> Tile:
+    low, high = load_words(weights, start), load_words(weights, start + TILE)
+    return add(sums[0], pair_products(values, low)), add(sums[1], pair_products(values, high))
+
+
+@inline
+def tile_product(weights: np.ndarray, start: int, source: np.ndarray, first: int, inputs: int) -> Tile:
     """The 16 outputs of the tile of weights at `start`, for source[first:first + inputs]. `inputs` divides by 8."""
-    low = high = splat(0)
+    sums = splat(0), splat(0)
     for run in range(inputs >> 3):
         for pair in range(4):
             k = 8 * run + 2 * pair
-            values = load_pair(source, first + k)
-            low = add(low, pair_products(values, load_words(weights, start + TILE * k)))
-            high = add(high, pair_products(values, load_words(weights, start + TILE * k + TILE)))
+            sums = _add_pair(sums, load_pair(source, first + k), weights, start + TILE * k)
+    return sums
+
+
+@inline
+def wide_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, sums: WideTile) -> WideTile:
+    """`sums` plus the 64 outputs of the wide tile of weights at `start`, for an even number of inputs."""
+    a, b, c, d = sums
+    for pair in range(inputs >> 1):
+        values, at = load_pair(source, 2 * pair), start + 2 * WIDE_TILE * pair
+        a, b = _add_pair(a, values, weights, at), _add_pair(b, values, weights, at + 2 * TILE)
+        c, d = _add_pair(c, values, weights, at + 4 * TILE), _add_pair(d, values, weights, at + 6 * TILE)
+    return a, b, c, d
+
+
+@inline
+def byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, biases: Tile) -> Tile:
+    """`biases` plus the 16 outputs of a tile of the network's weights. The source is uint8, in runs of 16."""
+    low, high = biases
+    for run in range(inputs >> 4):
+        for four in range(4):
+            k = 16 * run + 4 * four
+            values = load_four(source, k)
+            low = add(low, four_products(values, load_bytes(weights, start + TILE * k)))
+            high = add(high, four_products(values, load_bytes(weights, start + TILE * k + 2 * TILE)))
     return low, high
-
-
-@inline
-def _two_rows(tiles: np.ndarray, start: int, rows: np.ndarray, first: int, inputs: int) -> tuple[Vector, Vector]:
-    """The 8 outputs of a tile, for each of two rows."""
-    upper = lower = splat(0)
-    for run in range(inputs >> 3):
-        for pair in range(4):
-            k = 8 * run + 2 * pair
-            weights = load_words(tiles, start + DCT_TILE * k)
-            upper = add(upper, pair_products(load_pair(rows, first + k), weights))
-            lower = add(lower, pair_products(load_pair(rows, first + inputs + k), weights))
-    return upper, lower
-
-
-@inline
-def transform(
-    words: np.ndarray, matrix: int, shape: tuple[int, int], shift: int, buffers: tuple[np.ndarray, ...]
-) -> None:
-    """target = M source Mᵀ, where M is at `matrix` and has this shape. Each product is rounded by `shift`."""
-    (outputs, inputs), (source, half_done, target), limit = shape, buffers, splat(SPECTRUM_LIMIT)
-    for tile in range(outputs >> 3):
-        x = DCT_TILE * tile
-        for pair in range(inputs >> 1):
-            upper, lower = _two_rows(words, matrix + x * inputs, source, 2 * pair * inputs, inputs)
-            upper, lower = (
-                clipped(rounded_elements(upper, shift), limit),
-                clipped(rounded_elements(lower, shift), limit),
-            )
-            store(half_done, x * inputs + TILE * pair, interleaved(upper, lower))
-        for pair in range(outputs >> 1):
-            upper, lower = _two_rows(half_done, x * inputs, words, matrix + (outputs + 2 * pair) * inputs, inputs)
-            store(target, 2 * pair * outputs + x, clipped(rounded_elements(upper, shift), limit))
-            store(target, (2 * pair + 1) * outputs + x, clipped(rounded_elements(lower, shift), limit))
 
 
 @inline
@@ -95,12 +93,4 @@ def dot(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, count: int) ->
     for run in range(count >> 4):
         products = pair_products(load_words(a, a_start + 16 * run), load_words(b, b_start + 16 * run))
         low, high = add(low, bits_and(products, splat(0xFFFF))), add(high, shift_right(products, splat(16)))
-    return element_sum(low) + (element_sum(high) << 16)
-
-
-@inline
-def mean_magnitude(values: np.ndarray, count: int) -> int:
-    total = splat(0)
-    for run in range(count >> 3):
-        total = add(total, absolute(load_ints(values, 8 * run)))
-    return i64(u64(element_sum(total)) // u64(count))
+    return wide_sum(low) + (element_sum(high) << 16)

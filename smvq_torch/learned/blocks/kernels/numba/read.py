@@ -3,83 +3,132 @@
 import numpy as np
 
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
-from smvq_torch.bitstream.rans import take
+from smvq_torch.bitstream.paired import Cursor, slots, take_one, take_two
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.memory import (
+    CACHE_LINE,
     CHOICE,
     SCRATCH,
     STATE,
-    TOKEN_FIELDS,
-    TOKEN_FREQUENCY,
-    TOKEN_POINT,
-    TOKEN_START,
+    TOKEN_TABLE,
     Areas,
     Packed,
     Plane,
     Record,
 )
 from smvq_torch.learned.blocks.kernels.numba.odds import Logits, find_buckets, gain_logits, logits_of, set_intervals
-from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, find_state, largest_size, place_block
+from smvq_torch.learned.blocks.kernels.numba.state import (
+    codebook_of,
+    find_state,
+    gather_tags,
+    largest_size,
+    place_block,
+    split_frequency,
+)
 from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes, fill_unsent, is_sent, reconstruct
+from smvq_torch.learned.scales import STEP
 from smvq_torch.learned.trellis import NEXT_STATE
 from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u64
-from smvq_torch.runtime.numba.simd import count_above, load_words, never_inline, splat, splat_words
+from smvq_torch.runtime.numba.simd import count_above, load_words, never_inline, prefetch, splat, splat_words
 
-Cursor = tuple[int, int]  # a rANS state, and the position of the next word
 _NEXT_STATES = sum(int(state) << 3 * place for place, state in enumerate(NEXT_STATE.ravel()))  # three bits for each
+_NEXT_IS_ODD = sum(int(state) % 2 << place for place, state in enumerate(NEXT_STATE[:, 0]))  # whatever the level
+_SPREAD_LINES = 12  # of the cache, which are fetched once the mode is known
+_PREDICTOR_LINES, _BASIS_LINES = 3, 2  # and for each pair of levels
 
 
 @inline
-def _read_symbol(logits: Logits, starts: np.ndarray, words: np.ndarray, cursor: Cursor) -> tuple[int, Cursor]:
+def _prefetch_run(array: np.ndarray, start: int, lines: int) -> None:
+    for line in range(lines):
+        prefetch(array, start + CACHE_LINE * line)
+
+
+@inline
+def _read_symbol(logits: Logits, starts: np.ndarray, data: np.ndarray, cursor: Cursor) -> tuple[int, Cursor]:
     low, high = set_intervals(logits, starts)
-    slot = splat(cursor[0] & TOTAL - 1)
+    slot = splat(slots(cursor)[0])
     symbol = min(c.ALPHABET - count_above(low, slot) - count_above(high, slot), c.ALPHABET - 1)
     start = i64(starts[u64(symbol)])
-    return symbol, take(cursor[0], cursor[1], words, start, starts[u64(symbol + 1)] - start)
+    return symbol, take_one(cursor, data, start, starts[u64(symbol + 1)] - start)
+
+
+@inline
+def _find_token(tables: np.ndarray, points: np.ndarray, table: int, slot: int) -> tuple[int, int, int, tuple[int, int]]:
+    """The token that holds a slot, its least magnitude, its sign as 0 or -1, and its interval."""
+    at = TOKEN_TABLE * table
+    token = c.ALPHABET - 1 - count_above(load_words(tables, at), splat_words(slot))
+    start, frequency = i64(tables[u64(at + token)]), i64(tables[u64(at + c.ALPHABET + token)])
+    sign = (start + frequency - 1 - slot) >> 63
+    return token, i64(points[u64(c.ALPHABET * table + token)]), sign, (start + (frequency & sign), frequency)
+
+
+@inline
+def _find_raw_bits(token: int, slot: int) -> tuple[int, tuple[int, int]]:
+    """What the raw bits add to a token's least level, and their interval."""
+    spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[u64(token)]
+    return slot >> spare_bits, (slot >> spare_bits << spare_bits, 1 << spare_bits)
 
 
 @helper
-def _read_values(starts: np.ndarray, tokens: np.ndarray, choice: Record, words: np.ndarray, cursor: Cursor) -> Cursor:
+def _read_values(model: Packed, matrices: tuple[int, int], choice: Record, data: np.ndarray, cursor: Cursor) -> Cursor:
+    """Each step waits for the last. That leaves time to fetch the predictor and the basis at `matrices`."""
     never_inline()
-    (state, position), trellis, buckets, values = cursor, 0, choice.buckets, choice.values
-    for k in range(choice.length):
-        table, slot = c.ALPHABET * (2 * buckets[k] + (trellis & 1)), state & TOTAL - 1
-        level = c.ALPHABET - 1 - count_above(load_words(starts, table), splat_words(slot))
-        at = TOKEN_FIELDS * (table + level)
-        start, frequency = i64(tokens[u64(at + TOKEN_START)]), i64(tokens[u64(at + TOKEN_FREQUENCY)])
-        value, sign = i64(tokens[u64(at + TOKEN_POINT)]), (start + frequency - 1 - slot) >> 63  # 0 or -1
-        state, position = take(state, position, words, start + (frequency & sign), frequency)
-        if level >= c.FIRST_RAW_TOKEN:
-            spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[u64(level)]
-            level = (state & TOTAL - 1) >> spare_bits  # such a token's base is even, so the raw bits give the parity
-            state, position = take(state, position, words, level << spare_bits, 1 << spare_bits)
-            value += c.STEP * level
-        values[k] = (value ^ sign) - sign
-        trellis = _NEXT_STATES >> 6 * trellis + 3 * (level & 1) & 7
-    return state, position
+    tables, points = model.words, model.ints
+    trellis, buckets, values = 0, choice.buckets, choice.values
+    for pair in range(choice.length >> 1):
+        k, (a_slot, b_slot) = u64(2 * pair), slots(cursor)
+        _prefetch_run(model.bytes, matrices[0] + _PREDICTOR_LINES * CACHE_LINE * pair, i64(_PREDICTOR_LINES))
+        _prefetch_run(model.bytes, matrices[1] + _BASIS_LINES * CACHE_LINE * pair, i64(_BASIS_LINES))
+        a_table, b_table = 2 * buckets[k] + (trellis & 1), 2 * buckets[k + u64(1)] + (_NEXT_IS_ODD >> trellis & 1)
+        a, a_value, a_sign, a_interval = _find_token(tables, points, a_table, a_slot)
+        b, b_value, b_sign, b_interval = _find_token(tables, points, b_table, b_slot)
+        cursor = take_two(cursor, data, a_interval, b_interval)
+        if max(a, b) >= c.FIRST_RAW_TOKEN:
+            a_slot, b_slot = slots(cursor)
+            (a_extra, a_interval), (b_extra, b_interval) = _find_raw_bits(a, a_slot), _find_raw_bits(b, b_slot)
+            cursor = take_two(cursor, data, a_interval, b_interval)
+            a, a_value = c.TOKEN_BASES[u64(a)] + a_extra, a_value + STEP * a_extra
+            b, b_value = c.TOKEN_BASES[u64(b)] + b_extra, b_value + STEP * b_extra
+        values[k], values[k + u64(1)] = (a_value ^ a_sign) - a_sign, (b_value ^ b_sign) - b_sign
+        trellis = _NEXT_STATES >> 6 * trellis + 3 * (a & 1) & 7
+        trellis = _NEXT_STATES >> 6 * trellis + 3 * (b & 1) & 7
+    return cursor
+
+
+@inline
+def _read_split(frequency: int, data: np.ndarray, cursor: Cursor) -> tuple[bool, Cursor]:
+    if slots(cursor)[0] < frequency:
+        return True, take_one(cursor, data, i64(0), frequency)
+    return False, take_one(cursor, data, frequency, TOTAL - frequency)
 
 
 @inline
 def _read_choice(
-    model: Packed, book: Record, guides: int, records: tuple[Record, Record], words: np.ndarray, cursor: Cursor
+    model: Packed, book: Record, guides: int, records: tuple[Record, Record], data: np.ndarray, cursor: Cursor
 ) -> Cursor:
-    """Read what follows a block's group, which `choice.mode` holds."""
+    """Read the symbols of a block that is not split."""
     state, choice = records
-    member, cursor = _read_symbol(
-        logits_of(model, book, state, c.MODE_HEAD + 2 * choice.mode), state.starts, words, cursor
-    )
-    choice.mode = c.ALPHABET * choice.mode + member
-    choice.gain, cursor = _read_symbol(gain_logits(model, book, state, choice.mode), state.starts, words, cursor)
+    group, cursor = _read_symbol(logits_of(model, book, state, i64(c.GROUP_HEAD)), state.starts, data, cursor)
+    group = min(group, (book.modes >> 4) - 1)
+    member, cursor = _read_symbol(logits_of(model, book, state, c.MODE_HEAD + 2 * group), state.starts, data, cursor)
+    choice.mode = c.ALPHABET * group + member
+    _prefetch_run(model.bytes, book.spreads + choice.mode * book.coefficients * c.SPREAD_FEATURES, i64(_SPREAD_LINES))
+    choice.gain, cursor = _read_symbol(gain_logits(model, book, state, choice.mode), state.starts, data, cursor)
+    _prefetch_run(model.bytes, book.places + (c.GAINS * choice.mode + choice.gain) * book.coefficients, i64(2))
     for guide in range(guides):
-        symbol, cursor = _read_symbol(logits_of(model, book, state, c.SLOPE_HEAD + guide), state.starts, words, cursor)
+        symbol, cursor = _read_symbol(logits_of(model, book, state, c.SLOPE_HEAD + guide), state.starts, data, cursor)
         choice.slope_symbols[guide] = symbol
     find_buckets(model, book, state, choice)
-    return _read_values(model.words, model.ints, choice, words, cursor) if choice.length else cursor
+    matrices = (
+        book.predictors + choice.mode * book.frequencies * book.context_size,
+        book.bases + choice.mode * book.frequencies * book.coefficients,
+    )
+    return _read_values(model, matrices, choice, data, cursor) if choice.length else cursor
 
 
 @inline
 def read_area(
-    model: Packed, plane: Plane, area: tuple[int, int], records: tuple[Record, ...], words: np.ndarray, cursor: Cursor
+    model: Packed, plane: Plane, area: tuple[int, int], records: tuple[Record, ...], data: np.ndarray, cursor: Cursor
 ) -> Cursor:
     state, choice, scratch = records[0], records[1], records[2]
     unit, size = 0, c.SIZES - 1
@@ -87,13 +136,14 @@ def read_area(
         place_block(plane, state, area[0], area[1], unit)
         if is_sent(plane, state, size):
             book = codebook_of(model, plane, size)
+            gather_tags(plane, book, state)
+            if size:
+                is_split, cursor = _read_split(split_frequency(model, book, state), data, cursor)
+                if is_split:
+                    size -= 1
+                    continue
             find_state(model, book, plane, state, unit)
-            group, cursor = _read_symbol(logits_of(model, book, state, i64(c.GROUP_HEAD)), state.starts, words, cursor)
-            if size and group == c.SPLIT:
-                size -= 1
-                continue
-            choice.mode = min(group, (book.modes >> 4) - 1)
-            cursor = _read_choice(model, book, plane.number, (state, choice), words, cursor)
+            cursor = _read_choice(model, book, plane.number, (state, choice), data, cursor)
             apply_slopes(plane, book, state, choice)
             reconstruct(model, book, plane, state, choice, scratch)
         else:
@@ -105,18 +155,18 @@ def read_area(
 
 @helper
 def _read_areas(
-    model: Packed, plane: Plane, areas: Areas, work: tuple[np.ndarray, ...], words: np.ndarray, cursors: np.ndarray
+    model: Packed, plane: Plane, areas: Areas, work: tuple[np.ndarray, ...], data: np.ndarray, cursors: np.ndarray
 ) -> None:
     records = work[0][0], work[1][0], work[2][0]
     for row in range(areas.top, areas.bottom):
         lane = row % len(cursors)
         cursor = cursors[lane, 0], cursors[lane, 1]
         for column in range(areas.left, areas.right):
-            cursor = read_area(model, plane, (row, column), records, words, cursor)
+            cursor = read_area(model, plane, (row, column), records, data, cursor)
         cursors[lane, 0], cursors[lane, 1] = cursor
 
 
 @kernel
-def read_areas(model: Packed, plane: Plane, words: np.ndarray, cursors: np.ndarray, areas: Areas) -> None:
+def read_areas(model: Packed, plane: Plane, data: np.ndarray, cursors: np.ndarray, areas: Areas) -> None:
     """Row i of a plane's areas is in lane i % len(cursors). The cursors move on."""
-    _read_areas(model, plane, areas, (np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)), words, cursors)
+    _read_areas(model, plane, areas, (np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)), data, cursors)

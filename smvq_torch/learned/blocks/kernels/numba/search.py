@@ -33,6 +33,7 @@ from smvq_torch.learned.blocks.kernels.numba.state import find_state
 from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes
 from smvq_torch.learned.blocks.kernels.numba.trellis import least_cost, trace
 from smvq_torch.learned.blocks.tables import COARSE_BIN_OFFSET, COARSE_BIN_SHIFT, COST_BINS, FINE_BIN_SHIFT
+from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u32
 from smvq_torch.runtime.numba.simd import absolute, add, bit_length, load_ints, minimum, shift_right, splat, store
 
@@ -92,8 +93,8 @@ def _predict(encoding: Encoding, book: Record, state: Record, likeliest: int, se
     """Stage 1. Returns the greatest rough cost that goes on to stage 2."""
     effort, lengths, count = encoding.effort, search.mode_lengths, book.coefficients >> 2
     first_cost = rough_cost(encoding, set_residual(encoding, book, state, likeliest, search), count)
-    affordable = (first_cost << c.LOG_BITS) // encoding.prices.rate_weight
-    longest, least = lengths[likeliest] + min(effort.reach << c.LOG_BITS, affordable), NONE
+    affordable = (first_cost << LOG_BITS) // encoding.prices.rate_weight
+    longest, least = lengths[likeliest] + min(effort.reach << LOG_BITS, affordable), NONE
     for mode in range(book.modes):
         search.rough_costs[mode] = NONE
         if lengths[mode] <= longest:
@@ -198,12 +199,11 @@ def _quantise(encoding: Encoding, book: Record, state: Record, choice: Record, s
 
 @helper
 def search_block(encoding: Encoding, book: Record, unit: int, records: tuple[Record, ...]) -> int:
-    """Find the state and the choice of a block that has been placed, and return its cost."""
+    """Find the state and the choice of a block whose tags are gathered, and return its cost."""
     state, choice, scratch, search = records[0], records[1], records[2], records[3]
     find_state(encoding.model, book, encoding.plane, state, unit)
     set_spread_features(encoding.model, book, state)
     likeliest = _price_modes(encoding, book, state, search)
-    choice.split_cost = cost_of_length(encoding, i64(search.group_lengths[c.SPLIT]))
     cost = choose_slopes(encoding, book, records, likeliest) if encoding.plane.number else 0
     apply_slopes(encoding.plane, book, state, choice)
     load_block(encoding, book.side, state, scratch)

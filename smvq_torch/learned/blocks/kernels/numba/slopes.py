@@ -10,10 +10,11 @@ from smvq_torch.learned.blocks.kernels.numba.analysis import (
     set_residual,
     set_target,
 )
+from smvq_torch.learned.blocks.kernels.numba.context import set_slopes, slope_of
 from smvq_torch.learned.blocks.kernels.numba.memory import Record
 from smvq_torch.learned.blocks.kernels.numba.odds import logits_of, set_lengths
 from smvq_torch.learned.blocks.kernels.numba.products import dot
-from smvq_torch.learned.blocks.kernels.numba.state import set_slopes, slope_of
+from smvq_torch.learned.kernels.numba.arithmetic import clip
 from smvq_torch.runtime.numba.jit import helper, i64
 
 _PROBE_BITS = 6  # a slope is probed with a change of 2**6, which is a quarter
@@ -63,5 +64,5 @@ def choose_slopes(encoding: Encoding, book: Record, records: tuple[Record, ...],
         change = slope_of(state, guide, best) - state.fits[guide]
         for k in range(count):
             moved = innovations[0, k] + (change * innovations[guide + 1, k] >> _PROBE_BITS)
-            innovations[0, k] = max(-c.SPECTRUM_LIMIT, min(moved, c.SPECTRUM_LIMIT))
+            innovations[0, k] = clip(moved, c.WORD_LIMITS[1])
     return total

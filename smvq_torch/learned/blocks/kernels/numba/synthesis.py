@@ -3,99 +3,141 @@
 import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, Plane, Record
-from smvq_torch.learned.blocks.kernels.numba.products import Vector, rounded_elements, tile_product, transform
-from smvq_torch.learned.blocks.kernels.numba.state import guided, limited, set_slopes, slope_of
+from smvq_torch.learned.blocks.kernels.numba.context import guided, set_slopes, slope_of
+from smvq_torch.learned.blocks.kernels.numba.memory import TILE, WIDE_TILE, Packed, Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, load_tile, rounded_elements, wide_product
+from smvq_torch.learned.blocks.kernels.numba.transforms import undo_across, undo_down
 from smvq_torch.learned.planning.by_block import NOT_FLAT
-from smvq_torch.learned.scales import SAMPLE_LIMIT
+from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_LIMIT
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
-from smvq_torch.runtime.numba.simd import add, clipped, load_ints, shift_right, splat, store, subtract, times
+from smvq_torch.runtime.numba.narrow import add_saturated, first_words, saturated, words_above
+from smvq_torch.runtime.numba.simd import (
+    bit_length,
+    clipped,
+    load_ints,
+    load_lines,
+    load_words,
+    never_inline,
+    shift_right,
+    splat,
+    splat_words,
+    store,
+    store_lines,
+    subtract,
+    times,
+)
 
 
 @inline
-def predicted_tile(model: Packed, book: Record, state: Record, mode: int, first: int) -> tuple[Vector, Vector]:
-    """What a mode predicts of the 16 frequencies from `first` on."""
-    start = book.predictors + (mode * book.frequencies + first) * book.context_size
-    low, high = tile_product(model.bytes, start, state.context, i64(0), book.context_size)
-    shifts, one = book.prediction_shifts + first, splat(1)
-    low = shift_right(low, subtract(load_ints(model.ints, shifts), one))
-    high = shift_right(high, subtract(load_ints(model.ints, shifts + 8), one))
-    return rounded_elements(low, i64(1)), rounded_elements(high, i64(1))
+def _store_predicted(ints: np.ndarray, book: Record, sums: Tile, k: int, spectrum: np.ndarray) -> None:
+    shifts = load_tile(ints, book.prediction_shifts + k)
+    store(spectrum, k, saturated(shift_right(sums[0], shifts[0]), shift_right(sums[1], shifts[1])))
+
+
+@inline
+def predict(model: Packed, book: Record, state: Record, mode: int, spectrum: np.ndarray) -> None:
+    """The spectrum that a mode predicts from the block's context."""
+    ints = model.ints
+    for part in range(book.frequencies >> 6):
+        k = WIDE_TILE * part
+        at, start = book.prediction_halves + k, book.predictors + (mode * book.frequencies + k) * book.context_size
+        halves = load_tile(ints, at), load_tile(ints, at + 16), load_tile(ints, at + 32), load_tile(ints, at + 48)
+        sums = wide_product(model.bytes, start, state.context, book.context_size, halves)
+        _store_predicted(ints, book, sums[0], k, spectrum)
+        _store_predicted(ints, book, sums[1], k + 16, spectrum)
+        _store_predicted(ints, book, sums[2], k + 32, spectrum)
+        _store_predicted(ints, book, sums[3], k + 48, spectrum)
+
+
+@inline
+def _scaled(values: Vector, step: int, size: int, scales: Vector) -> Vector:
+    products = times(clipped(values, splat(c.VALUE_LIMIT)), splat(step))
+    in_spectrum = clipped(rounded_elements(products, COEFFICIENT_BITS + 1 + size), splat(c.WORD_LIMITS[1]))
+    return rounded_elements(times(in_spectrum, scales), i64(c.ROW_SCALE_BITS))
 
 
 @inline
 def _scale_values(model: Packed, book: Record, state: Record, choice: Record, scratch: Record) -> int:
-    """Multiply the values by the step and by their basis vectors' scales. Returns how many matter, in whole eights."""
-    shift, count = c.COEFFICIENT_BITS + c.ROW_SCALE_BITS + 1 + book.size, choice.length
-    while count and choice.values[u64(count - 1)] == 0:
-        count -= 1
-    if count:
-        store(scratch.scaled, (count - 1) & ~7, splat(0))
-    scales, step = book.row_scales + choice.mode * book.coefficients, state.step
-    for k in range(count):
-        scaled = choice.values[k] * step * model.ints[u64(scales + k)]
-        scratch.scaled[k] = limited((scaled + (1 << shift - 1)) >> shift, c.SPECTRUM_LIMIT)
-    return (count + 7) & ~7
-
-
-@inline
-def _make_spectrum(model: Packed, book: Record, emphasis: int, state: Record, choice: Record, scratch: Record) -> int:
-    """Fill the spectrum, and the residual's if there is a residual. Returns how many coefficients matter."""
-    count, limit = _scale_values(model, book, state, choice, scratch), splat(c.SPECTRUM_LIMIT)
-    for tile in range(book.frequencies >> 4):
-        first = TILE * tile
-        low, high = predicted_tile(model, book, state, choice.mode, first)
-        if count:
-            start = book.bases + (choice.mode * book.frequencies + first) * book.coefficients
-            low_rest, high_rest = tile_product(model.bytes, start, scratch.scaled, i64(0), count)
-            factors = book.unweightings + emphasis * book.frequencies + first
-            low_rest = _unweighted(low_rest, load_ints(model.words, factors))
-            high_rest = _unweighted(high_rest, load_ints(model.words, factors + 8))
-            store(scratch.residual_spectrum, first, clipped(low_rest, limit))
-            store(scratch.residual_spectrum, first + 8, clipped(high_rest, limit))
-            low, high = add(low, low_rest), add(high, high_rest)
-        store(scratch.spectrum, first, clipped(low, limit))
-        store(scratch.spectrum, first + 8, clipped(high, limit))
-    return count
-
-
-@helper
-def _store_residual(words: np.ndarray, book: Record, state: Record, scratch: Record, residual: np.ndarray) -> None:
-    buffers, side = (scratch.residual_spectrum, scratch.half_done, scratch.block), book.side
-    transform(words, book.inverse_dct, (side, book.band), i64(c.INVERSE_DCT_SHIFT), buffers)
-    for y in range(side):
-        for x in range(0, side, 8):
-            at = (c.UNIT * state.row + y) * residual.shape[1] + c.UNIT * state.column + x
-            store(residual, at, clipped(load_ints(scratch.block, y * side + x), splat(SAMPLE_LIMIT)))
+    """Multiply the values by the step and by their basis vectors' scales. Returns how many matter, in whole pairs."""
+    count, step, size = 0, state.step, book.size
+    for tile in range(choice.length + TILE - 1 >> 4):
+        k = TILE * tile
+        values, scales = (
+            load_tile(choice.values, k),
+            load_tile(model.ints, book.row_scales + choice.mode * book.coefficients + k),
+        )
+        scaled = saturated(_scaled(values[0], step, size, scales[0]), _scaled(values[1], step, size, scales[1]))
+        scaled = first_words(choice.length - k, scaled, splat_words(0))
+        store(scratch.scaled, k, scaled)
+        nonzero = words_above(scaled, splat_words(0)) | words_above(splat_words(0), scaled)
+        count = max(count, (k + bit_length(nonzero)) * (nonzero > 0))
+    return count + 1 & ~1
 
 
 @inline
 def _unweighted(sums: Vector, factors: Vector) -> Vector:
-    residual = clipped(rounded_elements(sums, i64(c.BASIS_BITS)), splat(c.SPECTRUM_LIMIT))
+    residual = clipped(shift_right(sums, splat(c.BASIS_BITS)), splat(c.WORD_LIMITS[1]))
     return rounded_elements(times(residual, factors), i64(c.EMPHASIS_BITS))
 
 
 @inline
-def guides_part(plane: Plane, state: Record, at: int) -> Vector:
-    """What the guides add to the eight samples that start `at` samples into a plane."""
-    first = subtract(load_ints(plane.samples, at), splat(state.guide_means[0]))
-    second_plane = (plane.number - 1) * plane.samples.shape[1] * plane.samples.shape[2]  # or the first, with slope 0
-    return guided(state, first, subtract(load_ints(plane.samples, second_plane + at), splat(state.guide_means[1])))
+def _add_residual(ints: np.ndarray, book: Record, emphasis: int, sums: Tile, k: int, scratch: Record) -> None:
+    factors = load_tile(ints, book.unweightings + emphasis * book.frequencies + k)
+    residual = saturated(_unweighted(sums[0], factors[0]), _unweighted(sums[1], factors[1]))
+    store(scratch.residual_spectrum, k, residual)
+    store(scratch.spectrum, k, add_saturated(load_words(scratch.spectrum, k), residual))
 
 
 @inline
-def _store_block(plane: Plane, side: int, state: Record, scratch: Record) -> None:
-    samples, mean, limit = plane.samples, splat(state.mean), splat(SAMPLE_LIMIT)
-    own_plane = plane.number * samples.shape[1] * samples.shape[2]
-    is_guided = plane.number > 0 and (state.slopes[0] != 0 or state.slopes[1] != 0)
+def _add_values(model: Packed, book: Record, emphasis: int, mode: int, count: int, scratch: Record) -> None:
+    """Make the residual's spectrum from the first `count` scaled values, and add it to the predicted one."""
+    half = splat(1 << c.BASIS_BITS - 1), splat(1 << c.BASIS_BITS - 1)
+    for part in range(book.frequencies >> 6):
+        k = WIDE_TILE * part
+        start = book.bases + (mode * book.frequencies + k) * book.coefficients
+        sums = wide_product(model.bytes, start, scratch.scaled, count, (half, half, half, half))
+        _add_residual(model.ints, book, emphasis, sums[0], k, scratch)
+        _add_residual(model.ints, book, emphasis, sums[1], k + 16, scratch)
+        _add_residual(model.ints, book, emphasis, sums[2], k + 32, scratch)
+        _add_residual(model.ints, book, emphasis, sums[3], k + 48, scratch)
+
+
+@helper
+def _store_residual(words: np.ndarray, book: Record, state: Record, scratch: Record, residual: np.ndarray) -> None:
+    never_inline()
+    side, stride = book.side, residual.shape[1]
     for run in range(side >> 3):
-        at = c.UNIT * (state.row * samples.shape[2] + state.column + run)
-        for y in range(side):
-            values = add(load_ints(scratch.block, y * side + 8 * run), mean)
+        undo_across(words, book, scratch.residual_spectrum, 8 * run, scratch.half_done)
+        at = c.UNIT * (state.row * stride + state.column + run)
+        for y in range(side >> 1):
+            lines = clipped(undo_down(words, book, scratch.half_done, y, i64(0)), splat_words(SAMPLE_LIMIT))
+            store_lines(residual, at + y * stride, at + (side - 1 - y) * stride, lines)
+
+
+@inline
+def guides_part(plane: Plane, state: Record, upper: int, lower: int) -> Vector:
+    """What the guides add to two runs of eight samples, which start so many samples into a plane."""
+    samples = plane.samples
+    last = (plane.number - 1) * samples.shape[1] * samples.shape[2]  # the second guide, or the first with a slope of 0
+    first = subtract(load_lines(samples, upper, lower), splat_words(state.guide_means[0]))
+    second = subtract(load_lines(samples, last + upper, last + lower), splat_words(state.guide_means[1]))
+    return guided(state, first, second)
+
+
+@inline
+def _store_block(words: np.ndarray, book: Record, plane: Plane, state: Record, scratch: Record) -> None:
+    samples, side, stride = plane.samples, book.side, plane.samples.shape[2]
+    own = plane.number * samples.shape[1] * stride
+    is_guided = plane.number > 0 and state.slopes[0] | state.slopes[1] != 0
+    for run in range(side >> 3):
+        undo_across(words, book, scratch.spectrum, 8 * run, scratch.half_done)
+        at = c.UNIT * (state.row * stride + state.column + run)
+        for y in range(side >> 1):
+            upper, lower = at + y * stride, at + (side - 1 - y) * stride
+            lines = undo_down(words, book, scratch.half_done, y, state.mean)
             if is_guided:
-                values = add(values, guides_part(plane, state, at))
-            store(samples, own_plane + at, clipped(values, limit))
-            at += samples.shape[2]
+                lines = add_saturated(lines, guides_part(plane, state, upper, lower))
+            store_lines(samples, own + upper, own + lower, clipped(lines, splat_words(SAMPLE_LIMIT)))
 
 
 @inline
@@ -131,11 +173,13 @@ def apply_slopes(plane: Plane, book: Record, state: Record, choice: Record) -> N
 @inline
 def reconstruct(model: Packed, book: Record, plane: Plane, state: Record, choice: Record, scratch: Record) -> None:
     """Write a block's samples and its units. `apply_slopes` has made its context."""
-    if _make_spectrum(model, book, plane.emphasis, state, choice, scratch) and len(plane.residual):
-        _store_residual(model.words, book, state, scratch, plane.residual)
-    buffers = scratch.spectrum, scratch.half_done, scratch.block
-    transform(model.words, book.inverse_dct, (book.side, book.band), i64(c.INVERSE_DCT_SHIFT), buffers)
-    _store_block(plane, book.side, state, scratch)
+    predict(model, book, state, choice.mode, scratch.spectrum)
+    count = _scale_values(model, book, state, choice, scratch)
+    if count:
+        _add_values(model, book, plane.emphasis, choice.mode, count, scratch)
+        if plane.number == 0 and len(plane.residual):
+            _store_residual(model.words, book, state, scratch, plane.residual)
+    _store_block(model.words, book, plane, state, scratch)
     _store_units(plane, book, state, choice, scratch)
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from smvq_torch.learned.blocks.constants import COEFFICIENT_BITS, HALF_STEP
 from smvq_torch.learned.blocks.efforts import MAGNITUDE_LIMIT
 from smvq_torch.learned.blocks.kernels.numba.memory import Record
 from smvq_torch.learned.blocks.tables import Prices
+from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP
 from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
 from smvq_torch.runtime.numba.simd import (

@@ -1,28 +1,35 @@
-"""From an encoded plane to its symbols' intervals. A state depends only on decoded samples, so it is found again."""
+"""From an encoded plane to the steps of its code. A state depends only on decoded samples, so it is found again."""
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.bitstream.paired import STEP_FIELDS
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
 from smvq_torch.learned.blocks.kernels.numba.memory import (
     CHOICE,
     STATE,
-    TOKEN_FIELDS,
-    TOKEN_FREQUENCY,
-    TOKEN_START,
+    TOKEN_TABLE,
     Packed,
     Plane,
     Record,
 )
 from smvq_torch.learned.blocks.kernels.numba.odds import Logits, find_buckets, gain_logits, logits_of, set_intervals
-from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, find_state, largest_size, place_block
+from smvq_torch.learned.blocks.kernels.numba.state import (
+    codebook_of,
+    find_state,
+    gather_tags,
+    largest_size,
+    place_block,
+    split_frequency,
+)
 from smvq_torch.learned.blocks.kernels.numba.synthesis import is_sent
 from smvq_torch.learned.trellis import NEXT_STATE
 from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel
+from smvq_torch.runtime.numba.simd import never_inline
 
 MOST_BLOCKS = 1 + 4 + 16  # in an area, with those that are split
-_MOST_INTERVALS = 2 * c.AREA_SIDE**2 + MOST_BLOCKS * (3 + c.MAX_GUIDES)  # in an area
+_MOST_STEPS = c.AREA_SIDE**2 + MOST_BLOCKS * (4 + c.MAX_GUIDES)  # in an area
 _TOKEN_OF = c.TOKEN_OF.astype(np.uint8)
 
 
@@ -50,11 +57,12 @@ def list_blocks(plane: Plane, row: int, column: int, state: Record, blocks: np.n
 @helper
 def recall(encoding: Encoding, book: Record, unit: int, state: Record, choice: Record) -> None:
     """Find again the state and the choice of a block that has been placed."""
-    find_state(encoding.model, book, encoding.plane, state, unit)
     plane = encoding.plane
+    gather_tags(plane, book, state)
     state.split = _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != book.size + 1
     if state.split:
         return
+    find_state(encoding.model, book, plane, state, unit)
     choice.mode, choice.gain = (
         _field(plane, state, i64(c.MODE_TAG)) - book.first_tag,
         _field(plane, state, i64(c.GAIN_FIELD)),
@@ -67,68 +75,76 @@ def recall(encoding: Encoding, book: Record, unit: int, state: Record, choice: R
         choice.levels[k] = levels[c.UNIT**2 * unit + k]
 
 
-@helper
-def _put_symbol(logits: Logits, symbol: int, starts: np.ndarray, intervals: np.ndarray, count: int) -> int:
-    set_intervals(logits, starts)
-    intervals[count, 0], intervals[count, 1] = starts[symbol], starts[symbol + 1] - starts[symbol]
+@inline
+def _put_one(start: int, frequency: int, steps: np.ndarray, count: int) -> int:
+    steps[count, 0], steps[count, 1], steps[count, 2], steps[count, 3] = start, frequency, 0, TOTAL
     return count + 1
 
 
 @helper
-def _put_levels(tokens: np.ndarray, choice: Record, intervals: np.ndarray, count: int) -> int:
+def _put_symbol(logits: Logits, symbol: int, starts: np.ndarray, steps: np.ndarray, count: int) -> int:
+    never_inline()
+    set_intervals(logits, starts)
+    return _put_one(i64(starts[symbol]), starts[symbol + 1] - starts[symbol], steps, count)
+
+
+@helper
+def _put_levels(tokens: np.ndarray, choice: Record, steps: np.ndarray, count: int) -> int:
+    """A pair of levels is a step of tokens, and then a step of raw bits if either token has any."""
     trellis = 0
-    for k in range(choice.length):
-        level = abs(choice.levels[k])
-        token = _TOKEN_OF[level]
-        at = TOKEN_FIELDS * (c.ALPHABET * (2 * choice.buckets[k] + (trellis & 1)) + token)
-        frequency = tokens[at + TOKEN_FREQUENCY]
-        intervals[count, 0], intervals[count, 1] = (
-            tokens[at + TOKEN_START] + frequency * (choice.levels[k] < 0),
-            frequency,
-        )
-        count += 1
-        if token >= c.FIRST_RAW_TOKEN:
-            spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[token]
-            intervals[count, 0], intervals[count, 1] = level - c.TOKEN_BASES[token] << spare_bits, 1 << spare_bits
-            count += 1
-        trellis = NEXT_STATE[trellis, level & 1]
+    for pair in range(choice.length >> 1):
+        has_raw_bits = False
+        for half in range(2):
+            k = 2 * pair + half
+            level = abs(choice.levels[k])
+            token = _TOKEN_OF[level]
+            at = TOKEN_TABLE * (2 * choice.buckets[k] + (trellis & 1)) + token
+            frequency, spare_bits = tokens[at + c.ALPHABET], PROBABILITY_BITS - c.TOKEN_RAW_BITS[token]
+            steps[count, 2 * half] = tokens[at] + frequency * (choice.levels[k] < 0)
+            steps[count, 2 * half + 1] = frequency
+            steps[count + 1, 2 * half] = level - c.TOKEN_BASES[token] << spare_bits
+            steps[count + 1, 2 * half + 1] = 1 << spare_bits
+            has_raw_bits |= token >= c.FIRST_RAW_TOKEN
+            trellis = NEXT_STATE[trellis, level & 1]
+        count += 1 + has_raw_bits
     return count
 
 
 @helper
 def _put_block(
-    model: Packed, book: Record, guides: int, records: tuple[Record, Record], intervals: np.ndarray, count: int
+    model: Packed, book: Record, guides: int, records: tuple[Record, Record], steps: np.ndarray, count: int
 ) -> int:
     state, choice = records
-    group, starts = c.SPLIT if state.split else choice.mode >> 4, state.starts
-    count = _put_symbol(logits_of(model, book, state, i64(c.GROUP_HEAD)), group, starts, intervals, count)
-    if state.split:
-        return count
-    count = _put_symbol(
-        logits_of(model, book, state, c.MODE_HEAD + 2 * group), choice.mode & 15, starts, intervals, count
-    )
-    count = _put_symbol(gain_logits(model, book, state, choice.mode), choice.gain, starts, intervals, count)
+    if book.size:
+        frequency = split_frequency(model, book, state)
+        if state.split:
+            return _put_one(i64(0), frequency, steps, count)
+        count = _put_one(frequency, TOTAL - frequency, steps, count)
+    group, starts = choice.mode >> 4, state.starts
+    count = _put_symbol(logits_of(model, book, state, i64(c.GROUP_HEAD)), group, starts, steps, count)
+    count = _put_symbol(logits_of(model, book, state, c.MODE_HEAD + 2 * group), choice.mode & 15, starts, steps, count)
+    count = _put_symbol(gain_logits(model, book, state, choice.mode), choice.gain, starts, steps, count)
     for guide in range(guides):
         logits = logits_of(model, book, state, c.SLOPE_HEAD + guide)
-        count = _put_symbol(logits, choice.slope_symbols[guide], starts, intervals, count)
-    return _put_levels(model.ints, choice, intervals, count)
+        count = _put_symbol(logits, choice.slope_symbols[guide], starts, steps, count)
+    return _put_levels(model.words, choice, steps, count)
 
 
 @helper
-def _put_row(encoding: Encoding, row: int, work: tuple[np.ndarray, ...], intervals: np.ndarray) -> int:
+def _put_row(encoding: Encoding, row: int, work: tuple[np.ndarray, ...], steps: np.ndarray) -> int:
     plane, state, choice, blocks, count = encoding.plane, work[0][0], work[1][0], work[2], 0
     for column in range(plane.steps.shape[1]):
         for number in range(list_blocks(plane, row, column, state, blocks)):
             book = codebook_of(encoding.model, plane, blocks[number, 1])
             place_block(plane, state, row, column, blocks[number, 0])
             recall(encoding, book, blocks[number, 0], state, choice)
-            count = _put_block(encoding.model, book, plane.number, (state, choice), intervals, count)
+            count = _put_block(encoding.model, book, plane.number, (state, choice), steps, count)
     return count
 
 
 @kernel
-def row_intervals(encoding: Encoding, row: int) -> np.ndarray:
-    """uint16 (n, 2): the start and the frequency of each symbol in a row of areas."""
+def row_steps(encoding: Encoding, row: int) -> np.ndarray:
+    """uint16 (n, STEP_FIELDS): the steps of a row of areas."""
     work = np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty((MOST_BLOCKS, 2), np.int64)
-    intervals = np.empty((encoding.plane.steps.shape[1] * _MOST_INTERVALS, 2), np.uint16)
-    return intervals[: _put_row(encoding, row, work, intervals)].copy()
+    steps = np.empty((encoding.plane.steps.shape[1] * _MOST_STEPS, STEP_FIELDS), np.uint16)
+    return steps[: _put_row(encoding, row, work, steps)].copy()

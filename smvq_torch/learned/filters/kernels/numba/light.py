@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.learned.filters import light
-from smvq_torch.learned.filters.light import Light, LightWeights, unit_steps
+from smvq_torch.learned.filters.light import Light, LightWeights
 from smvq_torch.learned.kernels.numba.samples import enlarged, paint_flat, to_pixels
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
@@ -28,6 +28,7 @@ from smvq_torch.runtime.numba.simd import (
     subtract,
 )
 from smvq_torch.runtime.threads.pool import parallel_spans
+from smvq_torch.waves.schedule import grid_of
 
 Vector = Any
 _LINES = BLOCK + 2 * light.REACH  # that a row of units reads
@@ -37,8 +38,8 @@ _LEAST_UNITS = 4096  # that are worth a thread
 
 class _Plane(NamedTuple):
     samples: np.ndarray  # int16 (H, W)
-    steps: np.ndarray  # these four for each unit
-    gains: np.ndarray
+    steps: np.ndarray  # for each area
+    gains: np.ndarray  # these three for each unit
     sizes: np.ndarray
     modes: np.ndarray
     emphasis: int
@@ -77,7 +78,8 @@ def _filter_unit(
     weights: LightWeights, plane: _Plane, row: int, column: int, lines: np.ndarray, result: np.ndarray
 ) -> None:
     unit, taps, by_place = (u64(row), u64(column)), weights.by_place.shape[1], weights.by_place
-    step, mode = plane.steps[unit], u64(plane.modes[unit])
+    step = plane.steps[u64(row >> light.AREA_SHIFT), u64(column >> light.AREA_SHIFT)]
+    step, mode = step * light.CLIP_FACTORS[u64(plane.emphasis)], u64(plane.modes[unit])
     limits = (
         splat_words(min(step >> light.CLIP_SHIFTS[0], light.CLIP_LIMIT)),
         splat_words(min(step >> light.CLIP_SHIFTS[1], light.CLIP_LIMIT)),
@@ -109,15 +111,15 @@ def _filter_rows(weights: LightWeights, plane: _Plane, result: np.ndarray, first
     lines = np.empty((_LINES, result.shape[1] + 2 * _MARGIN + BLOCK), np.int16)
     for row in range(first, end):
         _copy_lines(plane.samples, row, result.shape, lines)
-        for column in range(plane.steps.shape[1]):
+        for column in range(result.shape[1] // BLOCK):
             _filter_unit(weights, plane, row, column, lines, result)
 
 
 def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.ndarray:
-    steps, own = unit_steps(plan, number), weights.chroma if number else weights.luma
-    facts = as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
-    plane = _Plane(as_array(picture.planes[number]), steps, *facts, plan.emphases[number > 0])
-    rows, columns = steps.shape
+    kind = min(number, 1)
+    own, (rows, columns) = weights.chroma if kind else weights.luma, grid_of(plan.size, BLOCK << plan.shrinks[kind])
+    facts = picture.steps[number], as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
+    plane = _Plane(as_array(picture.planes[number]), *facts, plan.emphases[kind])
     result = np.empty((BLOCK * rows, BLOCK * columns), np.int16)
     parallel_spans(
         lambda first, end: _filter_rows(own, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from smvq_torch.learned.filters import light
-from smvq_torch.learned.filters.light import Light, LightWeights, unit_steps
+from smvq_torch.learned.filters.light import Light, LightWeights
 from smvq_torch.learned.kernels.torch.samples import enlarged, paint_flat, repeated, to_pixels
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT, rounded
 from smvq_torch.learned.stages import Decoded
 from smvq_torch.runtime.devices.transfer import as_array, as_tensor, upload
 from smvq_torch.waves.blocks import from_blocks
+from smvq_torch.waves.schedule import grid_of
 
 _PART = 4096  # units that are filtered at once
 
@@ -23,7 +24,7 @@ class Units(NamedTuple):
     """A plane's squares of 8×8 samples, in raster order."""
 
     patches: Tensor  # int16 (n, 12, 12): each with the samples around it
-    steps: Tensor  # (n,)
+    steps: Tensor  # (n,): times the factor for the plane's emphasis
     classes: Tensor  # (n,): its row of `by_place`
     modes: Tensor  # (n,)
 
@@ -36,8 +37,9 @@ class Units(NamedTuple):
 
 
 def units_of(plan: Plan, picture: Decoded, plane: int, device: torch.device) -> Units:
-    steps = unit_steps(plan, plane)
-    rows, columns = steps.shape
+    rows, columns = grid_of(plan.size, BLOCK << plan.shrinks[plane > 0])
+    areas = np.arange(rows)[:, None] >> light.AREA_SHIFT, np.arange(columns) >> light.AREA_SHIFT
+    steps = picture.steps[plane][areas] * light.CLIP_FACTORS[plan.emphases[plane > 0]]
     samples = as_tensor(picture.planes[plane]).to(device)[: BLOCK * rows, : BLOCK * columns]
     for dim in (0, 1):
         samples = repeated(samples, dim, -light.REACH, samples.shape[dim] + light.REACH)
@@ -76,7 +78,7 @@ def smoothed(weights: Light, device: torch.device, plan: Plan, picture: Decoded)
     planes = []
     for plane in range(plan.planes):
         own, units = weights.chroma if plane else weights.luma, units_of(plan, picture, plane, device)
-        rows, columns = unit_steps(plan, plane).shape
+        rows, columns = grid_of(plan.size, BLOCK << plan.shrinks[plane > 0])
         planes.append(from_blocks(_filtered(own, plan.emphases[plane > 0], units).flatten(1), (rows, columns), BLOCK))
     return picture._replace(planes=planes)
 

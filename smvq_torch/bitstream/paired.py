@@ -1,0 +1,105 @@
+"""rANS whose every step carries two symbols, so that a reader can look both up at once.
+
+The state stays in [2**32, 2**40), and moves a byte at a time. Its lowest 15 bits are the first symbol's slot, and the
+next 15 the second's. A lone symbol is paired with a certain one, whose frequency is TOTAL.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
+from smvq_torch.errors import StreamError
+from smvq_torch.runtime.numba.jit import i64, inline, kernel, u64
+from smvq_torch.runtime.numba.narrow import load_big_endian
+from smvq_torch.runtime.numba.simd import bit_length
+
+LOW = 1 << 32
+STATE_BYTES = 5
+STATE_BITS = 8 * STATE_BYTES
+STEP_BYTES = 4  # the most that a step moves
+STEP_FIELDS = 4  # of uint16: the first symbol's start and frequency, and then the second's
+NOT_A_CODE = "damaged stream: the payload is not a rANS code"
+
+Cursor = tuple[int, int]  # a state, and the position of the next byte
+
+
+class Lanes(NamedTuple):
+    """Codes that are being read."""
+
+    data: np.ndarray  # uint8: the codes end to end, and STEP_BYTES zeros
+    cursors: np.ndarray  # int64 (lanes, 2)
+    ends: list[int]
+
+
+def open_lanes(codes: Sequence[bytes]) -> Lanes:
+    cursors, ends, end = [], [], 0
+    for code in codes:
+        if len(code) < STATE_BYTES or not code[0]:
+            raise StreamError(NOT_A_CODE)
+        cursors.append((int.from_bytes(code[:STATE_BYTES], "big"), end + STATE_BYTES))
+        end += len(code)
+        ends.append(end)
+    data = np.frombuffer(bytearray().join([*codes, bytes(STEP_BYTES)]), np.uint8)
+    return Lanes(data, np.array(cursors, np.int64), ends)
+
+
+def check_ends(cursors: Sequence[Sequence[int]], ends: Sequence[int]) -> None:
+    """After its last symbol, each code must be used up, and its state the one that its writer began with."""
+    if any(position > end for (_, position), end in zip(cursors, ends, strict=True)):
+        raise StreamError(ENDS_EARLY)
+    if any(state != LOW or position < end for (state, position), end in zip(cursors, ends, strict=True)):
+        raise StreamError(ENDS_LATE)
+
+
+@inline
+def slots(cursor: Cursor) -> tuple[int, int]:
+    return cursor[0] & TOTAL - 1, cursor[0] >> PROBABILITY_BITS & TOTAL - 1
+
+
+@inline
+def _refilled(state: int, position: int, data: np.ndarray) -> Cursor:
+    shift = STATE_BITS - bit_length(state) & 0x38  # whole bytes
+    following = load_big_endian(data, min(position, len(data) - STEP_BYTES))
+    return state << shift | following >> 8 * STEP_BYTES - shift, position + (shift >> 3)
+
+
+@inline
+def take_one(cursor: Cursor, data: np.ndarray, start: int, frequency: int) -> Cursor:
+    """Remove the symbol that holds the first slot."""
+    return _refilled(frequency * (cursor[0] >> PROBABILITY_BITS) + slots(cursor)[0] - start, cursor[1], data)
+
+
+@inline
+def take_two(cursor: Cursor, data: np.ndarray, first: tuple[int, int], second: tuple[int, int]) -> Cursor:
+    """Remove the symbols that hold both slots. Each is given as its start and its frequency."""
+    first_slot, second_slot = slots(cursor)
+    rest = second[1] * (cursor[0] >> 2 * PROBABILITY_BITS) + second_slot - second[0]
+    return _refilled(first[1] * rest + first_slot - first[0], cursor[1], data)
+
+
+@kernel
+def _write(steps: np.ndarray, state: int, buffer: np.ndarray) -> Cursor:
+    position = len(buffer)
+    for k in range(len(steps) - 1, -1, -1):
+        first, second = u64(steps[k, 1]), u64(steps[k, 3])
+        while state >= i64(first * second) << STATE_BITS - 2 * PROBABILITY_BITS:
+            position -= 1
+            buffer[position], state = state & 0xFF, state >> 8
+        rest, first_offset = divmod(u64(state), first)
+        rest, second_offset = divmod(rest, second)
+        state = (i64(rest) << PROBABILITY_BITS) + steps[k, 2] + i64(second_offset)
+        state = (state << PROBABILITY_BITS) + steps[k, 0] + i64(first_offset)
+    return state, position
+
+
+def write_steps(chunks: Iterable[np.ndarray]) -> bytes:
+    """A code, from uint16 (n, STEP_FIELDS) chunks of steps. The last chunk comes first."""
+    state, parts = LOW, []
+    for steps in chunks:
+        buffer = np.empty(STEP_BYTES * len(steps), np.uint8)
+        state, position = _write(steps, state, buffer)
+        parts.append(buffer[position:].tobytes())
+    return b"".join([state.to_bytes(STATE_BYTES, "big"), *parts[::-1]])
