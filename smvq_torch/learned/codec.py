@@ -123,8 +123,7 @@ class Learned(Codec[Backend]):
         stages = generation.stages(backend)
 
         def decode(numbers: list[int]) -> list[Tensor]:
-            own = [plans[number] for number in numbers]
-            return stages.filter(own, stages.blocks.decode(own, [codes[number] for number in numbers]))
+            return stages.decode([plans[number] for number in numbers], [codes[number] for number in numbers])
 
         decoded = zip(by_planes(backend, plans, decode), plans, streams, strict=True)
         return [_with_channels(flipped(pixels, plan.flips), stream.channels) for pixels, plan, stream in decoded]

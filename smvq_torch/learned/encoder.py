@@ -33,6 +33,8 @@ _ROWS = 256  # compared at once
 
 def by_planes(backend: Backend, plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
     """Apply a function of some plans' numbers. Grey and colour pictures go through the waves apart."""
+    if len(plans) == 1:
+        return list(function([0]))
     groups: dict[int, list[int]] = defaultdict(list)
     for number, plan in enumerate(plans):
         groups[plan.planes].append(number)

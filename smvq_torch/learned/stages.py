@@ -3,7 +3,7 @@
 pixels ── planning ──> Plan ── block coder ──> rANS codes ── block coder ──> Decoded ── filter ──> pixels
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -60,3 +60,10 @@ class Stages(NamedTuple):
 
     blocks: BlockCoder
     filter: Filter
+    shortcut: Callable[[Sequence[Plan], Sequence[Sequence[bytes]]], list[Tensor]] | None = None  # as `decode`
+
+    def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Tensor]:
+        """Both stages. A backend may have a quicker way than one after the other."""
+        if self.shortcut:
+            return self.shortcut(plans, codes)
+        return self.filter(plans, self.blocks.decode(plans, codes))

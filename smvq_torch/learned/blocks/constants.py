@@ -84,6 +84,7 @@ GROUP_HEAD, SPREAD_HEAD, SLOPE_HEAD, MODE_HEAD, GAIN_HEAD = 0, 1, 2, 4, 5
 LOGIT_BITS = 5  # of a bit
 DEFICIT_LIMIT = 511  # how far a logit may lie under the greatest
 TOP_WEIGHT_BITS = 14  # the greatest logit has a weight of 2**14
+SHARE_BITS = 16  # of the factor that takes weights to frequencies
 PARABOLA_BITS, PARABOLA = 16, (65536, 1375, 11)  # 2**(-f / 32) is about (a - b f + c f²) / 2**16
 
 # Whether a block is split has a logit of its own: the sum of a weight for each tag around it.

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from smvq_torch.learned.blocks.constants import LEVELS
 from smvq_torch.learned.planning.plan import MAX_LANES
 from smvq_torch.learned.scales import STEP
@@ -20,7 +22,7 @@ class Effort(NamedTuple):
 EFFORTS = {
     1: Effort(reach=2, margin=0, kept=1, gains=1, finalists=1, whole=160),
     2: Effort(reach=4, margin=16, kept=3, gains=1, finalists=2, whole=80),
-    3: Effort(reach=8, margin=40, kept=8, gains=2, finalists=4, whole=64),
+    3: Effort(reach=10, margin=56, kept=8, gains=2, finalists=6, whole=64),
     4: Effort(reach=12, margin=96, kept=16, gains=2, finalists=8, whole=16),
     5: Effort(reach=30, margin=256, kept=32, gains=2, finalists=24, whole=0),
 }
@@ -29,12 +31,21 @@ MOST_KEPT = 32
 MARGIN_BITS = 3  # are added to an effort's margin
 CODED_BITS = 2  # what the first estimate takes a gain to cost
 LEAST_SPLIT_BITS = 4  # what four blocks cost beyond the symbol that splits them
-SPLIT_TOLL_BITS = 6  # are added to a split's cost, since four blocks take longer to decode than one
+# Four blocks take longer to decode than one. So many bits are added to a split's cost, by kind of plane and by size.
+SPLIT_TOLL_BITS = np.array([[0, 8, 14], [0, 12, 14]])
 FIRST_GAIN_ENERGY = STEP**2 // 2  # a residual of this energy is guessed to have gain 1, and each doubling adds 1
 MAGNITUDE_LIMIT = (LEVELS - 8) * STEP
 INDEX_BITS = 12  # a key is a cost with a candidate's number below it, so that ties go to the lower number
 STEP_INVERSE_BITS = 24
+NOISE_SHARE = 185  # of λ, in 1/256: 1 / (2 ln 2), the error that is left in a coefficient that is worth sending
+PROBE_BITS = 6  # a slope is probed with a change of 2**6, which is a quarter
+ENERGY_LIMIT = 1 << 40  # of the residual that a slope is expected to leave
 _LANE_BYTES = 1600  # a lane costs about 6 bytes
+
+
+def first_coefficients(coefficients: int) -> int:
+    """How many of a mode's coefficients the first estimate looks at."""
+    return max(coefficients // 32 * 16, 16)
 
 
 def lanes_for(size: int, rows: int) -> int:

@@ -21,6 +21,12 @@ def unit_grid(plan: Plan, plane: int) -> Grid:
     return grid_of(plan.size, UNIT << plan.shrinks[plane > 0])
 
 
+def area_starts(rows: int, columns: int, lanes: int) -> np.ndarray:
+    """The wave in which each row of areas can start: two behind the row above, and once its lane is free."""
+    lane_length = max(columns, 2 * lanes)
+    return np.arange(rows) // lanes * lane_length + np.arange(rows) % lanes * 2
+
+
 def _shrunk_map(step_map: np.ndarray, shrink: int, grid: Grid) -> np.ndarray:
     """The means of squares of cells, with the edges repeated."""
     if not shrink:

@@ -7,7 +7,9 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import code_lengths
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import BlockModel, Codebook, scaled_bases
+from smvq_torch.learned.planning.tunes import share_of
 from smvq_torch.learned.scales import COEFFICIENT_BITS, EMPHASES, HALF_STEP, LOG_BITS, STEP
+from smvq_torch.runtime.memory.kept import kept
 
 ANALYSIS_BITS = 12
 _WORKING_BITS = 20  # while a basis is made orthonormal
@@ -74,7 +76,9 @@ def _bin_centres() -> np.ndarray:
     return np.concatenate([fine[:FINE_BINS], coarse[FINE_BINS:]])
 
 
-def prices(model: BlockModel, rate_weight: int) -> Prices:
+@kept
+def prices_for(model: BlockModel, rate_share: int) -> Prices:
+    rate_weight = max(share_of(model.calibration.rate_weight, rate_share), 1)
     points, table = level_points(model, np.arange(c.LEVELS)), np.arange(2 * c.BUCKETS)[:, None]
     lengths = code_lengths(model.frequencies)[:, c.TOKEN_OF] + (c.TOKEN_RAW_BITS[c.TOKEN_OF] << LOG_BITS)
     rates = lengths * rate_weight >> LOG_BITS

@@ -7,7 +7,7 @@ from smvq_torch.learned.scales import BLOCK, COLOUR, GREY, MAX_STEP, MIN_STEP, T
 from smvq_torch.waves.schedule import Grid, grid_of
 
 NOT_FLAT = -32768
-_THIRDS, _THIRD_BITS = np.array([256, 323, 406]), 8  # 2 ** (k / 3)
+THIRDS, THIRD_BITS = np.array([256, 323, 406]), 8  # 2 ** (k / 3)
 
 
 def by_block(cells: np.ndarray, cell: int, grid: Grid, block: int) -> np.ndarray:
@@ -19,7 +19,7 @@ def by_block(cells: np.ndarray, cell: int, grid: Grid, block: int) -> np.ndarray
 def mapped_steps(step: int, numbers: np.ndarray, shrink: int) -> np.ndarray:
     """int64: what these numbers of the step map make of a step, in a plane that is halved `shrink` times."""
     octaves, third = np.divmod(numbers.astype(np.int64), 3)
-    return step * _THIRDS[third] << octaves >> _THIRD_BITS + STEP_MAP_ZERO // 3 + shrink
+    return step * THIRDS[third] << octaves >> THIRD_BITS + STEP_MAP_ZERO // 3 + shrink
 
 
 def block_steps(plan: Plan, plane: int, shrink: int) -> np.ndarray:

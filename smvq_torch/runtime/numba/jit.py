@@ -28,6 +28,11 @@ def helper(function: F) -> F:
     return cast(F, numba.njit(error_model="numpy", forceinline=False, **options)(function))
 
 
+def allocating(function: F) -> F:
+    """A function that only kernels call, and that makes arrays."""
+    return cast(F, numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))
+
+
 def inline(function: F) -> F:
     """A small helper of a hot loop."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}

@@ -48,7 +48,7 @@ class BlockArchitecture:
     luma: tuple[Sizes, ...] = (Sizes(256, 8, 64, 64), Sizes(64, 16, 112, 64), Sizes(32, 16, 80, 64))
     chroma: tuple[Sizes, ...] = (Sizes(32, 8, 48, 32), Sizes(32, 8, 48, 32), Sizes(16, 8, 48, 32))
     filter_width: int = 32
-    filter_depth: int = 9
+    filter_depth: int = 7
     light_neighbours: tuple[int, int] = (12, 4)
     rate_weight: int = 220
     chroma_step: int = 228

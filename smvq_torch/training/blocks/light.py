@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from smvq_torch.learned.filters import light
 from smvq_torch.learned.filters.kernels.torch.light import Units, taps_of, units_of
 from smvq_torch.learned.filters.light import LightWeights
-from smvq_torch.learned.kernels.torch.samples import halved, to_samples
+from smvq_torch.learned.kernels.torch.samples import shrunk_plane
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, EMPHASES
 from smvq_torch.learned.stages import Decoded
@@ -34,9 +34,7 @@ class LightCase(NamedTuple):
 
 def light_case(crop: Tensor, plan: Plan, decoded: Decoded, plane: int) -> LightCase:
     shrink, units = plan.shrinks[plane > 0], units_of(plan, decoded, plane, crop.device)
-    source = to_samples(crop, plane, BLOCK << shrink)
-    for _ in range(shrink):
-        source = halved(source)
+    source = shrunk_plane(crop, plane, BLOCK, shrink)
     errors = to_blocks(source, BLOCK).view(-1, BLOCK, BLOCK) - units.samples
     usual = errors.float().square().mean() + _ERROR_FLOOR * (units.steps / light.CLIP_FACTORS[0]).square().mean()
     return LightCase(

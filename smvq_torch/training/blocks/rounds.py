@@ -8,7 +8,8 @@ from torch import Tensor
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import Effort
-from smvq_torch.learned.blocks.kernels.numba.coder import decoded_of, in_lanes, read_planes, search_planes, steps_of
+from smvq_torch.learned.blocks.kernels.numba.coder import decoded_of, read_planes, search_planes, steps_of
+from smvq_torch.learned.blocks.lanes import in_lanes
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.planning.kernels.numba.survey import survey
 from smvq_torch.learned.planning.plan import Plan

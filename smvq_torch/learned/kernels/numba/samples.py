@@ -1,5 +1,7 @@
 """Turns pixels into planes of samples on the CPU, and halves and doubles those planes."""
 
+from typing import Any
+
 import numpy as np
 
 from smvq_torch.learned.planning.plan import FLAT_CELL
@@ -15,6 +17,19 @@ from smvq_torch.learned.scales import (
     TO_SAMPLE_SHIFT,
 )
 from smvq_torch.runtime.numba.jit import i32, i64, inline, kernel
+from smvq_torch.runtime.numba.narrow import saturated
+from smvq_torch.runtime.numba.simd import (
+    add,
+    load_ints,
+    maximum,
+    minimum,
+    shift_right,
+    splat,
+    splat_words,
+    store,
+    subtract,
+    times,
+)
 from smvq_torch.waves.schedule import grid_of
 
 _PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << TO_PIXEL_SHIFT - 1)
@@ -106,6 +121,7 @@ def shrunk_plane(pixels: np.ndarray, plane: int, block: int, shrink: int) -> np.
     return samples
 
 
+@kernel
 def enlarged(source: np.ndarray, shrink: int) -> np.ndarray:
     """Doubled `shrink` times."""
     for _ in range(shrink):
@@ -128,6 +144,30 @@ def _pixel(total: int) -> int:
 
 
 @inline
+def _totals(lines: tuple[np.ndarray, ...], x: int) -> tuple[Any, Any, Any]:
+    """Red, green and blue for eight places, before they are limited."""
+    luma = add(times(load_ints(lines[0], x), splat(COLOUR[0, 0])), splat(_PIXEL_BIAS))
+    apart = times(load_ints(lines[1], x), splat(COLOUR[1, 0]))
+    third = times(load_ints(lines[2], x), splat(COLOUR[2, 0]))
+    shared, green = add(luma, third), subtract(luma, add(third, third))
+    red, blue, shift = add(shared, apart), subtract(shared, apart), splat(TO_PIXEL_SHIFT)
+    return shift_right(red, shift), shift_right(green, shift), shift_right(blue, shift)
+
+
+@inline
+def _store_pixels(channel: np.ndarray, x: int, low: Any, high: Any) -> None:
+    store(channel, x, minimum(maximum(saturated(low, high), splat_words(0)), splat_words(255)))
+
+
+@inline
+def _run_to_pixels(lines: tuple[np.ndarray, ...], x: int, channels: tuple[np.ndarray, ...]) -> None:
+    low, high = _totals(lines, x), _totals(lines, x + 8)
+    _store_pixels(channels[0], x, low[0], high[0])
+    _store_pixels(channels[1], x, low[1], high[1])
+    _store_pixels(channels[2], x, low[2], high[2])
+
+
+@inline
 def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int, pixels: np.ndarray) -> None:
     """Undo the colour transform, from a line of each plane. Grey takes only the first."""
     first, second, third = lines[0], lines[1], lines[2]
@@ -136,7 +176,9 @@ def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int
         for x in range(count):
             red[x] = _pixel(i32(COLOUR[0, 0] * first[x]))
         return
-    for x in range(count):
+    for run in range(count >> 4):
+        _run_to_pixels(lines, 16 * run, (red, green, blue))
+    for x in range(count & ~15, count):
         luma = i32(COLOUR[0, 0] * first[x])
         shared, apart = i32(luma + COLOUR[2, 0] * third[x]), i32(COLOUR[1, 0] * second[x])
         red[x], green[x], blue[x] = (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.efforts import STEP_INVERSE_BITS, Effort
+from smvq_torch.learned.blocks.efforts import NOISE_SHARE, STEP_INVERSE_BITS, Effort
 from smvq_torch.learned.blocks.kernels.numba.context import less
 from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, PackedAnalysis, Plane, Record
 from smvq_torch.learned.blocks.kernels.numba.products import (
@@ -30,8 +30,6 @@ from smvq_torch.runtime.numba.simd import (
     store_lines,
     subtract,
 )
-
-_NOISE_SHARE = 185  # of λ, in 1/256: 1 / (2 ln 2), the error that is left in a coefficient that is worth sending
 
 
 class Encoding(NamedTuple):
@@ -66,7 +64,7 @@ def in_cost_units(book: Record, state: Record, energy: int) -> int:
 def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
     """What `count` Gaussian coefficients cost, if they share this energy."""
     rate_weight = encoding.prices.rate_weight
-    noise = (count * rate_weight * _NOISE_SHARE >> 8) + 1
+    noise = (count * rate_weight * NOISE_SHARE >> 8) + 1
     if energy <= noise:
         return energy
     return noise + (count * rate_weight * (log2(energy) - log2(noise)) >> LOG_BITS + 1)

@@ -1,36 +1,33 @@
 """The third generation's block coder on the CPU, a picture at a time. Threads may share a picture's rows."""
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.bitstream.fixed_point import code_lengths
-from smvq_torch.bitstream.paired import check_ends, open_lanes, write_steps
+from smvq_torch.bitstream.paired import check_ends, open_lanes
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.efforts import EFFORTS, Effort, lanes_for
+from smvq_torch.learned.blocks.efforts import EFFORTS, Effort
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
 from smvq_torch.learned.blocks.kernels.numba.memory import Areas, Plane, pack, pack_analysis
 from smvq_torch.learned.blocks.kernels.numba.partition import search_areas
-from smvq_torch.learned.blocks.kernels.numba.planes import next_plane, repeat_edges
+from smvq_torch.learned.blocks.kernels.numba.planes import first_plane, for_kernels, next_plane, repeat_edges
 from smvq_torch.learned.blocks.kernels.numba.read import read_areas
 from smvq_torch.learned.blocks.kernels.numba.write import row_steps
+from smvq_torch.learned.blocks.lanes import HostLanes, Steps
 from smvq_torch.learned.blocks.model import BlockModel
-from smvq_torch.learned.blocks.tables import prices
+from smvq_torch.learned.blocks.tables import prices_for
 from smvq_torch.learned.kernels.numba.samples import shrunk_plane
 from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.learned.planning.tunes import share_of
-from smvq_torch.learned.scales import LOG_BITS
-from smvq_torch.learned.stages import Coded, Decoded, Search
+from smvq_torch.learned.stages import Decoded, Search
 from smvq_torch.runtime.devices.transfer import contiguous_array
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.waves.relay import chase_waves
 
 _ENCODED_RUN, _DECODED_RUN = 4, 24  # areas that are worth a call from a thread
-_packed, _packed_analysis, _prices = kept(pack), kept(pack_analysis), kept(prices)
+packed_model, _packed_analysis = kept(pack), kept(pack_analysis)
 
 
 def _over_areas(code: Callable[[Areas], None], plane: Plane, run: int, threaded: bool) -> None:
@@ -51,20 +48,31 @@ def _over_areas(code: Callable[[Areas], None], plane: Plane, run: int, threaded:
         repeat_edges(plane)
 
 
+def _planes(model: BlockModel, plan: Plan, keeps_residual: bool) -> Iterator[Plane]:
+    """Each must be coded before the next is taken."""
+    tables, plan = packed_model(model), for_kernels(plan)
+    plane = first_plane(tables, plan, int(keeps_residual))
+    yield plane
+    for _ in range(plan.planes - 1):
+        plane = next_plane(tables, plan, plane)
+        yield plane
+
+
 def search_planes(
     model: BlockModel, plan: Plan, pixels: np.ndarray, effort: Effort, rate_share: int
 ) -> Iterator[Encoding]:
     """Encode each plane of uint8 (C, H, W) pixels."""
-    rate_weight = max(share_of(model.calibration.rate_weight, rate_share), 1)
-    tables = _packed(model), _packed_analysis(model), _prices(model, rate_weight)
-    planes: list[Plane] = []
-    for _ in range(plan.planes):
-        plane = next_plane(model, plan, planes)
+    tables = packed_model(model), _packed_analysis(model), prices_for(model, rate_share)
+    for plane in _planes(model, plan, keeps_residual=False):
         source = shrunk_plane(pixels, plane.number, c.AREA_SIDE, plane.shrink)
         encoding = Encoding(*tables, effort, plane, source, np.empty((*plane.steps.shape, c.AREA_SIDE**2), np.int16))
         _over_areas(partial(search_areas, encoding), plane, _ENCODED_RUN, threaded=True)
-        planes.append(plane)
         yield encoding
+
+
+def threads_would_help(plan: Plan) -> bool:
+    """To decode one picture."""
+    return plan.size[1] >= _DECODED_RUN * c.AREA_SIDE and thread_count() > 1
 
 
 def steps_of(encoding: Encoding) -> list[np.ndarray]:
@@ -72,22 +80,14 @@ def steps_of(encoding: Encoding) -> list[np.ndarray]:
     return parallel_map(partial(row_steps, encoding), range(len(encoding.plane.steps)))
 
 
-def in_lanes(plan: Plan, by_plane: Sequence[Sequence[np.ndarray]]) -> tuple[Plan, list[bytes]]:
-    """The plan with its lanes, and their codes."""
-    length = sum(int(code_lengths(row[:, 1::2]).sum(dtype=np.int64)) for row in itertools.chain(*by_plane))
-    lanes = plan.lanes or lanes_for(length >> LOG_BITS + 3, len(by_plane[0]))
-    rows = [[row for plane in by_plane for row in plane[lane::lanes]][::-1] for lane in range(lanes)]
-    return plan._replace(lanes=lanes), parallel_map(write_steps, rows)
-
-
 def read_planes(model: BlockModel, plan: Plan, codes: Sequence[bytes], keeps_residual: bool) -> list[Plane]:
     data, cursors, ends = open_lanes(codes)
     planes: list[Plane] = []
-    for _ in range(plan.planes):
-        planes.append(next_plane(model, plan, planes, keeps_residual))
+    for plane in _planes(model, plan, keeps_residual):
+        planes.append(plane)
         # With a lane for each thread, a row's lane is free by the time that a thread takes the row.
-        read = partial(read_areas, _packed(model), planes[-1], data, cursors)
-        _over_areas(read, planes[-1], _DECODED_RUN, threaded=len(codes) >= thread_count())
+        read = partial(read_areas, packed_model(model), plane, data, cursors)
+        _over_areas(read, plane, _DECODED_RUN, threaded=len(codes) >= thread_count())
     check_ends(cursors.tolist(), ends)
     return planes
 
@@ -104,25 +104,17 @@ def decoded_of(planes: Sequence[Plane]) -> Decoded:
     )
 
 
-class NumbaBlocks:
+class NumbaBlocks(HostLanes):
     """See `stages.BlockCoder`."""
 
     def __init__(self, model: BlockModel, keeps_residual: bool) -> None:
         self.model, self.keeps_residual = model, keeps_residual
 
-    def _steps(self, pixels: Tensor, plan: Plan, search: Search) -> list[list[np.ndarray]]:
-        planes = search_planes(self.model, plan, contiguous_array(pixels), EFFORTS[search.effort], search.rate_share)
-        return list(map(steps_of, planes))
-
-    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search, decode: bool) -> list[Coded]:
-        coded = [in_lanes(plan, self._steps(own, plan, search)) for own, plan in zip(pixels, plans, strict=True)]
-        return [Coded(plan, codes, self.decode([plan], [codes])[0] if decode else None) for plan, codes in coded]
+    def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> Iterator[Steps]:
+        effort = EFFORTS[search.effort]
+        for own, plan in zip(pixels, plans, strict=True):
+            yield list(map(steps_of, search_planes(self.model, plan, contiguous_array(own), effort, search.rate_share)))
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
         pairs = zip(plans, codes, strict=True)
         return [decoded_of(read_planes(self.model, plan, own, self.keeps_residual)) for plan, own in pairs]
-
-    def frequencies(self, pixels: Tensor, plan: Plan, search: Search) -> np.ndarray:
-        by_plane = self._steps(pixels, plan, search)
-        rows = [row for lane in range(plan.lanes) for plane in by_plane for row in plane[lane :: plan.lanes]]
-        return np.concatenate(rows)[:, 1::2].ravel()

@@ -97,6 +97,7 @@ SEARCH = np.dtype(
     ]
 )
 TOKEN_TABLE = 2 * c.ALPHABET  # the tokens' starts and then their frequencies, which fill one cache line
+FIRST_WEIGHTS = 2 * c.BUCKETS * c.ALPHABET  # where `Packed.ints` has each emphasis of frequency 0
 
 
 class Packed(NamedTuple):
@@ -122,7 +123,7 @@ class Plane(NamedTuple):
     units: np.ndarray  # int16 (planes, TOP_BORDER + rows, LEFT_BORDER + columns, UNIT_FIELDS)
     steps: np.ndarray  # int32, for each area
     flat: np.ndarray  # int16, for each unit
-    residual: np.ndarray  # int16 (H, W): the samples less their predictions. Empty where nobody needs it.
+    residual: np.ndarray  # int16 (H, W): luma less its predictions. Empty where nobody needs it.
     number: int  # its place in `samples`, and so how many guides it has
     height: int  # of the units that hold some of the picture, in samples
     width: int
@@ -194,6 +195,7 @@ def pack(model: BlockModel) -> Packed:
     bytes_, words, ints = _Heap(np.int8), _Heap(np.int16), _Heap(np.int32)
     words.add(np.concatenate([tables.token_starts(model), model.frequencies], 1))
     ints.add(tables.level_points(model, c.TOKEN_BASES))
+    ints.add(model.emphases[0][:, 0, 0])
     books = np.array([_pack_book(model, book, bytes_, words, ints) for book in model.codebooks], BOOK)
     return Packed(books, bytes_.joined(), words.joined(), ints.joined())
 

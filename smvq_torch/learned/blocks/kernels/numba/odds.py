@@ -32,7 +32,6 @@ from smvq_torch.runtime.numba.simd import (
 )
 
 Logits = tuple[Vector, Vector]
-_SCALE_BITS = 16
 _COUNTS = np.arange(1, c.ALPHABET + 1, dtype=np.int32)
 _last_element = permutation([7] * 8)
 
@@ -79,7 +78,7 @@ def set_intervals(logits: Logits, starts: np.ndarray) -> tuple[Vector, Vector]:
     low = running_sums(_weights(low))
     high = add(running_sums(_weights(high)), _last_element(low))
     store(starts, 1, high)
-    scale, shift = splat(u32(TOTAL - c.ALPHABET << _SCALE_BITS) // u32(starts[8])), splat(_SCALE_BITS)
+    scale, shift = splat(u32(TOTAL - c.ALPHABET << c.SHARE_BITS) // u32(starts[8])), splat(c.SHARE_BITS)
     low = add(shift_right(times(low, scale), shift), load_ints(_COUNTS, 0))
     high = add(shift_right(times(high, scale), shift), load_ints(_COUNTS, 8))
     store(starts, 1, low)

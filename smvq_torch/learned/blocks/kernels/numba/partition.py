@@ -31,7 +31,8 @@ def _flag_costs(encoding: Encoding, book: Record, state: Record) -> tuple[int, i
     """What it costs to say that a block is whole, and that it is split. Each block costs the decoder time too."""
     if book.size == 0:
         return 0, 0
-    frequency, toll = split_frequency(encoding.model, book, state), SPLIT_TOLL_BITS * encoding.prices.rate_weight
+    frequency = split_frequency(encoding.model, book, state)
+    toll = SPLIT_TOLL_BITS[min(encoding.plane.number, 1), book.size] * encoding.prices.rate_weight
     return _cost_of(encoding, TOTAL - frequency), _cost_of(encoding, frequency) + toll
 
 

@@ -1,15 +1,23 @@
-"""Whole planes: making room for them, repeating their edges, and shrinking luma to guide chroma."""
+"""Whole planes: making room for them, spelling out their plan, repeating their edges, and shrinking luma to guide."""
 
 import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.memory import Plane
-from smvq_torch.learned.blocks.layout import area_steps, flat_units, unit_grid
-from smvq_torch.learned.blocks.model import BlockModel
-from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.runtime.numba.jit import kernel
+from smvq_torch.learned.blocks.kernels.numba.memory import FIRST_WEIGHTS, Packed, Plane
+from smvq_torch.learned.planning.by_block import NOT_FLAT, THIRD_BITS, THIRDS
+from smvq_torch.learned.planning.plan import FLAT_CELL, STEP_MAP_ZERO, FlatCells, Plan
+from smvq_torch.learned.scales import CHROMA_STEP_BITS, COLOUR, GREY, MAX_STEP, MIN_STEP, TO_SAMPLE_SHIFT
+from smvq_torch.runtime.numba.jit import allocating, helper, i64, inline, kernel
 
-_NO_RESIDUAL = np.zeros((0, 0), np.int16)
+_NO_MAP = np.zeros((0, 0), np.uint8)
+_NO_FLAT = FlatCells(_NO_MAP, _NO_MAP)
+
+
+def for_kernels(plan: Plan) -> Plan:
+    """The same plan, with empty maps in place of none, so that every plan has one type."""
+    step_map = _NO_MAP if plan.step_map is None else np.ascontiguousarray(plan.step_map)
+    flat = _NO_FLAT if plan.flat is None else FlatCells(*map(np.ascontiguousarray, plan.flat))
+    return Plan(*plan[:-2], step_map, flat)  # type: ignore[call-arg]
 
 
 @kernel
@@ -23,8 +31,8 @@ def repeat_edges(plane: Plane) -> None:
             samples[y, x] = samples[plane.height - 1, x]
 
 
-@kernel
-def make_guide(luma: Plane, chroma: Plane) -> None:
+@allocating
+def _make_guide(luma: Plane, chroma: Plane) -> None:
     """Chroma's plane 0 becomes the means of squares of luma's samples, and the first of each square of luma's units."""
     shrink, source, target = chroma.shrink - luma.shrink, luma.samples[0], chroma.samples[0]
     side, sums = 1 << shrink, np.empty(max(source.shape[1], target.shape[1] << shrink), np.int32)
@@ -49,22 +57,92 @@ def make_guide(luma: Plane, chroma: Plane) -> None:
                 chroma.units[0, c.TOP_BORDER + row, c.LEFT_BORDER + column, field] = tag
 
 
-def next_plane(model: BlockModel, plan: Plan, coded: list[Plane], keeps_residual: bool = False) -> Plane:
-    """The plane that follows those that are coded, with its guides in place. Planes of one size share their arrays."""
-    number, kind = len(coded), min(len(coded), 1)
-    steps, shrink, emphasis = area_steps(model, plan, number), plan.shrinks[kind], plan.emphases[kind]
-    if coded and coded[-1].shrink == shrink:
-        last = coded[-1]
-        flat = last.flat if plan.flat is None else flat_units(plan, number)
-        return Plane(
-            last.samples, last.units, steps, flat, _NO_RESIDUAL, number, last.height, last.width, emphasis, shrink
-        )
-    flat, (height, width) = flat_units(plan, number), unit_grid(plan, number)
-    count, (rows, columns) = plan.planes if shrink == plan.shrinks[1] else 1, flat.shape
-    samples = np.empty((count, c.UNIT * rows, c.UNIT * columns), np.int16)
-    units = np.zeros((count, c.TOP_BORDER + rows, c.LEFT_BORDER + columns, c.UNIT_FIELDS), np.int16)
-    residual = np.zeros(samples.shape[1:], np.int16) if keeps_residual and not number else _NO_RESIDUAL
-    plane = Plane(samples, units, steps, flat, residual, number, c.UNIT * height, c.UNIT * width, emphasis, shrink)
-    if number:
-        make_guide(coded[0], plane)
+@inline
+def _limited(step: int) -> int:
+    return min(max(step, MIN_STEP), MAX_STEP)
+
+
+@helper
+def _set_steps(step: int, step_map: np.ndarray, first_weight: int, plane: Plane) -> None:
+    """As `layout.area_steps`."""
+    shrink, (height, width) = plane.shrink, step_map.shape
+    for row in range(plane.steps.shape[0]):
+        for column in range(plane.steps.shape[1]):
+            total = 0
+            for y in range(row << shrink, row + 1 << shrink if height else 0):
+                for x in range(column << shrink, column + 1 << shrink):
+                    total += step_map[min(y, height - 1), min(x, width - 1)]
+            number = total + (1 << 2 * shrink >> 1) >> 2 * shrink if height else STEP_MAP_ZERO
+            mapped = step * THIRDS[number % 3] << number // 3 >> THIRD_BITS + STEP_MAP_ZERO // 3 + shrink
+            plane.steps[row, column] = _limited((mapped << c.EMPHASIS_BITS) // first_weight)
+
+
+@helper
+def _flat_sample(flat: FlatCells, plane: Plane, row: int, column: int) -> int:
+    """As `by_block.flat_blocks`, for one unit."""
+    (colours, cells), side = flat, c.UNIT << plane.shrink
+    top, left, reach = row * side // FLAT_CELL, column * side // FLAT_CELL, (side - 1) // FLAT_CELL
+    bottom, right, number = min(top + reach, len(cells) - 1), min(left + reach, cells.shape[1] - 1), cells[top, left]
+    if number == 0 or not number == cells[top, right] == cells[bottom, left] == cells[bottom, right]:
+        return NOT_FLAT
+    total = 1 << TO_SAMPLE_SHIFT - 1
+    for channel in range(3):
+        total += (i64(colours[number - 1, channel % colours.shape[1]]) - GREY) * COLOUR[plane.number, channel]
+    return total >> TO_SAMPLE_SHIFT
+
+
+@helper
+def _set_flat(flat: FlatCells, plane: Plane) -> None:
+    for row in range(plane.flat.shape[0]):
+        for column in range(plane.flat.shape[1]):
+            if c.UNIT * row >= plane.height or c.UNIT * column >= plane.width:
+                plane.flat[row, column] = c.OUTSIDE
+            else:
+                plane.flat[row, column] = _flat_sample(flat, plane, row, column) if len(flat.cells) else NOT_FLAT
+
+
+@inline
+def _covering(length: int, side: int) -> int:
+    return (length + side - 1) // side
+
+
+@allocating
+def _plane(model: Packed, plan: Plan, number: int, arrays: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Plane:
+    samples, units, residual = arrays
+    shrink, emphasis = plan.shrinks[min(number, 1)], plan.emphases[min(number, 1)]
+    rows, columns, side = samples.shape[1] // c.AREA_SIDE, samples.shape[2] // c.AREA_SIDE, c.UNIT << shrink
+    steps, flat = np.empty((rows, columns), np.int32), np.empty((c.AREA_UNITS * rows, c.AREA_UNITS * columns), np.int16)
+    height, width = c.UNIT * _covering(plan.size[0], side), c.UNIT * _covering(plan.size[1], side)
+    plane = Plane(samples, units, steps, flat, residual, number, height, width, emphasis, shrink)
+    step = _limited(plan.step * plan.ratios[number - 1] >> CHROMA_STEP_BITS) if number else plan.step
+    _set_steps(step, plan.step_map, i64(model.ints[FIRST_WEIGHTS + emphasis]), plane)  # type: ignore[arg-type]
+    _set_flat(plan.flat, plane)  # type: ignore[arg-type]
+    return plane
+
+
+@allocating
+def _room(plan: Plan, shrink: int, keeps_residual: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The samples, the units and the residual of all planes of one size."""
+    count, side = plan.planes if shrink == plan.shrinks[1] else 1, c.AREA_SIDE << shrink
+    rows, columns = c.AREA_UNITS * _covering(plan.size[0], side), c.AREA_UNITS * _covering(plan.size[1], side)
+    return (
+        np.empty((count, c.UNIT * rows, c.UNIT * columns), np.int16),
+        np.zeros((count, c.TOP_BORDER + rows, c.LEFT_BORDER + columns, c.UNIT_FIELDS), np.int16),
+        np.zeros((c.UNIT * rows * keeps_residual, c.UNIT * columns), np.int16),
+    )
+
+
+@kernel
+def first_plane(model: Packed, plan: Plan, keeps_residual: int) -> Plane:
+    """Luma, for a plan that comes from `for_kernels`."""
+    return _plane(model, plan, i64(0), _room(plan, plan.shrinks[0], keeps_residual))
+
+
+@kernel
+def next_plane(model: Packed, plan: Plan, last: Plane) -> Plane:
+    """The plane that follows a coded one, with its guides in place. Planes of one size share their arrays."""
+    if last.shrink == plan.shrinks[1]:
+        return _plane(model, plan, last.number + 1, (last.samples, last.units, last.residual))
+    plane = _plane(model, plan, i64(1), _room(plan, plan.shrinks[1], i64(0)))
+    _make_guide(last, plane)
     return plane

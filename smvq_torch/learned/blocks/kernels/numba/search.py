@@ -39,6 +39,7 @@ from smvq_torch.runtime.numba.simd import absolute, add, bit_length, load_ints, 
 
 NONE = 1 << 62  # a key or a cost that no candidate has
 _INDEX_MASK = (1 << efforts.INDEX_BITS) - 1
+_first_coefficients = inline(efforts.first_coefficients)
 
 
 @inline
@@ -107,7 +108,7 @@ def _predict(encoding: Encoding, book: Record, state: Record, likeliest: int, se
 @helper
 def _keep_modes(encoding: Encoding, book: Record, state: Record, threshold: int, search: Record) -> None:
     """Stage 2."""
-    model, count, kept = encoding.model, max(book.coefficients >> 5 << 4, 16), encoding.effort.kept
+    model, count, kept = encoding.model, _first_coefficients(book.coefficients), encoding.effort.kept
     coefficients, coded_cost = search.sums[:count], efforts.CODED_BITS * encoding.prices.rate_weight
     for place in range(kept):
         search.kept[place] = NONE

@@ -1,6 +1,7 @@
 """The encoder's choice of a chroma block's slopes, which it makes before it searches the modes."""
 
 from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.efforts import ENERGY_LIMIT, PROBE_BITS
 from smvq_torch.learned.blocks.kernels.numba.analysis import (
     Encoding,
     cost_of_length,
@@ -17,8 +18,7 @@ from smvq_torch.learned.blocks.kernels.numba.products import dot
 from smvq_torch.learned.kernels.numba.arithmetic import clip
 from smvq_torch.runtime.numba.jit import helper, i64
 
-_PROBE_BITS = 6  # a slope is probed with a change of 2**6, which is a quarter
-_PROBE = 1 << _PROBE_BITS
+_PROBE = 1 << PROBE_BITS
 
 
 @helper
@@ -53,8 +53,8 @@ def choose_slopes(encoding: Encoding, book: Record, records: tuple[Record, ...],
         best, least = 0, 1 << 62
         for symbol in range(c.ALPHABET):
             change = slope_of(state, guide, symbol) - state.fits[guide]
-            left = energy + (change * (2 * _PROBE * cross + change * own) >> 2 * _PROBE_BITS)
-            left = in_cost_units(book, state, min(max(4 * left, 0), 1 << 40))
+            left = energy + (change * (2 * _PROBE * cross + change * own) >> 2 * PROBE_BITS)
+            left = in_cost_units(book, state, min(max(4 * left, 0), ENERGY_LIMIT))
             cost = rough_cost(encoding, left, book.coefficients >> 2)
             cost += cost_of_length(encoding, i64(search.gain_lengths[0, symbol]))
             if cost < least:
@@ -63,6 +63,6 @@ def choose_slopes(encoding: Encoding, book: Record, records: tuple[Record, ...],
         total += cost_of_length(encoding, i64(search.gain_lengths[0, best]))
         change = slope_of(state, guide, best) - state.fits[guide]
         for k in range(count):
-            moved = innovations[0, k] + (change * innovations[guide + 1, k] >> _PROBE_BITS)
+            moved = innovations[0, k] + (change * innovations[guide + 1, k] >> PROBE_BITS)
             innovations[0, k] = clip(moved, c.WORD_LIMITS[1])
     return total

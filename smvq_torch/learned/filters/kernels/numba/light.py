@@ -36,7 +36,7 @@ _MARGIN = 16  # samples before and after each of them, of which the nearest repe
 _LEAST_UNITS = 4096  # that are worth a thread
 
 
-class _Plane(NamedTuple):
+class Unfiltered(NamedTuple):
     samples: np.ndarray  # int16 (H, W)
     steps: np.ndarray  # for each area
     gains: np.ndarray  # these three for each unit
@@ -75,7 +75,7 @@ def _pair(lines: np.ndarray, at: int, number: int) -> Vector:
 
 @inline
 def _filter_unit(
-    weights: LightWeights, plane: _Plane, row: int, column: int, lines: np.ndarray, result: np.ndarray
+    weights: LightWeights, plane: Unfiltered, row: int, column: int, lines: np.ndarray, result: np.ndarray
 ) -> None:
     unit, taps, by_place = (u64(row), u64(column)), weights.by_place.shape[1], weights.by_place
     step = plane.steps[u64(row >> light.AREA_SHIFT), u64(column >> light.AREA_SHIFT)]
@@ -107,7 +107,7 @@ def _filter_unit(
 
 
 @kernel
-def _filter_rows(weights: LightWeights, plane: _Plane, result: np.ndarray, first: int, end: int) -> None:
+def filter_rows(weights: LightWeights, plane: Unfiltered, result: np.ndarray, first: int, end: int) -> None:
     lines = np.empty((_LINES, result.shape[1] + 2 * _MARGIN + BLOCK), np.int16)
     for row in range(first, end):
         _copy_lines(plane.samples, row, result.shape, lines)
@@ -119,11 +119,9 @@ def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.n
     kind = min(number, 1)
     own, (rows, columns) = weights.chroma if kind else weights.luma, grid_of(plan.size, BLOCK << plan.shrinks[kind])
     facts = picture.steps[number], as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
-    plane = _Plane(as_array(picture.planes[number]), *facts, plan.emphases[kind])
+    plane = Unfiltered(as_array(picture.planes[number]), *facts, plan.emphases[kind])
     result = np.empty((BLOCK * rows, BLOCK * columns), np.int16)
-    parallel_spans(
-        lambda first, end: _filter_rows(own, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns)
-    )
+    parallel_spans(lambda first, end: filter_rows(own, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns))
     return result
 
 

@@ -1,0 +1,64 @@
+"""Decodes a picture with the light filter in one compiled call.
+
+Between shorter calls, the interpreter would have to refill the caches each time, at a sixth of a photograph's time.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.bitstream.paired import check_ends, open_lanes
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.coder import packed_model
+from smvq_torch.learned.blocks.kernels.numba.memory import Areas, Packed, Plane
+from smvq_torch.learned.blocks.kernels.numba.planes import first_plane, for_kernels, next_plane, repeat_edges
+from smvq_torch.learned.blocks.kernels.numba.read import read_areas
+from smvq_torch.learned.blocks.model import BlockModel
+from smvq_torch.learned.filters.kernels.numba.light import Unfiltered, filter_rows
+from smvq_torch.learned.filters.light import Light, LightWeights
+from smvq_torch.learned.kernels.numba.samples import enlarged, paint_flat, to_pixels
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.runtime.memory.pages import empty_pixels
+from smvq_torch.runtime.numba.jit import allocating, i64, kernel
+
+
+@allocating
+def _finished(model: Packed, light: LightWeights, plane: Plane, data: np.ndarray, cursors: np.ndarray) -> np.ndarray:
+    """Read a plane. Returns it filtered, and at the picture's size."""
+    read_areas(model, plane, data, cursors, Areas(i64(0), len(plane.steps), i64(0), plane.steps.shape[1]))
+    repeat_edges(plane)
+    units = plane.units[plane.number, c.TOP_BORDER :, c.LEFT_BORDER :]
+    facts = units[:, :, c.GAIN_FIELD], units[:, :, c.SIZE_FIELD], units[:, :, c.MODE_TAG]
+    unfiltered = Unfiltered(plane.samples[plane.number], plane.steps, *facts, plane.emphasis)
+    filtered = np.empty((plane.height, plane.width), np.int16)
+    filter_rows(light, unfiltered, filtered, i64(0), plane.height // c.UNIT)
+    return enlarged(filtered, plane.shrink)
+
+
+@kernel
+def _decode(
+    model: Packed,
+    light: tuple[LightWeights, LightWeights],
+    plan: Plan,
+    data: np.ndarray,
+    cursors: np.ndarray,
+    pixels: np.ndarray,
+) -> None:
+    plane = first_plane(model, plan, i64(0))
+    first = second = third = _finished(model, light[0], plane, data, cursors)
+    for _ in range(plan.planes - 1):
+        plane = next_plane(model, plan, plane)
+        second, third = third, _finished(model, light[1], plane, data, cursors)
+    to_pixels(first, second, third, pixels)
+
+
+def decode_at_once(model: BlockModel, light: Light, plan: Plan, codes: Sequence[bytes]) -> Tensor:
+    data, cursors, ends = open_lanes(codes)
+    pixels = empty_pixels((plan.planes, *plan.size))
+    _decode(packed_model(model), (light.luma, light.chroma), for_kernels(plan), data, cursors, pixels)
+    check_ends(cursors.tolist(), ends)
+    if plan.flat is not None:
+        paint_flat(*plan.flat, pixels)
+    return torch.from_numpy(pixels)

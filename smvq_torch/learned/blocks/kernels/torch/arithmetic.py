@@ -1,0 +1,57 @@
+"""The format's integer operations, on int64 tensors."""
+
+import torch
+from torch import Tensor
+
+from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.learned.blocks.constants import WORD_LIMITS
+from smvq_torch.learned.scales import LOG_BITS
+from smvq_torch.runtime.devices.transfer import upload
+from smvq_torch.runtime.memory.kept import kept
+
+_LEADING_BITS = 9
+
+
+def clip(values: Tensor, limit: int) -> Tensor:
+    return values.clamp(-limit, limit)
+
+
+def word(values: Tensor) -> Tensor:
+    return values.clamp(*WORD_LIMITS)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`. It rides in float64, which holds every sum exactly, and which all devices multiply."""
+    return (left.double() @ right.double()).long()
+
+
+def each_times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """(..., outputs, inputs) and (..., inputs) -> (..., outputs)"""
+    return product(matrices, vectors[..., None])[..., 0]
+
+
+def bit_length(values: Tensor) -> Tensor:
+    return torch.frexp(values.double()).exponent.long()
+
+
+@kept
+def _logarithms(device: torch.device) -> Tensor:
+    return upload(log2_table()[: 1 << _LEADING_BITS], device, torch.int64)
+
+
+def log2(values: Tensor) -> Tensor:
+    """The logarithm of each positive number's nine leading bits, in units of 2**-LOG_BITS."""
+    dropped = (bit_length(values) - _LEADING_BITS).clamp_min(0)
+    return _logarithms(values.device)[values >> dropped] + (dropped << LOG_BITS)
+
+
+def first_least(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The least of each row, and the first place that holds it."""
+    least = values.amin(-1)
+    places = torch.arange(values.shape[-1], device=values.device)
+    return least, torch.where(values == least[..., None], places, len(places)).amin(-1)
+
+
+def at(rows: Tensor, places: Tensor) -> Tensor:
+    """One element of each row."""
+    return rows.gather(-1, places[..., None])[..., 0]

@@ -1,0 +1,96 @@
+"""The third generation's block coder on any torch device. Pictures of one size go through the waves together."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.efforts import EFFORTS
+from smvq_torch.learned.blocks.kernels.torch.analysis import Encoding
+from smvq_torch.learned.blocks.kernels.torch.planes import Plane
+from smvq_torch.learned.blocks.kernels.torch.read import Reader, read_blocks
+from smvq_torch.learned.blocks.kernels.torch.search import search_blocks
+from smvq_torch.learned.blocks.kernels.torch.weights import books_on
+from smvq_torch.learned.blocks.kernels.torch.write import steps_by_row
+from smvq_torch.learned.blocks.lanes import HostLanes, Steps
+from smvq_torch.learned.blocks.model import BlockModel
+from smvq_torch.learned.blocks.tables import prices_for
+from smvq_torch.learned.kernels.torch.samples import shrunk_plane
+from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.stages import Decoded, Search
+from smvq_torch.runtime.devices.transfer import download, upload
+from smvq_torch.runtime.memory.kept import kept
+
+R = TypeVar("R")
+_books_on = kept(books_on)
+
+
+def _by_shape(plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
+    """Apply a function of the numbers of some plans whose planes have the same sizes."""
+    groups = defaultdict(list)
+    for number, plan in enumerate(plans):
+        groups[plan.size, plan.shrinks].append(number)
+    results = {number: own for group in groups.values() for number, own in zip(group, function(group), strict=True)}
+    return [results[number] for number in range(len(plans))]
+
+
+class TorchBlocks(HostLanes):
+    """See `stages.BlockCoder`."""
+
+    def __init__(self, model: BlockModel, device: torch.device, keeps_residual: bool) -> None:
+        self.model, self.device, self.keeps_residual = model, device, keeps_residual
+
+    def _planes(self, plans: Sequence[Plan]) -> Iterator[Plane]:
+        """Each must be coded before the next is taken."""
+        plane = None
+        for _ in range(plans[0].planes):
+            plane = Plane(self.model, _books_on(self.model, self.device), plans, plane)
+            yield plane
+            plane.repeat_edges()
+
+    def _steps_alike(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Steps]:
+        *tables, rate_weight = prices_for(self.model, search.rate_share)
+        points, rates, estimates = (upload(table, self.device, torch.int64) for table in tables)
+        by_plane = []
+        for plane in self._planes(plans):
+            sources = [shrunk_plane(own.to(self.device), plane.number, c.AREA_SIDE, plane.shrink) for own in pixels]
+            levels = plane.flat.new_zeros(*plane.flat.shape, c.MAX_COEFFICIENTS, dtype=torch.int16)
+            effort, source = EFFORTS[search.effort], torch.stack(sources)
+            encoding = Encoding(plane, effort, points, rates, estimates, rate_weight, source, levels)
+            for areas in plane.waves(in_lanes=False):
+                search_blocks(encoding, areas, c.SIZES - 1)
+            by_plane.append(steps_by_row(encoding))
+        return list(zip(*by_plane, strict=True))
+
+    def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Steps]:
+        return _by_shape(
+            plans, lambda own: self._steps_alike([pixels[k] for k in own], [plans[k] for k in own], search)
+        )
+
+    def _decode_alike(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
+        reader, planes = Reader(codes, self.device), []
+        for plane in self._planes(plans):
+            for areas in plane.waves(in_lanes=True):
+                read_blocks(plane, areas, c.SIZES - 1, reader)
+            planes.append(plane)
+        reader.check_ends()
+        units: list[np.ndarray] = [download(plane.own_units) for plane in planes]
+        residual = planes[0].residual if self.keeps_residual else None
+        return [
+            Decoded(
+                planes=[plane.samples[-1][k] for plane in planes],
+                gains=[own[k, :, :, c.GAIN_FIELD] for own in units],
+                residual=None if residual is None else residual[k],
+                sizes=[own[k, :, :, c.SIZE_FIELD] for own in units],
+                modes=[own[k, :, :, c.MODE_TAG] for own in units],
+                steps=[plane.host_steps[k] for plane in planes],
+            )
+            for k in range(len(plans))
+        ]
+
+    def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
+        return _by_shape(plans, lambda own: self._decode_alike([plans[k] for k in own], [codes[k] for k in own]))

@@ -1,0 +1,115 @@
+"""The decoder. Each area of a wave is in a lane of its own, so all of them are read at once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.bitstream import paired
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.torch.arithmetic import at, bit_length
+from smvq_torch.learned.blocks.kernels.torch.odds import gain_logits, group_logits, logits_of, sent_buckets, starts_of
+from smvq_torch.learned.blocks.kernels.torch.planes import Blocks, Plane, rows_of
+from smvq_torch.learned.blocks.kernels.torch.state import State, find_state, split_frequency
+from smvq_torch.learned.blocks.kernels.torch.synthesis import Choice, reconstruct
+from smvq_torch.learned.blocks.kernels.torch.weights import Book, Common
+from smvq_torch.learned.scales import STEP
+from smvq_torch.runtime.devices.transfer import download, upload
+
+
+class Reader:
+    """The lanes of several pictures. Each method takes the numbers of the lanes that it reads."""
+
+    def __init__(self, codes: Sequence[Sequence[bytes]], device: torch.device) -> None:
+        data, cursors, self.ends = paired.open_lanes([code for own in codes for code in own])
+        counts = np.array(list(map(len, codes)))
+        self.data, self.cursors = upload(data, device), upload(cursors, device)
+        self.counts, self.firsts = upload(counts, device), upload(counts.cumsum() - counts, device)
+        self.next_bytes = torch.arange(paired.STEP_BYTES, device=device)
+
+    def lanes_of(self, blocks: Blocks) -> Tensor:
+        return self.firsts[blocks.picture] + blocks.row // c.AREA_UNITS % self.counts[blocks.picture]
+
+    def slots(self, lanes: Tensor) -> Tensor:
+        state = self.cursors[lanes, 0]
+        return torch.stack([state, state >> PROBABILITY_BITS], 1) % TOTAL
+
+    def take_two(self, lanes: Tensor, starts: Tensor, frequencies: Tensor) -> None:
+        """Both are (n, 2)."""
+        (state, position), offsets = self.cursors[lanes].unbind(1), self.slots(lanes) - starts
+        state = (
+            frequencies[:, 0] * (frequencies[:, 1] * (state >> 2 * PROBABILITY_BITS) + offsets[:, 1]) + offsets[:, 0]
+        )
+        count = (paired.STATE_BITS - bit_length(state)) // 8
+        following = self.data[position.clamp_max(len(self.data) - paired.STEP_BYTES)[:, None] + self.next_bytes]
+        number = (following << 8 * self.next_bytes.flip(0)).sum(1) >> 8 * (paired.STEP_BYTES - count)
+        self.cursors[lanes] = torch.stack([state << 8 * count | number, position + count], 1)
+
+    def symbol(self, lanes: Tensor, starts: Tensor) -> Tensor:
+        """A lone symbol, whose intervals have these edges."""
+        symbol = (starts[:, 1:-1] <= self.slots(lanes)[:, :1]).sum(1)
+        start, end = at(starts, symbol), at(starts, symbol + 1)
+        pair = torch.stack([start, end - start, torch.zeros_like(end), torch.full_like(end, TOTAL)], 1)
+        self.take_two(lanes, pair[:, ::2], pair[:, 1::2])
+        return symbol
+
+    def check_ends(self) -> None:
+        paired.check_ends(download(self.cursors).tolist(), self.ends)
+
+
+def _read_pair(common: Common, reader: Reader, lanes: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
+    """(n, 2) code tables -> the levels' magnitudes, and their values."""
+    slots, starts = reader.slots(lanes), common.token_starts[tables]
+    token = (starts <= slots[..., None]).sum(2) - 1
+    start, frequency = at(starts, token), common.token_frequencies[tables, token]
+    negative = slots >= start + frequency
+    reader.take_two(lanes, start + frequency * negative, frequency)
+    magnitude, level = common.least_magnitudes[tables, token], common.token_bases[token]
+    if (token >= c.FIRST_RAW_TOKEN).any():  # a step without raw bits changes nothing
+        spare_bits = PROBABILITY_BITS - common.raw_bits[token]
+        extra = reader.slots(lanes) >> spare_bits
+        reader.take_two(lanes, extra << spare_bits, 1 << spare_bits)
+        magnitude, level = magnitude + STEP * extra, level + extra
+    return level, torch.where(negative, -magnitude, magnitude)
+
+
+def _read_values(common: Common, reader: Reader, lanes: Tensor, buckets: Tensor, length: Tensor) -> Tensor:
+    values, trellis, next_state = torch.zeros_like(buckets), torch.zeros_like(length), common.next_state
+    for k in range(0, int(length.max()), 2):
+        live = (length > k).nonzero()[:, 0]
+        state = trellis[live]
+        tables = 2 * buckets[live, k : k + 2] + torch.stack([state, next_state[state, 0]], 1) % 2
+        levels, values[live, k : k + 2] = _read_pair(common, reader, lanes[live], tables)
+        trellis[live] = next_state[next_state[state, levels[:, 0] % 2], levels[:, 1] % 2]
+    return values
+
+
+def _read_choice(book: Book, state: State, reader: Reader) -> Choice:
+    lanes, slope_symbols = reader.lanes_of(state.blocks), torch.full_like(state.fits, c.NO_SLOPE)
+
+    def read(logits: Tensor) -> Tensor:
+        return reader.symbol(lanes, starts_of(logits))
+
+    group = read(logits_of(state, c.GROUP_HEAD)).clamp_max(book.modes // c.ALPHABET - 1)
+    mode = c.ALPHABET * group + read(group_logits(state, c.MODE_HEAD, group[:, None])[:, 0])
+    gain = read(gain_logits(book, state, mode[:, None])[:, 0])
+    for guide in range(state.context.guides.shape[1]):
+        slope_symbols[:, guide] = read(logits_of(state, c.SLOPE_HEAD + guide))
+    values = _read_values(book.common, reader, lanes, *sent_buckets(book, state, mode, gain))
+    return Choice(mode, gain, slope_symbols, values)
+
+
+def read_blocks(plane: Plane, blocks: Blocks, size: int, reader: Reader) -> None:
+    blocks = rows_of(blocks, plane.sent_of(blocks, size))
+    if size and len(blocks.row):
+        frequency = split_frequency(plane, blocks, size)
+        edges = torch.stack([torch.zeros_like(frequency), frequency, torch.full_like(frequency, TOTAL)], 1)
+        is_split = reader.symbol(reader.lanes_of(blocks), edges) == 0
+        for quarter in rows_of(blocks, is_split).quarters(size) if is_split.any() else ():
+            read_blocks(plane, quarter, size - 1, reader)
+        blocks = rows_of(blocks, ~is_split)
+    if len(blocks.row):
+        book, state = plane.books[size], find_state(plane, blocks, size)
+        reconstruct(plane, book, state, _read_choice(book, state, reader))

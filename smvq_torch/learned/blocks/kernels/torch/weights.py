@@ -1,0 +1,65 @@
+"""A model's tables as tensors on a device."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks import tables
+from smvq_torch.learned.blocks.model import BlockModel, Codebook
+from smvq_torch.learned.trellis import NEXT_STATE
+from smvq_torch.runtime.devices.transfer import upload
+
+
+class Common:
+    """What all codebooks share."""
+
+    def __init__(self, model: BlockModel, device: torch.device) -> None:
+        def integers(array: np.ndarray) -> Tensor:
+            return upload(array, device, torch.int64)
+
+        self.token_starts, self.token_frequencies = integers(tables.token_starts(model)), integers(model.frequencies)
+        self.least_magnitudes = integers(tables.level_points(model, c.TOKEN_BASES))
+        self.token_bases, self.raw_bits, self.token_of = map(integers, (c.TOKEN_BASES, c.TOKEN_RAW_BITS, c.TOKEN_OF))
+        self.split_frequencies, self.slope_changes = integers(c.SPLIT_FREQUENCIES), integers(c.SLOPE_CHANGES)
+        self.next_state = integers(NEXT_STATE)
+
+
+class Book:
+    """A `Codebook`. The factors of products are float64, and the others int64."""
+
+    def __init__(self, model: BlockModel, book: Codebook, common: Common) -> None:
+        self.source, self.common, self.device = book, common, common.next_state.device
+        self.size, self.side, self.band = book.size, book.side, book.band
+        self.modes, self.coefficients, self.frequencies = book.bases.shape
+        self.predictors, self.bases, self.spreads = map(self._floats, (book.predictors, book.bases, book.spreads))
+        self.edges, self.hidden, self.heads = map(self._floats, (book.edges, book.hidden.weight, book.heads.weight))
+        self.hidden_bias, self.head_bias = self._integers(book.hidden.bias), self._integers(book.heads.bias)
+        self.embedding, self.splits = self._integers(book.embedding), self._integers(book.splits)
+        self.places, self.gain_biases = self._integers(book.places), self._integers(book.gain_biases)
+        self.prediction_shifts = self._integers(book.prediction_shifts)
+        self.row_scales = self._integers(book.row_scales.astype(np.int32))
+        self.weightings = self._integers(tables.weightings(model, book.size))
+        self.unweightings = self._integers(tables.unweightings(model, book))
+        self.dct = self._floats(c.dct_matrix(book.side))
+        sees = np.zeros((c.AREA_UNITS, c.AREA_UNITS), np.int64)
+        sees[c.UNIT_ROWS, c.UNIT_COLUMNS] = c.SEES_UPPER_RIGHT[book.size]
+        self.sees_upper_right = self._integers(sees)
+
+    def _integers(self, array: np.ndarray) -> Tensor:
+        return upload(array, self.device, torch.int64)
+
+    def _floats(self, array: np.ndarray) -> Tensor:
+        return upload(array, self.device, torch.float64)
+
+    @cached_property
+    def analysis_bases(self) -> Tensor:
+        """Only the encoder needs them."""
+        return self._floats(tables.analysis_bases(self.source))
+
+
+def books_on(model: BlockModel, device: torch.device) -> list[Book]:
+    common = Common(model, device)
+    return [Book(model, book, common) for book in model.codebooks]
