@@ -22,7 +22,6 @@ import torch
 import triton
 
 import smvq_torch
-from smvq_torch.learned.legacy import generation
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 
 import harness
@@ -31,9 +30,20 @@ from ptxrun.cases import CASES, photographs
 from ptxrun.driver import Driver, Record
 from ptxrun.kernel import Mode
 
-MOST_HOST_SHARE, MOST_A100_SECONDS = 1 / 12, 0.025  # the targets for smvq, on a batch of 96 Kodak pictures
-TARGET_BATCH = 96
 GAP = 2e-6  # between two launches, on the device
+
+
+class Target(NamedTuple):
+    pictures: int  # of Kodak's size, in one batch
+    host_share: float  # of numba's time on one core, with the method's defaults
+    a100_seconds: tuple[float, float]  # to encode and to decode
+
+
+TARGETS = {
+    "smvq": Target(96, 1 / 12, (0.025, 0.025)),
+    "learned": Target(24, 1 / 40, (0.1, 0.05)),
+    "learned-fast": Target(24, 1 / 40, (0.1, 0.025)),
+}
 
 
 class Card(NamedTuple):
@@ -140,15 +150,16 @@ def measure(driver: Driver, case: str, images: list[torch.Tensor], batches: Sequ
     streams, encode = report(f"{case}, encode", driver, lambda: ours.encode(images), batches)
     pixels, decode = report(f"{case}, decode", driver, lambda: ours.decode(streams), batches)
     same = streams == trusted.encode(images) and all(map(torch.equal, pixels, trusted.decode(streams)))
-    encode["numba"] = _least_time(lambda: trusted.encode(images))
-    decode["numba"] = _least_time(lambda: trusted.decode(streams))
-    targets = harness.Targets()
-    if case == "smvq" and len(images) == TARGET_BATCH and batches[-1] == 1:
-        for name, totals in (("encode", encode), ("decode", decode)):
-            targets.check(
-                f"{name}: the host's time over numba's", totals["host"] / totals["numba"], "<=", MOST_HOST_SHARE
-            )
-            targets.check(f"{name}: the A100's estimate, slow end, s", totals["a100"][1], "<=", MOST_A100_SECONDS)
+    default = smvq_torch.create_codec(CASES[case]["method"], backend="numba")
+    default_streams = default.encode(images)
+    encode["numba"] = _least_time(lambda: default.encode(images))
+    decode["numba"] = _least_time(lambda: default.decode(default_streams))
+    targets, target = harness.Targets(), TARGETS.get(case)
+    if target and len(images) * batches[-1] == target.pictures:
+        for name, totals, most in zip(("encode", "decode"), (encode, decode), target.a100_seconds, strict=True):
+            share = totals["host"] / totals["numba"]  # of the pictures that ran. A larger batch has a smaller share.
+            targets.check(f"{name}: the host's time over numba's", share, "<=", target.host_share)
+            targets.check(f"{name}: the A100's estimate, slow end, s", totals["a100"][1], "<=", most)
         targets.show()
     print(json.dumps({"case": case, "same": same, "encode": encode, "decode": decode}), flush=True)
     return same and targets.hold
@@ -157,16 +168,13 @@ def measure(driver: Driver, case: str, images: list[torch.Tensor], batches: Sequ
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="Its PNG files run as one batch.")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=["smvq", "learned"])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(TARGETS))
+    parser.add_argument("--every", type=int, default=1, help="Take only every so many of the pictures.")
     parser.add_argument("--repeat", type=int, default=1, help="Times that each picture is in the batch.")
     parser.add_argument("--batches", nargs="+", type=int, default=[1], help="Copies of the batch, on paper.")
-    parser.add_argument(
-        "--lane-pixels", type=int, default=generation.LANE_PIXELS, help="For each of `learned`'s lanes."
-    )
     options = parser.parse_args()
-    generation.LANE_PIXELS = options.lane_pixels
     torch.set_num_threads(1)
-    images = photographs(options.folder) * options.repeat
+    images = photographs(options.folder)[:: options.every] * options.repeat
     with hook.running(Mode(profile=True), noise=False) as driver, hook.sampled_tables(driver, 40):
         held = [measure(driver, case, images, options.batches) for case in options.cases]
     sys.exit(not all(held))

@@ -48,7 +48,7 @@ WITHOUT_INT8 = {"sm_75"}
 _INT8_PRODUCT = re.compile(r"mma\S*\.s32\.s8\.s8|v_mfma_i32\S*i8")
 _FLOAT64 = re.compile(r"\b(add|sub|mul|fma|div)\S*[._]f64|\bv_\w+_f64")
 ALL_CASES = ["smvq", *(name for name in CASES if name != "smvq"), "lbg"]
-LAYER_KERNELS = ("expect", "_convolve")
+LAYER_KERNELS = ("_convolve",)
 
 
 class Launch(NamedTuple):

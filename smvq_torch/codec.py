@@ -72,6 +72,7 @@ class Codec(nn.Module, Generic[K]):
     exact: ClassVar[bool] = False  # whether it takes any samples, and not only 8-bit grey and RGB
     keep_metadata = False  # whether streams hold EXIF, XMP and text
     trial_batches: ClassVar[Sequence[Sequence[Size]]] = ()  # sizes that reach each of its Triton kernels, if it has any
+    fallback: ClassVar[str] = "torch"  # the backend that `auto` takes on a GPU where Triton cannot run
 
     def __init__(
         self, method: Method, given: Options, model: Model | None, backend: str, max_pixels: int | None
@@ -101,7 +102,7 @@ class Codec(nn.Module, Generic[K]):
 
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
-        name = settle_backend(self.backend, self.device, self.trial() if self.trial_batches else None)
+        name = settle_backend(self.backend, self.device, self.trial() if self.trial_batches else None, self.fallback)
         return self.kernels_named(name, working_device(self.device))
 
     def trial(self) -> Trial:

@@ -17,6 +17,14 @@ CASES = [
     ),
     *({"method": "learned", "model": "learned-2", "tune": tune} for tune in ("psnr", "ms-ssim")),
     {"method": "learned", "model": "learned-2", "fast_decode": True},
+    *(
+        {"method": "learned", "model": "learned-3", **options}
+        for options in (
+            {},
+            {"quality": 1, "effort": 1, "tune": "ms-ssim"},
+            {"quality": 95, "effort": 4, "tune": "psnr", "fast_decode": True},
+        )
+    ),
     {"method": "smvq", "layout": "diagonal", "escape": 40, "entropy": "huffman"},
     {"method": "smvq", "stages": 2, "entropy": "fixed"},
 ]

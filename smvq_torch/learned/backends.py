@@ -7,10 +7,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from smvq_torch.learned.planning import drawings
 from smvq_torch.learned.planning.survey import Survey
 from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
 from smvq_torch.runtime.devices.batching import even_parts
-from smvq_torch.runtime.devices.transfer import contiguous_array
+from smvq_torch.runtime.devices.transfer import as_array, contiguous_array
 from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 
 R = TypeVar("R")
@@ -23,7 +24,7 @@ class Backend:
 
     @property
     def batch_pixels(self) -> int:
-        """How many pixels it takes on at once. Triton's filter holds whole pictures' activations."""
+        """How many pixels it takes on at once. Triton's survey holds about 30 bytes for each."""
         if self.name == "triton":
             return GPU_BATCH_PIXELS // 2
         return CPU_BATCH_PIXELS if self.device.type == "cpu" else GPU_BATCH_PIXELS
@@ -47,3 +48,10 @@ class Backend:
         from smvq_torch.learned.planning.kernels.numba.survey import survey
 
         return parallel_map(survey, [contiguous_array(pixels) for pixels in pictures])
+
+    def tally(self, pictures: Sequence[Tensor]) -> list[drawings.Tally]:
+        if self.name == "triton":
+            from smvq_torch.learned.planning.kernels.triton.drawings import tally_batch
+
+            return tally_batch(self.device, pictures)
+        return [drawings.tally(as_array(pixels)) for pixels in pictures]

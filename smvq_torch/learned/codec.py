@@ -14,21 +14,25 @@ from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned import exact
 from smvq_torch.learned.backends import Backend
-from smvq_torch.learned.encoder import Encoder, by_planes, flipped
+from smvq_torch.learned.encoder import Encoder, decode_all, flipped
 from smvq_torch.learned.generations import Generation, generation_of
 from smvq_torch.learned.planning.header import unpack_codes
 from smvq_torch.learned.planning.rate_control import StepSearch, step_for_quality
-from smvq_torch.learned.planning.tunes import TUNES, Tune, share_of
+from smvq_torch.learned.planning.tunes import Tune, share_of, tune_named
+from smvq_torch.learned.stages import Coded
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
+from smvq_torch.runtime.devices.backends import check_backend
+from smvq_torch.runtime.devices.choice import CPU
 from smvq_torch.runtime.triton.trial import Trial
 
-DEFAULT_MODEL = "learned-2"
-_EITHER_FILTER = 3  # from this format on, `fast_decode` changes only the filter
+DEFAULT_MODEL = "learned-3"
+_THIRD = 3  # from this generation on, `fast_decode` changes only the filter, and every backend has kernels
 
 
 class Learned(Codec[Backend]):
     trial_batches = (((19, 42),),)
+    fallback = "numba"  # the torch backend takes one block at a time
 
     def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         if "quality" in given and "bpp" in given:
@@ -46,10 +50,17 @@ class Learned(Codec[Backend]):
 
     @classmethod
     def hurried(cls, options: Options, model: Model) -> Options:
-        return options | {"fast_decode": True} if model.version >= _EITHER_FILTER else options
+        return options | {"fast_decode": True} if model.version >= _THIRD else options
+
+    def kernels(self) -> Backend:
+        """The first two generations have only numba's, whatever the backend and the device."""
+        if self.model.version >= _THIRD:
+            return super().kernels()
+        check_backend(self.backend, self.device)
+        return Backend("numba", CPU)
 
     def kernels_named(self, name: str, device: torch.device) -> Backend:
-        return Backend(name, device)
+        return Backend(name, CPU if name == "numba" else device)
 
     def trial(self) -> Trial:
         """Its kernels depend on the model and the effort alone, and a small picture could not meet every `bpp`."""
@@ -66,7 +77,7 @@ class Learned(Codec[Backend]):
 
     @property
     def _tune(self) -> Tune:
-        return TUNES[self.options["tune"] or "psnr"]
+        return tune_named(self.options["tune"] or "psnr", self.model.version)
 
     def _encoder(self, backend: Backend) -> Encoder:
         return Encoder(backend, self._generation, self.options["effort"], self._tune)
@@ -81,14 +92,23 @@ class Learned(Codec[Backend]):
         return sum(len(code) - IDLE_STATE_BYTES for code in unpack_codes(stream, self._generation.calibration)[1])
 
     def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
-        streams = self._encode_lossy(backend, pictures, frames)
         if not self._tune.keeps_drawings or self.stream_version < exact.FIRST_VERSION:
-            return streams
-        for number, codes in exact.exact_codes([picture.pixels for picture in pictures]).items():
-            rival, wishes = packed(frames[number], codes), (self.options["quality"], self.options["bpp"])
-            if len(rival) <= exact.most_bytes(len(streams[number]), pictures[number].area, *wishes):
+            return self._encode_lossy(backend, pictures, frames)
+        codes = exact.exact_codes(backend, [picture.pixels for picture in pictures])
+        rivals = {number: packed(frames[number], own) for number, own in codes.items()}
+        quality, bpp = self.options["quality"], self.options["bpp"]
+        streams = {
+            number: rival
+            for number, rival in rivals.items()
+            if len(rival) <= exact.affordable_bytes(pictures[number].area, quality, bpp)
+        }
+        if others := [number for number in range(len(pictures)) if number not in streams]:
+            lossy = self._encode_lossy(backend, [pictures[k] for k in others], [frames[k] for k in others])
+            streams.update(zip(others, lossy, strict=True))
+        for number, rival in rivals.items():
+            if bpp is None and len(rival) <= exact.MOST_GROWTH * len(streams[number]):
                 streams[number] = rival
-        return streams
+        return [streams[number] for number in range(len(pictures))]
 
     def _encode_lossy(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         encoder = self._encoder(backend)
@@ -106,7 +126,7 @@ class Learned(Codec[Backend]):
         plan, _ = unpack_codes(stream, self._generation.calibration)
         encoder = self._encoder(backend)
         subject = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
-        return encoder.stages.blocks.frequencies(subject.pixels[: plan.planes], plan, encoder.search) / TOTAL
+        return encoder.stages.frequencies(subject.pixels[: plan.planes], plan, encoder.search) / TOTAL
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         kept, lossy = ([own for own in streams if exact.is_exact(own) == wanted] for wanted in (True, False))
@@ -117,16 +137,11 @@ class Learned(Codec[Backend]):
 
     def _decode_lossy(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         generation = self._generation
-        plans, codes = zip(*(unpack_codes(stream, generation.calibration) for stream in streams), strict=True)
-        for plan, stream in zip(plans, streams, strict=True):
-            expect_codes(stream, len(stream.codes), generation.least_bits(plan))
-        stages = generation.stages(backend)
-
-        def decode(numbers: list[int]) -> list[Tensor]:
-            return stages.decode([plans[number] for number in numbers], [codes[number] for number in numbers])
-
-        decoded = zip(by_planes(backend, plans, decode), plans, streams, strict=True)
-        return [_with_channels(flipped(pixels, plan.flips), stream.channels) for pixels, plan, stream in decoded]
+        coded = [Coded(*unpack_codes(stream, generation.calibration)) for stream in streams]
+        for own, stream in zip(coded, streams, strict=True):
+            expect_codes(stream, len(stream.codes), generation.least_bits(own.plan))
+        decoded = zip(decode_all(backend, generation.stages(backend), coded), coded, streams, strict=True)
+        return [_with_channels(flipped(pixels, own.plan.flips), stream.channels) for pixels, own, stream in decoded]
 
 
 def _with_channels(pixels: Tensor, channels: int) -> Tensor:

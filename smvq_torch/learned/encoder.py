@@ -1,6 +1,5 @@
 """Encoding a batch for `learned`: a plan for each picture, and its codes."""
 
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -22,7 +21,7 @@ from smvq_torch.learned.planning.survey import Survey
 from smvq_torch.learned.planning.transparent import without_hidden
 from smvq_torch.learned.planning.tunes import Tune, share_of
 from smvq_torch.learned.scales import COEFFICIENT_BITS, MIN_STEP, SAMPLE_BITS
-from smvq_torch.learned.stages import Search
+from smvq_torch.learned.stages import Coded, Search, Stages
 
 R = TypeVar("R")
 THOROUGH_EFFORT = 5  # from here on, the second generation tries several plans
@@ -32,9 +31,9 @@ _ROWS = 256  # compared at once
 
 
 def by_planes(backend: Backend, plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
-    """Apply a function of some plans' numbers. Grey and colour pictures go through the waves apart."""
-    if len(plans) == 1:
-        return list(function([0]))
+    """Apply a function of some plans' numbers. Only Triton takes grey and colour pictures together."""
+    if len(plans) == 1 or (plans and backend.name == "triton"):
+        return list(function(list(range(len(plans)))))
     groups: dict[int, list[int]] = defaultdict(list)
     for number, plan in enumerate(plans):
         groups[plan.planes].append(number)
@@ -47,6 +46,13 @@ def by_planes(backend: Backend, plans: Sequence[Plan], function: Callable[[list[
         areas = [math.prod(plans[number].size) for number in group]
         results.update(zip(group, backend.map(partial(run, group), areas), strict=True))
     return [results[number] for number in range(len(plans))]
+
+
+def decode_all(backend: Backend, stages: Stages, coded: Sequence[Coded]) -> list[Tensor]:
+    def decode(numbers: list[int]) -> list[Tensor]:
+        return stages.decode([coded[k].plan for k in numbers], [coded[k].codes for k in numbers])
+
+    return by_planes(backend, [own.plan for own in coded], decode)
 
 
 def flipped(pixels: Tensor, flips: int) -> Tensor:
@@ -118,22 +124,19 @@ class Encoder:
         plan = plan_for(subject.survey, self.model, step, tune)
         return plan._replace(flips=subject.flips, shrinks=subject.shrinks or plan.shrinks)
 
-    def _encode(
-        self, subjects: Sequence[Subject], steps: Sequence[int], decode: bool
-    ) -> list[tuple[tuple[bytes, ...], Tensor | None]]:
+    def _encode(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[Coded]:
         plans = list(map(self.plan, subjects, steps))
 
-        def encode(numbers: list[int]) -> list[tuple[tuple[bytes, ...], Tensor | None]]:
-            own = [plans[number] for number in numbers]
-            coded = self.stages.blocks.encode([subjects[number].pixels for number in numbers], own, self.search, decode)
-            codes = [pack_codes(plan, codes, self.model.generation) for plan, codes, _ in coded]
-            decoded = [picture.decoded for picture in coded if picture.decoded is not None]
-            return list(itertools.zip_longest(codes, self.stages.filter(own, decoded) if decode else ()))
+        def encode(numbers: list[int]) -> list[Coded]:
+            return self.stages.encode([subjects[k].pixels for k in numbers], [plans[k] for k in numbers], self.search)
 
         return by_planes(self.backend, plans, encode)
 
+    def _packed(self, coded: Coded) -> tuple[bytes, ...]:
+        return pack_codes(coded.plan, coded.codes, self.model.generation)
+
     def codes(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[tuple[bytes, ...]]:
-        return [codes for codes, _ in self._encode(subjects, steps, decode=False)]
+        return list(map(self._packed, self._encode(subjects, steps)))
 
     def codes_like(self, pictures: Sequence[Picture], step: int) -> list[tuple[bytes, ...]]:
         """Each picture gets the quality that `step` gives a usual one."""
@@ -168,17 +171,17 @@ class Encoder:
 
     def _costs(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[int]:
         """D + λR of the real codes, really decoded, in 1/4096 of a squared sample."""
-        coded = self._encode(subjects, steps, True)
-        errors = [_squared_error(own.pixels, decoded) for own, (_, decoded) in zip(subjects, coded, strict=True)]
+        coded = self._encode(subjects, steps)
+        decoded = decode_all(self.backend, self.stages, coded)
+        errors = [_squared_error(own.pixels, pixels) for own, pixels in zip(subjects, decoded, strict=True)]
         weight, costs = max(share_of(self.model.rate_weight, self.search.rate_share), 1), []
-        for step, (codes, _), error in zip(steps, coded, torch.stack(errors).tolist() if errors else (), strict=True):
-            rate = 8 * sum(map(len, codes)) * weight * step**2
+        for step, own, error in zip(steps, coded, torch.stack(errors).tolist() if errors else (), strict=True):
+            rate = 8 * sum(map(len, self._packed(own))) * weight * step**2
             costs.append((error << 2 * (SAMPLE_BITS + COEFFICIENT_BITS)) + rate)
         return costs
 
 
-def _squared_error(source: Tensor, decoded: Tensor | None) -> Tensor:
+def _squared_error(source: Tensor, decoded: Tensor) -> Tensor:
     """Over three channels. It stays on the device."""
-    assert decoded is not None
     rows = zip(decoded.split(_ROWS, 1), source.split(_ROWS, 1), strict=True)
     return torch.stack([(a.int() - b.to(a.device)).square().sum() for a, b in rows]).sum() * (3 // len(decoded))

@@ -8,38 +8,27 @@ import torch
 from torch import Tensor
 
 from smvq_torch.bitstream.container import Stream
+from smvq_torch.learned.backends import Backend
 from smvq_torch.lossless_planes import pack_samples, unpack_samples
+from smvq_torch.runtime.devices.transfer import as_array
 
 FIRST_VERSION = 3
-_MOST_GROWTH = Fraction(3, 2)  # over the lossy stream
+MOST_GROWTH = Fraction(3, 2)  # an exact stream may be so much larger than the lossy one
 _NEGLIGIBLE_BPP, _NEGLIGIBLE_FROM = Fraction(1, 10), 75  # from this quality up, so small a stream is always worth it
-_SAMPLED_ROWS = 64
-_LEAST_REPEATS = Fraction(1, 3)  # the share of pixels that equal both their left and their upper neighbour
-_FEW_COLOURS = 32
 
 
-def looks_drawn(pixels: np.ndarray) -> bool:
-    """A test on a few rows of uint8 (C, H, W), which spares most photographs a second encoding."""
-    rows = np.arange(0, pixels.shape[1], -(-pixels.shape[1] // _SAMPLED_ROWS))
-    weights = 256 ** np.arange(len(pixels))
-    own, above = (np.tensordot(weights, pixels[:, at], 1) for at in (rows, np.maximum(rows - 1, 0)))
-    repeats = int(np.count_nonzero((own[:, 1:] == own[:, :-1]) & (own == above)[:, 1:]))
-    return repeats >= _LEAST_REPEATS * own.size or len(np.unique(own)) <= _FEW_COLOURS
-
-
-def most_bytes(lossy_bytes: int, area: int, quality: int | None, bpp: float | None) -> Fraction:
-    """The size up to which an exact stream takes the place of the lossy one."""
+def affordable_bytes(area: int, quality: int | None, bpp: float | None) -> Fraction:
+    """The size up to which an exact stream is taken, whatever the lossy one would cost."""
     if bpp is not None:
         return Fraction(str(bpp)) * area / 8
-    negligible = _NEGLIGIBLE_BPP * area / 8 if quality is not None and quality >= _NEGLIGIBLE_FROM else 0
-    return max(_MOST_GROWTH * lossy_bytes, Fraction(negligible))
+    return _NEGLIGIBLE_BPP * area / 8 * (quality is not None and quality >= _NEGLIGIBLE_FROM)
 
 
-def exact_codes(pixels: Sequence[Tensor]) -> dict[int, tuple[bytes]]:
-    """For those pictures that look drawn, by their numbers."""
-    arrays = {number: own.cpu().numpy() for number, own in enumerate(pixels)}
-    drawn = {number: own for number, own in arrays.items() if looks_drawn(own)}
-    return {number: (code,) for number, code in zip(drawn, pack_samples(list(drawn.values())), strict=True)}
+def exact_codes(backend: Backend, pixels: Sequence[Tensor]) -> dict[int, tuple[bytes]]:
+    """For those pictures that look drawn, by their numbers. Only they come to the host."""
+    drawn = [number for number, tally in enumerate(backend.tally(pixels)) if tally.looks_drawn()]
+    codes = pack_samples([as_array(pixels[number]) for number in drawn])
+    return {number: (code,) for number, code in zip(drawn, codes, strict=True)}
 
 
 def is_exact(stream: Stream) -> bool:

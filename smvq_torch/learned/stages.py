@@ -34,13 +34,12 @@ class Decoded(NamedTuple):
 class Coded(NamedTuple):
     plan: Plan  # with its number of lanes
     codes: Sequence[bytes]
-    decoded: Decoded | None  # if it was asked for
 
 
 class BlockCoder(Protocol):
     """One model on one backend. The pictures of a call have the same number of planes."""
 
-    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search, decode: bool) -> list[Coded]:
+    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Coded]:
         """Each picture is uint8 (planes, H, W)."""
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
@@ -56,14 +55,15 @@ class Filter(Protocol):
 
 
 class Stages(NamedTuple):
-    """What a model brings to a backend. Planning is the same for all models."""
+    """What a model brings to a backend. Planning is the same for all models.
 
-    blocks: BlockCoder
-    filter: Filter
-    shortcut: Callable[[Sequence[Plan], Sequence[Sequence[bytes]]], list[Tensor]] | None = None  # as `decode`
+    `decode` takes codes to pixels, so that a backend may run the block coder and the filter in one piece.
+    """
 
-    def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Tensor]:
-        """Both stages. A backend may have a quicker way than one after the other."""
-        if self.shortcut:
-            return self.shortcut(plans, codes)
-        return self.filter(plans, self.blocks.decode(plans, codes))
+    encode: Callable[[Sequence[Tensor], Sequence[Plan], Search], list[Coded]]
+    decode: Callable[[Sequence[Plan], Sequence[Sequence[bytes]]], list[Tensor]]
+    frequencies: Callable[[Tensor, Plan, Search], np.ndarray]
+
+    @classmethod
+    def of(cls, blocks: BlockCoder, finish: Filter) -> "Stages":
+        return cls(blocks.encode, lambda plans, codes: finish(plans, blocks.decode(plans, codes)), blocks.frequencies)

@@ -10,9 +10,9 @@ import smvq_torch
 from smvq_torch import ModelError, StreamError
 from smvq_torch.bitstream import container
 from smvq_torch.evaluation import psnr
-from smvq_torch.learned import encoder, exact
+from smvq_torch.learned import encoder
 from smvq_torch.learned.blocks.kernels.numba import coder
-from smvq_torch.learned.planning import choices
+from smvq_torch.learned.planning import choices, drawings
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.training import BlockArchitecture, train_learned
 
@@ -118,7 +118,7 @@ def test_drawings_come_back_exact_where_that_is_cheap():
     streams = encode(images)
     assert list(map(torch.equal, smvq_torch.decode(streams), images)) == [True, False, True]
     assert all(len(a) <= len(b) for a, b in zip(streams, smvq_torch.encode(images, "lossless"), strict=True))
-    assert not exact.looks_drawn(photo().numpy())
+    assert not drawings.tally(photo().numpy()).looks_drawn()
     exact_bpp = smvq_torch.info(streams[0])["bpp"]
     for options, kept in (
         ({"bpp": 1.1 * exact_bpp}, True),

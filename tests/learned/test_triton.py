@@ -6,66 +6,70 @@ import smvq_torch
 from smvq_torch.bitstream import container
 from smvq_torch.learned import encoder
 from smvq_torch.learned.planning import choices
-from smvq_torch.training import Architecture, train_learned
 
 from executing import agree, executing, launched, outcome
-from helpers import altered, noise, photo
+from helpers import altered, noise, photo, same
 from ptxrun.cases import harsh_pictures
 
-LIGHT = {"fast_decode": True, "effort": 2}
+LIGHT = {"fast_decode": True, "effort": 1}
 
 
 def test_a_mixed_batch_shares_its_launches_and_waits_a_few_times():
-    driver = agree([photo("camera", 9, 17), photo("camera", 7, 10, top=200)], quality=85, **LIGHT)
-    waves = 5
-    assert [launched(driver).count(name) for name in ("expect", "estimate", "search", "read_wave")] == [
-        2 * waves,
-        *[waves] * 3,
-    ]
-    assert driver.downloads == 6  # the survey's three, two for the intervals, and the decoder's cursors
+    driver = agree([photo("astronaut", 9, 17), photo("camera", 7, 40, top=200)], quality=60, fast_decode=True)
+    waves = 3  # the three planes of the first picture follow each other
+    assert [launched(driver).count(name) for name in ("search_wave", "read_wave")] == [waves, waves]
+    assert driver.downloads == 4  # the test for drawings, the survey, the codes, and the decoder's cursors
 
 
-def test_ragged_and_harsh_pictures_in_both_orders_with_each_kernel_compiled_once():
-    ragged = [photo("coffee", 37, 50), photo("astronaut", 8, 70), noise(3, 1, 1), noise(1, 9, 2)]
-    forms = {record.hash for record in agree(ragged, reverse=True, **LIGHT).records}
-    for images in (harsh_pictures(), ragged[:1], [noise(3, 17, 16)[:, 1:]], [photo("camera", 64, 32)]):
-        assert {record.name for record in agree(images, **LIGHT).records if record.hash not in forms} == set()
+def test_ragged_and_harsh_pictures_in_reverse_with_each_kernel_compiled_once(monkeypatch):
+    monkeypatch.setattr("smvq_torch.learned.blocks.kernels.triton.coder.MOST_ROWS", 3)
+    options = LIGHT | {"tune": "psnr"}
+    ragged = [photo("coffee", 5, 10), photo("camera", 35, 8), noise(1, 1, 1)]
+    forms = {record.hash for record in agree(ragged, reverse=True, quality=10, **options).records}
+    harsh = [harsh_pictures()[number][:, 1:9, 1:10] for number in (1, 3)]
+    assert {record.name for record in agree(harsh, quality=100, **options).records if record.hash not in forms} == set()
 
 
-def test_every_tool_of_a_plan(monkeypatch):
-    image = photo("astronaut", 17, 35).clone()
+def test_every_tool_of_a_plan_and_the_convolutional_filter_in_strips(monkeypatch):
+    image = photo("astronaut", 35, 35).clone()
     image[:, :16, :16] = 200
-    fields = {"shrinks": (1, 2), "emphases": (3, 7), "lanes": 3, "step_map": np.array([[9, 14]], np.uint8)}
+    fields = {"shrinks": (1, 2), "emphases": (3, 7), "step_map": np.array([[9, 14], [12, 3]], np.uint8)}
     monkeypatch.setattr(choices, "_LEAST_FLAT_CELLS", 1)
     monkeypatch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
-    agree([image], **LIGHT)
+    monkeypatch.setattr("smvq_torch.learned.filters.kernels.triton.strips.MOST_QUADS", 320)
+    assert launched(agree([image], effort=1, tune="psnr")).count("_convolve") > 8
 
 
-def test_a_first_generation_model():
-    sizes = Architecture(80, 2, 16, 16, 1, 16, 48, 2, generation=1)
-    images = [photo("astronaut", 96, 96), photo("coffee", 96, 96)]
-    model = train_learned(images, rounds=1, crops=4, architecture=sizes, progress=False).model
-    agree([noise(1, 5, 9) // 128 * 255], model=model, quality=100, effort=1)
+def test_older_generations_run_on_the_cpu_whatever_the_backend():
+    for model in ("learned-1", "learned-2"):
+        assert launched(agree([photo("camera", 9, 17)], model=model)) == []
 
 
-def test_the_survey():
-    images = [photo("coffee", 35, 18).mT, photo("camera", 20, 33).expand(3, -1, -1), noise(1, 1, 1)]
+def test_the_survey_and_the_test_for_drawings():
+    images = [photo("coffee", 35, 18).mT, photo("camera", 70, 9).expand(3, -1, -1) // 64, noise(1, 1, 1)]
     with executing():
-        fused, plain = (smvq_torch.create_codec(backend=name).kernels().survey(images) for name in ("triton", "numba"))
-    np.testing.assert_equal([*map(tuple, fused)], [*map(tuple, plain)])
+        fused, plain = (smvq_torch.create_codec(backend=name).kernels() for name in ("triton", "numba"))
+        np.testing.assert_equal([*map(tuple, fused.survey(images))], [*map(tuple, plain.survey(images))])
+        assert fused.tally(images) == plain.tally(images)
+
+
+def test_lanes_are_read_side_by_side(monkeypatch):
+    monkeypatch.setattr("smvq_torch.learned.blocks.efforts.LANE_BYTES", 10)
+    [stream] = smvq_torch.encode(photo("camera", 70, 9), tune="psnr", **LIGHT)
+    assert len(container.unpack(stream).codes) == 1 + 3
+    with executing(reverse=True):
+        assert same(smvq_torch.decode(stream, backend="triton"), smvq_torch.decode(stream, backend="numba"))
 
 
 def test_nonsense_gives_the_same_picture_or_error_as_on_numba():
-    [stream] = smvq_torch.encode(photo("camera", 8, 16), quality=95, **LIGHT)
-    *head, code = container.unpack(stream).codes
-    header = bytes([head[0][0], 7, *head[0][2:]])  # another emphasis chooses other tables
-    coarser = head[0][:3] + bytes([head[0][3] ^ 1]) + head[0][4:]
+    [stream] = smvq_torch.encode(photo("camera", 8, 16), quality=95, tune="psnr", **LIGHT)
+    header, code = container.unpack(stream).codes
     others = [
-        (*head, code[:7]),
-        (*head, code + b"ab"),
-        (*head, b"\xff" * 41),
-        (header, *head[1:], code),
-        (coarser, *head[1:], code),
+        (header, code[:7]),
+        (header, code + b"ab"),
+        (header, b"\xff" * 41),
+        (bytes([header[0], 7, *header[2:]]), code),  # another emphasis
+        (header[:3] + bytes([header[3] ^ 1]) + header[4:], code),  # another step
     ]
     streams = [altered(stream, codes=codes) for codes in others]
     with executing():

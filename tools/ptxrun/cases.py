@@ -14,7 +14,6 @@ from smvq_torch.registry import LOSSY
 CASES: dict[str, dict[str, Any]] = {name: {"method": name} for name in LOSSY} | {
     "learned-psnr": {"method": "learned", "tune": "psnr"},
     "learned-fast": {"method": "learned", "fast_decode": True},
-    "learned-1": {"method": "learned", "model": "learned-1"},
     "learned-q1": {"method": "learned", "quality": 1, "effort": 1},
     "learned-q100": {"method": "learned", "quality": 100, "tune": "psnr", "effort": 5},
     "learned-ms-ssim": {"method": "learned", "effort": 4, "tune": "ms-ssim"},

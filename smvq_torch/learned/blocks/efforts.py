@@ -40,7 +40,7 @@ STEP_INVERSE_BITS = 24
 NOISE_SHARE = 185  # of λ, in 1/256: 1 / (2 ln 2), the error that is left in a coefficient that is worth sending
 PROBE_BITS = 6  # a slope is probed with a change of 2**6, which is a quarter
 ENERGY_LIMIT = 1 << 40  # of the residual that a slope is expected to leave
-_LANE_BYTES = 1600  # a lane costs about 6 bytes
+LANE_BYTES = 1600  # a lane costs about 6 bytes
 
 
 def first_coefficients(coefficients: int) -> int:
@@ -50,4 +50,4 @@ def first_coefficients(coefficients: int) -> int:
 
 def lanes_for(size: int, rows: int) -> int:
     """How many lanes a picture gets, whose symbols take so many bytes, and whose luma has so many rows of areas."""
-    return max(min(size // _LANE_BYTES, rows, MAX_LANES[3]), 1)
+    return max(min(size // LANE_BYTES, rows, MAX_LANES[3]), 1)

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from smvq_torch.learned.backends import Backend
@@ -13,7 +15,7 @@ from smvq_torch.learned.blocks.model import BlockModel, parse_blocks
 from smvq_torch.learned.filters.convolutional import Convolutional, convolutional_filter, read_convolutional
 from smvq_torch.learned.filters.light import Light, light_filter, read_light, smoother
 from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.learned.stages import BlockCoder, Stages
+from smvq_torch.learned.stages import Filter, Stages
 from smvq_torch.models.store import Model
 from smvq_torch.runtime.devices.choice import CPU
 from smvq_torch.runtime.memory.kept import kept
@@ -42,29 +44,38 @@ class ThirdGeneration:
         return _stages(self, backend)
 
 
-def _block_coder(model: BlockModel, backend: Backend, keeps_residual: bool) -> BlockCoder:
-    if backend.name == "torch":
-        from smvq_torch.learned.blocks.kernels.torch.coder import TorchBlocks
+def _filter(parts: ThirdGeneration, backend: Backend) -> Filter:
+    if parts.fast:
+        return light_filter(parts.light, backend)
+    first, second = smoother(parts.light, backend), convolutional_filter(parts.convolutional, backend)
+    return lambda plans, pictures: second(plans, list(map(first, plans, pictures)))
 
-        return TorchBlocks(model, backend.device, keeps_residual)
-    return NumbaBlocks(model, keeps_residual)
 
+def _on_numba(parts: ThirdGeneration) -> Stages:
+    staged = Stages.of(NumbaBlocks(parts.blocks, not parts.fast), _filter(parts, Backend("numba", CPU)))
 
-def _light_on_numba(parts: ThirdGeneration, staged: Stages) -> Stages:
     def decode_one(plan: Plan, codes: Sequence[bytes]) -> Tensor:
         if threads_would_help(plan):
             return staged.decode([plan], [codes])[0]
         return decode_at_once(parts.blocks, parts.light, plan, codes)
 
-    return staged._replace(shortcut=lambda plans, codes: list(map(decode_one, plans, codes)))
+    return staged._replace(decode=lambda plans, codes: list(map(decode_one, plans, codes))) if parts.fast else staged
+
+
+def _on_triton(parts: ThirdGeneration, device: torch.device) -> Stages:
+    """The symbols' frequencies are wanted on the host, so they are found there."""
+    from smvq_torch.learned.blocks.kernels.triton import coder
+    from smvq_torch.learned.filters.kernels.triton.finish import finish
+
+    filters = partial(finish, parts.light, None if parts.fast else parts.convolutional)
+    decode = partial(coder.decode, parts.blocks, device, filters, not parts.fast)
+    return Stages(partial(coder.encode, parts.blocks, device), decode, _on_numba(parts).frequencies)
 
 
 @kept
 def _stages(parts: ThirdGeneration, backend: Backend) -> Stages:
-    backend = Backend("numba", CPU) if backend.name == "triton" else backend
-    blocks = _block_coder(parts.blocks, backend, keeps_residual=not parts.fast)
-    if parts.fast:
-        staged = Stages(blocks, light_filter(parts.light, backend))
-        return _light_on_numba(parts, staged) if backend.name == "numba" else staged
-    first, second = smoother(parts.light, backend), convolutional_filter(parts.convolutional, backend)
-    return Stages(blocks, lambda plans, pictures: second(plans, list(map(first, plans, pictures))))
+    if backend.name == "torch":
+        from smvq_torch.learned.blocks.kernels.torch.coder import TorchBlocks
+
+        return Stages.of(TorchBlocks(parts.blocks, backend.device, not parts.fast), _filter(parts, backend))
+    return _on_triton(parts, backend.device) if backend.name == "triton" else _on_numba(parts)

@@ -11,7 +11,7 @@ from smvq_torch.bitstream.paired import write_steps
 from smvq_torch.learned.blocks.efforts import lanes_for
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import LOG_BITS
-from smvq_torch.learned.stages import Coded, Decoded, Search
+from smvq_torch.learned.stages import Coded, Search
 from smvq_torch.runtime.threads.pool import parallel_map
 
 Steps = Sequence[Sequence[np.ndarray]]  # for each plane and each row of its areas: uint16 (n, STEP_FIELDS)
@@ -21,11 +21,11 @@ def _by_lane(steps: Steps, lanes: int) -> list[list[np.ndarray]]:
     return [[row for plane in steps for row in plane[lane::lanes]] for lane in range(lanes)]
 
 
-def in_lanes(plan: Plan, steps: Steps) -> tuple[Plan, list[bytes]]:
-    """The plan with its lanes, and their codes."""
+def in_lanes(plan: Plan, steps: Steps) -> Coded:
     length = sum(int(code_lengths(row[:, 1::2]).sum(dtype=np.int64)) for row in itertools.chain(*steps))
     lanes = plan.lanes or lanes_for(length >> LOG_BITS + 3, len(steps[0]))
-    return plan._replace(lanes=lanes), parallel_map(write_steps, [rows[::-1] for rows in _by_lane(steps, lanes)])
+    codes = parallel_map(write_steps, [rows[::-1] for rows in _by_lane(steps, lanes)])
+    return Coded(plan._replace(lanes=lanes), codes)
 
 
 class HostLanes:
@@ -34,12 +34,8 @@ class HostLanes:
     def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> Iterable[Steps]:
         raise NotImplementedError
 
-    def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
-        raise NotImplementedError
-
-    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search, decode: bool) -> list[Coded]:
-        plans, codes = zip(*map(in_lanes, plans, self.steps(pixels, plans, search)), strict=True)
-        return list(map(Coded, plans, codes, self.decode(plans, codes) if decode else itertools.repeat(None)))
+    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Coded]:
+        return list(map(in_lanes, plans, self.steps(pixels, plans, search)))
 
     def frequencies(self, pixels: Tensor, plan: Plan, search: Search) -> np.ndarray:
         [steps] = self.steps([pixels], [plan], search)

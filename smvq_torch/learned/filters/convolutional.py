@@ -32,10 +32,6 @@ def read_convolutional(model: Model, name: str) -> Convolutional:
 
 
 def convolutional_filter(network: Convolutional, backend: Backend) -> Filter:
-    if backend.name == "triton":
-        from smvq_torch.learned.filters.kernels.triton.convolutional import filter_on_triton
-
-        return partial(filter_on_triton, network, backend.device)
     if backend.name == "torch":
         from smvq_torch.learned.filters.kernels.torch.convolutional import filter_on_torch
 

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,7 +10,8 @@ from torch import Tensor
 from smvq_torch.learned.backends import Backend
 from smvq_torch.learned.filters.convolutional import convolutional_filter
 from smvq_torch.learned.legacy.entry_tables import LearnedModel, priced_for
-from smvq_torch.learned.legacy.kernels.protocol import PlaneCoder, Searched
+from smvq_torch.learned.legacy.kernels.numba.coder import NumbaCoder
+from smvq_torch.learned.legacy.kernels.records import Searched
 from smvq_torch.learned.legacy.layout import Layout
 from smvq_torch.learned.legacy.model import learned_model
 from smvq_torch.learned.legacy.planes import read_codes, search_planes, write_codes
@@ -26,20 +26,6 @@ _LEAST_BITS = 1 / 1600  # for a block: every other gain keeps a share of the pro
 _priced_for = kept(priced_for)
 
 
-def plane_coder(backend: Backend, model: LearnedModel, layout: Layout) -> PlaneCoder[Any]:
-    if backend.name == "triton":
-        from smvq_torch.learned.legacy.kernels.triton.coder import TritonCoder
-
-        return TritonCoder(model, layout, backend.device)
-    if backend.name == "torch":
-        from smvq_torch.learned.legacy.kernels.torch.coder import TorchCoder
-
-        return TorchCoder(model, layout, backend.device)
-    from smvq_torch.learned.legacy.kernels.numba.coder import NumbaCoder
-
-    return NumbaCoder(model, layout)
-
-
 def _with_lanes(plan: Plan) -> Plan:
     return plan._replace(lanes=plan.lanes or min(max(math.prod(plan.size) // LANE_PIXELS, 1), MAX_LANES[2]))
 
@@ -47,24 +33,22 @@ def _with_lanes(plan: Plan) -> Plan:
 class LegacyBlocks:
     """See `stages.BlockCoder`."""
 
-    def __init__(self, model: LearnedModel, backend: Backend) -> None:
-        self.model, self.backend = model, backend
+    def __init__(self, model: LearnedModel) -> None:
+        self.model = model
 
     def _search(
         self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search
-    ) -> tuple[PlaneCoder[Any], list[Searched[Any]]]:
-        coder = plane_coder(self.backend, _priced_for(self.model, search.rate_share), Layout(plans))
+    ) -> tuple[NumbaCoder, list[Searched]]:
+        coder = NumbaCoder(_priced_for(self.model, search.rate_share), Layout(plans))
         coder.load(pixels)
         return coder, search_planes(coder, search.effort)
 
-    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search, decode: bool) -> list[Coded]:
+    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Coded]:
         plans = [_with_lanes(plan) for plan in plans]
-        coder, planes = self._search(pixels, plans, search)
-        found = itertools.zip_longest(plans, write_codes(coder, planes), coder.decoded() if decode else ())
-        return list(itertools.starmap(Coded, found))
+        return list(map(Coded, plans, write_codes(*self._search(pixels, plans, search))))
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
-        coder = plane_coder(self.backend, self.model, Layout(plans))
+        coder = NumbaCoder(self.model, Layout(plans))
         read_codes(coder, list(itertools.chain(*codes)))
         return coder.decoded()
 
@@ -85,4 +69,4 @@ class LegacyGeneration:
         return math.prod(plan.size) / (BLOCK << plan.shrinks[0]) ** 2 * _LEAST_BITS
 
     def stages(self, backend: Backend) -> Stages:
-        return Stages(LegacyBlocks(self.model, backend), convolutional_filter(self.model.filter, backend))
+        return Stages.of(LegacyBlocks(self.model), convolutional_filter(self.model.filter, backend))

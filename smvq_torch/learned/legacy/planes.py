@@ -5,8 +5,11 @@ import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from smvq_torch.bitstream.intervals import write_code
-from smvq_torch.learned.legacy.kernels.protocol import A, Chosen, Expected, PlaneCoder, Reader, Searched
+from smvq_torch.learned.legacy.block_code import CodeReader
+from smvq_torch.learned.legacy.intervals import write_code
+from smvq_torch.learned.legacy.kernels.numba.coder import NumbaCoder
+from smvq_torch.learned.legacy.kernels.records import Chosen, Expected, Searched
+from smvq_torch.learned.legacy.layout import Layout
 from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.waves.loop import run_waves
 from smvq_torch.waves.relay import chase_waves, relay_waves
@@ -14,15 +17,22 @@ from smvq_torch.waves.relay import chase_waves, relay_waves
 _NARROW = 6  # times `least_blocks`: chroma waves under this gain more from a thread for each plane than from a relay
 
 
-def _run_plane(coder: PlaneCoder[A], plane: int, read: Callable[[slice, Expected[A]], Chosen[A]] | None = None) -> None:
-    schedule = coder.layout.schedule(plane)
-    if coder.least_blocks:
-        relay_waves(coder, schedule, coder.least_blocks, read)
-    else:
-        run_waves(coder, schedule.waves(), read)
+class _Reader:
+    """Reads the rANS codes of a batch, a wave at a time."""
+
+    def __init__(self, layout: Layout, codes: Sequence[bytes]) -> None:
+        self.codes, self.owners = CodeReader(codes), [layout.owners(plane) for plane in range(layout.planes)]
+
+    def read(self, coder: NumbaCoder, wave: slice, state: Expected) -> Chosen:
+        blocks = state.logits, state.hints, coder.settings.emphases[wave], self.owners[coder.plane][wave]
+        return Chosen(*self.codes.read(coder.model.plane(coder.plane), *blocks))
 
 
-def search_planes(coder: PlaneCoder[A], effort: int) -> list[Searched[A]]:
+def _run_plane(coder: NumbaCoder, plane: int, read: Callable[[slice, Expected], Chosen] | None = None) -> None:
+    relay_waves(coder, coder.layout.schedule(plane), coder.least_blocks, read)
+
+
+def search_planes(coder: NumbaCoder, effort: int) -> list[Searched]:
     """Encode the pictures that the coder has loaded."""
     planes = []
     for plane in range(coder.layout.planes):
@@ -32,35 +42,35 @@ def search_planes(coder: PlaneCoder[A], effort: int) -> list[Searched[A]]:
     return planes
 
 
-def write_codes(coder: PlaneCoder[A], planes: list[Searched[A]]) -> list[list[bytes]]:
+def write_codes(coder: NumbaCoder, planes: list[Searched]) -> list[list[bytes]]:
     """Each picture's rANS codes."""
     codes = iter(parallel_map(write_code, coder.intervals(planes)))
     return [list(itertools.islice(codes, plan.code_count)) for plan in coder.layout.plans]
 
 
-def _chroma_at_once(coder: PlaneCoder[A]) -> bool:
+def _chroma_at_once(coder: NumbaCoder) -> bool:
     """The two planes can be read side by side only if they have codes of their own."""
     apart = all(plan.lanes > 1 for plan in coder.layout.plans)
     return apart and thread_count() > 1 and coder.layout.schedule(1).widest < _NARROW * coder.least_blocks
 
 
-def _read_chroma_at_once(first: PlaneCoder[A], reader: Reader[A]) -> None:
+def _read_chroma_at_once(first: NumbaCoder, reader: _Reader) -> None:
     second = copy.copy(first)  # it shares the stages
     second.begin(2, None)
 
-    def read_wave(coder: PlaneCoder[A], wave: slice) -> None:
+    def read_wave(coder: NumbaCoder, wave: slice) -> None:
         run_waves(coder, [wave], partial(reader.read, coder))
 
     chase_waves([partial(read_wave, first), partial(read_wave, second)], first.layout.schedule(1).waves())
 
 
-def read_codes(coder: PlaneCoder[A], codes: Sequence[bytes]) -> None:
+def read_codes(coder: NumbaCoder, codes: Sequence[bytes]) -> None:
     """`codes` are those of every picture, in order."""
-    reader = coder.reader(codes)
+    reader = _Reader(coder.layout, codes)
     for plane in range(coder.layout.planes):
         coder.begin(plane, None)
         if plane == 1 and _chroma_at_once(coder):
             _read_chroma_at_once(coder, reader)
             break
         _run_plane(coder, plane, partial(reader.read, coder))
-    reader.finish()
+    reader.codes.finish()

@@ -50,6 +50,15 @@ TUNES = {
         masking=Masking(floor=55, scales=(0, 2, 2, 1), darkness=0, cell_power=110, picture_power=0),
     ),
 }
+# Large blocks make smooth planes cheap at full size, so the third generation halves them less readily.
+_THIRD_TUNES = TUNES | {
+    "psnr": PSNR_TUNE._replace(ratios=(272, 272), halving=(128, 288)),
+    "visual": TUNES["visual"]._replace(emphases=(6, 4), step=346, rate_weight=140, halving=(205, 256)),
+}
+
+
+def tune_named(name: str, generation: int) -> Tune:
+    return (_THIRD_TUNES if generation == 3 else TUNES)[name]
 
 
 def share_of(value: int, share: int) -> int:

@@ -28,8 +28,8 @@ def _say_once(message: str) -> None:
         warnings.warn(message, SmvqWarning, stacklevel=2)
 
 
-def settle_backend(name: str, device: torch.device, trial: Trial | None) -> str:
-    """`auto` is numba on the CPU. On a GPU it is triton if that passes the trial, and otherwise torch.
+def settle_backend(name: str, device: torch.device, trial: Trial | None, fallback: str = "torch") -> str:
+    """`auto` is numba on the CPU. On a GPU it is triton if that passes the trial, and otherwise `fallback`.
 
     Work without a trial has no Triton kernels.
     """
@@ -47,5 +47,6 @@ def settle_backend(name: str, device: torch.device, trial: Trial | None) -> str:
         return "triton"
     if name == "triton":
         raise DeviceError(f"the triton backend cannot run on {device}: {obstacle}")
-    _say_once(f"using the slower torch backend on {device}, because {obstacle}")
-    return "torch"
+    instead = f"the CPU in place of {device}" if fallback == "numba" else f"the slower torch backend on {device}"
+    _say_once(f"using {instead}, because {obstacle}")
+    return fallback

@@ -35,12 +35,26 @@ def gpu_helper(function: Callable[..., Any]) -> Any:
     return triton.jit(function)
 
 
+def _is_nvidia(_semantic: Any = None) -> tl.constexpr:
+    """In a kernel: whether it is being compiled to PTX."""
+    return tl.constexpr(not INTERPRETED and _semantic.builder.options.backend_name == "cuda")
+
+
+is_nvidia = _is_nvidia if INTERPRETED else tl.core.builtin(_is_nvidia)
+
+
 def power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
 
 
 def tiles(count: int, size: int) -> int:
     return -(-count // size)
+
+
+@gpu_helper
+def zero(DTYPE: tl.constexpr = tl.int32) -> Tile:
+    """Give each variable of a loop its own. Triton misses a change that assigns one the other's first value."""
+    return tl.full((), 0, DTYPE)
 
 
 @gpu_helper

@@ -4,7 +4,6 @@ import dataclasses
 
 import torch
 
-from smvq_torch.api import create_codec
 from smvq_torch.errors import OptionError
 from smvq_torch.learned.legacy.model import FAST, has_path, parse_learned
 from smvq_torch.models.store import Model
@@ -66,9 +65,7 @@ def with_path(model: Model | None, path: Model, fast: bool) -> Model:
 def legacy_course(wishes: Wishes, architecture: Architecture | None) -> Course:
     start, fast = wishes.start, wishes.fast_decode
     trained, known = _starting_point(start, architecture, fast, wishes.upgrade, wishes.seed)
-    trainer = Trainer(
-        trained, create_codec("learned", model="learned-2", device=wishes.device).kernels(), wishes.crops, known
-    )
+    trainer = Trainer(trained, wishes.device, wishes.crops, known)
 
     def finish() -> Model:
         if known is not Start.EVERYTHING:

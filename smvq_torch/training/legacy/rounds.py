@@ -10,19 +10,20 @@ from torch import Tensor
 
 from smvq_torch.learned.backends import Backend
 from smvq_torch.learned.legacy.entry_tables import LearnedModel, priced_for, tag_count
-from smvq_torch.learned.legacy.generation import plane_coder
-from smvq_torch.learned.legacy.kernels.protocol import PlaneSet
-from smvq_torch.learned.legacy.kernels.torch.state import Blocks, ContextReader, likely_blocks
+from smvq_torch.learned.legacy.kernels.numba.coder import NumbaCoder
+from smvq_torch.learned.legacy.kernels.records import PlaneSet
 from smvq_torch.learned.legacy.layout import Layout
 from smvq_torch.learned.legacy.planes import search_planes
 from smvq_torch.learned.planning.by_block import NOT_FLAT
 from smvq_torch.learned.planning.plan import Plan, first_plan
 from smvq_torch.learned.planning.tunes import PSNR_TUNE, Tune
 from smvq_torch.learned.scales import ONE
-from smvq_torch.runtime.devices.transfer import as_tensor, upload
+from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch.runtime.devices.transfer import upload
 from smvq_torch.training.learned.convolutional import filter_case
 from smvq_torch.training.learned.filter_loss import FilterCase
 from smvq_torch.training.learned.plans import random_plan, random_steps, random_tunes
+from smvq_torch.training.legacy.context import Blocks, ContextReader, likely_blocks
 from smvq_torch.training.legacy.lloyd import odd_states
 from smvq_torch.training.legacy.samples import Samples
 
@@ -50,9 +51,9 @@ class Group:
     """The crops of one tune."""
 
     def __init__(
-        self, crops: list[Tensor], model: LearnedModel, tune: Tune, backend: Backend, random: np.random.Generator
+        self, crops: list[Tensor], model: LearnedModel, tune: Tune, device: torch.device, random: np.random.Generator
     ) -> None:
-        self.crops, self.model, self.tune, self.device, self.random = crops, model, tune, backend.device, random
+        self.crops, self.model, self.tune, self.device, self.random = crops, model, tune, device, random
         model, steps = priced_for(model, tune.rate_weight), random_steps(len(crops), random)
         if model.generation == 1:
             plans = [
@@ -60,16 +61,16 @@ class Group:
                 for crop, step in zip(crops, steps, strict=True)
             ]
         else:
-            subjects = zip(backend.survey(crops), steps, strict=True)
+            subjects = zip(Backend("numba", CPU).survey(crops), steps, strict=True)
             plans = [
                 _in_colour(random_plan(survey, model.calibration, step, tune, random)) for survey, step in subjects
             ]
         self.layout = Layout(plans)
-        coder = plane_coder(backend, model, self.layout)
+        coder = NumbaCoder(model, self.layout)
         coder.load(crops)
-        self.sources = [as_tensor(stage.samples).clone() for stage in coder.stages]
+        self.sources = [upload(stage.samples.copy(), device) for stage in coder.stages]
         self.coded = search_planes(coder, _EFFORT)
-        self.stages = [PlaneSet(as_tensor(stage.samples), as_tensor(stage.entries)) for stage in coder.stages]
+        self.stages = [PlaneSet(upload(stage.samples, device), upload(stage.entries, device)) for stage in coder.stages]
         self.decoded = coder.decoded()
         # BD-rates count shares of a picture's size, so a bit matters more at a coarse step, where there are few.
         worth = np.array(steps, np.float32) ** _WORTH_POWER
@@ -79,7 +80,7 @@ class Group:
         reader, tags = ContextReader(self.device), tag_count(len(self.model.luma.codebook.bases))
         stage, settings = self.stages[plane > 0], self.layout.settings(plane)
         every = Blocks.of(self.layout.schedule(plane), settings, self.device)
-        levels, buckets = as_tensor(self.coded[plane].levels), as_tensor(self.coded[plane].buckets)
+        levels, buckets = upload(self.coded[plane].levels, self.device), upload(self.coded[plane].buckets, self.device)
         shuffled = self.random.permutation(len(settings.flat))
         worth = upload(self.worth[self.layout.schedule(plane).plane], self.device)
         useful = (settings.flat[shuffled] == NOT_FLAT) | (np.arange(len(shuffled)) == 0)  # never none
@@ -99,13 +100,15 @@ class Group:
 
 
 class Round:
-    def __init__(self, crops: list[Tensor], model: LearnedModel, backend: Backend, random: np.random.Generator) -> None:
+    def __init__(
+        self, crops: list[Tensor], model: LearnedModel, device: torch.device, random: np.random.Generator
+    ) -> None:
         tunes = random_tunes(len(crops), random) if model.generation > 1 else [PSNR_TUNE] * len(crops)
         by_tune: dict[Tune, list[Tensor]] = defaultdict(list)
         for crop, tune in zip(crops, tunes, strict=True):
             by_tune[tune].append(crop)
         self.count = len(crops)
-        self.groups = [Group(own, model, tune, backend, random) for tune, own in by_tune.items()]
+        self.groups = [Group(own, model, tune, device, random) for tune, own in by_tune.items()]
 
     def samples(self, planes: Sequence[int], most: int) -> Samples:
         """Up to `most` blocks of these planes. Flat ones teach nothing."""

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from smvq_torch.learned.backends import Backend
 from smvq_torch.learned.legacy.model import parse_learned
 from smvq_torch.learned.scales import BLOCK
 from smvq_torch.runtime.devices import distributed
@@ -42,8 +41,8 @@ class _Phase(NamedTuple):
 
 
 class Trainer:
-    def __init__(self, model: FloatModel, backend: Backend, crops: int, start: Start) -> None:
-        self.model, self.backend, self.crops, self.start = model.to(backend.device), backend, crops, start
+    def __init__(self, model: FloatModel, device: torch.device, crops: int, start: Start) -> None:
+        self.model, self.device, self.crops, self.start = model.to(device), device, crops, start
         model.filter.to(memory_format=torch.channels_last)
         matrices = [p for name, p in model.named_parameters() if name.endswith("weight")]
         others = [p for name, p in model.named_parameters() if not name.endswith("weight")]
@@ -133,7 +132,7 @@ class Trainer:
         for group in self.optimiser.param_groups:
             group["lr"] = _LEARNING_RATE * share * min(1.0, 0.01 + 1.5 * (1 - number / rounds))
         data = Round(
-            random_crops(pictures, self.crops, random), parse_learned(self.model.export()), self.backend, random
+            random_crops(pictures, self.crops, random), parse_learned(self.model.export()), self.device, random
         )
         count = self.crops * (CROP // BLOCK) ** 2
         return {

@@ -2,7 +2,7 @@
 
 import triton.language as tl
 
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper, is_nvidia
 
 
 @gpu_helper
@@ -22,22 +22,26 @@ def within(value: Tile, LIMIT: tl.constexpr) -> Tile:
 
 
 @gpu_helper
-def floor_divided(value: Tile, divisor: Tile) -> Tile:
-    """Triton's `//` truncates. The divisor is positive."""
-    return tl.where(value < 0, value - divisor + 1, value) // divisor
-
-
-@gpu_helper
 def fetch(pointer: Pointer, mask: Tile = None) -> Tile:
     """As int32, and 0 where it is masked."""
     return (tl.load(pointer) if mask is None else tl.load(pointer, mask=mask, other=0)).to(tl.int32)
 
 
 @gpu_helper
-def placed(tile: Tile, part: Tile, number: Tile) -> Tile:
-    """`tile`, with `part` as its `number`th run of columns. Registers cannot be sliced."""
-    rows: tl.constexpr = tile.shape[0]
-    width: tl.constexpr = tile.shape[1]
-    run: tl.constexpr = part.shape[1]
-    copies = tl.reshape(tl.broadcast_to(part[:, None, :], (rows, width // run, run)), (rows, width))
-    return tl.where(tl.arange(0, width)[None, :] // run == number, copies, tile)
+def _signed(words: Tile, FIRST: tl.constexpr, BITS: tl.constexpr) -> Tile:
+    return words << 32 - FIRST - BITS >> 32 - BITS
+
+
+@gpu_helper
+def pair_products(first: Tile, second: Tile, weights: Tile, total: Tile) -> Tile:
+    """`total`, plus the two int16 in `first` and the two in `second`, times the four int8 in `weights`."""
+    if is_nvidia():
+        code: tl.constexpr = "dp2a.lo.s32.s32 $0, $1, $2, $3;"
+        total = tl.inline_asm_elementwise(code, "=r,r,r,r", [first, weights, total], tl.int32, True, 1)
+        other: tl.constexpr = "dp2a.hi.s32.s32 $0, $1, $2, $3;"
+        total = tl.inline_asm_elementwise(other, "=r,r,r,r", [second, weights, total], tl.int32, True, 1)
+    else:
+        for half in tl.static_range(2):
+            total += _signed(first, 16 * half, 16) * _signed(weights, 8 * half, 8)
+            total += _signed(second, 16 * half, 16) * _signed(weights, 16 + 8 * half, 8)
+    return total

@@ -12,24 +12,26 @@ import triton.language as tl
 from torch import Tensor
 
 from smvq_torch.bitstream.fixed_point import log2_table
-from smvq_torch.learned.scales import COLOUR, DOUBLING_TAPS, HALVING_TAPS
+from smvq_torch.learned.kernels.triton.arithmetic import fetch
+from smvq_torch.learned.kernels.triton.batch import Planes
+from smvq_torch.learned.scales import COLOUR
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import INTERPRETED, Pointer, Tile, gpu_helper, owner
 
-WARPS = 8
+WARPS = 4
 _PLACES = 2048 if INTERPRETED else 128  # for a program. The interpreter pays for each operation, whatever its size.
 HEIGHT, WIDTH, OWN = map(tl.constexpr, range(1, 4))
-Row = Sequence[int | Tensor]  # from the height on. A tensor stands for its address.
 
 
 @gpu_helper
 def places(table: Pointer, rows: Tile, columns: Tile, PLACES: tl.constexpr) -> tuple[Pointer, Tile, Tile, Tile, Tile]:
     """The row; then as columns each place's number, y and x, and which exist. The others repeat the last."""
     row, tile = owner(table, rows, columns)
-    width, wanted = tl.load(row + WIDTH), tile * PLACES + tl.arange(0, PLACES)[:, None]
-    place = tl.minimum(wanted, tl.load(row + HEIGHT) * width - 1)
-    return row, place, place // width, place % width, wanted == place
+    width, wanted = fetch(row + WIDTH), tile.to(tl.int32) * PLACES + tl.arange(0, PLACES)[:, None]
+    place = tl.minimum(wanted, fetch(row + HEIGHT) * width - 1)
+    y = place // width
+    return row, place, y, place - y * width, wanted == place
 
 
 @gpu_helper
@@ -38,11 +40,9 @@ def address(column: Pointer, DTYPE: tl.constexpr) -> Pointer:
 
 
 class SampleTables(NamedTuple):
-    """The constants of the colour transform and of resampling, as int32."""
+    """As int32."""
 
     log2: Tensor
-    halving: Tensor
-    doubling: Tensor
     colour: Tensor
 
 
@@ -50,14 +50,12 @@ class Rectangles:
     """Launches kernels that take a table, its shape, any further arguments, and PLACES."""
 
     def __init__(self, queue: DeviceQueue) -> None:
-        constants = log2_table(), HALVING_TAPS, DOUBLING_TAPS, COLOUR
+        constants = log2_table(), COLOUR
         self.queue, self.tables = queue, SampleTables(*(queue.upload(array.astype(np.int32)) for array in constants))
 
-    def table(self, rows: Sequence[Row]) -> tuple[int, Tensor]:
-        """With its number of tiles."""
-        numbers = np.array(
-            [[0, *(v.data_ptr() if isinstance(v, Tensor) else v for v in row)] for row in rows], np.int64
-        )
+    def table(self, *columns: np.ndarray) -> tuple[int, Tensor]:
+        """From its columns, the height first. Returns its number of tiles too."""
+        numbers = np.column_stack([np.zeros(len(columns[0]), np.int64), *columns])
         counts = -(-numbers[:, HEIGHT.value] * numbers[:, WIDTH.value] // _PLACES)
         numbers[:, 0] = counts.cumsum() - counts
         return int(counts.sum()), self.queue.upload(numbers)
@@ -67,16 +65,10 @@ class Rectangles:
             kernel, programs, table, *table.shape, *arguments, PLACES=_PLACES, num_warps=WARPS, **constants
         )
 
-    def launch(self, kernel: Any, rows: Sequence[Row], *arguments: object, **constants: object) -> None:
-        if rows:
-            programs, table = self.table(rows)
-            self.launch_on(kernel, programs, table, *arguments, **constants)
-
-    def upload_each(self, arrays: Sequence[np.ndarray]) -> list[Tensor]:
-        """As int32, in one copy."""
-        together = self.queue.upload(np.concatenate([array.ravel() for array in arrays], dtype=np.int32))
-        parts = together.split([array.size for array in arrays])
-        return [part.view(array.shape) for part, array in zip(parts, arrays, strict=True)]
+    def launch(self, kernel: Any, targets: Planes, columns: Sequence[np.ndarray], *arguments: object) -> None:
+        """A rectangle for each target. Its own columns are the target's address, and then these."""
+        if len(targets.table):
+            self.launch_on(kernel, *self.table(targets.sizes, targets.addresses, *columns), *arguments)
 
 
 rectangles_on = kept(Rectangles)

@@ -1,54 +1,54 @@
 """Turns pixels into planes of samples in Triton, and halves and doubles them. `rectangles` says who owns what."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
+import numpy as np
 import triton.language as tl
 from torch import Tensor
 
 from smvq_torch.learned import scales
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
+from smvq_torch.learned.kernels.triton.batch import Planes
 from smvq_torch.learned.kernels.triton.rectangles import (
     OWN,
+    WIDTH,
     Rectangles,
-    Row,
-    SampleTables,
     address,
     places,
 )
 from smvq_torch.learned.scales import COLOUR
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
-from smvq_torch.waves.schedule import grid_of
 
-_HALVING_TAPS, _DOUBLING_TAPS = tl.constexpr(len(scales.HALVING_TAPS)), tl.constexpr(len(scales.DOUBLING_TAPS))
-
-
-class Mix(NamedTuple):
-    """A plane is (weights · pixel + bias) >> shift."""
-
-    weights: Sequence[int]
-    bias: int
-    shift: int
-
-    @classmethod
-    def of(cls, plane: int) -> "Mix":
-        weights, shift = COLOUR[plane].tolist(), scales.TO_SAMPLE_SHIFT
-        return cls(weights, (1 << shift - 1) - scales.GREY * sum(weights), shift)
+_TAPS = tl.constexpr(len(scales.DOUBLING_TAPS))
+_PACKED_TAPS = tl.constexpr(int.from_bytes((scales.DOUBLING_TAPS + 128).astype(np.uint8).tobytes(), "little"))
 
 
-def source_columns(pixels: Tensor) -> Row:
-    """What `channel_at` needs. Grey is three equal channels."""
-    channel_stride, *strides = pixels.stride()
-    return pixels, *pixels.shape[1:], channel_stride * (len(pixels) > 1), *strides
+# A plane is (weights · pixel + bias) >> shift. For each plane, this has the bias, the shift and the three weights.
+MIXES = np.column_stack(
+    [(1 << scales.TO_SAMPLE_SHIFT - 1) - scales.GREY * COLOUR.sum(1), np.full(3, scales.TO_SAMPLE_SHIFT), COLOUR]
+)
+
+
+def sources_of(pictures: Sequence[Tensor]) -> np.ndarray:
+    """int64 (n, 6): what `channel_at` needs of each. Grey is three equal channels."""
+    numbers = np.array([(pixels.data_ptr(), *pixels.shape, *pixels.stride()) for pixels in pictures])
+    numbers[:, 4] *= numbers[:, 1] > 1
+    return np.delete(numbers, 1, 1)
 
 
 @gpu_helper
 def channel_at(source: Pointer, channel: Tile, y: Tile, x: Tile) -> Tile:
     """The edges repeat."""
-    height, width, strides = tl.load(source + 1), tl.load(source + 2), source + 3
+    height, width, strides = fetch(source + 1), fetch(source + 2), source + 3
     offset = tl.minimum(y, height - 1) * tl.load(strides + 1) + tl.minimum(x, width - 1) * tl.load(strides + 2)
     return fetch(address(source, tl.uint8) + channel * tl.load(strides) + offset)
+
+
+@gpu_helper
+def colour_at(source: Pointer, y: Tile, x: Tile) -> Tile:
+    """A pixel's three bytes, with red lowest."""
+    return (channel_at(source, 2, y, x) << 8 | channel_at(source, 1, y, x)) << 8 | channel_at(source, 0, y, x)
 
 
 @gpu_kernel
@@ -61,70 +61,110 @@ def _mix(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> N
     tl.store(address(target, tl.int16) + place, (total >> fetch(shift)).to(tl.int16), mask=exists)
 
 
-def mixed(rectangles: Rectangles, jobs: Sequence[tuple[Tensor, Mix, int]]) -> list[Tensor]:
-    """Each job has pixels, their mix, and the multiple that the plane is padded to."""
-    planes, rows = [], []
-    for pixels, mix, multiple in jobs:
-        planes.append(rectangles.queue.empty([n * multiple for n in grid_of(pixels.shape, multiple)], torch.int16))
-        rows.append((*planes[-1].shape, planes[-1], mix.bias, mix.shift, *mix.weights, *source_columns(pixels)))
-    rectangles.launch(_mix, rows)
-    return planes
+def mix_into(rectangles: Rectangles, sources: np.ndarray, mixes: np.ndarray, targets: Planes) -> None:
+    rectangles.launch(_mix, targets, [mixes, sources])
 
 
 @gpu_helper
 def sample_at(source: Pointer, y: Tile, x: Tile) -> Tile:
     """From the columns of a plane: its address, height and width. The edges repeat."""
-    height, width = tl.load(source + 1), tl.load(source + 2)
+    height, width = fetch(source + 1), fetch(source + 2)
     return fetch(address(source, tl.int16) + clamped(y, 0, height - 1) * width + clamped(x, 0, width - 1))
 
 
-@gpu_kernel
-def _halve(table: Pointer, rows: Count, columns: Count, tables: SampleTables, PLACES: tl.constexpr) -> None:
-    row, place, y, x, exists = places(table, rows, columns, PLACES)
-    tap, reach = tl.arange(0, 16)[None, :], _HALVING_TAPS // 2 - 1
-    across, total = fetch(tables.halving + tap, tap < _HALVING_TAPS), tl.zeros((PLACES, 16), tl.int32)
-    for down in range(_HALVING_TAPS):
-        total += tl.load(tables.halving + down) * sample_at(row + OWN + 1, 2 * y + down - reach, 2 * x + tap - reach)
-    half = within(rounded(tl.sum(total * across, 1)[:, None], 2 * scales.HALVING_BITS), scales.SAMPLE_LIMIT)
-    tl.store(address(row + OWN, tl.int16) + place, half.to(tl.int16), mask=exists)
+@gpu_helper
+def _tapped(value: Tile, TAP: tl.constexpr) -> Tile:
+    """Times one of DOUBLING_TAPS."""
+    return value * ((_PACKED_TAPS >> 8 * TAP & 255) - 128)
 
 
 @gpu_helper
-def _doubled_from(place: Tile, tap: Tile) -> Tile:
-    return (place >> 1) + (tap - _DOUBLING_TAPS // 2) * (1 - 2 * (place & 1))
+def _line_of(source: Pointer, y: Tile, columns: tl.tuple) -> tl.tuple:
+    """A plane's samples in these columns of row y, or of the nearest row."""
+    line, samples = address(source, tl.int16) + clamped(y, 0, fetch(source + 1) - 1) * fetch(source + 2), ()
+    for number in tl.static_range(len(columns)):
+        samples += (fetch(line + columns[number]),)
+    return samples
+
+
+@gpu_helper
+def _columns_from(source: Pointer, x: Tile, COUNT: tl.constexpr) -> tl.tuple:
+    last, columns = fetch(source + 2) - 1, ()
+    for number in tl.static_range(COUNT):
+        columns += (clamped(x + number, 0, last),)
+    return columns
+
+
+@gpu_helper
+def _halved_sum(values: tl.tuple) -> Tile:
+    total = tl.zeros_like(values[0])
+    for tap in tl.static_range(_TAPS):
+        total += _tapped(values[2 * tap] + values[2 * _TAPS - 1 - 2 * tap], tap)
+    return total
+
+
+@gpu_helper
+def _doubled_sums(values: tl.tuple) -> tuple[Tile, Tile]:
+    """For an even place, and for the odd one after it."""
+    even, odd = tl.zeros_like(values[0]), tl.zeros_like(values[0])
+    for tap in tl.static_range(_TAPS):
+        even, odd = even + _tapped(values[tap], tap), odd + _tapped(values[_TAPS - tap], tap)
+    return even, odd
 
 
 @gpu_kernel
-def _double(table: Pointer, rows: Count, columns: Count, tables: SampleTables, PLACES: tl.constexpr) -> None:
+def _halve(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    tap = tl.arange(0, 8)[None, :]
-    across, total = fetch(tables.doubling + tap, tap < _DOUBLING_TAPS), tl.zeros((PLACES, 8), tl.int32)
-    for down in range(_DOUBLING_TAPS):
-        total += tl.load(tables.doubling + down) * sample_at(
-            row + OWN + 1, _doubled_from(y, down), _doubled_from(x, tap)
-        )
-    whole = within(rounded(tl.sum(total * across, 1)[:, None], 2 * scales.DOUBLING_BITS), scales.SAMPLE_LIMIT)
-    tl.store(address(row + OWN, tl.int16) + place, whole.to(tl.int16), mask=exists)
+    across, sums = _columns_from(row + OWN + 1, 2 * x + 1 - _TAPS, 2 * _TAPS), ()
+    for down in tl.static_range(2 * _TAPS):
+        sums += (_halved_sum(_line_of(row + OWN + 1, 2 * y + 1 - _TAPS + down, across)),)
+    half = within(rounded(_halved_sum(sums), 2 * scales.HALVING_BITS), scales.SAMPLE_LIMIT)
+    tl.store(address(row + OWN, tl.int16) + place, half.to(tl.int16), mask=exists)
 
 
-def resized(
-    rectangles: Rectangles, kernel: Any, planes: Sequence[Tensor], times: Sequence[int], factor: float
-) -> list[Tensor]:
-    """Each plane goes through the kernel so many times."""
-    planes = list(planes)
-    for turn in range(max(times, default=0)):
-        rows = []
-        for number in (number for number, count in enumerate(times) if count > turn):
-            source = planes[number]
-            planes[number] = rectangles.queue.empty([int(side * factor) for side in source.shape], torch.int16)
-            rows.append((*planes[number].shape, planes[number], source, *source.shape))
-        rectangles.launch(kernel, rows, rectangles.tables)
+@gpu_kernel
+def _double(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
+    """A place is a sample of the source, and four of the target."""
+    row, _, y, x, exists = places(table, rows, columns, PLACES)
+    across, even_sums, odd_sums = _columns_from(row + OWN + 1, x - _TAPS // 2, _TAPS + 1), (), ()
+    for down in tl.static_range(_TAPS + 1):
+        even, odd = _doubled_sums(_line_of(row + OWN + 1, y - _TAPS // 2 + down, across))
+        even_sums += (even,)
+        odd_sums += (odd,)
+    totals, width = _doubled_sums(even_sums) + _doubled_sums(odd_sums), 2 * fetch(row + WIDTH)
+    for part in tl.static_range(4):
+        whole = within(rounded(totals[part], 2 * scales.DOUBLING_BITS), scales.SAMPLE_LIMIT).to(tl.int16)
+        tl.store(address(row + OWN, tl.int16) + (2 * y + part % 2) * width + 2 * x + part // 2, whole, mask=exists)
+
+
+def halved(rectangles: Rectangles, planes: Planes, kernel: Any = _halve) -> Planes:
+    targets = Planes.empty(rectangles.queue, planes.sizes // 2)
+    rectangles.launch(kernel, targets, [planes.table])
+    return targets
+
+
+def doubled(rectangles: Rectangles, planes: Planes) -> Planes:
+    targets = Planes.empty(rectangles.queue, 2 * planes.sizes)
+    rectangles.launch_on(_double, *rectangles.table(planes.sizes, targets.addresses, planes.table))
+    return targets
+
+
+def enlarged(rectangles: Rectangles, planes: Planes, shrinks: np.ndarray) -> Planes:
+    """Each is doubled as often as it was halved."""
+    for turn in range(shrinks.max()):
+        planes = planes.replaced(shrinks > turn, doubled(rectangles, planes.some(shrinks > turn)))
     return planes
 
 
-def halved(rectangles: Rectangles, planes: Sequence[Tensor], times: Sequence[int]) -> list[Tensor]:
-    return resized(rectangles, _halve, planes, times, 0.5)
-
-
-def doubled(rectangles: Rectangles, planes: Sequence[Tensor], times: Sequence[int]) -> list[Tensor]:
-    return resized(rectangles, _double, planes, times, 2)
+def shrink_into(
+    rectangles: Rectangles, sources: np.ndarray, numbers: np.ndarray, shrinks: np.ndarray, targets: Planes
+) -> None:
+    """Each target becomes the plane of this number of its source, halved so many times."""
+    levels = [targets]
+    for turn in range(shrinks.max()):
+        larger = Planes.empty(rectangles.queue, 2 * levels[-1].sizes[shrinks > turn])
+        levels.append(levels[-1].replaced(shrinks > turn, larger))
+    mix_into(rectangles, sources, MIXES[numbers], levels[-1])
+    for turn in reversed(range(shrinks.max())):
+        own = shrinks > turn
+        rectangles.launch(_halve, levels[turn].some(own), [levels[turn + 1].table[own]])

@@ -1,7 +1,7 @@
 """`learned` on the CPU. Threads share out a batch's pictures if there are enough, and otherwise each wave."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -10,13 +10,13 @@ from smvq_torch.bitstream.fixed_point import exp2_table, log2_table
 from smvq_torch.learned.kernels.numba.layers import pack
 from smvq_torch.learned.kernels.numba.samples import shrunk_plane
 from smvq_torch.learned.layers import rounding_layer
+from smvq_torch.learned.legacy.block_code import CodedPlane, intervals_backwards
 from smvq_torch.learned.legacy.entry_tables import EFFORTS, MISSING, LearnedModel, PlaneModel
-from smvq_torch.learned.legacy.kernels.host_entropy import HostEntropy
 from smvq_torch.learned.legacy.kernels.numba.search import Analysis, Blocks, Results, Searcher, reconstruct, search
 from smvq_torch.learned.legacy.kernels.numba.slots import from_slots, make_guide, to_slots
 from smvq_torch.learned.legacy.kernels.numba.spread import spread_of
 from smvq_torch.learned.legacy.kernels.numba.state import predict
-from smvq_torch.learned.legacy.kernels.protocol import Chosen, Expected, PlaneSet
+from smvq_torch.learned.legacy.kernels.records import Chosen, Expected, PlaneSet, Searched
 from smvq_torch.learned.legacy.layout import Layout
 from smvq_torch.learned.legacy.shifts import BASIS_BITS, MEAN_BITS, WEIGHTING_BITS
 from smvq_torch.learned.legacy.wiring import AREA
@@ -50,8 +50,8 @@ def _stage(planes: int, schedule: Schedule) -> PlaneSet[np.ndarray]:
     return PlaneSet(np.zeros((planes, schedule.size + 1, AREA), np.int16), entries)
 
 
-class NumbaCoder(HostEntropy[np.ndarray]):
-    """See `kernels.protocol.PlaneCoder`."""
+class NumbaCoder:
+    """The planes of a batch of pictures, one after another. It is a `waves.loop.WaveCoder`."""
 
     def __init__(self, model: LearnedModel, layout: Layout) -> None:
         self.model, self.layout = model, layout
@@ -74,6 +74,7 @@ class NumbaCoder(HostEntropy[np.ndarray]):
             make_guide(luma, luma_slots, plan.shrinks[1] - plan.shrinks[0], chroma, slot_at)
 
     def begin(self, plane: int, effort: int | None) -> None:
+        """Start a plane. A decoder has no effort."""
         if plane == 1:
             self._make_guides()
         self.plane, self.own, self.effort = plane, self.model.plane(plane), effort
@@ -84,7 +85,7 @@ class NumbaCoder(HostEntropy[np.ndarray]):
         self.logits = np.empty((count, self.own.logit_count), np.int16)
         self.levels, self.buckets = np.empty((count, AREA), np.int16), np.empty((count, AREA), np.uint8)
 
-    def state(self, wave: slice) -> Expected[np.ndarray]:
+    def state(self, wave: slice) -> Expected:
         count, own = wave.stop - wave.start, self.own
         logits = self.logits[wave] if self.effort else np.empty((count, own.logit_count), np.int16)
         expected = Expected(np.empty((count, AREA), np.int16), logits, np.empty((count, own.hint_count), np.int16))
@@ -94,7 +95,7 @@ class NumbaCoder(HostEntropy[np.ndarray]):
         predict(network, embedding, spread_count, log2_table(), *blocks, wave.start, wave.stop)
         return expected
 
-    def choose(self, wave: slice, state: Expected[np.ndarray]) -> Chosen[np.ndarray]:
+    def choose(self, wave: slice, state: Expected) -> Chosen:
         assert self.effort is not None
         count, packed, settings = wave.stop - wave.start, self.packed, self.settings
         chosen = Chosen(np.empty((count, 2), np.uint8), np.empty((count, AREA), np.int32))
@@ -103,20 +104,16 @@ class NumbaCoder(HostEntropy[np.ndarray]):
         search(Searcher(*lookups), blocks, Results(chosen, self.levels[wave], self.buckets[wave]))
         return chosen
 
-    def reconstruct(self, wave: slice, state: Expected[np.ndarray], symbols: Chosen[np.ndarray]) -> None:
+    def reconstruct(self, wave: slice, state: Expected, symbols: Chosen) -> None:
         self.stage.entries[self.plane, wave] = symbols.entries
         steps, emphases = self.settings.steps[wave], self.settings.emphases[wave]
         samples, residuals = self.stage.samples[self.plane, wave], self.residuals[slice(0) if self.plane else wave]
         reconstruct(self.own.synthesis, self.packed.means, steps, emphases, state, symbols, samples, residuals)
 
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
-
-    def for_reader(self, state: Expected[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        return state.logits, state.hints
-
-    def from_host(self, array: np.ndarray) -> np.ndarray:
-        return array
+    def intervals(self, planes: Sequence[Searched]) -> list[Iterable[np.ndarray]]:
+        """For each rANS code, its symbols' starts and frequencies: uint16 (n, 2), the last chunk first."""
+        coded = [CodedPlane(self.model.plane(k).codebook, *own) for k, own in enumerate(planes)]
+        return [intervals_backwards(coded, slots) for slots in self.layout.code_slots()]
 
     def _decoded(self, number: int) -> Decoded:
         planes, gains = [], []

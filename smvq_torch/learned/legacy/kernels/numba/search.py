@@ -20,7 +20,7 @@ from smvq_torch.learned.legacy.entry_tables import (
     EntryTables,
 )
 from smvq_torch.learned.legacy.kernels.numba.spread import SCRATCH_SHAPE, Spread, find_buckets
-from smvq_torch.learned.legacy.kernels.protocol import Chosen, Expected
+from smvq_torch.learned.legacy.kernels.records import Chosen, Expected
 from smvq_torch.learned.legacy.shifts import (
     INVERSE_BITS,
     LOGIT_TO_LENGTH,
@@ -184,13 +184,13 @@ class Blocks(NamedTuple):
     source: np.ndarray
     steps: np.ndarray
     emphases: np.ndarray
-    expected: Expected[np.ndarray]
+    expected: Expected
 
 
 class Results(NamedTuple):
     """Every array has a row for each block of the wave."""
 
-    chosen: Chosen[np.ndarray]
+    chosen: Chosen
     levels: np.ndarray
     buckets: np.ndarray
 
@@ -328,8 +328,8 @@ def reconstruct(
     means: Stack,
     steps: np.ndarray,
     emphases: np.ndarray,
-    expected: Expected[np.ndarray],
-    chosen: Chosen[np.ndarray],
+    expected: Expected,
+    chosen: Chosen,
     samples: np.ndarray,
     residuals: np.ndarray,
 ) -> None:

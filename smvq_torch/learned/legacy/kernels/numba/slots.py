@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smvq_torch.learned.legacy.kernels.protocol import PlaneSet
+from smvq_torch.learned.legacy.kernels.records import PlaneSet
 from smvq_torch.learned.legacy.wiring import AREA
 from smvq_torch.learned.scales import BLOCK
 from smvq_torch.runtime.numba.jit import kernel, u32

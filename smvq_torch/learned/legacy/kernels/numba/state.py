@@ -5,7 +5,7 @@ import numpy as np
 from smvq_torch.learned.kernels.numba.arithmetic import clip, rounded
 from smvq_torch.learned.kernels.numba.layers import Stack, multiply
 from smvq_torch.learned.legacy.entry_tables import FIRST_BASIS_TAG, GAINS, MISSING, NO_BASIS_TAG
-from smvq_torch.learned.legacy.kernels.protocol import Expected, PlaneSet
+from smvq_torch.learned.legacy.kernels.records import Expected, PlaneSet
 from smvq_torch.learned.legacy.layout import Settings
 from smvq_torch.learned.legacy.shifts import (
     CONTEXT_SHIFT,
@@ -198,7 +198,7 @@ def predict(
     neighbours: np.ndarray,
     settings: Settings,
     first: int,
-    expected: Expected[np.ndarray],
+    expected: Expected,
     start: int,
     stop: int,
 ) -> None:

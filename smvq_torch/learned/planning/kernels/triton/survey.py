@@ -1,6 +1,6 @@
 """Measures a batch's texture, flat cells and loss from halving, in Triton. `rectangles` says who owns what."""
 
-import math
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,28 +9,27 @@ import triton.language as tl
 from torch import Tensor
 
 from smvq_torch.learned import scales
-from smvq_torch.learned.kernels.triton.rectangles import OWN, Rectangles, SampleTables, address, places, rectangles_on
+from smvq_torch.learned.kernels.triton.batch import Planes, starts_of
+from smvq_torch.learned.kernels.triton.rectangles import OWN, Rectangles, address, places, rectangles_on
 from smvq_torch.learned.kernels.triton.samples import (
-    Mix,
-    channel_at,
+    MIXES,
+    colour_at,
     doubled,
     halved,
-    mixed,
-    resized,
+    mix_into,
     sample_at,
-    source_columns,
+    sources_of,
 )
 from smvq_torch.learned.planning import masking, plan
 from smvq_torch.learned.planning.masking import Texture
 from smvq_torch.learned.planning.survey import MIXED, Survey
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, gpu_kernel
-from smvq_torch.waves.schedule import grid_of
 
 BLOCK = tl.constexpr(scales.BLOCK)  # before Triton 3.8, a shape may hold only constexpr numbers
 _MIXED = tl.constexpr(MIXED)
-_SHADES = Mix(masking.SHADE_WEIGHTS, 0, 0)
-_BYTE_BITS = tl.constexpr(8)
+_SHADES = np.array([[0, 0, *masking.SHADE_WEIGHTS]])  # as a row of MIXES
+_GREY_BYTES = tl.constexpr(0x010101)
 
 
 @gpu_kernel
@@ -45,7 +44,7 @@ def _block_errors(table: Pointer, rows: Count, columns: Count, PLACES: tl.conste
 
 
 @gpu_kernel
-def _means_of_quads(table: Pointer, rows: Count, columns: Count, tables: SampleTables, PLACES: tl.constexpr) -> None:
+def _means_of_quads(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
     part = tl.arange(0, 4)[None, :]
     total = tl.sum(sample_at(row + OWN + 1, 2 * y + (part >> 1), 2 * x + (part & 1)), 1)[:, None]
@@ -74,76 +73,78 @@ def _cell_colours(table: Pointer, rows: Count, columns: Count, PLACES: tl.conste
     least = tl.full(across.shape, HUGE, tl.int32)
     most, tinted = tl.zeros(across.shape, tl.int32), tl.zeros(across.shape, tl.int32)
     for line in range(plan.FLAT_CELL):
-        down = plan.FLAT_CELL * y + line
-        red, green = channel_at(source, 0, down, across), channel_at(source, 1, down, across)
-        blue = channel_at(source, 2, down, across)
-        colour = (blue << _BYTE_BITS | green) << _BYTE_BITS | red
-        least, most, tinted = tl.minimum(least, colour), tl.maximum(most, colour), tinted | red ^ green | red ^ blue
+        colour = colour_at(source, plan.FLAT_CELL * y + line, across)
+        least, most = tl.minimum(least, colour), tl.maximum(most, colour)
+        tinted |= colour ^ (colour & 255) * _GREY_BYTES
     target, first = address(row + OWN, tl.int32) + 2 * place, tl.min(least, 1)[:, None]
     tl.store(target, tl.where(first == tl.max(most, 1)[:, None], first, _MIXED), mask=exists)
     tl.store(target + 1, tl.max(tinted, 1)[:, None], mask=exists)
 
 
-class _Results:
-    """Arrays that come to the host in one copy."""
-
-    def __init__(self, queue: DeviceQueue, shapes: Sequence[Sequence[int]], dtype: torch.dtype) -> None:
-        self.queue, self.shapes, sizes = queue, shapes, list(map(math.prod, shapes))
-        self.together, self.ends = queue.empty([sum(sizes)], dtype), np.cumsum(sizes)
-        self.parts = self.together.split(sizes)
-
-    def download(self) -> list[np.ndarray]:
-        parts = np.split(self.queue.download(self.together), self.ends[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+def _mixed(rectangles: Rectangles, sources: np.ndarray, mixes: np.ndarray, multiples: np.ndarray | int) -> Planes:
+    planes = Planes.empty(rectangles.queue, -(-sources[:, 1:3] // multiples) * multiples)
+    mix_into(rectangles, sources, mixes, planes)
+    return planes
 
 
-def _losses(rectangles: Rectangles, pictures: Sequence[Tensor]) -> _Results:
-    """Luma's for each picture, then each chroma plane's at full size, and then theirs at half size."""
-    jobs = [(pixels, Mix.of(0), scales.BLOCK << plan.MAX_LUMA_SHRINK) for pixels in pictures]
-    jobs += [(p, Mix.of(k), scales.BLOCK << plan.MAX_CHROMA_SHRINK) for p in pictures if len(p) > 1 for k in (1, 2)]
-    planes = mixed(rectangles, jobs)
-    halves = halved(rectangles, planes, [1] * len(planes))
-    planes += halves[len(pictures) :]
-    halves += halved(rectangles, planes[len(jobs) :], [1] * (len(planes) - len(jobs)))
-    losses = _Results(rectangles.queue, [grid_of(plane.shape, scales.BLOCK) for plane in planes], torch.int64)
-    parts = zip(losses.shapes, losses.parts, planes, doubled(rectangles, halves, [1] * len(halves)), strict=True)
-    rectangles.launch(_block_errors, [(*shape, part, a, *a.shape, b, *b.shape) for shape, part, a, b in parts])
-    return losses
+def _halvings(rectangles: Rectangles, sources: np.ndarray, coloured: np.ndarray) -> tuple[Planes, Planes]:
+    """Planes, and what halving leaves of them: each luma, each chroma plane at full size, and those at half size."""
+    pictures = np.concatenate([np.arange(len(sources)), coloured.repeat(2)])
+    numbers = np.concatenate([np.zeros(len(sources), int), np.tile([1, 2], len(coloured))])
+    multiples = scales.BLOCK << np.where(numbers > 0, plan.MAX_CHROMA_SHRINK, plan.MAX_LUMA_SHRINK)
+    planes = _mixed(rectangles, sources[pictures], MIXES[numbers], multiples[:, None])
+    halves = halved(rectangles, planes)
+    chroma = halves.some(numbers > 0)
+    return planes.joined(chroma), doubled(rectangles, halves.joined(halved(rectangles, chroma)))
 
 
-def _textures(rectangles: Rectangles, pictures: Sequence[Tensor]) -> _Results:
-    """Every picture's windows, scale after scale."""
-    shades = mixed(rectangles, [(pixels, _SHADES, plan.STEP_CELL) for pixels in pictures])
+def _shades(rectangles: Rectangles, sources: np.ndarray) -> Planes:
+    """Every picture's, scale after scale."""
+    every = _mixed(rectangles, sources, _SHADES.repeat(len(sources), 0), plan.STEP_CELL)
+    last = every
     for _ in range(1, masking.SCALES):
-        shades += resized(rectangles, _means_of_quads, shades[-len(pictures) :], [1] * len(pictures), 0.5)
-    windows = _Results(rectangles.queue, [(*grid_of(own.shape, masking.WINDOW), 2) for own in shades], torch.int32)
-    parts = zip(windows.shapes, windows.parts, shades, strict=True)
-    rectangles.launch(_windows, [(*shape[:2], part, own, *own.shape) for shape, part, own in parts])
-    return windows
+        last = halved(rectangles, last, _means_of_quads)
+        every = every.joined(last)
+    return every
 
 
-def _colours(rectangles: Rectangles, pictures: Sequence[Tensor]) -> _Results:
-    cells = _Results(
-        rectangles.queue, [(*grid_of(pixels.shape, plan.FLAT_CELL), 2) for pixels in pictures], torch.int32
-    )
-    parts = zip(cells.shapes, cells.parts, pictures, strict=True)
-    rectangles.launch(_cell_colours, [(*shape[:2], part, *source_columns(pixels)) for shape, part, pixels in parts])
-    return cells
+def _measured(rectangles: Rectangles, sources: np.ndarray, coloured: np.ndarray) -> list[list[np.ndarray]]:
+    """The losses, the windows and the cells. They come to the host in one copy, with eight bytes for each place."""
+    (planes, blurred), shades = _halvings(rectangles, sources, coloured), _shades(rectangles, sources)
+    sizes = planes.sizes // scales.BLOCK, shades.sizes // masking.WINDOW, -(-sources[:, 1:3] // plan.FLAT_CELL)
+    results, ends = Planes.empty(rectangles.queue, np.concatenate(sizes), torch.int64), np.cumsum([0, *map(len, sizes)])
+    parts = list(itertools.starmap(slice, itertools.pairwise(ends)))
+    rectangles.launch(_block_errors, results.some(parts[0]), [planes.table, blurred.table])
+    rectangles.launch(_windows, results.some(parts[1]), [shades.table])
+    rectangles.launch(_cell_colours, results.some(parts[2]), [sources])
+    together, firsts = rectangles.queue.download(results.memory[0]), starts_of(results.sizes.prod(1)).tolist()
+    arrays = [
+        together[at : at + h * w].reshape(h, w) for at, (h, w) in zip(firsts, results.sizes.tolist(), strict=True)
+    ]
+    return [arrays[part] for part in parts]
 
 
 def survey_batch(device: torch.device, pictures: Sequence[Tensor]) -> list[Survey]:
     rectangles = rectangles_on(DeviceQueue.current(device))
-    pictures = rectangles.queue.adopt(pictures)
-    pending, count = [measure(rectangles, pictures) for measure in (_losses, _textures, _colours)], len(pictures)
-    losses, windows, cells = (results.download() for results in pending)
+    pictures, count = rectangles.queue.adopt(pictures), len(pictures)
+    coloured = np.flatnonzero([len(pixels) > 1 for pixels in pictures])
+    losses, windows, cells = _measured(rectangles, sources_of(pictures), coloured)
     middle = (count + len(losses)) // 2
     by_size, surveys = (iter(losses[count:middle]), iter(losses[middle:])), []
     for number, pixels in enumerate(pictures):
-        chroma = tuple(np.stack([next(planes), next(planes)]) for planes in by_size if len(pixels) > 1)
-        colours, tinted = cells[number].transpose(2, 0, 1)
+        chroma = tuple(np.array([next(planes), next(planes)]) for planes in by_size if len(pixels) > 1)
+        colours, tinted = _pairs(cells[number])
         if not tinted.any():
             colours, chroma = np.where(colours == MIXED, colours, colours & 255), ()
-        texture = Texture(tuple(own[..., 0] for own in windows[number::count]), windows[number - count][..., 1])
+        variances, shades = zip(*map(_pairs, windows[number::count]), strict=True)
         size = pixels.shape[1], pixels.shape[2]
-        surveys.append(Survey(size, 3 if chroma else 1, colours, losses[number], chroma, texture))
+        surveys.append(
+            Survey(size, 3 if chroma else 1, colours, losses[number], chroma, Texture(variances, shades[-1]))
+        )
     return surveys
+
+
+def _pairs(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two int32 at each place."""
+    both = places.view(np.int32)
+    return both[:, ::2], both[:, 1::2]

@@ -1,4 +1,4 @@
-"""Gathers the network's inputs for a block from its decoded neighbours. Training uses the same function."""
+"""Gathers the network's inputs for a block from its decoded neighbours, as the numba kernels do."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.legacy.entry_tables import FIRST_BASIS_TAG, MISSING, NO_BASIS_TAG
-from smvq_torch.learned.legacy.kernels.protocol import PlaneSet
+from smvq_torch.learned.legacy.kernels.records import PlaneSet
 from smvq_torch.learned.legacy.layout import Settings
 from smvq_torch.learned.legacy.shifts import (
     CONTEXT_SHIFT,

@@ -1,0 +1,59 @@
+"""A program's room: scratch memory in which its threads hand values on. Places count words of 32 bits."""
+
+import itertools
+from collections.abc import Iterator
+
+import triton.language as tl
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.efforts import MOST_KEPT
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
+
+MOST_HEADS = c.MODE_HEAD + 2 * c.ALPHABET
+MOST_BLOCK_STEPS = 256  # room for a block's symbols and its pairs of levels
+SLOTS_AT_ONCE, MOST_FINALISTS = 64, 32
+LINE = 32  # words
+
+
+def _laid_out(start: int, *sizes: int) -> Iterator[int]:
+    """Where each part starts, and then where the last ends."""
+    return itertools.accumulate((size + -size % LINE for size in sizes), initial=start)
+
+
+# Two int16 share a word in these: the network's vectors, and a transform's rows, which are AREA_SIDE apart.
+INPUTS, FEATURES, HIDDEN, SPREAD_FEATURES, BLOCK, HALF_DONE, SPECTRUM, RESIDUAL, _end = _laid_out(
+    0, 64, 32, c.MAX_HIDDEN // 2, 8, 512, 512, 256, 256
+)
+EMBEDDED, HEADS, BUCKETS, VALUES, _end = _laid_out(
+    _end, c.MAX_HIDDEN, MOST_HEADS * c.ALPHABET, c.MAX_COEFFICIENTS + 2, c.MAX_COEFFICIENTS
+)
+# A block keeps these while its quarters are tried, so each size has them, KEPT_WORDS apart. The first two are int16.
+CONTEXT, SCALED, DECODER_WORDS = _laid_out(_end, 64, c.MAX_COEFFICIENTS // 2)
+NUMBERS, STEPS, _end = _laid_out(DECODER_WORDS, 32, 2 * MOST_BLOCK_STEPS)
+KEPT_WORDS = _end - CONTEXT
+# The search's own. A slot is a mode's place among those that are tried. A candidate is a slot, or a slot with a gain.
+TARGET, MODE_LENGTHS, MODES, ENERGIES, ORDERS, SIDE_COSTS, _end = _laid_out(
+    CONTEXT + c.SIZES * KEPT_WORDS,
+    c.MAX_FREQUENCIES,
+    *[c.MAX_MODES] * 2,
+    2 * c.MAX_MODES,
+    3 * c.MAX_MODES,
+    MOST_KEPT * c.GAINS,
+)
+KEYS, LENGTHS, OTHER_COSTS, COEFFICIENTS, ADJUSTMENTS, WAYS, TAKEN, LAST = _laid_out(
+    _end, 2 * c.MAX_MODES, MOST_KEPT * c.GAINS, 2 * MOST_KEPT * c.GAINS, *[MOST_KEPT * c.MAX_COEFFICIENTS] * 2,
+    MOST_FINALISTS * c.MAX_COEFFICIENTS // 2, c.MAX_COEFFICIENTS // 2,
+)  # fmt: skip
+RESIDUALS = OPTIONS = (
+    LAST  # every slot's, as int16; and later the costs of the trellis. Their size depends on the model.
+)
+
+
+@gpu_helper
+def halves(room: Pointer, place: Tile) -> Pointer:
+    return (room + place).to(tl.pointer_type(tl.int16))
+
+
+@gpu_helper
+def longs(room: Pointer, place: Tile) -> Pointer:
+    return (room + place).to(tl.pointer_type(tl.int64))

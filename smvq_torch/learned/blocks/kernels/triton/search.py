@@ -1,0 +1,252 @@
+"""The encoder's walk through an area. It searches each block, keeps it or splits it, and lists the code's steps."""
+
+import triton.language as tl
+
+from smvq_torch.bitstream import fixed_point
+from smvq_torch.learned import scales
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks import efforts, tables
+from smvq_torch.learned.blocks.kernels.triton import analysis, odds, shortlist, trellis
+from smvq_torch.learned.blocks.kernels.triton import room as r
+from smvq_torch.learned.blocks.kernels.triton import weights as w
+from smvq_torch.learned.blocks.kernels.triton.analysis import SYMBOLS, Search, Slopes, cost_of
+from smvq_torch.learned.blocks.kernels.triton.planes import (
+    Area,
+    is_sent,
+    largest_size,
+    open_area,
+    samples_of,
+    unit_offsets,
+)
+from smvq_torch.learned.blocks.kernels.triton.room import halves, longs
+from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays, Row
+from smvq_torch.learned.blocks.kernels.triton.state import WIDTH, Block, Means, find_state, split_frequency
+from smvq_torch.learned.blocks.kernels.triton.synthesis import Choice, reconstruct, scaled_values
+from smvq_torch.learned.blocks.kernels.triton.weights import Book, book_of, log2
+from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
+
+# A step is an int64 with the four uint16 of `paired.STEP_FIELDS`.
+AREA_STEPS = c.AREA_SIDE**2 + 128  # room for an area's levels, and for its blocks' other symbols
+_BITS, _TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
+_BLOCK_STEPS, _ROW_FIELDS = map(tl.constexpr, (r.MOST_BLOCK_STEPS, len(Row._fields)))
+_CERTAIN = tl.constexpr(fixed_point.TOTAL << 48)  # the second half of a lone symbol's step
+_TURNS = tl.constexpr(8)  # room for a block's symbols
+_KEPT_NUMBERS = tl.constexpr(11)
+_LENGTHS = tl.constexpr(c.BUCKETS * tables.COST_BINS)  # after the estimates comes the code length of each frequency
+SETTINGS = len(Search._fields) - 3  # the numbers of `Search` come first in `settings`, and then SPLIT_TOLL_BITS
+_SETTINGS = tl.constexpr(SETTINGS)
+
+
+@gpu_helper
+def _interval(start: Tile, frequency: Tile) -> Tile:
+    return start.to(tl.int64) + (frequency.to(tl.int64) << 16)
+
+
+@gpu_helper
+def _lone(start: Tile, frequency: Tile) -> Tile:
+    return (_interval(start, frequency).to(tl.uint64) | _CERTAIN).to(tl.int64)
+
+
+@gpu_helper
+def _list_symbols(area: Area, book: Book, mode: Tile, gain: Tile, slopes: Slopes, steps: Pointer) -> None:
+    """The steps of the group, the place in it, the gain and the slopes."""
+    turn, symbol, group = tl.arange(0, _TURNS)[:, None], tl.arange(0, SYMBOLS)[None, :], mode // c.ALPHABET
+    head = tl.where(
+        turn == 0, c.GROUP_HEAD, tl.where(turn < 3, c.MODE_HEAD + turn - 1 + 2 * group, c.SLOPE_HEAD + (turn == 4))
+    )
+    sent = tl.where(turn == 0, group, tl.where(turn == 1, mode % c.ALPHABET, gain))
+    sent = tl.where(turn == 3, slopes.first_symbol, tl.where(turn == 4, slopes.second_symbol, sent))
+    starts, ends = odds.intervals_of(odds.logits_of(area, book, head, mode, symbol), symbol)
+    tl.store(
+        steps + turn + 0 * symbol, _lone(starts, ends - starts), mask=(symbol == sent) & (turn < 3 + area.plane.number)
+    )
+
+
+@gpu_helper
+def _list_levels(area: Area, search: Search, book: Book, index: Tile, length: Tile, kept: Tile, steps: Pointer) -> Tile:
+    """Fill SCALED from the options that are TAKEN, and list their steps. Returns the count of those."""
+    weights, k = area.weights, tl.arange(0, WIDTH)
+    mode, coefficients, buckets = trellis.finalist_at(area, book, index, tl.minimum(k, book.coefficients - 1))
+    option = tl.load(area.room + r.TAKEN + (k >> 1), mask=k < length, other=0) >> 2 * (k & 1)
+    magnitudes, odd = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT), option >> 1 & 1
+    level, point, _ = trellis.option_of(search, buckets, magnitudes, odd, option & 1)
+    values = tl.where(coefficients < 0, -point, point)
+    token = tl.load(weights + w.TOKEN_OF + level, mask=k < length, other=0)
+    tl.store(halves(area.room, r.SCALED + kept) + k, scaled_values(area, book, mode, values, k, k < length))
+    symbol = tl.maximum(2 * token - (coefficients >= 0), 0)
+    interval = tl.load(weights + w.INTERVALS + w.SYMBOLS * (2 * buckets + odd) + symbol)
+    spare_bits, extra = _BITS - tl.load(weights + w.RAW_BITS + token), level - tl.load(weights + w.TOKEN_BASES + token)
+    has_bits = tl.max(tl.reshape(token, (WIDTH // 2, 2)), 1, keep_dims=True) >= c.FIRST_RAW_TOKEN
+    has_bits = tl.reshape(tl.broadcast_to(has_bits, (WIDTH // 2, 2)), (WIDTH,))
+    counted = (has_bits & (k & 1 == 1)).to(tl.int32)
+    at = steps.to(tl.pointer_type(tl.int32)) + k + 2 * (tl.cumsum(counted, 0) - counted)
+    tl.store(at, interval >> _BITS | (interval & _TOTAL - 1) << 16, mask=k < length)
+    tl.store(at + 2, extra << spare_bits | 1 << spare_bits + 16, mask=has_bits)
+    return (length >> 1) + tl.sum(counted)
+
+
+@gpu_helper
+def _search_block(area: Area, search: Search, book: Book, block: Block, frequency: Tile) -> tuple[Tile, Tile]:
+    """Returns a block's cost and its gain. All that `_accept` needs stays in the room that its size keeps."""
+    room, kept = area.room, r.KEPT_WORDS * book.size
+    state = find_state(area, book, block, c.ALPHABET * c.MODE_HEAD + 2 * book.modes, 2 * WIDTH)
+    shortest, likeliest = shortlist.price_modes(area, book)
+    slopes, cost, energy = analysis.choose_slopes(area, search, book, block, state, likeliest, r.CONTEXT + kept)
+    slots = shortlist.close_slots(area, search, book, shortest, energy, r.CONTEXT + kept)
+    finalists, least, mode = shortlist.keep_finalists(area, search, book, slots)
+    gain, length = zero(), zero()
+    steps, count = longs(room, r.STEPS + kept), 3 + area.plane.number
+    if finalists > 0:
+        coded, finalist, last = trellis.best_finalist(area, search, book, finalists)
+        if coded < least:
+            index = tl.load(room + shortlist.FINALISTS + finalist)
+            least, gain, length = coded, index % c.GAINS, tl.load(room + r.LENGTHS + index)
+            mode = tl.load(room + r.MODES + tl.load(room + shortlist.KEPT + index // c.GAINS))
+            trellis.trace(area, finalist, last, length)
+            count += _list_levels(area, search, book, index, length, kept, steps + count)
+    _list_symbols(area, book, mode, gain, slopes, steps)
+    means = state.means
+    numbers = (
+        mode,
+        gain,
+        length,
+        slopes.first,
+        slopes.second,
+        state.coupling,
+        means.own,
+        means.first,
+        means.second,
+        count,
+        frequency,
+    )
+    for place in tl.static_range(_KEPT_NUMBERS):
+        tl.store(room + r.NUMBERS + kept + place, numbers[place])
+    tl.debug_barrier()
+    return cost + least, gain
+
+
+@gpu_helper
+def _accept(area: Area, size: Tile, unit: Tile, steps: Pointer, count: Tile) -> Tile:
+    """Make the block that a size has kept, and list its steps from `count` on. Returns the new count."""
+    book, offsets, kept, numbers = (
+        book_of(area.weights, area.plane.number, size),
+        unit_offsets(unit),
+        r.KEPT_WORDS * size,
+        (),
+    )
+    for place in tl.static_range(_KEPT_NUMBERS):
+        numbers += (tl.load(area.room + r.NUMBERS + kept + place),)
+    mode, gain, length, first, second, coupling, mean, first_mean, second_mean, own_count, frequency = numbers
+    tl.store(steps + count, _lone(frequency, _TOTAL - frequency), mask=size > 0)
+    count, step = count + (size > 0), tl.arange(0, _BLOCK_STEPS)
+    own = tl.load(longs(area.room, r.STEPS + kept) + step, mask=step < own_count)
+    tl.store(steps + count + step, own, mask=step < own_count)
+    choice = Choice(mode, gain, length, first, second, coupling, Means(mean, first_mean, second_mean))
+    reconstruct(area, book, Block(unit, area.row + offsets[0], area.column + offsets[1]), choice, kept, area.samples, 0)
+    return count + own_count
+
+
+@gpu_helper
+def _length_of(area: Area, frequency: Tile) -> Tile:
+    return (_BITS << scales.LOG_BITS) - log2(area.weights, frequency)
+
+
+@gpu_helper
+def _search_area(area: Area, search: Search, tolls: Pointer, needed: Tile, steps: Pointer) -> Tile:
+    """Walk the tree depth first, and return the count of steps.
+
+    A block that is being split waits with its cost whole, its cost split so far, and its first step. If its quarters
+    turn out dearer, the next turn only accepts it.
+    """
+    unit, count, middle_start = zero(), zero(), zero()
+    size, is_restored = largest_size(unit), unit < 0
+    cost, middle_whole, middle_split, top_whole, top_split = (
+        zero(tl.int64),
+        zero(tl.int64),
+        zero(tl.int64),
+        zero(tl.int64),
+        zero(tl.int64),
+    )
+    while unit < c.UNITS_IN_AREA:
+        is_split, has_symbols = unit < 0, is_sent(needed, unit, size)
+        cost = tl.where(is_restored, cost, 0)
+        if has_symbols & ~is_restored:
+            book, offsets, frequency = book_of(area.weights, area.plane.number, size), unit_offsets(unit), zero() + 1
+            block = Block(unit, area.row + offsets[0], area.column + offsets[1])
+            if size > 0:
+                frequency = split_frequency(area, book, block)
+            cost, gain = _search_block(area, search, book, block, frequency)
+            if size > 0:
+                cost += cost_of(search, _length_of(area, _TOTAL - frequency))
+                split = cost_of(search, _length_of(area, frequency)) + tl.load(tolls + size) * search.rate_weight
+                is_cheap = (gain == 0) & (cost < search.whole * search.rate_weight)
+                is_split = ~is_cheap & (cost > split + efforts.LEAST_SPLIT_BITS * search.rate_weight)
+                tl.store(steps + count, _lone(zero(), frequency), mask=is_split)
+                top_whole, top_split = tl.where(size == 2, cost, top_whole), tl.where(size == 2, split, top_split)
+                middle_whole, middle_split, middle_start = cost, split.to(tl.int64), count
+        if is_split:
+            size, count = size - 1, count + 1
+        else:
+            if has_symbols:
+                count = _accept(area, size, unit, steps, count)
+            later, is_restored, is_decided = unit + (1 << 2 * size), unit < 0, size == 1
+            if size == 0:
+                middle_split += cost
+                is_restored, cost = middle_split >= middle_whole, tl.minimum(middle_split, middle_whole)
+                is_decided = ~is_restored & (later & 3 == 0)
+            size = tl.where(is_restored, 1, largest_size(later))
+            unit, count = tl.where(is_restored, unit & ~3, later), tl.where(is_restored, middle_start, count)
+            if is_decided:
+                top_split += cost
+                is_restored = top_split >= top_whole
+                size, unit, count = (
+                    tl.where(is_restored, 2, size),
+                    tl.where(is_restored, 0, unit),
+                    tl.where(is_restored, 0, count),
+                )
+    return count
+
+
+@gpu_kernel
+def search_wave(
+    wave: Count,
+    rows: Pointer,
+    arrays: Arrays,
+    weights: Pointer,
+    rooms: Pointer,
+    room_lines: Count,
+    settings: Pointer,
+    levels: Pointer,
+    estimates: Pointer,
+    sources: Pointer,
+    row_steps: Pointer,
+    steps: Pointer,
+    totals: Pointer,
+) -> None:
+    """A row's steps start at its place in `row_steps`. Its `totals` are their count and their code length so far."""
+    program = tl.program_id(0)
+    own = rows + _ROW_FIELDS * program
+    row = Row(tl.load(own), tl.load(own + 1), tl.load(own + 2), tl.load(own + 3))
+    if (wave >= row.start) & (wave < row.end):
+        room = rooms + program.to(tl.int64) * room_lines * r.LINE
+        count = tl.load(totals + 2 * program, mask=wave > row.start, other=0)
+        length = tl.load(totals + 2 * program + 1, mask=wave > row.start, other=0)
+        area, needed = open_area(weights, room, arrays, row.plane, row.row, wave - row.start)
+        numbers = ()
+        for place in tl.static_range(_SETTINGS):
+            numbers += (tl.load(settings + place),)
+        search = Search(*numbers, levels, estimates, samples_of(sources, area.plane))
+        own_steps, tolls = (
+            steps + tl.load(row_steps + program) + count,
+            settings + _SETTINGS + c.SIZES * (area.plane.number > 0),
+        )
+        own_count = _search_area(area, search, tolls, needed, own_steps)
+        lengths = tl.zeros((WIDTH,), tl.int32)
+        for first in range(0, 2 * own_count, WIDTH):
+            half = first + tl.arange(0, WIDTH)
+            frequency = tl.load(
+                own_steps.to(tl.pointer_type(tl.uint16)) + 2 * half + 1, mask=half < 2 * own_count, other=_TOTAL
+            )
+            lengths += tl.load(estimates + _LENGTHS + frequency.to(tl.int32))
+        tl.store(totals + 2 * program, count + own_count)
+        tl.store(totals + 2 * program + 1, length + tl.sum(lengths))

@@ -1,0 +1,181 @@
+"""The first three stages of the search, as in the numba version. They leave the finalists in the room's ORDERS."""
+
+import triton.language as tl
+
+from smvq_torch.learned import scales
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks import efforts, tables
+from smvq_torch.learned.blocks.kernels.triton import analysis, odds
+from smvq_torch.learned.blocks.kernels.triton import room as r
+from smvq_torch.learned.blocks.kernels.triton import weights as w
+from smvq_torch.learned.blocks.kernels.triton.analysis import SYMBOLS, Search, cost_of, least_key, rough_cost, squared
+from smvq_torch.learned.blocks.kernels.triton.planes import Area
+from smvq_torch.learned.blocks.kernels.triton.room import longs
+from smvq_torch.learned.blocks.kernels.triton.state import WIDTH
+from smvq_torch.learned.blocks.kernels.triton.weights import Book, bit_length
+from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch
+from smvq_torch.runtime.triton.jit import Tile, gpu_helper, zero
+
+NONE = tl.constexpr(1 << 50)  # the cost of a candidate that is left out
+KEPT, FINALISTS = tl.constexpr(r.ORDERS + c.MAX_MODES), tl.constexpr(r.ORDERS + 2 * c.MAX_MODES)
+_MODES, _CANDIDATES, _RUN, _RIVALS = map(tl.constexpr, (c.MAX_MODES, r.SLOTS_AT_ONCE, w.RUN, 16))
+
+
+@gpu_helper
+def price_modes(area: Area, book: Book) -> tuple[Tile, Tile]:
+    """Fill MODE_LENGTHS. Returns the least of them, and its mode."""
+    group, symbol = tl.arange(0, SYMBOLS)[:, None], tl.arange(0, SYMBOLS)[None, :]
+    mode, own = c.ALPHABET * group + symbol, tl.minimum(group, book.modes // c.ALPHABET - 1)
+    of_groups, of_modes = (
+        odds.logits_of(area, book, c.GROUP_HEAD + 0 * group, 0, symbol),
+        odds.logits_of(area, book, c.MODE_HEAD + 2 * own, 0, symbol),
+    )
+    of_group = tl.sum(tl.where(symbol == group, odds.lengths_of(area, of_groups), 0), 1, keep_dims=True)
+    lengths = of_group + odds.lengths_of(area, of_modes)
+    tl.store(area.room + r.MODE_LENGTHS + mode, lengths)
+    key = tl.min(tl.min(tl.where(mode < book.modes, lengths * _MODES + mode, 1 << 30), 1))
+    return key // _MODES, key % _MODES
+
+
+@gpu_helper
+def _list(area: Area, place: Tile, wanted: Tile) -> Tile:
+    """List the numbers that are wanted at this place of the room. Returns their count."""
+    counted = wanted.to(tl.int32)
+    tl.store(area.room + place + tl.cumsum(counted, 0) - 1, tl.arange(0, _MODES), mask=wanted)
+    count = tl.sum(counted)
+    tl.debug_barrier()
+    return count
+
+
+@gpu_helper
+def close_slots(area: Area, search: Search, book: Book, shortest: Tile, first_energy: Tile, context: Tile) -> Tile:
+    """Stage 1. Lists the slots that come close in ORDERS, and returns their count."""
+    number, count, room = tl.arange(0, _MODES), book.coefficients >> 2, area.room
+    affordable = (rough_cost(area, search, first_energy, count) << scales.LOG_BITS) // search.rate_weight
+    longest = shortest + tl.minimum(affordable, search.reach << scales.LOG_BITS).to(tl.int32)
+    slots = _list(area, r.MODES, (tl.load(room + r.MODE_LENGTHS + number) <= longest) & (number < book.modes))
+    analysis.set_residuals(area, book, slots, context)
+    lengths = tl.load(room + r.MODE_LENGTHS + fetch(room + r.MODES + number, number < slots))
+    energies = analysis.in_cost_units(
+        area, book, tl.load(longs(room, r.ENERGIES) + number, mask=number < slots, other=0)
+    )
+    costs = tl.where(number < slots, rough_cost(area, search, energies, count) + cost_of(search, lengths), NONE)
+    least = tl.min(costs)
+    tl.debug_barrier()
+    tl.store(longs(room, r.ENERGIES) + number, energies)
+    return _list(
+        area, r.ORDERS, costs <= least + (least * search.margin >> 8) + efforts.MARGIN_BITS * search.rate_weight
+    )
+
+
+@gpu_helper
+def _price_gains(area: Area, search: Search, book: Book, kept: Tile) -> tuple[Tile, Tile]:
+    """Fill SIDE_COSTS for the kept slots. Returns the least cost of sending no coefficients, and its mode."""
+    room, gain, least, best = area.room, tl.arange(0, SYMBOLS)[None, :], tl.full((), NONE, tl.int64), zero()
+    for first in range(0, kept, WIDTH // SYMBOLS):
+        place = first + tl.arange(0, WIDTH // SYMBOLS)[:, None]
+        slot = fetch(room + KEPT + place, place < kept)
+        mode, energy = tl.load(room + r.MODES + slot), tl.load(longs(room, r.ENERGIES) + slot)
+        logits = odds.logits_of(area, book, c.GAIN_HEAD + 2 * (mode // c.ALPHABET), mode, gain)
+        costs = cost_of(search, tl.load(room + r.MODE_LENGTHS + mode) + odds.lengths_of(area, logits))
+        tl.store(room + r.SIDE_COSTS + c.GAINS * place + gain, costs)
+        cost, own = least_key(tl.where((place < kept) & (gain == 0), energy + costs, NONE), place)
+        best, least = tl.where(cost < least, own, best), tl.minimum(cost, least)
+    return least, tl.load(room + r.MODES + tl.load(room + KEPT + best))
+
+
+@gpu_helper
+def _estimate(
+    area: Area, search: Search, book: Book, place: Tile, mode: Tile, gain: Tile, count: Tile
+) -> tuple[Tile, ...]:
+    """For each candidate: its length and its estimate; the energy that it sends, and all; and that beyond the limit."""
+    length = tl.zeros_like(place)
+    estimates = tl.zeros((_CANDIDATES, _RUN), tl.int32)
+    sent = tl.zeros((_CANDIDATES, _RUN), tl.int64)
+    total = tl.zeros((_CANDIDATES, _RUN), tl.int64)
+    beyond = tl.zeros((_CANDIDATES, _RUN), tl.int64)
+    runs = count // _RUN
+    for back in range(runs):  # from the end, so that each coefficient knows whether it is sent
+        k = _RUN * (runs - 1 - back) + tl.arange(0, _RUN)[None, :]
+        at, places = _RUN * runs * place + k, odds.stored_places(area, book, mode, gain, k)
+        magnitudes = tl.abs(tl.load(area.room + r.COEFFICIENTS + at))
+        buckets, lengths = odds.buckets_of(places + tl.load(area.room + r.ADJUSTMENTS + at), k)
+        coarse = (magnitudes >> tables.COARSE_BIN_SHIFT) + tables.COARSE_BIN_OFFSET
+        bins = tl.minimum(tl.minimum(magnitudes >> tables.FINE_BIN_SHIFT, coarse), tables.COST_BINS - 1)
+        length = tl.maximum(length, tl.max(lengths, 1, keep_dims=True))
+        own = fetch(search.estimates + tables.COST_BINS * buckets + bins, k < length)
+        sent, total = sent + squared(tl.where(k < length, magnitudes, 0)), total + squared(magnitudes)
+        beyond += squared(tl.maximum(magnitudes - efforts.MAGNITUDE_LIMIT, 0))
+        estimates += own
+    sums = tl.sum(estimates, 1, keep_dims=True), tl.sum(sent, 1, keep_dims=True), tl.sum(total, 1, keep_dims=True)
+    return length, sums[0], sums[1], sums[2], tl.sum(beyond, 1, keep_dims=True)
+
+
+@gpu_helper
+def _price(area: Area, search: Search, book: Book, stage: Tile, first_slot: Tile, slots: Tile, count: Tile) -> None:
+    """Fill KEYS for some listed slots: at a guessed gain in stage 0, and at several in stage 1."""
+    room, spread = area.room, search.gains * stage
+    for first in range(0, slots * (2 * spread + 1), _CANDIDATES):
+        wanted = first + tl.arange(0, _CANDIDATES)[:, None]
+        candidate = tl.minimum(wanted, slots * (2 * spread + 1) - 1)
+        place = analysis.divided(_RUN * candidate, _RUN * (2 * spread + 1))
+        slot = tl.load(room + r.ORDERS + _MODES * stage + first_slot + place)
+        mode, energy = tl.load(room + r.MODES + slot), tl.load(longs(room, r.ENERGIES) + slot)
+        guess = clamped(bit_length(tl.maximum(energy // efforts.FIRST_GAIN_ENERGY, 1)), 1, c.GAINS - 1)
+        offered = guess + candidate - place * (2 * spread + 1) - spread
+        gain, is_coded = clamped(offered, 1, c.GAINS - 1), energy >= efforts.FIRST_GAIN_ENERGY // 2
+        length, estimate, sent, total, beyond = _estimate(area, search, book, place, mode, gain, count)
+        if stage == 0:
+            rest = tl.maximum(energy - sent, 0)
+            rest = tl.where(length > count - 4, rough_cost(area, search, rest, count), rest)
+            coded = tl.minimum(energy, efforts.CODED_BITS * search.rate_weight + estimate + rest)
+            cost = tl.where(is_coded, coded, energy) + cost_of(search, tl.load(room + r.MODE_LENGTHS + mode))
+            index = slot
+        else:
+            index, is_valid = c.GAINS * place + gain, is_coded & (gain == offered) & (wanted == candidate)
+            lost = tl.where(book.coefficients < book.band * book.band, tl.maximum(energy - total, 0), 0)
+            others = total - sent + lost + beyond + tl.load(room + r.SIDE_COSTS + index)
+            tl.store(room + r.LENGTHS + index, length, mask=is_valid)
+            tl.store(longs(room, r.OTHER_COSTS) + index, others, mask=is_valid)
+            cost = tl.where(is_valid, estimate + others, NONE)
+        key = cost << efforts.INDEX_BITS | index
+        tl.store(longs(room, r.KEYS) + first_slot + candidate, key, mask=wanted == candidate)
+    tl.debug_barrier()
+
+
+@gpu_helper
+def _keep_best(area: Area, candidates: Tile, most: Tile, order: Tile) -> Tile:
+    """List the indices of the least KEYS at this place of the room, in order. Returns their count."""
+    keys, valid, none = longs(area.room, r.KEYS), tl.zeros((_CANDIDATES,), tl.int32), NONE << efforts.INDEX_BITS
+    for first in range(0, candidates, _CANDIDATES):
+        number = first + tl.arange(0, _CANDIDATES)
+        key, ahead = (
+            tl.load(keys + number, mask=number < candidates, other=none),
+            tl.zeros((_CANDIDATES, _RIVALS), tl.int32),
+        )
+        for first_rival in range(0, candidates, _RIVALS):
+            rival = first_rival + tl.arange(0, _RIVALS)[None, :]
+            ahead += (tl.load(keys + rival, mask=rival < candidates, other=none) < key[:, None]).to(tl.int32)
+        rank, index = tl.sum(ahead, 1), key.to(tl.int32) & (1 << efforts.INDEX_BITS) - 1
+        tl.store(area.room + order + rank, index, mask=(rank < most) & (key < none))
+        valid += (key < none).to(tl.int32)
+    count = tl.minimum(tl.sum(valid), most)
+    tl.debug_barrier()
+    return count
+
+
+@gpu_helper
+def keep_finalists(area: Area, search: Search, book: Book, slots: Tile) -> tuple[Tile, Tile, Tile]:
+    """Stages 2 and 3, from the slots in ORDERS. Returns the finalists' count, and the best uncoded cost and mode."""
+    uncoded_cost, uncoded_mode = tl.full((), NONE, tl.int64), zero()
+    for stage in range(2):
+        count, order = tl.maximum(book.coefficients // 32 * 16, 16), r.ORDERS + _MODES * stage
+        if stage > 0:
+            count = book.coefficients
+            uncoded_cost, uncoded_mode = _price_gains(area, search, book, slots)
+        for first in range(0, slots, _CANDIDATES):
+            analysis.set_coefficients(area, book, order + first, tl.minimum(slots - first, _CANDIDATES), count)
+            _price(area, search, book, stage, first, tl.minimum(slots - first, _CANDIDATES), count)
+        most = tl.where(stage > 0, search.finalists, search.kept)
+        slots = _keep_best(area, slots * (2 * search.gains * stage + 1), most, order + _MODES)
+    return slots, uncoded_cost, uncoded_mode

@@ -1,0 +1,202 @@
+"""A model as one array of int32 on a device, and the matrix products that read it.
+
+A matrix lies in runs of 16 inputs. In a run, each output has a *quad* of four words, which one load fetches:
+
+    word j:  weights 2j, 2j + 1, 2j + 8, 2j + 9, as bytes         A weight of more than 8 bits is 128 high + low,
+    vector:  16 int16 in order, which are eight words of pairs    and its run is followed by one of the low parts.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, log2_table
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks import tables
+from smvq_torch.learned.blocks.model import BlockModel, Codebook
+from smvq_torch.learned.kernels.triton.arithmetic import pair_products
+from smvq_torch.learned.planning.by_block import THIRDS
+from smvq_torch.learned.scales import COLOUR, EMPHASES, LOG_BITS
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
+
+RUN, QUAD, LOW_BITS = 16, 4, 7
+SYMBOLS = 2 * c.ALPHABET  # of a code table: token 0, each other token with each sign, and one that is never sent
+
+
+class Book(NamedTuple):
+    """A codebook's sizes, and where its tables start: matrices in quads, and the others in words."""
+
+    size: Any
+    side: Any
+    band: Any
+    band_bits: Any
+    modes: Any
+    coefficients: Any
+    width: Any
+    tags: Any
+    first_tag: Any
+    edges: Any
+    hidden: Any
+    heads: Any
+    predictors: Any
+    spreads: Any
+    bases: Any
+    inverse_dct: Any
+    dct: Any
+    analysis_bases: Any
+    hidden_bias: Any
+    head_bias: Any
+    embedding: Any
+    splits: Any
+    gain_biases: Any
+    places: Any
+    prediction_shifts: Any
+    row_scales: Any
+    weightings: Any
+    unweightings: Any
+
+
+BOOK_FIELDS = len(Book._fields)
+# The array starts with these tables, and then has the books.
+_FIRST_TABLES = {
+    "intervals": 2 * c.BUCKETS * SYMBOLS,  # each symbol's start, above its frequency
+    "magnitudes": 2 * c.BUCKETS * c.ALPHABET,  # each token's least
+    "logs": 1 << LOG_BITS,  # of the numbers from 256 to 511, less that of 256
+    "split_frequencies": len(c.SPLIT_FREQUENCIES),
+    "slope_changes": c.ALPHABET,
+    "token_bases": c.ALPHABET,
+    "raw_bits": c.ALPHABET,
+    "token_of": c.LEVELS,
+    "first_weights": EMPHASES,
+    "thirds": len(THIRDS),
+    "colour": COLOUR.size,
+    "books": 2 * c.SIZES * BOOK_FIELDS,
+}
+_starts = np.cumsum([0, *_FIRST_TABLES.values()]).tolist()
+INTERVALS, MAGNITUDES, LOGS, SPLIT_FREQUENCIES, SLOPE_CHANGES, TOKEN_BASES, RAW_BITS, TOKEN_OF = _starts[:8]
+FIRST_WEIGHTS, THIRD_POWERS, COLOURS, BOOKS = _starts[8:-1]
+_FIELDS, _QUAD, _LOW_BITS, _LOG_BITS, _BOOKS, _LOGS = map(
+    tl.constexpr, (BOOK_FIELDS, QUAD, LOW_BITS, LOG_BITS, BOOKS, LOGS)
+)
+_MANTISSA_BITS, _EXPONENT_OF_ONE = tl.constexpr(23), tl.constexpr(127)  # of a float32
+
+
+def _in_runs(matrices: np.ndarray) -> np.ndarray:
+    """(..., outputs, inputs) -> int32 (..., runs, 1 or 2 parts, outputs, QUAD)"""
+    padded = np.pad(matrices, [(0, 0)] * (matrices.ndim - 1) + [(0, -matrices.shape[-1] % RUN)])
+    parts = [padded] if padded.dtype == np.int8 else [padded >> LOW_BITS, padded % (1 << LOW_BITS)]
+    runs = np.stack(parts, -3).astype(np.int8).reshape(*padded.shape[:-2], len(parts), padded.shape[-2], -1, 2, QUAD, 2)
+    return np.ascontiguousarray(np.moveaxis(runs, -4, -6).swapaxes(-3, -2)).ravel().view(np.int32)
+
+
+def _intervals(model: BlockModel) -> np.ndarray:
+    frequencies = np.pad(model.frequencies.repeat(2, 1)[:, 1:], ((0, 0), (0, 1)))
+    return frequencies.cumsum(1) - frequencies << PROBABILITY_BITS | frequencies
+
+
+def _tables(model: BlockModel, book: Codebook, encodes: bool) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The matrices, and the other tables, in the order of `Book`."""
+    dct, analysis = c.dct_matrix(book.side), tables.analysis_bases(book) if encodes else np.zeros((1, RUN), np.int16)
+    network = book.edges, book.hidden.weight, book.heads.weight
+    matrices = *network, book.predictors, book.spreads, book.bases.swapaxes(1, 2), dct[: book.band].T, dct, analysis
+    others = book.hidden.bias, book.heads.bias, book.embedding, book.splits, book.gain_biases, book.places
+    weightings = tables.weightings(model, book.size), tables.unweightings(model, book)
+    return list(map(_in_runs, matrices)), [*others, book.prediction_shifts, book.row_scales, *weightings]
+
+
+@kept
+def weights_on(model: BlockModel, queue: DeviceQueue, encodes: bool) -> Tensor:
+    parts, end, books = [], _starts[-1], []
+    for book in model.codebooks:
+        (matrices, others), starts = _tables(model, book, encodes), []
+        for table in matrices + others:
+            parts += [np.zeros(-end % 32, np.int32), table.ravel()]  # so that it starts a cache line
+            starts.append(end + len(parts[-2]))
+            end = starts[-1] + table.size
+        sizes = book.size, book.side, book.band, book.band.bit_length() - 1, *book.bases.shape[:2]
+        sizes += (len(book.hidden.bias), book.embedding.shape[1], book.first_tag)
+        books.append([*sizes, *(start // QUAD for start in starts[: len(matrices)]), *starts[len(matrices) :]])
+    logs = log2_table()[1 << LOG_BITS : 2 << LOG_BITS] - (LOG_BITS << LOG_BITS)
+    first = [_intervals(model), tables.level_points(model, c.TOKEN_BASES), logs, c.SPLIT_FREQUENCIES, c.SLOPE_CHANGES]
+    first += [c.TOKEN_BASES, c.TOKEN_RAW_BITS, c.TOKEN_OF, model.emphases[0][:, 0, 0], THIRDS, COLOUR, np.array(books)]
+    return queue.upload(np.concatenate([table.ravel().astype(np.int32) for table in first + parts]))
+
+
+@gpu_helper
+def book_of(weights: Pointer, number: Tile, size: Tile) -> Book:
+    """For a plane's number and a size of block."""
+    row, fields = weights + _BOOKS + _FIELDS * (c.SIZES * (number > 0) + size), ()
+    for field in tl.static_range(_FIELDS):
+        fields += (tl.load(row + field),)
+    return Book(*fields)
+
+
+@gpu_helper
+def product(
+    weights: Pointer, at: Tile, outputs: Tile, room: Pointer, vector: Tile, RUNS: tl.constexpr, PARTS: tl.constexpr = 1
+) -> Tile:
+    """(n,): the sums over RUNS runs, for the quads `at` of a matrix that has so many outputs.
+
+    `vector` is where the inputs start in the room, in quads: one place, or one for each output.
+    """
+    word = tl.arange(0, _QUAD)[None, :]
+    source, quads = room + (_QUAD * (vector + tl.zeros_like(at)))[:, None] + word, ()
+    for part in tl.static_range(RUNS * PARTS):  # all are fetched before any is waited for
+        quads += (tl.load(weights + (_QUAD * (at + part * outputs))[:, None] + word),)
+    high = tl.zeros(source.shape, tl.int32)
+    low = tl.zeros(source.shape, tl.int32)
+    for run in tl.static_range(RUNS):
+        first, second = tl.load(source + 2 * _QUAD * run), tl.load(source + 2 * _QUAD * run + _QUAD)
+        low = pair_products(first, second, quads[PARTS * run + PARTS - 1], low)
+        if PARTS > 1:
+            high = pair_products(first, second, quads[PARTS * run], high)
+    return tl.sum((high << _LOW_BITS) + low, 1)
+
+
+@gpu_helper
+def long_product(
+    weights: Pointer,
+    at: Tile,
+    outputs: Tile,
+    room: Pointer,
+    vector: Tile,
+    runs: Tile,
+    RUNS: tl.constexpr,
+    PARTS: tl.constexpr = 1,
+) -> Tile:
+    """`product` over any multiple of RUNS runs."""
+    total = tl.zeros_like(at)
+    for run in range(0, runs, RUNS):
+        total += product(weights, at + PARTS * run * outputs, outputs, room, vector + 2 * run, RUNS, PARTS)
+    return total
+
+
+@gpu_helper
+def _leading_bits(value: Tile) -> tuple[Tile, Tile]:
+    """A positive number's exponent, and the LOG_BITS after its first bit. The number is under 2**55.
+
+    It is cut to the bits that a float32 holds exactly, and that float has both in its own bits.
+    """
+    dropped = 0
+    if value.dtype.primitive_bitwidth > 32:
+        high = (value >> 24).to(tl.int32)
+        dropped = tl.where(high >= 1 << 24, 32, tl.where(high >= 1 << 8, 24, tl.where(high > 0, 8, 0)))
+        value = (value >> dropped).to(tl.int32)
+    leading = value.to(tl.float32).to(tl.int32, bitcast=True) >> _MANTISSA_BITS - _LOG_BITS
+    return (leading >> _LOG_BITS) - _EXPONENT_OF_ONE + dropped, leading & (1 << _LOG_BITS) - 1
+
+
+@gpu_helper
+def bit_length(value: Tile) -> Tile:
+    return _leading_bits(value)[0] + 1
+
+
+@gpu_helper
+def log2(weights: Pointer, value: Tile) -> Tile:
+    """The logarithm of a positive number's nine leading bits. An int32 must be under 2**24."""
+    exponent, fraction = _leading_bits(value)
+    return (exponent << _LOG_BITS) + tl.load(weights + _LOGS + fraction)

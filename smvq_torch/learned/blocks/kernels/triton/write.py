@@ -1,0 +1,141 @@
+"""Deals a batch's rows of steps out to lanes, and writes each lane's code. A program owns one lane."""
+
+import numpy as np
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch.bitstream import fixed_point, paired
+from smvq_torch.learned import scales
+from smvq_torch.learned.blocks import efforts
+from smvq_torch.learned.blocks.kernels.triton.sheet import CODED_SLOTS, Sheet
+from smvq_torch.learned.kernels.triton.batch import starts_of
+from smvq_torch.learned.planning.plan import MAX_LANES
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
+
+_BITS, _STEP_BYTES = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(paired.STEP_BYTES)
+_ROWS, _LANES, _TAIL = map(tl.constexpr, (128, 64, 8))  # rows at once; room for a picture's lanes, and for a state
+_FIELDS = tl.constexpr(5)  # of a picture: its first row, luma's rows, chroma's rows, its first lane, and its most lanes
+_LEAST_FETCHED, _FETCHED_PIXELS = 1 << 16, 4  # bytes that the host fetches unasked, and pixels for each further byte
+
+
+@gpu_kernel
+def _deal(pictures: Pointer, totals: Pointer, given_lanes: Pointer, lanes: Pointer, sizes: Pointer) -> None:
+    """Choose a picture's count of lanes. Each lane's size is the most bytes that its code can take."""
+    own, picture = pictures + _FIELDS * tl.program_id(0), tl.program_id(0)
+    first, luma, chroma, most = tl.load(own), tl.load(own + 1), tl.load(own + 2), tl.load(own + 4)
+    rows, lengths = luma + 2 * chroma, tl.zeros((_ROWS,), tl.int64)
+    for start in range(0, rows, _ROWS):
+        row = start + tl.arange(0, _ROWS)
+        lengths += tl.load(totals + 2 * (first + row) + 1, mask=row < rows, other=0)
+    count = tl.maximum(tl.minimum((tl.sum(lengths) >> scales.LOG_BITS + 3) // efforts.LANE_BYTES, most), 1).to(tl.int32)
+    count = tl.where(tl.load(given_lanes + picture) > 0, most, count)
+    lane, bits = tl.arange(0, _LANES), tl.zeros((_LANES,), tl.int64)
+    for plane in range(3):
+        before, own_rows = tl.where(plane > 0, luma + (plane - 1) * chroma, 0), tl.where(plane > 0, chroma, luma)
+        for start in range(0, own_rows, count):
+            at, exists = totals + 2 * (first + before + start + lane), (lane < count) & (start + lane < own_rows)
+            steps, length = tl.load(at, mask=exists, other=0), tl.load(at + 1, mask=exists, other=0)
+            bits += (length >> scales.LOG_BITS) + steps // 2 + 2  # a step takes under half a bit more than its length
+    tl.store(lanes + picture, count.to(tl.int64))
+    tl.store(sizes + tl.load(own + 3) + lane, tl.where(lane < count, bits // 8 + _TAIL, 0), mask=lane < most)
+
+
+@gpu_helper
+def _prepared(steps: Pointer, place: Tile, reciprocals: Pointer) -> tuple[Tile, Tile, Tile]:
+    """A step, and its frequencies' reciprocals."""
+    step = tl.load(steps + place, mask=place >= 0, other=0)
+    return step, tl.load(reciprocals + (step >> 16 & 0xFFFF)), tl.load(reciprocals + (step >> 48 & 0xFFFF))
+
+
+@gpu_helper
+def _quotient(value: Tile, reciprocal: Tile) -> Tile:
+    return tl.umulhi((value << 2).to(tl.uint64), reciprocal.to(tl.uint64)).to(tl.int64)
+
+
+@gpu_helper
+def _write_row(steps: Pointer, count: Tile, reciprocals: Pointer, state: Tile, end: Pointer) -> tuple[Tile, Pointer]:
+    """As `paired._write`. Each step is fetched while the one before is written."""
+    byte, following = tl.arange(0, _STEP_BYTES), _prepared(steps, count - 1, reciprocals)
+    for back in range(count):
+        step, first_reciprocal, second_reciprocal = following
+        following = _prepared(steps, count - 2 - back, reciprocals)
+        first, second = (step >> 16 & 0xFFFF).to(tl.int32), (step >> 48 & 0xFFFF).to(tl.int32)
+        high, moved = (state >> paired.STATE_BITS - 2 * _BITS).to(tl.int32), zero()
+        for number in tl.static_range(_STEP_BYTES):
+            moved += (high >> 8 * number >= first * second).to(tl.int32)
+        tl.store(end - 1 - byte, (state.to(tl.int32) >> 8 * byte).to(tl.uint8), mask=byte < moved)
+        state, end = state >> 8 * moved, end - moved
+        rest = _quotient(state, first_reciprocal)
+        top = _quotient(rest, second_reciprocal)
+        first_slot = (step & 0xFFFF).to(tl.int32) + state.to(tl.int32) - rest.to(tl.int32) * first
+        second_slot = (step >> 32 & 0xFFFF).to(tl.int32) + rest.to(tl.int32) - top.to(tl.int32) * second
+        state = top << 2 * _BITS | (second_slot << _BITS | first_slot).to(tl.int64)
+    return state, end
+
+
+@gpu_kernel
+def _write(
+    pictures: Pointer,
+    owners: Pointer,
+    row_steps: Pointer,
+    steps: Pointer,
+    totals: Pointer,
+    reciprocals: Pointer,
+    ends: Pointer,
+    index: Pointer,
+    first_span: Count,
+    codes: Pointer,
+) -> None:
+    """`index` has each picture's count of lanes, and gets each lane's first and last place in `codes`."""
+    program = tl.program_id(0)
+    picture = tl.load(owners + program)
+    own, count = pictures + _FIELDS * picture, tl.load(index + picture).to(tl.int32)
+    first, luma, chroma, lane = tl.load(own), tl.load(own + 1), tl.load(own + 2), program - tl.load(own + 3)
+    last = tl.load(ends + program)
+    state, end = tl.full((), paired.LOW, tl.int64), codes + last
+    if lane < count:
+        for back in range(3):
+            before, rows = tl.where(back < 2, luma + (1 - back) * chroma, 0), tl.where(back < 2, chroma, luma)
+            turns = (rows - lane + count - 1) // count
+            for turn in range(turns):
+                row = first + before + lane + count * (turns - 1 - turn)
+                own_count = tl.load(totals + 2 * row).to(tl.int32)
+                state, end = _write_row(steps + tl.load(row_steps + row), own_count, reciprocals, state, end)
+        byte = tl.arange(0, _TAIL)
+        tl.store(end - 1 - byte, (state >> 8 * byte).to(tl.uint8), mask=byte < paired.STATE_BYTES)
+        end -= paired.STATE_BYTES
+    tl.store(index + first_span + 2 * program, end.to(tl.int64) - codes.to(tl.int64))
+    tl.store(index + first_span + 2 * program + 1, last)
+
+
+@kept
+def _reciprocals(queue: DeviceQueue) -> Tensor:
+    return queue.upload((1 << 62) // np.maximum(np.arange(fixed_point.TOTAL + 1), 1) + 1)
+
+
+def write_codes(sheet: Sheet, row_steps: Tensor, steps: Tensor, totals: Tensor) -> list[list[bytes]]:
+    """Each picture's codes. The host waits once, or twice if they take over two bits a pixel."""
+    queue, (luma, chroma, _) = sheet.queue, sheet.planes.rows[:, CODED_SLOTS].T
+    given = np.array([plan.lanes for plan in sheet.plans], np.int32)
+    most = np.where(given > 0, given, np.minimum(luma, MAX_LANES[3]))
+    table = np.stack([starts_of(luma + 2 * chroma), luma, chroma, starts_of(most), most], 1)
+    pictures, owners = queue.upload(table.astype(np.int32)), np.arange(len(most), dtype=np.int32).repeat(most)
+    index_bytes = 8 * (len(most) + 2 * len(owners))
+    room = (paired.STEP_BYTES + 1) * len(steps) + 2 * _TAIL.value * len(owners)
+    result, sizes = queue.empty([index_bytes + room], torch.uint8), queue.empty([len(owners)], torch.int64)
+    index = result[:index_bytes].view(torch.int64)
+    queue.launch(_deal, len(most), pictures, totals, queue.upload(given), index, sizes, num_warps=2)
+    tables = pictures, queue.upload(owners), row_steps, steps, totals, _reciprocals(queue)
+    ends = sizes.cumsum(0) + index_bytes
+    queue.launch(_write, len(owners), *tables, ends, index, len(most), result, num_warps=1, num_stages=1)
+    pixels = int((sheet.planes.picture_height[:, 0] * sheet.planes.picture_width[:, 0]).sum())
+    fetched = queue.download(result[: index_bytes + _LEAST_FETCHED + pixels // _FETCHED_PIXELS])
+    counts, spans = np.split(fetched[:index_bytes].view(np.int64), [len(most)])
+    data = (fetched if spans[-1] <= len(fetched) else queue.download(result[: spans[-1]])).data
+    codes = [bytes(data[start:end]) for start, end in spans.reshape(-1, 2).tolist()]
+    return [
+        codes[first : first + count] for first, count in zip(starts_of(most).tolist(), counts.tolist(), strict=True)
+    ]

@@ -1,0 +1,88 @@
+"""The light filter in Triton. A program owns a run of a plane's samples, as `rectangles` draws it."""
+
+import numpy as np
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch.learned import scales
+from smvq_torch.learned.filters import light
+from smvq_torch.learned.filters.light import Light, LightWeights
+from smvq_torch.learned.kernels.triton import batch
+from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
+from smvq_torch.learned.kernels.triton.batch import DecodedBatch, Planes, starts_of
+from smvq_torch.learned.kernels.triton.rectangles import HEIGHT, OWN, WIDTH, Rectangles, address, places
+from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import Count, Pointer, gpu_kernel
+
+# A plane's columns. The last four are those of its kind's weights.
+(_TARGET, _SAMPLES, _, _STRIDE, _GAINS, _SIZES, _MODES, _STEPS, _EMPHASIS, _TAPS, _BY_PLACE, _BY_MODE, _BY_EMPHASIS) = (
+    tl.constexpr(OWN + number) for number in range(13)
+)
+_TABLES = light.NEIGHBOURS, light.CLIP_FACTORS, light.GAIN_CLASS, light.POSITION  # come before the weights
+_NEIGHBOURS, _CLIP_FACTORS, _GAIN_CLASS, _POSITION = map(
+    tl.constexpr, starts_of(np.array([own.size for own in _TABLES])).tolist()
+)
+_NEAR_SHIFT, _FAR_SHIFT = map(tl.constexpr, light.CLIP_SHIFTS)
+_UNIT_SAMPLES, _AREA_UNITS = tl.constexpr(scales.BLOCK**2), tl.constexpr(1 << light.AREA_SHIFT)
+
+
+@gpu_kernel
+def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACES: tl.constexpr) -> None:
+    row, place, y, x, exists = places(table, rows, columns, PLACES)
+    samples, stride, emphasis, taps = (
+        address(row + _SAMPLES, tl.int16),
+        tl.load(row + _STRIDE),
+        fetch(row + _EMPHASIS),
+        fetch(row + _TAPS),
+    )
+    bottom, right = fetch(row + HEIGHT) - 1, fetch(row + WIDTH) - 1
+    down, across = y // scales.BLOCK, x // scales.BLOCK
+    unit = batch.UNIT_WORDS * (down * (stride // scales.BLOCK) + across)
+    step = fetch(address(row + _STEPS, tl.int16) + unit) * fetch(weights + _CLIP_FACTORS + emphasis)
+    near, far = tl.minimum(step >> _NEAR_SHIFT, light.CLIP_LIMIT), tl.minimum(step >> _FAR_SHIFT, light.CLIP_LIMIT)
+    in_area = (
+        fetch(address(row + _SIZES, tl.int16) + unit) * _AREA_UNITS + down % _AREA_UNITS
+    ) * _AREA_UNITS + across % _AREA_UNITS
+    kind = light.GAIN_CLASSES * fetch(weights + _POSITION + in_area)
+    kind += fetch(weights + _GAIN_CLASS + fetch(address(row + _GAINS, tl.int16) + unit))
+    by_place = (
+        weights
+        + fetch(row + _BY_PLACE)
+        + kind * taps * _UNIT_SAMPLES
+        + y % scales.BLOCK * scales.BLOCK
+        + x % scales.BLOCK
+    )
+    by_mode = weights + fetch(row + _BY_MODE) + taps * fetch(address(row + _MODES, tl.int16) + unit)
+    by_emphasis = weights + fetch(row + _BY_EMPHASIS) + taps * emphasis
+    own = fetch(samples + y * stride + x)
+    total = own
+    for tap in range(0, taps, 2):
+        other_y = clamped(y + fetch(weights + _NEIGHBOURS + tap), 0, bottom)
+        difference = (
+            fetch(samples + other_y * stride + clamped(x + fetch(weights + _NEIGHBOURS + tap + 1), 0, right)) - own
+        )
+        for kind_of_limit in tl.static_range(2):
+            limit, at = far if kind_of_limit else near, tap + kind_of_limit
+            weight = fetch(by_place + _UNIT_SAMPLES * at) + fetch(by_mode + at) + fetch(by_emphasis + at)
+            total += rounded(weight * clamped(difference, -limit, limit), light.WEIGHT_BITS)
+    tl.store(address(row + _TARGET, tl.int16) + place, within(total, scales.SAMPLE_LIMIT).to(tl.int16), mask=exists)
+
+
+@kept
+def _on_device(weights: Light, queue: DeviceQueue) -> tuple[Tensor, np.ndarray]:
+    """All as int16. Also the columns of luma's weights and of chroma's."""
+    parts = [*_TABLES, *weights.luma, *weights.chroma]
+    starts = starts_of(np.array([part.size for part in parts]))[len(_TABLES) :].reshape(2, len(LightWeights._fields))
+    columns = np.column_stack([[own.by_mode.shape[1] for own in (weights.luma, weights.chroma)], starts])
+    return queue.upload(np.concatenate([part.ravel() for part in parts]).astype(np.int16)), columns
+
+
+def smoothed(weights: Light, rectangles: Rectangles, decoded: DecodedBatch) -> Planes:
+    (tensor, columns), kinds = _on_device(weights, rectangles.queue), np.ones(len(decoded.extents), int)
+    kinds[decoded.firsts] = 0
+    targets = Planes.empty(rectangles.queue, decoded.extents)
+    rectangles.launch(
+        _smooth, targets, [decoded.planes.table, decoded.units, decoded.settings[:, 1], columns[kinds]], tensor
+    )
+    return targets

@@ -1,1 +1,0 @@
-"""The first two generations' block coder on any torch device."""
