@@ -77,7 +77,7 @@ def encode(
     Args:
         images: An (N, C, H, W) tensor, one image, or a list of images of any sizes. An image is a PIL image, a
             (C, H, W) tensor, or an (H, W) or (H, W, C) NumPy array. Use uint8, or floats from 0 to 1. With 2 or 4
-            channels the last is alpha, which is kept without loss. `lossless` also takes uint16, int16 and any C.
+            channels the last is alpha, which is kept without loss. `lossless` takes any integers, floats and C.
         method: A name that `smvq methods` lists.
         device: Where it works. By default, tensors on a CUDA GPU are encoded there, and all else on the CPU.
         backend: "auto", "torch", "numba" or "triton". All give the same bytes and pixels.

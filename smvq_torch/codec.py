@@ -1,5 +1,6 @@
 """`Codec`, the base of every method. It turns images into batches of pictures, and a method's codes into streams."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
@@ -11,7 +12,7 @@ from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.decoding import Decoder, Streams, decode_mixed, model_of
-from smvq_torch.errors import OptionError, StreamError
+from smvq_torch.errors import OptionError, SmvqWarning, StreamError
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
@@ -172,7 +173,19 @@ class Codec(nn.Module, Generic[K]):
         pictures = as_pictures(images, self.max_pixels, exact=self.exact)
         parts = batches(pictures, lambda picture: picture.area, backend.batch_pixels)
         with torch.inference_mode():  # small operations are a tenth quicker, and only bytes come out
-            return [stream for batch in parts for stream in halving(encode, batch, backend.device)]
+            streams = [stream for batch in parts for stream in halving(encode, batch, backend.device)]
+        for picture, stream in zip(pictures, streams, strict=True):
+            for notice in self.notices(picture, stream) if picture.name else ():
+                warnings.warn(f"{picture.name}: {notice}", SmvqWarning, stacklevel=2)
+        return streams
+
+    def notices(self, picture: Picture, stream: bytes) -> list[str]:
+        """What coding the picture did to it, beyond the error that its options allow."""
+        return []
+
+    def is_exact(self, stream: bytes) -> bool:
+        """Whether one of this codec's streams promises the very samples that it was made from."""
+        return False
 
     def symbols(self, images: Images) -> list[Symbols]:
         """What a published method chooses for each block: its codeword's index, and that codeword's rank.

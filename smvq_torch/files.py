@@ -2,8 +2,10 @@
 
 import contextlib
 import errno
+import hashlib
 import io
 import os
+import re
 import secrets
 import stat
 import sys
@@ -15,6 +17,7 @@ from typing import IO
 from smvq_torch.errors import FileError
 
 PathLike = str | os.PathLike[str]
+TEMPORARY_NAME = re.compile(r"\.smvq-[0-9a-f]{16}\.tmp")
 _NEW_FILE_MODE = 0o666  # less the umask
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 
@@ -91,32 +94,58 @@ def _sync(file: IO[bytes]) -> None:
             raise
 
 
-def write_file(path: PathLike, data: bytes, *, force: bool = False) -> None:
-    """Write all of `data` or nothing. An existing file is untouched until the new one is whole on disk."""
+def copy_status(path: PathLike, status: os.stat_result) -> None:
+    """Give it another file's times and permissions. The bits that would lend the writer's identity are not copied."""
+    with contextlib.suppress(OSError):  # FAT and many network mounts have no modes to set
+        os.chmod(path, stat.S_IMODE(status.st_mode) & ~(stat.S_ISUID | stat.S_ISGID * stat.S_ISREG(status.st_mode)))
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
+def write_file(path: PathLike, data: bytes, *, force: bool = False, like: os.stat_result | None = None) -> None:
+    """Write all of `data` or nothing, as `new_file` does."""
+    with new_file(path, force=force, like=like) as file:
+        file.write(data)
+
+
+@contextlib.contextmanager
+def new_file(
+    path: PathLike, *, force: bool = False, like: os.stat_result | None = None, replaces_leftover: bool = False
+) -> Iterator[IO[bytes]]:
+    """It takes its name only once it is whole, with the times and permissions of `like` if that is given.
+
+    With `replaces_leftover`, its temporary name follows from its own, so it removes what a killed run left of it.
+    """
     check_writable(path, force)
     with explained(path, "write"):
         if path == STDOUT:
             sys.stdout.flush()
-            sys.stdout.buffer.write(data)
+            yield sys.stdout.buffer
             sys.stdout.buffer.flush()
             return
         if _is_special(Path(path)):  # renaming over a device or a pipe would replace it
-            Path(path).write_bytes(data)
+            with open(path, "wb") as device:
+                yield device
             return
         target = Path(os.path.realpath(path))
         target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f".smvq-{secrets.token_hex(8)}.tmp")
+        mark = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16] if replaces_leftover else secrets.token_hex(8)
+        temporary = target.with_name(f".smvq-{mark}.tmp")
+        if replaces_leftover:
+            temporary.unlink(missing_ok=True)
         replacing = target.exists()
         mode = stat.S_IMODE(target.stat().st_mode) if replacing else _NEW_FILE_MODE
+        mode = mode if like is None else mode & like.st_mode  # so that a private file is never open to others
         try:
             with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
-                file.write(data)
+                yield file
                 if replacing:  # a power cut must not take the old file as well as the new
                     _sync(file)
             if replacing:
                 check_writable(path, force)
                 with contextlib.suppress(OSError):  # FAT and many network mounts have no modes to set
                     os.chmod(temporary, mode)
+            if like is not None:
+                copy_status(temporary, like)
             os.replace(temporary, target)
         finally:
             temporary.unlink(missing_ok=True)

@@ -1,8 +1,9 @@
 """What a stream says about itself. This imports neither torch nor numba."""
 
-from typing import Any
+from typing import IO, Any
 
 from smvq_torch.bitstream import container
+from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.errors import StreamError
 from smvq_torch.files import PathLike, opened
 from smvq_torch.models.store import find_bundled
@@ -12,8 +13,12 @@ from smvq_torch.registry import numbered_method
 def read_stream(path: PathLike) -> bytes:
     """A file's bytes, if it starts as a stream does. A large file of another kind is not read."""
     with opened(path) as file:
-        start = file.read(len(container.MAGIC))
-        return start + file.read() if start == container.MAGIC else start
+        return stream_in(file)
+
+
+def stream_in(file: IO[bytes]) -> bytes:
+    start = file.read(len(container.MAGIC))
+    return start + file.read() if start == container.MAGIC else start
 
 
 def info(stream: bytes) -> dict[str, Any]:
@@ -61,7 +66,8 @@ def info(stream: bytes) -> dict[str, Any]:
             "dtype": sampling.dtype,
             "depth": sampling.describe(),
         }
-    if any(header.metadata):
-        colour, dpi = header.metadata.colour, header.metadata.dpi
-        facts |= {"dpi": dpi, "metadata": [*(name.decode() for name, _ in colour), *header.metadata.private()]}
+    if (metadata := header.metadata) != Metadata():
+        names = [name.decode() for name, _ in metadata.colour] + metadata.private()
+        names += ["pixel size"] * bool(metadata.pixel_size) + ["no-data value"] * (metadata.no_data is not None)
+        facts |= {"dpi": metadata.dpi, "metadata": names}
     return facts

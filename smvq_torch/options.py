@@ -113,7 +113,15 @@ OPTIONS = {
         Option("ths", "Send a full index when the mean squared error of the AC part is over this.", float, 0, 65025),
     )
 }
-KEEP_METADATA = Option("keep_metadata", "Keep EXIF, XMP and text, which may tell who, when and where.", bool)
+KEEP_METADATA = Option(
+    "keep_metadata", "Keep EXIF, XMP, text and georeferences, which may tell who, when and where.", bool
+)
+PNG = Option("png", "Write what was a.jpg as a.jpg.png, since writing a JPEG loses more detail.", bool)
+VERIFY = Option("verify", "Decode each stream before it is written, and fail if a lossless one differs.", bool)
+PRESERVE = Option("preserve", "Give each output its input's times and permissions.", bool)
+OUTPUT_QUALITY = Option(
+    "quality", "Of a JPEG, WebP or AVIF output. Without it JPEG gets 95, and the others are lossless.", int, 1, 100
+)
 FAST = Option(
     "fast", "Use the light filter on every stream of format 3, which is quicker and a little less true.", bool
 )

@@ -13,8 +13,13 @@ MAGIC = b"SMVQ"
 VERSION = 3  # the newest. A stream that needs nothing new keeps an older version.
 # Chunk tags. A reader skips an unknown tag of 128 or more, and refuses any other.
 CODE, ALPHA, SAMPLED_ALPHA, SAMPLING, PROFILE = 1, 2, 3, 4, 128
-_NEEDED = {1: (ALPHA,), 2: (ALPHA, SAMPLED_ALPHA, SAMPLING), 3: (ALPHA, SAMPLED_ALPHA)}  # by version, beside CODE
+_NEEDED = {
+    1: (ALPHA,),
+    2: (ALPHA, SAMPLED_ALPHA, SAMPLING),
+    3: (ALPHA, SAMPLED_ALPHA, SAMPLING),
+}  # by version, beside CODE
 _MAX_OPTIONS, _MAX_CHUNKS = 32, 64
+_NO_METADATA = Metadata()
 
 
 class Stream(NamedTuple):
@@ -61,7 +66,7 @@ def pack(stream: Stream) -> bytes:
     chunks = [
         (SAMPLING, stream.sampling and pack_sampling(stream.sampling)),
         (PROFILE, stream.profile),
-        *(metadata_chunks(stream.metadata) if any(stream.metadata) else ()),
+        *(metadata_chunks(stream.metadata) if stream.metadata != _NO_METADATA else ()),
         (SAMPLED_ALPHA if stream.sampled_alpha else ALPHA, stream.alpha),
         *((CODE, code) for code in stream.codes),
     ]
@@ -130,6 +135,8 @@ def unpack(data: bytes) -> Stream:
         raise StreamError("damaged stream: its alpha is coded in a way that does not fit it")
     alpha = extras.get(ALPHA, extras.get(SAMPLED_ALPHA))
     sampling = unpack_sampling(extras[SAMPLING], channels, alpha is not None) if SAMPLING in extras else None
+    if sampling is not None and sampling.first_version > version:
+        raise StreamError(f"damaged stream: it has a kind of sample that format {version} lacks")
     first = method, options, width, height, channels, model, tuple(codes), alpha, extras.get(PROFILE), version
     return Stream(*first, SAMPLED_ALPHA in extras, sampling, read_metadata(extras) if extras else Metadata())
 

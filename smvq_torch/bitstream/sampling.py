@@ -8,6 +8,8 @@ from smvq_torch.errors import StreamError
 # Each space, and the bands that it takes. Further bands have no stated meaning.
 SPACES = {"grey": 1, "rgb": 3, "cmyk": 4, "lab": 3, "palette": 1, "bilevel": 1}
 SAMPLE_BYTES = {"uint8": 1, "uint16": 2, "int16": 2, "int8": 1}
+_FIRST_TYPES = tuple(SAMPLE_BYTES)  # those of format 2
+SAMPLE_BYTES |= {"uint32": 4, "int32": 4, "float32": 4, "float16": 2, "uint64": 8, "int64": 8, "float64": 8}
 _HEADER = struct.Struct("<BBBH")
 _MOST_COLOURS = 256
 
@@ -20,18 +22,34 @@ class Sampling(NamedTuple):
     palette: bytes = b""  # RGBA. The samples are indices.
     key: tuple[int, ...] = ()  # the one colour that alpha hides, as PNG can state it
 
+    @property
+    def bits(self) -> int:
+        return self.maximum.bit_length() + (self.dtype[0] == "i") if self.maximum else 8 * SAMPLE_BYTES[self.dtype]
+
+    @property
+    def first_version(self) -> int:
+        """Of the format."""
+        return 2 if self.dtype in _FIRST_TYPES and not (self.maximum and self.dtype[0] == "i") else 3
+
     def describe(self) -> str:
-        bits = self.maximum.bit_length() if self.maximum else 8 * SAMPLE_BYTES[self.dtype]
-        return f"{'signed ' * (self.dtype[0] == 'i')}{bits}-bit"
+        return f"{'signed ' * (self.dtype[0] == 'i')}{self.bits}-bit{' floating-point' * (self.dtype[0] == 'f')}"
 
 
 def is_ordinary(sampling: Sampling, channels: int) -> bool:
     return (sampling, channels) in ((Sampling("grey"), 1), (Sampling("rgb"), 3))
 
 
+def _is_wide(dtype: str) -> bool:
+    """Whether its white is stored as a number of bits."""
+    return SAMPLE_BYTES[dtype] > 2
+
+
 def pack_sampling(sampling: Sampling) -> bytes:
     space, dtype = list(SPACES).index(sampling.space), list(SAMPLE_BYTES).index(sampling.dtype)
-    header = _HEADER.pack(space, dtype, sampling.premultiplied, sampling.maximum or 0)
+    white = sampling.maximum or 0
+    header = _HEADER.pack(
+        space, dtype, sampling.premultiplied, white.bit_length() if _is_wide(sampling.dtype) else white
+    )
     return header + sampling.palette + struct.pack(f"<{len(sampling.key)}H", *sampling.key)
 
 
@@ -43,13 +61,15 @@ def unpack_sampling(data: bytes, channels: int, has_alpha: bool) -> Sampling:
     expect(len(data) >= _HEADER.size)
     (space, dtype, premultiplied, maximum), rest = _HEADER.unpack_from(data), data[_HEADER.size :]
     expect(space < len(SPACES) and dtype < len(SAMPLE_BYTES) and premultiplied <= has_alpha)
-    sampling = Sampling(list(SPACES)[space], list(SAMPLE_BYTES)[dtype], maximum or None, bool(premultiplied))
-    expect(channels >= SPACES[sampling.space] and maximum < 256 ** SAMPLE_BYTES[sampling.dtype])
-    expect(not maximum or sampling.dtype[0] == "u")
+    name = list(SAMPLE_BYTES)[dtype]
+    maximum = (1 << maximum) - 1 if _is_wide(name) else maximum
+    sampling = Sampling(list(SPACES)[space], name, maximum or None, bool(premultiplied))
+    expect(channels >= SPACES[sampling.space] and sampling.bits <= 8 * SAMPLE_BYTES[name])
+    expect(not maximum or name[0] != "f")
     if sampling.space not in ("grey", "rgb", "cmyk"):
         expect(sampling == Sampling(sampling.space) and channels == SPACES[sampling.space])
     if sampling.space == "palette":
         expect(len(rest) % 4 == 0 and 0 < len(rest) <= 4 * _MOST_COLOURS and not has_alpha)
         return sampling._replace(palette=rest)
-    expect(not rest or (has_alpha and len(rest) == 2 * channels and channels in (1, 3)))
+    expect(not rest or (has_alpha and len(rest) == 2 * channels and channels in (1, 3) and name in _FIRST_TYPES))
     return sampling._replace(key=struct.unpack(f"<{len(rest) // 2}H", rest))

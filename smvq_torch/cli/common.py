@@ -3,24 +3,21 @@
 import dataclasses
 import json
 import os
-import re
 import sys
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
 
 from smvq_torch.errors import OptionError
 from smvq_torch.files import STDOUT
+from smvq_torch.folders.report import Report, notice_kind
 from smvq_torch.limits import MAX_PIXELS
-from smvq_torch.options import BACKENDS, KEEP_METADATA, OPTIONS, Option
+from smvq_torch.options import BACKENDS, KEEP_METADATA, OPTIONS, PRESERVE, Option
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.text import printable
-
-if TYPE_CHECKING:
-    from smvq_torch.folders.report import Report
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,7 +35,7 @@ def flag_name(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def _flag(option: Option) -> Callable[[Any], Any]:
+def flag(option: Option) -> Callable[[Any], Any]:
     if option.kind is bool:
         return click.option(flag_name(option.name), is_flag=True, default=None, help=option.help)
     kind = click.Choice(option.choices) if option.choices else option.kind
@@ -58,6 +55,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print the result
 max_pixels = click.option(
     "--max-pixels", type=int, help=f"Raise or lower the limit of {MAX_PIXELS:,} pixels for an image."
 )
+memory = click.option("--memory", default=512, show_default=True, metavar="MB", help="The memory budget for a batch.")
 method_options = flags(
     click.option(
         "--method",
@@ -68,8 +66,8 @@ method_options = flags(
         help=f"One of {', '.join(METHODS)}. `smvq methods` describes them.",
     ),
     click.option("--lossless", is_flag=True, help="Keep every sample exactly. Short for --method lossless."),
-    _flag(KEEP_METADATA),
-    *map(_flag, OPTIONS.values()),
+    flag(KEEP_METADATA),
+    *map(flag, OPTIONS.values()),
 )
 file_options = flags(
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
@@ -83,8 +81,9 @@ file_options = flags(
     device,
     backend,
     force,
+    flag(PRESERVE),
     max_pixels,
-    click.option("--memory", default=512, show_default=True, metavar="MB", help="The memory budget for a batch."),
+    memory,
     quiet,
     as_json,
 )
@@ -117,26 +116,27 @@ def tell(message: str) -> None:
     click.echo(f"smvq: {printable(message)}", err=True)
 
 
-def _tell_notices(notices: list[dict[str, str]]) -> None:
-    """Those that differ only in their numbers are told once."""
-    kinds: dict[str, list[dict[str, str]]] = defaultdict(list)
+def tell_problems(notices: list[dict[str, Any]], failed: list[dict[str, str]]) -> None:
+    """Notices that differ only in their numbers are told once."""
+    kinds: dict[str, list[dict[str, Any]]] = defaultdict(list)
     for entry in notices:
-        kinds[re.sub(r"-?\d[\d,.]*", "", entry["notice"])].append(entry)
-    for first, *others in kinds.values():
-        files = f"{1 + len(others)} files, such as " if others else ""
-        tell(f"notice: {files}{first['input']}: {first['notice']}")
+        kinds[notice_kind(entry["notice"])].append(entry)
+    for entries in kinds.values():
+        count = sum(entry.get("files", 1) for entry in entries)
+        files = f"{count} files, such as " if count > 1 else ""
+        tell(f"notice: {files}{entries[0]['input']}: {entries[0]['notice']}")
+    for entry in failed:
+        tell(f"error: {entry['error']}")
 
 
-def show_report(report: "Report", verb: str, as_json: bool) -> int:
+def show_report(report: Report, verb: str, as_json: bool) -> int:
     """Print what happened, and return the exit status. Where data went to standard output, no message does."""
     echo = partial(click.echo, err=any(entry["output"] == str(STDOUT) for entry in report.written))
     nothing = not (report.written or report.failed or report.already_done)
     status = int(bool(report.failed) or nothing)
     if not is_first_process():
         return status
-    _tell_notices(report.notices)
-    for entry in report.failed:
-        tell(f"error: {entry['error']}")
+    tell_problems(report.notices, report.failed)
     others = {"failed": len(report.failed), "already done": report.already_done, "skipped as stray": report.skipped}
     if nothing:
         tell(f"error: there is nothing to be {verb} ({report.skipped} stray files)")

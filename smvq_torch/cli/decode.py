@@ -5,12 +5,13 @@ from typing import Any
 import click
 
 from smvq_torch.cli import common
-from smvq_torch.options import FAST
+from smvq_torch.options import FAST, OUTPUT_QUALITY
 
 
 @click.command("decode")
 @common.file_options
-@click.option("--fast", is_flag=True, help=FAST.help)
+@common.flag(FAST)
+@common.flag(OUTPUT_QUALITY)
 def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """Decompress .smvq files, or whole folders, to PNG, or to TIFF where PNG cannot hold the samples.
 
@@ -18,4 +19,5 @@ def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """
     from smvq_torch.folders.jobs import decode_files
 
-    return common.show_report(decode_files(progress=common.shows_progress(quiet), **arguments), "decoded", as_json)
+    report = decode_files(progress=common.shows_progress(quiet), **common.given(arguments))
+    return common.show_report(report, "decoded", as_json)

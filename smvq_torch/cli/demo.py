@@ -24,9 +24,9 @@ def command(image: str | None, output: str, force: bool, **arguments: Any) -> No
     from smvq_torch.api import create_codec
     from smvq_torch.evaluation.metrics import psnr
     from smvq_torch.images.io import read_picture
-    from smvq_torch.images.writing import output_format, write_picture
+    from smvq_torch.images.writing import target_of, write_picture
 
-    output_format(output)
+    target_of(output)
     check_writable(output, force)
     codec = create_codec(**common.with_method(arguments))
     picture = read_picture(image or str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))

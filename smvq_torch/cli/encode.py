@@ -6,10 +6,12 @@ import click
 
 from smvq_torch.cli import common
 from smvq_torch.cli.grouped_help import GroupedCommand
+from smvq_torch.options import VERIFY
 
 
 @click.command("encode", cls=GroupedCommand)
 @common.file_options
+@common.flag(VERIFY)
 @common.method_options
 def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """Compress image files, or whole folders, to .smvq.

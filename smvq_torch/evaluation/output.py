@@ -62,9 +62,9 @@ def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | N
     ):
         text.set(text=label, parse_math=False, usetex=False)  # a name is text, whatever $ or _ it holds
     data = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(data, format="png", dpi=120)
+    # Only this one warning is silenced. Saving and restoring the filters would not be safe among threads.
+    warnings.filterwarnings("ignore", "Glyph .* missing from", module=__name__)
+    figure.savefig(data, format="png", dpi=120)
     return data.getvalue()
 
 

@@ -8,26 +8,28 @@ from typing import Any
 
 from smvq_torch.api import create_codec, decode_pictures
 from smvq_torch.bitstream import container
+from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.codec import Codec
 from smvq_torch.errors import FileError, NotAnImageError, SmvqError, named
-from smvq_torch.files import PathLike, opened, read_file, write_file
+from smvq_torch.files import PathLike, explained, opened, read_file, write_file
 from smvq_torch.folders.pipeline import DEFAULT_MEMORY
 from smvq_torch.folders.plan import Task
 from smvq_torch.folders.report import Report
 from smvq_torch.folders.runner import Job, Loaded, run_job
+from smvq_torch.folders.verification import verified
 from smvq_torch.images.io import read_open_file, read_picture, stored_size
-from smvq_torch.images.writing import output_format, png_holds, write_picture
+from smvq_torch.images.writing import file_bytes, png_holds, target_of
 from smvq_torch.inspection import read_stream
 from smvq_torch.limits import pixel_limit
 from smvq_torch.models.store import Model, load_model
-from smvq_torch.options import FAST
+from smvq_torch.options import FAST, OUTPUT_QUALITY, PRESERVE, VERIFY
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 from smvq_torch.runtime.devices import distributed
 from smvq_torch.runtime.devices.backends import check_backend
 from smvq_torch.runtime.devices.choice import DeviceLike
 
 _STARTS = [container.MAGIC + bytes([version]) for version in range(1, container.VERSION + 1)]
-_LOSSLESS_START = _STARTS[1] + bytes([METHODS["lossless"].number])
+_LOSSLESS_STARTS = [start + bytes([METHODS["lossless"].number]) for start in _STARTS]
 
 
 def _is_special(path: Path) -> bool:
@@ -35,9 +37,19 @@ def _is_special(path: Path) -> bool:
     return os.path.exists(path) and not os.path.isfile(path)
 
 
+def _status(task: Task, preserve: bool) -> os.stat_result | None:
+    """Ask before the file is read, which may change its time of access. A pipe has nothing to preserve."""
+    with explained(task.source, "read"):
+        return task.source.stat() if preserve and task.source.is_file() else None
+
+
+def private_notices(metadata: Metadata) -> list[str]:
+    return [f"its {name} was left out; --keep-metadata keeps it" for name in metadata.private()]
+
+
 class _Encoding(Job):
-    def __init__(self, codec: Codec[Any]) -> None:
-        self.codec = codec
+    def __init__(self, codec: Codec[Any], verifies: bool, preserve: bool) -> None:
+        self.codec, self.verifies, self.preserve = codec, verifies, preserve
 
     def suffix_for(self, path: Path) -> str:
         return ".smvq"
@@ -64,31 +76,36 @@ class _Encoding(Job):
         return same_codec and same_size and same_rate and stream.metadata.private() == private
 
     def read(self, task: Task) -> Loaded:
+        status = _status(task, self.preserve)
         with opened(task.source) as file:
             picture = read_open_file(file, task.source, self.codec.max_pixels, self.codec.exact)
             length = file.seek(0, os.SEEK_END)
-        lost = [] if self.codec.keep_metadata else picture.metadata.private()
-        notices = [f"its {name} was left out; --keep-metadata keeps it" for name in lost]
-        return Loaded(task, picture, picture.size[::-1], (*picture.notices, *notices), length)
+        notices = [] if self.codec.keep_metadata else private_notices(picture.metadata)
+        return Loaded(task, picture, picture.size[::-1], (*picture.notices, *notices), length, status)
 
     def code(self, contents: list[Any]) -> list[Any]:
-        return self.codec.encode(contents)
+        streams = self.codec.encode(contents)
+        if self.verifies:
+            verified(self.codec, contents, streams)
+        return [(stream, self.codec.notices(own, stream)) for own, stream in zip(contents, streams, strict=True)]
 
     def write(self, loaded: Loaded, result: Any, force: bool) -> tuple[int, list[str]]:
-        write_file(loaded.task.target, result, force=force)
+        stream, notices = result
+        write_file(loaded.task.target, stream, force=force, like=loaded.status)
         larger = (
-            f"the output is larger than the input ({len(result):,} bytes against {loaded.length:,}); keep the input"
+            f"the output is larger than the input ({len(stream):,} bytes against {loaded.length:,}); keep the input"
         )
-        return len(result), [larger] * (len(result) > loaded.length)
+        return len(stream), notices + [larger] * (len(stream) > loaded.length)
 
 
 class _Decoding(Job):
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, quality: int | None, preserve: bool, **settings: Any) -> None:
+        self.quality, self.preserve = quality, preserve
         self.settings = settings  # of `decode_pictures`
 
     def suffix_for(self, path: Path) -> str:
         with contextlib.suppress(SmvqError):
-            if not _is_special(path) and read_file(path, len(_LOSSLESS_START)) == _LOSSLESS_START:
+            if not _is_special(path) and read_file(path, len(_LOSSLESS_STARTS[0])) in _LOSSLESS_STARTS:
                 stream = container.unpack(read_stream(path))
                 return ".png" if png_holds(stream.sampling, stream.channels) else ".tif"
         return ".png"
@@ -104,18 +121,20 @@ class _Decoding(Job):
         return stored_size(task.target, self.settings["max_pixels"]) == self.read(task).size
 
     def read(self, task: Task) -> Loaded:
-        data = read_stream(task.source)
+        status, data = _status(task, self.preserve), read_stream(task.source)
         with named(task.source):
             stream = container.unpack(data)
             container.check_stream_size(stream, self.settings["max_pixels"])
-        output_format(task.target)
-        return Loaded(task, data, (stream.width, stream.height), length=len(data))
+        target_of(task.target, self.quality)
+        return Loaded(task, data, (stream.width, stream.height), length=len(data), status=status)
 
     def code(self, contents: list[Any]) -> list[Any]:
         return decode_pictures(contents, **self.settings)
 
     def write(self, loaded: Loaded, result: Any, force: bool) -> tuple[int, list[str]]:
-        return loaded.length, write_picture(loaded.task.target, result, force=force)
+        data, notices = file_bytes(loaded.task.target, result, self.quality)
+        write_file(loaded.task.target, data, force=force, like=loaded.status)
+        return loaded.length, notices
 
 
 def encode_files(
@@ -127,6 +146,8 @@ def encode_files(
     memory: int = DEFAULT_MEMORY,
     force: bool = False,
     progress: bool = False,
+    verify: bool = False,
+    preserve: bool = False,
     **options: Any,
 ) -> Report:
     """Encode files and whole trees, as `smvq encode` does. Under `torchrun` the processes split the files.
@@ -139,6 +160,8 @@ def encode_files(
         memory: The budget for a batch, in megabytes.
         force: Overwrite existing files. Without it, a second run on a folder picks up where the first stopped.
         progress: Show a progress bar.
+        verify: Decode each stream before it is written. A file fails if its lossless stream gives other samples.
+        preserve: Give each output its input's times and permissions.
         **options: Those of `create_codec`.
 
     Returns:
@@ -154,9 +177,9 @@ def encode_files(
         (4, [])
     """
     with distributed.joined(device) as own_device:
-        return run_job(
-            _Encoding(create_codec(method, device=own_device, **options)), inputs, output, memory, force, progress
-        )
+        codec = create_codec(method, device=own_device, **options)
+        job = _Encoding(codec, bool(VERIFY.check(verify)), bool(PRESERVE.check(preserve)))
+        return run_job(job, inputs, output, memory, force, progress)
 
 
 def decode_files(
@@ -171,6 +194,8 @@ def decode_files(
     memory: int = DEFAULT_MEMORY,
     force: bool = False,
     progress: bool = False,
+    quality: int | None = None,
+    preserve: bool = False,
 ) -> Report:
     """Decode files and whole trees as `smvq decode` does: to PNG, or to TIFF where PNG cannot hold the samples.
 
@@ -185,6 +210,8 @@ def decode_files(
         memory: The budget for a batch, in megabytes.
         force: Overwrite existing files. Without it, a second run on a folder picks up where the first stopped.
         progress: Show a progress bar.
+        quality: Of a JPEG, WebP or AVIF output, from 1 to 100. Without it JPEG gets 95, and the others are lossless.
+        preserve: Give each output its input's times and permissions.
 
     Returns:
         A `Report`. One bad file does not stop the others, and is listed there.
@@ -203,5 +230,8 @@ def decode_files(
         pixel_limit(max_pixels)
         FAST.check(fast)
         loaded = None if model is None else load_model(model)
-        job = _Decoding(device=own_device, backend=backend, model=loaded, max_pixels=max_pixels, fast=fast)
+        settings = {"device": own_device, "backend": backend, "model": loaded, "max_pixels": max_pixels, "fast": fast}
+        job = _Decoding(
+            quality if quality is None else OUTPUT_QUALITY.check(quality), bool(PRESERVE.check(preserve)), **settings
+        )
         return run_job(job, inputs, output, memory, force, progress)

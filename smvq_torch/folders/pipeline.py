@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from smvq_torch.errors import OptionError
+from smvq_torch.errors import OptionError, SmvqError
 from smvq_torch.runtime.threads.pool import thread_count
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ def _ahead(pool: Executor, function: Callable[[T], R], items: Iterable[T], depth
 
 
 def batches(
-    read: Callable[[T], R | None], items: Sequence[T], pixels: Callable[[R], int], budget: int
+    read: Callable[[T], R | None], items: Iterable[T], pixels: Callable[[R], int], budget: int
 ) -> Iterator[list[R]]:
     """Batches of what `read` returns, less the Nones. The next batch is read while the caller works on this one."""
     threads, stopped = thread_count(), False
@@ -63,3 +63,16 @@ def batches(
                 yield batch
         finally:
             stopped = True
+
+
+def surviving(
+    code: Callable[[Sequence[T]], Sequence[R]], batch: Sequence[T], fail: Callable[[T, SmvqError], None]
+) -> list[tuple[T, R]]:
+    """Each item with its result. A batch that fails is halved until the items to blame are found."""
+    try:
+        return list(zip(batch, code(batch), strict=True)) if batch else []
+    except SmvqError as error:
+        if len(batch) == 1:
+            fail(batch[0], error)
+            return []
+    return surviving(code, batch[: len(batch) // 2], fail) + surviving(code, batch[len(batch) // 2 :], fail)

@@ -1,5 +1,6 @@
 """What happened to each file of a run."""
 
+import re
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -39,3 +40,8 @@ def merged(reports: list[Report], seconds: float) -> Report:
         entries.sort(key=lambda entry: str(entry["input"]))
     total.seconds = seconds
     return total
+
+
+def notice_kind(notice: str) -> str:
+    """The same for notices that differ only in their numbers."""
+    return re.sub(r"-?\d[\d,.]*", "", notice)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from smvq_torch.errors import FileError, SmvqError
 from smvq_torch.files import PathLike, check_writable
-from smvq_torch.folders.pipeline import batches, pixel_budget
+from smvq_torch.folders.pipeline import batches, pixel_budget, surviving
 from smvq_torch.folders.plan import Task, plan
 from smvq_torch.folders.report import Report, merged
 from smvq_torch.runtime.devices import distributed
@@ -26,6 +26,7 @@ class Loaded(NamedTuple):
     size: tuple[int, int]  # width, height
     notices: Sequence[str] = ()
     length: int = 0  # of the file that was read, where that is known
+    status: os.stat_result | None = None  # of that file, if the output takes its times and permissions
 
 
 class Job:
@@ -94,13 +95,10 @@ class _Run:
         return None
 
     def code(self, batch: list[Loaded]) -> list[tuple[Loaded, Any]]:
-        try:
-            return list(zip(batch, self.job.code([loaded.content for loaded in batch]), strict=True))
-        except SmvqError as error:
-            if len(batch) == 1:
-                self._fail(batch[0].task, error)
-                return []
-        return self.code(batch[: len(batch) // 2]) + self.code(batch[len(batch) // 2 :])
+        def code(some: Sequence[Loaded]) -> list[Any]:
+            return self.job.code([loaded.content for loaded in some])
+
+        return surviving(code, batch, lambda loaded, error: self._fail(loaded.task, error))
 
     def write(self, loaded: Loaded, result: Any) -> None:
         task, (width, height) = loaded.task, loaded.size

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from smvq_torch.errors import DAMAGE, ImageError, SmvqError, SmvqWarning, named
 from smvq_torch.images.exif import ORIENTATION
+from smvq_torch.images.inventory import inventory_of
+from smvq_torch.images.inventory.record import Inventory
 from smvq_torch.images.io import read_open_file
 from smvq_torch.images.picture import Picture, from_array, from_tensor, to_bytes
-from smvq_torch.images.pillow import from_pillow, ordinary
+from smvq_torch.images.pillow import ordinary, raster_of
 from smvq_torch.limits import check_size
 
 Images = Tensor | np.ndarray | Image.Image | Iterable[Tensor | np.ndarray | Image.Image | Picture]
@@ -23,30 +25,41 @@ Images = Tensor | np.ndarray | Image.Image | Iterable[Tensor | np.ndarray | Imag
 
 def _from_pillow(image: Image.Image, max_pixels: int | None, upright: bool, exact: bool) -> Picture:
     """Pillow misreads or cuts short some files, so one that it has not loaded yet is read afresh."""
-    file = getattr(image, "fp", None)
-    unloaded = file is not None and getattr(image, "tile", None) and not image.tell()
-    doubtful = image.format == "TIFF" or (exact and image.format in ("PNG", "PPM", "JPEG2000", "AVIF"))
-    if file is not None and unloaded and doubtful and (upright or ORIENTATION not in image.getexif()):
-        return read_open_file(file, getattr(image, "filename", "") or "its file", max_pixels, exact)
+    file, name = getattr(image, "fp", None), getattr(image, "filename", "") or "its file"
+    if file is None or getattr(file, "closed", False) or getattr(image, "_im", True) is not None or image.tell():
+        file = None
+    doubtful = image.format in ("TIFF", "JPEG2000") and not getattr(image, "_reduce", 0)
+    doubtful |= exact and image.format in ("PNG", "PPM", "AVIF")
+    if file is not None and doubtful and (upright or ORIENTATION not in image.getexif()):
+        return read_open_file(file, name, max_pixels, exact)
     try:
-        return from_pillow(image, upright=upright, exact=exact)
+        inventory = Inventory() if file is None or image.format in ("TIFF", "SMVQ") else inventory_of(file, image)
+        raster = raster_of(image, inventory, exact)
+        return (raster.upright() if upright else raster).exact()
     except SmvqError:
         raise
     except DAMAGE as error:
         raise ImageError(f"a damaged image ({error})") from None
 
 
+def _within_limit(picture: Picture, max_pixels: int | None) -> Picture:
+    if picture.sampling is not None:
+        channels = len(picture.pixels) + (picture.alpha is not None)
+        check_size(*picture.size[::-1], max_pixels, channels * picture.pixels.element_size())
+    return picture
+
+
 def _picture(image: Any, max_pixels: int | None, upright: bool, exact: bool) -> Picture:
     if isinstance(image, Tensor):
         if image.ndim == 3:
-            depth = 1 if image.is_floating_point() else image.element_size()
+            depth = 1 if image.is_floating_point() else image.element_size()  # floats may stand for bytes
             check_size(image.shape[2], image.shape[1], max_pixels, len(image) * depth * exact)
-        return from_tensor(image, exact)
+        return _within_limit(from_tensor(image, exact), max_pixels)
     if isinstance(image, np.ndarray):
         if image.ndim in (2, 3) and image.size:
             depth = 1 if image.dtype.kind == "f" else image.itemsize
             check_size(image.shape[1], image.shape[0], max_pixels, image[:1, :1].size * depth * exact)
-        return from_array(image, exact)
+        return _within_limit(from_array(image, exact), max_pixels)
     if isinstance(image, Picture):
         check_size(image.size[1], image.size[0], max_pixels)
         image = image._replace(notices=())  # whoever read it has passed them on
@@ -91,7 +104,8 @@ def as_pictures(
     for number, image in enumerate(items):
         name = getattr(image, "filename", None) or f"image {number}"
         with named(name):
-            pictures.append(_picture(image, max_pixels, upright, exact))
+            picture = _picture(image, max_pixels, upright, exact)
+        pictures.append(picture if isinstance(image, Picture) else picture._replace(name=name))
         for notice in pictures[-1].notices:
             warnings.warn(f"{name}: {notice}", SmvqWarning, stacklevel=3)
     return pictures

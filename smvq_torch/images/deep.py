@@ -1,4 +1,4 @@
-"""Reads PNG, PNM, JPEG 2000 and AVIF files with more than 8 bits a sample, which Pillow would cut to 8."""
+"""Reads PNG, PNM, JPEG and AVIF files with more than 8 bits a sample, which Pillow would cut to 8."""
 
 import logging
 import math
@@ -8,32 +8,13 @@ from typing import IO
 import numpy as np
 from PIL import Image
 
+from smvq_torch.images.inventory import whole
 from smvq_torch.images.pillow import is_deep, raw_mode, with_key
 from smvq_torch.images.raster import Raster
+from smvq_torch.images.recognised import unsupported
 from smvq_torch.limits import check_size
 
 _SILENT = logging.NullHandler()
-_HEAD_BYTES = 1 << 16
-_JPEG_2000_SIZES = re.compile(rb"\xff\x4f\xff\x51.{38}(.)", re.DOTALL)
-_AV1_SETTINGS = re.compile(rb"av1C\x81.(.)", re.DOTALL)
-_HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
-
-
-def _start_of(file: IO[bytes], count: int = -1) -> bytes:
-    file.seek(0)
-    return file.read(count)
-
-
-def hidden_bits(file: IO[bytes], image: Image.Image) -> int | None:
-    """The depth of a JPEG 2000 or AVIF file, if it is over 8 bits and Pillow gives 8 without a sign of it."""
-    bits = 8
-    if image.format == "JPEG2000" and image.mode != "I;16":
-        found = _JPEG_2000_SIZES.search(_start_of(file, _HEAD_BYTES))
-        bits = (found[1][0] & 127) + 1 if found else 8
-    elif image.format == "AVIF":
-        found = _AV1_SETTINGS.search(_start_of(file, _HEAD_BYTES))
-        bits = (12 if found[1][0] & _TWELVE_BITS else 10) if found and found[1][0] & _HIGH_DEPTH else 8
-    return bits if bits > 8 else None
 
 
 def _pnm(file: IO[bytes], image: Image.Image) -> Raster | None:
@@ -51,24 +32,34 @@ def _pnm(file: IO[bytes], image: Image.Image) -> Raster | None:
     )
 
 
-def deep_samples(file: IO[bytes], image: Image.Image, max_pixels: int | None) -> Raster | None:
-    """None if Pillow's own are exact. The image is not loaded yet."""
-    bits = hidden_bits(file, image)
-    if bits or is_deep(image):
+def jpeg_samples(data: bytes, bits: int) -> Raster:
+    """Of 12 bits, or of the lossless process."""
+    import imagecodecs
+
+    samples = imagecodecs.jpeg8_decode(data)
+    if np.atleast_3d(samples).shape[2] not in (1, 3):
+        raise unsupported(f"{bits}-bit JPEG with {samples.shape[2]} components")
+    return Raster.interleaved(samples, (1 << bits) - 1)
+
+
+def deep_samples(file: IO[bytes], image: Image.Image, bits: int, max_pixels: int | None) -> Raster | None:
+    """None if Pillow's own are exact. The image is not loaded yet, and `bits` is from its inventory."""
+    if bits > 8 or is_deep(image):
         check_size(*image.size, max_pixels, 2 * len(image.getbands()))
     if image.format == "PPM":
         return _pnm(file, image)
-    if not bits and not (image.format == "PNG" and is_deep(image)):
+    if bits <= 8 and not (image.format == "PNG" and is_deep(image)):
         return None
     import imagecodecs
 
     logging.getLogger("imagecodecs").addHandler(_SILENT)  # libpng warns of interlaced files, and reads them well
     if image.format == "AVIF":
-        return Raster.interleaved(imagecodecs.avif_decode(_start_of(file), index=0), (1 << (bits or 16)) - 1)
-    if image.format == "JPEG2000":
-        samples = imagecodecs.jpeg2k_decode(_start_of(file))
-        return Raster.interleaved(samples, (1 << (bits or 16)) - 1 if samples.dtype == np.uint16 else None)
+        # Asked for one frame of several, imagecodecs writes past the end of its array. So all are decoded.
+        frames = getattr(image, "n_frames", 1)
+        check_size(*image.size, max_pixels, 2 * len(image.getbands()) * frames)
+        samples = imagecodecs.avif_decode(whole(file))
+        return Raster.interleaved(samples[0] if frames > 1 else samples, (1 << bits) - 1)
     channels = len(raw_mode(image).partition(";")[0])
-    raster = Raster.interleaved(imagecodecs.png_decode(_start_of(file))[..., :channels])
+    raster = Raster.interleaved(imagecodecs.png_decode(whole(file))[..., :channels])
     keyed = channels == 3 and "transparency" in image.info
     return with_key(raster, np.array(image.info["transparency"])) if keyed else raster

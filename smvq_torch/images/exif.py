@@ -1,11 +1,14 @@
 """Small changes to EXIF and XMP. EXIF is changed in place, since makers' notes hold offsets that must not move."""
 
 import re
+import struct
 from typing import Literal
 
 from smvq_torch.bitstream.metadata import Metadata
 
 ORIENTATION, EXIF_DIRECTORY, GPS_DIRECTORY = 0x0112, 0x8769, 0x8825  # tags
+_INTEROPERABILITY_DIRECTORY, _RULES = 0xA005, 1
+_SHORT = 3  # a type
 JPEG_PREFIX = b"Exif\0\0"
 _ENTRY_BYTES, _INLINE_BYTES = 12, 4
 _TYPE_BYTES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4}  # the others take one
@@ -15,8 +18,8 @@ _XMP_POSITION = re.compile(
 )
 
 
-class _Tiff:
-    """Whatever lies outside the data counts as absent."""
+class Directories:
+    """EXIF's tags. Whatever lies outside the data counts as absent."""
 
     def __init__(self, exif: bytes) -> None:
         self.data = bytearray(exif)
@@ -36,7 +39,30 @@ class _Tiff:
 
 
 def says_more_than_orientation(exif: bytes) -> bool:
-    return bool(set(_Tiff(exif).entries()) - {ORIENTATION})
+    return bool(set(Directories(exif).entries()) - {ORIENTATION})
+
+
+def states_adobe_rgb(exif: bytes) -> bool:
+    """As cameras do, which then store no profile."""
+    tiff, directory = Directories(exif), None
+    for tag in (EXIF_DIRECTORY, _INTEROPERABILITY_DIRECTORY):
+        if not (place := tiff.entries(directory).get(tag)):
+            return False
+        directory = tiff.number(place + 8, 4)
+    place = tiff.entries(directory).get(_RULES)
+    return place is not None and tiff.data[place + 8 : place + 11] == b"R03"
+
+
+def orientation_of(exif: bytes | None) -> int:
+    place = (tiff := Directories(exif or b"")).entries().get(ORIENTATION)
+    return tiff.number(place + 8, min(_TYPE_BYTES.get(tiff.number(place + 2, 2), 1), _INLINE_BYTES)) if place else 1
+
+
+def only_orientation(orientation: int) -> bytes | None:
+    """The shortest EXIF that states it."""
+    if orientation not in range(2, 9):
+        return None
+    return b"II*\0" + struct.pack("<IHHHIII", 8, 1, ORIENTATION, _SHORT, 1, orientation, 0)
 
 
 def upright(metadata: Metadata, orientation: int) -> Metadata:
@@ -44,17 +70,19 @@ def upright(metadata: Metadata, orientation: int) -> Metadata:
     if orientation not in range(2, 9):
         return metadata
     exif, xmp, dpi = metadata.exif, metadata.xmp, metadata.dpi
-    if exif and (place := (tiff := _Tiff(exif)).entries().get(ORIENTATION)):
+    if exif and (place := (tiff := Directories(exif)).entries().get(ORIENTATION)):
         length = min(_TYPE_BYTES.get(tiff.number(place + 2, 2), 1), _INLINE_BYTES)
         tiff.data[place + 8 : place + 8 + length] = (1).to_bytes(length, tiff.order)
         exif = bytes(tiff.data)
     dpi = (dpi[1], dpi[0]) if dpi and orientation > 4 else dpi
+    if (size := metadata.pixel_size) and orientation > 4:
+        metadata = metadata._replace(pixel_size=size._replace(across=size.down, down=size.across))
     return metadata._replace(exif=exif, xmp=xmp and _XMP_ORIENTATION.sub(rb"\g<1>1", xmp), dpi=dpi)
 
 
 def without_position(metadata: Metadata) -> Metadata:
     exif = metadata.exif
-    if exif and (place := (tiff := _Tiff(exif)).entries().get(GPS_DIRECTORY)):
+    if exif and (place := (tiff := Directories(exif)).entries().get(GPS_DIRECTORY)):
         directory = tiff.number(place + 8, 4)
         for entry in tiff.entries(directory).values():
             length = _TYPE_BYTES.get(tiff.number(entry + 2, 2), 1) * tiff.number(entry + 4, 4)

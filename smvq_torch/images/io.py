@@ -1,6 +1,8 @@
 """Reading image files."""
 
 import contextlib
+import io
+import re
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,15 +12,20 @@ from PIL import Image, UnidentifiedImageError
 
 from smvq_torch.errors import DAMAGE, ImageError, NotAnImageError, SmvqError, named
 from smvq_torch.files import PathLike, opened
-from smvq_torch.images import tiff
-from smvq_torch.images.deep import deep_samples, hidden_bits
+from smvq_torch.images import jpeg2000, tiff
+from smvq_torch.images.deep import deep_samples, jpeg_samples
+from smvq_torch.images.heif import Heif
+from smvq_torch.images.inventory import inventory_of, jpeg, whole
+from smvq_torch.images.inventory.simple import bmp_variant
 from smvq_torch.images.picture import Picture
-from smvq_torch.images.pillow import from_pillow, raw_mode
-from smvq_torch.images.raster import depth_notice
-from smvq_torch.images.recognised import HEAD_BYTES, Heif, has_heif_name, is_heif, refuse_unreadable
+from smvq_torch.images.pillow import raster_of, raw_mode
+from smvq_torch.images.raster import Raster
+from smvq_torch.images.recognised import HEAD_BYTES, has_heif_name, is_heif, refuse_unreadable, unsupported
 from smvq_torch.limits import check_size
 
 NOT_PICTURES = {"EPS", "PDF", "MPEG", "WMF", "BUFR", "GRIB", "HDF5", "SMVQ"}  # EPS would start Ghostscript
+_JPEG_START = b"\xff\xd8\xff"
+_UNSUPPORTED = re.compile("unsupported|not supported|unimplemented", re.IGNORECASE)  # in a library's error
 
 
 class _OwnLimit:
@@ -55,7 +62,12 @@ class Source(Protocol):
     @property
     def size(self) -> tuple[int, int]: ...
 
-    def read(self, exact: bool) -> Picture: ...
+    @property
+    def format(self) -> str | None:
+        """Pillow's name for it."""
+
+    def read(self, exact: bool) -> Raster:
+        """Not yet turned. Unless it is `exact`, as 8-bit grey or RGB."""
 
 
 class _PillowSource(NamedTuple):
@@ -67,8 +79,9 @@ class _PillowSource(NamedTuple):
     def size(self) -> tuple[int, int]:
         return self.image.size
 
-    def _again(self) -> Image.Image:
-        return Image.open(self.file, formats=("PNG",))
+    @property
+    def format(self) -> str | None:
+        return "JPEG" if self.image.format == "MPO" else self.image.format
 
     def _low_bytes(self, image: Image.Image) -> Image.Image | None:
         if raw_mode(image) != "RGB;16B" or "transparency" not in image.info:
@@ -78,19 +91,40 @@ class _PillowSource(NamedTuple):
         low.load()
         return low
 
-    def read(self, exact: bool) -> Picture:
-        image, low_bytes = self.image, None
+    def read(self, exact: bool) -> Raster:
+        image, low_bytes, inventory = self.image, None, inventory_of(self.file, self.image)
         if image.format == "PNG":
             if not raw_mode(image):
                 raise ImageError("a damaged image (it has no pixel data)")
             image.verify()  # loading does not check the pixel data's checksums
-            image = self._again()
+            image = Image.open(self.file, formats=("PNG",))
             low_bytes = None if exact else self._low_bytes(image)
-        if exact:
-            return from_pillow(image, exact=True, samples=deep_samples(self.file, image, self.max_pixels))
-        bits, picture = hidden_bits(self.file, image), from_pillow(image, low_bytes)
-        notices = [depth_notice(f"{bits}-bit samples were scaled to 8 bits", None)] if bits else []
-        return picture._replace(notices=(*picture.notices, *notices))
+        samples = deep_samples(self.file, image, inventory.bits, self.max_pixels) if exact else None
+        return raster_of(image, inventory, exact, samples, low_bytes)
+
+
+class _DeepJpeg:
+    """Pillow takes no depth but 8, so it reads the header from a copy that claims that."""
+
+    format = "JPEG"
+
+    def __init__(self, data: bytes, frame: jpeg.Segment, max_pixels: int | None) -> None:
+        self.data, self.bits = data, frame.body[0]
+        self.header = Image.open(io.BytesIO(data[: frame.start] + b"\x08" + data[frame.start + 1 :]), formats=("JPEG",))
+        self.size = self.header.size
+        check_size(*self.size, max_pixels, 2 * len(self.header.getbands()))
+
+    def read(self, exact: bool) -> Raster:
+        return raster_of(self.header, jpeg.take(self.data), exact, jpeg_samples(self.data, self.bits))
+
+
+def _unusual_jpeg(file: IO[bytes], max_pixels: int | None) -> Source | None:
+    frame = jpeg.frame_of(data := whole(file))
+    if frame is not None and frame.marker in jpeg.HIERARCHICAL_FRAMES:
+        raise unsupported("hierarchical JPEG")
+    if frame is not None and (frame.body[0] == 12 or (frame.marker == jpeg.LOSSLESS_FRAME and frame.body[0] != 8)):
+        return _DeepJpeg(data, frame, max_pixels)
+    return None
 
 
 def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> Source:
@@ -101,6 +135,10 @@ def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> Source:
     file.seek(0)
     if is_heif(start):
         return Heif(file, max_pixels)
+    if start.startswith(jpeg2000.SIGNATURES):
+        return jpeg2000.Jpeg2000(file, max_pixels)
+    if start.startswith(_JPEG_START) and (unusual := _unusual_jpeg(file, max_pixels)):
+        return unusual
     Image.preinit()
     with contextlib.suppress(UnidentifiedImageError):  # the usual formats, without loading every plugin
         return _PillowSource(file, Image.open(file, formats=("PNG", "JPEG")), max_pixels)
@@ -119,8 +157,10 @@ def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> Source:
 
 
 @contextlib.contextmanager
-def _opened(file: IO[bytes], name: PathLike, max_pixels: int | None) -> Iterator[Source]:
+def opened_image(file: IO[bytes], name: PathLike, max_pixels: int | None) -> Iterator[Source]:
+    """Whatever goes wrong with it, while it is open too, is an error that names it."""
     with named(name), _own_limit:
+        file.seek(0)
         try:
             source = _open(file, name, max_pixels)
             check_size(*source.size, max_pixels)
@@ -128,19 +168,22 @@ def _opened(file: IO[bytes], name: PathLike, max_pixels: int | None) -> Iterator
         except SmvqError:
             raise
         except (*DAMAGE, ArithmeticError) as error:
+            if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+                file.seek(0)
+                head = file.read(HEAD_BYTES)
+                raise unsupported(bmp_variant(head) if head.startswith(b"BM") else str(error)) from None
             raise ImageError(f"a damaged image ({error})") from None
 
 
 def stored_size(path: PathLike, max_pixels: int | None = None) -> tuple[int, int]:
     """Width and height from the header alone, before any EXIF orientation."""
-    with opened(path) as file, _opened(file, path, max_pixels) as source:
+    with opened(path) as file, opened_image(file, path, max_pixels) as source:
         return source.size
 
 
 def read_open_file(file: IO[bytes], name: PathLike, max_pixels: int | None, exact: bool) -> Picture:
-    file.seek(0)
-    with _opened(file, name, max_pixels) as source:
-        return source.read(exact)
+    with opened_image(file, name, max_pixels) as source:
+        return source.read(exact).upright().exact()
 
 
 def read_picture(path: PathLike, max_pixels: int | None = None, exact: bool = False) -> Picture:

@@ -4,6 +4,7 @@ from smvq_torch.bitstream.sampling import SPACES, Sampling, is_ordinary
 
 SPACE_OF = {"1": "bilevel", "P": "palette", "CMYK": "cmyk", "LAB": "lab"}  # but for grey and RGB
 MODE_OF = {space: mode for mode, space in SPACE_OF.items()}
+_GREY_MODES = {"uint8": "L", "uint16": "I;16", "float16": "F", "float32": "F", "int8": "I", "int16": "I", "int32": "I"}
 
 
 def pillow_mode(sampling: Sampling | None, channels: int, has_alpha: bool) -> str | None:
@@ -13,7 +14,7 @@ def pillow_mode(sampling: Sampling | None, channels: int, has_alpha: bool) -> st
     if has_alpha or channels > SPACES[sampling.space]:
         return None
     if sampling.space == "grey":
-        return {"uint8": "L", "uint16": "I;16"}.get(sampling.dtype, "I")
+        return _GREY_MODES.get(sampling.dtype)
     return MODE_OF.get(sampling.space) if (sampling.dtype, sampling.maximum) == ("uint8", None) else None
 
 

@@ -13,6 +13,9 @@ from smvq_torch.limits import MAX_CHANNELS
 from smvq_torch.runtime.devices.choice import working_device
 
 _FLOAT_SLACK = 1e-6
+_AS_BYTES = (
+    "its floats are all multiples of 1/255, so they come back as uint8; to keep their bits, view them as integers"
+)
 
 
 class Picture(NamedTuple):
@@ -22,6 +25,7 @@ class Picture(NamedTuple):
     notices: tuple[str, ...] = ()  # what reading it changed
     metadata: Metadata = Metadata()
     sampling: Sampling | None = None  # if there is one, it gives the type of `pixels` and `alpha`, and C is any
+    name: str | None = None  # for warnings about it. Without one, whoever read it passes its notices on.
 
     @property
     def size(self) -> tuple[int, int]:
@@ -85,11 +89,16 @@ def from_array(image: np.ndarray, exact: bool = False) -> Picture:
     return from_tensor(torch.from_numpy(np.array(planes, image.dtype.name, order="C")), exact)
 
 
+def _stands_for_bytes(floats: Tensor) -> bool:
+    try:
+        return torch.allclose(to_floats(to_bytes(floats), floats.dtype), floats, rtol=0, atol=_FLOAT_SLACK)
+    except ImageError:
+        return False
+
+
 def _exact_picture(image: Tensor) -> Picture:
-    if image.is_floating_point():
-        floats, image = image, to_bytes(image)
-        if not torch.allclose(to_floats(image, floats.dtype), floats, rtol=0, atol=_FLOAT_SLACK):
-            raise ImageError("lossless would have to round its floats, which are not multiples of 1/255; pass integers")
+    if image.is_floating_point() and _stands_for_bytes(image):
+        return _exact_picture(to_bytes(image))._replace(notices=(_AS_BYTES,))
     if _type_name(image) not in SAMPLE_BYTES:
         raise _wrong_type(_type_name(image), True)
     if len(image) > MAX_CHANNELS:

@@ -5,15 +5,19 @@ import io
 import numpy as np
 from PIL import Image
 
+from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import Sampling
 from smvq_torch.errors import ImageError
 from smvq_torch.images.exif import ORIENTATION
+from smvq_torch.images.inventory.record import Inventory
 from smvq_torch.images.modes import MODE_OF, SPACE_OF, palette_parts, pillow_mode
+from smvq_torch.images.notices import KEPT_BY_LOSSLESS, frames_notices
 from smvq_torch.images.picture import Picture
-from smvq_torch.images.raster import KEPT_BY_LOSSLESS, Raster, depth_notice, eight_bit_bands, to_eight_bits
+from smvq_torch.images.raster import Raster, depth_notice, eight_bit_bands
 from smvq_torch.images.tags import as_info, colour_of, metadata_of
 
 _BITS_PER_SAMPLE, _SAMPLE_FORMAT = 258, 339  # TIFF tags
+_WIDE_TYPES: dict[str | None, type] = {"I": np.int32, "I;16": np.uint16, "F": np.float32}  # by mode
 
 
 def raw_mode(image: Image.Image) -> str:
@@ -140,7 +144,9 @@ def _lossy_raster(image: Image.Image, stored: str, deep: bool, low_bytes: Image.
     if "transparency" in image.info and (wide or image.mode in ("1", "L", "RGB")):
         alpha = _key_alpha(image, stored, low_bytes)[None]
     if wide:
-        image = Image.fromarray(to_eight_bits(*_wide_samples(image), notices)[0])
+        values, maximum = _wide_samples(image)
+        narrow = eight_bit_bands(Raster.interleaved(values[0], maximum), notices)
+        image, alpha = Image.fromarray(narrow.bands[0]), narrow.alpha if alpha is None else alpha
     if image.mode in ("CMYK", "LAB"):
         image, profile = _to_srgb(image, profile, notices), None
     maybe_grey = stored.startswith("LA;") or (image.mode in ("P", "PA") and not profile)
@@ -155,36 +161,42 @@ def _lossy_raster(image: Image.Image, stored: str, deep: bool, low_bytes: Image.
     return Raster(pixels, alpha, Sampling("grey" if len(pixels) == 1 else "rgb"), profile, notices=tuple(notices))
 
 
-def frames_notices(count: int, number: int = 0) -> list[str]:
-    which = f"number {number + 1}" if number else "the first"
-    return [f"it has {count} frames, and only {which} is kept; save each as a file to keep them all"] * (count > 1)
-
-
-def from_pillow(
+def raster_of(
     image: Image.Image,
-    low_bytes: Image.Image | None = None,
-    *,
-    upright: bool = True,
-    exact: bool = False,
+    inventory: Inventory,
+    exact: bool,
     samples: Raster | None = None,
-) -> Picture:
-    """`low_bytes` holds what Pillow drops from a 16-bit colour PNG, which its colour key needs.
+    low_bytes: Image.Image | None = None,
+) -> Raster:
+    """`samples` are the image's own, from a library that reads all their bits.
 
-    `samples` are the image's own, from a library that reads all their bits.
+    `low_bytes` holds what Pillow drops from a 16-bit colour PNG, which its colour key needs.
     """
     if not image.width or not image.height:
         raise ImageError(f"it is empty: its size is {image.width}×{image.height}")
     stored, deep, colour = raw_mode(image), is_deep(image), colour_of(image)
     if exact and deep and samples is None:
         raise ImageError(f"lossless cannot read all 16 bits of this {image.format} image; save it as PNG or TIFF")
-    notices = frames_notices(getattr(image, "n_frames", 1), image.tell())
-    image.load()
-    if exact:
-        raster = (samples or _exact_raster(image, stored))._replace(profile=image.info.get("icc_profile") or None)
+    frames = getattr(image, "n_frames", 1) if inventory.frames is None else inventory.frames
+    notices = frames_notices(frames, image.tell()) + inventory.notices
+    if inventory.profile:
+        image.info["icc_profile"] = inventory.profile
+    if samples is None or image.format == "PNG":  # whose text may come after the pixels
+        image.load()
+    metadata = inventory.merged_into(metadata_of(image, colour))
+    if exact or samples is not None or metadata.no_data is not None:
+        raster = samples or _exact_raster(image, stored)
+        raster = raster._replace(profile=image.info.get("icc_profile") or None, metadata=metadata)
+        raster = raster if exact else reduced(raster)
     else:
-        raster = _lossy_raster(image, stored, deep, low_bytes)
-    raster = raster._replace(metadata=metadata_of(image, colour), notices=(*notices, *raster.notices))
-    return raster.upright(image.getexif().get(ORIENTATION, 1) if upright else 1).exact()
+        raster = _lossy_raster(image, stored, deep, low_bytes)._replace(metadata=metadata)
+        notices += [depth_notice(f"{inventory.bits}-bit samples were scaled to 8 bits", None)] * (inventory.bits > 8)
+        notices += _hdr_notices(metadata) * (deep or inventory.bits > 8 or image.mode[0] in "IF")
+    return raster._replace(notices=(*notices, *raster.notices), orientation=image.getexif().get(ORIENTATION, 1))
+
+
+def _hdr_notices(metadata: Metadata) -> list[str]:
+    return [f"it is HDR, which shows bands when it is cut to 8 bits; {KEPT_BY_LOSSLESS} it"] * metadata.is_hdr()
 
 
 def _merged(raster: Raster) -> Image.Image:
@@ -201,21 +213,23 @@ def _merged(raster: Raster) -> Image.Image:
     return image.convert("1", dither=Image.Dither.NONE) if space == "bilevel" else image
 
 
-def reduced(raster: Raster) -> Picture:
+def reduced(raster: Raster) -> Raster:
     """As 8-bit grey or RGB, with a notice of each loss."""
-    notices = list(raster.notices)
+    notices = [*raster.notices, *_hdr_notices(raster.metadata) * (raster.bands.itemsize > 1)]
     raster = eight_bit_bands(raster, notices)
     if raster.sampling.space in MODE_OF:
         image = _merged(raster)
         image.info["icc_profile"] = raster.profile
         shown = _lossy_raster(image, "", False, None)
         notices += shown.notices
-        raster = shown._replace(alpha=shown.alpha if raster.alpha is None else raster.alpha, metadata=raster.metadata)
-    return raster._replace(notices=tuple(notices)).exact()
+        alpha = shown.alpha if raster.alpha is None else raster.alpha
+        raster = shown._replace(alpha=alpha, metadata=raster.metadata, orientation=raster.orientation)
+    return raster._replace(notices=tuple(notices))
 
 
 def ordinary(picture: Picture) -> Picture:
-    return picture if picture.sampling is None else reduced(Raster.of(picture))
+    is_plain = picture.sampling is None and picture.metadata.no_data is None
+    return picture if is_plain else reduced(Raster.of(picture)).exact()
 
 
 def to_pillow(picture: Picture) -> Image.Image:
@@ -223,10 +237,7 @@ def to_pillow(picture: Picture) -> Image.Image:
     mode = pillow_mode(picture.sampling, len(picture.pixels), picture.alpha is not None)
     picture = picture if mode else ordinary(picture)
     raster = Raster.of(picture)
-    if mode in ("I", "I;16"):
-        image = Image.fromarray(raster.bands[0].astype(np.int32 if mode == "I" else np.uint16))
-    else:
-        image = _merged(raster)
+    image = Image.fromarray(raster.bands[0].astype(_WIDE_TYPES[mode])) if mode in _WIDE_TYPES else _merged(raster)
     image.info.update(as_info(picture.metadata).items())
     if picture.profile:
         image.info["icc_profile"] = picture.profile

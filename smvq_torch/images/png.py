@@ -3,7 +3,7 @@
 import itertools
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO
 
 from smvq_torch.bitstream.metadata import COLOUR_CHUNKS, Metadata
@@ -13,6 +13,15 @@ XMP_KEYWORD = "XML:com.adobe.xmp"
 _AFTER_HEADER = 33
 _INCH = 0.0254  # metres
 _KEYWORD_BYTES = 79
+
+
+def chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, int]]:
+    """Each one's name and body, and where it ends."""
+    start, name = len(SIGNATURE), b""
+    while start + 8 <= len(data) and name != b"IEND":
+        length, name = struct.unpack_from(">I4s", data, start)
+        body, start = memoryview(data)[start + 8 : start + 8 + length], start + 12 + length
+        yield name, body, start
 
 
 def colour_chunks(file: IO[bytes]) -> tuple[tuple[bytes, bytes], ...]:
@@ -37,15 +46,15 @@ def _text(keyword: str, text: bytes) -> tuple[bytes, bytes]:
 
 
 def with_chunks(png: bytes, profile: bytes | None, metadata: Metadata, key: Sequence[int]) -> bytes:
-    chunks = [*metadata.colour, *(_text(keyword, text.encode()) for keyword, text in metadata.text)]
+    added = [*metadata.colour, *(_text(keyword, text.encode()) for keyword, text in metadata.text)]
     if profile:
-        chunks.append((b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile)))
+        added.append((b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile)))
     if key:
-        chunks.append((b"tRNS", struct.pack(f">{len(key)}H", *key)))
+        added.append((b"tRNS", struct.pack(f">{len(key)}H", *key)))
     if metadata.dpi:
-        chunks.append((b"pHYs", struct.pack(">IIB", *(round(side / _INCH) for side in metadata.dpi), 1)))
+        added.append((b"pHYs", struct.pack(">IIB", *(round(side / _INCH) for side in metadata.dpi), 1)))
     if metadata.exif:
-        chunks.append((b"eXIf", metadata.exif))
+        added.append((b"eXIf", metadata.exif))
     if metadata.xmp:
-        chunks.append(_text(XMP_KEYWORD, metadata.xmp))
-    return b"".join([png[:_AFTER_HEADER], *itertools.starmap(_chunk, chunks), memoryview(png)[_AFTER_HEADER:]])
+        added.append(_text(XMP_KEYWORD, metadata.xmp))
+    return b"".join([png[:_AFTER_HEADER], *itertools.starmap(_chunk, added), memoryview(png)[_AFTER_HEADER:]])

@@ -9,10 +9,10 @@ from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, SPACES, Sampling, is_ordinary
 from smvq_torch.errors import ImageError
 from smvq_torch.images import exif
+from smvq_torch.images.notices import KEPT_BY_LOSSLESS
 from smvq_torch.images.picture import Picture
 from smvq_torch.runtime.devices.transfer import as_array
 
-KEPT_BY_LOSSLESS = "--lossless keeps"
 _STRIP = 1 << 20  # samples converted at once
 _DARK_BITS = 14  # 16-bit data that fill no more look dark
 
@@ -24,6 +24,7 @@ class Raster(NamedTuple):
     profile: bytes | None = None
     metadata: Metadata = Metadata()
     notices: tuple[str, ...] = ()
+    orientation: int = 1  # EXIF's: how the samples must be turned to stand upright
 
     @classmethod
     def of(cls, picture: Picture) -> "Raster":
@@ -45,21 +46,20 @@ class Raster(NamedTuple):
         parts = [self.bands] if self.alpha is None else [self.bands[:first], self.alpha, self.bands[first:]]
         return np.stack([band for part in parts for band in part], 2)
 
-    def upright(self, orientation: int) -> "Raster":
-        """Turned as an EXIF orientation says."""
+    def upright(self) -> "Raster":
+        orientation = self.orientation
 
         def turned(samples: np.ndarray) -> np.ndarray:
             samples = samples.swapaxes(1, 2) if orientation in (5, 6, 7, 8) else samples
             return samples[:, :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
         alpha = None if self.alpha is None else turned(self.alpha)
-        return self._replace(bands=turned(self.bands), alpha=alpha, metadata=exif.upright(self.metadata, orientation))
+        metadata = exif.upright(self.metadata, orientation)
+        return self._replace(bands=turned(self.bands), alpha=alpha, metadata=metadata, orientation=1)
 
     def exact(self) -> Picture:
         if self.bands.dtype.name not in SAMPLE_BYTES:
-            raise ImageError(
-                f"its samples are {type_name(self.bands.dtype)}, and lossless keeps integers of up to 16 bits"
-            )
+            raise ImageError(f"its samples are {self.bands.dtype.name}, and lossless keeps integers and floats")
         pixels, alpha = (None if own is None else torch.from_numpy(_for_torch(own)) for own in (self.bands, self.alpha))
         assert pixels is not None
         sampling = None if is_ordinary(self.sampling, len(pixels)) else self.sampling
@@ -75,8 +75,7 @@ def _for_torch(samples: np.ndarray) -> np.ndarray:
 def type_name(dtype: np.dtype, maximum: int | None = None) -> str:
     if dtype.kind not in "iu":
         return "floating-point"
-    signed, bits = dtype.kind == "i" and dtype.itemsize < 4, (maximum or 0).bit_length() or 8 * dtype.itemsize
-    return f"{'signed ' * signed}{bits}-bit"
+    return Sampling("grey", dtype.name, maximum).describe()
 
 
 def depth_notice(what: str, most: int | None) -> str:
@@ -90,29 +89,52 @@ def _rescaled(samples: np.ndarray, low: float, high: float) -> np.ndarray:
     result, rows = np.empty(samples.shape, np.uint8), max(1, _STRIP // samples[:, 0].size)
     for top in range(0, samples.shape[1], rows):
         part = samples[:, top : top + rows].astype(np.float64)
-        result[:, top : top + rows] = np.rint((part - low) * 255 / (high - low)).clip(0, 255)
+        result[:, top : top + rows] = np.nan_to_num(np.rint((part - low) * 255 / (high - low))).clip(0, 255)
     return result
 
 
-def to_eight_bits(samples: np.ndarray, maximum: int | None, notices: list[str]) -> np.ndarray:
-    """(C, H, W). Unless the file states white, the range is the first usual one that holds every sample."""
+def _range_of(samples: np.ndarray, maximum: int | None, has_gaps: bool) -> tuple[float, float]:
+    """Black and white: those that the file states, or else the first usual pair that suits the samples."""
+    if maximum:
+        return -(maximum + 1.0) if samples.dtype.kind == "i" else 0.0, float(maximum)
+    least, most = (float(samples.min()), float(samples.max())) if samples.size else (0.0, 0.0)
+    if least >= 0 and most <= 1 and (samples.dtype.kind == "f" or least == most):
+        return 0.0, 1.0 if samples.dtype.kind == "f" else 65535.0 if samples.dtype.name == "uint16" else 255.0
+    if has_gaps and least < most:  # measurements, such as heights, for which zero means nothing
+        return least, most
+    if samples.dtype.name == "uint16" or (least >= 0 and 1 << _DARK_BITS <= most <= 65535):
+        return 0.0, 65535.0
+    return (0.0, 255.0) if least >= 0 and most <= 255 else (min(least, 0), max(most, 0))
+
+
+def to_eight_bits(
+    samples: np.ndarray, maximum: int | None, notices: list[str], valid: np.ndarray | None = None
+) -> np.ndarray:
+    """(C, H, W). Only the pixels that are `valid` set the range."""
     if samples.dtype == np.uint8 and maximum is None:
         return samples
     if samples.dtype.kind not in "iuf":
         raise ImageError(f"its samples are {samples.dtype.name}, which cannot be read as a picture")
-    least, most, name = float(samples.min()), float(samples.max()), samples.dtype.name
-    if not np.isfinite([least, most]).all():
-        raise ImageError("it holds NaN or infinity")
-    tops = (1, 255, 65535) if samples.dtype.kind == "f" else (65535,) if name == "uint16" else (255, 65535)
-    usual = ((0.0, float(top)) for top in tops if least >= 0 and most <= top)
-    low, high = (0.0, float(maximum)) if maximum else next(usual, (min(least, 0), max(most, 0)))
+    low, high = _range_of(samples if valid is None else samples[:, valid], maximum, valid is not None)
     what = f"{type_name(samples.dtype, maximum)} {'grey was' if len(samples) == 1 else 'samples were'} scaled to 8 bits"
     what += f", with {low:g} as black and {high:g} as white"
-    unstated = int(most) if name == "uint16" and not maximum else None
-    notices.append(depth_notice(what, unstated) if name in SAMPLE_BYTES else what)
+    unstated = int(samples.max()) if samples.dtype.name == "uint16" and not maximum and valid is None else None
+    notices.append(depth_notice(what, unstated))
     if unstated is not None and len(samples) > 1:  # as Pillow reads such a PNG
         return (samples >> 8).astype(np.uint8)
-    return _rescaled(samples, low, high)
+    with np.errstate(all="ignore"):  # what is not valid may be anything
+        return _rescaled(samples, low, high)
+
+
+def _valid_pixels(bands: np.ndarray, no_data: float | None) -> np.ndarray | None:
+    """None if all are."""
+    if no_data is None and bands.dtype.kind != "f":
+        return None
+    valid = np.isfinite(bands).all(0)
+    if no_data is not None:
+        with np.errstate(over="ignore"):
+            valid &= (bands != no_data).any(0)
+    return None if valid.all() else valid
 
 
 def eight_bit_bands(raster: Raster, notices: list[str]) -> Raster:
@@ -124,10 +146,17 @@ def eight_bit_bands(raster: Raster, notices: list[str]) -> Raster:
             f"band {last} was" if first == last else f"bands {first} {'and' if last == first + 1 else 'to'} {last} were"
         )
         notices.append(f"{which} dropped, of {last}; {KEPT_BY_LOSSLESS} them all")
-    bands = to_eight_bits(raster.bands[:count], sampling.maximum, notices)
+    valid = _valid_pixels(raster.bands[:count], raster.metadata.no_data)
+    bands = to_eight_bits(raster.bands[:count], sampling.maximum, notices, valid)
     if alpha is not None and (alpha.dtype != np.uint8 or sampling.maximum):
-        opaque = sampling.maximum or (max(alpha.max(), 1) if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max)
+        opaque = sampling.maximum or (
+            np.nanmax(alpha, initial=1) if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max
+        )
         alpha = (alpha >> 8).astype(np.uint8) if opaque == 65535 else _rescaled(np.nan_to_num(alpha), 0, opaque)
     if alpha is not None and sampling.premultiplied:
         bands = np.minimum(bands * np.uint16(255) // np.maximum(alpha, 1), 255).astype(np.uint8) * (alpha > 0)
-    return raster._replace(bands=bands, alpha=alpha, sampling=Sampling(sampling.space, palette=sampling.palette))
+    if valid is not None:
+        bands, alpha = bands * valid, (np.uint8(255) if alpha is None else alpha) * valid[None]
+        notices.append(f"{np.count_nonzero(~valid):,} pixels have no data, and were made transparent")
+    sampling, metadata = Sampling(sampling.space, palette=sampling.palette), raster.metadata._replace(no_data=None)
+    return raster._replace(bands=bands, alpha=alpha, sampling=sampling, metadata=metadata)

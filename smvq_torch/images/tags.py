@@ -1,6 +1,7 @@
 """Converts the tags of Pillow's images to a picture's metadata, and back."""
 
 import contextlib
+import re
 from typing import Any
 
 from PIL import Image
@@ -9,10 +10,13 @@ from smvq_torch.bitstream.metadata import COLOUR_CHUNKS, MAX_DPI, Metadata
 from smvq_torch.errors import DAMAGE
 from smvq_torch.images import png
 from smvq_torch.images.exif import EXIF_DIRECTORY, GPS_DIRECTORY, JPEG_PREFIX, says_more_than_orientation
+from smvq_torch.images.xmp import without_announcements
 
 _RESOLUTION, _RESOLUTION_UNIT, _NO_UNIT = 282, 296, 1  # TIFF's tags, and a unit
-_DESCRIPTION = 270
-_TELLING = (_DESCRIPTION, 271, 272, 306, 315, 33432)  # and maker, model, date, artist and copyright
+DESCRIPTION = 270
+# And the document's name, the maker, the model, the page's name, the date, the artist, the computer and the copyright.
+TELLING_TAGS = (DESCRIPTION, 269, 271, 272, 285, 306, 315, 316, 33432)
+_LAYOUT_NOTE = re.compile(r'\{"shape"|ImageJ=|.*OME>\s*$', re.DOTALL)  # descriptions that lay out a stack
 _UNIT = 100_000  # of gAMA and cHRM
 
 
@@ -36,13 +40,11 @@ def _dpi(image: Image.Image) -> tuple[float, float] | None:
 def exif_of_tiff(tags: Image.Exif) -> bytes | None:
     """A TIFF's own directory, without the tags that lay out its pixels."""
     exif = Image.Exif()
-    exif.update({tag: tags[tag] for tag in _TELLING if tag in tags})
-    if str(exif.get(_DESCRIPTION)).startswith('{"shape"'):  # tifffile's note to itself
-        del exif[_DESCRIPTION]
-    with contextlib.suppress(*DAMAGE):
-        exif.update({tag: tags.get_ifd(tag) for tag in (EXIF_DIRECTORY, GPS_DIRECTORY) if tag in tags})
-        return as_exif(exif)
-    return None
+    exif.update({tag: tags[tag] for tag in TELLING_TAGS if tag in tags})
+    if _LAYOUT_NOTE.match(str(exif.get(DESCRIPTION))):
+        del exif[DESCRIPTION]
+    exif.update({tag: tags.get_ifd(tag) for tag in (EXIF_DIRECTORY, GPS_DIRECTORY) if tag in tags})
+    return as_exif(exif)
 
 
 def as_exif(exif: bytes | Image.Exif | None) -> bytes | None:
@@ -51,7 +53,8 @@ def as_exif(exif: bytes | Image.Exif | None) -> bytes | None:
 
 
 def as_xmp(xmp: bytes | str | None) -> bytes | None:
-    return (xmp.encode() if isinstance(xmp, str) else xmp if isinstance(xmp, bytes) else None) or None
+    data = xmp.encode() if isinstance(xmp, str) else xmp if isinstance(xmp, bytes) else b""
+    return without_announcements(data) or None
 
 
 def colour_of(image: Image.Image) -> tuple[tuple[bytes, bytes], ...]:
@@ -78,7 +81,10 @@ def _text(image: Image.Image) -> tuple[tuple[str, str], ...]:
 
 def metadata_of(image: Image.Image, colour: tuple[tuple[bytes, bytes], ...]) -> Metadata:
     """Of a loaded image."""
-    exif = exif_of_tiff(image.getexif()) if image.format == "TIFF" else as_exif(image.info.get("exif"))
+    exif = as_exif(image.info.get("exif"))
+    if image.format == "TIFF":
+        with contextlib.suppress(*DAMAGE):  # the file's inventory tells of that
+            exif = exif_of_tiff(image.getexif())
     return Metadata(colour, _dpi(image), exif, as_xmp(image.info.get("xmp")), _text(image))
 
 

@@ -1,156 +1,201 @@
-"""Writing image files, with a notice of whatever a format cannot hold."""
+"""Writing image files: exactly wherever the format allows, and with a notice of whatever it cannot hold."""
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from PIL import Image
 
-from smvq_torch.bitstream.sampling import SPACES, Sampling
-from smvq_torch.errors import DAMAGE, FileError, SmvqError, named
+from smvq_torch.bitstream.metadata import Metadata
+from smvq_torch.bitstream.sampling import SAMPLE_BYTES, SPACES, Sampling
+from smvq_torch.errors import DAMAGE, FileError, OptionError, SmvqError, named
 from smvq_torch.files import PathLike, write_file
-from smvq_torch.images import png, tiff
-from smvq_torch.images.exif import EXIF_DIRECTORY, GPS_DIRECTORY
-from smvq_torch.images.io import NOT_PICTURES
+from smvq_torch.images import profiles, savers, tiff
+from smvq_torch.images.io import NOT_PICTURES, read_open_file
 from smvq_torch.images.modes import pillow_mode
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import ordinary, to_pillow
 from smvq_torch.images.raster import Raster
+from smvq_torch.images.savers import WITH_DPI, WITH_TAGS
 from smvq_torch.runtime.devices.transfer import as_array
 
-_SETTINGS: dict[str, dict[str, Any]] = {"PNG": {"compress_level": 1}, "WEBP": {"lossless": True, "exact": True}}
+HIGH_QUALITY = 95
+_WITH_QUALITY = ("JPEG", "WEBP", "AVIF")
+_ALWAYS_EXACT = {"TIFF", "WEBP", "BMP", "PPM", "JPEG2000", "TGA"}  # any other is read back, and compared
 _WITH_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}
-_WITH_TAGS = {"PNG", "TIFF", "JPEG", "WEBP", "AVIF"}  # a colour profile, EXIF and XMP
-_WITH_DPI = {"PNG", "TIFF", "JPEG", "BMP"}
 _WITH_MODE = {
     "P": {"PNG", "TIFF", "GIF", "BMP"},
     "1": {"PNG", "TIFF", "BMP", "PPM"},
     "CMYK": {"TIFF", "JPEG"},
     "LAB": {"TIFF"},
 }
-_XMP_TAG = 700
+_AVIF_BITS = (8, 10, 12)
+BARE_SUFFIXES = (".j2k", ".j2c", ".jpc")  # of JPEG 2000 without boxes
+
+
+class Target(NamedTuple):
+    kind: str  # Pillow's name for the format
+    quality: int | None = None  # None asks for an exact file, if the format has one
+    bare: bool = False
 
 
 def png_holds(sampling: Sampling | None, channels: int) -> bool:
     if sampling is None:
         return True
-    plain = sampling.dtype[0] == "u" and not sampling.maximum and not sampling.premultiplied
+    plain = sampling.dtype in ("uint8", "uint16") and not sampling.maximum and not sampling.premultiplied
     return plain and sampling.space not in ("cmyk", "lab") and channels == SPACES[sampling.space]
 
 
-def output_format(path: PathLike) -> str:
+def target_of(path: PathLike, quality: int | None = None) -> Target:
+    """By the name's extension."""
     suffix = Path(path).suffix.lower()
     kind = "PNG" if suffix in ("", ".png") else Image.registered_extensions().get(suffix)
-    if kind != "PNG" and (kind not in Image.SAVE or kind in NOT_PICTURES):
+    kind = "JPEG" if kind == "MPO" else kind
+    if kind is None or (kind != "PNG" and (kind not in Image.SAVE or kind in NOT_PICTURES)):
         raise FileError(f"{path}: cannot write images of the type {suffix}; try .png")
-    return kind
+    if quality is not None and kind not in _WITH_QUALITY:
+        raise OptionError(f"{path}: {kind} has no quality to choose; only {', '.join(_WITH_QUALITY)} have")
+    return Target(kind, quality, suffix in BARE_SUFFIXES)
 
 
-def _saved(image: Image.Image, kind: str, **settings: Any) -> bytes:
-    data = io.BytesIO()
-    image.save(data, kind, **_SETTINGS.get(kind, {}), **settings)
-    return data.getvalue()
-
-
-def _png(picture: Picture) -> bytes:
-    key = picture.sampling.key if picture.sampling else ()
-    bare = Picture(picture.pixels, None if key else picture.alpha, sampling=picture.sampling)
-    if bare.pixels.element_size() > 1:
-        import imagecodecs
-
-        data = bytes(imagecodecs.png_encode(Raster.of(bare).all_bands(), level=1))
-    else:
-        image = to_pillow(bare)
-        outside = image.mode == "P" and int(bare.pixels.max()) >= len(image.getpalette() or ()) // 3
-        data = _saved(image, "PNG", **({"bits": 8} if outside else {}))
-        key = tuple(part // 255 for part in key) if image.mode == "1" else key
-    return png.with_chunks(data, picture.profile, picture.metadata, key)
-
-
-def _pnm(raster: Raster) -> bytes:
-    samples = raster.all_bands()
-    maximum = max(raster.sampling.maximum or np.iinfo(samples.dtype).max, samples.max())
-    header = f"P{5 if samples.shape[2] == 1 else 6}\n{samples.shape[1]} {samples.shape[0]}\n{maximum}\n"
-    return header.encode() + samples.astype(">u2" if maximum > 255 else "u1").tobytes()
-
-
-def _through_pillow(picture: Picture, kind: str) -> bytes:
-    image, (_, dpi, exif, xmp, _) = to_pillow(picture), picture.metadata
-    settings: dict[str, Any] = {"dpi": dpi} if dpi and kind in _WITH_DPI else {}
-    if kind == "TIFF" and (exif or xmp):
-        tags = image.getexif()
-        tags.update({tag: tags.get_ifd(tag) for tag in (EXIF_DIRECTORY, GPS_DIRECTORY) if tag in tags})
-        tags.update({_XMP_TAG: xmp} if xmp else {})
-        settings["exif"] = tags
-    elif kind in _WITH_TAGS:
-        settings |= {name: image.info[name] for name in ("exif", "xmp") if name in image.info}
-    return _saved(image, kind, icc_profile=picture.profile, **settings)
-
-
-def _left_out(picture: Picture, kind: str, with_exif: bool) -> list[str]:
-    metadata, tagged = picture.metadata, kind in _WITH_TAGS
-    lost = {
+def _left_out(picture: Picture, kind: str, held: Metadata | None = None) -> list[str]:
+    """`held` is what was written, if that is not what Pillow writes of it."""
+    own, tagged = picture.metadata, kind in WITH_TAGS
+    if held is None:
+        held = own if kind in ("PNG", "TIFF") else Metadata(exif=own.exif, xmp=own.xmp) if tagged else Metadata()
+        held = held._replace(colour=(), text=()) if kind == "TIFF" else held
+    colour = Metadata(tuple(chunk for chunk in own.colour if chunk not in held.colour))
+    for_png = {
         "the colour profile": picture.profile and not tagged,
-        f"the colour information ({', '.join(name.decode() for name, _ in metadata.colour)})": not metadata.is_srgb(),
-        "the dpi": metadata.dpi and kind not in _WITH_DPI,
-        "the EXIF": metadata.exif and not (tagged and with_exif),
-        "the XMP": metadata.xmp and not tagged,
-        "the text": metadata.text,
+        f"the colour information ({', '.join(name.decode() for name, _ in colour.colour)})": not colour.is_srgb(),
+        "the dpi": own.dpi and kind not in WITH_DPI,
+        "the EXIF": own.exif != held.exif,
+        "the XMP": own.xmp != held.xmp,
+        "the text": own.text != held.text,
     }
-    remedy = "; .png can" if png_holds(picture.sampling, len(picture.pixels)) else "; the stream keeps it"
-    return [f"{kind} cannot hold {name}{remedy}" for name, is_lost in lost.items() if is_lost]
+    for_tiff = {
+        "the pixel size": own.pixel_size,
+        "the value for no data": own.no_data is not None,
+        "the georeference": own.georeference,
+    }
+    remedy = ".png can" if png_holds(picture.sampling, len(picture.pixels)) else "the stream keeps it"
+    notices = [f"{kind} cannot hold {name}; {remedy}" for name, is_lost in for_png.items() if is_lost]
+    return notices + [f"{kind} cannot hold {name}; .tif can" for name in for_tiff if for_tiff[name] and kind != "TIFF"]
 
 
-def _encoded(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
-    sampling, channels = picture.sampling, len(picture.pixels)
-    unstated = sampling and sampling._replace(maximum=None)
-    no_white = (
-        [f"{kind} cannot say that white is {sampling.maximum}; .ppm can"] if sampling and sampling.maximum else []
-    )
+def _comes_back(picture: Picture, data: bytes) -> bool:
+    try:
+        back, own = read_open_file(io.BytesIO(data), "", None, False), ordinary(picture)
+    except SmvqError:
+        return False
+    return back.size == own.size and torch.equal(*(each.pixels.cpu().expand(3, -1, -1) for each in (back, own)))
+
+
+def _through_pillow(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
+    kind, quality, notices = target.kind, target.quality, _left_out(picture, target.kind)
+    if quality is None and kind in ("JPEG", "AVIF"):
+        quality, why = HIGH_QUALITY, " with a profile, EXIF or XMP" * (kind == "AVIF")
+        notices.append(
+            f"{kind}{why} loses more detail, here at quality {quality}; --quality sets it, and .png avoids it"
+        )
+    data = savers.through_pillow(picture, kind, quality, target.bare)
+    if quality is None and kind not in _ALWAYS_EXACT and not _comes_back(picture, data):
+        notices.append(f"{kind} cannot hold all its colours or its size, so it was changed; .png can")
+    return data, notices
+
+
+def _fitting_profile(picture: Picture, kind: str) -> tuple[Picture, list[str]]:
+    """A grey profile on RGB pixels, or the reverse, is refused by most readers."""
+    space = Raster.of(picture).sampling.space
+    space = {"palette": "rgb", "bilevel": "grey"}.get(space, space)
+    profile = picture.profile and profiles.fitted(picture.profile, "rgb" if kind == "WEBP" else space)
+    notices = ["its colour profile does not fit these pixels, and is left out"] * bool(picture.profile and not profile)
+    return picture._replace(profile=profile), notices
+
+
+def _by_imagecodecs(picture: Picture, target: Target) -> tuple[bytes, list[str]] | None:
+    """Exact AVIF, and JPEG 2000 of other depths than 8."""
+    raster = Raster.of(picture)
+    sampling, metadata = raster.sampling, raster.metadata
+    if sampling.space not in ("grey", "rgb") or len(raster.bands) > SPACES[sampling.space] or sampling.premultiplied:
+        return None
+    if sampling.dtype[0] == "f" or SAMPLE_BYTES[sampling.dtype] != -(-sampling.bits // 8) or sampling.bits > 16:
+        return None
+    if target.kind == "JPEG2000" and picture.sampling is not None:
+        return savers.as_jpeg_2000(raster, target.bare), _left_out(picture, target.kind)
+    if target != Target("AVIF") or raster.profile or metadata.exif or metadata.xmp:
+        return None
+    if sampling.dtype[0] == "i" or sampling.bits not in _AVIF_BITS:
+        return None
+    held = Metadata(tuple(chunk for chunk in metadata.colour if chunk[0] == b"cICP"))
+    return savers.as_exact_avif(raster), _left_out(picture, target.kind, held)
+
+
+def _encoded(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
+    kind, sampling, channels = target.kind, picture.sampling, len(picture.pixels)
+    unstated, no_white = sampling and sampling._replace(maximum=None), []
+    if sampling and sampling.maximum:
+        no_white = [
+            f"{kind} cannot say that white is {sampling.maximum}; {'.jp2' if sampling.dtype[0] == 'i' else '.ppm'} can"
+        ]
     if kind == "PNG" and png_holds(unstated, channels):
-        return _png(picture), no_white
+        return savers.as_png(picture), no_white + _left_out(picture, kind)
+    if kind in ("AVIF", "JPEG2000") and (exact := _by_imagecodecs(picture, target)):
+        return exact
     mode = pillow_mode(sampling, channels, picture.alpha is not None)
     translucent = mode == "P" and "transparency" in to_pillow(picture).info
     if sampling is None or (kind in _WITH_MODE.get(mode or "", ()) and not translucent):
-        return _through_pillow(picture, kind), _left_out(picture, kind, True)
+        return _through_pillow(picture, target)
     raster, banded = Raster.of(picture), sampling.space in ("grey", "rgb", "cmyk")
     if kind == "TIFF" and banded:
-        return tiff.tiff_bytes(raster), _left_out(picture, kind, False) + no_white * (not tiff.stated_bits(raster))
+        notices = _left_out(picture, kind, Metadata(xmp=picture.metadata.xmp))
+        return tiff.tiff_bytes(raster), notices + no_white * (not tiff.stated_bits(raster))
     if kind == "PPM" and banded and png_holds(unstated, channels) and picture.alpha is None:
-        return _pnm(raster), _left_out(picture, kind, False)
+        return savers.as_pnm(raster), _left_out(picture, kind)
     if kind == "PNG":
         raise ValueError(f"it is {sampling.describe()} {sampling.space} of {channels} bands; try .tif")
-    shown = ordinary(picture)
-    data, notices = _encoded(_fitting_alpha(shown, kind), kind)
+    data, notices = _encoded(_fitting_alpha(ordinary(picture), kind), target)
     better = ".png" if png_holds(sampling, channels) else ".tif"
-    return data, [
-        f"{kind} cannot hold these samples, so they were changed to 8-bit grey or RGB; {better} can",
-        *notices,
-    ]
+    changed = f"{kind} cannot hold these samples, so they were changed to 8-bit grey or RGB; {better} can"
+    return data, [changed, *notices]
 
 
 def _fitting_alpha(picture: Picture, kind: str) -> Picture:
     if picture.alpha is None or kind in _WITH_ALPHA:
         return picture
     alpha = as_array(picture.alpha)
-    if alpha.min() < ((picture.sampling and picture.sampling.maximum) or np.iinfo(alpha.dtype).max):
+    opaque = (
+        1 if alpha.dtype.kind == "f" else (picture.sampling and picture.sampling.maximum) or np.iinfo(alpha.dtype).max
+    )
+    if not alpha.min() >= opaque:
         raise FileError(f"{kind} cannot hold this picture's alpha; try .png")
     return picture._replace(alpha=None)
 
 
-def write_picture(path: PathLike, picture: Picture, *, force: bool = False) -> list[str]:
-    """Write in the format that the name's extension gives. Returns notices of what that format leaves out."""
-    kind = output_format(path)
+def picture_bytes(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
+    """A file's contents, and notices of what its format changes or leaves out."""
+    picture, unfit = _fitting_profile(_fitting_alpha(picture, target.kind), target.kind)
+    try:
+        data, notices = _encoded(picture, target)
+    except SmvqError:
+        raise
+    except DAMAGE as error:
+        raise FileError(f"cannot write this picture as {target.kind}: {error}") from None
+    return data, unfit + notices
+
+
+def file_bytes(path: PathLike, picture: Picture, quality: int | None = None) -> tuple[bytes, list[str]]:
+    """`picture_bytes` in the format that the name's extension gives."""
+    target = target_of(path, quality)
     if not Path(path).suffix and not png_holds(picture.sampling, len(picture.pixels)):
-        kind = "TIFF"
+        target = Target("TIFF")
     with named(path):
-        picture = _fitting_alpha(picture, kind)
-        try:
-            data, notices = _encoded(picture, kind)
-        except SmvqError:
-            raise
-        except DAMAGE as error:
-            raise FileError(f"cannot write this picture as {kind}: {error}") from None
+        return picture_bytes(picture, target)
+
+
+def write_picture(path: PathLike, picture: Picture, *, force: bool = False) -> list[str]:
+    data, notices = file_bytes(path, picture)
     write_file(path, data, force=force)
     return notices

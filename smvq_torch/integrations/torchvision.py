@@ -9,12 +9,22 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from smvq_torch.api import create_codec
+from smvq_torch.codec import Codec
 from smvq_torch.errors import ImageError, OptionError
-from smvq_torch.images.batch import as_pictures
-from smvq_torch.images.picture import to_floats
+from smvq_torch.images.batch import Images, as_pictures
+from smvq_torch.images.picture import Picture, to_floats
 from smvq_torch.images.pillow import to_pillow
 from smvq_torch.registry import DEFAULT_METHOD
 from smvq_torch.runtime.devices.choice import CPU
+
+
+def _round_trip(codec: Codec[Any], images: Images) -> list[Picture]:
+    """Nothing is turned, so that boxes and masks still fit. Alpha passes by, so that the colours under it are coded."""
+    pictures = as_pictures(images, codec.max_pixels, upright=False, exact=codec.exact)
+    if codec.exact:
+        return codec.decode_pictures(codec.encode(pictures))
+    decoded = codec.decode_pictures(codec.encode([own._replace(alpha=None) for own in pictures]))
+    return [own._replace(alpha=source.alpha) for own, source in zip(decoded, pictures, strict=True)]
 
 
 class SMVQ(v2.Transform):
@@ -58,13 +68,14 @@ class SMVQ(v2.Transform):
             return inpt
         codec = create_codec(self.method, **({"device": getattr(inpt, "device", None)} | self._options | params))
         if isinstance(inpt, Image.Image):
-            # Its boxes and masks fit the stored pixels.
-            pictures = as_pictures(inpt, codec.max_pixels, upright=False, exact=codec.exact)
-            return to_pillow(codec.decode_pictures(codec.encode(pictures))[0])
+            return to_pillow(_round_trip(codec, inpt)[0])
         if inpt.ndim < 3:
             raise ImageError(f"its shape is {tuple(inpt.shape)}, and should be (..., C, H, W)")
         if not inpt.numel():
             return inpt
-        result = torch.stack(codec(inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))).view(inpt.shape)
-        result = (to_floats(result, inpt.dtype) if inpt.is_floating_point() else result).to(inpt.device)
+        decoded = [
+            own.tensor() for own in _round_trip(codec, inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))
+        ]
+        result = torch.stack([own if own.dtype == inpt.dtype else to_floats(own, inpt.dtype) for own in decoded])
+        result = result.view(inpt.shape).to(inpt.device)
         return tv_tensors.wrap(result, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else result

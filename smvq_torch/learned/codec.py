@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.codec import IDLE_STATE_BYTES, Codec, expect_codes, packed
@@ -18,6 +19,7 @@ from smvq_torch.learned.encoder import Encoder, decode_all, flipped
 from smvq_torch.learned.generations import Generation, generation_of
 from smvq_torch.learned.planning.header import unpack_codes
 from smvq_torch.learned.planning.rate_control import StepSearch, step_for_quality
+from smvq_torch.learned.planning.transparent import hides_detail
 from smvq_torch.learned.planning.tunes import Tune, share_of, tune_named
 from smvq_torch.learned.stages import Coded
 from smvq_torch.models.store import Model, bundled_model
@@ -28,6 +30,7 @@ from smvq_torch.runtime.triton.trial import Trial
 
 DEFAULT_MODEL = "learned-3"
 _THIRD = 3  # from this generation on, `fast_decode` changes only the filter, and every backend has kernels
+_HIDDEN_COLOURS = "the colours under its transparent pixels were erased; --tune psnr or --lossless keeps them"
 
 
 class Learned(Codec[Backend]):
@@ -85,6 +88,14 @@ class Learned(Codec[Backend]):
     @property
     def stream_version(self) -> int:
         return self.model.version
+
+    def notices(self, picture: Picture, stream: bytes) -> list[str]:
+        if picture.alpha is None or not self._tune.skips_hidden or self.is_exact(stream):
+            return []
+        return [_HIDDEN_COLOURS] * hides_detail(picture.pixels, picture.alpha)
+
+    def is_exact(self, stream: bytes) -> bool:
+        return exact.is_exact(container.unpack(stream))
 
     def symbol_bytes(self, stream: Stream) -> int:
         if exact.is_exact(stream):

@@ -1,4 +1,4 @@
-"""The method `lossless`, which keeps any samples of 8 or 16 bits exactly. `lossless_planes` has the algorithm."""
+"""The method `lossless`, which keeps any samples exactly. `lossless_planes` has the algorithm."""
 
 from collections.abc import Sequence
 
@@ -30,15 +30,26 @@ def _unsigned_type(dtype: str) -> type:
     return np.dtype(f"u{SAMPLE_BYTES[dtype]}").type
 
 
-def _shifted(samples: np.ndarray, signed: bool) -> np.ndarray:
-    """Signed samples are coded with half their range added, which is its own inverse."""
-    unsigned: np.ndarray = samples.view(_unsigned_type(samples.dtype.name))
-    return unsigned ^ unsigned.dtype.type(1 << 8 * samples.itemsize - 1) if signed else unsigned
+def _sign_bit(samples: np.ndarray) -> np.unsignedinteger:
+    return samples.dtype.type(1 << 8 * samples.itemsize - 1)
+
+
+def _ordered(samples: np.ndarray) -> np.ndarray:
+    """Unsigned numbers in the same order as the samples, and one for each pattern of bits."""
+    bits: np.ndarray = samples.view(_unsigned_type(samples.dtype.name))
+    if samples.dtype.kind == "f":
+        return np.where(bits & _sign_bit(bits), ~bits, bits ^ _sign_bit(bits))
+    return bits ^ _sign_bit(bits) if samples.dtype.kind == "i" else bits
+
+
+def _restored(ordered: np.ndarray, dtype: str) -> np.ndarray:
+    if dtype[0] == "f":
+        return np.where(ordered & _sign_bit(ordered), ordered ^ _sign_bit(ordered), ~ordered).view(dtype)
+    return (ordered ^ _sign_bit(ordered) if dtype[0] == "i" else ordered).view(dtype)
 
 
 def _arrays(picture: Picture) -> list[np.ndarray]:
-    own = [as_array(samples) for samples in (picture.pixels, picture.alpha) if samples is not None]
-    return [_shifted(samples, samples.dtype.kind == "i") for samples in own]
+    return [_ordered(as_array(samples)) for samples in (picture.pixels, picture.alpha) if samples is not None]
 
 
 class Lossless(Codec[Host]):
@@ -61,7 +72,11 @@ class Lossless(Codec[Host]):
 
     def _frame(self, picture: Picture) -> Stream:
         sampling = picture.sampling or Sampling("grey" if len(picture.pixels) == 1 else "rgb")
-        return super()._frame(picture._replace(alpha=None))._replace(sampling=sampling, sampled_alpha=True)
+        frame = super()._frame(picture._replace(alpha=None))
+        return frame._replace(sampling=sampling, sampled_alpha=True, version=sampling.first_version)
+
+    def is_exact(self, stream: bytes) -> bool:
+        return True
 
     def encode_batch(self, backend: Host, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         codes, streams = iter(pack_samples([array for picture in pictures for array in _arrays(picture)])), []
@@ -84,7 +99,7 @@ class Lossless(Codec[Host]):
         arrays, pictures = iter(unpack_samples(jobs)), []
 
         def tensor(dtype: str) -> Tensor:
-            return torch.from_numpy(_shifted(next(arrays), dtype[0] == "i").view(dtype)).to(self.device)
+            return torch.from_numpy(_restored(next(arrays), dtype)).to(self.device)
 
         for stream, sampling in zip(streams, samplings, strict=True):
             pixels, alpha = tensor(sampling.dtype), None if stream.alpha is None else tensor(sampling.dtype)

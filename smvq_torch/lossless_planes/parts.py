@@ -10,7 +10,7 @@ import numpy as np
 
 from smvq_torch.bitstream.container import Cursor, varint
 from smvq_torch.errors import StreamError
-from smvq_torch.lossless_planes import binary
+from smvq_torch.lossless_planes import binary, wide
 from smvq_torch.lossless_planes.binary import Coder
 from smvq_torch.lossless_planes.repeats import MOST_CHANNELS, code_repeats
 from smvq_torch.lossless_planes.smooth import code_smooth
@@ -74,6 +74,8 @@ def _probe(samples: np.ndarray) -> tuple[list[int], int]:
 
 
 def _pack_part(part: np.ndarray) -> bytes:
+    if part.itemsize > wide.WORD_BYTES:
+        return wide.pack_wide(part, _pack_part)
     samples, most = part[_order(len(part))].astype(np.uint16, order="C", copy=False), np.iinfo(part.dtype).max
     used = np.zeros(most + 1, np.uint8)
     _mark_used(samples, used)
@@ -96,6 +98,8 @@ def _pack_part(part: np.ndarray) -> bytes:
 
 
 def _unpack_part(data: bytes, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    if dtype.itemsize > wide.WORD_BYTES:
+        return wide.unpack_wide(data, shape, dtype, _unpack_part)
     ranked, way = divmod(data[0], _RANKED)
     if data[0] == _RAW and len(data) == 1 + math.prod(shape) * dtype.itemsize:
         return np.frombuffer(data, dtype.newbyteorder("<"), offset=1).reshape(shape)
@@ -116,7 +120,7 @@ def _unpack_part(data: bytes, shape: Sequence[int], dtype: np.dtype) -> np.ndarr
 
 
 def pack_samples(arrays: Sequence[np.ndarray]) -> list[bytes]:
-    """Each array is uint8 or uint16, (C, H, W). All their parts share the threads."""
+    """Each array is of an unsigned type, (C, H, W). All their parts share the threads."""
     parts = [[array[region] for region in _regions(array.shape)] for array in arrays]
     packed = iter(parallel_map(_pack_part, [part for own in parts for part in own]))
     return [b"".join(varint(len(data)) + data for data in itertools.islice(packed, len(own))) for own in parts]

@@ -1,6 +1,7 @@
 """What is in users' files comes back, or a notice says what went and how to keep it."""
 
 import io
+import re
 import struct
 import subprocess
 import sys
@@ -114,7 +115,7 @@ def test_a_stated_depth(smvq, bits):
 @pytest.mark.parametrize(("name", "settings"), [("a.jp2", {}), ("a.avif", {"level": 100, "bitspersample": 12})])
 def test_other_formats_whose_depth_pillow_hides(smvq, name, settings):
     Path(name).write_bytes((imagecodecs.avif_encode if settings else imagecodecs.jpeg2k_encode)(DEEP >> 4, **settings))
-    assert "-bit samples were scaled to 8 bits; --lossless" in lossy(name)[1]
+    assert re.search("-bit samples were scaled to 8 bits.*; --lossless", lossy(name)[1])
     np.testing.assert_array_equal(imagecodecs.imread(trip(smvq, name, "--lossless")), imagecodecs.imread(name))
 
 
@@ -123,9 +124,11 @@ def test_signed_and_floating_point(smvq):
     tifffile.imwrite("a.tif", samples)
     assert "signed 16-bit" in lossy("a.tif")[1]
     np.testing.assert_array_equal(tifffile.imread(trip(smvq, "a.tif", "--lossless")), samples, strict=True)
-    tifffile.imwrite("t/b.tif", samples / np.float32(7))
-    outcome = smvq("encode", "t", "-o", "out", "--lossless")
-    assert outcome.failed_with("b.tif: its samples are floating-point, and lossless keeps integers")
+    for wide in (samples / np.float32(7), samples * np.int32(300), samples / 7):
+        tifffile.imwrite("a.tif", wide)
+        np.testing.assert_array_equal(tifffile.imread(trip(smvq, "a.tif", "--lossless")), wide, strict=True)
+    tifffile.imwrite("b.tif", samples * 1j)
+    assert smvq("encode", "b.tif", "--lossless").failed_with("b.tif: its samples are complex128, and lossless keeps")
 
 
 @pytest.mark.parametrize("flags", [["--lossless"], [], ["--method", "vq"]])

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,7 +20,7 @@ from smvq_torch.lossless_planes import parts
 from helpers import altered, noise, photo, pil, same, threads
 from reference import samples as reference
 
-TYPES = ["uint8", "uint16", "int16", "int8"]
+TYPES = ["uint8", "uint16", "int16", "int8", "uint32", "int32", "int64"]
 
 
 def drawn(kind, shape, dtype, seed):
@@ -49,8 +50,53 @@ SAMPLES = st.builds(
 def test_any_samples_come_back(samples):
     [stream] = smvq_torch.encode(torch.from_numpy(samples.copy()), "lossless")
     np.testing.assert_array_equal(smvq_torch.decode(stream)[0].numpy(), samples, strict=True)
-    assert len(stream) <= samples.nbytes + 50
+    assert len(stream) <= samples.nbytes + (50 if samples.itemsize <= 2 else 70)
     assert smvq_torch.encode([samples.transpose(1, 2, 0)], "lossless") == [stream]
+
+
+@given(SAMPLES.filter(lambda samples: samples.itemsize > 1))
+def test_floats_come_back_bit_for_bit(samples):
+    floats = samples.view(f"f{samples.itemsize}").copy()
+    floats.flat[0] = np.nan
+    [stream] = smvq_torch.encode(torch.from_numpy(floats), "lossless")
+    back = smvq_torch.decode(stream)[0].numpy()
+    assert (back.dtype, back.tobytes(), smvq_torch.info(stream)["format"]) == (floats.dtype, floats.tobytes(), 3)
+
+
+def wide_maps():
+    (y, x), grey = np.indices((150, 260)), photo("camera", 150, 260)[0].numpy()
+    depth = 3 + np.sin(x / 40) + y / 70 + (grey > 128)
+    return {
+        "depth": depth,
+        "noisy depth with gaps": np.where(grey < 20, np.nan, depth + np.random.default_rng(0).normal(0, 0.01, x.shape)),
+        "ramp": 0.37 * x + 1.3 * y,
+        "heights in steps": grey * 2.5 + 400,
+        "tiles": np.tile(np.random.default_rng(0).random((15, 26)), (10, 10)),
+        "labels": (grey // 50).astype(np.int32) * 70_001,
+        "counts": grey.astype(np.int32) * 1000 + x * y,
+    }
+
+
+@pytest.mark.parametrize("name", wide_maps())
+def test_wide_samples_are_no_larger_than_in_a_tiff(name):
+    samples, sizes = wide_maps()[name], []
+    samples = samples.astype(np.float32) if samples.dtype.kind == "f" else samples.astype(np.int32)
+    for predictor in (False, True):
+        tifffile.imwrite(
+            file := io.BytesIO(), samples, compression="zlib", compressionargs={"level": 9}, predictor=predictor
+        )
+        sizes.append(file.tell())
+    assert len(smvq_torch.encode(samples, "lossless")[0]) <= min(sizes)
+
+
+@pytest.mark.parametrize("name", ["depth", "ramp", "labels", "counts"])
+def test_wide_samples_equal_the_plain_reference(name):
+    samples = np.ascontiguousarray(wide_maps()[name][None, 40:52, :16])
+    samples = samples.view(f"u{samples.itemsize}")
+    [data] = parts.pack_samples([samples])
+    np.testing.assert_array_equal(
+        reference.wide(reference.split(data)[0], samples.shape, 8 * samples.itemsize), samples
+    )
 
 
 def text(height, width):
@@ -106,9 +152,9 @@ def test_noise_grows_by_a_header_alone(dtype):
 @pytest.mark.parametrize(
     ("image", "words"),
     [
-        (torch.zeros(1, 4, 4, dtype=torch.int32), "int32; lossless takes uint8, uint16"),
-        (np.zeros((4, 4), np.int64), "int64; lossless takes"),
-        (torch.full((1, 4, 4), 0.3), "round its floats"),
+        (torch.zeros(1, 4, 4, dtype=torch.complex64), "complex64; lossless takes uint8, uint16"),
+        (np.zeros((4, 4), bool), "bool; lossless takes"),
+        (torch.full((1, 4, 4), 7.3, dtype=torch.bfloat16), "bfloat16; lossless takes"),
     ],
 )
 def test_what_it_cannot_keep_is_refused(image, words):
@@ -117,7 +163,8 @@ def test_what_it_cannot_keep_is_refused(image, words):
 
 
 def test_floats_that_stand_for_bytes_and_other_arguments():
-    assert smvq_torch.encode(photo() / 255, "lossless") == smvq_torch.encode(photo(), "lossless")
+    with pytest.warns(SmvqWarning, match="come back as uint8"):
+        assert smvq_torch.encode(photo() / 255, "lossless") == smvq_torch.encode(photo(), "lossless")
     with pytest.raises(ImageError, match='method="lossless"'):
         smvq_torch.encode(photo().to(torch.uint16))
     for options, words in (({"quality": 5}, "it takes none"), ({"model": "learned-1"}, "no model")):

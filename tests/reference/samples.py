@@ -1,5 +1,6 @@
 """The code of `lossless`, sample by sample, as docs/format.md gives it."""
 
+import io
 from collections import defaultdict
 
 import numpy as np
@@ -236,3 +237,22 @@ def read(data, shape, depth):
     return np.concatenate(
         [np.concatenate([part(next(parts), (c, h, width), depth) for h in heights], 1) for c in groups]
     )
+
+
+def wide(data, shape, depth):
+    """One part, of 32 or 64 bits."""
+    if data[0] == 4:
+        file = io.BytesIO(data[1:])
+        count = varint(file)
+        values = wide(file.read(varint(file)), (1, 1, count), depth).ravel()
+        return values[wide(file.read(), shape, 32).astype(int)]
+    total = sum(part(own, shape, 16).astype(object) << 16 * k for k, own in enumerate(split(data[1:])))
+    if data[0]:
+        total -= int("8000" * (depth // 16), 16)
+    total = total.cumsum(2) if data[0] in (1, 3) else total
+    return ((total.cumsum(1) if data[0] in (2, 3) else total) % 2**depth).astype(np.uint64)
+
+
+def varint(file):
+    byte = file.read(1)[0]
+    return byte if byte < 128 else byte - 128 + 128 * varint(file)

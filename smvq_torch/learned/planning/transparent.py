@@ -48,3 +48,9 @@ def without_hidden(pixels: Tensor, alpha: Tensor) -> Tensor:
     visible = alpha.to(pixels.device) > 0
     mean = (pixels * visible).sum((1, 2), keepdim=True) // visible.sum().clamp_min(1)
     return torch.where(_near_visible(visible), _filled(pixels, visible), mean).to(torch.uint8)
+
+
+def hides_detail(pixels: Tensor, alpha: Tensor) -> bool:
+    """Whether the pixels under alpha 0 have more than one colour."""
+    hidden = pixels[:, alpha[0].to(pixels.device) == 0]
+    return bool((hidden != hidden[:, :1]).any())

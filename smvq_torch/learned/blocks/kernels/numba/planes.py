@@ -17,7 +17,7 @@ def for_kernels(plan: Plan) -> Plan:
     """The same plan, with empty maps in place of none, so that every plan has one type."""
     step_map = _NO_MAP if plan.step_map is None else np.ascontiguousarray(plan.step_map)
     flat = _NO_FLAT if plan.flat is None else FlatCells(*map(np.ascontiguousarray, plan.flat))
-    return Plan(*plan[:-2], step_map, flat)  # type: ignore[call-arg]
+    return Plan(*plan[:-2], step_map, flat)
 
 
 @kernel

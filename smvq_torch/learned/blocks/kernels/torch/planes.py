@@ -47,7 +47,8 @@ class Plane:
     """The plane that is being coded, in whole areas. `samples` and `units` list its guides, and then itself."""
 
     def __init__(self, model: BlockModel, books: Sequence[Book], plans: Sequence[Plan], last: "Plane | None") -> None:
-        self.number = number = last.number + 1 if last else 0
+        number: int = last.number + 1 if last else 0
+        self.number: int = number
         self.plans, self.books, self.device = plans, books[c.SIZES * (number > 0) :], books[0].device
         self.shrink, (rows, columns) = plans[0].shrinks[number > 0], area_grid(plans[0], number)
         self.height, self.width = (c.UNIT * count for count in unit_grid(plans[0], number))

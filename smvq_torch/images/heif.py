@@ -1,0 +1,46 @@
+"""Reads HEIC, through the extra that has libheif."""
+
+from typing import IO
+
+import numpy as np
+
+from smvq_torch.bitstream.metadata import Metadata
+from smvq_torch.errors import ImageError
+from smvq_torch.images import exif
+from smvq_torch.images.inventory import heif, whole
+from smvq_torch.images.notices import frames_notices
+from smvq_torch.images.pillow import reduced
+from smvq_torch.images.raster import Raster
+from smvq_torch.images.tags import as_exif, as_xmp
+from smvq_torch.limits import check_size
+
+_ANY_TURN = 2
+
+
+class Heif:
+    """libheif turns and crops the picture itself."""
+
+    format = "HEIF"
+
+    def __init__(self, file: IO[bytes], max_pixels: int | None) -> None:
+        try:
+            import pillow_heif
+        except ImportError:
+            raise ImageError("HEIC needs the package pillow-heif, in the extra heif: pip install pillow-heif") from None
+        self.data = whole(file)
+        self.file = pillow_heif.open_heif(self.data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+        self.size = self.file.size[0], self.file.size[1]
+        mode, _, deep = self.file.mode.partition(";")
+        check_size(*self.size, max_pixels, len(mode) * (2 if deep else 1))
+
+    def read(self, exact: bool) -> Raster:
+        info, inventory = self.file.info, heif.take(self.data, crops=True)
+        raster = Raster.interleaved(np.asarray(self.file), (1 << info["bit_depth"]) - 1)
+        metadata = Metadata(inventory.metadata.colour, None, as_exif(info.get("exif")), as_xmp(info.get("xmp")))
+        raster = raster._replace(
+            sampling=raster.sampling._replace(premultiplied=self.file.mode.partition(";")[0].endswith("a")),
+            profile=info.get("icc_profile") or None,
+            metadata=exif.upright(metadata, _ANY_TURN),
+            notices=(*frames_notices(len(self.file), self.file.primary_index), *inventory.notices),
+        )
+        return raster if exact else reduced(raster)

@@ -1,0 +1,26 @@
+"""Walks the boxes of which JPEG 2000, AVIF and HEIC files are made."""
+
+from collections.abc import Iterator
+
+_HEADER, _LONG_HEADER = 8, 16
+_TO_THE_END, _LONG = 0, 1  # sizes
+
+
+def number(data: bytes | memoryview, start: int, length: int) -> int:
+    """Big-endian. What lies past the end is left out."""
+    return int.from_bytes(data[start : start + length], "big")
+
+
+def boxes(data: bytes | memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    """Each box's type and body. A box that claims more than there is gets what there is."""
+    view, start = memoryview(data), 0
+    while start + _HEADER <= len(view):
+        size, header = number(view, start, 4), _HEADER
+        if size == _LONG:
+            size, header = number(view, start + _HEADER, 8), _LONG_HEADER
+        elif size == _TO_THE_END:
+            size = len(view) - start
+        if size < header:
+            return
+        yield bytes(view[start + 4 : start + _HEADER]), view[start + header : start + size]
+        start += size

@@ -1,0 +1,143 @@
+"""The inventory of a TIFF file: its pages and series, and the tags of the page that is read. tifffile parses them."""
+
+import contextlib
+import math
+import re
+import struct
+from collections.abc import Iterator
+from typing import IO, Any
+
+from PIL import Image
+
+from smvq_torch.bitstream.metadata import GEOREFERENCE_TAGS, PixelSize
+from smvq_torch.errors import DAMAGE
+from smvq_torch.images.exif import EXIF_DIRECTORY, GPS_DIRECTORY, ORIENTATION
+from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.notices import frames_notices, left_out, lost, unknown_parts
+from smvq_torch.images.tags import TELLING_TAGS, as_xmp, checked_dpi, exif_of_tiff
+
+XMP_TAG, NO_DATA_TAG = 700, 42113
+_PROFILE, _RESOLUTIONS, _WHITE_POINT, _PRIMARIES, _OLD_KIND, _OLD_REDUCED = 34675, (282, 283), 318, 319, 255, 2
+_KEPT = {XMP_TAG, NO_DATA_TAG, _PROFILE, ORIENTATION, EXIF_DIRECTORY, GPS_DIRECTORY, *TELLING_TAGS, *GEOREFERENCE_TAGS}
+# Sizes, samples, compression, strips, tiles, resolution, the writer's name, and ImageJ's lengths of its notes.
+_LAYOUT = {*range(254, 260), 262, 266, 273, *range(277, 285), 292, 293, 296, 297, 305, 317, 320, *range(322, 326)}
+_LAYOUT |= {330, 332, *range(338, 342), 347, *range(512, 522), *range(529, 533), 32997, 32998, 50674, 50838}
+_PER_INCH, _UNITS = {2: 1.0, 3: 2.54}, {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # by unit of resolution
+_IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack", "mode", "unit", "loop"}
+_OME_SIZE = re.compile(r'PhysicalSize(X|Y|XUnit)="([^"]*)"')
+_CHROMATICITY_UNIT = 100_000
+
+
+def pages_of(tiff: Any) -> Iterator[Any]:
+    """Every page once, each before those that hang from it."""
+    seen, pending = set(), [iter(tiff.pages)]
+    while pending:
+        page = None
+        with contextlib.suppress(*DAMAGE):
+            page = next(pending[-1], None)
+        if page is None:
+            pending.pop()
+        elif page.offset not in seen:
+            seen.add(page.offset)
+            yield (page := page.aspage())
+            with contextlib.suppress(*DAMAGE):
+                pending.append(iter(page.pages or ()))
+
+
+def is_full(page: Any) -> bool:
+    """Whether it is a picture of its own, and neither a reduced copy nor a mask."""
+    return not (page.is_reduced or page.is_mask or page.tags.valueof(_OLD_KIND) == _OLD_REDUCED)
+
+
+def _frames(page: Any, pages: list[Any]) -> int:
+    """A stack may have a page for its first slice only, and say so in its description."""
+    count = sum(own.imagedepth for own in pages if is_full(own))
+    with contextlib.suppress(Exception):  # tifffile knows dozens of makers' descriptions, and any may be damaged
+        if page.description:
+            series = [own for own in page.parent.series if is_full(own.keyframe)]
+            count = max(count, sum(own.size // own.keyframe.size for own in series))
+    return count
+
+
+def _note_resolution(inventory: Inventory, page: Any) -> None:
+    unit, imagej = _UNITS.get(page.resolutionunit), page.parent.imagej_metadata or {}
+    density = [over / under for over, under in (page.tags.valueof(tag, (0, 1)) for tag in _RESOLUTIONS)]
+    if page.is_ome and {"X", "Y"} <= set(sizes := dict(reversed(_OME_SIZE.findall(page.description)))):
+        density, unit = [1 / float(sizes[axis]) for axis in "XY"], sizes.get("XUnit", "um").replace("µ", "u")
+    elif "unit" in imagej:
+        unit = str(imagej["unit"])
+    elif dpi := checked_dpi(_PER_INCH.get(page.resolutionunit, 0) * own for own in density):
+        return inventory.keep(dpi=dpi)
+    if unit and all(0 < own < math.inf for own in density):
+        inventory.keep(pixel_size=PixelSize(1 / density[0], 1 / density[1], unit))
+    elif density[0] != density[1]:
+        inventory.notices.append(left_out("pixel aspect ratio"))
+
+
+def _packed(code: int, value: Any) -> bytes:
+    if GEOREFERENCE_TAGS[code] == "s":
+        return value.encode() if isinstance(value, str) else bytes(value)
+    values = [value] if isinstance(value, int | float) else list(value)
+    return struct.pack(f"<{len(values)}{GEOREFERENCE_TAGS[code]}", *values)
+
+
+def _note_georeference(inventory: Inventory, page: Any) -> None:
+    if codes := [code for code in GEOREFERENCE_TAGS if code in page.tags]:
+        with contextlib.suppress(*DAMAGE):
+            if page.tags.valueof(ORIENTATION, 1) == 1:  # it would not fit the turned picture
+                return inventory.keep(
+                    georeference=tuple((code, _packed(code, page.tags[code].value)) for code in codes)
+                )
+        inventory.notices.append(lost("georeference"))
+
+
+def _exif(file: IO[bytes], page: Any) -> bytes | None:
+    exif = Image.Exif()
+    if EXIF_DIRECTORY in page.tags or GPS_DIRECTORY in page.tags:  # of which tifffile keeps no numbers or types
+        exif.endian, exif.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+        exif.load_from_fp(file, page.offset)
+    else:
+        exif.update({tag: page.tags[tag].value for tag in TELLING_TAGS if page.tags.valueof(tag)})
+    return exif_of_tiff(exif)
+
+
+def _chromaticities(page: Any) -> bytes:
+    fractions = [*page.tags[_WHITE_POINT].value, *page.tags[_PRIMARIES].value]
+    pairs = zip(fractions[::2], fractions[1::2], strict=True)
+    return struct.pack(">8I", *(round(_CHROMATICITY_UNIT * over / under) for over, under in pairs))
+
+
+def _descriptions(page: Any) -> list[str]:
+    """Those that lay out a stack are not kept with one slice of it, so what else they say is named."""
+    tiff = page.parent
+    notes = {"ImageJ": set(tiff.imagej_metadata or ()) - _IMAGEJ_LAYOUT, "OME": page.is_ome}
+    notes["tifffile"] = page.is_shaped and set(re.findall(r'"(\w+)":', page.description)) - {"shape", "truncated"}
+    return [left_out(f"{maker} description") for maker, says_more in notes.items() if says_more]
+
+
+def take(file: IO[bytes], page: Any, pages: list[Any]) -> Inventory:
+    inventory, known = Inventory(frames_notices(_frames(page, pages)), frames=1), _KEPT | _LAYOUT
+    if any(own.is_mask and not own.is_reduced for own in pages if own is not page):
+        inventory.notices.append(lost("transparency mask"))
+    if page.colormap is not None and ((page.colormap % 257 > 0) & (page.colormap % 256 > 0)).any():
+        inventory.notices.append("its palette's colours were cut from 16 bits to 8")
+    inventory.profile = page.iccprofile or None
+    inventory.keep(xmp=as_xmp(page.tags.valueof(XMP_TAG)))
+    _note_georeference(inventory, page)
+    readers = {
+        "resolution": lambda: _note_resolution(inventory, page),
+        "EXIF": lambda: inventory.keep(exif=_exif(file, page)),
+        "description": lambda: inventory.notices.extend(_descriptions(page)),
+    }
+    if NO_DATA_TAG in page.tags:
+        readers["value for no data"] = lambda: inventory.keep(no_data=float(page.tags[NO_DATA_TAG].value))
+    if _WHITE_POINT in page.tags and _PRIMARIES in page.tags:
+        readers["chromaticities"] = lambda: inventory.keep_colour(b"cHRM", _chromaticities(page))
+        known |= {_WHITE_POINT, _PRIMARIES}
+    for name, read in readers.items():
+        try:
+            read()
+        except (*DAMAGE, ArithmeticError):
+            inventory.notices.append(f"its {name} cannot be read, and is left out")
+    inventory.notices += unknown_parts("tag", (tag.name for tag in page.tags if tag.code not in known))
+    return inventory
