@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from smvq_torch.folders.jobs import decode_files, encode_files
     from smvq_torch.inspection import info
     from smvq_torch.models.store import Model
+    from smvq_torch.packing.commands import pack, unpack
     from smvq_torch.published.own_model import make_model
     from smvq_torch.runtime.memory.kept import clear_cache
     from smvq_torch.symbols import Symbols
@@ -43,9 +44,11 @@ _HOMES = {
     "info": "inspection",
     "make_model": "published.own_model",
     "Model": "models.store",
+    "pack": "packing.commands",
     "Symbols": "symbols",
+    "unpack": "packing.commands",
 }
-_PACKAGES = ("evaluation", "nn", "training")
+_PACKAGES = ("data", "evaluation", "nn", "training")
 
 __all__ = [
     "Codec",
@@ -71,6 +74,8 @@ __all__ = [
     "encode_files",
     "info",
     "make_model",
+    "pack",
+    "unpack",
 ]
 
 

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import click
 
-from smvq_torch.cli import decode, demo, encode, evaluate, info, methods, selftest, train
+from smvq_torch.cli import decode, demo, encode, evaluate, info, methods, pack, selftest, train
 from smvq_torch.cli.common import tell
 from smvq_torch.errors import SmvqError
 from smvq_torch.version import __version__
@@ -24,6 +24,8 @@ def smvq() -> None:
 
 for _module in (encode, decode, info, train, evaluate, methods, demo, selftest):
     smvq.add_command(_module.command)
+smvq.add_command(pack.pack_command)
+smvq.add_command(pack.unpack_command)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -32,10 +34,9 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. Any failure is one line."""
+    shown_before, warnings.showwarning = warnings.showwarning, _show_warning
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            return smvq.main(arguments, "smvq", standalone_mode=False) or 0
+        return smvq.main(arguments, "smvq", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return 2
@@ -49,6 +50,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt):
         tell("interrupted")
         return 130
+    finally:
+        warnings.showwarning = shown_before
     return 1
 
 

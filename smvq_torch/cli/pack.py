@@ -1,0 +1,70 @@
+"""The commands `smvq pack` and `smvq unpack`, for whole data sets."""
+
+import dataclasses
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from smvq_torch.cli import common
+from smvq_torch.options import KEEP_METADATA, OPTIONS, PNG
+from smvq_torch.text import printable
+
+if TYPE_CHECKING:
+    from smvq_torch.packing.report import PackReport
+
+_shared = common.flags(common.device, common.force, common.max_pixels, common.memory, common.quiet, common.as_json)
+
+
+def _summary(report: "PackReport") -> list[str]:
+    counts = {
+        "photographs": report.photographs,
+        "exact": report.exact,
+        "copied": report.copied,
+        "links": report.links,
+        "already done": report.already_done,
+        "failed": len(report.failed),
+    }
+    share = f" ({report.bytes_after / report.bytes_before:.1%})" if report.bytes_before else ""
+    lines = [f"{report.bytes_before:,} bytes -> {report.bytes_after:,}{share} in {report.seconds:.1f} s"]
+    lines.append(", ".join(f"{name}: {count:,}" for name, count in counts.items() if count) or "no files")
+    lines += ["the photographs that came out worst:"] * bool(report.worst)
+    return lines + [f"  {own['psnr']:.1f} dB  {own['input']}" for own in report.worst]
+
+
+def _show(report: "PackReport", as_json: bool) -> int:
+    if common.is_first_process():
+        common.tell_problems(report.notices, report.failed)
+        summary = "\n".join(map(printable, _summary(report)))
+        click.echo(json.dumps(dataclasses.asdict(report), indent=2) if as_json else summary)
+    return int(bool(report.failed))
+
+
+@click.command("pack")
+@click.argument("source")
+@click.option("--output", "-o", required=True, metavar="PACKED", help="The packed folder, or the packed tar file.")
+@common.flag(OPTIONS["quality"])
+@click.option("--exact", multiple=True, metavar="GLOB", help="Keep these files or folders exactly. It may be repeated.")
+@common.flag(KEEP_METADATA)
+@_shared
+def pack_command(quiet: bool, as_json: bool, **arguments: Any) -> int:
+    """Pack a data set, which is a folder or a tar file.
+
+    a.jpg becomes a.jpg.smvq. Photographs become small, masks stay exact, and all else is copied. A second run picks up
+    where the first stopped.
+    """
+    from smvq_torch.packing.commands import pack
+
+    return _show(pack(progress=common.shows_progress(quiet), **common.given(arguments)), as_json)
+
+
+@click.command("unpack")
+@click.argument("packed")
+@click.option("--output", "-o", required=True, metavar="FOLDER", help="A folder, or for a tar file a name in .tar.")
+@common.flag(PNG)
+@_shared
+def unpack_command(quiet: bool, as_json: bool, **arguments: Any) -> int:
+    """Restore a packed data set under its old names and formats."""
+    from smvq_torch.packing.commands import unpack
+
+    return _show(unpack(progress=common.shows_progress(quiet), **common.given(arguments)), as_json)

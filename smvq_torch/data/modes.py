@@ -1,0 +1,48 @@
+"""Gives a picture the channels that one of torchvision's modes asks for."""
+
+import enum
+
+import torch
+from torch import Tensor
+
+from smvq_torch.bitstream.sampling import SPACES
+from smvq_torch.errors import OptionError
+from smvq_torch.images.picture import Picture
+from smvq_torch.images.pillow import ordinary
+
+Mode = str | enum.Enum
+_SHAPES = {"GRAY": (1, False), "GRAY_ALPHA": (1, True), "RGB": (3, False), "RGB_ALPHA": (3, True), "RGBA": (3, True)}
+_LUMA_WEIGHTS = (0.299, 0.587, 0.114)
+
+
+def mode_name(mode: Mode) -> str:
+    name = mode.name if isinstance(mode, enum.Enum) else str(mode).upper()
+    if name != "UNCHANGED" and name not in _SHAPES:
+        raise OptionError(f"mode must be one of UNCHANGED, {', '.join(_SHAPES)}, not {mode!r}")
+    return name
+
+
+def _grey(pixels: Tensor) -> Tensor:
+    luma = sum(weight * plane.double() for weight, plane in zip(_LUMA_WEIGHTS, pixels, strict=True))
+    assert isinstance(luma, Tensor)
+    return (luma if pixels.is_floating_point() else luma.round()).to(pixels.dtype)[None]
+
+
+def in_mode(picture: Picture, name: str) -> Tensor:
+    """Deep samples keep their type, as they do in torchvision."""
+    if name == "UNCHANGED":
+        return picture.tensor()
+    (channels, with_alpha), device = _SHAPES[name], picture.pixels.device
+    if picture.sampling is not None and picture.sampling.space not in ("grey", "rgb"):
+        picture = ordinary(picture)
+    pixels = picture.pixels[: SPACES[picture.sampling.space]] if picture.sampling else picture.pixels
+    if len(pixels) != channels:
+        pixels = _grey(pixels) if channels == 1 else torch.cat([pixels] * channels)
+    if with_alpha and picture.alpha is None:
+        white = 1 if pixels.is_floating_point() else torch.iinfo(pixels.dtype).max
+        pixels = torch.cat(
+            [pixels, torch.full_like(pixels[:1], (picture.sampling and picture.sampling.maximum) or white)]
+        )
+    elif with_alpha and picture.alpha is not None:
+        pixels = torch.cat([pixels, picture.alpha])
+    return pixels.to(device)
