@@ -37,6 +37,7 @@ def by_the_reference(stream):
 def test_every_size_of_block_equals_the_plain_reference(fast_decode):
     images = [photo("astronaut", 96, 130, top=20, left=120), photo("coffee", 70, 70, top=0, left=0)]
     streams = [*encode(images, fast_decode=fast_decode), *encode(images[1], quality=92, fast_decode=fast_decode)]
+    streams += encode(images[0][:, :64, :64], quality=97, fast_decode=fast_decode)
     assert len({used for stream in streams for used in by_the_reference(stream).sizes_used}) == 6
 
 

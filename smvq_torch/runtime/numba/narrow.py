@@ -92,14 +92,15 @@ add_saturated = binary(lambda builder, a, b: call(builder, "llvm.sadd.sat.v16i16
 subtract_saturated = binary(lambda builder, a, b: call(builder, "llvm.ssub.sat.v16i16", _WORDS, a, b))
 
 
-def _summing(distance: int) -> Any:
-    """An operation that halves the 32 elements of two vectors, by adding those that lie this far apart."""
-    firsts = [k for k in range(32) if not k & distance]
+def _summing(distance: int, count: int = 32) -> Any:
+    """An operation that halves the `count` elements of two vectors, by adding those that lie this far apart."""
+    firsts = [k for k in range(count) if not k & distance]
     seconds = [k + distance for k in firsts]
     return binary(lambda builder, a, b: builder.add(pick(builder, a, b, firsts), pick(builder, a, b, seconds)))
 
 
 sum_neighbours, sum_neighbouring_pairs = _summing(1), _summing(2)
+sum_neighbouring_ints = _summing(1, 16)
 
 
 @intrinsic

@@ -16,10 +16,11 @@ from smvq_torch.learned.scales import (
     TO_PIXEL_SHIFT,
     TO_SAMPLE_SHIFT,
 )
-from smvq_torch.runtime.numba.jit import i32, i64, inline, kernel
-from smvq_torch.runtime.numba.narrow import saturated
+from smvq_torch.runtime.numba.jit import allocating, helper, i32, i64, inline, kernel
+from smvq_torch.runtime.numba.narrow import saturated, saturated_pairs
 from smvq_torch.runtime.numba.simd import (
     add,
+    clipped,
     load_ints,
     maximum,
     minimum,
@@ -90,27 +91,61 @@ def halved(plane: np.ndarray) -> np.ndarray:
     return half
 
 
+@inline
+def _six_taps(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
+    near = add(times(c, splat(DOUBLING_TAPS[2])), times(d, splat(DOUBLING_TAPS[3])))
+    middle = add(times(b, splat(DOUBLING_TAPS[1])), times(e, splat(DOUBLING_TAPS[4])))
+    return add(add(near, middle), add(times(a, splat(DOUBLING_TAPS[0])), times(f, splat(DOUBLING_TAPS[5]))))
+
+
+@inline
+def _doubled_sums(array: np.ndarray, starts: tuple[int, ...], x: int) -> tuple[Any, Any]:
+    """For eight even places, and the odd ones after them. Their seven neighbours start at x plus each of `starts`."""
+    a, b, c = load_ints(array, starts[0] + x), load_ints(array, starts[1] + x), load_ints(array, starts[2] + x)
+    d, e, f = load_ints(array, starts[3] + x), load_ints(array, starts[4] + x), load_ints(array, starts[5] + x)
+    return _six_taps(a, b, c, d, e, f), _six_taps(load_ints(array, starts[6] + x), f, e, d, c, b)
+
+
+@inline
+def _row_start(plane: np.ndarray, y: int) -> int:
+    return min(max(y, 0), len(plane) - 1) * plane.shape[1]
+
+
+@helper
+def _double_row(half: np.ndarray, y: int, sums: np.ndarray, lines: np.ndarray, at: int) -> None:
+    """Write rows 2y and 2y + 1 of the doubled plane, from place `at` of `lines` on. `half` is in whole blocks."""
+    width, reach = half.shape[1], _DOUBLING_REACH
+    above = _row_start(half, y - 3), _row_start(half, y - 2), _row_start(half, y - 1)
+    below = _row_start(half, y), _row_start(half, y + 1), _row_start(half, y + 2), _row_start(half, y + 3)
+    for run in range(width >> 3):
+        upper, lower = _doubled_sums(half, above + below, 8 * run)
+        store(sums, reach + 8 * run, upper)
+        store(sums, sums.shape[1] + reach + 8 * run, lower)
+    bias, shift = splat(1 << 2 * DOUBLING_BITS - 1), splat(2 * DOUBLING_BITS)
+    for line in range(2):
+        for x in range(reach):
+            sums[line, x], sums[line, reach + width + x] = sums[line, reach], sums[line, reach + width - 1]
+        for run in range(width >> 3):
+            even, odd = _doubled_sums(sums, (0, 1, 2, 3, 4, 5, 6), line * sums.shape[1] + 8 * run)
+            both = saturated_pairs(shift_right(add(even, bias), shift), shift_right(add(odd, bias), shift))
+            store(lines, at + 2 * line * width + 16 * run, clipped(both, splat_words(SAMPLE_LIMIT)))
+
+
+@allocating
+def _room_for_sums(half: np.ndarray) -> np.ndarray:
+    return np.empty((2, half.shape[1] + 2 * _DOUBLING_REACH), np.int32)
+
+
 @kernel
 def double(half: np.ndarray, plane: np.ndarray) -> None:
     """Fill `plane`, whose sides are even and at most twice those of `half`."""
-    height, width = half.shape
-    taps, line = len(DOUBLING_TAPS), np.empty(width + 2 * _DOUBLING_REACH, np.int32)
-    middle = line[_DOUBLING_REACH:]
-    for y in range(len(plane)):
-        line[:] = 0
-        for tap in range(taps):
-            row = (y >> 1) + (_DOUBLING_REACH - tap if y & 1 else tap - _DOUBLING_REACH)
-            source, weight = half[min(max(row, 0), height - 1)], i32(DOUBLING_TAPS[tap])
-            for x in range(width):
-                middle[x] += weight * source[x]
-        _repeat_ends(line, _DOUBLING_REACH, _DOUBLING_REACH + width)
-        target = plane[y]
-        for x in range(len(target) // 2):
-            even = odd = 0
-            for tap in range(len(DOUBLING_TAPS)):
-                even += DOUBLING_TAPS[tap] * line[x + tap]
-                odd += DOUBLING_TAPS[tap] * line[x + (len(DOUBLING_TAPS) - tap)]
-            target[2 * x], target[2 * x + 1] = _sample(even, 2 * DOUBLING_BITS), _sample(odd, 2 * DOUBLING_BITS)
+    sums, lines = _room_for_sums(half), np.empty((2, 2 * half.shape[1]), np.int16)
+    for y in range(len(plane) >> 1):
+        _double_row(half, y, sums, lines, i64(0))
+        for line in range(2):
+            source, target = lines[line], plane[2 * y + line]
+            for x in range(len(target)):
+                target[x] = source[x]
 
 
 def shrunk_plane(pixels: np.ndarray, plane: int, block: int, shrink: int) -> np.ndarray:
@@ -126,7 +161,9 @@ def enlarged(source: np.ndarray, shrink: int) -> np.ndarray:
     """Doubled `shrink` times."""
     for _ in range(shrink):
         source, half = np.empty((2 * len(source), 2 * source.shape[1]), np.int16), source
-        double(half, source)
+        sums = _room_for_sums(half)
+        for y in range(len(half)):
+            _double_row(half, y, sums, source, 2 * y * source.shape[1])
     return source
 
 
@@ -189,16 +226,26 @@ def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int
 
 
 @kernel
-def to_pixels(first: np.ndarray, second: np.ndarray, third: np.ndarray, pixels: np.ndarray) -> None:
+def to_pixels(planes: tuple[np.ndarray, ...], shrinks: tuple[int, int], pixels: np.ndarray) -> None:
+    """From three planes at their own sizes. Chroma's last doubling goes a row at a time, so it stays in the cache."""
+    luma, is_halved = enlarged(planes[0], shrinks[0]), len(pixels) > 1 and shrinks[1] > 0
+    turns = shrinks[1] - 1 if is_halved else 0
+    first, second = (enlarged(planes[1], turns), enlarged(planes[2], turns)) if len(pixels) > 1 else (luma, luma)
+    sums, lines = _room_for_sums(first), np.empty((4, 2 * first.shape[1]), np.int16)
     for y in range(pixels.shape[1]):
-        lines_to_pixels((first[y], second[y], third[y]), y, i64(0), pixels.shape[2], pixels)
+        if is_halved and y & 1 == 0:
+            _double_row(first, y >> 1, sums, lines, i64(0))
+            _double_row(second, y >> 1, sums, lines, 2 * lines.shape[1])
+        own = (luma[y], lines[y & 1], lines[2 + (y & 1)]) if is_halved else (luma[y], first[y], second[y])
+        lines_to_pixels(own, y, i64(0), pixels.shape[2], pixels)
 
 
 @kernel
 def paint_flat(colours: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> None:
-    for channel in range(len(pixels)):
-        for y in range(pixels.shape[1]):
-            for column in range(cells.shape[1]):
-                number = cells[y // FLAT_CELL, column]
-                if number:
-                    pixels[channel, y, FLAT_CELL * column : FLAT_CELL * (column + 1)] = colours[number - 1, channel]
+    for row in range(cells.shape[0]):
+        for column in range(cells.shape[1]):
+            for channel in range(len(pixels) if cells[row, column] else 0):
+                top, left = FLAT_CELL * row, FLAT_CELL * column
+                pixels[channel, top : top + FLAT_CELL, left : left + FLAT_CELL] = colours[
+                    cells[row, column] - 1, channel
+                ]

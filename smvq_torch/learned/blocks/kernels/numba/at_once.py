@@ -18,7 +18,7 @@ from smvq_torch.learned.blocks.kernels.numba.read import read_areas
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.filters.kernels.numba.light import Unfiltered, filter_rows
 from smvq_torch.learned.filters.light import Light, LightWeights
-from smvq_torch.learned.kernels.numba.samples import enlarged, paint_flat, to_pixels
+from smvq_torch.learned.kernels.numba.samples import paint_flat, to_pixels
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.runtime.memory.pages import empty_pixels
 from smvq_torch.runtime.numba.jit import allocating, i64, kernel
@@ -26,7 +26,7 @@ from smvq_torch.runtime.numba.jit import allocating, i64, kernel
 
 @allocating
 def _finished(model: Packed, light: LightWeights, plane: Plane, data: np.ndarray, cursors: np.ndarray) -> np.ndarray:
-    """Read a plane. Returns it filtered, and at the picture's size."""
+    """Read a plane. Returns it filtered."""
     read_areas(model, plane, data, cursors, Areas(i64(0), len(plane.steps), i64(0), plane.steps.shape[1]))
     repeat_edges(plane)
     units = plane.units[plane.number, c.TOP_BORDER :, c.LEFT_BORDER :]
@@ -34,7 +34,7 @@ def _finished(model: Packed, light: LightWeights, plane: Plane, data: np.ndarray
     unfiltered = Unfiltered(plane.samples[plane.number], plane.steps, *facts, plane.emphasis)
     filtered = np.empty((plane.height, plane.width), np.int16)
     filter_rows(light, unfiltered, filtered, i64(0), plane.height // c.UNIT)
-    return enlarged(filtered, plane.shrink)
+    return filtered
 
 
 @kernel
@@ -51,7 +51,7 @@ def _decode(
     for _ in range(plan.planes - 1):
         plane = next_plane(model, plan, plane)
         second, third = third, _finished(model, light[1], plane, data, cursors)
-    to_pixels(first, second, third, pixels)
+    to_pixels((first, second, third), plan.shrinks, pixels)
 
 
 def decode_at_once(model: BlockModel, light: Light, plan: Plan, codes: Sequence[bytes]) -> Tensor:

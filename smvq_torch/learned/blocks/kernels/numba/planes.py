@@ -8,6 +8,8 @@ from smvq_torch.learned.planning.by_block import NOT_FLAT, THIRD_BITS, THIRDS
 from smvq_torch.learned.planning.plan import FLAT_CELL, STEP_MAP_ZERO, FlatCells, Plan
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, COLOUR, GREY, MAX_STEP, MIN_STEP, TO_SAMPLE_SHIFT
 from smvq_torch.runtime.numba.jit import allocating, helper, i64, inline, kernel
+from smvq_torch.runtime.numba.narrow import sum_neighbouring_ints
+from smvq_torch.runtime.numba.simd import add, load_words, pair_products, shift_right, splat, splat_words, store
 
 _NO_MAP = np.zeros((0, 0), np.uint8)
 _NO_FLAT = FlatCells(_NO_MAP, _NO_MAP)
@@ -35,19 +37,21 @@ def repeat_edges(plane: Plane) -> None:
 def _make_guide(luma: Plane, chroma: Plane) -> None:
     """Chroma's plane 0 becomes the means of squares of luma's samples, and the first of each square of luma's units."""
     shrink, source, target = chroma.shrink - luma.shrink, luma.samples[0], chroma.samples[0]
-    side, sums = 1 << shrink, np.empty(max(source.shape[1], target.shape[1] << shrink), np.int32)
+    side, width = 1 << shrink, source.shape[1]
+    sums, ones = np.empty(target.shape[1] << shrink, np.int16), splat_words(1)
+    half, bits = splat(side * side >> 1), splat(2 * shrink)
     for y in range(len(target)):
-        sums[:] = 0
-        for down in range(side):
-            line = source[min((y << shrink) + down, len(source) - 1)]
-            for x in range(len(line)):
-                sums[x] += line[x]
-        sums[source.shape[1] :] = sums[source.shape[1] - 1]
-        for halving in range(shrink):
-            for x in range(target.shape[1] << shrink - halving - 1):
-                sums[x] = sums[2 * x] + sums[2 * x + 1]
-        for x in range(target.shape[1]):
-            target[y, x] = (sums[x] + (side * side >> 1)) >> 2 * shrink
+        for run in range(width >> 4):
+            total = splat_words(0)  # four samples fit in a word
+            for down in range(side):
+                total = add(total, load_words(source, min((y << shrink) + down, len(source) - 1) * width + 16 * run))
+            store(sums, 16 * run, total)
+        sums[width:] = sums[width - 1]
+        for run in range(target.shape[1] >> 3):
+            totals = pair_products(load_words(sums, run << 3 + shrink), ones)
+            if shrink > 1:
+                totals = sum_neighbouring_ints(totals, pair_products(load_words(sums, 32 * run + 16), ones))
+            store(target, y * target.shape[1] + 8 * run, shift_right(add(totals, half), bits))
     for row in range(chroma.flat.shape[0]):
         luma_row = c.TOP_BORDER + min(row << shrink, luma.flat.shape[0] - 1)
         for column in range(chroma.flat.shape[1]):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smvq_torch.learned.filters import light
 from smvq_torch.learned.filters.light import Light, LightWeights
-from smvq_torch.learned.kernels.numba.samples import enlarged, paint_flat, to_pixels
+from smvq_torch.learned.kernels.numba.samples import paint_flat, to_pixels
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
 from smvq_torch.learned.stages import Decoded
@@ -130,9 +130,9 @@ def smoothed(weights: Light, plan: Plan, picture: Decoded) -> Decoded:
 
 
 def _pixels(plan: Plan, picture: Decoded) -> Tensor:
-    planes = [enlarged(as_array(own), plan.shrinks[number > 0]) for number, own in enumerate(picture.planes)]
+    planes = [as_array(own) for own in picture.planes]
     pixels = empty_pixels((plan.planes, *plan.size))
-    to_pixels(planes[0], planes[plan.planes // 2], planes[-1], pixels)
+    to_pixels((planes[0], planes[plan.planes // 2], planes[-1]), plan.shrinks, pixels)
     if plan.flat is not None:
         paint_flat(*plan.flat, pixels)
     return torch.from_numpy(pixels)
