@@ -16,6 +16,7 @@ from torch import Tensor
 
 from smvq_torch.evaluation import Curve, bd_rate, evaluate
 from smvq_torch.learned import encoder
+from smvq_torch.learned.blocks.efforts import EFFORTS
 from smvq_torch.learned.planning import choices
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.models.store import Model, bundled_model
@@ -23,28 +24,34 @@ from smvq_torch.models.store import Model, bundled_model
 from harness import LARGE_HELD_EVERY, SMALL_HELD_EVERY, load_folder, show
 
 QUALITIES = (10, 75)
-TENSORS = bundled_model("learned-2").tensors
+TENSORS = bundled_model("learned-3").tensors
 
 
 def zeroed(*names: str) -> dict[str, np.ndarray]:
     return {name: np.zeros_like(TENSORS[name]) for name in names}
 
 
-def both(*names: str) -> list[str]:
-    return [f"{plane}.{name}" for plane in ("luma", "chroma") for name in names]
+def ending(*ends: str) -> list[str]:
+    return [name for name in TENSORS if name.endswith(ends)]
 
 
-FIXED_TABLES = {f"{plane}.table": TENSORS[f"{plane}.buckets"].astype(np.int16) << 8 for plane in ("luma", "chroma")}
+NO_CONVOLUTIONS = zeroed("filter.output.weight", "filter.output.bias")
 MODEL_CHANGES = {
-    "no filter": zeroed("filter.output.weight", "filter.output.bias"),
-    "code tables chosen by the entry alone": zeroed(*both("spreads", "slope", "tilt")) | FIXED_TABLES,
-    "no means for the coefficients": zeroed(*both("means")),
-    "levels reconstructed at their centres": zeroed(*both("centroids")),
+    "no convolutional filter": NO_CONVOLUTIONS,
+    "no filter at all": NO_CONVOLUTIONS | zeroed(*ending("by_place", "by_mode", "by_emphasis")),
+    "no predictors": zeroed(*ending("predictors")),
+    "the network does not see the neighbours' samples": zeroed(*ending("edges")),
+    "nor does it see their modes and gains": zeroed(*ending("edges", "embedding")),
+    "code tables chosen by the mode and gain alone": zeroed(*ending("spreads")),
+    "levels reconstructed at their centres": zeroed(*ending("centroids")),
+}
+SEARCH_CHANGES = {
+    "no blocks of 8×8": EFFORTS[3]._replace(smallest=1),
+    "only blocks of 32×32": EFFORTS[3]._replace(smallest=2),
+    "only the likeliest mode": EFFORTS[3]._replace(reach=0),
 }
 PLAN_CHANGES: dict[str, Callable[[Plan], Plan]] = {
     "every plane at full size": lambda plan: plan._replace(shrinks=(0, 0)),
-    "luma at full size": lambda plan: plan._replace(shrinks=(0, plan.shrinks[1])),
-    "no emphasis": lambda plan: plan._replace(emphases=(0, 0)),
     "no flat cells": lambda plan: plan._replace(flat=None),
 }
 
@@ -64,9 +71,12 @@ def main(small: Path, large: Path) -> None:
     for images in (load_folder(small, "RGB", SMALL_HELD_EVERY), crops):
         others = [curve(images, change) for change in PLAN_CHANGES.values()]
         others += [curve(images, model=Model(TENSORS | change)) for change in MODEL_CHANGES.values()]
+        for effort in SEARCH_CHANGES.values():
+            with mock.patch.dict(EFFORTS, {3: effort}):
+                others.append(curve(images))
         whole = curve(images)
         columns.append([f"{bd_rate(other, whole):+.1f}%" for other in others])
-    rows = list(zip([*PLAN_CHANGES, *MODEL_CHANGES], *columns, strict=True))
+    rows = list(zip([*PLAN_CHANGES, *MODEL_CHANGES, *SEARCH_CHANGES], *columns, strict=True))
     show("BD-rate on held-out photographs", ["change", "512×512", "large"], rows)
 
 

@@ -1,4 +1,4 @@
-"""Rectangles of crops at equal bytes: beside AVIF, as in the README, and beside `learned-1` at low rates.
+"""Rectangles of crops at equal bytes: beside AVIF, as in the README, and with each filter beside `learned-2`.
 
 python benchmarks/crops.py KODAK -o OUT
 """
@@ -54,7 +54,8 @@ def in_two_columns(some: list[Crop], peers: dict[str, OwnMethod | Peer]) -> byte
 @click.option("--output", "-o", type=Path, required=True)
 def main(kodak: Path, output: Path) -> None:
     write_file(output / "crops.png", in_two_columns(crops(kodak, USUAL_BPP), {"AVIF": Peer("avif")}), force=True)
-    first = {"learned-1": OwnMethod("learned", [{"quality": 1}], {"model": "learned-1"})}
+    others = {"fast_decode": {"fast_decode": True}, "learned-2": {"model": "learned-2"}}
+    first = {name: OwnMethod("learned", [{"quality": 1}], options) for name, options in others.items()}
     for bpp in LOW_BPPS:
         write_file(output / f"generations-{bpp}.png", in_two_columns(crops(kodak, bpp), first), force=True)
 

@@ -1,42 +1,99 @@
-"""`learned-2` and its light path beside `learned-1` and VTM.
+"""`learned-3` beside the older generations, VTM, AVIF and JPEG. Speeds are on one core, one picture a call.
 
     python benchmarks/generations.py KODAK LARGE ANCHORS
 
 LARGE is the training set of large photographs, of which only those that were held out are measured.
 """
 
+import io
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import click
 import numpy as np
+import torch
+from PIL import AvifImagePlugin, Image
 from torch import Tensor
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
 import smvq_torch
-from smvq_torch.evaluation import Curve, bd_rate, evaluate, read_curve
+from smvq_torch.evaluation import Curve, bd_rate, evaluate, psnr, read_curve
 
 from harness import LARGE_HELD_EVERY, Targets, load_folder, megapixels, race, show
 
-PATHS = {
-    "learned-1": {"model": "learned-1"},
-    "learned-2": {"tune": "psnr"},
-    "fast_decode": {"tune": "psnr", "fast_decode": True},
+PATHS = {"learned-1": {"model": "learned-1"}} | {
+    f"{model}{label}": {"model": model, "tune": "psnr", "fast_decode": fast}
+    for model in ("learned-2", "learned-3")
+    for label, fast in (("", False), (", fast_decode", True))
 }
-QUALITIES, LARGE_QUALITIES = (1, 20, 40, 60, 75, 82, 88, 94, 100), (1, 40, 75, 88)
-RANGES = {"28 to 38 dB": (28, 38), "under 32 dB": (0, 32), "32 to 38 dB": (32, 38), "over 38 dB": (38, 99)}
+QUALITIES, MIDDLE = (1, 20, 40, 60, 75, 82, 88, 94), (28, 38)
+LARGE_QUALITIES, LARGE_CROP = (20, 75), np.s_[:, 256:1024, 256:1280]
+TIMED_EVERY, THUMBNAIL = 2, 32
+AVIF_QUALITIES = range(20, 96)
 
 
-def curves(images: list[Tensor], qualities: tuple[int, ...]) -> dict[str, Curve]:
+def saved(image: Image.Image, kind: str, quality: int) -> bytes:
+    file = io.BytesIO()
+    image.save(file, kind, quality=quality, **({"max_threads": 1} if kind == "AVIF" else {}))
+    return file.getvalue()
+
+
+def opened(data: bytes) -> Image.Image:
+    image = Image.open(io.BytesIO(data))
+    image.load()
+    return image
+
+
+def avif_quality(image: Tensor, decibels: float) -> int:
+    """The least that reaches this PSNR."""
+    low, high = AVIF_QUALITIES[0], AVIF_QUALITIES[-1]
+    while low < high:
+        middle = (low + high) // 2
+        enough = psnr(image, pil_to_tensor(opened(saved(to_pil_image(image), "AVIF", middle)))) >= decibels
+        low, high = (low, middle) if enough else (middle + 1, high)
+    return low
+
+
+def each(function: Callable[..., object], *arguments: Sequence[object]) -> Callable[[], object]:
+    return lambda: list(map(function, *arguments))
+
+
+def speeds(images: list[Tensor]) -> dict[str, dict[str, float]]:
+    """In megapixels a second, at the default quality. AVIF has Pillow's defaults, and our fast path's PSNR."""
+    codecs = {name: smvq_torch.create_codec(**options) for name, options in PATHS.items()}
+    reached = map(psnr, images, codecs["learned-3, fast_decode"](images))
+    for_avif = list(map(to_pil_image, images)), ["AVIF"] * len(images), list(map(avif_quality, images, reached))
+    encoders = {name: each(codec.encode, images) for name, codec in codecs.items()}
+    decoders = {name: each(smvq_torch.decode, codec.encode(images)) for name, codec in codecs.items()}
+    times = {
+        "encode": race(1, **encoders, AVIF=each(saved, *for_avif)),
+        "decode": race(9, **decoders, AVIF=each(opened, each(saved, *for_avif)())),
+    }
+    return {way: {name: megapixels(images) / own for name, own in found.items()} for way, found in times.items()}
+
+
+def thumbnail_times(images: list[Tensor]) -> dict[str, float]:
+    """Microseconds to decode one."""
+    small = [to_pil_image(image).resize((THUMBNAIL, THUMBNAIL), Image.Resampling.LANCZOS) for image in images] * 10
+    ours, jpegs = smvq_torch.encode(small, **PATHS["learned-3, fast_decode"]), [saved(own, "JPEG", 75) for own in small]
+    times = race(
+        9, ours=each(smvq_torch.decode, ours), batch=partial(smvq_torch.decode, ours), JPEG=each(opened, jpegs)
+    )
+    return {name: 1e6 * seconds / len(small) for name, seconds in times.items()}
+
+
+def curves_of(images: list[Tensor], qualities: Sequence[int]) -> dict[str, Curve]:
     sweeps = {f"learned {name}": [{"quality": q, **options} for q in qualities] for name, options in PATHS.items()}
     return dict(zip(PATHS, evaluate(images, methods=sweeps, ms_ssim=False).methods, strict=True))
 
 
-def seconds(images: list[Tensor]) -> dict[str, dict[str, float]]:
-    codecs = {name: smvq_torch.create_codec(**options) for name, options in PATHS.items()}
-    return {
-        "encode": race(2, **{name: partial(codec.encode, images) for name, codec in codecs.items()}),
-        "decode": race(4, **{name: partial(codec.decode, codec.encode(images)) for name, codec in codecs.items()}),
-    }
+def lanes_share(images: list[Tensor]) -> float:
+    """What the lanes add to the streams at the default settings, in percent."""
+    usual = sum(map(len, smvq_torch.encode(images)))
+    with mock.patch("smvq_torch.learned.blocks.efforts.LANE_BYTES", 1 << 40):
+        return 100 * (usual / sum(map(len, smvq_torch.encode(images))) - 1)
 
 
 @click.command(help=__doc__)
@@ -45,36 +102,41 @@ def seconds(images: list[Tensor]) -> dict[str, dict[str, float]]:
 @click.argument("anchors", type=Path)
 def main(kodak: Path, large: Path, anchors: Path) -> None:
     images, vtm, targets = load_folder(kodak, "RGB"), read_curve(anchors / "vtm.json"), Targets()
-    usual, held = curves(images, QUALITIES), curves(load_folder(large, "RGB", LARGE_HELD_EVERY), LARGE_QUALITIES)
+    crops = [image[LARGE_CROP] for image in load_folder(large, "RGB", LARGE_HELD_EVERY)]
+    curves, held, lanes = curves_of(images, QUALITIES), curves_of(crops, LARGE_QUALITIES), lanes_share(images)
+    torch.set_num_threads(1)
+    AvifImagePlugin.DEFAULT_MAX_THREADS = 1
+    speed, small = speeds(images[::TIMED_EVERY]), thumbnail_times(images)
+    rates = {
+        name: (bd_rate(own, vtm), bd_rate(own, vtm, within=MIDDLE), bd_rate(held[name], held["learned-2"]))
+        for name, own in curves.items()
+    }
     rows = [
         [
-            f"`{name}`",
-            f"{bd_rate(c, vtm):+.1f}%",
-            *(f"{bd_rate(c, vtm, within=ends):+.1f}%" for ends in RANGES.values()),
+            name,
+            *([f"{rate:+.1f}%" for rate in rates[name]] if name in rates else ["", "", ""]),
+            *(f"{own[name]:.1f}" for own in speed.values()),
         ]
-        for name, c in usual.items()
+        for name in speed["decode"]
     ]
-    show("BD-rate against VTM, on Kodak", ["", "whole curve", *RANGES], rows)
-    times, size = seconds(images), megapixels(images)
-    rows = [
-        [
-            f"`{name}`",
-            *(f"{bd_rate(found[name], found['learned-1']):+.1f}%" for found in (usual, held)),
-            *(f"{size / own[name]:.1f}" for own in times.values()),
-        ]
-        for name in PATHS
-    ]
-    show("Against learned-1", ["", "Kodak", "large photographs", "encode, Mpx/s", "decode, Mpx/s"], rows)
+    show(
+        "Kodak",
+        ["", "against VTM", "from 28 to 38 dB", "large, against learned-2", "encode, Mpx/s", "decode, Mpx/s"],
+        rows,
+    )
+    show("Microseconds to decode 32×32", list(small), [[f"{own:.0f}" for own in small.values()]])
 
-    first, second, light = usual.values()
-    decoding, drift = times["decode"], np.subtract(second.results["psnr-rgb"], first.results["psnr-rgb"])
-    targets.check("BD-rate against VTM, %", bd_rate(second, vtm), "<=", -8)
-    targets.check("the same from 28 to 38 dB", bd_rate(second, vtm, within=(28, 38)), "<=", -5)
-    targets.check("against learned-1 on large photographs", bd_rate(held["learned-2"], held["learned-1"]), "<=", -15)
-    targets.check("decoding time over learned-1's", decoding["learned-2"] / decoding["learned-1"], "<=", 1)
-    targets.check("fast_decode's speed over learned-1's", decoding["learned-1"] / decoding["fast_decode"], ">=", 4)
-    targets.check("fast_decode's BD-rate against learned-1, %", bd_rate(light, first), "<=", -5)
-    targets.check("a quality's largest change in dB from learned-1", abs(drift).max(), "<=", 0.75)
+    _, old, old_fast, new, new_fast = PATHS
+    decoding, drift = speed["decode"], np.subtract(curves[new].results["psnr-rgb"], curves[old].results["psnr-rgb"])
+    targets.check("fast_decode's speed over AVIF's", decoding[new_fast] / decoding["AVIF"], ">=", 1)
+    targets.check("the same over JPEG's, at 32×32", small["JPEG"] / small["ours"], ">=", 0.25)
+    targets.check("fast_decode against learned-2's, %", bd_rate(curves[new_fast], curves[old_fast]), "<=", -5)
+    targets.check("BD-rate against VTM, %", rates[new][0], "<=", -8)
+    targets.check("the same from 28 to 38 dB", rates[new][1], "<=", -5)
+    targets.check("decoding speed over learned-2's", decoding[new] / decoding[old], ">=", 1.3)
+    targets.check("encoding speed over AVIF's", speed["encode"][new] / speed["encode"]["AVIF"], ">=", 1)
+    targets.check("a quality's largest change in dB from learned-2", abs(drift).max(), "<=", 0.75)
+    targets.check("what the lanes cost, %", lanes, "<=", 0.5)
     targets.finish()
 
 

@@ -17,6 +17,7 @@ from torch import Tensor
 sys.path.append(str(Path(__file__).parent.parent / "tools"))  # for the executor, which is not installed
 
 SMALL_HELD_EVERY, LARGE_HELD_EVERY = 16, 6  # as train/photographs.py holds them out
+_VIEW, _VIEWED_SIDE = 224, 320
 _RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _PEAK = "int(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1]) * 1024"
 
@@ -67,6 +68,13 @@ def mosaic(files: list[Path], width: int, height: int) -> Image.Image:
     for number, corner in enumerate((x, y) for y in range(0, height, 256) for x in range(0, width, 384)):
         picture.paste(tiles[number % len(tiles)].crop((192, 128, 576, 384)), corner)
     return picture
+
+
+def views(images: Sequence[Image.Image]) -> list[Image.Image]:
+    """Five crops of each, of 224×224, from the picture at 320 pixels on its shorter side."""
+    from torchvision.transforms.v2.functional import five_crop, resize
+
+    return [crop for image in images for crop in five_crop(resize(image, _VIEWED_SIDE), _VIEW)]
 
 
 def batch_memory(folder: Path, mode: str, work: str) -> float:

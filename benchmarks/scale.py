@@ -62,7 +62,7 @@ def large(files: list[Path], thumbnail: Path, work: Path, targets: Targets) -> N
         base, peak = (command_peak(verb, source) for source in sources)
         rows.append([verb, f"{1e-6 / small:.2f}", f"{1e-6 / big:.2f}", f"{base / 1e6:.0f}", f"{peak / 1e6:.0f}"])
         targets.check(f"{verb}: time per pixel at 24 Mpx over that at 2.4", big / small, "<=", 1.3)
-        targets.check(f"{verb}: peak bytes a pixel at 24 Mpx, over a thumbnail", (peak - base) / 24e6, "<=", 40)
+        targets.check(f"{verb}: peak bytes a pixel at 24 Mpx, over a thumbnail", (peak - base) / 24e6, "<=", 25)
     show("learned on large pictures", ["", "Mpx/s at 2.4 Mpx", "at 24 Mpx", "peak MB, thumbnail", "24 Mpx"], rows)
 
 

@@ -66,15 +66,15 @@ class Judge:
                     results[key].append(fmean(pool.map(partial(self.score, key), images, decoded)))
         return Curve(contender.name, dict(results), contender.description, contender.settings)
 
-    def kept_curve(self, name: str, peer: Peer, images: list[Tensor], *keys: str) -> Curve:
+    def kept_curve(self, name: str, peer: Contender, images: list[Tensor], *keys: str) -> Curve:
         path = self.output / f"{name}.json"
         if not path.exists():
             write_file(path, self.curve(peer, images, *keys).to_json())
         return read_curve(path)
 
 
-def ours(tune: str, qualities: tuple[int, ...] = QUALITIES) -> OwnMethod:
-    return OwnMethod("learned", sweep_of("quality", qualities), {"tune": tune})
+def ours(tune: str, qualities: tuple[int, ...] = QUALITIES, **options: Any) -> OwnMethod:
+    return OwnMethod("learned", sweep_of("quality", qualities), {"tune": tune, **options})
 
 
 def avif(name: str = "avif", **keywords: Any) -> Peer:
@@ -88,6 +88,7 @@ def peer_curves(judge: Judge, usual: list[Tensor], large: list[Tensor]) -> dict[
         name: judge.kept_curve(name, *arguments)
         for name, arguments in {
             "avif": (avif(), usual, SSIMULACRA2),
+            "learned-2": (ours("visual", model="learned-2"), usual, SSIMULACRA2),
             "avif-large": (avif(), large, SSIMULACRA2),
             "avif-444": (avif("avif-444", **tuned), usual, SSIMULACRA2),
             "jxl": (jxl, usual, SSIMULACRA2),
@@ -108,7 +109,8 @@ def main(kodak: Path, large: Path, tools: Path, output: Path) -> None:
     peers, visual = peer_curves(judge, usual, held), judge.curve(ours("visual"), usual, SSIMULACRA2)
     few = judge.curve(ours("visual"), usual[::SLOW_EVERY], SSIMULACRA2, BUTTERAUGLI)
     comparisons = [
-        ("Kodak", visual, "avif", SSIMULACRA2, -25),
+        ("Kodak", visual, "avif", SSIMULACRA2, -35),
+        ("Kodak", visual, "learned-2", SSIMULACRA2, 0),
         ("large", judge.curve(ours("visual"), held, SSIMULACRA2), "avif-large", SSIMULACRA2, -25),
         ("Kodak", visual, "avif-444", SSIMULACRA2, 0),
         ("Kodak", visual, "jxl", SSIMULACRA2, 0),
@@ -118,7 +120,7 @@ def main(kodak: Path, large: Path, tools: Path, output: Path) -> None:
     ]
     for where, curve, peer, key, bound in comparisons:
         rate = bd_rate(curve, peers[peer], key, SCORES if key == SSIMULACRA2 else None)
-        targets.check(f"{key} on {where}, against {peers[peer].description}, %", rate, "<=", bound)
+        targets.check(f"{key} on {where}, against {peer} ({peers[peer].description}), %", rate, "<=", bound)
     tuned, plain = (judge.curve(ours(tune, (10, 60, 85)), usual, MS_SSIM) for tune in ("ms-ssim", "psnr"))
     targets.check("ms-ssim against psnr in MS-SSIM, %", bd_rate(tuned, plain, MS_SSIM), "<=", -15)
 

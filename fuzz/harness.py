@@ -1,4 +1,4 @@
-"""What both fuzzers share. Import this first: it turns numba's bounds checks on, in the SIMD loads too."""
+"""What all fuzzers share. Import this first: it turns numba's bounds checks on, in the SIMD loads too."""
 
 import ctypes
 import os
@@ -16,11 +16,20 @@ if sys.platform == "linux":
 
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 # Kernels that were cached without the checks must not be reused.
-os.environ["NUMBA_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys.argv[1:] else tempfile.mkdtemp())
+os.environ["SMVQ_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys.argv[1:] else tempfile.mkdtemp())
 
-# Only modules without kernels can be instrumented: numba has to read their bytecode.
+# Only plain functions are instrumented: numba has to read a kernel's bytecode, and a kernel is no plain function.
 _PARSERS = ("api", "options", "codec", "decoding", "registry", "inspection", "bitstream.container", "models.store")
-_PARSERS += ("learned.model", "learned.codec", "learned.plan", "published.model", "published.codec")
+_PARSERS += ("learned.codec", "learned.planning.header", "learned.legacy.model", "learned.blocks.model")
+_PARSERS += (
+    "learned.filters.light",
+    "learned.filters.convolutional",
+    "lossless_planes.wide",
+    "published.methods.custom",
+)
+_PARSERS += ("images.inventory.boxes", "images.inventory.heif", "images.inventory.jpeg", "images.inventory.simple")
+_PARSERS += ("images.jpeg2000", "images.profiles", "images.xmp", "packing.archive", "packing.routes", "packing.folder")
+_PARSERS += ("nn.streams", "published.model", "published.codec")
 _PARSERS += ("bitstream.metadata", "bitstream.sampling", "lossless.codec", "images.writing", "images.png")
 _PARSERS += ("published.side_match", "published.passes", "published.second_stage")
 _PARSERS += ("published.methods.nn_smvq", "published.methods.ie_smvq", "published.methods.ecgmvq")
@@ -30,8 +39,8 @@ def instrument() -> None:
     import importlib
     import inspect
 
-    for name in _PARSERS:
-        module = importlib.import_module(f"smvq_torch.{name}")
+    for name in ("tarfile", *(f"smvq_torch.{name}" for name in _PARSERS)):
+        module = importlib.import_module(name)
         owners = [module, *(item for item in vars(module).values() if inspect.isclass(item))]
         for function in {item for owner in owners for item in vars(owner).values() if inspect.isfunction(item)}:
             if function.__code__.co_filename == module.__file__:

@@ -1,13 +1,15 @@
 """Fuzz the model reader. A model that loads must decode what it encodes; any error but SmvqError is a finding.
 
-    python fuzz/models.py WORK/models -max_total_time=600
+    python fuzz/models.py WORK/models -max_total_time=1200
 
 An input picks a method, then edits that method's small model: its tensors, or the bytes of its file.
+SEEDS=format_3 in the environment keeps to the third generation and `custom`.
 """
 
 import harness  # isort: skip
 
 import contextlib
+import os
 from pathlib import Path
 
 import atheris
@@ -24,12 +26,19 @@ from smvq_torch.registry import LOSSY
 FOLDER = Path(__file__).parent.parent / "tests/format_1/models"
 PUBLISHED, LEARNED = (load_model(FOLDER / f"{name}.safetensors") for name in ("predictor", "learned"))
 SECOND = load_model(FOLDER.parent.parent / "format_2/learned.safetensors")
-CASES = [
+THIRD, CUSTOM = (load_model(FOLDER.parent.parent / f"format_3/{name}.safetensors") for name in ("learned", "custom"))
+OLDER = [
     *((PUBLISHED, {"method": name}) for name in LOSSY if name != "learned"),
     *[(LEARNED, {})] * 3,
     *((SECOND, {"tune": tune, "quality": quality}) for tune in TUNES for quality in (1, 75, 100)),
     *[(SECOND, {"fast_decode": True})] * 2,
 ]
+NEWER = [
+    *((THIRD, {"tune": tune, "quality": quality}) for tune in TUNES for quality in (1, 75, 100)),
+    *((THIRD, {"fast_decode": True, "effort": effort}) for effort in (1, 4)),
+    *((CUSTOM, {"method": "custom", "state_size": size}) for size in (1, 4, 20)),
+]
+CASES = NEWER if os.environ.get("SEEDS") == "format_3" else OLDER + NEWER
 IMAGES = [pattern(13, 18), pattern(24, 24)[:1] // 32]
 
 

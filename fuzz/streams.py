@@ -2,12 +2,16 @@
 
 Any error but SmvqError is a finding.
 
-    python fuzz/streams.py WORK/streams -max_total_time=600
+    python fuzz/streams.py WORK/streams -max_total_time=1200
+
+SEEDS in the environment picks some of the seeds by a pattern of their names, such as "format_3/lossless".
 """
 
 import harness  # isort: skip
 
 import contextlib
+import os
+import re
 import tempfile
 import warnings
 import zlib
@@ -28,8 +32,9 @@ TESTS = Path(__file__).parent.parent / "tests"
 # A small codebook keeps the tables of each new set of options quick to build.
 MODEL = load_model(TESTS / "format_1/models/predictor.safetensors")
 SECOND = load_model(TESTS / "format_2/learned.safetensors")
+MODELS = {own.hash.hex(): own for own in (SECOND, *map(load_model, (TESTS / "format_3").glob("*.safetensors")))}
 MOST_PIXELS = 20_000
-SUFFIXES = ("", ".png", ".tif", ".jpg", ".ppm")
+SUFFIXES = ("", ".png", ".tif", ".jpg", ".ppm", ".webp")
 
 
 def decode(body: bytes) -> None:
@@ -37,7 +42,7 @@ def decode(body: bytes) -> None:
     stream = body + checksum.to_bytes(4, "little")
     with contextlib.suppress(smvq_torch.SmvqError):
         facts = smvq_torch.info(stream)
-        model = SECOND if facts["model"] == SECOND.hash.hex() else MODEL
+        model = MODELS.get(facts["model"], MODEL)
         [picture] = decode_pictures(stream, model=model, max_pixels=MOST_PIXELS)
         assert picture.size == (facts["height"], facts["width"])
         if picture.sampling or picture.profile or any(picture.metadata):
@@ -51,9 +56,14 @@ def laned() -> bytes:
         return smvq_torch.encode(pattern(36, 40), model=SECOND)[0]
 
 
+def recorded(pattern: str) -> Iterator[bytes]:
+    paths = sorted(TESTS.glob("format_[23]/streams/*"))
+    return (path.read_bytes()[:-4] for path in paths if re.search(pattern, f"{path.parents[1].name}/{path.name}"))
+
+
 def seeds() -> Iterator[bytes]:
     images = [pattern(13, 18), pattern(21, 30)[:2], pattern(36, 40)[:1] // 32]
-    yield from (path.read_bytes()[:-4] for path in sorted((TESTS / "format_2/streams").iterdir()))
+    yield from recorded("")
     yield laned()[:-4]
     for name in [*LOSSY, "lossless"]:
         method = METHODS[name]
@@ -71,4 +81,4 @@ def seeds() -> Iterator[bytes]:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")  # Pillow's, about damaged EXIF
-    harness.fuzz(decode, seeds())
+    harness.fuzz(decode, recorded(os.environ["SEEDS"]) if "SEEDS" in os.environ else seeds())

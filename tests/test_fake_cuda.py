@@ -12,13 +12,12 @@ from smvq_torch.bitstream import container
 from smvq_torch.bitstream.symbols import Reader, Writer
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned.legacy import planes
-from smvq_torch.learned.legacy.block_code import CodeReader
 from smvq_torch.published import passes
 from smvq_torch.published.methods import ie_smvq
 from smvq_torch.runtime.devices import transfer
 from smvq_torch.waves.loop import run_waves
 
-from helpers import ALL, PUBLISHED, photo, small
+from helpers import PUBLISHED, photo, small
 
 CUDA = torch.device("cuda", 0)
 
@@ -82,14 +81,13 @@ def encoding(method, count, shape=(1, 12, 16), **options):
     return encode
 
 
-@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("method", PUBLISHED)
 def test_the_encoder_never_waits_and_its_work_per_wave_is_fixed(watched, method):
-    shape = (3, 9, 9) if method == "learned" else (1, 12, 16)
-    alone, batch = (watched(encoding(method, count, shape)) for count in (1, 7))
+    alone, batch = (watched(encoding(method, count)) for count in (1, 7))
     assert alone == batch
     assert bool(alone) == (method != "vq")
     assert not any(waits for _, waits in alone)
-    assert len(set(alone)) <= (3 if method == "learned" else 1)  # one count for each plane
+    assert len(set(alone)) <= 1
 
 
 def test_nor_does_it_wait_with_an_escape_and_a_table_of_states(watched):
@@ -98,7 +96,7 @@ def test_nor_does_it_wait_with_an_escape_and_a_table_of_states(watched):
     assert waves[0][1] == 0
 
 
-@pytest.mark.parametrize("method", [*(name for name in PUBLISHED if name not in ("vq", "ssmwvq3")), "learned"])
+@pytest.mark.parametrize("method", [name for name in PUBLISHED if name not in ("vq", "ssmwvq3")])
 def test_the_decoder_waits_only_if_its_code_depends_on_the_state(watched, method, monkeypatch):
     codec = smvq_torch.create_codec(method, **small(method))
     [data] = codec.encode(photo("camera", 16, 24))
@@ -106,12 +104,6 @@ def test_the_decoder_waits_only_if_its_code_depends_on_the_state(watched, method
     stream = container.unpack(data)
     # The zeros that stand for the device's answers do not match the stream.
     monkeypatch.setattr(Reader, "finish", lambda self: None)
-    monkeypatch.setattr(CodeReader, "finish", lambda self: None)
-
-    def nothing(self, plane, logits, *_):
-        return np.zeros((len(logits), 2), np.uint8), np.zeros((len(logits), 64), np.int32)
-
-    monkeypatch.setattr(CodeReader, "read", nothing)
 
     def decoding(count):
         def decode():
@@ -123,7 +115,7 @@ def test_the_decoder_waits_only_if_its_code_depends_on_the_state(watched, method
 
     alone, batch = (watched(decoding(count)) for count in (1, 5))
     assert alone == batch
-    assert {waits for _, waits in alone} == {int(method in ("learned", "ie-smvq"))}
+    assert {waits for _, waits in alone} == {int(method == "ie-smvq")}
 
 
 def test_the_watch_sees_a_wait():

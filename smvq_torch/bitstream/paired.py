@@ -54,6 +54,12 @@ def check_ends(cursors: Sequence[Sequence[int]], ends: Sequence[int]) -> None:
         raise StreamError(ENDS_LATE)
 
 
+@kernel
+def has_overrun(cursors: np.ndarray, data: np.ndarray) -> bool:
+    """Whether some code has been read past the end of them all, so that `check_ends` is sure to fail."""
+    return bool(cursors[:, 1].max() > len(data))
+
+
 @inline
 def slots(cursor: Cursor) -> tuple[int, int]:
     return cursor[0] & TOTAL - 1, cursor[0] >> PROBABILITY_BITS & TOTAL - 1

@@ -67,11 +67,11 @@ def predictor(**arguments: Any) -> None:
 @command.command()
 @_shared
 @click.option("--rounds", default=200, show_default=True)
-@click.option("--crops", default=128, show_default=True, help="How many 160×160 crops a process takes in a round.")
+@click.option("--crops", default=128, show_default=True, help="How many crops a process codes in a round.")
 @click.option("--fine-tune", is_flag=True, help="Start from the bundled model.")
 @click.option("--model", metavar="FILE", help="Start from this model.")
 @click.option("--upgrade", is_flag=True, help="Turn a first-generation --model into a second-generation one.")
-@click.option("--fast-decode", is_flag=True, help="Train the starting model's light path, or give it one.")
+@click.option("--fast-decode", is_flag=True, help="Train only the starting model's light filter or light path.")
 @click.option("--keep-checkpoint", is_flag=True, help="Keep MODEL.checkpoint, to train for more rounds later.")
 @_held_out
 def learned(**arguments: Any) -> None:

@@ -26,7 +26,7 @@ class ImageFolder(datasets.ImageFolder):
         root: The folder that holds a folder for each class.
         transform: A function of each image, which is a PIL image in RGB.
         target_transform: A function of each class's number.
-        loader: Reads a file, given its path. `read_image` gives tensors.
+        loader: Reads a file, given its path. By default it gives PIL images, and `read_image` gives tensors.
         is_valid_file: Which files to take. It gets the path that a file had before it was packed.
         allow_empty: Whether a folder without images counts as a class.
 
@@ -45,7 +45,7 @@ class ImageFolder(datasets.ImageFolder):
         root: str | Path,
         transform: Callable[..., Any] | None = None,
         target_transform: Callable[..., Any] | None = None,
-        loader: Callable[[str], Any] = load_rgb,
+        loader: Callable[[str], Any] | None = None,
         is_valid_file: Callable[[str], bool] | None = None,
         allow_empty: bool = False,
     ) -> None:
@@ -55,7 +55,7 @@ class ImageFolder(datasets.ImageFolder):
                 return False
             return _is_usual(path) if is_valid_file is None else is_valid_file(old)
 
-        super().__init__(root, transform, target_transform, loader, is_taken, allow_empty)
+        super().__init__(root, transform, target_transform, loader or load_rgb, is_taken, allow_empty)
         # The suffix can change which of two names comes first. It moves no file into another class.
         self.samples.sort(key=lambda sample: (sample[1], *os.path.split(sample[0].removesuffix(SUFFIX))))
 

@@ -12,6 +12,7 @@ from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.codec import IDLE_STATE_BYTES, Codec, expect_codes, packed
 from smvq_torch.errors import OptionError
+from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned import exact
 from smvq_torch.learned.backends import Backend
@@ -25,7 +26,7 @@ from smvq_torch.learned.stages import Coded
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
 from smvq_torch.runtime.devices.backends import check_backend
-from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch.runtime.devices.choice import CPU, working_device
 from smvq_torch.runtime.triton.trial import Trial
 
 DEFAULT_MODEL = "learned-3"
@@ -68,11 +69,19 @@ class Learned(Codec[Backend]):
     def trial(self) -> Trial:
         """Its kernels depend on the model and the effort alone, and a small picture could not meet every `bpp`."""
         given = {name: self.options[name] for name in ("effort", "fast_decode")}
+        given["tune"] = "ms-ssim"  # which has a step map, and keeps no drawing from the block coder
 
         def passes() -> bool:
             return Learned(self.method, given, self.model, "torch", None).to(self.device)._triton_is_exact()
 
         return Trial((self.method.number, *given.values(), self.model.hash), passes, needs_int8=True)
+
+    def _triton_is_exact(self) -> bool:
+        pictures, backends = (
+            [pattern(*self.trial_batches[0][0])],
+            (Backend("triton", working_device(self.device)), Backend("torch", CPU)),
+        )
+        return super()._triton_is_exact() and backends[0].tally(pictures) == backends[1].tally(pictures)
 
     @property
     def _generation(self) -> Generation:

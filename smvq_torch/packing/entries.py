@@ -6,6 +6,8 @@ import tarfile
 from collections.abc import Callable, Sequence
 from typing import IO, Any, Literal, NamedTuple, Protocol
 
+from smvq_torch.inspection import stream_in
+
 SUFFIX = ".smvq"
 Way = Literal["photographs", "exact", "copied", "links", "already_done"]  # fields of the report
 
@@ -37,6 +39,13 @@ class Item(NamedTuple):
     result: Result | None = None
     content: Any = None
     pixels: int = 0
+
+
+def stream_of(entry: Entry) -> bytes:
+    """A plain file's bytes, or only its start if it is no stream."""
+    assert entry.open is not None
+    with entry.open() as file:
+        return stream_in(file)
 
 
 def copied(entry: Entry, *notices: str) -> Item:

@@ -6,6 +6,7 @@ import os
 import posixpath
 import stat
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from smvq_torch.errors import FileError, SmvqError
@@ -13,7 +14,7 @@ from smvq_torch.files import explained
 from smvq_torch.images.io import is_image_name
 from smvq_torch.packing.archive import Archive, new_archive, target_name
 from smvq_torch.packing.conveyor import Conveyor
-from smvq_torch.packing.entries import SUFFIX, Entry, Result
+from smvq_torch.packing.entries import SUFFIX, Entry, Result, stream_of
 from smvq_torch.packing.folder import FolderWriter, Tree
 from smvq_torch.runtime.devices import distributed
 
@@ -99,8 +100,7 @@ def _is_done(conveyor: Conveyor, source: Archive, output: Path) -> bool:
         done = Archive(output)
         pairs = zip(source.entries(), done.entries(), strict=False)
         return done.files == source.files and all(
-            new.open is None or conveyor.converter.is_done(old, new.name, new.open().__enter__().read)
-            for old, new in pairs
+            new.open is None or conveyor.converter.is_done(old, new.name, partial(stream_of, new)) for old, new in pairs
         )
     return False
 

@@ -8,9 +8,8 @@ from smvq_torch.api import decode_pictures
 from smvq_torch.bitstream import container
 from smvq_torch.errors import StreamError
 from smvq_torch.images.writing import BARE_SUFFIXES, HIGH_QUALITY, Target, picture_bytes
-from smvq_torch.inspection import stream_in
 from smvq_torch.learned.exact import is_exact
-from smvq_torch.packing.entries import SUFFIX, Entry, Item, Result, copied
+from smvq_torch.packing.entries import SUFFIX, Entry, Item, Result, copied, stream_of
 from smvq_torch.packing.packer import FORMATS
 
 _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe", ".jfif")
@@ -34,11 +33,9 @@ class Unpacker:
 
     def read(self, entry: Entry) -> Item:
         """A stream that was in the data set before it was packed does not say where it came from."""
-        assert entry.open is not None
         if self.other_name(entry.name) == entry.name:
             return copied(entry)
-        with entry.open() as file:
-            data = stream_in(file)
+        data = stream_of(entry)
         if data and not data.startswith(container.MAGIC):
             return copied(entry, "it is no stream, and was copied as it is")
         stream = container.unpack(data)

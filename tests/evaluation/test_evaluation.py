@@ -179,7 +179,7 @@ def test_two_curves_of_one_method_are_told_apart(smvq):
     assert alone.splitlines()[0].split() == ["learned:", "bpp", "psnr-rgb"]
     assert read_curve("old/learned.json").codec == {"method": "learned", "model": "learned-1", "effort": 3}
     header, row = smvq("eval", "a.png", "-o", "new", "--against", "old/learned.json").out.splitlines()[:2]
-    assert header.endswith("learned [model=learned-2, tune=psnr]")
+    assert header.endswith("learned [model=learned-3, tune=psnr]")
     assert row.startswith("learned (2) [model=learned-1]")
 
 

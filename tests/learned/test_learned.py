@@ -17,7 +17,7 @@ from smvq_torch.waves.relay import chase_waves
 from helpers import BACKENDS, altered, noise, photo, pil, same, tensor, threads
 from reference.learned import Decoder, Encoder
 
-TENSORS = smvq_torch.create_codec().model.tensors
+SECOND = bundled_model("learned-2")
 PATHS = {
     "first": {"model": "learned-1"},
     "second": {"model": "learned-2", "tune": "psnr"},
@@ -80,22 +80,24 @@ def test_extreme_pictures_overflow_nothing(quality, model):
 
 @pytest.mark.parametrize("tune", ["visual", "ms-ssim"])
 @pytest.mark.parametrize(("quality", "least"), [(90, 26), (94, 32), (97, 38), (100, 42)])
-def test_emphasis_saturates_no_hard_edge(tune, quality, least):
+@pytest.mark.parametrize("model", ["learned-2", "learned-3"])
+def test_emphasis_saturates_no_hard_edge(tune, quality, least, model):
     images = [*EXTREMES[2:], saturated_edges(), torch.cat([EXTREMES[3], photo("coffee", 40, 90) // 16], 2)]
-    assert min(map(psnr, images, smvq_torch.create_codec(quality=quality, tune=tune)(images))) > least
+    assert min(map(psnr, images, smvq_torch.create_codec(quality=quality, tune=tune, model=model)(images))) > least
 
 
 def test_the_filters_tiles_leave_no_seams():
     images = [photo("camera", 24, 400, left=0).repeat(1, 1, 2), photo("astronaut", 400, 9, top=0).repeat(1, 2, 1)]
-    streams = smvq_torch.encode(images, quality=30)
-    expected = [torch.from_numpy(Decoder(TENSORS, stream).run()) for stream in streams]
+    streams = smvq_torch.encode(images, quality=30, model=SECOND)
+    expected = [torch.from_numpy(Decoder(SECOND.tensors, stream).run()) for stream in streams]
     for backend in BACKENDS:
         assert same(smvq_torch.decode(streams, backend=backend), expected)
 
 
-def test_quality_100_is_close_to_lossless():
-    images = [photo(name, 128, 128) for name in ("astronaut", "coffee", "camera")] + [saturated_edges()]
-    for image, decoded in zip(images, smvq_torch.create_codec(quality=100)(images), strict=True):
+@pytest.mark.parametrize("tune", ["visual", "psnr"])
+def test_quality_100_is_close_to_lossless(tune):
+    images = [photo(name, 128, 128) for name in ("astronaut", "coffee", "camera")] + [saturated_edges(), *EXTREMES]
+    for image, decoded in zip(images, smvq_torch.create_codec(quality=100, tune=tune)(images), strict=True):
         assert psnr(image, decoded) >= 42
 
 
@@ -117,7 +119,8 @@ def test_the_default_is_like_jpeg_75_in_fewer_bytes():
 
 def test_effort_buys_a_better_trade():
     image, costs = photo("astronaut", 192, 192), []
-    bit = TENSORS["luma.rate_weight"][0] / 4096 * (step_for_quality(70, TENSORS["step_scale"][0]) / 16) ** 2
+    tensors = smvq_torch.create_codec().model.tensors
+    bit = tensors["rate_weight"][0] / 4096 * (step_for_quality(70, tensors["step_scale"][0]) / 16) ** 2
     for effort in (1, 3, 5):
         [stream] = smvq_torch.encode(image, quality=70, effort=effort, tune="psnr")
         costs.append(int((smvq_torch.decode(stream)[0].int() - image).square().sum()) + bit * 8 * len(stream))
@@ -150,13 +153,13 @@ def test_a_bpp_beyond_the_finest_step_gives_the_finest():
 def test_threads_that_share_one_pictures_waves(count, monkeypatch):
     image = photo("astronaut", 90, 150)
     with threads(1):
-        [stream] = smvq_torch.encode(image, quality=85)
+        [stream] = smvq_torch.encode(image, quality=85, model=SECOND)
         [pixels] = smvq_torch.decode(stream)
     for name in ("_LEAST_ENCODED", "_LEAST_DECODED"):
         monkeypatch.setattr(f"smvq_torch.learned.legacy.kernels.numba.coder.{name}", (1, 1))
     *maps, code = container.unpack(stream).codes
     with threads(count):
-        assert smvq_torch.encode(image, quality=85) == [stream]
+        assert smvq_torch.encode(image, quality=85, model=SECOND) == [stream]
         assert torch.equal(smvq_torch.decode(stream)[0], pixels)
         with pytest.raises(smvq_torch.StreamError, match="ends before"):
             smvq_torch.decode(altered(stream, codes=(*maps, code[:205])))
@@ -165,7 +168,7 @@ def test_threads_that_share_one_pictures_waves(count, monkeypatch):
 def test_chroma_planes_with_codes_of_their_own_are_read_at_once(monkeypatch):
     monkeypatch.setattr("smvq_torch.learned.legacy.generation.LANE_PIXELS", 4096)
     with threads(1):
-        [stream] = smvq_torch.encode(photo("astronaut", 90, 150), quality=95)
+        [stream] = smvq_torch.encode(photo("astronaut", 90, 150), quality=95, model=SECOND)
         [pixels] = smvq_torch.decode(stream)
     *others, last = container.unpack(stream).codes
     with threads(2), mock.patch("smvq_torch.learned.legacy.planes.chase_waves", wraps=chase_waves) as chase:

@@ -25,6 +25,12 @@ from reference.learned import Decoder, Encoder
 MODEL = bundled_model("learned-2")
 
 
+@pytest.fixture
+def second_generation(monkeypatch):
+    """Tests without this are of tools that the default model has too."""
+    monkeypatch.setattr("smvq_torch.learned.codec.DEFAULT_MODEL", "learned-2")
+
+
 def plan_of(stream):
     return unpack_codes(container.unpack(stream), learned_model(MODEL, False).calibration)[0]
 
@@ -50,7 +56,9 @@ def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, ratios, la
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(choices, "_LEAST_FLAT_CELLS", 1)
         patch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
-        [stream], again = (smvq_torch.encode(image, effort=1, tune="psnr", backend=backend) for backend in BACKENDS)
+        [stream], again = (
+            smvq_torch.encode(image, model=MODEL, effort=1, tune="psnr", backend=backend) for backend in BACKENDS
+        )
     assert [stream] == again
     decoder = Decoder(MODEL.tensors, stream)
     expected = decoder.run()
@@ -96,6 +104,7 @@ def test_grey_stored_as_rgb_stays_grey_at_the_cost_of_one_channel():
     assert torch.equal(smvq_torch.decode(three)[0], smvq_torch.decode(one)[0].expand(3, -1, -1))
 
 
+@pytest.mark.usefixtures("second_generation")
 def test_planes_shrink_only_where_little_is_lost():
     y, x = torch.meshgrid(torch.arange(96), torch.arange(96), indexing="ij")
     smooth = torch.stack([x + y, 2 * x, 200 - y]).to(torch.uint8)
@@ -106,6 +115,7 @@ def test_planes_shrink_only_where_little_is_lost():
     ]
 
 
+@pytest.mark.usefixtures("second_generation")
 def test_only_a_large_picture_pays_for_lanes(monkeypatch):
     image = photo("astronaut", 64, 96)
     [one] = smvq_torch.encode(image)
@@ -116,6 +126,7 @@ def test_only_a_large_picture_pays_for_lanes(monkeypatch):
     assert same(smvq_torch.decode([one, several]), smvq_torch.decode([several, one]))
 
 
+@pytest.mark.usefixtures("second_generation")
 def test_each_generation_writes_its_own_format(tmp_path, monkeypatch):
     image = photo(height=16, width=16)
     first, second = (smvq_torch.encode(image, model=name)[0] for name in ("learned-1", "learned-2"))
@@ -157,6 +168,7 @@ def test_fast_decode_is_marked_in_the_stream(smvq):
         ((4, 0, 1, 99), [b"abc", pack_alpha(np.full((1, 1), 2, np.uint8))], "flat cells holds a number over 1"),
     ],
 )
+@pytest.mark.usefixtures("second_generation")
 def test_a_header_that_the_format_does_not_allow(header, chunks, words):
     [stream] = smvq_torch.encode(photo(height=16, width=16))
     codes = struct.pack("<BBBHBB", *header, 50, 50), *chunks, container.unpack(stream).codes[-1]

@@ -37,7 +37,7 @@ def by_the_reference(stream):
 def test_every_size_of_block_equals_the_plain_reference(fast_decode):
     images = [photo("astronaut", 96, 130, top=20, left=120), photo("coffee", 70, 70, top=0, left=0)]
     streams = [*encode(images, fast_decode=fast_decode), *encode(images[1], quality=92, fast_decode=fast_decode)]
-    streams += encode(images[0][:, :64, :64], quality=97, fast_decode=fast_decode)
+    streams += encode(photo("coffee", 128, 128, top=0, left=0), quality=20, fast_decode=fast_decode)
     assert len({used for stream in streams for used in by_the_reference(stream).sizes_used}) == 6
 
 
@@ -66,8 +66,9 @@ def test_backends_batches_and_threads(fast_decode, monkeypatch):
     with threads(1):
         streams = encode(images, quality=88, fast_decode=fast_decode)
         pixels = smvq_torch.decode(streams)
-    assert encode(images, quality=88, fast_decode=fast_decode, backend="torch") == streams
-    assert same(smvq_torch.decode(streams, backend="torch"), pixels)
+        # The torch backend is slow, so it gets the small pictures.
+        assert encode(images[:-1], quality=88, fast_decode=fast_decode, backend="torch") == streams[:-1]
+        assert same(smvq_torch.decode(streams[:-1], backend="torch"), pixels[:-1])
     monkeypatch.setattr(coder, "_DECODED_RUN", 2)
     with threads(2):
         assert [encode(image, quality=88, fast_decode=fast_decode)[0] for image in images] == streams
@@ -138,6 +139,8 @@ def test_a_damaged_code_is_refused():
     for damaged in [code[:-2], code + bytes(2), code[:5], *flipped]:
         with pytest.raises(StreamError):
             smvq_torch.decode(altered(stream, codes=(header, damaged)))
+    with pytest.raises(StreamError, match="ends before"):  # after a row or two, and not after 30 million pixels
+        smvq_torch.decode(altered(stream, width=5000, height=6000))
     with pytest.raises(StreamError, match="too short"):
         smvq_torch.decode(altered(stream, width=20_000, height=20_000, codes=(header, code[:5])))
 

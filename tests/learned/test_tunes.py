@@ -12,7 +12,7 @@ from smvq_torch.errors import OptionError
 from smvq_torch.evaluation import ms_ssim, psnr, ssimulacra2
 from smvq_torch.integrations.compressai import CompressionModel
 from smvq_torch.integrations.torchvision import SMVQ
-from smvq_torch.learned.legacy.model import learned_model
+from smvq_torch.learned.generations import generation_of
 from smvq_torch.learned.planning.header import unpack_codes
 from smvq_torch.models.store import bundled_model
 
@@ -22,7 +22,7 @@ TUNES = ["psnr", "visual", "ms-ssim"]
 
 
 def plan_of(stream):
-    return unpack_codes(container.unpack(stream), learned_model(bundled_model("learned-2"), False).calibration)[0]
+    return unpack_codes(container.unpack(stream), generation_of(bundled_model("learned-3"), False).calibration)[0]
 
 
 def test_at_equal_bytes_each_tune_wins_in_its_own_metric():

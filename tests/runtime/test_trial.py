@@ -97,7 +97,7 @@ def test_learned_falls_back_too(monkeypatch, reason):
     monkeypatch.setattr(trial, "has_int8_products", lambda device: reason == "wrong answer")
     monkeypatch.setattr("smvq_torch.learned.codec.Learned.trial_batches", [[(5, 6)]])
     spoil(monkeypatch, "_to_pixels")
-    with pytest.warns(SmvqWarning, match=f"torch backend.*{reason}"):
+    with pytest.warns(SmvqWarning, match=f"using the CPU.*{reason}"):
         assert smvq_torch.encode(IMAGE, **options) == expected
 
 

@@ -108,10 +108,15 @@ def test_a_model_survives_the_trip_to_float_and_the_sorting_of_its_bases(name):
 def test_fine_tuning_from_the_command_line(smvq, photos):
     assert smvq("train", "learned", photos, "-o", "m", "--fine-tune", "--rounds", 1, "--crops", 2).status == 0
     tuned, image = smvq_torch.create_codec(model="m", bpp=0.6), photo("astronaut", 128, 128)
-    assert tuned.model != bundled_model("learned-2")
-    light = [smvq_torch.create_codec(model=model, fast_decode=True)(image) for model in (None, "m")]
-    assert same(*light)
+    assert tuned.model != bundled_model("learned-3")
+    assert tuned.model.version == 3
     assert psnr(image, tuned(image)[0]) > psnr(image, smvq_torch.create_codec(bpp=0.6)(image)[0]) - 0.4
+
+
+def test_fine_tuning_the_second_generation_leaves_its_light_path_alone(photos):
+    tuned = train_learned(photos, model="learned-2", rounds=1, crops=2, progress=False).model
+    assert (tuned.version, tuned != bundled_model("learned-2")) == (2, True)
+    assert same(*(smvq_torch.create_codec(model=model, fast_decode=True)(photo()) for model in ("learned-2", tuned)))
 
 
 def test_a_first_generation_model_is_fine_tuned_upgraded_and_given_a_light_path(photos):

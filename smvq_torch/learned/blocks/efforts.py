@@ -40,6 +40,8 @@ STEP_INVERSE_BITS = 24
 NOISE_SHARE = 185  # of λ, in 1/256: 1 / (2 ln 2), the error that is left in a coefficient that is worth sending
 PROBE_BITS = 6  # a slope is probed with a change of 2**6, which is a quarter
 ENERGY_LIMIT = 1 << 40  # of the residual that a slope is expected to leave
+# With more energy in half its residual, a block's target may be clipped, which would hide errors. So it gets no slopes.
+HARSH_ENERGY = 1 << 23
 LANE_BYTES = 1600  # a lane costs about 6 bytes
 
 

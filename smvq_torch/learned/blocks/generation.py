@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,13 +15,13 @@ from smvq_torch.learned.blocks.kernels.numba.coder import NumbaBlocks, threads_w
 from smvq_torch.learned.blocks.model import BlockModel, parse_blocks
 from smvq_torch.learned.filters.convolutional import Convolutional, convolutional_filter, read_convolutional
 from smvq_torch.learned.filters.light import Light, light_filter, read_light, smoother
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.planning.plan import FLAT_CELL, Plan
 from smvq_torch.learned.stages import Filter, Stages
 from smvq_torch.models.store import Model
 from smvq_torch.runtime.devices.choice import CPU
 from smvq_torch.runtime.memory.kept import kept
 
-_LEAST_BITS = 1 / 1600  # for an area: every other group keeps a share of the probability
+_LEAST_BITS = 1 / 140  # for an area: the alternatives to its split, group, mode and gain keep a share of the odds
 
 
 @kept
@@ -38,7 +39,8 @@ class ThirdGeneration:
 
     def least_bits(self, plan: Plan) -> float:
         """Flat blocks send nothing."""
-        return math.prod(plan.size) / (AREA_SIDE << plan.shrinks[0]) ** 2 * _LEAST_BITS * (plan.flat is None)
+        flat = 0 if plan.flat is None else FLAT_CELL**2 * int(np.count_nonzero(plan.flat.cells))
+        return (math.prod(plan.size) - flat) / (AREA_SIDE << plan.shrinks[0]) ** 2 * _LEAST_BITS
 
     def stages(self, backend: Backend) -> Stages:
         return _stages(self, backend)

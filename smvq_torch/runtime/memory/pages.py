@@ -8,6 +8,7 @@ import numpy as np
 
 _POPULATE_WRITE = 23  # Linux before 5.14 refuses it, and no harm is done
 _LEAST_BYTES = 1 << 17  # smaller arrays seldom have fresh pages
+_MOST_BYTES = 1 << 25  # a stream that only claims to be larger must not take so much
 
 if sys.platform == "linux":
     _madvise = ctypes.CDLL(None).madvise
@@ -17,7 +18,7 @@ if sys.platform == "linux":
 def empty_pixels(shape: tuple[int, ...]) -> np.ndarray:
     """As `np.empty` of uint8, with all its pages mapped in one call."""
     array = np.empty(shape, np.uint8)
-    if sys.platform == "linux" and array.nbytes >= _LEAST_BYTES:
+    if sys.platform == "linux" and _LEAST_BYTES <= array.nbytes <= _MOST_BYTES:
         address = array.ctypes.data
         _madvise(address - address % mmap.PAGESIZE, array.nbytes, _POPULATE_WRITE)
     return array

@@ -27,7 +27,7 @@ class BlockArchitecture:
     Args:
         luma: For blocks of 8×8, 16×16 and 32×32: the number of modes, the side of the band of frequencies (8 or 16),
             the most coefficients, and the network's hidden units. The modes and coefficients are multiples of 16,
-            and the hidden units of 32.
+            and the hidden units of 32. Unless 8×8 has all 64 coefficients, no quality is close to lossless.
         chroma: The same for the two chroma planes.
         filter_width: The channels of the convolutional filter, a multiple of 16.
         filter_depth: Its hidden layers.
@@ -46,7 +46,7 @@ class BlockArchitecture:
     """
 
     luma: tuple[Sizes, ...] = (Sizes(256, 8, 64, 64), Sizes(64, 16, 112, 64), Sizes(32, 16, 80, 64))
-    chroma: tuple[Sizes, ...] = (Sizes(32, 8, 48, 32), Sizes(32, 8, 48, 32), Sizes(16, 8, 48, 32))
+    chroma: tuple[Sizes, ...] = (Sizes(32, 8, 64, 32), Sizes(32, 8, 48, 32), Sizes(16, 8, 48, 32))
     filter_width: int = 32
     filter_depth: int = 7
     light_neighbours: tuple[int, int] = (12, 4)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.bitstream.paired import check_ends, open_lanes
+from smvq_torch.bitstream.paired import check_ends, has_overrun, open_lanes
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.coder import packed_model
 from smvq_torch.learned.blocks.kernels.numba.memory import Areas, Packed, Plane
@@ -28,6 +28,8 @@ from smvq_torch.runtime.numba.jit import allocating, i64, kernel
 def _finished(model: Packed, light: LightWeights, plane: Plane, data: np.ndarray, cursors: np.ndarray) -> np.ndarray:
     """Read a plane. Returns it filtered."""
     read_areas(model, plane, data, cursors, Areas(i64(0), len(plane.steps), i64(0), plane.steps.shape[1]))
+    if has_overrun(cursors, data):
+        return np.empty((0, 0), np.int16)
     repeat_edges(plane)
     units = plane.units[plane.number, c.TOP_BORDER :, c.LEFT_BORDER :]
     facts = units[:, :, c.GAIN_FIELD], units[:, :, c.SIZE_FIELD], units[:, :, c.MODE_TAG]
@@ -49,9 +51,12 @@ def _decode(
     plane = first_plane(model, plan, i64(0))
     first = second = third = _finished(model, light[0], plane, data, cursors)
     for _ in range(plan.planes - 1):
+        if has_overrun(cursors, data):
+            return
         plane = next_plane(model, plan, plane)
         second, third = third, _finished(model, light[1], plane, data, cursors)
-    to_pixels((first, second, third), plan.shrinks, pixels)
+    if not has_overrun(cursors, data):
+        to_pixels((first, second, third), plan.shrinks, pixels)
 
 
 def decode_at_once(model: BlockModel, light: Light, plan: Plan, codes: Sequence[bytes]) -> Tensor:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.bitstream.paired import check_ends, open_lanes
+from smvq_torch.bitstream.paired import check_ends, has_overrun, open_lanes
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS, Effort
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
@@ -88,6 +88,8 @@ def read_planes(model: BlockModel, plan: Plan, codes: Sequence[bytes], keeps_res
         # With a lane for each thread, a row's lane is free by the time that a thread takes the row.
         read = partial(read_areas, packed_model(model), plane, data, cursors)
         _over_areas(read, plane, _DECODED_RUN, threaded=len(codes) >= thread_count())
+        if has_overrun(cursors, data):
+            break
     check_ends(cursors.tolist(), ends)
     return planes
 

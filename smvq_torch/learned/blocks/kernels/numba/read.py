@@ -161,6 +161,8 @@ def _read_areas(
     for row in range(areas.top, areas.bottom):
         lane = row % len(cursors)
         cursor = cursors[lane, 0], cursors[lane, 1]
+        if cursor[1] > len(data):  # the stream is damaged, and need not be read to its end
+            return
         for column in range(areas.left, areas.right):
             cursor = read_area(model, plane, (row, column), records, data, cursor)
         cursors[lane, 0], cursors[lane, 1] = cursor

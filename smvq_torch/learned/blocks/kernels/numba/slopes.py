@@ -1,7 +1,7 @@
 """The encoder's choice of a chroma block's slopes, which it makes before it searches the modes."""
 
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.efforts import ENERGY_LIMIT, PROBE_BITS
+from smvq_torch.learned.blocks.efforts import ENERGY_LIMIT, HARSH_ENERGY, PROBE_BITS
 from smvq_torch.learned.blocks.kernels.numba.analysis import (
     Encoding,
     cost_of_length,
@@ -42,6 +42,7 @@ def choose_slopes(encoding: Encoding, book: Record, records: tuple[Record, ...],
     for guide in range(guides):
         set_slopes(book, state, state.fits[0] + _PROBE * (guide == 0), state.fits[1] + _PROBE * (guide == 1))
         _probe(encoding, book, records, mode, guide + 1)
+    is_harsh = dot(innovations, i64(0), innovations, i64(0), count) > HARSH_ENERGY
     for guide in range(guides):
         at = c.MAX_FREQUENCIES * (guide + 1)
         energy, cross = (
@@ -51,7 +52,7 @@ def choose_slopes(encoding: Encoding, book: Record, records: tuple[Record, ...],
         own = dot(innovations, at, innovations, at, count)
         set_lengths(logits_of(encoding.model, book, state, c.SLOPE_HEAD + guide), i64(0), search.gain_lengths, i64(0))
         best, least = 0, 1 << 62
-        for symbol in range(c.ALPHABET):
+        for symbol in range(1 if is_harsh else c.ALPHABET):
             change = slope_of(state, guide, symbol) - state.fits[guide]
             left = energy + (change * (2 * _PROBE * cross + change * own) >> 2 * PROBE_BITS)
             left = in_cost_units(book, state, min(max(4 * left, 0), ENERGY_LIMIT))

@@ -81,6 +81,7 @@ def choose_slopes(encoding: Encoding, book: Book, state: State, mode: Tensor) ->
 
     bits, every_symbol = efforts.PROBE_BITS, torch.arange(c.ALPHABET, device=mode.device)
     left = first = half_residual(state.fits)
+    is_mild = first.square().sum(1) <= efforts.HARSH_ENERGY
     for guide in range(encoding.plane.number):
         probe = half_residual(state.fits + ((every_symbol[: c.MAX_GUIDES] == guide).long() << bits)) - first
         energy, cross, own = ((a * b).sum(1, keepdim=True) for a, b in ((left, left), (left, probe), (probe, probe)))
@@ -89,7 +90,9 @@ def choose_slopes(encoding: Encoding, book: Book, state: State, mode: Tensor) ->
         energies = energy + (changes * ((cross << bits + 1) + changes * own) >> 2 * bits)
         energies = in_cost_units(book, state, (4 * energies).clamp(0, efforts.ENERGY_LIMIT))
         side_costs = encoding.cost_of(lengths_of(logits_of(state, c.SLOPE_HEAD + guide)))
-        best = symbols[:, guide] = first_least(encoding.rough_cost(energies, book.coefficients >> 2) + side_costs)[1]
+        best = symbols[:, guide] = (
+            first_least(encoding.rough_cost(energies, book.coefficients >> 2) + side_costs)[1] * is_mild
+        )
         total += at(side_costs, best)
         left = clip(left + (at(changes, best)[:, None] * probe >> bits), c.WORD_LIMITS[1])
     return symbols, total

@@ -128,7 +128,7 @@ def _residuals(area: Area, book: Book, mode: Tile, frequency: Tile, context: Til
 
 @gpu_helper
 def _choose_slope(
-    area: Area, search: Search, book: Book, guide: Tile, fit: Tile, left: Tile, probe: Tile
+    area: Area, search: Search, book: Book, guide: Tile, fit: Tile, left: Tile, probe: Tile, is_mild: Tile
 ) -> tuple[Tile, Tile, Tile]:
     """A slope's symbol, its cost, and the residual that it leaves. `probe` is what a change of _PROBE adds to that."""
     symbol = tl.arange(0, SYMBOLS)
@@ -138,6 +138,7 @@ def _choose_slope(
     energies = energy + (changes * (2 * _PROBE * cross + changes * own) >> 2 * efforts.PROBE_BITS)
     energies = in_cost_units(area, book, clamped(4 * energies, 0, efforts.ENERGY_LIMIT))
     _, best = least_key(rough_cost(area, search, energies, book.coefficients >> 2) + side_costs, symbol)
+    best = tl.where(is_mild, best, 0)
     moved = left + ((odds.slope_of(area, fit, best) - fit) * probe >> efforts.PROBE_BITS)
     return best, tl.sum(tl.where(symbol == best, side_costs, 0)), within(moved, _MOST_WORD)
 
@@ -159,13 +160,14 @@ def choose_slopes(
     first, second, lost, last = state.first_fit, state.second_fit, zero(tl.int64), guides + (guides > 0)
     for turn in range(last + 1):
         first, second = state.first_fit + _PROBE * (turn == 1), state.second_fit + _PROBE * (turn == 2)
-        if turn == last:
+        if (turn == last) & (guides > 0):
+            is_mild = tl.sum(squared(left)) <= efforts.HARSH_ENERGY
             for guide in range(guides):
                 fit, probe = (
                     tl.where(guide > 0, state.second_fit, state.first_fit),
                     tl.where(guide > 0, second_probe, first_probe),
                 )
-                symbol, own_cost, left = _choose_slope(area, search, book, guide, fit, left, probe)
+                symbol, own_cost, left = _choose_slope(area, search, book, guide, fit, left, probe, is_mild)
                 first_symbol, second_symbol = tl.where(guide > 0, first_symbol, symbol), symbol * guide
                 cost += own_cost
             first, second = (
