@@ -24,7 +24,11 @@ def within(value: Tile, LIMIT: tl.constexpr) -> Tile:
 @gpu_helper
 def fetch(pointer: Pointer, mask: Tile = None) -> Tile:
     """As int32, and 0 where it is masked."""
-    return (tl.load(pointer) if mask is None else tl.load(pointer, mask=mask, other=0)).to(tl.int32)
+    if mask is None:
+        return tl.load(pointer).to(tl.int32)
+    else:
+        pointer, mask = tl.broadcast(pointer, mask)  # Triton 3.4 does not widen a pointer to its mask
+        return tl.load(pointer, mask=mask, other=0).to(tl.int32)
 
 
 @gpu_helper
