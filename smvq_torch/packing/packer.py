@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smvq_torch.bitstream import container
+from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.codec import Codec
 from smvq_torch.errors import FileError, NotAnImageError, SmvqError
 from smvq_torch.folders.jobs import private_notices
@@ -43,6 +44,10 @@ def _psnr(source: Picture, decoded: Picture) -> float:
     return 10 * math.log10(255**2 * own.size / max(error, 1))
 
 
+def _private_parts(metadata: Metadata) -> tuple[object, ...]:
+    return metadata.exif, metadata.xmp, metadata.text
+
+
 def _can_be_restored(picture: Picture, kind: str) -> bool:
     """Whether its format, as we write it, gives these very samples back."""
     if kind in ("PNG", "JPEG"):
@@ -74,12 +79,17 @@ class Packer:
         if name == entry.name:
             return True
         stream, lossy = container.unpack(start()), self.lossy
-        if stream.method == self.lossless.method.number:
-            return True
-        return not is_named and (stream.options, stream.model) == (
-            lossy.method.to_numbers(lossy.options),
-            lossy.model.hash,
-        )
+        is_exact = stream.method == self.lossless.method.number
+        same_codec = (stream.options, stream.model) == (lossy.method.to_numbers(lossy.options), lossy.model.hash)
+        return (is_exact or (same_codec and not is_named)) and self._has_its_metadata(entry, stream.metadata)
+
+    def _has_its_metadata(self, entry: Entry, stored: Metadata) -> bool:
+        """Whether a stream has the private metadata that this run keeps, and no other."""
+        if self.keep_metadata:
+            subject = self.read(entry).content
+            return subject is not None and _private_parts(subject.picture.metadata) == _private_parts(stored)
+        only_turns = not stored.exif or stored.exif == exif.only_orientation(exif.orientation_of(stored.exif))
+        return only_turns and not stored._replace(exif=None).private()
 
     def _prepared(self, raster: Raster, kind: str) -> Picture:
         """The pixels stay as they are stored, and the tag that would turn them stays too."""

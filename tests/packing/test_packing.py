@@ -163,6 +163,15 @@ def test_a_run_that_was_killed_ends_the_same(smvq, monkeypatch):
     assert [path.name for path in Path("packed/cat").glob("a.jpg*")] == ["a.jpg"]
 
 
+@pytest.mark.parametrize("first", [False, True])
+def test_a_second_run_sees_other_wishes_for_metadata(smvq, first):
+    make_set("set")
+    smvq_torch.pack("set", "packed", keep_metadata=first)
+    assert smvq_torch.pack("set", "packed", keep_metadata=first).failed == []
+    [failure] = smvq_torch.pack("set", "packed", keep_metadata=not first).failed
+    assert "cat/a.jpg.smvq: exists already" in str(failure)
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
