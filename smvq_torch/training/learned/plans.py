@@ -5,7 +5,7 @@ import numpy as np
 from smvq_torch.learned.planning.choices import changed_shrinks, plan_for, tuned_shrinks
 from smvq_torch.learned.planning.plan import Calibration, Plan, storable_ratio
 from smvq_torch.learned.planning.survey import Survey
-from smvq_torch.learned.planning.tunes import TUNES, Tune, share_of
+from smvq_torch.learned.planning.tunes import Tune, share_of, tune_named
 from smvq_torch.learned.scales import EMPHASES, SAMPLE_BITS
 
 # Steps are drawn evenly in the logarithm between these quantiles, so that the usual rates get most of the data.
@@ -21,10 +21,10 @@ def random_steps(count: int, random: np.random.Generator) -> list[int]:
     return np.rint(2**SAMPLE_BITS * np.exp(np.interp(spread, _QUANTILES, np.log(_STEPS)))).astype(int).tolist()
 
 
-def random_tunes(count: int, random: np.random.Generator) -> list[Tune]:
+def random_tunes(count: int, generation: int, random: np.random.Generator) -> list[Tune]:
     spread = (random.permutation(count) + random.random()) / count
     names = np.array(list(_TUNE_SHARES))[np.searchsorted(np.cumsum(list(_TUNE_SHARES.values()))[:-1], spread)]
-    return [TUNES[name] for name in names]
+    return [tune_named(name, generation) for name in names]
 
 
 def random_plan(survey: Survey, model: Calibration, step: int, tune: Tune, random: np.random.Generator) -> Plan:

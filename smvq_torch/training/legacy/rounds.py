@@ -103,7 +103,7 @@ class Round:
     def __init__(
         self, crops: list[Tensor], model: LearnedModel, device: torch.device, random: np.random.Generator
     ) -> None:
-        tunes = random_tunes(len(crops), random) if model.generation > 1 else [PSNR_TUNE] * len(crops)
+        tunes = random_tunes(len(crops), model.generation, random) if model.generation > 1 else [PSNR_TUNE] * len(crops)
         by_tune: dict[Tune, list[Tensor]] = defaultdict(list)
         for crop, tune in zip(crops, tunes, strict=True):
             by_tune[tune].append(crop)
