@@ -9,9 +9,11 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+import pytest
 import skimage.data
 import torch
 from PIL import Image
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from smvq_torch.bitstream import container
 from smvq_torch.registry import LOSSY
@@ -84,3 +86,15 @@ def threads(count):
 def python(*arguments, cwd=None, **environment):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, cwd=cwd, timeout=280)
+
+
+def fake_cuda(**settings):
+    """A mode whose tensors may claim to be on a GPU. The test is skipped if this torch wants a driver for that."""
+    try:
+        with FakeTensorMode(allow_non_fake_inputs=True), torch.device("cuda", 0):
+            torch.tensor([1])[None].contiguous()
+    except RuntimeError as error:
+        if "driver" not in str(error):
+            raise
+        pytest.skip("this torch cannot fake CUDA tensors without a driver")
+    return FakeTensorMode(**settings)

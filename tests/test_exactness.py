@@ -69,6 +69,7 @@ def test_known_answers(backend):
     assert not any(results.values())
 
 
+@pytest.mark.slow
 def test_known_answers_without_vector_instructions():
     plain = {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"}
     result = python("-m", "smvq_torch", "selftest", **plain)
@@ -86,6 +87,7 @@ def test_colour_conversion(height, width, saturated):
     assert same(fast.to_rgb([planes]), plain.to_rgb([planes]))
 
 
+@pytest.mark.slow
 def test_several_threads_at_once_from_a_cold_cache():
     jobs = [(method, backend) for method in ("smvq", "learned", "ie-smvq", "dct-fsvq") for backend in BACKENDS] * 2
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -17,7 +16,7 @@ from smvq_torch.published.methods import ie_smvq
 from smvq_torch.runtime.devices import transfer
 from smvq_torch.waves.loop import run_waves
 
-from helpers import PUBLISHED, photo, small
+from helpers import PUBLISHED, fake_cuda, photo, small
 
 CUDA = torch.device("cuda", 0)
 
@@ -60,7 +59,7 @@ def watched(monkeypatch):
             patch.setattr(Writer, "write", lambda *_: None)  # zeros are not valid symbols
             for module in (passes, ie_smvq, planes):
                 patch.setattr(module, "run_waves", watch.run_waves)
-            with FakeTensorMode(allow_non_fake_inputs=True), watch:
+            with fake_cuda(allow_non_fake_inputs=True), watch:
                 function()
         return watch.waves
 
@@ -119,6 +118,6 @@ def test_the_decoder_waits_only_if_its_code_depends_on_the_state(watched, method
 
 
 def test_the_watch_sees_a_wait():
-    with FakeTensorMode(), Watch() as watch:
+    with fake_cuda(), Watch() as watch:
         torch.zeros(3, device=CUDA).add(1).cpu()
     assert watch.waits == 1

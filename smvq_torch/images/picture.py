@@ -55,7 +55,7 @@ def to_bytes(image: Tensor) -> Tensor:
     if not image.is_floating_point():
         raise _wrong_type(_type_name(image), False)
     image = image.float() if image.element_size() < 4 else image
-    low, high = torch.stack(image.aminmax()).tolist()
+    low, high = map(float, torch.stack(image.detach().aminmax()).cpu())
     if low != low or high != high:
         raise ImageError("it holds NaN")
     if low < -1e-4 or high > 1 + 1e-4:  # resampling overshoots by a rounding error

@@ -1,6 +1,7 @@
 """The compiled kernels of `learned`, beside numba."""
 
 import numpy as np
+import pytest
 
 import smvq_torch
 from smvq_torch.bitstream import container
@@ -10,6 +11,8 @@ from smvq_torch.learned.planning import choices
 from executing import agree, executing, launched, outcome
 from helpers import altered, noise, photo, same
 from ptxrun.cases import harsh_pictures
+
+pytestmark = pytest.mark.slow
 
 LIGHT = {"fast_decode": True, "effort": 1}
 

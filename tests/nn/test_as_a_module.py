@@ -5,12 +5,11 @@ import pickle
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import smvq_torch
 from smvq_torch import ImageError, nn
 
-from helpers import photo, python
+from helpers import fake_cuda, photo, python
 
 DISTRIBUTED = """
 import sys, torch
@@ -99,7 +98,7 @@ def test_a_model_compiles_as_one_graph(x, decay):
 @pytest.mark.parametrize("settings", [{"state_size": None}, {"decay": 0.9}, {"codebook_size": 4096}])
 def test_it_needs_no_value_from_a_gpu(settings):
     """A fake tensor has no data, so whatever would wait for one raises."""
-    with FakeTensorMode(), torch.device("cuda", 0), torch.no_grad():
+    with fake_cuda(), torch.device("cuda", 0), torch.no_grad():
         results = nn.SideMatchVQ(4, 2, **settings)(torch.zeros(2, 4, 6, 6))
     assert all(result.is_cuda for result in results)
 

@@ -58,6 +58,7 @@ def test_a_saturated_difference_does_not_beat_a_nearer_codeword(far, sign):
     assert chosen(codebook[:2], block, Search()).tolist() == [1]
 
 
+@pytest.mark.slow
 def test_the_portable_forms_of_the_vector_operations(tmp_path):
     """What a processor without AVX2 runs."""
     image = photo("camera", 96, 96, top=150, left=200)

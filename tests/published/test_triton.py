@@ -165,6 +165,7 @@ def test_lbgs_fused_assignment(dtype):
     assert torch.allclose(fused, lbg(vectors, 3, iterations=2))
 
 
+@pytest.mark.slow
 def test_the_interpreter_still_runs_the_kernels():
     program = """
 import torch, smvq_torch

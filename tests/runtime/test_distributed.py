@@ -13,6 +13,8 @@ from smvq_torch.waves.blocks import to_blocks
 
 from helpers import ROOT, photo, python
 
+pytestmark = pytest.mark.slow
+
 VECTORS = to_blocks(photo("camera", 512, 512, 0, 0)[0], 4).float()
 
 

@@ -1,15 +1,16 @@
 """Runs on the CPU the PTX that Triton emits, in place of a CUDA launch. See README.md beside this file."""
 
-import importlib.util
 import platform
 import shutil
 from pathlib import Path
 
+from smvq_torch.runtime.triton.trial import missing_triton
+
 
 def obstacle() -> str | None:
     """Why the executor cannot run on this machine, or None."""
-    if importlib.util.find_spec("triton") is None:
-        return "Triton is not installed"
+    if reason := missing_triton():
+        return reason
     if shutil.which("gcc") is None:
         return "gcc is not installed"
     processor = Path("/proc/cpuinfo")

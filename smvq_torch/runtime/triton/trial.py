@@ -62,14 +62,14 @@ def _outcome(trial: Trial) -> str | None:
         return _missing_tool() or f"its kernels failed on a trial ({type(error).__name__}: {last_line})"
 
 
-def _missing_triton() -> str | None:
+def missing_triton() -> str | None:
     try:
         import triton
     except ImportError as error:
         return f"Triton cannot be imported ({error})"
     if tuple(map(int, re.findall(r"\d+", triton.__version__)[:2])) < LEAST_TRITON:
         needed = ".".join(map(str, LEAST_TRITON))
-        return f"Triton {triton.__version__} is installed, and the kernels need {needed} or later (from torch 2.8 on)"
+        return f"Triton {triton.__version__} is installed, and the kernels need {needed} or later"
     return None
 
 
@@ -86,7 +86,7 @@ def _remembered_outcome(device: torch.device, trial: Trial) -> str | None:
 
 
 def _verdict(device: torch.device, trial: Trial) -> str | None:
-    if missing := _missing_triton():
+    if missing := missing_triton():
         return missing
     from smvq_torch.runtime.triton.jit import INTERPRETED
 
