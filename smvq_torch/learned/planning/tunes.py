@@ -53,7 +53,7 @@ TUNES = {
 # Large blocks make smooth planes cheap at full size, so the third generation halves them less readily.
 _THIRD_TUNES = TUNES | {
     "psnr": PSNR_TUNE._replace(ratios=(272, 272), halving=(128, 288)),
-    "visual": TUNES["visual"]._replace(emphases=(6, 4), step=346, rate_weight=140, halving=(205, 256)),
+    "visual": TUNES["visual"]._replace(emphases=(6, 4), step=322, rate_weight=140, halving=(205, 256)),
 }
 
 

@@ -52,7 +52,7 @@ class BlockArchitecture:
     light_neighbours: tuple[int, int] = (12, 4)
     rate_weight: int = 220
     chroma_step: int = 228
-    step_scale: int = 270
+    step_scale: int = 290
 
     def __post_init__(self) -> None:
         try:
