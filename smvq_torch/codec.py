@@ -103,8 +103,9 @@ class Codec(nn.Module, Generic[K]):
 
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
-        name = settle_backend(self.backend, self.device, self.trial() if self.trial_batches else None, self.fallback)
-        return self.kernels_named(name, working_device(self.device))
+        device = self.device
+        name = settle_backend(self.backend, device, self.trial() if self.trial_batches else None, self.fallback)
+        return self.kernels_named(name, working_device(device))
 
     def trial(self) -> Trial:
         return Trial((self.method.number, self._numbers, self.model.hash), self._triton_is_exact)

@@ -5,11 +5,11 @@ Deflate would do, but its bytes differ between builds of zlib, and a stream's by
 
 import numpy as np
 
-from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.bitstream.symbols import Reader, Writer, read_run
 from smvq_torch.bitstream.tables import Bank, make_bank
 from smvq_torch.errors import StreamError
 from smvq_torch.runtime.memory.kept import kept
-from smvq_torch.runtime.numba.jit import i64, inline, kernel
+from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel
 
 _LONGEST = 255  # a run of this length is followed by another run, not by an error
 
@@ -48,7 +48,7 @@ def _to_runs(alpha: np.ndarray, runs: np.ndarray, errors: np.ndarray) -> tuple[i
     return run_count, error_count
 
 
-@kernel
+@helper
 def _from_runs(runs: np.ndarray, errors: np.ndarray, alpha: np.ndarray) -> None:
     """`errors` has an entry for each run that is not of the longest length."""
     run = run_count = error_count = 0
@@ -67,6 +67,27 @@ def _from_runs(runs: np.ndarray, errors: np.ndarray, alpha: np.ndarray) -> None:
             alpha[y, x] = _prediction(alpha, y, x) + error & 255
 
 
+@kernel
+def _read_plane(
+    bank: Bank, data: np.ndarray, state: int, position: int, count: int, alpha: np.ndarray
+) -> tuple[int, int]:
+    """In one call, since each small picture has a step map. Returns the state and the position after it."""
+    runs = np.empty(count, np.uint16)
+    if count:
+        _, state, position = read_run(bank, data, state, position, runs)
+    if position >= len(data):
+        return state, position
+    error_count = 0
+    for run in runs:
+        error_count += run < _LONGEST
+    errors = np.empty(error_count, np.uint16)
+    if error_count:
+        _, state, position = read_run(bank, data, state, position, errors)
+    if position < len(data):
+        _from_runs(runs, errors, alpha)
+    return state, position
+
+
 def pack_alpha(alpha: np.ndarray) -> bytes:
     runs, errors = np.empty(alpha.size, np.uint16), np.empty(alpha.size, np.uint16)
     run_count, error_count = _to_runs(np.ascontiguousarray(alpha), runs, errors)
@@ -80,9 +101,7 @@ def unpack_alpha(data: bytes, height: int, width: int) -> np.ndarray:
     count, reader = int.from_bytes(data[:5], "little"), Reader("rans", data[5:])
     if count > height * width:
         raise StreamError("damaged stream: its alpha has more runs than the picture has pixels")
-    runs = reader.read(_bank(), count)
-    errors = reader.read(_bank(), int(np.count_nonzero(runs < _LONGEST)))
-    reader.finish()
     alpha = np.empty((height, width), np.uint8)
-    _from_runs(runs, errors, alpha)
+    reader.move_to(*_read_plane(_bank(), reader.data, reader.state, reader.position, count, alpha))
+    reader.finish()
     return alpha

@@ -18,6 +18,8 @@ _NEEDED = {
     2: (ALPHA, SAMPLED_ALPHA, SAMPLING),
     3: (ALPHA, SAMPLED_ALPHA, SAMPLING),
 }  # by version, beside CODE
+_NUMBER_SHIFTS = tuple(range(0, 42, 7))  # of a number's bytes
+_PAST_THE_END = "damaged stream: a field runs past its end"
 _MAX_OPTIONS, _MAX_CHUNKS = 32, 64
 _NO_METADATA = Metadata()
 
@@ -83,21 +85,22 @@ class Cursor:
         self.data, self.position, self.end = data, position, len(data) if end is None else end
 
     def take(self, count: int) -> bytes:
-        if count > self.end - self.position:
-            raise StreamError("damaged stream: a field runs past its end")
-        self.position += count
-        return self.data[self.position - count : self.position]
+        start, stop = self.position, self.position + count
+        if stop > self.end:
+            raise StreamError(_PAST_THE_END)
+        self.position = stop
+        return self.data[start:stop]
 
     def number(self, most: int = 1 << 40) -> int:
-        if self.position < self.end and self.data[self.position] <= min(most, 127):  # most numbers are one byte
-            self.position += 1
-            return self.data[self.position - 1]
-        value = 0
-        for shift in range(0, 42, 7):
-            byte = self.take(1)[0]
+        data, position, value = self.data, self.position, 0
+        for shift in _NUMBER_SHIFTS:
+            if position >= self.end:
+                raise StreamError(_PAST_THE_END)
+            byte, position = data[position], position + 1
             value |= (byte & 127) << shift
             if byte < 128:
                 break
+        self.position = position
         if byte >= 128 or value > most:
             raise StreamError("damaged stream: a number in the header is too large")
         return value

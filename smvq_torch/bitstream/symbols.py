@@ -141,7 +141,7 @@ def read_symbol(bank: Bank, table: int, state: int, position: int, data: np.ndar
 
 
 @kernel
-def _read(bank: Bank, data: np.ndarray, state: int, position: int, symbols: np.ndarray) -> tuple[int, int, int]:
+def read_run(bank: Bank, data: np.ndarray, state: int, position: int, symbols: np.ndarray) -> tuple[int, int, int]:
     """A table's number and a run of symbols."""
     table = 0
     if len(bank.start) > 1:
@@ -167,10 +167,15 @@ class Reader:
             self.state, self.end = PREFIX, 8 * len(code)
             self.data = np.frombuffer(code + bytes(4 + len(code) % 2), ">u2").astype(np.uint16)
 
-    def _read(self, bank: Bank, symbols: np.ndarray) -> int:
-        table, self.state, self.position = _read(bank, self.data, self.state, self.position, symbols)
-        if self.position > self.end:
+    def move_to(self, state: int, position: int) -> None:
+        """After a kernel has read from `data`."""
+        self.state, self.position = state, position
+        if position > self.end:
             raise StreamError(ENDS_EARLY)
+
+    def _read(self, bank: Bank, symbols: np.ndarray) -> int:
+        table, state, position = read_run(bank, self.data, self.state, self.position, symbols)
+        self.move_to(state, position)
         return table
 
     def read(self, bank: Bank, count: int) -> np.ndarray:

@@ -204,7 +204,10 @@ def _merged(raster: Raster) -> Image.Image:
     space = raster.sampling.space
     bands = [*raster.bands, *(() if raster.alpha is None or space in MODE_OF else raster.alpha)]
     mode = MODE_OF[space] if space in ("cmyk", "lab") else ("L", "LA", "RGB", "RGBA")[len(bands) - 1]
-    image = Image.merge(mode, [Image.fromarray(band) for band in bands])
+    size = bands[0].shape[::-1]
+    image = Image.merge(
+        mode, [Image.frombuffer("L", size, np.ascontiguousarray(band), "raw", "L", 0, 1) for band in bands]
+    )
     if space == "palette":
         colours, opacities = palette_parts(raster.sampling)
         image.putpalette(colours)

@@ -32,6 +32,8 @@ def _other_device(chosen: torch.device) -> torch.device:
 
 def usable_device(device: DeviceLike) -> torch.device:
     """The device that the caller named, if it exists. None is the CPU, whatever torch's default is."""
+    if device is None:
+        return CPU
     try:
         chosen = torch.device("cuda", device) if isinstance(device, int) else torch.device(device or "cpu")
     except (RuntimeError, TypeError):

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 
 _POPULATE_WRITE = 23  # Linux before 5.14 refuses it, and no harm is done
-_LEAST_BYTES = 1 << 17  # smaller arrays seldom have fresh pages
+_LEAST_BYTES = 1 << 18  # smaller arrays seldom have fresh pages
 _MOST_BYTES = 1 << 25  # a stream that only claims to be larger must not take so much
 
 if sys.platform == "linux":
