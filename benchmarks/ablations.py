@@ -47,7 +47,6 @@ MODEL_CHANGES = {
 }
 SEARCH_CHANGES = {
     "no blocks of 8×8": EFFORTS[3]._replace(smallest=1),
-    "only blocks of 32×32": EFFORTS[3]._replace(smallest=2),
     "only the likeliest mode": EFFORTS[3]._replace(reach=0),
 }
 PLAN_CHANGES: dict[str, Callable[[Plan], Plan]] = {
