@@ -79,7 +79,7 @@ def _read_plane(
         return state, position
     error_count = 0
     for run in runs:
-        error_count += run < _LONGEST
+        error_count += i64(run < _LONGEST)
     errors = np.empty(error_count, np.uint16)
     if error_count:
         _, state, position = read_run(bank, data, state, position, errors)
