@@ -11,6 +11,10 @@ def obstacle() -> str | None:
     """Why the executor cannot run on this machine, or None."""
     if reason := missing_triton():
         return reason
+    import triton
+
+    if not hasattr(triton.runtime.driver, "_active"):
+        return f"the executor cannot replace the driver of Triton {triton.__version__}; it is made for 3.8"
     if shutil.which("gcc") is None:
         return "gcc is not installed"
     processor = Path("/proc/cpuinfo")
