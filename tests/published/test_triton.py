@@ -18,6 +18,8 @@ from executing import agree, executing, launched, outcome
 from helpers import PUBLISHED, altered, noise, photo, python, threads
 from ptxrun.cases import harsh_pictures
 
+pytestmark = pytest.mark.slow
+
 tiling = pytest.importorskip("smvq_torch.published.kernels.triton.tiling")
 
 RAGGED = [photo("camera", 267, 13, top=0), photo("astronaut", 9, 277), noise(1, 1, 9), noise(3, 1, 1)]
@@ -165,7 +167,6 @@ def test_lbgs_fused_assignment(dtype):
     assert torch.allclose(fused, lbg(vectors, 3, iterations=2))
 
 
-@pytest.mark.slow
 def test_the_interpreter_still_runs_the_kernels():
     program = """
 import torch, smvq_torch

@@ -6,6 +6,8 @@ import torch
 from executing import Fault, Kernel, Mode, executing
 from ptxrun.parse import Unsupported
 
+pytestmark = pytest.mark.slow
+
 triton = pytest.importorskip("triton")
 tl = triton.language
 RACES = Mode(races=True, profile=True)
