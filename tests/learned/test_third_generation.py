@@ -1,5 +1,6 @@
 """`learned-3` and format 3."""
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -11,9 +12,10 @@ from smvq_torch import ModelError, StreamError
 from smvq_torch.bitstream import container
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned import encoder
-from smvq_torch.learned.blocks.kernels.numba import coder
+from smvq_torch.learned.blocks.kernels.numba import coder, memory, products
 from smvq_torch.learned.planning import choices, drawings
 from smvq_torch.models.store import Model, bundled_model
+from smvq_torch.runtime.numba import simd
 from smvq_torch.training import BlockArchitecture, train_learned
 
 from helpers import altered, mixed_batch, noise, photo, pil, same, threads
@@ -58,6 +60,22 @@ def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, quality, s
         patch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
         [stream] = encode(image, quality=quality, tune="psnr", fast_decode=seed % 2 == 1)
     by_the_reference(stream)
+
+
+@numba.njit
+def sixteen_sums(weights, source, is_mild, sums):
+    low, high = products.byte_product(weights, 0, source, len(source), (simd.splat(0), simd.splat(0)), is_mild)
+    simd.store(sums, 0, low)
+    simd.store(sums, 8, high)
+
+
+@given(weight=st.sampled_from([16, -16, 17, -17, 64]), share=st.sampled_from([0.2, 0.9, 1]), seed=st.integers(0, 99))
+def test_a_layer_is_summed_in_16_bits_only_where_that_is_exact(weight, share, seed):
+    weights = (weight * (np.random.default_rng(seed).random((16, 32)) < share)).astype(np.int8)
+    is_mild, sums = memory.is_mild(weights), np.empty(16, np.int32)
+    sixteen_sums(memory.tiled(weights, run=4).ravel(), np.full(32, 255, np.uint8), is_mild, sums)
+    assert np.array_equal(sums, 255 * weights.sum(1))
+    assert is_mild or abs(weight) > 16
 
 
 @pytest.mark.parametrize("fast_decode", [False, True])

@@ -50,21 +50,17 @@ def load_four(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def four_products(typing: Any, unsigned: Any, signed: Any) -> Any:
-    """Eight sums of four products each. The signed elements must lie within ±64, or x86 would saturate."""
+def byte_products(typing: Any, unsigned: Any, signed: Any) -> Any:
+    """16 sums of two products each. The signed elements must lie within ±64, or x86 would saturate."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if has_avx2(context):
-            pairs = call(builder, "llvm.x86.avx2.pmadd.ub.sw", _WORDS, *arguments)
-            ones = repeat(builder, _I16(1), 16)
-            return call(builder, "llvm.x86.avx2.pmadd.wd", context.get_value_type(INTS), pairs, ones)
+            return call(builder, "llvm.x86.avx2.pmadd.ub.sw", _WORDS, *arguments)
         wide = ir.VectorType(_I16, 32)
         products = builder.mul(builder.zext(arguments[0], wide), builder.sext(arguments[1], wide))
-        pairs = builder.add(*(pick(builder, products, products, range(odd, 32, 2)) for odd in (0, 1)))
-        pairs = builder.sext(pairs, ir.VectorType(I32, 16))
-        return builder.add(*(pick(builder, pairs, pairs, range(odd, 16, 2)) for odd in (0, 1)))
+        return builder.add(*(pick(builder, products, products, range(odd, 32, 2)) for odd in (0, 1)))
 
-    return (INTS(unsigned, signed), generate) if unsigned == signed == BYTES else None
+    return (WORDS(unsigned, signed), generate) if unsigned == signed == BYTES else None
 
 
 def _saturating(order: list[int]) -> Any:

@@ -221,16 +221,17 @@ def permutation(elements: list[int]) -> Any:
 
 
 @intrinsic
-def four_ints(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """A vector whose first four elements are the arguments."""
+def ints_of(typing: Any, values: Any) -> Any:
+    """A vector whose first elements are those of a tuple."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(context.get_value_type(INTS), None)
-        for element, (value, kind) in enumerate(zip(arguments, signature.args, strict=True)):
-            vector = builder.insert_element(vector, context.cast(builder, value, kind, types.int32), I32(element))
+        for element, kind in enumerate(values):
+            value = context.cast(builder, builder.extract_value(arguments[0], element), kind, types.int32)
+            vector = builder.insert_element(vector, value, I32(element))
         return vector
 
-    return INTS(a, b, c, d), generate
+    return INTS(values), generate
 
 
 @intrinsic

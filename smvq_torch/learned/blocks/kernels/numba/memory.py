@@ -17,12 +17,13 @@ CACHE_LINE = 64  # bytes
 SIGN_OFFSET = 128  # is added to the network's signed inputs, since one factor of a product of bytes has no sign
 ROW_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # the inverse DCT sums even frequencies apart from odd ones
 
-# A codebook: its sizes, and then where each of its arrays starts in `Packed.bytes`, `.words` or `.ints`.
+# A codebook: its sizes; whether its first two layers are mild; and where its arrays start in `Packed`'s three.
 _SIZE_FIELDS = "size side band halvings frequencies context_size modes coefficients width sources tags first_tag"
 _BYTE_FIELDS = "predictors bases places spreads embedding splits edges hidden heads"
 _WORD_FIELDS = "gain_biases inverse_dct"
 _INT_FIELDS = "prediction_shifts prediction_halves unweightings row_scales edge_bias hidden_bias head_bias"
-BOOK = np.dtype([(name, np.int64) for name in f"{_SIZE_FIELDS} {_BYTE_FIELDS} {_WORD_FIELDS} {_INT_FIELDS}".split()])
+_BOOK_FIELDS = f"{_SIZE_FIELDS} is_mild {_BYTE_FIELDS} {_WORD_FIELDS} {_INT_FIELDS}"
+BOOK = np.dtype([(name, np.int64) for name in _BOOK_FIELDS.split()])
 # Where the encoder's arrays for a codebook start in `PackedAnalysis.words`.
 ANALYSIS = np.dtype([(name, np.int64) for name in ("bases", "weightings", "band_weightings", "dct")])
 
@@ -176,6 +177,13 @@ def _network_biases(book: Codebook) -> tuple[np.ndarray, ...]:
     return -SIGN_OFFSET * book.edges.sum(1), hidden, book.heads.bias
 
 
+def is_mild(weights: np.ndarray) -> bool:
+    """Whether the eight products that `products.byte_product` would add up in one word always fit there."""
+    in_words = weights.astype(np.int32).reshape(-1, 4, 2, 2)
+    greatest = max(np.maximum(signed, 0).sum((1, 3)).max() for signed in (in_words, -in_words))
+    return bool(greatest * c.ACTIVATION_LIMIT <= c.WORD_LIMITS[1])
+
+
 def _pack_book(model: BlockModel, book: Codebook, bytes_: _Heap, words: _Heap, ints: _Heap) -> tuple[int, ...]:
     modes, coefficients, frequencies = book.bases.shape
     sources, tags, width = book.embedding.shape
@@ -188,7 +196,8 @@ def _pack_book(model: BlockModel, book: Codebook, bytes_: _Heap, words: _Heap, i
     shifts = book.prediction_shifts.astype(np.int32)
     in_ints = shifts, 1 << shifts - 1, tables.unweightings(model, book), book.row_scales, *_network_biases(book)
     starts = *map(bytes_.add, in_bytes), *map(words.add, in_words), *map(ints.add, in_ints)
-    return *shape, modes, coefficients, width, sources, tags, book.first_tag, *starts
+    mild = is_mild(book.edges) and is_mild(book.hidden.weight)
+    return *shape, modes, coefficients, width, sources, tags, book.first_tag, mild, *starts
 
 
 def pack(model: BlockModel) -> Packed:

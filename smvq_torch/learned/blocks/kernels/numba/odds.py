@@ -39,7 +39,8 @@ _last_element = permutation([7] * 8)
 @inline
 def _head(model: Packed, book: Record, state: Record, head: int, shift: int) -> Tile:
     biases = load_tile(model.ints, book.head_bias + TILE * head)
-    low, high = byte_product(model.bytes, book.heads + TILE * head * book.width, state.hidden, book.width, biases)
+    start = book.heads + TILE * head * book.width
+    low, high = byte_product(model.bytes, start, state.hidden, book.width, biases, is_mild=i64(0))
     return shift_right(low, splat(shift)), shift_right(high, splat(shift))
 
 

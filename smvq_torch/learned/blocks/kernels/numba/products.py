@@ -8,7 +8,7 @@ from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.blocks.kernels.numba.memory import TILE, WIDE_TILE
 from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.runtime.numba.jit import inline, u64
-from smvq_torch.runtime.numba.narrow import four_products, load_bytes, load_four, wide_sum
+from smvq_torch.runtime.numba.narrow import byte_products, load_bytes, load_four, wide_sum
 from smvq_torch.runtime.numba.simd import (
     add,
     bit_length,
@@ -20,6 +20,7 @@ from smvq_torch.runtime.numba.simd import (
     pair_products,
     shift_right,
     splat,
+    splat_words,
 )
 
 Vector = Any
@@ -74,15 +75,27 @@ def wide_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: in
 
 
 @inline
-def byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, biases: Tile) -> Tile:
+def _run_of_bytes(weights: np.ndarray, start: int, values: tuple[Vector, ...], is_mild: int) -> Vector:
+    """Eight sums of 16 products. Mild weights are summed in words first, which spares three multiplications."""
+    apart, ones = 4 * TILE, splat_words(1)
+    a = byte_products(values[0], load_bytes(weights, start))
+    b = byte_products(values[1], load_bytes(weights, start + apart))
+    c = byte_products(values[2], load_bytes(weights, start + 2 * apart))
+    d = byte_products(values[3], load_bytes(weights, start + 3 * apart))
+    if is_mild:
+        return pair_products(add(add(a, b), add(c, d)), ones)
+    return add(add(pair_products(a, ones), pair_products(b, ones)), add(pair_products(c, ones), pair_products(d, ones)))
+
+
+@inline
+def byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, biases: Tile, is_mild: int) -> Tile:
     """`biases` plus the 16 outputs of a tile of the network's weights. The source is uint8, in runs of 16."""
     low, high = biases
     for run in range(inputs >> 4):
-        for four in range(4):
-            k = 16 * run + 4 * four
-            values = load_four(source, k)
-            low = add(low, four_products(values, load_bytes(weights, start + TILE * k)))
-            high = add(high, four_products(values, load_bytes(weights, start + TILE * k + 2 * TILE)))
+        k = 16 * run
+        values = load_four(source, k), load_four(source, k + 4), load_four(source, k + 8), load_four(source, k + 12)
+        low = add(low, _run_of_bytes(weights, start + TILE * k, values, is_mild))
+        high = add(high, _run_of_bytes(weights, start + TILE * k + 2 * TILE, values, is_mild))
     return low, high
 
 

@@ -29,10 +29,12 @@ from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes, fill
 from smvq_torch.learned.scales import STEP
 from smvq_torch.learned.trellis import NEXT_STATE
 from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u64
+from smvq_torch.runtime.numba.records import local_copy
 from smvq_torch.runtime.numba.simd import count_above, load_words, never_inline, prefetch, splat, splat_words
 
-_NEXT_STATES = sum(int(state) << 3 * place for place, state in enumerate(NEXT_STATE.ravel()))  # three bits for each
+_AFTER_PAIR = NEXT_STATE[NEXT_STATE].astype(np.uint8)  # by state, and by the parities of two levels
 _NEXT_IS_ODD = sum(int(state) % 2 << place for place, state in enumerate(NEXT_STATE[:, 0]))  # whatever the level
+_USUAL_LUMA_WIDTH, _USUAL_CHROMA_WIDTH = 64, 32  # hidden units
 _SPREAD_LINES = 12  # of the cache, which are fetched once the mode is known
 _PREDICTOR_LINES, _BASIS_LINES = 3, 2  # and for each pair of levels
 
@@ -90,8 +92,7 @@ def _read_values(model: Packed, matrices: tuple[int, int], choice: Record, data:
             a, a_value = c.TOKEN_BASES[u64(a)] + a_extra, a_value + STEP * a_extra
             b, b_value = c.TOKEN_BASES[u64(b)] + b_extra, b_value + STEP * b_extra
         values[k], values[k + u64(1)] = (a_value ^ a_sign) - a_sign, (b_value ^ b_sign) - b_sign
-        trellis = _NEXT_STATES >> 6 * trellis + 3 * (a & 1) & 7
-        trellis = _NEXT_STATES >> 6 * trellis + 3 * (b & 1) & 7
+        trellis = i64(_AFTER_PAIR[u64(trellis), u64(a & 1), u64(b & 1)])
     return cursor
 
 
@@ -127,10 +128,46 @@ def _read_choice(
 
 
 @inline
+def _read_block(
+    model: Packed, book: Record, plane: Plane, unit: int, records: tuple[Record, ...], data: np.ndarray, cursor: Cursor
+) -> Cursor:
+    state, choice, scratch = records[0], records[1], records[2]
+    find_state(model, book, plane, state, unit)
+    cursor = _read_choice(model, book, plane.number, (state, choice), data, cursor)
+    apply_slopes(plane, book, state, choice)
+    reconstruct(model, book, plane, state, choice, scratch)
+    return cursor
+
+
+@inline
+def _restate(book: Record, width: int, sources: int) -> None:
+    """Set numbers that a local copy of a codebook has already, so that the compiler knows them."""
+    book.band, book.frequencies, book.context_size = c.UNIT, c.UNIT**2, c.CONTEXT_SIDES * c.UNIT
+    book.width, book.sources, book.is_mild = width, sources, 1
+
+
+@inline
+def _read_any_block(
+    model: Packed, book: Record, plane: Plane, unit: int, records: tuple[Record, ...], data: np.ndarray, cursor: Cursor
+) -> Cursor:
+    """The commonest codebooks of the usual architecture get code of their own, whose loops have fixed lengths."""
+    known, is_small = local_copy(book), book.band == c.UNIT and book.is_mild
+    if is_small and plane.number > 0 and book.width == _USUAL_CHROMA_WIDTH:
+        _restate(known, i64(_USUAL_CHROMA_WIDTH), i64(c.CHROMA_SOURCES))
+        return _read_block(model, known, plane, unit, records, data, cursor)
+    is_whole = book.size == 0 and book.coefficients == c.UNIT**2
+    if is_small and is_whole and plane.number == 0 and book.width == _USUAL_LUMA_WIDTH:
+        _restate(known, i64(_USUAL_LUMA_WIDTH), i64(c.LUMA_SOURCES))
+        known.size, known.halvings, known.side, known.coefficients = 0, 0, c.UNIT, c.UNIT**2
+        return _read_block(model, known, plane, unit, records, data, cursor)
+    return _read_block(model, book, plane, unit, records, data, cursor)
+
+
+@inline
 def read_area(
     model: Packed, plane: Plane, area: tuple[int, int], records: tuple[Record, ...], data: np.ndarray, cursor: Cursor
 ) -> Cursor:
-    state, choice, scratch = records[0], records[1], records[2]
+    state = records[0]
     unit, size = 0, c.SIZES - 1
     while unit < c.UNITS_IN_AREA:
         place_block(plane, state, area[0], area[1], unit)
@@ -142,10 +179,7 @@ def read_area(
                 if is_split:
                     size -= 1
                     continue
-            find_state(model, book, plane, state, unit)
-            cursor = _read_choice(model, book, plane.number, (state, choice), data, cursor)
-            apply_slopes(plane, book, state, choice)
-            reconstruct(model, book, plane, state, choice, scratch)
+            cursor = _read_any_block(model, book, plane, unit, records, data, cursor)
         else:
             fill_unsent(plane, state, size)
         unit += 1 << 2 * size
@@ -157,7 +191,7 @@ def read_area(
 def _read_areas(
     model: Packed, plane: Plane, areas: Areas, work: tuple[np.ndarray, ...], data: np.ndarray, cursors: np.ndarray
 ) -> None:
-    records = work[0][0], work[1][0], work[2][0]
+    records = local_copy(work[0][0]), local_copy(work[1][0]), local_copy(work[2][0])
     for row in range(areas.top, areas.bottom):
         lane = row % len(cursors)
         cursor = cursors[lane, 0], cursors[lane, 1]

@@ -100,7 +100,7 @@ def _make_features(model: Packed, book: Record, state: Record) -> None:
     for tile in range(c.EDGE_FEATURES // TILE):
         at = TILE * tile
         biases = load_tile(model.ints, book.edge_bias + at)
-        low, high = byte_product(model.bytes, book.edges + at * count, state.inputs, count, biases)
+        low, high = byte_product(model.bytes, book.edges + at * count, state.inputs, count, biases, book.is_mild)
         edges = _narrowed((add(absolute(low), half), add(absolute(high), half)))
         store(state.features, at, minimum(edges, splat_words(c.ACTIVATION_LIMIT)))
     facts = _rounded_words(load_words(state.facts, 0), i64(c.FACT_BITS - c.ACTIVATION_BITS))
@@ -135,7 +135,8 @@ def _make_hidden(model: Packed, book: Record, state: Record) -> None:
         at = TILE * tile
         own, embedded = load_tile(model.ints, book.hidden_bias + at), load_tile(state.embedded, at)
         biases = add(own[0], shift_left(embedded[0], bits)), add(own[1], shift_left(embedded[1], bits))
-        hidden = _narrowed(byte_product(model.bytes, book.hidden + at * inputs, state.features, inputs, biases))
+        sums = byte_product(model.bytes, book.hidden + at * inputs, state.features, inputs, biases, book.is_mild)
+        hidden = _narrowed(sums)
         store(state.hidden, at, minimum(maximum(hidden, splat_words(0)), splat_words(c.ACTIVATION_LIMIT)))
 
 

@@ -14,7 +14,7 @@ from smvq_torch.runtime.numba.narrow import add_saturated, first_words, saturate
 from smvq_torch.runtime.numba.simd import (
     bit_length,
     clipped,
-    load_ints,
+    ints_of,
     load_lines,
     load_words,
     never_inline,
@@ -141,18 +141,10 @@ def _store_block(words: np.ndarray, book: Record, plane: Plane, state: Record, s
 
 
 @inline
-def _store_units(plane: Plane, book: Record, state: Record, choice: Record, scratch: Record) -> None:
-    fields, units = scratch.scaled, plane.units
-    fields[c.GAIN_TAG] = c.GAINS * (book.size + 1) + choice.gain
-    fields[c.MODE_TAG], fields[c.GAIN_FIELD], fields[c.SIZE_FIELD] = (
-        book.first_tag + choice.mode,
-        choice.gain,
-        book.size,
-    )
-    for guide in range(c.MAX_GUIDES):
-        fields[c.SLOPE_FIELD + guide] = choice.slopes[guide]
-        fields[c.SLOPE_SYMBOL_FIELD + guide] = choice.slope_symbols[guide]
-    vector = load_ints(fields, 0)
+def _store_units(plane: Plane, book: Record, state: Record, choice: Record) -> None:
+    tags = c.GAINS * (book.size + 1) + choice.gain, book.first_tag + choice.mode
+    slopes = choice.slopes[0], choice.slopes[1], choice.slope_symbols[0], choice.slope_symbols[1]
+    units, vector = plane.units, ints_of((*tags, choice.gain, book.size, *slopes))  # in the order of a unit's fields
     for row in range(1 << book.size):
         start = (plane.number * units.shape[1] + c.TOP_BORDER + state.row + row) * units.shape[2] + c.LEFT_BORDER
         for column in range(1 << book.size):
@@ -178,9 +170,10 @@ def reconstruct(model: Packed, book: Record, plane: Plane, state: Record, choice
     if count:
         _add_values(model, book, plane.emphasis, choice.mode, count, scratch)
         if plane.number == 0 and len(plane.residual):
-            _store_residual(model.words, book, state, scratch, plane.residual)
+            # `book` may be a local copy, which stays in registers only if no other function sees it.
+            _store_residual(model.words, model.books[u64(book.size)], state, scratch, plane.residual)
     _store_block(model.words, book, plane, state, scratch)
-    _store_units(plane, book, state, choice, scratch)
+    _store_units(plane, book, state, choice)
 
 
 @inline

@@ -12,7 +12,7 @@ from smvq_torch.runtime.numba.simd import (
     add,
     elements_below,
     first_bit,
-    four_ints,
+    ints_of,
     least_element,
     load_ints,
     minimum,
@@ -49,7 +49,7 @@ def least_cost(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, le
     for k in range(length):
         bucket, a = buckets[k], min(abs(coefficients[k]), MAGNITUDE_LIMIT)
         even = _cost(prices, bucket, a, zero, zero), _cost(prices, bucket, a, zero, one)
-        costs = four_ints(even[0], even[1], _cost(prices, bucket, a, one, zero), _cost(prices, bucket, a, one, one))
+        costs = ints_of((even[0], even[1], _cost(prices, bucket, a, one, zero), _cost(prices, bucket, a, one, one)))
         first = add(_first_paths(paths), _first_costs(costs))
         second = add(_second_paths(paths), _second_costs(costs))
         ways[k], paths = elements_below(second, first), minimum(first, second)

@@ -38,7 +38,7 @@ from smvq_torch.runtime.numba.simd import (
     add,
     elements_below,
     first_bit,
-    four_ints,
+    ints_of,
     least_element,
     load_ints,
     maximum,
@@ -112,7 +112,7 @@ def _trellis(codebook: EntryTables, buckets: np.ndarray, coefficients: np.ndarra
     for k in range(AREA):
         bucket, a = buckets[k], min(abs(coefficients[k]), MAGNITUDE_LIMIT)
         even = _cost(codebook, bucket, a, 0, 0), _cost(codebook, bucket, a, 0, 1)
-        costs = four_ints(even[0], even[1], _cost(codebook, bucket, a, 1, 0), _cost(codebook, bucket, a, 1, 1))
+        costs = ints_of((even[0], even[1], _cost(codebook, bucket, a, 1, 0), _cost(codebook, bucket, a, 1, 1)))
         first = add(_first_paths(paths), _first_costs(costs))
         second = add(_second_paths(paths), _second_costs(costs))
         ways[k], paths = elements_below(second, first), minimum(first, second)
