@@ -104,7 +104,7 @@ class Codec(nn.Module, Generic[K]):
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
         device = self.device
-        name = settle_backend(self.backend, device, self.trial() if self.trial_batches else None, self.fallback)
+        name = settle_backend(self.backend, device, self.trial if self.trial_batches else None, self.fallback)
         return self.kernels_named(name, working_device(device))
 
     def trial(self) -> Trial:
@@ -246,11 +246,12 @@ class Codec(nn.Module, Generic[K]):
         """Decode streams whose method, options and model are this codec's, and whose sizes have been checked."""
         backend, device = self.kernels(), self.device
 
+        def picture_of(pixels: Tensor, stream: Stream) -> Picture:
+            moved = pixels if device == CPU else pixels.to(device)  # even an idle `to` is slow from a cold cache
+            return Picture(moved, self._alpha(stream), stream.profile, (), stream.metadata)
+
         def decode(batch: Sequence[Stream]) -> list[Picture]:
-            decoded = zip(self.decode_batch(backend, batch), batch, strict=True)
-            return [
-                Picture(pixels.to(device), self._alpha(own), own.profile, (), own.metadata) for pixels, own in decoded
-            ]
+            return list(map(picture_of, self.decode_batch(backend, batch), batch))
 
         if any(stream.sampling for stream in streams):
             raise StreamError(f"damaged stream: {self.method.name} has no samples but 8-bit grey and RGB")

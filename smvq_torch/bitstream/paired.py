@@ -46,12 +46,11 @@ def open_lanes(codes: Sequence[bytes]) -> Lanes:
     return Lanes(data, np.array(cursors, np.int64), ends)
 
 
-def check_ends(cursors: Sequence[Sequence[int]], ends: Sequence[int]) -> None:
+def check_ends(cursors: list[list[int]], ends: Sequence[int]) -> None:
     """After its last symbol, each code must be used up, and its state the one that its writer began with."""
-    if any(position > end for (_, position), end in zip(cursors, ends, strict=True)):
-        raise StreamError(ENDS_EARLY)
-    if any(state != LOW or position < end for (state, position), end in zip(cursors, ends, strict=True)):
-        raise StreamError(ENDS_LATE)
+    if cursors != [[LOW, end] for end in ends]:
+        is_early = any(position > end for (_, position), end in zip(cursors, ends, strict=True))
+        raise StreamError(ENDS_EARLY if is_early else ENDS_LATE)
 
 
 @kernel

@@ -149,9 +149,10 @@ class Learned(Codec[Backend]):
         return encoder.stages.frequencies(subject.pixels[: plan.planes], plan, encoder.search) / TOTAL
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
-        kept, lossy = ([own for own in streams if exact.is_exact(own) == wanted] for wanted in (True, False))
+        kept = list(filter(exact.is_exact, streams))
         if not kept:
             return self._decode_lossy(backend, streams)
+        lossy = [stream for stream in streams if not exact.is_exact(stream)]
         first, second = iter(exact.decode_exact(kept)), iter(self._decode_lossy(backend, lossy) if lossy else ())
         return [next(first if exact.is_exact(stream) else second) for stream in streams]
 

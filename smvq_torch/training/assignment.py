@@ -83,7 +83,7 @@ def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype, di
         known = _by_product(vectors.double(), codebook.double())
         return torch.equal(_by_kernel(vectors.to(device), codebook.to(device)).cpu(), known)
 
-    name = settle_backend(backend, device, Trial(("lbg", dtype), kernel_is_right))
+    name = settle_backend(backend, device, lambda: Trial(("lbg", dtype), kernel_is_right))
     if name == "numba" and dtype == torch.float32 and dimension <= _MOST_NUMBA_DIMENSION:
         return Assignment(_on_numba, _NUMBA_CHUNK, fused=True)
     nearest = _by_kernel if name == "triton" else _by_product

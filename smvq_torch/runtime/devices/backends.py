@@ -1,6 +1,7 @@
 """Choosing a backend. Each family of codecs has kernels for it, and their results are identical."""
 
 import warnings
+from collections.abc import Callable
 
 import torch
 
@@ -28,7 +29,7 @@ def _say_once(message: str) -> None:
         warnings.warn(message, SmvqWarning, stacklevel=2)
 
 
-def settle_backend(name: str, device: torch.device, trial: Trial | None, fallback: str = "torch") -> str:
+def settle_backend(name: str, device: torch.device, trial: Callable[[], Trial] | None, fallback: str = "torch") -> str:
     """`auto` is numba on the CPU. On a GPU it is triton if that passes the trial, and otherwise `fallback`.
 
     Work without a trial has no Triton kernels.
@@ -42,7 +43,7 @@ def settle_backend(name: str, device: torch.device, trial: Trial | None, fallbac
         return "torch"
     if trial is None:
         raise DeviceError("the triton backend has no kernels for this method; use auto or torch")
-    obstacle = triton_obstacle(choice.working_device(device), trial)
+    obstacle = triton_obstacle(choice.working_device(device), trial())
     if obstacle is None:
         return "triton"
     if name == "triton":
