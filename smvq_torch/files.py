@@ -58,7 +58,7 @@ def opened(path: PathLike) -> Iterator[IO[bytes]]:
 
 def read_file(path: PathLike, limit: int = -1) -> bytes:
     """The file's bytes, or its first `limit` bytes."""
-    with explained(path, "read"), open(path, "rb", buffering=0 if limit < 0 else -1) as file:
+    with explained(path, "read"), open(path, "rb") as file:
         return file.read(limit)
 
 

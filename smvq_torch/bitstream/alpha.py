@@ -68,14 +68,15 @@ def _from_runs(runs: np.ndarray, errors: np.ndarray, alpha: np.ndarray) -> None:
 
 
 @kernel
-def _read_plane(
-    bank: Bank, data: np.ndarray, state: int, position: int, count: int, alpha: np.ndarray
-) -> tuple[int, int]:
-    """In one call, since each small picture has a step map. Returns the state and the position after it."""
-    runs = np.empty(count, np.uint16)
+def _read_plane(bank: Bank, data: np.ndarray, state: int, end: int, count: int, alpha: np.ndarray) -> tuple[int, int]:
+    """In one call, since each small picture has a step map. Returns the state and the position after it.
+
+    `alpha` is filled only if that position is the code's `end`.
+    """
+    runs, position = np.empty(count, np.uint16), 0
     if count:
         _, state, position = read_run(bank, data, state, position, runs)
-    if position >= len(data):
+    if position > end:
         return state, position
     error_count = 0
     for run in runs:
@@ -83,7 +84,7 @@ def _read_plane(
     errors = np.empty(error_count, np.uint16)
     if error_count:
         _, state, position = read_run(bank, data, state, position, errors)
-    if position < len(data):
+    if position == end:
         _from_runs(runs, errors, alpha)
     return state, position
 
@@ -102,6 +103,6 @@ def unpack_alpha(data: bytes, height: int, width: int) -> np.ndarray:
     if count > height * width:
         raise StreamError("damaged stream: its alpha has more runs than the picture has pixels")
     alpha = np.empty((height, width), np.uint8)
-    reader.move_to(*_read_plane(_bank(), reader.data, reader.state, reader.position, count, alpha))
+    reader.move_to(*_read_plane(_bank(), reader.data, reader.state, reader.end, count, alpha))
     reader.finish()
     return alpha

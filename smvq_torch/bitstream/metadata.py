@@ -1,6 +1,5 @@
 """What a file says about its pixels, and its chunks in a stream. An older reader skips them."""
 
-import functools
 import math
 import struct
 from collections.abc import Mapping
@@ -10,7 +9,6 @@ from smvq_torch.errors import LimitError, StreamError
 
 COLOUR, RESOLUTION, EXIF, XMP, TEXT, PIXEL_SIZE, NO_DATA, GEOREFERENCE, PACKED_FROM = range(129, 138)  # chunk tags
 MAX_METADATA_BYTES = 16 << 20
-_SHORT_BYTES = 256
 # PNG's chunks that say what the samples mean, with their lengths.
 COLOUR_CHUNKS = {b"cICP": 4, b"mDCV": 24, b"cLLI": 8, b"sRGB": 1, b"gAMA": 4, b"cHRM": 32}
 _SRGB_GAMMA = (45455).to_bytes(4, "big")
@@ -120,15 +118,7 @@ def _georeference(data: bytes) -> tuple[tuple[int, bytes], ...]:
 
 
 def read_metadata(chunks: Mapping[int, bytes]) -> Metadata:
-    """The files of a data set mostly have the same few bytes of it, so short metadata is parsed once."""
-    is_short = sum(map(len, chunks.values())) <= _SHORT_BYTES
-    return (_parsed if is_short else _parsed.__wrapped__)(tuple(chunks.items()))
-
-
-@functools.lru_cache
-def _parsed(chunks: tuple[tuple[int, bytes], ...]) -> Metadata:
-    known = dict(chunks)
-    own = {tag: known.get(tag, b"") for tag in range(COLOUR, PACKED_FROM + 1)}
+    own = {tag: chunks.get(tag, b"") for tag in range(COLOUR, PACKED_FROM + 1)}
     check_metadata_size(sum(map(len, own.values())))
     *parts, rest = own[TEXT].decode(errors="replace").split("\0")
     _expect(len(own[RESOLUTION]) in (0, _DPI.size) and len(own[NO_DATA]) in (0, _NUMBER.size))

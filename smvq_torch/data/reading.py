@@ -12,7 +12,7 @@ from torch import Tensor
 from smvq_torch.api import decode_pictures
 from smvq_torch.bitstream.container import MAGIC
 from smvq_torch.data.modes import Mode, in_mode, mode_name
-from smvq_torch.errors import DAMAGE, FileError, ImageError, SmvqError, named
+from smvq_torch.errors import DAMAGE, ImageError, SmvqError, named
 from smvq_torch.files import PathLike, read_file
 from smvq_torch.images.exif import orientation_of
 from smvq_torch.images.io import opened_image
@@ -32,12 +32,9 @@ class FileBytes(bytes):
 def file_bytes(path: PathLike) -> FileBytes:
     """Of the file itself, or else of its packed form."""
     path = os.fspath(path)
-    try:
-        data = FileBytes(read_file(path))
-    except FileError:
-        if os.path.exists(path) or not os.path.exists(path + SUFFIX):
-            raise
-        return file_bytes(path + SUFFIX)
+    if not os.path.exists(path) and os.path.exists(path + SUFFIX):
+        path += SUFFIX
+    data = FileBytes(read_file(path))
     data.path = path
     return data
 

@@ -19,7 +19,6 @@ from smvq_torch.runtime.threads.pool import parallel_map
 from smvq_torch.training.blocks.samples import Samples, joined, samples_of
 from smvq_torch.training.learned.plans import random_plan, random_steps, random_tunes
 
-_GENERATION = 3
 _WORTH_POWER = 0.6  # BD-rates count shares of a picture's size, so a bit matters more at a coarse step
 
 
@@ -34,7 +33,7 @@ class CodedCrop(NamedTuple):
 def code_crops(
     model: BlockModel, crops: Sequence[Tensor], efforts: Sequence[Effort], random: np.random.Generator
 ) -> list[CodedCrop]:
-    steps, tunes = random_steps(len(crops), random), random_tunes(len(crops), _GENERATION, random)
+    steps, tunes = random_steps(len(crops), random), random_tunes(len(crops), model.calibration.generation, random)
     worths, randoms = np.array(steps) ** _WORTH_POWER, random.spawn(len(crops))
 
     def code(number: int) -> CodedCrop:
