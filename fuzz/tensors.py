@@ -15,7 +15,7 @@ from smvq_torch.nn import SideMatchVQ
 
 SETTINGS = [(12, 4, "side-match"), (5, 1, "gradient"), (300, 33, "smooth-weighted"), (7, None, "side-match")]
 torch.manual_seed(0)
-MODULES = [SideMatchVQ(2, 2, size, state_size, distortion=name).eval() for size, state_size, name in SETTINGS]
+MODULES = [SideMatchVQ(2, 4, size, state_size, distortion=name).eval() for size, state_size, name in SETTINGS]
 MOST_PIXELS = 20_000
 
 
@@ -29,5 +29,5 @@ def decompress(body: bytes) -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     smvq_torch.limits.MAX_PIXELS = MOST_PIXELS
-    inputs = [torch.randn(1, 2, height, width) for height, width in ((2, 2), (6, 10), (20, 4))]
+    inputs = [torch.randn(1, 2, height, width) for height, width in ((4, 4), (12, 20), (40, 8))]
     harness.fuzz(decompress, [module.compress(x)[0][:-4] for module in MODULES for x in inputs])
