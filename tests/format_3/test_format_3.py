@@ -72,7 +72,7 @@ def test_every_size_of_block_is_pinned():
 
 
 def test_the_released_model_stays_in_the_package():
-    assert bundled_model("learned-3").hash.hex() == "bb31612e"
+    assert bundled_model("learned-3").hash.hex() == "8d6f6b05"
 
 
 @pytest.mark.parametrize("path", [MODEL, CUSTOM], ids=["learned", "custom"])

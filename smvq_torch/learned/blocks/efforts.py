@@ -22,8 +22,8 @@ class Effort(NamedTuple):
 EFFORTS = {
     1: Effort(reach=2, margin=0, kept=1, gains=1, finalists=1, whole=160),
     2: Effort(reach=4, margin=16, kept=3, gains=1, finalists=2, whole=80),
-    3: Effort(reach=10, margin=56, kept=8, gains=2, finalists=6, whole=64),
-    4: Effort(reach=12, margin=96, kept=16, gains=2, finalists=8, whole=16),
+    3: Effort(reach=9, margin=96, kept=7, gains=2, finalists=4, whole=64),
+    4: Effort(reach=12, margin=128, kept=16, gains=2, finalists=8, whole=16),
     5: Effort(reach=30, margin=256, kept=32, gains=2, finalists=24, whole=0),
 }
 MOST_KEPT = 32
@@ -32,8 +32,10 @@ MARGIN_BITS = 3  # are added to an effort's margin
 CODED_BITS = 2  # what the first estimate takes a gain to cost
 LEAST_SPLIT_BITS = 4  # what four blocks cost beyond the symbol that splits them
 # Four blocks take longer to decode than one. So many bits are added to a split's cost, by kind of plane and by size.
-SPLIT_TOLL_BITS = np.array([[0, 8, 14], [0, 12, 14]])
-FIRST_GAIN_ENERGY = STEP**2 // 2  # a residual of this energy is guessed to have gain 1, and each doubling adds 1
+SPLIT_TOLL_BITS = np.array([[0, 2, 4], [0, 20, 24]])
+FIRST_GAIN_ENERGY = STEP**2 // 2  # a residual of this energy is of octave 1, and each doubling adds 1
+# A gain is guessed to be that octave. In larger blocks trained gains rise twice as fast for a few octaves.
+LEAST_GUESS, STEEP_OCTAVE = 2, 4
 MAGNITUDE_LIMIT = (LEVELS - 8) * STEP
 INDEX_BITS = 12  # a key is a cost with a candidate's number below it, so that ties go to the lower number
 STEP_INVERSE_BITS = 24
@@ -42,7 +44,7 @@ PROBE_BITS = 6  # a slope is probed with a change of 2**6, which is a quarter
 ENERGY_LIMIT = 1 << 40  # of the residual that a slope is expected to leave
 # With more energy in half its residual, a block's target may be clipped, which would hide errors. So it gets no slopes.
 HARSH_ENERGY = 1 << 23
-LANE_BYTES = 1600  # a lane costs about 6 bytes
+LANE_BYTES = 1300  # a lane costs about 6 bytes
 
 
 def first_coefficients(coefficients: int) -> int:
@@ -52,4 +54,4 @@ def first_coefficients(coefficients: int) -> int:
 
 def lanes_for(size: int, rows: int) -> int:
     """How many lanes a picture gets, whose symbols take so many bytes, and whose luma has so many rows of areas."""
-    return max(min(size // LANE_BYTES, rows, MAX_LANES[3]), 1)
+    return min(1 + size // LANE_BYTES, rows, MAX_LANES[3])

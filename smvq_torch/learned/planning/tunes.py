@@ -52,8 +52,14 @@ TUNES = {
 }
 # Large blocks make smooth planes cheap at full size, so the third generation halves them less readily.
 _THIRD_TUNES = TUNES | {
-    "psnr": PSNR_TUNE._replace(ratios=(272, 272), halving=(128, 288)),
-    "visual": TUNES["visual"]._replace(emphases=(6, 4), step=322, rate_weight=140, halving=(205, 256)),
+    "psnr": PSNR_TUNE._replace(ratios=(296, 296), halving=(128, 288)),
+    "visual": TUNES["visual"]._replace(
+        emphases=(6, 4),
+        step=322,
+        ratios=(320, 202),
+        halving=(80, 256),
+        masking=Masking(floor=130, scales=(1, 0, 2, 1), darkness=100, cell_power=102, picture_power=180),
+    ),
 }
 
 

@@ -49,7 +49,7 @@ class BlockArchitecture:
     chroma: tuple[Sizes, ...] = (Sizes(32, 8, 64, 32), Sizes(32, 8, 48, 32), Sizes(16, 8, 48, 32))
     filter_width: int = 32
     filter_depth: int = 7
-    light_neighbours: tuple[int, int] = (12, 4)
+    light_neighbours: tuple[int, int] = (8, 4)
     rate_weight: int = 220
     chroma_step: int = 228
     step_scale: int = 290

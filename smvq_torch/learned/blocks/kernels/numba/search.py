@@ -55,8 +55,10 @@ def _offer(keys: np.ndarray, count: int, cost: int, index: int) -> None:
 
 
 @inline
-def _guessed_gain(energy: int) -> int:
-    return min(max(bit_length(energy // efforts.FIRST_GAIN_ENERGY), 1), c.GAINS - 1)
+def _guessed_gain(book: Record, energy: int) -> int:
+    octave = bit_length(energy // efforts.FIRST_GAIN_ENERGY)
+    extra = min(max(octave - efforts.STEEP_OCTAVE, 0), book.size + (book.size > 0))
+    return min(max(octave + extra, efforts.LEAST_GUESS), c.GAINS - 1)
 
 
 @inline
@@ -119,7 +121,7 @@ def _keep_modes(encoding: Encoding, book: Record, state: Record, threshold: int,
         if energy >= efforts.FIRST_GAIN_ENERGY // 2:
             set_coefficients(encoding, book, state, mode, search, coefficients)
             set_adjustments(model, book, state, mode, count, search.adjustments)
-            entry = c.GAINS * mode + _guessed_gain(energy)
+            entry = c.GAINS * mode + _guessed_gain(book, energy)
             length, rest = set_buckets(model, book, entry, count, search.adjustments, search.buckets), energy
             _set_bins(coefficients, search.bins)
             for k in range(length):
@@ -166,7 +168,7 @@ def _keep_finalists(encoding: Encoding, book: Record, state: Record, choice: Rec
             least, choice.mode, choice.gain, choice.length = cost, mode, 0, 0
         if energy < efforts.FIRST_GAIN_ENERGY // 2:
             continue
-        coefficients, guess = search.coefficients[place, :count], _guessed_gain(energy)
+        coefficients, guess = search.coefficients[place, :count], _guessed_gain(book, energy)
         set_coefficients(encoding, book, state, mode, search, coefficients)
         _set_tails(book, energy, coefficients, search.tails[place])
         _set_bins(coefficients, search.bins)

@@ -31,8 +31,10 @@ def _taken(rows: Tensor, places: Tensor) -> Tensor:
     return rows[torch.arange(len(rows), device=rows.device)[:, None], places]
 
 
-def _guessed_gains(energies: Tensor) -> Tensor:
-    return bit_length(energies // efforts.FIRST_GAIN_ENERGY).clamp(1, c.GAINS - 1)
+def _guessed_gains(book: Book, energies: Tensor) -> Tensor:
+    octaves = bit_length(energies // efforts.FIRST_GAIN_ENERGY)
+    extras = (octaves - efforts.STEEP_OCTAVE).clamp(0, book.size + (book.size > 0))
+    return (octaves + extras).clamp(efforts.LEAST_GUESS, c.GAINS - 1)
 
 
 def _estimates(encoding: Encoding, coefficients: Tensor, buckets: Tensor, length: Tensor) -> Tensor:
@@ -64,7 +66,7 @@ def _first_costs(encoding: Encoding, book: Book, state: State, modes: Tensor, fo
         efforts.first_coefficients(book.coefficients),
         (_taken(own, modes) for own in found),
     )
-    places = book.places[modes, _guessed_gains(energies)] + odds.adjustments_of(book, state, modes)
+    places = book.places[modes, _guessed_gains(book, energies)] + odds.adjustments_of(book, state, modes)
     (buckets, length), coefficients = odds.buckets_of(places[..., :count]), coefficients[..., :count]
     rest = (energies - at(F.pad(coefficients.square().cumsum(2), (1, 0)), length)).clamp_min(0)
     rest = torch.where(length > count - 4, encoding.rough_cost(rest, count), rest)
@@ -102,7 +104,9 @@ def _search(encoding: Encoding, book: Book, state: State) -> tuple[Tensor, Choic
         _taken(lengths, modes)[..., None] + odds.lengths_of(odds.gain_logits(book, state, modes))
     )
     uncoded_cost, uncoded = first_least(torch.where(is_kept, energies + side_costs[..., 0], _NONE))
-    gains = _guessed_gains(energies)[..., None] + torch.arange(-effort.gains, effort.gains + 1, device=book.device)
+    gains = _guessed_gains(book, energies)[..., None] + torch.arange(
+        -effort.gains, effort.gains + 1, device=book.device
+    )
     allowed = (gains > 0) & (gains < c.GAINS) & (is_kept & (energies >= efforts.FIRST_GAIN_ENERGY // 2))[..., None]
     gains = gains.clamp(1, c.GAINS - 1)
     places = book.places[modes[..., None], gains] + odds.adjustments_of(book, state, modes)[:, :, None]

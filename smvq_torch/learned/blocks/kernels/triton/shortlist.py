@@ -121,7 +121,9 @@ def _price(area: Area, search: Search, book: Book, stage: Tile, first_slot: Tile
         place = analysis.divided(_RUN * candidate, _RUN * (2 * spread + 1))
         slot = tl.load(room + r.ORDERS + _MODES * stage + first_slot + place)
         mode, energy = tl.load(room + r.MODES + slot), tl.load(longs(room, r.ENERGIES) + slot)
-        guess = clamped(bit_length(tl.maximum(energy // efforts.FIRST_GAIN_ENERGY, 1)), 1, c.GAINS - 1)
+        octave = bit_length(tl.maximum(energy // efforts.FIRST_GAIN_ENERGY, 1))
+        extra = clamped(octave - efforts.STEEP_OCTAVE, 0, book.size + (book.size > 0))
+        guess = clamped(octave + extra, efforts.LEAST_GUESS, c.GAINS - 1)
         offered = guess + candidate - place * (2 * spread + 1) - spread
         gain, is_coded = clamped(offered, 1, c.GAINS - 1), energy >= efforts.FIRST_GAIN_ENERGY // 2
         length, estimate, sent, total, beyond = _estimate(area, search, book, place, mode, gain, count)

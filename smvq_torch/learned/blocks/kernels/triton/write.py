@@ -30,7 +30,7 @@ def _deal(pictures: Pointer, totals: Pointer, given_lanes: Pointer, lanes: Point
     for start in range(0, rows, _ROWS):
         row = start + tl.arange(0, _ROWS)
         lengths += tl.load(totals + 2 * (first + row) + 1, mask=row < rows, other=0)
-    count = tl.maximum(tl.minimum((tl.sum(lengths) >> scales.LOG_BITS + 3) // efforts.LANE_BYTES, most), 1).to(tl.int32)
+    count = tl.minimum(1 + (tl.sum(lengths) >> scales.LOG_BITS + 3) // efforts.LANE_BYTES, most).to(tl.int32)
     count = tl.where(tl.load(given_lanes + picture) > 0, most, count)
     lane, bits = tl.arange(0, _LANES), tl.zeros((_LANES,), tl.int64)
     for plane in range(3):
