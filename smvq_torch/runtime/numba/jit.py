@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 from smvq_torch.runtime.numba.disk_cache import cache_on_disk
+from smvq_torch.runtime.numba.linking import HelperCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,18 +23,21 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
+def _for_kernels(function: F, **options: bool) -> F:
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(error_model="numpy", pipeline_class=HelperCompiler, **unwrapped, **options)(function))
+
+
 def helper(function: F) -> F:
     """A function that only kernels call. It cannot allocate, so it counts no references to its arrays."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(error_model="numpy", forceinline=False, **options)(function))
+    return _for_kernels(function, forceinline=False, _nrt=False)
 
 
 def allocating(function: F) -> F:
     """A function that only kernels call, and that makes arrays."""
-    return cast(F, numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))
+    return _for_kernels(function)
 
 
 def inline(function: F) -> F:
     """A small helper of a hot loop."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(error_model="numpy", forceinline=True, **options)(function))
+    return _for_kernels(function, forceinline=True, _nrt=False)
