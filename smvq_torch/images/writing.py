@@ -31,6 +31,7 @@ _WITH_MODE = {
     "CMYK": {"TIFF", "JPEG"},
     "LAB": {"TIFF"},
 }
+_MOST_RATIONAL = 2**32 - 1
 _AVIF_BITS = (8, 10, 12)
 BARE_SUFFIXES = (".j2k", ".j2c", ".jpc")  # of JPEG 2000 without boxes
 
@@ -115,6 +116,15 @@ def _fitting_profile(picture: Picture, kind: str) -> tuple[Picture, list[str]]:
     return picture._replace(profile=profile), notices
 
 
+def _fitting_pixel_size(picture: Picture) -> tuple[Picture, list[str]]:
+    """Only TIFF holds one, as two fractions of 32-bit numbers."""
+    size = picture.metadata.pixel_size
+    if size is None or all(1 / _MOST_RATIONAL <= own <= _MOST_RATIONAL for own in size.density):
+        return picture, []
+    notice = f"no format can hold a pixel size of {size.across:g} by {size.down:g}; the stream keeps it"
+    return picture._replace(metadata=picture.metadata._replace(pixel_size=None)), [notice]
+
+
 def _by_imagecodecs(picture: Picture, target: Target) -> tuple[bytes, list[str]] | None:
     """Exact AVIF, and JPEG 2000 of other depths than 8."""
     raster = Raster.of(picture)
@@ -177,13 +187,14 @@ def _fitting_alpha(picture: Picture, kind: str) -> Picture:
 def picture_bytes(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
     """A file's contents, and notices of what its format changes or leaves out."""
     picture, unfit = _fitting_profile(_fitting_alpha(picture, target.kind), target.kind)
+    picture, unfit_size = _fitting_pixel_size(picture)
     try:
         data, notices = _encoded(picture, target)
     except SmvqError:
         raise
     except DAMAGE as error:
         raise FileError(f"cannot write this picture as {target.kind}: {error}") from None
-    return data, unfit + notices
+    return data, unfit + unfit_size + notices
 
 
 def file_bytes(path: PathLike, picture: Picture, quality: int | None = None) -> tuple[bytes, list[str]]:

@@ -19,13 +19,14 @@ from PIL import Image, ImageCms, PngImagePlugin
 import smvq_torch
 from smvq_torch import SmvqWarning
 from smvq_torch.api import decode_pictures
+from smvq_torch.bitstream.metadata import Metadata, PixelSize
 from smvq_torch.codec import Codec
 from smvq_torch.images import png, profiles
 from smvq_torch.images.io import read_open_file, read_picture
 from smvq_torch.images.writing import Target, picture_bytes
 from smvq_torch.integrations.torchvision import SMVQ
 
-from helpers import ROOT, noise, photo, pil
+from helpers import ROOT, altered, noise, photo, pil
 
 RGB, GREY = np.array(pil(photo("astronaut", 64, 72))), np.array(pil(photo("camera", 64, 72)))
 DEEP = RGB.astype(np.uint16) * 256 + noise(64, 72, 3).numpy()
@@ -206,6 +207,17 @@ def test_a_stack_and_its_pixel_size(smvq, stack, depth):
     with tifffile.TiffFile("b.tif") as back:
         assert (back.pages[0].resolution, back.imagej_metadata) == ((4, 2), {"ImageJ": "1.11a", "unit": "nm"})
     assert "PNG cannot hold the pixel size; .tif can" in smvq("decode", "a.smvq").err
+
+
+@pytest.mark.parametrize("depth", [np.uint8, np.float32])
+@pytest.mark.parametrize("side", [5e-324, 1e-10, 1e30])
+def test_a_pixel_size_that_no_fraction_of_tiff_can_state(smvq, side, depth):
+    tifffile.imwrite("a.tif", GREY.astype(depth))
+    assert smvq("encode", "a.tif", "--lossless").status == 0
+    stream = altered(Path("a.smvq").read_bytes(), metadata=Metadata(pixel_size=PixelSize(side, 1, "m")))
+    Path("a.smvq").write_bytes(stream)
+    assert "no format can hold a pixel size" in smvq("decode", "a.smvq", "-o", "b.tif").err
+    assert np.array_equal(tifffile.imread("b.tif"), GREY)
 
 
 @pytest.mark.parametrize(

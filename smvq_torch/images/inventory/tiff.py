@@ -4,6 +4,7 @@ import contextlib
 import math
 import re
 import struct
+import sys
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -68,7 +69,7 @@ def _note_resolution(inventory: Inventory, page: Any) -> None:
         unit = str(imagej["unit"])
     elif dpi := checked_dpi(_PER_INCH.get(page.resolutionunit, 0) * own for own in density):
         return inventory.keep(dpi=dpi)
-    if unit and all(0 < own < math.inf for own in density):
+    if unit and all(sys.float_info.min < own < math.inf for own in density):
         inventory.keep(pixel_size=PixelSize(1 / density[0], 1 / density[1], unit))
     elif density[0] != density[1]:
         inventory.notices.append(left_out("pixel aspect ratio"))
