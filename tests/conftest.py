@@ -20,9 +20,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(trylast=True)  # after the slow tests are left out
 def pytest_collection_modifyitems(items):
-    """The first worker compiles the third generation while the others compile the rest, so less is compiled twice."""
-    items.sort(key=lambda item: item.path.name != "test_third_generation.py")
+    """Of two workers, each starts with half the list. They start on different kernels, so less is compiled twice."""
+    first = [item for item in items if item.path.name == "test_third_generation.py"]
+    second = [item for item in items if item.path.parent.name in ("format_1", "format_2", "lossless", "published")]
+    placed = {*first, *second}
+    rest = [item for item in items if item not in placed]
+    middle = max(len(items) // 2 - len(first), 0)
+    items[:] = [*first, *rest[:middle], *second, *rest[middle:]]
 
 
 class Outcome(NamedTuple):

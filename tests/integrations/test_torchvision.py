@@ -43,7 +43,7 @@ def test_wrong_arguments_fail_at_once(arguments):
         SMVQ(**arguments)
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_in_loader_workers(start):
     transform, images = SMVQ(50), [IMAGE, IMAGE.flip(1), IMAGE.flip(2)]
     expected = [transform(image) for image in images]  # the parent has used its threads before the fork

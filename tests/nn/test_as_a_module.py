@@ -103,6 +103,7 @@ def test_it_needs_no_value_from_a_gpu(settings):
     assert all(result.is_cuda for result in results)
 
 
+@pytest.mark.slow
 def test_processes_keep_one_codebook(tmp_path):
     done = python("-c", DISTRIBUTED, tmp_path / "store")
     assert done.returncode == 0, done.stderr

@@ -44,7 +44,7 @@ def test_image_folder_stands_in(trees):
     assert len(data.ImageFolder(trees[1], is_valid_file=lambda path: path.endswith(".jpg"))) == 5
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_workers(trees, start):
     folder = data.ImageFolder(trees[1], pil_to_tensor)
     expected = [image for image, _ in folder]

@@ -79,6 +79,7 @@ def test_an_interrupted_run_harms_nothing_and_resumes_exactly(photos, tmp_path, 
     assert {path.name for path in tmp_path.iterdir()} == {"model", "model.loss.png"}
 
 
+@pytest.mark.slow
 def test_learned_improves_with_training_and_stays_exact(photos):
     image, costs = photo("coffee", 96, 96), []
     for rounds in (1, 20):

@@ -15,6 +15,7 @@ CASES: dict[str, dict[str, Any]] = {name: {"method": name} for name in LOSSY} | 
     "learned-psnr": {"method": "learned", "tune": "psnr"},
     "learned-fast": {"method": "learned", "fast_decode": True},
     "learned-q1": {"method": "learned", "quality": 1, "effort": 1},
+    "learned-q88": {"method": "learned", "quality": 88, "effort": 2},
     "learned-q100": {"method": "learned", "quality": 100, "tune": "psnr", "effort": 5},
     "learned-ms-ssim": {"method": "learned", "effort": 4, "tune": "ms-ssim"},
     "smvq-escapes": {"method": "smvq", "stages": 2, "escape": 30, "layout": "diagonal"},
