@@ -48,6 +48,7 @@ WIDE = {
 }
 SOURCES = {name: second.SOURCES[name] for name in (*second.LOSSY, "grainy", "rough")} | WIDE
 SOURCES["lanes"] = Picture(typed(slope(70, 60, 1) // 2 + scrambled(1, 70, 60) // 2))
+SOURCES["colour-lanes"] = Picture(typed(slope(70, 11) // 2 + scrambled(3, 70, 11) // 2))
 PATCHES = scrambled(1, 10, 24).repeat(4, 1).repeat(4, 2) // 2 * (np.arange(96) < 32)
 SOURCES["uneven"] = Picture(typed(slope(40, 96) // 2 + scrambled(3, 40, 96) // 32 + PATCHES))
 SOURCES["mask"] = Picture(typed(LABELS % 2 * 255))
@@ -67,6 +68,7 @@ def cases():
     yield "learned-finest", "grainy", bundled | {"quality": 100}
     yield "learned-small-chroma", "rough", bundled
     yield "learned-lanes", "lanes", bundled | {"quality": 100}
+    yield "learned-colour-lanes", "colour-lanes", bundled | {"quality": 100}
     yield "learned-bpp", "colour", bundled | {"bpp": 1.5}
     for effort in (1, 2, 4):
         yield f"learned-effort-{effort}", "colour", bundled | {"effort": effort}

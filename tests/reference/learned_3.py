@@ -78,7 +78,7 @@ class Decoder(learned.Picture):
         self.header, self.t = read_header(data, tensors), {k: array.astype(np.int64) for k, array in tensors.items()}
         self.lanes, self.refined = [Rans(code) for code in self.header.codes], True
         self.samples, self.units, self.blocks, self.entries = [], [], [], []
-        self.sizes_used = collections.Counter()
+        self.sizes_used, self.rows_before = collections.Counter(), 0
 
     def finished(self):
         return all(lane.finished() for lane in self.lanes)
@@ -243,8 +243,9 @@ class Decoder(learned.Picture):
             if plane == 1:
                 self.shrink_luma(rows, columns)
             for row, column in np.ndindex(rows, columns):
-                self.rans, self.step = self.lanes[row % header.lanes], self.area_step(row, column)
+                self.rans, self.step = self.lanes[(self.rows_before + row) % header.lanes], self.area_step(row, column)
                 self.block(4 * row, 4 * column, 2, 1)
+            self.rows_before += rows
             decoded = self.samples[plane]
             self.samples[plane] = extended(decoded[: self.extent[0], : self.extent[1]], decoded.shape)
             self.blocks.append({at: self.lightened(*at) for at in np.ndindex(grid)})

@@ -18,7 +18,9 @@ Steps = Sequence[Sequence[np.ndarray]]  # for each plane and each row of its are
 
 
 def _by_lane(steps: Steps, lanes: int) -> list[list[np.ndarray]]:
-    return [[row for plane in steps for row in plane[lane::lanes]] for lane in range(lanes)]
+    """The deal runs on from plane to plane, so a plane's first rows get the lanes that have been free longest."""
+    rows = list(itertools.chain(*steps))
+    return [rows[lane::lanes] for lane in range(lanes)]
 
 
 def in_lanes(plan: Plan, steps: Steps) -> Coded:

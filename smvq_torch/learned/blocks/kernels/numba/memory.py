@@ -130,6 +130,7 @@ class Plane(NamedTuple):
     width: int
     emphasis: int
     shrink: int
+    rows_before: int  # of areas, in the picture's earlier planes
 
 
 class Areas(NamedTuple):

@@ -117,7 +117,8 @@ def _plane(model: Packed, plan: Plan, number: int, arrays: tuple[np.ndarray, np.
     rows, columns, side = samples.shape[1] // c.AREA_SIDE, samples.shape[2] // c.AREA_SIDE, c.UNIT << shrink
     steps, flat = np.empty((rows, columns), np.int32), np.empty((c.AREA_UNITS * rows, c.AREA_UNITS * columns), np.int16)
     height, width = c.UNIT * _covering(plan.size[0], side), c.UNIT * _covering(plan.size[1], side)
-    plane = Plane(samples, units, steps, flat, residual, number, height, width, emphasis, shrink)
+    rows_before = _covering(plan.size[0], c.AREA_SIDE << plan.shrinks[0]) + (number - 1) * rows if number else 0
+    plane = Plane(samples, units, steps, flat, residual, number, height, width, emphasis, shrink, rows_before)
     step = _limited(plan.step * plan.ratios[number - 1] >> CHROMA_STEP_BITS) if number else plan.step
     _set_steps(step, plan.step_map, i64(model.ints[FIRST_WEIGHTS + emphasis]), plane)  # type: ignore[arg-type]
     _set_flat(plan.flat, plane)  # type: ignore[arg-type]

@@ -193,7 +193,7 @@ def _read_areas(
 ) -> None:
     records = local_copy(work[0][0]), local_copy(work[1][0]), local_copy(work[2][0])
     for row in range(areas.top, areas.bottom):
-        lane = row % len(cursors)
+        lane = (plane.rows_before + row) % len(cursors)
         cursor = cursors[lane, 0], cursors[lane, 1]
         if cursor[1] > len(data):  # the stream is damaged, and need not be read to its end
             return
@@ -204,5 +204,5 @@ def _read_areas(
 
 @kernel
 def read_areas(model: Packed, plane: Plane, data: np.ndarray, cursors: np.ndarray, areas: Areas) -> None:
-    """Row i of a plane's areas is in lane i % len(cursors). The cursors move on."""
+    """Row i of the picture's areas, over all planes, is in lane i % len(cursors). The cursors move on."""
     _read_areas(model, plane, areas, (np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)), data, cursors)

@@ -76,6 +76,7 @@ class TorchBlocks(HostLanes):
         for plane in self._planes(plans):
             for areas in plane.waves(in_lanes=True):
                 read_blocks(plane, areas, c.SIZES - 1, reader)
+            reader.rows_before += plane.steps.shape[1]
             planes.append(plane)
         reader.check_ends()
         units: list[np.ndarray] = [download(plane.own_units) for plane in planes]

@@ -27,10 +27,12 @@ class Reader:
         counts = np.array(list(map(len, codes)))
         self.data, self.cursors = upload(data, device), upload(cursors, device)
         self.counts, self.firsts = upload(counts, device), upload(counts.cumsum() - counts, device)
+        self.rows_before = 0  # of areas, in the planes that have been read
         self.next_bytes = torch.arange(paired.STEP_BYTES, device=device)
 
     def lanes_of(self, blocks: Blocks) -> Tensor:
-        return self.firsts[blocks.picture] + blocks.row // c.AREA_UNITS % self.counts[blocks.picture]
+        row = self.rows_before + blocks.row // c.AREA_UNITS
+        return self.firsts[blocks.picture] + row % self.counts[blocks.picture]
 
     def slots(self, lanes: Tensor) -> Tensor:
         state = self.cursors[lanes, 0]

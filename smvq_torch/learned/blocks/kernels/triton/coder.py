@@ -101,7 +101,8 @@ def decode(
     words = np.ndarray(len(data) - paired.STEP_BYTES + 1, ">i4", data, strides=(1,)).astype(np.int32)
     sheet, weights = Sheet(queue, plans, counts), weights_on(model, queue, False)
     picture = sheet.rows.plane // SLOTS
-    lanes = queue.upload((starts_of(counts)[picture] + sheet.rows.row % counts[picture]).astype(np.int32))
+    row_in_picture = np.arange(len(picture)) - starts_of(np.bincount(picture))[picture]
+    lanes = queue.upload((starts_of(counts)[picture] + row_in_picture % counts[picture]).astype(np.int32))
     rooms, on_device = queue.empty([len(lanes), room.DECODER_WORDS], torch.int32), queue.upload(cursors)
     residuals = sheet.like_samples() if keeps_residual else None
     code = lanes, on_device, queue.upload(words), len(words) - 1

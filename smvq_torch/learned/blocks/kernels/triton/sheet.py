@@ -103,8 +103,9 @@ def _schedule(rows: np.ndarray, columns: np.ndarray, shrinks: np.ndarray, lanes:
                 if slot == 3:
                     start = max(start, table[at - rows[picture, 2], 2] + 1)
                 if len(free):
-                    start = max(start, free[row % len(free)])
-                    free[row % len(free)] = start + count
+                    lane = (at - first) % len(free)
+                    start = max(start, free[lane])
+                    free[lane] = start + count
                 table[at] = SLOTS * picture + slot, row, start, start + count
                 at += 1
 

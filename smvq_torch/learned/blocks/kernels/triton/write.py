@@ -17,7 +17,7 @@ from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_
 
 _BITS, _STEP_BYTES = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(paired.STEP_BYTES)
 _ROWS, _LANES, _TAIL = map(tl.constexpr, (128, 64, 8))  # rows at once; room for a picture's lanes, and for a state
-_FIELDS = tl.constexpr(5)  # of a picture: its first row, luma's rows, chroma's rows, its first lane, and its most lanes
+_FIELDS = tl.constexpr(4)  # of a picture: its first row, its count of rows, its first lane, and its most lanes
 _LEAST_FETCHED, _FETCHED_PIXELS = 1 << 16, 4  # bytes that the host fetches unasked, and pixels for each further byte
 
 
@@ -25,22 +25,20 @@ _LEAST_FETCHED, _FETCHED_PIXELS = 1 << 16, 4  # bytes that the host fetches unas
 def _deal(pictures: Pointer, totals: Pointer, given_lanes: Pointer, lanes: Pointer, sizes: Pointer) -> None:
     """Choose a picture's count of lanes. Each lane's size is the most bytes that its code can take."""
     own, picture = pictures + _FIELDS * tl.program_id(0), tl.program_id(0)
-    first, luma, chroma, most = tl.load(own), tl.load(own + 1), tl.load(own + 2), tl.load(own + 4)
-    rows, lengths = luma + 2 * chroma, tl.zeros((_ROWS,), tl.int64)
+    first, rows, most = tl.load(own), tl.load(own + 1), tl.load(own + 3)
+    lengths = tl.zeros((_ROWS,), tl.int64)
     for start in range(0, rows, _ROWS):
         row = start + tl.arange(0, _ROWS)
         lengths += tl.load(totals + 2 * (first + row) + 1, mask=row < rows, other=0)
     count = tl.minimum(1 + (tl.sum(lengths) >> scales.LOG_BITS + 3) // efforts.LANE_BYTES, most).to(tl.int32)
     count = tl.where(tl.load(given_lanes + picture) > 0, most, count)
     lane, bits = tl.arange(0, _LANES), tl.zeros((_LANES,), tl.int64)
-    for plane in range(3):
-        before, own_rows = tl.where(plane > 0, luma + (plane - 1) * chroma, 0), tl.where(plane > 0, chroma, luma)
-        for start in range(0, own_rows, count):
-            at, exists = totals + 2 * (first + before + start + lane), (lane < count) & (start + lane < own_rows)
-            steps, length = tl.load(at, mask=exists, other=0), tl.load(at + 1, mask=exists, other=0)
-            bits += (length >> scales.LOG_BITS) + steps // 2 + 2  # a step takes under half a bit more than its length
+    for start in range(0, rows, count):
+        at, exists = totals + 2 * (first + start + lane), (lane < count) & (start + lane < rows)
+        steps, length = tl.load(at, mask=exists, other=0), tl.load(at + 1, mask=exists, other=0)
+        bits += (length >> scales.LOG_BITS) + steps // 2 + 2  # a step takes under half a bit more than its length
     tl.store(lanes + picture, count.to(tl.int64))
-    tl.store(sizes + tl.load(own + 3) + lane, tl.where(lane < count, bits // 8 + _TAIL, 0), mask=lane < most)
+    tl.store(sizes + tl.load(own + 2) + lane, tl.where(lane < count, bits // 8 + _TAIL, 0), mask=lane < most)
 
 
 @gpu_helper
@@ -93,17 +91,15 @@ def _write(
     program = tl.program_id(0)
     picture = tl.load(owners + program)
     own, count = pictures + _FIELDS * picture, tl.load(index + picture).to(tl.int32)
-    first, luma, chroma, lane = tl.load(own), tl.load(own + 1), tl.load(own + 2), program - tl.load(own + 3)
+    first, rows, lane = tl.load(own), tl.load(own + 1), program - tl.load(own + 2)
     last = tl.load(ends + program)
     state, end = tl.full((), paired.LOW, tl.int64), codes + last
     if lane < count:
-        for back in range(3):
-            before, rows = tl.where(back < 2, luma + (1 - back) * chroma, 0), tl.where(back < 2, chroma, luma)
-            turns = (rows - lane + count - 1) // count
-            for turn in range(turns):
-                row = first + before + lane + count * (turns - 1 - turn)
-                own_count = tl.load(totals + 2 * row).to(tl.int32)
-                state, end = _write_row(steps + tl.load(row_steps + row), own_count, reciprocals, state, end)
+        turns = (rows - lane + count - 1) // count
+        for turn in range(turns):
+            row = first + lane + count * (turns - 1 - turn)
+            own_count = tl.load(totals + 2 * row).to(tl.int32)
+            state, end = _write_row(steps + tl.load(row_steps + row), own_count, reciprocals, state, end)
         byte = tl.arange(0, _TAIL)
         tl.store(end - 1 - byte, (state >> 8 * byte).to(tl.uint8), mask=byte < paired.STATE_BYTES)
         end -= paired.STATE_BYTES
@@ -121,7 +117,8 @@ def write_codes(sheet: Sheet, row_steps: Tensor, steps: Tensor, totals: Tensor) 
     queue, (luma, chroma, _) = sheet.queue, sheet.planes.rows[:, CODED_SLOTS].T
     given = np.array([plan.lanes for plan in sheet.plans], np.int32)
     most = np.where(given > 0, given, np.minimum(luma, MAX_LANES[3]))
-    table = np.stack([starts_of(luma + 2 * chroma), luma, chroma, starts_of(most), most], 1)
+    rows = luma + 2 * chroma
+    table = np.stack([starts_of(rows), rows, starts_of(most), most], 1)
     pictures, owners = queue.upload(table.astype(np.int32)), np.arange(len(most), dtype=np.int32).repeat(most)
     index_bytes = 8 * (len(most) + 2 * len(owners))
     room = (paired.STEP_BYTES + 1) * len(steps) + 2 * _TAIL.value * len(owners)
