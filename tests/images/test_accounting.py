@@ -220,6 +220,14 @@ def test_a_pixel_size_that_no_fraction_of_tiff_can_state(smvq, side, depth):
     assert np.array_equal(tifffile.imread("b.tif"), GREY)
 
 
+@pytest.mark.parametrize("side", [1.7976931348623157e308, 5e-324])
+def test_a_pixel_size_with_no_finite_inverse_is_named_and_left_out(smvq, side):
+    tifffile.imwrite("a.tif", GREY, ome=True, metadata={"PhysicalSizeX": side, "PhysicalSizeY": 1.0})
+    assert "pixel aspect ratio" in smvq("encode", "a.tif", "--lossless", "--keep-metadata").err
+    assert smvq("decode", "a.smvq", "-o", "b.tif").err == ""
+    assert np.array_equal(tifffile.imread("b.tif"), GREY)
+
+
 @pytest.mark.parametrize(
     ("samples", "settings"),
     [(RGB, {"compression": "jpeg"}), (GREY, {"colormap": np.zeros((3, 256), np.uint16)}), (GREY > 99, {}), (DEEP, {})],

@@ -25,7 +25,7 @@ def test_a_mixed_batch_shares_its_launches_and_waits_a_few_times():
 
 
 def test_ragged_and_harsh_pictures_in_reverse_with_each_kernel_compiled_once(monkeypatch):
-    monkeypatch.setattr("smvq_torch.learned.blocks.kernels.triton.coder.MOST_ROWS", 3)
+    monkeypatch.setattr("smvq_torch.learned.blocks.kernels.triton.coder.MOST_ROOM_BYTES", 400_000)  # three rows
     options = LIGHT | {"tune": "psnr"}
     ragged = [photo("coffee", 5, 10), photo("camera", 35, 8), noise(1, 1, 1)]
     forms = {record.hash for record in agree(ragged, reverse=True, quality=10, **options).records}

@@ -78,6 +78,7 @@ SCALE_FACT, STEP_FACT, MEAN_FACT, EMPHASIS_FACT, SHRINK_FACT, UPPER_RIGHT_FACT, 
 FIT_FACT, BLOCK_ACTIVITY_FACT, CONTEXT_ACTIVITY_FACT, NEIGHBOURS_SLOPE_FACT = range(8, 12)  # of the first guide
 FACTS_OF_GUIDE = 4
 HIDDEN_TILE, MAX_HIDDEN = 32, 128
+USUAL_WIDTHS = (64, 32)  # hidden units for luma and for chroma. The CPU has a faster decoder for these.
 SPREAD_FEATURES, SPREAD_BITS, SPREAD_LIMIT = 16, 8, 4095
 # The last layer has a head of 16 outputs for each of these, and then for each group one of modes and one of gains.
 GROUP_HEAD, SPREAD_HEAD, SLOPE_HEAD, MODE_HEAD, GAIN_HEAD = 0, 1, 2, 4, 5

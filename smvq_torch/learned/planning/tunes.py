@@ -30,6 +30,7 @@ class Tune(NamedTuple):
 
 
 PSNR_TUNE = Tune(emphases=(0, 1))
+_VISUAL_MASKING = Masking(floor=130, scales=(1, 0, 2, 1), darkness=77, cell_power=102, picture_power=146)
 TUNES = {
     "psnr": PSNR_TUNE,
     "visual": Tune(
@@ -38,7 +39,7 @@ TUNES = {
         ratios=(288, 202),
         rate_weight=160,
         halving=(205, 307),
-        masking=Masking(floor=130, scales=(1, 0, 2, 1), darkness=77, cell_power=102, picture_power=146),
+        masking=_VISUAL_MASKING,
         skips_hidden=True,
         keeps_drawings=True,
     ),
@@ -58,7 +59,7 @@ _THIRD_TUNES = TUNES | {
         step=322,
         ratios=(320, 202),
         halving=(80, 256),
-        masking=Masking(floor=130, scales=(1, 0, 2, 1), darkness=100, cell_power=102, picture_power=180),
+        masking=_VISUAL_MASKING._replace(darkness=100, picture_power=180),
     ),
 }
 

@@ -11,7 +11,12 @@ from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-_OVERRIDDEN = ("_optimize_final_module", "_finalize_final_module", "_get_module_for_linking")
+_PRIVATE_METHODS = (
+    "_optimize_final_module",
+    "_finalize_final_module",
+    "_get_module_for_linking",
+    "_finalize_dynamic_globals",
+)
 _ENVIRONMENT = "_ZN08NumbaEnv"  # starts the name of a variable that numba sets for each function
 
 
@@ -23,7 +28,7 @@ class _OnlyLinked(JITCodeLibrary):
         """Keep the code for linking, and give the engine only the variables."""
         self._finalized = True
         variables = self._get_module_for_linking().global_variables
-        self._finalize_dynamic_globals()
+        self._finalize_dynamic_globals()  # of the real code. They forbid caching, and `super` sees only the variables.
         own = "\n".join(str(variable) for variable in variables if variable.name.startswith(_ENVIRONMENT))
         self._final_module = binding.parse_assembly(own)
         super()._finalize_final_module()
@@ -31,6 +36,6 @@ class _OnlyLinked(JITCodeLibrary):
 
 class HelperCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        if all(hasattr(JITCodeLibrary, name) for name in (*_OVERRIDDEN, "_finalize_dynamic_globals")):
+        if all(hasattr(JITCodeLibrary, name) for name in _PRIVATE_METHODS):
             self.state.library = _OnlyLinked(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)

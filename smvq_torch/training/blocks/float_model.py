@@ -19,6 +19,8 @@ from smvq_torch.training.blocks.tokens import Tokens
 from smvq_torch.training.learned.convolutional import Filter
 from smvq_torch.training.learned.emphasis import REACH, STRENGTHS
 
+_LUMA, _CHROMA = c.USUAL_WIDTHS
+
 
 @dataclass(frozen=True)
 class BlockArchitecture:
@@ -45,8 +47,8 @@ class BlockArchitecture:
         16
     """
 
-    luma: tuple[Sizes, ...] = (Sizes(256, 8, 64, 64), Sizes(64, 16, 112, 64), Sizes(32, 16, 80, 64))
-    chroma: tuple[Sizes, ...] = (Sizes(32, 8, 64, 32), Sizes(32, 8, 48, 32), Sizes(16, 8, 48, 32))
+    luma: tuple[Sizes, ...] = (Sizes(256, 8, 64, _LUMA), Sizes(64, 16, 112, _LUMA), Sizes(32, 16, 80, _LUMA))
+    chroma: tuple[Sizes, ...] = (Sizes(32, 8, 64, _CHROMA), Sizes(32, 8, 48, _CHROMA), Sizes(16, 8, 48, _CHROMA))
     filter_width: int = 32
     filter_depth: int = 7
     light_neighbours: tuple[int, int] = (8, 4)

@@ -2,7 +2,7 @@
 
 import triton.language as tl
 
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper, is_nvidia
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 
 @gpu_helper
@@ -29,23 +29,3 @@ def fetch(pointer: Pointer, mask: Tile = None) -> Tile:
     else:
         pointer, mask = tl.broadcast(pointer, mask)  # Triton 3.4 does not widen a pointer to its mask
         return tl.load(pointer, mask=mask, other=0).to(tl.int32)
-
-
-@gpu_helper
-def _signed(words: Tile, FIRST: tl.constexpr, BITS: tl.constexpr) -> Tile:
-    return words << 32 - FIRST - BITS >> 32 - BITS
-
-
-@gpu_helper
-def pair_products(first: Tile, second: Tile, weights: Tile, total: Tile) -> Tile:
-    """`total`, plus the two int16 in `first` and the two in `second`, times the four int8 in `weights`."""
-    if is_nvidia():
-        code: tl.constexpr = "dp2a.lo.s32.s32 $0, $1, $2, $3;"
-        total = tl.inline_asm_elementwise(code, "=r,r,r,r", [first, weights, total], tl.int32, True, 1)
-        other: tl.constexpr = "dp2a.hi.s32.s32 $0, $1, $2, $3;"
-        total = tl.inline_asm_elementwise(other, "=r,r,r,r", [second, weights, total], tl.int32, True, 1)
-    else:
-        for half in tl.static_range(2):
-            total += _signed(first, 16 * half, 16) * _signed(weights, 8 * half, 8)
-            total += _signed(second, 16 * half, 16) * _signed(weights, 16 + 8 * half, 8)
-    return total

@@ -34,7 +34,7 @@ from smvq_torch.runtime.numba.simd import count_above, load_words, never_inline,
 
 _AFTER_PAIR = NEXT_STATE[NEXT_STATE].astype(np.uint8)  # by state, and by the parities of two levels
 _NEXT_IS_ODD = sum(int(state) % 2 << place for place, state in enumerate(NEXT_STATE[:, 0]))  # whatever the level
-_USUAL_LUMA_WIDTH, _USUAL_CHROMA_WIDTH = 64, 32  # hidden units
+_USUAL_LUMA_WIDTH, _USUAL_CHROMA_WIDTH = c.USUAL_WIDTHS
 _SPREAD_LINES = 12  # of the cache, which are fetched once the mode is known
 _PREDICTOR_LINES, _BASIS_LINES = 3, 2  # and for each pair of levels
 
@@ -191,6 +191,7 @@ def read_area(
 def _read_areas(
     model: Packed, plane: Plane, areas: Areas, work: tuple[np.ndarray, ...], data: np.ndarray, cursors: np.ndarray
 ) -> None:
+    """`work` has the records as they start. Only a kernel can allocate them, and only copies stay in registers."""
     records = local_copy(work[0][0]), local_copy(work[1][0]), local_copy(work[2][0])
     for row in range(areas.top, areas.bottom):
         lane = (plane.rows_before + row) % len(cursors)

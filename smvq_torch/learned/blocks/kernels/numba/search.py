@@ -1,7 +1,7 @@
 """The encoder's search for one block. Each stage keeps fewer candidates, and prices them more exactly.
 
 1. Predict with every mode that is likely enough, and price the residual by its energy.
-2. For the modes that come close, price the first coefficients at a guessed gain.
+2. If more modes come close than are kept, price their first coefficients at a guessed gain.
 3. For the best of those, price all coefficients at several gains.
 4. Send the best pairs of a mode and a gain through the trellis.
 """
@@ -114,8 +114,14 @@ def _keep_modes(encoding: Encoding, book: Record, state: Record, threshold: int,
     coefficients, coded_cost = search.sums[:count], efforts.CODED_BITS * encoding.prices.rate_weight
     for place in range(kept):
         search.kept[place] = NONE
+    close = 0
+    for mode in range(book.modes):
+        close += search.rough_costs[mode] <= threshold
     for mode in range(book.modes):
         if search.rough_costs[mode] > threshold:
+            continue
+        if close <= kept:
+            _offer(search.kept, kept, 0, mode)
             continue
         cost = energy = search.energies[mode]
         if energy >= efforts.FIRST_GAIN_ENERGY // 2:

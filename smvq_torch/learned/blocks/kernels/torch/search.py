@@ -95,6 +95,7 @@ def _search(encoding: Encoding, book: Book, state: State) -> tuple[Tensor, Choic
     close = _close_modes(encoding, book, lengths, energies)
     tried, is_tried = _best(~close * _NONE, int(close.sum(1).max()))
     costs = _first_costs(encoding, book, state, tried, found) + encoding.cost_of(_taken(lengths, tried))
+    costs = costs * (close.sum(1, keepdim=True) > effort.kept)  # a few are kept in the order of their numbers
     best, is_kept = _best(torch.where(is_tried, costs, _NONE), effort.kept)
     modes = _taken(tried, best)
 

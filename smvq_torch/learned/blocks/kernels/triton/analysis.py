@@ -7,20 +7,22 @@ import triton.language as tl
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts, tables
-from smvq_torch.learned.blocks.kernels.triton import odds
+from smvq_torch.learned.blocks.kernels.triton import odds, products
 from smvq_torch.learned.blocks.kernels.triton import room as r
-from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.planes import Area, sample_place
+from smvq_torch.learned.blocks.kernels.triton.products import long_product, rows_at
 from smvq_torch.learned.blocks.kernels.triton.room import halves, longs
-from smvq_torch.learned.blocks.kernels.triton.state import WIDTH, Block, State, context_under, guide_details, guided
-from smvq_torch.learned.blocks.kernels.triton.synthesis import ROW_QUADS, predicted, word
-from smvq_torch.learned.blocks.kernels.triton.weights import Book, log2, long_product
+from smvq_torch.learned.blocks.kernels.triton.state import Block, State, context_under, guide_details, guided
+from smvq_torch.learned.blocks.kernels.triton.synthesis import ROW_WORDS, predicted, word
+from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_sums, threads
+from smvq_torch.learned.blocks.kernels.triton.weights import Book, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.runtime.triton.jit import Tile, gpu_helper, zero
 
 SYMBOLS, FREQUENCIES = tl.constexpr(c.ALPHABET), tl.constexpr(c.MAX_FREQUENCIES)
-_MODES_AT_ONCE, _NEIGHBOURS, _EACH = map(tl.constexpr, (16, 8, 4))  # so many threads share a mode, with so many each
-_ITEMS = tl.constexpr(256)  # coefficients at once
+_TEAM = tl.constexpr(products.GROUP)  # so many threads share a vector, and read one group of rows at a time
+PIECE = tl.constexpr(min(c.BANDS) ** 2)  # a team's frequencies
+_PIECE_BITS, _RUN = tl.constexpr(PIECE.value.bit_length() - 1), tl.constexpr(products.RUN)
 _MOST_WORD, _PROBE = tl.constexpr(c.WORD_LIMITS[1]), tl.constexpr(1 << efforts.PROBE_BITS)
 
 
@@ -34,7 +36,7 @@ class Search(NamedTuple):
     finalists: Any
     whole: Any
     rate_weight: Any
-    levels: Any  # int64 (tables, LEVELS): each level's λR, above its point
+    levels: Any  # int32 (tables, LEVELS, 2): each level's point and its λR
     estimates: Any
     source: Any  # of the area's plane
 
@@ -80,8 +82,8 @@ def least_key(costs: Tile, places: Tile) -> tuple[Tile, Tile]:
 @gpu_helper
 def _transformed(area: Area, book: Book, rows: Tile, place: Tile) -> Tile:
     """A pass of the DCT, over the rows at a place of the room: row `place // side` at frequency `place % side`."""
-    at, row = book.dct + (place & book.side - 1), rows // w.QUAD + ROW_QUADS * (place >> book.size + 3)
-    sums = long_product(area.weights, at, book.side, area.room, row, (book.side + w.RUN - 1) // w.RUN, 1, 2)
+    runs, vector = tl.cdiv(book.side, products.RUN), area.room + rows + ROW_WORDS * (place >> book.size + 3)
+    sums = long_product(rows_at(area.weights + book.dct, place & book.side - 1, 2 * runs), vector, runs, 1, 2)
     return word(sums + (1 << c.DCT_BITS + 1 + book.size) >> c.DCT_BITS + 2 + book.size)
 
 
@@ -120,9 +122,16 @@ def _set_target(area: Area, search: Search, book: Book, block: Block, state: Sta
 
 
 @gpu_helper
-def _residuals(area: Area, book: Book, mode: Tile, frequency: Tile, context: Tile) -> Tile:
-    target = tl.load(area.room + r.TARGET + frequency)
-    errors = word((target << 16 >> 16) - predicted(area, book, mode, frequency, context))
+def _target_at(area: Area, book: Book, frequency: Tile) -> tuple[Tile, Tile]:
+    """TARGET, and the shift of the predictions."""
+    return tl.load(area.room + r.TARGET + frequency), tl.load(area.weights + book.prediction_shifts + frequency)
+
+
+@gpu_helper
+def _residuals(area: Area, book: Book, mode: Tile, frequency: Tile, found: tl.tuple, context: Tile) -> Tile:
+    """`found` is `_target_at` these frequencies."""
+    target, shift = found
+    errors = word((target << 16 >> 16) - predicted(area, book, mode, frequency, shift, context))
     return rounded(errors * (target >> 16), c.WEIGHTING_BITS)
 
 
@@ -176,7 +185,10 @@ def choose_slopes(
             )
         tl.store(halves(area.room, context) + tl.arange(0, WIDTH), context_under(state, first, second).to(tl.int16))
         lost = _set_target(area, search, book, block, state, (first, second))
-        residual = tl.where(frequency < count, _residuals(area, book, mode, frequency & count - 1, context), 0)
+        own = frequency & count - 1
+        residual = tl.where(
+            frequency < count, _residuals(area, book, mode, own, _target_at(area, book, own), context), 0
+        )
         left = tl.where(turn == 0, residual >> 1, left)
         first_probe = tl.where(turn == 1, (residual >> 1) - left, first_probe)
         second_probe = tl.where(turn == 2, (residual >> 1) - left, second_probe)
@@ -188,47 +200,67 @@ def choose_slopes(
 
 @gpu_helper
 def set_residuals(area: Area, book: Book, slots: Tile, context: Tile) -> None:
-    """For the room's MODES: their RESIDUALS, and the raw ENERGIES of those."""
-    count, item = book.band * book.band, tl.arange(0, _EACH * _MODES_AT_ONCE * _NEIGHBOURS)
-    for first_slot in range(0, slots, _MODES_AT_ONCE):
-        slot = first_slot + item // _NEIGHBOURS % _MODES_AT_ONCE
-        mode, energies = fetch(area.room + r.MODES + slot, slot < slots), tl.zeros(item.shape, tl.int64)
-        for first in range(0, count, _EACH * _NEIGHBOURS):
-            frequency = first + item % _NEIGHBOURS + item // (_NEIGHBOURS * _MODES_AT_ONCE) * _NEIGHBOURS
-            residual = _residuals(area, book, mode, frequency, context)
-            tl.store(halves(area.room, r.RESIDUALS) + slot * count + frequency, residual.to(tl.int16))
-            energies += squared(residual)
-        totals = tl.sum(tl.sum(tl.reshape(energies, (_EACH, _MODES_AT_ONCE, _NEIGHBOURS)), 0), 1)
-        tl.store(longs(area.room, r.ENERGIES) + first_slot + tl.arange(0, _MODES_AT_ONCE), totals)
+    """For the room's MODES: their RESIDUALS, and the raw energy of each piece of those."""
+    piece_bits, thread = 2 * book.band_bits - _PIECE_BITS, threads()
+    in_piece = _TEAM * tl.arange(0, PIECE // _TEAM)[:, None] + (thread % _TEAM)[None, :]
+    frequency = PIECE * (thread // _TEAM & (1 << piece_bits) - 1)[None, :] + in_piece
+    found, modes = _target_at(area, book, frequency), area.room + r.MODES
+    following = tl.load(modes + tl.minimum(thread // _TEAM >> piece_bits, slots - 1))
+    for first in range(0, slots << piece_bits, WIDTH // _TEAM):
+        piece, mode = first + thread // _TEAM, following
+        following = tl.load(modes + tl.minimum(piece + WIDTH // _TEAM >> piece_bits, slots - 1))
+        residual = _residuals(area, book, mode[None, :], frequency, found, context)
+        tl.store(halves(area.room, r.RESIDUALS) + PIECE * piece[None, :] + in_piece, residual.to(tl.int16))
+        energy = team_sums(tl.sum(squared(residual), 0), _TEAM)
+        tl.store(longs(area.room, r.PIECE_ENERGIES) + piece, energy, mask=thread % _TEAM == 0)
     tl.debug_barrier()
+
+
+@gpu_helper
+def energies_of(area: Area, book: Book, slot: Tile, mask: Tile) -> Tile:
+    pieces, parts = book.band * book.band // PIECE, ()
+    for piece in tl.static_range(FREQUENCIES // PIECE):
+        own = longs(area.room, r.PIECE_ENERGIES) + pieces * slot + piece
+        parts += (tl.load(own, mask=mask & (piece < pieces), other=0),)
+    return in_cost_units(area, book, parts[0] + parts[1] + parts[2] + parts[3])
 
 
 @gpu_helper
 def divided(item: Tile, count: Tile) -> Tile:
     """item // count, for an item under 8192 and a count of whole runs."""
-    return (item // w.RUN * ((1 << 16) // (count // w.RUN) + 1)) >> 16
+    return (item // products.RUN * ((1 << 16) // (count // products.RUN) + 1)) >> 16
+
+
+@gpu_helper
+def _listed(area: Area, order: Tile, item: Tile, slots: Tile, count: Tile) -> tuple[Tile, Tile]:
+    """The slot that an item belongs to, and its mode. Items beyond the list belong to its last slot."""
+    slot = tl.load(area.room + order + tl.minimum(divided(item, count), slots - 1))
+    return slot, tl.load(area.room + r.MODES + slot)
 
 
 @gpu_helper
 def set_coefficients(area: Area, book: Book, order: Tile, slots: Tile, count: Tile) -> None:
-    """The first `count` COEFFICIENTS and ADJUSTMENTS of each of the slots that the room lists at `order`."""
-    runs = book.band * book.band // w.RUN
+    """The first `count` COEFFICIENTS and ADJUSTMENTS of each of the slots that the room lists at `order`.
+
+    A team takes a run of them.
+    """
+    frequencies, thread = book.band * book.band, threads()
     inverse = ((scales.STEP // 4 * book.side).to(tl.int64) << efforts.STEP_INVERSE_BITS) // area.step
-    for first in range(0, slots * count, _ITEMS):
-        wanted = first + tl.arange(0, _ITEMS)
-        item = tl.minimum(wanted, slots * count - 1)
-        place = divided(item, count)
-        slot, k = tl.load(area.room + order + place), item - place * count
-        mode = tl.load(area.room + r.MODES + slot)
-        at, residual = (
-            book.analysis_bases + mode * 2 * runs * book.coefficients + k,
-            r.RESIDUALS // w.QUAD + 2 * runs * slot,
-        )
-        adjustments = odds.adjustments_of(area, book, mode, k)
-        sums = long_product(area.weights, at, book.coefficients, area.room, residual, runs, 4, 2)
+    in_run = _TEAM * tl.arange(0, _RUN // _TEAM)[:, None] + (thread % _TEAM)[None, :]
+    slot, mode = _listed(area, order, thread // _TEAM * _RUN, slots, count)
+    for first in range(0, slots * count, _RUN * WIDTH // _TEAM):
+        wanted, runs = first + _RUN * (thread // _TEAM), frequencies // _RUN
+        start = tl.minimum(wanted, slots * count - _RUN)
+        k = (start - divided(start, count) * count)[None, :] + in_run
+        spreads = odds.fetch_spreads(area, book, mode[None, :], k)
+        rows = rows_at(area.weights + book.analysis_bases, mode[None, :] * book.coefficients + k, 2 * runs)
+        residual = area.room + r.RESIDUALS + (frequencies >> 1) * slot
+        slot, mode = _listed(area, order, wanted + _RUN * WIDTH // _TEAM, slots, count)
+        sums, adjustments = long_product(rows, residual, runs, 4, 2), odds.adjustments_of(spreads)
         coefficients = rounded(
             sums.to(tl.int64) * inverse.to(tl.int32), efforts.STEP_INVERSE_BITS + tables.ANALYSIS_BITS
         )
-        tl.store(area.room + r.COEFFICIENTS + item, coefficients.to(tl.int32), mask=wanted == item)
-        tl.store(area.room + r.ADJUSTMENTS + item, adjustments, mask=wanted == item)
+        at, is_wanted = area.room + start[None, :] + in_run, (wanted == start)[None, :]
+        tl.store(at + r.COEFFICIENTS, coefficients.to(tl.int32), mask=is_wanted)
+        tl.store(at + r.ADJUSTMENTS, adjustments, mask=is_wanted)
     tl.debug_barrier()

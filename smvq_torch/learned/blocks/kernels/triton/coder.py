@@ -13,7 +13,8 @@ from smvq_torch.learned.blocks.efforts import EFFORTS, SPLIT_TOLL_BITS
 from smvq_torch.learned.blocks.kernels.triton import room
 from smvq_torch.learned.blocks.kernels.triton.read import read_wave
 from smvq_torch.learned.blocks.kernels.triton.search import AREA_STEPS, SETTINGS, search_wave
-from smvq_torch.learned.blocks.kernels.triton.sheet import SLOTS, Sheet, laid_out
+from smvq_torch.learned.blocks.kernels.triton.sheet import Sheet, laid_out
+from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import weights_on
 from smvq_torch.learned.blocks.kernels.triton.write import write_codes
 from smvq_torch.learned.blocks.model import BlockModel
@@ -27,8 +28,8 @@ from smvq_torch.runtime.devices.batching import batches
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 
-READING_WARPS, SEARCHING_WARPS = 4, 4
-MOST_ROWS = 8192  # searched at once. With the bundled model, their rooms take 0.7 GB.
+WARPS = WIDTH.value // 32
+MOST_ROOM_BYTES = 768 << 20  # of the rows that are searched at once
 
 
 @kept
@@ -42,14 +43,14 @@ def _search_tables(model: BlockModel, search: Search, queue: DeviceQueue) -> tup
     estimates = np.concatenate([prices.estimates.ravel(), lengths.astype(np.int16)])
     return (
         queue.upload(settings),
-        queue.upload(prices.rates.astype(np.int64) << 32 | prices.points),
+        queue.upload(np.stack([prices.points, prices.rates], -1).astype(np.int32)),
         queue.upload(estimates),
     )
 
 
 def _room_lines(model: BlockModel, search: Search) -> int:
     residuals = max(len(book.bases) * book.band**2 // 2 for book in model.codebooks)
-    return (room.LAST + max(residuals, 4 * c.MAX_COEFFICIENTS * EFFORTS[search.effort].finalists)) // room.LINE
+    return (room.LAST + max(residuals, room.FINALIST_WORDS * EFFORTS[search.effort].finalists)) // room.LINE
 
 
 def _sources(sheet: Sheet, pixels: Sequence[Tensor]) -> Tensor:
@@ -69,7 +70,8 @@ def encode(
         return plans[number].planes * -(-plans[number].size[0] // c.AREA_SIDE)
 
     queue, coded = DeviceQueue.current(device), []
-    for part in batches(range(len(plans)), rows_of, MOST_ROWS):
+    most_rows = MOST_ROOM_BYTES // (torch.int32.itemsize * room.LINE * _room_lines(model, search))
+    for part in batches(range(len(plans)), rows_of, most_rows):
         coded += _encode(model, queue, [pixels[k] for k in part], [plans[k] for k in part], search)
     return coded
 
@@ -82,7 +84,7 @@ def _encode(
     row_steps, steps = queue.upload(starts_of(room_for_steps)), queue.empty([room_for_steps.sum()], torch.int64)
     rooms, totals = queue.empty([rows, lines, room.LINE], torch.int32), queue.empty([rows, 2], torch.int64)
     tables = weights_on(model, queue, True), rooms, lines, *_search_tables(model, search, queue)
-    sheet.walk(search_wave, *tables, _sources(sheet, pixels), row_steps, steps, totals, num_warps=SEARCHING_WARPS)
+    sheet.walk(search_wave, *tables, _sources(sheet, pixels), row_steps, steps, totals, num_warps=WARPS)
     codes = write_codes(sheet, row_steps, steps, totals)
     return [Coded(plan._replace(lanes=len(own)), own) for plan, own in zip(plans, codes, strict=True)]
 
@@ -100,14 +102,11 @@ def decode(
     data, cursors, ends = paired.open_lanes([code for own in codes for code in own])
     words = np.ndarray(len(data) - paired.STEP_BYTES + 1, ">i4", data, strides=(1,)).astype(np.int32)
     sheet, weights = Sheet(queue, plans, counts), weights_on(model, queue, False)
-    picture = sheet.rows.plane // SLOTS
-    row_in_picture = np.arange(len(picture)) - starts_of(np.bincount(picture))[picture]
-    lanes = queue.upload((starts_of(counts)[picture] + row_in_picture % counts[picture]).astype(np.int32))
-    rooms, on_device = queue.empty([len(lanes), room.DECODER_WORDS], torch.int32), queue.upload(cursors)
+    rooms, on_device = queue.empty([len(sheet.row_table), room.DECODER_WORDS], torch.int32), queue.upload(cursors)
     residuals = sheet.like_samples() if keeps_residual else None
-    code = lanes, on_device, queue.upload(words), len(words) - 1
+    code = on_device, queue.upload(words), len(words) - 1
     kept_residuals = sheet.arrays.samples if residuals is None else residuals, int(keeps_residual)
-    sheet.walk(read_wave, weights, rooms, *code, *kept_residuals, num_warps=READING_WARPS)
+    sheet.walk(read_wave, weights, rooms, *code, *kept_residuals, num_warps=WARPS)
     pixels = finish(queue, sheet.decoded(residuals))
     paired.check_ends(queue.download(on_device).tolist(), ends)
     return pixels

@@ -8,9 +8,10 @@ from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import room as r
 from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.planes import Area
-from smvq_torch.learned.blocks.kernels.triton.weights import Book, log2, product
+from smvq_torch.learned.blocks.kernels.triton.products import fetch_rows, multiplied, rows_at
+from smvq_torch.learned.blocks.kernels.triton.weights import Book, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, within
-from smvq_torch.runtime.triton.jit import HUGE, Tile, gpu_helper
+from smvq_torch.runtime.triton.jit import HUGE, Pointer, Tile, gpu_helper
 
 _CONSTANT, _LINEAR, _SQUARE = map(tl.constexpr, c.PARABOLA)
 
@@ -60,17 +61,20 @@ def slope_of(area: Area, fit: Tile, symbol: Tile) -> Tile:
 
 
 @gpu_helper
-def adjustments_of(area: Area, book: Book, mode: Tile, k: Tile) -> Tile:
-    """What the state adds to the stored place of each coefficient k."""
-    at = book.spreads + mode * book.coefficients + k
-    return product(area.weights, at, 0, area.room, r.SPREAD_FEATURES // w.QUAD, 1) >> c.PLACE_BITS - c.TABLE_BITS
+def fetch_spreads(area: Area, book: Book, mode: Tile, k: Tile) -> tl.tuple:
+    rows = rows_at(area.weights + book.spreads, mode * book.coefficients + k, 1)
+    return fetch_rows(rows, area.room + r.SPREAD_FEATURES, 1)
 
 
 @gpu_helper
-def stored_places(area: Area, book: Book, mode: Tile, gain: Tile, k: Tile) -> Tile:
-    return tl.load(
-        area.weights + (w.RUN * (book.places // w.RUN + (c.GAINS * mode + gain) * (book.coefficients // w.RUN)) + k)
-    )
+def adjustments_of(spreads: tl.tuple) -> Tile:
+    """What the state adds to the stored place of each coefficient whose spreads were fetched."""
+    return multiplied(spreads, 1) >> c.PLACE_BITS - c.TABLE_BITS
+
+
+@gpu_helper
+def stored_places(area: Area, book: Book, mode: Tile, gain: Tile) -> Pointer:
+    return area.weights + (book.places + (c.GAINS * mode + gain) * book.coefficients)
 
 
 @gpu_helper

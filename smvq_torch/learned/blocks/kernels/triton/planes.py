@@ -8,13 +8,13 @@ from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import sheet
 from smvq_torch.learned.blocks.kernels.triton import weights as w
-from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays, Plane
+from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays, Plane, Row
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded
 from smvq_torch.learned.planning import by_block, plan
 from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 _PLANE_FIELDS, _UNITS, _AREA = map(tl.constexpr, (len(Plane._fields), c.UNITS_IN_AREA, c.AREA_SIDE**2))
-_UNIT_FIELDS = tl.constexpr(c.UNIT_FIELDS)
+_UNIT_FIELDS, _ROW_FIELDS = tl.constexpr(c.UNIT_FIELDS), tl.constexpr(len(Row._fields))
 
 
 class Area(NamedTuple):
@@ -36,6 +36,12 @@ def plane_of(arrays: Arrays, number: Tile) -> Plane:
     for field in tl.static_range(_PLANE_FIELDS):
         fields += (tl.load(arrays.planes + _PLANE_FIELDS * number + field),)
     return Plane(*fields)
+
+
+@gpu_helper
+def row_of(rows: Pointer, number: Tile) -> Row:
+    own = rows + _ROW_FIELDS * number
+    return Row(tl.load(own), tl.load(own + 1), tl.load(own + 2), tl.load(own + 3), tl.load(own + 4))
 
 
 @gpu_helper

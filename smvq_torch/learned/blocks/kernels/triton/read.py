@@ -18,14 +18,14 @@ from smvq_torch.learned.blocks.kernels.triton.planes import (
     is_sent,
     largest_size,
     open_area,
+    row_of,
     sample_place,
     samples_of,
     unit_offsets,
 )
 from smvq_torch.learned.blocks.kernels.triton.room import halves
-from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays, Row
+from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays
 from smvq_torch.learned.blocks.kernels.triton.state import (
-    WIDTH,
     Block,
     context_under,
     find_state,
@@ -33,12 +33,13 @@ from smvq_torch.learned.blocks.kernels.triton.state import (
     split_frequency,
 )
 from smvq_torch.learned.blocks.kernels.triton.synthesis import Choice, reconstruct, scaled_values
+from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import Book, book_of
 from smvq_torch.learned.trellis import NEXT_STATE
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
 
 _BITS, _TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
-_SYMBOLS, _AREA, _ROW_FIELDS = map(tl.constexpr, (w.SYMBOLS, c.AREA_SIDE**2, len(Row._fields)))
+_SYMBOLS, _AREA = map(tl.constexpr, (w.SYMBOLS, c.AREA_SIDE**2))
 # For each parity of a level, four bits for each state.
 _AFTER_EVEN, _AFTER_ODD = (tl.constexpr(sum(int(to) << 4 * at for at, to in enumerate(own))) for own in NEXT_STATE.T)
 
@@ -170,7 +171,9 @@ def _read_choice(area: Area, book: Book, block: Block, cursor: Cursor) -> tuple[
     length = zero()
     if gain > 0:
         own = tl.minimum(k, book.coefficients - 1)
-        places = odds.stored_places(area, book, mode, gain, own) + odds.adjustments_of(area, book, mode, own)
+        places = tl.load(odds.stored_places(area, book, mode, gain) + own) + odds.adjustments_of(
+            odds.fetch_spreads(area, book, mode, own)
+        )
         buckets, lengths = odds.buckets_of(places, own)
         tl.store(area.room + r.BUCKETS + k, 2 * buckets)
         length = tl.max(lengths)
@@ -213,19 +216,17 @@ def read_wave(
     arrays: Arrays,
     weights: Pointer,
     rooms: Pointer,
-    lanes: Pointer,
     cursors: Pointer,
     data: Pointer,
     last: Count,
     residuals: Pointer,
     keeps_residual: Count,
 ) -> None:
-    """`lanes` has each row's lane, and `cursors` each lane's state and position."""
+    """`cursors` has each lane's state and position."""
     program = tl.program_id(0)
-    own = rows + _ROW_FIELDS * program
-    row = Row(tl.load(own), tl.load(own + 1), tl.load(own + 2), tl.load(own + 3))
+    row = row_of(rows, program)
     if (wave >= row.start) & (wave < row.end):
-        at, room = cursors + 2 * tl.load(lanes + program), rooms + program.to(tl.int64) * r.DECODER_WORDS
+        at, room = cursors + 2 * row.lane, rooms + program.to(tl.int64) * r.DECODER_WORDS
         cursor = Cursor(tl.load(at), tl.load(at + 1).to(tl.int32), data, last)
         area, needed = open_area(weights, room, arrays, row.plane, row.row, wave - row.start)
         residual, both = samples_of(residuals, area.plane), tl.where(area.plane.number == 0, keeps_residual, 0)

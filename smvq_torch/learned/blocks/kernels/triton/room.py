@@ -7,6 +7,7 @@ import triton.language as tl
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import MOST_KEPT
+from smvq_torch.learned.trellis import STATES
 from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 MOST_HEADS = c.MODE_HEAD + 2 * c.ALPHABET
@@ -32,21 +33,25 @@ CONTEXT, SCALED, DECODER_WORDS = _laid_out(_end, 64, c.MAX_COEFFICIENTS // 2)
 NUMBERS, STEPS, _end = _laid_out(DECODER_WORDS, 32, 2 * MOST_BLOCK_STEPS)
 KEPT_WORDS = _end - CONTEXT
 # The search's own. A slot is a mode's place among those that are tried. A candidate is a slot, or a slot with a gain.
-TARGET, MODE_LENGTHS, MODES, ENERGIES, ORDERS, SIDE_COSTS, _end = _laid_out(
+TARGET, MODE_LENGTHS, MODES, ENERGIES, PIECE_ENERGIES, ORDERS, SIDE_COSTS, _end = _laid_out(
     CONTEXT + c.SIZES * KEPT_WORDS,
     c.MAX_FREQUENCIES,
     *[c.MAX_MODES] * 2,
     2 * c.MAX_MODES,
+    2 * c.MAX_MODES * c.MAX_FREQUENCIES // min(c.BANDS) ** 2,
     3 * c.MAX_MODES,
     MOST_KEPT * c.GAINS,
 )
-KEYS, LENGTHS, OTHER_COSTS, COEFFICIENTS, ADJUSTMENTS, WAYS, TAKEN, LAST = _laid_out(
+KEYS, LENGTHS, OTHER_COSTS, COEFFICIENTS, ADJUSTMENTS, WAYS, LAST = _laid_out(
     _end, 2 * c.MAX_MODES, MOST_KEPT * c.GAINS, 2 * MOST_KEPT * c.GAINS, *[MOST_KEPT * c.MAX_COEFFICIENTS] * 2,
-    MOST_FINALISTS * c.MAX_COEFFICIENTS // 2, c.MAX_COEFFICIENTS // 2,
+    c.MAX_COEFFICIENTS,
 )  # fmt: skip
-RESIDUALS = OPTIONS = (
-    LAST  # every slot's, as int16; and later the costs of the trellis. Their size depends on the model.
-)
+# The last part has every slot's residual, as int16. Later each finalist has the costs of its options and paths there.
+RESIDUALS = OPTIONS = LAST
+STRIDE = 8  # coefficients that the trellis fetches at once. It looks so far past the last.
+OPTION_COUNT = 4  # of a coefficient: for each quantiser, the nearest even level and the nearest odd one
+PATHS = OPTIONS + OPTION_COUNT * (c.MAX_COEFFICIENTS + STRIDE)
+FINALIST_WORDS = PATHS - OPTIONS + STATES * (c.MAX_COEFFICIENTS + STRIDE)
 
 
 @gpu_helper

@@ -15,20 +15,22 @@ from smvq_torch.learned.blocks.kernels.triton.planes import (
     is_sent,
     largest_size,
     open_area,
+    row_of,
     samples_of,
     unit_offsets,
 )
 from smvq_torch.learned.blocks.kernels.triton.room import halves, longs
-from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays, Row
-from smvq_torch.learned.blocks.kernels.triton.state import WIDTH, Block, Means, find_state, split_frequency
+from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays
+from smvq_torch.learned.blocks.kernels.triton.state import Block, Means, find_state, split_frequency
 from smvq_torch.learned.blocks.kernels.triton.synthesis import Choice, reconstruct, scaled_values
+from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_maxima
 from smvq_torch.learned.blocks.kernels.triton.weights import Book, book_of, log2
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
 
 # A step is an int64 with the four uint16 of `paired.STEP_FIELDS`.
 AREA_STEPS = c.AREA_SIDE**2 + 128  # room for an area's levels, and for its blocks' other symbols
 _BITS, _TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
-_BLOCK_STEPS, _ROW_FIELDS = map(tl.constexpr, (r.MOST_BLOCK_STEPS, len(Row._fields)))
+_BLOCK_STEPS = tl.constexpr(r.MOST_BLOCK_STEPS)
 _CERTAIN = tl.constexpr(fixed_point.TOTAL << 48)  # the second half of a lone symbol's step
 _TURNS = tl.constexpr(8)  # room for a block's symbols
 _KEPT_NUMBERS = tl.constexpr(11)
@@ -63,11 +65,12 @@ def _list_symbols(area: Area, book: Book, mode: Tile, gain: Tile, slopes: Slopes
 
 
 @gpu_helper
-def _list_levels(area: Area, search: Search, book: Book, index: Tile, length: Tile, kept: Tile, steps: Pointer) -> Tile:
-    """Fill SCALED from the options that are TAKEN, and list their steps. Returns the count of those."""
+def _list_levels(
+    area: Area, search: Search, book: Book, index: Tile, length: Tile, option: Tile, kept: Tile, steps: Pointer
+) -> Tile:
+    """Fill SCALED from a finalist's options, and list their steps. Returns the count of those."""
     weights, k = area.weights, tl.arange(0, WIDTH)
     mode, coefficients, buckets = trellis.finalist_at(area, book, index, tl.minimum(k, book.coefficients - 1))
-    option = tl.load(area.room + r.TAKEN + (k >> 1), mask=k < length, other=0) >> 2 * (k & 1)
     magnitudes, odd = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT), option >> 1 & 1
     level, point, _ = trellis.option_of(search, buckets, magnitudes, odd, option & 1)
     values = tl.where(coefficients < 0, -point, point)
@@ -76,8 +79,7 @@ def _list_levels(area: Area, search: Search, book: Book, index: Tile, length: Ti
     symbol = tl.maximum(2 * token - (coefficients >= 0), 0)
     interval = tl.load(weights + w.INTERVALS + w.SYMBOLS * (2 * buckets + odd) + symbol)
     spare_bits, extra = _BITS - tl.load(weights + w.RAW_BITS + token), level - tl.load(weights + w.TOKEN_BASES + token)
-    has_bits = tl.max(tl.reshape(token, (WIDTH // 2, 2)), 1, keep_dims=True) >= c.FIRST_RAW_TOKEN
-    has_bits = tl.reshape(tl.broadcast_to(has_bits, (WIDTH // 2, 2)), (WIDTH,))
+    has_bits = team_maxima(token, 2) >= c.FIRST_RAW_TOKEN
     counted = (has_bits & (k & 1 == 1)).to(tl.int32)
     at = steps.to(tl.pointer_type(tl.int32)) + k + 2 * (tl.cumsum(counted, 0) - counted)
     tl.store(at, interval >> _BITS | (interval & _TOTAL - 1) << 16, mask=k < length)
@@ -102,8 +104,8 @@ def _search_block(area: Area, search: Search, book: Book, block: Block, frequenc
             index = tl.load(room + shortlist.FINALISTS + finalist)
             least, gain, length = coded, index % c.GAINS, tl.load(room + r.LENGTHS + index)
             mode = tl.load(room + r.MODES + tl.load(room + shortlist.KEPT + index // c.GAINS))
-            trellis.trace(area, finalist, last, length)
-            count += _list_levels(area, search, book, index, length, kept, steps + count)
+            options = trellis.trace(area, finalist, last, length)
+            count += _list_levels(area, search, book, index, length, options, kept, steps + count)
     _list_symbols(area, book, mode, gain, slopes, steps)
     means = state.means
     numbers = (
@@ -225,8 +227,7 @@ def search_wave(
 ) -> None:
     """A row's steps start at its place in `row_steps`. Its `totals` are their count and their code length so far."""
     program = tl.program_id(0)
-    own = rows + _ROW_FIELDS * program
-    row = Row(tl.load(own), tl.load(own + 1), tl.load(own + 2), tl.load(own + 3))
+    row = row_of(rows, program)
     if (wave >= row.start) & (wave < row.end):
         room = rooms + program.to(tl.int64) * room_lines * r.LINE
         count = tl.load(totals + 2 * program, mask=wave > row.start, other=0)

@@ -45,6 +45,7 @@ class Row(NamedTuple):
     row: Any
     start: Any  # the wave of its first area
     end: Any
+    lane: Any  # its number in the batch, when decoding
 
 
 class Arrays(NamedTuple):
@@ -89,7 +90,7 @@ def _planes(plans: Sequence[Plan], places: np.ndarray) -> Plane:
 @kernel
 def _schedule(rows: np.ndarray, columns: np.ndarray, shrinks: np.ndarray, lanes: np.ndarray, table: np.ndarray) -> None:
     """Start each row as early as the row above, its guides and its lane allow. Without lanes, `lanes` has zeros."""
-    at = 0
+    at = first_lane = 0
     for picture in range(len(rows)):
         first, free = at, np.zeros(lanes[picture], np.int64)
         side = 1 << shrinks[picture, GUIDE] - shrinks[picture, 0]
@@ -102,12 +103,13 @@ def _schedule(rows: np.ndarray, columns: np.ndarray, shrinks: np.ndarray, lanes:
                     start = max(start, luma_end - count + 1)
                 if slot == 3:
                     start = max(start, table[at - rows[picture, 2], 2] + 1)
+                lane = (at - first) % max(len(free), 1)
                 if len(free):
-                    lane = (at - first) % len(free)
                     start = max(start, free[lane])
                     free[lane] = start + count
-                table[at] = SLOTS * picture + slot, row, start, start + count
+                table[at] = SLOTS * picture + slot, row, start, start + count, first_lane + lane
                 at += 1
+        first_lane += len(free)
 
 
 class Sheet:

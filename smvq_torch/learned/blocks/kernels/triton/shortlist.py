@@ -5,20 +5,30 @@ import triton.language as tl
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts, tables
-from smvq_torch.learned.blocks.kernels.triton import analysis, odds
+from smvq_torch.learned.blocks.kernels.triton import analysis, odds, products
 from smvq_torch.learned.blocks.kernels.triton import room as r
-from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.analysis import SYMBOLS, Search, cost_of, least_key, rough_cost, squared
 from smvq_torch.learned.blocks.kernels.triton.planes import Area
 from smvq_torch.learned.blocks.kernels.triton.room import longs
-from smvq_torch.learned.blocks.kernels.triton.state import WIDTH
+from smvq_torch.learned.blocks.kernels.triton.threads import (
+    QUAD,
+    WIDTH,
+    quads_at,
+    stacked,
+    team_maxima,
+    team_sums,
+    threads,
+)
 from smvq_torch.learned.blocks.kernels.triton.weights import Book, bit_length
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch
-from smvq_torch.runtime.triton.jit import Tile, gpu_helper, zero
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper, zero
 
 NONE = tl.constexpr(1 << 50)  # the cost of a candidate that is left out
 KEPT, FINALISTS = tl.constexpr(r.ORDERS + c.MAX_MODES), tl.constexpr(r.ORDERS + 2 * c.MAX_MODES)
-_MODES, _CANDIDATES, _RUN, _RIVALS = map(tl.constexpr, (c.MAX_MODES, r.SLOTS_AT_ONCE, w.RUN, 16))
+_MODES, _CANDIDATES, _RUN = map(tl.constexpr, (c.MAX_MODES, r.SLOTS_AT_ONCE, products.RUN))
+_HALF_BITS = tl.constexpr(16)
+_TEAM = WIDTH // _CANDIDATES  # the threads that share a candidate
+_EACH = _RUN // _TEAM  # and the coefficients or the rivals that each takes at once
 
 
 @gpu_helper
@@ -38,34 +48,40 @@ def price_modes(area: Area, book: Book) -> tuple[Tile, Tile]:
 
 
 @gpu_helper
-def _list(area: Area, place: Tile, wanted: Tile) -> Tile:
-    """List the numbers that are wanted at this place of the room. Returns their count."""
-    counted = wanted.to(tl.int32)
-    tl.store(area.room + place + tl.cumsum(counted, 0) - 1, tl.arange(0, _MODES), mask=wanted)
-    count = tl.sum(counted)
+def _numbers() -> Tile:
+    """Of all modes or slots."""
+    return stacked((threads(), WIDTH + threads()))
+
+
+@gpu_helper
+def _list(area: Area, wanted: Tile, place: Tile, few: Tile, place_of_few: Tile) -> Tile:
+    """List the numbers that are wanted at a place of the room: the second, if they are few. Returns their count."""
+    counted = tl.sum(wanted.to(tl.int32) << _HALF_BITS * tl.arange(0, 2)[:, None], 0)  # both halves in one number
+    sums, total = tl.cumsum(counted, 0), tl.sum(counted)
+    first, count = total % (1 << _HALF_BITS), total % (1 << _HALF_BITS) + (total >> _HALF_BITS)
+    ends = stacked((sums % (1 << _HALF_BITS), first + (sums >> _HALF_BITS)))
+    tl.store(area.room + tl.where(count <= few, place_of_few, place) + ends - 1, _numbers(), mask=wanted)
     tl.debug_barrier()
     return count
 
 
 @gpu_helper
 def close_slots(area: Area, search: Search, book: Book, shortest: Tile, first_energy: Tile, context: Tile) -> Tile:
-    """Stage 1. Lists the slots that come close in ORDERS, and returns their count."""
-    number, count, room = tl.arange(0, _MODES), book.coefficients >> 2, area.room
+    """Stage 1. Lists the slots that come close, and returns their count. A few are KEPT at once."""
+    number, count, room = _numbers(), book.coefficients >> 2, area.room
+    all_lengths = tl.load(room + r.MODE_LENGTHS + number)
     affordable = (rough_cost(area, search, first_energy, count) << scales.LOG_BITS) // search.rate_weight
     longest = shortest + tl.minimum(affordable, search.reach << scales.LOG_BITS).to(tl.int32)
-    slots = _list(area, r.MODES, (tl.load(room + r.MODE_LENGTHS + number) <= longest) & (number < book.modes))
+    slots = _list(area, (all_lengths <= longest) & (number < book.modes), r.MODES, 0, r.MODES)
     analysis.set_residuals(area, book, slots, context)
-    lengths = tl.load(room + r.MODE_LENGTHS + fetch(room + r.MODES + number, number < slots))
-    energies = analysis.in_cost_units(
-        area, book, tl.load(longs(room, r.ENERGIES) + number, mask=number < slots, other=0)
-    )
+    modes = tl.load(room + r.MODES + tl.minimum(number, slots - 1))
+    energies = analysis.energies_of(area, book, number, number < slots)
+    lengths = tl.load(room + r.MODE_LENGTHS + modes)
     costs = tl.where(number < slots, rough_cost(area, search, energies, count) + cost_of(search, lengths), NONE)
-    least = tl.min(costs)
-    tl.debug_barrier()
+    least = tl.min(tl.min(costs, 0))
     tl.store(longs(room, r.ENERGIES) + number, energies)
-    return _list(
-        area, r.ORDERS, costs <= least + (least * search.margin >> 8) + efforts.MARGIN_BITS * search.rate_weight
-    )
+    most = least + (least * search.margin >> 8) + efforts.MARGIN_BITS * search.rate_weight
+    return _list(area, costs <= most, r.ORDERS, search.kept, KEPT)
 
 
 @gpu_helper
@@ -85,38 +101,52 @@ def _price_gains(area: Area, search: Search, book: Book, kept: Tile) -> tuple[Ti
 
 
 @gpu_helper
+def _run_at(own: Pointer, places: Pointer, first: Tile) -> tuple[Tile, Tile, Tile]:
+    """A thread's share of a run of coefficients, of their adjustments and of their stored places."""
+    coefficients = stacked(quads_at(own + first + r.COEFFICIENTS, _EACH // QUAD))
+    adjustments = stacked(quads_at(own + first + r.ADJUSTMENTS, _EACH // QUAD))
+    return coefficients, adjustments, stacked(quads_at(places + first, _EACH // QUAD))
+
+
+@gpu_helper
 def _estimate(
     area: Area, search: Search, book: Book, place: Tile, mode: Tile, gain: Tile, count: Tile
 ) -> tuple[Tile, ...]:
-    """For each candidate: its length and its estimate; the energy that it sends, and all; and that beyond the limit."""
-    length = tl.zeros_like(place)
-    estimates = tl.zeros((_CANDIDATES, _RUN), tl.int32)
-    sent = tl.zeros((_CANDIDATES, _RUN), tl.int64)
-    total = tl.zeros((_CANDIDATES, _RUN), tl.int64)
-    beyond = tl.zeros((_CANDIDATES, _RUN), tl.int64)
-    runs = count // _RUN
-    for back in range(runs):  # from the end, so that each coefficient knows whether it is sent
-        k = _RUN * (runs - 1 - back) + tl.arange(0, _RUN)[None, :]
-        at, places = _RUN * runs * place + k, odds.stored_places(area, book, mode, gain, k)
-        magnitudes = tl.abs(tl.load(area.room + r.COEFFICIENTS + at))
-        buckets, lengths = odds.buckets_of(places + tl.load(area.room + r.ADJUSTMENTS + at), k)
+    """For each candidate: its length and its estimate; the energy that it sends, and all; and that beyond the limit.
+
+    What is fetched for one run is not used until the next, so no load is waited for.
+    """
+    share, length, estimate = _EACH * (threads() % _TEAM), tl.zeros_like(place), tl.zeros_like(place)
+    own, places = area.room + count * place + share, odds.stored_places(area, book, mode, gain) + share
+    sent = tl.zeros((WIDTH,), tl.int64)
+    total = tl.zeros((WIDTH,), tl.int64)
+    beyond = tl.zeros((WIDTH,), tl.int64)
+    estimates = tl.zeros((_EACH, WIDTH), tl.int16)
+    following = _run_at(own, places, count - _RUN)
+    for back in range(_RUN, count + 1, _RUN):  # from the end, so that each coefficient knows whether it is sent
+        coefficients, adjustments, stored = following
+        following = _run_at(own, places, tl.maximum(count - back - _RUN, 0))
+        k, magnitudes = (count - back + share)[None, :] + tl.arange(0, _EACH)[:, None], tl.abs(coefficients)
+        buckets, lengths = odds.buckets_of(stored + adjustments, k)
+        length = tl.maximum(length, team_maxima(tl.max(lengths, 0), _TEAM))
         coarse = (magnitudes >> tables.COARSE_BIN_SHIFT) + tables.COARSE_BIN_OFFSET
         bins = tl.minimum(tl.minimum(magnitudes >> tables.FINE_BIN_SHIFT, coarse), tables.COST_BINS - 1)
-        length = tl.maximum(length, tl.max(lengths, 1, keep_dims=True))
-        own = fetch(search.estimates + tables.COST_BINS * buckets + bins, k < length)
-        sent, total = sent + squared(tl.where(k < length, magnitudes, 0)), total + squared(magnitudes)
-        beyond += squared(tl.maximum(magnitudes - efforts.MAGNITUDE_LIMIT, 0))
-        estimates += own
-    sums = tl.sum(estimates, 1, keep_dims=True), tl.sum(sent, 1, keep_dims=True), tl.sum(total, 1, keep_dims=True)
-    return length, sums[0], sums[1], sums[2], tl.sum(beyond, 1, keep_dims=True)
+        is_sent = k < length[None, :]
+        total += tl.sum(squared(magnitudes), 0)
+        sent += tl.sum(squared(tl.where(is_sent, magnitudes, 0)), 0)
+        beyond += tl.sum(squared(tl.maximum(magnitudes - efforts.MAGNITUDE_LIMIT, 0)), 0)
+        estimate += tl.sum(estimates.to(tl.int32), 0)
+        estimates = tl.load(search.estimates + (tables.COST_BINS * buckets + bins), mask=is_sent, other=0)
+    sums = team_sums(sent, _TEAM), team_sums(total, _TEAM), team_sums(beyond, _TEAM)
+    return length, team_sums(estimate + tl.sum(estimates.to(tl.int32), 0), _TEAM), sums[0], sums[1], sums[2]
 
 
 @gpu_helper
 def _price(area: Area, search: Search, book: Book, stage: Tile, first_slot: Tile, slots: Tile, count: Tile) -> None:
     """Fill KEYS for some listed slots: at a guessed gain in stage 0, and at several in stage 1."""
-    room, spread = area.room, search.gains * stage
+    room, spread, leads = area.room, search.gains * stage, threads() % _TEAM == 0
     for first in range(0, slots * (2 * spread + 1), _CANDIDATES):
-        wanted = first + tl.arange(0, _CANDIDATES)[:, None]
+        wanted = first + threads() // _TEAM
         candidate = tl.minimum(wanted, slots * (2 * spread + 1) - 1)
         place = analysis.divided(_RUN * candidate, _RUN * (2 * spread + 1))
         slot = tl.load(room + r.ORDERS + _MODES * stage + first_slot + place)
@@ -137,30 +167,27 @@ def _price(area: Area, search: Search, book: Book, stage: Tile, first_slot: Tile
             index, is_valid = c.GAINS * place + gain, is_coded & (gain == offered) & (wanted == candidate)
             lost = tl.where(book.coefficients < book.band * book.band, tl.maximum(energy - total, 0), 0)
             others = total - sent + lost + beyond + tl.load(room + r.SIDE_COSTS + index)
-            tl.store(room + r.LENGTHS + index, length, mask=is_valid)
-            tl.store(longs(room, r.OTHER_COSTS) + index, others, mask=is_valid)
+            tl.store(room + r.LENGTHS + index, length, mask=is_valid & leads)
+            tl.store(longs(room, r.OTHER_COSTS) + index, others, mask=is_valid & leads)
             cost = tl.where(is_valid, estimate + others, NONE)
-        key = cost << efforts.INDEX_BITS | index
-        tl.store(longs(room, r.KEYS) + first_slot + candidate, key, mask=wanted == candidate)
+        key = tl.where(wanted == candidate, cost, NONE) << efforts.INDEX_BITS | index
+        tl.store(longs(room, r.KEYS) + first_slot + wanted, key, mask=leads)
     tl.debug_barrier()
 
 
 @gpu_helper
 def _keep_best(area: Area, candidates: Tile, most: Tile, order: Tile) -> Tile:
     """List the indices of the least KEYS at this place of the room, in order. Returns their count."""
-    keys, valid, none = longs(area.room, r.KEYS), tl.zeros((_CANDIDATES,), tl.int32), NONE << efforts.INDEX_BITS
+    keys, thread, valid = longs(area.room, r.KEYS), threads(), tl.zeros((WIDTH,), tl.int32)
+    rivals = keys + _TEAM * tl.arange(0, _EACH)[:, None] + (thread % _TEAM)[None, :]
     for first in range(0, candidates, _CANDIDATES):
-        number = first + tl.arange(0, _CANDIDATES)
-        key, ahead = (
-            tl.load(keys + number, mask=number < candidates, other=none),
-            tl.zeros((_CANDIDATES, _RIVALS), tl.int32),
-        )
-        for first_rival in range(0, candidates, _RIVALS):
-            rival = first_rival + tl.arange(0, _RIVALS)[None, :]
-            ahead += (tl.load(keys + rival, mask=rival < candidates, other=none) < key[:, None]).to(tl.int32)
-        rank, index = tl.sum(ahead, 1), key.to(tl.int32) & (1 << efforts.INDEX_BITS) - 1
-        tl.store(area.room + order + rank, index, mask=(rank < most) & (key < none))
-        valid += (key < none).to(tl.int32)
+        key, ahead = tl.load(keys + first + thread // _TEAM), tl.zeros((_EACH, WIDTH), tl.int32)
+        for first_rival in range(0, candidates, _RUN):
+            ahead += (tl.load(rivals + first_rival) < key[None, :]).to(tl.int32)
+        rank, index = team_sums(tl.sum(ahead, 0), _TEAM), key.to(tl.int32) & (1 << efforts.INDEX_BITS) - 1
+        is_valid = (key < NONE << efforts.INDEX_BITS) & (thread % _TEAM == 0)
+        tl.store(area.room + order + rank, index, mask=is_valid & (rank < most))
+        valid += is_valid.to(tl.int32)
     count = tl.minimum(tl.sum(valid), most)
     tl.debug_barrier()
     return count
@@ -168,9 +195,9 @@ def _keep_best(area: Area, candidates: Tile, most: Tile, order: Tile) -> Tile:
 
 @gpu_helper
 def keep_finalists(area: Area, search: Search, book: Book, slots: Tile) -> tuple[Tile, Tile, Tile]:
-    """Stages 2 and 3, from the slots in ORDERS. Returns the finalists' count, and the best uncoded cost and mode."""
+    """Stages 2 and 3, from the close slots. Returns the finalists' count, and the best uncoded cost and mode."""
     uncoded_cost, uncoded_mode = tl.full((), NONE, tl.int64), zero()
-    for stage in range(2):
+    for stage in range((slots <= search.kept).to(tl.int32), 2):
         count, order = tl.maximum(book.coefficients // 32 * 16, 16), r.ORDERS + _MODES * stage
         if stage > 0:
             count = book.coefficients

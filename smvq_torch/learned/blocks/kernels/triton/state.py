@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 import triton.language as tl
 
 from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.triton import products
 from smvq_torch.learned.blocks.kernels.triton import room as r
 from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.planes import Area, guide_samples, sample_place, unit_field
+from smvq_torch.learned.blocks.kernels.triton.products import long_product, product, rows_at
 from smvq_torch.learned.blocks.kernels.triton.room import halves
-from smvq_torch.learned.blocks.kernels.triton.weights import Book, log2, long_product, product
+from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
+from smvq_torch.learned.blocks.kernels.triton.weights import Book, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.runtime.triton.jit import Tile, gpu_helper, zero
 
-WIDTH = tl.constexpr(128)  # of a tile that holds a context, a hidden layer or a block's coefficients
 _TAGS, _FEATURES = tl.constexpr(16), tl.constexpr(c.EDGE_FEATURES + c.FACTS)
 _SEES = tl.constexpr(sum(int(sees) << place for place, sees in enumerate(c.SEES_UPPER_RIGHT.ravel())))
 _SOURCES, _MOST_RUN = tl.constexpr(c.CHROMA_SOURCES), tl.constexpr(c.AREA_SIDE // min(c.BANDS))
@@ -181,8 +183,9 @@ def _own_facts(area: Area, block: Block, mean: Tile, scale: Tile, sees: Tile, fa
 def _run_network(area: Area, book: Book, facts: Tile, embedded: Tile) -> None:
     """From the room's INPUTS to its HIDDEN."""
     weights, room, place = area.weights, area.room, tl.arange(0, WIDTH)
-    at, runs = book.edges + tl.minimum(place, c.EDGE_FEATURES - 1), c.CONTEXT_SIDES * book.band // w.RUN
-    edges = long_product(weights, at, c.EDGE_FEATURES, room, r.INPUTS // w.QUAD, runs, 3)
+    runs = c.CONTEXT_SIDES * book.band // products.RUN
+    rows = rows_at(weights + book.edges, tl.minimum(place, c.EDGE_FEATURES - 1), runs)
+    edges = long_product(rows, room + r.INPUTS, runs, 3)
     edges = tl.minimum(rounded(tl.abs(edges), c.WEIGHT_BITS), c.ACTIVATION_LIMIT)
     facts = within(rounded(facts, c.FACT_BITS - c.ACTIVATION_BITS), c.INPUT_LIMIT)
     features = tl.where(place < c.EDGE_FEATURES, edges, facts)
@@ -190,7 +193,8 @@ def _run_network(area: Area, book: Book, facts: Tile, embedded: Tile) -> None:
     unit = tl.minimum(place, book.width - 1)
     bias = tl.load(weights + book.hidden_bias + unit) + (embedded << c.ACTIVATION_BITS)
     tl.debug_barrier()
-    hidden = product(weights, book.hidden + unit, book.width, room, r.FEATURES // w.QUAD, _FEATURES // w.RUN) + bias
+    rows = rows_at(weights + book.hidden, unit, _FEATURES // products.RUN)
+    hidden = product(rows, room + r.FEATURES, _FEATURES // products.RUN) + bias
     tl.store(
         halves(room, r.HIDDEN) + place, clamped(rounded(hidden, c.WEIGHT_BITS), 0, c.ACTIVATION_LIMIT).to(tl.int16)
     )
@@ -200,12 +204,12 @@ def _run_network(area: Area, book: Book, facts: Tile, embedded: Tile) -> None:
 @gpu_helper
 def set_heads(area: Area, book: Book, start: Tile, count: Tile, AT_ONCE: tl.constexpr) -> None:
     """So many of the room's HEADS from `start` on, as logits, and the SPREAD_FEATURES if they are among them."""
-    weights, room, outputs = area.weights, area.room, c.ALPHABET * c.MODE_HEAD + 2 * book.modes
+    weights, room, runs = area.weights, area.room, book.width // products.RUN
     for first in range(0, count, AT_ONCE):
         wanted = start + first + tl.arange(0, AT_ONCE)
         output = tl.minimum(wanted, start + count - 1)
-        bias, vector = tl.load(weights + book.head_bias + output), r.HIDDEN // w.QUAD
-        sums = long_product(weights, book.heads + output, outputs, room, vector, book.width // w.RUN, 2) + bias
+        bias = tl.load(weights + book.head_bias + output)
+        sums = long_product(rows_at(weights + book.heads, output, runs), room + r.HIDDEN, runs, 2) + bias
         tl.store(room + r.HEADS + output, sums >> c.SUM_BITS - c.LOGIT_BITS, mask=wanted == output)
         spreads = within(sums >> c.SUM_BITS - c.SPREAD_BITS, c.SPREAD_LIMIT).to(tl.int16)
         is_spread = output // c.ALPHABET == c.SPREAD_HEAD

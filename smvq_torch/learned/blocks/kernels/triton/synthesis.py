@@ -6,18 +6,19 @@ import triton.language as tl
 
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.triton import products, sheet
 from smvq_torch.learned.blocks.kernels.triton import room as r
-from smvq_torch.learned.blocks.kernels.triton import sheet
-from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.planes import Area, sample_place, unit_place
+from smvq_torch.learned.blocks.kernels.triton.products import long_product, product, rows_at
 from smvq_torch.learned.blocks.kernels.triton.room import halves
-from smvq_torch.learned.blocks.kernels.triton.state import WIDTH, Block, guide_details, guided
-from smvq_torch.learned.blocks.kernels.triton.weights import Book, long_product, product
+from smvq_torch.learned.blocks.kernels.triton.state import Block, guide_details, guided
+from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH
+from smvq_torch.learned.blocks.kernels.triton.weights import Book
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, rounded, within
 from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 _LEAST_WORD, _MOST_WORD = map(tl.constexpr, c.WORD_LIMITS)
-ROW_QUADS = tl.constexpr(c.AREA_SIDE // 2 // w.QUAD)  # between the rows of a transform, in the room
+ROW_WORDS = tl.constexpr(c.AREA_SIDE // 2)  # between the rows of a transform, in the room
 
 
 class Choice(NamedTuple):
@@ -38,11 +39,11 @@ def word(value: Tile) -> Tile:
 
 
 @gpu_helper
-def predicted(area: Area, book: Book, mode: Tile, frequency: Tile, context: Tile) -> Tile:
+def predicted(area: Area, book: Book, mode: Tile, frequency: Tile, shift: Tile, context: Tile) -> Tile:
     """These frequencies of these modes' spectra, from the context at this place of the room."""
-    count, runs = book.band * book.band, c.CONTEXT_SIDES * book.band // w.RUN
-    shift, at = tl.load(area.weights + book.prediction_shifts + frequency), book.predictors + mode * runs * count
-    sums = long_product(area.weights, at + frequency, count, area.room, context // w.QUAD, runs, 3)
+    runs = c.CONTEXT_SIDES * book.band // products.RUN
+    rows = rows_at(area.weights + book.predictors + mode * (book.band * book.band * runs * QUAD), frequency, runs)
+    sums = long_product(rows, area.room + context, runs, 3)
     return word(sums + (1 << shift >> 1) >> shift)
 
 
@@ -56,15 +57,16 @@ def scaled_values(area: Area, book: Book, mode: Tile, values: Tile, k: Tile, sen
 
 @gpu_helper
 def _set_spectra(area: Area, book: Book, choice: Choice, kept: Tile) -> None:
-    count, runs = book.band * book.band, book.coefficients // w.RUN
+    count, runs = book.band * book.band, book.coefficients // products.RUN
     for first in range(0, count, WIDTH):
         wanted = first + tl.arange(0, WIDTH)
         frequency = wanted & count - 1
         factors = tl.load(area.weights + book.unweightings + area.plane.emphasis * count + frequency)
-        at, sent_runs = book.bases + choice.mode * runs * count + frequency, (choice.length + w.RUN - 1) // w.RUN
-        sums = long_product(area.weights, at, count, area.room, (r.SCALED + kept) // w.QUAD, sent_runs, 1)
+        shift = tl.load(area.weights + book.prediction_shifts + frequency)
+        rows = rows_at(area.weights + book.bases, choice.mode * count + frequency, runs)
+        sums = long_product(rows, area.room + r.SCALED + kept, tl.cdiv(choice.length, products.RUN), 1)
         rest = word(rounded(within(rounded(sums, c.BASIS_BITS), _MOST_WORD) * factors, c.EMPHASIS_BITS))
-        spectrum = word(predicted(area, book, choice.mode, frequency, r.CONTEXT + kept) + rest)
+        spectrum = word(predicted(area, book, choice.mode, frequency, shift, r.CONTEXT + kept) + rest)
         place = c.AREA_SIDE * (frequency >> book.band_bits) + (frequency & book.band - 1)
         tl.store(halves(area.room, r.SPECTRUM) + place, spectrum.to(tl.int16), mask=wanted < count)
         tl.store(halves(area.room, r.RESIDUAL) + place, rest.to(tl.int16), mask=wanted < count)
@@ -74,8 +76,8 @@ def _set_spectra(area: Area, book: Book, choice: Choice, kept: Tile) -> None:
 @gpu_helper
 def _undone(area: Area, book: Book, rows: Tile, place: Tile) -> Tile:
     """A pass of the inverse DCT, over the rows at a place of the room: row `place // side` at `place % side`."""
-    at, row = book.inverse_dct + (place & book.side - 1), rows // w.QUAD + ROW_QUADS * (place >> book.size + 3)
-    return rounded(product(area.weights, at, book.side, area.room, row, 1, 2), c.INVERSE_DCT_SHIFT)
+    basis = rows_at(area.weights + book.inverse_dct, place & book.side - 1, 2)
+    return rounded(product(basis, area.room + rows + ROW_WORDS * (place >> book.size + 3), 1, 2), c.INVERSE_DCT_SHIFT)
 
 
 @gpu_helper

@@ -10,18 +10,20 @@ from smvq_torch.learned.blocks.kernels.triton import room as r
 from smvq_torch.learned.blocks.kernels.triton.analysis import Search, divided, least_key
 from smvq_torch.learned.blocks.kernels.triton.planes import Area
 from smvq_torch.learned.blocks.kernels.triton.room import longs
-from smvq_torch.learned.blocks.kernels.triton.shortlist import FINALISTS, KEPT, NONE
+from smvq_torch.learned.blocks.kernels.triton.shortlist import FINALISTS, KEPT
+from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH, quad_at, quads_at, store_quads
 from smvq_torch.learned.blocks.kernels.triton.weights import Book
-from smvq_torch.learned.kernels.triton.arithmetic import fetch
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
+from smvq_torch.runtime.triton.jit import Tile, gpu_helper
 
 _THREADS, _ITEMS, _STATES = map(tl.constexpr, (r.MOST_FINALISTS, 256, trellis.STATES))
-_OPTIONS = tl.constexpr(4)  # of a coefficient: for each quantiser, the nearest even level and the nearest odd one
+_OPTIONS, _STRIDE = tl.constexpr(r.OPTION_COUNT), tl.constexpr(r.STRIDE)
+_TRACED = tl.constexpr(16)  # coefficients whose ways are fetched at once
 # For each way into a state, four bits for each state: the state before, and above it the level's parity.
 _FIRST_WAYS, _SECOND_WAYS = (
     tl.constexpr(sum(int(before + 8 * parity) << 4 * at for at, (before, parity) in enumerate(own)))
     for own in trellis.ENTERED_FROM.transpose(1, 0, 2)
 )
+_STAY = tl.constexpr(sum(state << 4 * state for state in range(trellis.STATES)))  # the ways after the last coefficient
 
 
 @gpu_helper
@@ -29,8 +31,8 @@ def option_of(search: Search, bucket: Tile, magnitude: Tile, odd: Tile, parity: 
     """Of the two levels around a magnitude, the one with this parity; its point; and its λR."""
     lower = magnitude + scales.HALF_STEP * odd >> scales.COEFFICIENT_BITS
     level = lower + ((lower ^ parity) & 1)
-    both = tl.load(search.levels + (2 * bucket + odd) * c.LEVELS + level)
-    return level, both.to(tl.int32), (both >> 32).to(tl.int32)
+    both = search.levels + 2 * ((2 * bucket + odd) * c.LEVELS + level)
+    return level, tl.load(both), tl.load(both + 1)
 
 
 @gpu_helper
@@ -38,13 +40,13 @@ def finalist_at(area: Area, book: Book, index: Tile, k: Tile) -> tuple[Tile, Til
     """A finalist's mode, and its coefficients k with their buckets."""
     place, room = index // c.GAINS, area.room
     mode, at = tl.load(room + r.MODES + tl.load(room + KEPT + place)), place * book.coefficients + k
-    places = odds.stored_places(area, book, mode, index % c.GAINS, k) + tl.load(room + r.ADJUSTMENTS + at)
+    places = tl.load(odds.stored_places(area, book, mode, index % c.GAINS) + k) + tl.load(room + r.ADJUSTMENTS + at)
     return mode, tl.load(room + r.COEFFICIENTS + at), odds.buckets_of(places, k)[0]
 
 
 @gpu_helper
 def _set_options(area: Area, search: Search, book: Book, finalists: Tile) -> None:
-    """OPTIONS gets the costs of each coefficient's four, as (coefficients, 4, finalists)."""
+    """OPTIONS gets the costs of each coefficient's four."""
     for first in range(0, finalists * book.coefficients, _ITEMS):
         wanted = first + tl.arange(0, _ITEMS)
         item = tl.minimum(wanted, finalists * book.coefficients - 1)
@@ -54,84 +56,93 @@ def _set_options(area: Area, search: Search, book: Book, finalists: Tile) -> Non
         magnitudes, options = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT), ()
         for option in tl.static_range(_OPTIONS):
             options += (option_of(search, buckets, magnitudes, option >> 1, option & 1),)
+        costs = ()
         for option in tl.static_range(_OPTIONS):
-            error, at = magnitudes - options[option][1], (_OPTIONS * k + option) * finalists + number
-            tl.store(area.room + r.OPTIONS + at, error * error + options[option][2], mask=wanted == item)
+            error = magnitudes - options[option][1]
+            costs += (error * error + options[option][2],)
+        store_quads(area.room + r.FINALIST_WORDS * number + _OPTIONS * k, costs, wanted == item, r.OPTIONS)
     tl.debug_barrier()
 
 
 @gpu_helper
-def _by_way(paths: tl.tuple, costs: tl.tuple, WAY: tl.constexpr) -> Tile:
-    return paths[WAY & 7] + costs[2 * (WAY & 1) + (WAY >> 3)]
-
-
-@gpu_helper
-def _advance(paths: tl.tuple, costs: tl.tuple) -> tuple[tuple[Tile, ...], Tile]:
-    """The paths after one coefficient, and a bit for each that came by its second way."""
-    later, ways = (), tl.zeros_like(costs[0])
+def _entering(paths: tl.tuple, costs: tl.tuple, WAYS: tl.constexpr, FIRST: tl.constexpr = 0) -> tuple[Tile, ...]:
+    """The cost of entering each state by one of its ways. The coefficient's options start at `costs[FIRST]`."""
+    later = ()
     for state in tl.static_range(_STATES):
-        first = _by_way(paths, costs, _FIRST_WAYS >> 4 * state & 15)
-        second = _by_way(paths, costs, _SECOND_WAYS >> 4 * state & 15)
-        later += (tl.minimum(first, second),)
-        ways |= tl.where(second < first, 1 << state, 0)
-    return later, ways
+        later += (
+            paths[WAYS >> 4 * state & 7] + costs[FIRST + 2 * (WAYS >> 4 * state & 1) + (WAYS >> 4 * state + 3 & 1)],
+        )
+    return later
 
 
 @gpu_helper
-def _pair_costs(options: Pointer, finalists: Tile, k: Tile, mask: Tile) -> tuple[Tile, ...]:
-    costs = ()
-    for option in tl.static_range(2 * _OPTIONS):
-        costs += (fetch(options + (_OPTIONS * k + option) * finalists, mask),)
-    return costs
+def _set_paths(area: Area, finalists: Tile, longest: Tile) -> None:
+    """PATHS gets each state's least cost before each coefficient, and after the last."""
+    number = tl.arange(0, WIDTH)
+    own, exists = area.room + r.FINALIST_WORDS * tl.minimum(number, finalists - 1), number < finalists
+    paths = (tl.zeros_like(number),)
+    for _ in tl.static_range(1, _STATES):
+        paths += (tl.full((WIDTH,), trellis.UNREACHED, tl.int32),)
+    store_quads(own, paths, exists, r.PATHS)
+    following = quads_at(own + r.OPTIONS, _STRIDE)
+    for first in range(0, longest, _STRIDE):
+        costs, following = following, quads_at(own + r.OPTIONS + _OPTIONS * (first + _STRIDE), _STRIDE)
+        for k in tl.static_range(_STRIDE):
+            ways = (
+                _entering(paths, costs, _FIRST_WAYS, _OPTIONS * k),
+                _entering(paths, costs, _SECOND_WAYS, _OPTIONS * k),
+            )
+            least = ()
+            for state in tl.static_range(_STATES):
+                least += (tl.minimum(ways[0][state], ways[1][state]),)
+            paths = least
+            store_quads(own + _STATES * first, paths, exists, r.PATHS + _STATES * (k + 1))
+    tl.debug_barrier()
+
+
+@gpu_helper
+def _paths_before(area: Area, finalist: Tile, k: Tile) -> tuple[Tile, ...]:
+    return quads_at(area.room + r.PATHS + r.FINALIST_WORDS * finalist + _STATES * k, _STATES // QUAD)
 
 
 @gpu_helper
 def best_finalist(area: Area, search: Search, book: Book, finalists: Tile) -> tuple[Tile, Tile, Tile]:
-    """The least cost, the number of the finalist that has it, and that one's last state. This fills WAYS."""
+    """The least cost, the number of the finalist that has it, and that one's last state."""
+    number = tl.minimum(tl.arange(0, _THREADS), finalists - 1)
     _set_options(area, search, book, finalists)
-    room, number = area.room, tl.arange(0, _THREADS)
-    index = fetch(room + FINALISTS + number, number < finalists)
-    length, options = fetch(room + r.LENGTHS + index, number < finalists), room + r.OPTIONS + number
-    paths = (tl.zeros_like(number),)
-    for _ in tl.static_range(1, _STATES):
-        paths += (tl.full((_THREADS,), trellis.UNREACHED, tl.int32),)
-    following = _pair_costs(options, finalists, 0, length > 0)
-    for k in range(0, tl.max(length), 2):
-        costs = following
-        following = _pair_costs(options, finalists, k + 2, k + 2 < length)
-        between, first_ways = _advance(paths, (costs[0], costs[1], costs[2], costs[3]))
-        later, second_ways = _advance(between, (costs[4], costs[5], costs[6], costs[7]))
-        tl.store(room + r.WAYS + _THREADS * (k >> 1) + number, first_ways << _STATES | second_ways)
-        kept = ()
-        for state in tl.static_range(_STATES):
-            kept += (tl.where(k < length, later[state], paths[state]),)
-        paths = kept
+    index = tl.load(area.room + FINALISTS + number)
+    length, others = tl.load(area.room + r.LENGTHS + index), tl.load(longs(area.room, r.OTHER_COSTS) + index)
+    _set_paths(area, finalists, tl.max(length))
+    paths = _paths_before(area, number, length)
     least, last = paths[0], tl.zeros_like(number)
     for state in tl.static_range(1, _STATES):
         last, least = tl.where(paths[state] < least, state, last), tl.minimum(paths[state], least)
-    costs = least + tl.load(longs(room, r.OTHER_COSTS) + index, mask=number < finalists, other=NONE)
-    cost, best = least_key(costs, _STATES * number + last)
-    tl.debug_barrier()
+    cost, best = least_key(least + others, _STATES * number + last)
     return cost, best // _STATES, best % _STATES
 
 
 @gpu_helper
-def _back(state: Tile, ways: Tile) -> tuple[Tile, Tile]:
-    """The state before, and the option that led on from it."""
-    tables = tl.where(ways >> state & 1 == 1, tl.full((), _SECOND_WAYS, tl.uint32), tl.full((), _FIRST_WAYS, tl.uint32))
-    entry = (tables >> (4 * state).to(tl.uint32)).to(tl.int32)
-    return entry & 7, 2 * (entry & 1) + (entry >> 3 & 1)
-
-
-@gpu_helper
-def trace(area: Area, finalist: Tile, state: Tile, length: Tile) -> None:
-    """TAKEN gets the two options of each pair on a finalist's best path."""
-    column, pairs = area.room + r.WAYS + finalist, length >> 1
-    following = fetch(column + _THREADS * (pairs - 1), pairs > 0)
-    for back in range(pairs):
-        pair, ways = pairs - 1 - back, following
-        following = fetch(column + _THREADS * (pair - 1), pair > 0)
-        state, second = _back(state, ways)
-        state, first = _back(state, ways >> _STATES)
-        tl.store(area.room + r.TAKEN + pair, first + _OPTIONS * second)
+def trace(area: Area, finalist: Tile, state: Tile, length: Tile) -> Tile:
+    """The option of each coefficient on a finalist's best path. Each thread finds the best ways of its own one."""
+    k = tl.arange(0, WIDTH)
+    sent = tl.where(k < length, k, 0)
+    paths = _paths_before(area, finalist, sent)
+    costs = quad_at(area.room + r.FINALIST_WORDS * finalist + _OPTIONS * sent, r.OPTIONS)
+    first, second = _entering(paths, costs, _FIRST_WAYS), _entering(paths, costs, _SECOND_WAYS)
+    ways = tl.full((WIDTH,), _FIRST_WAYS, tl.uint32)
+    for own in tl.static_range(_STATES):
+        change = tl.full((), (_FIRST_WAYS ^ _SECOND_WAYS) & 15 << 4 * own, tl.uint32)
+        ways ^= tl.where(second[own] < first[own], change, 0)
+    ways = tl.where(k < length, ways, _STAY).to(tl.int32)
+    tl.store(area.room + r.WAYS + k, ways)
     tl.debug_barrier()
+    shift, own_shift, runs = 4 * state, tl.zeros_like(k), tl.cdiv(length, _TRACED)
+    following = quads_at(area.room + r.WAYS + _TRACED * tl.maximum(runs - 1, 0), _TRACED // QUAD)
+    for back in range(runs):
+        start, found = _TRACED * (runs - 1 - back), following
+        following = quads_at(area.room + r.WAYS + tl.maximum(start - _TRACED, 0), _TRACED // QUAD)
+        for place in tl.static_range(_TRACED - 1, -1, -1):
+            own_shift = tl.where(k - start == place, shift, own_shift)
+            shift = 4 * (found[place] >> shift & 7)
+    way = ways >> own_shift
+    return 2 * (way & 1) + (way >> 3 & 1)

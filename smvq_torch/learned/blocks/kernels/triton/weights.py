@@ -1,10 +1,4 @@
-"""A model as one array of int32 on a device, and the matrix products that read it.
-
-A matrix lies in runs of 16 inputs. In a run, each output has a *quad* of four words, which one load fetches:
-
-    word j:  weights 2j, 2j + 1, 2j + 8, 2j + 9, as bytes         A weight of more than 8 bits is 128 high + low,
-    vector:  16 int16 in order, which are eight words of pairs    and its run is followed by one of the low parts.
-"""
+"""A model as one array of int32 on a device, and the logarithms that read it."""
 
 from typing import Any, NamedTuple
 
@@ -15,20 +9,19 @@ from torch import Tensor
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, log2_table
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import tables
+from smvq_torch.learned.blocks.kernels.triton.products import GROUP, RUN, in_runs
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
-from smvq_torch.learned.kernels.triton.arithmetic import pair_products
 from smvq_torch.learned.planning.by_block import THIRDS
 from smvq_torch.learned.scales import COLOUR, EMPHASES, LOG_BITS
 from smvq_torch.runtime.memory.kept import kept
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
-RUN, QUAD, LOW_BITS = 16, 4, 7
 SYMBOLS = 2 * c.ALPHABET  # of a code table: token 0, each other token with each sign, and one that is never sent
 
 
 class Book(NamedTuple):
-    """A codebook's sizes, and where its tables start: matrices in quads, and the others in words."""
+    """A codebook's sizes, and where its tables start."""
 
     size: Any
     side: Any
@@ -79,18 +72,8 @@ _FIRST_TABLES = {
 _starts = np.cumsum([0, *_FIRST_TABLES.values()]).tolist()
 INTERVALS, MAGNITUDES, LOGS, SPLIT_FREQUENCIES, SLOPE_CHANGES, TOKEN_BASES, RAW_BITS, TOKEN_OF = _starts[:8]
 FIRST_WEIGHTS, THIRD_POWERS, COLOURS, BOOKS = _starts[8:-1]
-_FIELDS, _QUAD, _LOW_BITS, _LOG_BITS, _BOOKS, _LOGS = map(
-    tl.constexpr, (BOOK_FIELDS, QUAD, LOW_BITS, LOG_BITS, BOOKS, LOGS)
-)
+_FIELDS, _LOG_BITS, _BOOKS, _LOGS = map(tl.constexpr, (BOOK_FIELDS, LOG_BITS, BOOKS, LOGS))
 _MANTISSA_BITS, _EXPONENT_OF_ONE = tl.constexpr(23), tl.constexpr(127)  # of a float32
-
-
-def _in_runs(matrices: np.ndarray) -> np.ndarray:
-    """(..., outputs, inputs) -> int32 (..., runs, 1 or 2 parts, outputs, QUAD)"""
-    padded = np.pad(matrices, [(0, 0)] * (matrices.ndim - 1) + [(0, -matrices.shape[-1] % RUN)])
-    parts = [padded] if padded.dtype == np.int8 else [padded >> LOW_BITS, padded % (1 << LOW_BITS)]
-    runs = np.stack(parts, -3).astype(np.int8).reshape(*padded.shape[:-2], len(parts), padded.shape[-2], -1, 2, QUAD, 2)
-    return np.ascontiguousarray(np.moveaxis(runs, -4, -6).swapaxes(-3, -2)).ravel().view(np.int32)
 
 
 def _intervals(model: BlockModel) -> np.ndarray:
@@ -98,28 +81,31 @@ def _intervals(model: BlockModel) -> np.ndarray:
     return frequencies.cumsum(1) - frequencies << PROBABILITY_BITS | frequencies
 
 
-def _tables(model: BlockModel, book: Codebook, encodes: bool) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The matrices, and the other tables, in the order of `Book`."""
-    dct, analysis = c.dct_matrix(book.side), tables.analysis_bases(book) if encodes else np.zeros((1, RUN), np.int16)
+def _tables(model: BlockModel, book: Codebook, encodes: bool) -> list[np.ndarray]:
+    """In the order of `Book`."""
+    dct, analysis = (
+        c.dct_matrix(book.side),
+        tables.analysis_bases(book) if encodes else np.zeros((GROUP, RUN), np.int16),
+    )
     network = book.edges, book.hidden.weight, book.heads.weight
     matrices = *network, book.predictors, book.spreads, book.bases.swapaxes(1, 2), dct[: book.band].T, dct, analysis
     others = book.hidden.bias, book.heads.bias, book.embedding, book.splits, book.gain_biases, book.places
     weightings = tables.weightings(model, book.size), tables.unweightings(model, book)
-    return list(map(_in_runs, matrices)), [*others, book.prediction_shifts, book.row_scales, *weightings]
+    return [*map(in_runs, matrices), *others, book.prediction_shifts, book.row_scales, *weightings]
 
 
 @kept
 def weights_on(model: BlockModel, queue: DeviceQueue, encodes: bool) -> Tensor:
     parts, end, books = [], _starts[-1], []
     for book in model.codebooks:
-        (matrices, others), starts = _tables(model, book, encodes), []
-        for table in matrices + others:
+        starts = []
+        for table in _tables(model, book, encodes):
             parts += [np.zeros(-end % 32, np.int32), table.ravel()]  # so that it starts a cache line
             starts.append(end + len(parts[-2]))
             end = starts[-1] + table.size
         sizes = book.size, book.side, book.band, book.band.bit_length() - 1, *book.bases.shape[:2]
         sizes += (len(book.hidden.bias), book.embedding.shape[1], book.first_tag)
-        books.append([*sizes, *(start // QUAD for start in starts[: len(matrices)]), *starts[len(matrices) :]])
+        books.append([*sizes, *starts])
     logs = log2_table()[1 << LOG_BITS : 2 << LOG_BITS] - (LOG_BITS << LOG_BITS)
     first = [_intervals(model), tables.level_points(model, c.TOKEN_BASES), logs, c.SPLIT_FREQUENCIES, c.SLOPE_CHANGES]
     first += [c.TOKEN_BASES, c.TOKEN_RAW_BITS, c.TOKEN_OF, model.emphases[0][:, 0, 0], THIRDS, COLOUR, np.array(books)]
@@ -133,46 +119,6 @@ def book_of(weights: Pointer, number: Tile, size: Tile) -> Book:
     for field in tl.static_range(_FIELDS):
         fields += (tl.load(row + field),)
     return Book(*fields)
-
-
-@gpu_helper
-def product(
-    weights: Pointer, at: Tile, outputs: Tile, room: Pointer, vector: Tile, RUNS: tl.constexpr, PARTS: tl.constexpr = 1
-) -> Tile:
-    """(n,): the sums over RUNS runs, for the quads `at` of a matrix that has so many outputs.
-
-    `vector` is where the inputs start in the room, in quads: one place, or one for each output.
-    """
-    word = tl.arange(0, _QUAD)[None, :]
-    source, quads = room + (_QUAD * (vector + tl.zeros_like(at)))[:, None] + word, ()
-    for part in tl.static_range(RUNS * PARTS):  # all are fetched before any is waited for
-        quads += (tl.load(weights + (_QUAD * (at + part * outputs))[:, None] + word),)
-    high = tl.zeros(source.shape, tl.int32)
-    low = tl.zeros(source.shape, tl.int32)
-    for run in tl.static_range(RUNS):
-        first, second = tl.load(source + 2 * _QUAD * run), tl.load(source + 2 * _QUAD * run + _QUAD)
-        low = pair_products(first, second, quads[PARTS * run + PARTS - 1], low)
-        if PARTS > 1:
-            high = pair_products(first, second, quads[PARTS * run], high)
-    return tl.sum((high << _LOW_BITS) + low, 1)
-
-
-@gpu_helper
-def long_product(
-    weights: Pointer,
-    at: Tile,
-    outputs: Tile,
-    room: Pointer,
-    vector: Tile,
-    runs: Tile,
-    RUNS: tl.constexpr,
-    PARTS: tl.constexpr = 1,
-) -> Tile:
-    """`product` over any multiple of RUNS runs."""
-    total = tl.zeros_like(at)
-    for run in range(0, runs, RUNS):
-        total += product(weights, at + PARTS * run * outputs, outputs, room, vector + 2 * run, RUNS, PARTS)
-    return total
 
 
 @gpu_helper
