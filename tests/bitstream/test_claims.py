@@ -1,12 +1,16 @@
-"""A small stream that claims much is refused, within a cap on memory."""
+"""A small stream, model or tar file that claims much is refused, within a cap on memory."""
 
+import contextlib
+import gzip
+import json
+import tarfile
 import tracemalloc
 
 import pytest
 import torch
 
 import smvq_torch
-from smvq_torch import LimitError, StreamError
+from smvq_torch import FileError, LimitError, ModelError, StreamError
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.metadata import EXIF, MAX_METADATA_BYTES
 
@@ -16,14 +20,20 @@ SIDE, PARTS = 22_000, 231  # just within the pixel limit
 CAP = 64 << 20
 
 
-def refusal(stream):
+@contextlib.contextmanager
+def capped():
     tracemalloc.start()
     try:
-        with threads(1), pytest.raises((StreamError, LimitError)) as caught:
-            smvq_torch.decode(stream)
+        with threads(1):
+            yield
         assert tracemalloc.get_traced_memory()[1] < CAP
     finally:
         tracemalloc.stop()
+
+
+def refusal(stream):
+    with capped(), pytest.raises((StreamError, LimitError)) as caught:
+        smvq_torch.decode(stream)
     return str(caught.value)
 
 
@@ -41,6 +51,15 @@ def parts(way, count):
 def test_a_huge_picture_with_every_part_there(way):
     stream = coded(photo(), method="lossless")
     assert "samples" in refusal(altered(stream, width=SIDE, height=SIDE, codes=(parts(way, PARTS),)))
+
+
+@pytest.mark.parametrize("way", [0, 3, 4])
+def test_a_huge_picture_of_wide_samples(way):
+    stream, words = coded(photo()[:1].int() * 70_001, method="lossless"), parts(1, 2)
+    values = container.varint(1 + len(words)) + bytes(1) + words
+    part = bytes([way]) + (container.varint(500_000) + values + bytes(1)) * (way == 4) + words
+    code = (container.varint(len(part)) + part) * PARTS
+    assert "samples" in refusal(altered(stream, width=SIDE, height=SIDE, codes=(code,)))
 
 
 def test_many_bands():
@@ -68,3 +87,30 @@ def test_huge_metadata():
     assert "past its end" in refusal(with_checksum(start + container.varint(1 << 39)))
     size = MAX_METADATA_BYTES + 1
     assert "metadata" in refusal(with_checksum(start + container.varint(size) + bytes(size)))
+
+
+@pytest.mark.parametrize("state_size", [None, 1, 4])
+def test_a_huge_tensor(state_size):
+    vq = smvq_torch.nn.SideMatchVQ(channels=2, block=1, codebook_size=16, state_size=state_size)
+    [stream] = vq.compress(torch.rand(1, 2, 3, 3))
+    with pytest.raises(StreamError, match="damaged"), capped():
+        vq.decompress([with_checksum(stream[:5] + container.varint(SIDE) * 2 + stream[7:-4])])
+
+
+@pytest.mark.parametrize("claims_header", [False, True])
+def test_a_huge_model(tmp_path, claims_header):
+    header = json.dumps({"format": {"dtype": "I32", "shape": [1 << 36], "data_offsets": [0, 1 << 38]}}).encode()
+    length = 1 << 38 if claims_header else len(header)
+    (tmp_path / "a.safetensors").write_bytes(length.to_bytes(8, "little") + header + bytes(64))
+    with capped(), pytest.raises(ModelError, match=r"a\.safetensors: not a model file"):
+        smvq_torch.create_codec(model=tmp_path / "a.safetensors")
+
+
+@pytest.mark.parametrize("wrap", [bytes, gzip.compress])
+@pytest.mark.parametrize("kind", [tarfile.REGTYPE, tarfile.XHDTYPE, tarfile.GNUTYPE_LONGNAME])
+def test_a_huge_member_of_a_tar_file(tmp_path, kind, wrap):
+    member, pack = tarfile.TarInfo("a.png"), smvq_torch.pack
+    member.size, member.type = 1 << 32, kind
+    (tmp_path / "a.tar").write_bytes(wrap(member.tobuf() + bytes(4096)))
+    with capped(), pytest.raises(FileError, match=r"a\.tar: is neither a folder nor a sound tar file"):
+        pack(tmp_path / "a.tar", tmp_path / "b.tar")
