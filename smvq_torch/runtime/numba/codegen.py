@@ -28,8 +28,12 @@ class _VectorModel(models.PrimitiveModel):
 WORDS, INTS = Vector(16, 16), Vector(32, 8)
 
 
+def has_feature(context: Any, name: str) -> bool:
+    return f"+{name}" in context.codegen().magic_tuple()[2].split(",")
+
+
 def has_avx2(context: Any) -> bool:
-    return "+avx2" in context.codegen().magic_tuple()[2].split(",")
+    return has_feature(context, "avx2")
 
 
 def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:

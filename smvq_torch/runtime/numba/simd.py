@@ -39,7 +39,7 @@ def aligned(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-def _loader(result: Vector) -> Any:
+def loader(result: Vector) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -54,8 +54,8 @@ def _loader(result: Vector) -> Any:
     return load
 
 
-load_words = _loader(WORDS)  # 16 elements, widened to 16 bits
-load_ints = _loader(INTS)  # 8 elements, widened to 32 bits
+load_words = loader(WORDS)  # 16 elements, widened to 16 bits
+load_ints = loader(INTS)  # 8 elements, widened to 32 bits
 
 
 @intrinsic
@@ -70,15 +70,19 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     return (types.void(array, offset, vector), generate) if array.layout == "C" else None
 
 
-@intrinsic
-def load_pair(typing: Any, array: Any, offset: Any) -> Any:
-    """Two neighbouring int16, repeated eight times."""
+def pair_loader(result: Vector) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pair = builder.load(pointer_to(context, builder, signature, arguments, I32, 2), align=1)
+            return builder.bitcast(repeat(builder, pair, result.elements // 2), context.get_value_type(result))
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pair = builder.load(pointer_to(context, builder, signature, arguments, I32, 2), align=1)
-        return builder.bitcast(repeat(builder, pair, 8), context.get_value_type(WORDS))
+        return (result(array, offset), generate) if array.dtype == types.int16 and array.layout == "C" else None
 
-    return (WORDS(array, offset), generate) if array.dtype == types.int16 and array.layout == "C" else None
+    return load
+
+
+load_pair = pair_loader(WORDS)  # two neighbouring int16, repeated eight times
 
 
 def _quad_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -132,15 +136,19 @@ def binary(operation: Callable[[Any, Any, Any], Any]) -> Any:
     return apply
 
 
+def multiply_pairs(context: Any, builder: Any, a: Any, b: Any) -> Any:
+    if has_avx2(context):  # LLVM often finds this instruction in the portable form, but not always
+        return call(builder, "llvm.x86.avx2.pmadd.wd", context.get_value_type(INTS), a, b)
+    products = builder.mul(*(builder.sext(vector, ir.VectorType(I32, 16)) for vector in (a, b)))
+    return builder.add(*(pick(builder, products, products, range(odd, 16, 2)) for odd in (0, 1)))
+
+
 @intrinsic
 def pair_products(typing: Any, a: Any, b: Any) -> Any:
     """a[2i] b[2i] + a[2i + 1] b[2i + 1]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if has_avx2(context):  # LLVM often finds this instruction in the portable form, but not always
-            return call(builder, "llvm.x86.avx2.pmadd.wd", context.get_value_type(INTS), *arguments)
-        products = builder.mul(*(builder.sext(vector, ir.VectorType(I32, 16)) for vector in arguments))
-        return builder.add(*(pick(builder, products, products, range(odd, 16, 2)) for odd in (0, 1)))
+        return multiply_pairs(context, builder, *arguments)
 
     return (INTS(a, b), generate) if a == b == WORDS else None
 

@@ -1,22 +1,23 @@
 """The int16 matrix product behind the network, the transforms and the filter of `learned`."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smvq_torch.learned.layers import Layer
-from smvq_torch.runtime.numba.jit import helper
-from smvq_torch.runtime.numba.simd import (
-    add,
-    aligned,
-    load_ints,
-    load_pair,
-    load_words,
-    pair_products,
-    shift_right,
-    store,
+from smvq_torch.runtime.numba.jit import helper, inline
+from smvq_torch.runtime.numba.long_vectors import (
+    has_long_registers,
+    load_long_ints,
+    load_long_pair,
+    load_long_words,
+    long_pair_products,
 )
+from smvq_torch.runtime.numba.simd import add, aligned, shift_right, store
+
+Vector = Any
+Sums = tuple[Vector, Vector, Vector, Vector]  # 16 outputs of each of four rows
 
 
 class Stack(NamedTuple):
@@ -40,6 +41,25 @@ def pack(layers: Sequence[Layer]) -> Stack:
     return Stack(aligned(np.concatenate(weights)), biases, shifts, np.array(layout, np.int64).reshape(-1, 4))
 
 
+@inline
+def _add_pair(sums: Sums, weights: Vector, source: np.ndarray, x: int, stride: int) -> Sums:
+    return (
+        add(sums[0], long_pair_products(load_long_pair(source, x), weights)),
+        add(sums[1], long_pair_products(load_long_pair(source, x + stride), weights)),
+        add(sums[2], long_pair_products(load_long_pair(source, x + 2 * stride), weights)),
+        add(sums[3], long_pair_products(load_long_pair(source, x + 3 * stride), weights)),
+    )
+
+
+@inline
+def _store_rows(stack: Stack, first_bias: int, sums: Sums, result: np.ndarray, at: int) -> None:
+    shift, width = load_long_ints(stack.shifts, first_bias), result.shape[1]
+    store(result, at, shift_right(sums[0], shift))
+    store(result, at + width, shift_right(sums[1], shift))
+    store(result, at + 2 * width, shift_right(sums[2], shift))
+    store(result, at + 3 * width, shift_right(sums[3], shift))
+
+
 @helper
 def multiply(
     stack: Stack,
@@ -58,37 +78,26 @@ def multiply(
     A row starts at start + r * stride and is `parts` equal runs, `part_stride` apart: three for a 3×3 convolution.
     Rows go four at a time, so `source` and `result` must have room for `rows` rounded up.
     """
-    weights, biases, shifts, layout = stack
+    weights, biases, _, layout = stack
     first_weight, first_bias, inputs = layout[layer, 0], layout[layer, 1], layout[layer, 2]
-    pairs, width = inputs // parts // 2, result.shape[1]
-    for column in range(0, outputs, 16):
+    pairs, width, column = inputs // parts // 2, result.shape[1], 0
+    while column < outputs:
+        twice = has_long_registers() and column + 16 < outputs  # there are registers for 16 more outputs
+        own = first_bias + column
         for row in range(0, rows, 4):
-            a0 = a1 = a2 = a3 = load_ints(biases, first_bias + column)
-            b0 = b1 = b2 = b3 = load_ints(biases, first_bias + column + 8)
-            w = first_weight + column * inputs
+            a, b = load_long_ints(biases, own), load_long_ints(biases, own + 16 * twice)
+            first, second, w = (a, a, a, a), (b, b, b, b), first_weight + column * inputs
             for part in range(parts):
                 x = start + row * stride + part * part_stride
                 for _ in range(pairs):
-                    low, high = load_words(weights, w), load_words(weights, w + 16)
-                    value = load_pair(source, x)
-                    a0, b0 = add(a0, pair_products(value, low)), add(b0, pair_products(value, high))
-                    value = load_pair(source, x + stride)
-                    a1, b1 = add(a1, pair_products(value, low)), add(b1, pair_products(value, high))
-                    value = load_pair(source, x + 2 * stride)
-                    a2, b2 = add(a2, pair_products(value, low)), add(b2, pair_products(value, high))
-                    value = load_pair(source, x + 3 * stride)
-                    a3, b3 = add(a3, pair_products(value, low)), add(b3, pair_products(value, high))
+                    first = _add_pair(first, load_long_words(weights, w), source, x, stride)
+                    if twice:
+                        second = _add_pair(second, load_long_words(weights, w + 16 * inputs), source, x, stride)
                     w, x = w + 32, x + 2
-            at = row * width + column
-            a_shift, b_shift = load_ints(shifts, first_bias + column), load_ints(shifts, first_bias + column + 8)
-            store(result, at, shift_right(a0, a_shift))
-            store(result, at + 8, shift_right(b0, b_shift))
-            store(result, at + width, shift_right(a1, a_shift))
-            store(result, at + width + 8, shift_right(b1, b_shift))
-            store(result, at + 2 * width, shift_right(a2, a_shift))
-            store(result, at + 2 * width + 8, shift_right(b2, b_shift))
-            store(result, at + 3 * width, shift_right(a3, a_shift))
-            store(result, at + 3 * width + 8, shift_right(b3, b_shift))
+            _store_rows(stack, own, first, result, row * width + column)
+            if twice:
+                _store_rows(stack, own + 16, second, result, row * width + column + 16)
+        column += 32 if twice else 16
 
 
 @helper
@@ -97,11 +106,8 @@ def multiply_row(stack: Stack, layer: int, source: np.ndarray, start: int, resul
     weights, biases, shifts, layout = stack
     w, first_bias, inputs, outputs = layout[layer, 0], layout[layer, 1], layout[layer, 2], layout[layer, 3]
     for column in range(0, outputs, 16):
-        a, b = load_ints(biases, first_bias + column), load_ints(biases, first_bias + column + 8)
+        sums = load_long_ints(biases, first_bias + column)
         for x in range(start, start + inputs, 2):
-            value = load_pair(source, x)
-            a = add(a, pair_products(value, load_words(weights, w)))
-            b = add(b, pair_products(value, load_words(weights, w + 16)))
+            sums = add(sums, long_pair_products(load_long_pair(source, x), load_long_words(weights, w)))
             w += 32
-        store(result, column, shift_right(a, load_ints(shifts, first_bias + column)))
-        store(result, column + 8, shift_right(b, load_ints(shifts, first_bias + column + 8)))
+        store(result, column, shift_right(sums, load_long_ints(shifts, first_bias + column)))

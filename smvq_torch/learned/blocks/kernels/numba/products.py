@@ -8,6 +8,7 @@ from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.blocks.kernels.numba.memory import TILE, WIDE_TILE
 from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.runtime.numba.jit import inline, u64
+from smvq_torch.runtime.numba.long_vectors import halves_of, joined, load_long_pair, load_long_words, long_pair_products
 from smvq_torch.runtime.numba.narrow import byte_products, load_bytes, load_four, wide_sum
 from smvq_torch.runtime.numba.simd import (
     add,
@@ -15,7 +16,6 @@ from smvq_torch.runtime.numba.simd import (
     bits_and,
     element_sum,
     load_ints,
-    load_pair,
     load_words,
     pair_products,
     shift_right,
@@ -47,31 +47,32 @@ def load_tile(array: np.ndarray, start: int) -> Tile:
 
 
 @inline
-def _add_pair(sums: Tile, values: Vector, weights: np.ndarray, start: int) -> Tile:
-    low, high = load_words(weights, start), load_words(weights, start + TILE)
-    return add(sums[0], pair_products(values, low)), add(sums[1], pair_products(values, high))
+def _add_pair(sums: Vector, values: Vector, weights: np.ndarray, start: int) -> Vector:
+    return add(sums, long_pair_products(values, load_long_words(weights, start)))
 
 
 @inline
 def tile_product(weights: np.ndarray, start: int, source: np.ndarray, first: int, inputs: int) -> Tile:
     """The 16 outputs of the tile of weights at `start`, for source[first:first + inputs]. `inputs` divides by 8."""
-    sums = splat(0), splat(0)
+    a = b = c = d = joined(splat(0), splat(0))  # four sums, so that no product waits for the last
     for run in range(inputs >> 3):
-        for pair in range(4):
-            k = 8 * run + 2 * pair
-            sums = _add_pair(sums, load_pair(source, first + k), weights, start + TILE * k)
-    return sums
+        x, at = first + 8 * run, start + 8 * TILE * run
+        a = _add_pair(a, load_long_pair(source, x), weights, at)
+        b = _add_pair(b, load_long_pair(source, x + 2), weights, at + 2 * TILE)
+        c = _add_pair(c, load_long_pair(source, x + 4), weights, at + 4 * TILE)
+        d = _add_pair(d, load_long_pair(source, x + 6), weights, at + 6 * TILE)
+    return halves_of(add(add(a, b), add(c, d)))
 
 
 @inline
 def wide_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, sums: WideTile) -> WideTile:
     """`sums` plus the 64 outputs of the wide tile of weights at `start`, for an even number of inputs."""
-    a, b, c, d = sums
+    a, b, c, d = joined(*sums[0]), joined(*sums[1]), joined(*sums[2]), joined(*sums[3])
     for pair in range(inputs >> 1):
-        values, at = load_pair(source, 2 * pair), start + 2 * WIDE_TILE * pair
+        values, at = load_long_pair(source, 2 * pair), start + 2 * WIDE_TILE * pair
         a, b = _add_pair(a, values, weights, at), _add_pair(b, values, weights, at + 2 * TILE)
         c, d = _add_pair(c, values, weights, at + 4 * TILE), _add_pair(d, values, weights, at + 6 * TILE)
-    return a, b, c, d
+    return halves_of(a), halves_of(b), halves_of(c), halves_of(d)
 
 
 @inline

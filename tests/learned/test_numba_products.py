@@ -1,0 +1,64 @@
+"""The matrix products on numba against NumPy's, in each form that this processor can run."""
+
+import llvmlite.binding
+import numba
+import numpy as np
+import pytest
+
+from smvq_torch.learned.blocks.kernels.numba.products import load_tile, tile_product, wide_product
+from smvq_torch.learned.kernels.numba.layers import multiply, multiply_row, pack
+from smvq_torch.learned.layers import Layer
+from smvq_torch.runtime.numba.simd import store
+
+from helpers import python
+
+INPUTS, ROWS = 24, 8
+
+
+@numba.njit
+def _layer(stack, source, parts, result, first_row):
+    multiply(stack, 0, result.shape[1], source, 0, INPUTS, ROWS - 1, parts, INPUTS // parts, result)
+    multiply_row(stack, 0, source, 0, first_row)
+
+
+@numba.njit
+def _tiles(weights, source, result):
+    """One tile twice: alone, and as the last of a wide tile whose sums start from `result`."""
+    low, high = tile_product(weights[0], 0, source, 0, INPUTS)
+    sums = load_tile(result, 16)
+    _, _, _, last = wide_product(weights[1], 0, source, INPUTS, (sums, sums, sums, sums))
+    for k, vector in enumerate((low, high, *last)):
+        store(result, 8 * k, vector)
+
+
+@pytest.mark.parametrize("outputs", [16, 32, 48, 64])
+@pytest.mark.parametrize("parts", [1, 3])
+def test_a_layer(outputs, parts):
+    random = np.random.default_rng(outputs)
+    weight, source = (random.integers(-4000, 4000, (rows, INPUTS), np.int16) for rows in (outputs, ROWS))
+    bias, shift = random.integers(-9999, 9999, outputs, np.int32), random.integers(1, 16, outputs, np.int32)
+    result, first_row = np.zeros((ROWS, outputs), np.int32), np.zeros(outputs, np.int32)
+    _layer(pack([Layer(weight, bias, shift)]), source, parts, result, first_row)
+    expected = (source.astype(np.int64) @ weight.T + bias) >> shift
+    assert np.array_equal(result[:-1], expected[:-1])
+    assert np.array_equal(first_row, expected[0])
+
+
+def test_tiles():
+    random = np.random.default_rng(0)
+    weight, source = random.integers(-128, 128, (64, INPUTS), np.int8), random.integers(-32768, 32768, INPUTS, np.int16)
+    by_pair = weight.reshape(64, -1, 2).transpose(1, 0, 2)
+    result = np.arange(32, dtype=np.int32)
+    _tiles((by_pair[:, -16:].flatten(), by_pair.flatten()), source, result)
+    expected = weight[-16:].astype(np.int64) @ source
+    assert np.array_equal(result, np.concatenate([expected, expected + np.arange(16, 32)]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", ["", "avx2"])
+def test_a_processor_with_fewer_instructions(feature, tmp_path):
+    if feature and not llvmlite.binding.get_host_cpu_features().get(feature):
+        pytest.skip(f"this processor has no {feature}")
+    target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": feature and f"+{feature}"}
+    result = python("-m", "pytest", "-n0", "-p", "no:cacheprovider", __file__, SMVQ_CACHE_DIR=str(tmp_path), **target)
+    assert result.returncode == 0, result.stdout
