@@ -169,12 +169,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="Its PNG files run as one batch.")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(TARGETS))
+    parser.add_argument("--side", type=int, help="First cut the pictures into squares of this side.")
     parser.add_argument("--every", type=int, default=1, help="Take only every so many of the pictures.")
     parser.add_argument("--repeat", type=int, default=1, help="Times that each picture is in the batch.")
     parser.add_argument("--batches", nargs="+", type=int, default=[1], help="Copies of the batch, on paper.")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    images = photographs(options.folder)[:: options.every] * options.repeat
+    images = photographs(options.folder)
+    if options.side:
+        images = [
+            part for image in images for band in image.split(options.side, 1) for part in band.split(options.side, 2)
+        ]
+    images = images[:: options.every] * options.repeat
     with hook.running(Mode(profile=True), noise=False) as driver, hook.sampled_tables(driver, 40):
         held = [measure(driver, case, images, options.batches) for case in options.cases]
     sys.exit(not all(held))

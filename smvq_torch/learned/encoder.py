@@ -122,6 +122,8 @@ class Encoder:
             return first_plan(self.model, (height, width), planes, step)
         tune = self.tune._replace(halving=(0, self.tune.halving[1])) if subject.cut_out else self.tune
         plan = plan_for(subject.survey, self.model, step, tune)
+        if not (subject.flips or subject.shrinks):
+            return plan
         return plan._replace(flips=subject.flips, shrinks=subject.shrinks or plan.shrinks)
 
     def _encode(self, subjects: Sequence[Subject], steps: Sequence[int]) -> list[Coded]:

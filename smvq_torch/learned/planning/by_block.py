@@ -16,9 +16,9 @@ def by_block(cells: np.ndarray, cell: int, grid: Grid, block: int) -> np.ndarray
     return cells[rows[:, None], columns]
 
 
-def mapped_steps(step: int, numbers: np.ndarray, shrink: int) -> np.ndarray:
-    """int64: what these numbers of the step map make of a step, in a plane that is halved `shrink` times."""
-    octaves, third = np.divmod(numbers.astype(np.int64), 3)
+def mapped_steps(step: int, numbers: np.ndarray | int, shrink: int) -> np.ndarray:
+    """What these numbers of the step map, as int64, make of a step in a plane that is halved `shrink` times."""
+    octaves, third = divmod(numbers, 3)
     return step * THIRDS[third] << octaves >> THIRD_BITS + STEP_MAP_ZERO // 3 + shrink
 
 
@@ -27,7 +27,7 @@ def block_steps(plan: Plan, plane: int, shrink: int) -> np.ndarray:
     grid, step = grid_of(plan.size, BLOCK << shrink), plan.plane_step(plane)
     if plan.step_map is None:
         return np.full(grid, max(step >> shrink, MIN_STEP), np.int32)
-    steps = mapped_steps(step, by_block(plan.step_map, STEP_CELL, grid, BLOCK << shrink), shrink)
+    steps = mapped_steps(step, by_block(plan.step_map, STEP_CELL, grid, BLOCK << shrink).astype(np.int64), shrink)
     return np.clip(steps, MIN_STEP, MAX_STEP).astype(np.int32)
 
 

@@ -1,4 +1,7 @@
-"""Gives coarser steps to the parts of a picture whose texture hides errors. All in integers."""
+"""Gives coarser steps to the parts of a picture whose texture hides errors. All in integers.
+
+These rules run on the host for every backend. They are compiled, so that a small picture costs it little.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +11,7 @@ from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.planning.plan import STEP_CELL, STEP_MAP_LIMIT, STEP_MAP_ZERO
 from smvq_torch.learned.planning.tunes import SHARE_BITS, Masking, share_of
 from smvq_torch.learned.scales import LOG_BITS, rounded
+from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u32
 
 SCALES = 4  # full size, and then halved until one window fills a cell
 WINDOW = STEP_CELL >> SCALES - 1  # samples on a side
@@ -20,54 +24,81 @@ _DETAIL_FLOOR = 8  # in squared pixel levels: a window that varies less has litt
 _DETAIL_SCALE = 1
 _USUAL_LOG_EXPOSURE = 3539  # of a weight of 0.44
 _THIRDS = 3  # the step map's unit, in an octave
+_NO_DETAIL = -1
+
+_rounded = inline(rounded)
 
 
 class Texture(NamedTuple):
-    """Of the picture's shades, with the edges repeated to whole cells."""
+    """Of the picture's shades, with the edges repeated to whole cells. The arrays are contiguous."""
 
     variances: tuple[np.ndarray, ...]  # int32 for each window, at each scale
     shades: np.ndarray  # int32 for each cell: the mean
 
 
-def _weights(variances: np.ndarray, floor: int) -> np.ndarray:
+@helper
+def _weight(variance: int, floor: int) -> int:
     floor <<= 2 * _SHADE_BITS
-    return floor * _FULL_WEIGHT // (variances + floor)
+    return i64(u32(floor * _FULL_WEIGHT) // u32(variance + floor))
 
 
-def _cell_means(windows: np.ndarray, texture: Texture) -> np.ndarray:
-    rows, columns = texture.shades.shape
-    side = len(windows) // rows
-    return windows.reshape(rows, side, -1).sum(1).reshape(rows, columns, side).sum(2) // side**2
+@helper
+def _mean_weight(texture: Texture, scale: int, row: int, column: int, floor: int, upwards: bool) -> int:
+    """Of a cell's windows, rounded down or upwards."""
+    side, total = 1 << SCALES - 1 - scale, 0
+    for y in range(side * row, side * (row + 1)):
+        for x in range(side * column, side * (column + 1)):
+            total += _weight(texture.variances[scale][y, x], floor)
+    return (total + (side**2 - 1) * upwards) // side**2
 
 
-def _log_weights(texture: Texture, masking: Masking) -> np.ndarray:
-    log2, total = log2_table(), np.zeros(texture.shades.shape, np.int64)
-    for variances, share in zip(texture.variances, masking.scales, strict=True):
+@helper
+def _log_weight(texture: Texture, masking: Masking, log2: np.ndarray, row: int, column: int) -> int:
+    total = shares = 0
+    for scale, share in enumerate(masking.scales):
         if share:
-            total += share * _cell_means(_weights(variances, masking.floor), texture)
-    darkness = log2[_MIDDLE] - log2[texture.shades + _DARKEST]
-    return log2[total // sum(masking.scales)] + (darkness * masking.darkness >> SHARE_BITS)
+            total += share * _mean_weight(texture, scale, row, column, masking.floor, False)
+            shares += share
+    darkness = log2[_MIDDLE] - log2[texture.shades[row, column] + _DARKEST]
+    return log2[total // shares] + (darkness * masking.darkness >> SHARE_BITS)
 
 
-def _detail(texture: Texture) -> np.ndarray:
-    """Each window's say in the picture's means. Flat ones have none, so an empty background changes no subject."""
-    return _FULL_WEIGHT - _weights(texture.variances[_DETAIL_SCALE], _DETAIL_FLOOR).astype(np.int64)
-
-
-def _mean(values: np.ndarray, detail: np.ndarray) -> int:
-    return int((values * detail).sum()) // int(detail.sum())
+@kernel
+def _exposure(variances: np.ndarray, floor: int) -> int:
+    """The windows' mean weight, or _NO_DETAIL. Flat ones have no say, so an empty background changes no subject."""
+    total = details = 0
+    for variance in variances.flat:
+        detail = _FULL_WEIGHT - _weight(variance, i64(_DETAIL_FLOOR))
+        total += detail * _weight(variance, floor)
+        details += detail
+    return total // details if details else _NO_DETAIL
 
 
 def step_change(texture: Texture, masking: Masking) -> int:
     """The logarithm of the factor for the picture's step, from how well errors show where there is detail to lose."""
-    detail = _detail(texture)
-    if not detail.any():
+    exposure = _exposure(texture.variances[_DETAIL_SCALE], masking.floor)
+    if exposure == _NO_DETAIL:
         return 0
-    exposure = _mean(_weights(texture.variances[_DETAIL_SCALE], masking.floor), detail)
     return share_of(_USUAL_LOG_EXPOSURE - int(log2_table()[exposure]), masking.picture_power)
 
 
+@kernel
+def _fill_map(texture: Texture, masking: Masking, log2: np.ndarray, logs: np.ndarray, numbers: np.ndarray) -> bool:
+    """Returns whether any cell's step differs from the picture's. `logs` is scratch."""
+    total = details = 0
+    for row, column in np.ndindex(numbers.shape):
+        detail = _FULL_WEIGHT + 1 - _mean_weight(texture, i64(_DETAIL_SCALE), row, column, i64(_DETAIL_FLOOR), True)
+        logs[row, column] = _log_weight(texture, masking, log2, row, column)
+        total += detail * logs[row, column]
+        details += detail
+    mean, varies = total // details, False
+    for cell in np.ndindex(numbers.shape):
+        thirds = _rounded(_THIRDS * masking.cell_power * (mean - logs[cell]), SHARE_BITS + LOG_BITS)
+        numbers[cell] = min(max(STEP_MAP_ZERO + thirds, 0), STEP_MAP_LIMIT)
+        varies |= thirds != 0
+    return varies
+
+
 def step_map(texture: Texture, masking: Masking) -> np.ndarray | None:
-    log_weights, detail = _log_weights(texture, masking), _cell_means(_detail(texture), texture) + 1
-    thirds = rounded(_THIRDS * masking.cell_power * (_mean(log_weights, detail) - log_weights), SHARE_BITS + LOG_BITS)
-    return np.clip(STEP_MAP_ZERO + thirds, 0, STEP_MAP_LIMIT).astype(np.uint8) if thirds.any() else None
+    logs, numbers = np.empty(texture.shades.shape, np.int64), np.empty(texture.shades.shape, np.uint8)
+    return numbers if _fill_map(texture, masking, log2_table(), logs, numbers) else None

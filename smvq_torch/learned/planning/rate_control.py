@@ -23,7 +23,7 @@ def _log2(value: int) -> int:
 
 
 def _exp2(logarithm: int) -> int:
-    return int(np.searchsorted(log2_table(), logarithm))
+    return int(log2_table().searchsorted(np.int32(logarithm)))  # a wider number would have the table converted
 
 
 def changed_step(step: int, change: int) -> int:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ BLOCK = tl.constexpr(scales.BLOCK)  # before Triton 3.8, a shape may hold only c
 _MIXED = tl.constexpr(MIXED)
 _SHADES = np.array([[0, 0, *masking.SHADE_WEIGHTS]])  # as a row of MIXES
 _GREY_BYTES = tl.constexpr(0x010101)
+_Span = list[int]  # a rectangle's first place, height and width
 
 
 @gpu_kernel
@@ -108,8 +110,30 @@ def _shades(rectangles: Rectangles, sources: np.ndarray) -> Planes:
     return every
 
 
-def _measured(rectangles: Rectangles, sources: np.ndarray, coloured: np.ndarray) -> list[list[np.ndarray]]:
-    """The losses, the windows and the cells. They come to the host in one copy, with eight bytes for each place."""
+class _Measures(NamedTuple):
+    """Flat arrays of all places, and where each rectangle lies in them."""
+
+    longs: np.ndarray  # int64: a block's loss
+    firsts: np.ndarray  # int32: a window's variance, or a cell's colour
+    seconds: np.ndarray  # int32: a window's mean, or whether a cell is tinted
+    losses: list[_Span]
+    windows: list[_Span]
+    cells: list[_Span]
+
+
+def _cut(values: np.ndarray, span: _Span) -> np.ndarray:
+    start, height, width = span
+    return values[start : start + height * width].reshape(height, width)
+
+
+def _both_cut(values: np.ndarray, span: _Span) -> np.ndarray:
+    """This rectangle and the next, which has the same size."""
+    start, height, width = span
+    return values[start : start + 2 * height * width].reshape(2, height, width)
+
+
+def _measured(rectangles: Rectangles, sources: np.ndarray, coloured: np.ndarray) -> _Measures:
+    """They come to the host in one copy, with eight bytes for each place."""
     (planes, blurred), shades = _halvings(rectangles, sources, coloured), _shades(rectangles, sources)
     sizes = planes.sizes // scales.BLOCK, shades.sizes // masking.WINDOW, -(-sources[:, 1:3] // plan.FLAT_CELL)
     results, ends = Planes.empty(rectangles.queue, np.concatenate(sizes), torch.int64), np.cumsum([0, *map(len, sizes)])
@@ -117,34 +141,33 @@ def _measured(rectangles: Rectangles, sources: np.ndarray, coloured: np.ndarray)
     rectangles.launch(_block_errors, results.some(parts[0]), [planes.table, blurred.table])
     rectangles.launch(_windows, results.some(parts[1]), [shades.table])
     rectangles.launch(_cell_colours, results.some(parts[2]), [sources])
-    together, firsts = rectangles.queue.download(results.memory[0]), starts_of(results.sizes.prod(1)).tolist()
-    arrays = [
-        together[at : at + h * w].reshape(h, w) for at, (h, w) in zip(firsts, results.sizes.tolist(), strict=True)
-    ]
-    return [arrays[part] for part in parts]
+    longs = rectangles.queue.download(results.memory[0])
+    firsts, seconds = (longs.view(np.int32)[half::2].copy() for half in range(2))
+    spans = np.column_stack([starts_of(results.sizes.prod(1)), results.sizes]).tolist()
+    return _Measures(longs, firsts, seconds, *(spans[part] for part in parts))
 
 
 def survey_batch(device: torch.device, pictures: Sequence[Tensor]) -> list[Survey]:
     rectangles = rectangles_on(DeviceQueue.current(device))
     pictures, count = rectangles.queue.adopt(pictures), len(pictures)
-    coloured = np.flatnonzero([len(pixels) > 1 for pixels in pictures])
-    losses, windows, cells = _measured(rectangles, sources_of(pictures), coloured)
+    shapes = [pixels.shape for pixels in pictures]
+    coloured = np.flatnonzero([shape[0] > 1 for shape in shapes])
+    longs, firsts, seconds, losses, windows, cells = _measured(rectangles, sources_of(pictures), coloured)
+    tinted = np.maximum.reduceat(seconds, [start for start, _, _ in cells]).tolist()
     middle = (count + len(losses)) // 2
-    by_size, surveys = (iter(losses[count:middle]), iter(losses[middle:])), []
-    for number, pixels in enumerate(pictures):
-        chroma = tuple(np.array([next(planes), next(planes)]) for planes in by_size if len(pixels) > 1)
-        colours, tinted = _pairs(cells[number])
-        if not tinted.any():
-            colours, chroma = np.where(colours == MIXED, colours, colours & 255), ()
-        variances, shades = zip(*map(_pairs, windows[number::count]), strict=True)
-        size = pixels.shape[1], pixels.shape[2]
+    chroma_spans = dict(
+        zip(coloured.tolist(), zip(losses[count:middle:2], losses[middle::2], strict=True), strict=True)
+    )
+    surveys = []
+    for number, (_, height, width) in enumerate(shapes):
+        colours, chroma = _cut(firsts, cells[number]), tuple[np.ndarray, ...]()
+        if tinted[number]:
+            chroma = tuple(_both_cut(longs, span) for span in chroma_spans[number])
+        else:
+            colours = np.where(colours == MIXED, colours, colours & 255)
+        own = windows[number::count]
+        texture = Texture(tuple(_cut(firsts, span) for span in own), _cut(seconds, own[-1]))
         surveys.append(
-            Survey(size, 3 if chroma else 1, colours, losses[number], chroma, Texture(variances, shades[-1]))
+            Survey((height, width), 3 if chroma else 1, colours, _cut(longs, losses[number]), chroma, texture)
         )
     return surveys
-
-
-def _pairs(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two int32 at each place."""
-    both = places.view(np.int32)
-    return both[:, ::2], both[:, 1::2]
