@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
 
 import smvq_torch
 from smvq_torch.bitstream import container
 from smvq_torch.learned import encoder
 from smvq_torch.learned.planning import choices
+from smvq_torch.training import BlockArchitecture
+from smvq_torch.training.blocks.float_model import FloatThird
 
 from executing import agree, executing, launched, outcome
 from helpers import altered, noise, photo, same
@@ -41,6 +44,16 @@ def test_every_tool_of_a_plan_and_the_convolutional_filter_in_strips(monkeypatch
     monkeypatch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
     monkeypatch.setattr("smvq_torch.learned.filters.kernels.triton.strips.MOST_QUADS", 320)
     assert launched(agree([image], effort=1, tune="psnr")).count("_convolve") > 8
+
+
+@pytest.mark.parametrize(("modes", "coefficients", "hidden"), [(16, 16, 32), (256, 128, 128)])
+def test_the_smallest_and_the_largest_codebooks(modes, coefficients, hidden):
+    """The model is untrained, so every mode is likely and tried."""
+    sizes = (modes, 8, min(coefficients, 64), hidden), *[(modes, 16, coefficients, hidden)] * 2
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        model = FloatThird(BlockArchitecture(sizes, sizes, filter_width=16, filter_depth=1)).export()
+    agree([photo("astronaut", 8, 8)], model=model, tune="psnr", quality=90, fast_decode=True)
 
 
 def test_older_generations_run_on_the_cpu_whatever_the_backend():
