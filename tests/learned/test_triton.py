@@ -12,7 +12,7 @@ from smvq_torch.training import BlockArchitecture
 from smvq_torch.training.blocks.float_model import FloatThird
 
 from executing import agree, executing, launched, outcome
-from helpers import altered, noise, photo, same
+from helpers import altered, noise, photo, python, same
 from ptxrun.cases import harsh_pictures
 
 pytestmark = pytest.mark.slow
@@ -93,3 +93,15 @@ def test_nonsense_gives_the_same_picture_or_error_as_on_numba():
     assert found == [outcome(own, "numba") for own in streams]
     assert "ends before the picture" in found[0]
     assert "does not end with the picture" in found[1]
+
+
+def test_the_interpreter_runs_the_kernels_too():
+    program = """
+import skimage.data, torch, smvq_torch
+image = torch.from_numpy(skimage.data.astronaut()[100:107, 200:213]).permute(2, 0, 1)
+streams = smvq_torch.encode([image], effort=1, backend="triton")
+print(streams == smvq_torch.encode([image], effort=1))
+print(torch.equal(*smvq_torch.decode(streams, backend="triton"), *smvq_torch.decode(streams)))
+"""
+    result = python("-c", program, TRITON_INTERPRET="1")
+    assert result.stdout.split() == ["True", "True"], result.stderr

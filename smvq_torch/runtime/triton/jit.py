@@ -11,7 +11,11 @@ from typing import Any, TypeAlias
 import triton
 import triton.language as tl
 
+from smvq_torch.runtime.triton import interpreter
+
 INTERPRETED: bool = triton.knobs.runtime.interpret
+if INTERPRETED:
+    interpreter.complete_operators()
 
 # Annotations for kernels. `tl.constexpr` has to be spelled out.
 Pointer: TypeAlias = tl.tensor

@@ -1,0 +1,35 @@
+"""Makes Triton's interpreter treat constants as its compiler does.
+
+The compiler takes any operator between a constant and a plain number or a tile. In the interpreter, `1 << BITS` raises,
+and `LIMIT - tile` gives a constant that holds a tile.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import triton.language as tl
+
+_OPERATORS = ("add", "sub", "mul", "floordiv", "mod", "lshift", "rshift", "and", "or", "xor")
+
+_Operator = Callable[[Any, Any], Any]
+
+
+def _on_values(function: _Operator) -> _Operator:
+    def apply(*operands: Any) -> Any:
+        result = function(*(own.value if isinstance(own, tl.constexpr) else own for own in operands))
+        return result if isinstance(result, tl.tensor) else tl.constexpr(result)
+
+    return apply
+
+
+def _reflected(function: _Operator) -> _Operator:
+    return lambda right, left: function(left, right)
+
+
+def complete_operators() -> None:
+    """Only for a process that interprets. It changes Triton's class of constants."""
+    for name in _OPERATORS:
+        apply = _on_values(getattr(operator, f"__{name}__"))
+        setattr(tl.constexpr, f"__{name}__", apply)
+        setattr(tl.constexpr, f"__r{name}__", _reflected(apply))
