@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from smvq_torch.runtime.numba.codegen import I32, INTS, call, repeat
-from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u64
+from smvq_torch.runtime.numba.jit import allocating, i64, inline, kernel, u64
 from smvq_torch.runtime.numba.simd import aligned, elements_below, first_bit, least_element, load_ints, minimum, splat
 from smvq_torch.runtime.threads.pool import parallel_map
 
@@ -79,14 +79,20 @@ def _try_group(groups: np.ndarray, group: int, point: np.ndarray, least: int, pl
     return min(own, least), winner if own < least else place
 
 
-@helper
-def _nearest(book: _Sorted, point: np.ndarray) -> int:
+@inline
+def _start(book: _Sorted, point: np.ndarray) -> tuple[float, int]:
+    """The point's shadow, and the group that it falls on."""
     shadow, start = 0.0, 0
     for k in range(len(point)):
         shadow += point[k] * book.axis[k]
     for group in range(1, len(book.firsts)):
         start += book.firsts[group] <= shadow
-    least, place = _try_group(book.groups, start, point, i64(_INFINITY), i64(0))
+    return shadow, start
+
+
+@inline
+def _nearest(book: _Sorted, point: np.ndarray, shadow: float, start: int, least: int, place: int) -> int:
+    """`least` and `place` are of the best codeword in the group `start`."""
     for group in range(start + 1, len(book.firsts)):
         if (book.firsts[group] - shadow) ** 2 > _as_float(least):
             break
@@ -98,16 +104,31 @@ def _nearest(book: _Sorted, point: np.ndarray) -> int:
     return book.order[u64(place)]
 
 
+@allocating
+def _cells(vectors: np.ndarray, centre: np.ndarray, book: _Sorted) -> np.ndarray:
+    """Each step has a loop of its own. Only the last is hard to predict, so the others overlap their vectors."""
+    count, dimension = vectors.shape
+    points, shadows = np.empty((count, dimension), np.float32), np.empty(count)
+    starts, leasts, cells = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+    for n in range(count):
+        for k in range(dimension):
+            points[n, k] = vectors[n, k] - centre[k]
+    for n in range(count):
+        shadows[n], starts[n] = _start(book, points[n])
+    for n in range(count):
+        leasts[n], cells[n] = _try_group(book.groups, starts[n], points[n], i64(_INFINITY), i64(0))
+    for n in range(count):
+        cells[n] = _nearest(book, points[n], shadows[n], starts[n], leasts[n], cells[n])
+    return cells
+
+
 @kernel
 def _sum_cells(
     vectors: np.ndarray, centre: np.ndarray, codebook: np.ndarray, book: _Sorted, sums: np.ndarray, far: np.ndarray
 ) -> None:
-    dimension = len(centre)
-    point = np.empty(dimension, np.float32)
+    dimension, cells = len(centre), _cells(vectors, centre, book)
     for n in range(len(vectors)):
-        for k in range(dimension):
-            point[k] = vectors[n, k] - centre[k]
-        cell, error = u64(_nearest(book, point)), 0.0
+        cell, error = u64(cells[n]), 0.0
         for k in range(dimension):
             sums[cell, k] += vectors[n, k]
         for k in range(dimension):
