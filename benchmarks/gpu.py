@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,14 +29,17 @@ def jpeg(device: torch.device) -> Coder:
 
 def contenders(methods: Sequence[str], device: torch.device) -> dict[str, tuple[torch.device, Coder]]:
     found = {"nvJPEG" if device.type == "cuda" else "JPEG": (device, jpeg(device))}
-    for method, (backend, place) in itertools.product(methods, [("triton", device), ("torch", device), ("numba", CPU)]):
-        codec = smvq_torch.create_codec(method, device=place, backend=backend)
+    settings: dict[str, dict[str, Any]] = {f"`{method}`": {"method": method} for method in methods}
+    if "learned" in methods:
+        settings["`learned` with `fast_decode`"] = {"method": "learned", "fast_decode": True}
+    for name, (backend, place) in itertools.product(settings, [("triton", device), ("torch", device), ("numba", CPU)]):
+        codec = smvq_torch.create_codec(**settings[name], device=place, backend=backend)
         try:
             codec.kernels()
         except smvq_torch.DeviceError as error:
-            print(f"{method}: {error}")
+            print(f"{name}: {error}")
             continue
-        found[f"`{method}`, {backend} on {place.type}"] = place, (codec.encode, codec.decode)
+        found[f"{name}, {backend} on {place.type}"] = place, (codec.encode, codec.decode)
     return found
 
 
