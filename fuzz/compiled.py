@@ -8,16 +8,15 @@ A stray address, a race, or other pixels or another error than numba's is a find
 
 import argparse
 import collections
-import contextlib
 import random
 import sys
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
 import smvq_torch
+from smvq_torch.bitstream.container import with_checksum
 from smvq_torch.models.store import load_model
 
 from ptxrun import hook
@@ -29,7 +28,7 @@ MOST_PIXELS = 20_000
 
 def outcome(body: bytes, backend: str) -> bytes | str:
     """The pixels, or the error's message."""
-    stream = body + zlib.crc32(body).to_bytes(4, "little")
+    stream = with_checksum(body)
     try:
         model = OWN if smvq_torch.info(stream)["model"] == OWN.hash.hex() else None
         [image] = smvq_torch.decode(stream, model=model, backend=backend, max_pixels=MOST_PIXELS)
@@ -53,9 +52,7 @@ def main() -> None:
     parser.add_argument("--variants", type=int, default=10, help="Of each stream.")
     options, counts = parser.parse_args(), collections.Counter[str]()
     torch.set_num_threads(1)
-    with contextlib.ExitStack() as stack:
-        driver = stack.enter_context(hook.running(Mode(races=True)))
-        stack.enter_context(hook.sampled_tables(driver, 20))
+    with hook.running(Mode(races=True)) as driver, hook.sampled_tables(driver, 20):
         for path in sorted(options.corpus.iterdir()):
             for number, body in enumerate(variants(path.read_bytes(), options.variants)):
                 driver.records.clear()

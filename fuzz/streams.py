@@ -14,7 +14,6 @@ import os
 import re
 import tempfile
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
@@ -23,6 +22,7 @@ import torch
 
 import smvq_torch
 from smvq_torch.api import decode_pictures
+from smvq_torch.bitstream.container import with_checksum
 from smvq_torch.images.pattern import pattern
 from smvq_torch.images.writing import write_picture
 from smvq_torch.models.store import load_model
@@ -38,8 +38,8 @@ SUFFIXES = ("", ".png", ".tif", ".jpg", ".ppm", ".webp")
 
 
 def decode(body: bytes) -> None:
-    checksum = zlib.crc32(body)
-    stream = body + checksum.to_bytes(4, "little")
+    stream = with_checksum(body)
+    checksum = int.from_bytes(stream[-4:], "little")
     with contextlib.suppress(smvq_torch.SmvqError):
         facts = smvq_torch.info(stream)
         model = MODELS.get(facts["model"], MODEL)

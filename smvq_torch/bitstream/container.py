@@ -54,6 +54,10 @@ def varint(value: int) -> bytes:
     return bytes(result)
 
 
+def with_checksum(body: bytes) -> bytes:
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
 def pack(stream: Stream) -> bytes:
     numbers = (
         stream.version,
@@ -76,8 +80,7 @@ def pack(stream: Stream) -> bytes:
     parts.append(varint(len(present)))
     for tag, data in present:
         parts += [bytes([tag]), varint(len(data)), data]
-    body = b"".join(parts)
-    return body + zlib.crc32(body).to_bytes(4, "little")
+    return with_checksum(b"".join(parts))
 
 
 class Cursor:
