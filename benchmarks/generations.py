@@ -71,13 +71,13 @@ def speeds(images: list[Tensor]) -> dict[str, dict[str, float]]:
         "encode": race(1, **encoders, AVIF=each(saved, *for_avif)),
         "decode": race(9, **decoders, AVIF=each(opened, each(saved, *for_avif)())),
     }
-    return {way: {name: megapixels(images) / own for name, own in found.items()} for way, found in times.items()}
+    return {way: {name: megapixels(images) / seconds for name, seconds in found.items()} for way, found in times.items()}
 
 
 def thumbnail_times(images: list[Tensor]) -> dict[str, float]:
     """Microseconds to decode one."""
     small = [to_pil_image(image).resize((THUMBNAIL, THUMBNAIL), Image.Resampling.LANCZOS) for image in images] * 10
-    ours, jpegs = smvq_torch.encode(small, **PATHS["learned-3, fast_decode"]), [saved(own, "JPEG", 75) for own in small]
+    ours, jpegs = smvq_torch.encode(small, **PATHS["learned-3, fast_decode"]), [saved(image, "JPEG", 75) for image in small]
     times = race(
         9, ours=each(smvq_torch.decode, ours), batch=partial(smvq_torch.decode, ours), JPEG=each(opened, jpegs)
     )
@@ -108,14 +108,14 @@ def main(kodak: Path, large: Path, anchors: Path) -> None:
     AvifImagePlugin.DEFAULT_MAX_THREADS = 1
     speed, small = speeds(images[::TIMED_EVERY]), thumbnail_times(images)
     rates = {
-        name: (bd_rate(own, vtm), bd_rate(own, vtm, within=MIDDLE), bd_rate(held[name], held["learned-2"]))
-        for name, own in curves.items()
+        name: (bd_rate(curve, vtm), bd_rate(curve, vtm, within=MIDDLE), bd_rate(held[name], held["learned-2"]))
+        for name, curve in curves.items()
     }
     rows = [
         [
             name,
             *([f"{rate:+.1f}%" for rate in rates[name]] if name in rates else ["", "", ""]),
-            *(f"{own[name]:.1f}" for own in speed.values()),
+            *(f"{by_name[name]:.1f}" for by_name in speed.values()),
         ]
         for name in speed["decode"]
     ]
@@ -124,7 +124,7 @@ def main(kodak: Path, large: Path, anchors: Path) -> None:
         ["", "against VTM", "from 28 to 38 dB", "large, against learned-2", "encode, Mpx/s", "decode, Mpx/s"],
         rows,
     )
-    show("Microseconds to decode 32×32", list(small), [[f"{own:.0f}" for own in small.values()]])
+    show("Microseconds to decode 32×32", list(small), [[f"{figure:.0f}" for figure in small.values()]])
 
     _, old, old_fast, new, new_fast = PATHS
     decoding, drift = speed["decode"], np.subtract(curves[new].results["psnr-rgb"], curves[old].results["psnr-rgb"])

@@ -128,7 +128,7 @@ def main(kodak: Path, large: Path, tools: Path, output: Path) -> None:
     times = race(3, **{tune: partial(codec.encode, usual) for tune, codec in codecs.items()})
     targets.check("visual's encoding time over psnr's", times["visual"] / times["psnr"], "<=", 1.15)
     scores = {tune: list(map(partial(judge.score, SSIMULACRA2), usual, codec(usual))) for tune, codec in codecs.items()}
-    rows = [[tune, *(f"{f(own):.1f}" for f in (min, fmean, max))] for tune, own in scores.items()]
+    rows = [[tune, *(f"{f(values):.1f}" for f in (min, fmean, max))] for tune, values in scores.items()]
     show("SSIMULACRA2 on Kodak at the default quality", ["tune", "least", "mean", "most"], rows)
 
     pairs = [(image, avif().near(image, size)[1]) for image, size in zip(usual, (8000, 30000, 90000), strict=False)]

@@ -95,7 +95,7 @@ def main() -> None:
     pictures = [picture for picture in pictures if min(picture.shape[1:]) >= CROP]
     if len(pictures) < 2:
         sys.exit(f"{options.folder}: needs at least two photographs, each of {CROP} pixels a side or more")
-    held, kept = pictures[::HELD_EVERY], [own for number, own in enumerate(pictures) if number % HELD_EVERY]
+    held, kept = pictures[::HELD_EVERY], [picture for number, picture in enumerate(pictures) if number % HELD_EVERY]
 
     start = Autoencoder()
     train(start, kept, 3 * options.steps, 3e-3)

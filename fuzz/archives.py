@@ -24,7 +24,7 @@ _CHECKSUM, _MAGIC = slice(148, 156), slice(257, 262)
 
 def repaired(data: bytes) -> bytes:
     blocks = [bytearray(data[start : start + tarfile.BLOCKSIZE]) for start in range(0, len(data), tarfile.BLOCKSIZE)]
-    for block in (own for own in blocks if own[_MAGIC] == b"ustar"):
+    for block in (block for block in blocks if block[_MAGIC] == b"ustar"):
         block[_CHECKSUM] = b" " * 8
         block[_CHECKSUM] = b"%06o\0 " % sum(block)
     return b"".join(blocks).ljust((len(blocks) + 2) * tarfile.BLOCKSIZE, b"\0")

@@ -43,10 +43,10 @@ def seeds() -> Iterator[bytes]:
     exif[0x8769] = {0xA001: 0xFFFF}
     pillow_heif.register_heif_opener()
     for kind in ("AVIF", "HEIF", "JPEG2000", "MPO", "PNG", "WEBP", "BMP"):
-        own = image.convert("RGB") if kind == "MPO" else image
-        more = {} if kind in ("JPEG2000", "BMP") else {"save_all": True, "append_images": [own]}
+        converted = image.convert("RGB") if kind == "MPO" else image
+        more = {} if kind in ("JPEG2000", "BMP") else {"save_all": True, "append_images": [converted]}
         for settings in ({}, {"icc_profile": PROFILE, "exif": exif.tobytes(), "xmp": XMP, **more}):
-            own.save(file := io.BytesIO(), kind, **settings)
+            converted.save(file := io.BytesIO(), kind, **settings)
             yield file.getvalue()
     yield bytes(imagecodecs.avif_encode(samples.astype(np.uint16), bitspersample=10, primaries=9, transfer=16))
     yield from (PROFILE, XMP)

@@ -32,7 +32,7 @@ TESTS = Path(__file__).parent.parent / "tests"
 # A small codebook keeps the tables of each new set of options quick to build.
 MODEL = load_model(TESTS / "format_1/models/predictor.safetensors")
 SECOND = load_model(TESTS / "format_2/learned.safetensors")
-MODELS = {own.hash.hex(): own for own in (SECOND, *map(load_model, (TESTS / "format_3").glob("*.safetensors")))}
+MODELS = {model.hash.hex(): model for model in (SECOND, *map(load_model, (TESTS / "format_3").glob("*.safetensors")))}
 MOST_PIXELS = 20_000
 SUFFIXES = ("", ".png", ".tif", ".jpg", ".ppm", ".webp")
 

@@ -251,7 +251,7 @@ class Codec(nn.Module, Generic[K]):
             return Picture(moved, self._alpha(stream), stream.profile, (), stream.metadata)
 
         def decode(batch: Sequence[Stream]) -> list[Picture]:
-            return [picture_of(*own) for own in zip(self.decode_batch(backend, batch), batch, strict=True)]
+            return [picture_of(*pair) for pair in zip(self.decode_batch(backend, batch), batch, strict=True)]
 
         if any(stream.sampling for stream in streams):
             raise StreamError(f"damaged stream: {self.method.name} has no samples but 8-bit grey and RGB")

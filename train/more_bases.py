@@ -61,10 +61,10 @@ def _split(tensors: Tensors, plane: str, parents: np.ndarray, random: np.random.
         _turn_slightly(tensors, plane, twin, random)
 
 
-def _retagged(embedding: np.ndarray, own: np.ndarray, luma: np.ndarray) -> np.ndarray:
+def _retagged(embedding: np.ndarray, current: np.ndarray, luma: np.ndarray) -> np.ndarray:
     sources = []
     for source, tags in enumerate(embedding):
-        told = np.resize(luma if source == NEIGHBOURS else own, len(luma))  # the first guide is luma
+        told = np.resize(luma if source == NEIGHBOURS else current, len(luma))  # the first guide is luma
         sources.append(np.concatenate([tags[:FIRST_BASIS_TAG], tags[FIRST_BASIS_TAG + told]]))
     return np.stack(sources)
 
@@ -82,11 +82,11 @@ def main(small: str, large: str, start: str, output: str, luma: int, chroma: int
     coded = Group(crops, parse_learned(model), PSNR_TUNE, create_codec("learned").kernels(), random).coded
     tensors, parents = dict(model.tensors), {}
     for plane, count, planes in (("luma", luma, coded[:1]), ("chroma", chroma, coded[1:])):
-        gain, basis = np.concatenate([own.entries[:-1] for own in planes]).T
+        gain, basis = np.concatenate([plane.entries[:-1] for plane in planes]).T
         parents[plane] = _parents(np.bincount(basis[gain > 0], minlength=len(tensors[f"{plane}.bases"])), count)
         _split(tensors, plane, parents[plane], random)
-    for plane, own in parents.items():
-        tensors[f"{plane}.embedding"] = _retagged(tensors[f"{plane}.embedding"], own, parents["luma"])
+    for plane, of_plane in parents.items():
+        tensors[f"{plane}.embedding"] = _retagged(tensors[f"{plane}.embedding"], of_plane, parents["luma"])
     Model(tensors).save(output)
 
 

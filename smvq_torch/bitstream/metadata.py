@@ -118,20 +118,20 @@ def _georeference(data: bytes) -> tuple[tuple[int, bytes], ...]:
 
 
 def read_metadata(chunks: Mapping[int, bytes]) -> Metadata:
-    own = {tag: chunks.get(tag, b"") for tag in range(COLOUR, PACKED_FROM + 1)}
-    check_metadata_size(sum(map(len, own.values())))
-    *parts, rest = own[TEXT].decode(errors="replace").split("\0")
-    _expect(len(own[RESOLUTION]) in (0, _DPI.size) and len(own[NO_DATA]) in (0, _NUMBER.size))
+    by_tag = {tag: chunks.get(tag, b"") for tag in range(COLOUR, PACKED_FROM + 1)}
+    check_metadata_size(sum(map(len, by_tag.values())))
+    *parts, rest = by_tag[TEXT].decode(errors="replace").split("\0")
+    _expect(len(by_tag[RESOLUTION]) in (0, _DPI.size) and len(by_tag[NO_DATA]) in (0, _NUMBER.size))
     _expect(len(parts) % 2 == 0 and not rest)
-    across, down = _DPI.unpack(own[RESOLUTION]) if own[RESOLUTION] else (0, 0)
+    across, down = _DPI.unpack(by_tag[RESOLUTION]) if by_tag[RESOLUTION] else (0, 0)
     return Metadata(
-        colour=_colour(own[COLOUR]),
+        colour=_colour(by_tag[COLOUR]),
         dpi=(across / _DPI_UNIT, down / _DPI_UNIT) if across and down else None,
-        exif=own[EXIF] or None,
-        xmp=own[XMP] or None,
+        exif=by_tag[EXIF] or None,
+        xmp=by_tag[XMP] or None,
         text=tuple(zip(parts[::2], parts[1::2], strict=True)),
-        pixel_size=_pixel_size(own[PIXEL_SIZE]) if own[PIXEL_SIZE] else None,
-        no_data=_NUMBER.unpack(own[NO_DATA])[0] if own[NO_DATA] else None,
-        georeference=_georeference(own[GEOREFERENCE]),
-        packed_from=own[PACKED_FROM].decode(errors="replace"),
+        pixel_size=_pixel_size(by_tag[PIXEL_SIZE]) if by_tag[PIXEL_SIZE] else None,
+        no_data=_NUMBER.unpack(by_tag[NO_DATA])[0] if by_tag[NO_DATA] else None,
+        georeference=_georeference(by_tag[GEOREFERENCE]),
+        packed_from=by_tag[PACKED_FROM].decode(errors="replace"),
     )

@@ -90,7 +90,7 @@ class Writer:
         size = first.start.shape[1]
         parts = (first, symbols[symbols < size]), (second, symbols[symbols >= size] - size)
         starts, sizes = zip(
-            *(self._add(bank, best_table(bank.bits, own), NO_SYMBOLS) for bank, own in parts), strict=True
+            *(self._add(bank, best_table(bank.bits, run), NO_SYMBOLS) for bank, run in parts), strict=True
         )
         self._runs.append((np.concatenate(starts), np.concatenate(sizes), -1, symbols))
 
@@ -203,7 +203,7 @@ class ReaderGroup:
         self.origins = [0, *itertools.accumulate(sizes[:-1])]
         rows = zip(readers, self.origins, tables, strict=True)
         self.cursors = np.array(
-            [[reader.state, origin + reader.position, *own] for reader, origin, own in rows], np.int64
+            [[reader.state, origin + reader.position, *numbers] for reader, origin, numbers in rows], np.int64
         )
 
     def release(self) -> None:

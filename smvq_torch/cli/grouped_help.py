@@ -30,7 +30,7 @@ class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {_USUAL_TITLE: [], _OTHER_TITLE: []}
         places: dict[str | None, int] = {name: place for place, name in enumerate(_USUAL)}
-        for parameter in sorted(self.get_params(ctx), key=lambda own: places.get(own.name, len(places))):
+        for parameter in sorted(self.get_params(ctx), key=lambda parameter: places.get(parameter.name, len(places))):
             if isinstance(parameter, click.Option) and parameter.name and (record := parameter.get_help_record(ctx)):
                 default = _default(parameter.name) if parameter.name in OPTIONS else ""
                 groups.setdefault(_title(parameter.name), []).append((record[0], record[1] + default))

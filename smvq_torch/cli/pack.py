@@ -29,7 +29,7 @@ def _summary(report: "PackReport") -> list[str]:
     lines = [f"{report.bytes_before:,} bytes -> {report.bytes_after:,}{share} in {report.seconds:.1f} s"]
     lines.append(", ".join(f"{name}: {count:,}" for name, count in counts.items() if count) or "no files")
     lines += ["the photographs that came out worst:"] * bool(report.worst)
-    return lines + [f"  {own['psnr']:.1f} dB  {own['input']}" for own in report.worst]
+    return lines + [f"  {entry['psnr']:.1f} dB  {entry['input']}" for entry in report.worst]
 
 
 def _show(report: "PackReport", as_json: bool) -> int:

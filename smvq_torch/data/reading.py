@@ -129,7 +129,7 @@ def decode_batch(items: Sequence[Any], device: DeviceLike = None, mode: Mode = "
     name, target, items = mode_name(mode), usable_device(device), [items] if isinstance(items, bytes) else items
     if not items or not isinstance(items[0], list | tuple):
         return _decoded(items, name, target)
-    is_collated = len(items) == 2 and all(isinstance(own, bytes) for own in items[0])
+    is_collated = len(items) == 2 and all(isinstance(item, bytes) for item in items[0])
     files, labels = items if is_collated else zip(*items, strict=True)
     labels = labels if isinstance(labels, Tensor) else torch.utils.data.default_collate(list(labels))
     return _decoded(files, name, target), labels.to(target) if isinstance(labels, Tensor) else labels

@@ -70,7 +70,7 @@ class OwnMethod:
         fixed = {
             key: value
             for key, value in first.items()
-            if value is not None and all(own.get(key) == value for own in others)
+            if value is not None and all(setting.get(key) == value for setting in others)
         }
         self.facts = {"method": method, **fixed}  # what all its points share
         self.description = ", ".join([method, f"smvq-torch {__version__}", *(f"{k}={v}" for k, v in fixed.items())])

@@ -70,8 +70,8 @@ def labels(curves: Sequence[Curve]) -> list[str]:
 
     def label(curve: Curve) -> str:
         alike = [other.codec for other in curves if other.codec.get("method") == curve.codec.get("method")]
-        own = [f"{key}={value}" for key, value in curve.codec.items() if any(a.get(key) != value for a in alike)]
-        return f"{curve.name} [{', '.join(own)}]" if own else curve.name
+        differences = [f"{key}={value}" for key, value in curve.codec.items() if any(a.get(key) != value for a in alike)]
+        return f"{curve.name} [{', '.join(differences)}]" if differences else curve.name
 
     return list(map(label, curves))
 

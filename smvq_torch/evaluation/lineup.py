@@ -19,7 +19,7 @@ class Entrant(NamedTuple):
     source: Contender | Curve
     name: str
     shown_in: Sequence[Metric]
-    own: bool = False
+    is_ours: bool = False
 
 
 def _label(name: str, metric: Metric) -> str:
@@ -32,10 +32,10 @@ class Lineup:
     def __init__(self, metrics: Sequence[Metric], tuned: bool) -> None:
         self.metrics, self.tuned = metrics, tuned
 
-    def _at_its_best(self, name: str, make: Callable[[Metric], Contender], own: bool) -> list[Entrant]:
+    def _at_its_best(self, name: str, make: Callable[[Metric], Contender], is_ours: bool) -> list[Entrant]:
         if not self.tuned or len(self.metrics) == 1:
-            return [Entrant(make(self.metrics[0]), name, self.metrics, own)]
-        return [Entrant(make(metric), _label(name, metric), [metric], own) for metric in self.metrics]
+            return [Entrant(make(self.metrics[0]), name, self.metrics, is_ours)]
+        return [Entrant(make(metric), _label(name, metric), [metric], is_ours) for metric in self.metrics]
 
     def method(self, name: str, settings: Settings | None, shared: dict[str, Any]) -> list[Entrant]:
         method = name.split(" ")[0]

@@ -76,6 +76,6 @@ def write_output(folder: PathLike, curves: Sequence[Curve], shown: Mapping[str, 
     """`shown` has the curves of each metric's plot."""
     for curve in curves:
         write_file(Path(folder, _file_name(curve.name)), curve.to_json(), force=force)
-    for metric, own in shown.items():
-        if own[0].points(metric):
-            write_file(Path(folder, plot_name(metric)), plot_curves(own, metric), force=force)
+    for metric, of_metric in shown.items():
+        if of_metric[0].points(metric):
+            write_file(Path(folder, plot_name(metric)), plot_curves(of_metric, metric), force=force)

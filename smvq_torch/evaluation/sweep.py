@@ -182,9 +182,9 @@ def _sheet(examples: Sequence[Named], bpp: float, entrants: Sequence[Entrant], m
         {
             e.name: e.source
             for e in entrants
-            if e.own == own and metric in e.shown_in and not isinstance(e.source, Curve)
+            if e.own == is_ours and metric in e.shown_in and not isinstance(e.source, Curve)
         }
-        for own in (True, False)
+        for is_ours in (True, False)
     )
     return crop_sheet([Crop(Path(name).name, pixels, bpp) for name, pixels in examples], ours, peers)
 
@@ -298,10 +298,10 @@ def evaluate(
         raise ImageError(f"{where}there are no images to measure" + (f" ({result.failed[0]})" if result.failed else ""))
     figures = np.concatenate(measured, 1)
     result.images = figures.shape[1]
-    for entry, name, _, own in entrants:
+    for entry, name, _, is_ours in entrants:
         if not isinstance(entry, Curve):
             entry, figures = _curve(entry, figures[: len(entry.settings)]), figures[len(entry.settings) :]
-        (result.methods if own else result.against).append(replace(entry, name=name))
+        (result.methods if is_ours else result.against).append(replace(entry, name=name))
     if output is not None:
         shown = {key: list(map(result.curve, names)) for key, names in result.shown.items()}
         write_output(output, result.methods + result.against, shown, force)

@@ -12,9 +12,9 @@ from smvq_torch.images.picture import Picture
 
 def same_samples(first: Picture, second: Picture) -> bool:
     """Bit for bit, so NaN equals itself."""
-    own, other = first.tensor().cpu().contiguous(), second.tensor().cpu().contiguous()
-    alike = (own.dtype, first.sampling) == (other.dtype, second.sampling)
-    return alike and torch.equal(own.view(torch.uint8), other.view(torch.uint8))
+    samples, other = first.tensor().cpu().contiguous(), second.tensor().cpu().contiguous()
+    alike = (samples.dtype, first.sampling) == (other.dtype, second.sampling)
+    return alike and torch.equal(samples.view(torch.uint8), other.view(torch.uint8))
 
 
 def verified(codec: Codec[Any], pictures: Sequence[Picture], streams: Sequence[bytes]) -> list[Picture]:

@@ -101,9 +101,9 @@ class Jpeg2000:
         bare = has_profile or len(self.depths) > 4  # given the boxes, the library would convert the colours
         samples = imagecodecs.jpeg2k_decode(bytes(self.codes[0]) if bare else self.data, planar=False, numthreads=1)
         bands, channels = np.atleast_3d(samples).transpose(2, 0, 1), self._channels()
-        if bare and sorted(own[0] for own in channels) == list(range(len(bands))):
-            bands = bands[[own[0] for own in sorted(channels, key=lambda own: own[1:])]]
-        kinds = {own[1] for own in channels} or ({_OPACITY} if len(bands) in (2, 4) else set())
+        if bare and sorted(channel[0] for channel in channels) == list(range(len(bands))):
+            bands = bands[[channel[0] for channel in sorted(channels, key=lambda channel: channel[1:])]]
+        kinds = {channel[1] for channel in channels} or ({_OPACITY} if len(bands) in (2, 4) else set())
         is_cmyk, alpha = self._space() == _CMYK and len(bands) >= SPACES["cmyk"], None
         if kinds & {_OPACITY, _PREMULTIPLIED} and len(bands) > (SPACES["cmyk"] if is_cmyk else 1):
             bands, alpha = bands[:-1], bands[-1:]
@@ -114,12 +114,12 @@ class Jpeg2000:
         return Raster(bands, alpha, Sampling(space, samples.dtype.name, maximum or None, premultiplied))
 
     def read(self, exact: bool) -> Raster:
-        inventory, kinds = self.inventory(), {own[1] for own in self._channels()}
+        inventory, kinds = self.inventory(), {channel[1] for channel in self._channels()}
         plain = len(self.depths) in (1, 3) or not kinds or (_OPACITY in kinds and len(self.depths) <= 4)
         if set(self.depths) == {7} and len(self.depths) <= 4 and plain:
             return raster_of(Image.open(self.file, formats=("JPEG2000",)), inventory, exact)
-        own = self._own_samples(inventory.profile is not None)
-        raster = own._replace(profile=inventory.profile, metadata=inventory.metadata, notices=tuple(inventory.notices))
+        native = self._own_samples(inventory.profile is not None)
+        raster = native._replace(profile=inventory.profile, metadata=inventory.metadata, notices=tuple(inventory.notices))
         return raster if exact else reduced(raster)
 
 

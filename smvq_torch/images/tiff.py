@@ -51,7 +51,7 @@ class Tiff(NamedTuple):
 
     def _variant(self) -> str:
         page = self.page
-        photometric, compression = (getattr(own, "name", own) for own in (page.photometric, page.compression))
+        photometric, compression = (getattr(value, "name", value) for value in (page.photometric, page.compression))
         return f"TIFF with {page.samplesperpixel} × {page.bitspersample} bits, {photometric}, compression {compression}"
 
     def _is_for_pillow(self) -> bool:
@@ -142,7 +142,7 @@ def open_tiff(file: IO[bytes], max_pixels: int | None) -> Tiff | None:
         return None
     if _DNG in pages[0].tags:
         raise unreadable("camera raw")
-    page = next(filter(is_full, pages), None) or max(pages, key=lambda own: own.imagewidth * own.imagelength)
+    page = next(filter(is_full, pages), None) or max(pages, key=lambda candidate: candidate.imagewidth * candidate.imagelength)
     if not page.imagewidth * page.imagelength:
         raise ImageError("a damaged image (it has no pixels)")
     pixel_bytes = page.imagedepth * page.samplesperpixel * (1 if page.dtype is None else page.dtype.itemsize)
@@ -181,8 +181,8 @@ def tiff_bytes(raster: Raster) -> bytes:
     elif metadata.dpi:
         settings |= {"resolution": metadata.dpi, "resolutionunit": "inch"}
     kinds = GEOREFERENCE_TAGS | {XMP_TAG: "B", NO_DATA_TAG: "s"}
-    tags = {code: own.encode() if isinstance(own, str) else own for code, own in own_tags(metadata).items()}
-    settings["extratags"] = [(code, kinds[code], len(own), own, True) for code, own in tags.items()]
+    tags = {code: value.encode() if isinstance(value, str) else value for code, value in own_tags(metadata).items()}
+    settings["extratags"] = [(code, kinds[code], len(value), value, True) for code, value in tags.items()]
     tifffile.imwrite(data, samples if samples.shape[2] > 1 else samples[..., 0], metadata=None, **settings)
     return data.getvalue()
 

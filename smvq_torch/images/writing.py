@@ -63,23 +63,23 @@ def target_of(path: PathLike, quality: int | None = None) -> Target:
 
 def _left_out(picture: Picture, kind: str, held: Metadata | None = None) -> list[str]:
     """`held` is what was written, if that is not what Pillow writes of it."""
-    own, tagged = picture.metadata, kind in WITH_TAGS
+    metadata, tagged = picture.metadata, kind in WITH_TAGS
     if held is None:
-        held = own if kind in ("PNG", "TIFF") else Metadata(exif=own.exif, xmp=own.xmp) if tagged else Metadata()
+        held = metadata if kind in ("PNG", "TIFF") else Metadata(exif=metadata.exif, xmp=metadata.xmp) if tagged else Metadata()
         held = held._replace(colour=(), text=()) if kind == "TIFF" else held
-    colour = Metadata(tuple(chunk for chunk in own.colour if chunk not in held.colour))
+    colour = Metadata(tuple(chunk for chunk in metadata.colour if chunk not in held.colour))
     for_png = {
         "the colour profile": picture.profile and not tagged,
         f"the colour information ({', '.join(name.decode() for name, _ in colour.colour)})": not colour.is_srgb(),
-        "the dpi": own.dpi and kind not in WITH_DPI,
-        "the EXIF": own.exif != held.exif,
-        "the XMP": own.xmp != held.xmp,
-        "the text": own.text != held.text,
+        "the dpi": metadata.dpi and kind not in WITH_DPI,
+        "the EXIF": metadata.exif != held.exif,
+        "the XMP": metadata.xmp != held.xmp,
+        "the text": metadata.text != held.text,
     }
     for_tiff = {
-        "the pixel size": own.pixel_size,
-        "the value for no data": own.no_data is not None,
-        "the georeference": own.georeference,
+        "the pixel size": metadata.pixel_size,
+        "the value for no data": metadata.no_data is not None,
+        "the georeference": metadata.georeference,
     }
     remedy = ".png can" if png_holds(picture.sampling, len(picture.pixels)) else "the stream keeps it"
     notices = [f"{kind} cannot hold {name}; {remedy}" for name, is_lost in for_png.items() if is_lost]
@@ -88,10 +88,10 @@ def _left_out(picture: Picture, kind: str, held: Metadata | None = None) -> list
 
 def _comes_back(picture: Picture, data: bytes) -> bool:
     try:
-        back, own = read_open_file(io.BytesIO(data), "", None, False), ordinary(picture)
+        back, source = read_open_file(io.BytesIO(data), "", None, False), ordinary(picture)
     except SmvqError:
         return False
-    return back.size == own.size and torch.equal(*(each.pixels.cpu().expand(3, -1, -1) for each in (back, own)))
+    return back.size == source.size and torch.equal(*(each.pixels.cpu().expand(3, -1, -1) for each in (back, source)))
 
 
 def _through_pillow(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
@@ -119,7 +119,7 @@ def _fitting_profile(picture: Picture, kind: str) -> tuple[Picture, list[str]]:
 def _fitting_pixel_size(picture: Picture) -> tuple[Picture, list[str]]:
     """Only TIFF holds one, as two fractions of 32-bit numbers."""
     size = picture.metadata.pixel_size
-    if size is None or all(1 / _MOST_RATIONAL <= own <= _MOST_RATIONAL for own in size.density):
+    if size is None or all(1 / _MOST_RATIONAL <= dots <= _MOST_RATIONAL for dots in size.density):
         return picture, []
     notice = f"no format can hold a pixel size of {size.across:g} by {size.down:g}; the stream keeps it"
     return picture._replace(metadata=picture.metadata._replace(pixel_size=None)), [notice]

@@ -49,7 +49,7 @@ def _as_os_errors(filename: str | bytes) -> Iterator[None]:
         with named(os.fsdecode(filename)) if filename else contextlib.nullcontext():
             yield
     except (StreamError, ModelError, LimitError) as error:
-        kind = next(both for own, both in _FOR_PILLOW.items() if isinstance(error, own))
+        kind = next(both for ours, both in _FOR_PILLOW.items() if isinstance(error, ours))
         raise kind(str(error)) from None
 
 
@@ -105,9 +105,9 @@ class SmvqImageFile(ImageFile.ImageFile):
         return Image.Image.load(self)
 
 
-def _metadata(image: Image.Image, own: Metadata, keep: bool) -> Metadata:
+def _metadata(image: Image.Image, stored: Metadata, keep: bool) -> Metadata:
     """What `save` was given replaces the image's own. Only `keep_metadata` lets a GPS position in."""
-    given, metadata = image.encoderinfo, own if keep else own.public()
+    given, metadata = image.encoderinfo, stored if keep else stored.public()
     if "dpi" in given:
         metadata = metadata._replace(dpi=checked_dpi(given["dpi"]))
     readers: dict[str, Any] = {"exif": as_exif, "xmp": as_xmp}

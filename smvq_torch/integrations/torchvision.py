@@ -23,8 +23,8 @@ def _round_trip(codec: Codec[Any], images: Images) -> list[Picture]:
     pictures = as_pictures(images, codec.max_pixels, upright=False, exact=codec.exact)
     if codec.exact:
         return codec.decode_pictures(codec.encode(pictures))
-    decoded = codec.decode_pictures(codec.encode([own._replace(alpha=None) for own in pictures]))
-    return [own._replace(alpha=source.alpha) for own, source in zip(decoded, pictures, strict=True)]
+    decoded = codec.decode_pictures(codec.encode([picture._replace(alpha=None) for picture in pictures]))
+    return [picture._replace(alpha=source.alpha) for picture, source in zip(decoded, pictures, strict=True)]
 
 
 class SMVQ(v2.Transform):
@@ -74,8 +74,8 @@ class SMVQ(v2.Transform):
         if not inpt.numel():
             return inpt
         decoded = [
-            own.tensor() for own in _round_trip(codec, inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))
+            picture.tensor() for picture in _round_trip(codec, inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))
         ]
-        result = torch.stack([own if own.dtype == inpt.dtype else to_floats(own, inpt.dtype) for own in decoded])
+        result = torch.stack([image if image.dtype == inpt.dtype else to_floats(image, inpt.dtype) for image in decoded])
         result = result.view(inpt.shape).to(inpt.device)
         return tv_tensors.wrap(result, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else result

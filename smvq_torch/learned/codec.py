@@ -115,7 +115,7 @@ class Learned(Codec[Backend]):
         if not self._tune.keeps_drawings or self.stream_version < exact.FIRST_VERSION:
             return self._encode_lossy(backend, pictures, frames)
         codes = exact.exact_codes(backend, [picture.pixels for picture in pictures])
-        rivals = {number: packed(frames[number], own) for number, own in codes.items()}
+        rivals = {number: packed(frames[number], exact_code) for number, exact_code in codes.items()}
         quality, bpp = self.options["quality"], self.options["bpp"]
         streams = {
             number: rival
@@ -159,10 +159,10 @@ class Learned(Codec[Backend]):
     def _decode_lossy(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         generation = self._generation
         coded = [Coded(*unpack_codes(stream, generation.calibration)) for stream in streams]
-        for own, stream in zip(coded, streams, strict=True):
-            expect_codes(stream, len(stream.codes), generation.least_bits(own.plan))
+        for item, stream in zip(coded, streams, strict=True):
+            expect_codes(stream, len(stream.codes), generation.least_bits(item.plan))
         decoded = zip(decode_all(backend, generation.stages(backend), coded), coded, streams, strict=True)
-        return [_with_channels(flipped(pixels, own.plan.flips), stream.channels) for pixels, own, stream in decoded]
+        return [_with_channels(flipped(pixels, item.plan.flips), stream.channels) for pixels, item, stream in decoded]
 
 
 def _with_channels(pixels: Tensor, channels: int) -> Tensor:

@@ -52,7 +52,7 @@ def decode_all(backend: Backend, stages: Stages, coded: Sequence[Coded]) -> list
     def decode(numbers: list[int]) -> list[Tensor]:
         return stages.decode([coded[k].plan for k in numbers], [coded[k].codes for k in numbers])
 
-    return by_planes(backend, [own.plan for own in coded], decode)
+    return by_planes(backend, [item.plan for item in coded], decode)
 
 
 def flipped(pixels: Tensor, flips: int) -> Tensor:
@@ -84,8 +84,8 @@ class Encoder:
 
     def _surveyed(self, pictures: Sequence[Picture], flips: int) -> list[Subject]:
         subjects = [self.prepared(picture, flips) for picture in pictures]
-        surveyed = zip(subjects, self.backend.survey([own.pixels for own in subjects]), strict=True)
-        return [own._replace(pixels=own.pixels[: survey.planes], survey=survey) for own, survey in surveyed]
+        surveyed = zip(subjects, self.backend.survey([subject.pixels for subject in subjects]), strict=True)
+        return [picture._replace(pixels=picture.pixels[: survey.planes], survey=survey) for picture, survey in surveyed]
 
     def subjects(self, pictures: Sequence[Picture], steps: Sequence[int]) -> list[Subject]:
         """`steps` need only be near those that the pictures will get."""
@@ -175,10 +175,10 @@ class Encoder:
         """D + λR of the real codes, really decoded, in 1/4096 of a squared sample."""
         coded = self._encode(subjects, steps)
         decoded = decode_all(self.backend, self.stages, coded)
-        errors = [_squared_error(own.pixels, pixels) for own, pixels in zip(subjects, decoded, strict=True)]
+        errors = [_squared_error(subject.pixels, pixels) for subject, pixels in zip(subjects, decoded, strict=True)]
         weight, costs = max(share_of(self.model.rate_weight, self.search.rate_share), 1), []
-        for step, own, error in zip(steps, coded, torch.stack(errors).tolist() if errors else (), strict=True):
-            rate = 8 * sum(map(len, self._packed(own))) * weight * step**2
+        for step, item, error in zip(steps, coded, torch.stack(errors).tolist() if errors else (), strict=True):
+            rate = 8 * sum(map(len, self._packed(item))) * weight * step**2
             costs.append((error << 2 * (SAMPLE_BITS + COEFFICIENT_BITS)) + rate)
         return costs
 

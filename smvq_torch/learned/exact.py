@@ -37,5 +37,5 @@ def is_exact(stream: Stream) -> bool:
 
 
 def decode_exact(streams: Sequence[Stream]) -> list[Tensor]:
-    jobs = [(own.codes[0], (own.channels, own.height, own.width), np.uint8) for own in streams]
+    jobs = [(stream.codes[0], (stream.channels, stream.height, stream.width), np.uint8) for stream in streams]
     return list(map(torch.from_numpy, unpack_samples(jobs)))

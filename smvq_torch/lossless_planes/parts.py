@@ -122,8 +122,8 @@ def _unpack_part(data: bytes, shape: Sequence[int], dtype: np.dtype) -> np.ndarr
 def pack_samples(arrays: Sequence[np.ndarray]) -> list[bytes]:
     """Each array is of an unsigned type, (C, H, W). All their parts share the threads."""
     parts = [[array[region] for region in _regions(array.shape)] for array in arrays]
-    packed = iter(parallel_map(_pack_part, [part for own in parts for part in own]))
-    return [b"".join(varint(len(data)) + data for data in itertools.islice(packed, len(own))) for own in parts]
+    packed = iter(parallel_map(_pack_part, [part for of_array in parts for part in of_array]))
+    return [b"".join(varint(len(data)) + data for data in itertools.islice(packed, len(part))) for part in parts]
 
 
 def _split(data: bytes, shape: Sequence[int]) -> list[bytes]:

@@ -129,8 +129,8 @@ def _code_guesses(coder: Coder, memory: _Memory, ruled_out: int, context: int, c
         if agreeing & (1 << number) - 1 or guesses[number] == ruled_out:
             continue
         trust = memory.followers[memory.slots[min(max(number - 1, 0), len(_ORDERS) - 1)]] & _TRUSTS - 1
-        own = ((number << _GUESSES | agreeing) * _TRUSTS + trust) * _FITS * _PATTERNS + context
-        if code_bit(coder, memory.contexts, _GUESS + own, colour == guesses[number], _MEMORY):
+        entry = ((number << _GUESSES | agreeing) * _TRUSTS + trust) * _FITS * _PATTERNS + context
+        if code_bit(coder, memory.contexts, _GUESS + entry, colour == guesses[number], _MEMORY):
             return guesses[number]
     return -1
 

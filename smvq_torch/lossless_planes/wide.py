@@ -40,8 +40,8 @@ def _sized(data: bytes) -> bytes:
 
 
 def _pack_plain(samples: np.ndarray, pack: Pack) -> bytes:
-    def packed(own: np.ndarray, way: int) -> bytes:
-        return bytes([way]) + b"".join(_sized(pack(words)) for words in _words(own, way))
+    def packed(samples: np.ndarray, way: int) -> bytes:
+        return bytes([way]) + b"".join(_sized(pack(words)) for words in _words(samples, way))
 
     rows = max(_PROBE_PIXELS // samples.shape[2], _LEAST_PROBE_ROWS)
     probe = samples[:, max(samples.shape[1] - rows, 0) // 2 :][:, :rows]

@@ -20,8 +20,8 @@ def update_codebook(codebook: Tensor, usage: Tensor, blocks: Tensor, indices: Te
     sums = rows.new_zeros(len(words), rows.shape[1]).index_add_(0, indices, rows)
     spares = torch.zeros_like(sums)  # a random block for each codeword, of which each process draws its share
     if len(rows):
-        own = slice(distributed.rank(), None, distributed.world_size())
-        spares[own] = rows[torch.randint(len(rows), (len(words),), device=rows.device)[own]]
+        share = slice(distributed.rank(), None, distributed.world_size())
+        spares[share] = rows[torch.randint(len(rows), (len(words),), device=rows.device)[share]]
     sums, spares = distributed.total(torch.stack([sums, spares])).unbind(0)
     count = sums[:, -1].sum()
     shares = sums * (len(words) * (1 - decay) / count.clamp_min(1))

@@ -273,7 +273,7 @@ class SideMatchVQ(nn.Module):
             raise ImageError("the input holds NaN or infinity")
         indices = self._find_indices(blocks)
         pairs = zip(self.ranks(indices).cpu().numpy(), indices.cpu().numpy(), strict=True)
-        return [streams.pack(ranks, streams.indices_check(own), alphabets) for ranks, own in pairs]
+        return [streams.pack(ranks, streams.indices_check(grid), alphabets) for ranks, grid in pairs]
 
     @torch.no_grad()
     def decompress(self, streams: Iterable[bytes]) -> Tensor:
@@ -299,10 +299,10 @@ class SideMatchVQ(nn.Module):
                 found.append(unpack(data, alphabets, self.block))
                 if found[-1][0].shape != found[0][0].shape:
                     raise StreamError("its size differs from the first stream's; decompress each size apart")
-        ranks = np.stack([own for own, _ in found]) if found else np.zeros((0, 0, 0), np.int64)
+        ranks = np.stack([grid for grid, _ in found]) if found else np.zeros((0, 0, 0), np.int64)
         indices = self.indices(torch.from_numpy(ranks))
-        for number, own in enumerate(indices.cpu().numpy()):
-            if indices_check(own) != found[number][1]:
+        for number, grid in enumerate(indices.cpu().numpy()):
+            if indices_check(grid) != found[number][1]:
                 raise ModelError(
                     f"stream {number}: the distortion ranks the codewords otherwise than the encoder's did"
                 )

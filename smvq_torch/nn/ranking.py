@@ -61,5 +61,5 @@ class Ranker:
     def rank_of(self, upper: Tensor, left: Tensor, index: Tensor) -> Tensor:
         """(k,): each codeword's place in its state's order."""
         keys = self._keys(upper, left)
-        own, earlier = keys.gather(1, index[:, None]), torch.arange(self.size, device=keys.device) < index[:, None]
-        return ((keys < own) | ((keys == own) & earlier)).sum(1)
+        key, earlier = keys.gather(1, index[:, None]), torch.arange(self.size, device=keys.device) < index[:, None]
+        return ((keys < key) | ((keys == key) & earlier)).sum(1)

@@ -18,7 +18,7 @@ _CPU_PART, _GPU_PART = 1 << 19, 1 << 24  # numbers that a step holds at once
 def _in_parts(function: Callable[..., Tensor], width: int, *rows: Tensor) -> Tensor:
     """Apply a function that holds `width` numbers for each of its rows."""
     count = max((_CPU_PART if rows[0].is_cpu else _GPU_PART) // width, 1)
-    return torch.cat([function(*part) for part in zip(*(own.split(count) for own in rows), strict=True)])
+    return torch.cat([function(*part) for part in zip(*(row.split(count) for row in rows), strict=True)])
 
 
 def _nearest(blocks: Tensor, words: Tensor) -> Tensor:
@@ -39,11 +39,11 @@ def _walk(indices: Tensor, given: Tensor, choose: Callable[[Tensor, Tensor, Tens
     flat, given = indices.view(count, -1), given.flatten(1, 2)
     for wave in wavefronts(rows - 1, columns - 1, indices.device):
         place = (wave[:, 0] + 1) * columns + wave[:, 1] + 1
-        upper, left, own = (
+        upper, left, given_here = (
             source.index_select(1, at).flatten(0, 1)
             for source, at in ((flat, place - columns), (flat, place - 1), (given, place))
         )
-        flat.index_copy_(1, place, _in_parts(choose, width, upper, left, own).view(count, -1))
+        flat.index_copy_(1, place, _in_parts(choose, width, upper, left, given_here).view(count, -1))
 
 
 @torch.no_grad()
@@ -58,9 +58,9 @@ def find_indices(blocks: Tensor, codebook: Tensor, state_size: int | None, disto
     indices[:, 0].copy_(_nearest(blocks[:, 0], words))
     indices[:, :, 0].copy_(_nearest(blocks[:, :, 0], words))
 
-    def choose(upper: Tensor, left: Tensor, own: Tensor) -> Tensor:
+    def choose(upper: Tensor, left: Tensor, blocks: Tensor) -> Tensor:
         candidates = ranker.best(upper, left, state_size)
-        differences = torch.nn.functional.embedding(candidates, words).sub_(own[:, None])
+        differences = torch.nn.functional.embedding(candidates, words).sub_(blocks[:, None])
         return candidates.gather(1, differences.square_().sum(2).argmin(1, keepdim=True))[:, 0]
 
     _walk(indices, blocks, choose, max(len(words), state_size * words.shape[1]))

@@ -154,7 +154,7 @@ class ArchiveWriter:
         for field, value in changes.items():
             setattr(member, field, value)
         stale = ("path", "linkpath", "size", "GNU.sparse")  # tarfile writes these afresh where they are needed
-        member.pax_headers = {key: own for key, own in member.pax_headers.items() if not key.startswith(stale)}
+        member.pax_headers = {key: value for key, value in member.pax_headers.items() if not key.startswith(stale)}
         try:
             self.archive.addfile(member, file)
         except ValueError as error:  # a header that was read, and cannot be written
@@ -171,7 +171,7 @@ class ArchiveWriter:
 @contextlib.contextmanager
 def new_archive(path: Path, force: bool, like: os.stat_result) -> Iterator[ArchiveWriter]:
     """Compressed as its name says."""
-    wrap = next((own for suffix, own in _WRITERS.items() if path.name.lower().endswith(suffix)), _WRITERS[".tar"])
+    wrap = next((writer for suffix, writer in _WRITERS.items() if path.name.lower().endswith(suffix)), _WRITERS[".tar"])
     with (
         new_file(path, force=force, like=like, replaces_leftover=True) as raw,
         wrap(raw) as file,

@@ -93,7 +93,7 @@ def pack(
         1
     """
     patterns, started = [exact] if isinstance(exact, str) else exact, time.perf_counter()
-    if not isinstance(patterns, Sequence) or not all(isinstance(own, str) and own for own in patterns):
+    if not isinstance(patterns, Sequence) or not all(isinstance(pattern, str) and pattern for pattern in patterns):
         raise OptionError(f"exact must be a pattern or a list of patterns, not {exact!r}")
     with distributed.joined(device) as own_device:
         lossy = create_codec(

@@ -45,7 +45,7 @@ class Tree:
             raise FileError(f"{path}: is a link that leads to a folder above it, or into the output")
         with explained(path, "read the folder"):
             names = set(os.listdir(path))
-        for name in (f"{folder}/{own}" if folder else own for own in sorted(names)):
+        for name in (f"{folder}/{child}" if folder else child for child in sorted(names)):
             try:
                 with explained(self.root / name, "read"):
                     entry = self._entry(name, names)
@@ -118,9 +118,9 @@ class FolderWriter:
 
     def _clear(self, entry: Entry, name: str) -> None:
         """A file has one output. The one under its other name would be stale, and a link would be written through."""
-        for own in self._names(entry):
-            path = self.path_of(own)
-            if os.path.islink(path) or (own != name and os.path.lexists(path)):
+        for output_name in self._names(entry):
+            path = self.path_of(output_name)
+            if os.path.islink(path) or (output_name != name and os.path.lexists(path)):
                 if not self.force:
                     raise FileError(f"{path}: exists already; use --force to overwrite it")
                 with explained(path, "write"):

@@ -38,10 +38,10 @@ class _Subject(NamedTuple):
 
 
 def _psnr(source: Picture, decoded: Picture) -> float:
-    own, back = as_array(source.pixels), as_array(decoded.pixels)
-    strips = (slice(top, top + _ROWS) for top in range(0, own.shape[1], _ROWS))
-    error = sum(int(np.square(own[:, rows].astype(np.int32) - back[:, rows]).sum(dtype=np.int64)) for rows in strips)
-    return 10 * math.log10(255**2 * own.size / max(error, 1))
+    original, back = as_array(source.pixels), as_array(decoded.pixels)
+    strips = (slice(top, top + _ROWS) for top in range(0, original.shape[1], _ROWS))
+    error = sum(int(np.square(original[:, rows].astype(np.int32) - back[:, rows]).sum(dtype=np.int64)) for rows in strips)
+    return 10 * math.log10(255**2 * original.size / max(error, 1))
 
 
 def _private_parts(metadata: Metadata) -> tuple[object, ...]:
@@ -109,7 +109,7 @@ class Packer:
             raster = source.read(True)
             # Loaders disagree on whether a TIFF's tag turns it.
             is_turned = isinstance(source, Tiff) and source.orientation != 1
-            if is_turned or raster.metadata.georeference or any(isinstance(own, Loss) for own in raster.notices):
+            if is_turned or raster.metadata.georeference or any(isinstance(notice, Loss) for notice in raster.notices):
                 return copied(entry)
             picture = self._prepared(raster, kind)
         if is_named or not is_photograph(picture, entry.name, kind == "JPEG"):

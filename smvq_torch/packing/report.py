@@ -49,7 +49,7 @@ class PackReport:
 
 
 def _worst(pictures: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    return sorted(pictures, key=lambda own: (own["psnr"], own["input"]))[:_WORST]
+    return sorted(pictures, key=lambda picture: (picture["psnr"], picture["input"]))[:_WORST]
 
 
 class Tally:
@@ -87,7 +87,7 @@ def merged(reports: list[PackReport], seconds: float) -> PackReport:
     """The reports of all processes as one."""
     total = PackReport()
     for report in reports:
-        for name in (own.name for own in fields(PackReport)):
+        for name in (entry.name for entry in fields(PackReport)):
             setattr(total, name, getattr(total, name) + getattr(report, name))
     for entries in (total.failed, total.notices):
         entries.sort(key=lambda entry: entry["input"])

@@ -47,10 +47,10 @@ def folder_to_folder(conveyor: Conveyor, source: Path, output: Path, force: bool
         if stat.S_ISDIR(entry.status.st_mode):
             conveyor.attempt(entry, writer.make_folder, entry.name)
     files = distributed.gather(files)[0]
-    own = itertools.islice(
-        (own for own in tree.entries() if own.open), distributed.rank(), None, distributed.world_size()
+    share = itertools.islice(
+        (entry for entry in tree.entries() if entry.open), distributed.rank(), None, distributed.world_size()
     )
-    for entry, result in conveyor.results(own, -(-files // distributed.world_size()), writer.earlier):
+    for entry, result in conveyor.results(share, -(-files // distributed.world_size()), writer.earlier):
         if conveyor.attempt(entry, writer.write, entry, result):
             conveyor.arrived(entry, result)
     distributed.gather(None)
@@ -170,7 +170,7 @@ def archive_to_folder(conveyor: Conveyor, source: Path, output: Path, force: boo
             conveyor.tally.notice(entry.shown, _SPECIAL)
     links = [entry for entry in links if conveyor.attempt(entry, _extract_link, writer, entry)]
     conveyor.tally.report.links = sum(conveyor.attempt(entry, _check_link, writer, entry) for entry in links)
-    for entry in sorted(folders, key=lambda own: posixpath.normpath(own.name), reverse=True):
+    for entry in sorted(folders, key=lambda folder: posixpath.normpath(folder.name), reverse=True):
         conveyor.attempt(entry, writer.close_folder, entry)
 
 

@@ -139,10 +139,10 @@ class Published(Codec[Backend]):
         def of_pictures(pictures: Sequence[Array]) -> list[Symbols]:
             by_kind = _planes_by_kind(backend, pictures)
             luma, chroma = (iter(self._plane_symbols(backend, *item)) for item in by_kind.items())
-            return [next(luma)._replace(chroma=tuple(itertools.islice(chroma, len(own) - 1))) for own in pictures]
+            return [next(luma)._replace(chroma=tuple(itertools.islice(chroma, len(picture) - 1))) for picture in pictures]
 
         parts = batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
-        return [own for part in parts for own in backend.map(of_pictures, backend.adopt([p.pixels for p in part]))]
+        return [symbols for part in parts for symbols in backend.map(of_pictures, backend.adopt([p.pixels for p in part]))]
 
     def _read_pictures(self, backend: Backend, streams: Sequence[Stream], device: DeviceEntropy | None) -> list[Tensor]:
         opened: list[Readers] = []
@@ -178,7 +178,7 @@ def _planes_by_kind(backend: Backend, pictures: Sequence[Array]) -> dict[str, li
     split: list[Sequence[Plane]] = [
         backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures
     ]
-    return {"luma": [planes[0] for planes in split], "chroma": [own for planes in split for own in planes[1:]]}
+    return {"luma": [planes[0] for planes in split], "chroma": [plane for planes in split for plane in planes[1:]]}
 
 
 def _too_large(name: str, value: int, size: int) -> OptionError:

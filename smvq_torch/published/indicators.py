@@ -20,11 +20,11 @@ def _partner(place: int, size: int) -> int:
 @inline
 def _beats_partner(costs: np.ndarray, exposed: np.ndarray, row: int, indicator: int, place: int, size: int) -> bool:
     """SMD(cw) < SMD(its partner)"""
-    own, other = place, _partner(place, size)
+    word, other = place, _partner(place, size)
     if indicator:
-        own, other = exposed[row, 2 + own], exposed[row, 2 + other]
-    a, b, own, other = u32(exposed[row, 0]), u32(exposed[row, 1]), u32(own), u32(other)
-    return costs[0, a, own] + costs[1, b, own] < costs[0, a, other] + costs[1, b, other]
+        word, other = exposed[row, 2 + word], exposed[row, 2 + other]
+    a, b, word, other = u32(exposed[row, 0]), u32(exposed[row, 1]), u32(word), u32(other)
+    return costs[0, a, word] + costs[1, b, word] < costs[0, a, other] + costs[1, b, other]
 
 
 @kernel

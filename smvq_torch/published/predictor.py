@@ -64,7 +64,7 @@ class VariancePredictor(nn.Module):
         Raises:
             OptionError: The shapes do not fit.
         """
-        shapes = [tuple(own.shape) for own in (above, left) if own is not None]
+        shapes = [tuple(blocks.shape) for blocks in (above, left) if blocks is not None]
         if len(set(shapes)) > 1 or shapes[0][1:] not in ([(variance.INPUTS,)] if left is None else [(4, 4), (1, 4, 4)]):
             raise OptionError(f"the predictor takes two tensors (n, 4, 4) or one (n, 17), not {shapes}")
         inputs = above if left is None else variance.predictor_inputs(above.reshape(-1, 4, 4), left.reshape(-1, 4, 4))

@@ -43,13 +43,13 @@ def encode_surrounded(
     search: Search,
     code: RankCode,
     groups: Surrounded,
-    own: np.ndarray | None,
+    previous: np.ndarray | None,
     blocks: Array,
     writers: Writers,
 ) -> list[Sent]:
     if not len(groups.slots):
         return []
-    coded = backend.code_surrounded(rule, search, groups.around, own, backend.gather(blocks, groups.slots), None)
+    coded = backend.code_surrounded(rule, search, groups.around, previous, backend.gather(blocks, groups.slots), None)
     writers.write(code, Order.in_turn(groups.counts), coded.symbols)
     return [Sent(groups.slots if groups.slots.shape[1] > 1 else groups.slots[:, 0], *coded, rule.size)]
 
@@ -59,10 +59,10 @@ def decode_surrounded(
     rule: StateRule,
     code: RankCode,
     groups: Surrounded,
-    own: np.ndarray | None,
+    previous: np.ndarray | None,
     readers: Readers,
 ) -> np.ndarray:
     if not len(groups.slots):
         return np.zeros(0, np.uint16)
     symbols = readers.read(code, Order.in_turn(groups.counts))
-    return backend.to_host(backend.code_surrounded(rule, NEAREST, groups.around, own, None, symbols).codewords)
+    return backend.to_host(backend.code_surrounded(rule, NEAREST, groups.around, previous, None, symbols).codewords)

@@ -89,9 +89,9 @@ class SideMatch(Published):
     ) -> list[Sent]:
         """The second stage, of the blocks in the masks `which`: by default all that are not basic."""
         groups = surrounded(schedule, first, len(book.words), which or not_basic(schedule))
-        own = first[groups.slots[:, 0]]
+        previous = first[groups.slots[:, 0]]
         rule, search, code = self.rule(book), self.search(book), self.code(book)
-        return encode_surrounded(backend, rule, search, code, groups, own, blocks, writers)
+        return encode_surrounded(backend, rule, search, code, groups, previous, blocks, writers)
 
     def decode_again(
         self,
@@ -104,8 +104,8 @@ class SideMatch(Published):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns 4×4 codewords, and each slot's index among them."""
         groups, index = surrounded(schedule, first, len(book.words), which or not_basic(schedule)), first.copy()
-        own = first[groups.slots[:, 0]]
-        index[groups.slots[:, 0]] = decode_surrounded(backend, self.rule(book), self.code(book), groups, own, readers)
+        previous = first[groups.slots[:, 0]]
+        index[groups.slots[:, 0]] = decode_surrounded(backend, self.rule(book), self.code(book), groups, previous, readers)
         return book.words, index
 
 

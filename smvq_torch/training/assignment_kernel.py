@@ -35,8 +35,8 @@ def _assign(
         word = tl.minimum(start + tl.arange(0, WORDS), count - 1)[None, :]
         distance = tl.zeros_like(least)
         for place in range(dimension):
-            own = tl.load(vectors + row[:, None] * dimension + place)
-            difference = own - tl.load(codebook + word.to(tl.int64) * dimension + place)
+            component = tl.load(vectors + row[:, None] * dimension + place)
+            difference = component - tl.load(codebook + word.to(tl.int64) * dimension + place)
             distance += difference * difference
         best = tl.where(distance < least, word, best)
         least = tl.minimum(distance, least)

@@ -71,12 +71,12 @@ def _try_group(groups: np.ndarray, group: int, point: np.ndarray, least: int, pl
         b = _add_square(b, load_ints(groups, at + _LANES), value)
         c = _add_square(c, load_ints(groups, at + 2 * _LANES), value)
         d = _add_square(d, load_ints(groups, at + 3 * _LANES), value)
-    own = least_element(minimum(minimum(a, b), minimum(c, d)))
-    above = splat(own + 1)
+    nearest = least_element(minimum(minimum(a, b), minimum(c, d)))
+    above = splat(nearest + 1)
     low = elements_below(a, above) | elements_below(b, above) << _LANES
     high = elements_below(c, above) | elements_below(d, above) << _LANES
     winner = group * _GROUP + first_bit(low | high << 2 * _LANES)
-    return min(own, least), winner if own < least else place
+    return min(nearest, least), winner if nearest < least else place
 
 
 @inline

@@ -37,7 +37,7 @@ class Checkpoint:
         self, path: PathLike | None, module: nn.Module, optimisers: Sequence[Optimizer], settings: dict[str, Any]
     ) -> None:
         self.path, self.module, self.settings = path, module, settings
-        self.optimisers = {f"optimiser{number or ''}": own for number, own in enumerate(optimisers)}
+        self.optimisers = {f"optimiser{number or ''}": optimiser for number, optimiser in enumerate(optimisers)}
 
     def save(self, history: list[dict[str, float]]) -> None:
         if self.path is None or distributed.rank():

@@ -49,9 +49,9 @@ def _codebooks(
     random = np.random.default_rng(seed)
 
     def train(vectors: Tensor, count: int, what: str) -> Tensor:
-        own = vectors[distributed.rank() :: distributed.world_size()].to(backend.device, torch.float32)
+        share = vectors[distributed.rank() :: distributed.world_size()].to(backend.device, torch.float32)
         try:
-            return lbg(own, count, seed=seed).round().cpu()
+            return lbg(share, count, seed=seed).round().cpu()
         except TrainingError as error:
             raise TrainingError(f"too few {what} blocks in the training images: {error}") from None
 

@@ -53,9 +53,9 @@ def samples_of(planes: Sequence[Tensor], book: Book, backend: Backend) -> Sample
         blocks = to_blocks(plane, 4).to(backend.device)
         index = backend.to_host(backend.search_all(book.exhaustive(), blocks)).reshape(grid_of(plane.shape, 4))
         upper, left = (torch.from_numpy(book.pixels[words.ravel()]) for words in (index[:-1, 1:], index[1:, :-1]))
-        own = blocks.cpu().view(*index.shape, 16)[1:, 1:].flatten(0, 1)
+        inner = blocks.cpu().view(*index.shape, 16)[1:, 1:].flatten(0, 1)
         source, above, beside = (
-            b.flatten(1).float().sub(b.flatten(1).float().mean(1, True)).square().mean(1) for b in (own, upper, left)
+            b.flatten(1).float().sub(b.flatten(1).float().mean(1, True)).square().mean(1) for b in (inner, upper, left)
         )
         parts.append((variance.predictor_inputs(upper, left).short(), source.sqrt(), (above + beside) / 2))
     return Samples(*(torch.cat(column).to(backend.device) for column in zip(*parts, strict=True)))

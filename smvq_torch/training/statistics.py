@@ -47,7 +47,7 @@ def _frequencies(counts: np.ndarray) -> np.ndarray:
 def fit_bank(runs: Sequence[np.ndarray], size: int) -> np.ndarray:
     """Lloyd's algorithm on histograms, under code length. Each new table starts from the run that is coded worst."""
     histograms = np.stack([np.bincount(run, minlength=size) for run in runs])
-    own = (histograms * code_lengths(_frequencies(histograms))).sum(1)
+    entropies = (histograms * code_lengths(_frequencies(histograms))).sum(1)
     counts = histograms.sum(0, keepdims=True)
     while True:
         for _ in range(4):
@@ -55,7 +55,7 @@ def fit_bank(runs: Sequence[np.ndarray], size: int) -> np.ndarray:
             counts = np.stack([histograms[costs.argmin(1) == table].sum(0) for table in range(len(counts))])
         if len(counts) == min(_TABLES, len(runs)):
             return _frequencies(counts)
-        counts = np.concatenate([counts, histograms[None, (costs.min(1) - own).argmax()]])
+        counts = np.concatenate([counts, histograms[None, (costs.min(1) - entropies).argmax()]])
 
 
 class StatisticsTrainer:

@@ -19,9 +19,9 @@ class _Cells:
         sums, far = assign(vectors, centre, codebook)
         if shared:
             distributed.total(sums)
-            own = far.new_zeros(distributed.world_size(), *far.shape)
-            own[distributed.rank()] = far
-            everyone = distributed.total(own)
+            by_rank = far.new_zeros(distributed.world_size(), *far.shape)
+            by_rank[distributed.rank()] = far
+            everyone = distributed.total(by_rank)
             far = everyone[everyone[..., -1].argmax(0), torch.arange(len(far), device=far.device)]
         self.far = torch.where(far[:, -1:] < 0, codebook, far[:, :-1])
         self.error, self.count = sums[:, -2], sums[:, -1]

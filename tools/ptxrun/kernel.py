@@ -188,27 +188,27 @@ class Kernel:
 
     def _assemble(self) -> np.ndarray:
         program, rows = self.program, []
-        operands = [own.operands if program.target(k) is None else [] for k, own in enumerate(program.instructions)]
+        operands = [instruction.operands if program.target(k) is None else [] for k, instruction in enumerate(program.instructions)]
         meanings = [
-            meaning_of(own.opcode, tuple(map(len, its)))
-            for own, its in zip(program.instructions, operands, strict=True)
+            meaning_of(instruction.opcode, tuple(map(len, its)))
+            for instruction, its in zip(program.instructions, operands, strict=True)
         ]
         names = [[name for operand in its for name in operand] for its in operands]
         ending, meetings = _short_lived(program, meanings, names), program.meeting_points()
         brief = {name for its in ending.values() for name in its if program.bits(name)}
-        for number, (own, meaning) in enumerate(zip(program.instructions, meanings, strict=True)):
-            if own.opcode.startswith("ld.param") and own.offset:
+        for number, (instruction, meaning) in enumerate(zip(program.instructions, meanings, strict=True)):
+            if instruction.opcode.startswith("ld.param") and instruction.offset:
                 raise Unsupported("a parameter with an offset")
             slots = [
                 self._slot(name, kind, name in brief) for name, kind in zip(names[number], meaning.types, strict=True)
             ]
             run = _function_body(meaning, [width for _, width in slots])
-            guard = self._slot(own.guard, "pred", False)[0] if own.guard else -1
+            guard = self._slot(instruction.guard, "pred", False)[0] if instruction.guard else -1
             jump = (program.target(number), meetings[number]) if meaning.kind == BRANCH else (0, 0)
             places = [start for start, _ in slots] + [0] * (16 - len(slots))
             costs = meaning.results, len(slots), meaning.issue, meaning.latency
             rows.append(
-                (run, meaning.kind, guard, own.negated, own.offset, own.second_offset, *jump, *costs, 0, places)
+                (run, meaning.kind, guard, instruction.negated, instruction.offset, instruction.second_offset, *jump, *costs, 0, places)
             )
             for name in brief.intersection(ending.get(number, ())):
                 start, width = self._slot(name, "b32", True)
@@ -228,12 +228,12 @@ class Kernel:
         arrays = (array.ctypes.data for array in (self._ops, self._registers, allowed, self.executed))
         launch = _Launch(*arrays, len(self._ops), self._size, len(allowed), self.warps, self.shared_bytes, *grid, *mode)
         if fault := _machine().run(ctypes.byref(launch)):
-            own, address = self.program.instructions[launch.fault_at], launch.fault_address
+            instruction, address = self.program.instructions[launch.fault_at], launch.fault_address
             start, end = min(spans, key=lambda span: min(abs(address - edge) for edge in span))
             where = (
                 f"byte {address - start} of the nearest tensor's {end - start}"
                 if fault in _GLOBAL_FAULTS
                 else hex(address)
             )
-            raise Fault(f"{_FAULTS[fault]}: {own.opcode} from {own.place}, block {launch.fault_block}, {where}")
+            raise Fault(f"{_FAULTS[fault]}: {instruction.opcode} from {instruction.place}, block {launch.fault_block}, {where}")
         return launch.counts

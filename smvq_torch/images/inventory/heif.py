@@ -80,7 +80,7 @@ def take(data: bytes, crops: bool = False) -> Inventory:
     references = list(_references(meta.get(b"iref", nothing)))
     primary = number(meta.get(b"pitm", nothing), _FULL_BOX, 4)
     tiles = [to for kind, start, to in references if kind == b"dimg" and start == primary]
-    for kind, body in (own for item in (*tiles[:1], primary) for own in properties[item]):
+    for kind, body in (box for item in (*tiles[:1], primary) for box in properties[item]):
         _note_property(inventory, kind, body)
     known = {*_UNDERSTOOD, *_LIGHT, b"pasp", *([b"clap"] if crops else [])}
     unknown = [kind for kind, _ in properties[primary] if kind not in known]

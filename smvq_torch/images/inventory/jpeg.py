@@ -47,7 +47,7 @@ def segments(data: bytes) -> Iterator[Segment]:
 
 def frame_of(data: bytes) -> Segment | None:
     """The segment that states the process, and starts with the depth."""
-    return next((own for own in segments(data) if own.marker in _FRAMES and own.body), None)
+    return next((segment for segment in segments(data) if segment.marker in _FRAMES and segment.body), None)
 
 
 def _listed_pictures(segment: Segment) -> tuple[int, int]:
@@ -70,13 +70,13 @@ def _name(segment: Segment) -> str:
 
 def take(data: bytes) -> Inventory:
     inventory, found = Inventory(), list(segments(data))
-    extras = [own for own in found if own.marker in _APPLICATIONS]
+    extras = [segment for segment in found if segment.marker in _APPLICATIONS]
 
     def starting(start: bytes) -> list[Segment]:
-        return [own for own in extras if own.body.startswith(start)]
+        return [extra for extra in extras if extra.body.startswith(start)]
 
     pictures, end = _listed_pictures(starting(_PICTURES)[0]) if starting(_PICTURES) else (1, 0)
-    attached = {name for own in starting(_XMP) for name in announced(own.body)}
+    attached = {name for segment in starting(_XMP) for name in announced(segment.body)}
     attached |= {"gain map"} if starting(_GAIN_MAP) else set()
     inventory.notices += map(lost, sorted(attached))
     inventory.frames = pictures - len(attached)
@@ -85,11 +85,11 @@ def take(data: bytes) -> Inventory:
         is_media = rest.startswith(b"\xd8\xff") or b"ftyp" in rest  # the padding took a picture's first byte
         inventory.notices.append(lost("appended picture or video") if is_media else left_out("data after the picture"))
     inventory.notices += unknown_parts(
-        "segment", (_name(own) for own in extras if not own.body.startswith(_UNDERSTOOD))
+        "segment", (_name(extra) for extra in extras if not extra.body.startswith(_UNDERSTOOD))
     )
-    if len(comments := [own.body.decode(errors="replace") for own in found if own.marker == _COMMENT]) > 1:
+    if len(comments := [segment.body.decode(errors="replace") for segment in found if segment.marker == _COMMENT]) > 1:
         inventory.keep(text=(("Comment", "\n".join(comments)),))
-    exif = [own.body[len(JPEG_PREFIX) :] for own in starting(JPEG_PREFIX)]
+    exif = [segment.body[len(JPEG_PREFIX) :] for segment in starting(JPEG_PREFIX)]
     if exif and states_adobe_rgb(exif[0]) and not starting(b"ICC_PROFILE\0"):
         inventory.keep(colour=tuple(_ADOBE_RGB.items()))
     return inventory

@@ -34,5 +34,5 @@ class Inventory:
 
     def merged_into(self, metadata: Metadata) -> Metadata:
         return Metadata._make(
-            other if own in (None, ()) else own for own, other in zip(self.metadata, metadata, strict=True)
+            other if value in (None, ()) else value for value, other in zip(self.metadata, metadata, strict=True)
         )

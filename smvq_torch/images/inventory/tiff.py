@@ -52,11 +52,11 @@ def is_full(page: Any) -> bool:
 
 def _frames(page: Any, pages: list[Any]) -> int:
     """A stack may have a page for its first slice only, and say so in its description."""
-    count = sum(own.imagedepth for own in pages if is_full(own))
+    count = sum(page.imagedepth for page in pages if is_full(page))
     with contextlib.suppress(Exception):  # tifffile knows dozens of makers' descriptions, and any may be damaged
         if page.description:
-            series = [own for own in page.parent.series if is_full(own.keyframe)]
-            count = max(count, sum(own.size // own.keyframe.size for own in series))
+            series = [serie for serie in page.parent.series if is_full(serie.keyframe)]
+            count = max(count, sum(serie.size // serie.keyframe.size for serie in series))
     return count
 
 
@@ -67,9 +67,9 @@ def _note_resolution(inventory: Inventory, page: Any) -> None:
         density, unit = [1 / float(sizes[axis]) for axis in "XY"], sizes.get("XUnit", "um").replace("µ", "u")
     elif "unit" in imagej:
         unit = str(imagej["unit"])
-    elif dpi := checked_dpi(_PER_INCH.get(page.resolutionunit, 0) * own for own in density):
+    elif dpi := checked_dpi(_PER_INCH.get(page.resolutionunit, 0) * dots for dots in density):
         return inventory.keep(dpi=dpi)
-    if unit and all(sys.float_info.min < own < math.inf for own in density):
+    if unit and all(sys.float_info.min < dots < math.inf for dots in density):
         inventory.keep(pixel_size=PixelSize(1 / density[0], 1 / density[1], unit))
     elif density[0] != density[1]:
         inventory.notices.append(left_out("pixel aspect ratio"))
@@ -118,7 +118,7 @@ def _descriptions(page: Any) -> list[str]:
 
 def take(file: IO[bytes], page: Any, pages: list[Any]) -> Inventory:
     inventory, known = Inventory(frames_notices(_frames(page, pages)), frames=1), _KEPT | _LAYOUT
-    if any(own.is_mask and not own.is_reduced for own in pages if own is not page):
+    if any(other.is_mask and not other.is_reduced for other in pages if other is not page):
         inventory.notices.append(lost("transparency mask"))
     if page.colormap is not None and ((page.colormap % 257 > 0) & (page.colormap % 256 > 0)).any():
         inventory.notices.append("its palette's colours were cut from 16 bits to 8")

@@ -54,8 +54,8 @@ def filter_facts(plan: Plan, picture: Decoded) -> np.ndarray:
     """int16 (rows, columns, channels): those of the filter's inputs that hold for a whole 8×8 block of pixels."""
     grid, log2 = grid_of(plan.size, BLOCK), log2_table()
     facts = np.zeros((*grid, channels.FILTER_INPUTS[1 if picture.residual is None else 2]), np.int16)
-    for plane, own in enumerate(picture.gains):
-        gain = by_block(as_array(own), BLOCK << plan.shrinks[plane > 0], grid, BLOCK).astype(np.int16)
+    for plane, gains in enumerate(picture.gains):
+        gain = by_block(as_array(gains), BLOCK << plan.shrinks[plane > 0], grid, BLOCK).astype(np.int16)
         facts[..., channels.GAIN_CHANNEL + plane] = channels.GAIN_ACTIVATION * gain
         facts[..., channels.CODED_CHANNEL + plane] = ONE * (gain > 0)
     facts[..., channels.STEP_CHANNEL] = log2[block_steps(plan, 0, 0)] - log2[REFERENCE_STEP]

@@ -145,9 +145,9 @@ def _read(
 
 def intervals_backwards(planes: Sequence[CodedPlane], slots: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
     """The (start, frequency) of one code's symbols, in chunks, the last chunk first. `slots` has each plane's."""
-    for (codebook, logits, entries, levels, buckets), own in zip(planes[::-1], slots[::-1], strict=True):
-        for first in reversed(range(0, len(own), _CHUNK)):
-            some = own[first : first + _CHUNK]
+    for (codebook, logits, entries, levels, buckets), of_plane in zip(planes[::-1], slots[::-1], strict=True):
+        for first in reversed(range(0, len(of_plane), _CHUNK)):
+            some = of_plane[first : first + _CHUNK]
             intervals = np.empty((_SYMBOLS_PER_BLOCK * len(some), 2), np.uint16)
             yield intervals[: _intervals(codebook, exp2_table(), logits, entries, levels, buckets, some, intervals)]
 

@@ -174,9 +174,9 @@ def build_entry_tables(
 
 def repriced(plane: PlaneModel, rate_weight: int) -> PlaneModel:
     """The same entries, searched with another λ."""
-    own = plane.codebook
-    rates, estimates = _prices(np.diff(own.starts), own.points, plane.odd_share, rate_weight)
-    return replace(plane, codebook=own._replace(rates=rates, estimates=estimates, rate_weight=rate_weight))
+    entries = plane.codebook
+    rates, estimates = _prices(np.diff(entries.starts), entries.points, plane.odd_share, rate_weight)
+    return replace(plane, codebook=entries._replace(rates=rates, estimates=estimates, rate_weight=rate_weight))
 
 
 def priced_for(model: LearnedModel, share: int) -> LearnedModel:

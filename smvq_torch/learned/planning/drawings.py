@@ -26,7 +26,7 @@ def tally(pixels: np.ndarray) -> Tally:
     """Of uint8 (C, H, W). Grey counts as three equal channels."""
     rows = np.arange(0, pixels.shape[1], -(-pixels.shape[1] // SAMPLED_ROWS))
     weights = (256 ** np.arange(3)).reshape(len(pixels), -1).sum(1)
-    own, above = (np.tensordot(weights, pixels[:, at], 1) for at in (rows, np.maximum(rows - 1, 0)))
-    repeats = np.count_nonzero((own[:, 1:] == own[:, :-1]) & (own == above)[:, 1:])
-    bins = own * HASH_FACTOR % (1 << HASH_BITS) >> HASH_BITS - BIN_BITS
-    return Tally(own.size, int(repeats), int(np.count_nonzero(np.bincount(bins.ravel()))))
+    colours, above = (np.tensordot(weights, pixels[:, at], 1) for at in (rows, np.maximum(rows - 1, 0)))
+    repeats = np.count_nonzero((colours[:, 1:] == colours[:, :-1]) & (colours == above)[:, 1:])
+    bins = colours * HASH_FACTOR % (1 << HASH_BITS) >> HASH_BITS - BIN_BITS
+    return Tally(colours.size, int(repeats), int(np.count_nonzero(np.bincount(bins.ravel()))))

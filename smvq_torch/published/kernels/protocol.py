@@ -113,7 +113,7 @@ class Backend(Protocol):
         rule: StateRule,
         search: Search,
         around: np.ndarray,
-        own: np.ndarray | None,
+        previous: np.ndarray | None,
         blocks: Array | None,
         symbols: Array | None,
     ) -> Coded:

@@ -41,7 +41,7 @@ def _sources_digest(path: Path) -> bytes:
         new = _source(pending.pop())[1] - seen
         seen |= new
         pending += new
-    return hashlib.sha256(b"".join(sorted(_source(own)[0] for own in seen))).digest()
+    return hashlib.sha256(b"".join(sorted(_source(source)[0] for source in seen))).digest()
 
 
 @functools.cache

@@ -29,8 +29,8 @@ class _OnlyLinked(JITCodeLibrary):
         self._finalized = True
         variables = self._get_module_for_linking().global_variables
         self._finalize_dynamic_globals()  # of the real code. They forbid caching, and `super` sees only the variables.
-        own = "\n".join(str(variable) for variable in variables if variable.name.startswith(_ENVIRONMENT))
-        self._final_module = binding.parse_assembly(own)
+        declarations = "\n".join(str(variable) for variable in variables if variable.name.startswith(_ENVIRONMENT))
+        self._final_module = binding.parse_assembly(declarations)
         super()._finalize_final_module()
 
 

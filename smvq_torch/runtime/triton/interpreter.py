@@ -17,7 +17,7 @@ _Operator = Callable[[Any, Any], Any]
 
 def _on_values(function: _Operator) -> _Operator:
     def apply(*operands: Any) -> Any:
-        result = function(*(own.value if isinstance(own, tl.constexpr) else own for own in operands))
+        result = function(*(operand.value if isinstance(operand, tl.constexpr) else operand for operand in operands))
         return result if isinstance(result, tl.tensor) else tl.constexpr(result)
 
     return apply

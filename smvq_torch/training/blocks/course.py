@@ -37,7 +37,7 @@ def third_course(wishes: Wishes, architecture: BlockArchitecture | None, parts: 
     trainer = Trainer(trained.to(wishes.device), wishes.crops, start is None, parts)
 
     def finish() -> Model:
-        untrained = {name: own for name, own in (start.tensors if start else {}).items() if _part_of(name) not in parts}
+        untrained = {name: tensor for name, tensor in (start.tensors if start else {}).items() if _part_of(name) not in parts}
         return Model(trained.export().tensors | untrained, "the trained model")
 
     return Course(trained, trainer.optimisers, repr(trained.architecture), trainer.run, finish)

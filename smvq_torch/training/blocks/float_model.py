@@ -60,7 +60,7 @@ class BlockArchitecture:
         try:
             for kind in KINDS:
                 object.__setattr__(self, kind, tuple(Sizes(*sizes) for sizes in getattr(self, kind)))
-            fits = all(len(own) == c.SIZES and all(map(_fits, range(c.SIZES), own)) for own in (self.luma, self.chroma))
+            fits = all(len(sizes) == c.SIZES and all(map(_fits, range(c.SIZES), sizes)) for sizes in (self.luma, self.chroma))
             fits &= self.filter_width % 16 == 0 and min(self.filter_width, self.filter_depth) > 0
             fits &= all(0 < count <= len(NEIGHBOURS) for count in self.light_neighbours)
         except TypeError:
@@ -71,11 +71,11 @@ class BlockArchitecture:
     @staticmethod
     def of(model: Model) -> "BlockArchitecture":
         blocks, convolutional, light = parts_of(model)
-        sizes = [Sizes(len(own.bases), own.band, own.bases.shape[1], len(own.hidden.bias)) for own in blocks.codebooks]
+        sizes = [Sizes(len(codebook.bases), codebook.band, codebook.bases.shape[1], len(codebook.hidden.bias)) for codebook in blocks.codebooks]
         filter_sizes = len(convolutional.layers[0].bias), len(convolutional.layers) - 1
-        luma, chroma = (own.by_mode.shape[1] // len(CLIP_SHIFTS) for own in (light.luma, light.chroma))
-        own = blocks.calibration
-        numbers = own.rate_weight, own.chroma_step, own.step_scale
+        luma, chroma = (weights.by_mode.shape[1] // len(CLIP_SHIFTS) for weights in (light.luma, light.chroma))
+        calibration = blocks.calibration
+        numbers = calibration.rate_weight, calibration.chroma_step, calibration.step_scale
         return BlockArchitecture(
             tuple(sizes[: c.SIZES]), tuple(sizes[c.SIZES :]), *filter_sizes, (luma, chroma), *numbers
         )
@@ -86,7 +86,7 @@ def _fits(size: int, sizes: Sizes) -> bool:
     counts = zip((sizes.modes, sizes.coefficients, sizes.hidden), most, strict=True)
     if sizes.band not in c.BANDS[: size + 1] or sizes.hidden % c.HIDDEN_TILE:
         return False
-    return all(0 < own <= limit and own % 16 == 0 for own, limit in counts)
+    return all(0 < count <= limit and count % 16 == 0 for count, limit in counts)
 
 
 def emphasis_weights(side: int) -> Tensor:
@@ -111,9 +111,9 @@ class FloatThird(nn.Module):
         super().__init__()
         self.architecture, self.tokens, tags = architecture, Tokens(), 0
         self.books: list[FloatCodebook] = []
-        for own, sources in ((architecture.luma, c.LUMA_SOURCES), (architecture.chroma, c.CHROMA_SOURCES)):
-            tags = max(tags, c.FIRST_MODE_TAG + sum(sizes.modes for sizes in own))
-            self.books += [FloatCodebook(size, sizes, sources, tags) for size, sizes in enumerate(own)]
+        for of_kind, sources in ((architecture.luma, c.LUMA_SOURCES), (architecture.chroma, c.CHROMA_SOURCES)):
+            tags = max(tags, c.FIRST_MODE_TAG + sum(sizes.modes for sizes in of_kind))
+            self.books += [FloatCodebook(size, sizes, sources, tags) for size, sizes in enumerate(of_kind)]
         self.codebooks = nn.ModuleList(self.books)
         self.filter = Filter(architecture.filter_width, architecture.filter_depth, generation=3)
         self.light_luma, self.light_chroma = (FloatLight(count, tags) for count in architecture.light_neighbours)

@@ -60,9 +60,9 @@ class FloatLight(nn.Module):
 
     def forward(self, units: Units, emphases: Tensor) -> Tensor:
         """(n, 8, 8): the change to each sample."""
-        own = F.embedding(units.modes, self.by_mode) + F.embedding(emphases, self.by_emphasis)
+        shared = F.embedding(units.modes, self.by_mode) + F.embedding(emphases, self.by_emphasis)
         weights = F.embedding(units.classes, self.by_place).unflatten(1, (self.taps, -1)) + (
-            own[..., None] + self.shared
+            shared[..., None] + self.shared
         )
         return (weights * taps_of(units, self.taps).flatten(2)).sum(1).view(-1, BLOCK, BLOCK)
 
@@ -74,7 +74,7 @@ class FloatLight(nn.Module):
         for index in torch.from_numpy(random.integers(len(case.errors), size=(steps, _BATCH))).to(totals.device):
             errors, weights = case.errors[index].float(), case.weights[index] / _BATCH
             left = errors - self(case.units.some(index), case.emphases[index])
-            before, after = (weights @ own.square().mean((1, 2)) for own in (errors, left))
+            before, after = (weights @ error.square().mean((1, 2)) for error in (errors, left))
             descend(after)
             totals += torch.stack([before, after.detach()])
         return float(10 * ((totals[1] + 1e-9) / (totals[0] + 1e-9)).log10())

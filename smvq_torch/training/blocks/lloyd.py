@@ -49,12 +49,12 @@ class CodebookFitter:
             residuals = _residuals(book, whole)[2]
             modes.start_bases(mode[coded], residuals[coded], weight[coded])
             return by_mode(modes.bases, mode, residuals)
-        own = whole.take(coded)
+        subset = whole.take(coded)
         expected = [
             book.network.log_magnitudes(part.mode, part.gain, book.network.outputs(part)[:, c.SPREAD_HEAD]).exp()
-            for part in (own.take(slice(start, start + _BATCH)) for start in range(0, len(own.mode), _BATCH))
+            for part in (subset.take(slice(start, start + _BATCH)) for start in range(0, len(subset.mode), _BATCH))
         ]
-        modes.turn_bases(own.mode, coefficients[coded], torch.cat(expected), own.worth, inertia)
+        modes.turn_bases(subset.mode, coefficients[coded], torch.cat(expected), subset.worth, inertia)
         return coefficients
 
     def _fit_network(
@@ -70,7 +70,7 @@ class CodebookFitter:
         network, total, batches = book.network, 0.0, -(-len(magnitudes) // _BATCH)
         for done in range(_PASSES):
             orders = (
-                torch.from_numpy(random.permutation(len(own.mode))).tensor_split(batches) for own in (whole, tried)
+                torch.from_numpy(random.permutation(len(part.mode))).tensor_split(batches) for part in (whole, tried)
             )
             for index, flag_index in zip(*orders, strict=True):
                 batch, flags = whole.take(index), tried.take(flag_index)

@@ -111,9 +111,9 @@ class Modes(nn.Module):
         modes, frequencies = self.bases.shape[:2]
         products = _sums_by_mode(modes, mode, residuals * weight[:, None], residuals)
         counts = torch.bincount(mode, minlength=modes)[:, None, None]
-        own, usual = products.diagonal(dim1=1, dim2=2), products.sum(0).diagonal() / len(mode)
+        diagonal, usual = products.diagonal(dim1=1, dim2=2), products.sum(0).diagonal() / len(mode)
         trust = counts / (counts + frequencies)
-        products = trust * products + (1 - trust) * (own + usual).diag_embed()
+        products = trust * products + (1 - trust) * (diagonal + usual).diag_embed()
         self.bases.copy_(torch.linalg.eigh(products).eigenvectors.flip(2).mT)
 
     def turn_bases(self, mode: Tensor, coefficients: Tensor, expected: Tensor, worth: Tensor, inertia: Inertia) -> None:
@@ -127,8 +127,8 @@ class Modes(nn.Module):
         prices = torch.cat([prices, worth[:, None].expand(-1, frequencies - count)], 1)
         pulls = _sums_by_mode(modes, mode, prices * coefficients, coefficients)
         loads = _sums_by_mode(modes, mode, prices, coefficients.square())
-        own, swapped = loads.diagonal(dim1=1, dim2=2), (loads + loads.mT)[:, :count]
-        curvature = (swapped - own[:, :count, None] - own[:, None]).clamp_min(_LEAST_CURVATURE * swapped)
+        diagonal, swapped = loads.diagonal(dim1=1, dim2=2), (loads + loads.mT)[:, :count]
+        curvature = (swapped - diagonal[:, :count, None] - diagonal[:, None]).clamp_min(_LEAST_CURVATURE * swapped)
         curvature = inertia.curvature(self.basis_curvature, curvature, len(mode))
         angles = torch.zeros_like(self.bases)
         angles[:, :count] = (pulls.mT - pulls)[:, :count] / (curvature + _TURN_DAMPING)
@@ -178,8 +178,8 @@ def first_modes(spectrum: Tensor, band: int, modes: int) -> Tensor:
         if count == 1 or len(members) < 2:
             labels[members] = first
             return
-        own = features[members] - features[members].mean(0)
-        order = members[(own @ torch.linalg.eigh(own.T @ own).eigenvectors[:, -1]).argsort()]
+        centred = features[members] - features[members].mean(0)
+        order = members[(centred @ torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -1]).argsort()]
         edge = len(order) * (count // 2) // count
         split(order[:edge], first, count // 2)
         split(order[edge:], first + count // 2, count - count // 2)

@@ -96,10 +96,10 @@ class Network(nn.Module):
         With `smoothing`, that share of the odds is spread evenly over the modes, which keeps rare ones in use.
         """
         group, blocks = samples.mode // c.ALPHABET, torch.arange(len(outputs), device=outputs.device)
-        own = outputs[:, c.MODE_HEAD :].unflatten(1, (-1, 2))[blocks, group]
+        heads = outputs[:, c.MODE_HEAD :].unflatten(1, (-1, 2))[blocks, group]
         groups, first = len(self.gain_biases) // c.ALPHABET, outputs[:, c.GROUP_HEAD]
-        bits = _bits(first[:, :groups], group, smoothing) + _bits(own[:, 0], samples.mode % c.ALPHABET, smoothing)
-        bits = bits + _bits(own[:, 1] + F.embedding(samples.mode, self.gain_biases), samples.gain)
+        bits = _bits(first[:, :groups], group, smoothing) + _bits(heads[:, 0], samples.mode % c.ALPHABET, smoothing)
+        bits = bits + _bits(heads[:, 1] + F.embedding(samples.mode, self.gain_biases), samples.gain)
         for guide in range(c.MAX_GUIDES * (len(self.embedding) == c.CHROMA_SOURCES)):
             slope_bits = _bits(outputs[:, c.SLOPE_HEAD + guide], samples.slope_symbols[:, guide])
             bits = bits + slope_bits * (guide < samples.guides)
@@ -107,8 +107,8 @@ class Network(nn.Module):
 
     def _stored_octaves(self, mode: Tensor, gain: Tensor) -> Tensor:
         level, change = F.embedding(mode, self.by_mode.flatten(1)).chunk(2, 1)
-        own = F.embedding(c.GAINS * mode + gain, self.by_entry)
-        return F.embedding(gain, self.by_gain) + level + change * _gain_change(gain)[:, None] + own
+        of_entry = F.embedding(c.GAINS * mode + gain, self.by_entry)
+        return F.embedding(gain, self.by_gain) + level + change * _gain_change(gain)[:, None] + of_entry
 
     def log_magnitudes(self, mode: Tensor, gain: Tensor, features: Tensor) -> Tensor:
         """(n, coefficients): the natural logarithm of each coefficient's mean magnitude, in half steps."""

@@ -55,4 +55,4 @@ def code_crops(
 
 def by_codebook(crops: Sequence[CodedCrop]) -> dict[int, Samples]:
     found = [item for crop in crops for item in crop.samples]
-    return {wanted: joined([own for book, own in found if book == wanted]) for wanted in sorted(dict(found))}
+    return {wanted: joined([samples for book, samples in found if book == wanted]) for wanted in sorted(dict(found))}

@@ -34,7 +34,7 @@ def _descend(optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
     optimiser.zero_grad()
     loss.backward()
     torch.nn.utils.clip_grad_norm_(
-        [own for group in optimiser.param_groups for own in group["params"]], _LONGEST_GRADIENT
+        [parameter for group in optimiser.param_groups for parameter in group["params"]], _LONGEST_GRADIENT
     )
     optimiser.step()
 
@@ -46,15 +46,15 @@ class Trainer:
         self.model, self.crops, self.from_nothing, self.parts = model, crops, from_nothing, parts
         self.device = model.light_luma.shared.device
         model.filter.to(memory_format=torch.channels_last)
-        named = [(name.rpartition(".")[2] in _DECAYED, own) for name, own in model.codebooks.named_parameters()]
+        named = [(name.rpartition(".")[2] in _DECAYED, parameter) for name, parameter in model.codebooks.named_parameters()]
         groups = [
-            {"params": [own for decays, own in named if decays == wanted], "weight_decay": _DECAY * wanted, "share": 1}
+            {"params": [parameter for decays, parameter in named if decays == wanted], "weight_decay": _DECAY * wanted, "share": 1}
             for wanted in (False, True)
         ]
         light = [*model.light_luma.parameters(), *model.light_chroma.parameters()]
         groups.append({"params": light, "weight_decay": 0, "share": _LIGHT_RATE})
         self.adam = torch.optim.AdamW(groups, betas=(0.9, 0.995), eps=1e-6, fused=True)
-        weights, biases = ([own for own in model.filter.parameters() if own.ndim == rank] for rank in (4, 1))
+        weights, biases = ([parameter for parameter in model.filter.parameters() if parameter.ndim == rank] for rank in (4, 1))
         matrices = {"params": weights, "weight_decay": _DECAY, "rotate": True, "share": _CONVOLUTIONAL_RATE}
         self.rotated = RotatedAdam([matrices, {"params": biases, "share": _CONVOLUTIONAL_RATE}])
         self.optimisers = [self.adam, self.rotated]
@@ -70,9 +70,9 @@ class Trainer:
         )
         pixels = random_crops(pictures, len(efforts), CROP, own_random)
         blocks, _, light = parts_of(self.model.export())
-        own = code_crops(blocks, pixels, efforts, own_random)
+        share = code_crops(blocks, pixels, efforts, own_random)
         clear_cache()  # of that model's tables
-        crops = [crop for coded in distributed.gather(own) for crop in coded]
+        crops = [crop for coded in distributed.gather(share) for crop in coded]
         losses = dict.fromkeys(self.parts, 0.0)
         if "blocks" in self.parts:
             losses["blocks"] = self._fit_blocks(crops, pace, random)
@@ -96,7 +96,7 @@ class Trainer:
         """Returns about the bits that a pixel took."""
         fitter = CodebookFitter(self.model.tokens, self.adam)
         self.model.tokens.forget(pace.memory)
-        bits = sum(fitter.learn(self.model.books[book], own, pace, random) for book, own in by_codebook(crops).items())
+        bits = sum(fitter.learn(self.model.books[book], samples, pace, random) for book, samples in by_codebook(crops).items())
         return bits / sum(crop.pixels[0].numel() for crop in crops)
 
     def _fit_light(self, crops: Sequence[CodedCrop], random: np.random.Generator) -> float:

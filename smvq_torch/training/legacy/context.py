@@ -114,9 +114,9 @@ class ContextReader:
 
     def inputs(self, decoded: PlaneSet[Tensor], plane: int, blocks: Blocks, tag_count: int) -> Inputs:
         (samples, entries), slots, around, step = decoded, blocks.slots, blocks.around, blocks.step
-        own, mean = self._centred(samples[plane], around, CONTEXT_SIZE)
+        context, mean = self._centred(samples[plane], around, CONTEXT_SIZE)
         floor, log_step = (step >> SCALE_FLOOR_SHIFT) + 1, self._log2(step)
-        scale = own.abs().sum(1, keepdim=True) // CONTEXT_SIZE + floor
+        scale = context.abs().sum(1, keepdim=True) // CONTEXT_SIZE + floor
         inverse = torch.full_like(scale, 1 << INVERSE_BITS) // scale
         features = {
             SCALE_INPUT: self._log2(scale) - log_step,
@@ -126,7 +126,7 @@ class ContextReader:
             EMPHASIS_INPUT: LEVEL_ACTIVATION * blocks.emphasis,
         }
         sources = [entries[plane].index_select(0, around.flatten()).view(-1, NEIGHBOURS, 2).long()]
-        damping, near, guides = NEAR * ((step >> DAMPING_SHIFT).square() + 1), own[:, :NEAR], []
+        damping, near, guides = NEAR * ((step >> DAMPING_SHIFT).square() + 1), context[:, :NEAR], []
         for guide in range(plane):
             other, guide_mean = self._centred(samples[guide], around, NEAR)
             both = (near * other).sum(1, keepdim=True)
@@ -144,7 +144,7 @@ class ContextReader:
             sources.append(torch.full_like(sources[1], MISSING))
         unused = torch.zeros_like(mean)
         columns = [features.get(slot, unused) for slot in range(CONTEXT_SIZE, GUIDE_INPUT)]
-        values = torch.cat([own * inverse >> CONTEXT_SHIFT, *columns, *guides], 1).clamp_(-LIMIT, LIMIT)
+        values = torch.cat([context * inverse >> CONTEXT_SHIFT, *columns, *guides], 1).clamp_(-LIMIT, LIMIT)
         gain, basis = torch.cat(sources, 1).unbind(2)
         first = torch.arange(gain.shape[1], device=gain.device) * tag_count
         basis_tag = torch.where((gain > 0) & (gain < MISSING), FIRST_BASIS_TAG + basis, NO_BASIS_TAG)

@@ -75,8 +75,8 @@ class Architecture:
             for plane in (model.luma, model.chroma)
         )
         post = len(model.filter.layers[0].bias), len(model.filter.layers) - 1
-        own = model.luma.refinements
-        features = (own.spreads.shape[2], own.means.shape[2]) if model.generation > 1 else ()
+        refinements = model.luma.refinements
+        features = (refinements.spreads.shape[2], refinements.means.shape[2]) if model.generation > 1 else ()
         return cls(
             *luma, *chroma, *post, model.luma.codebook.rate_weight, model.chroma_step, model.generation, *features
         )
@@ -113,11 +113,11 @@ class FloatPlane(nn.Module):
             self.loss.refinement.restore(source.refinements, self.statistics.log_variance())
 
     def tables_by_basis(self) -> list[Tensor]:
-        network, statistics, own = self.loss.network, self.statistics, self.loss.refinement
+        network, statistics, refinement = self.loss.network, self.statistics, self.loss.refinement
         logits = slice(LOGIT_OUTPUT + GAINS, LOGIT_OUTPUT + GAINS + len(statistics.bases))
         tables = [statistics.bases, statistics.variance, statistics.scatter, statistics.members, statistics.usual]
         tables += [network.basis_bias.T, *(part[logits] for part in network.output.parameters())]
-        return tables + ([] if own is None else [own.means, own.spreads, own.by_entry, own.by_basis, own.tilt])
+        return tables + ([] if refinement is None else [refinement.means, refinement.spreads, refinement.by_entry, refinement.by_basis, refinement.tilt])
 
 
 class FloatModel(nn.Module):

@@ -131,8 +131,8 @@ class EntryStatistics(nn.Module):
         pairs = list(zip(coefficients[order].split(counts), weights[order].split(counts), strict=True))
         pulls = distributed.total(torch.stack([(c * w).T @ c for c, w in pairs]))
         energies = distributed.total(torch.stack([w.T @ c.square() for c, w in pairs]))
-        own = energies.diagonal(dim1=1, dim2=2)
-        curvature = (energies + energies.mT - own[:, None] - own[..., None]).clamp_min(0) + _TURN_DAMPING
+        diagonal = energies.diagonal(dim1=1, dim2=2)
+        curvature = (energies + energies.mT - diagonal[:, None] - diagonal[..., None]).clamp_min(0) + _TURN_DAMPING
         angles = ((1 - memory) * (pulls.mT - pulls) / curvature).clamp(-_LARGEST_TURN, _LARGEST_TURN)
         rotations = torch.linalg.matrix_exp(angles)
         turned = rotations @ self.bases

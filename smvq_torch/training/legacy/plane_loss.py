@@ -53,7 +53,7 @@ class PlaneLoss(nn.Module):
 
     def forward(self, samples: Samples, bases: Tensor, log_variances: Tensor) -> Fit:
         """The samples come in chunks."""
-        (gain, basis), own = samples.entries.unbind(1), self.refinement
+        (gain, basis), refinement = samples.entries.unbind(1), self.refinement
         outputs = self.network(samples.inputs, samples.tags, gain)
         prediction, gain_logits, basis_logits, features = outputs.split(
             [AREA, GAINS, len(bases), self.network.features], 1
@@ -71,13 +71,13 @@ class PlaneLoss(nn.Module):
         transposed = bases.index_select(0, shared).mT
         coefficients = (chunked(residual) @ transposed).flatten(0, 1)
         log_variance = log_variances.flatten(0, 1).index_select(0, basis * GAINS + gain)
-        if own is not None:
-            spread_features, mean_features = features.split([own.spreads.shape[2], own.means.shape[2]], 1)
-            coefficients = coefficients - own.mean(chunked(mean_features * samples.scale), shared).flatten(0, 1) * coded
+        if refinement is not None:
+            spread_features, mean_features = features.split([refinement.spreads.shape[2], refinement.means.shape[2]], 1)
+            coefficients = coefficients - refinement.mean(chunked(mean_features * samples.scale), shared).flatten(0, 1) * coded
             likely = torch.cat([samples.likely, prediction.detach()[:, None]], 1)
             likely = (chunked(likely - likely.mean(2, keepdim=True)).flatten(1, 2) @ transposed).abs_()
             told = chunked(spread_features), likely.unflatten(1, (CHUNK, -1)), shared, chunked(gain)
-            log_variance = log_variance + own.spread(*told, chunked(samples.emphasis)).flatten(0, 1) * coded
+            log_variance = log_variance + refinement.spread(*told, chunked(samples.emphasis)).flatten(0, 1) * coded
             nats = nats + _level_nats(samples.levels, samples.odd, log_variance).sum(1) * coded[:, 0]
         variance = _FREEDOM * (log_variance.detach().clamp_max(MOST_LOG_VARIANCE).exp() + FLOOR)
         error = coefficients.square() / variance

@@ -108,7 +108,7 @@ class Round:
         for crop, tune in zip(crops, tunes, strict=True):
             by_tune[tune].append(crop)
         self.count = len(crops)
-        self.groups = [Group(own, model, tune, device, random) for tune, own in by_tune.items()]
+        self.groups = [Group(group, model, tune, device, random) for tune, group in by_tune.items()]
 
     def samples(self, planes: Sequence[int], most: int) -> Samples:
         """Up to `most` blocks of these planes. Flat ones teach nothing."""

@@ -83,9 +83,9 @@ def multiply(
     pairs, width, column = inputs // parts // 2, result.shape[1], 0
     while column < outputs:
         twice = has_long_registers() and column + 16 < outputs  # there are registers for 16 more outputs
-        own = first_bias + column
+        bias_at = first_bias + column
         for row in range(0, rows, 4):
-            a, b = load_long_ints(biases, own), load_long_ints(biases, own + 16 * twice)
+            a, b = load_long_ints(biases, bias_at), load_long_ints(biases, bias_at + 16 * twice)
             first, second, w = (a, a, a, a), (b, b, b, b), first_weight + column * inputs
             for part in range(parts):
                 x = start + row * stride + part * part_stride
@@ -94,9 +94,9 @@ def multiply(
                     if twice:
                         second = _add_pair(second, load_long_words(weights, w + 16 * inputs), source, x, stride)
                     w, x = w + 32, x + 2
-            _store_rows(stack, own, first, result, row * width + column)
+            _store_rows(stack, bias_at, first, result, row * width + column)
             if twice:
-                _store_rows(stack, own + 16, second, result, row * width + column + 16)
+                _store_rows(stack, bias_at + 16, second, result, row * width + column + 16)
         column += 32 if twice else 16
 
 

@@ -236,8 +236,8 @@ def to_pixels(planes: tuple[np.ndarray, ...], shrinks: tuple[int, int], pixels: 
         if is_halved and y & 1 == 0:
             _double_row(first, y >> 1, sums, lines, i64(0))
             _double_row(second, y >> 1, sums, lines, 2 * lines.shape[1])
-        own = (luma[y], lines[y & 1], lines[2 + (y & 1)]) if is_halved else (luma[y], first[y], second[y])
-        lines_to_pixels(own, y, i64(0), pixels.shape[2], pixels)
+        rows = (luma[y], lines[y & 1], lines[2 + (y & 1)]) if is_halved else (luma[y], first[y], second[y])
+        lines_to_pixels(rows, y, i64(0), pixels.shape[2], pixels)
 
 
 @kernel

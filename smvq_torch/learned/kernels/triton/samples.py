@@ -166,5 +166,5 @@ def shrink_into(
         levels.append(levels[-1].replaced(shrinks > turn, larger))
     mix_into(rectangles, sources, MIXES[numbers], levels[-1])
     for turn in reversed(range(shrinks.max())):
-        own = shrinks > turn
-        rectangles.launch(_halve, levels[turn].some(own), [levels[turn + 1].table[own]])
+        is_due = shrinks > turn
+        rectangles.launch(_halve, levels[turn].some(is_due), [levels[turn + 1].table[is_due]])

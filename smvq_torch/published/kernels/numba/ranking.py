@@ -137,11 +137,11 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
         kept[k] = HUGE
     best = 0
     for i in range(count):  # a codeword's rank is the number that beat it; an earlier one also wins a tie
-        own, first = i64(kept[i]), i & ~7
-        ties = elements_below(load_ints(kept, first), splat(own + 1)) & ~elements_below(
-            load_ints(kept, first), splat(own)
+        key, first = i64(kept[i]), i & ~7
+        ties = elements_below(load_ints(kept, first), splat(key + 1)) & ~elements_below(
+            load_ints(kept, first), splat(key)
         )
-        place = _count_below(kept, i64(0), first, own + 1) + _count_below(kept, first, count, own)
+        place = _count_below(kept, i64(0), first, key + 1) + _count_below(kept, first, count, key)
         place += _BITS[ties & ((1 << (i & 7)) - 1)]
         if place == 0:
             best = index[i]

@@ -37,7 +37,7 @@ def _surrounded(
     states: States,
     finder: Finder,
     around: np.ndarray,
-    own: np.ndarray,
+    previous: np.ndarray,
     blocks: np.ndarray,
     symbols: np.ndarray,
     index: np.ndarray,
@@ -48,8 +48,8 @@ def _surrounded(
     size, costs = states.size, scratch[0]
     row = np.empty(size + 8, np.uint16)
     for block in range(start, stop):
-        if not len(blocks) and (symbols[block] >= size or (len(own) and symbols[block] == 0)):
-            index[block] = symbols[block] - size if symbols[block] else own[block]
+        if not len(blocks) and (symbols[block] >= size or (len(previous) and symbols[block] == 0)):
+            index[block] = symbols[block] - size if symbols[block] else previous[block]
             continue
         costs[: states.costs.shape[2]] = 0
         for k in range(0, around.shape[1], 4):
@@ -57,8 +57,8 @@ def _surrounded(
             c, d = states.costs[k + 2, around[block, k + 2]], states.costs[k + 3, around[block, k + 3]]
             for word in range(len(a)):
                 costs[word] += a[word] + b[word] + c[word] + d[word]
-        if len(own):
-            costs[own[block]] = -1
+        if len(previous):
+            costs[previous[block]] = -1
         rank(scratch, size, row, i64(0))
         if len(blocks):
             best = 1 << 62
@@ -86,13 +86,13 @@ def code_surrounded(
     rule: StateRule,
     search: Search,
     around: np.ndarray,
-    own: np.ndarray | None,
+    previous: np.ndarray | None,
     blocks: Array | None,
     symbols: Array | None,
 ) -> Coded:
     index = np.empty(len(around), np.uint16)
     found = np.empty_like(index) if symbols is None else as_array(symbols)
-    arrays = np.ascontiguousarray(around), index[:0] if own is None else own, _host_blocks(blocks), found, index
+    arrays = np.ascontiguousarray(around), index[:0] if previous is None else previous, _host_blocks(blocks), found, index
     states, finder = states_of(rule), finder_of(rule, search)
     parallel_spans(lambda a, b: _surrounded(states, finder, *arrays, a, b), 0, len(index), 1024)
     return Coded(found, index)

@@ -118,11 +118,11 @@ class TorchBackend:
         rule: StateRule,
         search: Search,
         around: np.ndarray,
-        own: np.ndarray | None,
+        previous: np.ndarray | None,
         blocks: Array | None,
         symbols: Array | None,
     ) -> Coded:
         source = None if blocks is None else self._tensor(blocks)
         return state_coder.code_surrounded(
-            device_rule(rule, self.device), search, around, own, source, _on_host(symbols)
+            device_rule(rule, self.device), search, around, previous, source, _on_host(symbols)
         )

@@ -127,12 +127,12 @@ def code_surrounded(
     rule: DeviceRule,
     search: Search,
     around: np.ndarray,
-    own: np.ndarray | None,
+    previous: np.ndarray | None,
     blocks: Tensor | None,
     symbols: np.ndarray | None,
 ) -> Coded:
     rows, device = upload(around.T.astype(np.int64), rule.device), rule.device
-    first = None if own is None else upload(own.astype(np.int64)[:, None], device)
+    first = None if previous is None else upload(previous.astype(np.int64)[:, None], device)
     choose = None if blocks is None else Chooser(rule, search, blocks, min(len(around), rule.chunk))
     found = upload(np.zeros(len(around), np.int64) if symbols is None else symbols.astype(np.int64), device)
     index = torch.empty_like(found)

@@ -106,9 +106,9 @@ class TritonBackend(DeviceEntropy):
         rule: StateRule,
         search: Search,
         around: np.ndarray,
-        own: np.ndarray | None,
+        previous: np.ndarray | None,
         blocks: Array | None,
         symbols: Array | None,
     ) -> Coded:
         source, given = (None if array is None else self._tensor(array) for array in (blocks, symbols))
-        return single_wave.code_surrounded(self.queue, self.tiling, rule, search, around, own, source, given)
+        return single_wave.code_surrounded(self.queue, self.tiling, rule, search, around, previous, source, given)

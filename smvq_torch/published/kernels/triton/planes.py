@@ -152,12 +152,12 @@ def _transform(
     tl.store(sums + block, brightness.to(tl.int16), mask=exists)
 
 
-def _plane_table(schedule: Schedule, tiling: Tiling, own: Sequence[Sequence[int]]) -> tuple[np.ndarray, int]:
+def _plane_table(schedule: Schedule, tiling: Tiling, fields: Sequence[Sequence[int]]) -> tuple[np.ndarray, int]:
     """`own` holds each plane's columns from _ADDRESS on. Returns the table, and the number of tiles."""
     blocks = np.array(schedule.plane_sizes)
     counts = -(-blocks // tiling.blocks)
     firsts = counts.cumsum() - counts, blocks.cumsum() - blocks
-    return np.column_stack([*firsts, schedule.grids, np.array(own, np.int64)]), int(counts.sum())
+    return np.column_stack([*firsts, schedule.grids, np.array(fields, np.int64)]), int(counts.sum())
 
 
 def split(queue: DeviceQueue, tiling: Tiling, planes: Sequence[PlaneView], schedule: Schedule) -> Tensor:
@@ -180,7 +180,7 @@ def paint(
 ) -> list[Tensor]:
     planes = [queue.empty(size, torch.uint8) for size in sizes]
     table, programs = _plane_table(
-        schedule, tiling, [(own.data_ptr(), *size) for own, size in zip(planes, sizes, strict=True)]
+        schedule, tiling, [(plane.data_ptr(), *size) for plane, size in zip(planes, sizes, strict=True)]
     )
     arguments = queue.upload(table), *table.shape, raster_slots(schedule, queue), words, index, offsets
     queue.launch(_paint, programs, *arguments, BLOCKS=tiling.blocks, num_warps=WARPS)

@@ -85,7 +85,7 @@ def _upload_order(order: Order, queue: DeviceQueue) -> DeviceOrder:
     ends = np.cumsum(order.counts)
     starts, slots = ends - order.counts, np.arange(ends[-1], dtype=np.int32)
     if order.schedule is not None:
-        slots = np.concatenate([slots[own] for own in order.schedule.slots])
+        slots = np.concatenate([slots[slot] for slot in order.schedule.slots])
     return DeviceOrder(queue.upload(np.stack([starts, starts + order.basic, ends], 1)), queue.upload(slots))
 
 
@@ -103,5 +103,5 @@ def device_order(order: Order, queue: DeviceQueue) -> DeviceOrder:
 @gpu_helper
 def run_span(edges: Pointer, part: Tile) -> tuple[Tile, Tile]:
     """The places in `slots` of a run's blocks in this program's plane."""
-    own = edges + _EDGES * tl.program_id(0).to(tl.int64) + part
-    return tl.load(own), tl.load(own + 1)
+    address = edges + _EDGES * tl.program_id(0).to(tl.int64) + part
+    return tl.load(address), tl.load(address + 1)

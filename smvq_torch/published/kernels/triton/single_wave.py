@@ -72,7 +72,7 @@ def _surrounded(
     size: Count,
     around: Pointer,
     sides: Count,
-    own: Pointer,
+    previous: Pointer,
     total: Count,
     blocks: Pointer,
     penalties: Pointer,
@@ -90,8 +90,8 @@ def _surrounded(
     for side in range(sides):
         neighbour = tl.load(around + group * sides + side).to(tl.int32)
         costs += cost_rows(rule.costs, side * span + neighbour, count, WORDS)
-    if own is not None:
-        costs = tl.where(candidate == tl.load(own + group).to(tl.int32)[:, None], -1, costs)
+    if previous is not None:
+        costs = tl.where(candidate == tl.load(previous + group).to(tl.int32)[:, None], -1, costs)
     costs = tl.where(candidate < count, costs, HUGE)
     if blocks is None:
         symbol = tl.load(given + group).to(tl.int32)
@@ -111,7 +111,7 @@ def code_surrounded(
     rule: StateRule,
     search: Search,
     around: np.ndarray,
-    own: np.ndarray | None,
+    previous: np.ndarray | None,
     blocks: Tensor | None,
     symbols: Tensor | None,
 ) -> Coded:
@@ -126,7 +126,7 @@ def code_surrounded(
         _surrounded,
         tiles(total, rows),
         *(device_rule(rule, queue), count, rule.costs.shape[1], rule.size),
-        *(queue.upload(around), sides, None if own is None else queue.upload(own), total),
+        *(queue.upload(around), sides, None if previous is None else queue.upload(previous), total),
         *(blocks, device_penalties(search, rule.size, queue), search.limit, given, coded),
         GROUPS=rows,
         WORDS=words,

@@ -140,15 +140,15 @@ def _walk(
     stop = tl.minimum((launch - number + 1) * WAVES, _field(strip, _END_WAVE))
     own_row = tl.arange(0, STRIP_ROWS)
     row, busy = number * STRIP_ROWS + own_row, start < stop
-    own, above = _row_of(strip, slots, row, busy), _row_of(strip, slots, row - 1, busy)
+    here, above = _row_of(strip, slots, row, busy), _row_of(strip, slots, row - 1, busy)
     above_strip = _row_of(strip, slots, row - 1, own_row == 0)
     past = given, coded + total, basic, size, count
 
     # The codewords of this row's last wave, and of the last three waves of the row before.
-    beside, above_1 = _recall(own, start - 1, past), _recall(above, start - 1, past)
+    beside, above_1 = _recall(here, start - 1, past), _recall(above, start - 1, past)
     above_2, above_3 = _recall(above, start - 2, past), _recall(above, start - 3, past)
     for wave in range(start, stop):
-        slot, inside = _slot_at(own, wave)
+        slot, inside = _slot_at(here, wave)
         if rule.classes is None:
             a, b = above_1, beside
         else:

@@ -74,15 +74,15 @@ def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
 def set_target(encoding: Encoding, book: Record, state: Record, scratch: Record, search: Record) -> int:
     """search.target = the band of `scratch.block`. Returns the weighted energy of the other frequencies."""
     side, band, words, spectrum = book.side, book.band, encoding.analysis.words, search.full_spectrum
-    own = analysis_of(encoding, book)
-    forward_dct(words, own.dct, book, scratch, spectrum)
+    analysis = analysis_of(encoding, book)
+    forward_dct(words, analysis.dct, book, scratch, spectrum)
     for y in range(band):
         for x in range(0, band, 8):
             store(search.target, y * band + x, load_ints(spectrum, y * side + x))
             store(spectrum, y * side + x, splat(0))
     if band == side:
         return 0
-    weights = own.weightings + encoding.plane.emphasis * side * side
+    weights = analysis.weightings + encoding.plane.emphasis * side * side
     for k in range(0, side * side, TILE):
         store(spectrum, k, scaled_product(load_words(spectrum, k), load_words(words, weights + k)))
     return in_cost_units(book, state, dot(spectrum, i64(0), spectrum, i64(0), side * side))

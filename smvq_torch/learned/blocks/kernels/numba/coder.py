@@ -98,10 +98,10 @@ def decoded_of(planes: Sequence[Plane]) -> Decoded:
     units = [plane.units[plane.number, c.TOP_BORDER :, c.LEFT_BORDER :] for plane in planes]
     return Decoded(
         planes=[plane.samples[plane.number] for plane in planes],
-        gains=[own[..., c.GAIN_FIELD] for own in units],
+        gains=[unit[..., c.GAIN_FIELD] for unit in units],
         residual=planes[0].residual if len(planes[0].residual) else None,
-        sizes=[own[..., c.SIZE_FIELD] for own in units],
-        modes=[own[..., c.MODE_TAG] for own in units],
+        sizes=[unit[..., c.SIZE_FIELD] for unit in units],
+        modes=[unit[..., c.MODE_TAG] for unit in units],
         steps=[plane.steps for plane in planes],
     )
 
@@ -114,9 +114,9 @@ class NumbaBlocks(HostLanes):
 
     def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> Iterator[Steps]:
         effort = EFFORTS[search.effort]
-        for own, plan in zip(pixels, plans, strict=True):
-            yield list(map(steps_of, search_planes(self.model, plan, contiguous_array(own), effort, search.rate_share)))
+        for pixel, plan in zip(pixels, plans, strict=True):
+            yield list(map(steps_of, search_planes(self.model, plan, contiguous_array(pixel), effort, search.rate_share)))
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
         pairs = zip(plans, codes, strict=True)
-        return [decoded_of(read_planes(self.model, plan, own, self.keeps_residual)) for plan, own in pairs]
+        return [decoded_of(read_planes(self.model, plan, lanes, self.keeps_residual)) for plan, lanes in pairs]

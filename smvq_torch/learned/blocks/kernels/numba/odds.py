@@ -94,8 +94,8 @@ def set_lengths(logits: Logits, before: int, lengths: np.ndarray, start: int) ->
     low, high = _deficits(logits)
     likeliest = splat(log2(element_sum(add(_weights(low), _weights(high)))) - (c.TOP_WEIGHT_BITS << LOG_BITS))
     for deficits in (low, high):
-        own = add(shift_left(deficits, splat(LOG_BITS - c.LOGIT_BITS)), likeliest)
-        store(lengths, start, add(minimum(own, splat(PROBABILITY_BITS << LOG_BITS)), splat(before)))
+        length = add(shift_left(deficits, splat(LOG_BITS - c.LOGIT_BITS)), likeliest)
+        store(lengths, start, add(minimum(length, splat(PROBABILITY_BITS << LOG_BITS)), splat(before)))
         start += 8
 
 
@@ -127,10 +127,10 @@ def set_buckets(
     for tile in range(count >> 4):
         k = TILE * tile
         places = add(load_words(model.bytes, book.places + entry * book.coefficients + k), load_words(adjustments, k))
-        own = shift_right(subtract(places, splat_words(c.TABLE_ZERO)), splat_words(c.TABLE_BITS))
-        sent = words_above(own, splat_words(c.LEAST_SENT - 1))
+        bucket = shift_right(subtract(places, splat_words(c.TABLE_ZERO)), splat_words(c.TABLE_BITS))
+        sent = words_above(bucket, splat_words(c.LEAST_SENT - 1))
         length = max(length, (k + bit_length(sent)) * (sent > 0))
-        store(buckets, k, minimum(maximum(own, splat_words(0)), splat_words(c.BUCKETS - 1)))
+        store(buckets, k, minimum(maximum(bucket, splat_words(0)), splat_words(c.BUCKETS - 1)))
     return length + 1 & ~1
 
 

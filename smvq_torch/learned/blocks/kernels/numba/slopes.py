@@ -49,12 +49,12 @@ def choose_slopes(encoding: Encoding, book: Record, records: tuple[Record, ...],
             dot(innovations, i64(0), innovations, i64(0), count),
             dot(innovations, i64(0), innovations, at, count),
         )
-        own = dot(innovations, at, innovations, at, count)
+        norm = dot(innovations, at, innovations, at, count)
         set_lengths(logits_of(encoding.model, book, state, c.SLOPE_HEAD + guide), i64(0), search.gain_lengths, i64(0))
         best, least = 0, 1 << 62
         for symbol in range(1 if is_harsh else c.ALPHABET):
             change = slope_of(state, guide, symbol) - state.fits[guide]
-            left = energy + (change * (2 * _PROBE * cross + change * own) >> 2 * PROBE_BITS)
+            left = energy + (change * (2 * _PROBE * cross + change * norm) >> 2 * PROBE_BITS)
             left = in_cost_units(book, state, min(max(4 * left, 0), ENERGY_LIMIT))
             cost = rough_cost(encoding, left, book.coefficients >> 2)
             cost += cost_of_length(encoding, i64(search.gain_lengths[0, symbol]))

@@ -34,15 +34,15 @@ def _read_tags(plane: Plane, number: int, row: int, column: int, source: int, ta
 @inline
 def gather_tags(plane: Plane, book: Record, state: Record) -> None:
     """Of a block that `place_block` has placed."""
-    row, column, last, own, tags = state.row, state.column, (1 << book.size) - 1, plane.number, state.tags
-    _read_tags(plane, own, row - 1, column, i64(0), tags)
-    _read_tags(plane, own, row, column - 1, i64(1), tags)
-    _read_tags(plane, own, row - 1, column + (last or -1), i64(2), tags)
-    _read_tags(plane, own, row + last, column - (1 if last else 2), i64(3), tags)
-    if own:
+    row, column, last, number, tags = state.row, state.column, (1 << book.size) - 1, plane.number, state.tags
+    _read_tags(plane, number, row - 1, column, i64(0), tags)
+    _read_tags(plane, number, row, column - 1, i64(1), tags)
+    _read_tags(plane, number, row - 1, column + (last or -1), i64(2), tags)
+    _read_tags(plane, number, row + last, column - (1 if last else 2), i64(3), tags)
+    if number:
         _read_tags(plane, i64(0), row, column, i64(4), tags)
         _read_tags(plane, i64(0), row + last, column + last, i64(5), tags)
-        _read_tags(plane, i64(1), row if own > 1 else -1, column, i64(6), tags)
+        _read_tags(plane, i64(1), row if number > 1 else -1, column, i64(6), tags)
 
 
 @inline
@@ -133,8 +133,8 @@ def _make_hidden(model: Packed, book: Record, state: Record) -> None:
     inputs, bits = i64(c.EDGE_FEATURES + c.FACTS), splat(c.ACTIVATION_BITS)
     for tile in range(book.width >> 4):
         at = TILE * tile
-        own, embedded = load_tile(model.ints, book.hidden_bias + at), load_tile(state.embedded, at)
-        biases = add(own[0], shift_left(embedded[0], bits)), add(own[1], shift_left(embedded[1], bits))
+        bias, embedded = load_tile(model.ints, book.hidden_bias + at), load_tile(state.embedded, at)
+        biases = add(bias[0], shift_left(embedded[0], bits)), add(bias[1], shift_left(embedded[1], bits))
         sums = byte_product(model.bytes, book.hidden + at * inputs, state.features, inputs, biases, book.is_mild)
         hidden = _narrowed(sums)
         store(state.hidden, at, minimum(maximum(hidden, splat_words(0)), splat_words(c.ACTIVATION_LIMIT)))

@@ -127,7 +127,7 @@ def guides_part(plane: Plane, state: Record, upper: int, lower: int) -> Vector:
 @inline
 def _store_block(words: np.ndarray, book: Record, plane: Plane, state: Record, scratch: Record) -> None:
     samples, side, stride = plane.samples, book.side, plane.samples.shape[2]
-    own = plane.number * samples.shape[1] * stride
+    plane_start = plane.number * samples.shape[1] * stride
     is_guided = plane.number > 0 and state.slopes[0] | state.slopes[1] != 0
     for run in range(side >> 3):
         undo_across(words, book, scratch.spectrum, 8 * run, scratch.half_done)
@@ -137,7 +137,7 @@ def _store_block(words: np.ndarray, book: Record, plane: Plane, state: Record, s
             lines = undo_down(words, book, scratch.half_done, y, state.mean)
             if is_guided:
                 lines = add_saturated(lines, guides_part(plane, state, upper, lower))
-            store_lines(samples, own + upper, own + lower, clipped(lines, splat_words(SAMPLE_LIMIT)))
+            store_lines(samples, plane_start + upper, plane_start + lower, clipped(lines, splat_words(SAMPLE_LIMIT)))
 
 
 @inline

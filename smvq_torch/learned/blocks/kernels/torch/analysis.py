@@ -84,10 +84,10 @@ def choose_slopes(encoding: Encoding, book: Book, state: State, mode: Tensor) ->
     is_mild = first.square().sum(1) <= efforts.HARSH_ENERGY
     for guide in range(encoding.plane.number):
         probe = half_residual(state.fits + ((every_symbol[: c.MAX_GUIDES] == guide).long() << bits)) - first
-        energy, cross, own = ((a * b).sum(1, keepdim=True) for a, b in ((left, left), (left, probe), (probe, probe)))
+        energy, cross, norm = ((a * b).sum(1, keepdim=True) for a, b in ((left, left), (left, probe), (probe, probe)))
         fit = state.fits[:, guide, None]
         changes = slopes_of(book, fit, every_symbol) - fit
-        energies = energy + (changes * ((cross << bits + 1) + changes * own) >> 2 * bits)
+        energies = energy + (changes * ((cross << bits + 1) + changes * norm) >> 2 * bits)
         energies = in_cost_units(book, state, (4 * energies).clamp(0, efforts.ENERGY_LIMIT))
         side_costs = encoding.cost_of(lengths_of(logits_of(state, c.SLOPE_HEAD + guide)))
         best = symbols[:, guide] = (

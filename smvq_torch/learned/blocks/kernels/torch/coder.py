@@ -34,7 +34,7 @@ def _by_shape(plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]
     groups = defaultdict(list)
     for number, plan in enumerate(plans):
         groups[plan.size, plan.shrinks].append(number)
-    results = {number: own for group in groups.values() for number, own in zip(group, function(group), strict=True)}
+    results = {number: result for group in groups.values() for number, result in zip(group, function(group), strict=True)}
     return [results[number] for number in range(len(plans))]
 
 
@@ -57,7 +57,7 @@ class TorchBlocks(HostLanes):
         points, rates, estimates = (upload(table, self.device, torch.int64) for table in tables)
         by_plane = []
         for plane in self._planes(plans):
-            sources = [shrunk_plane(own.to(self.device), plane.number, c.AREA_SIDE, plane.shrink) for own in pixels]
+            sources = [shrunk_plane(pixel.to(self.device), plane.number, c.AREA_SIDE, plane.shrink) for pixel in pixels]
             levels = plane.flat.new_zeros(*plane.flat.shape, c.MAX_COEFFICIENTS, dtype=torch.int16)
             effort, source = EFFORTS[search.effort], torch.stack(sources)
             encoding = Encoding(plane, effort, points, rates, estimates, rate_weight, source, levels)
@@ -68,7 +68,7 @@ class TorchBlocks(HostLanes):
 
     def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Steps]:
         return _by_shape(
-            plans, lambda own: self._steps_alike([pixels[k] for k in own], [plans[k] for k in own], search)
+            plans, lambda group: self._steps_alike([pixels[k] for k in group], [plans[k] for k in group], search)
         )
 
     def _decode_alike(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
@@ -84,14 +84,14 @@ class TorchBlocks(HostLanes):
         return [
             Decoded(
                 planes=[plane.samples[-1][k] for plane in planes],
-                gains=[own[k, :, :, c.GAIN_FIELD] for own in units],
+                gains=[unit[k, :, :, c.GAIN_FIELD] for unit in units],
                 residual=None if residual is None else residual[k],
-                sizes=[own[k, :, :, c.SIZE_FIELD] for own in units],
-                modes=[own[k, :, :, c.MODE_TAG] for own in units],
+                sizes=[unit[k, :, :, c.SIZE_FIELD] for unit in units],
+                modes=[unit[k, :, :, c.MODE_TAG] for unit in units],
                 steps=[plane.host_steps[k] for plane in planes],
             )
             for k in range(len(plans))
         ]
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
-        return _by_shape(plans, lambda own: self._decode_alike([plans[k] for k in own], [codes[k] for k in own]))
+        return _by_shape(plans, lambda group: self._decode_alike([plans[k] for k in group], [codes[k] for k in group]))

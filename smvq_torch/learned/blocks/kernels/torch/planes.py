@@ -23,7 +23,7 @@ _MOST_AREAS = 256  # that are coded at once. The encoder holds every mode's resi
 
 def rows_of(record: Rows, index: Tensor) -> Rows:
     """Some of the blocks of a named tuple whose fields all have a row for each block."""
-    return type(record)(*(rows_of(own, index) if isinstance(own, tuple) else own[index] for own in record))
+    return type(record)(*(rows_of(field, index) if isinstance(field, tuple) else field[index] for field in record))
 
 
 class Blocks(NamedTuple):
@@ -39,7 +39,7 @@ class Blocks(NamedTuple):
 
     def square(self, scale: int, side: int) -> tuple[Tensor, Tensor, Tensor]:
         """An index that takes (n, side, side) from planes that have `scale` elements on a unit's side."""
-        run, (picture, row, column) = torch.arange(side, device=self.row.device), (own[:, None, None] for own in self)
+        run, (picture, row, column) = torch.arange(side, device=self.row.device), (field[:, None, None] for field in self)
         return picture, scale * row + run[:, None], scale * column + run
 
 
@@ -116,6 +116,6 @@ class Plane:
                 yield Blocks(picture, c.AREA_UNITS * row, c.AREA_UNITS * column)
 
     def repeat_edges(self) -> None:
-        own = self.samples[-1]
-        own[:, :, self.width :] = own[:, :, self.width - 1, None].clone()
-        own[:, self.height :] = own[:, self.height - 1, None].clone()
+        current = self.samples[-1]
+        current[:, :, self.width :] = current[:, :, self.width - 1, None].clone()
+        current[:, self.height :] = current[:, self.height - 1, None].clone()

@@ -23,7 +23,7 @@ class Reader:
     """The lanes of several pictures. Each method takes the numbers of the lanes that it reads."""
 
     def __init__(self, codes: Sequence[Sequence[bytes]], device: torch.device) -> None:
-        data, cursors, self.ends = paired.open_lanes([code for own in codes for code in own])
+        data, cursors, self.ends = paired.open_lanes([code for lanes in codes for code in lanes])
         counts = np.array(list(map(len, codes)))
         self.data, self.cursors = upload(data, device), upload(cursors, device)
         self.counts, self.firsts = upload(counts, device), upload(counts.cumsum() - counts, device)

@@ -64,7 +64,7 @@ def _first_costs(encoding: Encoding, book: Book, state: State, modes: Tensor, fo
     """Stage 2: the cost of each of these modes, by its first coefficients at a guessed gain."""
     count, (energies, coefficients) = (
         efforts.first_coefficients(book.coefficients),
-        (_taken(own, modes) for own in found),
+        (_taken(part, modes) for part in found),
     )
     places = book.places[modes, _guessed_gains(book, energies)] + odds.adjustments_of(book, state, modes)
     (buckets, length), coefficients = odds.buckets_of(places[..., :count]), coefficients[..., :count]
@@ -100,7 +100,7 @@ def _search(encoding: Encoding, book: Book, state: State) -> tuple[Tensor, Choic
     modes = _taken(tried, best)
 
     # Stage 3. A candidate is a kept mode with a gain.
-    energies, coefficients = (_taken(own, modes) for own in found)
+    energies, coefficients = (_taken(part, modes) for part in found)
     side_costs = encoding.cost_of(
         _taken(lengths, modes)[..., None] + odds.lengths_of(odds.gain_logits(book, state, modes))
     )
@@ -118,7 +118,7 @@ def _search(encoding: Encoding, book: Book, state: State) -> tuple[Tensor, Choic
 
     # Stage 4.
     buckets, length, others, final_gains = (
-        _taken(own.flatten(1, 2), finalists) for own in (buckets, length, others, gains)
+        _taken(part.flatten(1, 2), finalists) for part in (buckets, length, others, gains)
     )
     kept = finalists // gains.shape[2]
     paths = find_paths(

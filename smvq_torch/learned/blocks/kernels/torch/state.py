@@ -101,10 +101,10 @@ def _fit_slopes(plane: Plane, book: Book, blocks: Blocks, context: Context, fact
         fit = fits[:, guide] = clip(fit, c.SLOPE_LIMIT)
         looked_at = context.details[:, guide].unflatten(1, (c.ACTIVITY_ROWS, -1))[..., : book.side]
         activity = looked_at.abs().sum((1, 2)) // (c.ACTIVITY_ROWS * book.side) + _floor(step)
-        own = facts[:, c.FACTS_OF_GUIDE * guide :]
-        own[:, c.FIT_FACT], own[:, c.NEIGHBOURS_SLOPE_FACT] = 2 * fit.abs(), 4 * (usual - fit)
-        own[:, c.BLOCK_ACTIVITY_FACT] = log2(activity) - log2(step)
-        own[:, c.CONTEXT_ACTIVITY_FACT] = log2(_scale(book, rest, step)) - log2(step)
+        of_reference = facts[:, c.FACTS_OF_GUIDE * guide :]
+        of_reference[:, c.FIT_FACT], of_reference[:, c.NEIGHBOURS_SLOPE_FACT] = 2 * fit.abs(), 4 * (usual - fit)
+        of_reference[:, c.BLOCK_ACTIVITY_FACT] = log2(activity) - log2(step)
+        of_reference[:, c.CONTEXT_ACTIVITY_FACT] = log2(_scale(book, rest, step)) - log2(step)
     return fits
 
 

@@ -31,7 +31,7 @@ def _level_steps(common: Common, levels: Tensor, buckets: Tensor, length: Tensor
     frequencies, spare_bits = common.token_frequencies[tables, tokens], PROBABILITY_BITS - common.raw_bits[tokens]
     of_tokens = torch.stack([common.token_starts[tables, tokens] + frequencies * (levels < 0), frequencies], 2)
     of_bits = torch.stack([magnitudes - common.token_bases[tokens] << spare_bits, 1 << spare_bits], 2)
-    steps = torch.stack([own.unflatten(1, (-1, 2)).flatten(2) for own in (of_tokens, of_bits)], 2)
+    steps = torch.stack([part.unflatten(1, (-1, 2)).flatten(2) for part in (of_tokens, of_bits)], 2)
     is_sent = torch.arange(0, levels.shape[1], 2, device=length.device) < length[:, None]
     has_bits = (tokens >= c.FIRST_RAW_TOKEN).unflatten(1, (-1, 2)).any(2)
     return steps.flatten(1, 2), torch.stack([is_sent, is_sent & has_bits], 2).flatten(1)
@@ -83,7 +83,7 @@ def steps_by_row(encoding: Encoding) -> list[list[np.ndarray]]:
         picture, row, column = areas // (rows * columns), areas // columns % rows, areas % columns
         blocks = Blocks(picture, c.AREA_UNITS * row, c.AREA_UNITS * column)
         listed += _steps(encoding, blocks, c.SIZES - 1, c.UNITS_IN_AREA * areas)
-    steps, order = (torch.cat(own) for own in zip(*listed, strict=True))
+    steps, order = (torch.cat(parts) for parts in zip(*listed, strict=True))
     counts = download(torch.bincount(order // (c.UNITS_IN_AREA * columns), minlength=pictures * rows))
     by_row = np.split(download(steps[order.argsort(stable=True)]).astype(np.uint16), counts.cumsum()[:-1])
     return [by_row[picture * rows :][:rows] for picture in range(pictures)]

@@ -142,9 +142,9 @@ def _choose_slope(
     """A slope's symbol, its cost, and the residual that it leaves. `probe` is what a change of _PROBE adds to that."""
     symbol = tl.arange(0, SYMBOLS)
     lengths = odds.lengths_of(area, odds.logits_of(area, book, c.SLOPE_HEAD + guide, 0, symbol))
-    energy, cross, own = tl.sum(squared(left)), tl.sum(left.to(tl.int64) * probe), tl.sum(squared(probe))
+    energy, cross, norm = tl.sum(squared(left)), tl.sum(left.to(tl.int64) * probe), tl.sum(squared(probe))
     changes, side_costs = odds.slope_of(area, fit, symbol) - fit, cost_of(search, lengths)
-    energies = energy + (changes * (2 * _PROBE * cross + changes * own) >> 2 * efforts.PROBE_BITS)
+    energies = energy + (changes * (2 * _PROBE * cross + changes * norm) >> 2 * efforts.PROBE_BITS)
     energies = in_cost_units(area, book, clamped(4 * energies, 0, efforts.ENERGY_LIMIT))
     _, best = least_key(rough_cost(area, search, energies, book.coefficients >> 2) + side_costs, symbol)
     best = tl.where(is_mild, best, 0)
@@ -185,9 +185,9 @@ def choose_slopes(
             )
         tl.store(halves(area.room, context) + tl.arange(0, WIDTH), context_under(state, first, second).to(tl.int16))
         lost = _set_target(area, search, book, block, state, (first, second))
-        own = frequency & count - 1
+        within_piece = frequency & count - 1
         residual = tl.where(
-            frequency < count, _residuals(area, book, mode, own, _target_at(area, book, own), context), 0
+            frequency < count, _residuals(area, book, mode, within_piece, _target_at(area, book, within_piece), context), 0
         )
         left = tl.where(turn == 0, residual >> 1, left)
         first_probe = tl.where(turn == 1, (residual >> 1) - left, first_probe)
@@ -220,8 +220,8 @@ def set_residuals(area: Area, book: Book, slots: Tile, context: Tile) -> None:
 def energies_of(area: Area, book: Book, slot: Tile, mask: Tile) -> Tile:
     pieces, parts = book.band * book.band // PIECE, ()
     for piece in tl.static_range(FREQUENCIES // PIECE):
-        own = longs(area.room, r.PIECE_ENERGIES) + pieces * slot + piece
-        parts += (tl.load(own, mask=mask & (piece < pieces), other=0),)
+        address = longs(area.room, r.PIECE_ENERGIES) + pieces * slot + piece
+        parts += (tl.load(address, mask=mask & (piece < pieces), other=0),)
     return in_cost_units(area, book, parts[0] + parts[1] + parts[2] + parts[3])
 
 

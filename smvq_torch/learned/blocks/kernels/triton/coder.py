@@ -86,7 +86,7 @@ def _encode(
     tables = weights_on(model, queue, True), rooms, lines, *_search_tables(model, search, queue)
     sheet.walk(search_wave, *tables, _sources(sheet, pixels), row_steps, steps, totals, num_warps=WARPS)
     codes = write_codes(sheet, row_steps, steps, totals)
-    return [Coded(plan._replace(lanes=len(own)), own) for plan, own in zip(plans, codes, strict=True)]
+    return [Coded(plan._replace(lanes=len(code)), code) for plan, code in zip(plans, codes, strict=True)]
 
 
 def decode(
@@ -99,7 +99,7 @@ def decode(
 ) -> list[Tensor]:
     """The host waits once, at the end, to learn whether each picture's codes ended with it."""
     queue, counts = DeviceQueue.current(device), np.array(list(map(len, codes)))
-    data, cursors, ends = paired.open_lanes([code for own in codes for code in own])
+    data, cursors, ends = paired.open_lanes([code for lanes in codes for code in lanes])
     words = np.ndarray(len(data) - paired.STEP_BYTES + 1, ">i4", data, strides=(1,)).astype(np.int32)
     sheet, weights = Sheet(queue, plans, counts), weights_on(model, queue, False)
     rooms, on_device = queue.empty([len(sheet.row_table), room.DECODER_WORDS], torch.int32), queue.upload(cursors)

@@ -40,8 +40,8 @@ def plane_of(arrays: Arrays, number: Tile) -> Plane:
 
 @gpu_helper
 def row_of(rows: Pointer, number: Tile) -> Row:
-    own = rows + _ROW_FIELDS * number
-    return Row(tl.load(own), tl.load(own + 1), tl.load(own + 2), tl.load(own + 3), tl.load(own + 4))
+    address = rows + _ROW_FIELDS * number
+    return Row(tl.load(address), tl.load(address + 1), tl.load(address + 2), tl.load(address + 3), tl.load(address + 4))
 
 
 @gpu_helper
@@ -177,8 +177,8 @@ def open_area(
     """Fill an area of plane `number` as if no block were sent. Returns it, and a bit for each unit that is sent."""
     plane = plane_of(arrays, number)
     step = area_step(weights, arrays, plane, row, column)
-    own = samples_of(arrays.samples, plane), units_of(arrays, plane)
-    area = Area(weights, room, plane, own[0], own[1], c.AREA_UNITS * row, c.AREA_UNITS * column, step)
+    pointers = samples_of(arrays.samples, plane), units_of(arrays, plane)
+    area = Area(weights, room, plane, pointers[0], pointers[1], c.AREA_UNITS * row, c.AREA_UNITS * column, step)
     place = tl.arange(0, _UNITS * _UNIT_FIELDS)
     unit, field = place // _UNIT_FIELDS, place % _UNIT_FIELDS
     down, across = unit_offsets(unit)

@@ -42,8 +42,8 @@ def _pair_products(pairs: Tile, weights: Tile, total: Tile, HALF: tl.constexpr) 
         code: tl.constexpr = "dp2a.hi.s32.s32 $0, $1, $2, $3;" if HALF else "dp2a.lo.s32.s32 $0, $1, $2, $3;"
         total = tl.inline_asm_elementwise(code, "=r,r,r,r", [pairs, weights, total], tl.int32, True, 1)
     else:
-        for own in tl.static_range(2):
-            total += _signed(pairs, 16 * own, 16) * _signed(weights, 16 * HALF + 8 * own, 8)
+        for half in tl.static_range(2):
+            total += _signed(pairs, 16 * half, 16) * _signed(weights, 16 * HALF + 8 * half, 8)
     return total
 
 
@@ -69,10 +69,10 @@ def multiplied(fetched: tl.tuple, RUNS: tl.constexpr, PARTS: tl.constexpr = 1) -
             for first in tl.static_range(0, QUAD, CHAINS):
                 later = ()
                 for chain in tl.static_range(CHAINS):
-                    own = pairs[_PAIRS * run + 2 * (first + chain) + half]
+                    pair = pairs[_PAIRS * run + 2 * (first + chain) + half]
                     for part in tl.static_range(PARTS):
                         weights = quads[PARTS * run + part][first + chain]
-                        later += (_pair_products(own, weights, sums[PARTS * chain + part], half),)
+                        later += (_pair_products(pair, weights, sums[PARTS * chain + part], half),)
                 sums = later
     total = tl.zeros_like(some)
     for number in tl.static_range(CHAINS * PARTS):

@@ -41,7 +41,7 @@ from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_
 _BITS, _TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
 _SYMBOLS, _AREA = map(tl.constexpr, (w.SYMBOLS, c.AREA_SIDE**2))
 # For each parity of a level, four bits for each state.
-_AFTER_EVEN, _AFTER_ODD = (tl.constexpr(sum(int(to) << 4 * at for at, to in enumerate(own))) for own in NEXT_STATE.T)
+_AFTER_EVEN, _AFTER_ODD = (tl.constexpr(sum(int(to) << 4 * at for at, to in enumerate(states))) for states in NEXT_STATE.T)
 
 
 class Cursor(NamedTuple):
@@ -170,11 +170,11 @@ def _read_choice(area: Area, book: Book, block: Block, cursor: Cursor) -> tuple[
     tl.store(halves(area.room, r.CONTEXT) + k, context_under(state, first_slope, second_slope).to(tl.int16))
     length = zero()
     if gain > 0:
-        own = tl.minimum(k, book.coefficients - 1)
-        places = tl.load(odds.stored_places(area, book, mode, gain) + own) + odds.adjustments_of(
-            odds.fetch_spreads(area, book, mode, own)
+        place = tl.minimum(k, book.coefficients - 1)
+        places = tl.load(odds.stored_places(area, book, mode, gain) + place) + odds.adjustments_of(
+            odds.fetch_spreads(area, book, mode, place)
         )
-        buckets, lengths = odds.buckets_of(places, own)
+        buckets, lengths = odds.buckets_of(places, place)
         tl.store(area.room + r.BUCKETS + k, 2 * buckets)
         length = tl.max(lengths)
         tl.debug_barrier()
@@ -199,8 +199,8 @@ def _read_area(area: Area, needed: Tile, cursor: Cursor, residual: Pointer, both
                 following, slots = _following(cursor), _slots(cursor)
                 frequency = split_frequency(area, book, block)
                 is_split = slots[0] < frequency
-                own = tl.where(is_split, frequency, _TOTAL - frequency), slots[0] - tl.where(is_split, 0, frequency)
-                cursor = _take(cursor, following, own, (_TOTAL, slots[1]))
+                interval = tl.where(is_split, frequency, _TOTAL - frequency), slots[0] - tl.where(is_split, 0, frequency)
+                cursor = _take(cursor, following, interval, (_TOTAL, slots[1]))
             if not is_split:
                 choice, cursor = _read_choice(area, book, block, cursor)
                 reconstruct(area, book, block, choice, 0, residual, both)

@@ -141,8 +141,8 @@ def _accept(area: Area, size: Tile, unit: Tile, steps: Pointer, count: Tile) -> 
     mode, gain, length, first, second, coupling, mean, first_mean, second_mean, own_count, frequency = numbers
     tl.store(steps + count, _lone(frequency, _TOTAL - frequency), mask=size > 0)
     count, step = count + (size > 0), tl.arange(0, _BLOCK_STEPS)
-    own = tl.load(longs(area.room, r.STEPS + kept) + step, mask=step < own_count)
-    tl.store(steps + count + step, own, mask=step < own_count)
+    listed = tl.load(longs(area.room, r.STEPS + kept) + step, mask=step < own_count)
+    tl.store(steps + count + step, listed, mask=step < own_count)
     choice = Choice(mode, gain, length, first, second, coupling, Means(mean, first_mean, second_mean))
     reconstruct(area, book, Block(unit, area.row + offsets[0], area.column + offsets[1]), choice, kept, area.samples, 0)
     return count + own_count

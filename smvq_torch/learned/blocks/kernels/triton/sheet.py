@@ -65,15 +65,15 @@ def _maps(plans: Sequence[Plan]) -> tuple[np.ndarray, np.ndarray]:
         if plan.flat is not None:
             colours = np.broadcast_to(plan.flat.colours, (len(plan.flat.colours), 3)) @ (1 << 8 * np.arange(3))
             maps[1] = np.append(0, colours + (np.arange(1, len(colours) + 1) << CELL_NUMBER_SHIFT))[plan.flat.cells]
-        for kind, own in enumerate(maps):
-            if own is not None:
-                parts.append(own.ravel())
-                places[number, kind], end = end, end + own.size
+        for kind, aq_map in enumerate(maps):
+            if aq_map is not None:
+                parts.append(aq_map.ravel())
+                places[number, kind], end = end, end + aq_map.size
     return np.concatenate(parts).astype(np.int32), places
 
 
 def _planes(plans: Sequence[Plan], places: np.ndarray) -> Plane:
-    numbers = np.array([(*own.size, own.planes, own.step, *own.ratios, *own.shrinks, *own.emphases) for own in plans])
+    numbers = np.array([(*plan.size, plan.planes, plan.step, *plan.ratios, *plan.shrinks, *plan.emphases) for plan in plans])
     (height, width, count, step), ratios, shrinks, emphases = (
         np.split(numbers[:, :4], 4, 1),
         *np.split(numbers[:, 4:], 3, 1),
@@ -83,8 +83,8 @@ def _planes(plans: Sequence[Plan], places: np.ndarray) -> Plane:
     rows, columns = (-(-side // (c.AREA_SIDE << shrink)) * exists for side in (height, width))
     extent = (-(-side // (c.UNIT << shrink)) * c.UNIT * exists for side in (height, width))
     steps = np.column_stack([step, step, np.clip(step * ratios >> CHROMA_STEP_BITS, MIN_STEP, MAX_STEP)])
-    own = number, starts_of(rows * columns), rows, columns, *extent, shrink, emphases[:, kind], steps
-    return Plane(*np.broadcast_arrays(*own, height, width, places[:, :1], places[:, 1:]))
+    fields = number, starts_of(rows * columns), rows, columns, *extent, shrink, emphases[:, kind], steps
+    return Plane(*np.broadcast_arrays(*fields, height, width, places[:, :1], places[:, 1:]))
 
 
 @kernel

@@ -35,10 +35,10 @@ _EACH = _RUN // _TEAM  # and the coefficients or the rivals that each takes at o
 def price_modes(area: Area, book: Book) -> tuple[Tile, Tile]:
     """Fill MODE_LENGTHS. Returns the least of them, and its mode."""
     group, symbol = tl.arange(0, SYMBOLS)[:, None], tl.arange(0, SYMBOLS)[None, :]
-    mode, own = c.ALPHABET * group + symbol, tl.minimum(group, book.modes // c.ALPHABET - 1)
+    mode, clamped_group = c.ALPHABET * group + symbol, tl.minimum(group, book.modes // c.ALPHABET - 1)
     of_groups, of_modes = (
         odds.logits_of(area, book, c.GROUP_HEAD + 0 * group, 0, symbol),
-        odds.logits_of(area, book, c.MODE_HEAD + 2 * own, 0, symbol),
+        odds.logits_of(area, book, c.MODE_HEAD + 2 * clamped_group, 0, symbol),
     )
     of_group = tl.sum(tl.where(symbol == group, odds.lengths_of(area, of_groups), 0), 1, keep_dims=True)
     lengths = of_group + odds.lengths_of(area, of_modes)
@@ -95,8 +95,8 @@ def _price_gains(area: Area, search: Search, book: Book, kept: Tile) -> tuple[Ti
         logits = odds.logits_of(area, book, c.GAIN_HEAD + 2 * (mode // c.ALPHABET), mode, gain)
         costs = cost_of(search, tl.load(room + r.MODE_LENGTHS + mode) + odds.lengths_of(area, logits))
         tl.store(room + r.SIDE_COSTS + c.GAINS * place + gain, costs)
-        cost, own = least_key(tl.where((place < kept) & (gain == 0), energy + costs, NONE), place)
-        best, least = tl.where(cost < least, own, best), tl.minimum(cost, least)
+        cost, winner = least_key(tl.where((place < kept) & (gain == 0), energy + costs, NONE), place)
+        best, least = tl.where(cost < least, winner, best), tl.minimum(cost, least)
     return least, tl.load(room + r.MODES + tl.load(room + KEPT + best))
 
 

@@ -28,7 +28,7 @@ class Block(NamedTuple):
 
 
 class Means(NamedTuple):
-    own: Any
+    context: Any
     first: Any  # of the guides' contexts
     second: Any
 
@@ -36,7 +36,7 @@ class Means(NamedTuple):
 class State(NamedTuple):
     """A missing guide has zeros."""
 
-    own: Any  # (WIDTH,): the contexts
+    context: Any  # (WIDTH,): the contexts
     first: Any
     second: Any
     means: Any
@@ -48,12 +48,12 @@ class State(NamedTuple):
 @gpu_helper
 def _tag_rows(area: Area, book: Book, block: Block, number: Tile) -> Tile:
     """The row of a table by tags for each `number`, which is twice a source's, plus 1 for its mode tag."""
-    source, own, last = number >> 1, area.plane.number, (1 << book.size) - 1
+    source, plane_number, last = number >> 1, area.plane.number, (1 << book.size) - 1
     down = tl.where((source == 0) | (source == 2), -1, tl.where((source == 3) | (source == 5), last, 0))
     far = tl.where(source == 2, tl.where(last > 0, last, -1), tl.where(last > 0, -1, -2))
     across = tl.where(source == 1, -1, tl.where((source == 2) | (source == 3), far, tl.where(source == 5, last, 0)))
-    plane = tl.where(source < c.LUMA_SOURCES, own, tl.where(source == _SOURCES - 1, 1, 0))
-    exists = (source < c.LUMA_SOURCES) | (plane < own) & (source < _SOURCES)
+    plane = tl.where(source < c.LUMA_SOURCES, plane_number, tl.where(source == _SOURCES - 1, 1, 0))
+    exists = (source < c.LUMA_SOURCES) | (plane < plane_number) & (source < _SOURCES)
     return source * book.tags + unit_field(area, plane, block.row + down, block.column + across, number & 1, exists)
 
 
@@ -160,11 +160,11 @@ def _fit_slope(area: Area, book: Book, block: Block, state: State, guide: Tile, 
     activity = tl.sum(tl.where(looked_at, tl.abs(tl.where(guide > 0, details[1], details[0])), 0)) >> 5 + book.size
     fact = place - c.EDGE_FEATURES - c.FACTS_OF_GUIDE * guide
     scales = tl.where(fact == c.BLOCK_ACTIVITY_FACT, activity + _floor(area), _scale(area, book, rest))
-    own = log2(area.weights, scales) - log2(area.weights, area.step)
-    own = tl.where(
-        fact == c.FIT_FACT, 2 * tl.abs(fit), tl.where(fact == c.NEIGHBOURS_SLOPE_FACT, 4 * (usual - fit), own)
+    log_scales = log2(area.weights, scales) - log2(area.weights, area.step)
+    log_scales = tl.where(
+        fact == c.FIT_FACT, 2 * tl.abs(fit), tl.where(fact == c.NEIGHBOURS_SLOPE_FACT, 4 * (usual - fit), log_scales)
     )
-    return fit, tl.where((fact >= c.FIT_FACT) & (fact <= c.NEIGHBOURS_SLOPE_FACT), own, facts)
+    return fit, tl.where((fact >= c.FIT_FACT) & (fact <= c.NEIGHBOURS_SLOPE_FACT), log_scales, facts)
 
 
 @gpu_helper
@@ -223,19 +223,19 @@ def find_state(area: Area, book: Book, block: Block, outputs: Tile, AT_ONCE: tl.
     number, place = area.plane.number, tl.arange(0, WIDTH)
     sees = (tl.full((), _SEES, tl.int64) >> c.UNITS_IN_AREA * book.size + block.unit & 1).to(tl.int32)
     line, embedded = _line(area, book, block, sees, number), _embedded(area, book, block)
-    own, mean = _centred(book, line)
+    centred, mean = _centred(book, line)
     none, facts = zero(), tl.zeros_like(place)
-    state = State(own, facts, facts, Means(mean, none, none), none, none, none)
+    state = State(centred, facts, facts, Means(mean, none, none), none, none, none)
     if number > 0:
         coupling = unit_field(area, 1, block.row, block.column, c.SLOPE_FIELD, number > 1)
         lines = _line(area, book, block, sees, 0), _line(area, book, block, sees, tl.where(number > 1, 1, 2))
         first, first_mean = _centred(book, lines[0])
         second, second_mean = _centred(book, lines[1])
-        state = State(own, first, second, Means(mean, first_mean, second_mean), coupling, none, none)
+        state = State(centred, first, second, Means(mean, first_mean, second_mean), coupling, none, none)
         for guide in range(number):
             fit, facts = _fit_slope(area, book, block, state, guide, facts)
             first_fit = tl.where(guide > 0, state.first_fit, fit)
-            state = State(own, first, second, state.means, coupling, first_fit, fit * guide)
+            state = State(centred, first, second, state.means, coupling, first_fit, fit * guide)
     values = context_under(state, state.first_fit, state.second_fit)
     scale = _scale(area, book, values)
     inputs = rounded(values * ((1 << c.INVERSE_BITS + c.ACTIVATION_BITS) // scale), c.INVERSE_BITS)

@@ -20,8 +20,8 @@ _OPTIONS, _STRIDE = tl.constexpr(r.OPTION_COUNT), tl.constexpr(r.STRIDE)
 _TRACED = tl.constexpr(16)  # coefficients whose ways are fetched at once
 # For each way into a state, four bits for each state: the state before, and above it the level's parity.
 _FIRST_WAYS, _SECOND_WAYS = (
-    tl.constexpr(sum(int(before + 8 * parity) << 4 * at for at, (before, parity) in enumerate(own)))
-    for own in trellis.ENTERED_FROM.transpose(1, 0, 2)
+    tl.constexpr(sum(int(before + 8 * parity) << 4 * at for at, (before, parity) in enumerate(sources)))
+    for sources in trellis.ENTERED_FROM.transpose(1, 0, 2)
 )
 _STAY = tl.constexpr(sum(state << 4 * state for state in range(trellis.STATES)))  # the ways after the last coefficient
 
@@ -79,14 +79,14 @@ def _entering(paths: tl.tuple, costs: tl.tuple, WAYS: tl.constexpr, FIRST: tl.co
 def _set_paths(area: Area, finalists: Tile, longest: Tile) -> None:
     """PATHS gets each state's least cost before each coefficient, and after the last."""
     number = tl.arange(0, WIDTH)
-    own, exists = area.room + r.FINALIST_WORDS * tl.minimum(number, finalists - 1), number < finalists
+    address, exists = area.room + r.FINALIST_WORDS * tl.minimum(number, finalists - 1), number < finalists
     paths = (tl.zeros_like(number),)
     for _ in tl.static_range(1, _STATES):
         paths += (tl.full((WIDTH,), trellis.UNREACHED, tl.int32),)
-    store_quads(own, paths, exists, r.PATHS)
-    following = quads_at(own + r.OPTIONS, _STRIDE)
+    store_quads(address, paths, exists, r.PATHS)
+    following = quads_at(address + r.OPTIONS, _STRIDE)
     for first in range(0, longest, _STRIDE):
-        costs, following = following, quads_at(own + r.OPTIONS + _OPTIONS * (first + _STRIDE), _STRIDE)
+        costs, following = following, quads_at(address + r.OPTIONS + _OPTIONS * (first + _STRIDE), _STRIDE)
         for k in tl.static_range(_STRIDE):
             ways = (
                 _entering(paths, costs, _FIRST_WAYS, _OPTIONS * k),
@@ -96,7 +96,7 @@ def _set_paths(area: Area, finalists: Tile, longest: Tile) -> None:
             for state in tl.static_range(_STATES):
                 least += (tl.minimum(ways[0][state], ways[1][state]),)
             paths = least
-            store_quads(own + _STATES * first, paths, exists, r.PATHS + _STATES * (k + 1))
+            store_quads(address + _STATES * first, paths, exists, r.PATHS + _STATES * (k + 1))
     tl.debug_barrier()
 
 

@@ -24,8 +24,8 @@ _LEAST_FETCHED, _FETCHED_PIXELS = 1 << 16, 4  # bytes that the host fetches unas
 @gpu_kernel
 def _deal(pictures: Pointer, totals: Pointer, given_lanes: Pointer, lanes: Pointer, sizes: Pointer) -> None:
     """Choose a picture's count of lanes. Each lane's size is the most bytes that its code can take."""
-    own, picture = pictures + _FIELDS * tl.program_id(0), tl.program_id(0)
-    first, rows, most = tl.load(own), tl.load(own + 1), tl.load(own + 3)
+    address, picture = pictures + _FIELDS * tl.program_id(0), tl.program_id(0)
+    first, rows, most = tl.load(address), tl.load(address + 1), tl.load(address + 3)
     lengths = tl.zeros((_ROWS,), tl.int64)
     for start in range(0, rows, _ROWS):
         row = start + tl.arange(0, _ROWS)
@@ -38,7 +38,7 @@ def _deal(pictures: Pointer, totals: Pointer, given_lanes: Pointer, lanes: Point
         steps, length = tl.load(at, mask=exists, other=0), tl.load(at + 1, mask=exists, other=0)
         bits += (length >> scales.LOG_BITS) + steps // 2 + 2  # a step takes under half a bit more than its length
     tl.store(lanes + picture, count.to(tl.int64))
-    tl.store(sizes + tl.load(own + 2) + lane, tl.where(lane < count, bits // 8 + _TAIL, 0), mask=lane < most)
+    tl.store(sizes + tl.load(address + 2) + lane, tl.where(lane < count, bits // 8 + _TAIL, 0), mask=lane < most)
 
 
 @gpu_helper
@@ -90,8 +90,8 @@ def _write(
     """`index` has each picture's count of lanes, and gets each lane's first and last place in `codes`."""
     program = tl.program_id(0)
     picture = tl.load(owners + program)
-    own, count = pictures + _FIELDS * picture, tl.load(index + picture).to(tl.int32)
-    first, rows, lane = tl.load(own), tl.load(own + 1), program - tl.load(own + 2)
+    address, count = pictures + _FIELDS * picture, tl.load(index + picture).to(tl.int32)
+    first, rows, lane = tl.load(address), tl.load(address + 1), program - tl.load(address + 2)
     last = tl.load(ends + program)
     state, end = tl.full((), paired.LOW, tl.int64), codes + last
     if lane < count:

@@ -125,8 +125,8 @@ def _changed_lines(
         source, target = picture.planes[plane], lines[plane]
         for k in range(0, count, 2):
             at, upper = k * outputs + QUAD_AREA * plane, 2 * (y * width + start + k)
-            own = _regrouped(_scaled(load_quads(change, at, at + outputs), scratch, k, CHANGE_BITS))
-            total = add(load_quads(source, upper, upper + width), own)
+            changes = _regrouped(_scaled(load_quads(change, at, at + outputs), scratch, k, CHANGE_BITS))
+            total = add(load_quads(source, upper, upper + width), changes)
             store_quads(target, 2 * k, 2 * k + target.shape[1], clipped(total, splat(SAMPLE_LIMIT)))
 
 

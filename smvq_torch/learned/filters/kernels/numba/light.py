@@ -87,8 +87,8 @@ def _filter_unit(
     position = light.POSITION[u64(plane.sizes[unit]), u64(row & 3), u64(column & 3)]
     first = (light.GAIN_CLASSES * position + light.GAIN_CLASS[u64(plane.gains[unit])]) * taps * BLOCK**2
     at = light.REACH * lines.shape[1] + _MARGIN + BLOCK * column
-    own = _pair(lines, at, 0), _pair(lines, at, 1), _pair(lines, at, 2), _pair(lines, at, 3)
-    a, b, c, d = own
+    centre = _pair(lines, at, 0), _pair(lines, at, 1), _pair(lines, at, 2), _pair(lines, at, 3)
+    a, b, c, d = centre
     for neighbour in range(taps >> 1):
         near, far, w = u64(2 * neighbour), u64(2 * neighbour + 1), first + 2 * neighbour * BLOCK**2
         shared = (
@@ -96,10 +96,10 @@ def _filter_unit(
             splat_words(weights.by_mode[mode, far] + weights.by_emphasis[u64(plane.emphasis), far]),
         )
         other = at + light.NEIGHBOURS[neighbour, 0] * lines.shape[1] + light.NEIGHBOURS[neighbour, 1]
-        a = add(a, _change(subtract(_pair(lines, other, 0), own[0]), limits, shared, by_place, w))
-        b = add(b, _change(subtract(_pair(lines, other, 1), own[1]), limits, shared, by_place, w + 16))
-        c = add(c, _change(subtract(_pair(lines, other, 2), own[2]), limits, shared, by_place, w + 32))
-        d = add(d, _change(subtract(_pair(lines, other, 3), own[3]), limits, shared, by_place, w + 48))
+        a = add(a, _change(subtract(_pair(lines, other, 0), centre[0]), limits, shared, by_place, w))
+        b = add(b, _change(subtract(_pair(lines, other, 1), centre[1]), limits, shared, by_place, w + 16))
+        c = add(c, _change(subtract(_pair(lines, other, 2), centre[2]), limits, shared, by_place, w + 32))
+        d = add(d, _change(subtract(_pair(lines, other, 3), centre[3]), limits, shared, by_place, w + 48))
     target, width = BLOCK * (row * result.shape[1] + column), result.shape[1]
     for pair in (a, b, c, d):
         store_lines(result, target, target + width, clipped(pair, splat_words(SAMPLE_LIMIT)))
@@ -117,11 +117,11 @@ def filter_rows(weights: LightWeights, plane: Unfiltered, result: np.ndarray, fi
 
 def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.ndarray:
     kind = min(number, 1)
-    own, (rows, columns) = weights.chroma if kind else weights.luma, grid_of(plan.size, BLOCK << plan.shrinks[kind])
+    of_plane, (rows, columns) = weights.chroma if kind else weights.luma, grid_of(plan.size, BLOCK << plan.shrinks[kind])
     facts = picture.steps[number], as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
     plane = Unfiltered(as_array(picture.planes[number]), *facts, plan.emphases[kind])
     result = np.empty((BLOCK * rows, BLOCK * columns), np.int16)
-    parallel_spans(lambda first, end: filter_rows(own, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns))
+    parallel_spans(lambda first, end: filter_rows(of_plane, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns))
     return result
 
 
@@ -130,7 +130,7 @@ def smoothed(weights: Light, plan: Plan, picture: Decoded) -> Decoded:
 
 
 def _pixels(plan: Plan, picture: Decoded) -> Tensor:
-    planes = [as_array(own) for own in picture.planes]
+    planes = [as_array(plane) for plane in picture.planes]
     pixels = empty_pixels((plan.planes, *plan.size))
     to_pixels((planes[0], planes[plan.planes // 2], planes[-1]), plan.shrinks, pixels)
     if plan.flat is not None:

@@ -56,5 +56,5 @@ def _filtered(network: Convolutions, plan: Plan, source: Unfiltered) -> Tensor:
 def filter_on_numba(network: Convolutional, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
     """See `stages.Filter`."""
     return [
-        _filtered(_packed(network), plan, _unfiltered(plan, own)) for plan, own in zip(plans, pictures, strict=True)
+        _filtered(_packed(network), plan, _unfiltered(plan, picture)) for plan, picture in zip(plans, pictures, strict=True)
     ]

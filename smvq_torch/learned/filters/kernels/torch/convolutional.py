@@ -60,7 +60,7 @@ def unfiltered(plan: Plan, picture: Decoded, device: torch.device) -> Unfiltered
 
     planes = torch.stack([at_full_size(samples, plane) for plane, samples in enumerate(picture.planes)])
     residual = planes[:0] if picture.residual is None else at_full_size(picture.residual, 0)[None]
-    gains = [transfer.download(as_tensor(own)) for own in picture.gains]
+    gains = [transfer.download(as_tensor(gain)) for gain in picture.gains]
     facts = upload(filter_facts(plan, picture._replace(gains=gains)), device)
     return Unfiltered(planes, residual, facts, upload(steps, device, torch.int64))
 
@@ -129,4 +129,4 @@ def filter_on_torch(
 ) -> list[Tensor]:
     """See `stages.Filter`."""
     layers = _on_device(network, device)
-    return [_filtered(layers, plan, unfiltered(plan, own, device)) for plan, own in zip(plans, pictures, strict=True)]
+    return [_filtered(layers, plan, unfiltered(plan, picture, device)) for plan, picture in zip(plans, pictures, strict=True)]

@@ -46,11 +46,11 @@ def units_of(plan: Plan, picture: Decoded, plane: int, device: torch.device) -> 
     side = BLOCK + 2 * light.REACH
     patches = samples.unfold(0, side, BLOCK).unfold(1, side, BLOCK).flatten(0, 1)
     gains, sizes, modes = (
-        as_array(own[plane])[:rows, :columns] for own in (picture.gains, picture.sizes, picture.modes)
+        as_array(field[plane])[:rows, :columns] for field in (picture.gains, picture.sizes, picture.modes)
     )
     positions = light.POSITION[sizes, np.arange(rows)[:, None] % 4, np.arange(columns) % 4]
     classes = light.GAIN_CLASSES * positions + light.GAIN_CLASS[gains]
-    return Units(patches, *(upload(own.ravel(), device, torch.int64) for own in (steps, classes, modes)))
+    return Units(patches, *(upload(array.ravel(), device, torch.int64) for array in (steps, classes, modes)))
 
 
 def taps_of(units: Units, count: int) -> Tensor:
@@ -68,8 +68,8 @@ def _filtered(weights: LightWeights, emphasis: int, units: Units) -> Tensor:
     results = []
     for start in range(0, len(units.steps), _PART):
         part = units.some(slice(start, start + _PART))
-        own = by_place[part.classes] + (by_mode[part.modes] + by_emphasis[emphasis])[:, :, None, None]
-        change = rounded(own * taps_of(part, own.shape[1]), light.WEIGHT_BITS).sum(1)
+        summed = by_place[part.classes] + (by_mode[part.modes] + by_emphasis[emphasis])[:, :, None, None]
+        change = rounded(summed * taps_of(part, summed.shape[1]), light.WEIGHT_BITS).sum(1)
         results.append((part.samples + change).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT).short())
     return torch.cat(results)
 
@@ -77,14 +77,14 @@ def _filtered(weights: LightWeights, emphasis: int, units: Units) -> Tensor:
 def smoothed(weights: Light, device: torch.device, plan: Plan, picture: Decoded) -> Decoded:
     planes = []
     for plane in range(plan.planes):
-        own, units = weights.chroma if plane else weights.luma, units_of(plan, picture, plane, device)
+        of_plane, units = weights.chroma if plane else weights.luma, units_of(plan, picture, plane, device)
         rows, columns = grid_of(plan.size, BLOCK << plan.shrinks[plane > 0])
-        planes.append(from_blocks(_filtered(own, plan.emphases[plane > 0], units).flatten(1), (rows, columns), BLOCK))
+        planes.append(from_blocks(_filtered(of_plane, plan.emphases[plane > 0], units).flatten(1), (rows, columns), BLOCK))
     return picture._replace(planes=planes)
 
 
 def _pixels(plan: Plan, picture: Decoded) -> Tensor:
-    planes = [enlarged(as_tensor(own), plan.shrinks[k > 0], plan.size) for k, own in enumerate(picture.planes)]
+    planes = [enlarged(as_tensor(plane), plan.shrinks[k > 0], plan.size) for k, plane in enumerate(picture.planes)]
     pixels = to_pixels(torch.stack(planes).int())
     return pixels if plan.flat is None else paint_flat(plan.flat, pixels)
 

@@ -99,12 +99,12 @@ def _filter_inputs(
     step, details = s.step_at(row, y, x), tl.zeros((PLACES, _DEPTH), tl.int32)
     for number in tl.static_range(4):  # the residual is the last
         plane = row + s.PLANES + s.PLANE_COLUMNS * number
-        own = channel // _QUAD_AREA == (number if number < 3 else channels.RESIDUAL_CHANNEL // _QUAD_AREA)
-        own &= number % 3 < fetch(row + s.COUNT)
-        detail = channels.BOX_SAMPLES * s.quad_sample(plane, y, x, channel, own)
+        is_selected = channel // _QUAD_AREA == (number if number < 3 else channels.RESIDUAL_CHANNEL // _QUAD_AREA)
+        is_selected &= number % 3 < fetch(row + s.COUNT)
+        detail = channels.BOX_SAMPLES * s.quad_sample(plane, y, x, channel, is_selected)
         if number < 3:
             detail -= _box(row, plane, y, x)
-        details = tl.where(own, detail, details)
+        details = tl.where(is_selected, detail, details)
     values = within(
         rounded(details.to(tl.int64) * (_DETAIL_INVERSE // step), channels.DETAIL_INVERSE_BITS), scales.LIMIT
     )

@@ -66,7 +66,7 @@ def finish(light: Light, network: Convolutional | None, queue: DeviceQueue, deco
     residuals = planes.some(decoded.firsts)  # in place of those that nobody reads
     if decoded.residuals is not None:
         residuals = enlarged(rectangles, decoded.residuals, shrinks[decoded.firsts])
-    pixels = [queue.empty((own.planes, *own.size), torch.uint8) for own in decoded.plans]
+    pixels = [queue.empty((plan.planes, *plan.size), torch.uint8) for plan in decoded.plans]
     halo = len(network.layers) if network else 0
     for quads, table in s.strips_of(rectangles, decoded, planes, residuals, pixels, halo):
         changes = changes_of(network, rectangles, table, quads) if network else rectangles.tables.log2

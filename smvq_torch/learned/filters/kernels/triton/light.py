@@ -21,7 +21,7 @@ from smvq_torch.runtime.triton.jit import Count, Pointer, gpu_kernel
 )
 _TABLES = light.NEIGHBOURS, light.CLIP_FACTORS, light.GAIN_CLASS, light.POSITION  # come before the weights
 _NEIGHBOURS, _CLIP_FACTORS, _GAIN_CLASS, _POSITION = map(
-    tl.constexpr, starts_of(np.array([own.size for own in _TABLES])).tolist()
+    tl.constexpr, starts_of(np.array([table.size for table in _TABLES])).tolist()
 )
 _NEAR_SHIFT, _FAR_SHIFT = map(tl.constexpr, light.CLIP_SHIFTS)
 _UNIT_SAMPLES, _AREA_UNITS = tl.constexpr(scales.BLOCK**2), tl.constexpr(1 << light.AREA_SHIFT)
@@ -55,12 +55,12 @@ def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACE
     )
     by_mode = weights + fetch(row + _BY_MODE) + taps * fetch(address(row + _MODES, tl.int16) + unit)
     by_emphasis = weights + fetch(row + _BY_EMPHASIS) + taps * emphasis
-    own = fetch(samples + y * stride + x)
-    total = own
+    centre = fetch(samples + y * stride + x)
+    total = centre
     for tap in range(0, taps, 2):
         other_y = clamped(y + fetch(weights + _NEIGHBOURS + tap), 0, bottom)
         difference = (
-            fetch(samples + other_y * stride + clamped(x + fetch(weights + _NEIGHBOURS + tap + 1), 0, right)) - own
+            fetch(samples + other_y * stride + clamped(x + fetch(weights + _NEIGHBOURS + tap + 1), 0, right)) - centre
         )
         for kind_of_limit in tl.static_range(2):
             limit, at = far if kind_of_limit else near, tap + kind_of_limit
@@ -74,7 +74,7 @@ def _on_device(weights: Light, queue: DeviceQueue) -> tuple[Tensor, np.ndarray]:
     """All as int16. Also the columns of luma's weights and of chroma's."""
     parts = [*_TABLES, *weights.luma, *weights.chroma]
     starts = starts_of(np.array([part.size for part in parts]))[len(_TABLES) :].reshape(2, len(LightWeights._fields))
-    columns = np.column_stack([[own.by_mode.shape[1] for own in (weights.luma, weights.chroma)], starts])
+    columns = np.column_stack([[of_plane.by_mode.shape[1] for of_plane in (weights.luma, weights.chroma)], starts])
     return queue.upload(np.concatenate([part.ravel() for part in parts]).astype(np.int16)), columns
 
 

@@ -55,7 +55,7 @@ def _picture_columns(decoded: DecodedBatch, planes: Planes, residuals: Planes, p
     units_strides = decoded.planes.sizes[:, 1] // scales.BLOCK
     by_plane = np.column_stack([planes.table, decoded.settings, decoded.units[:, :2], units_strides])[numbers]
     by_plane[:, -1, : residuals.table.shape[1]] = residuals.table
-    addresses = [own.data_ptr() for own in pixels]
+    addresses = [pixel.data_ptr() for pixel in pixels]
     return np.column_stack([decoded.sizes, decoded.counts, decoded.maps, addresses, by_plane.reshape(len(numbers), -1)])
 
 
@@ -77,6 +77,6 @@ def strips_of(
     top, bottom = np.maximum(kept_from - halo, 0), np.minimum(kept_to + halo, height[picture])
     quads, of_pictures = (bottom - top) * width[picture], _picture_columns(decoded, planes, residuals, pixels)
     groups = starts_of(quads) // MOST_QUADS
-    for own in np.split(np.arange(len(quads)), np.flatnonzero(np.diff(groups)) + 1):
-        strips = (bottom - top)[own], width[picture[own]], starts_of(quads[own]), top[own], kept_from[own], kept_to[own]
-        yield int(quads[own].sum()), rectangles.table(*strips, of_pictures[picture[own]])
+    for group in np.split(np.arange(len(quads)), np.flatnonzero(np.diff(groups)) + 1):
+        strips = (bottom - top)[group], width[picture[group]], starts_of(quads[group]), top[group], kept_from[group], kept_to[group]
+        yield int(quads[group].sum()), rectangles.table(*strips, of_pictures[picture[group]])

@@ -34,10 +34,10 @@ class PackedPlane:
     """A plane's weights in the order that the kernels read them."""
 
     def __init__(self, plane: PlaneModel) -> None:
-        own = plane.refinements
+        refinements = plane.refinements
         self.network, self.spread = pack(plane.network.layers), spread_of(plane)
-        self.means = pack([rounding_layer(matrix, MEAN_BITS) for matrix in own.means])
-        weightings = pack([rounding_layer(matrix, WEIGHTING_BITS) for matrix in own.weightings])
+        self.means = pack([rounding_layer(matrix, MEAN_BITS) for matrix in refinements.means])
+        weightings = pack([rounding_layer(matrix, WEIGHTING_BITS) for matrix in refinements.weightings])
         self.analysis = Analysis(pack([rounding_layer(plane.analysis_rows(), BASIS_BITS)]), weightings)
 
 
@@ -86,12 +86,12 @@ class NumbaCoder:
         self.levels, self.buckets = np.empty((count, AREA), np.int16), np.empty((count, AREA), np.uint8)
 
     def state(self, wave: slice) -> Expected:
-        count, own = wave.stop - wave.start, self.own
-        logits = self.logits[wave] if self.effort else np.empty((count, own.logit_count), np.int16)
-        expected = Expected(np.empty((count, AREA), np.int16), logits, np.empty((count, own.hint_count), np.int16))
+        count, current = wave.stop - wave.start, self.own
+        logits = self.logits[wave] if self.effort else np.empty((count, current.logit_count), np.int16)
+        expected = Expected(np.empty((count, AREA), np.int16), logits, np.empty((count, current.hint_count), np.int16))
         blocks = self.stage, self.plane, self.schedule.neighbours, self.settings, wave.start, expected
-        spread_count = own.refinements.spreads.shape[2]
-        network, embedding = self.packed.network, own.network.embedding
+        spread_count = current.refinements.spreads.shape[2]
+        network, embedding = self.packed.network, current.network.embedding
         predict(network, embedding, spread_count, log2_table(), *blocks, wave.start, wave.stop)
         return expected
 
@@ -112,7 +112,7 @@ class NumbaCoder:
 
     def intervals(self, planes: Sequence[Searched]) -> list[Iterable[np.ndarray]]:
         """For each rANS code, its symbols' starts and frequencies: uint16 (n, 2), the last chunk first."""
-        coded = [CodedPlane(self.model.plane(k).codebook, *own) for k, own in enumerate(planes)]
+        coded = [CodedPlane(self.model.plane(k).codebook, *plane) for k, plane in enumerate(planes)]
         return [intervals_backwards(coded, slots) for slots in self.layout.code_slots()]
 
     def _decoded(self, number: int) -> Decoded:

@@ -40,11 +40,11 @@ class Spread(NamedTuple):
 
 @kept
 def spread_of(plane: PlaneModel) -> Spread:
-    own = plane.refinements
-    projections = pack([rounding_layer(basis, BASIS_BITS) for basis in plane.codebook.bases[: len(own.spreads)]])
-    features = pack([rounding_layer(matrix, SPREAD_SHIFT) for matrix in own.spreads])
+    refinements = plane.refinements
+    projections = pack([rounding_layer(basis, BASIS_BITS) for basis in plane.codebook.bases[: len(refinements.spreads)]])
+    features = pack([rounding_layer(matrix, SPREAD_SHIFT) for matrix in refinements.spreads])
     return Spread(
-        plane.codebook.buckets, projections, features, own.table, own.tilt, own.likeness, own.slope, log2_table()
+        plane.codebook.buckets, projections, features, refinements.table, refinements.tilt, refinements.likeness, refinements.slope, log2_table()
     )
 
 

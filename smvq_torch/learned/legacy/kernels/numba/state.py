@@ -101,16 +101,16 @@ def _inputs(
     x: np.ndarray,
 ) -> tuple[int, int]:
     """The network's inputs for one block. Returns the mean and the scale that they are relative to."""
-    own, other = scratch[0], scratch[1]
-    mean = _centred(samples[plane], around, CONTEXT_SIZE, own)
+    context, other = scratch[0], scratch[1]
+    mean = _centred(samples[plane], around, CONTEXT_SIZE, context)
     deviation = 0
     for k in range(CONTEXT_SIZE):
-        deviation += abs(own[k])
+        deviation += abs(context[k])
     floor = (step >> SCALE_FLOOR_SHIFT) + 1
     scale = deviation // CONTEXT_SIZE + floor
     inverse = i32((1 << INVERSE_BITS) // scale)
     for k in range(0, CONTEXT_SIZE, 8):
-        value = shift_right(times(load_ints(own, k), splat(inverse)), splat(CONTEXT_SHIFT))
+        value = shift_right(times(load_ints(context, k), splat(inverse)), splat(CONTEXT_SHIFT))
         store(x, k, clipped(value, splat(LIMIT)))
     x[SCALE_INPUT] = log2[scale] - log2[step]
     x[STEP_INPUT] = log2[step] - log2[REFERENCE_STEP]
@@ -120,9 +120,9 @@ def _inputs(
         guide_mean = _centred(samples[guide], around, NEAR, other)
         both, guide_energy, energy = 0, damping, damping
         for k in range(NEAR):
-            both += own[k] * other[k]
+            both += context[k] * other[k]
             guide_energy += other[k] * other[k]
-            energy += own[k] * own[k]
+            energy += context[k] * context[k]
         slope = clip((both << SLOPE_BITS) // guide_energy, SLOPE_LIMIT)
         block, magnitudes = samples[guide, slot], splat(0)
         reach = splat((LIMIT + 1 << CONTEXT_SHIFT) // inverse + 1)  # past which the input is clipped anyway
@@ -165,10 +165,10 @@ def _hints(
     hints: np.ndarray,
 ) -> None:
     inverse = i32((1 << INVERSE_BITS) // step)
-    own = plane * samples.shape[1]
-    third = own - samples.shape[1] + slot if plane else around[UPPER_RIGHT]
-    _likely(samples, AREA * (own + around[UPPER]), inverse, hints, 0)
-    _likely(samples, AREA * (own + around[LEFT]), inverse, hints, 1)
+    plane_start = plane * samples.shape[1]
+    third = plane_start - samples.shape[1] + slot if plane else around[UPPER_RIGHT]
+    _likely(samples, AREA * (plane_start + around[UPPER]), inverse, hints, 0)
+    _likely(samples, AREA * (plane_start + around[LEFT]), inverse, hints, 1)
     _likely(samples, AREA * third, inverse, hints, 2)
     _likely(prediction, i64(0), inverse, hints, 3)
     for k in range(spread_count):

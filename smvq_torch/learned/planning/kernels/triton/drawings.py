@@ -32,10 +32,10 @@ def _tally(sources: Pointer, columns: Count, tallies: Pointer) -> None:
         wanted = first + tl.arange(0, _AT_ONCE)
         place = tl.minimum(wanted, count - 1)
         y, x = place // width * stride, place % width
-        own = colour_at(source, y, x)
+        colour = colour_at(source, y, x)
         left, above = colour_at(source, y, tl.maximum(x - 1, 0)), colour_at(source, tl.maximum(y - 1, 0), x)
-        repeats += ((own == left) & (own == above) & (x > 0) & (wanted == place)).to(tl.int32)
-        own_bin = own.to(tl.int64) * drawings.HASH_FACTOR >> drawings.HASH_BITS - drawings.BIN_BITS & _BINS - 1
+        repeats += ((colour == left) & (colour == above) & (x > 0) & (wanted == place)).to(tl.int32)
+        own_bin = colour.to(tl.int64) * drawings.HASH_FACTOR >> drawings.HASH_BITS - drawings.BIN_BITS & _BINS - 1
         seen |= tl.full((_AT_ONCE,), 1, tl.int64) << own_bin
     tl.store(target, count)
     tl.store(target + 1, tl.sum(repeats))

@@ -165,8 +165,8 @@ def survey_batch(device: torch.device, pictures: Sequence[Tensor]) -> list[Surve
             chroma = tuple(_both_cut(longs, span) for span in chroma_spans[number])
         else:
             colours = np.where(colours == MIXED, colours, colours & 255)
-        own = windows[number::count]
-        texture = Texture(tuple(_cut(firsts, span) for span in own), _cut(seconds, own[-1]))
+        of_picture = windows[number::count]
+        texture = Texture(tuple(_cut(firsts, span) for span in of_picture), _cut(seconds, of_picture[-1]))
         surveys.append(
             Survey((height, width), 3 if chroma else 1, colours, _cut(longs, losses[number]), chroma, texture)
         )
