@@ -50,7 +50,7 @@ SEARCH_CHANGES = {
     "only the likeliest mode": EFFORTS[3]._replace(reach=0),
 }
 PLAN_CHANGES: dict[str, Callable[[Plan], Plan]] = {
-    "every plane at full size": lambda plan: plan._replace(shrinks=(0, 0)),
+    "every plane at full size": lambda plan: plan._replace(downscales=(0, 0)),
     "no flat cells": lambda plan: plan._replace(flat=None),
 }
 

@@ -45,7 +45,9 @@ def main(folders: tuple[Path, ...]) -> None:
     for quality in QUALITIES:
         streams = smvq_torch.encode(images, quality=quality, fast_decode=True)
         jpegs = [pil_to_tensor(jpeg_of(image, len(stream))) for image, stream in zip(images, streams, strict=True)]
-        shares = [(logits(pictures).argmax(1) == first).float().mean() for pictures in (smvq_torch.decode(streams), jpegs)]
+        shares = [
+            (logits(pictures).argmax(1) == first).float().mean() for pictures in (smvq_torch.decode(streams), jpegs)
+        ]
         rows.append([quality, f"{sum(map(len, streams)) / len(streams):,.0f}", *(f"{share:.0%}" for share in shares)])
     show(f"{MODEL} on {len(images)} pictures: the same first class", ["quality", "bytes", "packed", "JPEG"], rows)
 

@@ -131,12 +131,15 @@ def report(title: str, driver: Driver, work: Callable[[], Any], batches: Sequenc
             cells.append(f"{sum(getattr(record.counts, field) for record in group) / 1e6:.1f}")
         for card, copies in columns:
             ends = (
-                sum(seconds(launch, forms[launch.hash], CARDS[card], copies, slow) for launch in group) for slow in (False, True)
+                sum(seconds(launch, forms[launch.hash], CARDS[card], copies, slow) for launch in group)
+                for slow in (False, True)
             )
             cells.append("-".join(f"{1e3 * end:.2f}" for end in ends))
         print(*cells, sep=" | ", flush=True)
     card, copies = CARDS["A100"], batches[-1]
-    a100 = [sum(seconds(record, forms[record.hash], card, copies, slow) for record in records) for slow in (False, True)]
+    a100 = [
+        sum(seconds(record, forms[record.hash], card, copies, slow) for record in records) for slow in (False, True)
+    ]
     return result, {"launches": len(records), "host": host, "a100": a100}
 
 

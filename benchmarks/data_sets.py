@@ -46,7 +46,13 @@ def size_row(name: str, source: Path, targets: Targets) -> list[str]:
 def loading(source: Path, packed: Path, targets: Targets) -> None:
     torch.set_num_threads(1)
     sets = {"torchvision, JPEG": datasets.ImageFolder(source), "`data`, packed": data.ImageFolder(packed)}
-    times = race(7, **{name: lambda dataset=dataset: [dataset[k] and None for k in range(len(dataset))] for name, dataset in sets.items()})
+    times = race(
+        7,
+        **{
+            name: lambda dataset=dataset: [dataset[k] and None for k in range(len(dataset))]
+            for name, dataset in sets.items()
+        },
+    )
     show("Pictures a second on one core", list(sets), [[f"{len(sets[name]) / times[name]:.0f}" for name in sets]])
     theirs, ours = times.values()
     targets.check("ImageFolder's speed over torchvision's", theirs / ours, ">=", 1 / 3)

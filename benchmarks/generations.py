@@ -71,13 +71,18 @@ def speeds(images: list[Tensor]) -> dict[str, dict[str, float]]:
         "encode": race(1, **encoders, AVIF=each(saved, *for_avif)),
         "decode": race(9, **decoders, AVIF=each(opened, each(saved, *for_avif)())),
     }
-    return {way: {name: megapixels(images) / seconds for name, seconds in found.items()} for way, found in times.items()}
+    return {
+        way: {name: megapixels(images) / seconds for name, seconds in found.items()} for way, found in times.items()
+    }
 
 
 def thumbnail_times(images: list[Tensor]) -> dict[str, float]:
     """Microseconds to decode one."""
     small = [to_pil_image(image).resize((THUMBNAIL, THUMBNAIL), Image.Resampling.LANCZOS) for image in images] * 10
-    ours, jpegs = smvq_torch.encode(small, **PATHS["learned-3, fast_decode"]), [saved(image, "JPEG", 75) for image in small]
+    ours, jpegs = (
+        smvq_torch.encode(small, **PATHS["learned-3, fast_decode"]),
+        [saved(image, "JPEG", 75) for image in small],
+    )
     times = race(
         9, ours=each(smvq_torch.decode, ours), batch=partial(smvq_torch.decode, ours), JPEG=each(opened, jpegs)
     )

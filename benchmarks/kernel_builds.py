@@ -103,8 +103,8 @@ def launches_of(cases: Sequence[str]) -> list[Launch]:
             launch(queue, kernel, programs, *arguments, **constants)
             if programs:
                 blanks = tree_map_only(torch.Tensor, lambda tensor: tensor.new_empty(0), arguments)
-                own = Launch(case, kernel.__module__, kernel.__name__, blanks, constants)
-                found.setdefault(driver.records[-1].hash, own)
+                seen = Launch(case, kernel.__module__, kernel.__name__, blanks, constants)
+                found.setdefault(driver.records[-1].hash, seen)
 
         with mock.patch.object(DeviceQueue, "launch", noting):
             for case in cases:

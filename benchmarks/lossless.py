@@ -63,7 +63,8 @@ def compare(title: str, images: list[Tensor]) -> dict[str, Figures]:
             raise click.ClickException(f"{name} changed a sample")
     encoding, decoding, size = race(1, **encoders), race(3, **decoders), megapixels(images)
     figures = {
-        name: Figures(8e-6 * sum(map(len, coded)) / size, encoding[name], decoding[name]) for name, coded in streams.items()
+        name: Figures(8e-6 * sum(map(len, coded)) / size, encoding[name], decoding[name])
+        for name, coded in streams.items()
     }
     rows = [
         [name, f"{row.bpp:.3f}", f"{size / row.encoding:.1f}", f"{size / row.decoding:.1f}"]

@@ -18,8 +18,8 @@ from smvq_torch.evaluation import evaluate
 from smvq_torch.evaluation.output import plot_curves
 from smvq_torch.files import write_file
 from smvq_torch.models.store import bundled_model
-from smvq_torch.published.book import book_of
 from smvq_torch.published.kernels import backend_named
+from smvq_torch.published.super_codebook import super_codebook_of
 from smvq_torch.registry import LOSSY
 from smvq_torch.training import train_codebook
 from smvq_torch.training.predictor import predictor_errors, samples_of
@@ -206,7 +206,9 @@ def check(images: Images, kodak: list[Tensor], targets: Targets) -> None:
     targets.check("Kodak: nn-smvq's dB from smvq's", abs(a[1] - b[1]), "<=", 0.3)
     targets.check("Kodak: nn-smvq's rate from smvq's, %", 100 * abs(a[0] / b[0] - 1), "<=", 3)
     model, backend = bundled_model("codebook-256"), backend_named("numba", torch.device("cpu"))
-    errors = predictor_errors(model, samples_of([image[0] for image in kodak], book_of(model, "luma", None), backend))
+    errors = predictor_errors(
+        model, samples_of([image[0] for image in kodak], super_codebook_of(model, "luma", None), backend)
+    )
     for of in ("variance", "deviation"):
         ratio = np.divide(errors[f"predictor_{of}_error"], errors[f"neighbours_{of}_error"])
         targets.check(f"Kodak: the predictor's RMS error in the {of}, times the neighbours' mean's", ratio, "<", 1)

@@ -21,8 +21,8 @@ import torch
 from torch import Tensor
 
 import smvq_torch
-from smvq_torch.evaluation.contenders import Contender, OwnMethod, sweep_of
 from smvq_torch.evaluation.curves import MS_SSIM, PSNR, RATE, SSIMULACRA2, Curve, bd_rate, read_curve
+from smvq_torch.evaluation.measured import MeasuredCodec, OwnMethod, sweep_of
 from smvq_torch.evaluation.metrics import find_metric, ssimulacra2
 from smvq_torch.evaluation.peers import Peer, best_keywords
 from smvq_torch.files import write_file
@@ -55,7 +55,7 @@ class Judge:
             return -20 * math.log10(float(self._run("butteraugli_main", original, decoded).split()[-1]))
         return find_metric(key).measure(original, decoded)
 
-    def curve(self, contender: Contender, images: list[Tensor], *keys: str) -> Curve:
+    def curve(self, contender: MeasuredCodec, images: list[Tensor], *keys: str) -> Curve:
         results: dict[str, list[float]] = defaultdict(list)
         for point in range(len(contender.settings)):
             streams = contender.encode(contender.prepare(images), point)
@@ -66,7 +66,7 @@ class Judge:
                     results[key].append(fmean(pool.map(partial(self.score, key), images, decoded)))
         return Curve(contender.name, dict(results), contender.description, contender.settings)
 
-    def kept_curve(self, name: str, peer: Contender, images: list[Tensor], *keys: str) -> Curve:
+    def kept_curve(self, name: str, peer: MeasuredCodec, images: list[Tensor], *keys: str) -> Curve:
         path = self.output / f"{name}.json"
         if not path.exists():
             write_file(path, self.curve(peer, images, *keys).to_json())

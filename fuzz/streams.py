@@ -41,10 +41,10 @@ def decode(body: bytes) -> None:
     stream = with_checksum(body)
     checksum = int.from_bytes(stream[-4:], "little")
     with contextlib.suppress(smvq_torch.SmvqError):
-        facts = smvq_torch.info(stream)
-        model = MODELS.get(facts["model"], MODEL)
+        side_features = smvq_torch.info(stream)
+        model = MODELS.get(side_features["model"], MODEL)
         [picture] = decode_pictures(stream, model=model, max_pixels=MOST_PIXELS)
-        assert picture.size == (facts["height"], facts["width"])
+        assert picture.size == (side_features["height"], side_features["width"])
         if picture.sampling or picture.profile or any(picture.metadata):
             with tempfile.TemporaryDirectory() as folder:
                 write_picture(Path(folder, "picture" + SUFFIXES[checksum % len(SUFFIXES)]), picture)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from smvq_torch.models.store import Model
     from smvq_torch.packing.commands import pack, unpack
     from smvq_torch.published.own_model import make_model
-    from smvq_torch.runtime.memory.kept import clear_cache
+    from smvq_torch.runtime.memory.cache import clear_cache
     from smvq_torch.symbols import Symbols
 
 former_names.install()
@@ -35,7 +35,7 @@ former_names.install()
 # These load on first use, so that `smvq --help` and `smvq info` do not import torch.
 _HOMES = {
     "Codec": "codec",
-    "clear_cache": "runtime.memory.kept",
+    "clear_cache": "runtime.memory.cache",
     "create_codec": "api",
     "decode": "api",
     "decode_files": "folders.jobs",

@@ -20,10 +20,10 @@ from smvq_torch.limits import pixel_limit
 from smvq_torch.lossless_planes import pack_samples, unpack_samples
 from smvq_torch.models.store import Model, parse_model
 from smvq_torch.options import MethodOptions, Options
-from smvq_torch.runtime.devices.backends import check_backend, settle_backend
+from smvq_torch.runtime.devices.backends import check_backend, resolve_backend
 from smvq_torch.runtime.devices.batching import batches, halving
 from smvq_torch.runtime.devices.choice import CPU, usable_device, working_device
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.trial import Trial
 from smvq_torch.symbols import Symbols
 from smvq_torch.waves.schedule import Size
@@ -43,12 +43,12 @@ class Kernels(Protocol):
         """How many pixels it takes on at once."""
 
 
-class Method(MethodOptions, Protocol):
+class RegistryEntry(MethodOptions, Protocol):
     """A codec's entry in the registry, through which it finds the other methods without importing them."""
 
     def codec_class(self) -> type["Codec[Any]"]: ...
 
-    def sibling(self, number: int) -> "Method": ...
+    def sibling(self, number: int) -> "RegistryEntry": ...
 
 
 K = TypeVar("K", bound=Kernels)
@@ -76,7 +76,7 @@ class Codec(nn.Module, Generic[K]):
     fallback: ClassVar[str] = "torch"  # the backend that `auto` takes on a GPU where Triton cannot run
 
     def __init__(
-        self, method: Method, given: Options, model: Model | None, backend: str, max_pixels: int | None
+        self, method: RegistryEntry, given: Options, model: Model | None, backend: str, max_pixels: int | None
     ) -> None:
         super().__init__()
         pixel_limit(max_pixels)
@@ -86,15 +86,15 @@ class Codec(nn.Module, Generic[K]):
         self._use(model)
 
     def _use(self, model: Model | None) -> None:
-        self.model, self.options = self.settle(self.method.defaults | self._given, self._given, model)
+        self.model, self.options = self.resolve_options(self.method.defaults | self._given, self._given, model)
         self._numbers = self.method.to_numbers(self.options)
 
-    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+    def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         """Choose the model, check the options against it and each other, and fill in those that follow from it."""
         raise NotImplementedError
 
     @classmethod
-    def hurried(cls, options: Options, model: Model) -> Options:
+    def fast_options(cls, options: Options, model: Model) -> Options:
         """The options with which `decode(..., fast=True)` reads a stream that has these."""
         return options
 
@@ -104,7 +104,7 @@ class Codec(nn.Module, Generic[K]):
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
         device = self.device
-        name = settle_backend(self.backend, device, self.trial if self.trial_batches else None, self.fallback)
+        name = resolve_backend(self.backend, device, self.trial if self.trial_batches else None, self.fallback)
         return self.kernels_named(name, working_device(device))
 
     def trial(self) -> Trial:
@@ -303,7 +303,7 @@ def _alpha_code(alpha: Tensor, version: int) -> tuple[bytes, bool]:
 
 def decode_any(
     streams: Streams,
-    method_of: Callable[[int], Method],
+    method_of: Callable[[int], RegistryEntry],
     device: torch.device,
     backend: str,
     offered: Model | None,
@@ -319,14 +319,14 @@ def decode_any(
     return decode_mixed(streams, decoder_of, max_pixels)
 
 
-@kept
+@cached
 def _decoder(
-    method: Method, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
+    method: RegistryEntry, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
 ) -> Decoder:
     """Making a codec takes as long as decoding a small picture."""
     codec_class, options = method.codec_class(), method.from_numbers(numbers)
     try:
-        codec = codec_class(method, codec_class.hurried(options, model) if fast else options, model, backend, None)
+        codec = codec_class(method, codec_class.fast_options(options, model) if fast else options, model, backend, None)
     except OptionError as error:
         raise StreamError(f"damaged stream: {error}") from None
     return (codec if device == CPU else codec.to(device)).decode_own

@@ -11,7 +11,7 @@ _MOVED = {
     "methods.registry": "first_methods",
     "methods.learned": "learned.codec",
     **{f"methods.{name}": f"published.methods.{name}" for name in _PUBLISHED.split()},
-    "runtime.cache": "runtime.memory.kept",
+    "runtime.cache": "runtime.memory.cache",
     "training.learned.float_model": "training.legacy.float_model",
 }
 _PREFIX = "smvq_torch."

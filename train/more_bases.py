@@ -64,7 +64,7 @@ def _split(tensors: Tensors, plane: str, parents: np.ndarray, random: np.random.
 def _retagged(embedding: np.ndarray, current: np.ndarray, luma: np.ndarray) -> np.ndarray:
     sources = []
     for source, tags in enumerate(embedding):
-        told = np.resize(luma if source == NEIGHBOURS else current, len(luma))  # the first guide is luma
+        told = np.resize(luma if source == NEIGHBOURS else current, len(luma))  # the first reference is luma
         sources.append(np.concatenate([tags[:FIRST_BASIS_TAG], tags[FIRST_BASIS_TAG + told]]))
     return np.stack(sources)
 

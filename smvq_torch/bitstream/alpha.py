@@ -6,21 +6,21 @@ Deflate would do, but its bytes differ between builds of zlib, and a stream's by
 import numpy as np
 
 from smvq_torch.bitstream.symbols import Reader, Writer, read_run
-from smvq_torch.bitstream.tables import Bank, make_bank
+from smvq_torch.bitstream.tables import TableSet, make_table_set
 from smvq_torch.errors import StreamError
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel
 
 _LONGEST = 255  # a run of this length is followed by another run, not by an error
 
 
-@kept
-def _bank() -> Bank:
+@cached
+def _table_set() -> TableSet:
     """Sixteen shapes of decay, each with five shares for the last symbol."""
     symbol = np.arange(256)
     decays = [(1 << 30) // (1 + symbol // width) ** power for width in (1, 2, 6, 20) for power in (1, 2, 3, 5)]
     rows = [np.append(row[:-1], row.sum() * share >> 4) for row in decays for share in (0, 2, 16, 128, 4096)]
-    return make_bank("rans", np.array(rows))
+    return make_table_set("rans", np.array(rows))
 
 
 @inline
@@ -68,14 +68,16 @@ def _from_runs(runs: np.ndarray, errors: np.ndarray, alpha: np.ndarray) -> None:
 
 
 @kernel
-def _read_plane(bank: Bank, data: np.ndarray, state: int, end: int, count: int, alpha: np.ndarray) -> tuple[int, int]:
+def _read_plane(
+    table_set: TableSet, data: np.ndarray, state: int, end: int, count: int, alpha: np.ndarray
+) -> tuple[int, int]:
     """In one call, since each small picture has a step map. Returns the state and the position after it.
 
     `alpha` is filled only if that position is the code's `end`.
     """
     runs, position = np.empty(count, np.uint16), 0
     if count:
-        _, state, position = read_run(bank, data, state, position, runs)
+        _, state, position = read_run(table_set, data, state, position, runs)
     if position > end:
         return state, position
     error_count = 0
@@ -83,7 +85,7 @@ def _read_plane(bank: Bank, data: np.ndarray, state: int, end: int, count: int, 
         error_count += i64(run < _LONGEST)
     errors = np.empty(error_count, np.uint16)
     if error_count:
-        _, state, position = read_run(bank, data, state, position, errors)
+        _, state, position = read_run(table_set, data, state, position, errors)
     if position == end:
         _from_runs(runs, errors, alpha)
     return state, position
@@ -93,8 +95,8 @@ def pack_alpha(alpha: np.ndarray) -> bytes:
     runs, errors = np.empty(alpha.size, np.uint16), np.empty(alpha.size, np.uint16)
     run_count, error_count = _to_runs(np.ascontiguousarray(alpha), runs, errors)
     writer = Writer("rans")
-    writer.write(_bank(), runs[:run_count])
-    writer.write(_bank(), errors[:error_count])
+    writer.write(_table_set(), runs[:run_count])
+    writer.write(_table_set(), errors[:error_count])
     return run_count.to_bytes(5, "little") + writer.finish()
 
 
@@ -103,6 +105,6 @@ def unpack_alpha(data: bytes, height: int, width: int) -> np.ndarray:
     if count > height * width:
         raise StreamError("damaged stream: its alpha has more runs than the picture has pixels")
     alpha = np.empty((height, width), np.uint8)
-    reader.move_to(*_read_plane(_bank(), reader.data, reader.state, reader.end, count, alpha))
+    reader.move_to(*_read_plane(_table_set(), reader.data, reader.state, reader.end, count, alpha))
     reader.finish()
     return alpha

@@ -8,7 +8,7 @@ import numpy as np
 from smvq_torch.bitstream import rans
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.bitstream.rans import put, reciprocal, take
-from smvq_torch.bitstream.tables import COARSE_SHIFT, Bank
+from smvq_torch.bitstream.tables import COARSE_SHIFT, TableSet
 from smvq_torch.errors import StreamError
 from smvq_torch.runtime.numba.jit import i64, inline, kernel, u32, u64
 
@@ -75,22 +75,23 @@ class Writer:
         self.entropy = entropy
         self._runs: list[tuple[np.ndarray, np.ndarray, int, np.ndarray]] = []  # starts, sizes, table, symbols
 
-    def _add(self, bank: Bank, table: int, symbols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sizes = (bank.frequency if self.entropy == "rans" else bank.bits)[table]
-        self._runs.append((bank.start[table], sizes, table if len(bank.start) > 1 else -1, symbols))
-        return bank.start[table], sizes
+    def _add(self, table_set: TableSet, table: int, symbols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sizes = (table_set.frequency if self.entropy == "rans" else table_set.bits)[table]
+        self._runs.append((table_set.start[table], sizes, table if len(table_set.start) > 1 else -1, symbols))
+        return table_set.start[table], sizes
 
-    def write(self, bank: Bank, symbols: np.ndarray) -> None:
+    def write(self, table_set: TableSet, symbols: np.ndarray) -> None:
         """The number of the best table, then the symbols. An empty run takes no bits."""
         if len(symbols):
-            self._add(bank, best_table(bank.bits, symbols), symbols)
+            self._add(table_set, best_table(table_set.bits, symbols), symbols)
 
-    def write_mixed(self, first: Bank, second: Bank, symbols: np.ndarray) -> None:
+    def write_mixed(self, first: TableSet, second: TableSet, symbols: np.ndarray) -> None:
         """The numbers of two tables, then symbols from both alphabets; the second's are numbered after the first's."""
         size = first.start.shape[1]
         parts = (first, symbols[symbols < size]), (second, symbols[symbols >= size] - size)
         starts, sizes = zip(
-            *(self._add(bank, best_table(bank.bits, run), NO_SYMBOLS) for bank, run in parts), strict=True
+            *(self._add(table_set, best_table(table_set.bits, run), NO_SYMBOLS) for table_set, run in parts),
+            strict=True,
         )
         self._runs.append((np.concatenate(starts), np.concatenate(sizes), -1, symbols))
 
@@ -124,36 +125,38 @@ def _peek(state: int, position: int, data: np.ndarray) -> int:
 
 
 @inline
-def read_symbol(bank: Bank, table: int, state: int, position: int, data: np.ndarray) -> tuple[int, int, int]:
+def read_symbol(table_set: TableSet, table: int, state: int, position: int, data: np.ndarray) -> tuple[int, int, int]:
     """The next symbol, state and position. Bits that are no symbol give 0, and a position past any end."""
     slot, row = _peek(state, position, data), u64(table)
-    place = u32(bank.coarse[row, u64(slot >> COARSE_SHIFT)])
-    while bank.bounds[row, place + u32(1)] <= slot:
+    place = u32(table_set.coarse[row, u64(slot >> COARSE_SHIFT)])
+    while table_set.bounds[row, place + u32(1)] <= slot:
         place += u32(1)
-    if place == bank.order.shape[1]:
+    if place == table_set.order.shape[1]:
         return 0, state, 1 << 60
-    symbol = bank.order[row, place]
+    symbol = table_set.order[row, place]
     if state == PREFIX:
-        return i64(symbol), state, position + (bank.bits[row, symbol] >> 8)
-    start = i64(bank.bounds[row, place])
-    state, position = take(state, position, data, start, bank.bounds[row, place + u32(1)] - start)
+        return i64(symbol), state, position + (table_set.bits[row, symbol] >> 8)
+    start = i64(table_set.bounds[row, place])
+    state, position = take(state, position, data, start, table_set.bounds[row, place + u32(1)] - start)
     return i64(symbol), state, position
 
 
 @kernel
-def read_run(bank: Bank, data: np.ndarray, state: int, position: int, symbols: np.ndarray) -> tuple[int, int, int]:
+def read_run(
+    table_set: TableSet, data: np.ndarray, state: int, position: int, symbols: np.ndarray
+) -> tuple[int, int, int]:
     """A table's number and a run of symbols."""
     table = 0
-    if len(bank.start) > 1:
+    if len(table_set.start) > 1:
         table = _peek(state, position, data) >> NUMBER_SHIFT
         if state == PREFIX:
             position += 8
         else:
             state, position = take(state, position, data, table << NUMBER_SHIFT, i64(1 << NUMBER_SHIFT))
-    if table >= len(bank.start):
+    if table >= len(table_set.start):
         return 0, state, 1 << 60
     for k in range(len(symbols)):
-        symbols[k], state, position = read_symbol(bank, table, state, position, data)
+        symbols[k], state, position = read_symbol(table_set, table, state, position, data)
     return table, state, position
 
 
@@ -173,19 +176,19 @@ class Reader:
         if position > self.end:
             raise StreamError(ENDS_EARLY)
 
-    def _read(self, bank: Bank, symbols: np.ndarray) -> int:
-        table, state, position = read_run(bank, self.data, self.state, self.position, symbols)
+    def _read(self, table_set: TableSet, symbols: np.ndarray) -> int:
+        table, state, position = read_run(table_set, self.data, self.state, self.position, symbols)
         self.move_to(state, position)
         return table
 
-    def read(self, bank: Bank, count: int) -> np.ndarray:
+    def read(self, table_set: TableSet, count: int) -> np.ndarray:
         symbols = np.empty(count, np.uint16)
         if count:
-            self._read(bank, symbols)
+            self._read(table_set, symbols)
         return symbols
 
-    def read_table(self, bank: Bank) -> int:
-        return self._read(bank, NO_SYMBOLS)
+    def read_table(self, table_set: TableSet) -> int:
+        return self._read(table_set, NO_SYMBOLS)
 
     def finish(self) -> None:
         spare = self.end - self.position
@@ -196,8 +199,8 @@ class Reader:
 class ReaderGroup:
     """Lends several readers to a kernel, as one array of data and a cursor for each: state, position, tables."""
 
-    def __init__(self, readers: Sequence[Reader], banks: Sequence[Bank]) -> None:
-        tables = [[reader.read_table(bank) for bank in banks] for reader in readers]
+    def __init__(self, readers: Sequence[Reader], table_sets: Sequence[TableSet]) -> None:
+        tables = [[reader.read_table(table_set) for table_set in table_sets] for reader in readers]
         self.readers, self.data = readers, np.concatenate([reader.data for reader in readers])
         sizes = [len(reader.data) * (16 if reader.state == PREFIX else 1) for reader in readers]
         self.origins = [0, *itertools.accumulate(sizes[:-1])]

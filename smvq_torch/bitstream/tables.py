@@ -10,7 +10,7 @@ from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL, code_lengt
 COARSE_SHIFT = 4
 
 
-class Bank(NamedTuple):
+class TableSet(NamedTuple):
     """Tables for one alphabet of A symbols. A run of symbols names the one of the K that suits it best."""
 
     start: np.ndarray  # int32 (K, A)
@@ -42,7 +42,7 @@ def huffman_lengths(frequencies: np.ndarray) -> np.ndarray:
         floor *= 2
 
 
-def make_bank(entropy: str, counts: np.ndarray) -> Bank:
+def make_table_set(entropy: str, counts: np.ndarray) -> TableSet:
     """counts: (K - 1, A). Table 0 takes all symbols as equally likely, and is all that `fixed` has."""
     size = counts.shape[1]
     if entropy == "fixed":
@@ -60,7 +60,7 @@ def make_bank(entropy: str, counts: np.ndarray) -> Bank:
     np.put_along_axis(start, order, bounds[:, :size], 1)
     coarse = np.stack([np.searchsorted(row, np.arange(0, TOTAL, 1 << COARSE_SHIFT), side="right") for row in ends])
     start, frequency, bounds = (np.ascontiguousarray(table, np.int32) for table in (start, frequency, bounds))
-    return Bank(
+    return TableSet(
         start,
         frequency,
         code_lengths(frequency),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from smvq_torch.evaluation.contenders import Contender
+from smvq_torch.evaluation.measured import MeasuredCodec
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
 from smvq_torch.text import printable
@@ -33,17 +33,17 @@ def _tile(pixels: Tensor, crop: Crop, caption: str) -> Image.Image:
     return tile
 
 
-def _row(crop: Crop, ours: Mapping[str, Contender], peers: Mapping[str, Contender]) -> list[Image.Image]:
+def _row(crop: Crop, ours: Mapping[str, MeasuredCodec], peers: Mapping[str, MeasuredCodec]) -> list[Image.Image]:
     """Peers have the coarser controls, so the first of them sets the size that the others meet."""
     size, found = round(crop.bpp * crop.image[0].numel() / 8), dict[str, tuple[int, Tensor]]()
-    for name, contender in (*peers.items(), *ours.items()):
-        found[name] = contender.near(crop.image, size)
+    for name, measured in (*peers.items(), *ours.items()):
+        found[name] = measured.near(crop.image, size)
         size = next(iter(found.values()))[0]
     coded = (_tile(found[name][1], crop, f"{name}: {found[name][0]:,} bytes") for name in (*ours, *peers))
     return [_tile(crop.image, crop, crop.name), *coded]
 
 
-def crop_sheet(crops: Sequence[Crop], ours: Mapping[str, Contender], peers: Mapping[str, Contender]) -> bytes:
+def crop_sheet(crops: Sequence[Crop], ours: Mapping[str, MeasuredCodec], peers: Mapping[str, MeasuredCodec]) -> bytes:
     """A PNG."""
     rows = [_row(crop, ours, peers) for crop in crops]
     width, height = (side + _GAP for side in rows[0][0].size)

@@ -70,7 +70,9 @@ def labels(curves: Sequence[Curve]) -> list[str]:
 
     def label(curve: Curve) -> str:
         alike = [other.codec for other in curves if other.codec.get("method") == curve.codec.get("method")]
-        differences = [f"{key}={value}" for key, value in curve.codec.items() if any(a.get(key) != value for a in alike)]
+        differences = [
+            f"{key}={value}" for key, value in curve.codec.items() if any(a.get(key) != value for a in alike)
+        ]
         return f"{curve.name} [{', '.join(differences)}]" if differences else curve.name
 
     return list(map(label, curves))

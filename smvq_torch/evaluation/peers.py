@@ -13,7 +13,7 @@ from PIL import Image, features
 from torch import Tensor
 
 from smvq_torch.errors import ImageError, OptionError
-from smvq_torch.evaluation.contenders import Settings
+from smvq_torch.evaluation.measured import Settings
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
 from smvq_torch.runtime.threads.pool import thread_count

@@ -13,12 +13,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from smvq_torch.errors import CurveError, ImageError, NotAnImageError, OptionError, SmvqError
-from smvq_torch.evaluation.contenders import Contender, OwnMethod, Settings
 from smvq_torch.evaluation.crops import SHEET_NAME, Crop, crop_sheet
 from smvq_torch.evaluation.curves import PSNR, RATE, Curve, bd_rate, labels
-from smvq_torch.evaluation.lineup import Entrant, Lineup
+from smvq_torch.evaluation.measured import MeasuredCodec, OwnMethod, Settings
 from smvq_torch.evaluation.metrics import METRICS, Metric, find_metric, usable_metrics
 from smvq_torch.evaluation.output import check_output, distinct_names, plot_name, write_output
+from smvq_torch.evaluation.selection import CurveSource, Selection
 from smvq_torch.files import PathLike, walk, write_file
 from smvq_torch.folders.pipeline import DEFAULT_MEMORY, batches, pixel_budget
 from smvq_torch.images.batch import Images, as_pictures
@@ -140,28 +140,28 @@ def _image_batches(
 
 
 def _measure(
-    contender: Contender, point: int, images: list[Tensor], wanted: Sequence[Metric], device: Any
+    codec: MeasuredCodec, point: int, images: list[Tensor], wanted: Sequence[Metric], device: Any
 ) -> np.ndarray:
     """(images, figures), with NaN for a metric that is not measured."""
-    prepared = contender.prepare(images)
-    warm_up = contender.prepare([images[0][:, :16, :16]])  # compiling and building tables is not coding time
+    prepared = codec.prepare(images)
+    warm_up = codec.prepare([images[0][:, :16, :16]])  # compiling and building tables is not coding time
     with contextlib.suppress(OptionError):  # a bpp that so small a picture cannot meet
-        contender.decode(contender.encode(warm_up, point), point)
+        codec.decode(codec.encode(warm_up, point), point)
     started = time.perf_counter()
-    streams = contender.encode(prepared, point)
+    streams = codec.encode(prepared, point)
     between = time.perf_counter()
-    decoded = contender.decode(streams, point)
+    decoded = codec.decode(streams, point)
     times = (between - started) / len(images), (time.perf_counter() - between) / len(images)
     rows = []
     for image, stream, result in zip(images, streams, decoded, strict=True):
-        pair = image.to(device), contender.pixels(result, image).to(device)
+        pair = image.to(device), codec.pixels(result, image).to(device)
         fitting = [metric for metric in (METRICS["psnr"], *wanted) if min(image.shape[1:]) >= metric.least_side]
         scores = (metric.measure(*pair) if metric in fitting else np.nan for metric in METRICS.values())
         rows.append([8 * len(stream) / image[0].numel(), *scores, *times])
     return np.array(rows)
 
 
-def _curve(contender: Contender, figures: np.ndarray) -> Curve:
+def _curve(codec: MeasuredCodec, figures: np.ndarray) -> Curve:
     """figures: (points, images, figures)"""
     results = {}
     for name, values in zip(_FIGURES, figures.transpose(2, 0, 1), strict=True):
@@ -169,20 +169,20 @@ def _curve(contender: Contender, figures: np.ndarray) -> Curve:
             results[name] = np.nanmean(values, 1).tolist()
     plain = [
         {k: v if isinstance(v, int | float | list | dict) else str(v) for k, v in point.items()}
-        for point in contender.settings
+        for point in codec.settings
     ]
-    facts = contender.facts if isinstance(contender, OwnMethod) else {}
-    return Curve(contender.name, results, f"{contender.description}; mean of {figures.shape[1]} images", plain, facts)
+    facts = codec.facts if isinstance(codec, OwnMethod) else {}
+    return Curve(codec.name, results, f"{codec.description}; mean of {figures.shape[1]} images", plain, facts)
 
 
-def _sheet(examples: Sequence[Named], bpp: float, entrants: Sequence[Entrant], metrics: Sequence[Metric]) -> bytes:
+def _sheet(examples: Sequence[Named], bpp: float, sources: Sequence[CurveSource], metrics: Sequence[Metric]) -> bytes:
     """At the settings for the metric that is nearest to the eye."""
     metric = max(metrics, key=list(METRICS.values()).index)
     ours, peers = (
         {
             e.name: e.source
-            for e in entrants
-            if e.own == is_ours and metric in e.shown_in and not isinstance(e.source, Curve)
+            for e in sources
+            if e.is_ours == is_ours and metric in e.shown_in and not isinstance(e.source, Curve)
         }
         for is_ours in (True, False)
     )
@@ -247,19 +247,19 @@ def evaluate(
     target = working_device(usable_device(device))
     shared = {"device": target, "backend": backend, "model": model, "max_pixels": max_pixels}
     wanted = usable_metrics(metrics or ["psnr", "ms-ssim"][: 1 + ms_ssim])
-    lineup = Lineup(wanted, tuned=bool(metrics))
-    entrants = [entrant for name, points in sweeps.items() for entrant in lineup.method(name, points, shared)]
+    selection = Selection(wanted, tuned=bool(metrics))
+    sources = [chosen for name, points in sweeps.items() for chosen in selection.method(name, points, shared)]
     for anchor in [against] if isinstance(against, str | os.PathLike) else against:
-        entrants += lineup.anchor(anchor)
-    names = distinct_names([entrant.name for entrant in entrants])
-    entrants = [entrant._replace(name=name) for entrant, name in zip(entrants, names, strict=True)]
+        sources += selection.anchor(anchor)
+    names = distinct_names([chosen.name for chosen in sources])
+    sources = [chosen._replace(name=name) for chosen, name in zip(sources, names, strict=True)]
     sheet_bpp = OPTIONS["bpp"].check(crops_bpp) if crops_bpp is not None else _SHEET_BPP if metrics else None
     check_output(output, names, [*(plot_name(m.key) for m in wanted), *[SHEET_NAME] * bool(sheet_bpp)], force)
 
-    result = Evaluation(shown={m.key: [e.name for e in entrants if m in e.shown_in] for m in wanted})
+    result = Evaluation(shown={m.key: [e.name for e in sources if m in e.shown_in] for m in wanted})
     points = [
         (source, point, shown_in)
-        for source, _, shown_in, _ in entrants
+        for source, _, shown_in, _ in sources
         if not isinstance(source, Curve)
         for point in range(len(source.settings))
     ]
@@ -270,8 +270,8 @@ def evaluate(
     def measure(batch: list[Named]) -> None:
         figures = []
         try:
-            for contender, point, shown_in in points:
-                figures.append(_measure(contender, point, [pixels for _, pixels in batch], shown_in, target))
+            for codec, point, shown_in in points:
+                figures.append(_measure(codec, point, [pixels for _, pixels in batch], shown_in, target))
                 bar.update(len(batch))
         except SmvqError as error:  # an image that one codec cannot take is left out of every curve
             bar.update(-len(batch) * len(figures))
@@ -298,7 +298,7 @@ def evaluate(
         raise ImageError(f"{where}there are no images to measure" + (f" ({result.failed[0]})" if result.failed else ""))
     figures = np.concatenate(measured, 1)
     result.images = figures.shape[1]
-    for entry, name, _, is_ours in entrants:
+    for entry, name, _, is_ours in sources:
         if not isinstance(entry, Curve):
             entry, figures = _curve(entry, figures[: len(entry.settings)]), figures[len(entry.settings) :]
         (result.methods if is_ours else result.against).append(replace(entry, name=name))
@@ -306,5 +306,5 @@ def evaluate(
         shown = {key: list(map(result.curve, names)) for key, names in result.shown.items()}
         write_output(output, result.methods + result.against, shown, force)
         if sheet_bpp:
-            write_file(Path(output, SHEET_NAME), _sheet(examples, sheet_bpp, entrants, wanted), force=force)
+            write_file(Path(output, SHEET_NAME), _sheet(examples, sheet_bpp, sources, wanted), force=force)
     return result

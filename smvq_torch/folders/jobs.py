@@ -87,7 +87,9 @@ class _Encoding(Job):
         streams = self.codec.encode(contents)
         if self.verifies:
             verified(self.codec, contents, streams)
-        return [(stream, self.codec.notices(content, stream)) for content, stream in zip(contents, streams, strict=True)]
+        return [
+            (stream, self.codec.notices(content, stream)) for content, stream in zip(contents, streams, strict=True)
+        ]
 
     def write(self, loaded: Loaded, result: Any, force: bool) -> tuple[int, list[str]]:
         stream, notices = result

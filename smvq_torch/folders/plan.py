@@ -17,7 +17,7 @@ class Task(NamedTuple):
     listed: bool  # found in a folder, not named by the user: it may be a stray, or done by an earlier run
 
 
-class Plan(NamedTuple):
+class TaskList(NamedTuple):
     tasks: list[Task]
     failures: list[tuple[Path, str]]
     strays: int
@@ -28,7 +28,7 @@ def _key(path: Path) -> str:
     return unicodedata.normalize("NFC", os.path.abspath(path)).casefold()
 
 
-def _without_collisions(tasks: list[Task], wanted: Callable[[Path], bool]) -> Plan:
+def _without_collisions(tasks: list[Task], wanted: Callable[[Path], bool]) -> TaskList:
     """Where a.png and a.jpg would both become a.smvq, each keeps its own extension: a.png.smvq and a.jpg.smvq."""
     count = Counter(_key(task.target) for task in tasks)
     real = [task for task in tasks if count[_key(task.target)] == 1 or not task.listed or wanted(task.source)]
@@ -52,7 +52,7 @@ def _without_collisions(tasks: list[Task], wanted: Callable[[Path], bool]) -> Pl
         for first, *others in claims.values()
         for task in others
     ]
-    return Plan([first for first, *_ in claims.values()], failures, strays)
+    return TaskList([first for first, *_ in claims.values()], failures, strays)
 
 
 def plan(
@@ -60,7 +60,7 @@ def plan(
     output: PathLike | None,
     suffix_for: Callable[[Path], str],
     wanted: Callable[[Path], bool],
-) -> Plan:
+) -> TaskList:
     """Outputs go beside their inputs, or mirror them under `output`. For one file, `output` may name the result."""
     sources = list(dict.fromkeys(or_standard(path, STDIN) for path in inputs))
     root = or_standard(output, STDOUT) if output is not None else STDOUT if STDIN in sources else None
@@ -68,7 +68,7 @@ def plan(
         output is not None and root != STDOUT and (os.path.isdir(output) or str(output).endswith(("/", os.sep)))
     )
     if root is not None and len(sources) == 1 and not into_folder and not os.path.isdir(sources[0]):
-        return Plan([Task(sources[0], root, False)], [], 0)
+        return TaskList([Task(sources[0], root, False)], [], 0)
     if root == STDOUT or STDIN in sources:
         raise FileError("a pipe carries one file, and has no name to put in a folder: give one input and one output")
     if root is not None and os.path.exists(root) and not os.path.isdir(root):

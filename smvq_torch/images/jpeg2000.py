@@ -119,7 +119,9 @@ class Jpeg2000:
         if set(self.depths) == {7} and len(self.depths) <= 4 and plain:
             return raster_of(Image.open(self.file, formats=("JPEG2000",)), inventory, exact)
         native = self._own_samples(inventory.profile is not None)
-        raster = native._replace(profile=inventory.profile, metadata=inventory.metadata, notices=tuple(inventory.notices))
+        raster = native._replace(
+            profile=inventory.profile, metadata=inventory.metadata, notices=tuple(inventory.notices)
+        )
         return raster if exact else reduced(raster)
 
 

@@ -60,7 +60,9 @@ class Raster(NamedTuple):
     def exact(self) -> Picture:
         if self.bands.dtype.name not in SAMPLE_BYTES:
             raise ImageError(f"its samples are {self.bands.dtype.name}, and lossless keeps integers and floats")
-        pixels, alpha = (None if array is None else torch.from_numpy(_for_torch(array)) for array in (self.bands, self.alpha))
+        pixels, alpha = (
+            None if array is None else torch.from_numpy(_for_torch(array)) for array in (self.bands, self.alpha)
+        )
         assert pixels is not None
         sampling = None if is_ordinary(self.sampling, len(pixels)) else self.sampling
         return Picture(pixels, alpha, self.profile, self.notices, self.metadata, sampling)

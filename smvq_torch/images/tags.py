@@ -66,7 +66,9 @@ def colour_of(image: Image.Image) -> tuple[tuple[bytes, bytes], ...]:
         return tuple(info["colour_chunks"])
     numbers = {b"gAMA": [info["gamma"]] if "gamma" in info else [], b"cHRM": info.get("chromaticity", [])}
     with contextlib.suppress(TypeError, ValueError, OverflowError):
-        chunks = {name: b"".join(round(n * _UNIT).to_bytes(4, "big") for n in values) for name, values in numbers.items()}
+        chunks = {
+            name: b"".join(round(n * _UNIT).to_bytes(4, "big") for n in values) for name, values in numbers.items()
+        }
         chunks[b"sRGB"] = bytes([info["srgb"]]) if "srgb" in info else b""
         return tuple((name, data) for name, data in chunks.items() if len(data) == COLOUR_CHUNKS[name])
     return ()

@@ -142,7 +142,9 @@ def open_tiff(file: IO[bytes], max_pixels: int | None) -> Tiff | None:
         return None
     if _DNG in pages[0].tags:
         raise unreadable("camera raw")
-    page = next(filter(is_full, pages), None) or max(pages, key=lambda candidate: candidate.imagewidth * candidate.imagelength)
+    page = next(filter(is_full, pages), None) or max(
+        pages, key=lambda candidate: candidate.imagewidth * candidate.imagelength
+    )
     if not page.imagewidth * page.imagelength:
         raise ImageError("a damaged image (it has no pixels)")
     pixel_bytes = page.imagedepth * page.samplesperpixel * (1 if page.dtype is None else page.dtype.itemsize)

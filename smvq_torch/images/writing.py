@@ -65,7 +65,13 @@ def _left_out(picture: Picture, kind: str, held: Metadata | None = None) -> list
     """`held` is what was written, if that is not what Pillow writes of it."""
     metadata, tagged = picture.metadata, kind in WITH_TAGS
     if held is None:
-        held = metadata if kind in ("PNG", "TIFF") else Metadata(exif=metadata.exif, xmp=metadata.xmp) if tagged else Metadata()
+        held = (
+            metadata
+            if kind in ("PNG", "TIFF")
+            else Metadata(exif=metadata.exif, xmp=metadata.xmp)
+            if tagged
+            else Metadata()
+        )
         held = held._replace(colour=(), text=()) if kind == "TIFF" else held
     colour = Metadata(tuple(chunk for chunk in metadata.colour if chunk not in held.colour))
     for_png = {

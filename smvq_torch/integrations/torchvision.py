@@ -74,8 +74,11 @@ class SMVQ(v2.Transform):
         if not inpt.numel():
             return inpt
         decoded = [
-            picture.tensor() for picture in _round_trip(codec, inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))
+            picture.tensor()
+            for picture in _round_trip(codec, inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))
         ]
-        result = torch.stack([image if image.dtype == inpt.dtype else to_floats(image, inpt.dtype) for image in decoded])
+        result = torch.stack(
+            [image if image.dtype == inpt.dtype else to_floats(image, inpt.dtype) for image in decoded]
+        )
         result = result.view(inpt.shape).to(inpt.device)
         return tv_tensors.wrap(result, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else result

@@ -1,4 +1,4 @@
-"""What `learned` needs of a backend whatever the model: sharing out a batch, and surveying its pictures."""
+"""What `learned` needs of a backend whatever the model: sharing out a batch, and analysing its pictures."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.planning import drawings
-from smvq_torch.learned.planning.survey import Survey
+from smvq_torch.learned.planning import screen_content
+from smvq_torch.learned.planning.preanalysis import Preanalysis
 from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
 from smvq_torch.runtime.devices.batching import even_parts
 from smvq_torch.runtime.devices.transfer import as_array, contiguous_array
@@ -18,13 +18,13 @@ R = TypeVar("R")
 
 
 @dataclass(frozen=True)
-class Backend:
+class LearnedBackend:
     name: str  # numba, torch or triton
     device: torch.device
 
     @property
     def batch_pixels(self) -> int:
-        """How many pixels it takes on at once. Triton's survey holds about 30 bytes for each."""
+        """How many pixels it takes on at once. Triton's pre-analysis holds about 30 bytes for each."""
         if self.name == "triton":
             return GPU_BATCH_PIXELS // 2
         return CPU_BATCH_PIXELS if self.device.type == "cpu" else GPU_BATCH_PIXELS
@@ -36,22 +36,22 @@ class Backend:
         parts = even_parts(areas, thread_count())
         return [result for results in parallel_map(function, parts, spread=True) for result in results]
 
-    def survey(self, pictures: Sequence[Tensor]) -> list[Survey]:
+    def preanalysis(self, pictures: Sequence[Tensor]) -> list[Preanalysis]:
         if self.name == "triton":
-            from smvq_torch.learned.planning.kernels.triton.survey import survey_batch
+            from smvq_torch.learned.planning.kernels.triton.preanalysis import preanalysis_batch
 
-            return survey_batch(self.device, pictures)
+            return preanalysis_batch(self.device, pictures)
         if self.name == "torch":
-            from smvq_torch.learned.planning.kernels.torch.survey import survey as in_torch
+            from smvq_torch.learned.planning.kernels.torch.preanalysis import preanalysis as in_torch
 
             return [in_torch(pixels.to(self.device)) for pixels in pictures]
-        from smvq_torch.learned.planning.kernels.numba.survey import survey
+        from smvq_torch.learned.planning.kernels.numba.preanalysis import preanalysis
 
-        return parallel_map(survey, [contiguous_array(pixels) for pixels in pictures])
+        return parallel_map(preanalysis, [contiguous_array(pixels) for pixels in pictures])
 
-    def tally(self, pictures: Sequence[Tensor]) -> list[drawings.Tally]:
+    def count_repeats(self, pictures: Sequence[Tensor]) -> list[screen_content.RepeatCounts]:
         if self.name == "triton":
-            from smvq_torch.learned.planning.kernels.triton.drawings import tally_batch
+            from smvq_torch.learned.planning.kernels.triton.screen_content import count_repeats_batch
 
-            return tally_batch(self.device, pictures)
-        return [drawings.tally(as_array(pixels)) for pixels in pictures]
+            return count_repeats_batch(self.device, pictures)
+        return [screen_content.count_repeats(as_array(pixels)) for pixels in pictures]

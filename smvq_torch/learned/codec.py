@@ -15,14 +15,14 @@ from smvq_torch.errors import OptionError
 from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned import exact
-from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.learned.encoder import Encoder, decode_all, flipped
 from smvq_torch.learned.generations import Generation, generation_of
 from smvq_torch.learned.planning.header import unpack_codes
 from smvq_torch.learned.planning.rate_control import StepSearch, step_for_quality
 from smvq_torch.learned.planning.transparent import hides_detail
 from smvq_torch.learned.planning.tunes import Tune, share_of, tune_named
-from smvq_torch.learned.stages import Coded
+from smvq_torch.learned.stages import CodedPicture
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
 from smvq_torch.runtime.devices.backends import check_backend
@@ -34,11 +34,11 @@ _THIRD = 3  # from this generation on, `fast_decode` changes only the filter, an
 _HIDDEN_COLOURS = "the colours under its transparent pixels were erased; --tune psnr or --lossless keeps them"
 
 
-class Learned(Codec[Backend]):
+class Learned(Codec[LearnedBackend]):
     trial_batches = (((19, 42),),)
     fallback = "numba"  # the torch backend takes one block at a time
 
-    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+    def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         if "quality" in given and "bpp" in given:
             raise OptionError("quality and bpp contradict each other; give one of them")
         model = model or bundled_model(DEFAULT_MODEL)
@@ -53,23 +53,23 @@ class Learned(Codec[Backend]):
         return model, options | ({"quality": None} if "bpp" in given else {})
 
     @classmethod
-    def hurried(cls, options: Options, model: Model) -> Options:
+    def fast_options(cls, options: Options, model: Model) -> Options:
         return options | {"fast_decode": True} if model.version >= _THIRD else options
 
-    def kernels(self) -> Backend:
+    def kernels(self) -> LearnedBackend:
         """The first two generations have only numba's, whatever the backend and the device."""
         if self.model.version >= _THIRD:
             return super().kernels()
         check_backend(self.backend, self.device)
-        return Backend("numba", CPU)
+        return LearnedBackend("numba", CPU)
 
-    def kernels_named(self, name: str, device: torch.device) -> Backend:
-        return Backend(name, CPU if name == "numba" else device)
+    def kernels_named(self, name: str, device: torch.device) -> LearnedBackend:
+        return LearnedBackend(name, CPU if name == "numba" else device)
 
     def trial(self) -> Trial:
         """Its kernels depend on the model and the effort alone, and a small picture could not meet every `bpp`."""
         given = {name: self.options[name] for name in ("effort", "fast_decode")}
-        given["tune"] = "ms-ssim"  # which has a step map, and keeps no drawing from the block coder
+        given["tune"] = "ms-ssim"  # which has a AQ map, and keeps no drawing from the block coder
 
         def passes() -> bool:
             return Learned(self.method, given, self.model, "torch", None).to(self.device)._triton_is_exact()
@@ -79,9 +79,9 @@ class Learned(Codec[Backend]):
     def _triton_is_exact(self) -> bool:
         pictures, backends = (
             [pattern(*self.trial_batches[0][0])],
-            (Backend("triton", working_device(self.device)), Backend("torch", CPU)),
+            (LearnedBackend("triton", working_device(self.device)), LearnedBackend("torch", CPU)),
         )
-        return super()._triton_is_exact() and backends[0].tally(pictures) == backends[1].tally(pictures)
+        return super()._triton_is_exact() and backends[0].count_repeats(pictures) == backends[1].count_repeats(pictures)
 
     @property
     def _generation(self) -> Generation:
@@ -91,7 +91,7 @@ class Learned(Codec[Backend]):
     def _tune(self) -> Tune:
         return tune_named(self.options["tune"] or "psnr", self.model.version)
 
-    def _encoder(self, backend: Backend) -> Encoder:
+    def _encoder(self, backend: LearnedBackend) -> Encoder:
         return Encoder(backend, self._generation, self.options["effort"], self._tune)
 
     @property
@@ -111,8 +111,10 @@ class Learned(Codec[Backend]):
             return 0
         return sum(len(code) - IDLE_STATE_BYTES for code in unpack_codes(stream, self._generation.calibration)[1])
 
-    def encode_batch(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
-        if not self._tune.keeps_drawings or self.stream_version < exact.FIRST_VERSION:
+    def encode_batch(
+        self, backend: LearnedBackend, pictures: Sequence[Picture], frames: Sequence[Stream]
+    ) -> list[bytes]:
+        if not self._tune.keeps_screen_content or self.stream_version < exact.FIRST_VERSION:
             return self._encode_lossy(backend, pictures, frames)
         codes = exact.exact_codes(backend, [picture.pixels for picture in pictures])
         rivals = {number: packed(frames[number], exact_code) for number, exact_code in codes.items()}
@@ -130,7 +132,9 @@ class Learned(Codec[Backend]):
                 streams[number] = rival
         return [streams[number] for number in range(len(pictures))]
 
-    def _encode_lossy(self, backend: Backend, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
+    def _encode_lossy(
+        self, backend: LearnedBackend, pictures: Sequence[Picture], frames: Sequence[Stream]
+    ) -> list[bytes]:
         encoder = self._encoder(backend)
         if self.options["bpp"] is None:
             scale = share_of(encoder.model.step_scale, self._tune.step)
@@ -140,15 +144,15 @@ class Learned(Codec[Backend]):
         found = encoder.codes_within(pictures, searches, lambda number, codes: len(packed(frames[number], codes)))
         return list(map(packed, frames, found))
 
-    def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
+    def probabilities(self, backend: LearnedBackend, pixels: Tensor, stream: Stream) -> np.ndarray:
         if exact.is_exact(stream):
             return np.ones(1)
         plan, _ = unpack_codes(stream, self._generation.calibration)
         encoder = self._encoder(backend)
-        subject = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
-        return encoder.stages.frequencies(subject.pixels[: plan.planes], plan, encoder.search) / TOTAL
+        source = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
+        return encoder.stages.frequencies(source.pixels[: plan.planes], plan, encoder.search) / TOTAL
 
-    def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
+    def decode_batch(self, backend: LearnedBackend, streams: Sequence[Stream]) -> list[Tensor]:
         kept = list(filter(exact.is_exact, streams))
         if not kept:
             return self._decode_lossy(backend, streams)
@@ -156,9 +160,9 @@ class Learned(Codec[Backend]):
         first, second = iter(exact.decode_exact(kept)), iter(self._decode_lossy(backend, lossy) if lossy else ())
         return [next(first if exact.is_exact(stream) else second) for stream in streams]
 
-    def _decode_lossy(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
+    def _decode_lossy(self, backend: LearnedBackend, streams: Sequence[Stream]) -> list[Tensor]:
         generation = self._generation
-        coded = [Coded(*unpack_codes(stream, generation.calibration)) for stream in streams]
+        coded = [CodedPicture(*unpack_codes(stream, generation.calibration)) for stream in streams]
         for item, stream in zip(coded, streams, strict=True):
             expect_codes(stream, len(stream.codes), generation.least_bits(item.plan))
         decoded = zip(decode_all(backend, generation.stages(backend), coded), coded, streams, strict=True)

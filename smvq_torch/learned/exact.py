@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.lossless_planes import pack_samples, unpack_samples
 from smvq_torch.runtime.devices.transfer import as_array
 
@@ -24,9 +24,13 @@ def affordable_bytes(area: int, quality: int | None, bpp: float | None) -> Fract
     return _NEGLIGIBLE_BPP * area / 8 * (quality is not None and quality >= _NEGLIGIBLE_FROM)
 
 
-def exact_codes(backend: Backend, pixels: Sequence[Tensor]) -> dict[int, tuple[bytes]]:
+def exact_codes(backend: LearnedBackend, pixels: Sequence[Tensor]) -> dict[int, tuple[bytes]]:
     """For those pictures that look drawn, by their numbers. Only they come to the host."""
-    drawn = [number for number, tally in enumerate(backend.tally(pixels)) if tally.looks_drawn()]
+    drawn = [
+        number
+        for number, count_repeats in enumerate(backend.count_repeats(pixels))
+        if count_repeats.is_screen_content()
+    ]
     codes = pack_samples([as_array(pixels[number]) for number in drawn])
     return {number: (code,) for number, code in zip(drawn, codes, strict=True)}
 

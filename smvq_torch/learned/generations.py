@@ -2,11 +2,11 @@
 
 from typing import Protocol
 
-from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.learned.planning.plan import Calibration, Plan
 from smvq_torch.learned.stages import Stages
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 
 
 class Generation(Protocol):
@@ -18,10 +18,10 @@ class Generation(Protocol):
     def least_bits(self, plan: Plan) -> float:
         """Fewer than any picture of this plan can take."""
 
-    def stages(self, backend: Backend) -> Stages: ...
+    def stages(self, backend: LearnedBackend) -> Stages: ...
 
 
-@kept
+@cached
 def generation_of(model: Model, fast: bool) -> Generation:
     if model.version == 3:
         from smvq_torch.learned.blocks.generation import ThirdGeneration

@@ -21,7 +21,7 @@ CHROMA_STEP_BITS = 8  # chroma's step, as a share of luma's
 STEP_SCALE_BITS = 8
 BLOCK = 8  # the side of the smallest block
 MIN_STEP, MAX_STEP = 32, 16383
-EMPHASES = 8  # degrees to which low frequencies get finer steps
+WEIGHTING_STRENGTHS = 8  # degrees to which low frequencies get finer steps
 COLOUR = np.array([[37837, 37837, 37837], [46341, 0, -46341], [26755, -53510, 26755]])  # orthonormal
 
 # The networks.
@@ -29,7 +29,7 @@ ACTIVATION_BITS = 9
 ONE = 1 << ACTIVATION_BITS
 LIMIT = 8191  # every input of every layer lies within ±LIMIT
 REFERENCE_STEP = 640  # the networks are told the step's logarithm less this one's
-LEVEL_ACTIVATION = 128  # for each unit of emphasis or of shrink
+LEVEL_ACTIVATION = 128  # for each unit of frequency weighting or of downscale
 LOG_BITS = 8  # `log2_table`, and so code lengths
 
 # Coefficients. A cost counts squared coefficient units.

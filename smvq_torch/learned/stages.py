@@ -13,7 +13,7 @@ from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.runtime.devices.transfer import Array
 
 
-class Search(NamedTuple):
+class SearchSettings(NamedTuple):
     """How the encoder searches. The decoder does not depend on it."""
 
     effort: int
@@ -28,10 +28,10 @@ class Decoded(NamedTuple):
     residual: Array | None = None  # int16 (H, W): luma less its prediction, if the filter needs it
     sizes: Sequence[np.ndarray] = ()  # like `gains`, in the third generation: each block's side is 8 << its size
     modes: Sequence[np.ndarray] = ()  # likewise, int16: each block's mode tag
-    steps: Sequence[np.ndarray] = ()  # in the third generation, int32: the step of each area of 4×4 such units
+    steps: Sequence[np.ndarray] = ()  # in the third generation, int32: the step of each superblock of 4×4 such units
 
 
-class Coded(NamedTuple):
+class CodedPicture(NamedTuple):
     plan: Plan  # with its number of lanes
     codes: Sequence[bytes]
 
@@ -39,13 +39,13 @@ class Coded(NamedTuple):
 class BlockCoder(Protocol):
     """One model on one backend. The pictures of a call have the same number of planes."""
 
-    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Coded]:
+    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> list[CodedPicture]:
         """Each picture is uint8 (planes, H, W)."""
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
         """Raises a StreamError unless each picture's codes end with it."""
 
-    def frequencies(self, pixels: Tensor, plan: Plan, search: Search) -> np.ndarray:
+    def frequencies(self, pixels: Tensor, plan: Plan, search: SearchSettings) -> np.ndarray:
         """The size of each symbol's interval, in the order of the stream."""
 
 
@@ -60,9 +60,9 @@ class Stages(NamedTuple):
     `decode` takes codes to pixels, so that a backend may run the block coder and the filter in one piece.
     """
 
-    encode: Callable[[Sequence[Tensor], Sequence[Plan], Search], list[Coded]]
+    encode: Callable[[Sequence[Tensor], Sequence[Plan], SearchSettings], list[CodedPicture]]
     decode: Callable[[Sequence[Plan], Sequence[Sequence[bytes]]], list[Tensor]]
-    frequencies: Callable[[Tensor, Plan, Search], np.ndarray]
+    frequencies: Callable[[Tensor, Plan, SearchSettings], np.ndarray]
 
     @classmethod
     def of(cls, blocks: BlockCoder, finish: Filter) -> "Stages":

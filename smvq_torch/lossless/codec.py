@@ -55,7 +55,7 @@ def _arrays(picture: Picture) -> list[np.ndarray]:
 class Lossless(Codec[Host]):
     exact = True
 
-    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+    def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         if model not in (None, NO_MODEL):
             raise OptionError("lossless takes no model")
         return NO_MODEL, options

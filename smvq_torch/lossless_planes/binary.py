@@ -105,7 +105,7 @@ def code_bit(coder: Coder, contexts: np.ndarray, context: int, bit: int, memory:
 
 @helper
 def code_raw(coder: Coder, count: int, value: int) -> int:
-    """The value's last `count` bits, at even odds."""
+    """The value's last `count` bits, at even probabilities."""
     result = 0
     for place in range(count - 1, -1, -1):
         result = 2 * result + _code(coder, 1 << _CODED_BITS - 1, value >> place & 1)

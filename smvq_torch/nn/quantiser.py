@@ -168,7 +168,7 @@ class SideMatchVQ(nn.Module):
             ImageError: `x` has a wrong shape, type or device.
             TrainingError: It has fewer distinct blocks than there are codewords, or holds NaN.
         """
-        from smvq_torch.training.vector_quantiser import lbg
+        from smvq_torch.training.linde_buzo_gray import lbg
 
         words = lbg(self._blocks(x).flatten(0, 2), self.codebook_size, seed=seed, iterations=iterations)
         self.codebook.copy_(words.view(self.codebook.shape))

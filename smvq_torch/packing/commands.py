@@ -15,9 +15,9 @@ from smvq_torch.limits import pixel_limit
 from smvq_torch.options import KEEP_METADATA, PNG
 from smvq_torch.packing import routes
 from smvq_torch.packing.archive import has_tar_name
-from smvq_torch.packing.conveyor import Conveyor
 from smvq_torch.packing.entries import Converter
 from smvq_torch.packing.packer import Packer
+from smvq_torch.packing.pipeline import Pipeline
 from smvq_torch.packing.report import PackReport, merged
 from smvq_torch.packing.unpacker import Unpacker
 from smvq_torch.runtime.devices import distributed
@@ -27,13 +27,13 @@ from smvq_torch.runtime.threads.pool import thread_count
 _PIXELS_FOR_A_THREAD = 1 << 20  # a larger batch makes a CPU no faster
 
 
-def _conveyor(converter: Converter, device: torch.device, memory: int, progress: bool) -> Conveyor:
+def _pipeline(converter: Converter, device: torch.device, memory: int, progress: bool) -> Pipeline:
     budget = pixel_budget(memory)
     budget = min(budget, _PIXELS_FOR_A_THREAD * thread_count()) if device.type == "cpu" else budget
-    return Conveyor(converter, budget, progress and distributed.rank() == 0)
+    return Pipeline(converter, budget, progress and distributed.rank() == 0)
 
 
-def _convert(conveyor: Conveyor, source: PathLike, output: PathLike, force: bool, packs: bool) -> None:
+def _convert(pipeline: Pipeline, source: PathLike, output: PathLike, force: bool, packs: bool) -> None:
     is_folder = os.path.isdir(output) or os.fspath(output).endswith(("/", os.sep))
     source, output = Path(source), Path(output)
     with explained(source, "read"):
@@ -41,15 +41,15 @@ def _convert(conveyor: Conveyor, source: PathLike, output: PathLike, force: bool
     if source.is_dir():
         if not is_folder and (has_tar_name(output) or output.exists()):
             raise FileError(f"{output}: is no folder, and a folder gives a folder")
-        routes.folder_to_folder(conveyor, source, output, force)
+        routes.folder_to_folder(pipeline, source, output, force)
     elif not source.is_file():
         raise FileError(f"{source}: is a pipe or a device, and a tar file must be read twice")
     elif distributed.rank() > 0:
         return  # a tar file is written in order, so by one process
     elif not packs and (is_folder or not has_tar_name(output)):
-        routes.archive_to_folder(conveyor, source, output, force)
+        routes.archive_to_folder(pipeline, source, output, force)
     else:
-        routes.archive_to_archive(conveyor, source, output / source.name if is_folder else output, force, packs)
+        routes.archive_to_archive(pipeline, source, output / source.name if is_folder else output, force, packs)
 
 
 def pack(
@@ -101,13 +101,13 @@ def pack(
         )
         lossless = create_codec("lossless", max_pixels=max_pixels, keep_metadata=True)
         packer = Packer(lossy, lossless, patterns, bool(KEEP_METADATA.check(keep_metadata)))
-        conveyor = _conveyor(packer, own_device, memory, progress)
-        _convert(conveyor, source, output, force, packs=True)
+        pipeline = _pipeline(packer, own_device, memory, progress)
+        _convert(pipeline, source, output, force, packs=True)
         matched = set().union(*distributed.gather(packer.matched))
         for pattern in patterns if distributed.rank() == 0 else ():
             if pattern not in matched:
-                conveyor.tally.notice(os.fspath(source), f"--exact {pattern} matches none of its files")
-        return merged(distributed.gather(conveyor.tally.report), time.perf_counter() - started)
+                pipeline.recorder.notice(os.fspath(source), f"--exact {pattern} matches none of its files")
+        return merged(distributed.gather(pipeline.recorder.report), time.perf_counter() - started)
 
 
 def unpack(
@@ -148,6 +148,6 @@ def unpack(
     started = time.perf_counter()
     with distributed.joined(device) as own_device:
         unpacker = Unpacker(bool(PNG.check(png)), device=own_device, max_pixels=pixel_limit(max_pixels))
-        conveyor = _conveyor(unpacker, own_device, memory, progress)
-        _convert(conveyor, packed, output, force, packs=False)
-        return merged(distributed.gather(conveyor.tally.report), time.perf_counter() - started)
+        pipeline = _pipeline(unpacker, own_device, memory, progress)
+        _convert(pipeline, packed, output, force, packs=False)
+        return merged(distributed.gather(pipeline.recorder.report), time.perf_counter() - started)

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from smvq_torch.images.picture import Picture
-from smvq_torch.learned.planning.drawings import SAMPLED_ROWS, tally
+from smvq_torch.learned.planning.screen_content import SAMPLED_ROWS, count_repeats
 from smvq_torch.runtime.devices.transfer import as_array
 
 _TELLING_WORD = re.compile(
@@ -40,8 +40,8 @@ def is_photograph(picture: Picture, name: str, is_jpeg: bool) -> bool:
     if picture.alpha is not None and not picture.alpha.all():
         return False
     pixels, is_told = as_array(picture.pixels), _TELLING_WORD.search(name.lower()) is not None
-    counts = tally(pixels)
+    counts = count_repeats(pixels)
     if is_jpeg:
-        return counts.repeats < _JPEG_MASKS_REPEATS * counts.pixels and not (is_told and counts.looks_drawn())
-    is_drawn = counts.looks_drawn() or counts.repeats >= _MASKS_REPEATS * counts.pixels
+        return counts.repeats < _JPEG_MASKS_REPEATS * counts.pixels and not (is_told and counts.is_screen_content())
+    is_drawn = counts.is_screen_content() or counts.repeats >= _MASKS_REPEATS * counts.pixels
     return not (is_told or is_drawn or _has_few_values(pixels))

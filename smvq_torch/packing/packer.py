@@ -40,7 +40,9 @@ class _Subject(NamedTuple):
 def _psnr(source: Picture, decoded: Picture) -> float:
     original, back = as_array(source.pixels), as_array(decoded.pixels)
     strips = (slice(top, top + _ROWS) for top in range(0, original.shape[1], _ROWS))
-    error = sum(int(np.square(original[:, rows].astype(np.int32) - back[:, rows]).sum(dtype=np.int64)) for rows in strips)
+    error = sum(
+        int(np.square(original[:, rows].astype(np.int32) - back[:, rows]).sum(dtype=np.int64)) for rows in strips
+    )
     return 10 * math.log10(255**2 * original.size / max(error, 1))
 
 

@@ -52,7 +52,7 @@ def _worst(pictures: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return sorted(pictures, key=lambda picture: (picture["psnr"], picture["input"]))[:_WORST]
 
 
-class Tally:
+class Recorder:
     """Fills a report, from any thread."""
 
     def __init__(self) -> None:

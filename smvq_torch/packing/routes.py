@@ -13,9 +13,9 @@ from smvq_torch.errors import FileError, SmvqError
 from smvq_torch.files import explained
 from smvq_torch.images.io import is_image_name
 from smvq_torch.packing.archive import Archive, new_archive, target_name
-from smvq_torch.packing.conveyor import Conveyor
 from smvq_torch.packing.entries import SUFFIX, Entry, Result, stream_of
 from smvq_torch.packing.folder import FolderWriter, Tree
+from smvq_torch.packing.pipeline import Pipeline
 from smvq_torch.runtime.devices import distributed
 
 _SPECIAL = "it is a pipe, a socket or a device, and was left out"
@@ -34,46 +34,46 @@ def _link_in_tree(tree: Tree, writer: FolderWriter, entry: Entry) -> Result:
     return Result("links", name, None, ["it is a link that leads nowhere"] * (not os.path.exists(entry.shown)))
 
 
-def folder_to_folder(conveyor: Conveyor, source: Path, output: Path, force: bool) -> None:
+def folder_to_folder(pipeline: Pipeline, source: Path, output: Path, force: bool) -> None:
     """The first process makes the folders, all share the files, and the first adds the links and the folders' times."""
-    tree, writer = Tree(source, output, conveyor.converter.other_name), FolderWriter(output, conveyor.converter, force)
+    tree, writer = Tree(source, output, pipeline.converter.other_name), FolderWriter(output, pipeline.converter, force)
     if tree.output.is_relative_to(tree.real) or tree.real.is_relative_to(tree.output):
         raise FileError(f"{output}: the output and {source} must not lie inside each other")
     is_first, files = distributed.rank() == 0, 0
     if is_first:
         writer.make_folder("")
-    for entry in tree.entries(conveyor.tally.fail) if is_first else ():
+    for entry in tree.entries(pipeline.recorder.fail) if is_first else ():
         files += entry.open is not None
         if stat.S_ISDIR(entry.status.st_mode):
-            conveyor.attempt(entry, writer.make_folder, entry.name)
+            pipeline.attempt(entry, writer.make_folder, entry.name)
     files = distributed.gather(files)[0]
     share = itertools.islice(
         (entry for entry in tree.entries() if entry.open), distributed.rank(), None, distributed.world_size()
     )
-    for entry, result in conveyor.results(share, -(-files // distributed.world_size()), writer.earlier):
-        if conveyor.attempt(entry, writer.write, entry, result):
-            conveyor.arrived(entry, result)
+    for entry, result in pipeline.results(share, -(-files // distributed.world_size()), writer.earlier):
+        if pipeline.attempt(entry, writer.write, entry, result):
+            pipeline.arrived(entry, result)
     distributed.gather(None)
     if is_first:
-        _close_tree(conveyor, tree, writer)
+        _close_tree(pipeline, tree, writer)
 
 
-def _close_tree(conveyor: Conveyor, tree: Tree, writer: FolderWriter) -> None:
+def _close_tree(pipeline: Pipeline, tree: Tree, writer: FolderWriter) -> None:
     def link(entry: Entry) -> None:
-        conveyor.arrived(entry, _link_in_tree(tree, writer, entry))
+        pipeline.arrived(entry, _link_in_tree(tree, writer, entry))
 
     unclosed = [Entry("", str(tree.root), 0, None, tree.root.stat())]
     for entry in tree.entries():
         while len(unclosed) > entry.name.count("/") + 1:
-            conveyor.attempt(unclosed[-1], writer.close_folder, unclosed.pop())
+            pipeline.attempt(unclosed[-1], writer.close_folder, unclosed.pop())
         if stat.S_ISDIR(entry.status.st_mode):
             unclosed.append(entry)
         elif stat.S_ISLNK(entry.status.st_mode):
-            conveyor.attempt(entry, link, entry)
+            pipeline.attempt(entry, link, entry)
         elif entry.open is None:
-            conveyor.tally.notice(entry.shown, _SPECIAL)
+            pipeline.recorder.notice(entry.shown, _SPECIAL)
     for entry in reversed(unclosed):
-        conveyor.attempt(entry, writer.close_folder, entry)
+        pipeline.attempt(entry, writer.close_folder, entry)
 
 
 def _name_keeper(archive: Archive) -> Callable[[str], bool]:
@@ -92,7 +92,7 @@ def _link_in_archive(entry: Entry, rename: Callable[[str], str]) -> tuple[str, s
     return (rename(name), rename(text)) if is_unpacked else (name, text)
 
 
-def _is_done(conveyor: Conveyor, source: Archive, output: Path) -> bool:
+def _is_done(pipeline: Pipeline, source: Archive, output: Path) -> bool:
     """Whether an earlier run wrote the output, as far as its time and its streams' headers tell."""
     with contextlib.suppress(SmvqError, OSError):
         if output.stat().st_mtime_ns != source.path.stat().st_mtime_ns:
@@ -100,27 +100,27 @@ def _is_done(conveyor: Conveyor, source: Archive, output: Path) -> bool:
         done = Archive(output)
         pairs = zip(source.entries(), done.entries(), strict=False)
         return done.files == source.files and all(
-            new.open is None or conveyor.converter.is_done(old, new.name, partial(stream_of, new)) for old, new in pairs
+            new.open is None or pipeline.converter.is_done(old, new.name, partial(stream_of, new)) for old, new in pairs
         )
     return False
 
 
-def archive_to_archive(conveyor: Conveyor, source: Path, output: Path, force: bool, packs: bool) -> None:
+def archive_to_archive(pipeline: Pipeline, source: Path, output: Path, force: bool, packs: bool) -> None:
     """A file that fails stops the work, since a tar file without it must not pass for whole."""
-    archive, rename, report = Archive(source), conveyor.converter.other_name, conveyor.tally.report
+    archive, rename, report = Archive(source), pipeline.converter.other_name, pipeline.recorder.report
     if output.exists() and output.samefile(source):
         raise FileError(f"{output}: the output would replace its own input")
-    if not force and _is_done(conveyor, archive, output):
+    if not force and _is_done(pipeline, archive, output):
         report.already_done = archive.files
     else:
         with new_archive(output, force, source.stat()) as writer:
-            for entry, result in conveyor.results(
+            for entry, result in pipeline.results(
                 archive.entries(_name_keeper(archive) if packs else None), archive.files
             ):
                 assert entry.member is not None
                 if entry.open is not None:
                     writer.write(entry, result)
-                    conveyor.arrived(entry, result)
+                    pipeline.arrived(entry, result)
                 else:
                     name, text = _link_in_archive(entry, rename)
                     writer.add(entry.member, name=name, linkname=text, size=0)
@@ -141,9 +141,9 @@ def _extract_link(writer: FolderWriter, entry: Entry) -> None:
     writer.link(entry, name, text)
 
 
-def archive_to_folder(conveyor: Conveyor, source: Path, output: Path, force: bool) -> None:
+def archive_to_folder(pipeline: Pipeline, source: Path, output: Path, force: bool) -> None:
     """Links are made last, so no member is written through one."""
-    archive, writer = Archive(source), FolderWriter(output, conveyor.converter, force)
+    archive, writer = Archive(source), FolderWriter(output, pipeline.converter, force)
     folders, links, made = list[Entry](), list[Entry](), set[str]()
 
     def make_folder(name: str) -> None:
@@ -154,24 +154,24 @@ def archive_to_folder(conveyor: Conveyor, source: Path, output: Path, force: boo
     def write(entry: Entry, result: Result) -> None:
         make_folder(posixpath.dirname(result.name))
         writer.write(entry, result)
-        conveyor.arrived(entry, result)
+        pipeline.arrived(entry, result)
 
     make_folder("")
     entries = archive.entries()
-    for entry, result in conveyor.results(entries, archive.files, writer.earlier):
+    for entry, result in pipeline.results(entries, archive.files, writer.earlier):
         assert entry.member is not None
         if entry.open is not None:
-            conveyor.attempt(entry, write, entry, result)
+            pipeline.attempt(entry, write, entry, result)
         elif entry.member.isdir():
-            folders += [entry] * conveyor.attempt(entry, make_folder, entry.name)
+            folders += [entry] * pipeline.attempt(entry, make_folder, entry.name)
         elif entry.member.issym() or entry.member.islnk():
             links.append(entry)
         else:
-            conveyor.tally.notice(entry.shown, _SPECIAL)
-    links = [entry for entry in links if conveyor.attempt(entry, _extract_link, writer, entry)]
-    conveyor.tally.report.links = sum(conveyor.attempt(entry, _check_link, writer, entry) for entry in links)
+            pipeline.recorder.notice(entry.shown, _SPECIAL)
+    links = [entry for entry in links if pipeline.attempt(entry, _extract_link, writer, entry)]
+    pipeline.recorder.report.links = sum(pipeline.attempt(entry, _check_link, writer, entry) for entry in links)
     for entry in sorted(folders, key=lambda folder: posixpath.normpath(folder.name), reverse=True):
-        conveyor.attempt(entry, writer.close_folder, entry)
+        pipeline.attempt(entry, writer.close_folder, entry)
 
 
 def _check_link(writer: FolderWriter, entry: Entry) -> None:

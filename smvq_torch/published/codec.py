@@ -16,13 +16,13 @@ from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
-from smvq_torch.published.book import Book, book_of
 from smvq_torch.published.colour import chroma_size
 from smvq_torch.published.entropy import HostReaders, HostWriters, Readers, Writers
 from smvq_torch.published.kernels import Backend, backend_named
-from smvq_torch.published.kernels.protocol import DeviceEntropy, Plane
+from smvq_torch.published.kernels.protocol import DeviceEntropy, PlaneLike
 from smvq_torch.published.model import codebook_size, model_for
-from smvq_torch.published.symbols import Sent, symbols_of
+from smvq_torch.published.super_codebook import SuperCodebook, super_codebook_of
+from smvq_torch.published.symbols import CodedBlocks, symbols_of
 from smvq_torch.runtime.devices.batching import batches
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.symbols import Symbols
@@ -40,7 +40,7 @@ class Published(Codec[Backend]):
     # More than one strip and more than one launch, and then enough codes for the device.
     trial_batches = (((270, 37), (18, 270)), ((23, 30),) * LEAST_DEVICE_CODES)
 
-    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+    def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         size = options["codebook_size"]
         if "codebook_size" in given and given.get("state_size", 0) > size:
             raise _too_large("state_size", given["state_size"], size)
@@ -60,21 +60,26 @@ class Published(Codec[Backend]):
     def layout(self) -> str:
         return self.options.get("layout", "raster")
 
-    def book(self, kind: str) -> Book:
-        return book_of(self.model, kind, self.sorted_by)
+    def super_codebook(self, kind: str) -> SuperCodebook:
+        return super_codebook_of(self.model, kind, self.sorted_by)
 
     @property
     def codebook(self) -> Tensor:
         """uint8 (N, 4, 4): a copy of the grey or luma super codebook, in the order that this method indexes it."""
-        return torch.tensor(self.book("luma").pixels, device=self.device)
+        return torch.tensor(self.super_codebook("luma").pixels, device=self.device)
 
     def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers
-    ) -> list[Sent]:
+        self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, blocks: Array, writers: Writers
+    ) -> list[CodedBlocks]:
         raise NotImplementedError
 
     def decode_planes(
-        self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]
+        self,
+        backend: Backend,
+        super_codebook: SuperCodebook,
+        schedule: Schedule,
+        readers: Readers,
+        sizes: Sequence[Size],
     ) -> list[Tensor]:
         raise NotImplementedError
 
@@ -88,14 +93,14 @@ class Published(Codec[Backend]):
         return backend if sum(areas) >= LEAST_DEVICE_CODES * max(areas) else None
 
     def _write_planes(
-        self, backend: Backend, kind: str, planes: Sequence[Plane], device: DeviceEntropy | None
+        self, backend: Backend, kind: str, planes: Sequence[PlaneLike], device: DeviceEntropy | None
     ) -> Writers:
         if device:
             writers = device.device_writers(len(planes))
         else:
             writers = HostWriters([Writer(self.options["entropy"]) for _ in planes], backend.each, backend.to_host)
         schedule = self.schedule([plane.shape for plane in planes])
-        self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
+        self.encode_blocks(backend, self.super_codebook(kind), schedule, backend.split(planes, schedule), writers)
         return writers
 
     def _write_pictures(
@@ -125,12 +130,14 @@ class Published(Codec[Backend]):
         planes = [writer for writers in written if isinstance(writers, HostWriters) for writer in writers.planes]
         return np.concatenate([writer.probabilities() for writer in planes])
 
-    def _plane_symbols(self, backend: Backend, kind: str, planes: Sequence[Plane]) -> list[Symbols]:
+    def _plane_symbols(self, backend: Backend, kind: str, planes: Sequence[PlaneLike]) -> list[Symbols]:
         if not planes:
             return []
         writers = HostWriters([Writer(self.options["entropy"]) for _ in planes], backend.each, backend.to_host)
         schedule = self.schedule([plane.shape for plane in planes])
-        passes = self.encode_blocks(backend, self.book(kind), schedule, backend.split(planes, schedule), writers)
+        passes = self.encode_blocks(
+            backend, self.super_codebook(kind), schedule, backend.split(planes, schedule), writers
+        )
         return symbols_of(passes, schedule, backend.to_host, self.device)
 
     def symbols(self, images: Images) -> list[Symbols]:
@@ -139,10 +146,14 @@ class Published(Codec[Backend]):
         def of_pictures(pictures: Sequence[Array]) -> list[Symbols]:
             by_kind = _planes_by_kind(backend, pictures)
             luma, chroma = (iter(self._plane_symbols(backend, *item)) for item in by_kind.items())
-            return [next(luma)._replace(chroma=tuple(itertools.islice(chroma, len(picture) - 1))) for picture in pictures]
+            return [
+                next(luma)._replace(chroma=tuple(itertools.islice(chroma, len(picture) - 1))) for picture in pictures
+            ]
 
         parts = batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
-        return [symbols for part in parts for symbols in backend.map(of_pictures, backend.adopt([p.pixels for p in part]))]
+        return [
+            symbols for part in parts for symbols in backend.map(of_pictures, backend.adopt([p.pixels for p in part]))
+        ]
 
     def _read_pictures(self, backend: Backend, streams: Sequence[Stream], device: DeviceEntropy | None) -> list[Tensor]:
         opened: list[Readers] = []
@@ -152,7 +163,7 @@ class Published(Codec[Backend]):
                 return []
             entropy = self.options["entropy"]
             opened.append(device.device_readers(codes) if device else HostReaders(entropy, codes, backend.each))
-            return self.decode_planes(backend, self.book(kind), self.schedule(sizes), opened[-1], sizes)
+            return self.decode_planes(backend, self.super_codebook(kind), self.schedule(sizes), opened[-1], sizes)
 
         luma = read_planes("luma", [s.codes[0] for s in streams], [(s.height, s.width) for s in streams])
         halves = [chroma_size((s.height, s.width)) for s in streams for _ in s.codes[1:]]
@@ -174,8 +185,8 @@ class Published(Codec[Backend]):
         return backend.map(lambda some: self._read_pictures(backend, some, None), streams, few=self.exchanges)
 
 
-def _planes_by_kind(backend: Backend, pictures: Sequence[Array]) -> dict[str, list[Plane]]:
-    split: list[Sequence[Plane]] = [
+def _planes_by_kind(backend: Backend, pictures: Sequence[Array]) -> dict[str, list[PlaneLike]]:
+    split: list[Sequence[PlaneLike]] = [
         backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures
     ]
     return {"luma": [planes[0] for planes in split], "chroma": [plane for planes in split for plane in planes[1:]]}

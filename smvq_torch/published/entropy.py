@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from smvq_torch.bitstream.symbols import Reader, Writer
-from smvq_torch.bitstream.tables import Bank
-from smvq_torch.published.book import Book, flag_bank
+from smvq_torch.bitstream.tables import TableSet
+from smvq_torch.published.super_codebook import SuperCodebook, flag_table_set
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule
 
@@ -22,13 +22,17 @@ Each = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]  # a backend's
 class RankCode(NamedTuple):
     """The tables of a pass. A symbol is a rank, or else `size` plus an index. Only with `flags` may a block escape."""
 
-    ranks: Bank
-    indices: Bank | None = None
-    flags: Bank | None = None
+    ranks: TableSet
+    indices: TableSet | None = None
+    flags: TableSet | None = None
 
     @classmethod
-    def of(cls, book: Book, entropy: str, size: int, escapes: bool = False) -> "RankCode":
-        return cls(book.rank_bank(entropy, size), book.index_bank(entropy), flag_bank(entropy) if escapes else None)
+    def of(cls, super_codebook: SuperCodebook, entropy: str, size: int, escapes: bool = False) -> "RankCode":
+        return cls(
+            super_codebook.rank_table_set(entropy, size),
+            super_codebook.index_table_set(entropy),
+            flag_table_set(entropy) if escapes else None,
+        )
 
     @property
     def size(self) -> int:
@@ -60,7 +64,7 @@ class RankCode(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Order:
+class SymbolOrder:
     """Which of an array's symbols each plane sends."""
 
     counts: tuple[int, ...]
@@ -68,12 +72,12 @@ class Order:
     schedule: Schedule | None = None  # the array is by slot; or with None, it holds one plane after another
 
     @classmethod
-    def by_slot(cls, schedule: Schedule, basic: bool = True) -> "Order":
+    def by_slot(cls, schedule: Schedule, basic: bool = True) -> "SymbolOrder":
         counts = schedule.plane_sizes
         return cls(counts, schedule.plane_basic if basic else (0,) * len(counts), schedule)
 
     @classmethod
-    def in_turn(cls, counts: Sequence[int]) -> "Order":
+    def in_turn(cls, counts: Sequence[int]) -> "SymbolOrder":
         return cls(tuple(counts), (0,) * len(counts))
 
     @functools.cached_property
@@ -90,14 +94,14 @@ class Order:
 
 
 class Writers(Protocol):
-    def write(self, code: RankCode, order: Order, symbols: Array) -> None:
+    def write(self, code: RankCode, order: SymbolOrder, symbols: Array) -> None:
         """Add a pass to each plane's code."""
 
     def finish(self) -> list[bytes]: ...
 
 
 class Readers(Protocol):
-    def read(self, code: RankCode, order: Order) -> Array:
+    def read(self, code: RankCode, order: SymbolOrder) -> Array:
         """The symbols of a pass. Each is of its alphabet, even if its code is damaged."""
 
     def finish(self) -> None:
@@ -108,7 +112,7 @@ class HostWriters:
     def __init__(self, planes: list[Writer], each: Each, to_host: Callable[[Array], np.ndarray]) -> None:
         self.planes, self.each, self.to_host = planes, each, to_host
 
-    def write(self, code: RankCode, order: Order, symbols: Array) -> None:
+    def write(self, code: RankCode, order: SymbolOrder, symbols: Array) -> None:
         on_host = self.to_host(symbols)
 
         def write(plane: int) -> None:
@@ -124,7 +128,7 @@ class HostReaders:
     def __init__(self, entropy: str, codes: Sequence[bytes], each: Each) -> None:
         self.planes, self.each = [Reader(entropy, code) for code in codes], each
 
-    def read(self, code: RankCode, order: Order) -> np.ndarray:
+    def read(self, code: RankCode, order: SymbolOrder) -> np.ndarray:
         def read(plane: int) -> np.ndarray:
             return code.read(self.planes[plane], order.counts[plane], order.basic[plane])
 

@@ -7,7 +7,7 @@ A block's *place* is its rank in the state codebook if its indicator is 1, and e
 import numpy as np
 
 from smvq_torch.bitstream.symbols import read_symbol
-from smvq_torch.bitstream.tables import Bank
+from smvq_torch.bitstream.tables import TableSet
 from smvq_torch.runtime.numba.jit import i64, inline, kernel, u32, u64
 
 
@@ -50,8 +50,8 @@ def hide(
 @kernel
 def extract(
     costs: np.ndarray,
-    ranks: Bank,
-    indices: Bank,
+    ranks: TableSet,
+    indices: TableSet,
     data: np.ndarray,
     cursors: np.ndarray,
     planes: np.ndarray,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
+from smvq_torch.published.entropy import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.published.kernels import Backend
-from smvq_torch.published.states import NEAREST, Search, StateRule
-from smvq_torch.published.symbols import Sent
+from smvq_torch.published.states import NEAREST, Search, StateFunction
+from smvq_torch.published.symbols import CodedBlocks
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule
 
@@ -39,24 +39,26 @@ def surrounded(
 
 def encode_surrounded(
     backend: Backend,
-    rule: StateRule,
+    state_function: StateFunction,
     search: Search,
     code: RankCode,
     groups: Surrounded,
     previous: np.ndarray | None,
     blocks: Array,
     writers: Writers,
-) -> list[Sent]:
+) -> list[CodedBlocks]:
     if not len(groups.slots):
         return []
-    coded = backend.code_surrounded(rule, search, groups.around, previous, backend.gather(blocks, groups.slots), None)
-    writers.write(code, Order.in_turn(groups.counts), coded.symbols)
-    return [Sent(groups.slots if groups.slots.shape[1] > 1 else groups.slots[:, 0], *coded, rule.size)]
+    coded = backend.code_surrounded(
+        state_function, search, groups.around, previous, backend.gather(blocks, groups.slots), None
+    )
+    writers.write(code, SymbolOrder.in_turn(groups.counts), coded.symbols)
+    return [CodedBlocks(groups.slots if groups.slots.shape[1] > 1 else groups.slots[:, 0], *coded, state_function.size)]
 
 
 def decode_surrounded(
     backend: Backend,
-    rule: StateRule,
+    state_function: StateFunction,
     code: RankCode,
     groups: Surrounded,
     previous: np.ndarray | None,
@@ -64,5 +66,7 @@ def decode_surrounded(
 ) -> np.ndarray:
     if not len(groups.slots):
         return np.zeros(0, np.uint16)
-    symbols = readers.read(code, Order.in_turn(groups.counts))
-    return backend.to_host(backend.code_surrounded(rule, NEAREST, groups.around, previous, None, symbols).codewords)
+    symbols = readers.read(code, SymbolOrder.in_turn(groups.counts))
+    return backend.to_host(
+        backend.code_surrounded(state_function, NEAREST, groups.around, previous, None, symbols).codewords
+    )

@@ -17,7 +17,7 @@ SHADE, VERTICAL, HORIZONTAL, DIAGONAL, COMPLEX, ABSENT = range(6)
 
 
 @dataclass(frozen=True, eq=False)
-class StateRule:
+class StateFunction:
     """The state codebook is the `size` codewords of least cost, sorted by cost and then by index.
 
     In a wavefront a state is two codewords (a, b), and the cost is costs[2 kind][a] + costs[2 kind + 1][b]. For a block

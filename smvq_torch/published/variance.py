@@ -44,16 +44,16 @@ def _layer(x: Tensor, weight: np.ndarray, shift: int) -> Tensor:
     return torch.from_numpy(_sigmoid_table()).to(x.device).take(total.clamp(-_REACH, _REACH) + _REACH)
 
 
-def predict_spread(predictor: Predictor, inputs: Tensor) -> Tensor:
+def predict_variance(predictor: Predictor, inputs: Tensor) -> Tensor:
     """256 times the predicted variance. The output's range of ±1 stands for deviations from -16 to 112."""
     output = _layer(_layer(inputs, predictor.hidden, HIDDEN_SHIFT), predictor.output[None], OUTPUT_SHIFT)[:, 0]
     return (output + 3 * UNIT // 4).clamp_min(0).square()
 
 
-def nearest_place(spreads: Tensor, predicted: Tensor) -> Tensor:
+def nearest_place(variances: Tensor, predicted: Tensor) -> Tensor:
     """In a codebook sorted by variance, the first codeword whose variance is nearest."""
-    above = torch.searchsorted(spreads, predicted).clamp(1, len(spreads) - 1)
-    lower = spreads[above - 1]
+    above = torch.searchsorted(variances, predicted).clamp(1, len(variances) - 1)
+    lower = variances[above - 1]
     return torch.searchsorted(
-        spreads, torch.where(predicted - lower <= spreads[above] - predicted, lower, spreads[above])
+        variances, torch.where(predicted - lower <= variances[above] - predicted, lower, variances[above])
     )

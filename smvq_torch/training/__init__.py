@@ -4,9 +4,9 @@ from smvq_torch.training.blocks.float_model import BlockArchitecture
 from smvq_torch.training.codebook import train_codebook
 from smvq_torch.training.learned.train import train_learned
 from smvq_torch.training.legacy.float_model import Architecture
+from smvq_torch.training.linde_buzo_gray import lbg
 from smvq_torch.training.predictor import train_predictor
 from smvq_torch.training.run import TrainingResult
-from smvq_torch.training.vector_quantiser import lbg
 
 __all__ = [
     "Architecture",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.images.pattern import pattern
-from smvq_torch.runtime.devices.backends import settle_backend
+from smvq_torch.runtime.devices.backends import resolve_backend
 from smvq_torch.runtime.triton.trial import Trial
 
 CHUNK = 1 << 20  # numbers held at once on a CPU
@@ -16,27 +16,29 @@ _GPU_CHUNK, _NUMBA_CHUNK = 32 * CHUNK, 4 * CHUNK
 _MOST_NUMBA_DIMENSION = 128  # beyond it one axis rules few codewords out, and a matrix product is quicker
 
 
-class Tally(NamedTuple):
+class CellSums(NamedTuple):
     """A row for each cell, in float64."""
 
     sums: Tensor  # of its vectors, then of their squared errors, then their count
     far: Tensor  # its farthest vector, then that vector's squared error, or -1 if it has none
 
-    def plus(self, other: "Tally") -> "Tally":
-        return Tally(self.sums + other.sums, torch.where(other.far[:, -1:] > self.far[:, -1:], other.far, self.far))
+    def plus(self, other: "CellSums") -> "CellSums":
+        return CellSums(self.sums + other.sums, torch.where(other.far[:, -1:] > self.far[:, -1:], other.far, self.far))
 
 
 class Assignment(NamedTuple):
-    tally: Callable[[Tensor, Tensor, Tensor], Tally]  # of vectors (n, d), their centre (1, d) and codewords (N, d)
+    cell_sums_of: Callable[
+        [Tensor, Tensor, Tensor], CellSums
+    ]  # of vectors (n, d), their centre (1, d) and codewords (N, d)
     chunk: int  # numbers held at once
     fused: bool  # or else it holds n × N distances
 
-    def __call__(self, vectors: Tensor, centre: Tensor, codebook: Tensor) -> Tally:
+    def __call__(self, vectors: Tensor, centre: Tensor, codebook: Tensor) -> CellSums:
         size, dimension = codebook.shape
-        total = Tally(codebook.new_zeros(size, dimension + 2), codebook.new_full((size, dimension + 1), -1.0))
+        total = CellSums(codebook.new_zeros(size, dimension + 2), codebook.new_full((size, dimension + 1), -1.0))
         held = 4 * dimension if self.fused else max(size, 4 * dimension)  # numbers for each vector
         for chunk in vectors.split(max(1, self.chunk // held)) if len(vectors) else ():
-            total = total.plus(self.tally(chunk, centre, codebook))
+            total = total.plus(self.cell_sums_of(chunk, centre, codebook))
         return total
 
 
@@ -53,7 +55,9 @@ def _by_kernel(vectors: Tensor, codebook: Tensor) -> Tensor:
     return assign(vectors, codebook)
 
 
-def _on_torch(nearest: Callable[[Tensor, Tensor], Tensor], vectors: Tensor, centre: Tensor, codebook: Tensor) -> Tally:
+def _on_torch(
+    nearest: Callable[[Tensor, Tensor], Tensor], vectors: Tensor, centre: Tensor, codebook: Tensor
+) -> CellSums:
     size, dimension = codebook.shape
     cell = nearest(vectors - centre, (codebook - centre).to(centre.dtype))  # centred, the expanded square loses little
     sums, rows = codebook.new_zeros(size, dimension + 2), codebook.new_ones(len(vectors), dimension + 2)
@@ -66,14 +70,14 @@ def _on_torch(nearest: Callable[[Tensor, Tensor], Tensor], vectors: Tensor, cent
     worst = codebook.new_full((size,), -1.0).scatter_reduce(0, cell, error, "amax")
     places = torch.where(error == worst.take(cell), torch.arange(len(cell), device=cell.device), 0)
     place = cell.new_zeros(size).scatter_reduce(0, cell, places, "amax")
-    return Tally(sums, torch.cat([points[place], worst[:, None]], 1))
+    return CellSums(sums, torch.cat([points[place], worst[:, None]], 1))
 
 
-def _on_numba(vectors: Tensor, centre: Tensor, codebook: Tensor) -> Tally:
+def _on_numba(vectors: Tensor, centre: Tensor, codebook: Tensor) -> CellSums:
     from smvq_torch.training.cell_sums import cell_sums
 
     arrays = (tensor.detach().contiguous().numpy() for tensor in (vectors.float(), centre[0], codebook))
-    return Tally(*map(torch.from_numpy, cell_sums(*arrays)))
+    return CellSums(*map(torch.from_numpy, cell_sums(*arrays)))
 
 
 def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype, dimension: int) -> Assignment:
@@ -83,7 +87,7 @@ def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype, di
         known = _by_product(vectors.double(), codebook.double())
         return torch.equal(_by_kernel(vectors.to(device), codebook.to(device)).cpu(), known)
 
-    name = settle_backend(backend, device, lambda: Trial(("lbg", dtype), kernel_is_right))
+    name = resolve_backend(backend, device, lambda: Trial(("lbg", dtype), kernel_is_right))
     if name == "numba" and dtype == torch.float32 and dimension <= _MOST_NUMBA_DIMENSION:
         return Assignment(_on_numba, _NUMBA_CHUNK, fused=True)
     nearest = _by_kernel if name == "triton" else _by_product

@@ -80,32 +80,32 @@ def _try_group(groups: np.ndarray, group: int, point: np.ndarray, least: int, pl
 
 
 @inline
-def _start(book: _Sorted, point: np.ndarray) -> tuple[float, int]:
+def _start(sorted_words: _Sorted, point: np.ndarray) -> tuple[float, int]:
     """The point's shadow, and the group that it falls on."""
     shadow, start = 0.0, 0
     for k in range(len(point)):
-        shadow += point[k] * book.axis[k]
-    for group in range(1, len(book.firsts)):
-        start += book.firsts[group] <= shadow
+        shadow += point[k] * sorted_words.axis[k]
+    for group in range(1, len(sorted_words.firsts)):
+        start += sorted_words.firsts[group] <= shadow
     return shadow, start
 
 
 @inline
-def _nearest(book: _Sorted, point: np.ndarray, shadow: float, start: int, least: int, place: int) -> int:
+def _nearest(sorted_words: _Sorted, point: np.ndarray, shadow: float, start: int, least: int, place: int) -> int:
     """`least` and `place` are of the best codeword in the group `start`."""
-    for group in range(start + 1, len(book.firsts)):
-        if (book.firsts[group] - shadow) ** 2 > _as_float(least):
+    for group in range(start + 1, len(sorted_words.firsts)):
+        if (sorted_words.firsts[group] - shadow) ** 2 > _as_float(least):
             break
-        least, place = _try_group(book.groups, group, point, least, place)
+        least, place = _try_group(sorted_words.groups, group, point, least, place)
     for group in range(start - 1, -1, -1):
-        if (shadow - book.lasts[group]) ** 2 > _as_float(least):
+        if (shadow - sorted_words.lasts[group]) ** 2 > _as_float(least):
             break
-        least, place = _try_group(book.groups, group, point, least, place)
-    return book.order[u64(place)]
+        least, place = _try_group(sorted_words.groups, group, point, least, place)
+    return sorted_words.order[u64(place)]
 
 
 @allocating
-def _cells(vectors: np.ndarray, centre: np.ndarray, book: _Sorted) -> np.ndarray:
+def _cells(vectors: np.ndarray, centre: np.ndarray, sorted_words: _Sorted) -> np.ndarray:
     """Each step has a loop of its own. Only the last is hard to predict, so the others overlap their vectors."""
     count, dimension = vectors.shape
     points, shadows = np.empty((count, dimension), np.float32), np.empty(count)
@@ -114,19 +114,24 @@ def _cells(vectors: np.ndarray, centre: np.ndarray, book: _Sorted) -> np.ndarray
         for k in range(dimension):
             points[n, k] = vectors[n, k] - centre[k]
     for n in range(count):
-        shadows[n], starts[n] = _start(book, points[n])
+        shadows[n], starts[n] = _start(sorted_words, points[n])
     for n in range(count):
-        leasts[n], cells[n] = _try_group(book.groups, starts[n], points[n], i64(_INFINITY), i64(0))
+        leasts[n], cells[n] = _try_group(sorted_words.groups, starts[n], points[n], i64(_INFINITY), i64(0))
     for n in range(count):
-        cells[n] = _nearest(book, points[n], shadows[n], starts[n], leasts[n], cells[n])
+        cells[n] = _nearest(sorted_words, points[n], shadows[n], starts[n], leasts[n], cells[n])
     return cells
 
 
 @kernel
 def _sum_cells(
-    vectors: np.ndarray, centre: np.ndarray, codebook: np.ndarray, book: _Sorted, sums: np.ndarray, far: np.ndarray
+    vectors: np.ndarray,
+    centre: np.ndarray,
+    codebook: np.ndarray,
+    sorted_words: _Sorted,
+    sums: np.ndarray,
+    far: np.ndarray,
 ) -> None:
-    dimension, cells = len(centre), _cells(vectors, centre, book)
+    dimension, cells = len(centre), _cells(vectors, centre, sorted_words)
     for n in range(len(vectors)):
         cell, error = u64(cells[n]), 0.0
         for k in range(dimension):
@@ -142,12 +147,12 @@ def _sum_cells(
 
 
 def cell_sums(vectors: np.ndarray, centre: np.ndarray, codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """See `assignment.Tally`. The vectors and the centre are float32, and the codebook float64."""
-    book, (size, dimension) = _sorted((codebook - centre).astype(np.float32)), codebook.shape
+    """See `assignment.CellSums`. The vectors and the centre are float32, and the codebook float64."""
+    sorted_words, (size, dimension) = _sorted((codebook - centre).astype(np.float32)), codebook.shape
 
     def of_span(start: int) -> tuple[np.ndarray, np.ndarray]:
         sums, far = np.zeros((size, dimension + 2)), np.full((size, dimension + 1), -1.0)
-        _sum_cells(vectors[start : start + span], centre, codebook, book, sums, far)
+        _sum_cells(vectors[start : start + span], centre, codebook, sorted_words, sums, far)
         return sums, far
 
     span = max(_SPAN, 8 * size)

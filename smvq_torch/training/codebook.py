@@ -18,14 +18,14 @@ from smvq_torch.published.dct import ac_coefficients
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.ssmwvq3 import LARGE, low_detail_words
 from smvq_torch.published.model import KINDS
-from smvq_torch.published.states import StateRule
+from smvq_torch.published.states import StateFunction
 from smvq_torch.registry import find_method
 from smvq_torch.runtime.devices import distributed
 from smvq_torch.runtime.devices.choice import DeviceLike
 from smvq_torch.training.data import Source, check_counts, load_pictures, planes_by_kind, sample_blocks, sample_planes
+from smvq_torch.training.linde_buzo_gray import lbg
 from smvq_torch.training.run import Run, TrainingResult
 from smvq_torch.training.statistics import StatisticsTrainer
-from smvq_torch.training.vector_quantiser import lbg
 from smvq_torch.waves.blocks import to_blocks
 
 _LARGE_SIZE = 256
@@ -37,9 +37,9 @@ def _flat_blocks(blocks: Tensor, side: int, codebook: np.ndarray, backend: Backe
     if not len(blocks):
         return blocks
     parts = to_blocks(blocks.view(-1, side, side), 4).flatten(0, 1).to(backend.device)
-    rule = StateRule(codebook.reshape(-1, 16).astype(np.int16), np.zeros((0, 0, 0), np.int32), 0)
+    state_function = StateFunction(codebook.reshape(-1, 16).astype(np.int16), np.zeros((0, 0, 0), np.int32), 0)
     is_low = low_detail_words(codebook, find_method("ssmwvq3").defaults["low_detail"])[1]
-    busy = (~is_low[backend.to_host(backend.search_all(rule, parts))]).reshape(len(blocks), -1).sum(1)
+    busy = (~is_low[backend.to_host(backend.search_all(state_function, parts))]).reshape(len(blocks), -1).sum(1)
     return blocks[np.argsort(busy, kind="stable")[: max(int((busy == 0).sum()), 16 * _LARGE_SIZE)]]
 
 

@@ -14,11 +14,11 @@ from smvq_torch.files import PathLike
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.options import OPTIONS
 from smvq_torch.published import variance
-from smvq_torch.published.book import Book, book_of
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.methods.nn_smvq import FITTED_WINDOW, read_predictor
 from smvq_torch.published.model import KINDS, model_for
 from smvq_torch.published.predictor import MOST_HIDDEN, VariancePredictor, predictor_tensors
+from smvq_torch.published.super_codebook import SuperCodebook, super_codebook_of
 from smvq_torch.runtime.devices import distributed
 from smvq_torch.runtime.devices.choice import DeviceLike, host_defaults
 from smvq_torch.training.checkpoint import Checkpoint
@@ -40,32 +40,36 @@ _PIXELS = 16 << 20
 _BIT_WORTH = 100  # squared error, in fitting window_before
 
 
-class Samples(NamedTuple):
+class PredictorSamples(NamedTuple):
     inputs: Tensor  # int16 (n, 17)
     deviation: Tensor  # (n,): the square root of the source block's variance
     neighbours: Tensor  # (n,): the mean variance of the two decoded neighbours
 
 
-def samples_of(planes: Sequence[Tensor], book: Book, backend: Backend) -> Samples:
+def samples_of(planes: Sequence[Tensor], super_codebook: SuperCodebook, backend: Backend) -> PredictorSamples:
     """Every block with an upper and a left neighbour, those being replaced by their nearest codewords."""
     parts = []
     for plane in planes:
         blocks = to_blocks(plane, 4).to(backend.device)
-        index = backend.to_host(backend.search_all(book.exhaustive(), blocks)).reshape(grid_of(plane.shape, 4))
-        upper, left = (torch.from_numpy(book.pixels[words.ravel()]) for words in (index[:-1, 1:], index[1:, :-1]))
+        index = backend.to_host(backend.search_all(super_codebook.exhaustive(), blocks)).reshape(
+            grid_of(plane.shape, 4)
+        )
+        upper, left = (
+            torch.from_numpy(super_codebook.pixels[words.ravel()]) for words in (index[:-1, 1:], index[1:, :-1])
+        )
         inner = blocks.cpu().view(*index.shape, 16)[1:, 1:].flatten(0, 1)
         source, above, beside = (
             b.flatten(1).float().sub(b.flatten(1).float().mean(1, True)).square().mean(1) for b in (inner, upper, left)
         )
         parts.append((variance.predictor_inputs(upper, left).short(), source.sqrt(), (above + beside) / 2))
-    return Samples(*(torch.cat(column).to(backend.device) for column in zip(*parts, strict=True)))
+    return PredictorSamples(*(torch.cat(column).to(backend.device) for column in zip(*parts, strict=True)))
 
 
-def predictor_errors(model: Model, samples: Samples) -> dict[str, float]:
+def predictor_errors(model: Model, samples: PredictorSamples) -> dict[str, float]:
     """Root-mean-square errors in the variance and in its square root, beside those of the neighbours' mean variance."""
     predictor = read_predictor(model, "luma")
-    spreads = torch.cat([variance.predict_spread(predictor, part) for part in samples.inputs.split(1 << 16)])
-    predicted = spreads.float() / 256
+    variances = torch.cat([variance.predict_variance(predictor, part) for part in samples.inputs.split(1 << 16)])
+    predicted = variances.float() / 256
     errors = {}
     for name, guess in (("predictor", predicted), ("neighbours", samples.neighbours)):
         errors[f"{name}_variance_error"] = float((guess - samples.deviation.square()).square().mean().sqrt())
@@ -144,9 +148,11 @@ def train_predictor(
         pictures, random = load_pictures(images), np.random.default_rng(seed)
         kept, held = map(planes_by_kind, hold_out(pictures, held_out))
 
-        def gather(planes: dict[str, list[Tensor]], kind: str, pixels: int) -> Samples:
+        def gather(planes: dict[str, list[Tensor]], kind: str, pixels: int) -> PredictorSamples:
             return samples_of(
-                sample_planes(planes[kind] or planes["luma"], pixels, 256, random), book_of(base, kind, None), backend
+                sample_planes(planes[kind] or planes["luma"], pixels, 256, random),
+                super_codebook_of(base, kind, None),
+                backend,
             )
 
         training = {kind: gather(kept, kind, _PIXELS // (1 if kind == "luma" else 4)) for kind in KINDS}

@@ -9,15 +9,15 @@ from torch import Tensor
 from smvq_torch.api import create_codec
 from smvq_torch.bitstream.fixed_point import code_lengths, normalise
 from smvq_torch.bitstream.symbols import Writer
-from smvq_torch.bitstream.tables import Bank
+from smvq_torch.bitstream.tables import TableSet
 from smvq_torch.distortions import gradient_match
 from smvq_torch.models.store import Model
-from smvq_torch.published.book import book_of
 from smvq_torch.published.codec import Published
 from smvq_torch.published.entropy import HostWriters
 from smvq_torch.published.kernels import Backend
 from smvq_torch.published.model import MOST_TRAINED_RANKS, RATE_WEIGHTS, codebook_size, rank_name
 from smvq_torch.published.states import Search
+from smvq_torch.published.super_codebook import super_codebook_of
 from smvq_torch.waves.loop import run_waves
 from smvq_torch.waves.schedule import grid_of, schedule_for
 
@@ -32,10 +32,10 @@ class _Recorder(Writer):
     def __init__(self) -> None:
         self.runs: list[np.ndarray] = []
 
-    def write(self, bank: Bank, symbols: np.ndarray) -> None:
+    def write(self, table_set: TableSet, symbols: np.ndarray) -> None:
         self.runs.append(symbols)
 
-    def write_mixed(self, first: Bank, second: Bank, symbols: np.ndarray) -> None:
+    def write_mixed(self, first: TableSet, second: TableSet, symbols: np.ndarray) -> None:
         size = first.start.shape[1]
         self.runs += [symbols[symbols < size], symbols[symbols >= size] - size]
 
@@ -44,7 +44,7 @@ def _frequencies(counts: np.ndarray) -> np.ndarray:
     return normalise(4 * counts + 1).astype(np.uint16)
 
 
-def fit_bank(runs: Sequence[np.ndarray], size: int) -> np.ndarray:
+def fit_table_set(runs: Sequence[np.ndarray], size: int) -> np.ndarray:
     """Lloyd's algorithm on histograms, under code length. Each new table starts from the run that is coded worst."""
     histograms = np.stack([np.bincount(run, minlength=size) for run in runs])
     entropies = (histograms * code_lengths(_frequencies(histograms))).sum(1)
@@ -72,7 +72,7 @@ class StatisticsTrainer:
             recorders, schedule = [_Recorder() for _ in planes], codec.schedule([plane.shape for plane in planes])
             blocks = self.backend.split(planes, schedule)
             writers = HostWriters([*recorders], self.backend.each, self.backend.to_host)
-            codec.encode_blocks(self.backend, codec.book(self.kind), schedule, blocks, writers)
+            codec.encode_blocks(self.backend, codec.super_codebook(self.kind), schedule, blocks, writers)
             return recorders
 
         return [recorder.runs[place] for recorder in self.backend.map(record, self.planes) for place in places]
@@ -82,22 +82,22 @@ class StatisticsTrainer:
         runs += self._runs("smvq", 2, state_size=size, escape=40)
         if size <= 64:
             runs += self._runs("ssmwvq2", 1, -1, state_size=size, first_stage_size=size)
-        tensors = {rank_name(size): fit_bank(runs, size)}
+        tensors = {rank_name(size): fit_table_set(runs, size)}
         if 4 <= size <= 64 and size % 2 == self.size % 2 == 0:
             hidden = [run for escape in (20, 60) for run in self._runs("ie-smvq", 2, state_size=size, escape=escape)]
-            tensors[f"hidden.{rank_name(size)}"] = fit_bank(hidden, size)
+            tensors[f"hidden.{rank_name(size)}"] = fit_table_set(hidden, size)
         return tensors
 
     def _constrained(self) -> np.ndarray:
         """For each λ, rank probabilities retrained under D + λR until they settle."""
         size = min(self.size, MOST_TRAINED_RANKS)
-        rule = book_of(self.model, self.kind, None).rule(gradient_match, "raster", size)
+        state_function = super_codebook_of(self.model, self.kind, None).state_function(gradient_match, "raster", size)
         schedule = schedule_for("raster", tuple(grid_of(plane.shape, 4) for plane in self.planes))
         blocks, counts, tables = self.backend.split(self.planes, schedule), np.zeros(size, np.int64), []
         for weight in RATE_WEIGHTS:
             for _ in range(8 if weight else 1):
                 penalties = code_lengths(_frequencies(counts)) * weight >> 8
-                coder = self.backend.state_coder(rule, Search(penalties), schedule, blocks, None)
+                coder = self.backend.state_coder(state_function, Search(penalties), schedule, blocks, None)
                 run_waves(coder, coder.waves())
                 symbols = self.backend.to_host(coder.results().symbols)
                 before, counts = counts, np.bincount(symbols[schedule.basic :], minlength=size)
@@ -109,11 +109,11 @@ class StatisticsTrainer:
     def train(self) -> dict[str, np.ndarray]:
         indices = self._runs("vq", 0)
         indices += [run for escape in (20, 60) for run in self._runs("smvq", 3, escape=escape)]
-        tensors = {"indices": fit_bank(indices, self.size), "constrained": self._constrained()}
+        tensors = {"indices": fit_table_set(indices, self.size), "constrained": self._constrained()}
         for size in {min(1 << bits, self.size) for bits in range(1, MOST_TRAINED_RANKS.bit_length())}:
             tensors |= self._ranks(size)
         if f"{self.kind}.dct.codebook" in self.model:
-            tensors["dct.indices"] = fit_bank(self._runs("dct-fsvq", 0, 3), self.size)
+            tensors["dct.indices"] = fit_table_set(self._runs("dct-fsvq", 0, 3), self.size)
             differences = [run for step in (4, 12, 30, 60) for run in self._runs("dct-fsvq", 4, thd=step)]
-            tensors["dct.dc"] = fit_bank(differences, _DC_SYMBOLS)
+            tensors["dct.dc"] = fit_table_set(differences, _DC_SYMBOLS)
         return tensors

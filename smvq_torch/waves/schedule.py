@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 
 Grid = tuple[int, int]  # rows and columns of blocks
 Size = tuple[int, int]  # height and width in pixels
@@ -84,7 +84,7 @@ def _wave_numbers(layout: str, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     return 2 * i + j + 1  # "slope2-all", which has no basic blocks
 
 
-@kept
+@cached
 def _plane_schedule(layout: str, grid: Grid) -> Schedule:
     rows, columns = grid
     size = rows * columns
@@ -111,7 +111,7 @@ def _plane_schedule(layout: str, grid: Grid) -> Schedule:
     return Schedule(layout, (grid,), edges, edges[1], neighbours, kind, (slot_at,), (slice(None),), (edges[1],), plane)
 
 
-@kept
+@cached
 def schedule_for(layout: str, grids: tuple[Grid, ...]) -> Schedule:
     """The schedule of a batch of planes of any mix of sizes."""
     parts = [_plane_schedule(layout, grid) for grid in grids]

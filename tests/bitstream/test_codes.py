@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.symbols import Reader, Writer
-from smvq_torch.bitstream.tables import huffman_lengths, make_bank
+from smvq_torch.bitstream.tables import huffman_lengths, make_table_set
 from smvq_torch.errors import StreamError
 
 from helpers import with_checksum
@@ -17,8 +17,8 @@ ENTROPIES = ["rans", "huffman", "fixed"]
 
 def written(entropy, *runs):
     writer = Writer(entropy)
-    for bank, symbols in runs:
-        writer.write(bank, np.array(symbols, np.uint16))
+    for table_set, symbols in runs:
+        writer.write(table_set, np.array(symbols, np.uint16))
     return writer.finish()
 
 
@@ -30,11 +30,11 @@ def written(entropy, *runs):
 def test_runs_come_back(entropy, shapes, seed):
     random = np.random.default_rng(seed)
     runs = [
-        (make_bank(entropy, 1 << random.integers(20, size=(2, size))), random.integers(size, size=n))
+        (make_table_set(entropy, 1 << random.integers(20, size=(2, size))), random.integers(size, size=n))
         for size, n in shapes
     ]
     reader = Reader(entropy, written(entropy, *runs))
-    assert [reader.read(bank, len(symbols)).tolist() for bank, symbols in runs] == [
+    assert [reader.read(table_set, len(symbols)).tolist() for table_set, symbols in runs] == [
         list(symbols) for _, symbols in runs
     ]
     reader.finish()
@@ -43,7 +43,7 @@ def test_runs_come_back(entropy, shapes, seed):
 @pytest.mark.parametrize(("entropy", "code"), [("fixed", "048c00"), ("huffman", "012670"), ("rans", "bb80004000040d")])
 def test_literal_bytes(entropy, code):
     counts, symbols = np.array([[8, 4, 2, 2]]), [0, 0, 1, 0, 2, 0, 3, 0, 0]
-    assert written(entropy, (make_bank(entropy, counts), symbols)).hex() == code
+    assert written(entropy, (make_table_set(entropy, counts), symbols)).hex() == code
     plain = Rans(bytes.fromhex(code)) if entropy == "rans" else Prefix(bytes.fromhex(code), entropy == "fixed")
     assert plain.run(counts, len(symbols)) == symbols
 
@@ -52,8 +52,8 @@ def test_literal_bytes(entropy, code):
 def test_lengths_are_close_to_the_entropy(entropy, slack):
     p = 0.7 ** np.arange(16) / (0.7 ** np.arange(16)).sum()
     symbols = np.random.default_rng(0).choice(16, 50_000, p=p)
-    bank = make_bank(entropy, (np.stack([p[::-1], p]) * 1e6).astype(int))
-    assert 0.999 < 8 * len(written(entropy, (bank, symbols))) / -np.log2(p[symbols]).sum() < slack
+    table_set = make_table_set(entropy, (np.stack([p[::-1], p]) * 1e6).astype(int))
+    assert 0.999 < 8 * len(written(entropy, (table_set, symbols))) / -np.log2(p[symbols]).sum() < slack
 
 
 def test_huffman_lengths_are_limited_and_complete():
@@ -67,7 +67,7 @@ def test_huffman_lengths_are_limited_and_complete():
 
 def test_bits_that_are_no_symbol():
     with pytest.raises(StreamError, match="invalid"):
-        Reader("fixed", b"\xff").read(make_bank("fixed", np.ones((0, 5))), 2)
+        Reader("fixed", b"\xff").read(make_table_set("fixed", np.ones((0, 5))), 2)
 
 
 @given(

@@ -12,7 +12,7 @@ from smvq_torch.bitstream import container
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned.planning.rate_control import step_for_quality
 from smvq_torch.models.store import bundled_model
-from smvq_torch.waves.relay import chase_waves
+from smvq_torch.waves.threads import pipeline_waves
 
 from helpers import BACKENDS, altered, noise, photo, pil, same, tensor, threads
 from reference.learned import Decoder, Encoder
@@ -81,7 +81,7 @@ def test_extreme_pictures_overflow_nothing(quality, model):
 @pytest.mark.parametrize("tune", ["visual", "ms-ssim"])
 @pytest.mark.parametrize(("quality", "least"), [(90, 26), (94, 32), (97, 38), (100, 42)])
 @pytest.mark.parametrize("model", ["learned-2", "learned-3"])
-def test_emphasis_saturates_no_hard_edge(tune, quality, least, model):
+def test_weighting_saturates_no_hard_edge(tune, quality, least, model):
     images = [*EXTREMES[2:], saturated_edges(), torch.cat([EXTREMES[3], photo("coffee", 40, 90) // 16], 2)]
     assert min(map(psnr, images, smvq_torch.create_codec(quality=quality, tune=tune, model=model)(images))) > least
 
@@ -171,8 +171,8 @@ def test_chroma_planes_with_codes_of_their_own_are_read_at_once(monkeypatch):
         [stream] = smvq_torch.encode(photo("astronaut", 90, 150), quality=95, model=SECOND)
         [pixels] = smvq_torch.decode(stream)
     *others, last = container.unpack(stream).codes
-    with threads(2), mock.patch("smvq_torch.learned.legacy.planes.chase_waves", wraps=chase_waves) as chase:
+    with threads(2), mock.patch("smvq_torch.learned.legacy.planes.pipeline_waves", wraps=pipeline_waves) as pipeline:
         assert torch.equal(smvq_torch.decode(stream)[0], pixels)
         with pytest.raises(smvq_torch.StreamError, match="ends before"):
             smvq_torch.decode(altered(stream, codes=(*others, last[:-40])))
-    assert chase.call_count == 2
+    assert pipeline.call_count == 2

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from smvq_torch.learned.planning import masking
+from smvq_torch.learned.planning import adaptive_quantisation
 from smvq_torch.learned.planning.tunes import tune_named
 
 from reference import masking as plain
@@ -20,6 +20,6 @@ def test_the_step_and_its_map(tune, most_variance):
         busy = random.random(grid) ** 4 * most_variance  # cells differ, as a picture's do
         variances = [np.kron(busy, np.ones((side, side))) * random.random(grid * side) for side in (8, 4, 2, 1)]
         shades = random.integers(0, MOST_SHADE + 1, grid, np.int32)
-        texture = masking.Texture(tuple(own.astype(np.int32) for own in variances), shades)
-        assert masking.step_change(texture, settings) == plain.step_change(texture, settings)
-        np.testing.assert_equal(masking.step_map(texture, settings), plain.step_map(texture, settings))
+        texture = adaptive_quantisation.Texture(tuple(own.astype(np.int32) for own in variances), shades)
+        assert adaptive_quantisation.step_change(texture, settings) == plain.step_change(texture, settings)
+        np.testing.assert_equal(adaptive_quantisation.aq_map(texture, settings), plain.aq_map(texture, settings))

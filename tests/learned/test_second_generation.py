@@ -42,17 +42,23 @@ def flat(colour, height, width):
 @settings(max_examples=10, phases=[Phase.generate])
 @given(
     size=st.tuples(st.integers(33, 50), st.integers(1, 40)),
-    shrinks=st.sampled_from([(0, 1), (1, 2), (0, 2), (1, 1), (0, 0)]),
-    emphases=st.tuples(st.integers(0, 7), st.integers(0, 7)),
+    downscales=st.sampled_from([(0, 1), (1, 2), (0, 2), (1, 1), (0, 0)]),
+    weighting_strengths=st.tuples(st.integers(0, 7), st.integers(0, 7)),
     ratios=st.tuples(*[st.sampled_from([208, 4, 1020])] * 2),
     lanes=st.sampled_from([3, 1, 16]),
     seed=st.integers(0, 99),
 )
-def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, ratios, lanes, seed):
+def test_any_plan_equals_the_plain_reference(size, downscales, weighting_strengths, ratios, lanes, seed):
     random, image = np.random.default_rng(seed), photo("astronaut", *size).clone()
     image[:, :32, :32] = flat([9, 200, seed], 1, 1) if seed % 2 else image[:, :32, :32]
-    step_map = random.integers(25, size=[-(-side // 32) for side in size], dtype=np.uint8) if seed % 3 else None
-    fields = {"shrinks": shrinks, "emphases": emphases, "ratios": ratios, "lanes": lanes, "step_map": step_map}
+    aq_map = random.integers(25, size=[-(-side // 32) for side in size], dtype=np.uint8) if seed % 3 else None
+    fields = {
+        "downscales": downscales,
+        "weighting_strengths": weighting_strengths,
+        "ratios": ratios,
+        "lanes": lanes,
+        "aq_map": aq_map,
+    }
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(choices, "_LEAST_FLAT_CELLS", 1)
         patch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
@@ -69,10 +75,10 @@ def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, ratios, la
 
 
 @given(st.sampled_from([1, 3]), st.integers(1, 70), st.integers(1, 70), st.booleans())
-def test_the_backends_survey_alike(channels, height, width, coarse):
+def test_the_backends_preanalysis_alike(channels, height, width, coarse):
     image = noise(channels, height, width, seed=height) // 128 * 255
     image = image[:, ::20, ::20].repeat_interleave(20, 1).repeat_interleave(20, 2) if coarse else image
-    fast, flat = (smvq_torch.create_codec(backend=backend).kernels().survey([image])[0] for backend in BACKENDS)
+    fast, flat = (smvq_torch.create_codec(backend=backend).kernels().preanalysis([image])[0] for backend in BACKENDS)
     np.testing.assert_equal(tuple(fast), tuple(flat))
 
 
@@ -105,11 +111,11 @@ def test_grey_stored_as_rgb_stays_grey_at_the_cost_of_one_channel():
 
 
 @pytest.mark.usefixtures("second_generation")
-def test_planes_shrink_only_where_little_is_lost():
+def test_planes_downscale_only_where_little_is_lost():
     y, x = torch.meshgrid(torch.arange(96), torch.arange(96), indexing="ij")
     smooth = torch.stack([x + y, 2 * x, 200 - y]).to(torch.uint8)
     red_lines = torch.stack([(x // 2 % 2 * 255), 0 * x, 0 * x]).to(torch.uint8)
-    assert [plan_of(stream).shrinks for stream in smvq_torch.encode([smooth, red_lines], quality=40)] == [
+    assert [plan_of(stream).downscales for stream in smvq_torch.encode([smooth, red_lines], quality=40)] == [
         (1, 2),
         (0, 0),
     ]

@@ -13,7 +13,7 @@ from smvq_torch.bitstream import container
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned import encoder
 from smvq_torch.learned.blocks.kernels.numba import coder, memory, products
-from smvq_torch.learned.planning import choices, drawings
+from smvq_torch.learned.planning import choices, screen_content
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.runtime.numba import simd
 from smvq_torch.training import BlockArchitecture, train_learned
@@ -46,16 +46,21 @@ def test_every_size_of_block_equals_the_plain_reference(fast_decode):
 @settings(max_examples=12)
 @given(
     size=st.tuples(st.integers(1, 75), st.integers(1, 75)),
-    shrinks=st.sampled_from([(0, 0), (0, 1), (0, 2), (1, 1), (1, 2)]),
-    emphases=st.tuples(st.integers(0, 7), st.integers(0, 7)),
+    downscales=st.sampled_from([(0, 0), (0, 1), (0, 2), (1, 1), (1, 2)]),
+    weighting_strengths=st.tuples(st.integers(0, 7), st.integers(0, 7)),
     quality=st.integers(1, 100),
     seed=st.integers(0, 1000),
 )
-def test_any_plan_equals_the_plain_reference(size, shrinks, emphases, quality, seed):
+def test_any_plan_equals_the_plain_reference(size, downscales, weighting_strengths, quality, seed):
     image = (noise(3, *size, seed=seed) if seed % 4 == 3 else photo("coffee" if seed % 3 else "camera", *size)).clone()
     image[:, :32, 16:48] = 200
-    step_map = np.random.default_rng(seed).integers(25, size=[-(-side // 32) for side in size]).astype(np.uint8)
-    fields = {"shrinks": shrinks, "emphases": emphases, "lanes": 1 + seed % 3, "step_map": step_map}
+    aq_map = np.random.default_rng(seed).integers(25, size=[-(-side // 32) for side in size]).astype(np.uint8)
+    fields = {
+        "downscales": downscales,
+        "weighting_strengths": weighting_strengths,
+        "lanes": 1 + seed % 3,
+        "aq_map": aq_map,
+    }
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
         [stream] = encode(image, quality=quality, tune="psnr", fast_decode=seed % 2 == 1)
@@ -138,7 +143,7 @@ def test_drawings_come_back_exact_where_that_is_cheap():
     streams = encode(images)
     assert list(map(torch.equal, smvq_torch.decode(streams), images)) == [True, False, True]
     assert all(len(a) <= len(b) for a, b in zip(streams, smvq_torch.encode(images, "lossless"), strict=True))
-    assert not drawings.tally(photo().numpy()).looks_drawn()
+    assert not screen_content.count_repeats(photo().numpy()).is_screen_content()
     exact_bpp = smvq_torch.info(streams[0])["bpp"]
     for options, kept in (
         ({"bpp": 1.1 * exact_bpp}, True),

@@ -24,11 +24,11 @@ def test_a_mixed_batch_shares_its_launches_and_waits_a_few_times():
     driver = agree([photo("astronaut", 9, 17), photo("camera", 7, 40, top=200)], quality=60, fast_decode=True)
     waves = 3  # the three planes of the first picture follow each other
     assert [launched(driver).count(name) for name in ("search_wave", "read_wave")] == [waves, waves]
-    assert driver.downloads == 4  # the test for drawings, the survey, the codes, and the decoder's cursors
+    assert driver.downloads == 4  # the test for screen content, the pre-analysis, the codes, and the decoder's cursors
 
 
 def test_ragged_and_harsh_pictures_in_reverse_with_each_kernel_compiled_once(monkeypatch):
-    monkeypatch.setattr("smvq_torch.learned.blocks.kernels.triton.coder.MOST_ROOM_BYTES", 400_000)  # three rows
+    monkeypatch.setattr("smvq_torch.learned.blocks.kernels.triton.coder.MOST_SCRATCH_BYTES", 400_000)  # three rows
     options = LIGHT | {"tune": "psnr"}
     ragged = [photo("coffee", 5, 10), photo("camera", 35, 8), noise(1, 1, 1)]
     forms = {record.hash for record in agree(ragged, reverse=True, quality=10, **options).records}
@@ -39,7 +39,7 @@ def test_ragged_and_harsh_pictures_in_reverse_with_each_kernel_compiled_once(mon
 def test_every_tool_of_a_plan_and_the_convolutional_filter_in_strips(monkeypatch):
     image = photo("astronaut", 35, 35).clone()
     image[:, :16, :16] = 200
-    fields = {"shrinks": (1, 2), "emphases": (3, 7), "step_map": np.array([[9, 14], [12, 3]], np.uint8)}
+    fields = {"downscales": (1, 2), "weighting_strengths": (3, 7), "aq_map": np.array([[9, 14], [12, 3]], np.uint8)}
     monkeypatch.setattr(choices, "_LEAST_FLAT_CELLS", 1)
     monkeypatch.setattr(encoder, "plan_for", lambda *given: choices.plan_for(*given)._replace(**fields))
     monkeypatch.setattr("smvq_torch.learned.filters.kernels.triton.strips.MOST_QUADS", 320)
@@ -61,12 +61,12 @@ def test_older_generations_run_on_the_cpu_whatever_the_backend():
         assert launched(agree([photo("camera", 9, 17)], model=model)) == []
 
 
-def test_the_survey_and_the_test_for_drawings():
+def test_the_preanalysis_and_the_test_for_screen_content():
     images = [photo("coffee", 35, 18).mT, photo("camera", 70, 9).expand(3, -1, -1) // 64, noise(1, 1, 1)]
     with executing():
         fused, plain = (smvq_torch.create_codec(backend=name).kernels() for name in ("triton", "numba"))
-        np.testing.assert_equal([*map(tuple, fused.survey(images))], [*map(tuple, plain.survey(images))])
-        assert fused.tally(images) == plain.tally(images)
+        np.testing.assert_equal([*map(tuple, fused.preanalysis(images))], [*map(tuple, plain.preanalysis(images))])
+        assert fused.count_repeats(images) == plain.count_repeats(images)
 
 
 def test_lanes_are_read_side_by_side(monkeypatch):
@@ -84,7 +84,7 @@ def test_nonsense_gives_the_same_picture_or_error_as_on_numba():
         (header, code[:7]),
         (header, code + b"ab"),
         (header, b"\xff" * 41),
-        (bytes([header[0], 7, *header[2:]]), code),  # another emphasis
+        (bytes([header[0], 7, *header[2:]]), code),  # another frequency weighting
         (header[:3] + bytes([header[3] ^ 1]) + header[4:], code),  # another step
     ]
     streams = [altered(stream, codes=codes) for codes in others]

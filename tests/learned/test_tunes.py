@@ -60,7 +60,7 @@ def test_the_first_generation_knows_only_psnr(tune):
 
 def test_smooth_and_dark_cells_get_finer_steps():
     ramp = torch.arange(32, dtype=torch.uint8).expand(1, 32, 32) // 4
-    [[busy, bright, dark]] = plan_of(smvq_torch.encode(torch.cat([noise(1, 32, 32), ramp + 240, ramp], 2))[0]).step_map
+    [[busy, bright, dark]] = plan_of(smvq_torch.encode(torch.cat([noise(1, 32, 32), ramp + 240, ramp], 2))[0]).aq_map
     assert busy > bright > dark
 
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import smvq_torch
 from smvq_torch.published.kernels.numba.byte_search import FAR
-from smvq_torch.published.kernels.numba.state_coder import StateCoder
-from smvq_torch.published.states import NO_ESCAPE, Search, StateRule
+from smvq_torch.published.kernels.numba.state_coder import NumbaStateCoder
+from smvq_torch.published.states import NO_ESCAPE, Search, StateFunction
 from smvq_torch.waves.loop import run_waves
 from smvq_torch.waves.schedule import schedule_for
 
@@ -18,9 +18,9 @@ from helpers import photo, python
 def chosen(codebook, blocks, search):
     """The symbols of `blocks`, when every state codebook is the whole codebook in order."""
     size, schedule = len(codebook), schedule_for("diagonal", ((1, len(blocks) + 1),))
-    rule = StateRule(codebook.astype(np.int16), np.zeros((4, size + 1, size), np.int32), size)
+    state_function = StateFunction(codebook.astype(np.int16), np.zeros((4, size + 1, size), np.int32), size)
     for _ in range(2):  # the first time, rows of the table are empty and blocks go to the plain search
-        coder = StateCoder(rule, search, schedule, np.pad(blocks, ((1, 0), (0, 0))).astype(np.uint8), None)
+        coder = NumbaStateCoder(state_function, search, schedule, np.pad(blocks, ((1, 0), (0, 0))).astype(np.uint8), None)
         run_waves(coder, coder.waves())
     return coder.results()[0][1:]
 

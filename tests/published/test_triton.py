@@ -152,10 +152,10 @@ def test_offsets_past_two_gigabytes(tied):
     blocks, far = memory.view(-1, 16), range(1 << 27, (1 << 27) + 5)
     blocks[far.start : far.stop] = noise(5, 16)
     codec, found = smvq_torch.create_codec("vq", model=tied), torch.empty(len(blocks), dtype=torch.int16)
-    rule = codec.book("luma").exhaustive()
+    state_function = codec.super_codebook("luma").exhaustive()
     with executing():
-        single_wave.search_exhaustively(DeviceQueue.current(CPU), tiling.GPU_TILING, rule, blocks, far, found)
-    assert found[far.start : far.stop].tolist() == codec.kernels().search_all(rule, noise(5, 16)).tolist()
+        single_wave.search_exhaustively(DeviceQueue.current(CPU), tiling.GPU_TILING, state_function, blocks, far, found)
+    assert found[far.start : far.stop].tolist() == codec.kernels().search_all(state_function, noise(5, 16)).tolist()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -43,10 +43,10 @@ def test_yangs_basic_blocks_of_table_4():
         (8 + 17, 3, {17: 1, 2: 5}, [8 + 2, -1]),  # B8, case 011: mcw2 is read, and stands for its partner mcw17
     ],
 )
-def test_changs_figures_4_and_5(symbol, next_symbol, smd, sent):
+def test_changs_figures_4_and_5(symbol, next_symbol, smd, coded):
     """A main codebook of 32 and a state codebook of 8. Symbols from 8 on are indices of the main codebook."""
     costs = np.zeros((2, 33, 32), np.int32)
     costs[0, 0, list(smd)] = list(smd.values())
     exposed, result = np.array([[0, 0, *range(8)]], np.int16), np.zeros((1, 2), np.int16)
     indicators.hide(costs, exposed, np.array([symbol, next_symbol], np.uint16), np.array([1, -1], np.int32), 0, result)
-    assert result[0].tolist() == sent
+    assert result[0].tolist() == coded

@@ -50,17 +50,22 @@ class Picture:
         x = np.zeros(320 if plane else 192, int)
         x[:176] = own * (2**22 // scale) >> 13
         x[176:179] = log2(scale) - log2(step), log2(step) - log2(640), mean >> 3
-        x[183:185] = 128 * self.header.shrinks[plane > 0], 128 * self.emphasis
-        for guide in range(plane):
-            other, guide_mean = self.context(guide, i, j)
+        x[183:185] = 128 * self.header.downscales[plane > 0], 128 * self.weighting
+        for reference in range(plane):
+            other, reference_mean = self.context(reference, i, j)
             a, b, damping = own[:48], other[:48], 48 * ((step // 8) ** 2 + 1)
-            slope, detail = clip(256 * (a @ b) // (b @ b + damping), 512), self.blocks[guide][i, j].ravel() - guide_mean
-            x[192 + 64 * guide : 256 + 64 * guide] = (slope * detail >> 8) * (2**22 // scale) >> 13
-            x[179 + 2 * guide] = 2 * slope * (a @ b) // (a @ a + damping)
-            x[180 + 2 * guide] = log2(abs(detail).sum() // 64 + step // 16 + 1) - log2(step)
+            alpha, detail = (
+                clip(256 * (a @ b) // (b @ b + damping), 512),
+                self.blocks[reference][i, j].ravel() - reference_mean,
+            )
+            x[192 + 64 * reference : 256 + 64 * reference] = (alpha * detail >> 8) * (2**22 // scale) >> 13
+            x[179 + 2 * reference] = 2 * alpha * (a @ b) // (a @ a + damping)
+            x[180 + 2 * reference] = log2(abs(detail).sum() // 64 + step // 16 + 1) - log2(step)
         x = clip(x, 8191)
         told = [self.entries[plane].get((i + a, j + b), (16, 0)) for a, b in AROUND]
-        told += [self.entries[guide][i, j] if guide < plane else (16, 0) for guide in range(2 if plane else 0)]
+        told += [
+            self.entries[reference][i, j] if reference < plane else (16, 0) for reference in range(2 if plane else 0)
+        ]
         hidden = self.layer(f"{self.name}.hidden.0", x)
         for rows, (gain, basis) in zip(self.t[f"{self.name}.embedding"], told, strict=True):
             hidden = hidden + rows[gain] + rows[18 + basis if 0 < gain < 16 else 17]
@@ -90,7 +95,7 @@ class Picture:
             return self.table("buckets")[basis, gain]
         magnitudes = self.table("likeness") @ abs(rounded(self.likely @ self.table("bases")[basis].T, 13))
         doublings = np.array([log2(min(16 + (m >> 6), 65535)) - log2(16) for m in magnitudes])
-        place = self.table("table")[basis, gain] + self.emphasis * self.table("tilt")[basis]
+        place = self.table("table")[basis, gain] + self.weighting * self.table("tilt")[basis]
         place += rounded(self.table("spreads")[basis] @ self.spread_features, 6)
         return np.clip(rounded(place + (self.table("slope")[gain] * doublings >> 8), 8), 0, 47)
 
@@ -98,7 +103,7 @@ class Picture:
         vectors = self.table("bases")[basis]
         if self.refined and gain:
             values = values + rounded(self.table("means")[basis] @ self.mean_features, 7)
-            vectors = clip(rounded(vectors @ self.t["unweightings"][self.emphasis], 14), 16383)
+            vectors = clip(rounded(vectors @ self.t["unweightings"][self.weighting], 14), 16383)
         return rounded(values @ vectors * self.step, 19)
 
     def table(self, name):
@@ -107,7 +112,7 @@ class Picture:
     def point(self, table, level):
         return 64 * level - 32 * (table % 2) + int(self.table("centroids")[table, min(level, 3) - 1]) if level else 0
 
-    def guide(self, i, j, side):
+    def reference(self, i, j, side):
         """Luma at chroma's size, and its entry."""
         last = max(self.luma_entries)
         places = [(min(side * i + a, last[0]), min(side * j + b, last[1])) for a, b in np.ndindex(side, side)]
@@ -119,14 +124,14 @@ class Picture:
         header = self.header
         self.luma, self.luma_entries = self.blocks[0], self.entries[0]
         for plane in range(header.planes):
-            self.name, self.emphasis = "chroma" if plane else "luma", header.emphases[plane > 0]
-            shrink = header.shrinks[plane > 0]
-            order = sorted(np.ndindex(header.grid(8 << shrink)), key=lambda at: (2 * at[0] + at[1], at))
+            self.name, self.weighting = "chroma" if plane else "luma", header.weighting_strengths[plane > 0]
+            downscale = header.downscales[plane > 0]
+            order = sorted(np.ndindex(header.grid(8 << downscale)), key=lambda at: (2 * at[0] + at[1], at))
             if plane == 1:
-                guides = {at: self.guide(*at, 1 << shrink - header.shrinks[0]) for at in order}
-                self.blocks[0], self.entries[0] = ({at: guides[at][k] for at in order} for k in (0, 1))
+                references = {at: self.reference(*at, 1 << downscale - header.downscales[0]) for at in order}
+                self.blocks[0], self.entries[0] = ({at: references[at][k] for at in order} for k in (0, 1))
             for i, j in order:
-                self.step = header.block_step(plane, shrink, i, j)
+                self.step = header.block_step(plane, downscale, i, j)
                 prediction, logits = self.predict(plane, i, j)
                 gain, basis, values = self.symbols(plane, i, j, prediction, logits)
                 block = clip(prediction + self.residual(gain, basis, np.array(values)), 4095)
@@ -136,10 +141,10 @@ class Picture:
         self.blocks[0], self.entries[0] = self.luma, self.luma_entries
         return self.finish()
 
-    def whole(self, blocks, shrink):
-        (rows, columns), full = self.header.grid(8 << shrink), self.header.grid(8)
+    def whole(self, blocks, downscale):
+        (rows, columns), full = self.header.grid(8 << downscale), self.header.grid(8)
         plane = np.block([[blocks[i, j] for j in range(columns)] for i in range(rows)])
-        for _ in range(shrink):
+        for _ in range(downscale):
             plane = doubled(plane)
         return plane[: 8 * full[0], : 8 * full[1]]
 
@@ -149,7 +154,7 @@ class Picture:
 
     def filter_inputs(self, planes, steps):
         header, (rows, columns) = self.header, steps.shape
-        residual = self.whole(self.residuals, header.shrinks[0]).reshape(4 * rows, 2, 4 * columns, 2)
+        residual = self.whole(self.residuals, header.downscales[0]).reshape(4 * rows, 2, 4 * columns, 2)
         cells = planes.reshape(len(planes), 4 * rows, 2, 4 * columns, 2)
         sums, x = (
             np.pad(cells.sum((2, 4)), ((0, 0), (1, 1), (1, 1)), "edge"),
@@ -159,15 +164,15 @@ class Picture:
             step = steps[v // 4, u // 4]
             for p in range(len(planes)):
                 detail = 36 * cells[p, v, :, u].ravel() - sums[p, v : v + 3, u : u + 3].sum()
-                gain = self.entries[p][v // 4 >> header.shrinks[p > 0], u // 4 >> header.shrinks[p > 0]][0]
+                gain = self.entries[p][v // 4 >> header.downscales[p > 0], u // 4 >> header.downscales[p > 0]][0]
                 x[v, u, 4 * p : 4 * p + 4] = clip(rounded(detail * (2**26 // (36 * step)), 16), 8191)
                 x[v, u, 12 + p], x[v, u, 15 + p] = 64 * gain, 512 * (gain > 0)
             x[v, u, 18] = log2(step) - log2(640)
             x[v, u, 19:24] = [512 * on for on in (u % 4 == 0, u % 4 == 3, v % 4 == 0, v % 4 == 3, 1)]
             x[v, u, 24:28] = clip(rounded(36 * residual[v, :, u].ravel() * (2**26 // (36 * step)), 16), 8191)
-        x[..., 28], x[..., 30] = 128 * header.shrinks[0], 128 * header.emphases[0]
+        x[..., 28], x[..., 30] = 128 * header.downscales[0], 128 * header.weighting_strengths[0]
         if len(planes) > 1:
-            x[..., 29], x[..., 31] = 128 * header.shrinks[1], log2(header.plane_step(1)) - log2(header.step)
+            x[..., 29], x[..., 31] = 128 * header.downscales[1], log2(header.plane_step(1)) - log2(header.step)
         return x if self.refined else x[..., :24]
 
     def filtered(self, planes):
@@ -182,7 +187,7 @@ class Picture:
 
     def finish(self):
         header, count = self.header, self.header.planes
-        planes = self.filtered(np.array([self.whole(self.blocks[p], header.shrinks[p > 0]) for p in range(count)]))
+        planes = self.filtered(np.array([self.whole(self.blocks[p], header.downscales[p > 0]) for p in range(count)]))
         pixels = 128 + ((np.einsum("pc,phw->chw", COLOUR[:count, :count], planes) + 2**19) >> 20)
         pixels = np.clip(pixels, 0, 255).astype(np.uint8)[:, : header.size[0], : header.size[1]]
         for i, j in [] if header.cells is None else np.argwhere(header.cells):
@@ -225,13 +230,13 @@ class Encoder(Picture):
         super().__init__(tensors, stream)
         self.source = []
         for plane in range(self.header.planes):
-            shrink = self.header.shrinks[plane > 0]
-            padding = [(0, 0), *((0, -side % (8 << shrink)) for side in pixels.shape[1:])]
+            downscale = self.header.downscales[plane > 0]
+            padding = [(0, 0), *((0, -side % (8 << downscale)) for side in pixels.shape[1:])]
             padded = np.pad(self.header.flipped(pixels), padding, "edge").astype(np.int64) - 128
             samples = rounded(
                 np.einsum("c,chw->hw", COLOUR[plane], np.broadcast_to(padded, (3, *padded.shape[1:]))), 12
             )
-            for _ in range(shrink):
+            for _ in range(downscale):
                 samples = halved(samples)
             self.source.append(samples)
         self.effort = {1: (16, 1, 1), 2: (48, 3, 2), 3: (128, 6, 4), 4: (128, 12, 10), 5: (128, 32, 32)}[effort]
@@ -277,8 +282,8 @@ class Encoder(Picture):
     def symbols(self, plane, i, j, prediction, logits):
         block = self.source[plane][8 * i : 8 * i + 8, 8 * j : 8 * j + 8].ravel()
         residual = self.in_coefficient_units(block - prediction)
-        if self.emphasis:
-            residual = clip(rounded(self.t["weightings"][self.emphasis] @ residual, 12), 16383)
+        if self.weighting:
+            residual = clip(rounded(self.t["weightings"][self.weighting] @ residual, 12), 16383)
         energy, gain_rates, buckets = residual @ residual, self.rates(logits[:16]), self.table("buckets")
         best = energy + gain_rates[0], (0, 0, [0] * 64)
         if best[0] <= min(gain_rates[1:]) + 3 * self.table("rate_weight")[0]:

@@ -20,7 +20,7 @@ class Unit(NamedTuple):
     tags: tuple = (0, 0)
     gain: int = 0
     size: int = 0
-    slopes: tuple = (0, 0)
+    alphas: tuple = (0, 0)
 
 
 class Rans:
@@ -150,32 +150,39 @@ class Decoder(learned.Picture):
                 self.block(i + a * count // 2, j + b * count // 2, size - 1, own_sees)
             return
         band = self.band = round(self.table("bases").shape[2] ** 0.5)
-        *guides, (own, mean) = (self.context(plane, 8 * i, 8 * j, size, sees) for plane in range(p + 1))
-        details = [self.samples[k][where][:side, :side] - guides[k][1] for k in range(p)]
-        coupling, fits, facts, n = self.unit(1, i, j).slopes[0] if p == 2 else 0, [0, 0], np.zeros(16, int), len(own)
+        *references, (own, mean) = (self.context(plane, 8 * i, 8 * j, size, sees) for plane in range(p + 1))
+        details = [self.samples[k][where][:side, :side] - references[k][1] for k in range(p)]
+        coupling, fits, side_features, n = (
+            self.unit(1, i, j).alphas[0] if p == 2 else 0,
+            [0, 0],
+            np.zeros(16, int),
+            len(own),
+        )
 
-        def explained(slopes, parts):
-            weights = clip(slopes[0] - (slopes[1] * coupling >> 8), 512), slopes[1]
+        def explained(alphas, parts):
+            weights = clip(alphas[0] - (alphas[1] * coupling >> 8), 512), alphas[1]
             return sum(rounded(weight * part, 8) for weight, part in zip(weights, parts, strict=False))
 
-        def under(slopes):
-            return clip(own - explained(slopes, [context for context, _ in guides]), 8190)
+        def under(alphas):
+            return clip(own - explained(alphas, [context for context, _ in references]), 8190)
 
         for k in range(p):
-            g = clip(guides[k][0] - rounded(k * coupling * guides[0][0], 8), 8190)
-            usual = self.unit(p, i - 1, j).slopes[k] + self.unit(p, i, j - 1).slopes[k] >> 1
+            g = clip(references[k][0] - rounded(k * coupling * references[0][0], 8), 8190)
+            usual = self.unit(p, i - 1, j).alphas[k] + self.unit(p, i, j - 1).alphas[k] >> 1
             damping = n * ((step // 4) ** 2 + 1)
             covariance = 256 * (under(fits) @ g) + damping * usual
             fits[k] = np.sign(covariance) * min(abs(covariance) // (g @ g + damping), 512)
             scales = (abs(details[k][:: side // 4]).sum() >> 5 + size) + step // 16 + 3, self.scale(g)
             activities = [log2(scale) - log2(step) for scale in scales]
-            facts[8 + 4 * k : 12 + 4 * k] = 2 * abs(fits[k]), *activities, 4 * (usual - fits[k])
+            side_features[8 + 4 * k : 12 + 4 * k] = 2 * abs(fits[k]), *activities, 4 * (usual - fits[k])
         scale = self.scale(under(fits))
-        facts[:4] = log2(scale) - log2(step), log2(step) - log2(640), mean >> 3, 64 * self.emphasis
-        facts[4:8] = [256 * value for value in (self.shrink, sees, i == 0, j == 0)]
+        side_features[:4] = log2(scale) - log2(step), log2(step) - log2(640), mean >> 3, 64 * self.weighting
+        side_features[4:8] = [256 * value for value in (self.downscale, sees, i == 0, j == 0)]
         inputs = clip(rounded(under(fits) * (2**17 // scale), 13), 127)
         features = np.minimum(rounded(abs(self.table("edges") @ inputs), 5), 255)
-        hidden = self.table("hidden.weight") @ [*features, *clip(rounded(facts, 4), 127)] + self.table("hidden.bias")
+        hidden = self.table("hidden.weight") @ [*features, *clip(rounded(side_features, 4), 127)] + self.table(
+            "hidden.bias"
+        )
         hidden = np.clip(rounded(hidden + 16 * self.by_tags("embedding", i, j, size), 5), 0, 255)
         heads = (self.table("heads.weight") @ hidden + self.table("heads.bias")).reshape(-1, 16)
 
@@ -183,32 +190,32 @@ class Decoder(learned.Picture):
         mode = 16 * group + self.rans.symbol(starts_of(heads[4 + 2 * group] >> 4))
         gain = self.rans.symbol(starts_of((heads[5 + 2 * group] >> 4) + self.table("gain_biases")[mode]))
         changes = [CHANGES[self.rans.symbol(starts_of(heads[2 + k] >> 4))] if k < p else None for k in range(2)]
-        slopes = [0 if change is None else clip(fit + change, 512) for fit, change in zip(fits, changes, strict=True)]
+        alphas = [0 if change is None else clip(fit + change, 512) for fit, change in zip(fits, changes, strict=True)]
         values = self.values(mode, gain, clip(heads[1] >> 1, 4095))
 
         stepped = clip(rounded(clip(values, 2**17 - 1) * step, 7 + size), 32767)
         scaled = word(rounded(stepped * self.table("row_scales")[mode], 15))
-        w = self.t[f"emphasis.{side}"][self.emphasis, :band, :band].ravel()
+        w = self.t[f"emphasis.{side}"][self.weighting, :band, :band].ravel()
         rest = word(rounded(clip(rounded(scaled @ self.table("bases")[mode], 7), 32767) * ((w[0] << 12) // w), 12))
-        predicted = word(rounded(self.table("predictors")[mode] @ under(slopes), self.table("prediction_shifts")))
-        block = word(idct(word(predicted + rest).reshape(band, band), side) + mean) + explained(slopes, details)
+        predicted = word(rounded(self.table("predictors")[mode] @ under(alphas), self.table("prediction_shifts")))
+        block = word(idct(word(predicted + rest).reshape(band, band), side) + mean) + explained(alphas, details)
         self.samples[p][where][:side, :side] = clip(block, 4095)
         if p == 0:
             self.residuals[where][:side, :side] = clip(idct(rest.reshape(band, band), side), 4095)
         before = sum(len(self.t[f"{self.name.split('.')[0]}.{8 << z}.bases"]) for z in range(size))
-        self.units[p] |= dict.fromkeys(units, Unit((16 * (size + 1) + gain, 64 + before + mode), gain, size, slopes))
+        self.units[p] |= dict.fromkeys(units, Unit((16 * (size + 1) + gain, 64 + before + mode), gain, size, alphas))
         self.sizes_used[p > 0, size] += 1
 
-    def area_step(self, row, column):
-        header, side, n = self.header, 2**self.shrink, 12
-        if header.step_map is not None:
-            under = extended(header.step_map, (side * (row + 1), side * (column + 1)))[-side:, -side:]
+    def superblock_step(self, row, column):
+        header, side, n = self.header, 2**self.downscale, 12
+        if header.aq_map is not None:
+            under = extended(header.aq_map, (side * (row + 1), side * (column + 1)))[-side:, -side:]
             n = (under.sum() + side**2 // 2) // side**2
-        step = header.plane_step(self.plane) * (256, 323, 406)[n % 3] << n // 3 >> 12 + self.shrink
-        return np.clip((step << 12) // self.t["emphasis.8"][self.emphasis, 0, 0], 32, 16383)
+        step = header.plane_step(self.plane) * (256, 323, 406)[n % 3] << n // 3 >> 12 + self.downscale
+        return np.clip((step << 12) // self.t["emphasis.8"][self.weighting, 0, 0], 32, 16383)
 
-    def shrink_luma(self, rows, columns):
-        side, (height, width) = 2 ** (self.shrink - self.header.shrinks[0]), self.samples[0].shape
+    def downscale_luma(self, rows, columns):
+        side, (height, width) = 2 ** (self.downscale - self.header.downscales[0]), self.samples[0].shape
         squares = extended(self.samples[0], (32 * rows * side, 32 * columns * side)).reshape(32 * rows, side, -1, side)
         self.samples[0] = (squares.sum((1, 3)) + side**2 // 2) // side**2
         self.units[0] = {
@@ -219,12 +226,12 @@ class Decoder(learned.Picture):
     def lightened(self, i, j):
         self.name, unit = f"light.{'chroma' if self.plane else 'luma'}", self.unit(self.plane, i, j)
         near = np.pad(self.samples[self.plane][: self.extent[0], : self.extent[1]], 2, "edge")[8 * i :, 8 * j :]
-        step = self.area_step(i // 4, j // 4) * (16, 18, 20, 24, 29, 35, 43, 54)[self.emphasis]
+        step = self.superblock_step(i // 4, j // 4) * (16, 18, 20, 24, 29, 35, 43, 54)[self.weighting]
         own, p = near[2:10, 2:10], (0, 1, 1, 2)
         position = (0, 1 + 2 * (i % 2) + j % 2, 5 + 3 * p[i % 4] + p[j % 4])[unit.size]
         weights = self.table("by_place")[3 * position + (unit.gain > 0) + (unit.gain > 4)]
         weights = (
-            weights + (self.table("by_mode")[unit.tags[1]] + self.table("by_emphasis")[self.emphasis])[:, None, None]
+            weights + (self.table("by_mode")[unit.tags[1]] + self.table("by_emphasis")[self.weighting])[:, None, None]
         )
         differences = [near[2 + a : 10 + a, 2 + b : 10 + b] - own for a, b in NEIGHBOURS[: len(weights) // 2]]
         taps = [clip(difference, min(step >> shift, 1024)) for difference in differences for shift in (7, 5)]
@@ -233,17 +240,24 @@ class Decoder(learned.Picture):
     def run(self):
         header = self.header
         for plane in range(header.planes):
-            self.plane, self.shrink, self.emphasis = plane, header.shrinks[plane > 0], header.emphases[plane > 0]
-            (rows, columns), grid = header.grid(32 << self.shrink), header.grid(8 << self.shrink)
+            self.plane, self.downscale, self.weighting = (
+                plane,
+                header.downscales[plane > 0],
+                header.weighting_strengths[plane > 0],
+            )
+            (rows, columns), grid = header.grid(32 << self.downscale), header.grid(8 << self.downscale)
             self.extent = 8 * grid[0], 8 * grid[1]
             self.samples.append(np.zeros((32 * rows, 32 * columns), np.int64))
             self.units.append({})
             if plane == 0:
                 self.residuals, self.luma_units = self.samples[0].copy(), self.units[0]
             if plane == 1:
-                self.shrink_luma(rows, columns)
+                self.downscale_luma(rows, columns)
             for row, column in np.ndindex(rows, columns):
-                self.rans, self.step = self.lanes[(self.rows_before + row) % header.lanes], self.area_step(row, column)
+                self.rans, self.step = (
+                    self.lanes[(self.rows_before + row) % header.lanes],
+                    self.superblock_step(row, column),
+                )
                 self.block(4 * row, 4 * column, 2, 1)
             self.rows_before += rows
             decoded = self.samples[plane]
@@ -252,15 +266,15 @@ class Decoder(learned.Picture):
             self.entries.append({at: (self.unit(plane, *at).gain,) for at in np.ndindex(grid)})
         return self.finish()
 
-    def whole(self, blocks, shrink):
+    def whole(self, blocks, downscale):
         if blocks is not self.residuals:
-            return super().whole(blocks, shrink)
-        return extended(doubled(blocks) if shrink else blocks, [8 * count for count in self.header.grid(8)])
+            return super().whole(blocks, downscale)
+        return extended(doubled(blocks) if downscale else blocks, [8 * count for count in self.header.grid(8)])
 
     def filter_inputs(self, planes, steps):
-        x, shrink = super().filter_inputs(planes, steps), self.header.shrinks[0]
+        x, downscale = super().filter_inputs(planes, steps), self.header.downscales[0]
         for v, u in np.ndindex(x.shape[:2]):
-            quads = 4 << self.luma_units[v // 4 >> shrink, u // 4 >> shrink].size + shrink
+            quads = 4 << self.luma_units[v // 4 >> downscale, u // 4 >> downscale].size + downscale
             x[v, u, 19:23] = [512 * (k % quads == end) for k in (u, v) for end in (0, quads - 1)]
         return x
 

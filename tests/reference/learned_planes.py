@@ -44,7 +44,7 @@ def halved(plane):
     return clip(rounded(_halving(len(plane)) @ plane @ _halving(plane.shape[1]).T, 16), 4095)
 
 
-def _map_bank():
+def _map_table_set():
     rows = []
     for w in (1, 2, 6, 20):
         for p in (1, 2, 3, 5):
@@ -56,9 +56,9 @@ def _map_bank():
 def read_map(chunk, shape):
     """A plane in the code of alpha."""
     count, rans, changes = int.from_bytes(chunk[:5], "little"), Rans(chunk[5:]), []
-    lengths = rans.run(_map_bank(), count) if count else []
+    lengths = rans.run(_map_table_set(), count) if count else []
     short = sum(length < 255 for length in lengths)
-    errors = iter(rans.run(_map_bank(), short) if short else [])
+    errors = iter(rans.run(_map_table_set(), short) if short else [])
     for length in lengths:
         changes += [0] * length
         if length < 255:
@@ -81,11 +81,11 @@ class Header:
     ratios: tuple  # in 1/256
     codes: list
     fast: bool = False
-    shrinks: tuple = (0, 0)
-    emphases: tuple = (0, 0)
+    downscales: tuple = (0, 0)
+    weighting_strengths: tuple = (0, 0)
     flips: int = 0
     lanes: int = 1
-    step_map: np.ndarray = None
+    aq_map: np.ndarray = None
     colours: np.ndarray = None
     cells: np.ndarray = None
 
@@ -95,16 +95,16 @@ class Header:
     def plane_step(self, plane):
         return int(np.clip(self.step * self.ratios[plane - 1] >> 8, 32, 16383)) if plane else self.step
 
-    def block_step(self, plane, shrink, i, j):
-        number = 12 if self.step_map is None else int(self.step_map[(i << shrink) // 4, (j << shrink) // 4])
+    def block_step(self, plane, downscale, i, j):
+        number = 12 if self.aq_map is None else int(self.aq_map[(i << downscale) // 4, (j << downscale) // 4])
         return int(
-            np.clip(self.plane_step(plane) * (256, 323, 406)[number % 3] << number // 3 >> 12 + shrink, 32, 16383)
+            np.clip(self.plane_step(plane) * (256, 323, 406)[number % 3] << number // 3 >> 12 + downscale, 32, 16383)
         )
 
     def flat_sample(self, plane, i, j):
         if self.cells is None:
             return None
-        side = 8 << self.shrinks[plane > 0]
+        side = 8 << self.downscales[plane > 0]
         y, x = (slice(side * k // 16, -(-side * (k + 1) // 16)) for k in (i, j))
         numbers = set(self.cells[y, x].ravel())
         if len(numbers) > 1 or 0 in numbers:
@@ -122,14 +122,17 @@ def read_header(stream, tensors):
     if fields["version"] == 1:
         ratios = (int(tensors["chroma_step"][0]),) * 2
         return Header(channels, size, channels, int.from_bytes(first[:2], "little"), ratios, [first[2:]])
-    switches, emphases, lanes, step, blue, red = struct.unpack("<BBBHBB", first)
+    switches, weighting_strengths, lanes, step, blue, red = struct.unpack("<BBBHBB", first)
     header = Header(
         channels, size, 1 if switches & 1 else 3, step, (4 * blue, 4 * red), rest, len(fields["options"]) > 3
     )
-    header.shrinks, header.emphases = (switches >> 5 & 1, switches >> 6), (emphases % 8, emphases // 8)
+    header.downscales, header.weighting_strengths = (
+        (switches >> 5 & 1, switches >> 6),
+        (weighting_strengths % 8, weighting_strengths // 8),
+    )
     header.flips, header.lanes = switches >> 3 & 3, lanes
     if switches & 2:
-        header.step_map = read_map(rest.pop(0), header.grid(32))
+        header.aq_map = read_map(rest.pop(0), header.grid(32))
     if switches & 4:
         header.colours = np.frombuffer(rest.pop(0), np.uint8).reshape(-1, header.planes)
         chunk = rest.pop(0)

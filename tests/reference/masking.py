@@ -29,7 +29,7 @@ def step_change(texture, masking):
     return (3539 - int(log2_table()[exposure])) * masking.picture_power >> 8
 
 
-def step_map(texture, masking):
+def aq_map(texture, masking):
     log2, detail = log2_table(), cell_means(detail_of(texture), texture) + 1
     means = [cell_means(weights(variances, masking.floor), texture) for variances in texture.variances]
     darkness = log2[512] - log2[texture.shades + 64]

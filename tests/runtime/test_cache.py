@@ -3,8 +3,8 @@ import torch
 
 import smvq_torch
 from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch.runtime.memory.cache import BUDGET, cached, cached_bytes, clear_cache
 from smvq_torch.runtime.memory.footprint import Reserved
-from smvq_torch.runtime.memory.kept import BUDGET, clear_cache, kept, kept_bytes
 
 from helpers import photo
 
@@ -12,7 +12,7 @@ from helpers import photo
 def test_the_entry_used_longest_ago_makes_room():
     built = []
 
-    @kept
+    @cached
     def table(name, size=BUDGET // 2):
         built.append(name)
         return Reserved(CPU, size)
@@ -31,22 +31,22 @@ def test_the_entry_used_longest_ago_makes_room():
 def test_the_budget_counts_a_models_weights_on_the_device():
     clear_cache()
     codec = smvq_torch.create_codec("learned", backend="torch")
-    before = kept_bytes()
+    before = cached_bytes()
     codec.encode(photo(height=8, width=8))
     weights = sum(
         tensor.size for name, tensor in codec.model.tensors.items() if name.endswith(".weight") and "fast" not in name
     )
-    assert kept_bytes() - before >= 8 * weights  # they ride in float64
+    assert cached_bytes() - before >= 8 * weights  # they ride in float64
 
 
 def test_memory_that_entries_share_counts_once():
     clear_cache()
     whole = torch.zeros(1000, dtype=torch.uint8)
-    part = kept(lambda start: {"view": [whole[start:], whole.numpy()[start:]]})
+    part = cached(lambda start: {"view": [whole[start:], whole.numpy()[start:]]})
     part(1), part(2)
-    assert kept_bytes() == 1000
+    assert cached_bytes() == 1000
     clear_cache()
-    assert kept_bytes() == 0
+    assert cached_bytes() == 0
 
 
 @pytest.mark.parametrize("method", ["smvq", "learned"])
@@ -55,7 +55,7 @@ def test_a_failed_batchs_tables_are_freed_before_the_retry(method, monkeypatch):
     expected, real, held = codec.encode(images), codec.encode_batch, []
 
     def encode_batch(backend, pictures, frames):
-        held.append(kept_bytes())
+        held.append(cached_bytes())
         streams = real(backend, pictures, frames)
         if len(pictures) > 1:
             raise torch.OutOfMemoryError

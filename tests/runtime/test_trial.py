@@ -10,7 +10,7 @@ import smvq_torch
 from smvq_torch import DeviceError, SmvqWarning
 from smvq_torch.published.codec import Published
 from smvq_torch.runtime.devices import backends, choice
-from smvq_torch.runtime.triton import trial, verdicts
+from smvq_torch.runtime.triton import trial, trial_cache
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.training import lbg
 
@@ -66,7 +66,7 @@ def test_a_verdict_is_kept_for_later_processes_on_the_same_gpu_and_driver(monkey
     trials = []
 
     def in_a_new_process(identity):
-        monkeypatch.setattr(verdicts, "gpu_identity", lambda device: identity)
+        monkeypatch.setattr(trial_cache, "gpu_identity", lambda device: identity)
         monkeypatch.setattr(trial, "_verdicts", {})
         monkeypatch.setattr(trial, "_inexact", set())
         return trial.triton_obstacle(choice.CPU, trial.Trial("work", lambda: trials.append(identity) or sound))

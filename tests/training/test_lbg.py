@@ -51,8 +51,8 @@ def test_the_pruned_search_equals_a_plain_one(size, dimension, seed):
         300 + size, 1, generator=generator
     )
     vectors, codebook = points[size:], points[:size].double()
-    tally = assignment.choose_assignment("numba", vectors.device, torch.float32, dimension)
-    sums, far = tally(vectors, vectors.mean(0, keepdim=True), codebook)
+    cell_sums_of = assignment.choose_assignment("numba", vectors.device, torch.float32, dimension)
+    sums, far = cell_sums_of(vectors, vectors.mean(0, keepdim=True), codebook)
     errors, cells = (vectors[:, None] - codebook).square().sum(2).min(1)
     rows = torch.cat([vectors, errors[:, None], torch.ones(300, 1)], 1)
     assert torch.allclose(sums, torch.zeros_like(sums).index_add(0, cells, rows))

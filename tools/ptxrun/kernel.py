@@ -188,7 +188,10 @@ class Kernel:
 
     def _assemble(self) -> np.ndarray:
         program, rows = self.program, []
-        operands = [instruction.operands if program.target(k) is None else [] for k, instruction in enumerate(program.instructions)]
+        operands = [
+            instruction.operands if program.target(k) is None else []
+            for k, instruction in enumerate(program.instructions)
+        ]
         meanings = [
             meaning_of(instruction.opcode, tuple(map(len, its)))
             for instruction, its in zip(program.instructions, operands, strict=True)
@@ -208,7 +211,18 @@ class Kernel:
             places = [start for start, _ in slots] + [0] * (16 - len(slots))
             costs = meaning.results, len(slots), meaning.issue, meaning.latency
             rows.append(
-                (run, meaning.kind, guard, instruction.negated, instruction.offset, instruction.second_offset, *jump, *costs, 0, places)
+                (
+                    run,
+                    meaning.kind,
+                    guard,
+                    instruction.negated,
+                    instruction.offset,
+                    instruction.second_offset,
+                    *jump,
+                    *costs,
+                    0,
+                    places,
+                )
             )
             for name in brief.intersection(ending.get(number, ())):
                 start, width = self._slot(name, "b32", True)
@@ -235,5 +249,7 @@ class Kernel:
                 if fault in _GLOBAL_FAULTS
                 else hex(address)
             )
-            raise Fault(f"{_FAULTS[fault]}: {instruction.opcode} from {instruction.place}, block {launch.fault_block}, {where}")
+            raise Fault(
+                f"{_FAULTS[fault]}: {instruction.opcode} from {instruction.place}, block {launch.fault_block}, {where}"
+            )
         return launch.counts

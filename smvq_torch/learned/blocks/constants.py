@@ -8,13 +8,13 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import TOTAL, exp2_table
 from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
 
-# A plane is cut into areas. An area is one block, or four quarters, each of which is one block or four.
+# A plane is cut into superblocks. A superblock is one block, or four quarters, each of which is one block or four.
 SIZES = 3  # a block of size s has UNIT << s samples on a side
-UNIT = BLOCK  # the side of the smallest block. Facts about blocks are kept for each square of this side.
-AREA_UNITS = 1 << SIZES - 1
-AREA_SIDE = UNIT * AREA_UNITS
-UNITS_IN_AREA = AREA_UNITS**2
-# The units of an area, in the order in which they are coded.
+UNIT = BLOCK  # the side of the smallest block. Side features about blocks are kept for each square of this side.
+SUPERBLOCK_UNITS = 1 << SIZES - 1
+SUPERBLOCK_SIDE = UNIT * SUPERBLOCK_UNITS
+UNITS_IN_SUPERBLOCK = SUPERBLOCK_UNITS**2
+# The units of a superblock, in the order in which they are coded.
 UNIT_ROWS = np.array([0, 0, 1, 1, 0, 0, 1, 1, 2, 2, 3, 3, 2, 2, 3, 3])
 UNIT_COLUMNS = np.array([0, 1, 0, 1, 2, 3, 2, 3, 0, 1, 0, 1, 2, 3, 2, 3])
 # By size and by first unit: whether the block above and to the right is decoded before this one.
@@ -42,7 +42,7 @@ CONTEXT_LIMIT = 2 * SAMPLE_LIMIT
 
 # What is kept for each unit of a decoded plane. The first two fields are rows of the network's embedding.
 GAIN_TAG, MODE_TAG, GAIN_FIELD, SIZE_FIELD = range(4)
-SLOPE_FIELD, SLOPE_SYMBOL_FIELD = 4, 6  # each for the first guide, and then for the second
+CFL_FIELD, CFL_SYMBOL_FIELD = 4, 6  # each for the first reference, and then for the second
 UNIT_FIELDS = 8
 MISSING_TAG, FLAT_TAG = 0, 1  # any other gain tag is GAINS * (size + 1) + gain
 FIRST_MODE_TAG = GAINS * (SIZES + 1)
@@ -50,38 +50,49 @@ TOP_BORDER, LEFT_BORDER = 1, 2  # missing units around a plane's own
 LUMA_SOURCES, CHROMA_SOURCES = 4, 7  # the units whose tags the network reads
 OUTSIDE = -32767  # in place of the sample that fills a flat unit
 
-# Chroma is coded less a multiple of each earlier plane. The multiple is called a slope.
-MAX_GUIDES = 2
-SLOPE_BITS = 8
-SLOPE_LIMIT = 2 << SLOPE_BITS
-DAMPING_SHIFT = 2  # the step -> the noise that a slope's fit is damped by
-NO_SLOPE = 0  # this symbol gives a slope of 0. The others change the fitted slope.
-SLOPE_CHANGES = np.array([0, 0, 8, -8, 18, -18, 32, -32, 52, -52, 82, -82, 128, -128, 200, -200])
+# Chroma is coded less a multiple of each earlier plane. The multiple is called an alpha.
+MAX_REFERENCES = 2
+CFL_BITS = 8
+CFL_LIMIT = 2 << CFL_BITS
+DAMPING_SHIFT = 2  # the step -> the noise that an alpha's fit is damped by
+NO_CFL = 0  # this symbol gives an alpha of 0. The others change the fitted alpha.
+CFL_CHANGES = np.array([0, 0, 8, -8, 18, -18, 32, -32, 52, -52, 82, -82, 128, -128, 200, -200])
 
-# The network, which gives the odds of a block's symbols and the features that set its coefficients' spread.
+# The network, which gives the probabilities of a block's symbols and the features that set its coefficients' spread.
 ACTIVATION_BITS = 4
-INPUT_LIMIT, ACTIVATION_LIMIT = 127, 255  # inputs and facts have a sign, and the other activations have none
+INPUT_LIMIT, ACTIVATION_LIMIT = 127, 255  # inputs and side features have a sign, and the other activations have none
 WEIGHT_BITS = 5
 WEIGHT_LIMIT = 64  # so that two products fit in 16 bits
 SUM_BITS = ACTIVATION_BITS + WEIGHT_BITS
 MAGNITUDE_FACTOR, MAGNITUDE_SHIFT = 43, 11  # about 1/48, which takes the smallest context's sum to its mean
 INVERSE_BITS = 13  # a division by the context's scale is a product with its inverse
 SCALE_FLOOR_SHIFT, SCALE_FLOOR = 4, 3  # the step -> the least scale
-FACT_BITS = 8  # a fact is worked out in these units, and then rounded to an activation
-ONE = 1 << FACT_BITS
+FEATURE_BITS = 8  # a side feature is worked out in these units, and then rounded to an activation
+ONE = 1 << FEATURE_BITS
 REFERENCE_STEP = 640  # the network is told the step's logarithm less this one's
-MEAN_SHIFT = 3  # the context's mean -> a fact
-EMPHASIS_FACT_UNIT = 64  # for each unit of emphasis
-ACTIVITY_ROWS = 4  # of a guide's block are looked at
-EDGE_FEATURES, FACTS = 48, 16  # the hidden layer's inputs
-SCALE_FACT, STEP_FACT, MEAN_FACT, EMPHASIS_FACT, SHRINK_FACT, UPPER_RIGHT_FACT, TOP_FACT, LEFT_FACT = range(8)
-FIT_FACT, BLOCK_ACTIVITY_FACT, CONTEXT_ACTIVITY_FACT, NEIGHBOURS_SLOPE_FACT = range(8, 12)  # of the first guide
-FACTS_OF_GUIDE = 4
+MEAN_SHIFT = 3  # the context's mean -> a side feature
+WEIGHTING_FEATURE_UNIT = 64  # for each unit of frequency weighting
+ACTIVITY_ROWS = 4  # of a reference's block are looked at
+EDGE_FEATURES, SIDE_FEATURES = 48, 16  # the hidden layer's inputs
+(
+    SCALE_FEATURE,
+    STEP_FEATURE,
+    MEAN_FEATURE,
+    WEIGHTING_FEATURE,
+    DOWNSCALE_FEATURE,
+    UPPER_RIGHT_FEATURE,
+    TOP_FEATURE,
+    LEFT_FEATURE,
+) = range(8)
+FIT_FEATURE, BLOCK_ACTIVITY_FEATURE, CONTEXT_ACTIVITY_FEATURE, NEIGHBOURS_CFL_FEATURE = range(
+    8, 12
+)  # of the first reference
+FEATURES_OF_REFERENCE = 4
 HIDDEN_TILE, MAX_HIDDEN = 32, 128
 USUAL_WIDTHS = (64, 32)  # hidden units for luma and for chroma. The CPU has a faster decoder for these.
 SPREAD_FEATURES, SPREAD_BITS, SPREAD_LIMIT = 16, 8, 4095
 # The last layer has a head of 16 outputs for each of these, and then for each group one of modes and one of gains.
-GROUP_HEAD, SPREAD_HEAD, SLOPE_HEAD, MODE_HEAD, GAIN_HEAD = 0, 1, 2, 4, 5
+GROUP_HEAD, SPREAD_HEAD, CFL_HEAD, MODE_HEAD, GAIN_HEAD = 0, 1, 2, 4, 5
 LOGIT_BITS = 5  # of a bit
 DEFICIT_LIMIT = 511  # how far a logit may lie under the greatest
 TOP_WEIGHT_BITS = 14  # the greatest logit has a weight of 2**14
@@ -98,7 +109,7 @@ SPLIT_FREQUENCIES = np.where(_SPLIT_LOGITS < 0, _LESS_LIKELY, TOTAL - _LESS_LIKE
 DCT_BITS = 11
 INVERSE_DCT_SHIFT = DCT_BITS + 1
 WORD_LIMITS = (-32768, 32767)
-EMPHASIS_BITS = 12
+FREQUENCY_WEIGHT_BITS = 12
 WEIGHTING_BITS = 15
 
 # Coefficients.

@@ -32,7 +32,7 @@ MARGIN_BITS = 3  # are added to an effort's margin
 CODED_BITS = 2  # what the first estimate takes a gain to cost
 LEAST_SPLIT_BITS = 4  # what four blocks cost beyond the symbol that splits them
 # Four blocks take longer to decode than one. So many bits are added to a split's cost, by kind of plane and by size.
-SPLIT_TOLL_BITS = np.array([[0, 2, 4], [0, 20, 24]])
+SPLIT_PENALTY_BITS = np.array([[0, 2, 4], [0, 20, 24]])
 FIRST_GAIN_ENERGY = STEP**2 // 2  # a residual of this energy is of octave 1, and each doubling adds 1
 # A gain is guessed to be that octave. In larger blocks trained gains rise twice as fast for a few octaves.
 LEAST_GUESS, STEEP_OCTAVE = 2, 4
@@ -40,9 +40,9 @@ MAGNITUDE_LIMIT = (LEVELS - 8) * STEP
 INDEX_BITS = 12  # a key is a cost with a candidate's number below it, so that ties go to the lower number
 STEP_INVERSE_BITS = 24
 NOISE_SHARE = 185  # of λ, in 1/256: 1 / (2 ln 2), the error that is left in a coefficient that is worth sending
-PROBE_BITS = 6  # a slope is probed with a change of 2**6, which is a quarter
-ENERGY_LIMIT = 1 << 40  # of the residual that a slope is expected to leave
-# With more energy in half its residual, a block's target may be clipped, which would hide errors. So it gets no slopes.
+PROBE_BITS = 6  # an alpha is probed with a change of 2**6, which is a quarter
+ENERGY_LIMIT = 1 << 40  # of the residual that an alpha is expected to leave
+# With more energy in half its residual, a block's target may be clipped, which would hide errors. So it gets no alphas.
 HARSH_ENERGY = 1 << 23
 LANE_BYTES = 1300  # a lane costs about 6 bytes
 
@@ -53,5 +53,5 @@ def first_coefficients(coefficients: int) -> int:
 
 
 def lanes_for(size: int, rows: int) -> int:
-    """How many lanes a picture gets, whose symbols take so many bytes, and whose luma has so many rows of areas."""
+    """How many lanes a picture gets, from the bytes of its symbols and the rows of superblocks in its luma."""
     return min(1 + size // LANE_BYTES, rows, MAX_LANES[3])

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.backends import Backend
-from smvq_torch.learned.blocks.constants import AREA_SIDE
-from smvq_torch.learned.blocks.kernels.numba.at_once import decode_at_once
+from smvq_torch.learned.backends import LearnedBackend
+from smvq_torch.learned.blocks.constants import SUPERBLOCK_SIDE
 from smvq_torch.learned.blocks.kernels.numba.coder import NumbaBlocks, threads_would_help
+from smvq_torch.learned.blocks.kernels.numba.fused_decode import decode_fused
 from smvq_torch.learned.blocks.model import BlockModel, parse_blocks
 from smvq_torch.learned.filters.convolutional import Convolutional, convolutional_filter, read_convolutional
 from smvq_torch.learned.filters.light import Light, light_filter, read_light, smoother
@@ -19,12 +19,14 @@ from smvq_torch.learned.planning.plan import FLAT_CELL, Plan
 from smvq_torch.learned.stages import Filter, Stages
 from smvq_torch.models.store import Model
 from smvq_torch.runtime.devices.choice import CPU
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 
-_LEAST_BITS = 1 / 140  # for an area: the alternatives to its split, group, mode and gain keep a share of the odds
+_LEAST_BITS = (
+    1 / 140
+)  # for a superblock: the alternatives to its split, group, mode and gain keep a share of the probabilities
 
 
-@kept
+@cached
 def parts_of(model: Model) -> tuple[BlockModel, Convolutional, Light]:
     blocks = parse_blocks(model)
     return blocks, read_convolutional(model, "filter"), read_light(model, blocks.codebooks[-1].embedding.shape[1])
@@ -40,13 +42,13 @@ class ThirdGeneration:
     def least_bits(self, plan: Plan) -> float:
         """Flat blocks send nothing."""
         flat = 0 if plan.flat is None else FLAT_CELL**2 * int(np.count_nonzero(plan.flat.cells))
-        return (math.prod(plan.size) - flat) / (AREA_SIDE << plan.shrinks[0]) ** 2 * _LEAST_BITS
+        return (math.prod(plan.size) - flat) / (SUPERBLOCK_SIDE << plan.downscales[0]) ** 2 * _LEAST_BITS
 
-    def stages(self, backend: Backend) -> Stages:
+    def stages(self, backend: LearnedBackend) -> Stages:
         return _stages(self, backend)
 
 
-def _filter(parts: ThirdGeneration, backend: Backend) -> Filter:
+def _filter(parts: ThirdGeneration, backend: LearnedBackend) -> Filter:
     if parts.fast:
         return light_filter(parts.light, backend)
     first, second = smoother(parts.light, backend), convolutional_filter(parts.convolutional, backend)
@@ -54,12 +56,12 @@ def _filter(parts: ThirdGeneration, backend: Backend) -> Filter:
 
 
 def _on_numba(parts: ThirdGeneration) -> Stages:
-    staged = Stages.of(NumbaBlocks(parts.blocks, not parts.fast), _filter(parts, Backend("numba", CPU)))
+    staged = Stages.of(NumbaBlocks(parts.blocks, not parts.fast), _filter(parts, LearnedBackend("numba", CPU)))
 
     def decode_one(plan: Plan, codes: Sequence[bytes]) -> Tensor:
         if threads_would_help(plan):
             return staged.decode([plan], [codes])[0]
-        return decode_at_once(parts.blocks, parts.light, plan, codes)
+        return decode_fused(parts.blocks, parts.light, plan, codes)
 
     return staged._replace(decode=lambda plans, codes: list(map(decode_one, plans, codes))) if parts.fast else staged
 
@@ -74,8 +76,8 @@ def _on_triton(parts: ThirdGeneration, device: torch.device) -> Stages:
     return Stages(partial(coder.encode, parts.blocks, device), decode, _on_numba(parts).frequencies)
 
 
-@kept
-def _stages(parts: ThirdGeneration, backend: Backend) -> Stages:
+@cached
+def _stages(parts: ThirdGeneration, backend: LearnedBackend) -> Stages:
     if backend.name == "torch":
         from smvq_torch.learned.blocks.kernels.torch.coder import TorchBlocks
 

@@ -1,4 +1,4 @@
-"""Dealing a picture's rows of areas out to its lanes, and writing their codes on the host."""
+"""Dealing a picture's rows of superblocks out to its lanes, and writing their codes on the host."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -11,10 +11,10 @@ from smvq_torch.bitstream.paired import write_steps
 from smvq_torch.learned.blocks.efforts import lanes_for
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import LOG_BITS
-from smvq_torch.learned.stages import Coded, Search
+from smvq_torch.learned.stages import CodedPicture, SearchSettings
 from smvq_torch.runtime.threads.pool import parallel_map
 
-Steps = Sequence[Sequence[np.ndarray]]  # for each plane and each row of its areas: uint16 (n, STEP_FIELDS)
+Steps = Sequence[Sequence[np.ndarray]]  # for each plane and each row of its superblocks: uint16 (n, STEP_FIELDS)
 
 
 def _by_lane(steps: Steps, lanes: int) -> list[list[np.ndarray]]:
@@ -23,22 +23,22 @@ def _by_lane(steps: Steps, lanes: int) -> list[list[np.ndarray]]:
     return [rows[lane::lanes] for lane in range(lanes)]
 
 
-def in_lanes(plan: Plan, steps: Steps) -> Coded:
+def in_lanes(plan: Plan, steps: Steps) -> CodedPicture:
     length = sum(int(code_lengths(row[:, 1::2]).sum(dtype=np.int64)) for row in itertools.chain(*steps))
     lanes = plan.lanes or lanes_for(length >> LOG_BITS + 3, len(steps[0]))
     codes = parallel_map(write_steps, [rows[::-1] for rows in _by_lane(steps, lanes)])
-    return Coded(plan._replace(lanes=lanes), codes)
+    return CodedPicture(plan._replace(lanes=lanes), codes)
 
 
 class HostLanes:
     """The part of a `stages.BlockCoder` that follows from its steps."""
 
-    def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> Iterable[Steps]:
+    def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> Iterable[Steps]:
         raise NotImplementedError
 
-    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Coded]:
+    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> list[CodedPicture]:
         return list(map(in_lanes, plans, self.steps(pixels, plans, search)))
 
-    def frequencies(self, pixels: Tensor, plan: Plan, search: Search) -> np.ndarray:
+    def frequencies(self, pixels: Tensor, plan: Plan, search: SearchSettings) -> np.ndarray:
         [steps] = self.steps([pixels], [plan], search)
         return np.concatenate(list(itertools.chain(*_by_lane(steps, plan.lanes))))[:, 1::2].ravel()

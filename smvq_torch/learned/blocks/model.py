@@ -9,7 +9,7 @@ from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.errors import ModelError
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.planning.plan import Calibration
-from smvq_torch.learned.scales import EMPHASES, HALF_STEP
+from smvq_torch.learned.scales import HALF_STEP, WEIGHTING_STRENGTHS
 from smvq_torch.models.store import Model
 
 KINDS = ("luma", "chroma")
@@ -17,7 +17,7 @@ MAX_RATE_WEIGHT = 4096
 BIAS_LIMIT = 1 << 24
 CENTROID_LIMIT = HALF_STEP - 1
 PREDICTION_SHIFTS = (4, 15)
-_MOST_EMPHASIS = 4 << c.EMPHASIS_BITS
+_MOST_WEIGHTING = 4 << c.FREQUENCY_WEIGHT_BITS
 _WEIGHTS = (-c.WEIGHT_LIMIT, c.WEIGHT_LIMIT)
 _ORTHONORMAL_WITHIN = 1 / 16
 
@@ -28,7 +28,7 @@ class Dense(NamedTuple):
 
 
 class Codebook(NamedTuple):
-    """The modes for one size of block in one kind of plane, and the network that gives their odds."""
+    """The modes for one size of block in one kind of plane, and the network that gives their probabilities."""
 
     size: int
     band: int
@@ -59,7 +59,9 @@ class Codebook(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class BlockModel:
     codebooks: tuple[Codebook, ...]  # luma's for each size, and then chroma's
-    emphases: tuple[np.ndarray, ...]  # for each size, int16 (EMPHASES, side, side): each frequency's weight
+    weighting_strengths: tuple[
+        np.ndarray, ...
+    ]  # for each size, int16 (WEIGHTING_STRENGTHS, side, side): each frequency's weight
     frequencies: np.ndarray  # int32 (2 BUCKETS, ALPHABET): of token 0, and of each other token with one sign
     centroids: np.ndarray  # int8 (2 BUCKETS, 3): how far levels 1, 2 and over are moved
     odd_share: np.ndarray  # uint8 (BUCKETS,): how often the trellis is in an odd state, in 1/256
@@ -106,7 +108,7 @@ def _codebook(model: Model, kind: str, size: int, first_tag: int) -> Codebook:
     bases, row_scales, band = _bases(model, name, size)
     modes, coefficients, frequencies = bases.shape
     context = c.CONTEXT_SIDES * band
-    hidden = _dense(model, f"{name}.hidden", None, c.EDGE_FEATURES + c.FACTS)
+    hidden = _dense(model, f"{name}.hidden", None, c.EDGE_FEATURES + c.SIDE_FEATURES)
     width, heads = len(hidden.bias), c.MODE_HEAD + 2 * modes // c.ALPHABET
     _check(model, width % c.HIDDEN_TILE == 0 and width <= c.MAX_HIDDEN, f"{name} cannot have {width} hidden units")
     sources = c.LUMA_SOURCES if kind == "luma" else c.CHROMA_SOURCES
@@ -139,16 +141,16 @@ def _codebooks(model: Model) -> tuple[Codebook, ...]:
             books.append(_codebook(model, kind, size, first_tag))
             first_tag += len(books[-1].bases)
         tags = max(tags, first_tag)  # chroma's networks read luma's tags too
-        for book in books[-c.SIZES :]:
-            name = codebook_name(kind, book.size)
-            _check(model, book.embedding.shape[1] == tags, f"{name}.embedding should have {tags} tags")
+        for codebook in books[-c.SIZES :]:
+            name = codebook_name(kind, codebook.size)
+            _check(model, codebook.embedding.shape[1] == tags, f"{name}.embedding should have {tags} tags")
     return tuple(books)
 
 
-def _emphasis(model: Model, size: int) -> np.ndarray:
+def _weighting(model: Model, size: int) -> np.ndarray:
     side = c.UNIT << size
-    within = 1 << c.EMPHASIS_BITS, _MOST_EMPHASIS
-    weights = model.get(f"emphasis.{side}", np.int16, (EMPHASES, side, side), within)
+    within = 1 << c.FREQUENCY_WEIGHT_BITS, _MOST_WEIGHTING
+    weights = model.get(f"emphasis.{side}", np.int16, (WEIGHTING_STRENGTHS, side, side), within)
     first = model.tensors[f"emphasis.{c.UNIT}"][:, 0, 0]
     alike = (weights[:, 0, 0] == first).all() and (weights.max((1, 2)) == first).all()
     _check(model, bool(alike), f"emphasis.{side} should be greatest at frequency 0, and alike there for all sizes")
@@ -162,7 +164,7 @@ def parse_blocks(model: Model) -> BlockModel:
     _check(model, bool((totals == TOTAL).all()), f"tokens.frequencies do not add up to {TOTAL}")
     return BlockModel(
         codebooks=_codebooks(model),
-        emphases=tuple(_emphasis(model, size) for size in range(c.SIZES)),
+        weighting_strengths=tuple(_weighting(model, size) for size in range(c.SIZES)),
         frequencies=frequencies,
         centroids=model.get("tokens.centroids", np.int8, (tables, 3), (-CENTROID_LIMIT, CENTROID_LIMIT)),
         odd_share=model.get("tokens.odd_share", np.uint8, (c.BUCKETS,)),

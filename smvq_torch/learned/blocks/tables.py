@@ -8,8 +8,8 @@ from smvq_torch.bitstream.fixed_point import code_lengths
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import BlockModel, Codebook, scaled_bases
 from smvq_torch.learned.planning.tunes import share_of
-from smvq_torch.learned.scales import COEFFICIENT_BITS, EMPHASES, HALF_STEP, LOG_BITS, STEP
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP, LOG_BITS, STEP, WEIGHTING_STRENGTHS
+from smvq_torch.runtime.memory.cache import cached
 
 ANALYSIS_BITS = 12
 _WORKING_BITS = 20  # while a basis is made orthonormal
@@ -45,24 +45,28 @@ def level_points(model: BlockModel, levels: np.ndarray) -> np.ndarray:
 
 
 def weightings(model: BlockModel, size: int) -> np.ndarray:
-    """int16 (EMPHASES, side, side): the emphasis, scaled so that frequency 0 has a weight of nearly 1."""
-    weights = model.emphases[size].astype(np.int64)
+    """int16 (WEIGHTING_STRENGTHS, side, side): the weights, scaled so that frequency 0 has nearly 1."""
+    weights = model.weighting_strengths[size].astype(np.int64)
     return np.minimum((weights << c.WEIGHTING_BITS) // weights[:, :1, :1], c.WORD_LIMITS[1]).astype(np.int16)
 
 
-def unweightings(model: BlockModel, book: Codebook) -> np.ndarray:
-    """int16 (EMPHASES, band²): the inverses of `weightings`, in units of 2**-EMPHASIS_BITS."""
-    weights = model.emphases[book.size][:, : book.band, : book.band].reshape(EMPHASES, -1).astype(np.int64)
-    return ((weights[:, :1] << c.EMPHASIS_BITS) // weights).astype(np.int16)
+def unweightings(model: BlockModel, codebook: Codebook) -> np.ndarray:
+    """int16 (WEIGHTING_STRENGTHS, band²): the inverses of `weightings`, in units of 2**-FREQUENCY_WEIGHT_BITS."""
+    weights = (
+        model.weighting_strengths[codebook.size][:, : codebook.band, : codebook.band]
+        .reshape(WEIGHTING_STRENGTHS, -1)
+        .astype(np.int64)
+    )
+    return ((weights[:, :1] << c.FREQUENCY_WEIGHT_BITS) // weights).astype(np.int16)
 
 
-def analysis_bases(book: Codebook) -> np.ndarray:
+def analysis_bases(codebook: Codebook) -> np.ndarray:
     """int16: the bases, made orthonormal again after their rounding to 8 bits, by Newton's iteration.
 
     The products ride in float64, which holds them exactly.
     """
     one, extra_bits = 2.0**_WORKING_BITS, c.BASIS_BITS + c.ROW_SCALE_BITS - _WORKING_BITS
-    rows = (scaled_bases(book.bases, book.row_scales) >> extra_bits).astype(np.float64)
+    rows = (scaled_bases(codebook.bases, codebook.row_scales) >> extra_bits).astype(np.float64)
     identity = one * np.eye(rows.shape[1])
     for _ in range(_NEWTON_STEPS):
         error = np.floor(rows @ rows.transpose(0, 2, 1) / one) - identity
@@ -76,7 +80,7 @@ def _bin_centres() -> np.ndarray:
     return np.concatenate([fine[:FINE_BINS], coarse[FINE_BINS:]])
 
 
-@kept
+@cached
 def prices_for(model: BlockModel, rate_share: int) -> Prices:
     rate_weight = max(share_of(model.calibration.rate_weight, rate_share), 1)
     points, table = level_points(model, np.arange(c.LEVELS)), np.arange(2 * c.BUCKETS)[:, None]

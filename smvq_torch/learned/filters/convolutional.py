@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from smvq_torch.bitstream.fixed_point import log2_table
-from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.learned.filters import channels
 from smvq_torch.learned.layers import Layer, read_layer, read_stack
 from smvq_torch.learned.planning.by_block import block_steps, by_block
@@ -31,7 +31,7 @@ def read_convolutional(model: Model, name: str) -> Convolutional:
     return Convolutional((*hidden, output))
 
 
-def convolutional_filter(network: Convolutional, backend: Backend) -> Filter:
+def convolutional_filter(network: Convolutional, backend: LearnedBackend) -> Filter:
     if backend.name == "torch":
         from smvq_torch.learned.filters.kernels.torch.convolutional import filter_on_torch
 
@@ -41,31 +41,37 @@ def convolutional_filter(network: Convolutional, backend: Backend) -> Filter:
     return partial(filter_on_numba, network)
 
 
-def _mark_edges(plan: Plan, sizes: np.ndarray | None, facts: np.ndarray) -> None:
+def _mark_edges(plan: Plan, sizes: np.ndarray | None, side_features: np.ndarray) -> None:
     """Mark the sides of each 8×8 that are sides of a luma block. Where blocks have one size, all are marked."""
-    grid, shrink = (facts.shape[0], facts.shape[1]), plan.shrinks[0]
-    last = 0 if sizes is None else (1 << by_block(sizes, BLOCK << shrink, grid, BLOCK) + shrink) - 1
+    grid, downscale = (side_features.shape[0], side_features.shape[1]), plan.downscales[0]
+    last = 0 if sizes is None else (1 << by_block(sizes, BLOCK << downscale, grid, BLOCK) + downscale) - 1
     row, column = np.arange(grid[0])[:, None] & last, np.arange(grid[1]) & last
-    facts[..., channels.LEFT_CHANNEL], facts[..., channels.RIGHT_CHANNEL] = ONE * (column == 0), ONE * (column == last)
-    facts[..., channels.TOP_CHANNEL], facts[..., channels.BOTTOM_CHANNEL] = ONE * (row == 0), ONE * (row == last)
+    side_features[..., channels.LEFT_CHANNEL], side_features[..., channels.RIGHT_CHANNEL] = (
+        ONE * (column == 0),
+        ONE * (column == last),
+    )
+    side_features[..., channels.TOP_CHANNEL], side_features[..., channels.BOTTOM_CHANNEL] = (
+        ONE * (row == 0),
+        ONE * (row == last),
+    )
 
 
-def filter_facts(plan: Plan, picture: Decoded) -> np.ndarray:
+def block_features(plan: Plan, picture: Decoded) -> np.ndarray:
     """int16 (rows, columns, channels): those of the filter's inputs that hold for a whole 8×8 block of pixels."""
     grid, log2 = grid_of(plan.size, BLOCK), log2_table()
-    facts = np.zeros((*grid, channels.FILTER_INPUTS[1 if picture.residual is None else 2]), np.int16)
+    side_features = np.zeros((*grid, channels.FILTER_INPUTS[1 if picture.residual is None else 2]), np.int16)
     for plane, gains in enumerate(picture.gains):
-        gain = by_block(as_array(gains), BLOCK << plan.shrinks[plane > 0], grid, BLOCK).astype(np.int16)
-        facts[..., channels.GAIN_CHANNEL + plane] = channels.GAIN_ACTIVATION * gain
-        facts[..., channels.CODED_CHANNEL + plane] = ONE * (gain > 0)
-    facts[..., channels.STEP_CHANNEL] = log2[block_steps(plan, 0, 0)] - log2[REFERENCE_STEP]
-    facts[..., channels.INSIDE_CHANNEL] = ONE
-    _mark_edges(plan, picture.sizes[0] if picture.sizes else None, facts)
+        gain = by_block(as_array(gains), BLOCK << plan.downscales[plane > 0], grid, BLOCK).astype(np.int16)
+        side_features[..., channels.GAIN_CHANNEL + plane] = channels.GAIN_ACTIVATION * gain
+        side_features[..., channels.CODED_CHANNEL + plane] = ONE * (gain > 0)
+    side_features[..., channels.STEP_CHANNEL] = log2[block_steps(plan, 0, 0)] - log2[REFERENCE_STEP]
+    side_features[..., channels.INSIDE_CHANNEL] = ONE
+    _mark_edges(plan, picture.sizes[0] if picture.sizes else None, side_features)
     if picture.residual is None:  # the first generation's filter has no more inputs
-        return facts
-    facts[..., channels.SHRINK_CHANNEL] = LEVEL_ACTIVATION * plan.shrinks[0]
-    facts[..., channels.EMPHASIS_CHANNEL] = LEVEL_ACTIVATION * plan.emphases[0]
+        return side_features
+    side_features[..., channels.DOWNSCALE_CHANNEL] = LEVEL_ACTIVATION * plan.downscales[0]
+    side_features[..., channels.WEIGHTING_CHANNEL] = LEVEL_ACTIVATION * plan.weighting_strengths[0]
     if plan.planes > 1:
-        facts[..., channels.SHRINK_CHANNEL + 1] = LEVEL_ACTIVATION * plan.shrinks[1]
-        facts[..., channels.CHROMA_STEP_CHANNEL] = log2[plan.plane_step(1)] - log2[plan.step]
-    return facts
+        side_features[..., channels.DOWNSCALE_CHANNEL + 1] = LEVEL_ACTIVATION * plan.downscales[1]
+        side_features[..., channels.CHROMA_STEP_CHANNEL] = log2[plan.plane_step(1)] - log2[plan.step]
+    return side_features

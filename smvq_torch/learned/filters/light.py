@@ -1,7 +1,7 @@
 """The light filter: a sample moves by a weighted sum of its neighbours' differences from it, each clipped twice.
 
 Each plane is filtered at its own size. A weight is the sum of three: one for the sample's place in its block, one for
-the block's mode, and one for the plane's emphasis.
+the block's mode, and one for the plane's frequency weighting.
 """
 
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch.errors import ModelError
-from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.learned.scales import BLOCK, EMPHASES
+from smvq_torch.learned.scales import BLOCK, WEIGHTING_STRENGTHS
 from smvq_torch.learned.stages import Decoded, Filter
 from smvq_torch.models.store import Model
 
@@ -23,14 +23,14 @@ NEIGHBOURS = np.array(
     [(0, -1), (0, 1), (-1, 0), (1, 0), (0, -2), (0, 2), (-2, 0), (2, 0), (-1, -1), (1, 1), (-1, 1), (1, -1)]
 )
 REACH = 2
-CLIP_FACTORS = np.array([16, 18, 20, 24, 29, 35, 43, 54])  # by emphasis, which has made the step finer
+CLIP_FACTORS = np.array([16, 18, 20, 24, 29, 35, 43, 54])  # by frequency weighting, which has made the step finer
 CLIP_SHIFTS = (7, 5)  # the step times that factor -> each limit of a difference
-AREA_SHIFT = 2  # a unit's row or column -> its area's
+SUPERBLOCK_SHIFT = 2  # a unit's row or column -> its superblock's
 CLIP_LIMIT = 1024  # keeps a sample's sum within 16 bits
 WEIGHT_BITS = 15
 GAIN_CLASSES = 3
 GAIN_CLASS = np.array([0, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2])  # by gain
-# Where an 8×8 unit lies in its block, by the block's size and by the unit's row and column in an area. The middle
+# Where an 8×8 unit lies in its block, by the block's size and by the unit's row and column in a superblock. The middle
 # units of the largest block count as one.
 POSITIONS = 1 + 4 + 9
 POSITION = np.stack(
@@ -47,7 +47,7 @@ class LightWeights(NamedTuple):
 
     by_place: np.ndarray  # (POSITIONS * GAIN_CLASSES, taps, 8, 8)
     by_mode: np.ndarray  # (mode tags, taps)
-    by_emphasis: np.ndarray  # (EMPHASES, taps)
+    by_emphasis: np.ndarray  # (WEIGHTING_STRENGTHS, taps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ def _weights(model: Model, name: str, tags: int) -> LightWeights:
     if taps % len(CLIP_SHIFTS) or taps > len(CLIP_SHIFTS) * len(NEIGHBOURS):
         raise ModelError(f"{model.name}: {name} cannot have {taps} taps")
     by_mode = model.get(f"{name}.by_mode", np.int16, (tags, taps))
-    weights = LightWeights(by_place, by_mode, model.get(f"{name}.by_emphasis", np.int16, (EMPHASES, taps)))
+    weights = LightWeights(by_place, by_mode, model.get(f"{name}.by_emphasis", np.int16, (WEIGHTING_STRENGTHS, taps)))
     if sum(int(np.abs(part.astype(np.int32)).max()) for part in weights) >= 1 << WEIGHT_BITS:
         raise ModelError(f"{model.name}: the weights of {name} could overflow 16-bit sums")
     return weights
@@ -72,7 +72,7 @@ def read_light(model: Model, tags: int) -> Light:
     return Light(_weights(model, "light.luma", tags), _weights(model, "light.chroma", tags))
 
 
-def smoother(weights: Light, backend: Backend) -> Callable[[Plan, Decoded], Decoded]:
+def smoother(weights: Light, backend: LearnedBackend) -> Callable[[Plan, Decoded], Decoded]:
     """Filters a picture's planes, and leaves them at their own sizes for the convolutional filter."""
     if backend.name == "torch":
         from smvq_torch.learned.filters.kernels.torch import light as on_torch
@@ -83,7 +83,7 @@ def smoother(weights: Light, backend: Backend) -> Callable[[Plan, Decoded], Deco
     return partial(on_numba.smoothed, weights)
 
 
-def light_filter(weights: Light, backend: Backend) -> Filter:
+def light_filter(weights: Light, backend: LearnedBackend) -> Filter:
     if backend.name == "torch":
         from smvq_torch.learned.filters.kernels.torch.light import filter_on_torch
 

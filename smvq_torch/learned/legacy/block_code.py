@@ -92,7 +92,7 @@ def _read(
     spread: Spread,
     logits: np.ndarray,
     hints: np.ndarray,
-    emphases: np.ndarray,
+    weighting_strengths: np.ndarray,
     owners: np.ndarray,
     data: np.ndarray,
     cursors: np.ndarray,
@@ -121,7 +121,9 @@ def _read(
             if gain == 0:
                 break
         if gain:
-            find_buckets(spread, i64(entries[block, 1]), gain, i64(emphases[block]), hints[block], scratch, buckets)
+            find_buckets(
+                spread, i64(entries[block, 1]), gain, i64(weighting_strengths[block]), hints[block], scratch, buckets
+            )
         trellis = 0
         for k in range(AREA if gain else 0):
             table, token = u32(2 * buckets[k] + (trellis & 1)), 0
@@ -162,11 +164,16 @@ class CodeReader:
         self.cursors = np.stack([states, np.append(0, ends[:-1]), ends - 1], 1).astype(np.int64)
 
     def read(
-        self, plane: PlaneModel, logits: np.ndarray, hints: np.ndarray, emphases: np.ndarray, owners: np.ndarray
+        self,
+        plane: PlaneModel,
+        logits: np.ndarray,
+        hints: np.ndarray,
+        weighting_strengths: np.ndarray,
+        owners: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The entries (k, 2) and coefficient values (k, 64) of blocks whose codes are `owners`."""
         entries, values = np.zeros((len(logits), 2), np.uint8), np.zeros((len(logits), AREA), np.int32)
-        blocks = logits, hints, emphases, owners
+        blocks = logits, hints, weighting_strengths, owners
         if (
             _read(plane.codebook, exp2_table(), spread_of(plane), *blocks, self.data, self.cursors, entries, values)
             >= 0

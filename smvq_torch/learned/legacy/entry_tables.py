@@ -41,18 +41,18 @@ NO_BASIS_TAG = MISSING + 1
 FIRST_BASIS_TAG = NO_BASIS_TAG + 1
 
 
-class Effort(NamedTuple):
+class LegacyEffort(NamedTuple):
     tried: int  # bases
     kept: int  # bases, for three gains each
     finalists: int  # entries that go through the trellis
 
 
 EFFORTS = {
-    1: Effort(16, 1, 1),
-    2: Effort(48, 3, 2),
-    3: Effort(128, 6, 4),
-    4: Effort(128, 12, 10),
-    5: Effort(128, 32, 32),
+    1: LegacyEffort(16, 1, 1),
+    2: LegacyEffort(48, 3, 2),
+    3: LegacyEffort(128, 6, 4),
+    4: LegacyEffort(128, 12, 10),
+    5: LegacyEffort(128, 32, 32),
 }
 
 
@@ -62,7 +62,7 @@ def tag_count(luma_bases: int) -> int:
 
 class Network(NamedTuple):
     layers: tuple[Layer, ...]  # the last reads the inputs beside the last hidden layer
-    embedding: np.ndarray  # int16 (4 neighbours + guides, tags, width), added to the first hidden layer
+    embedding: np.ndarray  # int16 (4 neighbours + references, tags, width), added to the first hidden layer
 
 
 class EntryTables(NamedTuple):
@@ -84,10 +84,10 @@ class Refinements(NamedTuple):
     means: np.ndarray  # int8 (B, 64, mean features)
     spreads: np.ndarray  # int8 (B, 64, spread features)
     table: np.ndarray  # int16 (B, GAINS, 64)
-    tilt: np.ndarray  # int16 (B, 64), for each unit of emphasis
+    tilt: np.ndarray  # int16 (B, 64), for each unit of frequency weighting
     likeness: np.ndarray  # int16 (LIKELY,)
     slope: np.ndarray  # int16 (GAINS, 64), for each doubling of the likely magnitude
-    weightings: np.ndarray  # int16 (EMPHASES, 64, 64), which only the encoder uses
+    weightings: np.ndarray  # int16 (WEIGHTING_STRENGTHS, 64, 64), which only the encoder uses
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +95,11 @@ class PlaneModel:
     network: Network
     codebook: EntryTables
     refinements: Refinements
-    synthesis: np.ndarray  # int16 (emphases, B, 64 coefficients, 64 samples): the bases, with the emphasis undone
+    synthesis: (
+        np.ndarray
+    )  # int16 (frequency weightings, B, 64 coefficients, 64 samples): the bases, with the frequency weighting undone
     odd_share: np.ndarray  # (BUCKETS,), as `build_entry_tables` took it
-    guides: int  # 0 for luma. Chroma is guided by up to two planes that were coded before it.
+    references: int  # 0 for luma. Chroma is guided by up to two planes that were coded before it.
 
     def analysis_rows(self) -> np.ndarray:
         """int16 (64 B, 64 + mean features): takes a residual and the features to each coefficient less its mean."""

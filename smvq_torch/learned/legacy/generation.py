@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.learned.filters.convolutional import convolutional_filter
 from smvq_torch.learned.legacy.entry_tables import LearnedModel, priced_for
 from smvq_torch.learned.legacy.kernels.numba.coder import NumbaCoder
@@ -17,13 +17,13 @@ from smvq_torch.learned.legacy.model import learned_model
 from smvq_torch.learned.legacy.planes import read_codes, search_planes, write_codes
 from smvq_torch.learned.planning.plan import MAX_LANES, Plan
 from smvq_torch.learned.scales import BLOCK
-from smvq_torch.learned.stages import Coded, Decoded, Search, Stages
+from smvq_torch.learned.stages import CodedPicture, Decoded, SearchSettings, Stages
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 
 LANE_PIXELS = 1 << 19
 _LEAST_BITS = 1 / 1600  # for a block: every other gain keeps a share of the probability
-_priced_for = kept(priced_for)
+_priced_for = cached(priced_for)
 
 
 def _with_lanes(plan: Plan) -> Plan:
@@ -37,22 +37,22 @@ class LegacyBlocks:
         self.model = model
 
     def _search(
-        self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search
+        self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings
     ) -> tuple[NumbaCoder, list[Searched]]:
         coder = NumbaCoder(_priced_for(self.model, search.rate_share), Layout(plans))
         coder.load(pixels)
         return coder, search_planes(coder, search.effort)
 
-    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Coded]:
+    def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> list[CodedPicture]:
         plans = [_with_lanes(plan) for plan in plans]
-        return list(map(Coded, plans, write_codes(*self._search(pixels, plans, search))))
+        return list(map(CodedPicture, plans, write_codes(*self._search(pixels, plans, search))))
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
         coder = NumbaCoder(self.model, Layout(plans))
         read_codes(coder, list(itertools.chain(*codes)))
         return coder.decoded()
 
-    def frequencies(self, pixels: Tensor, plan: Plan, search: Search) -> np.ndarray:
+    def frequencies(self, pixels: Tensor, plan: Plan, search: SearchSettings) -> np.ndarray:
         coder, planes = self._search([pixels], [plan], search)
         chunks = [chunk for code in coder.intervals(planes)[::-1] for chunk in code]
         return np.concatenate(chunks[::-1])[:, 1]
@@ -66,7 +66,7 @@ class LegacyGeneration:
         self.calibration = self.model.calibration
 
     def least_bits(self, plan: Plan) -> float:
-        return math.prod(plan.size) / (BLOCK << plan.shrinks[0]) ** 2 * _LEAST_BITS
+        return math.prod(plan.size) / (BLOCK << plan.downscales[0]) ** 2 * _LEAST_BITS
 
-    def stages(self, backend: Backend) -> Stages:
+    def stages(self, backend: LearnedBackend) -> Stages:
         return Stages.of(LegacyBlocks(self.model), convolutional_filter(self.model.filter, backend))

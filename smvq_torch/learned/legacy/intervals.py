@@ -1,4 +1,4 @@
-"""Writes a rANS code from its symbols' intervals, for coders that work out each symbol's odds themselves."""
+"""Writes a rANS code from its symbols' intervals, for coders that work out each symbol's probabilities themselves."""
 
 from collections.abc import Iterable
 

@@ -18,8 +18,8 @@ class Settings(NamedTuple):
 
     steps: np.ndarray  # int32
     flat: np.ndarray  # int16: the sample that fills a flat block, or NOT_FLAT
-    shrinks: np.ndarray  # uint8
-    emphases: np.ndarray  # uint8
+    downscales: np.ndarray  # uint8
+    weighting_strengths: np.ndarray  # uint8
 
 
 class Layout:
@@ -29,7 +29,7 @@ class Layout:
         self.plans, self.planes = plans, plans[0].planes
         self.schedules = [
             # The upper-right neighbour needs a wavefront of slope 2.
-            schedule_for("slope2-all", tuple(grid_of(plan.size, BLOCK << plan.shrinks[kind]) for plan in plans))
+            schedule_for("slope2-all", tuple(grid_of(plan.size, BLOCK << plan.downscales[kind]) for plan in plans))
             for kind in range(min(self.planes, 2))
         ]
 
@@ -38,14 +38,14 @@ class Layout:
 
     def settings(self, plane: int) -> Settings:
         schedule, kind = self.schedule(plane), plane > 0
-        shrinks = np.array([plan.shrinks[kind] for plan in self.plans], np.uint8)
-        emphases = np.array([plan.emphases[kind] for plan in self.plans], np.uint8)
+        downscales = np.array([plan.downscales[kind] for plan in self.plans], np.uint8)
+        weighting_strengths = np.array([plan.weighting_strengths[kind] for plan in self.plans], np.uint8)
         steps, flat = np.empty(schedule.size, np.int32), np.full(schedule.size, NOT_FLAT, np.int16)
         for plan, slot_at in zip(self.plans, schedule.slot_at, strict=True):
-            steps[slot_at] = block_steps(plan, plane, plan.shrinks[kind])
+            steps[slot_at] = block_steps(plan, plane, plan.downscales[kind])
             if plan.flat is not None:
-                flat[slot_at] = flat_blocks(plan, plane, plan.shrinks[kind])
-        return Settings(steps, flat, shrinks[schedule.plane], emphases[schedule.plane])
+                flat[slot_at] = flat_blocks(plan, plane, plan.downscales[kind])
+        return Settings(steps, flat, downscales[schedule.plane], weighting_strengths[schedule.plane])
 
     def owners(self, plane: int) -> np.ndarray:
         """int32, by slot: each block's rANS code, counted over the whole batch."""

@@ -19,9 +19,9 @@ from smvq_torch.learned.legacy.entry_tables import (
 )
 from smvq_torch.learned.legacy.shifts import LIKENESS_BITS, LOGIT_LIMIT, MEAN_BITS, UNWEIGHTING_BITS, WEIGHTED_LIMIT
 from smvq_torch.learned.legacy.wiring import AREA, LIKELY, LOGIT_OUTPUT, NEIGHBOURS, input_count
-from smvq_torch.learned.scales import EMPHASES, STEP_SCALE_BITS, rounded
+from smvq_torch.learned.scales import STEP_SCALE_BITS, WEIGHTING_STRENGTHS, rounded
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 
 _MAX_BASES = 128
 _MAX_FEATURES = 64
@@ -64,7 +64,7 @@ def _features(model: Model, name: str, bases: int) -> np.ndarray:
 
 def _refinements(model: Model, name: str, bases: int) -> Refinements:
     means = _features(model, f"{name}.means", bases)
-    weightings = model.get("weightings", np.int16, (EMPHASES, AREA, AREA))
+    weightings = model.get("weightings", np.int16, (WEIGHTING_STRENGTHS, AREA, AREA))
     if np.abs(means.astype(np.int32)).sum(2).max() > MEAN_SUM_LIMIT:
         raise ModelError(f"{model.name}: {name}.means could overflow 32-bit sums")
     if np.square(weightings, dtype=np.int64).sum(2).max() > _WEIGHTING_NORM_LIMIT**2:
@@ -82,25 +82,25 @@ def _refinements(model: Model, name: str, bases: int) -> Refinements:
 
 def _synthesis(model: Model, bases: np.ndarray) -> np.ndarray:
     """float64 holds these sums exactly."""
-    inverses = model.get("unweightings", np.int16, (EMPHASES, AREA, AREA)).astype(np.float64)
+    inverses = model.get("unweightings", np.int16, (WEIGHTING_STRENGTHS, AREA, AREA)).astype(np.float64)
     products = torch.from_numpy(bases.reshape(-1, AREA).astype(np.float64)) @ torch.from_numpy(inverses)
     whole = rounded(products.long(), UNWEIGHTING_BITS).clamp_(-WEIGHTED_LIMIT, WEIGHTED_LIMIT)
-    return whole.short().numpy().reshape(EMPHASES, *bases.shape)
+    return whole.short().numpy().reshape(WEIGHTING_STRENGTHS, *bases.shape)
 
 
-def _plane(model: Model, name: str, guides: int, luma: PlaneModel | None) -> PlaneModel:
+def _plane(model: Model, name: str, references: int, luma: PlaneModel | None) -> PlaneModel:
     codebook = _entry_tables(model, name, len(luma.codebook.bases) if luma else _MAX_BASES)
     refinements, synthesis = _NO_REFINEMENTS, codebook.bases[None]
     if model.version > 1:
         refinements, synthesis = _refinements(model, name, len(codebook.bases)), _synthesis(model, codebook.bases)
-    inputs = input_count(guides)
+    inputs = input_count(references)
     layers = read_stack(model, f"{name}.hidden", inputs, 1)
     width, features = len(layers[0].weight), refinements.spreads.shape[2] + refinements.means.shape[2]
     outputs = LOGIT_OUTPUT + GAINS + len(codebook.bases) + features
     layers.append(read_layer(model, f"{name}.output", inputs + width, outputs))
     tags = entry_tables.tag_count(len((luma.codebook if luma else codebook).bases))
-    network = Network(tuple(layers), model.get(f"{name}.embedding", np.int16, (NEIGHBOURS + guides, tags, width)))
-    return PlaneModel(network, codebook, refinements, synthesis, model.tensors[f"{name}.odd_share"], guides)
+    network = Network(tuple(layers), model.get(f"{name}.embedding", np.int16, (NEIGHBOURS + references, tags, width)))
+    return PlaneModel(network, codebook, refinements, synthesis, model.tensors[f"{name}.odd_share"], references)
 
 
 def has_path(model: Model, fast: bool) -> bool:
@@ -121,4 +121,4 @@ def parse_learned(model: Model, fast: bool = False) -> LearnedModel:
     return LearnedModel(luma, chroma, post, chroma_step, generation, step_scale)
 
 
-learned_model = kept(parse_learned)
+learned_model = cached(parse_learned)

@@ -12,7 +12,7 @@ from smvq_torch.learned.legacy.kernels.records import Chosen, Expected, Searched
 from smvq_torch.learned.legacy.layout import Layout
 from smvq_torch.runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.waves.loop import run_waves
-from smvq_torch.waves.relay import chase_waves, relay_waves
+from smvq_torch.waves.threads import pipeline_waves, run_waves_on_threads
 
 _NARROW = 6  # times `least_blocks`: chroma waves under this gain more from a thread for each plane than from a relay
 
@@ -24,12 +24,12 @@ class _Reader:
         self.codes, self.owners = CodeReader(codes), [layout.owners(plane) for plane in range(layout.planes)]
 
     def read(self, coder: NumbaCoder, wave: slice, state: Expected) -> Chosen:
-        blocks = state.logits, state.hints, coder.settings.emphases[wave], self.owners[coder.plane][wave]
+        blocks = state.logits, state.hints, coder.settings.weighting_strengths[wave], self.owners[coder.plane][wave]
         return Chosen(*self.codes.read(coder.model.plane(coder.plane), *blocks))
 
 
 def _run_plane(coder: NumbaCoder, plane: int, read: Callable[[slice, Expected], Chosen] | None = None) -> None:
-    relay_waves(coder, coder.layout.schedule(plane), coder.least_blocks, read)
+    run_waves_on_threads(coder, coder.layout.schedule(plane), coder.least_blocks, read)
 
 
 def search_planes(coder: NumbaCoder, effort: int) -> list[Searched]:
@@ -61,7 +61,7 @@ def _read_chroma_at_once(first: NumbaCoder, reader: _Reader) -> None:
     def read_wave(coder: NumbaCoder, wave: slice) -> None:
         run_waves(coder, [wave], partial(reader.read, coder))
 
-    chase_waves([partial(read_wave, first), partial(read_wave, second)], first.layout.schedule(1).waves())
+    pipeline_waves([partial(read_wave, first), partial(read_wave, second)], first.layout.schedule(1).waves())
 
 
 def read_codes(coder: NumbaCoder, codes: Sequence[bytes]) -> None:

@@ -7,9 +7,9 @@ INVERSE_BITS = 22  # a division by a scale or a step is a product with its inver
 CONTEXT_SHIFT = INVERSE_BITS - ACTIVATION_BITS  # samples × the scale's inverse -> activations
 SCALE_FLOOR_SHIFT = 4  # the step -> the least scale
 MEAN_SHIFT = 3  # the mean -> an activation
-DAMPING_SHIFT = 3  # the step -> the noise that a guide's slope is damped by
-SLOPE_BITS = 8
-SLOPE_LIMIT = 2 << SLOPE_BITS
+DAMPING_SHIFT = 3  # the step -> the noise that a reference's alpha is damped by
+CFL_BITS = 8
+CFL_LIMIT = 2 << CFL_BITS
 
 # Probabilities.
 LOGIT_BITS = 5  # of a bit

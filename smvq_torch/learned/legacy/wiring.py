@@ -20,7 +20,7 @@ def _context() -> np.ndarray:
     return np.array([(neighbour, sample) for neighbour, run in runs for sample in run.ravel()])
 
 
-# The state network's inputs: the context, FEATURES features, and a block for each guide.
+# The state network's inputs: the context, FEATURES features, and a block for each reference.
 CONTEXT = _context()
 CONTEXT_SIZE = len(CONTEXT)
 BORDER_BITS = 4
@@ -30,21 +30,21 @@ FEATURES = 16
 SCALE_INPUT = CONTEXT_SIZE
 STEP_INPUT = CONTEXT_SIZE + 1
 MEAN_INPUT = CONTEXT_SIZE + 2
-FIT_INPUT = CONTEXT_SIZE + 3  # of guide g: add GUIDE_FEATURES × g
+FIT_INPUT = CONTEXT_SIZE + 3  # of reference g: add REFERENCE_FEATURES × g
 ACTIVITY_INPUT = CONTEXT_SIZE + 4  # likewise
-GUIDE_FEATURES = 2
-SHRINK_INPUT = CONTEXT_SIZE + 7
-EMPHASIS_INPUT = CONTEXT_SIZE + 8
-GUIDE_INPUT = CONTEXT_SIZE + FEATURES  # of guide g: add AREA × g
+REFERENCE_FEATURES = 2
+DOWNSCALE_INPUT = CONTEXT_SIZE + 7
+WEIGHTING_INPUT = CONTEXT_SIZE + 8
+REFERENCE_INPUT = CONTEXT_SIZE + FEATURES  # of reference g: add AREA × g
 
 # Its outputs: a prediction of AREA samples, the logits of the gains and of the bases, and in the second generation
 # features for the coefficients' spreads and then for their means.
 LOGIT_OUTPUT = AREA
 
 # A block's hints: LIKELY blocks that it may resemble, then those features.
-LIKELY = 4  # the upper block, the left one, the upper right one or the last guide, and the prediction
+LIKELY = 4  # the upper block, the left one, the upper right one or the last reference, and the prediction
 FEATURE_HINT = LIKELY * AREA
 
 
-def input_count(guides: int) -> int:
-    return GUIDE_INPUT + AREA * guides
+def input_count(references: int) -> int:
+    return REFERENCE_INPUT + AREA * references

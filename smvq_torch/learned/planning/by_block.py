@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smvq_torch.learned.planning.plan import FLAT_CELL, STEP_CELL, STEP_MAP_ZERO, Plan
+from smvq_torch.learned.planning.plan import AQ_CELL, AQ_MAP_ZERO, FLAT_CELL, Plan
 from smvq_torch.learned.scales import BLOCK, COLOUR, GREY, MAX_STEP, MIN_STEP, TO_SAMPLE_SHIFT, rounded
 from smvq_torch.waves.schedule import Grid, grid_of
 
@@ -16,29 +16,29 @@ def by_block(cells: np.ndarray, cell: int, grid: Grid, block: int) -> np.ndarray
     return cells[rows[:, None], columns]
 
 
-def mapped_steps(step: int, numbers: np.ndarray | int, shrink: int) -> np.ndarray:
-    """What these numbers of the step map, as int64, make of a step in a plane that is halved `shrink` times."""
+def mapped_steps(step: int, numbers: np.ndarray | int, downscale: int) -> np.ndarray:
+    """What these numbers of the AQ map, as int64, make of a step in a plane that is halved `downscale` times."""
     octaves, third = divmod(numbers, 3)
-    return step * THIRDS[third] << octaves >> THIRD_BITS + STEP_MAP_ZERO // 3 + shrink
+    return step * THIRDS[third] << octaves >> THIRD_BITS + AQ_MAP_ZERO // 3 + downscale
 
 
-def block_steps(plan: Plan, plane: int, shrink: int) -> np.ndarray:
-    """int32 (rows, columns): the steps of a plane's blocks, were it halved `shrink` times."""
-    grid, step = grid_of(plan.size, BLOCK << shrink), plan.plane_step(plane)
-    if plan.step_map is None:
-        return np.full(grid, max(step >> shrink, MIN_STEP), np.int32)
-    steps = mapped_steps(step, by_block(plan.step_map, STEP_CELL, grid, BLOCK << shrink).astype(np.int64), shrink)
+def block_steps(plan: Plan, plane: int, downscale: int) -> np.ndarray:
+    """int32 (rows, columns): the steps of a plane's blocks, were it halved `downscale` times."""
+    grid, step = grid_of(plan.size, BLOCK << downscale), plan.plane_step(plane)
+    if plan.aq_map is None:
+        return np.full(grid, max(step >> downscale, MIN_STEP), np.int32)
+    steps = mapped_steps(step, by_block(plan.aq_map, AQ_CELL, grid, BLOCK << downscale).astype(np.int64), downscale)
     return np.clip(steps, MIN_STEP, MAX_STEP).astype(np.int32)
 
 
-def flat_blocks(plan: Plan, plane: int, shrink: int) -> np.ndarray:
+def flat_blocks(plan: Plan, plane: int, downscale: int) -> np.ndarray:
     """A block is flat if all the cells that it touches have one colour."""
     assert plan.flat is not None
     colours, cells = plan.flat
     samples = rounded(
         (np.resize(colours.T, (3, len(colours))).T.astype(np.int64) - GREY) @ COLOUR[plane], TO_SAMPLE_SHIFT
     )
-    block = BLOCK << shrink
+    block = BLOCK << downscale
     grid = grid_of(plan.size, block)
     numbers = by_block(cells, FLAT_CELL, grid, block)
     if block > FLAT_CELL:

@@ -9,26 +9,26 @@ from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.errors import StreamError
 from smvq_torch.learned.planning.plan import (
+    AQ_CELL,
+    AQ_MAP_LIMIT,
     FLAT_CELL,
-    MAX_CHROMA_SHRINK,
+    MAX_CHROMA_DOWNSCALE,
     MAX_COLOURS,
     MAX_LANES,
     RATIO_BITS,
-    STEP_CELL,
-    STEP_MAP_LIMIT,
     Calibration,
     FlatCells,
     Plan,
     first_plan,
 )
-from smvq_torch.learned.scales import CHROMA_STEP_BITS, EMPHASES, MAX_STEP, MIN_STEP
+from smvq_torch.learned.scales import CHROMA_STEP_BITS, MAX_STEP, MIN_STEP, WEIGHTING_STRENGTHS
 from smvq_torch.waves.schedule import Size, grid_of
 
-# The header: switches, emphases, lanes, luma's step, and the two chroma planes' ratios.
+# The header: switches, frequency weightings, lanes, luma's step, and the two chroma planes' ratios.
 _HEADER = struct.Struct("<BBBHBB")
-_GREY, _STEP_MAP, _FLAT = 1, 2, 4
-_FLIPS_SHIFT, _LUMA_SHRINK_SHIFT, _CHROMA_SHRINK_SHIFT = 3, 5, 6
-_EMPHASIS_BITS = 3
+_GREY, _AQ_MAP, _FLAT = 1, 2, 4
+_FLIPS_SHIFT, _LUMA_DOWNSCALE_SHIFT, _CHROMA_DOWNSCALE_SHIFT = 3, 5, 6
+_WEIGHTING_BITS = 3
 FIRST_HEADER_BYTES = 2  # in format 1, the step alone
 
 
@@ -36,14 +36,14 @@ def pack_codes(plan: Plan, codes: Sequence[bytes], version: int) -> tuple[bytes,
     """A stream's chunks of code."""
     if version == 1:
         return (plan.step.to_bytes(FIRST_HEADER_BYTES, "little") + codes[0],)
-    switches = _GREY * (plan.planes == 1) | _STEP_MAP * (plan.step_map is not None) | _FLAT * (plan.flat is not None)
+    switches = _GREY * (plan.planes == 1) | _AQ_MAP * (plan.aq_map is not None) | _FLAT * (plan.flat is not None)
     switches |= plan.flips << _FLIPS_SHIFT
-    switches |= plan.shrinks[0] << _LUMA_SHRINK_SHIFT | plan.shrinks[1] << _CHROMA_SHRINK_SHIFT
-    emphases = plan.emphases[0] | plan.emphases[1] << _EMPHASIS_BITS
+    switches |= plan.downscales[0] << _LUMA_DOWNSCALE_SHIFT | plan.downscales[1] << _CHROMA_DOWNSCALE_SHIFT
+    weighting_strengths = plan.weighting_strengths[0] | plan.weighting_strengths[1] << _WEIGHTING_BITS
     ratios = (ratio >> CHROMA_STEP_BITS - RATIO_BITS for ratio in plan.ratios)
-    chunks = [_HEADER.pack(switches, emphases, plan.lanes, plan.step, *ratios)]
-    if plan.step_map is not None:
-        chunks.append(pack_alpha(plan.step_map))
+    chunks = [_HEADER.pack(switches, weighting_strengths, plan.lanes, plan.step, *ratios)]
+    if plan.aq_map is not None:
+        chunks.append(pack_alpha(plan.aq_map))
     if plan.flat is not None:
         colours, cells = plan.flat
         chunks += [colours.tobytes(), b"" if (cells == 1).all() else pack_alpha(cells)]
@@ -72,17 +72,19 @@ def _unpack_map(data: bytes, size: Size, cell: int, most: int, name: str) -> np.
 def _unpack_header(header: bytes, stream: Stream) -> tuple[Plan, int]:
     """The plan without its maps, and the switches."""
     _expect(len(header) == _HEADER.size, f"its header has {len(header)} bytes, and should have {_HEADER.size}")
-    switches, emphases, lanes, step, *ratios = _HEADER.unpack(header)
+    switches, weighting_strengths, lanes, step, *ratios = _HEADER.unpack(header)
     planes = 1 if switches & _GREY else 3
-    shrinks = switches >> _LUMA_SHRINK_SHIFT & 1, switches >> _CHROMA_SHRINK_SHIFT
-    chroma_emphasis, luma_emphasis = divmod(emphases, 1 << _EMPHASIS_BITS)
+    downscales = switches >> _LUMA_DOWNSCALE_SHIFT & 1, switches >> _CHROMA_DOWNSCALE_SHIFT
+    chroma_weighting, luma_weighting = divmod(weighting_strengths, 1 << _WEIGHTING_BITS)
     _expect(planes <= stream.channels, "it has colour planes and is grey")
-    _expect(shrinks[0] <= shrinks[1] <= MAX_CHROMA_SHRINK, "its planes have sizes that the format lacks")
-    _expect(chroma_emphasis < EMPHASES, "it has an emphasis that the format lacks")
+    _expect(downscales[0] <= downscales[1] <= MAX_CHROMA_DOWNSCALE, "its planes have sizes that the format lacks")
+    _expect(chroma_weighting < WEIGHTING_STRENGTHS, "it has an emphasis that the format lacks")
     _expect(1 <= lanes <= MAX_LANES[stream.version], f"it claims {lanes} lanes")
     blue, red = (ratio << CHROMA_STEP_BITS - RATIO_BITS for ratio in ratios)
     size, flips = (stream.height, stream.width), switches >> _FLIPS_SHIFT & 3
-    plan = Plan(size, planes, _checked_step(step), (blue, red), shrinks, (luma_emphasis, chroma_emphasis), flips, lanes)
+    plan = Plan(
+        size, planes, _checked_step(step), (blue, red), downscales, (luma_weighting, chroma_weighting), flips, lanes
+    )
     return plan, switches
 
 
@@ -96,11 +98,11 @@ def unpack_codes(stream: Stream, model: Calibration) -> tuple[Plan, Sequence[byt
         step = _checked_step(int.from_bytes(header[:FIRST_HEADER_BYTES], "little"))
         return first_plan(model, (stream.height, stream.width), stream.channels, step), [header[FIRST_HEADER_BYTES:]]
     plan, switches = _unpack_header(header, stream)
-    count = 1 + bool(switches & _STEP_MAP) + 2 * bool(switches & _FLAT)
+    count = 1 + bool(switches & _AQ_MAP) + 2 * bool(switches & _FLAT)
     count += plan.code_count if stream.version == 2 else plan.lanes
     _expect(len(stream.codes) == count, f"it has {len(stream.codes)} coded chunks, and should have {count}")
-    if switches & _STEP_MAP:
-        plan = plan._replace(step_map=_unpack_map(rest.pop(0), plan.size, STEP_CELL, STEP_MAP_LIMIT, "step map"))
+    if switches & _AQ_MAP:
+        plan = plan._replace(aq_map=_unpack_map(rest.pop(0), plan.size, AQ_CELL, AQ_MAP_LIMIT, "step map"))
     if switches & _FLAT:
         values = np.frombuffer(bytearray(rest.pop(0)), np.uint8)
         _expect(len(values) % plan.planes == 0 and 0 < len(values) <= MAX_COLOURS * plan.planes, "its colours are cut")

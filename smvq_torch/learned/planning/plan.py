@@ -7,10 +7,10 @@ import numpy as np
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, MAX_STEP, MIN_STEP, rounded
 from smvq_torch.waves.schedule import Size
 
-STEP_CELL, FLAT_CELL = 32, 16  # pixels on a side
-STEP_MAP_ZERO = 12  # a cell's step is the picture's, times 2 ** ((its number - STEP_MAP_ZERO) / 3)
-STEP_MAP_LIMIT = 2 * STEP_MAP_ZERO
-MAX_LUMA_SHRINK, MAX_CHROMA_SHRINK = 1, 2
+AQ_CELL, FLAT_CELL = 32, 16  # pixels on a side
+AQ_MAP_ZERO = 12  # a cell's step is the picture's, times 2 ** ((its number - AQ_MAP_ZERO) / 3)
+AQ_MAP_LIMIT = 2 * AQ_MAP_ZERO
+MAX_LUMA_DOWNSCALE, MAX_CHROMA_DOWNSCALE = 1, 2
 MAX_LANES = {1: 1, 2: 16, 3: 48}  # by format
 MAX_COLOURS = 255
 RATIO_BITS = 6  # a chroma plane's step, as a share of luma's
@@ -24,21 +24,21 @@ class FlatCells(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The first generation leaves all from `shrinks` on as it is. Pairs are for luma and for chroma."""
+    """The first generation leaves all from `downscales` on as it is. Pairs are for luma and for chroma."""
 
     size: Size
     planes: int  # 1 or 3
     step: int
     ratios: tuple[int, int]  # the chroma planes' steps, in 1/256 of luma's
-    shrinks: tuple[int, int] = (0, 0)  # how many times the planes are halved
-    emphases: tuple[int, int] = (0, 0)
+    downscales: tuple[int, int] = (0, 0)  # how many times the planes are halved
+    weighting_strengths: tuple[int, int] = (0, 0)
     flips: int = 0  # 1 for left and right, plus 2 for up and down
     lanes: int = 0  # until the block coder has chosen
-    step_map: np.ndarray | None = None  # uint8, a number for each cell
+    aq_map: np.ndarray | None = None  # uint8, a number for each cell
     flat: FlatCells | None = None
 
     def plane_step(self, plane: int) -> int:
-        """At full size, and before the step map."""
+        """At full size, and before the AQ map."""
         return (
             min(max(self.step * self.ratios[plane - 1] >> CHROMA_STEP_BITS, MIN_STEP), MAX_STEP) if plane else self.step
         )

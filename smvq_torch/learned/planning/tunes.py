@@ -19,32 +19,34 @@ class Masking(NamedTuple):
 class Tune(NamedTuple):
     """Pairs are for luma and for chroma. Shares are of what the model gives for PSNR."""
 
-    emphases: tuple[int, int]
+    weighting_strengths: tuple[int, int]
     step: int = WHOLE  # for a given quality
     ratios: tuple[int, int] = (WHOLE, WHOLE)  # of the two chroma planes' steps
     rate_weight: int = WHOLE
     halving: tuple[int, int] = (WHOLE, WHOLE)  # of the steps by which a plane's size is chosen
     masking: Masking | None = None
     skips_hidden: bool = False  # whether pixels under alpha 0 may change
-    keeps_drawings: bool = False  # whether a picture may be kept exactly, where that is cheap and the format has a way
+    keeps_screen_content: bool = (
+        False  # whether a picture may be kept exactly, where that is cheap and the format has a way
+    )
 
 
-PSNR_TUNE = Tune(emphases=(0, 1))
+PSNR_TUNE = Tune(weighting_strengths=(0, 1))
 _VISUAL_MASKING = Masking(floor=130, scales=(1, 0, 2, 1), darkness=77, cell_power=102, picture_power=146)
 TUNES = {
     "psnr": PSNR_TUNE,
     "visual": Tune(
-        emphases=(6, 5),
+        weighting_strengths=(6, 5),
         step=340,
         ratios=(288, 202),
         rate_weight=160,
         halving=(205, 307),
         masking=_VISUAL_MASKING,
         skips_hidden=True,
-        keeps_drawings=True,
+        keeps_screen_content=True,
     ),
     "ms-ssim": Tune(
-        emphases=(5, 4),
+        weighting_strengths=(5, 4),
         step=325,
         rate_weight=200,
         halving=(205, 256),
@@ -55,7 +57,7 @@ TUNES = {
 _THIRD_TUNES = TUNES | {
     "psnr": PSNR_TUNE._replace(ratios=(296, 296), halving=(128, 288)),
     "visual": TUNES["visual"]._replace(
-        emphases=(6, 4),
+        weighting_strengths=(6, 4),
         step=322,
         ratios=(320, 202),
         halving=(80, 256),

@@ -8,7 +8,7 @@ __all__ = ["Backend", "backend_named"]
 
 
 def backend_named(name: str, device: Device) -> Backend:
-    """`runtime.devices.backends.settle_backend` gives the name."""
+    """`runtime.devices.backends.resolve_backend` gives the name."""
     if name == "triton":
         from smvq_torch.published.kernels.triton.backend import TritonBackend
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.published.entropy import Readers, Writers
-from smvq_torch.published.states import Search, StateRule
+from smvq_torch.published.states import Search, StateFunction
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.loop import State, Symbols, WaveCoder
 from smvq_torch.waves.schedule import Schedule, Size
@@ -18,7 +18,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-class Plane(Protocol):
+class PlaneLike(Protocol):
     """An array, or a backend's own stand-in for one."""
 
     @property
@@ -70,7 +70,7 @@ class Backend(Protocol):
 
     def adopt(self, pictures: Sequence[Tensor]) -> list[Array]: ...
 
-    def to_ycbcr(self, rgb: Array) -> Sequence[Plane]: ...
+    def to_ycbcr(self, rgb: Array) -> Sequence[PlaneLike]: ...
 
     def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         """Each picture is its planes Y, Cb and Cr."""
@@ -97,20 +97,27 @@ class Backend(Protocol):
     ) -> list[Tensor]:
         """The planes whose blocks are words[index], or (words[index] + offsets) >> FRACTION_BITS, clipped."""
 
-    def search_all(self, rule: StateRule, blocks: Array) -> Array:
+    def search_all(self, state_function: StateFunction, blocks: Array) -> Array:
         """Each block's nearest codeword."""
 
     def state_coder(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: Array | None
+        self,
+        state_function: StateFunction,
+        search: Search,
+        schedule: Schedule,
+        blocks: Array | None,
+        symbols: Array | None,
     ) -> StateCoder[Any, Any]:
         """An encoder of `blocks`, or a decoder of `symbols`."""
 
-    def exchanging_coder(self, rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> ExchangingCoder[Any, Any]:
+    def exchanging_coder(
+        self, state_function: StateFunction, schedule: Schedule, symbols: np.ndarray
+    ) -> ExchangingCoder[Any, Any]:
         """`symbols` has room for every slot, and holds those of the basic blocks."""
 
     def code_surrounded(
         self,
-        rule: StateRule,
+        state_function: StateFunction,
         search: Search,
         around: np.ndarray,
         previous: np.ndarray | None,

@@ -5,22 +5,22 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import code_lengths, normalise
 from smvq_torch.errors import ModelError
 from smvq_torch.options import thousandths
-from smvq_torch.published.book import Book
 from smvq_torch.published.entropy import RankCode
 from smvq_torch.published.methods.gmvq import GMVQ
 from smvq_torch.published.model import RATE_WEIGHTS, rank_name
 from smvq_torch.published.passes import escape_search
 from smvq_torch.published.states import Search
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.published.super_codebook import SuperCodebook
+from smvq_torch.runtime.memory.cache import cached
 
 
-@kept
-def _search(book: Book, size: int, rate_weight: float, escape: float | None) -> Search:
+@cached
+def _search(super_codebook: SuperCodebook, size: int, rate_weight: float, escape: float | None) -> Search:
     """R comes from the probabilities that were trained under the nearest λ."""
-    counts = book.counts("constrained", size)
+    counts = super_codebook.counts("constrained", size)
     if len(counts) != len(RATE_WEIGHTS):
         raise ModelError(
-            f"{book.model.name}: has no rank probabilities for ecgmvq; make them with `smvq train codebook`"
+            f"{super_codebook.model.name}: has no rank probabilities for ecgmvq; make them with `smvq train codebook`"
         )
     weight = thousandths(rate_weight)
     nearest = int(np.abs(1000 * np.array(RATE_WEIGHTS) - weight).argmin())
@@ -29,11 +29,13 @@ def _search(book: Book, size: int, rate_weight: float, escape: float | None) -> 
 
 
 class ECGMVQ(GMVQ):
-    def search(self, book: Book) -> Search:
-        return _search(book, self.options["state_size"], self.options["rate_weight"], self.options["escape"])
+    def search(self, super_codebook: SuperCodebook) -> Search:
+        return _search(super_codebook, self.options["state_size"], self.options["rate_weight"], self.options["escape"])
 
-    def code(self, book: Book) -> RankCode:
+    def code(self, super_codebook: SuperCodebook) -> RankCode:
         size = self.options["state_size"]
         return (
-            super().code(book)._replace(ranks=book.bank(self.options["entropy"], size, rank_name(size), "constrained"))
+            super()
+            .code(super_codebook)
+            ._replace(ranks=super_codebook.table_set(self.options["entropy"], size, rank_name(size), "constrained"))
         )

@@ -16,7 +16,6 @@ from smvq_torch.distortions import side_match
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
-from smvq_torch.published.book import Book, spread
 from smvq_torch.published.predictor import (
     MOST_HIDDEN,
     WEIGHT_LIMIT,
@@ -25,9 +24,10 @@ from smvq_torch.published.predictor import (
     predictor_tensors,
 )
 from smvq_torch.published.side_match import SideMatch
-from smvq_torch.published.states import StateRule
-from smvq_torch.published.variance import INPUTS, Predictor, nearest_place, predict_spread, predictor_inputs
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.published.states import StateFunction
+from smvq_torch.published.super_codebook import SuperCodebook, scaled_variance
+from smvq_torch.published.variance import INPUTS, Predictor, nearest_place, predict_variance, predictor_inputs
+from smvq_torch.runtime.memory.cache import cached
 
 _WEIGHTS = (-WEIGHT_LIMIT, WEIGHT_LIMIT)
 FITTED_WINDOW = 60  # the window for which a model's window_before was fitted
@@ -40,29 +40,36 @@ def read_predictor(model: Model, kind: str) -> Predictor:
     return Predictor(hidden, model.get(f"{kind}.predictor.output", np.int32, (len(hidden) + 1,), _WEIGHTS))
 
 
-@kept
-def _predicted_places(book: Book) -> np.ndarray:
+@cached
+def _predicted_places(super_codebook: SuperCodebook) -> np.ndarray:
     """(N, N), by upper and left codeword."""
-    predictor, words = read_predictor(book.model, book.kind), torch.from_numpy(book.pixels)
+    predictor, words = (
+        read_predictor(super_codebook.model, super_codebook.kind),
+        torch.from_numpy(super_codebook.pixels),
+    )
     rows = []
     for upper in words.split(max(1, 8192 // len(words))):
         inputs = predictor_inputs(upper.repeat_interleave(len(words), 0), words.repeat(len(upper), 1, 1))
-        rows.append(nearest_place(torch.from_numpy(spread(book.pixels)), predict_spread(predictor, inputs)))
+        rows.append(
+            nearest_place(torch.from_numpy(scaled_variance(super_codebook.pixels)), predict_variance(predictor, inputs))
+        )
     return torch.cat(rows).view(len(words), -1).short().numpy()
 
 
-@kept
-def _rule(book: Book, size: int, window: int, before: int) -> StateRule:
-    start = np.pad(np.clip(_predicted_places(book) - before, 0, len(book.words) - window), (0, 1))
-    return dataclasses.replace(book.rule(side_match, "raster", size), window=window, window_start=start)
+@cached
+def _state_function(super_codebook: SuperCodebook, size: int, window: int, before: int) -> StateFunction:
+    start = np.pad(np.clip(_predicted_places(super_codebook) - before, 0, len(super_codebook.words) - window), (0, 1))
+    return dataclasses.replace(
+        super_codebook.state_function(side_match, "raster", size), window=window, window_start=start
+    )
 
 
 class NNSMVQ(SideMatch):
     part = "predictor"
     sorted_by = "variance"
 
-    def settle(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
-        model, options = super().settle(options, given, model)
+    def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
+        model, options = super().resolve_options(options, given, model)
         window = options["window"]
         if options["window_before"] is None:
             options["window_before"] = model.number("window_before", 0, FITTED_WINDOW - 1) * window // FITTED_WINDOW
@@ -90,5 +97,7 @@ class NNSMVQ(SideMatch):
             if not all(np.array_equal(tensors[key], present[key]) for key in tensors):
                 self._use(Model(self.model.tensors | tensors, "the model with your predictor"))
 
-    def rule(self, book: Book) -> StateRule:
-        return _rule(book, self.options["state_size"], self.options["window"], self.options["window_before"])
+    def state_function(self, super_codebook: SuperCodebook) -> StateFunction:
+        return _state_function(
+            super_codebook, self.options["state_size"], self.options["window"], self.options["window_before"]
+        )

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from smvq_torch.published.book import Book
 from smvq_torch.published.codec import Published
-from smvq_torch.published.entropy import Order, RankCode, Readers, Writers
+from smvq_torch.published.entropy import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.published.kernels import Backend
-from smvq_torch.published.symbols import Sent
+from smvq_torch.published.super_codebook import SuperCodebook
+from smvq_torch.published.symbols import CodedBlocks
 from smvq_torch.runtime.devices.transfer import Array
 from smvq_torch.waves.schedule import Schedule, Size
 
@@ -16,19 +16,24 @@ from smvq_torch.waves.schedule import Schedule, Size
 class VQ(Published):
     layout = "exhaustive"
 
-    def _code(self, book: Book) -> RankCode:
+    def _code(self, super_codebook: SuperCodebook) -> RankCode:
         """With no state, a codeword's rank is its index."""
-        return RankCode(book.index_bank(self.options["entropy"]))
+        return RankCode(super_codebook.index_table_set(self.options["entropy"]))
 
     def encode_blocks(
-        self, backend: Backend, book: Book, schedule: Schedule, blocks: Array, writers: Writers
-    ) -> list[Sent]:
-        index = backend.search_all(book.exhaustive(), blocks)
-        writers.write(self._code(book), Order.by_slot(schedule, basic=False), index)
-        return [Sent(slice(None), index, index, 0)]
+        self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, blocks: Array, writers: Writers
+    ) -> list[CodedBlocks]:
+        index = backend.search_all(super_codebook.exhaustive(), blocks)
+        writers.write(self._code(super_codebook), SymbolOrder.by_slot(schedule, basic=False), index)
+        return [CodedBlocks(slice(None), index, index, 0)]
 
     def decode_planes(
-        self, backend: Backend, book: Book, schedule: Schedule, readers: Readers, sizes: Sequence[Size]
+        self,
+        backend: Backend,
+        super_codebook: SuperCodebook,
+        schedule: Schedule,
+        readers: Readers,
+        sizes: Sequence[Size],
     ) -> list[Tensor]:
-        index = readers.read(self._code(book), Order.by_slot(schedule, basic=False))
-        return backend.paint(book.words, index, schedule, sizes)
+        index = readers.read(self._code(super_codebook), SymbolOrder.by_slot(schedule, basic=False))
+        return backend.paint(super_codebook.words, index, schedule, sizes)

@@ -29,7 +29,7 @@ def _say_once(message: str) -> None:
         warnings.warn(message, SmvqWarning, stacklevel=2)
 
 
-def settle_backend(name: str, device: torch.device, trial: Callable[[], Trial] | None, fallback: str = "torch") -> str:
+def resolve_backend(name: str, device: torch.device, trial: Callable[[], Trial] | None, fallback: str = "torch") -> str:
     """`auto` is numba on the CPU. On a GPU it is triton if that passes the trial, and otherwise `fallback`.
 
     Work without a trial has no Triton kernels.

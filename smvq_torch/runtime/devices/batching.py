@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from smvq_torch.errors import DeviceError
-from smvq_torch.runtime.memory.kept import clear_device
+from smvq_torch.runtime.memory.cache import clear_device
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -31,7 +31,9 @@ def long_pair_products(typing: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if has_feature(context, _FEATURE):
             return call(builder, "llvm.x86.avx512.pmaddw.d.512", context.get_value_type(LONG_INTS), *arguments)
-        halves = ([pick(builder, argument, argument, range(first, first + 16)) for argument in arguments] for first in (0, 16))
+        halves = (
+            [pick(builder, argument, argument, range(first, first + 16)) for argument in arguments] for first in (0, 16)
+        )
         low, high = (multiply_pairs(context, builder, *half) for half in halves)
         return pick(builder, low, high, range(16))
 

@@ -13,7 +13,7 @@ import torch
 
 from smvq_torch.errors import StreamError
 from smvq_torch.runtime.devices import choice
-from smvq_torch.runtime.triton import verdicts
+from smvq_torch.runtime.triton import trial_cache
 from smvq_torch.runtime.user_cache import announce_compiling
 
 LEAST_TRITON = (3, 4)
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
     needs_int8: bool = False
 
 
-_verdicts: dict[tuple[torch.device, Hashable], str | None] = {}
+_outcomes: dict[tuple[torch.device, Hashable], str | None] = {}
 _inexact: set[torch.device] = set()
 _lock = threading.Lock()
 
@@ -75,17 +75,17 @@ def missing_triton() -> str | None:
 
 def _remembered_outcome(device: torch.device, trial: Trial) -> str | None:
     """A failure to build is not kept, since installing a compiler may mend it."""
-    exact = verdicts.recall(device, trial.subject)
+    exact = trial_cache.recall(device, trial.subject)
     if exact is not None:
         return None if exact else _WRONG
     announce_compiling("the GPU's kernels", "up to a minute")
     outcome = _outcome(trial)
     if outcome in (None, _WRONG):
-        verdicts.keep(device, trial.subject, exact=outcome is None)
+        trial_cache.keep(device, trial.subject, exact=outcome is None)
     return outcome
 
 
-def _verdict(device: torch.device, trial: Trial) -> str | None:
+def _decide(device: torch.device, trial: Trial) -> str | None:
     if missing := missing_triton():
         return missing
     from smvq_torch.runtime.triton.jit import INTERPRETED
@@ -102,15 +102,15 @@ def _verdict(device: torch.device, trial: Trial) -> str | None:
 def triton_obstacle(device: torch.device, trial: Trial) -> str | None:
     """Why this work cannot go to Triton, or None. One wrong answer rules out the device for all work."""
     key = device, trial.subject
-    if key not in _verdicts and device not in _inexact:
+    if key not in _outcomes and device not in _inexact:
         with _lock:
             try:
-                _verdicts[key] = _verdicts[key] if key in _verdicts else _verdict(device, trial)
+                _outcomes[key] = _outcomes[key] if key in _outcomes else _decide(device, trial)
             except torch.OutOfMemoryError:  # which may pass, so no verdict is kept
                 return "the device has no memory left for a trial"
-            if _verdicts[key] == _WRONG:
+            if _outcomes[key] == _WRONG:
                 _inexact.add(device)
-    return _WRONG if device in _inexact else _verdicts[key]
+    return _WRONG if device in _inexact else _outcomes[key]
 
 
 def is_inexact(device: torch.device) -> bool:

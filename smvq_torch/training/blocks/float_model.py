@@ -14,10 +14,10 @@ from smvq_torch.learned.filters.light import CLIP_SHIFTS, NEIGHBOURS
 from smvq_torch.models.store import Model
 from smvq_torch.training.blocks.light import FloatLight
 from smvq_torch.training.blocks.modes import Modes
-from smvq_torch.training.blocks.network import Network, Sizes
+from smvq_torch.training.blocks.network import FloatNetwork, Sizes
 from smvq_torch.training.blocks.tokens import Tokens
-from smvq_torch.training.learned.convolutional import Filter
-from smvq_torch.training.learned.emphasis import REACH, STRENGTHS
+from smvq_torch.training.learned.convolutional import FloatFilter
+from smvq_torch.training.learned.weighting import REACH, STRENGTHS
 
 _LUMA, _CHROMA = c.USUAL_WIDTHS
 
@@ -60,7 +60,9 @@ class BlockArchitecture:
         try:
             for kind in KINDS:
                 object.__setattr__(self, kind, tuple(Sizes(*sizes) for sizes in getattr(self, kind)))
-            fits = all(len(sizes) == c.SIZES and all(map(_fits, range(c.SIZES), sizes)) for sizes in (self.luma, self.chroma))
+            fits = all(
+                len(sizes) == c.SIZES and all(map(_fits, range(c.SIZES), sizes)) for sizes in (self.luma, self.chroma)
+            )
             fits &= self.filter_width % 16 == 0 and min(self.filter_width, self.filter_depth) > 0
             fits &= all(0 < count <= len(NEIGHBOURS) for count in self.light_neighbours)
         except TypeError:
@@ -71,7 +73,10 @@ class BlockArchitecture:
     @staticmethod
     def of(model: Model) -> "BlockArchitecture":
         blocks, convolutional, light = parts_of(model)
-        sizes = [Sizes(len(codebook.bases), codebook.band, codebook.bases.shape[1], len(codebook.hidden.bias)) for codebook in blocks.codebooks]
+        sizes = [
+            Sizes(len(codebook.bases), codebook.band, codebook.bases.shape[1], len(codebook.hidden.bias))
+            for codebook in blocks.codebooks
+        ]
         filter_sizes = len(convolutional.layers[0].bias), len(convolutional.layers) - 1
         luma, chroma = (weights.by_mode.shape[1] // len(CLIP_SHIFTS) for weights in (light.luma, light.chroma))
         calibration = blocks.calibration
@@ -89,20 +94,20 @@ def _fits(size: int, sizes: Sizes) -> bool:
     return all(0 < count <= limit and count % 16 == 0 for count, limit in counts)
 
 
-def emphasis_weights(side: int) -> Tensor:
-    """(EMPHASES, side, side): what each frequency is multiplied by before it is quantised."""
+def frequency_weights(side: int) -> Tensor:
+    """(WEIGHTING_STRENGTHS, side, side): what each frequency is multiplied by before it is quantised."""
     bell = torch.exp(-(torch.arange(side, dtype=torch.float64) * c.UNIT / side).square() / (2 * REACH**2))
     return 1 + torch.tensor(STRENGTHS, dtype=torch.float64)[:, None, None] * bell[:, None] * bell
 
 
 class FloatCodebook(nn.Module):
-    weightings: Tensor  # (EMPHASES, band²): takes a spectrum to weighted, orthonormal coefficients
+    weightings: Tensor  # (WEIGHTING_STRENGTHS, band²): takes a spectrum to weighted, orthonormal coefficients
 
     def __init__(self, size: int, sizes: Sizes, sources: int, tags: int) -> None:
         super().__init__()
-        self.sizes, self.modes, self.network = sizes, Modes(sizes), Network(size, sizes, sources, tags)
+        self.sizes, self.modes, self.network = sizes, Modes(sizes), FloatNetwork(size, sizes, sources, tags)
         side = c.UNIT << size
-        weights = emphasis_weights(side)[:, : sizes.band, : sizes.band].flatten(1)
+        weights = frequency_weights(side)[:, : sizes.band, : sizes.band].flatten(1)
         self.register_buffer("weightings", (weights / weights[:, :1] * side / 4).float(), persistent=False)
 
 
@@ -115,17 +120,19 @@ class FloatThird(nn.Module):
             tags = max(tags, c.FIRST_MODE_TAG + sum(sizes.modes for sizes in of_kind))
             self.books += [FloatCodebook(size, sizes, sources, tags) for size, sizes in enumerate(of_kind)]
         self.codebooks = nn.ModuleList(self.books)
-        self.filter = Filter(architecture.filter_width, architecture.filter_depth, generation=3)
+        self.filter = FloatFilter(architecture.filter_width, architecture.filter_depth, generation=3)
         self.light_luma, self.light_chroma = (FloatLight(count, tags) for count in architecture.light_neighbours)
 
     def export(self) -> Model:
         tensors = self.tokens.export() | self.filter.export("filter") | {"format": np.array([3], np.int32)}
         tensors |= self.light_luma.export("light.luma") | self.light_chroma.export("light.chroma")
-        for number, book in enumerate(self.books):
+        for number, codebook in enumerate(self.books):
             name = codebook_name(KINDS[number // c.SIZES], number % c.SIZES)
-            tensors |= {f"{name}.{key}": value for key, value in (book.modes.export() | book.network.export()).items()}
+            tensors |= {
+                f"{name}.{key}": value for key, value in (codebook.modes.export() | codebook.network.export()).items()
+            }
         for side in (c.UNIT << size for size in range(c.SIZES)):
-            weights = emphasis_weights(side) * 2**c.EMPHASIS_BITS
+            weights = frequency_weights(side) * 2**c.FREQUENCY_WEIGHT_BITS
             tensors[f"emphasis.{side}"] = weights.round().numpy().astype(np.int16)
         for name in ("rate_weight", "chroma_step", "step_scale"):
             tensors[name] = np.array([getattr(self.architecture, name)], np.int32)
@@ -137,6 +144,6 @@ class FloatThird(nn.Module):
         self.light_luma.restore(light.luma)
         self.light_chroma.restore(light.chroma)
         self.tokens.restore(blocks)
-        for book, stored in zip(self.books, blocks.codebooks, strict=True):
-            book.modes.restore(stored)
-            book.network.restore(stored)
+        for codebook, stored in zip(self.books, blocks.codebooks, strict=True):
+            codebook.modes.restore(stored)
+            codebook.network.restore(stored)

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from smvq_torch.learned.filters import light
 from smvq_torch.learned.filters.kernels.torch.light import Units, taps_of, units_of
 from smvq_torch.learned.filters.light import LightWeights
-from smvq_torch.learned.kernels.torch.samples import shrunk_plane
+from smvq_torch.learned.kernels.torch.samples import downscaled_plane
 from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.learned.scales import BLOCK, EMPHASES
+from smvq_torch.learned.scales import BLOCK, WEIGHTING_STRENGTHS
 from smvq_torch.learned.stages import Decoded
 from smvq_torch.waves.blocks import to_blocks
 
@@ -28,17 +28,20 @@ class LightCase(NamedTuple):
 
     units: Units
     errors: Tensor  # int16 (n, 8, 8): the source less the decoded samples
-    emphases: Tensor
+    weighting_strengths: Tensor
     weights: Tensor  # 1 over the mean squared error of its plane, so that decibels count
 
 
 def light_case(crop: Tensor, plan: Plan, decoded: Decoded, plane: int) -> LightCase:
-    shrink, units = plan.shrinks[plane > 0], units_of(plan, decoded, plane, crop.device)
-    source = shrunk_plane(crop, plane, BLOCK, shrink)
+    downscale, units = plan.downscales[plane > 0], units_of(plan, decoded, plane, crop.device)
+    source = downscaled_plane(crop, plane, BLOCK, downscale)
     errors = to_blocks(source, BLOCK).view(-1, BLOCK, BLOCK) - units.samples
     usual = errors.float().square().mean() + _ERROR_FLOOR * (units.steps / light.CLIP_FACTORS[0]).square().mean()
     return LightCase(
-        units, errors, torch.full_like(units.steps, plan.emphases[plane > 0]), (1 / usual).expand(len(errors))
+        units,
+        errors,
+        torch.full_like(units.steps, plan.weighting_strengths[plane > 0]),
+        (1 / usual).expand(len(errors)),
     )
 
 
@@ -56,11 +59,11 @@ class FloatLight(nn.Module):
         self.shared = nn.Parameter(torch.zeros(self.taps, 1))
         self.by_place = nn.Parameter(torch.zeros(light.POSITIONS * light.GAIN_CLASSES, self.taps * BLOCK**2))
         self.by_mode = nn.Parameter(torch.zeros(tags, self.taps))
-        self.by_emphasis = nn.Parameter(torch.zeros(EMPHASES, self.taps))
+        self.by_emphasis = nn.Parameter(torch.zeros(WEIGHTING_STRENGTHS, self.taps))
 
-    def forward(self, units: Units, emphases: Tensor) -> Tensor:
+    def forward(self, units: Units, weighting_strengths: Tensor) -> Tensor:
         """(n, 8, 8): the change to each sample."""
-        shared = F.embedding(units.modes, self.by_mode) + F.embedding(emphases, self.by_emphasis)
+        shared = F.embedding(units.modes, self.by_mode) + F.embedding(weighting_strengths, self.by_emphasis)
         weights = F.embedding(units.classes, self.by_place).unflatten(1, (self.taps, -1)) + (
             shared[..., None] + self.shared
         )
@@ -73,7 +76,7 @@ class FloatLight(nn.Module):
         totals = case.weights.new_zeros(2)
         for index in torch.from_numpy(random.integers(len(case.errors), size=(steps, _BATCH))).to(totals.device):
             errors, weights = case.errors[index].float(), case.weights[index] / _BATCH
-            left = errors - self(case.units.some(index), case.emphases[index])
+            left = errors - self(case.units.some(index), case.weighting_strengths[index])
             before, after = (weights @ error.square().mean((1, 2)) for error in (errors, left))
             descend(after)
             totals += torch.stack([before, after.detach()])

@@ -29,7 +29,7 @@ def _solved(matrices: Tensor, right: Tensor) -> Tensor:
     return torch.stack(list(map(torch.linalg.solve, matrices, right)))
 
 
-class Inertia(NamedTuple):
+class Damping(NamedTuple):
     """What holds a mode back. It has thousands of weights, and a round may show it only a few blocks."""
 
     rounds: float  # for about so long, the curvature that earlier blocks gave it lasts
@@ -97,13 +97,13 @@ class Modes(nn.Module):
         products = weighted.T @ context.double()
         self.predictors[:] = torch.linalg.solve(products + _ridge(products), weighted.T @ spectrum.double()).T
 
-    def move_predictors(self, mode: Tensor, context: Tensor, errors: Tensor, weight: Tensor, inertia: Inertia) -> None:
+    def move_predictors(self, mode: Tensor, context: Tensor, errors: Tensor, weight: Tensor, damping: Damping) -> None:
         """Weighted least squares."""
         weighted, modes = context * weight[:, None], len(self.bases)
         products = _sums_by_mode(modes, mode, weighted, context)
         ridge = _ridge(products)
         pull = _sums_by_mode(modes, mode, weighted, errors) - ridge @ self.predictors.mT
-        curvature = inertia.curvature(self.predictor_curvature, products + ridge, len(mode))
+        curvature = damping.curvature(self.predictor_curvature, products + ridge, len(mode))
         self.predictors += _solved(curvature.double(), pull.double()).mT
 
     def start_bases(self, mode: Tensor, residuals: Tensor, weight: Tensor) -> None:
@@ -116,7 +116,7 @@ class Modes(nn.Module):
         products = trust * products + (1 - trust) * (diagonal + usual).diag_embed()
         self.bases.copy_(torch.linalg.eigh(products).eigenvectors.flip(2).mT)
 
-    def turn_bases(self, mode: Tensor, coefficients: Tensor, expected: Tensor, worth: Tensor, inertia: Inertia) -> None:
+    def turn_bases(self, mode: Tensor, coefficients: Tensor, expected: Tensor, worth: Tensor, damping: Damping) -> None:
         """Turn each pair of basis vectors so that less energy falls where little is expected.
 
         `expected` has the mean magnitudes, in half steps, of the coefficients that can be sent.
@@ -129,7 +129,7 @@ class Modes(nn.Module):
         loads = _sums_by_mode(modes, mode, prices, coefficients.square())
         diagonal, swapped = loads.diagonal(dim1=1, dim2=2), (loads + loads.mT)[:, :count]
         curvature = (swapped - diagonal[:, :count, None] - diagonal[:, None]).clamp_min(_LEAST_CURVATURE * swapped)
-        curvature = inertia.curvature(self.basis_curvature, curvature, len(mode))
+        curvature = damping.curvature(self.basis_curvature, curvature, len(mode))
         angles = torch.zeros_like(self.bases)
         angles[:, :count] = (pulls.mT - pulls)[:, :count] / (curvature + _TURN_DAMPING)
         angles[:, count:, :count] = -angles[:, :count, count:].mT
@@ -150,9 +150,9 @@ class Modes(nn.Module):
             "row_scales": (_BASIS_SCALE / rows.norm(dim=2)).round().numpy().astype(np.uint16),
         }
 
-    def restore(self, book: Codebook) -> None:
-        self.predictors.copy_(torch.from_numpy(book.predictors / 2.0 ** book.prediction_shifts[:, None]))
-        rows = torch.from_numpy(scaled_bases(book.bases, book.row_scales) / _BASIS_SCALE)
+    def restore(self, codebook: Codebook) -> None:
+        self.predictors.copy_(torch.from_numpy(codebook.predictors / 2.0 ** codebook.prediction_shifts[:, None]))
+        rows = torch.from_numpy(scaled_bases(codebook.bases, codebook.row_scales) / _BASIS_SCALE)
         whole, triangle = torch.linalg.qr(rows.mT, mode="complete")
         whole[:, :, : self.coefficients] *= triangle.diagonal(dim1=1, dim2=2).sign()[:, None]
         self.bases.copy_(whole.mT)

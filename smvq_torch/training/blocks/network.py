@@ -1,4 +1,4 @@
-"""A codebook's network in floating point: the odds of a block's symbols, and the expected size of its coefficients."""
+"""A codebook's entropy model in floating point: its symbols' probabilities, and its coefficients' expected size."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import Codebook
-from smvq_torch.training.blocks.samples import Samples
+from smvq_torch.training.blocks.samples import BlockSamples
 
 LEAST_MAGNITUDE = 1 / 16  # in half steps: the mean magnitude of a coefficient at the bottom of bucket 0
 BUCKETS_IN_OCTAVE = 4
@@ -44,7 +44,7 @@ def _bits(logits: Tensor, symbols: Tensor, smoothing: float = 0) -> Tensor:
     return F.cross_entropy(logits * math.log(2), symbols, reduction="none", label_smoothing=smoothing) / math.log(2)
 
 
-class Network(nn.Module):
+class FloatNetwork(nn.Module):
     """A coefficient's place is a sum of terms that many modes or gains share, so that it is learned quickly."""
 
     absent: Tensor
@@ -53,7 +53,7 @@ class Network(nn.Module):
         super().__init__()
         modes, count, groups = sizes.modes, sizes.coefficients, sizes.modes // c.ALPHABET
         self.edges = nn.Linear(c.CONTEXT_SIDES * sizes.band, c.EDGE_FEATURES, bias=False)
-        self.hidden = nn.Linear(c.EDGE_FEATURES + c.FACTS, sizes.hidden)
+        self.hidden = nn.Linear(c.EDGE_FEATURES + c.SIDE_FEATURES, sizes.hidden)
         self.embedding = nn.Parameter(torch.zeros(sources, tags, sizes.hidden))
         self.heads = nn.Linear(sizes.hidden, c.ALPHABET * (c.MODE_HEAD + 2 * groups))
         self.splits = nn.Parameter(torch.zeros(sources if size else 0, tags))
@@ -68,41 +68,41 @@ class Network(nn.Module):
         absent[groups : c.ALPHABET] = _NEVER
         self.register_buffer("absent", absent, persistent=False)
 
-    def _rows(self, samples: Samples) -> Tensor:
+    def _rows(self, samples: BlockSamples) -> Tensor:
         """Each tag's place in a table that has a row for each source."""
         sources, tags = self.embedding.shape[:2]
         return samples.tags + tags * (torch.arange(2 * sources, device=samples.tags.device) // 2)
 
-    def split_bits(self, samples: Samples) -> Tensor:
+    def split_bits(self, samples: BlockSamples) -> Tensor:
         """(n,): the code length of the symbol that says whether a block is split."""
         if not len(self.splits):
             return torch.zeros_like(samples.worth)
         logits = F.embedding_bag(self._rows(samples), self.splits.view(-1, 1), mode="sum")
         return _bits(F.pad(logits, (1, 0)), samples.split.long()) * ~samples.forced
 
-    def outputs(self, samples: Samples) -> Tensor:
+    def outputs(self, samples: BlockSamples) -> Tensor:
         """(n, heads, ALPHABET)"""
         edges = F.linear(samples.inputs / _ACTIVATION_SCALE, _in_8_bits(self.edges.weight)).abs()
-        features = torch.cat([edges.clamp_max(_TOP), samples.facts / _ACTIVATION_SCALE], 1)
+        features = torch.cat([edges.clamp_max(_TOP), samples.side_features / _ACTIVATION_SCALE], 1)
         hidden = F.linear(features, _in_8_bits(self.hidden.weight), self.hidden.bias)
         hidden = hidden + F.embedding_bag(self._rows(samples), self.embedding.flatten(0, 1), mode="sum")
         hidden = hidden.clamp(0, _TOP)
         outputs = F.linear(hidden, _in_8_bits(self.heads.weight), self.heads.bias + self.absent)
         return outputs.unflatten(1, (-1, c.ALPHABET))
 
-    def symbol_bits(self, samples: Samples, outputs: Tensor, smoothing: float) -> Tensor:
-        """(n,): the code length of a whole block's mode, gain and slopes.
+    def symbol_bits(self, samples: BlockSamples, outputs: Tensor, smoothing: float) -> Tensor:
+        """(n,): the code length of a whole block's mode, gain and alphas.
 
-        With `smoothing`, that share of the odds is spread evenly over the modes, which keeps rare ones in use.
+        With `smoothing`, that share of the probabilities is spread evenly over the modes, which keeps rare ones in use.
         """
         group, blocks = samples.mode // c.ALPHABET, torch.arange(len(outputs), device=outputs.device)
         heads = outputs[:, c.MODE_HEAD :].unflatten(1, (-1, 2))[blocks, group]
         groups, first = len(self.gain_biases) // c.ALPHABET, outputs[:, c.GROUP_HEAD]
         bits = _bits(first[:, :groups], group, smoothing) + _bits(heads[:, 0], samples.mode % c.ALPHABET, smoothing)
         bits = bits + _bits(heads[:, 1] + F.embedding(samples.mode, self.gain_biases), samples.gain)
-        for guide in range(c.MAX_GUIDES * (len(self.embedding) == c.CHROMA_SOURCES)):
-            slope_bits = _bits(outputs[:, c.SLOPE_HEAD + guide], samples.slope_symbols[:, guide])
-            bits = bits + slope_bits * (guide < samples.guides)
+        for reference in range(c.MAX_REFERENCES * (len(self.embedding) == c.CHROMA_SOURCES)):
+            alpha_bits = _bits(outputs[:, c.CFL_HEAD + reference], samples.cfl_symbols[:, reference])
+            bits = bits + alpha_bits * (reference < samples.references)
         return bits
 
     def _stored_octaves(self, mode: Tensor, gain: Tensor) -> Tensor:
@@ -142,24 +142,24 @@ class Network(nn.Module):
         }
 
     @torch.no_grad()
-    def restore(self, book: Codebook) -> None:
+    def restore(self, codebook: Codebook) -> None:
         """The inverse of `export`."""
         for parameter, stored, scale in (
-            (self.edges.weight, book.edges, _WEIGHT_SCALE),
-            (self.hidden.weight, book.hidden.weight, _WEIGHT_SCALE),
-            (self.hidden.bias, book.hidden.bias, _BIAS_SCALE),
-            (self.embedding, book.embedding, _WEIGHT_SCALE),
-            (self.heads.weight, book.heads.weight, _WEIGHT_SCALE),
-            (self.heads.bias, book.heads.bias, _BIAS_SCALE),
-            (self.splits, book.splits, 1 << c.LOGIT_BITS),
-            (self.gain_biases, book.gain_biases, 1 << c.LOGIT_BITS),
+            (self.edges.weight, codebook.edges, _WEIGHT_SCALE),
+            (self.hidden.weight, codebook.hidden.weight, _WEIGHT_SCALE),
+            (self.hidden.bias, codebook.hidden.bias, _BIAS_SCALE),
+            (self.embedding, codebook.embedding, _WEIGHT_SCALE),
+            (self.heads.weight, codebook.heads.weight, _WEIGHT_SCALE),
+            (self.heads.bias, codebook.heads.bias, _BIAS_SCALE),
+            (self.splits, codebook.splits, 1 << c.LOGIT_BITS),
+            (self.gain_biases, codebook.gain_biases, 1 << c.LOGIT_BITS),
         ):
             parameter.copy_(torch.from_numpy(stored / scale))
         self.heads.bias.sub_(self.absent)
-        spreads = torch.from_numpy(book.spreads / (BUCKETS_IN_OCTAVE * _WEIGHT_SCALE))
+        spreads = torch.from_numpy(codebook.spreads / (BUCKETS_IN_OCTAVE * _WEIGHT_SCALE))
         self.shared_spreads.copy_(spreads.mean(0))
         self.spreads.copy_((spreads - spreads.mean(0)).flatten(1))
-        octaves = (torch.from_numpy(book.places).float() - c.TABLE_ZERO) / (BUCKETS_IN_OCTAVE << c.TABLE_BITS)
+        octaves = (torch.from_numpy(codebook.places).float() - c.TABLE_ZERO) / (BUCKETS_IN_OCTAVE << c.TABLE_BITS)
         rest = octaves - octaves.mean(0)
         terms = torch.stack([torch.ones(c.GAINS), _gain_change(torch.arange(c.GAINS))], 1)
         by_mode = torch.linalg.pinv(terms) @ rest

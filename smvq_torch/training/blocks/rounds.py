@@ -11,12 +11,12 @@ from smvq_torch.learned.blocks.efforts import Effort
 from smvq_torch.learned.blocks.kernels.numba.coder import decoded_of, read_planes, search_planes, steps_of
 from smvq_torch.learned.blocks.lanes import in_lanes
 from smvq_torch.learned.blocks.model import BlockModel
-from smvq_torch.learned.planning.kernels.numba.survey import survey
+from smvq_torch.learned.planning.kernels.numba.preanalysis import preanalysis
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.planning.tunes import Tune
 from smvq_torch.learned.stages import Decoded
 from smvq_torch.runtime.threads.pool import parallel_map
-from smvq_torch.training.blocks.samples import Samples, joined, samples_of
+from smvq_torch.training.blocks.samples import BlockSamples, joined, samples_of
 from smvq_torch.training.learned.plans import random_plan, random_steps, random_tunes
 
 _WORTH_POWER = 0.6  # BD-rates count shares of a picture's size, so a bit matters more at a coarse step
@@ -27,7 +27,7 @@ class CodedCrop(NamedTuple):
     plan: Plan
     tune: Tune
     decoded: Decoded | None  # None if its sizes of block were forced, so that it is no example for the filters
-    samples: list[tuple[int, Samples]]  # with their codebooks' numbers
+    samples: list[tuple[int, BlockSamples]]  # with their codebooks' numbers
 
 
 def code_crops(
@@ -38,7 +38,7 @@ def code_crops(
 
     def code(number: int) -> CodedCrop:
         pixels, effort, tune = crops[number].contiguous(), efforts[number], tunes[number]
-        plan = random_plan(survey(pixels.numpy()), model.calibration, steps[number], tune, randoms[number])
+        plan = random_plan(preanalysis(pixels.numpy()), model.calibration, steps[number], tune, randoms[number])
         planes = list(search_planes(model, plan, pixels.numpy(), effort, tune.rate_weight))
         samples = [
             (c.SIZES * (encoding.plane.number > 0) + size, samples_of(encoding, size, worths[number] / worths.mean()))
@@ -53,6 +53,8 @@ def code_crops(
     return parallel_map(code, range(len(crops)))
 
 
-def by_codebook(crops: Sequence[CodedCrop]) -> dict[int, Samples]:
+def by_codebook(crops: Sequence[CodedCrop]) -> dict[int, BlockSamples]:
     found = [item for crop in crops for item in crop.samples]
-    return {wanted: joined([samples for book, samples in found if book == wanted]) for wanted in sorted(dict(found))}
+    return {
+        wanted: joined([samples for codebook, samples in found if codebook == wanted]) for wanted in sorted(dict(found))
+    }

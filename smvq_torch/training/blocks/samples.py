@@ -9,9 +9,9 @@ from torch import Tensor
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding, load_block, set_target
-from smvq_torch.learned.blocks.kernels.numba.memory import CHOICE, SCRATCH, SEARCH, SIGN_OFFSET, STATE
+from smvq_torch.learned.blocks.kernels.numba.buffers import CHOICE, SCRATCH, SEARCH, SIGN_OFFSET, STATE
+from smvq_torch.learned.blocks.kernels.numba.reconstruction import apply_alphas
 from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, place_block
-from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes
 from smvq_torch.learned.blocks.kernels.numba.write import MOST_BLOCKS, list_blocks, recall
 from smvq_torch.learned.trellis import NEXT_STATE
 from smvq_torch.runtime.numba.jit import helper, kernel
@@ -19,55 +19,55 @@ from smvq_torch.runtime.numba.jit import helper, kernel
 NOT_SENT = 2 * c.BUCKETS  # in place of the code table of a coefficient beyond the block's length
 
 
-class Samples(NamedTuple):
+class BlockSamples(NamedTuple):
     """Blocks of one codebook. Of a block that was split, only the tags and the next three fields mean anything."""
 
     inputs: Tensor  # int16 (n, context)
-    facts: Tensor  # int16 (n, FACTS)
+    side_features: Tensor  # int16 (n, SIDE_FEATURES)
     tags: Tensor  # int16 (n, 2 sources)
     worth: Tensor  # float32 (n,): how much a bit matters in this block's picture
     split: Tensor  # bool (n,)
     forced: Tensor  # bool (n,): whether the encoder was not allowed to split it
     mode: Tensor  # int64 (n,)
     gain: Tensor  # int64 (n,)
-    guides: Tensor  # int64 (n,)
-    slope_symbols: Tensor  # int64 (n, MAX_GUIDES)
+    references: Tensor  # int64 (n,)
+    cfl_symbols: Tensor  # int64 (n, MAX_REFERENCES)
     step: Tensor  # int64 (n,)
-    emphasis: Tensor  # int64 (n,)
+    weighting: Tensor  # int64 (n,)
     context: Tensor  # int16 (n, context)
     spectrum: Tensor  # int16 (n, band²)
     levels: Tensor  # int16 (n, coefficients)
     tables: Tensor  # uint8 (n, coefficients): each level's code table, or NOT_SENT
 
-    def take(self, index: Tensor | slice) -> "Samples":
-        return Samples(*(field[index] for field in self))
+    def take(self, index: Tensor | slice) -> "BlockSamples":
+        return BlockSamples(*(field[index] for field in self))
 
 
-def joined(parts: Sequence[Samples]) -> Samples:
-    return Samples(*map(torch.cat, zip(*parts, strict=True)))
+def joined(parts: Sequence[BlockSamples]) -> BlockSamples:
+    return BlockSamples(*map(torch.cat, zip(*parts, strict=True)))
 
 
 @helper
 def _describe(encoding: Encoding, size: int, found: tuple[np.ndarray, ...], work: tuple[np.ndarray, ...]) -> int:
     states, choices, spectra, plane, count = found[0], found[1], found[2], encoding.plane, 0
-    book, scratch, search, blocks = codebook_of(encoding.model, plane, size), work[0][0], work[1][0], work[2]
-    for area in range(plane.steps.size):
-        row, column = divmod(area, plane.steps.shape[1])
+    codebook, scratch, search, blocks = codebook_of(encoding.model, plane, size), work[0][0], work[1][0], work[2]
+    for superblock in range(plane.steps.size):
+        row, column = divmod(superblock, plane.steps.shape[1])
         for number in range(list_blocks(plane, row, column, states[count], blocks)):
             if blocks[number, 1] != size:
                 continue
             state, choice, trellis = states[count], choices[count], 0
             place_block(plane, state, row, column, blocks[number, 0])
-            recall(encoding, book, blocks[number, 0], state, choice)
+            recall(encoding, codebook, blocks[number, 0], state, choice)
             count += 1
             if state.split:
                 continue
-            apply_slopes(plane, book, state, choice)
-            load_block(encoding, book.side, state, scratch)
-            set_target(encoding, book, state, scratch, search)
-            for k in range(book.frequencies):
+            apply_alphas(plane, codebook, state, choice)
+            load_block(encoding, codebook.side, state, scratch)
+            set_target(encoding, codebook, state, scratch, search)
+            for k in range(codebook.frequencies):
                 spectra[count - 1, k] = search.target[k]
-            for k in range(book.coefficients):
+            for k in range(codebook.coefficients):
                 choice.buckets[k] = 2 * choice.buckets[k] + (trellis & 1) if k < choice.length else NOT_SENT
                 trellis = NEXT_STATE[trellis, choice.levels[k] & 1]
     return count
@@ -79,30 +79,30 @@ def _described(encoding: Encoding, size: int, found: tuple[np.ndarray, ...]) -> 
     return _describe(encoding, size, found, work)
 
 
-def samples_of(encoding: Encoding, size: int, worth: float) -> Samples:
+def samples_of(encoding: Encoding, size: int, worth: float) -> BlockSamples:
     """The blocks of one size in an encoded plane."""
     plane = encoding.plane
-    book, room = encoding.model.books[c.SIZES * (plane.number > 0) + size], (plane.flat.size >> 2 * size) + 1
-    found = np.zeros(room, STATE), np.zeros(room, CHOICE), np.empty((room, book["frequencies"]), np.int16)
+    codebook, room = encoding.model.books[c.SIZES * (plane.number > 0) + size], (plane.flat.size >> 2 * size) + 1
+    found = np.zeros(room, STATE), np.zeros(room, CHOICE), np.empty((room, codebook["frequencies"]), np.int16)
     count = _described(encoding, size, found)
     states, choices, spectra = (array[:count] for array in found)
-    context, coefficients = book["context_size"], book["coefficients"]
+    context, coefficients = codebook["context_size"], codebook["coefficients"]
     arrays = (
         states["inputs"][:, :context].astype(np.int16) - SIGN_OFFSET,
         states["features"][:, c.EDGE_FEATURES :].astype(np.int16) - SIGN_OFFSET,
-        states["tags"][:, : 2 * book["sources"]],
+        states["tags"][:, : 2 * codebook["sources"]],
         np.full(count, worth, np.float32),
         states["split"] > 0,
         np.full(count, size <= encoding.effort.smallest),
         choices["mode"],
         choices["gain"],
         np.full(count, plane.number),
-        choices["slope_symbols"],
+        choices["cfl_symbols"],
         states["step"],
-        np.full(count, plane.emphasis),
+        np.full(count, plane.weighting),
         states["context"][:, :context],
         spectra,
         choices["levels"][:, :coefficients],
         choices["buckets"][:, :coefficients].astype(np.uint8),
     )
-    return Samples(*(torch.from_numpy(array.copy()) for array in arrays))
+    return BlockSamples(*(torch.from_numpy(array.copy()) for array in arrays))

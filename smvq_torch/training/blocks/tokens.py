@@ -9,7 +9,7 @@ from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import CENTROID_LIMIT, BlockModel
 from smvq_torch.learned.scales import STEP
 from smvq_torch.training.blocks.network import BUCKETS_IN_OCTAVE, LEAST_MAGNITUDE
-from smvq_torch.training.blocks.samples import NOT_SENT, Samples
+from smvq_torch.training.blocks.samples import NOT_SENT, BlockSamples
 
 _TABLES, _MOVED_LEVELS = 2 * c.BUCKETS, 3
 _PRIOR_COUNT = 30  # what a table's first guess counts for
@@ -17,12 +17,12 @@ _RESTORED_COUNT = 2000  # and what a trained model's table does
 _SIGNS = np.where(np.arange(c.ALPHABET) > 0, 2, 1)
 
 
-def _guessed_odds() -> np.ndarray:
+def _guessed_probabilities() -> np.ndarray:
     """(tables, ALPHABET): geometric distributions with the buckets' means."""
     table, level = np.arange(_TABLES)[:, None], np.arange(c.LEVELS)
     mean = LEAST_MAGNITUDE * 2 ** ((table // 2 + 0.5) / BUCKETS_IN_OCTAVE)
-    odds = np.where(level > 0, 2 * (mean / (2 + mean)) ** ((2 * level - table % 2) / 2), 1)
-    return np.add.reduceat(odds, c.TOKEN_BASES, 1) / odds.sum(1, keepdims=True)
+    probabilities = np.where(level > 0, 2 * (mean / (2 + mean)) ** ((2 * level - table % 2) / 2), 1)
+    return np.add.reduceat(probabilities, c.TOKEN_BASES, 1) / probabilities.sum(1, keepdims=True)
 
 
 class Tokens(nn.Module):
@@ -38,7 +38,7 @@ class Tokens(nn.Module):
         self.counts *= 1 - 1 / memory
         self.errors *= 1 - 1 / memory
 
-    def count(self, samples: Samples, coefficients: Tensor) -> None:
+    def count(self, samples: BlockSamples, coefficients: Tensor) -> None:
         """`coefficients` are in steps."""
         sent = samples.tables != NOT_SENT
         table, level = samples.tables[sent].long(), samples.levels[sent].abs().long()
@@ -50,7 +50,10 @@ class Tokens(nn.Module):
             sums += torch.bincount(cell, values, minlength=sums.numel()).view_as(sums)
 
     def export(self) -> dict[str, np.ndarray]:
-        counts, (errors, moved) = self.counts.cpu().numpy() + _PRIOR_COUNT * _guessed_odds(), self.errors.cpu().numpy()
+        counts, (errors, moved) = (
+            self.counts.cpu().numpy() + _PRIOR_COUNT * _guessed_probabilities(),
+            self.errors.cpu().numpy(),
+        )
         totals = counts.sum(1)
         frequencies = 1 + (counts / totals[:, None] / _SIGNS * (TOTAL - _SIGNS.sum())).astype(np.int32)
         frequencies[:, 0] += TOTAL - frequencies @ _SIGNS

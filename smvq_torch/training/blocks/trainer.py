@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.learned.blocks.generation import parts_of
 from smvq_torch.learned.filters.light import smoother
 from smvq_torch.runtime.devices import distributed
 from smvq_torch.runtime.devices.choice import CPU
-from smvq_torch.runtime.memory.kept import clear_cache
+from smvq_torch.runtime.memory.cache import clear_cache
 from smvq_torch.training.blocks.crops import random_crops
 from smvq_torch.training.blocks.float_model import FloatThird
 from smvq_torch.training.blocks.light import joined_cases, light_case
 from smvq_torch.training.blocks.lloyd import CodebookFitter
-from smvq_torch.training.blocks.pace import Pace, efforts_of, pace_of
 from smvq_torch.training.blocks.rounds import CodedCrop, by_codebook, code_crops
+from smvq_torch.training.blocks.schedule import RoundSchedule, efforts_of, round_schedule
 from smvq_torch.training.learned.convolutional import filter_case, train_filter
 from smvq_torch.training.learned.optimiser import RotatedAdam
 
@@ -39,34 +39,42 @@ def _descend(optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
     optimiser.step()
 
 
-class Trainer:
+class BlockTrainer:
     """Under `torchrun` each process codes its own crops, which is the slow part, and learns from everyone's."""
 
     def __init__(self, model: FloatThird, crops: int, from_nothing: bool, parts: Collection[str] = PARTS) -> None:
         self.model, self.crops, self.from_nothing, self.parts = model, crops, from_nothing, parts
         self.device = model.light_luma.shared.device
         model.filter.to(memory_format=torch.channels_last)
-        named = [(name.rpartition(".")[2] in _DECAYED, parameter) for name, parameter in model.codebooks.named_parameters()]
+        named = [
+            (name.rpartition(".")[2] in _DECAYED, parameter) for name, parameter in model.codebooks.named_parameters()
+        ]
         groups = [
-            {"params": [parameter for decays, parameter in named if decays == wanted], "weight_decay": _DECAY * wanted, "share": 1}
+            {
+                "params": [parameter for decays, parameter in named if decays == wanted],
+                "weight_decay": _DECAY * wanted,
+                "share": 1,
+            }
             for wanted in (False, True)
         ]
         light = [*model.light_luma.parameters(), *model.light_chroma.parameters()]
         groups.append({"params": light, "weight_decay": 0, "share": _LIGHT_RATE})
         self.adam = torch.optim.AdamW(groups, betas=(0.9, 0.995), eps=1e-6, fused=True)
-        weights, biases = ([parameter for parameter in model.filter.parameters() if parameter.ndim == rank] for rank in (4, 1))
+        weights, biases = (
+            [parameter for parameter in model.filter.parameters() if parameter.ndim == rank] for rank in (4, 1)
+        )
         matrices = {"params": weights, "weight_decay": _DECAY, "rotate": True, "share": _CONVOLUTIONAL_RATE}
         self.rotated = RotatedAdam([matrices, {"params": biases, "share": _CONVOLUTIONAL_RATE}])
         self.optimisers = [self.adam, self.rotated]
 
     def run(self, pictures: Sequence[Tensor], number: int, rounds: int, seed: int) -> dict[str, float]:
         """Round `number` of `rounds`. Its crops depend only on the seed and the number."""
-        pace, random = pace_of(number, rounds, self.from_nothing), np.random.default_rng([seed, number])
+        schedule, random = round_schedule(number, rounds, self.from_nothing), np.random.default_rng([seed, number])
         for group in (*self.adam.param_groups, *self.rotated.param_groups):
-            group["lr"] = group["share"] * pace.learning_rate
+            group["lr"] = group["share"] * schedule.learning_rate
         own_random, efforts = (
             np.random.default_rng([seed, number, 1 + distributed.rank()]),
-            efforts_of(self.crops, pace),
+            efforts_of(self.crops, schedule),
         )
         pixels = random_crops(pictures, len(efforts), CROP, own_random)
         blocks, _, light = parts_of(self.model.export())
@@ -75,10 +83,10 @@ class Trainer:
         crops = [crop for coded in distributed.gather(share) for crop in coded]
         losses = dict.fromkeys(self.parts, 0.0)
         if "blocks" in self.parts:
-            losses["blocks"] = self._fit_blocks(crops, pace, random)
+            losses["blocks"] = self._fit_blocks(crops, schedule, random)
         crops = [crop._replace(pixels=crop.pixels.to(self.device)) for crop in crops if crop.decoded]
         if "convolutional" in self.parts and crops:
-            smooth = smoother(light, Backend("numba", CPU))
+            smooth = smoother(light, LearnedBackend("numba", CPU))
             cases = [
                 filter_case(crop.pixels, crop.plan, crop.tune, smooth(crop.plan, crop.decoded))
                 for crop in crops
@@ -92,11 +100,14 @@ class Trainer:
             losses["light"] = self._fit_light(crops, random)
         return losses
 
-    def _fit_blocks(self, crops: Sequence[CodedCrop], pace: Pace, random: np.random.Generator) -> float:
+    def _fit_blocks(self, crops: Sequence[CodedCrop], schedule: RoundSchedule, random: np.random.Generator) -> float:
         """Returns about the bits that a pixel took."""
         fitter = CodebookFitter(self.model.tokens, self.adam)
-        self.model.tokens.forget(pace.memory)
-        bits = sum(fitter.learn(self.model.books[book], samples, pace, random) for book, samples in by_codebook(crops).items())
+        self.model.tokens.forget(schedule.memory)
+        bits = sum(
+            fitter.learn(self.model.books[codebook], samples, schedule, random)
+            for codebook, samples in by_codebook(crops).items()
+        )
         return bits / sum(crop.pixels[0].numel() for crop in crops)
 
     def _fit_light(self, crops: Sequence[CodedCrop], random: np.random.Generator) -> float:

@@ -23,7 +23,7 @@ _FIRST_GAIN = 4  # of the first layer; the integer weights include it
 _PATCHES, _PATCH_BLOCKS = 4, 10  # for a step
 
 
-class Filter(FloatLayers):
+class FloatFilter(FloatLayers):
     """Cleans the finished picture, all planes at once, on quads of 2×2 samples. Its output counts eighths of a step."""
 
     first_gain = _FIRST_GAIN

@@ -11,13 +11,13 @@ from smvq_torch.learned import codec
 from smvq_torch.models.store import Model, bundled_model, load_model
 from smvq_torch.runtime.devices import distributed
 from smvq_torch.runtime.devices.choice import DeviceLike
-from smvq_torch.training.blocks.course import third_course
 from smvq_torch.training.blocks.float_model import BlockArchitecture
+from smvq_torch.training.blocks.setup import third_trainer
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import Source, check_counts, fingerprint, hold_out, load_pictures, sample_crops
-from smvq_torch.training.learned.course import Course, Wishes
-from smvq_torch.training.legacy.course import legacy_course
+from smvq_torch.training.learned.trainer import Trainer, TrainOptions
 from smvq_torch.training.legacy.float_model import Architecture
+from smvq_torch.training.legacy.setup import legacy_trainer
 from smvq_torch.training.run import History, Run, TrainingResult
 
 
@@ -33,28 +33,30 @@ def _measure(model: Model, fast: bool, pictures: list[Tensor], device: torch.dev
     }
 
 
-def _course(wishes: Wishes, architecture: Architecture | BlockArchitecture | None) -> Course:
+def _trainer(options: TrainOptions, architecture: Architecture | BlockArchitecture | None) -> Trainer:
     """The starting model decides the generation; or else the architecture; or else it is the default model's."""
-    is_third = (wishes.start or bundled_model(codec.DEFAULT_MODEL)).version == 3
+    is_third = (options.start or bundled_model(codec.DEFAULT_MODEL)).version == 3
     if isinstance(architecture, BlockArchitecture) or (architecture is None and is_third):
-        return third_course(wishes, architecture)
-    if wishes.start is not None and is_third:
+        return third_trainer(options, architecture)
+    if options.start is not None and is_third:
         raise OptionError(
             "architecture contradicts fine-tuning, which keeps the sizes of the model that it starts from"
         )
-    return legacy_course(wishes, architecture)
+    return legacy_trainer(options, architecture)
 
 
-def follow(course: Course, run: Run, pictures: list[Tensor], rounds: int, wishes: Wishes) -> History:
+def fit(trainer: Trainer, run: Run, pictures: list[Tensor], rounds: int, options: TrainOptions) -> History:
     """Run the rounds, from the last checkpoint if there is one."""
     settings = {
         "set of images": fingerprint(pictures),
-        "seed": wishes.seed,
-        "architecture": course.architecture,
-        "starting model": wishes.start and wishes.start.hash.hex(),
+        "seed": options.seed,
+        "architecture": trainer.architecture,
+        "starting model": options.start and options.start.hash.hex(),
     }
-    checkpoint = Checkpoint(run.checkpoint, course.module, course.optimisers, settings)
-    return run.loop(checkpoint, rounds, "round", lambda number: course.run_round(pictures, number, rounds, wishes.seed))
+    checkpoint = Checkpoint(run.checkpoint, trainer.module, trainer.optimisers, settings)
+    return run.loop(
+        checkpoint, rounds, "round", lambda number: trainer.run_round(pictures, number, rounds, options.seed)
+    )
 
 
 def train_learned(
@@ -117,9 +119,9 @@ def train_learned(
         model = "learned-2" if upgrade or isinstance(architecture, Architecture) else codec.DEFAULT_MODEL
     start = None if model is None else load_model(model)
     with distributed.joined(device) as own_device, torch.enable_grad():
-        wishes = Wishes(start, crops, fast_decode, upgrade, seed, own_device)
-        course, run = _course(wishes, architecture), Run(output, force, progress)
+        options = TrainOptions(start, crops, fast_decode, upgrade, seed, own_device)
+        trainer, run = _trainer(options, architecture), Run(output, force, progress)
         pictures, held = hold_out(load_pictures(images, least_side=32), held_out)
-        history, final = follow(course, run, pictures, rounds, wishes), course.finish()
+        history, final = fit(trainer, run, pictures, rounds, options), trainer.finish()
         result = TrainingResult(final, history, _measure(final, fast_decode, held, own_device))
         return run.finish(result, "round", keep_checkpoint)

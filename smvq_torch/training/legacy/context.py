@@ -10,14 +10,14 @@ from smvq_torch.learned.legacy.entry_tables import FIRST_BASIS_TAG, MISSING, NO_
 from smvq_torch.learned.legacy.kernels.records import PlaneSet
 from smvq_torch.learned.legacy.layout import Settings
 from smvq_torch.learned.legacy.shifts import (
+    CFL_BITS,
+    CFL_LIMIT,
     CONTEXT_SHIFT,
     DAMPING_SHIFT,
     INVERSE_BITS,
     MEAN_SHIFT,
     RESIDUAL_SHIFT,
     SCALE_FLOOR_SHIFT,
-    SLOPE_BITS,
-    SLOPE_LIMIT,
 )
 from smvq_torch.learned.legacy.wiring import (
     ACTIVITY_INPUT,
@@ -27,19 +27,19 @@ from smvq_torch.learned.legacy.wiring import (
     BORDER_BITS,
     CONTEXT,
     CONTEXT_SIZE,
-    EMPHASIS_INPUT,
+    DOWNSCALE_INPUT,
     FIT_INPUT,
-    GUIDE_FEATURES,
-    GUIDE_INPUT,
     LEFT,
     MEAN_INPUT,
     NEAR,
     NEIGHBOURS,
+    REFERENCE_FEATURES,
+    REFERENCE_INPUT,
     SCALE_INPUT,
-    SHRINK_INPUT,
     STEP_INPUT,
     UPPER,
     UPPER_RIGHT,
+    WEIGHTING_INPUT,
 )
 from smvq_torch.learned.scales import ACTIVATION_BITS, LEVEL_ACTIVATION, LIMIT, REFERENCE_STEP, rounded
 from smvq_torch.runtime.devices.transfer import upload
@@ -53,31 +53,31 @@ class Inputs(NamedTuple):
     scale: Tensor  # (k, 1)
 
 
-class Blocks(NamedTuple):
+class BlockRows(NamedTuple):
     """Some blocks of a plane, with a row for each."""
 
     slots: Tensor  # (k,)
     around: Tensor  # (k, 4)
     step: Tensor  # (k, 1)
     flat: Tensor  # (k, 1)
-    shrink: Tensor  # (k, 1)
-    emphasis: Tensor  # (k, 1)
+    downscale: Tensor  # (k, 1)
+    weighting: Tensor  # (k, 1)
 
     @classmethod
-    def of(cls, schedule: Schedule, settings: Settings, device: torch.device) -> "Blocks":
+    def of(cls, schedule: Schedule, settings: Settings, device: torch.device) -> "BlockRows":
         columns = (upload(column[:, None], device, torch.int64) for column in settings)
         slots = torch.arange(schedule.size, device=device)
         return cls(slots, upload(schedule.neighbours, device, torch.int64), *columns)
 
-    def some(self, rows: slice | Tensor) -> "Blocks":
-        return Blocks(*(column[rows] for column in self))
+    def some(self, rows: slice | Tensor) -> "BlockRows":
+        return BlockRows(*(column[rows] for column in self))
 
 
 def in_coefficient_units(samples: Tensor, step: Tensor) -> Tensor:
     return rounded(samples * (torch.full_like(step, 1 << INVERSE_BITS) // step), RESIDUAL_SHIFT)
 
 
-def likely_blocks(samples: Tensor, plane: int, blocks: Blocks) -> Tensor:
+def likely_blocks(samples: Tensor, plane: int, blocks: BlockRows) -> Tensor:
     """(k, LIKELY - 1, 64): all but the prediction."""
     upper, left, upper_right = (samples[plane].index_select(0, blocks.around[:, k]) for k in (UPPER, LEFT, UPPER_RIGHT))
     return torch.stack([upper, left, samples[plane - 1].index_select(0, blocks.slots) if plane else upper_right], 1)
@@ -112,7 +112,7 @@ class ContextReader:
     def _log2(self, x: Tensor) -> Tensor:
         return self.log2.take(x)
 
-    def inputs(self, decoded: PlaneSet[Tensor], plane: int, blocks: Blocks, tag_count: int) -> Inputs:
+    def inputs(self, decoded: PlaneSet[Tensor], plane: int, blocks: BlockRows, tag_count: int) -> Inputs:
         (samples, entries), slots, around, step = decoded, blocks.slots, blocks.around, blocks.step
         context, mean = self._centred(samples[plane], around, CONTEXT_SIZE)
         floor, log_step = (step >> SCALE_FLOOR_SHIFT) + 1, self._log2(step)
@@ -122,29 +122,29 @@ class ContextReader:
             SCALE_INPUT: self._log2(scale) - log_step,
             STEP_INPUT: log_step - self.log2[REFERENCE_STEP],
             MEAN_INPUT: mean >> MEAN_SHIFT,
-            SHRINK_INPUT: LEVEL_ACTIVATION * blocks.shrink,
-            EMPHASIS_INPUT: LEVEL_ACTIVATION * blocks.emphasis,
+            DOWNSCALE_INPUT: LEVEL_ACTIVATION * blocks.downscale,
+            WEIGHTING_INPUT: LEVEL_ACTIVATION * blocks.weighting,
         }
         sources = [entries[plane].index_select(0, around.flatten()).view(-1, NEIGHBOURS, 2).long()]
-        damping, near, guides = NEAR * ((step >> DAMPING_SHIFT).square() + 1), context[:, :NEAR], []
-        for guide in range(plane):
-            other, guide_mean = self._centred(samples[guide], around, NEAR)
+        damping, near, references = NEAR * ((step >> DAMPING_SHIFT).square() + 1), context[:, :NEAR], []
+        for reference in range(plane):
+            other, reference_mean = self._centred(samples[reference], around, NEAR)
             both = (near * other).sum(1, keepdim=True)
-            guide_energy = other.square().sum(1, keepdim=True) + damping
-            slope = ((both << SLOPE_BITS) // guide_energy).clamp(-SLOPE_LIMIT, SLOPE_LIMIT)
-            detail = samples[guide].index_select(0, slots) - guide_mean
-            guides.append((slope * detail >> SLOPE_BITS) * inverse >> CONTEXT_SHIFT)
+            reference_energy = other.square().sum(1, keepdim=True) + damping
+            alpha = ((both << CFL_BITS) // reference_energy).clamp(-CFL_LIMIT, CFL_LIMIT)
+            detail = samples[reference].index_select(0, slots) - reference_mean
+            references.append((alpha * detail >> CFL_BITS) * inverse >> CONTEXT_SHIFT)
             energy = near.square().sum(1, keepdim=True) + damping
-            features[FIT_INPUT + GUIDE_FEATURES * guide] = 2 * slope * both // energy
+            features[FIT_INPUT + REFERENCE_FEATURES * reference] = 2 * alpha * both // energy
             activity = detail.abs().sum(1, keepdim=True) // AREA + floor
-            features[ACTIVITY_INPUT + GUIDE_FEATURES * guide] = self._log2(activity) - log_step
-            sources.append(entries[guide].index_select(0, slots)[:, None].long())
-        if plane == 1:  # the second guide is absent
-            guides.append(torch.zeros_like(guides[0]))
+            features[ACTIVITY_INPUT + REFERENCE_FEATURES * reference] = self._log2(activity) - log_step
+            sources.append(entries[reference].index_select(0, slots)[:, None].long())
+        if plane == 1:  # the second reference is absent
+            references.append(torch.zeros_like(references[0]))
             sources.append(torch.full_like(sources[1], MISSING))
         unused = torch.zeros_like(mean)
-        columns = [features.get(slot, unused) for slot in range(CONTEXT_SIZE, GUIDE_INPUT)]
-        values = torch.cat([context * inverse >> CONTEXT_SHIFT, *columns, *guides], 1).clamp_(-LIMIT, LIMIT)
+        columns = [features.get(slot, unused) for slot in range(CONTEXT_SIZE, REFERENCE_INPUT)]
+        values = torch.cat([context * inverse >> CONTEXT_SHIFT, *columns, *references], 1).clamp_(-LIMIT, LIMIT)
         gain, basis = torch.cat(sources, 1).unbind(2)
         first = torch.arange(gain.shape[1], device=gain.device) * tag_count
         basis_tag = torch.where((gain > 0) & (gain < MISSING), FIRST_BASIS_TAG + basis, NO_BASIS_TAG)

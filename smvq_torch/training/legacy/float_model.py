@@ -11,8 +11,8 @@ from smvq_torch.learned.legacy.entry_tables import FIRST_BASIS_TAG, GAINS, Learn
 from smvq_torch.learned.legacy.wiring import LOGIT_OUTPUT, NEIGHBOURS
 from smvq_torch.learned.scales import STEP_SCALE_BITS
 from smvq_torch.models.store import Model
-from smvq_torch.training.learned.convolutional import Filter
-from smvq_torch.training.learned.emphasis import weighting_tensors
+from smvq_torch.training.learned.convolutional import FloatFilter
+from smvq_torch.training.learned.weighting import weighting_tensors
 from smvq_torch.training.legacy.lloyd import EntryStatistics
 from smvq_torch.training.legacy.networks import StateNetwork
 from smvq_torch.training.legacy.plane_loss import PlaneLoss
@@ -86,12 +86,12 @@ LIGHT = Architecture(96, 2, 48, 48, 1, 16, 16, 1, mean_features=16)  # the path 
 
 
 class FloatPlane(nn.Module):
-    def __init__(self, guides: int, width: int, depth: int, bases: int, sizes: Architecture) -> None:
+    def __init__(self, references: int, width: int, depth: int, bases: int, sizes: Architecture) -> None:
         super().__init__()
         refined = sizes.generation > 1
         features = (sizes.spread_features + sizes.mean_features) * refined
         refinement = Refinement(bases, sizes.spread_features, sizes.mean_features) if refined else None
-        self.loss = PlaneLoss(StateNetwork(guides, width, depth, bases, sizes.luma_bases, features), refinement)
+        self.loss = PlaneLoss(StateNetwork(references, width, depth, bases, sizes.luma_bases, features), refinement)
         self.statistics = EntryStatistics(bases)
 
     @torch.no_grad()
@@ -117,7 +117,11 @@ class FloatPlane(nn.Module):
         logits = slice(LOGIT_OUTPUT + GAINS, LOGIT_OUTPUT + GAINS + len(statistics.bases))
         tables = [statistics.bases, statistics.variance, statistics.scatter, statistics.members, statistics.usual]
         tables += [network.basis_bias.T, *(part[logits] for part in network.output.parameters())]
-        return tables + ([] if refinement is None else [refinement.means, refinement.spreads, refinement.by_entry, refinement.by_basis, refinement.tilt])
+        return tables + (
+            []
+            if refinement is None
+            else [refinement.means, refinement.spreads, refinement.by_entry, refinement.by_basis, refinement.tilt]
+        )
 
 
 class FloatModel(nn.Module):
@@ -128,7 +132,7 @@ class FloatModel(nn.Module):
         self.sizes, self.step_scale = sizes, 1 << STEP_SCALE_BITS
         self.luma = FloatPlane(0, sizes.luma_width, sizes.luma_depth, sizes.luma_bases, sizes)
         self.chroma = FloatPlane(2, sizes.chroma_width, sizes.chroma_depth, sizes.chroma_bases, sizes)
-        self.filter = Filter(sizes.filter_width, sizes.filter_depth, sizes.generation)
+        self.filter = FloatFilter(sizes.filter_width, sizes.filter_depth, sizes.generation)
 
     def export(self) -> Model:
         tensors = self.filter.export("filter") | self.luma.export("luma") | self.chroma.export("chroma")
@@ -161,5 +165,5 @@ class FloatModel(nn.Module):
             for table in plane.tables_by_basis():
                 table.copy_(table[order])
             for source, tags in enumerate(network.embedding.split(network.tag_count)):
-                told = luma_order if source == NEIGHBOURS else order  # the first guide is luma
+                told = luma_order if source == NEIGHBOURS else order  # the first reference is luma
                 tags[FIRST_BASIS_TAG:][: len(told)] = tags[FIRST_BASIS_TAG:][told]

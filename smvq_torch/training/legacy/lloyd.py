@@ -16,8 +16,8 @@ from smvq_torch.learned.scales import BLOCK, HALF_STEP, STEP
 from smvq_torch.learned.trellis import NEXT_STATE
 from smvq_torch.runtime.devices import distributed
 from smvq_torch.runtime.devices.choice import CPU, HOST_FLOATS
-from smvq_torch.training.learned.emphasis import dct_rows
-from smvq_torch.training.vector_quantiser import lbg
+from smvq_torch.training.learned.weighting import dct_rows
+from smvq_torch.training.linde_buzo_gray import lbg
 
 FLOOR = 0.05  # the variance under which a coefficient is not worth coding
 LEAST_LOG_VARIANCE, MOST_LOG_VARIANCE = math.log(0.002), math.log(2000)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from smvq_torch.learned.legacy import entry_tables
 from smvq_torch.learned.legacy.entry_tables import GAINS
 from smvq_torch.learned.legacy.shifts import LOGIT_BITS, LOGIT_LIMIT
-from smvq_torch.learned.legacy.wiring import EMPHASIS_INPUT, LOGIT_OUTPUT, NEIGHBOURS, SHRINK_INPUT, input_count
+from smvq_torch.learned.legacy.wiring import DOWNSCALE_INPUT, LOGIT_OUTPUT, NEIGHBOURS, WEIGHTING_INPUT, input_count
 from smvq_torch.learned.scales import ONE
 from smvq_torch.runtime.devices.choice import HOST_FLOATS
 from smvq_torch.training.learned.layers import TOP, FloatLayers
@@ -19,12 +19,12 @@ _FEATURE_START = 0.03  # the spread of the weights that make the features
 class StateNetwork(FloatLayers):
     """Decoded neighbours -> a prediction of the block, logits (in bits) for its gain and its basis, and features."""
 
-    def __init__(self, guides: int, width: int, depth: int, bases: int, luma_bases: int, features: int) -> None:
+    def __init__(self, references: int, width: int, depth: int, bases: int, luma_bases: int, features: int) -> None:
         super().__init__()
-        inputs, self.generation = input_count(guides), 2 if features else 1
+        inputs, self.generation = input_count(references), 2 if features else 1
         self.tag_count, self.features = entry_tables.tag_count(luma_bases), features
         self.hidden = nn.ModuleList(nn.Linear(width if k else inputs, width, **HOST_FLOATS) for k in range(depth))
-        self.embedding = nn.Parameter(torch.zeros((NEIGHBOURS + guides) * self.tag_count, width, **HOST_FLOATS))
+        self.embedding = nn.Parameter(torch.zeros((NEIGHBOURS + references) * self.tag_count, width, **HOST_FLOATS))
         self.output = output = nn.Linear(inputs + width, LOGIT_OUTPUT + GAINS + bases + features, **HOST_FLOATS)
         self.basis_bias = nn.Parameter(torch.zeros(GAINS, bases, **HOST_FLOATS))
         nn.init.zeros_(output.weight)
@@ -59,4 +59,4 @@ class StateNetwork(FloatLayers):
         self.embedding.copy_(torch.from_numpy(plane.network.embedding / ONE).flatten(0, 1))
         self.basis_bias.copy_(torch.from_numpy(plane.codebook.basis_bias / 2**LOGIT_BITS))
         if self.features and not plane.hint_count:  # these inputs were always 0, so their weights mean nothing
-            self.hidden[0].get_parameter("weight")[:, [SHRINK_INPUT, EMPHASIS_INPUT]] = 0
+            self.hidden[0].get_parameter("weight")[:, [DOWNSCALE_INPUT, WEIGHTING_INPUT]] = 0

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from smvq_torch.learned.legacy.entry_tables import GAINS
 from smvq_torch.learned.legacy.wiring import AREA
 from smvq_torch.runtime.devices.choice import HOST_FLOATS
-from smvq_torch.training.learned.emphasis import STRENGTHS, low_pass
+from smvq_torch.training.learned.weighting import STRENGTHS, low_pass
 from smvq_torch.training.legacy.lloyd import FLOOR, LEAST_LOG_VARIANCE, MOST_LOG_VARIANCE
 from smvq_torch.training.legacy.networks import StateNetwork
 from smvq_torch.training.legacy.refinement import Refinement
@@ -23,7 +23,7 @@ _DEAD_ZONE = 0.1  # in steps: how far the search moves each threshold away from 
 
 class Fit(NamedTuple):
     nats: Tensor  # the mean
-    residual: Tensor  # (n, 64), with its emphasis
+    residual: Tensor  # (n, 64), with its frequency weighting
     coefficients: Tensor  # (n, 64), less their means
     weights: Tensor  # (n, 64): what each one's square costs, at the margin
 
@@ -60,7 +60,7 @@ class PlaneLoss(nn.Module):
         )
         prediction, coded = samples.scale * prediction, gain[:, None] > 0
         residual = samples.target - prediction
-        residual = residual + self.strengths[samples.emphasis, None] * (residual @ self.low_pass)
+        residual = residual + self.strengths[samples.weighting, None] * (residual @ self.low_pass)
         nats = F.cross_entropy(gain_logits * math.log(2), gain, reduction="none")
         nats = nats + F.cross_entropy(basis_logits * math.log(2), basis, reduction="none") * coded[:, 0]
 
@@ -73,11 +73,13 @@ class PlaneLoss(nn.Module):
         log_variance = log_variances.flatten(0, 1).index_select(0, basis * GAINS + gain)
         if refinement is not None:
             spread_features, mean_features = features.split([refinement.spreads.shape[2], refinement.means.shape[2]], 1)
-            coefficients = coefficients - refinement.mean(chunked(mean_features * samples.scale), shared).flatten(0, 1) * coded
+            coefficients = (
+                coefficients - refinement.mean(chunked(mean_features * samples.scale), shared).flatten(0, 1) * coded
+            )
             likely = torch.cat([samples.likely, prediction.detach()[:, None]], 1)
             likely = (chunked(likely - likely.mean(2, keepdim=True)).flatten(1, 2) @ transposed).abs_()
             told = chunked(spread_features), likely.unflatten(1, (CHUNK, -1)), shared, chunked(gain)
-            log_variance = log_variance + refinement.spread(*told, chunked(samples.emphasis)).flatten(0, 1) * coded
+            log_variance = log_variance + refinement.spread(*told, chunked(samples.weighting)).flatten(0, 1) * coded
             nats = nats + _level_nats(samples.levels, samples.odd, log_variance).sum(1) * coded[:, 0]
         variance = _FREEDOM * (log_variance.detach().clamp_max(MOST_LOG_VARIANCE).exp() + FLOOR)
         error = coefficients.square() / variance

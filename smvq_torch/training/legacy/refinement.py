@@ -50,12 +50,12 @@ class Refinement(nn.Module):
         """features (chunks, n, f), in steps, and each chunk's basis -> (chunks, n, 64)"""
         return features @ self.means.index_select(0, basis).mT
 
-    def spread(self, features: Tensor, likely: Tensor, basis: Tensor, gain: Tensor, emphasis: Tensor) -> Tensor:
-        """likely: (chunks, n, LIKELY, 64) magnitudes in steps. gain and emphasis: (chunks, n)."""
+    def spread(self, features: Tensor, likely: Tensor, basis: Tensor, gain: Tensor, weighting: Tensor) -> Tensor:
+        """likely: (chunks, n, LIKELY, 64) magnitudes in steps. gain and frequency weighting: (chunks, n)."""
         total = (likely.transpose(2, 3) @ self.log_likeness.exp()) * (STEP / LIKENESS_FLOOR)
         doublings = total.log1p() / math.log(2) - _USUAL_DOUBLINGS
         table = F.embedding(basis[:, None] * GAINS + gain, self.table().flatten(0, 1))
-        tilt = emphasis[..., None] * self.tilt.index_select(0, basis)[:, None]
+        tilt = weighting[..., None] * self.tilt.index_select(0, basis)[:, None]
         told = features @ self.spreads.index_select(0, basis).mT
         return table + tilt + told + _PACE * F.embedding(gain, self.slope) * doublings
 

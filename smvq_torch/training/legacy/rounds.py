@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.backends import Backend
+from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.learned.legacy.entry_tables import LearnedModel, priced_for, tag_count
 from smvq_torch.learned.legacy.kernels.numba.coder import NumbaCoder
 from smvq_torch.learned.legacy.kernels.records import PlaneSet
@@ -23,7 +23,7 @@ from smvq_torch.runtime.devices.transfer import upload
 from smvq_torch.training.learned.convolutional import filter_case
 from smvq_torch.training.learned.filter_loss import FilterCase
 from smvq_torch.training.learned.plans import random_plan, random_steps, random_tunes
-from smvq_torch.training.legacy.context import Blocks, ContextReader, likely_blocks
+from smvq_torch.training.legacy.context import BlockRows, ContextReader, likely_blocks
 from smvq_torch.training.legacy.lloyd import odd_states
 from smvq_torch.training.legacy.samples import Samples
 
@@ -61,9 +61,10 @@ class Group:
                 for crop, step in zip(crops, steps, strict=True)
             ]
         else:
-            subjects = zip(Backend("numba", CPU).survey(crops), steps, strict=True)
+            sources = zip(LearnedBackend("numba", CPU).preanalysis(crops), steps, strict=True)
             plans = [
-                _in_colour(random_plan(survey, model.calibration, step, tune, random)) for survey, step in subjects
+                _in_colour(random_plan(preanalysis, model.calibration, step, tune, random))
+                for preanalysis, step in sources
             ]
         self.layout = Layout(plans)
         coder = NumbaCoder(model, self.layout)
@@ -79,7 +80,7 @@ class Group:
     def samples(self, plane: int, most: int) -> Iterator[Samples]:
         reader, tags = ContextReader(self.device), tag_count(len(self.model.luma.codebook.bases))
         stage, settings = self.stages[plane > 0], self.layout.settings(plane)
-        every = Blocks.of(self.layout.schedule(plane), settings, self.device)
+        every = BlockRows.of(self.layout.schedule(plane), settings, self.device)
         levels, buckets = upload(self.coded[plane].levels, self.device), upload(self.coded[plane].buckets, self.device)
         shuffled = self.random.permutation(len(settings.flat))
         worth = upload(self.worth[self.layout.schedule(plane).plane], self.device)
@@ -92,7 +93,7 @@ class Group:
             sent = levels[slots] * (entries[:, :1] > 0)
             known = told.values.float() / ONE, told.tags, told.scale.float() / step
             coded = entries, sent, buckets[slots], odd_states(sent).float()
-            yield Samples(*known, target, likely, blocks.emphasis[:, 0], worth[slots], *coded)
+            yield Samples(*known, target, likely, blocks.weighting[:, 0], worth[slots], *coded)
 
     def filter_cases(self) -> Iterator[FilterCase]:
         for crop, plan, decoded in zip(self.crops, self.layout.plans, self.decoded, strict=True):

@@ -18,7 +18,7 @@ class Samples(NamedTuple):
     scale: Tensor  # (n, 1)
     target: Tensor  # (n, 64): the source less the context's mean
     likely: Tensor  # (n, LIKELY - 1, 64): without the prediction
-    emphasis: Tensor  # (n,)
+    weighting: Tensor  # (n,)
     worth: Tensor  # (n,): how much a bit matters to its picture
     entries: Tensor  # (n, 2)
     levels: Tensor  # (n, 64)

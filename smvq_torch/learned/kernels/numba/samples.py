@@ -148,18 +148,18 @@ def double(half: np.ndarray, plane: np.ndarray) -> None:
                 target[x] = source[x]
 
 
-def shrunk_plane(pixels: np.ndarray, plane: int, block: int, shrink: int) -> np.ndarray:
-    """One plane of uint8 (C, H, W) pixels, halved `shrink` times, in whole blocks of this side."""
-    samples = to_samples(pixels, plane, block << shrink)
-    for _ in range(shrink):
+def downscaled_plane(pixels: np.ndarray, plane: int, block: int, downscale: int) -> np.ndarray:
+    """One plane of uint8 (C, H, W) pixels, halved `downscale` times, in whole blocks of this side."""
+    samples = to_samples(pixels, plane, block << downscale)
+    for _ in range(downscale):
         samples = halved(samples)
     return samples
 
 
 @kernel
-def enlarged(source: np.ndarray, shrink: int) -> np.ndarray:
-    """Doubled `shrink` times."""
-    for _ in range(shrink):
+def enlarged(source: np.ndarray, downscale: int) -> np.ndarray:
+    """Doubled `downscale` times."""
+    for _ in range(downscale):
         source, half = np.empty((2 * len(source), 2 * source.shape[1]), np.int16), source
         sums = _room_for_sums(half)
         for y in range(len(half)):
@@ -167,10 +167,10 @@ def enlarged(source: np.ndarray, shrink: int) -> np.ndarray:
     return source
 
 
-def enlarge(source: np.ndarray, shrink: int, plane: np.ndarray) -> None:
-    """Fill `plane` with as much as it holds of `source`, doubled `shrink` times."""
-    if shrink:
-        double(enlarged(source, shrink - 1), plane)
+def enlarge(source: np.ndarray, downscale: int, plane: np.ndarray) -> None:
+    """Fill `plane` with as much as it holds of `source`, doubled `downscale` times."""
+    if downscale:
+        double(enlarged(source, downscale - 1), plane)
     else:
         plane[:] = source[: len(plane), : plane.shape[1]]
 
@@ -226,10 +226,10 @@ def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int
 
 
 @kernel
-def to_pixels(planes: tuple[np.ndarray, ...], shrinks: tuple[int, int], pixels: np.ndarray) -> None:
+def to_pixels(planes: tuple[np.ndarray, ...], downscales: tuple[int, int], pixels: np.ndarray) -> None:
     """From three planes at their own sizes. Chroma's last doubling goes a row at a time, so it stays in the cache."""
-    luma, is_halved = enlarged(planes[0], shrinks[0]), len(pixels) > 1 and shrinks[1] > 0
-    turns = shrinks[1] - 1 if is_halved else 0
+    luma, is_halved = enlarged(planes[0], downscales[0]), len(pixels) > 1 and downscales[1] > 0
+    turns = downscales[1] - 1 if is_halved else 0
     first, second = (enlarged(planes[1], turns), enlarged(planes[2], turns)) if len(pixels) > 1 else (luma, luma)
     sums, lines = _room_for_sums(first), np.empty((4, 2 * first.shape[1]), np.int16)
     for y in range(pixels.shape[1]):

@@ -68,17 +68,17 @@ def doubled(half: Tensor) -> Tensor:
     return _samples(total, 2 * DOUBLING_BITS)
 
 
-def shrunk_plane(pixels: Tensor, plane: int, block: int, shrink: int) -> Tensor:
-    """One plane of uint8 (C, H, W) pixels, halved `shrink` times, in whole blocks of this side."""
-    samples = to_samples(pixels, plane, block << shrink)
-    for _ in range(shrink):
+def downscaled_plane(pixels: Tensor, plane: int, block: int, downscale: int) -> Tensor:
+    """One plane of uint8 (C, H, W) pixels, halved `downscale` times, in whole blocks of this side."""
+    samples = to_samples(pixels, plane, block << downscale)
+    for _ in range(downscale):
         samples = halved(samples)
     return samples
 
 
-def enlarged(plane: Tensor, shrink: int, shape: Sequence[int]) -> Tensor:
-    """Doubled `shrink` times, and cut to `shape`."""
-    for _ in range(shrink):
+def enlarged(plane: Tensor, downscale: int, shape: Sequence[int]) -> Tensor:
+    """Doubled `downscale` times, and cut to `shape`."""
+    for _ in range(downscale):
         plane = doubled(plane)
     return plane[: shape[0], : shape[1]]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 
-UNIT_WORDS = 8  # int16 between the facts of one unit and of the next
+UNIT_WORDS = 8  # int16 between the side features of one unit and of the next
 CELL_NUMBER_SHIFT = 24  # a flat cell is its colour's channels as bytes, and then its number
 
 
@@ -31,8 +31,8 @@ class Planes(NamedTuple):
 
     @classmethod
     def empty(cls, queue: DeviceQueue, sizes: np.ndarray, dtype: torch.dtype = torch.int16) -> "Planes":
-        areas = sizes.prod(1)
-        return cls.within(queue.empty([areas.sum()], dtype), starts_of(areas), sizes)
+        superblocks = sizes.prod(1)
+        return cls.within(queue.empty([superblocks.sum()], dtype), starts_of(superblocks), sizes)
 
     @property
     def addresses(self) -> np.ndarray:
@@ -61,10 +61,10 @@ class DecodedBatch(NamedTuple):
     sizes: np.ndarray  # (pictures, 2)
     firsts: np.ndarray  # (pictures,): the number of its luma
     counts: np.ndarray  # (pictures,): of its planes
-    maps: np.ndarray  # (pictures, 2): the addresses of its step map and of its flat cells, as int32; or 0
-    planes: Planes  # in whole areas
+    maps: np.ndarray  # (pictures, 2): the addresses of its AQ map and of its flat cells, as int32; or 0
+    planes: Planes  # in whole superblocks
     residuals: Planes | None  # by picture
     extents: np.ndarray  # (planes, 2): the height and width of the units that hold some of the picture
-    settings: np.ndarray  # (planes, 3): its shrink, its emphasis, and its step before the map
+    settings: np.ndarray  # (planes, 3): its downscale, its frequency weighting, and its step before the map
     units: np.ndarray  # (planes, 4): the addresses of its first unit's gain, size, mode tag and step
     memory: tuple[Tensor, ...]  # in which the maps and the units lie

@@ -15,7 +15,7 @@ from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.kernels.triton.arithmetic import fetch
 from smvq_torch.learned.kernels.triton.batch import Planes
 from smvq_torch.learned.scales import COLOUR
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import INTERPRETED, Pointer, Tile, gpu_helper, owner
 
@@ -71,4 +71,4 @@ class Rectangles:
             self.launch_on(kernel, *self.table(targets.sizes, targets.addresses, *columns), *arguments)
 
 
-rectangles_on = kept(Rectangles)
+rectangles_on = cached(Rectangles)

@@ -149,22 +149,22 @@ def doubled(rectangles: Rectangles, planes: Planes) -> Planes:
     return targets
 
 
-def enlarged(rectangles: Rectangles, planes: Planes, shrinks: np.ndarray) -> Planes:
+def enlarged(rectangles: Rectangles, planes: Planes, downscales: np.ndarray) -> Planes:
     """Each is doubled as often as it was halved."""
-    for turn in range(shrinks.max()):
-        planes = planes.replaced(shrinks > turn, doubled(rectangles, planes.some(shrinks > turn)))
+    for turn in range(downscales.max()):
+        planes = planes.replaced(downscales > turn, doubled(rectangles, planes.some(downscales > turn)))
     return planes
 
 
-def shrink_into(
-    rectangles: Rectangles, sources: np.ndarray, numbers: np.ndarray, shrinks: np.ndarray, targets: Planes
+def downscale_into(
+    rectangles: Rectangles, sources: np.ndarray, numbers: np.ndarray, downscales: np.ndarray, targets: Planes
 ) -> None:
     """Each target becomes the plane of this number of its source, halved so many times."""
     levels = [targets]
-    for turn in range(shrinks.max()):
-        larger = Planes.empty(rectangles.queue, 2 * levels[-1].sizes[shrinks > turn])
-        levels.append(levels[-1].replaced(shrinks > turn, larger))
+    for turn in range(downscales.max()):
+        larger = Planes.empty(rectangles.queue, 2 * levels[-1].sizes[downscales > turn])
+        levels.append(levels[-1].replaced(downscales > turn, larger))
     mix_into(rectangles, sources, MIXES[numbers], levels[-1])
-    for turn in reversed(range(shrinks.max())):
-        is_due = shrinks > turn
+    for turn in reversed(range(downscales.max())):
+        is_due = downscales > turn
         rectangles.launch(_halve, levels[turn].some(is_due), [levels[turn + 1].table[is_due]])

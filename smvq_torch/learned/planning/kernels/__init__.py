@@ -1,1 +1,1 @@
-"""The kernels that survey a picture, in a folder for each backend."""
+"""The kernels that pre-analysis a picture, in a folder for each backend."""

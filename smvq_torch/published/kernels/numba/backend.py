@@ -10,8 +10,8 @@ from torch import Tensor
 from smvq_torch.published.colour import chroma_size
 from smvq_torch.published.kernels.numba import planes as kernels
 from smvq_torch.published.kernels.numba.single_wave import code_surrounded, search_all
-from smvq_torch.published.kernels.numba.state_coder import StateCoder, exchanging_coder
-from smvq_torch.published.states import StateRule
+from smvq_torch.published.kernels.numba.state_coder import NumbaStateCoder, exchanging_coder
+from smvq_torch.published.states import StateFunction
 from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS
 from smvq_torch.runtime.devices.choice import CPU
 from smvq_torch.runtime.devices.transfer import Array, as_array, contiguous_array
@@ -29,7 +29,7 @@ class NumbaBackend:
     device = CPU
     batch_pixels = CPU_BATCH_PIXELS
 
-    state_coder = staticmethod(StateCoder)
+    state_coder = staticmethod(NumbaStateCoder)
     code_surrounded = staticmethod(code_surrounded)
     exchanging_coder = staticmethod(exchanging_coder)
 
@@ -95,5 +95,5 @@ class NumbaBackend:
             results.append(torch.from_numpy(np.ascontiguousarray(plane[:height, :width])))
         return results
 
-    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
-        return search_all(rule, np.ascontiguousarray(as_array(blocks), np.int16))
+    def search_all(self, state_function: StateFunction, blocks: Array) -> np.ndarray:
+        return search_all(state_function, np.ascontiguousarray(as_array(blocks), np.int16))

@@ -16,7 +16,7 @@ from smvq_torch.published.kernels.numba.state_table import (
     states_of,
 )
 from smvq_torch.published.kernels.protocol import Coded
-from smvq_torch.published.states import NEAREST, RANK_BITS, RANK_MASK, Search, StateRule
+from smvq_torch.published.states import NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
 from smvq_torch.runtime.devices.transfer import Array, as_array
 from smvq_torch.runtime.numba.jit import i64, kernel
 from smvq_torch.runtime.threads.pool import parallel_spans
@@ -74,8 +74,8 @@ def _host_blocks(blocks: Array | None) -> np.ndarray:
     return _NO_BLOCKS if blocks is None else np.asarray(blocks).astype(np.int16, "C", copy=False)
 
 
-def search_all(rule: StateRule, blocks: np.ndarray) -> np.ndarray:
-    finder, index = finder_of(rule, NEAREST), np.empty(len(blocks), np.uint16)
+def search_all(state_function: StateFunction, blocks: np.ndarray) -> np.ndarray:
+    finder, index = finder_of(state_function, NEAREST), np.empty(len(blocks), np.uint16)
     parallel_spans(
         lambda a, b: _search_all(finder.all_words, finder.all_keys, blocks, index, a, b), 0, len(index), 8192
     )
@@ -83,7 +83,7 @@ def search_all(rule: StateRule, blocks: np.ndarray) -> np.ndarray:
 
 
 def code_surrounded(
-    rule: StateRule,
+    state_function: StateFunction,
     search: Search,
     around: np.ndarray,
     previous: np.ndarray | None,
@@ -92,7 +92,13 @@ def code_surrounded(
 ) -> Coded:
     index = np.empty(len(around), np.uint16)
     found = np.empty_like(index) if symbols is None else as_array(symbols)
-    arrays = np.ascontiguousarray(around), index[:0] if previous is None else previous, _host_blocks(blocks), found, index
-    states, finder = states_of(rule), finder_of(rule, search)
+    arrays = (
+        np.ascontiguousarray(around),
+        index[:0] if previous is None else previous,
+        _host_blocks(blocks),
+        found,
+        index,
+    )
+    states, finder = states_of(state_function), finder_of(state_function, search)
     parallel_spans(lambda a, b: _surrounded(states, finder, *arrays, a, b), 0, len(index), 1024)
     return Coded(found, index)

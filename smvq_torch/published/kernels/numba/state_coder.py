@@ -12,8 +12,8 @@ from smvq_torch.published.kernels.numba.ranking import (
 )
 from smvq_torch.published.kernels.numba.state_table import (
     Finder,
-    Order,
     States,
+    WaveOrder,
     finder_of,
     locate,
     order_of,
@@ -24,7 +24,7 @@ from smvq_torch.published.kernels.numba.state_table import (
     table_of,
 )
 from smvq_torch.published.kernels.protocol import Coded
-from smvq_torch.published.states import NEAREST, RANK_BITS, RANK_MASK, Search, StateRule
+from smvq_torch.published.states import NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
 from smvq_torch.runtime.devices.transfer import Array, as_array
 from smvq_torch.runtime.numba.jit import helper, i64, kernel, u64
 from smvq_torch.runtime.numba.simd import (
@@ -67,7 +67,7 @@ def _encode(
     states: States,
     finder: Finder,
     table: np.ndarray,
-    order: Order,
+    order: WaveOrder,
     blocks: np.ndarray,
     symbols: np.ndarray,
     index: np.ndarray,
@@ -108,7 +108,7 @@ def _encode(
 def _decode(
     states: States,
     table: np.ndarray,
-    order: Order,
+    order: WaveOrder,
     symbols: np.ndarray,
     index: np.ndarray,
     exposed: np.ndarray,
@@ -136,23 +136,32 @@ def _decode(
                 index[u64(slot)] = symbol - states.size
 
 
-class StateCoder:
+class NumbaStateCoder:
     """See `kernels.protocol.StateCoder`. State, choice and reconstruction are fused in one kernel."""
 
     _NOT_EXPOSED = np.zeros((0, 0), np.int16)
 
     def __init__(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: Array | None
+        self,
+        state_function: StateFunction,
+        search: Search,
+        schedule: Schedule,
+        blocks: Array | None,
+        symbols: Array | None,
     ) -> None:
         self.blocks = None if blocks is None else np.ascontiguousarray(blocks)
         self.symbols = np.empty(schedule.size, np.uint16) if symbols is None else as_array(symbols)
         self.index = np.empty(schedule.size + 1, np.uint16)
-        self.index[-1] = len(rule.codebook)
+        self.index[-1] = len(state_function.codebook)
         if symbols is not None:
-            self.index[: schedule.basic] = symbols[: schedule.basic] - rule.size
-        self.states, self.order, self.finder = states_of(rule), order_of(schedule), finder_of(rule, search)
-        table = table_of(rule)
-        self.table = table if len(table) else np.zeros(rule.size + 7 & ~7, np.uint16)
+            self.index[: schedule.basic] = symbols[: schedule.basic] - state_function.size
+        self.states, self.order, self.finder = (
+            states_of(state_function),
+            order_of(schedule),
+            finder_of(state_function, search),
+        )
+        table = table_of(state_function)
+        self.table = table if len(table) else np.zeros(state_function.size + 7 & ~7, np.uint16)
 
     def waves(self) -> list[slice]:
         """Slots are already in wave order, so one call of the kernel walks them all, from the basic blocks on."""
@@ -189,5 +198,5 @@ class StateCoder:
         return self.index[:-1]
 
 
-def exchanging_coder(rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> StateCoder:
-    return StateCoder(rule, NEAREST, schedule, None, symbols)
+def exchanging_coder(state_function: StateFunction, schedule: Schedule, symbols: np.ndarray) -> NumbaStateCoder:
+    return NumbaStateCoder(state_function, NEAREST, schedule, None, symbols)

@@ -11,8 +11,8 @@ from smvq_torch.published.kernels.numba.ranking import (
     across,
     rank,
 )
-from smvq_torch.published.states import RANK_BITS, TABLE_BYTES, Search, StateRule
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.published.states import RANK_BITS, TABLE_BYTES, Search, StateFunction
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u32, u64
 from smvq_torch.runtime.numba.simd import (
     aligned,
@@ -24,7 +24,7 @@ from smvq_torch.waves.schedule import Schedule
 
 
 class States(NamedTuple):
-    """A `StateRule`, for kernels."""
+    """A `StateFunction`, for kernels."""
 
     costs: np.ndarray
     size: int
@@ -49,7 +49,7 @@ class Finder(NamedTuple):
     all_keys: np.ndarray
 
 
-class Order(NamedTuple):
+class WaveOrder(NamedTuple):
     """A `Schedule`, for kernels."""
 
     edges: np.ndarray  # of the waves after the basic blocks
@@ -58,34 +58,48 @@ class Order(NamedTuple):
     kinds: np.ndarray
 
 
-@kept
-def states_of(rule: StateRule) -> States:
-    return States(rule.costs, rule.size, rule.window, rule.window_start, rule.classes, rule.unlikeness)
+@cached
+def states_of(state_function: StateFunction) -> States:
+    return States(
+        state_function.costs,
+        state_function.size,
+        state_function.window,
+        state_function.window_start,
+        state_function.classes,
+        state_function.unlikeness,
+    )
 
 
-@kept
-def table_of(rule: StateRule) -> np.ndarray:
+@cached
+def table_of(state_function: StateFunction) -> np.ndarray:
     """Every state's state codebook, filled on demand. The system supplies its zeroed pages as they are touched."""
-    entries = rule.states * (rule.size + 7 & ~7)
+    entries = state_function.states * (state_function.size + 7 & ~7)
     space = np.zeros(entries + 32 if 2 * entries <= TABLE_BYTES else 0, np.uint16)
     return space[-space.ctypes.data % 64 // 2 :][:entries]
 
 
-@kept
-def finder_of(rule: StateRule, search: Search) -> Finder:
-    penalties = np.zeros(rule.size, np.int32) if search.penalties is None else search.penalties
-    penalties = np.append(penalties, penalties[:1].repeat(-rule.size % 8))
+@cached
+def finder_of(state_function: StateFunction, search: Search) -> Finder:
+    penalties = np.zeros(state_function.size, np.int32) if search.penalties is None else search.penalties
+    penalties = np.append(penalties, penalties[:1].repeat(-state_function.size % 8))
     keys = (penalties << RANK_BITS | np.arange(len(penalties))).astype(np.int32)
-    allowed = rule.codebook[search.reserved : len(rule.codebook) - search.reserved, :16]
-    words = aligned(np.pad(rule.codebook, ((1, 0), (0, 0))))
+    allowed = state_function.codebook[search.reserved : len(state_function.codebook) - search.reserved, :16]
+    words = aligned(np.pad(state_function.codebook, ((1, 0), (0, 0))))
     limits = search.limit, min(search.limit + 1, FAR) << RANK_BITS, search.reserved
-    return Finder(words, signed_bytes(rule.codebook), keys, *limits, *across(allowed), *across(rule.codebook[:, :16]))
+    return Finder(
+        words,
+        signed_bytes(state_function.codebook),
+        keys,
+        *limits,
+        *across(allowed),
+        *across(state_function.codebook[:, :16]),
+    )
 
 
-@kept
-def order_of(schedule: Schedule) -> Order:
+@cached
+def order_of(schedule: Schedule) -> WaveOrder:
     edges = np.array([schedule.basic, *(wave.stop for wave in schedule.waves())], np.int64)
-    return Order(edges, schedule.widest, schedule.neighbours, schedule.kind)
+    return WaveOrder(edges, schedule.widest, schedule.neighbours, schedule.kind)
 
 
 @inline
@@ -125,7 +139,7 @@ def state_at(states: States, neighbours: np.ndarray, index: np.ndarray, slot: in
 
 @helper
 def locate(
-    states: States, table: np.ndarray, order: Order, index: np.ndarray, start: int, stop: int, numbers: np.ndarray
+    states: States, table: np.ndarray, order: WaveOrder, index: np.ndarray, start: int, stop: int, numbers: np.ndarray
 ) -> None:
     """Number the states of a wave, and start to fetch their rows, so that their cache misses overlap."""
     never_inline()

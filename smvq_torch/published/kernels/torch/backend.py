@@ -10,12 +10,12 @@ from torch import Tensor
 from smvq_torch.published import colour, dct
 from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.kernels.torch import state_coder
-from smvq_torch.published.kernels.torch.state_coder import StateCoder, device_rule
-from smvq_torch.published.states import NEAREST, Search, StateRule
+from smvq_torch.published.kernels.torch.state_coder import TorchStateCoder, device_state_function
+from smvq_torch.published.states import NEAREST, Search, StateFunction
 from smvq_torch.runtime.devices import transfer
 from smvq_torch.runtime.devices.backends import CPU_BATCH_PIXELS, GPU_BATCH_PIXELS
 from smvq_torch.runtime.devices.transfer import Array, upload
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.threads.pool import parallel_map
 from smvq_torch.waves.blocks import from_blocks, pad_to
 from smvq_torch.waves.schedule import Schedule, Size
@@ -24,12 +24,12 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-@kept
+@cached
 def _raster_slots(schedule: Schedule, device: torch.device) -> Tensor:
     return upload(schedule.raster_slots(), device)
 
 
-@kept
+@cached
 def _line_places(schedule: Schedule, device: torch.device) -> Tensor:
     """Where each slot's four lines lie among the padded planes, taken as words of four pixels."""
     places, start = np.empty((schedule.size, 4), np.int32 if schedule.size < 1 << 29 else np.int64), 0
@@ -101,21 +101,32 @@ class TorchBackend:
         )
         return [from_blocks(part, grid, 4)[:height, :width].contiguous() for part, grid, (height, width) in parts]
 
-    def search_all(self, rule: StateRule, blocks: Array) -> np.ndarray:
-        return transfer.download(device_rule(rule, self.device).nearest(self._tensor(blocks)).short()).view(np.uint16)
+    def search_all(self, state_function: StateFunction, blocks: Array) -> np.ndarray:
+        return transfer.download(
+            device_state_function(state_function, self.device).nearest(self._tensor(blocks)).short()
+        ).view(np.uint16)
 
     def state_coder(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: Array | None
-    ) -> StateCoder:
+        self,
+        state_function: StateFunction,
+        search: Search,
+        schedule: Schedule,
+        blocks: Array | None,
+        symbols: Array | None,
+    ) -> TorchStateCoder:
         source = None if blocks is None else self._tensor(blocks)
-        return StateCoder(device_rule(rule, self.device), search, schedule, source, _on_host(symbols))
+        return TorchStateCoder(
+            device_state_function(state_function, self.device), search, schedule, source, _on_host(symbols)
+        )
 
-    def exchanging_coder(self, rule: StateRule, schedule: Schedule, symbols: np.ndarray) -> StateCoder:
-        return self.state_coder(rule, NEAREST, schedule, None, symbols)
+    def exchanging_coder(
+        self, state_function: StateFunction, schedule: Schedule, symbols: np.ndarray
+    ) -> TorchStateCoder:
+        return self.state_coder(state_function, NEAREST, schedule, None, symbols)
 
     def code_surrounded(
         self,
-        rule: StateRule,
+        state_function: StateFunction,
         search: Search,
         around: np.ndarray,
         previous: np.ndarray | None,
@@ -124,5 +135,5 @@ class TorchBackend:
     ) -> Coded:
         source = None if blocks is None else self._tensor(blocks)
         return state_coder.code_surrounded(
-            device_rule(rule, self.device), search, around, previous, source, _on_host(symbols)
+            device_state_function(state_function, self.device), search, around, previous, source, _on_host(symbols)
         )

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from smvq_torch.published.kernels.numba.state_coder import exchanging_coder
-from smvq_torch.published.kernels.protocol import Coded, DeviceEntropy, Plane
+from smvq_torch.published.kernels.protocol import Coded, DeviceEntropy, PlaneLike
 from smvq_torch.published.kernels.triton import colour, planes, single_wave, tiling
 from smvq_torch.published.kernels.triton.planes import PlaneView
 from smvq_torch.published.kernels.triton.rans_read import DeviceReaders
 from smvq_torch.published.kernels.triton.rans_write import DeviceWriters
-from smvq_torch.published.kernels.triton.state_coder import StateCoder
-from smvq_torch.published.states import Search, StateRule
+from smvq_torch.published.kernels.triton.state_coder import TritonStateCoder
+from smvq_torch.published.states import Search, StateFunction
 from smvq_torch.runtime.devices.backends import GPU_BATCH_PIXELS
 from smvq_torch.runtime.devices.transfer import Array, as_tensor
 from smvq_torch.runtime.threads.pool import parallel_map
@@ -54,21 +54,21 @@ class TritonBackend(DeviceEntropy):
     def adopt(self, pictures: Sequence[Tensor]) -> list[Array]:
         return [*self.queue.adopt(pictures)]
 
-    def to_ycbcr(self, rgb: Array) -> Sequence[Plane]:
+    def to_ycbcr(self, rgb: Array) -> Sequence[PlaneLike]:
         pixels = as_tensor(rgb)
         return planes.ycbcr_views(pixels if pixels.device == self.device else self.queue.adopt([pixels])[0])
 
     def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         return colour.to_rgb(self.queue, self.tiling, pictures)
 
-    def _view(self, plane: Plane) -> PlaneView:
+    def _view(self, plane: PlaneLike) -> PlaneView:
         if isinstance(plane, PlaneView):
             return plane
         assert isinstance(plane, Tensor)
         pixels = plane if plane.ndim == 3 else plane[None]
         return planes.grey_view(pixels if pixels.device == self.device else self.queue.adopt([pixels])[0])
 
-    def split(self, sources: Sequence[Plane], schedule: Schedule) -> Tensor:
+    def split(self, sources: Sequence[PlaneLike], schedule: Schedule) -> Tensor:
         return planes.split(self.queue, self.tiling, [self._view(plane) for plane in sources], schedule)
 
     def gather(self, blocks: Array, slots: np.ndarray) -> Tensor:
@@ -90,20 +90,27 @@ class TritonBackend(DeviceEntropy):
         added = None if offsets is None else self._tensor(offsets)
         return planes.paint(self.queue, self.tiling, self._tensor(words), self._tensor(index), schedule, sizes, added)
 
-    def search_all(self, rule: StateRule, blocks: Array) -> Tensor:
+    def search_all(self, state_function: StateFunction, blocks: Array) -> Tensor:
         found = self.queue.empty([len(blocks)], torch.int16)
-        single_wave.search_exhaustively(self.queue, self.tiling, rule, self._tensor(blocks), range(len(blocks)), found)
-        return found - rule.size if rule.size else found
+        single_wave.search_exhaustively(
+            self.queue, self.tiling, state_function, self._tensor(blocks), range(len(blocks)), found
+        )
+        return found - state_function.size if state_function.size else found
 
     def state_coder(
-        self, rule: StateRule, search: Search, schedule: Schedule, blocks: Array | None, symbols: Array | None
-    ) -> StateCoder:
+        self,
+        state_function: StateFunction,
+        search: Search,
+        schedule: Schedule,
+        blocks: Array | None,
+        symbols: Array | None,
+    ) -> TritonStateCoder:
         source, given = (None if array is None else self._tensor(array) for array in (blocks, symbols))
-        return StateCoder(self.queue, self.tiling, rule, search, schedule, source, given)
+        return TritonStateCoder(self.queue, self.tiling, state_function, search, schedule, source, given)
 
     def code_surrounded(
         self,
-        rule: StateRule,
+        state_function: StateFunction,
         search: Search,
         around: np.ndarray,
         previous: np.ndarray | None,
@@ -111,4 +118,6 @@ class TritonBackend(DeviceEntropy):
         symbols: Array | None,
     ) -> Coded:
         source, given = (None if array is None else self._tensor(array) for array in (blocks, symbols))
-        return single_wave.code_surrounded(self.queue, self.tiling, rule, search, around, previous, source, given)
+        return single_wave.code_surrounded(
+            self.queue, self.tiling, state_function, search, around, previous, source, given
+        )

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from smvq_torch.published import colour, dct
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Count, Pointer, Slice, Tile, gpu_helper, gpu_kernel, owner, tiles
 from smvq_torch.waves.schedule import Schedule, Size
@@ -57,7 +57,7 @@ def ycbcr_views(pixels: Tensor) -> tuple[PlaneView, ...]:
     return luma, PlaneView(pixels, half, source + _BLUE, True), PlaneView(pixels, half, source + _RED, True)
 
 
-@kept
+@cached
 def raster_slots(schedule: Schedule, queue: DeviceQueue) -> Tensor:
     return queue.upload(schedule.raster_slots())
 
@@ -187,7 +187,7 @@ def paint(
     return planes
 
 
-@kept
+@cached
 def _dct_matrix(queue: DeviceQueue) -> Tensor:
     return queue.upload(dct.DCT.astype(np.int32))
 

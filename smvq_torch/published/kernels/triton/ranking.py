@@ -14,16 +14,19 @@ from torch import Tensor
 
 from smvq_torch.published import states
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
-from smvq_torch.published.states import Search, StateRule
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.published.states import Search, StateFunction
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two, tiles
 
 _RANK_BITS, _RANK_MASK = tl.constexpr(states.RANK_BITS), tl.constexpr(states.RANK_MASK)
 
 
-class DeviceRule(NamedTuple):
-    """The arrays of a `StateRule`. Those that it does not use are None, so that kernels are compiled without them."""
+class TritonStateFunction(NamedTuple):
+    """The arrays of a `StateFunction`.
+
+    Those that it does not use are None, so that kernels are compiled without them.
+    """
 
     codebook: Tensor
     costs: Tensor | None
@@ -32,13 +35,15 @@ class DeviceRule(NamedTuple):
     unlikeness: Tensor | None
 
 
-@kept
-def device_rule(rule: StateRule, queue: DeviceQueue) -> DeviceRule:
-    optional = rule.costs, rule.window_start, rule.classes, rule.unlikeness
-    return DeviceRule(queue.upload(rule.codebook), *(queue.upload(array) if array.size else None for array in optional))
+@cached
+def device_state_function(state_function: StateFunction, queue: DeviceQueue) -> TritonStateFunction:
+    optional = state_function.costs, state_function.window_start, state_function.classes, state_function.unlikeness
+    return TritonStateFunction(
+        queue.upload(state_function.codebook), *(queue.upload(array) if array.size else None for array in optional)
+    )
 
 
-@kept
+@cached
 def device_penalties(search: Search, size: int, queue: DeviceQueue) -> Tensor:
     return queue.upload(np.zeros(size, np.int32) if search.penalties is None else search.penalties.astype(np.int32))
 
@@ -51,14 +56,16 @@ def cost_rows(costs: Pointer, row: Tile, count: Tile, WORDS: tl.constexpr) -> Ti
 
 
 @gpu_helper
-def state_costs(rule: DeviceRule, count: Tile, window: Tile, kind: Tile, a: Tile, b: Tile, WORDS: tl.constexpr) -> Tile:
+def state_costs(
+    state_function: TritonStateFunction, count: Tile, window: Tile, kind: Tile, a: Tile, b: Tile, WORDS: tl.constexpr
+) -> Tile:
     """(states, WORDS), with HUGE for a codeword that may not be chosen."""
     span, word = count + 1, tl.arange(0, WORDS)[None, :]
-    first = cost_rows(rule.costs, 2 * kind * span + a, count, WORDS)
-    second = cost_rows(rule.costs, (2 * kind + 1) * span + b, count, WORDS)
-    costs = first + second if rule.classes is None else tl.minimum(first, second)
-    if rule.window_start is not None:
-        start = tl.load(rule.window_start + a * span + b).to(tl.int32)[:, None]
+    first = cost_rows(state_function.costs, 2 * kind * span + a, count, WORDS)
+    second = cost_rows(state_function.costs, (2 * kind + 1) * span + b, count, WORDS)
+    costs = first + second if state_function.classes is None else tl.minimum(first, second)
+    if state_function.window_start is not None:
+        start = tl.load(state_function.window_start + a * span + b).to(tl.int32)[:, None]
         costs = tl.where((word >= start) & (word < start + window), costs, HUGE)
     return tl.where(word < count, costs, HUGE)
 
@@ -118,7 +125,7 @@ def choose_in_table(
 
 @gpu_kernel
 def _tabulate(
-    rule: DeviceRule,
+    state_function: TritonStateFunction,
     count: Count,
     size: Count,
     window: Count,
@@ -129,19 +136,31 @@ def _tabulate(
 ) -> None:
     wanted = tl.program_id(0) * STATES + tl.arange(0, STATES)
     state, span = tl.minimum(wanted, total - 1), count + 1
-    costs = state_costs(rule, count, window, state // (span * span), state // span % span, state % span, WORDS)
+    costs = state_costs(
+        state_function, count, window, state // (span * span), state // span % span, state % span, WORDS
+    )
     for rank in range(size):
         word, costs = _take_least(costs)
         tl.store(table + state * size + rank, word.to(tl.int16), mask=wanted == state)
 
 
-@kept
-def state_table(rule: StateRule, queue: DeviceQueue, tiling: Tiling) -> Tensor | None:
+@cached
+def state_table(state_function: StateFunction, queue: DeviceQueue, tiling: Tiling) -> Tensor | None:
     """int16 (states, M), or None if that is too large."""
-    if 2 * rule.states * rule.size > tiling.table_bytes:
+    if 2 * state_function.states * state_function.size > tiling.table_bytes:
         return None
-    table, words = queue.empty((rule.states, rule.size), torch.int16), power_of_two(len(rule.codebook))
+    table, words = (
+        queue.empty((state_function.states, state_function.size), torch.int16),
+        power_of_two(len(state_function.codebook)),
+    )
     rows = min(tiling.ranked_rows(words), 8 * tiling.blocks)
-    arguments = device_rule(rule, queue), len(rule.codebook), rule.size, rule.window, rule.states, table
-    queue.launch(_tabulate, tiles(rule.states, rows), *arguments, STATES=rows, WORDS=words, num_warps=WARPS)
+    arguments = (
+        device_state_function(state_function, queue),
+        len(state_function.codebook),
+        state_function.size,
+        state_function.window,
+        state_function.states,
+        table,
+    )
+    queue.launch(_tabulate, tiles(state_function.states, rows), *arguments, STATES=rows, WORDS=words, num_warps=WARPS)
     return table

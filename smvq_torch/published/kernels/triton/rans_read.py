@@ -14,7 +14,7 @@ from torch import Tensor
 from smvq_torch.bitstream import rans, tables
 from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
 from smvq_torch.errors import StreamError
-from smvq_torch.published.entropy import Order, RankCode
+from smvq_torch.published.entropy import RankCode, SymbolOrder
 from smvq_torch.published.kernels.triton import runs
 from smvq_torch.published.kernels.triton.runs import (
     ESCAPED,
@@ -28,8 +28,8 @@ from smvq_torch.published.kernels.triton.runs import (
     TOTAL,
     WORD_BITS,
     WORD_MASK,
-    DeviceBank,
     DeviceOrder,
+    DeviceTableSet,
     run_span,
 )
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
@@ -54,7 +54,7 @@ def _read_run(
     part: Count,
     kind: Count,
     base: Count,
-    bank: DeviceBank,
+    table_set: DeviceTableSet,
     tables: Count,
     alphabet: Count,
     words: Pointer,
@@ -76,8 +76,8 @@ def _read_run(
                 state, position = _take(state, position, end, words, table << TABLE_SHIFT, TABLE_FREQUENCY)
                 position = tl.where(table < tables, position, end + 1)
                 table = tl.minimum(table, tables - 1)
-            point, bounds = (state & TOTAL - 1).to(tl.int32), bank.bounds + table * (alphabet + 2)
-            sent = tl.load(bank.coarse + (table * TOTAL + point >> _COARSE_SHIFT)).to(tl.int32)
+            point, bounds = (state & TOTAL - 1).to(tl.int32), table_set.bounds + table * (alphabet + 2)
+            sent = tl.load(table_set.coarse + (table * TOTAL + point >> _COARSE_SHIFT)).to(tl.int32)
             start, stop = tl.load(bounds + sent), tl.load(bounds + sent + 1)
             while stop <= point:
                 sent += 1
@@ -106,14 +106,14 @@ class DeviceReaders:
         self.queue, self.words = queue, queue.upload(words.view(np.int16))
         self.cursors = queue.upload(np.stack([states, positions, ends], 1))
 
-    def read(self, code: RankCode, order: Order) -> Tensor:
+    def read(self, code: RankCode, order: SymbolOrder) -> Tensor:
         queue, total = self.queue, sum(order.counts)
         symbols = queue.empty([total], torch.int16)
         if not total:
             return symbols
         on_device, flags = runs.device_order(order, queue), queue.empty([total if code.flags else 1], torch.int8)
-        for bank, part, kind, base in runs.runs_of(code, order):
-            tables = runs.device_bank(bank, queue), *bank.start.shape
+        for table_set, part, kind, base in runs.runs_of(code, order):
+            tables = runs.device_table_set(table_set, queue), *table_set.start.shape
             arguments = on_device, part, kind, base, *tables, self.words, self.cursors, flags, symbols
             queue.launch(_read_run, len(self.cursors), *arguments, num_warps=1, num_stages=1)
         return symbols

@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from smvq_torch.bitstream import rans
-from smvq_torch.published.entropy import Order, RankCode
+from smvq_torch.published.entropy import RankCode, SymbolOrder
 from smvq_torch.published.kernels.triton import runs
 from smvq_torch.published.kernels.triton.runs import (
     ALL,
@@ -22,12 +22,12 @@ from smvq_torch.published.kernels.triton.runs import (
     TOTAL,
     WORD_BITS,
     WORD_MASK,
-    DeviceBank,
     DeviceOrder,
+    DeviceTableSet,
     run_span,
 )
 from smvq_torch.runtime.devices.transfer import Array
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Count, Pointer, Slice, Tile, gpu_helper, gpu_kernel
 
@@ -59,7 +59,7 @@ def _list_run(
     kind: Count,
     size: Count,
     base: Count,
-    bank: DeviceBank,
+    table_set: DeviceTableSet,
     tables: Count,
     alphabet: Count,
     cursors: Pointer,
@@ -75,7 +75,7 @@ def _list_run(
         costs = tl.zeros((_SYMBOLS, TABLES), tl.int64)
         for start in range(first, end, _SYMBOLS):
             sent, taken = _sent(order, symbols, start + offsets, end, run)
-            costs += tl.load(bank.bits + sent[:, None] * tables + table[None, :], mask=taken[:, None], other=0)
+            costs += tl.load(table_set.bits + sent[:, None] * tables + table[None, :], mask=taken[:, None], other=0)
         best = tl.minimum(best, tl.min(tl.sum(costs, 0) << _PLACE_BITS | table, 0))
     number = (best & _PLACE_MASK).to(tl.int32)
 
@@ -85,7 +85,7 @@ def _list_run(
     for start in range(first, end, _SYMBOLS):
         sent, taken = _sent(order, symbols, start + offsets, end, run)
         entry, counted = number * alphabet + sent, taken.to(tl.int32)
-        interval = tl.load(bank.start + entry) | tl.load(bank.frequency + entry) << WORD_BITS
+        interval = tl.load(table_set.start + entry) | tl.load(table_set.frequency + entry) << WORD_BITS
         tl.store(intervals + cursor + tl.cumsum(counted, 0) - 1, interval, mask=taken)
         cursor += tl.sum(counted, 0)
     is_empty = cursor == after_number
@@ -114,7 +114,7 @@ def _write(rooms: Pointer, cursors: Pointer, intervals: Pointer, reciprocals: Po
     tl.store(result + 4 * plane + word, (position >> WORD_BITS * word).to(tl.int16))
 
 
-@kept
+@cached
 def _reciprocals(queue: DeviceQueue) -> Tensor:
     """As `rans.reciprocal`, for every frequency."""
     return queue.upload((1 << 62) // np.maximum(np.arange(TOTAL.value + 1), 1) + 1)
@@ -125,17 +125,17 @@ class DeviceWriters:
 
     def __init__(self, queue: DeviceQueue, planes: int) -> None:
         self.queue, self.planes, self.room = queue, planes, np.full(planes, STATE_WORDS)
-        self.passes: list[tuple[RankCode, Order, Tensor]] = []
+        self.passes: list[tuple[RankCode, SymbolOrder, Tensor]] = []
 
-    def write(self, code: RankCode, order: Order, symbols: Array) -> None:
+    def write(self, code: RankCode, order: SymbolOrder, symbols: Array) -> None:
         if any(order.counts):
             self.passes.append((code, order, symbols if isinstance(symbols, Tensor) else self.queue.upload(symbols)))
             self.room += np.array(order.counts) * (1 if code.flags is None else 2) + _MOST_RUNS
 
-    def _list(self, code: RankCode, order: Order, symbols: Tensor, cursors: Tensor, intervals: Tensor) -> None:
+    def _list(self, code: RankCode, order: SymbolOrder, symbols: Tensor, cursors: Tensor, intervals: Tensor) -> None:
         on_device = runs.device_order(order, self.queue)
-        for bank, part, kind, base in runs.runs_of(code, order):
-            tables = runs.device_bank(bank, self.queue), *bank.start.shape
+        for table_set, part, kind, base in runs.runs_of(code, order):
+            tables = runs.device_table_set(table_set, self.queue), *table_set.start.shape
             arguments = on_device, symbols, part, kind, code.size, base, *tables, cursors, intervals
             self.queue.launch(_list_run, self.planes, *arguments, TABLES=_TABLES, num_warps=_WARPS, num_stages=1)
 

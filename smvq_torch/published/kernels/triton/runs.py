@@ -8,9 +8,9 @@ from torch import Tensor
 
 from smvq_torch.bitstream import fixed_point, rans
 from smvq_torch.bitstream.symbols import NUMBER_SHIFT
-from smvq_torch.bitstream.tables import Bank
-from smvq_torch.published.entropy import Order, RankCode
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.bitstream.tables import TableSet
+from smvq_torch.published.entropy import RankCode, SymbolOrder
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 from smvq_torch.waves.schedule import Schedule
@@ -26,15 +26,15 @@ STATE_WORDS = 3  # on the device a code starts with a byte of padding, so that i
 _EDGES = tl.constexpr(3)  # for each plane: where its basic blocks start, where the others do, and where those end
 
 
-class Run(NamedTuple):
-    bank: Bank
+class SymbolRun(NamedTuple):
+    table_set: TableSet
     part: int  # 0 for a plane's basic blocks, 1 for the others
     kind: int
     base: int  # a block's symbol is what the run sends, plus this
 
 
-class DeviceBank(NamedTuple):
-    """The arrays of a `Bank` for rANS, whose symbols lie in the order of their intervals."""
+class DeviceTableSet(NamedTuple):
+    """The arrays of a `TableSet` for rANS, whose symbols lie in the order of their intervals."""
 
     start: Tensor
     frequency: Tensor
@@ -48,40 +48,42 @@ class DeviceOrder(NamedTuple):
     slots: Tensor  # int32: the place of each symbol in its array, plane after plane
 
 
-def runs_of(code: RankCode, order: Order) -> list[Run]:
+def runs_of(code: RankCode, order: SymbolOrder) -> list[SymbolRun]:
     if code.indices is None:
-        return [Run(code.ranks, 1, ALL.value, 0)]
-    runs = [Run(code.indices, 0, ALL.value, code.size)] * any(order.basic)
+        return [SymbolRun(code.ranks, 1, ALL.value, 0)]
+    runs = [SymbolRun(code.indices, 0, ALL.value, code.size)] * any(order.basic)
     if code.flags is None:
-        return [*runs, Run(code.ranks, 1, ALL.value, 0)]
-    flags, escaped = Run(code.flags, 1, FLAGS.value, 0), Run(code.indices, 1, ESCAPED.value, code.size)
-    return [*runs, flags, Run(code.ranks, 1, STAYED.value, 0), escaped]
+        return [*runs, SymbolRun(code.ranks, 1, ALL.value, 0)]
+    flags, escaped = SymbolRun(code.flags, 1, FLAGS.value, 0), SymbolRun(code.indices, 1, ESCAPED.value, code.size)
+    return [*runs, flags, SymbolRun(code.ranks, 1, STAYED.value, 0), escaped]
 
 
 class _Same:
-    """Lets a bank, whose arrays cannot be hashed, be the key of a kept table."""
+    """Lets a table set, whose arrays cannot be hashed, be the key of a kept table."""
 
-    def __init__(self, bank: Bank) -> None:
-        self.bank = bank
+    def __init__(self, table_set: TableSet) -> None:
+        self.table_set = table_set
 
     def __hash__(self) -> int:
-        return id(self.bank)
+        return id(self.table_set)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.bank is self.bank
+        return isinstance(other, _Same) and other.table_set is self.table_set
 
 
-@kept
-def _device_bank(key: _Same, queue: DeviceQueue) -> DeviceBank:
-    bank = key.bank
-    return DeviceBank(*map(queue.upload, (bank.start, bank.frequency, bank.bits.T, bank.bounds, bank.coarse)))
+@cached
+def _device_table_set(key: _Same, queue: DeviceQueue) -> DeviceTableSet:
+    table_set = key.table_set
+    return DeviceTableSet(
+        *map(queue.upload, (table_set.start, table_set.frequency, table_set.bits.T, table_set.bounds, table_set.coarse))
+    )
 
 
-def device_bank(bank: Bank, queue: DeviceQueue) -> DeviceBank:
-    return _device_bank(_Same(bank), queue)
+def device_table_set(table_set: TableSet, queue: DeviceQueue) -> DeviceTableSet:
+    return _device_table_set(_Same(table_set), queue)
 
 
-def _upload_order(order: Order, queue: DeviceQueue) -> DeviceOrder:
+def _upload_order(order: SymbolOrder, queue: DeviceQueue) -> DeviceOrder:
     ends = np.cumsum(order.counts)
     starts, slots = ends - order.counts, np.arange(ends[-1], dtype=np.int32)
     if order.schedule is not None:
@@ -89,12 +91,12 @@ def _upload_order(order: Order, queue: DeviceQueue) -> DeviceOrder:
     return DeviceOrder(queue.upload(np.stack([starts, starts + order.basic, ends], 1)), queue.upload(slots))
 
 
-@kept
+@cached
 def _order_by_slot(schedule: Schedule, basic: bool, queue: DeviceQueue) -> DeviceOrder:
-    return _upload_order(Order.by_slot(schedule, basic), queue)
+    return _upload_order(SymbolOrder.by_slot(schedule, basic), queue)
 
 
-def device_order(order: Order, queue: DeviceQueue) -> DeviceOrder:
+def device_order(order: SymbolOrder, queue: DeviceQueue) -> DeviceOrder:
     if order.schedule is None:
         return _upload_order(order, queue)
     return _order_by_slot(order.schedule, any(order.basic), queue)

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.kernels.triton.ranking import (
-    DeviceRule,
+    TritonStateFunction,
     choose_by_costs,
     cost_rows,
     device_penalties,
-    device_rule,
+    device_state_function,
     word_of_rank,
 )
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
-from smvq_torch.published.states import NO_ESCAPE, Search, StateRule
+from smvq_torch.published.states import NO_ESCAPE, Search, StateFunction
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, gpu_kernel, power_of_two, tiles
 
@@ -55,18 +55,24 @@ def _nearest(
 
 
 def search_exhaustively(
-    queue: DeviceQueue, tiling: Tiling, rule: StateRule, blocks: Tensor, part: range, symbols: Tensor, reserved: int = 0
+    queue: DeviceQueue,
+    tiling: Tiling,
+    state_function: StateFunction,
+    blocks: Tensor,
+    part: range,
+    symbols: Tensor,
+    reserved: int = 0,
 ) -> None:
     """symbols[part] = the rule's size plus the nearest codeword, leaving out `reserved` at each end of the codebook."""
-    words = device_rule(rule, queue).codebook, reserved, len(rule.codebook) - reserved
-    arguments = *words, blocks, part.start, part.stop, rule.size, symbols
+    words = device_state_function(state_function, queue).codebook, reserved, len(state_function.codebook) - reserved
+    arguments = *words, blocks, part.start, part.stop, state_function.size, symbols
     programs = tiles(len(part), tiling.blocks)
     queue.launch(_nearest, programs, *arguments, BLOCKS=tiling.blocks, WORDS=tiling.words, num_warps=WARPS)
 
 
 @gpu_kernel
 def _surrounded(
-    rule: DeviceRule,
+    state_function: TritonStateFunction,
     count: Count,
     span: Count,
     size: Count,
@@ -89,7 +95,7 @@ def _surrounded(
     costs = tl.zeros((GROUPS, WORDS), tl.int32)
     for side in range(sides):
         neighbour = tl.load(around + group * sides + side).to(tl.int32)
-        costs += cost_rows(rule.costs, side * span + neighbour, count, WORDS)
+        costs += cost_rows(state_function.costs, side * span + neighbour, count, WORDS)
     if previous is not None:
         costs = tl.where(candidate == tl.load(previous + group).to(tl.int32)[:, None], -1, costs)
     costs = tl.where(candidate < count, costs, HUGE)
@@ -98,7 +104,7 @@ def _surrounded(
         word = word_of_rank(costs, size, symbol)
     else:
         block = tl.load(blocks + AREA * group[:, None] + tl.arange(0, AREA)[None, :]).to(tl.int32)
-        symbol, word, distance = choose_by_costs(costs, size, rule.codebook, penalties, block)
+        symbol, word, distance = choose_by_costs(costs, size, state_function.codebook, penalties, block)
         if given is not None:
             symbol = tl.where(distance > limit, tl.load(given + group).to(tl.int32), symbol)
     tl.store(coded + group, symbol.to(tl.int16), mask=wanted == group)
@@ -108,26 +114,26 @@ def _surrounded(
 def code_surrounded(
     queue: DeviceQueue,
     tiling: Tiling,
-    rule: StateRule,
+    state_function: StateFunction,
     search: Search,
     around: np.ndarray,
     previous: np.ndarray | None,
     blocks: Tensor | None,
     symbols: Tensor | None,
 ) -> Coded:
-    (total, sides), (count, area) = around.shape, rule.codebook.shape
+    (total, sides), (count, area) = around.shape, state_function.codebook.shape
     given = symbols
     if blocks is not None and search.limit != NO_ESCAPE:
         given = queue.empty([total], torch.int16)
-        search_exhaustively(queue, tiling, rule, blocks, range(total), given)
+        search_exhaustively(queue, tiling, state_function, blocks, range(total), given)
     coded, words = queue.empty((2, total), torch.int16), power_of_two(count)
     rows = min(tiling.ranked_rows(max(words, 2 * area)), tiling.blocks)
     queue.launch(
         _surrounded,
         tiles(total, rows),
-        *(device_rule(rule, queue), count, rule.costs.shape[1], rule.size),
+        *(device_state_function(state_function, queue), count, state_function.costs.shape[1], state_function.size),
         *(queue.upload(around), sides, None if previous is None else queue.upload(previous), total),
-        *(blocks, device_penalties(search, rule.size, queue), search.limit, given, coded),
+        *(blocks, device_penalties(search, state_function.size, queue), search.limit, given, coded),
         GROUPS=rows,
         WORDS=words,
         AREA=area,

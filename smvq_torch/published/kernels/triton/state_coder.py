@@ -15,15 +15,15 @@ import triton.language as tl
 from torch import Tensor
 
 from smvq_torch.published import states
-from smvq_torch.published.kernels.numba.state_coder import StateCoder as HostCoder
+from smvq_torch.published.kernels.numba.state_coder import NumbaStateCoder
 from smvq_torch.published.kernels.protocol import Coded
 from smvq_torch.published.kernels.triton.planes import raster_slots
 from smvq_torch.published.kernels.triton.ranking import (
-    DeviceRule,
+    TritonStateFunction,
     choose_by_costs,
     choose_in_table,
     device_penalties,
-    device_rule,
+    device_state_function,
     state_costs,
     state_table,
     word_of_rank,
@@ -31,7 +31,7 @@ from smvq_torch.published.kernels.triton.ranking import (
 from smvq_torch.published.kernels.triton.single_wave import search_exhaustively
 from smvq_torch.published.kernels.triton.strips import Region, Strip, strips_of
 from smvq_torch.published.kernels.triton.tiling import WARPS, Tiling
-from smvq_torch.published.states import NO_ESCAPE, Search, StateRule
+from smvq_torch.published.states import NO_ESCAPE, Search, StateFunction
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two
 from smvq_torch.waves.schedule import Schedule
@@ -81,19 +81,21 @@ def _recall(rows: _Rows, wave: Tile, past: _Past) -> Tile:
 
 
 @gpu_helper
-def _class_of(rule: DeviceRule, word: Tile) -> tuple[Tile, Tile]:
+def _class_of(state_function: TritonStateFunction, word: Tile) -> tuple[Tile, Tile]:
     """Each codeword's class, and whether that is an edge."""
-    kind = tl.load(rule.classes + word).to(tl.int32)
+    kind = tl.load(state_function.classes + word).to(tl.int32)
     return kind, (kind > _SHADE) & (kind < _ABSENT)
 
 
 @gpu_helper
-def _state_blocks(rule: DeviceRule, span: Tile, n: Tile, w: Tile, ne: Tile, nw: Tile) -> tuple[Tile, Tile]:
+def _state_blocks(
+    state_function: TritonStateFunction, span: Tile, n: Tile, w: Tile, ne: Tile, nw: Tile
+) -> tuple[Tile, Tile]:
     """The codewords of the state blocks, as in `published.edge_states`."""
-    n_class, n_edge = _class_of(rule, n)
-    w_class, w_edge = _class_of(rule, w)
-    ne_class, ne_edge = _class_of(rule, ne)
-    nw_class, nw_edge = _class_of(rule, nw)
+    n_class, n_edge = _class_of(state_function, n)
+    w_class, w_edge = _class_of(state_function, w)
+    ne_class, ne_edge = _class_of(state_function, ne)
+    nw_class, nw_edge = _class_of(state_function, nw)
     from_n, from_w = n_class == _VERTICAL, w_class == _HORIZONTAL
     from_ne, from_nw = ne_class == _DIAGONAL, nw_class == _DIAGONAL
     first = tl.where(from_n, n, tl.where(from_w, w, tl.where(from_ne, ne, tl.where(from_nw, nw, n))))
@@ -101,7 +103,7 @@ def _state_blocks(rule: DeviceRule, span: Tile, n: Tile, w: Tile, ne: Tile, nw: 
     second = tl.where((from_n | from_w) & from_ne, ne, second)
     second = tl.where(from_n & from_w, w, second)
 
-    unlike = rule.unlikeness + n * span
+    unlike = state_function.unlikeness + n * span
     to_w, to_ne, to_nw = tl.load(unlike + w), tl.load(unlike + ne), tl.load(unlike + nw)
     farthest = tl.where(to_nw > tl.maximum(to_w, to_ne), nw, tl.where(to_ne > to_w, ne, w))
     broken_off = (n_edge | w_edge | ne_edge | nw_edge) & ~(from_n | from_w | from_ne | from_nw)
@@ -114,7 +116,7 @@ def _walk(
     strips: Pointer,
     slots: Pointer,
     basic: Count,
-    rule: DeviceRule,
+    state_function: TritonStateFunction,
     count: Count,
     size: Count,
     window: Count,
@@ -149,12 +151,12 @@ def _walk(
     above_2, above_3 = _recall(above, start - 2, past), _recall(above, start - 3, past)
     for wave in range(start, stop):
         slot, inside = _slot_at(here, wave)
-        if rule.classes is None:
+        if state_function.classes is None:
             a, b = above_1, beside
         else:
-            a, b = _state_blocks(rule, span, above_2, beside, above_1, above_3)
+            a, b = _state_blocks(state_function, span, above_2, beside, above_1, above_3)
         if table is None:
-            costs = state_costs(rule, count, window, kind, a, b, WORDS)
+            costs = state_costs(state_function, count, window, kind, a, b, WORDS)
         else:
             state_codebook = table + ((kind * span + a) * span + b) * size
 
@@ -167,9 +169,11 @@ def _walk(
         else:
             block = tl.load(blocks + 16 * slot[:, None] + tl.arange(0, 16)[None, :]).to(tl.int32)
             if table is None:
-                rank, word, distance = choose_by_costs(costs, size, rule.codebook, penalties, block)
+                rank, word, distance = choose_by_costs(costs, size, state_function.codebook, penalties, block)
             else:
-                rank, word, distance = choose_in_table(state_codebook, size, rule.codebook, penalties, block, RANKS)
+                rank, word, distance = choose_in_table(
+                    state_codebook, size, state_function.codebook, penalties, block, RANKS
+                )
             searched = (slot < basic) | (distance > limit)
             symbol = tl.where(searched, tl.load(given + slot, mask=searched, other=0).to(tl.int32), rank)
         word = tl.where(symbol < size, word, symbol - size)
@@ -183,35 +187,42 @@ def _walk(
             above_1 = tl.where(own_row == 0, above_1, tl.gather(beside, tl.maximum(own_row - 1, 0), 0))
 
 
-class StateCoder:
+class TritonStateCoder:
     """See `kernels.protocol.StateCoder`. A step is a launch, which fuses state, choice and reconstruction."""
 
     def __init__(
         self,
         queue: DeviceQueue,
         tiling: Tiling,
-        rule: StateRule,
+        state_function: StateFunction,
         search: Search,
         schedule: Schedule,
         blocks: Tensor | None,
         symbols: Tensor | None,
     ) -> None:
-        self.queue, self.rule, self.search, self.schedule = queue, rule, search, schedule
-        table, count = state_table(rule, queue, tiling), len(rule.codebook)
+        self.queue, self.state_function, self.search, self.schedule = queue, state_function, search, schedule
+        table, count = state_table(state_function, queue, tiling), len(state_function.codebook)
         words = power_of_two(count) if table is None else 1
         strip_rows = min(tiling.strip_rows, tiling.ranked_rows(words))
         self.strips, self.launches = strips_of(schedule, queue, strip_rows, tiling.waves)
         self.coded = queue.empty((2, schedule.size), torch.int16)
         given = queue.empty([schedule.size], torch.int16) if symbols is None else symbols
         if blocks is not None:
-            search_exhaustively(queue, tiling, rule, blocks, range(schedule.basic), given)
+            search_exhaustively(queue, tiling, state_function, blocks, range(schedule.basic), given)
         if blocks is not None and search.limit != NO_ESCAPE:  # any block may escape
             others = range(schedule.basic, schedule.size)
-            search_exhaustively(queue, tiling, rule, blocks, others, given, search.reserved)
+            search_exhaustively(queue, tiling, state_function, blocks, others, given, search.reserved)
         self.arguments = (
             *(self.strips, raster_slots(schedule, queue), schedule.basic),
-            *(device_rule(rule, queue), count, rule.size, rule.window, table),
-            *(blocks, device_penalties(search, rule.size, queue), search.limit, given, self.coded, schedule.size),
+            *(device_state_function(state_function, queue), count, state_function.size, state_function.window, table),
+            *(
+                blocks,
+                device_penalties(search, state_function.size, queue),
+                search.limit,
+                given,
+                self.coded,
+                schedule.size,
+            ),
         )
         self.constants = {"STRIP_ROWS": strip_rows, "WAVES": tiling.waves, "RANKS": tiling.ranks, "WORDS": words}
 
@@ -230,9 +241,9 @@ class StateCoder:
         self.queue.launch(_walk, len(self.strips), wave.start, *self.arguments, **self.constants, **options)
 
     @functools.cached_property
-    def _host_coder(self) -> HostCoder:
+    def _host_coder(self) -> NumbaStateCoder:
         symbols, codewords = self.queue.download(self.coded).view(np.uint16)
-        coder = HostCoder(self.rule, self.search, self.schedule, None, symbols)
+        coder = NumbaStateCoder(self.state_function, self.search, self.schedule, None, symbols)
         coder.index[:-1] = codewords
         return coder
 

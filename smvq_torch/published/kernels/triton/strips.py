@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import tiles
 from smvq_torch.waves.schedule import Grid, Schedule
@@ -54,7 +54,7 @@ def _strip(region: Region, number: int, strip_rows: int) -> Strip:
     return Strip(number, max(min(waves), 0), max(waves) + 1)
 
 
-@kept
+@cached
 def strips_of(schedule: Schedule, queue: DeviceQueue, strip_rows: int, waves: int) -> tuple[Tensor, int]:
     """The int64 table of strips, and how many launches walk them. Each strip runs a launch behind the one before."""
     table, origin, launches = [], 0, 0

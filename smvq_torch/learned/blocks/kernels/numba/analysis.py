@@ -6,14 +6,14 @@ import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import NOISE_SHARE, STEP_INVERSE_BITS, Effort
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, PackedAnalysis, Plane, Record
 from smvq_torch.learned.blocks.kernels.numba.context import less
-from smvq_torch.learned.blocks.kernels.numba.memory import TILE, Packed, PackedAnalysis, Plane, Record
 from smvq_torch.learned.blocks.kernels.numba.products import (
     dot,
     log2,
     tile_product,
 )
-from smvq_torch.learned.blocks.kernels.numba.synthesis import guides_part, predict
+from smvq_torch.learned.blocks.kernels.numba.reconstruction import cfl_part, predict
 from smvq_torch.learned.blocks.kernels.numba.transforms import forward_dct
 from smvq_torch.learned.blocks.tables import ANALYSIS_BITS, Prices
 from smvq_torch.learned.scales import LOG_BITS, STEP
@@ -40,13 +40,15 @@ class Encoding(NamedTuple):
     prices: Prices
     effort: Effort
     plane: Plane
-    source: np.ndarray  # int16 (H, W), in whole areas
-    levels: np.ndarray  # int16 (area rows, area columns, AREA_SIDE²): each block's, from its first unit's place on
+    source: np.ndarray  # int16 (H, W), in whole superblocks
+    levels: (
+        np.ndarray
+    )  # int16 (superblock rows, superblock columns, SUPERBLOCK_SIDE²): each block's, from its first unit's place on
 
 
 @inline
-def analysis_of(encoding: Encoding, book: Record) -> Record:
-    return encoding.analysis.books[u64(c.SIZES * (encoding.plane.number > 0) + book.size)]
+def analysis_of(encoding: Encoding, codebook: Record) -> Record:
+    return encoding.analysis.books[u64(c.SIZES * (encoding.plane.number > 0) + codebook.size)]
 
 
 @inline
@@ -55,9 +57,9 @@ def cost_of_length(encoding: Encoding, length: int) -> int:
 
 
 @inline
-def in_cost_units(book: Record, state: Record, energy: int) -> int:
+def in_cost_units(codebook: Record, state: Record, energy: int) -> int:
     """An energy of a spectrum -> squared coefficient units."""
-    return i64(u64(energy * (STEP // 4 * book.side) ** 2) // u64(state.step * state.step))
+    return i64(u64(energy * (STEP // 4 * codebook.side) ** 2) // u64(state.step * state.step))
 
 
 @inline
@@ -71,63 +73,63 @@ def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
 
 
 @helper
-def set_target(encoding: Encoding, book: Record, state: Record, scratch: Record, search: Record) -> int:
+def set_target(encoding: Encoding, codebook: Record, state: Record, scratch: Record, search: Record) -> int:
     """search.target = the band of `scratch.block`. Returns the weighted energy of the other frequencies."""
-    side, band, words, spectrum = book.side, book.band, encoding.analysis.words, search.full_spectrum
-    analysis = analysis_of(encoding, book)
-    forward_dct(words, analysis.dct, book, scratch, spectrum)
+    side, band, words, spectrum = codebook.side, codebook.band, encoding.analysis.words, search.full_spectrum
+    analysis = analysis_of(encoding, codebook)
+    forward_dct(words, analysis.dct, codebook, scratch, spectrum)
     for y in range(band):
         for x in range(0, band, 8):
             store(search.target, y * band + x, load_ints(spectrum, y * side + x))
             store(spectrum, y * side + x, splat(0))
     if band == side:
         return 0
-    weights = analysis.weightings + encoding.plane.emphasis * side * side
+    weights = analysis.weightings + encoding.plane.weighting * side * side
     for k in range(0, side * side, TILE):
         store(spectrum, k, scaled_product(load_words(spectrum, k), load_words(words, weights + k)))
-    return in_cost_units(book, state, dot(spectrum, i64(0), spectrum, i64(0), side * side))
+    return in_cost_units(codebook, state, dot(spectrum, i64(0), spectrum, i64(0), side * side))
 
 
 @helper
 def load_block(encoding: Encoding, side: int, state: Record, scratch: Record) -> None:
-    """scratch.block = the source, less the context's mean and what the guides add."""
+    """scratch.block = the source, less the context's mean and what the references add."""
     plane, mean, stride = encoding.plane, splat_words(state.mean), encoding.plane.samples.shape[2]
     for y in range(0, side, 2):
         for x in range(0, side, 8):
             at = (c.UNIT * state.row + y) * stride + c.UNIT * state.column + x
             lines = subtract(load_lines(encoding.source, at, at + stride), mean)
             if plane.number:
-                lines = less(lines, guides_part(plane, state, at, at + stride))
+                lines = less(lines, cfl_part(plane, state, at, at + stride))
             store_lines(scratch.block, y * side + x, (y + 1) * side + x, lines)
 
 
 @helper
-def set_residual(encoding: Encoding, book: Record, state: Record, mode: int, search: Record) -> int:
+def set_residual(encoding: Encoding, codebook: Record, state: Record, mode: int, search: Record) -> int:
     """search.residuals[mode] = the target less the mode's prediction, weighted. Returns its energy."""
     words, residual = encoding.analysis.words, search.residuals[u64(mode)]
-    weights = analysis_of(encoding, book).band_weightings + encoding.plane.emphasis * book.frequencies
-    predict(encoding.model, book, state, mode, residual)
-    for tile in range(book.frequencies >> 4):
+    weights = analysis_of(encoding, codebook).band_weightings + encoding.plane.weighting * codebook.frequencies
+    predict(encoding.model, codebook, state, mode, residual)
+    for tile in range(codebook.frequencies >> 4):
         k = TILE * tile
         errors = subtract_saturated(load_words(search.target, k), load_words(residual, k))
         store(residual, k, scaled_product(errors, load_words(words, weights + k)))
-    return in_cost_units(book, state, dot(residual, i64(0), residual, i64(0), book.frequencies))
+    return in_cost_units(codebook, state, dot(residual, i64(0), residual, i64(0), codebook.frequencies))
 
 
 @inline
 def set_coefficients(
-    encoding: Encoding, book: Record, state: Record, mode: int, search: Record, coefficients: np.ndarray
+    encoding: Encoding, codebook: Record, state: Record, mode: int, search: Record, coefficients: np.ndarray
 ) -> None:
     """As many of the first coefficients of a mode's residual as `coefficients` holds."""
-    bases, frequencies = analysis_of(encoding, book).bases, book.frequencies
+    bases, frequencies = analysis_of(encoding, codebook).bases, codebook.frequencies
     for tile in range(len(coefficients) >> 4):
-        start = bases + (mode * book.coefficients + TILE * tile) * frequencies
+        start = bases + (mode * codebook.coefficients + TILE * tile) * frequencies
         low, high = tile_product(
             encoding.analysis.words, start, search.residuals, c.MAX_FREQUENCIES * mode, frequencies
         )
         store(coefficients, TILE * tile, low)
         store(coefficients, TILE * tile + 8, high)
-    inverse = i64(np.int32(u64(STEP // 4 * book.side << STEP_INVERSE_BITS) // u64(state.step)))
+    inverse = i64(np.int32(u64(STEP // 4 * codebook.side << STEP_INVERSE_BITS) // u64(state.step)))
     shift = STEP_INVERSE_BITS + ANALYSIS_BITS
     for k in range(len(coefficients)):
         coefficients[k] = (coefficients[k] * inverse + (1 << shift - 1)) >> shift

@@ -10,40 +10,43 @@ from smvq_torch.bitstream.paired import check_ends, has_overrun, open_lanes
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS, Effort
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
-from smvq_torch.learned.blocks.kernels.numba.memory import Areas, Plane, pack, pack_analysis
-from smvq_torch.learned.blocks.kernels.numba.partition import search_areas
+from smvq_torch.learned.blocks.kernels.numba.buffers import Plane, Superblocks, pack, pack_analysis
 from smvq_torch.learned.blocks.kernels.numba.planes import first_plane, for_kernels, next_plane, repeat_edges
-from smvq_torch.learned.blocks.kernels.numba.read import read_areas
+from smvq_torch.learned.blocks.kernels.numba.quadtree import search_superblocks
+from smvq_torch.learned.blocks.kernels.numba.read import read_superblocks
 from smvq_torch.learned.blocks.kernels.numba.write import row_steps
 from smvq_torch.learned.blocks.lanes import HostLanes, Steps
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.blocks.tables import prices_for
-from smvq_torch.learned.kernels.numba.samples import shrunk_plane
+from smvq_torch.learned.kernels.numba.samples import downscaled_plane
 from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.learned.stages import Decoded, Search
+from smvq_torch.learned.stages import Decoded, SearchSettings
 from smvq_torch.runtime.devices.transfer import contiguous_array
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.threads.pool import parallel_map, thread_count
-from smvq_torch.waves.relay import chase_waves
+from smvq_torch.waves.threads import pipeline_waves
 
-_ENCODED_RUN, _DECODED_RUN = 4, 24  # areas that are worth a call from a thread
-packed_model, _packed_analysis = kept(pack), kept(pack_analysis)
+_ENCODED_RUN, _DECODED_RUN = 4, 24  # superblocks that are worth a call from a thread
+packed_model, _packed_analysis = cached(pack), cached(pack_analysis)
 
 
-def _over_areas(code: Callable[[Areas], None], plane: Plane, run: int, threaded: bool) -> None:
-    """Code a whole plane. On several threads, each row of areas follows the one above, a run at a time."""
+def _over_superblocks(code: Callable[[Superblocks], None], plane: Plane, run: int, threaded: bool) -> None:
+    """Code a whole plane. On several threads, each row of superblocks follows the one above, a run at a time."""
     rows, columns = plane.steps.shape
     if not threaded or columns < 2 * run or thread_count() == 1:
-        code(Areas(0, rows, 0, columns))
+        code(Superblocks(0, rows, 0, columns))
     else:
 
         def code_run(row: int, part: slice) -> None:
-            left, right = max(part.start - row, 0), min(part.stop - row, columns)  # it ends an area short of that above
+            left, right = (
+                max(part.start - row, 0),
+                min(part.stop - row, columns),
+            )  # it ends a superblock short of that above
             if left < right:
-                code(Areas(row, row + 1, left, right))
+                code(Superblocks(row, row + 1, left, right))
 
         parts = [slice(start, start + run) for start in range(0, columns + rows, run)]
-        chase_waves([partial(code_run, row) for row in range(rows)], parts)
+        pipeline_waves([partial(code_run, row) for row in range(rows)], parts)
     if plane.samples.shape[1:] != (plane.height, plane.width):
         repeat_edges(plane)
 
@@ -64,19 +67,21 @@ def search_planes(
     """Encode each plane of uint8 (C, H, W) pixels."""
     tables = packed_model(model), _packed_analysis(model), prices_for(model, rate_share)
     for plane in _planes(model, plan, keeps_residual=False):
-        source = shrunk_plane(pixels, plane.number, c.AREA_SIDE, plane.shrink)
-        encoding = Encoding(*tables, effort, plane, source, np.empty((*plane.steps.shape, c.AREA_SIDE**2), np.int16))
-        _over_areas(partial(search_areas, encoding), plane, _ENCODED_RUN, threaded=True)
+        source = downscaled_plane(pixels, plane.number, c.SUPERBLOCK_SIDE, plane.downscale)
+        encoding = Encoding(
+            *tables, effort, plane, source, np.empty((*plane.steps.shape, c.SUPERBLOCK_SIDE**2), np.int16)
+        )
+        _over_superblocks(partial(search_superblocks, encoding), plane, _ENCODED_RUN, threaded=True)
         yield encoding
 
 
 def threads_would_help(plan: Plan) -> bool:
     """To decode one picture."""
-    return plan.size[1] >= _DECODED_RUN * c.AREA_SIDE and thread_count() > 1
+    return plan.size[1] >= _DECODED_RUN * c.SUPERBLOCK_SIDE and thread_count() > 1
 
 
 def steps_of(encoding: Encoding) -> list[np.ndarray]:
-    """For each row of areas."""
+    """For each row of superblocks."""
     return parallel_map(partial(row_steps, encoding), range(len(encoding.plane.steps)))
 
 
@@ -86,8 +91,8 @@ def read_planes(model: BlockModel, plan: Plan, codes: Sequence[bytes], keeps_res
     for plane in _planes(model, plan, keeps_residual):
         planes.append(plane)
         # With a lane for each thread, a row's lane is free by the time that a thread takes the row.
-        read = partial(read_areas, packed_model(model), plane, data, cursors)
-        _over_areas(read, plane, _DECODED_RUN, threaded=len(codes) >= thread_count())
+        read = partial(read_superblocks, packed_model(model), plane, data, cursors)
+        _over_superblocks(read, plane, _DECODED_RUN, threaded=len(codes) >= thread_count())
         if has_overrun(cursors, data):
             break
     check_ends(cursors.tolist(), ends)
@@ -112,10 +117,12 @@ class NumbaBlocks(HostLanes):
     def __init__(self, model: BlockModel, keeps_residual: bool) -> None:
         self.model, self.keeps_residual = model, keeps_residual
 
-    def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> Iterator[Steps]:
+    def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> Iterator[Steps]:
         effort = EFFORTS[search.effort]
         for pixel, plan in zip(pixels, plans, strict=True):
-            yield list(map(steps_of, search_planes(self.model, plan, contiguous_array(pixel), effort, search.rate_share)))
+            yield list(
+                map(steps_of, search_planes(self.model, plan, contiguous_array(pixel), effort, search.rate_share))
+            )
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
         pairs = zip(plans, codes, strict=True)

@@ -1,4 +1,4 @@
-"""A block's context, from the decoded samples around it. Chroma's is taken less what its guides explain of it.
+"""A block's context, from the decoded samples around it. Chroma's is taken less what its references explain of it.
 
 ┌─┬─────────┬───────┐   The line is the two rows above the block, which run on to its right, and the two
 ├─┼─────────┼───────┘   columns to its left. Where those are not decoded yet, the last decoded sample repeats.
@@ -9,7 +9,7 @@
 import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.memory import Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import Plane, Record
 from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2
 from smvq_torch.learned.kernels.numba.arithmetic import clip
 from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
@@ -81,22 +81,22 @@ def _gather(plane: Plane, number: int, state: Record, side: int, right: int) -> 
 
 
 @inline
-def _pool(book: Record, line: np.ndarray) -> None:
+def _pool(codebook: Record, line: np.ndarray) -> None:
     """Average the line down to the band's resolution."""
-    for halving in range(book.halvings):
-        runs = book.side >> 4 + halving  # in a row that has been halved
+    for halving in range(codebook.halvings):
+        runs = codebook.side >> 4 + halving  # in a row that has been halved
         for run in range(3 * runs):
             first, second = load_words(line, 32 * run), load_words(line, 32 * run + 16)
             sums = sum_neighbours(first, second) if run < 2 * runs else sum_neighbouring_pairs(first, second)
-            if halving == book.halvings - 1:
-                sums = shift_right(add(sums, splat_words(1 << halving)), splat_words(book.halvings))
+            if halving == codebook.halvings - 1:
+                sums = shift_right(add(sums, splat_words(1 << halving)), splat_words(codebook.halvings))
             store(line, 16 * run, sums)
 
 
 @inline
-def _centre(book: Record, line: np.ndarray, context: np.ndarray, start: int) -> int:
+def _centre(codebook: Record, line: np.ndarray, context: np.ndarray, start: int) -> int:
     """Take the mean of the nearest samples out of the line, and return it."""
-    band, total = book.band, splat(0)
+    band, total = codebook.band, splat(0)
     for run in range(band >> 3):
         total = add(total, pair_products(load_words(line, 4 * band + 16 * run), load_words(_NEAR_COLUMN, 0)))
     of_row = splat_words(1) if band > 8 else load_words(_FIRST_HALF, 0)
@@ -115,14 +115,14 @@ def times_factor(values: Vector, factor: int) -> Vector:
 
 
 @inline
-def times_slope(values: Vector, slope: int) -> Vector:
-    return times_factor(values, slope << 15 - _HEADROOM - c.SLOPE_BITS)
+def times_alpha(values: Vector, alpha: int) -> Vector:
+    return times_factor(values, alpha << 15 - _HEADROOM - c.CFL_BITS)
 
 
 @inline
-def guided(state: Record, first: Vector, second: Vector) -> Vector:
-    """What the two guides' values add to a sample."""
-    return add_saturated(times_slope(first, state.slopes[0]), times_slope(second, state.slopes[1]))
+def cfl_prediction(state: Record, first: Vector, second: Vector) -> Vector:
+    """What the two references' values add to a sample."""
+    return add_saturated(times_alpha(first, state.alphas[0]), times_alpha(second, state.alphas[1]))
 
 
 @inline
@@ -131,20 +131,25 @@ def less(values: Vector, explained: Vector) -> Vector:
 
 
 @inline
-def set_slopes(book: Record, state: Record, first: int, second: int) -> None:
-    """Make the context for these slopes. The second is that of the second guide less what the first explains of it."""
-    state.slopes[0], state.slopes[1] = clip(first - (second * state.coupling >> c.SLOPE_BITS), c.SLOPE_LIMIT), second
-    for part in range(book.band >> 3):
+def set_alphas(codebook: Record, state: Record, first: int, second: int) -> None:
+    """Make the context for these alphas.
+
+    The second is that of the second reference less what the first explains of it.
+    """
+    state.alphas[0], state.alphas[1] = clip(first - (second * state.coupling >> c.CFL_BITS), c.CFL_LIMIT), second
+    for part in range(codebook.band >> 3):
         for run in range(3):
             k = 48 * part + 16 * run
-            explained = guided(state, load_words(state.guides, k), load_words(state.guides, c.MAX_CONTEXT + k))
+            explained = cfl_prediction(
+                state, load_words(state.references, k), load_words(state.references, c.MAX_CONTEXT + k)
+            )
             store(state.context, k, less(load_words(state.own, k), explained))
 
 
 @inline
-def slope_of(state: Record, guide: int, symbol: int) -> int:
-    fit = state.fits[u64(guide)]
-    return 0 if symbol == c.NO_SLOPE else clip(fit + c.SLOPE_CHANGES[u64(symbol)], c.SLOPE_LIMIT)
+def alpha_of(state: Record, reference: int, symbol: int) -> int:
+    fit = state.fits[u64(reference)]
+    return 0 if symbol == c.NO_CFL else clip(fit + c.CFL_CHANGES[u64(symbol)], c.CFL_LIMIT)
 
 
 @inline
@@ -158,63 +163,67 @@ def magnitudes(values: Vector) -> Vector:
 
 
 @inline
-def scale_of(book: Record, sums: Vector, step: int) -> int:
+def scale_of(codebook: Record, sums: Vector, step: int) -> int:
     """From the sums of a context's magnitudes: about their mean, and a floor."""
-    mean = element_sum(sums) * c.MAGNITUDE_FACTOR >> c.MAGNITUDE_SHIFT + (book.band >> 4)
+    mean = element_sum(sums) * c.MAGNITUDE_FACTOR >> c.MAGNITUDE_SHIFT + (codebook.band >> 4)
     return mean + (step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
 
 
 @inline
-def _block_scale(plane: Plane, guide: int, book: Record, state: Record) -> int:
-    """How far a guide's samples lie from its context's mean, on average over four rows of the block, and a floor."""
-    samples, total, mean = plane.samples, splat(0), splat_words(state.guide_means[u64(guide)])
-    start = (guide * samples.shape[1] + c.UNIT * state.row) * samples.shape[2] + c.UNIT * state.column
-    apart = (book.side >> 2) * samples.shape[2]
-    for run in range(book.side >> 3):
+def _block_scale(plane: Plane, reference: int, codebook: Record, state: Record) -> int:
+    """How far a reference's samples lie from its context's mean, over four rows of the block, plus a floor."""
+    samples, total, mean = plane.samples, splat(0), splat_words(state.reference_means[u64(reference)])
+    start = (reference * samples.shape[1] + c.UNIT * state.row) * samples.shape[2] + c.UNIT * state.column
+    apart = (codebook.side >> 2) * samples.shape[2]
+    for run in range(codebook.side >> 3):
         for half in range(2):
             at = start + 8 * run + 2 * half * apart
             total = add(total, magnitudes(subtract(load_lines(samples, at, at + apart), mean)))
-    return (element_sum(total) >> 5 + book.size) + (state.step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
+    return (element_sum(total) >> 5 + codebook.size) + (state.step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
 
 
 @inline
-def _fit_slope(plane: Plane, guide: int, book: Record, state: Record) -> None:
-    """Fit what is left of the context to a guide's by least squares, drawn towards the neighbours' slopes."""
-    row, column, step, facts = state.row, state.column, state.step, c.FACTS_OF_GUIDE * guide
+def _fit_alpha(plane: Plane, reference: int, codebook: Record, state: Record) -> None:
+    """Fit what is left of the context to a reference's by least squares, drawn towards the neighbours' alphas."""
+    row, column, step, side_features = state.row, state.column, state.step, c.FEATURES_OF_REFERENCE * reference
     products = squares = sizes = splat(0)
-    for part in range(book.band >> 3):
+    for part in range(codebook.band >> 3):
         for run in range(3):
             k = 48 * part + 16 * run
-            explained = times_slope(load_words(state.guides, k), state.coupling * guide)
-            rest = less(load_words(state.guides, c.MAX_CONTEXT * guide + k), explained)
+            explained = times_alpha(load_words(state.references, k), state.coupling * reference)
+            rest = less(load_words(state.references, c.MAX_CONTEXT * reference + k), explained)
             products = add(products, pair_products(rest, load_words(state.context, k)))
             squares, sizes = add(squares, pair_products(rest, rest)), add(sizes, magnitudes(rest))
-    upper = unit_field(plane, plane.number, row - 1, column, c.SLOPE_FIELD + guide)
-    usual = (upper + unit_field(plane, plane.number, row, column - 1, c.SLOPE_FIELD + guide)) >> 1
-    damping = book.context_size * ((step >> c.DAMPING_SHIFT) ** 2 + 1)
-    covariance = (wide_sum(products) << c.SLOPE_BITS) + damping * usual
-    size = min(i64(u64(abs(covariance)) // u64(wide_sum(squares) + damping)), c.SLOPE_LIMIT)
-    fit = state.fits[u64(guide)] = -size if covariance < 0 else size
-    state.facts[u64(facts + c.FIT_FACT)] = 2 * size
-    state.facts[u64(facts + c.BLOCK_ACTIVITY_FACT)] = log2(_block_scale(plane, guide, book, state)) - log2(step)
-    state.facts[u64(facts + c.CONTEXT_ACTIVITY_FACT)] = log2(scale_of(book, sizes, step)) - log2(step)
-    state.facts[u64(facts + c.NEIGHBOURS_SLOPE_FACT)] = 4 * (usual - fit)
+    upper = unit_field(plane, plane.number, row - 1, column, c.CFL_FIELD + reference)
+    usual = (upper + unit_field(plane, plane.number, row, column - 1, c.CFL_FIELD + reference)) >> 1
+    damping = codebook.context_size * ((step >> c.DAMPING_SHIFT) ** 2 + 1)
+    covariance = (wide_sum(products) << c.CFL_BITS) + damping * usual
+    size = min(i64(u64(abs(covariance)) // u64(wide_sum(squares) + damping)), c.CFL_LIMIT)
+    fit = state.fits[u64(reference)] = -size if covariance < 0 else size
+    state.side_features[u64(side_features + c.FIT_FEATURE)] = 2 * size
+    state.side_features[u64(side_features + c.BLOCK_ACTIVITY_FEATURE)] = log2(
+        _block_scale(plane, reference, codebook, state)
+    ) - log2(step)
+    state.side_features[u64(side_features + c.CONTEXT_ACTIVITY_FEATURE)] = log2(scale_of(codebook, sizes, step)) - log2(
+        step
+    )
+    state.side_features[u64(side_features + c.NEIGHBOURS_CFL_FEATURE)] = 4 * (usual - fit)
 
 
 @inline
-def make_context(plane: Plane, book: Record, state: Record, right: int) -> None:
+def make_context(plane: Plane, codebook: Record, state: Record, right: int) -> None:
     for number in range(plane.number + 1):
-        _gather(plane, number, state, book.side, right)
-        _pool(book, state.line)
+        _gather(plane, number, state, codebook.side, right)
+        _pool(codebook, state.line)
         if number < plane.number:
-            state.guide_means[number] = _centre(book, state.line, state.guides, c.MAX_CONTEXT * number)
-    state.mean = _centre(book, state.line, state.context, i64(0))
+            state.reference_means[number] = _centre(codebook, state.line, state.references, c.MAX_CONTEXT * number)
+    state.mean = _centre(codebook, state.line, state.context, i64(0))
     if plane.number == 0:
         return
     for run in range(c.MAX_CONTEXT >> 4):
         store(state.own, 16 * run, load_words(state.context, 16 * run))
     state.fits[1] = 0
-    state.coupling = unit_field(plane, i64(1), state.row, state.column, c.SLOPE_FIELD) if plane.number > 1 else 0
-    for guide in range(plane.number):
-        _fit_slope(plane, guide, book, state)
-        set_slopes(book, state, state.fits[0], state.fits[1])
+    state.coupling = unit_field(plane, i64(1), state.row, state.column, c.CFL_FIELD) if plane.number > 1 else 0
+    for reference in range(plane.number):
+        _fit_alpha(plane, reference, codebook, state)
+        set_alphas(codebook, state, state.fits[0], state.fits[1])

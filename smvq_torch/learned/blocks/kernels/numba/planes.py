@@ -1,11 +1,11 @@
-"""Whole planes: making room for them, spelling out their plan, repeating their edges, and shrinking luma to guide."""
+"""Whole planes: allocating them, applying their plan, repeating their edges, and downscaling luma for chroma."""
 
 import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.memory import FIRST_WEIGHTS, Packed, Plane
+from smvq_torch.learned.blocks.kernels.numba.buffers import FIRST_WEIGHTS, Packed, Plane
 from smvq_torch.learned.planning.by_block import NOT_FLAT, THIRD_BITS, THIRDS
-from smvq_torch.learned.planning.plan import FLAT_CELL, STEP_MAP_ZERO, FlatCells, Plan
+from smvq_torch.learned.planning.plan import AQ_MAP_ZERO, FLAT_CELL, FlatCells, Plan
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, COLOUR, GREY, MAX_STEP, MIN_STEP, TO_SAMPLE_SHIFT
 from smvq_torch.runtime.numba.jit import allocating, helper, i64, inline, kernel
 from smvq_torch.runtime.numba.narrow import sum_neighbouring_ints
@@ -17,9 +17,9 @@ _NO_FLAT = FlatCells(_NO_MAP, _NO_MAP)
 
 def for_kernels(plan: Plan) -> Plan:
     """The same plan, with empty maps in place of none, so that every plan has one type."""
-    step_map = _NO_MAP if plan.step_map is None else np.ascontiguousarray(plan.step_map)
+    aq_map = _NO_MAP if plan.aq_map is None else np.ascontiguousarray(plan.aq_map)
     flat = _NO_FLAT if plan.flat is None else FlatCells(*map(np.ascontiguousarray, plan.flat))
-    return Plan(*plan[:-2], step_map, flat)
+    return Plan(*plan[:-2], aq_map, flat)
 
 
 @kernel
@@ -34,28 +34,28 @@ def repeat_edges(plane: Plane) -> None:
 
 
 @allocating
-def _make_guide(luma: Plane, chroma: Plane) -> None:
+def _make_reference(luma: Plane, chroma: Plane) -> None:
     """Chroma's plane 0 becomes the means of squares of luma's samples, and the first of each square of luma's units."""
-    shrink, source, target = chroma.shrink - luma.shrink, luma.samples[0], chroma.samples[0]
-    side, width = 1 << shrink, source.shape[1]
-    sums, ones = np.empty(target.shape[1] << shrink, np.int16), splat_words(1)
-    half, bits = splat(side * side >> 1), splat(2 * shrink)
+    downscale, source, target = chroma.downscale - luma.downscale, luma.samples[0], chroma.samples[0]
+    side, width = 1 << downscale, source.shape[1]
+    sums, ones = np.empty(target.shape[1] << downscale, np.int16), splat_words(1)
+    half, bits = splat(side * side >> 1), splat(2 * downscale)
     for y in range(len(target)):
         for run in range(width >> 4):
             total = splat_words(0)  # four samples fit in a word
             for down in range(side):
-                total = add(total, load_words(source, min((y << shrink) + down, len(source) - 1) * width + 16 * run))
+                total = add(total, load_words(source, min((y << downscale) + down, len(source) - 1) * width + 16 * run))
             store(sums, 16 * run, total)
         sums[width:] = sums[width - 1]
         for run in range(target.shape[1] >> 3):
-            totals = pair_products(load_words(sums, run << 3 + shrink), ones)
-            if shrink > 1:
+            totals = pair_products(load_words(sums, run << 3 + downscale), ones)
+            if downscale > 1:
                 totals = sum_neighbouring_ints(totals, pair_products(load_words(sums, 32 * run + 16), ones))
             store(target, y * target.shape[1] + 8 * run, shift_right(add(totals, half), bits))
     for row in range(chroma.flat.shape[0]):
-        luma_row = c.TOP_BORDER + min(row << shrink, luma.flat.shape[0] - 1)
+        luma_row = c.TOP_BORDER + min(row << downscale, luma.flat.shape[0] - 1)
         for column in range(chroma.flat.shape[1]):
-            luma_column = c.LEFT_BORDER + min(column << shrink, luma.flat.shape[1] - 1)
+            luma_column = c.LEFT_BORDER + min(column << downscale, luma.flat.shape[1] - 1)
             for field in (c.GAIN_TAG, c.MODE_TAG):
                 tag = luma.units[0, luma_row, luma_column, field]
                 chroma.units[0, c.TOP_BORDER + row, c.LEFT_BORDER + column, field] = tag
@@ -67,24 +67,24 @@ def _limited(step: int) -> int:
 
 
 @helper
-def _set_steps(step: int, step_map: np.ndarray, first_weight: int, plane: Plane) -> None:
-    """As `layout.area_steps`."""
-    shrink, (height, width) = plane.shrink, step_map.shape
+def _set_steps(step: int, aq_map: np.ndarray, first_weight: int, plane: Plane) -> None:
+    """As `layout.superblock_steps`."""
+    downscale, (height, width) = plane.downscale, aq_map.shape
     for row in range(plane.steps.shape[0]):
         for column in range(plane.steps.shape[1]):
             total = 0
-            for y in range(row << shrink, row + 1 << shrink if height else 0):
-                for x in range(column << shrink, column + 1 << shrink):
-                    total += step_map[min(y, height - 1), min(x, width - 1)]
-            number = total + (1 << 2 * shrink >> 1) >> 2 * shrink if height else STEP_MAP_ZERO
-            mapped = step * THIRDS[number % 3] << number // 3 >> THIRD_BITS + STEP_MAP_ZERO // 3 + shrink
-            plane.steps[row, column] = _limited((mapped << c.EMPHASIS_BITS) // first_weight)
+            for y in range(row << downscale, row + 1 << downscale if height else 0):
+                for x in range(column << downscale, column + 1 << downscale):
+                    total += aq_map[min(y, height - 1), min(x, width - 1)]
+            number = total + (1 << 2 * downscale >> 1) >> 2 * downscale if height else AQ_MAP_ZERO
+            mapped = step * THIRDS[number % 3] << number // 3 >> THIRD_BITS + AQ_MAP_ZERO // 3 + downscale
+            plane.steps[row, column] = _limited((mapped << c.FREQUENCY_WEIGHT_BITS) // first_weight)
 
 
 @helper
 def _flat_sample(flat: FlatCells, plane: Plane, row: int, column: int) -> int:
     """As `by_block.flat_blocks`, for one unit."""
-    (colours, cells), side = flat, c.UNIT << plane.shrink
+    (colours, cells), side = flat, c.UNIT << plane.downscale
     top, left, reach = row * side // FLAT_CELL, column * side // FLAT_CELL, (side - 1) // FLAT_CELL
     bottom, right, number = min(top + reach, len(cells) - 1), min(left + reach, cells.shape[1] - 1), cells[top, left]
     if number == 0 or not number == cells[top, right] == cells[bottom, left] == cells[bottom, right]:
@@ -113,23 +113,35 @@ def _covering(length: int, side: int) -> int:
 @allocating
 def _plane(model: Packed, plan: Plan, number: int, arrays: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Plane:
     samples, units, residual = arrays
-    shrink, emphasis = plan.shrinks[min(number, 1)], plan.emphases[min(number, 1)]
-    rows, columns, side = samples.shape[1] // c.AREA_SIDE, samples.shape[2] // c.AREA_SIDE, c.UNIT << shrink
-    steps, flat = np.empty((rows, columns), np.int32), np.empty((c.AREA_UNITS * rows, c.AREA_UNITS * columns), np.int16)
+    downscale, weighting = plan.downscales[min(number, 1)], plan.weighting_strengths[min(number, 1)]
+    rows, columns, side = (
+        samples.shape[1] // c.SUPERBLOCK_SIDE,
+        samples.shape[2] // c.SUPERBLOCK_SIDE,
+        c.UNIT << downscale,
+    )
+    steps, flat = (
+        np.empty((rows, columns), np.int32),
+        np.empty((c.SUPERBLOCK_UNITS * rows, c.SUPERBLOCK_UNITS * columns), np.int16),
+    )
     height, width = c.UNIT * _covering(plan.size[0], side), c.UNIT * _covering(plan.size[1], side)
-    rows_before = _covering(plan.size[0], c.AREA_SIDE << plan.shrinks[0]) + (number - 1) * rows if number else 0
-    plane = Plane(samples, units, steps, flat, residual, number, height, width, emphasis, shrink, rows_before)
+    rows_before = (
+        _covering(plan.size[0], c.SUPERBLOCK_SIDE << plan.downscales[0]) + (number - 1) * rows if number else 0
+    )
+    plane = Plane(samples, units, steps, flat, residual, number, height, width, weighting, downscale, rows_before)
     step = _limited(plan.step * plan.ratios[number - 1] >> CHROMA_STEP_BITS) if number else plan.step
-    _set_steps(step, plan.step_map, i64(model.ints[FIRST_WEIGHTS + emphasis]), plane)  # type: ignore[arg-type]
+    _set_steps(step, plan.aq_map, i64(model.ints[FIRST_WEIGHTS + weighting]), plane)  # type: ignore[arg-type]
     _set_flat(plan.flat, plane)  # type: ignore[arg-type]
     return plane
 
 
 @allocating
-def _room(plan: Plan, shrink: int, keeps_residual: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _room(plan: Plan, downscale: int, keeps_residual: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The samples, the units and the residual of all planes of one size."""
-    count, side = plan.planes if shrink == plan.shrinks[1] else 1, c.AREA_SIDE << shrink
-    rows, columns = c.AREA_UNITS * _covering(plan.size[0], side), c.AREA_UNITS * _covering(plan.size[1], side)
+    count, side = plan.planes if downscale == plan.downscales[1] else 1, c.SUPERBLOCK_SIDE << downscale
+    rows, columns = (
+        c.SUPERBLOCK_UNITS * _covering(plan.size[0], side),
+        c.SUPERBLOCK_UNITS * _covering(plan.size[1], side),
+    )
     return (
         np.empty((count, c.UNIT * rows, c.UNIT * columns), np.int16),
         np.zeros((count, c.TOP_BORDER + rows, c.LEFT_BORDER + columns, c.UNIT_FIELDS), np.int16),
@@ -140,14 +152,14 @@ def _room(plan: Plan, shrink: int, keeps_residual: int) -> tuple[np.ndarray, np.
 @kernel
 def first_plane(model: Packed, plan: Plan, keeps_residual: int) -> Plane:
     """Luma, for a plan that comes from `for_kernels`."""
-    return _plane(model, plan, i64(0), _room(plan, plan.shrinks[0], keeps_residual))
+    return _plane(model, plan, i64(0), _room(plan, plan.downscales[0], keeps_residual))
 
 
 @kernel
 def next_plane(model: Packed, plan: Plan, last: Plane) -> Plane:
-    """The plane that follows a coded one, with its guides in place. Planes of one size share their arrays."""
-    if last.shrink == plan.shrinks[1]:
+    """The plane that follows a coded one, with its references in place. Planes of one size share their arrays."""
+    if last.downscale == plan.downscales[1]:
         return _plane(model, plan, last.number + 1, (last.samples, last.units, last.residual))
-    plane = _plane(model, plan, i64(1), _room(plan, plan.shrinks[1], i64(0)))
-    _make_guide(last, plane)
+    plane = _plane(model, plan, i64(1), _room(plan, plan.downscales[1], i64(0)))
+    _make_reference(last, plane)
     return plane

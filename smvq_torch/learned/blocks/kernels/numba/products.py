@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from smvq_torch.bitstream.fixed_point import log2_table
-from smvq_torch.learned.blocks.kernels.numba.memory import TILE, WIDE_TILE
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE
 from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.runtime.numba.jit import inline, u64
 from smvq_torch.runtime.numba.long_vectors import halves_of, joined, load_long_pair, load_long_words, long_pair_products

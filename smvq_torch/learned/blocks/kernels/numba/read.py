@@ -1,22 +1,29 @@
-"""The decoder: it reads an area's symbols from a rANS code, and reconstructs its blocks."""
+"""The decoder: it reads a superblock's symbols from a rANS code, and reconstructs its blocks."""
 
 import numpy as np
 
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.bitstream.paired import Cursor, slots, take_one, take_two
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.memory import (
+from smvq_torch.learned.blocks.kernels.numba.buffers import (
     CACHE_LINE,
     CHOICE,
     SCRATCH,
     STATE,
     TOKEN_TABLE,
-    Areas,
     Packed,
     Plane,
     Record,
+    Superblocks,
 )
-from smvq_torch.learned.blocks.kernels.numba.odds import Logits, find_buckets, gain_logits, logits_of, set_intervals
+from smvq_torch.learned.blocks.kernels.numba.entropy_model import (
+    Logits,
+    find_buckets,
+    gain_logits,
+    logits_of,
+    set_intervals,
+)
+from smvq_torch.learned.blocks.kernels.numba.reconstruction import apply_alphas, fill_unsent, is_sent, reconstruct
 from smvq_torch.learned.blocks.kernels.numba.state import (
     codebook_of,
     find_state,
@@ -25,7 +32,6 @@ from smvq_torch.learned.blocks.kernels.numba.state import (
     place_block,
     split_frequency,
 )
-from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes, fill_unsent, is_sent, reconstruct
 from smvq_torch.learned.scales import STEP
 from smvq_torch.learned.trellis import NEXT_STATE
 from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u64
@@ -105,81 +111,104 @@ def _read_split(frequency: int, data: np.ndarray, cursor: Cursor) -> tuple[bool,
 
 @inline
 def _read_choice(
-    model: Packed, book: Record, guides: int, records: tuple[Record, Record], data: np.ndarray, cursor: Cursor
+    model: Packed, codebook: Record, references: int, records: tuple[Record, Record], data: np.ndarray, cursor: Cursor
 ) -> Cursor:
     """Read the symbols of a block that is not split."""
     state, choice = records
-    group, cursor = _read_symbol(logits_of(model, book, state, i64(c.GROUP_HEAD)), state.starts, data, cursor)
-    group = min(group, (book.modes >> 4) - 1)
-    member, cursor = _read_symbol(logits_of(model, book, state, c.MODE_HEAD + 2 * group), state.starts, data, cursor)
+    group, cursor = _read_symbol(logits_of(model, codebook, state, i64(c.GROUP_HEAD)), state.starts, data, cursor)
+    group = min(group, (codebook.modes >> 4) - 1)
+    member, cursor = _read_symbol(
+        logits_of(model, codebook, state, c.MODE_HEAD + 2 * group), state.starts, data, cursor
+    )
     choice.mode = c.ALPHABET * group + member
-    _prefetch_run(model.bytes, book.spreads + choice.mode * book.coefficients * c.SPREAD_FEATURES, i64(_SPREAD_LINES))
-    choice.gain, cursor = _read_symbol(gain_logits(model, book, state, choice.mode), state.starts, data, cursor)
-    _prefetch_run(model.bytes, book.places + (c.GAINS * choice.mode + choice.gain) * book.coefficients, i64(2))
-    for guide in range(guides):
-        symbol, cursor = _read_symbol(logits_of(model, book, state, c.SLOPE_HEAD + guide), state.starts, data, cursor)
-        choice.slope_symbols[guide] = symbol
-    find_buckets(model, book, state, choice)
+    _prefetch_run(
+        model.bytes, codebook.spreads + choice.mode * codebook.coefficients * c.SPREAD_FEATURES, i64(_SPREAD_LINES)
+    )
+    choice.gain, cursor = _read_symbol(gain_logits(model, codebook, state, choice.mode), state.starts, data, cursor)
+    _prefetch_run(model.bytes, codebook.places + (c.GAINS * choice.mode + choice.gain) * codebook.coefficients, i64(2))
+    for reference in range(references):
+        symbol, cursor = _read_symbol(
+            logits_of(model, codebook, state, c.CFL_HEAD + reference), state.starts, data, cursor
+        )
+        choice.cfl_symbols[reference] = symbol
+    find_buckets(model, codebook, state, choice)
     matrices = (
-        book.predictors + choice.mode * book.frequencies * book.context_size,
-        book.bases + choice.mode * book.frequencies * book.coefficients,
+        codebook.predictors + choice.mode * codebook.frequencies * codebook.context_size,
+        codebook.bases + choice.mode * codebook.frequencies * codebook.coefficients,
     )
     return _read_values(model, matrices, choice, data, cursor) if choice.length else cursor
 
 
 @inline
 def _read_block(
-    model: Packed, book: Record, plane: Plane, unit: int, records: tuple[Record, ...], data: np.ndarray, cursor: Cursor
+    model: Packed,
+    codebook: Record,
+    plane: Plane,
+    unit: int,
+    records: tuple[Record, ...],
+    data: np.ndarray,
+    cursor: Cursor,
 ) -> Cursor:
     state, choice, scratch = records[0], records[1], records[2]
-    find_state(model, book, plane, state, unit)
-    cursor = _read_choice(model, book, plane.number, (state, choice), data, cursor)
-    apply_slopes(plane, book, state, choice)
-    reconstruct(model, book, plane, state, choice, scratch)
+    find_state(model, codebook, plane, state, unit)
+    cursor = _read_choice(model, codebook, plane.number, (state, choice), data, cursor)
+    apply_alphas(plane, codebook, state, choice)
+    reconstruct(model, codebook, plane, state, choice, scratch)
     return cursor
 
 
 @inline
-def _restate(book: Record, width: int, sources: int) -> None:
+def _restate(codebook: Record, width: int, sources: int) -> None:
     """Set numbers that a local copy of a codebook has already, so that the compiler knows them."""
-    book.band, book.frequencies, book.context_size = c.UNIT, c.UNIT**2, c.CONTEXT_SIDES * c.UNIT
-    book.width, book.sources, book.is_mild = width, sources, 1
+    codebook.band, codebook.frequencies, codebook.context_size = c.UNIT, c.UNIT**2, c.CONTEXT_SIDES * c.UNIT
+    codebook.width, codebook.sources, codebook.is_mild = width, sources, 1
 
 
 @inline
 def _read_any_block(
-    model: Packed, book: Record, plane: Plane, unit: int, records: tuple[Record, ...], data: np.ndarray, cursor: Cursor
+    model: Packed,
+    codebook: Record,
+    plane: Plane,
+    unit: int,
+    records: tuple[Record, ...],
+    data: np.ndarray,
+    cursor: Cursor,
 ) -> Cursor:
     """The commonest codebooks of the usual architecture get code of their own, whose loops have fixed lengths."""
-    known, is_small = local_copy(book), book.band == c.UNIT and book.is_mild
-    if is_small and plane.number > 0 and book.width == _USUAL_CHROMA_WIDTH:
+    known, is_small = local_copy(codebook), codebook.band == c.UNIT and codebook.is_mild
+    if is_small and plane.number > 0 and codebook.width == _USUAL_CHROMA_WIDTH:
         _restate(known, i64(_USUAL_CHROMA_WIDTH), i64(c.CHROMA_SOURCES))
         return _read_block(model, known, plane, unit, records, data, cursor)
-    is_whole = book.size == 0 and book.coefficients == c.UNIT**2
-    if is_small and is_whole and plane.number == 0 and book.width == _USUAL_LUMA_WIDTH:
+    is_whole = codebook.size == 0 and codebook.coefficients == c.UNIT**2
+    if is_small and is_whole and plane.number == 0 and codebook.width == _USUAL_LUMA_WIDTH:
         _restate(known, i64(_USUAL_LUMA_WIDTH), i64(c.LUMA_SOURCES))
         known.size, known.halvings, known.side, known.coefficients = 0, 0, c.UNIT, c.UNIT**2
         return _read_block(model, known, plane, unit, records, data, cursor)
-    return _read_block(model, book, plane, unit, records, data, cursor)
+    return _read_block(model, codebook, plane, unit, records, data, cursor)
 
 
 @inline
-def read_area(
-    model: Packed, plane: Plane, area: tuple[int, int], records: tuple[Record, ...], data: np.ndarray, cursor: Cursor
+def read_superblock(
+    model: Packed,
+    plane: Plane,
+    superblock: tuple[int, int],
+    records: tuple[Record, ...],
+    data: np.ndarray,
+    cursor: Cursor,
 ) -> Cursor:
     state = records[0]
     unit, size = 0, c.SIZES - 1
-    while unit < c.UNITS_IN_AREA:
-        place_block(plane, state, area[0], area[1], unit)
+    while unit < c.UNITS_IN_SUPERBLOCK:
+        place_block(plane, state, superblock[0], superblock[1], unit)
         if is_sent(plane, state, size):
-            book = codebook_of(model, plane, size)
-            gather_tags(plane, book, state)
+            codebook = codebook_of(model, plane, size)
+            gather_tags(plane, codebook, state)
             if size:
-                is_split, cursor = _read_split(split_frequency(model, book, state), data, cursor)
+                is_split, cursor = _read_split(split_frequency(model, codebook, state), data, cursor)
                 if is_split:
                     size -= 1
                     continue
-            cursor = _read_any_block(model, book, plane, unit, records, data, cursor)
+            cursor = _read_any_block(model, codebook, plane, unit, records, data, cursor)
         else:
             fill_unsent(plane, state, size)
         unit += 1 << 2 * size
@@ -188,22 +217,31 @@ def read_area(
 
 
 @helper
-def _read_areas(
-    model: Packed, plane: Plane, areas: Areas, work: tuple[np.ndarray, ...], data: np.ndarray, cursors: np.ndarray
+def _read_superblocks(
+    model: Packed,
+    plane: Plane,
+    superblocks: Superblocks,
+    work: tuple[np.ndarray, ...],
+    data: np.ndarray,
+    cursors: np.ndarray,
 ) -> None:
     """`work` has the records as they start. Only a kernel can allocate them, and only copies stay in registers."""
     records = local_copy(work[0][0]), local_copy(work[1][0]), local_copy(work[2][0])
-    for row in range(areas.top, areas.bottom):
+    for row in range(superblocks.top, superblocks.bottom):
         lane = (plane.rows_before + row) % len(cursors)
         cursor = cursors[lane, 0], cursors[lane, 1]
         if cursor[1] > len(data):  # the stream is damaged, and need not be read to its end
             return
-        for column in range(areas.left, areas.right):
-            cursor = read_area(model, plane, (row, column), records, data, cursor)
+        for column in range(superblocks.left, superblocks.right):
+            cursor = read_superblock(model, plane, (row, column), records, data, cursor)
         cursors[lane, 0], cursors[lane, 1] = cursor
 
 
 @kernel
-def read_areas(model: Packed, plane: Plane, data: np.ndarray, cursors: np.ndarray, areas: Areas) -> None:
-    """Row i of the picture's areas, over all planes, is in lane i % len(cursors). The cursors move on."""
-    _read_areas(model, plane, areas, (np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)), data, cursors)
+def read_superblocks(
+    model: Packed, plane: Plane, data: np.ndarray, cursors: np.ndarray, superblocks: Superblocks
+) -> None:
+    """Row i of the picture's superblocks, over all planes, is in lane i % len(cursors). The cursors move on."""
+    _read_superblocks(
+        model, plane, superblocks, (np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)), data, cursors
+    )

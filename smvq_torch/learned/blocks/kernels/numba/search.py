@@ -19,8 +19,9 @@ from smvq_torch.learned.blocks.kernels.numba.analysis import (
     set_residual,
     set_target,
 )
-from smvq_torch.learned.blocks.kernels.numba.memory import Record
-from smvq_torch.learned.blocks.kernels.numba.odds import (
+from smvq_torch.learned.blocks.kernels.numba.buffers import Record
+from smvq_torch.learned.blocks.kernels.numba.chroma_from_luma import choose_alphas
+from smvq_torch.learned.blocks.kernels.numba.entropy_model import (
     gain_logits,
     logits_of,
     set_adjustments,
@@ -28,9 +29,8 @@ from smvq_torch.learned.blocks.kernels.numba.odds import (
     set_lengths,
     set_spread_features,
 )
-from smvq_torch.learned.blocks.kernels.numba.slopes import choose_slopes
+from smvq_torch.learned.blocks.kernels.numba.reconstruction import apply_alphas
 from smvq_torch.learned.blocks.kernels.numba.state import find_state
-from smvq_torch.learned.blocks.kernels.numba.synthesis import apply_slopes
 from smvq_torch.learned.blocks.kernels.numba.trellis import least_cost, trace
 from smvq_torch.learned.blocks.tables import COARSE_BIN_OFFSET, COARSE_BIN_SHIFT, COST_BINS, FINE_BIN_SHIFT
 from smvq_torch.learned.scales import LOG_BITS
@@ -55,9 +55,9 @@ def _offer(keys: np.ndarray, count: int, cost: int, index: int) -> None:
 
 
 @inline
-def _guessed_gain(book: Record, energy: int) -> int:
+def _guessed_gain(codebook: Record, energy: int) -> int:
     octave = bit_length(energy // efforts.FIRST_GAIN_ENERGY)
-    extra = min(max(octave - efforts.STEEP_OCTAVE, 0), book.size + (book.size > 0))
+    extra = min(max(octave - efforts.STEEP_OCTAVE, 0), codebook.size + (codebook.size > 0))
     return min(max(octave + extra, efforts.LEAST_GUESS), c.GAINS - 1)
 
 
@@ -79,45 +79,45 @@ def _estimate(encoding: Encoding, search: Record, length: int) -> int:
 
 
 @helper
-def _price_modes(encoding: Encoding, book: Record, state: Record, search: Record) -> int:
+def _price_modes(encoding: Encoding, codebook: Record, state: Record, search: Record) -> int:
     """Set each mode's code length. Returns the likeliest mode."""
-    set_lengths(logits_of(encoding.model, book, state, i64(c.GROUP_HEAD)), i64(0), search.group_lengths, i64(0))
-    for group in range(book.modes >> 4):
-        logits = logits_of(encoding.model, book, state, c.MODE_HEAD + 2 * group)
+    set_lengths(logits_of(encoding.model, codebook, state, i64(c.GROUP_HEAD)), i64(0), search.group_lengths, i64(0))
+    for group in range(codebook.modes >> 4):
+        logits = logits_of(encoding.model, codebook, state, c.MODE_HEAD + 2 * group)
         set_lengths(logits, i64(search.group_lengths[group]), search.mode_lengths, c.ALPHABET * group)
     likeliest = 0
-    for mode in range(book.modes):
+    for mode in range(codebook.modes):
         likeliest = mode if search.mode_lengths[mode] < search.mode_lengths[likeliest] else likeliest
     return likeliest
 
 
 @helper
-def _predict(encoding: Encoding, book: Record, state: Record, likeliest: int, search: Record) -> int:
+def _predict(encoding: Encoding, codebook: Record, state: Record, likeliest: int, search: Record) -> int:
     """Stage 1. Returns the greatest rough cost that goes on to stage 2."""
-    effort, lengths, count = encoding.effort, search.mode_lengths, book.coefficients >> 2
-    first_cost = rough_cost(encoding, set_residual(encoding, book, state, likeliest, search), count)
+    effort, lengths, count = encoding.effort, search.mode_lengths, codebook.coefficients >> 2
+    first_cost = rough_cost(encoding, set_residual(encoding, codebook, state, likeliest, search), count)
     affordable = (first_cost << LOG_BITS) // encoding.prices.rate_weight
     longest, least = lengths[likeliest] + min(effort.reach << LOG_BITS, affordable), NONE
-    for mode in range(book.modes):
+    for mode in range(codebook.modes):
         search.rough_costs[mode] = NONE
         if lengths[mode] <= longest:
-            energy = search.energies[mode] = set_residual(encoding, book, state, mode, search)
+            energy = search.energies[mode] = set_residual(encoding, codebook, state, mode, search)
             cost = rough_cost(encoding, energy, count) + cost_of_length(encoding, i64(lengths[mode]))
             search.rough_costs[mode], least = cost, min(least, cost)
     return least + (least * effort.margin >> 8) + efforts.MARGIN_BITS * encoding.prices.rate_weight
 
 
 @helper
-def _keep_modes(encoding: Encoding, book: Record, state: Record, threshold: int, search: Record) -> None:
+def _keep_modes(encoding: Encoding, codebook: Record, state: Record, threshold: int, search: Record) -> None:
     """Stage 2."""
-    model, count, kept = encoding.model, _first_coefficients(book.coefficients), encoding.effort.kept
+    model, count, kept = encoding.model, _first_coefficients(codebook.coefficients), encoding.effort.kept
     coefficients, coded_cost = search.sums[:count], efforts.CODED_BITS * encoding.prices.rate_weight
     for place in range(kept):
         search.kept[place] = NONE
     close = 0
-    for mode in range(book.modes):
+    for mode in range(codebook.modes):
         close += search.rough_costs[mode] <= threshold
-    for mode in range(book.modes):
+    for mode in range(codebook.modes):
         if search.rough_costs[mode] > threshold:
             continue
         if close <= kept:
@@ -125,10 +125,10 @@ def _keep_modes(encoding: Encoding, book: Record, state: Record, threshold: int,
             continue
         cost = energy = search.energies[mode]
         if energy >= efforts.FIRST_GAIN_ENERGY // 2:
-            set_coefficients(encoding, book, state, mode, search, coefficients)
-            set_adjustments(model, book, state, mode, count, search.adjustments)
-            entry = c.GAINS * mode + _guessed_gain(book, energy)
-            length, rest = set_buckets(model, book, entry, count, search.adjustments, search.buckets), energy
+            set_coefficients(encoding, codebook, state, mode, search, coefficients)
+            set_adjustments(model, codebook, state, mode, count, search.adjustments)
+            entry = c.GAINS * mode + _guessed_gain(codebook, energy)
+            length, rest = set_buckets(model, codebook, entry, count, search.adjustments, search.buckets), energy
             _set_bins(coefficients, search.bins)
             for k in range(length):
                 rest -= i64(coefficients[k]) ** 2
@@ -138,13 +138,13 @@ def _keep_modes(encoding: Encoding, book: Record, state: Record, threshold: int,
 
 
 @inline
-def _set_tails(book: Record, energy: int, coefficients: np.ndarray, tails: np.ndarray) -> None:
+def _set_tails(codebook: Record, energy: int, coefficients: np.ndarray, tails: np.ndarray) -> None:
     """tails[k] = the error that is left however well the coefficients before k are sent."""
     total = 0
     for k in range(len(coefficients) - 1, -1, -1):
         tails[k + 1] = total
         total += i64(coefficients[k]) ** 2
-    tails[0], lost = total, max(energy - total, 0) if book.coefficients < book.frequencies else 0
+    tails[0], lost = total, max(energy - total, 0) if codebook.coefficients < codebook.frequencies else 0
     if total > efforts.MAGNITUDE_LIMIT**2:
         for coefficient in coefficients:
             lost += max(abs(coefficient) - efforts.MAGNITUDE_LIMIT, 0) ** 2
@@ -158,29 +158,29 @@ def _side_cost(encoding: Encoding, search: Record, place: int, gain: int) -> int
 
 
 @helper
-def _keep_finalists(encoding: Encoding, book: Record, state: Record, choice: Record, search: Record) -> int:
+def _keep_finalists(encoding: Encoding, codebook: Record, state: Record, choice: Record, search: Record) -> int:
     """Stage 3. The choice becomes the best mode that sends no coefficients, and its cost is returned."""
-    model, effort, count, least = encoding.model, encoding.effort, book.coefficients, NONE
+    model, effort, count, least = encoding.model, encoding.effort, codebook.coefficients, NONE
     for place in range(effort.finalists):
         search.finalists[place] = NONE
     for place in range(effort.kept):
         if search.kept[place] == NONE:
             break
         mode = search.kept[place] & _INDEX_MASK
-        energy, logits = search.energies[mode], gain_logits(model, book, state, mode)
+        energy, logits = search.energies[mode], gain_logits(model, codebook, state, mode)
         set_lengths(logits, i64(search.mode_lengths[mode]), search.gain_lengths, c.GAINS * place)
         cost = energy + _side_cost(encoding, search, place, i64(0))
         if cost < least:
             least, choice.mode, choice.gain, choice.length = cost, mode, 0, 0
         if energy < efforts.FIRST_GAIN_ENERGY // 2:
             continue
-        coefficients, guess = search.coefficients[place, :count], _guessed_gain(book, energy)
-        set_coefficients(encoding, book, state, mode, search, coefficients)
-        _set_tails(book, energy, coefficients, search.tails[place])
+        coefficients, guess = search.coefficients[place, :count], _guessed_gain(codebook, energy)
+        set_coefficients(encoding, codebook, state, mode, search, coefficients)
+        _set_tails(codebook, energy, coefficients, search.tails[place])
         _set_bins(coefficients, search.bins)
-        set_adjustments(model, book, state, mode, count, search.adjustments)
+        set_adjustments(model, codebook, state, mode, count, search.adjustments)
         for gain in range(max(guess - effort.gains, 1), min(guess + effort.gains + 1, c.GAINS)):
-            length = set_buckets(model, book, c.GAINS * mode + gain, count, search.adjustments, search.buckets)
+            length = set_buckets(model, codebook, c.GAINS * mode + gain, count, search.adjustments, search.buckets)
             cost = _estimate(encoding, search, length) + search.tails[place, length]
             cost += _side_cost(encoding, search, place, gain)
             _offer(search.finalists, effort.finalists, cost, c.GAINS * place + gain)
@@ -188,16 +188,16 @@ def _keep_finalists(encoding: Encoding, book: Record, state: Record, choice: Rec
 
 
 @helper
-def _quantise(encoding: Encoding, book: Record, state: Record, choice: Record, search: Record, least: int) -> int:
+def _quantise(encoding: Encoding, codebook: Record, state: Record, choice: Record, search: Record, least: int) -> int:
     """Stage 4. A finalist replaces the choice if it costs less than `least`. Returns the choice's cost."""
-    model, count = encoding.model, book.coefficients
+    model, count = encoding.model, codebook.coefficients
     for number in range(encoding.effort.finalists):
         if search.finalists[number] == NONE:
             break
         place, gain = divmod(search.finalists[number] & _INDEX_MASK, c.GAINS)
         mode, coefficients = search.kept[place] & _INDEX_MASK, search.coefficients[place]
-        set_adjustments(model, book, state, mode, count, search.adjustments)
-        length = set_buckets(model, book, c.GAINS * mode + gain, count, search.adjustments, search.buckets)
+        set_adjustments(model, codebook, state, mode, count, search.adjustments)
+        length = set_buckets(model, codebook, c.GAINS * mode + gain, count, search.adjustments, search.buckets)
         cost = least_cost(encoding.prices, search.buckets, coefficients, length, search.ways)
         cost += search.tails[place, length] + _side_cost(encoding, search, place, gain)
         if cost < least:
@@ -207,16 +207,16 @@ def _quantise(encoding: Encoding, book: Record, state: Record, choice: Record, s
 
 
 @helper
-def search_block(encoding: Encoding, book: Record, unit: int, records: tuple[Record, ...]) -> int:
+def search_block(encoding: Encoding, codebook: Record, unit: int, records: tuple[Record, ...]) -> int:
     """Find the state and the choice of a block whose tags are gathered, and return its cost."""
     state, choice, scratch, search = records[0], records[1], records[2], records[3]
-    find_state(encoding.model, book, encoding.plane, state, unit)
-    set_spread_features(encoding.model, book, state)
-    likeliest = _price_modes(encoding, book, state, search)
-    cost = choose_slopes(encoding, book, records, likeliest) if encoding.plane.number else 0
-    apply_slopes(encoding.plane, book, state, choice)
-    load_block(encoding, book.side, state, scratch)
-    cost += set_target(encoding, book, state, scratch, search)
-    _keep_modes(encoding, book, state, _predict(encoding, book, state, likeliest, search), search)
-    uncoded_cost = _keep_finalists(encoding, book, state, choice, search)
-    return cost + _quantise(encoding, book, state, choice, search, uncoded_cost)
+    find_state(encoding.model, codebook, encoding.plane, state, unit)
+    set_spread_features(encoding.model, codebook, state)
+    likeliest = _price_modes(encoding, codebook, state, search)
+    cost = choose_alphas(encoding, codebook, records, likeliest) if encoding.plane.number else 0
+    apply_alphas(encoding.plane, codebook, state, choice)
+    load_block(encoding, codebook.side, state, scratch)
+    cost += set_target(encoding, codebook, state, scratch, search)
+    _keep_modes(encoding, codebook, state, _predict(encoding, codebook, state, likeliest, search), search)
+    uncoded_cost = _keep_finalists(encoding, codebook, state, choice, search)
+    return cost + _quantise(encoding, codebook, state, choice, search, uncoded_cost)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.memory import DCT_TILE, TILE, Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import DCT_TILE, TILE, Record
 from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, rounded_elements
 from smvq_torch.runtime.numba.jit import i64, inline
 from smvq_torch.runtime.numba.narrow import saturated, saturated_pairs
@@ -36,9 +36,9 @@ def _two_rows(
 
 
 @inline
-def forward_dct(words: np.ndarray, matrix: int, book: Record, scratch: Record, spectrum: np.ndarray) -> None:
+def forward_dct(words: np.ndarray, matrix: int, codebook: Record, scratch: Record, spectrum: np.ndarray) -> None:
     """All the frequencies of `scratch.block`."""
-    side, shift, half_done = book.side, c.DCT_BITS + 2 + book.size, scratch.half_done
+    side, shift, half_done = codebook.side, c.DCT_BITS + 2 + codebook.size, scratch.half_done
     for tile in range(side >> 3):
         x = DCT_TILE * tile
         for pair in range(side >> 1):
@@ -68,10 +68,10 @@ def _four_vectors(words: np.ndarray, at: int) -> tuple[Vector, ...]:
 
 
 @inline
-def undo_across(words: np.ndarray, book: Record, spectrum: np.ndarray, x: int, half_done: np.ndarray) -> None:
+def undo_across(words: np.ndarray, codebook: Record, spectrum: np.ndarray, x: int, half_done: np.ndarray) -> None:
     """The inverse DCT's first product, for the eight columns from x on. Rows are paired in the order ROW_ORDER."""
-    band, shift = book.band, i64(c.INVERSE_DCT_SHIFT)
-    low = _four_vectors(words, book.inverse_dct + x * band)
+    band, shift = codebook.band, i64(c.INVERSE_DCT_SHIFT)
+    low = _four_vectors(words, codebook.inverse_dct + x * band)
     if band == DCT_TILE:
         for pair in range(4):
             at = DCT_TILE * (4 * (pair & 1) + (pair >> 1))
@@ -80,7 +80,7 @@ def undo_across(words: np.ndarray, book: Record, spectrum: np.ndarray, x: int, h
                 half_done, TILE * pair, saturated_pairs(rounded_elements(upper, shift), rounded_elements(lower, shift))
             )
         return
-    high = _four_vectors(words, book.inverse_dct + x * band + DCT_TILE**2)
+    high = _four_vectors(words, codebook.inverse_dct + x * band + DCT_TILE**2)
     for pair in range(8):
         at = TILE * (4 * (pair & 1) + (pair >> 1 & 1) + 8 * (pair >> 2))
         upper = add(_eight_inputs(low, spectrum, at), _eight_inputs(high, spectrum, at + 8))
@@ -95,15 +95,15 @@ def _four_frequencies(words: np.ndarray, row: int, half_done: np.ndarray, k: int
 
 
 @inline
-def undo_down(words: np.ndarray, book: Record, half_done: np.ndarray, y: int, mean: int) -> Vector:
+def undo_down(words: np.ndarray, codebook: Record, half_done: np.ndarray, y: int, mean: int) -> Vector:
     """The second product, plus a mean: eight samples of line y, and then of its mirror image, line side - 1 - y.
 
     The two lines have the same terms of even frequency, and opposite ones of odd frequency.
     """
-    row, shift = book.inverse_dct + (book.side + y) * book.band, splat(c.INVERSE_DCT_SHIFT)
+    row, shift = codebook.inverse_dct + (codebook.side + y) * codebook.band, splat(c.INVERSE_DCT_SHIFT)
     even = add(splat(2 * mean + 1 << c.INVERSE_DCT_SHIFT - 1), _four_frequencies(words, row, half_done, i64(0)))
     odd = _four_frequencies(words, row, half_done, i64(4))
-    if book.band > DCT_TILE:
+    if codebook.band > DCT_TILE:
         even = add(even, _four_frequencies(words, row, half_done, i64(8)))
         odd = add(odd, _four_frequencies(words, row, half_done, i64(12)))
     return saturated(shift_right(add(even, odd), shift), shift_right(subtract(even, odd), shift))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from smvq_torch.learned.blocks.efforts import MAGNITUDE_LIMIT
-from smvq_torch.learned.blocks.kernels.numba.memory import Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import Record
 from smvq_torch.learned.blocks.tables import Prices
 from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP
 from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED

@@ -6,7 +6,7 @@ from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.bitstream.paired import STEP_FIELDS
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
-from smvq_torch.learned.blocks.kernels.numba.memory import (
+from smvq_torch.learned.blocks.kernels.numba.buffers import (
     CHOICE,
     STATE,
     TOKEN_TABLE,
@@ -14,7 +14,14 @@ from smvq_torch.learned.blocks.kernels.numba.memory import (
     Plane,
     Record,
 )
-from smvq_torch.learned.blocks.kernels.numba.odds import Logits, find_buckets, gain_logits, logits_of, set_intervals
+from smvq_torch.learned.blocks.kernels.numba.entropy_model import (
+    Logits,
+    find_buckets,
+    gain_logits,
+    logits_of,
+    set_intervals,
+)
+from smvq_torch.learned.blocks.kernels.numba.reconstruction import is_sent
 from smvq_torch.learned.blocks.kernels.numba.state import (
     codebook_of,
     find_state,
@@ -23,13 +30,12 @@ from smvq_torch.learned.blocks.kernels.numba.state import (
     place_block,
     split_frequency,
 )
-from smvq_torch.learned.blocks.kernels.numba.synthesis import is_sent
 from smvq_torch.learned.trellis import NEXT_STATE
 from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel
 from smvq_torch.runtime.numba.simd import never_inline
 
-MOST_BLOCKS = 1 + 4 + 16  # in an area, with those that are split
-_MOST_STEPS = c.AREA_SIDE**2 + MOST_BLOCKS * (4 + c.MAX_GUIDES)  # in an area
+MOST_BLOCKS = 1 + 4 + 16  # in a superblock, with those that are split
+_MOST_STEPS = c.SUPERBLOCK_SIDE**2 + MOST_BLOCKS * (4 + c.MAX_REFERENCES)  # in a superblock
 _TOKEN_OF = c.TOKEN_OF.astype(np.uint8)
 
 
@@ -40,9 +46,9 @@ def _field(plane: Plane, state: Record, field: int) -> int:
 
 @helper
 def list_blocks(plane: Plane, row: int, column: int, state: Record, blocks: np.ndarray) -> int:
-    """blocks[k] = (first unit, size) for each of an area's blocks that sends a symbol. Returns their count."""
+    """blocks[k] = (first unit, size) for each of a superblock's blocks that sends a symbol. Returns their count."""
     unit, size, count = 0, c.SIZES - 1, 0
-    while unit < c.UNITS_IN_AREA:
+    while unit < c.UNITS_IN_SUPERBLOCK:
         place_block(plane, state, row, column, unit)
         if is_sent(plane, state, size):
             blocks[count, 0], blocks[count, 1], count = unit, size, count + 1
@@ -55,22 +61,22 @@ def list_blocks(plane: Plane, row: int, column: int, state: Record, blocks: np.n
 
 
 @helper
-def recall(encoding: Encoding, book: Record, unit: int, state: Record, choice: Record) -> None:
+def recall(encoding: Encoding, codebook: Record, unit: int, state: Record, choice: Record) -> None:
     """Find again the state and the choice of a block that has been placed."""
     plane = encoding.plane
-    gather_tags(plane, book, state)
-    state.split = _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != book.size + 1
+    gather_tags(plane, codebook, state)
+    state.split = _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != codebook.size + 1
     if state.split:
         return
-    find_state(encoding.model, book, plane, state, unit)
+    find_state(encoding.model, codebook, plane, state, unit)
     choice.mode, choice.gain = (
-        _field(plane, state, i64(c.MODE_TAG)) - book.first_tag,
+        _field(plane, state, i64(c.MODE_TAG)) - codebook.first_tag,
         _field(plane, state, i64(c.GAIN_FIELD)),
     )
-    for guide in range(c.MAX_GUIDES):
-        choice.slope_symbols[guide] = _field(plane, state, c.SLOPE_SYMBOL_FIELD + guide)
-    find_buckets(encoding.model, book, state, choice)
-    levels = encoding.levels[state.row // c.AREA_UNITS, state.column // c.AREA_UNITS]
+    for reference in range(c.MAX_REFERENCES):
+        choice.cfl_symbols[reference] = _field(plane, state, c.CFL_SYMBOL_FIELD + reference)
+    find_buckets(encoding.model, codebook, state, choice)
+    levels = encoding.levels[state.row // c.SUPERBLOCK_UNITS, state.column // c.SUPERBLOCK_UNITS]
     for k in range(choice.length):
         choice.levels[k] = levels[c.UNIT**2 * unit + k]
 
@@ -112,21 +118,23 @@ def _put_levels(tokens: np.ndarray, choice: Record, steps: np.ndarray, count: in
 
 @helper
 def _put_block(
-    model: Packed, book: Record, guides: int, records: tuple[Record, Record], steps: np.ndarray, count: int
+    model: Packed, codebook: Record, references: int, records: tuple[Record, Record], steps: np.ndarray, count: int
 ) -> int:
     state, choice = records
-    if book.size:
-        frequency = split_frequency(model, book, state)
+    if codebook.size:
+        frequency = split_frequency(model, codebook, state)
         if state.split:
             return _put_one(i64(0), frequency, steps, count)
         count = _put_one(frequency, TOTAL - frequency, steps, count)
     group, starts = choice.mode >> 4, state.starts
-    count = _put_symbol(logits_of(model, book, state, i64(c.GROUP_HEAD)), group, starts, steps, count)
-    count = _put_symbol(logits_of(model, book, state, c.MODE_HEAD + 2 * group), choice.mode & 15, starts, steps, count)
-    count = _put_symbol(gain_logits(model, book, state, choice.mode), choice.gain, starts, steps, count)
-    for guide in range(guides):
-        logits = logits_of(model, book, state, c.SLOPE_HEAD + guide)
-        count = _put_symbol(logits, choice.slope_symbols[guide], starts, steps, count)
+    count = _put_symbol(logits_of(model, codebook, state, i64(c.GROUP_HEAD)), group, starts, steps, count)
+    count = _put_symbol(
+        logits_of(model, codebook, state, c.MODE_HEAD + 2 * group), choice.mode & 15, starts, steps, count
+    )
+    count = _put_symbol(gain_logits(model, codebook, state, choice.mode), choice.gain, starts, steps, count)
+    for reference in range(references):
+        logits = logits_of(model, codebook, state, c.CFL_HEAD + reference)
+        count = _put_symbol(logits, choice.cfl_symbols[reference], starts, steps, count)
     return _put_levels(model.words, choice, steps, count)
 
 
@@ -135,16 +143,16 @@ def _put_row(encoding: Encoding, row: int, work: tuple[np.ndarray, ...], steps: 
     plane, state, choice, blocks, count = encoding.plane, work[0][0], work[1][0], work[2], 0
     for column in range(plane.steps.shape[1]):
         for number in range(list_blocks(plane, row, column, state, blocks)):
-            book = codebook_of(encoding.model, plane, blocks[number, 1])
+            codebook = codebook_of(encoding.model, plane, blocks[number, 1])
             place_block(plane, state, row, column, blocks[number, 0])
-            recall(encoding, book, blocks[number, 0], state, choice)
-            count = _put_block(encoding.model, book, plane.number, (state, choice), steps, count)
+            recall(encoding, codebook, blocks[number, 0], state, choice)
+            count = _put_block(encoding.model, codebook, plane.number, (state, choice), steps, count)
     return count
 
 
 @kernel
 def row_steps(encoding: Encoding, row: int) -> np.ndarray:
-    """uint16 (n, STEP_FIELDS): the steps of a row of areas."""
+    """uint16 (n, STEP_FIELDS): the steps of a row of superblocks."""
     work = np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty((MOST_BLOCKS, 2), np.int64)
     steps = np.empty((encoding.plane.steps.shape[1] * _MOST_STEPS, STEP_FIELDS), np.uint16)
     return steps[: _put_row(encoding, row, work, steps)].copy()

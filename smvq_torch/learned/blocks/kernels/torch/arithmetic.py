@@ -7,7 +7,7 @@ from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.blocks.constants import WORD_LIMITS
 from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.runtime.devices.transfer import upload
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 
 _LEADING_BITS = 9
 
@@ -34,7 +34,7 @@ def bit_length(values: Tensor) -> Tensor:
     return torch.frexp(values.double()).exponent.long()
 
 
-@kept
+@cached
 def _logarithms(device: torch.device) -> Tensor:
     return upload(log2_table()[: 1 << _LEADING_BITS], device, torch.int64)
 

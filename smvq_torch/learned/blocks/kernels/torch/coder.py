@@ -10,31 +10,33 @@ from torch import Tensor
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS
-from smvq_torch.learned.blocks.kernels.torch.analysis import Encoding
-from smvq_torch.learned.blocks.kernels.torch.planes import Plane
-from smvq_torch.learned.blocks.kernels.torch.read import Reader, read_blocks
+from smvq_torch.learned.blocks.kernels.torch.analysis import TorchEncoding
+from smvq_torch.learned.blocks.kernels.torch.planes import TorchPlane
+from smvq_torch.learned.blocks.kernels.torch.read import LaneReader, read_blocks
 from smvq_torch.learned.blocks.kernels.torch.search import search_blocks
-from smvq_torch.learned.blocks.kernels.torch.weights import books_on
+from smvq_torch.learned.blocks.kernels.torch.weights import codebooks_on
 from smvq_torch.learned.blocks.kernels.torch.write import steps_by_row
 from smvq_torch.learned.blocks.lanes import HostLanes, Steps
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.blocks.tables import prices_for
-from smvq_torch.learned.kernels.torch.samples import shrunk_plane
+from smvq_torch.learned.kernels.torch.samples import downscaled_plane
 from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.learned.stages import Decoded, Search
+from smvq_torch.learned.stages import Decoded, SearchSettings
 from smvq_torch.runtime.devices.transfer import download, upload
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 
 R = TypeVar("R")
-_books_on = kept(books_on)
+_codebooks_on = cached(codebooks_on)
 
 
 def _by_shape(plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
     """Apply a function of the numbers of some plans whose planes have the same sizes."""
     groups = defaultdict(list)
     for number, plan in enumerate(plans):
-        groups[plan.size, plan.shrinks].append(number)
-    results = {number: result for group in groups.values() for number, result in zip(group, function(group), strict=True)}
+        groups[plan.size, plan.downscales].append(number)
+    results = {
+        number: result for group in groups.values() for number, result in zip(group, function(group), strict=True)
+    }
     return [results[number] for number in range(len(plans))]
 
 
@@ -44,38 +46,41 @@ class TorchBlocks(HostLanes):
     def __init__(self, model: BlockModel, device: torch.device, keeps_residual: bool) -> None:
         self.model, self.device, self.keeps_residual = model, device, keeps_residual
 
-    def _planes(self, plans: Sequence[Plan]) -> Iterator[Plane]:
+    def _planes(self, plans: Sequence[Plan]) -> Iterator[TorchPlane]:
         """Each must be coded before the next is taken."""
         plane = None
         for _ in range(plans[0].planes):
-            plane = Plane(self.model, _books_on(self.model, self.device), plans, plane)
+            plane = TorchPlane(self.model, _codebooks_on(self.model, self.device), plans, plane)
             yield plane
             plane.repeat_edges()
 
-    def _steps_alike(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Steps]:
+    def _steps_alike(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> list[Steps]:
         *tables, rate_weight = prices_for(self.model, search.rate_share)
         points, rates, estimates = (upload(table, self.device, torch.int64) for table in tables)
         by_plane = []
         for plane in self._planes(plans):
-            sources = [shrunk_plane(pixel.to(self.device), plane.number, c.AREA_SIDE, plane.shrink) for pixel in pixels]
+            sources = [
+                downscaled_plane(pixel.to(self.device), plane.number, c.SUPERBLOCK_SIDE, plane.downscale)
+                for pixel in pixels
+            ]
             levels = plane.flat.new_zeros(*plane.flat.shape, c.MAX_COEFFICIENTS, dtype=torch.int16)
             effort, source = EFFORTS[search.effort], torch.stack(sources)
-            encoding = Encoding(plane, effort, points, rates, estimates, rate_weight, source, levels)
-            for areas in plane.waves(in_lanes=False):
-                search_blocks(encoding, areas, c.SIZES - 1)
+            encoding = TorchEncoding(plane, effort, points, rates, estimates, rate_weight, source, levels)
+            for superblocks in plane.waves(in_lanes=False):
+                search_blocks(encoding, superblocks, c.SIZES - 1)
             by_plane.append(steps_by_row(encoding))
         return list(zip(*by_plane, strict=True))
 
-    def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: Search) -> list[Steps]:
+    def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> list[Steps]:
         return _by_shape(
             plans, lambda group: self._steps_alike([pixels[k] for k in group], [plans[k] for k in group], search)
         )
 
     def _decode_alike(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
-        reader, planes = Reader(codes, self.device), []
+        reader, planes = LaneReader(codes, self.device), []
         for plane in self._planes(plans):
-            for areas in plane.waves(in_lanes=True):
-                read_blocks(plane, areas, c.SIZES - 1, reader)
+            for superblocks in plane.waves(in_lanes=True):
+                read_blocks(plane, superblocks, c.SIZES - 1, reader)
             reader.rows_before += plane.steps.shape[1]
             planes.append(plane)
         reader.check_ends()

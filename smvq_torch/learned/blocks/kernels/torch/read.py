@@ -1,4 +1,4 @@
-"""The decoder. Each area of a wave is in a lane of its own, so all of them are read at once."""
+"""The decoder. Each superblock of a wave is in a lane of its own, so all of them are read at once."""
 
 from collections.abc import Sequence
 
@@ -10,16 +10,22 @@ from smvq_torch.bitstream import paired
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.torch.arithmetic import at, bit_length
-from smvq_torch.learned.blocks.kernels.torch.odds import gain_logits, group_logits, logits_of, sent_buckets, starts_of
-from smvq_torch.learned.blocks.kernels.torch.planes import Blocks, Plane, rows_of
-from smvq_torch.learned.blocks.kernels.torch.state import State, find_state, split_frequency
-from smvq_torch.learned.blocks.kernels.torch.synthesis import Choice, reconstruct
-from smvq_torch.learned.blocks.kernels.torch.weights import Book, Common
+from smvq_torch.learned.blocks.kernels.torch.entropy_model import (
+    gain_logits,
+    group_logits,
+    logits_of,
+    sent_buckets,
+    starts_of,
+)
+from smvq_torch.learned.blocks.kernels.torch.planes import BlockPlaces, TorchPlane, rows_of
+from smvq_torch.learned.blocks.kernels.torch.reconstruction import Choice, reconstruct
+from smvq_torch.learned.blocks.kernels.torch.state import TorchState, find_state, split_frequency
+from smvq_torch.learned.blocks.kernels.torch.weights import Common, TorchCodebook
 from smvq_torch.learned.scales import STEP
 from smvq_torch.runtime.devices.transfer import download, upload
 
 
-class Reader:
+class LaneReader:
     """The lanes of several pictures. Each method takes the numbers of the lanes that it reads."""
 
     def __init__(self, codes: Sequence[Sequence[bytes]], device: torch.device) -> None:
@@ -27,11 +33,11 @@ class Reader:
         counts = np.array(list(map(len, codes)))
         self.data, self.cursors = upload(data, device), upload(cursors, device)
         self.counts, self.firsts = upload(counts, device), upload(counts.cumsum() - counts, device)
-        self.rows_before = 0  # of areas, in the planes that have been read
+        self.rows_before = 0  # of superblocks, in the planes that have been read
         self.next_bytes = torch.arange(paired.STEP_BYTES, device=device)
 
-    def lanes_of(self, blocks: Blocks) -> Tensor:
-        row = self.rows_before + blocks.row // c.AREA_UNITS
+    def lanes_of(self, blocks: BlockPlaces) -> Tensor:
+        row = self.rows_before + blocks.row // c.SUPERBLOCK_UNITS
         return self.firsts[blocks.picture] + row % self.counts[blocks.picture]
 
     def slots(self, lanes: Tensor) -> Tensor:
@@ -61,7 +67,7 @@ class Reader:
         paired.check_ends(download(self.cursors).tolist(), self.ends)
 
 
-def _read_pair(common: Common, reader: Reader, lanes: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
+def _read_pair(common: Common, reader: LaneReader, lanes: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
     """(n, 2) code tables -> the levels' magnitudes, and their values."""
     slots, starts = reader.slots(lanes), common.token_starts[tables]
     token = (starts <= slots[..., None]).sum(2) - 1
@@ -77,7 +83,7 @@ def _read_pair(common: Common, reader: Reader, lanes: Tensor, tables: Tensor) ->
     return level, torch.where(negative, -magnitude, magnitude)
 
 
-def _read_values(common: Common, reader: Reader, lanes: Tensor, buckets: Tensor, length: Tensor) -> Tensor:
+def _read_values(common: Common, reader: LaneReader, lanes: Tensor, buckets: Tensor, length: Tensor) -> Tensor:
     values, trellis, next_state = torch.zeros_like(buckets), torch.zeros_like(length), common.next_state
     for k in range(0, int(length.max()), 2):
         live = (length > k).nonzero()[:, 0]
@@ -88,22 +94,22 @@ def _read_values(common: Common, reader: Reader, lanes: Tensor, buckets: Tensor,
     return values
 
 
-def _read_choice(book: Book, state: State, reader: Reader) -> Choice:
-    lanes, slope_symbols = reader.lanes_of(state.blocks), torch.full_like(state.fits, c.NO_SLOPE)
+def _read_choice(codebook: TorchCodebook, state: TorchState, reader: LaneReader) -> Choice:
+    lanes, cfl_symbols = reader.lanes_of(state.blocks), torch.full_like(state.fits, c.NO_CFL)
 
     def read(logits: Tensor) -> Tensor:
         return reader.symbol(lanes, starts_of(logits))
 
-    group = read(logits_of(state, c.GROUP_HEAD)).clamp_max(book.modes // c.ALPHABET - 1)
+    group = read(logits_of(state, c.GROUP_HEAD)).clamp_max(codebook.modes // c.ALPHABET - 1)
     mode = c.ALPHABET * group + read(group_logits(state, c.MODE_HEAD, group[:, None])[:, 0])
-    gain = read(gain_logits(book, state, mode[:, None])[:, 0])
-    for guide in range(state.context.guides.shape[1]):
-        slope_symbols[:, guide] = read(logits_of(state, c.SLOPE_HEAD + guide))
-    values = _read_values(book.common, reader, lanes, *sent_buckets(book, state, mode, gain))
-    return Choice(mode, gain, slope_symbols, values)
+    gain = read(gain_logits(codebook, state, mode[:, None])[:, 0])
+    for reference in range(state.context.references.shape[1]):
+        cfl_symbols[:, reference] = read(logits_of(state, c.CFL_HEAD + reference))
+    values = _read_values(codebook.common, reader, lanes, *sent_buckets(codebook, state, mode, gain))
+    return Choice(mode, gain, cfl_symbols, values)
 
 
-def read_blocks(plane: Plane, blocks: Blocks, size: int, reader: Reader) -> None:
+def read_blocks(plane: TorchPlane, blocks: BlockPlaces, size: int, reader: LaneReader) -> None:
     blocks = rows_of(blocks, plane.sent_of(blocks, size))
     if size and len(blocks.row):
         frequency = split_frequency(plane, blocks, size)
@@ -113,5 +119,5 @@ def read_blocks(plane: Plane, blocks: Blocks, size: int, reader: Reader) -> None
             read_blocks(plane, quarter, size - 1, reader)
         blocks = rows_of(blocks, ~is_split)
     if len(blocks.row):
-        book, state = plane.books[size], find_state(plane, blocks, size)
-        reconstruct(plane, book, state, _read_choice(book, state, reader))
+        codebook, state = plane.books[size], find_state(plane, blocks, size)
+        reconstruct(plane, codebook, state, _read_choice(codebook, state, reader))

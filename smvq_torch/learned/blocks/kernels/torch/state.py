@@ -1,4 +1,4 @@
-"""A block's state: its context, its fitted slopes, and what the network makes of those and of the tags around it."""
+"""A block's state: its context, its fitted alphas, and what the network makes of those and of the tags around it."""
 
 from typing import NamedTuple
 
@@ -7,63 +7,63 @@ from torch import Tensor
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.torch.arithmetic import clip, log2, product
-from smvq_torch.learned.blocks.kernels.torch.planes import Blocks, Plane
-from smvq_torch.learned.blocks.kernels.torch.weights import Book
+from smvq_torch.learned.blocks.kernels.torch.planes import BlockPlaces, TorchPlane
+from smvq_torch.learned.blocks.kernels.torch.weights import TorchCodebook
 from smvq_torch.learned.scales import rounded
 
 
 class Context(NamedTuple):
-    """Luma has no guides, and plane 1 has one."""
+    """Luma has no references, and plane 1 has one."""
 
     own: Tensor  # (n, context)
     mean: Tensor
-    guides: Tensor  # (n, guides, context)
-    details: Tensor  # (n, guides, side²): the guides' samples, less their means
+    references: Tensor  # (n, references, context)
+    details: Tensor  # (n, references, side²): the references' samples, less their means
     coupling: Tensor
 
-    def guided(self, slopes: Tensor, parts: Tensor) -> Tensor:
-        """What the guides' parts, (n, guides, count), add under slopes of shape (n, MAX_GUIDES)."""
-        first = clip(slopes[:, 0] - (slopes[:, 1] * self.coupling >> c.SLOPE_BITS), c.SLOPE_LIMIT)
-        weights = torch.stack([first, slopes[:, 1]], 1)[:, : parts.shape[1], None]
-        return rounded(weights * parts, c.SLOPE_BITS).sum(1)
+    def cfl_prediction(self, alphas: Tensor, parts: Tensor) -> Tensor:
+        """What the references' parts, (n, references, count), add under alphas of shape (n, MAX_REFERENCES)."""
+        first = clip(alphas[:, 0] - (alphas[:, 1] * self.coupling >> c.CFL_BITS), c.CFL_LIMIT)
+        weights = torch.stack([first, alphas[:, 1]], 1)[:, : parts.shape[1], None]
+        return rounded(weights * parts, c.CFL_BITS).sum(1)
 
-    def under(self, slopes: Tensor) -> Tensor:
-        return clip(self.own - self.guided(slopes, self.guides), c.CONTEXT_LIMIT)
+    def under(self, alphas: Tensor) -> Tensor:
+        return clip(self.own - self.cfl_prediction(alphas, self.references), c.CONTEXT_LIMIT)
 
 
-class State(NamedTuple):
-    blocks: Blocks
+class TorchState(NamedTuple):
+    blocks: BlockPlaces
     step: Tensor
-    emphasis: Tensor
+    weighting: Tensor
     context: Context
-    fits: Tensor  # (n, MAX_GUIDES)
+    fits: Tensor  # (n, MAX_REFERENCES)
     heads: Tensor  # (n, heads, ALPHABET), before any shift
 
 
-def _by_tags(table: Tensor, plane: Plane, blocks: Blocks, size: int) -> Tensor:
+def _by_tags(table: Tensor, plane: TorchPlane, blocks: BlockPlaces, size: int) -> Tensor:
     """The sum of table[source, tag] over both tags of each source."""
-    last, own = (1 << size) - 1, plane.number
+    last, current = (1 << size) - 1, plane.number
     sources = [
-        (own, -1, 0),
-        (own, 0, -1),
-        *([(own, -1, last), (own, last, -1)] if size else [(own, -1, -1), (own, 0, -2)]),
+        (current, -1, 0),
+        (current, 0, -1),
+        *([(current, -1, last), (current, last, -1)] if size else [(current, -1, -1), (current, 0, -2)]),
     ]
-    sources += [(0, 0, 0), (0, last, last), (1, 0, 0)] if own else []
+    sources += [(0, 0, 0), (0, last, last), (1, 0, 0)] if current else []
     tags = torch.stack([plane.unit(number, blocks, *place)[:, : c.MODE_TAG + 1] for number, *place in sources], 1)
-    if own == 1:
+    if current == 1:
         tags[:, -1] = c.MISSING_TAG
     return table[torch.arange(len(sources), device=tags.device)[:, None], tags].sum((1, 2))
 
 
-def split_frequency(plane: Plane, blocks: Blocks, size: int) -> Tensor:
-    book = plane.books[size]
-    logit = clip(_by_tags(book.splits, plane, blocks, size), c.SPLIT_LOGIT_LIMIT)
-    return book.common.split_frequencies[logit + c.SPLIT_LOGIT_LIMIT]
+def split_frequency(plane: TorchPlane, blocks: BlockPlaces, size: int) -> Tensor:
+    codebook = plane.books[size]
+    logit = clip(_by_tags(codebook.splits, plane, blocks, size), c.SPLIT_LOGIT_LIMIT)
+    return codebook.common.split_frequencies[logit + c.SPLIT_LOGIT_LIMIT]
 
 
-def _contexts(plane: Plane, book: Book, blocks: Blocks, sees: Tensor) -> tuple[Tensor, Tensor]:
-    """(n, planes, context) and the means, (n, planes): of each guide, and then of the plane itself."""
-    side, band, run = book.side, book.band, torch.arange(2 * book.side, device=plane.device)
+def _contexts(plane: TorchPlane, codebook: TorchCodebook, blocks: BlockPlaces, sees: Tensor) -> tuple[Tensor, Tensor]:
+    """(n, planes, context) and the means, (n, planes): of each reference, and then of the plane itself."""
+    side, band, run = codebook.side, codebook.band, torch.arange(2 * codebook.side, device=plane.device)
     picture, top, left = blocks.picture[:, None], c.UNIT * blocks.row[:, None], c.UNIT * blocks.column[:, None]
     right = (left + (side << sees[:, None])).clamp_max(plane.width)
     across = torch.minimum((left - 2 + run).clamp_min(0), right - 1)
@@ -83,57 +83,68 @@ def _floor(step: Tensor) -> Tensor:
     return (step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
 
 
-def _scale(book: Book, values: Tensor, step: Tensor) -> Tensor:
-    return (values.abs().sum(1) * c.MAGNITUDE_FACTOR >> c.MAGNITUDE_SHIFT + book.band // 16) + _floor(step)
+def _scale(codebook: TorchCodebook, values: Tensor, step: Tensor) -> Tensor:
+    return (values.abs().sum(1) * c.MAGNITUDE_FACTOR >> c.MAGNITUDE_SHIFT + codebook.band // 16) + _floor(step)
 
 
-def _fit_slopes(plane: Plane, book: Book, blocks: Blocks, context: Context, facts: Tensor) -> Tensor:
-    """Fit each slope in turn by least squares, drawn towards the neighbours'. This fills in the guides' facts."""
-    step, fits = plane.step(blocks), facts.new_zeros(len(facts), c.MAX_GUIDES)
-    for guide in range(plane.number):
-        explained = rounded(guide * context.coupling[:, None] * context.guides[:, 0], c.SLOPE_BITS)
-        rest = clip(context.guides[:, guide] - explained, c.CONTEXT_LIMIT)
+def _fit_alphas(
+    plane: TorchPlane, codebook: TorchCodebook, blocks: BlockPlaces, context: Context, side_features: Tensor
+) -> Tensor:
+    """Fit each alpha in turn by least squares, drawn towards the neighbours'.
+
+    This fills in the references' side features.
+    """
+    step, fits = plane.step(blocks), side_features.new_zeros(len(side_features), c.MAX_REFERENCES)
+    for reference in range(plane.number):
+        explained = rounded(reference * context.coupling[:, None] * context.references[:, 0], c.CFL_BITS)
+        rest = clip(context.references[:, reference] - explained, c.CONTEXT_LIMIT)
         neighbours = plane.unit(plane.number, blocks, -1, 0) + plane.unit(plane.number, blocks, 0, -1)
-        usual = neighbours[:, c.SLOPE_FIELD + guide] >> 1
+        usual = neighbours[:, c.CFL_FIELD + reference] >> 1
         damping = rest.shape[1] * ((step >> c.DAMPING_SHIFT) ** 2 + 1)
-        covariance = ((rest * context.under(fits)).sum(1) << c.SLOPE_BITS) + damping * usual
+        covariance = ((rest * context.under(fits)).sum(1) << c.CFL_BITS) + damping * usual
         fit = covariance.div(rest.square().sum(1) + damping, rounding_mode="trunc")
-        fit = fits[:, guide] = clip(fit, c.SLOPE_LIMIT)
-        looked_at = context.details[:, guide].unflatten(1, (c.ACTIVITY_ROWS, -1))[..., : book.side]
-        activity = looked_at.abs().sum((1, 2)) // (c.ACTIVITY_ROWS * book.side) + _floor(step)
-        of_reference = facts[:, c.FACTS_OF_GUIDE * guide :]
-        of_reference[:, c.FIT_FACT], of_reference[:, c.NEIGHBOURS_SLOPE_FACT] = 2 * fit.abs(), 4 * (usual - fit)
-        of_reference[:, c.BLOCK_ACTIVITY_FACT] = log2(activity) - log2(step)
-        of_reference[:, c.CONTEXT_ACTIVITY_FACT] = log2(_scale(book, rest, step)) - log2(step)
+        fit = fits[:, reference] = clip(fit, c.CFL_LIMIT)
+        looked_at = context.details[:, reference].unflatten(1, (c.ACTIVITY_ROWS, -1))[..., : codebook.side]
+        activity = looked_at.abs().sum((1, 2)) // (c.ACTIVITY_ROWS * codebook.side) + _floor(step)
+        of_reference = side_features[:, c.FEATURES_OF_REFERENCE * reference :]
+        of_reference[:, c.FIT_FEATURE], of_reference[:, c.NEIGHBOURS_CFL_FEATURE] = 2 * fit.abs(), 4 * (usual - fit)
+        of_reference[:, c.BLOCK_ACTIVITY_FEATURE] = log2(activity) - log2(step)
+        of_reference[:, c.CONTEXT_ACTIVITY_FEATURE] = log2(_scale(codebook, rest, step)) - log2(step)
     return fits
 
 
-def _heads(book: Book, inputs: Tensor, facts: Tensor, embedded: Tensor) -> Tensor:
-    edges = rounded(product(inputs, book.edges.T).abs(), c.WEIGHT_BITS).clamp_max(c.ACTIVATION_LIMIT)
-    features = torch.cat([edges, clip(rounded(facts, c.FACT_BITS - c.ACTIVATION_BITS), c.INPUT_LIMIT)], 1)
-    sums = product(features, book.hidden.T) + book.hidden_bias + (embedded << c.ACTIVATION_BITS)
+def _heads(codebook: TorchCodebook, inputs: Tensor, side_features: Tensor, embedded: Tensor) -> Tensor:
+    edges = rounded(product(inputs, codebook.edges.T).abs(), c.WEIGHT_BITS).clamp_max(c.ACTIVATION_LIMIT)
+    features = torch.cat([edges, clip(rounded(side_features, c.FEATURE_BITS - c.ACTIVATION_BITS), c.INPUT_LIMIT)], 1)
+    sums = product(features, codebook.hidden.T) + codebook.hidden_bias + (embedded << c.ACTIVATION_BITS)
     hidden = rounded(sums, c.WEIGHT_BITS).clamp(0, c.ACTIVATION_LIMIT)
-    return (product(hidden, book.heads.T) + book.head_bias).unflatten(1, (-1, c.ALPHABET))
+    return (product(hidden, codebook.heads.T) + codebook.head_bias).unflatten(1, (-1, c.ALPHABET))
 
 
-def find_state(plane: Plane, blocks: Blocks, size: int) -> State:
-    book, step, emphasis = plane.books[size], plane.step(blocks), plane.emphases[blocks.picture]
-    sees = book.sees_upper_right[blocks.row % c.AREA_UNITS, blocks.column % c.AREA_UNITS]
-    contexts, means = _contexts(plane, book, blocks, sees)
-    squares = torch.stack([samples[blocks.square(c.UNIT, book.side)].flatten(1) for samples in plane.samples], 1)
-    coupling = plane.unit(1, blocks, 0, 0)[:, c.SLOPE_FIELD] if plane.number > 1 else torch.zeros_like(step)
+def find_state(plane: TorchPlane, blocks: BlockPlaces, size: int) -> TorchState:
+    codebook, step, weighting = plane.books[size], plane.step(blocks), plane.weighting_strengths[blocks.picture]
+    sees = codebook.sees_upper_right[blocks.row % c.SUPERBLOCK_UNITS, blocks.column % c.SUPERBLOCK_UNITS]
+    contexts, means = _contexts(plane, codebook, blocks, sees)
+    squares = torch.stack([samples[blocks.square(c.UNIT, codebook.side)].flatten(1) for samples in plane.samples], 1)
+    coupling = plane.unit(1, blocks, 0, 0)[:, c.CFL_FIELD] if plane.number > 1 else torch.zeros_like(step)
     context = Context(contexts[:, -1], means[:, -1], contexts[:, :-1], (squares - means[..., None])[:, :-1], coupling)
-    facts = step.new_zeros(len(step), c.FACTS)
-    fits = _fit_slopes(plane, book, blocks, context, facts)
+    side_features = step.new_zeros(len(step), c.SIDE_FEATURES)
+    fits = _fit_alphas(plane, codebook, blocks, context, side_features)
     values = context.under(fits)
-    scale = _scale(book, values, step)
-    facts[:, c.SCALE_FACT] = log2(scale) - log2(step)
-    facts[:, c.STEP_FACT] = log2(step) - log2(torch.full_like(step, c.REFERENCE_STEP))
-    facts[:, c.MEAN_FACT] = context.mean >> c.MEAN_SHIFT
-    facts[:, c.EMPHASIS_FACT] = c.EMPHASIS_FACT_UNIT * emphasis
-    facts[:, c.SHRINK_FACT], facts[:, c.UPPER_RIGHT_FACT] = c.ONE * plane.shrink, c.ONE * sees
-    facts[:, c.TOP_FACT], facts[:, c.LEFT_FACT] = c.ONE * (blocks.row == 0), c.ONE * (blocks.column == 0)
+    scale = _scale(codebook, values, step)
+    side_features[:, c.SCALE_FEATURE] = log2(scale) - log2(step)
+    side_features[:, c.STEP_FEATURE] = log2(step) - log2(torch.full_like(step, c.REFERENCE_STEP))
+    side_features[:, c.MEAN_FEATURE] = context.mean >> c.MEAN_SHIFT
+    side_features[:, c.WEIGHTING_FEATURE] = c.WEIGHTING_FEATURE_UNIT * weighting
+    side_features[:, c.DOWNSCALE_FEATURE], side_features[:, c.UPPER_RIGHT_FEATURE] = (
+        c.ONE * plane.downscale,
+        c.ONE * sees,
+    )
+    side_features[:, c.TOP_FEATURE], side_features[:, c.LEFT_FEATURE] = (
+        c.ONE * (blocks.row == 0),
+        c.ONE * (blocks.column == 0),
+    )
     inverse = torch.full_like(scale, 1 << c.INVERSE_BITS + c.ACTIVATION_BITS) // scale
     inputs = clip(rounded(values * inverse[:, None], c.INVERSE_BITS), c.INPUT_LIMIT)
-    heads = _heads(book, inputs, facts, _by_tags(book.embedding, plane, blocks, size))
-    return State(blocks, step, emphasis, context, fits, heads)
+    heads = _heads(codebook, inputs, side_features, _by_tags(codebook.embedding, plane, blocks, size))
+    return TorchState(blocks, step, weighting, context, fits, heads)

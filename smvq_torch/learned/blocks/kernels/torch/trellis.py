@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.learned.blocks.efforts import MAGNITUDE_LIMIT
-from smvq_torch.learned.blocks.kernels.torch.analysis import Encoding
+from smvq_torch.learned.blocks.kernels.torch.analysis import TorchEncoding
 from smvq_torch.learned.blocks.kernels.torch.arithmetic import at, first_least
 from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP
 from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
@@ -30,7 +30,7 @@ def _entries(device: torch.device) -> tuple[Tensor, Tensor]:
     return earlier, 2 * (earlier % 2) + parity
 
 
-def find_paths(encoding: Encoding, coefficients: Tensor, buckets: Tensor, length: Tensor) -> Paths:
+def find_paths(encoding: TorchEncoding, coefficients: Tensor, buckets: Tensor, length: Tensor) -> Paths:
     option, (earlier, options) = torch.arange(4, device=length.device), _entries(length.device)
     magnitudes, odd = coefficients.abs().clamp_max(MAGNITUDE_LIMIT)[..., None], option // 2
     lower, tables = magnitudes + HALF_STEP * odd >> COEFFICIENT_BITS, 2 * buckets[..., None] + odd

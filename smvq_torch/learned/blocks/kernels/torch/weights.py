@@ -23,29 +23,33 @@ class Common:
         self.token_starts, self.token_frequencies = integers(tables.token_starts(model)), integers(model.frequencies)
         self.least_magnitudes = integers(tables.level_points(model, c.TOKEN_BASES))
         self.token_bases, self.raw_bits, self.token_of = map(integers, (c.TOKEN_BASES, c.TOKEN_RAW_BITS, c.TOKEN_OF))
-        self.split_frequencies, self.slope_changes = integers(c.SPLIT_FREQUENCIES), integers(c.SLOPE_CHANGES)
+        self.split_frequencies, self.cfl_changes = integers(c.SPLIT_FREQUENCIES), integers(c.CFL_CHANGES)
         self.next_state = integers(NEXT_STATE)
 
 
-class Book:
+class TorchCodebook:
     """A `Codebook`. The factors of products are float64, and the others int64."""
 
-    def __init__(self, model: BlockModel, book: Codebook, common: Common) -> None:
-        self.source, self.common, self.device = book, common, common.next_state.device
-        self.size, self.side, self.band = book.size, book.side, book.band
-        self.modes, self.coefficients, self.frequencies = book.bases.shape
-        self.predictors, self.bases, self.spreads = map(self._floats, (book.predictors, book.bases, book.spreads))
-        self.edges, self.hidden, self.heads = map(self._floats, (book.edges, book.hidden.weight, book.heads.weight))
-        self.hidden_bias, self.head_bias = self._integers(book.hidden.bias), self._integers(book.heads.bias)
-        self.embedding, self.splits = self._integers(book.embedding), self._integers(book.splits)
-        self.places, self.gain_biases = self._integers(book.places), self._integers(book.gain_biases)
-        self.prediction_shifts = self._integers(book.prediction_shifts)
-        self.row_scales = self._integers(book.row_scales.astype(np.int32))
-        self.weightings = self._integers(tables.weightings(model, book.size))
-        self.unweightings = self._integers(tables.unweightings(model, book))
-        self.dct = self._floats(c.dct_matrix(book.side))
-        sees = np.zeros((c.AREA_UNITS, c.AREA_UNITS), np.int64)
-        sees[c.UNIT_ROWS, c.UNIT_COLUMNS] = c.SEES_UPPER_RIGHT[book.size]
+    def __init__(self, model: BlockModel, codebook: Codebook, common: Common) -> None:
+        self.source, self.common, self.device = codebook, common, common.next_state.device
+        self.size, self.side, self.band = codebook.size, codebook.side, codebook.band
+        self.modes, self.coefficients, self.frequencies = codebook.bases.shape
+        self.predictors, self.bases, self.spreads = map(
+            self._floats, (codebook.predictors, codebook.bases, codebook.spreads)
+        )
+        self.edges, self.hidden, self.heads = map(
+            self._floats, (codebook.edges, codebook.hidden.weight, codebook.heads.weight)
+        )
+        self.hidden_bias, self.head_bias = self._integers(codebook.hidden.bias), self._integers(codebook.heads.bias)
+        self.embedding, self.splits = self._integers(codebook.embedding), self._integers(codebook.splits)
+        self.places, self.gain_biases = self._integers(codebook.places), self._integers(codebook.gain_biases)
+        self.prediction_shifts = self._integers(codebook.prediction_shifts)
+        self.row_scales = self._integers(codebook.row_scales.astype(np.int32))
+        self.weightings = self._integers(tables.weightings(model, codebook.size))
+        self.unweightings = self._integers(tables.unweightings(model, codebook))
+        self.dct = self._floats(c.dct_matrix(codebook.side))
+        sees = np.zeros((c.SUPERBLOCK_UNITS, c.SUPERBLOCK_UNITS), np.int64)
+        sees[c.UNIT_ROWS, c.UNIT_COLUMNS] = c.SEES_UPPER_RIGHT[codebook.size]
         self.sees_upper_right = self._integers(sees)
 
     def _integers(self, array: np.ndarray) -> Tensor:
@@ -60,6 +64,6 @@ class Book:
         return self._floats(tables.analysis_bases(self.source))
 
 
-def books_on(model: BlockModel, device: torch.device) -> list[Book]:
+def codebooks_on(model: BlockModel, device: torch.device) -> list[TorchCodebook]:
     common = Common(model, device)
-    return [Book(model, book, common) for book in model.codebooks]
+    return [TorchCodebook(model, codebook, common) for codebook in model.codebooks]

@@ -6,15 +6,21 @@ from torch import Tensor
 
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.torch.analysis import Encoding
+from smvq_torch.learned.blocks.kernels.torch.analysis import TorchEncoding
 from smvq_torch.learned.blocks.kernels.torch.arithmetic import at
-from smvq_torch.learned.blocks.kernels.torch.odds import gain_logits, group_logits, logits_of, sent_buckets, starts_of
-from smvq_torch.learned.blocks.kernels.torch.planes import Blocks, rows_of
+from smvq_torch.learned.blocks.kernels.torch.entropy_model import (
+    gain_logits,
+    group_logits,
+    logits_of,
+    sent_buckets,
+    starts_of,
+)
+from smvq_torch.learned.blocks.kernels.torch.planes import BlockPlaces, rows_of
 from smvq_torch.learned.blocks.kernels.torch.state import find_state, split_frequency
 from smvq_torch.learned.blocks.kernels.torch.weights import Common
 from smvq_torch.runtime.devices.transfer import download
 
-_MOST_AREAS = 1024  # at once
+_MOST_SUPERBLOCKS = 1024  # at once
 Listed = tuple[Tensor, Tensor]  # steps, each with a number that puts its block in the order of the code
 
 
@@ -37,26 +43,26 @@ def _level_steps(common: Common, levels: Tensor, buckets: Tensor, length: Tensor
     return steps.flatten(1, 2), torch.stack([is_sent, is_sent & has_bits], 2).flatten(1)
 
 
-def _whole_steps(encoding: Encoding, blocks: Blocks, size: int, order: Tensor) -> Listed:
+def _whole_steps(encoding: TorchEncoding, blocks: BlockPlaces, size: int, order: Tensor) -> Listed:
     plane = encoding.plane
-    book, state, fields = plane.books[size], find_state(plane, blocks, size), plane.unit(plane.number, blocks, 0, 0)
-    mode, gain = fields[:, c.MODE_TAG, None] - book.source.first_tag, fields[:, c.GAIN_FIELD, None]
+    codebook, state, fields = plane.books[size], find_state(plane, blocks, size), plane.unit(plane.number, blocks, 0, 0)
+    mode, gain = fields[:, c.MODE_TAG, None] - codebook.source.first_tag, fields[:, c.GAIN_FIELD, None]
     logits = [logits_of(state, c.GROUP_HEAD)[:, None], group_logits(state, c.MODE_HEAD, mode // c.ALPHABET)]
     logits += [
-        gain_logits(book, state, mode),
-        *(logits_of(state, c.SLOPE_HEAD + k)[:, None] for k in range(plane.number)),
+        gain_logits(codebook, state, mode),
+        *(logits_of(state, c.CFL_HEAD + k)[:, None] for k in range(plane.number)),
     ]
-    slope_symbols = fields[:, c.SLOPE_SYMBOL_FIELD :][:, : plane.number]
+    cfl_symbols = fields[:, c.CFL_SYMBOL_FIELD :][:, : plane.number]
     starts = starts_of(torch.cat(logits, 1))
-    symbols = torch.cat([mode // c.ALPHABET, mode % c.ALPHABET, gain, slope_symbols], 1)
+    symbols = torch.cat([mode // c.ALPHABET, mode % c.ALPHABET, gain, cfl_symbols], 1)
     of_symbols = _lone(at(starts, symbols), at(starts.diff(), symbols))
-    levels = encoding.levels[blocks][:, : book.coefficients].long()
-    of_levels, is_sent = _level_steps(book.common, levels, *sent_buckets(book, state, mode[:, 0], gain[:, 0]))
+    levels = encoding.levels[blocks][:, : codebook.coefficients].long()
+    of_levels, is_sent = _level_steps(codebook.common, levels, *sent_buckets(codebook, state, mode[:, 0], gain[:, 0]))
     is_sent = torch.cat([torch.ones_like(symbols, dtype=torch.bool), is_sent], 1)
     return torch.cat([of_symbols, of_levels], 1)[is_sent], order[:, None].expand_as(is_sent)[is_sent]
 
 
-def _steps(encoding: Encoding, blocks: Blocks, size: int, order: Tensor) -> list[Listed]:
+def _steps(encoding: TorchEncoding, blocks: BlockPlaces, size: int, order: Tensor) -> list[Listed]:
     """A block comes before its quarters, though it has the same number as the first."""
     plane, listed = encoding.plane, []
     is_sent = plane.is_sent(blocks, size)
@@ -68,22 +74,22 @@ def _steps(encoding: Encoding, blocks: Blocks, size: int, order: Tensor) -> list
     if whole.any():
         listed.append(_whole_steps(encoding, rows_of(blocks, whole), size, order[whole]))
     if not whole.all():
-        quarters = Blocks(*map(torch.cat, zip(*rows_of(blocks, ~whole).quarters(size), strict=True)))
+        quarters = BlockPlaces(*map(torch.cat, zip(*rows_of(blocks, ~whole).quarters(size), strict=True)))
         listed += _steps(
             encoding, quarters, size - 1, torch.cat([order[~whole] + (k << 2 * size - 2) for k in range(4)])
         )
     return listed
 
 
-def steps_by_row(encoding: Encoding) -> list[list[np.ndarray]]:
-    """For each picture and each row of its areas: uint16 (n, STEP_FIELDS)."""
+def steps_by_row(encoding: TorchEncoding) -> list[list[np.ndarray]]:
+    """For each picture and each row of its superblocks: uint16 (n, STEP_FIELDS)."""
     pictures, rows, columns = encoding.plane.steps.shape
     listed = []
-    for areas in torch.arange(pictures * rows * columns, device=encoding.plane.device).split(_MOST_AREAS):
-        picture, row, column = areas // (rows * columns), areas // columns % rows, areas % columns
-        blocks = Blocks(picture, c.AREA_UNITS * row, c.AREA_UNITS * column)
-        listed += _steps(encoding, blocks, c.SIZES - 1, c.UNITS_IN_AREA * areas)
+    for superblocks in torch.arange(pictures * rows * columns, device=encoding.plane.device).split(_MOST_SUPERBLOCKS):
+        picture, row, column = superblocks // (rows * columns), superblocks // columns % rows, superblocks % columns
+        blocks = BlockPlaces(picture, c.SUPERBLOCK_UNITS * row, c.SUPERBLOCK_UNITS * column)
+        listed += _steps(encoding, blocks, c.SIZES - 1, c.UNITS_IN_SUPERBLOCK * superblocks)
     steps, order = (torch.cat(parts) for parts in zip(*listed, strict=True))
-    counts = download(torch.bincount(order // (c.UNITS_IN_AREA * columns), minlength=pictures * rows))
+    counts = download(torch.bincount(order // (c.UNITS_IN_SUPERBLOCK * columns), minlength=pictures * rows))
     by_row = np.split(download(steps[order.argsort(stable=True)]).astype(np.uint16), counts.cumsum()[:-1])
     return [by_row[picture * rows :][:rows] for picture in range(pictures)]

@@ -1,4 +1,4 @@
-"""The encoder's view of a block: its spectrum, its modes' residuals and coefficients, and the choice of slopes."""
+"""The encoder's view of a block: its spectrum, its modes' residuals and coefficients, and the choice of alphas."""
 
 from typing import Any, NamedTuple
 
@@ -7,15 +7,21 @@ import triton.language as tl
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts, tables
-from smvq_torch.learned.blocks.kernels.triton import odds, products
-from smvq_torch.learned.blocks.kernels.triton import room as r
-from smvq_torch.learned.blocks.kernels.triton.planes import Area, sample_place
+from smvq_torch.learned.blocks.kernels.triton import entropy_model, products
+from smvq_torch.learned.blocks.kernels.triton import scratch as r
+from smvq_torch.learned.blocks.kernels.triton.planes import Superblock, sample_place
 from smvq_torch.learned.blocks.kernels.triton.products import long_product, rows_at
-from smvq_torch.learned.blocks.kernels.triton.room import halves, longs
-from smvq_torch.learned.blocks.kernels.triton.state import Block, State, context_under, guide_details, guided
-from smvq_torch.learned.blocks.kernels.triton.synthesis import ROW_WORDS, predicted, word
+from smvq_torch.learned.blocks.kernels.triton.reconstruction import ROW_WORDS, predicted, word
+from smvq_torch.learned.blocks.kernels.triton.scratch import halves, longs
+from smvq_torch.learned.blocks.kernels.triton.state import (
+    Block,
+    TritonState,
+    cfl_prediction,
+    context_under,
+    reference_details,
+)
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_sums, threads
-from smvq_torch.learned.blocks.kernels.triton.weights import Book, log2
+from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.runtime.triton.jit import Tile, gpu_helper, zero
 
@@ -26,7 +32,7 @@ _PIECE_BITS, _RUN = tl.constexpr(PIECE.value.bit_length() - 1), tl.constexpr(pro
 _MOST_WORD, _PROBE = tl.constexpr(c.WORD_LIMITS[1]), tl.constexpr(1 << efforts.PROBE_BITS)
 
 
-class Search(NamedTuple):
+class TritonSearch(NamedTuple):
     """An `Effort`, and what else the encoder reads."""
 
     reach: Any
@@ -38,10 +44,10 @@ class Search(NamedTuple):
     rate_weight: Any
     levels: Any  # int32 (tables, LEVELS, 2): each level's point and its λR
     estimates: Any
-    source: Any  # of the area's plane
+    source: Any  # of the superblock's plane
 
 
-class Slopes(NamedTuple):
+class Alphas(NamedTuple):
     first_symbol: Any
     second_symbol: Any
     first: Any
@@ -49,22 +55,22 @@ class Slopes(NamedTuple):
 
 
 @gpu_helper
-def cost_of(search: Search, length: Tile) -> Tile:
+def cost_of(search: TritonSearch, length: Tile) -> Tile:
     return length * search.rate_weight >> scales.LOG_BITS
 
 
 @gpu_helper
-def rough_cost(area: Area, search: Search, energy: Tile, count: Tile) -> Tile:
+def rough_cost(superblock: Superblock, search: TritonSearch, energy: Tile, count: Tile) -> Tile:
     """What `count` Gaussian coefficients cost, if they share an energy."""
     noise = (count * search.rate_weight * efforts.NOISE_SHARE >> 8) + 1
-    bits = log2(area.weights, tl.maximum(energy, noise)) - log2(area.weights, noise)
+    bits = log2(superblock.weights, tl.maximum(energy, noise)) - log2(superblock.weights, noise)
     return tl.minimum(energy, noise) + ((count * search.rate_weight).to(tl.int64) * bits >> scales.LOG_BITS + 1)
 
 
 @gpu_helper
-def in_cost_units(area: Area, book: Book, energy: Tile) -> Tile:
-    scale = scales.STEP // 4 * book.side
-    return energy * (scale * scale) // (area.step * area.step)
+def in_cost_units(superblock: Superblock, codebook: CodebookOffsets, energy: Tile) -> Tile:
+    scale = scales.STEP // 4 * codebook.side
+    return energy * (scale * scale) // (superblock.step * superblock.step)
 
 
 @gpu_helper
@@ -80,149 +86,202 @@ def least_key(costs: Tile, places: Tile) -> tuple[Tile, Tile]:
 
 
 @gpu_helper
-def _transformed(area: Area, book: Book, rows: Tile, place: Tile) -> Tile:
-    """A pass of the DCT, over the rows at a place of the room: row `place // side` at frequency `place % side`."""
-    runs, vector = tl.cdiv(book.side, products.RUN), area.room + rows + ROW_WORDS * (place >> book.size + 3)
-    sums = long_product(rows_at(area.weights + book.dct, place & book.side - 1, 2 * runs), vector, runs, 1, 2)
-    return word(sums + (1 << c.DCT_BITS + 1 + book.size) >> c.DCT_BITS + 2 + book.size)
+def _transformed(superblock: Superblock, codebook: CodebookOffsets, rows: Tile, place: Tile) -> Tile:
+    """A pass of the DCT, over the rows at a place of the scratch: row `place // side` at frequency `place % side`."""
+    runs, vector = (
+        tl.cdiv(codebook.side, products.RUN),
+        superblock.scratch + rows + ROW_WORDS * (place >> codebook.size + 3),
+    )
+    sums = long_product(
+        rows_at(superblock.weights + codebook.dct, place & codebook.side - 1, 2 * runs), vector, runs, 1, 2
+    )
+    return word(sums + (1 << c.DCT_BITS + 1 + codebook.size) >> c.DCT_BITS + 2 + codebook.size)
 
 
 @gpu_helper
-def _set_target(area: Area, search: Search, book: Book, block: Block, state: State, slopes: tl.tuple) -> Tile:
-    """Fill the room's TARGET, with each frequency's weight above it. Returns the energy outside the band."""
-    count, bits, lost = book.side * book.side, book.size + 3, tl.zeros((WIDTH,), tl.int64)
+def _set_target(
+    superblock: Superblock,
+    search: TritonSearch,
+    codebook: CodebookOffsets,
+    block: Block,
+    state: TritonState,
+    alphas: tl.tuple,
+) -> Tile:
+    """Fill the scratch's TARGET, with each frequency's weight above it. Returns the energy outside the band."""
+    count, bits, lost = codebook.side * codebook.side, codebook.size + 3, tl.zeros((WIDTH,), tl.int64)
     for first in range(0, count, WIDTH):
         place = first + tl.arange(0, WIDTH)
-        down, across = place >> bits, place & book.side - 1
+        down, across = place >> bits, place & codebook.side - 1
         y, x = c.UNIT * block.row + down, c.UNIT * block.column + across
-        source = fetch(search.source + sample_place(area.plane, y, x), place < count)
-        details = guide_details(area, state.means, y, x, place < count)
-        rest = source - state.means.own - guided(state.coupling, slopes[0], slopes[1], details[0], details[1])
-        tl.store(halves(area.room, r.BLOCK) + c.AREA_SIDE * down + across, within(rest, c.CONTEXT_LIMIT).to(tl.int16))
-    tl.debug_barrier()
-    for first in range(0, count, WIDTH):
-        place = first + tl.arange(0, WIDTH)
-        turned = c.AREA_SIDE * (place & book.side - 1) + (place >> bits)
-        tl.store(halves(area.room, r.HALF_DONE) + turned, _transformed(area, book, r.BLOCK, place).to(tl.int16))
-    tl.debug_barrier()
-    for first in range(0, count, WIDTH):
-        place = first + tl.arange(0, WIDTH)
-        down, across = place & book.side - 1, place >> bits
-        weight = fetch(
-            area.weights + book.weightings + area.plane.emphasis * count + (down << bits) + across, place < count
+        source = fetch(search.source + sample_place(superblock.plane, y, x), place < count)
+        details = reference_details(superblock, state.means, y, x, place < count)
+        rest = source - state.means.own - cfl_prediction(state.coupling, alphas[0], alphas[1], details[0], details[1])
+        tl.store(
+            halves(superblock.scratch, r.BLOCK) + c.SUPERBLOCK_SIDE * down + across,
+            within(rest, c.CONTEXT_LIMIT).to(tl.int16),
         )
-        spectrum, in_band = _transformed(area, book, r.HALF_DONE, place), (down < book.band) & (across < book.band)
-        tl.store(area.room + r.TARGET + down * book.band + across, weight << 16 | spectrum & 0xFFFF, mask=in_band)
+    tl.debug_barrier()
+    for first in range(0, count, WIDTH):
+        place = first + tl.arange(0, WIDTH)
+        turned = c.SUPERBLOCK_SIDE * (place & codebook.side - 1) + (place >> bits)
+        tl.store(
+            halves(superblock.scratch, r.HALF_DONE) + turned,
+            _transformed(superblock, codebook, r.BLOCK, place).to(tl.int16),
+        )
+    tl.debug_barrier()
+    for first in range(0, count, WIDTH):
+        place = first + tl.arange(0, WIDTH)
+        down, across = place & codebook.side - 1, place >> bits
+        weight = fetch(
+            superblock.weights + codebook.weightings + superblock.plane.weighting * count + (down << bits) + across,
+            place < count,
+        )
+        spectrum, in_band = (
+            _transformed(superblock, codebook, r.HALF_DONE, place),
+            (down < codebook.band) & (across < codebook.band),
+        )
+        tl.store(
+            superblock.scratch + r.TARGET + down * codebook.band + across,
+            weight << 16 | spectrum & 0xFFFF,
+            mask=in_band,
+        )
         lost += squared(tl.where(in_band, 0, rounded(spectrum * weight, c.WEIGHTING_BITS)))
     tl.debug_barrier()
     energy = zero(tl.int64)
-    if book.band < book.side:
+    if codebook.band < codebook.side:
         energy = tl.sum(lost)
     return energy
 
 
 @gpu_helper
-def _target_at(area: Area, book: Book, frequency: Tile) -> tuple[Tile, Tile]:
+def _target_at(superblock: Superblock, codebook: CodebookOffsets, frequency: Tile) -> tuple[Tile, Tile]:
     """TARGET, and the shift of the predictions."""
-    return tl.load(area.room + r.TARGET + frequency), tl.load(area.weights + book.prediction_shifts + frequency)
+    return tl.load(superblock.scratch + r.TARGET + frequency), tl.load(
+        superblock.weights + codebook.prediction_shifts + frequency
+    )
 
 
 @gpu_helper
-def _residuals(area: Area, book: Book, mode: Tile, frequency: Tile, found: tl.tuple, context: Tile) -> Tile:
+def _residuals(
+    superblock: Superblock, codebook: CodebookOffsets, mode: Tile, frequency: Tile, found: tl.tuple, context: Tile
+) -> Tile:
     """`found` is `_target_at` these frequencies."""
     target, shift = found
-    errors = word((target << 16 >> 16) - predicted(area, book, mode, frequency, shift, context))
+    errors = word((target << 16 >> 16) - predicted(superblock, codebook, mode, frequency, shift, context))
     return rounded(errors * (target >> 16), c.WEIGHTING_BITS)
 
 
 @gpu_helper
-def _choose_slope(
-    area: Area, search: Search, book: Book, guide: Tile, fit: Tile, left: Tile, probe: Tile, is_mild: Tile
+def _choose_alpha(
+    superblock: Superblock,
+    search: TritonSearch,
+    codebook: CodebookOffsets,
+    reference: Tile,
+    fit: Tile,
+    left: Tile,
+    probe: Tile,
+    is_mild: Tile,
 ) -> tuple[Tile, Tile, Tile]:
-    """A slope's symbol, its cost, and the residual that it leaves. `probe` is what a change of _PROBE adds to that."""
+    """An alpha's symbol, its cost, and the residual that it leaves. `probe` is what a change of _PROBE adds to that."""
     symbol = tl.arange(0, SYMBOLS)
-    lengths = odds.lengths_of(area, odds.logits_of(area, book, c.SLOPE_HEAD + guide, 0, symbol))
+    lengths = entropy_model.lengths_of(
+        superblock, entropy_model.logits_of(superblock, codebook, c.CFL_HEAD + reference, 0, symbol)
+    )
     energy, cross, norm = tl.sum(squared(left)), tl.sum(left.to(tl.int64) * probe), tl.sum(squared(probe))
-    changes, side_costs = odds.slope_of(area, fit, symbol) - fit, cost_of(search, lengths)
+    changes, side_costs = entropy_model.alpha_of(superblock, fit, symbol) - fit, cost_of(search, lengths)
     energies = energy + (changes * (2 * _PROBE * cross + changes * norm) >> 2 * efforts.PROBE_BITS)
-    energies = in_cost_units(area, book, clamped(4 * energies, 0, efforts.ENERGY_LIMIT))
-    _, best = least_key(rough_cost(area, search, energies, book.coefficients >> 2) + side_costs, symbol)
+    energies = in_cost_units(superblock, codebook, clamped(4 * energies, 0, efforts.ENERGY_LIMIT))
+    _, best = least_key(rough_cost(superblock, search, energies, codebook.coefficients >> 2) + side_costs, symbol)
     best = tl.where(is_mild, best, 0)
-    moved = left + ((odds.slope_of(area, fit, best) - fit) * probe >> efforts.PROBE_BITS)
+    moved = left + ((entropy_model.alpha_of(superblock, fit, best) - fit) * probe >> efforts.PROBE_BITS)
     return best, tl.sum(tl.where(symbol == best, side_costs, 0)), within(moved, _MOST_WORD)
 
 
 @gpu_helper
-def choose_slopes(
-    area: Area, search: Search, book: Book, block: Block, state: State, mode: Tile, context: Tile
-) -> tuple[Slopes, Tile, Tile]:
-    """The slopes; their cost with the error outside the band; and the energy that `mode` leaves under them.
+def choose_alphas(
+    superblock: Superblock,
+    search: TritonSearch,
+    codebook: CodebookOffsets,
+    block: Block,
+    state: TritonState,
+    mode: Tile,
+    context: Tile,
+) -> tuple[Alphas, Tile, Tile]:
+    """The alphas; their cost with the error outside the band; and the energy that `mode` leaves under them.
 
-    Chroma takes a turn at the fitted slopes and one to probe each. The last turn leaves the context and the TARGET.
+    Chroma takes a turn at the fitted alphas and one to probe each. The last turn leaves the context and the TARGET.
     """
-    guides, count, frequency = area.plane.number, book.band * book.band, tl.arange(0, FREQUENCIES)
+    references, count, frequency = superblock.plane.number, codebook.band * codebook.band, tl.arange(0, FREQUENCIES)
     first_symbol, second_symbol, cost = zero(), zero(), zero()
     left = tl.zeros_like(frequency)
     first_probe = tl.zeros_like(frequency)
     second_probe = tl.zeros_like(frequency)
     residual = tl.zeros_like(frequency)
-    first, second, lost, last = state.first_fit, state.second_fit, zero(tl.int64), guides + (guides > 0)
+    first, second, lost, last = state.first_fit, state.second_fit, zero(tl.int64), references + (references > 0)
     for turn in range(last + 1):
         first, second = state.first_fit + _PROBE * (turn == 1), state.second_fit + _PROBE * (turn == 2)
-        if (turn == last) & (guides > 0):
+        if (turn == last) & (references > 0):
             is_mild = tl.sum(squared(left)) <= efforts.HARSH_ENERGY
-            for guide in range(guides):
+            for reference in range(references):
                 fit, probe = (
-                    tl.where(guide > 0, state.second_fit, state.first_fit),
-                    tl.where(guide > 0, second_probe, first_probe),
+                    tl.where(reference > 0, state.second_fit, state.first_fit),
+                    tl.where(reference > 0, second_probe, first_probe),
                 )
-                symbol, own_cost, left = _choose_slope(area, search, book, guide, fit, left, probe, is_mild)
-                first_symbol, second_symbol = tl.where(guide > 0, first_symbol, symbol), symbol * guide
+                symbol, own_cost, left = _choose_alpha(
+                    superblock, search, codebook, reference, fit, left, probe, is_mild
+                )
+                first_symbol, second_symbol = tl.where(reference > 0, first_symbol, symbol), symbol * reference
                 cost += own_cost
             first, second = (
-                odds.slope_of(area, state.first_fit, first_symbol),
-                odds.slope_of(area, state.second_fit, second_symbol),
+                entropy_model.alpha_of(superblock, state.first_fit, first_symbol),
+                entropy_model.alpha_of(superblock, state.second_fit, second_symbol),
             )
-        tl.store(halves(area.room, context) + tl.arange(0, WIDTH), context_under(state, first, second).to(tl.int16))
-        lost = _set_target(area, search, book, block, state, (first, second))
+        tl.store(
+            halves(superblock.scratch, context) + tl.arange(0, WIDTH), context_under(state, first, second).to(tl.int16)
+        )
+        lost = _set_target(superblock, search, codebook, block, state, (first, second))
         within_piece = frequency & count - 1
         residual = tl.where(
-            frequency < count, _residuals(area, book, mode, within_piece, _target_at(area, book, within_piece), context), 0
+            frequency < count,
+            _residuals(
+                superblock, codebook, mode, within_piece, _target_at(superblock, codebook, within_piece), context
+            ),
+            0,
         )
         left = tl.where(turn == 0, residual >> 1, left)
         first_probe = tl.where(turn == 1, (residual >> 1) - left, first_probe)
         second_probe = tl.where(turn == 2, (residual >> 1) - left, second_probe)
         tl.debug_barrier()
-    energies = in_cost_units(area, book, tl.join(lost, tl.sum(squared(residual))))
+    energies = in_cost_units(superblock, codebook, tl.join(lost, tl.sum(squared(residual))))
     lost, energy = tl.split(energies)
-    return Slopes(first_symbol, second_symbol, first, second), cost + lost, energy
+    return Alphas(first_symbol, second_symbol, first, second), cost + lost, energy
 
 
 @gpu_helper
-def set_residuals(area: Area, book: Book, slots: Tile, context: Tile) -> None:
-    """For the room's MODES: their RESIDUALS, and the raw energy of each piece of those."""
-    piece_bits, thread = 2 * book.band_bits - _PIECE_BITS, threads()
+def set_residuals(superblock: Superblock, codebook: CodebookOffsets, slots: Tile, context: Tile) -> None:
+    """For the scratch's MODES: their RESIDUALS, and the raw energy of each piece of those."""
+    piece_bits, thread = 2 * codebook.band_bits - _PIECE_BITS, threads()
     in_piece = _TEAM * tl.arange(0, PIECE // _TEAM)[:, None] + (thread % _TEAM)[None, :]
     frequency = PIECE * (thread // _TEAM & (1 << piece_bits) - 1)[None, :] + in_piece
-    found, modes = _target_at(area, book, frequency), area.room + r.MODES
+    found, modes = _target_at(superblock, codebook, frequency), superblock.scratch + r.MODES
     following = tl.load(modes + tl.minimum(thread // _TEAM >> piece_bits, slots - 1))
     for first in range(0, slots << piece_bits, WIDTH // _TEAM):
         piece, mode = first + thread // _TEAM, following
         following = tl.load(modes + tl.minimum(piece + WIDTH // _TEAM >> piece_bits, slots - 1))
-        residual = _residuals(area, book, mode[None, :], frequency, found, context)
-        tl.store(halves(area.room, r.RESIDUALS) + PIECE * piece[None, :] + in_piece, residual.to(tl.int16))
+        residual = _residuals(superblock, codebook, mode[None, :], frequency, found, context)
+        tl.store(halves(superblock.scratch, r.RESIDUALS) + PIECE * piece[None, :] + in_piece, residual.to(tl.int16))
         energy = team_sums(tl.sum(squared(residual), 0), _TEAM)
-        tl.store(longs(area.room, r.PIECE_ENERGIES) + piece, energy, mask=thread % _TEAM == 0)
+        tl.store(longs(superblock.scratch, r.PIECE_ENERGIES) + piece, energy, mask=thread % _TEAM == 0)
     tl.debug_barrier()
 
 
 @gpu_helper
-def energies_of(area: Area, book: Book, slot: Tile, mask: Tile) -> Tile:
-    pieces, parts = book.band * book.band // PIECE, ()
+def energies_of(superblock: Superblock, codebook: CodebookOffsets, slot: Tile, mask: Tile) -> Tile:
+    pieces, parts = codebook.band * codebook.band // PIECE, ()
     for piece in tl.static_range(FREQUENCIES // PIECE):
-        address = longs(area.room, r.PIECE_ENERGIES) + pieces * slot + piece
+        address = longs(superblock.scratch, r.PIECE_ENERGIES) + pieces * slot + piece
         parts += (tl.load(address, mask=mask & (piece < pieces), other=0),)
-    return in_cost_units(area, book, parts[0] + parts[1] + parts[2] + parts[3])
+    return in_cost_units(superblock, codebook, parts[0] + parts[1] + parts[2] + parts[3])
 
 
 @gpu_helper
@@ -232,35 +291,37 @@ def divided(item: Tile, count: Tile) -> Tile:
 
 
 @gpu_helper
-def _listed(area: Area, order: Tile, item: Tile, slots: Tile, count: Tile) -> tuple[Tile, Tile]:
+def _listed(superblock: Superblock, order: Tile, item: Tile, slots: Tile, count: Tile) -> tuple[Tile, Tile]:
     """The slot that an item belongs to, and its mode. Items beyond the list belong to its last slot."""
-    slot = tl.load(area.room + order + tl.minimum(divided(item, count), slots - 1))
-    return slot, tl.load(area.room + r.MODES + slot)
+    slot = tl.load(superblock.scratch + order + tl.minimum(divided(item, count), slots - 1))
+    return slot, tl.load(superblock.scratch + r.MODES + slot)
 
 
 @gpu_helper
-def set_coefficients(area: Area, book: Book, order: Tile, slots: Tile, count: Tile) -> None:
-    """The first `count` COEFFICIENTS and ADJUSTMENTS of each of the slots that the room lists at `order`.
+def set_coefficients(superblock: Superblock, codebook: CodebookOffsets, order: Tile, slots: Tile, count: Tile) -> None:
+    """The first `count` COEFFICIENTS and ADJUSTMENTS of each of the slots that the scratch lists at `order`.
 
     A team takes a run of them.
     """
-    frequencies, thread = book.band * book.band, threads()
-    inverse = ((scales.STEP // 4 * book.side).to(tl.int64) << efforts.STEP_INVERSE_BITS) // area.step
+    frequencies, thread = codebook.band * codebook.band, threads()
+    inverse = ((scales.STEP // 4 * codebook.side).to(tl.int64) << efforts.STEP_INVERSE_BITS) // superblock.step
     in_run = _TEAM * tl.arange(0, _RUN // _TEAM)[:, None] + (thread % _TEAM)[None, :]
-    slot, mode = _listed(area, order, thread // _TEAM * _RUN, slots, count)
+    slot, mode = _listed(superblock, order, thread // _TEAM * _RUN, slots, count)
     for first in range(0, slots * count, _RUN * WIDTH // _TEAM):
         wanted, runs = first + _RUN * (thread // _TEAM), frequencies // _RUN
         start = tl.minimum(wanted, slots * count - _RUN)
         k = (start - divided(start, count) * count)[None, :] + in_run
-        spreads = odds.fetch_spreads(area, book, mode[None, :], k)
-        rows = rows_at(area.weights + book.analysis_bases, mode[None, :] * book.coefficients + k, 2 * runs)
-        residual = area.room + r.RESIDUALS + (frequencies >> 1) * slot
-        slot, mode = _listed(area, order, wanted + _RUN * WIDTH // _TEAM, slots, count)
-        sums, adjustments = long_product(rows, residual, runs, 4, 2), odds.adjustments_of(spreads)
+        spreads = entropy_model.fetch_spreads(superblock, codebook, mode[None, :], k)
+        rows = rows_at(
+            superblock.weights + codebook.analysis_bases, mode[None, :] * codebook.coefficients + k, 2 * runs
+        )
+        residual = superblock.scratch + r.RESIDUALS + (frequencies >> 1) * slot
+        slot, mode = _listed(superblock, order, wanted + _RUN * WIDTH // _TEAM, slots, count)
+        sums, adjustments = long_product(rows, residual, runs, 4, 2), entropy_model.adjustments_of(spreads)
         coefficients = rounded(
             sums.to(tl.int64) * inverse.to(tl.int32), efforts.STEP_INVERSE_BITS + tables.ANALYSIS_BITS
         )
-        at, is_wanted = area.room + start[None, :] + in_run, (wanted == start)[None, :]
+        at, is_wanted = superblock.scratch + start[None, :] + in_run, (wanted == start)[None, :]
         tl.store(at + r.COEFFICIENTS, coefficients.to(tl.int32), mask=is_wanted)
         tl.store(at + r.ADJUSTMENTS, adjustments, mask=is_wanted)
     tl.debug_barrier()

@@ -1,4 +1,4 @@
-"""A program's area: where its samples and units lie, its step, its flat units, and its guide."""
+"""A program's superblock: where its samples and units lie, its step, its flat units, and its reference."""
 
 from typing import Any, NamedTuple
 
@@ -6,24 +6,26 @@ import triton.language as tl
 
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.triton import sheet
+from smvq_torch.learned.blocks.kernels.triton import batch_layout
 from smvq_torch.learned.blocks.kernels.triton import weights as w
-from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays, Plane, Row
+from smvq_torch.learned.blocks.kernels.triton.batch_layout import Arrays, PlaneRecord, Row
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded
 from smvq_torch.learned.planning import by_block, plan
 from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
-_PLANE_FIELDS, _UNITS, _AREA = map(tl.constexpr, (len(Plane._fields), c.UNITS_IN_AREA, c.AREA_SIDE**2))
+_PLANE_FIELDS, _UNITS, _SUPERBLOCK = map(
+    tl.constexpr, (len(PlaneRecord._fields), c.UNITS_IN_SUPERBLOCK, c.SUPERBLOCK_SIDE**2)
+)
 _UNIT_FIELDS, _ROW_FIELDS = tl.constexpr(c.UNIT_FIELDS), tl.constexpr(len(Row._fields))
 
 
-class Area(NamedTuple):
+class Superblock(NamedTuple):
     """All that a program knows before its first block."""
 
     weights: Any
-    room: Any
+    scratch: Any
     plane: Any
-    samples: Any  # its plane's. The guides' lie before them, each of the same size.
+    samples: Any  # its plane's. The references' lie before them, each of the same size.
     units: Any  # likewise
     row: Any  # of its first unit
     column: Any
@@ -31,11 +33,11 @@ class Area(NamedTuple):
 
 
 @gpu_helper
-def plane_of(arrays: Arrays, number: Tile) -> Plane:
+def plane_of(arrays: Arrays, number: Tile) -> PlaneRecord:
     fields = ()
     for field in tl.static_range(_PLANE_FIELDS):
         fields += (tl.load(arrays.planes + _PLANE_FIELDS * number + field),)
-    return Plane(*fields)
+    return PlaneRecord(*fields)
 
 
 @gpu_helper
@@ -45,43 +47,49 @@ def row_of(rows: Pointer, number: Tile) -> Row:
 
 
 @gpu_helper
-def samples_of(samples: Pointer, plane: Plane) -> Pointer:
+def samples_of(samples: Pointer, plane: PlaneRecord) -> Pointer:
     """In `Arrays.samples`, or an array like it."""
-    return samples + plane.first.to(tl.int64) * _AREA
+    return samples + plane.first.to(tl.int64) * _SUPERBLOCK
 
 
 @gpu_helper
-def units_of(arrays: Arrays, plane: Plane) -> Pointer:
+def units_of(arrays: Arrays, plane: PlaneRecord) -> Pointer:
     return arrays.units + plane.first.to(tl.int64) * (_UNITS * _UNIT_FIELDS)
 
 
 @gpu_helper
-def sample_place(plane: Plane, y: Tile, x: Tile) -> Tile:
-    return y.to(tl.int64) * (c.AREA_SIDE * plane.columns) + x
+def sample_place(plane: PlaneRecord, y: Tile, x: Tile) -> Tile:
+    return y.to(tl.int64) * (c.SUPERBLOCK_SIDE * plane.columns) + x
 
 
 @gpu_helper
-def unit_place(plane: Plane, row: Tile, column: Tile) -> Tile:
-    return _UNIT_FIELDS * (row * (c.AREA_UNITS * plane.columns) + column)
+def unit_place(plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
+    return _UNIT_FIELDS * (row * (c.SUPERBLOCK_UNITS * plane.columns) + column)
 
 
 @gpu_helper
-def guide_samples(area: Area, number: Tile) -> Pointer:
-    """Of plane `number`, at the size of the area's plane."""
-    return area.samples - ((area.plane.number - number) * area.plane.rows * area.plane.columns).to(tl.int64) * _AREA
+def reference_samples(superblock: Superblock, number: Tile) -> Pointer:
+    """Of plane `number`, at the size of the superblock's plane."""
+    return (
+        superblock.samples
+        - ((superblock.plane.number - number) * superblock.plane.rows * superblock.plane.columns).to(tl.int64)
+        * _SUPERBLOCK
+    )
 
 
 @gpu_helper
-def unit_field(area: Area, number: Tile, row: Tile, column: Tile, field: Tile, mask: Tile) -> Tile:
+def unit_field(superblock: Superblock, number: Tile, row: Tile, column: Tile, field: Tile, mask: Tile) -> Tile:
     """Of a unit of plane `number`. It is 0 above the plane and to its left."""
-    plane = area.plane
+    plane = superblock.plane
     earlier = (plane.number - number) * plane.rows * plane.columns * (_UNITS * _UNIT_FIELDS)
-    return fetch(area.units + (unit_place(plane, row, column) + field - earlier), mask & (row >= 0) & (column >= 0))
+    return fetch(
+        superblock.units + (unit_place(plane, row, column) + field - earlier), mask & (row >= 0) & (column >= 0)
+    )
 
 
 @gpu_helper
 def unit_offsets(unit: Tile) -> tuple[Tile, Tile]:
-    """How far down and across a unit lies in its area, by its number."""
+    """How far down and across a unit lies in its superblock, by its number."""
     return (unit >> 1 & 1) + (unit >> 2 & 2), (unit & 1) + (unit >> 1 & 2)
 
 
@@ -91,35 +99,37 @@ def largest_size(unit: Tile) -> Tile:
 
 
 @gpu_helper
-def mapped_step(weights: Pointer, plane: Plane, number: Tile, shrink: Tile) -> Tile:
+def mapped_step(weights: Pointer, plane: PlaneRecord, number: Tile, downscale: Tile) -> Tile:
     """As `by_block.mapped_steps`."""
     third = tl.load(weights + w.THIRD_POWERS + number % 3)
-    return plane.step * third << number // 3 >> by_block.THIRD_BITS + plan.STEP_MAP_ZERO // 3 + shrink
+    return plane.step * third << number // 3 >> by_block.THIRD_BITS + plan.AQ_MAP_ZERO // 3 + downscale
 
 
 @gpu_helper
-def cell(arrays: Arrays, plane: Plane, place: Tile, row: Tile, column: Tile, SIDE: tl.constexpr, none: Tile) -> Tile:
+def cell(
+    arrays: Arrays, plane: PlaneRecord, place: Tile, row: Tile, column: Tile, SIDE: tl.constexpr, none: Tile
+) -> Tile:
     """Of the map at `place`, whose cells have this side and whose edges repeat. A missing map is all `none`."""
     rows, columns = (plane.picture_height + SIDE - 1) // SIDE, (plane.picture_width + SIDE - 1) // SIDE
     at = place + tl.minimum(row, rows - 1) * columns + tl.minimum(column, columns - 1)
-    return tl.load(arrays.maps + at, mask=place != sheet.NO_MAP, other=none)
+    return tl.load(arrays.maps + at, mask=place != batch_layout.NO_MAP, other=none)
 
 
 @gpu_helper
-def area_step(weights: Pointer, arrays: Arrays, plane: Plane, row: Tile, column: Tile) -> Tile:
-    """As `layout.area_steps`."""
-    part, shrink = tl.arange(0, _UNITS), plane.shrink
-    down, across = (row << shrink) + (part >> shrink), (column << shrink) + (part & (1 << shrink) - 1)
-    numbers = cell(arrays, plane, plane.step_map, down, across, plan.STEP_CELL, plan.STEP_MAP_ZERO)
-    number = tl.sum(tl.where(part >> 2 * shrink == 0, numbers, 0)) + (1 << 2 * shrink >> 1) >> 2 * shrink
-    step = mapped_step(weights, plane, number, shrink) << c.EMPHASIS_BITS
-    return clamped(step // tl.load(weights + w.FIRST_WEIGHTS + plane.emphasis), scales.MIN_STEP, scales.MAX_STEP)
+def superblock_step(weights: Pointer, arrays: Arrays, plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
+    """As `layout.superblock_steps`."""
+    part, downscale = tl.arange(0, _UNITS), plane.downscale
+    down, across = (row << downscale) + (part >> downscale), (column << downscale) + (part & (1 << downscale) - 1)
+    numbers = cell(arrays, plane, plane.aq_map, down, across, plan.AQ_CELL, plan.AQ_MAP_ZERO)
+    number = tl.sum(tl.where(part >> 2 * downscale == 0, numbers, 0)) + (1 << 2 * downscale >> 1) >> 2 * downscale
+    step = mapped_step(weights, plane, number, downscale) << c.FREQUENCY_WEIGHT_BITS
+    return clamped(step // tl.load(weights + w.FIRST_WEIGHTS + plane.weighting), scales.MIN_STEP, scales.MAX_STEP)
 
 
 @gpu_helper
-def _flat_cell(arrays: Arrays, plane: Plane, row: Tile, column: Tile) -> Tile:
+def _flat_cell(arrays: Arrays, plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
     """The cell that fills each of these units, or 0."""
-    top, left, reach = row << plane.shrink >> 1, column << plane.shrink >> 1, plane.shrink >> 1
+    top, left, reach = row << plane.downscale >> 1, column << plane.downscale >> 1, plane.downscale >> 1
     found = cell(arrays, plane, plane.flat_cells, top, left, plan.FLAT_CELL, 0)
     for corner in tl.static_range(1, 4):
         other = cell(
@@ -130,71 +140,89 @@ def _flat_cell(arrays: Arrays, plane: Plane, row: Tile, column: Tile) -> Tile:
 
 
 @gpu_helper
-def _is_inside(plane: Plane, row: Tile, column: Tile) -> Tile:
+def _is_inside(plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
     return (c.UNIT * row < plane.height) & (c.UNIT * column < plane.width)
 
 
 @gpu_helper
-def _fill_flat(arrays: Arrays, area: Area) -> None:
+def _fill_flat(arrays: Arrays, superblock: Superblock) -> None:
     for part in range(_UNITS // 2):
-        place = tl.arange(0, 2 * _AREA // _UNITS) + 2 * _AREA // _UNITS * part
-        y, x = c.UNIT * area.row + place // c.AREA_SIDE, c.UNIT * area.column + place % c.AREA_SIDE
-        found, total = _flat_cell(arrays, area.plane, y // c.UNIT, x // c.UNIT), 0
+        place = tl.arange(0, 2 * _SUPERBLOCK // _UNITS) + 2 * _SUPERBLOCK // _UNITS * part
+        y, x = (
+            c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE,
+            c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE,
+        )
+        found, total = _flat_cell(arrays, superblock.plane, y // c.UNIT, x // c.UNIT), 0
         for channel in tl.static_range(3):
-            weight = tl.load(area.weights + w.COLOURS + 3 * area.plane.number + channel)
+            weight = tl.load(superblock.weights + w.COLOURS + 3 * superblock.plane.number + channel)
             total += weight * ((found >> 8 * channel & 255) - scales.GREY)
         sample = rounded(total, scales.TO_SAMPLE_SHIFT).to(tl.int16)
-        tl.store(area.samples + sample_place(area.plane, y, x), sample, mask=found != 0)
+        tl.store(superblock.samples + sample_place(superblock.plane, y, x), sample, mask=found != 0)
 
 
 @gpu_helper
-def _make_guide(arrays: Arrays, area: Area, luma: Plane) -> None:
-    """The means of luma's samples under the area, and the tags of its units. Luma's edges repeat."""
-    plane, shrink, source = area.plane, area.plane.shrink - luma.shrink, samples_of(arrays.samples, luma)
-    place = tl.arange(0, _AREA)
-    y, x = c.UNIT * area.row + place // c.AREA_SIDE, c.UNIT * area.column + place % c.AREA_SIDE
-    total = tl.zeros_like(place) + (1 << 2 * shrink >> 1)
-    for part in range(1 << 2 * shrink):
-        down = tl.minimum((y << shrink) + (part >> shrink), luma.height - 1)
-        across = tl.minimum((x << shrink) + (part & (1 << shrink) - 1), luma.width - 1)
+def _make_reference(arrays: Arrays, superblock: Superblock, luma: PlaneRecord) -> None:
+    """The means of luma's samples under the superblock, and the tags of its units. Luma's edges repeat."""
+    plane, downscale, source = (
+        superblock.plane,
+        superblock.plane.downscale - luma.downscale,
+        samples_of(arrays.samples, luma),
+    )
+    place = tl.arange(0, _SUPERBLOCK)
+    y, x = c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE, c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE
+    total = tl.zeros_like(place) + (1 << 2 * downscale >> 1)
+    for part in range(1 << 2 * downscale):
+        down = tl.minimum((y << downscale) + (part >> downscale), luma.height - 1)
+        across = tl.minimum((x << downscale) + (part & (1 << downscale) - 1), luma.width - 1)
         total += fetch(source + sample_place(luma, down, across))
-    tl.store(guide_samples(area, 0) + sample_place(plane, y, x), (total >> 2 * shrink).to(tl.int16))
+    tl.store(reference_samples(superblock, 0) + sample_place(plane, y, x), (total >> 2 * downscale).to(tl.int16))
     tag = tl.arange(0, 2 * _UNITS)
-    row, column = area.row + (tag >> 3), area.column + (tag >> 1 & 3)
-    luma_row = tl.minimum(row << shrink, c.AREA_UNITS * luma.rows - 1)
-    luma_column = tl.minimum(column << shrink, c.AREA_UNITS * luma.columns - 1)
+    row, column = superblock.row + (tag >> 3), superblock.column + (tag >> 1 & 3)
+    luma_row = tl.minimum(row << downscale, c.SUPERBLOCK_UNITS * luma.rows - 1)
+    luma_column = tl.minimum(column << downscale, c.SUPERBLOCK_UNITS * luma.columns - 1)
     tags = tl.load(units_of(arrays, luma) + unit_place(luma, luma_row, luma_column) + (tag & 1))
     tl.store(
-        area.units - plane.rows * plane.columns * (_UNITS * _UNIT_FIELDS) + unit_place(plane, row, column) + (tag & 1),
+        superblock.units
+        - plane.rows * plane.columns * (_UNITS * _UNIT_FIELDS)
+        + unit_place(plane, row, column)
+        + (tag & 1),
         tags,
     )
 
 
 @gpu_helper
-def open_area(
-    weights: Pointer, room: Pointer, arrays: Arrays, number: Tile, row: Tile, column: Tile
-) -> tuple[Area, Tile]:
-    """Fill an area of plane `number` as if no block were sent. Returns it, and a bit for each unit that is sent."""
+def open_superblock(
+    weights: Pointer, scratch: Pointer, arrays: Arrays, number: Tile, row: Tile, column: Tile
+) -> tuple[Superblock, Tile]:
+    """Fill a superblock of plane `number` as if no block were sent.
+
+    Returns it, and a bit for each unit that is sent.
+    """
     plane = plane_of(arrays, number)
-    step = area_step(weights, arrays, plane, row, column)
+    step = superblock_step(weights, arrays, plane, row, column)
     pointers = samples_of(arrays.samples, plane), units_of(arrays, plane)
-    area = Area(weights, room, plane, pointers[0], pointers[1], c.AREA_UNITS * row, c.AREA_UNITS * column, step)
+    superblock = Superblock(
+        weights, scratch, plane, pointers[0], pointers[1], c.SUPERBLOCK_UNITS * row, c.SUPERBLOCK_UNITS * column, step
+    )
     place = tl.arange(0, _UNITS * _UNIT_FIELDS)
     unit, field = place // _UNIT_FIELDS, place % _UNIT_FIELDS
     down, across = unit_offsets(unit)
-    is_inside = _is_inside(plane, area.row + down, area.column + across)
-    is_flat = _flat_cell(arrays, plane, area.row + down, area.column + across) != 0
+    is_inside = _is_inside(plane, superblock.row + down, superblock.column + across)
+    is_flat = _flat_cell(arrays, plane, superblock.row + down, superblock.column + across) != 0
     fields = tl.where(
-        is_inside & is_flat & (field <= c.MODE_TAG), c.FLAT_TAG, tl.where(field == sheet.STEP_FIELD, step, 0)
+        is_inside & is_flat & (field <= c.MODE_TAG), c.FLAT_TAG, tl.where(field == batch_layout.STEP_FIELD, step, 0)
     )
-    tl.store(area.units + unit_place(plane, area.row + down, area.column + across) + field, fields.to(tl.int16))
-    if plane.flat_cells != sheet.NO_MAP:
-        _fill_flat(arrays, area)
+    tl.store(
+        superblock.units + unit_place(plane, superblock.row + down, superblock.column + across) + field,
+        fields.to(tl.int16),
+    )
+    if plane.flat_cells != batch_layout.NO_MAP:
+        _fill_flat(arrays, superblock)
     if plane.number == 1:
-        _make_guide(arrays, area, plane_of(arrays, number - 2))
+        _make_reference(arrays, superblock, plane_of(arrays, number - 2))
     needed = tl.sum(tl.where(is_inside & ~is_flat & (field == 0), 1 << unit, 0))
     tl.debug_barrier()
-    return area, needed
+    return superblock, needed
 
 
 @gpu_helper

@@ -1,4 +1,7 @@
-"""The encoder's walk through an area. It searches each block, keeps it or splits it, and lists the code's steps."""
+"""The encoder's walk through a superblock.
+
+It searches each block, keeps it or splits it, and lists the code's steps.
+"""
 
 import triton.language as tl
 
@@ -6,36 +9,38 @@ from smvq_torch.bitstream import fixed_point
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts, tables
-from smvq_torch.learned.blocks.kernels.triton import analysis, odds, shortlist, trellis
-from smvq_torch.learned.blocks.kernels.triton import room as r
+from smvq_torch.learned.blocks.kernels.triton import analysis, entropy_model, mode_pruning, trellis
+from smvq_torch.learned.blocks.kernels.triton import scratch as r
 from smvq_torch.learned.blocks.kernels.triton import weights as w
-from smvq_torch.learned.blocks.kernels.triton.analysis import SYMBOLS, Search, Slopes, cost_of
+from smvq_torch.learned.blocks.kernels.triton.analysis import SYMBOLS, Alphas, TritonSearch, cost_of
+from smvq_torch.learned.blocks.kernels.triton.batch_layout import Arrays
 from smvq_torch.learned.blocks.kernels.triton.planes import (
-    Area,
+    Superblock,
     is_sent,
     largest_size,
-    open_area,
+    open_superblock,
     row_of,
     samples_of,
     unit_offsets,
 )
-from smvq_torch.learned.blocks.kernels.triton.room import halves, longs
-from smvq_torch.learned.blocks.kernels.triton.sheet import Arrays
+from smvq_torch.learned.blocks.kernels.triton.reconstruction import TritonChoice, reconstruct, scaled_values
+from smvq_torch.learned.blocks.kernels.triton.scratch import halves, longs
 from smvq_torch.learned.blocks.kernels.triton.state import Block, Means, find_state, split_frequency
-from smvq_torch.learned.blocks.kernels.triton.synthesis import Choice, reconstruct, scaled_values
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_maxima
-from smvq_torch.learned.blocks.kernels.triton.weights import Book, book_of, log2
+from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, codebook_at, log2
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
 
 # A step is an int64 with the four uint16 of `paired.STEP_FIELDS`.
-AREA_STEPS = c.AREA_SIDE**2 + 128  # room for an area's levels, and for its blocks' other symbols
+SUPERBLOCK_STEPS = c.SUPERBLOCK_SIDE**2 + 128  # scratch for a superblock's levels, and for its blocks' other symbols
 _BITS, _TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
 _BLOCK_STEPS = tl.constexpr(r.MOST_BLOCK_STEPS)
 _CERTAIN = tl.constexpr(fixed_point.TOTAL << 48)  # the second half of a lone symbol's step
-_TURNS = tl.constexpr(8)  # room for a block's symbols
+_TURNS = tl.constexpr(8)  # scratch for a block's symbols
 _KEPT_NUMBERS = tl.constexpr(11)
 _LENGTHS = tl.constexpr(c.BUCKETS * tables.COST_BINS)  # after the estimates comes the code length of each frequency
-SETTINGS = len(Search._fields) - 3  # the numbers of `Search` come first in `settings`, and then SPLIT_TOLL_BITS
+SETTINGS = (
+    len(TritonSearch._fields) - 3
+)  # the numbers of `TritonSearch` come first in `settings`, and then SPLIT_PENALTY_BITS
 _SETTINGS = tl.constexpr(SETTINGS)
 
 
@@ -50,32 +55,48 @@ def _lone(start: Tile, frequency: Tile) -> Tile:
 
 
 @gpu_helper
-def _list_symbols(area: Area, book: Book, mode: Tile, gain: Tile, slopes: Slopes, steps: Pointer) -> None:
-    """The steps of the group, the place in it, the gain and the slopes."""
+def _list_symbols(
+    superblock: Superblock, codebook: CodebookOffsets, mode: Tile, gain: Tile, alphas: Alphas, steps: Pointer
+) -> None:
+    """The steps of the group, the place in it, the gain and the alphas."""
     turn, symbol, group = tl.arange(0, _TURNS)[:, None], tl.arange(0, SYMBOLS)[None, :], mode // c.ALPHABET
     head = tl.where(
-        turn == 0, c.GROUP_HEAD, tl.where(turn < 3, c.MODE_HEAD + turn - 1 + 2 * group, c.SLOPE_HEAD + (turn == 4))
+        turn == 0, c.GROUP_HEAD, tl.where(turn < 3, c.MODE_HEAD + turn - 1 + 2 * group, c.CFL_HEAD + (turn == 4))
     )
     sent = tl.where(turn == 0, group, tl.where(turn == 1, mode % c.ALPHABET, gain))
-    sent = tl.where(turn == 3, slopes.first_symbol, tl.where(turn == 4, slopes.second_symbol, sent))
-    starts, ends = odds.intervals_of(odds.logits_of(area, book, head, mode, symbol), symbol)
+    sent = tl.where(turn == 3, alphas.first_symbol, tl.where(turn == 4, alphas.second_symbol, sent))
+    starts, ends = entropy_model.intervals_of(entropy_model.logits_of(superblock, codebook, head, mode, symbol), symbol)
     tl.store(
-        steps + turn + 0 * symbol, _lone(starts, ends - starts), mask=(symbol == sent) & (turn < 3 + area.plane.number)
+        steps + turn + 0 * symbol,
+        _lone(starts, ends - starts),
+        mask=(symbol == sent) & (turn < 3 + superblock.plane.number),
     )
 
 
 @gpu_helper
 def _list_levels(
-    area: Area, search: Search, book: Book, index: Tile, length: Tile, option: Tile, kept: Tile, steps: Pointer
+    superblock: Superblock,
+    search: TritonSearch,
+    codebook: CodebookOffsets,
+    index: Tile,
+    length: Tile,
+    option: Tile,
+    kept: Tile,
+    steps: Pointer,
 ) -> Tile:
     """Fill SCALED from a finalist's options, and list their steps. Returns the count of those."""
-    weights, k = area.weights, tl.arange(0, WIDTH)
-    mode, coefficients, buckets = trellis.finalist_at(area, book, index, tl.minimum(k, book.coefficients - 1))
+    weights, k = superblock.weights, tl.arange(0, WIDTH)
+    mode, coefficients, buckets = trellis.finalist_at(
+        superblock, codebook, index, tl.minimum(k, codebook.coefficients - 1)
+    )
     magnitudes, odd = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT), option >> 1 & 1
     level, point, _ = trellis.option_of(search, buckets, magnitudes, odd, option & 1)
     values = tl.where(coefficients < 0, -point, point)
     token = tl.load(weights + w.TOKEN_OF + level, mask=k < length, other=0)
-    tl.store(halves(area.room, r.SCALED + kept) + k, scaled_values(area, book, mode, values, k, k < length))
+    tl.store(
+        halves(superblock.scratch, r.SCALED + kept) + k,
+        scaled_values(superblock, codebook, mode, values, k, k < length),
+    )
     symbol = tl.maximum(2 * token - (coefficients >= 0), 0)
     interval = tl.load(weights + w.INTERVALS + w.SYMBOLS * (2 * buckets + odd) + symbol)
     spare_bits, extra = _BITS - tl.load(weights + w.RAW_BITS + token), level - tl.load(weights + w.TOKEN_BASES + token)
@@ -88,32 +109,36 @@ def _list_levels(
 
 
 @gpu_helper
-def _search_block(area: Area, search: Search, book: Book, block: Block, frequency: Tile) -> tuple[Tile, Tile]:
-    """Returns a block's cost and its gain. All that `_accept` needs stays in the room that its size keeps."""
-    room, kept = area.room, r.KEPT_WORDS * book.size
-    state = find_state(area, book, block, c.ALPHABET * c.MODE_HEAD + 2 * book.modes, 2 * WIDTH)
-    shortest, likeliest = shortlist.price_modes(area, book)
-    slopes, cost, energy = analysis.choose_slopes(area, search, book, block, state, likeliest, r.CONTEXT + kept)
-    slots = shortlist.close_slots(area, search, book, shortest, energy, r.CONTEXT + kept)
-    finalists, least, mode = shortlist.keep_finalists(area, search, book, slots)
+def _search_block(
+    superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, block: Block, frequency: Tile
+) -> tuple[Tile, Tile]:
+    """Returns a block's cost and its gain. All that `_accept` needs stays in the scratch that its size keeps."""
+    scratch, kept = superblock.scratch, r.KEPT_WORDS * codebook.size
+    state = find_state(superblock, codebook, block, c.ALPHABET * c.MODE_HEAD + 2 * codebook.modes, 2 * WIDTH)
+    shortest, likeliest = mode_pruning.price_modes(superblock, codebook)
+    alphas, cost, energy = analysis.choose_alphas(
+        superblock, search, codebook, block, state, likeliest, r.CONTEXT + kept
+    )
+    slots = mode_pruning.close_slots(superblock, search, codebook, shortest, energy, r.CONTEXT + kept)
+    finalists, least, mode = mode_pruning.keep_finalists(superblock, search, codebook, slots)
     gain, length = zero(), zero()
-    steps, count = longs(room, r.STEPS + kept), 3 + area.plane.number
+    steps, count = longs(scratch, r.STEPS + kept), 3 + superblock.plane.number
     if finalists > 0:
-        coded, finalist, last = trellis.best_finalist(area, search, book, finalists)
+        coded, finalist, last = trellis.best_finalist(superblock, search, codebook, finalists)
         if coded < least:
-            index = tl.load(room + shortlist.FINALISTS + finalist)
-            least, gain, length = coded, index % c.GAINS, tl.load(room + r.LENGTHS + index)
-            mode = tl.load(room + r.MODES + tl.load(room + shortlist.KEPT + index // c.GAINS))
-            options = trellis.trace(area, finalist, last, length)
-            count += _list_levels(area, search, book, index, length, options, kept, steps + count)
-    _list_symbols(area, book, mode, gain, slopes, steps)
+            index = tl.load(scratch + mode_pruning.FINALISTS + finalist)
+            least, gain, length = coded, index % c.GAINS, tl.load(scratch + r.LENGTHS + index)
+            mode = tl.load(scratch + r.MODES + tl.load(scratch + mode_pruning.KEPT + index // c.GAINS))
+            options = trellis.trace(superblock, finalist, last, length)
+            count += _list_levels(superblock, search, codebook, index, length, options, kept, steps + count)
+    _list_symbols(superblock, codebook, mode, gain, alphas, steps)
     means = state.means
     numbers = (
         mode,
         gain,
         length,
-        slopes.first,
-        slopes.second,
+        alphas.first,
+        alphas.second,
         state.coupling,
         means.own,
         means.first,
@@ -122,39 +147,49 @@ def _search_block(area: Area, search: Search, book: Book, block: Block, frequenc
         frequency,
     )
     for place in tl.static_range(_KEPT_NUMBERS):
-        tl.store(room + r.NUMBERS + kept + place, numbers[place])
+        tl.store(scratch + r.NUMBERS + kept + place, numbers[place])
     tl.debug_barrier()
     return cost + least, gain
 
 
 @gpu_helper
-def _accept(area: Area, size: Tile, unit: Tile, steps: Pointer, count: Tile) -> Tile:
+def _accept(superblock: Superblock, size: Tile, unit: Tile, steps: Pointer, count: Tile) -> Tile:
     """Make the block that a size has kept, and list its steps from `count` on. Returns the new count."""
-    book, offsets, kept, numbers = (
-        book_of(area.weights, area.plane.number, size),
+    codebook, offsets, kept, numbers = (
+        codebook_at(superblock.weights, superblock.plane.number, size),
         unit_offsets(unit),
         r.KEPT_WORDS * size,
         (),
     )
     for place in tl.static_range(_KEPT_NUMBERS):
-        numbers += (tl.load(area.room + r.NUMBERS + kept + place),)
+        numbers += (tl.load(superblock.scratch + r.NUMBERS + kept + place),)
     mode, gain, length, first, second, coupling, mean, first_mean, second_mean, own_count, frequency = numbers
     tl.store(steps + count, _lone(frequency, _TOTAL - frequency), mask=size > 0)
     count, step = count + (size > 0), tl.arange(0, _BLOCK_STEPS)
-    listed = tl.load(longs(area.room, r.STEPS + kept) + step, mask=step < own_count)
+    listed = tl.load(longs(superblock.scratch, r.STEPS + kept) + step, mask=step < own_count)
     tl.store(steps + count + step, listed, mask=step < own_count)
-    choice = Choice(mode, gain, length, first, second, coupling, Means(mean, first_mean, second_mean))
-    reconstruct(area, book, Block(unit, area.row + offsets[0], area.column + offsets[1]), choice, kept, area.samples, 0)
+    choice = TritonChoice(mode, gain, length, first, second, coupling, Means(mean, first_mean, second_mean))
+    reconstruct(
+        superblock,
+        codebook,
+        Block(unit, superblock.row + offsets[0], superblock.column + offsets[1]),
+        choice,
+        kept,
+        superblock.samples,
+        0,
+    )
     return count + own_count
 
 
 @gpu_helper
-def _length_of(area: Area, frequency: Tile) -> Tile:
-    return (_BITS << scales.LOG_BITS) - log2(area.weights, frequency)
+def _length_of(superblock: Superblock, frequency: Tile) -> Tile:
+    return (_BITS << scales.LOG_BITS) - log2(superblock.weights, frequency)
 
 
 @gpu_helper
-def _search_area(area: Area, search: Search, tolls: Pointer, needed: Tile, steps: Pointer) -> Tile:
+def _search_superblock(
+    superblock: Superblock, search: TritonSearch, split_penalties: Pointer, needed: Tile, steps: Pointer
+) -> Tile:
     """Walk the tree depth first, and return the count of steps.
 
     A block that is being split waits with its cost whole, its cost split so far, and its first step. If its quarters
@@ -169,18 +204,25 @@ def _search_area(area: Area, search: Search, tolls: Pointer, needed: Tile, steps
         zero(tl.int64),
         zero(tl.int64),
     )
-    while unit < c.UNITS_IN_AREA:
+    while unit < c.UNITS_IN_SUPERBLOCK:
         is_split, has_symbols = unit < 0, is_sent(needed, unit, size)
         cost = tl.where(is_restored, cost, 0)
         if has_symbols & ~is_restored:
-            book, offsets, frequency = book_of(area.weights, area.plane.number, size), unit_offsets(unit), zero() + 1
-            block = Block(unit, area.row + offsets[0], area.column + offsets[1])
+            codebook, offsets, frequency = (
+                codebook_at(superblock.weights, superblock.plane.number, size),
+                unit_offsets(unit),
+                zero() + 1,
+            )
+            block = Block(unit, superblock.row + offsets[0], superblock.column + offsets[1])
             if size > 0:
-                frequency = split_frequency(area, book, block)
-            cost, gain = _search_block(area, search, book, block, frequency)
+                frequency = split_frequency(superblock, codebook, block)
+            cost, gain = _search_block(superblock, search, codebook, block, frequency)
             if size > 0:
-                cost += cost_of(search, _length_of(area, _TOTAL - frequency))
-                split = cost_of(search, _length_of(area, frequency)) + tl.load(tolls + size) * search.rate_weight
+                cost += cost_of(search, _length_of(superblock, _TOTAL - frequency))
+                split = (
+                    cost_of(search, _length_of(superblock, frequency))
+                    + tl.load(split_penalties + size) * search.rate_weight
+                )
                 is_cheap = (gain == 0) & (cost < search.whole * search.rate_weight)
                 is_split = ~is_cheap & (cost > split + efforts.LEAST_SPLIT_BITS * search.rate_weight)
                 tl.store(steps + count, _lone(zero(), frequency), mask=is_split)
@@ -190,7 +232,7 @@ def _search_area(area: Area, search: Search, tolls: Pointer, needed: Tile, steps
             size, count = size - 1, count + 1
         else:
             if has_symbols:
-                count = _accept(area, size, unit, steps, count)
+                count = _accept(superblock, size, unit, steps, count)
             later, is_restored, is_decided = unit + (1 << 2 * size), unit < 0, size == 1
             if size == 0:
                 middle_split += cost
@@ -215,8 +257,8 @@ def search_wave(
     rows: Pointer,
     arrays: Arrays,
     weights: Pointer,
-    rooms: Pointer,
-    room_lines: Count,
+    scratches: Pointer,
+    scratch_lines: Count,
     settings: Pointer,
     levels: Pointer,
     estimates: Pointer,
@@ -229,19 +271,19 @@ def search_wave(
     program = tl.program_id(0)
     row = row_of(rows, program)
     if (wave >= row.start) & (wave < row.end):
-        room = rooms + program.to(tl.int64) * room_lines * r.LINE
+        scratch = scratches + program.to(tl.int64) * scratch_lines * r.LINE
         count = tl.load(totals + 2 * program, mask=wave > row.start, other=0)
         length = tl.load(totals + 2 * program + 1, mask=wave > row.start, other=0)
-        area, needed = open_area(weights, room, arrays, row.plane, row.row, wave - row.start)
+        superblock, needed = open_superblock(weights, scratch, arrays, row.plane, row.row, wave - row.start)
         numbers = ()
         for place in tl.static_range(_SETTINGS):
             numbers += (tl.load(settings + place),)
-        search = Search(*numbers, levels, estimates, samples_of(sources, area.plane))
-        own_steps, tolls = (
+        search = TritonSearch(*numbers, levels, estimates, samples_of(sources, superblock.plane))
+        own_steps, split_penalties = (
             steps + tl.load(row_steps + program) + count,
-            settings + _SETTINGS + c.SIZES * (area.plane.number > 0),
+            settings + _SETTINGS + c.SIZES * (superblock.plane.number > 0),
         )
-        own_count = _search_area(area, search, tolls, needed, own_steps)
+        own_count = _search_superblock(superblock, search, split_penalties, needed, own_steps)
         lengths = tl.zeros((WIDTH,), tl.int32)
         for first in range(0, 2 * own_count, WIDTH):
             half = first + tl.arange(0, WIDTH)

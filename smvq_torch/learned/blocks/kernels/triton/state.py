@@ -1,4 +1,4 @@
-"""A block's state: its context, its fitted slopes, and the network's heads. A thread has one value of the context."""
+"""A block's state: its context, its fitted alphas, and the network's heads. A thread has one value of the context."""
 
 from typing import Any, NamedTuple
 
@@ -6,37 +6,37 @@ import triton.language as tl
 
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import products
-from smvq_torch.learned.blocks.kernels.triton import room as r
+from smvq_torch.learned.blocks.kernels.triton import scratch as r
 from smvq_torch.learned.blocks.kernels.triton import weights as w
-from smvq_torch.learned.blocks.kernels.triton.planes import Area, guide_samples, sample_place, unit_field
+from smvq_torch.learned.blocks.kernels.triton.planes import Superblock, reference_samples, sample_place, unit_field
 from smvq_torch.learned.blocks.kernels.triton.products import long_product, product, rows_at
-from smvq_torch.learned.blocks.kernels.triton.room import halves
+from smvq_torch.learned.blocks.kernels.triton.scratch import halves
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
-from smvq_torch.learned.blocks.kernels.triton.weights import Book, log2
+from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.runtime.triton.jit import Tile, gpu_helper, zero
 
-_TAGS, _FEATURES = tl.constexpr(16), tl.constexpr(c.EDGE_FEATURES + c.FACTS)
+_TAGS, _FEATURES = tl.constexpr(16), tl.constexpr(c.EDGE_FEATURES + c.SIDE_FEATURES)
 _SEES = tl.constexpr(sum(int(sees) << place for place, sees in enumerate(c.SEES_UPPER_RIGHT.ravel())))
-_SOURCES, _MOST_RUN = tl.constexpr(c.CHROMA_SOURCES), tl.constexpr(c.AREA_SIDE // min(c.BANDS))
+_SOURCES, _MOST_RUN = tl.constexpr(c.CHROMA_SOURCES), tl.constexpr(c.SUPERBLOCK_SIDE // min(c.BANDS))
 
 
 class Block(NamedTuple):
-    unit: Any  # its first unit's number in the area
+    unit: Any  # its first unit's number in the superblock
     row: Any  # and that unit's place in the plane
     column: Any
 
 
 class Means(NamedTuple):
-    context: Any
-    first: Any  # of the guides' contexts
+    own: Any
+    first: Any  # of the references' contexts
     second: Any
 
 
-class State(NamedTuple):
-    """A missing guide has zeros."""
+class TritonState(NamedTuple):
+    """A missing reference has zeros."""
 
-    context: Any  # (WIDTH,): the contexts
+    own: Any  # (WIDTH,): the contexts
     first: Any
     second: Any
     means: Any
@@ -46,38 +46,43 @@ class State(NamedTuple):
 
 
 @gpu_helper
-def _tag_rows(area: Area, book: Book, block: Block, number: Tile) -> Tile:
+def _tag_rows(superblock: Superblock, codebook: CodebookOffsets, block: Block, number: Tile) -> Tile:
     """The row of a table by tags for each `number`, which is twice a source's, plus 1 for its mode tag."""
-    source, plane_number, last = number >> 1, area.plane.number, (1 << book.size) - 1
+    source, plane_number, last = number >> 1, superblock.plane.number, (1 << codebook.size) - 1
     down = tl.where((source == 0) | (source == 2), -1, tl.where((source == 3) | (source == 5), last, 0))
     far = tl.where(source == 2, tl.where(last > 0, last, -1), tl.where(last > 0, -1, -2))
     across = tl.where(source == 1, -1, tl.where((source == 2) | (source == 3), far, tl.where(source == 5, last, 0)))
     plane = tl.where(source < c.LUMA_SOURCES, plane_number, tl.where(source == _SOURCES - 1, 1, 0))
     exists = (source < c.LUMA_SOURCES) | (plane < plane_number) & (source < _SOURCES)
-    return source * book.tags + unit_field(area, plane, block.row + down, block.column + across, number & 1, exists)
+    return source * codebook.tags + unit_field(
+        superblock, plane, block.row + down, block.column + across, number & 1, exists
+    )
 
 
 @gpu_helper
-def _sources(area: Area) -> Tile:
-    return tl.where(area.plane.number > 0, c.CHROMA_SOURCES, c.LUMA_SOURCES)
+def _sources(superblock: Superblock) -> Tile:
+    return tl.where(superblock.plane.number > 0, c.CHROMA_SOURCES, c.LUMA_SOURCES)
 
 
 @gpu_helper
-def split_frequency(area: Area, book: Book, block: Block) -> Tile:
+def split_frequency(superblock: Superblock, codebook: CodebookOffsets, block: Block) -> Tile:
     number = tl.arange(0, 2 * _TAGS)
-    terms = fetch(area.weights + book.splits + _tag_rows(area, book, block, number), number < 2 * _sources(area))
+    terms = fetch(
+        superblock.weights + codebook.splits + _tag_rows(superblock, codebook, block, number),
+        number < 2 * _sources(superblock),
+    )
     logit = within(tl.sum(terms), c.SPLIT_LOGIT_LIMIT)
-    return tl.load(area.weights + w.SPLIT_FREQUENCIES + c.SPLIT_LOGIT_LIMIT + logit)
+    return tl.load(superblock.weights + w.SPLIT_FREQUENCIES + c.SPLIT_LOGIT_LIMIT + logit)
 
 
 @gpu_helper
-def _embedded(area: Area, book: Book, block: Block) -> Tile:
+def _embedded(superblock: Superblock, codebook: CodebookOffsets, block: Block) -> Tile:
     unit, rows, terms = tl.arange(0, WIDTH), (), ()
     for number in tl.static_range(2 * _SOURCES):
-        rows += (_tag_rows(area, book, block, tl.full((), number, tl.int32)),)
+        rows += (_tag_rows(superblock, codebook, block, tl.full((), number, tl.int32)),)
     for number in tl.static_range(2 * _SOURCES):
-        exists = (unit < book.width) & (number < 2 * _sources(area))
-        terms += (fetch(area.weights + book.embedding + rows[number] * book.width + unit, exists),)
+        exists = (unit < codebook.width) & (number < 2 * _sources(superblock))
+        terms += (fetch(superblock.weights + codebook.embedding + rows[number] * codebook.width + unit, exists),)
     total = tl.zeros_like(unit)
     for number in tl.static_range(2 * _SOURCES):
         total += terms[number]
@@ -85,15 +90,17 @@ def _embedded(area: Area, book: Book, block: Block) -> Tile:
 
 
 @gpu_helper
-def _line(area: Area, book: Book, block: Block, sees: Tile, number: Tile) -> Tile:
-    """The line of plane `number`, at the band's resolution. It is 0 if that plane comes after the area's."""
-    plane, place, halvings = area.plane, tl.arange(0, WIDTH), book.size + 3 - book.band_bits
-    top, left, in_rows = c.UNIT * block.row, c.UNIT * block.column, place < 4 * book.band
-    right, samples = tl.minimum(left + (book.side << sees), plane.width), guide_samples(area, number)
-    along = tl.where(in_rows, place & 2 * book.band - 1, place - 4 * book.band >> 1) << halvings
-    exists, parts = (place < c.CONTEXT_SIDES * book.band) & (top + left > 0) & (number <= plane.number), ()
+def _line(superblock: Superblock, codebook: CodebookOffsets, block: Block, sees: Tile, number: Tile) -> Tile:
+    """The line of plane `number`, at the band's resolution. It is 0 if that plane comes after the superblock's."""
+    plane, place, halvings = superblock.plane, tl.arange(0, WIDTH), codebook.size + 3 - codebook.band_bits
+    top, left, in_rows = c.UNIT * block.row, c.UNIT * block.column, place < 4 * codebook.band
+    right, samples = tl.minimum(left + (codebook.side << sees), plane.width), reference_samples(superblock, number)
+    along = tl.where(in_rows, place & 2 * codebook.band - 1, place - 4 * codebook.band >> 1) << halvings
+    exists, parts = (place < c.CONTEXT_SIDES * codebook.band) & (top + left > 0) & (number <= plane.number), ()
     for part in tl.static_range(_MOST_RUN):
-        y = tl.where(in_rows, top - 1 - (place >> book.band_bits + 1), tl.minimum(top + along + part, plane.height - 1))
+        y = tl.where(
+            in_rows, top - 1 - (place >> codebook.band_bits + 1), tl.minimum(top + along + part, plane.height - 1)
+        )
         x = tl.where(in_rows, clamped(left - 2 + along + part, 0, right - 1), left - 2 + (place & 1))
         missing = (y < 0) | (x < 0)  # these take the first sample of the other side
         y, x = tl.where(missing, tl.maximum(top - 1, 0), y), tl.where(missing, tl.maximum(left - 1, 0), x)
@@ -102,146 +109,183 @@ def _line(area: Area, book: Book, block: Block, sees: Tile, number: Tile) -> Til
 
 
 @gpu_helper
-def _centred(book: Book, line: Tile) -> tuple[Tile, Tile]:
+def _centred(codebook: CodebookOffsets, line: Tile) -> tuple[Tile, Tile]:
     place = tl.arange(0, WIDTH)
-    is_near = (place < book.band) | (place >= 4 * book.band) & (place & 1 == 1)
-    mean = tl.sum(tl.where(is_near, line, 0)) + book.band >> book.band_bits + 1
-    return tl.where(place < c.CONTEXT_SIDES * book.band, line - mean, 0), mean
+    is_near = (place < codebook.band) | (place >= 4 * codebook.band) & (place & 1 == 1)
+    mean = tl.sum(tl.where(is_near, line, 0)) + codebook.band >> codebook.band_bits + 1
+    return tl.where(place < c.CONTEXT_SIDES * codebook.band, line - mean, 0), mean
 
 
 @gpu_helper
-def guide_details(area: Area, means: Means, y: Tile, x: Tile, mask: Tile) -> tuple[Tile, Tile]:
-    """Both guides' samples, less their means. The edges of plane 1 repeat."""
-    plane = area.plane
-    first = fetch(guide_samples(area, 0) + sample_place(plane, y, x), mask & (plane.number > 0))
+def reference_details(superblock: Superblock, means: Means, y: Tile, x: Tile, mask: Tile) -> tuple[Tile, Tile]:
+    """Both references' samples, less their means. The edges of plane 1 repeat."""
+    plane = superblock.plane
+    first = fetch(reference_samples(superblock, 0) + sample_place(plane, y, x), mask & (plane.number > 0))
     inside = sample_place(plane, tl.minimum(y, plane.height - 1), tl.minimum(x, plane.width - 1))
-    return first - means.first, fetch(guide_samples(area, 1) + inside, mask & (plane.number > 1)) - means.second
+    return first - means.first, fetch(
+        reference_samples(superblock, 1) + inside, mask & (plane.number > 1)
+    ) - means.second
 
 
 @gpu_helper
-def guided(coupling: Tile, first_slope: Tile, second_slope: Tile, first: Tile, second: Tile) -> Tile:
-    weight = within(first_slope - (second_slope * coupling >> c.SLOPE_BITS), c.SLOPE_LIMIT)
-    return rounded(weight * first, c.SLOPE_BITS) + rounded(second_slope * second, c.SLOPE_BITS)
+def cfl_prediction(coupling: Tile, first_alpha: Tile, second_alpha: Tile, first: Tile, second: Tile) -> Tile:
+    weight = within(first_alpha - (second_alpha * coupling >> c.CFL_BITS), c.CFL_LIMIT)
+    return rounded(weight * first, c.CFL_BITS) + rounded(second_alpha * second, c.CFL_BITS)
 
 
 @gpu_helper
-def context_under(state: State, first_slope: Tile, second_slope: Tile) -> Tile:
+def context_under(state: TritonState, first_alpha: Tile, second_alpha: Tile) -> Tile:
     return within(
-        state.own - guided(state.coupling, first_slope, second_slope, state.first, state.second), c.CONTEXT_LIMIT
+        state.own - cfl_prediction(state.coupling, first_alpha, second_alpha, state.first, state.second),
+        c.CONTEXT_LIMIT,
     )
 
 
 @gpu_helper
-def _floor(area: Area) -> Tile:
-    return (area.step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
+def _floor(superblock: Superblock) -> Tile:
+    return (superblock.step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
 
 
 @gpu_helper
-def _scale(area: Area, book: Book, values: Tile) -> Tile:
-    return (tl.sum(tl.abs(values)) * c.MAGNITUDE_FACTOR >> c.MAGNITUDE_SHIFT + (book.band >> 4)) + _floor(area)
+def _scale(superblock: Superblock, codebook: CodebookOffsets, values: Tile) -> Tile:
+    return (tl.sum(tl.abs(values)) * c.MAGNITUDE_FACTOR >> c.MAGNITUDE_SHIFT + (codebook.band >> 4)) + _floor(
+        superblock
+    )
 
 
 @gpu_helper
-def _fit_slope(area: Area, book: Book, block: Block, state: State, guide: Tile, facts: Tile) -> tuple[Tile, Tile]:
-    """A slope's fit, given the earlier ones. Also the facts, with this guide's."""
-    place, number, field = tl.arange(0, WIDTH), area.plane.number, c.SLOPE_FIELD + guide
-    y = c.UNIT * block.row + (place >> book.size + 3) * (book.side // c.ACTIVITY_ROWS)
-    looked_at = place < c.ACTIVITY_ROWS * book.side
-    details = guide_details(area, state.means, y, c.UNIT * block.column + (place & book.side - 1), looked_at)
-    usual = unit_field(area, number, block.row - 1, block.column, field, True)
-    usual = usual + unit_field(area, number, block.row, block.column - 1, field, True) >> 1
-    rest = state.second - rounded(state.coupling * state.first, c.SLOPE_BITS)
-    rest = tl.where(guide > 0, within(rest, c.CONTEXT_LIMIT), state.first)
-    noise = area.step >> c.DAMPING_SHIFT
-    damping = c.CONTEXT_SIDES * book.band * (noise * noise + 1).to(tl.int64)
+def _fit_alpha(
+    superblock: Superblock,
+    codebook: CodebookOffsets,
+    block: Block,
+    state: TritonState,
+    reference: Tile,
+    side_features: Tile,
+) -> tuple[Tile, Tile]:
+    """An alpha's fit, given the earlier ones. Also the side features, with this reference's."""
+    place, number, field = tl.arange(0, WIDTH), superblock.plane.number, c.CFL_FIELD + reference
+    y = c.UNIT * block.row + (place >> codebook.size + 3) * (codebook.side // c.ACTIVITY_ROWS)
+    looked_at = place < c.ACTIVITY_ROWS * codebook.side
+    details = reference_details(
+        superblock, state.means, y, c.UNIT * block.column + (place & codebook.side - 1), looked_at
+    )
+    usual = unit_field(superblock, number, block.row - 1, block.column, field, True)
+    usual = usual + unit_field(superblock, number, block.row, block.column - 1, field, True) >> 1
+    rest = state.second - rounded(state.coupling * state.first, c.CFL_BITS)
+    rest = tl.where(reference > 0, within(rest, c.CONTEXT_LIMIT), state.first)
+    noise = superblock.step >> c.DAMPING_SHIFT
+    damping = c.CONTEXT_SIDES * codebook.band * (noise * noise + 1).to(tl.int64)
     products = tl.sum((rest * context_under(state, state.first_fit, 0)).to(tl.int64))
-    fit = ((products << c.SLOPE_BITS) + damping * usual) // (tl.sum((rest * rest).to(tl.int64)) + damping)
-    fit = within(fit, c.SLOPE_LIMIT)
-    activity = tl.sum(tl.where(looked_at, tl.abs(tl.where(guide > 0, details[1], details[0])), 0)) >> 5 + book.size
-    fact = place - c.EDGE_FEATURES - c.FACTS_OF_GUIDE * guide
-    scales = tl.where(fact == c.BLOCK_ACTIVITY_FACT, activity + _floor(area), _scale(area, book, rest))
-    log_scales = log2(area.weights, scales) - log2(area.weights, area.step)
+    fit = ((products << c.CFL_BITS) + damping * usual) // (tl.sum((rest * rest).to(tl.int64)) + damping)
+    fit = within(fit, c.CFL_LIMIT)
+    activity = (
+        tl.sum(tl.where(looked_at, tl.abs(tl.where(reference > 0, details[1], details[0])), 0)) >> 5 + codebook.size
+    )
+    side_feature = place - c.EDGE_FEATURES - c.FEATURES_OF_REFERENCE * reference
+    scales = tl.where(
+        side_feature == c.BLOCK_ACTIVITY_FEATURE, activity + _floor(superblock), _scale(superblock, codebook, rest)
+    )
+    log_scales = log2(superblock.weights, scales) - log2(superblock.weights, superblock.step)
     log_scales = tl.where(
-        fact == c.FIT_FACT, 2 * tl.abs(fit), tl.where(fact == c.NEIGHBOURS_SLOPE_FACT, 4 * (usual - fit), log_scales)
+        side_feature == c.FIT_FEATURE,
+        2 * tl.abs(fit),
+        tl.where(side_feature == c.NEIGHBOURS_CFL_FEATURE, 4 * (usual - fit), log_scales),
     )
-    return fit, tl.where((fact >= c.FIT_FACT) & (fact <= c.NEIGHBOURS_SLOPE_FACT), log_scales, facts)
+    return fit, tl.where(
+        (side_feature >= c.FIT_FEATURE) & (side_feature <= c.NEIGHBOURS_CFL_FEATURE), log_scales, side_features
+    )
 
 
 @gpu_helper
-def _own_facts(area: Area, block: Block, mean: Tile, scale: Tile, sees: Tile, facts: Tile) -> Tile:
-    fact, log_step = tl.arange(0, WIDTH) - c.EDGE_FEATURES, log2(area.weights, area.step)
-    facts = tl.where(fact == c.SCALE_FACT, log2(area.weights, scale) - log_step, facts)
-    facts = tl.where(fact == c.STEP_FACT, log_step - log2(area.weights, tl.full((), c.REFERENCE_STEP, tl.int32)), facts)
-    facts = tl.where(fact == c.MEAN_FACT, mean >> c.MEAN_SHIFT, facts)
-    facts = tl.where(fact == c.EMPHASIS_FACT, c.EMPHASIS_FACT_UNIT * area.plane.emphasis, facts)
-    facts = tl.where(fact == c.SHRINK_FACT, c.ONE * area.plane.shrink, facts)
-    holds = (fact == c.TOP_FACT) & (block.row == 0) | (fact == c.LEFT_FACT) & (block.column == 0)
-    return tl.where(holds | (fact == c.UPPER_RIGHT_FACT) & (sees > 0), c.ONE, facts)
+def _own_features(
+    superblock: Superblock, block: Block, mean: Tile, scale: Tile, sees: Tile, side_features: Tile
+) -> Tile:
+    side_feature, log_step = tl.arange(0, WIDTH) - c.EDGE_FEATURES, log2(superblock.weights, superblock.step)
+    side_features = tl.where(side_feature == c.SCALE_FEATURE, log2(superblock.weights, scale) - log_step, side_features)
+    side_features = tl.where(
+        side_feature == c.STEP_FEATURE,
+        log_step - log2(superblock.weights, tl.full((), c.REFERENCE_STEP, tl.int32)),
+        side_features,
+    )
+    side_features = tl.where(side_feature == c.MEAN_FEATURE, mean >> c.MEAN_SHIFT, side_features)
+    side_features = tl.where(
+        side_feature == c.WEIGHTING_FEATURE, c.WEIGHTING_FEATURE_UNIT * superblock.plane.weighting, side_features
+    )
+    side_features = tl.where(side_feature == c.DOWNSCALE_FEATURE, c.ONE * superblock.plane.downscale, side_features)
+    holds = (side_feature == c.TOP_FEATURE) & (block.row == 0) | (side_feature == c.LEFT_FEATURE) & (block.column == 0)
+    return tl.where(holds | (side_feature == c.UPPER_RIGHT_FEATURE) & (sees > 0), c.ONE, side_features)
 
 
 @gpu_helper
-def _run_network(area: Area, book: Book, facts: Tile, embedded: Tile) -> None:
-    """From the room's INPUTS to its HIDDEN."""
-    weights, room, place = area.weights, area.room, tl.arange(0, WIDTH)
-    runs = c.CONTEXT_SIDES * book.band // products.RUN
-    rows = rows_at(weights + book.edges, tl.minimum(place, c.EDGE_FEATURES - 1), runs)
-    edges = long_product(rows, room + r.INPUTS, runs, 3)
+def _run_network(superblock: Superblock, codebook: CodebookOffsets, side_features: Tile, embedded: Tile) -> None:
+    """From the scratch's INPUTS to its HIDDEN."""
+    weights, scratch, place = superblock.weights, superblock.scratch, tl.arange(0, WIDTH)
+    runs = c.CONTEXT_SIDES * codebook.band // products.RUN
+    rows = rows_at(weights + codebook.edges, tl.minimum(place, c.EDGE_FEATURES - 1), runs)
+    edges = long_product(rows, scratch + r.INPUTS, runs, 3)
     edges = tl.minimum(rounded(tl.abs(edges), c.WEIGHT_BITS), c.ACTIVATION_LIMIT)
-    facts = within(rounded(facts, c.FACT_BITS - c.ACTIVATION_BITS), c.INPUT_LIMIT)
-    features = tl.where(place < c.EDGE_FEATURES, edges, facts)
-    tl.store(halves(room, r.FEATURES) + place, features.to(tl.int16), mask=place < _FEATURES)
-    unit = tl.minimum(place, book.width - 1)
-    bias = tl.load(weights + book.hidden_bias + unit) + (embedded << c.ACTIVATION_BITS)
+    side_features = within(rounded(side_features, c.FEATURE_BITS - c.ACTIVATION_BITS), c.INPUT_LIMIT)
+    features = tl.where(place < c.EDGE_FEATURES, edges, side_features)
+    tl.store(halves(scratch, r.FEATURES) + place, features.to(tl.int16), mask=place < _FEATURES)
+    unit = tl.minimum(place, codebook.width - 1)
+    bias = tl.load(weights + codebook.hidden_bias + unit) + (embedded << c.ACTIVATION_BITS)
     tl.debug_barrier()
-    rows = rows_at(weights + book.hidden, unit, _FEATURES // products.RUN)
-    hidden = product(rows, room + r.FEATURES, _FEATURES // products.RUN) + bias
+    rows = rows_at(weights + codebook.hidden, unit, _FEATURES // products.RUN)
+    hidden = product(rows, scratch + r.FEATURES, _FEATURES // products.RUN) + bias
     tl.store(
-        halves(room, r.HIDDEN) + place, clamped(rounded(hidden, c.WEIGHT_BITS), 0, c.ACTIVATION_LIMIT).to(tl.int16)
+        halves(scratch, r.HIDDEN) + place, clamped(rounded(hidden, c.WEIGHT_BITS), 0, c.ACTIVATION_LIMIT).to(tl.int16)
     )
     tl.debug_barrier()
 
 
 @gpu_helper
-def set_heads(area: Area, book: Book, start: Tile, count: Tile, AT_ONCE: tl.constexpr) -> None:
-    """So many of the room's HEADS from `start` on, as logits, and the SPREAD_FEATURES if they are among them."""
-    weights, room, runs = area.weights, area.room, book.width // products.RUN
+def set_heads(
+    superblock: Superblock, codebook: CodebookOffsets, start: Tile, count: Tile, AT_ONCE: tl.constexpr
+) -> None:
+    """So many of the scratch's HEADS from `start` on, as logits, and the SPREAD_FEATURES if they are among them."""
+    weights, scratch, runs = superblock.weights, superblock.scratch, codebook.width // products.RUN
     for first in range(0, count, AT_ONCE):
         wanted = start + first + tl.arange(0, AT_ONCE)
         output = tl.minimum(wanted, start + count - 1)
-        bias = tl.load(weights + book.head_bias + output)
-        sums = long_product(rows_at(weights + book.heads, output, runs), room + r.HIDDEN, runs, 2) + bias
-        tl.store(room + r.HEADS + output, sums >> c.SUM_BITS - c.LOGIT_BITS, mask=wanted == output)
+        bias = tl.load(weights + codebook.head_bias + output)
+        sums = long_product(rows_at(weights + codebook.heads, output, runs), scratch + r.HIDDEN, runs, 2) + bias
+        tl.store(scratch + r.HEADS + output, sums >> c.SUM_BITS - c.LOGIT_BITS, mask=wanted == output)
         spreads = within(sums >> c.SUM_BITS - c.SPREAD_BITS, c.SPREAD_LIMIT).to(tl.int16)
         is_spread = output // c.ALPHABET == c.SPREAD_HEAD
-        tl.store(halves(room, r.SPREAD_FEATURES) + output % c.ALPHABET, spreads, mask=is_spread)
+        tl.store(halves(scratch, r.SPREAD_FEATURES) + output % c.ALPHABET, spreads, mask=is_spread)
     tl.debug_barrier()
 
 
 @gpu_helper
-def find_state(area: Area, book: Book, block: Block, outputs: Tile, AT_ONCE: tl.constexpr) -> State:
-    """Also fills so many of the room's HEADS."""
-    number, place = area.plane.number, tl.arange(0, WIDTH)
-    sees = (tl.full((), _SEES, tl.int64) >> c.UNITS_IN_AREA * book.size + block.unit & 1).to(tl.int32)
-    line, embedded = _line(area, book, block, sees, number), _embedded(area, book, block)
-    centred, mean = _centred(book, line)
-    none, facts = zero(), tl.zeros_like(place)
-    state = State(centred, facts, facts, Means(mean, none, none), none, none, none)
+def find_state(
+    superblock: Superblock, codebook: CodebookOffsets, block: Block, outputs: Tile, AT_ONCE: tl.constexpr
+) -> TritonState:
+    """Also fills so many of the scratch's HEADS."""
+    number, place = superblock.plane.number, tl.arange(0, WIDTH)
+    sees = (tl.full((), _SEES, tl.int64) >> c.UNITS_IN_SUPERBLOCK * codebook.size + block.unit & 1).to(tl.int32)
+    line, embedded = _line(superblock, codebook, block, sees, number), _embedded(superblock, codebook, block)
+    centred, mean = _centred(codebook, line)
+    none, side_features = zero(), tl.zeros_like(place)
+    state = TritonState(centred, side_features, side_features, Means(mean, none, none), none, none, none)
     if number > 0:
-        coupling = unit_field(area, 1, block.row, block.column, c.SLOPE_FIELD, number > 1)
-        lines = _line(area, book, block, sees, 0), _line(area, book, block, sees, tl.where(number > 1, 1, 2))
-        first, first_mean = _centred(book, lines[0])
-        second, second_mean = _centred(book, lines[1])
-        state = State(centred, first, second, Means(mean, first_mean, second_mean), coupling, none, none)
-        for guide in range(number):
-            fit, facts = _fit_slope(area, book, block, state, guide, facts)
-            first_fit = tl.where(guide > 0, state.first_fit, fit)
-            state = State(centred, first, second, state.means, coupling, first_fit, fit * guide)
+        coupling = unit_field(superblock, 1, block.row, block.column, c.CFL_FIELD, number > 1)
+        lines = (
+            _line(superblock, codebook, block, sees, 0),
+            _line(superblock, codebook, block, sees, tl.where(number > 1, 1, 2)),
+        )
+        first, first_mean = _centred(codebook, lines[0])
+        second, second_mean = _centred(codebook, lines[1])
+        state = TritonState(centred, first, second, Means(mean, first_mean, second_mean), coupling, none, none)
+        for reference in range(number):
+            fit, side_features = _fit_alpha(superblock, codebook, block, state, reference, side_features)
+            first_fit = tl.where(reference > 0, state.first_fit, fit)
+            state = TritonState(centred, first, second, state.means, coupling, first_fit, fit * reference)
     values = context_under(state, state.first_fit, state.second_fit)
-    scale = _scale(area, book, values)
+    scale = _scale(superblock, codebook, values)
     inputs = rounded(values * ((1 << c.INVERSE_BITS + c.ACTIVATION_BITS) // scale), c.INVERSE_BITS)
-    tl.store(halves(area.room, r.INPUTS) + place, within(inputs, c.INPUT_LIMIT).to(tl.int16))
-    facts = _own_facts(area, block, mean, scale, sees, facts)
+    tl.store(halves(superblock.scratch, r.INPUTS) + place, within(inputs, c.INPUT_LIMIT).to(tl.int16))
+    side_features = _own_features(superblock, block, mean, scale, sees, side_features)
     tl.debug_barrier()
-    _run_network(area, book, facts, embedded)
-    set_heads(area, book, 0, outputs, AT_ONCE)
+    _run_network(superblock, codebook, side_features, embedded)
+    set_heads(superblock, codebook, 0, outputs, AT_ONCE)
     return state

@@ -5,14 +5,14 @@ import triton.language as tl
 from smvq_torch.learned import scales, trellis
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts
-from smvq_torch.learned.blocks.kernels.triton import odds
-from smvq_torch.learned.blocks.kernels.triton import room as r
-from smvq_torch.learned.blocks.kernels.triton.analysis import Search, divided, least_key
-from smvq_torch.learned.blocks.kernels.triton.planes import Area
-from smvq_torch.learned.blocks.kernels.triton.room import longs
-from smvq_torch.learned.blocks.kernels.triton.shortlist import FINALISTS, KEPT
+from smvq_torch.learned.blocks.kernels.triton import entropy_model
+from smvq_torch.learned.blocks.kernels.triton import scratch as r
+from smvq_torch.learned.blocks.kernels.triton.analysis import TritonSearch, divided, least_key
+from smvq_torch.learned.blocks.kernels.triton.mode_pruning import FINALISTS, KEPT
+from smvq_torch.learned.blocks.kernels.triton.planes import Superblock
+from smvq_torch.learned.blocks.kernels.triton.scratch import longs
 from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH, quad_at, quads_at, store_quads
-from smvq_torch.learned.blocks.kernels.triton.weights import Book
+from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets
 from smvq_torch.runtime.triton.jit import Tile, gpu_helper
 
 _THREADS, _ITEMS, _STATES = map(tl.constexpr, (r.MOST_FINALISTS, 256, trellis.STATES))
@@ -27,7 +27,7 @@ _STAY = tl.constexpr(sum(state << 4 * state for state in range(trellis.STATES)))
 
 
 @gpu_helper
-def option_of(search: Search, bucket: Tile, magnitude: Tile, odd: Tile, parity: Tile) -> tuple[Tile, Tile, Tile]:
+def option_of(search: TritonSearch, bucket: Tile, magnitude: Tile, odd: Tile, parity: Tile) -> tuple[Tile, Tile, Tile]:
     """Of the two levels around a magnitude, the one with this parity; its point; and its λR."""
     lower = magnitude + scales.HALF_STEP * odd >> scales.COEFFICIENT_BITS
     level = lower + ((lower ^ parity) & 1)
@@ -36,23 +36,27 @@ def option_of(search: Search, bucket: Tile, magnitude: Tile, odd: Tile, parity: 
 
 
 @gpu_helper
-def finalist_at(area: Area, book: Book, index: Tile, k: Tile) -> tuple[Tile, Tile, Tile]:
+def finalist_at(superblock: Superblock, codebook: CodebookOffsets, index: Tile, k: Tile) -> tuple[Tile, Tile, Tile]:
     """A finalist's mode, and its coefficients k with their buckets."""
-    place, room = index // c.GAINS, area.room
-    mode, at = tl.load(room + r.MODES + tl.load(room + KEPT + place)), place * book.coefficients + k
-    places = tl.load(odds.stored_places(area, book, mode, index % c.GAINS) + k) + tl.load(room + r.ADJUSTMENTS + at)
-    return mode, tl.load(room + r.COEFFICIENTS + at), odds.buckets_of(places, k)[0]
+    place, scratch = index // c.GAINS, superblock.scratch
+    mode, at = tl.load(scratch + r.MODES + tl.load(scratch + KEPT + place)), place * codebook.coefficients + k
+    places = tl.load(entropy_model.stored_places(superblock, codebook, mode, index % c.GAINS) + k) + tl.load(
+        scratch + r.ADJUSTMENTS + at
+    )
+    return mode, tl.load(scratch + r.COEFFICIENTS + at), entropy_model.buckets_of(places, k)[0]
 
 
 @gpu_helper
-def _set_options(area: Area, search: Search, book: Book, finalists: Tile) -> None:
+def _set_options(superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, finalists: Tile) -> None:
     """OPTIONS gets the costs of each coefficient's four."""
-    for first in range(0, finalists * book.coefficients, _ITEMS):
+    for first in range(0, finalists * codebook.coefficients, _ITEMS):
         wanted = first + tl.arange(0, _ITEMS)
-        item = tl.minimum(wanted, finalists * book.coefficients - 1)
-        number = divided(item, book.coefficients)
-        k = item - number * book.coefficients
-        _, coefficients, buckets = finalist_at(area, book, tl.load(area.room + FINALISTS + number), k)
+        item = tl.minimum(wanted, finalists * codebook.coefficients - 1)
+        number = divided(item, codebook.coefficients)
+        k = item - number * codebook.coefficients
+        _, coefficients, buckets = finalist_at(
+            superblock, codebook, tl.load(superblock.scratch + FINALISTS + number), k
+        )
         magnitudes, options = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT), ()
         for option in tl.static_range(_OPTIONS):
             options += (option_of(search, buckets, magnitudes, option >> 1, option & 1),)
@@ -60,7 +64,7 @@ def _set_options(area: Area, search: Search, book: Book, finalists: Tile) -> Non
         for option in tl.static_range(_OPTIONS):
             error = magnitudes - options[option][1]
             costs += (error * error + options[option][2],)
-        store_quads(area.room + r.FINALIST_WORDS * number + _OPTIONS * k, costs, wanted == item, r.OPTIONS)
+        store_quads(superblock.scratch + r.FINALIST_WORDS * number + _OPTIONS * k, costs, wanted == item, r.OPTIONS)
     tl.debug_barrier()
 
 
@@ -76,10 +80,10 @@ def _entering(paths: tl.tuple, costs: tl.tuple, WAYS: tl.constexpr, FIRST: tl.co
 
 
 @gpu_helper
-def _set_paths(area: Area, finalists: Tile, longest: Tile) -> None:
+def _set_paths(superblock: Superblock, finalists: Tile, longest: Tile) -> None:
     """PATHS gets each state's least cost before each coefficient, and after the last."""
     number = tl.arange(0, WIDTH)
-    address, exists = area.room + r.FINALIST_WORDS * tl.minimum(number, finalists - 1), number < finalists
+    address, exists = superblock.scratch + r.FINALIST_WORDS * tl.minimum(number, finalists - 1), number < finalists
     paths = (tl.zeros_like(number),)
     for _ in tl.static_range(1, _STATES):
         paths += (tl.full((WIDTH,), trellis.UNREACHED, tl.int32),)
@@ -101,19 +105,24 @@ def _set_paths(area: Area, finalists: Tile, longest: Tile) -> None:
 
 
 @gpu_helper
-def _paths_before(area: Area, finalist: Tile, k: Tile) -> tuple[Tile, ...]:
-    return quads_at(area.room + r.PATHS + r.FINALIST_WORDS * finalist + _STATES * k, _STATES // QUAD)
+def _paths_before(superblock: Superblock, finalist: Tile, k: Tile) -> tuple[Tile, ...]:
+    return quads_at(superblock.scratch + r.PATHS + r.FINALIST_WORDS * finalist + _STATES * k, _STATES // QUAD)
 
 
 @gpu_helper
-def best_finalist(area: Area, search: Search, book: Book, finalists: Tile) -> tuple[Tile, Tile, Tile]:
+def best_finalist(
+    superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, finalists: Tile
+) -> tuple[Tile, Tile, Tile]:
     """The least cost, the number of the finalist that has it, and that one's last state."""
     number = tl.minimum(tl.arange(0, _THREADS), finalists - 1)
-    _set_options(area, search, book, finalists)
-    index = tl.load(area.room + FINALISTS + number)
-    length, others = tl.load(area.room + r.LENGTHS + index), tl.load(longs(area.room, r.OTHER_COSTS) + index)
-    _set_paths(area, finalists, tl.max(length))
-    paths = _paths_before(area, number, length)
+    _set_options(superblock, search, codebook, finalists)
+    index = tl.load(superblock.scratch + FINALISTS + number)
+    length, others = (
+        tl.load(superblock.scratch + r.LENGTHS + index),
+        tl.load(longs(superblock.scratch, r.OTHER_COSTS) + index),
+    )
+    _set_paths(superblock, finalists, tl.max(length))
+    paths = _paths_before(superblock, number, length)
     least, last = paths[0], tl.zeros_like(number)
     for state in tl.static_range(1, _STATES):
         last, least = tl.where(paths[state] < least, state, last), tl.minimum(paths[state], least)
@@ -122,25 +131,25 @@ def best_finalist(area: Area, search: Search, book: Book, finalists: Tile) -> tu
 
 
 @gpu_helper
-def trace(area: Area, finalist: Tile, state: Tile, length: Tile) -> Tile:
+def trace(superblock: Superblock, finalist: Tile, state: Tile, length: Tile) -> Tile:
     """The option of each coefficient on a finalist's best path. Each thread finds the best ways of its own one."""
     k = tl.arange(0, WIDTH)
     sent = tl.where(k < length, k, 0)
-    paths = _paths_before(area, finalist, sent)
-    costs = quad_at(area.room + r.FINALIST_WORDS * finalist + _OPTIONS * sent, r.OPTIONS)
+    paths = _paths_before(superblock, finalist, sent)
+    costs = quad_at(superblock.scratch + r.FINALIST_WORDS * finalist + _OPTIONS * sent, r.OPTIONS)
     first, second = _entering(paths, costs, _FIRST_WAYS), _entering(paths, costs, _SECOND_WAYS)
     ways = tl.full((WIDTH,), _FIRST_WAYS, tl.uint32)
-    for own in tl.static_range(_STATES):
-        change = tl.full((), (_FIRST_WAYS ^ _SECOND_WAYS) & 15 << 4 * own, tl.uint32)
-        ways ^= tl.where(second[own] < first[own], change, 0)
+    for target in tl.static_range(_STATES):
+        change = tl.full((), (_FIRST_WAYS ^ _SECOND_WAYS) & 15 << 4 * target, tl.uint32)
+        ways ^= tl.where(second[target] < first[target], change, 0)
     ways = tl.where(k < length, ways, _STAY).to(tl.int32)
-    tl.store(area.room + r.WAYS + k, ways)
+    tl.store(superblock.scratch + r.WAYS + k, ways)
     tl.debug_barrier()
     shift, own_shift, runs = 4 * state, tl.zeros_like(k), tl.cdiv(length, _TRACED)
-    following = quads_at(area.room + r.WAYS + _TRACED * tl.maximum(runs - 1, 0), _TRACED // QUAD)
+    following = quads_at(superblock.scratch + r.WAYS + _TRACED * tl.maximum(runs - 1, 0), _TRACED // QUAD)
     for back in range(runs):
         start, found = _TRACED * (runs - 1 - back), following
-        following = quads_at(area.room + r.WAYS + tl.maximum(start - _TRACED, 0), _TRACED // QUAD)
+        following = quads_at(superblock.scratch + r.WAYS + tl.maximum(start - _TRACED, 0), _TRACED // QUAD)
         for place in tl.static_range(_TRACED - 1, -1, -1):
             own_shift = tl.where(k - start == place, shift, own_shift)
             shift = 4 * (found[place] >> shift & 7)

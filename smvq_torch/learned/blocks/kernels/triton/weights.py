@@ -12,15 +12,15 @@ from smvq_torch.learned.blocks import tables
 from smvq_torch.learned.blocks.kernels.triton.products import GROUP, RUN, in_runs
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
 from smvq_torch.learned.planning.by_block import THIRDS
-from smvq_torch.learned.scales import COLOUR, EMPHASES, LOG_BITS
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.learned.scales import COLOUR, LOG_BITS, WEIGHTING_STRENGTHS
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 SYMBOLS = 2 * c.ALPHABET  # of a code table: token 0, each other token with each sign, and one that is never sent
 
 
-class Book(NamedTuple):
+class CodebookOffsets(NamedTuple):
     """A codebook's sizes, and where its tables start."""
 
     size: Any
@@ -53,26 +53,26 @@ class Book(NamedTuple):
     unweightings: Any
 
 
-BOOK_FIELDS = len(Book._fields)
+CODEBOOK_FIELDS = len(CodebookOffsets._fields)
 # The array starts with these tables, and then has the books.
 _FIRST_TABLES = {
     "intervals": 2 * c.BUCKETS * SYMBOLS,  # each symbol's start, above its frequency
     "magnitudes": 2 * c.BUCKETS * c.ALPHABET,  # each token's least
     "logs": 1 << LOG_BITS,  # of the numbers from 256 to 511, less that of 256
     "split_frequencies": len(c.SPLIT_FREQUENCIES),
-    "slope_changes": c.ALPHABET,
+    "cfl_changes": c.ALPHABET,
     "token_bases": c.ALPHABET,
     "raw_bits": c.ALPHABET,
     "token_of": c.LEVELS,
-    "first_weights": EMPHASES,
+    "first_weights": WEIGHTING_STRENGTHS,
     "thirds": len(THIRDS),
     "colour": COLOUR.size,
-    "books": 2 * c.SIZES * BOOK_FIELDS,
+    "books": 2 * c.SIZES * CODEBOOK_FIELDS,
 }
 _starts = np.cumsum([0, *_FIRST_TABLES.values()]).tolist()
-INTERVALS, MAGNITUDES, LOGS, SPLIT_FREQUENCIES, SLOPE_CHANGES, TOKEN_BASES, RAW_BITS, TOKEN_OF = _starts[:8]
-FIRST_WEIGHTS, THIRD_POWERS, COLOURS, BOOKS = _starts[8:-1]
-_FIELDS, _LOG_BITS, _BOOKS, _LOGS = map(tl.constexpr, (BOOK_FIELDS, LOG_BITS, BOOKS, LOGS))
+INTERVALS, MAGNITUDES, LOGS, SPLIT_FREQUENCIES, CFL_CHANGES, TOKEN_BASES, RAW_BITS, TOKEN_OF = _starts[:8]
+FIRST_WEIGHTS, THIRD_POWERS, COLOURS, CODEBOOKS = _starts[8:-1]
+_FIELDS, _LOG_BITS, _CODEBOOKS, _LOGS = map(tl.constexpr, (CODEBOOK_FIELDS, LOG_BITS, CODEBOOKS, LOGS))
 _MANTISSA_BITS, _EXPONENT_OF_ONE = tl.constexpr(23), tl.constexpr(127)  # of a float32
 
 
@@ -81,44 +81,67 @@ def _intervals(model: BlockModel) -> np.ndarray:
     return frequencies.cumsum(1) - frequencies << PROBABILITY_BITS | frequencies
 
 
-def _tables(model: BlockModel, book: Codebook, encodes: bool) -> list[np.ndarray]:
-    """In the order of `Book`."""
+def _tables(model: BlockModel, codebook: Codebook, encodes: bool) -> list[np.ndarray]:
+    """In the order of `CodebookOffsets`."""
     dct, analysis = (
-        c.dct_matrix(book.side),
-        tables.analysis_bases(book) if encodes else np.zeros((GROUP, RUN), np.int16),
+        c.dct_matrix(codebook.side),
+        tables.analysis_bases(codebook) if encodes else np.zeros((GROUP, RUN), np.int16),
     )
-    network = book.edges, book.hidden.weight, book.heads.weight
-    matrices = *network, book.predictors, book.spreads, book.bases.swapaxes(1, 2), dct[: book.band].T, dct, analysis
-    others = book.hidden.bias, book.heads.bias, book.embedding, book.splits, book.gain_biases, book.places
-    weightings = tables.weightings(model, book.size), tables.unweightings(model, book)
-    return [*map(in_runs, matrices), *others, book.prediction_shifts, book.row_scales, *weightings]
+    network = codebook.edges, codebook.hidden.weight, codebook.heads.weight
+    matrices = (
+        *network,
+        codebook.predictors,
+        codebook.spreads,
+        codebook.bases.swapaxes(1, 2),
+        dct[: codebook.band].T,
+        dct,
+        analysis,
+    )
+    others = (
+        codebook.hidden.bias,
+        codebook.heads.bias,
+        codebook.embedding,
+        codebook.splits,
+        codebook.gain_biases,
+        codebook.places,
+    )
+    weightings = tables.weightings(model, codebook.size), tables.unweightings(model, codebook)
+    return [*map(in_runs, matrices), *others, codebook.prediction_shifts, codebook.row_scales, *weightings]
 
 
-@kept
+@cached
 def weights_on(model: BlockModel, queue: DeviceQueue, encodes: bool) -> Tensor:
     parts, end, books = [], _starts[-1], []
-    for book in model.codebooks:
+    for codebook in model.codebooks:
         starts = []
-        for table in _tables(model, book, encodes):
+        for table in _tables(model, codebook, encodes):
             parts += [np.zeros(-end % 32, np.int32), table.ravel()]  # so that it starts a cache line
             starts.append(end + len(parts[-2]))
             end = starts[-1] + table.size
-        sizes = book.size, book.side, book.band, book.band.bit_length() - 1, *book.bases.shape[:2]
-        sizes += (len(book.hidden.bias), book.embedding.shape[1], book.first_tag)
+        sizes = codebook.size, codebook.side, codebook.band, codebook.band.bit_length() - 1, *codebook.bases.shape[:2]
+        sizes += (len(codebook.hidden.bias), codebook.embedding.shape[1], codebook.first_tag)
         books.append([*sizes, *starts])
     logs = log2_table()[1 << LOG_BITS : 2 << LOG_BITS] - (LOG_BITS << LOG_BITS)
-    first = [_intervals(model), tables.level_points(model, c.TOKEN_BASES), logs, c.SPLIT_FREQUENCIES, c.SLOPE_CHANGES]
-    first += [c.TOKEN_BASES, c.TOKEN_RAW_BITS, c.TOKEN_OF, model.emphases[0][:, 0, 0], THIRDS, COLOUR, np.array(books)]
+    first = [_intervals(model), tables.level_points(model, c.TOKEN_BASES), logs, c.SPLIT_FREQUENCIES, c.CFL_CHANGES]
+    first += [
+        c.TOKEN_BASES,
+        c.TOKEN_RAW_BITS,
+        c.TOKEN_OF,
+        model.weighting_strengths[0][:, 0, 0],
+        THIRDS,
+        COLOUR,
+        np.array(books),
+    ]
     return queue.upload(np.concatenate([table.ravel().astype(np.int32) for table in first + parts]))
 
 
 @gpu_helper
-def book_of(weights: Pointer, number: Tile, size: Tile) -> Book:
+def codebook_at(weights: Pointer, number: Tile, size: Tile) -> CodebookOffsets:
     """For a plane's number and a size of block."""
-    row, fields = weights + _BOOKS + _FIELDS * (c.SIZES * (number > 0) + size), ()
+    row, fields = weights + _CODEBOOKS + _FIELDS * (c.SIZES * (number > 0) + size), ()
     for field in tl.static_range(_FIELDS):
         fields += (tl.load(row + field),)
-    return Book(*fields)
+    return CodebookOffsets(*fields)
 
 
 @gpu_helper

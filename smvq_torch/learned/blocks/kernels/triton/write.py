@@ -8,15 +8,15 @@ from torch import Tensor
 from smvq_torch.bitstream import fixed_point, paired
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import efforts
-from smvq_torch.learned.blocks.kernels.triton.sheet import CODED_SLOTS, Sheet
+from smvq_torch.learned.blocks.kernels.triton.batch_layout import CODED_SLOTS, BatchLayout
 from smvq_torch.learned.kernels.triton.batch import starts_of
 from smvq_torch.learned.planning.plan import MAX_LANES
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
 
 _BITS, _STEP_BYTES = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(paired.STEP_BYTES)
-_ROWS, _LANES, _TAIL = map(tl.constexpr, (128, 64, 8))  # rows at once; room for a picture's lanes, and for a state
+_ROWS, _LANES, _TAIL = map(tl.constexpr, (128, 64, 8))  # rows at once; scratch for a picture's lanes, and for a state
 _FIELDS = tl.constexpr(4)  # of a picture: its first row, its count of rows, its first lane, and its most lanes
 _LEAST_FETCHED, _FETCHED_PIXELS = 1 << 16, 4  # bytes that the host fetches unasked, and pixels for each further byte
 
@@ -107,28 +107,28 @@ def _write(
     tl.store(index + first_span + 2 * program + 1, last)
 
 
-@kept
+@cached
 def _reciprocals(queue: DeviceQueue) -> Tensor:
     return queue.upload((1 << 62) // np.maximum(np.arange(fixed_point.TOTAL + 1), 1) + 1)
 
 
-def write_codes(sheet: Sheet, row_steps: Tensor, steps: Tensor, totals: Tensor) -> list[list[bytes]]:
+def write_codes(batch_layout: BatchLayout, row_steps: Tensor, steps: Tensor, totals: Tensor) -> list[list[bytes]]:
     """Each picture's codes. The host waits once, or twice if they take over two bits a pixel."""
-    queue, (luma, chroma, _) = sheet.queue, sheet.planes.rows[:, CODED_SLOTS].T
-    given = np.array([plan.lanes for plan in sheet.plans], np.int32)
+    queue, (luma, chroma, _) = batch_layout.queue, batch_layout.planes.rows[:, CODED_SLOTS].T
+    given = np.array([plan.lanes for plan in batch_layout.plans], np.int32)
     most = np.where(given > 0, given, np.minimum(luma, MAX_LANES[3]))
     rows = luma + 2 * chroma
     table = np.stack([starts_of(rows), rows, starts_of(most), most], 1)
     pictures, owners = queue.upload(table.astype(np.int32)), np.arange(len(most), dtype=np.int32).repeat(most)
     index_bytes = 8 * (len(most) + 2 * len(owners))
-    room = (paired.STEP_BYTES + 1) * len(steps) + 2 * _TAIL.value * len(owners)
-    result, sizes = queue.empty([index_bytes + room], torch.uint8), queue.empty([len(owners)], torch.int64)
+    scratch = (paired.STEP_BYTES + 1) * len(steps) + 2 * _TAIL.value * len(owners)
+    result, sizes = queue.empty([index_bytes + scratch], torch.uint8), queue.empty([len(owners)], torch.int64)
     index = result[:index_bytes].view(torch.int64)
     queue.launch(_deal, len(most), pictures, totals, queue.upload(given), index, sizes, num_warps=2)
     tables = pictures, queue.upload(owners), row_steps, steps, totals, _reciprocals(queue)
     ends = sizes.cumsum(0) + index_bytes
     queue.launch(_write, len(owners), *tables, ends, index, len(most), result, num_warps=1, num_stages=1)
-    pixels = int((sheet.planes.picture_height[:, 0] * sheet.planes.picture_width[:, 0]).sum())
+    pixels = int((batch_layout.planes.picture_height[:, 0] * batch_layout.planes.picture_width[:, 0]).sum())
     fetched = queue.download(result[: index_bytes + _LEAST_FETCHED + pixels // _FETCHED_PIXELS])
     counts, spans = np.split(fetched[:index_bytes].view(np.int64), [len(most)])
     data = (fetched if spans[-1] <= len(fetched) else queue.download(result[: spans[-1]])).data

@@ -52,7 +52,7 @@ class Unfiltered(NamedTuple):
 
     planes: np.ndarray  # int16 (planes, H, W)
     residual: np.ndarray  # int16 (H, W), or empty in the first generation
-    facts: np.ndarray  # from `filter_facts`
+    side_features: np.ndarray  # from `block_features`
     steps: np.ndarray  # int32, for each block
 
 
@@ -79,8 +79,13 @@ def _details(plane: np.ndarray, start: int, count: int, scratch: np.ndarray, row
 @helper
 def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.ndarray, row: np.ndarray) -> None:
     """The filter's inputs for quads left:right of row y, from row[1] on."""
-    planes, residual, facts, steps = picture
-    count, channels, last_y, last_x = right - left, facts.shape[2], planes.shape[1] // 2 - 1, planes.shape[2] // 2 - 1
+    planes, residual, side_features, steps = picture
+    count, channels, last_y, last_x = (
+        right - left,
+        side_features.shape[2],
+        planes.shape[1] // 2 - 1,
+        planes.shape[2] // 2 - 1,
+    )
     sums, inverse, reach, block_row = scratch[_SUMS], 0, 0, y // BLOCK_QUADS
     for k in range(count):
         column, phase = divmod(u32(left + k), u32(BLOCK_QUADS))
@@ -89,7 +94,11 @@ def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.n
             reach = u32(_DETAIL_REACH) // u32(inverse) + 1
         scratch[_FACTORS, k], scratch[_REACHES, k], quad = inverse, reach, row[k + 1]
         for channel in range(0, channels, 8):
-            store(quad, channel, load_ints(facts, (block_row * facts.shape[1] + column) * channels + channel))
+            store(
+                quad,
+                channel,
+                load_ints(side_features, (block_row * side_features.shape[1] + column) * channels + channel),
+            )
         quad[LEFT_CHANNEL] *= phase == 0
         quad[RIGHT_CHANNEL] *= phase == BLOCK_QUADS - 1
         quad[TOP_CHANNEL] *= y % BLOCK_QUADS == 0
@@ -160,7 +169,7 @@ def filter_tile(
     The layers run as a pipeline over pairs of rows, each one row behind the last, so that their inputs stay in the
     cache.
     """
-    depth, width, channels = len(network.direct.layout), network.direct.layout[0, 3], picture.facts.shape[2]
+    depth, width, channels = len(network.direct.layout), network.direct.layout[0, 3], picture.side_features.shape[2]
     top, bottom = max(tile[0] - depth, 0), min(tile[1] + depth, BLOCK_QUADS * picture.steps.shape[0])
     left, right = max(tile[2] - depth, 0), min(tile[3] + depth, BLOCK_QUADS * picture.steps.shape[1])
     count = right - left

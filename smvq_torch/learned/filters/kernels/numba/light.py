@@ -36,13 +36,13 @@ _MARGIN = 16  # samples before and after each of them, of which the nearest repe
 _LEAST_UNITS = 4096  # that are worth a thread
 
 
-class Unfiltered(NamedTuple):
+class UnfilteredPlane(NamedTuple):
     samples: np.ndarray  # int16 (H, W)
-    steps: np.ndarray  # for each area
+    steps: np.ndarray  # for each superblock
     gains: np.ndarray  # these three for each unit
     sizes: np.ndarray
     modes: np.ndarray
-    emphasis: int
+    weighting: int
 
 
 @inline
@@ -51,7 +51,7 @@ def _copy_lines(samples: np.ndarray, row: int, size: tuple[int, int], lines: np.
     for line in range(_LINES):
         y = min(max(BLOCK * row - light.REACH + line, 0), height - 1)
         start, source = line * lines.shape[1] + _MARGIN, y * samples.shape[1]
-        for run in range((width + 15) >> 4):  # planes are whole areas, so this stays within its line
+        for run in range((width + 15) >> 4):  # planes are whole superblocks, so this stays within its line
             store(lines, start + 16 * run, load_words(samples, source + 16 * run))
         store(lines, start - _MARGIN, splat_words(samples[y, 0]))
         store(lines, start + width, splat_words(samples[y, width - 1]))
@@ -75,11 +75,11 @@ def _pair(lines: np.ndarray, at: int, number: int) -> Vector:
 
 @inline
 def _filter_unit(
-    weights: LightWeights, plane: Unfiltered, row: int, column: int, lines: np.ndarray, result: np.ndarray
+    weights: LightWeights, plane: UnfilteredPlane, row: int, column: int, lines: np.ndarray, result: np.ndarray
 ) -> None:
     unit, taps, by_place = (u64(row), u64(column)), weights.by_place.shape[1], weights.by_place
-    step = plane.steps[u64(row >> light.AREA_SHIFT), u64(column >> light.AREA_SHIFT)]
-    step, mode = step * light.CLIP_FACTORS[u64(plane.emphasis)], u64(plane.modes[unit])
+    step = plane.steps[u64(row >> light.SUPERBLOCK_SHIFT), u64(column >> light.SUPERBLOCK_SHIFT)]
+    step, mode = step * light.CLIP_FACTORS[u64(plane.weighting)], u64(plane.modes[unit])
     limits = (
         splat_words(min(step >> light.CLIP_SHIFTS[0], light.CLIP_LIMIT)),
         splat_words(min(step >> light.CLIP_SHIFTS[1], light.CLIP_LIMIT)),
@@ -92,8 +92,8 @@ def _filter_unit(
     for neighbour in range(taps >> 1):
         near, far, w = u64(2 * neighbour), u64(2 * neighbour + 1), first + 2 * neighbour * BLOCK**2
         shared = (
-            splat_words(weights.by_mode[mode, near] + weights.by_emphasis[u64(plane.emphasis), near]),
-            splat_words(weights.by_mode[mode, far] + weights.by_emphasis[u64(plane.emphasis), far]),
+            splat_words(weights.by_mode[mode, near] + weights.by_emphasis[u64(plane.weighting), near]),
+            splat_words(weights.by_mode[mode, far] + weights.by_emphasis[u64(plane.weighting), far]),
         )
         other = at + light.NEIGHBOURS[neighbour, 0] * lines.shape[1] + light.NEIGHBOURS[neighbour, 1]
         a = add(a, _change(subtract(_pair(lines, other, 0), centre[0]), limits, shared, by_place, w))
@@ -107,7 +107,7 @@ def _filter_unit(
 
 
 @kernel
-def filter_rows(weights: LightWeights, plane: Unfiltered, result: np.ndarray, first: int, end: int) -> None:
+def filter_rows(weights: LightWeights, plane: UnfilteredPlane, result: np.ndarray, first: int, end: int) -> None:
     lines = np.empty((_LINES, result.shape[1] + 2 * _MARGIN + BLOCK), np.int16)
     for row in range(first, end):
         _copy_lines(plane.samples, row, result.shape, lines)
@@ -117,11 +117,16 @@ def filter_rows(weights: LightWeights, plane: Unfiltered, result: np.ndarray, fi
 
 def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.ndarray:
     kind = min(number, 1)
-    of_plane, (rows, columns) = weights.chroma if kind else weights.luma, grid_of(plan.size, BLOCK << plan.shrinks[kind])
-    facts = picture.steps[number], as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
-    plane = Unfiltered(as_array(picture.planes[number]), *facts, plan.emphases[kind])
+    of_plane, (rows, columns) = (
+        weights.chroma if kind else weights.luma,
+        grid_of(plan.size, BLOCK << plan.downscales[kind]),
+    )
+    side_features = picture.steps[number], as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
+    plane = UnfilteredPlane(as_array(picture.planes[number]), *side_features, plan.weighting_strengths[kind])
     result = np.empty((BLOCK * rows, BLOCK * columns), np.int16)
-    parallel_spans(lambda first, end: filter_rows(of_plane, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns))
+    parallel_spans(
+        lambda first, end: filter_rows(of_plane, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns)
+    )
     return result
 
 
@@ -132,7 +137,7 @@ def smoothed(weights: Light, plan: Plan, picture: Decoded) -> Decoded:
 def _pixels(plan: Plan, picture: Decoded) -> Tensor:
     planes = [as_array(plane) for plane in picture.planes]
     pixels = empty_pixels((plan.planes, *plan.size))
-    to_pixels((planes[0], planes[plan.planes // 2], planes[-1]), plan.shrinks, pixels)
+    to_pixels((planes[0], planes[plan.planes // 2], planes[-1]), plan.downscales, pixels)
     if plan.flat is not None:
         paint_flat(*plan.flat, pixels)
     return torch.from_numpy(pixels)

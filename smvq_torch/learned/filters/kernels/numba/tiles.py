@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.learned.filters.channels import BLOCK_QUADS
-from smvq_torch.learned.filters.convolutional import Convolutional, filter_facts
+from smvq_torch.learned.filters.convolutional import Convolutional, block_features
 from smvq_torch.learned.filters.kernels.numba.convolutional import Unfiltered, filter_tile
 from smvq_torch.learned.filters.kernels.numba.winograd import Convolutions, pack_convolutions
 from smvq_torch.learned.kernels.numba.samples import enlarge, paint_flat
@@ -16,13 +16,13 @@ from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK
 from smvq_torch.learned.stages import Decoded
 from smvq_torch.runtime.devices.transfer import as_array
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.threads.pool import parallel_map
 
 _TILE_ROWS, _TILE_COLUMNS = 128, 384  # in quads. The columns are whole blocks.
 
 
-@kept
+@cached
 def _packed(network: Convolutional) -> Convolutions:
     return pack_convolutions(network.layers)
 
@@ -32,11 +32,11 @@ def _unfiltered(plan: Plan, picture: Decoded) -> Unfiltered:
     shape = [BLOCK * count for count in steps.shape]
     planes, residual = np.empty((plan.planes, *shape), np.int16), np.empty((0, 0), np.int16)
     for plane, samples in enumerate(picture.planes):
-        enlarge(as_array(samples), plan.shrinks[plane > 0], planes[plane])
+        enlarge(as_array(samples), plan.downscales[plane > 0], planes[plane])
     if picture.residual is not None:
         residual = np.empty(shape, np.int16)
-        enlarge(as_array(picture.residual), plan.shrinks[0], residual)
-    return Unfiltered(planes, residual, filter_facts(plan, picture), steps)
+        enlarge(as_array(picture.residual), plan.downscales[0], residual)
+    return Unfiltered(planes, residual, block_features(plan, picture), steps)
 
 
 def _filtered(network: Convolutions, plan: Plan, source: Unfiltered) -> Tensor:
@@ -56,5 +56,6 @@ def _filtered(network: Convolutions, plan: Plan, source: Unfiltered) -> Tensor:
 def filter_on_numba(network: Convolutional, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
     """See `stages.Filter`."""
     return [
-        _filtered(_packed(network), plan, _unfiltered(plan, picture)) for plan, picture in zip(plans, pictures, strict=True)
+        _filtered(_packed(network), plan, _unfiltered(plan, picture))
+        for plan, picture in zip(plans, pictures, strict=True)
     ]

@@ -21,7 +21,7 @@ from smvq_torch.learned.filters.channels import (
     TOP_CHANNEL,
     detail_inverse,
 )
-from smvq_torch.learned.filters.convolutional import Convolutional, filter_facts
+from smvq_torch.learned.filters.convolutional import Convolutional, block_features
 from smvq_torch.learned.kernels.torch.layers import ExactLayer
 from smvq_torch.learned.kernels.torch.samples import enlarged, paint_flat, to_pixels
 from smvq_torch.learned.planning.by_block import block_steps
@@ -30,39 +30,39 @@ from smvq_torch.learned.scales import BLOCK, LIMIT, ONE, SAMPLE_LIMIT, rounded
 from smvq_torch.learned.stages import Decoded
 from smvq_torch.runtime.devices import transfer
 from smvq_torch.runtime.devices.transfer import Array, as_tensor, upload
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 
 _TILE = 96  # blocks on a side of what is filtered at once
 
 
-class Unfiltered(NamedTuple):
+class TorchUnfiltered(NamedTuple):
     """A decoded picture, padded to whole blocks."""
 
     planes: Tensor  # int16 (planes, H, W)
     residual: Tensor  # int16 (1, H, W), or (0, H, W) in the first generation
-    facts: Tensor  # from `filter_facts`
+    side_features: Tensor  # from `block_features`
     steps: Tensor  # for each block
 
-    def part(self, rows: slice, columns: slice) -> "Unfiltered":
+    def part(self, rows: slice, columns: slice) -> "TorchUnfiltered":
         """Some of its blocks."""
         y, x = (slice(BLOCK * part.start, BLOCK * part.stop) for part in (rows, columns))
-        return Unfiltered(
-            self.planes[:, y, x], self.residual[:, y, x], self.facts[rows, columns], self.steps[rows, columns]
+        return TorchUnfiltered(
+            self.planes[:, y, x], self.residual[:, y, x], self.side_features[rows, columns], self.steps[rows, columns]
         )
 
 
-def unfiltered(plan: Plan, picture: Decoded, device: torch.device) -> Unfiltered:
+def unfiltered(plan: Plan, picture: Decoded, device: torch.device) -> TorchUnfiltered:
     steps = block_steps(plan, 0, 0)
     shape = [BLOCK * count for count in steps.shape]
 
     def at_full_size(samples: Array, plane: int) -> Tensor:
-        return enlarged(as_tensor(samples).to(device), plan.shrinks[plane > 0], shape)
+        return enlarged(as_tensor(samples).to(device), plan.downscales[plane > 0], shape)
 
     planes = torch.stack([at_full_size(samples, plane) for plane, samples in enumerate(picture.planes)])
     residual = planes[:0] if picture.residual is None else at_full_size(picture.residual, 0)[None]
     gains = [transfer.download(as_tensor(gain)) for gain in picture.gains]
-    facts = upload(filter_facts(plan, picture._replace(gains=gains)), device)
-    return Unfiltered(planes, residual, facts, upload(steps, device, torch.int64))
+    side_features = upload(block_features(plan, picture._replace(gains=gains)), device)
+    return TorchUnfiltered(planes, residual, side_features, upload(steps, device, torch.int64))
 
 
 def spread_over(blocks: Tensor, side: int) -> Tensor:
@@ -70,9 +70,9 @@ def spread_over(blocks: Tensor, side: int) -> Tensor:
     return blocks.repeat_interleave(side, 0).repeat_interleave(side, 1)
 
 
-def filter_inputs(picture: Unfiltered) -> Tensor:
+def filter_inputs(picture: TorchUnfiltered) -> Tensor:
     """int64 (h, w, channels): a row of inputs for each 2×2 quad."""
-    x = spread_over(picture.facts, BLOCK_QUADS).long().permute(2, 0, 1)
+    x = spread_over(picture.side_features, BLOCK_QUADS).long().permute(2, 0, 1)
     inverse = spread_over(torch.full_like(picture.steps, detail_inverse(1)) // picture.steps, BLOCK_QUADS)
     quads = F.pixel_unshuffle(picture.planes.long(), 2).unflatten(0, (-1, QUAD_AREA))
     box = quads.sum(1, keepdim=True)
@@ -100,19 +100,19 @@ def filter_change(layers: Sequence[ExactLayer], inputs: Tensor) -> Tensor:
     return layers[-1].convolve(x).long()
 
 
-def apply_change(picture: Unfiltered, change: Tensor) -> Tensor:
+def apply_change(picture: TorchUnfiltered, change: Tensor) -> Tensor:
     """The filter's output (h, w, 16) -> uint8 (planes, 2h, 2w)."""
     planes = len(picture.planes)
     delta = F.pixel_shuffle(change.permute(2, 0, 1)[: QUAD_AREA * planes], 2) * spread_over(picture.steps, BLOCK)
     return to_pixels((picture.planes + rounded(delta, CHANGE_BITS)).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT))
 
 
-@kept
+@cached
 def _on_device(network: Convolutional, device: torch.device) -> list[ExactLayer]:
     return [ExactLayer(layer, device) for layer in network.layers]
 
 
-def _filtered(layers: Sequence[ExactLayer], plan: Plan, source: Unfiltered) -> Tensor:
+def _filtered(layers: Sequence[ExactLayer], plan: Plan, source: TorchUnfiltered) -> Tensor:
     halo = len(layers) // BLOCK_QUADS + 1  # blocks: a quad for each layer, and one for the local mean
     pixels = source.planes.new_empty(plan.planes, *plan.size, dtype=torch.uint8)
     for i, j in itertools.product(*(range(0, count, _TILE) for count in source.steps.shape)):
@@ -129,4 +129,7 @@ def filter_on_torch(
 ) -> list[Tensor]:
     """See `stages.Filter`."""
     layers = _on_device(network, device)
-    return [_filtered(layers, plan, unfiltered(plan, picture, device)) for plan, picture in zip(plans, pictures, strict=True)]
+    return [
+        _filtered(layers, plan, unfiltered(plan, picture, device))
+        for plan, picture in zip(plans, pictures, strict=True)
+    ]

@@ -24,7 +24,7 @@ class Units(NamedTuple):
     """A plane's squares of 8×8 samples, in raster order."""
 
     patches: Tensor  # int16 (n, 12, 12): each with the samples around it
-    steps: Tensor  # (n,): times the factor for the plane's emphasis
+    steps: Tensor  # (n,): times the factor for the plane's frequency weighting
     classes: Tensor  # (n,): its row of `by_place`
     modes: Tensor  # (n,)
 
@@ -37,9 +37,9 @@ class Units(NamedTuple):
 
 
 def units_of(plan: Plan, picture: Decoded, plane: int, device: torch.device) -> Units:
-    rows, columns = grid_of(plan.size, BLOCK << plan.shrinks[plane > 0])
-    areas = np.arange(rows)[:, None] >> light.AREA_SHIFT, np.arange(columns) >> light.AREA_SHIFT
-    steps = picture.steps[plane][areas] * light.CLIP_FACTORS[plan.emphases[plane > 0]]
+    rows, columns = grid_of(plan.size, BLOCK << plan.downscales[plane > 0])
+    superblocks = np.arange(rows)[:, None] >> light.SUPERBLOCK_SHIFT, np.arange(columns) >> light.SUPERBLOCK_SHIFT
+    steps = picture.steps[plane][superblocks] * light.CLIP_FACTORS[plan.weighting_strengths[plane > 0]]
     samples = as_tensor(picture.planes[plane]).to(device)[: BLOCK * rows, : BLOCK * columns]
     for dim in (0, 1):
         samples = repeated(samples, dim, -light.REACH, samples.shape[dim] + light.REACH)
@@ -63,12 +63,12 @@ def taps_of(units: Units, count: int) -> Tensor:
     return torch.stack(taps, 1)
 
 
-def _filtered(weights: LightWeights, emphasis: int, units: Units) -> Tensor:
+def _filtered(weights: LightWeights, weighting: int, units: Units) -> Tensor:
     by_place, by_mode, by_emphasis = (upload(part, units.steps.device, torch.int32) for part in weights)
     results = []
     for start in range(0, len(units.steps), _PART):
         part = units.some(slice(start, start + _PART))
-        summed = by_place[part.classes] + (by_mode[part.modes] + by_emphasis[emphasis])[:, :, None, None]
+        summed = by_place[part.classes] + (by_mode[part.modes] + by_emphasis[weighting])[:, :, None, None]
         change = rounded(summed * taps_of(part, summed.shape[1]), light.WEIGHT_BITS).sum(1)
         results.append((part.samples + change).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT).short())
     return torch.cat(results)
@@ -78,13 +78,17 @@ def smoothed(weights: Light, device: torch.device, plan: Plan, picture: Decoded)
     planes = []
     for plane in range(plan.planes):
         of_plane, units = weights.chroma if plane else weights.luma, units_of(plan, picture, plane, device)
-        rows, columns = grid_of(plan.size, BLOCK << plan.shrinks[plane > 0])
-        planes.append(from_blocks(_filtered(of_plane, plan.emphases[plane > 0], units).flatten(1), (rows, columns), BLOCK))
+        rows, columns = grid_of(plan.size, BLOCK << plan.downscales[plane > 0])
+        planes.append(
+            from_blocks(
+                _filtered(of_plane, plan.weighting_strengths[plane > 0], units).flatten(1), (rows, columns), BLOCK
+            )
+        )
     return picture._replace(planes=planes)
 
 
 def _pixels(plan: Plan, picture: Decoded) -> Tensor:
-    planes = [enlarged(as_tensor(plane), plan.shrinks[k > 0], plan.size) for k, plane in enumerate(picture.planes)]
+    planes = [enlarged(as_tensor(plane), plan.downscales[k > 0], plan.size) for k, plane in enumerate(picture.planes)]
     pixels = to_pixels(torch.stack(planes).int())
     return pixels if plan.flat is None else paint_flat(plan.flat, pixels)
 

@@ -19,7 +19,7 @@ from smvq_torch.learned.kernels.triton import batch
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.learned.kernels.triton.rectangles import HEIGHT, WIDTH, Rectangles, SampleTables, address, places
 from smvq_torch.learned.layers import Layer
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, tiles
 
@@ -56,31 +56,31 @@ def _box(row: Pointer, plane: Pointer, y: Tile, x: Tile) -> Tile:
 
 
 @gpu_helper
-def _unit_fact(plane: Pointer, FACT: tl.constexpr, y: Tile, x: Tile) -> Tile:
-    shrink = fetch(plane + s.SHRINK)
-    unit = (y // channels.BLOCK_QUADS >> shrink) * tl.load(plane + s.UNITS_STRIDE) + (
-        x // channels.BLOCK_QUADS >> shrink
+def _unit_feature(plane: Pointer, FEATURE: tl.constexpr, y: Tile, x: Tile) -> Tile:
+    downscale = fetch(plane + s.DOWNSCALE)
+    unit = (y // channels.BLOCK_QUADS >> downscale) * tl.load(plane + s.UNITS_STRIDE) + (
+        x // channels.BLOCK_QUADS >> downscale
     )
-    return fetch(address(plane + FACT, tl.int16) + batch.UNIT_WORDS * unit)
+    return fetch(address(plane + FEATURE, tl.int16) + batch.UNIT_WORDS * unit)
 
 
 @gpu_helper
-def _facts(row: Pointer, tables: SampleTables, y: Tile, x: Tile, step: Tile, values: Tile) -> Tile:
-    """`values`, with the channels that `convolutional.filter_facts` has."""
+def _features(row: Pointer, tables: SampleTables, y: Tile, x: Tile, step: Tile, values: Tile) -> Tile:
+    """`values`, with the channels that `convolutional.block_features` has."""
     channel, luma, chroma = tl.arange(0, _DEPTH)[None, :], row + s.PLANES, row + s.PLANES + s.PLANE_COLUMNS
     count = fetch(row + s.COUNT)
     for number in tl.static_range(3):
-        gain = tl.where(number < count, _unit_fact(luma + s.PLANE_COLUMNS * number, s.GAINS, y, x), 0)
+        gain = tl.where(number < count, _unit_feature(luma + s.PLANE_COLUMNS * number, s.GAINS, y, x), 0)
         values = tl.where(channel == channels.GAIN_CHANNEL + number, channels.GAIN_ACTIVATION * gain, values)
         values = tl.where((channel == channels.CODED_CHANNEL + number) & (gain > 0), scales.ONE, values)
     log_step = tl.load(tables.log2 + step) - tl.load(tables.log2 + scales.REFERENCE_STEP)
     chroma_step = tl.load(tables.log2 + tl.load(chroma + s.STEP)) - tl.load(tables.log2 + tl.load(luma + s.STEP))
-    level = tl.where(channel == channels.SHRINK_CHANNEL, fetch(luma + s.SHRINK), fetch(luma + s.EMPHASIS))
-    level = tl.where(channel == channels.SHRINK_CHANNEL + 1, fetch(chroma + s.SHRINK) * (count > 1), level)
-    values = tl.where(channel >= channels.SHRINK_CHANNEL, scales.LEVEL_ACTIVATION * level, values)
+    level = tl.where(channel == channels.DOWNSCALE_CHANNEL, fetch(luma + s.DOWNSCALE), fetch(luma + s.WEIGHTING))
+    level = tl.where(channel == channels.DOWNSCALE_CHANNEL + 1, fetch(chroma + s.DOWNSCALE) * (count > 1), level)
+    values = tl.where(channel >= channels.DOWNSCALE_CHANNEL, scales.LEVEL_ACTIVATION * level, values)
     values = tl.where(channel == channels.CHROMA_STEP_CHANNEL, chroma_step, values)
     values = tl.where(channel == channels.STEP_CHANNEL, log_step, values)
-    last = (channels.BLOCK_QUADS << _unit_fact(luma, s.SIZES, y, x) + fetch(luma + s.SHRINK)) - 1
+    last = (channels.BLOCK_QUADS << _unit_feature(luma, s.SIZES, y, x) + fetch(luma + s.DOWNSCALE)) - 1
     marked = (channel == channels.LEFT_CHANNEL) & (x & last == 0) | (channel == channels.RIGHT_CHANNEL) & (
         x & last == last
     )
@@ -109,7 +109,7 @@ def _filter_inputs(
         rounded(details.to(tl.int64) * (_DETAIL_INVERSE // step), channels.DETAIL_INVERSE_BITS), scales.LIMIT
     )
     target = inputs + 2 * _DEPTH * (tl.load(row + s.FIRST_QUAD) + place) + channel
-    _store_activations(target, _facts(row, tables, y, x, step, values), exists)
+    _store_activations(target, _features(row, tables, y, x, step, values), exists)
 
 
 @gpu_kernel
@@ -169,7 +169,7 @@ def _convolution(layer: Layer, queue: DeviceQueue) -> Convolution:
     )
 
 
-@kept
+@cached
 def _on_device(network: Convolutional, queue: DeviceQueue) -> list[Convolution]:
     return [_convolution(layer, queue) for layer in network.layers]
 

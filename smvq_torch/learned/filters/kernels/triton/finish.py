@@ -61,11 +61,11 @@ def _to_pixels(
 
 def finish(light: Light, network: Convolutional | None, queue: DeviceQueue, decoded: DecodedBatch) -> list[Tensor]:
     """uint8 (planes, H, W) for each picture, with its flat cells painted."""
-    rectangles, shrinks = rectangles_on(queue), decoded.settings[:, 0]
-    planes = enlarged(rectangles, smoothed(light, rectangles, decoded), shrinks)
+    rectangles, downscales = rectangles_on(queue), decoded.settings[:, 0]
+    planes = enlarged(rectangles, smoothed(light, rectangles, decoded), downscales)
     residuals = planes.some(decoded.firsts)  # in place of those that nobody reads
     if decoded.residuals is not None:
-        residuals = enlarged(rectangles, decoded.residuals, shrinks[decoded.firsts])
+        residuals = enlarged(rectangles, decoded.residuals, downscales[decoded.firsts])
     pixels = [queue.empty((plan.planes, *plan.size), torch.uint8) for plan in decoded.plans]
     halo = len(network.layers) if network else 0
     for quads, table in s.strips_of(rectangles, decoded, planes, residuals, pixels, halo):

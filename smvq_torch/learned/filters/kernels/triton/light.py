@@ -11,40 +11,52 @@ from smvq_torch.learned.kernels.triton import batch
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.learned.kernels.triton.batch import DecodedBatch, Planes, starts_of
 from smvq_torch.learned.kernels.triton.rectangles import HEIGHT, OWN, WIDTH, Rectangles, address, places
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.triton.device_queue import DeviceQueue
 from smvq_torch.runtime.triton.jit import Count, Pointer, gpu_kernel
 
 # A plane's columns. The last four are those of its kind's weights.
-(_TARGET, _SAMPLES, _, _STRIDE, _GAINS, _SIZES, _MODES, _STEPS, _EMPHASIS, _TAPS, _BY_PLACE, _BY_MODE, _BY_EMPHASIS) = (
-    tl.constexpr(OWN + number) for number in range(13)
-)
+(
+    _TARGET,
+    _SAMPLES,
+    _,
+    _STRIDE,
+    _GAINS,
+    _SIZES,
+    _MODES,
+    _STEPS,
+    _WEIGHTING,
+    _TAPS,
+    _BY_PLACE,
+    _BY_MODE,
+    _BY_WEIGHTING,
+) = (tl.constexpr(OWN + number) for number in range(13))
 _TABLES = light.NEIGHBOURS, light.CLIP_FACTORS, light.GAIN_CLASS, light.POSITION  # come before the weights
 _NEIGHBOURS, _CLIP_FACTORS, _GAIN_CLASS, _POSITION = map(
     tl.constexpr, starts_of(np.array([table.size for table in _TABLES])).tolist()
 )
 _NEAR_SHIFT, _FAR_SHIFT = map(tl.constexpr, light.CLIP_SHIFTS)
-_UNIT_SAMPLES, _AREA_UNITS = tl.constexpr(scales.BLOCK**2), tl.constexpr(1 << light.AREA_SHIFT)
+_UNIT_SAMPLES, _SUPERBLOCK_UNITS = tl.constexpr(scales.BLOCK**2), tl.constexpr(1 << light.SUPERBLOCK_SHIFT)
 
 
 @gpu_kernel
 def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACES: tl.constexpr) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    samples, stride, emphasis, taps = (
+    samples, stride, weighting, taps = (
         address(row + _SAMPLES, tl.int16),
         tl.load(row + _STRIDE),
-        fetch(row + _EMPHASIS),
+        fetch(row + _WEIGHTING),
         fetch(row + _TAPS),
     )
     bottom, right = fetch(row + HEIGHT) - 1, fetch(row + WIDTH) - 1
     down, across = y // scales.BLOCK, x // scales.BLOCK
     unit = batch.UNIT_WORDS * (down * (stride // scales.BLOCK) + across)
-    step = fetch(address(row + _STEPS, tl.int16) + unit) * fetch(weights + _CLIP_FACTORS + emphasis)
+    step = fetch(address(row + _STEPS, tl.int16) + unit) * fetch(weights + _CLIP_FACTORS + weighting)
     near, far = tl.minimum(step >> _NEAR_SHIFT, light.CLIP_LIMIT), tl.minimum(step >> _FAR_SHIFT, light.CLIP_LIMIT)
-    in_area = (
-        fetch(address(row + _SIZES, tl.int16) + unit) * _AREA_UNITS + down % _AREA_UNITS
-    ) * _AREA_UNITS + across % _AREA_UNITS
-    kind = light.GAIN_CLASSES * fetch(weights + _POSITION + in_area)
+    in_superblock = (
+        fetch(address(row + _SIZES, tl.int16) + unit) * _SUPERBLOCK_UNITS + down % _SUPERBLOCK_UNITS
+    ) * _SUPERBLOCK_UNITS + across % _SUPERBLOCK_UNITS
+    kind = light.GAIN_CLASSES * fetch(weights + _POSITION + in_superblock)
     kind += fetch(weights + _GAIN_CLASS + fetch(address(row + _GAINS, tl.int16) + unit))
     by_place = (
         weights
@@ -54,7 +66,7 @@ def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACE
         + x % scales.BLOCK
     )
     by_mode = weights + fetch(row + _BY_MODE) + taps * fetch(address(row + _MODES, tl.int16) + unit)
-    by_emphasis = weights + fetch(row + _BY_EMPHASIS) + taps * emphasis
+    by_emphasis = weights + fetch(row + _BY_WEIGHTING) + taps * weighting
     centre = fetch(samples + y * stride + x)
     total = centre
     for tap in range(0, taps, 2):
@@ -69,7 +81,7 @@ def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACE
     tl.store(address(row + _TARGET, tl.int16) + place, within(total, scales.SAMPLE_LIMIT).to(tl.int16), mask=exists)
 
 
-@kept
+@cached
 def _on_device(weights: Light, queue: DeviceQueue) -> tuple[Tensor, np.ndarray]:
     """All as int16. Also the columns of luma's weights and of chroma's."""
     parts = [*_TABLES, *weights.luma, *weights.chroma]

@@ -22,8 +22,8 @@ from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 MOST_QUADS = 1 << 21  # that are filtered at once, give or take a strip
 # A strip's columns, and then its picture's. Luma, the two chroma planes and the residual each have PLANE_COLUMNS.
 FIRST_QUAD, TOP, KEPT_FROM, KEPT_TO = (tl.constexpr(OWN + number) for number in range(4))
-ROWS, COLUMNS, COUNT, STEP_MAP, FLAT_CELLS, PIXELS, PLANES = (tl.constexpr(KEPT_TO + 1 + number) for number in range(7))
-SAMPLES, _, STRIDE, SHRINK, EMPHASIS, STEP, GAINS, SIZES, UNITS_STRIDE, PLANE_COLUMNS = map(tl.constexpr, range(10))
+ROWS, COLUMNS, COUNT, AQ_MAP, FLAT_CELLS, PIXELS, PLANES = (tl.constexpr(KEPT_TO + 1 + number) for number in range(7))
+SAMPLES, _, STRIDE, DOWNSCALE, WEIGHTING, STEP, GAINS, SIZES, UNITS_STRIDE, PLANE_COLUMNS = map(tl.constexpr, range(10))
 _FIRST_THIRD, _SECOND_THIRD, _LAST_THIRD = map(tl.constexpr, by_block.THIRDS.tolist())
 
 
@@ -43,9 +43,9 @@ def cell_at(row: Pointer, MAP: tl.constexpr, SIDE: tl.constexpr, y: Tile, x: Til
 @gpu_helper
 def step_at(row: Pointer, y: Tile, x: Tile) -> Tile:
     """As `by_block.block_steps`, for luma at full size."""
-    number = cell_at(row, STEP_MAP, plan.STEP_CELL, y, x, plan.STEP_MAP_ZERO)
+    number = cell_at(row, AQ_MAP, plan.AQ_CELL, y, x, plan.AQ_MAP_ZERO)
     third = tl.where(number % 3 == 0, _FIRST_THIRD, tl.where(number % 3 == 1, _SECOND_THIRD, _LAST_THIRD))
-    step = fetch(row + PLANES + STEP) * third << number // 3 >> by_block.THIRD_BITS + plan.STEP_MAP_ZERO // 3
+    step = fetch(row + PLANES + STEP) * third << number // 3 >> by_block.THIRD_BITS + plan.AQ_MAP_ZERO // 3
     return clamped(step, scales.MIN_STEP, scales.MAX_STEP)
 
 
@@ -78,5 +78,12 @@ def strips_of(
     quads, of_pictures = (bottom - top) * width[picture], _picture_columns(decoded, planes, residuals, pixels)
     groups = starts_of(quads) // MOST_QUADS
     for group in np.split(np.arange(len(quads)), np.flatnonzero(np.diff(groups)) + 1):
-        strips = (bottom - top)[group], width[picture[group]], starts_of(quads[group]), top[group], kept_from[group], kept_to[group]
+        strips = (
+            (bottom - top)[group],
+            width[picture[group]],
+            starts_of(quads[group]),
+            top[group],
+            kept_from[group],
+            kept_to[group],
+        )
         yield int(quads[group].sum()), rectangles.table(*strips, of_pictures[picture[group]])

@@ -8,12 +8,12 @@ import torch
 
 from smvq_torch.bitstream.fixed_point import exp2_table, log2_table
 from smvq_torch.learned.kernels.numba.layers import pack
-from smvq_torch.learned.kernels.numba.samples import shrunk_plane
+from smvq_torch.learned.kernels.numba.samples import downscaled_plane
 from smvq_torch.learned.layers import rounding_layer
 from smvq_torch.learned.legacy.block_code import CodedPlane, intervals_backwards
 from smvq_torch.learned.legacy.entry_tables import EFFORTS, MISSING, LearnedModel, PlaneModel
-from smvq_torch.learned.legacy.kernels.numba.search import Analysis, Blocks, Results, Searcher, reconstruct, search
-from smvq_torch.learned.legacy.kernels.numba.slots import from_slots, make_guide, to_slots
+from smvq_torch.learned.legacy.kernels.numba.search import Analysis, Results, Searcher, WaveBlocks, reconstruct, search
+from smvq_torch.learned.legacy.kernels.numba.slots import from_slots, make_reference, to_slots
 from smvq_torch.learned.legacy.kernels.numba.spread import spread_of
 from smvq_torch.learned.legacy.kernels.numba.state import predict
 from smvq_torch.learned.legacy.kernels.records import Chosen, Expected, PlaneSet, Searched
@@ -23,7 +23,7 @@ from smvq_torch.learned.legacy.wiring import AREA
 from smvq_torch.learned.scales import BLOCK
 from smvq_torch.learned.stages import Decoded
 from smvq_torch.runtime.devices.transfer import contiguous_array
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.threads.pool import parallel_map
 from smvq_torch.waves.schedule import Schedule
 
@@ -41,7 +41,7 @@ class PackedPlane:
         self.analysis = Analysis(pack([rounding_layer(plane.analysis_rows(), BASIS_BITS)]), weightings)
 
 
-_packed_plane = kept(PackedPlane)
+_packed_plane = cached(PackedPlane)
 
 
 def _stage(planes: int, schedule: Schedule) -> PlaneSet[np.ndarray]:
@@ -63,30 +63,30 @@ class NumbaCoder:
 
         def load_plane(job: tuple[int, int]) -> None:
             number, plane = job
-            samples = shrunk_plane(hosted[number], plane, BLOCK, self.layout.plans[number].shrinks[plane > 0])
+            samples = downscaled_plane(hosted[number], plane, BLOCK, self.layout.plans[number].downscales[plane > 0])
             to_slots(samples, self.layout.schedule(plane).slot_at[number], self.stages[plane > 0].samples[plane])
 
         parallel_map(load_plane, list(itertools.product(range(len(pictures)), range(self.layout.planes))), spread=True)
 
-    def _make_guides(self) -> None:
+    def _make_references(self) -> None:
         (luma, chroma), (luma_schedule, schedule) = self.stages, self.layout.schedules
         for plan, luma_slots, slot_at in zip(self.layout.plans, luma_schedule.slot_at, schedule.slot_at, strict=True):
-            make_guide(luma, luma_slots, plan.shrinks[1] - plan.shrinks[0], chroma, slot_at)
+            make_reference(luma, luma_slots, plan.downscales[1] - plan.downscales[0], chroma, slot_at)
 
     def begin(self, plane: int, effort: int | None) -> None:
         """Start a plane. A decoder has no effort."""
         if plane == 1:
-            self._make_guides()
-        self.plane, self.own, self.effort = plane, self.model.plane(plane), effort
-        self.packed, self.stage = _packed_plane(self.own), self.stages[plane > 0]
+            self._make_references()
+        self.plane, self.plane_model, self.effort = plane, self.model.plane(plane), effort
+        self.packed, self.stage = _packed_plane(self.plane_model), self.stages[plane > 0]
         self.schedule, self.settings = self.layout.schedule(plane), self.layout.settings(plane)
         self.least_blocks = (_LEAST_ENCODED if effort else _LEAST_DECODED)[plane > 0]
         count = self.schedule.size if effort else 0
-        self.logits = np.empty((count, self.own.logit_count), np.int16)
+        self.logits = np.empty((count, self.plane_model.logit_count), np.int16)
         self.levels, self.buckets = np.empty((count, AREA), np.int16), np.empty((count, AREA), np.uint8)
 
     def state(self, wave: slice) -> Expected:
-        count, current = wave.stop - wave.start, self.own
+        count, current = wave.stop - wave.start, self.plane_model
         logits = self.logits[wave] if self.effort else np.empty((count, current.logit_count), np.int16)
         expected = Expected(np.empty((count, AREA), np.int16), logits, np.empty((count, current.hint_count), np.int16))
         blocks = self.stage, self.plane, self.schedule.neighbours, self.settings, wave.start, expected
@@ -99,16 +99,34 @@ class NumbaCoder:
         assert self.effort is not None
         count, packed, settings = wave.stop - wave.start, self.packed, self.settings
         chosen = Chosen(np.empty((count, 2), np.uint8), np.empty((count, AREA), np.int32))
-        lookups = self.own.codebook, packed.analysis, packed.spread, EFFORTS[self.effort], exp2_table(), log2_table()
-        blocks = Blocks(self.stage.samples[self.plane, wave], settings.steps[wave], settings.emphases[wave], state)
+        lookups = (
+            self.plane_model.codebook,
+            packed.analysis,
+            packed.spread,
+            EFFORTS[self.effort],
+            exp2_table(),
+            log2_table(),
+        )
+        blocks = WaveBlocks(
+            self.stage.samples[self.plane, wave], settings.steps[wave], settings.weighting_strengths[wave], state
+        )
         search(Searcher(*lookups), blocks, Results(chosen, self.levels[wave], self.buckets[wave]))
         return chosen
 
     def reconstruct(self, wave: slice, state: Expected, symbols: Chosen) -> None:
         self.stage.entries[self.plane, wave] = symbols.entries
-        steps, emphases = self.settings.steps[wave], self.settings.emphases[wave]
+        steps, weighting_strengths = self.settings.steps[wave], self.settings.weighting_strengths[wave]
         samples, residuals = self.stage.samples[self.plane, wave], self.residuals[slice(0) if self.plane else wave]
-        reconstruct(self.own.synthesis, self.packed.means, steps, emphases, state, symbols, samples, residuals)
+        reconstruct(
+            self.plane_model.synthesis,
+            self.packed.means,
+            steps,
+            weighting_strengths,
+            state,
+            symbols,
+            samples,
+            residuals,
+        )
 
     def intervals(self, planes: Sequence[Searched]) -> list[Iterable[np.ndarray]]:
         """For each rANS code, its symbols' starts and frequencies: uint16 (n, 2), the last chunk first."""

@@ -16,8 +16,8 @@ from smvq_torch.learned.legacy.entry_tables import (
     LEAST_CODED_BITS,
     MAGNITUDE_LIMIT,
     PLACE_BITS,
-    Effort,
     EntryTables,
+    LegacyEffort,
 )
 from smvq_torch.learned.legacy.kernels.numba.spread import SCRATCH_SHAPE, Spread, find_buckets
 from smvq_torch.learned.legacy.kernels.records import Chosen, Expected
@@ -141,7 +141,7 @@ def _trace(
 
 class Analysis(NamedTuple):
     transforms: Stack  # one layer: a weighted residual and the mean features -> the coefficients in every basis
-    weightings: Stack  # a layer for each emphasis
+    weightings: Stack  # a layer for each frequency weighting
 
 
 @helper
@@ -150,16 +150,16 @@ def _residual(
     source: np.ndarray,
     prediction: np.ndarray,
     step: int,
-    emphasis: int,
+    weighting: int,
     scratch: np.ndarray,
     residual: np.ndarray,
 ) -> int:
-    """Fill `residual`, in coefficient units and with its emphasis. Returns its energy."""
+    """Fill `residual`, in coefficient units and with its frequency weighting. Returns its energy."""
     inverse, energy = i32((1 << INVERSE_BITS) // step), 0
     for k in range(AREA):
         residual[k] = rounded(i32(source[k] - prediction[k]) * inverse, RESIDUAL_SHIFT)
-    if emphasis:
-        multiply_row(analysis.weightings, emphasis, residual, i64(0), scratch)
+    if weighting:
+        multiply_row(analysis.weightings, weighting, residual, i64(0), scratch)
         for k in range(AREA):
             residual[k] = clip(scratch[k], WEIGHTED_LIMIT)
     for k in range(AREA):
@@ -173,17 +173,17 @@ class Searcher(NamedTuple):
     codebook: EntryTables
     analysis: Analysis
     spread: Spread
-    effort: Effort
+    effort: LegacyEffort
     exp2: np.ndarray
     log2: np.ndarray
 
 
-class Blocks(NamedTuple):
+class WaveBlocks(NamedTuple):
     """A wave's blocks. Every array has a row for each."""
 
     source: np.ndarray
     steps: np.ndarray
-    emphases: np.ndarray
+    weighting_strengths: np.ndarray
     expected: Expected
 
 
@@ -266,16 +266,26 @@ def _shortlist(codebook: EntryTables, centre: int, scratch: Scratch) -> None:
 
 @inline
 def _decide(
-    searcher: Searcher, blocks: Blocks, pending: np.ndarray, coefficients: np.ndarray, scratch: Scratch, into: Results
+    searcher: Searcher,
+    blocks: WaveBlocks,
+    pending: np.ndarray,
+    coefficients: np.ndarray,
+    scratch: Scratch,
+    into: Results,
 ) -> None:
     """The trellis prices each finalist. The cheapest wins, if it costs less than sending nothing."""
     codebook, tables, ways, (entries, values) = searcher.codebook, scratch.tables, scratch.ways, into.chosen
     block, best, centre = pending[0], pending[1], pending[2]
-    candidates, spare, emphasis, hints = 3 * len(scratch.shortlist), 0, i64(blocks.emphases[block]), blocks.expected[2]
+    candidates, spare, weighting, hints = (
+        3 * len(scratch.shortlist),
+        0,
+        i64(blocks.weighting_strengths[block]),
+        blocks.expected[2],
+    )
     for _ in range(min(searcher.effort.finalists, candidates)):
         k = _take_least(scratch.keys, candidates) & _PLACE_MASK
         basis, g = scratch.shortlist[k // 3], k % 3
-        find_buckets(searcher.spread, basis, centre - 1 + g, emphasis, hints[block], scratch.spreads, tables[spare])
+        find_buckets(searcher.spread, basis, centre - 1 + g, weighting, hints[block], scratch.spreads, tables[spare])
         cost = _trellis(codebook, tables[spare], coefficients[AREA * basis :], ways[spare]) + scratch.rates[g, basis]
         if cost < best:
             best, spare = cost, 1 - spare
@@ -288,7 +298,7 @@ def _decide(
 
 
 @kernel
-def search(searcher: Searcher, blocks: Blocks, into: Results) -> None:
+def search(searcher: Searcher, blocks: WaveBlocks, into: Results) -> None:
     """Blocks that may be worth coding wait until there is a tile of them, which one product takes to every basis."""
     codebook, analysis, (prediction, logits, hints) = searcher.codebook, searcher.analysis, blocks.expected
     tried, width = min(searcher.effort.tried, len(codebook.bases)), analysis.transforms.layout[0, 2]
@@ -298,9 +308,9 @@ def search(searcher: Searcher, blocks: Blocks, into: Results) -> None:
     pending = np.empty((_TILE, 3), np.int64)  # a block, its cost if it sends nothing, and its likeliest gain
     waiting, entries, zero = 0, into.chosen[0], i64(0)
     for block in range(len(entries)):
-        step, emphasis, residual = i64(blocks.steps[block]), i64(blocks.emphases[block]), residuals[waiting]
+        step, weighting, residual = i64(blocks.steps[block]), i64(blocks.weighting_strengths[block]), residuals[waiting]
         source, rates = blocks.source[block], gain_rates[waiting]
-        energy = _residual(analysis, source, prediction[block], step, emphasis, scratch.spreads[0], residual)
+        energy = _residual(analysis, source, prediction[block], step, weighting, scratch.spreads[0], residual)
         for k in range(AREA, width):
             residual[k] = hints[block, hints.shape[1] - width + k]
         for gain in range(GAINS):
@@ -327,7 +337,7 @@ def reconstruct(
     synthesis: np.ndarray,
     means: Stack,
     steps: np.ndarray,
-    emphases: np.ndarray,
+    weighting_strengths: np.ndarray,
     expected: Expected,
     chosen: Chosen,
     samples: np.ndarray,
@@ -346,7 +356,7 @@ def reconstruct(
         basis, step = i64(entries[block, 1]), steps[block]
         if hints.shape[1]:
             multiply_row(means, basis, hints[block], hints.shape[1] - means.layout[0, 2], mean)
-        vectors = synthesis[emphases[block], basis]
+        vectors = synthesis[weighting_strengths[block], basis]
         for k in range(AREA):
             value = i32(values[block, k] + mean[k])
             if value:

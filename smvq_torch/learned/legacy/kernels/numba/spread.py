@@ -19,7 +19,7 @@ from smvq_torch.learned.legacy.shifts import (
 )
 from smvq_torch.learned.legacy.wiring import AREA, FEATURE_HINT, LIKELY
 from smvq_torch.learned.scales import LOG_BITS
-from smvq_torch.runtime.memory.kept import kept
+from smvq_torch.runtime.memory.cache import cached
 from smvq_torch.runtime.numba.jit import helper, i32, i64, u32
 
 SCRATCH_SHAPE = (LIKELY + 1, AREA)
@@ -38,19 +38,28 @@ class Spread(NamedTuple):
     log2: np.ndarray
 
 
-@kept
+@cached
 def spread_of(plane: PlaneModel) -> Spread:
     refinements = plane.refinements
-    projections = pack([rounding_layer(basis, BASIS_BITS) for basis in plane.codebook.bases[: len(refinements.spreads)]])
+    projections = pack(
+        [rounding_layer(basis, BASIS_BITS) for basis in plane.codebook.bases[: len(refinements.spreads)]]
+    )
     features = pack([rounding_layer(matrix, SPREAD_SHIFT) for matrix in refinements.spreads])
     return Spread(
-        plane.codebook.buckets, projections, features, refinements.table, refinements.tilt, refinements.likeness, refinements.slope, log2_table()
+        plane.codebook.buckets,
+        projections,
+        features,
+        refinements.table,
+        refinements.tilt,
+        refinements.likeness,
+        refinements.slope,
+        log2_table(),
     )
 
 
 @helper
 def find_buckets(
-    spread: Spread, basis: int, gain: int, emphasis: int, hints: np.ndarray, scratch: np.ndarray, buckets: np.ndarray
+    spread: Spread, basis: int, gain: int, weighting: int, hints: np.ndarray, scratch: np.ndarray, buckets: np.ndarray
 ) -> None:
     """`scratch` is int32, of SCRATCH_SHAPE."""
     if not len(hints):
@@ -70,5 +79,5 @@ def find_buckets(
         likely[k] = spread.log2[u32(likely[k])] - least
     table, tilt, slope = spread.table[basis, gain], spread.tilt[basis], spread.slope[gain]
     for k in range(AREA):
-        place = i32(table[k] + emphasis * tilt[k] + told[k] + (i32(slope[k] * likely[k]) >> LOG_BITS))
+        place = i32(table[k] + weighting * tilt[k] + told[k] + (i32(slope[k] * likely[k]) >> LOG_BITS))
         buckets[k] = min(max(i32(rounded(place, SPREAD_BITS)), i32(0)), i32(BUCKETS - 1))

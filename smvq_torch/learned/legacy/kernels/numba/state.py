@@ -1,4 +1,4 @@
-"""Runs the network that predicts a block, and the odds of its entry, from its decoded neighbours."""
+"""Runs the network that predicts a block, and the probabilities of its entry, from its decoded neighbours."""
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from smvq_torch.learned.legacy.entry_tables import FIRST_BASIS_TAG, GAINS, MISSI
 from smvq_torch.learned.legacy.kernels.records import Expected, PlaneSet
 from smvq_torch.learned.legacy.layout import Settings
 from smvq_torch.learned.legacy.shifts import (
+    CFL_BITS,
+    CFL_LIMIT,
     CONTEXT_SHIFT,
     DAMPING_SHIFT,
     INVERSE_BITS,
@@ -16,8 +18,6 @@ from smvq_torch.learned.legacy.shifts import (
     MEAN_SHIFT,
     RESIDUAL_SHIFT,
     SCALE_FLOOR_SHIFT,
-    SLOPE_BITS,
-    SLOPE_LIMIT,
 )
 from smvq_torch.learned.legacy.wiring import (
     ACTIVITY_INPUT,
@@ -27,21 +27,21 @@ from smvq_torch.learned.legacy.wiring import (
     BORDER_BITS,
     CONTEXT,
     CONTEXT_SIZE,
-    EMPHASIS_INPUT,
+    DOWNSCALE_INPUT,
     FEATURE_HINT,
     FIT_INPUT,
-    GUIDE_FEATURES,
-    GUIDE_INPUT,
     LEFT,
     LOGIT_OUTPUT,
     MEAN_INPUT,
     NEAR,
     NEIGHBOURS,
+    REFERENCE_FEATURES,
+    REFERENCE_INPUT,
     SCALE_INPUT,
-    SHRINK_INPUT,
     STEP_INPUT,
     UPPER,
     UPPER_RIGHT,
+    WEIGHTING_INPUT,
 )
 from smvq_torch.learned.planning.by_block import NOT_FLAT
 from smvq_torch.learned.scales import ACTIVATION_BITS, BLOCK, LEVEL_ACTIVATION, LIMIT, REFERENCE_STEP, SAMPLE_LIMIT
@@ -116,26 +116,28 @@ def _inputs(
     x[STEP_INPUT] = log2[step] - log2[REFERENCE_STEP]
     x[MEAN_INPUT] = mean >> MEAN_SHIFT
     damping = NEAR * ((step >> DAMPING_SHIFT) ** 2 + 1)
-    for guide in range(plane):  # a linear fit on the border says how the guide's block carries over to this plane
-        guide_mean = _centred(samples[guide], around, NEAR, other)
-        both, guide_energy, energy = 0, damping, damping
+    for reference in range(
+        plane
+    ):  # a linear fit on the border says how the reference's block carries over to this plane
+        reference_mean = _centred(samples[reference], around, NEAR, other)
+        both, reference_energy, energy = 0, damping, damping
         for k in range(NEAR):
             both += context[k] * other[k]
-            guide_energy += other[k] * other[k]
+            reference_energy += other[k] * other[k]
             energy += context[k] * context[k]
-        slope = clip((both << SLOPE_BITS) // guide_energy, SLOPE_LIMIT)
-        block, magnitudes = samples[guide, slot], splat(0)
+        alpha = clip((both << CFL_BITS) // reference_energy, CFL_LIMIT)
+        block, magnitudes = samples[reference, slot], splat(0)
         reach = splat((LIMIT + 1 << CONTEXT_SHIFT) // inverse + 1)  # past which the input is clipped anyway
         for k in range(0, AREA, 8):
-            detail = subtract(load_ints(block, k), splat(guide_mean))
+            detail = subtract(load_ints(block, k), splat(reference_mean))
             magnitudes = add(magnitudes, maximum(detail, subtract(splat(0), detail)))
-            carried = shift_right(times(detail, splat(slope)), splat(SLOPE_BITS))
+            carried = shift_right(times(detail, splat(alpha)), splat(CFL_BITS))
             carried = clipped(carried, reach)
             value = shift_right(times(carried, splat(inverse)), splat(CONTEXT_SHIFT))
-            store(x, GUIDE_INPUT + AREA * guide + k, clipped(value, splat(LIMIT)))
+            store(x, REFERENCE_INPUT + AREA * reference + k, clipped(value, splat(LIMIT)))
         activity = element_sum(magnitudes)
-        x[FIT_INPUT + GUIDE_FEATURES * guide] = 2 * slope * both // energy
-        x[ACTIVITY_INPUT + GUIDE_FEATURES * guide] = log2[activity // AREA + floor] - log2[step]
+        x[FIT_INPUT + REFERENCE_FEATURES * reference] = 2 * alpha * both // energy
+        x[ACTIVITY_INPUT + REFERENCE_FEATURES * reference] = log2[activity // AREA + floor] - log2[step]
     return mean, scale
 
 
@@ -219,8 +221,8 @@ def predict(
         for r in range(count):
             slot = tile + r
             frame[r, 0], frame[r, 1] = _inputs(samples, plane, slot, neighbours[slot], steps[slot], log2, scratch, x[r])
-            x[r, SHRINK_INPUT] = LEVEL_ACTIVATION * settings.shrinks[slot]
-            x[r, EMPHASIS_INPUT] = LEVEL_ACTIVATION * settings.emphases[slot]
+            x[r, DOWNSCALE_INPUT] = LEVEL_ACTIVATION * settings.downscales[slot]
+            x[r, WEIGHTING_INPUT] = LEVEL_ACTIVATION * settings.weighting_strengths[slot]
         for layer in range(last):
             multiply(network, i64(layer), width, x, inputs if layer else 0, stride, count, i64(1), stride, y)
             for r in range(count):
@@ -228,7 +230,7 @@ def predict(
                 for source in range(sources if layer == 0 else 0):
                     gain, basis = MISSING, 0
                     if source < NEIGHBOURS + plane:
-                        where, slot = source - NEIGHBOURS, tile + r  # the same block in a guide
+                        where, slot = source - NEIGHBOURS, tile + r  # the same block in a reference
                         if source < NEIGHBOURS:
                             where, slot = plane, i64(neighbours[tile + r, source])
                         gain, basis = entries[where, slot, 0], entries[where, slot, 1]

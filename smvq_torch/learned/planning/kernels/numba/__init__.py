@@ -1,1 +1,1 @@
-"""The survey of a picture on the CPU, in SIMD."""
+"""The pre-analysis of a picture on the CPU, in SIMD."""

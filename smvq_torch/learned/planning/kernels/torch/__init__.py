@@ -1,1 +1,1 @@
-"""The survey of a picture on any torch device."""
+"""The pre-analysis of a picture on any torch device."""

@@ -1,1 +1,1 @@
-"""The survey of a picture in Triton kernels."""
+"""The pre-analysis of a picture in Triton kernels."""

@@ -1,0 +1,107 @@
+"""What a sweep needs of a codec, and our own methods with the settings that span their rates."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from smvq_torch.api import create_codec
+from smvq_torch.codec import Codec
+from smvq_torch.errors import OptionError
+from smvq_torch.models.store import NO_MODEL, Model, bundled_model, bundled_names
+from smvq_torch.published.model import BUNDLED_SIZES
+from smvq_torch.version import __version__
+
+Settings = list[dict[str, Any]]
+
+
+class MeasuredCodec(Protocol):
+    """`prepare` and `pixels` convert to and from the codec's own kind of image, and are not timed."""
+
+    name: str
+    description: str
+    settings: Settings
+
+    def prepare(self, images: Sequence[Tensor]) -> list[Any]: ...
+
+    def encode(self, prepared: list[Any], point: int) -> list[bytes]: ...
+
+    def decode(self, streams: list[bytes], point: int) -> list[Any]: ...
+
+    def pixels(self, decoded: Any, like: Tensor) -> Tensor: ...
+
+    def near(self, image: Tensor, size: int) -> tuple[int, Tensor]:
+        """The size of its file that comes nearest to so many bytes, and that file's pixels."""
+
+
+def sweep_of(name: str, values: Sequence[Any]) -> Settings:
+    return [{name: value} for value in values]
+
+
+def usual_settings(method: str, shared: dict[str, Any]) -> Settings:
+    options = create_codec(method, **shared).options
+    if method == "learned":
+        return sweep_of("quality", (1, 20, 40, 60, 75, 82, 88, 94))
+    if method == "lossless":
+        return [{}]
+    if method == "vq":
+        return sweep_of("codebook_size", BUNDLED_SIZES) if shared.get("model") is None else [{}]
+    if method == "ecgmvq":
+        return sweep_of("rate_weight", (1500, 600, 300, 100, 25, 0))
+    if options.get("escape") is not None:
+        return sweep_of("escape", (160, 110, 80, 60, 40, 20))
+    return sweep_of("state_size", [size for size in (2, 4, 8, 16, 32, 64, 128) if size <= options["codebook_size"]])
+
+
+def _model_label(model: Model) -> str | None:
+    """A bundled model's name, or else the file's and the model's hash."""
+    bundled = (name for name in bundled_names() if bundled_model(name) == model)
+    return None if model == NO_MODEL else next(bundled, f"{Path(model.name).name} ({model.hash.hex()})")
+
+
+class OwnMethod:
+    def __init__(self, method: str, settings: Settings | None, shared: dict[str, Any], name: str | None = None) -> None:
+        self.name, self.method, self.shared = name or method, method, shared
+        self.settings = usual_settings(method, shared) if settings is None else settings
+        self.codecs = [create_codec(method, **(shared | options)) for options in self.settings]
+        first, *others = ({"model": _model_label(codec.model), **codec.options} for codec in self.codecs)
+        fixed = {
+            key: value
+            for key, value in first.items()
+            if value is not None and all(setting.get(key) == value for setting in others)
+        }
+        self.facts = {"method": method, **fixed}  # what all its points share
+        self.description = ", ".join([method, f"smvq-torch {__version__}", *(f"{k}={v}" for k, v in fixed.items())])
+
+    def prepare(self, images: Sequence[Tensor]) -> list[Any]:
+        return list(images)
+
+    def encode(self, prepared: list[Any], point: int) -> list[bytes]:
+        return self.codecs[point].encode(prepared)
+
+    def decode(self, streams: list[bytes], point: int) -> list[Any]:
+        return [image.cpu() for image in self.codecs[point].decode(streams)]  # which also waits for a GPU
+
+    def pixels(self, decoded: Any, like: Tensor) -> Tensor:
+        return decoded
+
+    def near(self, image: Tensor, size: int) -> tuple[int, Tensor]:
+        codecs = self.codecs
+        if "bpp" in codecs[0].options:
+            aimed: dict[str, Any] = (
+                self.shared | self.settings[0] | {"quality": None, "bpp": 8 * size / image[0].numel()}
+            )
+            with contextlib.suppress(OptionError):  # too few bytes for any stream
+                return _nearest([create_codec(self.method, **aimed)], image, size)
+        return _nearest(codecs, image, size)
+
+
+def _nearest(codecs: Sequence[Codec[Any]], image: Tensor, size: int) -> tuple[int, Tensor]:
+    stream = min((codec.encode([image])[0] for codec in codecs), key=lambda stream: abs(len(stream) - size))
+    return len(stream), codecs[0].decode(stream)[0].cpu()
+
+
+def has_tunes(method: str, shared: dict[str, Any]) -> bool:
+    return create_codec(method, **shared).options.get("tune") is not None

@@ -1,0 +1,211 @@
+"""From a block's state and symbols to its samples. The encoder and the decoder share these steps."""
+
+import numpy as np
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE, Packed, Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.context import alpha_of, cfl_prediction, set_alphas
+from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, load_tile, rounded_elements, wide_product
+from smvq_torch.learned.blocks.kernels.numba.transforms import undo_across, undo_down
+from smvq_torch.learned.planning.by_block import NOT_FLAT
+from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_LIMIT
+from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
+from smvq_torch.runtime.numba.narrow import add_saturated, first_words, saturated, words_above
+from smvq_torch.runtime.numba.simd import (
+    bit_length,
+    clipped,
+    ints_of,
+    load_lines,
+    load_words,
+    never_inline,
+    shift_right,
+    splat,
+    splat_words,
+    store,
+    store_lines,
+    subtract,
+    times,
+)
+
+
+@inline
+def _store_predicted(ints: np.ndarray, codebook: Record, sums: Tile, k: int, spectrum: np.ndarray) -> None:
+    shifts = load_tile(ints, codebook.prediction_shifts + k)
+    store(spectrum, k, saturated(shift_right(sums[0], shifts[0]), shift_right(sums[1], shifts[1])))
+
+
+@inline
+def predict(model: Packed, codebook: Record, state: Record, mode: int, spectrum: np.ndarray) -> None:
+    """The spectrum that a mode predicts from the block's context."""
+    ints = model.ints
+    for part in range(codebook.frequencies >> 6):
+        k = WIDE_TILE * part
+        at, start = (
+            codebook.prediction_halves + k,
+            codebook.predictors + (mode * codebook.frequencies + k) * codebook.context_size,
+        )
+        halves = load_tile(ints, at), load_tile(ints, at + 16), load_tile(ints, at + 32), load_tile(ints, at + 48)
+        sums = wide_product(model.bytes, start, state.context, codebook.context_size, halves)
+        _store_predicted(ints, codebook, sums[0], k, spectrum)
+        _store_predicted(ints, codebook, sums[1], k + 16, spectrum)
+        _store_predicted(ints, codebook, sums[2], k + 32, spectrum)
+        _store_predicted(ints, codebook, sums[3], k + 48, spectrum)
+
+
+@inline
+def _scaled(values: Vector, step: int, size: int, scales: Vector) -> Vector:
+    products = times(clipped(values, splat(c.VALUE_LIMIT)), splat(step))
+    in_spectrum = clipped(rounded_elements(products, COEFFICIENT_BITS + 1 + size), splat(c.WORD_LIMITS[1]))
+    return rounded_elements(times(in_spectrum, scales), i64(c.ROW_SCALE_BITS))
+
+
+@inline
+def _scale_values(model: Packed, codebook: Record, state: Record, choice: Record, scratch: Record) -> int:
+    """Multiply the values by the step and by their basis vectors' scales. Returns how many matter, in whole pairs."""
+    count, step, size = 0, state.step, codebook.size
+    for tile in range(choice.length + TILE - 1 >> 4):
+        k = TILE * tile
+        values, scales = (
+            load_tile(choice.values, k),
+            load_tile(model.ints, codebook.row_scales + choice.mode * codebook.coefficients + k),
+        )
+        scaled = saturated(_scaled(values[0], step, size, scales[0]), _scaled(values[1], step, size, scales[1]))
+        scaled = first_words(choice.length - k, scaled, splat_words(0))
+        store(scratch.scaled, k, scaled)
+        nonzero = words_above(scaled, splat_words(0)) | words_above(splat_words(0), scaled)
+        count = max(count, (k + bit_length(nonzero)) * (nonzero > 0))
+    return count + 1 & ~1
+
+
+@inline
+def _unweighted(sums: Vector, factors: Vector) -> Vector:
+    residual = clipped(shift_right(sums, splat(c.BASIS_BITS)), splat(c.WORD_LIMITS[1]))
+    return rounded_elements(times(residual, factors), i64(c.FREQUENCY_WEIGHT_BITS))
+
+
+@inline
+def _add_residual(ints: np.ndarray, codebook: Record, weighting: int, sums: Tile, k: int, scratch: Record) -> None:
+    factors = load_tile(ints, codebook.unweightings + weighting * codebook.frequencies + k)
+    residual = saturated(_unweighted(sums[0], factors[0]), _unweighted(sums[1], factors[1]))
+    store(scratch.residual_spectrum, k, residual)
+    store(scratch.spectrum, k, add_saturated(load_words(scratch.spectrum, k), residual))
+
+
+@inline
+def _add_values(model: Packed, codebook: Record, weighting: int, mode: int, count: int, scratch: Record) -> None:
+    """Make the residual's spectrum from the first `count` scaled values, and add it to the predicted one."""
+    half = splat(1 << c.BASIS_BITS - 1), splat(1 << c.BASIS_BITS - 1)
+    for part in range(codebook.frequencies >> 6):
+        k = WIDE_TILE * part
+        start = codebook.bases + (mode * codebook.frequencies + k) * codebook.coefficients
+        sums = wide_product(model.bytes, start, scratch.scaled, count, (half, half, half, half))
+        _add_residual(model.ints, codebook, weighting, sums[0], k, scratch)
+        _add_residual(model.ints, codebook, weighting, sums[1], k + 16, scratch)
+        _add_residual(model.ints, codebook, weighting, sums[2], k + 32, scratch)
+        _add_residual(model.ints, codebook, weighting, sums[3], k + 48, scratch)
+
+
+@helper
+def _store_residual(words: np.ndarray, codebook: Record, state: Record, scratch: Record, residual: np.ndarray) -> None:
+    never_inline()
+    side, stride = codebook.side, residual.shape[1]
+    for run in range(side >> 3):
+        undo_across(words, codebook, scratch.residual_spectrum, 8 * run, scratch.half_done)
+        at = c.UNIT * (state.row * stride + state.column + run)
+        for y in range(side >> 1):
+            lines = clipped(undo_down(words, codebook, scratch.half_done, y, i64(0)), splat_words(SAMPLE_LIMIT))
+            store_lines(residual, at + y * stride, at + (side - 1 - y) * stride, lines)
+
+
+@inline
+def cfl_part(plane: Plane, state: Record, upper: int, lower: int) -> Vector:
+    """What the references add to two runs of eight samples, which start so many samples into a plane."""
+    samples = plane.samples
+    last = (
+        (plane.number - 1) * samples.shape[1] * samples.shape[2]
+    )  # the second reference, or the first with an alpha of 0
+    first = subtract(load_lines(samples, upper, lower), splat_words(state.reference_means[0]))
+    second = subtract(load_lines(samples, last + upper, last + lower), splat_words(state.reference_means[1]))
+    return cfl_prediction(state, first, second)
+
+
+@inline
+def _store_block(words: np.ndarray, codebook: Record, plane: Plane, state: Record, scratch: Record) -> None:
+    samples, side, stride = plane.samples, codebook.side, plane.samples.shape[2]
+    plane_start = plane.number * samples.shape[1] * stride
+    has_reference = plane.number > 0 and state.alphas[0] | state.alphas[1] != 0
+    for run in range(side >> 3):
+        undo_across(words, codebook, scratch.spectrum, 8 * run, scratch.half_done)
+        at = c.UNIT * (state.row * stride + state.column + run)
+        for y in range(side >> 1):
+            upper, lower = at + y * stride, at + (side - 1 - y) * stride
+            lines = undo_down(words, codebook, scratch.half_done, y, state.mean)
+            if has_reference:
+                lines = add_saturated(lines, cfl_part(plane, state, upper, lower))
+            store_lines(samples, plane_start + upper, plane_start + lower, clipped(lines, splat_words(SAMPLE_LIMIT)))
+
+
+@inline
+def _store_units(plane: Plane, codebook: Record, state: Record, choice: Record) -> None:
+    tags = c.GAINS * (codebook.size + 1) + choice.gain, codebook.first_tag + choice.mode
+    alphas = choice.alphas[0], choice.alphas[1], choice.cfl_symbols[0], choice.cfl_symbols[1]
+    units, vector = (
+        plane.units,
+        ints_of((*tags, choice.gain, codebook.size, *alphas)),
+    )  # in the order of a unit's fields
+    for row in range(1 << codebook.size):
+        start = (plane.number * units.shape[1] + c.TOP_BORDER + state.row + row) * units.shape[2] + c.LEFT_BORDER
+        for column in range(1 << codebook.size):
+            store(units, c.UNIT_FIELDS * (start + state.column + column), vector)
+
+
+@inline
+def apply_alphas(plane: Plane, codebook: Record, state: Record, choice: Record) -> None:
+    """Make the context for the choice's alpha symbols."""
+    for reference in range(c.MAX_REFERENCES):
+        if reference >= plane.number:
+            choice.cfl_symbols[reference] = c.NO_CFL
+        choice.alphas[reference] = alpha_of(state, reference, choice.cfl_symbols[reference])
+    if plane.number:
+        set_alphas(codebook, state, choice.alphas[0], choice.alphas[1])
+
+
+@inline
+def reconstruct(model: Packed, codebook: Record, plane: Plane, state: Record, choice: Record, scratch: Record) -> None:
+    """Write a block's samples and its units. `apply_alphas` has made its context."""
+    predict(model, codebook, state, choice.mode, scratch.spectrum)
+    count = _scale_values(model, codebook, state, choice, scratch)
+    if count:
+        _add_values(model, codebook, plane.weighting, choice.mode, count, scratch)
+        if plane.number == 0 and len(plane.residual):
+            # `codebook` may be a local copy, which stays in registers only if no other function sees it.
+            _store_residual(model.words, model.books[u64(codebook.size)], state, scratch, plane.residual)
+    _store_block(model.words, codebook, plane, state, scratch)
+    _store_units(plane, codebook, state, choice)
+
+
+@inline
+def is_sent(plane: Plane, state: Record, size: int) -> bool:
+    """Nothing is sent for a block whose units are all flat or outside the picture."""
+    for row in range(1 << size):
+        for column in range(1 << size):
+            if plane.flat[u64(state.row + row), u64(state.column + column)] == NOT_FLAT:
+                return True
+    return False
+
+
+@inline
+def fill_unsent(plane: Plane, state: Record, size: int) -> None:
+    samples = plane.samples
+    for row in range(state.row, state.row + (1 << size)):
+        for column in range(state.column, state.column + (1 << size)):
+            sample = plane.flat[row, column]
+            fields = plane.units[plane.number, c.TOP_BORDER + row, c.LEFT_BORDER + column]
+            store(fields, 0, splat(0))
+            if sample == c.OUTSIDE:
+                continue
+            fields[c.GAIN_TAG] = fields[c.MODE_TAG] = c.FLAT_TAG
+            for y in range(c.UNIT * row, c.UNIT * (row + 1)):
+                store(
+                    samples, (plane.number * samples.shape[1] + y) * samples.shape[2] + c.UNIT * column, splat(sample)
+                )

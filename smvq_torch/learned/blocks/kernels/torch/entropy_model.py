@@ -1,0 +1,71 @@
+"""From the network's heads to the probabilities of a block's symbols, and to its coefficients' buckets."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.torch.arithmetic import clip, each_times, log2
+from smvq_torch.learned.blocks.kernels.torch.state import TorchState
+from smvq_torch.learned.blocks.kernels.torch.weights import TorchCodebook
+from smvq_torch.learned.scales import LOG_BITS
+
+
+def logits_of(state: TorchState, head: int) -> Tensor:
+    return state.heads[:, head] >> c.SUM_BITS - c.LOGIT_BITS
+
+
+def group_logits(state: TorchState, first_head: int, groups: Tensor) -> Tensor:
+    """(n, k) groups -> (n, k, ALPHABET) logits: of their modes from MODE_HEAD, or of their gains from GAIN_HEAD."""
+    heads = (first_head + 2 * groups)[..., None].expand(-1, -1, c.ALPHABET)
+    return state.heads.gather(1, heads) >> c.SUM_BITS - c.LOGIT_BITS
+
+
+def gain_logits(codebook: TorchCodebook, state: TorchState, modes: Tensor) -> Tensor:
+    return group_logits(state, c.GAIN_HEAD, modes // c.ALPHABET) + codebook.gain_biases[modes]
+
+
+def _deficits(logits: Tensor) -> Tensor:
+    return (logits.amax(-1, keepdim=True) - logits).clamp_max(c.DEFICIT_LIMIT)
+
+
+def _weights(deficits: Tensor) -> Tensor:
+    fraction, octaves = deficits % (1 << c.LOGIT_BITS), deficits >> c.LOGIT_BITS
+    parabola = c.PARABOLA[0] - fraction * (c.PARABOLA[1] - c.PARABOLA[2] * fraction)
+    return parabola >> octaves + (c.PARABOLA_BITS - c.TOP_WEIGHT_BITS)
+
+
+def starts_of(logits: Tensor) -> Tensor:
+    """(..., ALPHABET + 1): symbol k has the interval from starts[k] to starts[k + 1]."""
+    sums = F.pad(_weights(_deficits(logits)).cumsum(-1), (1, 0))
+    scale = torch.full_like(sums[..., -1:], TOTAL - c.ALPHABET << c.SHARE_BITS) // sums[..., -1:]
+    starts = (sums * scale >> c.SHARE_BITS) + torch.arange(c.ALPHABET + 1, device=sums.device)
+    starts[..., -1] = TOTAL
+    return starts
+
+
+def lengths_of(logits: Tensor) -> Tensor:
+    """About each symbol's code length, in 1/256 bit."""
+    deficits = _deficits(logits)
+    likeliest = log2(_weights(deficits).sum(-1, keepdim=True)) - (c.TOP_WEIGHT_BITS << LOG_BITS)
+    return ((deficits << LOG_BITS - c.LOGIT_BITS) + likeliest).clamp_max(PROBABILITY_BITS << LOG_BITS)
+
+
+def adjustments_of(codebook: TorchCodebook, state: TorchState, modes: Tensor) -> Tensor:
+    """(n, k) modes -> (n, k, coefficients): what the state adds to their stored places, whatever the gain."""
+    features = clip(state.heads[:, c.SPREAD_HEAD] >> c.SUM_BITS - c.SPREAD_BITS, c.SPREAD_LIMIT)
+    return each_times(codebook.spreads[modes], features[:, None]) >> c.PLACE_BITS - c.TABLE_BITS
+
+
+def buckets_of(places: Tensor) -> tuple[Tensor, Tensor]:
+    """From stored places with their adjustments: the buckets, and how many coefficients are sent."""
+    buckets = places - c.TABLE_ZERO >> c.TABLE_BITS
+    pair_ends = (torch.arange(places.shape[-1], device=places.device) | 1) + 1
+    return buckets.clamp(0, c.BUCKETS - 1), (pair_ends * (buckets >= c.LEAST_SENT)).amax(-1)
+
+
+def sent_buckets(codebook: TorchCodebook, state: TorchState, mode: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """`buckets_of`, for one mode and gain in each block."""
+    buckets, length = buckets_of(codebook.places[mode, gain] + adjustments_of(codebook, state, mode[:, None])[:, 0])
+    return buckets, length * (gain > 0)

@@ -1,0 +1,247 @@
+"""The first three stages of the search, as in the numba version. They leave the finalists in the scratch's ORDERS."""
+
+import triton.language as tl
+
+from smvq_torch.learned import scales
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks import efforts, tables
+from smvq_torch.learned.blocks.kernels.triton import analysis, entropy_model, products
+from smvq_torch.learned.blocks.kernels.triton import scratch as r
+from smvq_torch.learned.blocks.kernels.triton.analysis import (
+    SYMBOLS,
+    TritonSearch,
+    cost_of,
+    least_key,
+    rough_cost,
+    squared,
+)
+from smvq_torch.learned.blocks.kernels.triton.planes import Superblock
+from smvq_torch.learned.blocks.kernels.triton.scratch import longs
+from smvq_torch.learned.blocks.kernels.triton.threads import (
+    QUAD,
+    WIDTH,
+    quads_at,
+    stacked,
+    team_maxima,
+    team_sums,
+    threads,
+)
+from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, bit_length
+from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper, zero
+
+NONE = tl.constexpr(1 << 50)  # the cost of a candidate that is left out
+KEPT, FINALISTS = tl.constexpr(r.ORDERS + c.MAX_MODES), tl.constexpr(r.ORDERS + 2 * c.MAX_MODES)
+_MODES, _CANDIDATES, _RUN = map(tl.constexpr, (c.MAX_MODES, r.SLOTS_AT_ONCE, products.RUN))
+_HALF_BITS = tl.constexpr(16)
+_TEAM = WIDTH // _CANDIDATES  # the threads that share a candidate
+_EACH = _RUN // _TEAM  # and the coefficients or the rivals that each takes at once
+
+
+@gpu_helper
+def price_modes(superblock: Superblock, codebook: CodebookOffsets) -> tuple[Tile, Tile]:
+    """Fill MODE_LENGTHS. Returns the least of them, and its mode."""
+    group, symbol = tl.arange(0, SYMBOLS)[:, None], tl.arange(0, SYMBOLS)[None, :]
+    mode, clamped_group = c.ALPHABET * group + symbol, tl.minimum(group, codebook.modes // c.ALPHABET - 1)
+    of_groups, of_modes = (
+        entropy_model.logits_of(superblock, codebook, c.GROUP_HEAD + 0 * group, 0, symbol),
+        entropy_model.logits_of(superblock, codebook, c.MODE_HEAD + 2 * clamped_group, 0, symbol),
+    )
+    of_group = tl.sum(tl.where(symbol == group, entropy_model.lengths_of(superblock, of_groups), 0), 1, keep_dims=True)
+    lengths = of_group + entropy_model.lengths_of(superblock, of_modes)
+    tl.store(superblock.scratch + r.MODE_LENGTHS + mode, lengths)
+    key = tl.min(tl.min(tl.where(mode < codebook.modes, lengths * _MODES + mode, 1 << 30), 1))
+    return key // _MODES, key % _MODES
+
+
+@gpu_helper
+def _numbers() -> Tile:
+    """Of all modes or slots."""
+    return stacked((threads(), WIDTH + threads()))
+
+
+@gpu_helper
+def _list(superblock: Superblock, wanted: Tile, place: Tile, few: Tile, place_of_few: Tile) -> Tile:
+    """List the numbers that are wanted at a place of the scratch: the second, if they are few. Returns their count."""
+    counted = tl.sum(wanted.to(tl.int32) << _HALF_BITS * tl.arange(0, 2)[:, None], 0)  # both halves in one number
+    sums, total = tl.cumsum(counted, 0), tl.sum(counted)
+    first, count = total % (1 << _HALF_BITS), total % (1 << _HALF_BITS) + (total >> _HALF_BITS)
+    ends = stacked((sums % (1 << _HALF_BITS), first + (sums >> _HALF_BITS)))
+    tl.store(superblock.scratch + tl.where(count <= few, place_of_few, place) + ends - 1, _numbers(), mask=wanted)
+    tl.debug_barrier()
+    return count
+
+
+@gpu_helper
+def close_slots(
+    superblock: Superblock,
+    search: TritonSearch,
+    codebook: CodebookOffsets,
+    shortest: Tile,
+    first_energy: Tile,
+    context: Tile,
+) -> Tile:
+    """Stage 1. Lists the slots that come close, and returns their count. A few are KEPT at once."""
+    number, count, scratch = _numbers(), codebook.coefficients >> 2, superblock.scratch
+    all_lengths = tl.load(scratch + r.MODE_LENGTHS + number)
+    affordable = (rough_cost(superblock, search, first_energy, count) << scales.LOG_BITS) // search.rate_weight
+    longest = shortest + tl.minimum(affordable, search.reach << scales.LOG_BITS).to(tl.int32)
+    slots = _list(superblock, (all_lengths <= longest) & (number < codebook.modes), r.MODES, 0, r.MODES)
+    analysis.set_residuals(superblock, codebook, slots, context)
+    modes = tl.load(scratch + r.MODES + tl.minimum(number, slots - 1))
+    energies = analysis.energies_of(superblock, codebook, number, number < slots)
+    lengths = tl.load(scratch + r.MODE_LENGTHS + modes)
+    costs = tl.where(number < slots, rough_cost(superblock, search, energies, count) + cost_of(search, lengths), NONE)
+    least = tl.min(tl.min(costs, 0))
+    tl.store(longs(scratch, r.ENERGIES) + number, energies)
+    most = least + (least * search.margin >> 8) + efforts.MARGIN_BITS * search.rate_weight
+    return _list(superblock, costs <= most, r.ORDERS, search.kept, KEPT)
+
+
+@gpu_helper
+def _price_gains(
+    superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, kept: Tile
+) -> tuple[Tile, Tile]:
+    """Fill SIDE_COSTS for the kept slots. Returns the least cost of sending no coefficients, and its mode."""
+    scratch, gain, least, best = superblock.scratch, tl.arange(0, SYMBOLS)[None, :], tl.full((), NONE, tl.int64), zero()
+    for first in range(0, kept, WIDTH // SYMBOLS):
+        place = first + tl.arange(0, WIDTH // SYMBOLS)[:, None]
+        slot = fetch(scratch + KEPT + place, place < kept)
+        mode, energy = tl.load(scratch + r.MODES + slot), tl.load(longs(scratch, r.ENERGIES) + slot)
+        logits = entropy_model.logits_of(superblock, codebook, c.GAIN_HEAD + 2 * (mode // c.ALPHABET), mode, gain)
+        costs = cost_of(search, tl.load(scratch + r.MODE_LENGTHS + mode) + entropy_model.lengths_of(superblock, logits))
+        tl.store(scratch + r.SIDE_COSTS + c.GAINS * place + gain, costs)
+        cost, winner = least_key(tl.where((place < kept) & (gain == 0), energy + costs, NONE), place)
+        best, least = tl.where(cost < least, winner, best), tl.minimum(cost, least)
+    return least, tl.load(scratch + r.MODES + tl.load(scratch + KEPT + best))
+
+
+@gpu_helper
+def _run_at(address: Pointer, places: Pointer, first: Tile) -> tuple[Tile, Tile, Tile]:
+    """A thread's share of a run of coefficients, of their adjustments and of their stored places."""
+    coefficients = stacked(quads_at(address + first + r.COEFFICIENTS, _EACH // QUAD))
+    adjustments = stacked(quads_at(address + first + r.ADJUSTMENTS, _EACH // QUAD))
+    return coefficients, adjustments, stacked(quads_at(places + first, _EACH // QUAD))
+
+
+@gpu_helper
+def _estimate(
+    superblock: Superblock,
+    search: TritonSearch,
+    codebook: CodebookOffsets,
+    place: Tile,
+    mode: Tile,
+    gain: Tile,
+    count: Tile,
+) -> tuple[Tile, ...]:
+    """For each candidate: its length and its estimate; the energy that it sends, and all; and that beyond the limit.
+
+    What is fetched for one run is not used until the next, so no load is waited for.
+    """
+    share, length, estimate = _EACH * (threads() % _TEAM), tl.zeros_like(place), tl.zeros_like(place)
+    address, places = (
+        superblock.scratch + count * place + share,
+        entropy_model.stored_places(superblock, codebook, mode, gain) + share,
+    )
+    sent = tl.zeros((WIDTH,), tl.int64)
+    total = tl.zeros((WIDTH,), tl.int64)
+    beyond = tl.zeros((WIDTH,), tl.int64)
+    estimates = tl.zeros((_EACH, WIDTH), tl.int16)
+    following = _run_at(address, places, count - _RUN)
+    for back in range(_RUN, count + 1, _RUN):  # from the end, so that each coefficient knows whether it is sent
+        coefficients, adjustments, stored = following
+        following = _run_at(address, places, tl.maximum(count - back - _RUN, 0))
+        k, magnitudes = (count - back + share)[None, :] + tl.arange(0, _EACH)[:, None], tl.abs(coefficients)
+        buckets, lengths = entropy_model.buckets_of(stored + adjustments, k)
+        length = tl.maximum(length, team_maxima(tl.max(lengths, 0), _TEAM))
+        coarse = (magnitudes >> tables.COARSE_BIN_SHIFT) + tables.COARSE_BIN_OFFSET
+        bins = tl.minimum(tl.minimum(magnitudes >> tables.FINE_BIN_SHIFT, coarse), tables.COST_BINS - 1)
+        is_sent = k < length[None, :]
+        total += tl.sum(squared(magnitudes), 0)
+        sent += tl.sum(squared(tl.where(is_sent, magnitudes, 0)), 0)
+        beyond += tl.sum(squared(tl.maximum(magnitudes - efforts.MAGNITUDE_LIMIT, 0)), 0)
+        estimate += tl.sum(estimates.to(tl.int32), 0)
+        estimates = tl.load(search.estimates + (tables.COST_BINS * buckets + bins), mask=is_sent, other=0)
+    sums = team_sums(sent, _TEAM), team_sums(total, _TEAM), team_sums(beyond, _TEAM)
+    return length, team_sums(estimate + tl.sum(estimates.to(tl.int32), 0), _TEAM), sums[0], sums[1], sums[2]
+
+
+@gpu_helper
+def _price(
+    superblock: Superblock,
+    search: TritonSearch,
+    codebook: CodebookOffsets,
+    stage: Tile,
+    first_slot: Tile,
+    slots: Tile,
+    count: Tile,
+) -> None:
+    """Fill KEYS for some listed slots: at a guessed gain in stage 0, and at several in stage 1."""
+    scratch, spread, leads = superblock.scratch, search.gains * stage, threads() % _TEAM == 0
+    for first in range(0, slots * (2 * spread + 1), _CANDIDATES):
+        wanted = first + threads() // _TEAM
+        candidate = tl.minimum(wanted, slots * (2 * spread + 1) - 1)
+        place = analysis.divided(_RUN * candidate, _RUN * (2 * spread + 1))
+        slot = tl.load(scratch + r.ORDERS + _MODES * stage + first_slot + place)
+        mode, energy = tl.load(scratch + r.MODES + slot), tl.load(longs(scratch, r.ENERGIES) + slot)
+        octave = bit_length(tl.maximum(energy // efforts.FIRST_GAIN_ENERGY, 1))
+        extra = clamped(octave - efforts.STEEP_OCTAVE, 0, codebook.size + (codebook.size > 0))
+        guess = clamped(octave + extra, efforts.LEAST_GUESS, c.GAINS - 1)
+        offered = guess + candidate - place * (2 * spread + 1) - spread
+        gain, is_coded = clamped(offered, 1, c.GAINS - 1), energy >= efforts.FIRST_GAIN_ENERGY // 2
+        length, estimate, sent, total, beyond = _estimate(superblock, search, codebook, place, mode, gain, count)
+        if stage == 0:
+            rest = tl.maximum(energy - sent, 0)
+            rest = tl.where(length > count - 4, rough_cost(superblock, search, rest, count), rest)
+            coded = tl.minimum(energy, efforts.CODED_BITS * search.rate_weight + estimate + rest)
+            cost = tl.where(is_coded, coded, energy) + cost_of(search, tl.load(scratch + r.MODE_LENGTHS + mode))
+            index = slot
+        else:
+            index, is_valid = c.GAINS * place + gain, is_coded & (gain == offered) & (wanted == candidate)
+            lost = tl.where(codebook.coefficients < codebook.band * codebook.band, tl.maximum(energy - total, 0), 0)
+            others = total - sent + lost + beyond + tl.load(scratch + r.SIDE_COSTS + index)
+            tl.store(scratch + r.LENGTHS + index, length, mask=is_valid & leads)
+            tl.store(longs(scratch, r.OTHER_COSTS) + index, others, mask=is_valid & leads)
+            cost = tl.where(is_valid, estimate + others, NONE)
+        key = tl.where(wanted == candidate, cost, NONE) << efforts.INDEX_BITS | index
+        tl.store(longs(scratch, r.KEYS) + first_slot + wanted, key, mask=leads)
+    tl.debug_barrier()
+
+
+@gpu_helper
+def _keep_best(superblock: Superblock, candidates: Tile, most: Tile, order: Tile) -> Tile:
+    """List the indices of the least KEYS at this place of the scratch, in order. Returns their count."""
+    keys, thread, valid = longs(superblock.scratch, r.KEYS), threads(), tl.zeros((WIDTH,), tl.int32)
+    rivals = keys + _TEAM * tl.arange(0, _EACH)[:, None] + (thread % _TEAM)[None, :]
+    for first in range(0, candidates, _CANDIDATES):
+        key, ahead = tl.load(keys + first + thread // _TEAM), tl.zeros((_EACH, WIDTH), tl.int32)
+        for first_rival in range(0, candidates, _RUN):
+            ahead += (tl.load(rivals + first_rival) < key[None, :]).to(tl.int32)
+        rank, index = team_sums(tl.sum(ahead, 0), _TEAM), key.to(tl.int32) & (1 << efforts.INDEX_BITS) - 1
+        is_valid = (key < NONE << efforts.INDEX_BITS) & (thread % _TEAM == 0)
+        tl.store(superblock.scratch + order + rank, index, mask=is_valid & (rank < most))
+        valid += is_valid.to(tl.int32)
+    count = tl.minimum(tl.sum(valid), most)
+    tl.debug_barrier()
+    return count
+
+
+@gpu_helper
+def keep_finalists(
+    superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, slots: Tile
+) -> tuple[Tile, Tile, Tile]:
+    """Stages 2 and 3, from the close slots. Returns the finalists' count, and the best uncoded cost and mode."""
+    uncoded_cost, uncoded_mode = tl.full((), NONE, tl.int64), zero()
+    for stage in range((slots <= search.kept).to(tl.int32), 2):
+        count, order = tl.maximum(codebook.coefficients // 32 * 16, 16), r.ORDERS + _MODES * stage
+        if stage > 0:
+            count = codebook.coefficients
+            uncoded_cost, uncoded_mode = _price_gains(superblock, search, codebook, slots)
+        for first in range(0, slots, _CANDIDATES):
+            analysis.set_coefficients(
+                superblock, codebook, order + first, tl.minimum(slots - first, _CANDIDATES), count
+            )
+            _price(superblock, search, codebook, stage, first, tl.minimum(slots - first, _CANDIDATES), count)
+        most = tl.where(stage > 0, search.finalists, search.kept)
+        slots = _keep_best(superblock, slots * (2 * search.gains * stage + 1), most, order + _MODES)
+    return slots, uncoded_cost, uncoded_mode

@@ -1,0 +1,145 @@
+"""From a block's context and values, which are in the scratch, to its samples. The encoder and the decoder share it."""
+
+from typing import Any, NamedTuple
+
+import triton.language as tl
+
+from smvq_torch.learned import scales
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.triton import batch_layout, products
+from smvq_torch.learned.blocks.kernels.triton import scratch as r
+from smvq_torch.learned.blocks.kernels.triton.planes import Superblock, sample_place, unit_place
+from smvq_torch.learned.blocks.kernels.triton.products import long_product, product, rows_at
+from smvq_torch.learned.blocks.kernels.triton.scratch import halves
+from smvq_torch.learned.blocks.kernels.triton.state import Block, cfl_prediction, reference_details
+from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH
+from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets
+from smvq_torch.learned.kernels.triton.arithmetic import clamped, rounded, within
+from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
+
+_LEAST_WORD, _MOST_WORD = map(tl.constexpr, c.WORD_LIMITS)
+ROW_WORDS = tl.constexpr(c.SUPERBLOCK_SIDE // 2)  # between the rows of a transform, in the scratch
+
+
+class TritonChoice(NamedTuple):
+    """All that a block needs besides its context and its scaled values."""
+
+    mode: Any
+    gain: Any
+    length: Any
+    first_alpha: Any
+    second_alpha: Any
+    coupling: Any
+    means: Any
+
+
+@gpu_helper
+def word(value: Tile) -> Tile:
+    return clamped(value, _LEAST_WORD, _MOST_WORD)
+
+
+@gpu_helper
+def predicted(
+    superblock: Superblock, codebook: CodebookOffsets, mode: Tile, frequency: Tile, shift: Tile, context: Tile
+) -> Tile:
+    """These frequencies of these modes' spectra, from the context at this place of the scratch."""
+    runs = c.CONTEXT_SIDES * codebook.band // products.RUN
+    rows = rows_at(
+        superblock.weights + codebook.predictors + mode * (codebook.band * codebook.band * runs * QUAD), frequency, runs
+    )
+    sums = long_product(rows, superblock.scratch + context, runs, 3)
+    return word(sums + (1 << shift >> 1) >> shift)
+
+
+@gpu_helper
+def scaled_values(
+    superblock: Superblock, codebook: CodebookOffsets, mode: Tile, values: Tile, k: Tile, sent: Tile
+) -> Tile:
+    row_scales = tl.load(
+        superblock.weights + codebook.row_scales + mode * codebook.coefficients + k, mask=sent, other=0
+    )
+    shift = scales.COEFFICIENT_BITS + 1 + codebook.size
+    stepped = within(within(values, c.VALUE_LIMIT) * superblock.step + (1 << shift >> 1) >> shift, _MOST_WORD)
+    return word(rounded(stepped * row_scales, c.ROW_SCALE_BITS)).to(tl.int16)
+
+
+@gpu_helper
+def _set_spectra(superblock: Superblock, codebook: CodebookOffsets, choice: TritonChoice, kept: Tile) -> None:
+    count, runs = codebook.band * codebook.band, codebook.coefficients // products.RUN
+    for first in range(0, count, WIDTH):
+        wanted = first + tl.arange(0, WIDTH)
+        frequency = wanted & count - 1
+        factors = tl.load(superblock.weights + codebook.unweightings + superblock.plane.weighting * count + frequency)
+        shift = tl.load(superblock.weights + codebook.prediction_shifts + frequency)
+        rows = rows_at(superblock.weights + codebook.bases, choice.mode * count + frequency, runs)
+        sums = long_product(rows, superblock.scratch + r.SCALED + kept, tl.cdiv(choice.length, products.RUN), 1)
+        rest = word(rounded(within(rounded(sums, c.BASIS_BITS), _MOST_WORD) * factors, c.FREQUENCY_WEIGHT_BITS))
+        spectrum = word(predicted(superblock, codebook, choice.mode, frequency, shift, r.CONTEXT + kept) + rest)
+        place = c.SUPERBLOCK_SIDE * (frequency >> codebook.band_bits) + (frequency & codebook.band - 1)
+        tl.store(halves(superblock.scratch, r.SPECTRUM) + place, spectrum.to(tl.int16), mask=wanted < count)
+        tl.store(halves(superblock.scratch, r.RESIDUAL) + place, rest.to(tl.int16), mask=wanted < count)
+    tl.debug_barrier()
+
+
+@gpu_helper
+def _undone(superblock: Superblock, codebook: CodebookOffsets, rows: Tile, place: Tile) -> Tile:
+    """A pass of the inverse DCT, over the rows at a place of the scratch: row `place // side` at `place % side`."""
+    basis = rows_at(superblock.weights + codebook.inverse_dct, place & codebook.side - 1, 2)
+    return rounded(
+        product(basis, superblock.scratch + rows + ROW_WORDS * (place >> codebook.size + 3), 1, 2), c.INVERSE_DCT_SHIFT
+    )
+
+
+@gpu_helper
+def _store_units(superblock: Superblock, codebook: CodebookOffsets, block: Block, choice: TritonChoice) -> None:
+    place = tl.arange(0, WIDTH)
+    unit, field = place // c.UNIT_FIELDS, place % c.UNIT_FIELDS
+    fields = tl.where(
+        field == c.GAIN_TAG, c.GAINS * (codebook.size + 1) + choice.gain, codebook.first_tag + choice.mode
+    )
+    fields = tl.where(field == c.GAIN_FIELD, choice.gain, tl.where(field == c.SIZE_FIELD, codebook.size, fields))
+    fields = tl.where(field == c.CFL_FIELD, choice.first_alpha, fields)
+    fields = tl.where(field == c.CFL_FIELD + 1, choice.second_alpha, fields)
+    at = unit_place(
+        superblock.plane, block.row + (unit >> codebook.size), block.column + (unit & (1 << codebook.size) - 1)
+    )
+    tl.store(
+        superblock.units + at + field,
+        fields.to(tl.int16),
+        mask=(unit >> 2 * codebook.size == 0) & (field < batch_layout.STEP_FIELD),
+    )
+
+
+@gpu_helper
+def reconstruct(
+    superblock: Superblock,
+    codebook: CodebookOffsets,
+    block: Block,
+    choice: TritonChoice,
+    kept: Tile,
+    residual: Pointer,
+    both: Tile,
+) -> None:
+    """Write a block's samples and its units. With `both`, write its plane's `residual` too."""
+    _set_spectra(superblock, codebook, choice, kept)
+    _store_units(superblock, codebook, block, choice)
+    for turn in range(1 + both):
+        for first in range(0, codebook.band * codebook.side, WIDTH):
+            place = first + tl.arange(0, WIDTH)
+            across = word(_undone(superblock, codebook, tl.where(turn > 0, r.RESIDUAL, r.SPECTRUM), place))
+            turned = c.SUPERBLOCK_SIDE * (place & codebook.side - 1) + (place >> codebook.size + 3)
+            tl.store(halves(superblock.scratch, r.HALF_DONE) + turned, across.to(tl.int16))
+        tl.debug_barrier()
+        for first in range(0, codebook.side * codebook.side, WIDTH):
+            place = first + tl.arange(0, WIDTH)
+            down, across = place >> codebook.size + 3, place & codebook.side - 1
+            y, x, inside = c.UNIT * block.row + down, c.UNIT * block.column + across, down < codebook.side
+            details = reference_details(superblock, choice.means, y, x, inside)
+            samples = _undone(
+                superblock, codebook, r.HALF_DONE, (across << codebook.size + 3) + (down & codebook.side - 1)
+            )
+            samples = word(samples + tl.where(turn > 0, 0, choice.means.own))
+            samples += cfl_prediction(choice.coupling, choice.first_alpha, choice.second_alpha, details[0], details[1])
+            target = tl.where(turn > 0, residual, superblock.samples) + sample_place(superblock.plane, y, x)
+            tl.store(target, within(samples, scales.SAMPLE_LIMIT).to(tl.int16), mask=inside)
+        tl.debug_barrier()

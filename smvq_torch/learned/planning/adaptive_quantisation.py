@@ -1,0 +1,104 @@
+"""Gives coarser steps to the parts of a picture whose texture hides errors. All in integers.
+
+These rules run on the host for every backend. They are compiled, so that a small picture costs it little.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.learned.planning.plan import AQ_CELL, AQ_MAP_LIMIT, AQ_MAP_ZERO
+from smvq_torch.learned.planning.tunes import SHARE_BITS, Masking, share_of
+from smvq_torch.learned.scales import LOG_BITS, rounded
+from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u32
+
+SCALES = 4  # full size, and then halved until one window fills a cell
+WINDOW = AQ_CELL >> SCALES - 1  # samples on a side
+WINDOW_BITS = 4  # of a window's number of samples
+SHADE_WEIGHTS = (1, 2, 1)  # of red, green and blue: a shade counts quarters of a pixel level
+_SHADE_BITS = 2
+_FULL_WEIGHT = 1 << 15
+_DARKEST, _MIDDLE = 16 << _SHADE_BITS, 128 << _SHADE_BITS  # shades: what is added to a cell's, and the usual sum
+_DETAIL_FLOOR = 8  # in squared pixel levels: a window that varies less has little to lose
+_DETAIL_SCALE = 1
+_USUAL_LOG_EXPOSURE = 3539  # of a weight of 0.44
+_THIRDS = 3  # the AQ map's unit, in an octave
+_NO_DETAIL = -1
+
+_rounded = inline(rounded)
+
+
+class Texture(NamedTuple):
+    """Of the picture's shades, with the edges repeated to whole cells. The arrays are contiguous."""
+
+    variances: tuple[np.ndarray, ...]  # int32 for each window, at each scale
+    shades: np.ndarray  # int32 for each cell: the mean
+
+
+@helper
+def _weight(variance: int, floor: int) -> int:
+    floor <<= 2 * _SHADE_BITS
+    return i64(u32(floor * _FULL_WEIGHT) // u32(variance + floor))
+
+
+@helper
+def _mean_weight(texture: Texture, scale: int, row: int, column: int, floor: int, upwards: bool) -> int:
+    """Of a cell's windows, rounded down or upwards."""
+    side, total = 1 << SCALES - 1 - scale, 0
+    for y in range(side * row, side * (row + 1)):
+        for x in range(side * column, side * (column + 1)):
+            total += _weight(texture.variances[scale][y, x], floor)
+    return (total + (side**2 - 1) * upwards) // side**2
+
+
+@helper
+def _log_weight(texture: Texture, masking: Masking, log2: np.ndarray, row: int, column: int) -> int:
+    total = shares = 0
+    for scale, share in enumerate(masking.scales):
+        if share:
+            total += share * _mean_weight(texture, scale, row, column, masking.floor, False)
+            shares += share
+    darkness = log2[_MIDDLE] - log2[texture.shades[row, column] + _DARKEST]
+    return log2[total // shares] + (darkness * masking.darkness >> SHARE_BITS)
+
+
+@kernel
+def _exposure(variances: np.ndarray, floor: int) -> int:
+    """The windows' mean weight, or _NO_DETAIL. Flat ones have no say, so an empty background changes no subject."""
+    total = details = 0
+    for variance in variances.flat:
+        detail = _FULL_WEIGHT - _weight(variance, i64(_DETAIL_FLOOR))
+        total += detail * _weight(variance, floor)
+        details += detail
+    return total // details if details else _NO_DETAIL
+
+
+def step_change(texture: Texture, masking: Masking) -> int:
+    """The logarithm of the factor for the picture's step, from how well errors show where there is detail to lose."""
+    exposure = _exposure(texture.variances[_DETAIL_SCALE], masking.floor)
+    if exposure == _NO_DETAIL:
+        return 0
+    return share_of(_USUAL_LOG_EXPOSURE - int(log2_table()[exposure]), masking.picture_power)
+
+
+@kernel
+def _fill_map(texture: Texture, masking: Masking, log2: np.ndarray, logs: np.ndarray, numbers: np.ndarray) -> bool:
+    """Returns whether any cell's step differs from the picture's. `logs` is scratch."""
+    total = details = 0
+    for row, column in np.ndindex(numbers.shape):
+        detail = _FULL_WEIGHT + 1 - _mean_weight(texture, i64(_DETAIL_SCALE), row, column, i64(_DETAIL_FLOOR), True)
+        logs[row, column] = _log_weight(texture, masking, log2, row, column)
+        total += detail * logs[row, column]
+        details += detail
+    mean, varies = total // details, False
+    for cell in np.ndindex(numbers.shape):
+        thirds = _rounded(_THIRDS * masking.cell_power * (mean - logs[cell]), SHARE_BITS + LOG_BITS)
+        numbers[cell] = min(max(AQ_MAP_ZERO + thirds, 0), AQ_MAP_LIMIT)
+        varies |= thirds != 0
+    return varies
+
+
+def aq_map(texture: Texture, masking: Masking) -> np.ndarray | None:
+    logs, numbers = np.empty(texture.shades.shape, np.int64), np.empty(texture.shades.shape, np.uint8)
+    return numbers if _fill_map(texture, masking, log2_table(), logs, numbers) else None

@@ -1,0 +1,183 @@
+"""Measures a batch's texture, flat cells and loss from halving, in Triton. `rectangles` says who owns what."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch.learned import scales
+from smvq_torch.learned.kernels.triton.batch import Planes, starts_of
+from smvq_torch.learned.kernels.triton.rectangles import OWN, Rectangles, address, places, rectangles_on
+from smvq_torch.learned.kernels.triton.samples import (
+    MIXES,
+    colour_at,
+    doubled,
+    halved,
+    mix_into,
+    sample_at,
+    sources_of,
+)
+from smvq_torch.learned.planning import adaptive_quantisation, plan
+from smvq_torch.learned.planning.adaptive_quantisation import Texture
+from smvq_torch.learned.planning.preanalysis import MIXED, Preanalysis
+from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, gpu_kernel
+
+BLOCK = tl.constexpr(scales.BLOCK)  # before Triton 3.8, a shape may hold only constexpr numbers
+_MIXED = tl.constexpr(MIXED)
+_SHADES = np.array([[0, 0, *adaptive_quantisation.SHADE_WEIGHTS]])  # as a row of MIXES
+_GREY_BYTES = tl.constexpr(0x010101)
+_Span = list[int]  # a rectangle's first place, height and width
+
+
+@gpu_kernel
+def _block_errors(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
+    row, place, y, x, exists = places(table, rows, columns, PLACES)
+    total, across = tl.zeros((PLACES, BLOCK), tl.int32), scales.BLOCK * x + tl.arange(0, scales.BLOCK)[None, :]
+    for line in range(scales.BLOCK):
+        down = scales.BLOCK * y + line
+        error = sample_at(row + OWN + 1, down, across) - sample_at(row + OWN + 4, down, across)
+        total += error * error
+    tl.store(address(row + OWN, tl.int64) + place, tl.sum(total.to(tl.int64), 1)[:, None], mask=exists)
+
+
+@gpu_kernel
+def _means_of_quads(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
+    row, place, y, x, exists = places(table, rows, columns, PLACES)
+    part = tl.arange(0, 4)[None, :]
+    total = tl.sum(sample_at(row + OWN + 1, 2 * y + (part >> 1), 2 * x + (part & 1)), 1)[:, None]
+    tl.store(address(row + OWN, tl.int16) + place, (total >> 2).to(tl.int16), mask=exists)
+
+
+@gpu_kernel
+def _windows(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
+    """Each one's variance and mean."""
+    row, place, y, x, exists = places(table, rows, columns, PLACES)
+    part = tl.arange(0, adaptive_quantisation.WINDOW * adaptive_quantisation.WINDOW)[None, :]
+    shades = sample_at(
+        row + OWN + 1,
+        adaptive_quantisation.WINDOW * y + part // adaptive_quantisation.WINDOW,
+        adaptive_quantisation.WINDOW * x + part % adaptive_quantisation.WINDOW,
+    )
+    total, energy = tl.sum(shades, 1)[:, None], tl.sum(shades * shades, 1)[:, None]
+    target = address(row + OWN, tl.int32) + 2 * place
+    tl.store(
+        target,
+        (energy << adaptive_quantisation.WINDOW_BITS) - total * total >> 2 * adaptive_quantisation.WINDOW_BITS,
+        mask=exists,
+    )
+    tl.store(target + 1, total >> adaptive_quantisation.WINDOW_BITS, mask=exists)
+
+
+@gpu_kernel
+def _cell_colours(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
+    """Each one's colour, and whether it holds a pixel that is not grey."""
+    row, place, y, x, exists = places(table, rows, columns, PLACES)
+    across, source = plan.FLAT_CELL * x + tl.arange(0, plan.FLAT_CELL)[None, :], row + OWN + 1
+    least = tl.full(across.shape, HUGE, tl.int32)
+    most, tinted = tl.zeros(across.shape, tl.int32), tl.zeros(across.shape, tl.int32)
+    for line in range(plan.FLAT_CELL):
+        colour = colour_at(source, plan.FLAT_CELL * y + line, across)
+        least, most = tl.minimum(least, colour), tl.maximum(most, colour)
+        tinted |= colour ^ (colour & 255) * _GREY_BYTES
+    target, first = address(row + OWN, tl.int32) + 2 * place, tl.min(least, 1)[:, None]
+    tl.store(target, tl.where(first == tl.max(most, 1)[:, None], first, _MIXED), mask=exists)
+    tl.store(target + 1, tl.max(tinted, 1)[:, None], mask=exists)
+
+
+def _mixed(rectangles: Rectangles, sources: np.ndarray, mixes: np.ndarray, multiples: np.ndarray | int) -> Planes:
+    planes = Planes.empty(rectangles.queue, -(-sources[:, 1:3] // multiples) * multiples)
+    mix_into(rectangles, sources, mixes, planes)
+    return planes
+
+
+def _halvings(rectangles: Rectangles, sources: np.ndarray, coloured: np.ndarray) -> tuple[Planes, Planes]:
+    """Planes, and what halving leaves of them: each luma, each chroma plane at full size, and those at half size."""
+    pictures = np.concatenate([np.arange(len(sources)), coloured.repeat(2)])
+    numbers = np.concatenate([np.zeros(len(sources), int), np.tile([1, 2], len(coloured))])
+    multiples = scales.BLOCK << np.where(numbers > 0, plan.MAX_CHROMA_DOWNSCALE, plan.MAX_LUMA_DOWNSCALE)
+    planes = _mixed(rectangles, sources[pictures], MIXES[numbers], multiples[:, None])
+    halves = halved(rectangles, planes)
+    chroma = halves.some(numbers > 0)
+    return planes.joined(chroma), doubled(rectangles, halves.joined(halved(rectangles, chroma)))
+
+
+def _shades(rectangles: Rectangles, sources: np.ndarray) -> Planes:
+    """Every picture's, scale after scale."""
+    every = _mixed(rectangles, sources, _SHADES.repeat(len(sources), 0), plan.AQ_CELL)
+    last = every
+    for _ in range(1, adaptive_quantisation.SCALES):
+        last = halved(rectangles, last, _means_of_quads)
+        every = every.joined(last)
+    return every
+
+
+class _Measures(NamedTuple):
+    """Flat arrays of all places, and where each rectangle lies in them."""
+
+    longs: np.ndarray  # int64: a block's loss
+    firsts: np.ndarray  # int32: a window's variance, or a cell's colour
+    seconds: np.ndarray  # int32: a window's mean, or whether a cell is tinted
+    losses: list[_Span]
+    windows: list[_Span]
+    cells: list[_Span]
+
+
+def _cut(values: np.ndarray, span: _Span) -> np.ndarray:
+    start, height, width = span
+    return values[start : start + height * width].reshape(height, width)
+
+
+def _both_cut(values: np.ndarray, span: _Span) -> np.ndarray:
+    """This rectangle and the next, which has the same size."""
+    start, height, width = span
+    return values[start : start + 2 * height * width].reshape(2, height, width)
+
+
+def _measured(rectangles: Rectangles, sources: np.ndarray, coloured: np.ndarray) -> _Measures:
+    """They come to the host in one copy, with eight bytes for each place."""
+    (planes, blurred), shades = _halvings(rectangles, sources, coloured), _shades(rectangles, sources)
+    sizes = (
+        planes.sizes // scales.BLOCK,
+        shades.sizes // adaptive_quantisation.WINDOW,
+        -(-sources[:, 1:3] // plan.FLAT_CELL),
+    )
+    results, ends = Planes.empty(rectangles.queue, np.concatenate(sizes), torch.int64), np.cumsum([0, *map(len, sizes)])
+    parts = list(itertools.starmap(slice, itertools.pairwise(ends)))
+    rectangles.launch(_block_errors, results.some(parts[0]), [planes.table, blurred.table])
+    rectangles.launch(_windows, results.some(parts[1]), [shades.table])
+    rectangles.launch(_cell_colours, results.some(parts[2]), [sources])
+    longs = rectangles.queue.download(results.memory[0])
+    firsts, seconds = (longs.view(np.int32)[half::2].copy() for half in range(2))
+    spans = np.column_stack([starts_of(results.sizes.prod(1)), results.sizes]).tolist()
+    return _Measures(longs, firsts, seconds, *(spans[part] for part in parts))
+
+
+def preanalysis_batch(device: torch.device, pictures: Sequence[Tensor]) -> list[Preanalysis]:
+    rectangles = rectangles_on(DeviceQueue.current(device))
+    pictures, count = rectangles.queue.adopt(pictures), len(pictures)
+    shapes = [pixels.shape for pixels in pictures]
+    coloured = np.flatnonzero([shape[0] > 1 for shape in shapes])
+    longs, firsts, seconds, losses, windows, cells = _measured(rectangles, sources_of(pictures), coloured)
+    tinted = np.maximum.reduceat(seconds, [start for start, _, _ in cells]).tolist()
+    middle = (count + len(losses)) // 2
+    chroma_spans = dict(
+        zip(coloured.tolist(), zip(losses[count:middle:2], losses[middle::2], strict=True), strict=True)
+    )
+    preanalyses = []
+    for number, (_, height, width) in enumerate(shapes):
+        colours, chroma = _cut(firsts, cells[number]), tuple[np.ndarray, ...]()
+        if tinted[number]:
+            chroma = tuple(_both_cut(longs, span) for span in chroma_spans[number])
+        else:
+            colours = np.where(colours == MIXED, colours, colours & 255)
+        of_picture = windows[number::count]
+        texture = Texture(tuple(_cut(firsts, span) for span in of_picture), _cut(seconds, of_picture[-1]))
+        preanalyses.append(
+            Preanalysis((height, width), 3 if chroma else 1, colours, _cut(longs, losses[number]), chroma, texture)
+        )
+    return preanalyses
