@@ -17,8 +17,8 @@ from torch import Tensor
 from smvq_torch.evaluation import Curve, bd_rate, evaluate
 from smvq_torch.learned import encoder
 from smvq_torch.learned.blocks.efforts import EFFORTS
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.planning import choices
-from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.models.store import Model, bundled_model
 
 from harness import LARGE_HELD_EVERY, SMALL_HELD_EVERY, load_folder, show

@@ -22,7 +22,7 @@ import torch
 import triton
 
 import smvq_torch
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
 
 import harness
 from ptxrun import hook

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchvision.io import decode_jpeg, encode_jpeg
 
 import smvq_torch
+from smvq_torch._runtime.devices.choice import CPU, usable_device
 from smvq_torch.registry import LOSSY
-from smvq_torch.runtime.devices.choice import CPU, usable_device
 
 import harness
 

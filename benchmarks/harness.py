@@ -32,6 +32,11 @@ def load_folder(folder: Path, mode: str, every: int = 1) -> list[Tensor]:
     return images or sys.exit(f"{folder}: there are no PNG files")
 
 
+def load_classic(folder: Path) -> list[Tensor]:
+    """Six of the papers' grey pictures."""
+    return [load(folder / f"{name}.png", "L") for name in ("lena", "peppers", "f16", "boat", "barbara", "baboon")]
+
+
 def megapixels(images: Sequence[Tensor]) -> float:
     return sum(image[0].numel() for image in images) / 1e6
 

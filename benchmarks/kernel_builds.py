@@ -25,9 +25,9 @@ from torch.utils._pytree import tree_map_only
 from triton.backends.compiler import GPUTarget
 
 import smvq_torch
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch.images.pattern import pattern
-from smvq_torch.published.codec import LEAST_DEVICE_CODES
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch.methods.common.codec import LEAST_DEVICE_CODES
 from smvq_torch.training import lbg
 
 import harness

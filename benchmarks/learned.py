@@ -10,9 +10,9 @@ from pathlib import Path
 import click
 import numpy as np
 
+from smvq_torch._runtime.files import write_file
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, read_curve
 from smvq_torch.evaluation.output import plot_curves
-from smvq_torch.files import write_file
 from smvq_torch.registry import METHODS
 
 from harness import Targets, batch_memory, load_folder, megapixels, show

@@ -17,7 +17,7 @@ from PIL import Image
 from torch import Tensor
 
 import smvq_torch
-from smvq_torch.runtime.threads.pool import parallel_map
+from smvq_torch._runtime.threads.pool import parallel_map
 
 from harness import Targets, command_peak, load_folder, megapixels, mosaic, race, show
 

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.files import write_file
 from smvq_torch.evaluation import evaluate
 from smvq_torch.evaluation.output import plot_curves
-from smvq_torch.files import write_file
+from smvq_torch.methods.common.super_codebook import super_codebook_of
 from smvq_torch.models.store import bundled_model
-from smvq_torch.published.kernels import backend_named
-from smvq_torch.published.super_codebook import super_codebook_of
 from smvq_torch.registry import LOSSY
+from smvq_torch.side_match.numba.backend import NumbaBackend
 from smvq_torch.training import train_codebook
 from smvq_torch.training.predictor import predictor_errors, samples_of
 
@@ -205,7 +205,7 @@ def check(images: Images, kodak: list[Tensor], targets: Targets) -> None:
     a, b = (point(kodak, method, escape=60, **FLAGGED) for method in ("nn-smvq", "smvq"))
     targets.check("Kodak: nn-smvq's dB from smvq's", abs(a[1] - b[1]), "<=", 0.3)
     targets.check("Kodak: nn-smvq's rate from smvq's, %", 100 * abs(a[0] / b[0] - 1), "<=", 3)
-    model, backend = bundled_model("codebook-256"), backend_named("numba", torch.device("cpu"))
+    model, backend = bundled_model("codebook-256"), NumbaBackend()
     errors = predictor_errors(
         model, samples_of([image[0] for image in kodak], super_codebook_of(model, "luma", None), backend)
     )

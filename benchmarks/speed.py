@@ -17,7 +17,7 @@ from torch import Tensor
 
 import smvq_torch
 from smvq_torch.registry import PUBLISHED
-from smvq_torch.waves.blocks import to_blocks
+from smvq_torch.side_match.blocks import to_blocks
 
 from harness import Targets, batch_memory, load_folder, megapixels, race, show
 

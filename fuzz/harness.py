@@ -19,20 +19,27 @@ os.environ["NUMBA_BOUNDSCHECK"] = "1"
 os.environ["SMVQ_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys.argv[1:] else tempfile.mkdtemp())
 
 # Only plain functions are instrumented: numba has to read a kernel's bytecode, and a kernel is no plain function.
-_PARSERS = ("api", "options", "codec", "decoding", "registry", "inspection", "bitstream.container", "models.store")
-_PARSERS += ("learned.codec", "learned.planning.header", "learned.legacy.model", "learned.blocks.model")
+_PARSERS = ("api", "options", "codec", "_decoding", "registry", "_inspection", "bitstream.container", "models.store")
+_PARSERS += ("learned.codec", "learned.planning.header", "_legacy.learned.model", "learned.blocks.model")
 _PARSERS += (
     "learned.filters.light",
     "learned.filters.convolutional",
-    "lossless_planes.wide",
-    "published.methods.custom",
+    "bitstream.samples.wide",
+    "methods.custom",
 )
 _PARSERS += ("images.inventory.boxes", "images.inventory.heif", "images.inventory.jpeg", "images.inventory.simple")
-_PARSERS += ("images.jpeg2000", "images.profiles", "images.xmp", "packing.archive", "packing.routes", "packing.folder")
-_PARSERS += ("nn.streams", "published.model", "published.codec")
+_PARSERS += (
+    "images.jpeg2000",
+    "images.profiles",
+    "images.xmp",
+    "datasets.archive",
+    "datasets.routes",
+    "datasets.folder",
+)
+_PARSERS += ("nn.streams", "methods.common.model", "methods.common.codec")
 _PARSERS += ("bitstream.metadata", "bitstream.sampling", "lossless.codec", "images.writing", "images.png")
-_PARSERS += ("published.side_match", "published.passes", "published.second_stage")
-_PARSERS += ("published.methods.nn_smvq", "published.methods.ie_smvq", "published.methods.ecgmvq")
+_PARSERS += ("methods.common.side_match", "methods.common.passes", "methods.common.second_stage")
+_PARSERS += ("methods.nn_smvq", "methods.ie_smvq", "methods.ecgmvq")
 
 
 def instrument() -> None:

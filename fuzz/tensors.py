@@ -28,6 +28,6 @@ def decompress(body: bytes) -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    smvq_torch.limits.MAX_PIXELS = MOST_PIXELS
+    smvq_torch._runtime.limits.MAX_PIXELS = MOST_PIXELS
     inputs = [torch.randn(1, 2, height, width) for height, width in ((4, 4), (12, 20), (40, 8))]
     harness.fuzz(decompress, [module.compress(x)[0][:-4] for module in MODULES for x in inputs])

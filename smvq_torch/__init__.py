@@ -3,7 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from smvq_torch import former_names
+from smvq_torch._legacy import former_names
+from smvq_torch._version import __version__
 from smvq_torch.errors import (
     CurveError,
     DeviceError,
@@ -15,19 +16,19 @@ from smvq_torch.errors import (
     SmvqError,
     SmvqWarning,
     StreamError,
+    SymbolError,
     TrainingError,
 )
-from smvq_torch.version import __version__
 
 if TYPE_CHECKING:
+    from smvq_torch._inspection import info
+    from smvq_torch._runtime.memory.cache import clear_cache
     from smvq_torch.api import create_codec, decode, encode
     from smvq_torch.codec import Codec
-    from smvq_torch.folders.jobs import decode_files, encode_files
-    from smvq_torch.inspection import info
+    from smvq_torch.datasets.commands import pack, unpack
+    from smvq_torch.datasets.transcode import decode_files, encode_files
+    from smvq_torch.methods.own_model import make_model
     from smvq_torch.models.store import Model
-    from smvq_torch.packing.commands import pack, unpack
-    from smvq_torch.published.own_model import make_model
-    from smvq_torch.runtime.memory.cache import clear_cache
     from smvq_torch.symbols import Symbols
 
 former_names.install()
@@ -35,20 +36,20 @@ former_names.install()
 # These load on first use, so that `smvq --help` and `smvq info` do not import torch.
 _HOMES = {
     "Codec": "codec",
-    "clear_cache": "runtime.memory.cache",
+    "clear_cache": "_runtime.memory.cache",
     "create_codec": "api",
     "decode": "api",
-    "decode_files": "folders.jobs",
+    "decode_files": "datasets.transcode",
     "encode": "api",
-    "encode_files": "folders.jobs",
-    "info": "inspection",
-    "make_model": "published.own_model",
+    "encode_files": "datasets.transcode",
+    "info": "_inspection",
+    "make_model": "methods.own_model",
     "Model": "models.store",
-    "pack": "packing.commands",
+    "pack": "datasets.commands",
     "Symbols": "symbols",
-    "unpack": "packing.commands",
+    "unpack": "datasets.commands",
 }
-_PACKAGES = ("data", "evaluation", "nn", "training")
+_PACKAGES = ("data", "evaluation", "methods", "nn", "training")
 
 __all__ = [
     "Codec",
@@ -63,6 +64,7 @@ __all__ = [
     "SmvqError",
     "SmvqWarning",
     "StreamError",
+    "SymbolError",
     "Symbols",
     "TrainingError",
     "__version__",
@@ -80,7 +82,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
+    if name in _PACKAGES or name in former_names.PACKAGES or former_names.present_name(name):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -5,16 +5,16 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
+from smvq_torch._decoding import Streams
+from smvq_torch._runtime.backends import check_backend
+from smvq_torch._runtime.devices.choice import DeviceLike, usable_device
+from smvq_torch._runtime.files import PathLike
 from smvq_torch.codec import Codec, decode_any
-from smvq_torch.decoding import Streams
-from smvq_torch.files import PathLike
 from smvq_torch.images.batch import Images
 from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.options import FAST, KEEP_METADATA, OptionValues
 from smvq_torch.registry import DEFAULT_METHOD, find_method, numbered_method
-from smvq_torch.runtime.devices.backends import check_backend
-from smvq_torch.runtime.devices.choice import DeviceLike, usable_device
 
 
 def create_codec(

@@ -1,32 +1,33 @@
 """`Codec`, the base of every method. It turns images into batches of pictures, and a method's codes into streams."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from smvq_torch._decoding import Decoder, Streams, decode_mixed, model_of
+from smvq_torch._index_methods import IndexMethods
+from smvq_torch._runtime.backends import check_backend, resolve_backend
+from smvq_torch._runtime.devices.batching import batches, halving
+from smvq_torch._runtime.devices.choice import CPU, usable_device, working_device
+from smvq_torch._runtime.limits import pixel_limit
+from smvq_torch._runtime.loading import load
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.decoding import Decoder, Streams, decode_mixed, model_of
+from smvq_torch.bitstream.samples import pack_samples, unpack_samples
 from smvq_torch.errors import OptionError, SmvqWarning, StreamError
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
-from smvq_torch.limits import pixel_limit
-from smvq_torch.lossless_planes import pack_samples, unpack_samples
 from smvq_torch.models.store import Model, parse_model
 from smvq_torch.options import MethodOptions, Options
-from smvq_torch.runtime.devices.backends import check_backend, resolve_backend
-from smvq_torch.runtime.devices.batching import batches, halving
-from smvq_torch.runtime.devices.choice import CPU, usable_device, working_device
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.triton.trial import Trial
-from smvq_torch.symbols import Symbols
-from smvq_torch.waves.schedule import Size
+from smvq_torch.side_match.schedule import Size
 
 Codes = tuple[bytes, ...]
 IDLE_STATE_BYTES = 4  # of the five in a rANS code's state, as many stand for no symbol, on average
@@ -48,20 +49,23 @@ class RegistryEntry(MethodOptions, Protocol):
 
     def codec_class(self) -> type["Codec[Any]"]: ...
 
+    def uses_added(self, options: Options) -> bool: ...
+
     def sibling(self, number: int) -> "RegistryEntry": ...
 
 
 K = TypeVar("K", bound=Kernels)
 
 
-class Codec(nn.Module, Generic[K]):
+class Codec(IndexMethods, nn.Module, Generic[K]):
     """A method with its options and model. Make one with `create_codec`, and move it with `.to(device)`.
 
     Attributes:
         options: The value of each of the method's options.
         model: Its `Model`, which its state dict holds too.
-        codebook: Of a published method: uint8 (N, 4, 4), a copy of the grey or luma super codebook.
-        predictor: Of `nn-smvq`: a copy of luma's `VariancePredictor`. Assign one to change the model.
+        codebook: Of a published method: uint8 (N, b, b), a copy of the grey or luma super codebook.
+        predictor: Of `nn-smvq`: a copy of luma's. Assign any module or function `(above, left) -> standard
+            deviations` to change the model.
 
     Example:
         >>> codec = smvq_torch.create_codec("smvq")
@@ -70,8 +74,10 @@ class Codec(nn.Module, Generic[K]):
     """
 
     anchor: Tensor
+    method: RegistryEntry
     exact: ClassVar[bool] = False  # whether it takes any samples, and not only 8-bit grey and RGB
     keep_metadata = False  # whether streams hold EXIF, XMP and text
+    backends: ClassVar[Mapping[str, str]]  # the class of each backend's kernels, as `load` takes it
     trial_batches: ClassVar[Sequence[Sequence[Size]]] = ()  # sizes that reach each of its Triton kernels, if it has any
     fallback: ClassVar[str] = "torch"  # the backend that `auto` takes on a GPU where Triton cannot run
 
@@ -99,7 +105,8 @@ class Codec(nn.Module, Generic[K]):
         return options
 
     def kernels_named(self, name: str, device: torch.device) -> K:
-        raise NotImplementedError
+        """numba's run on the CPU, also where they stand in for a GPU's."""
+        return load(self.backends[name])(CPU if name == "numba" else device)
 
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
@@ -142,6 +149,11 @@ class Codec(nn.Module, Generic[K]):
     @property
     def stream_version(self) -> int:
         return 1
+
+    @property
+    def model_hash(self) -> bytes:
+        """As its streams name the model."""
+        return self.model.full_hash if self.stream_version >= 4 else self.model.hash
 
     @property
     def device(self) -> torch.device:
@@ -188,21 +200,6 @@ class Codec(nn.Module, Generic[K]):
         """Whether one of this codec's streams promises the very samples that it was made from."""
         return False
 
-    def symbols(self, images: Images) -> list[Symbols]:
-        """What a published method chooses for each block: its codeword's index, and that codeword's rank.
-
-        Args:
-            images: As for `smvq_torch.encode`.
-
-        Returns:
-            A `Symbols` for each image, on the codec's device.
-
-        Raises:
-            OptionError: The method is `learned` or `lossless`.
-            ImageError: An image cannot be read, or has a wrong shape, type or range.
-        """
-        raise OptionError(f"only the published methods have symbols, and {self.method.name} is not one")
-
     def _frame(self, picture: Picture) -> Stream:
         channels, height, width = picture.pixels.shape
         alpha, sampled = (None, False) if picture.alpha is None else _alpha_code(picture.alpha, self.stream_version)
@@ -215,7 +212,7 @@ class Codec(nn.Module, Generic[K]):
             width,
             height,
             channels,
-            self.model.hash,
+            self.model_hash,
             (),
             alpha,
             picture.profile,
@@ -282,6 +279,11 @@ class Codec(nn.Module, Generic[K]):
         """
         return self.decode(self.encode(images))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A codec that an earlier release pickled lacks the options that its method has gained."""
+        super().__setstate__(state)
+        self.options = self.method.defaults | self.options
+
     def get_extra_state(self) -> Tensor:
         """A state dict holds the model, as the bytes of its file."""
         return torch.frombuffer(bytearray(self.model.to_bytes()), dtype=torch.uint8)
@@ -313,7 +315,7 @@ def decode_any(
     """Decode each stream with a codec of its own method, options and model."""
     check_backend(backend, device)
 
-    def decoder_of(stream: Stream) -> Decoder:
+    def decoder_of(stream: Stream) -> Decoder[Picture]:
         return _decoder(method_of(stream.method), stream.options, model_of(stream, offered), backend, device, fast)
 
     return decode_mixed(streams, decoder_of, max_pixels)
@@ -322,7 +324,7 @@ def decode_any(
 @cached
 def _decoder(
     method: RegistryEntry, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
-) -> Decoder:
+) -> Decoder[Picture]:
     """Making a codec takes as long as decoding a small picture."""
     codec_class, options = method.codec_class(), method.from_numbers(numbers)
     try:

@@ -28,6 +28,10 @@ class StreamError(SmvqError, ValueError):
     """A damaged stream, or one that this version cannot read."""
 
 
+class SymbolError(SmvqError, ValueError):
+    """Indices, ranks or `Symbols` that no stream can hold."""
+
+
 class LimitError(SmvqError, ValueError):
     """An image or stream over the pixel limit."""
 

@@ -39,6 +39,7 @@ class Option:
     high: float = 0
     choices: tuple[str, ...] = ()
     stored: bool = True  # whether a stream records it. A stored float is kept to three decimals.
+    span: str = ""  # how an error words its range, if `low` and `high` do not say it all
     version: int = 1  # the format that brought it. A stream leaves out later options that are off and come last.
 
     def check(self, value: Any) -> Any:
@@ -53,7 +54,8 @@ class Option:
         real = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (real and self.low <= value <= self.high and (self.kind is float or value == math.floor(value))):
             kind = "whole number" if self.kind is int else "number"
-            raise OptionError(f"{self.name} must be a {kind} from {self.low:g} to {self.high:g}, not {value!r}")
+            span = self.span or f"from {self.low:g} to {self.high:g}"
+            raise OptionError(f"{self.name} must be a {kind} {span}, not {value!r}")
         return round(float(value), 3) if self.kind is float and self.stored else self.kind(value)
 
     def to_number(self, value: Any) -> int:
@@ -93,7 +95,12 @@ OPTIONS = {
         Option("entropy", "How ranks become bits.", str, choices=("rans", "huffman", "fixed")),
         Option("layout", "Which blocks are basic, and where the waves go.", str, choices=("raster", "diagonal")),
         Option(
-            "escape", "Send a full index when the chosen codeword's Euclidean distance is over this.", float, 0, 1020
+            "escape",
+            "Send a full index when the chosen codeword's Euclidean distance is over this.",
+            float,
+            0,
+            4080,
+            span="from 0 to 1020, or to 255 times the side of a larger block",
         ),
         Option("stages", "2 codes each block again, seeing all four neighbours.", int, 1, 2),
         Option("first_stage_size", "M in the first of two stages. 1 sends nothing.", int, 1, 1024),

@@ -1,10 +1,10 @@
 """The methods, with their numbers in a stream and their options. A stream stores the options in this order."""
 
-import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from smvq_torch._runtime.loading import load
 from smvq_torch.errors import OptionError, StreamError
 from smvq_torch.options import OPTIONS, Options
 
@@ -22,10 +22,10 @@ class Method:
     paper: str
     summary: str
     defaults: Options  # None: off, or settled by the model or by other options
+    added: tuple[str, ...] = ()  # the options that it gained in format 4. A stream leaves out those that it can.
 
     def codec_class(self) -> type["Codec[Any]"]:
-        module, name = self.target.split(":")
-        return getattr(importlib.import_module(f"smvq_torch.{module}"), name)
+        return load(self.target)
 
     def sibling(self, number: int) -> "Method":
         return numbered_method(number)
@@ -42,15 +42,25 @@ class Method:
     def _stored_names(self) -> list[str]:
         return [name for name in self.defaults if OPTIONS[name].stored]
 
+    def _is_later(self, name: str) -> bool:
+        return OPTIONS[name].version > 1 or name in self.added
+
+    def _left_out(self, name: str) -> Any:
+        """The value of a later option that a stream leaves out."""
+        return self.defaults[name] if name in self.added else None
+
+    def uses_added(self, options: Options) -> bool:
+        return any(options[name] != self.defaults[name] for name in self.added)
+
     def to_numbers(self, options: Options) -> tuple[int, ...]:
         names = self._stored_names()
-        while names and OPTIONS[names[-1]].version > 1 and options[names[-1]] is None:
+        while names and self._is_later(names[-1]) and options[names[-1]] == self._left_out(names[-1]):
             names.pop()
         return tuple(OPTIONS[name].to_number(options[name]) for name in names)
 
     def from_numbers(self, numbers: tuple[int, ...]) -> Options:
         names = self._stored_names()
-        while len(names) > len(numbers) and OPTIONS[names[-1]].version > 1:
+        while len(names) > len(numbers) and self._is_later(names[-1]):
             names.pop()
         if len(names) != len(numbers):
             raise StreamError(f"damaged stream: {len(numbers)} options, where {self.name} has {len(names)}")
@@ -78,8 +88,9 @@ _GRADIENT = "Entropy-constrained gradient-match VQ (ECGMVQ), 1998"
 _ZHANG = "S. Zhang, Side-match vector quantizers using neural network based variance predictor for image coding"
 _KIM_KO = "Y. T. Kim and H. H. Ko, Image coding using FSVQ with dynamic states according to the edges in the DCT domain"
 _CHANG = "C.-C. Chang, Y.-C. Chou and C.-Y. Lin, An indicator elimination method for side-match VQ, 2013"
-_PAPERS = "published.methods."
+_PAPERS = "methods."
 _STAGES = {"stages": 1, "first_stage_size": None}
+_LIKE_ITS_RELATIVES = {"layout": "raster", **_STAGES, "rate_weight": None}
 _MERGING = {"high_detail_blocks": 128, "low_detail": 0.2, "state_size_8": 4, "state_size_16": 4}
 _EDGES = {"th0": 30.0, "th1": 0.8, "th2": 0.3, "thd": 30, "ths": 200.0}
 
@@ -88,7 +99,7 @@ METHODS = {method.name: method for method in (
     Method(12, "learned", "learned.codec:Learned", "this project", "Side match with every part learned.",
            {"quality": 75, "bpp": None, "effort": 3, "tune": None, "fast_decode": None}),
     Method(13, "lossless", "lossless.codec:Lossless", "this project",
-           "Every sample exactly: 8 or 16 bits, any number of channels, and palettes.", {}),
+           "Every sample exactly: integers and floats of up to 64 bits, any number of channels, and palettes.", {}),
     Method(1, "vq", _PAPERS + "vq:VQ", _LBG, "Exhaustive search.", {"codebook_size": 256, "entropy": "rans"}),
     Method(2, "smvq", _PAPERS + "smvq:SMVQ", _KIM, "Side match.", _waves(256, 16, "raster", **_STAGES)),
     Method(3, "ssmvq", _PAPERS + "ssmvq:SSMVQ", _YANG, "Smooth side match.", _waves(1024, 8, "diagonal", **_STAGES)),
@@ -110,7 +121,7 @@ METHODS = {method.name: method for method in (
     Method(11, "ie-smvq", _PAPERS + "ie_smvq:IESMVQ", _CHANG, "Hides the escape flags in the indices.",
            _sizes(256, 8, escape=20.0)),
     Method(14, "custom", _PAPERS + "custom:Custom", "you", "Side match under your own distortion: see make_model.",
-           _sizes(256, 16, escape=None)),
+           _sizes(256, 16, escape=None, **_LIKE_ITS_RELATIVES), tuple(_LIKE_ITS_RELATIVES)),
 )}
 # fmt: on
 LOSSY = [name for name in METHODS if name not in ("lossless", "custom")]  # those that need no model of the user's

@@ -24,7 +24,7 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """Of two workers, each starts with half the list. They start on different kernels, so less is compiled twice."""
     first = [item for item in items if item.path.name == "test_third_generation.py"]
-    second = [item for item in items if item.path.parent.name in ("format_1", "format_2", "lossless", "published")]
+    second = [item for item in items if item.path.parent.name in ("format_1", "format_2", "lossless", "methods")]
     placed = {*first, *second}
     rest = [item for item in items if item not in placed]
     middle = max(len(items) // 2 - len(first), 0)

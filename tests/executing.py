@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 
 import smvq_torch
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
 
 import ptxrun
 from helpers import same, threads

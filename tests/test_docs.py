@@ -5,13 +5,13 @@ import shutil
 
 import pytest
 
+from smvq_torch._legacy.learned import entry_tables, shifts, wiring
 from smvq_torch.learned import scales
 from smvq_torch.learned.filters import channels
-from smvq_torch.learned.legacy import entry_tables, shifts, wiring
 
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize(

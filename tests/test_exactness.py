@@ -10,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import smvq_torch
-from smvq_torch.published.kernels import backend_named
-from smvq_torch.selftest import check
+from smvq_torch._selftest.answers import check
 
 from helpers import ALL, BACKENDS, mixed_batch, noise, photo, python, same, small, threads
 
@@ -81,7 +80,7 @@ def test_known_answers_without_vector_instructions():
 def test_colour_conversion(height, width, saturated):
     image = noise(3, height, width, seed=width)
     image = image // 128 * 255 if saturated else image
-    fast, plain = (backend_named(name, torch.device("cpu")) for name in BACKENDS)
+    fast, plain = (smvq_torch.create_codec("vq", backend=name).kernels() for name in BACKENDS)
     assert same([torch.as_tensor(plane) for plane in fast.to_ycbcr(image)], plain.to_ycbcr(image))
     planes = [image[0], image[1, ::2, ::2], image[2, ::2, ::2]]
     assert same(fast.to_rgb([planes]), plain.to_rgb([planes]))

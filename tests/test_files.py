@@ -8,7 +8,7 @@ import signal
 import pytest
 
 from smvq_torch import FileError
-from smvq_torch.files import walk, write_file
+from smvq_torch._runtime.files import walk, write_file
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])

@@ -2,7 +2,9 @@
 
 import doctest
 import inspect
+import re
 import shutil
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -12,8 +14,28 @@ import smvq_torch
 from smvq_torch.options import OPTIONS, OptionValues
 
 from helpers import ROOT
-from public_names import MEMBERS, MODULES, offered_by
-from write_reference import entries, is_error, parameters, reference, sections
+from public_names import FORMER, MEMBERS, MODULES, offered_by
+
+SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n", re.MULTILINE)
+
+
+def sections(item):
+    """The parts of a docstring, by their titles. The first has none."""
+    first, *others = SECTION.split(inspect.getdoc(item) or "")
+    return {"": first.strip()} | {k: textwrap.dedent(v).strip() for k, v in zip(others[::2], others[1::2], strict=True)}
+
+
+def entries(section):
+    return re.findall(r"^(\S+): ", section, re.MULTILINE)
+
+
+def parameters(item):
+    return [parameter for parameter in inspect.signature(item).parameters.values() if parameter.name != "self"]
+
+
+def is_error(item):
+    return inspect.isclass(item) and issubclass(item, Exception)
+
 
 PUBLIC = {
     name: (item, path) for path in MODULES for name, item in offered_by(path) if callable(item) and not is_error(item)
@@ -23,7 +45,9 @@ PUBLIC = {
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_argument_is_documented(name):
     item = PUBLIC[name][0]
-    for own in [item] * (name != "Codec") + [getattr(item, member) for member in MEMBERS.get(name, [])]:
+    for own in [item] * (name not in ("Codec", "PackReport")) + [
+        getattr(item, member) for member in MEMBERS.get(name, [])
+    ]:
         parts = sections(own)
         described = entries(parts.get("Args") or parts.get("Attributes", "") * inspect.isclass(own))
         assert parts[""]
@@ -43,8 +67,9 @@ def test_the_example_runs(name, photos, tmp_path, monkeypatch):
     assert not result.failed, "".join(messages)
 
 
-def test_the_page_is_up_to_date():
-    assert (ROOT / "docs/reference.md").read_text(encoding="utf-8") == reference() + "\n"
+def test_the_page_lists_every_module():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert [path for path in MODULES if not any(FORMER.get(path, path) == name for name in listed)] == []
 
 
 def test_editors_know_every_option():

@@ -7,6 +7,7 @@ from typing import Any
 # None stands for a module's `__all__`.
 MODULES: dict[str, list[str] | None] = {
     "smvq_torch": None,
+    "smvq_torch.methods": None,
     "smvq_torch.nn": ["SideMatchVQ", "VariancePredictor", "RoundTrip"],
     "smvq_torch.nn.functional": None,
     "smvq_torch.data": None,
@@ -18,8 +19,20 @@ MODULES: dict[str, list[str] | None] = {
     "smvq_torch.integrations.torchvision": ["SMVQ"],
     "smvq_torch.integrations.pillow": [],
 }
+# Where the reference has the modules that are offered by a former name.
+FORMER = dict.fromkeys(["smvq_torch.folders.report", "smvq_torch.packing.report"], "smvq_torch.datasets.report")
 MEMBERS = {
-    "Codec": ["encode", "decode", "forward", "symbols"],
+    "Codec": [
+        "encode",
+        "decode",
+        "forward",
+        "symbols",
+        "read",
+        "write",
+        "from_indices",
+        "from_ranks",
+        "state_codebook",
+    ],
     "CompressionModel": ["compress", "decompress", "forward", "update", "aux_loss", "from_state_dict"],
     "Curve": ["points", "to_json"],
     "Evaluation": ["curve", "bd_table"],

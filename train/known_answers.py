@@ -5,8 +5,8 @@ python train/known_answers.py
 
 import json
 
+from smvq_torch._selftest.answers import ANSWERS, digests
 from smvq_torch.registry import PUBLISHED
-from smvq_torch.selftest import ANSWERS, digests
 
 CASES = [
     *({"method": name} for name in [*PUBLISHED, "lossless"]),

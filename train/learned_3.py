@@ -1,4 +1,4 @@
-"""Rebuild `learned-3`, or train it further. A run resumes if interrupted.
+"""Train a model with the sizes of `learned-3`, or train one further. A run resumes if interrupted.
 
     python train/learned_3.py SMALL LARGE first.safetensors
     python train/learned_3.py SMALL LARGE second.safetensors --start first.safetensors --seed 1

@@ -5,11 +5,11 @@ Deflate would do, but its bytes differ between builds of zlib, and a stream's by
 
 import numpy as np
 
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel
 from smvq_torch.bitstream.symbols import Reader, Writer, read_run
 from smvq_torch.bitstream.tables import TableSet, make_table_set
 from smvq_torch.errors import StreamError
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel
 
 _LONGEST = 255  # a run of this length is followed by another run, not by an error
 

@@ -4,20 +4,16 @@ import functools
 import zlib
 from typing import NamedTuple
 
+from smvq_torch._runtime.limits import MAX_CHANNELS, check_size
 from smvq_torch.bitstream.metadata import Metadata, metadata_chunks, read_metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, pack_sampling, unpack_sampling
 from smvq_torch.errors import StreamError
-from smvq_torch.limits import MAX_CHANNELS, check_size
 
 MAGIC = b"SMVQ"
-VERSION = 3  # the newest. A stream that needs nothing new keeps an older version.
+VERSION = 4  # the newest. A stream that needs nothing new keeps an older version.
 # Chunk tags. A reader skips an unknown tag of 128 or more, and refuses any other.
 CODE, ALPHA, SAMPLED_ALPHA, SAMPLING, PROFILE = 1, 2, 3, 4, 128
-_NEEDED = {
-    1: (ALPHA,),
-    2: (ALPHA, SAMPLED_ALPHA, SAMPLING),
-    3: (ALPHA, SAMPLED_ALPHA, SAMPLING),
-}  # by version, beside CODE
+_NEEDED = {1: (ALPHA,)} | dict.fromkeys(range(2, VERSION + 1), (ALPHA, SAMPLED_ALPHA, SAMPLING))  # beside CODE
 _NUMBER_SHIFTS = tuple(range(0, 42, 7))  # of a number's bytes
 _PAST_THE_END = "damaged stream: a field runs past its end"
 _MAX_OPTIONS, _MAX_CHUNKS = 32, 64

@@ -6,6 +6,7 @@ import numpy as np
 
 PROBABILITY_BITS = 15
 TOTAL = 1 << PROBABILITY_BITS  # what the frequencies of a code table add up to
+LENGTH_UNIT = 256  # code lengths count 1/256 bit
 LOGIT_UNIT = 32  # logits count 1/32 bit
 
 
@@ -34,7 +35,7 @@ def exp2_table() -> np.ndarray:
 
 def code_lengths(frequencies: np.ndarray) -> np.ndarray:
     """The ideal length of each symbol, in 1/256 bit."""
-    return 256 * PROBABILITY_BITS - log2_table()[frequencies]
+    return LENGTH_UNIT * PROBABILITY_BITS - log2_table()[frequencies]
 
 
 def normalise(counts: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import i64, inline, kernel, u64
+from smvq_torch._runtime.numba.narrow import load_big_endian
+from smvq_torch._runtime.numba.simd import bit_length
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
 from smvq_torch.errors import StreamError
-from smvq_torch.runtime.numba.jit import i64, inline, kernel, u64
-from smvq_torch.runtime.numba.narrow import load_big_endian
-from smvq_torch.runtime.numba.simd import bit_length
 
 LOW = 1 << 32
 STATE_BYTES = 5

@@ -10,9 +10,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from smvq_torch._runtime.numba.jit import i64, inline, u64
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.errors import StreamError
-from smvq_torch.runtime.numba.jit import i64, inline, u64
 
 LOW = 1 << 24
 STATE_BYTES = 5

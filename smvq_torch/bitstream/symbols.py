@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import i64, inline, kernel, u32, u64
 from smvq_torch.bitstream import rans
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.bitstream.rans import put, reciprocal, take
 from smvq_torch.bitstream.tables import COARSE_SHIFT, TableSet
 from smvq_torch.errors import StreamError
-from smvq_torch.runtime.numba.jit import i64, inline, kernel, u32, u64
 
 PREFIX = -1  # in place of a rANS state. The position of a prefix code counts bits.
 NUMBER_SHIFT = PROBABILITY_BITS - 8  # a table's number takes 8 bits

@@ -10,10 +10,10 @@ from typing import Any, NoReturn
 
 import click
 
+from smvq_torch._version import __version__
 from smvq_torch.cli import decode, demo, encode, evaluate, info, methods, pack, selftest, train
 from smvq_torch.cli.common import tell
 from smvq_torch.errors import SmvqError
-from smvq_torch.version import __version__
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

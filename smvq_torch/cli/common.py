@@ -11,13 +11,13 @@ from typing import Any, TypeVar
 
 import click
 
+from smvq_torch._runtime.files import STDOUT
+from smvq_torch._runtime.limits import MAX_PIXELS
+from smvq_torch._runtime.text import printable
+from smvq_torch.datasets.report import Report, notice_kind
 from smvq_torch.errors import OptionError
-from smvq_torch.files import STDOUT
-from smvq_torch.folders.report import Report, notice_kind
-from smvq_torch.limits import MAX_PIXELS
 from smvq_torch.options import BACKENDS, KEEP_METADATA, OPTIONS, PRESERVE, Option
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
-from smvq_torch.text import printable
 
 F = TypeVar("F", bound=Callable[..., Any])
 

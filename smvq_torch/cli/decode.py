@@ -17,7 +17,7 @@ def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
 
     For one file, the extension of OUT may name another format.
     """
-    from smvq_torch.folders.jobs import decode_files
+    from smvq_torch.datasets.transcode import decode_files
 
     report = decode_files(progress=common.shows_progress(quiet), **common.given(arguments))
     return common.show_report(report, "decoded", as_json)

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
+from smvq_torch._runtime.files import check_writable
+from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
-from smvq_torch.files import check_writable
-from smvq_torch.text import printable
 
 
 @click.command("demo")

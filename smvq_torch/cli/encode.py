@@ -18,7 +18,7 @@ def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
 
     A second run on a folder picks up where the first stopped.
     """
-    from smvq_torch.folders.jobs import encode_files
+    from smvq_torch.datasets.transcode import encode_files
 
     report = encode_files(progress=common.shows_progress(quiet), **common.with_method(arguments))
     return common.show_report(report, "encoded", as_json)

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
+from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
-from smvq_torch.text import printable
 
 _LISTS = ("--method", "--against", "--metric")
 

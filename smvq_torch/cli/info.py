@@ -4,10 +4,10 @@ import json
 
 import click
 
+from smvq_torch._runtime.files import STDIN, or_standard
+from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
 from smvq_torch.errors import named
-from smvq_torch.files import STDIN, or_standard
-from smvq_torch.text import printable
 
 
 @click.command("info")
@@ -15,7 +15,7 @@ from smvq_torch.text import printable
 @common.as_json
 def command(file: str, as_json: bool) -> None:
     """Check a stream's checksum, and show its method, size, rate and model."""
-    from smvq_torch.inspection import info, read_stream
+    from smvq_torch._inspection import info, read_stream
     from smvq_torch.models.store import NO_MODEL
 
     source = or_standard(file, STDIN)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
 from smvq_torch.options import KEEP_METADATA, OPTIONS, PNG
-from smvq_torch.text import printable
 
 if TYPE_CHECKING:
-    from smvq_torch.packing.report import PackReport
+    from smvq_torch.datasets.report import PackReport
 
 _shared = common.flags(common.device, common.force, common.max_pixels, common.memory, common.quiet, common.as_json)
 
@@ -53,7 +53,7 @@ def pack_command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     a.jpg becomes a.jpg.smvq. Photographs become small, masks stay exact, and all else is copied. A second run picks up
     where the first stopped.
     """
-    from smvq_torch.packing.commands import pack
+    from smvq_torch.datasets.commands import pack
 
     return _show(pack(progress=common.shows_progress(quiet), **common.given(arguments)), as_json)
 
@@ -65,6 +65,6 @@ def pack_command(quiet: bool, as_json: bool, **arguments: Any) -> int:
 @_shared
 def unpack_command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """Restore a packed data set under its old names and formats."""
-    from smvq_torch.packing.commands import unpack
+    from smvq_torch.datasets.commands import unpack
 
     return _show(unpack(progress=common.shows_progress(quiet), **common.given(arguments)), as_json)

@@ -2,9 +2,9 @@
 
 import click
 
+from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
 from smvq_torch.errors import DeviceError, StreamError
-from smvq_torch.text import printable
 
 
 @click.command("selftest")
@@ -15,10 +15,10 @@ def command(device: str, backend: str) -> int:
 
     `auto` checks each backend that the device has.
     """
-    from smvq_torch.runtime.devices.choice import usable_device
-    from smvq_torch.runtime.triton.trial import is_inexact
-    from smvq_torch.runtime.user_cache import litter_remedy
-    from smvq_torch.selftest import backends_of, check
+    from smvq_torch._runtime.devices.choice import usable_device
+    from smvq_torch._runtime.triton.trial import is_inexact
+    from smvq_torch._runtime.user_cache import litter_remedy
+    from smvq_torch._selftest.answers import backends_of, check
 
     target, failures = usable_device(device), 0
     if remedy := litter_remedy():

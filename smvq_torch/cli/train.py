@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
+from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
 from smvq_torch.registry import METHODS
-from smvq_torch.text import printable
 
 _shared = common.flags(
     click.argument("folder"),
@@ -40,6 +40,7 @@ def command() -> None:
 @command.command()
 @_shared
 @click.option("--codebook-size", default=256, show_default=True, help="N, the size of the super codebook.")
+@click.option("--block", default=4, show_default=True, help="The side of a block: 2, 4, 8 or 16.")
 @click.option(
     "--method",
     multiple=True,

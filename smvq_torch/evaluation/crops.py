@@ -7,10 +7,10 @@ from typing import NamedTuple
 from PIL import Image, ImageDraw
 from torch import Tensor
 
+from smvq_torch._runtime.text import printable
 from smvq_torch.evaluation.measured import MeasuredCodec
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
-from smvq_torch.text import printable
 
 SHEET_NAME = "crops.png"
 SIDE, ZOOM = 128, 2

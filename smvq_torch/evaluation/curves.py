@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from smvq_torch._runtime.files import PathLike, read_file
 from smvq_torch.errors import CurveError, named
-from smvq_torch.files import PathLike, read_file
 
 RATE, PSNR, MS_SSIM, SSIMULACRA2 = "bpp", "psnr-rgb", "ms-ssim-rgb", "ssimulacra2"
 _MOST_BYTES = 16 << 20

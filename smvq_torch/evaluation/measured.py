@@ -7,12 +7,12 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from smvq_torch._version import __version__
 from smvq_torch.api import create_codec
 from smvq_torch.codec import Codec
 from smvq_torch.errors import OptionError
+from smvq_torch.methods.common.model import BUNDLED_SIZES
 from smvq_torch.models.store import NO_MODEL, Model, bundled_model, bundled_names
-from smvq_torch.published.model import BUNDLED_SIZES
-from smvq_torch.version import __version__
 
 Settings = list[dict[str, Any]]
 

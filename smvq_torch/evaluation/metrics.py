@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.choice import host_defaults, working_device
 from smvq_torch.errors import ImageError, OptionError
 from smvq_torch.evaluation.curves import MS_SSIM, PSNR, SSIMULACRA2
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
-from smvq_torch.runtime.devices.choice import host_defaults, working_device
 
 MS_SSIM_LEAST_SIDE = 161  # five scales of an 11-pixel window
 SSIMULACRA2_LEAST_SIDE = 8

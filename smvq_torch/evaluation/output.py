@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from smvq_torch._runtime.files import PathLike, check_writable, write_file
+from smvq_torch._runtime.text import printable
 from smvq_torch.evaluation.curves import PSNR, Curve, labels
 from smvq_torch.evaluation.metrics import find_metric
-from smvq_torch.files import PathLike, check_writable, write_file
-from smvq_torch.text import printable
 
 
 def _file_name(name: str) -> str:

@@ -12,11 +12,11 @@ import torch
 from PIL import Image, features
 from torch import Tensor
 
+from smvq_torch._runtime.threads.pool import thread_count
 from smvq_torch.errors import ImageError, OptionError
 from smvq_torch.evaluation.measured import Settings
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
-from smvq_torch.runtime.threads.pool import thread_count
 
 Keywords = dict[str, Any]
 _FLAT_TABLES = "flat_tables"  # in JPEG's keywords: every frequency gets the step that the quality gives the DC

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from smvq_torch._runtime.files import PathLike
 from smvq_torch.errors import OptionError
 from smvq_torch.evaluation.curves import Curve, read_curve
 from smvq_torch.evaluation.measured import MeasuredCodec, OwnMethod, Settings, has_tunes, usual_settings
 from smvq_torch.evaluation.metrics import Metric
 from smvq_torch.evaluation.peers import PEERS, Peer, best_keywords
-from smvq_torch.files import PathLike
 
 _FIRST_PEERS = ("jpeg", "webp", "avif", "jpeg2000")  # a curve file named as a later one keeps its meaning
 

@@ -12,6 +12,10 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
+from smvq_torch._runtime.devices.choice import DeviceLike, usable_device, working_device
+from smvq_torch._runtime.files import PathLike, walk, write_file
+from smvq_torch._runtime.text import printable, table
+from smvq_torch.datasets.batching import DEFAULT_MEMORY, batches, pixel_budget
 from smvq_torch.errors import CurveError, ImageError, NotAnImageError, OptionError, SmvqError
 from smvq_torch.evaluation.crops import SHEET_NAME, Crop, crop_sheet
 from smvq_torch.evaluation.curves import PSNR, RATE, Curve, bd_rate, labels
@@ -19,15 +23,11 @@ from smvq_torch.evaluation.measured import MeasuredCodec, OwnMethod, Settings
 from smvq_torch.evaluation.metrics import METRICS, Metric, find_metric, usable_metrics
 from smvq_torch.evaluation.output import check_output, distinct_names, plot_name, write_output
 from smvq_torch.evaluation.selection import CurveSource, Selection
-from smvq_torch.files import PathLike, walk, write_file
-from smvq_torch.folders.pipeline import DEFAULT_MEMORY, batches, pixel_budget
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.io import read_picture
 from smvq_torch.models.store import Model
 from smvq_torch.options import OPTIONS
 from smvq_torch.registry import DEFAULT_METHOD
-from smvq_torch.runtime.devices.choice import DeviceLike, usable_device, working_device
-from smvq_torch.text import printable, table
 
 Named = tuple[str, Tensor]
 _FIGURES = (RATE, *(metric.key for metric in METRICS.values()), "encoding_time", "decoding_time")

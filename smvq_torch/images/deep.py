@@ -8,11 +8,11 @@ from typing import IO
 import numpy as np
 from PIL import Image
 
+from smvq_torch._runtime.limits import check_size
 from smvq_torch.images.inventory import whole
 from smvq_torch.images.pillow import is_deep, raw_mode, with_key
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.recognised import unsupported
-from smvq_torch.limits import check_size
 
 _SILENT = logging.NullHandler()
 

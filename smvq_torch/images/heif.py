@@ -4,6 +4,7 @@ from typing import IO
 
 import numpy as np
 
+from smvq_torch._runtime.limits import check_size
 from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.errors import ImageError
 from smvq_torch.images import exif
@@ -12,7 +13,6 @@ from smvq_torch.images.notices import frames_notices
 from smvq_torch.images.pillow import reduced
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.tags import as_exif, as_xmp
-from smvq_torch.limits import check_size
 
 _ANY_TURN = 2
 

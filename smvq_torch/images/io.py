@@ -10,8 +10,9 @@ from typing import IO, NamedTuple, Protocol
 
 from PIL import Image, UnidentifiedImageError
 
+from smvq_torch._runtime.files import PathLike, opened
+from smvq_torch._runtime.limits import check_size
 from smvq_torch.errors import DAMAGE, ImageError, NotAnImageError, SmvqError, named
-from smvq_torch.files import PathLike, opened
 from smvq_torch.images import jpeg2000, tiff
 from smvq_torch.images.deep import deep_samples, jpeg_samples
 from smvq_torch.images.heif import Heif
@@ -21,7 +22,6 @@ from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import raster_of, raw_mode
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.recognised import HEAD_BYTES, has_heif_name, is_heif, refuse_unreadable, unsupported
-from smvq_torch.limits import check_size
 
 NOT_PICTURES = {"EPS", "PDF", "MPEG", "WMF", "BUFR", "GRIB", "HDF5", "SMVQ"}  # EPS would start Ghostscript
 _JPEG_START = b"\xff\xd8\xff"

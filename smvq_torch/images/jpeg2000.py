@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 from PIL import Image
 
+from smvq_torch._runtime.limits import check_size
 from smvq_torch.bitstream.sampling import SPACES, Sampling
 from smvq_torch.errors import ImageError
 from smvq_torch.images.inventory import whole
@@ -17,7 +18,6 @@ from smvq_torch.images.pillow import raster_of, reduced
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.recognised import unsupported
 from smvq_torch.images.tags import as_exif, as_xmp, checked_dpi
-from smvq_torch.limits import check_size
 
 _CODE_START = b"\xff\x4f\xff\x51"
 SIGNATURES = (b"\0\0\0\x0cjP  ", _CODE_START)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from smvq_torch.runtime.devices.choice import CPU
+from smvq_torch._runtime.devices.choice import CPU
 
 
 def pattern(height: int, width: int) -> Tensor:

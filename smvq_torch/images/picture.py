@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.choice import working_device
+from smvq_torch._runtime.limits import MAX_CHANNELS
 from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, is_ordinary
 from smvq_torch.errors import ImageError
-from smvq_torch.limits import MAX_CHANNELS
-from smvq_torch.runtime.devices.choice import working_device
 
 _FLOAT_SLACK = 1e-6
 _AS_BYTES = (

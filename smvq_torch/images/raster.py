@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from smvq_torch._runtime.devices.transfer import as_array
 from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, SPACES, Sampling, is_ordinary
 from smvq_torch.errors import ImageError
 from smvq_torch.images import exif
 from smvq_torch.images.notices import KEPT_BY_LOSSLESS
 from smvq_torch.images.picture import Picture
-from smvq_torch.runtime.devices.transfer import as_array
 
 _STRIP = 1 << 20  # samples converted at once
 _DARK_BITS = 14  # 16-bit data that fill no more look dark

@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
+from smvq_torch._runtime.limits import check_size
 from smvq_torch.bitstream.metadata import GEOREFERENCE_TAGS, Metadata
 from smvq_torch.bitstream.sampling import SPACES, Sampling
 from smvq_torch.errors import DAMAGE, ImageError
@@ -21,7 +22,6 @@ from smvq_torch.images.notices import Loss
 from smvq_torch.images.pillow import raster_of, reduced
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.recognised import unreadable, unsupported
-from smvq_torch.limits import check_size
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _WHITE_IS_ZERO = 0

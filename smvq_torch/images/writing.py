@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from PIL import Image
 
+from smvq_torch._runtime.devices.transfer import as_array
+from smvq_torch._runtime.files import PathLike, write_file
 from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, SPACES, Sampling
 from smvq_torch.errors import DAMAGE, FileError, OptionError, SmvqError, named
-from smvq_torch.files import PathLike, write_file
 from smvq_torch.images import profiles, savers, tiff
 from smvq_torch.images.io import NOT_PICTURES, read_open_file
 from smvq_torch.images.modes import pillow_mode
@@ -19,7 +20,6 @@ from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import ordinary, to_pillow
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.savers import WITH_DPI, WITH_TAGS
-from smvq_torch.runtime.devices.transfer import as_array
 
 HIGH_QUALITY = 95
 _WITH_QUALITY = ("JPEG", "WEBP", "AVIF")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from smvq_torch._runtime.devices.choice import usable_device
 from smvq_torch.api import create_codec
 from smvq_torch.bitstream import container
 from smvq_torch.codec import Codec
@@ -16,7 +17,6 @@ from smvq_torch.images.batch import as_pictures
 from smvq_torch.images.picture import to_floats
 from smvq_torch.models.store import parse_model
 from smvq_torch.registry import DEFAULT_METHOD, find_method
-from smvq_torch.runtime.devices.choice import usable_device
 
 
 class CompressionModel(nn.Module):

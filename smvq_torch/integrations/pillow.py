@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from PIL import Image, ImageFile, ImagePalette
 
+from smvq_torch._runtime.limits import MAX_PIXELS
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.metadata import Metadata
@@ -19,7 +20,6 @@ from smvq_torch.errors import LimitError, ModelError, OptionError, SmvqWarning, 
 from smvq_torch.images.exif import ORIENTATION, upright, without_position
 from smvq_torch.images.modes import palette_parts, pillow_mode
 from smvq_torch.images.tags import as_exif, as_info, as_xmp, checked_dpi
-from smvq_torch.limits import MAX_PIXELS
 from smvq_torch.registry import numbered_method
 
 FORMAT = "SMVQ"

@@ -8,6 +8,7 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from smvq_torch._runtime.devices.choice import CPU
 from smvq_torch.api import create_codec
 from smvq_torch.codec import Codec
 from smvq_torch.errors import ImageError, OptionError
@@ -15,7 +16,6 @@ from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.picture import Picture, to_floats
 from smvq_torch.images.pillow import to_pillow
 from smvq_torch.registry import DEFAULT_METHOD
-from smvq_torch.runtime.devices.choice import CPU
 
 
 def _round_trip(codec: Codec[Any], images: Images) -> list[Picture]:

@@ -1,12 +1,15 @@
 """The method `learned`, this project's own codec. docs/learned.md says how it works."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from typing import ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from smvq_torch._runtime.backends import check_backend
+from smvq_torch._runtime.devices.choice import CPU, working_device
+from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.fixed_point import TOTAL
@@ -15,7 +18,7 @@ from smvq_torch.errors import OptionError
 from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned import exact
-from smvq_torch.learned.backends import LearnedBackend
+from smvq_torch.learned.backends.protocol import LearnedBackend
 from smvq_torch.learned.encoder import Encoder, decode_all, flipped
 from smvq_torch.learned.generations import Generation, generation_of
 from smvq_torch.learned.planning.header import unpack_codes
@@ -25,9 +28,6 @@ from smvq_torch.learned.planning.tunes import Tune, share_of, tune_named
 from smvq_torch.learned.stages import CodedPicture
 from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
-from smvq_torch.runtime.devices.backends import check_backend
-from smvq_torch.runtime.devices.choice import CPU, working_device
-from smvq_torch.runtime.triton.trial import Trial
 
 DEFAULT_MODEL = "learned-3"
 _THIRD = 3  # from this generation on, `fast_decode` changes only the filter, and every backend has kernels
@@ -35,6 +35,11 @@ _HIDDEN_COLOURS = "the colours under its transparent pixels were erased; --tune 
 
 
 class Learned(Codec[LearnedBackend]):
+    backends: ClassVar[Mapping[str, str]] = {
+        "numba": "learned.backends.on_numba:LearnedOnNumba",
+        "torch": "learned.backends.on_torch:LearnedOnTorch",
+        "triton": "learned.backends.on_triton:LearnedOnTriton",
+    }
     trial_batches = (((19, 42),),)
     fallback = "numba"  # the torch backend takes one block at a time
 
@@ -61,10 +66,7 @@ class Learned(Codec[LearnedBackend]):
         if self.model.version >= _THIRD:
             return super().kernels()
         check_backend(self.backend, self.device)
-        return LearnedBackend("numba", CPU)
-
-    def kernels_named(self, name: str, device: torch.device) -> LearnedBackend:
-        return LearnedBackend(name, CPU if name == "numba" else device)
+        return self.kernels_named("numba", CPU)
 
     def trial(self) -> Trial:
         """Its kernels depend on the model and the effort alone, and a small picture could not meet every `bpp`."""
@@ -79,7 +81,7 @@ class Learned(Codec[LearnedBackend]):
     def _triton_is_exact(self) -> bool:
         pictures, backends = (
             [pattern(*self.trial_batches[0][0])],
-            (LearnedBackend("triton", working_device(self.device)), LearnedBackend("torch", CPU)),
+            (self.kernels_named("triton", working_device(self.device)), self.kernels_named("torch", CPU)),
         )
         return super()._triton_is_exact() and backends[0].count_repeats(pictures) == backends[1].count_repeats(pictures)
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from smvq_torch.images.picture import Picture
-from smvq_torch.learned.backends import LearnedBackend
+from smvq_torch.learned.backends.protocol import LearnedBackend
 from smvq_torch.learned.generations import Generation
+from smvq_torch.learned.plan import Plan, first_plan
 from smvq_torch.learned.planning.choices import DOWNSCALE_CHANGES, changed_downscales, evened_step, plan_for
 from smvq_torch.learned.planning.header import pack_codes
-from smvq_torch.learned.planning.plan import Plan, first_plan
 from smvq_torch.learned.planning.preanalysis import Preanalysis
 from smvq_torch.learned.planning.rate_control import StepSearch
 from smvq_torch.learned.planning.transparent import without_hidden
@@ -31,8 +31,8 @@ _ROWS = 256  # compared at once
 
 
 def by_planes(backend: LearnedBackend, plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
-    """Apply a function of some plans' numbers. Only Triton takes grey and colour pictures together."""
-    if len(plans) == 1 or (plans and backend.name == "triton"):
+    """Apply a function of some plans' numbers."""
+    if len(plans) == 1 or (plans and backend.mixes_grey_and_colour):
         return list(function(list(range(len(plans)))))
     groups: dict[int, list[int]] = defaultdict(list)
     for number, plan in enumerate(plans):

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import as_array
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.learned.backends import LearnedBackend
-from smvq_torch.lossless_planes import pack_samples, unpack_samples
-from smvq_torch.runtime.devices.transfer import as_array
+from smvq_torch.bitstream.samples import pack_samples, unpack_samples
+from smvq_torch.learned.backends.protocol import LearnedBackend
 
 FIRST_VERSION = 3
 MOST_GROWTH = Fraction(3, 2)  # an exact stream may be so much larger than the lossy one

@@ -2,11 +2,12 @@
 
 from typing import Protocol
 
-from smvq_torch.learned.backends import LearnedBackend
-from smvq_torch.learned.planning.plan import Calibration, Plan
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch.errors import ModelError
+from smvq_torch.learned.backends.protocol import LearnedBackend
+from smvq_torch.learned.plan import Calibration, Plan
 from smvq_torch.learned.stages import Stages
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.memory.cache import cached
 
 
 class Generation(Protocol):
@@ -23,10 +24,12 @@ class Generation(Protocol):
 
 @cached
 def generation_of(model: Model, fast: bool) -> Generation:
+    if model.version > 3:
+        raise ModelError(f"{model.name}: made for another method, not for learned; make one with `smvq train learned`")
     if model.version == 3:
-        from smvq_torch.learned.blocks.generation import ThirdGeneration
+        from smvq_torch.learned.third_generation import ThirdGeneration
 
         return ThirdGeneration(model, fast)
-    from smvq_torch.learned.legacy.generation import LegacyGeneration
+    from smvq_torch._legacy.learned.generation import LegacyGeneration
 
     return LegacyGeneration(model, fast)

@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
-from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.runtime.devices.transfer import Array
+from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch.learned.plan import Plan
 
 
 class SearchSettings(NamedTuple):
@@ -52,6 +52,11 @@ class BlockCoder(Protocol):
 class Filter(Protocol):
     def __call__(self, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
         """uint8 (planes, H, W) for each picture, with its flat cells painted."""
+
+
+def smoothed_first(smooth: Callable[[Plan, Decoded], Decoded], finish: Filter) -> Filter:
+    """The light filter, and then the convolutional one."""
+    return lambda plans, pictures: finish(plans, list(map(smooth, plans, pictures)))
 
 
 class Stages(NamedTuple):

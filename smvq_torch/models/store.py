@@ -10,12 +10,28 @@ from pathlib import Path
 import numpy as np
 import safetensors.numpy
 
+from smvq_torch._runtime.files import PathLike, explained, read_file, write_file
 from smvq_torch.errors import ModelError
-from smvq_torch.files import PathLike, explained, read_file, write_file
 
-FIRST_FORMAT, NEWEST_FORMAT = 1, 3
-MAX_FILE_BYTES = 256 << 20
+FIRST_FORMAT, NEWEST_FORMAT = 1, 4
+MAX_FILE_BYTES = 384 << 20
+# Format 4 added this tensor to the models that `make_model` gives. `hash` leaves it out, so that the same arguments
+# still give the model that earlier streams name.
+MORE_COSTS = "custom.more_costs"
 _BUNDLED = Path(__file__).parent / "bundled"
+
+
+def _digest(tensors: Mapping[str, np.ndarray]) -> bytes:
+    digest = hashlib.sha256()
+    for key, array in sorted(tensors.items()):
+        digest.update(f"{key} {array.dtype.name} {','.join(map(str, array.shape))}\n".encode())
+        digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+    return digest.digest()
+
+
+def in_format(version: int) -> dict[str, np.ndarray]:
+    """The tensor that states a model's format."""
+    return {"format": np.array([version], np.int32)}
 
 
 class Model:
@@ -41,12 +57,18 @@ class Model:
         self.name = name
         self.tensors = {key: np.array(tensors[key], order="C") for key in sorted(tensors)}
         self.tensors.setdefault("format", np.array([FIRST_FORMAT], np.int32))
-        digest = hashlib.sha256()
-        for key, array in sorted(self.tensors.items()):
-            digest.update(f"{key} {array.dtype.name} {','.join(map(str, array.shape))}\n".encode())
-            digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
-        self._digest = digest.digest()
-        self.hash = self._digest[:4]
+        self._digest = _digest(self.tensors)
+        self.hash = self.full_hash
+        if MORE_COSTS in self.tensors:
+            self.hash = _digest({key: array for key, array in self.tensors.items() if key != MORE_COSTS})[:4]
+
+    @property
+    def full_hash(self) -> bytes:
+        """That by which a stream of format 4 names it."""
+        return self._digest[:4]
+
+    def __repr__(self) -> str:
+        return f"<Model {self.hash.hex()}>"
 
     def __hash__(self) -> int:
         return hash(self._digest)

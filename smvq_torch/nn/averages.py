@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from smvq_torch.runtime.devices import distributed
+from smvq_torch._runtime.devices import distributed
 
 _DEAD_SHARE = 0.03  # a codeword whose usage is under this share of the mean is revived
 

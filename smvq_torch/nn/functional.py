@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from smvq_torch.distortions import gradient_match, side_match, smooth_side_match, weighted_side_match
+from smvq_torch._runtime.devices.choice import DeviceLike
 from smvq_torch.errors import OptionError
-from smvq_torch.runtime.devices.choice import DeviceLike
+from smvq_torch.side_match.distortions import gradient_match, side_match, smooth_side_match, weighted_side_match
 
 __all__ = ["gradient_match", "side_match", "smooth_side_match", "wavefronts", "weighted_side_match"]
 

@@ -10,12 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from smvq_torch.distortions import NAMED, Distortion, checked_costs, find_distortion
+from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch.errors import ImageError, ModelError, OptionError, StreamError, named
-from smvq_torch.nn import waves
 from smvq_torch.nn.averages import update_codebook
-from smvq_torch.nn.ranking import Ranker
-from smvq_torch.runtime.devices.choice import working_device
+from smvq_torch.side_match.distortions import NAMED, Distortion, checked_costs, find_distortion
+from smvq_torch.side_match.torch import grids
 
 _MOST_CODEWORDS = 1 << 20
 
@@ -32,6 +31,17 @@ def _check_share(name: str, value: float, under: float) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < under:
         raise OptionError(f"{name} must be a number of at least 0 and under {under}, not {value!r}")
     return float(value)
+
+
+@torch.library.custom_op("smvq_torch::find_indices", mutates_args=())
+def _find_indices_op(blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str) -> Tensor:
+    """`find_indices` as one operation, whose loop `torch.compile` need not unroll."""
+    return grids.find_indices(blocks, codebook, state_size, distortion)
+
+
+@_find_indices_op.register_fake
+def _(blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str) -> Tensor:
+    return blocks.new_empty(blocks.shape[:3], dtype=torch.int64)
 
 
 class SideMatchVQ(nn.Module):
@@ -118,8 +128,8 @@ class SideMatchVQ(nn.Module):
         device = working_device(blocks.device)
         arguments = blocks.to(device), self.codebook.detach().to(device), self.state_size, self.distortion
         if not torch.compiler.is_compiling():
-            return waves.find_indices(*arguments).to(blocks.device)
-        find = waves.find_indices_op if isinstance(self.distortion, str) else torch.compiler.disable(waves.find_indices)
+            return grids.find_indices(*arguments).to(blocks.device)
+        find = _find_indices_op if isinstance(self.distortion, str) else torch.compiler.disable(grids.find_indices)
         return find(*arguments).to(blocks.device)
 
     def _codewords(self, indices: Tensor) -> Tensor:
@@ -186,8 +196,8 @@ class SideMatchVQ(nn.Module):
             raise ImageError(f"{name} must lie within 0 to {self.codebook_size - 1}")
         return symbols
 
-    def _ranker(self) -> Ranker:
-        return Ranker(self.codebook.to(working_device(self.codebook.device)), find_distortion(self.distortion))
+    def _state_function(self) -> tuple[Tensor, Distortion]:
+        return self.codebook.to(working_device(self.codebook.device)), find_distortion(self.distortion)
 
     def lookup(self, indices: Tensor) -> Tensor:
         """The codewords of these indices, with gradients to the codebook.
@@ -219,7 +229,7 @@ class SideMatchVQ(nn.Module):
         indices = self._checked(indices, "indices")
         if self.state_size is None:
             return indices.clone()
-        return waves.to_ranks(indices.to(working_device(indices.device)), self._ranker()).to(indices.device)
+        return grids.to_ranks(indices.to(working_device(indices.device)), *self._state_function()).to(indices.device)
 
     @torch.no_grad()
     def indices(self, ranks: Tensor) -> Tensor:
@@ -238,7 +248,9 @@ class SideMatchVQ(nn.Module):
         if self.state_size is None or not ranks[:, 1:, 1:].numel():
             return ranks.clone()
         needed = int(ranks[:, 1:, 1:].max()) + 1
-        return waves.from_ranks(ranks.to(working_device(ranks.device)), self._ranker(), needed).to(ranks.device)
+        return grids.from_ranks(ranks.to(working_device(ranks.device)), *self._state_function(), needed).to(
+            ranks.device
+        )
 
     def _alphabets(self) -> tuple[int, int, bytes]:
         words = self.codebook.detach().cpu().double().numpy()

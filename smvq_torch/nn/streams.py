@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smvq_torch._runtime.limits import check_size
+from smvq_torch._runtime.numba.jit import i64, kernel
+from smvq_torch._runtime.numba.simd import bit_length
 from smvq_torch.bitstream.container import Cursor, varint
+from smvq_torch.bitstream.samples import binary
+from smvq_torch.bitstream.samples.binary import Coder, code_bit
 from smvq_torch.errors import ModelError, StreamError
-from smvq_torch.limits import check_size
-from smvq_torch.lossless_planes import binary
-from smvq_torch.lossless_planes.binary import Coder, code_bit
-from smvq_torch.runtime.numba.jit import i64, kernel
-from smvq_torch.runtime.numba.simd import bit_length
 
 MAGIC, VERSION = b"SMVT", 1
 _CHECK_BYTES, _FINGERPRINT_BYTES = 4, 4

@@ -1,9 +1,9 @@
 """Training codebooks, the variance predictor and `learned`, on any device, in one process or under `torchrun`."""
 
+from smvq_torch._legacy.training.float_model import Architecture
 from smvq_torch.training.blocks.float_model import BlockArchitecture
 from smvq_torch.training.codebook import train_codebook
-from smvq_torch.training.learned.train import train_learned
-from smvq_torch.training.legacy.float_model import Architecture
+from smvq_torch.training.generations import train_learned
 from smvq_torch.training.linde_buzo_gray import lbg
 from smvq_torch.training.predictor import train_predictor
 from smvq_torch.training.run import TrainingResult

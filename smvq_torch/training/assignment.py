@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.backends import resolve_backend
+from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.images.pattern import pattern
-from smvq_torch.runtime.devices.backends import resolve_backend
-from smvq_torch.runtime.triton.trial import Trial
 
 CHUNK = 1 << 20  # numbers held at once on a CPU
 _GPU_CHUNK, _NUMBA_CHUNK = 32 * CHUNK, 4 * CHUNK

@@ -9,8 +9,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import HUGE, INTERPRETED, Count, Pointer, gpu_kernel, tiles
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import HUGE, INTERPRETED, Count, Pointer, gpu_kernel, tiles
 
 _VECTORS, _WORDS = (1024, 64) if INTERPRETED else (64, 32)
 

@@ -11,10 +11,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from smvq_torch.runtime.numba.codegen import I32, INTS, call, repeat
-from smvq_torch.runtime.numba.jit import allocating, i64, inline, kernel, u64
-from smvq_torch.runtime.numba.simd import aligned, elements_below, first_bit, least_element, load_ints, minimum, splat
-from smvq_torch.runtime.threads.pool import parallel_map
+from smvq_torch._runtime.numba.codegen import I32, INTS, call, repeat
+from smvq_torch._runtime.numba.jit import allocating, i64, inline, kernel, u64
+from smvq_torch._runtime.numba.simd import aligned, elements_below, first_bit, least_element, load_ints, minimum, splat
+from smvq_torch._runtime.threads.pool import parallel_map
 
 _LANES = 8
 _GROUP = 4 * _LANES  # codewords that are tried at once

@@ -11,10 +11,10 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.devices.choice import host_defaults
+from smvq_torch._runtime.files import PathLike, read_file, write_file
 from smvq_torch.errors import TrainingError
-from smvq_torch.files import PathLike, read_file, write_file
-from smvq_torch.runtime.devices import distributed
-from smvq_torch.runtime.devices.choice import host_defaults
 
 
 def read_checkpoint(path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:

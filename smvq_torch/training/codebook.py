@@ -9,24 +9,25 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.devices.choice import DeviceLike
+from smvq_torch._runtime.files import PathLike
 from smvq_torch.api import create_codec
 from smvq_torch.errors import OptionError, SmvqWarning, TrainingError
-from smvq_torch.files import PathLike
-from smvq_torch.models.store import Model
+from smvq_torch.methods.common.model import KINDS, OPEN_FORMAT
+from smvq_torch.methods.common.published import Published
+from smvq_torch.methods.ssmwvq3 import LARGE, low_detail_words
+from smvq_torch.models.store import Model, in_format
 from smvq_torch.options import OPTIONS
-from smvq_torch.published.dct import ac_coefficients
-from smvq_torch.published.kernels import Backend
-from smvq_torch.published.methods.ssmwvq3 import LARGE, low_detail_words
-from smvq_torch.published.model import KINDS
-from smvq_torch.published.states import StateFunction
 from smvq_torch.registry import find_method
-from smvq_torch.runtime.devices import distributed
-from smvq_torch.runtime.devices.choice import DeviceLike
+from smvq_torch.side_match.blocks import to_blocks
+from smvq_torch.side_match.dct import ac_coefficients
+from smvq_torch.side_match.protocol import Backend
+from smvq_torch.side_match.states import BLOCK_SIZES, FAST_BLOCK, StateFunction
 from smvq_torch.training.data import Source, check_counts, load_pictures, planes_by_kind, sample_blocks, sample_planes
 from smvq_torch.training.linde_buzo_gray import lbg
 from smvq_torch.training.run import Run, TrainingResult
 from smvq_torch.training.statistics import StatisticsTrainer
-from smvq_torch.waves.blocks import to_blocks
 
 _LARGE_SIZE = 256
 _STATISTICS_PIXELS = {"luma": 4 << 20, "chroma": 1 << 20}
@@ -44,7 +45,7 @@ def _flat_blocks(blocks: Tensor, side: int, codebook: np.ndarray, backend: Backe
 
 
 def _codebooks(
-    planes: Sequence[Tensor], size: int, parts: set[str | None], most: int, seed: int, backend: Backend
+    planes: Sequence[Tensor], size: int, block: int, parts: set[str | None], most: int, seed: int, backend: Backend
 ) -> dict[str, np.ndarray]:
     random = np.random.default_rng(seed)
 
@@ -55,8 +56,8 @@ def _codebooks(
         except TrainingError as error:
             raise TrainingError(f"too few {what} blocks in the training images: {error}") from None
 
-    blocks = sample_blocks(planes, 4, most, random)
-    tensors = {"codebook": train(blocks, size, "4×4").to(torch.uint8).view(-1, 4, 4).numpy()}
+    blocks = sample_blocks(planes, block, most, random)
+    tensors = {"codebook": train(blocks, size, f"{block}×{block}").to(torch.uint8).view(-1, block, block).numpy()}
     if "dct" in parts:
         tensors["dct.codebook"] = train(ac_coefficients(blocks), size, "4×4").short().numpy()
     for side in LARGE if "large" in parts else ():
@@ -66,13 +67,17 @@ def _codebooks(
     return tensors
 
 
-def _parts(methods: str | Sequence[str]) -> set[str | None]:
+def _parts(methods: str | Sequence[str], block: int) -> set[str | None]:
     names = [methods] if isinstance(methods, str) else list(methods)
     if "custom" in names:
         raise OptionError("a codebook alone is no model for custom; use smvq_torch.make_model")
     for name, command in (("learned", "learned"), ("nn-smvq", "predictor")):
         if name in names:
             raise OptionError(f"a codebook alone is no model for {name}; use `smvq train {command}`")
+    for name in names:
+        codec_class = find_method(name).codec_class()
+        if issubclass(codec_class, Published) and block not in codec_class.block_sizes:
+            raise OptionError(f"block is {block}, but {name} {codec_class.needs}")
     return {getattr(find_method(name).codec_class(), "part", None) for name in names}
 
 
@@ -81,6 +86,7 @@ def train_codebook(
     output: PathLike | None = None,
     *,
     codebook_size: int = 256,
+    block: int = 4,
     method: str | Sequence[str] = (),
     max_blocks: int = 600_000,
     seed: int = 0,
@@ -94,6 +100,7 @@ def train_codebook(
         images: A folder, or images in memory as `encode` takes them.
         output: The model file to write.
         codebook_size: N, from 2 to 4096.
+        block: The side of a block: 2, 4, 8 or 16.
         method: The model serves every published method but three. Name "ssmwvq3" here to add its 8×8 and 16×16
             codebooks, and "dct-fsvq" to add its DCT codebook. For `nn-smvq`, pass the model on to `train_predictor`.
         max_blocks: The most luma blocks to train on.
@@ -115,17 +122,19 @@ def train_codebook(
         >>> smvq_torch.create_codec("gmvq", model=model).codebook.shape
         torch.Size([16, 4, 4])
     """
-    size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method)
-    check_counts(max_blocks=max_blocks, seed=seed)
+    check_counts(block=block, max_blocks=max_blocks, seed=seed)
+    if block not in BLOCK_SIZES:
+        raise OptionError(f"block must be 2, 4, 8 or 16, not {block}")
+    size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method, block)
     with distributed.joined(device) as own_device:
         run, backend = Run(output, force, progress), create_codec("smvq", device=own_device).kernels()
         planes = planes_by_kind(load_pictures(images))
-        tensors: dict[str, np.ndarray] = {}
+        tensors = {} if block == FAST_BLOCK else in_format(OPEN_FORMAT)
 
         def add_codebooks(kind: str) -> dict[str, np.ndarray]:
             most = max_blocks if kind == "luma" else -(-max_blocks // 4)
             try:
-                return _codebooks(planes[kind], size, parts, most, seed, backend)
+                return _codebooks(planes[kind], size, block, parts, most, seed, backend)
             except TrainingError:
                 if kind == "luma":
                     raise
@@ -135,11 +144,11 @@ def train_codebook(
                 stacklevel=3,
             )
             planes["chroma"] = planes["luma"]
-            return {key.removeprefix("luma."): value for key, value in tensors.items()}
+            return {key.removeprefix("luma."): value for key, value in tensors.items() if key != "format"}
 
         def add_statistics(kind: str) -> dict[str, np.ndarray]:
             sample = sample_planes(planes[kind], _STATISTICS_PIXELS[kind], 256, np.random.default_rng(seed))
-            return StatisticsTrainer(Model(tensors), kind, sample, backend).train()
+            return StatisticsTrainer(Model(tensors), kind, sample, own_device).train()
 
         steps: list[tuple[str, str, Callable[[], dict[str, np.ndarray]]]] = [
             (kind, name, partial(step, kind))

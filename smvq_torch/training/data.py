@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.choice import CPU
+from smvq_torch._runtime.files import PathLike, walk
+from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.errors import FileError, ImageError, NotAnImageError, OptionError, SmvqWarning, TrainingError
-from smvq_torch.files import PathLike, walk
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.io import read_picture
-from smvq_torch.published.colour import to_ycbcr
-from smvq_torch.runtime.devices.choice import CPU
-from smvq_torch.runtime.threads.pool import parallel_map
-from smvq_torch.waves.blocks import to_blocks
+from smvq_torch.side_match.blocks import to_blocks
+from smvq_torch.side_match.colour import to_ycbcr
 
 Source = PathLike | Images
 _PIXEL_BUDGET = 600_000_000  # past this, each picture of a folder gives only a crop

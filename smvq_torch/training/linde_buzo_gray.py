@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.devices.choice import CPU, usable_device, working_device
 from smvq_torch.errors import TrainingError
-from smvq_torch.runtime.devices import distributed
-from smvq_torch.runtime.devices.choice import CPU, usable_device, working_device
 from smvq_torch.training.assignment import CHUNK, Assignment, choose_assignment
 
 _SPLIT_ITERATIONS = 8

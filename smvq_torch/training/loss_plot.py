@@ -4,7 +4,7 @@ import io
 
 from matplotlib.figure import Figure
 
-from smvq_torch.files import PathLike, write_file
+from smvq_torch._runtime.files import PathLike, write_file
 
 
 def plot_losses(history: list[dict[str, float]], unit: str, path: PathLike, force: bool) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from smvq_torch.files import PathLike, check_writable
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.files import PathLike, check_writable
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.devices import distributed
 from smvq_torch.training.checkpoint import Checkpoint
 
 History = list[dict[str, float]]

@@ -4,22 +4,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from smvq_torch.api import create_codec
 from smvq_torch.bitstream.fixed_point import code_lengths, normalise
 from smvq_torch.bitstream.symbols import Writer
 from smvq_torch.bitstream.tables import TableSet
-from smvq_torch.distortions import gradient_match
+from smvq_torch.methods.common.model import MOST_TRAINED_RANKS, RATE_WEIGHTS, block_size, codebook_size, rank_name
+from smvq_torch.methods.common.published import Published
+from smvq_torch.methods.common.super_codebook import super_codebook_of
 from smvq_torch.models.store import Model
-from smvq_torch.published.codec import Published
-from smvq_torch.published.entropy import HostWriters
-from smvq_torch.published.kernels import Backend
-from smvq_torch.published.model import MOST_TRAINED_RANKS, RATE_WEIGHTS, codebook_size, rank_name
-from smvq_torch.published.states import Search
-from smvq_torch.published.super_codebook import super_codebook_of
-from smvq_torch.waves.loop import run_waves
-from smvq_torch.waves.schedule import grid_of, schedule_for
+from smvq_torch.side_match.distortions import gradient_match
+from smvq_torch.side_match.entropy import HostWriters
+from smvq_torch.side_match.loop import run_waves
+from smvq_torch.side_match.protocol import Backend
+from smvq_torch.side_match.schedule import grid_of, schedule_for
+from smvq_torch.side_match.states import FAST_BLOCK, Search
 
 _TABLES = 12
 _DC_SYMBOLS = 1021
@@ -59,18 +60,21 @@ def fit_table_set(runs: Sequence[np.ndarray], size: int) -> np.ndarray:
 
 
 class StatisticsTrainer:
-    def __init__(self, model: Model, kind: str, planes: Sequence[Tensor], backend: Backend) -> None:
-        self.model, self.kind, self.planes, self.backend = model, kind, planes, backend
-        self.size = codebook_size(model)
+    def __init__(self, model: Model, kind: str, planes: Sequence[Tensor], device: torch.device) -> None:
+        self.model, self.kind, self.planes = model, kind, planes
+        self.backend: Backend = create_codec("smvq", model=model, device=device).kernels()
+        self.size, self.block = codebook_size(model), block_size(model)
 
     def _runs(self, method: str, *places: int, **options: Any) -> list[np.ndarray]:
         """The runs at these places in each plane's code."""
+        if "escape" in options:  # which is given for 4×4
+            options["escape"] *= self.block / FAST_BLOCK
         codec = create_codec(method, model=self.model, **options)
         assert isinstance(codec, Published)
 
         def record(planes: Sequence[Tensor]) -> list[_Recorder]:
             recorders, schedule = [_Recorder() for _ in planes], codec.schedule([plane.shape for plane in planes])
-            blocks = self.backend.split(planes, schedule)
+            blocks = self.backend.split(planes, schedule, self.block)
             writers = HostWriters([*recorders], self.backend.each, self.backend.to_host)
             codec.encode_blocks(self.backend, codec.super_codebook(self.kind), schedule, blocks, writers)
             return recorders
@@ -80,7 +84,7 @@ class StatisticsTrainer:
     def _ranks(self, size: int) -> dict[str, np.ndarray]:
         runs = self._runs("smvq", 1, state_size=size) + self._runs("gmvq", 1, state_size=size)
         runs += self._runs("smvq", 2, state_size=size, escape=40)
-        if size <= 64:
+        if size <= 64 and self.block >= FAST_BLOCK:
             runs += self._runs("ssmwvq2", 1, -1, state_size=size, first_stage_size=size)
         tensors = {rank_name(size): fit_table_set(runs, size)}
         if 4 <= size <= 64 and size % 2 == self.size % 2 == 0:
@@ -92,8 +96,8 @@ class StatisticsTrainer:
         """For each λ, rank probabilities retrained under D + λR until they settle."""
         size = min(self.size, MOST_TRAINED_RANKS)
         state_function = super_codebook_of(self.model, self.kind, None).state_function(gradient_match, "raster", size)
-        schedule = schedule_for("raster", tuple(grid_of(plane.shape, 4) for plane in self.planes))
-        blocks, counts, tables = self.backend.split(self.planes, schedule), np.zeros(size, np.int64), []
+        schedule = schedule_for("raster", tuple(grid_of(plane.shape, self.block) for plane in self.planes))
+        blocks, counts, tables = self.backend.split(self.planes, schedule, self.block), np.zeros(size, np.int64), []
         for weight in RATE_WEIGHTS:
             for _ in range(8 if weight else 1):
                 penalties = code_lengths(_frequencies(counts)) * weight >> 8

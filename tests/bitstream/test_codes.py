@@ -97,6 +97,6 @@ def test_the_container_to_the_byte():
     assert container.unpack(with_checksum(body.replace(b"\x80\x03", b"\x90\x03"))) == stream._replace(profile=None)
     assert container.unpack(with_checksum(body.replace(b"Q\x01", b"Q\x02"))) == stream._replace(version=2)
     assert container.unpack(with_checksum(body.replace(b"Q\x01", b"Q\x03"))) == stream._replace(version=3)
-    for wrong in (body.replace(b"\x80\x03", b"\x10\x03"), body.replace(b"Q\x01", b"Q\x04")):
+    for wrong in (body.replace(b"\x80\x03", b"\x10\x03"), body.replace(b"Q\x01", b"Q\x05")):
         with pytest.raises(StreamError, match="upgrade smvq-torch"):
             container.unpack(with_checksum(wrong))

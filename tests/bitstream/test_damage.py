@@ -8,8 +8,8 @@ import pytest
 
 import smvq_torch
 from smvq_torch import LimitError, SmvqError, StreamError
+from smvq_torch._runtime.limits import check_size
 from smvq_torch.bitstream import container
-from smvq_torch.limits import check_size
 
 from helpers import ALL, BACKENDS, altered, noise, photo, same, small, with_checksum
 

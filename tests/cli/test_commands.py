@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 import smvq_torch
-from smvq_torch import selftest
+from smvq_torch._selftest import answers as selftest
 from smvq_torch.options import OPTIONS
 
 from helpers import ALL, photo, pil, python, tensor

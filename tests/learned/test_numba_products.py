@@ -5,10 +5,10 @@ import numba
 import numpy as np
 import pytest
 
+from smvq_torch._runtime.numba.layers import multiply, multiply_row, pack
+from smvq_torch._runtime.numba.simd import store
 from smvq_torch.learned.blocks.kernels.numba.products import load_tile, tile_product, wide_product
-from smvq_torch.learned.kernels.numba.layers import multiply, multiply_row, pack
 from smvq_torch.learned.layers import Layer
-from smvq_torch.runtime.numba.simd import store
 
 from helpers import python
 

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 
 import smvq_torch
 from smvq_torch import ModelError, StreamError
+from smvq_torch._runtime.numba import simd
 from smvq_torch.bitstream import container
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned import encoder
-from smvq_torch.learned.blocks.kernels.numba import coder, memory, products
+from smvq_torch.learned.blocks.kernels.numba import buffers, coder, products
 from smvq_torch.learned.planning import choices, screen_content
 from smvq_torch.models.store import Model, bundled_model
-from smvq_torch.runtime.numba import simd
 from smvq_torch.training import BlockArchitecture, train_learned
 
 from helpers import altered, mixed_batch, noise, photo, pil, same, threads
@@ -77,8 +77,8 @@ def sixteen_sums(weights, source, is_mild, sums):
 @given(weight=st.sampled_from([16, -16, 17, -17, 64]), share=st.sampled_from([0.2, 0.9, 1]), seed=st.integers(0, 99))
 def test_a_layer_is_summed_in_16_bits_only_where_that_is_exact(weight, share, seed):
     weights = (weight * (np.random.default_rng(seed).random((16, 32)) < share)).astype(np.int8)
-    is_mild, sums = memory.is_mild(weights), np.empty(16, np.int32)
-    sixteen_sums(memory.tiled(weights, run=4).ravel(), np.full(32, 255, np.uint8), is_mild, sums)
+    is_mild, sums = buffers.is_mild(weights), np.empty(16, np.int32)
+    sixteen_sums(buffers.tiled(weights, run=4).ravel(), np.full(32, 255, np.uint8), is_mild, sums)
     assert np.array_equal(sums, 255 * weights.sum(1))
     assert is_mild or abs(weight) > 16
 

@@ -21,7 +21,7 @@ from helpers import photo
         (bundled_model("codebook-256").to_bytes()[:-1], "damaged"),
         (safetensors.torch.save({"format": torch.zeros(1, dtype=torch.bfloat16)}), "not a model file"),
         (safetensors.numpy.save({"weight": np.zeros(3)}), "not an smvq model"),
-        (safetensors.numpy.save({"format": np.array([4], np.int32)}), "upgrade"),
+        (safetensors.numpy.save({"format": np.array([5], np.int32)}), "upgrade"),
     ],
     ids=range(6),
 )

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smvq_torch import OptionError
-from smvq_torch.distortions import NAMED
 from smvq_torch.nn import functional as F
+from smvq_torch.side_match.distortions import NAMED
 
 from helpers import noise
 from reference.side_match_vq import COSTS

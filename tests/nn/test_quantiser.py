@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import smvq_torch
 from smvq_torch import ImageError, OptionError, nn
-from smvq_torch.distortions import NAMED
 from smvq_torch.nn import functional as F
-from smvq_torch.nn import ranking, waves
+from smvq_torch.side_match.distortions import NAMED
+from smvq_torch.side_match.torch import ranking, search
 
 from helpers import photo
 from reference.side_match_vq import quantise
@@ -63,7 +63,7 @@ def test_tables_and_parts_change_nothing(distortion, monkeypatch):
     ranks = vq.ranks(indices)
     assert ranks[:, 1:, 1:].max() == 4
     monkeypatch.setattr(ranking, "_MOST_TABULATED", 0)
-    monkeypatch.setattr(waves, "_CPU_PART", 200)
+    monkeypatch.setattr(search, "_CPU_NUMBERS", 200)
     assert torch.equal(vq(x)[1], indices)
     assert torch.equal(vq.ranks(indices), ranks)
     assert torch.equal(vq.indices(ranks), indices)

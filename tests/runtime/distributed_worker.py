@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 
 import smvq_torch
+from smvq_torch._runtime.devices import distributed
 from smvq_torch.cli import run
-from smvq_torch.runtime.devices import distributed
 from smvq_torch.training import Architecture, lbg, train_learned, train_predictor
 
 photos, out = map(Path, sys.argv[1:])

@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import smvq_torch
-from smvq_torch.runtime.devices.choice import CPU
-from smvq_torch.runtime.memory.cache import BUDGET, cached, cached_bytes, clear_cache
-from smvq_torch.runtime.memory.footprint import Reserved
+from smvq_torch._runtime.devices.choice import CPU
+from smvq_torch._runtime.memory.cache import BUDGET, cached, cached_bytes, clear_cache
+from smvq_torch._runtime.memory.footprint import Reserved
 
 from helpers import photo
 

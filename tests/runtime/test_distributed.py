@@ -8,8 +8,8 @@ import torch
 
 import smvq_torch
 from smvq_torch.models.store import load_model
+from smvq_torch.side_match.blocks import to_blocks
 from smvq_torch.training import lbg
-from smvq_torch.waves.blocks import to_blocks
 
 from helpers import ROOT, photo, python
 

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import smvq_torch
-from smvq_torch.runtime import user_cache
-from smvq_torch.runtime.numba.jit import kernel
+from smvq_torch._runtime import user_cache
+from smvq_torch._runtime.numba.jit import kernel
 
 from helpers import ROOT, python
 
@@ -77,11 +77,11 @@ def test_an_install_where_no_cache_can_be_written(tmp_path):
 def test_a_cached_kernel_follows_a_change_in_a_helpers_file(tmp_path):
     shutil.copytree(ROOT / "smvq_torch", tmp_path / "smvq_torch", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "user.py").write_text(
-        "from smvq_torch.runtime.numba.jit import kernel\n"
-        "from smvq_torch.runtime.extra import VALUE\nprint(kernel(lambda: VALUE)())"
+        "from smvq_torch._runtime.numba.jit import kernel\n"
+        "from smvq_torch._runtime.extra import VALUE\nprint(kernel(lambda: VALUE)())"
     )
     for value in ("1", "22"):
-        (tmp_path / "smvq_torch/runtime/extra.py").write_text(f"VALUE = {value}")
+        (tmp_path / "smvq_torch/_runtime/extra.py").write_text(f"VALUE = {value}")
         assert python("user.py", cwd=tmp_path, SMVQ_CACHE_DIR=str(tmp_path)).stdout.strip() == value
 
 

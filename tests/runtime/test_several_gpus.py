@@ -8,9 +8,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from smvq_torch import DeviceError
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch.images.picture import to_floats
-from smvq_torch.runtime.devices import distributed
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
 
 from helpers import threads
 

@@ -7,9 +7,9 @@ import weakref
 import pytest
 import torch
 
-from smvq_torch.runtime.devices.batching import halving
-from smvq_torch.runtime.devices.choice import CPU
-from smvq_torch.runtime.threads.pool import parallel_map
+from smvq_torch._runtime.devices.batching import halving
+from smvq_torch._runtime.devices.choice import CPU
+from smvq_torch._runtime.threads.pool import parallel_map
 
 from helpers import PUBLISHED, python, threads
 

@@ -8,10 +8,11 @@ import torch
 
 import smvq_torch
 from smvq_torch import DeviceError, SmvqWarning
-from smvq_torch.published.codec import Published
-from smvq_torch.runtime.devices import backends, choice
-from smvq_torch.runtime.triton import trial, trial_cache
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime import backends
+from smvq_torch._runtime.devices import choice
+from smvq_torch._runtime.triton import trial, trial_cache
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch.methods.common.published import Published
 from smvq_torch.training import lbg
 
 from executing import executing
@@ -85,7 +86,7 @@ def test_a_kernel_that_gives_a_wrong_answer(gpu, monkeypatch, smvq, kernel):
     falls_back(gpu, "wrong answer")
     with pytest.raises(DeviceError, match="wrong answer"):  # the device is ruled out for other work too
         lbg(noise(9, 2).float(), 2, backend="triton")
-    monkeypatch.setattr("smvq_torch.selftest.backends_of", lambda device: ["triton"])
+    monkeypatch.setattr("smvq_torch._selftest.answers.backends_of", lambda device: ["triton"])
     outcome = smvq("selftest")
     assert (outcome.status, "wrong answer" in outcome.out) == (1, True)
 
@@ -122,7 +123,7 @@ def test_kernels_that_cannot_be_built(gpu, monkeypatch, tmp_path, reason):
     def fail(*_, **__):
         raise RuntimeError("a long report\nno such instruction")
 
-    monkeypatch.setattr("smvq_torch.runtime.triton.device_queue.DeviceQueue.launch", fail)
+    monkeypatch.setattr("smvq_torch._runtime.triton.device_queue.DeviceQueue.launch", fail)
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setattr(trial.shutil, "which", lambda name: None if reason == "gcc" else name)
     monkeypatch.setattr(trial.sysconfig, "get_path", lambda name: tmp_path)

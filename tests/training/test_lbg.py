@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smvq_torch import TrainingError
+from smvq_torch.side_match.blocks import to_blocks
 from smvq_torch.training import assignment, lbg
-from smvq_torch.waves.blocks import to_blocks
 
 from helpers import photo, threads
 

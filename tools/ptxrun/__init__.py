@@ -4,7 +4,7 @@ import platform
 import shutil
 from pathlib import Path
 
-from smvq_torch.runtime.triton.trial import missing_triton
+from smvq_torch._runtime.triton.trial import missing_triton
 
 
 def obstacle() -> str | None:

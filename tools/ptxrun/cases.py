@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from smvq_torch.published.codec import LEAST_DEVICE_CODES
+from smvq_torch.methods.common.codec import LEAST_DEVICE_CODES
 from smvq_torch.registry import LOSSY
 
 CASES: dict[str, dict[str, Any]] = {name: {"method": name} for name in LOSSY} | {

@@ -8,10 +8,10 @@ from unittest import mock
 import numpy as np
 import torch
 
-from smvq_torch.runtime.devices import backends
-from smvq_torch.runtime.numba.jit import kernel
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import INTERPRETED
+from smvq_torch._runtime import backends
+from smvq_torch._runtime.numba.jit import kernel
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import INTERPRETED
 
 from ptxrun.driver import Driver, installed
 from ptxrun.kernel import Fault, Mode

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch.learned.blocks.constants import LEVELS
-from smvq_torch.learned.planning.plan import MAX_LANES
+from smvq_torch.learned.plan import MAX_LANES
 from smvq_torch.learned.scales import STEP
 
 

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from torch import Tensor
 
+from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.bitstream.fixed_point import code_lengths
 from smvq_torch.bitstream.paired import write_steps
 from smvq_torch.learned.blocks.efforts import lanes_for
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.scales import LOG_BITS
 from smvq_torch.learned.stages import CodedPicture, SearchSettings
-from smvq_torch.runtime.threads.pool import parallel_map
 
 Steps = Sequence[Sequence[np.ndarray]]  # for each plane and each row of its superblocks: uint16 (n, STEP_FIELDS)
 

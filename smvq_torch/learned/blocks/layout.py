@@ -4,10 +4,10 @@ import numpy as np
 
 from smvq_torch.learned.blocks.constants import FREQUENCY_WEIGHT_BITS, OUTSIDE, SUPERBLOCK_SIDE, SUPERBLOCK_UNITS, UNIT
 from smvq_torch.learned.blocks.model import BlockModel
+from smvq_torch.learned.plan import AQ_MAP_LIMIT, Plan
 from smvq_torch.learned.planning.by_block import NOT_FLAT, flat_blocks, mapped_steps
-from smvq_torch.learned.planning.plan import AQ_MAP_LIMIT, Plan
 from smvq_torch.learned.scales import MAX_STEP, MIN_STEP
-from smvq_torch.waves.schedule import Grid, grid_of
+from smvq_torch.side_match.schedule import Grid, grid_of
 
 _MAP_NUMBERS = np.arange(AQ_MAP_LIMIT + 1)
 

@@ -8,7 +8,7 @@ import numpy as np
 from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.errors import ModelError
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.planning.plan import Calibration
+from smvq_torch.learned.plan import Calibration
 from smvq_torch.learned.scales import HALF_STEP, WEIGHTING_STRENGTHS
 from smvq_torch.models.store import Model
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.bitstream.fixed_point import code_lengths
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import BlockModel, Codebook, scaled_bases
 from smvq_torch.learned.planning.tunes import share_of
 from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP, LOG_BITS, STEP, WEIGHTING_STRENGTHS
-from smvq_torch.runtime.memory.cache import cached
 
 ANALYSIS_BITS = 12
 _WORKING_BITS = 20  # while a basis is made orthonormal

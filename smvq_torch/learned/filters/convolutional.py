@@ -1,21 +1,19 @@
 """The convolutional filter: a few layers of 3×3 over quads of samples, which see all planes at full size."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
+from smvq_torch._runtime.devices.transfer import as_array
 from smvq_torch.bitstream.fixed_point import log2_table
-from smvq_torch.learned.backends import LearnedBackend
 from smvq_torch.learned.filters import channels
 from smvq_torch.learned.layers import Layer, read_layer, read_stack
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.planning.by_block import block_steps, by_block
-from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, LEVEL_ACTIVATION, ONE, REFERENCE_STEP
-from smvq_torch.learned.stages import Decoded, Filter
+from smvq_torch.learned.stages import Decoded
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.devices.transfer import as_array
-from smvq_torch.waves.schedule import grid_of
+from smvq_torch.side_match.schedule import grid_of
 
 TAPS = 9
 
@@ -29,16 +27,6 @@ def read_convolutional(model: Model, name: str) -> Convolutional:
     hidden = read_stack(model, f"{name}.hidden", channels.FILTER_INPUTS[model.version], TAPS)
     output = read_layer(model, f"{name}.output", TAPS * len(hidden[0].weight), channels.FILTER_OUTPUTS)
     return Convolutional((*hidden, output))
-
-
-def convolutional_filter(network: Convolutional, backend: LearnedBackend) -> Filter:
-    if backend.name == "torch":
-        from smvq_torch.learned.filters.kernels.torch.convolutional import filter_on_torch
-
-        return partial(filter_on_torch, network, backend.device)
-    from smvq_torch.learned.filters.kernels.numba.tiles import filter_on_numba
-
-    return partial(filter_on_numba, network)
 
 
 def _mark_edges(plan: Plan, sizes: np.ndarray | None, side_features: np.ndarray) -> None:

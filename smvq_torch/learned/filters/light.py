@@ -4,18 +4,13 @@ Each plane is filtered at its own size. A weight is the sum of three: one for th
 the block's mode, and one for the plane's frequency weighting.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from smvq_torch.errors import ModelError
-from smvq_torch.learned.backends import LearnedBackend
-from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, WEIGHTING_STRENGTHS
-from smvq_torch.learned.stages import Decoded, Filter
 from smvq_torch.models.store import Model
 
 # Rows down and columns across. A model uses the first few.
@@ -70,24 +65,3 @@ def _weights(model: Model, name: str, tags: int) -> LightWeights:
 
 def read_light(model: Model, tags: int) -> Light:
     return Light(_weights(model, "light.luma", tags), _weights(model, "light.chroma", tags))
-
-
-def smoother(weights: Light, backend: LearnedBackend) -> Callable[[Plan, Decoded], Decoded]:
-    """Filters a picture's planes, and leaves them at their own sizes for the convolutional filter."""
-    if backend.name == "torch":
-        from smvq_torch.learned.filters.kernels.torch import light as on_torch
-
-        return partial(on_torch.smoothed, weights, backend.device)
-    from smvq_torch.learned.filters.kernels.numba import light as on_numba
-
-    return partial(on_numba.smoothed, weights)
-
-
-def light_filter(weights: Light, backend: LearnedBackend) -> Filter:
-    if backend.name == "torch":
-        from smvq_torch.learned.filters.kernels.torch.light import filter_on_torch
-
-        return partial(filter_on_torch, weights, backend.device)
-    from smvq_torch.learned.filters.kernels.numba.light import filter_on_numba
-
-    return partial(filter_on_numba, weights)

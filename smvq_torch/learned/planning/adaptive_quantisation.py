@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32
 from smvq_torch.bitstream.fixed_point import log2_table
-from smvq_torch.learned.planning.plan import AQ_CELL, AQ_MAP_LIMIT, AQ_MAP_ZERO
+from smvq_torch.learned.plan import AQ_CELL, AQ_MAP_LIMIT, AQ_MAP_ZERO
 from smvq_torch.learned.planning.tunes import SHARE_BITS, Masking, share_of
 from smvq_torch.learned.scales import LOG_BITS, rounded
-from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u32
 
 SCALES = 4  # full size, and then halved until one window fills a cell
 WINDOW = AQ_CELL >> SCALES - 1  # samples on a side

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from smvq_torch.learned.planning.plan import AQ_CELL, AQ_MAP_ZERO, FLAT_CELL, Plan
+from smvq_torch.learned.plan import AQ_CELL, AQ_MAP_ZERO, FLAT_CELL, Plan
 from smvq_torch.learned.scales import BLOCK, COLOUR, GREY, MAX_STEP, MIN_STEP, TO_SAMPLE_SHIFT, rounded
-from smvq_torch.waves.schedule import Grid, grid_of
+from smvq_torch.side_match.schedule import Grid, grid_of
 
 NOT_FLAT = -32768
 THIRDS, THIRD_BITS = np.array([256, 323, 406]), 8  # 2 ** (k / 3)

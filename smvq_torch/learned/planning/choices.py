@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.learned.planning.adaptive_quantisation import aq_map, step_change
-from smvq_torch.learned.planning.by_block import mapped_steps
-from smvq_torch.learned.planning.plan import (
+from smvq_torch._runtime.numba.jit import kernel
+from smvq_torch.learned.plan import (
     AQ_MAP_ZERO,
     MAX_CHROMA_DOWNSCALE,
     MAX_COLOURS,
@@ -18,11 +17,12 @@ from smvq_torch.learned.planning.plan import (
     Plan,
     storable_ratio,
 )
+from smvq_torch.learned.planning.adaptive_quantisation import aq_map, step_change
+from smvq_torch.learned.planning.by_block import mapped_steps
 from smvq_torch.learned.planning.preanalysis import MIXED, Preanalysis
 from smvq_torch.learned.planning.rate_control import changed_step
 from smvq_torch.learned.planning.tunes import PSNR_TUNE, WHOLE, Masking, Tune, share_of
 from smvq_torch.learned.scales import MIN_STEP
-from smvq_torch.runtime.numba.jit import kernel
 
 _LEAST_FLAT_CELLS = 4
 _UNMASKED_STEP, _MASKED_STEP = 64, 256  # masking fades between these, so that the top qualities are close to lossless

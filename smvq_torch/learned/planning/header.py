@@ -8,7 +8,7 @@ import numpy as np
 from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.errors import StreamError
-from smvq_torch.learned.planning.plan import (
+from smvq_torch.learned.plan import (
     AQ_CELL,
     AQ_MAP_LIMIT,
     FLAT_CELL,
@@ -22,7 +22,7 @@ from smvq_torch.learned.planning.plan import (
     first_plan,
 )
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, MAX_STEP, MIN_STEP, WEIGHTING_STRENGTHS
-from smvq_torch.waves.schedule import Size, grid_of
+from smvq_torch.side_match.schedule import Size, grid_of
 
 # The header: switches, frequency weightings, lanes, luma's step, and the two chroma planes' ratios.
 _HEADER = struct.Struct("<BBBHBB")

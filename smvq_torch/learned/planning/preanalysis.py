@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch.learned.planning.adaptive_quantisation import Texture
-from smvq_torch.waves.schedule import Size
+from smvq_torch.side_match.schedule import Size
 
 MIXED = -1  # in place of the colour of a cell that has several
 

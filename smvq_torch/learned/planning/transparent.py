@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smvq_torch.learned.planning.plan import FLAT_CELL
+from smvq_torch.learned.plan import FLAT_CELL
 
 
 def _quads(values: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from smvq_torch.errors import OptionError
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.generation import parts_of
 from smvq_torch.learned.blocks.model import KINDS, codebook_name
 from smvq_torch.learned.filters.light import CLIP_SHIFTS, NEIGHBOURS
+from smvq_torch.learned.third_generation import parts_of
 from smvq_torch.models.store import Model
 from smvq_torch.training.blocks.light import FloatLight
 from smvq_torch.training.blocks.modes import Modes

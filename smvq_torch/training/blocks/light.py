@@ -12,10 +12,10 @@ from smvq_torch.learned.filters import light
 from smvq_torch.learned.filters.kernels.torch.light import Units, taps_of, units_of
 from smvq_torch.learned.filters.light import LightWeights
 from smvq_torch.learned.kernels.torch.samples import downscaled_plane
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.scales import BLOCK, WEIGHTING_STRENGTHS
 from smvq_torch.learned.stages import Decoded
-from smvq_torch.waves.blocks import to_blocks
+from smvq_torch.side_match.blocks import to_blocks
 
 _BATCH = 512  # units
 _SCALE = 1 << light.WEIGHT_BITS

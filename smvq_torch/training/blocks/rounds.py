@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import Effort
 from smvq_torch.learned.blocks.kernels.numba.coder import decoded_of, read_planes, search_planes, steps_of
 from smvq_torch.learned.blocks.lanes import in_lanes
 from smvq_torch.learned.blocks.model import BlockModel
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.planning.kernels.numba.preanalysis import preanalysis
-from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.planning.tunes import Tune
 from smvq_torch.learned.stages import Decoded
-from smvq_torch.runtime.threads.pool import parallel_map
 from smvq_torch.training.blocks.samples import BlockSamples, joined, samples_of
 from smvq_torch.training.learned.plans import random_plan, random_steps, random_tunes
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.numba.jit import helper, kernel
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding, load_block, set_target
 from smvq_torch.learned.blocks.kernels.numba.buffers import CHOICE, SCRATCH, SEARCH, SIGN_OFFSET, STATE
@@ -14,7 +15,6 @@ from smvq_torch.learned.blocks.kernels.numba.reconstruction import apply_alphas
 from smvq_torch.learned.blocks.kernels.numba.state import codebook_of, place_block
 from smvq_torch.learned.blocks.kernels.numba.write import MOST_BLOCKS, list_blocks, recall
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.runtime.numba.jit import helper, kernel
 
 NOT_SENT = 2 * c.BUCKETS  # in place of the code table of a coefficient beyond the block's length
 

@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 import torch
 
+from smvq_torch._runtime.devices.choice import host_floats
 from smvq_torch.errors import OptionError
 from smvq_torch.models.store import Model
-from smvq_torch.runtime.devices.choice import host_floats
 from smvq_torch.training.blocks.float_model import BlockArchitecture, FloatThird
 from smvq_torch.training.blocks.trainer import PARTS, BlockTrainer
 from smvq_torch.training.learned.trainer import Trainer, TrainOptions

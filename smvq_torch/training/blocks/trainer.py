@@ -7,12 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.backends import LearnedBackend
-from smvq_torch.learned.blocks.generation import parts_of
-from smvq_torch.learned.filters.light import smoother
-from smvq_torch.runtime.devices import distributed
-from smvq_torch.runtime.devices.choice import CPU
-from smvq_torch.runtime.memory.cache import clear_cache
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.memory.cache import clear_cache
+from smvq_torch.learned.filters.kernels.numba.light import smoothed
+from smvq_torch.learned.third_generation import parts_of
 from smvq_torch.training.blocks.crops import random_crops
 from smvq_torch.training.blocks.float_model import FloatThird
 from smvq_torch.training.blocks.light import joined_cases, light_case
@@ -86,9 +84,8 @@ class BlockTrainer:
             losses["blocks"] = self._fit_blocks(crops, schedule, random)
         crops = [crop._replace(pixels=crop.pixels.to(self.device)) for crop in crops if crop.decoded]
         if "convolutional" in self.parts and crops:
-            smooth = smoother(light, LearnedBackend("numba", CPU))
             cases = [
-                filter_case(crop.pixels, crop.plan, crop.tune, smooth(crop.plan, crop.decoded))
+                filter_case(crop.pixels, crop.plan, crop.tune, smoothed(light, crop.plan, crop.decoded))
                 for crop in crops
                 if crop.decoded
             ]

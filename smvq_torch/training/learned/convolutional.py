@@ -7,15 +7,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from smvq_torch._runtime.devices.choice import HOST_FLOATS
 from smvq_torch.learned.filters.channels import BLOCK_QUADS, FILTER_INPUTS, FILTER_OUTPUTS
 from smvq_torch.learned.filters.kernels.torch.convolutional import filter_inputs, spread_over, unfiltered
 from smvq_torch.learned.kernels.torch.samples import to_samples
 from smvq_torch.learned.layers import Layer
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.planning.tunes import Tune
 from smvq_torch.learned.scales import BLOCK, ONE
 from smvq_torch.learned.stages import Decoded
-from smvq_torch.runtime.devices.choice import HOST_FLOATS
 from smvq_torch.training.learned.filter_loss import FilterCase, filter_loss
 from smvq_torch.training.learned.layers import TOP, FloatLayers
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smvq_torch.runtime.devices.choice import HOST_FLOATS
+from smvq_torch._runtime.devices.choice import HOST_FLOATS
 
 _MOMENTUM, _VARIANCE, _COVARIANCE = 0.93, 0.99, 0.97
 _GATHER_EVERY, _REFRESH_EVERY = 3, 48

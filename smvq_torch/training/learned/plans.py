@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from smvq_torch.learned.plan import Calibration, Plan, storable_ratio
 from smvq_torch.learned.planning.choices import changed_downscales, plan_for, tuned_downscales
-from smvq_torch.learned.planning.plan import Calibration, Plan, storable_ratio
 from smvq_torch.learned.planning.preanalysis import Preanalysis
 from smvq_torch.learned.planning.tunes import Tune, share_of, tune_named
 from smvq_torch.learned.scales import SAMPLE_BITS, WEIGHTING_STRENGTHS

@@ -1,7 +1,7 @@
 """Small integer steps that every stage uses."""
 
+from smvq_torch._runtime.numba.jit import inline
 from smvq_torch.learned import scales
-from smvq_torch.runtime.numba.jit import inline
 
 rounded = inline(scales.rounded)
 

@@ -4,21 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from smvq_torch.learned.planning.plan import FLAT_CELL
-from smvq_torch.learned.scales import (
-    COLOUR,
-    DOUBLING_BITS,
-    DOUBLING_TAPS,
-    GREY,
-    HALVING_BITS,
-    HALVING_TAPS,
-    SAMPLE_LIMIT,
-    TO_PIXEL_SHIFT,
-    TO_SAMPLE_SHIFT,
-)
-from smvq_torch.runtime.numba.jit import allocating, helper, i32, i64, inline, kernel
-from smvq_torch.runtime.numba.narrow import saturated, saturated_pairs
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.numba.jit import allocating, helper, i32, i64, inline, kernel
+from smvq_torch._runtime.numba.narrow import saturated, saturated_pairs
+from smvq_torch._runtime.numba.simd import (
     add,
     clipped,
     load_ints,
@@ -31,7 +19,19 @@ from smvq_torch.runtime.numba.simd import (
     subtract,
     times,
 )
-from smvq_torch.waves.schedule import grid_of
+from smvq_torch.learned.plan import FLAT_CELL
+from smvq_torch.learned.scales import (
+    COLOUR,
+    DOUBLING_BITS,
+    DOUBLING_TAPS,
+    GREY,
+    HALVING_BITS,
+    HALVING_TAPS,
+    SAMPLE_LIMIT,
+    TO_PIXEL_SHIFT,
+    TO_SAMPLE_SHIFT,
+)
+from smvq_torch.side_match.schedule import grid_of
 
 _PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << TO_PIXEL_SHIFT - 1)
 _HALVING_REACH, _DOUBLING_REACH = len(HALVING_TAPS) // 2 - 1, len(DOUBLING_TAPS) // 2

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import upload
 from smvq_torch.learned.layers import Layer
-from smvq_torch.runtime.devices.transfer import upload
 
 
 class ExactLayer:

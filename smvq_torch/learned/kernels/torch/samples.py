@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.planning.plan import FLAT_CELL, FlatCells
+from smvq_torch._runtime.devices.transfer import upload
+from smvq_torch.learned.plan import FLAT_CELL, FlatCells
 from smvq_torch.learned.scales import (
     COLOUR,
     DOUBLING_BITS,
@@ -19,8 +20,7 @@ from smvq_torch.learned.scales import (
     TO_SAMPLE_SHIFT,
     rounded,
 )
-from smvq_torch.runtime.devices.transfer import upload
-from smvq_torch.waves.blocks import pad_to
+from smvq_torch.side_match.blocks import pad_to
 
 
 def repeated(plane: Tensor, dim: int, start: int, stop: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 import triton.language as tl
 
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
 
 
 @gpu_helper

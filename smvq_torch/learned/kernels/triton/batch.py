@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch.learned.plan import Plan
 
 UNIT_WORDS = 8  # int16 between the side features of one unit and of the next
 CELL_NUMBER_SHIFT = 24  # a flat cell is its colour's channels as bytes, and then its number

@@ -11,13 +11,13 @@ import numpy as np
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import INTERPRETED, Pointer, Tile, gpu_helper, owner
 from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.kernels.triton.arithmetic import fetch
 from smvq_torch.learned.kernels.triton.batch import Planes
 from smvq_torch.learned.scales import COLOUR
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import INTERPRETED, Pointer, Tile, gpu_helper, owner
 
 WARPS = 4
 _PLACES = 2048 if INTERPRETED else 128  # for a program. The interpreter pays for each operation, whatever its size.

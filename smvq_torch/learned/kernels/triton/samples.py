@@ -7,6 +7,7 @@ import numpy as np
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 from smvq_torch.learned import scales
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.learned.kernels.triton.batch import Planes
@@ -18,7 +19,6 @@ from smvq_torch.learned.kernels.triton.rectangles import (
     places,
 )
 from smvq_torch.learned.scales import COLOUR
-from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 
 _TAPS = tl.constexpr(len(scales.DOUBLING_TAPS))
 _PACKED_TAPS = tl.constexpr(int.from_bytes((scales.DOUBLING_TAPS + 128).astype(np.uint8).tobytes(), "little"))

@@ -4,6 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import helper, i64, inline, u64
+from smvq_torch._runtime.numba.narrow import subtract_saturated
+from smvq_torch._runtime.numba.simd import (
+    load_ints,
+    load_lines,
+    load_words,
+    scaled_product,
+    splat,
+    splat_words,
+    store,
+    store_lines,
+    subtract,
+)
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import NOISE_SHARE, STEP_INVERSE_BITS, Effort
 from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, PackedAnalysis, Plane, Record
@@ -17,19 +30,6 @@ from smvq_torch.learned.blocks.kernels.numba.reconstruction import cfl_part, pre
 from smvq_torch.learned.blocks.kernels.numba.transforms import forward_dct
 from smvq_torch.learned.blocks.tables import ANALYSIS_BITS, Prices
 from smvq_torch.learned.scales import LOG_BITS, STEP
-from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
-from smvq_torch.runtime.numba.narrow import subtract_saturated
-from smvq_torch.runtime.numba.simd import (
-    load_ints,
-    load_lines,
-    load_words,
-    scaled_product,
-    splat,
-    splat_words,
-    store,
-    store_lines,
-    subtract,
-)
 
 
 class Encoding(NamedTuple):

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smvq_torch._runtime.numba.simd import aligned
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import tables
 from smvq_torch.learned.blocks.efforts import MOST_KEPT
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
-from smvq_torch.runtime.numba.simd import aligned
 
 Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
 TILE, WIDE_TILE = 16, 64  # outputs of a product that are summed together

@@ -1,5 +1,6 @@
 """The encoder's choice of a chroma block's alphas, which it makes before it searches the modes."""
 
+from smvq_torch._runtime.numba.jit import helper, i64
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import ENERGY_LIMIT, HARSH_ENERGY, PROBE_BITS
 from smvq_torch.learned.blocks.kernels.numba.analysis import (
@@ -16,7 +17,6 @@ from smvq_torch.learned.blocks.kernels.numba.context import alpha_of, set_alphas
 from smvq_torch.learned.blocks.kernels.numba.entropy_model import logits_of, set_lengths
 from smvq_torch.learned.blocks.kernels.numba.products import dot
 from smvq_torch.learned.kernels.numba.arithmetic import clip
-from smvq_torch.runtime.numba.jit import helper, i64
 
 _PROBE = 1 << PROBE_BITS
 

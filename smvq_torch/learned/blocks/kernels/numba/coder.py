@@ -6,6 +6,9 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import contiguous_array
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.bitstream.paired import check_ends, has_overrun, open_lanes
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS, Effort
@@ -19,12 +22,9 @@ from smvq_torch.learned.blocks.lanes import HostLanes, Steps
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.blocks.tables import prices_for
 from smvq_torch.learned.kernels.numba.samples import downscaled_plane
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.stages import Decoded, SearchSettings
-from smvq_torch.runtime.devices.transfer import contiguous_array
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.threads.pool import parallel_map, thread_count
-from smvq_torch.waves.threads import pipeline_waves
+from smvq_torch.side_match.threads import pipeline_waves
 
 _ENCODED_RUN, _DECODED_RUN = 4, 24  # superblocks that are worth a call from a thread
 packed_model, _packed_analysis = cached(pack), cached(pack_analysis)

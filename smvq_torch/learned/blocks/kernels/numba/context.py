@@ -8,12 +8,8 @@
 
 import numpy as np
 
-from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import Plane, Record
-from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2
-from smvq_torch.learned.kernels.numba.arithmetic import clip
-from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
-from smvq_torch.runtime.numba.narrow import (
+from smvq_torch._runtime.numba.jit import helper, i64, inline, u64
+from smvq_torch._runtime.numba.narrow import (
     add_saturated,
     first_words,
     load_strided_pairs,
@@ -22,7 +18,7 @@ from smvq_torch.runtime.numba.narrow import (
     sum_neighbours,
     wide_sum,
 )
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.numba.simd import (
     absolute,
     add,
     clipped,
@@ -39,6 +35,10 @@ from smvq_torch.runtime.numba.simd import (
     store,
     subtract,
 )
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.buffers import Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2
+from smvq_torch.learned.kernels.numba.arithmetic import clip
 
 _HEADROOM = 2  # bits that a context leaves free in an int16
 _FIRST_HALF, _NEAR_COLUMN = np.repeat(np.array([1, 0], np.int16), 8), np.tile(np.array([0, 1], np.int16), 8)

@@ -2,14 +2,9 @@
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
-from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, Record
-from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2, tile_product
-from smvq_torch.learned.scales import LOG_BITS
-from smvq_torch.runtime.numba.jit import i64, inline, u32
-from smvq_torch.runtime.numba.narrow import saturated, words_above
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.numba.jit import i64, inline, u32
+from smvq_torch._runtime.numba.narrow import saturated, words_above
+from smvq_torch._runtime.numba.simd import (
     add,
     bit_length,
     bits_and,
@@ -30,6 +25,11 @@ from smvq_torch.runtime.numba.simd import (
     subtract,
     times,
 )
+from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, Record
+from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2, tile_product
+from smvq_torch.learned.scales import LOG_BITS
 
 Logits = tuple[Vector, Vector]
 _COUNTS = np.arange(1, c.ALPHABET + 1, dtype=np.int32)

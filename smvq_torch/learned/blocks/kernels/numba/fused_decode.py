@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.memory.pages import empty_pixels
+from smvq_torch._runtime.numba.jit import allocating, i64, kernel
 from smvq_torch.bitstream.paired import check_ends, has_overrun, open_lanes
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import Packed, Plane, Superblocks
@@ -19,9 +21,7 @@ from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.filters.kernels.numba.light import UnfilteredPlane, filter_rows
 from smvq_torch.learned.filters.light import Light, LightWeights
 from smvq_torch.learned.kernels.numba.samples import paint_flat, to_pixels
-from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.runtime.memory.pages import empty_pixels
-from smvq_torch.runtime.numba.jit import allocating, i64, kernel
+from smvq_torch.learned.plan import Plan
 
 
 @allocating

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import allocating, helper, i64, inline, kernel
+from smvq_torch._runtime.numba.narrow import sum_neighbouring_ints
+from smvq_torch._runtime.numba.simd import add, load_words, pair_products, shift_right, splat, splat_words, store
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import FIRST_WEIGHTS, Packed, Plane
+from smvq_torch.learned.plan import AQ_MAP_ZERO, FLAT_CELL, FlatCells, Plan
 from smvq_torch.learned.planning.by_block import NOT_FLAT, THIRD_BITS, THIRDS
-from smvq_torch.learned.planning.plan import AQ_MAP_ZERO, FLAT_CELL, FlatCells, Plan
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, COLOUR, GREY, MAX_STEP, MIN_STEP, TO_SAMPLE_SHIFT
-from smvq_torch.runtime.numba.jit import allocating, helper, i64, inline, kernel
-from smvq_torch.runtime.numba.narrow import sum_neighbouring_ints
-from smvq_torch.runtime.numba.simd import add, load_words, pair_products, shift_right, splat, splat_words, store
 
 _NO_MAP = np.zeros((0, 0), np.uint8)
 _NO_FLAT = FlatCells(_NO_MAP, _NO_MAP)

@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import log2_table
-from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE
-from smvq_torch.learned.scales import LOG_BITS
-from smvq_torch.runtime.numba.jit import inline, u64
-from smvq_torch.runtime.numba.long_vectors import halves_of, joined, load_long_pair, load_long_words, long_pair_products
-from smvq_torch.runtime.numba.narrow import byte_products, load_bytes, load_four, wide_sum
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.numba.jit import inline, u64
+from smvq_torch._runtime.numba.long_vectors import (
+    halves_of,
+    joined,
+    load_long_pair,
+    load_long_words,
+    long_pair_products,
+)
+from smvq_torch._runtime.numba.narrow import byte_products, load_bytes, load_four, wide_sum
+from smvq_torch._runtime.numba.simd import (
     add,
     bit_length,
     bits_and,
@@ -22,6 +25,9 @@ from smvq_torch.runtime.numba.simd import (
     splat,
     splat_words,
 )
+from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE
+from smvq_torch.learned.scales import LOG_BITS
 
 Vector = Any
 Tile = tuple[Vector, Vector]  # 16 sums

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import helper, inline, kernel
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import LEAST_SPLIT_BITS, SPLIT_PENALTY_BITS
@@ -18,7 +19,6 @@ from smvq_torch.learned.blocks.kernels.numba.state import (
     split_frequency,
 )
 from smvq_torch.learned.scales import LOG_BITS
-from smvq_torch.runtime.numba.jit import helper, inline, kernel
 
 
 @inline

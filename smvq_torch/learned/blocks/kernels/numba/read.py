@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u64
+from smvq_torch._runtime.numba.records import local_copy
+from smvq_torch._runtime.numba.simd import count_above, load_words, never_inline, prefetch, splat, splat_words
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.bitstream.paired import Cursor, slots, take_one, take_two
 from smvq_torch.learned.blocks import constants as c
@@ -34,9 +37,6 @@ from smvq_torch.learned.blocks.kernels.numba.state import (
 )
 from smvq_torch.learned.scales import STEP
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u64
-from smvq_torch.runtime.numba.records import local_copy
-from smvq_torch.runtime.numba.simd import count_above, load_words, never_inline, prefetch, splat, splat_words
 
 _AFTER_PAIR = NEXT_STATE[NEXT_STATE].astype(np.uint8)  # by state, and by the parities of two levels
 _NEXT_IS_ODD = sum(int(state) % 2 << place for place, state in enumerate(NEXT_STATE[:, 0]))  # whatever the level

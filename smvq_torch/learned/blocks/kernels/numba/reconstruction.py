@@ -2,16 +2,9 @@
 
 import numpy as np
 
-from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE, Packed, Plane, Record
-from smvq_torch.learned.blocks.kernels.numba.context import alpha_of, cfl_prediction, set_alphas
-from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, load_tile, rounded_elements, wide_product
-from smvq_torch.learned.blocks.kernels.numba.transforms import undo_across, undo_down
-from smvq_torch.learned.planning.by_block import NOT_FLAT
-from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_LIMIT
-from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
-from smvq_torch.runtime.numba.narrow import add_saturated, first_words, saturated, words_above
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.numba.jit import helper, i64, inline, u64
+from smvq_torch._runtime.numba.narrow import add_saturated, first_words, saturated, words_above
+from smvq_torch._runtime.numba.simd import (
     bit_length,
     clipped,
     ints_of,
@@ -26,6 +19,13 @@ from smvq_torch.runtime.numba.simd import (
     subtract,
     times,
 )
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE, Packed, Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.context import alpha_of, cfl_prediction, set_alphas
+from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, load_tile, rounded_elements, wide_product
+from smvq_torch.learned.blocks.kernels.numba.transforms import undo_across, undo_down
+from smvq_torch.learned.planning.by_block import NOT_FLAT
+from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_LIMIT
 
 
 @inline

@@ -8,6 +8,8 @@
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import helper, i64, inline, u32
+from smvq_torch._runtime.numba.simd import absolute, add, bit_length, load_ints, minimum, shift_right, splat, store
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts
 from smvq_torch.learned.blocks.kernels.numba.analysis import (
@@ -34,8 +36,6 @@ from smvq_torch.learned.blocks.kernels.numba.state import find_state
 from smvq_torch.learned.blocks.kernels.numba.trellis import least_cost, trace
 from smvq_torch.learned.blocks.tables import COARSE_BIN_OFFSET, COARSE_BIN_SHIFT, COST_BINS, FINE_BIN_SHIFT
 from smvq_torch.learned.scales import LOG_BITS
-from smvq_torch.runtime.numba.jit import helper, i64, inline, u32
-from smvq_torch.runtime.numba.simd import absolute, add, bit_length, load_ints, minimum, shift_right, splat, store
 
 NONE = 1 << 62  # a key or a cost that no candidate has
 _INDEX_MASK = (1 << efforts.INDEX_BITS) - 1

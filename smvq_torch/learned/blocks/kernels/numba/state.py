@@ -2,14 +2,9 @@
 
 import numpy as np
 
-from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import SIGN_OFFSET, TILE, Packed, Plane, Record
-from smvq_torch.learned.blocks.kernels.numba.context import magnitudes, make_context, scale_of, times_factor, unit_field
-from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2
-from smvq_torch.learned.kernels.numba.arithmetic import clip
-from smvq_torch.runtime.numba.jit import i64, inline, u32, u64
-from smvq_torch.runtime.numba.narrow import saturated
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.numba.jit import i64, inline, u32, u64
+from smvq_torch._runtime.numba.narrow import saturated
+from smvq_torch._runtime.numba.simd import (
     absolute,
     add,
     clipped,
@@ -23,6 +18,11 @@ from smvq_torch.runtime.numba.simd import (
     splat_words,
     store,
 )
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.buffers import SIGN_OFFSET, TILE, Packed, Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.context import magnitudes, make_context, scale_of, times_factor, unit_field
+from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2
+from smvq_torch.learned.kernels.numba.arithmetic import clip
 
 
 @inline

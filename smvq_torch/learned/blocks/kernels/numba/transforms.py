@@ -2,12 +2,9 @@
 
 import numpy as np
 
-from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import DCT_TILE, TILE, Record
-from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, rounded_elements
-from smvq_torch.runtime.numba.jit import i64, inline
-from smvq_torch.runtime.numba.narrow import saturated, saturated_pairs
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.numba.jit import i64, inline
+from smvq_torch._runtime.numba.narrow import saturated, saturated_pairs
+from smvq_torch._runtime.numba.simd import (
     add,
     load_pair,
     load_words,
@@ -18,6 +15,9 @@ from smvq_torch.runtime.numba.simd import (
     store_lines,
     subtract,
 )
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.kernels.numba.buffers import DCT_TILE, TILE, Record
+from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, rounded_elements
 
 
 @inline

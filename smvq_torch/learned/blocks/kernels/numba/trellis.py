@@ -2,13 +2,8 @@
 
 import numpy as np
 
-from smvq_torch.learned.blocks.efforts import MAGNITUDE_LIMIT
-from smvq_torch.learned.blocks.kernels.numba.buffers import Record
-from smvq_torch.learned.blocks.tables import Prices
-from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP
-from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
-from smvq_torch.runtime.numba.jit import helper, i64, inline, u64
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.numba.jit import helper, i64, inline, u64
+from smvq_torch._runtime.numba.simd import (
     add,
     elements_below,
     first_bit,
@@ -19,6 +14,11 @@ from smvq_torch.runtime.numba.simd import (
     permutation,
     splat,
 )
+from smvq_torch.learned.blocks.efforts import MAGNITUDE_LIMIT
+from smvq_torch.learned.blocks.kernels.numba.buffers import Record
+from smvq_torch.learned.blocks.tables import Prices
+from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP
+from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
 
 _START = np.array([0] + [UNREACHED] * (STATES - 1), np.int32)
 # A vector holds a path's cost for each state. These pick the two paths that enter each state, and their next costs.

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel
+from smvq_torch._runtime.numba.simd import never_inline
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.bitstream.paired import STEP_FIELDS
 from smvq_torch.learned.blocks import constants as c
@@ -31,8 +33,6 @@ from smvq_torch.learned.blocks.kernels.numba.state import (
     split_frequency,
 )
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel
-from smvq_torch.runtime.numba.simd import never_inline
 
 MOST_BLOCKS = 1 + 4 + 16  # in a superblock, with those that are split
 _MOST_STEPS = c.SUPERBLOCK_SIDE**2 + MOST_BLOCKS * (4 + c.MAX_REFERENCES)  # in a superblock

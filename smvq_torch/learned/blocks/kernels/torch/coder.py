@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import download, upload
+from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS
 from smvq_torch.learned.blocks.kernels.torch.analysis import TorchEncoding
@@ -20,10 +22,8 @@ from smvq_torch.learned.blocks.lanes import HostLanes, Steps
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.blocks.tables import prices_for
 from smvq_torch.learned.kernels.torch.samples import downscaled_plane
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.stages import Decoded, SearchSettings
-from smvq_torch.runtime.devices.transfer import download, upload
-from smvq_torch.runtime.memory.cache import cached
 
 R = TypeVar("R")
 _codebooks_on = cached(codebooks_on)

@@ -8,14 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import upload
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.torch.weights import TorchCodebook
 from smvq_torch.learned.blocks.layout import flat_units, superblock_grid, superblock_starts, superblock_steps, unit_grid
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.kernels.torch.samples import repeated
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.planning.by_block import NOT_FLAT
-from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.runtime.devices.transfer import upload
 
 Rows = TypeVar("Rows", bound=tuple)
 _MOST_SUPERBLOCKS = 256  # that are coded at once. The encoder holds every mode's residual for each.

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import download, upload
 from smvq_torch.bitstream import paired
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
@@ -22,7 +23,6 @@ from smvq_torch.learned.blocks.kernels.torch.reconstruction import Choice, recon
 from smvq_torch.learned.blocks.kernels.torch.state import TorchState, find_state, split_frequency
 from smvq_torch.learned.blocks.kernels.torch.weights import Common, TorchCodebook
 from smvq_torch.learned.scales import STEP
-from smvq_torch.runtime.devices.transfer import download, upload
 
 
 class LaneReader:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import upload
 from smvq_torch.learned.blocks.efforts import MAGNITUDE_LIMIT
 from smvq_torch.learned.blocks.kernels.torch.analysis import TorchEncoding
 from smvq_torch.learned.blocks.kernels.torch.arithmetic import at, first_least
 from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP
 from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
-from smvq_torch.runtime.devices.transfer import upload
 
 
 class Paths(NamedTuple):

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import upload
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import tables
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.runtime.devices.transfer import upload
 
 
 class Common:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import download
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.torch.analysis import TorchEncoding
@@ -18,7 +19,6 @@ from smvq_torch.learned.blocks.kernels.torch.entropy_model import (
 from smvq_torch.learned.blocks.kernels.torch.planes import BlockPlaces, rows_of
 from smvq_torch.learned.blocks.kernels.torch.state import find_state, split_frequency
 from smvq_torch.learned.blocks.kernels.torch.weights import Common
-from smvq_torch.runtime.devices.transfer import download
 
 _MOST_SUPERBLOCKS = 1024  # at once
 Listed = tuple[Tensor, Tensor]  # steps, each with a number that puts its block in the order of the code

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import Tile, gpu_helper, zero
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts, tables
@@ -23,7 +24,6 @@ from smvq_torch.learned.blocks.kernels.triton.state import (
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_sums, threads
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
-from smvq_torch.runtime.triton.jit import Tile, gpu_helper, zero
 
 SYMBOLS, FREQUENCIES = tl.constexpr(c.ALPHABET), tl.constexpr(c.MAX_FREQUENCIES)
 _TEAM = tl.constexpr(products.GROUP)  # so many threads share a vector, and read one group of rows at a time

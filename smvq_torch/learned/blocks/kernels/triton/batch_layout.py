@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.numba.jit import kernel
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.kernels.triton.batch import CELL_NUMBER_SHIFT, DecodedBatch, Planes, starts_of
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, MAX_STEP, MIN_STEP
-from smvq_torch.runtime.numba.jit import kernel
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
 
 REFERENCE, SLOTS = 1, 4  # a picture has four rows of `planes`: luma, luma at chroma's size, and the two chroma planes
 CODED_SLOTS = [0, 2, 3]

@@ -6,6 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.batching import batches
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch.bitstream import paired
 from smvq_torch.bitstream.fixed_point import TOTAL, code_lengths
 from smvq_torch.learned.blocks import constants as c
@@ -22,11 +25,8 @@ from smvq_torch.learned.blocks.tables import prices_for
 from smvq_torch.learned.kernels.triton.batch import DecodedBatch, starts_of
 from smvq_torch.learned.kernels.triton.rectangles import rectangles_on
 from smvq_torch.learned.kernels.triton.samples import downscale_into, sources_of
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.stages import CodedPicture, SearchSettings
-from smvq_torch.runtime.devices.batching import batches
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
 
 WARPS = WIDTH.value // 32
 MOST_SCRATCH_BYTES = 768 << 20  # of the rows that are searched at once

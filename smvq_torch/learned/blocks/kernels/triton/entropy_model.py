@@ -5,6 +5,7 @@ Symbols lie along a tile's last axis.
 
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import HUGE, Pointer, Tile, gpu_helper
 from smvq_torch.bitstream import fixed_point
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
@@ -14,7 +15,6 @@ from smvq_torch.learned.blocks.kernels.triton.planes import Superblock
 from smvq_torch.learned.blocks.kernels.triton.products import fetch_rows, multiplied, rows_at
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, within
-from smvq_torch.runtime.triton.jit import HUGE, Pointer, Tile, gpu_helper
 
 _CONSTANT, _LINEAR, _SQUARE = map(tl.constexpr, c.PARABOLA)
 

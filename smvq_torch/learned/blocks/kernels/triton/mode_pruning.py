@@ -2,6 +2,7 @@
 
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper, zero
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts, tables
@@ -28,7 +29,6 @@ from smvq_torch.learned.blocks.kernels.triton.threads import (
 )
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, bit_length
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper, zero
 
 NONE = tl.constexpr(1 << 50)  # the cost of a candidate that is left out
 KEPT, FINALISTS = tl.constexpr(r.ORDERS + c.MAX_MODES), tl.constexpr(r.ORDERS + 2 * c.MAX_MODES)

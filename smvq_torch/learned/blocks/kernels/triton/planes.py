@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 
-from smvq_torch.learned import scales
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
+from smvq_torch.learned import plan, scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import batch_layout
 from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.batch_layout import Arrays, PlaneRecord, Row
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded
-from smvq_torch.learned.planning import by_block, plan
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
+from smvq_torch.learned.planning import by_block
 
 _PLANE_FIELDS, _UNITS, _SUPERBLOCK = map(
     tl.constexpr, (len(PlaneRecord._fields), c.UNITS_IN_SUPERBLOCK, c.SUPERBLOCK_SIDE**2)

@@ -7,8 +7,8 @@ followed by one of the low parts. The rows of a *group* of 8 take turns, quad by
 import numpy as np
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper, is_nvidia
 from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH, quad_at, quads_at
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper, is_nvidia
 
 RUN, GROUP, LOW_BITS = 16, 8, 7
 _RUN, _GROUP, _LOW_BITS = map(tl.constexpr, (RUN, GROUP, LOW_BITS))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
 from smvq_torch.bitstream import fixed_point
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
@@ -36,7 +37,6 @@ from smvq_torch.learned.blocks.kernels.triton.state import (
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, codebook_at
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
 
 _BITS, _TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
 _SYMBOLS, _SUPERBLOCK = map(tl.constexpr, (w.SYMBOLS, c.SUPERBLOCK_SIDE**2))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import batch_layout, products
@@ -15,7 +16,6 @@ from smvq_torch.learned.blocks.kernels.triton.state import Block, cfl_prediction
 from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, rounded, within
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 _LEAST_WORD, _MOST_WORD = map(tl.constexpr, c.WORD_LIMITS)
 ROW_WORDS = tl.constexpr(c.SUPERBLOCK_SIDE // 2)  # between the rows of a transform, in the scratch

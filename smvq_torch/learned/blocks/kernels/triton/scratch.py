@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import MOST_KEPT
 from smvq_torch.learned.trellis import STATES
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 MOST_HEADS = c.MODE_HEAD + 2 * c.ALPHABET
 MOST_BLOCK_STEPS = 256  # scratch for a block's symbols and its pairs of levels

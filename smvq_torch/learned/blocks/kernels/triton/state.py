@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import Tile, gpu_helper, zero
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import products
 from smvq_torch.learned.blocks.kernels.triton import scratch as r
@@ -14,7 +15,6 @@ from smvq_torch.learned.blocks.kernels.triton.scratch import halves
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
-from smvq_torch.runtime.triton.jit import Tile, gpu_helper, zero
 
 _TAGS, _FEATURES = tl.constexpr(16), tl.constexpr(c.EDGE_FEATURES + c.SIDE_FEATURES)
 _SEES = tl.constexpr(sum(int(sees) << place for place, sees in enumerate(c.SEES_UPPER_RIGHT.ravel())))

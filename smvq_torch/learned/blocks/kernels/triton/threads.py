@@ -6,7 +6,7 @@ takes two barriers. These helpers give it no cause. On NVIDIA they fetch a *quad
 
 import triton.language as tl
 
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper, is_nvidia
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper, is_nvidia
 
 WIDTH = tl.constexpr(128)  # the threads of a program. So many hold a context, a hidden layer or a block's coefficients.
 QUAD, _WORD_BYTES = tl.constexpr(4), tl.constexpr(4)

@@ -2,6 +2,7 @@
 
 import triton.language as tl
 
+from smvq_torch._runtime.triton.jit import Tile, gpu_helper
 from smvq_torch.learned import scales, trellis
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts
@@ -13,7 +14,6 @@ from smvq_torch.learned.blocks.kernels.triton.planes import Superblock
 from smvq_torch.learned.blocks.kernels.triton.scratch import longs
 from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH, quad_at, quads_at, store_quads
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets
-from smvq_torch.runtime.triton.jit import Tile, gpu_helper
 
 _THREADS, _ITEMS, _STATES = map(tl.constexpr, (r.MOST_FINALISTS, 256, trellis.STATES))
 _OPTIONS, _STRIDE = tl.constexpr(r.OPTION_COUNT), tl.constexpr(r.STRIDE)

@@ -6,6 +6,9 @@ import numpy as np
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, log2_table
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import tables
@@ -13,9 +16,6 @@ from smvq_torch.learned.blocks.kernels.triton.products import GROUP, RUN, in_run
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
 from smvq_torch.learned.planning.by_block import THIRDS
 from smvq_torch.learned.scales import COLOUR, LOG_BITS, WEIGHTING_STRENGTHS
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
 
 SYMBOLS = 2 * c.ALPHABET  # of a code table: token 0, each other token with each sign, and one that is never sent
 

@@ -5,15 +5,15 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
 from smvq_torch.bitstream import fixed_point, paired
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import efforts
 from smvq_torch.learned.blocks.kernels.triton.batch_layout import CODED_SLOTS, BatchLayout
 from smvq_torch.learned.kernels.triton.batch import starts_of
-from smvq_torch.learned.planning.plan import MAX_LANES
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
+from smvq_torch.learned.plan import MAX_LANES
 
 _BITS, _STEP_BYTES = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(paired.STEP_BYTES)
 _ROWS, _LANES, _TAIL = map(tl.constexpr, (128, 64, 8))  # rows at once; scratch for a picture's lanes, and for a state

@@ -4,6 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32
+from smvq_torch._runtime.numba.simd import (
+    add,
+    clipped,
+    load_ints,
+    load_quads,
+    maximum,
+    minimum,
+    permutation,
+    shift_right,
+    splat,
+    store,
+    store_quads,
+    subtract,
+    times,
+)
 from smvq_torch.learned.filters import channels as filter_channels
 from smvq_torch.learned.filters.channels import (
     BLOCK_QUADS,
@@ -20,22 +36,6 @@ from smvq_torch.learned.filters.channels import (
 from smvq_torch.learned.filters.kernels.numba.winograd import RING, RING_ROWS, TERMS, Convolutions, convolve_pair
 from smvq_torch.learned.kernels.numba.samples import lines_to_pixels
 from smvq_torch.learned.scales import LIMIT, ONE, SAMPLE_LIMIT
-from smvq_torch.runtime.numba.jit import helper, i64, inline, kernel, u32
-from smvq_torch.runtime.numba.simd import (
-    add,
-    clipped,
-    load_ints,
-    load_quads,
-    maximum,
-    minimum,
-    permutation,
-    shift_right,
-    splat,
-    store,
-    store_quads,
-    subtract,
-    times,
-)
 
 detail_inverse = inline(filter_channels.detail_inverse)
 

@@ -7,16 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.learned.filters import light
-from smvq_torch.learned.filters.light import Light, LightWeights
-from smvq_torch.learned.kernels.numba.samples import paint_flat, to_pixels
-from smvq_torch.learned.planning.plan import Plan
-from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
-from smvq_torch.learned.stages import Decoded
-from smvq_torch.runtime.devices.transfer import as_array
-from smvq_torch.runtime.memory.pages import empty_pixels
-from smvq_torch.runtime.numba.jit import inline, kernel, u64
-from smvq_torch.runtime.numba.simd import (
+from smvq_torch._runtime.devices.transfer import as_array
+from smvq_torch._runtime.memory.pages import empty_pixels
+from smvq_torch._runtime.numba.jit import inline, kernel, u64
+from smvq_torch._runtime.numba.simd import (
     add,
     clipped,
     load_lines,
@@ -27,8 +21,14 @@ from smvq_torch.runtime.numba.simd import (
     store_lines,
     subtract,
 )
-from smvq_torch.runtime.threads.pool import parallel_spans
-from smvq_torch.waves.schedule import grid_of
+from smvq_torch._runtime.threads.pool import parallel_spans
+from smvq_torch.learned.filters import light
+from smvq_torch.learned.filters.light import Light, LightWeights
+from smvq_torch.learned.kernels.numba.samples import paint_flat, to_pixels
+from smvq_torch.learned.plan import Plan
+from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
+from smvq_torch.learned.stages import Decoded
+from smvq_torch.side_match.schedule import grid_of
 
 Vector = Any
 _LINES = BLOCK + 2 * light.REACH  # that a row of units reads

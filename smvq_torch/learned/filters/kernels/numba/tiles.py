@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import as_array
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.learned.filters.channels import BLOCK_QUADS
 from smvq_torch.learned.filters.convolutional import Convolutional, block_features
 from smvq_torch.learned.filters.kernels.numba.convolutional import Unfiltered, filter_tile
 from smvq_torch.learned.filters.kernels.numba.winograd import Convolutions, pack_convolutions
 from smvq_torch.learned.kernels.numba.samples import enlarge, paint_flat
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.planning.by_block import block_steps
-from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK
 from smvq_torch.learned.stages import Decoded
-from smvq_torch.runtime.devices.transfer import as_array
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.threads.pool import parallel_map
 
 _TILE_ROWS, _TILE_COLUMNS = 128, 384  # in quads. The columns are whole blocks.
 

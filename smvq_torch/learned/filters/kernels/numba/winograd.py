@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.learned.kernels.numba.layers import Stack, multiply, pack
+from smvq_torch._runtime.numba.jit import helper, i64
+from smvq_torch._runtime.numba.layers import Stack, multiply, pack
+from smvq_torch._runtime.numba.simd import add, load_ints, load_words, shift_right, splat, store, subtract
 from smvq_torch.learned.layers import SUM_LIMIT, Layer, largest_sum
-from smvq_torch.runtime.numba.jit import helper, i64
-from smvq_torch.runtime.numba.simd import add, load_ints, load_words, shift_right, splat, store, subtract
 
 RING = 4  # row y of a layer's input is at y % RING
 RING_ROWS = RING + 2  # the first two are repeated at the end, so that any three in a row are contiguous

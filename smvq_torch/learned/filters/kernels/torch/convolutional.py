@@ -8,6 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from smvq_torch._runtime.devices import transfer
+from smvq_torch._runtime.devices.transfer import Array, as_tensor, upload
+from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.learned.filters.channels import (
     BLOCK_QUADS,
     BOTTOM_CHANNEL,
@@ -24,13 +27,10 @@ from smvq_torch.learned.filters.channels import (
 from smvq_torch.learned.filters.convolutional import Convolutional, block_features
 from smvq_torch.learned.kernels.torch.layers import ExactLayer
 from smvq_torch.learned.kernels.torch.samples import enlarged, paint_flat, to_pixels
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.planning.by_block import block_steps
-from smvq_torch.learned.planning.plan import Plan
 from smvq_torch.learned.scales import BLOCK, LIMIT, ONE, SAMPLE_LIMIT, rounded
 from smvq_torch.learned.stages import Decoded
-from smvq_torch.runtime.devices import transfer
-from smvq_torch.runtime.devices.transfer import Array, as_tensor, upload
-from smvq_torch.runtime.memory.cache import cached
 
 _TILE = 96  # blocks on a side of what is filtered at once
 

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import as_array, as_tensor, upload
 from smvq_torch.learned.filters import light
 from smvq_torch.learned.filters.light import Light, LightWeights
 from smvq_torch.learned.kernels.torch.samples import enlarged, paint_flat, repeated, to_pixels
-from smvq_torch.learned.planning.plan import Plan
+from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT, rounded
 from smvq_torch.learned.stages import Decoded
-from smvq_torch.runtime.devices.transfer import as_array, as_tensor, upload
-from smvq_torch.waves.blocks import from_blocks
-from smvq_torch.waves.schedule import grid_of
+from smvq_torch.side_match.blocks import from_blocks
+from smvq_torch.side_match.schedule import grid_of
 
 _PART = 4096  # units that are filtered at once
 

@@ -11,6 +11,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, tiles
 from smvq_torch.learned import scales
 from smvq_torch.learned.filters import channels
 from smvq_torch.learned.filters.convolutional import Convolutional
@@ -19,9 +22,6 @@ from smvq_torch.learned.kernels.triton import batch
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.learned.kernels.triton.rectangles import HEIGHT, WIDTH, Rectangles, SampleTables, address, places
 from smvq_torch.learned.layers import Layer
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, tiles
 
 _DEPTH, _LOW_BITS, _TAPS = map(tl.constexpr, (32, 7, 9))  # 32 is the fewest inputs of an int8 product
 _FIRST, _MIDDLE, _LAST = map(tl.constexpr, range(3))  # kinds of layer

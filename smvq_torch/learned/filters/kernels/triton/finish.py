@@ -4,7 +4,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from smvq_torch.learned import scales
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Count, Pointer, gpu_kernel
+from smvq_torch.learned import plan, scales
 from smvq_torch.learned.filters import channels
 from smvq_torch.learned.filters.convolutional import Convolutional
 from smvq_torch.learned.filters.kernels.triton import strips as s
@@ -15,9 +17,6 @@ from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded
 from smvq_torch.learned.kernels.triton.batch import DecodedBatch
 from smvq_torch.learned.kernels.triton.rectangles import SampleTables, address, places, rectangles_on
 from smvq_torch.learned.kernels.triton.samples import enlarged
-from smvq_torch.learned.planning import plan
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import Count, Pointer, gpu_kernel
 
 _QUAD_AREA, _BYTE_BITS = tl.constexpr(channels.QUAD_AREA), tl.constexpr(8)
 

@@ -4,6 +4,9 @@ import numpy as np
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Count, Pointer, gpu_kernel
 from smvq_torch.learned import scales
 from smvq_torch.learned.filters import light
 from smvq_torch.learned.filters.light import Light, LightWeights
@@ -11,9 +14,6 @@ from smvq_torch.learned.kernels.triton import batch
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.learned.kernels.triton.batch import DecodedBatch, Planes, starts_of
 from smvq_torch.learned.kernels.triton.rectangles import HEIGHT, OWN, WIDTH, Rectangles, address, places
-from smvq_torch.runtime.memory.cache import cached
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import Count, Pointer, gpu_kernel
 
 # A plane's columns. The last four are those of its kind's weights.
 (

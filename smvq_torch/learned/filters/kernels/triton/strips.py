@@ -11,13 +11,13 @@ import numpy as np
 import triton.language as tl
 from torch import Tensor
 
-from smvq_torch.learned import scales
+from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
+from smvq_torch.learned import plan, scales
 from smvq_torch.learned.filters.channels import BLOCK_QUADS
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch
 from smvq_torch.learned.kernels.triton.batch import DecodedBatch, Planes, starts_of
 from smvq_torch.learned.kernels.triton.rectangles import OWN, Rectangles, address
-from smvq_torch.learned.planning import by_block, plan
-from smvq_torch.runtime.triton.jit import Pointer, Tile, gpu_helper
+from smvq_torch.learned.planning import by_block
 
 MOST_QUADS = 1 << 21  # that are filtered at once, give or take a strip
 # A strip's columns, and then its picture's. Luma, the two chroma planes and the residual each have PLANE_COLUMNS.

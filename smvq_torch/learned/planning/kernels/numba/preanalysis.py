@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from smvq_torch._runtime.numba.jit import i32, kernel
+from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.learned.kernels.numba.samples import double, halved, to_samples
+from smvq_torch.learned.plan import AQ_CELL, FLAT_CELL, MAX_CHROMA_DOWNSCALE, MAX_LUMA_DOWNSCALE
 from smvq_torch.learned.planning.adaptive_quantisation import SCALES, SHADE_WEIGHTS, WINDOW, WINDOW_BITS, Texture
-from smvq_torch.learned.planning.plan import AQ_CELL, FLAT_CELL, MAX_CHROMA_DOWNSCALE, MAX_LUMA_DOWNSCALE
 from smvq_torch.learned.planning.preanalysis import MIXED, Preanalysis
 from smvq_torch.learned.scales import BLOCK
-from smvq_torch.runtime.numba.jit import i32, kernel
-from smvq_torch.runtime.threads.pool import parallel_map
-from smvq_torch.waves.schedule import grid_of
+from smvq_torch.side_match.schedule import grid_of
 
 
 @kernel

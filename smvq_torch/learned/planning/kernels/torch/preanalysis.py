@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices import transfer
 from smvq_torch.learned.kernels.torch.samples import doubled, halved, mix, to_samples
+from smvq_torch.learned.plan import AQ_CELL, FLAT_CELL, MAX_CHROMA_DOWNSCALE, MAX_LUMA_DOWNSCALE
 from smvq_torch.learned.planning.adaptive_quantisation import SCALES, SHADE_WEIGHTS, WINDOW, WINDOW_BITS, Texture
-from smvq_torch.learned.planning.plan import AQ_CELL, FLAT_CELL, MAX_CHROMA_DOWNSCALE, MAX_LUMA_DOWNSCALE
 from smvq_torch.learned.planning.preanalysis import MIXED, Preanalysis
 from smvq_torch.learned.scales import BLOCK
-from smvq_torch.runtime.devices import transfer
-from smvq_torch.waves.blocks import pad_to, to_blocks
-from smvq_torch.waves.schedule import grid_of
+from smvq_torch.side_match.blocks import pad_to, to_blocks
+from smvq_torch.side_match.schedule import grid_of
 
 
 def _cell_colours(pixels: Tensor) -> np.ndarray:

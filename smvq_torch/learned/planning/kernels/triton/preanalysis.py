@@ -9,7 +9,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from smvq_torch.learned import scales
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import HUGE, Count, Pointer, gpu_kernel
+from smvq_torch.learned import plan, scales
 from smvq_torch.learned.kernels.triton.batch import Planes, starts_of
 from smvq_torch.learned.kernels.triton.rectangles import OWN, Rectangles, address, places, rectangles_on
 from smvq_torch.learned.kernels.triton.samples import (
@@ -21,11 +23,9 @@ from smvq_torch.learned.kernels.triton.samples import (
     sample_at,
     sources_of,
 )
-from smvq_torch.learned.planning import adaptive_quantisation, plan
+from smvq_torch.learned.planning import adaptive_quantisation
 from smvq_torch.learned.planning.adaptive_quantisation import Texture
 from smvq_torch.learned.planning.preanalysis import MIXED, Preanalysis
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import HUGE, Count, Pointer, gpu_kernel
 
 BLOCK = tl.constexpr(scales.BLOCK)  # before Triton 3.8, a shape may hold only constexpr numbers
 _MIXED = tl.constexpr(MIXED)

@@ -6,12 +6,12 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 from smvq_torch.learned.kernels.triton.arithmetic import fetch
 from smvq_torch.learned.kernels.triton.samples import colour_at, sources_of
 from smvq_torch.learned.planning import screen_content
 from smvq_torch.learned.planning.screen_content import RepeatCounts
-from smvq_torch.runtime.triton.device_queue import DeviceQueue
-from smvq_torch.runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 
 _AT_ONCE, _BINS, _FIELDS = map(tl.constexpr, (256, 1 << screen_content.BIN_BITS, len(RepeatCounts._fields)))
 

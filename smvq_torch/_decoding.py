@@ -1,0 +1,64 @@
+"""Decoding a list of streams that may mix methods, options and models."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
+
+from smvq_torch.bitstream import container
+from smvq_torch.bitstream.container import Stream
+from smvq_torch.errors import ModelError, StreamError, named
+from smvq_torch.models.store import Model, find_bundled
+
+Streams = bytes | Iterable[bytes]
+R = TypeVar("R")
+Decoder = Callable[[Sequence[Stream]], list[R]]  # of streams that share a method, options and a model
+
+
+def model_of(stream: Stream, offered: Model | None) -> Model:
+    found = (
+        offered
+        if offered is not None and stream.model in (offered.hash, offered.full_hash)
+        else find_bundled(stream.model)
+    )
+    if found is None:
+        other = f", and {offered.name} is model {offered.hash.hex()}" if offered else ""
+        raise ModelError(
+            f"the stream needs model {stream.model.hex()}, which is not bundled{other}; "
+            "pass the model that it was encoded with as model= (--model)"
+        )
+    return found
+
+
+def _unpacked(data: object, max_pixels: int | None) -> Stream:
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise StreamError(f"a stream is bytes, not {type(data).__name__}; for a file, pass its contents")
+    stream = container.unpack(bytes(data))
+    container.check_stream_size(stream, max_pixels)
+    return stream
+
+
+def decode_mixed(streams: Streams, decoder_of: Callable[[Stream], Decoder[R]], max_pixels: int | None) -> list[R]:
+    """Streams that are alike go through one decoder together. An error names the stream that caused it."""
+    alone = isinstance(streams, bytes | bytearray | memoryview | str) or not isinstance(streams, Iterable)
+    items: list[object] = [streams] if alone else list(streams)
+
+    def naming(number: int) -> contextlib.AbstractContextManager[None]:
+        return named(f"stream {number}") if len(items) > 1 else contextlib.nullcontext()
+
+    groups: dict[tuple[int, tuple[int, ...], bytes], dict[int, Stream]] = {}
+    for number, data in enumerate(items):
+        with naming(number):
+            stream = _unpacked(data, max_pixels)
+        groups.setdefault((stream.method, stream.options, stream.model), {})[number] = stream
+    pictures: dict[int, R] = {}
+    for group in groups.values():
+        with naming(min(group)):
+            decode = decoder_of(group[min(group)])
+        try:
+            pictures.update(zip(group, decode(list(group.values())), strict=True))
+        except StreamError:
+            for number, stream in group.items() if len(items) > 1 else ():  # find the one to blame
+                with naming(number):
+                    decode([stream])
+            raise
+    return [pictures[number] for number in range(len(items))]

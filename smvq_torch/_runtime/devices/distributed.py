@@ -1,0 +1,121 @@
+"""Sharing work between the processes that `torchrun` starts. Alone, each function does the plain thing."""
+
+import contextlib
+import functools
+import itertools
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from smvq_torch._runtime.devices.choice import DeviceLike, host_defaults, usable_device, working_device
+from smvq_torch.errors import DeviceError
+
+if TYPE_CHECKING:
+    from torch import nn
+
+T = TypeVar("T")
+
+_PATIENCE = timedelta(days=1)  # one rank's share of a folder can outlast another's by far more than the default
+_groups = itertools.count()
+
+
+def active() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def rank() -> int:
+    return dist.get_rank() if active() else 0
+
+
+def world_size() -> int:
+    return dist.get_world_size() if active() else 1
+
+
+def share(items: Sequence[T]) -> Sequence[T]:
+    """This process's part of the items."""
+    return items[rank() :: world_size()]
+
+
+def total(tensor: torch.Tensor) -> torch.Tensor:
+    """The sum over all processes, in place."""
+    if active():
+        dist.all_reduce(tensor)
+    return tensor
+
+
+def gather(value: T) -> list[T]:
+    """Every process's value, in order of rank."""
+    if not active():
+        return [value]
+    values: list[Any] = [None] * world_size()
+    with host_defaults():
+        dist.all_gather_object(values, value)
+    return values
+
+
+def data_parallel(module: "nn.Module") -> "nn.Module":
+    return torch.nn.parallel.DistributedDataParallel(module) if active() else module
+
+
+@functools.cache
+def _meeting_place() -> tuple["dist.Store", int, int]:
+    """torchrun's store, this process's rank, and the number of processes."""
+    return next(dist.rendezvous("env://", timeout=_PATIENCE))
+
+
+def _own_device(asked: DeviceLike) -> torch.device:
+    """A GPU that the caller numbered is kept. Plain `cuda` gives each process of a machine a GPU of its own."""
+    device = working_device(usable_device(asked))
+    if device.type != "cuda" or isinstance(asked, int) or torch.device(asked or "cpu").index is not None:
+        return device
+    local_rank, count = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+    processes = max(int(os.environ.get("LOCAL_WORLD_SIZE", "1")), local_rank + 1)
+    if processes > count:
+        raise DeviceError(
+            f"torchrun started {processes} processes on this machine, and torch finds {count} CUDA GPUs; "
+            f"use --nproc-per-node {count}, or share one GPU by naming it, as in cuda:0"
+        )
+    return torch.device("cuda", local_rank)
+
+
+def _transport(keys: "dist.Store", own_rank: int, size: int, device: torch.device) -> str:
+    """NCCL if every process has a GPU to itself, which it needs. Otherwise gloo."""
+    gpu = str(torch.cuda.get_device_properties(device).uuid) if device.type == "cuda" else ""
+    keys.set(f"gpu/{own_rank}", gpu or "none")
+    gpus = {keys.get(f"gpu/{other}") for other in range(size)}
+    return "nccl" if len(gpus - {b"none"}) == size else "gloo"
+
+
+def _start_group(device: torch.device) -> None:
+    """A group leaves its members' addresses in the store, so each one that we start has keys of its own."""
+    store, own_rank, size = _meeting_place()
+    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+    keys = dist.PrefixStore(f"smvq/{attempt}/{next(_groups)}", store)
+    transport, hook = _transport(keys, own_rank, size, device), sys.excepthook
+    dist.init_process_group(transport, store=keys, rank=own_rank, world_size=size, timeout=_PATIENCE)
+    sys.excepthook = hook  # torch wraps it once more for each group
+
+
+@contextlib.contextmanager
+def joined(asked: DeviceLike) -> Iterator[torch.device]:
+    """Join the processes that `torchrun` describes, if any.
+
+    Yields the device on which this process computes. A group that the caller made is used and left alone. One that we
+    make ends with the call, so that the caller may make its own afterwards.
+    """
+    if active() or int(os.environ.get("WORLD_SIZE", "1")) < 2 or "MASTER_ADDR" not in os.environ:
+        yield working_device(usable_device(asked))
+        return
+    device = _own_device(asked)
+    with contextlib.ExitStack() as stack:
+        if device.type == "cuda":
+            stack.enter_context(torch.cuda.device(device))
+        _start_group(device)
+        stack.callback(dist.destroy_process_group)
+        yield device
+        gather(None)  # what one process wrote is there for the others' next call

@@ -1,0 +1,12 @@
+"""Importing a class of this package by its name, when it is first needed."""
+
+import functools
+import importlib
+from typing import Any
+
+
+@functools.cache
+def load(target: str) -> Any:
+    """`target` is "module:name", under smvq_torch."""
+    module, name = target.split(":")
+    return getattr(importlib.import_module(f"smvq_torch.{module}"), name)

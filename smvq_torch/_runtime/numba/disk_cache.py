@@ -1,0 +1,89 @@
+"""Keeps numba's compiled kernels in the user's cache folder.
+
+numba's own `cache=True` writes beside the source, watches only the kernel's own file, and fails on a full disk.
+Mending that takes numba's private classes. So every use of them is guarded: if they have changed, or no cache can be
+written, each process compiles its kernels and nothing else is lost.
+"""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from smvq_torch._runtime.user_cache import PACKAGE, announce_compiling, cache_folder
+
+# Only imports at a module's top level, since a kernel sees only its module's globals.
+_IMPORT = re.compile(rf"^from {PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@functools.cache
+def _source(path: Path) -> tuple[bytes, set[Path]]:
+    """A file's digest, and the package's files that it imports."""
+    text, imported = path.read_bytes(), set()
+    for module, names in _IMPORT.findall(text.decode()):
+        stem = PACKAGE.joinpath(*module.split("."))
+        if stem.is_dir():
+            imported |= {stem / f"{name}.py" for name in ("__init__", *re.findall(r"\w+", names))}
+        else:
+            imported.add(stem.with_suffix(".py"))
+    return hashlib.sha256(text).digest(), {other for other in imported if other.is_file()}
+
+
+@functools.cache
+def _sources_digest(path: Path) -> bytes:
+    """Of a file and of every file from which its kernels could take a helper or a constant."""
+    seen, pending = {path}, [path]
+    while pending:
+        new = _source(pending.pop())[1] - seen
+        seen |= new
+        pending += new
+    return hashlib.sha256(b"".join(sorted(_source(source)[0] for source in seen))).digest()
+
+
+@functools.cache
+def _cache_class() -> type:
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+    class UserCache(FunctionCache):
+        def __init__(self, function: Callable[..., Any]) -> None:
+            """The base class would look for a folder of its own, and write to it."""
+            folder = cache_folder() / "numba"
+            self._name, self._py_func, self._cache_path = repr(function), function, str(folder)
+            self._impl = self._impl_class.__new__(self._impl_class)
+            self._impl._lineno, self._impl._locator = function.__code__.co_firstlineno, _Locator(function, folder)
+            name = re.sub(r"[^\w.]", "", f"{function.__module__}.{function.__qualname__}")
+            stamp = _sources_digest(Path(inspect.getfile(function)))
+            self._cache_file = IndexDataCacheFile(cache_path=str(folder), filename_base=name, source_stamp=stamp)
+            self.enable()
+
+        def load_overload(self, *arguments: object, **keywords: object) -> object:
+            with contextlib.suppress(Exception):
+                if (found := super().load_overload(*arguments, **keywords)) is not None:
+                    return found
+            announce_compiling("the CPU's kernels", "up to two minutes")
+            return None
+
+        def save_overload(self, *arguments: object, **keywords: object) -> None:
+            with contextlib.suppress(Exception):
+                super().save_overload(*arguments, **keywords)
+
+    return UserCache
+
+
+class _Locator:
+    """As much of numba's locator as saving a kernel uses."""
+
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        self._py_file, self.folder = inspect.getfile(function), folder
+
+    def ensure_cache_path(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+
+def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
+    with contextlib.suppress(Exception):
+        dispatcher._cache = _cache_class()(function)

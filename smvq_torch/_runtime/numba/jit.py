@@ -1,0 +1,43 @@
+"""How kernels are compiled: without the GIL, and cached on disk wherever a cache can be written."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from smvq_torch._runtime.numba.disk_cache import cache_on_disk
+from smvq_torch._runtime.numba.linking import HelperCompiler
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Casts inside kernels, where every integer is a machine word. An unsigned index spares numba's test for a negative one.
+# `i64` of a constant stops numba from compiling a helper again for that constant.
+i32, i64, u32, u64 = (cast(Callable[[Any], int], kind) for kind in (np.int32, np.int64, np.uint32, np.uint64))
+
+
+def kernel(function: F) -> F:
+    """A function that Python calls. numba checks no index: callers pass only what they have validated."""
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    cache_on_disk(compiled, function)
+    return cast(F, compiled)
+
+
+def _for_kernels(function: F, **options: bool) -> F:
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(error_model="numpy", pipeline_class=HelperCompiler, **unwrapped, **options)(function))
+
+
+def helper(function: F) -> F:
+    """A function that only kernels call. It cannot allocate, so it counts no references to its arrays."""
+    return _for_kernels(function, forceinline=False, _nrt=False)
+
+
+def allocating(function: F) -> F:
+    """A function that only kernels call, and that makes arrays."""
+    return _for_kernels(function)
+
+
+def inline(function: F) -> F:
+    """A small helper of a hot loop."""
+    return _for_kernels(function, forceinline=True, _nrt=False)

@@ -1,0 +1,156 @@
+"""More operations for `simd`'s vectors, which work on elements of 8 and 16 bits. Each has a portable form."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from smvq_torch._runtime.numba.codegen import (
+    I32,
+    I64,
+    INTS,
+    WORDS,
+    Vector,
+    call,
+    greater,
+    has_avx2,
+    lesser,
+    pick,
+    pointer_to,
+    repeat,
+)
+from smvq_torch._runtime.numba.simd import binary
+
+BYTES = Vector(8, 32)
+_I16 = ir.IntType(16)
+_WORDS, _BYTES = ir.VectorType(_I16, 16), ir.VectorType(ir.IntType(8), 32)
+_WORD_LIMITS = (-(1 << 15), (1 << 15) - 1)
+
+
+@intrinsic
+def load_bytes(typing: Any, array: Any, offset: Any) -> Any:
+    """32 elements of 8 bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(pointer_to(context, builder, signature, arguments, _BYTES, 32), align=1)
+
+    return (BYTES(array, offset), generate) if array.dtype.bitwidth == 8 and array.layout == "C" else None
+
+
+@intrinsic
+def load_four(typing: Any, array: Any, offset: Any) -> Any:
+    """Four neighbouring elements of 8 bits, repeated eight times."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        four = builder.load(pointer_to(context, builder, signature, arguments, I32, 4), align=1)
+        return builder.bitcast(repeat(builder, four, 8), _BYTES)
+
+    return (BYTES(array, offset), generate) if array.dtype.bitwidth == 8 and array.layout == "C" else None
+
+
+@intrinsic
+def byte_products(typing: Any, unsigned: Any, signed: Any) -> Any:
+    """16 sums of two products each. The signed elements must lie within ±64, or x86 would saturate."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if has_avx2(context):
+            return call(builder, "llvm.x86.avx2.pmadd.ub.sw", _WORDS, *arguments)
+        wide = ir.VectorType(_I16, 32)
+        products = builder.mul(builder.zext(arguments[0], wide), builder.sext(arguments[1], wide))
+        return builder.add(*(pick(builder, products, products, range(odd, 32, 2)) for odd in (0, 1)))
+
+    return (WORDS(unsigned, signed), generate) if unsigned == signed == BYTES else None
+
+
+def _saturating(order: list[int]) -> Any:
+    """An operation that limits two vectors' elements to 16 bits, and gives those 16 elements in this order."""
+    places = [0, 1, 2, 3, 8, 9, 10, 11, 4, 5, 6, 7, 12, 13, 14, 15]  # where x86 puts each
+
+    @intrinsic
+    def narrow(typing: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            if has_avx2(context):
+                words = call(builder, "llvm.x86.avx2.packssdw", _WORDS, *arguments)
+                return pick(builder, words, words, (places[k] for k in order))
+            low, high = (repeat(builder, I32(limit), 16) for limit in _WORD_LIMITS)
+            both = pick(builder, arguments[0], arguments[1], order)
+            return builder.trunc(lesser(builder, greater(builder, both, low), high), _WORDS)
+
+        return (WORDS(a, b), generate) if a == b == INTS else None
+
+    return narrow
+
+
+saturated = _saturating(list(range(16)))  # a's elements, and then b's
+saturated_pairs = _saturating([k // 2 + 8 * (k % 2) for k in range(16)])  # a[0], b[0], a[1], b[1] and so on
+add_saturated = binary(lambda builder, a, b: call(builder, "llvm.sadd.sat.v16i16", _WORDS, a, b))
+subtract_saturated = binary(lambda builder, a, b: call(builder, "llvm.ssub.sat.v16i16", _WORDS, a, b))
+
+
+def _summing(distance: int, count: int = 32) -> Any:
+    """An operation that halves the `count` elements of two vectors, by adding those that lie this far apart."""
+    firsts = [k for k in range(count) if not k & distance]
+    seconds = [k + distance for k in firsts]
+    return binary(lambda builder, a, b: builder.add(pick(builder, a, b, firsts), pick(builder, a, b, seconds)))
+
+
+sum_neighbours, sum_neighbouring_pairs = _summing(1), _summing(2)
+sum_neighbouring_ints = _summing(1, 16)
+
+
+@intrinsic
+def load_strided_pairs(typing: Any, array: Any, offset: Any, stride: Any) -> Any:
+    """Two neighbouring int16 from each of eight offsets."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = ir.Constant(context.get_value_type(INTS), None)
+        for k in range(8):
+            at = builder.add(arguments[1], builder.mul(arguments[2], I64(k)))
+            pair = builder.load(pointer_to(context, builder, signature, (arguments[0], at), I32, 2), align=1)
+            pairs = builder.insert_element(pairs, pair, I32(k))
+        return builder.bitcast(pairs, _WORDS)
+
+    return (WORDS(array, types.int64, types.int64), generate) if array.dtype == types.int16 else None
+
+
+@intrinsic
+def first_words(typing: Any, count: Any, a: Any, b: Any) -> Any:
+    """The first `count` elements of a, and the others of b. The count may be negative, or over 16."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counts = repeat(builder, builder.trunc(arguments[0], _I16), 16)
+        return builder.select(builder.icmp_signed("<", ir.Constant(_WORDS, list(range(16))), counts), *arguments[1:])
+
+    return WORDS(types.int64, WORDS, WORDS), generate
+
+
+@intrinsic
+def words_above(typing: Any, a: Any, b: Any) -> Any:
+    """A bit for each of the 16 elements in which a > b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.icmp_signed(">", *arguments), _I16), I64)
+
+    return types.int64(WORDS, WORDS), generate
+
+
+@intrinsic
+def wide_sum(typing: Any, vector: Any) -> Any:
+    """The sum of eight elements, which may pass 32 bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return call(builder, "llvm.vector.reduce.add.v8i64", I64, builder.sext(arguments[0], ir.VectorType(I64, 8)))
+
+    return types.int64(INTS), generate
+
+
+@intrinsic
+def load_big_endian(typing: Any, array: Any, offset: Any) -> Any:
+    """The number in four bytes, of which the first counts most."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        four = builder.load(pointer_to(context, builder, signature, arguments, I32, 4), align=1)
+        return builder.zext(builder.bswap(four), I64)
+
+    return (types.int64(array, offset), generate) if array.dtype == types.uint8 else None

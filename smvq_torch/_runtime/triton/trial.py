@@ -1,0 +1,117 @@
+"""Whether Triton's kernels may be trusted on a device. Importing this does not import Triton."""
+
+import os
+import re
+import shutil
+import sysconfig
+import threading
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from smvq_torch._runtime.devices import choice
+from smvq_torch._runtime.triton import trial_cache
+from smvq_torch._runtime.user_cache import announce_compiling
+from smvq_torch.errors import StreamError
+
+LEAST_TRITON = (3, 4)
+_WRONG = "its kernels gave a wrong answer on a trial"
+_LEAST_INT8_CAPABILITY = (8, 0)
+
+
+class Trial(NamedTuple):
+    """A small piece of the caller's own kind of work, so that it builds and runs the kernels that the work needs."""
+
+    subject: Hashable  # equal for work that needs the same kernels
+    passes: Callable[[], bool]  # whether Triton gives the CPU's answer
+    needs_int8: bool = False
+
+
+_outcomes: dict[tuple[torch.device, Hashable], str | None] = {}
+_inexact: set[torch.device] = set()
+_lock = threading.Lock()
+
+
+def _missing_tool() -> str | None:
+    """Triton builds a C extension when it first meets a GPU."""
+    if not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
+        return "Triton needs gcc, which is not installed"
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "Triton needs Python's headers (python3-dev), which are not installed"
+    return None
+
+
+def has_int8_products(device: torch.device) -> bool:
+    """As far as Triton uses them. On other makers' cards the trial decides."""
+    if device.type != "cuda" or torch.version.hip:
+        return True
+    return torch.cuda.get_device_capability(device) >= _LEAST_INT8_CAPABILITY
+
+
+def _outcome(trial: Trial) -> str | None:
+    try:
+        return None if trial.passes() else _WRONG
+    except StreamError:
+        return _WRONG
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # compilers and drivers fail in every way
+        last_line = str(error).strip().rpartition("\n")[2]
+        return _missing_tool() or f"its kernels failed on a trial ({type(error).__name__}: {last_line})"
+
+
+def missing_triton() -> str | None:
+    try:
+        import triton
+    except ImportError as error:
+        return f"Triton cannot be imported ({error})"
+    if tuple(map(int, re.findall(r"\d+", triton.__version__)[:2])) < LEAST_TRITON:
+        needed = ".".join(map(str, LEAST_TRITON))
+        return f"Triton {triton.__version__} is installed, and the kernels need {needed} or later"
+    return None
+
+
+def _remembered_outcome(device: torch.device, trial: Trial) -> str | None:
+    """A failure to build is not kept, since installing a compiler may mend it."""
+    exact = trial_cache.recall(device, trial.subject)
+    if exact is not None:
+        return None if exact else _WRONG
+    announce_compiling("the GPU's kernels", "up to a minute")
+    outcome = _outcome(trial)
+    if outcome in (None, _WRONG):
+        trial_cache.keep(device, trial.subject, exact=outcome is None)
+    return outcome
+
+
+def _decide(device: torch.device, trial: Trial) -> str | None:
+    if missing := missing_triton():
+        return missing
+    from smvq_torch._runtime.triton.jit import INTERPRETED
+
+    if INTERPRETED and device.type != "cpu":
+        return "TRITON_INTERPRET=1 is set, and the interpreter runs on CPU tensors only"
+    if not choice.is_gpu(device):
+        return None if INTERPRETED else "Triton needs a CUDA or ROCm GPU, or else TRITON_INTERPRET=1"
+    if trial.needs_int8 and not has_int8_products(device):
+        return "this method's kernels need int8 matrix products, which NVIDIA's cards have from sm_80 on"
+    return _remembered_outcome(device, trial)
+
+
+def triton_obstacle(device: torch.device, trial: Trial) -> str | None:
+    """Why this work cannot go to Triton, or None. One wrong answer rules out the device for all work."""
+    key = device, trial.subject
+    if key not in _outcomes and device not in _inexact:
+        with _lock:
+            try:
+                _outcomes[key] = _outcomes[key] if key in _outcomes else _decide(device, trial)
+            except torch.OutOfMemoryError:  # which may pass, so no verdict is kept
+                return "the device has no memory left for a trial"
+            if _outcomes[key] == _WRONG:
+                _inexact.add(device)
+    return _WRONG if device in _inexact else _outcomes[key]
+
+
+def is_inexact(device: torch.device) -> bool:
+    return device in _inexact

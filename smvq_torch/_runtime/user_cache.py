@@ -1,0 +1,48 @@
+"""The folder for what we keep between processes, and the notice that a first use compiles kernels.
+
+Nothing is ever written inside the installed package, where pip would not remove it.
+"""
+
+import functools
+import hashlib
+import os
+import sys
+import sysconfig
+from pathlib import Path
+
+from smvq_torch._runtime.text import printable
+from smvq_torch._version import __version__
+
+PACKAGE = Path(__file__).parent.parent
+_announced: set[str] = set()
+
+
+def cache_folder() -> Path:
+    """This install's own folder. It may not exist yet, and may not be writable."""
+    import platformdirs
+
+    root = os.environ.get("SMVQ_CACHE_DIR") or platformdirs.user_cache_dir("smvq-torch", appauthor=False)
+    install = hashlib.sha256(os.fsencode(f"{PACKAGE.resolve()}\n{sys.prefix}")).hexdigest()[:12]
+    return Path(root, f"{__version__}-{install}")
+
+
+@functools.cache
+def litter_remedy() -> str | None:
+    """What to do about compiled kernels that an older release left inside its package, if there are any."""
+    for folder in (Path(sysconfig.get_path("purelib"), PACKAGE.name), PACKAGE):
+        if any(folder.glob("**/__pycache__/*.nbi")):
+            return (
+                f"an older release left compiled kernels in {printable(str(folder))}. They are not used, and pip will "
+                "not remove them: delete the __pycache__ folders under it"
+            )
+    return None
+
+
+def announce_compiling(kernels: str, duration: str) -> None:
+    """Say once, and only on a terminal, why this call is slow."""
+    if kernels in _announced or sys.stderr is None or not sys.stderr.isatty():
+        return
+    _announced.add(kernels)
+    print(f"smvq: compiling {kernels} for their first use, which can take {duration}", file=sys.stderr, flush=True)
+    if remedy := litter_remedy():
+        print(f"smvq: {remedy}", file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""What `smvq selftest` checks."""

@@ -1,0 +1,158 @@
+"""Cuts an array of samples into parts, and codes each in whichever of the two ways suits it."""
+
+import itertools
+import math
+import threading
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from smvq_torch._runtime.numba.jit import i64, kernel
+from smvq_torch._runtime.threads.pool import parallel_map
+from smvq_torch.bitstream.container import Cursor, varint
+from smvq_torch.bitstream.samples import binary, wide
+from smvq_torch.bitstream.samples.binary import Coder
+from smvq_torch.bitstream.samples.repeats import MOST_CHANNELS, code_repeats
+from smvq_torch.bitstream.samples.smooth import code_smooth
+from smvq_torch.errors import StreamError
+
+_PART_PIXELS, _PART_CHANNELS = 1 << 21, 8
+_RAW, _SMOOTH, _REPEATS = range(3)
+_RANKED = 4  # added to a part's way if it codes each sample's rank among the values in use
+_USUAL_ORDER = [1, 0, 2]  # of three channels: green comes first
+_SPARSE = Fraction(3, 5)  # values are ranked if they fill less of their range
+_PROBE_ROWS, _FEW_REPEATS, _MANY_REPEATS = 64, Fraction(1, 4), Fraction(3, 4)
+_SMALL_PIXELS = 1 << 16  # up to this, both ways are tried
+_USE_MEMORY, _USE_HISTORY = 255, 8
+
+
+def _regions(shape: Sequence[int]) -> list[tuple[slice, slice]]:
+    """Channels and rows: the strips are of about one height."""
+    channels, height, width = shape
+    strips = min(-(-height * width // _PART_PIXELS), height)
+    edges = [height * number // strips for number in range(strips + 1)]
+    groups = [slice(first, min(first + _PART_CHANNELS, channels)) for first in range(0, channels, _PART_CHANNELS)]
+    return list(itertools.product(groups, itertools.starmap(slice, itertools.pairwise(edges))))
+
+
+def _order(channels: int) -> list[int]:
+    return _USUAL_ORDER if channels == len(_USUAL_ORDER) else list(range(channels))
+
+
+@kernel
+def _mark_used(samples: np.ndarray, used: np.ndarray) -> None:
+    for value in samples.ravel():
+        used[value] = 1
+
+
+@kernel
+def _code_used(coder: Coder, used: np.ndarray) -> None:
+    """Each value's flag, in the context of those before it."""
+    contexts, history = np.full(1 << _USE_HISTORY, binary.EVEN, np.uint32), 0
+    for value in range(len(used)):
+        used[value] = binary.code_bit(coder, contexts, history, i64(used[value]), _USE_MEMORY)
+        history = (2 * history + used[value]) % (1 << _USE_HISTORY)
+
+
+def _code(coder: Coder, way: int, subtracts: int, samples: np.ndarray, most: int) -> None:
+    if way == _SMOOTH:
+        code_smooth(coder, samples, subtracts, most)
+    else:
+        code_repeats(coder, samples, most)
+
+
+def _probe(samples: np.ndarray) -> tuple[list[int], int]:
+    """From a few rows: the ways that are worth trying, and which channels vary less once channel 0 is taken away."""
+    steps = np.diff(samples[:, :: max(samples.shape[1] // _PROBE_ROWS, 1)].astype(np.int32), axis=2)
+    better = np.abs(steps - steps[0]).sum((1, 2)) < np.abs(steps).sum((1, 2))
+    subtracts = sum(1 << channel for channel in range(1, len(samples)) if better[channel])
+    repeats = Fraction(int(np.count_nonzero(~steps.any(0))), max(steps[0].size, 1))
+    if len(samples) > MOST_CHANNELS or (repeats < _FEW_REPEATS and samples[0].size > _SMALL_PIXELS):
+        return [_SMOOTH], subtracts
+    return [_REPEATS] if repeats > _MANY_REPEATS else [_SMOOTH, _REPEATS], subtracts
+
+
+def _pack_part(part: np.ndarray) -> bytes:
+    if part.itemsize > wide.WORD_BYTES:
+        return wide.pack_wide(part, _pack_part)
+    samples, most = part[_order(len(part))].astype(np.uint16, order="C", copy=False), np.iinfo(part.dtype).max
+    used = np.zeros(most + 1, np.uint8)
+    _mark_used(samples, used)
+    values = np.flatnonzero(used)
+    ranked = len(values) < _SPARSE * int(values[-1] - values[0]) and len(values) < part.size // 2
+    if ranked:
+        ranks, most = (used.cumsum() - 1).astype(np.uint16), len(values) - 1
+        for plane in samples:
+            plane[...] = ranks[plane]
+    (ways, subtracts), best = _probe(samples), None
+    for way in ways:
+        coder = binary.writer(part.nbytes if best is None else len(best))
+        if ranked:
+            _code_used(coder, used)
+        _code(coder, way, subtracts, samples, most)
+        code = binary.written(coder)
+        if code is not None and (best is None or len(code) + 2 < len(best)):
+            best = bytes([way + _RANKED * ranked, subtracts]) + code
+    return best or bytes([_RAW]) + part.astype(part.dtype.newbyteorder("<")).tobytes()
+
+
+def _unpack_part(data: bytes, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    if dtype.itemsize > wide.WORD_BYTES:
+        return wide.unpack_wide(data, shape, dtype, _unpack_part)
+    ranked, way = divmod(data[0], _RANKED)
+    if data[0] == _RAW and len(data) == 1 + math.prod(shape) * dtype.itemsize:
+        return np.frombuffer(data, dtype.newbyteorder("<"), offset=1).reshape(shape)
+    if ranked > 1 or way not in (_SMOOTH, _REPEATS) or (way == _REPEATS and shape[0] > MOST_CHANNELS):
+        raise StreamError("damaged stream: its samples are coded in a way that the format lacks")
+    coder, used = binary.reader(data[2:]), np.ones(np.iinfo(dtype).max + 1, np.uint8)
+    if ranked:
+        _code_used(coder, used)
+    values, samples = np.flatnonzero(used).astype(dtype), np.zeros(shape, np.uint16)
+    if not len(values) or data[1] & 1:
+        raise StreamError("damaged stream: its samples have no values, or no first channel")
+    _code(coder, way, data[1], samples, len(values) - 1)
+    binary.finish_reading(coder)
+    part = np.empty(shape, dtype)
+    for channel, plane in zip(_order(len(part)), samples, strict=True):
+        part[channel] = values[plane] if ranked else plane
+    return part
+
+
+def pack_samples(arrays: Sequence[np.ndarray]) -> list[bytes]:
+    """Each array is of an unsigned type, (C, H, W). All their parts share the threads."""
+    parts = [[array[region] for region in _regions(array.shape)] for array in arrays]
+    packed = iter(parallel_map(_pack_part, [part for of_array in parts for part in of_array]))
+    return [b"".join(varint(len(data)) + data for data in itertools.islice(packed, len(part))) for part in parts]
+
+
+def _split(data: bytes, shape: Sequence[int]) -> list[bytes]:
+    cursor, parts = Cursor(data), []
+    for _ in _regions(shape):
+        parts.append(cursor.take(cursor.number()))
+    if cursor.position != cursor.end or not all(parts):
+        raise StreamError("damaged stream: its samples have the wrong number of parts")
+    return parts
+
+
+def unpack_samples(jobs: Sequence[tuple[bytes, Sequence[int], type]]) -> list[np.ndarray]:
+    """Each job has the data, and the array's shape and type. No array is allocated until a part of it has been read."""
+    arrays: dict[int, np.ndarray] = {}
+    allocating = threading.Lock()
+
+    def unpack(task: tuple[int, bytes, tuple[slice, slice]]) -> None:
+        number, data, region = task
+        _, shape, dtype = jobs[number]
+        part = _unpack_part(data, [*(side.stop - side.start for side in region), shape[2]], np.dtype(dtype))
+        with allocating:
+            if number not in arrays:
+                arrays[number] = np.empty(shape, dtype)
+        arrays[number][region] = part
+
+    tasks = [
+        (number, part, region)
+        for number, (data, shape, _) in enumerate(jobs)
+        for part, region in zip(_split(data, shape), _regions(shape), strict=True)
+    ]
+    parallel_map(unpack, tasks)
+    return [arrays[number] for number in range(len(jobs))]

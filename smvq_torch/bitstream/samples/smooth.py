@@ -1,0 +1,272 @@
+"""Codes samples that vary smoothly, by predicting each from its neighbours. docs/format.md has the same steps.
+
+    o o o o           A sample is predicted from its decoded neighbours, and from those around it in up to two earlier
+  o o o o o o o o     channels, by weights that learn as they go. The errors that were made there choose its code.
+o o o o X             Each channel runs one row behind the one before it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u64
+from smvq_torch._runtime.numba.simd import (
+    add,
+    bit_length,
+    clipped,
+    element_sum,
+    load_ints,
+    load_quads,
+    shift_right,
+    splat,
+    store,
+    subtract,
+    times,
+)
+from smvq_torch.bitstream.samples.binary import (
+    EVEN,
+    NUMBER_CONTEXTS,
+    READING,
+    Coder,
+    code_bit,
+    code_number,
+    code_raw,
+    overrun,
+)
+
+# The taps lie in quads: runs of four, from (channels back, rows down, columns across). Two quads make a vector.
+_OWN = ((0, 0, -4), (0, -1, -3), (0, -1, 1), (0, -2, -2))
+_FIRST_GUIDE = ((1, 0, -2), (1, -1, -1), (1, 1, -1), (1, -2, -1))
+_SECOND_GUIDE, _FURTHER = ((2, 0, -2), (2, -1, -1)), ((0, -2, 2), (0, -3, -2))
+_QUADS = np.array([_OWN + _OWN + _FURTHER, _OWN + _FIRST_GUIDE + _FURTHER, _OWN + _FIRST_GUIDE + _SECOND_GUIDE])
+_LANES, _TAPS = 8, 4 * _QUADS.shape[1]
+_WEST, _NORTH_WEST, _NORTH, _NORTH_EAST = 3, 6, 7, 8  # taps
+_RING, _MARGIN = 8, 6  # rows that are kept of each channel, and columns beside them
+
+_FRACTION_BITS = 4  # of a prediction, and of an error
+_WEIGHT_BITS, _PRODUCT_BITS, _GAIN_BITS = 16, 11, 10
+_INPUT_LIMIT, _GAIN_LIMIT = 2047, (1 << 19) - 1
+_UNSCALED_BITS = 9  # with a longer expected error, the inputs are scaled down
+_FIRST_WEIGHTS = np.zeros(_TAPS, np.int32)
+_FIRST_WEIGHTS[[_WEST, _NORTH_WEST, _NORTH, _NORTH_EAST]] = np.array([2, -4, 2, 3]) << _WEIGHT_BITS - 4
+_PACE, _EARLY_PACE, _EARLY_BITS = 16, 80, 11  # in 1/256. The early part halves as the samples seen double.
+_DAMPING = 512
+
+# What each tap's error counts for in the expected one, in 1/256, by the number of guides.
+_SHARE_BITS = 8
+# fmt: off
+_SHARES = np.array([
+    [5, 10, 23, 53, 0, 7, 20, 44, 30, 16, 7, 4, 1, 6, 16, 9,
+     0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 5, 1, 0, 0, 0, 0, 4, 1],
+    [4, 9, 23, 50, 0, 4, 14, 41, 24, 11, 5, 3, 0, 4, 16, 7,
+     0, 0, 8, 1, 0, 0, 0, 0, 0, 2, 1, 0, 0, 0, 0, 0, 3, 0, 0, 0, 0, 0, 7, 1],
+    [4, 7, 19, 42, 0, 3, 11, 39, 24, 9, 5, 3, 0, 4, 17, 7,
+     0, 2, 20, 6, 0, 2, 0, 0, 0, 8, 3, 0, 0, 0, 0, 0, 0, 0, 5, 0, 0, 0, 0, 0],
+], np.int32)
+# fmt: on
+
+_LEVELS, _SHAPES = 80, 5  # of the expected error, in quarters of an octave; and of the prediction
+_AT_LIMIT = _SHAPES - 1
+_FIRST_SHIFTED = 15  # the level from which each octave sets one more low bit apart
+_UNARY, _MET = 12, 4
+_NODES = _MET * (2 * _UNARY + 1)
+_PALETTE_SIZE = 1 << 20  # flags, at a hash of a pixel's earlier channels plus this channel's value
+_BASE_FACTOR, _LAST_FACTOR = 40503, 257
+_MEMORY = 1000
+_CONTEXTS = _LEVELS * _SHAPES * _NODES + NUMBER_CONTEXTS
+
+
+class _Channel(NamedTuple):
+    """One row's view of it."""
+
+    line: np.ndarray
+    base: np.ndarray  # channel 0's line
+    before: np.ndarray  # and the last channel's
+    subtracts: int
+    guides: int
+    weights: np.ndarray
+    contexts: np.ndarray
+    quads: np.ndarray  # where each starts in the rings, for the row's first sample
+
+
+@inline
+def _level(expected: int) -> int:
+    length = bit_length(expected + 4)
+    return min(4 * (length - 3) + (expected + 4 >> length - 3 & 3), _LEVELS - 1)
+
+
+@inline
+def _unfolded(folded: int) -> int:
+    return (2 * (folded & 1) - 1) * (folded + 1 >> 1)
+
+
+@inline
+def _met(palette: np.ndarray, centre: int, sign: int, folded: int) -> int:
+    return i64(palette[u64(centre + sign * _unfolded(folded) & _PALETTE_SIZE - 1)])
+
+
+@inline
+def _code_error(
+    coder: Coder, contexts: np.ndarray, first: int, shift: int, palette: np.ndarray, centre: int, sign: int, folded: int
+) -> int:
+    """Its high part in unary, its next bit in that part's context, and the rest raw.
+
+    Where errors are small, a context also says which of the next two values have been met in such a pixel.
+    """
+    high = met = 0
+    while high < _UNARY:
+        if shift < 2:
+            met = _met(palette, centre, sign, high << shift) + 2 * _met(palette, centre, sign, (high << shift) + 1)
+        if not code_bit(coder, contexts, first + _MET * high + met, folded >> shift > high, _MEMORY):
+            break
+        high += 1
+    node = first + _MET * (_UNARY + high) + met
+    if high == _UNARY:
+        high += code_number(coder, contexts, _CONTEXTS - NUMBER_CONTEXTS, (folded >> shift) - _UNARY, i64(_MEMORY))
+    if shift:
+        high = 2 * high + code_bit(coder, contexts, node, folded >> shift - 1 & 1, _MEMORY)
+    return high << shift - 1 | code_raw(coder, shift - 1, folded) if shift > 1 else high
+
+
+@inline
+def _code_sample(
+    coder: Coder, contexts: np.ndarray, palette: np.ndarray, key: int, fine: int, expected: int, most: int, sample: int
+) -> int:
+    """Errors are folded so that the likelier sign comes first."""
+    prediction, level = fine + (1 << _FRACTION_BITS - 1) >> _FRACTION_BITS, _level(expected)
+    fraction, shift = fine - (prediction << _FRACTION_BITS), max(level - _FIRST_SHIFTED + 4 >> 2, 0)
+    shape = min(abs(fraction) >> 1, _AT_LIMIT - 1) * (shift < 2)
+    shape = _AT_LIMIT if (prediction == 0) | (prediction == most) else shape
+    sign = 1 - 2 * ((fraction < 0) & (prediction > 0) | (prediction == most))
+    error, context = sign * (sample - prediction), (level * _SHAPES + shape) * _NODES
+    folded = _code_error(coder, contexts, context, shift, palette, key + prediction, sign, 2 * abs(error) - (error > 0))
+    sample = min(max(prediction + sign * _unfolded(folded), 0), most)
+    palette[u64(key + sample & _PALETTE_SIZE - 1)] = 1
+    return sample
+
+
+@inline
+def _vector(ring: np.ndarray, quads: np.ndarray, number: int, x: int) -> Any:
+    return load_quads(ring, quads[2 * number] + x, quads[2 * number + 1] + x)
+
+
+@inline
+def _inputs(values: np.ndarray, quads: np.ndarray, number: int, x: int, centre: int, scale: int, limit: int) -> Any:
+    taps = _vector(values, quads, number, x)
+    scaled = shift_right(subtract(add(taps, taps), splat(centre)), splat(scale))
+    return clipped(scaled, splat(limit))
+
+
+@inline
+def _weighted(weights: np.ndarray, number: int, inputs: Any) -> Any:
+    return times(shift_right(load_ints(weights, _LANES * number), splat(_WEIGHT_BITS - _PRODUCT_BITS)), inputs)
+
+
+@inline
+def _learn(weights: np.ndarray, number: int, inputs: Any, gain: int) -> None:
+    change = shift_right(add(times(inputs, splat(gain)), splat(1 << _GAIN_BITS - 1)), splat(_GAIN_BITS))
+    store(weights, _LANES * number, add(load_ints(weights, _LANES * number), change))
+
+
+@inline
+def _sum(a: Any, b: Any, c: Any, d: Any, e: Any) -> int:
+    """It wraps at 32 bits."""
+    return element_sum(add(add(add(b, c), add(d, e)), a))
+
+
+@inline
+def _expected(errors: np.ndarray, quads: np.ndarray, guides: int, x: int) -> int:
+    total = splat(0)
+    for number in range(_TAPS // _LANES):
+        shares = load_ints(_SHARES, _TAPS * guides + _LANES * number)
+        total = add(total, times(_vector(errors, quads, number, x), shares))
+    return element_sum(total) >> _SHARE_BITS
+
+
+@helper
+def _code_row(
+    coder: Coder, channel: _Channel, values: np.ndarray, errors: np.ndarray, palette: np.ndarray, seen: int, most: int
+) -> None:
+    line, base, before, subtracts, guides, weights, contexts, quads = channel
+    here, north, guided = quads[0] + 4, quads[1] + 3, _INPUT_LIMIT * (guides > 0)
+    last_west, last_north = (quads[8] + 1, quads[9] + 1) if guides == 2 else (here - 1, north)
+    for x in range(len(line)):
+        expected = _expected(errors, quads, guides, x)
+        scale = max(bit_length(expected) - _UNSCALED_BITS, 0)
+        # Each channel's taps count from the mean of its western and northern samples, in halves.
+        centre = i64(values[u64(here + x - 1)] + values[u64(north + x)])
+        first = values[u64(quads[4] + 1 + x)] + values[u64(quads[5] + 1 + x)]
+        last = values[u64(last_west + x)] + values[u64(last_north + x)]
+        a = _inputs(values, quads, 0, x, centre, scale, _INPUT_LIMIT)
+        b = _inputs(values, quads, 1, x, centre, scale, _INPUT_LIMIT)
+        c = _inputs(values, quads, 2, x, first, scale, guided)
+        d = _inputs(values, quads, 3, x, first, scale, guided)
+        e = _inputs(values, quads, 4, x, last, scale, _INPUT_LIMIT)
+        total = _sum(
+            _weighted(weights, 0, a),
+            _weighted(weights, 1, b),
+            _weighted(weights, 2, c),
+            _weighted(weights, 3, d),
+            _weighted(weights, 4, e),
+        )
+        energy = _sum(times(a, a), times(b, b), times(c, c), times(d, d), times(e, e)) + _DAMPING
+        offset, shift = subtracts * i64(base[x]), _PRODUCT_BITS + 1 - _FRACTION_BITS
+        fine = (2 * offset + centre << _FRACTION_BITS - 1) + ((total << scale) + (1 << shift - 1) >> shift)
+        fine = min(max(fine, 0), most << _FRACTION_BITS)
+        key = (_BASE_FACTOR * i64(base[x]) + _LAST_FACTOR * guides * i64(before[x])) * (guides > 0)
+        sample = _code_sample(coder, contexts, palette, key, fine, expected, most, i64(line[x]))
+        if coder.numbers[READING]:
+            line[x] = sample
+        miss = (sample << _FRACTION_BITS) - fine
+        values[u64(here + x)], errors[u64(here + x)] = sample - offset, abs(miss)
+
+        # Normalised least mean squares, with the energy rounded to a power of two and outliers cut.
+        pace, bound = _PACE + (_EARLY_PACE >> bit_length(seen + x >> _EARLY_BITS)), 2 * expected + 8
+        gain = min(max(miss, -bound), bound) * pace << _WEIGHT_BITS + _GAIN_BITS + 1 - _FRACTION_BITS - 8
+        gain = min(max(gain >> bit_length(energy) + scale, -_GAIN_LIMIT), _GAIN_LIMIT)
+        _learn(weights, 0, a, gain)
+        _learn(weights, 1, b, gain)
+        _learn(weights, 2, c, gain)
+        _learn(weights, 3, d, gain)
+        _learn(weights, 4, e, gain)
+
+
+@kernel
+def code_smooth(coder: Coder, samples: np.ndarray, subtracts: int, most: int) -> None:
+    """samples: uint16 (channels, H, W). Bit c of `subtracts` says that channel c is predicted less channel 0."""
+    channels, height, width = samples.shape
+    stride = width + 2 * _MARGIN
+    values, errors = np.zeros(channels * _RING * stride, np.int32), np.zeros(channels * _RING * stride, np.int32)
+    contexts, weights = np.full((min(channels, 3), _CONTEXTS), EVEN, np.uint32), np.empty((channels, _TAPS), np.int32)
+    palette = np.zeros(_PALETTE_SIZE, np.uint8)
+    quads = np.empty(_QUADS.shape[1], np.int64)
+    for channel in range(channels):
+        for tap in range(_TAPS):
+            weights[channel, tap] = _FIRST_WEIGHTS[tap]
+    for turn in range(height + channels - 1):
+        for channel in range(max(turn - height + 1, 0), min(turn + 1, channels)):
+            y, guides = turn - channel, min(channel, 2)
+            for k in range(len(quads)):
+                back, down, across = _QUADS[guides, k, 0], _QUADS[guides, k, 1], _QUADS[guides, k, 2]
+                row = (channel - back) * _RING + (min(y + down, height - 1) & _RING - 1)
+                quads[k] = row * stride + _MARGIN + across
+            start, north, end = quads[0] + 4, quads[1] + 3, quads[0] + 4 + width
+            for k in range(1, _MARGIN + 1):
+                values[start - k], errors[start - k] = values[north], errors[north]
+            lines, tables = (
+                (samples[channel, y], samples[0, y], samples[channel - 1, y]),
+                (weights[channel], contexts[guides], quads),
+            )
+            _code_row(
+                coder,
+                _Channel(*lines, subtracts >> channel & 1, guides, *tables),
+                values,
+                errors,
+                palette,
+                y * width,
+                most,
+            )
+            for k in range(_MARGIN):
+                values[end + k], errors[end + k] = values[end - 1], errors[end - 1]
+        if overrun(coder):
+            return

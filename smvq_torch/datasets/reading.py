@@ -1,0 +1,135 @@
+"""Reads one file or a batch of them, whether each is a stream or an ordinary image."""
+
+import io
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor
+
+from smvq_torch._runtime.devices.choice import DeviceLike, usable_device
+from smvq_torch._runtime.files import PathLike, read_file
+from smvq_torch.api import decode_pictures
+from smvq_torch.bitstream.container import MAGIC
+from smvq_torch.datasets.entries import SUFFIX
+from smvq_torch.datasets.modes import Mode, in_mode, mode_name
+from smvq_torch.errors import DAMAGE, ImageError, SmvqError, named
+from smvq_torch.images.exif import orientation_of
+from smvq_torch.images.io import opened_image
+from smvq_torch.images.picture import Picture
+from smvq_torch.images.pillow import to_pillow
+from smvq_torch.images.raster import Raster
+
+
+class FileBytes(bytes):
+    """A file's contents, with its path for errors to name."""
+
+    path: str
+
+
+def file_bytes(path: PathLike) -> FileBytes:
+    """Of the file itself, or else of its packed form."""
+    path = os.fspath(path)
+    if not os.path.exists(path) and os.path.exists(path + SUFFIX):
+        path += SUFFIX
+    data = FileBytes(read_file(path))
+    data.path = path
+    return data
+
+
+def _picture(data: bytes, name: str, upright: bool = False) -> Picture:
+    if not data.startswith(MAGIC) and not name.endswith(SUFFIX):
+        with opened_image(io.BytesIO(data), name, None) as source:
+            raster = source.read(True)
+            return (raster.upright() if upright else raster).exact()
+    with named(name):
+        [picture] = decode_pictures(data)
+    if upright:
+        return Raster.of(picture)._replace(orientation=orientation_of(picture.metadata.exif)).upright().exact()
+    return picture
+
+
+def load_rgb(path: str) -> Image.Image:
+    """What torchvision's default loader gives for the file from which this one was packed."""
+    data = file_bytes(path)
+    if data.startswith(MAGIC) or data.path.endswith(SUFFIX):
+        image = to_pillow(_picture(data, data.path))
+        return image if image.mode == "RGB" else image.convert("RGB")
+    try:
+        return Image.open(io.BytesIO(data)).convert("RGB")
+    except DAMAGE as error:
+        raise ImageError(f"{data.path}: a damaged image, or not an image at all ({error})") from None
+
+
+def read_image(path: PathLike, mode: Mode = "UNCHANGED", apply_exif_orientation: bool = False) -> Tensor:
+    """Read an image as torchvision's `read_image` does, whether or not it was packed.
+
+    Args:
+        path: The file's name before it was packed, or after. "a.jpg" finds a.jpg, or else a.jpg.smvq.
+        mode: "UNCHANGED", "GRAY", "GRAY_ALPHA", "RGB" or "RGB_ALPHA", or an `ImageReadMode`.
+        apply_exif_orientation: Turn the pixels as the EXIF tag says.
+
+    Returns:
+        A (C, H, W) tensor on the CPU, of uint8 unless the file's samples are deeper. "UNCHANGED" gives a palette
+        image's indices.
+
+    Raises:
+        FileError: There is no such file.
+        SmvqError: The file is damaged. The message names it.
+
+    Example:
+        >>> _ = smvq_torch.pack("photos", "packed")
+        >>> smvq_torch.data.read_image("packed/camera.png", mode="RGB").shape
+        torch.Size([3, 168, 176])
+    """
+    name, data = mode_name(mode), file_bytes(path)
+    return in_mode(_picture(data, data.path, apply_exif_orientation), name)
+
+
+def _decoded(files: Sequence[bytes], mode: str, device: torch.device) -> list[Tensor]:
+    names = [getattr(data, "path", f"item {number}") for number, data in enumerate(files)]
+    for name, data in zip(names, files, strict=True):
+        if not isinstance(data, bytes):
+            raise ImageError(f"{name}: is a {type(data).__name__}, and should be the bytes of a file")
+    streams = {number: data for number, data in enumerate(files) if data.startswith(MAGIC)}
+    try:
+        pictures = dict(zip(streams, decode_pictures(list(streams.values()), device=device), strict=True))
+    except SmvqError:
+        for number, data in streams.items():  # find the one to blame
+            _picture(data, names[number])
+        raise
+    pictures |= {k: _picture(data, names[k]) for k, data in enumerate(files) if k not in streams}
+    return [in_mode(pictures[number], mode).to(device) for number in range(len(files))]
+
+
+def decode_batch(items: Sequence[Any], device: DeviceLike = None, mode: Mode = "RGB") -> Any:
+    """Decode a batch of files on a device. Call it in the main process, on what the workers have read.
+
+    Streams are decoded together, on the device. Files that `pack` copied are decoded on the CPU, and then moved.
+
+    Args:
+        items: Files' bytes, or (bytes, label) pairs from a `StreamFolder`, in a list or collated by a `DataLoader`.
+        device: Where the streams are decoded, and where the images go. By default the CPU.
+        mode: As for `read_image`.
+
+    Returns:
+        A list of (C, H, W) tensors. For pairs, that list and a tensor of the labels, which is on the device too.
+
+    Raises:
+        SmvqError: A file is damaged. The message names it.
+        DeviceError: The device is not available.
+
+    Example:
+        >>> images, labels = smvq_torch.data.decode_batch([(smvq_torch.encode(torch.rand(1, 8, 8))[0], 7)])
+        >>> images[0].shape, labels
+        (torch.Size([3, 8, 8]), tensor([7]))
+    """
+    name, target, items = mode_name(mode), usable_device(device), [items] if isinstance(items, bytes) else items
+    if not items or not isinstance(items[0], list | tuple):
+        return _decoded(items, name, target)
+    is_collated = len(items) == 2 and all(isinstance(item, bytes) for item in items[0])
+    files, labels = items if is_collated else zip(*items, strict=True)
+    labels = labels if isinstance(labels, Tensor) else torch.utils.data.default_collate(list(labels))
+    return _decoded(files, name, target), labels.to(target) if isinstance(labels, Tensor) else labels

@@ -1,0 +1,144 @@
+"""Taking planned files through a job. One bad file does not stop the others."""
+
+import contextlib
+import os
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tqdm import tqdm
+
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.files import PathLike, check_writable
+from smvq_torch._runtime.threads.pool import thread_count
+from smvq_torch.datasets.batching import batches, pixel_budget, surviving
+from smvq_torch.datasets.report import Outcome, Recorder, Report, merged
+from smvq_torch.datasets.resume import is_done
+from smvq_torch.datasets.tasks import Task, plan
+from smvq_torch.errors import FileError, SmvqError
+
+
+class Loaded(NamedTuple):
+    task: Task
+    content: Any
+    size: tuple[int, int]  # width, height
+    notices: Sequence[str] = ()
+    length: int = 0  # of the file that was read, where that is known
+    status: os.stat_result | None = None  # of that file, if the output takes its times and permissions
+
+
+class Written(NamedTuple):
+    stream_bytes: int  # of the stream, whether it was written or read
+    output_bytes: int
+    is_exact: bool
+    notices: Sequence[str]
+
+
+class Job:
+    """The steps that encoding and decoding share."""
+
+    def suffix_for(self, path: Path) -> str:
+        """That of the file which this one becomes."""
+        raise NotImplementedError
+
+    def wanted(self, path: Path) -> bool:
+        """Whether a file found in a folder is input, by its name or its first bytes."""
+        raise NotImplementedError
+
+    def fits(self, task: Task) -> bool:
+        """Whether the existing output is what this run would write, as far as its header tells."""
+        raise NotImplementedError
+
+    def read(self, task: Task) -> Loaded:
+        raise NotImplementedError
+
+    def code(self, contents: list[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    def write(self, loaded: Loaded, result: Any, force: bool) -> Written:
+        raise NotImplementedError
+
+
+class _Run:
+    def __init__(self, job: Job, force: bool, bar: "tqdm[Any]") -> None:
+        self.job, self.force, self.bar = job, force, bar
+        self.recorder = Recorder(brief=False)
+
+    def _count(self, task: Task, outcome: Outcome, before: int = 0, after: int = 0) -> None:
+        self.recorder.count(str(task.source), outcome, before, after)
+        self.bar.update()
+
+    def _fail(self, task: Task, error: SmvqError) -> None:
+        self.recorder.fail(str(task.source), error, task.target)
+        self.bar.update()
+
+    def _resumed(self, task: Task) -> bool:
+        with contextlib.suppress(OSError):
+            return is_done(task.target, task.source.stat(), lambda: self.job.fits(task), copies_times=False)
+        return False
+
+    def read(self, task: Task) -> Loaded | None:
+        try:
+            if task.listed and not self.job.wanted(task.source):
+                self._count(task, "skipped")
+            elif task.listed and not self.force and self._resumed(task):
+                self._count(task, "already_done")
+            else:
+                loaded = self.job.read(task)
+                if os.path.exists(task.target) and os.path.samefile(task.source, task.target):
+                    raise FileError(f"{task.target}: the output would replace its own input")
+                check_writable(task.target, self.force)
+                return loaded
+        except SmvqError as error:
+            self._fail(task, error)
+        return None
+
+    def code(self, batch: list[Loaded]) -> list[tuple[Loaded, Any]]:
+        def code(some: Sequence[Loaded]) -> list[Any]:
+            return self.job.code([loaded.content for loaded in some])
+
+        return surviving(code, batch, lambda loaded, error: self._fail(loaded.task, error))
+
+    def write(self, loaded: Loaded, result: Any) -> None:
+        task, (width, height) = loaded.task, loaded.size
+        try:
+            written = self.job.write(loaded, result, self.force)
+        except SmvqError as error:
+            self._fail(task, error)
+            return
+        for text in (*loaded.notices, *written.notices):
+            self.recorder.notice(str(task.source), text)
+        entry = {"input": str(task.source), "output": str(task.target), "width": width, "height": height}
+        rate = {"bytes": written.stream_bytes, "bpp": 8 * written.stream_bytes / (width * height)}
+        self.recorder.report.written.append(entry | rate)
+        self._count(task, "exact" if written.is_exact else "photographs", loaded.length, written.output_bytes)
+
+
+def run_job(
+    job: Job, inputs: PathLike | Sequence[PathLike], output: PathLike | None, memory: int, force: bool, progress: bool
+) -> Report:
+    started, budget = time.perf_counter(), pixel_budget(memory)
+    sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    # Every process follows the first one's plan, and none writes before all have looked.
+    whole = distributed.gather(plan(sources, output, job.suffix_for, job.wanted))[0]
+    tasks, first = distributed.share(whole.tasks), distributed.rank() == 0
+    with (
+        tqdm(total=len(tasks), unit="file", disable=not (progress and first and len(tasks) > 1)) as bar,
+        ThreadPoolExecutor(thread_count()) as writers,
+    ):
+        run, writing = _Run(job, force, bar), list[Future[None]]()
+        for batch in batches(run.read, tasks, lambda loaded: loaded.size[0] * loaded.size[1], budget):
+            results = run.code(batch)
+            for future in writing:
+                future.result()
+            writing = [writers.submit(run.write, loaded._replace(content=None), result) for loaded, result in results]
+            batch.clear()
+            results.clear()
+        for future in writing:
+            future.result()
+    planning = Report(
+        failed=[{"input": str(path), "error": error} for path, error in whole.failures], skipped=whole.strays
+    )
+    return merged(Report, [planning, *distributed.gather(run.recorder.report)], time.perf_counter() - started)

@@ -1,1 +1,0 @@
-"""Encoding and decoding files and whole trees."""

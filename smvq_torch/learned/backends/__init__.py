@@ -1,0 +1,1 @@
+"""The backends of `learned`: a protocol, and a module for each."""

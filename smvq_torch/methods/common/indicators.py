@@ -1,0 +1,88 @@
+"""Chang's declustering (§3.1), and the hiding (§3.2) and extraction (§3.3) of indicators. Host code.
+
+A block's *place* is its rank in the state codebook if its indicator is 1, and else its index in the main codebook.
+`exposed` rows are (upper codeword, left codeword, state codebook...), and `following` is the right neighbour's slot.
+"""
+
+import numpy as np
+
+from smvq_torch._runtime.numba.jit import i64, inline, kernel, u32, u64
+from smvq_torch.bitstream.symbols import read_symbol
+from smvq_torch.bitstream.tables import TableSet
+
+
+@inline
+def _partner(place: int, size: int) -> int:
+    """Places 1 to size - 2 pair off, half the codebook apart. The first and the last are reserved."""
+    return place + size // 2 - 1 if place < size // 2 else place - size // 2 + 1
+
+
+@inline
+def _beats_partner(costs: np.ndarray, exposed: np.ndarray, row: int, indicator: int, place: int, size: int) -> bool:
+    """SMD(cw) < SMD(its partner)"""
+    word, other = place, _partner(place, size)
+    if indicator:
+        word, other = exposed[row, 2 + word], exposed[row, 2 + other]
+    a, b, word, other = u32(exposed[row, 0]), u32(exposed[row, 1]), u32(word), u32(other)
+    return costs[0, a, word] + costs[1, b, word] < costs[0, a, other] + costs[1, b, other]
+
+
+@kernel
+def hide(
+    costs: np.ndarray, exposed: np.ndarray, symbols: np.ndarray, following: np.ndarray, start: int, sent: np.ndarray
+) -> None:
+    """sent[slot] = one or two places, numbered as symbols are, with -1 for no second."""
+    state_size = exposed.shape[1] - 2
+    for row in range(len(exposed)):
+        slot = start + row
+        indicator = int(symbols[slot] < state_size)
+        size, base = (state_size, 0) if indicator else (costs.shape[2], state_size)
+        place, first, second = symbols[slot] - base, i64(symbols[slot]), -1
+        if following[slot] >= 0:
+            hidden = symbols[following[slot]] < state_size
+            is_reserved = place == 0 or place == size - 1  # the search leaves these out, but a user may write them
+            # Cases 000, 010, 100 and 110.
+            if is_reserved or not _beats_partner(costs, exposed, row, indicator, place, size):
+                first, second = base + (size - 1) * hidden, first
+            elif hidden:  # cases 011 and 111; in cases 001 and 101 the place goes as it is
+                first = base + _partner(place, size)
+        sent[slot, 0], sent[slot, 1] = first, second
+
+
+@kernel
+def extract(
+    costs: np.ndarray,
+    ranks: TableSet,
+    indices: TableSet,
+    data: np.ndarray,
+    cursors: np.ndarray,
+    planes: np.ndarray,
+    following: np.ndarray,
+    indicators: np.ndarray,
+    exposed: np.ndarray,
+    start: int,
+) -> np.ndarray:
+    """One wave's symbols. A cursor is (state, position, table of ranks, table of indices)."""
+    state_size, symbols = exposed.shape[1] - 2, np.empty(len(exposed), np.uint16)
+    for row in range(len(exposed)):
+        slot = u64(start + row)
+        plane, indicator = u32(planes[slot]), i64(indicators[slot])
+        size = state_size if indicator else costs.shape[2]
+        state, position, hidden = cursors[plane, 0], cursors[plane, 1], -1
+        while True:
+            if indicator:
+                place, state, position = read_symbol(ranks, cursors[plane, 2], state, position, data)
+            else:
+                place, state, position = read_symbol(indices, cursors[plane, 3], state, position, data)
+            if following[slot] < 0 or hidden >= 0:
+                break
+            if 0 < place < size - 1:  # rules 5 and 6
+                hidden = int(not _beats_partner(costs, exposed, row, indicator, place, size))
+                place = _partner(place, size) if hidden else place
+                break
+            hidden = int(place > 0)  # rules 1 to 4: the real place follows
+        if following[slot] >= 0:
+            indicators[u32(following[slot])] = hidden
+        cursors[plane, 0], cursors[plane, 1] = state, position
+        symbols[row] = place if indicator else state_size + place
+    return symbols

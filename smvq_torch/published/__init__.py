@@ -1,1 +1,0 @@
-"""The papers' systems: their distortions, state rules, passes and model."""

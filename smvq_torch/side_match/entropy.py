@@ -1,0 +1,133 @@
+"""The entropy codes of a batch of planes, one code for each plane, and the passes that are written to them.
+
+A pass is up to four runs of symbols: the basic blocks' indices, the escape flags, the ranks, and the escaped indices.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.bitstream.tables import TableSet
+from smvq_torch.side_match.schedule import Schedule
+
+Each = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]  # a backend's `each`
+
+
+class RankCode(NamedTuple):
+    """The tables of a pass. A symbol is a rank, or else `size` plus an index. Only with `flags` may a block escape."""
+
+    ranks: TableSet
+    indices: TableSet | None = None
+    flags: TableSet | None = None
+
+    @property
+    def size(self) -> int:
+        return self.ranks.start.shape[1]
+
+    def write(self, writer: Writer, symbols: np.ndarray, basic: int) -> None:
+        rest = symbols[basic:]
+        if self.indices is not None:
+            writer.write(self.indices, symbols[:basic] - self.size)
+        if self.indices is None or self.flags is None:
+            writer.write(self.ranks, rest)
+            return
+        escaped = rest >= self.size
+        writer.write(self.flags, escaped.astype(np.uint16))
+        writer.write(self.ranks, rest.compress(~escaped))
+        writer.write(self.indices, rest.compress(escaped) - self.size)
+
+    def read(self, reader: Reader, count: int, basic: int) -> np.ndarray:
+        if self.indices is None:
+            return reader.read(self.ranks, count)
+        first = reader.read(self.indices, basic) + self.size
+        if self.flags is None:
+            return np.concatenate([first, reader.read(self.ranks, count - basic)])
+        flags = reader.read(self.flags, count - basic)
+        stayed, escaped = np.flatnonzero(flags == 0), np.flatnonzero(flags != 0)
+        flags[stayed] = reader.read(self.ranks, len(stayed))
+        flags[escaped] = reader.read(self.indices, len(escaped)) + self.size
+        return np.concatenate([first, flags])
+
+
+@dataclass(frozen=True)
+class SymbolOrder:
+    """Which of an array's symbols each plane sends."""
+
+    counts: tuple[int, ...]
+    basic: tuple[int, ...]  # how many of each plane's come from basic blocks
+    schedule: Schedule | None = None  # the array is by slot; or with None, it holds one plane after another
+    # For `Readers` that take the symbols from a `Symbols`, and not from a code: the blocks, and the stage.
+    slots: np.ndarray | None = field(default=None, compare=False)  # (k,) or (k, blocks), without a schedule
+    is_first_stage: bool = field(default=False, compare=False)
+
+    @classmethod
+    def by_slot(cls, schedule: Schedule, basic: bool = True, is_first_stage: bool = False) -> "SymbolOrder":
+        counts = schedule.plane_sizes
+        return cls(counts, schedule.plane_basic if basic else (0,) * len(counts), schedule, None, is_first_stage)
+
+    @classmethod
+    def in_turn(cls, counts: Sequence[int], slots: np.ndarray) -> "SymbolOrder":
+        return cls(tuple(counts), (0,) * len(counts), None, slots)
+
+    @functools.cached_property
+    def _ends(self) -> np.ndarray:
+        return np.cumsum(self.counts)
+
+    def of_plane(self, symbols: np.ndarray, plane: int) -> np.ndarray:
+        if self.schedule is not None:
+            return symbols[self.schedule.slots[plane]]
+        return symbols[self._ends[plane] - self.counts[plane] : self._ends[plane]]
+
+    def merge(self, parts: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(parts) if self.schedule is None else self.schedule.merge(parts)
+
+
+class Writers(Protocol):
+    def write(self, code: RankCode, order: SymbolOrder, symbols: Array) -> None:
+        """Add a pass to each plane's code."""
+
+    def finish(self) -> list[bytes]: ...
+
+
+class Readers(Protocol):
+    def read(self, code: RankCode, order: SymbolOrder) -> Array:
+        """The symbols of a pass. Each is of its alphabet, even if its code is damaged."""
+
+    def finish(self) -> None:
+        """Raises unless every code was sound, and ended with its plane."""
+
+
+class HostWriters:
+    def __init__(self, planes: list[Writer], each: Each, to_host: Callable[[Array], np.ndarray]) -> None:
+        self.planes, self.each, self.to_host = planes, each, to_host
+
+    def write(self, code: RankCode, order: SymbolOrder, symbols: Array) -> None:
+        on_host = self.to_host(symbols)
+
+        def write(plane: int) -> None:
+            code.write(self.planes[plane], order.of_plane(on_host, plane), order.basic[plane])
+
+        self.each(write, range(len(self.planes)))
+
+    def finish(self) -> list[bytes]:
+        return self.each(Writer.finish, self.planes)
+
+
+class HostReaders:
+    def __init__(self, entropy: str, codes: Sequence[bytes], each: Each) -> None:
+        self.planes, self.each = [Reader(entropy, code) for code in codes], each
+
+    def read(self, code: RankCode, order: SymbolOrder) -> np.ndarray:
+        def read(plane: int) -> np.ndarray:
+            return code.read(self.planes[plane], order.counts[plane], order.basic[plane])
+
+        return order.merge(self.each(read, range(len(self.planes))))
+
+    def finish(self) -> None:
+        for reader in self.planes:
+            reader.finish()

@@ -1,0 +1,180 @@
+"""The search for blocks of any size. One matrix product gives each block's distance to every codeword."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32, u64
+from smvq_torch._runtime.numba.layers import Stack, multiply, pack
+from smvq_torch._runtime.numba.simd import elements_below, first_bit, least_element, load_ints, minimum, splat
+from smvq_torch._runtime.threads.pool import parallel_spans
+from smvq_torch.side_match.numba.ranking import HUGE, index_of, rank_scratch
+from smvq_torch.side_match.numba.state_table import States, WaveOrder, rank_surrounded, row_of, state_at
+from smvq_torch.side_match.states import Search, StateFunction
+
+ROWS = 16  # blocks in one product
+_COLUMNS = 16  # the codebook is padded to a multiple of this
+_PADDING = 1 << 30  # the distance to a codeword that pads it
+
+
+class _Products(NamedTuple):
+    weight: np.ndarray
+    bias: np.ndarray
+    shift: np.ndarray
+
+
+class Choice(NamedTuple):
+    """A `Search`, for these kernels."""
+
+    penalties: np.ndarray
+    limit: int
+    reserved: int
+
+
+@cached
+def distance_layer(state_function: StateFunction) -> Stack:
+    """It gives |c|² - 2 c·x for each codeword c."""
+    words, padding = state_function.codebook, -len(state_function.codebook) % _COLUMNS
+    norms = np.pad(np.square(words, dtype=np.int32).sum(1, dtype=np.int32), (0, padding), constant_values=_PADDING)
+    return pack([_Products(np.pad(-2 * words, ((0, padding), (0, 0))), norms, np.zeros_like(norms))])
+
+
+def choice_of(search: Search, size: int) -> Choice:
+    return Choice(
+        np.zeros(size, np.int32) if search.penalties is None else search.penalties, search.limit, search.reserved
+    )
+
+
+@kernel
+def split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
+    """`plane` is padded to whole blocks."""
+    side = plane.shape[0] // slot_at.shape[0]
+    for y in range(plane.shape[0]):
+        line, slots, first = plane[y], slot_at[y // side], y % side * side
+        for j in range(len(slots)):
+            for x in range(side):
+                blocks[u32(slots[j]), u64(first + x)] = line[u64(j * side + x)]
+
+
+@kernel
+def paint(words: np.ndarray, index: np.ndarray, slot_at: np.ndarray, plane: np.ndarray) -> None:
+    side = plane.shape[0] // slot_at.shape[0]
+    for y in range(plane.shape[0]):
+        line, slots, first = plane[y], slot_at[y // side], y % side * side
+        for j in range(len(slots)):
+            word = index[u32(slots[j])]
+            for x in range(side):
+                line[u64(j * side + x)] = words[word, u64(first + x)]
+
+
+@helper
+def measure(layer: Stack, blocks: np.ndarray, start: int, count: int, wide: np.ndarray, distances: np.ndarray) -> None:
+    """distances[k] = those of block start + k, less its squared norm. `wide` is scratch, int16 (ROWS, d)."""
+    for k in range(count):
+        for d in range(blocks.shape[1]):
+            wide[k, d] = blocks[u64(start + k), d]
+    multiply(layer, i64(0), distances.shape[1], wide, i64(0), blocks.shape[1], count, i64(1), i64(0), distances)
+
+
+@inline
+def first_least(values: np.ndarray, start: int, count: int) -> int:
+    """The first place of the least of `count` values from `start` on. `count` is a multiple of 16."""
+    low, high = splat(HUGE), splat(HUGE)
+    for k in range(start, start + count, 16):
+        low, high = minimum(low, load_ints(values, k)), minimum(high, load_ints(values, k + 8))
+    above, place = splat(least_element(minimum(low, high)) + 1), 0
+    for k in range(count - 16, -1, -16):  # without an early exit, which no processor could predict
+        found = elements_below(load_ints(values, start + k), above)
+        found |= elements_below(load_ints(values, start + k + 8), above) << 8
+        place = k << 16 | found if found else place
+    return (place >> 16) + first_bit(place & 0xFFFF)
+
+
+@helper
+def _choose(
+    choice: Choice, count: int, table: np.ndarray, at: int, wide: np.ndarray, distances: np.ndarray, row: int
+) -> tuple[int, int]:
+    """The symbol and the codeword of a block whose state codebook starts at table[at]. There are `count` codewords."""
+    size, least, rank = len(choice.penalties), 1 << 62, 0
+    for place in range(size):
+        cost = i64(distances[row, u64(index_of(table[u64(at + place)]))]) + choice.penalties[place]
+        rank, least = place if cost < least else rank, min(cost, least)
+    distance = least - choice.penalties[rank]
+    for d in range(wide.shape[1]):
+        distance += i64(wide[row, d]) ** 2
+    if distance <= choice.limit:
+        return rank, index_of(table[u64(at + rank)])
+    for k in range(choice.reserved):
+        distances[row, k] = distances[row, count - 1 - k] = _PADDING
+    word = first_least(distances, row * distances.shape[1], distances.shape[1])
+    return size + word, word
+
+
+@kernel
+def _search_all(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int, stop: int) -> None:
+    width = len(layer.biases)
+    wide, distances = np.zeros((ROWS, blocks.shape[1]), np.int16), np.empty((ROWS, width), np.int32)
+    for first in range(start, stop, ROWS):
+        count = min(ROWS, stop - first)
+        measure(layer, blocks, first, count, wide, distances)
+        for row in range(count):
+            index[u64(first + row)] = first_least(distances, row * width, width)
+
+
+def search_all(state_function: StateFunction, blocks: np.ndarray) -> np.ndarray:
+    layer, index = distance_layer(state_function), np.empty(len(blocks), np.uint16)
+    parallel_spans(lambda a, b: _search_all(layer, blocks, index, a, b), 0, len(index), 1024)
+    return index
+
+
+@kernel
+def encode(
+    states: States,
+    layer: Stack,
+    choice: Choice,
+    table: np.ndarray,
+    order: WaveOrder,
+    blocks: np.ndarray,
+    symbols: np.ndarray,
+    index: np.ndarray,
+) -> None:
+    """Every slot in turn, which is in the order of the waves."""
+    count, span, width = states.costs.shape[2], states.costs.shape[1], len(layer.biases)
+    wide, distances = np.zeros((ROWS, blocks.shape[1]), np.int16), np.empty((ROWS, width), np.int32)
+    scratch = rank_scratch(count)
+    for slot in range(len(blocks)):
+        row = slot % ROWS
+        if row == 0:
+            measure(layer, blocks, slot, min(ROWS, len(blocks) - slot), wide, distances)
+        if slot < order.edges[0]:
+            index[slot] = first_least(distances, row * width, width)
+            symbols[slot] = states.size + index[slot]
+        else:
+            a, b = state_at(states, order.neighbours, index, u64(slot))
+            at = row_of(states, (order.kinds[slot] * span + a) * span + b, scratch, table)
+            symbols[slot], index[slot] = _choose(choice, count, table, at, wide, distances, row)
+
+
+@kernel
+def encode_surrounded(
+    states: States,
+    layer: Stack,
+    choice: Choice,
+    around: np.ndarray,
+    previous: np.ndarray,
+    blocks: np.ndarray,
+    symbols: np.ndarray,
+    index: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    count = states.costs.shape[2]
+    wide, distances = np.zeros((ROWS, blocks.shape[1]), np.int16), np.empty((ROWS, len(layer.biases)), np.int32)
+    scratch, table = rank_scratch(count), np.empty(states.size + 8, np.uint16)
+    for block in range(start, stop):
+        row = (block - start) % ROWS
+        if row == 0:
+            measure(layer, blocks, block, min(ROWS, stop - block), wide, distances)
+        rank_surrounded(states, around, previous, block, scratch, table)
+        symbols[block], index[block] = _choose(choice, count, table, i64(0), wide, distances, row)

@@ -1,0 +1,109 @@
+"""The numba backend. See `protocol.Backend`."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch._runtime.backends import CPU_BATCH_PIXELS
+from smvq_torch._runtime.devices.choice import CPU
+from smvq_torch._runtime.devices.transfer import Array, as_array, contiguous_array
+from smvq_torch._runtime.memory.pages import empty_pixels
+from smvq_torch._runtime.threads.pool import parallel_map, thread_count
+from smvq_torch.side_match.colour import chroma_size
+from smvq_torch.side_match.numba import any_size
+from smvq_torch.side_match.numba import planes as kernels
+from smvq_torch.side_match.numba.single_wave import code_surrounded, search_all
+from smvq_torch.side_match.numba.state_coder import NumbaStateCoder, exchanging_coder
+from smvq_torch.side_match.schedule import Schedule, Size
+from smvq_torch.side_match.states import FAST_BLOCK, StateFunction
+
+T = TypeVar("T")
+R = TypeVar("R")
+_NO_OFFSETS = np.zeros(0, np.int16)
+
+
+class NumbaBackend:
+    name = "numba"
+    batch_pixels = CPU_BATCH_PIXELS
+
+    state_coder = staticmethod(NumbaStateCoder)
+    code_surrounded = staticmethod(code_surrounded)
+    exchanging_coder = staticmethod(exchanging_coder)
+
+    def __init__(self, device: torch.device = CPU) -> None:
+        self.device = device
+
+    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
+        """One picture at a time keeps its blocks in the cache."""
+        size = -(-len(items) // thread_count()) if few else 1
+        parts = [items[start : start + size] for start in range(0, len(items), size)]
+        return [result for results in parallel_map(function, parts, spread=True) for result in results]
+
+    def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """`map` has shared the pictures out already."""
+        return [function(item) for item in items]
+
+    def to_host(self, index: Array) -> np.ndarray:
+        return as_array(index)
+
+    def adopt(self, pictures: Sequence[Tensor]) -> list[Array]:
+        return [as_array(pixels) for pixels in pictures]
+
+    def to_ycbcr(self, rgb: Array) -> list[Array]:
+        size = rgb.shape[1], rgb.shape[2]
+        luma, chroma = np.empty(size, np.uint8), np.empty((2, *chroma_size(size)), np.uint8)
+        kernels.to_ycbcr(contiguous_array(rgb), luma, chroma)
+        return [luma, *chroma]
+
+    def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        results = []
+        for luma, blue, red in pictures:
+            rgb = empty_pixels((3, *luma.shape))
+            kernels.to_rgb(contiguous_array(luma), contiguous_array(blue), contiguous_array(red), rgb)
+            results.append(torch.from_numpy(rgb))
+        return results
+
+    def split(self, planes: Sequence[Array], schedule: Schedule, block: int = FAST_BLOCK) -> Array:
+        blocks = np.empty((schedule.size, block**2), np.uint8)
+        split = kernels.split if block == FAST_BLOCK else any_size.split
+        for plane, slot_at in zip(map(contiguous_array, planes), schedule.slot_at, strict=True):
+            plane = plane.reshape(-1, plane.shape[-1])
+            if plane.shape[0] % block or plane.shape[1] % block:
+                plane = np.pad(plane, [(0, -side % block) for side in plane.shape], "edge")
+            split(plane, slot_at, blocks)
+        return blocks
+
+    def gather(self, blocks: Array, slots: np.ndarray) -> Array:
+        return as_array(blocks).take(slots.ravel(), axis=0).reshape(len(slots), blocks.shape[1] * slots.shape[1])
+
+    def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
+        coefficients, sums = np.empty(blocks.shape, np.int16), np.empty(len(blocks), np.int16)
+        kernels.transform(contiguous_array(blocks), coefficients, sums)
+        return coefficients, sums
+
+    def paint(
+        self,
+        words: np.ndarray,
+        index: Array,
+        schedule: Schedule,
+        sizes: Sequence[Size],
+        offsets: np.ndarray | None = None,
+    ) -> list[Tensor]:
+        results, block = [], math.isqrt(words.shape[1])
+        for (height, width), slot_at in zip(sizes, schedule.slot_at, strict=True):
+            plane = empty_pixels((block * slot_at.shape[0], block * slot_at.shape[1]))
+            if block == FAST_BLOCK:
+                kernels.paint(words, as_array(index), _NO_OFFSETS if offsets is None else offsets, slot_at, plane)
+            else:
+                any_size.paint(words, as_array(index), slot_at, plane)
+            results.append(torch.from_numpy(np.ascontiguousarray(plane[:height, :width])))
+        return results
+
+    def search_all(self, state_function: StateFunction, blocks: Array) -> np.ndarray:
+        if blocks.shape[1] != FAST_BLOCK**2:
+            return any_size.search_all(state_function, contiguous_array(blocks))
+        return search_all(state_function, np.ascontiguousarray(as_array(blocks), np.int16))

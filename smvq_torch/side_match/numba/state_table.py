@@ -1,0 +1,178 @@
+"""Rules, searches and schedules as kernels take them, and the table of state codebooks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.numba.jit import helper, i64, inline, u32, u64
+from smvq_torch._runtime.numba.simd import (
+    aligned,
+    fence,
+    never_inline,
+    prefetch,
+)
+from smvq_torch.side_match.edge_states import state_blocks
+from smvq_torch.side_match.numba.byte_search import FAR, signed_bytes
+from smvq_torch.side_match.numba.ranking import (
+    HUGE,
+    across,
+    rank,
+)
+from smvq_torch.side_match.schedule import Schedule
+from smvq_torch.side_match.states import RANK_BITS, TABLE_BYTES, Search, StateFunction
+
+
+class States(NamedTuple):
+    """A `StateFunction`, for kernels."""
+
+    costs: np.ndarray
+    size: int
+    window: int
+    window_start: np.ndarray
+    classes: np.ndarray
+    unlikeness: np.ndarray
+
+
+class Finder(NamedTuple):
+    """A `Search`, for kernels."""
+
+    words: np.ndarray  # int16 (N + 1, d): the codebook after an unused row, for a table's entries
+    bytes: np.ndarray  # the same, for `byte_search`
+    keys: np.ndarray  # int32: penalty << RANK_BITS | rank. A row's padding repeats rank 0's codeword, and loses to it.
+    limit: int
+    doubt: int  # a key below this is exact, and within the limit
+    reserved: int
+    escape_words: np.ndarray
+    escape_keys: np.ndarray
+    all_words: np.ndarray
+    all_keys: np.ndarray
+
+
+class WaveOrder(NamedTuple):
+    """A `Schedule`, for kernels."""
+
+    edges: np.ndarray  # of the waves after the basic blocks
+    widest: int
+    neighbours: np.ndarray
+    kinds: np.ndarray
+
+
+@cached
+def states_of(state_function: StateFunction) -> States:
+    return States(
+        state_function.costs,
+        state_function.size,
+        state_function.window,
+        state_function.window_start,
+        state_function.classes,
+        state_function.unlikeness,
+    )
+
+
+@cached
+def table_of(state_function: StateFunction) -> np.ndarray:
+    """Every state's state codebook, filled on demand. The system supplies its zeroed pages as they are touched."""
+    entries = state_function.states * (state_function.size + 7 & ~7)
+    space = np.zeros(entries + 32 if 2 * entries <= TABLE_BYTES else 0, np.uint16)
+    return space[-space.ctypes.data % 64 // 2 :][:entries]
+
+
+@cached
+def finder_of(state_function: StateFunction, search: Search) -> Finder:
+    penalties = np.zeros(state_function.size, np.int32) if search.penalties is None else search.penalties
+    penalties = np.append(penalties, penalties[:1].repeat(-state_function.size % 8))
+    keys = (penalties << RANK_BITS | np.arange(len(penalties))).astype(np.int32)
+    allowed = state_function.codebook[search.reserved : len(state_function.codebook) - search.reserved, :16]
+    words = aligned(np.pad(state_function.codebook, ((1, 0), (0, 0))))
+    limits = search.limit, min(search.limit + 1, FAR) << RANK_BITS, search.reserved
+    return Finder(
+        words,
+        signed_bytes(state_function.codebook),
+        keys,
+        *limits,
+        *across(allowed),
+        *across(state_function.codebook[:, :16]),
+    )
+
+
+@cached
+def order_of(schedule: Schedule) -> WaveOrder:
+    edges = np.array([schedule.basic, *(wave.stop for wave in schedule.waves())], np.int64)
+    return WaveOrder(edges, schedule.widest, schedule.neighbours, schedule.kind)
+
+
+@inline
+def row_stride(states: States, table: np.ndarray) -> int:
+    """Between the rows of a table. One that has a single row serves every state in turn."""
+    width = states.size + 7 & ~7
+    return width if len(table) > width else 0
+
+
+@helper
+def _fill(states: States, number: int, scratch: np.ndarray, table: np.ndarray, at: int) -> None:
+    span = states.costs.shape[1]
+    kind, a, b = number // (span * span), number // span % span, number % span
+    first, second, costs = states.costs[2 * kind, a], states.costs[2 * kind + 1, b], scratch[0]
+    if len(states.classes):
+        for k in range(len(first)):
+            costs[k] = min(first[k], second[k])
+    else:
+        for k in range(len(first)):
+            costs[k] = first[k] + second[k]
+    if states.window:
+        for k in range(len(first)):
+            if not 0 <= k - states.window_start[a, b] < states.window:
+                costs[k] = HUGE
+    rank(scratch, states.size, table, at)
+
+
+@inline
+def state_at(states: States, neighbours: np.ndarray, index: np.ndarray, slot: int) -> tuple[int, int]:
+    a, b = index[u32(neighbours[slot, 0])], index[u32(neighbours[slot, 1])]
+    if len(states.classes):
+        words = a, b, index[u32(neighbours[slot, 2])], index[u32(neighbours[slot, 3])]
+        first, second = state_blocks(states.classes, states.unlikeness, words)
+        a, b = words[first], words[second]
+    return i64(a), i64(b)
+
+
+@helper
+def locate(
+    states: States, table: np.ndarray, order: WaveOrder, index: np.ndarray, start: int, stop: int, numbers: np.ndarray
+) -> None:
+    """Number the states of a wave, and start to fetch their rows, so that their cache misses overlap."""
+    never_inline()
+    span, stride = states.costs.shape[1], row_stride(states, table)
+    for slot in range(start, stop):
+        a, b = state_at(states, order.neighbours, index, u64(slot))
+        numbers[u64(slot - start)] = number = (order.kinds[u64(slot)] * span + a) * span + b
+        prefetch(table, number * stride)
+
+
+@inline
+def row_of(states: States, number: int, scratch: np.ndarray, table: np.ndarray) -> int:
+    """Where a state's state codebook starts."""
+    at = number * row_stride(states, table)
+    if not row_stride(states, table) or table[u64(at)] == 0:
+        _fill(states, number, scratch, table, at)
+    fence()
+    return at
+
+
+@helper
+def rank_surrounded(
+    states: States, around: np.ndarray, previous: np.ndarray, block: int, scratch: np.ndarray, row: np.ndarray
+) -> None:
+    """Write the state codebook of a block whose neighbours are all known. A `previous` codeword comes first."""
+    costs = scratch[0]
+    for word in range(states.costs.shape[2]):
+        costs[word] = 0
+    for k in range(0, around.shape[1], 4):
+        a, b = states.costs[k, around[block, k]], states.costs[k + 1, around[block, k + 1]]
+        c, d = states.costs[k + 2, around[block, k + 2]], states.costs[k + 3, around[block, k + 3]]
+        for word in range(len(a)):
+            costs[word] += a[word] + b[word] + c[word] + d[word]
+    if len(previous):
+        costs[previous[block]] = -1
+    rank(scratch, states.size, row, i64(0))

@@ -1,0 +1,124 @@
+"""The triton backend. See `protocol.Backend`."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smvq_torch._runtime.backends import GPU_BATCH_PIXELS
+from smvq_torch._runtime.devices.transfer import Array, as_tensor
+from smvq_torch._runtime.threads.pool import parallel_map
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch.side_match.numba.state_coder import exchanging_coder
+from smvq_torch.side_match.protocol import Coded, DeviceEntropy, PlaneLike
+from smvq_torch.side_match.schedule import Schedule, Size
+from smvq_torch.side_match.states import FAST_BLOCK, Search, StateFunction
+from smvq_torch.side_match.triton import colour, planes, single_wave, tiling
+from smvq_torch.side_match.triton.planes import PlaneView
+from smvq_torch.side_match.triton.rans_read import DeviceReaders
+from smvq_torch.side_match.triton.rans_write import DeviceWriters
+from smvq_torch.side_match.triton.state_coder import TritonStateCoder
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class TritonBackend(DeviceEntropy):
+    name = "triton"
+    batch_pixels = GPU_BATCH_PIXELS
+    each = staticmethod(parallel_map)
+    # Such a decoder reads a stream's next symbol only once it knows the state, so the device would wait for the host in
+    # each wave, to look up one number a block. The host walks the waves, and the device paints.
+    exchanging_coder = staticmethod(exchanging_coder)
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.queue, self.tiling = device, DeviceQueue.current(device), tiling.default_tiling()
+
+    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
+        return self.queue.in_parts(function, items)
+
+    def device_writers(self, planes: int) -> DeviceWriters:
+        return DeviceWriters(self.queue, planes)
+
+    def device_readers(self, codes: Sequence[bytes]) -> DeviceReaders:
+        return DeviceReaders(self.queue, codes)
+
+    def _tensor(self, array: Array) -> Tensor:
+        return self.queue.upload(array) if isinstance(array, np.ndarray) else array.to(self.device).contiguous()
+
+    def to_host(self, index: Array) -> np.ndarray:
+        return index if isinstance(index, np.ndarray) else self.queue.download(index).view(np.uint16)
+
+    def adopt(self, pictures: Sequence[Tensor]) -> list[Array]:
+        return [*self.queue.adopt(pictures)]
+
+    def to_ycbcr(self, rgb: Array) -> Sequence[PlaneLike]:
+        pixels = as_tensor(rgb)
+        return planes.ycbcr_views(pixels if pixels.device == self.device else self.queue.adopt([pixels])[0])
+
+    def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        return colour.to_rgb(self.queue, self.tiling, pictures)
+
+    def _view(self, plane: PlaneLike) -> PlaneView:
+        if isinstance(plane, PlaneView):
+            return plane
+        assert isinstance(plane, Tensor)
+        pixels = plane if plane.ndim == 3 else plane[None]
+        return planes.grey_view(pixels if pixels.device == self.device else self.queue.adopt([pixels])[0])
+
+    def split(self, sources: Sequence[PlaneLike], schedule: Schedule, block: int = FAST_BLOCK) -> Tensor:
+        assert block == FAST_BLOCK  # for others, a codec takes the torch backend
+        return planes.split(self.queue, self.tiling, [self._view(plane) for plane in sources], schedule)
+
+    def gather(self, blocks: Array, slots: np.ndarray) -> Tensor:
+        chosen = self._tensor(blocks).index_select(0, self.queue.upload(slots.ravel()))
+        return chosen.view(len(slots), 16 * slots.shape[1])
+
+    def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
+        coefficients, sums = planes.transform(self.queue, self.tiling, self._tensor(blocks))
+        return coefficients, self.queue.download(sums)
+
+    def paint(
+        self,
+        words: np.ndarray,
+        index: Array,
+        schedule: Schedule,
+        sizes: Sequence[Size],
+        offsets: np.ndarray | None = None,
+    ) -> list[Tensor]:
+        added = None if offsets is None else self._tensor(offsets)
+        return planes.paint(self.queue, self.tiling, self._tensor(words), self._tensor(index), schedule, sizes, added)
+
+    def search_all(self, state_function: StateFunction, blocks: Array) -> Tensor:
+        found = self.queue.empty([len(blocks)], torch.int16)
+        single_wave.search_exhaustively(
+            self.queue, self.tiling, state_function, self._tensor(blocks), range(len(blocks)), found
+        )
+        return found - state_function.size if state_function.size else found
+
+    def state_coder(
+        self,
+        state_function: StateFunction,
+        search: Search,
+        schedule: Schedule,
+        blocks: Array | None,
+        symbols: Array | None,
+    ) -> TritonStateCoder:
+        source, given = (None if array is None else self._tensor(array) for array in (blocks, symbols))
+        return TritonStateCoder(self.queue, self.tiling, state_function, search, schedule, source, given)
+
+    def code_surrounded(
+        self,
+        state_function: StateFunction,
+        search: Search,
+        around: np.ndarray,
+        previous: np.ndarray | None,
+        blocks: Array | None,
+        symbols: Array | None,
+    ) -> Coded:
+        source, given = (None if array is None else self._tensor(array) for array in (blocks, symbols))
+        return single_wave.code_surrounded(
+            self.queue, self.tiling, state_function, search, around, previous, source, given
+        )

@@ -1,0 +1,67 @@
+"""YCbCr 4:2:0 to RGB, as `side_match.colour.to_rgb` has it. A program owns a run of pixels in one row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, owner, tiles
+from smvq_torch.side_match import colour
+from smvq_torch.side_match.triton.planes import to_byte
+from smvq_torch.side_match.triton.tiling import WARPS, Tiling
+
+_FIRST_TILE, _HEIGHT, _WIDTH, _LUMA, _BLUE, _RED, _RGB = map(tl.constexpr, range(7))  # a picture's row in the table
+_CHROMA_ZERO, _RGB_SHIFT, _RGB_BIAS = map(tl.constexpr, (colour.CHROMA_ZERO, colour.RGB_SHIFT, colour.RGB_BIAS))
+_FROM_BLUE, _FROM_RED = (tl.constexpr(tuple(column)) for column in colour.TO_RGB.T.tolist())
+
+
+@gpu_helper
+def _bytes_at(cell: Pointer) -> Pointer:
+    return tl.load(cell).to(tl.pointer_type(tl.uint8))
+
+
+@gpu_helper
+def _other_sample(place: Tile, size: Tile) -> Tile:
+    """Along one direction, the chroma sample that gives a quarter of a pixel's value."""
+    return tl.minimum(tl.maximum((place >> 1) + 2 * (place & 1) - 1, 0), (size - 1) >> 1)
+
+
+@gpu_helper
+def _enlarged(plane: Pointer, y: Tile, x: Tile, height: Tile, width: Tile) -> Tile:
+    stride, other_x = (width + 1) >> 1, _other_sample(x, width)
+    near, far = plane + (y >> 1) * stride, plane + _other_sample(y, height) * stride
+    along_near = 3 * tl.load(near + (x >> 1)).to(tl.int32) + tl.load(near + other_x).to(tl.int32)
+    along_far = 3 * tl.load(far + (x >> 1)).to(tl.int32) + tl.load(far + other_x).to(tl.int32)
+    return 3 * along_near + along_far - 16 * _CHROMA_ZERO
+
+
+@gpu_kernel
+def _to_rgb(table: Pointer, rows: Count, columns: Count, PIXELS: tl.constexpr) -> None:
+    picture, number = owner(table, rows, columns)
+    height, width = tl.load(picture + _HEIGHT), tl.load(picture + _WIDTH)
+    runs = tl.cdiv(width, PIXELS)
+    wanted = (number % runs).to(tl.int32) * PIXELS + tl.arange(0, PIXELS)
+    y, x = number // runs, tl.minimum(wanted, width.to(tl.int32) - 1)
+    place = y * width + x
+    luma = tl.load(_bytes_at(picture + _LUMA) + place).to(tl.int32)
+    blue = _enlarged(_bytes_at(picture + _BLUE), y, x, height, width)
+    red = _enlarged(_bytes_at(picture + _RED), y, x, height, width)
+    for channel in tl.static_range(3):
+        value = luma + ((_FROM_BLUE[channel] * blue + _FROM_RED[channel] * red + _RGB_BIAS) >> _RGB_SHIFT)
+        tl.store(_bytes_at(picture + _RGB) + channel * height * width + place, to_byte(value), mask=wanted == x)
+
+
+def to_rgb(queue: DeviceQueue, tiling: Tiling, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Each picture is three contiguous planes."""
+    results = [queue.empty((3, *planes[0].shape), torch.uint8) for planes in pictures]
+    rows, programs, pixels = [], 0, 2 * tiling.blocks
+    for planes, rgb in zip(pictures, results, strict=True):
+        rows.append((programs, *planes[0].shape, *(tensor.data_ptr() for tensor in (*planes, rgb))))
+        programs += rgb.shape[1] * tiles(rgb.shape[2], pixels)
+    if rows:
+        table = np.array(rows, np.int64)
+        queue.launch(_to_rgb, programs, queue.upload(table), *table.shape, PIXELS=pixels, num_warps=WARPS)
+    return results

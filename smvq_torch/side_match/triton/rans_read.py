@@ -1,0 +1,126 @@
+"""Reads a batch's rANS codes on the device, as `bitstream.symbols.Reader` would. A program owns one plane's code.
+
+A damaged code reads on, within its own words, and gives symbols of its alphabet. Its cursor shows the damage, and the
+host reads the cursors once.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
+from smvq_torch.bitstream import rans, tables
+from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
+from smvq_torch.errors import StreamError
+from smvq_torch.side_match.entropy import RankCode, SymbolOrder
+from smvq_torch.side_match.triton import runs
+from smvq_torch.side_match.triton.runs import (
+    ESCAPED,
+    FLAGS,
+    LOW,
+    PROBABILITY_BITS,
+    STATE_WORDS,
+    STAYED,
+    TABLE_FREQUENCY,
+    TABLE_SHIFT,
+    TOTAL,
+    WORD_BITS,
+    WORD_MASK,
+    DeviceOrder,
+    DeviceTableSet,
+    run_span,
+)
+
+_STATE, _POSITION, _END, _CURSOR = map(tl.constexpr, range(4))  # the columns of a code's cursor
+_COARSE_SHIFT = tl.constexpr(tables.COARSE_SHIFT)
+
+
+@gpu_helper
+def _take(state: Tile, position: Tile, end: Tile, words: Pointer, start: Tile, frequency: Tile) -> tuple[Tile, Tile]:
+    """As `rans.take`. Past the end, words are 0."""
+    word = tl.load(words + position, mask=position < end, other=0).to(tl.int64) & WORD_MASK
+    state = frequency * (state >> PROBABILITY_BITS) + (state & TOTAL - 1) - start
+    empty = state < LOW
+    return tl.where(empty, state << WORD_BITS | word, state), position + empty.to(tl.int64)
+
+
+@gpu_kernel
+def _read_run(
+    order: DeviceOrder,
+    part: Count,
+    kind: Count,
+    base: Count,
+    table_set: DeviceTableSet,
+    tables: Count,
+    alphabet: Count,
+    words: Pointer,
+    cursors: Pointer,
+    flags: Pointer,
+    symbols: Pointer,
+) -> None:
+    """A run of flags fills `flags`, for the two runs after it. Any other fills `symbols`."""
+    cursor = cursors + _CURSOR * tl.program_id(0).to(tl.int64)
+    state, position, end = tl.load(cursor + _STATE), tl.load(cursor + _POSITION), tl.load(cursor + _END)
+    first, last = run_span(order.edges, part)
+    chooses = (kind == STAYED) | (kind == ESCAPED)
+    table = tl.where(tables > 1, -1, 0)  # an empty run has no table's number, so it is read with the first symbol
+    for place in range(first, last):
+        escaped = tl.load(flags + place, mask=chooses, other=0) != 0
+        if escaped == (kind == ESCAPED):
+            if table < 0:
+                table = (state & TOTAL - 1).to(tl.int32) >> TABLE_SHIFT
+                state, position = _take(state, position, end, words, table << TABLE_SHIFT, TABLE_FREQUENCY)
+                position = tl.where(table < tables, position, end + 1)
+                table = tl.minimum(table, tables - 1)
+            point, bounds = (state & TOTAL - 1).to(tl.int32), table_set.bounds + table * (alphabet + 2)
+            sent = tl.load(table_set.coarse + (table * TOTAL + point >> _COARSE_SHIFT)).to(tl.int32)
+            start, stop = tl.load(bounds + sent), tl.load(bounds + sent + 1)
+            while stop <= point:
+                sent += 1
+                start, stop = stop, tl.load(bounds + sent + 1)
+            state, position = _take(state, position, end, words, start, stop - start)
+            tl.store(flags + place, sent.to(tl.int8), mask=kind == FLAGS)
+            tl.store(symbols + tl.load(order.slots + place), (base + sent).to(tl.int16), mask=kind != FLAGS)
+    tl.debug_barrier()  # every thread has read the cursor
+    tl.store(cursor + _STATE, state)
+    tl.store(cursor + _POSITION, position)
+
+
+class DeviceReaders:
+    """See `side_match.entropy.Readers`."""
+
+    def __init__(self, queue: DeviceQueue, codes: Sequence[bytes]) -> None:
+        lengths = np.array([len(code) for code in codes])
+        if (lengths < rans.STATE_BYTES).any() or ((lengths - rans.STATE_BYTES) % 2).any():
+            raise StreamError(rans.NOT_A_CODE)
+        words, ends = np.frombuffer(b"\0".join([b"", *codes]), "<u2"), np.cumsum(lengths + 1) // 2
+        positions = ends - (lengths - rans.STATE_BYTES) // 2
+        state_words = words[positions[:, None] - np.arange(STATE_WORDS, 0, -1)].astype(np.int64)
+        states = (state_words << WORD_BITS.value * np.arange(STATE_WORDS)).sum(1) >> 8
+        if (states < rans.LOW).any():
+            raise StreamError(rans.NOT_A_CODE)
+        self.queue, self.words = queue, queue.upload(words.view(np.int16))
+        self.cursors = queue.upload(np.stack([states, positions, ends], 1))
+
+    def read(self, code: RankCode, order: SymbolOrder) -> Tensor:
+        queue, total = self.queue, sum(order.counts)
+        symbols = queue.empty([total], torch.int16)
+        if not total:
+            return symbols
+        on_device, flags = runs.device_order(order, queue), queue.empty([total if code.flags else 1], torch.int8)
+        for table_set, part, kind, base in runs.runs_of(code, order):
+            tables = runs.device_table_set(table_set, queue), *table_set.start.shape
+            arguments = on_device, part, kind, base, *tables, self.words, self.cursors, flags, symbols
+            queue.launch(_read_run, len(self.cursors), *arguments, num_warps=1, num_stages=1)
+        return symbols
+
+    def finish(self) -> None:
+        states, positions, ends = self.queue.download(self.cursors).T
+        if (positions > ends).any():
+            raise StreamError(ENDS_EARLY)
+        if (positions < ends).any() or (states != rans.LOW).any():
+            raise StreamError(ENDS_LATE)

@@ -1,0 +1,154 @@
+"""Writes a batch's rANS codes on the device, as `bitstream.symbols.Writer` would. A program owns one plane's code.
+
+symbols ── _list_run, for each run ──> intervals, in order ── _write, from the last one back ──> words
+"""
+
+import numpy as np
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch._runtime.memory.cache import cached
+from smvq_torch._runtime.triton.device_queue import DeviceQueue
+from smvq_torch._runtime.triton.jit import Count, Pointer, Slice, Tile, gpu_helper, gpu_kernel
+from smvq_torch.bitstream import rans
+from smvq_torch.side_match.entropy import RankCode, SymbolOrder
+from smvq_torch.side_match.triton import runs
+from smvq_torch.side_match.triton.runs import (
+    ALL,
+    ESCAPED,
+    FLAGS,
+    LOW,
+    PROBABILITY_BITS,
+    STATE_WORDS,
+    TABLE_SHIFT,
+    TOTAL,
+    WORD_BITS,
+    WORD_MASK,
+    DeviceOrder,
+    DeviceTableSet,
+    run_span,
+)
+
+_SYMBOLS, _WARPS = tl.constexpr(256), 8  # that a program lists at once
+_TABLES = 16  # that it prices at once, at most
+_MOST_RUNS = 4  # of a pass. Each may start with its table's number.
+_PLACE_BITS, _PLACE_MASK = tl.constexpr(8), tl.constexpr(255)  # a key is a cost with a table's number below it
+_FULL_SHIFT = tl.constexpr(8 * rans.STATE_BYTES - PROBABILITY_BITS.value)
+_TABLE_INTERVAL = tl.constexpr(runs.TABLE_FREQUENCY.value << WORD_BITS.value)
+_STATE_WORDS = tl.constexpr(STATE_WORDS)
+
+
+@gpu_helper
+def _sent(order: DeviceOrder, symbols: Pointer, place: Tile, end: Tile, run: tl.tuple) -> tuple[Tile, Tile]:
+    """What the run sends for each of these blocks, and whether it sends anything."""
+    kind, size, base = run
+    exists = place < end
+    symbol = tl.load(symbols + tl.load(order.slots + place, mask=exists, other=0), mask=exists, other=0).to(tl.int32)
+    escaped = symbol >= size
+    taken = exists & ((kind == ALL) | (kind == FLAGS) | (escaped == (kind == ESCAPED)))
+    return tl.where(taken, tl.where(kind == FLAGS, escaped.to(tl.int32), symbol - base), 0), taken
+
+
+@gpu_kernel
+def _list_run(
+    order: DeviceOrder,
+    symbols: Slice,
+    part: Count,
+    kind: Count,
+    size: Count,
+    base: Count,
+    table_set: DeviceTableSet,
+    tables: Count,
+    alphabet: Count,
+    cursors: Pointer,
+    intervals: Pointer,
+    TABLES: tl.constexpr,
+) -> None:
+    """Choose the run's table, and add its intervals to the plane's, each as its start and frequency in one word."""
+    first, end = run_span(order.edges, part)
+    run = (kind, size, base)
+    offsets, best = tl.arange(0, _SYMBOLS), tl.full((), 1 << 62, tl.int64)
+    for first_table in range(0, tables, TABLES):
+        table = tl.minimum(first_table + tl.arange(0, TABLES), tables - 1)
+        costs = tl.zeros((_SYMBOLS, TABLES), tl.int64)
+        for start in range(first, end, _SYMBOLS):
+            sent, taken = _sent(order, symbols, start + offsets, end, run)
+            costs += tl.load(table_set.bits + sent[:, None] * tables + table[None, :], mask=taken[:, None], other=0)
+        best = tl.minimum(best, tl.min(tl.sum(costs, 0) << _PLACE_BITS | table, 0))
+    number = (best & _PLACE_MASK).to(tl.int32)
+
+    before = tl.load(cursors + tl.program_id(0))
+    after_number = before + (tables > 1).to(tl.int64)
+    cursor = after_number
+    for start in range(first, end, _SYMBOLS):
+        sent, taken = _sent(order, symbols, start + offsets, end, run)
+        entry, counted = number * alphabet + sent, taken.to(tl.int32)
+        interval = tl.load(table_set.start + entry) | tl.load(table_set.frequency + entry) << WORD_BITS
+        tl.store(intervals + cursor + tl.cumsum(counted, 0) - 1, interval, mask=taken)
+        cursor += tl.sum(counted, 0)
+    is_empty = cursor == after_number
+    tl.store(intervals + before, number << TABLE_SHIFT | _TABLE_INTERVAL, mask=(tables > 1) & ~is_empty)
+    tl.debug_barrier()  # every thread has read the cursor
+    tl.store(cursors + tl.program_id(0), tl.where(is_empty, before, cursor))
+
+
+@gpu_kernel
+def _write(rooms: Pointer, cursors: Pointer, intervals: Pointer, reciprocals: Pointer, result: Pointer) -> None:
+    """A code ends where its plane's room does. The result starts with each code's first place, in four words."""
+    plane = tl.program_id(0)
+    first, position, end = tl.load(rooms + plane), tl.load(rooms + plane + 1), tl.load(cursors + plane)
+    state = tl.full((), LOW, tl.int64)
+    for back in range(end - first):
+        interval = tl.load(intervals + end - 1 - back)
+        start, frequency = interval & WORD_MASK, (interval >> WORD_BITS & WORD_MASK).to(tl.int64)
+        full = state >= frequency << _FULL_SHIFT
+        position -= full.to(tl.int64)
+        tl.store(result + position, state.to(tl.int16), mask=full)
+        state = tl.where(full, state >> WORD_BITS, state)
+        quotient = tl.umulhi((state << 2).to(tl.uint64), tl.load(reciprocals + frequency).to(tl.uint64))
+        state += start + quotient.to(tl.int64) * (TOTAL - frequency)
+    word, position = tl.arange(0, 4), position - _STATE_WORDS
+    tl.store(result + position + word, (state << 8 >> WORD_BITS * word).to(tl.int16), mask=word < _STATE_WORDS)
+    tl.store(result + 4 * plane + word, (position >> WORD_BITS * word).to(tl.int16))
+
+
+@cached
+def _reciprocals(queue: DeviceQueue) -> Tensor:
+    """As `rans.reciprocal`, for every frequency."""
+    return queue.upload((1 << 62) // np.maximum(np.arange(TOTAL.value + 1), 1) + 1)
+
+
+class DeviceWriters:
+    """See `side_match.entropy.Writers`. The passes wait until `finish`, which knows how much room each code needs."""
+
+    def __init__(self, queue: DeviceQueue, planes: int) -> None:
+        self.queue, self.planes, self.room = queue, planes, np.full(planes, STATE_WORDS)
+        self.passes: list[tuple[RankCode, SymbolOrder, Tensor]] = []
+
+    def write(self, code: RankCode, order: SymbolOrder, symbols: Array) -> None:
+        if any(order.counts):
+            self.passes.append((code, order, symbols if isinstance(symbols, Tensor) else self.queue.upload(symbols)))
+            self.room += np.array(order.counts) * (1 if code.flags is None else 2) + _MOST_RUNS
+
+    def _list(self, code: RankCode, order: SymbolOrder, symbols: Tensor, cursors: Tensor, intervals: Tensor) -> None:
+        on_device = runs.device_order(order, self.queue)
+        for table_set, part, kind, base in runs.runs_of(code, order):
+            tables = runs.device_table_set(table_set, self.queue), *table_set.start.shape
+            arguments = on_device, symbols, part, kind, code.size, base, *tables, cursors, intervals
+            self.queue.launch(_list_run, self.planes, *arguments, TABLES=_TABLES, num_warps=_WARPS, num_stages=1)
+
+    def finish(self) -> list[bytes]:
+        queue, rooms = self.queue, 4 * self.planes + np.append(0, self.room.cumsum())
+        intervals, result = (queue.empty([rooms[-1]], dtype) for dtype in (torch.int32, torch.int16))
+        cursors = queue.upload(rooms[:-1])
+        for code, order, symbols in self.passes:
+            self._list(code, order, symbols, cursors, intervals)
+        arguments = queue.upload(rooms), cursors, intervals, _reciprocals(queue), result
+        queue.launch(_write, self.planes, *arguments, num_warps=1, num_stages=1)
+        words = queue.download(result)
+        starts, data = words[: 4 * self.planes].view(np.int64), words.data.cast("B")
+        return [
+            bytes(data[2 * start + 1 : 2 * end]) for start, end in zip(starts.tolist(), rooms[1:].tolist(), strict=True)
+        ]

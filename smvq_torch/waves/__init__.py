@@ -1,1 +1,0 @@
-"""The one wave loop, its schedules, and planes as rows of blocks."""

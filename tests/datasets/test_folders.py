@@ -1,0 +1,127 @@
+import itertools
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+import smvq_torch
+from smvq_torch.codec import Codec
+from smvq_torch.datasets import transcode as jobs
+
+from helpers import altered, photo, pil
+
+FAST = "--method", "smvq"
+
+
+def make(*names, side=24):
+    for number, name in enumerate(names):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        pil(photo("astronaut", side, side + number)).save(name, "JPEG" if name.endswith("jpg") else "PNG")
+
+
+def listing(folder):
+    return {str(path.relative_to(folder)) for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_a_tree_is_mirrored(smvq):
+    odd = ["with space", "żółć 写真", "<b>$x_1$ & {0}", os.fsdecode(b"latin-\xe9")]
+    make("in/a.png", "in/deep/er/b.PNG", "in/wrong.gif", "in/bare", *(f"in/{name}.png" for name in odd))
+    for stray in ("in/a.txt", "in/.DS_Store", "in/._a.png"):
+        Path(stray).write_text("stray")
+    os.mkfifo("in/pipe")
+    outcome = smvq("encode", "in", "-o", "out", *FAST)
+    assert (outcome.status, outcome.err) == (0, "")
+    assert "8 encoded" in outcome.out
+    assert "4 skipped" in outcome.out
+    stems = ["a", "deep/er/b", "wrong", "bare", *odd]
+    assert listing("out") == {f"{stem}.smvq" for stem in stems}
+    report = json.loads(smvq("decode", "out", "-o", "back", "--json").out)
+    assert {entry["output"] for entry in report["written"]} == {f"back/{name}" for name in listing("back")}
+    assert listing("back") == {f"{stem}.png" for stem in stems}
+
+
+def test_names_do_not_collide(smvq):
+    make("in/a.png", "in/a.jpg", "in/a.png.jpg", "in/b.png", "in/B.jpg")
+    assert smvq("encode", "in", "-o", "out", *FAST).status == smvq("decode", "out", "-o", "back").status == 0
+    assert listing("out") == {f"{name}.smvq" for name in listing("in")}
+    assert len({Path("back", name).read_bytes() for name in listing("back")}) == 5
+
+
+def test_several_inputs(smvq):
+    make("one/a.png", "two/a.png", "c.png")
+    assert smvq("encode", "one", "two", "c.png", "-o", "out", *FAST).status == 0
+    assert listing("out") == {"one/a.smvq", "two/a.smvq", "c.smvq"}
+    assert smvq("encode", "one/a.png", "two/a.png", "-o", "flat", "--force", *FAST).failed_with(
+        "two/a.png", "one/a.png"
+    )
+
+
+def test_a_bad_file_does_not_stop_the_others(smvq):
+    make("in/a.png", "in/b.png", "in/c.png")
+    Path("in/b.png").write_bytes(Path("in/b.png").read_bytes()[:200])
+    assert smvq("encode", "in", "-o", "out", *FAST).failed_with("in/b.png", "damaged")
+    assert listing("out") == {"a.smvq", "c.smvq"}
+    Path("out/b.smvq").write_bytes(altered(Path("out/a.smvq").read_bytes(), width=400))  # fails inside its batch
+    assert smvq("decode", "out", "-o", "back").failed_with("out/b.smvq", "damaged")
+    assert listing("back") == {"a.png", "c.png"}
+
+
+def test_a_second_run_picks_up(smvq, monkeypatch):
+    make(*(f"in/{number}.png" for number in range(6)), side=100)
+    encode, batches = Codec.encode, []
+
+    def interrupted(self, images):
+        batches.append(len(images))
+        if len(batches) == 3:
+            raise KeyboardInterrupt
+        return encode(self, images)
+
+    monkeypatch.setattr(Codec, "encode", interrupted)
+    assert smvq("encode", "in", "-o", "out", "--memory", 1, *FAST).status == 130
+    assert listing("out") == {"0.smvq", "1.smvq"}
+    report = json.loads(smvq("encode", "in", "-o", "out", "--json", *FAST).out)
+    assert (len(report["written"]), report["already_done"], batches) == (4, 2, [1, 1, 1, 4])
+    assert (
+        len(smvq_torch.decode_files("out", "back").written) == smvq_torch.decode_files("out", "back").already_done == 6
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [({"quality": 50}, {"quality": 60}), ({"method": "vq"}, {}), ({"bpp": 2}, {"bpp": 1}), ({"bpp": 1}, {"bpp": 2})],
+)
+def test_a_stream_with_other_settings_is_not_taken_for_done(smvq, first, second):
+    make("in/a.png", side=64)
+    smvq_torch.encode_files("in", "out", **first)
+    assert smvq_torch.encode_files("in", "out", **first).already_done == 1
+    assert "--force" in smvq_torch.encode_files("in", "out", **second).failed[0]["error"]
+
+
+def test_nor_is_one_older_than_its_image(smvq):
+    make("in/a.png")
+    smvq("encode", "in", *FAST)
+    os.utime("in/a.smvq", (0, 0))
+    assert smvq("encode", "in", *FAST).failed_with("in/a.smvq", "--force")
+
+
+def test_originals_are_not_taken_for_decoded_files(smvq):
+    make("in/a.png")
+    smvq("encode", "in", *FAST)
+    os.utime("in/a.png", (0, 0))
+    assert smvq("decode", "in").failed_with("in/a.png", "--force")
+
+
+def test_reading_keeps_only_a_batch_ahead(smvq, monkeypatch):
+    make(*(f"in/{number}.png" for number in range(30)), side=100)
+    read, write, held = jobs.read_open_file, jobs.write_file, [0]
+    monkeypatch.setattr("smvq_torch.datasets.batching.thread_count", lambda: 2)
+    monkeypatch.setattr(jobs, "read_open_file", lambda *a: held.append(1) or read(*a))
+    monkeypatch.setattr(jobs, "write_file", lambda *a, **k: held.append(-1) or write(*a, **k))
+    assert len(smvq_torch.encode_files("in", "out", "vq", memory=1).written) == 30
+    assert max(itertools.accumulate(held)) <= 7
+
+
+def test_an_empty_folder(smvq):
+    Path("in").mkdir()
+    assert smvq("encode", "in").failed_with("nothing to be encoded")
