@@ -37,10 +37,13 @@ nav:
       - guides/indices.md
       - guides/predictor.md
       - guides/autoencoder.md
+      - guides/tokens.md
       - guides/baseline.md
+      - guides/compressai.md
       - guides/data-sets.md
       - guides/batches.md
   - methods.md
+  - prior.md
   - learned.md
   - benchmarks.md
   - papers.md

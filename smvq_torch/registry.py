@@ -120,12 +120,14 @@ METHODS = {method.name: method for method in (
            _sizes(256, 16, **_EDGES)),
     Method(11, "ie-smvq", _PAPERS + "ie_smvq:IESMVQ", _CHANG, "Hides the escape flags in the indices.",
            _sizes(256, 8, escape=20.0)),
+    Method(15, "prior-vq", _PAPERS + "prior_vq:PriorVQ", "this project", "VQ under a learned side match.",
+           {"codebook_size": 256, "rate_weight": 0.0}),
     Method(14, "custom", _PAPERS + "custom:Custom", "you", "Side match under your own distortion: see make_model.",
            _sizes(256, 16, escape=None, **_LIKE_ITS_RELATIVES), tuple(_LIKE_ITS_RELATIVES)),
 )}
 # fmt: on
 LOSSY = [name for name in METHODS if name not in ("lossless", "custom")]  # those that need no model of the user's
-PUBLISHED = [name for name in LOSSY if name != "learned"]
+PUBLISHED = [name for name in LOSSY if name not in ("learned", "prior-vq")]
 
 
 def find_method(name: str) -> Method:

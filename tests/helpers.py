@@ -20,7 +20,7 @@ from smvq_torch.registry import LOSSY
 
 ROOT = Path(__file__).parent.parent
 ALL = LOSSY
-PUBLISHED = [name for name in ALL if name != "learned"]
+PUBLISHED = [name for name in ALL if name not in ("learned", "prior-vq")]
 BACKENDS = ["numba", "torch"]
 
 

@@ -14,10 +14,18 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
+NEEDS = {"compressai.md": "compressai"}  # these take long to import
+WITH_CODE = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in NEEDS else [])
+    for page in PAGES
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_the_code_runs(page, photos, tmp_path, monkeypatch, capsys):
+    if page.name in NEEDS:
+        pytest.importorskip(NEEDS[page.name])
     shutil.copytree(photos, tmp_path / "photos")
     shutil.copy(photos / "astronaut.png", tmp_path / "photo.png")
     monkeypatch.chdir(tmp_path)

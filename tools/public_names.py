@@ -8,14 +8,14 @@ from typing import Any
 MODULES: dict[str, list[str] | None] = {
     "smvq_torch": None,
     "smvq_torch.methods": None,
-    "smvq_torch.nn": ["SideMatchVQ", "VariancePredictor", "RoundTrip"],
+    "smvq_torch.nn": ["SideMatchVQ", "SideMatchPrior", "VariancePredictor", "RoundTrip"],
     "smvq_torch.nn.functional": None,
     "smvq_torch.data": None,
     "smvq_torch.training": None,
     "smvq_torch.evaluation": None,
     "smvq_torch.folders.report": ["Report"],
     "smvq_torch.packing.report": ["PackReport"],
-    "smvq_torch.integrations.compressai": ["CompressionModel"],
+    "smvq_torch.integrations.compressai": ["CompressionModel", "register"],
     "smvq_torch.integrations.torchvision": ["SMVQ"],
     "smvq_torch.integrations.pillow": [],
 }
@@ -35,10 +35,11 @@ MEMBERS = {
     ],
     "CompressionModel": ["compress", "decompress", "forward", "update", "aux_loss", "from_state_dict"],
     "Curve": ["points", "to_json"],
-    "Evaluation": ["curve", "bd_table"],
+    "Evaluation": ["curve", "bd_table", "rows", "compare"],
     "Model": ["save"],
     "RoundTrip": ["forward"],
-    "SideMatchVQ": ["forward", "fit", "lookup", "ranks", "indices", "compress", "decompress"],
+    "SideMatchVQ": ["forward", "fit", "lookup", "ranks", "indices", "compress", "decompress", "rate"],
+    "SideMatchPrior": ["forward", "fit", "compress", "decompress"],
     "VariancePredictor": ["forward"],
 }
 

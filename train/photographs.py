@@ -31,9 +31,13 @@ def _half_size(picture: Tensor) -> Tensor:
     return smaller[0].round().clamp(0, 255).to(torch.uint8)
 
 
-def training_set(small: str, large: str) -> list[Tensor]:
+def photographs_of(small: str, large: str) -> list[Tensor]:
     photographs = split(small, SMALL_HELD_EVERY)[0]
     for picture in split(large, LARGE_HELD_EVERY)[0]:
         photographs += _tiles(picture, _TILE * 5 // 4) + _tiles(_half_size(picture), _TILE * 3 // 4)
+    return photographs
+
+
+def training_set(small: str, large: str) -> list[Tensor]:
     random = np.random.default_rng(0)
-    return _COPIES * photographs + [drawn_picture(random) for _ in range(_DRAWN)]
+    return _COPIES * photographs_of(small, large) + [drawn_picture(random) for _ in range(_DRAWN)]

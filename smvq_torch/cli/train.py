@@ -1,4 +1,4 @@
-"""The command `smvq train`, which trains codebooks, the variance predictor and `learned`."""
+"""The command `smvq train`, which trains codebooks, the variance predictor, the prior and `learned`."""
 
 from typing import Any
 
@@ -63,6 +63,19 @@ def codebook(**arguments: Any) -> None:
 def predictor(**arguments: Any) -> None:
     """The variance predictor of nn-smvq. Run it again to resume."""
     _train("train_predictor", **arguments)
+
+
+@command.command()
+@_shared
+@click.option("--codebook-size", type=int, help="Train for the bundled codebook of this size. [default: 256]")
+@click.option("--model", metavar="FILE", help="Train for this model's codebook.")
+@click.option("--rounds", default=60, show_default=True)
+@click.option("--crops", default=120, show_default=True, help="How many crops a process codes in a round.")
+@click.option("--bfloat16", is_flag=True, help="Train under autocast.")
+@_held_out
+def prior(**arguments: Any) -> None:
+    """The prior of prior-vq. Run it again to resume."""
+    _train("train_prior", **arguments)
 
 
 @command.command()

@@ -1,36 +1,25 @@
 """`SideMatchVQ`, a vector quantiser whose choice for a block depends on its neighbours' choices."""
 
 import hashlib
-import numbers
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch.errors import ImageError, ModelError, OptionError, StreamError, named
-from smvq_torch.nn.averages import update_codebook
+from smvq_torch.nn import averages, rate
+from smvq_torch.nn.arguments import check_count, check_flag, check_share, listed_streams
+from smvq_torch.nn.derived import derived
+from smvq_torch.nn.prior import SideMatchPrior
 from smvq_torch.side_match.distortions import NAMED, Distortion, checked_costs, find_distortion
 from smvq_torch.side_match.torch import grids
 
 _MOST_CODEWORDS = 1 << 20
-
-
-def _check_count(name: str, value: int, most: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= value <= (most or value):
-        raise OptionError(
-            f"{name} must be a whole number {f'from 1 to {most}' if most else 'of at least 1'}, not {value!r}"
-        )
-    return int(value)
-
-
-def _check_share(name: str, value: float, under: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < under:
-        raise OptionError(f"{name} must be a number of at least 0 and under {under}, not {value!r}")
-    return float(value)
 
 
 @torch.library.custom_op("smvq_torch::find_indices", mutates_args=())
@@ -52,6 +41,9 @@ class SideMatchVQ(nn.Module):
     the nearest of the first `state_size`, so a stream needs only its rank. Ties go to the lower index, and then to the
     lower rank.
 
+    It trains under DDP, `torch.compile`, autocast and activation checkpointing. With one of our distortions it also
+    compiles as one graph, and exports.
+
     Args:
         channels: C, of the input.
         block: b, the side of a block.
@@ -61,10 +53,17 @@ class SideMatchVQ(nn.Module):
             `functional.side_match`. A function gets float64 blocks, transposed for a neighbour on the left.
         commitment: The weight of the loss that draws the input towards its codewords.
         decay: If given, such as 0.99, the codebook has no gradient. In training mode it follows moving averages of its
-            blocks instead, and a codeword that falls out of use is moved onto a block of the batch.
+            blocks instead, and a codeword that falls out of use is moved onto a block of the batch. The averages
+            stay in float32, and leave out blocks that are not finite. A codebook that you copy in counts as trained.
+        prior: Code the indices with a `SideMatchPrior`, which `loss` trains. Use it with `state_size=None`.
+        rate_weight: With a prior, each block takes the codeword of least D + λR, where D is its sum of squared errors,
+            R its bits, and this is λ.
+        sync: Under `torch.distributed`, the processes with which `fit` and the moving averages are shared: True for
+            all, False for none, or a process group. Each of them must make the same calls, or the others wait.
 
     Attributes:
         codebook: A parameter, (N, C, b, b).
+        prior: The `SideMatchPrior`, or None.
 
     Raises:
         OptionError: An argument is out of range, or the distortion needs larger blocks.
@@ -78,6 +77,8 @@ class SideMatchVQ(nn.Module):
     """
 
     usage: Tensor
+    averages: Tensor
+    prior: SideMatchPrior | None
 
     def __init__(
         self,
@@ -89,24 +90,66 @@ class SideMatchVQ(nn.Module):
         *,
         commitment: float = 0.25,
         decay: float | None = None,
+        prior: bool = False,
+        rate_weight: float = 0.0,
+        sync: "bool | torch.distributed.ProcessGroup" = True,
     ) -> None:
         super().__init__()
-        self.channels, self.block = _check_count("channels", channels), _check_count("block", block)
-        self.codebook_size = _check_count("codebook_size", codebook_size, _MOST_CODEWORDS)
-        self.state_size = None if state_size is None else _check_count("state_size", state_size, self.codebook_size)
-        self.commitment = _check_share("commitment", commitment, float("inf"))
-        self.decay = None if decay is None else _check_share("decay", decay, 1)
+        self.channels, self.block = check_count("channels", channels), check_count("block", block)
+        self.codebook_size = check_count("codebook_size", codebook_size, _MOST_CODEWORDS)
+        self.state_size = None if state_size is None else check_count("state_size", state_size, self.codebook_size)
+        self.commitment = check_share("commitment", commitment, float("inf"))
+        self.decay = None if decay is None else check_share("decay", decay, 1)
         function = find_distortion(distortion)
         self.distortion = next((name for name, ours in NAMED.items() if ours is function), function)
         shape = self.codebook_size, self.channels, self.block, self.block
         self.codebook = nn.Parameter(torch.randn(shape), requires_grad=decay is None)
         if decay is not None:
             self.register_buffer("usage", torch.zeros(self.codebook_size))
+            self._start_averages()
+        self.prior = SideMatchPrior(self.codebook_size) if check_flag("prior", prior) else None
+        self.rate_weight, self.sync = check_share("rate_weight", rate_weight, float("inf")), sync
+        if self.rate_weight and not prior:
+            raise OptionError("rate_weight weighs the bits of a prior; pass prior=True with it")
+        if not isinstance(sync, bool) and not (
+            distributed.active() and isinstance(sync, torch.distributed.ProcessGroup)
+        ):
+            raise OptionError(f"sync must be True, False or a process group, not {sync!r}")
         if state_size is not None and isinstance(self.distortion, str):  # it refuses blocks that are too small
             checked_costs(function, self.codebook[:1], self.codebook[:1], finite=False)
 
+    def _start_averages(self) -> None:
+        wide = torch.promote_types(self.codebook.dtype, torch.float32)
+        self.usage = self.usage.to(wide)
+        self.register_buffer("averages", self.codebook.detach().to(wide, copy=True), persistent=False)
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast to 16 bits leaves the moving averages as they are, since their steps would be rounded away."""
+        before = {name: getattr(self, name) for name in ("usage", "averages") if self.decay is not None}
+        super()._apply(function, recurse)
+        for name, tensor in before.items():
+            if getattr(self, name).element_size() < 4 and not tensor.is_meta:
+                setattr(self, name, tensor.to(self.codebook.device, torch.float32))
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *others)
+        if self.decay is not None and f"{prefix}codebook" in state_dict:
+            self._start_averages()
+            if f"{prefix}usage" not in state_dict:  # it was trained by gradients, or elsewhere
+                self.usage.fill_(1)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A layer that an earlier release pickled lacks what came later."""
+        super().__setstate__({"rate_weight": 0.0, "sync": True} | state)
+        if not hasattr(self, "prior"):
+            self.prior = None
+        if self.decay is not None and not hasattr(self, "averages"):
+            self._start_averages()
+
     def extra_repr(self) -> str:
-        names = "channels", "block", "codebook_size", "state_size", "distortion", "commitment", "decay"
+        names: tuple[str, ...] = "channels", "block", "codebook_size", "state_size", "distortion", "commitment", "decay"
+        names += ("rate_weight",) if self.prior is not None else ()
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def _blocks(self, x: Tensor) -> Tensor:
@@ -121,20 +164,36 @@ class SideMatchVQ(nn.Module):
             raise ImageError(f"the input is {height}×{width}, which block={side} does not divide; pad it or crop it")
         if x.device != self.codebook.device:
             raise ImageError(f"the input is on {x.device}, and the codebook is on {self.codebook.device}")
-        tiles = x.detach().reshape(count, channels, height // side, side, width // side, side)
+        tiles = x.reshape(count, channels, height // side, side, width // side, side)
         return tiles.permute(0, 2, 4, 1, 3, 5).flatten(3)
 
-    def _find_indices(self, blocks: Tensor) -> Tensor:
-        device = working_device(blocks.device)
-        arguments = blocks.to(device), self.codebook.detach().to(device), self.state_size, self.distortion
+    def _find_indices(self, blocks: Tensor, codebook: Tensor) -> Tensor:
+        device, is_named = working_device(blocks.device), isinstance(self.distortion, str)
+        arguments = blocks.detach().to(device), codebook.detach().to(device), self.state_size, self.distortion
         if not torch.compiler.is_compiling():
-            return grids.find_indices(*arguments).to(blocks.device)
-        find = _find_indices_op if isinstance(self.distortion, str) else torch.compiler.disable(grids.find_indices)
-        return find(*arguments).to(blocks.device)
+            return self._search(*arguments).to(blocks.device)
+        if not is_named and torch.compiler.is_exporting():
+            raise OptionError(
+                "SideMatchVQ cannot be exported with a distortion of your own: its search is one operation, which "
+                f"cannot hold a Python function; use one of {', '.join(NAMED)}"
+            )
+        if not is_named:
+            return torch.compiler.disable(self._search)(*arguments).to(blocks.device)
+        if self.prior is None or not self.rate_weight:
+            return _find_indices_op(*arguments).to(blocks.device)
+        named = {name: parameter.detach() for name, parameter in self.prior.network.named_parameters()}
+        prior = " ".join(named), list(named.values()), self.prior.symbol_of.to(device), self.rate_weight
+        return rate.choose_indices_op(*arguments, *prior).to(blocks.device)
 
-    def _codewords(self, indices: Tensor) -> Tensor:
+    def _search(self, blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str | Distortion) -> Tensor:
+        if self.prior is None or not self.rate_weight:
+            return grids.find_indices(blocks, codebook, state_size, distortion)
+        prior = self.prior.exact().prior, self.prior.symbol_of.to(blocks.device), self.rate_weight
+        return rate.choose_indices(blocks, codebook, state_size, distortion, *prior)
+
+    def _codewords(self, indices: Tensor, codebook: Tensor) -> Tensor:
         (count, rows, columns), side = indices.shape, self.block
-        tiles = F.embedding(indices, self.codebook.flatten(1)).view(count, rows, columns, self.channels, side, side)
+        tiles = F.embedding(indices, codebook.flatten(1)).view(count, rows, columns, self.channels, side, side)
         return tiles.permute(0, 3, 1, 4, 2, 5).reshape(count, self.channels, rows * side, columns * side)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -146,25 +205,65 @@ class SideMatchVQ(nn.Module):
         Returns:
             `quantized`, like `x`: the codewords, through which gradients pass straight to `x`. `indices`, int64
             (N, H / b, W / b). `loss`: the mean squared distance between the two, once for the codebook's gradient
-            (unless `decay` is given), and `commitment` times for the input's.
+            (unless `decay` is given), and `commitment` times for the input's. A prior adds its mean bits for an index,
+            whose gradient goes to the prior alone.
 
         Raises:
             ImageError: `x` has a wrong shape, type or device.
         """
-        blocks = self._blocks(x)
-        indices = self._find_indices(blocks)
-        words = self._codewords(indices)
-        if self.training and self.decay is not None:
-            update_codebook(self.codebook, self.usage, blocks.flatten(0, 2), indices.flatten(), self.decay)
+        blocks, learns = self._blocks(x).detach(), self.training and self.decay is not None
+        may_rerun = learns and not torch.compiler.is_compiling()
+        earlier = averages.codebook_of_rerun(self, blocks, self.codebook) if may_rerun else None
+        codebook = self.codebook if earlier is None else earlier
+        indices = self._find_indices(blocks, codebook)
+        words = self._codewords(indices, codebook)
+        if self.decay is not None and learns and earlier is None:
+            if may_rerun:
+                averages.remember(self, blocks, codebook)
+            state = self.codebook, self.averages, self.usage
+            averages.update_codebook(*state, blocks.flatten(0, 2), indices.flatten(), self.decay, self.sync)
         wide = torch.promote_types(torch.promote_types(x.dtype, words.dtype), torch.float32)
         loss = self.commitment * (x.to(wide) - words.detach()).square().sum()
         if self.decay is None:
             loss = loss + (words.to(wide) - x.detach()).square().sum()
-        return words.detach().to(x.dtype) + (x - x.detach()), indices, loss / max(x.numel(), 1)
+        loss = loss / max(x.numel(), 1)
+        if self.prior is not None:
+            loss = loss + self.prior.unchecked_bits(indices).sum() / max(indices.numel(), 1)
+        return words.detach().to(x.dtype) + (x - x.detach()), indices, loss
+
+    def rate(self, x: Tensor, indices: Tensor | None = None) -> Tensor:
+        """The bits that each picture's indices take under the prior. Add a multiple to a loss to train for real bytes.
+
+        Its value is the true code length. Its gradient, to `x` and to the codebook, is that of the code length which is
+        expected if each block chose softly among its nearest codewords.
+
+        Args:
+            x: float (N, C, H, W).
+            indices: Those that `forward` gave for `x`, which saves searching again.
+
+        Returns:
+            (N,)
+
+        Raises:
+            OptionError: The layer has no prior.
+            ImageError: `x` or `indices` has a wrong shape, type or device.
+        """
+        if self.prior is None:
+            raise OptionError("only a layer with a prior has a rate; make it with prior=True")
+        blocks = self._blocks(x)
+        indices = self._find_indices(blocks, self.codebook) if indices is None else self._checked(indices, "indices")
+        if indices.shape != blocks.shape[:3]:
+            raise ImageError(
+                f"indices has the shape {tuple(indices.shape)}, and the input has {tuple(blocks.shape[:3])}"
+            )
+        soft = rate.expected_bits(blocks.flatten(0, 2), self.codebook.flatten(1), indices, self.prior, self.rate_weight)
+        return (self.prior.unchecked_bits(indices) + (soft - soft.detach()).view(indices.shape)).sum((1, 2))
 
     @torch.no_grad()
     def fit(self, x: Tensor, *, seed: int = 0, iterations: int = 50) -> Self:
-        """Set the codebook by LBG on the blocks of `x`. Under `torch.distributed`, all processes get the same one.
+        """Set the codebook by LBG on the blocks of `x`. The processes that `sync` names all get the same one.
+
+        A prior's embeddings start again from it.
 
         Args:
             x: float (N, C, H, W).
@@ -180,10 +279,18 @@ class SideMatchVQ(nn.Module):
         """
         from smvq_torch.training.linde_buzo_gray import lbg
 
-        words = lbg(self._blocks(x).flatten(0, 2), self.codebook_size, seed=seed, iterations=iterations)
+        vectors = self._blocks(x).detach().flatten(0, 2)
+        if not isinstance(self.sync, bool):  # LBG itself is shared between all processes or none
+            vectors = torch.cat(distributed.gather(vectors.cpu(), self.sync)).to(vectors.device)
+        words = lbg(
+            vectors, self.codebook_size, seed=seed, iterations=iterations, shared=None if self.sync is True else False
+        )
         self.codebook.copy_(words.view(self.codebook.shape))
         if self.decay is not None:
+            self.averages.copy_(self.codebook)
             self.usage.fill_(1)
+        if self.prior is not None:
+            self.prior.start_from(self.codebook)
         return self
 
     def _checked(self, symbols: Tensor, name: str) -> Tensor:
@@ -192,7 +299,7 @@ class SideMatchVQ(nn.Module):
             found = f"{symbols.dtype} {tuple(symbols.shape)}" if isinstance(symbols, Tensor) else type(symbols).__name__
             raise ImageError(f"{name} must be an integer tensor (N, rows, columns), not {found}")
         symbols = symbols.to(self.codebook.device, torch.int64)
-        if ((symbols < 0) | (symbols >= self.codebook_size)).any():
+        if not torch.compiler.is_compiling() and ((symbols < 0) | (symbols >= self.codebook_size)).any():
             raise ImageError(f"{name} must lie within 0 to {self.codebook_size - 1}")
         return symbols
 
@@ -211,7 +318,7 @@ class SideMatchVQ(nn.Module):
         Raises:
             ImageError: `indices` has a wrong shape or type, or values out of range.
         """
-        return self._codewords(self._checked(indices, "indices"))
+        return self._codewords(self._checked(indices, "indices"), self.codebook)
 
     @torch.no_grad()
     def ranks(self, indices: Tensor) -> Tensor:
@@ -253,16 +360,16 @@ class SideMatchVQ(nn.Module):
         )
 
     def _alphabets(self) -> tuple[int, int, bytes]:
-        words = self.codebook.detach().cpu().double().numpy()
-        if not np.isfinite(words).all():
-            raise ModelError("the codebook holds NaN or infinity")
         name = self.distortion if isinstance(self.distortion, str) else "function"
-        settings = f"{words.shape} {self.state_size} {self.state_size and name}\n".encode()
-        return (
-            self.codebook_size,
-            self.state_size or 0,
-            hashlib.sha256(settings + words.astype("<f8").tobytes()).digest()[:4],
-        )
+        settings = f"{tuple(self.codebook.shape)} {self.state_size} {self.state_size and name}\n".encode()
+
+        def fingerprint() -> bytes:
+            words = self.codebook.detach().cpu().double().numpy()
+            if not np.isfinite(words).all():
+                raise ModelError("the codebook holds NaN or infinity")
+            return hashlib.sha256(settings + words.astype("<f8").tobytes()).digest()[:4]
+
+        return self.codebook_size, self.state_size or 0, derived(self, settings, [self.codebook], fingerprint)
 
     @torch.no_grad()
     def compress(self, x: Tensor) -> list[bytes]:
@@ -283,7 +390,9 @@ class SideMatchVQ(nn.Module):
         blocks, alphabets = self._blocks(x), streams.Alphabets(*self._alphabets())
         if not blocks.isfinite().all():
             raise ImageError("the input holds NaN or infinity")
-        indices = self._find_indices(blocks)
+        indices = self._find_indices(blocks, self.codebook)
+        if self.prior is not None:
+            return self.prior.compress(indices, key=alphabets.fingerprint)
         pairs = zip(self.ranks(indices).cpu().numpy(), indices.cpu().numpy(), strict=True)
         return [streams.pack(ranks, streams.indices_check(grid), alphabets) for ranks, grid in pairs]
 
@@ -299,14 +408,15 @@ class SideMatchVQ(nn.Module):
 
         Raises:
             StreamError: A stream is damaged, or their sizes differ.
-            ModelError: A stream was made with another codebook, state size or distortion.
+            ModelError: A stream was made with another codebook, state size, distortion or prior.
             LimitError: A stream claims over 500 million pixels.
         """
         from smvq_torch.nn.streams import Alphabets, indices_check, unpack
 
-        alone = isinstance(streams, bytes | bytearray | memoryview | str) or not isinstance(streams, Iterable)
         alphabets, found = Alphabets(*self._alphabets()), []
-        for number, data in enumerate([streams] if alone else streams):
+        if self.prior is not None:
+            return self._codewords(self.prior.decompress(streams, key=alphabets.fingerprint), self.codebook)
+        for number, data in enumerate(listed_streams(streams)):
             with named(f"stream {number}"):
                 found.append(unpack(data, alphabets, self.block))
                 if found[-1][0].shape != found[0][0].shape:
@@ -318,4 +428,4 @@ class SideMatchVQ(nn.Module):
                 raise ModelError(
                     f"stream {number}: the distortion ranks the codewords otherwise than the encoder's did"
                 )
-        return self._codewords(indices)
+        return self._codewords(indices, self.codebook)

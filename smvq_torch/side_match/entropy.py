@@ -98,7 +98,7 @@ class Readers(Protocol):
     def read(self, code: RankCode, order: SymbolOrder) -> Array:
         """The symbols of a pass. Each is of its alphabet, even if its code is damaged."""
 
-    def finish(self) -> None:
+    def finish(self) -> object:
         """Raises unless every code was sound, and ended with its plane."""
 
 

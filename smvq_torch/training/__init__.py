@@ -1,4 +1,4 @@
-"""Training codebooks, the variance predictor and `learned`, on any device, in one process or under `torchrun`."""
+"""Training codebooks, predictors, priors and `learned`, on any device, in one process or under `torchrun`."""
 
 from smvq_torch._legacy.training.float_model import Architecture
 from smvq_torch.training.blocks.float_model import BlockArchitecture
@@ -6,6 +6,7 @@ from smvq_torch.training.codebook import train_codebook
 from smvq_torch.training.generations import train_learned
 from smvq_torch.training.linde_buzo_gray import lbg
 from smvq_torch.training.predictor import train_predictor
+from smvq_torch.training.prior import train_prior
 from smvq_torch.training.run import TrainingResult
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "train_codebook",
     "train_learned",
     "train_predictor",
+    "train_prior",
 ]

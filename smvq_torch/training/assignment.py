@@ -14,6 +14,7 @@ from smvq_torch.images.pattern import pattern
 CHUNK = 1 << 20  # numbers held at once on a CPU
 _GPU_CHUNK, _NUMBA_CHUNK = 32 * CHUNK, 4 * CHUNK
 _MOST_NUMBA_DIMENSION = 128  # beyond it one axis rules few codewords out, and a matrix product is quicker
+_LEAST_RESOLVED = 2**-10  # a squared distance, as a share of a squared norm
 
 
 class CellSums(NamedTuple):
@@ -42,11 +43,22 @@ class Assignment(NamedTuple):
         return total
 
 
-def _by_product(vectors: Tensor, codebook: Tensor) -> Tensor:
+def _least_product(vectors: Tensor, codebook: Tensor) -> Tensor:
     distances = torch.addmm(codebook.square().sum(1) / 2, vectors, codebook.T, alpha=-1)
     if distances.is_cpu:  # numpy's argmin is vectorised, and several times faster than torch's
         return torch.from_numpy(distances.numpy().argmin(1))
     return distances.argmin(1)
+
+
+def _by_product(vectors: Tensor, codebook: Tensor) -> Tensor:
+    """Where a vector is far nearer to its codeword than to the origin, float32 cannot tell, and float64 decides."""
+    cell = _least_product(vectors, codebook)
+    if vectors.dtype == torch.float32:
+        errors = (vectors - codebook[cell]).square_().sum(1)
+        [doubtful] = (errors < _LEAST_RESOLVED * vectors.square().sum(1)).nonzero(as_tuple=True)
+        if len(doubtful):
+            cell[doubtful] = _least_product(vectors[doubtful].double(), codebook.double())
+    return cell
 
 
 def _by_kernel(vectors: Tensor, codebook: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ def _parts(methods: str | Sequence[str], block: int) -> set[str | None]:
     names = [methods] if isinstance(methods, str) else list(methods)
     if "custom" in names:
         raise OptionError("a codebook alone is no model for custom; use smvq_torch.make_model")
-    for name, command in (("learned", "learned"), ("nn-smvq", "predictor")):
+    for name, command in (("learned", "learned"), ("nn-smvq", "predictor"), ("prior-vq", "prior")):
         if name in names:
             raise OptionError(f"a codebook alone is no model for {name}; use `smvq train {command}`")
     for name in names:
@@ -102,7 +102,8 @@ def train_codebook(
         codebook_size: N, from 2 to 4096.
         block: The side of a block: 2, 4, 8 or 16.
         method: The model serves every published method but three. Name "ssmwvq3" here to add its 8×8 and 16×16
-            codebooks, and "dct-fsvq" to add its DCT codebook. For `nn-smvq`, pass the model on to `train_predictor`.
+            codebooks, and "dct-fsvq" to add its DCT codebook. For `nn-smvq`, pass the model on to `train_predictor`,
+            and for `prior-vq` to `train_prior`.
         max_blocks: The most luma blocks to train on.
         seed: Of every random choice.
         device: Where it trains.

@@ -18,9 +18,15 @@ from smvq_torch import nn
 def work(rank, store):
     torch.set_num_threads(1)
     torch.distributed.init_process_group("gloo", init_method=f"file://{store}", rank=rank, world_size=2)
+    alone = torch.distributed.new_group([0])
+    for sync in (False, alone) if rank == 0 else ():  # the other process makes no such call, and nothing waits for it
+        nn.SideMatchVQ(2, 1, 16, 4, decay=0.9, sync=sync).fit(torch.randn(4, 2, 6, 6))(torch.randn(1, 2, 6, 6))
+    torch.manual_seed(rank)
+    prior = nn.SideMatchPrior(8, hidden=(16, 16)).fit(torch.randint(8, (2 + rank, 6, 6)), epochs=2, progress=False)
+    torch.save(prior.state_dict(), f"{store}-prior-{rank}")
     for decay in (None, 0.9):
         torch.manual_seed(rank)
-        vq = nn.SideMatchVQ(2, 1, 16, 4, decay=decay).fit(torch.randn(4, 2, 6, 6) + rank)
+        vq = nn.SideMatchVQ(2, 1, 16, 4, decay=decay, prior=True, rate_weight=0.01).fit(torch.randn(4, 2, 6, 6) + rank)
         model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(torch.nn.Conv2d(2, 2, 1), vq))
         optimiser, start = torch.optim.SGD(model.parameters(), 0.5), vq.codebook.clone()
         for _ in range(3):
@@ -107,6 +113,8 @@ def test_it_needs_no_value_from_a_gpu(settings):
 def test_processes_keep_one_codebook(tmp_path):
     done = python("-c", DISTRIBUTED, tmp_path / "store")
     assert done.returncode == 0, done.stderr
+    first, second = (torch.load(tmp_path / f"store-prior-{rank}") for rank in (0, 1))
+    assert all(torch.equal(first[name], second[name]) for name in first)
     for decay in (None, 0.9):
         (start, first), (_, second) = (torch.load(tmp_path / f"store-{decay}-{rank}") for rank in (0, 1))
         assert all(torch.equal(first[name], second[name]) for name in first)

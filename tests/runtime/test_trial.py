@@ -28,7 +28,7 @@ def gpu(monkeypatch):
     expected = streams, smvq_torch.decode(streams)
     monkeypatch.setattr(choice, "is_gpu", lambda device: True)
     monkeypatch.setattr(Published, "trial_batches", [[(5, 6)]])
-    for module, name, fresh in ((trial, "_verdicts", {}), (trial, "_inexact", set()), (backends, "_said", set())):
+    for module, name, fresh in ((trial, "_outcomes", {}), (trial, "_inexact", set()), (backends, "_said", set())):
         monkeypatch.setattr(module, name, fresh)
     with executing(trial=True):
         yield expected
@@ -68,7 +68,7 @@ def test_a_verdict_is_kept_for_later_processes_on_the_same_gpu_and_driver(monkey
 
     def in_a_new_process(identity):
         monkeypatch.setattr(trial_cache, "gpu_identity", lambda device: identity)
-        monkeypatch.setattr(trial, "_verdicts", {})
+        monkeypatch.setattr(trial, "_outcomes", {})
         monkeypatch.setattr(trial, "_inexact", set())
         return trial.triton_obstacle(choice.CPU, trial.Trial("work", lambda: trials.append(identity) or sound))
 

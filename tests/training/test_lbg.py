@@ -96,3 +96,15 @@ def test_duplicates_leave_no_cell_empty(size, spare, copies, dtype):
 def test_bad_input_is_named(vectors, size, words):
     with pytest.raises(TrainingError, match=words):
         lbg(vectors, size)
+
+
+@pytest.mark.parametrize("dimension", [16, 160])
+def test_float32_is_as_good_as_float64_on_groups_that_lie_far_apart(dimension):
+    generator = torch.Generator().manual_seed(0)
+    centres = torch.randn(16, dimension, generator=generator) + 10_000 * (torch.arange(16) % 2)[:, None]
+    vectors = centres.repeat(100, 1) + 0.4 * torch.randn(1600, dimension, generator=generator)
+
+    def error(dtype):
+        return torch.cdist(vectors.double(), lbg(vectors.to(dtype), 32).double()).amin(1).square().mean()
+
+    assert error(torch.float32) < 1.05 * error(torch.float64)

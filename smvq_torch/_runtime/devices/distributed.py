@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torch import nn
 
 T = TypeVar("T")
+Group = Any  # a process group, or None for that of all processes
 
 _PATIENCE = timedelta(days=1)  # one rank's share of a folder can outlast another's by far more than the default
 _groups = itertools.count()
@@ -28,12 +29,12 @@ def active() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-def rank() -> int:
-    return dist.get_rank() if active() else 0
+def rank(group: Group = None) -> int:
+    return dist.get_rank(group) if active() else 0
 
 
-def world_size() -> int:
-    return dist.get_world_size() if active() else 1
+def world_size(group: Group = None) -> int:
+    return dist.get_world_size(group) if active() else 1
 
 
 def share(items: Sequence[T]) -> Sequence[T]:
@@ -41,20 +42,20 @@ def share(items: Sequence[T]) -> Sequence[T]:
     return items[rank() :: world_size()]
 
 
-def total(tensor: torch.Tensor) -> torch.Tensor:
+def total(tensor: torch.Tensor, group: Group = None) -> torch.Tensor:
     """The sum over all processes, in place."""
     if active():
-        dist.all_reduce(tensor)
+        dist.all_reduce(tensor, group=group)
     return tensor
 
 
-def gather(value: T) -> list[T]:
+def gather(value: T, group: Group = None) -> list[T]:
     """Every process's value, in order of rank."""
     if not active():
         return [value]
-    values: list[Any] = [None] * world_size()
+    values: list[Any] = [None] * world_size(group)
     with host_defaults():
-        dist.all_gather_object(values, value)
+        dist.all_gather_object(values, value, group)
     return values
 
 

@@ -47,7 +47,7 @@ class BlockCodec(Codec[Backend]):
     needs: ClassVar[str] = ""  # why it takes no other block size
     least_bits: ClassVar[float] = 1 / TOTAL  # of a block: its symbol leaves that share to another, if there is one
     # More than one strip and more than one launch, and then enough codes for the device.
-    trial_batches = (((270, 37), (18, 270)), ((23, 30),) * LEAST_DEVICE_CODES)
+    trial_batches: ClassVar[Sequence[Sequence[Size]]] = (((270, 37), (18, 270)), ((23, 30),) * LEAST_DEVICE_CODES)
 
     def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         size = options["codebook_size"]
@@ -72,8 +72,11 @@ class BlockCodec(Codec[Backend]):
             raise ModelError(f"the model has blocks of {block}×{block}, but {self.method.name} {self.needs}")
 
     def kernels(self) -> Backend:
-        """Triton has kernels for blocks of 4×4 alone. For others, torch stands in on the same device."""
-        if self.block == FAST_BLOCK:
+        """Triton has kernels for the papers' methods on blocks of 4×4.
+
+        Elsewhere, torch stands in on the same device.
+        """
+        if self.block == FAST_BLOCK and self.trial_batches:
             return super().kernels()
         name = resolve_backend("torch" if self.backend == "triton" else self.backend, self.device, None)
         return self.kernels_named(name, working_device(self.device))
@@ -131,7 +134,7 @@ class BlockCodec(Codec[Backend]):
 
     def _device_entropy(self, backend: Backend, areas: Sequence[int]) -> DeviceEntropy | None:
         """A device reads or writes each code serially, and far more slowly than the host. It wins only with many."""
-        if not isinstance(backend, DeviceEntropy) or self.options["entropy"] != "rans" or self.exchanges:
+        if not isinstance(backend, DeviceEntropy) or self.options.get("entropy") != "rans" or self.exchanges:
             return None
         return backend if sum(areas) >= LEAST_DEVICE_CODES * max(areas) else None
 

@@ -18,6 +18,7 @@ _MOST_TABLES = 200
 # The start of the names of each optional part's tensors, and the command that trains it.
 PARTS = {
     "predictor": ("predictor.", "smvq train predictor"),
+    "prior": ("prior.", "smvq train prior"),
     "dct": ("dct.codebook", "smvq train codebook --method dct-fsvq"),
     "large": ("codebook_8", "smvq train codebook --method ssmwvq3"),
 }
@@ -31,7 +32,7 @@ def model_for(method: str, size: int, part: str | None, model: Model | None, siz
                 f"no codebook of {size} words is bundled: codebook_size must be 256, 512 or 1024, "
                 "unless you pass a model from `smvq train codebook`"
             )
-        return bundled_model(f"codebook-{size}")
+        return bundled_model(f"{'prior' if part == 'prior' else 'codebook'}-{size}")
     marker, command = PARTS[part] if part else ("codebook", "smvq train codebook")
     has_part = all(any(key.startswith(f"{kind}.{marker}") for key in model.tensors) for kind in KINDS)
     if not has_part or any(f"{kind}.codebook" not in model for kind in KINDS):

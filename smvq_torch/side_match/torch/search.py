@@ -35,14 +35,15 @@ class Codewords:
             digits = [(self.norms.long() >> 8 * digit & 255)[None] for digit in range(_NORM_DIGITS)]
             self.extended = torch.cat([-2 * self.words.T, *digits])
 
+    def distances(self, blocks: Tensor) -> Tensor:
+        """(n, d) -> (n, N): the squared distances, less a constant for each block."""
+        centred = blocks.to(self.words) if self.origin is None else blocks - self.origin
+        return torch.addmm(self.norms, centred, self.centred.T, alpha=-2)
+
     def nearest(self, blocks: Tensor, reserved: int = 0) -> Tensor:
         """(n, d) -> (n,): the first codeword at the least distance, but for `reserved` ones at each end."""
-        words, norms = (table[reserved : len(table) - reserved] for table in (self.centred, self.norms))
-        found = []
-        for part in blocks.split(rows_at_once(max(words.shape), words.device)):
-            centred = part.to(words) if self.origin is None else part - self.origin
-            found.append(torch.addmm(norms, centred, words.T, alpha=-2).min(1).indices)
-        return torch.cat(found) + reserved
+        parts, last = blocks.split(rows_at_once(max(self.words.shape), blocks.device)), len(self.words) - reserved
+        return torch.cat([self.distances(part)[:, reserved:last].min(1).indices for part in parts]) + reserved
 
 
 @cached

@@ -1,0 +1,110 @@
+"""The learned side match: `prior-vq` on pictures, and `SideMatchPrior` on another model's tokens.
+
+    python benchmarks/prior.py CLASSIC KODAK TOKENS
+
+TOKENS is commaVQ's example clip, as a .npy file of 1,200 frames. Every rate is of real streams, really decoded.
+"""
+
+import lzma
+import time
+from pathlib import Path
+from statistics import fmean
+
+import click
+import numpy as np
+import torch
+
+import smvq_torch
+from smvq_torch.evaluation import bd_rate, evaluate, psnr
+from smvq_torch.nn import SideMatchPrior
+
+from harness import Targets, load_classic, load_folder, megapixels, race, show
+
+TRAINING_FRAMES = 1000
+FIXED_BYTES = 11  # of a stream of these tokens, with the code's last byte
+
+
+def on_classic(folder: Path, targets: Targets) -> None:
+    images, rows = load_classic(folder), []
+    plain = smvq_torch.create_codec("vq")(images)
+    cases = [("vq", {}), ("smvq", {"state_size": 64}), ("ecgmvq", {})]
+    for method, options in [*cases, *(("prior-vq", {"rate_weight": weight}) for weight in (0, 100, 300, 600))]:
+        streams = smvq_torch.encode(images, method, **options)
+        decoded, rate = smvq_torch.decode(streams), 8e-6 * sum(map(len, streams)) / megapixels(images)
+        rows.append([f"`{method}`", options or "", f"{rate:.3f}", f"{fmean(map(psnr, images, decoded)):.2f}"])
+        if options == {"rate_weight": 0}:
+            assert all(map(torch.equal, decoded, plain))
+            targets.check("prior-vq on the classic pictures, with vq's pixels: bpp", rate, "<=", 0.195)
+    show("The classic pictures", ["method", "options", "bpp", "dB"], rows)
+
+
+def on_kodak(folder: Path, targets: Targets) -> None:
+    images = load_folder(folder, "L")
+    sweep = [{"codebook_size": 512, "rate_weight": weight} for weight in (1500, 600, 300, 100, 25, 0)]
+    result = evaluate(images, methods={"prior-vq": sweep, "ecgmvq": sweep}, anchors=[], progress=False)
+    targets.check(
+        "against ecgmvq, N=512: BD-rate, %", bd_rate(result.curve("prior-vq"), result.curve("ecgmvq")), "<=", -25
+    )
+    torch.set_num_threads(1)
+    codecs = {
+        "`prior-vq`": smvq_torch.create_codec("prior-vq"),
+        "with `rate_weight=100`": smvq_torch.create_codec("prior-vq", rate_weight=100),
+        "`learned`": smvq_torch.create_codec(),
+    }
+    streams = {name: codec.encode(images) for name, codec in codecs.items()}
+    encoding = race(1, **{name: lambda codec=codec: codec.encode(images) for name, codec in codecs.items()})
+    decoding = race(3, **{name: lambda name=name: smvq_torch.decode(streams[name]) for name in codecs})
+    rows = [[name, *(f"{megapixels(images) / times[name]:.1f}" for times in (encoding, decoding))] for name in codecs]
+    show("Kodak in grey on one core, Mpx/s", ["", "encode", "decode"], rows)
+    targets.check("decoding speed over learned's", decoding["`learned`"] / decoding["`prior-vq`"], ">=", 0.5)
+
+
+def on_tokens(path: Path, targets: Targets) -> None:
+    torch.manual_seed(0)
+    tokens = np.load(path).reshape(1, -1, 8, 16)
+    training, testing, started = tokens[:, :TRAINING_FRAMES], tokens[:, TRAINING_FRAMES:], time.perf_counter()
+    prior = SideMatchPrior(1024, frames=True).fit(training, progress=False)
+    seconds, [stream] = time.perf_counter() - started, prior.compress(testing)
+    assert np.array_equal(prior.decompress(stream), testing)
+    by_position = lzma.compress(testing.reshape(-1, 128).T.astype("<u2").tobytes())
+    rows = [
+        [name, f"{8 * len(data) / testing.size:.2f}"] for name, data in (("lzma", by_position), ("the prior", stream))
+    ]
+    show("commaVQ's last 200 frames", ["", "bits for an index"], rows)
+    targets.check("commaVQ: bits for an index", 8 * len(stream) / testing.size, "<=", 4.5)
+    targets.check("commaVQ: seconds of fit on one core", seconds, "<=", 300)
+    with torch.no_grad():
+        excess = 8 * (len(stream) - FIXED_BYTES) / float(prior(testing).sum()) - 1
+    targets.check("real bits over the module's own, % apart", 100 * abs(excess), "<=", 1)
+
+
+def on_one_grid(targets: Targets) -> None:
+    prior, grid = SideMatchPrior(16384), torch.randint(16384, (1, 16, 16))
+    streams = prior.compress(grid)
+    with torch.no_grad():
+        seconds = race(
+            10,
+            forward=lambda: prior(grid),
+            compress=lambda: prior.compress(grid),
+            decompress=lambda: prior.decompress(streams),
+        )
+    show("One 16×16 grid, N=16,384: ms", list(seconds), [[f"{1000 * time:.2f}" for time in seconds.values()]])
+    for name in ("compress", "decompress"):
+        targets.check(f"{name} over forward", seconds[name] / seconds["forward"], "<=", 10)
+
+
+@click.command(help=__doc__)
+@click.argument("classic", type=Path)
+@click.argument("kodak", type=Path)
+@click.argument("tokens", type=Path)
+def main(classic: Path, kodak: Path, tokens: Path) -> None:
+    targets = Targets()
+    on_classic(classic, targets)
+    on_kodak(kodak, targets)
+    on_tokens(tokens, targets)
+    on_one_grid(targets)
+    targets.finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,275 @@
+"""`SideMatchPrior`, an exact entropy model for any grid of VQ indices."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.devices.choice import CPU, working_device
+from smvq_torch._runtime.devices.transfer import as_tensor
+from smvq_torch._runtime.loading import load
+from smvq_torch.errors import ImageError, ModelError, OptionError, StreamError, TrainingError, named
+from smvq_torch.nn import prior_streams
+from smvq_torch.nn.arguments import check_count, check_flag, check_share, listed_streams
+from smvq_torch.nn.derived import derived
+from smvq_torch.prior.context import IN_PICTURE, IN_VIDEO, Grids
+from smvq_torch.prior.integer import MOST_HIDDEN, TILE, IntegerPrior, integer_copy
+from smvq_torch.prior.network import HIDDEN, Design, PriorNetwork, principal_components, similar_order
+from smvq_torch.prior.protocol import CODERS, PriorCoder
+
+MOST_CODEWORDS = 1 << 18
+_MOST_UNGROUPED = 1024  # a larger codebook is cut into groups
+_LEAST_MEMBERS = 64
+_SIDE = 32  # rows and columns that have positions of their own
+_ROWS_AT_ONCE = 1 << 12
+
+
+class _Exact(NamedTuple):
+    prior: IntegerPrior
+    fingerprint: bytes
+
+
+def design_of(size: int, frames: bool, hidden: Sequence[int]) -> Design:
+    members = 1 if size <= _MOST_UNGROUPED else max(1 << (size - 1).bit_length() // 2, _LEAST_MEMBERS)
+    return Design(size, IN_VIDEO if frames else IN_PICTURE, _SIDE, members=members, hidden=(hidden[0], hidden[1]))
+
+
+class SideMatchPrior(nn.Module):
+    """A learned side match: a small network that gives each codeword a probability, from the indices around it.
+
+    It compresses the indices of any VQ model without loss. `compress` and `decompress` run an integer copy of the
+    network, so the bytes are the same on every device, backend, batch size and thread count. It is an ordinary module:
+    it travels in its `state_dict`, and trains under DDP, `torch.compile` and autocast.
+
+    Args:
+        codebook_size: N, up to 2**18. Over 1024, an index is coded as its group and then its place in the group.
+        codebook: The codewords, (N, ...). They start the embeddings and form the groups, so less data is needed.
+        frames: Whether grids are video, (T, H, W). Then the last eight frames count too.
+        hidden: The sizes of the two hidden layers, each a multiple of 16 up to 1024.
+
+    Attributes:
+        history: The bits for an index in each epoch of the last `fit`, as `training` and `held-out`.
+
+    Raises:
+        OptionError: An argument is out of range, or the codebook has another size.
+
+    Example:
+        >>> indices = torch.arange(12).expand(8, 12, 12)
+        >>> prior = SideMatchPrior(16).fit(indices, epochs=8, progress=False)
+        >>> streams = prior.compress(indices)
+        >>> torch.equal(prior.decompress(streams), indices), len(streams[0]) < 16
+        (True, True)
+    """
+
+    symbol_of: Tensor  # each index's number in the network, in which similar codewords share a group
+
+    def __init__(
+        self,
+        codebook_size: int = 1024,
+        codebook: Tensor | np.ndarray | None = None,
+        frames: bool = False,
+        *,
+        hidden: tuple[int, int] = HIDDEN,
+    ) -> None:
+        super().__init__()
+        self.codebook_size = check_count("codebook_size", codebook_size, MOST_CODEWORDS)
+        self.frames, self.history = check_flag("frames", frames), list[dict[str, float]]()
+        sizes = [check_count("hidden", size, MOST_HIDDEN) for size in hidden] if isinstance(hidden, Sequence) else []
+        if len(sizes) != 2 or any(size % TILE for size in sizes):
+            raise OptionError(f"hidden must be two multiples of {TILE}, not {hidden!r}")
+        self.network = PriorNetwork(design_of(self.codebook_size, frames, sizes))
+        self.register_buffer("symbol_of", torch.arange(self.codebook_size))
+        if codebook is not None:
+            self.start_from(codebook)
+        elif self.network.design.members > 1:  # so large a codebook is often a product of small ones, as in FSQ and LFQ
+            bits = self.symbol_of[:, None] >> torch.arange((self.codebook_size - 1).bit_length()) & 1
+            self.network.start_from(bits / 2 - 0.25)
+
+    def extra_repr(self) -> str:
+        return f"codebook_size={self.codebook_size}, frames={self.frames}"
+
+    @torch.no_grad()
+    def start_from(self, codebook: Tensor | np.ndarray) -> None:
+        """Start the embeddings and the groups from these codewords, (N, ...)."""
+        words = torch.from_numpy(codebook.astype(np.float64)) if isinstance(codebook, np.ndarray) else codebook
+        if not isinstance(words, Tensor) or not words.ndim or len(words) != self.codebook_size or not words.numel():
+            found = f"shape {tuple(words.shape)}" if isinstance(words, Tensor) else f"a {type(words).__name__}"
+            raise OptionError(f"the codebook must be a tensor ({self.codebook_size}, ...), not {found}")
+        if not words.isfinite().all():
+            raise OptionError("the codebook holds NaN or infinity")
+        features = principal_components(words)
+        order = similar_order(features, self.network.design.members)
+        self.symbol_of.copy_(order.argsort())
+        self.network.start_from(features[order])
+
+    def _checked(self, indices: Tensor | np.ndarray) -> Tensor:
+        """As int64 on the module's device. On a GPU this waits for the device once, but not while compiling."""
+        is_array = isinstance(indices, np.ndarray) and indices.dtype.kind in "iu"
+        is_tensor = isinstance(indices, Tensor) and not (indices.is_floating_point() or indices.is_complex())
+        if not (is_array or is_tensor) or indices.ndim != 3 + self.frames or 0 in indices.shape[1:]:
+            is_grid = isinstance(indices, Tensor | np.ndarray)
+            found = f"{indices.dtype} {tuple(indices.shape)}" if is_grid else f"a {type(indices).__name__}"
+            raise ImageError(f"indices must be integers {'(N, T, H, W)' if self.frames else '(N, H, W)'}, not {found}")
+        wide = torch.from_numpy(indices.astype(np.int64, "C")) if isinstance(indices, np.ndarray) else indices
+        wide = wide.to(self.symbol_of.device, torch.int64)
+        if not torch.compiler.is_compiling() and (wrong := (wide < 0) | (wide >= self.codebook_size)).any():
+            at = tuple(wrong.nonzero()[0].tolist())
+            raise ImageError(
+                f"indices{list(at)} is {indices[at].item()}, and must be from 0 to {self.codebook_size - 1}"
+            )
+        return wide
+
+    def grids(self, indices: Tensor) -> Grids:
+        """Of int64 indices that are in range, as the network numbers them."""
+        symbols, design = self.symbol_of[indices if self.frames else indices[:, None]], self.network.design
+        return Grids(symbols, design.offsets, self.codebook_size, design.side)
+
+    def unchecked_bits(self, indices: Tensor) -> Tensor:
+        """`forward`, for int64 indices that are known to be in range."""
+        grids = self.grids(indices)
+        places = grids.places(torch.arange(indices.numel(), device=indices.device))
+        parts = [places] if torch.compiler.is_compiling() else places.split(_ROWS_AT_ONCE)
+        return torch.cat([self.network(*grids.inputs(part), grids.flat[part]) for part in parts]).view(indices.shape)
+
+    def forward(self, indices: Tensor | np.ndarray) -> Tensor:
+        """Each index's code length. Their sum is what `compress` takes, to within 1% and a few fixed bytes.
+
+        Args:
+            indices: Integers of any width, (N, H, W), or with `frames` (N, T, H, W).
+
+        Returns:
+            Bits, float and of the same shape, with gradients to the prior. Their mean is the loss to train it by.
+
+        Raises:
+            ImageError: `indices` has a wrong shape or type, or values out of range.
+        """
+        return self.unchecked_bits(self._checked(indices))
+
+    def fit(
+        self,
+        indices: Tensor | np.ndarray,
+        *,
+        epochs: int = 40,
+        held_out: float = 0.1,
+        seed: int = 0,
+        shared: bool | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Train on these grids, on the module's device, until the rate of a held-out part stops falling.
+
+        Args:
+            indices: As for `forward`.
+            epochs: The most. An epoch is one pass, but at least 25 and at most 500 steps of 512 indices.
+            held_out: The share of the indices, from the end, that decides when to stop. It is trained on last.
+            seed: Of every random choice.
+            shared: Under `torch.distributed`, each process passes its own grids, and all get the same prior. With
+                False it trains in this process alone.
+            progress: Show a progress bar.
+
+        Returns:
+            The module itself.
+
+        Raises:
+            ImageError: `indices` has a wrong shape or type, or values out of range.
+            OptionError: An argument is out of range.
+            TrainingError: There are no grids.
+        """
+        from smvq_torch.prior.fitting import fit
+
+        settings = (
+            check_count("epochs", epochs),
+            check_share("held_out", held_out, 1),
+            check_count("seed", seed, least=0),
+        )
+        checked, is_shared = self._checked(indices), distributed.active() and shared is not False
+        if not len(checked):
+            raise TrainingError("there are no grids to fit the prior to")
+        shows_progress = progress and not (is_shared and distributed.rank())
+        self.history = fit(self.network, self.grids(checked), *settings, is_shared, shows_progress)
+        return self
+
+    def exact(self) -> _Exact:
+        """The integer copy of the present weights."""
+
+        def make() -> _Exact:
+            prior = integer_copy(self.network.design, self.network.named_parameters())
+            order = self.symbol_of.cpu().numpy()
+            if not np.array_equal(np.sort(order), np.arange(self.codebook_size)):
+                raise ModelError("the prior's symbol_of is no permutation of its indices")
+            return _Exact(prior, hashlib.sha256(prior.model.full_hash + order.astype("<u4").tobytes()).digest()[:4])
+
+        return derived(self, "exact", [self.symbol_of, *self.network.parameters()], make)
+
+    def _coder(self, prior: IntegerPrior, backend: str) -> PriorCoder:
+        device = working_device(self.symbol_of.device)
+        if backend not in ("auto", *CODERS):
+            raise OptionError(f"the prior's backend must be one of auto, {', '.join(CODERS)}, not {backend!r}")
+        return load(CODERS[("numba" if device == CPU else "torch") if backend == "auto" else backend])(prior, device)
+
+    @torch.no_grad()
+    def compress(self, indices: Tensor | np.ndarray, *, backend: str = "auto", key: bytes = b"") -> list[bytes]:
+        """Write a stream for each grid. Any grid comes back exactly, however unlike those that it was trained on.
+
+        Args:
+            indices: As for `forward`.
+            backend: "numba" or "torch". "auto" is numba on a CPU. Both give the same bytes.
+            key: Bytes that `decompress` must be given too, such as a hash of the codebook. They add nothing to a
+            stream.
+
+        Returns:
+            N streams.
+
+        Raises:
+            ImageError: `indices` has a wrong shape or type, or values out of range.
+            ModelError: The weights are not finite, or too large for the integer copy.
+            LimitError: A grid has over 2**28 indices.
+        """
+        checked, (prior, fingerprint) = self._checked(indices), self.exact()
+        shape = tuple(checked.shape[1:])
+        prior_streams.check_size(shape)
+        symbols = self.symbol_of[checked if self.frames else checked[:, None]]
+        codes = self._coder(prior, backend).encode(symbols.unbind())
+        return [prior_streams.pack(shape, code, _keyed(fingerprint, key)) for code in codes]
+
+    @torch.no_grad()
+    def decompress(self, streams: bytes | Iterable[bytes], *, backend: str = "auto", key: bytes = b"") -> Tensor:
+        """Decode what `compress` wrote, on any device.
+
+        Args:
+            streams: Streams of one shape.
+            backend: As for `compress`.
+            key: The one that `compress` was given.
+
+        Returns:
+            The indices, int64, on the module's device.
+
+        Raises:
+            StreamError: A stream is damaged, or their shapes differ.
+            ModelError: A stream was made with another prior or key.
+            LimitError: A stream claims over 2**28 indices.
+        """
+        (prior, fingerprint), dimensions = self.exact(), 2 + self.frames
+        shape, codes = (0,) * dimensions, list[bytes]()
+        for number, data in enumerate(listed_streams(streams)):
+            with named(f"stream {number}"):
+                found, code = prior_streams.unpack(data, dimensions, self.codebook_size, _keyed(fingerprint, key))
+                if codes and found != shape:
+                    raise StreamError("its shape differs from the first stream's; decompress each shape apart")
+                shape = found
+                codes.append(code)
+        frames = shape[0] if self.frames else 1
+        grids = self._coder(prior, backend).decode(codes, [(frames, shape[-2], shape[-1])] * len(codes))
+        if not grids:
+            return self.symbol_of.new_empty(0, *shape)
+        symbols = torch.stack([as_tensor(grid) for grid in grids]).to(self.symbol_of.device, torch.int64)
+        index_of = torch.empty_like(self.symbol_of)
+        index_of[self.symbol_of] = torch.arange(self.codebook_size, device=index_of.device)
+        return index_of[symbols].view(-1, *shape)
+
+
+def _keyed(fingerprint: bytes, key: bytes) -> bytes:
+    return hashlib.sha256(fingerprint + key).digest()[:4] if key else fingerprint

@@ -1,0 +1,76 @@
+"""Which indices the prior looks at, and the order in which a grid is coded.
+
+. . x . .
+. x x x .        In a picture, the six neighbours of X. The upper right one makes wavefronts of slope 2.
+x x X
+"""
+
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Offsets = tuple[tuple[int, int, int], ...]  # frames later, rows down and columns across
+Shape = tuple[int, int, int]  # frames, rows and columns
+
+IN_PICTURE: Offsets = ((0, -1, 0), (0, 0, -1), (0, -1, -1), (0, -1, 1), (0, -2, 0), (0, 0, -2))
+# The nearest four, the 3×3 around the same place in the last frame, and that place in the seven frames before.
+IN_VIDEO: Offsets = (
+    *IN_PICTURE[:4],
+    *((-1, down, across) for down in (0, -1, 1) for across in (0, -1, 1)),
+    *((-back, 0, 0) for back in range(2, 9)),
+)
+MARGIN = 2  # no neighbour is more rows or columns away
+
+
+def frames_back(offsets: Offsets) -> int:
+    return -min(frame for frame, _, _ in offsets)
+
+
+def wave_rows(number: int, rows: int, columns: int) -> tuple[int, int]:
+    """The first row of a wave, and the one after its last. Index (i, j) of a frame is in its wave 2 i + j."""
+    return max((number - columns) // 2 + 1, 0), min(number // 2 + 1, rows)
+
+
+class Grids:
+    """A batch of equal grids (n, frames, rows, columns), with a margin of missing indices, as one flat tensor.
+
+    A *place* is a position in that tensor. The network also gets a *position*: an index's row and column, each limited
+    to `side` - 1, counted on from `first_position`.
+    """
+
+    def __init__(self, indices: Tensor, offsets: Offsets, missing: int, side: int, first_position: int = 0) -> None:
+        self.shape, self.side, self.first_position = indices.shape, side, first_position
+        self.back = frames_back(offsets)
+        self.padded = F.pad(indices, (MARGIN, MARGIN, MARGIN, MARGIN, self.back, 0), value=missing).contiguous()
+        self.flat, (_, _, self.height, self.width) = self.padded.view(-1), self.padded.shape
+        steps = [(frame * self.height + row) * self.width + column for frame, row, column in offsets]
+        self.steps = torch.tensor(steps, device=indices.device)
+
+    def indices(self) -> Tensor:
+        return self.padded[:, self.back :, MARGIN:-MARGIN, MARGIN:-MARGIN]
+
+    def places(self, numbers: Tensor) -> Tensor:
+        """Of the indices with these numbers in raster order."""
+        _, frames, rows, columns = self.shape
+        column, row, frame = numbers % columns, numbers // columns % rows, numbers // (columns * rows)
+        frame = frame + self.back * (frame // frames + 1)
+        return (frame * self.height + row + MARGIN) * self.width + column + MARGIN
+
+    def inputs(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        """The neighbours (k, K) and the position (k,)."""
+        row = (places // self.width % self.height - MARGIN).clamp_max(self.side - 1)
+        column = (places % self.width - MARGIN).clamp_max(self.side - 1)
+        return self.flat[places[:, None] + self.steps].long(), self.first_position + row * self.side + column
+
+    def waves(self) -> Iterator[Tensor]:
+        """Each wave's numbers in raster order, (n, k), from the top down."""
+        count, frames, rows, columns = self.shape
+        starts = frames * rows * columns * torch.arange(count, device=self.flat.device)[:, None]
+        for frame in range(frames):
+            for number in range(2 * rows + columns - 2):
+                first, last = wave_rows(number, rows, columns)
+                if first < last:
+                    row = torch.arange(first, last, device=self.flat.device)
+                    yield starts + (frame * rows + row) * columns + number - 2 * row

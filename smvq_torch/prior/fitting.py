@@ -1,0 +1,120 @@
+"""Trains a prior on given grids, until its rate on a held-out part stops falling."""
+
+import copy
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.devices.choice import CPU, host_defaults
+from smvq_torch.prior.context import Grids
+from smvq_torch.prior.network import PriorNetwork
+
+_BATCH = 512
+_LEAST_STEPS, _MOST_STEPS = 25, 500  # of an epoch, which is otherwise one pass
+_LEARNING_RATE, _WARM_UP_STEPS, _WEIGHT_DECAY = 5e-3, 50, 0.15
+# After so many epochs without this gain the learning rate is cut, and after so many cuts training ends.
+_PATIENCE, _LEAST_GAIN, _CUT, _CUTS = 2, 0.001, 0.3, 3
+_MOST_DROPOUT, _SCARCE = 0.3, 3  # dropout is at its most where there are under so many indices for each parameter
+_MOST_HELD_OUT, _MEASURED_AT_ONCE = 1 << 16, 1 << 11
+
+
+class _Fitting:
+    """The `average` of recent weights is what is measured and kept, since it is far steadier than the last."""
+
+    def __init__(self, network: PriorNetwork, grids: Grids, shared: bool, seed: int) -> None:
+        self.grids, self.shared, self.device = grids, shared, grids.flat.device
+        self.network = copy.deepcopy(network).float().requires_grad_()
+        self.parameters = list(self.network.parameters())
+        for parameter in self.parameters if shared else ():  # all start from the first process's
+            distributed.total(parameter.data.mul_(distributed.rank() == 0))
+        self.average = copy.deepcopy(self.network).requires_grad_(False)
+        self.optimiser = torch.optim.AdamW(self.parameters, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True)
+        self.generator, self.steps = torch.Generator(CPU).manual_seed(seed), 0
+
+    def total(self, *numbers: float) -> list[float]:
+        values = torch.tensor(numbers, dtype=torch.float64, device=self.device)
+        return (distributed.total(values) if self.shared else values).tolist()
+
+    def bits(self, network: PriorNetwork, numbers: Tensor, dropout: float = 0) -> Tensor:
+        places = self.grids.places(numbers)
+        return network(*self.grids.inputs(places), self.grids.flat[places].long(), dropout)
+
+    def batches(self, count: int) -> Iterator[Tensor]:
+        """Of the first `count` indices, without end."""
+        while True:
+            if count > _BATCH * _MOST_STEPS * 16:  # a permutation would take much memory, and gain nothing
+                order = torch.randint(count, (_BATCH * _MOST_STEPS,), generator=self.generator, device=CPU)
+            else:
+                order = torch.randperm(count, generator=self.generator, device=CPU)
+            yield from order.to(self.device).tensor_split(-(-len(order) // _BATCH))
+
+    def train(self, batches: Iterator[Tensor], steps: int, rate: float, dropout: float) -> float:
+        losses = []
+        for _ in range(steps):
+            self.steps += 1
+            self.optimiser.param_groups[0]["lr"] = rate * min(self.steps / _WARM_UP_STEPS, 1)
+            loss = self.bits(self.network, next(batches), dropout).mean()
+            self.optimiser.zero_grad()
+            loss.backward()
+            for parameter in self.parameters if self.shared else ():
+                assert parameter.grad is not None
+                distributed.total(parameter.grad)
+            with host_defaults(), torch.no_grad():
+                self.optimiser.step()
+                for mean, parameter in zip(self.average.parameters(), self.parameters, strict=True):
+                    mean.lerp_(parameter, max(8 / (self.steps + 7), 1 / steps))
+            losses.append(loss.detach())
+        return float(torch.stack(losses).mean())
+
+    @torch.no_grad()
+    def measure(self, numbers: Tensor) -> float:
+        bits = sum(float(self.bits(self.average, part).sum()) for part in numbers.split(_MEASURED_AT_ONCE))
+        bits, count = self.total(bits, len(numbers))
+        return bits / count
+
+
+def fit(
+    network: PriorNetwork, grids: Grids, epochs: int, held_out: float, seed: int, shared: bool, progress: bool
+) -> list[dict[str, float]]:
+    """The last indices are held out. Returns each epoch's bits for an index.
+
+    The weights of the best epoch are kept. They then see the held-out part too, in one more epoch at the lowest rate.
+    """
+    device, count = grids.flat.device, grids.shape.numel()
+    trained = max(count - max(round(count * held_out), 1), 1)
+    held = torch.arange(min(trained, count - 1), count, -(-(count - trained + 1) // _MOST_HELD_OUT), device=device)
+    with (
+        torch.random.fork_rng(devices=[device] if device.type == "cuda" else []),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autocast(device.type, enabled=False),
+    ):
+        (torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator).manual_seed(
+            seed
+        )
+        fitting = _Fitting(network, grids, shared, seed)
+        everyone, processes = fitting.total(trained, 1)
+        steps = min(max(round(everyone / processes / _BATCH), _LEAST_STEPS), _MOST_STEPS)
+        dropout = _MOST_DROPOUT * min(_SCARCE * sum(map(torch.numel, fitting.parameters)) / everyone, 1)
+        best, best_state = fitting.measure(held), copy.deepcopy(fitting.average.state_dict())
+        history: list[dict[str, float]] = []
+        batches, rate, stalled, cuts = fitting.batches(trained), _LEARNING_RATE, 0, 0
+        with tqdm(total=epochs, unit="epoch", disable=not progress) as bar:
+            while len(history) < epochs and cuts < _CUTS:
+                loss, bits = fitting.train(batches, steps, rate, dropout), fitting.measure(held)
+                stalled = 0 if bits < best * (1 - _LEAST_GAIN) else stalled + 1
+                if bits < best:
+                    best, best_state = bits, copy.deepcopy(fitting.average.state_dict())
+                if stalled == _PATIENCE:
+                    rate, stalled, cuts = rate * _CUT, 0, cuts + 1
+                history.append({"training": loss, "held-out": bits})
+                bar.set_postfix(history[-1], refresh=False)
+                bar.update()
+        for module in (fitting.network, fitting.average):
+            module.load_state_dict(best_state)
+        fitting.train(fitting.batches(count), steps, _LEARNING_RATE * _CUT ** (_CUTS - 1), dropout)
+    network.load_state_dict(fitting.average.state_dict())
+    return history

@@ -1,0 +1,109 @@
+"""A range coder for frequencies of any total under 2**31. It ends in one byte, which suits short streams.
+
+A coder is an int64 array of four, beside its bytes. Its range stays in [2**48, 2**56].
+"""
+
+import numpy as np
+
+from smvq_torch._runtime.numba.jit import i64, inline, kernel, u64
+from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
+from smvq_torch.errors import StreamError
+
+LOW, RANGE, POSITION, INVALID = range(4)  # a reader's LOW is how far the code lies above the writer's
+_WINDOW_BYTES = 7
+_TOP, _BOTTOM = 1 << 56, 1 << 48
+_MOST_SYMBOL_BYTES = 4
+
+
+def writer(symbols: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([0, _TOP, 0, 0], np.int64), np.empty(_MOST_SYMBOL_BYTES * symbols + 1, np.uint8)
+
+
+@inline
+def _carry(data: np.ndarray, position: int) -> None:
+    while data[u64(position - 1)] == 255:
+        data[u64(position - 1)], position = 0, position - 1
+    data[u64(position - 1)] += 1
+
+
+@inline
+def put(coder: np.ndarray, data: np.ndarray, start: int, frequency: int, total: int) -> None:
+    unit = i64(u64(coder[RANGE]) // u64(total))
+    low, width, position = coder[LOW] + unit * start, unit * frequency, coder[POSITION]
+    if low >= _TOP:
+        _carry(data, position)
+        low -= _TOP
+    while width < _BOTTOM:
+        data[u64(position)], position = low >> 48, position + 1
+        low, width = (low & _BOTTOM - 1) << 8, width << 8
+    coder[LOW], coder[RANGE], coder[POSITION] = low, width, position
+
+
+@kernel
+def _flush(coder: np.ndarray, data: np.ndarray) -> None:
+    last = coder[LOW] + _BOTTOM - 1 >> 48  # with zeros after it, this byte lies within the range
+    if last > 255:
+        _carry(data, coder[POSITION])
+    data[coder[POSITION]] = last & 255
+
+
+def written(coder: np.ndarray, data: np.ndarray) -> bytes:
+    _flush(coder, data)
+    return data[: coder[POSITION] + 1].tobytes()
+
+
+@kernel
+def put_all(coder: np.ndarray, data: np.ndarray, intervals: np.ndarray) -> None:
+    """Each row is a start, a frequency and a total."""
+    for k in range(len(intervals)):
+        put(coder, data, intervals[k, 0], intervals[k, 1], intervals[k, 2])
+
+
+def reader(code: bytes) -> tuple[np.ndarray, np.ndarray]:
+    padded = code + bytes(_WINDOW_BYTES - 1)
+    coder = np.array([int.from_bytes(padded[:_WINDOW_BYTES]), _TOP, _WINDOW_BYTES, 0], np.int64)
+    return coder, np.frombuffer(bytearray(padded + bytes(1)), np.uint8)
+
+
+@inline
+def peek(coder: np.ndarray, total: int) -> tuple[int, int]:
+    """The slot that the next symbol's interval holds, and the unit for `take`."""
+    unit = u64(coder[RANGE]) // u64(total)
+    slot = i64(u64(coder[LOW]) // unit)
+    if slot >= total:
+        coder[LOW], coder[INVALID], slot = 0, 1, 0
+    return slot, i64(unit)
+
+
+@inline
+def take(coder: np.ndarray, data: np.ndarray, unit: int, start: int, frequency: int) -> None:
+    low, width, position = coder[LOW] - unit * start, unit * frequency, coder[POSITION]
+    while width < _BOTTOM:
+        low, width, position = low << 8 | data[u64(min(position, len(data) - 1))], width << 8, position + 1
+    coder[LOW], coder[RANGE], coder[POSITION] = low, width, position
+
+
+@inline
+def has_failed(coder: np.ndarray, data: np.ndarray) -> bool:
+    return coder[INVALID] != 0 or coder[POSITION] >= len(data)
+
+
+@kernel
+def take_all(coder: np.ndarray, data: np.ndarray, ends: np.ndarray, symbols: np.ndarray) -> bool:
+    """Read a symbol for each row of running sums of frequencies. Returns whether the code is still sound."""
+    for k in range(len(ends)):
+        slot, unit = peek(coder, i64(ends[k, -1]))
+        symbol = 0
+        while ends[k, symbol] <= slot:
+            symbol += 1
+        start = i64(ends[k, symbol - 1]) if symbol else 0
+        take(coder, data, unit, start, ends[k, symbol] - start)
+        symbols[k] = symbol
+    return not has_failed(coder, data)
+
+
+def finish_reading(coder: np.ndarray, data: np.ndarray) -> None:
+    if coder[INVALID] or coder[POSITION] >= len(data):
+        raise StreamError(ENDS_EARLY)
+    if coder[POSITION] != len(data) - 1 or coder[LOW] >= _BOTTOM:
+        raise StreamError(ENDS_LATE)
