@@ -1,11 +1,17 @@
 """The command `smvq eval`, which measures rate-distortion curves."""
 
+import importlib
+import operator
+import os
+import sys
+from collections.abc import Mapping
 from typing import Any
 
 import click
 
 from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
+from smvq_torch.errors import OptionError
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 
 _LISTS = ("--method", "--against", "--metric")
@@ -26,11 +32,34 @@ class _ListsCommand(click.Command):
         return super().parse_args(ctx, spread)
 
 
+def _curves_of(target: str) -> Mapping[str, Any]:
+    """As under `python -m`, the module may lie in the working folder."""
+    module, _, function = target.partition(":")
+    if not module or not function:
+        raise OptionError(f"--codec takes package.module:function, not {target!r}")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        points = operator.attrgetter(function)(importlib.import_module(module))()
+    except Exception as error:  # a user's code may fail in any way
+        raise OptionError(f"--codec {target} failed: {type(error).__name__}: {error}") from error
+    if points is None:
+        raise OptionError(f"--codec {target} returned None, and should return a list of points")
+    return points if isinstance(points, Mapping) else {function: points}
+
+
 @click.command("eval", cls=_ListsCommand)
 @click.argument("folder")
-@click.option("--output", "-o", required=True, metavar="OUT", help="The folder for the curves and plots.")
+@click.option("--output", "-o", required=True, metavar="OUT", help="The folder for the curves, tables and plots.")
 @click.option(
     "--method", "methods", multiple=True, type=click.Choice(list(METHODS)), help="One or more. [default: learned]"
+)
+@click.option(
+    "--codec",
+    "codecs",
+    multiple=True,
+    metavar="MODULE:FUNCTION",
+    help="A function that returns your own codec's points, or a dict of several curves'. It may be repeated.",
 )
 @click.option(
     "--against",
@@ -47,17 +76,22 @@ class _ListsCommand(click.Command):
 )
 @click.option("--ms-ssim/--no-ms-ssim", default=True, help="Without --metric: whether to plot MS-SSIM too.")
 @click.option("--crops-bpp", type=float, help="The rate of the sheet of crops. [default: 0.4, with --metric]")
+@click.option("--resume/--no-resume", default=True, help="Whether to take the figures that earlier runs kept in OUT.")
 @common.flags(common.model, common.device, common.backend, common.force, common.max_pixels, common.quiet)
-def command(folder: str, output: str, methods: tuple[str, ...], quiet: bool, **arguments: Any) -> int:
+def command(
+    folder: str, output: str, methods: tuple[str, ...], codecs: tuple[str, ...], quiet: bool, **arguments: Any
+) -> int:
     """Measure rate-distortion curves on a folder, and print BD-rates.
 
     Give FOLDER first, since --method, --against and --metric each take a list.
     """
     from smvq_torch.evaluation import evaluate
 
-    result = evaluate(
-        folder, output, methods=methods or DEFAULT_METHOD, progress=common.shows_progress(quiet), **arguments
-    )
+    sweeps: dict[str, Any] = dict.fromkeys(methods or [DEFAULT_METHOD])
+    for target in codecs:
+        for name, points in _curves_of(target).items():
+            sweeps[f"{name} ({target})" if name in sweeps else name] = points
+    result = evaluate(folder, output, methods=sweeps, progress=common.shows_progress(quiet), **arguments)
     for line in [*(f"notice: {text}" for text in result.notices), *(f"error: {text}" for text in result.failed)]:
         common.tell(line)
     click.echo("\n\n".join(map(result.bd_table, dict.fromkeys(arguments["metrics"] or ["psnr"]))))

@@ -2,18 +2,21 @@
 
 import json
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from smvq_torch._runtime.files import PathLike, read_file
-from smvq_torch.errors import CurveError, named
+from smvq_torch.errors import CurveError, SmvqWarning, named
 
 RATE, PSNR, MS_SSIM, SSIMULACRA2 = "bpp", "psnr-rgb", "ms-ssim-rgb", "ssimulacra2"
 _MOST_BYTES = 16 << 20
+_ROUNDING = 1e-4  # by which an MS-SSIM may pass 1
+_MOST_DECIBELS = 50  # no curve starts above this
 
 
 @dataclass(frozen=True)
@@ -117,8 +120,27 @@ def _parse(data: bytes, fallback_name: str) -> Curve:
     return Curve(name or fallback_name, results, description, codec=codec)
 
 
+def with_plain_ms_ssim(curve: Curve) -> tuple[Curve, list[str]]:
+    """Papers often give MS-SSIM in decibels. Returns the curve with values up to 1, and a notice if it had others."""
+    given = curve.results.get(MS_SSIM, [])
+    values = [value for value in given if value is not None]
+    if not values or max(values) <= 1 + _ROUNDING:
+        return curve, []
+    span = f'"{MS_SSIM}" runs from {min(values):g} to {max(values):g}'
+    if min(values) <= 1 or min(values) > _MOST_DECIBELS:
+        raise CurveError(f"{span}; give all of it from 0 to 1, or all in decibels, and not in per cent")
+    plain = [None if value is None else 1 - 10 ** (-value / 10) for value in given]
+    notice = f"{curve.name}: {span}, so it was taken as decibels, -10 log10(1 - MS-SSIM), and converted"
+    return replace(curve, results=curve.results | {MS_SSIM: plain}), [notice]
+
+
+def read_curve_file(path: PathLike) -> tuple[Curve, list[str]]:
+    with named(path):
+        return with_plain_ms_ssim(_parse(read_file(path, _MOST_BYTES + 1), Path(path).stem))
+
+
 def read_curve(path: PathLike) -> Curve:
-    """Read a curve from a JSON file in CompressAI's layout.
+    """Read a curve from a JSON file in CompressAI's layout. MS-SSIM in decibels is converted, with a warning.
 
     Args:
         path: The file.
@@ -135,8 +157,10 @@ def read_curve(path: PathLike) -> Curve:
         >>> read_curve("mine.json").name
         'mine'
     """
-    with named(path):
-        return _parse(read_file(path, _MOST_BYTES + 1), Path(path).stem)
+    curve, notices = read_curve_file(path)
+    for notice in notices:
+        warnings.warn(notice, SmvqWarning, stacklevel=2)
+    return curve
 
 
 def _frontier(curve: Curve, metric: str) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What a sweep needs of a codec, and our own methods with the settings that span their rates."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -11,8 +11,10 @@ from smvq_torch._version import __version__
 from smvq_torch.api import create_codec
 from smvq_torch.codec import Codec
 from smvq_torch.errors import OptionError
+from smvq_torch.evaluation.identity import digest_of
 from smvq_torch.methods.common.model import BUNDLED_SIZES
 from smvq_torch.models.store import NO_MODEL, Model, bundled_model, bundled_names
+from smvq_torch.registry import find_method
 
 Settings = list[dict[str, Any]]
 
@@ -23,6 +25,9 @@ class MeasuredCodec(Protocol):
     name: str
     description: str
     settings: Settings
+
+    def identity(self, point: int) -> str:
+        """The same only where the figures would be."""
 
     def prepare(self, images: Sequence[Tensor]) -> list[Any]: ...
 
@@ -48,7 +53,7 @@ def usual_settings(method: str, shared: dict[str, Any]) -> Settings:
         return [{}]
     if method == "vq":
         return sweep_of("codebook_size", BUNDLED_SIZES) if shared.get("model") is None else [{}]
-    if method == "ecgmvq":
+    if method in ("ecgmvq", "prior-vq") or options.get("rate_weight") is not None:
         return sweep_of("rate_weight", (1500, 600, 300, 100, 25, 0))
     if options.get("escape") is not None:
         return sweep_of("escape", (160, 110, 80, 60, 40, 20))
@@ -59,6 +64,17 @@ def _model_label(model: Model) -> str | None:
     """A bundled model's name, or else the file's and the model's hash."""
     bundled = (name for name in bundled_names() if bundled_model(name) == model)
     return None if model == NO_MODEL else next(bundled, f"{Path(model.name).name} ({model.hash.hex()})")
+
+
+def plain_settings(point: Mapping[str, Any]) -> dict[str, Any]:
+    """As JSON holds them. A model is named by its hash."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Model):
+            return f"{Path(value.name).name} ({value.hash.hex()})"
+        return value if isinstance(value, int | float | list | dict) else str(value)
+
+    return {key: plain(value) for key, value in point.items()}
 
 
 class OwnMethod:
@@ -74,6 +90,11 @@ class OwnMethod:
         }
         self.facts = {"method": method, **fixed}  # what all its points share
         self.description = ", ".join([method, f"smvq-torch {__version__}", *(f"{k}={v}" for k, v in fixed.items())])
+
+    def identity(self, point: int) -> str:
+        codec = self.codecs[point]
+        where = str(codec.device), codec.backend
+        return digest_of((__version__, self.method, sorted(codec.options.items()), codec.model.tensors, where))
 
     def prepare(self, images: Sequence[Tensor]) -> list[Any]:
         return list(images)
@@ -104,4 +125,4 @@ def _nearest(codecs: Sequence[Codec[Any]], image: Tensor, size: int) -> tuple[in
 
 
 def has_tunes(method: str, shared: dict[str, Any]) -> bool:
-    return create_codec(method, **shared).options.get("tune") is not None
+    return "tune" in find_method(method).defaults and create_codec(method, **shared).options["tune"] is not None

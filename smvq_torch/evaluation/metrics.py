@@ -51,6 +51,12 @@ def psnr(original: Tensor, decoded: Tensor) -> float:
     return min(LOSSLESS_PSNR, 10 * math.log10(255**2 * original.numel() / error)) if error else LOSSLESS_PSNR
 
 
+def _convolution_type(device: torch.device) -> torch.dtype:
+    """float64 wherever float32 might be rounded to TF32 or bfloat16, which moves MS-SSIM by tenths of a decibel."""
+    precision = getattr(getattr(torch.backends.mkldnn, "conv", None), "fp32_precision", "none")
+    return torch.float32 if device.type == "cpu" and precision in ("none", "ieee") else torch.float64
+
+
 def ms_ssim(original: Tensor, decoded: Tensor) -> float:
     """The multi-scale structural similarity, as the package pytorch-msssim computes it.
 
@@ -75,7 +81,10 @@ def ms_ssim(original: Tensor, decoded: Tensor) -> float:
     if min(original.shape[1:]) < MS_SSIM_LEAST_SIDE:
         raise ImageError(f"MS-SSIM needs at least {MS_SSIM_LEAST_SIDE} pixels on each side")
     device = working_device(original.device)
-    pair = (image[None].to(device, torch.float32, memory_format=torch.channels_last) for image in (original, decoded))
+    pair = (
+        image[None].to(device, _convolution_type(device), memory_format=torch.channels_last)
+        for image in (original, decoded)
+    )
     with host_defaults(), torch.autocast(device.type, enabled=False):
         return float(measure(*pair, data_range=255))
 

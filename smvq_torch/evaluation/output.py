@@ -1,19 +1,22 @@
-"""The files of an evaluation: a JSON file for each curve, and the plots."""
+"""The files of an evaluation: a JSON file for each curve, each picture's figures, the tables and the plots."""
 
 import io
 import re
 import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from smvq_torch._runtime.files import PathLike, check_writable, write_file
 from smvq_torch._runtime.text import printable
 from smvq_torch.evaluation.curves import PSNR, Curve, labels
-from smvq_torch.evaluation.metrics import find_metric
+from smvq_torch.evaluation.metrics import Metric, find_metric
+from smvq_torch.evaluation.result import Evaluation
+from smvq_torch.evaluation.tables import to_csv
+
+ROWS_NAME = "images.csv"
+_PLOTS, _TABLES = ("png", "pdf"), {"md": "markdown", "tex": "latex"}
 
 
-def _file_name(name: str) -> str:
+def curve_file(name: str) -> str:
     """A curve's name comes from a user's file, so it must not lead out of the folder."""
     return (re.sub(r"[^\w+-]+", "-", name).strip("-")[:60] or "curve") + ".json"
 
@@ -22,19 +25,16 @@ def distinct_names(names: Sequence[str]) -> list[str]:
     """Number the names whose files would be the same, on a file system that ignores case."""
     result: list[str] = []
     for name in names:
-        taken = {_file_name(other).casefold() for other in result}
+        taken = {curve_file(other).casefold() for other in result}
         choices = [name, *(f"{name[:50]} ({number})" for number in range(2, len(names) + 2))]
-        result.append(next(choice for choice in choices if _file_name(choice).casefold() not in taken))
+        result.append(next(choice for choice in choices if curve_file(choice).casefold() not in taken))
     return result
 
 
-def check_output(folder: PathLike | None, names: Sequence[str], pictures: Sequence[str], force: bool) -> None:
-    for file in [*map(_file_name, names), *pictures] if folder is not None else ():
-        check_writable(Path(folder or "", file), force)
-
-
-def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | None = None, title: str = "") -> bytes:
-    """A PNG. Curves that were measured in this run are solid, and those from files dashed."""
+def plot_curves(
+    curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | None = None, title: str = "", kind: str = "png"
+) -> bytes:
+    """A PNG or a PDF. Curves that were measured in this run are solid, and those from files dashed."""
     from matplotlib import colormaps
     from matplotlib.figure import Figure
 
@@ -64,18 +64,22 @@ def plot_curves(curves: Sequence[Curve], metric: str = PSNR, most_bpp: float | N
     data = io.BytesIO()
     # Only this one warning is silenced. Saving and restoring the filters would not be safe among threads.
     warnings.filterwarnings("ignore", "Glyph .* missing from", module=__name__)
-    figure.savefig(data, format="png", dpi=120)
+    figure.savefig(data, format=kind, dpi=120)
     return data.getvalue()
 
 
-def plot_name(metric: str) -> str:
-    return f"{metric}.png"
+def other_files(metrics: Sequence[Metric]) -> list[str]:
+    """The names that `files_of` may give, but for the curves'."""
+    return [ROWS_NAME, *(f"{metric.key}.{suffix}" for metric in metrics for suffix in (*_PLOTS, *_TABLES))]
 
 
-def write_output(folder: PathLike, curves: Sequence[Curve], shown: Mapping[str, Sequence[Curve]], force: bool) -> None:
-    """`shown` has the curves of each metric's plot."""
-    for curve in curves:
-        write_file(Path(folder, _file_name(curve.name)), curve.to_json(), force=force)
-    for metric, of_metric in shown.items():
-        if of_metric[0].points(metric):
-            write_file(Path(folder, plot_name(metric)), plot_curves(of_metric, metric), force=force)
+def files_of(result: Evaluation) -> Iterator[tuple[str, bytes]]:
+    for curve in result.methods + result.against:
+        yield curve_file(curve.name), curve.to_json()
+    yield ROWS_NAME, to_csv(result.measurements)
+    for metric, names in result.shown.items():
+        curves = list(map(result.curve, names))
+        if curves[0].points(metric):
+            yield from ((f"{metric}.{kind}", plot_curves(curves, metric, kind=kind)) for kind in _PLOTS)
+            for suffix, form in _TABLES.items():
+                yield f"{metric}.{suffix}", result.bd_table(metric, form).encode() + b"\n"

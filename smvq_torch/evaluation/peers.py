@@ -14,6 +14,7 @@ from torch import Tensor
 
 from smvq_torch._runtime.threads.pool import thread_count
 from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.evaluation.identity import digest_of
 from smvq_torch.evaluation.measured import Settings
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
@@ -103,6 +104,9 @@ class Peer:
             raise OptionError(f"this build of Pillow has no {self.kind.format} codec")
         self.description = ", ".join([self.kind.format, library, *(_described(self.keywords) or ["its defaults"])])
         self.settings = [self.keywords | point for point in settings or map(self._point, self.kind.usual)]
+
+    def identity(self, point: int) -> str:
+        return digest_of((self.description, repr(self.settings[point])))
 
     def _point(self, value: float) -> Keywords:
         return {self.kind.control: [value] if self.kind.control == "quality_layers" else value}

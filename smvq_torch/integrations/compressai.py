@@ -1,6 +1,12 @@
-"""Any method as a model that CompressAI's evaluation code can drive. CompressAI itself is not needed."""
+"""Any method as a model that CompressAI's evaluation code can drive. Only `register` needs CompressAI itself.
+
+    python -m smvq_torch.integrations.compressai eval_model|bench ARGUMENTS
+
+runs that command of CompressAI's with our methods registered.
+"""
 
 import json
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -161,3 +167,26 @@ class CompressionModel(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self._held[0].method.name!r}, {self._held[0].extra_repr()}"
+
+
+def register() -> None:
+    """Put our methods in CompressAI's zoo, as "smvq-learned", "smvq-prior-vq" and so on, and in its `bench`.
+
+    Each takes qualities from 1 to 8. `learned` is tuned for the metric that is asked for, "mse" or "ms-ssim".
+
+    Raises:
+        OptionError: CompressAI is not installed.
+
+    Example:
+        >>> import importlib.util
+        >>> importlib.util.find_spec("compressai") and register()
+    """
+    from smvq_torch.integrations import compressai_zoo
+
+    compressai_zoo.register(CompressionModel)
+
+
+if __name__ == "__main__":
+    from smvq_torch.integrations import compressai_zoo
+
+    compressai_zoo.run_command(CompressionModel, sys.argv[1:])

@@ -107,7 +107,9 @@ def test_the_command(smvq):
     assert lines[2].split() == [name.replace("\n", "\\n"), "none", "none"]
     assert "do not overlap" in lines[3]
     written = {path.name for path in Path("out").iterdir()}
-    assert written == {"learned.json", "smvq.json", "jpeg.json", "_-b-frac-写.json", "psnr-rgb.png", "ms-ssim-rgb.png"}
+    by_metric = {f"{key}.{suffix}" for key in ("psnr-rgb", "ms-ssim-rgb") for suffix in ("png", "pdf", "md", "tex")}
+    curves = {"learned.json", "smvq.json", "jpeg.json", "_-b-frac-写.json"}
+    assert written == {*curves, *by_metric, "images.csv", "measurements.jsonl"}
     figures = read_curve("out/learned.json").results
     assert list(figures) == ["bpp", "psnr-rgb", "ms-ssim-rgb", "encoding_time", "decoding_time"]
     assert 0.8 < figures["ms-ssim-rgb"][0] < figures["ms-ssim-rgb"][-1] < 1
@@ -125,8 +127,8 @@ def test_each_codec_runs_at_its_best_for_each_metric(smvq):
     outcome = smvq("eval", "a$b.png", "-o", "out", "--metric", "psnr", "ssimulacra2", "--against", "avif", "jxl")
     assert outcome.status == 0
     in_psnr, by_eye, settings = outcome.out.split("\n\n")
-    assert [line.split("  ")[0] for line in in_psnr.splitlines()[1:]] == ["avif", "avif (psnr)", "jxl"]
-    assert by_eye.startswith("BD-rate in ssimulacra2 from 30 to 85, against  learned (ssimulacra2)\n")
+    assert [line.split("  ")[0] for line in in_psnr.splitlines()[1:5]] == ["avif", "avif (psnr)", "jxl", "by picture"]
+    assert by_eye.startswith("BD-rate in ssimulacra2 from 30 to 85, against  learned (ssimulacra2)   Of the mean")
     assert re.search(r"avif \(psnr\): AVIF, .*tune=psnr.*\n(.*\n)*jxl: JPEG XL, .*effort=7", settings)
     for name, tune in (("learned-psnr", "psnr"), ("learned-ssimulacra2", "visual")):
         size = read_curve(f"out/{name}.json").results["bpp"][0] * 64 * 72 / 8
@@ -179,7 +181,7 @@ def test_two_curves_of_one_method_are_told_apart(smvq):
     assert alone.splitlines()[0].split() == ["learned:", "bpp", "psnr-rgb"]
     assert read_curve("old/learned.json").codec == {"method": "learned", "model": "learned-1", "effort": 3}
     header, row = smvq("eval", "a.png", "-o", "new", "--against", "old/learned.json").out.splitlines()[:2]
-    assert header.endswith("learned [model=learned-3, tune=psnr]")
+    assert header.split("   ")[1] == "learned [model=learned-3, tune=psnr]"
     assert row.startswith("learned (2) [model=learned-1]")
 
 

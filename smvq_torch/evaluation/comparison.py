@@ -1,0 +1,51 @@
+"""BD-rates picture by picture, and how sure their mean is."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from smvq_torch.errors import CurveError
+from smvq_torch.evaluation.curves import Curve, bd_rate
+
+CONFIDENCE = 95  # per cent
+_RESAMPLES = 10_000
+
+
+class Comparison(NamedTuple):
+    """One codec against another, on each picture's own two curves. A negative BD-rate means smaller files.
+
+    Attributes:
+        mean: The mean of the pictures' BD-rates, in per cent.
+        interval: Its 95% interval, from 10,000 bootstrap resamples of the pictures.
+        by_image: Each picture's BD-rate, from the best to the worst.
+        left_out: The pictures whose two curves do not overlap, or do not rise.
+
+    Example:
+        >>> result = evaluate("photos", methods=["smvq", "gmvq"], ms_ssim=False).compare("gmvq", "smvq")
+        >>> result.interval[0] <= result.mean <= result.interval[1], len(result.by_image)
+        (True, 4)
+    """
+
+    mean: float
+    interval: tuple[float, float]
+    by_image: dict[str, float]
+    left_out: list[str]
+
+
+def compare(
+    curves: Mapping[str, Curve], anchors: Mapping[str, Curve], metric: str, within: tuple[float, float] | None
+) -> Comparison:
+    """Both are by picture."""
+    rates = {}
+    for image in curves:
+        with contextlib.suppress(CurveError):
+            rates[image] = bd_rate(curves[image], anchors[image], metric, within)
+    if not rates:
+        raise CurveError("no picture has two curves that overlap")
+    values, random = np.array(list(rates.values())), np.random.default_rng(0)
+    means = [values[random.integers(len(values), size=len(values))].mean() for _ in range(_RESAMPLES)]
+    low, high = np.percentile(means, [50 - CONFIDENCE / 2, 50 + CONFIDENCE / 2]).tolist()
+    ordered = dict(sorted(rates.items(), key=lambda item: item[1]))
+    return Comparison(float(values.mean()), (low, high), ordered, [image for image in curves if image not in rates])

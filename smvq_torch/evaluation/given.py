@@ -1,0 +1,156 @@
+"""The user's own codecs as the points of a curve: CompressAI's models, and objects with `encode` and `decode`."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from smvq_torch._runtime.devices.choice import CPU
+from smvq_torch.api import create_codec
+from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.evaluation.identity import digest_of
+from smvq_torch.evaluation.measured import plain_settings
+from smvq_torch.images.batch import as_pictures
+from smvq_torch.integrations.compressai import CompressionModel
+
+_MULTIPLE = 64  # to which CompressAI pads a picture
+WANTED = (
+    "a dict of one of our methods' options, a model with CompressAI's `compress` and `decompress`, "
+    "or an object with `encode` (images to a list of bytes) and `decode` (the reverse)"
+)
+
+
+def _has(point: object, *names: str) -> bool:
+    return not isinstance(point, type | str | bytes) and all(callable(getattr(point, name, None)) for name in names)
+
+
+def is_codec(point: object) -> bool:
+    return _has(point, "compress", "decompress") or _has(point, "encode", "decode")
+
+
+def _length(strings: object) -> int:
+    if isinstance(strings, bytes | bytearray):
+        return len(strings)
+    if not isinstance(strings, list | tuple):
+        raise TypeError(f"its streams must be bytes, not {type(strings).__name__}")
+    return sum(map(_length, strings))
+
+
+class _Compressed:
+    """What a CompressAI model made of one picture. Its length is that of its strings."""
+
+    def __init__(self, output: Mapping[str, Any], padding: tuple[int, ...], channels: int) -> None:
+        self.strings, self.shape, self.padding, self.channels = output["strings"], output["shape"], padding, channels
+        self.length = _length(self.strings)
+
+    def __len__(self) -> int:
+        return self.length
+
+
+class _CompressAIModel:
+    """Drives it as CompressAI's `eval_model` does: one RGB picture at a time, centred in zeros."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.multiple = model, 1 if isinstance(model, CompressionModel) else _MULTIPLE
+        parameters = model.parameters() if isinstance(model, nn.Module) else iter(())
+        self.like = next(parameters, torch.empty(0, dtype=torch.float32, device=CPU))
+        if _has(model, "update"):
+            model.update()  # which builds its code tables only if it has none
+
+    def encode(self, images: Sequence[Tensor]) -> list[_Compressed]:
+        found = []
+        for image in images:
+            down, across = (-side % self.multiple for side in image.shape[1:])
+            padding = across // 2, across - across // 2, down // 2, down - down // 2
+            x = (image.expand(3, -1, -1)[None].float() / 255).to(self.like)
+            found.append(_Compressed(self.model.compress(F.pad(x, padding)), padding, len(image)))
+        return found
+
+    def decode(self, streams: Sequence[_Compressed]) -> list[Tensor]:
+        images = []
+        for stream in streams:
+            padded = self.model.decompress(stream.strings, stream.shape)["x_hat"][0].float()
+            x = F.pad(padded, [-side for side in stream.padding])
+            if not x.isfinite().all():
+                raise ValueError("its picture holds NaN or infinity")
+            x = x if stream.channels == 3 else x.clamp(0, 1).mean(0, keepdim=True)
+            images.append((255 * x).clamp(0, 255).round().to(torch.uint8))
+        return images
+
+
+class GivenCodecs:
+    """See `measured.MeasuredCodec`.
+
+    A point that is a dict holds options of the method which starts the curve's name.
+    """
+
+    def __init__(self, name: str, points: Sequence[Any], shared: dict[str, Any]) -> None:
+        self.name, self.given, self.codecs = name, list(points), list[Any]()
+        for number, point in enumerate(points):
+            if isinstance(point, Mapping):
+                self.codecs.append(create_codec(name.split(" ")[0], **(shared | dict(point))))
+            elif not is_codec(point):
+                raise OptionError(f"{name}: point {number} is a {type(point).__name__}, and should be {WANTED}")
+            else:
+                with self._blamed(number):
+                    self.codecs.append(_CompressAIModel(point) if _has(point, "compress", "decompress") else point)
+        self.settings = [
+            plain_settings(point) if isinstance(point, Mapping) else {"codec": type(point).__name__} for point in points
+        ]
+        self.description = ", ".join(dict.fromkeys(type(point).__name__ for point in points))
+
+    @contextlib.contextmanager
+    def _blamed(self, point: int) -> Iterator[None]:
+        """Without gradients, and in evaluation mode. Whatever goes wrong is laid to that point."""
+        given = self.given[point]
+        modes = {module: module.training for module in given.modules()} if isinstance(given, nn.Module) else {}
+        try:
+            for module in modes:
+                module.training = False
+            with torch.no_grad():
+                yield
+        except Exception as error:  # a user's code may fail in any way
+            raise ImageError(f"{self.name}, point {point}, failed: {type(error).__name__}: {error}") from error
+        finally:
+            for module, training in modes.items():
+                module.training = training
+
+    def identity(self, point: int) -> str:
+        given = self.given[point]
+        return digest_of((self.name, point, self.codecs[point] if isinstance(given, Mapping) else given))
+
+    def prepare(self, images: Sequence[Tensor]) -> list[Any]:
+        return [image.clone() for image in images]  # which it may write to
+
+    def encode(self, prepared: list[Any], point: int) -> list[Any]:
+        with self._blamed(point):
+            streams = self.codecs[point].encode(prepared)
+            if not isinstance(streams, list | tuple) or len(streams) != len(prepared):
+                raise TypeError("encode must return a list with a stream for each image")
+            for stream in streams:
+                if not isinstance(stream, bytes | bytearray | _Compressed):
+                    raise TypeError(f"its streams must be bytes, not {type(stream).__name__}")
+            return list(streams)
+
+    def decode(self, streams: list[Any], point: int) -> list[Any]:
+        with self._blamed(point):
+            images = list(self.codecs[point].decode(streams))
+            if len(images) != len(streams):
+                raise TypeError("decode must return an image for each stream")
+            clamped = [
+                i.clamp(0, 1) if isinstance(i, Tensor) and i.is_floating_point() and i.max() < 2 else i for i in images
+            ]
+            return [picture.pixels.cpu() for picture in as_pictures(clamped, None)]
+
+    def pixels(self, decoded: Any, like: Tensor) -> Tensor:
+        if decoded.shape != like.shape:
+            raise ImageError(f"{self.name} decoded it to the shape {tuple(decoded.shape)}, not {tuple(like.shape)}")
+        return decoded
+
+    def near(self, image: Tensor, size: int) -> tuple[int, Tensor]:
+        streams = [self.encode(self.prepare([image]), point) for point in range(len(self.codecs))]
+        point = min(range(len(streams)), key=lambda point: abs(len(streams[point][0]) - size))
+        return len(streams[point][0]), self.decode(streams[point], point)[0]

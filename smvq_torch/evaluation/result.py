@@ -1,0 +1,155 @@
+"""`Evaluation`: the curves and the figures of a run, and the tables that compare them."""
+
+import contextlib
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+from smvq_torch._runtime.text import printable
+from smvq_torch.errors import CurveError
+from smvq_torch.evaluation.comparison import CONFIDENCE, Comparison, compare
+from smvq_torch.evaluation.curves import PSNR, RATE, Curve, bd_rate, labels
+from smvq_torch.evaluation.metrics import find_metric
+from smvq_torch.evaluation.tables import laid_out
+
+_OF_MEANS = "Of the mean curves. Negative: the column's files are smaller than the row's."
+_OF_PICTURES = "Negative: the first codec's files are smaller."
+
+
+@dataclass
+class Evaluation:
+    """What `evaluate` measured.
+
+    Attributes:
+        methods: A `Curve` for each of our methods, and for each codec that was given in `methods`.
+        against: One for each peer and each curve file.
+        images: How many images were measured.
+        skipped: How many files in the folder were no images.
+        notices: What was changed or left out.
+        failed: The images that are in no curve, each with its cause.
+        shown: For each metric, the names of the curves that are compared in it.
+        measurements: What `rows` returns.
+
+    Example:
+        >>> evaluate(torch.rand(3, 16, 16), methods="smvq").curve("smvq").codec["model"]
+        'codebook-256'
+    """
+
+    methods: list[Curve] = field(default_factory=list)
+    against: list[Curve] = field(default_factory=list)
+    images: int = 0
+    skipped: int = 0
+    notices: list[str] = field(default_factory=list)
+    failed: list[str] = field(default_factory=list)
+    shown: dict[str, list[str]] = field(default_factory=dict)
+    measurements: list[dict[str, Any]] = field(default_factory=list, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before version 1.3 has no measurements."""
+        vars(self).update({"measurements": []} | state)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Each picture's figures, as `images.csv` has them. `pandas.DataFrame` takes the list.
+
+        Returns:
+            A dict for each curve, point and image: `curve`, `point` (its place in the curve), `image`, `width`,
+            `height`, `bytes`, `bpp`, `psnr-rgb`, any other metrics, `encoding_time` and `decoding_time`.
+        """
+        return [dict(row) for row in self.measurements]
+
+    def _by_image(self, name: str, key: str) -> dict[str, Curve]:
+        results: dict[str, dict[str, list[Any]]] = defaultdict(lambda: {RATE: [], key: []})
+        for row in self.measurements:
+            if row["curve"] == name:
+                results[row["image"]][RATE].append(row[RATE])
+                results[row["image"]][key].append(row.get(key))
+        if not results:
+            raise CurveError(
+                f"{self.curve(name).name} was not measured in this run, so it has no figures for each picture"
+            )
+        return {image: Curve(name, figures) for image, figures in results.items()}
+
+    def compare(self, curve: str, anchor: str, metric: str = PSNR) -> Comparison:
+        """The BD-rate on each picture, their mean, and how sure that is.
+
+        Args:
+            curve: The name of the codec to judge.
+            anchor: The name of the codec to judge it by.
+            metric: "psnr", "ms-ssim" or "ssimulacra2".
+
+        Raises:
+            CurveError: One of them came from a file, or on no picture do their curves overlap.
+            KeyError: No curve has that name.
+        """
+        key, within = find_metric(metric).key, find_metric(metric).usual_range
+        return compare(self._by_image(curve, key), self._by_image(anchor, key), key, within)
+
+    def curve(self, name: str) -> Curve:
+        """Find a curve.
+
+        Args:
+            name: Its name.
+
+        Raises:
+            KeyError: No curve has that name.
+        """
+        return {curve.name: curve for curve in self.methods + self.against}[name]
+
+    def _shown(self, curves: list[Curve], key: str) -> list[Curve]:
+        return [curve for curve in curves if key not in self.shown or curve.name in self.shown[key]]
+
+    def settings_table(self) -> str:
+        """What each measured curve stands for."""
+        measured = [curve for curve in self.methods + self.against if curve.settings or curve.codec]
+        return "\n".join(printable(f"{curve.name}: {curve.description}") for curve in measured)
+
+    def _pairs(self, key: str) -> tuple[list[Curve], list[Curve]]:
+        """The curves to judge, and their anchors. A user's own codec is judged by our first method too."""
+        methods, anchors = self._shown(self.methods, key), self._shown(self.against, key)
+        if not anchors:
+            return methods[1:], methods[:1]
+        ours = [curve for curve in methods if curve.codec]
+        return methods, anchors + ours[:1] if len(ours) < len(methods) else anchors
+
+    def _picture_rows(self, methods: list[Curve], anchors: list[Curve], key: str) -> list[list[str]]:
+        rows = [["by picture", "against", "pictures", "mean", f"{CONFIDENCE}% interval", "best", "worst"]]
+        for curve, anchor in ((curve, anchor) for curve in methods for anchor in anchors if curve is not anchor):
+            with contextlib.suppress(CurveError):
+                mean, (low, high), rates, left_out = self.compare(curve.name, anchor.name, key)
+                best, worst = (
+                    f"{image} ({rates[image]:+.1f}%)" for image in (next(iter(rates)), next(reversed(rates)))
+                )
+                count = f"{len(rates)} of {len(rates) + len(left_out)}" if left_out else str(len(rates))
+                interval = f"{low:+.1f}% to {high:+.1f}%" if len(rates) > 1 else "none"
+                rows.append([curve.name, anchor.name, count, f"{mean:+.1f}%", interval, best, worst])
+        return rows
+
+    def bd_table(self, metric: str = PSNR, form: str = "text") -> str:
+        """The BD-rates of the mean curves, with the reason for each empty cell, and then those of `compare`.
+
+        The first table has a column for each method and a row for each anchor. Without peers, the first method is the
+        anchor. A method that is alone gets a table of its points.
+
+        Args:
+            metric: "psnr", "ms-ssim" or "ssimulacra2".
+            form: "text", "markdown" or "latex".
+        """
+        key, within = find_metric(metric).key, find_metric(metric).usual_range
+        methods, anchors = self._pairs(key)
+        if anchors and not methods:
+            points = [[f"{rate:.3f}", f"{quality:.2f}"] for rate, quality in anchors[0].points(key)]
+            return laid_out(form, "", [[f"{anchors[0].name}: {RATE}", key], *points])
+        names, where = labels(methods + anchors), " from {} to {}".format(*within) if within else ""
+        rows, reasons = [[f"BD-rate in {key}{where}, against", *names[: len(methods)]]], []
+        for anchor, name in zip(anchors, names[len(methods) :], strict=True):
+            rows.append([name])
+            for curve in methods:
+                try:
+                    rows[-1].append("" if curve is anchor else f"{bd_rate(curve, anchor, key, within):+.1f}%")
+                except CurveError as error:
+                    rows[-1].append("none")
+                    reasons.append(str(error))
+        tables = [laid_out(form, _OF_MEANS, rows, list(dict.fromkeys(reasons)))]
+        if len(by_picture := self._picture_rows(methods, anchors, key)) > 1:
+            tables.append(laid_out(form, _OF_PICTURES, by_picture))
+        return ("\n" if form == "text" else "\n\n").join(tables)
