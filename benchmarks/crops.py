@@ -54,7 +54,7 @@ def in_two_columns(some: list[Crop], peers: dict[str, OwnMethod | Peer]) -> byte
 @click.option("--output", "-o", type=Path, required=True)
 def main(kodak: Path, output: Path) -> None:
     write_file(output / "crops.png", in_two_columns(crops(kodak, USUAL_BPP), {"AVIF": Peer("avif")}), force=True)
-    others = {"fast_decode": {"fast_decode": True}, "learned-2": {"model": "learned-2"}}
+    others = {"convolutional": {"fast_decode": False}, "learned-2": {"model": "learned-2"}}
     first = {name: OwnMethod("learned", [{"quality": 1}], options) for name, options in others.items()}
     for bpp in LOW_BPPS:
         write_file(output / f"generations-{bpp}.png", in_two_columns(crops(kodak, bpp), first), force=True)

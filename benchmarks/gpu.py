@@ -31,7 +31,7 @@ def contenders(methods: Sequence[str], device: torch.device) -> dict[str, tuple[
     found = {"nvJPEG" if device.type == "cuda" else "JPEG": (device, jpeg(device))}
     settings: dict[str, dict[str, Any]] = {f"`{method}`": {"method": method} for method in methods}
     if "learned" in methods:
-        settings["`learned` with `fast_decode`"] = {"method": "learned", "fast_decode": True}
+        settings["`learned` without `fast_decode`"] = {"method": "learned", "fast_decode": False}
     for name, (backend, place) in itertools.product(settings, [("triton", device), ("torch", device), ("numba", CPU)]):
         codec = smvq_torch.create_codec(**settings[name], device=place, backend=backend)
         try:

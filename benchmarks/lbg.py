@@ -1,4 +1,4 @@
-"""LBG beside 50 iterations of faiss's k-means, on the same 4×4 blocks.
+"""LBG beside faiss's k-means: 50 iterations on the same 4×4 blocks, and 20 on synthetic embeddings.
 
 python benchmarks/lbg.py IMAGES
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 import faiss
 import numpy as np
+import torch
 
 from smvq_torch.training import lbg
 from smvq_torch.training.data import sample_blocks
@@ -17,9 +18,22 @@ from harness import Targets, load_folder, race, show
 
 
 def distortion(vectors: np.ndarray, codebook: np.ndarray) -> float:
-    index = faiss.IndexFlatL2(16)
+    index = faiss.IndexFlatL2(vectors.shape[1])
     index.add(codebook)
     return float(np.square(vectors - codebook[index.search(vectors, 1)[1][:, 0]], dtype=np.float64).mean())
+
+
+def embeddings() -> torch.Tensor:
+    """100,000 vectors of 256 dimensions, in 1,000 overlapping clusters."""
+    generator = torch.Generator().manual_seed(0)
+    centres = torch.randn(1000, 256, generator=generator)
+    return centres[torch.randint(1000, (100_000,), generator=generator)] + torch.randn(
+        100_000, 256, generator=generator
+    )
+
+
+def train_into(found: list[torch.Tensor], vectors: torch.Tensor, size: int, iterations: int) -> None:
+    found.append(lbg(vectors, size, iterations=iterations).cpu())
 
 
 @click.command(help=__doc__)
@@ -31,16 +45,19 @@ def main(images: Path, blocks: int, device: str) -> None:
         [image[0] for image in load_folder(images, "L")], 4, blocks, np.random.default_rng(0)
     ).float()
     targets, rows = Targets(), []
-    for size in (256, 512, 1024):
-        train = partial(lbg, vectors.to(device), size)
-        peer = faiss.Kmeans(16, size, niter=50, max_points_per_centroid=len(vectors))
-        seconds = list(race(2, ours=train, faiss=partial(peer.train, vectors.numpy())).values())
-        codebook = train().cpu().numpy()
-        ours, theirs = (distortion(vectors.numpy(), words) for words in (codebook, peer.centroids))
-        rows.append([size, f"{ours:.2f}", f"{theirs:.2f}", *(f"{value:.1f}" for value in seconds)])
+    cases = [(vectors, size, 50, 0.5) for size in (256, 512, 1024)] + [(embeddings(), 4096, 20, 1)]
+    for data, size, iterations, most in cases:
+        found: list[torch.Tensor] = []
+        peer = faiss.Kmeans(data.shape[1], size, niter=iterations, max_points_per_centroid=len(data))
+        peer.cp.min_points_per_centroid = 1
+        train = partial(train_into, found, data.to(device), size, iterations)
+        seconds = list(race(2 if size < 4096 else 1, ours=train, faiss=partial(peer.train, data.numpy())).values())
+        ours, theirs = (distortion(data.numpy(), words) for words in (found[-1].numpy(), peer.centroids))
+        shape = f"{len(data):,} × {data.shape[1]}"
+        rows.append([shape, size, f"{ours:.4g}", f"{theirs:.4g}", *(f"{value:.2f}" for value in seconds)])
         targets.check(f"distortion at N={size}, times faiss's", ours / theirs, "<=", 1)
-        targets.check(f"time at N={size}, times faiss's", seconds[0] / seconds[1], "<=", 1.5)
-    show(f"{len(vectors):,} blocks", ["N", "LBG's MSE", "faiss's MSE", "LBG, s", "faiss, s"], rows)
+        targets.check(f"time at N={size}, times faiss's", seconds[0] / seconds[1], "<=", most)
+    show("LBG", ["vectors", "N", "LBG's MSE", "faiss's MSE", "LBG, s", "faiss, s"], rows)
     targets.finish()
 
 

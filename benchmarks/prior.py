@@ -41,7 +41,7 @@ def on_classic(folder: Path, targets: Targets) -> None:
 def on_kodak(folder: Path, targets: Targets) -> None:
     images = load_folder(folder, "L")
     sweep = [{"codebook_size": 512, "rate_weight": weight} for weight in (1500, 600, 300, 100, 25, 0)]
-    result = evaluate(images, methods={"prior-vq": sweep, "ecgmvq": sweep}, anchors=[], progress=False)
+    result = evaluate(images, methods={"prior-vq": sweep, "ecgmvq": sweep}, ms_ssim=False, progress=False)
     targets.check(
         "against ecgmvq, N=512: BD-rate, %", bd_rate(result.curve("prior-vq"), result.curve("ecgmvq")), "<=", -25
     )
@@ -50,6 +50,7 @@ def on_kodak(folder: Path, targets: Targets) -> None:
         "`prior-vq`": smvq_torch.create_codec("prior-vq"),
         "with `rate_weight=100`": smvq_torch.create_codec("prior-vq", rate_weight=100),
         "`learned`": smvq_torch.create_codec(),
+        "without `fast_decode`": smvq_torch.create_codec(fast_decode=False),
     }
     streams = {name: codec.encode(images) for name, codec in codecs.items()}
     encoding = race(1, **{name: lambda codec=codec: codec.encode(images) for name, codec in codecs.items()})

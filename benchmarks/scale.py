@@ -91,7 +91,7 @@ def jpegs(files: list[Path], work: Path) -> None:
     encode = partial(process, "-m", "smvq_torch", "encode", folder, "-o", work / "from-jpegs", "--force")
     runners = {
         "`smvq encode`": encode(),
-        "with `--fast-decode`": encode("--fast-decode"),
+        "with `--no-fast-decode`": encode("--no-fast-decode"),
         "with `--method smvq`": encode("--method", "smvq"),
         "Pillow, to AVIF": process("-c", _TO_AVIF, folder, torch.get_num_threads()),
     }

@@ -45,7 +45,7 @@ def _jpeg_share(decoding: bool, count: int, first: int) -> int:
 
 
 def against_jpeg(images: list[Tensor], threads: int, targets: Targets) -> list[list[str]]:
-    """JPEG gets the better of as many threads and as many processes. Colour has no target."""
+    """JPEG gets the better of as many threads and as many processes."""
     torch.set_num_threads(threads)
     kind = "grey" if len(images[0]) == 1 else "colour"
     _photographs[:] = (Image.fromarray(image.permute(1, 2, 0).squeeze(2).numpy()) for image in images)
@@ -53,7 +53,7 @@ def against_jpeg(images: list[Tensor], threads: int, targets: Targets) -> list[l
     streams, rows = smvq_torch.encode(images, "smvq"), []
     ours = {"encode": partial(smvq_torch.encode, images, "smvq"), "decode": partial(smvq_torch.decode, streams)}
     with multiprocessing.get_context("fork").Pool(threads) as processes, ThreadPoolExecutor(threads) as pool:
-        for name, one, least in (("encode", _jpeg_encode, 2), ("decode", _jpeg_decode, 1.5)):
+        for name, one, least in (("encode", _jpeg_encode, 2 if kind == "grey" else 1.3), ("decode", _jpeg_decode, 1.5)):
             times = race(
                 _TURNS,
                 smvq=ours[name],
@@ -63,8 +63,7 @@ def against_jpeg(images: list[Tensor], threads: int, targets: Targets) -> list[l
             ratio = min(times["threads"], times["processes"]) / times["smvq"]
             speeds = (f"{megapixels(images) / seconds:.0f}" for seconds in times.values())
             rows.append([f"{kind}, {name}", str(threads), *speeds, f"{ratio:.2f}"])
-            if kind == "grey":
-                targets.check(f"smvq {name}, times JPEG's speed, on {threads} cores", ratio, ">=", least)
+            targets.check(f"smvq, {kind}, {name}, times JPEG's speed, on {threads} cores", ratio, ">=", least)
     return rows
 
 

@@ -100,9 +100,9 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
         raise NotImplementedError
 
     @classmethod
-    def fast_options(cls, options: Options, model: Model) -> Options:
-        """The options with which `decode(..., fast=True)` reads a stream that has these."""
-        return options
+    def decoding_options(cls, stored: Options, model: Model, fast: bool) -> Options:
+        """The options with which to read a stream that has these. `fast` is that of `decode`."""
+        return stored
 
     def kernels_named(self, name: str, device: torch.device) -> K:
         """numba's run on the CPU, also where they stand in for a GPU's."""
@@ -328,7 +328,7 @@ def _decoder(
     """Making a codec takes as long as decoding a small picture."""
     codec_class, options = method.codec_class(), method.from_numbers(numbers)
     try:
-        codec = codec_class(method, codec_class.fast_options(options, model) if fast else options, model, backend, None)
+        codec = codec_class(method, codec_class.decoding_options(options, model, fast), model, backend, None)
     except OptionError as error:
         raise StreamError(f"damaged stream: {error}") from None
     return (codec if device == CPU else codec.to(device)).decode_own

@@ -39,6 +39,7 @@ class Option:
     high: float = 0
     choices: tuple[str, ...] = ()
     stored: bool = True  # whether a stream records it. A stored float is kept to three decimals.
+    can_be_off: bool = False  # whether False differs from leaving it out
     span: str = ""  # how an error words its range, if `low` and `high` do not say it all
     version: int = 1  # the format that brought it. A stream leaves out later options that are off and come last.
 
@@ -50,7 +51,7 @@ class Option:
         if self.kind is bool:
             if not isinstance(value, bool):
                 raise OptionError(f"{self.name} must be True or False, not {value!r}")
-            return value or None
+            return value if self.can_be_off else value or None
         real = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (real and self.low <= value <= self.high and (self.kind is float or value == math.floor(value))):
             kind = "whole number" if self.kind is int else "number"
@@ -89,7 +90,13 @@ OPTIONS = {
         Option("bpp", "Aim at this many bits per pixel, from below.", float, 1e-6, 1e6, stored=False),
         Option("effort", "From 1 (fastest) to 5 (smallest). Decoding does not depend on it.", int, 1, 5),
         Option("tune", "What the bits are spent on: looks, or a metric.", str, choices=_TUNES, version=2),
-        Option("fast_decode", "A little larger, and decodes several times as fast.", bool, version=2),
+        Option(
+            "fast_decode",
+            "A little larger, and decodes several times as fast. The default for the visual tune.",
+            bool,
+            version=2,
+            can_be_off=True,
+        ),
         Option("codebook_size", "N, the size of the super codebook.", int, 2, 4096),
         Option("state_size", "M, the size of a state codebook.", int, 1, 1024),
         Option("entropy", "How ranks become bits.", str, choices=("rans", "huffman", "fixed")),

@@ -28,3 +28,10 @@ def test_data_hiding(example, photos):
     assert "takes 40" in example("data_hiding.py", photos / "camera.png", "hello")
     with pytest.raises(SystemExit, match="has room for"):
         example("data_hiding.py", photos / "camera.png", "x" * 999)
+
+
+@pytest.mark.slow
+def test_autoencoder(example, photos, tmp_path):
+    rows = example("autoencoder.py", photos, "--steps", 3, "--plot", tmp_path / "curves.png").splitlines()[2:]
+    assert [row.count(" at ") for row in rows] == [3, 3, 3, 3, 3, 4]
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")

@@ -20,6 +20,7 @@ CASES = [
     *(
         {"method": "learned", "model": "learned-3", **options}
         for options in (
+            {"fast_decode": False},
             {},
             {"quality": 1, "effort": 1, "tune": "ms-ssim"},
             {"quality": 95, "effort": 4, "tune": "psnr", "fast_decode": True},
@@ -27,6 +28,7 @@ CASES = [
     ),
     {"method": "smvq", "layout": "diagonal", "escape": 40, "entropy": "huffman"},
     {"method": "smvq", "stages": 2, "entropy": "fixed"},
+    *({"method": "prior-vq", **options} for options in ({}, {"codebook_size": 512, "rate_weight": 300})),
 ]
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import hashlib
 import os
 import sys
 import sysconfig
+from collections.abc import Callable
 from pathlib import Path
 
 from smvq_torch._runtime.text import printable
@@ -15,6 +16,7 @@ from smvq_torch._version import __version__
 
 PACKAGE = Path(__file__).parent.parent
 _announced: set[str] = set()
+miss_listeners: list[Callable[[str], None]] = []  # each is told the module of a kernel that is about to be compiled
 
 
 def cache_folder() -> Path:
@@ -24,6 +26,15 @@ def cache_folder() -> Path:
     root = os.environ.get("SMVQ_CACHE_DIR") or platformdirs.user_cache_dir("smvq-torch", appauthor=False)
     install = hashlib.sha256(os.fsencode(f"{PACKAGE.resolve()}\n{sys.prefix}")).hexdigest()[:12]
     return Path(root, f"{__version__}-{install}")
+
+
+def is_writable() -> bool:
+    """Whether the cache is. This makes its folder."""
+    try:
+        cache_folder().mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(cache_folder(), os.W_OK)
 
 
 @functools.cache

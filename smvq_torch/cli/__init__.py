@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import click
 
 from smvq_torch._version import __version__
-from smvq_torch.cli import decode, demo, encode, evaluate, info, methods, pack, selftest, train
+from smvq_torch.cli import compile, decode, demo, encode, evaluate, info, methods, pack, selftest, train
 from smvq_torch.cli.common import tell
 from smvq_torch.errors import SmvqError
 
@@ -22,7 +22,7 @@ def smvq() -> None:
     """Side-match vector quantisation for images. Try `smvq demo`."""
 
 
-for _module in (encode, decode, info, train, evaluate, methods, demo, selftest):
+for _module in (encode, decode, info, train, evaluate, methods, demo, compile, selftest):
     smvq.add_command(_module.command)
 smvq.add_command(pack.pack_command)
 smvq.add_command(pack.unpack_command)

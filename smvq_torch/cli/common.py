@@ -6,11 +6,13 @@ import os
 import sys
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, TypeVar
 
 import click
 
+from smvq_torch._compiling.processes import Task, ahead
 from smvq_torch._runtime.files import STDOUT
 from smvq_torch._runtime.limits import MAX_PIXELS
 from smvq_torch._runtime.text import printable
@@ -37,11 +39,13 @@ def flag_name(option: str) -> str:
 
 def flag(option: Option) -> Callable[[Any], Any]:
     if option.kind is bool:
-        return click.option(flag_name(option.name), is_flag=True, default=None, help=option.help)
+        names = flag_name(option.name) + (f"/{flag_name(f'no_{option.name}')}" if option.can_be_off else "")
+        return click.option(names, is_flag=True, default=None, help=option.help)
     kind = click.Choice(option.choices) if option.choices else option.kind
     return click.option(flag_name(option.name), type=kind, help=option.help)
 
 
+verbose = click.option("--verbose", "-v", is_flag=True, help="Also tell of losses that few would mind.")
 device = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
 backend = click.option(
     "--backend", type=click.Choice(BACKENDS), default="auto", show_default=True, help="All give the same bits."
@@ -104,6 +108,12 @@ def with_method(arguments: dict[str, Any]) -> dict[str, Any]:
     return rest | {"method": "lossless"}
 
 
+def compiling_ahead(arguments: dict[str, Any], tasks: list[Task]) -> AbstractContextManager[None]:
+    """The tasks are for the default model's kernels on the CPU."""
+    is_usual = arguments["device"] == "cpu" and arguments.get("backend") != "torch" and not arguments.get("model")
+    return ahead(tasks if is_usual and is_first_process() else [])
+
+
 def is_first_process() -> bool:
     return os.environ.get("RANK", "0") == "0" or "MASTER_ADDR" not in os.environ
 
@@ -129,14 +139,14 @@ def tell_problems(notices: list[dict[str, Any]], failed: list[dict[str, str]]) -
         tell(f"error: {entry['error']}")
 
 
-def show_report(report: Report, verb: str, as_json: bool) -> int:
+def show_report(report: Report, verb: str, as_json: bool, verbose: bool = False) -> int:
     """Print what happened, and return the exit status. Where data went to standard output, no message does."""
     echo = partial(click.echo, err=any(entry["output"] == str(STDOUT) for entry in report.written))
     nothing = not (report.written or report.failed or report.already_done)
     status = int(bool(report.failed) or nothing)
     if not is_first_process():
         return status
-    tell_problems(report.notices, report.failed)
+    tell_problems(report.notices + report.minor_notices if verbose else report.notices, report.failed)
     others = {"failed": len(report.failed), "already done": report.already_done, "skipped as stray": report.skipped}
     if nothing:
         tell(f"error: there is nothing to be {verb} ({report.skipped} stray files)")
@@ -149,6 +159,7 @@ def show_report(report: Report, verb: str, as_json: bool) -> int:
         size, pixels = sum(e["bytes"] for e in report.written), sum(e["width"] * e["height"] for e in report.written)
         rate = f" ({pixels / 1e6:.1f} Mpx, {size:,} bytes, {8 * size / pixels:.3f} bpp)" if pixels else ""
         others["with notices"] = len({entry["input"] for entry in report.notices})
+        others["with minor notices, which --verbose shows"] = len(report.minor_notices)
         rest = "".join(f", {count} {name}" for name, count in others.items() if count)
         echo(f"{len(report.written)} {verb}{rate} in {report.seconds:.1f} s{rest}")
     return status

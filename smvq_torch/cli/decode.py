@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from smvq_torch._compiling.processes import TO_DECODE
 from smvq_torch.cli import common
 from smvq_torch.options import FAST, OUTPUT_QUALITY
 
@@ -19,5 +20,6 @@ def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """
     from smvq_torch.datasets.transcode import decode_files
 
-    report = decode_files(progress=common.shows_progress(quiet), **common.given(arguments))
+    with common.compiling_ahead(arguments, TO_DECODE[1:]):  # this process reads
+        report = decode_files(progress=common.shows_progress(quiet), **common.given(arguments))
     return common.show_report(report, "decoded", as_json)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from smvq_torch._compiling.processes import TO_DECODE, TO_ENCODE
 from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
 from smvq_torch.options import KEEP_METADATA, OPTIONS, PNG
@@ -23,6 +24,7 @@ def _summary(report: "PackReport") -> list[str]:
         "copied": report.copied,
         "links": report.links,
         "already done": report.already_done,
+        "with minor notices, which --verbose shows": sum(entry["files"] for entry in report.minor_notices),
         "failed": len(report.failed),
     }
     share = f" ({report.bytes_after / report.bytes_before:.1%})" if report.bytes_before else ""
@@ -32,9 +34,9 @@ def _summary(report: "PackReport") -> list[str]:
     return lines + [f"  {entry['psnr']:.1f} dB  {entry['input']}" for entry in report.worst]
 
 
-def _show(report: "PackReport", as_json: bool) -> int:
+def _show(report: "PackReport", as_json: bool, verbose: bool = False) -> int:
     if common.is_first_process():
-        common.tell_problems(report.notices, report.failed)
+        common.tell_problems(report.notices + report.minor_notices if verbose else report.notices, report.failed)
         summary = "\n".join(map(printable, _summary(report)))
         click.echo(json.dumps(dataclasses.asdict(report), indent=2) if as_json else summary)
     return int(bool(report.failed))
@@ -46,8 +48,9 @@ def _show(report: "PackReport", as_json: bool) -> int:
 @common.flag(OPTIONS["quality"])
 @click.option("--exact", multiple=True, metavar="GLOB", help="Keep these files or folders exactly. It may be repeated.")
 @common.flag(KEEP_METADATA)
+@common.verbose
 @_shared
-def pack_command(quiet: bool, as_json: bool, **arguments: Any) -> int:
+def pack_command(quiet: bool, as_json: bool, verbose: bool, **arguments: Any) -> int:
     """Pack a data set, which is a folder or a tar file.
 
     a.jpg becomes a.jpg.smvq. Photographs become small, masks stay exact, and all else is copied. A second run picks up
@@ -55,7 +58,9 @@ def pack_command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """
     from smvq_torch.datasets.commands import pack
 
-    return _show(pack(progress=common.shows_progress(quiet), **common.given(arguments)), as_json)
+    with common.compiling_ahead(arguments, TO_ENCODE + TO_DECODE):
+        report = pack(progress=common.shows_progress(quiet), **common.given(arguments))
+    return _show(report, as_json, verbose)
 
 
 @click.command("unpack")

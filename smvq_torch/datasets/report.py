@@ -30,6 +30,7 @@ class Report:
         copied: How many were copied as they are.
         links: How many links were made.
         worst: Under `pack`, the five photographs of this run with the least PSNR: the `input`, and its `psnr` in dB.
+        minor_notices: As `notices`, for what few would miss, such as the name of the program that wrote a PNG.
 
     Example:
         >>> smvq_torch.encode_files("photos", "streams", method="smvq").skipped
@@ -49,6 +50,7 @@ class Report:
     copied: int = 0
     links: int = 0
     worst: list[dict[str, Any]] = field(default_factory=list)
+    minor_notices: list[dict[str, Any]] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A report that an earlier release pickled lacks some fields."""
@@ -86,6 +88,10 @@ class PackReport(Report, _PackOrder):
 R = TypeVar("R", bound=Report)
 
 
+class Minor(str):
+    """A notice that few would mind."""
+
+
 def notice_kind(notice: str) -> str:
     """The same for notices that differ only in their numbers."""
     return re.sub(r"-?\d[\d,.]*", "", notice)
@@ -103,15 +109,16 @@ class Recorder:
         self.kinds, self.latest = Counter[str](), dict[str, dict[str, Any]]()
 
     def notice(self, subject: str, text: str) -> None:
+        notices = self.report.minor_notices if isinstance(text, Minor) else self.report.notices
         if not self.brief:
-            self.report.notices.append({"input": subject, "notice": text})
+            notices.append({"input": subject, "notice": text})
             return
         with self.lock:
             kind = notice_kind(text)
             self.kinds[kind] += 1
             if self.kinds[kind] <= _MOST_ALIKE:
                 self.latest[kind] = {"input": subject, "notice": text, "files": 0}
-                self.report.notices.append(self.latest[kind])
+                notices.append(self.latest[kind])
             self.latest[kind]["files"] += 1
 
     def fail(self, subject: str, error: object, output: object = None) -> None:
@@ -135,7 +142,7 @@ def merged(kind: type[R], reports: list[Report], seconds: float) -> R:
     for report in reports:
         for name in (entry.name for entry in fields(Report)):
             setattr(total, name, getattr(total, name) + getattr(report, name))
-    for entries in (total.written, total.failed, total.notices):
+    for entries in (total.written, total.failed, total.notices, total.minor_notices):
         entries.sort(key=lambda entry: str(entry["input"]))
     total.worst, total.seconds = _worst(total.worst), seconds
     return total

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from smvq_torch.bitstream import container
 from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.codec import Codec
 from smvq_torch.datasets.batching import DEFAULT_MEMORY
-from smvq_torch.datasets.report import Report
+from smvq_torch.datasets.report import Minor, Report
 from smvq_torch.datasets.resume import is_written_by
 from smvq_torch.datasets.runner import Job, Loaded, Written, run_job
 from smvq_torch.datasets.tasks import Task
@@ -29,6 +30,8 @@ from smvq_torch.models.store import Model, load_model
 from smvq_torch.options import FAST, OUTPUT_QUALITY, PRESERVE, VERIFY
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 
+# Text that tools add by themselves.
+_ROUTINE_KEYWORD = re.compile(r"software|source|creation time|signature|(date|png|icc):.*", re.IGNORECASE)
 _STARTS = [container.MAGIC + bytes([version]) for version in range(1, container.VERSION + 1)]
 _LOSSLESS_STARTS = [start + bytes([METHODS["lossless"].number]) for start in _STARTS]
 
@@ -45,7 +48,13 @@ def _status(task: Task, preserve: bool) -> os.stat_result | None:
 
 
 def private_notices(metadata: Metadata) -> list[str]:
-    return [f"its {name} was left out; --keep-metadata keeps it" for name in metadata.private()]
+    is_routine = all(_ROUTINE_KEYWORD.fullmatch(keyword) for keyword, _ in metadata.text)
+    return [
+        Minor("its text, on how the file was made, was left out; --keep-metadata keeps it")
+        if name == "text" and is_routine
+        else f"its {name} was left out; --keep-metadata keeps it"
+        for name in metadata.private()
+    ]
 
 
 class _Encoding(Job):

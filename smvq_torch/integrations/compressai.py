@@ -146,6 +146,8 @@ class CompressionModel(nn.Module):
             method, options = (json.loads(text)[key] for key in ("method", "options"))
         except (AttributeError, ValueError, KeyError, TypeError):
             raise ModelError("the state dict is damaged: it names no method and options") from None
+        if "fast_decode" in options:  # which is null for off
+            options["fast_decode"] = bool(options["fast_decode"])
         kept: dict[str, Any] = {"backend": self._held[0].backend, "max_pixels": self._held[0].max_pixels}
         self._held = [create_codec(method, model=parse_model(model, "the state dict's model"), **kept, **options)]
 

@@ -30,6 +30,7 @@ from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
 
 DEFAULT_MODEL = "learned-3"
+FAST_TUNES: tuple[str, ...] = ("visual",)  # by eye the convolutional filter saves too little to be their default
 _THIRD = 3  # from this generation on, `fast_decode` changes only the filter, and every backend has kernels
 _HIDDEN_COLOURS = "the colours under its transparent pixels were erased; --tune psnr or --lossless keeps them"
 
@@ -55,11 +56,15 @@ class Learned(Codec[LearnedBackend]):
                 "leave tune out, or upgrade the model with `smvq train learned --upgrade`"
             )
         options["tune"] = (options["tune"] or DEFAULT_TUNE) if generation > 1 else None
+        is_fast = options["fast_decode"]
+        if is_fast is None:
+            is_fast = generation >= _THIRD and options["tune"] in FAST_TUNES
+        options["fast_decode"] = is_fast or None
         return model, options | ({"quality": None} if "bpp" in given else {})
 
     @classmethod
-    def fast_options(cls, options: Options, model: Model) -> Options:
-        return options | {"fast_decode": True} if model.version >= _THIRD else options
+    def decoding_options(cls, stored: Options, model: Model, fast: bool) -> Options:
+        return stored | {"fast_decode": bool(stored.get("fast_decode")) or (fast and model.version >= _THIRD)}
 
     def kernels(self) -> LearnedBackend:
         """The first two generations have only numba's, whatever the backend and the device."""

@@ -218,7 +218,7 @@ class SideMatchPrior(nn.Module):
             indices: As for `forward`.
             backend: "numba" or "torch". "auto" is numba on a CPU. Both give the same bytes.
             key: Bytes that `decompress` must be given too, such as a hash of the codebook. They add nothing to a
-            stream.
+                stream.
 
         Returns:
             N streams.

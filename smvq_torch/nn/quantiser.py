@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from smvq_torch.nn.derived import derived
 from smvq_torch.nn.prior import SideMatchPrior
 from smvq_torch.side_match.distortions import NAMED, Distortion, checked_costs, find_distortion
 from smvq_torch.side_match.torch import grids
+from smvq_torch.side_match.torch.ranking import DistortionRanker, ranker_for
 
 _MOST_CODEWORDS = 1 << 20
 
@@ -25,7 +27,7 @@ _MOST_CODEWORDS = 1 << 20
 @torch.library.custom_op("smvq_torch::find_indices", mutates_args=())
 def _find_indices_op(blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str) -> Tensor:
     """`find_indices` as one operation, whose loop `torch.compile` need not unroll."""
-    return grids.find_indices(blocks, codebook, state_size, distortion)
+    return grids.find_indices(blocks, codebook, ranker_for(codebook, state_size, distortion))
 
 
 @_find_indices_op.register_fake
@@ -186,10 +188,13 @@ class SideMatchVQ(nn.Module):
         return rate.choose_indices_op(*arguments, *prior).to(blocks.device)
 
     def _search(self, blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str | Distortion) -> Tensor:
+        return self._search_with(blocks, codebook, ranker_for(codebook, state_size, distortion))
+
+    def _search_with(self, blocks: Tensor, codebook: Tensor, ranker: DistortionRanker | None) -> Tensor:
         if self.prior is None or not self.rate_weight:
-            return grids.find_indices(blocks, codebook, state_size, distortion)
+            return grids.find_indices(blocks, codebook, ranker)
         prior = self.prior.exact().prior, self.prior.symbol_of.to(blocks.device), self.rate_weight
-        return rate.choose_indices(blocks, codebook, state_size, distortion, *prior)
+        return rate.choose_indices(blocks, codebook, ranker, *prior)
 
     def _codewords(self, indices: Tensor, codebook: Tensor) -> Tensor:
         (count, rows, columns), side = indices.shape, self.block
@@ -303,8 +308,13 @@ class SideMatchVQ(nn.Module):
             raise ImageError(f"{name} must lie within 0 to {self.codebook_size - 1}")
         return symbols
 
-    def _state_function(self) -> tuple[Tensor, Distortion]:
-        return self.codebook.to(working_device(self.codebook.device)), find_distortion(self.distortion)
+    def _ranker(self) -> DistortionRanker | None:
+        """Under one of our distortions it is kept between calls, for as long as the codebook stays the same."""
+        codebook = self.codebook.detach().to(working_device(self.codebook.device))
+        make = partial(ranker_for, codebook, self.state_size, self.distortion)
+        if self.state_size is None or not isinstance(self.distortion, str):
+            return make()
+        return derived(self, (self.state_size, self.distortion), [codebook], make)
 
     def lookup(self, indices: Tensor) -> Tensor:
         """The codewords of these indices, with gradients to the codebook.
@@ -334,9 +344,9 @@ class SideMatchVQ(nn.Module):
             ImageError: `indices` has a wrong shape or type, or values out of range.
         """
         indices = self._checked(indices, "indices")
-        if self.state_size is None:
+        if (ranker := self._ranker()) is None:
             return indices.clone()
-        return grids.to_ranks(indices.to(working_device(indices.device)), *self._state_function()).to(indices.device)
+        return grids.to_ranks(indices.to(working_device(indices.device)), ranker).to(indices.device)
 
     @torch.no_grad()
     def indices(self, ranks: Tensor) -> Tensor:
@@ -352,12 +362,10 @@ class SideMatchVQ(nn.Module):
             ImageError: `ranks` has a wrong shape or type, or values out of range.
         """
         ranks = self._checked(ranks, "ranks")
-        if self.state_size is None or not ranks[:, 1:, 1:].numel():
+        if (ranker := self._ranker()) is None or not ranks[:, 1:, 1:].numel():
             return ranks.clone()
         needed = int(ranks[:, 1:, 1:].max()) + 1
-        return grids.from_ranks(ranks.to(working_device(ranks.device)), *self._state_function(), needed).to(
-            ranks.device
-        )
+        return grids.from_ranks(ranks.to(working_device(ranks.device)), ranker.with_size(needed)).to(ranks.device)
 
     def _alphabets(self) -> tuple[int, int, bytes]:
         name = self.distortion if isinstance(self.distortion, str) else "function"
@@ -390,7 +398,8 @@ class SideMatchVQ(nn.Module):
         blocks, alphabets = self._blocks(x), streams.Alphabets(*self._alphabets())
         if not blocks.isfinite().all():
             raise ImageError("the input holds NaN or infinity")
-        indices = self._find_indices(blocks, self.codebook)
+        device = working_device(blocks.device)
+        indices = self._search_with(blocks.to(device), self.codebook.detach().to(device), self._ranker())
         if self.prior is not None:
             return self.prior.compress(indices, key=alphabets.fingerprint)
         pairs = zip(self.ranks(indices).cpu().numpy(), indices.cpu().numpy(), strict=True)

@@ -8,8 +8,7 @@ from torch import Tensor
 from smvq_torch.nn.prior import SideMatchPrior, design_of
 from smvq_torch.prior.context import Grids
 from smvq_torch.prior.integer import LOGIT_BITS, IntegerPrior, integer_copy
-from smvq_torch.side_match.distortions import Distortion, find_distortion
-from smvq_torch.side_match.torch.ranking import DistortionRanker
+from smvq_torch.side_match.torch.ranking import DistortionRanker, ranker_for
 from smvq_torch.side_match.torch.search import Codewords, rows_at_once
 
 _CANDIDATES = 8  # nearest codewords, over which a block's expected rate is taken
@@ -19,8 +18,7 @@ _CANDIDATES = 8  # nearest codewords, over which a block's expected rate is take
 def choose_indices(
     blocks: Tensor,
     codebook: Tensor,
-    state_size: int | None,
-    distortion: str | Distortion,
+    ranker: DistortionRanker | None,
     prior: IntegerPrior,
     symbol_of: Tensor,
     rate_weight: float,
@@ -33,7 +31,6 @@ def choose_indices(
     if not shape.numel():
         return symbols
     codewords, rows, index_of = Codewords(codebook.flatten(1)), blocks.flatten(0, 2), symbol_of.argsort()
-    ranker = None if state_size is None else DistortionRanker(codebook, find_distortion(distortion), state_size)
 
     def choose(numbers: Tensor, neighbours: Tensor, logits: Tensor) -> Tensor:
         by_index = logits if design.members == 1 else logits[:, symbol_of]
@@ -64,7 +61,7 @@ def choose_indices_op(
     named = dict(zip(names.split(), parameters, strict=True))
     design = design_of(len(codebook), False, named["second.weight"].shape[::-1])
     prior = integer_copy(design, named.items())
-    return choose_indices(blocks, codebook, state_size, distortion, prior, symbol_of, rate_weight)
+    return choose_indices(blocks, codebook, ranker_for(codebook, state_size, distortion), prior, symbol_of, rate_weight)
 
 
 @choose_indices_op.register_fake

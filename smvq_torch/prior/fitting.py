@@ -14,24 +14,35 @@ from smvq_torch.prior.network import PriorNetwork
 
 _BATCH = 512
 _LEAST_STEPS, _MOST_STEPS = 25, 500  # of an epoch, which is otherwise one pass
-_LEARNING_RATE, _WARM_UP_STEPS, _WEIGHT_DECAY = 5e-3, 50, 0.15
+_LEARNING_RATE, _WARM_UP_STEPS = 3.5e-3, 50
+# With scarce data. The output's own weights decay most, which leaves it to lean on the embeddings.
+_WEIGHT_DECAYS = {"output.weight": 8.0, "first.weight": 0.4, "second.weight": 0.4, "embedding": 0.05}
+_OTHER_DECAY = 0.02
 # After so many epochs without this gain the learning rate is cut, and after so many cuts training ends.
 _PATIENCE, _LEAST_GAIN, _CUT, _CUTS = 2, 0.001, 0.3, 3
-_MOST_DROPOUT, _SCARCE = 0.3, 3  # dropout is at its most where there are under so many indices for each parameter
+_MOST_DROPOUT, _SCARCE = 0.3, 3  # data is scarce where there are under so many indices for each parameter
 _MOST_HELD_OUT, _MEASURED_AT_ONCE = 1 << 16, 1 << 11
 
 
 class _Fitting:
     """The `average` of recent weights is what is measured and kept, since it is far steadier than the last."""
 
-    def __init__(self, network: PriorNetwork, grids: Grids, shared: bool, seed: int) -> None:
+    def __init__(self, network: PriorNetwork, grids: Grids, trained: int, shared: bool, seed: int) -> None:
         self.grids, self.shared, self.device = grids, shared, grids.flat.device
         self.network = copy.deepcopy(network).float().requires_grad_()
         self.parameters = list(self.network.parameters())
         for parameter in self.parameters if shared else ():  # all start from the first process's
             distributed.total(parameter.data.mul_(distributed.rank() == 0))
         self.average = copy.deepcopy(self.network).requires_grad_(False)
-        self.optimiser = torch.optim.AdamW(self.parameters, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True)
+        everyone, processes = self.total(trained, 1)
+        self.epoch_steps = min(max(round(everyone / processes / _BATCH), _LEAST_STEPS), _MOST_STEPS)
+        scarcity = min(_SCARCE * sum(map(torch.numel, self.parameters)) / everyone, 1)
+        self.dropout = _MOST_DROPOUT * scarcity
+        groups = [
+            {"params": [parameter], "weight_decay": scarcity * _WEIGHT_DECAYS.get(name, _OTHER_DECAY)}
+            for name, parameter in self.network.named_parameters()
+        ]
+        self.optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True)
         self.generator, self.steps = torch.Generator(CPU).manual_seed(seed), 0
 
     def total(self, *numbers: float) -> list[float]:
@@ -51,12 +62,14 @@ class _Fitting:
                 order = torch.randperm(count, generator=self.generator, device=CPU)
             yield from order.to(self.device).tensor_split(-(-len(order) // _BATCH))
 
-    def train(self, batches: Iterator[Tensor], steps: int, rate: float, dropout: float) -> float:
+    def train(self, batches: Iterator[Tensor], rate: float) -> float:
+        """One epoch."""
         losses = []
-        for _ in range(steps):
+        for _ in range(self.epoch_steps):
             self.steps += 1
-            self.optimiser.param_groups[0]["lr"] = rate * min(self.steps / _WARM_UP_STEPS, 1)
-            loss = self.bits(self.network, next(batches), dropout).mean()
+            for group in self.optimiser.param_groups:
+                group["lr"] = rate * min(self.steps / _WARM_UP_STEPS, 1)
+            loss = self.bits(self.network, next(batches), self.dropout).mean()
             self.optimiser.zero_grad()
             loss.backward()
             for parameter in self.parameters if self.shared else ():
@@ -65,7 +78,7 @@ class _Fitting:
             with host_defaults(), torch.no_grad():
                 self.optimiser.step()
                 for mean, parameter in zip(self.average.parameters(), self.parameters, strict=True):
-                    mean.lerp_(parameter, max(8 / (self.steps + 7), 1 / steps))
+                    mean.lerp_(parameter, max(8 / (self.steps + 7), 1 / self.epoch_steps))
             losses.append(loss.detach())
         return float(torch.stack(losses).mean())
 
@@ -95,16 +108,13 @@ def fit(
         (torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator).manual_seed(
             seed
         )
-        fitting = _Fitting(network, grids, shared, seed)
-        everyone, processes = fitting.total(trained, 1)
-        steps = min(max(round(everyone / processes / _BATCH), _LEAST_STEPS), _MOST_STEPS)
-        dropout = _MOST_DROPOUT * min(_SCARCE * sum(map(torch.numel, fitting.parameters)) / everyone, 1)
+        fitting = _Fitting(network, grids, trained, shared, seed)
         best, best_state = fitting.measure(held), copy.deepcopy(fitting.average.state_dict())
         history: list[dict[str, float]] = []
         batches, rate, stalled, cuts = fitting.batches(trained), _LEARNING_RATE, 0, 0
         with tqdm(total=epochs, unit="epoch", disable=not progress) as bar:
             while len(history) < epochs and cuts < _CUTS:
-                loss, bits = fitting.train(batches, steps, rate, dropout), fitting.measure(held)
+                loss, bits = fitting.train(batches, rate), fitting.measure(held)
                 stalled = 0 if bits < best * (1 - _LEAST_GAIN) else stalled + 1
                 if bits < best:
                     best, best_state = bits, copy.deepcopy(fitting.average.state_dict())
@@ -115,6 +125,6 @@ def fit(
                 bar.update()
         for module in (fitting.network, fitting.average):
             module.load_state_dict(best_state)
-        fitting.train(fitting.batches(count), steps, _LEARNING_RATE * _CUT ** (_CUTS - 1), dropout)
+        fitting.train(fitting.batches(count), _LEARNING_RATE * _CUT ** (_CUTS - 1))
     network.load_state_dict(fitting.average.state_dict())
     return history

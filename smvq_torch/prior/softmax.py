@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, i64, inline, u64
-from smvq_torch._runtime.numba.long_vectors import halves_of, joined, load_long_ints
+from smvq_torch._runtime.numba.long_vectors import halves_of, load_long_ints, long_splat
 from smvq_torch._runtime.numba.simd import (
     add,
     bits_and,
@@ -30,11 +30,6 @@ from smvq_torch.prior.range_coder import peek, put, take
 RUN = 64  # an alphabet is padded to a multiple of this
 NEVER = -(1 << 29)  # the logit of a symbol that pads it
 _MOST_SHIFT = 31
-
-
-@inline
-def long_splat(value: int) -> Any:
-    return joined(splat(value), splat(value))
 
 
 @inline

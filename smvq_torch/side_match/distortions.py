@@ -44,6 +44,16 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
         return (a.square().sum(-1, keepdim=True) + b.square().sum(-1)[..., None, :] - 2 * a @ b.mT).clamp_min(0)
 
 
+def _side_terms(above: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
+    n, y = _lines(above, candidates, "side_match", (1, 1))
+    return n[0], y[0]
+
+
+def _gradient_terms(above: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
+    n, y = _lines(above, candidates, "gradient_match", (2, 2))
+    return torch.cat([2 * n[0] - n[1], n[0]], -1), torch.cat([y[0], 2 * y[0] - y[1]], -1)
+
+
 def side_match(above: Tensor, candidates: Tensor) -> Tensor:
     """Kim's side match: Σ (n₀ − y₀)², the squared differences between the pixels that touch.
 
@@ -64,8 +74,7 @@ def side_match(above: Tensor, candidates: Tensor) -> Tensor:
         >>> side_match(torch.zeros(1, 1, 2, 2), torch.tensor([0.0, 3.0]).view(2, 1, 1, 1).expand(2, 1, 2, 2))
         tensor([[ 0., 18.]])
     """
-    n, y = _lines(above, candidates, "side_match", (1, 1))
-    return squared_distances(n[0], y[0])
+    return squared_distances(*_side_terms(above, candidates))
 
 
 def gradient_match(above: Tensor, candidates: Tensor) -> Tensor:
@@ -86,8 +95,7 @@ def gradient_match(above: Tensor, candidates: Tensor) -> Tensor:
         >>> gradient_match(ramp[:, :, :2], ramp[:, :, 2:])
         tensor([[0.]])
     """
-    n, y = _lines(above, candidates, "gradient_match", (2, 2))
-    return squared_distances(torch.cat([2 * n[0] - n[1], n[0]], -1), torch.cat([y[0], 2 * y[0] - y[1]], -1))
+    return squared_distances(*_gradient_terms(above, candidates))
 
 
 def smooth_side_match(above: Tensor, candidates: Tensor) -> Tensor:
@@ -143,6 +151,11 @@ NAMED: dict[str, Distortion] = {
     "smooth": smooth_side_match,
     "smooth-weighted": weighted_side_match,
     "gradient": gradient_match,
+}
+# The distortions that are a squared distance between a vector of the neighbour and one of the candidate.
+TERMS: dict[Distortion, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]] = {
+    side_match: _side_terms,
+    gradient_match: _gradient_terms,
 }
 
 

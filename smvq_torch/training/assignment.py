@@ -12,8 +12,7 @@ from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.images.pattern import pattern
 
 CHUNK = 1 << 20  # numbers held at once on a CPU
-_GPU_CHUNK, _NUMBA_CHUNK = 32 * CHUNK, 4 * CHUNK
-_MOST_NUMBA_DIMENSION = 128  # beyond it one axis rules few codewords out, and a matrix product is quicker
+_GPU_CHUNK = 32 * CHUNK
 _LEAST_RESOLVED = 2**-10  # a squared distance, as a share of a squared norm
 
 
@@ -27,20 +26,8 @@ class CellSums(NamedTuple):
         return CellSums(self.sums + other.sums, torch.where(other.far[:, -1:] > self.far[:, -1:], other.far, self.far))
 
 
-class Assignment(NamedTuple):
-    cell_sums_of: Callable[
-        [Tensor, Tensor, Tensor], CellSums
-    ]  # of vectors (n, d), their centre (1, d) and codewords (N, d)
-    chunk: int  # numbers held at once
-    fused: bool  # or else it holds n × N distances
-
-    def __call__(self, vectors: Tensor, centre: Tensor, codebook: Tensor) -> CellSums:
-        size, dimension = codebook.shape
-        total = CellSums(codebook.new_zeros(size, dimension + 2), codebook.new_full((size, dimension + 1), -1.0))
-        held = 4 * dimension if self.fused else max(size, 4 * dimension)  # numbers for each vector
-        for chunk in vectors.split(max(1, self.chunk // held)) if len(vectors) else ():
-            total = total.plus(self.cell_sums_of(chunk, centre, codebook))
-        return total
+Partition = Callable[[Tensor], CellSums]  # of some vectors, under a float64 codebook (N, d)
+Assignment = Callable[[Tensor, Tensor], Partition]  # takes the vectors (n, d) and their centre (1, d)
 
 
 def _least_product(vectors: Tensor, codebook: Tensor) -> Tensor:
@@ -85,14 +72,30 @@ def _on_torch(
     return CellSums(sums, torch.cat([points[place], worst[:, None]], 1))
 
 
-def _on_numba(vectors: Tensor, centre: Tensor, codebook: Tensor) -> CellSums:
-    from smvq_torch.training.cell_sums import cell_sums
+def _in_chunks(nearest: Callable[[Tensor, Tensor], Tensor], fused: bool, vectors: Tensor, centre: Tensor) -> Partition:
+    """Unless its search is `fused`, a chunk holds its distances to all codewords."""
 
-    arrays = (tensor.detach().contiguous().numpy() for tensor in (vectors.float(), centre[0], codebook))
-    return CellSums(*map(torch.from_numpy, cell_sums(*arrays)))
+    def partition(codebook: Tensor) -> CellSums:
+        size, dimension = codebook.shape
+        total = CellSums(codebook.new_zeros(size, dimension + 2), codebook.new_full((size, dimension + 1), -1.0))
+        held = 4 * dimension if fused else max(size, 4 * dimension)  # numbers for each vector
+        for chunk in vectors.split(max(1, (CHUNK if vectors.is_cpu else _GPU_CHUNK) // held)) if len(vectors) else ():
+            total = total.plus(_on_torch(nearest, chunk, centre, codebook))
+        return total
+
+    return partition
 
 
-def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype, dimension: int) -> Assignment:
+def _on_numba(vectors: Tensor, centre: Tensor) -> Partition:
+    from smvq_torch.training.cell_sums import BoundedSearch
+
+    if not len(vectors):
+        return _in_chunks(_by_product, False, vectors, centre)
+    search = BoundedSearch(*(tensor.detach().float().contiguous().numpy() for tensor in (vectors, centre[0])))
+    return lambda codebook: CellSums(*map(torch.from_numpy, search(codebook.contiguous().numpy())))
+
+
+def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype) -> Assignment:
     def kernel_is_right() -> bool:
         vectors = pattern(100, 7).flatten(0, 1).to(dtype)  # whole numbers, so the answer is exact
         codebook = vectors[::7]
@@ -100,7 +103,6 @@ def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype, di
         return torch.equal(_by_kernel(vectors.to(device), codebook.to(device)).cpu(), known)
 
     name = resolve_backend(backend, device, lambda: Trial(("lbg", dtype), kernel_is_right))
-    if name == "numba" and dtype == torch.float32 and dimension <= _MOST_NUMBA_DIMENSION:
-        return Assignment(_on_numba, _NUMBA_CHUNK, fused=True)
-    nearest = _by_kernel if name == "triton" else _by_product
-    return Assignment(partial(_on_torch, nearest), _GPU_CHUNK if device.type == "cuda" else CHUNK, name == "triton")
+    if name == "numba" and dtype == torch.float32:
+        return _on_numba
+    return partial(_in_chunks, _by_kernel, True) if name == "triton" else partial(_in_chunks, _by_product, False)

@@ -6,17 +6,17 @@ from torch import Tensor
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import CPU, usable_device, working_device
 from smvq_torch.errors import TrainingError
-from smvq_torch.training.assignment import CHUNK, Assignment, choose_assignment
+from smvq_torch.training.assignment import CHUNK, Partition, choose_assignment
 
-_SPLIT_ITERATIONS = 8
+_SPLIT_ITERATIONS = 4
 _LEAST_SAMPLE, _SAMPLE_FOR_A_WORD = 1 << 14, 128
 
 
 class _Cells:
     """The partition of the vectors that a codebook makes."""
 
-    def __init__(self, vectors: Tensor, centre: Tensor, codebook: Tensor, assign: Assignment, shared: bool) -> None:
-        sums, far = assign(vectors, centre, codebook)
+    def __init__(self, partition: Partition, codebook: Tensor, shared: bool) -> None:
+        sums, far = partition(codebook)
         if shared:
             distributed.total(sums)
             by_rank = far.new_zeros(distributed.world_size(), *far.shape)
@@ -81,7 +81,7 @@ def lbg(
     """Train a codebook on any vectors, by the Linde-Buzo-Gray algorithm.
 
     The codebook grows by splitting the cells that are fullest and most distorted, and Lloyd iterations follow each
-    split. Memory beyond the vectors themselves does not grow with n.
+    split. Beyond the vectors as floats, it holds a few bytes for each, and never their distances to all codewords.
 
     Args:
         vectors: (n, d), on any device.
@@ -90,7 +90,8 @@ def lbg(
         iterations: The most Lloyd iterations after the last split.
         shared: Under `torch.distributed`, each process passes its own part of the vectors, and all get the same
             codebook. With False it trains on this process's vectors alone.
-        backend: "auto" takes a fused search: numba's on the CPU, and Triton's on a GPU.
+        backend: "auto" takes a fused search: on the CPU numba's, which skips what bounds can prove, and Triton's on a
+            GPU.
 
     Returns:
         float (size, d), on the vectors' device.
@@ -121,10 +122,10 @@ def lbg(
     if len(distinct) == size:
         return distinct.to(home, result)
     generator, sampler = (torch.Generator(CPU).manual_seed(seed) for _ in range(2))
-    assign = choose_assignment(backend, vectors.device, working, vectors.shape[1])
+    assign = choose_assignment(backend, vectors.device, working)
     with torch.autocast(vectors.device.type, enabled=False):
         origin = vectors.new_zeros(1, vectors.shape[1], dtype=working)
-        codebook = _Cells(vectors, origin, origin.double(), assign, shared).centroids
+        codebook = _Cells(assign(vectors, origin), origin.double(), shared).centroids
         centre = codebook.to(working)
         # The smaller codebooks only seed the last, so a sample serves for them.
         drawn = torch.randint(max(len(vectors), 1), (_sample_size(size),), generator=sampler, device=CPU)
@@ -133,13 +134,13 @@ def lbg(
             wanted = _sample_size(words)
             return vectors if words == size or len(vectors) <= wanted else vectors[drawn[:wanted]]
 
-        cells = _Cells(members(1), centre, codebook, assign, shared)
+        cells = _Cells(assign(members(1), centre), codebook, shared)
         while len(codebook) < size:
             codebook = cells.split(min((len(codebook) + 1) // 2, size - len(codebook)), generator)
             budget, before = iterations if len(codebook) == size else _SPLIT_ITERATIONS, torch.inf
-            sample = members(len(codebook))
+            partition = assign(members(len(codebook)), centre)
             for iteration in range(budget + size):  # past the budget only to fill empty cells
-                cells = _Cells(sample, centre, codebook, assign, shared)
+                cells = _Cells(partition, codebook, shared)
                 codebook, error = cells.repaired(), float(cells.error.sum())
                 if cells.count.all() and (iteration + 1 >= budget or error > before * (1 - 1e-5)):
                     break

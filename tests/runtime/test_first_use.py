@@ -4,14 +4,19 @@ import errno
 import io
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import pytest
 import torch
 
 import smvq_torch
+from smvq_torch._compiling import tasks
+from smvq_torch._compiling.processes import TO_DECODE, TO_ENCODE
 from smvq_torch._runtime import user_cache
 from smvq_torch._runtime.numba.jit import kernel
+from smvq_torch.images.pattern import pattern
+from smvq_torch.learned.filters.kernels.numba import light
 
 from helpers import ROOT, python
 
@@ -105,3 +110,34 @@ def test_a_numba_whose_private_cache_classes_have_changed(change):
     program = f"from numba.core import caching, ccallback; {change}; import smvq_torch as s, torch\n"
     result = python("-c", program + "print(s.encode(torch.zeros(1, 4, 4), 'vq', backend='torch')[0].hex())")
     assert result.stdout.strip() == smvq_torch.encode(torch.zeros(1, 4, 4), "vq")[0].hex(), result.stderr
+
+
+def test_processes_that_start_together_compile_once(tmp_path):
+    with ThreadPoolExecutor(3) as pool:
+        runs = pool.map(lambda _: python("-c", COMPILE + COUNT_HITS, SMVQ_CACHE_DIR=str(tmp_path)), range(3))
+    assert sorted(run.stdout for run in runs) == ["0\n", "1\n", "1\n"]
+
+
+def test_after_smvq_compile_nothing_is_compiled(tmp_path, photos):
+    done = python("-m", "smvq_torch", "compile", "--method", "vq", SMVQ_CACHE_DIR=str(tmp_path))
+    assert (done.returncode, "1/1" in done.stderr) == (0, True)
+    program = (
+        "import smvq_torch as s, sys, PIL.Image; from smvq_torch._runtime.user_cache import miss_listeners as m\n"
+        "m.append(print); s.decode(s.encode(PIL.Image.open(sys.argv[1]), 'vq')); print('done')"
+    )
+    assert python("-c", program, photos / "astronaut.png", SMVQ_CACHE_DIR=str(tmp_path)).stdout == "done\n"
+
+
+def test_smvq_compile_names_a_cache_that_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    done = python("-m", "smvq_torch", "compile", "--quiet", SMVQ_CACHE_DIR=str(tmp_path / "file"))
+    assert (done.returncode, "the cache cannot be written" in done.stderr) == (1, True)
+
+
+def test_what_is_compiled_ahead_is_what_a_real_call_needs():
+    kernels = tasks.search_superblocks, tasks.row_steps, tasks.read_superblocks, light.filter_rows
+    for [name] in TO_ENCODE + TO_DECODE:
+        getattr(tasks, name)()
+    ahead = [set(kernel.overloads) for kernel in kernels]
+    smvq_torch.decode(smvq_torch.encode(pattern(40, 1024)))
+    assert [set(kernel.overloads) for kernel in kernels] == ahead

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from smvq_torch import TrainingError
 from smvq_torch.side_match.blocks import to_blocks
-from smvq_torch.training import assignment, lbg
+from smvq_torch.training import assignment, cell_sums, lbg
 
 from helpers import photo, threads
 
@@ -36,28 +36,36 @@ def test_codewords_are_the_centroids_of_their_cells():
     assert (torch.stack([BLOCKS[cell == k].mean(0) for k in range(16)]) - codebook).abs().max() < 0.5
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
-def test_chunks_change_nothing(monkeypatch, backend):
-    whole = distortion(BLOCKS, lbg(BLOCKS, 16, backend=backend))
+def test_chunks_change_nothing(monkeypatch):
+    whole = distortion(BLOCKS, lbg(BLOCKS, 16, backend="torch"))
     monkeypatch.setattr(assignment, "CHUNK", 30_000)
-    monkeypatch.setattr(assignment, "_NUMBA_CHUNK", 30_000)
-    assert distortion(BLOCKS, lbg(BLOCKS, 16, backend=backend)) == pytest.approx(whole, rel=1e-3)
+    assert distortion(BLOCKS, lbg(BLOCKS, 16, backend="torch")) == pytest.approx(whole, rel=1e-3)
 
 
-@given(size=st.integers(1, 150), dimension=st.integers(1, 20), seed=st.integers(0, 99))
-def test_the_pruned_search_equals_a_plain_one(size, dimension, seed):
+def test_spans_change_nothing(monkeypatch):
+    whole = distortion(BLOCKS, lbg(BLOCKS, 16, backend="numba"))
+    monkeypatch.setattr(cell_sums, "_SPAN", 700)
+    assert distortion(BLOCKS, lbg(BLOCKS, 16, backend="numba")) == pytest.approx(whole, rel=1e-3)
+
+
+@given(size=st.integers(1, 150), dimension=st.integers(1, 70), seed=st.integers(0, 99))
+def test_the_bounded_search_equals_a_plain_one_as_the_codewords_move(size, dimension, seed):
     generator = torch.Generator().manual_seed(seed)
-    points = torch.randn(300 + size, dimension, generator=generator) + 5 * torch.randn(
-        300 + size, 1, generator=generator
-    )
-    vectors, codebook = points[size:], points[:size].double()
-    cell_sums_of = assignment.choose_assignment("numba", vectors.device, torch.float32, dimension)
-    sums, far = cell_sums_of(vectors, vectors.mean(0, keepdim=True), codebook)
-    errors, cells = (vectors[:, None] - codebook).square().sum(2).min(1)
-    rows = torch.cat([vectors, errors[:, None], torch.ones(300, 1)], 1)
-    assert torch.allclose(sums, torch.zeros_like(sums).index_add(0, cells, rows))
-    for cell in cells.unique():
-        assert torch.allclose(far[cell], rows[(errors * (cells == cell)).argmax(), :-1])
+
+    def noise(*shape):
+        return torch.randn(*shape, generator=generator)
+
+    points = noise(300 + size, dimension) + 5 * noise(300 + size, 1)
+    vectors, codebook = points[size:], points[:size]
+    partition = assignment.choose_assignment("numba", vectors.device, torch.float32)(vectors, vectors.mean(0)[None])
+    for step in (1, 0.3, 0.01, 0.01, 0, 0.1):
+        codebook = codebook + step * noise(size, 1) ** 3 * noise(size, dimension)  # a few move far
+        sums, far = partition(codebook.double())
+        errors, cells = (vectors[:, None] - codebook.double()).square().sum(2).min(1)
+        rows = torch.cat([vectors, errors[:, None], torch.ones(300, 1)], 1)
+        assert torch.allclose(sums, torch.zeros_like(sums).index_add(0, cells, rows), rtol=1e-4, atol=1e-4)
+        for cell in cells.unique():
+            assert torch.allclose(far[cell], rows[(errors * (cells == cell)).argmax(), :-1], rtol=1e-4, atol=1e-4)
 
 
 def test_the_count_of_threads_changes_nothing():

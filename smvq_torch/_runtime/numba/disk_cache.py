@@ -14,10 +14,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from smvq_torch._runtime.user_cache import PACKAGE, announce_compiling, cache_folder
+from smvq_torch._runtime.user_cache import PACKAGE, announce_compiling, cache_folder, miss_listeners
 
 # Only imports at a module's top level, since a kernel sees only its module's globals.
 _IMPORT = re.compile(rf"^from {PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_LONGEST_WAIT = 300  # seconds, for another process that compiles the same kernel
 
 
 @functools.cache
@@ -44,6 +45,10 @@ def _sources_digest(path: Path) -> bytes:
     return hashlib.sha256(b"".join(sorted(_source(source)[0] for source in seen))).digest()
 
 
+def _file_name(function: Callable[..., Any]) -> str:
+    return re.sub(r"[^\w.]", "", f"{function.__module__}.{function.__qualname__}")
+
+
 @functools.cache
 def _cache_class() -> type:
     from numba.core.caching import FunctionCache, IndexDataCacheFile
@@ -55,8 +60,7 @@ def _cache_class() -> type:
             self._name, self._py_func, self._cache_path = repr(function), function, str(folder)
             self._impl = self._impl_class.__new__(self._impl_class)
             self._impl._lineno, self._impl._locator = function.__code__.co_firstlineno, _Locator(function, folder)
-            name = re.sub(r"[^\w.]", "", f"{function.__module__}.{function.__qualname__}")
-            stamp = _sources_digest(Path(inspect.getfile(function)))
+            name, stamp = _file_name(function), _sources_digest(Path(inspect.getfile(function)))
             self._cache_file = IndexDataCacheFile(cache_path=str(folder), filename_base=name, source_stamp=stamp)
             self.enable()
 
@@ -65,6 +69,9 @@ def _cache_class() -> type:
                 if (found := super().load_overload(*arguments, **keywords)) is not None:
                     return found
             announce_compiling("the CPU's kernels", "up to two minutes")
+            for listener in miss_listeners:
+                with contextlib.suppress(Exception):
+                    listener(self._py_func.__module__)
             return None
 
         def save_overload(self, *arguments: object, **keywords: object) -> None:
@@ -84,6 +91,22 @@ class _Locator:
         self.folder.mkdir(parents=True, exist_ok=True)
 
 
+def _one_process_at_a_time(compile_kernel: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
+    """Then the others find the kernel in the cache. Locks nest as kernels call each other, so never in a circle."""
+    from numba.core.compiler_lock import global_compiler_lock
+
+    def locked(signature: Any) -> Any:
+        from filelock import FileLock
+
+        with global_compiler_lock, contextlib.ExitStack() as stack:
+            with contextlib.suppress(Exception):  # without a lock, the kernel is only compiled more than once
+                stack.enter_context(FileLock(cache_folder() / "locks" / name, _LONGEST_WAIT))
+            return compile_kernel(signature)
+
+    return locked
+
+
 def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
     with contextlib.suppress(Exception):
         dispatcher._cache = _cache_class()(function)
+        dispatcher.compile = _one_process_at_a_time(dispatcher.compile, _file_name(function))

@@ -23,7 +23,7 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
-def _for_kernels(function: F, **options: bool) -> F:
+def _for_kernels(function: F, **options: object) -> F:
     unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(F, numba.njit(error_model="numpy", pipeline_class=HelperCompiler, **unwrapped, **options)(function))
 

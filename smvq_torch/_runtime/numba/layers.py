@@ -32,6 +32,14 @@ class IntegerLayer(Protocol):
     def shift(self) -> np.ndarray: ...
 
 
+class Products(NamedTuple):
+    """An `IntegerLayer` and no more."""
+
+    weight: np.ndarray
+    bias: np.ndarray
+    shift: np.ndarray
+
+
 class Stack(NamedTuple):
     """Layers, packed for `multiply`."""
 

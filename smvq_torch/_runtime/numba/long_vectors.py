@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from smvq_torch._runtime.numba.codegen import INTS, Vector, call, has_feature, pick
+from smvq_torch._runtime.numba.codegen import I64, INTS, Vector, call, has_feature, pick, repeat
 from smvq_torch._runtime.numba.simd import loader, multiply_pairs, pair_loader
 
 LONG_WORDS, LONG_INTS = Vector(16, 32), Vector(32, 16)
@@ -57,3 +58,23 @@ def halves_of(typing: Any, vector: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, halves)
 
     return (types.UniTuple(INTS, 2)(vector), generate) if vector == LONG_INTS else None
+
+
+@intrinsic
+def long_splat(typing: Any, value: Any) -> Any:
+    """Sixteen 32-bit copies."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return repeat(builder, context.cast(builder, arguments[0], value, types.int32), 16)
+
+    return LONG_INTS(value), generate
+
+
+@intrinsic
+def long_below(typing: Any, a: Any, b: Any) -> Any:
+    """A bit for each of the sixteen elements in which a < b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.icmp_signed("<", *arguments), ir.IntType(16)), I64)
+
+    return (types.int64(a, b), generate) if a == b == LONG_INTS else None

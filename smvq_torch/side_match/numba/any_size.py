@@ -6,8 +6,9 @@ import numpy as np
 
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32, u64
-from smvq_torch._runtime.numba.layers import Stack, multiply, pack
-from smvq_torch._runtime.numba.simd import elements_below, first_bit, least_element, load_ints, minimum, splat
+from smvq_torch._runtime.numba.layers import Products, Stack, multiply, pack
+from smvq_torch._runtime.numba.long_vectors import halves_of, load_long_ints, long_below, long_splat
+from smvq_torch._runtime.numba.simd import first_bit, least_element, minimum
 from smvq_torch._runtime.threads.pool import parallel_spans
 from smvq_torch.side_match.numba.ranking import HUGE, index_of, rank_scratch
 from smvq_torch.side_match.numba.state_table import States, WaveOrder, rank_surrounded, row_of, state_at
@@ -16,12 +17,6 @@ from smvq_torch.side_match.states import Search, StateFunction
 ROWS = 16  # blocks in one product
 _COLUMNS = 16  # the codebook is padded to a multiple of this
 _PADDING = 1 << 30  # the distance to a codeword that pads it
-
-
-class _Products(NamedTuple):
-    weight: np.ndarray
-    bias: np.ndarray
-    shift: np.ndarray
 
 
 class Choice(NamedTuple):
@@ -37,7 +32,7 @@ def distance_layer(state_function: StateFunction) -> Stack:
     """It gives |c|² - 2 c·x for each codeword c."""
     words, padding = state_function.codebook, -len(state_function.codebook) % _COLUMNS
     norms = np.pad(np.square(words, dtype=np.int32).sum(1, dtype=np.int32), (0, padding), constant_values=_PADDING)
-    return pack([_Products(np.pad(-2 * words, ((0, padding), (0, 0))), norms, np.zeros_like(norms))])
+    return pack([Products(np.pad(-2 * words, ((0, padding), (0, 0))), norms, np.zeros_like(norms))])
 
 
 def choice_of(search: Search, size: int) -> Choice:
@@ -80,13 +75,13 @@ def measure(layer: Stack, blocks: np.ndarray, start: int, count: int, wide: np.n
 @inline
 def first_least(values: np.ndarray, start: int, count: int) -> int:
     """The first place of the least of `count` values from `start` on. `count` is a multiple of 16."""
-    low, high = splat(HUGE), splat(HUGE)
+    least = long_splat(HUGE)
     for k in range(start, start + count, 16):
-        low, high = minimum(low, load_ints(values, k)), minimum(high, load_ints(values, k + 8))
-    above, place = splat(least_element(minimum(low, high)) + 1), 0
+        least = minimum(least, load_long_ints(values, k))
+    low, high = halves_of(least)
+    above, place = long_splat(least_element(minimum(low, high)) + 1), 0
     for k in range(count - 16, -1, -16):  # without an early exit, which no processor could predict
-        found = elements_below(load_ints(values, start + k), above)
-        found |= elements_below(load_ints(values, start + k + 8), above) << 8
+        found = long_below(load_long_ints(values, start + k), above)
         place = k << 16 | found if found else place
     return (place >> 16) + first_bit(place & 0xFFFF)
 

@@ -14,7 +14,7 @@ from smvq_torch._runtime.devices.transfer import Array, as_array, contiguous_arr
 from smvq_torch._runtime.memory.pages import empty_pixels
 from smvq_torch._runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.side_match.colour import chroma_size
-from smvq_torch.side_match.numba import any_size
+from smvq_torch.side_match.numba import any_size, colour
 from smvq_torch.side_match.numba import planes as kernels
 from smvq_torch.side_match.numba.single_wave import code_surrounded, search_all
 from smvq_torch.side_match.numba.state_coder import NumbaStateCoder, exchanging_coder
@@ -24,6 +24,12 @@ from smvq_torch.side_match.states import FAST_BLOCK, StateFunction
 T = TypeVar("T")
 R = TypeVar("R")
 _NO_OFFSETS = np.zeros(0, np.int16)
+
+
+def _widened(planes: Array, width: int) -> np.ndarray:
+    """With the last column repeated up to this width."""
+    array = contiguous_array(planes)
+    return array if array.shape[-1] >= width else array.take(np.arange(width), axis=-1, mode="clip")
 
 
 class NumbaBackend:
@@ -54,17 +60,20 @@ class NumbaBackend:
         return [as_array(pixels) for pixels in pictures]
 
     def to_ycbcr(self, rgb: Array) -> list[Array]:
-        size = rgb.shape[1], rgb.shape[2]
+        _, height, width = rgb.shape
+        size = height, max(width + width % 2, colour.LEAST_WIDTH)
         luma, chroma = np.empty(size, np.uint8), np.empty((2, *chroma_size(size)), np.uint8)
-        kernels.to_ycbcr(contiguous_array(rgb), luma, chroma)
-        return [luma, *chroma]
+        colour.to_ycbcr(_widened(rgb, size[1]), luma, chroma)
+        return [luma[:, :width], *chroma[:, :, : (width + 1) // 2]]
 
     def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         results = []
         for luma, blue, red in pictures:
-            rgb = empty_pixels((3, *luma.shape))
-            kernels.to_rgb(contiguous_array(luma), contiguous_array(blue), contiguous_array(red), rgb)
-            results.append(torch.from_numpy(rgb))
+            height, width = luma.shape
+            rgb = empty_pixels((3, height, max(width, colour.LEAST_WIDTH)))
+            chroma = _widened(blue, colour.LEAST_WIDTH // 2), _widened(red, colour.LEAST_WIDTH // 2)
+            colour.to_rgb(_widened(luma, colour.LEAST_WIDTH), *chroma, rgb)
+            results.append(torch.from_numpy(np.ascontiguousarray(rgb[:, :, :width])))
         return results
 
     def split(self, planes: Sequence[Array], schedule: Schedule, block: int = FAST_BLOCK) -> Array:

@@ -1,8 +1,8 @@
-"""Pictures, planes and 4×4 blocks. The colour arithmetic is that of `side_match.colour`."""
+"""Planes and their 4×4 blocks."""
 
 import numpy as np
 
-from smvq_torch._runtime.numba.jit import i32, i64, inline, kernel, u32
+from smvq_torch._runtime.numba.jit import i64, inline, kernel, u32
 from smvq_torch._runtime.numba.simd import (
     add,
     load_words,
@@ -10,17 +10,6 @@ from smvq_torch._runtime.numba.simd import (
     shift_right,
     splat_words,
     store,
-)
-from smvq_torch.side_match.colour import (
-    CHROMA_BIAS,
-    CHROMA_SHIFT,
-    CHROMA_ZERO,
-    COLOUR_BITS,
-    FROM_RGB,
-    LUMA_BIAS,
-    RGB_BIAS,
-    RGB_SHIFT,
-    TO_RGB,
 )
 from smvq_torch.side_match.dct import DCT_BITS, DCT_ROWS, FRACTION_BITS
 from smvq_torch.side_match.numba.block_moves import load_block, scatter_blocks, store_block
@@ -74,49 +63,3 @@ def transform(blocks: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) ->
 def _weighted(frequency: int, a: int, b: int, c: int, d: int) -> int:
     even = DCT_ROWS[frequency, 0] * a + DCT_ROWS[frequency, 2] * c
     return even + DCT_ROWS[frequency, 1] * b + DCT_ROWS[frequency, 3] * d
-
-
-@inline
-def _byte(value: int) -> int:
-    return min(max(i32(value), i32(0)), i32(255))
-
-
-@kernel
-def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
-    height, width = luma.shape
-    for y in range(height):
-        red, green, blue, row = rgb[0, y], rgb[1, y], rgb[2, y], luma[y]
-        for x in range(width):
-            total = FROM_RGB[0, 0] * red[x] + FROM_RGB[0, 1] * green[x] + FROM_RGB[0, 2] * blue[x]
-            row[x] = i32(total + LUMA_BIAS) >> COLOUR_BITS
-    sums = np.empty((3, chroma.shape[2]), np.int32)
-    for y in range(chroma.shape[1]):
-        for channel in range(3):
-            upper, lower, fours = rgb[channel, 2 * y], rgb[channel, min(2 * y + 1, height - 1)], sums[channel]
-            for x in range(width // 2):
-                fours[x] = upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1]
-            if width % 2:
-                fours[-1] = 2 * (upper[-1] + lower[-1])
-        for plane in range(2):
-            r, g, b, row = FROM_RGB[plane + 1, 0], FROM_RGB[plane + 1, 1], FROM_RGB[plane + 1, 2], chroma[plane, y]
-            for x in range(len(row)):
-                row[x] = _byte(i32(r * sums[0, x] + g * sums[1, x] + b * sums[2, x] + CHROMA_BIAS) >> CHROMA_SHIFT)
-
-
-@kernel
-def to_rgb(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, rgb: np.ndarray) -> None:
-    rows, columns = blue.shape
-    mixed, full = np.empty(columns + 2, np.int32), np.empty((2, 2 * columns), np.int32)
-    for y in range(luma.shape[0]):
-        other = min(max((y >> 1) + 2 * (y & 1) - 1, 0), rows - 1)
-        for number, plane in enumerate((blue, red)):
-            near, far, row = plane[y >> 1], plane[other], full[number]
-            for x in range(columns):
-                mixed[x + 1] = 3 * near[x] + far[x] - 4 * CHROMA_ZERO
-            mixed[0], mixed[-1] = mixed[1], mixed[-2]
-            for x in range(columns):
-                row[2 * x], row[2 * x + 1] = 3 * mixed[x + 1] + mixed[x], 3 * mixed[x + 1] + mixed[x + 2]
-        for channel in range(3):
-            u, v, grey, out = TO_RGB[channel, 0], TO_RGB[channel, 1], luma[y], rgb[channel, y]
-            for x in range(len(grey)):
-                out[x] = _byte(grey[x] + (i32(u * full[0, x] + v * full[1, x] + RGB_BIAS) >> RGB_SHIFT))

@@ -6,13 +6,14 @@ Each wave runs over the whole batch on its tensors' device, and none waits for t
 import torch
 from torch import Tensor
 
-from smvq_torch.side_match.distortions import Distortion, find_distortion
 from smvq_torch.side_match.loop import run_waves
 from smvq_torch.side_match.schedule import Schedule, schedule_for
 from smvq_torch.side_match.states import NEAREST
 from smvq_torch.side_match.torch.ranking import DistortionRanker
 from smvq_torch.side_match.torch.search import Chooser, Codewords, rows_at_once
 from smvq_torch.side_match.torch.state_coder import TorchStateCoder, raster_slots
+
+_TIE = 1e-12  # as a share of their size, two distances that are nearer than this may be equal
 
 
 def _schedule(grids: Tensor) -> Schedule:
@@ -34,36 +35,78 @@ def _run(coder: TorchStateCoder, width: int) -> Tensor:
     return coder.index.index_select(0, raster_slots(coder.schedule, device))
 
 
+def _has_host_data(tensor: Tensor) -> bool:
+    """Not so a GPU's tensor, or one that torch is tracing or transforming."""
+    try:
+        return tensor.is_cpu and type(tensor) is Tensor and bool(tensor.data_ptr())
+    except RuntimeError:
+        return False
+
+
+def _on_numba(blocks: Tensor, codewords: Codewords, ranker: DistortionRanker) -> Tensor | None:
+    """The CPU's fast case: tables of keys, and a small state codebook."""
+    if ranker.tables is None or not ranker.keys_differ:
+        return None
+    from smvq_torch.side_match.numba import grids as kernels
+
+    if ranker.size > kernels.MOST_STATE_SIZE:
+        return None
+    indices = blocks.new_empty(blocks.shape[:3], dtype=torch.int64)
+    indices[:, 0] = codewords.nearest(blocks[:, 0].flatten(0, 1)).view(len(blocks), -1)
+    indices[:, :, 0] = codewords.nearest(blocks[:, :, 0].flatten(0, 1)).view(len(blocks), -1)
+    words, wide = (tensor.double().contiguous().numpy() for tensor in (codewords.words, blocks))
+    kernels.fill_grids(
+        [table.contiguous().numpy() for table in ranker.tables], words, ranker.size, wide, indices.numpy()
+    )
+    return indices
+
+
+def _nearest_without_ties(blocks: Tensor, codewords: Codewords) -> Tensor | None:
+    """Where a state codebook holds every codeword, its order only breaks ties. So without any, no wave is needed."""
+    found = []
+    for part in blocks.flatten(0, 2).split(rows_at_once(len(codewords.words), blocks.device)):
+        least = codewords.distances(part).topk(2, largest=False)
+        if not (least.values.diff()[:, 0] > _TIE * (codewords.norms.max() + least.values[:, 0].abs())).all():
+            return None
+        found.append(least.indices[:, 0])
+    return torch.cat(found).view(blocks.shape[:3])
+
+
 @torch.no_grad()
-def find_indices(blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str | Distortion) -> Tensor:
-    """(n, rows, columns, C b b) and (N, C, b, b) -> int64 (n, rows, columns)."""
+def find_indices(blocks: Tensor, codebook: Tensor, ranker: DistortionRanker | None) -> Tensor:
+    """(n, rows, columns, C b b) and (N, C, b, b) -> int64 (n, rows, columns). Without a ranker it is plain VQ."""
     shape, codewords = blocks.shape[:3], Codewords(codebook.flatten(1))
     if not shape.numel():
         return blocks.new_empty(shape, dtype=torch.int64)
-    if state_size is None:
+    if ranker is None:
         return codewords.nearest(blocks.flatten(0, 2)).view(shape)
+    if _has_host_data(blocks) and _has_host_data(codewords.words):
+        found = _on_numba(blocks, codewords, ranker)
+        if found is None and ranker.size == ranker.count > 1:
+            found = _nearest_without_ties(blocks, codewords)
+        if found is not None:
+            return found
     schedule = _schedule(blocks)
-    chooser = Chooser(codewords, state_size, NEAREST, _by_slot(blocks, schedule), schedule.widest)
-    coder = TorchStateCoder(DistortionRanker(codebook, find_distortion(distortion), state_size), schedule, chooser)
-    return _run(coder, max(len(codebook), state_size * blocks.shape[3])).view(shape)
+    chooser = Chooser(codewords, ranker.size, NEAREST, _by_slot(blocks, schedule), schedule.widest)
+    return _run(TorchStateCoder(ranker, schedule, chooser), max(ranker.count, ranker.size * blocks.shape[3])).view(
+        shape
+    )
 
 
 @torch.no_grad()
-def to_ranks(indices: Tensor, codebook: Tensor, distortion: Distortion) -> Tensor:
+def to_ranks(indices: Tensor, ranker: DistortionRanker) -> Tensor:
     """The top row and the left column keep their index. All neighbours are known, so this takes one wave."""
     ranks, inner = indices.clone(), indices[:, 1:, 1:]
     if inner.numel():
-        ranker = DistortionRanker(codebook, distortion, len(codebook))
         states = indices[:, :-1, 1:] * ranker.span + indices[:, 1:, :-1]
         ranks[:, 1:, 1:] = ranker.ranks_of(states.flatten(), inner.flatten()).view(inner.shape)
     return ranks
 
 
 @torch.no_grad()
-def from_ranks(ranks: Tensor, codebook: Tensor, distortion: Distortion, state_size: int) -> Tensor:
-    """The inverse of `to_ranks`. No rank may reach `state_size`."""
+def from_ranks(ranks: Tensor, ranker: DistortionRanker) -> Tensor:
+    """The inverse of `to_ranks`. No rank may reach the ranker's size."""
     schedule = _schedule(ranks)
     symbols = _by_slot(ranks, schedule)
-    symbols[: schedule.basic] += state_size
-    coder = TorchStateCoder(DistortionRanker(codebook, distortion, state_size), schedule, symbols)
-    return _run(coder, len(codebook)).view(ranks.shape)
+    symbols[: schedule.basic] += ranker.size
+    return _run(TorchStateCoder(ranker, schedule, symbols), ranker.count).view(ranks.shape)

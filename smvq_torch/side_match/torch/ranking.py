@@ -4,6 +4,7 @@ A state is numbered (kind × span + a) × span + b, where a and b are its two co
 """
 
 import abc
+import copy
 
 import torch
 from torch import Tensor
@@ -141,12 +142,28 @@ class DistortionRanker(Ranker):
         whole = (words * scale).round()
         # Our distortions see only differences. Another gets the codebook's own units.
         self.words = whole - whole.amin() if self.keys_differ else whole / scale
-        self.tables = None
+        self.tables = self.factors = None
+        terms = distortions.TERMS[distortion] if self.keys_differ and distortion in distortions.TERMS else None
+        if terms is not None:
+            self.factors = [self._factors(*terms(*[turned(self.words, side)] * 2), side) for side in (UP, LEFT)]
         if self.count <= _MOST_TABULATED:
-            self.tables = self._side_keys(self.words, UP), self._side_keys(self.words, LEFT)
+            self.tables = [self._side_keys(self.places, side) for side in (UP, LEFT)]
+
+    def with_size(self, size: int) -> "DistortionRanker":
+        other = copy.copy(self)
+        other.size = size
+        return other
+
+    def _factors(self, of_neighbours: Tensor, of_candidates: Tensor, side: int) -> tuple[Tensor, Tensor]:
+        """Two matrices whose product is the side's keys: N |a - b|², and for the upper side the index too."""
+        first, second = (self.count * terms.square().sum(1, keepdim=True) for terms in (of_neighbours, of_candidates))
+        ones, second = torch.ones_like(first), second + self.places[:, None] if side == UP else second
+        return torch.cat([-2 * self.count * of_neighbours, first, ones], 1), torch.cat([of_candidates, ones, second], 1)
 
     def _side_keys(self, neighbours: Tensor, side: int) -> Tensor:
-        above, candidates = turned(neighbours, side), turned(self.words, side)
+        if self.factors is not None:
+            return self.factors[side][0][neighbours] @ self.factors[side][1].T
+        above, candidates = turned(self.words[neighbours], side), turned(self.words, side)
         if not self.keys_differ:
             return checked_costs(self.distortion, above, candidates, finite=above.is_cpu)
         if self.distortion is distortions.weighted_side_match:
@@ -159,5 +176,15 @@ class DistortionRanker(Ranker):
     def keys(self, state: Tensor) -> Tensor:
         upper, left = state // self.span, state % self.span
         if self.tables is not None:
-            return self.tables[0].index_select(0, upper).add_(self.tables[1].index_select(0, left))
-        return self._side_keys(self.words[upper], UP) + self._side_keys(self.words[left], LEFT)
+            return self.tables[UP].index_select(0, upper).add_(self.tables[LEFT].index_select(0, left))
+        if self.factors is not None and self.words.shape[-1] == 1:  # a block of 1 is the same from either side
+            of_neighbours, of_candidates = self.factors[LEFT]
+            return torch.addmm(self.places.double(), of_neighbours[upper] + of_neighbours[left], of_candidates.T)
+        return self._side_keys(upper, UP).add(self._side_keys(left, LEFT))
+
+
+def ranker_for(codebook: Tensor, state_size: int | None, distortion: str | Distortion) -> DistortionRanker | None:
+    """None for plain VQ."""
+    return (
+        None if state_size is None else DistortionRanker(codebook, distortions.find_distortion(distortion), state_size)
+    )

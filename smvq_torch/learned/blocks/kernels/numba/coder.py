@@ -51,7 +51,7 @@ def _over_superblocks(code: Callable[[Superblocks], None], plane: Plane, run: in
         repeat_edges(plane)
 
 
-def _planes(model: BlockModel, plan: Plan, keeps_residual: bool) -> Iterator[Plane]:
+def empty_planes(model: BlockModel, plan: Plan, keeps_residual: bool) -> Iterator[Plane]:
     """Each must be coded before the next is taken."""
     tables, plan = packed_model(model), for_kernels(plan)
     plane = first_plane(tables, plan, int(keeps_residual))
@@ -61,17 +61,21 @@ def _planes(model: BlockModel, plan: Plan, keeps_residual: bool) -> Iterator[Pla
         yield plane
 
 
+def encodings(model: BlockModel, plan: Plan, pixels: np.ndarray, effort: Effort, rate_share: int) -> Iterator[Encoding]:
+    """For each plane of uint8 (C, H, W) pixels. Each must be searched before the next is taken."""
+    tables = packed_model(model), _packed_analysis(model), prices_for(model, rate_share)
+    for plane in empty_planes(model, plan, keeps_residual=False):
+        source = downscaled_plane(pixels, plane.number, c.SUPERBLOCK_SIDE, plane.downscale)
+        levels = np.empty((*plane.steps.shape, c.SUPERBLOCK_SIDE**2), np.int16)
+        yield Encoding(*tables, effort, plane, source, levels)
+
+
 def search_planes(
     model: BlockModel, plan: Plan, pixels: np.ndarray, effort: Effort, rate_share: int
 ) -> Iterator[Encoding]:
     """Encode each plane of uint8 (C, H, W) pixels."""
-    tables = packed_model(model), _packed_analysis(model), prices_for(model, rate_share)
-    for plane in _planes(model, plan, keeps_residual=False):
-        source = downscaled_plane(pixels, plane.number, c.SUPERBLOCK_SIDE, plane.downscale)
-        encoding = Encoding(
-            *tables, effort, plane, source, np.empty((*plane.steps.shape, c.SUPERBLOCK_SIDE**2), np.int16)
-        )
-        _over_superblocks(partial(search_superblocks, encoding), plane, _ENCODED_RUN, threaded=True)
+    for encoding in encodings(model, plan, pixels, effort, rate_share):
+        _over_superblocks(partial(search_superblocks, encoding), encoding.plane, _ENCODED_RUN, threaded=True)
         yield encoding
 
 
@@ -88,7 +92,7 @@ def steps_of(encoding: Encoding) -> list[np.ndarray]:
 def read_planes(model: BlockModel, plan: Plan, codes: Sequence[bytes], keeps_residual: bool) -> list[Plane]:
     data, cursors, ends = open_lanes(codes)
     planes: list[Plane] = []
-    for plane in _planes(model, plan, keeps_residual):
+    for plane in empty_planes(model, plan, keeps_residual):
         planes.append(plane)
         # With a lane for each thread, a row's lane is free by the time that a thread takes the row.
         read = partial(read_superblocks, packed_model(model), plane, data, cursors)

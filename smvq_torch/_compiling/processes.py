@@ -1,0 +1,80 @@
+"""Runs tasks in other processes, since numba compiles on one thread. They hand over their kernels through the cache."""
+
+import contextlib
+import io
+import multiprocessing
+import signal
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+
+from smvq_torch._runtime import user_cache
+from smvq_torch._runtime.loading import load
+from smvq_torch.errors import FileError, SmvqError
+
+Task = tuple[str, ...]  # the name of a function in `tasks`, and its arguments
+TO_ENCODE: list[Task] = [("search",), ("write",)]
+TO_DECODE: list[Task] = [("read",), ("light_filter",)]
+_MOST_PROCESSES = 8  # each takes most of a gigabyte
+_SPAWN = multiprocessing.get_context("spawn")
+
+
+def _run(task: Task) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers it
+    with contextlib.redirect_stderr(io.StringIO()):
+        load(f"_compiling.tasks:{task[0]}")(*task[1:])
+
+
+def _run_for_speed_alone(task: Task) -> None:
+    with contextlib.suppress(Exception):  # the parent compiles whatever it finds missing, and reports what fails
+        _run(task)
+
+
+def _cores() -> int:
+    import torch
+
+    return min(torch.get_num_threads(), _MOST_PROCESSES)
+
+
+def run_all(tasks: Sequence[Task]) -> Iterator[Task]:
+    """Yields each as it ends."""
+    if not user_cache.is_writable():
+        raise FileError(
+            f"{user_cache.cache_folder()}: the cache cannot be written; set SMVQ_CACHE_DIR to a folder that can"
+        )
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(min(_cores(), len(tasks)), _SPAWN) as pool:
+        try:
+            futures = {pool.submit(_run, task): task for task in tasks}
+            for future in as_completed(futures):
+                future.result()
+                yield futures[future]
+        except BrokenProcessPool:
+            raise SmvqError("a compiling process was killed; if memory is short, set OMP_NUM_THREADS=1") from None
+        finally:
+            for process in set(multiprocessing.active_children()) - others:
+                process.terminate()
+
+
+@contextlib.contextmanager
+def ahead(tasks: Sequence[Task]) -> Iterator[None]:
+    """If a kernel of `learned` turns out to be missing from the cache, start on those that will be needed after it."""
+    started: list[multiprocessing.process.BaseProcess] = []
+
+    def on_miss(module: str) -> None:
+        if started or not module.startswith("smvq_torch.learned.") or cores == 1 or not user_cache.is_writable():
+            return
+        for task in tasks:
+            process = _SPAWN.Process(target=_run_for_speed_alone, args=(task,), daemon=True)
+            process.start()
+            started.append(process)
+
+    cores = _cores()
+    user_cache.miss_listeners.append(on_miss)
+    try:
+        yield
+    finally:
+        user_cache.miss_listeners.remove(on_miss)
+        for process in started:
+            process.terminate()
+            process.join()

@@ -1,0 +1,74 @@
+"""Calls that make kernels compile.
+
+`method` runs a whole codec. The others each compile one long part of `learned` without the parts that come before it.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+
+from smvq_torch.api import create_codec
+from smvq_torch.bitstream.paired import open_lanes
+from smvq_torch.images.pattern import pattern
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.efforts import EFFORTS
+from smvq_torch.learned.blocks.kernels.numba import coder
+from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
+from smvq_torch.learned.blocks.kernels.numba.buffers import Superblocks
+from smvq_torch.learned.blocks.kernels.numba.quadtree import search_superblocks
+from smvq_torch.learned.blocks.kernels.numba.read import read_superblocks
+from smvq_torch.learned.blocks.kernels.numba.write import row_steps
+from smvq_torch.learned.codec import DEFAULT_MODEL
+from smvq_torch.learned.filters.kernels.numba.light import filter_on_numba
+from smvq_torch.learned.plan import Plan
+from smvq_torch.learned.scales import MIN_STEP
+from smvq_torch.learned.third_generation import parts_of
+from smvq_torch.models.store import bundled_model
+
+_PLAN = Plan((c.SUPERBLOCK_SIDE, c.SUPERBLOCK_SIDE), 3, MIN_STEP, (256, 256), lanes=1)
+_SUPERBLOCK = Superblocks(0, 1, 0, 1)
+_WIDE = 1024  # so that threads share its rows, which takes other kernels
+_LEARNED_OPTIONS: list[dict[str, Any]] = [{}, {"tune": "psnr"}, {"effort": 1}]
+
+
+def _compile(kernel: Any, *arguments: object) -> None:
+    kernel.compile(tuple(map(numba.typeof, arguments)))
+
+
+def _encoding() -> Encoding:
+    blocks, _, _ = parts_of(bundled_model(DEFAULT_MODEL))
+    pixels = np.zeros((_PLAN.planes, *_PLAN.size), np.uint8)
+    return next(coder.encodings(blocks, _PLAN, pixels, EFFORTS[1], rate_share=256))
+
+
+def search() -> None:
+    _compile(search_superblocks, _encoding(), _SUPERBLOCK)
+
+
+def write() -> None:
+    _compile(row_steps, _encoding(), 0)
+    list(coder.empty_planes(parts_of(bundled_model(DEFAULT_MODEL))[0], _PLAN, keeps_residual=False))
+
+
+def read() -> None:
+    blocks, _, _ = parts_of(bundled_model(DEFAULT_MODEL))
+    plane, (data, cursors, _) = next(coder.empty_planes(blocks, _PLAN, keeps_residual=False)), open_lanes([bytes(16)])
+    _compile(read_superblocks, coder.packed_model(blocks), plane, data, cursors, _SUPERBLOCK)
+
+
+def light_filter() -> None:
+    blocks, _, light = parts_of(bundled_model(DEFAULT_MODEL))
+    filter_on_numba(light, [_PLAN], [coder.decoded_of(list(coder.empty_planes(blocks, _PLAN, keeps_residual=False)))])
+
+
+def method(name: str, device: str) -> None:
+    colour = pattern(61, 90)
+    images = [colour, colour[:1], torch.cat([colour, colour[:1]]), colour // 128 * 255, pattern(40, _WIDE)]
+    if name == "lossless":
+        images += [colour.short() * 99, colour / 7]
+    for options in _LEARNED_OPTIONS if name == "learned" else [{}]:
+        codec = create_codec(name, device=device, **options)
+        codec.decode(codec.encode(images))
+        codec.decode(codec.encode(images[-1]))
