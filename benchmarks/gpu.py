@@ -1,91 +1,118 @@
-"""Times each method and backend on a GPU, beside nvJPEG and our CPU path. Without a GPU, see compiled.py."""
+"""Proves a GPU exact, and then times it. It needs only torch, Triton, numba and this checkout, and eight minutes.
+
+    python benchmarks/gpu.py --report FOLDER [PICTURES]
+
+FOLDER gets report.json and report.md, which are written again after each result. Without PICTURES, a folder of PNG
+files, it draws its own. Each part runs in a process of its own, so one that fails or hangs is noted and stops no other.
+"""
 
 import argparse
-import itertools
+import json
+import os
+import subprocess
 import sys
-from collections.abc import Callable, Sequence
-from functools import partial
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
-from torchvision.io import decode_jpeg, encode_jpeg
-
-import smvq_torch
-from smvq_torch._runtime.devices.choice import CPU, usable_device
-from smvq_torch.registry import LOSSY
-
-import harness
-
-BATCHES = (1, 4, 16, 64, 256)
-PATIENCE = 20  # seconds: a contender that takes longer over one batch sits out the larger ones
-Coder = tuple[Callable[[list[Tensor]], Sequence[object]], Callable[[Sequence[object]], object]]
-
-
-def jpeg(device: torch.device) -> Coder:
-    return lambda images: [data.cpu() for data in encode_jpeg(images)], partial(decode_jpeg, device=device)
+PARTS_SCRIPT = Path(__file__).with_name("gpu_parts.py")
+MARK = "result "  # starts each line in which a part tells a result
+# In order of importance. The proofs run side by side, and compile what the timings need.
+PROOFS = ("exact:learned", "exact:smvq", "exact:others-1", "exact:others-2", "exact:others-3", "exact:modules")
+TIMINGS = ("speed:smvq", "speed:learned", "speed:quantiser", "speed:prior", "speed:lbg")
+SECONDS, PROOFS_SHARE = 465, 0.65
+CORES_FOR_A_PROOF = 2
+COLUMNS = {
+    "exact": ("case", "backend", "verdict"),
+    "speed": ("case", "batch", "step", "figure", "unit", "peak MB", "estimate for an A100"),
+    "note": ("part", "note"),
+}
+TITLES = {"exact": "Exactness, against the CPU", "speed": "Speed", "note": "Notes"}
 
 
-def contenders(methods: Sequence[str], device: torch.device) -> dict[str, tuple[torch.device, Coder]]:
-    found = {"nvJPEG" if device.type == "cuda" else "JPEG": (device, jpeg(device))}
-    settings: dict[str, dict[str, Any]] = {f"`{method}`": {"method": method} for method in methods}
-    if "learned" in methods:
-        settings["`learned` without `fast_decode`"] = {"method": "learned", "fast_decode": False}
-    for name, (backend, place) in itertools.product(settings, [("triton", device), ("torch", device), ("numba", CPU)]):
-        codec = smvq_torch.create_codec(**settings[name], device=place, backend=backend)
+def cell(value: object) -> str:
+    """An error's message stays text."""
+    text = "" if value is None else " ".join(str(value).split())
+    return "".join(f"\\{letter}" if letter in "\\`*_[]<>|&" else letter for letter in text)
+
+
+class Report:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.results, self.lock = folder, list[dict[str, Any]](), threading.Lock()
+        self.started = time.monotonic()
+
+    def tables(self) -> str:
+        lines = [f"{cell(result['text'])}\n" for result in self.results if result["kind"] == "machine"][:1]
+        for kind, columns in COLUMNS.items():
+            rows = [[cell(result.get(name)) for name in columns] for result in self.results if result["kind"] == kind]
+            if rows:
+                table = ("| " + " | ".join(row) + " |" for row in (columns, ["---"] * len(columns), *rows))
+                lines += [f"### {TITLES[kind]}", "", *table, ""]
+        return "\n".join(lines)
+
+    def add(self, result: dict[str, Any]) -> None:
+        with self.lock:
+            self.results.append(result | {"at second": round(time.monotonic() - self.started, 1)})
+            print(json.dumps(self.results[-1]), flush=True)
+            for name, text in (("report.json", json.dumps(self.results, indent=1)), ("report.md", self.tables())):
+                (self.folder / f"{name}.new").write_text(text, encoding="utf-8")
+                (self.folder / f"{name}.new").replace(self.folder / name)
+
+    def note(self, part: str, text: str) -> None:
+        self.add({"kind": "note", "part": part, "note": text})
+
+
+def run_part(report: Report, part: str, arguments: list[str], deadline: float) -> bool:
+    """Returns whether it ended well."""
+    if (seconds := deadline - time.monotonic()) < 1:
+        report.note(part, "there was no time left for it")
+        return False
+    command, last_line = [sys.executable, str(PARTS_SCRIPT), part, *arguments], ""
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace") as process:
+        timer = threading.Timer(seconds, process.kill)
+        timer.start()
         try:
-            codec.kernels()
-        except smvq_torch.DeviceError as error:
-            print(f"{name}: {error}")
-            continue
-        found[f"{name}, {backend} on {place.type}"] = place, (codec.encode, codec.decode)
-    return found
-
-
-def measure(coder: Coder, images: list[Tensor]) -> tuple[dict[str, float], str]:
-    """Seconds from pixels on the device to bytes on the host, and back; and the device's peak megabytes."""
-    (encode, decode), on_gpu = coder, images[0].is_cuda
-
-    def finished(function: Callable[[], object]) -> None:
-        function()
-        if on_gpu:
-            torch.cuda.synchronize()
-
-    smvq_torch.clear_cache()
-    if on_gpu:
-        torch.cuda.reset_peak_memory_stats()
-    streams = encode(images)
-    runners = {"encode": partial(encode, images), "decode": partial(decode, streams)}
-    seconds = harness.race(3, **{name: partial(finished, runner) for name, runner in runners.items()})
-    return seconds, f"{torch.cuda.max_memory_allocated() / 1e6:.0f}" if on_gpu else ""
-
-
-def speeds(images: list[Tensor], methods: Sequence[str], batches: Sequence[int], device: torch.device) -> None:
-    rows = []
-    for name, (place, coder) in contenders(methods, device).items():
-        for size in batches:
-            batch = [image.to(place, copy=True) for image in itertools.islice(itertools.cycle(images), size)]
-            seconds, peak = measure(coder, batch)
-            rows.append([name, size, *(f"{harness.megapixels(batch) / time:.1f}" for time in seconds.values()), peak])
-            if max(seconds.values()) > PATIENCE:
-                break
-    title = torch.cuda.get_device_name(device) if device.type == "cuda" else "the CPU"
-    harness.show(f"Speed on {title}", ["", "batch", "encode, Mpx/s", "decode, Mpx/s", "peak MB"], rows)
+            for line in process.stdout:
+                if line.startswith(MARK) and line.endswith("\n"):
+                    report.add(json.loads(line.removeprefix(MARK)) | {"part": part})
+                elif line.strip():
+                    last_line = line.strip()
+        finally:
+            timer.cancel()
+    if process.returncode:
+        report.note(
+            part, f"it was stopped after {seconds:.0f} s" if time.monotonic() >= deadline else f"it failed: {last_line}"
+        )
+    return not process.returncode
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kodak", type=Path)
-    parser.add_argument("--methods", nargs="+", choices=LOSSY, default=LOSSY)
-    parser.add_argument("--batches", nargs="+", type=int, default=BATCHES)
-    parser.add_argument("--device", default="cuda", help="Where to time.")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("pictures", nargs="?", type=Path)
+    parser.add_argument("--report", required=True, type=Path, metavar="FOLDER")
+    parser.add_argument("--device", default="cuda")
+    parser.add_argument("--parts", nargs="+", choices=PROOFS + TIMINGS, default=PROOFS + TIMINGS)
+    parser.add_argument("--seconds", type=float, default=SECONDS, help="For the whole run.")
+    parser.add_argument("--small", action="store_true", help="Tiny inputs, which only show that the script works.")
     options = parser.parse_args()
-    try:
-        device = usable_device(options.device)
-    except smvq_torch.DeviceError as error:
-        sys.exit(str(error))
-    speeds(harness.load_folder(options.kodak, "RGB"), options.methods, options.batches, device)
+    options.report.mkdir(parents=True, exist_ok=True)
+    report = Report(options.report)
+    arguments = [options.device, str(options.pictures or ""), "small" if options.small else ""]
+    proofs, timings = ([part for part in parts if part in options.parts] for parts in (PROOFS, TIMINGS))
+    end = report.started + options.seconds
+    if not run_part(report, "machine", arguments, end):
+        sys.exit(report.results[-1]["note"])
+    proofs_end = report.started + options.seconds * (PROOFS_SHARE if timings else 1)
+    with ThreadPoolExecutor(max((os.cpu_count() or 1) // CORES_FOR_A_PROOF, 2)) as pool:
+        ended = list(pool.map(lambda part: run_part(report, part, arguments, proofs_end), proofs))
+    for number, part in enumerate(timings):  # each may take its own share of what is left, and that of one more
+        share = min(2 / (len(timings) - number), 1)
+        run_part(report, part, arguments, time.monotonic() + share * (end - time.monotonic()))
+    print(f"\n{report.tables()}")
+    verdicts = {result["verdict"] for result in report.results if result["kind"] == "exact"}
+    sys.exit(not all(ended) or bool(verdicts - {"exact"}))
 
 
 if __name__ == "__main__":

@@ -29,8 +29,8 @@ def info(stream: bytes) -> dict[str, Any]:
 
     Returns:
         Its `format`, `method`, `options`, `width`, `height`, `colour`, `bytes`, `bpp` and `model` (a hash), and whether
-        it has `alpha`, an `icc_profile` and a `model_bundled`. Some streams add `dtype`, `depth`, `channels`, `dpi` and
-        `metadata`.
+        it has `alpha`, an `icc_profile` and a `model_bundled`. Some streams add `dtype`, `depth`, `channels`, `dpi`,
+        `metadata` and `original_size`.
 
     Raises:
         StreamError: The stream is damaged, or of a newer format.
@@ -70,4 +70,6 @@ def info(stream: bytes) -> dict[str, Any]:
         names = [name.decode() for name, _ in metadata.colour] + metadata.private()
         names += ["pixel size"] * bool(metadata.pixel_size) + ["no-data value"] * (metadata.no_data is not None)
         facts |= {"dpi": metadata.dpi, "metadata": names}
+    if metadata.original_size:
+        facts["original_size"] = metadata.original_size
     return facts

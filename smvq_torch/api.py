@@ -37,7 +37,8 @@ def create_codec(
         max_pixels: Replaces the limit of 500 million pixels for an image.
         keep_metadata: Let streams hold the EXIF, XMP and text of files and PIL images.
         **options: The method's own, which `smvq methods` lists. `learned` takes `quality` (1 to 100, by default 75) or
-            `bpp`, `effort` (1 to 5, by default 3), `tune` ("visual", "psnr" or "ms-ssim") and `fast_decode`
+            `bpp`, `effort` (1 to 5, by default 3), `tune` ("visual", "psnr", "ms-ssim" or "features")
+            and `fast_decode`
             (by default on under "visual").
 
     Returns:

@@ -1,7 +1,8 @@
 """`Codec`, the base of every method. It turns images into batches of pictures, and a method's codes into streams."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -115,20 +116,19 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
         return self.kernels_named(name, working_device(device))
 
     def trial(self) -> Trial:
-        return Trial((self.method.number, self._numbers, self.model.hash), self._triton_is_exact)
+        def answers(name: str, device: torch.device) -> Iterator[object]:
+            return self.trial_answers(self.kernels_named(name, device))
 
-    def _triton_is_exact(self) -> bool:
-        return all(map(self._triton_is_exact_on, self.trial_batches))
+        subject = self.method.number, self._numbers, self.model_hash, self.trial_batches
+        return Trial(subject, partial(answers, "triton", working_device(self.device)), partial(answers, "torch", CPU))
 
-    def _triton_is_exact_on(self, sizes: Sequence[Size]) -> bool:
-        pictures = [Picture(pattern(*size)) for size in sizes]
-        frames = [self._frame(picture) for picture in pictures]
-        tried, trusted = self.kernels_named("triton", working_device(self.device)), self.kernels_named("torch", CPU)
-        known = self.encode_batch(trusted, pictures, frames)
-        streams = [container.unpack(data) for data in known]
-        pairs = zip(self.decode_batch(tried, streams), self.decode_batch(trusted, streams), strict=True)
-        same_pixels = all(torch.equal(found.cpu(), expected) for found, expected in pairs)
-        return same_pixels and self.encode_batch(tried, pictures, frames) == known
+    def trial_answers(self, backend: K) -> Iterator[object]:
+        """Every other picture of a batch is grey."""
+        for sizes in self.trial_batches:
+            pictures = [Picture(pattern(*size)[: 1 if number % 2 else 3]) for number, size in enumerate(sizes)]
+            streams = self.encode_batch(backend, pictures, [self._frame(picture) for picture in pictures])
+            yield streams
+            yield self.decode_batch(backend, [container.unpack(data) for data in streams])
 
     def encode_batch(self, backend: K, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         """Each picture's stream: its frame, packed with its codes."""

@@ -44,6 +44,10 @@ class DeviceError(SmvqError, RuntimeError):
     """A device or backend that is not available, or has too little memory."""
 
 
+class DeviceFault(DeviceError):
+    """A device gave a wrong result. No file is to blame, and nothing else that the device made can be trusted."""
+
+
 class FileError(SmvqError, OSError):
     """A file that cannot be read or written."""
 

@@ -9,7 +9,7 @@ from smvq_torch.errors import OptionError, StreamError
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 DEFAULT_TUNE = "visual"
-_TUNES = ("psnr", DEFAULT_TUNE, "ms-ssim")
+_TUNES = ("psnr", DEFAULT_TUNE, "ms-ssim", "features")
 Options = dict[str, Any]
 
 
@@ -42,6 +42,7 @@ class Option:
     can_be_off: bool = False  # whether False differs from leaving it out
     span: str = ""  # how an error words its range, if `low` and `high` do not say it all
     version: int = 1  # the format that brought it. A stream leaves out later options that are off and come last.
+    stored_as_off: str | None = None  # a later choice whose number is 0, since earlier releases refuse a new number
 
     def check(self, value: Any) -> Any:
         if self.choices:
@@ -61,13 +62,13 @@ class Option:
 
     def to_number(self, value: Any) -> int:
         """0 stands for an option that is off."""
-        if value is None:
+        if value is None or value == self.stored_as_off:
             return 0
         return 1 + (self.choices.index(value) if self.choices else thousandths(value) if self.kind is float else value)
 
     def from_number(self, number: int) -> Any:
         if number == 0:
-            return None
+            return self.stored_as_off
         if self.choices:
             if number > len(self.choices):
                 raise StreamError(f"damaged stream: {self.name} has no value number {number}")
@@ -89,7 +90,14 @@ OPTIONS = {
         Option("quality", "From 1 (smallest) to 100 (close to lossless).", int, 1, 100),
         Option("bpp", "Aim at this many bits per pixel, from below.", float, 1e-6, 1e6, stored=False),
         Option("effort", "From 1 (fastest) to 5 (smallest). Decoding does not depend on it.", int, 1, 5),
-        Option("tune", "What the bits are spent on: looks, or a metric.", str, choices=_TUNES, version=2),
+        Option(
+            "tune",
+            "What the bits are spent on: looks, a metric, or a model's features.",
+            str,
+            choices=_TUNES,
+            version=2,
+            stored_as_off="features",
+        ),
         Option(
             "fast_decode",
             "A little larger, and decodes several times as fast. The default for the visual tune.",
@@ -131,6 +139,11 @@ KEEP_METADATA = Option(
     "keep_metadata", "Keep EXIF, XMP, text and georeferences, which may tell who, when and where.", bool
 )
 PNG = Option("png", "Write what was a.jpg as a.jpg.png, since writing a JPEG loses more detail.", bool)
+SHORT_SIDE = Option(
+    "short_side", "Scale larger pictures down to this many pixels on their shorter side.", int, 1, 1 << 30
+)
+SCALED_QUALITY = 86  # the default with `short_side`
+PRUNE = Option("prune", "Remove what pack wrote for files that are gone from the source.", bool)
 VERIFY = Option("verify", "Decode each stream before it is written, and fail if a lossless one differs.", bool)
 PRESERVE = Option("preserve", "Give each output its input's times and permissions.", bool)
 OUTPUT_QUALITY = Option(
@@ -147,7 +160,7 @@ class OptionValues(TypedDict, total=False):
     quality: int | None
     bpp: float | None
     effort: int | None
-    tune: Literal["psnr", "visual", "ms-ssim"] | None
+    tune: Literal["psnr", "visual", "ms-ssim", "features"] | None
     fast_decode: bool | None
     codebook_size: int | None
     state_size: int | None

@@ -36,6 +36,7 @@ MEMBERS = {
     "CompressionModel": ["compress", "decompress", "forward", "update", "aux_loss", "from_state_dict"],
     "Curve": ["points", "to_json"],
     "Evaluation": ["curve", "bd_table", "rows", "compare"],
+    "ImageFolder": ["original_size"],
     "Model": ["save"],
     "RoundTrip": ["forward"],
     "SideMatchVQ": ["forward", "fit", "lookup", "ranks", "indices", "compress", "decompress", "rate"],

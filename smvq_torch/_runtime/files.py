@@ -18,6 +18,7 @@ from smvq_torch.errors import FileError
 
 PathLike = str | os.PathLike[str]
 TEMPORARY_NAME = re.compile(r"\.smvq-[0-9a-f]{16}\.tmp")
+MOST_DEPTH = 200  # folders within each other. Python makes and walks them by recursion.
 _NEW_FILE_MODE = 0o666  # less the umask
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 
@@ -62,6 +63,10 @@ def read_file(path: PathLike, limit: int = -1) -> bytes:
         return file.read(limit)
 
 
+def too_deep(path: PathLike) -> FileError:
+    return FileError(f"{path}: the folders lie more than {MOST_DEPTH} deep, which is the limit")
+
+
 def check_writable(path: PathLike, force: bool) -> None:
     """Fail before long work whose result could not be kept."""
     target = Path(path)
@@ -75,6 +80,8 @@ def check_writable(path: PathLike, force: bool) -> None:
         if not force and os.path.lexists(target):
             raise FileError(f"{path}: exists already; use --force to overwrite it")
         folder = next(parent for parent in target.absolute().parents if parent.exists())
+        if len(target.absolute().parent.parts) - len(folder.parts) > MOST_DEPTH:
+            raise too_deep(path)
         if not folder.is_dir():
             raise FileError(f"{path}: cannot write: {folder} is not a folder")
         if not _is_special(target) and not os.access(folder, os.W_OK):

@@ -21,9 +21,10 @@ miss_listeners: list[Callable[[str], None]] = []  # each is told the module of a
 
 def cache_folder() -> Path:
     """This install's own folder. It may not exist yet, and may not be writable."""
-    import platformdirs
+    if not (root := os.environ.get("SMVQ_CACHE_DIR")):
+        import platformdirs
 
-    root = os.environ.get("SMVQ_CACHE_DIR") or platformdirs.user_cache_dir("smvq-torch", appauthor=False)
+        root = platformdirs.user_cache_dir("smvq-torch", appauthor=False)
     install = hashlib.sha256(os.fsencode(f"{PACKAGE.resolve()}\n{sys.prefix}")).hexdigest()[:12]
     return Path(root, f"{__version__}-{install}")
 

@@ -8,12 +8,14 @@ from typing import NamedTuple
 from smvq_torch.errors import LimitError, StreamError
 
 COLOUR, RESOLUTION, EXIF, XMP, TEXT, PIXEL_SIZE, NO_DATA, GEOREFERENCE, PACKED_FROM = range(129, 138)  # chunk tags
+ORIGINAL_SIZE, PLANAR = 138, 139
 MAX_METADATA_BYTES = 16 << 20
 # PNG's chunks that say what the samples mean, with their lengths.
 COLOUR_CHUNKS = {b"cICP": 4, b"mDCV": 24, b"cLLI": 8, b"sRGB": 1, b"gAMA": 4, b"cHRM": 32}
 _SRGB_GAMMA = (45455).to_bytes(4, "big")
 _HDR_CURVES = (16, 18)  # PQ and HLG, as cICP numbers them
 _DPI, _DPI_UNIT = struct.Struct("<II"), 10_000
+_SIZE = struct.Struct("<II")
 MAX_DPI = (2**32 - 1) // _DPI_UNIT
 # GeoTIFF's and GDAL's tags, with the `struct` type of their values.
 GEOREFERENCE_TAGS = {33550: "d", 33920: "d", 33922: "d", 34264: "d", 34735: "H", 34736: "d", 34737: "s"}
@@ -43,6 +45,8 @@ class Metadata(NamedTuple):
     no_data: float | None = None  # the value of a sample that was not measured
     georeference: tuple[tuple[int, bytes], ...] = ()  # codes from GEOREFERENCE_TAGS, and their little-endian values
     packed_from: str = ""  # in a stream that `pack` wrote: Pillow's name for the format of its file
+    original_size: tuple[int, int] | None = None  # if `pack` scaled it down: the width and the height that it had
+    planar: bool = False  # whether its TIFF file held one band after the other
 
     def private(self) -> list[str]:
         """The names of the parts that may tell who, when and where. They are kept only on request."""
@@ -68,7 +72,7 @@ def check_metadata_size(size: int) -> None:
 
 
 def metadata_chunks(metadata: Metadata) -> list[tuple[int, bytes]]:
-    colour, dpi, exif, xmp, text, size, no_data, georeference, packed_from = metadata
+    colour, dpi, exif, xmp, text, size, no_data, georeference, packed_from, original_size, planar = metadata
     chunks = [
         (COLOUR, b"".join(name + data for name, data in colour)),
         (RESOLUTION, dpi and _DPI.pack(*(round(side * _DPI_UNIT) for side in dpi))),
@@ -79,6 +83,8 @@ def metadata_chunks(metadata: Metadata) -> list[tuple[int, bytes]]:
         (NO_DATA, None if no_data is None else _NUMBER.pack(no_data)),
         (GEOREFERENCE, b"".join(_TAG.pack(code, len(data)) + data for code, data in georeference)),
         (PACKED_FROM, packed_from.encode()),
+        (ORIGINAL_SIZE, original_size and _SIZE.pack(*original_size)),
+        (PLANAR, bytes([1]) if planar else None),
     ]
     check_metadata_size(sum(len(data) for _, data in chunks if data))
     return [(tag, data) for tag, data in chunks if data]
@@ -118,11 +124,11 @@ def _georeference(data: bytes) -> tuple[tuple[int, bytes], ...]:
 
 
 def read_metadata(chunks: Mapping[int, bytes]) -> Metadata:
-    by_tag = {tag: chunks.get(tag, b"") for tag in range(COLOUR, PACKED_FROM + 1)}
+    by_tag = {tag: chunks.get(tag, b"") for tag in range(COLOUR, PLANAR + 1)}
     check_metadata_size(sum(map(len, by_tag.values())))
     *parts, rest = by_tag[TEXT].decode(errors="replace").split("\0")
     _expect(len(by_tag[RESOLUTION]) in (0, _DPI.size) and len(by_tag[NO_DATA]) in (0, _NUMBER.size))
-    _expect(len(parts) % 2 == 0 and not rest)
+    _expect(len(parts) % 2 == 0 and not rest and len(by_tag[ORIGINAL_SIZE]) in (0, _SIZE.size))
     across, down = _DPI.unpack(by_tag[RESOLUTION]) if by_tag[RESOLUTION] else (0, 0)
     return Metadata(
         colour=_colour(by_tag[COLOUR]),
@@ -134,4 +140,6 @@ def read_metadata(chunks: Mapping[int, bytes]) -> Metadata:
         no_data=_NUMBER.unpack(by_tag[NO_DATA])[0] if by_tag[NO_DATA] else None,
         georeference=_georeference(by_tag[GEOREFERENCE]),
         packed_from=by_tag[PACKED_FROM].decode(errors="replace"),
+        original_size=_SIZE.unpack(by_tag[ORIGINAL_SIZE]) if by_tag[ORIGINAL_SIZE] else None,
+        planar=bool(by_tag[PLANAR]),
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from smvq_torch._runtime.devices.transfer import checked
 from smvq_torch._runtime.numba.jit import i64, inline, kernel, u32, u64
 from smvq_torch.bitstream import rans
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
@@ -83,11 +84,13 @@ class Writer:
     def write(self, table_set: TableSet, symbols: np.ndarray) -> None:
         """The number of the best table, then the symbols. An empty run takes no bits."""
         if len(symbols):
+            checked(symbols, 0, table_set.start.shape[1] - 1, "symbols")
             self._add(table_set, best_table(table_set.bits, symbols), symbols)
 
     def write_mixed(self, first: TableSet, second: TableSet, symbols: np.ndarray) -> None:
         """The numbers of two tables, then symbols from both alphabets; the second's are numbered after the first's."""
         size = first.start.shape[1]
+        checked(symbols, 0, size + second.start.shape[1] - 1, "symbols")
         parts = (first, symbols[symbols < size]), (second, symbols[symbols >= size] - size)
         starts, sizes = zip(
             *(self._add(table_set, best_table(table_set.bits, run), NO_SYMBOLS) for table_set, run in parts),

@@ -35,6 +35,7 @@ def command(file: str, as_json: bool) -> None:
         "method": facts["method"],
         "options": ", ".join(f"{name}={value}" for name, value in facts["options"].items()),
         "image": f"{facts['width']}×{facts['height']}, {facts['colour']}{extras}",
+        "original": "{}×{}".format(*facts["original_size"]) if "original_size" in facts else "",
         "samples": samples,
         "metadata": ", ".join([*dpi, *facts.get("metadata", [])]),
         "size": f"{facts['bytes']:,} bytes, {facts['bpp']:.4f} bpp",

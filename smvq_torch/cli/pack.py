@@ -9,7 +9,7 @@ import click
 from smvq_torch._compiling.processes import TO_DECODE, TO_ENCODE
 from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
-from smvq_torch.options import KEEP_METADATA, OPTIONS, PNG
+from smvq_torch.options import KEEP_METADATA, OPTIONS, PNG, PRUNE, SCALED_QUALITY, SHORT_SIDE
 
 if TYPE_CHECKING:
     from smvq_torch.datasets.report import PackReport
@@ -23,6 +23,9 @@ def _summary(report: "PackReport") -> list[str]:
         "exact": report.exact,
         "copied": report.copied,
         "links": report.links,
+        "scaled": report.scaled,
+        "taken for masks, which --lossy overrules": report.masks,
+        "pruned": report.pruned,
         "already done": report.already_done,
         "with minor notices, which --verbose shows": sum(entry["files"] for entry in report.minor_notices),
         "failed": len(report.failed),
@@ -47,6 +50,16 @@ def _show(report: "PackReport", as_json: bool, verbose: bool = False) -> int:
 @click.option("--output", "-o", required=True, metavar="PACKED", help="The packed folder, or the packed tar file.")
 @common.flag(OPTIONS["quality"])
 @click.option("--exact", multiple=True, metavar="GLOB", help="Keep these files or folders exactly. It may be repeated.")
+@click.option("--lossy", multiple=True, metavar="GLOB", help="Take these for photographs. It may be repeated.")
+@click.option(
+    "--short-side",
+    type=int,
+    metavar="PIXELS",
+    help=f"{SHORT_SIDE.help} The defaults are then --tune features and --quality {SCALED_QUALITY}.",
+)
+@common.flag(OPTIONS["tune"])
+@common.flag(OPTIONS["effort"])
+@common.flag(PRUNE)
 @common.flag(KEEP_METADATA)
 @common.verbose
 @_shared

@@ -1,10 +1,11 @@
-"""A tar file as the source of entries, and as the place where results go. Neither holds a list of all the members."""
+"""A tar file as the source of entries, and as the place where results go. Neither holds all members in memory."""
 
 import bz2
 import contextlib
 import copy
 import gzip
 import io
+import itertools
 import lzma
 import os
 import posixpath
@@ -19,19 +20,20 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from smvq_torch._runtime.files import explained, new_file
+from smvq_torch._runtime.files import MOST_DEPTH, explained, new_file
 from smvq_torch.datasets.entries import Entry, Result
+from smvq_torch.datasets.names import Links, NameTable, folders_above
 from smvq_torch.errors import FileError
 
 _READERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
 _GZIP = partial(gzip.GzipFile, "", "wb", 6, mtime=0)  # with no name and no time, so that each run gives the same bytes
 _WRITERS: dict[str, Callable[[IO[bytes]], Any]] = {
     ".tar": contextlib.nullcontext,
-    ".tar.gz": _GZIP,
-    ".tgz": _GZIP,
-    ".tar.bz2": partial(bz2.open, mode="wb"),
-    ".tar.xz": partial(lzma.open, mode="wb"),
+    **dict.fromkeys((".gz", ".tgz"), _GZIP),
+    **dict.fromkeys((".bz2", ".tbz", ".tbz2"), partial(bz2.open, mode="wb")),
+    **dict.fromkeys((".xz", ".txz"), partial(lzma.open, mode="wb")),
 }
+_UNWRITTEN = (".zst", ".zstd", ".tzst", ".lz4", ".lz", ".lzma", ".tlz", ".lzo", ".br", ".z", ".zip", ".7z", ".rar")
 _DAMAGE = (
     tarfile.TarError,
     EOFError,
@@ -49,6 +51,13 @@ _LATEST = 1 << 33  # seconds: a time further off than this is taken as this
 
 def has_tar_name(path: Path) -> bool:
     return path.name.lower().endswith(tuple(_WRITERS))
+
+
+def check_compression(path: Path) -> None:
+    """Refuse a name that promises one which is not written."""
+    name = path.name.lower()
+    if name.endswith(_UNWRITTEN) or (Path(name).stem.endswith(".tar") and not has_tar_name(path)):
+        raise FileError(f"{path}: cannot compress as {path.suffix}; end the name in .tar, .tar.gz, .tar.bz2 or .tar.xz")
 
 
 class _SmallReads:
@@ -76,17 +85,35 @@ def target_name(member: tarfile.TarInfo) -> str:
 
 
 class Archive:
-    """A first reading finds any damage before work begins, and the names to which links lead."""
+    """See `entries.Source`. A first reading finds any damage before work begins, and the names and the links."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.files, self.linked = path, 0, set[str]()
+        self.path, self.files, self.links, self.taken = path, 0, Links(), NameTable()
+        latest_folder = ""
         for _, member in self.members():
+            name = posixpath.normpath(member.name)
             self.files += member.isreg()
+            self.taken.set(name, True)
+            if (folder := posixpath.dirname(name)) != latest_folder:  # a folder need not be a member
+                latest_folder = folder
+                for above in itertools.islice(folders_above(name), MOST_DEPTH):
+                    self.taken.set(above, True)
             if member.issym() or member.islnk():
-                self.linked.add(target_name(member))
+                self.links.add(name, target_name(member))
+
+    def has(self, name: str) -> bool:
+        return bool(self.taken.get(posixpath.normpath(name)))
+
+    def may_rename(self, name: str, new_name: str) -> bool:
+        """A link may come before its file, when it is not yet known whether that will be coded."""
+        return not self.has(new_name) and self.links.names.isdisjoint(self.links.names_of(posixpath.normpath(name)))
 
     def names(self) -> Iterator[str]:
-        return (posixpath.normpath(member.name) for _, member in self.members())
+        return (name for name, _ in self.taken.items())
+
+    def files_named(self, is_wanted: Callable[[str], bool]) -> Iterator[Entry]:
+        if any(map(is_wanted, self.names())):
+            yield from (entry for entry in self.entries() if entry.open and is_wanted(entry.normal_name))
 
     def members(self) -> Iterator[tuple[tarfile.TarFile, tarfile.TarInfo]]:
         with self._explained(), open(self.path, "rb") as raw:
@@ -124,12 +151,13 @@ class Archive:
             return partial(io.BytesIO, source.read())
         return _Spool(source).rewound
 
-    def entries(self, keeps_name: Callable[[str], bool] | None = None) -> Iterator[Entry]:
+    def entries(self) -> Iterator[Entry]:
         for archive, member in self.members():
             with self._explained():
                 reader, status = self._spooled(archive, member) if member.isreg() else None, _status(member)
-            size, keeps = member.size * member.isreg(), bool(keeps_name and keeps_name(posixpath.normpath(member.name)))
-            yield Entry(member.name, f"{self.path}: {member.name}", size, reader, status, member, keeps)
+            yield Entry(
+                member.name, f"{self.path}: {member.name}", member.size * member.isreg(), reader, status, member
+            )
 
 
 class _Spool:

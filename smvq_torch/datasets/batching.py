@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from smvq_torch._runtime.threads.pool import thread_count
-from smvq_torch.errors import OptionError, SmvqError
+from smvq_torch.errors import DeviceFault, OptionError, SmvqError
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -71,6 +71,8 @@ def surviving(
     """Each item with its result. A batch that fails is halved until the items to blame are found."""
     try:
         return list(zip(batch, code(batch), strict=True)) if batch else []
+    except DeviceFault:
+        raise
     except SmvqError as error:
         if len(batch) == 1:
             fail(batch[0], error)

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -13,18 +14,21 @@ from smvq_torch._runtime.files import PathLike, explained
 from smvq_torch._runtime.limits import pixel_limit
 from smvq_torch._runtime.threads.pool import thread_count
 from smvq_torch.api import create_codec
-from smvq_torch.datasets import routes
-from smvq_torch.datasets.archive import has_tar_name
+from smvq_torch.datasets import routes, tar_routes
+from smvq_torch.datasets.archive import Archive, check_compression, has_tar_name
 from smvq_torch.datasets.batching import DEFAULT_MEMORY, pixel_budget
 from smvq_torch.datasets.entries import Converter
+from smvq_torch.datasets.folder import Tree
+from smvq_torch.datasets.naming import Naming, checked_patterns
 from smvq_torch.datasets.packer import Packer
 from smvq_torch.datasets.pipeline import Pipeline
-from smvq_torch.datasets.report import PackReport, merged
+from smvq_torch.datasets.report import PackReport, Recorder, merged
 from smvq_torch.datasets.unpacker import Unpacker
-from smvq_torch.errors import FileError, OptionError
-from smvq_torch.options import KEEP_METADATA, PNG
+from smvq_torch.errors import FileError
+from smvq_torch.options import KEEP_METADATA, PNG, PRUNE, SCALED_QUALITY, SHORT_SIDE
 
 _PIXELS_FOR_A_THREAD = 1 << 20  # a larger batch makes a CPU no faster
+_NO_LONGER_FIT = "no longer fit the pictures that were scaled; data.original_size gives the size that each had"
 
 
 def _pipeline(converter: Converter, device: torch.device, memory: int, progress: bool) -> Pipeline:
@@ -33,23 +37,32 @@ def _pipeline(converter: Converter, device: torch.device, memory: int, progress:
     return Pipeline(converter, budget, progress and distributed.rank() == 0)
 
 
-def _convert(pipeline: Pipeline, source: PathLike, output: PathLike, force: bool, packs: bool) -> None:
+def _open(source: PathLike, output: PathLike) -> tuple[Tree | Archive, Path, bool]:
+    """The source, the output, and whether that is named as a folder."""
     is_folder = os.path.isdir(output) or os.fspath(output).endswith(("/", os.sep))
     source, output = Path(source), Path(output)
     with explained(source, "read"):
         source.stat()
-    if source.is_dir():
-        if not is_folder and (has_tar_name(output) or output.exists()):
-            raise FileError(f"{output}: is no folder, and a folder gives a folder")
-        routes.folder_to_folder(pipeline, source, output, force)
-    elif not source.is_file():
+    if not is_folder:
+        check_compression(output)
+    if source.is_file():
+        return Archive(source), output, is_folder
+    if not source.is_dir():
         raise FileError(f"{source}: is a pipe or a device, and a tar file must be read twice")
-    elif distributed.rank() > 0:
-        return  # a tar file is written in order, so by one process
-    elif not packs and (is_folder or not has_tar_name(output)):
-        routes.archive_to_folder(pipeline, source, output, force)
-    else:
-        routes.archive_to_archive(pipeline, source, output / source.name if is_folder else output, force, packs)
+    if not is_folder and (has_tar_name(output) or output.exists()):
+        raise FileError(f"{output}: is no folder, and a folder gives a folder")
+    tree = Tree(source, output)
+    if tree.output.is_relative_to(tree.real) or tree.real.is_relative_to(tree.output):
+        raise FileError(f"{output}: the output and {source} must not lie inside each other")
+    return tree, output, True
+
+
+def _tell_of_names(naming: Naming, short_side: int | None, recorder: Recorder) -> None:
+    source = str(naming.source.path)
+    for pattern in naming.idle_patterns():
+        recorder.notice(source, f"{pattern} matches none of its files")
+    if short_side and (name := naming.an_annotation_file()):
+        recorder.notice(source, f"boxes and points in files such as {name} {_NO_LONGER_FIT}")
 
 
 def pack(
@@ -58,6 +71,11 @@ def pack(
     *,
     quality: int | None = None,
     exact: str | Sequence[str] = (),
+    lossy: str | Sequence[str] = (),
+    short_side: int | None = None,
+    tune: str | None = None,
+    effort: int | None = None,
+    prune: bool = False,
     keep_metadata: bool = False,
     device: DeviceLike = None,
     max_pixels: int | None = None,
@@ -72,8 +90,14 @@ def pack(
     Args:
         source: A folder, or a tar file. It is only read.
         output: The packed folder, or the packed tar file.
-        quality: Of the photographs, from 1 to 100. By default 75.
-        exact: Patterns such as "masks" or "*_depth.png", for files or folders that must be kept exactly.
+        quality: Of the photographs, from 1 to 100. By default 75, or with `short_side` 86.
+        exact: Patterns such as "masks" or "*_depth.png", for files or folders that must be kept exactly, and unscaled.
+        lossy: Patterns for photographs that would be taken for masks. `exact` comes first.
+        short_side: Scale larger pictures down to this many pixels on their shorter side: photographs as torchvision's
+            `Resize` does, and masks by nearest neighbour. `data.original_size` gives the size that each had.
+        tune: What the bits are spent on. By default "visual", or with `short_side` "features".
+        effort: From 1 (fastest) to 5 (smallest). By default 3.
+        prune: Remove what `pack` wrote into this folder for files that are gone from `source`.
         keep_metadata: Let streams hold EXIF, XMP and text. The orientation is always kept.
         device: Where it works. By default the CPU.
         max_pixels: Replaces the limit of 500 million pixels for an image. A larger one is copied.
@@ -86,27 +110,31 @@ def pack(
 
     Raises:
         FileError: `source` cannot be read or is a damaged tar file, or `output` cannot take it.
+        DeviceError: A GPU and the CPU disagree on a stream. The message says which files to distrust.
         SmvqError: Any error of `create_codec`.
 
     Example:
         >>> smvq_torch.pack("photos", "small", quality=50, exact="camera.*").exact
         1
     """
-    patterns, started = [exact] if isinstance(exact, str) else exact, time.perf_counter()
-    if not isinstance(patterns, Sequence) or not all(isinstance(pattern, str) and pattern for pattern in patterns):
-        raise OptionError(f"exact must be a pattern or a list of patterns, not {exact!r}")
+    started, patterns = time.perf_counter(), (checked_patterns("exact", exact), checked_patterns("lossy", lossy))
+    keep_metadata, prune = bool(KEEP_METADATA.check(keep_metadata)), bool(PRUNE.check(prune))
+    if short_side is not None:
+        short_side = SHORT_SIDE.check(short_side)
+        quality, tune = SCALED_QUALITY if quality is None else quality, "features" if tune is None else tune
     with distributed.joined(device) as own_device:
-        lossy = create_codec(
-            device=own_device, max_pixels=max_pixels, keep_metadata=True, quality=quality, fast_decode=True
-        )
+        options: dict[str, Any] = {"quality": quality, "tune": tune, "effort": effort, "fast_decode": True}
+        codec = create_codec(device=own_device, max_pixels=max_pixels, keep_metadata=True, **options)
         lossless = create_codec("lossless", max_pixels=max_pixels, keep_metadata=True)
-        packer = Packer(lossy, lossless, patterns, bool(KEEP_METADATA.check(keep_metadata)))
+        tree, path, is_folder = _open(source, output)
+        packer = Packer(Naming(tree, *patterns), codec, lossless, keep_metadata, short_side)
         pipeline = _pipeline(packer, own_device, memory, progress)
-        _convert(pipeline, source, output, force, packs=True)
-        matched = set().union(*distributed.gather(packer.matched))
-        for pattern in patterns if distributed.rank() == 0 else ():
-            if pattern not in matched:
-                pipeline.recorder.notice(os.fspath(source), f"--exact {pattern} matches none of its files")
+        if isinstance(tree, Tree):
+            routes.pack_folder(pipeline, packer, tree, path, force, prune)
+        elif distributed.rank() == 0:  # a tar file is written in order, so by one process
+            tar_routes.pack_archive(pipeline, packer, tree, path / tree.path.name if is_folder else path, force)
+        if distributed.rank() == 0:
+            _tell_of_names(packer.naming, short_side, pipeline.recorder)
         return merged(PackReport, distributed.gather(pipeline.recorder.report), time.perf_counter() - started)
 
 
@@ -147,7 +175,13 @@ def unpack(
     """
     started = time.perf_counter()
     with distributed.joined(device) as own_device:
-        unpacker = Unpacker(bool(PNG.check(png)), device=own_device, max_pixels=pixel_limit(max_pixels))
+        png, limit = bool(PNG.check(png)), pixel_limit(max_pixels)
+        tree, path, is_folder = _open(packed, output)
+        unpacker = Unpacker(tree, png, device=own_device, max_pixels=limit)
         pipeline = _pipeline(unpacker, own_device, memory, progress)
-        _convert(pipeline, packed, output, force, packs=False)
+        if isinstance(tree, Tree):
+            routes.unpack_folder(pipeline, unpacker, tree, path, force)
+        elif distributed.rank() == 0:
+            route = tar_routes.extract_archive if is_folder or not has_tar_name(path) else tar_routes.unpack_archive
+            route(pipeline, unpacker, tree, path, force)
         return merged(PackReport, distributed.gather(pipeline.recorder.report), time.perf_counter() - started)

@@ -9,7 +9,7 @@ from torchvision import datasets
 from torchvision.datasets.folder import is_image_file
 
 from smvq_torch.datasets.entries import SUFFIX
-from smvq_torch.datasets.reading import file_bytes, load_rgb
+from smvq_torch.datasets.reading import file_bytes, load_rgb, original_size
 from smvq_torch.images.io import is_image_name
 
 
@@ -58,6 +58,10 @@ class ImageFolder(datasets.ImageFolder):
         super().__init__(root, transform, target_transform, loader or load_rgb, is_taken, allow_empty)
         # The suffix can change which of two names comes first. It moves no file into another class.
         self.samples.sort(key=lambda sample: (sample[1], *os.path.split(sample[0].removesuffix(SUFFIX))))
+
+    def original_size(self, index: int) -> tuple[int, int]:
+        """The width and the height that a sample had before `pack` scaled it down."""
+        return original_size(self.samples[index][0])
 
 
 class StreamFolder(ImageFolder):

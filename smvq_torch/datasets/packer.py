@@ -2,40 +2,59 @@
 
 import contextlib
 import io
+import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import PurePosixPath
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from smvq_torch._inspection import stream_in
 from smvq_torch._runtime.devices.transfer import as_array
+from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.bitstream import container
-from smvq_torch.bitstream.metadata import Metadata
+from smvq_torch.bitstream.sampling import Sampling
 from smvq_torch.codec import Codec
-from smvq_torch.datasets.entries import SUFFIX, Entry, Item, Result, copied
-from smvq_torch.datasets.masks import is_named_by, is_photograph
-from smvq_torch.datasets.resume import is_written_by
+from smvq_torch.datasets.entries import SUFFIX, Entry, Item, Result, copied, holds
+from smvq_torch.datasets.masks import is_harmed, is_photograph
+from smvq_torch.datasets.naming import Naming, Verdict
+from smvq_torch.datasets.record import is_record_name
+from smvq_torch.datasets.report import Outcome
+from smvq_torch.datasets.scaling import scaled, scaled_size
 from smvq_torch.datasets.transcode import private_notices
-from smvq_torch.datasets.verification import same_samples, verified
+from smvq_torch.datasets.verification import Verifier, same_samples
 from smvq_torch.errors import FileError, NotAnImageError, SmvqError
 from smvq_torch.images import exif
 from smvq_torch.images.io import opened_image
 from smvq_torch.images.notices import Loss
 from smvq_torch.images.picture import Picture
+from smvq_torch.images.pillow import to_pillow
 from smvq_torch.images.profiles import amounts_to_srgb
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.tiff import Tiff
 from smvq_torch.images.writing import Target, picture_bytes
+from smvq_torch.learned.mosaic import green_parity
 
 # Those that `unpack` can write again. TGA has no signature, so any file might pass for one.
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "BMP", "PPM", "JPEG2000", "GIF", "QOI")
 _ROWS = 256  # compared at once
 
 
+_UNSCALED = "it keeps its size, since it must be copied or is a sensor's mosaic"
+
+
 class _Subject(NamedTuple):
-    picture: Picture
+    picture: Picture  # as it will be coded
     is_photograph: bool
+    is_taken_for_mask: bool = False  # by its name or its looks, and not by its kind of samples
+    unscaled: Picture | None = None  # of a photograph that may yet prove to be none
+
+
+class _Coded(NamedTuple):
+    subject: _Subject
+    stream: bytes
+    psnr: float | None  # None if it is exact
 
 
 def _psnr(source: Picture, decoded: Picture) -> float:
@@ -45,10 +64,6 @@ def _psnr(source: Picture, decoded: Picture) -> float:
         int(np.square(original[:, rows].astype(np.int32) - back[:, rows]).sum(dtype=np.int64)) for rows in strips
     )
     return 10 * math.log10(255**2 * original.size / max(error, 1))
-
-
-def _private_parts(metadata: Metadata) -> tuple[object, ...]:
-    return metadata.exif, metadata.xmp, metadata.text
 
 
 def _can_be_restored(picture: Picture, kind: str) -> bool:
@@ -62,37 +77,55 @@ def _can_be_restored(picture: Picture, kind: str) -> bool:
     return False
 
 
+def _in_rgb(picture: Picture) -> Picture:
+    """A CMYK photograph, as loaders convert it."""
+    raster = Raster.interleaved(np.array(to_pillow(picture).convert("RGB")))
+    return raster._replace(metadata=picture.metadata, notices=(*picture.notices, "CMYK was converted to RGB")).exact()
+
+
 class Packer:
     """See `entries.Converter`. Both codecs keep whatever metadata they are given."""
 
-    def __init__(self, lossy: Codec[Any], lossless: Codec[Any], patterns: Sequence[str], keep_metadata: bool) -> None:
-        self.lossy, self.lossless, self.patterns, self.keep_metadata = lossy, lossless, patterns, keep_metadata
-        self.matched: set[str] = set()
+    def __init__(
+        self, naming: Naming, lossy: Codec[Any], lossless: Codec[Any], keep_metadata: bool, short_side: int | None
+    ) -> None:
+        self.naming, self.lossy, self.lossless = naming, lossy, lossless
+        self.keep_metadata, self.short_side = keep_metadata, short_side
+        self.verifiers = Verifier(lossy), Verifier(lossless)
 
-    def _is_named(self, entry: Entry) -> bool:
-        matched = {pattern for pattern in self.patterns if is_named_by(pattern, entry.name)}
-        self.matched.update(matched)
-        return bool(matched)
+    def new_name(self, name: str) -> str | None:
+        is_reserved = self.name_of_copy(name) != name
+        return name + SUFFIX if self.naming.source.may_rename(name, name + SUFFIX) and not is_reserved else None
 
-    def other_name(self, name: str) -> str:
-        return name + SUFFIX
+    def name_of_copy(self, name: str) -> str:
+        """Its own, unless a packed folder's record needs that."""
+        source = self.naming.source
+        return f"_{name}" if is_record_name(name) and source.path.is_dir() and not source.has(f"_{name}") else name
 
-    def fits(self, entry: Entry, name: str, start: Callable[[], bytes]) -> bool:
-        is_named = self._is_named(entry)
+    def _settings(self, *more: object) -> str:
+        return json.dumps([self.lossy.options, self.lossy.model_hash.hex(), self.keep_metadata, self.short_side, *more])
+
+    def settings_for(self, name: str) -> str:
+        """All that a file's output depends on, beside its contents."""
+        return self._settings(self.naming.verdict(name), self.new_name(name) is None)
+
+    def settings_for_all(self) -> str:
+        return self._settings(
+            self.naming.exact, self.naming.lossy, self.naming.tells_of_all, sorted(self.naming.own_names)
+        )
+
+    def is_kept_exactly(self, entry: Entry, name: str, file: IO[bytes]) -> bool:
+        """Whether an output is the entry's copy or exact stream, and no option asks for less."""
+        if self.short_side or self.naming.verdict(entry.name).is_lossy:
+            return False
         if name == entry.name:
-            return True
-        stream = container.unpack(start())
-        is_exact = stream.method == self.lossless.method.number
-        same_codec = is_written_by(self.lossy, stream)
-        return (is_exact or (same_codec and not is_named)) and self._has_its_metadata(entry, stream.metadata)
-
-    def _has_its_metadata(self, entry: Entry, stored: Metadata) -> bool:
-        """Whether a stream has the private metadata that this run keeps, and no other."""
-        if self.keep_metadata:
-            subject = self.read(entry).content
-            return subject is not None and _private_parts(subject.picture.metadata) == _private_parts(stored)
-        only_turns = not stored.exif or stored.exif == exif.only_orientation(exif.orientation_of(stored.exif))
-        return only_turns and not stored._replace(exif=None).private()
+            return holds(file, entry, Result("copied", name))
+        data = stream_in(file)
+        with contextlib.suppress(SmvqError):
+            if name == self.new_name(entry.name) and container.unpack(data).method == self.lossless.method.number:
+                picture = self._picture(entry)
+                return picture is not None and self.lossless.encode(picture) == [data]
+        return False
 
     def _prepared(self, raster: Raster, kind: str) -> Picture:
         """The pixels stay as they are stored, and the tag that would turn them stays too."""
@@ -103,57 +136,104 @@ class Packer:
             metadata = metadata._replace(exif=exif.only_orientation(raster.orientation))
         return raster._replace(metadata=metadata._replace(packed_from=kind), notices=tuple(notices)).exact()
 
-    def _read(self, entry: Entry, is_named: bool) -> Item:
+    def _picture(self, entry: Entry) -> Picture | None:
+        """None if a stream would lose some of the file."""
         assert entry.open is not None
         with entry.open() as file, opened_image(file, entry.shown, self.lossy.max_pixels) as source:
-            kind = source.format or ""
-            if kind not in FORMATS or (is_named and kind == "JPEG"):
-                return copied(entry)
+            if (kind := source.format or "") not in FORMATS:
+                return None
             raster = source.read(True)
             # Loaders disagree on whether a TIFF's tag turns it.
             is_turned = isinstance(source, Tiff) and source.orientation != 1
             if is_turned or raster.metadata.georeference or any(isinstance(notice, Loss) for notice in raster.notices):
-                return copied(entry)
-            picture = self._prepared(raster, kind)
-        if is_named or not is_photograph(picture, entry.name, kind == "JPEG"):
-            return (
-                Item(entry, None, _Subject(picture, False), picture.area)
-                if _can_be_restored(picture, kind)
-                else copied(entry)
-            )
-        if picture.profile and amounts_to_srgb(picture.profile):
-            picture = picture._replace(profile=None)
-        return Item(entry, None, _Subject(picture, True), picture.area)
+                return None
+            return self._prepared(raster, kind)
+
+    def _is_larger(self, size: tuple[int, int]) -> bool:
+        return scaled_size(size, self.short_side) != size
+
+    def _as_mask(self, picture: Picture, verdict: Verdict) -> _Subject | None:
+        """None if it is better copied."""
+        kind, is_plain = picture.metadata.packed_from, picture.sampling is None
+        if self._is_larger(picture.size) and not verdict.is_exact:
+            if is_plain and green_parity(picture.pixels) is not None:
+                picture = picture._replace(notices=(*picture.notices, _UNSCALED))
+            else:
+                return _Subject(scaled(picture, self.short_side, is_photograph=False), False, is_plain)
+        return _Subject(picture, False, is_plain and not verdict.is_exact) if _can_be_restored(picture, kind) else None
+
+    def _subject(self, picture: Picture, verdict: Verdict) -> _Subject | None:
+        is_jpeg = picture.metadata.packed_from == "JPEG"
+        if verdict.is_exact:
+            return self._as_mask(picture, verdict)
+        if is_jpeg and picture.sampling == Sampling("cmyk") and self._is_larger(picture.size):
+            picture = _in_rgb(picture)
+        if picture.sampling is not None:
+            return self._as_mask(picture, verdict)
+        if not (verdict.is_lossy or is_photograph(picture, is_jpeg, verdict.has_telling_word)):
+            return self._as_mask(picture, verdict)
+        photograph = scaled(picture, self.short_side, is_photograph=True)
+        if photograph.profile and amounts_to_srgb(photograph.profile):
+            photograph = photograph._replace(profile=None)
+        return _Subject(photograph, True, unscaled=None if is_jpeg or verdict.is_lossy else picture)
+
+    def _copied(self, entry: Entry, *notices: str) -> Item:
+        assert entry.open is not None
+        if self.short_side and not self.naming.verdict(entry.name).is_exact:
+            with contextlib.suppress(SmvqError), entry.open() as file, opened_image(file, entry.shown, None) as source:
+                if self._is_larger(source.size):
+                    notices = (*notices, _UNSCALED)
+        return Item(entry, Result("copied", self.name_of_copy(entry.name), None, notices))
 
     def read(self, entry: Entry) -> Item:
-        is_named = self._is_named(entry)
-        if entry.keeps_name:
-            return copied(entry)
         try:
-            return self._read(entry, is_named)
+            picture = self._picture(entry) if self.new_name(entry.name) else None
+            subject = picture and self._subject(picture, self.naming.verdict(entry.name))
         except NotAnImageError:
-            is_shard = PurePosixPath(entry.name).suffix == ".tar"
-            return copied(entry, *["it is a tar file, and was copied; give it to pack by itself"] * is_shard)
+            if PurePosixPath(entry.name).suffix == ".tar":
+                return copied(entry, "it is a tar file, and was copied; give it to pack by itself")
+            return copied(entry)
         except FileError:
             raise
         except SmvqError as error:
             return copied(entry, f"it was copied as it is: {str(error).removeprefix(f'{entry.shown}: ')}")
+        if subject is None:
+            return self._copied(entry)
+        return Item(entry, None, subject, (subject.unscaled or subject.picture).area)
+
+    def _coded(self, verifier: Verifier, items: Sequence[Item]) -> list[_Coded]:
+        """Every stream is decoded, which checks the exact ones and measures the others."""
+        pictures = [item.content.picture for item in items]
+        streams = verifier.codec.encode(pictures)
+        decoded = verifier.decoded(pictures, streams, [item.entry.shown for item in items])
+        exact = list(map(verifier.codec.is_exact, streams))
+        errors = parallel_map(lambda k: None if exact[k] else _psnr(pictures[k], decoded[k]), range(len(items)))
+        return [_Coded(item.content, *pair) for item, *pair in zip(items, streams, errors, strict=True)]
 
     def code(self, items: Sequence[Item]) -> list[Any]:
-        """Every stream is decoded, which checks the exact ones and measures the others."""
-        coded = {}
-        for codec, wanted in ((self.lossy, True), (self.lossless, False)):
-            pictures = {k: item.content.picture for k, item in enumerate(items) if item.content.is_photograph == wanted}
-            streams = codec.encode(list(pictures.values()))
-            decoded = verified(codec, list(pictures.values()), streams)
-            for number, stream, back in zip(pictures, streams, decoded, strict=True):
-                coded[number] = stream, None if codec.is_exact(stream) else back
+        photographs = {number: item for number, item in enumerate(items) if item.content.is_photograph}
+        masks = {number: item for number, item in enumerate(items) if number not in photographs}
+        coded: dict[int, _Coded | None] = {}
+        for number, result in zip(photographs, self._coded(self.verifiers[0], list(photographs.values())), strict=True):
+            coded[number], original = result, result.subject.unscaled
+            if original and result.psnr is not None and is_harmed(result.psnr, self.lossy.options["quality"]):
+                coded[number] = None
+                if subject := self._as_mask(original, self.naming.verdict(items[number].entry.name)):
+                    masks[number] = items[number]._replace(content=subject)
+        coded.update(zip(masks, self._coded(self.verifiers[1], list(masks.values())), strict=True))
         return [coded[number] for number in range(len(items))]
 
     def finish(self, item: Item, coded: Any) -> Result:
-        (stream, decoded), entry, picture = coded, item.entry, item.content.picture
-        if len(stream) >= entry.size or (decoded is None and picture.metadata.packed_from == "JPEG"):
-            return Result("copied", entry.name)
-        if decoded is None:
-            return Result("exact", self.other_name(entry.name), stream, picture.notices)
-        return Result("photographs", self.other_name(entry.name), stream, picture.notices, _psnr(picture, decoded))
+        if coded is None:
+            return Result("copied", item.entry.name, remarks=["masks"])
+        (subject, stream, psnr), name = coded, item.entry.name
+        remarks: list[Outcome] = ["masks"] if subject.is_taken_for_mask else []
+        if subject.picture.metadata.original_size:
+            remarks.append("scaled")
+        elif len(stream) >= item.entry.size or (psnr is None and subject.picture.metadata.packed_from == "JPEG"):
+            return Result(
+                "copied", name, None, [text for text in subject.picture.notices if text == _UNSCALED], None, remarks
+            )
+        return Result(
+            "exact" if psnr is None else "photographs", name + SUFFIX, stream, subject.picture.notices, psnr, remarks
+        )

@@ -61,11 +61,16 @@ class Pipeline:
                 bar.update(sum(item.entry.open is not None for item in batch))
                 batch.clear()
 
-    def arrived(self, entry: Entry, result: Result) -> None:
+    def arrived(self, entry: Entry, result: Result, was_there: bool = False) -> None:
+        size = entry.size if result.data is None else len(result.data)
+        if was_there:
+            self.recorder.count(entry.shown, "already_done", entry.size, size)
+            return
         for text in result.notices:
             self.recorder.notice(entry.shown, text)
-        size = entry.size if result.data is None else len(result.data)
         self.recorder.count(entry.shown, result.outcome, entry.size, size, result.psnr)
+        for remark in result.remarks:
+            self.recorder.count(entry.shown, remark)
 
     def attempt(self, entry: Entry, action: Callable[..., object], *arguments: object) -> bool:
         """Whether it went well. If not, the entry has failed."""

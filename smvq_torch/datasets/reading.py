@@ -1,5 +1,6 @@
 """Reads one file or a batch of them, whether each is a stream or an ordinary image."""
 
+import contextlib
 import io
 import os
 from collections.abc import Sequence
@@ -12,15 +13,18 @@ from torch import Tensor
 from smvq_torch._runtime.devices.choice import DeviceLike, usable_device
 from smvq_torch._runtime.files import PathLike, read_file
 from smvq_torch.api import decode_pictures
+from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import MAGIC
 from smvq_torch.datasets.entries import SUFFIX
 from smvq_torch.datasets.modes import Mode, in_mode, mode_name
+from smvq_torch.datasets.packer import FORMATS
 from smvq_torch.errors import DAMAGE, ImageError, SmvqError, named
 from smvq_torch.images.exif import orientation_of
 from smvq_torch.images.io import opened_image
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
 from smvq_torch.images.raster import Raster
+from smvq_torch.images.writing import Target, picture_bytes
 
 
 class FileBytes(bytes):
@@ -51,11 +55,48 @@ def _picture(data: bytes, name: str, upright: bool = False) -> Picture:
     return picture
 
 
+def _as_pillow_reads(picture: Picture) -> Image.Image:
+    """Where a file states its own white, Pillow scales the samples in a way that depends on the format."""
+    if picture.sampling and picture.sampling.maximum and picture.metadata.packed_from in FORMATS:
+        with contextlib.suppress(*DAMAGE):
+            file, _ = picture_bytes(picture, Target(picture.metadata.packed_from))
+            return Image.open(io.BytesIO(file)).convert("RGB")
+    return to_pillow(picture)
+
+
+def original_size(file: PathLike | bytes) -> tuple[int, int]:
+    """The width and the height that a picture had before `pack` scaled it down. Only its header is read.
+
+    Args:
+        file: A path, as for `read_image`, or a file's bytes. A picture that was not scaled gives its own size.
+
+    Returns:
+        (width, height), as stored, without any EXIF orientation.
+
+    Raises:
+        FileError: There is no such file.
+        SmvqError: The file is damaged. The message names it.
+
+    Example:
+        >>> _ = smvq_torch.pack("photos", "scaled", short_side=64)
+        >>> smvq_torch.data.original_size("scaled/camera.png")
+        (176, 168)
+    """
+    data = file if isinstance(file, bytes) else file_bytes(file)
+    name = getattr(data, "path", "the file")
+    if not data.startswith(MAGIC) and not name.endswith(SUFFIX):
+        with opened_image(io.BytesIO(data), name, None) as source:
+            return source.size
+    with named(name):
+        stream = container.unpack(data)
+    return stream.metadata.original_size or (stream.width, stream.height)
+
+
 def load_rgb(path: str) -> Image.Image:
     """What torchvision's default loader gives for the file from which this one was packed."""
     data = file_bytes(path)
     if data.startswith(MAGIC) or data.path.endswith(SUFFIX):
-        image = to_pillow(_picture(data, data.path))
+        image = _as_pillow_reads(_picture(data, data.path))
         return image if image.mode == "RGB" else image.convert("RGB")
     try:
         return Image.open(io.BytesIO(data)).convert("RGB")

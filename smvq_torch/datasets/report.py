@@ -6,7 +6,8 @@ from collections import Counter
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeVar
 
-Outcome = Literal["photographs", "exact", "copied", "links", "already_done", "skipped"]  # each is a field of the report
+# Each is a field of the report.
+Outcome = Literal["photographs", "exact", "copied", "links", "already_done", "skipped", "masks", "scaled", "pruned"]
 _WORST, _MOST_ALIKE = 5, 100
 
 
@@ -31,6 +32,9 @@ class Report:
         links: How many links were made.
         worst: Under `pack`, the five photographs of this run with the least PSNR: the `input`, and its `psnr` in dB.
         minor_notices: As `notices`, for what few would miss, such as the name of the program that wrote a PNG.
+        masks: How many pictures of 8-bit grey or RGB `pack` took for masks, and kept exactly. `lossy` overrules that.
+        scaled: How many pictures `short_side` scaled down.
+        pruned: How many files, links and folders `prune` removed.
 
     Example:
         >>> smvq_torch.encode_files("photos", "streams", method="smvq").skipped
@@ -51,6 +55,9 @@ class Report:
     links: int = 0
     worst: list[dict[str, Any]] = field(default_factory=list)
     minor_notices: list[dict[str, Any]] = field(default_factory=list)
+    masks: int = 0
+    scaled: int = 0
+    pruned: int = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A report that an earlier release pickled lacks some fields."""

@@ -1,10 +1,10 @@
-"""The one rule for what an earlier run has already done.
+"""What `encode_files` and `decode_files` take for done, without making it again. They keep no record, as `pack` does.
 
-An output is done if it is as recent as its source, and its header shows the settings that this run would use.
+In all four commands an output is done if it has the contents that the run would write. Here that is taken on trust if
+its header shows this run's settings, and the source has not been touched since it was written.
 """
 
 import contextlib
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,20 +13,18 @@ from smvq_torch.bitstream.container import Stream
 from smvq_torch.codec import Codec
 from smvq_torch.errors import SmvqError
 
-_SECOND = 10**9  # in nanoseconds
 
-
-def _is_current(output: os.stat_result, source: os.stat_result, copies_times: bool) -> bool:
-    if not copies_times:
-        return output.st_mtime_ns >= source.st_mtime_ns
-    is_coarse = output.st_mtime_ns % _SECOND == 0  # some file systems keep whole seconds only, and FAT even ones
-    return abs(output.st_mtime_ns - source.st_mtime_ns) < (2 * _SECOND if is_coarse else 1000)
-
-
-def is_done(output: Path, source: os.stat_result, fits: Callable[[], bool], *, copies_times: bool) -> bool:
-    """`fits` checks the header. A command that always `copies_times` expects the source's very time."""
+def seems_done(output: Path, source: Path, fits: Callable[[], bool]) -> bool:
+    """`fits` checks the header."""
     with contextlib.suppress(SmvqError, OSError):
-        return _is_current(output.stat(), source, copies_times) and fits()
+        return output.stat().st_mtime_ns >= source.stat().st_mtime_ns and fits()
+    return False
+
+
+def is_untouched_since(output: Path, source: Path) -> bool:
+    """A program can set a file's time of modification back, but not that of its last change."""
+    with contextlib.suppress(OSError):
+        return output.stat().st_ctime_ns > source.stat().st_ctime_ns
     return False
 
 

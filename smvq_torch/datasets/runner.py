@@ -1,6 +1,5 @@
 """Taking planned files through a job. One bad file does not stop the others."""
 
-import contextlib
 import os
 import time
 from collections.abc import Sequence
@@ -11,11 +10,11 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from smvq_torch._runtime.devices import distributed
-from smvq_torch._runtime.files import PathLike, check_writable
+from smvq_torch._runtime.files import PathLike, check_writable, read_file, write_file
 from smvq_torch._runtime.threads.pool import thread_count
 from smvq_torch.datasets.batching import batches, pixel_budget, surviving
 from smvq_torch.datasets.report import Outcome, Recorder, Report, merged
-from smvq_torch.datasets.resume import is_done
+from smvq_torch.datasets.resume import is_untouched_since, seems_done
 from smvq_torch.datasets.tasks import Task, plan
 from smvq_torch.errors import FileError, SmvqError
 
@@ -27,11 +26,12 @@ class Loaded(NamedTuple):
     notices: Sequence[str] = ()
     length: int = 0  # of the file that was read, where that is known
     status: os.stat_result | None = None  # of that file, if the output takes its times and permissions
+    may_be_done: bool = False  # an output is there, and only its contents can tell
 
 
-class Written(NamedTuple):
-    stream_bytes: int  # of the stream, whether it was written or read
-    output_bytes: int
+class Output(NamedTuple):
+    data: bytes
+    stream_bytes: int  # of the stream, whether it is written or was read
     is_exact: bool
     notices: Sequence[str]
 
@@ -54,10 +54,10 @@ class Job:
     def read(self, task: Task) -> Loaded:
         raise NotImplementedError
 
-    def code(self, contents: list[Any]) -> list[Any]:
+    def code(self, batch: Sequence[Loaded]) -> list[Any]:
         raise NotImplementedError
 
-    def write(self, loaded: Loaded, result: Any, force: bool) -> Written:
+    def output(self, loaded: Loaded, result: Any) -> Output:
         raise NotImplementedError
 
 
@@ -74,46 +74,47 @@ class _Run:
         self.recorder.fail(str(task.source), error, task.target)
         self.bar.update()
 
-    def _resumed(self, task: Task) -> bool:
-        with contextlib.suppress(OSError):
-            return is_done(task.target, task.source.stat(), lambda: self.job.fits(task), copies_times=False)
-        return False
-
     def read(self, task: Task) -> Loaded | None:
         try:
             if task.listed and not self.job.wanted(task.source):
                 self._count(task, "skipped")
-            elif task.listed and not self.force and self._resumed(task):
+                return None
+            resumes = (
+                task.listed and not self.force and seems_done(task.target, task.source, lambda: self.job.fits(task))
+            )
+            if resumes and is_untouched_since(task.target, task.source):
                 self._count(task, "already_done")
-            else:
-                loaded = self.job.read(task)
-                if os.path.exists(task.target) and os.path.samefile(task.source, task.target):
-                    raise FileError(f"{task.target}: the output would replace its own input")
+                return None
+            loaded = self.job.read(task)
+            if os.path.exists(task.target) and os.path.samefile(task.source, task.target):
+                raise FileError(f"{task.target}: the output would replace its own input")
+            if not resumes:
                 check_writable(task.target, self.force)
-                return loaded
+            return loaded._replace(may_be_done=resumes)
         except SmvqError as error:
             self._fail(task, error)
         return None
 
     def code(self, batch: list[Loaded]) -> list[tuple[Loaded, Any]]:
-        def code(some: Sequence[Loaded]) -> list[Any]:
-            return self.job.code([loaded.content for loaded in some])
-
-        return surviving(code, batch, lambda loaded, error: self._fail(loaded.task, error))
+        return surviving(self.job.code, batch, lambda loaded, error: self._fail(loaded.task, error))
 
     def write(self, loaded: Loaded, result: Any) -> None:
         task, (width, height) = loaded.task, loaded.size
         try:
-            written = self.job.write(loaded, result, self.force)
+            output = self.job.output(loaded, result)
+            if loaded.may_be_done and read_file(task.target) == output.data:
+                self._count(task, "already_done")
+                return
+            write_file(task.target, output.data, force=self.force, like=loaded.status)
         except SmvqError as error:
             self._fail(task, error)
             return
-        for text in (*loaded.notices, *written.notices):
+        for text in (*loaded.notices, *output.notices):
             self.recorder.notice(str(task.source), text)
         entry = {"input": str(task.source), "output": str(task.target), "width": width, "height": height}
-        rate = {"bytes": written.stream_bytes, "bpp": 8 * written.stream_bytes / (width * height)}
+        rate = {"bytes": output.stream_bytes, "bpp": 8 * output.stream_bytes / (width * height)}
         self.recorder.report.written.append(entry | rate)
-        self._count(task, "exact" if written.is_exact else "photographs", loaded.length, written.output_bytes)
+        self._count(task, "exact" if output.is_exact else "photographs", loaded.length, len(output.data))
 
 
 def run_job(

@@ -11,7 +11,7 @@ from smvq_torch._inspection import read_stream
 from smvq_torch._runtime.backends import check_backend
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import DeviceLike
-from smvq_torch._runtime.files import PathLike, explained, opened, read_file, write_file
+from smvq_torch._runtime.files import PathLike, explained, opened, read_file
 from smvq_torch._runtime.limits import pixel_limit
 from smvq_torch.api import create_codec, decode_pictures
 from smvq_torch.bitstream import container
@@ -20,9 +20,9 @@ from smvq_torch.codec import Codec
 from smvq_torch.datasets.batching import DEFAULT_MEMORY
 from smvq_torch.datasets.report import Minor, Report
 from smvq_torch.datasets.resume import is_written_by
-from smvq_torch.datasets.runner import Job, Loaded, Written, run_job
+from smvq_torch.datasets.runner import Job, Loaded, Output, run_job
 from smvq_torch.datasets.tasks import Task
-from smvq_torch.datasets.verification import holds_exactly, verified
+from smvq_torch.datasets.verification import Verifier, holds_exactly
 from smvq_torch.errors import FileError, NotAnImageError, SmvqError, named
 from smvq_torch.images.io import read_open_file, read_picture, stored_size
 from smvq_torch.images.writing import file_bytes, png_holds, target_of
@@ -59,7 +59,7 @@ def private_notices(metadata: Metadata) -> list[str]:
 
 class _Encoding(Job):
     def __init__(self, codec: Codec[Any], verifies: bool, preserve: bool) -> None:
-        self.codec, self.verifies, self.preserve = codec, verifies, preserve
+        self.codec, self.verifier, self.preserve = codec, Verifier(codec) if verifies else None, preserve
 
     def suffix_for(self, path: Path) -> str:
         return ".smvq"
@@ -91,21 +91,21 @@ class _Encoding(Job):
         notices = [] if self.codec.keep_metadata else private_notices(picture.metadata)
         return Loaded(task, picture, picture.size[::-1], (*picture.notices, *notices), length, status)
 
-    def code(self, contents: list[Any]) -> list[Any]:
+    def code(self, batch: Sequence[Loaded]) -> list[Any]:
+        contents = [loaded.content for loaded in batch]
         streams = self.codec.encode(contents)
-        if self.verifies:
-            verified(self.codec, contents, streams)
+        if self.verifier:
+            self.verifier.decoded(contents, streams, [str(loaded.task.source) for loaded in batch])
         return [
             (stream, self.codec.notices(content, stream)) for content, stream in zip(contents, streams, strict=True)
         ]
 
-    def write(self, loaded: Loaded, result: Any, force: bool) -> Written:
+    def output(self, loaded: Loaded, result: Any) -> Output:
         stream, notices = result
-        write_file(loaded.task.target, stream, force=force, like=loaded.status)
         if len(stream) > loaded.length:
             sizes = f"{len(stream):,} bytes against {loaded.length:,}"
             notices = [*notices, f"the output is larger than the input ({sizes}); keep the input"]
-        return Written(len(stream), len(stream), self.codec.is_exact(stream), notices)
+        return Output(stream, len(stream), self.codec.is_exact(stream), notices)
 
 
 class _Decoding(Job):
@@ -138,17 +138,17 @@ class _Decoding(Job):
         target_of(task.target, self.quality)
         return Loaded(task, data, (stream.width, stream.height), length=len(data), status=status)
 
-    def code(self, contents: list[Any]) -> list[Any]:
+    def code(self, batch: Sequence[Loaded]) -> list[Any]:
+        contents = [loaded.content for loaded in batch]
         pictures = decode_pictures(contents, **self.settings)
         return [
             (picture, holds_exactly(container.unpack(data))) for picture, data in zip(pictures, contents, strict=True)
         ]
 
-    def write(self, loaded: Loaded, result: Any, force: bool) -> Written:
+    def output(self, loaded: Loaded, result: Any) -> Output:
         picture, is_exact = result
         data, notices = file_bytes(loaded.task.target, picture, self.quality)
-        write_file(loaded.task.target, data, force=force, like=loaded.status)
-        return Written(loaded.length, len(data), is_exact, notices)
+        return Output(data, loaded.length, is_exact, notices)
 
 
 def encode_files(
@@ -174,7 +174,8 @@ def encode_files(
         memory: The budget for a batch, in megabytes.
         force: Overwrite existing files. Without it, a second run on a folder picks up where the first stopped.
         progress: Show a progress bar.
-        verify: Decode each stream before it is written. A file fails if its lossless stream gives other samples.
+        verify: Decode each stream before it is written. A file fails if its lossless stream gives other samples. On a
+            GPU, the CPU also decodes the first batch and every sixteenth, and a difference stops the run.
         preserve: Give each output its input's times and permissions.
         **options: Those of `create_codec`.
 

@@ -1,49 +1,70 @@
 """Turns the streams that `pack` wrote back into files of their old formats, and copies all else."""
 
-from collections.abc import Callable, Sequence
-from pathlib import PurePosixPath
+import posixpath
+from collections.abc import Sequence
 from typing import Any
 
 from smvq_torch.api import decode_pictures
 from smvq_torch.bitstream import container
-from smvq_torch.datasets.entries import SUFFIX, Entry, Item, Result, copied, stream_of
+from smvq_torch.datasets.entries import SUFFIX, Entry, Item, Result, Source, copied, stream_of
 from smvq_torch.datasets.packer import FORMATS
+from smvq_torch.datasets.record import COPY, Record, is_record_name, note_of
 from smvq_torch.datasets.verification import holds_exactly
 from smvq_torch.errors import StreamError
 from smvq_torch.images.writing import BARE_SUFFIXES, HIGH_QUALITY, Target, picture_bytes
 
 _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe", ".jfif")
 _SECOND_LOSS = f"writing it as a JPEG loses more detail, at quality {HIGH_QUALITY}; --png avoids that"
+_PNG_NAME_TAKEN = f"another file has the name that --png would give it, so it is a JPEG, at quality {HIGH_QUALITY}"
 
 
 class Unpacker:
-    """See `entries.Converter`."""
+    """See `entries.Converter`. Where no record says what a file is, as in a set of version 1.2, its header decides."""
 
-    def __init__(self, png: bool, **settings: Any) -> None:
-        self.png, self.settings = png, settings  # of `decode_pictures`
+    def __init__(self, source: Source, png: bool, **settings: Any) -> None:
+        self.source, self.png, self.settings = source, png, settings  # those of `decode_pictures`
+        self.record, self.record_files = Record(), set[str]()
+        found = list(source.files_named(lambda name: is_record_name(posixpath.basename(name))))
+        for entry in sorted(found, key=lambda entry: (entry.normal_name.count("/"), entry.name)):
+            if not self._is_copy(entry):  # a packed set may lie inside another
+                assert entry.open is not None
+                with entry.open() as file:
+                    self.record.load(file, entry.shown, posixpath.dirname(entry.normal_name))
+                self.record_files.add(entry.normal_name)
 
-    def other_name(self, name: str) -> str:
-        if not name.endswith(SUFFIX) or PurePosixPath(name).name == SUFFIX:
-            return name
-        old = name.removesuffix(SUFFIX)
-        return old + ".png" * (self.png and old.lower().endswith(_JPEG_SUFFIXES))
+    def _is_copy(self, entry: Entry) -> bool:
+        line = self.record.get(entry.normal_name)
+        return bool((line and line.kind == COPY) or (entry.member and note_of(entry.member).get("copied")))
 
-    def fits(self, entry: Entry, name: str, start: Callable[[], bytes]) -> bool:
-        return True
+    def _is_free(self, name: str) -> bool:
+        """Whether no other file has this name, or will get it back."""
+        line = self.record.get(posixpath.normpath(name + SUFFIX))
+        return not self.source.has(name) and (not self.source.has(name + SUFFIX) or bool(line and line.kind == COPY))
+
+    def new_name(self, name: str) -> str | None:
+        line, old = self.record.get(posixpath.normpath(name)), name.removesuffix(SUFFIX)
+        if old == name or posixpath.basename(old) in ("", ".", "..") or self.source.has(old):
+            return None
+        if line and line.source != posixpath.basename(old):
+            return None
+        is_jpeg = old.lower().endswith(_JPEG_SUFFIXES)
+        return f"{old}.png" if self.png and is_jpeg and self._is_free(f"{old}.png") else old
 
     def read(self, entry: Entry) -> Item:
-        """A stream that was in the data set before it was packed does not say where it came from."""
-        if self.other_name(entry.name) == entry.name:
+        line = self.record.get(entry.normal_name)
+        if line and line.kind == COPY:
+            return Item(entry, Result("copied", posixpath.join(posixpath.dirname(entry.name), line.source)))
+        if self._is_copy(entry) or not entry.name.endswith(SUFFIX) or posixpath.basename(entry.name) == SUFFIX:
             return copied(entry)
         data = stream_of(entry)
-        if data and not data.startswith(container.MAGIC):
+        if data and not data.startswith(container.MAGIC) and not line:
             return copied(entry, "it is no stream, and was copied as it is")
         stream = container.unpack(data)
         if not stream.metadata.packed_from:
             return copied(entry)
         if stream.metadata.packed_from not in FORMATS:
             raise StreamError("it was packed from a format that this version cannot write; upgrade smvq-torch")
-        if entry.keeps_name:
+        if self.new_name(entry.name) is None:
             return copied(entry, "another file has its old name, so it was copied as it is")
         container.check_stream_size(stream, self.settings["max_pixels"])
         return Item(entry, None, (data, holds_exactly(stream)), stream.width * stream.height)
@@ -52,11 +73,17 @@ class Unpacker:
         return decode_pictures([item.content[0] for item in items], **self.settings)
 
     def finish(self, item: Item, coded: Any) -> Result:
-        name, kind = self.other_name(item.entry.name), coded.metadata.packed_from
-        if self.png and (kind == "JPEG" or name != item.entry.name.removesuffix(SUFFIX)) and not coded.sampling:
+        old, kind, notices = item.entry.name.removesuffix(SUFFIX), coded.metadata.packed_from, []
+        name = self.new_name(item.entry.name) or old
+        if self.png and name == old and old.lower().endswith(_JPEG_SUFFIXES):
+            if kind == "JPEG":
+                notices.append(_PNG_NAME_TAKEN)
+        elif self.png and (kind == "JPEG" or name != old) and not coded.sampling:
             kind = "PNG"
+        elif kind == "JPEG":
+            notices.append(_SECOND_LOSS)
+        if coded.metadata.original_size:
+            notices.append("pack scaled it down from {}×{}, and it stays so".format(*coded.metadata.original_size))
         target = Target(kind, HIGH_QUALITY if kind == "JPEG" else None, name.lower().endswith(BARE_SUFFIXES))
-        data, notices = picture_bytes(coded, target)
-        return Result(
-            "exact" if item.content[1] else "photographs", name, data, [_SECOND_LOSS] * (kind == "JPEG") + notices
-        )
+        data, losses = picture_bytes(coded, target)
+        return Result("exact" if item.content[1] else "photographs", name, data, notices + losses)

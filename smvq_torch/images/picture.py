@@ -12,7 +12,6 @@ from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, is_ordinary
 from smvq_torch.errors import ImageError
 
-_FLOAT_SLACK = 1e-6
 _AS_BYTES = (
     "its floats are all multiples of 1/255, so they come back as uint8; to keep their bits, view them as integers"
 )
@@ -86,14 +85,17 @@ def from_array(image: np.ndarray, exact: bool = False) -> Picture:
         raise _wrong_type(image.dtype.name, exact)
     planes = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
     # The copy is writable, runs forwards and has this machine's byte order, as torch needs.
-    return from_tensor(torch.from_numpy(np.array(planes, image.dtype.name, order="C")), exact)
+    return from_tensor(torch.from_numpy(np.array(planes, image.dtype.name, order="C").view(image.dtype.name)), exact)
 
 
 def _stands_for_bytes(floats: Tensor) -> bool:
+    """Whether uint8 gives these very floats back: divided by 255, or times its reciprocal, as some libraries do it."""
     try:
-        return torch.allclose(to_floats(to_bytes(floats), floats.dtype), floats, rtol=0, atol=_FLOAT_SLACK)
+        pixels = to_bytes(floats)
     except ImageError:
         return False
+    ways = to_floats(pixels, floats.dtype), pixels.to(floats.dtype) * (1 / 255)
+    return any(torch.equal(way, floats) for way in ways) and not floats.signbit().any()
 
 
 def _exact_picture(image: Tensor) -> Picture:

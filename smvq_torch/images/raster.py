@@ -71,7 +71,8 @@ class Raster(NamedTuple):
 def _for_torch(samples: np.ndarray) -> np.ndarray:
     """Writable, running forwards, and in this machine's byte order."""
     usable = samples.flags.c_contiguous and samples.flags.writeable and samples.dtype.isnative
-    return samples if usable and min(samples.strides) >= 0 else np.array(samples, samples.dtype.name, order="C")
+    samples = samples if usable and min(samples.strides) >= 0 else np.array(samples, samples.dtype.name, order="C")
+    return samples.view(samples.dtype.name)  # NumPy has two types of each 64-bit kind, and torch knows one
 
 
 def type_name(dtype: np.dtype, maximum: int | None = None) -> str:

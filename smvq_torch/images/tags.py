@@ -93,7 +93,7 @@ def metadata_of(image: Image.Image, colour: tuple[tuple[bytes, bytes], ...]) -> 
 def as_info(metadata: Metadata) -> dict[str, Any]:
     """Under the names that Pillow's readers use, where they have one."""
     info = {"colour_chunks": metadata.colour, "dpi": metadata.dpi, "xmp": metadata.xmp, "texts": metadata.text}
-    info = {name: value for name, value in info.items() if value}
+    info = {name: value for name, value in (info | {"original_size": metadata.original_size}).items() if value}
     extras: dict[str, Any] = {"exif": JPEG_PREFIX + metadata.exif} if metadata.exif else {}
     for name, data in metadata.colour:
         numbers = tuple(int.from_bytes(data[k : k + 4], "big") / _UNIT for k in range(0, len(data), 4))

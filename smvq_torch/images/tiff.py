@@ -110,7 +110,8 @@ class Tiff(NamedTuple):
         raster = self._raster()
         if self.page.photometric == _WHITE_IS_ZERO:
             _invert(raster, inventory, exact)
-        raster = raster._replace(profile=inventory.profile, metadata=inventory.metadata)
+        metadata = inventory.metadata._replace(planar=exact and self.page.shaped[0] > 1)
+        raster = raster._replace(profile=inventory.profile, metadata=metadata)
         raster = raster._replace(notices=tuple(inventory.notices))
         return raster if exact else reduced(raster)
 
@@ -176,7 +177,12 @@ def tiff_bytes(raster: Raster) -> bytes:
     extras = [_PREMULTIPLIED if sampling.premultiplied else _STRAIGHT] * (raster.alpha is not None)
     extras += [0] * (len(raster.bands) - SPACES[sampling.space])
     settings: dict[str, Any] = {"photometric": _PHOTOMETRICS[sampling.space], "iccprofile": raster.profile}
-    settings |= {"planarconfig": "contig", "extrasamples": extras} if samples.shape[2] > 1 else {}
+    if samples.shape[2] == 1:
+        samples = samples[..., 0]
+    elif metadata.planar:
+        samples, settings = samples.transpose(2, 0, 1), settings | {"planarconfig": "separate", "extrasamples": extras}
+    else:
+        settings |= {"planarconfig": "contig", "extrasamples": extras}
     settings |= {"bitspersample": bits} if (bits := stated_bits(raster)) else {"compression": "zlib"}
     if size := metadata.pixel_size:
         settings |= {"resolution": size.density, "resolutionunit": "none", "description": unit_description(size.unit)}
@@ -185,7 +191,7 @@ def tiff_bytes(raster: Raster) -> bytes:
     kinds = GEOREFERENCE_TAGS | {XMP_TAG: "B", NO_DATA_TAG: "s"}
     tags = {code: value.encode() if isinstance(value, str) else value for code, value in own_tags(metadata).items()}
     settings["extratags"] = [(code, kinds[code], len(value), value, True) for code, value in tags.items()]
-    tifffile.imwrite(data, samples if samples.shape[2] > 1 else samples[..., 0], metadata=None, **settings)
+    tifffile.imwrite(data, samples, metadata=None, **settings)
     return data.getvalue()
 
 

@@ -162,12 +162,14 @@ def _encoded(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
         return exact
     mode = pillow_mode(sampling, channels, picture.alpha is not None)
     translucent = mode == "P" and "transparency" in to_pillow(picture).info
-    if sampling is None or (kind in _WITH_MODE.get(mode or "", ()) and not translucent):
-        return _through_pillow(picture, target)
-    raster, banded = Raster.of(picture), sampling.space in ("grey", "rgb", "cmyk")
-    if kind == "TIFF" and banded:
+    raster = Raster.of(picture)
+    banded = raster.sampling.space in ("grey", "rgb", "cmyk")
+    suits_pillow = sampling is None or (kind in _WITH_MODE.get(mode or "", ()) and not translucent)
+    if kind == "TIFF" and banded and (picture.metadata.planar or not suits_pillow):
         notices = _left_out(picture, kind, Metadata(xmp=picture.metadata.xmp))
         return tiff.tiff_bytes(raster), notices + no_white * (not tiff.stated_bits(raster))
+    if suits_pillow or sampling is None:
+        return _through_pillow(picture, target)
     if kind == "PPM" and banded and png_holds(unstated, channels) and picture.alpha is None:
         return savers.as_pnm(raster), _left_out(picture, kind)
     if kind == "PNG":

@@ -1,6 +1,7 @@
 """Importing this module teaches Pillow the format: `Image.open("a.smvq")` and `image.save("a.smvq", quality=60)`.
 
 Opening reads only the header. For a stream with its own model, set `image.model` before the pixels are used.
+An image that was opened from an exact stream is saved exactly, unless `save` is given a quality, a rate or a method.
 """
 
 import contextlib
@@ -26,6 +27,8 @@ FORMAT = "SMVQ"
 # What programs pass to Pillow's writers in general. Any other keyword goes to the codec, which refuses a typo.
 _NO_MODE = "Pillow has no mode for its samples, so they were changed to 8 bits; smvq_torch.decode gives them all"
 _GENERAL = {"icc_profile", "exif", "xmp", "dpi", "optimize", "comment", "append_images", "default_image"}
+_ASK_FOR_LOSS = ("quality", "bpp", "method", "lossless")
+_ONLY_WITH_LOSS = {*_ASK_FOR_LOSS, "effort", "tune", "fast_decode", "model"}
 
 
 class BadStreamError(StreamError, OSError):
@@ -87,6 +90,7 @@ class SmvqImageFile(ImageFile.ImageFile):
     def load(self) -> Any:
         if self.tile:
             from smvq_torch.api import decode_pictures
+            from smvq_torch.datasets.verification import holds_exactly
             from smvq_torch.images.pillow import to_pillow
 
             # Image.open has applied Pillow's pixel limit, which is the one that its users set.
@@ -95,9 +99,11 @@ class SmvqImageFile(ImageFile.ImageFile):
                 [picture] = decode_pictures(self._data, model=self.model, max_pixels=limit)
             if pillow_mode(picture.sampling, len(picture.pixels), picture.alpha is not None) is None:
                 warnings.warn(f"{os.fsdecode(self.filename) or 'the stream'}: {_NO_MODE}", SmvqWarning, stacklevel=2)
-            decoded = to_pillow(picture)
+            decoded, stream = to_pillow(picture), container.unpack(self._data)
             self.im, self.palette, self.tile, self._data = decoded.im, decoded.palette, [], b""
             self.info |= decoded.info
+            if holds_exactly(stream):
+                self.info["exact"] = True
             self.readonly = 0
             if self._exclusive_fp and self.fp:
                 self.fp.close()
@@ -125,6 +131,8 @@ def _save(image: Image.Image, file: IO[bytes], name: str | bytes) -> None:
     from smvq_torch.images.batch import as_pictures
 
     options = {key: value for key, value in image.encoderinfo.items() if key not in _GENERAL}
+    if image.info.get("exact") and all(options.get(name) is None for name in _ASK_FOR_LOSS):
+        options = {key: value for key, value in options.items() if key not in _ONLY_WITH_LOSS} | {"lossless": True}
     if options.pop("lossless", False) and options.setdefault("method", "lossless") != "lossless":
         raise OptionError(f"lossless=True and method={options['method']!r} contradict each other; give one of them")
     exact = options.get("method") == "lossless"

@@ -1,7 +1,8 @@
 """The method `learned`, this project's own codec. docs/learned.md says how it works."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,9 +16,8 @@ from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.codec import IDLE_STATE_BYTES, Codec, expect_codes, packed
 from smvq_torch.errors import OptionError
-from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
-from smvq_torch.learned import exact
+from smvq_torch.learned import exact, mosaic, trial
 from smvq_torch.learned.backends.protocol import LearnedBackend
 from smvq_torch.learned.encoder import Encoder, decode_all, flipped
 from smvq_torch.learned.generations import Generation, generation_of
@@ -30,7 +30,7 @@ from smvq_torch.models.store import Model, bundled_model
 from smvq_torch.options import DEFAULT_TUNE, Options
 
 DEFAULT_MODEL = "learned-3"
-FAST_TUNES: tuple[str, ...] = ("visual",)  # by eye the convolutional filter saves too little to be their default
+FAST_TUNES: tuple[str, ...] = ("visual", "features")  # the convolutional filter saves too little to be their default
 _THIRD = 3  # from this generation on, `fast_decode` changes only the filter, and every backend has kernels
 _HIDDEN_COLOURS = "the colours under its transparent pixels were erased; --tune psnr or --lossless keeps them"
 
@@ -41,7 +41,7 @@ class Learned(Codec[LearnedBackend]):
         "torch": "learned.backends.on_torch:LearnedOnTorch",
         "triton": "learned.backends.on_triton:LearnedOnTriton",
     }
-    trial_batches = (((19, 42),),)
+    trial_batches = (trial.SIZES,)
     fallback = "numba"  # the torch backend takes one block at a time
 
     def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
@@ -74,21 +74,13 @@ class Learned(Codec[LearnedBackend]):
         return self.kernels_named("numba", CPU)
 
     def trial(self) -> Trial:
-        """Its kernels depend on the model and the effort alone, and a small picture could not meet every `bpp`."""
-        given = {name: self.options[name] for name in ("effort", "fast_decode")}
-        given["tune"] = "ms-ssim"  # which has a AQ map, and keeps no drawing from the block coder
+        """Its kernels depend on the model and the effort alone. numba checks them, since torch would take minutes."""
 
-        def passes() -> bool:
-            return Learned(self.method, given, self.model, "torch", None).to(self.device)._triton_is_exact()
+        def answers(name: str) -> Iterator[object]:
+            return trial.answers(self.kernels_named(name, working_device(self.device)), self.model, effort)
 
-        return Trial((self.method.number, *given.values(), self.model.hash), passes, needs_int8=True)
-
-    def _triton_is_exact(self) -> bool:
-        pictures, backends = (
-            [pattern(*self.trial_batches[0][0])],
-            (self.kernels_named("triton", working_device(self.device)), self.kernels_named("torch", CPU)),
-        )
-        return super()._triton_is_exact() and backends[0].count_repeats(pictures) == backends[1].count_repeats(pictures)
+        effort, tried, trusted = self.options["effort"], partial(answers, "triton"), partial(answers, "numba")
+        return Trial((self.method.number, effort, self.model.full_hash), tried, trusted, needs_int8=True)
 
     @property
     def _generation(self) -> Generation:
@@ -116,7 +108,8 @@ class Learned(Codec[LearnedBackend]):
     def symbol_bytes(self, stream: Stream) -> int:
         if exact.is_exact(stream):
             return 0
-        return sum(len(code) - IDLE_STATE_BYTES for code in unpack_codes(stream, self._generation.calibration)[1])
+        _, codes = unpack_codes(mosaic.unwrapped(stream)[0], self._generation.calibration)
+        return sum(len(code) - IDLE_STATE_BYTES for code in codes)
 
     def encode_batch(
         self, backend: LearnedBackend, pictures: Sequence[Picture], frames: Sequence[Stream]
@@ -142,18 +135,31 @@ class Learned(Codec[LearnedBackend]):
     def _encode_lossy(
         self, backend: LearnedBackend, pictures: Sequence[Picture], frames: Sequence[Stream]
     ) -> list[bytes]:
-        encoder = self._encoder(backend)
+        encoder, parities = self._encoder(backend), list(map(self._green_parity, pictures))
+        pictures = [
+            picture if parity is None else Picture(mosaic.demosaiced(picture.pixels, parity))
+            for picture, parity in zip(pictures, parities, strict=True)
+        ]
+
+        def stream_of(number: int, codes: tuple[bytes, ...]) -> bytes:
+            return container.pack(mosaic.wrapped(frames[number], parities[number], codes))
+
         if self.options["bpp"] is None:
             scale = share_of(encoder.model.step_scale, self._tune.step)
-            step = step_for_quality(self.options["quality"], scale)
-            return list(map(packed, frames, encoder.codes_like(pictures, step)))
-        searches = [StepSearch(Fraction(str(self.options["bpp"])), picture.area) for picture in pictures]
-        found = encoder.codes_within(pictures, searches, lambda number, codes: len(packed(frames[number], codes)))
-        return list(map(packed, frames, found))
+            found = encoder.codes_like(pictures, step_for_quality(self.options["quality"], scale))
+        else:
+            searches = [StepSearch(Fraction(str(self.options["bpp"])), picture.area) for picture in pictures]
+            found = encoder.codes_within(pictures, searches, lambda number, codes: len(stream_of(number, codes)))
+        return [stream_of(number, codes) for number, codes in enumerate(found)]
+
+    def _green_parity(self, picture: Picture) -> int | None:
+        return mosaic.green_parity(picture.pixels) if self._tune.demosaics and picture.alpha is None else None
 
     def probabilities(self, backend: LearnedBackend, pixels: Tensor, stream: Stream) -> np.ndarray:
         if exact.is_exact(stream):
             return np.ones(1)
+        stream, parity = mosaic.unwrapped(stream)
+        pixels = pixels if parity is None else mosaic.demosaiced(pixels, parity)
         plan, _ = unpack_codes(stream, self._generation.calibration)
         encoder = self._encoder(backend)
         source = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
@@ -168,12 +174,16 @@ class Learned(Codec[LearnedBackend]):
         return [next(first if exact.is_exact(stream) else second) for stream in streams]
 
     def _decode_lossy(self, backend: LearnedBackend, streams: Sequence[Stream]) -> list[Tensor]:
-        generation = self._generation
+        generation, (streams, parities) = self._generation, zip(*map(mosaic.unwrapped, streams), strict=True)
         coded = [CodedPicture(*unpack_codes(stream, generation.calibration)) for stream in streams]
         for item, stream in zip(coded, streams, strict=True):
             expect_codes(stream, len(stream.codes), generation.least_bits(item.plan))
         decoded = zip(decode_all(backend, generation.stages(backend), coded), coded, streams, strict=True)
-        return [_with_channels(flipped(pixels, item.plan.flips), stream.channels) for pixels, item, stream in decoded]
+        images = [_with_channels(flipped(pixels, item.plan.flips), stream.channels) for pixels, item, stream in decoded]
+        return [
+            image if parity is None else mosaic.sampled(image, parity)
+            for image, parity in zip(images, parities, strict=True)
+        ]
 
 
 def _with_channels(pixels: Tensor, channels: int) -> Tensor:

@@ -37,7 +37,7 @@ def exact_codes(backend: LearnedBackend, pixels: Sequence[Tensor]) -> dict[int, 
 
 def is_exact(stream: Stream) -> bool:
     """Any other stream has a header and at least one code."""
-    return stream.version >= FIRST_VERSION and len(stream.codes) == 1
+    return stream.version == FIRST_VERSION and len(stream.codes) == 1
 
 
 def decode_exact(streams: Sequence[Stream]) -> list[Tensor]:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch._runtime.devices.transfer import Array, checked
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.numba.jit import i64, kernel, u32
 from smvq_torch.bitstream.tables import TableSet
@@ -238,6 +238,8 @@ class DCTFSVQ(Published):
         decoding: bool,
     ) -> np.ndarray:
         count = table_set.start.shape[1]
+        checked(index, 0, len(state_function.codebook) - 1, "codewords")
+        checked(known, 0, count - 1, "DC levels")
         levels = np.full(schedule.size + 1, count // 2, np.int16)
         if not decoding:
             levels[:-1] = known

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch._runtime.devices.transfer import Array, checked
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.bitstream.symbols import ReaderGroup
 from smvq_torch.bitstream.tables import TableSet
@@ -153,6 +153,7 @@ class IESMVQ(SideMatch):
         assert isinstance(writers, HostWriters)
         state_function, (ranks, indices, flags) = self.state_function(super_codebook), self._table_sets(super_codebook)
         symbols, sent = backend.to_host(coder.results().symbols), np.empty((schedule.size, 2), np.int16)
+        checked(symbols, 0, state_function.size + len(super_codebook.words) - 1, "symbols")
         chunk = (1 << 23) // len(super_codebook.words)
         for start in range(schedule.basic, schedule.size, chunk):
             part = slice(start, min(start + chunk, schedule.size))

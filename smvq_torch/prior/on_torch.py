@@ -20,6 +20,7 @@ from smvq_torch.prior import range_coder
 from smvq_torch.prior.context import Grids, Shape
 from smvq_torch.prior.integer import FLAG, LOGIT_BITS, PARABOLA, Dense, IntegerPrior, spare_bits
 from smvq_torch.prior.network import ACTIVATION_LIMIT, EMBEDDING, add_copies
+from smvq_torch.prior.range_coder import MOST_TOTAL
 from smvq_torch.side_match.states import StateFunction
 from smvq_torch.side_match.torch.search import codewords_of, rows_at_once
 
@@ -165,6 +166,8 @@ class TorchPriorCoder:
     def _encode_alike(self, indices: Tensor) -> list[bytes]:
         codes = []
         for intervals in self.intervals(indices):
+            starts, sizes, totals = transfer.checked(intervals, 0, MOST_TOTAL, "intervals").T
+            transfer.checked(np.minimum(sizes, totals - starts - sizes + 1), 1, MOST_TOTAL, "frequencies")
             coder = range_coder.writer(len(intervals))
             range_coder.put_all(*coder, np.ascontiguousarray(intervals))
             codes.append(range_coder.written(*coder))
@@ -181,6 +184,8 @@ class TorchPriorCoder:
     def _read(self, readers: Sequence[tuple[np.ndarray, np.ndarray]], logits: Tensor) -> Tensor:
         """The one exchange with the host, for all grids."""
         ends = transfer.download(frequencies(logits).cumsum(1).int()).reshape(len(readers), -1, logits.shape[1])
+        transfer.checked(np.diff(ends, prepend=0), 0, MOST_TOTAL, "frequencies")
+        transfer.checked(ends[..., -1], 1, MOST_TOTAL, "sums of frequencies")
         symbols = np.empty(ends.shape[:2], np.int64)
         for reader, grid_ends, grid_symbols in zip(readers, ends, symbols, strict=True):
             if not range_coder.take_all(*reader, grid_ends, grid_symbols):

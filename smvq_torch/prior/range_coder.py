@@ -10,6 +10,7 @@ from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
 from smvq_torch.errors import StreamError
 
 LOW, RANGE, POSITION, INVALID = range(4)  # a reader's LOW is how far the code lies above the writer's
+MOST_TOTAL = (1 << 31) - 1
 _WINDOW_BYTES = 7
 _TOP, _BOTTOM = 1 << 56, 1 << 48
 _MOST_SYMBOL_BYTES = 4

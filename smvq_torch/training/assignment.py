@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch._runtime.backends import resolve_backend
+from smvq_torch._runtime.devices.choice import CPU
 from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.images.pattern import pattern
 
@@ -96,13 +97,17 @@ def _on_numba(vectors: Tensor, centre: Tensor) -> Partition:
 
 
 def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype) -> Assignment:
-    def kernel_is_right() -> bool:
-        vectors = pattern(100, 7).flatten(0, 1).to(dtype)  # whole numbers, so the answer is exact
-        codebook = vectors[::7]
-        known = _by_product(vectors.double(), codebook.double())
-        return torch.equal(_by_kernel(vectors.to(device), codebook.to(device)).cpu(), known)
+    def answers(nearest: Callable[[Tensor, Tensor], Tensor], place: torch.device) -> list[Tensor]:
+        """Whole numbers, so that they are exact. One codebook fills several of the kernel's tiles, each way."""
+        cases = ((pattern(100, 7), 7), (pattern(60, 70) // 8, 1))
+        vectors = [(pixels.flatten(0, 1).to(place, dtype), step) for pixels, step in cases]
+        return [nearest(rows, rows[::step]) for rows, step in vectors]
 
-    name = resolve_backend(backend, device, lambda: Trial(("lbg", dtype), kernel_is_right))
+    def by_doubles(vectors: Tensor, codebook: Tensor) -> Tensor:
+        return _by_product(vectors.double(), codebook.double())
+
+    trial = Trial(("lbg", dtype), partial(answers, _by_kernel, device), partial(answers, by_doubles, CPU))
+    name = resolve_backend(backend, device, lambda: trial)
     if name == "numba" and dtype == torch.float32:
         return _on_numba
     return partial(_in_chunks, _by_kernel, True) if name == "triton" else partial(_in_chunks, _by_product, False)

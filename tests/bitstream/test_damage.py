@@ -30,7 +30,7 @@ def test_every_truncation_extension_and_bit_flip_is_refused(method):
 @pytest.mark.parametrize("method", ALL)
 def test_nonsense_under_a_valid_checksum(method):
     random = np.random.default_rng(0)
-    for entropy in [None] if method == "learned" else ["rans", "fixed"]:
+    for entropy in [None] if method in ("learned", "prior-vq") else ["rans", "fixed"]:
         stream = stream_of(method, **({"entropy": entropy} if entropy else {}))
         for _ in range(20):
             body = bytearray(stream[:-4])

@@ -7,6 +7,7 @@ import pytest
 
 import smvq_torch
 from smvq_torch.codec import Codec
+from smvq_torch.datasets import runner
 from smvq_torch.datasets import transcode as jobs
 
 from helpers import altered, photo, pil
@@ -114,10 +115,10 @@ def test_originals_are_not_taken_for_decoded_files(smvq):
 
 def test_reading_keeps_only_a_batch_ahead(smvq, monkeypatch):
     make(*(f"in/{number}.png" for number in range(30)), side=100)
-    read, write, held = jobs.read_open_file, jobs.write_file, [0]
+    read, write, held = jobs.read_open_file, runner.write_file, [0]
     monkeypatch.setattr("smvq_torch.datasets.batching.thread_count", lambda: 2)
     monkeypatch.setattr(jobs, "read_open_file", lambda *a: held.append(1) or read(*a))
-    monkeypatch.setattr(jobs, "write_file", lambda *a, **k: held.append(-1) or write(*a, **k))
+    monkeypatch.setattr(runner, "write_file", lambda *a, **k: held.append(-1) or write(*a, **k))
     assert len(smvq_torch.encode_files("in", "out", "vq", memory=1).written) == 30
     assert max(itertools.accumulate(held)) <= 7
 

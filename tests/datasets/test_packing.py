@@ -84,6 +84,7 @@ def test_every_file_arrives_and_comes_back(smvq):
     assert {name for name in packed if Path("packed", name).is_file()} == {
         *(f"{name}.smvq" for name in PHOTOGRAPHS + EXACT),
         *COPIED,
+        ".smvq-record",
     }
     facts = smvq_torch.info(packed["cat/a.jpg.smvq"][2])
     assert (facts["width"], facts["options"]["fast_decode"], facts["icc_profile"]) == (112, True, False)
@@ -152,6 +153,7 @@ def test_a_run_that_was_killed_ends_the_same(smvq, monkeypatch):
             Path("packed/dog/.smvq-0123456789abcdef.tmp").write_text("half")
             raise KeyboardInterrupt
         written.append(write(self, entry, result))
+        return written[-1]
 
     with monkeypatch.context() as patch:
         patch.setattr(FolderWriter, "write", dying)

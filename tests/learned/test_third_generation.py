@@ -100,7 +100,7 @@ def test_backends_batches_and_threads(fast_decode, monkeypatch):
 
 def test_fast_takes_the_light_filter_for_format_3_alone(smvq):
     [usual], [light], [older] = (
-        encode(photo()),
+        encode(photo(), fast_decode=False),
         encode(photo(), fast_decode=True),
         smvq_torch.encode(photo(), model="learned-2"),
     )
@@ -108,11 +108,8 @@ def test_fast_takes_the_light_filter_for_format_3_alone(smvq):
     assert same(smvq_torch.decode([usual, older], fast=True), smvq_torch.decode([light, older]))
     assert not same(smvq_torch.decode(usual), smvq_torch.decode(light))
     pil(photo()).save("a.png")
-    assert (
-        smvq("encode", "a.png", "--model", MODEL).status
-        == smvq("decode", "a.smvq", "-o", "b.ppm", "--fast").status
-        == 0
-    )
+    assert smvq("encode", "a.png", "--model", MODEL, "--no-fast-decode").status == 0
+    assert smvq("decode", "a.smvq", "-o", "b.ppm", "--fast").status == 0
     with open("b.ppm", "rb") as file:
         assert file.read().endswith(smvq_torch.decode(light)[0].permute(1, 2, 0).numpy().tobytes())
 

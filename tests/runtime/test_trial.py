@@ -1,5 +1,6 @@
 """`auto` on a GPU that cannot be trusted. The CPU stands in for the GPU, and the executor runs its kernels."""
 
+import shutil
 import sys
 import warnings
 
@@ -16,14 +17,15 @@ from smvq_torch.methods.common.published import Published
 from smvq_torch.training import lbg
 
 from executing import executing
-from helpers import noise, photo, python, same
+from helpers import ROOT, noise, photo, python, same
 
 triton = pytest.importorskip("triton")
 IMAGE = photo("camera", 5, 9)
 
 
 @pytest.fixture(autouse=True)
-def gpu(monkeypatch):
+def gpu(monkeypatch, tmp_path):
+    monkeypatch.setattr(trial_cache, "cache_folder", lambda: tmp_path)
     streams = smvq_torch.encode(IMAGE, "vq")
     expected = streams, smvq_torch.decode(streams)
     monkeypatch.setattr(choice, "is_gpu", lambda device: True)
@@ -58,26 +60,44 @@ def falls_back(expected, reason):
 def test_a_sound_gpu_gets_triton_after_one_trial(monkeypatch):
     with warnings.catch_warnings(action="error", category=SmvqWarning):
         assert smvq_torch.create_codec("vq").kernels().name == "triton"
-        monkeypatch.setattr(Published, "_triton_is_exact", None)
+        monkeypatch.setattr(Published, "trial_answers", None)
         assert smvq_torch.create_codec("vq").kernels().name == "triton"
 
 
 @pytest.mark.parametrize("sound", [True, False])
-def test_a_verdict_is_kept_for_later_processes_on_the_same_gpu_and_driver(monkeypatch, tmp_path, sound):
-    trials = []
+def test_later_processes_keep_the_cpus_answers_and_a_bad_verdict_and_try_the_gpu_again(monkeypatch, sound):
+    tried, trusted = [], []
 
     def in_a_new_process(identity):
         monkeypatch.setattr(trial_cache, "gpu_identity", lambda device: identity)
         monkeypatch.setattr(trial, "_outcomes", {})
         monkeypatch.setattr(trial, "_inexact", set())
-        return trial.triton_obstacle(choice.CPU, trial.Trial("work", lambda: trials.append(identity) or sound))
+        work = trial.Trial(
+            "work", lambda: tried.append(identity) or [sound], lambda: trusted.append(identity) or [True]
+        )
+        return trial.triton_obstacle(choice.CPU, work)
 
-    monkeypatch.setenv("SMVQ_CACHE_DIR", str(tmp_path))
-    found = [in_a_new_process(identity) for identity in ("old", "old", "new driver", "old", None, None)]
+    identities = ["old", "old", "new driver", "old", None, None]
+    found = [in_a_new_process(identity) for identity in identities]
     monkeypatch.setattr(triton, "__version__", "99.0")
     found.append(in_a_new_process("old"))
-    assert trials == ["old", "new driver", None, None, "old"]
+    assert tried == ([*identities, "old"] if sound else ["old", "new driver", None, None, "old"])
+    assert trusted == ["old"]
     assert [obstacle is None for obstacle in found] == [sound] * 7
+
+
+@pytest.mark.slow
+def test_both_caches_follow_a_constant_in_another_file(tmp_path):
+    shutil.copytree(ROOT / "smvq_torch", tmp_path / "smvq_torch", ignore=shutil.ignore_patterns("__pycache__"))
+    program = (
+        "from smvq_torch.learned.blocks.kernels.triton.write import _deal\n"
+        "from smvq_torch._runtime.triton.trial_cache import _path\nprint(_deal.cache_key, _path('work'))"
+    )
+    before = python("-c", program, cwd=tmp_path).stdout.split()
+    efforts = tmp_path / "smvq_torch/learned/blocks/efforts.py"
+    efforts.write_text(efforts.read_text().replace("LANE_BYTES = 1300", "LANE_BYTES = 130"))
+    after = python("-c", program, cwd=tmp_path).stdout.split()
+    assert len({*before, *after}) == 4
 
 
 @pytest.mark.parametrize("kernel", ["_split", "_to_rgb"])
@@ -96,8 +116,7 @@ def test_learned_falls_back_too(monkeypatch, reason):
     options = {"fast_decode": True, "effort": 2, "bpp": 20}
     expected = smvq_torch.encode(IMAGE, backend="numba", **options)
     monkeypatch.setattr(trial, "has_int8_products", lambda device: reason == "wrong answer")
-    monkeypatch.setattr("smvq_torch.learned.codec.Learned.trial_batches", [[(5, 6)]])
-    spoil(monkeypatch, "_to_pixels")
+    spoil(monkeypatch, "_windows")
     with pytest.warns(SmvqWarning, match=f"using the CPU.*{reason}"):
         assert smvq_torch.encode(IMAGE, **options) == expected
 
@@ -118,10 +137,14 @@ def test_a_triton_that_is_too_old(gpu, monkeypatch):
     falls_back(gpu, "Triton 3.3.1 is installed, and the kernels need 3.4 or later")
 
 
-@pytest.mark.parametrize("reason", ["gcc", "headers", "RuntimeError: no such instruction"])
-def test_kernels_that_cannot_be_built(gpu, monkeypatch, tmp_path, reason):
+PTXAS = "`ptxas` stderr:\nptxas /tmp/a.ptx, line 9; error   : no wgmma\nptxas fatal   : aborted\nRepro command: ptxas"
+
+
+@pytest.mark.parametrize("reason", ["gcc", "headers", "RuntimeError: no such instruction", "RuntimeError: no wgmma"])
+def test_kernels_that_cannot_be_built(gpu, monkeypatch, tmp_path, capsys, reason):
     def fail(*_, **__):
-        raise RuntimeError("a long report\nno such instruction")
+        print("a whole kernel's PTX")
+        raise RuntimeError(PTXAS if "wgmma" in reason else "a long report\nno such instruction")
 
     monkeypatch.setattr("smvq_torch._runtime.triton.device_queue.DeviceQueue.launch", fail)
     monkeypatch.delenv("CC", raising=False)
@@ -130,6 +153,7 @@ def test_kernels_that_cannot_be_built(gpu, monkeypatch, tmp_path, reason):
     if reason != "headers":
         (tmp_path / "Python.h").touch()
     falls_back(gpu, reason)
+    assert capsys.readouterr().out == ""
 
 
 def test_triton_is_imported_only_when_asked_for_and_needs_a_gpu_or_the_interpreter():

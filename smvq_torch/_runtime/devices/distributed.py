@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from smvq_torch._runtime.devices.choice import DeviceLike, host_defaults, usable_device, working_device
-from smvq_torch.errors import DeviceError
+from smvq_torch.errors import DeviceError, OptionError
 
 if TYPE_CHECKING:
     from torch import nn
@@ -59,6 +59,14 @@ def gather(value: T, group: Group = None) -> list[T]:
     return values
 
 
+def follow_first(module: "nn.Module") -> None:
+    """Give every process the first one's parameters and buffers."""
+    for tensor in module.state_dict().values() if active() else ():
+        shared = tensor.contiguous()
+        dist.broadcast(shared, 0)
+        tensor.copy_(shared)
+
+
 def data_parallel(module: "nn.Module") -> "nn.Module":
     return torch.nn.parallel.DistributedDataParallel(module) if active() else module
 
@@ -102,6 +110,32 @@ def _start_group(device: torch.device) -> None:
     sys.excepthook = hook  # torch wraps it once more for each group
 
 
+def core_share() -> int | None:
+    """The threads for this process, where torchrun has left it one. `SMVQ_THREADS` overrules that."""
+    if "TORCHELASTIC_RUN_ID" not in os.environ:
+        return None
+    if given := os.environ.get("SMVQ_THREADS"):
+        if not (given.isdecimal() and int(given)):
+            raise OptionError(f"SMVQ_THREADS must be a whole number of at least 1, not {given!r}")
+        return int(given)
+    if os.environ.get("OMP_NUM_THREADS") != "1" or torch.get_num_threads() != 1:
+        return None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), 1)
+
+
+@contextlib.contextmanager
+def _on_core_share() -> Iterator[None]:
+    before, share = torch.get_num_threads(), core_share()
+    if share is not None:
+        torch.set_num_threads(share)
+    try:
+        yield
+    finally:
+        if share is not None:
+            torch.set_num_threads(before)
+
+
 @contextlib.contextmanager
 def joined(asked: DeviceLike) -> Iterator[torch.device]:
     """Join the processes that `torchrun` describes, if any.
@@ -110,10 +144,11 @@ def joined(asked: DeviceLike) -> Iterator[torch.device]:
     make ends with the call, so that the caller may make its own afterwards.
     """
     if active() or int(os.environ.get("WORLD_SIZE", "1")) < 2 or "MASTER_ADDR" not in os.environ:
-        yield working_device(usable_device(asked))
+        with _on_core_share():
+            yield working_device(usable_device(asked))
         return
     device = _own_device(asked)
-    with contextlib.ExitStack() as stack:
+    with _on_core_share(), contextlib.ExitStack() as stack:
         if device.type == "cuda":
             stack.enter_context(torch.cuda.device(device))
         _start_group(device)

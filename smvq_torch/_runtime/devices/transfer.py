@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smvq_torch.errors import DeviceFault
+
 Array = Tensor | np.ndarray  # a backend's own kind: wrapping a picture's arrays as tensors costs numba 4% of an encode
 
 
@@ -29,3 +31,11 @@ def as_array(array: Array) -> np.ndarray:
 def contiguous_array(array: Array) -> np.ndarray:
     """On the host, as a numba kernel takes it."""
     return np.ascontiguousarray(as_array(array))
+
+
+def checked(array: np.ndarray, low: int, high: int, what: str) -> np.ndarray:
+    """For what a device made, before a kernel that checks no index reads it. A failed launch can leave anything."""
+    is_signed = array.dtype.kind == "i"
+    if array.size and (array.max() > high or ((is_signed or low > 0) and array.min() < low)):
+        raise DeviceFault(f"the device gave {what} outside {low} to {high}, so it cannot be trusted; use the CPU")
+    return array

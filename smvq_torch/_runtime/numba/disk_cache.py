@@ -7,42 +7,16 @@ written, each process compiles its kernels and nothing else is lost.
 
 import contextlib
 import functools
-import hashlib
 import inspect
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from smvq_torch._runtime.user_cache import PACKAGE, announce_compiling, cache_folder, miss_listeners
+from smvq_torch._runtime.sources import sources_digest
+from smvq_torch._runtime.user_cache import announce_compiling, cache_folder, miss_listeners
 
-# Only imports at a module's top level, since a kernel sees only its module's globals.
-_IMPORT = re.compile(rf"^from {PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _LONGEST_WAIT = 300  # seconds, for another process that compiles the same kernel
-
-
-@functools.cache
-def _source(path: Path) -> tuple[bytes, set[Path]]:
-    """A file's digest, and the package's files that it imports."""
-    text, imported = path.read_bytes(), set()
-    for module, names in _IMPORT.findall(text.decode()):
-        stem = PACKAGE.joinpath(*module.split("."))
-        if stem.is_dir():
-            imported |= {stem / f"{name}.py" for name in ("__init__", *re.findall(r"\w+", names))}
-        else:
-            imported.add(stem.with_suffix(".py"))
-    return hashlib.sha256(text).digest(), {other for other in imported if other.is_file()}
-
-
-@functools.cache
-def _sources_digest(path: Path) -> bytes:
-    """Of a file and of every file from which its kernels could take a helper or a constant."""
-    seen, pending = {path}, [path]
-    while pending:
-        new = _source(pending.pop())[1] - seen
-        seen |= new
-        pending += new
-    return hashlib.sha256(b"".join(sorted(_source(source)[0] for source in seen))).digest()
 
 
 def _file_name(function: Callable[..., Any]) -> str:
@@ -60,7 +34,7 @@ def _cache_class() -> type:
             self._name, self._py_func, self._cache_path = repr(function), function, str(folder)
             self._impl = self._impl_class.__new__(self._impl_class)
             self._impl._lineno, self._impl._locator = function.__code__.co_firstlineno, _Locator(function, folder)
-            name, stamp = _file_name(function), _sources_digest(Path(inspect.getfile(function)))
+            name, stamp = _file_name(function), sources_digest(Path(inspect.getfile(function)))
             self._cache_file = IndexDataCacheFile(cache_path=str(folder), filename_base=name, source_stamp=stamp)
             self.enable()
 

@@ -6,11 +6,13 @@ the compiled kernels and check both.
 
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
 
+from smvq_torch._runtime.sources import sources_digest
 from smvq_torch._runtime.triton import interpreter
 
 INTERPRETED: bool = triton.knobs.runtime.interpret
@@ -27,11 +29,24 @@ Slice: TypeAlias = tl.core.base_value  # an annotation must be one of Triton's t
 HUGE = tl.constexpr(2**31 - 1)
 
 
+class _Kernel(triton.JITFunction):
+    """Triton's own key for its cache misses the constants that a kernel reads as a module's attributes."""
+
+    def __init__(self, function: Callable[..., None], **options: list[str]) -> None:
+        self.sources = sources_digest(Path(inspect.getfile(function))).hex()
+        super().__init__(function, **options)
+
+    @property
+    def cache_key(self) -> str:
+        return super().cache_key + self.sources
+
+
 def gpu_kernel(function: Callable[..., None]) -> Any:
     """A function that the host launches. It is compiled once for all values of its counts and all its slices."""
     kinds = {name: item.annotation for name, item in inspect.signature(function).parameters.items()}
     counts, slices = ([name for name in kinds if kinds[name] is wanted] for wanted in (Count, Slice))
-    return triton.jit(function, do_not_specialize=counts, do_not_specialize_on_alignment=slices)
+    declare = triton.jit if INTERPRETED else _Kernel
+    return declare(function, do_not_specialize=counts, do_not_specialize_on_alignment=slices)
 
 
 def gpu_helper(function: Callable[..., Any]) -> Any:

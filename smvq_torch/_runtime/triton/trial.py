@@ -1,31 +1,37 @@
 """Whether Triton's kernels may be trusted on a device. Importing this does not import Triton."""
 
+import contextlib
+import hashlib
+import io
 import os
 import re
 import shutil
 import sysconfig
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from smvq_torch._runtime.devices import choice
 from smvq_torch._runtime.triton import trial_cache
 from smvq_torch._runtime.user_cache import announce_compiling
-from smvq_torch.errors import StreamError
+from smvq_torch.errors import DeviceFault, StreamError
 
 LEAST_TRITON = (3, 4)
 _WRONG = "its kernels gave a wrong answer on a trial"
 _LEAST_INT8_CAPABILITY = (8, 0)
+_PTXAS_ERROR = re.compile(r"^ptxas.*\b(error|fatal) *: *(.*)", re.MULTILINE)
 
 
 class Trial(NamedTuple):
     """A small piece of the caller's own kind of work, so that it builds and runs the kernels that the work needs."""
 
     subject: Hashable  # equal for work that needs the same kernels
-    passes: Callable[[], bool]  # whether Triton gives the CPU's answer
+    tried: Callable[[], Iterable[object]]  # Triton's answers, one step after another
+    trusted: Callable[[], Iterable[object]]  # and the CPU's
     needs_int8: bool = False
 
 
@@ -50,16 +56,54 @@ def has_int8_products(device: torch.device) -> bool:
     return torch.cuda.get_device_capability(device) >= _LEAST_INT8_CAPABILITY
 
 
+def _parts(answer: object) -> Iterator[bytes]:
+    if isinstance(answer, torch.Tensor):
+        answer = answer.cpu().numpy()
+    if isinstance(answer, np.ndarray):
+        yield from (repr(answer.shape).encode(), answer.astype(np.int64).tobytes())
+    elif isinstance(answer, list | tuple):
+        yield str(len(answer)).encode()
+        for item in answer:
+            yield from _parts(item)
+    else:
+        yield repr(answer.item() if isinstance(answer, np.generic) else answer).encode()
+
+
+def _digest(answer: object) -> bytes:
+    """Of whole numbers and bytes, in any arrays, tensors and sequences."""
+    return hashlib.sha256(b",".join(_parts(answer))).hexdigest().encode()
+
+
+def passes(trial: Trial) -> bool:
+    """It stops at the first wrong answer, which later steps must not be given."""
+    known = trial_cache.known_digests(trial.subject, lambda: _trusted_digests(trial))
+    try:
+        return all(_digest(answer) == digest for answer, digest in zip(trial.tried(), known, strict=True))
+    except (StreamError, DeviceFault):
+        return False
+
+
+def _trusted_digests(trial: Trial) -> list[bytes]:
+    announce_compiling("the GPU's kernels", "up to three minutes")
+    return [_digest(answer) for answer in trial.trusted()]
+
+
+def _cause_of(error: Exception) -> str:
+    """ptxas names it first, and other compilers last."""
+    found = _PTXAS_ERROR.search(str(error))
+    return found[2] if found else str(error).strip().rpartition("\n")[2]
+
+
 def _outcome(trial: Trial) -> str | None:
     try:
-        return None if trial.passes() else _WRONG
-    except StreamError:
-        return _WRONG
+        with contextlib.redirect_stdout(io.StringIO()) as printed:  # a failing Triton prints a whole kernel there
+            is_exact = passes(trial)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # compilers and drivers fail in every way
-        last_line = str(error).strip().rpartition("\n")[2]
-        return _missing_tool() or f"its kernels failed on a trial ({type(error).__name__}: {last_line})"
+        return _missing_tool() or f"its kernels failed on a trial ({type(error).__name__}: {_cause_of(error)})"
+    print(printed.getvalue(), end="")
+    return None if is_exact else _WRONG
 
 
 def missing_triton() -> str | None:
@@ -75,13 +119,11 @@ def missing_triton() -> str | None:
 
 def _remembered_outcome(device: torch.device, trial: Trial) -> str | None:
     """A failure to build is not kept, since installing a compiler may mend it."""
-    exact = trial_cache.recall(device, trial.subject)
-    if exact is not None:
-        return None if exact else _WRONG
-    announce_compiling("the GPU's kernels", "up to a minute")
+    if trial_cache.was_inexact(device):
+        return _WRONG
     outcome = _outcome(trial)
-    if outcome in (None, _WRONG):
-        trial_cache.keep(device, trial.subject, exact=outcome is None)
+    if outcome == _WRONG:
+        trial_cache.note_inexact(device)
     return outcome
 
 

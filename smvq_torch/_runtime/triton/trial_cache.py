@@ -1,19 +1,23 @@
-"""Keeps the results of trials between processes, for one GPU, one driver and one version of everything else."""
+"""What trials keep between processes, for one version of every source file.
+
+That is the CPU's answers, and that a GPU with its driver was wrong. That it was right is not kept: each process runs
+the trial again, which shows that the kernels still build.
+"""
 
 import contextlib
-import functools
 import hashlib
-from collections.abc import Hashable
+import os
+from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import torch
 
 from smvq_torch._runtime.files import write_file
-from smvq_torch._runtime.user_cache import PACKAGE, cache_folder
+from smvq_torch._runtime.sources import package_digest
+from smvq_torch._runtime.user_cache import cache_folder
 from smvq_torch.errors import FileError
 
 _DRIVER_FILES = ("/proc/driver/nvidia/version", "/sys/module/amdgpu/version", "/sys/module/amdgpu/srcversion")
-_EXACT, _INEXACT = b"exact", b"inexact"
 
 
 def gpu_identity(device: torch.device) -> str | None:
@@ -28,30 +32,43 @@ def gpu_identity(device: torch.device) -> str | None:
     return f"{card.name} {card.uuid} {drivers}"
 
 
-@functools.cache
-def _kernels_digest() -> str:
-    """An editable install changes its kernels without changing its version."""
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(PACKAGE.glob("**/triton/*.py")))).hexdigest()
+def _path(*key: object) -> Path:
+    name = hashlib.sha256(repr((package_digest(), *key)).encode()).hexdigest()[:32]
+    return cache_folder() / "trials" / name
 
 
-def _path(device: torch.device, subject: Hashable) -> Path | None:
+def _verdict_path(device: torch.device) -> Path | None:
     import triton
 
-    if (gpu := gpu_identity(device)) is None:
-        return None
-    key = repr((gpu, str(torch.__version__), triton.__version__, _kernels_digest(), subject))
-    return cache_folder() / "trials" / hashlib.sha256(key.encode()).hexdigest()[:32]
+    gpu = gpu_identity(device)
+    return None if gpu is None else _path(gpu, str(torch.__version__), triton.__version__)
 
 
-def recall(device: torch.device, subject: Hashable) -> bool | None:
-    """Whether an earlier process found this work exact, or None if none has tried it."""
-    with contextlib.suppress(OSError):
-        if path := _path(device, subject):
-            return {_EXACT: True, _INEXACT: False}.get(path.read_bytes())
-    return None
-
-
-def keep(device: torch.device, subject: Hashable, exact: bool) -> None:
+def _keep(path: Path, data: bytes) -> None:
     with contextlib.suppress(FileError):
-        if path := _path(device, subject):
-            write_file(path, _EXACT if exact else _INEXACT, force=True)
+        write_file(path, data, force=True)
+
+
+def known_digests(subject: Hashable, find: Callable[[], list[bytes]]) -> list[bytes]:
+    """Those of the CPU's answers. Only the first process has to `find` them."""
+    with contextlib.suppress(OSError):
+        *digests, check = _path(subject).read_bytes().split(b" ")
+        if check == _check_of(digests):
+            return digests
+    digests = find()
+    _keep(_path(subject), b" ".join([*digests, _check_of(digests)]))
+    return digests
+
+
+def _check_of(digests: list[bytes]) -> bytes:
+    return hashlib.sha256(b"".join(digests)).hexdigest().encode()
+
+
+def was_inexact(device: torch.device) -> bool:
+    path = _verdict_path(device)
+    return path is not None and os.path.exists(path)
+
+
+def note_inexact(device: torch.device) -> None:
+    if path := _verdict_path(device):
+        _keep(path, b"inexact")

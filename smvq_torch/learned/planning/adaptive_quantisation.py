@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smvq_torch._runtime.devices.transfer import checked
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32
 from smvq_torch.bitstream.fixed_point import log2_table
 from smvq_torch.learned.plan import AQ_CELL, AQ_MAP_LIMIT, AQ_MAP_ZERO
@@ -18,6 +19,7 @@ WINDOW = AQ_CELL >> SCALES - 1  # samples on a side
 WINDOW_BITS = 4  # of a window's number of samples
 SHADE_WEIGHTS = (1, 2, 1)  # of red, green and blue: a shade counts quarters of a pixel level
 _SHADE_BITS = 2
+_WHITE = 255 << _SHADE_BITS
 _FULL_WEIGHT = 1 << 15
 _DARKEST, _MIDDLE = 16 << _SHADE_BITS, 128 << _SHADE_BITS  # shades: what is added to a cell's, and the usual sum
 _DETAIL_FLOOR = 8  # in squared pixel levels: a window that varies less has little to lose
@@ -34,6 +36,13 @@ class Texture(NamedTuple):
 
     variances: tuple[np.ndarray, ...]  # int32 for each window, at each scale
     shades: np.ndarray  # int32 for each cell: the mean
+
+    def checked(self) -> "Texture":
+        """Of one that a device measured. The rules look their logarithms up."""
+        for variances in self.variances:
+            checked(variances, 0, _WHITE**2 // 4, "variances")
+        checked(self.shades, 0, _WHITE, "shades")
+        return self
 
 
 @helper

@@ -26,9 +26,8 @@ class Tune(NamedTuple):
     halving: tuple[int, int] = (WHOLE, WHOLE)  # of the steps by which a plane's size is chosen
     masking: Masking | None = None
     skips_hidden: bool = False  # whether pixels under alpha 0 may change
-    keeps_screen_content: bool = (
-        False  # whether a picture may be kept exactly, where that is cheap and the format has a way
-    )
+    keeps_screen_content: bool = False  # whether a picture may be kept exactly, where that is cheap
+    demosaics: bool = False  # whether a sensor's mosaic is coded in colour
 
 
 PSNR_TUNE = Tune(weighting_strengths=(0, 1))
@@ -43,6 +42,15 @@ TUNES = {
         halving=(205, 307),
         masking=_VISUAL_MASKING,
         skips_hidden=True,
+        keeps_screen_content=True,
+    ),
+    "features": Tune(
+        weighting_strengths=(0, 4),
+        step=322,
+        ratios=(320, 202),
+        rate_weight=160,
+        halving=(80, 256),
+        masking=_VISUAL_MASKING._replace(darkness=100, picture_power=180),
         keeps_screen_content=True,
     ),
     "ms-ssim": Tune(
@@ -62,6 +70,7 @@ _THIRD_TUNES = TUNES | {
         ratios=(320, 202),
         halving=(80, 256),
         masking=_VISUAL_MASKING._replace(darkness=100, picture_power=180),
+        demosaics=True,
     ),
 }
 

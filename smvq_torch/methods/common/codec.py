@@ -47,7 +47,10 @@ class BlockCodec(Codec[Backend]):
     needs: ClassVar[str] = ""  # why it takes no other block size
     least_bits: ClassVar[float] = 1 / TOTAL  # of a block: its symbol leaves that share to another, if there is one
     # More than one strip and more than one launch, and then enough codes for the device.
-    trial_batches: ClassVar[Sequence[Sequence[Size]]] = (((270, 37), (18, 270)), ((23, 30),) * LEAST_DEVICE_CODES)
+    trial_batches: ClassVar[Sequence[Sequence[Size]]] = (
+        ((270, 37), (9, 5), (18, 270)),
+        ((23, 30),) * LEAST_DEVICE_CODES,
+    )
 
     def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         size = options["codebook_size"]

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from smvq_torch._runtime.devices.choice import working_device
-from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch._runtime.devices.transfer import Array, checked
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.bitstream.fixed_point import LENGTH_UNIT
 from smvq_torch.errors import OptionError
@@ -100,7 +100,7 @@ class SideMatch(Published):
             return [encode_waves(backend, state_function, search, self.code(super_codebook), schedule, blocks, writers)]
         state_function, code = self._first_stage(super_codebook)
         first = encode_waves(backend, state_function, NEAREST, code, schedule, blocks, writers)
-        codewords = backend.to_host(first.codewords)
+        codewords = checked(backend.to_host(first.codewords), 0, len(super_codebook.words) - 1, "codewords")
         again = self.encode_again(backend, super_codebook, schedule, codewords, blocks, writers)
         return [first._replace(codewords=codewords, role="first_stage"), *again]
 
@@ -111,7 +111,7 @@ class SideMatch(Published):
             state_function, code = self.state_function(super_codebook), self.code(super_codebook)
             return [decode_waves(backend, state_function, code, schedule, readers)]
         first = decode_waves(backend, *self._first_stage(super_codebook), schedule, readers, is_first_stage=True)
-        codewords = backend.to_host(first.codewords)
+        codewords = checked(backend.to_host(first.codewords), 0, len(super_codebook.words) - 1, "codewords")
         again = self.decode_again(backend, super_codebook, schedule, codewords, readers)
         return [first._replace(codewords=codewords, role="first_stage"), *again]
 

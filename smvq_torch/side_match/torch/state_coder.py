@@ -90,7 +90,7 @@ class TorchStateCoder:
             self.index[wave].copy_(_codewords(state[1], symbols))
 
     def expose(self, wave: slice, state: WaveState) -> np.ndarray:
-        return transfer.download(torch.cat(state, 1).short())
+        return transfer.checked(transfer.download(torch.cat(state, 1).short()), 0, self.ranker.count, "codewords")
 
     def accept(self, wave: slice, symbols: np.ndarray) -> Tensor:
         return self.symbols[wave].copy_(torch.from_numpy(symbols.astype(np.int64)), non_blocking=True)

@@ -14,6 +14,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import checked
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, power_of_two
 from smvq_torch.side_match import states
@@ -243,8 +244,16 @@ class TritonStateCoder:
     @functools.cached_property
     def _host_coder(self) -> NumbaStateCoder:
         symbols, codewords = self.queue.download(self.coded).view(np.uint16)
+        count = len(self.state_function.codebook)
+        checked(symbols, 0, self.state_function.size + count - 1, "symbols")
+        checked(
+            symbols[: self.schedule.basic],
+            self.state_function.size,
+            self.state_function.size + count - 1,
+            "basic blocks",
+        )
         coder = NumbaStateCoder(self.state_function, self.search, self.schedule, None, symbols)
-        coder.index[:-1] = codewords
+        coder.index[:-1] = checked(codewords, 0, count - 1, "codewords")
         return coder
 
     def expose(self, wave: slice, state: None) -> np.ndarray:

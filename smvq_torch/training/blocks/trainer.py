@@ -38,7 +38,10 @@ def _descend(optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
 
 
 class BlockTrainer:
-    """Under `torchrun` each process codes its own crops, which is the slow part, and learns from everyone's."""
+    """Under `torchrun` each process codes its own crops, which is the slow part, and learns from everyone's.
+
+    Devices round differently, so after each round all take the first process's model.
+    """
 
     def __init__(self, model: FloatThird, crops: int, from_nothing: bool, parts: Collection[str] = PARTS) -> None:
         self.model, self.crops, self.from_nothing, self.parts = model, crops, from_nothing, parts
@@ -95,6 +98,7 @@ class BlockTrainer:
             )
         if "light" in self.parts and crops:
             losses["light"] = self._fit_light(crops, random)
+        distributed.follow_first(self.model)
         return losses
 
     def _fit_blocks(self, crops: Sequence[CodedCrop], schedule: RoundSchedule, random: np.random.Generator) -> float:

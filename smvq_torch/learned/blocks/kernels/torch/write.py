@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch._runtime.devices.transfer import download
+from smvq_torch._runtime.devices.transfer import checked, download
 from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.torch.analysis import TorchEncoding
@@ -91,5 +91,7 @@ def steps_by_row(encoding: TorchEncoding) -> list[list[np.ndarray]]:
         listed += _steps(encoding, blocks, c.SIZES - 1, c.UNITS_IN_SUPERBLOCK * superblocks)
     steps, order = (torch.cat(parts) for parts in zip(*listed, strict=True))
     counts = download(torch.bincount(order // (c.UNITS_IN_SUPERBLOCK * columns), minlength=pictures * rows))
-    by_row = np.split(download(steps[order.argsort(stable=True)]).astype(np.uint16), counts.cumsum()[:-1])
+    in_order = download(steps[order.argsort(stable=True)])
+    checked(in_order[:, 1::2], 1, TOTAL, "frequencies")
+    by_row = np.split(in_order.astype(np.uint16), counts.cumsum()[:-1])
     return [by_row[picture * rows :][:rows] for picture in range(pictures)]

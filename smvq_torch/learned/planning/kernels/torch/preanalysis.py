@@ -42,7 +42,7 @@ def _texture(pixels: Tensor) -> Texture:
         total, energy = _sums(shades, WINDOW), _sums(shades.square(), WINDOW)
         variances.append(transfer.download((energy << WINDOW_BITS) - total.square() >> 2 * WINDOW_BITS))
         shades = _sums(shades, 2) >> 2
-    return Texture(tuple(variances), transfer.download(total >> WINDOW_BITS))
+    return Texture(tuple(variances), transfer.download(total >> WINDOW_BITS)).checked()
 
 
 def preanalysis(pixels: Tensor) -> Preanalysis:

@@ -176,7 +176,7 @@ def preanalysis_batch(device: torch.device, pictures: Sequence[Tensor]) -> list[
         else:
             colours = np.where(colours == MIXED, colours, colours & 255)
         of_picture = windows[number::count]
-        texture = Texture(tuple(_cut(firsts, span) for span in of_picture), _cut(seconds, of_picture[-1]))
+        texture = Texture(tuple(_cut(firsts, span) for span in of_picture), _cut(seconds, of_picture[-1])).checked()
         preanalyses.append(
             Preanalysis((height, width), 3 if chroma else 1, colours, _cut(longs, losses[number]), chroma, texture)
         )

@@ -1,0 +1,290 @@
+"""One part of `gpu.py`, which starts this with the part's name, the device, a folder of pictures, and "small" or ""."""
+
+import bare  # isort: skip
+
+import contextlib
+import itertools
+import json
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+import smvq_torch
+from smvq_torch._runtime.devices.choice import CPU, usable_device
+from smvq_torch.images.pattern import pattern
+from smvq_torch.nn import SideMatchPrior, SideMatchVQ
+from smvq_torch.registry import PUBLISHED
+from smvq_torch.training import lbg
+
+from gpu import MARK
+
+# Mpx/s on Kodak in colour, from the emulator's cost model and the host's time. See docs/benchmarks.md.
+ESTIMATES = {
+    ("smvq", 96, "encode"): "2,000 to 7,500",
+    ("smvq", 96, "decode"): "1,700 to 5,300",
+    ("learned", 24, "encode"): "100 to 210",
+    ("learned", 24, "decode"): "290 to 790",
+    ("learned without fast_decode", 24, "decode"): "240 to 630",
+}
+KODAK_SIZE, DRAWN = (512, 768), 24
+REPEATS, PATIENCE = 5, 1.5  # after so many seconds, a step is not repeated again
+OTHERS = [name for name in PUBLISHED if name != "smvq"] + ["prior-vq"]
+Steps = dict[str, Callable[[], object]]
+
+
+def tell(kind: str, **fields: object) -> None:
+    print(MARK + json.dumps({"kind": kind, **fields}), flush=True)
+
+
+@contextlib.contextmanager
+def noted(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        tell("note", note=f"{what}: {type(error).__name__}: {error}")
+
+
+def drawn(number: int, height: int, width: int) -> Tensor:
+    """Noise with a photograph's spectrum, parted by sharp edges. `learned` takes about as many bytes as for Kodak."""
+    generator = torch.Generator().manual_seed(number)
+
+    def field(channels: int, scale: int) -> Tensor:
+        coarse = torch.randn(1, channels, height // scale + 2, width // scale + 2, generator=generator)
+        return F.interpolate(coarse, (height, width), mode="bicubic")[0]
+
+    texture = sum(field(1, 1 << octave) * 1.3**octave for octave in range(8)) * field(1, 128).sigmoid() * 7
+    regions = (field(1, 64) > 0.4) * field(3, 256) * 25 + field(3, 128) * 12
+    return (120 + texture + regions).clamp(0, 255).byte()
+
+
+class Bench:
+    def __init__(self, device: str, folder: str, small: str) -> None:
+        self.device, self.folder, self.small = usable_device(device), folder, bool(small)
+        self.on_gpu = self.device.type == "cuda"
+        self.places = [self.device, CPU] if self.on_gpu else [CPU]
+
+    def pictures(self, count: int) -> list[Tensor]:
+        if self.folder:
+            from harness import load_folder
+
+            images = load_folder(Path(self.folder), "RGB")
+        else:
+            size = (48, 64) if self.small else KODAK_SIZE
+            images = [drawn(number, *size) for number in range(min(count, DRAWN))]
+        return list(itertools.islice(itertools.cycle(images), count))
+
+    def machine(self) -> None:
+        name = torch.cuda.get_device_name(self.device) if self.on_gpu else "The CPU alone"
+        versions = [f"torch {torch.__version__}"]
+        for package in ("triton", "numba"):
+            with noted(package):
+                versions.append(f"{package} {__import__(package).__version__}")
+        source = "{} pictures, the first of {}×{}".format(
+            "given" if self.folder else "drawn", *self.pictures(1)[0].shape[:0:-1]
+        )
+        tell("machine", text=f"{name}, with {os.cpu_count()} cores; {', '.join(versions)}; {source}.")
+        if bare.MISSING:
+            tell("note", note=f"not installed, and done without: {', '.join(bare.MISSING)}")
+
+    def prove(self, case: str, backend: str, is_exact: Callable[[], bool]) -> None:
+        try:
+            verdict = "exact" if is_exact() else "WRONG"
+        except Exception as error:
+            verdict = f"FAILED: {type(error).__name__}: {error}"
+        tell("exact", case=case, backend=backend, verdict=verdict)
+
+    def prove_codec(self, method: str, backend: str, images: Sequence[Tensor], **options: Any) -> None:
+        def is_exact() -> bool:
+            codec = smvq_torch.create_codec(method, backend=backend, device=self.device, **options)
+            streams, expected = (
+                codec.encode([image.to(self.device) for image in images]),
+                smvq_torch.encode(images, method, **options),
+            )
+            pairs = zip(codec.decode(expected), smvq_torch.decode(expected), strict=True)
+            return streams == expected and all(torch.equal(found.cpu(), known) for found, known in pairs)
+
+        settings = "".join(f", {name}={value}" for name, value in options.items())
+        self.prove(f"{method}{settings}; a batch of {len(images)}", backend, is_exact)
+
+    def mixed_batch(self) -> list[Tensor]:
+        first, second, third = self.pictures(3)
+        with_alpha = torch.cat([third, third[:1] // 128 * 255])[:, :133, :70]
+        return [first, second[:1, :301, :211].mT, with_alpha, pattern(61, 90), first[:, :1, :1]]
+
+    def exact_learned(self) -> None:
+        if self.on_gpu:
+            for options in ({}, {"tune": "psnr", "quality": 10}, {"tune": "features", "quality": 92}):
+                self.prove_codec("learned", "triton", self.mixed_batch(), **options)
+            self.prove_codec("learned", "triton", self.pictures(DRAWN))
+        self.prove_codec("learned", "torch", [pattern(9, 17)], effort=1)
+
+    def exact_published(self, methods: Sequence[str]) -> None:
+        for method in methods:
+            for backend in ("triton", "torch") if self.on_gpu and method in PUBLISHED else ("torch",):
+                self.prove_codec(method, backend, self.mixed_batch())
+
+    def exact_smvq(self) -> None:
+        self.exact_published(["smvq"])
+        for options in ({}, {"stages": 2, "escape": 30, "layout": "diagonal"}):  # with the rANS codes on the device
+            self.prove_codec("smvq", "triton" if self.on_gpu else "torch", self.pictures(DRAWN), **options)
+
+    def exact_modules(self) -> None:
+        def prior_is_exact(size: int) -> bool:
+            prior, indices = SideMatchPrior(size), torch.randint(size, (4, 16, 16))
+            prior.fit(indices, epochs=1, progress=False)
+            expected = prior.compress(indices)
+            streams = prior.to(self.device).compress(indices.to(self.device))
+            return streams == expected and torch.equal(prior.decompress(streams).cpu(), indices)
+
+        def quantiser_is_exact() -> bool:
+            layer, x = SideMatchVQ(8, 1, 256, 16).eval(), torch.randn(4, 8, 16, 16)
+            expected, quantized = layer.compress(x), layer(x)[0]
+            streams = layer.to(self.device).compress(x.to(self.device))
+            return streams == expected and torch.equal(layer.decompress(streams).cpu(), quantized)
+
+        for size in (256, 16384):
+            self.prove(f"SideMatchPrior, N={size}", "auto", partial(prior_is_exact, size))
+        self.prove("SideMatchVQ", "auto", quantiser_is_exact)
+
+    def seconds(self, step: Callable[[], object]) -> float:
+        """The best of a few runs, after one that is not timed."""
+        times = []
+        while len(times) < 2 or (len(times) <= REPEATS and sum(times[1:]) < PATIENCE):
+            started = time.perf_counter()
+            step()
+            if self.on_gpu:
+                torch.cuda.synchronize(self.device)
+            times.append(time.perf_counter() - started)
+        return min(times[1:])
+
+    def time(self, name: str, place: torch.device, batch: int, prepare: Callable[[], Steps], pixels: int = 0) -> None:
+        """In Mpx/s if there are `pixels`, and otherwise in ms. The peak is the device's, with the input."""
+        with noted(f"{name} on {place}, a batch of {batch}"):
+            for step, run in prepare().items():
+                if self.on_gpu:
+                    torch.cuda.reset_peak_memory_stats(self.device)
+                seconds, is_gpu = self.seconds(run), place.type == "cuda"
+                figure, unit = (pixels / seconds / 1e6, "Mpx/s") if pixels else (1000 * seconds, "ms")
+                more = {"peak MB": round(torch.cuda.max_memory_allocated(place) / 1e6) if is_gpu else None}
+                more["estimate for an A100"] = ESTIMATES.get((name, batch, step)) if place == self.device else None
+                tell(
+                    "speed",
+                    case=f"{name} on {place.type}",
+                    batch=batch,
+                    step=step,
+                    figure=float(f"{figure:.4g}"),
+                    unit=unit,
+                    **more,
+                )
+
+    def time_coder(self, name: str, place: torch.device, batch: int, coder: Callable[[], Sequence[Any]]) -> None:
+        """From pixels on the device to bytes on the host, and back."""
+        images = self.pictures(min(batch, 2) if self.small else batch)
+
+        def prepare() -> Steps:
+            (encode, decode), there = coder(), [image.to(place) for image in images]
+            return {"encode": partial(encode, there), "decode": partial(decode, encode(there))}
+
+        self.time(name, place, batch, prepare, sum(image[0].numel() for image in images))
+
+    def time_codec(self, name: str, batches: Sequence[int], **options: Any) -> None:
+        """The first batch is the usual one, and the CPU gets only that."""
+
+        def coder(place: torch.device) -> Sequence[Any]:
+            backend = "triton" if place.type == "cuda" else "numba"
+            codec = smvq_torch.create_codec(device=place, backend=backend, **options)
+            return codec.encode, codec.decode
+
+        self.time_coder(name, self.device, batches[0], partial(coder, self.device))
+        if self.on_gpu:
+            self.time_coder(name, CPU, min(batches[0], DRAWN), partial(coder, CPU))
+            for batch in batches[1:]:
+                self.time_coder(name, self.device, batch, partial(coder, self.device))
+
+    def jpeg(self) -> Sequence[Any]:
+        """torchvision deprecates its own in favour of torchcodec's."""
+        try:
+            from torchcodec.decoders import decode_jpeg
+            from torchcodec.encoders import JpegEncoder
+        except (ImportError, RuntimeError):
+            from torchvision.io import decode_jpeg, encode_jpeg
+        else:
+
+            def encode_jpeg(images: list[Tensor]) -> list[Tensor]:
+                return [JpegEncoder(image).to_tensor() for image in images]
+
+        return lambda images: [data.cpu() for data in encode_jpeg(images)], partial(decode_jpeg, device=self.device)
+
+    def speed_smvq(self) -> None:
+        self.time_codec("smvq", (96, 1, 256), method="smvq")
+        self.time_coder("nvJPEG" if self.on_gpu else "JPEG", self.device, 96, self.jpeg)
+
+    def speed_learned(self) -> None:
+        self.time_codec("learned", (24, 1, 96))
+        self.time_codec("learned without fast_decode", (24,), fast_decode=False)
+
+    def speed_quantiser(self) -> None:
+        x = torch.randn((2, 8, 8, 8) if self.small else (32, 8, 32, 32))
+
+        def layer_steps(place: torch.device, state_size: int | None) -> Steps:
+            layer, there = SideMatchVQ(8, 1, 1024, state_size).to(place), x.detach().to(place).requires_grad_()
+            return {"forward and backward": lambda: sum(part.sum() for part in layer(there)[::2]).backward()}
+
+        for place in self.places:
+            for state_size in (32, None):
+                self.time(
+                    f"SideMatchVQ, state_size={state_size},", place, len(x), partial(layer_steps, place, state_size)
+                )
+        self.time_search(x.movedim(1, -1).flatten(0, 2), 1024, len(x))
+
+    def time_search(self, vectors: Tensor, size: int, batch: int) -> None:
+        there, words = vectors.to(self.device), torch.randn(size, vectors.shape[1], device=self.device)
+        self.time(
+            "torch.cdist", self.device, batch, lambda: {"one search": lambda: torch.cdist(there, words).argmin(1)}
+        )
+
+    def speed_prior(self) -> None:
+        indices = torch.randint(16384, (2 if self.small else 256, 16, 16))
+
+        def steps(place: torch.device) -> Steps:
+            prior, there = SideMatchPrior(16384).to(place).requires_grad_(False), indices.to(place)
+            streams = prior.compress(there)
+            return {
+                "forward": partial(prior, there),
+                "compress": partial(prior.compress, there),
+                "decompress": partial(prior.decompress, streams),
+            }
+
+        for place in self.places:
+            self.time("SideMatchPrior, N=16384, 16×16,", place, len(indices), partial(steps, place))
+
+    def speed_lbg(self) -> None:
+        vectors, size = self.pictures(1 if self.small else 6), 16 if self.small else 1024
+        vectors = torch.cat([image[1].unfold(0, 4, 4).unfold(1, 4, 4).reshape(-1, 16) for image in vectors]).float()
+        for place in self.places:
+            self.time(
+                f"LBG, N={size},",
+                place,
+                len(vectors),
+                lambda place=place: {"training": partial(lbg, vectors.to(place), size)},
+            )
+        self.time_search(vectors, size, len(vectors))
+
+
+if __name__ == "__main__":
+    part, *settings = sys.argv[1:]
+    torch.manual_seed(0)
+    name, _, share = part.replace(":", "_").partition("-")
+    bench = Bench(*settings)
+    if share:
+        bench.exact_published(OTHERS[int(share) - 1 :: 3])
+    else:
+        getattr(bench, name)()

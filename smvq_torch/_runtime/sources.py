@@ -1,0 +1,40 @@
+"""Digests of the package's source files. An editable install changes them without changing its version."""
+
+import functools
+import hashlib
+import re
+from pathlib import Path
+
+from smvq_torch._runtime.user_cache import PACKAGE
+
+# Only imports at a module's top level, since a kernel sees only its module's globals.
+_IMPORT = re.compile(rf"^from {PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@functools.cache
+def _source(path: Path) -> tuple[bytes, set[Path]]:
+    """A file's digest, and the package's files that it imports."""
+    text, imported = path.read_bytes(), set()
+    for module, names in _IMPORT.findall(text.decode()):
+        stem = PACKAGE.joinpath(*module.split("."))
+        if stem.is_dir():
+            imported |= {stem / f"{name}.py" for name in ("__init__", *re.findall(r"\w+", names))}
+        else:
+            imported.add(stem.with_suffix(".py"))
+    return hashlib.sha256(text).digest(), {other for other in imported if other.is_file()}
+
+
+@functools.cache
+def sources_digest(path: Path) -> bytes:
+    """Of a file and of every file from which its kernels could take a helper or a constant."""
+    seen, pending = {path}, [path]
+    while pending:
+        new = _source(pending.pop())[1] - seen
+        seen |= new
+        pending += new
+    return hashlib.sha256(b"".join(sorted(_source(source)[0] for source in seen))).digest()
+
+
+@functools.cache
+def package_digest() -> bytes:
+    return hashlib.sha256(b"".join(_source(path)[0] for path in sorted(PACKAGE.rglob("*.py")))).digest()

@@ -1,0 +1,47 @@
+"""Scales pictures down for `--short-side`, to the very pixels of torchvision's `Resize` on a PIL image."""
+
+import numpy as np
+from PIL import Image
+
+from smvq_torch.images.picture import Picture
+from smvq_torch.images.raster import Raster
+from smvq_torch.side_match.schedule import Size
+
+
+def scaled_size(size: Size, short_side: int | None) -> Size:
+    """No picture is enlarged."""
+    if short_side is None or min(size) <= short_side:
+        return size
+    return size[0] * short_side // min(size), size[1] * short_side // min(size)
+
+
+def _bilinear(bands: np.ndarray, size: Size) -> np.ndarray:
+    return np.stack([np.asarray(Image.fromarray(band).resize(size[::-1], Image.Resampling.BILINEAR)) for band in bands])
+
+
+def _nearest_places(length: int, new_length: int) -> np.ndarray:
+    places = Image.fromarray(np.arange(length, dtype=np.int32)[None])
+    return np.asarray(places.resize((new_length, 1), Image.Resampling.NEAREST))[0]
+
+
+def _nearest(bands: np.ndarray, size: Size) -> np.ndarray:
+    rows, columns = map(_nearest_places, bands.shape[1:], size)
+    return bands[:, rows][:, :, columns]
+
+
+def scaled(picture: Picture, short_side: int | None, is_photograph: bool) -> Picture:
+    """A photograph is antialiased. Any other picture takes its nearest samples, so it gets no new values."""
+    size, raster = scaled_size(picture.size, short_side), Raster.of(picture)
+    if size == picture.size:
+        return picture
+    resize, metadata = _bilinear if is_photograph else _nearest, picture.metadata
+    share = min(size) / min(picture.size)
+    if metadata.dpi and min(metadata.dpi) * share >= 1:
+        metadata = metadata._replace(dpi=(metadata.dpi[0] * share, metadata.dpi[1] * share))
+    if pixel := metadata.pixel_size:
+        metadata = metadata._replace(pixel_size=pixel._replace(across=pixel.across / share, down=pixel.down / share))
+    return raster._replace(
+        bands=resize(raster.bands, size),
+        alpha=None if raster.alpha is None else resize(raster.alpha, size),
+        metadata=metadata._replace(original_size=picture.size[::-1]),
+    ).exact()

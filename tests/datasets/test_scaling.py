@@ -1,0 +1,185 @@
+"""`--short-side`, `tune="features"`, and what `pack` takes for a mask."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+import torchvision
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+from torchvision.transforms import InterpolationMode
+from torchvision.transforms.v2.functional import resize
+
+import smvq_torch
+import smvq_torch.integrations.pillow
+from smvq_torch import data
+from smvq_torch.bitstream import container
+
+from helpers import noise, photo, pil, tensor
+
+PHOTO = pil(photo("astronaut", 131, 200))
+MASK = Image.fromarray(np.array(PHOTO)[..., 0] // 60 * 7)
+
+
+def mosaic(image):
+    rgb = np.array(image)
+    cells = rgb[..., 1].copy()
+    cells[::2, ::2], cells[1::2, 1::2] = rgb[::2, ::2, 0], rgb[1::2, 1::2, 2]
+    return Image.fromarray(cells)
+
+
+@pytest.fixture
+def folder(smvq):
+    Path("set/a").mkdir(parents=True)
+    return Path("set/a")
+
+
+def test_photographs_and_their_masks_get_one_size(smvq, folder):
+    PHOTO.save(folder / "p.jpg", quality=20)
+    PHOTO.convert("CMYK").save(folder / "print.jpg")
+    PHOTO.crop((0, 0, 90, 40)).save(folder / "small.png")
+    for name in ("m.png", "kept.png"):
+        MASK.save(folder / name)
+    MASK.convert("P").save(folder / "palette.png")
+    PHOTO.save(folder / "film.gif", save_all=True, append_images=[PHOTO.rotate(9)])
+    Path("set/boxes.json").write_text("{}")
+    outcome = smvq("pack", "set", "-o", "packed", "--short-side", 50, "--exact", "kept.png", "--effort", 2)
+    assert "scaled: 4" in outcome.out
+    assert "boxes.json no longer fit" in outcome.err
+    assert "film.gif: it keeps its size" in outcome.err
+    for name in ("p.jpg", "print.jpg"):
+        scaled = resize(Image.open(folder / name).convert("RGB"), 50)
+        [expected] = smvq_torch.encode(scaled, quality=86, tune="features", effort=2)
+        assert container.unpack(Path(f"packed/a/{name}.smvq").read_bytes()).codes == container.unpack(expected).codes
+    for name in ("m.png", "palette.png"):
+        assert torch.equal(data.read_image(f"packed/a/{name}"), tensor(resize(MASK, 50, InterpolationMode.NEAREST)))
+    assert torch.equal(data.read_image("packed/a/kept.png"), tensor(MASK))
+    loaded = data.ImageFolder("packed")
+    assert [loaded.original_size(number) for number in range(len(loaded))] == [(200, 131)] * 5 + [(90, 40)]
+    assert loaded[2][0].info["original_size"] == data.original_size(data.StreamFolder("packed")[2][0]) == (200, 131)
+    assert "original 200×131" in smvq("info", "packed/a/p.jpg.smvq").out
+    assert "scaled it down from 200×131" in smvq("unpack", "packed", "-o", "back").err
+    assert smvq("pack", "set", "-o", "packed", "--short-side", 60).status == 1
+    assert smvq("pack", "set", "-o", "other", "--short-side", 0).failed_with("short_side must be")
+
+
+@pytest.mark.parametrize("fast_decode", [True, False])
+def test_features_is_stored_as_no_tune_which_earlier_releases_read(fast_decode):
+    [stream] = smvq_torch.encode(PHOTO, tune="features", fast_decode=fast_decode)
+    header = container.unpack(stream)
+    assert (header.version, header.options[2], smvq_torch.info(stream)["options"]["tune"]) == (3, 0, "features")
+    assert smvq_torch.decode(stream)[0].shape == (3, 131, 200)
+
+
+def heights():
+    land = gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 6)
+    height = ((33000 + 150 * land / land.std()) * 256).astype(np.int64)
+    return Image.fromarray(np.stack([height >> 16, height >> 8 & 255, height & 255], 2).astype(np.uint8))
+
+
+def normals():
+    y, x = np.mgrid[-1.4:1.4:128j, -1.4:1.4:128j]
+    ball = np.stack([x, y, np.sqrt(np.clip(1 - x * x - y * y, 0, 1))], 2) * (x * x + y * y < 1)[..., None]
+    return Image.fromarray((128 + 127 * ball).astype(np.uint8))
+
+
+MAPS = [(make, quality) for make in (heights, normals, lambda: mosaic(PHOTO)) for quality in (75, 98)]
+
+
+@pytest.mark.parametrize(("make", "quality"), [*MAPS, (lambda: pil(noise(3, 64, 64)), 75)])
+def test_maps_that_look_like_no_mask_stay_exact(smvq, folder, make, quality):
+    make().save(folder / "0.png", compress_level=0)
+    assert smvq_torch.pack("set", "packed", quality=quality).masks == 1
+    assert torch.equal(data.read_image("packed/a/0.png"), tensor(make()))
+
+
+def test_a_photograph_on_a_plain_ground_is_one_and_lossy_overrules(smvq, folder):
+    ground = Image.new("RGB", (300, 200), "white")
+    ground.paste(PHOTO, (50, 30))
+    ground.save(folder / "product.png")
+    PHOTO.save(folder / "masked ball.png")
+    assert "photographs: 1, exact: 1, taken for masks, which --lossy overrules: 1" in smvq("pack", "set", "-o", "a").out
+    outcome = smvq("pack", "set", "-o", "b", "--lossy", "*ball*", "--lossy", "nothing")
+    assert ("photographs: 2" in outcome.out, "--lossy nothing matches none" in outcome.err) == (True, True)
+    assert smvq_torch.pack("set", "c", lossy="*", exact="product.png").exact == 1
+
+
+@pytest.mark.parametrize("box", [(0, 0, 256, 256), (1, 0, 256, 255), (1, 1, 250, 254)])
+def test_a_mosaic_keeps_its_colours_as_well_as_in_avif(box):
+    image = mosaic(pil(photo("astronaut", 256, 256, 0, 100))).crop(box)
+
+    def colour_error(decoded):
+        """Of the four phases against their mean, over squares of 8×8."""
+        error = (np.array(decoded, float) - np.array(image))[:248, :248].reshape(31, 4, 2, 31, 4, 2).mean((1, 4))
+        return error.var((1, 3)).mean()
+
+    [stream] = smvq_torch.encode(image)
+    for quality in range(0, 101, 5):
+        image.save(file := io.BytesIO(), "AVIF", quality=quality)
+        if file.tell() >= len(stream):
+            break
+    assert colour_error(smvq_torch.decode(stream)[0][0].numpy()) <= colour_error(Image.open(file).convert("L"))
+    assert (smvq_torch.info(stream)["colour"], container.unpack(stream).codes[0]) == (
+        "grey",
+        bytes([sum(box[:2], 1) % 2]),
+    )
+    [finest] = smvq_torch.decode(smvq_torch.encode(image, quality=100))
+    assert (finest.int() - tensor(image)).abs().float().mean() < 1
+
+
+@pytest.mark.parametrize(("magic", "most"), [(b"P5", 20), (b"P5", 1023), (b"P6", 100), (b"P6", 4095)])
+def test_a_stated_white_loads_as_in_torchvision(smvq, folder, magic, most):
+    samples = np.array(PHOTO if magic == b"P6" else PHOTO.convert("L"), int) * most // 255
+    (folder / "0.ppm").write_bytes(
+        magic + b" 200 131 %d\n" % most + samples.astype(">u2" if most > 255 else "u1").tobytes()
+    )
+    assert smvq_torch.pack("set", "packed").exact == 1
+    assert data.ImageFolder("packed")[0][0].tobytes() == torchvision.datasets.ImageFolder("set")[0][0].tobytes()
+
+
+@pytest.mark.parametrize(
+    ("bands", "kind", "photometric"), [(5, "u1", "minisblack"), (3, "u1", "rgb"), (1, "u8", "minisblack")]
+)
+def test_a_tiff_keeps_its_layout(smvq, folder, bands, kind, photometric):
+    samples = np.stack([np.roll(MASK, 9 * band, 1) for band in range(bands)]).astype(kind).squeeze()
+    samples <<= 8 * samples.itemsize - 8
+    tifffile.imwrite(folder / "0.tif", samples, planarconfig="separate" if bands > 1 else None, photometric=photometric)
+    assert smvq_torch.pack("set", "packed").exact == 1
+    smvq_torch.unpack("packed", "back")
+    assert (
+        smvq("encode", folder / "0.tif", "--lossless").status
+        == smvq("decode", folder / "0.smvq", "-o", "b.tif").status
+        == 0
+    )
+    for path in ("back/a/0.tif", "b.tif"):
+        np.testing.assert_array_equal(tifffile.imread(path), samples, strict=True)
+    assert smvq("encode", folder / "0.tif", "-o", "lossy.smvq").status == 0
+
+
+def test_only_floats_that_uint8_gives_back_are_taken_for_it():
+    pixels = noise(1, 8, 8)
+    for floats in (1e-6 * torch.rand(1, 8, 8), pixels / 255 + 1e-7, -torch.zeros(1, 8, 8)):
+        [back] = smvq_torch.decode(smvq_torch.encode(floats, "lossless"))
+        assert torch.equal(back.view(torch.int32), floats.view(torch.int32))
+    for floats in (pixels / 255, pixels * (1 / 255)):
+        with pytest.warns(smvq_torch.SmvqWarning, match="multiples of 1/255"):
+            assert torch.equal(smvq_torch.decode(smvq_torch.encode(floats, "lossless"))[0], pixels)
+
+
+def test_what_was_opened_exact_is_saved_exact():
+    import datasets
+
+    speckled = pil(noise(1, 40, 40) // 3)
+    [stream] = smvq_torch.encode(speckled, "lossless")
+    column = datasets.Dataset.from_dict({"image": [{"bytes": stream, "path": None}]}).cast_column(
+        "image", datasets.Image()
+    )
+    assert (
+        column.map(lambda row: {"image": row["image"]}, keep_in_memory=True)[0]["image"].tobytes() == speckled.tobytes()
+    )
+    for options, method in (({}, "lossless"), ({"effort": 1}, "lossless"), ({"quality": 50}, "learned")):
+        Image.open(io.BytesIO(stream)).crop((1, 1, 30, 30)).save(file := io.BytesIO(), "SMVQ", **options)
+        assert smvq_torch.info(file.getvalue())["method"] == method

@@ -1,0 +1,86 @@
+"""Search the settings of `tune="features"`, one at a time, for the fewest bytes at equal distance in two models.
+
+    python train/features.py SMALL
+
+SMALL is as for `learned_2.py`. The search starts from `visual` with flat steps, and prints each tune that it tries.
+"""
+
+import math
+import sys
+from pathlib import Path
+from statistics import fmean
+from unittest import mock
+
+import click
+from PIL import Image
+from torchvision.transforms.v2.functional import resize, to_pil_image
+
+import smvq_torch
+from smvq_torch.learned.planning.tunes import Tune, tune_named
+
+sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
+import judges
+
+QUALITY, OTHER_QUALITY = 86, 89
+DINO_EVERY = 3  # it is so many times slower
+CHOICES = {
+    "rate_weight": (100, 220, 60),
+    "weighting_strengths": ((2, 4), (0, 1), (0, 7)),
+    "cell_power": (50, 0, 140),
+    "picture_power": (100, 230),
+    "floor": (40, 400),
+    "darkness": (0, 180),
+    "ratios": ((256, 256), (400, 320), (230, 170)),
+    "halving": ((80, 128), (80, 400)),
+    "scales": ((1, 0, 0, 0), (0, 1, 1, 0), (0, 0, 1, 2)),
+}
+LEAST_GAIN = 0.007
+
+
+def changed(tune: Tune, name: str, value: object) -> Tune:
+    return tune._replace(
+        **{name: value} if name in Tune._fields else {"masking": tune.masking._replace(**{name: value})}
+    )
+
+
+@click.command(help=__doc__)
+@click.argument("small", type=Path)
+@click.option("--every", default=2, show_default=True, help="Take one picture in so many.")
+def main(small: Path, every: int) -> None:
+    paths = sorted(small.glob("*.png"))[::every]
+    images = [resize(Image.open(path).convert("RGB"), judges.SHORT_SIDE) for path in paths]
+    panel = [(judges.resnet(18), slice(None)), (judges.dinov2(), slice(None, None, DINO_EVERY))]
+    originals = [judge(images[some]) for judge, some in panel]
+
+    def measure(tune: Tune, quality: int) -> list[tuple[float, float]]:
+        """For each model, the logarithms of the bytes and of the distance."""
+        with mock.patch("smvq_torch.learned.codec.tune_named", lambda *_: tune):
+            streams = smvq_torch.encode(images, quality=quality, tune="features")
+        decoded = list(map(to_pil_image, smvq_torch.decode(streams)))
+        return [
+            (math.log(sum(map(len, streams[some]))), math.log(judges.distance(judge(decoded[some]), original)))
+            for (judge, some), original in zip(panel, originals, strict=True)
+        ]
+
+    visual = tune_named("visual", 3)
+    anchors = list(zip(measure(visual, QUALITY), measure(visual, OTHER_QUALITY), strict=True))
+
+    def excess(tune: Tune) -> float:
+        """Of its bytes over `visual`'s at the same distance, as a logarithm."""
+        shares = []
+        for (size, gap), (near, far) in zip(measure(tune, QUALITY), anchors, strict=True):
+            shares.append(size - near[0] - (gap - near[1]) * (far[0] - near[0]) / (far[1] - near[1]))
+        click.echo(f"ResNet-18 {math.expm1(shares[0]):+.1%}, DINOv2 {math.expm1(shares[1]):+.1%}: {tune}")
+        return fmean(shares)
+
+    best = visual._replace(weighting_strengths=(0, 4), skips_hidden=False)
+    least = excess(best)
+    for name, values in CHOICES.items():
+        for value in values:
+            if (found := excess(tune := changed(best, name, value))) < least - LEAST_GAIN:
+                best, least = tune, found
+    click.echo(f"the best: {best}")
+
+
+if __name__ == "__main__":
+    main()
