@@ -15,6 +15,7 @@ if sys.platform == "linux":
     ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 1 << 16)
 
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
+sys.argv[1:2] = map(os.path.abspath, sys.argv[1:2])  # a fuzzer may change its working folder
 # Kernels that were cached without the checks must not be reused.
 os.environ["SMVQ_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys.argv[1:] else tempfile.mkdtemp())
 
@@ -39,7 +40,15 @@ _PARSERS += (
 _PARSERS += ("nn.streams", "methods.common.model", "methods.common.codec")
 _PARSERS += ("bitstream.metadata", "bitstream.sampling", "lossless.codec", "images.writing", "images.png")
 _PARSERS += ("methods.common.side_match", "methods.common.passes", "methods.common.second_stage")
-_PARSERS += ("methods.nn_smvq", "methods.ie_smvq", "methods.ecgmvq")
+_PARSERS += ("methods.nn_smvq", "methods.ie_smvq", "methods.ecgmvq", "methods.prior_vq", "methods.common.given")
+_PARSERS += (
+    "methods.common.published",
+    "methods.common.any_predictor",
+    "methods.common.index_tables",
+    "_index_methods",
+)
+_PARSERS += ("prior.integer", "nn.prior_streams", "learned.mosaic", "methods.ssmwvq3", "methods.dct_fsvq")
+_PARSERS += ("datasets.record", "datasets.packed_folder", "datasets.tar_routes", "datasets.unpacker")
 
 
 def instrument() -> None:

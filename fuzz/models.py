@@ -3,7 +3,8 @@
     python fuzz/models.py WORK/models -max_total_time=1200
 
 An input picks a method, then edits that method's small model: its tensors, or the bytes of its file.
-SEEDS=format_3 in the environment keeps to the third generation and `custom`.
+SEEDS=format_3 in the environment keeps to the third generation and `custom`, and SEEDS=format_4 to models with
+a prior, a predictor's table or other blocks.
 """
 
 import harness  # isort: skip
@@ -21,14 +22,14 @@ import smvq_torch
 from smvq_torch.images.pattern import pattern
 from smvq_torch.learned.planning.tunes import TUNES
 from smvq_torch.models.store import load_model, parse_model
-from smvq_torch.registry import LOSSY
+from smvq_torch.registry import PUBLISHED as PAPERS
 
 FOLDER = Path(__file__).parent.parent / "tests/format_1/models"
 PUBLISHED, LEARNED = (load_model(FOLDER / f"{name}.safetensors") for name in ("predictor", "learned"))
 SECOND = load_model(FOLDER.parent.parent / "format_2/learned.safetensors")
 THIRD, CUSTOM = (load_model(FOLDER.parent.parent / f"format_3/{name}.safetensors") for name in ("learned", "custom"))
 OLDER = [
-    *((PUBLISHED, {"method": name}) for name in LOSSY if name != "learned"),
+    *((PUBLISHED, {"method": name}) for name in PAPERS),
     *[(LEARNED, {})] * 3,
     *((SECOND, {"tune": tune, "quality": quality}) for tune in TUNES for quality in (1, 75, 100)),
     *[(SECOND, {"fast_decode": True})] * 2,
@@ -38,7 +39,16 @@ NEWER = [
     *((THIRD, {"fast_decode": True, "effort": effort}) for effort in (1, 4)),
     *((CUSTOM, {"method": "custom", "state_size": size}) for size in (1, 4, 20)),
 ]
-CASES = NEWER if os.environ.get("SEEDS") == "format_3" else OLDER + NEWER
+FOURTH = {path.stem: path for path in FOLDER.parent.parent.glob("format_4/models/*")}
+NEWEST = [
+    *((load_model(FOURTH["prior"]), {"method": "prior-vq", "rate_weight": weight}) for weight in (0, 0, 50, 50000)),
+    *(
+        (load_model(FOURTH[f"blocks-{block}"]), options)
+        for block in (2, 4, 8, 16)
+        for options in ({"method": "nn-smvq", "window": 9}, {"method": "custom", "stages": 2}, {"method": "ssmvq"})
+    ),
+]
+CASES = {"format_3": NEWER, "format_4": NEWEST}.get(os.environ.get("SEEDS", ""), OLDER + NEWER + NEWEST)
 IMAGES = [pattern(13, 18), pattern(24, 24)[:1] // 32]
 
 

@@ -32,7 +32,12 @@ TESTS = Path(__file__).parent.parent / "tests"
 # A small codebook keeps the tables of each new set of options quick to build.
 MODEL = load_model(TESTS / "format_1/models/predictor.safetensors")
 SECOND = load_model(TESTS / "format_2/learned.safetensors")
-MODELS = {model.hash.hex(): model for model in (SECOND, *map(load_model, (TESTS / "format_3").glob("*.safetensors")))}
+OWN = [
+    *TESTS.glob("format_3/*.safetensors"),
+    *TESTS.glob("format_4/models/blocks-*"),
+    TESTS / "format_4/models/prior.safetensors",
+]
+MODELS = {name.hex(): model for model in (SECOND, *map(load_model, OWN)) for name in (model.hash, model.full_hash)}
 MOST_PIXELS = 20_000
 SUFFIXES = ("", ".png", ".tif", ".jpg", ".ppm", ".webp")
 
@@ -57,7 +62,7 @@ def laned() -> bytes:
 
 
 def recorded(pattern: str) -> Iterator[bytes]:
-    paths = sorted(TESTS.glob("format_[23]/streams/*"))
+    paths = sorted(TESTS.glob("format_[234]/streams/*"))
     return (path.read_bytes()[:-4] for path in paths if re.search(pattern, f"{path.parents[1].name}/{path.name}"))
 
 
@@ -68,7 +73,7 @@ def seeds() -> Iterator[bytes]:
     for name in [*LOSSY, "lossless"]:
         method = METHODS[name]
         variants = [{"quality": 1}, {"quality": 100}, {}, {"model": "learned-1"}, {"fast_decode": True}]
-        if name == "lossless":
+        if name in ("lossless", "prior-vq"):
             variants = [{}]
         elif name != "learned":
             variants = [{"entropy": entropy, "model": MODEL} for entropy in ("rans", "huffman", "fixed")]

@@ -2,7 +2,8 @@
 
     python train/features.py SMALL
 
-SMALL is as for `learned_2.py`. The search starts from `visual` with flat steps, and prints each tune that it tries.
+SMALL is as for `learned_2.py`. The search starts from the present tune, and prints each one that it tries beside
+`visual`. Change CHOICES to try others.
 """
 
 import math
@@ -24,15 +25,13 @@ import judges
 QUALITY, OTHER_QUALITY = 86, 89
 DINO_EVERY = 3  # it is so many times slower
 CHOICES = {
-    "rate_weight": (100, 220, 60),
-    "weighting_strengths": ((2, 4), (0, 1), (0, 7)),
-    "cell_power": (50, 0, 140),
-    "picture_power": (100, 230),
-    "floor": (40, 400),
-    "darkness": (0, 180),
-    "ratios": ((256, 256), (400, 320), (230, 170)),
-    "halving": ((80, 128), (80, 400)),
-    "scales": ((1, 0, 0, 0), (0, 1, 1, 0), (0, 0, 1, 2)),
+    "floor": (10, 20),
+    "picture_power": (130, 240),
+    "cell_power": (60, 140),
+    "halving": ((80, 40), (0, 0)),
+    "ratios": ((500, 420), (400, 400)),
+    "weighting_strengths": ((0, 0), (1, 1)),
+    "rate_weight": (70, 140),
 }
 LEAST_GAIN = 0.007
 
@@ -73,7 +72,7 @@ def main(small: Path, every: int) -> None:
         click.echo(f"ResNet-18 {math.expm1(shares[0]):+.1%}, DINOv2 {math.expm1(shares[1]):+.1%}: {tune}")
         return fmean(shares)
 
-    best = visual._replace(weighting_strengths=(0, 4), skips_hidden=False)
+    best = tune_named("features", 3)
     least = excess(best)
     for name, values in CHOICES.items():
         for value in values:

@@ -29,6 +29,12 @@ CASES = [
     {"method": "smvq", "layout": "diagonal", "escape": 40, "entropy": "huffman"},
     {"method": "smvq", "stages": 2, "entropy": "fixed"},
     *({"method": "prior-vq", **options} for options in ({}, {"codebook_size": 512, "rate_weight": 300})),
+    {"method": "smvq", "block": 2, "escape": 20},
+    {"method": "nn-smvq", "block": 8, "window": 12},
+    {"method": "custom", "block": 16, "stages": 2, "layout": "diagonal", "state_size": 4},
+    {"method": "learned", "mosaic": True},
+    {"method": "SideMatchPrior", "codebook_size": 40, "frames": False},
+    {"method": "SideMatchPrior", "codebook_size": 5000, "frames": True},
 ]
 
 if __name__ == "__main__":

@@ -2,30 +2,74 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from smvq_torch._runtime.devices import choice
-from smvq_torch._runtime.devices.choice import DeviceLike
+from smvq_torch._runtime.devices.choice import CPU, DeviceLike
 from smvq_torch.api import create_codec
 from smvq_torch.images.pattern import pattern
+from smvq_torch.learned.mosaic import sampled
+from smvq_torch.methods.own_model import make_model
+from smvq_torch.models.store import Model
+from smvq_torch.nn import SideMatchPrior
 from smvq_torch.registry import find_method
 
 ANSWERS = Path(__file__).with_name("known_answers.json")
+_PRIOR = "SideMatchPrior"  # in place of a method
+_WORDS = 24
 
 
-def digests(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[str, str]:
-    """Hashes of the streams and of the decoded pixels of a small mixed batch."""
-    images = [pattern(61, 90), pattern(44, 23)[1:2], pattern(1, 1)]
+def _own_model(block: int) -> Model:
+    """With a distortion and a predictor that leave nothing to rounding."""
+
+    def predictor(above: Tensor, left: Tensor) -> Tensor:
+        return (above[:, -1, 0] - left[:, 0, -1]).abs() / 4
+
+    codebook = pattern(_WORDS * block, 4 * block)[0, :, -block:].reshape(_WORDS, block, block)
+    return make_model(codebook, "gradient", predictor)
+
+
+def fixed_prior(codebook_size: int, frames: bool) -> SideMatchPrior:
+    """One whose weights are the same on every machine."""
+    with torch.random.fork_rng(devices=[]), choice.host_floats():
+        prior = SideMatchPrior(codebook_size, frames=frames, hidden=(32, 16)).requires_grad_(False)
+    for number, weights in enumerate(prior.parameters()):
+        noise = (torch.arange(weights.numel(), device=CPU) * 7919 + number * 104729) ** 2 % 65521 % 256
+        weights.copy_((noise - 120).view_as(weights) / 512)
+    return prior
+
+
+def _prior_outputs(options: dict[str, Any], device: DeviceLike, backend: str) -> tuple[list[bytes], Sequence[Tensor]]:
+    prior = fixed_prior(options["codebook_size"], options["frames"]).to(choice.usable_device(device))
+    indices = pattern(9, 14).long() * options["codebook_size"] // 256
+    streams = prior.compress(indices[None] if prior.frames else indices, backend=backend)
+    return streams, prior.decompress(streams, backend=backend).unbind()
+
+
+def _codec_outputs(options: dict[str, Any], device: DeviceLike, backend: str) -> tuple[list[bytes], Sequence[Tensor]]:
+    """`block` asks for a model with such blocks, and `mosaic` for a sensor's mosaic among the pictures."""
+    images, options = [pattern(61, 90), pattern(44, 23)[1:2], pattern(1, 1)], dict(options)
+    if "block" in options:
+        options["model"] = _own_model(options.pop("block"))
+    if options.pop("mosaic", False):
+        images = [sampled(pattern(33, 40) // 4 + torch.tensor([150, 20, 90], device=CPU).byte()[:, None, None], 1)]
     codec = create_codec(device=device, backend=backend, **options)
     if codec.exact:
         bands = pattern(30, 41).repeat(2, 1, 1)[:5].short()
         images += [bands * bands.flip(0) // 3 - 9000, pattern(61, 90) // 128]
     streams = codec.encode([image.to(codec.device) for image in images])
-    pixels = [image.cpu().numpy().tobytes() for image in codec.decode(streams)]
+    return streams, codec.decode(streams)
+
+
+def digests(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[str, str]:
+    """Hashes of the streams of a small mixed batch, and of what they decode to."""
+    streams, decoded = (_prior_outputs if options["method"] == _PRIOR else _codec_outputs)(options, device, backend)
+    pixels = [image.cpu().numpy().tobytes() for image in decoded]
     return {
         name: hashlib.sha256(b"".join(parts)).hexdigest()[:16]
         for name, parts in (("bytes", streams), ("pixels", pixels))
@@ -35,7 +79,8 @@ def digests(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[s
 def check(device: DeviceLike, backend: str) -> Iterator[tuple[str, list[str]]]:
     """Each case's name, and which of its bytes and pixels are wrong. Triton skips methods that it lacks."""
     for case in json.loads(ANSWERS.read_bytes()):
-        if backend == "triton" and not find_method(case["options"]["method"]).codec_class().trial_batches:
+        method = case["options"]["method"]
+        if backend == "triton" and (method == _PRIOR or not find_method(method).codec_class().trial_batches):
             continue
         found = digests(case["options"], device, backend)
         name = " ".join(value if key == "method" else f"{key}={value}" for key, value in case["options"].items())

@@ -236,13 +236,22 @@ class SideMatchPrior(nn.Module):
         return [prior_streams.pack(shape, code, _keyed(fingerprint, key)) for code in codes]
 
     @torch.no_grad()
-    def decompress(self, streams: bytes | Iterable[bytes], *, backend: str = "auto", key: bytes = b"") -> Tensor:
+    def decompress(
+        self,
+        streams: bytes | Iterable[bytes],
+        *,
+        backend: str = "auto",
+        key: bytes = b"",
+        max_indices: int | None = None,
+    ) -> Tensor:
         """Decode what `compress` wrote, on any device.
 
         Args:
             streams: Streams of one shape.
             backend: As for `compress`.
             key: The one that `compress` was given.
+            max_indices: Lowers the limit of 2**28 indices for a stream. Do that for strangers' streams, since a short
+                one can hold a huge grid.
 
         Returns:
             The indices, int64, on the module's device.
@@ -250,13 +259,17 @@ class SideMatchPrior(nn.Module):
         Raises:
             StreamError: A stream is damaged, or their shapes differ.
             ModelError: A stream was made with another prior or key.
-            LimitError: A stream claims over 2**28 indices.
+            LimitError: A stream claims more indices than the limit.
         """
         (prior, fingerprint), dimensions = self.exact(), 2 + self.frames
+        most = prior_streams.MOST_INDICES
+        limit = most if max_indices is None else check_count("max_indices", max_indices, most)
         shape, codes = (0,) * dimensions, list[bytes]()
         for number, data in enumerate(listed_streams(streams)):
             with named(f"stream {number}"):
-                found, code = prior_streams.unpack(data, dimensions, self.codebook_size, _keyed(fingerprint, key))
+                found, code = prior_streams.unpack(
+                    data, dimensions, self.codebook_size, _keyed(fingerprint, key), limit
+                )
                 if codes and found != shape:
                     raise StreamError("its shape differs from the first stream's; decompress each shape apart")
                 shape = found

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from smvq_torch._runtime import limits
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch.errors import ImageError, ModelError, OptionError, StreamError, named
@@ -17,6 +18,7 @@ from smvq_torch.nn import averages, rate
 from smvq_torch.nn.arguments import check_count, check_flag, check_share, listed_streams
 from smvq_torch.nn.derived import derived
 from smvq_torch.nn.prior import SideMatchPrior
+from smvq_torch.nn.prior_streams import MOST_INDICES
 from smvq_torch.side_match.distortions import NAMED, Distortion, checked_costs, find_distortion
 from smvq_torch.side_match.torch import grids
 from smvq_torch.side_match.torch.ranking import DistortionRanker, ranker_for
@@ -418,13 +420,16 @@ class SideMatchVQ(nn.Module):
         Raises:
             StreamError: A stream is damaged, or their sizes differ.
             ModelError: A stream was made with another codebook, state size, distortion or prior.
-            LimitError: A stream claims over 500 million pixels.
+            LimitError: A stream claims over 500 million pixels, or with a prior over 2 billion numbers.
         """
         from smvq_torch.nn.streams import Alphabets, indices_check, unpack
 
         alphabets, found = Alphabets(*self._alphabets()), []
         if self.prior is not None:
-            return self._codewords(self.prior.decompress(streams, key=alphabets.fingerprint), self.codebook)
+            # The latents have as many numbers as the largest picture has bytes, at most.
+            limit = min(4 * limits.MAX_PIXELS // self.codebook[0].numel(), MOST_INDICES)
+            indices = self.prior.decompress(streams, key=alphabets.fingerprint, max_indices=max(limit, 1))
+            return self._codewords(indices, self.codebook)
         for number, data in enumerate(listed_streams(streams)):
             with named(f"stream {number}"):
                 found.append(unpack(data, alphabets, self.block))

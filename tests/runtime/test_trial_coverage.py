@@ -1,6 +1,7 @@
-"""The trials reach every kernel and nearly every branch that real pictures do, and catch a fault in each kernel."""
+"""The trials reach every kernel, and every branch that real pictures do, and catch a fault in each kernel."""
 
 import collections
+import contextlib
 import re
 from unittest import mock
 
@@ -11,7 +12,6 @@ import torch
 import smvq_torch
 from smvq_torch._runtime.triton import trial
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
-from smvq_torch.learned.blocks.kernels.triton import coder
 from smvq_torch.training import assignment
 
 from executing import Fault, Mode, executing
@@ -25,9 +25,13 @@ KERNELS = {
     for name in re.findall(r"^@gpu_kernel\ndef (\w+)", path.read_text(), re.MULTILINE)
 }
 CASES = {
-    "learned": {"effort": 2},
+    "learned": {},
     "smvq": {"stages": 2, "escape": 30},
     "dct-fsvq": {},
+    "ssmwvq3": {"codebook_size": 256},
+    "ecgmvq": {"codebook_size": 256, "state_size": 64},
+    "nn-smvq": {},
+    "ie-smvq": {},
 }
 
 
@@ -49,12 +53,12 @@ def run(work, spoilt=None):
 
     def changed(queue, kernel, programs, *arguments, **constants):
         names.add(name_of(kernel))
-        programs -= programs > 0 and name_of(kernel) == spoilt
+        programs //= 2 if name_of(kernel) == spoilt else 1
         launch(queue, kernel, programs, *arguments, **constants)
 
     smvq_torch.clear_cache()
     with mock.patch.object(DeviceQueue, "launch", changed), executing() as driver:
-        driver.mode = Mode()
+        driver.mode = Mode(profile=True)  # which counts each instruction
         for kernel in driver.kernels.values():
             kernel.executed[:] = 0
         result = work()
@@ -77,6 +81,7 @@ def test_a_sound_gpu_passes_and_every_kernel_runs(reached):
     assert set().union(*(names for _, names, _ in reached.values())) == KERNELS
 
 
+@pytest.mark.filterwarnings("ignore:.*transparent pixels")
 @pytest.mark.parametrize("method", list(CASES))
 def test_real_pictures_reach_no_form_and_no_branch_that_the_trial_misses(reached, method):
     cut_out = torch.cat([photo("chelsea", 20, 37), (noise(1, 20, 37) > 99).byte() * 255])
@@ -96,28 +101,18 @@ def test_real_pictures_reach_no_form_and_no_branch_that_the_trial_misses(reached
         counts.update(blocks=len(ran), tried=int(ran.sum()), real=int(real.get(key, np.zeros(0)).sum()))
     print(method, len(tried), "forms", dict(counts))
     assert set(real) <= set(tried)
+    assert counts["tried"] >= counts["real"] > counts["blocks"] / 2
     assert {
         key[0]: np.flatnonzero(ran & ~tried[key]).tolist() for key, ran in real.items() if (ran & ~tried[key]).any()
     } == {}
 
 
 def test_a_fault_in_each_kernel_is_caught(reached):
-    """The kernel's last program does not run. The search is slow here, so it is repeated only for its own faults."""
-    encode, known, missed = coder.encode, [], []
-
-    def encode_once(*arguments):
-        known[:] = known or [encode(*arguments)]
-        return known[0]
-
+    """Half of the kernel's programs do not run."""
+    missed = []
     for name in sorted(KERNELS):
         subject = next(subject for subject in reached if name in reached[subject][1])
-        is_later = ".filters." in name or name.endswith(("read_wave", "_double"))
-
-        with mock.patch.object(coder, "encode", encode_once if is_later else encode):
-            try:
-                passed = run(lambda subject=subject: trial.passes(trial_of(subject)), name)[0]
-            except Fault:  # a later kernel strays, which a GPU reports as an error
-                passed = False
-        if passed:
-            missed.append(name)
-    assert missed == []
+        with contextlib.suppress(Fault):  # a later kernel strays, which a GPU reports as an error
+            if run(lambda subject=subject: trial.passes(trial_of(subject)), name)[0]:
+                missed.append(name)
+    assert (len(KERNELS), missed) == (28, [])

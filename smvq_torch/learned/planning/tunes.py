@@ -45,12 +45,12 @@ TUNES = {
         keeps_screen_content=True,
     ),
     "features": Tune(
-        weighting_strengths=(0, 4),
+        weighting_strengths=(0, 1),
         step=322,
-        ratios=(320, 202),
-        rate_weight=160,
-        halving=(80, 256),
-        masking=_VISUAL_MASKING._replace(darkness=100, picture_power=180),
+        ratios=(400, 320),
+        rate_weight=100,
+        halving=(80, 128),
+        masking=Masking(floor=40, scales=(1, 0, 0, 0), darkness=100, cell_power=102, picture_power=180),
         keeps_screen_content=True,
     ),
     "ms-ssim": Tune(

@@ -9,6 +9,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from smvq_torch._runtime.devices.transfer import checked
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import HUGE, Count, Pointer, gpu_kernel
 from smvq_torch.learned import plan, scales
@@ -164,6 +165,7 @@ def preanalysis_batch(device: torch.device, pictures: Sequence[Tensor]) -> list[
     coloured = np.flatnonzero([shape[0] > 1 for shape in shapes])
     longs, firsts, seconds, losses, windows, cells = _measured(rectangles, sources_of(pictures), coloured)
     tinted = np.maximum.reduceat(seconds, [start for start, _, _ in cells]).tolist()
+    checked(np.delete(tinted, coloured), 0, 0, "the tints of grey pictures")
     middle = (count + len(losses)) // 2
     chroma_spans = dict(
         zip(coloured.tolist(), zip(losses[count:middle:2], losses[middle::2], strict=True), strict=True)
