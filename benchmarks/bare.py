@@ -37,7 +37,7 @@ MISSING = [name for name in ("PIL", "safetensors", "platformdirs", "tqdm") if im
 if "PIL" in MISSING:
     _stand_in("PIL", "Image").Image.Image = type("Image", (), {})
 if "safetensors" in MISSING:
-    _stand_in("safetensors", "numpy").numpy.load = _load_safetensors
+    _stand_in("safetensors", "numpy", "torch").numpy.load = _load_safetensors
 if "tqdm" in MISSING:
     _stand_in("tqdm")
 if "platformdirs" in MISSING:

@@ -57,7 +57,8 @@ def on_kodak(folder: Path, targets: Targets) -> None:
     decoding = race(3, **{name: lambda name=name: smvq_torch.decode(streams[name]) for name in codecs})
     rows = [[name, *(f"{megapixels(images) / times[name]:.1f}" for times in (encoding, decoding))] for name in codecs]
     show("Kodak in grey on one core, Mpx/s", ["", "encode", "decode"], rows)
-    targets.check("decoding speed over learned's", decoding["`learned`"] / decoding["`prior-vq`"], ">=", 0.5)
+    for name in ("`learned`", "without `fast_decode`"):
+        targets.check(f"decoding speed over that of {name}", decoding[name] / decoding["`prior-vq`"], ">=", 0.5)
 
 
 def on_tokens(path: Path, targets: Targets) -> None:

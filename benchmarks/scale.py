@@ -52,14 +52,16 @@ def large(files: list[Path], thumbnail: Path, work: Path, targets: Targets) -> N
     for name, size in sizes.items():
         mosaic(files, *size).save(work / f"{name}.png", compress_level=1)
     images = {name: load(work / f"{name}.png", "RGB") for name in sizes}
-    streams = {name: smvq_torch.encode(image) for name, image in images.items()}
-    for verb, function, inputs in (("encode", smvq_torch.encode, images), ("decode", smvq_torch.decode, streams)):
+    encode = partial(smvq_torch.encode, fast_decode=False)  # the filter takes the most memory
+    streams = {name: encode(image) for name, image in images.items()}
+    for verb, function, inputs in (("encode", encode, images), ("decode", smvq_torch.decode, streams)):
         times = race(1, **{name: partial(function, inputs[name]) for name in sizes})
         small, big = (times[name] / images[name][0].numel() for name in sizes)
         sources = [
             path.with_suffix(".smvq" if verb == "decode" else ".png") for path in (thumbnail, work / "large.png")
         ]
-        base, peak = (command_peak(verb, source) for source in sources)
+        flags = ["--no-fast-decode"] if verb == "encode" else []
+        base, peak = (command_peak(verb, source, *flags) for source in sources)
         rows.append([verb, f"{1e-6 / small:.2f}", f"{1e-6 / big:.2f}", f"{base / 1e6:.0f}", f"{peak / 1e6:.0f}"])
         targets.check(f"{verb}: time per pixel at 24 Mpx over that at 2.4", big / small, "<=", 1.3)
         targets.check(f"{verb}: peak bytes a pixel at 24 Mpx, over a thumbnail", (peak - base) / 24e6, "<=", 25)

@@ -3,7 +3,8 @@
     python benchmarks/visual.py KODAK LARGE TOOLS -o OUT
 
 LARGE is the training set of large photographs, of which only those that were held out are measured. TOOLS holds
-libjxl's programs ssimulacra2 and butteraugli_main. The peers' curves are kept in OUT, and a later run reuses them.
+libjxl's programs ssimulacra2 and butteraugli_main. Without the first, the Python package gives those scores. The
+peers' curves are kept in OUT, and a later run reuses them.
 """
 
 import math
@@ -15,9 +16,12 @@ from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
+from unittest import mock
 
 import click
+import numpy as np
 import torch
+from PIL import AvifImagePlugin
 from torch import Tensor
 
 import smvq_torch
@@ -29,7 +33,8 @@ from smvq_torch.evaluation.peers import Peer, best_keywords
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
 
-from harness import LARGE_HELD_EVERY, Targets, load_folder, race, show
+from generations import each, opened, saved
+from harness import LARGE_HELD_EVERY, Targets, load_folder, megapixels, race, show
 
 BUTTERAUGLI = "butteraugli"  # its 3-norm, in dB below 1
 SCORES = (30, 85)
@@ -49,7 +54,7 @@ class Judge:
             return subprocess.run([self.tools / program, *paths], check=True, capture_output=True, text=True).stdout
 
     def score(self, key: str, original: Tensor, decoded: Tensor) -> float:
-        if key == SSIMULACRA2:
+        if key == SSIMULACRA2 and (self.tools / "ssimulacra2").exists():
             return float(self._run("ssimulacra2", original, decoded))
         if key == BUTTERAUGLI:
             return -20 * math.log10(float(self._run("butteraugli_main", original, decoded).split()[-1]))
@@ -98,6 +103,17 @@ def peer_curves(judge: Judge, usual: list[Tensor], large: list[Tensor]) -> dict[
     }
 
 
+def decoding_speeds(images: list[Tensor], score: float, curve: Curve) -> dict[str, float]:
+    """Mpx/s on one core, a picture a call. AVIF gets the quality at which its `curve` has this score."""
+    quality, threads = round(np.interp(score, curve.results[SSIMULACRA2], AVIF_QUALITIES)), torch.get_num_threads()
+    files, streams = [saved(to_pillow(Picture(image)), "AVIF", quality) for image in images], smvq_torch.encode(images)
+    torch.set_num_threads(1)
+    with mock.patch.object(AvifImagePlugin, "DEFAULT_MAX_THREADS", 1):
+        times = race(9, learned=each(smvq_torch.decode, streams), AVIF=each(opened, files))
+    torch.set_num_threads(threads)
+    return {name: megapixels(images) / seconds for name, seconds in times.items()}
+
+
 @click.command(help=__doc__)
 @click.argument("kodak", type=Path)
 @click.argument("large", type=Path)
@@ -131,6 +147,11 @@ def main(kodak: Path, large: Path, tools: Path, output: Path) -> None:
     rows = [[tune, *(f"{f(values):.1f}" for f in (min, fmean, max))] for tune, values in scores.items()]
     show("SSIMULACRA2 on Kodak at the default quality", ["tune", "least", "mean", "most"], rows)
 
+    speeds = decoding_speeds(usual, fmean(scores["visual"]), peers["avif"])
+    show("Decoding the default, Mpx/s", list(speeds), [[f"{speed:.1f}" for speed in speeds.values()]])
+    targets.check("the default's decoding speed over AVIF's", speeds["learned"] / speeds["AVIF"], ">=", 1)
+    if not (tools / "ssimulacra2").exists():
+        targets.finish()
     pairs = [(image, avif().near(image, size)[1]) for image, size in zip(usual, (8000, 30000, 90000), strict=False)]
     gap = max(abs(ssimulacra2(*pair) - judge.score(SSIMULACRA2, *pair)) for pair in pairs)
     targets.check("`smvq eval`'s SSIMULACRA2 from libjxl's, worst", gap, "<=", 1)

@@ -79,7 +79,8 @@ def write(source: bytes) -> None:
         with contextlib.suppress(smvq_torch.SmvqError):
             streams = codec.write([given := make()])
             [back] = checked_read(codec, streams)
-            assert all(np.array_equal(found, np.asarray(sent)) for found, sent in zip(back[:3], given[:3], strict=True))
+            sent = given.indices, given.ranks, np.asarray(given.searched) != 0
+            assert all(map(np.array_equal, back[:3], sent))
 
 
 def checked_read(codec: smvq_torch.Codec, streams: list[bytes]) -> list[Symbols]:

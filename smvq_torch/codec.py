@@ -119,7 +119,7 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
         def answers(name: str, device: torch.device) -> Iterator[object]:
             return self.trial_answers(self.kernels_named(name, device))
 
-        subject = self.method.number, self._numbers, self.model_hash, self.trial_batches
+        subject = self.method.number, self._numbers, self.model_hash, repr(self.trial_batches)
         return Trial(subject, partial(answers, "triton", working_device(self.device)), partial(answers, "torch", CPU))
 
     def trial_answers(self, backend: K) -> Iterator[object]:
@@ -145,6 +145,11 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
         """How many of the stream's bytes stand for the symbols that `probabilities` lists."""
         overhead = IDLE_STATE_BYTES if self.options.get("entropy", "rans") == "rans" else 0
         return sum(len(code) - overhead for code in stream.codes)
+
+    @property
+    def given_options(self) -> Options:
+        """Those that were not left at their defaults."""
+        return self._given
 
     @property
     def stream_version(self) -> int:

@@ -142,7 +142,7 @@ PNG = Option("png", "Write what was a.jpg as a.jpg.png, since writing a JPEG los
 SHORT_SIDE = Option(
     "short_side", "Scale larger pictures down to this many pixels on their shorter side.", int, 1, 1 << 30
 )
-SCALED_QUALITY = 86  # the default with `short_side`
+SCALED_QUALITY = 88  # the default with `short_side`
 PRUNE = Option("prune", "Remove what pack wrote for files that are gone from the source.", bool)
 VERIFY = Option("verify", "Decode each stream before it is written, and fail if a lossless one differs.", bool)
 PRESERVE = Option("preserve", "Give each output its input's times and permissions.", bool)

@@ -99,7 +99,12 @@ def marking():
             threads(1),
             mock.patch.object(choice, "_cuda_device", lambda device: CUDA),
             mock.patch.object(backends, "triton_obstacle", lambda device, trial: "the tensors are only marked"),
-            mock.patch.multiple(torch.cuda, get_rng_state=mock.DEFAULT, set_rng_state=mock.DEFAULT),
+            mock.patch.multiple(
+                torch.cuda,
+                get_rng_state=mock.DEFAULT,
+                set_rng_state=mock.DEFAULT,
+                default_generators=[torch.default_generator],
+            ),
             warnings.catch_warnings(),
             Marking(),
         ):

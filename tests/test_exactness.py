@@ -61,10 +61,10 @@ def test_torch_with_its_table_of_states_and_without(method):
     assert smvq_torch.encode(photo("camera"), method, backend="torch") == direct
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", ["numba", pytest.param("torch", marks=pytest.mark.slow)])
 def test_known_answers(backend):
     results = dict(check("cpu", backend))
-    assert {name.split()[0] for name in results} == {*ALL, "lossless"}
+    assert {name.split()[0] for name in results} == {*ALL, "lossless", "custom", "SideMatchPrior"}
     assert not any(results.values())
 
 

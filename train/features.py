@@ -13,6 +13,7 @@ from statistics import fmean
 from unittest import mock
 
 import click
+import numpy as np
 from PIL import Image
 from torchvision.transforms.v2.functional import resize, to_pil_image
 
@@ -22,7 +23,7 @@ from smvq_torch.learned.planning.tunes import Tune, tune_named
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 import judges
 
-QUALITY, OTHER_QUALITY = 86, 89
+QUALITY, ANCHORS = 88, (93, 90, 86, 80)  # the last are for `visual`, and must span the distances that are met
 DINO_EVERY = 3  # it is so many times slower
 CHOICES = {
     "floor": (10, 20),
@@ -62,13 +63,13 @@ def main(small: Path, every: int) -> None:
         ]
 
     visual = tune_named("visual", 3)
-    anchors = list(zip(measure(visual, QUALITY), measure(visual, OTHER_QUALITY), strict=True))
+    anchors = np.array([measure(visual, quality) for quality in ANCHORS]).transpose(1, 2, 0)
 
     def excess(tune: Tune) -> float:
         """Of its bytes over `visual`'s at the same distance, as a logarithm."""
         shares = []
-        for (size, gap), (near, far) in zip(measure(tune, QUALITY), anchors, strict=True):
-            shares.append(size - near[0] - (gap - near[1]) * (far[0] - near[0]) / (far[1] - near[1]))
+        for (size, gap), (sizes, gaps) in zip(measure(tune, QUALITY), anchors, strict=True):
+            shares.append(size - np.interp(gap, gaps, sizes, math.nan, math.nan))
         click.echo(f"ResNet-18 {math.expm1(shares[0]):+.1%}, DINOv2 {math.expm1(shares[1]):+.1%}: {tune}")
         return fmean(shares)
 

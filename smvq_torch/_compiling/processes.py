@@ -1,12 +1,17 @@
 """Runs tasks in other processes, since numba compiles on one thread. They hand over their kernels through the cache."""
 
 import contextlib
+import gc
 import io
 import multiprocessing
+import os
 import signal
+import sys
+import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from typing import Any
 
 from smvq_torch._runtime import user_cache
 from smvq_torch._runtime.loading import load
@@ -15,17 +20,26 @@ from smvq_torch.errors import FileError, SmvqError
 Task = tuple[str, ...]  # the name of a function in `tasks`, and its arguments
 TO_ENCODE: list[Task] = [("search",), ("write",)]
 TO_DECODE: list[Task] = [("read",), ("light_filter",)]
+_SHORT, _YIELDING = [("write",), ("light_filter",)], 5  # with few cores, these make way for the long tasks
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _MOST_PROCESSES = 8  # each takes most of a gigabyte
 _SPAWN = multiprocessing.get_context("spawn")
 
 
 def _run(task: Task) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers it
+    user_cache.miss_listeners.clear()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with contextlib.redirect_stderr(io.StringIO()):
         load(f"_compiling.tasks:{task[0]}")(*task[1:])
 
 
 def _run_for_speed_alone(task: Task) -> None:
+    import torch
+
+    torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
+    if task in _SHORT and hasattr(os, "nice"):
+        os.nice(_YIELDING)
     with contextlib.suppress(Exception):  # the parent compiles whatever it finds missing, and reports what fails
         _run(task)
 
@@ -56,25 +70,35 @@ def run_all(tasks: Sequence[Task]) -> Iterator[Task]:
                 process.terminate()
 
 
+def _has_never_encoded() -> bool:
+    return not any(user_cache.cache_folder().glob("numba/*.search_superblocks*"))
+
+
 @contextlib.contextmanager
-def ahead(tasks: Sequence[Task]) -> Iterator[None]:
-    """If a kernel of `learned` turns out to be missing from the cache, start on those that will be needed after it."""
+def ahead(tasks: Sequence[Task], will_encode: bool) -> Iterator[None]:
+    """If a kernel of `learned` turns out to be missing from the cache, start on those that will be needed after it.
+
+    Where that is known from the start, the processes are forked, which spares each the import of torch.
+    """
     started: list[multiprocessing.process.BaseProcess] = []
 
-    def on_miss(module: str) -> None:
-        if started or not module.startswith("smvq_torch.learned.") or cores == 1 or not user_cache.is_writable():
-            return
-        for task in tasks:
-            process = _SPAWN.Process(target=_run_for_speed_alone, args=(task,), daemon=True)
-            process.start()
-            started.append(process)
+    def start(context: Any) -> None:
+        for task in tasks if cores > 1 and not started and user_cache.is_writable() else ():
+            started.append(context.Process(target=_run_for_speed_alone, args=(task,), daemon=True))
+            started[-1].start()
 
-    cores = _cores()
+    def on_miss(module: str) -> None:
+        if module.startswith("smvq_torch.learned."):
+            start(_SPAWN)
+
+    cores, may_fork = _cores(), sys.platform == "linux" and threading.active_count() == 1
     user_cache.miss_listeners.append(on_miss)
     try:
+        if will_encode and may_fork and _has_never_encoded():
+            start(multiprocessing.get_context("fork"))
         yield
     finally:
         user_cache.miss_listeners.remove(on_miss)
-        for process in started:
-            process.terminate()
+        for process in filter(lambda process: process.pid, started):
+            process.kill()
             process.join()

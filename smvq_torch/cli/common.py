@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import click
 
-from smvq_torch._compiling.processes import Task, ahead
+from smvq_torch._compiling.processes import TO_ENCODE, Task, ahead
 from smvq_torch._runtime.files import STDOUT
 from smvq_torch._runtime.limits import MAX_PIXELS
 from smvq_torch._runtime.text import printable
@@ -111,7 +111,10 @@ def with_method(arguments: dict[str, Any]) -> dict[str, Any]:
 def compiling_ahead(arguments: dict[str, Any], tasks: list[Task]) -> AbstractContextManager[None]:
     """The tasks are for the default model's kernels on the CPU."""
     is_usual = arguments["device"] == "cpu" and arguments.get("backend") != "torch" and not arguments.get("model")
-    return ahead(tasks if is_usual and is_first_process() else [])
+    will_encode = (
+        TO_ENCODE[0] in tasks and arguments.get("method", "learned") == "learned" and not arguments.get("lossless")
+    )
+    return ahead(tasks if is_usual and is_first_process() else [], will_encode)
 
 
 def is_first_process() -> bool:

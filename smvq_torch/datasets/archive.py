@@ -190,10 +190,10 @@ class ArchiveWriter:
         self.archive.members.clear()  # type: ignore[attr-defined]
 
     def write(self, entry: Entry, result: Result) -> None:
-        assert entry.member is not None and entry.open is not None
+        assert entry.open is not None
         size = entry.size if result.data is None else len(result.data)
         with entry.open() if result.data is None else io.BytesIO(result.data) as file:
-            self.add(entry.member, file, name=result.name, size=size, type=tarfile.REGTYPE)
+            self.add(entry.header, file, name=result.name, size=size, type=tarfile.REGTYPE)
 
 
 @contextlib.contextmanager

@@ -90,7 +90,7 @@ def pack(
     Args:
         source: A folder, or a tar file. It is only read.
         output: The packed folder, or the packed tar file.
-        quality: Of the photographs, from 1 to 100. By default 75, or with `short_side` 86.
+        quality: Of the photographs, from 1 to 100. By default 75, or with `short_side` 88.
         exact: Patterns such as "masks" or "*_depth.png", for files or folders that must be kept exactly, and unscaled.
         lossy: Patterns for photographs that would be taken for masks. `exact` comes first.
         short_side: Scale larger pictures down to this many pixels on their shorter side: photographs as torchvision's

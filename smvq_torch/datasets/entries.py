@@ -28,6 +28,12 @@ class Entry(NamedTuple):
     member: tarfile.TarInfo | None = None
 
     @property
+    def header(self) -> tarfile.TarInfo:
+        """Of one that is a member."""
+        assert self.member is not None
+        return self.member
+
+    @property
     def normal_name(self) -> str:
         """A member's own may be such as ./a//b."""
         return posixpath.normpath(self.name)

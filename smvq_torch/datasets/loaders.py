@@ -60,7 +60,14 @@ class ImageFolder(datasets.ImageFolder):
         self.samples.sort(key=lambda sample: (sample[1], *os.path.split(sample[0].removesuffix(SUFFIX))))
 
     def original_size(self, index: int) -> tuple[int, int]:
-        """The width and the height that a sample had before `pack` scaled it down."""
+        """The width and the height that a sample had before `pack` scaled it down.
+
+        Args:
+            index: The sample's number.
+
+        Returns:
+            (width, height), as `data.original_size` gives them.
+        """
         return original_size(self.samples[index][0])
 
 

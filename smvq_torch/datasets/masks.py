@@ -35,8 +35,8 @@ def _has_few_values(rows: np.ndarray) -> bool:
 def _has_grain(rows: np.ndarray, next_rows: np.ndarray) -> bool:
     """Whether a fair part is textured, like a photograph on a plain ground."""
     bends = np.abs(np.diff(rows, 2)).max(0)
-    differs = np.diff(rows).any(0)
-    is_lone = differs[:, 1:] & differs[:, :-1] & (rows != next_rows).any(0)[:, 1:-1]
+    differs = np.abs(np.diff(rows)).max(0) > 0
+    is_lone = differs[:, 1:] & differs[:, :-1] & (rows != next_rows)[..., 1:-1].any(0)
     grain = np.count_nonzero(is_lone & (bends >= _GRAIN[0]) & (bends <= _GRAIN[1]))
     return grain >= (_LEAST_GREY_GRAIN if (rows == rows[0]).all() else _LEAST_GRAIN) * rows[0].size
 

@@ -124,7 +124,7 @@ class Packer:
         with contextlib.suppress(SmvqError):
             if name == self.new_name(entry.name) and container.unpack(data).method == self.lossless.method.number:
                 picture = self._picture(entry)
-                return picture is not None and self.lossless.encode(picture) == [data]
+                return picture is not None and self.lossless.encode([picture]) == [data]
         return False
 
     def _prepared(self, raster: Raster, kind: str) -> Picture:
@@ -208,7 +208,7 @@ class Packer:
         decoded = verifier.decoded(pictures, streams, [item.entry.shown for item in items])
         exact = list(map(verifier.codec.is_exact, streams))
         errors = parallel_map(lambda k: None if exact[k] else _psnr(pictures[k], decoded[k]), range(len(items)))
-        return [_Coded(item.content, *pair) for item, *pair in zip(items, streams, errors, strict=True)]
+        return list(map(_Coded, (item.content for item in items), streams, errors))
 
     def code(self, items: Sequence[Item]) -> list[Any]:
         photographs = {number: item for number, item in enumerate(items) if item.content.is_photograph}

@@ -29,6 +29,9 @@ def is_untouched_since(output: Path, source: Path) -> bool:
 
 
 def is_written_by(codec: Codec[Any], stream: Stream) -> bool:
-    """Whether the stream has this codec's method, options and model."""
-    expected = codec.method.number, codec.method.to_numbers(codec.options), codec.model_hash
-    return (stream.method, stream.options, stream.model) == expected
+    """Whether the stream has this codec's method, options and model, or what version 1.2 made of the same arguments."""
+    settings = [codec.options]
+    if "fast_decode" not in codec.given_options:
+        settings.append(codec.options | {"fast_decode": None})
+    is_same_method = (stream.method, stream.model) == (codec.method.number, codec.model_hash)
+    return is_same_method and stream.options in map(codec.method.to_numbers, settings)

@@ -28,27 +28,25 @@ _Results = Iterable[tuple[Entry, Result]]
 
 
 def _is_link(entry: Entry) -> bool:
-    return entry.member is not None and (entry.member.issym() or entry.member.islnk())
+    return entry.header.issym() or entry.header.islnk()
 
 
 def _noted(results: _Results, digest: str) -> Iterator[tuple[Entry, Result]]:
     """The first member tells the source's digest. Whatever `unpack` might take for pack's work says that it is not."""
     for number, (entry, result) in enumerate(results):
-        assert entry.member is not None
         note: dict[str, Any] = {} if number else {"source": digest}
-        is_doubtful = any(name.endswith(SUFFIX) for name in (entry.name, entry.member.linkname))
+        is_doubtful = any(name.endswith(SUFFIX) for name in (entry.name, entry.header.linkname))
         if result.data is None and (is_doubtful or is_record_name(posixpath.basename(entry.name))):
             note["copied"] = True
-        yield entry._replace(member=with_note(entry.member, note)), result
+        yield entry._replace(member=with_note(entry.header, note)), result
 
 
 def _restored_link(unpacker: Unpacker, entry: Entry) -> tuple[str, str]:
     """Its name and what it says. They change only where a packed folder was put in a tar file."""
-    assert entry.member is not None
-    name, text = entry.name, entry.member.linkname
-    line, renamed = unpacker.record.get(entry.normal_name), unpacker.new_name(target_name(entry.member))
-    is_png_now = renamed == target_name(entry.member).removesuffix(SUFFIX) + ".png"
-    if note_of(entry.member).get("copied"):
+    name, text = entry.name, entry.header.linkname
+    line, renamed = unpacker.record.get(entry.normal_name), unpacker.new_name(target_name(entry.header))
+    is_png_now = renamed == target_name(entry.header).removesuffix(SUFFIX) + ".png"
+    if note_of(entry.header).get("copied"):
         return name, text
     if line and (line.kind, line.after) == (LINK, text) and not is_png_now:
         return posixpath.join(posixpath.dirname(name), line.source), line.before
@@ -60,8 +58,7 @@ def _restored_link(unpacker: Unpacker, entry: Entry) -> tuple[str, str]:
 def _restored(pipeline: Pipeline, unpacker: Unpacker, archive: Archive) -> Iterator[tuple[Entry, Result]]:
     entries = (entry for entry in archive.entries() if entry.normal_name not in unpacker.record_files)
     for entry, result in pipeline.results(entries, archive.files - len(unpacker.record_files)):
-        assert entry.member is not None
-        member = without_note(entry.member)
+        member = without_note(entry.header)
         if _is_link(entry):
             name, text = _restored_link(unpacker, entry)
             member, result = copy.copy(member), Result("links", name)
@@ -73,7 +70,7 @@ def _is_whole(archive: Archive, output: Path, digest: str) -> bool:
     """Whether a packed tar file was made from this source with these settings, and is undamaged."""
     with contextlib.suppress(SmvqError):
         for number, (old, new) in enumerate(itertools.zip_longest(archive.entries(), Archive(output).entries())):
-            if old is None or new is None or (not number and note_of(new.member).get("source") != digest):
+            if old is None or new is None or (not number and note_of(new.header).get("source") != digest):
                 return False
             if old.open and not (new.open and _is_sound(old, new)):
                 return False
@@ -97,10 +94,10 @@ def _has_members(output: Path, results: _Results, also_fits: Callable[..., bool]
                 return False
             entry, result = pair
             if entry.open is None or new.open is None:
-                if (result.name, entry.member.type, entry.member.linkname) != (
+                if (result.name, entry.header.type, entry.header.linkname) != (
                     new.name,
-                    new.member.type,
-                    new.member.linkname,
+                    new.header.type,
+                    new.header.linkname,
                 ):
                     return False
                 continue
@@ -118,9 +115,8 @@ def _write_archive(pipeline: Pipeline, archive: Archive, output: Path, force: bo
     report = pipeline.recorder.report
     with new_archive(output, force, archive.path.stat()) as writer:
         for entry, result in results:
-            assert entry.member is not None
             if entry.open is None:
-                writer.add(entry.member, size=0)
+                writer.add(entry.header, size=0)
                 report.links += _is_link(entry)
             else:
                 writer.write(entry, result)
@@ -167,19 +163,17 @@ def unpack_archive(pipeline: Pipeline, unpacker: Unpacker, archive: Archive, out
 
 def _extract_link(writer: FolderWriter, entry: Entry) -> None:
     """A hard link becomes a symbolic one."""
-    assert entry.member is not None
-    name, text = entry.member.name, entry.member.linkname
-    if entry.member.islnk():
+    name, text = entry.header.name, entry.header.linkname
+    if entry.header.islnk():
         text = posixpath.relpath(f"/{text}", f"/{posixpath.dirname(name)}")
-    if "\0" in text or not text or target_name(entry.member).split("/")[0] in ("", ".."):
+    if "\0" in text or not text or target_name(entry.header).split("/")[0] in ("", ".."):
         raise FileError("it is a link that leads out of the output, so it was not made")
     writer.link(entry, name, text)
 
 
 def _check_link(writer: FolderWriter, entry: Entry) -> None:
     """Links that each seem to stay inside can lead out together."""
-    assert entry.member is not None
-    path = writer.path_of(entry.member.name)
+    path = writer.path_of(entry.header.name)
     if not Path(os.path.realpath(path)).is_relative_to(writer.root.resolve()):
         with explained(path, "write"):
             path.unlink()
@@ -209,10 +203,9 @@ def extract_archive(pipeline: Pipeline, unpacker: Unpacker, archive: Archive, ou
 
     make_folder("")
     for entry, result in _restored(pipeline, unpacker, archive):
-        assert entry.member is not None
         if entry.open is not None:
             pipeline.attempt(entry, write, entry, result)
-        elif entry.member.isdir():
+        elif entry.header.isdir():
             if pipeline.attempt(entry, make_folder, entry.name):
                 folders.append(entry)
         elif not _is_link(entry):

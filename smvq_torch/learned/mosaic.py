@@ -3,6 +3,9 @@
 So it is demosaiced and coded as RGB, and the decoder samples that again. That takes format 4, with one more chunk.
 """
 
+import math
+from fractions import Fraction
+
 import torch
 from torch import Tensor
 
@@ -13,6 +16,8 @@ VERSION, COLOUR_VERSION = 4, 3
 _LEAST_SIDE = 16
 _SAMPLED_ROWS = 32
 _MARGIN = 2
+# In noise the ratio is 1, and strays by about 1 / √n over n pixels. A mosaic's must be so many times that higher still.
+_LEAST_RATIO, _CHANCE = Fraction(21, 20), 4
 
 
 def green_parity(pixels: Tensor) -> int | None:
@@ -29,14 +34,15 @@ def green_parity(pixels: Tensor) -> int | None:
     gaps = torch.stack([other[:, :even_width] for other in others]) - first[:, :even_width]
     by_parity = gaps.abs().view(len(others), -1, 2).sum(1).tolist()
     across, two_across, down, two_down, _ = map(sum, by_parity)
-    if 10 * across <= 11 * two_across or 10 * down <= 11 * two_down:
+    least_ratio = _LEAST_RATIO + Fraction(_CHANCE, math.isqrt(gaps[0].numel()))
+    if across <= least_ratio * two_across or down <= least_ratio * two_down:
         return None
     return int(by_parity[-1][1] < by_parity[-1][0])
 
 
-def _channels(height: int, width: int, parity: int, device: torch.device) -> Tensor:
+def _channels(pixels: Tensor, parity: int) -> Tensor:
     """uint8 (H, W): each pixel's own. Whichever colour shares the even rows with green counts as red."""
-    row, column = (torch.arange(length, device=device).remainder(2).byte() for length in (height, width))
+    row, column = (torch.arange(length, device=pixels.device).remainder(2).byte() for length in pixels.shape[1:])
     return torch.where(row[:, None] ^ column == parity, 1, 2 * row[:, None])
 
 
@@ -55,7 +61,7 @@ def _sum_around(plane: Tensor, *offsets: tuple[int, int]) -> Tensor:
 
 def demosaiced(pixels: Tensor, parity: int) -> Tensor:
     """Green as by Malvar, He and Cutler (2004), and then the differences from it bilinearly. Own samples stay."""
-    plane, channels = pixels[0].short(), _channels(*pixels.shape[1:], parity, pixels.device)
+    plane, channels = pixels[0].short(), _channels(pixels, parity)
     near, far = ([(-k, 0), (k, 0), (0, -k), (0, k)] for k in (1, 2))
     estimate = 4 * plane + 2 * _sum_around(plane, *near) - _sum_around(plane, *far) + 4 >> 3
     green = torch.where(channels == 1, plane, estimate.clamp(0, 255))
@@ -69,7 +75,7 @@ def demosaiced(pixels: Tensor, parity: int) -> Tensor:
 
 
 def sampled(colour: Tensor, parity: int) -> Tensor:
-    channels, (red, green, blue) = _channels(*colour.shape[1:], parity, colour.device), colour
+    channels, (red, green, blue) = _channels(colour, parity), colour
     return torch.where(channels == 1, green, torch.where(channels == 0, red, blue))[None]
 
 

@@ -105,9 +105,8 @@ def fit(
         torch.enable_grad(),
         torch.autocast(device.type, enabled=False),
     ):
-        (torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator).manual_seed(
-            seed
-        )
+        generator = torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator
+        generator.manual_seed(seed)
         fitting = _Fitting(network, grids, trained, shared, seed)
         best, best_state = fitting.measure(held), copy.deepcopy(fitting.average.state_dict())
         history: list[dict[str, float]] = []

@@ -8,7 +8,12 @@ from smvq_torch._runtime.devices.choice import CPU, usable_device, working_devic
 from smvq_torch.errors import TrainingError
 from smvq_torch.training.assignment import CHUNK, Partition, choose_assignment
 
-_SPLIT_ITERATIONS = 4
+_SPLIT_ITERATIONS = 3
+_SAMPLE_ITERATIONS, _SAMPLE_PAYS = 12, 2  # at the full size, where there are over so many times a sample's vectors
+_OVERSHOOT = 0.8  # as a share of the way to the centroid
+# The error falls as N ** (-2 / d). Iterations end when one gains no more than this share of further codewords would.
+_LEAST_WORTH, _LEAST_DIMENSION = 0.005, 16
+_USUAL_ITERATIONS, _CONVERGED = 50, 1e-6  # a caller who allows more gets them, until one gains only this share
 _LEAST_SAMPLE, _SAMPLE_FOR_A_WORD = 1 << 14, 128
 
 
@@ -45,6 +50,23 @@ class _Cells:
         return torch.cat([self.centroids.index_add(0, worst, -nudge), self.centroids[worst] + nudge])
 
 
+def _lloyd(partition: Partition, codebook: Tensor, budget: int, shared: bool) -> _Cells:
+    """Each codeword steps past its centroid. Up to twice as far the error still falls, and it converges sooner."""
+    before, least_gain = torch.inf, 2 * _LEAST_WORTH / max(codebook.shape[1], _LEAST_DIMENSION)
+    if budget > _USUAL_ITERATIONS:
+        least_gain = _CONVERGED
+    for iteration in range(budget + len(codebook)):  # past the budget only to fill empty cells
+        cells = _Cells(partition, codebook, shared)
+        error = float(cells.error.sum())
+        if cells.count.all() and (iteration + 1 >= budget or error > before * (1 - least_gain)):
+            break
+        if iteration >= budget and error >= before:
+            break
+        overshoot = _OVERSHOOT if 0 < iteration < budget - 1 else 0
+        codebook, before = cells.repaired() + overshoot * (cells.centroids - codebook), error
+    return cells
+
+
 def _distinct(vectors: Tensor, enough: int) -> Tensor:
     """The distinct vectors, stopping soon after there are more than `enough`."""
     found = vectors[:0]
@@ -74,7 +96,7 @@ def lbg(
     size: int,
     *,
     seed: int = 0,
-    iterations: int = 50,
+    iterations: int = _USUAL_ITERATIONS,
     shared: bool | None = None,
     backend: str = "auto",
 ) -> Tensor:
@@ -87,7 +109,8 @@ def lbg(
         vectors: (n, d), on any device.
         size: How many codewords.
         seed: Of every random choice.
-        iterations: The most Lloyd iterations after the last split.
+        iterations: The most Lloyd iterations after the last split. Up to 50, they end once they gain little. With
+            more, they go on until the cells have settled.
         shared: Under `torch.distributed`, each process passes its own part of the vectors, and all get the same
             codebook. With False it trains on this process's vectors alone.
         backend: "auto" takes a fused search: on the CPU numba's, which skips what bounds can prove, and Triton's on a
@@ -130,21 +153,17 @@ def lbg(
         # The smaller codebooks only seed the last, so a sample serves for them.
         drawn = torch.randint(max(len(vectors), 1), (_sample_size(size),), generator=sampler, device=CPU)
 
-        def members(words: int) -> Tensor:
+        def sample(words: int) -> Tensor:
             wanted = _sample_size(words)
-            return vectors if words == size or len(vectors) <= wanted else vectors[drawn[:wanted]]
+            return vectors if len(vectors) <= wanted else vectors[drawn[:wanted]]
 
-        cells = _Cells(assign(members(1), centre), codebook, shared)
+        cells = _Cells(assign(sample(1), centre), codebook, shared)
         while len(codebook) < size:
             codebook = cells.split(min((len(codebook) + 1) // 2, size - len(codebook)), generator)
-            budget, before = iterations if len(codebook) == size else _SPLIT_ITERATIONS, torch.inf
-            partition = assign(members(len(codebook)), centre)
-            for iteration in range(budget + size):  # past the budget only to fill empty cells
-                cells = _Cells(partition, codebook, shared)
-                codebook, error = cells.repaired(), float(cells.error.sum())
-                if cells.count.all() and (iteration + 1 >= budget or error > before * (1 - 1e-5)):
-                    break
-                if iteration >= budget and error >= before:
-                    break
-                before = error
+            if len(codebook) < size or count > _SAMPLE_PAYS * _sample_size(size):
+                budget = _SPLIT_ITERATIONS if len(codebook) < size else min(_SAMPLE_ITERATIONS, iterations)
+                cells = _lloyd(assign(sample(len(codebook)), centre), codebook, budget, shared)
+                codebook = cells.repaired()
+        if size > 1:
+            codebook = _lloyd(assign(vectors, centre), codebook, iterations, shared).repaired()
     return codebook.to(home, result)

@@ -13,8 +13,10 @@ import smvq_torch
 from smvq_torch import FileError, LimitError, ModelError, StreamError
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.metadata import EXIF, MAX_METADATA_BYTES
+from smvq_torch.nn import prior_streams
+from smvq_torch.nn.prior import _keyed
 
-from helpers import altered, photo, threads, with_checksum
+from helpers import altered, noise, photo, threads, with_checksum
 
 SIDE, PARTS = 22_000, 231  # just within the pixel limit
 CAP = 64 << 20
@@ -114,3 +116,40 @@ def test_a_huge_member_of_a_tar_file(tmp_path, kind, wrap):
     (tmp_path / "a.tar").write_bytes(wrap(member.tobuf() + bytes(4096)))
     with capped(), pytest.raises(FileError, match=r"a\.tar: is neither a folder nor a sound tar file"):
         pack(tmp_path / "a.tar", tmp_path / "b.tar")
+
+
+@pytest.mark.parametrize("method", ["prior-vq", "smvq"])
+def test_a_huge_picture_of_format_4(method):
+    model = None if method == "prior-vq" else smvq_torch.make_model(noise(9, 2, 2))
+    [stream] = smvq_torch.encode(photo("camera", 8, 8), method, model=model)
+    codec = smvq_torch.create_codec(method, model=model)
+    codec.read(stream)
+    for opening in (codec.decode, codec.read):
+        with capped(), pytest.raises(LimitError, match="over the limit"):
+            opening(altered(stream, width=3 * SIDE, height=SIDE))
+        with capped(), pytest.raises(StreamError, match="too short"):
+            opening(altered(stream, width=SIDE, height=SIDE, codes=(b"",)))
+
+
+@pytest.mark.parametrize("shape", [(1, 2**15, 2**15), (2**30, 8, 16), (2**28, 1, 1), (1, 1, 2**28), (1, 2**27, 2)])
+def test_a_huge_grid_or_video(shape):
+    prior = smvq_torch.nn.SideMatchPrior(4, frames=True)
+    stream = prior_streams.pack(shape, bytes(99), prior.exact()[1])
+    with capped(), pytest.raises(LimitError, match="over the limit"):
+        prior.decompress(stream)
+
+
+def test_lower_limits_on_a_grid():
+    layer = smvq_torch.nn.SideMatchVQ(256, 1, 4, None, prior=True)
+    with pytest.raises(LimitError, match="limit of 11 indices"):
+        layer.prior.decompress(layer.prior.compress(torch.zeros(1, 3, 4).long()), max_indices=11)
+    key = _keyed(layer.prior.exact()[1], layer._alphabets()[2])
+    with capped(), pytest.raises(LimitError, match="over the limit"):
+        layer.decompress([prior_streams.pack((4000, 4000), bytes(99), key)])
+
+
+def test_a_huge_codebook():
+    stream = coded(photo("camera", 8, 8), method="prior-vq")
+    assert "codebook_size must be" in refusal(altered(stream, options=(1 << 36, 1)))
+    with capped(), pytest.raises(smvq_torch.OptionError, match="codebook_size"):
+        smvq_torch.nn.SideMatchPrior(2**18 + 1)

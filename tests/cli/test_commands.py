@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 import smvq_torch
 from smvq_torch._selftest import answers as selftest
@@ -120,6 +120,7 @@ def test_light_commands_do_not_import_torch(smvq, arguments):
     assert {"torch", "numba"}.isdisjoint(line.split("|")[-1].strip() for line in result.stderr.splitlines())
 
 
+@pytest.mark.slow
 def test_a_console_that_cannot_show_every_character(tmp_path):
     pil(photo()).save(tmp_path / "写真.png")
     commands = [["encode", "--help"], ["methods"], ["encode", "写真.png", "--method", "vq"], ["info", "写真.smvq"]]
@@ -145,3 +146,12 @@ def test_the_help_of_encode_leads_with_the_usual_options_and_lists_all(smvq):
     assert "--codebook-size" not in usual
     assert "For --method ecgmvq: --rate-weight" in others
     assert all(f"--{name.replace('_', '-')} " in usual + others for name in OPTIONS)
+
+
+def test_text_that_tools_add_is_a_minor_notice(smvq):
+    for keyword, is_minor in (("Software", True), ("Author", False)):
+        text = PngImagePlugin.PngInfo()
+        text.add_text(keyword, "some words")
+        pil(photo()).save("a.png", pnginfo=text)
+        assert (smvq("encode", "a.png", "--force").err == "") == is_minor
+        assert "its text" in smvq("encode", "a.png", "--force", "--verbose").err

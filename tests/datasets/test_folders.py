@@ -126,3 +126,10 @@ def test_reading_keeps_only_a_batch_ahead(smvq, monkeypatch):
 def test_an_empty_folder(smvq):
     Path("in").mkdir()
     assert smvq("encode", "in").failed_with("nothing to be encoded")
+
+
+def test_what_version_1_2_wrote_by_default_is_done(smvq):
+    make("in/a.png")
+    smvq_torch.encode_files("in", "out", fast_decode=False)
+    assert smvq_torch.encode_files("in", "out").already_done == 1
+    assert len(smvq_torch.encode_files("in", "out", fast_decode=True).failed) == 1

@@ -17,6 +17,7 @@ import smvq_torch
 import smvq_torch.integrations.pillow
 from smvq_torch import data
 from smvq_torch.bitstream import container
+from smvq_torch.learned.mosaic import green_parity
 
 from helpers import noise, photo, pil, tensor
 
@@ -52,7 +53,7 @@ def test_photographs_and_their_masks_get_one_size(smvq, folder):
     assert "film.gif: it keeps its size" in outcome.err
     for name in ("p.jpg", "print.jpg"):
         scaled = resize(Image.open(folder / name).convert("RGB"), 50)
-        [expected] = smvq_torch.encode(scaled, quality=86, tune="features", effort=2)
+        [expected] = smvq_torch.encode(scaled, quality=88, tune="features", effort=2)
         assert container.unpack(Path(f"packed/a/{name}.smvq").read_bytes()).codes == container.unpack(expected).codes
     for name in ("m.png", "palette.png"):
         assert torch.equal(data.read_image(f"packed/a/{name}"), tensor(resize(MASK, 50, InterpolationMode.NEAREST)))
@@ -183,3 +184,9 @@ def test_what_was_opened_exact_is_saved_exact():
     for options, method in (({}, "lossless"), ({"effort": 1}, "lossless"), ({"quality": 50}, "learned")):
         Image.open(io.BytesIO(stream)).crop((1, 1, 30, 30)).save(file := io.BytesIO(), "SMVQ", **options)
         assert smvq_torch.info(file.getvalue())["method"] == method
+
+
+def test_neither_noise_nor_a_photograph_is_a_mosaic():
+    pictures = [noise(1, 16 + seed % 9, 16 + seed % 5, seed=seed) for seed in range(500)]
+    pictures += [photo("camera", 20, 20, top, left) for top in range(0, 480, 30) for left in range(0, 480, 30)]
+    assert [green_parity(picture) for picture in pictures] == [None] * len(pictures)

@@ -269,6 +269,7 @@ def test_a_colour_key(smvq):
     assert smvq_torch.decode(Path("t/a.smvq").read_bytes())[0][3, 0, :2].tolist() == [0, 255]
 
 
+@pytest.mark.slow
 def test_pipes_carry_the_data_alone(smvq):
     Image.fromarray(RGB).save("a.png")
     command = f"{sys.executable} -m smvq_torch"

@@ -71,6 +71,7 @@ def test_the_papers_network_stays_in_the_first_format():
     assert smvq_torch.info(smvq_torch.encode(IMAGE, "nn-smvq", model=model)[0])["format"] == 1
 
 
+@pytest.mark.slow
 def test_a_users_loop_and_a_second_process(tmp_path):
     torch.manual_seed(0)
     blocks, predictor = blocks_of(IMAGE[0], 4).float(), Convolutional()

@@ -63,6 +63,7 @@ def test_a_codebook_alone_suits_the_methods_that_need_no_more(method):
     assert psnr(PICTURE, decoded(PICTURE, method, model)[0]) > 21
 
 
+@pytest.mark.slow
 def test_another_process_needs_the_model_and_not_the_function(codebook, tmp_path):
     model = make_model(codebook, lambda a, b: F.side_match(a, b).sqrt())
     model.save(tmp_path / "own.safetensors")

@@ -210,3 +210,14 @@ def test_every_command_takes_another_block_size(smvq, photos, block):
     assert json.loads(smvq("info", "a.smvq", "--json").out)["format"] == 4
     assert smvq("decode", "a.smvq", "--model", "m").status == 0
     assert smvq_torch.create_codec("vq", model="m").codebook.shape == (8, block, block)
+
+
+def test_the_search_of_2x2_blocks_at_its_extremes():
+    codebook = torch.cat(
+        [noise(4093, 2, 2), torch.tensor([255, 0, 255], dtype=torch.uint8).view(3, 1, 1).expand(3, 2, 2)]
+    )
+    image, model = (
+        torch.cat([noise(1, 8, 8), noise(1, 8, 8) // 128 * 255, torch.full((1, 2, 8), 255).byte()], 1),
+        smvq_torch.make_model(codebook),
+    )
+    assert smvq_torch.encode(image, "vq", model=model) == smvq_torch.encode(image, "vq", model=model, backend="torch")

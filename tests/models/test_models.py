@@ -63,7 +63,10 @@ def test_weights_that_could_overflow_are_refused(key):
         )
 
 
-@pytest.mark.parametrize("method", ["learned-1", "learned-2", "ssmwvq3", "nn-smvq", "dct-fsvq", "ecgmvq"])
+@pytest.mark.parametrize(
+    "method",
+    ["learned-1", pytest.param("learned-2", marks=pytest.mark.slow), "ssmwvq3", "nn-smvq", "dct-fsvq", "ecgmvq"],
+)
 def test_each_tensor_is_checked_or_harmless(own_model, method):
     """A model with one tensor spoiled is refused, or it decodes what it encodes."""
     tensors = load_model(method if method.startswith("learned") else own_model).tensors

@@ -62,6 +62,7 @@ def test_the_rest_under_unusual_defaults(dtype, photos, tmp_path):
     assert found[1] == expected[1]
 
 
+@pytest.mark.slow
 def test_training_under_unusual_defaults(tmp_path):
     images, tiny = [photo(name, 64, 64) for name in ("astronaut", "coffee")], Architecture(16, 1, 16, 16, 1, 16, 16, 2)
 

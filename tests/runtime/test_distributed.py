@@ -28,7 +28,9 @@ def two(photos, tmp_path_factory):
         free.bind(("127.0.0.1", 0))
         where = "--master-addr=127.0.0.1", f"--master-port={free.getsockname()[1]}"
     launch = "-m", "torch.distributed.run", "--nproc-per-node=2", *where, ROOT / "tests/runtime/distributed_worker.py"
-    result = python(*launch, photos, out, GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo")
+    result = python(
+        *launch, photos, out, OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo"
+    )
     assert result.returncode == 0, result.stderr
     return out, result.stdout, [torch.load(out / f"rank{rank}.pt") for rank in (0, 1)]
 
@@ -37,11 +39,12 @@ def test_they_write_the_files_that_one_process_does(two, photos, tmp_path):
     out, printed, _ = two
     smvq_torch.encode_files(photos, tmp_path / "streams")
     smvq_torch.decode_files(tmp_path / "streams", tmp_path / "decoded")
-    for name in ("streams", "decoded"):
+    smvq_torch.pack(photos, tmp_path / "packed")
+    for name in ("streams", "decoded", "packed"):
         together, alone = (
             {path.name: path.read_bytes() for path in (root / name).iterdir()} for root in (out, tmp_path)
         )
-        assert len(alone) == 4
+        assert len(alone) == (6 if name == "packed" else 4)
         assert together == alone
     assert (printed.count('"written"'), printed.count('"output"')) == (2, 8)  # one report for each command
 
@@ -59,6 +62,6 @@ def test_their_codebook_is_as_good(two):
     assert together == pytest.approx(alone, rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["predictor", "learned"])
+@pytest.mark.parametrize("name", ["predictor", "learned", "third"])
 def test_they_end_with_one_model(two, name):
     assert {results[name] for results in two[2]} == {load_model(two[0] / name).hash.hex()}

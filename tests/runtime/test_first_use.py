@@ -141,3 +141,15 @@ def test_what_is_compiled_ahead_is_what_a_real_call_needs():
     ahead = [set(kernel.overloads) for kernel in kernels]
     smvq_torch.decode(smvq_torch.encode(pattern(40, 1024)))
     assert [set(kernel.overloads) for kernel in kernels] == ahead
+
+
+def test_a_first_encode_compiles_in_other_processes_and_leaves_none(tmp_path, photos):
+    program = (
+        "import multiprocessing, sys; from smvq_torch._runtime.user_cache import miss_listeners as m\n"
+        "from smvq_torch.cli import run; missed = []; m.append(missed.append); run(sys.argv[1:])\n"
+        "print([module for module in missed if module.endswith('quadtree')], multiprocessing.active_children())"
+    )
+    arguments = "encode", photos / "astronaut.png", "-o", tmp_path / "a.smvq"
+    done = python("-c", program, *arguments, SMVQ_CACHE_DIR=str(tmp_path), OMP_NUM_THREADS="2")
+    assert done.stdout.splitlines()[-1] == "[] []", done.stderr
+    assert smvq_torch.decode((tmp_path / "a.smvq").read_bytes())[0].shape == (3, 168, 176)

@@ -66,6 +66,7 @@ def test_spread_helpers_share_out_the_cores():
 
 
 @needs_cores
+@pytest.mark.slow
 def test_no_thread_is_left_on_a_share_of_the_cores():
     """In a new process, because torch starts a helper's own threads only once."""
     program = f"""

@@ -112,6 +112,7 @@ def test_a_kernel_that_gives_a_wrong_answer(gpu, monkeypatch, smvq, kernel):
 
 
 @pytest.mark.parametrize("reason", ["int8 matrix products", "wrong answer"])
+@pytest.mark.slow
 def test_learned_falls_back_too(monkeypatch, reason):
     options = {"fast_decode": True, "effort": 2, "bpp": 20}
     expected = smvq_torch.encode(IMAGE, backend="numba", **options)
@@ -156,6 +157,7 @@ def test_kernels_that_cannot_be_built(gpu, monkeypatch, tmp_path, capsys, reason
     assert capsys.readouterr().out == ""
 
 
+@pytest.mark.slow
 def test_triton_is_imported_only_when_asked_for_and_needs_a_gpu_or_the_interpreter():
     program = """
 import sys, torch, smvq_torch

@@ -12,6 +12,7 @@ from smvq_torch.methods.common.codec import LEAST_DEVICE_CODES
 from smvq_torch.registry import LOSSY
 
 CASES: dict[str, dict[str, Any]] = {name: {"method": name} for name in LOSSY} | {
+    "learned": {"method": "learned", "fast_decode": False},
     "learned-psnr": {"method": "learned", "tune": "psnr"},
     "learned-fast": {"method": "learned", "fast_decode": True},
     "learned-q1": {"method": "learned", "quality": 1, "effort": 1},

@@ -46,10 +46,10 @@ TUNES = {
     ),
     "features": Tune(
         weighting_strengths=(0, 1),
-        step=322,
+        step=212,  # so that a quality moves a model's output about as far as under `visual`
         ratios=(400, 320),
         rate_weight=100,
-        halving=(80, 128),
+        halving=(80, 40),
         masking=Masking(floor=40, scales=(1, 0, 0, 0), darkness=100, cell_power=102, picture_power=180),
         keeps_screen_content=True,
     ),

@@ -1,5 +1,6 @@
 """The search for blocks of any size. One matrix product gives each block's distance to every codeword."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,14 @@ from smvq_torch._runtime.numba.simd import first_bit, least_element, minimum
 from smvq_torch._runtime.threads.pool import parallel_spans
 from smvq_torch.side_match.numba.ranking import HUGE, index_of, rank_scratch
 from smvq_torch.side_match.numba.state_table import States, WaveOrder, rank_surrounded, row_of, state_at
-from smvq_torch.side_match.states import Search, StateFunction
+from smvq_torch.side_match.states import NO_ESCAPE, Search, StateFunction
 
 ROWS = 16  # blocks in one product
 _COLUMNS = 16  # the codebook is padded to a multiple of this
 _PADDING = 1 << 30  # the distance to a codeword that pads it
+_WORD_BYTES = 8
+_RANK_BITS, _INDEX_BITS = 10, 12
+_SMALL_BLOCK = 4  # pixels
 
 
 class Choice(NamedTuple):
@@ -42,14 +46,19 @@ def choice_of(search: Search, size: int) -> Choice:
 
 
 @kernel
-def split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
-    """`plane` is padded to whole blocks."""
-    side = plane.shape[0] // slot_at.shape[0]
+def _split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
+    side, words = plane.shape[0] // slot_at.shape[0], plane.shape[1] // slot_at.shape[1]
     for y in range(plane.shape[0]):
-        line, slots, first = plane[y], slot_at[y // side], y % side * side
-        for j in range(len(slots)):
-            for x in range(side):
-                blocks[u32(slots[j]), u64(first + x)] = line[u64(j * side + x)]
+        line, slots, first = plane[y], slot_at[y // side], y % side * words
+        for x in range(words):
+            for j in range(len(slots)):
+                blocks[u32(slots[j]), u64(first + x)] = line[u64(j * words + x)]
+
+
+def split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
+    """`plane` is padded to whole blocks. A block's line moves as one word, or as two."""
+    word = f"u{min(len(plane) // len(slot_at), _WORD_BYTES)}"
+    _split(np.ascontiguousarray(plane).view(word), slot_at, blocks.view(word))
 
 
 @kernel
@@ -73,13 +82,18 @@ def measure(layer: Stack, blocks: np.ndarray, start: int, count: int, wide: np.n
 
 
 @inline
-def first_least(values: np.ndarray, start: int, count: int) -> int:
-    """The first place of the least of `count` values from `start` on. `count` is a multiple of 16."""
+def _least(values: np.ndarray, start: int, count: int) -> int:
     least = long_splat(HUGE)
     for k in range(start, start + count, 16):
         least = minimum(least, load_long_ints(values, k))
     low, high = halves_of(least)
-    above, place = long_splat(least_element(minimum(low, high)) + 1), 0
+    return least_element(minimum(low, high))
+
+
+@inline
+def first_least(values: np.ndarray, start: int, count: int) -> int:
+    """The first place of the least of `count` values from `start` on. `count` is a multiple of 16."""
+    above, place = long_splat(_least(values, start, count) + 1), 0
     for k in range(count - 16, -1, -16):  # without an early exit, which no processor could predict
         found = long_below(load_long_ints(values, start + k), above)
         place = k << 16 | found if found else place
@@ -91,12 +105,13 @@ def _choose(
     choice: Choice, count: int, table: np.ndarray, at: int, wide: np.ndarray, distances: np.ndarray, row: int
 ) -> tuple[int, int]:
     """The symbol and the codeword of a block whose state codebook starts at table[at]. There are `count` codewords."""
-    size, least, rank = len(choice.penalties), 1 << 62, 0
+    size, least = len(choice.penalties), 1 << 62
     for place in range(size):
         cost = i64(distances[row, u64(index_of(table[u64(at + place)]))]) + choice.penalties[place]
-        rank, least = place if cost < least else rank, min(cost, least)
-    distance = least - choice.penalties[rank]
-    for d in range(wide.shape[1]):
+        least = min(least, cost << _RANK_BITS | place)
+    rank = least & (1 << _RANK_BITS) - 1
+    distance = (least >> _RANK_BITS) - choice.penalties[rank]
+    for d in range(wide.shape[1] if choice.limit < NO_ESCAPE else 0):
         distance += i64(wide[row, d]) ** 2
     if distance <= choice.limit:
         return rank, index_of(table[u64(at + rank)])
@@ -117,9 +132,35 @@ def _search_all(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int,
             index[u64(first + row)] = first_least(distances, row * width, width)
 
 
+@cached
+def _key_layer(state_function: StateFunction) -> Stack:
+    """For blocks of 2×2, whose distances leave room for the index below them. Inputs take half of that shift."""
+    words, padding = state_function.codebook.astype(np.int32), -len(state_function.codebook) % _COLUMNS
+    keys = (np.square(words).sum(1) << _INDEX_BITS | np.arange(len(words))).astype(np.int32)
+    keys = np.pad(keys, (0, padding), constant_values=_PADDING)
+    weights = np.pad(-2 * words << _INDEX_BITS // 2, ((0, padding), (0, 0))).astype(np.int16)
+    return pack([Products(weights, keys, np.zeros_like(keys))])
+
+
+@kernel
+def _search_by_keys(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int, stop: int) -> None:
+    width = len(layer.biases)
+    wide, keys = np.zeros((ROWS, _SMALL_BLOCK), np.int16), np.empty((ROWS, width), np.int32)
+    for first in range(start, stop, ROWS):
+        count = min(ROWS, stop - first)
+        for row in range(count):
+            for d in range(_SMALL_BLOCK):
+                wide[row, d] = i64(blocks[u64(first + row), d]) << _INDEX_BITS // 2
+        multiply(layer, i64(0), width, wide, i64(0), i64(_SMALL_BLOCK), count, i64(1), i64(0), keys)
+        for row in range(count):
+            index[u64(first + row)] = _least(keys, row * width, width) & (1 << _INDEX_BITS) - 1
+
+
 def search_all(state_function: StateFunction, blocks: np.ndarray) -> np.ndarray:
-    layer, index = distance_layer(state_function), np.empty(len(blocks), np.uint16)
-    parallel_spans(lambda a, b: _search_all(layer, blocks, index, a, b), 0, len(index), 1024)
+    is_small = blocks.shape[1] == _SMALL_BLOCK
+    search, layer = (_search_by_keys, _key_layer) if is_small else (_search_all, distance_layer)
+    index = np.empty(len(blocks), np.uint16)
+    parallel_spans(partial(search, layer(state_function), blocks, index), 0, len(index), 1024)
     return index
 
 
