@@ -19,6 +19,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [tools/site_examples.py]
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -61,7 +61,7 @@ class CompressionModel(nn.Module):
             x: float (N, C, H, W), from 0 to 1, of any size.
 
         Returns:
-            "shape", and "strings", of which [0][n] is image n's whole stream, header and checksum included.
+            "shape", and "strings", of which `[0][n]` is image n's whole stream, header and checksum included.
 
         Raises:
             ImageError: `x` has a wrong shape or range.

@@ -82,8 +82,7 @@ def make_model(
 
     Args:
         codebook: (N, b, b), or (N, b²) as `lbg` gives it, with b of 2, 4, 8 or 16. Its values run from 0 to 255, and
-        are
-            rounded.
+            are rounded.
         distortion: A function shaped like `nn.functional.side_match`, or the name of one of ours. It gets float32
             blocks on the CPU, turned so that the neighbour lies above. Its costs may have any scale. They are stored in
             20 bits, and those that are thousands of times a near candidate's may count as equal.
