@@ -21,7 +21,7 @@ Task = tuple[str, ...]  # the name of a function in `tasks`, and its arguments
 TO_ENCODE: list[Task] = [("search",), ("write",)]
 TO_DECODE: list[Task] = [("read",), ("light_filter",)]
 _SHORT, _YIELDING = [("write",), ("light_filter",)], 5  # with few cores, these make way for the long tasks
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing torch makes many objects and no garbage
 _MOST_PROCESSES = 8  # each takes most of a gigabyte
 _SPAWN = multiprocessing.get_context("spawn")
 
@@ -29,7 +29,7 @@ _SPAWN = multiprocessing.get_context("spawn")
 def _run(task: Task) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers it
     user_cache.miss_listeners.clear()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     with contextlib.redirect_stderr(io.StringIO()):
         load(f"_compiling.tasks:{task[0]}")(*task[1:])
 

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import click
 
+from smvq_torch._compiling.processes import OBJECTS_BETWEEN_COLLECTIONS
 from smvq_torch._version import __version__
 from smvq_torch.cli import compile, decode, demo, encode, evaluate, info, methods, pack, selftest, train
 from smvq_torch.cli.common import tell
@@ -60,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         if isinstance(console, io.TextIOWrapper):
             console.reconfigure(errors="backslashreplace")  # a file's name may not fit the console's encoding
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it, too, leaves no partial file
-    gc.set_threshold(200_000)  # importing torch makes many objects and no garbage
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     status = run(arguments)
     gc.freeze()  # nor is there any point in collecting them on the way out
     sys.exit(status)

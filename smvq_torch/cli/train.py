@@ -17,6 +17,10 @@ _shared = common.flags(
     common.quiet,
 )
 _held_out = click.option("--held-out", type=float, help="The share of the images that only measure.")
+_for_a_codebook = common.flags(
+    click.option("--codebook-size", type=int, help="Train for the bundled codebook of this size. [default: 256]"),
+    click.option("--model", metavar="FILE", help="Train for this model's codebook."),
+)
 
 
 def _train(function: str, folder: str, output: str, quiet: bool, **arguments: Any) -> None:
@@ -55,8 +59,7 @@ def codebook(**arguments: Any) -> None:
 
 @command.command()
 @_shared
-@click.option("--codebook-size", type=int, help="Train for the bundled codebook of this size. [default: 256]")
-@click.option("--model", metavar="FILE", help="Train for this model's codebook.")
+@_for_a_codebook
 @click.option("--epochs", default=20, show_default=True)
 @click.option("--hidden", default=32, show_default=True, help="The size of the hidden layer.")
 @_held_out
@@ -67,8 +70,7 @@ def predictor(**arguments: Any) -> None:
 
 @command.command()
 @_shared
-@click.option("--codebook-size", type=int, help="Train for the bundled codebook of this size. [default: 256]")
-@click.option("--model", metavar="FILE", help="Train for this model's codebook.")
+@_for_a_codebook
 @click.option("--rounds", default=60, show_default=True)
 @click.option("--crops", default=120, show_default=True, help="How many crops a process codes in a round.")
 @click.option("--bfloat16", is_flag=True, help="Train under autocast.")

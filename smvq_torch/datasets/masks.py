@@ -53,13 +53,12 @@ def is_photograph(picture: Picture, is_jpeg: bool, has_telling_name: bool) -> bo
         return False
     pixels = as_array(picture.pixels)
     counts = count_repeats(pixels)
-    if is_jpeg and has_telling_name and counts.is_screen_content():
+    if is_jpeg:
+        is_flat = counts.repeats >= _JPEG_MASKS_REPEATS * counts.pixels
+        return not (is_flat or (has_telling_name and counts.is_screen_content()))
+    if has_telling_name or green_parity(picture.pixels) is not None:
         return False
-    if is_jpeg and counts.repeats < _JPEG_MASKS_REPEATS * counts.pixels:
-        return True
     rows = _sampled(pixels)
-    if is_jpeg or has_telling_name or green_parity(picture.pixels) is not None:
-        return False
     if _has_few_values(rows) or _has_uneven_channels(rows):
         return False
     is_drawn = counts.is_screen_content() or counts.repeats >= _MASKS_REPEATS * counts.pixels

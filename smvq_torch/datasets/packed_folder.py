@@ -134,7 +134,8 @@ class PackedFolder(FolderWriter):
             self.digests.set(entry.name, digest_of(file, self.packer.settings_for(entry.name)))
         for name in () if self.force else self._names(entry):
             if self._is_done(entry, name):
-                self._note_file(entry, name)
+                if not self.record.get(name):  # otherwise its line has just been checked
+                    self._note_file(entry, name)
                 with explained(path := self.path_of(name), "write"):
                     copy_status(path, entry.status)
                     return path.stat().st_size

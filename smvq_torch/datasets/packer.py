@@ -177,12 +177,13 @@ class Packer:
             photograph = photograph._replace(profile=None)
         return _Subject(photograph, True, unscaled=None if is_jpeg or verdict.is_lossy else picture)
 
-    def _copied(self, entry: Entry, *notices: str) -> Item:
+    def _copied(self, entry: Entry) -> Item:
         assert entry.open is not None
+        notices = []
         if self.short_side and not self.naming.verdict(entry.name).is_exact:
             with contextlib.suppress(SmvqError), entry.open() as file, opened_image(file, entry.shown, None) as source:
                 if self._is_larger(source.size):
-                    notices = (*notices, _UNSCALED)
+                    notices.append(_UNSCALED)
         return Item(entry, Result("copied", self.name_of_copy(entry.name), None, notices))
 
     def read(self, entry: Entry) -> Item:

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from smvq_torch._runtime.devices import distributed
-from smvq_torch.datasets.entries import SUFFIX, Entry, Result
+from smvq_torch.datasets.entries import Entry, Result
 from smvq_torch.datasets.folder import FolderWriter, Tree
 from smvq_torch.datasets.packed_folder import PackedFolder
 from smvq_torch.datasets.packer import Packer
@@ -43,8 +43,7 @@ def _following(tree: Tree, output: Path, new_name: Callable[[str], str | None], 
 def _restored(tree: Tree, output: Path, unpacker: Unpacker, name: str) -> _Link:
     """As the record has it, unless the link has changed since, or its file is now called .png."""
     line, inner = unpacker.record.get(name), tree.inner_name(name) or ""
-    is_png_now = unpacker.new_name(inner) == inner.removesuffix(SUFFIX) + ".png"
-    if line and (line.kind, line.after) == (LINK, os.readlink(tree.path / name)) and not is_png_now:
+    if line and (line.kind, line.after) == (LINK, os.readlink(tree.path / name)) and not unpacker.becomes_png(inner):
         return line.source_name, line.before
     return _following(tree, output, unpacker.new_name, name)
 
@@ -102,7 +101,8 @@ def pack_folder(pipeline: Pipeline, packer: Packer, tree: Tree, output: Path, fo
         writer.load_record()
     _write_files(pipeline, tree, writer, lambda name: True)
     if is_first:
-        writer.load_record()
+        if distributed.world_size() > 1:  # for the others' lines
+            writer.load_record()
         _close_tree(pipeline, tree, writer, partial(_following, tree, output, packer.new_name))
         writer.save_record(tree.path.stat())
         _close_root(pipeline, tree, writer)

@@ -44,13 +44,12 @@ def _noted(results: _Results, digest: str) -> Iterator[tuple[Entry, Result]]:
 def _restored_link(unpacker: Unpacker, entry: Entry) -> tuple[str, str]:
     """Its name and what it says. They change only where a packed folder was put in a tar file."""
     name, text = entry.name, entry.header.linkname
-    line, renamed = unpacker.record.get(entry.normal_name), unpacker.new_name(target_name(entry.header))
-    is_png_now = renamed == target_name(entry.header).removesuffix(SUFFIX) + ".png"
+    line, target = unpacker.record.get(entry.normal_name), target_name(entry.header)
     if note_of(entry.header).get("copied"):
         return name, text
-    if line and (line.kind, line.after) == (LINK, text) and not is_png_now:
+    if line and (line.kind, line.after) == (LINK, text) and not unpacker.becomes_png(target):
         return posixpath.join(posixpath.dirname(name), line.source), line.before
-    if renamed and (line or is_image_name(text.removesuffix(SUFFIX))):
+    if (renamed := unpacker.new_name(target)) and (line or is_image_name(text.removesuffix(SUFFIX))):
         return unpacker.new_name(name) or name, posixpath.join(posixpath.dirname(text), posixpath.basename(renamed))
     return name, text
 

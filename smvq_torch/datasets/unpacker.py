@@ -50,6 +50,9 @@ class Unpacker:
         is_jpeg = old.lower().endswith(_JPEG_SUFFIXES)
         return f"{old}.png" if self.png and is_jpeg and self._is_free(f"{old}.png") else old
 
+    def becomes_png(self, name: str) -> bool:
+        return self.new_name(name) == name.removesuffix(SUFFIX) + ".png"
+
     def read(self, entry: Entry) -> Item:
         line = self.record.get(entry.normal_name)
         if line and line.kind == COPY:

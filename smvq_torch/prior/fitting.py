@@ -31,8 +31,8 @@ class _Fitting:
         self.grids, self.shared, self.device = grids, shared, grids.flat.device
         self.network = copy.deepcopy(network).float().requires_grad_()
         self.parameters = list(self.network.parameters())
-        for parameter in self.parameters if shared else ():  # all start from the first process's
-            distributed.total(parameter.data.mul_(distributed.rank() == 0))
+        if shared:
+            distributed.follow_first(self.network)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
         everyone, processes = self.total(trained, 1)
         self.epoch_steps = min(max(round(everyone / processes / _BATCH), _LEAST_STEPS), _MOST_STEPS)

@@ -16,12 +16,11 @@ from smvq_torch._runtime.files import PathLike
 from smvq_torch.api import create_codec
 from smvq_torch.errors import OptionError, TrainingError
 from smvq_torch.methods.common.any_predictor import PredictorLike, as_stored, predict, read_predictor, with_predictor
-from smvq_torch.methods.common.model import KINDS, block_size, model_for
+from smvq_torch.methods.common.model import KINDS, block_size
 from smvq_torch.methods.common.predictor import MOST_HIDDEN, VariancePredictor
 from smvq_torch.methods.common.super_codebook import SuperCodebook, super_codebook_of
 from smvq_torch.methods.nn_smvq import FITTED_WINDOW
-from smvq_torch.models.store import Model, load_model
-from smvq_torch.options import OPTIONS
+from smvq_torch.models.store import Model
 from smvq_torch.side_match.blocks import to_blocks
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import grid_of
@@ -36,7 +35,7 @@ from smvq_torch.training.data import (
     planes_by_kind,
     sample_planes,
 )
-from smvq_torch.training.run import History, Run, TrainingResult
+from smvq_torch.training.run import History, Run, TrainingResult, base_model
 
 _BATCH, _STEPS_AT_LEAST, _LEAST_BLOCKS = 1024, 50, 64
 _PIXELS = 16 << 20
@@ -189,8 +188,7 @@ def train_predictor(
     check_counts(epochs=epochs, hidden=hidden, seed=seed)
     if hidden > MOST_HIDDEN:
         raise OptionError(f"hidden must be at most {MOST_HIDDEN}, not {hidden}")
-    size = 256 if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
-    base = model_for("nn-smvq", size, None, None if model is None else load_model(model), codebook_size is not None)
+    base = base_model("nn-smvq", codebook_size, model)
     if predictor is not None:
         as_stored(predictor)
     elif block_size(base) != FAST_BLOCK:

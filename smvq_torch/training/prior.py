@@ -13,10 +13,10 @@ from smvq_torch._runtime.devices.transfer import as_tensor
 from smvq_torch._runtime.files import PathLike
 from smvq_torch._runtime.loading import load
 from smvq_torch.api import create_codec
-from smvq_torch.methods.common.model import KINDS, OPEN_FORMAT, RATE_WEIGHTS, block_size, model_for
+from smvq_torch.methods.common.model import KINDS, OPEN_FORMAT, RATE_WEIGHTS, block_size
 from smvq_torch.methods.common.super_codebook import SuperCodebook, super_codebook_of
 from smvq_torch.methods.prior_vq import TRAINED_WEIGHTS, design_for
-from smvq_torch.models.store import Model, in_format, load_model
+from smvq_torch.models.store import Model, in_format
 from smvq_torch.options import OPTIONS, thousandths
 from smvq_torch.prior.context import Grids
 from smvq_torch.prior.integer import integer_copy
@@ -35,7 +35,7 @@ from smvq_torch.training.data import (
     planes_by_kind,
     sample_crops,
 )
-from smvq_torch.training.run import Run, TrainingResult
+from smvq_torch.training.run import Run, TrainingResult, base_model
 
 _SIDE = 32  # blocks of a crop
 _CLASSES = (0, 0, *range(len(RATE_WEIGHTS)))  # each crop's λ in turn. 0 is the default, and gets more crops.
@@ -143,8 +143,7 @@ def train_prior(
         4
     """
     check_counts(rounds=rounds, crops=crops, seed=seed)
-    size = 256 if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
-    base = model_for("prior-vq", size, None, None if model is None else load_model(model), codebook_size is not None)
+    base = base_model("prior-vq", codebook_size, model)
     super_codebooks = {kind: super_codebook_of(base, kind, None) for kind in KINDS}
     block = block_size(base)
     weights = [min(weight * block**2 // FAST_BLOCK**2, int(OPTIONS["rate_weight"].high)) for weight in RATE_WEIGHTS]

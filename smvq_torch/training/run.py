@@ -8,9 +8,12 @@ from tqdm import tqdm
 
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.files import PathLike, check_writable
-from smvq_torch.models.store import Model
+from smvq_torch.methods.common.model import model_for
+from smvq_torch.models.store import Model, load_model
+from smvq_torch.options import OPTIONS
 from smvq_torch.training.checkpoint import Checkpoint
 
+_DEFAULT_SIZE = 256
 History = list[dict[str, float]]
 
 
@@ -30,6 +33,12 @@ class TrainingResult:
     model: Model
     history: History = field(default_factory=list)
     held_out: dict[str, float] = field(default_factory=dict)  # figures on pictures that were not trained on
+
+
+def base_model(method: str, codebook_size: int | None, model: PathLike | Model | None) -> Model:
+    """The one whose codebook a part of this method is trained for: the given one, or else a bundled one."""
+    size = _DEFAULT_SIZE if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
+    return model_for(method, size, None, None if model is None else load_model(model), codebook_size is not None)
 
 
 class Run:

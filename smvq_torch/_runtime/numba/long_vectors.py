@@ -6,13 +6,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from smvq_torch._runtime.numba.codegen import I64, INTS, Vector, call, has_feature, pick, repeat
-from smvq_torch._runtime.numba.simd import loader, multiply_pairs, pair_loader
+from smvq_torch._runtime.numba.codegen import I64, INTS, Vector, call, has_feature, pick
+from smvq_torch._runtime.numba.simd import loader, multiply_pairs, pair_loader, splatter
 
 LONG_WORDS, LONG_INTS = Vector(16, 32), Vector(32, 16)
 _FEATURE = "avx512bw"
 
 load_long_words, load_long_ints, load_long_pair = loader(LONG_WORDS), loader(LONG_INTS), pair_loader(LONG_WORDS)
+long_splat = splatter(LONG_INTS)  # sixteen 32-bit copies
 
 
 @intrinsic
@@ -58,16 +59,6 @@ def halves_of(typing: Any, vector: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, halves)
 
     return (types.UniTuple(INTS, 2)(vector), generate) if vector == LONG_INTS else None
-
-
-@intrinsic
-def long_splat(typing: Any, value: Any) -> Any:
-    """Sixteen 32-bit copies."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return repeat(builder, context.cast(builder, arguments[0], value, types.int32), 16)
-
-    return LONG_INTS(value), generate
 
 
 @intrinsic

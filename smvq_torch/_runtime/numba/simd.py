@@ -115,14 +115,21 @@ def store_quads(typing: Any, array: Any, first: Any, second: Any, vector: Any) -
     return (types.void(array, types.int64, types.int64, INTS), generate) if usable else None
 
 
-@intrinsic
-def splat(typing: Any, value: Any) -> Any:
-    """Eight 32-bit copies."""
+def splatter(result: Vector) -> Any:
+    element = types.Integer.from_bitwidth(result.bits)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return repeat(builder, context.cast(builder, arguments[0], value, types.int32), 8)
+    @intrinsic
+    def splat(typing: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return repeat(builder, context.cast(builder, arguments[0], value, element), result.elements)
 
-    return INTS(value), generate
+        return result(value), generate
+
+    return splat
+
+
+splat = splatter(INTS)  # eight 32-bit copies
+splat_words = splatter(WORDS)  # sixteen 16-bit copies
 
 
 def binary(operation: Callable[[Any, Any, Any], Any]) -> Any:
@@ -271,16 +278,6 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
         call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))  # read, keep, data
 
     return (types.void(array, offset), generate) if array.layout == "C" else None
-
-
-@intrinsic
-def splat_words(typing: Any, value: Any) -> Any:
-    """Sixteen 16-bit copies."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return repeat(builder, context.cast(builder, arguments[0], value, types.int16), 16)
-
-    return WORDS(value), generate
 
 
 @intrinsic
