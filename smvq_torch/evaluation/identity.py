@@ -1,16 +1,31 @@
 """A digest of a codec's code and state, by which a later run knows that it is the same one."""
 
+import dis
 import functools
 import hashlib
+import logging
+import sys
 import types
 from collections.abc import Iterator, Mapping
+from pathlib import PurePath
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, bytearray, range, np.generic, torch.dtype, torch.device)
-_LIBRARIES = ("builtins", "torch", "typing", "abc", "collections", "logging", "threading")  # whose code is not walked
+_NUMBERS = (bool, int, float, complex, range, np.generic)
+_PLAIN = (type(None), *_NUMBERS, str, bytes, bytearray, PurePath, torch.dtype, torch.device)
+_FRAMEWORKS = ("builtins", "torch", "typing", "abc", "collections", "logging", "threading")  # whose code is not walked
+_INSTALL_FOLDERS = {"site-packages", "dist-packages"}
+_METHODS = (types.FunctionType, staticmethod, classmethod, property, functools.cached_property)
+
+
+def _is_library(module_name: object) -> bool:
+    """A library's globals hold its caches, which differ between runs. Any other module is the user's."""
+    if str(module_name).split(".")[0] in ("smvq_torch", *sys.stdlib_module_names):
+        return True
+    file = getattr(sys.modules.get(str(module_name)), "__file__", None) or ""
+    return not _INSTALL_FOLDERS.isdisjoint(PurePath(file).parts)
 
 
 def _is_filled(cell: types.CellType) -> bool:
@@ -19,6 +34,49 @@ def _is_filled(cell: types.CellType) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    """With its comprehensions and inner functions."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _nested(constant)
+
+
+def _named_members(module: types.ModuleType, names: list[str], above: tuple[object, ...] = ()) -> Iterator[object]:
+    """What code with these names could take from a module of the user's, as in `package.module.function`."""
+    if _is_library(module.__name__) or module in above:
+        return
+    for name in names:
+        member = vars(module).get(name)
+        if isinstance(member, types.ModuleType):
+            yield from _named_members(member, names, (*above, module))
+        yield member
+
+
+def _globals_read(function: types.FunctionType) -> Iterator[object]:
+    is_library = _is_library(function.__globals__.get("__name__"))
+    codes = list(_nested(function.__code__))
+    names = [name for code in codes for name in code.co_names]
+    loaded = (step.argval for code in codes for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for name in dict.fromkeys(loaded):
+        value = function.__globals__.get(name)
+        if isinstance(value, _PLAIN) or not is_library:
+            yield value
+        if isinstance(value, types.ModuleType) and not is_library:
+            yield from _named_members(value, names)
+
+
+def _class_members(class_: type) -> Iterator[object]:
+    for base in class_.__mro__:
+        if base.__module__.split(".")[0] in _FRAMEWORKS:
+            continue
+        is_library = _is_library(base.__module__)
+        for name, member in vars(base).items():
+            is_setting = not is_library and not name.startswith("__")
+            if is_setting or isinstance(member, _METHODS):
+                yield from (name, member)
 
 
 def _parts(value: object) -> Iterator[object]:
@@ -36,18 +94,22 @@ def _parts(value: object) -> Iterator[object]:
     elif isinstance(value, types.FunctionType):
         yield from (value.__code__, value.__defaults__, value.__kwdefaults__)
         yield from (cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell))
-        yield from (
-            found for name in value.__code__.co_names if isinstance(found := value.__globals__.get(name), _PLAIN)
-        )
+        yield from _globals_read(value)
+    elif isinstance(value, types.BuiltinFunctionType):
+        yield from (value.__module__, value.__qualname__)
     elif isinstance(value, types.MethodType):
         yield from (value.__func__, value.__self__)
+    elif isinstance(value, staticmethod | classmethod):
+        yield value.__func__
+    elif isinstance(value, property):
+        yield value.fget
     elif isinstance(value, functools.partial):
         yield from (value.func, value.args, value.keywords)
+    elif isinstance(value, logging.Logger):  # it leads to every other logger in the process
+        yield value.name
     elif isinstance(value, type):
         yield f"{value.__module__}.{value.__qualname__}"
-        for base in value.__mro__:
-            if base.__module__.split(".")[0] not in _LIBRARIES:
-                yield from (member for member in vars(base).values() if isinstance(member, types.FunctionType))
+        yield from _class_members(value)
     else:
         yield type(value)
         slots = [name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())]
@@ -56,8 +118,9 @@ def _parts(value: object) -> Iterator[object]:
 
 
 def digest_of(value: object) -> str:
-    """Of everything that can be reached from it in Python. What lies inside a compiled object is not seen."""
-    digest, pending, seen = hashlib.sha256(), [value], {}
+    """Of everything that can be reached from it in Python, but for libraries' globals and compiled objects."""
+    digest, pending = hashlib.sha256(), [value]
+    seen: dict[int, tuple[int, object]] = {}  # each item is held, so that its id is not used again
     while pending:
         item = pending.pop()
         if isinstance(item, Tensor):
@@ -68,8 +131,10 @@ def digest_of(value: object) -> str:
             digest.update(f"{item.dtype} {item.shape};".encode() + item.tobytes())
         elif isinstance(item, _PLAIN):
             digest.update(ascii(item).encode() + b";")
-        elif id(item) not in seen:
-            seen[id(item)] = item  # held, so that its id is not used again
+        elif id(item) in seen and not isinstance(item, tuple):  # Python shares equal tuples as it likes
+            digest.update(f"item {seen[id(item)][0]} again;".encode())
+        else:
+            seen[id(item)] = len(seen), item
             parts = list(_parts(item))
             digest.update(f"{len(parts)} parts;".encode())
             pending += parts
