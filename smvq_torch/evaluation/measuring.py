@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from smvq_torch._runtime.numba.warm import when_warm
 from smvq_torch.errors import SmvqError
 from smvq_torch.evaluation.curves import RATE
 from smvq_torch.evaluation.measured import MeasuredCodec
@@ -40,19 +41,23 @@ class Point(NamedTuple):
         ]
 
 
-def _measure(point: Point, images: list[Tensor], device: torch.device) -> list[Figures]:
-    codec, number = point.codec, point.number
-    prepared, small = codec.prepare(images), codec.prepare([images[0][:, :_WARM_UP_SIDE, :_WARM_UP_SIDE]])
-    with contextlib.suppress(SmvqError):  # compiling and building tables is not coding time, but not all take this size
-        codec.decode(codec.encode(small, number), number)
+def _round_trip(point: Point, images: list[Tensor]) -> tuple[list[bytes], list[Any], tuple[float, float]]:
+    """The streams, the decoded images, and the seconds for an image to encode and to decode."""
+    prepared = point.codec.prepare(images)
     started = time.perf_counter()
-    streams = codec.encode(prepared, number)
+    streams = point.codec.encode(prepared, point.number)
     between = time.perf_counter()
-    decoded = codec.decode(streams, number)
-    seconds = (between - started) / len(images), (time.perf_counter() - between) / len(images)
+    decoded = point.codec.decode(streams, point.number)
+    return streams, decoded, ((between - started) / len(images), (time.perf_counter() - between) / len(images))
+
+
+def _measure(point: Point, images: list[Tensor], device: torch.device) -> list[Figures]:
+    with contextlib.suppress(SmvqError):  # compiling and building tables is not coding time, but not all take this size
+        _round_trip(point, [images[0][:, :_WARM_UP_SIDE, :_WARM_UP_SIDE]])
+    streams, decoded, seconds = when_warm(lambda: _round_trip(point, images))
     found = []
     for image, stream, result in zip(images, streams, decoded, strict=True):
-        pair = image.to(device), codec.pixels(result, image).to(device)
+        pair = image.to(device), point.codec.pixels(result, image).to(device)
         scores = {metric.key: metric.measure(*pair) for metric in point.metrics_for(image)}
         found.append({"bytes": len(stream), **scores, **dict(zip(TIMES, seconds, strict=True))})
     return found

@@ -11,7 +11,9 @@ from typing import Any
 from PIL import Image
 from torch import nn
 
+from smvq_torch._runtime.numba.warm import when_warm
 from smvq_torch.api import create_codec
+from smvq_torch.codec import Codec
 from smvq_torch.errors import OptionError
 from smvq_torch.images.pillow import to_pillow
 from smvq_torch.registry import LOSSY, METHODS
@@ -77,13 +79,17 @@ class _BenchCodec:
         codec = create_codec(self.method, **options_at(self.method, quality, self.arguments.tune_for))
         with Image.open(path) as file:
             image = file.convert("RGB")
-        codec(image.crop((0, 0, 16, 16)))  # compiling is not coding time
-        started = time.perf_counter()
-        streams = codec.encode(image)
-        between = time.perf_counter()
-        [picture] = codec.decode_pictures(streams)
-        times = {"encoding_time": between - started, "decoding_time": time.perf_counter() - between}
-        return {"bpp": 8 * len(streams[0]) / (image.width * image.height), **times}, to_pillow(picture)
+        codec(image.crop((0, 0, 16, 16)))  # compiling and building tables is not coding time
+        return when_warm(lambda: _round_trip(codec, image))
+
+
+def _round_trip(codec: Codec[Any], image: Image.Image) -> tuple[dict[str, float], Image.Image]:
+    started = time.perf_counter()
+    streams = codec.encode(image)
+    between = time.perf_counter()
+    [picture] = codec.decode_pictures(streams)
+    times = {"encoding_time": between - started, "decoding_time": time.perf_counter() - between}
+    return {"bpp": 8 * len(streams[0]) / (image.width * image.height), **times}, to_pillow(picture)
 
 
 def _bench_class(method: str) -> type:

@@ -8,6 +8,7 @@ import types
 import zlib
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -166,6 +167,20 @@ def test_an_interrupted_run_resumes_and_new_weights_are_another_codec(tmp_path):
         codec.layer.weight.data.fill_(value)
         evaluate(IMAGES, tmp_path, methods={"a": [codec]}, ms_ssim=False, force=True)
         assert codec.encoded == 3
+
+
+def test_a_run_in_which_a_kernel_compiles_is_timed_again():
+    kernel = numba.njit(lambda: 0)
+
+    class Compiling(Steps):
+        def decode(self, streams):
+            if len(streams) > 1:  # which the warm-up does not reach
+                kernel()
+            return super().decode(streams)
+
+    cold, warm = Compiling(8), Compiling(8)
+    evaluate(IMAGES, methods={"mine": [cold, warm]}, ms_ssim=False)
+    assert (cold.encoded, warm.encoded) == (6, 3)
 
 
 def test_the_command_takes_a_function(smvq, photos, monkeypatch):

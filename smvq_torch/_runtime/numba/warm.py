@@ -1,0 +1,15 @@
+"""Keeps the time that a kernel takes to compile out of a measurement."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def when_warm(measure: Callable[[], T]) -> T:
+    """Measure again if numba compiled or loaded a kernel meanwhile. Some kernels serve only certain pictures."""
+    from numba.core.event import install_recorder
+
+    with install_recorder("numba:compiler_lock") as compiling:
+        result = measure()
+    return measure() if compiling.buffer else result
