@@ -70,18 +70,24 @@ def large(files: list[Path], thumbnail: Path, work: Path, targets: Targets) -> N
 
 def second_core(files: list[Path], targets: Targets) -> None:
     image = pil_to_tensor(mosaic(files, 2000, 1500))
-    streams, threads, rows = smvq_torch.encode(image), torch.get_num_threads(), []
+    threads, rows = torch.get_num_threads(), []
+    works = {
+        "encode": partial(smvq_torch.encode, image),
+        "decode": partial(smvq_torch.decode, smvq_torch.encode(image)),
+        "decode without `fast_decode`": partial(smvq_torch.decode, smvq_torch.encode(image, fast_decode=False)),
+    }
 
     def on_cores(count: int, work: Callable[[], object]) -> None:
         torch.set_num_threads(count)
         work()
         torch.set_num_threads(threads)
 
-    for verb, work in (("encode", partial(smvq_torch.encode, image)), ("decode", partial(smvq_torch.decode, streams))):
-        one, two = race(5, one=partial(on_cores, 1, work), two=partial(on_cores, 2, work)).values()
-        rows.append([verb, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
+    for verb, work in works.items():
+        turns = 5 if verb == "encode" else 25
+        one, two = race(turns, one=partial(on_cores, 1, work), two=partial(on_cores, 2, work)).values()
+        rows.append([verb, f"{1e3 * one:.0f}", f"{1e3 * two:.0f}", f"{one / two:.2f}"])
         targets.check(f"{verb}: what a second core gives one picture", one / two, ">=", 1.6)
-    show("learned on one picture of 3 Mpx", ["", "one core, s", "two, s", "gain"], rows)
+    show("learned on one picture of 3 Mpx", ["", "one core, ms", "two, ms", "gain"], rows)
 
 
 def jpegs(files: list[Path], work: Path) -> None:
@@ -97,7 +103,7 @@ def jpegs(files: list[Path], work: Path) -> None:
         "with `--method smvq`": encode("--method", "smvq"),
         "Pillow, to AVIF": process("-c", _TO_AVIF, folder, torch.get_num_threads()),
     }
-    rows = [[name, f"{seconds:.1f}"] for name, seconds in race(1, **runners).items()]
+    rows = [[name, f"{seconds:.1f}"] for name, seconds in race(3, **runners).items()]
     show(f"A folder of {len(files) * _JPEG_COPIES} JPEG files", ["", "seconds"], rows)
 
 
