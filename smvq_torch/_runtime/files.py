@@ -67,6 +67,10 @@ def too_deep(path: PathLike) -> FileError:
     return FileError(f"{path}: the folders lie more than {MOST_DEPTH} deep, which is the limit")
 
 
+def exists_already(path: PathLike) -> FileError:
+    return FileError(f"{path}: exists already; use --force to overwrite it, or in Python force=True")
+
+
 def check_writable(path: PathLike, force: bool) -> None:
     """Fail before long work whose result could not be kept."""
     target = Path(path)
@@ -78,7 +82,7 @@ def check_writable(path: PathLike, force: bool) -> None:
         if target.is_dir():
             raise FileError(f"{path}: is a folder")
         if not force and os.path.lexists(target):
-            raise FileError(f"{path}: exists already; use --force to overwrite it")
+            raise exists_already(path)
         folder = next(parent for parent in target.absolute().parents if parent.exists())
         if len(target.absolute().parent.parts) - len(folder.parts) > MOST_DEPTH:
             raise too_deep(path)

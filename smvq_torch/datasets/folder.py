@@ -8,7 +8,16 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
 
-from smvq_torch._runtime.files import MOST_DEPTH, TEMPORARY_NAME, copy_status, explained, new_file, opened, too_deep
+from smvq_torch._runtime.files import (
+    MOST_DEPTH,
+    TEMPORARY_NAME,
+    copy_status,
+    exists_already,
+    explained,
+    new_file,
+    opened,
+    too_deep,
+)
 from smvq_torch.datasets.entries import Entry, Result, holds
 from smvq_torch.datasets.names import Links
 from smvq_torch.errors import FileError
@@ -139,7 +148,7 @@ class FolderWriter:
 
     def _make_way(self, path: Path) -> None:
         if not self.force:
-            raise FileError(f"{path}: exists already; use --force to overwrite it")
+            raise exists_already(path)
         with explained(path, "write"):
             path.unlink()
 

@@ -3,11 +3,10 @@
 from typing import Protocol
 
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.errors import ModelError
 from smvq_torch.learned.backends.protocol import LearnedBackend
 from smvq_torch.learned.plan import Calibration, Plan
 from smvq_torch.learned.stages import Stages
-from smvq_torch.models.store import Model
+from smvq_torch.models.store import Model, made_for_another_method
 
 
 class Generation(Protocol):
@@ -25,7 +24,7 @@ class Generation(Protocol):
 @cached
 def generation_of(model: Model, fast: bool) -> Generation:
     if model.version > 3:
-        raise ModelError(f"{model.name}: made for another method, not for learned; make one with `smvq train learned`")
+        raise made_for_another_method(model, "learned", "smvq train learned")
     if model.version == 3:
         from smvq_torch.learned.third_generation import ThirdGeneration
 

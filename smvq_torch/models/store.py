@@ -170,3 +170,10 @@ def find_bundled(model_hash: bytes) -> Model | None:
 
 
 _NAMES = bundled_names()
+
+
+def made_for_another_method(model: Model, method: str, command: str) -> ModelError:
+    return ModelError(
+        f"{model.name}: made for another method, not for {method}; "
+        f"name its method with method= (--method), or make one with `{command}`"
+    )

@@ -61,7 +61,7 @@ def test_a_payload_that_is_too_short_or_too_long(method):
 def test_a_stream_that_names_another_methods_model():
     learned, smvq = stream_of("learned"), stream_of("smvq")
     for stream, other in ((learned, smvq), (smvq, learned)):
-        with pytest.raises(smvq_torch.ModelError, match=r"another method|not a model for"):
+        with pytest.raises(smvq_torch.ModelError, match=r"another method.*--method"):
             smvq_torch.decode(altered(stream, model=container.unpack(other).model))
 
 

@@ -21,7 +21,7 @@ from smvq_torch.errors import ModelError
 from smvq_torch.learned.filters.convolutional import read_convolutional
 from smvq_torch.learned.layers import read_layer, read_stack
 from smvq_torch.learned.scales import STEP_SCALE_BITS, WEIGHTING_STRENGTHS, rounded
-from smvq_torch.models.store import Model
+from smvq_torch.models.store import Model, made_for_another_method
 
 _MAX_BASES = 128
 _MAX_FEATURES = 64
@@ -110,7 +110,7 @@ def has_path(model: Model, fast: bool) -> bool:
 def parse_learned(model: Model, fast: bool = False) -> LearnedModel:
     """The model's main path, or its light one."""
     if not has_path(model, False):
-        raise ModelError(f"{model.name}: not a model for the method learned; make one with `smvq train learned`")
+        raise made_for_another_method(model, "learned", "smvq train learned")
     if not has_path(model, fast):
         raise ModelError(f"{model.name}: has no path for fast_decode; add one with `smvq train learned --fast-decode`")
     path, generation = FAST * fast, model.version

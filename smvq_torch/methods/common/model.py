@@ -4,7 +4,7 @@ import numpy as np
 
 from smvq_torch.bitstream.fixed_point import TOTAL, code_lengths, normalise
 from smvq_torch.errors import ModelError, OptionError
-from smvq_torch.models.store import Model, bundled_model
+from smvq_torch.models.store import Model, bundled_model, made_for_another_method
 from smvq_torch.options import thousandths
 from smvq_torch.side_match.states import BLOCK_SIZES, FAST_BLOCK, MAX_CODEBOOK_SIZE
 
@@ -36,7 +36,7 @@ def model_for(method: str, size: int, part: str | None, model: Model | None, siz
     marker, command = PARTS[part] if part else ("codebook", "smvq train codebook")
     has_part = all(any(key.startswith(f"{kind}.{marker}") for key in model.tensors) for kind in KINDS)
     if not has_part or any(f"{kind}.codebook" not in model for kind in KINDS):
-        raise ModelError(f"{model.name}: made for another method, not for {method}; make one with `{command}`")
+        raise made_for_another_method(model, method, command)
     if size_given and size != codebook_size(model):
         raise ModelError(f"{model.name}: has {codebook_size(model)} codewords, but codebook_size is {size}")
     return model
