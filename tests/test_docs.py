@@ -4,12 +4,13 @@ import re
 import shutil
 
 import pytest
+from torchvision.transforms.v2.functional import to_pil_image
 
 from smvq_torch._legacy.learned import entry_tables, shifts, wiring
 from smvq_torch.learned import scales
 from smvq_torch.learned.filters import channels
 
-from helpers import ROOT
+from helpers import ROOT, photo
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -23,11 +24,14 @@ WITH_CODE = [
 
 
 @pytest.mark.parametrize("page", WITH_CODE)
-def test_the_code_runs(page, photos, tmp_path, monkeypatch, capsys):
+def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
+    """On a reader's pictures, which have other names and sizes than the other tests'."""
     if page.name in NEEDS:
         pytest.importorskip(NEEDS[page.name])
-    shutil.copytree(photos, tmp_path / "photos")
-    shutil.copy(photos / "astronaut.png", tmp_path / "photo.png")
+    (tmp_path / "photos").mkdir()
+    for number, name in enumerate(("coffee", "camera", "astronaut")):
+        to_pil_image(photo(name, 163 + number, 181 - 3 * number)).save(tmp_path / f"photos/{number}.png")
+    shutil.copy(tmp_path / "photos/0.png", tmp_path / "photo.png")
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {"__name__": "guide"})
     assert capsys.readouterr().out
