@@ -35,7 +35,7 @@ GAP = 2e-6  # between two launches, on the device
 
 class Target(NamedTuple):
     pictures: int  # of Kodak's size, in one batch
-    host_share: float  # of numba's time on one core, with the method's defaults
+    host_share: float  # of numba's time on one core, in the case that has the method's own name
     a100_seconds: tuple[float, float]  # to encode and to decode
 
 
@@ -147,20 +147,25 @@ def _least_time(work: Callable[[], Any]) -> float:
     return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=3))
 
 
+def numba_seconds(case: str, images: list[torch.Tensor]) -> tuple[float, float]:
+    """To encode and to decode."""
+    codec = smvq_torch.create_codec(backend="numba", **CASES[case])
+    streams = codec.encode(images)
+    return _least_time(lambda: codec.encode(images)), _least_time(lambda: codec.decode(streams))
+
+
 def measure(driver: Driver, case: str, images: list[torch.Tensor], batches: Sequence[int]) -> bool:
     """Returns whether the results were numba's, and every target held."""
     ours, trusted = (smvq_torch.create_codec(backend=name, **CASES[case]) for name in ("triton", "numba"))
     streams, encode = report(f"{case}, encode", driver, lambda: ours.encode(images), batches)
     pixels, decode = report(f"{case}, decode", driver, lambda: ours.decode(streams), batches)
     same = streams == trusted.encode(images) and all(map(torch.equal, pixels, trusted.decode(streams)))
-    default = smvq_torch.create_codec(CASES[case]["method"], backend="numba")
-    default_streams = default.encode(images)
-    encode["numba"] = _least_time(lambda: default.encode(images))
-    decode["numba"] = _least_time(lambda: default.decode(default_streams))
+    encode["numba"], decode["numba"] = numba_seconds(case, images)
     targets, target = harness.Targets(), TARGETS.get(case)
     if target and len(images) * batches[-1] == target.pictures:
-        for name, totals, most in zip(("encode", "decode"), (encode, decode), target.a100_seconds, strict=True):
-            share = totals["host"] / totals["numba"]  # of the pictures that ran. A larger batch has a smaller share.
+        ways, yardsticks = {"encode": encode, "decode": decode}, numba_seconds(CASES[case]["method"], images)
+        for (name, totals), yardstick, most in zip(ways.items(), yardsticks, target.a100_seconds, strict=True):
+            share = totals["host"] / yardstick  # of the pictures that ran. A larger batch has a smaller share.
             targets.check(f"{name}: the host's time over numba's", share, "<=", target.host_share)
             targets.check(f"{name}: the A100's estimate, slow end, s", totals["a100"][1], "<=", most)
         targets.show()

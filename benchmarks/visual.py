@@ -103,15 +103,20 @@ def peer_curves(judge: Judge, usual: list[Tensor], large: list[Tensor]) -> dict[
     }
 
 
-def decoding_speeds(images: list[Tensor], score: float, curve: Curve) -> dict[str, float]:
+def speeds_of(images: list[Tensor], score: float, curve: Curve) -> dict[str, dict[str, float]]:
     """Mpx/s on one core, a picture a call. AVIF gets the quality at which its `curve` has this score."""
     quality, threads = round(np.interp(score, curve.results[SSIMULACRA2], AVIF_QUALITIES)), torch.get_num_threads()
-    files, streams = [saved(to_pillow(Picture(image)), "AVIF", quality) for image in images], smvq_torch.encode(images)
+    to_avif = each(partial(saved, kind="AVIF", quality=quality), [to_pillow(Picture(image)) for image in images])
+    files, streams = to_avif(), smvq_torch.encode(images)
     torch.set_num_threads(1)
     with mock.patch.object(AvifImagePlugin, "DEFAULT_MAX_THREADS", 1):
-        times = race(9, learned=each(smvq_torch.decode, streams), AVIF=each(opened, files))
+        times = {
+            "encode": race(2, learned=each(smvq_torch.encode, images), AVIF=to_avif),
+            "decode": race(9, learned=each(smvq_torch.decode, streams), AVIF=each(opened, files)),
+        }
     torch.set_num_threads(threads)
-    return {name: megapixels(images) / seconds for name, seconds in times.items()}
+    size = megapixels(images)
+    return {way: {name: size / seconds for name, seconds in found.items()} for way, found in times.items()}
 
 
 @click.command(help=__doc__)
@@ -147,9 +152,11 @@ def main(kodak: Path, large: Path, tools: Path, output: Path) -> None:
     rows = [[tune, *(f"{f(values):.1f}" for f in (min, fmean, max))] for tune, values in scores.items()]
     show("SSIMULACRA2 on Kodak at the default quality", ["tune", "least", "mean", "most"], rows)
 
-    speeds = decoding_speeds(usual, fmean(scores["visual"]), peers["avif"])
-    show("Decoding the default, Mpx/s", list(speeds), [[f"{speed:.1f}" for speed in speeds.values()]])
-    targets.check("the default's decoding speed over AVIF's", speeds["learned"] / speeds["AVIF"], ">=", 1)
+    speeds = speeds_of(usual, fmean(scores["visual"]), peers["avif"])
+    rows = [[way, *(f"{speed:.1f}" for speed in by_name.values())] for way, by_name in speeds.items()]
+    show("The default, Mpx/s", ["", "learned", "AVIF"], rows)
+    for way, by_name in speeds.items():
+        targets.check(f"the default's speed over AVIF's, to {way}", by_name["learned"] / by_name["AVIF"], ">=", 1)
     if not (tools / "ssimulacra2").exists():
         targets.finish()
     pairs = [(image, avif().near(image, size)[1]) for image, size in zip(usual, (8000, 30000, 90000), strict=False)]
