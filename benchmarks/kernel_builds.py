@@ -2,6 +2,7 @@
 
 The codecs first run in the executor, which notes each launch. So these are the kernels that a GPU would get. With
 --tritons, they are then built by each of those versions of Triton, which pip installs in --folder.
+For gfx942, Triton 3.4 needs the path of a recent `ld.lld` in TRITON_HIP_LLD_PATH.
 """
 
 import argparse
