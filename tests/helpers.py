@@ -73,6 +73,24 @@ def altered(stream, **fields):
     return container.pack(container.unpack(stream)._replace(**fields))
 
 
+class Steps:
+    """A user's own codec. It rounds to a step, and deflates."""
+
+    def __init__(self, step):
+        self.step, self.encoded = step, 0
+
+    def encode(self, images):
+        self.encoded += sum(image.shape[1] > 16 for image in images)
+        return [
+            bytes(image.shape) + zlib.compress(image.div_(self.step, rounding_mode="floor").numpy().tobytes())
+            for image in images
+        ]
+
+    def decode(self, streams):
+        levels = [torch.tensor(np.frombuffer(zlib.decompress(s[3:]), np.uint8)).view(*s[:3]) for s in streams]
+        return [(image.int() * self.step + self.step // 2).clamp(0, 255).byte() for image in levels]
+
+
 @contextlib.contextmanager
 def threads(count):
     before = torch.get_num_threads()

@@ -1,7 +1,6 @@
 """Reading files with clear errors, and writing them atomically."""
 
 import contextlib
-import errno
 import hashlib
 import io
 import os
@@ -9,18 +8,19 @@ import re
 import secrets
 import stat
 import sys
+import unicodedata
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO
 
+from smvq_torch._runtime.locks import UNSUPPORTED, locked
 from smvq_torch.errors import FileError
 
 PathLike = str | os.PathLike[str]
-TEMPORARY_NAME = re.compile(r"\.smvq-[0-9a-f]{16}\.tmp")
+WORKING_NAME = re.compile(r"\.smvq-([0-9a-f]{16}\.tmp|[0-9a-f]{8}\.lock)")  # of a file that lasts for one run
 MOST_DEPTH = 200  # folders within each other. Python makes and walks them by recursion.
 _NEW_FILE_MODE = 0o666  # less the umask
-_UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 STDIN, STDOUT = Path("<stdin>"), Path("<stdout>")
 _STANDARD_NAMES = {
@@ -88,12 +88,13 @@ def check_writable(path: PathLike, force: bool) -> None:
             raise too_deep(path)
         if not folder.is_dir():
             raise FileError(f"{path}: cannot write: {folder} is not a folder")
-        if not _is_special(target) and not os.access(folder, os.W_OK):
+        if not is_special(target) and not os.access(folder, os.W_OK):
             raise FileError(f"{path}: cannot write: no permission in {folder}")
 
 
-def _is_special(path: Path) -> bool:
-    return path.exists() and not path.is_file()
+def is_special(path: PathLike) -> bool:
+    """Whether it is there and is no plain file. Reading a pipe or a device could wait for ever."""
+    return os.path.exists(path) and not os.path.isfile(path)
 
 
 def _sync(file: IO[bytes]) -> None:
@@ -101,7 +102,7 @@ def _sync(file: IO[bytes]) -> None:
     try:
         os.fsync(file.fileno())
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno not in UNSUPPORTED:
             raise
 
 
@@ -112,19 +113,61 @@ def copy_status(path: PathLike, status: os.stat_result) -> None:
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
+def folded(name: str) -> str:
+    """The same for all spellings that some file system takes for one name."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _mark(name: str) -> str:
+    """Eight digits that stand for an output in the names of its lock and its temporary file."""
+    return hashlib.sha256(os.fsencode(folded(name))).hexdigest()[:8]
+
+
+@contextlib.contextmanager
+def _holding(lock: Path, output: PathLike, wait: bool) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        with explained(output, "write"):
+            lock.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                stack.enter_context(locked(lock, wait))
+            except (BlockingIOError, TimeoutError):
+                raise FileError(f"{output}: another run is writing it; wait for that one to end") from None
+        yield
+
+
+def folder_lock(folder: PathLike) -> contextlib.AbstractContextManager[None]:
+    """Make the folder, and be its only writer. A second one is refused."""
+    return _holding(Path(folder, f".smvq-{_mark('')}.lock"), folder, wait=False)
+
+
+def file_lock(path: PathLike, wait: bool = False) -> contextlib.AbstractContextManager[None]:
+    """Be the only writer of a file. A second one waits, or is refused."""
+    if path == STDOUT or is_special(path):
+        return contextlib.nullcontext()
+    target = Path(os.path.realpath(path))
+    return _holding(target.with_name(f".smvq-{_mark(target.name)}.lock"), path, wait)
+
+
+def remove_leftovers(folder: Path, name: str | None = None) -> None:
+    """Remove what a killed run was writing, of one output or of all. The caller holds the lock."""
+    start = ".smvq-" if name is None else f".smvq-{_mark(name)}"
+    for path in folder.glob(f"{start}*.tmp"):
+        if WORKING_NAME.fullmatch(path.name):
+            path.unlink(missing_ok=True)
+
+
 def write_file(path: PathLike, data: bytes, *, force: bool = False, like: os.stat_result | None = None) -> None:
-    """Write all of `data` or nothing, as `new_file` does."""
-    with new_file(path, force=force, like=like) as file:
+    """Write all of `data` or nothing, as `new_file` does. It waits for any other writer of that file."""
+    check_writable(path, force)
+    with file_lock(path, wait=True), new_file(path, force=force, like=like) as file:
         file.write(data)
 
 
 @contextlib.contextmanager
-def new_file(
-    path: PathLike, *, force: bool = False, like: os.stat_result | None = None, replaces_leftover: bool = False
-) -> Iterator[IO[bytes]]:
-    """It takes its name only once it is whole, with the times and permissions of `like` if that is given.
+def new_file(path: PathLike, *, force: bool = False, like: os.stat_result | None = None) -> Iterator[IO[bytes]]:
+    """Open a file that takes its name only once it is whole. The caller holds its lock, or its folder's.
 
-    With `replaces_leftover`, its temporary name follows from its own, so it removes what a killed run left of it.
+    It gets the times and permissions of `like`, if that is given.
     """
     check_writable(path, force)
     with explained(path, "write"):
@@ -133,26 +176,25 @@ def new_file(
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
             return
-        if _is_special(Path(path)):  # renaming over a device or a pipe would replace it
+        if is_special(path):  # renaming over a device or a pipe would replace it
             with open(path, "wb") as device:
                 yield device
             return
         target = Path(os.path.realpath(path))
         target.parent.mkdir(parents=True, exist_ok=True)
-        mark = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16] if replaces_leftover else secrets.token_hex(8)
-        temporary = target.with_name(f".smvq-{mark}.tmp")
-        if replaces_leftover:
-            temporary.unlink(missing_ok=True)
+        temporary = target.with_name(f".smvq-{_mark(target.name)}{secrets.token_hex(4)}.tmp")
         replacing = target.exists()
         mode = stat.S_IMODE(target.stat().st_mode) if replacing else _NEW_FILE_MODE
-        mode = mode if like is None else mode & like.st_mode  # so that a private file is never open to others
+        if like is not None:
+            mode &= like.st_mode  # so that a private file is never open to others
         try:
             with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
                 yield file
                 if replacing:  # a power cut must not take the old file as well as the new
                     _sync(file)
+            if not force and os.path.lexists(path):  # another program wrote it meanwhile
+                raise exists_already(path)
             if replacing:
-                check_writable(path, force)
                 with contextlib.suppress(OSError):  # FAT and many network mounts have no modes to set
                     os.chmod(temporary, mode)
             if like is not None:
@@ -177,7 +219,7 @@ def walk(folder: PathLike, on_error: Callable[[Path, FileError], None] | None = 
                 for entry in entries if real not in above else ():
                     if os.path.isdir(entry):
                         pending.append((path / entry.name, (*above, real)))
-                    elif not entry.name.startswith(".smvq-"):  # what a killed process was writing
+                    elif not entry.name.startswith(".smvq-"):  # our locks, records and unfinished files
                         found.append(path / entry.name)
         except FileError as error:
             if on_error is None or not above:

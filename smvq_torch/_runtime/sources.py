@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from smvq_torch._runtime.user_cache import PACKAGE
+from smvq_torch._version import LOADED_AT
 
 # Only imports at a module's top level, since a kernel sees only its module's globals.
 _IMPORT = re.compile(rf"^from {PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -36,5 +37,12 @@ def sources_digest(path: Path) -> bytes:
 
 
 @functools.cache
-def package_digest() -> bytes:
-    return hashlib.sha256(b"".join(_source(path)[0] for path in sorted(PACKAGE.rglob("*.py")))).digest()
+def package_digest(part: str = "") -> bytes:
+    """The digest of the package's source, or of one folder in it."""
+    paths = sorted((PACKAGE / part).rglob("*.py"))
+    return hashlib.sha256(b"".join(_source(path)[0] for path in paths)).digest()
+
+
+def was_edited_since_import() -> bool:
+    """If so, a digest may not be that of the code which runs."""
+    return any(path.stat().st_mtime > LOADED_AT for path in PACKAGE.rglob("*.py") if path.exists())

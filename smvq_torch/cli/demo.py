@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from smvq_torch._runtime.files import check_writable
+from smvq_torch._runtime.inputs import Inputs
 from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
 
@@ -27,6 +28,7 @@ def command(image: str | None, output: str, force: bool, **arguments: Any) -> No
     from smvq_torch.images.writing import target_of, write_picture
 
     target_of(output)
+    Inputs([image, arguments["model"]]).check(output)
     check_writable(output, force)
     codec = create_codec(**common.with_method(arguments))
     picture = read_picture(image or str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))

@@ -99,5 +99,6 @@ def command(
     if not arguments["metrics"] and any(curve.settings for curve in result.against):
         click.echo("add --metric psnr to run each peer at its best setting for PSNR too")
     strays = f" ({result.skipped} stray files skipped)" if result.skipped else ""
-    click.echo(f"measured {result.images} images{strays}; the curves and plots are in {printable(output)}")
+    reused = f"{result.reused} of {len(result.measurements)} figures were reused from earlier runs"
+    click.echo(f"measured {result.images} images{strays}; {reused}; the curves and plots are in {printable(output)}")
     return int(bool(result.failed))

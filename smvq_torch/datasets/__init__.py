@@ -1,5 +1,5 @@
 """Trees of files: `encode_files` and `decode_files`, `pack` and `unpack`, and the loaders behind `smvq_torch.data`.
 
-All four commands read, code and write through `batching`, and fill one `Report`. For all, an output is done if it has
-the contents that the run would write.
+All four commands give a `Converter` and a `Writer` to the one `Runner`, and fill one `Report`. An output is done if it
+holds what the run would write. A record of digests shows that without coding the file again.
 """

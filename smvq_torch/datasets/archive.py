@@ -20,9 +20,10 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from smvq_torch._runtime.files import MOST_DEPTH, explained, new_file
+from smvq_torch._runtime.files import MOST_DEPTH, explained, new_file, remove_leftovers
 from smvq_torch.datasets.entries import Entry, Result
-from smvq_torch.datasets.names import Links, NameTable, folders_above
+from smvq_torch.datasets.links import Links, folders_above
+from smvq_torch.datasets.name_table import NameTable
 from smvq_torch.errors import FileError
 
 _READERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
@@ -85,7 +86,7 @@ def target_name(member: tarfile.TarInfo) -> str:
 
 
 class Archive:
-    """See `entries.Source`. A first reading finds any damage before work begins, and the names and the links."""
+    """See `entries.EntrySource`. A first reading finds any damage before work begins, and the names and the links."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.files, self.links, self.taken = path, 0, Links(), NameTable()
@@ -190,18 +191,19 @@ class ArchiveWriter:
         self.archive.members.clear()  # type: ignore[attr-defined]
 
     def write(self, entry: Entry, result: Result) -> None:
-        assert entry.open is not None
-        size = entry.size if result.data is None else len(result.data)
-        with entry.open() if result.data is None else io.BytesIO(result.data) as file:
-            self.add(entry.header, file, name=result.name, size=size, type=tarfile.REGTYPE)
+        with result.open(entry) as file:
+            self.add(entry.header, file, name=result.name, size=result.size(entry), type=tarfile.REGTYPE)
 
 
 @contextlib.contextmanager
 def new_archive(path: Path, force: bool, like: os.stat_result) -> Iterator[ArchiveWriter]:
-    """Compressed as its name says."""
+    """Open a tar file that is compressed as its name says. The caller holds its lock."""
     wrap = next((writer for suffix, writer in _WRITERS.items() if path.name.lower().endswith(suffix)), _WRITERS[".tar"])
+    real = Path(os.path.realpath(path))
+    with explained(path, "write"):
+        remove_leftovers(real.parent, real.name)
     with (
-        new_file(path, force=force, like=like, replaces_leftover=True) as raw,
+        new_file(path, force=force, like=like) as raw,
         wrap(raw) as file,
         tarfile.open(fileobj=file, mode="w|", format=tarfile.PAX_FORMAT) as archive,
     ):

@@ -32,7 +32,7 @@ def _ahead(pool: Executor, function: Callable[[T], R], items: Iterable[T], depth
         yield futures.popleft().result()
 
 
-def batches(
+def read_in_batches(
     read: Callable[[T], R | None], items: Iterable[T], pixels: Callable[[R], int], budget: int
 ) -> Iterator[list[R]]:
     """Batches of what `read` returns, less the Nones. The next batch is read while the caller works on this one."""

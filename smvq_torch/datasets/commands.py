@@ -19,10 +19,10 @@ from smvq_torch.datasets.archive import Archive, check_compression, has_tar_name
 from smvq_torch.datasets.batching import DEFAULT_MEMORY, pixel_budget
 from smvq_torch.datasets.entries import Converter
 from smvq_torch.datasets.folder import Tree
-from smvq_torch.datasets.naming import Naming, checked_patterns
+from smvq_torch.datasets.name_rules import NameRules, checked_patterns
 from smvq_torch.datasets.packer import Packer
-from smvq_torch.datasets.pipeline import Pipeline
 from smvq_torch.datasets.report import PackReport, Recorder, merged
+from smvq_torch.datasets.runner import Runner
 from smvq_torch.datasets.unpacker import Unpacker
 from smvq_torch.errors import FileError
 from smvq_torch.options import KEEP_METADATA, PNG, PRUNE, SCALED_QUALITY, SHORT_SIDE
@@ -31,10 +31,10 @@ _PIXELS_FOR_A_THREAD = 1 << 20  # a larger batch makes a CPU no faster
 _NO_LONGER_FIT = "no longer fit the pictures that were scaled; data.original_size gives the size that each had"
 
 
-def _pipeline(converter: Converter, device: torch.device, memory: int, progress: bool) -> Pipeline:
+def _runner(converter: Converter, device: torch.device, memory: int, progress: bool) -> Runner:
     budget = pixel_budget(memory)
     budget = min(budget, _PIXELS_FOR_A_THREAD * thread_count()) if device.type == "cpu" else budget
-    return Pipeline(converter, budget, progress and distributed.rank() == 0)
+    return Runner(converter, Recorder(brief=True), budget, progress and distributed.rank() == 0)
 
 
 def _open(source: PathLike, output: PathLike) -> tuple[Tree | Archive, Path, bool]:
@@ -51,17 +51,14 @@ def _open(source: PathLike, output: PathLike) -> tuple[Tree | Archive, Path, boo
         raise FileError(f"{source}: is a pipe or a device, and a tar file must be read twice")
     if not is_folder and (has_tar_name(output) or output.exists()):
         raise FileError(f"{output}: is no folder, and a folder gives a folder")
-    tree = Tree(source, output)
-    if tree.output.is_relative_to(tree.real) or tree.real.is_relative_to(tree.output):
-        raise FileError(f"{output}: the output and {source} must not lie inside each other")
-    return tree, output, True
+    return Tree(source, output), output, True
 
 
-def _tell_of_names(naming: Naming, short_side: int | None, recorder: Recorder) -> None:
-    source = str(naming.source.path)
-    for pattern in naming.idle_patterns():
+def _tell_of_names(rules: NameRules, short_side: int | None, recorder: Recorder) -> None:
+    source = str(rules.source.path)
+    for pattern in rules.idle_patterns():
         recorder.notice(source, f"{pattern} matches none of its files")
-    if short_side and (name := naming.an_annotation_file()):
+    if short_side and (name := rules.an_annotation_file()):
         recorder.notice(source, f"boxes and points in files such as {name} {_NO_LONGER_FIT}")
 
 
@@ -92,12 +89,12 @@ def pack(
         output: The packed folder, or the packed tar file.
         quality: Of the photographs, from 1 to 100. By default 75, or with `short_side` 88.
         exact: Patterns such as "masks" or "*_depth.png", for files or folders that must be kept exactly, and unscaled.
-        lossy: Patterns for photographs that would be taken for masks. `exact` comes first.
+        lossy: Patterns for photographs that would be taken for masks, or scaled as such. `exact` comes first.
         short_side: Scale larger pictures down to this many pixels on their shorter side: photographs as torchvision's
             `Resize` does, and masks by nearest neighbour. `data.original_size` gives the size that each had.
         tune: What the bits are spent on. By default "visual", or with `short_side` "features".
         effort: From 1 (fastest) to 5 (smallest). By default 3.
-        prune: Remove what `pack` wrote into this folder for files that are gone from `source`.
+        prune: Remove what `pack` wrote into this folder for files that it can see are gone from `source`.
         keep_metadata: Let streams hold EXIF, XMP and text. The orientation is always kept.
         device: Where it works. By default the CPU.
         max_pixels: Replaces the limit of 500 million pixels for an image. A larger one is copied.
@@ -127,15 +124,15 @@ def pack(
         codec = create_codec(device=own_device, max_pixels=max_pixels, keep_metadata=True, **options)
         lossless = create_codec("lossless", max_pixels=max_pixels, keep_metadata=True)
         tree, path, is_folder = _open(source, output)
-        packer = Packer(Naming(tree, *patterns), codec, lossless, keep_metadata, short_side)
-        pipeline = _pipeline(packer, own_device, memory, progress)
+        packer = Packer(NameRules(tree, *patterns), codec, lossless, keep_metadata, short_side)
+        runner = _runner(packer, own_device, memory, progress)
         if isinstance(tree, Tree):
-            routes.pack_folder(pipeline, packer, tree, path, force, prune)
+            routes.pack_folder(runner, packer, tree, path, force, prune)
         elif distributed.rank() == 0:  # a tar file is written in order, so by one process
-            tar_routes.pack_archive(pipeline, packer, tree, path / tree.path.name if is_folder else path, force)
+            tar_routes.pack_archive(runner, packer, tree, path / tree.path.name if is_folder else path, force)
         if distributed.rank() == 0:
-            _tell_of_names(packer.naming, short_side, pipeline.recorder)
-        return merged(PackReport, distributed.gather(pipeline.recorder.report), time.perf_counter() - started)
+            _tell_of_names(packer.rules, short_side, runner.recorder)
+        return merged(PackReport, distributed.gather(runner.recorder.report), time.perf_counter() - started)
 
 
 def unpack(
@@ -178,10 +175,10 @@ def unpack(
         png, limit = bool(PNG.check(png)), pixel_limit(max_pixels)
         tree, path, is_folder = _open(packed, output)
         unpacker = Unpacker(tree, png, device=own_device, max_pixels=limit)
-        pipeline = _pipeline(unpacker, own_device, memory, progress)
+        runner = _runner(unpacker, own_device, memory, progress)
         if isinstance(tree, Tree):
-            routes.unpack_folder(pipeline, unpacker, tree, path, force)
+            routes.unpack_folder(runner, unpacker, tree, path, force)
         elif distributed.rank() == 0:
             route = tar_routes.extract_archive if is_folder or not has_tar_name(path) else tar_routes.unpack_archive
-            route(pipeline, unpacker, tree, path, force)
-        return merged(PackReport, distributed.gather(pipeline.recorder.report), time.perf_counter() - started)
+            route(runner, unpacker, tree, path, force)
+        return merged(PackReport, distributed.gather(runner.recorder.report), time.perf_counter() - started)

@@ -4,13 +4,14 @@ import contextlib
 import io
 import os
 import posixpath
+import stat
 import tarfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Protocol
 
 from smvq_torch._inspection import stream_in
-from smvq_torch.datasets.names import Links
+from smvq_torch.datasets.links import Links
 from smvq_torch.datasets.report import Outcome
 
 SUFFIX = ".smvq"
@@ -18,13 +19,13 @@ _PIECE = 1 << 20  # bytes compared at once
 
 
 class Entry(NamedTuple):
-    """A file of a folder, or a member of a tar file."""
+    """A file of a folder, a member of a tar file, or an input of `encode_files` or `decode_files`."""
 
-    name: str  # within its tree, with / between the parts
+    name: str  # within its tree, with / between the parts. Without a tree, the path of its output.
     shown: str  # in messages
     size: int
     open: Callable[[], contextlib.AbstractContextManager[IO[bytes]]] | None  # None for all but plain files
-    status: os.stat_result
+    status: os.stat_result = os.stat_result([0] * 10)
     member: tarfile.TarInfo | None = None
 
     @property
@@ -34,12 +35,20 @@ class Entry(NamedTuple):
         return self.member
 
     @property
+    def is_folder(self) -> bool:
+        return stat.S_ISDIR(self.status.st_mode)
+
+    @property
+    def is_link(self) -> bool:
+        return stat.S_ISLNK(self.status.st_mode)
+
+    @property
     def normal_name(self) -> str:
         """A member's own may be such as ./a//b."""
         return posixpath.normpath(self.name)
 
 
-class Source(Protocol):
+class EntrySource(Protocol):
     """A folder or a tar file. Its names are normalised."""
 
     @property
@@ -66,6 +75,14 @@ class Result(NamedTuple):
     notices: Sequence[str] = ()
     psnr: float | None = None
     remarks: Sequence[Outcome] = ()  # further counts of the report that it adds to
+    figures: dict[str, Any] | None = None  # for the report's list of the files written
+
+    def size(self, entry: Entry) -> int:
+        return entry.size if self.data is None else len(self.data)
+
+    def open(self, entry: Entry) -> contextlib.AbstractContextManager[IO[bytes]]:
+        assert entry.open is not None
+        return entry.open() if self.data is None else io.BytesIO(self.data)
 
 
 class Item(NamedTuple):
@@ -86,8 +103,7 @@ def stream_of(entry: Entry) -> bytes:
 
 def holds(file: IO[bytes], entry: Entry, result: Result) -> bool:
     """Whether an open file has the very contents that this result stands for."""
-    assert entry.open is not None
-    with entry.open() if result.data is None else io.BytesIO(result.data) as wanted:
+    with result.open(entry) as wanted:
         while piece := wanted.read(_PIECE):
             if file.read(len(piece)) != piece:
                 return False
@@ -99,14 +115,20 @@ def copied(entry: Entry, *notices: str) -> Item:
 
 
 class Converter(Protocol):
-    def new_name(self, name: str) -> str | None:
-        """The one that a file gets if it is converted, or None if it must stay as it is."""
-
     def read(self, entry: Entry) -> Item:
-        """Runs on several threads."""
+        """Read an entry, on any thread."""
 
     def code(self, items: Sequence[Item]) -> list[Any]:
-        """Runs the codec on a batch."""
+        """Run the codec on a batch."""
 
-    def finish(self, item: Item, coded: Any) -> Result:
-        """Runs on several threads."""
+    def finish(self, entry: Entry, coded: Any) -> Result:
+        """Make an output of what `code` gave, on any thread."""
+
+    def is_from_version_1_2(self, entry: Entry, name: str, file: IO[bytes]) -> bool:
+        """Whether an output holds what that version's defaults made of the entry, which still counts as done."""
+        return False
+
+
+class Writer(Protocol):
+    def write(self, entry: Entry, result: Result) -> bool:
+        """Write a result. Returns False if the output holds it already."""

@@ -1,25 +1,15 @@
-"""A folder as the source of entries, and as the place where results go. Neither holds a list of all the files."""
+"""A folder as the source of entries. It holds no list of all the files."""
 
-import functools
 import os
-import shutil
 import stat
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
 
-from smvq_torch._runtime.files import (
-    MOST_DEPTH,
-    TEMPORARY_NAME,
-    copy_status,
-    exists_already,
-    explained,
-    new_file,
-    opened,
-    too_deep,
-)
-from smvq_torch.datasets.entries import Entry, Result, holds
-from smvq_torch.datasets.names import Links
+from smvq_torch._runtime.files import MOST_DEPTH, WORKING_NAME, explained, opened, too_deep
+from smvq_torch._runtime.inputs import lies_in
+from smvq_torch.datasets.entries import Entry
+from smvq_torch.datasets.links import Links
 from smvq_torch.errors import FileError
 
 _MOST_NAME_BYTES = 255
@@ -27,18 +17,21 @@ Failure = Callable[[str, FileError], None]
 
 
 class Tree:
-    """See `entries.Source`. A link that leads out of the tree is followed. Any other is an entry."""
+    """See `entries.EntrySource`. A link that leads out of the tree is followed. Any other is an entry."""
 
     def __init__(self, path: Path, output: Path) -> None:
-        self.path, self.real, self.output = path, path.resolve(), output.resolve()
-
-    @functools.cached_property
-    def links(self) -> Links:
-        links = Links()
+        """Refuses an output that overlaps the tree, under any name. So no write can reach one of its files."""
+        if lies_in(output, path) or lies_in(path, output):
+            raise FileError(f"{output}: the output and {path} must not lie inside each other")
+        self.path = path
+        self.real = path.resolve()
+        self.output = Path(os.path.realpath(output))
+        self.links = Links()
         for entry in self.entries():
-            if stat.S_ISLNK(entry.status.st_mode) and (inner := self.inner_name(entry.name)):
-                links.add(entry.name, inner)
-        return links
+            if (entry.is_folder or os.path.islink(entry.shown)) and lies_in(entry.shown, output):
+                raise FileError(f"{entry.shown}: leads into the output, {output}; name another output")
+            if entry.is_link and (inner := self.inner_name(entry.name)):
+                self.links.add(entry.name, inner)
 
     def has(self, name: str) -> bool:
         return os.path.lexists(self.path / name)
@@ -57,6 +50,10 @@ class Tree:
         real = Path(os.path.realpath(self.path / name))
         return real.relative_to(self.real).as_posix() if real.is_relative_to(self.real) else None
 
+    def is_out_of_reach(self, entry: Entry) -> bool:
+        """Whether it is a link to something outside the tree that is not there, such as a drive that is not mounted."""
+        return entry.is_link and self.inner_name(entry.name) is None
+
     def _entry(self, name: str) -> Entry:
         path = self.path / name
         status = path.lstat()
@@ -74,13 +71,13 @@ class Tree:
         if len(above) > MOST_DEPTH:
             raise too_deep(path)
         with explained(path, "read the folder"):
-            names = os.listdir(path)
+            names = [name for name in os.listdir(path) if not WORKING_NAME.fullmatch(name)]
         for name in (f"{folder}/{child}" if folder else child for child in sorted(names)):
             try:
                 with explained(self.path / name, "read"):
                     entry = self._entry(name)
                 yield entry
-                if stat.S_ISDIR(entry.status.st_mode):
+                if entry.is_folder:
                     yield from self._children(name, (*above, real), on_error)
             except FileError as error:
                 on_error(str(self.path / name), error)
@@ -96,87 +93,3 @@ class Tree:
         if inner is None or (stays and self.inner_name(folder) == (folder or ".")):
             return text
         return os.path.relpath(f"/{inner}", f"/{folder}")
-
-
-class FolderWriter:
-    """It never writes through a link, so nothing lands outside its folder."""
-
-    def __init__(self, root: Path, force: bool) -> None:
-        self.root, self.force = root, force
-
-    def path_of(self, name: str) -> Path:
-        parts = PurePosixPath(name).parts
-        if name.startswith("/") or ".." in parts or "\0" in name or (os.sep != "/" and set(name) & set("\\:")):
-            raise FileError("its name leads out of the output, so it was not written")
-        if len(parts) > MOST_DEPTH + 1:
-            raise too_deep(self.root)
-        for count in range(1, len(parts)):
-            if os.path.islink(link := self.root.joinpath(*parts[:count])):
-                raise FileError(f"{link} is a link, and nothing is written through one")
-        return self.root.joinpath(*parts)
-
-    def make_folder(self, name: str) -> None:
-        """One that an earlier run made becomes writable again, and loses what that run was writing when it died."""
-        path = self.path_of(name)
-        with explained(path, "write"):
-            if path != self.root and path.is_symlink():
-                raise FileError(f"{path} is a link, and nothing is written through one")
-            path.mkdir(parents=True, exist_ok=True)
-            if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
-                path.chmod(path.stat().st_mode | stat.S_IRWXU)
-            for leftover in filter(TEMPORARY_NAME.fullmatch, os.listdir(path)):
-                (path / leftover).unlink()
-
-    def close_folder(self, entry: Entry) -> None:
-        """Once all that it holds has been written."""
-        path = self.path_of(entry.name)
-        with explained(path, "write"):
-            if path == self.root or not path.is_symlink():
-                copy_status(path, entry.status)
-
-    def earlier(self, entry: Entry) -> int | None:
-        """The size of the entry's output, if it is known to be done without making it again."""
-        return None
-
-    def has_already(self, entry: Entry, result: Result) -> bool:
-        """Whether the output is there with these very contents."""
-        path = self.path_of(result.name)
-        if path.is_symlink() or not os.path.isfile(path):
-            return False
-        with opened(path) as file:
-            return holds(file, entry, result)
-
-    def _make_way(self, path: Path) -> None:
-        if not self.force:
-            raise exists_already(path)
-        with explained(path, "write"):
-            path.unlink()
-
-    def write(self, entry: Entry, result: Result) -> bool:
-        """Returns whether an earlier run had done it."""
-        assert entry.open is not None
-        path = self.path_of(result.name)
-        with explained(path, "write"):
-            if not self.force and self.has_already(entry, result):
-                copy_status(path, entry.status)
-                return True
-            if os.path.lexists(path) and (path.is_symlink() or not (path.is_file() or path.is_dir())):
-                self._make_way(path)  # it would be written through
-        with new_file(path, force=self.force, like=entry.status) as target:
-            if result.data is None:
-                with entry.open() as source:
-                    shutil.copyfileobj(source, target)
-            else:
-                target.write(result.data)
-        return False
-
-    def link(self, entry: Entry, name: str, text: str) -> None:
-        path = self.path_of(name)
-        with explained(path, "write"):
-            if not (path.is_symlink() and os.readlink(path) == text):
-                if os.path.lexists(path):
-                    self._make_way(path)
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.symlink_to(text)
-            if os.utime in os.supports_follow_symlinks:
-                os.utime(path, ns=(entry.status.st_atime_ns, entry.status.st_mtime_ns), follow_symlinks=False)

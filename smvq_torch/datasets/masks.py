@@ -47,16 +47,17 @@ def _has_uneven_channels(rows: np.ndarray) -> bool:
     return bool(roughness.max() > _UNEVEN_CHANNELS * max(roughness.min(), rows[0].size // 4))
 
 
-def is_photograph(picture: Picture, is_jpeg: bool, has_telling_name: bool) -> bool:
-    """Of 8-bit grey or RGB. A loader that drops alpha sees the colours under it, so one with a hidden pixel is none."""
-    if picture.metadata.no_data is not None or (picture.alpha is not None and not picture.alpha.all()):
+def is_photograph(picture: Picture, is_jpeg: bool) -> bool:
+    """Whether it looks like one. Only 8-bit grey and RGB can."""
+    if picture.sampling is not None or picture.metadata.no_data is not None:
+        return False
+    if picture.alpha is not None and not picture.alpha.all():  # a loader that drops alpha sees the colours under it
         return False
     pixels = as_array(picture.pixels)
     counts = count_repeats(pixels)
     if is_jpeg:
-        is_flat = counts.repeats >= _JPEG_MASKS_REPEATS * counts.pixels
-        return not (is_flat or (has_telling_name and counts.is_screen_content()))
-    if has_telling_name or green_parity(picture.pixels) is not None:
+        return counts.repeats < _JPEG_MASKS_REPEATS * counts.pixels
+    if green_parity(picture.pixels) is not None:
         return False
     rows = _sampled(pixels)
     if _has_few_values(rows) or _has_uneven_channels(rows):

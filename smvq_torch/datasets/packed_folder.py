@@ -1,20 +1,19 @@
-"""The folder that `pack` writes, with its record: what is done, and what may be removed."""
+"""The folder that `pack` writes, with its record of what is done."""
 
 import contextlib
 import os
 import posixpath
-import stat
 import threading
-from collections.abc import Iterator
 from pathlib import Path
 
 from smvq_torch._inspection import read_stream
 from smvq_torch._runtime.devices import distributed
-from smvq_torch._runtime.files import copy_status, explained, new_file, opened
+from smvq_torch._runtime.files import explained, new_file, opened
 from smvq_torch.bitstream import container
 from smvq_torch.datasets.entries import SUFFIX, Entry, Result
-from smvq_torch.datasets.folder import FolderWriter, Tree
-from smvq_torch.datasets.names import NameTable
+from smvq_torch.datasets.folder import Tree
+from smvq_torch.datasets.folder_writer import FolderWriter
+from smvq_torch.datasets.name_table import NameTable
 from smvq_torch.datasets.packer import Packer
 from smvq_torch.datasets.record import (
     COPY,
@@ -24,27 +23,24 @@ from smvq_torch.datasets.record import (
     RECORD,
     STREAM,
     Line,
-    Record,
-    digest_of,
+    PackRecord,
+    file_digest,
     is_record_name,
 )
 from smvq_torch.datasets.report import Recorder
 from smvq_torch.errors import FileError, SmvqError
 
-_GONE = "its source is gone, and it is still here; --prune removes it"
-_NOT_OURS = "it has no source, and pack did not write it as it is now, so --prune leaves it"
-
-
-def _kind_of(entry: Entry) -> str:
-    return FOLDER if stat.S_ISDIR(entry.status.st_mode) else LINK if stat.S_ISLNK(entry.status.st_mode) else COPY
-
 
 class PackedFolder(FolderWriter):
-    """An output is done if the record shows its source's contents, this run's settings, and its own contents."""
+    """The record shows an output as done if it has its source's contents, this run's settings, and its own contents."""
 
-    def __init__(self, root: Path, force: bool, tree: Tree, packer: Packer) -> None:
-        super().__init__(root, force)
-        self.tree, self.packer, self.record, self.lock = tree, packer, Record(), threading.Lock()
+    def __init__(self, root: Path, tree: Tree, packer: Packer, recorder: Recorder, force: bool) -> None:
+        super().__init__(root, tree.path, force)
+        self.tree = tree
+        self.packer = packer
+        self.recorder = recorder
+        self.record = PackRecord()
+        self.lock = threading.Lock()
         self.digests = NameTable()  # of the sources, from before they were read
 
     def path_of(self, name: str) -> Path:
@@ -68,159 +64,122 @@ class PackedFolder(FolderWriter):
                 self.record.load(file, path)
         return bool(paths)
 
-    def save_record(self, like: os.stat_result) -> None:
+    def save_record(self) -> None:
         """All processes' lines become one file, in order of name."""
         parts = [path for path in self._record_files() if path.name != RECORD]
         with new_file(self.root / RECORD, force=True) as file:
             file.write(HEADER)
             file.writelines(line.to_bytes() for line in self.record.in_order())
         with explained(self.root / RECORD, "write"):
+            like = self.tree.path.stat()
             os.utime(self.root / RECORD, ns=(like.st_atime_ns, like.st_mtime_ns))
             for path in parts:
                 path.unlink()
 
     def _note(self, entry: Entry, name: str, kind: str, before: str = "", after: str = "") -> None:
-        line, path = (
-            Line(name, kind, posixpath.basename(entry.name), before, after),
-            self.root / f"{RECORD}.{distributed.rank()}",
-        )
+        line = Line(name, kind, posixpath.basename(entry.name), before, after)
+        path = self.root / f"{RECORD}.{distributed.rank()}"
         if line != self.record.get(name):
             with self.lock, explained(path, "write"), open(path, "ab") as file:
                 file.write((b"" if file.tell() else HEADER) + line.to_bytes())
                 self.record.add(line)
 
-    def _is_intact(self, line: Line) -> bool:
-        """Whether it is there as it was written."""
+    def _note_file(self, entry: Entry, name: str, after: str) -> None:
+        kind = STREAM if name == entry.name + SUFFIX else COPY
+        self._note(entry, name, kind, self.digests.get(entry.name), after)
+
+    def digest(self, name: str) -> str:
+        with opened(self.path_of(name)) as file:
+            return file_digest(file)
+
+    def is_intact(self, line: Line) -> bool:
+        """Whether pack wrote it, and it is there as it was written."""
         with contextlib.suppress(SmvqError, OSError):
-            mode = (path := self.path_of(line.name)).lstat().st_mode
+            path = self.path_of(line.name)
             if line.kind == FOLDER:
-                return stat.S_ISDIR(mode)
+                return path.is_dir() and not path.is_symlink()
             if line.kind == LINK:
                 return os.readlink(path) == line.after
-            if stat.S_ISREG(mode):
-                with opened(path) as file:
-                    return digest_of(file) == line.after
+            return self.has_file(line.name) and self.digest(line.name) == line.after
         return False
 
-    def _is_packed_stream(self, name: str) -> bool:
+    def is_packed_stream(self, name: str) -> bool:
+        """Whether its own header says that pack wrote it."""
         with contextlib.suppress(SmvqError):
-            path = self.path_of(name)
-            if name.endswith(SUFFIX) and not path.is_symlink() and path.is_file():
-                return bool(container.unpack(read_stream(path)).metadata.packed_from)
+            if name.endswith(SUFFIX) and self.has_file(name):
+                return bool(container.unpack(read_stream(self.path_of(name))).metadata.packed_from)
         return False
+
+    def _is_ours(self, name: str) -> bool:
+        line = self.record.get(name)
+        return self.is_intact(line) if line else self.is_packed_stream(name)
 
     def _names(self, entry: Entry) -> list[str]:
-        """Those that its output may have."""
+        """The names that its output may have."""
         return [name for name in (self.packer.new_name(entry.name), self.packer.name_of_copy(entry.name)) if name]
 
-    def _note_file(self, entry: Entry, name: str) -> None:
-        with opened(self.path_of(name)) as file:
-            kind = STREAM if name == entry.name + SUFFIX else COPY
-            self._note(entry, name, kind, self.digests.get(entry.name), digest_of(file))
+    def _keep(self, entry: Entry, name: str) -> None:
+        """A copy that pack did not make may be an only original. Its line gets no digest, so it is never removed."""
+        super()._keep(entry, name)
+        is_ours = name == entry.name + SUFFIX or self._is_ours(name)
+        self._note_file(entry, name, self.digest(name) if is_ours else "")
 
-    def _is_done(self, entry: Entry, name: str) -> bool:
-        if line := self.record.get(name):
+    def _create(self, entry: Entry, result: Result) -> None:
+        """The line comes first, so that a run which is killed leaves no file that the record lacks."""
+        with result.open(entry) as file:
+            self._note_file(entry, result.name, file_digest(file))
+        super()._create(entry, result)
+
+    def _is_known_done(self, entry: Entry, name: str) -> bool:
+        line = self.record.get(name)
+        if line and line.after:
             is_same = (line.source_name, line.before) == (entry.name, self.digests.get(entry.name))
-            return is_same and self._is_intact(line)
-        path = self.path_of(name)
-        if path.is_symlink() or not os.path.isfile(path):
-            return False
-        with opened(path) as file:
-            return self.packer.is_kept_exactly(entry, name, file)
+            if is_done := is_same and self.is_intact(line):
+                super()._keep(entry, name)
+            return is_done
+        with opened(self.path_of(name)) as file:
+            if is_done := self.packer.is_from_version_1_2(entry, name, file):
+                self._keep(entry, name)
+            return is_done
 
-    def earlier(self, entry: Entry) -> int | None:
+    def passes_over(self, entry: Entry) -> bool:
+        """Count a file that is known to be done."""
         assert entry.open is not None
         with entry.open() as file:
-            self.digests.set(entry.name, digest_of(file, self.packer.settings_for(entry.name)))
-        for name in () if self.force else self._names(entry):
-            if self._is_done(entry, name):
-                if not self.record.get(name):  # otherwise its line has just been checked
-                    self._note_file(entry, name)
-                with explained(path := self.path_of(name), "write"):
-                    copy_status(path, entry.status)
-                    return path.stat().st_size
-        return None
+            self.digests.set(entry.name, file_digest(file, self.packer.settings_for(entry.name)))
+        if self.force:
+            return False
+        for name in filter(self.has_file, self._names(entry)):
+            if self._is_known_done(entry, name):
+                self.recorder.count(entry.shown, "already_done", entry.size, os.path.getsize(self.path_of(name)))
+                return True
+        return False
 
     def _remove_other_output(self, entry: Entry, name: str) -> None:
         """A file has one output. A loader would take a stale one under its other name."""
         for other in self._names(entry):
-            if other == name or not os.path.lexists(path := self.path_of(other)):
+            path = self.path_of(other)
+            if other == name or not os.path.lexists(path):
                 continue
-            if line := self.record.get(other):
-                is_ours = self._is_intact(line)
-            elif path.is_symlink() or entry.open is None:
-                is_ours = path.is_symlink() and entry.open is None
-            else:
-                is_ours = self._is_packed_stream(other) or self.has_already(entry, Result("copied", other))
-            if not is_ours:
+            if not self._is_ours(other):
                 raise FileError(f"{path}: is in the way, and pack did not write it as it is now; move it elsewhere")
             self._make_way(path)
             self.record.remove(other)
 
     def write(self, entry: Entry, result: Result) -> bool:
         self._remove_other_output(entry, result.name)
-        was_there = super().write(entry, result)
-        self._note_file(entry, result.name)
-        return was_there
+        return super().write(entry, result)
 
-    def link(self, entry: Entry, name: str, text: str) -> None:
+    def link(self, entry: Entry, name: str, text: str) -> bool:
+        paths = map(self.path_of, self._names(entry))
+        if self.tree.is_out_of_reach(entry) and any(path.exists() and not path.is_symlink() for path in paths):
+            return False  # what it led to was packed, and may only be unmounted
         self._remove_other_output(entry, name)
-        super().link(entry, name, text)
+        is_new = super().link(entry, name, text)
         self._note(entry, name, LINK, self.tree.link_text(entry.name), text)
+        return is_new
 
     def close_folder(self, entry: Entry) -> None:
         super().close_folder(entry)
         if entry.name:
             self._note(entry, entry.name, FOLDER)
-
-    def _present_names(self) -> Iterator[str]:
-        """Of all but the folders and the record."""
-        for folder, folders, files in os.walk(self.root):
-            for child in sorted(files + [name for name in folders if os.path.islink(os.path.join(folder, name))]):
-                if not is_record_name(name := Path(folder, child).relative_to(self.root).as_posix()):
-                    yield name
-
-    def _remove(self, line: Line) -> bool:
-        """Returns whether it is gone. A folder stays while it holds anything."""
-        with explained(path := self.path_of(line.name), "remove"):
-            if line.kind == FOLDER and os.listdir(path):
-                return False
-            self.make_folder(posixpath.dirname(line.name))
-            (path.rmdir if line.kind == FOLDER else path.unlink)()
-        self.record.remove(line.name)
-        return True
-
-    def review(self, prune: bool, recorder: Recorder, is_first_record: bool) -> None:
-        """Tell of all that has no source any more. With `prune`, remove what of that pack wrote.
-
-        A set's first record takes in the streams whose own headers say that pack wrote them.
-        """
-        kinds, unreadable = NameTable(), []
-        for entry in self.tree.entries(lambda name, error: unreadable.append(name)):
-            kinds.set(entry.name, _kind_of(entry))
-        if unreadable:  # what is in there cannot be told from what is gone
-            return
-        for name in self._present_names():
-            if self.record.get(name) or kinds.get(name) or kinds.get(name.removesuffix(SUFFIX)):
-                continue
-            if not is_first_record or not self._is_packed_stream(name):
-                recorder.notice(str(self.root / name), _NOT_OURS)
-                continue
-            with opened(self.root / name) as file:
-                self.record.add(Line(name, STREAM, posixpath.basename(name).removesuffix(SUFFIX), "", digest_of(file)))
-        for line in self.record.in_order(backwards=True):  # what a folder holds comes before it
-            shown = str(self.root / line.name)
-            if kinds.get(line.source_name) == (COPY if line.kind == STREAM else line.kind):
-                continue
-            if not os.path.lexists(shown):
-                self.record.remove(line.name)
-            elif not self._is_intact(line):
-                recorder.notice(shown, _NOT_OURS)
-            elif not prune:
-                recorder.notice(shown, _GONE)
-            else:
-                try:
-                    if self._remove(line):
-                        recorder.count(shown, "pruned")
-                except SmvqError as error:
-                    recorder.fail(shown, error)

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import math
+import shlex
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
@@ -16,32 +17,33 @@ from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.sampling import Sampling
 from smvq_torch.codec import Codec
-from smvq_torch.datasets.entries import SUFFIX, Entry, Item, Result, copied, holds
+from smvq_torch.datasets.entries import SUFFIX, Converter, Entry, Item, Result, copied, holds
 from smvq_torch.datasets.masks import is_harmed, is_photograph
-from smvq_torch.datasets.naming import Naming, Verdict
+from smvq_torch.datasets.name_rules import NameRules, Verdict
 from smvq_torch.datasets.record import is_record_name
 from smvq_torch.datasets.report import Outcome
 from smvq_torch.datasets.scaling import scaled, scaled_size
-from smvq_torch.datasets.transcode import private_notices
+from smvq_torch.datasets.transcoders import private_notices
 from smvq_torch.datasets.verification import Verifier, same_samples
 from smvq_torch.errors import FileError, NotAnImageError, SmvqError
 from smvq_torch.images import exif
 from smvq_torch.images.io import opened_image
 from smvq_torch.images.notices import Loss
 from smvq_torch.images.picture import Picture
-from smvq_torch.images.pillow import to_pillow
+from smvq_torch.images.pillow import ordinary, to_pillow
 from smvq_torch.images.profiles import amounts_to_srgb
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.tiff import Tiff
 from smvq_torch.images.writing import Target, picture_bytes
-from smvq_torch.learned.mosaic import green_parity
 
 # Those that `unpack` can write again. TGA has no signature, so any file might pass for one.
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "BMP", "PPM", "JPEG2000", "GIF", "QOI")
 _ROWS = 256  # compared at once
-
-
-_UNSCALED = "it keeps its size, since it must be copied or is a sensor's mosaic"
+_UNSCALED = "it keeps its size, since it must be copied"
+_SCALED_AS_MASK = (
+    "no name says that it is a mask, but it was scaled as one, by nearest neighbour, which can drop thin lines; "
+    "--lossy scales it as a photograph, and --exact keeps its size"
+)
 
 
 class _Subject(NamedTuple):
@@ -49,6 +51,7 @@ class _Subject(NamedTuple):
     is_photograph: bool
     is_taken_for_mask: bool = False  # by its name or its looks, and not by its kind of samples
     unscaled: Picture | None = None  # of a photograph that may yet prove to be none
+    doubt: str | None = None  # a notice, where its name and its looks do not agree
 
 
 class _Coded(NamedTuple):
@@ -83,23 +86,32 @@ def _in_rgb(picture: Picture) -> Picture:
     return raster._replace(metadata=picture.metadata, notices=(*picture.notices, "CMYK was converted to RGB")).exact()
 
 
-class Packer:
-    """See `entries.Converter`. Both codecs keep whatever metadata they are given."""
+def _conflict(pattern: str, outcome: str) -> str:
+    """The notice for a picture whose name says mask, and which looks like a photograph."""
+    pattern = shlex.quote(pattern)
+    return (
+        f"its name says that it is a mask, but it looks like a photograph, and was taken for {outcome}; "
+        f"settle that with --lossy {pattern} or --exact {pattern}"
+    )
+
+
+class Packer(Converter):
+    """Both codecs keep whatever metadata they are given."""
 
     def __init__(
-        self, naming: Naming, lossy: Codec[Any], lossless: Codec[Any], keep_metadata: bool, short_side: int | None
+        self, rules: NameRules, lossy: Codec[Any], lossless: Codec[Any], keep_metadata: bool, short_side: int | None
     ) -> None:
-        self.naming, self.lossy, self.lossless = naming, lossy, lossless
+        self.rules, self.lossy, self.lossless = rules, lossy, lossless
         self.keep_metadata, self.short_side = keep_metadata, short_side
         self.verifiers = Verifier(lossy), Verifier(lossless)
 
     def new_name(self, name: str) -> str | None:
         is_reserved = self.name_of_copy(name) != name
-        return name + SUFFIX if self.naming.source.may_rename(name, name + SUFFIX) and not is_reserved else None
+        return name + SUFFIX if self.rules.source.may_rename(name, name + SUFFIX) and not is_reserved else None
 
     def name_of_copy(self, name: str) -> str:
         """Its own, unless a packed folder's record needs that."""
-        source = self.naming.source
+        source = self.rules.source
         return f"_{name}" if is_record_name(name) and source.path.is_dir() and not source.has(f"_{name}") else name
 
     def _settings(self, *more: object) -> str:
@@ -107,16 +119,16 @@ class Packer:
 
     def settings_for(self, name: str) -> str:
         """All that a file's output depends on, beside its contents."""
-        return self._settings(self.naming.verdict(name), self.new_name(name) is None)
+        return self._settings(list(map(bool, self.rules.verdict(name))), self.new_name(name) is None)
 
     def settings_for_all(self) -> str:
         return self._settings(
-            self.naming.exact, self.naming.lossy, self.naming.tells_of_all, sorted(self.naming.own_names)
+            self.rules.exact, self.rules.lossy, self.rules.says_all_are_masks, sorted(self.rules.own_names)
         )
 
-    def is_kept_exactly(self, entry: Entry, name: str, file: IO[bytes]) -> bool:
-        """Whether an output is the entry's copy or exact stream, and no option asks for less."""
-        if self.short_side or self.naming.verdict(entry.name).is_lossy:
+    def is_from_version_1_2(self, entry: Entry, name: str, file: IO[bytes]) -> bool:
+        """That version saw more masks. So a copy or an exact stream counts, unless an option asks for less."""
+        if self.short_side or self.rules.verdict(entry.name).is_lossy:
             return False
         if name == entry.name:
             return holds(file, entry, Result("copied", name))
@@ -152,35 +164,47 @@ class Packer:
     def _is_larger(self, size: tuple[int, int]) -> bool:
         return scaled_size(size, self.short_side) != size
 
-    def _as_mask(self, picture: Picture, verdict: Verdict) -> _Subject | None:
+    def _as_mask(self, picture: Picture, verdict: Verdict, doubt: str | None = None) -> _Subject | None:
         """None if it is better copied."""
-        kind, is_plain = picture.metadata.packed_from, picture.sampling is None
+        is_guess = picture.sampling is None and not verdict.is_exact
         if self._is_larger(picture.size) and not verdict.is_exact:
-            if is_plain and green_parity(picture.pixels) is not None:
-                picture = picture._replace(notices=(*picture.notices, _UNSCALED))
-            else:
-                return _Subject(scaled(picture, self.short_side, is_photograph=False), False, is_plain)
-        return _Subject(picture, False, is_plain and not verdict.is_exact) if _can_be_restored(picture, kind) else None
+            picture = scaled(picture, self.short_side, is_photograph=False)
+            doubt = doubt if verdict.mask_pattern else _SCALED_AS_MASK
+        elif not _can_be_restored(picture, picture.metadata.packed_from):
+            return None
+        return _Subject(picture, is_photograph=False, is_taken_for_mask=is_guess, doubt=doubt)
+
+    def _as_photograph(self, picture: Picture) -> _Subject:
+        """Samples that the lossy codec cannot hold are scaled as a photograph's, and then kept exactly."""
+        if picture.sampling and picture.sampling.space in ("palette", "bilevel"):
+            picture = ordinary(picture)
+        picture = scaled(picture, self.short_side, is_photograph=True)
+        if picture.profile and amounts_to_srgb(picture.profile):
+            picture = picture._replace(profile=None)
+        return _Subject(picture, is_photograph=picture.sampling is None)
 
     def _subject(self, picture: Picture, verdict: Verdict) -> _Subject | None:
+        """An option decides, or else the picture's looks. A name can only make a mask of what is no JPEG."""
         is_jpeg = picture.metadata.packed_from == "JPEG"
+        is_scaled = self._is_larger(picture.size)
         if verdict.is_exact:
             return self._as_mask(picture, verdict)
-        if is_jpeg and picture.sampling == Sampling("cmyk") and self._is_larger(picture.size):
+        if is_jpeg and picture.sampling == Sampling("cmyk") and is_scaled:
             picture = _in_rgb(picture)
-        if picture.sampling is not None:
+        if verdict.is_lossy and (is_scaled or picture.sampling is None):
+            return self._as_photograph(picture)
+        if not is_photograph(picture, is_jpeg):
             return self._as_mask(picture, verdict)
-        if not (verdict.is_lossy or is_photograph(picture, is_jpeg, verdict.has_telling_word)):
-            return self._as_mask(picture, verdict)
-        photograph = scaled(picture, self.short_side, is_photograph=True)
-        if photograph.profile and amounts_to_srgb(photograph.profile):
-            photograph = photograph._replace(profile=None)
-        return _Subject(photograph, True, unscaled=None if is_jpeg or verdict.is_lossy else picture)
+        if not verdict.mask_pattern:
+            return self._as_photograph(picture)._replace(unscaled=None if is_jpeg else picture)
+        if is_jpeg:
+            return self._as_photograph(picture)._replace(doubt=_conflict(verdict.mask_pattern, "a photograph"))
+        return self._as_mask(picture, verdict, doubt=_conflict(verdict.mask_pattern, "a mask"))
 
     def _copied(self, entry: Entry) -> Item:
         assert entry.open is not None
         notices = []
-        if self.short_side and not self.naming.verdict(entry.name).is_exact:
+        if self.short_side and not self.rules.verdict(entry.name).is_exact:
             with contextlib.suppress(SmvqError), entry.open() as file, opened_image(file, entry.shown, None) as source:
                 if self._is_larger(source.size):
                     notices.append(_UNSCALED)
@@ -189,7 +213,7 @@ class Packer:
     def read(self, entry: Entry) -> Item:
         try:
             picture = self._picture(entry) if self.new_name(entry.name) else None
-            subject = picture and self._subject(picture, self.naming.verdict(entry.name))
+            subject = picture and self._subject(picture, self.rules.verdict(entry.name))
         except NotAnImageError:
             if PurePosixPath(entry.name).suffix == ".tar":
                 return copied(entry, "it is a tar file, and was copied; give it to pack by itself")
@@ -219,22 +243,22 @@ class Packer:
             coded[number], original = result, result.subject.unscaled
             if original and result.psnr is not None and is_harmed(result.psnr, self.lossy.options["quality"]):
                 coded[number] = None
-                if subject := self._as_mask(original, self.naming.verdict(items[number].entry.name)):
+                if subject := self._as_mask(original, self.rules.verdict(items[number].entry.name)):
                     masks[number] = items[number]._replace(content=subject)
         coded.update(zip(masks, self._coded(self.verifiers[1], list(masks.values())), strict=True))
         return [coded[number] for number in range(len(items))]
 
-    def finish(self, item: Item, coded: Any) -> Result:
+    def finish(self, entry: Entry, coded: Any) -> Result:
         if coded is None:
-            return Result("copied", item.entry.name, remarks=["masks"])
-        (subject, stream, psnr), name = coded, item.entry.name
+            return Result("copied", entry.name, remarks=["masks"])
+        subject, stream, psnr = coded
+        metadata = subject.picture.metadata
+        doubts = [subject.doubt] if subject.doubt else []
         remarks: list[Outcome] = ["masks"] if subject.is_taken_for_mask else []
-        if subject.picture.metadata.original_size:
+        if metadata.original_size:
             remarks.append("scaled")
-        elif len(stream) >= item.entry.size or (psnr is None and subject.picture.metadata.packed_from == "JPEG"):
-            return Result(
-                "copied", name, None, [text for text in subject.picture.notices if text == _UNSCALED], None, remarks
-            )
-        return Result(
-            "exact" if psnr is None else "photographs", name + SUFFIX, stream, subject.picture.notices, psnr, remarks
-        )
+        elif len(stream) >= entry.size or (psnr is None and metadata.packed_from == "JPEG"):
+            return Result("copied", entry.name, notices=doubts, remarks=remarks)
+        outcome: Outcome = "exact" if psnr is None else "photographs"
+        notices = [*subject.picture.notices, *doubts]
+        return Result(outcome, entry.name + SUFFIX, stream, notices=notices, psnr=psnr, remarks=remarks)

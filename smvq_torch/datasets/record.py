@@ -14,7 +14,7 @@ from functools import partial
 from typing import IO, Any, NamedTuple
 
 from smvq_torch.datasets.entries import SUFFIX
-from smvq_torch.datasets.names import NameTable
+from smvq_torch.datasets.name_table import NameTable
 from smvq_torch.errors import FileError
 
 RECORD = ".smvq-record"  # during a run, each process adds its lines to this name with ".<rank>"
@@ -25,11 +25,8 @@ _DIGEST_DIGITS = 16
 _NOTE_START = "smvq-torch "
 
 
-def digest_of(file: IO[bytes], prefix: str = "") -> str:
-    digest = hashlib.sha256(prefix.encode())
-    for piece in iter(partial(file.read, 1 << 20), b""):
-        digest.update(piece)
-    return digest.hexdigest()[:_DIGEST_DIGITS]
+def file_digest(file: Any, prefix: str = "") -> str:
+    return hashlib.file_digest(file, partial(hashlib.sha256, prefix.encode())).hexdigest()[:_DIGEST_DIGITS]
 
 
 class Line(NamedTuple):
@@ -39,7 +36,7 @@ class Line(NamedTuple):
     kind: str
     source: str  # its name before it was packed, without the folders
     before: str = ""  # of a file, the digest of its settings and its old contents. Of a link, what it said.
-    after: str = ""  # of a file, the digest of its contents. Of a link, what it says.
+    after: str = ""  # of a file, the digest of its contents, unless pack found it there. Of a link, what it says.
 
     @property
     def source_name(self) -> str:
@@ -72,7 +69,7 @@ def is_record_name(name: str) -> bool:
     return name == RECORD or (name.startswith(f"{RECORD}.") and name.removeprefix(f"{RECORD}.").isdigit())
 
 
-class Record:
+class PackRecord:
     def __init__(self) -> None:
         self.lines = NameTable()
 

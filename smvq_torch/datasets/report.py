@@ -1,10 +1,14 @@
 """What happened to the files of a run."""
 
+import contextlib
 import re
 import threading
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeVar
+
+from smvq_torch.errors import SmvqError
 
 # Each is a field of the report.
 Outcome = Literal["photographs", "exact", "copied", "links", "already_done", "skipped", "masks", "scaled", "pruned"]
@@ -128,10 +132,17 @@ class Recorder:
                 notices.append(self.latest[kind])
             self.latest[kind]["files"] += 1
 
-    def fail(self, subject: str, error: object, output: object = None) -> None:
-        """The message starts with the name of the input, unless it names the `output` already."""
-        is_named = str(error).startswith((f"{subject}: ", f"{output or subject}: "))
-        self.report.failed.append({"input": subject, "error": str(error) if is_named else f"{subject}: {error}"})
+    def fail(self, subject: str, error: object) -> None:
+        message = f"{subject}: " + str(error).removeprefix(f"{subject}: ")
+        self.report.failed.append({"input": subject, "error": message})
+
+    @contextlib.contextmanager
+    def attempt(self, subject: str) -> Iterator[None]:
+        """An error in the block is listed as this subject's failure, and the run goes on."""
+        try:
+            yield
+        except SmvqError as error:
+            self.fail(subject, error)
 
     def count(self, subject: str, outcome: Outcome, before: int = 0, after: int = 0, psnr: float | None = None) -> None:
         with self.lock:

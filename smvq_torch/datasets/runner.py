@@ -1,145 +1,96 @@
-"""Taking planned files through a job. One bad file does not stop the others."""
+"""Takes entries through a converter, in their order. One bad file stops no other."""
 
-import os
-import time
-from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 from tqdm import tqdm
 
-from smvq_torch._runtime.devices import distributed
-from smvq_torch._runtime.files import PathLike, check_writable, read_file, write_file
-from smvq_torch._runtime.threads.pool import thread_count
-from smvq_torch.datasets.batching import batches, pixel_budget, surviving
-from smvq_torch.datasets.report import Outcome, Recorder, Report, merged
-from smvq_torch.datasets.resume import is_untouched_since, seems_done
-from smvq_torch.datasets.tasks import Task, plan
-from smvq_torch.errors import FileError, SmvqError
+from smvq_torch._runtime.threads.pool import parallel_map
+from smvq_torch.datasets.batching import read_in_batches, surviving
+from smvq_torch.datasets.entries import Converter, Entry, Item, Result, Writer
+from smvq_torch.datasets.report import Recorder
+from smvq_torch.errors import SmvqError
+
+_BYTES_FOR_A_PIXEL = 8  # what a tar file's member counts for while it waits
+Write = Callable[[Entry, Result], object]
 
 
-class Loaded(NamedTuple):
-    task: Task
-    content: Any
-    size: tuple[int, int]  # width, height
-    notices: Sequence[str] = ()
-    length: int = 0  # of the file that was read, where that is known
-    status: os.stat_result | None = None  # of that file, if the output takes its times and permissions
-    may_be_done: bool = False  # an output is there, and only its contents can tell
+def _weight(item: Item) -> int:
+    """What an item counts for in a batch's budget, in pixels."""
+    return item.pixels + (item.entry.size // _BYTES_FOR_A_PIXEL if item.entry.member else 0)
 
 
-class Output(NamedTuple):
-    data: bytes
-    stream_bytes: int  # of the stream, whether it is written or was read
-    is_exact: bool
-    notices: Sequence[str]
+class Runner:
+    """Reads the next batch and writes the last one while the codec works."""
 
+    def __init__(self, converter: Converter, recorder: Recorder, budget: int, progress: bool) -> None:
+        self.converter = converter
+        self.recorder = recorder
+        self.budget = budget
+        self.progress = progress
 
-class Job:
-    """The steps that encoding and decoding share."""
+    def run(
+        self, entries: Iterable[Entry], total: int, write: Write, passes_over: Callable[[Entry], bool] | None = None
+    ) -> None:
+        """Give `write` each entry's result. What is no plain file passes through as copied."""
 
-    def suffix_for(self, path: Path) -> str:
-        """That of the file which this one becomes."""
-        raise NotImplementedError
+        def read(entry: Entry) -> Item | None:
+            if entry.open is None:
+                return Item(entry, Result("copied", entry.name))
+            with self.recorder.attempt(entry.shown):
+                if not (passes_over and passes_over(entry)):
+                    return self.converter.read(entry)
+            bar.update()
+            return None
 
-    def wanted(self, path: Path) -> bool:
-        """Whether a file found in a folder is input, by its name or its first bytes."""
-        raise NotImplementedError
+        def write_batch(batch: list[tuple[Item, Any]]) -> None:
+            for (item, _), result in zip(batch, parallel_map(self._finished, batch), strict=True):
+                if result:
+                    write(item.entry, result)
+                bar.update(item.entry.open is not None)
+            batch.clear()
 
-    def fits(self, task: Task) -> bool:
-        """Whether the existing output is what this run would write, as far as its header tells."""
-        raise NotImplementedError
+        with tqdm(total=total, unit="file", disable=not self.progress) as bar, ThreadPoolExecutor(1) as writer:
+            writing = writer.submit(write_batch, [])
+            for batch in read_in_batches(read, entries, _weight, self.budget):
+                coded = self._coded(batch)
+                batch.clear()
+                writing.result()
+                writing = writer.submit(write_batch, coded)
+            writing.result()
 
-    def read(self, task: Task) -> Loaded:
-        raise NotImplementedError
+    def _coded(self, batch: list[Item]) -> list[tuple[Item, Any]]:
+        """Each item that did not fail, with what the codec made of it."""
 
-    def code(self, batch: Sequence[Loaded]) -> list[Any]:
-        raise NotImplementedError
+        def fail(item: Item, error: SmvqError) -> None:
+            self.recorder.fail(item.entry.shown, error)
 
-    def output(self, loaded: Loaded, result: Any) -> Output:
-        raise NotImplementedError
+        waiting = [item for item in batch if item.result is None]
+        coded = {id(item): made for item, made in surviving(self.converter.code, waiting, fail)}
+        sound = [item for item in batch if item.result or id(item) in coded]
+        return [(item._replace(content=None), coded.get(id(item))) for item in sound]
 
-
-class _Run:
-    def __init__(self, job: Job, force: bool, bar: "tqdm[Any]") -> None:
-        self.job, self.force, self.bar = job, force, bar
-        self.recorder = Recorder(brief=False)
-
-    def _count(self, task: Task, outcome: Outcome, before: int = 0, after: int = 0) -> None:
-        self.recorder.count(str(task.source), outcome, before, after)
-        self.bar.update()
-
-    def _fail(self, task: Task, error: SmvqError) -> None:
-        self.recorder.fail(str(task.source), error, task.target)
-        self.bar.update()
-
-    def read(self, task: Task) -> Loaded | None:
-        try:
-            if task.listed and not self.job.wanted(task.source):
-                self._count(task, "skipped")
-                return None
-            resumes = (
-                task.listed and not self.force and seems_done(task.target, task.source, lambda: self.job.fits(task))
-            )
-            if resumes and is_untouched_since(task.target, task.source):
-                self._count(task, "already_done")
-                return None
-            loaded = self.job.read(task)
-            if os.path.exists(task.target) and os.path.samefile(task.source, task.target):
-                raise FileError(f"{task.target}: the output would replace its own input")
-            if not resumes:
-                check_writable(task.target, self.force)
-            return loaded._replace(may_be_done=resumes)
-        except SmvqError as error:
-            self._fail(task, error)
+    def _finished(self, pair: tuple[Item, Any]) -> Result | None:
+        item, coded = pair
+        with self.recorder.attempt(item.entry.shown):
+            return item.result or self.converter.finish(item.entry, coded)
         return None
 
-    def code(self, batch: list[Loaded]) -> list[tuple[Loaded, Any]]:
-        return surviving(self.job.code, batch, lambda loaded, error: self._fail(loaded.task, error))
+    def save(self, writer: Writer, entry: Entry, result: Result) -> None:
+        """Write a result and count it, or list the entry as failed."""
+        with self.recorder.attempt(entry.shown):
+            if writer.write(entry, result):
+                self.count(entry, result)
+            else:
+                self.recorder.count(entry.shown, "already_done", entry.size, result.size(entry))
 
-    def write(self, loaded: Loaded, result: Any) -> None:
-        task, (width, height) = loaded.task, loaded.size
-        try:
-            output = self.job.output(loaded, result)
-            if loaded.may_be_done and read_file(task.target) == output.data:
-                self._count(task, "already_done")
-                return
-            write_file(task.target, output.data, force=self.force, like=loaded.status)
-        except SmvqError as error:
-            self._fail(task, error)
-            return
-        for text in (*loaded.notices, *output.notices):
-            self.recorder.notice(str(task.source), text)
-        entry = {"input": str(task.source), "output": str(task.target), "width": width, "height": height}
-        rate = {"bytes": output.stream_bytes, "bpp": 8 * output.stream_bytes / (width * height)}
-        self.recorder.report.written.append(entry | rate)
-        self._count(task, "exact" if output.is_exact else "photographs", loaded.length, len(output.data))
-
-
-def run_job(
-    job: Job, inputs: PathLike | Sequence[PathLike], output: PathLike | None, memory: int, force: bool, progress: bool
-) -> Report:
-    started, budget = time.perf_counter(), pixel_budget(memory)
-    sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    # Every process follows the first one's plan, and none writes before all have looked.
-    whole = distributed.gather(plan(sources, output, job.suffix_for, job.wanted))[0]
-    tasks, first = distributed.share(whole.tasks), distributed.rank() == 0
-    with (
-        tqdm(total=len(tasks), unit="file", disable=not (progress and first and len(tasks) > 1)) as bar,
-        ThreadPoolExecutor(thread_count()) as writers,
-    ):
-        run, writing = _Run(job, force, bar), list[Future[None]]()
-        for batch in batches(run.read, tasks, lambda loaded: loaded.size[0] * loaded.size[1], budget):
-            results = run.code(batch)
-            for future in writing:
-                future.result()
-            writing = [writers.submit(run.write, loaded._replace(content=None), result) for loaded, result in results]
-            batch.clear()
-            results.clear()
-        for future in writing:
-            future.result()
-    planning = Report(
-        failed=[{"input": str(path), "error": error} for path, error in whole.failures], skipped=whole.strays
-    )
-    return merged(Report, [planning, *distributed.gather(run.recorder.report)], time.perf_counter() - started)
+    def count(self, entry: Entry, result: Result) -> None:
+        """Add a result that was written to the report."""
+        self.recorder.count(entry.shown, result.outcome, entry.size, result.size(entry), result.psnr)
+        for text in result.notices:
+            self.recorder.notice(entry.shown, text)
+        for remark in result.remarks:
+            self.recorder.count(entry.shown, remark)
+        if result.figures:
+            self.recorder.report.written.append({"input": entry.shown, "output": result.name} | result.figures)

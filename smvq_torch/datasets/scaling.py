@@ -15,8 +15,18 @@ def scaled_size(size: Size, short_side: int | None) -> Size:
     return size[0] * short_side // min(size), size[1] * short_side // min(size)
 
 
-def _bilinear(bands: np.ndarray, size: Size) -> np.ndarray:
+def _resized(bands: np.ndarray, size: Size) -> np.ndarray:
     return np.stack([np.asarray(Image.fromarray(band).resize(size[::-1], Image.Resampling.BILINEAR)) for band in bands])
+
+
+def _bilinear(bands: np.ndarray, size: Size) -> np.ndarray:
+    """Deep samples are scaled as floats, and keep their type."""
+    if bands.dtype == np.uint8:
+        return _resized(bands, size)
+    floats = _resized(bands.astype(np.float32), size).astype(np.float64)
+    if bands.dtype.kind != "f":
+        floats = floats.round().clip(int(bands.min()), np.nextafter(int(bands.max()) + 1.0, 0))
+    return floats.astype(bands.dtype)
 
 
 def _nearest_places(length: int, new_length: int) -> np.ndarray:
@@ -35,6 +45,8 @@ def scaled(picture: Picture, short_side: int | None, is_photograph: bool) -> Pic
     if size == picture.size:
         return picture
     resize, metadata = _bilinear if is_photograph else _nearest, picture.metadata
+    if is_photograph:  # its edges will hide more than one colour
+        raster = raster._replace(sampling=raster.sampling._replace(key=()))
     share = min(size) / min(picture.size)
     if metadata.dpi and min(metadata.dpi) * share >= 1:
         metadata = metadata._replace(dpi=(metadata.dpi[0] * share, metadata.dpi[1] * share))

@@ -2,43 +2,50 @@
 
 import contextlib
 import copy
+import functools
 import itertools
 import os
 import posixpath
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from smvq_torch._runtime.files import explained, opened
+from smvq_torch._runtime.files import check_writable, exists_already, explained, file_lock, opened
+from smvq_torch._runtime.inputs import Inputs
 from smvq_torch.bitstream import container
 from smvq_torch.datasets.archive import Archive, new_archive, target_name
-from smvq_torch.datasets.entries import SUFFIX, Entry, Result, holds, stream_of
-from smvq_torch.datasets.folder import FolderWriter
-from smvq_torch.datasets.names import NameTable
+from smvq_torch.datasets.entries import SUFFIX, Converter, Entry, Result, holds, stream_of
+from smvq_torch.datasets.folder_writer import FolderWriter
+from smvq_torch.datasets.name_table import NameTable
 from smvq_torch.datasets.packer import Packer
-from smvq_torch.datasets.pipeline import Pipeline
-from smvq_torch.datasets.record import LINK, digest_of, is_record_name, note_of, with_note, without_note
-from smvq_torch.datasets.routes import SPECIAL, write_entry
+from smvq_torch.datasets.record import LINK, file_digest, is_record_name, note_of, with_note, without_note
+from smvq_torch.datasets.routes import SPECIAL
+from smvq_torch.datasets.runner import Runner, Write
 from smvq_torch.datasets.unpacker import Unpacker
 from smvq_torch.errors import FileError, SmvqError
 from smvq_torch.images.io import is_image_name
 
-_Results = Iterable[tuple[Entry, Result]]
+_Convert = Callable[[Write], None]  # gives each member's result to a function
+_LEADS_OUT = "it is a link that leads out of the output, so it was not made"
 
 
 def _is_link(entry: Entry) -> bool:
     return entry.header.issym() or entry.header.islnk()
 
 
-def _noted(results: _Results, digest: str) -> Iterator[tuple[Entry, Result]]:
+def _pack_members(runner: Runner, archive: Archive, digest: str, write: Write) -> None:
     """The first member tells the source's digest. Whatever `unpack` might take for pack's work says that it is not."""
-    for number, (entry, result) in enumerate(results):
-        note: dict[str, Any] = {} if number else {"source": digest}
+    numbers = itertools.count()
+
+    def write_noted(entry: Entry, result: Result) -> None:
+        note: dict[str, Any] = {} if next(numbers) else {"source": digest}
         is_doubtful = any(name.endswith(SUFFIX) for name in (entry.name, entry.header.linkname))
         if result.data is None and (is_doubtful or is_record_name(posixpath.basename(entry.name))):
             note["copied"] = True
-        yield entry._replace(member=with_note(entry.header, note)), result
+        write(entry._replace(member=with_note(entry.header, note)), result)
+
+    runner.run(archive.entries(), archive.files, write_noted)
 
 
 def _restored_link(unpacker: Unpacker, entry: Entry) -> tuple[str, str]:
@@ -54,19 +61,21 @@ def _restored_link(unpacker: Unpacker, entry: Entry) -> tuple[str, str]:
     return name, text
 
 
-def _restored(pipeline: Pipeline, unpacker: Unpacker, archive: Archive) -> Iterator[tuple[Entry, Result]]:
-    entries = (entry for entry in archive.entries() if entry.normal_name not in unpacker.record_files)
-    for entry, result in pipeline.results(entries, archive.files - len(unpacker.record_files)):
+def _unpack_members(runner: Runner, unpacker: Unpacker, archive: Archive, write: Write) -> None:
+    def write_restored(entry: Entry, result: Result) -> None:
         member = without_note(entry.header)
         if _is_link(entry):
-            name, text = _restored_link(unpacker, entry)
-            member, result = copy.copy(member), Result("links", name)
-            member.name, member.linkname = name, text
-        yield entry._replace(member=member), result
+            member = copy.copy(member)
+            member.name, member.linkname = _restored_link(unpacker, entry)
+            result = Result("links", member.name)
+        write(entry._replace(member=member), result)
+
+    entries = (entry for entry in archive.entries() if entry.normal_name not in unpacker.record_files)
+    runner.run(entries, archive.files - len(unpacker.record_files), write_restored)
 
 
-def _is_whole(archive: Archive, output: Path, digest: str) -> bool:
-    """Whether a packed tar file was made from this source with these settings, and is undamaged."""
+def _is_known_done(archive: Archive, output: Path, digest: str) -> bool:
+    """Whether a packed tar file's note shows this source and these settings, and its members are undamaged."""
     with contextlib.suppress(SmvqError):
         for number, (old, new) in enumerate(itertools.zip_longest(archive.entries(), Archive(output).entries())):
             if old is None or new is None or (not number and note_of(new.header).get("source") != digest):
@@ -85,133 +94,137 @@ def _is_sound(old: Entry, new: Entry) -> bool:
         return holds(file, old, Result("copied", old.name))
 
 
-def _has_members(output: Path, results: _Results, also_fits: Callable[..., bool] | None) -> bool:
-    """Whether a tar file has these very members. `also_fits` is as `Packer.is_kept_exactly`."""
+def _is_member(member: Entry, entry: Entry, result: Result, converter: Converter) -> bool:
+    """Whether a member of the output is done."""
+    if entry.open is None or member.open is None:
+        wanted = result.name, entry.header.type, entry.header.linkname
+        return wanted == (member.name, member.header.type, member.header.linkname)
+    with member.open() as file:
+        if member.name == result.name and holds(file, entry, result):
+            return True
+        file.seek(0)
+        return converter.is_from_version_1_2(entry, member.name, file)
+
+
+def _holds_results(output: Path, convert: _Convert, converter: Converter) -> bool:
+    """Whether a tar file has the very members that the run would write."""
+
+    def compare(entry: Entry, result: Result) -> None:
+        member = next(members, None)
+        if member is None or not _is_member(member, entry, result, converter):
+            raise exists_already(output)
+
     with contextlib.suppress(FileError):
-        for pair, new in itertools.zip_longest(results, Archive(output).entries()):
-            if pair is None or new is None:
-                return False
-            entry, result = pair
-            if entry.open is None or new.open is None:
-                if (result.name, entry.header.type, entry.header.linkname) != (
-                    new.name,
-                    new.header.type,
-                    new.header.linkname,
-                ):
-                    return False
-                continue
-            with new.open() as file:
-                is_same = new.name == result.name and holds(file, entry, result)
-                file.seek(0)
-                if not (is_same or (also_fits and also_fits(entry, new.name, file))):
-                    return False
-        return True
+        members = Archive(output).entries()
+        convert(compare)
+        return next(members, None) is None
     return False
 
 
-def _write_archive(pipeline: Pipeline, archive: Archive, output: Path, force: bool, results: _Results) -> None:
+def _write_archive(runner: Runner, archive: Archive, output: Path, force: bool, convert: _Convert) -> None:
     """A file that fails stops the work, since a tar file without it must not pass for whole."""
-    report = pipeline.recorder.report
+    report = runner.recorder.report
+
+    def write(entry: Entry, result: Result) -> None:
+        if entry.open is None:
+            writer.add(entry.header, size=0)
+            report.links += _is_link(entry)
+        else:
+            writer.write(entry, result)
+            runner.count(entry, result)
+
     with new_archive(output, force, archive.path.stat()) as writer:
-        for entry, result in results:
-            if entry.open is None:
-                writer.add(entry.header, size=0)
-                report.links += _is_link(entry)
-            else:
-                writer.write(entry, result)
-                pipeline.arrived(entry, result)
+        convert(write)
         if report.failed:
             raise FileError(f"{report.failed[0]['error']}; so {output} was not written")
 
 
 def _to_archive(
-    pipeline: Pipeline,
-    archive: Archive,
-    output: Path,
-    force: bool,
-    results: Callable[[], _Results],
-    is_done: Callable[[], bool],
+    runner: Runner, archive: Archive, output: Path, force: bool, convert: _Convert, digest: str | None = None
 ) -> None:
-    report = pipeline.recorder.report
-    if output.exists() and output.samefile(archive.path):
-        raise FileError(f"{output}: the output would replace its own input")
-    if not force and output.is_file() and is_done():
+    Inputs([archive.path]).check(output)
+    report = runner.recorder.report
+    if force or not output.is_file():
+        check_writable(output, force)
+        with file_lock(output):
+            _write_archive(runner, archive, output, force, convert)
+    elif (digest and _is_known_done(archive, output, digest)) or _holds_results(output, convert, runner.converter):
         report.already_done = archive.files
     else:
-        _write_archive(pipeline, archive, output, force, results())
-    report.bytes_before, report.bytes_after = archive.path.stat().st_size, output.stat().st_size
+        raise exists_already(output)
+    report.bytes_before = archive.path.stat().st_size
+    report.bytes_after = output.stat().st_size
 
 
-def pack_archive(pipeline: Pipeline, packer: Packer, archive: Archive, output: Path, force: bool) -> None:
+def pack_archive(runner: Runner, packer: Packer, archive: Archive, output: Path, force: bool) -> None:
     with opened(archive.path) as file:
-        digest = digest_of(file, packer.settings_for_all())
-
-    def results() -> _Results:
-        return _noted(pipeline.results(archive.entries(), archive.files), digest)
-
-    def is_done() -> bool:
-        return _is_whole(archive, output, digest) or _has_members(output, results(), packer.is_kept_exactly)
-
-    _to_archive(pipeline, archive, output, force, results, is_done)
+        digest = file_digest(file, packer.settings_for_all())
+    _to_archive(runner, archive, output, force, partial(_pack_members, runner, archive, digest), digest)
 
 
-def unpack_archive(pipeline: Pipeline, unpacker: Unpacker, archive: Archive, output: Path, force: bool) -> None:
-    results = partial(_restored, pipeline, unpacker, archive)
-    _to_archive(pipeline, archive, output, force, results, lambda: _has_members(output, results(), None))
+def unpack_archive(runner: Runner, unpacker: Unpacker, archive: Archive, output: Path, force: bool) -> None:
+    _to_archive(runner, archive, output, force, partial(_unpack_members, runner, unpacker, archive))
 
 
-def _extract_link(writer: FolderWriter, entry: Entry) -> None:
-    """A hard link becomes a symbolic one."""
+def _extract_link(writer: FolderWriter, entry: Entry) -> bool:
+    """A hard link becomes a symbolic one. Returns False if it was there already."""
     name, text = entry.header.name, entry.header.linkname
     if entry.header.islnk():
         text = posixpath.relpath(f"/{text}", f"/{posixpath.dirname(name)}")
     if "\0" in text or not text or target_name(entry.header).split("/")[0] in ("", ".."):
-        raise FileError("it is a link that leads out of the output, so it was not made")
-    writer.link(entry, name, text)
+        raise FileError(_LEADS_OUT)
+    return writer.link(entry, name, text)
 
 
-def _check_link(writer: FolderWriter, entry: Entry) -> None:
-    """Links that each seem to stay inside can lead out together."""
-    path = writer.path_of(entry.header.name)
-    if not Path(os.path.realpath(path)).is_relative_to(writer.root.resolve()):
-        with explained(path, "write"):
-            path.unlink()
-        raise FileError("it is a link that leads out of the output, so it was not made")
+def _extract_links(runner: Runner, writer: FolderWriter, links: list[Entry]) -> None:
+    """Links that each seem to stay inside can lead out together, which tarfile's filter does not see."""
+    made = []
+    for entry in links:
+        with runner.recorder.attempt(entry.shown):
+            made.append((entry, _extract_link(writer, entry)))
+    for entry, is_new in made:
+        with runner.recorder.attempt(entry.shown):
+            path = writer.path_of(entry.header.name)
+            if is_new and not Path(os.path.realpath(path)).is_relative_to(writer.root.resolve()):
+                with explained(path, "write"):
+                    path.unlink()
+                raise FileError(_LEADS_OUT)
+            runner.recorder.count(entry.shown, "links")
 
 
-def extract_archive(pipeline: Pipeline, unpacker: Unpacker, archive: Archive, output: Path, force: bool) -> None:
+def extract_archive(runner: Runner, unpacker: Unpacker, archive: Archive, output: Path, force: bool) -> None:
     """Links are made last, so no member is written through one."""
-    writer, claimed = FolderWriter(output, force), NameTable()
-    folders, links, made = list[Entry](), list[Entry](), set[str]()
-
-    def make_folder(name: str) -> None:
-        if (name := posixpath.normpath(name)) not in made:
-            writer.make_folder(name)
-            made.add(name)
+    writer = FolderWriter(output, archive.path, force)
+    claimed = NameTable()
+    folders: list[Entry] = []
+    links: list[Entry] = []
+    make_folder = functools.cache(writer.make_folder)
 
     def claim(name: str) -> None:
-        if claimed.get(name := posixpath.normpath(name)):
+        name = posixpath.normpath(name)
+        if claimed.get(name):
             raise FileError("an earlier member has the same name, so it was not written")
         claimed.set(name, True)
 
     def write(entry: Entry, result: Result) -> None:
-        writer.path_of(result.name)
-        claim(result.name)
-        make_folder(posixpath.dirname(result.name))
-        write_entry(pipeline, writer, entry, result)
-
-    make_folder("")
-    for entry, result in _restored(pipeline, unpacker, archive):
-        if entry.open is not None:
-            pipeline.attempt(entry, write, entry, result)
-        elif entry.header.isdir():
-            if pipeline.attempt(entry, make_folder, entry.name):
+        with runner.recorder.attempt(entry.shown):
+            if entry.open is not None:
+                writer.path_of(result.name)
+                claim(result.name)
+                make_folder(posixpath.normpath(posixpath.dirname(result.name)))
+                runner.save(writer, entry, result)
+            elif entry.is_folder:
+                make_folder(entry.normal_name)
                 folders.append(entry)
-        elif not _is_link(entry):
-            pipeline.recorder.notice(entry.shown, SPECIAL)
-        elif pipeline.attempt(entry, claim, result.name):
-            links.append(entry)
-    links = [entry for entry in links if pipeline.attempt(entry, _extract_link, writer, entry)]
-    pipeline.recorder.report.links = sum(pipeline.attempt(entry, _check_link, writer, entry) for entry in links)
+            elif _is_link(entry):
+                claim(result.name)
+                links.append(entry)
+            else:
+                runner.recorder.notice(entry.shown, SPECIAL)
+
+    with writer.locked():
+        _unpack_members(runner, unpacker, archive, write)
+        _extract_links(runner, writer, links)
     for entry in sorted(folders, key=lambda folder: folder.normal_name, reverse=True):
-        pipeline.attempt(entry, writer.close_folder, entry)
+        with runner.recorder.attempt(entry.shown):
+            writer.close_folder(entry)

@@ -1,13 +1,12 @@
 """Works out the output file for each input file, before anything is written."""
 
 import os
-import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from smvq_torch._runtime.files import STDIN, STDOUT, PathLike, or_standard, walk
+from smvq_torch._runtime.files import STDIN, STDOUT, PathLike, folded, or_standard, walk
 from smvq_torch.errors import FileError
 
 
@@ -21,11 +20,11 @@ class TaskList(NamedTuple):
     tasks: list[Task]
     failures: list[tuple[Path, str]]
     strays: int
+    sources: list[Path]  # with the strays, and those that failed
 
 
 def _key(path: Path) -> str:
-    """Names that some file system would take for the same."""
-    return unicodedata.normalize("NFC", os.path.abspath(path)).casefold()
+    return folded(os.path.abspath(path))
 
 
 def _without_collisions(tasks: list[Task], wanted: Callable[[Path], bool]) -> TaskList:
@@ -52,7 +51,7 @@ def _without_collisions(tasks: list[Task], wanted: Callable[[Path], bool]) -> Ta
         for first, *others in claims.values()
         for task in others
     ]
-    return TaskList([first for first, *_ in claims.values()], failures, strays)
+    return TaskList([first for first, *_ in claims.values()], failures, strays, [task.source for task in tasks])
 
 
 def plan(
@@ -68,7 +67,7 @@ def plan(
         output is not None and root != STDOUT and (os.path.isdir(output) or str(output).endswith(("/", os.sep)))
     )
     if root is not None and len(sources) == 1 and not into_folder and not os.path.isdir(sources[0]):
-        return TaskList([Task(sources[0], root, False)], [], 0)
+        return _without_collisions([Task(sources[0], root, False)], wanted)
     if root == STDOUT or STDIN in sources:
         raise FileError("a pipe carries one file, and has no name to put in a folder: give one input and one output")
     if root is not None and os.path.exists(root) and not os.path.isdir(root):

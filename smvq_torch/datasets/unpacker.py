@@ -6,9 +6,9 @@ from typing import Any
 
 from smvq_torch.api import decode_pictures
 from smvq_torch.bitstream import container
-from smvq_torch.datasets.entries import SUFFIX, Entry, Item, Result, Source, copied, stream_of
+from smvq_torch.datasets.entries import SUFFIX, Converter, Entry, EntrySource, Item, Result, copied, stream_of
 from smvq_torch.datasets.packer import FORMATS
-from smvq_torch.datasets.record import COPY, Record, is_record_name, note_of
+from smvq_torch.datasets.record import COPY, PackRecord, is_record_name, note_of
 from smvq_torch.datasets.verification import holds_exactly
 from smvq_torch.errors import StreamError
 from smvq_torch.images.writing import BARE_SUFFIXES, HIGH_QUALITY, Target, picture_bytes
@@ -18,12 +18,12 @@ _SECOND_LOSS = f"writing it as a JPEG loses more detail, at quality {HIGH_QUALIT
 _PNG_NAME_TAKEN = f"another file has the name that --png would give it, so it is a JPEG, at quality {HIGH_QUALITY}"
 
 
-class Unpacker:
-    """See `entries.Converter`. Where no record says what a file is, as in a set of version 1.2, its header decides."""
+class Unpacker(Converter):
+    """Where no record says what a file is, as in a set of version 1.2, its header decides."""
 
-    def __init__(self, source: Source, png: bool, **settings: Any) -> None:
+    def __init__(self, source: EntrySource, png: bool, **settings: Any) -> None:
         self.source, self.png, self.settings = source, png, settings  # those of `decode_pictures`
-        self.record, self.record_files = Record(), set[str]()
+        self.record, self.record_files = PackRecord(), set[str]()
         found = list(source.files_named(lambda name: is_record_name(posixpath.basename(name))))
         for entry in sorted(found, key=lambda entry: (entry.normal_name.count("/"), entry.name)):
             if not self._is_copy(entry):  # a packed set may lie inside another
@@ -73,20 +73,24 @@ class Unpacker:
         return Item(entry, None, (data, holds_exactly(stream)), stream.width * stream.height)
 
     def code(self, items: Sequence[Item]) -> list[Any]:
-        return decode_pictures([item.content[0] for item in items], **self.settings)
+        streams, exact = zip(*(item.content for item in items), strict=True)
+        return list(zip(decode_pictures(list(streams), **self.settings), exact, strict=True))
 
-    def finish(self, item: Item, coded: Any) -> Result:
-        old, kind, notices = item.entry.name.removesuffix(SUFFIX), coded.metadata.packed_from, []
-        name = self.new_name(item.entry.name) or old
+    def finish(self, entry: Entry, coded: Any) -> Result:
+        picture, is_exact = coded
+        old = entry.name.removesuffix(SUFFIX)
+        name = self.new_name(entry.name) or old
+        kind = picture.metadata.packed_from
+        notices = []
         if self.png and name == old and old.lower().endswith(_JPEG_SUFFIXES):
             if kind == "JPEG":
                 notices.append(_PNG_NAME_TAKEN)
-        elif self.png and (kind == "JPEG" or name != old) and not coded.sampling:
+        elif self.png and (kind == "JPEG" or name != old) and not picture.sampling:
             kind = "PNG"
         elif kind == "JPEG":
             notices.append(_SECOND_LOSS)
-        if coded.metadata.original_size:
-            notices.append("pack scaled it down from {}×{}, and it stays so".format(*coded.metadata.original_size))
+        if picture.metadata.original_size:
+            notices.append("pack scaled it down from {}×{}, and it stays so".format(*picture.metadata.original_size))
         target = Target(kind, HIGH_QUALITY if kind == "JPEG" else None, name.lower().endswith(BARE_SUFFIXES))
-        data, losses = picture_bytes(coded, target)
-        return Result("exact" if item.content[1] else "photographs", name, data, notices + losses)
+        data, losses = picture_bytes(picture, target)
+        return Result("exact" if is_exact else "photographs", name, data, notices + losses)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch.errors import CurveError
-from smvq_torch.evaluation.curves import Curve, bd_rate
+from smvq_torch.evaluation.curves import Curve, bd_rate_and_doubt
 
 CONFIDENCE = 95  # per cent
 _RESAMPLES = 10_000
@@ -36,16 +36,21 @@ class Comparison(NamedTuple):
 
 def compare(
     curves: Mapping[str, Curve], anchors: Mapping[str, Curve], metric: str, within: tuple[float, float] | None
-) -> Comparison:
-    """Both are by picture."""
+) -> tuple[Comparison, str | None]:
+    """Compare curves that are given by picture. Also returns a notice if some overlap thinly."""
     rates = {}
+    doubts = []
     for image in curves:
         with contextlib.suppress(CurveError):
-            rates[image] = bd_rate(curves[image], anchors[image], metric, within)
+            rates[image], doubt = bd_rate_and_doubt(curves[image], anchors[image], metric, within)
+            if doubt:
+                doubts.append(f"{image}, {doubt}")
     if not rates:
         raise CurveError("no picture has two curves that overlap")
     values, random = np.array(list(rates.values())), np.random.default_rng(0)
     means = [values[random.integers(len(values), size=len(values))].mean() for _ in range(_RESAMPLES)]
     low, high = np.percentile(means, [50 - CONFIDENCE / 2, 50 + CONFIDENCE / 2]).tolist()
     ordered = dict(sorted(rates.items(), key=lambda item: item[1]))
-    return Comparison(float(values.mean()), (low, high), ordered, [image for image in curves if image not in rates])
+    left_out = [image for image in curves if image not in rates]
+    notice = f"on {len(doubts)} of the pictures, such as {doubts[0]}" if doubts else None
+    return Comparison(float(values.mean()), (low, high), ordered, left_out), notice

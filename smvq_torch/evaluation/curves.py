@@ -17,6 +17,7 @@ RATE, PSNR, MS_SSIM, SSIMULACRA2 = "bpp", "psnr-rgb", "ms-ssim-rgb", "ssimulacra
 _MOST_BYTES = 16 << 20
 _ROUNDING = 1e-4  # by which an MS-SSIM may pass 1
 _MOST_DECIBELS = 50  # no curve starts above this
+_THIN_OVERLAP = 0.25  # of the shorter curve's range of quality
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def labels(curves: Sequence[Curve]) -> list[str]:
     return list(map(label, curves))
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e100
 
 
@@ -107,7 +108,7 @@ def _parse(data: bytes, fallback_name: str) -> Curve:
         if not isinstance(values, list) or not values:
             raise CurveError(f'"{key}" must be a list with a number for each point')
         for place, value in enumerate(values, 1):
-            if not ((_is_number(value) and (key != RATE or value > 0)) or (key not in (RATE, PSNR) and value is None)):
+            if not ((is_number(value) and (key != RATE or value > 0)) or (key not in (RATE, PSNR) and value is None)):
                 raise CurveError(
                     f'value {place} of "{key}" is {value!r:.40}, not a {"positive " * (key == RATE)}number'
                 )
@@ -174,10 +175,35 @@ def _frontier(curve: Curve, metric: str) -> np.ndarray:
     return np.array(kept)
 
 
+def bd_rate_and_doubt(
+    curve: Curve, anchor: Curve, metric: str, within: tuple[float, float] | None
+) -> tuple[float, str | None]:
+    """The BD-rate, and a notice if it rests on a thin overlap."""
+    from scipy.interpolate import PchipInterpolator
+
+    both = [_frontier(one, metric) for one in (curve, anchor)]
+    least, most = within or (-math.inf, math.inf)
+    starts = [max(least, points[0, 1]) for points in both]
+    ends = [min(most, points[-1, 1]) for points in both]
+    low, high = max(starts), min(ends)
+    unit = "" if metric == SSIMULACRA2 else " dB"
+    ours, theirs = (f"{points[0, 1]:.1f} to {points[-1, 1]:.1f}{unit}" for points in both)
+    pair = f"{curve.name} ({ours}) and {anchor.name} ({theirs})"
+    if low >= high:
+        where = f" from {least:g} to {most:g}" if within else ""
+        raise CurveError(f"{pair} do not overlap{where}, so they have no BD-rate")
+    areas = [PchipInterpolator(points[:, 1], np.log(points[:, 0])).integrate(low, high) for points in both]
+    rate = 100 * math.expm1((areas[0] - areas[1]) / (high - low))
+    if high - low < _THIN_OVERLAP * min(np.subtract(ends, starts)):
+        return rate, f"{pair} overlap by only {high - low:.2g}{unit}, so their BD-rate says little; add points to one"
+    return rate, None
+
+
 def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR, within: tuple[float, float] | None = None) -> float:
     """The Bjøntegaard delta rate: how much larger one codec's files are than another's, at equal quality.
 
-    The logarithm of the rate is interpolated with monotone cubics, over the qualities that both curves reach.
+    The logarithm of the rate is interpolated with monotone cubics, over the qualities that both curves reach. If those
+    are under a quarter of the shorter curve's, a `SmvqWarning` says so.
 
     Args:
         curve: The codec to judge.
@@ -196,16 +222,7 @@ def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR, within: tuple[float
         >>> round(bd_rate(half, whole))
         -50
     """
-    from scipy.interpolate import PchipInterpolator
-
-    both = [_frontier(one, metric) for one in (curve, anchor)]
-    least, most = within or (-math.inf, math.inf)
-    low, high = max(least, *(points[0, 1] for points in both)), min(most, *(points[-1, 1] for points in both))
-    if low >= high:
-        unit, where = " dB" * (metric != SSIMULACRA2), f" from {least:g} to {most:g}" if within else ""
-        ours, theirs = (f"{points[0, 1]:.1f} to {points[-1, 1]:.1f}{unit}" for points in both)
-        raise CurveError(
-            f"{curve.name} ({ours}) and {anchor.name} ({theirs}) do not overlap{where}, so they have no BD-rate"
-        )
-    areas = [PchipInterpolator(points[:, 1], np.log(points[:, 0])).integrate(low, high) for points in both]
-    return 100 * math.expm1((areas[0] - areas[1]) / (high - low))
+    rate, doubt = bd_rate_and_doubt(curve, anchor, metric, within)
+    if doubt:
+        warnings.warn(doubt, SmvqWarning, stacklevel=2)
+    return rate

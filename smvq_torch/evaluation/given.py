@@ -1,6 +1,8 @@
 """The user's own codecs as the points of a curve: CompressAI's models, and objects with `encode` and `decode`."""
 
 import contextlib
+import copy
+import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,8 +13,7 @@ from torch import Tensor, nn
 from smvq_torch._runtime.devices.choice import CPU
 from smvq_torch.api import create_codec
 from smvq_torch.errors import ImageError, OptionError
-from smvq_torch.evaluation.identity import digest_of
-from smvq_torch.evaluation.measured import plain_settings
+from smvq_torch.evaluation.measured import own_cache_key, plain_settings
 from smvq_torch.images.batch import as_pictures
 from smvq_torch.integrations.compressai import CompressionModel
 
@@ -50,15 +51,27 @@ class _Compressed:
         return self.length
 
 
+def _with_new_tables(model: Any) -> Any:
+    """A copy whose code tables are built from its present weights. Any that the model holds may be older."""
+    modules = model.modules() if isinstance(model, nn.Module) else ()
+    tensors = (value for module in modules for value in vars(module).values() if isinstance(value, Tensor))
+    detached = {id(tensor): tensor.detach().clone() for tensor in tensors}  # deepcopy refuses one that has a graph
+    model = copy.deepcopy(model, detached)
+    if "force" in inspect.signature(model.update).parameters:
+        model.update(force=True)
+    else:
+        model.update()
+    return model
+
+
 class _CompressAIModel:
     """Drives it as CompressAI's `eval_model` does: one RGB picture at a time, centred in zeros."""
 
     def __init__(self, model: Any) -> None:
-        self.model, self.multiple = model, 1 if isinstance(model, CompressionModel) else _MULTIPLE
+        self.model = _with_new_tables(model) if _has(model, "update") else model
+        self.multiple = 1 if isinstance(model, CompressionModel) else _MULTIPLE
         parameters = model.parameters() if isinstance(model, nn.Module) else iter(())
         self.like = next(parameters, torch.empty(0, dtype=torch.float32, device=CPU))
-        if _has(model, "update"):
-            model.update()  # which builds its code tables only if it has none
 
     def encode(self, images: Sequence[Tensor]) -> list[_Compressed]:
         found = []
@@ -118,9 +131,13 @@ class GivenCodecs:
             for module, training in modes.items():
                 module.training = training
 
-    def identity(self, point: int) -> str:
-        given = self.given[point]
-        return digest_of((self.name, point, self.codecs[point] if isinstance(given, Mapping) else given))
+    def cache_key(self, point: int) -> str | None:
+        if isinstance(self.given[point], Mapping):
+            return own_cache_key(self.codecs[point])
+        key = getattr(self.given[point], "cache_key", None)
+        if not isinstance(key, str | None):
+            raise OptionError(f"{self.name}: the cache_key of point {point} is a {type(key).__name__}, and no string")
+        return None if key is None else repr([self.name, point, key])
 
     def prepare(self, images: Sequence[Tensor]) -> list[Any]:
         return [image.clone() for image in images]  # which it may write to

@@ -1,17 +1,18 @@
 """What a sweep needs of a codec, and our own methods with the settings that span their rates."""
 
 import contextlib
+import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
 from torch import Tensor
 
+from smvq_torch._runtime.sources import package_digest
 from smvq_torch._version import __version__
 from smvq_torch.api import create_codec
 from smvq_torch.codec import Codec
 from smvq_torch.errors import OptionError
-from smvq_torch.evaluation.identity import digest_of
 from smvq_torch.methods.common.model import BUNDLED_SIZES
 from smvq_torch.models.store import NO_MODEL, Model, bundled_model, bundled_names
 from smvq_torch.registry import find_method
@@ -26,8 +27,8 @@ class MeasuredCodec(Protocol):
     description: str
     settings: Settings
 
-    def identity(self, point: int) -> str:
-        """The same only where the figures would be."""
+    def cache_key(self, point: int) -> str | None:
+        """Text that changes whenever the point's figures would, or None if it must be measured in each run."""
 
     def prepare(self, images: Sequence[Tensor]) -> list[Any]: ...
 
@@ -77,6 +78,13 @@ def plain_settings(point: Mapping[str, Any]) -> dict[str, Any]:
     return {key: plain(value) for key, value in point.items()}
 
 
+def own_cache_key(codec: Codec[Any]) -> str:
+    """The key of one of our methods: the package's source, the settings, the model, and where it runs."""
+    model = hashlib.sha256(codec.model.to_bytes()).hexdigest()
+    options = sorted(codec.options.items())
+    return repr([package_digest().hex(), codec.method.name, options, model, str(codec.device), codec.backend])
+
+
 class OwnMethod:
     def __init__(self, method: str, settings: Settings | None, shared: dict[str, Any], name: str | None = None) -> None:
         self.name, self.method, self.shared = name or method, method, shared
@@ -91,10 +99,8 @@ class OwnMethod:
         self.facts = {"method": method, **fixed}  # what all its points share
         self.description = ", ".join([method, f"smvq-torch {__version__}", *(f"{k}={v}" for k, v in fixed.items())])
 
-    def identity(self, point: int) -> str:
-        codec = self.codecs[point]
-        where = str(codec.device), codec.backend
-        return digest_of((__version__, self.method, sorted(codec.options.items()), codec.model.tensors, where))
+    def cache_key(self, point: int) -> str | None:
+        return own_cache_key(self.codecs[point])
 
     def prepare(self, images: Sequence[Tensor]) -> list[Any]:
         return list(images)

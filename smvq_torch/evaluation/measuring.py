@@ -1,9 +1,8 @@
 """Takes batches of pictures through every point, but for what an earlier run has measured."""
 
 import contextlib
-import hashlib
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,20 +10,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from smvq_torch._runtime.numba.warm import when_warm
+from smvq_torch.datasets.batching import surviving
 from smvq_torch.errors import SmvqError
 from smvq_torch.evaluation.curves import RATE
 from smvq_torch.evaluation.measured import MeasuredCodec
 from smvq_torch.evaluation.metrics import METRICS, Metric
-from smvq_torch.evaluation.record import Figures, Record
+from smvq_torch.evaluation.pictures import NamedImage
+from smvq_torch.evaluation.record import Figures, ResultsFolder
 
 TIMES = ("encoding_time", "decoding_time")
 _WARM_UP_SIDE = 16
-
-
-class NamedImage(NamedTuple):
-    name: str  # within its folder
-    shown: str  # in messages
-    pixels: Tensor
 
 
 class Point(NamedTuple):
@@ -32,7 +27,7 @@ class Point(NamedTuple):
     codec: MeasuredCodec
     number: int
     metrics: Sequence[Metric]
-    identity: str
+    digest: str | None  # under which its figures are kept, if they may be
 
     def metrics_for(self, pixels: Tensor) -> list[Metric]:
         wanted = METRICS["psnr"], *self.metrics
@@ -63,53 +58,61 @@ def _measure(point: Point, images: list[Tensor], device: torch.device) -> list[F
     return found
 
 
-def _digest(pixels: Tensor) -> str:
-    return hashlib.sha256(str(tuple(pixels.shape)).encode() + pixels.contiguous().numpy().tobytes()).hexdigest()[:32]
+def _row(point: Point, image: NamedImage, figures: Figures) -> dict[str, Any]:
+    _, height, width = image.pixels.shape
+    where = {"curve": point.curve, "point": point.number, "image": image.name}
+    size = {"width": width, "height": height, "bytes": figures["bytes"]}
+    return where | size | {RATE: 8 * figures["bytes"] / (width * height)} | figures
 
 
 class Measuring:
     """An image that one codec cannot take is left out of every curve."""
 
-    def __init__(self, points: Sequence[Point], record: Record, device: torch.device, bar: "tqdm[Any]") -> None:
-        self.points, self.record, self.device, self.bar = points, record, device, bar
+    def __init__(
+        self, points: Sequence[Point], folder: ResultsFolder | None, device: torch.device, bar: "tqdm[Any]"
+    ) -> None:
+        self.points = points
+        self.folder = folder
+        self.device = device
+        self.bar = bar
         self.rows: list[list[dict[str, Any]]] = [[] for _ in points]
         self.failed: list[str] = []
+        self.reused = 0
 
-    def _known(self, point: Point, image: NamedImage, digest: str) -> Figures | None:
-        figures = self.record.figures.get((point.identity, digest), {})
-        keys = ["bytes", *(metric.key for metric in point.metrics_for(image.pixels)), *TIMES]
-        return {key: figures[key] for key in keys} if all(key in figures for key in keys) else None
+    def _kept(self, point: Point, images: Iterable[NamedImage]) -> dict[str, Figures]:
+        """The figures that earlier runs measured, by the picture's name."""
+        if self.folder is None or point.digest is None:
+            return {}
+        found = {}
+        for image in images:
+            figures = self.folder.figures.get((point.digest, image.digest), {})
+            keys = ["bytes", *(metric.key for metric in point.metrics_for(image.pixels)), *TIMES]
+            if all(key in figures for key in keys):
+                found[image.name] = {key: figures[key] for key in keys}
+        return found
 
-    def _fill(self, point: Point, images: Sequence[NamedImage], digests: dict[str, str]) -> None:
-        """A batch that fails is halved until the pictures to blame are found. Those leave `digests`."""
-        try:
-            found = _measure(point, [image.pixels for image in images], self.device)
-        except SmvqError as error:
-            if len(images) == 1:
-                self.failed.append(f"{images[0].shown}: {error}")
-                del digests[images[0].name]
-            else:
-                self._fill(point, images[: len(images) // 2], digests)
-                self._fill(point, images[len(images) // 2 :], digests)
-            return
-        by_digest = {digests[image.name]: figures for image, figures in zip(images, found, strict=True)}
-        self.record.figures.update({(point.identity, digest): figures for digest, figures in by_digest.items()})
-        self.record.add({"point": point.identity, "image": key, "figures": value} for key, value in by_digest.items())
+    def _measured(self, point: Point, images: Sequence[NamedImage]) -> dict[str, Figures]:
+        """New figures, by the picture's name. A picture on which the point fails has none."""
+        found = surviving(
+            lambda part: _measure(point, [image.pixels for image in part], self.device),
+            images,
+            lambda image, error: self.failed.append(f"{image.shown}: {error}"),
+        )
+        if self.folder is not None and point.digest is not None:
+            self.folder.add({"point": point.digest, "image": image.digest, "figures": new} for image, new in found)
+        return {image.name: figures for image, figures in found}
 
-    def run(self, batch: Sequence[NamedImage]) -> list[NamedImage]:
-        """Returns the images that every point could take."""
-        digests = {image.name: _digest(image.pixels) for image in batch}
+    def run(self, batch: Sequence[NamedImage]) -> Sequence[NamedImage]:
+        """Measure a batch. Returns the images that every point could take."""
+        sound = batch
+        by_point = []
         for point in self.points:
-            missing = [i for i in batch if i.name in digests and self._known(point, i, digests[i.name]) is None]
-            if missing:
-                self._fill(point, missing, digests)
+            kept = self._kept(point, sound)
+            found = kept | self._measured(point, [image for image in sound if image.name not in kept])
+            sound = [image for image in sound if image.name in found]
+            by_point.append((kept, found))
             self.bar.update(len(batch))
-        sound = [image for image in batch if image.name in digests]
-        for point, rows in zip(self.points, self.rows, strict=True):
-            for image in sound:
-                figures, (_, height, width) = self._known(point, image, digests[image.name]), image.pixels.shape
-                assert figures is not None
-                where = {"curve": point.curve, "point": point.number, "image": image.name}
-                size = {"width": width, "height": height, "bytes": figures["bytes"]}
-                rows.append(where | size | {RATE: 8 * figures["bytes"] / (width * height)} | figures)
+        for point, rows, (kept, found) in zip(self.points, self.rows, by_point, strict=True):
+            rows += [_row(point, image, found[image.name]) for image in sound]
+            self.reused += sum(image.name in kept for image in sound)
         return sound

@@ -73,9 +73,10 @@ def other_files(metrics: Sequence[Metric]) -> list[str]:
     return [ROWS_NAME, *(f"{metric.key}.{suffix}" for metric in metrics for suffix in (*_PLOTS, *_TABLES))]
 
 
-def files_of(result: Evaluation) -> Iterator[tuple[str, bytes]]:
+def files_of(result: Evaluation, saved_curves: Sequence[str]) -> Iterator[tuple[str, bytes]]:
     for curve in result.methods + result.against:
-        yield curve_file(curve.name), curve.to_json()
+        if curve.name not in saved_curves:
+            yield curve_file(curve.name), curve.to_json()
     yield ROWS_NAME, to_csv(result.measurements)
     for metric, names in result.shown.items():
         curves = list(map(result.curve, names))

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from smvq_torch._runtime.threads.pool import thread_count
 from smvq_torch.errors import ImageError, OptionError
-from smvq_torch.evaluation.identity import digest_of
 from smvq_torch.evaluation.measured import Settings
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
@@ -105,8 +104,9 @@ class Peer:
         self.description = ", ".join([self.kind.format, library, *(_described(self.keywords) or ["its defaults"])])
         self.settings = [self.keywords | point for point in settings or map(self._point, self.kind.usual)]
 
-    def identity(self, point: int) -> str:
-        return digest_of((self.description, repr(self.settings[point])))
+    def cache_key(self, point: int) -> str | None:
+        library = self.kind.feature and features.version(self.kind.feature)  # the description names Pillow alone
+        return repr([self.description, library, self.settings[point]])
 
     def _point(self, value: float) -> Keywords:
         return {self.kind.control: [value] if self.kind.control == "quality_layers" else value}

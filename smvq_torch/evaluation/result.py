@@ -1,14 +1,15 @@
 """`Evaluation`: the curves and the figures of a run, and the tables that compare them."""
 
 import contextlib
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
 from smvq_torch._runtime.text import printable
-from smvq_torch.errors import CurveError
+from smvq_torch.errors import CurveError, SmvqWarning
 from smvq_torch.evaluation.comparison import CONFIDENCE, Comparison, compare
-from smvq_torch.evaluation.curves import PSNR, RATE, Curve, bd_rate, labels
+from smvq_torch.evaluation.curves import PSNR, RATE, Curve, bd_rate_and_doubt, labels
 from smvq_torch.evaluation.metrics import find_metric
 from smvq_torch.evaluation.tables import laid_out
 
@@ -29,6 +30,7 @@ class Evaluation:
         failed: The images that are in no curve, each with its cause.
         shown: For each metric, the names of the curves that are compared in it.
         measurements: What `rows` returns.
+        reused: How many of those rows an earlier run had measured.
 
     Example:
         >>> evaluate(torch.rand(3, 16, 16), methods="smvq").curve("smvq").codec["model"]
@@ -43,6 +45,7 @@ class Evaluation:
     failed: list[str] = field(default_factory=list)
     shown: dict[str, list[str]] = field(default_factory=dict)
     measurements: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    reused: int = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before version 1.3 has no measurements."""
@@ -81,6 +84,12 @@ class Evaluation:
             CurveError: One of them came from a file, or on no picture do their curves overlap.
             KeyError: No curve has that name.
         """
+        comparison, doubt = self._compare(curve, anchor, metric)
+        if doubt:
+            warnings.warn(doubt, SmvqWarning, stacklevel=2)
+        return comparison
+
+    def _compare(self, curve: str, anchor: str, metric: str) -> tuple[Comparison, str | None]:
         key, within = find_metric(metric).key, find_metric(metric).usual_range
         return compare(self._by_image(curve, key), self._by_image(anchor, key), key, within)
 
@@ -111,21 +120,24 @@ class Evaluation:
         ours = [curve for curve in methods if curve.codec]
         return methods, anchors + ours[:1] if len(ours) < len(methods) else anchors
 
-    def _picture_rows(self, methods: list[Curve], anchors: list[Curve], key: str) -> list[list[str]]:
+    def _picture_table(self, methods: list[Curve], anchors: list[Curve], key: str, form: str) -> list[str]:
+        """The table of BD-rates by picture, if any pair of curves has them."""
+        notes = []
         rows = [["by picture", "against", "pictures", "mean", f"{CONFIDENCE}% interval", "best", "worst"]]
         for curve, anchor in ((curve, anchor) for curve in methods for anchor in anchors if curve is not anchor):
             with contextlib.suppress(CurveError):
-                mean, (low, high), rates, left_out = self.compare(curve.name, anchor.name, key)
+                (mean, (low, high), rates, left_out), doubt = self._compare(curve.name, anchor.name, key)
+                notes += [doubt] if doubt else []
                 best, worst = (
                     f"{image} ({rates[image]:+.1f}%)" for image in (next(iter(rates)), next(reversed(rates)))
                 )
                 count = f"{len(rates)} of {len(rates) + len(left_out)}" if left_out else str(len(rates))
                 interval = f"{low:+.1f}% to {high:+.1f}%" if len(rates) > 1 else "none"
                 rows.append([curve.name, anchor.name, count, f"{mean:+.1f}%", interval, best, worst])
-        return rows
+        return [laid_out(form, _OF_PICTURES, rows, notes)] if len(rows) > 1 else []
 
     def bd_table(self, metric: str = PSNR, form: str = "text") -> str:
-        """The BD-rates of the mean curves, with the reason for each empty cell, and then those of `compare`.
+        """The BD-rates of the mean curves, with a note on each empty or doubtful cell, and then those of `compare`.
 
         The first table has a column for each method and a row for each anchor. Without peers, the first method is the
         anchor. A method that is alone gets a table of its points.
@@ -144,12 +156,20 @@ class Evaluation:
         for anchor, name in zip(anchors, names[len(methods) :], strict=True):
             rows.append([name])
             for curve in methods:
-                try:
-                    rows[-1].append("" if curve is anchor else f"{bd_rate(curve, anchor, key, within):+.1f}%")
-                except CurveError as error:
-                    rows[-1].append("none")
-                    reasons.append(str(error))
+                cell, note = ("", None) if curve is anchor else _cell(curve, anchor, key, within)
+                rows[-1].append(cell)
+                reasons += [note] if note else []
         tables = [laid_out(form, _OF_MEANS, rows, list(dict.fromkeys(reasons)))]
-        if len(by_picture := self._picture_rows(methods, anchors, key)) > 1:
-            tables.append(laid_out(form, _OF_PICTURES, by_picture))
+        tables += self._picture_table(methods, anchors, key, form)
         return ("\n" if form == "text" else "\n\n").join(tables)
+
+
+def _cell(curve: Curve, anchor: Curve, key: str, within: tuple[float, float] | None) -> tuple[str, str | None]:
+    """A BD-rate as a table shows it, and the note that it needs, if any."""
+    try:
+        rate, doubt = bd_rate_and_doubt(curve, anchor, key, within)
+    except CurveError as error:
+        return "none", str(error)
+    if doubt:
+        warnings.warn(doubt, SmvqWarning, stacklevel=1)
+    return f"{rate:+.1f}%", doubt

@@ -21,6 +21,7 @@ class CurveSource(NamedTuple):
     name: str
     shown_in: Sequence[Metric]
     is_ours: bool = False
+    path: PathLike | None = None  # of the file that a curve came from
 
 
 def _label(name: str, metric: Metric) -> str:
@@ -83,7 +84,7 @@ class Selection:
             raise OptionError(f"{anchor}: neither a curve file nor one of {', '.join(PEERS)}")
         curve, notices = with_plain_ms_ssim(anchor) if isinstance(anchor, Curve) else read_curve_file(anchor)
         self.notices += notices
-        return [CurveSource(curve, curve.name, self.metrics)]
+        return [CurveSource(curve, curve.name, self.metrics, path=None if isinstance(anchor, Curve) else anchor)]
 
 
 def _with_tune(method: str, shared: dict[str, Any], point: dict[str, Any], metric: Metric) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """`evaluate`, which measures each codec at several rates, from streams that it really writes and decodes."""
 
+import contextlib
+import hashlib
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -11,61 +13,28 @@ from typing import Any
 from tqdm import tqdm
 
 from smvq_torch._runtime.devices.choice import DeviceLike, usable_device, working_device
-from smvq_torch._runtime.files import PathLike, walk
-from smvq_torch.datasets.batching import DEFAULT_MEMORY, batches, pixel_budget
-from smvq_torch.errors import ImageError, NotAnImageError, OptionError, SmvqError
+from smvq_torch._runtime.files import PathLike, exists_already, folder_lock
+from smvq_torch._runtime.inputs import Inputs, is_same_file
+from smvq_torch._runtime.sources import package_digest, was_edited_since_import
+from smvq_torch.errors import ImageError, OptionError
 from smvq_torch.evaluation.crops import SHEET_NAME, Crop, crop_sheet
-from smvq_torch.evaluation.curves import PSNR, RATE, Curve
+from smvq_torch.evaluation.curves import PSNR, RATE, Curve, read_curve_file
 from smvq_torch.evaluation.measured import MeasuredCodec, OwnMethod, plain_settings
-from smvq_torch.evaluation.measuring import TIMES, Measuring, NamedImage, Point
+from smvq_torch.evaluation.measuring import TIMES, Measuring, Point
 from smvq_torch.evaluation.metrics import LOSSLESS_PSNR, METRICS, Metric, usable_metrics
 from smvq_torch.evaluation.output import curve_file, distinct_names, files_of, other_files
-from smvq_torch.evaluation.record import Record
+from smvq_torch.evaluation.pictures import NamedImage, Pictures
+from smvq_torch.evaluation.record import ResultsFolder
 from smvq_torch.evaluation.result import Evaluation
 from smvq_torch.evaluation.selection import CurveSource, Selection
-from smvq_torch.images.batch import Images, as_pictures
-from smvq_torch.images.io import read_picture
+from smvq_torch.images.batch import Images
+from smvq_torch.images.io import is_image_file
 from smvq_torch.models.store import Model
 from smvq_torch.options import OPTIONS
 from smvq_torch.registry import DEFAULT_METHOD
 
 _FIGURES = (RATE, *(metric.key for metric in METRICS.values()), *TIMES)
 _SHEET_ROWS, _SHEET_BPP = 6, 0.4
-
-
-def _image_batches(
-    images: PathLike | Images, result: Evaluation, max_pixels: int | None
-) -> tuple[int, Iterator[list[NamedImage]]]:
-    root = Path(images) if isinstance(images, str | os.PathLike) else Path()
-    budget, strays = 2 * pixel_budget(DEFAULT_MEMORY), []
-
-    def read(item: Any) -> NamedImage | None:
-        if not isinstance(item, Path):
-            return NamedImage(f"image {item[0]}", f"image {item[0]}", item[1].pixels.cpu())
-        try:
-            picture = read_picture(item, max_pixels)
-        except NotAnImageError:
-            strays.append(item)
-        except SmvqError as error:
-            result.failed.append(str(error))
-        else:
-            ignored = () if picture.alpha is None else ("its alpha is not measured",)
-            result.notices += [f"{item}: {notice}" for notice in (*picture.notices, *ignored)]
-            return NamedImage(
-                item.name if item == root else item.relative_to(root).as_posix(), str(item), picture.pixels
-            )
-        return None
-
-    def generate() -> Iterator[list[NamedImage]]:
-        yield from batches(read, items, lambda image: image.pixels[0].numel(), budget)
-        result.skipped = len(strays)
-
-    items: list[Any]
-    if isinstance(images, str | os.PathLike):
-        items = [Path(images)] if os.path.isfile(images) else [path for path in walk(images) if path.is_file()]
-    else:
-        items = list(enumerate(as_pictures(images, max_pixels)))
-    return len(items), generate()
 
 
 def _curve(codec: MeasuredCodec, rows: Sequence[Sequence[Mapping[str, Any]]]) -> Curve:
@@ -106,24 +75,24 @@ def _sheet(
         }
         for is_ours in (True, False)
     )
-    return crop_sheet([Crop(Path(name).name, pixels, bpp) for name, _, pixels in examples], ours, peers)
+    return crop_sheet([Crop(Path(image.name).name, image.pixels, bpp) for image in examples], ours, peers)
 
 
-def _points(sources: Sequence[CurveSource], record: Record) -> list[Point]:
-    points: list[Point] = []
-    for codec, name, shown_in, _ in sources:
-        for number in range(0 if isinstance(codec, Curve) else len(codec.settings)):
-            assert not isinstance(codec, Curve)
-            identity = f"{len(points)}" if record.folder is None else codec.identity(number)
-            points.append(Point(name, codec, number, shown_in, record.aliases.get(identity, identity)))
-    return points
+def _digest(codec: MeasuredCodec, number: int) -> str | None:
+    """The name under which a point's figures are kept. It covers the code that measures them, too."""
+    key = codec.cache_key(number)
+    if key is None:
+        return None
+    return hashlib.sha256(package_digest("evaluation") + key.encode()).hexdigest()[:32]
 
 
-def _note_changes(points: Sequence[Point], record: Record) -> None:
-    """What a codec changes in itself as it runs, such as a cache or a count, is no setting: it is still that codec."""
-    for point in points if record.folder is not None else ():
-        if (identity := point.codec.identity(point.number)) != point.identity:
-            record.add([{"alias": identity, "point": point.identity}])
+def _points(sources: Sequence[CurveSource], are_kept: bool) -> list[Point]:
+    return [
+        Point(name, codec, number, shown_in, _digest(codec, number) if are_kept else None)
+        for codec, name, shown_in, *_ in sources
+        if not isinstance(codec, Curve)
+        for number in range(len(codec.settings))
+    ]
 
 
 def _too_small(images: Sequence[NamedImage], metrics: Sequence[Metric]) -> list[str]:
@@ -134,6 +103,37 @@ def _too_small(images: Sequence[NamedImage], metrics: Sequence[Metric]) -> list[
         for metric in metrics
         if min(image.pixels.shape[1:]) < metric.least_side
     ]
+
+
+def _fill(result: Evaluation, measuring: Measuring, sources: Sequence[CurveSource], images: object) -> None:
+    """Put what was measured into the result."""
+    result.failed += measuring.failed
+    if not measuring.rows[0]:
+        where = f"{images}: " if isinstance(images, str | os.PathLike) else ""
+        cause = f" ({result.failed[0]})" if result.failed else ""
+        raise ImageError(f"{where}there are no images to measure{cause}")
+    result.images = len(measuring.rows[0])
+    result.measurements = [row for rows in measuring.rows for row in rows]
+    result.reused = measuring.reused
+    result.notices += _exact_copies(measuring.rows)
+    for chosen in sources:
+        curve = chosen.source
+        if not isinstance(curve, Curve):
+            curve = _curve(curve, [rows for rows in measuring.rows if rows[0]["curve"] == chosen.name])
+        (result.methods if chosen.is_ours else result.against).append(replace(curve, name=chosen.name))
+
+
+def _curves_in_place(folder: ResultsFolder, sources: Sequence[CurveSource]) -> list[str]:
+    """The names of the curves that were read from the very files which they would be written to."""
+    return [one.name for one in sources if one.path and is_same_file(one.path, folder.path / curve_file(one.name))]
+
+
+def _check_curves_stay(folder: ResultsFolder, result: Evaluation) -> None:
+    """Refuse to replace an earlier run's curve by another."""
+    for curve in result.methods + result.against:
+        path = folder.path / curve_file(curve.name)
+        if path.exists() and read_curve_file(path)[0].points() != curve.points():
+            raise exists_already(path)
 
 
 def evaluate(
@@ -158,10 +158,10 @@ def evaluate(
     Args:
         images: A folder, or images in memory as `encode` takes them.
         output: A folder, which gets a JSON file for each curve, `images.csv`, the tables and the plots. Each figure is
-            kept there as it comes, so a run resumes, and one that adds a codec measures only that.
+            kept there as it comes, so that a later run can resume.
         methods: One name or several. A mapping gives each curve's name a list of points. A point is a dict of options
             for the method that starts the name, as in "smvq two stages"; or a model with CompressAI's `compress` and
-            `decompress`; or an object with `encode` and `decode` like a `Codec`'s.
+            `decompress`; or an object with `encode` and `decode` like a `Codec`'s. No model is changed.
         against: Any of "jpeg", "webp", "avif", "avif-444", "jpeg2000" and "jxl", curves, and paths of curve files.
         metrics: Any of "psnr", "ms-ssim" and "ssimulacra2". Every codec then runs at its best setting for each. The
             curves named jpeg, webp and avif stay at Pillow's defaults, and their tuned ones come beside them.
@@ -172,7 +172,8 @@ def evaluate(
         model: For our methods, in place of their bundled ones.
         max_pixels: Replaces the limit of 500 million pixels for an image.
         force: Overwrite files in `output`.
-        resume: Take the figures that earlier runs kept in `output`, for the same codec, settings and pixels.
+        resume: Take the figures that earlier runs kept in `output`, for the same codec, settings and pixels. A codec
+            of your own resumes only if it has a `cache_key`: a string that changes whenever its output would.
         progress: Show a progress bar.
 
     Returns:
@@ -182,7 +183,7 @@ def evaluate(
         OptionError: A method, peer, metric or option is unknown, or a point is no codec.
         ImageError: There is no image to measure.
         CurveError: A curve file is damaged.
-        FileError: `output` holds such files already, or cannot be written.
+        FileError: `output` holds such files already, cannot be written, or is in use by another run.
 
     Example:
         >>> points = [{"state_size": 4}, {"state_size": 16}]
@@ -208,38 +209,35 @@ def evaluate(
     sources = [chosen._replace(name=name) for chosen, name in zip(sources, names, strict=True)]
     sheet_bpp = OPTIONS["bpp"].check(crops_bpp) if crops_bpp is not None else _SHEET_BPP if metrics else None
 
-    record = Record(output)
-    if not resume:
-        record.figures.clear()
-    points = _points(sources, record)
-    made_of = {curve_file(name): " ".join(point.identity for point in points if point.curve == name) for name in names}
-    force = record.check_outputs(made_of, [*other_files(wanted), *([SHEET_NAME] if sheet_bpp else [])], force)
+    points = _points(sources, are_kept=output is not None and not was_edited_since_import())
+    pictures = Pictures(images, max_pixels)
     result = Evaluation(notices=selection.notices)
     result.shown = {metric.key: [chosen.name for chosen in sources if metric in chosen.shown_in] for metric in wanted}
-    count, source = _image_batches(images, result, max_pixels)
-    examples: list[NamedImage] = []
-    with tqdm(total=count * len(points), unit="image", disable=not progress) as bar:
-        measuring = Measuring(points, record, target, bar)
-        try:
-            for batch in source:
+    with contextlib.nullcontext() if output is None else folder_lock(output):
+        folder = None
+        if output is not None:
+            folder = ResultsFolder(Path(output))
+            in_place = _curves_in_place(folder, sources)
+            curves = [curve_file(name) for name in names if name not in in_place]
+            others = other_files(wanted) + ([SHEET_NAME] if sheet_bpp else [])
+            named = [images, model, *(chosen.path for chosen in sources)]
+            folder.check_outputs(curves, others, Inputs(named, pictures.files, is_image_file), force)
+            if not resume:
+                folder.figures.clear()
+        examples: list[NamedImage] = []
+        count = len(pictures.items)
+        with tqdm(total=count * len(points), unit="image", disable=not progress) as bar:
+            measuring = Measuring(points, folder, target, bar)
+            for batch in pictures.batches(result):
                 sound = measuring.run(batch)
                 examples += sound[:: max(count // _SHEET_ROWS, 1)][: _SHEET_ROWS - len(examples)]
                 result.notices += _too_small(sound, wanted)
-        finally:
-            _note_changes(points, record)
-    result.failed += measuring.failed
-    if not measuring.rows[0]:
-        where = f"{images}: " if isinstance(images, str | os.PathLike) else ""
-        raise ImageError(f"{where}there are no images to measure" + (f" ({result.failed[0]})" if result.failed else ""))
-    result.images, result.measurements = len(measuring.rows[0]), [row for rows in measuring.rows for row in rows]
-    result.notices += _exact_copies(measuring.rows)
-    for entry, name, _, is_ours in sources:
-        if not isinstance(entry, Curve):
-            entry = _curve(entry, [rows for rows in measuring.rows if rows[0]["curve"] == name])
-        (result.methods if is_ours else result.against).append(replace(entry, name=name))
-    if output is not None:
-        for name, data in files_of(result):
-            record.write(name, data, force, made_of.get(name, ""))
-        if sheet_bpp:
-            record.write(SHEET_NAME, _sheet(examples, sheet_bpp, sources, wanted), force)
+        _fill(result, measuring, sources, images)
+        if folder is not None:
+            if not force:
+                _check_curves_stay(folder, result)
+            for name, data in files_of(result, in_place):
+                folder.write(name, data, force)
+            if sheet_bpp:
+                folder.write(SHEET_NAME, _sheet(examples, sheet_bpp, sources, wanted), force)
     return result

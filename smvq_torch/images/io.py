@@ -10,7 +10,7 @@ from typing import IO, NamedTuple, Protocol
 
 from PIL import Image, UnidentifiedImageError
 
-from smvq_torch._runtime.files import PathLike, opened
+from smvq_torch._runtime.files import PathLike, is_special, opened
 from smvq_torch._runtime.limits import check_size
 from smvq_torch.errors import DAMAGE, ImageError, NotAnImageError, SmvqError, named
 from smvq_torch.images import jpeg2000, tiff
@@ -179,6 +179,17 @@ def stored_size(path: PathLike, max_pixels: int | None = None) -> tuple[int, int
     """Width and height from the header alone, before any EXIF orientation."""
     with opened(path) as file, opened_image(file, path, max_pixels) as source:
         return source.size
+
+
+def is_image_file(path: PathLike) -> bool:
+    """Whether a file is meant for an image, by its header. Reading it will report any damage."""
+    if is_special(path):
+        return False
+    try:
+        stored_size(path)
+    except SmvqError as error:
+        return not isinstance(error, NotAnImageError)
+    return True
 
 
 def read_open_file(file: IO[bytes], name: PathLike, max_pixels: int | None, exact: bool) -> Picture:

@@ -7,8 +7,7 @@ import pytest
 
 import smvq_torch
 from smvq_torch.codec import Codec
-from smvq_torch.datasets import runner
-from smvq_torch.datasets import transcode as jobs
+from smvq_torch.datasets import output_files, transcoders
 
 from helpers import altered, photo, pil
 
@@ -99,11 +98,24 @@ def test_a_stream_with_other_settings_is_not_taken_for_done(smvq, first, second)
     assert "--force" in smvq_torch.encode_files("in", "out", **second).failed[0]["error"]
 
 
-def test_nor_is_one_older_than_its_image(smvq):
+def test_nor_is_the_stream_of_another_picture_of_that_name_and_size(smvq):
+    make("one/a.png")
+    Path("two").mkdir()
+    pil(photo("coffee", 24, 24)).save("two/a.png")
+    assert smvq("encode", "one", "-o", "out", *FAST).status == 0
+    assert smvq("encode", "two", "-o", "out", *FAST).failed_with("out/a.smvq", "--force")
+
+
+@pytest.mark.parametrize("has_cache", [True, False])
+def test_an_output_is_done_by_its_contents_whatever_its_time(smvq, has_cache, monkeypatch, tmp_path):
     make("in/a.png")
     smvq("encode", "in", *FAST)
     os.utime("in/a.smvq", (0, 0))
-    assert smvq("encode", "in", *FAST).failed_with("in/a.smvq", "--force")
+    if has_cache:
+        monkeypatch.setattr(Codec, "encode", None)
+    else:
+        monkeypatch.setattr(output_files, "cache_folder", lambda: tmp_path / "another cache")
+    assert smvq_torch.encode_files("in", method="smvq").already_done == 1
 
 
 def test_originals_are_not_taken_for_decoded_files(smvq):
@@ -115,10 +127,10 @@ def test_originals_are_not_taken_for_decoded_files(smvq):
 
 def test_reading_keeps_only_a_batch_ahead(smvq, monkeypatch):
     make(*(f"in/{number}.png" for number in range(30)), side=100)
-    read, write, held = jobs.read_open_file, runner.write_file, [0]
+    read, write, held = transcoders.read_open_file, output_files.write_file, [0]
     monkeypatch.setattr("smvq_torch.datasets.batching.thread_count", lambda: 2)
-    monkeypatch.setattr(jobs, "read_open_file", lambda *a: held.append(1) or read(*a))
-    monkeypatch.setattr(runner, "write_file", lambda *a, **k: held.append(-1) or write(*a, **k))
+    monkeypatch.setattr(transcoders, "read_open_file", lambda *a: held.append(1) or read(*a))
+    monkeypatch.setattr(output_files, "write_file", lambda *a, **k: held.append(-1) or write(*a, **k))
     assert len(smvq_torch.encode_files("in", "out", "vq", memory=1).written) == 30
     assert max(itertools.accumulate(held)) <= 7
 

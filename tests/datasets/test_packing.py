@@ -13,7 +13,7 @@ from PIL import Image, ImageCms, ImageOps
 
 import smvq_torch
 import smvq_torch.integrations.pillow
-from smvq_torch.datasets.folder import FolderWriter
+from smvq_torch.datasets.folder_writer import FolderWriter
 from smvq_torch.images import profiles
 
 from helpers import noise, photo, pil

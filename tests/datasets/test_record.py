@@ -16,48 +16,7 @@ from PIL import Image
 import smvq_torch
 from smvq_torch import FileError, data
 
-from helpers import photo, pil
-
-PHOTO, OTHER = pil(photo("astronaut", 48, 56)), pil(photo("coffee", 40, 64))
-ONE_TIME = 10**9
-
-
-def saved(image, kind="PNG", **options):
-    image.save(file := io.BytesIO(), kind, **options)
-    return file.getvalue()
-
-
-def write_tree(root, files):
-    """Text stands for a link. All get one time."""
-    for name, content in files.items():
-        (path := Path(root, name)).parent.mkdir(parents=True, exist_ok=True)
-        path.unlink(missing_ok=True)
-        path.symlink_to(content) if isinstance(content, str) else path.write_bytes(content)
-        os.utime(path, (ONE_TIME, ONE_TIME), follow_symlinks=False)
-
-
-def write_tar(path, files):
-    with tarfile.open(path, "w") as archive:
-        for name, content in files.items() if isinstance(files, dict) else files:
-            member = tarfile.TarInfo(name)
-            if isinstance(content, str):
-                member.type, member.linkname, content = tarfile.SYMTYPE, content, b""
-            member.size, member.mtime = len(content), ONE_TIME
-            archive.addfile(member, io.BytesIO(content))
-    os.utime(path, (ONE_TIME, ONE_TIME))
-
-
-def read_tree(root):
-    if Path(root).is_file():
-        with tarfile.open(root) as archive:
-            assert not any(member.pax_headers.get("comment") for member in archive)
-            return {member.name: member.linkname or archive.extractfile(member).read() for member in archive}
-    paths = [Path(folder, name) for folder, inner, files in os.walk(root) for name in inner + files]
-    return {
-        path.relative_to(root).as_posix(): os.readlink(path) if path.is_symlink() else path.read_bytes()
-        for path in paths
-        if path.is_symlink() or not path.is_dir()
-    }
+from trees import PHOTO, PICTURES, read_tree, saved, write_tar, write_tree
 
 
 def is_back(old, new):
@@ -68,8 +27,6 @@ def is_back(old, new):
     return first.shape == second.shape and np.abs(first - second).mean() <= (9 if first.ndim == 3 else 0)
 
 
-MASK = saved(Image.fromarray(np.array(PHOTO)[..., 0] // 90), compress_level=0)
-PICTURES = [saved(PHOTO), saved(OTHER, "JPEG", quality=98), MASK]
 NAMES = [
     "a.jpg",
     "a.jpg.png",
@@ -115,7 +72,10 @@ def test_each_file_comes_back_or_the_run_names_it(packed_stream, draw, route, fo
             try:
                 failed = smvq_torch.pack(source, packed, force=force, prune=True).failed
             except FileError as error:
-                assert (turn, force, f"{packed}: exists already" in str(error)) == (1, False, True)
+                assert turn == 1
+                assert (not force and f"{packed}: exists already" in str(error)) or (
+                    not files and "empty" in str(error)
+                )
                 return
             assert all("needs another" in entry["error"] or (turn and not force) for entry in failed)
             if failed:
@@ -139,7 +99,8 @@ def test_a_file_is_exact_if_any_of_its_names_asks(smvq):
     pool = {f"pool/{number}.png": PICTURES[0] for number in range(3)} | {"more/0.png": PICTURES[0]}
     write_tree("set", pool | {"scans/0.png": "../pool/0.png", "masks/1.png": "../pool/1.png", "depth": "more"})
     report = smvq_torch.pack("set", "packed", exact="scans")
-    assert (report.exact, report.masks, report.photographs, report.notices) == (3, 2, 1, [])
+    assert (report.exact, report.masks, report.photographs) == (3, 2, 1)
+    assert [notice["input"] for notice in report.notices] == ["set/more/0.png", "set/pool/1.png"]
     assert smvq_torch.info(Path("packed/pool/2.png.smvq").read_bytes())["method"] == "learned"
 
 

@@ -1,6 +1,7 @@
 """`--short-side`, `tune="features"`, and what `pack` takes for a mask."""
 
 import io
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +68,73 @@ def test_photographs_and_their_masks_get_one_size(smvq, folder):
     assert smvq("pack", "set", "-o", "other", "--short-side", 0).failed_with("short_side must be")
 
 
+@pytest.mark.parametrize(
+    ("name", "pattern"),
+    [
+        ("normal/a.png", "normal"),
+        ("voc/SegmentationClass/a.png", "voc/SegmentationClass"),
+        ("a/0_labelIds.png", "'a/*label*'"),
+        ("it's [my] depthmaps/a.png", shlex.quote("it's [[]my] depthmaps")),
+        ("normal/a.jpg", "normal"),
+    ],
+)
+def test_where_a_name_and_the_looks_disagree_a_notice_names_the_option_that_settles_it(smvq, name, pattern):
+    Path("set", name).parent.mkdir(parents=True)
+    PHOTO.save(f"set/{name}")
+    [notice] = smvq_torch.pack("set", "packed", short_side=100).notices
+    assert notice["input"] == f"set/{name}"
+    assert f"--lossy {pattern} or --exact {pattern}" in notice["notice"]
+    for option, scaled in (("lossy", 1), ("exact", 0)):
+        report = smvq_torch.pack("set", option, short_side=100, **{option: shlex.split(pattern)})
+        assert (report.photographs, report.scaled, report.notices) == (scaled, scaled, [])
+
+
+@pytest.mark.parametrize("name", ["segway", "damask", "relabelled", "flower", "foodstuff", "Annapurna"])
+def test_a_part_of_a_word_makes_no_mask(smvq, name):
+    Path("set", name).mkdir(parents=True)
+    PHOTO.save(f"set/{name}/a.png")
+    report = smvq_torch.pack("set", "packed")
+    assert (report.photographs, report.notices) == (1, [])
+
+
+@pytest.mark.parametrize("mode", ["L", "1", "P"])
+def test_a_drawing_that_is_scaled_as_a_mask_is_named_and_lossy_keeps_its_lines(smvq, folder, mode):
+    page = np.full((128, 128), 255, np.uint8)
+    page[16::32] = 0
+    Image.fromarray(page).convert(mode).save(folder / "grid.png")
+    outcome = smvq("pack", "set", "-o", "packed", "--short-side", 64)
+    assert all(words in outcome.err for words in ("set/a/grid.png", "can drop thin lines", "--lossy"))
+    assert smvq_torch.pack("set", "lines", short_side=64, lossy="grid.png").masks == 0
+    assert data.read_image("lines/a/grid.png")[0, 8::16].max() < 200
+
+
+def test_a_mask_whose_name_says_so_is_scaled_without_a_notice(smvq, folder):
+    MASK.save(folder / "0_mask.png")
+    report = smvq_torch.pack("set", "packed", short_side=50)
+    assert (report.scaled, report.notices) == (1, [])
+
+
+@pytest.mark.parametrize(("kind", "name"), [(np.uint16, "0.png"), (np.int16, "0.tif"), (np.float32, "0.tif")])
+def test_a_deep_photograph_that_lossy_names_is_scaled_as_one(smvq, folder, kind, name):
+    samples = (np.array(PHOTO.convert("L"), float) * 127).astype(kind)
+    Image.fromarray(samples).save(folder / name) if kind == np.uint16 else tifffile.imwrite(folder / name, samples)
+    smvq_torch.pack("set", "packed", short_side=50, lossy="*")
+    found = data.read_image(f"packed/a/{name}").numpy()
+    assert found.dtype == kind
+    np.testing.assert_allclose(found, resize(torch.tensor(samples.astype(float))[None], 50), atol=0.51)
+
+
+def test_a_dithered_picture_and_its_mask_get_one_size(smvq, folder):
+    dithered = Image.fromarray(
+        np.array(PHOTO.convert("L")) // 2 + np.indices((131, 200)).sum(0).astype(np.uint8) % 2 * 60
+    )
+    assert green_parity(tensor(dithered)) is not None
+    dithered.save(folder / "0.png")
+    MASK.save(folder / "0_mask.png")
+    smvq_torch.pack("set", "packed", short_side=50)
+    assert [data.read_image(f"packed/a/{name}").shape for name in ("0.png", "0_mask.png")] == [(1, 50, 76)] * 2
+
+
 @pytest.mark.parametrize("fast_decode", [True, False])
 def test_features_is_stored_as_no_tune_which_earlier_releases_read(fast_decode):
     [stream] = smvq_torch.encode(PHOTO, tune="features", fast_decode=fast_decode)
@@ -101,7 +169,7 @@ def test_a_photograph_on_a_plain_ground_is_one_and_lossy_overrules(smvq, folder)
     ground = Image.new("RGB", (300, 200), "white")
     ground.paste(PHOTO, (50, 30))
     ground.save(folder / "product.png")
-    PHOTO.save(folder / "masked ball.png")
+    PHOTO.save(folder / "mask ball.png")
     assert "photographs: 1, exact: 1, taken for masks, which --lossy overrules: 1" in smvq("pack", "set", "-o", "a").out
     outcome = smvq("pack", "set", "-o", "b", "--lossy", "*ball*", "--lossy", "nothing")
     assert ("photographs: 2" in outcome.out, "--lossy nothing matches none" in outcome.err) == (True, True)

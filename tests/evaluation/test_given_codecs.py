@@ -1,11 +1,10 @@
-"""`evaluate` with a user's own codecs, each picture's figures, the tables, and resuming."""
+"""`evaluate` with a user's own codecs, each picture's figures, and the tables."""
 
 import csv
 import json
 import shutil
 import sys
 import types
-import zlib
 from pathlib import Path
 
 import numba
@@ -15,31 +14,13 @@ import torch
 from PIL import Image
 
 import smvq_torch
-from smvq_torch import CurveError, FileError, OptionError, SmvqWarning
+from smvq_torch import CurveError, OptionError, SmvqWarning
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, ms_ssim, psnr, read_curve
 
-from helpers import noise, photo
+from helpers import Steps, noise, photo
 
 SMVQ = {"smvq": [{"state_size": size} for size in (2, 8, 64)]}
 IMAGES = [photo(height=40, width=70), photo("camera", 33, 50), photo("coffee", 64, 64)]
-
-
-class Steps:
-    """Rounds to a step, and deflates."""
-
-    def __init__(self, step):
-        self.step, self.encoded = step, 0
-
-    def encode(self, images):
-        self.encoded += sum(image.shape[1] > 16 for image in images)
-        return [
-            bytes(image.shape) + zlib.compress(image.div_(self.step, rounding_mode="floor").numpy().tobytes())
-            for image in images
-        ]
-
-    def decode(self, streams):
-        levels = [torch.tensor(np.frombuffer(zlib.decompress(s[3:]), np.uint8)).view(*s[:3]) for s in streams]
-        return [(image.int() * self.step + self.step // 2).clamp(0, 255).byte() for image in levels]
 
 
 class Halving(torch.nn.Module):
@@ -125,48 +106,6 @@ def test_names_stay_text_in_every_file(photos, tmp_path):
     assert r"\textbackslash{}input\{x\}\textbar{}\textless{}i" in (tmp_path / "psnr-rgb.tex").read_text("utf-8")
     assert r"\\input{x}\|&lt;i&gt;" in (tmp_path / "psnr-rgb.md").read_text("utf-8")
     assert (tmp_path / "psnr-rgb.pdf").read_bytes().startswith(b"%PDF")
-
-
-def test_a_run_measures_only_what_is_new(tmp_path):
-    def counts(codecs, images=IMAGES, **settings):
-        before = {name: sum(codec.encoded for codec in points) for name, points in codecs.items()}
-        result = evaluate(images, tmp_path, methods=codecs, ms_ssim=False, **settings)
-        return [sum(codec.encoded for codec in points) - before[name] for name, points in codecs.items()], result.rows()
-
-    first = steps()
-    found, rows = counts({"a": first})
-    assert found == [9]
-    with open(tmp_path / "measurements.jsonl", "a") as file:
-        file.write('\n{"point": "cut sh')
-    found, more = counts({"a": first, "b": [Steps(5)]})
-    assert (found, more[:9]) == ([0, 3], rows)
-    assert counts({"a": steps()}, force=True)[0] == [0]
-    assert counts({"a": [Steps(8), Steps(33)]}, force=True)[0] == [3]
-    assert counts({"a": steps()}, [*IMAGES[:2], noise(3, 20, 20)], force=True)[0] == [3]
-    assert counts({"a": steps()}, force=True, resume=False)[0] == [9]
-    with pytest.raises(FileError, match=r"a\.json"):  # its earlier curve would be lost
-        counts({"a": [Steps(9)], "c": steps()})
-    (tmp_path / "psnr-rgb.md").write_text("my notes")
-    with pytest.raises(FileError, match="force"):
-        counts({"a": steps(), "c": steps()})
-
-
-def test_an_interrupted_run_resumes_and_new_weights_are_another_codec(tmp_path):
-    class Interrupted(Steps):
-        def encode(self, images):
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        evaluate(IMAGES, tmp_path, methods={"a": steps(), "b": [Interrupted(1)]}, ms_ssim=False)
-    codecs = steps()
-    evaluate(IMAGES, tmp_path, methods={"a": codecs}, ms_ssim=False)
-    assert [codec.encoded for codec in codecs] == [0, 0, 0]
-    for value in (1.0, 2.0):
-        codec = Steps(8)
-        codec.layer = torch.nn.Linear(1, 1, bias=False)
-        codec.layer.weight.data.fill_(value)
-        evaluate(IMAGES, tmp_path, methods={"a": [codec]}, ms_ssim=False, force=True)
-        assert codec.encoded == 3
 
 
 def test_a_run_in_which_a_kernel_compiles_is_timed_again():

@@ -60,6 +60,23 @@ def test_a_models_figures_are_those_of_its_own_eval_model(command, photos, tmp_p
         assert ours[key] == pytest.approx(theirs[key], rel=1e-4)
 
 
+def test_a_model_that_is_trained_further_gets_its_true_rate(command, folder):
+    from compressai.models import FactorizedPrior
+
+    def rate(model):
+        return evaluate(folder, methods={"model": [model]}, ms_ssim=False).curve("model").results["bpp"]
+
+    torch.manual_seed(0)
+    model, twin = FactorizedPrior(16, 24), FactorizedPrior(16, 24)
+    first = rate(model)
+    assert model.entropy_bottleneck.quantized_cdf.numel() == 0
+    model.update()
+    with torch.no_grad():
+        for own, other in zip(model.parameters(), twin.parameters(), strict=True):
+            other.copy_(own.add_(0.3 * (own.ndim == 3)))
+    assert rate(model) == rate(twin) != first
+
+
 @pytest.mark.parametrize(("metric", "tune"), [("mse", "psnr"), ("ms-ssim", "ms-ssim")])
 def test_eval_model_and_bench_run_ours_tuned_for_their_metric(command, folder, tmp_path, metric, tune):
     points = [{"quality": quality, "tune": tune} for quality in (20, 91)]

@@ -1,5 +1,6 @@
 """What a file's names say of it: the patterns of `--exact` and `--lossy`, and the words that masks go by."""
 
+import glob
 import os
 import posixpath
 import re
@@ -8,24 +9,22 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
-from smvq_torch.datasets.entries import Source
+from smvq_torch.datasets.entries import EntrySource
 from smvq_torch.errors import OptionError
 
-_TELLING_WORD = re.compile(
-    r"mask|label|annot|(?<![a-z])seg|seg(?![a-z])|panoptic|instance|semantic|trimap|matte|depth|dispar|stuff"
-    r"|(?<![a-z])(gt|gtfine|gtcoarse|ann|normals?|flow|groundtruth|ground_truth)(?![a-z])"
+_MASK_WORD = re.compile(
+    r"(mask|label|annot|annotation|ann|seg|segm|segmentation|panoptic|instance|semantic|stuff|stuffthing|trimap|matte"
+    r"|depth|disparity|normal|flow|gt|gtfine|gtcoarse|groundtruth|truth)(s|maps?|ids)?",
+    re.IGNORECASE,
 )
-# A folder above the source must be called just so, since its name is seldom about the set.
-_TELLING_FOLDER = re.compile(
-    r"(mask|label|annotation|segmentation|trimap|matte|depth|normal)s?|disparity|flow|gt|gtfine|gtcoarse|ground_?truth"
-)
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # SegmentationClass has two
 _ANNOTATION_SUFFIXES = (".json", ".jsonl", ".xml", ".txt", ".csv", ".tsv", ".mat", ".pts", ".odgt", ".parquet")
 
 
 class Verdict(NamedTuple):
     is_exact: bool  # --exact names it
     is_lossy: bool  # --lossy does
-    has_telling_word: bool
+    mask_pattern: str | None  # if a name says that it is a mask: a pattern for all files that the name speaks for
 
 
 def checked_patterns(option: str, given: str | Sequence[str]) -> list[str]:
@@ -35,15 +34,33 @@ def checked_patterns(option: str, given: str | Sequence[str]) -> list[str]:
     return list(patterns)
 
 
-class Naming:
+def _mask_word(name: str) -> str | None:
+    return next(filter(_MASK_WORD.fullmatch, _WORD.findall(name)), None)
+
+
+def _mask_pattern(name: str) -> str | None:
+    """A pattern for the first folder in a path whose name says mask, or else for the word in the file's own name."""
+    *folders, last = map(glob.escape, name.split("/"))
+    for depth, folder in enumerate(folders, 1):
+        if _mask_word(folder):
+            return "/".join(folders[:depth])
+    word = _mask_word(last)
+    return word and posixpath.join(*folders, f"*{word}*")
+
+
+class NameRules:
     """A file goes by its own name, by those of the links that lead to it, and by that of the source."""
 
-    def __init__(self, source: Source, exact: Sequence[str], lossy: Sequence[str]) -> None:
-        self.source, self.links, self.exact, self.lossy = source, source.links, exact, lossy
+    def __init__(self, source: EntrySource, exact: Sequence[str], lossy: Sequence[str]) -> None:
+        self.source = source
+        self.links = source.links
+        self.exact = exact
+        self.lossy = lossy
         paths = Path(os.path.abspath(source.path)), source.path.resolve()
-        self.own_names, above = {path.name for path in paths}, {part for path in paths for part in path.parts}
-        own_words = any(_TELLING_WORD.search(path.name.lower()) for path in paths)
-        self.tells_of_all = own_words or any(_TELLING_FOLDER.fullmatch(part.lower()) for part in above)
+        self.own_names = {path.name for path in paths}
+        # A folder above the source must be called just so, since its name is seldom about the set.
+        above = (folder.name for path in paths for folder in path.parents)
+        self.says_all_are_masks = any(map(_mask_word, self.own_names)) or any(map(_MASK_WORD.fullmatch, above))
 
     def _matches(self, pattern: str, names: Sequence[str]) -> bool:
         """A pattern may match the file or a folder above it, at any depth. It may start with the source's name."""
@@ -61,7 +78,7 @@ class Naming:
         return Verdict(
             any(self._matches(pattern, names) for pattern in self.exact),
             any(self._matches(pattern, names) for pattern in self.lossy),
-            self.tells_of_all or any(_TELLING_WORD.search(other.lower()) for other in names),
+            "*" if self.says_all_are_masks else next(filter(None, map(_mask_pattern, names)), None),
         )
 
     def idle_patterns(self) -> list[str]:

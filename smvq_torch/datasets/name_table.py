@@ -1,8 +1,7 @@
-"""The names in a tree: a table of them that does not grow in memory, and the other names that links give a file."""
+"""A table of the names in a tree, which does not grow in memory."""
 
 import json
 import os
-import posixpath
 import sqlite3
 import threading
 import weakref
@@ -10,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any
 
 _PAGE = 1000  # rows that are fetched at once
-_MOST_CHAINS = 1000  # links to folders can give a file endless names
 
 
 class NameTable:
@@ -44,32 +42,3 @@ class NameTable:
             rows = self._rows(
                 f"SELECT * FROM names WHERE name {beyond} ? ORDER BY name {order} LIMIT {_PAGE}", rows[-1][0]
             )
-
-
-def folders_above(name: str) -> Iterator[str]:
-    """The nearest first, and without the root."""
-    while (name := posixpath.dirname(name)).strip("/"):
-        yield name
-
-
-class Links:
-    """The links of a tree, by what they lead to. The root's name is "."."""
-
-    def __init__(self) -> None:
-        self.by_target: dict[str, list[str]] = {}
-        self.names: set[str] = set()
-
-    def add(self, name: str, target: str) -> None:
-        self.by_target.setdefault(target, []).append(name)
-        self.names.add(name)
-
-    def names_of(self, name: str) -> list[str]:
-        """A file's own name, and those that it has through links to it or to a folder above it."""
-        chains: list[tuple[str, tuple[str, ...]]] = [(name, ())]  # each name, with the links on the way
-        for number, (known, used) in enumerate(chains):
-            if number == _MOST_CHAINS or not self.names:
-                break
-            for target in (known, *folders_above(known), "."):
-                rest = f"/{known}" if target == "." else known.removeprefix(target)
-                chains += [(link + rest, (*used, link)) for link in self.by_target.get(target, ()) if link not in used]
-        return list(dict.fromkeys(known for known, _ in chains))
