@@ -21,7 +21,7 @@ os.environ["SMVQ_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys
 
 # Only plain functions are instrumented: numba has to read a kernel's bytecode, and a kernel is no plain function.
 _PARSERS = ("api", "options", "codec", "_decoding", "registry", "_inspection", "bitstream.container", "models.store")
-_PARSERS += ("learned.codec", "learned.planning.header", "_legacy.learned.model", "learned.blocks.model")
+_PARSERS += ("learned.codec", "learned.planning.header", "learned.frozen.model", "learned.blocks.model")
 _PARSERS += (
     "learned.filters.light",
     "learned.filters.convolutional",

@@ -57,7 +57,7 @@ def decode(body: bytes) -> None:
 
 def laned() -> bytes:
     """Only large pictures get lanes, and they are too slow to fuzz."""
-    with mock.patch("smvq_torch._legacy.learned.generation.LANE_PIXELS", 400):
+    with mock.patch("smvq_torch.learned.frozen.generation.LANE_PIXELS", 400):
         return smvq_torch.encode(pattern(36, 40), model=SECOND)[0]
 
 

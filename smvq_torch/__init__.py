@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from smvq_torch._legacy import former_names
+from smvq_torch._compat import former_names
 from smvq_torch._version import __version__
 from smvq_torch.errors import (
     CurveError,

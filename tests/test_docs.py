@@ -6,9 +6,9 @@ import shutil
 import pytest
 from torchvision.transforms.v2.functional import to_pil_image
 
-from smvq_torch._legacy.learned import entry_tables, shifts, wiring
 from smvq_torch.learned import scales
 from smvq_torch.learned.filters import channels
+from smvq_torch.learned.frozen import entry_tables, shifts, wiring
 
 from helpers import ROOT, photo
 

@@ -9,15 +9,15 @@ import click
 import numpy as np
 from scipy.linalg import expm
 
-from smvq_torch._legacy.learned.entry_tables import FIRST_BASIS_TAG, GAINS
-from smvq_torch._legacy.learned.model import parse_learned
-from smvq_torch._legacy.learned.shifts import LOGIT_BITS
-from smvq_torch._legacy.learned.wiring import AREA, LOGIT_OUTPUT, NEIGHBOURS
-from smvq_torch._legacy.training.lloyd import BUCKET_WIDTH
-from smvq_torch._legacy.training.rounds import Group, random_crops
 from smvq_torch.api import create_codec
+from smvq_torch.learned.frozen.entry_tables import FIRST_BASIS_TAG, GAINS
+from smvq_torch.learned.frozen.model import parse_learned
+from smvq_torch.learned.frozen.shifts import LOGIT_BITS
+from smvq_torch.learned.frozen.wiring import AREA, LOGIT_OUTPUT, NEIGHBOURS
 from smvq_torch.learned.layers import BYTE_LIMIT
 from smvq_torch.learned.planning.tunes import PSNR_TUNE
+from smvq_torch.learned.training.frozen.lloyd import BUCKET_WIDTH
+from smvq_torch.learned.training.frozen.rounds import Group, random_crops
 from smvq_torch.models.store import Model, load_model
 
 from photographs import training_set

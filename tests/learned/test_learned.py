@@ -10,9 +10,9 @@ from PIL import Image
 import smvq_torch
 from smvq_torch.bitstream import container
 from smvq_torch.evaluation import psnr
+from smvq_torch.learned.frozen.wave_threads import pipeline_waves
 from smvq_torch.learned.planning.rate_control import step_for_quality
 from smvq_torch.models.store import bundled_model
-from smvq_torch.side_match.threads import pipeline_waves
 
 from helpers import BACKENDS, altered, noise, photo, pil, same, tensor, threads
 from reference.learned import Decoder, Encoder
@@ -156,7 +156,7 @@ def test_threads_that_share_one_pictures_waves(count, monkeypatch):
         [stream] = smvq_torch.encode(image, quality=85, model=SECOND)
         [pixels] = smvq_torch.decode(stream)
     for name in ("_LEAST_ENCODED", "_LEAST_DECODED"):
-        monkeypatch.setattr(f"smvq_torch._legacy.learned.kernels.numba.coder.{name}", (1, 1))
+        monkeypatch.setattr(f"smvq_torch.learned.frozen.kernels.numba.coder.{name}", (1, 1))
     *maps, code = container.unpack(stream).codes
     with threads(count):
         assert smvq_torch.encode(image, quality=85, model=SECOND) == [stream]
@@ -166,12 +166,12 @@ def test_threads_that_share_one_pictures_waves(count, monkeypatch):
 
 
 def test_chroma_planes_with_codes_of_their_own_are_read_at_once(monkeypatch):
-    monkeypatch.setattr("smvq_torch._legacy.learned.generation.LANE_PIXELS", 4096)
+    monkeypatch.setattr("smvq_torch.learned.frozen.generation.LANE_PIXELS", 4096)
     with threads(1):
         [stream] = smvq_torch.encode(photo("astronaut", 90, 150), quality=95, model=SECOND)
         [pixels] = smvq_torch.decode(stream)
     *others, last = container.unpack(stream).codes
-    with threads(2), mock.patch("smvq_torch._legacy.learned.planes.pipeline_waves", wraps=pipeline_waves) as pipeline:
+    with threads(2), mock.patch("smvq_torch.learned.frozen.planes.pipeline_waves", wraps=pipeline_waves) as pipeline:
         assert torch.equal(smvq_torch.decode(stream)[0], pixels)
         with pytest.raises(smvq_torch.StreamError, match="ends before"):
             smvq_torch.decode(altered(stream, codes=(*others, last[:-40])))

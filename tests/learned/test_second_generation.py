@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import smvq_torch
 from smvq_torch import ModelError, OptionError, StreamError
-from smvq_torch._legacy.learned.model import learned_model
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.alpha import pack_alpha
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned import encoder
+from smvq_torch.learned.frozen.model import learned_model
 from smvq_torch.learned.planning import choices
 from smvq_torch.learned.planning.header import unpack_codes
 from smvq_torch.models.store import bundled_model
@@ -125,7 +125,7 @@ def test_planes_downscale_only_where_little_is_lost():
 def test_only_a_large_picture_pays_for_lanes(monkeypatch):
     image = photo("astronaut", 64, 96)
     [one] = smvq_torch.encode(image)
-    monkeypatch.setattr("smvq_torch._legacy.learned.generation.LANE_PIXELS", 2048)
+    monkeypatch.setattr("smvq_torch.learned.frozen.generation.LANE_PIXELS", 2048)
     with threads(2):
         [several] = smvq_torch.encode(image)
     assert (plan_of(one).lanes, plan_of(several).lanes) == (1, 3)

@@ -8,8 +8,8 @@ import smvq_torch
 from smvq_torch.bitstream import container
 from smvq_torch.learned import encoder
 from smvq_torch.learned.planning import choices
+from smvq_torch.learned.training.blocks.float_model import FloatThird
 from smvq_torch.training import BlockArchitecture
-from smvq_torch.training.blocks.float_model import FloatThird
 
 from executing import agree, executing, launched, outcome
 from helpers import altered, noise, photo, python, same

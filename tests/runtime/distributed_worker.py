@@ -9,8 +9,8 @@ import torch
 import smvq_torch
 from smvq_torch._runtime.devices import distributed
 from smvq_torch.cli import run
+from smvq_torch.learned.training.blocks import trainer
 from smvq_torch.training import Architecture, lbg, train_learned, train_predictor
-from smvq_torch.training.blocks import trainer
 
 photos, out = map(Path, sys.argv[1:])
 for turn in range(3):  # with no group of the script's own

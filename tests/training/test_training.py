@@ -7,13 +7,13 @@ from PIL import Image
 
 import smvq_torch
 from smvq_torch import SmvqWarning, TrainingError
-from smvq_torch._legacy.learned.model import parse_learned
-from smvq_torch._legacy.training.float_model import FloatModel
 from smvq_torch.evaluation import psnr
+from smvq_torch.learned.frozen.model import parse_learned
+from smvq_torch.learned.training.drawn import drawn_picture
+from smvq_torch.learned.training.frozen.float_model import FloatModel
 from smvq_torch.models.store import bundled_model, load_model
 from smvq_torch.training import Architecture, train_codebook, train_learned, train_predictor
 from smvq_torch.training.checkpoint import Checkpoint
-from smvq_torch.training.learned.drawn import drawn_picture
 
 from helpers import PUBLISHED, ROOT, photo, pil, same
 

@@ -1,0 +1,188 @@
+"""A codebook's predictors and bases in floating point. Each round moves them by one step of Newton's method.
+
+The curvature of that step is summed over the rounds, and slowly forgotten, so each round refines what the earlier
+ones found.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from smvq_torch.learned.blocks import constants as c
+from smvq_torch.learned.blocks.model import PREDICTION_SHIFTS, Codebook, scaled_bases
+from smvq_torch.learned.training.blocks.network import Sizes
+
+_RIDGE = 3e-4  # of the contexts' mean energy: it keeps weights small, and so precise in 8 bits
+_TURN_DAMPING = 10.0
+_LEAST_CURVATURE = 0.02  # of what a pair of basis vectors would have if their variances were far apart
+_NOISE = 0.05  # in squared steps: the error that is left in a coefficient that is sent
+_DEAD_ZONE, _DEAD_ZONE_EDGE = 0.62, 0.08  # in steps: where a coefficient starts to be sent, and how gradually
+_BASIS_SCALE = 2.0 ** (c.BASIS_BITS + c.ROW_SCALE_BITS)
+
+
+def _solved(matrices: Tensor, right: Tensor) -> Tensor:
+    """One system at a time, since MKL's batched solver fails on large ones after `torch.set_num_threads`."""
+    return torch.stack(list(map(torch.linalg.solve, matrices, right)))
+
+
+class Damping(NamedTuple):
+    """What holds a mode back. It has thousands of weights, and a round may show it only a few blocks."""
+
+    rounds: float  # for about so long, the curvature that earlier blocks gave it lasts
+    blocks: float  # and it has the curvature of so many usual blocks besides
+
+    def curvature(self, running: Tensor, new: Tensor, blocks: int) -> Tensor:
+        """Add a round's curvature, which came from this many blocks, to the running sum. Returns what to divide by."""
+        running.mul_(1 - 1 / self.rounds).add_(new)
+        return running + new.sum(0) * (self.blocks / blocks)
+
+
+def sent_magnitudes(coefficients: Tensor) -> Tensor:
+    """About the magnitude that the trellis would send, in half steps."""
+    magnitudes = coefficients.abs()
+    return 2 * magnitudes * torch.sigmoid((magnitudes - _DEAD_ZONE) / _DEAD_ZONE_EDGE)
+
+
+def _spans(mode: Tensor) -> Iterator[tuple[int, slice]]:
+    """The blocks of each mode that has any. They are sorted by mode."""
+    start = 0
+    for number, count in enumerate(torch.bincount(mode).tolist()):
+        if count:
+            yield number, slice(start, start + count)
+        start += count
+
+
+def by_mode(matrices: Tensor, mode: Tensor, vectors: Tensor) -> Tensor:
+    """Each vector times its own mode's matrix."""
+    results = vectors.new_empty(len(vectors), matrices.shape[1])
+    for number, span in _spans(mode):
+        torch.mm(vectors[span], matrices[number].T, out=results[span])
+    return results
+
+
+def _sums_by_mode(modes: int, mode: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """For each mode, the sum of its blocks' outer products."""
+    sums = left.new_zeros(modes, left.shape[1], right.shape[1])
+    for number, span in _spans(mode):
+        torch.mm(left[span].T, right[span], out=sums[number])
+    return sums
+
+
+class Modes(nn.Module):
+    """Each basis spans the whole band. The model file keeps only its first vectors."""
+
+    predictors: Tensor
+    bases: Tensor
+    predictor_curvature: Tensor
+    basis_curvature: Tensor
+
+    def __init__(self, sizes: Sizes) -> None:
+        super().__init__()
+        modes, frequencies, context = sizes.modes, sizes.band**2, c.CONTEXT_SIDES * sizes.band
+        self.coefficients = sizes.coefficients
+        squares = torch.arange(sizes.band).square()
+        lowest_first = torch.eye(frequencies)[(squares[:, None] + squares).flatten().argsort(stable=True)]
+        self.register_buffer("predictors", torch.zeros(modes, frequencies, context))
+        self.register_buffer("bases", lowest_first.repeat(modes, 1, 1))
+        self.register_buffer("predictor_curvature", torch.zeros(modes, context, context))
+        self.register_buffer("basis_curvature", torch.zeros(modes, sizes.coefficients, frequencies))
+
+    def start_predictors(self, context: Tensor, spectrum: Tensor, weight: Tensor) -> None:
+        """Every mode gets the one predictor that suits all blocks best."""
+        weighted = (context * weight[:, None]).double()
+        products = weighted.T @ context.double()
+        self.predictors[:] = torch.linalg.solve(products + _ridge(products), weighted.T @ spectrum.double()).T
+
+    def move_predictors(self, mode: Tensor, context: Tensor, errors: Tensor, weight: Tensor, damping: Damping) -> None:
+        """Weighted least squares."""
+        weighted, modes = context * weight[:, None], len(self.bases)
+        products = _sums_by_mode(modes, mode, weighted, context)
+        ridge = _ridge(products)
+        pull = _sums_by_mode(modes, mode, weighted, errors) - ridge @ self.predictors.mT
+        curvature = damping.curvature(self.predictor_curvature, products + ridge, len(mode))
+        self.predictors += _solved(curvature.double(), pull.double()).mT
+
+    def start_bases(self, mode: Tensor, residuals: Tensor, weight: Tensor) -> None:
+        """Each mode's Karhunen-Loève transform. The fewer its blocks, the more it is drawn towards the DCT."""
+        modes, frequencies = self.bases.shape[:2]
+        products = _sums_by_mode(modes, mode, residuals * weight[:, None], residuals)
+        counts = torch.bincount(mode, minlength=modes)[:, None, None]
+        diagonal, usual = products.diagonal(dim1=1, dim2=2), products.sum(0).diagonal() / len(mode)
+        trust = counts / (counts + frequencies)
+        products = trust * products + (1 - trust) * (diagonal + usual).diag_embed()
+        self.bases.copy_(torch.linalg.eigh(products).eigenvectors.flip(2).mT)
+
+    def turn_bases(self, mode: Tensor, coefficients: Tensor, expected: Tensor, worth: Tensor, damping: Damping) -> None:
+        """Turn each pair of basis vectors so that less energy falls where little is expected.
+
+        `expected` has the mean magnitudes, in half steps, of the coefficients that can be sent.
+        """
+        modes, frequencies, count = *self.bases.shape[:2], self.coefficients
+        variances = (expected.square() + sent_magnitudes(coefficients[:, :count]).square()) / 8
+        prices = worth[:, None] / (1 + variances / _NOISE)  # of a little more energy in each coefficient
+        prices = torch.cat([prices, worth[:, None].expand(-1, frequencies - count)], 1)
+        pulls = _sums_by_mode(modes, mode, prices * coefficients, coefficients)
+        loads = _sums_by_mode(modes, mode, prices, coefficients.square())
+        diagonal, swapped = loads.diagonal(dim1=1, dim2=2), (loads + loads.mT)[:, :count]
+        curvature = (swapped - diagonal[:, :count, None] - diagonal[:, None]).clamp_min(_LEAST_CURVATURE * swapped)
+        curvature = damping.curvature(self.basis_curvature, curvature, len(mode))
+        angles = torch.zeros_like(self.bases)
+        angles[:, :count] = (pulls.mT - pulls)[:, :count] / (curvature + _TURN_DAMPING)
+        angles[:, count:, :count] = -angles[:, :count, count:].mT
+        identity = torch.eye(frequencies, device=angles.device)
+        turned = _solved(identity - angles / 2, self.bases + angles @ self.bases / 2)  # Cayley's rotation
+        self.bases.copy_(turned)
+
+    def export(self) -> dict[str, np.ndarray]:
+        predictors, bases = self.predictors.cpu().double(), self.bases[:, : self.coefficients].cpu()
+        shifts = torch.log2(126 / predictors.abs().amax((0, 2)).clamp_min(1e-9)).floor().clamp(*PREDICTION_SHIFTS)
+        # Neighbouring samples are alike, so each weight's rounding error is handed on to the next.
+        running = (predictors * 2 ** shifts[:, None]).cumsum(2).round()
+        rows = (bases * (127 / bases.abs().amax(2, keepdim=True))).round()
+        return {
+            "predictors": F.pad(running, (1, 0)).diff(dim=2).clamp(-127, 127).numpy().astype(np.int8),
+            "prediction_shifts": shifts.numpy().astype(np.uint8),
+            "bases": rows.numpy().astype(np.int8),
+            "row_scales": (_BASIS_SCALE / rows.norm(dim=2)).round().numpy().astype(np.uint16),
+        }
+
+    def restore(self, codebook: Codebook) -> None:
+        self.predictors.copy_(torch.from_numpy(codebook.predictors / 2.0 ** codebook.prediction_shifts[:, None]))
+        rows = torch.from_numpy(scaled_bases(codebook.bases, codebook.row_scales) / _BASIS_SCALE)
+        whole, triangle = torch.linalg.qr(rows.mT, mode="complete")
+        whole[:, :, : self.coefficients] *= triangle.diagonal(dim1=1, dim2=2).sign()[:, None]
+        self.bases.copy_(whole.mT)
+
+
+def _ridge(products: Tensor) -> Tensor:
+    energy = products.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    return (_RIDGE * energy + 1e-6) * torch.eye(products.shape[-1], device=products.device)
+
+
+def first_modes(spectrum: Tensor, band: int, modes: int) -> Tensor:
+    """Sort blocks into equal classes, by the direction of their gradients and by where in the block those lie."""
+    dct = torch.from_numpy(c.dct_matrix(band)).to(spectrum) / 2**c.DCT_BITS
+    blocks = dct.T @ spectrum.unflatten(1, (band, band)) @ dct
+    down, across = blocks.diff(dim=1), blocks.diff(dim=2)
+    down, across = down[:, :, 1:] + down[:, :, :-1], across[:, 1:] + across[:, :-1]
+    tensor = torch.stack([across**2 - down**2, 2 * across * down, across**2 + down**2], 1)
+    tensor = tensor / (tensor[:, 2:].mean((2, 3), keepdim=True) + 1e-9)
+    features = torch.cat([5 * tensor[:, :2].mean((2, 3)), F.adaptive_avg_pool2d(tensor, 3).flatten(1) / 2], 1)
+    labels = torch.zeros(len(blocks), dtype=torch.int64, device=blocks.device)
+
+    def split(members: Tensor, first: int, count: int) -> None:
+        if count == 1 or len(members) < 2:
+            labels[members] = first
+            return
+        centred = features[members] - features[members].mean(0)
+        order = members[(centred @ torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -1]).argsort()]
+        edge = len(order) * (count // 2) // count
+        split(order[:edge], first, count // 2)
+        split(order[edge:], first + count // 2, count - count // 2)
+
+    split(torch.arange(len(blocks), device=blocks.device), 0, modes)
+    return labels
