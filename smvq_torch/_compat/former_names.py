@@ -34,7 +34,8 @@ _MOVED = {
     "training.learned.float_model": "learned.training.frozen.float_model",
     "training.learned.train": "training.learned_model",
     "training.legacy": "learned.training.frozen",
-    "training.vector_quantiser": "training.linde_buzo_gray",
+    "training.linde_buzo_gray": "clustering.linde_buzo_gray",
+    "training.vector_quantiser": "clustering.linde_buzo_gray",
     "version": "_version",
 }
 

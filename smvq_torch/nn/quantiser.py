@@ -284,7 +284,7 @@ class SideMatchVQ(nn.Module):
             ImageError: `x` has a wrong shape, type or device.
             TrainingError: It has fewer distinct blocks than there are codewords, or holds NaN.
         """
-        from smvq_torch.training.linde_buzo_gray import lbg
+        from smvq_torch.clustering.linde_buzo_gray import lbg
 
         vectors = self._blocks(x).detach().flatten(0, 2)
         if not isinstance(self.sync, bool):  # LBG itself is shared between all processes or none

@@ -13,6 +13,7 @@ from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import DeviceLike
 from smvq_torch._runtime.files import PathLike
 from smvq_torch.api import create_codec
+from smvq_torch.clustering.linde_buzo_gray import lbg
 from smvq_torch.errors import OptionError, SmvqWarning, TrainingError
 from smvq_torch.methods.common.model import KINDS, OPEN_FORMAT
 from smvq_torch.methods.common.published import Published
@@ -25,7 +26,6 @@ from smvq_torch.side_match.dct import ac_coefficients
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.states import BLOCK_SIZES, FAST_BLOCK, StateFunction
 from smvq_torch.training.data import Source, check_counts, load_pictures, planes_by_kind, sample_blocks, sample_planes
-from smvq_torch.training.linde_buzo_gray import lbg
 from smvq_torch.training.run import Run, TrainingResult
 from smvq_torch.training.statistics import StatisticsTrainer
 

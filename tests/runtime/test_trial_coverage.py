@@ -12,7 +12,7 @@ import torch
 import smvq_torch
 from smvq_torch._runtime.triton import trial
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
-from smvq_torch.training import assignment
+from smvq_torch.clustering import assignment
 
 from executing import Fault, Mode, executing
 from helpers import ROOT, noise, photo

@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smvq_torch import TrainingError
+from smvq_torch.clustering import assignment, cell_sums
 from smvq_torch.side_match.blocks import to_blocks
-from smvq_torch.training import assignment, cell_sums, lbg
+from smvq_torch.training import lbg
 
 from helpers import photo, threads
 

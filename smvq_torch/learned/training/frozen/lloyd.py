@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import CPU, HOST_FLOATS
 from smvq_torch.bitstream.fixed_point import normalise
+from smvq_torch.clustering.linde_buzo_gray import lbg
 from smvq_torch.learned.frozen import entry_tables
 from smvq_torch.learned.frozen.entry_tables import BUCKETS, GAINS, TOKENS, EntryTables
 from smvq_torch.learned.frozen.shifts import BASIS_BITS
@@ -17,7 +18,6 @@ from smvq_torch.learned.frozen.wiring import AREA
 from smvq_torch.learned.scales import BLOCK, HALF_STEP, STEP
 from smvq_torch.learned.training.frozen.weighting import dct_rows
 from smvq_torch.learned.trellis import NEXT_STATE
-from smvq_torch.training.linde_buzo_gray import lbg
 
 FLOOR = 0.05  # the variance under which a coefficient is not worth coding
 LEAST_LOG_VARIANCE, MOST_LOG_VARIANCE = math.log(0.002), math.log(2000)

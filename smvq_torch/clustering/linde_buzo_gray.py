@@ -5,8 +5,8 @@ from torch import Tensor
 
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import CPU, usable_device, working_device
+from smvq_torch.clustering.assignment import CHUNK, Partition, choose_assignment
 from smvq_torch.errors import TrainingError
-from smvq_torch.training.assignment import CHUNK, Partition, choose_assignment
 
 _SPLIT_ITERATIONS = 3
 _SAMPLE_ITERATIONS, _SAMPLE_PAYS = 12, 2  # at the full size, where there are over so many times a sample's vectors

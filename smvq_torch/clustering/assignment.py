@@ -50,7 +50,7 @@ def _by_product(vectors: Tensor, codebook: Tensor) -> Tensor:
 
 
 def _by_kernel(vectors: Tensor, codebook: Tensor) -> Tensor:
-    from smvq_torch.training.assignment_kernel import assign
+    from smvq_torch.clustering.assignment_kernel import assign
 
     return assign(vectors, codebook)
 
@@ -88,7 +88,7 @@ def _in_chunks(nearest: Callable[[Tensor, Tensor], Tensor], fused: bool, vectors
 
 
 def _on_numba(vectors: Tensor, centre: Tensor) -> Partition:
-    from smvq_torch.training.cell_sums import BoundedSearch
+    from smvq_torch.clustering.cell_sums import BoundedSearch
 
     if not len(vectors):
         return _in_chunks(_by_product, False, vectors, centre)
