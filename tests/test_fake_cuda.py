@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 import smvq_torch
 from smvq_torch._runtime.devices import transfer
 from smvq_torch.bitstream import container
-from smvq_torch.bitstream.symbols import Reader, Writer
+from smvq_torch.entropy.table_coding import Reader, Writer
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned.frozen import planes
 from smvq_torch.methods import ie_smvq

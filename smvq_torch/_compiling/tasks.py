@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from smvq_torch.api import create_codec
-from smvq_torch.bitstream.paired import open_lanes
+from smvq_torch.entropy.coders.paired_rans import open_lanes
 from smvq_torch.images.pattern import pattern
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS

@@ -7,8 +7,8 @@ import numpy as np
 
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel
-from smvq_torch.bitstream.symbols import Reader, Writer, read_run
-from smvq_torch.bitstream.tables import TableSet, make_table_set
+from smvq_torch.entropy.models.tables import TableSet, make_table_set
+from smvq_torch.entropy.table_coding import Reader, Writer, read_run
 from smvq_torch.errors import StreamError
 
 _LONGEST = 255  # a run of this length is followed by another run, not by an error

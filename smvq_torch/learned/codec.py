@@ -13,8 +13,8 @@ from smvq_torch._runtime.devices.choice import CPU, working_device
 from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.bitstream.fixed_point import TOTAL
 from smvq_torch.codec import IDLE_STATE_BYTES, Codec, expect_codes, packed
+from smvq_torch.entropy.fixed_point import TOTAL
 from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned import exact, mosaic, trial

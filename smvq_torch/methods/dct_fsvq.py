@@ -17,7 +17,7 @@ from torch import Tensor
 from smvq_torch._runtime.devices.transfer import Array, checked
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.numba.jit import i64, kernel, u32
-from smvq_torch.bitstream.tables import TableSet
+from smvq_torch.entropy.models.tables import TableSet
 from smvq_torch.errors import ModelError
 from smvq_torch.methods import plain
 from smvq_torch.methods.common.given import GivenSymbols
@@ -31,7 +31,7 @@ from smvq_torch.options import thousandths
 from smvq_torch.side_match import dct
 from smvq_torch.side_match.distortions import squared_distances
 from smvq_torch.side_match.edge_states import state_blocks
-from smvq_torch.side_match.entropy import RankCode, Readers, SymbolOrder, Writers
+from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import Schedule, Size
 from smvq_torch.side_match.states import ABSENT, COMPLEX, DIAGONAL, HORIZONTAL, SHADE, VERTICAL, Search, StateFunction

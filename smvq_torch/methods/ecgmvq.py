@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smvq_torch.bitstream.fixed_point import LENGTH_UNIT
+from smvq_torch.entropy.fixed_point import LENGTH_UNIT
 from smvq_torch.methods import plain
 from smvq_torch.methods.common.bundled import bundled_parts
 from smvq_torch.methods.common.model import rank_lengths

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import Array, checked
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.bitstream.symbols import ReaderGroup
-from smvq_torch.bitstream.tables import TableSet
+from smvq_torch.entropy.models.tables import TableSet
+from smvq_torch.entropy.table_coding import ReaderGroup
 from smvq_torch.errors import OptionError
 from smvq_torch.methods import plain
 from smvq_torch.methods.common import indicators
@@ -29,8 +29,8 @@ from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.side_match.costs import corner_side_match
 from smvq_torch.side_match.distortions import squared_distances
-from smvq_torch.side_match.entropy import HostReaders, HostWriters, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.loop import run_waves
+from smvq_torch.side_match.plane_codes import HostReaders, HostWriters, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend, StateCoder
 from smvq_torch.side_match.schedule import Schedule
 from smvq_torch.side_match.states import FAST_BLOCK, FORBIDDEN, Search

@@ -25,7 +25,7 @@ from smvq_torch.prior.context import IN_PICTURE
 from smvq_torch.prior.integer import PARABOLA, IntegerPrior, read_prior
 from smvq_torch.prior.network import Design
 from smvq_torch.prior.protocol import CODERS, PriorCoder
-from smvq_torch.side_match.entropy import RankCode, Readers, SymbolOrder, Writers
+from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import Schedule
 
@@ -52,7 +52,7 @@ def _prior(model: Model, kind: str) -> IntegerPrior:
 
 
 class _Codes:
-    """See `entropy.Writers` and `entropy.Readers`. A plane's code is made or read whole, so this only holds them."""
+    """See `plane_codes.Writers` and `plane_codes.Readers`. A plane's code is made or read whole, so this only holds them."""
 
     def __init__(self, codes: Sequence[bytes] = ()) -> None:
         self.codes = list(codes)

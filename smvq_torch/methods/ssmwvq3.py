@@ -31,7 +31,7 @@ from smvq_torch.models.store import Model
 from smvq_torch.options import Options, thousandths
 from smvq_torch.side_match.costs import cost_tables, turned, whole_weighted_side_match
 from smvq_torch.side_match.distortions import squared_distances
-from smvq_torch.side_match.entropy import RankCode, Readers, SymbolOrder, Writers
+from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import DOWN, LEFT, RIGHT, UP, Schedule, Size
 from smvq_torch.side_match.states import NEAREST, StateFunction

@@ -11,7 +11,7 @@ from smvq_torch.methods.common.published import Published
 from smvq_torch.methods.common.super_codebook import SuperCodebook
 from smvq_torch.methods.common.symbols import ALL_SLOTS, CodedBlocks
 from smvq_torch.side_match.distortions import squared_distances
-from smvq_torch.side_match.entropy import RankCode, Readers, SymbolOrder, Writers
+from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import Schedule
 from smvq_torch.symbols import Symbols

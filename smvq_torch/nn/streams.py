@@ -9,8 +9,8 @@ from smvq_torch._runtime.limits import check_size
 from smvq_torch._runtime.numba.jit import i64, kernel
 from smvq_torch._runtime.numba.simd import bit_length
 from smvq_torch.bitstream.container import Cursor, varint
-from smvq_torch.bitstream.samples import binary
-from smvq_torch.bitstream.samples.binary import Coder, code_bit
+from smvq_torch.entropy.coders import binary
+from smvq_torch.entropy.coders.binary import Coder, code_bit
 from smvq_torch.errors import ModelError, StreamError
 
 MAGIC, VERSION = b"SMVT", 1

@@ -15,12 +15,12 @@ from torch import Tensor
 from smvq_torch._runtime.devices import transfer
 from smvq_torch._runtime.devices.transfer import Array, as_tensor, upload
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.bitstream.fixed_point import log2_table
-from smvq_torch.prior import range_coder
+from smvq_torch.entropy.coders import range_coder
+from smvq_torch.entropy.coders.range_coder import MOST_TOTAL
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.prior.context import Grids, Shape
 from smvq_torch.prior.integer import FLAG, LOGIT_BITS, PARABOLA, Dense, IntegerPrior, spare_bits
 from smvq_torch.prior.network import ACTIVATION_LIMIT, EMBEDDING, add_copies
-from smvq_torch.prior.range_coder import MOST_TOTAL
 from smvq_torch.side_match.states import StateFunction
 from smvq_torch.side_match.torch.search import codewords_of, rows_at_once
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import Array
-from smvq_torch.side_match.entropy import Readers, Writers
 from smvq_torch.side_match.loop import State, Symbols, WaveCoder
+from smvq_torch.side_match.plane_codes import Readers, Writers
 from smvq_torch.side_match.schedule import Schedule, Size
 from smvq_torch.side_match.states import FAST_BLOCK, Search, StateFunction
 

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from smvq_torch.api import create_codec
-from smvq_torch.bitstream.fixed_point import code_lengths, normalise
-from smvq_torch.bitstream.symbols import Writer
-from smvq_torch.bitstream.tables import TableSet
+from smvq_torch.entropy.fixed_point import code_lengths, normalise
+from smvq_torch.entropy.models.tables import TableSet
+from smvq_torch.entropy.table_coding import Writer
 from smvq_torch.methods.common.model import MOST_TRAINED_RANKS, RATE_WEIGHTS, block_size, codebook_size, rank_name
 from smvq_torch.methods.common.published import Published
 from smvq_torch.methods.common.super_codebook import super_codebook_of
 from smvq_torch.models.store import Model
 from smvq_torch.side_match.distortions import gradient_match
-from smvq_torch.side_match.entropy import HostWriters
 from smvq_torch.side_match.loop import run_waves
+from smvq_torch.side_match.plane_codes import HostWriters
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import grid_of, schedule_for
 from smvq_torch.side_match.states import FAST_BLOCK, Search

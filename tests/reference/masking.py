@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 
 FULL = 1 << 15
 

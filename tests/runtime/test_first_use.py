@@ -22,7 +22,7 @@ from helpers import ROOT, python
 
 pytestmark = pytest.mark.slow
 
-COMPILE = "from smvq_torch.bitstream.symbols import *; best_table(np.zeros((1, 2), np.int32), NO_SYMBOLS); "
+COMPILE = "from smvq_torch.entropy.table_coding import *; best_table(np.zeros((1, 2), np.int32), NO_SYMBOLS); "
 COUNT_HITS = "print(sum(best_table.stats.cache_hits.values()))"
 
 

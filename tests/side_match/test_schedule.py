@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smvq_torch.bitstream.fixed_point import TOTAL, exp2_table, log2_table, normalise
+from smvq_torch.entropy.fixed_point import TOTAL, exp2_table, log2_table, normalise
 from smvq_torch.side_match.schedule import schedule_for
 
 GRIDS = st.lists(st.tuples(st.integers(1, 9), st.integers(1, 9)), min_size=1, max_size=4).map(tuple)

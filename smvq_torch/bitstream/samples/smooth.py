@@ -23,7 +23,7 @@ from smvq_torch._runtime.numba.simd import (
     subtract,
     times,
 )
-from smvq_torch.bitstream.samples.binary import (
+from smvq_torch.entropy.coders.binary import (
     EVEN,
     NUMBER_CONTEXTS,
     READING,

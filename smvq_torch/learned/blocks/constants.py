@@ -5,7 +5,7 @@ A quantity with `N_BITS` counts units of 2**-N_BITS.
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import TOTAL, exp2_table
+from smvq_torch.entropy.fixed_point import TOTAL, exp2_table
 from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
 
 # A plane is cut into superblocks. A superblock is one block, or four quarters, each of which is one block or four.

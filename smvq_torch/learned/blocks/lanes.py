@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from smvq_torch._runtime.threads.pool import parallel_map
-from smvq_torch.bitstream.fixed_point import code_lengths
-from smvq_torch.bitstream.paired import write_steps
+from smvq_torch.entropy.coders.paired_rans import write_steps
+from smvq_torch.entropy.fixed_point import code_lengths
 from smvq_torch.learned.blocks.efforts import lanes_for
 from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.scales import LOG_BITS

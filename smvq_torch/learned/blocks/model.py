@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import TOTAL
+from smvq_torch.entropy.fixed_point import TOTAL
 from smvq_torch.errors import ModelError
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.plan import Calibration

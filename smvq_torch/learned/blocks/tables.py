@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.bitstream.fixed_point import code_lengths
+from smvq_torch.entropy.fixed_point import code_lengths
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import BlockModel, Codebook, scaled_bases
 from smvq_torch.learned.planning.tunes import share_of

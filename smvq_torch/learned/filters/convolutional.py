@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smvq_torch._runtime.devices.transfer import as_array
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.learned.filters import channels
 from smvq_torch.learned.layers import Layer, read_layer, read_stack
 from smvq_torch.learned.plan import Plan

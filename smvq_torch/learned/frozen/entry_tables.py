@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import code_lengths
+from smvq_torch.entropy.fixed_point import code_lengths
 from smvq_torch.learned.filters.convolutional import Convolutional
 from smvq_torch.learned.frozen.shifts import BASIS_BITS, MEAN_BITS
 from smvq_torch.learned.frozen.wiring import FEATURE_HINT

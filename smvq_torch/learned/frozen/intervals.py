@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import i64, kernel
-from smvq_torch.bitstream import rans
-from smvq_torch.bitstream.rans import put, reciprocal
+from smvq_torch.entropy.coders import rans
+from smvq_torch.entropy.coders.rans import put, reciprocal
 
 
 @kernel

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.bitstream.fixed_point import TOTAL
+from smvq_torch.entropy.fixed_point import TOTAL
 from smvq_torch.errors import ModelError
 from smvq_torch.learned.filters.convolutional import read_convolutional
 from smvq_torch.learned.frozen import entry_tables

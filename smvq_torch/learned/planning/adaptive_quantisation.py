@@ -9,7 +9,7 @@ import numpy as np
 
 from smvq_torch._runtime.devices.transfer import checked
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.learned.plan import AQ_CELL, AQ_MAP_LIMIT, AQ_MAP_ZERO
 from smvq_torch.learned.planning.tunes import SHARE_BITS, Masking, share_of
 from smvq_torch.learned.scales import LOG_BITS, rounded

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.errors import OptionError
 from smvq_torch.learned.scales import MAX_STEP, MIN_STEP, STEP_SCALE_BITS
 

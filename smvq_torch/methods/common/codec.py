@@ -12,9 +12,9 @@ from smvq_torch._runtime.backends import resolve_backend
 from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch._runtime.devices.transfer import Array
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.bitstream.fixed_point import TOTAL
-from smvq_torch.bitstream.symbols import Writer
 from smvq_torch.codec import Codec, expect_codes, packed
+from smvq_torch.entropy.fixed_point import TOTAL
+from smvq_torch.entropy.table_coding import Writer
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.images.picture import Picture
 from smvq_torch.methods.common.given import GivenSymbols
@@ -24,7 +24,7 @@ from smvq_torch.methods.common.symbols import CodedBlocks, last_codewords
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.side_match.colour import chroma_size
-from smvq_torch.side_match.entropy import HostReaders, HostWriters, Readers, Writers
+from smvq_torch.side_match.plane_codes import HostReaders, HostWriters, Readers, Writers
 from smvq_torch.side_match.protocol import Backend, DeviceEntropy, PlaneLike
 from smvq_torch.side_match.schedule import Schedule, Size, grid_of, schedule_for
 from smvq_torch.side_match.states import BLOCK_SIZES, FAST_BLOCK

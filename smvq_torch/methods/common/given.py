@@ -12,7 +12,7 @@ from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import Array
 from smvq_torch.errors import SymbolError
-from smvq_torch.side_match.entropy import RankCode, SymbolOrder, Writers
+from smvq_torch.side_match.plane_codes import RankCode, SymbolOrder, Writers
 from smvq_torch.side_match.schedule import Grid, Schedule, Size, grid_of
 from smvq_torch.symbols import Symbols
 
@@ -70,7 +70,7 @@ def given_plane(symbols: Symbols, name: str, block: int, size: Size | None = Non
 
 
 class GivenSymbols:
-    """See `entropy.Readers`. Whatever it is asked for goes to `writers` too."""
+    """See `plane_codes.Readers`. Whatever it is asked for goes to `writers` too."""
 
     def __init__(self, planes: Sequence[GivenPlane], schedule: Schedule, writers: Writers | None) -> None:
         self.planes, self.schedule, self.writers = planes, schedule, writers

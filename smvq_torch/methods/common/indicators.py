@@ -7,8 +7,8 @@ A block's *place* is its rank in the state codebook if its indicator is 1, and e
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import i64, inline, kernel, u32, u64
-from smvq_torch.bitstream.symbols import read_symbol
-from smvq_torch.bitstream.tables import TableSet
+from smvq_torch.entropy.models.tables import TableSet
+from smvq_torch.entropy.table_coding import read_symbol
 
 
 @inline

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import TOTAL, code_lengths, normalise
+from smvq_torch.entropy.fixed_point import TOTAL, code_lengths, normalise
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.models.store import Model, bundled_model, made_for_another_method
 from smvq_torch.options import thousandths

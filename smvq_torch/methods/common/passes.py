@@ -4,8 +4,8 @@ from smvq_torch._runtime.devices.transfer import Array
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.methods.common.symbols import ALL_SLOTS, CodedBlocks
 from smvq_torch.options import thousandths
-from smvq_torch.side_match.entropy import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.loop import run_waves
+from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import Schedule
 from smvq_torch.side_match.states import NEAREST, NO_ESCAPE, Search, StateFunction

@@ -7,7 +7,7 @@ import numpy as np
 
 from smvq_torch._runtime.devices.transfer import Array
 from smvq_torch.methods.common.symbols import CodedBlocks
-from smvq_torch.side_match.entropy import RankCode, Readers, SymbolOrder, Writers
+from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend, Coded
 from smvq_torch.side_match.schedule import Schedule
 from smvq_torch.side_match.states import NEAREST, Search, StateFunction

@@ -8,7 +8,7 @@ import numpy as np
 from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch._runtime.devices.transfer import Array, checked
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.bitstream.fixed_point import LENGTH_UNIT
+from smvq_torch.entropy.fixed_point import LENGTH_UNIT
 from smvq_torch.errors import OptionError
 from smvq_torch.methods.common.index_tables import SIDE_NAMES, ranks_of
 from smvq_torch.methods.common.model import rank_lengths, rank_name
@@ -20,7 +20,7 @@ from smvq_torch.methods.common.symbols import CodedBlocks
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options, thousandths
 from smvq_torch.side_match.distortions import Distortion
-from smvq_torch.side_match.entropy import RankCode, Readers, Writers
+from smvq_torch.side_match.plane_codes import RankCode, Readers, Writers
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import SIDES, Schedule
 from smvq_torch.side_match.states import NEAREST, Search, StateFunction

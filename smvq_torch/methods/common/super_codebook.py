@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.bitstream.tables import TableSet, make_table_set
+from smvq_torch.entropy.models.tables import TableSet, make_table_set
 from smvq_torch.methods.common.model import rank_name, read_codebook, read_counts
 from smvq_torch.models.store import Model
 from smvq_torch.side_match.costs import cost_tables
 from smvq_torch.side_match.distortions import Distortion
-from smvq_torch.side_match.entropy import RankCode
+from smvq_torch.side_match.plane_codes import RankCode
 from smvq_torch.side_match.schedule import DOWN, LEFT, RIGHT, SIDES, UP
 from smvq_torch.side_match.states import StateFunction
 

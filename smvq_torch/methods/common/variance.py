@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.bitstream.fixed_point import exp2_table
+from smvq_torch.entropy.fixed_point import exp2_table
 
 INPUTS = 17
 HIDDEN_SHIFT, OUTPUT_SHIFT = 15, 16  # from each layer's sum to 1/32 of a doubling

@@ -1,4 +1,4 @@
-"""Reads a batch's rANS codes on the device, as `bitstream.symbols.Reader` would. A program owns one plane's code.
+"""Reads a batch's rANS codes on the device, as `entropy.table_coding.Reader` would. A program owns one plane's code.
 
 A damaged code reads on, within its own words, and gives symbols of its alphabet. Its cursor shows the damage, and the
 host reads the cursors once.
@@ -13,10 +13,11 @@ from torch import Tensor
 
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
-from smvq_torch.bitstream import rans, tables
-from smvq_torch.bitstream.symbols import ENDS_EARLY, ENDS_LATE
+from smvq_torch.entropy.coders import rans
+from smvq_torch.entropy.models import tables
+from smvq_torch.entropy.table_coding import ENDS_EARLY, ENDS_LATE
 from smvq_torch.errors import StreamError
-from smvq_torch.side_match.entropy import RankCode, SymbolOrder
+from smvq_torch.side_match.plane_codes import RankCode, SymbolOrder
 from smvq_torch.side_match.triton import runs
 from smvq_torch.side_match.triton.runs import (
     ESCAPED,
@@ -91,7 +92,7 @@ def _read_run(
 
 
 class DeviceReaders:
-    """See `side_match.entropy.Readers`."""
+    """See `side_match.plane_codes.Readers`."""
 
     def __init__(self, queue: DeviceQueue, codes: Sequence[bytes]) -> None:
         lengths = np.array([len(code) for code in codes])

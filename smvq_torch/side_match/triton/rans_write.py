@@ -1,4 +1,4 @@
-"""Writes a batch's rANS codes on the device, as `bitstream.symbols.Writer` would. A program owns one plane's code.
+"""Writes a batch's rANS codes on the device, as `entropy.table_coding.Writer` would. A program owns one plane's code.
 
 symbols ── _list_run, for each run ──> intervals, in order ── _write, from the last one back ──> words
 """
@@ -12,8 +12,8 @@ from smvq_torch._runtime.devices.transfer import Array
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Count, Pointer, Slice, Tile, gpu_helper, gpu_kernel
-from smvq_torch.bitstream import rans
-from smvq_torch.side_match.entropy import RankCode, SymbolOrder
+from smvq_torch.entropy.coders import rans
+from smvq_torch.side_match.plane_codes import RankCode, SymbolOrder
 from smvq_torch.side_match.triton import runs
 from smvq_torch.side_match.triton.runs import (
     ALL,
@@ -121,7 +121,7 @@ def _reciprocals(queue: DeviceQueue) -> Tensor:
 
 
 class DeviceWriters:
-    """See `side_match.entropy.Writers`. The passes wait until `finish`, which knows how much room each code needs."""
+    """See `side_match.plane_codes.Writers`. The passes wait until `finish`, which knows how much room each code needs."""
 
     def __init__(self, queue: DeviceQueue, planes: int) -> None:
         self.queue, self.planes, self.room = queue, planes, np.full(planes, STATE_WORDS)

@@ -9,10 +9,11 @@ from torch import Tensor
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
-from smvq_torch.bitstream import fixed_point, rans
-from smvq_torch.bitstream.symbols import NUMBER_SHIFT
-from smvq_torch.bitstream.tables import TableSet
-from smvq_torch.side_match.entropy import RankCode, SymbolOrder
+from smvq_torch.entropy import fixed_point
+from smvq_torch.entropy.coders import rans
+from smvq_torch.entropy.models.tables import TableSet
+from smvq_torch.entropy.table_coding import NUMBER_SHIFT
+from smvq_torch.side_match.plane_codes import RankCode, SymbolOrder
 from smvq_torch.side_match.schedule import Schedule
 
 # Which of a plane's blocks a run takes, and what it sends of each: all their symbols, or their escape flags, or the

@@ -14,7 +14,7 @@ from torch import Tensor
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import INTERPRETED, Pointer, Tile, gpu_helper, owner
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.learned.kernels.triton.arithmetic import fetch
 from smvq_torch.learned.kernels.triton.batch import Planes
 from smvq_torch.learned.scales import COLOUR

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from smvq_torch.bitstream.fixed_point import TOTAL
+from smvq_torch.entropy.fixed_point import TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.model import CENTROID_LIMIT, BlockModel
 from smvq_torch.learned.scales import STEP

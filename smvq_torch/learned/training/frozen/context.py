@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import upload
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.learned.frozen.entry_tables import FIRST_BASIS_TAG, MISSING, NO_BASIS_TAG
 from smvq_torch.learned.frozen.kernels.records import PlaneSet
 from smvq_torch.learned.frozen.layout import Settings

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import CPU, HOST_FLOATS
-from smvq_torch.bitstream.fixed_point import normalise
 from smvq_torch.clustering.linde_buzo_gray import lbg
+from smvq_torch.entropy.fixed_point import normalise
 from smvq_torch.learned.frozen import entry_tables
 from smvq_torch.learned.frozen.entry_tables import BUCKETS, GAINS, TOKENS, EntryTables
 from smvq_torch.learned.frozen.shifts import BASIS_BITS

@@ -9,7 +9,7 @@ from torch import Tensor
 from smvq_torch._runtime.devices.transfer import contiguous_array
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.threads.pool import parallel_map, thread_count
-from smvq_torch.bitstream.paired import check_ends, has_overrun, open_lanes
+from smvq_torch.entropy.coders.paired_rans import check_ends, has_overrun, open_lanes
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS, Effort
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding

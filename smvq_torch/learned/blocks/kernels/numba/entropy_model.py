@@ -25,7 +25,7 @@ from smvq_torch._runtime.numba.simd import (
     subtract,
     times,
 )
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, Record
 from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2, tile_product

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from smvq_torch._runtime.memory.pages import empty_pixels
 from smvq_torch._runtime.numba.jit import allocating, i64, kernel
-from smvq_torch.bitstream.paired import check_ends, has_overrun, open_lanes
+from smvq_torch.entropy.coders.paired_rans import check_ends, has_overrun, open_lanes
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import Packed, Plane, Superblocks
 from smvq_torch.learned.blocks.kernels.numba.coder import packed_model

@@ -25,7 +25,7 @@ from smvq_torch._runtime.numba.simd import (
     splat,
     splat_words,
 )
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE
 from smvq_torch.learned.scales import LOG_BITS
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, inline, kernel
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import LEAST_SPLIT_BITS, SPLIT_PENALTY_BITS
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding, cost_of_length

@@ -5,8 +5,8 @@ import numpy as np
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u64
 from smvq_torch._runtime.numba.records import local_copy
 from smvq_torch._runtime.numba.simd import count_above, load_words, never_inline, prefetch, splat, splat_words
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
-from smvq_torch.bitstream.paired import Cursor, slots, take_one, take_two
+from smvq_torch.entropy.coders.paired_rans import Cursor, slots, take_one, take_two
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import (
     CACHE_LINE,

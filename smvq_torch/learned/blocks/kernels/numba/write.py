@@ -4,8 +4,8 @@ import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel
 from smvq_torch._runtime.numba.simd import never_inline
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
-from smvq_torch.bitstream.paired import STEP_FIELDS
+from smvq_torch.entropy.coders.paired_rans import STEP_FIELDS
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
 from smvq_torch.learned.blocks.kernels.numba.buffers import (

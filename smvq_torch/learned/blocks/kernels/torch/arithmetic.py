@@ -5,7 +5,7 @@ from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import upload
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.learned.blocks.constants import WORD_LIMITS
 from smvq_torch.learned.scales import LOG_BITS
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import download, upload
-from smvq_torch.bitstream import paired
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.entropy.coders import paired_rans
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.torch.arithmetic import at, bit_length
 from smvq_torch.learned.blocks.kernels.torch.entropy_model import (
@@ -29,12 +29,12 @@ class LaneReader:
     """The lanes of several pictures. Each method takes the numbers of the lanes that it reads."""
 
     def __init__(self, codes: Sequence[Sequence[bytes]], device: torch.device) -> None:
-        data, cursors, self.ends = paired.open_lanes([code for lanes in codes for code in lanes])
+        data, cursors, self.ends = paired_rans.open_lanes([code for lanes in codes for code in lanes])
         counts = np.array(list(map(len, codes)))
         self.data, self.cursors = upload(data, device), upload(cursors, device)
         self.counts, self.firsts = upload(counts, device), upload(counts.cumsum() - counts, device)
         self.rows_before = 0  # of superblocks, in the planes that have been read
-        self.next_bytes = torch.arange(paired.STEP_BYTES, device=device)
+        self.next_bytes = torch.arange(paired_rans.STEP_BYTES, device=device)
 
     def lanes_of(self, blocks: BlockPlaces) -> Tensor:
         row = self.rows_before + blocks.row // c.SUPERBLOCK_UNITS
@@ -50,9 +50,9 @@ class LaneReader:
         state = (
             frequencies[:, 0] * (frequencies[:, 1] * (state >> 2 * PROBABILITY_BITS) + offsets[:, 1]) + offsets[:, 0]
         )
-        count = (paired.STATE_BITS - bit_length(state)) // 8
-        following = self.data[position.clamp_max(len(self.data) - paired.STEP_BYTES)[:, None] + self.next_bytes]
-        number = (following << 8 * self.next_bytes.flip(0)).sum(1) >> 8 * (paired.STEP_BYTES - count)
+        count = (paired_rans.STATE_BITS - bit_length(state)) // 8
+        following = self.data[position.clamp_max(len(self.data) - paired_rans.STEP_BYTES)[:, None] + self.next_bytes]
+        number = (following << 8 * self.next_bytes.flip(0)).sum(1) >> 8 * (paired_rans.STEP_BYTES - count)
         self.cursors[lanes] = torch.stack([state << 8 * count | number, position + count], 1)
 
     def symbol(self, lanes: Tensor, starts: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class LaneReader:
         return symbol
 
     def check_ends(self) -> None:
-        paired.check_ends(download(self.cursors).tolist(), self.ends)
+        paired_rans.check_ends(download(self.cursors).tolist(), self.ends)
 
 
 def _read_pair(common: Common, reader: LaneReader, lanes: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts, tables
 from smvq_torch.learned.blocks.kernels.torch import analysis, entropy_model

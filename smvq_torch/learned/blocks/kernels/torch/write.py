@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import checked, download
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.torch.analysis import TorchEncoding
 from smvq_torch.learned.blocks.kernels.torch.arithmetic import at

@@ -9,8 +9,8 @@ from torch import Tensor
 from smvq_torch._runtime.devices.batching import batches
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
-from smvq_torch.bitstream import paired
-from smvq_torch.bitstream.fixed_point import TOTAL, code_lengths
+from smvq_torch.entropy.coders import paired_rans
+from smvq_torch.entropy.fixed_point import TOTAL, code_lengths
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import EFFORTS, SPLIT_PENALTY_BITS
 from smvq_torch.learned.blocks.kernels.triton import scratch
@@ -108,8 +108,8 @@ def decode(
 ) -> list[Tensor]:
     """The host waits once, at the end, to learn whether each picture's codes ended with it."""
     queue, counts = DeviceQueue.current(device), np.array(list(map(len, codes)))
-    data, cursors, ends = paired.open_lanes([code for lanes in codes for code in lanes])
-    words = np.ndarray(len(data) - paired.STEP_BYTES + 1, ">i4", data, strides=(1,)).astype(np.int32)
+    data, cursors, ends = paired_rans.open_lanes([code for lanes in codes for code in lanes])
+    words = np.ndarray(len(data) - paired_rans.STEP_BYTES + 1, ">i4", data, strides=(1,)).astype(np.int32)
     batch_layout, weights = BatchLayout(queue, plans, counts), weights_on(model, queue, False)
     scratches, on_device = (
         queue.empty([len(batch_layout.row_table), scratch.DECODER_WORDS], torch.int32),
@@ -120,5 +120,5 @@ def decode(
     kept_residuals = batch_layout.arrays.samples if residuals is None else residuals, int(keeps_residual)
     batch_layout.walk(read_wave, weights, scratches, *code, *kept_residuals, num_warps=WARPS)
     pixels = finish(queue, batch_layout.decoded(residuals))
-    paired.check_ends(queue.download(on_device).tolist(), ends)
+    paired_rans.check_ends(queue.download(on_device).tolist(), ends)
     return pixels

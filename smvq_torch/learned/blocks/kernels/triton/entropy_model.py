@@ -6,7 +6,7 @@ Symbols lie along a tile's last axis.
 import triton.language as tl
 
 from smvq_torch._runtime.triton.jit import HUGE, Pointer, Tile, gpu_helper
-from smvq_torch.bitstream import fixed_point
+from smvq_torch.entropy import fixed_point
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import scratch as r

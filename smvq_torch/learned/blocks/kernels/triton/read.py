@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import triton.language as tl
 
 from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
-from smvq_torch.bitstream import fixed_point
+from smvq_torch.entropy import fixed_point
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import entropy_model
@@ -67,7 +67,7 @@ def _slots(cursor: LaneCursor) -> tuple[Tile, Tile]:
 
 @gpu_helper
 def _take(cursor: LaneCursor, following: Tile, first: tl.tuple, second: tl.tuple) -> LaneCursor:
-    """As `paired.take_two`. Each symbol is given as its frequency, and how far its slot lies into it."""
+    """As `paired_rans.take_two`. Each symbol is given as its frequency, and how far its slot lies into it."""
     rest = second[0] * (cursor.state >> 2 * _BITS).to(tl.int32) + second[1]
     state = rest.to(tl.uint32).to(tl.int64) * tl.cast(first[0], tl.uint32).to(tl.int64) + first[1].to(tl.uint32)
     high = (state >> 8).to(tl.uint32)

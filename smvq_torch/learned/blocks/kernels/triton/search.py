@@ -6,7 +6,7 @@ It searches each block, keeps it or splits it, and lists the code's steps.
 import triton.language as tl
 
 from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
-from smvq_torch.bitstream import fixed_point
+from smvq_torch.entropy import fixed_point
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import efforts, tables
@@ -30,7 +30,7 @@ from smvq_torch.learned.blocks.kernels.triton.state import Block, Means, find_st
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_maxima
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, codebook_at, log2
 
-# A step is an int64 with the four uint16 of `paired.STEP_FIELDS`.
+# A step is an int64 with the four uint16 of `paired_rans.STEP_FIELDS`.
 SUPERBLOCK_STEPS = c.SUPERBLOCK_SIDE**2 + 128  # scratch for a superblock's levels, and for its blocks' other symbols
 _BITS, _TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
 _BLOCK_STEPS = tl.constexpr(r.MOST_BLOCK_STEPS)

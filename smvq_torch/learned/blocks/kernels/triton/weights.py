@@ -9,7 +9,7 @@ from torch import Tensor
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, log2_table
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, log2_table
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import tables
 from smvq_torch.learned.blocks.kernels.triton.products import GROUP, RUN, in_runs

@@ -8,14 +8,15 @@ from torch import Tensor
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, zero
-from smvq_torch.bitstream import fixed_point, paired
+from smvq_torch.entropy import fixed_point
+from smvq_torch.entropy.coders import paired_rans
 from smvq_torch.learned import scales
 from smvq_torch.learned.blocks import efforts
 from smvq_torch.learned.blocks.kernels.triton.batch_layout import CODED_SLOTS, BatchLayout
 from smvq_torch.learned.kernels.triton.batch import starts_of
 from smvq_torch.learned.plan import MAX_LANES
 
-_BITS, _STEP_BYTES = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(paired.STEP_BYTES)
+_BITS, _STEP_BYTES = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(paired_rans.STEP_BYTES)
 _ROWS, _LANES, _TAIL = map(tl.constexpr, (128, 64, 8))  # rows at once; scratch for a picture's lanes, and for a state
 _FIELDS = tl.constexpr(4)  # of a picture: its first row, its count of rows, its first lane, and its most lanes
 _LEAST_FETCHED, _FETCHED_PIXELS = 1 << 16, 4  # bytes that the host fetches unasked, and pixels for each further byte
@@ -55,13 +56,13 @@ def _quotient(value: Tile, reciprocal: Tile) -> Tile:
 
 @gpu_helper
 def _write_row(steps: Pointer, count: Tile, reciprocals: Pointer, state: Tile, end: Pointer) -> tuple[Tile, Pointer]:
-    """As `paired._write`. Each step is fetched while the one before is written."""
+    """As `paired_rans._write`. Each step is fetched while the one before is written."""
     byte, following = tl.arange(0, _STEP_BYTES), _prepared(steps, count - 1, reciprocals)
     for back in range(count):
         step, first_reciprocal, second_reciprocal = following
         following = _prepared(steps, count - 2 - back, reciprocals)
         first, second = (step >> 16 & 0xFFFF).to(tl.int32), (step >> 48 & 0xFFFF).to(tl.int32)
-        high, moved = (state >> paired.STATE_BITS - 2 * _BITS).to(tl.int32), zero()
+        high, moved = (state >> paired_rans.STATE_BITS - 2 * _BITS).to(tl.int32), zero()
         for number in tl.static_range(_STEP_BYTES):
             moved += (high >> 8 * number >= first * second).to(tl.int32)
         tl.store(end - 1 - byte, (state.to(tl.int32) >> 8 * byte).to(tl.uint8), mask=byte < moved)
@@ -93,7 +94,7 @@ def _write(
     address, count = pictures + _FIELDS * picture, tl.load(index + picture).to(tl.int32)
     first, rows, lane = tl.load(address), tl.load(address + 1), program - tl.load(address + 2)
     last = tl.load(ends + program)
-    state, end = tl.full((), paired.LOW, tl.int64), codes + last
+    state, end = tl.full((), paired_rans.LOW, tl.int64), codes + last
     if lane < count:
         turns = (rows - lane + count - 1) // count
         for turn in range(turns):
@@ -101,8 +102,8 @@ def _write(
             own_count = tl.load(totals + 2 * row).to(tl.int32)
             state, end = _write_row(steps + tl.load(row_steps + row), own_count, reciprocals, state, end)
         byte = tl.arange(0, _TAIL)
-        tl.store(end - 1 - byte, (state >> 8 * byte).to(tl.uint8), mask=byte < paired.STATE_BYTES)
-        end -= paired.STATE_BYTES
+        tl.store(end - 1 - byte, (state >> 8 * byte).to(tl.uint8), mask=byte < paired_rans.STATE_BYTES)
+        end -= paired_rans.STATE_BYTES
     tl.store(index + first_span + 2 * program, end.to(tl.int64) - codes.to(tl.int64))
     tl.store(index + first_span + 2 * program + 1, last)
 
@@ -121,7 +122,7 @@ def write_codes(batch_layout: BatchLayout, row_steps: Tensor, steps: Tensor, tot
     table = np.stack([starts_of(rows), rows, starts_of(most), most], 1)
     pictures, owners = queue.upload(table.astype(np.int32)), np.arange(len(most), dtype=np.int32).repeat(most)
     index_bytes = 8 * (len(most) + 2 * len(owners))
-    scratch = (paired.STEP_BYTES + 1) * len(steps) + 2 * _TAIL.value * len(owners)
+    scratch = (paired_rans.STEP_BYTES + 1) * len(steps) + 2 * _TAIL.value * len(owners)
     result, sizes = queue.empty([index_bytes + scratch], torch.uint8), queue.empty([len(owners)], torch.int64)
     index = result[:index_bytes].view(torch.int64)
     queue.launch(_deal, len(most), pictures, totals, queue.upload(given), index, sizes, num_warps=2)

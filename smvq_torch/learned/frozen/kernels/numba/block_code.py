@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32, u64
-from smvq_torch.bitstream import rans
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL, exp2_table
-from smvq_torch.bitstream.rans import take
+from smvq_torch.entropy.coders import rans
+from smvq_torch.entropy.coders.rans import take
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL, exp2_table
 from smvq_torch.errors import StreamError
 from smvq_torch.learned.frozen.entry_tables import GAINS, TOKEN_BASE, TOKEN_OF, TOKEN_RAW_BITS, EntryTables, PlaneModel
 from smvq_torch.learned.frozen.kernels.numba.spread import SCRATCH_SHAPE, Spread, find_buckets, spread_of

@@ -10,7 +10,7 @@ from smvq_torch._runtime.devices.transfer import contiguous_array
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.numba.layers import pack
 from smvq_torch._runtime.threads.pool import parallel_map
-from smvq_torch.bitstream.fixed_point import exp2_table, log2_table
+from smvq_torch.entropy.fixed_point import exp2_table, log2_table
 from smvq_torch.learned.frozen.entry_tables import EFFORTS, MISSING, LearnedModel, PlaneModel
 from smvq_torch.learned.frozen.kernels.numba.block_code import CodedPlane, intervals_backwards
 from smvq_torch.learned.frozen.kernels.numba.search import Analysis, Results, Searcher, WaveBlocks, reconstruct, search

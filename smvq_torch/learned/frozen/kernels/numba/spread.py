@@ -7,7 +7,7 @@ import numpy as np
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.numba.jit import helper, i32, i64, u32
 from smvq_torch._runtime.numba.layers import Stack, multiply, multiply_row, pack
-from smvq_torch.bitstream.fixed_point import log2_table
+from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.learned.frozen.entry_tables import BUCKETS, PlaneModel
 from smvq_torch.learned.frozen.shifts import (
     BASIS_BITS,

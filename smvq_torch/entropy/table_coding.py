@@ -7,10 +7,10 @@ import numpy as np
 
 from smvq_torch._runtime.devices.transfer import checked
 from smvq_torch._runtime.numba.jit import i64, inline, kernel, u32, u64
-from smvq_torch.bitstream import rans
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
-from smvq_torch.bitstream.rans import put, reciprocal, take
-from smvq_torch.bitstream.tables import COARSE_SHIFT, TableSet
+from smvq_torch.entropy.coders import rans
+from smvq_torch.entropy.coders.rans import put, reciprocal, take
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.entropy.models.tables import COARSE_SHIFT, TableSet
 from smvq_torch.errors import StreamError
 
 PREFIX = -1  # in place of a rANS state. The position of a prefix code counts bits.

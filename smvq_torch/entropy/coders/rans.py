@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from smvq_torch._runtime.numba.jit import i64, inline, u64
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.errors import StreamError
 
 LOW = 1 << 24

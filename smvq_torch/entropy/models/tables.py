@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smvq_torch.bitstream.fixed_point import PROBABILITY_BITS, TOTAL, code_lengths, normalise
+from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL, code_lengths, normalise
 
 COARSE_SHIFT = 4
 

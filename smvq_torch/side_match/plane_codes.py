@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from smvq_torch._runtime.devices.transfer import Array
-from smvq_torch.bitstream.symbols import Reader, Writer
-from smvq_torch.bitstream.tables import TableSet
+from smvq_torch.entropy.models.tables import TableSet
+from smvq_torch.entropy.table_coding import Reader, Writer
 from smvq_torch.side_match.schedule import Schedule
 
 Each = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]  # a backend's `each`

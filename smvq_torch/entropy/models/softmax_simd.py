@@ -24,8 +24,8 @@ from smvq_torch._runtime.numba.simd import (
     subtract,
     times,
 )
+from smvq_torch.entropy.coders.range_coder import peek, put, take
 from smvq_torch.prior.integer import LOGIT_BITS, PARABOLA
-from smvq_torch.prior.range_coder import peek, put, take
 
 RUN = 64  # an alphabet is padded to a multiple of this
 NEVER = -(1 << 29)  # the logit of a symbol that pads it

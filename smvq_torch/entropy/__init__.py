@@ -1,0 +1,1 @@
+"""Entropy coding. `coders` turn probabilities into bytes, and `models` supply the probabilities."""
