@@ -25,7 +25,7 @@ _PARSERS += ("learned.codec", "learned.planning.header", "learned.frozen.model",
 _PARSERS += (
     "learned.filters.light",
     "learned.filters.convolutional",
-    "bitstream.samples.wide",
+    "lossless.wide",
     "methods.custom",
 )
 _PARSERS += ("images.inventory.boxes", "images.inventory.heif", "images.inventory.jpeg", "images.inventory.simple")
@@ -38,7 +38,7 @@ _PARSERS += (
     "datasets.folder",
 )
 _PARSERS += ("nn.streams", "methods.common.model", "methods.common.codec")
-_PARSERS += ("bitstream.metadata", "bitstream.sampling", "lossless.codec", "images.writing", "images.png")
+_PARSERS += ("bitstream.metadata", "bitstream.sampling", "lossless_codec", "images.writing", "images.png")
 _PARSERS += ("methods.common.side_match", "methods.common.passes", "methods.common.second_stage")
 _PARSERS += ("methods.nn_smvq", "methods.ie_smvq", "methods.ecgmvq", "methods.prior_vq", "methods.common.given")
 _PARSERS += (

@@ -19,13 +19,13 @@ from smvq_torch._runtime.loading import load
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.bitstream import container
-from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.bitstream.samples import pack_samples, unpack_samples
 from smvq_torch.errors import OptionError, SmvqWarning, StreamError
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
+from smvq_torch.lossless import pack_samples, unpack_samples
+from smvq_torch.lossless.run_length import pack_alpha, unpack_alpha
 from smvq_torch.models.store import Model, parse_model
 from smvq_torch.options import MethodOptions, Options
 from smvq_torch.side_match.schedule import Size

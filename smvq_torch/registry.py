@@ -98,7 +98,7 @@ _EDGES = {"th0": 30.0, "th1": 0.8, "th2": 0.3, "thd": 30, "ths": 200.0}
 METHODS = {method.name: method for method in (
     Method(12, "learned", "learned.codec:Learned", "this project", "Side match with every part learned.",
            {"quality": 75, "bpp": None, "effort": 3, "tune": None, "fast_decode": None}),
-    Method(13, "lossless", "lossless.codec:Lossless", "this project",
+    Method(13, "lossless", "lossless_codec:Lossless", "this project",
            "Every sample exactly: integers and floats of up to 64 bits, any number of channels, and palettes.", {}),
     Method(1, "vq", _PAPERS + "vq:VQ", _LBG, "Exhaustive search.", {"codebook_size": 256, "entropy": "rans"}),
     Method(2, "smvq", _PAPERS + "smvq:SMVQ", _KIM, "Side match.", _waves(256, 16, "raster", **_STAGES)),

@@ -17,6 +17,7 @@ _MOVED = {
     "folders.jobs": "datasets.transcode",
     "folders.report": "datasets.report",
     "inspection": "_inspection",
+    "lossless.codec": "lossless_codec",
     "methods.learned": "learned.codec",
     "methods.registry": "_compat.first_methods",
     "packing.commands": "datasets.commands",

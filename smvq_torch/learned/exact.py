@@ -9,8 +9,8 @@ from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import as_array
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.bitstream.samples import pack_samples, unpack_samples
 from smvq_torch.learned.backends.protocol import LearnedBackend
+from smvq_torch.lossless import pack_samples, unpack_samples
 
 FIRST_VERSION = 3
 MOST_GROWTH = Fraction(3, 2)  # an exact stream may be so much larger than the lossy one

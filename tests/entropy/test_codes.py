@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smvq_torch.bitstream import container
-from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.entropy.models.tables import huffman_lengths, make_table_set
 from smvq_torch.entropy.table_coding import Reader, Writer
 from smvq_torch.errors import StreamError
+from smvq_torch.lossless.run_length import pack_alpha, unpack_alpha
 
 from helpers import with_checksum
 from reference.stream import Prefix, Rans

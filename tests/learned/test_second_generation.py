@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 import smvq_torch
 from smvq_torch import ModelError, OptionError, StreamError
 from smvq_torch.bitstream import container
-from smvq_torch.bitstream.alpha import pack_alpha
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned import encoder
 from smvq_torch.learned.frozen.model import learned_model
 from smvq_torch.learned.planning import choices
 from smvq_torch.learned.planning.header import unpack_codes
+from smvq_torch.lossless.run_length import pack_alpha
 from smvq_torch.models.store import bundled_model
 
 from helpers import BACKENDS, altered, noise, photo, pil, same, threads

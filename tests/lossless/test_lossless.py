@@ -14,8 +14,8 @@ import smvq_torch
 import smvq_torch.integrations.pillow
 from smvq_torch import ImageError, LimitError, OptionError, SmvqWarning, StreamError
 from smvq_torch.bitstream import container
-from smvq_torch.bitstream.samples import parts
 from smvq_torch.bitstream.sampling import Sampling
+from smvq_torch.lossless import parts
 
 from helpers import altered, noise, photo, pil, same, threads
 from reference import samples as reference

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smvq_torch.bitstream.alpha import pack_alpha, unpack_alpha
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.errors import StreamError
 from smvq_torch.learned.plan import (
@@ -22,6 +21,7 @@ from smvq_torch.learned.plan import (
     first_plan,
 )
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, MAX_STEP, MIN_STEP, WEIGHTING_STRENGTHS
+from smvq_torch.lossless.run_length import pack_alpha, unpack_alpha
 from smvq_torch.side_match.schedule import Size, grid_of
 
 # The header: switches, frequency weightings, lanes, luma's step, and the two chroma planes' ratios.

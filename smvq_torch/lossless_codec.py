@@ -1,4 +1,4 @@
-"""The method `lossless`, which keeps any samples exactly. `bitstream.samples` has the algorithm."""
+"""The method `lossless`, which keeps any samples exactly. `lossless` has the algorithm."""
 
 from collections.abc import Sequence
 
@@ -10,11 +10,11 @@ from smvq_torch._runtime.backends import CPU_BATCH_PIXELS
 from smvq_torch._runtime.devices.choice import CPU
 from smvq_torch._runtime.devices.transfer import as_array
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.bitstream.samples import pack_samples, unpack_samples
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, is_ordinary
 from smvq_torch.codec import Codec, expect_codes, packed
 from smvq_torch.errors import OptionError, StreamError
 from smvq_torch.images.picture import Picture
+from smvq_torch.lossless import pack_samples, unpack_samples
 from smvq_torch.models.store import NO_MODEL, Model
 from smvq_torch.options import Options
 

@@ -11,12 +11,12 @@ import numpy as np
 from smvq_torch._runtime.numba.jit import i64, kernel
 from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.bitstream.container import Cursor, varint
-from smvq_torch.bitstream.samples import wide
-from smvq_torch.bitstream.samples.repeats import MOST_CHANNELS, code_repeats
-from smvq_torch.bitstream.samples.smooth import code_smooth
 from smvq_torch.entropy.coders import binary
 from smvq_torch.entropy.coders.binary import Coder
 from smvq_torch.errors import StreamError
+from smvq_torch.lossless import wide
+from smvq_torch.lossless.repeats import MOST_CHANNELS, code_repeats
+from smvq_torch.lossless.smooth import code_smooth
 
 _PART_PIXELS, _PART_CHANNELS = 1 << 21, 8
 _RAW, _SMOOTH, _REPEATS = range(3)

@@ -1,5 +1,0 @@
-"""Codes planes of samples without loss, for the method `lossless` and for every method's alpha."""
-
-from smvq_torch.bitstream.samples.parts import pack_samples, unpack_samples
-
-__all__ = ["pack_samples", "unpack_samples"]
