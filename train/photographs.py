@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from smvq_torch.images.io import read_picture
-from smvq_torch.learned.training.drawn import drawn_picture
+
+from drawn import drawn_picture
 
 SMALL_HELD_EVERY, LARGE_HELD_EVERY = 16, 6
 _TILE = 512

@@ -1,3 +1,4 @@
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ import smvq_torch
 from smvq_torch import SmvqWarning, TrainingError
 from smvq_torch.evaluation import psnr
 from smvq_torch.learned.frozen.model import parse_learned
-from smvq_torch.learned.training.drawn import drawn_picture
 from smvq_torch.learned.training.frozen.float_model import FloatModel
 from smvq_torch.models.store import bundled_model, load_model
 from smvq_torch.training import Architecture, train_codebook, train_learned, train_predictor
@@ -137,6 +137,7 @@ def test_a_first_generation_model_is_fine_tuned_upgraded_and_given_a_light_path(
 
 
 def test_drawn_pictures_follow_their_seed_and_differ():
+    drawn_picture = runpy.run_path(str(ROOT / "train/drawn.py"))["drawn_picture"]
     first, again, other = (drawn_picture(np.random.default_rng(seed)) for seed in (1, 1, 2))
     assert (first.dtype, len(first)) == (torch.uint8, 3)
     assert torch.equal(first, again)
