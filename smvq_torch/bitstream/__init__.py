@@ -1,1 +1,1 @@
-"""The container and the entropy codes. Nothing here knows of methods."""
+"""The container and its fields. Nothing here knows of methods."""

@@ -1,4 +1,4 @@
-"""Writes and reads runs of symbols in one plane's code, which is rANS, Huffman or fixed-length."""
+"""Writes and reads runs of symbols under static tables, in a code that is rANS, Huffman or fixed-length."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,7 +7,8 @@ import numpy as np
 
 from smvq_torch._runtime.devices.transfer import checked
 from smvq_torch._runtime.numba.jit import i64, inline, kernel, u32, u64
-from smvq_torch.entropy.coders import rans
+from smvq_torch.entropy.coders import prefix, rans
+from smvq_torch.entropy.coders.damage import ENDS_EARLY, ENDS_LATE
 from smvq_torch.entropy.coders.rans import put, reciprocal, take
 from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.entropy.models.tables import COARSE_SHIFT, TableSet
@@ -16,8 +17,6 @@ from smvq_torch.errors import StreamError
 PREFIX = -1  # in place of a rANS state. The position of a prefix code counts bits.
 NUMBER_SHIFT = PROBABILITY_BITS - 8  # a table's number takes 8 bits
 NO_SYMBOLS = np.zeros(0, np.uint16)
-ENDS_EARLY = "damaged stream: the payload is invalid, or ends before the picture does"
-ENDS_LATE = "damaged stream: the payload does not end with the picture"
 
 
 @kernel
@@ -61,13 +60,9 @@ def _write_rans(
 def _write_prefix(
     start: np.ndarray, bits: np.ndarray, number: int, symbols: np.ndarray, buffer: np.ndarray, position: int
 ) -> int:
-    """`buffer` is zeroed uint16, and a word longer than the code."""
     for k in range(-1 if number >= 0 else 0, len(symbols)):
         code, length = (number << NUMBER_SHIFT, 8) if k < 0 else (i64(start[symbols[k]]), bits[symbols[k]] >> 8)
-        placed, word = code << (17 - (position & 15)), u64(position >> 4)
-        buffer[word] |= placed >> 16
-        buffer[word + u64(1)] = placed & 0xFFFF
-        position += length
+        position = prefix.put(position, buffer, code, length)
     return position
 
 
@@ -116,15 +111,14 @@ class Writer:
         buffer, position = np.zeros(words, np.uint16), 0
         for run in self._runs:
             position = _write_prefix(*run, buffer, position)
-        return buffer[: position // 16 + 1].astype(">u2").tobytes()[: -(-position // 8)]
+        return prefix.seal(position, buffer)
 
 
 @inline
 def _peek(state: int, position: int, data: np.ndarray) -> int:
     if state != PREFIX:
         return state & (TOTAL - 1)
-    word = u64(min(position >> 4, len(data) - 2))
-    return (i64(data[word]) << 16 | data[word + u64(1)]) >> (17 - (position & 15)) & (TOTAL - 1)
+    return prefix.peek(position, data)
 
 
 @inline
@@ -171,7 +165,7 @@ class Reader:
             self.end = len(self.data) - 1
         else:
             self.state, self.end = PREFIX, 8 * len(code)
-            self.data = np.frombuffer(code + bytes(4 + len(code) % 2), ">u2").astype(np.uint16)
+            self.data = prefix.unseal(code)
 
     def move_to(self, state: int, position: int) -> None:
         """After a kernel has read from `data`."""

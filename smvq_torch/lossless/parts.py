@@ -13,6 +13,7 @@ from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.bitstream.container import Cursor, varint
 from smvq_torch.entropy.coders import binary
 from smvq_torch.entropy.coders.binary import Coder
+from smvq_torch.entropy.models.adaptive import EVEN, code_bit
 from smvq_torch.errors import StreamError
 from smvq_torch.lossless import wide
 from smvq_torch.lossless.repeats import MOST_CHANNELS, code_repeats
@@ -50,9 +51,9 @@ def _mark_used(samples: np.ndarray, used: np.ndarray) -> None:
 @kernel
 def _code_used(coder: Coder, used: np.ndarray) -> None:
     """Each value's flag, in the context of those before it."""
-    contexts, history = np.full(1 << _USE_HISTORY, binary.EVEN, np.uint32), 0
+    contexts, history = np.full(1 << _USE_HISTORY, EVEN, np.uint32), 0
     for value in range(len(used)):
-        used[value] = binary.code_bit(coder, contexts, history, i64(used[value]), _USE_MEMORY)
+        used[value] = code_bit(coder, contexts, history, i64(used[value]), _USE_MEMORY)
         history = (2 * history + used[value]) % (1 << _USE_HISTORY)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u64
 from smvq_torch._runtime.numba.simd import bit_length
-from smvq_torch.entropy.coders.binary import EVEN, NUMBER_CONTEXTS, READING, Coder, code_bit, code_number, overrun
+from smvq_torch.entropy.coders.binary import READING, Coder, overrun
+from smvq_torch.entropy.models.adaptive import EVEN, NUMBER_CONTEXTS, code_bit, code_number
 
 MOST_CHANNELS = 3
 _SAMPLE_BITS, _SAMPLE_MASK = 16, 0xFFFF  # a colour holds its channels, the first lowest

@@ -23,16 +23,8 @@ from smvq_torch._runtime.numba.simd import (
     subtract,
     times,
 )
-from smvq_torch.entropy.coders.binary import (
-    EVEN,
-    NUMBER_CONTEXTS,
-    READING,
-    Coder,
-    code_bit,
-    code_number,
-    code_raw,
-    overrun,
-)
+from smvq_torch.entropy.coders.binary import READING, Coder, code_raw, overrun
+from smvq_torch.entropy.models.adaptive import EVEN, NUMBER_CONTEXTS, code_bit, code_number
 
 # The taps lie in quads: runs of four, from (channels back, rows down, columns across). Two quads make a vector.
 _OWN = ((0, 0, -4), (0, -1, -3), (0, -1, 1), (0, -2, -2))

@@ -13,6 +13,7 @@ from smvq_torch._runtime.devices.transfer import Array, as_array
 from smvq_torch._runtime.loading import load
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.bitstream.container import Stream, pack
+from smvq_torch.entropy.models.softmax import PARABOLA
 from smvq_torch.errors import ModelError
 from smvq_torch.methods.common.given import GivenSymbols
 from smvq_torch.methods.common.model import KINDS, OPEN_FORMAT, codebook_size
@@ -22,7 +23,7 @@ from smvq_torch.methods.vq import VQ
 from smvq_torch.models.store import Model
 from smvq_torch.options import OPTIONS, Options, thousandths
 from smvq_torch.prior.context import IN_PICTURE
-from smvq_torch.prior.integer import PARABOLA, IntegerPrior, read_prior
+from smvq_torch.prior.integer import IntegerPrior, read_prior
 from smvq_torch.prior.network import Design
 from smvq_torch.prior.protocol import CODERS, PriorCoder
 from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
@@ -52,7 +53,7 @@ def _prior(model: Model, kind: str) -> IntegerPrior:
 
 
 class _Codes:
-    """See `plane_codes.Writers` and `plane_codes.Readers`. A plane's code is made or read whole, so this only holds them."""
+    """See `plane_codes.Writers` and `Readers`. A plane's code is made or read whole, so this only holds them."""
 
     def __init__(self, codes: Sequence[bytes] = ()) -> None:
         self.codes = list(codes)

@@ -4,9 +4,9 @@ import math
 import zlib
 
 from smvq_torch.bitstream.container import Cursor, varint
+from smvq_torch.entropy.models.softmax import PARABOLA
 from smvq_torch.errors import LimitError, ModelError, StreamError
 from smvq_torch.prior.context import IN_VIDEO, MARGIN, frames_back
-from smvq_torch.prior.integer import PARABOLA
 
 TAG = b"\xa4"  # the kind of stream, and in the low bits its format
 MOST_INDICES = 1 << 28  # in one grid

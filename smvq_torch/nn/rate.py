@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from smvq_torch.entropy.models.softmax import LOGIT_BITS
 from smvq_torch.nn.prior import SideMatchPrior, design_of
 from smvq_torch.prior.context import Grids
-from smvq_torch.prior.integer import LOGIT_BITS, IntegerPrior, integer_copy
+from smvq_torch.prior.integer import IntegerPrior, integer_copy
 from smvq_torch.side_match.torch.ranking import DistortionRanker, ranker_for
 from smvq_torch.side_match.torch.search import Codewords, rows_at_once
 

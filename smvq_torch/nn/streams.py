@@ -10,7 +10,8 @@ from smvq_torch._runtime.numba.jit import i64, kernel
 from smvq_torch._runtime.numba.simd import bit_length
 from smvq_torch.bitstream.container import Cursor, varint
 from smvq_torch.entropy.coders import binary
-from smvq_torch.entropy.coders.binary import Coder, code_bit
+from smvq_torch.entropy.coders.binary import Coder
+from smvq_torch.entropy.models.adaptive import EVEN, code_bit
 from smvq_torch.errors import ModelError, StreamError
 
 MAGIC, VERSION = b"SMVT", 1
@@ -32,7 +33,7 @@ class Alphabets(NamedTuple):
 def _code_ranks(coder: Coder, codebook_size: int, state_size: int, ranks: np.ndarray) -> None:
     """Write `ranks`, or read them. A symbol is its bits from the highest down, each in the context of those before."""
     tree = 1 << bit_length(codebook_size - 1)
-    contexts = np.full((1 + _RANK_CLASSES) * tree, binary.EVEN, np.uint32)
+    contexts = np.full((1 + _RANK_CLASSES) * tree, EVEN, np.uint32)
     for row in range(ranks.shape[0]):
         for column in range(ranks.shape[1]):
             size, first = codebook_size, 0

@@ -15,23 +15,14 @@ from smvq_torch.errors import ModelError
 from smvq_torch.models.store import Model
 from smvq_torch.prior.network import ACTIVATION_BITS, ACTIVATION_LIMIT, EMBEDDING, Design
 
-LOGIT_BITS = ACTIVATION_BITS  # a logit counts 1/256 bit
 FLAG = 1 << ACTIVATION_BITS  # the input for two neighbours that are equal
 TILE = 16  # a hidden layer's size is a multiple of this
 MOST_HIDDEN = 1024
-# A symbol whose logit lies d under the greatest has the frequency 1 + (parabola(d % 256) >> d // 256 + spare bits).
-PARABOLA = (1 << 22, 11008, 11)  # a - f (b - c f) is about 2**22 times 2**(-f / 256)
-_ALPHABET_BITS = 8  # up to 2**8 symbols, no bits are spared
 _WEIGHT_LIMIT = 32767
 _SUM_LIMIT = 1 << 30
 _LEAST_SHIFT, _MOST_SHIFT = 6, 24  # so that no output passes 2**24, and a logit with all its copies fits 32 bits
 _QUERY_BITS = 12
 _LOG2_E = 1.4426950408889634  # written out, since libraries may differ in a logarithm's last bit
-
-
-def spare_bits(alphabet: int) -> int:
-    """So that the frequencies add up to less than 2**31."""
-    return max((alphabet - 1).bit_length() - _ALPHABET_BITS, 0)
 
 
 class Dense(NamedTuple):

@@ -12,11 +12,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from smvq_torch._runtime.devices.choice import CPU
+from smvq_torch.entropy.models.softmax import LOGIT_BITS
 from smvq_torch.prior.context import Offsets
 
 EMBEDDING = 32
 HIDDEN = (128, 64)
-ACTIVATION_BITS = 8  # the integer copy's activations count 1/256
+ACTIVATION_BITS = LOGIT_BITS  # the integer copy's activations count 1/256, and its last ones are logits
 ACTIVATION_LIMIT = 4095  # in those units
 _CAP = ACTIVATION_LIMIT / 2**ACTIVATION_BITS
 _EMBEDDING_NOISE = 0.3  # the deviation that embeddings start with

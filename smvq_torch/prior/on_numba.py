@@ -14,9 +14,10 @@ from smvq_torch._runtime.numba.long_vectors import load_long_ints, load_long_wor
 from smvq_torch._runtime.numba.simd import add, aligned, maximum, minimum, shift_right, store
 from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch.entropy.coders import range_coder
-from smvq_torch.entropy.models.softmax_simd import NEVER, RUN, read_symbol, set_frequencies, write_symbol
+from smvq_torch.entropy.models.softmax import LOGIT_BITS, NEVER, spare_bits
+from smvq_torch.entropy.models.softmax_simd import RUN, read_symbol, set_frequencies, write_symbol
 from smvq_torch.prior.context import MARGIN, Shape, frames_back
-from smvq_torch.prior.integer import FLAG, LOGIT_BITS, TILE, Dense, IntegerPrior, spare_bits
+from smvq_torch.prior.integer import FLAG, TILE, Dense, IntegerPrior
 from smvq_torch.prior.network import ACTIVATION_LIMIT, EMBEDDING
 from smvq_torch.side_match.numba.any_size import ROWS, distance_layer, measure
 from smvq_torch.side_match.states import StateFunction

@@ -18,25 +18,15 @@ from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.entropy.coders import range_coder
 from smvq_torch.entropy.coders.range_coder import MOST_TOTAL
 from smvq_torch.entropy.fixed_point import log2_table
+from smvq_torch.entropy.models.softmax import LOGIT_BITS, NEVER, frequencies
 from smvq_torch.prior.context import Grids, Shape
-from smvq_torch.prior.integer import FLAG, LOGIT_BITS, PARABOLA, Dense, IntegerPrior, spare_bits
+from smvq_torch.prior.integer import FLAG, Dense, IntegerPrior
 from smvq_torch.prior.network import ACTIVATION_LIMIT, EMBEDDING, add_copies
 from smvq_torch.side_match.states import StateFunction
 from smvq_torch.side_match.torch.search import codewords_of, rows_at_once
 
 R = TypeVar("R")
-NEVER = -(1 << 29)  # the logit of a member that the last group lacks
-_MOST_SHIFT = 31
 _LOG_INPUT_BITS = 15  # a total is shifted down by this, for the table of logarithms
-
-
-def frequencies(logits: Tensor) -> Tensor:
-    """int64 (..., A) -> the same."""
-    deficit = logits.amax(-1, keepdim=True) - logits
-    fraction = deficit & (1 << LOGIT_BITS) - 1
-    weight = PARABOLA[0] - fraction * (PARABOLA[1] - PARABOLA[2] * fraction)
-    shift = ((deficit >> LOGIT_BITS) + spare_bits(logits.shape[-1])).clamp_max(_MOST_SHIFT)
-    return torch.where(logits > NEVER, (weight >> shift) + 1, 0)
 
 
 class _Layer:

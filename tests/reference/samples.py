@@ -41,8 +41,8 @@ class Bits:
         self.value = next(self.words) << 32 | next(self.words) << 16 | next(self.words)
         self.contexts = defaultdict(lambda: (2**21, 0))
 
-    def _at(self, odds):
-        middle = self.low + (self.high - self.low) // 2**16 * odds
+    def _at(self, probability):
+        middle = self.low + (self.high - self.low) // 2**16 * probability
         bit = int(self.value <= middle)
         self.low, self.high = (self.low, middle) if bit else (middle + 1, self.high)
         while self.low >> 32 == self.high >> 32:
@@ -51,10 +51,10 @@ class Bits:
         return bit
 
     def bit(self, *context, memory=1000):
-        odds, count = self.contexts[context]
-        bit = self._at(odds >> 6 | 1)
+        probability, count = self.contexts[context]
+        bit = self._at(probability >> 6 | 1)
         self.contexts[context] = (
-            odds + ((bit * (2**22 - 1) - odds) * (2**17 // (2 * count + 3)) >> 16),
+            probability + ((bit * (2**22 - 1) - probability) * (2**17 // (2 * count + 3)) >> 16),
             min(count + 1, memory),
         )
         return bit

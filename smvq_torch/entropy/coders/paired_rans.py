@@ -12,8 +12,8 @@ import numpy as np
 from smvq_torch._runtime.numba.jit import i64, inline, kernel, u64
 from smvq_torch._runtime.numba.narrow import load_big_endian
 from smvq_torch._runtime.numba.simd import bit_length
+from smvq_torch.entropy.coders.damage import ENDS_EARLY, ENDS_LATE
 from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
-from smvq_torch.entropy.table_coding import ENDS_EARLY, ENDS_LATE
 from smvq_torch.errors import StreamError
 
 LOW = 1 << 32

@@ -6,7 +6,7 @@ A coder is an int64 array of four, beside its bytes. Its range stays in [2**48, 
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import i64, inline, kernel, u64
-from smvq_torch.entropy.table_coding import ENDS_EARLY, ENDS_LATE
+from smvq_torch.entropy.coders.damage import ENDS_EARLY, ENDS_LATE
 from smvq_torch.errors import StreamError
 
 LOW, RANGE, POSITION, INVALID = range(4)  # a reader's LOW is how far the code lies above the writer's

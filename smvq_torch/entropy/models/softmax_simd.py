@@ -1,4 +1,4 @@
-"""From integer logits to the intervals of a range code, in SIMD. `on_torch.frequencies` is the same on tensors."""
+"""From integer logits to the intervals of a range code, in SIMD. `softmax.frequencies` is the same on tensors."""
 
 from typing import Any
 
@@ -25,11 +25,9 @@ from smvq_torch._runtime.numba.simd import (
     times,
 )
 from smvq_torch.entropy.coders.range_coder import peek, put, take
-from smvq_torch.prior.integer import LOGIT_BITS, PARABOLA
+from smvq_torch.entropy.models.softmax import LOGIT_BITS, MOST_SHIFT, NEVER, PARABOLA
 
 RUN = 64  # an alphabet is padded to a multiple of this
-NEVER = -(1 << 29)  # the logit of a symbol that pads it
-_MOST_SHIFT = 31
 
 
 @inline
@@ -52,7 +50,7 @@ def set_frequencies(
         fraction = bits_and(deficit, long_splat((1 << LOGIT_BITS) - 1))
         slope = subtract(long_splat(PARABOLA[1]), times(fraction, long_splat(PARABOLA[2])))
         weight = subtract(long_splat(PARABOLA[0]), times(fraction, slope))
-        shift = minimum(add(shift_right(deficit, long_splat(LOGIT_BITS)), long_splat(spare)), long_splat(_MOST_SHIFT))
+        shift = minimum(add(shift_right(deficit, long_splat(LOGIT_BITS)), long_splat(spare)), long_splat(MOST_SHIFT))
         store(frequencies, k, add(shift_right(weight, shift), long_splat(1)))
     for k in range(count, padded):
         frequencies[u64(k)] = 0

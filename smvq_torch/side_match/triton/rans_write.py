@@ -121,7 +121,7 @@ def _reciprocals(queue: DeviceQueue) -> Tensor:
 
 
 class DeviceWriters:
-    """See `side_match.plane_codes.Writers`. The passes wait until `finish`, which knows how much room each code needs."""
+    """See `plane_codes.Writers`. The passes wait until `finish`, which knows how much room each code needs."""
 
     def __init__(self, queue: DeviceQueue, planes: int) -> None:
         self.queue, self.planes, self.room = queue, planes, np.full(planes, STATE_WORDS)
