@@ -1,4 +1,4 @@
-"""`train_learned`, which trains a model of any generation."""
+"""`train_learned`, which runs one of the trainers in `learned/training/` on a set of images."""
 
 import numpy as np
 import torch
@@ -8,14 +8,12 @@ from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import DeviceLike
 from smvq_torch._runtime.files import PathLike
 from smvq_torch.api import create_codec
-from smvq_torch.errors import OptionError
 from smvq_torch.learned import codec
 from smvq_torch.learned.training.blocks.float_model import BlockArchitecture
-from smvq_torch.learned.training.blocks.setup import third_trainer
+from smvq_torch.learned.training.choice import choose_trainer
 from smvq_torch.learned.training.frozen.float_model import Architecture
-from smvq_torch.learned.training.frozen.setup import legacy_trainer
 from smvq_torch.learned.training.protocol import Trainer, TrainOptions
-from smvq_torch.models.store import Model, bundled_model, load_model
+from smvq_torch.models.store import Model, load_model
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import Source, check_counts, fingerprint, hold_out, load_pictures, sample_crops
 from smvq_torch.training.run import History, Run, TrainingResult
@@ -31,18 +29,6 @@ def _measure(model: Model, fast: bool, pictures: list[Tensor], device: torch.dev
         "bpp": float(np.mean([8 * len(stream) / crop[0].numel() for stream, crop in zip(streams, crops, strict=True)])),
         "psnr": float(np.mean([psnr(a, b.cpu()) for a, b in zip(crops, measured.decode(streams), strict=True)])),
     }
-
-
-def _trainer(options: TrainOptions, architecture: Architecture | BlockArchitecture | None) -> Trainer:
-    """The starting model decides the generation; or else the architecture; or else it is the default model's."""
-    is_third = (options.start or bundled_model(codec.DEFAULT_MODEL)).version == 3
-    if isinstance(architecture, BlockArchitecture) or (architecture is None and is_third):
-        return third_trainer(options, architecture)
-    if options.start is not None and is_third:
-        raise OptionError(
-            "architecture contradicts fine-tuning, which keeps the sizes of the model that it starts from"
-        )
-    return legacy_trainer(options, architecture)
 
 
 def fit(trainer: Trainer, run: Run, pictures: list[Tensor], rounds: int, options: TrainOptions) -> History:
@@ -120,7 +106,7 @@ def train_learned(
     start = None if model is None else load_model(model)
     with distributed.joined(device) as own_device, torch.enable_grad():
         options = TrainOptions(start, crops, fast_decode, upgrade, seed, own_device)
-        trainer, run = _trainer(options, architecture), Run(output, force, progress)
+        trainer, run = choose_trainer(options, architecture), Run(output, force, progress)
         pictures, held = hold_out(load_pictures(images, least_side=32), held_out)
         history, final = fit(trainer, run, pictures, rounds, options), trainer.finish()
         result = TrainingResult(final, history, _measure(final, fast_decode, held, own_device))

@@ -1,1 +1,1 @@
-"""Training `learned`: the entry point, and what the trainers of all generations share."""
+"""The trainers of `learned`, and what they share. `blocks/` trains the third generation, and `frozen/` the others."""
