@@ -45,7 +45,7 @@ _PARSERS += (
     "methods.common.published",
     "methods.common.any_predictor",
     "methods.common.index_tables",
-    "_index_methods",
+    "_alpha",
 )
 _PARSERS += ("prior.integer", "nn.prior_streams", "learned.mosaic", "methods.ssmwvq3", "methods.dct_fsvq")
 _PARSERS += ("datasets.record", "datasets.packed_folder", "datasets.tar_routes", "datasets.unpacker")

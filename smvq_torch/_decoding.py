@@ -1,20 +1,38 @@
-"""Decoding a list of streams that may mix methods, options and models."""
+"""Hands each stream of a list to a codec of its own method, options and model."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
+import torch
+
+from smvq_torch._runtime.backends import check_backend
+from smvq_torch._runtime.devices.choice import CPU
+from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.errors import ModelError, StreamError, named
+from smvq_torch.errors import ModelError, OptionError, StreamError, named
+from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model, find_bundled
+from smvq_torch.options import MethodOptions, Options
 
 Streams = bytes | Iterable[bytes]
 R = TypeVar("R")
 Decoder = Callable[[Sequence[Stream]], list[R]]  # of streams that share a method, options and a model
 
 
-def model_of(stream: Stream, offered: Model | None) -> Model:
+class RegistryEntry(MethodOptions, Protocol):
+    """A codec's entry in the registry, through which it finds the other methods without importing them."""
+
+    def codec_class(self) -> Any:
+        """A subclass of `Codec`."""
+
+    def uses_added(self, options: Options) -> bool: ...
+
+    def sibling(self, number: int) -> "RegistryEntry": ...
+
+
+def _model_of(stream: Stream, offered: Model | None) -> Model:
     found = (
         offered
         if offered is not None and stream.model in (offered.hash, offered.full_hash)
@@ -62,3 +80,34 @@ def decode_mixed(streams: Streams, decoder_of: Callable[[Stream], Decoder[R]], m
                     decode([stream])
             raise
     return [pictures[number] for number in range(len(items))]
+
+
+def decode_any(
+    streams: Streams,
+    method_of: Callable[[int], RegistryEntry],
+    device: torch.device,
+    backend: str,
+    offered: Model | None,
+    max_pixels: int | None,
+    fast: bool = False,
+) -> list[Picture]:
+    """Decode each stream with a codec of its own method, options and model."""
+    check_backend(backend, device)
+
+    def decoder_of(stream: Stream) -> Decoder[Picture]:
+        return _decoder(method_of(stream.method), stream.options, _model_of(stream, offered), backend, device, fast)
+
+    return decode_mixed(streams, decoder_of, max_pixels)
+
+
+@cached
+def _decoder(
+    method: RegistryEntry, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
+) -> Decoder[Picture]:
+    """Making a codec takes as long as decoding a small picture."""
+    codec_class, options = method.codec_class(), method.from_numbers(numbers)
+    try:
+        codec = codec_class(method, codec_class.decoding_options(options, model, fast), model, backend, None)
+    except OptionError as error:
+        raise StreamError(f"damaged stream: {error}") from None
+    return (codec if device == CPU else codec.to(device)).decode_own

@@ -5,11 +5,11 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from smvq_torch._decoding import Streams
+from smvq_torch._decoding import Streams, decode_any
 from smvq_torch._runtime.backends import check_backend
 from smvq_torch._runtime.devices.choice import DeviceLike, usable_device
 from smvq_torch._runtime.files import PathLike
-from smvq_torch.codec import Codec, decode_any
+from smvq_torch.codec import Codec
 from smvq_torch.images.batch import Images
 from smvq_torch.images.picture import Picture
 from smvq_torch.models.store import Model, load_model

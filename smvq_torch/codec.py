@@ -1,34 +1,30 @@
 """`Codec`, the base of every method. It turns images into batches of pictures, and a method's codes into streams."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from smvq_torch._decoding import Decoder, Streams, decode_mixed, model_of
-from smvq_torch._index_methods import IndexMethods
+from smvq_torch._alpha import decode_alpha, with_alpha
+from smvq_torch._decoding import RegistryEntry, Streams, decode_any
+from smvq_torch._index_methods import index_method
 from smvq_torch._runtime.backends import check_backend, resolve_backend
 from smvq_torch._runtime.devices.batching import batches, halving
 from smvq_torch._runtime.devices.choice import CPU, usable_device, working_device
 from smvq_torch._runtime.limits import pixel_limit
 from smvq_torch._runtime.loading import load
-from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.errors import OptionError, SmvqWarning, StreamError
+from smvq_torch.errors import SmvqWarning, StreamError
 from smvq_torch.images.batch import Images, as_pictures
-from smvq_torch.images.pattern import pattern
 from smvq_torch.images.picture import Picture
-from smvq_torch.lossless import pack_samples, unpack_samples
-from smvq_torch.lossless.run_length import pack_alpha, unpack_alpha
 from smvq_torch.models.store import Model, parse_model
-from smvq_torch.options import MethodOptions, Options
-from smvq_torch.side_match.schedule import Size
+from smvq_torch.options import Options
+from smvq_torch.symbols import Symbols
 
 Codes = tuple[bytes, ...]
 IDLE_STATE_BYTES = 4  # of the five in a rANS code's state, as many stand for no symbol, on average
@@ -45,21 +41,13 @@ class Kernels(Protocol):
         """How many pixels it takes on at once."""
 
 
-class RegistryEntry(MethodOptions, Protocol):
-    """A codec's entry in the registry, through which it finds the other methods without importing them."""
-
-    def codec_class(self) -> type["Codec[Any]"]: ...
-
-    def uses_added(self, options: Options) -> bool: ...
-
-    def sibling(self, number: int) -> "RegistryEntry": ...
-
-
 K = TypeVar("K", bound=Kernels)
 
 
-class Codec(IndexMethods, nn.Module, Generic[K]):
+class Codec(nn.Module, Generic[K]):
     """A method with its options and model. Make one with `create_codec`, and move it with `.to(device)`.
+
+    A published method's codec also has the methods on indices, such as `symbols`: see `Published`.
 
     Attributes:
         options: The value of each of the method's options.
@@ -79,8 +67,15 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
     exact: ClassVar[bool] = False  # whether it takes any samples, and not only 8-bit grey and RGB
     keep_metadata = False  # whether streams hold EXIF, XMP and text
     backends: ClassVar[Mapping[str, str]]  # the class of each backend's kernels, as `load` takes it
-    trial_batches: ClassVar[Sequence[Sequence[Size]]] = ()  # sizes that reach each of its Triton kernels, if it has any
     fallback: ClassVar[str] = "torch"  # the backend that `auto` takes on a GPU where Triton cannot run
+
+    # `Published` overrides these. On any other codec they raise an OptionError.
+    symbols: ClassVar[Callable[..., list[Symbols]]] = index_method("symbols")
+    read: ClassVar[Callable[..., list[Symbols]]] = index_method("read")
+    write: ClassVar[Callable[..., list[bytes]]] = index_method("write")
+    from_indices: ClassVar[Callable[..., Symbols]] = index_method("from_indices")
+    from_ranks: ClassVar[Callable[..., Symbols]] = index_method("from_ranks")
+    state_codebook: ClassVar[Callable[..., Tensor]] = index_method("state_codebook")
 
     def __init__(
         self, method: RegistryEntry, given: Options, model: Model | None, backend: str, max_pixels: int | None
@@ -112,23 +107,12 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
     def kernels(self) -> K:
         """This family's kernels, for the codec's backend and device."""
         device = self.device
-        name = resolve_backend(self.backend, device, self.trial if self.trial_batches else None, self.fallback)
+        name = resolve_backend(self.backend, device, self.trial, self.fallback)
         return self.kernels_named(name, working_device(device))
 
     def trial(self) -> Trial:
-        def answers(name: str, device: torch.device) -> Iterator[object]:
-            return self.trial_answers(self.kernels_named(name, device))
-
-        subject = self.method.number, self._numbers, self.model_hash, repr(self.trial_batches)
-        return Trial(subject, partial(answers, "triton", working_device(self.device)), partial(answers, "torch", CPU))
-
-    def trial_answers(self, backend: K) -> Iterator[object]:
-        """Every other picture of a batch is grey."""
-        for sizes in self.trial_batches:
-            pictures = [Picture(pattern(*size)[: 1 if number % 2 else 3]) for number, size in enumerate(sizes)]
-            streams = self.encode_batch(backend, pictures, [self._frame(picture) for picture in pictures])
-            yield streams
-            yield self.decode_batch(backend, [container.unpack(data) for data in streams])
+        """The work on which Triton must give the CPU's answers, before `kernels` trusts it on a GPU."""
+        raise NotImplementedError
 
     def encode_batch(self, backend: K, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
         """Each picture's stream: its frame, packed with its codes."""
@@ -207,24 +191,22 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
 
     def _frame(self, picture: Picture) -> Stream:
         channels, height, width = picture.pixels.shape
-        alpha, sampled = (None, False) if picture.alpha is None else _alpha_code(picture.alpha, self.stream_version)
         metadata = picture.metadata if self.keep_metadata else picture.metadata.public()
         if self.stream_version == 1 and metadata.colour and metadata.is_srgb():  # which keeps such streams' bytes
             metadata = metadata._replace(colour=())
-        return Stream(
+        frame = Stream(
             self.method.number,
             self._numbers,
             width,
             height,
             channels,
             self.model_hash,
-            (),
-            alpha,
-            picture.profile,
-            self.stream_version,
-            sampled,
+            codes=(),
+            profile=picture.profile,
+            version=self.stream_version,
             metadata=metadata,
         )
+        return frame if picture.alpha is None else with_alpha(frame, picture.alpha)
 
     def decode(self, streams: Streams) -> list[Tensor]:
         """Decompress streams, of this method and these options or of any others.
@@ -250,7 +232,7 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
 
         def picture_of(pixels: Tensor, stream: Stream) -> Picture:
             moved = pixels if device == CPU else pixels.to(device)  # even an idle `to` is slow from a cold cache
-            return Picture(moved, self._alpha(stream), stream.profile, (), stream.metadata)
+            return Picture(moved, decode_alpha(stream, device), stream.profile, (), stream.metadata)
 
         def decode(batch: Sequence[Stream]) -> list[Picture]:
             return [picture_of(*pair) for pair in zip(self.decode_batch(backend, batch), batch, strict=True)]
@@ -259,15 +241,6 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
             raise StreamError(f"damaged stream: {self.method.name} has no samples but 8-bit grey and RGB")
         parts = batches(streams, lambda stream: stream.width * stream.height, backend.batch_pixels)
         return [picture for batch in parts for picture in halving(decode, batch, backend.device)]
-
-    def _alpha(self, stream: Stream) -> Tensor | None:
-        if stream.alpha is None:
-            return None
-        if stream.sampled_alpha:
-            [alpha] = unpack_samples([(stream.alpha, (1, stream.height, stream.width), np.uint8)])
-        else:
-            alpha = unpack_alpha(stream.alpha, stream.height, stream.width)[None]
-        return torch.from_numpy(alpha).to(self.device)
 
     def forward(self, images: Images) -> list[Tensor]:
         """Encode images to real streams, and decode those. There is no gradient: `nn.RoundTrip` has one.
@@ -298,45 +271,6 @@ class Codec(IndexMethods, nn.Module, Generic[K]):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options.items() if value is not None)
-
-
-def _alpha_code(alpha: Tensor, version: int) -> tuple[bytes, bool]:
-    """The shorter of those that the format has, and whether that is `lossless`'s."""
-    samples = alpha.cpu().numpy()
-    codes = [pack_alpha(samples[0]), *(pack_samples([samples]) if version > 1 else ())]
-    shortest = min(codes, key=len)
-    return shortest, shortest is not codes[0]
-
-
-def decode_any(
-    streams: Streams,
-    method_of: Callable[[int], RegistryEntry],
-    device: torch.device,
-    backend: str,
-    offered: Model | None,
-    max_pixels: int | None,
-    fast: bool = False,
-) -> list[Picture]:
-    """Decode each stream with a codec of its own method, options and model."""
-    check_backend(backend, device)
-
-    def decoder_of(stream: Stream) -> Decoder[Picture]:
-        return _decoder(method_of(stream.method), stream.options, model_of(stream, offered), backend, device, fast)
-
-    return decode_mixed(streams, decoder_of, max_pixels)
-
-
-@cached
-def _decoder(
-    method: RegistryEntry, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
-) -> Decoder[Picture]:
-    """Making a codec takes as long as decoding a small picture."""
-    codec_class, options = method.codec_class(), method.from_numbers(numbers)
-    try:
-        codec = codec_class(method, codec_class.decoding_options(options, model, fast), model, backend, None)
-    except OptionError as error:
-        raise StreamError(f"damaged stream: {error}") from None
-    return (codec if device == CPU else codec.to(device)).decode_own
 
 
 def packed(frame: Stream, codes: Codes) -> bytes:

@@ -17,10 +17,10 @@ from smvq_torch.learned.mosaic import sampled
 from smvq_torch.methods.own_model import make_model
 from smvq_torch.models.store import Model
 from smvq_torch.nn import SideMatchPrior
-from smvq_torch.registry import find_method
 
 ANSWERS = Path(__file__).with_name("known_answers.json")
 _PRIOR = "SideMatchPrior"  # in place of a method
+_WITHOUT_TRITON = (_PRIOR, "prior-vq", "lossless")
 _WORDS = 24
 
 
@@ -80,7 +80,7 @@ def check(device: DeviceLike, backend: str) -> Iterator[tuple[str, list[str]]]:
     """Each case's name, and which of its bytes and pixels are wrong. Triton skips methods that it lacks."""
     for case in json.loads(ANSWERS.read_bytes()):
         method = case["options"]["method"]
-        if backend == "triton" and (method == _PRIOR or not find_method(method).codec_class().trial_batches):
+        if backend == "triton" and method in _WITHOUT_TRITON:
             continue
         found = digests(case["options"], device, backend)
         name = " ".join(value if key == "method" else f"{key}={value}" for key, value in case["options"].items())

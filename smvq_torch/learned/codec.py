@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
+from smvq_torch._alpha import decode_alpha
 from smvq_torch._runtime.backends import check_backend
 from smvq_torch._runtime.devices.choice import CPU, working_device
 from smvq_torch._runtime.triton.trial import Trial
@@ -41,7 +42,6 @@ class Learned(Codec[LearnedBackend]):
         "torch": "learned.backends.on_torch:LearnedOnTorch",
         "triton": "learned.backends.on_triton:LearnedOnTriton",
     }
-    trial_batches = (trial.SIZES,)
     fallback = "numba"  # the torch backend takes one block at a time
 
     def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
@@ -162,7 +162,7 @@ class Learned(Codec[LearnedBackend]):
         pixels = pixels if parity is None else mosaic.demosaiced(pixels, parity)
         plan, _ = unpack_codes(stream, self._generation.calibration)
         encoder = self._encoder(backend)
-        source = encoder.prepared(Picture(pixels, self._alpha(stream)), plan.flips)
+        source = encoder.prepared(Picture(pixels, decode_alpha(stream, self.device)), plan.flips)
         return encoder.stages.frequencies(source.pixels[: plan.planes], plan, encoder.search) / TOTAL
 
     def decode_batch(self, backend: LearnedBackend, streams: Sequence[Stream]) -> list[Tensor]:

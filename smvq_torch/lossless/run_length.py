@@ -1,4 +1,4 @@
-"""Codes an alpha plane without loss, as runs of correctly predicted samples and the errors between them.
+"""Codes alpha, or a map of `learned`, without loss, as runs of correctly predicted samples and the errors between them.
 
 Deflate would do, but its bytes differ between builds of zlib, and a stream's bytes must not.
 """
@@ -91,7 +91,7 @@ def _read_plane(
     return state, position
 
 
-def pack_alpha(alpha: np.ndarray) -> bytes:
+def pack_runs(alpha: np.ndarray) -> bytes:
     runs, errors = np.empty(alpha.size, np.uint16), np.empty(alpha.size, np.uint16)
     run_count, error_count = _to_runs(np.ascontiguousarray(alpha), runs, errors)
     writer = Writer("rans")
@@ -100,7 +100,7 @@ def pack_alpha(alpha: np.ndarray) -> bytes:
     return run_count.to_bytes(5, "little") + writer.finish()
 
 
-def unpack_alpha(data: bytes, height: int, width: int) -> np.ndarray:
+def unpack_runs(data: bytes, height: int, width: int) -> np.ndarray:
     count, reader = int.from_bytes(data[:5], "little"), Reader("rans", data[5:])
     if count > height * width:
         raise StreamError("damaged stream: its alpha has more runs than the picture has pixels")

@@ -7,7 +7,7 @@ from smvq_torch.bitstream import container
 from smvq_torch.entropy.models.tables import huffman_lengths, make_table_set
 from smvq_torch.entropy.table_coding import Reader, Writer
 from smvq_torch.errors import StreamError
-from smvq_torch.lossless.run_length import pack_alpha, unpack_alpha
+from smvq_torch.lossless.run_length import pack_runs, unpack_runs
 
 from helpers import with_checksum
 from reference.stream import Prefix, Rans
@@ -81,13 +81,13 @@ def test_alpha_is_lossless(height, width, share, ground):
     alpha = np.where(random.random((height, width)) < share, random.integers(256, size=(height, width)), ground).astype(
         np.uint8
     )
-    np.testing.assert_array_equal(unpack_alpha(pack_alpha(alpha), height, width), alpha)
+    np.testing.assert_array_equal(unpack_runs(pack_runs(alpha), height, width), alpha)
 
 
 def test_a_plain_alpha_costs_little():
     y, x = np.ogrid[:1000, :1000]
-    assert len(pack_alpha(np.full((1000, 1000), 255, np.uint8))) < 40
-    assert len(pack_alpha(np.clip(400 - np.hypot(y - 500, x - 500), 0, 1).astype(np.uint8) * 255)) < 5000
+    assert len(pack_runs(np.full((1000, 1000), 255, np.uint8))) < 40
+    assert len(pack_runs(np.clip(400 - np.hypot(y - 500, x - 500), 0, 1).astype(np.uint8) * 255)) < 5000
 
 
 def test_the_container_to_the_byte():

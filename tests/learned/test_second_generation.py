@@ -16,7 +16,7 @@ from smvq_torch.learned import encoder
 from smvq_torch.learned.frozen.model import learned_model
 from smvq_torch.learned.planning import choices
 from smvq_torch.learned.planning.header import unpack_codes
-from smvq_torch.lossless.run_length import pack_alpha
+from smvq_torch.lossless.run_length import pack_runs
 from smvq_torch.models.store import bundled_model
 
 from helpers import BACKENDS, altered, noise, photo, pil, same, threads
@@ -169,9 +169,9 @@ def test_fast_decode_is_marked_in_the_stream(smvq):
         ((3 << 6, 0, 1, 99), [], "sizes"),
         ((1 << 5, 0, 1, 99), [], "sizes"),
         ((2, 0, 1, 99), [b"nonsense"], "step map cannot be read"),
-        ((2, 0, 1, 99), [pack_alpha(np.full((1, 1), 25, np.uint8))], "step map holds a number over 24"),
+        ((2, 0, 1, 99), [pack_runs(np.full((1, 1), 25, np.uint8))], "step map holds a number over 24"),
         ((4, 0, 1, 99), [b"ab", b""], "colours"),
-        ((4, 0, 1, 99), [b"abc", pack_alpha(np.full((1, 1), 2, np.uint8))], "flat cells holds a number over 1"),
+        ((4, 0, 1, 99), [b"abc", pack_runs(np.full((1, 1), 2, np.uint8))], "flat cells holds a number over 1"),
     ],
 )
 @pytest.mark.usefixtures("second_generation")

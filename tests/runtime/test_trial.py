@@ -60,7 +60,7 @@ def falls_back(expected, reason):
 def test_a_sound_gpu_gets_triton_after_one_trial(monkeypatch):
     with warnings.catch_warnings(action="error", category=SmvqWarning):
         assert smvq_torch.create_codec("vq").kernels().name == "triton"
-        monkeypatch.setattr(Published, "trial_answers", None)
+        monkeypatch.setattr("smvq_torch.methods.common.trial.answers", lambda *_: pytest.fail("a second trial"))
         assert smvq_torch.create_codec("vq").kernels().name == "triton"
 
 

@@ -21,7 +21,7 @@ from smvq_torch.learned.plan import (
     first_plan,
 )
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, MAX_STEP, MIN_STEP, WEIGHTING_STRENGTHS
-from smvq_torch.lossless.run_length import pack_alpha, unpack_alpha
+from smvq_torch.lossless.run_length import pack_runs, unpack_runs
 from smvq_torch.side_match.schedule import Size, grid_of
 
 # The header: switches, frequency weightings, lanes, luma's step, and the two chroma planes' ratios.
@@ -43,10 +43,10 @@ def pack_codes(plan: Plan, codes: Sequence[bytes], version: int) -> tuple[bytes,
     ratios = (ratio >> CHROMA_STEP_BITS - RATIO_BITS for ratio in plan.ratios)
     chunks = [_HEADER.pack(switches, weighting_strengths, plan.lanes, plan.step, *ratios)]
     if plan.aq_map is not None:
-        chunks.append(pack_alpha(plan.aq_map))
+        chunks.append(pack_runs(plan.aq_map))
     if plan.flat is not None:
         colours, cells = plan.flat
-        chunks += [colours.tobytes(), b"" if (cells == 1).all() else pack_alpha(cells)]
+        chunks += [colours.tobytes(), b"" if (cells == 1).all() else pack_runs(cells)]
     return (*chunks, *codes)
 
 
@@ -62,7 +62,7 @@ def _checked_step(step: int) -> int:
 
 def _unpack_map(data: bytes, size: Size, cell: int, most: int, name: str) -> np.ndarray:
     try:
-        cells = unpack_alpha(data, *grid_of(size, cell))
+        cells = unpack_runs(data, *grid_of(size, cell))
     except StreamError:
         raise StreamError(f"damaged stream: its {name} cannot be read") from None
     _expect(cells.max() <= most, f"its {name} holds a number over {most}")

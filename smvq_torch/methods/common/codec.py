@@ -11,6 +11,7 @@ from torch import Tensor
 from smvq_torch._runtime.backends import resolve_backend
 from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch._runtime.triton.trial import Trial
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.codec import Codec, expect_codes, packed
 from smvq_torch.entropy.fixed_point import TOTAL
@@ -21,6 +22,7 @@ from smvq_torch.methods.common.given import GivenSymbols
 from smvq_torch.methods.common.model import OPEN_FORMAT, block_size, codebook_size, model_for
 from smvq_torch.methods.common.super_codebook import SuperCodebook, super_codebook_of
 from smvq_torch.methods.common.symbols import CodedBlocks, last_codewords
+from smvq_torch.methods.common.trial import BatchSizes, trial_of
 from smvq_torch.models.store import Model
 from smvq_torch.options import Options
 from smvq_torch.side_match.colour import chroma_size
@@ -46,8 +48,9 @@ class BlockCodec(Codec[Backend]):
     block_sizes: ClassVar[Sequence[int]] = BLOCK_SIZES
     needs: ClassVar[str] = ""  # why it takes no other block size
     least_bits: ClassVar[float] = 1 / TOTAL  # of a block: its symbol leaves that share to another, if there is one
-    # More than one strip and more than one launch, and then enough codes for the device.
-    trial_batches: ClassVar[Sequence[Sequence[Size]]] = (
+    # The sizes that reach each of its Triton kernels, if it has any: more than one strip and more than one launch, and
+    # then enough codes for the device.
+    trial_batches: ClassVar[BatchSizes] = (
         ((270, 37), (9, 5), (18, 270)),
         ((23, 30),) * LEAST_DEVICE_CODES,
     )
@@ -83,6 +86,9 @@ class BlockCodec(Codec[Backend]):
             return super().kernels()
         name = resolve_backend("torch" if self.backend == "triton" else self.backend, self.device, None)
         return self.kernels_named(name, working_device(self.device))
+
+    def trial(self) -> Trial:
+        return trial_of(self, self.trial_batches)
 
     @property
     def block(self) -> int:

@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from smvq_torch._decoding import Decoder, Streams, decode_mixed
-from smvq_torch._index_methods import Integers
 from smvq_torch._runtime.devices.batching import batches
 from smvq_torch._runtime.devices.choice import CPU, working_device
 from smvq_torch._runtime.limits import check_size
@@ -29,12 +28,29 @@ from smvq_torch.side_match.schedule import DOWN, LEFT, RIGHT, UP, Schedule, Size
 from smvq_torch.side_match.states import StateFunction
 from smvq_torch.symbols import Symbols
 
+IntegerArray = Tensor | np.ndarray
 T = TypeVar("T")
 R = TypeVar("R")
 
 
 class Published(BlockCodec):
+    """A codec that has indices, as `create_codec` makes it for every method but `learned` and `lossless`.
+
+    On those two, each of these methods raises an `OptionError`.
+    """
+
     def symbols(self, images: Images) -> list[Symbols]:
+        """What a published method chooses for each block: its codeword's index, and that codeword's rank.
+
+        Args:
+            images: As for `smvq_torch.encode`.
+
+        Returns:
+            A `Symbols` for each image, on the codec's device.
+
+        Raises:
+            ImageError: An image cannot be read, or has a wrong shape, type or range.
+        """
         backend = self.kernels()
 
         def of_planes(kind: str, planes: Sequence[PlaneLike]) -> list[Symbols]:
@@ -62,6 +78,19 @@ class Published(BlockCodec):
             raise ModelError(f"the stream needs model {stream.model.hex()}, and this codec has {self.model.hash.hex()}")
 
     def read(self, streams: Streams) -> list[Symbols]:
+        """What streams hold, without painting their pixels. It equals `symbols` of the images that they were made from.
+
+        Args:
+            streams: One stream, or any number, of this codec's method, options and model.
+
+        Returns:
+            A `Symbols` for each, on the codec's device.
+
+        Raises:
+            OptionError: A stream was made with another method or other options.
+            ModelError: A stream was made with another model.
+            StreamError: A stream is damaged.
+        """
         backend = self.kernels()
 
         def of_planes(kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Symbols]:
@@ -88,6 +117,18 @@ class Published(BlockCodec):
         return [result for part in parts for result in backend.map(function, part, few=self.exchanges)]
 
     def write(self, symbols: Symbols | Iterable[Symbols]) -> list[bytes]:
+        """The inverse of `read`: streams that hold exactly these symbols.
+
+        Args:
+            symbols: One `Symbols`, or any number.
+
+        Returns:
+            A stream for each.
+
+        Raises:
+            SymbolError: No stream can hold them, or their ranks do not lead to their indices. It names the block.
+            LimitError: A picture is over the pixel limit.
+        """
         items = [symbols] if isinstance(symbols, Symbols) or not isinstance(symbols, Iterable) else list(symbols)
         backend, names = self.kernels(), [f"image {k}: " if len(items) > 1 else "" for k in range(len(items))]
 
@@ -139,15 +180,49 @@ class Published(BlockCodec):
         """One plane's `ranks` and `searched`. Without a state, a codeword's rank is its index."""
         return indices, np.ones(indices.shape, bool)
 
-    def from_indices(self, indices: Integers, *, like: Symbols | None = None, chroma: bool = False) -> Symbols:
+    def from_indices(self, indices: IntegerArray, *, like: Symbols | None = None, chroma: bool = False) -> Symbols:
+        """The symbols that send a given index table. A codeword outside its block's state codebook escapes.
+
+        Args:
+            indices: Integers, (rows, columns).
+            like: Symbols of the same plane, whose size, chroma and header the result keeps.
+            chroma: Whether the plane is Cb or Cr.
+
+        Returns:
+            `Symbols` for `write`.
+
+        Raises:
+            SymbolError: An index is out of range, or would have to escape and the codec has no `escape`.
+            OptionError: The method has two stages, or its state is not two codewords.
+        """
         self.check_index_table()
         table = index_tables.checked_indices(integers(indices, "indices"), self.options["codebook_size"])
         schedule = schedule_for(self.layout, (grid_of(table.shape, 1),))
         return self.from_ranks(*self.ranks_of(table, KINDS[bool(chroma)], schedule), like=like, chroma=chroma)
 
     def from_ranks(
-        self, ranks: Integers, searched: Integers | None = None, *, like: Symbols | None = None, chroma: bool = False
+        self,
+        ranks: IntegerArray,
+        searched: IntegerArray | None = None,
+        *,
+        like: Symbols | None = None,
+        chroma: bool = False,
     ) -> Symbols:
+        """The symbols with these ranks, and with the indices that a decoder would find.
+
+        Args:
+            ranks: Integers, (rows, columns). Where `searched` holds, they are indices.
+            searched: bool (rows, columns). By default it holds for the basic blocks alone.
+            like: Symbols of the same plane, whose size, chroma and header the result keeps.
+            chroma: Whether the plane is Cb or Cr.
+
+        Returns:
+            `Symbols` for `write`.
+
+        Raises:
+            SymbolError: A rank is out of range, a basic block is not searched, or a block escapes without `escape`.
+            OptionError: The method has two stages, or its state is not two codewords.
+        """
         self.check_index_table()
         backend, table = self.kernels(), integers(ranks, "ranks")
         schedule = schedule_for(self.layout, (grid_of(table.shape, 1),))
@@ -164,13 +239,29 @@ class Published(BlockCodec):
 
     def state_codebook(
         self,
-        above: Integers | None = None,
-        left: Integers | None = None,
+        above: IntegerArray | None = None,
+        left: IntegerArray | None = None,
         *,
-        below: Integers | None = None,
-        right: Integers | None = None,
+        below: IntegerArray | None = None,
+        right: IntegerArray | None = None,
         chroma: bool = False,
     ) -> Tensor:
+        """The state codebooks of blocks with these neighbours. Give one neighbour across and one up or down.
+
+        Args:
+            above: Integers, (n,): the upper neighbours' indices. In any of the four, -1 is a missing neighbour.
+            left: The left neighbours'.
+            below: In place of `above`, for the blocks above the diagonal of that layout.
+            right: In place of `left`, for the blocks below it.
+            chroma: Whether the plane is Cb or Cr.
+
+        Returns:
+            int64 (n, M): indices, in the order of their ranks.
+
+        Raises:
+            SymbolError: An index is out of range, or the shapes differ.
+            OptionError: The method has two stages, or its state is not two codewords.
+        """
         self.check_index_table()
         given = {UP: above, LEFT: left, DOWN: below, RIGHT: right}
         sides, neighbours = index_tables.neighbour_pair(given, self.options["codebook_size"])
