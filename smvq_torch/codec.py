@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
+from functools import partial
+from typing import Any, ClassVar, Generic, Protocol, Self, SupportsIndex, TypeVar
 
 import numpy as np
 import torch
@@ -256,6 +257,14 @@ class Codec(nn.Module, Generic[K]):
             LimitError: An image is over the pixel limit.
         """
         return self.decode(self.encode(images))
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        """A pickle calls `create_codec` and then restores the attributes, so it names no codec's class or module."""
+        if type(self) is not self.method.codec_class():  # a user's subclass, which `create_codec` would not make
+            return super().__reduce_ex__(protocol)
+        create = partial(load("api:create_codec"), self.method.name, model=self.model, **self._given)
+        state = {name: value for name, value in self.__getstate__().items() if name != "method"}
+        return create, (), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A codec that an earlier release pickled lacks the options that its method has gained."""

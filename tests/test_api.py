@@ -1,6 +1,7 @@
 import copy
 import pickle
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -193,7 +194,8 @@ def test_an_array_gives_the_bytes_of_the_same_pixels_in_a_tensor(channels):
 def test_a_pickle_that_names_the_first_releases_modules(method):
     codec = smvq_torch.create_codec(method, **small(method))
     former = f"smvq_torch.methods.{method.replace('-', '_')}"
-    data = pickle.dumps(codec, 2)  # which names each module on a line of its own
+    with mock.patch.object(smvq_torch.Codec, "__reduce_ex__", object.__reduce_ex__):  # as that release pickled
+        data = pickle.dumps(codec, 2)  # which names each module on a line of its own
     for now, before in ((type(codec).__module__, former), ("smvq_torch.registry", "smvq_torch.methods.registry")):
         assert f"c{now}\n".encode() in data
         data = data.replace(f"c{now}\n".encode(), f"c{before}\n".encode())
