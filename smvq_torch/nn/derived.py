@@ -5,19 +5,19 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 T = TypeVar("T")
 
 # Outside the modules, so that neither their copies nor their pickles hold it.
-_kept: weakref.WeakKeyDictionary[nn.Module, dict[Hashable, tuple[list[Tensor], Any]]] = weakref.WeakKeyDictionary()
+_kept: weakref.WeakKeyDictionary[object, dict[Hashable, tuple[list[Tensor], Any]]] = weakref.WeakKeyDictionary()
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
     return (first.device, first.dtype) == (second.device, second.dtype) and torch.equal(first, second)
 
 
-def derived(module: nn.Module, name: Hashable, tensors: Sequence[Tensor], make: Callable[[], T]) -> T:
+def derived(module: object, name: Hashable, tensors: Sequence[Tensor], make: Callable[[], T]) -> T:
     """It compares the values themselves: a change through `.data`, or by a fused optimiser, leaves no other trace."""
     entries = _kept.setdefault(module, {})
     if name in entries and len(entries[name][0]) == len(tensors) and all(map(_same, entries[name][0], tensors)):

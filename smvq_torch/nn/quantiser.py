@@ -1,24 +1,20 @@
 """`SideMatchVQ`, a vector quantiser whose choice for a block depends on its neighbours' choices."""
 
-import hashlib
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from smvq_torch._runtime import limits
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import working_device
-from smvq_torch.errors import ImageError, ModelError, OptionError, StreamError, named
+from smvq_torch.errors import ImageError, OptionError
 from smvq_torch.nn import averages, rate
-from smvq_torch.nn.arguments import check_count, check_flag, check_share, listed_streams
+from smvq_torch.nn.arguments import check_count, check_flag, check_share
 from smvq_torch.nn.derived import derived
 from smvq_torch.nn.prior import SideMatchPrior
-from smvq_torch.nn.prior_streams import MOST_INDICES
 from smvq_torch.side_match.distortions import NAMED, Distortion, checked_costs, find_distortion
 from smvq_torch.side_match.torch import grids
 from smvq_torch.side_match.torch.ranking import DistortionRanker, ranker_for
@@ -369,18 +365,6 @@ class SideMatchVQ(nn.Module):
         needed = int(ranks[:, 1:, 1:].max()) + 1
         return grids.from_ranks(ranks.to(working_device(ranks.device)), ranker.with_size(needed)).to(ranks.device)
 
-    def _alphabets(self) -> tuple[int, int, bytes]:
-        name = self.distortion if isinstance(self.distortion, str) else "function"
-        settings = f"{tuple(self.codebook.shape)} {self.state_size} {self.state_size and name}\n".encode()
-
-        def fingerprint() -> bytes:
-            words = self.codebook.detach().cpu().double().numpy()
-            if not np.isfinite(words).all():
-                raise ModelError("the codebook holds NaN or infinity")
-            return hashlib.sha256(settings + words.astype("<f8").tobytes()).digest()[:4]
-
-        return self.codebook_size, self.state_size or 0, derived(self, settings, [self.codebook], fingerprint)
-
     @torch.no_grad()
     def compress(self, x: Tensor) -> list[bytes]:
         """Quantise a batch, and write a real stream for each of its pictures. The codebook does not change.
@@ -395,17 +379,15 @@ class SideMatchVQ(nn.Module):
             ImageError: `x` has a wrong shape, type or device, or holds NaN or infinity.
             ModelError: The codebook holds NaN or infinity.
         """
-        from smvq_torch.nn import streams
+        from smvq_torch.nn.streams import alphabets_of, write_indices
 
-        blocks, alphabets = self._blocks(x), streams.Alphabets(*self._alphabets())
+        blocks = self._blocks(x)
+        alphabets = alphabets_of(self)
         if not blocks.isfinite().all():
             raise ImageError("the input holds NaN or infinity")
         device = working_device(blocks.device)
         indices = self._search_with(blocks.to(device), self.codebook.detach().to(device), self._ranker())
-        if self.prior is not None:
-            return self.prior.compress(indices, key=alphabets.fingerprint)
-        pairs = zip(self.ranks(indices).cpu().numpy(), indices.cpu().numpy(), strict=True)
-        return [streams.pack(ranks, streams.indices_check(grid), alphabets) for ranks, grid in pairs]
+        return write_indices(self, indices, alphabets)
 
     @torch.no_grad()
     def decompress(self, streams: Iterable[bytes]) -> Tensor:
@@ -422,24 +404,6 @@ class SideMatchVQ(nn.Module):
             ModelError: A stream was made with another codebook, state size, distortion or prior.
             LimitError: A stream claims over 500 million pixels, or with a prior over 2 billion numbers.
         """
-        from smvq_torch.nn.streams import Alphabets, indices_check, unpack
+        from smvq_torch.nn.streams import read_indices
 
-        alphabets, found = Alphabets(*self._alphabets()), []
-        if self.prior is not None:
-            # The latents have as many numbers as the largest picture has bytes, at most.
-            limit = min(4 * limits.MAX_PIXELS // self.codebook[0].numel(), MOST_INDICES)
-            indices = self.prior.decompress(streams, key=alphabets.fingerprint, max_indices=max(limit, 1))
-            return self._codewords(indices, self.codebook)
-        for number, data in enumerate(listed_streams(streams)):
-            with named(f"stream {number}"):
-                found.append(unpack(data, alphabets, self.block))
-                if found[-1][0].shape != found[0][0].shape:
-                    raise StreamError("its size differs from the first stream's; decompress each size apart")
-        ranks = np.stack([grid for grid, _ in found]) if found else np.zeros((0, 0, 0), np.int64)
-        indices = self.indices(torch.from_numpy(ranks))
-        for number, grid in enumerate(indices.cpu().numpy()):
-            if indices_check(grid) != found[number][1]:
-                raise ModelError(
-                    f"stream {number}: the distortion ranks the codewords otherwise than the encoder's did"
-                )
-        return self._codewords(indices, self.codebook)
+        return self._codewords(read_indices(self, streams), self.codebook)

@@ -1,18 +1,30 @@
-"""The streams of `SideMatchVQ`: one picture's ranks in an adaptive arithmetic code. See docs/format.md."""
+"""The streams of `SideMatchVQ`: one picture's ranks in an adaptive arithmetic code. See docs/format.md.
 
+A layer with a prior writes the prior's streams instead, keyed with the codebook's fingerprint.
+"""
+
+import hashlib
 import zlib
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
-from smvq_torch._runtime.limits import check_size
+from smvq_torch._runtime import limits
 from smvq_torch._runtime.numba.jit import i64, kernel
 from smvq_torch._runtime.numba.simd import bit_length
 from smvq_torch.bitstream.container import Cursor, varint
 from smvq_torch.entropy.coders import binary
 from smvq_torch.entropy.coders.binary import Coder
 from smvq_torch.entropy.models.adaptive import EVEN, code_bit
-from smvq_torch.errors import ModelError, StreamError
+from smvq_torch.errors import ModelError, StreamError, named
+from smvq_torch.nn.arguments import listed_streams
+from smvq_torch.nn.derived import derived
+from smvq_torch.nn.prior import SideMatchPrior
+from smvq_torch.nn.prior_streams import MOST_INDICES
+from smvq_torch.side_match.distortions import Distortion
 
 MAGIC, VERSION = b"SMVT", 1
 _CHECK_BYTES, _FINGERPRINT_BYTES = 4, 4
@@ -27,6 +39,36 @@ class Alphabets(NamedTuple):
     codebook_size: int
     state_size: int  # 0 for plain VQ
     fingerprint: bytes  # of the codebook and the settings
+
+
+class Layer(Protocol):
+    """What a stream needs of a `SideMatchVQ`."""
+
+    block: int
+    codebook_size: int
+    state_size: int | None
+    distortion: str | Distortion
+    codebook: nn.Parameter
+    prior: SideMatchPrior | None
+
+    def ranks(self, indices: Tensor) -> Tensor: ...
+
+    def indices(self, ranks: Tensor) -> Tensor: ...
+
+
+def alphabets_of(layer: Layer) -> Alphabets:
+    """The layer's sizes and fingerprint. The fingerprint is kept for as long as the codebook stays the same."""
+    name = layer.distortion if isinstance(layer.distortion, str) else "function"
+    settings = f"{tuple(layer.codebook.shape)} {layer.state_size} {layer.state_size and name}\n".encode()
+
+    def find_fingerprint() -> bytes:
+        words = layer.codebook.detach().cpu().double().numpy()
+        if not np.isfinite(words).all():
+            raise ModelError("the codebook holds NaN or infinity")
+        return hashlib.sha256(settings + words.astype("<f8").tobytes()).digest()[:_FINGERPRINT_BYTES]
+
+    fingerprint = derived(layer, settings, [layer.codebook], find_fingerprint)
+    return Alphabets(layer.codebook_size, layer.state_size or 0, fingerprint)
 
 
 @kernel
@@ -53,12 +95,12 @@ def _checksum(data: bytes) -> bytes:
     return zlib.crc32(data).to_bytes(_CHECK_BYTES, "little")
 
 
-def indices_check(indices: np.ndarray) -> bytes:
+def _indices_check(indices: np.ndarray) -> bytes:
     """Shows whether a decoder ranked the codewords as the encoder did."""
     return _checksum(indices.astype("<u4").tobytes())[:2]
 
 
-def pack(ranks: np.ndarray, check: bytes, alphabets: Alphabets) -> bytes:
+def _pack(ranks: np.ndarray, check: bytes, alphabets: Alphabets) -> bytes:
     """ranks: int64 (rows, columns)"""
     coder = binary.writer(2 * ranks.size * alphabets.codebook_size.bit_length() + 16)  # a bit takes at most 16
     _code_ranks(coder, alphabets.codebook_size, alphabets.state_size, ranks.copy())
@@ -68,7 +110,7 @@ def pack(ranks: np.ndarray, check: bytes, alphabets: Alphabets) -> bytes:
     return body + _checksum(body)
 
 
-def unpack(data: object, alphabets: Alphabets, block: int) -> tuple[np.ndarray, bytes]:
+def _unpack(data: object, alphabets: Alphabets, block: int) -> tuple[np.ndarray, bytes]:
     """The ranks, and the check of their indices."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise StreamError(f"a stream is bytes, not {type(data).__name__}")
@@ -84,7 +126,7 @@ def unpack(data: object, alphabets: Alphabets, block: int) -> tuple[np.ndarray, 
     if cursor.take(_FINGERPRINT_BYTES) != alphabets.fingerprint:
         raise ModelError("the stream was made with another codebook, or with other settings")
     check, code = cursor.take(2), data[cursor.position : cursor.end]
-    check_size(block * columns, block * rows, None)
+    limits.check_size(block * columns, block * rows, None)
     choices = rows + columns if alphabets.state_size == 1 else rows * columns
     if 8 * len(code) < choices * _LEAST_BITS * (alphabets.codebook_size > 1):
         raise StreamError("damaged stream: the payload is too short for a picture of its size")
@@ -92,3 +134,36 @@ def unpack(data: object, alphabets: Alphabets, block: int) -> tuple[np.ndarray, 
     _code_ranks(coder, alphabets.codebook_size, alphabets.state_size, ranks)
     binary.finish_reading(coder)
     return ranks, check
+
+
+def write_indices(layer: Layer, indices: Tensor, alphabets: Alphabets) -> list[bytes]:
+    """A stream for each grid of `indices`, which are int64 (N, rows, columns)."""
+    if layer.prior is not None:
+        return layer.prior.compress(indices, key=alphabets.fingerprint)
+    all_ranks = layer.ranks(indices).cpu().numpy()
+    checks = map(_indices_check, indices.cpu().numpy())
+    return [_pack(ranks, check, alphabets) for ranks, check in zip(all_ranks, checks, strict=True)]
+
+
+def read_indices(layer: Layer, streams: Iterable[bytes]) -> Tensor:
+    """The inverse of `write_indices`, for streams of one size."""
+    alphabets = alphabets_of(layer)
+    if layer.prior is not None:
+        # The latents have as many numbers as the largest picture has bytes, at most.
+        limit = min(4 * limits.MAX_PIXELS // layer.codebook[0].numel(), MOST_INDICES)
+        return layer.prior.decompress(streams, key=alphabets.fingerprint, max_indices=max(limit, 1))
+    grids: list[np.ndarray] = []
+    checks = []
+    for number, data in enumerate(listed_streams(streams)):
+        with named(f"stream {number}"):
+            ranks, check = _unpack(data, alphabets, layer.block)
+            if grids and ranks.shape != grids[0].shape:
+                raise StreamError("its size differs from the first stream's; decompress each size apart")
+        grids.append(ranks)
+        checks.append(check)
+    all_ranks = np.stack(grids) if grids else np.zeros((0, 0, 0), np.int64)
+    indices = layer.indices(torch.from_numpy(all_ranks))
+    for number, grid in enumerate(indices.cpu().numpy()):
+        if _indices_check(grid) != checks[number]:
+            raise ModelError(f"stream {number}: the distortion ranks the codewords otherwise than the encoder's did")
+    return indices

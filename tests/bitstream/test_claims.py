@@ -15,6 +15,7 @@ from smvq_torch.bitstream import container
 from smvq_torch.bitstream.metadata import EXIF, MAX_METADATA_BYTES
 from smvq_torch.nn import prior_streams
 from smvq_torch.nn.prior import _keyed
+from smvq_torch.nn.streams import alphabets_of
 
 from helpers import altered, noise, photo, threads, with_checksum
 
@@ -143,7 +144,7 @@ def test_lower_limits_on_a_grid():
     layer = smvq_torch.nn.SideMatchVQ(256, 1, 4, None, prior=True)
     with pytest.raises(LimitError, match="limit of 11 indices"):
         layer.prior.decompress(layer.prior.compress(torch.zeros(1, 3, 4).long()), max_indices=11)
-    key = _keyed(layer.prior.exact()[1], layer._alphabets()[2])
+    key = _keyed(layer.prior.exact()[1], alphabets_of(layer).fingerprint)
     with capped(), pytest.raises(LimitError, match="over the limit"):
         layer.decompress([prior_streams.pack((4000, 4000), bytes(99), key)])
 
