@@ -27,7 +27,7 @@ from smvq_torch._runtime.triton.device_queue import DeviceQueue
 import harness
 from ptxrun import hook
 from ptxrun.cases import CASES, photographs
-from ptxrun.driver import Driver, Record
+from ptxrun.driver import Driver, LaunchRecord
 from ptxrun.kernel import Mode
 
 GAP = 2e-6  # between two launches, on the device
@@ -66,14 +66,14 @@ class Form(NamedTuple):
         return max(1, min(24, by_registers, card.warps // self.warps, card.shared // (self.shared + 1024)))
 
 
-def form_of(driver: Driver, record: Record) -> Form:
+def form_of(driver: Driver, record: LaunchRecord) -> Form:
     cubin = triton.runtime.cache.get_cache_manager(record.hash).get_file(f"{record.name}.cubin")
     usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", cubin], text=True)
     kernel = driver.kernels[record.hash]
     return Form(kernel.warps, kernel.shared_bytes, int(re.findall(r"REG:(\d+)", usage)[0]))
 
 
-def seconds(record: Record, form: Form, card: Card, copies: int, slow: bool) -> float:
+def seconds(record: LaunchRecord, form: Form, card: Card, copies: int, slow: bool) -> float:
     """The greatest of three bounds: the slowest block's path, issue slots, and a cache line a cycle through L1.
 
     At best instructions move freely and four issue each cycle. At worst they keep PTX's order, and two issue.
@@ -122,7 +122,7 @@ def report(title: str, driver: Driver, work: Callable[[], Any], batches: Sequenc
     columns = [(name, copies) for name in CARDS for copies in batches]
     print("kernel | launches | most blocks | M instructions | MB loaded | MB stored | M lines", end="")
     print("".join(f" | {name} x{copies}, ms" for name, copies in columns))
-    groups: dict[str, list[Record]] = defaultdict(list)
+    groups: dict[str, list[LaunchRecord]] = defaultdict(list)
     for record in records:
         groups[record.name].append(record)
     for name, group in (groups | {"all": records}).items():

@@ -18,7 +18,7 @@ from smvq_torch.options import MethodOptions, Options
 
 Streams = bytes | Iterable[bytes]
 R = TypeVar("R")
-Decoder = Callable[[Sequence[Stream]], list[R]]  # of streams that share a method, options and a model
+GroupDecoder = Callable[[Sequence[Stream]], list[R]]  # of streams that share a method, options and a model
 
 
 class RegistryEntry(MethodOptions, Protocol):
@@ -55,7 +55,7 @@ def _unpacked(data: object, max_pixels: int | None) -> Stream:
     return stream
 
 
-def decode_mixed(streams: Streams, decoder_of: Callable[[Stream], Decoder[R]], max_pixels: int | None) -> list[R]:
+def decode_mixed(streams: Streams, decoder_of: Callable[[Stream], GroupDecoder[R]], max_pixels: int | None) -> list[R]:
     """Streams that are alike go through one decoder together. An error names the stream that caused it."""
     alone = isinstance(streams, bytes | bytearray | memoryview | str) or not isinstance(streams, Iterable)
     items: list[object] = [streams] if alone else list(streams)
@@ -94,7 +94,7 @@ def decode_any(
     """Decode each stream with a codec of its own method, options and model."""
     check_backend(backend, device)
 
-    def decoder_of(stream: Stream) -> Decoder[Picture]:
+    def decoder_of(stream: Stream) -> GroupDecoder[Picture]:
         return _decoder(method_of(stream.method), stream.options, _model_of(stream, offered), backend, device, fast)
 
     return decode_mixed(streams, decoder_of, max_pixels)
@@ -103,7 +103,7 @@ def decode_any(
 @cached
 def _decoder(
     method: RegistryEntry, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
-) -> Decoder[Picture]:
+) -> GroupDecoder[Picture]:
     """Making a codec takes as long as decoding a small picture."""
     codec_class, options = method.codec_class(), method.from_numbers(numbers)
     try:

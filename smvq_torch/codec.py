@@ -13,7 +13,7 @@ from smvq_torch._alpha import decode_alpha, with_alpha
 from smvq_torch._decoding import RegistryEntry, Streams, decode_any
 from smvq_torch._index_methods import index_method
 from smvq_torch._runtime.backends import check_backend, resolve_backend
-from smvq_torch._runtime.devices.batching import batches, halving
+from smvq_torch._runtime.devices.batching import halving, split_by_area
 from smvq_torch._runtime.devices.choice import CPU, usable_device, working_device
 from smvq_torch._runtime.limits import pixel_limit
 from smvq_torch._runtime.loading import load
@@ -174,7 +174,7 @@ class Codec(nn.Module, Generic[K]):
             return self.encode_batch(backend, pictures, [self._frame(picture) for picture in pictures])
 
         pictures = as_pictures(images, self.max_pixels, exact=self.exact)
-        parts = batches(pictures, lambda picture: picture.area, backend.batch_pixels)
+        parts = split_by_area(pictures, lambda picture: picture.area, backend.batch_pixels)
         with torch.inference_mode():  # small operations are a tenth quicker, and only bytes come out
             streams = [stream for batch in parts for stream in halving(encode, batch, backend.device)]
         for picture, stream in zip(pictures, streams, strict=True):
@@ -240,7 +240,7 @@ class Codec(nn.Module, Generic[K]):
 
         if any(stream.sampling for stream in streams):
             raise StreamError(f"damaged stream: {self.method.name} has no samples but 8-bit grey and RGB")
-        parts = batches(streams, lambda stream: stream.width * stream.height, backend.batch_pixels)
+        parts = split_by_area(streams, lambda stream: stream.width * stream.height, backend.batch_pixels)
         return [picture for batch in parts for picture in halving(decode, batch, backend.device)]
 
     def forward(self, images: Images) -> list[Tensor]:

@@ -17,7 +17,7 @@ from smvq_torch.learned.frozen.wiring import AREA, LOGIT_OUTPUT, NEIGHBOURS
 from smvq_torch.learned.layers import BYTE_LIMIT
 from smvq_torch.learned.planning.tunes import PSNR_TUNE
 from smvq_torch.learned.training.frozen.lloyd import BUCKET_WIDTH
-from smvq_torch.learned.training.frozen.rounds import Group, random_crops
+from smvq_torch.learned.training.frozen.rounds import CropGroup, random_crops
 from smvq_torch.models.store import Model, load_model
 
 from photographs import training_set
@@ -79,7 +79,7 @@ def _retagged(embedding: np.ndarray, current: np.ndarray, luma: np.ndarray) -> n
 def main(small: str, large: str, start: str, output: str, luma: int, chroma: int) -> None:
     model, random = load_model(start), np.random.default_rng(0)
     crops = random_crops(training_set(small, large), _CROPS, random)
-    coded = Group(crops, parse_learned(model), PSNR_TUNE, create_codec("learned").kernels(), random).coded
+    coded = CropGroup(crops, parse_learned(model), PSNR_TUNE, create_codec("learned").kernels(), random).coded
     tensors, parents = dict(model.tensors), {}
     for plane, count, planes in (("luma", luma, coded[:1]), ("chroma", chroma, coded[1:])):
         gain, basis = np.concatenate([plane.entries[:-1] for plane in planes]).T

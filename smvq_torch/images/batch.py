@@ -15,7 +15,7 @@ from smvq_torch._runtime.limits import check_size
 from smvq_torch.errors import DAMAGE, ImageError, SmvqError, SmvqWarning, named
 from smvq_torch.images.exif import ORIENTATION
 from smvq_torch.images.inventory import inventory_of
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 from smvq_torch.images.io import read_open_file
 from smvq_torch.images.picture import Picture, from_array, from_tensor, to_bytes
 from smvq_torch.images.pillow import ordinary, raster_of

@@ -56,7 +56,7 @@ def is_image_name(path: PathLike) -> bool:
     return has_heif_name(suffix) or (kind is not None and kind not in NOT_PICTURES)
 
 
-class Source(Protocol):
+class OpenedImage(Protocol):
     """A file whose header has been read."""
 
     @property
@@ -118,7 +118,7 @@ class _DeepJpeg:
         return raster_of(self.header, jpeg.take(self.data), exact, jpeg_samples(self.data, self.bits))
 
 
-def _unusual_jpeg(file: IO[bytes], max_pixels: int | None) -> Source | None:
+def _unusual_jpeg(file: IO[bytes], max_pixels: int | None) -> OpenedImage | None:
     frame = jpeg.frame_of(data := whole(file))
     if frame is not None and frame.marker in jpeg.HIERARCHICAL_FRAMES:
         raise unsupported("hierarchical JPEG")
@@ -127,7 +127,7 @@ def _unusual_jpeg(file: IO[bytes], max_pixels: int | None) -> Source | None:
     return None
 
 
-def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> Source:
+def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> OpenedImage:
     start = file.read(HEAD_BYTES)
     refuse_unreadable(start, Path(path).suffix.lower())
     if start[:4] in tiff.SIGNATURES and (source := tiff.open_tiff(file, max_pixels)):
@@ -157,7 +157,7 @@ def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> Source:
 
 
 @contextlib.contextmanager
-def opened_image(file: IO[bytes], name: PathLike, max_pixels: int | None) -> Iterator[Source]:
+def opened_image(file: IO[bytes], name: PathLike, max_pixels: int | None) -> Iterator[OpenedImage]:
     """Whatever goes wrong with it, while it is open too, is an error that names it."""
     with named(name), _own_limit:
         file.seek(0)

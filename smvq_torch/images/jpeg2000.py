@@ -12,7 +12,7 @@ from smvq_torch.bitstream.sampling import SPACES, Sampling
 from smvq_torch.errors import ImageError
 from smvq_torch.images.inventory import whole
 from smvq_torch.images.inventory.boxes import boxes, number
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 from smvq_torch.images.notices import as_name, frames_notices, left_out, lost, unknown_parts
 from smvq_torch.images.pillow import raster_of, reduced
 from smvq_torch.images.raster import Raster

@@ -9,7 +9,7 @@ from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import Sampling
 from smvq_torch.errors import ImageError
 from smvq_torch.images.exif import ORIENTATION
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 from smvq_torch.images.modes import MODE_OF, SPACE_OF, palette_parts, pillow_mode
 from smvq_torch.images.notices import KEPT_BY_LOSSLESS, frames_notices
 from smvq_torch.images.picture import Picture

@@ -16,7 +16,7 @@ from smvq_torch.errors import DAMAGE, ImageError
 from smvq_torch.images.exif import ORIENTATION, upright
 from smvq_torch.images.inventory import tiff as inventories
 from smvq_torch.images.inventory import whole
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 from smvq_torch.images.inventory.tiff import NO_DATA_TAG, XMP_TAG, is_full, pages_of
 from smvq_torch.images.notices import Loss
 from smvq_torch.images.pillow import raster_of, reduced

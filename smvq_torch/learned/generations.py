@@ -29,6 +29,6 @@ def generation_of(model: Model, fast: bool) -> Generation:
         from smvq_torch.learned.third_generation import ThirdGeneration
 
         return ThirdGeneration(model, fast)
-    from smvq_torch.learned.frozen.generation import LegacyGeneration
+    from smvq_torch.learned.frozen.generation import FrozenGeneration
 
-    return LegacyGeneration(model, fast)
+    return FrozenGeneration(model, fast)

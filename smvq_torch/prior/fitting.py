@@ -53,7 +53,7 @@ class _Fitting:
         places = self.grids.places(numbers)
         return network(*self.grids.inputs(places), self.grids.flat[places].long(), dropout)
 
-    def batches(self, count: int) -> Iterator[Tensor]:
+    def shuffled_batches(self, count: int) -> Iterator[Tensor]:
         """Of the first `count` indices, without end."""
         while True:
             if count > _BATCH * _MOST_STEPS * 16:  # a permutation would take much memory, and gain nothing
@@ -110,7 +110,7 @@ def fit(
         fitting = _Fitting(network, grids, trained, shared, seed)
         best, best_state = fitting.measure(held), copy.deepcopy(fitting.average.state_dict())
         history: list[dict[str, float]] = []
-        batches, rate, stalled, cuts = fitting.batches(trained), _LEARNING_RATE, 0, 0
+        batches, rate, stalled, cuts = fitting.shuffled_batches(trained), _LEARNING_RATE, 0, 0
         with tqdm(total=epochs, unit="epoch", disable=not progress) as bar:
             while len(history) < epochs and cuts < _CUTS:
                 loss, bits = fitting.train(batches, rate), fitting.measure(held)
@@ -124,6 +124,6 @@ def fit(
                 bar.update()
         for module in (fitting.network, fitting.average):
             module.load_state_dict(best_state)
-        fitting.train(fitting.batches(count), _LEARNING_RATE * _CUT ** (_CUTS - 1))
+        fitting.train(fitting.shuffled_batches(count), _LEARNING_RATE * _CUT ** (_CUTS - 1))
     network.load_state_dict(fitting.average.state_dict())
     return history

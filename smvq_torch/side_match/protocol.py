@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import Array
-from smvq_torch.side_match.loop import State, Symbols, WaveCoder
+from smvq_torch.side_match.loop import State, WaveCoder, WaveSymbols
 from smvq_torch.side_match.plane_codes import Readers, Writers
 from smvq_torch.side_match.schedule import Schedule, Size
 from smvq_torch.side_match.states import FAST_BLOCK, Search, StateFunction
@@ -32,7 +32,7 @@ class Coded(NamedTuple):
     codewords: Array
 
 
-class StateCoder(WaveCoder[State, Symbols], Protocol[State, Symbols]):
+class StateCoder(WaveCoder[State, WaveSymbols], Protocol[State, WaveSymbols]):
     """One wavefront over a batch of planes. It codes the basic blocks before its first wave."""
 
     def waves(self) -> list[slice]:
@@ -48,11 +48,11 @@ class StateCoder(WaveCoder[State, Symbols], Protocol[State, Symbols]):
         """Those of `results`, wherever they are, for `paint` or `to_host`."""
 
 
-class ExchangingCoder(StateCoder[State, Symbols], Protocol[State, Symbols]):
+class ExchangingCoder(StateCoder[State, WaveSymbols], Protocol[State, WaveSymbols]):
     """A decoder that takes the schedule's own waves, and gets each one's symbols from the host."""
 
-    def accept(self, wave: slice, symbols: np.ndarray) -> Symbols:
-        """Symbols from the host, in the form that `reconstruct` takes."""
+    def accept(self, wave: slice, symbols: np.ndarray) -> WaveSymbols:
+        """WaveSymbols from the host, in the form that `reconstruct` takes."""
 
 
 class Backend(Protocol):

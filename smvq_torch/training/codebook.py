@@ -25,7 +25,14 @@ from smvq_torch.side_match.blocks import to_blocks
 from smvq_torch.side_match.dct import ac_coefficients
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.states import BLOCK_SIZES, FAST_BLOCK, StateFunction
-from smvq_torch.training.data import Source, check_counts, load_pictures, planes_by_kind, sample_blocks, sample_planes
+from smvq_torch.training.data import (
+    TrainingImages,
+    check_counts,
+    load_pictures,
+    planes_by_kind,
+    sample_blocks,
+    sample_planes,
+)
 from smvq_torch.training.run import Run, TrainingResult
 from smvq_torch.training.statistics import StatisticsTrainer
 
@@ -82,7 +89,7 @@ def _parts(methods: str | Sequence[str], block: int) -> set[str | None]:
 
 
 def train_codebook(
-    images: Source,
+    images: TrainingImages,
     output: PathLike | None = None,
     *,
     codebook_size: int = 256,

@@ -18,11 +18,11 @@ from smvq_torch.images.io import read_picture
 from smvq_torch.side_match.blocks import to_blocks
 from smvq_torch.side_match.colour import to_ycbcr
 
-Source = PathLike | Images
+TrainingImages = PathLike | Images
 _PIXEL_BUDGET = 600_000_000  # past this, each picture of a folder gives only a crop
 
 
-def load_pictures(source: Source, least_side: int = 4) -> list[Tensor]:
+def load_pictures(source: TrainingImages, least_side: int = 4) -> list[Tensor]:
     """uint8 (1 or 3, H, W) pictures on the CPU. A damaged file is left out with a warning."""
     if not isinstance(source, str | os.PathLike):
         name, found = "the training images", [picture.pixels.cpu() for picture in as_pictures(source)]

@@ -15,7 +15,7 @@ from smvq_torch.learned.training.frozen.float_model import Architecture
 from smvq_torch.learned.training.protocol import Trainer, TrainOptions
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.training.checkpoint import Checkpoint
-from smvq_torch.training.data import Source, check_counts, fingerprint, hold_out, load_pictures, sample_crops
+from smvq_torch.training.data import TrainingImages, check_counts, fingerprint, hold_out, load_pictures, sample_crops
 from smvq_torch.training.run import History, Run, TrainingResult
 
 
@@ -46,7 +46,7 @@ def fit(trainer: Trainer, run: Run, pictures: list[Tensor], rounds: int, options
 
 
 def train_learned(
-    images: Source,
+    images: TrainingImages,
     output: PathLike | None = None,
     *,
     rounds: int = 200,

@@ -27,7 +27,7 @@ from smvq_torch.side_match.schedule import grid_of
 from smvq_torch.side_match.states import FAST_BLOCK
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import (
-    Source,
+    TrainingImages,
     check_counts,
     fingerprint,
     hold_out,
@@ -140,7 +140,7 @@ def _fit(
 
 
 def train_predictor(
-    images: Source,
+    images: TrainingImages,
     output: PathLike | None = None,
     *,
     codebook_size: int | None = None,

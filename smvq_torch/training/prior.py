@@ -27,7 +27,7 @@ from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.states import FAST_BLOCK
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import (
-    Source,
+    TrainingImages,
     check_counts,
     fingerprint,
     hold_out,
@@ -98,7 +98,7 @@ def _held_out_rates(model: Model, pictures: Sequence[Tensor], device: torch.devi
 
 
 def train_prior(
-    images: Source,
+    images: TrainingImages,
     output: PathLike | None = None,
     *,
     codebook_size: int | None = None,

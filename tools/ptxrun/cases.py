@@ -38,7 +38,7 @@ def harsh_pictures() -> list[torch.Tensor]:
     return [noise[:3], noise[:3] // 128 * 255, noise, checks[None], torch.stack([checks, 255 - checks, checks]), *flat]
 
 
-def batches(pictures: Sequence[torch.Tensor]) -> dict[str, list[torch.Tensor]]:
+def named_batches(pictures: Sequence[torch.Tensor]) -> dict[str, list[torch.Tensor]]:
     """From photographs of at least 400 pixels on a side."""
     first, second, third = pictures[0], pictures[len(pictures) // 5], pictures[-1]
     mixed = [first[1:2, 100:367, 300:345], second[:, 200:221, 100:377], third[:, 101:198, 200:331].contiguous()]

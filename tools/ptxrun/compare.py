@@ -13,7 +13,7 @@ import torch
 import smvq_torch
 
 from ptxrun import hook
-from ptxrun.cases import CASES, batches, photographs
+from ptxrun.cases import CASES, named_batches, photographs
 from ptxrun.driver import Driver
 from ptxrun.kernel import Fault, Mode
 
@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("--table-programs", type=int, help="Run only so many programs of each table. By default, all.")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    images, same = batches(photographs(options.folder)), True
+    images, same = named_batches(photographs(options.folder)), True
     with contextlib.ExitStack() as stack:
         driver = stack.enter_context(hook.running(Mode(options.reverse, options.races), Driver(options.capability)))
         if options.table_programs:

@@ -19,7 +19,7 @@ _SHARED_BYTES = {75: 64 << 10, 80: 163 << 10, 86: 99 << 10, 89: 99 << 10}
 _address_of = torch.Tensor.data_ptr
 
 
-class Record(NamedTuple):
+class LaunchRecord(NamedTuple):
     name: str
     hash: str
     blocks: int
@@ -59,7 +59,7 @@ class Driver:
         self.capability, self.package, self.utils = capability, package, self
         self.mode = Mode()
         self.skipping = False  # while it is set, launches do nothing
-        self.records: list[Record] = []
+        self.records: list[LaunchRecord] = []
         self.kernels: dict[str, Kernel] = {}
         self._exposed: dict[Span, weakref.ref[torch.UntypedStorage]] = {}
 
@@ -110,7 +110,7 @@ class Driver:
             counts = self.kernels[metadata.hash].launch(grid, words, spans, self.mode)
         except Fault as fault:
             raise Fault(f"{metadata.name}: {fault}") from None
-        self.records.append(Record(metadata.name, metadata.hash, grid[0] * grid[1] * grid[2], counts))
+        self.records.append(LaunchRecord(metadata.name, metadata.hash, grid[0] * grid[1] * grid[2], counts))
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ R = TypeVar("R")
 _UNEVEN = 1.35  # the largest part over the mean
 
 
-def batches(items: Sequence[T], area: Callable[[T], int], budget: int) -> Iterator[Sequence[T]]:
+def split_by_area(items: Sequence[T], area: Callable[[T], int], budget: int) -> Iterator[Sequence[T]]:
     start = total = 0
     for end, item in enumerate(items):
         total += area(item)

@@ -23,7 +23,7 @@ STEP_BYTES = 4  # the most that a step moves
 STEP_FIELDS = 4  # of uint16: the first symbol's start and frequency, and then the second's
 NOT_A_CODE = "damaged stream: the payload is not a rANS code"
 
-Cursor = tuple[int, int]  # a state, and the position of the next byte
+LaneCursor = tuple[int, int]  # a state, and the position of the next byte
 
 
 class Lanes(NamedTuple):
@@ -60,25 +60,25 @@ def has_overrun(cursors: np.ndarray, data: np.ndarray) -> bool:
 
 
 @inline
-def slots(cursor: Cursor) -> tuple[int, int]:
+def slots(cursor: LaneCursor) -> tuple[int, int]:
     return cursor[0] & TOTAL - 1, cursor[0] >> PROBABILITY_BITS & TOTAL - 1
 
 
 @inline
-def _refilled(state: int, position: int, data: np.ndarray) -> Cursor:
+def _refilled(state: int, position: int, data: np.ndarray) -> LaneCursor:
     shift = STATE_BITS - bit_length(state) & 0x38  # whole bytes
     following = load_big_endian(data, min(position, len(data) - STEP_BYTES))
     return state << shift | following >> 8 * STEP_BYTES - shift, position + (shift >> 3)
 
 
 @inline
-def take_one(cursor: Cursor, data: np.ndarray, start: int, frequency: int) -> Cursor:
+def take_one(cursor: LaneCursor, data: np.ndarray, start: int, frequency: int) -> LaneCursor:
     """Remove the symbol that holds the first slot."""
     return _refilled(frequency * (cursor[0] >> PROBABILITY_BITS) + slots(cursor)[0] - start, cursor[1], data)
 
 
 @inline
-def take_two(cursor: Cursor, data: np.ndarray, first: tuple[int, int], second: tuple[int, int]) -> Cursor:
+def take_two(cursor: LaneCursor, data: np.ndarray, first: tuple[int, int], second: tuple[int, int]) -> LaneCursor:
     """Remove the symbols that hold both slots. Each is given as its start and its frequency."""
     first_slot, second_slot = slots(cursor)
     rest = second[1] * (cursor[0] >> 2 * PROBABILITY_BITS) + second_slot - second[0]
@@ -86,7 +86,7 @@ def take_two(cursor: Cursor, data: np.ndarray, first: tuple[int, int], second: t
 
 
 @kernel
-def _write(steps: np.ndarray, state: int, buffer: np.ndarray) -> Cursor:
+def _write(steps: np.ndarray, state: int, buffer: np.ndarray) -> LaneCursor:
     position = len(buffer)
     for k in range(len(steps) - 1, -1, -1):
         first, second = u64(steps[k, 1]), u64(steps[k, 3])

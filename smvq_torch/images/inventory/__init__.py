@@ -11,7 +11,7 @@ from typing import IO
 from PIL import Image
 
 from smvq_torch.images.inventory import heif, jpeg, simple
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 
 _TAKERS: dict[str | None, Callable[[bytes], Inventory]] = {
     "AVIF": heif.take,

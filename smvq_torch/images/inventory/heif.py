@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from smvq_torch.bitstream.metadata import COLOUR_CHUNKS
 from smvq_torch.images.inventory.boxes import boxes, number
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 from smvq_torch.images.notices import as_name, left_out, lost, unknown_parts
 
 _FULL_BOX = 4  # bytes of version and flags

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from smvq_torch.images.exif import JPEG_PREFIX, Directories, states_adobe_rgb
 from smvq_torch.images.inventory.boxes import number
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 from smvq_torch.images.notices import as_name, left_out, lost, unknown_parts
 from smvq_torch.images.xmp import announced
 

@@ -7,7 +7,7 @@ from PIL import Image
 
 from smvq_torch.bitstream.metadata import COLOUR_CHUNKS
 from smvq_torch.images import png
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 from smvq_torch.images.notices import as_name, left_out, lost, unknown_parts
 
 _PNG_TEXTS = {b"tEXt", b"zTXt", b"iTXt"}

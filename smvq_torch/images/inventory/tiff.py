@@ -13,7 +13,7 @@ from PIL import Image
 from smvq_torch.bitstream.metadata import GEOREFERENCE_TAGS, PixelSize
 from smvq_torch.errors import DAMAGE
 from smvq_torch.images.exif import EXIF_DIRECTORY, GPS_DIRECTORY, ORIENTATION
-from smvq_torch.images.inventory.record import Inventory
+from smvq_torch.images.inventory.findings import Inventory
 from smvq_torch.images.notices import frames_notices, left_out, lost, unknown_parts
 from smvq_torch.images.tags import TELLING_TAGS, as_xmp, checked_dpi, exif_of_tiff
 

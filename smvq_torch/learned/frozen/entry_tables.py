@@ -41,18 +41,18 @@ NO_BASIS_TAG = MISSING + 1
 FIRST_BASIS_TAG = NO_BASIS_TAG + 1
 
 
-class LegacyEffort(NamedTuple):
+class FrozenEffort(NamedTuple):
     tried: int  # bases
     kept: int  # bases, for three gains each
     finalists: int  # entries that go through the trellis
 
 
 EFFORTS = {
-    1: LegacyEffort(16, 1, 1),
-    2: LegacyEffort(48, 3, 2),
-    3: LegacyEffort(128, 6, 4),
-    4: LegacyEffort(128, 12, 10),
-    5: LegacyEffort(128, 32, 32),
+    1: FrozenEffort(16, 1, 1),
+    2: FrozenEffort(48, 3, 2),
+    3: FrozenEffort(128, 6, 4),
+    4: FrozenEffort(128, 12, 10),
+    5: FrozenEffort(128, 32, 32),
 }
 
 

@@ -31,7 +31,7 @@ def _with_lanes(plan: Plan) -> Plan:
     return plan._replace(lanes=plan.lanes or min(max(math.prod(plan.size) // LANE_PIXELS, 1), MAX_LANES[2]))
 
 
-class LegacyBlocks:
+class FrozenBlocks:
     """See `stages.BlockCoder`."""
 
     def __init__(self, model: LearnedModel) -> None:
@@ -59,7 +59,7 @@ class LegacyBlocks:
         return np.concatenate(chunks[::-1])[:, 1]
 
 
-class LegacyGeneration:
+class FrozenGeneration:
     """See `generations.Generation`. `fast_decode` takes a lighter network and a lighter filter, which go together."""
 
     def __init__(self, model: Model, fast: bool) -> None:
@@ -70,4 +70,4 @@ class LegacyGeneration:
         return math.prod(plan.size) / (BLOCK << plan.downscales[0]) ** 2 * _LEAST_BITS
 
     def stages(self, backend: LearnedBackend) -> Stages:
-        return Stages.of(LegacyBlocks(self.model), partial(filter_on_numba, self.model.filter))
+        return Stages.of(FrozenBlocks(self.model), partial(filter_on_numba, self.model.filter))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from smvq_torch._runtime.threads.pool import parallel_map, thread_count
-from smvq_torch.side_match.loop import State, Symbols, WaveCoder, run_waves
+from smvq_torch.side_match.loop import State, WaveCoder, WaveSymbols, run_waves
 from smvq_torch.side_match.schedule import Schedule
 
 
@@ -38,10 +38,10 @@ def _needs(schedule: Schedule, segments: list[slice]) -> list[range]:
 
 
 def run_waves_on_threads(
-    coder: WaveCoder[State, Symbols],
+    coder: WaveCoder[State, WaveSymbols],
     schedule: Schedule,
     least: int,
-    read: Callable[[slice, State], Symbols] | None = None,
+    read: Callable[[slice, State], WaveSymbols] | None = None,
 ) -> None:
     """As `run_waves`, for a coder whose steps may run at once on different slots. `read` sees the slots in order.
 
@@ -55,7 +55,7 @@ def run_waves_on_threads(
     done, taken = ([_Gate() for _ in segments] for _ in range(2))
 
     def run(number: int) -> None:
-        def read_in_turn(segment: slice, state: State) -> Symbols:
+        def read_in_turn(segment: slice, state: State) -> WaveSymbols:
             assert read is not None
             if number:
                 taken[number - 1].wait()

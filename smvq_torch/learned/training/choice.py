@@ -5,7 +5,7 @@ from smvq_torch.learned import codec
 from smvq_torch.learned.training.blocks.float_model import BlockArchitecture
 from smvq_torch.learned.training.blocks.setup import third_trainer
 from smvq_torch.learned.training.frozen.float_model import Architecture
-from smvq_torch.learned.training.frozen.setup import legacy_trainer
+from smvq_torch.learned.training.frozen.setup import frozen_trainer
 from smvq_torch.learned.training.protocol import Trainer, TrainOptions
 from smvq_torch.models.store import bundled_model
 
@@ -19,4 +19,4 @@ def choose_trainer(options: TrainOptions, architecture: Architecture | BlockArch
         raise OptionError(
             "architecture contradicts fine-tuning, which keeps the sizes of the model that it starts from"
         )
-    return legacy_trainer(options, architecture)
+    return frozen_trainer(options, architecture)

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
-from smvq_torch._decoding import Decoder, Streams, decode_mixed
-from smvq_torch._runtime.devices.batching import batches
+from smvq_torch._decoding import GroupDecoder, Streams, decode_mixed
+from smvq_torch._runtime.devices.batching import split_by_area
 from smvq_torch._runtime.devices.choice import CPU, working_device
 from smvq_torch._runtime.limits import check_size
 from smvq_torch.bitstream.container import Stream
@@ -65,7 +65,7 @@ class Published(BlockCodec):
             luma, chroma = (of_planes(kind, planes) if planes else [] for kind, planes in by_kind.items())
             return _with_chroma(luma, chroma, [self._frame(picture) for picture in pictures])
 
-        parts = batches(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
+        parts = split_by_area(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
         return [symbols for part in parts for symbols in backend.map(of_pictures, part)]
 
     def _check_own(self, stream: Stream) -> None:
@@ -104,7 +104,7 @@ class Published(BlockCodec):
             luma, chroma = (of_planes(kind, *planes) if planes[0] else [] for kind, planes in codes_by_kind(some))
             return _with_chroma(luma, chroma, [stream._replace(codes=()) for stream in some])
 
-        def reader_of(stream: Stream) -> Decoder[Symbols]:
+        def reader_of(stream: Stream) -> GroupDecoder[Symbols]:
             self._check_own(stream)
             return lambda group: self._in_batches(backend, of_streams, group, lambda one: one.width * one.height)
 
@@ -113,7 +113,7 @@ class Published(BlockCodec):
     def _in_batches(
         self, backend: Backend, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], area: Callable[[T], int]
     ) -> list[R]:
-        parts = batches(items, area, backend.batch_pixels)
+        parts = split_by_area(items, area, backend.batch_pixels)
         return [result for part in parts for result in backend.map(function, part, few=self.exchanges)]
 
     def write(self, symbols: Symbols | Iterable[Symbols]) -> list[bytes]:

@@ -47,7 +47,7 @@ def random_crops(pictures: Sequence[Tensor], count: int, random: np.random.Gener
     return crops
 
 
-class Group:
+class CropGroup:
     """The crops of one tune."""
 
     def __init__(
@@ -109,7 +109,7 @@ class Round:
         for crop, tune in zip(crops, tunes, strict=True):
             by_tune[tune].append(crop)
         self.count = len(crops)
-        self.groups = [Group(group, model, tune, device, random) for tune, group in by_tune.items()]
+        self.groups = [CropGroup(group, model, tune, device, random) for tune, group in by_tune.items()]
 
     def samples(self, planes: Sequence[int], most: int) -> Samples:
         """Up to `most` blocks of these planes. Flat ones teach nothing."""

@@ -7,7 +7,7 @@ import torch
 from smvq_torch.errors import OptionError
 from smvq_torch.learned.frozen.model import FAST, has_path, parse_learned
 from smvq_torch.learned.training.frozen.float_model import LIGHT, Architecture, FloatModel
-from smvq_torch.learned.training.frozen.trainer import LegacyTrainer, Start
+from smvq_torch.learned.training.frozen.trainer import FrozenTrainer, Start
 from smvq_torch.learned.training.frozen.weighting import weighting_tensors
 from smvq_torch.learned.training.protocol import Trainer, TrainOptions
 from smvq_torch.models.store import Model
@@ -63,10 +63,10 @@ def with_path(model: Model | None, path: Model, fast: bool) -> Model:
     )
 
 
-def legacy_trainer(options: TrainOptions, architecture: Architecture | None) -> Trainer:
+def frozen_trainer(options: TrainOptions, architecture: Architecture | None) -> Trainer:
     start, fast = options.start, options.fast_decode
     trained, known = _starting_point(start, architecture, fast, options.upgrade, options.seed)
-    trainer = LegacyTrainer(trained, options.device, options.crops, known)
+    trainer = FrozenTrainer(trained, options.device, options.crops, known)
 
     def finish() -> Model:
         if known is not Start.EVERYTHING:

@@ -40,7 +40,7 @@ class _Phase(NamedTuple):
     memory: float  # what running sums keep of themselves
 
 
-class LegacyTrainer:
+class FrozenTrainer:
     def __init__(self, model: FloatModel, device: torch.device, crops: int, start: Start) -> None:
         self.model, self.device, self.crops, self.start = model.to(device), device, crops, start
         model.filter.to(memory_format=torch.channels_last)

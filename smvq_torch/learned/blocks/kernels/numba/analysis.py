@@ -19,7 +19,7 @@ from smvq_torch._runtime.numba.simd import (
 )
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import NOISE_SHARE, STEP_INVERSE_BITS, Effort
-from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, PackedAnalysis, Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, PackedAnalysis, Plane, Struct
 from smvq_torch.learned.blocks.kernels.numba.context import less
 from smvq_torch.learned.blocks.kernels.numba.products import (
     dot,
@@ -47,7 +47,7 @@ class Encoding(NamedTuple):
 
 
 @inline
-def analysis_of(encoding: Encoding, codebook: Record) -> Record:
+def analysis_of(encoding: Encoding, codebook: Struct) -> Struct:
     return encoding.analysis.books[u64(c.SIZES * (encoding.plane.number > 0) + codebook.size)]
 
 
@@ -57,7 +57,7 @@ def cost_of_length(encoding: Encoding, length: int) -> int:
 
 
 @inline
-def in_cost_units(codebook: Record, state: Record, energy: int) -> int:
+def in_cost_units(codebook: Struct, state: Struct, energy: int) -> int:
     """An energy of a spectrum -> squared coefficient units."""
     return i64(u64(energy * (STEP // 4 * codebook.side) ** 2) // u64(state.step * state.step))
 
@@ -73,7 +73,7 @@ def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
 
 
 @helper
-def set_target(encoding: Encoding, codebook: Record, state: Record, scratch: Record, search: Record) -> int:
+def set_target(encoding: Encoding, codebook: Struct, state: Struct, scratch: Struct, search: Struct) -> int:
     """search.target = the band of `scratch.block`. Returns the weighted energy of the other frequencies."""
     side, band, words, spectrum = codebook.side, codebook.band, encoding.analysis.words, search.full_spectrum
     analysis = analysis_of(encoding, codebook)
@@ -91,7 +91,7 @@ def set_target(encoding: Encoding, codebook: Record, state: Record, scratch: Rec
 
 
 @helper
-def load_block(encoding: Encoding, side: int, state: Record, scratch: Record) -> None:
+def load_block(encoding: Encoding, side: int, state: Struct, scratch: Struct) -> None:
     """scratch.block = the source, less the context's mean and what the references add."""
     plane, mean, stride = encoding.plane, splat_words(state.mean), encoding.plane.samples.shape[2]
     for y in range(0, side, 2):
@@ -104,7 +104,7 @@ def load_block(encoding: Encoding, side: int, state: Record, scratch: Record) ->
 
 
 @helper
-def set_residual(encoding: Encoding, codebook: Record, state: Record, mode: int, search: Record) -> int:
+def set_residual(encoding: Encoding, codebook: Struct, state: Struct, mode: int, search: Struct) -> int:
     """search.residuals[mode] = the target less the mode's prediction, weighted. Returns its energy."""
     words, residual = encoding.analysis.words, search.residuals[u64(mode)]
     weights = analysis_of(encoding, codebook).band_weightings + encoding.plane.weighting * codebook.frequencies
@@ -118,7 +118,7 @@ def set_residual(encoding: Encoding, codebook: Record, state: Record, mode: int,
 
 @inline
 def set_coefficients(
-    encoding: Encoding, codebook: Record, state: Record, mode: int, search: Record, coefficients: np.ndarray
+    encoding: Encoding, codebook: Struct, state: Struct, mode: int, search: Struct, coefficients: np.ndarray
 ) -> None:
     """As many of the first coefficients of a mode's residual as `coefficients` holds."""
     bases, frequencies = analysis_of(encoding, codebook).bases, codebook.frequencies

@@ -10,7 +10,7 @@ from smvq_torch.learned.blocks import tables
 from smvq_torch.learned.blocks.efforts import MOST_KEPT
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
 
-Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
+Struct = Any  # one element of a structured array, whose fields a kernel reads as attributes
 TILE, WIDE_TILE = 16, 64  # outputs of a product that are summed together
 DCT_TILE = 8
 CACHE_LINE = 64  # bytes

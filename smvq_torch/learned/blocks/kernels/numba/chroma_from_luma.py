@@ -12,7 +12,7 @@ from smvq_torch.learned.blocks.kernels.numba.analysis import (
     set_residual,
     set_target,
 )
-from smvq_torch.learned.blocks.kernels.numba.buffers import Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import Struct
 from smvq_torch.learned.blocks.kernels.numba.context import alpha_of, set_alphas
 from smvq_torch.learned.blocks.kernels.numba.entropy_model import logits_of, set_lengths
 from smvq_torch.learned.blocks.kernels.numba.products import dot
@@ -22,7 +22,7 @@ _PROBE = 1 << PROBE_BITS
 
 
 @helper
-def _probe(encoding: Encoding, codebook: Record, records: tuple[Record, ...], mode: int, number: int) -> None:
+def _probe(encoding: Encoding, codebook: Struct, records: tuple[Struct, ...], mode: int, number: int) -> None:
     """innovations[number] = a mode's residual at the state's alphas, and for a reference how that changed."""
     state, scratch, search = records[0], records[2], records[3]
     load_block(encoding, codebook.side, state, scratch)
@@ -34,7 +34,7 @@ def _probe(encoding: Encoding, codebook: Record, records: tuple[Record, ...], mo
 
 
 @helper
-def choose_alphas(encoding: Encoding, codebook: Record, records: tuple[Record, ...], mode: int) -> int:
+def choose_alphas(encoding: Encoding, codebook: Struct, records: tuple[Struct, ...], mode: int) -> int:
     """Set the choice's alpha symbols, by the residual of one mode, which is linear in them. Returns their cost."""
     state, choice, search = records[0], records[1], records[3]
     references, count, innovations, total = encoding.plane.number, codebook.frequencies, search.innovations, 0

@@ -36,7 +36,7 @@ from smvq_torch._runtime.numba.simd import (
     subtract,
 )
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import Plane, Struct
 from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2
 from smvq_torch.learned.kernels.numba.arithmetic import clip
 
@@ -63,7 +63,7 @@ def _gather_at_edge(
 
 
 @inline
-def _gather(plane: Plane, number: int, state: Record, side: int, right: int) -> None:
+def _gather(plane: Plane, number: int, state: Struct, side: int, right: int) -> None:
     """state.line = the near row, the far row, and the two columns line by line. Rows are decoded up to `right`."""
     samples, line, top, left = plane.samples, state.line, c.UNIT * state.row, c.UNIT * state.column
     if top == 0 or left == 0 or top + side > plane.height:
@@ -81,7 +81,7 @@ def _gather(plane: Plane, number: int, state: Record, side: int, right: int) -> 
 
 
 @inline
-def _pool(codebook: Record, line: np.ndarray) -> None:
+def _pool(codebook: Struct, line: np.ndarray) -> None:
     """Average the line down to the band's resolution."""
     for halving in range(codebook.halvings):
         runs = codebook.side >> 4 + halving  # in a row that has been halved
@@ -94,7 +94,7 @@ def _pool(codebook: Record, line: np.ndarray) -> None:
 
 
 @inline
-def _centre(codebook: Record, line: np.ndarray, context: np.ndarray, start: int) -> int:
+def _centre(codebook: Struct, line: np.ndarray, context: np.ndarray, start: int) -> int:
     """Take the mean of the nearest samples out of the line, and return it."""
     band, total = codebook.band, splat(0)
     for run in range(band >> 3):
@@ -120,7 +120,7 @@ def times_alpha(values: Vector, alpha: int) -> Vector:
 
 
 @inline
-def cfl_prediction(state: Record, first: Vector, second: Vector) -> Vector:
+def cfl_prediction(state: Struct, first: Vector, second: Vector) -> Vector:
     """What the two references' values add to a sample."""
     return add_saturated(times_alpha(first, state.alphas[0]), times_alpha(second, state.alphas[1]))
 
@@ -131,7 +131,7 @@ def less(values: Vector, explained: Vector) -> Vector:
 
 
 @inline
-def set_alphas(codebook: Record, state: Record, first: int, second: int) -> None:
+def set_alphas(codebook: Struct, state: Struct, first: int, second: int) -> None:
     """Make the context for these alphas.
 
     The second is that of the second reference less what the first explains of it.
@@ -147,7 +147,7 @@ def set_alphas(codebook: Record, state: Record, first: int, second: int) -> None
 
 
 @inline
-def alpha_of(state: Record, reference: int, symbol: int) -> int:
+def alpha_of(state: Struct, reference: int, symbol: int) -> int:
     fit = state.fits[u64(reference)]
     return 0 if symbol == c.NO_CFL else clip(fit + c.CFL_CHANGES[u64(symbol)], c.CFL_LIMIT)
 
@@ -163,14 +163,14 @@ def magnitudes(values: Vector) -> Vector:
 
 
 @inline
-def scale_of(codebook: Record, sums: Vector, step: int) -> int:
+def scale_of(codebook: Struct, sums: Vector, step: int) -> int:
     """From the sums of a context's magnitudes: about their mean, and a floor."""
     mean = element_sum(sums) * c.MAGNITUDE_FACTOR >> c.MAGNITUDE_SHIFT + (codebook.band >> 4)
     return mean + (step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
 
 
 @inline
-def _block_scale(plane: Plane, reference: int, codebook: Record, state: Record) -> int:
+def _block_scale(plane: Plane, reference: int, codebook: Struct, state: Struct) -> int:
     """How far a reference's samples lie from its context's mean, over four rows of the block, plus a floor."""
     samples, total, mean = plane.samples, splat(0), splat_words(state.reference_means[u64(reference)])
     start = (reference * samples.shape[1] + c.UNIT * state.row) * samples.shape[2] + c.UNIT * state.column
@@ -183,7 +183,7 @@ def _block_scale(plane: Plane, reference: int, codebook: Record, state: Record) 
 
 
 @inline
-def _fit_alpha(plane: Plane, reference: int, codebook: Record, state: Record) -> None:
+def _fit_alpha(plane: Plane, reference: int, codebook: Struct, state: Struct) -> None:
     """Fit what is left of the context to a reference's by least squares, drawn towards the neighbours' alphas."""
     row, column, step, side_features = state.row, state.column, state.step, c.FEATURES_OF_REFERENCE * reference
     products = squares = sizes = splat(0)
@@ -211,7 +211,7 @@ def _fit_alpha(plane: Plane, reference: int, codebook: Record, state: Record) ->
 
 
 @inline
-def make_context(plane: Plane, codebook: Record, state: Record, right: int) -> None:
+def make_context(plane: Plane, codebook: Struct, state: Struct, right: int) -> None:
     for number in range(plane.number + 1):
         _gather(plane, number, state, codebook.side, right)
         _pool(codebook, state.line)

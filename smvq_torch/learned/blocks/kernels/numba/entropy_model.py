@@ -27,7 +27,7 @@ from smvq_torch._runtime.numba.simd import (
 )
 from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, Struct
 from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2, tile_product
 from smvq_torch.learned.scales import LOG_BITS
 
@@ -37,7 +37,7 @@ _last_element = permutation([7] * 8)
 
 
 @inline
-def _head(model: Packed, codebook: Record, state: Record, head: int, shift: int) -> Tile:
+def _head(model: Packed, codebook: Struct, state: Struct, head: int, shift: int) -> Tile:
     biases = load_tile(model.ints, codebook.head_bias + TILE * head)
     start = codebook.heads + TILE * head * codebook.width
     low, high = byte_product(model.bytes, start, state.hidden, codebook.width, biases, is_mild=i64(0))
@@ -45,12 +45,12 @@ def _head(model: Packed, codebook: Record, state: Record, head: int, shift: int)
 
 
 @inline
-def logits_of(model: Packed, codebook: Record, state: Record, head: int) -> Logits:
+def logits_of(model: Packed, codebook: Struct, state: Struct, head: int) -> Logits:
     return _head(model, codebook, state, head, i64(c.SUM_BITS - c.LOGIT_BITS))
 
 
 @inline
-def gain_logits(model: Packed, codebook: Record, state: Record, mode: int) -> Logits:
+def gain_logits(model: Packed, codebook: Struct, state: Struct, mode: int) -> Logits:
     low, high = logits_of(model, codebook, state, c.GAIN_HEAD + 2 * (mode >> 4))
     bias = codebook.gain_biases + c.GAINS * mode
     return add(low, load_ints(model.words, bias)), add(high, load_ints(model.words, bias + 8))
@@ -100,14 +100,14 @@ def set_lengths(logits: Logits, before: int, lengths: np.ndarray, start: int) ->
 
 
 @inline
-def set_spread_features(model: Packed, codebook: Record, state: Record) -> None:
+def set_spread_features(model: Packed, codebook: Struct, state: Struct) -> None:
     low, high = _head(model, codebook, state, i64(c.SPREAD_HEAD), i64(c.SUM_BITS - c.SPREAD_BITS))
     store(state.spread_features, 0, clipped(saturated(low, high), splat_words(c.SPREAD_LIMIT)))
 
 
 @inline
 def set_adjustments(
-    model: Packed, codebook: Record, state: Record, mode: int, count: int, adjustments: np.ndarray
+    model: Packed, codebook: Struct, state: Struct, mode: int, count: int, adjustments: np.ndarray
 ) -> None:
     """What the block's state adds to the stored places of a mode's first `count` coefficients, whatever the gain."""
     shift = splat(c.PLACE_BITS - c.TABLE_BITS)
@@ -119,7 +119,7 @@ def set_adjustments(
 
 @inline
 def set_buckets(
-    model: Packed, codebook: Record, entry: int, count: int, adjustments: np.ndarray, buckets: np.ndarray
+    model: Packed, codebook: Struct, entry: int, count: int, adjustments: np.ndarray, buckets: np.ndarray
 ) -> int:
     """The buckets of the first `count` coefficients for `entry`, which is GAINS * mode + gain.
 
@@ -139,7 +139,7 @@ def set_buckets(
 
 
 @inline
-def find_buckets(model: Packed, codebook: Record, state: Record, choice: Record) -> None:
+def find_buckets(model: Packed, codebook: Struct, state: Struct, choice: Struct) -> None:
     """Set the buckets and the length of a choice whose mode and gain are known."""
     choice.length = 0
     if choice.gain:

@@ -7,7 +7,7 @@ from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.efforts import LEAST_SPLIT_BITS, SPLIT_PENALTY_BITS
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding, cost_of_length
-from smvq_torch.learned.blocks.kernels.numba.buffers import CHOICE, SCRATCH, SEARCH, STATE, Record, Superblocks
+from smvq_torch.learned.blocks.kernels.numba.buffers import CHOICE, SCRATCH, SEARCH, STATE, Struct, Superblocks
 from smvq_torch.learned.blocks.kernels.numba.products import log2
 from smvq_torch.learned.blocks.kernels.numba.reconstruction import fill_unsent, is_sent, reconstruct
 from smvq_torch.learned.blocks.kernels.numba.search import search_block
@@ -27,7 +27,7 @@ def _cost_of(encoding: Encoding, frequency: int) -> int:
 
 
 @inline
-def _flag_costs(encoding: Encoding, codebook: Record, state: Record) -> tuple[int, int]:
+def _flag_costs(encoding: Encoding, codebook: Struct, state: Struct) -> tuple[int, int]:
     """What it costs to say that a block is whole, and that it is split. Each block costs the decoder time too."""
     if codebook.size == 0:
         return 0, 0
@@ -37,7 +37,7 @@ def _flag_costs(encoding: Encoding, codebook: Record, state: Record) -> tuple[in
 
 
 @inline
-def _may_split(encoding: Encoding, choice: Record, cost: int, split_cost: int) -> bool:
+def _may_split(encoding: Encoding, choice: Struct, cost: int, split_cost: int) -> bool:
     rate_weight = encoding.prices.rate_weight
     if choice.gain == 0 and cost < encoding.effort.whole * rate_weight:
         return False
@@ -45,7 +45,7 @@ def _may_split(encoding: Encoding, choice: Record, cost: int, split_cost: int) -
 
 
 @helper
-def _accept(encoding: Encoding, size: int, unit: int, state: Record, choice: Record, scratch: Record) -> None:
+def _accept(encoding: Encoding, size: int, unit: int, state: Struct, choice: Struct, scratch: Struct) -> None:
     reconstruct(
         encoding.model, codebook_of(encoding.model, encoding.plane, size), encoding.plane, state, choice, scratch
     )

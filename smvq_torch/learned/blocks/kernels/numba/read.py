@@ -5,7 +5,7 @@ import numpy as np
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u64
 from smvq_torch._runtime.numba.records import local_copy
 from smvq_torch._runtime.numba.simd import count_above, load_words, never_inline, prefetch, splat, splat_words
-from smvq_torch.entropy.coders.paired_rans import Cursor, slots, take_one, take_two
+from smvq_torch.entropy.coders.paired_rans import LaneCursor, slots, take_one, take_two
 from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import (
@@ -16,7 +16,7 @@ from smvq_torch.learned.blocks.kernels.numba.buffers import (
     TOKEN_TABLE,
     Packed,
     Plane,
-    Record,
+    Struct,
     Superblocks,
 )
 from smvq_torch.learned.blocks.kernels.numba.entropy_model import (
@@ -52,7 +52,7 @@ def _prefetch_run(array: np.ndarray, start: int, lines: int) -> None:
 
 
 @inline
-def _read_symbol(logits: Logits, starts: np.ndarray, data: np.ndarray, cursor: Cursor) -> tuple[int, Cursor]:
+def _read_symbol(logits: Logits, starts: np.ndarray, data: np.ndarray, cursor: LaneCursor) -> tuple[int, LaneCursor]:
     low, high = set_intervals(logits, starts)
     slot = splat(slots(cursor)[0])
     symbol = min(c.ALPHABET - count_above(low, slot) - count_above(high, slot), c.ALPHABET - 1)
@@ -78,7 +78,9 @@ def _find_raw_bits(token: int, slot: int) -> tuple[int, tuple[int, int]]:
 
 
 @helper
-def _read_values(model: Packed, matrices: tuple[int, int], choice: Record, data: np.ndarray, cursor: Cursor) -> Cursor:
+def _read_values(
+    model: Packed, matrices: tuple[int, int], choice: Struct, data: np.ndarray, cursor: LaneCursor
+) -> LaneCursor:
     """Each step waits for the last. That leaves time to fetch the predictor and the basis at `matrices`."""
     never_inline()
     tables, points = model.words, model.ints
@@ -103,7 +105,7 @@ def _read_values(model: Packed, matrices: tuple[int, int], choice: Record, data:
 
 
 @inline
-def _read_split(frequency: int, data: np.ndarray, cursor: Cursor) -> tuple[bool, Cursor]:
+def _read_split(frequency: int, data: np.ndarray, cursor: LaneCursor) -> tuple[bool, LaneCursor]:
     if slots(cursor)[0] < frequency:
         return True, take_one(cursor, data, i64(0), frequency)
     return False, take_one(cursor, data, frequency, TOTAL - frequency)
@@ -111,8 +113,13 @@ def _read_split(frequency: int, data: np.ndarray, cursor: Cursor) -> tuple[bool,
 
 @inline
 def _read_choice(
-    model: Packed, codebook: Record, references: int, records: tuple[Record, Record], data: np.ndarray, cursor: Cursor
-) -> Cursor:
+    model: Packed,
+    codebook: Struct,
+    references: int,
+    records: tuple[Struct, Struct],
+    data: np.ndarray,
+    cursor: LaneCursor,
+) -> LaneCursor:
     """Read the symbols of a block that is not split."""
     state, choice = records
     group, cursor = _read_symbol(logits_of(model, codebook, state, i64(c.GROUP_HEAD)), state.starts, data, cursor)
@@ -142,13 +149,13 @@ def _read_choice(
 @inline
 def _read_block(
     model: Packed,
-    codebook: Record,
+    codebook: Struct,
     plane: Plane,
     unit: int,
-    records: tuple[Record, ...],
+    records: tuple[Struct, ...],
     data: np.ndarray,
-    cursor: Cursor,
-) -> Cursor:
+    cursor: LaneCursor,
+) -> LaneCursor:
     state, choice, scratch = records[0], records[1], records[2]
     find_state(model, codebook, plane, state, unit)
     cursor = _read_choice(model, codebook, plane.number, (state, choice), data, cursor)
@@ -158,7 +165,7 @@ def _read_block(
 
 
 @inline
-def _restate(codebook: Record, width: int, sources: int) -> None:
+def _restate(codebook: Struct, width: int, sources: int) -> None:
     """Set numbers that a local copy of a codebook has already, so that the compiler knows them."""
     codebook.band, codebook.frequencies, codebook.context_size = c.UNIT, c.UNIT**2, c.CONTEXT_SIDES * c.UNIT
     codebook.width, codebook.sources, codebook.is_mild = width, sources, 1
@@ -167,13 +174,13 @@ def _restate(codebook: Record, width: int, sources: int) -> None:
 @inline
 def _read_any_block(
     model: Packed,
-    codebook: Record,
+    codebook: Struct,
     plane: Plane,
     unit: int,
-    records: tuple[Record, ...],
+    records: tuple[Struct, ...],
     data: np.ndarray,
-    cursor: Cursor,
-) -> Cursor:
+    cursor: LaneCursor,
+) -> LaneCursor:
     """The commonest codebooks of the usual architecture get code of their own, whose loops have fixed lengths."""
     known, is_small = local_copy(codebook), codebook.band == c.UNIT and codebook.is_mild
     if is_small and plane.number > 0 and codebook.width == _USUAL_CHROMA_WIDTH:
@@ -192,10 +199,10 @@ def read_superblock(
     model: Packed,
     plane: Plane,
     superblock: tuple[int, int],
-    records: tuple[Record, ...],
+    records: tuple[Struct, ...],
     data: np.ndarray,
-    cursor: Cursor,
-) -> Cursor:
+    cursor: LaneCursor,
+) -> LaneCursor:
     state = records[0]
     unit, size = 0, c.SIZES - 1
     while unit < c.UNITS_IN_SUPERBLOCK:

@@ -20,7 +20,7 @@ from smvq_torch._runtime.numba.simd import (
     times,
 )
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE, Packed, Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE, Packed, Plane, Struct
 from smvq_torch.learned.blocks.kernels.numba.context import alpha_of, cfl_prediction, set_alphas
 from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, load_tile, rounded_elements, wide_product
 from smvq_torch.learned.blocks.kernels.numba.transforms import undo_across, undo_down
@@ -29,13 +29,13 @@ from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_LIMIT
 
 
 @inline
-def _store_predicted(ints: np.ndarray, codebook: Record, sums: Tile, k: int, spectrum: np.ndarray) -> None:
+def _store_predicted(ints: np.ndarray, codebook: Struct, sums: Tile, k: int, spectrum: np.ndarray) -> None:
     shifts = load_tile(ints, codebook.prediction_shifts + k)
     store(spectrum, k, saturated(shift_right(sums[0], shifts[0]), shift_right(sums[1], shifts[1])))
 
 
 @inline
-def predict(model: Packed, codebook: Record, state: Record, mode: int, spectrum: np.ndarray) -> None:
+def predict(model: Packed, codebook: Struct, state: Struct, mode: int, spectrum: np.ndarray) -> None:
     """The spectrum that a mode predicts from the block's context."""
     ints = model.ints
     for part in range(codebook.frequencies >> 6):
@@ -60,7 +60,7 @@ def _scaled(values: Vector, step: int, size: int, scales: Vector) -> Vector:
 
 
 @inline
-def _scale_values(model: Packed, codebook: Record, state: Record, choice: Record, scratch: Record) -> int:
+def _scale_values(model: Packed, codebook: Struct, state: Struct, choice: Struct, scratch: Struct) -> int:
     """Multiply the values by the step and by their basis vectors' scales. Returns how many matter, in whole pairs."""
     count, step, size = 0, state.step, codebook.size
     for tile in range(choice.length + TILE - 1 >> 4):
@@ -84,7 +84,7 @@ def _unweighted(sums: Vector, factors: Vector) -> Vector:
 
 
 @inline
-def _add_residual(ints: np.ndarray, codebook: Record, weighting: int, sums: Tile, k: int, scratch: Record) -> None:
+def _add_residual(ints: np.ndarray, codebook: Struct, weighting: int, sums: Tile, k: int, scratch: Struct) -> None:
     factors = load_tile(ints, codebook.unweightings + weighting * codebook.frequencies + k)
     residual = saturated(_unweighted(sums[0], factors[0]), _unweighted(sums[1], factors[1]))
     store(scratch.residual_spectrum, k, residual)
@@ -92,7 +92,7 @@ def _add_residual(ints: np.ndarray, codebook: Record, weighting: int, sums: Tile
 
 
 @inline
-def _add_values(model: Packed, codebook: Record, weighting: int, mode: int, count: int, scratch: Record) -> None:
+def _add_values(model: Packed, codebook: Struct, weighting: int, mode: int, count: int, scratch: Struct) -> None:
     """Make the residual's spectrum from the first `count` scaled values, and add it to the predicted one."""
     half = splat(1 << c.BASIS_BITS - 1), splat(1 << c.BASIS_BITS - 1)
     for part in range(codebook.frequencies >> 6):
@@ -106,7 +106,7 @@ def _add_values(model: Packed, codebook: Record, weighting: int, mode: int, coun
 
 
 @helper
-def _store_residual(words: np.ndarray, codebook: Record, state: Record, scratch: Record, residual: np.ndarray) -> None:
+def _store_residual(words: np.ndarray, codebook: Struct, state: Struct, scratch: Struct, residual: np.ndarray) -> None:
     never_inline()
     side, stride = codebook.side, residual.shape[1]
     for run in range(side >> 3):
@@ -118,7 +118,7 @@ def _store_residual(words: np.ndarray, codebook: Record, state: Record, scratch:
 
 
 @inline
-def cfl_part(plane: Plane, state: Record, upper: int, lower: int) -> Vector:
+def cfl_part(plane: Plane, state: Struct, upper: int, lower: int) -> Vector:
     """What the references add to two runs of eight samples, which start so many samples into a plane."""
     samples = plane.samples
     last = (
@@ -130,7 +130,7 @@ def cfl_part(plane: Plane, state: Record, upper: int, lower: int) -> Vector:
 
 
 @inline
-def _store_block(words: np.ndarray, codebook: Record, plane: Plane, state: Record, scratch: Record) -> None:
+def _store_block(words: np.ndarray, codebook: Struct, plane: Plane, state: Struct, scratch: Struct) -> None:
     samples, side, stride = plane.samples, codebook.side, plane.samples.shape[2]
     plane_start = plane.number * samples.shape[1] * stride
     has_reference = plane.number > 0 and state.alphas[0] | state.alphas[1] != 0
@@ -146,7 +146,7 @@ def _store_block(words: np.ndarray, codebook: Record, plane: Plane, state: Recor
 
 
 @inline
-def _store_units(plane: Plane, codebook: Record, state: Record, choice: Record) -> None:
+def _store_units(plane: Plane, codebook: Struct, state: Struct, choice: Struct) -> None:
     tags = c.GAINS * (codebook.size + 1) + choice.gain, codebook.first_tag + choice.mode
     alphas = choice.alphas[0], choice.alphas[1], choice.cfl_symbols[0], choice.cfl_symbols[1]
     units, vector = (
@@ -160,7 +160,7 @@ def _store_units(plane: Plane, codebook: Record, state: Record, choice: Record) 
 
 
 @inline
-def apply_alphas(plane: Plane, codebook: Record, state: Record, choice: Record) -> None:
+def apply_alphas(plane: Plane, codebook: Struct, state: Struct, choice: Struct) -> None:
     """Make the context for the choice's alpha symbols."""
     for reference in range(c.MAX_REFERENCES):
         if reference >= plane.number:
@@ -171,7 +171,7 @@ def apply_alphas(plane: Plane, codebook: Record, state: Record, choice: Record) 
 
 
 @inline
-def reconstruct(model: Packed, codebook: Record, plane: Plane, state: Record, choice: Record, scratch: Record) -> None:
+def reconstruct(model: Packed, codebook: Struct, plane: Plane, state: Struct, choice: Struct, scratch: Struct) -> None:
     """Write a block's samples and its units. `apply_alphas` has made its context."""
     predict(model, codebook, state, choice.mode, scratch.spectrum)
     count = _scale_values(model, codebook, state, choice, scratch)
@@ -185,7 +185,7 @@ def reconstruct(model: Packed, codebook: Record, plane: Plane, state: Record, ch
 
 
 @inline
-def is_sent(plane: Plane, state: Record, size: int) -> bool:
+def is_sent(plane: Plane, state: Struct, size: int) -> bool:
     """Nothing is sent for a block whose units are all flat or outside the picture."""
     for row in range(1 << size):
         for column in range(1 << size):
@@ -195,7 +195,7 @@ def is_sent(plane: Plane, state: Record, size: int) -> bool:
 
 
 @inline
-def fill_unsent(plane: Plane, state: Record, size: int) -> None:
+def fill_unsent(plane: Plane, state: Struct, size: int) -> None:
     samples = plane.samples
     for row in range(state.row, state.row + (1 << size)):
         for column in range(state.column, state.column + (1 << size)):

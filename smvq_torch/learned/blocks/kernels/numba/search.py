@@ -21,7 +21,7 @@ from smvq_torch.learned.blocks.kernels.numba.analysis import (
     set_residual,
     set_target,
 )
-from smvq_torch.learned.blocks.kernels.numba.buffers import Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import Struct
 from smvq_torch.learned.blocks.kernels.numba.chroma_from_luma import choose_alphas
 from smvq_torch.learned.blocks.kernels.numba.entropy_model import (
     gain_logits,
@@ -55,7 +55,7 @@ def _offer(keys: np.ndarray, count: int, cost: int, index: int) -> None:
 
 
 @inline
-def _guessed_gain(codebook: Record, energy: int) -> int:
+def _guessed_gain(codebook: Struct, energy: int) -> int:
     octave = bit_length(energy // efforts.FIRST_GAIN_ENERGY)
     extra = min(max(octave - efforts.STEEP_OCTAVE, 0), codebook.size + (codebook.size > 0))
     return min(max(octave + extra, efforts.LEAST_GUESS), c.GAINS - 1)
@@ -71,7 +71,7 @@ def _set_bins(coefficients: np.ndarray, bins: np.ndarray) -> None:
 
 
 @inline
-def _estimate(encoding: Encoding, search: Record, length: int) -> int:
+def _estimate(encoding: Encoding, search: Struct, length: int) -> int:
     total, buckets, bins = 0, search.buckets, search.bins
     for k in range(length):
         total += encoding.prices.estimates[u32(buckets[k]), u32(bins[k])]
@@ -79,7 +79,7 @@ def _estimate(encoding: Encoding, search: Record, length: int) -> int:
 
 
 @helper
-def _price_modes(encoding: Encoding, codebook: Record, state: Record, search: Record) -> int:
+def _price_modes(encoding: Encoding, codebook: Struct, state: Struct, search: Struct) -> int:
     """Set each mode's code length. Returns the likeliest mode."""
     set_lengths(logits_of(encoding.model, codebook, state, i64(c.GROUP_HEAD)), i64(0), search.group_lengths, i64(0))
     for group in range(codebook.modes >> 4):
@@ -92,7 +92,7 @@ def _price_modes(encoding: Encoding, codebook: Record, state: Record, search: Re
 
 
 @helper
-def _predict(encoding: Encoding, codebook: Record, state: Record, likeliest: int, search: Record) -> int:
+def _predict(encoding: Encoding, codebook: Struct, state: Struct, likeliest: int, search: Struct) -> int:
     """Stage 1. Returns the greatest rough cost that goes on to stage 2."""
     effort, lengths, count = encoding.effort, search.mode_lengths, codebook.coefficients >> 2
     first_cost = rough_cost(encoding, set_residual(encoding, codebook, state, likeliest, search), count)
@@ -108,7 +108,7 @@ def _predict(encoding: Encoding, codebook: Record, state: Record, likeliest: int
 
 
 @helper
-def _keep_modes(encoding: Encoding, codebook: Record, state: Record, threshold: int, search: Record) -> None:
+def _keep_modes(encoding: Encoding, codebook: Struct, state: Struct, threshold: int, search: Struct) -> None:
     """Stage 2."""
     model, count, kept = encoding.model, _first_coefficients(codebook.coefficients), encoding.effort.kept
     coefficients, coded_cost = search.sums[:count], efforts.CODED_BITS * encoding.prices.rate_weight
@@ -138,7 +138,7 @@ def _keep_modes(encoding: Encoding, codebook: Record, state: Record, threshold: 
 
 
 @inline
-def _set_tails(codebook: Record, energy: int, coefficients: np.ndarray, tails: np.ndarray) -> None:
+def _set_tails(codebook: Struct, energy: int, coefficients: np.ndarray, tails: np.ndarray) -> None:
     """tails[k] = the error that is left however well the coefficients before k are sent."""
     total = 0
     for k in range(len(coefficients) - 1, -1, -1):
@@ -153,12 +153,12 @@ def _set_tails(codebook: Record, energy: int, coefficients: np.ndarray, tails: n
 
 
 @inline
-def _side_cost(encoding: Encoding, search: Record, place: int, gain: int) -> int:
+def _side_cost(encoding: Encoding, search: Struct, place: int, gain: int) -> int:
     return cost_of_length(encoding, i64(search.gain_lengths[place, gain]))
 
 
 @helper
-def _keep_finalists(encoding: Encoding, codebook: Record, state: Record, choice: Record, search: Record) -> int:
+def _keep_finalists(encoding: Encoding, codebook: Struct, state: Struct, choice: Struct, search: Struct) -> int:
     """Stage 3. The choice becomes the best mode that sends no coefficients, and its cost is returned."""
     model, effort, count, least = encoding.model, encoding.effort, codebook.coefficients, NONE
     for place in range(effort.finalists):
@@ -188,7 +188,7 @@ def _keep_finalists(encoding: Encoding, codebook: Record, state: Record, choice:
 
 
 @helper
-def _quantise(encoding: Encoding, codebook: Record, state: Record, choice: Record, search: Record, least: int) -> int:
+def _quantise(encoding: Encoding, codebook: Struct, state: Struct, choice: Struct, search: Struct, least: int) -> int:
     """Stage 4. A finalist replaces the choice if it costs less than `least`. Returns the choice's cost."""
     model, count = encoding.model, codebook.coefficients
     for number in range(encoding.effort.finalists):
@@ -207,7 +207,7 @@ def _quantise(encoding: Encoding, codebook: Record, state: Record, choice: Recor
 
 
 @helper
-def search_block(encoding: Encoding, codebook: Record, unit: int, records: tuple[Record, ...]) -> int:
+def search_block(encoding: Encoding, codebook: Struct, unit: int, records: tuple[Struct, ...]) -> int:
     """Find the state and the choice of a block whose tags are gathered, and return its cost."""
     state, choice, scratch, search = records[0], records[1], records[2], records[3]
     find_state(encoding.model, codebook, encoding.plane, state, unit)

@@ -19,7 +19,7 @@ from smvq_torch._runtime.numba.simd import (
     store,
 )
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import SIGN_OFFSET, TILE, Packed, Plane, Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import SIGN_OFFSET, TILE, Packed, Plane, Struct
 from smvq_torch.learned.blocks.kernels.numba.context import magnitudes, make_context, scale_of, times_factor, unit_field
 from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2
 from smvq_torch.learned.kernels.numba.arithmetic import clip
@@ -32,7 +32,7 @@ def _read_tags(plane: Plane, number: int, row: int, column: int, source: int, ta
 
 
 @inline
-def gather_tags(plane: Plane, codebook: Record, state: Record) -> None:
+def gather_tags(plane: Plane, codebook: Struct, state: Struct) -> None:
     """Of a block that `place_block` has placed."""
     row, column, last, number, tags = state.row, state.column, (1 << codebook.size) - 1, plane.number, state.tags
     _read_tags(plane, number, row - 1, column, i64(0), tags)
@@ -46,7 +46,7 @@ def gather_tags(plane: Plane, codebook: Record, state: Record) -> None:
 
 
 @inline
-def split_frequency(model: Packed, codebook: Record, state: Record) -> int:
+def split_frequency(model: Packed, codebook: Struct, state: Struct) -> int:
     """The size of the interval that splits a block, once its tags are gathered. That interval comes first."""
     logit, tags = 0, state.tags
     for source in range(codebook.sources):
@@ -61,7 +61,7 @@ def _as_input(values: Vector) -> Vector:
 
 
 @inline
-def _make_inputs(plane: Plane, codebook: Record, state: Record, sees_upper_right: int) -> None:
+def _make_inputs(plane: Plane, codebook: Struct, state: Struct, sees_upper_right: int) -> None:
     sizes = splat(0)
     for part in range(codebook.band >> 3):
         for run in range(3):
@@ -94,7 +94,7 @@ def _narrowed(sums: Tile) -> Vector:
 
 
 @inline
-def _make_features(model: Packed, codebook: Record, state: Record) -> None:
+def _make_features(model: Packed, codebook: Struct, state: Struct) -> None:
     """The edge features are magnitudes, since a context and its negative call for the same modes."""
     count, half = codebook.context_size, splat(1 << c.WEIGHT_BITS - 1)
     for tile in range(c.EDGE_FEATURES // TILE):
@@ -110,7 +110,7 @@ def _make_features(model: Packed, codebook: Record, state: Record) -> None:
 
 
 @inline
-def _embed(model: Packed, codebook: Record, state: Record) -> None:
+def _embed(model: Packed, codebook: Struct, state: Struct) -> None:
     """state.embedded = what the tags add to the hidden units."""
     for part in range(codebook.width >> 5):
         low = high = splat_words(0)
@@ -128,7 +128,7 @@ def _embed(model: Packed, codebook: Record, state: Record) -> None:
 
 
 @inline
-def _prefetch_embedding(model: Packed, codebook: Record, state: Record) -> None:
+def _prefetch_embedding(model: Packed, codebook: Struct, state: Struct) -> None:
     """The rows of the nearest mode tags, which are many and so seldom in the cache."""
     for source in range(c.LUMA_SOURCES):
         prefetch(
@@ -137,7 +137,7 @@ def _prefetch_embedding(model: Packed, codebook: Record, state: Record) -> None:
 
 
 @inline
-def _make_hidden(model: Packed, codebook: Record, state: Record) -> None:
+def _make_hidden(model: Packed, codebook: Struct, state: Struct) -> None:
     inputs, bits = i64(c.EDGE_FEATURES + c.SIDE_FEATURES), splat(c.ACTIVATION_BITS)
     for tile in range(codebook.width >> 4):
         at = TILE * tile
@@ -151,14 +151,14 @@ def _make_hidden(model: Packed, codebook: Record, state: Record) -> None:
 
 
 @inline
-def place_block(plane: Plane, state: Record, superblock_row: int, superblock_column: int, unit: int) -> None:
+def place_block(plane: Plane, state: Struct, superblock_row: int, superblock_column: int, unit: int) -> None:
     state.row = c.SUPERBLOCK_UNITS * superblock_row + c.UNIT_ROWS[u64(unit)]
     state.column = c.SUPERBLOCK_UNITS * superblock_column + c.UNIT_COLUMNS[u64(unit)]
     state.step = plane.steps[u64(superblock_row), u64(superblock_column)]
 
 
 @inline
-def find_state(model: Packed, codebook: Record, plane: Plane, state: Record, unit: int) -> None:
+def find_state(model: Packed, codebook: Struct, plane: Plane, state: Struct, unit: int) -> None:
     """Fill in the state of a block whose tags are gathered, and that starts at this unit of its superblock."""
     sees_upper_right = c.SEES_UPPER_RIGHT[u64(codebook.size), u64(unit)]
     _prefetch_embedding(model, codebook, state)
@@ -170,7 +170,7 @@ def find_state(model: Packed, codebook: Record, plane: Plane, state: Record, uni
 
 
 @inline
-def codebook_of(model: Packed, plane: Plane, size: int) -> Record:
+def codebook_of(model: Packed, plane: Plane, size: int) -> Struct:
     return model.books[u64(c.SIZES * (plane.number > 0) + size)]
 
 

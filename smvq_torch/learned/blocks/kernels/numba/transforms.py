@@ -16,7 +16,7 @@ from smvq_torch._runtime.numba.simd import (
     subtract,
 )
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.kernels.numba.buffers import DCT_TILE, TILE, Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import DCT_TILE, TILE, Struct
 from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, rounded_elements
 
 
@@ -36,7 +36,7 @@ def _two_rows(
 
 
 @inline
-def forward_dct(words: np.ndarray, matrix: int, codebook: Record, scratch: Record, spectrum: np.ndarray) -> None:
+def forward_dct(words: np.ndarray, matrix: int, codebook: Struct, scratch: Struct, spectrum: np.ndarray) -> None:
     """All the frequencies of `scratch.block`."""
     side, shift, half_done = codebook.side, c.DCT_BITS + 2 + codebook.size, scratch.half_done
     for tile in range(side >> 3):
@@ -68,7 +68,7 @@ def _four_vectors(words: np.ndarray, at: int) -> tuple[Vector, ...]:
 
 
 @inline
-def undo_across(words: np.ndarray, codebook: Record, spectrum: np.ndarray, x: int, half_done: np.ndarray) -> None:
+def undo_across(words: np.ndarray, codebook: Struct, spectrum: np.ndarray, x: int, half_done: np.ndarray) -> None:
     """The inverse DCT's first product, for the eight columns from x on. Rows are paired in the order ROW_ORDER."""
     band, shift = codebook.band, i64(c.INVERSE_DCT_SHIFT)
     low = _four_vectors(words, codebook.inverse_dct + x * band)
@@ -95,7 +95,7 @@ def _four_frequencies(words: np.ndarray, row: int, half_done: np.ndarray, k: int
 
 
 @inline
-def undo_down(words: np.ndarray, codebook: Record, half_done: np.ndarray, y: int, mean: int) -> Vector:
+def undo_down(words: np.ndarray, codebook: Struct, half_done: np.ndarray, y: int, mean: int) -> Vector:
     """The second product, plus a mean: eight samples of line y, and then of its mirror image, line side - 1 - y.
 
     The two lines have the same terms of even frequency, and opposite ones of odd frequency.

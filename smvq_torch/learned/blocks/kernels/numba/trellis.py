@@ -15,7 +15,7 @@ from smvq_torch._runtime.numba.simd import (
     splat,
 )
 from smvq_torch.learned.blocks.efforts import MAGNITUDE_LIMIT
-from smvq_torch.learned.blocks.kernels.numba.buffers import Record
+from smvq_torch.learned.blocks.kernels.numba.buffers import Struct
 from smvq_torch.learned.blocks.tables import Prices
 from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP
 from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
@@ -59,7 +59,7 @@ def least_cost(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, le
 
 
 @helper
-def trace(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, ways: np.ndarray, choice: Record) -> None:
+def trace(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, ways: np.ndarray, choice: Struct) -> None:
     """Follow the best path backwards, and fill in the choice's levels and values."""
     state = i64(ways[choice.length])
     for k in range(choice.length - 1, -1, -1):

@@ -14,7 +14,7 @@ from smvq_torch.learned.blocks.kernels.numba.buffers import (
     TOKEN_TABLE,
     Packed,
     Plane,
-    Record,
+    Struct,
 )
 from smvq_torch.learned.blocks.kernels.numba.entropy_model import (
     Logits,
@@ -40,12 +40,12 @@ _TOKEN_OF = c.TOKEN_OF.astype(np.uint8)
 
 
 @inline
-def _field(plane: Plane, state: Record, field: int) -> int:
+def _field(plane: Plane, state: Struct, field: int) -> int:
     return plane.units[plane.number, c.TOP_BORDER + state.row, c.LEFT_BORDER + state.column, field]
 
 
 @helper
-def list_blocks(plane: Plane, row: int, column: int, state: Record, blocks: np.ndarray) -> int:
+def list_blocks(plane: Plane, row: int, column: int, state: Struct, blocks: np.ndarray) -> int:
     """blocks[k] = (first unit, size) for each of a superblock's blocks that sends a symbol. Returns their count."""
     unit, size, count = 0, c.SIZES - 1, 0
     while unit < c.UNITS_IN_SUPERBLOCK:
@@ -61,7 +61,7 @@ def list_blocks(plane: Plane, row: int, column: int, state: Record, blocks: np.n
 
 
 @helper
-def recall(encoding: Encoding, codebook: Record, unit: int, state: Record, choice: Record) -> None:
+def recall(encoding: Encoding, codebook: Struct, unit: int, state: Struct, choice: Struct) -> None:
     """Find again the state and the choice of a block that has been placed."""
     plane = encoding.plane
     gather_tags(plane, codebook, state)
@@ -95,7 +95,7 @@ def _put_symbol(logits: Logits, symbol: int, starts: np.ndarray, steps: np.ndarr
 
 
 @helper
-def _put_levels(tokens: np.ndarray, choice: Record, steps: np.ndarray, count: int) -> int:
+def _put_levels(tokens: np.ndarray, choice: Struct, steps: np.ndarray, count: int) -> int:
     """A pair of levels is a step of tokens, and then a step of raw bits if either token has any."""
     trellis = 0
     for pair in range(choice.length >> 1):
@@ -118,7 +118,7 @@ def _put_levels(tokens: np.ndarray, choice: Record, steps: np.ndarray, count: in
 
 @helper
 def _put_block(
-    model: Packed, codebook: Record, references: int, records: tuple[Record, Record], steps: np.ndarray, count: int
+    model: Packed, codebook: Struct, references: int, records: tuple[Struct, Struct], steps: np.ndarray, count: int
 ) -> int:
     state, choice = records
     if codebook.size:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch._runtime.devices.batching import batches
+from smvq_torch._runtime.devices.batching import split_by_area
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch.entropy.coders import paired_rans
@@ -77,7 +77,7 @@ def encode(
 
     queue, coded = DeviceQueue.current(device), []
     most_rows = MOST_SCRATCH_BYTES // (torch.int32.itemsize * scratch.LINE * _scratch_lines(model, search))
-    for part in batches(range(len(plans)), rows_of, most_rows):
+    for part in split_by_area(range(len(plans)), rows_of, most_rows):
         coded += _encode(model, queue, [pixels[k] for k in part], [plans[k] for k in part], search)
     return coded
 

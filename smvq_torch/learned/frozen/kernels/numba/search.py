@@ -32,7 +32,7 @@ from smvq_torch.learned.frozen.entry_tables import (
     MAGNITUDE_LIMIT,
     PLACE_BITS,
     EntryTables,
-    LegacyEffort,
+    FrozenEffort,
 )
 from smvq_torch.learned.frozen.kernels.numba.spread import SCRATCH_SHAPE, Spread, find_buckets
 from smvq_torch.learned.frozen.kernels.records import Chosen, Expected
@@ -173,7 +173,7 @@ class Searcher(NamedTuple):
     codebook: EntryTables
     analysis: Analysis
     spread: Spread
-    effort: LegacyEffort
+    effort: FrozenEffort
     exp2: np.ndarray
     log2: np.ndarray
 
