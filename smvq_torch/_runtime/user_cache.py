@@ -56,5 +56,3 @@ def announce_compiling(kernels: str, duration: str) -> None:
         return
     _announced.add(kernels)
     print(f"smvq: compiling {kernels} for their first use, which can take {duration}", file=sys.stderr, flush=True)
-    if remedy := litter_remedy():
-        print(f"smvq: {remedy}", file=sys.stderr, flush=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-MAX_CODEBOOK_SIZE, MAX_STATE_SIZE = 4096, 1024
+MAX_CODEBOOK_SIZE = 4096
 BLOCK_SIZES = (2, 4, 8, 16)
 FAST_BLOCK = 4  # the side for which numba and Triton have tuned kernels
 RANK_BITS = 10  # a search's key is cost << RANK_BITS | rank, so that the least key also breaks ties

@@ -47,7 +47,6 @@ class Terminal(io.StringIO):
 def test_a_first_compile_says_so_once_on_a_terminal(monkeypatch, tmp_path, console, lines):
     monkeypatch.setenv("SMVQ_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(user_cache, "_announced", set())
-    monkeypatch.setattr(user_cache, "litter_remedy", lambda: None)
     monkeypatch.setattr(sys, "stderr", console())
     double = kernel(lambda x: 2 * x)
     assert (double(21), double(0.5)) == (42, 1)

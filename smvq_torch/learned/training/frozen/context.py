@@ -23,7 +23,6 @@ from smvq_torch.learned.frozen.shifts import (
 from smvq_torch.learned.frozen.wiring import (
     ACTIVITY_INPUT,
     AREA,
-    AREA_BITS,
     BORDER,
     BORDER_BITS,
     CONTEXT,
@@ -42,7 +41,7 @@ from smvq_torch.learned.frozen.wiring import (
     UPPER_RIGHT,
     WEIGHTING_INPUT,
 )
-from smvq_torch.learned.scales import ACTIVATION_BITS, LEVEL_ACTIVATION, LIMIT, REFERENCE_STEP, rounded
+from smvq_torch.learned.scales import LEVEL_ACTIVATION, LIMIT, REFERENCE_STEP, rounded
 from smvq_torch.side_match.schedule import Schedule
 
 
@@ -81,18 +80,6 @@ def likely_blocks(samples: Tensor, plane: int, blocks: BlockRows) -> Tensor:
     """(k, LIKELY - 1, 64): all but the prediction."""
     upper, left, upper_right = (samples[plane].index_select(0, blocks.around[:, k]) for k in (UPPER, LEFT, UPPER_RIGHT))
     return torch.stack([upper, left, samples[plane - 1].index_select(0, blocks.slots) if plane else upper_right], 1)
-
-
-def hints_of(likely: Tensor, features: Tensor, spread_count: int, scale: Tensor, step: Tensor) -> Tensor:
-    """likely: int64 (k, LIKELY, 64). features: the network's last outputs."""
-    centred = (likely - rounded(likely.sum(2, keepdim=True), AREA_BITS)).flatten(1)
-    features = features.clamp(-LIMIT, LIMIT)
-    means = in_coefficient_units(rounded(features[:, spread_count:] * scale, ACTIVATION_BITS), step)
-    return (
-        torch.cat([in_coefficient_units(centred, step), features[:, :spread_count], means], 1)
-        .clamp_(-LIMIT, LIMIT)
-        .short()
-    )
 
 
 class ContextReader:
