@@ -10,8 +10,8 @@ from PIL import Image
 import smvq_torch
 from smvq_torch.bitstream import container
 from smvq_torch.evaluation import psnr
-from smvq_torch.learned.frozen.wave_threads import pipeline_waves
 from smvq_torch.learned.planning.rate_control import step_for_quality
+from smvq_torch.learned.wave_threads import pipeline_waves
 from smvq_torch.models.store import bundled_model
 
 from helpers import BACKENDS, altered, noise, photo, pil, same, tensor, threads

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smvq_torch.learned.frozen import wave_threads
+from smvq_torch.learned import wave_threads
 from smvq_torch.side_match.schedule import schedule_for
 
 

@@ -11,7 +11,7 @@ from smvq_torch.learned.frozen.kernels.numba.block_code import CodeReader
 from smvq_torch.learned.frozen.kernels.numba.coder import NumbaCoder
 from smvq_torch.learned.frozen.kernels.records import Chosen, Expected, Searched
 from smvq_torch.learned.frozen.layout import Layout
-from smvq_torch.learned.frozen.wave_threads import pipeline_waves, run_waves_on_threads
+from smvq_torch.learned.wave_threads import pipeline_waves, run_waves_on_threads
 from smvq_torch.side_match.loop import run_waves
 
 _NARROW = 6  # times `least_blocks`: chroma waves under this gain more from a thread for each plane than from a relay

@@ -21,10 +21,10 @@ from smvq_torch.learned.blocks.kernels.numba.write import row_steps
 from smvq_torch.learned.blocks.lanes import HostLanes, Steps
 from smvq_torch.learned.blocks.model import BlockModel
 from smvq_torch.learned.blocks.tables import prices_for
-from smvq_torch.learned.frozen.wave_threads import pipeline_waves
 from smvq_torch.learned.kernels.numba.samples import downscaled_plane
 from smvq_torch.learned.plan import Plan
 from smvq_torch.learned.stages import Decoded, SearchSettings
+from smvq_torch.learned.wave_threads import pipeline_waves
 
 _ENCODED_RUN, _DECODED_RUN = 4, 24  # superblocks that are worth a call from a thread
 packed_model, _packed_analysis = cached(pack), cached(pack_analysis)
