@@ -1,4 +1,4 @@
-"""The method `lossless`, which keeps any samples exactly. `lossless` has the algorithm."""
+"""The method `lossless`, which keeps any samples exactly. The package `lossless/` has the algorithm."""
 
 from collections.abc import Sequence
 

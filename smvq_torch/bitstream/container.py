@@ -31,7 +31,7 @@ class Stream(NamedTuple):
     alpha: bytes | None = None
     profile: bytes | None = None
     version: int = 1
-    sampled_alpha: bool = False  # whether alpha is coded by `samples`, and not by `alpha`
+    sampled_alpha: bool = False  # whether alpha is in the code of `lossless`, and not in runs
     sampling: Sampling | None = None
     metadata: Metadata = Metadata()
 

@@ -13,7 +13,7 @@ class Expected(NamedTuple):
 
     prediction: np.ndarray  # (k, 64) samples
     logits: np.ndarray  # int16 (k, GAINS + bases)
-    hints: np.ndarray  # int16 (k, the plane's hint_count): see `legacy.wiring`
+    hints: np.ndarray  # int16 (k, the plane's hint_count): see `frozen.wiring`
 
 
 class Chosen(NamedTuple):
