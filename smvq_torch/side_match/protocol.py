@@ -52,7 +52,7 @@ class ExchangingCoder(StateCoder[State, WaveSymbols], Protocol[State, WaveSymbol
     """A decoder that takes the schedule's own waves, and gets each one's symbols from the host."""
 
     def accept(self, wave: slice, symbols: np.ndarray) -> WaveSymbols:
-        """WaveSymbols from the host, in the form that `reconstruct` takes."""
+        """Symbols from the host, in the form that `reconstruct` takes."""
 
 
 class Backend(Protocol):

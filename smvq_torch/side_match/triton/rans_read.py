@@ -14,8 +14,8 @@ from torch import Tensor
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 from smvq_torch.entropy.coders import rans
-from smvq_torch.entropy.models import tables
 from smvq_torch.entropy.coders.damage import ENDS_EARLY, ENDS_LATE
+from smvq_torch.entropy.models import tables
 from smvq_torch.errors import StreamError
 from smvq_torch.side_match.plane_codes import RankCode, SymbolOrder
 from smvq_torch.side_match.triton import runs
