@@ -21,11 +21,11 @@ os.environ["SMVQ_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys
 
 # Only plain functions are instrumented: numba has to read a kernel's bytecode, and a kernel is no plain function.
 _PARSERS = ("api", "options", "codec", "_decoding", "registry", "_inspection", "bitstream.container", "models.store")
-_PARSERS += ("learned.codec", "learned.planning.header", "_legacy.learned.model", "learned.blocks.model")
+_PARSERS += ("learned.codec", "learned.planning.header", "learned.frozen.model", "learned.blocks.model")
 _PARSERS += (
     "learned.filters.light",
     "learned.filters.convolutional",
-    "bitstream.samples.wide",
+    "lossless.wide",
     "methods.custom",
 )
 _PARSERS += ("images.inventory.boxes", "images.inventory.heif", "images.inventory.jpeg", "images.inventory.simple")
@@ -38,14 +38,14 @@ _PARSERS += (
     "datasets.folder",
 )
 _PARSERS += ("nn.streams", "methods.common.model", "methods.common.codec")
-_PARSERS += ("bitstream.metadata", "bitstream.sampling", "lossless.codec", "images.writing", "images.png")
+_PARSERS += ("bitstream.metadata", "bitstream.sampling", "lossless_codec", "images.writing", "images.png")
 _PARSERS += ("methods.common.side_match", "methods.common.passes", "methods.common.second_stage")
 _PARSERS += ("methods.nn_smvq", "methods.ie_smvq", "methods.ecgmvq", "methods.prior_vq", "methods.common.given")
 _PARSERS += (
     "methods.common.published",
     "methods.common.any_predictor",
     "methods.common.index_tables",
-    "_index_methods",
+    "_alpha",
 )
 _PARSERS += ("prior.integer", "nn.prior_streams", "learned.mosaic", "methods.ssmwvq3", "methods.dct_fsvq")
 _PARSERS += ("datasets.record", "datasets.packed_folder", "datasets.tar_routes", "datasets.unpacker")

@@ -1,0 +1,1 @@
+"""What keeps the imports and the pickles of earlier releases working."""
