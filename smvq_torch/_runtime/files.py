@@ -140,12 +140,16 @@ def folder_lock(folder: PathLike) -> contextlib.AbstractContextManager[None]:
     return _holding(Path(folder, f".smvq-{_mark('')}.lock"), folder, wait=False)
 
 
-def file_lock(path: PathLike, wait: bool = False) -> contextlib.AbstractContextManager[None]:
-    """Be the only writer of a file. A second one waits, or is refused."""
+def _lock_beside(path: PathLike, purpose: str, wait: bool) -> contextlib.AbstractContextManager[None]:
     if path == STDOUT or is_special(path):
         return contextlib.nullcontext()
     target = Path(os.path.realpath(path))
-    return _holding(target.with_name(f".smvq-{_mark(target.name)}.lock"), path, wait)
+    return _holding(target.with_name(f".smvq-{_mark(f'{target.name}/{purpose}')}.lock"), path, wait)
+
+
+def file_lock(path: PathLike) -> contextlib.AbstractContextManager[None]:
+    """Be the only run that works towards a file. A second one is refused."""
+    return _lock_beside(path, "run", wait=False)
 
 
 def remove_leftovers(folder: Path, name: str | None = None) -> None:
@@ -159,7 +163,7 @@ def remove_leftovers(folder: Path, name: str | None = None) -> None:
 def write_file(path: PathLike, data: bytes, *, force: bool = False, like: os.stat_result | None = None) -> None:
     """Write all of `data` or nothing, as `new_file` does. It waits for any other writer of that file."""
     check_writable(path, force)
-    with file_lock(path, wait=True), new_file(path, force=force, like=like) as file:
+    with _lock_beside(path, "write", wait=True), new_file(path, force=force, like=like) as file:
         file.write(data)
 
 

@@ -3,15 +3,12 @@
 Nothing is ever written inside the installed package, where pip would not remove it.
 """
 
-import functools
 import hashlib
 import os
 import sys
-import sysconfig
 from collections.abc import Callable
 from pathlib import Path
 
-from smvq_torch._runtime.text import printable
 from smvq_torch._version import __version__
 
 PACKAGE = Path(__file__).parent.parent
@@ -36,18 +33,6 @@ def is_writable() -> bool:
     except OSError:
         return False
     return os.access(cache_folder(), os.W_OK)
-
-
-@functools.cache
-def litter_remedy() -> str | None:
-    """What to do about compiled kernels that an older release left inside its package, if there are any."""
-    for folder in (Path(sysconfig.get_path("purelib"), PACKAGE.name), PACKAGE):
-        if any(folder.glob("**/__pycache__/*.nbi")):
-            return (
-                f"an older release left compiled kernels in {printable(str(folder))}. They are not used, and pip will "
-                "not remove them: delete the __pycache__ folders under it"
-            )
-    return None
 
 
 def announce_compiling(kernels: str, duration: str) -> None:

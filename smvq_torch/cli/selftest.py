@@ -17,12 +17,9 @@ def command(device: str, backend: str) -> int:
     """
     from smvq_torch._runtime.devices.choice import usable_device
     from smvq_torch._runtime.triton.trial import is_inexact
-    from smvq_torch._runtime.user_cache import litter_remedy
     from smvq_torch._selftest.answers import backends_of, check
 
     target, failures = usable_device(device), 0
-    if remedy := litter_remedy():
-        common.tell(f"notice: {remedy}")
     for name in [backend] if backend != "auto" else backends_of(target):
         try:
             for case, wrong in check(target, name):

@@ -33,7 +33,7 @@ from smvq_torch.training.data import (
     sample_blocks,
     sample_planes,
 )
-from smvq_torch.training.run import Run, TrainingResult
+from smvq_torch.training.run import TrainingResult, training_run
 from smvq_torch.training.statistics import StatisticsTrainer
 
 _LARGE_SIZE = 256
@@ -134,8 +134,8 @@ def train_codebook(
     if block not in BLOCK_SIZES:
         raise OptionError(f"block must be 2, 4, 8 or 16, not {block}")
     size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method, block)
-    with distributed.joined(device) as own_device:
-        run, backend = Run(output, force, progress), create_codec("smvq", device=own_device).kernels()
+    with distributed.joined(device) as own_device, training_run(output, force, progress, images) as run:
+        backend = create_codec("smvq", device=own_device).kernels()
         planes = planes_by_kind(load_pictures(images))
         tensors = {} if block == FAST_BLOCK else in_format(OPEN_FORMAT)
 

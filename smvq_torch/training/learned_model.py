@@ -16,7 +16,7 @@ from smvq_torch.learned.training.protocol import Trainer, TrainOptions
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import TrainingImages, check_counts, fingerprint, hold_out, load_pictures, sample_crops
-from smvq_torch.training.run import History, Run, TrainingResult
+from smvq_torch.training.run import History, Run, TrainingResult, training_run
 
 
 def _measure(model: Model, fast: bool, pictures: list[Tensor], device: torch.device) -> dict[str, float]:
@@ -104,9 +104,13 @@ def train_learned(
         # The arguments of the second generation's trainer keep their meaning.
         model = "learned-2" if upgrade or isinstance(architecture, Architecture) else codec.DEFAULT_MODEL
     start = None if model is None else load_model(model)
-    with distributed.joined(device) as own_device, torch.enable_grad():
+    with (
+        distributed.joined(device) as own_device,
+        torch.enable_grad(),
+        training_run(output, force, progress, images, model) as run,
+    ):
         options = TrainOptions(start, crops, fast_decode, upgrade, seed, own_device)
-        trainer, run = choose_trainer(options, architecture), Run(output, force, progress)
+        trainer = choose_trainer(options, architecture)
         pictures, held = hold_out(load_pictures(images, least_side=32), held_out)
         history, final = fit(trainer, run, pictures, rounds, options), trainer.finish()
         result = TrainingResult(final, history, _measure(final, fast_decode, held, own_device))

@@ -35,7 +35,7 @@ from smvq_torch.training.data import (
     planes_by_kind,
     sample_planes,
 )
-from smvq_torch.training.run import History, Run, TrainingResult, base_model
+from smvq_torch.training.run import History, Run, TrainingResult, base_model, training_run
 
 _BATCH, _STEPS_AT_LEAST, _LEAST_BLOCKS = 1024, 50, 64
 _PIXELS = 16 << 20
@@ -193,8 +193,12 @@ def train_predictor(
         as_stored(predictor)
     elif block_size(base) != FAST_BLOCK:
         raise OptionError("the paper's network reads blocks of 4×4; for this model, give a predictor of your own")
-    with distributed.joined(device) as own_device, torch.enable_grad():
-        run, backend = Run(output, force, progress), create_codec("vq", model=base, device=own_device).kernels()
+    with (
+        distributed.joined(device) as own_device,
+        torch.enable_grad(),
+        training_run(output, force, progress, images, model) as run,
+    ):
+        backend = create_codec("vq", model=base, device=own_device).kernels()
         pictures, random = load_pictures(images), np.random.default_rng(seed)
         kept, held = map(planes_by_kind, hold_out(pictures, held_out))
 

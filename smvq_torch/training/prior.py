@@ -35,7 +35,7 @@ from smvq_torch.training.data import (
     planes_by_kind,
     sample_crops,
 )
-from smvq_torch.training.run import Run, TrainingResult, base_model
+from smvq_torch.training.run import TrainingResult, base_model, training_run
 
 _SIDE = 32  # blocks of a crop
 _CLASSES = (0, 0, *range(len(RATE_WEIGHTS)))  # each crop's λ in turn. 0 is the default, and gets more crops.
@@ -147,8 +147,12 @@ def train_prior(
     super_codebooks = {kind: super_codebook_of(base, kind, None) for kind in KINDS}
     block = block_size(base)
     weights = [min(weight * block**2 // FAST_BLOCK**2, int(OPTIONS["rate_weight"].high)) for weight in RATE_WEIGHTS]
-    with distributed.joined(device) as own_device, torch.enable_grad():
-        run, pictures = Run(output, force, progress), load_pictures(images)
+    with (
+        distributed.joined(device) as own_device,
+        torch.enable_grad(),
+        training_run(output, force, progress, images, model) as run,
+    ):
+        pictures = load_pictures(images)
         backend = create_codec(
             "vq", device=own_device, backend="numba" if own_device.type == "cpu" else "torch"
         ).kernels()

@@ -1,13 +1,17 @@
 """What every training run does with its files and its progress."""
 
-from collections.abc import Callable
+import contextlib
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from tqdm import tqdm
 
 from smvq_torch._runtime.devices import distributed
-from smvq_torch._runtime.files import PathLike, check_writable
+from smvq_torch._runtime.files import PathLike, check_writable, file_lock, walk
+from smvq_torch._runtime.inputs import Inputs
+from smvq_torch.images.io import is_image_file
 from smvq_torch.methods.common.model import model_for
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.options import OPTIONS
@@ -49,8 +53,6 @@ class Run:
         self.checkpoint, self.plot = (
             None if output is None else Path(f"{output}.{end}") for end in ("checkpoint", "loss.png")
         )
-        if output is not None:
-            check_writable(output, force)
 
     def loop(self, checkpoint: Checkpoint, count: int, unit: str, step: Callable[[int], dict[str, float]]) -> History:
         if self.plot is not None:
@@ -75,3 +77,20 @@ class Run:
             if not keep_checkpoint:
                 self.checkpoint.unlink(missing_ok=True)
         return result
+
+
+@contextlib.contextmanager
+def training_run(
+    output: PathLike | None, force: bool, progress: bool, images: object, model: PathLike | Model | None = None
+) -> Iterator[Run]:
+    """Start a run whose files replace neither its pictures nor its starting model, and which no other run shares."""
+    run = Run(output, force, progress)
+    if output is None:
+        yield run
+        return
+    inputs = Inputs([model], walk(images) if isinstance(images, str | os.PathLike) else (), is_image_file)
+    for path in filter(None, (output, run.checkpoint, run.plot)):
+        inputs.check(path)
+    check_writable(output, force)
+    with contextlib.nullcontext() if distributed.rank() else file_lock(output):
+        yield run

@@ -11,12 +11,8 @@ import pytest
 import torch
 
 import smvq_torch
-from smvq_torch._compiling import tasks
-from smvq_torch._compiling.processes import TO_DECODE, TO_ENCODE
 from smvq_torch._runtime import user_cache
 from smvq_torch._runtime.numba.jit import kernel
-from smvq_torch.images.pattern import pattern
-from smvq_torch.learned.filters.kernels.numba import light
 
 from helpers import ROOT, python
 
@@ -52,15 +48,6 @@ def test_a_first_compile_says_so_once_on_a_terminal(monkeypatch, tmp_path, conso
     assert (double(21), double(0.5)) == (42, 1)
     said = sys.stderr.getvalue()
     assert said.count("\n") == said.count("compiling") == said.count("minutes") == lines
-
-
-def test_an_older_releases_litter_is_named(monkeypatch, tmp_path):
-    monkeypatch.setattr(user_cache.sysconfig, "get_path", lambda name: tmp_path)
-    monkeypatch.setattr(user_cache, "PACKAGE", tmp_path / "clone/smvq_torch")
-    assert user_cache.litter_remedy.__wrapped__() is None
-    (tmp_path / "smvq_torch/bitstream/__pycache__").mkdir(parents=True)
-    (tmp_path / "smvq_torch/bitstream/__pycache__/symbols.best_table-20.py311.nbi").touch()
-    assert f"{tmp_path / 'smvq_torch'}. They are not used" in user_cache.litter_remedy.__wrapped__()
 
 
 def test_an_install_where_no_cache_can_be_written(tmp_path):
@@ -133,13 +120,28 @@ def test_smvq_compile_names_a_cache_that_cannot_be_written(tmp_path):
     assert (done.returncode, "the cache cannot be written" in done.stderr) == (1, True)
 
 
+AHEAD_THEN_REAL = """
+import smvq_torch
+from smvq_torch._compiling import processes, tasks
+from smvq_torch.images.pattern import pattern
+from smvq_torch.learned.filters.kernels.numba import light
+
+kernels = tasks.search_superblocks, tasks.row_steps, tasks.read_superblocks, light.filter_rows
+print([len(kernel.overloads) for kernel in kernels])
+for [name] in processes.TO_ENCODE + processes.TO_DECODE:
+    getattr(tasks, name)()
+print([len(kernel.overloads) for kernel in kernels])
+smvq_torch.decode(smvq_torch.encode(pattern(40, 1024)))
+print([len(kernel.overloads) for kernel in kernels])
+"""
+
+
 def test_what_is_compiled_ahead_is_what_a_real_call_needs():
-    kernels = tasks.search_superblocks, tasks.row_steps, tasks.read_superblocks, light.filter_rows
-    for [name] in TO_ENCODE + TO_DECODE:
-        getattr(tasks, name)()
-    ahead = [set(kernel.overloads) for kernel in kernels]
-    smvq_torch.decode(smvq_torch.encode(pattern(40, 1024)))
-    assert [set(kernel.overloads) for kernel in kernels] == ahead
+    """In a process of its own, where no other test's call has compiled anything."""
+    done = python("-c", AHEAD_THEN_REAL)
+    assert done.returncode == 0, done.stderr
+    at_first, ahead, in_the_end = done.stdout.splitlines()
+    assert (at_first, in_the_end) == ("[0, 0, 0, 0]", ahead)
 
 
 def test_a_first_encode_compiles_in_other_processes_and_leaves_none(tmp_path, photos):
