@@ -13,7 +13,7 @@ from torchvision.transforms.v2.functional import pil_to_tensor
 
 from smvq_torch._runtime.files import write_file
 from smvq_torch.evaluation.crops import Crop, crop_sheet
-from smvq_torch.evaluation.measured import OwnMethod
+from smvq_torch.evaluation.own_methods import OwnMethod
 from smvq_torch.evaluation.peers import Peer
 
 from harness import load

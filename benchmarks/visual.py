@@ -27,8 +27,8 @@ from torch import Tensor
 import smvq_torch
 from smvq_torch._runtime.files import write_file
 from smvq_torch.evaluation.curves import MS_SSIM, PSNR, RATE, SSIMULACRA2, Curve, bd_rate, read_curve
-from smvq_torch.evaluation.measured import MeasuredCodec, OwnMethod, sweep_of
 from smvq_torch.evaluation.metrics import find_metric, ssimulacra2
+from smvq_torch.evaluation.own_methods import MeasuredCodec, OwnMethod, sweep_of
 from smvq_torch.evaluation.peers import Peer, best_keywords
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow

@@ -10,9 +10,9 @@ _PREFIX = "smvq_torch."
 PACKAGES = ("_legacy", "folders", "packing", "published", "runtime", "runtime.memory", "training.learned")
 # What lay under a moved package moved with it.
 _MOVED = {
-    "data.folders": "datasets.loaders",
-    "data.reading": "datasets.reading",
     "_legacy.training": "learned.training.frozen",
+    "datasets.loaders": "data.folders",
+    "datasets.reading": "data.reading",
     "distortions": "side_match.distortions",
     "folders.jobs": "datasets.transcode",
     "folders.report": "datasets.report",

@@ -13,10 +13,10 @@ from smvq_torch._runtime.devices.choice import DeviceLike
 from smvq_torch._runtime.files import PathLike, explained
 from smvq_torch._runtime.limits import pixel_limit
 from smvq_torch._runtime.threads.pool import thread_count
+from smvq_torch._runtime.threads.read_ahead import DEFAULT_MEMORY, pixel_budget
 from smvq_torch.api import create_codec
 from smvq_torch.datasets import routes, tar_routes
 from smvq_torch.datasets.archive import Archive, check_compression, has_tar_name
-from smvq_torch.datasets.batching import DEFAULT_MEMORY, pixel_budget
 from smvq_torch.datasets.entries import Converter
 from smvq_torch.datasets.folder import Tree
 from smvq_torch.datasets.name_rules import NameRules, checked_patterns

@@ -7,7 +7,7 @@ from typing import Any
 from tqdm import tqdm
 
 from smvq_torch._runtime.threads.pool import parallel_map
-from smvq_torch.datasets.batching import read_in_batches, surviving
+from smvq_torch._runtime.threads.read_ahead import read_in_batches, surviving
 from smvq_torch.datasets.entries import Converter, Entry, Item, Result, Writer
 from smvq_torch.datasets.report import Recorder
 from smvq_torch.errors import SmvqError

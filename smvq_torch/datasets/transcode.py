@@ -12,7 +12,7 @@ from smvq_torch._runtime.devices.choice import DeviceLike
 from smvq_torch._runtime.files import STDIN, PathLike, or_standard
 from smvq_torch._runtime.inputs import Inputs
 from smvq_torch._runtime.limits import pixel_limit
-from smvq_torch.datasets.batching import DEFAULT_MEMORY, pixel_budget
+from smvq_torch._runtime.threads.read_ahead import DEFAULT_MEMORY, pixel_budget
 from smvq_torch.datasets.output_files import OutputFiles
 from smvq_torch.datasets.report import Recorder, Report, merged
 from smvq_torch.datasets.runner import Runner

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from smvq_torch._runtime.text import printable
-from smvq_torch.evaluation.measured import MeasuredCodec
+from smvq_torch.evaluation.own_methods import MeasuredCodec
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from smvq_torch._runtime.devices.choice import CPU
 from smvq_torch.api import create_codec
 from smvq_torch.errors import ImageError, OptionError
-from smvq_torch.evaluation.measured import own_cache_key, plain_settings
+from smvq_torch.evaluation.own_methods import own_cache_key, plain_settings
 from smvq_torch.images.batch import as_pictures
 from smvq_torch.integrations.compressai import CompressionModel
 
@@ -95,7 +95,7 @@ class _CompressAIModel:
 
 
 class GivenCodecs:
-    """See `measured.MeasuredCodec`.
+    """See `own_methods.MeasuredCodec`.
 
     A point that is a dict holds options of the method which starts the curve's name.
     """

@@ -10,11 +10,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 from smvq_torch._runtime.numba.warm import when_warm
-from smvq_torch.datasets.batching import surviving
+from smvq_torch._runtime.threads.read_ahead import surviving
 from smvq_torch.errors import SmvqError
 from smvq_torch.evaluation.curves import RATE
-from smvq_torch.evaluation.measured import MeasuredCodec
 from smvq_torch.evaluation.metrics import METRICS, Metric
+from smvq_torch.evaluation.own_methods import MeasuredCodec
 from smvq_torch.evaluation.pictures import NamedImage
 from smvq_torch.evaluation.record import Figures, ResultsFolder
 

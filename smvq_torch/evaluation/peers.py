@@ -14,7 +14,7 @@ from torch import Tensor
 
 from smvq_torch._runtime.threads.pool import thread_count
 from smvq_torch.errors import ImageError, OptionError
-from smvq_torch.evaluation.measured import Settings
+from smvq_torch.evaluation.own_methods import Settings
 from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from smvq_torch._runtime.files import PathLike, walk
-from smvq_torch.datasets.batching import DEFAULT_MEMORY, pixel_budget, read_in_batches
+from smvq_torch._runtime.threads.read_ahead import DEFAULT_MEMORY, pixel_budget, read_in_batches
 from smvq_torch.errors import NotAnImageError, SmvqError
 from smvq_torch.evaluation.record import NAME, ResultsFolder
 from smvq_torch.evaluation.result import Evaluation

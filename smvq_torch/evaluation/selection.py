@@ -9,8 +9,8 @@ from smvq_torch._runtime.files import PathLike
 from smvq_torch.errors import OptionError
 from smvq_torch.evaluation.curves import Curve, read_curve_file, with_plain_ms_ssim
 from smvq_torch.evaluation.given import GivenCodecs, is_codec
-from smvq_torch.evaluation.measured import MeasuredCodec, OwnMethod, has_tunes, usual_settings
 from smvq_torch.evaluation.metrics import Metric
+from smvq_torch.evaluation.own_methods import MeasuredCodec, OwnMethod, has_tunes, usual_settings
 from smvq_torch.evaluation.peers import PEERS, Peer, best_keywords
 
 _FIRST_PEERS = ("jpeg", "webp", "avif", "jpeg2000")  # a curve file named as a later one keeps its meaning

@@ -19,10 +19,10 @@ from smvq_torch._runtime.sources import package_digest, was_edited_since_import
 from smvq_torch.errors import ImageError, OptionError
 from smvq_torch.evaluation.crops import SHEET_NAME, Crop, crop_sheet
 from smvq_torch.evaluation.curves import PSNR, RATE, Curve, read_curve_file
-from smvq_torch.evaluation.measured import MeasuredCodec, OwnMethod, plain_settings
 from smvq_torch.evaluation.measuring import TIMES, Measuring, Point
 from smvq_torch.evaluation.metrics import LOSSLESS_PSNR, METRICS, Metric, usable_metrics
 from smvq_torch.evaluation.output import curve_file, distinct_names, files_of, other_files
+from smvq_torch.evaluation.own_methods import MeasuredCodec, OwnMethod, plain_settings
 from smvq_torch.evaluation.pictures import NamedImage, Pictures
 from smvq_torch.evaluation.record import ResultsFolder
 from smvq_torch.evaluation.result import Evaluation

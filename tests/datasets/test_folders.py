@@ -128,7 +128,7 @@ def test_originals_are_not_taken_for_decoded_files(smvq):
 def test_reading_keeps_only_a_batch_ahead(smvq, monkeypatch):
     make(*(f"in/{number}.png" for number in range(30)), side=100)
     read, write, held = transcoders.read_open_file, output_files.write_file, [0]
-    monkeypatch.setattr("smvq_torch.datasets.batching.thread_count", lambda: 2)
+    monkeypatch.setattr("smvq_torch._runtime.threads.read_ahead.thread_count", lambda: 2)
     monkeypatch.setattr(transcoders, "read_open_file", lambda *a: held.append(1) or read(*a))
     monkeypatch.setattr(output_files, "write_file", lambda *a, **k: held.append(-1) or write(*a, **k))
     assert len(smvq_torch.encode_files("in", "out", "vq", memory=1).written) == 30

@@ -15,8 +15,8 @@ from smvq_torch._runtime.files import PathLike, read_file
 from smvq_torch.api import decode_pictures
 from smvq_torch.bitstream import container
 from smvq_torch.bitstream.container import MAGIC
+from smvq_torch.data.modes import Mode, in_mode, mode_name
 from smvq_torch.datasets.entries import SUFFIX
-from smvq_torch.datasets.modes import Mode, in_mode, mode_name
 from smvq_torch.datasets.packer import FORMATS
 from smvq_torch.errors import DAMAGE, ImageError, SmvqError, named
 from smvq_torch.images.exif import orientation_of

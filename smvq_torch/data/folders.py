@@ -8,8 +8,8 @@ from typing import Any
 from torchvision import datasets
 from torchvision.datasets.folder import is_image_file
 
+from smvq_torch.data.reading import file_bytes, load_rgb, original_size
 from smvq_torch.datasets.entries import SUFFIX
-from smvq_torch.datasets.reading import file_bytes, load_rgb, original_size
 from smvq_torch.images.io import is_image_name
 
 
