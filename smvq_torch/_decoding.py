@@ -105,7 +105,8 @@ def _decoder(
     method: RegistryEntry, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
 ) -> GroupDecoder[Picture]:
     """Making a codec takes as long as decoding a small picture."""
-    codec_class, options = method.codec_class(), method.from_numbers(numbers)
+    codec_class = method.codec_class()
+    options = method.from_numbers(numbers)
     try:
         codec = codec_class(method, codec_class.decoding_options(options, model, fast), model, backend, None)
     except OptionError as error:

@@ -55,7 +55,8 @@ def create_codec(
         >>> codec.options["state_size"], codec.codebook.shape
         (8, torch.Size([256, 4, 4]))
     """
-    entry, target = find_method(method), usable_device(device)
+    entry = find_method(method)
+    target = usable_device(device)
     check_backend(backend, target)
     loaded = None if model is None else load_model(model)
     codec = entry.codec_class()(entry, entry.check(options), loaded, backend, max_pixels)
@@ -126,7 +127,8 @@ def decode_pictures(
     fast: bool = False,
 ) -> list[Picture]:
     """`decode`, with alpha apart and the colour profile beside the pixels."""
-    target, offered = usable_device(device), None if model is None else load_model(model)
+    target = usable_device(device)
+    offered = None if model is None else load_model(model)
     return decode_any(streams, numbered_method, target, backend, offered, max_pixels, bool(FAST.check(fast)))
 
 

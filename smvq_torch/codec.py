@@ -84,7 +84,10 @@ class Codec(nn.Module, Generic[K]):
         super().__init__()
         pixel_limit(max_pixels)
         check_backend(backend, CPU)
-        self.method, self.backend, self.max_pixels, self._given = method, backend, max_pixels, given
+        self.method = method
+        self.backend = backend
+        self.max_pixels = max_pixels
+        self._given = given
         self.register_buffer("anchor", torch.empty(0, dtype=torch.uint8, device=CPU), persistent=False)  # follows `.to`
         self._use(model)
 
@@ -229,7 +232,8 @@ class Codec(nn.Module, Generic[K]):
 
     def decode_own(self, streams: Sequence[Stream]) -> list[Picture]:
         """Decode streams whose method, options and model are this codec's, and whose sizes have been checked."""
-        backend, device = self.kernels(), self.device
+        backend = self.kernels()
+        device = self.device
 
         def picture_of(pixels: Tensor, stream: Stream) -> Picture:
             moved = pixels if device == CPU else pixels.to(device)  # even an idle `to` is slow from a cold cache

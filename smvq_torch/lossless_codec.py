@@ -79,9 +79,11 @@ class Lossless(Codec[Host]):
         return True
 
     def encode_batch(self, backend: Host, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
-        codes, streams = iter(pack_samples([array for picture in pictures for array in _arrays(picture)])), []
+        codes = iter(pack_samples([array for picture in pictures for array in _arrays(picture)]))
+        streams = []
         for picture, frame in zip(pictures, frames, strict=True):
-            code, alpha = next(codes), None if picture.alpha is None else next(codes)
+            code = next(codes)
+            alpha = None if picture.alpha is None else next(codes)
             streams.append(packed(frame._replace(alpha=alpha), (code,)))
         return streams
 
@@ -92,17 +94,20 @@ class Lossless(Codec[Host]):
             if stream.sampling is None:
                 raise StreamError("damaged stream: it does not say what its samples are")
             samplings.append(stream.sampling)
-            size, dtype = (stream.height, stream.width), _unsigned_type(stream.sampling.dtype)
+            size = (stream.height, stream.width)
+            dtype = _unsigned_type(stream.sampling.dtype)
             jobs.append((stream.codes[0], (stream.channels, *size), dtype))
             if stream.alpha is not None:
                 jobs.append((stream.alpha, (1, *size), dtype))
-        arrays, pictures = iter(unpack_samples(jobs)), []
+        arrays = iter(unpack_samples(jobs))
+        pictures = []
 
         def tensor(dtype: str) -> Tensor:
             return torch.from_numpy(_restored(next(arrays), dtype)).to(self.device)
 
         for stream, sampling in zip(streams, samplings, strict=True):
-            pixels, alpha = tensor(sampling.dtype), None if stream.alpha is None else tensor(sampling.dtype)
+            pixels = tensor(sampling.dtype)
+            alpha = None if stream.alpha is None else tensor(sampling.dtype)
             unusual = None if is_ordinary(sampling, stream.channels) else sampling
             pictures.append(Picture(pixels, alpha, stream.profile, (), stream.metadata, unusual))
         return pictures

@@ -65,8 +65,12 @@ class Symbols(_Fields):
         header: Stream | None = None,
     ) -> Self:
         self = super().__new__(cls, indices, ranks, searched, chroma)
-        self.size, self.dc, self.first_stage = size, dc, first_stage
-        self.merges, self.merged_indices, self.header = merges, merged_indices, header
+        self.size = size
+        self.dc = dc
+        self.first_stage = first_stage
+        self.merges = merges
+        self.merged_indices = merged_indices
+        self.header = header
         return self
 
     def _replace(self, **changes: Any) -> Self:

@@ -91,7 +91,8 @@ def ahead(tasks: Sequence[Task], will_encode: bool) -> Iterator[None]:
         if module.startswith("smvq_torch.learned."):
             start(_SPAWN)
 
-    cores, may_fork = _cores(), sys.platform == "linux" and threading.active_count() == 1
+    cores = _cores()
+    may_fork = sys.platform == "linux" and threading.active_count() == 1
     user_cache.miss_listeners.append(on_miss)
     try:
         if will_encode and may_fork and _has_never_encoded():

@@ -54,10 +54,8 @@ def write() -> None:
 
 def read() -> None:
     blocks, _, _ = parts_of(bundled_model(DEFAULT_MODEL))
-    plane, (data, cursors, _) = (
-        next(coder.empty_planes(blocks, _PLAN, keeps_residual=False)),
-        open_lanes([b"any rANS code"]),
-    )
+    plane = next(coder.empty_planes(blocks, _PLAN, keeps_residual=False))
+    (data, cursors, _) = open_lanes([b"any rANS code"])
     _compile(read_superblocks, coder.packed_model(blocks), plane, data, cursors, _SUPERBLOCK)
 
 

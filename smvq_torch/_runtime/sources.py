@@ -15,7 +15,8 @@ _IMPORT = re.compile(rf"^from {PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.
 @functools.cache
 def _source(path: Path) -> tuple[bytes, set[Path]]:
     """A file's digest, and the package's files that it imports."""
-    text, imported = path.read_bytes(), set()
+    text = path.read_bytes()
+    imported = set()
     for module, names in _IMPORT.findall(text.decode()):
         stem = PACKAGE.joinpath(*module.split("."))
         if stem.is_dir():
@@ -28,7 +29,8 @@ def _source(path: Path) -> tuple[bytes, set[Path]]:
 @functools.cache
 def sources_digest(path: Path) -> bytes:
     """Of a file and of every file from which its kernels could take a helper or a constant."""
-    seen, pending = {path}, [path]
+    seen = {path}
+    pending = [path]
     while pending:
         new = _source(pending.pop())[1] - seen
         seen |= new

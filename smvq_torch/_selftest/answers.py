@@ -53,7 +53,8 @@ def _prior_outputs(options: dict[str, Any], device: DeviceLike, backend: str) ->
 
 def _codec_outputs(options: dict[str, Any], device: DeviceLike, backend: str) -> tuple[list[bytes], Sequence[Tensor]]:
     """`block` asks for a model with such blocks, and `mosaic` for a sensor's mosaic among the pictures."""
-    images, options = [pattern(61, 90), pattern(44, 23)[1:2], pattern(1, 1)], dict(options)
+    images = [pattern(61, 90), pattern(44, 23)[1:2], pattern(1, 1)]
+    options = dict(options)
     if "block" in options:
         options["model"] = _own_model(options.pop("block"))
     if options.pop("mosaic", False):

@@ -81,21 +81,27 @@ def pack(stream: Stream) -> bytes:
 
 class Cursor:
     def __init__(self, data: bytes, position: int = 0, end: int | None = None) -> None:
-        self.data, self.position, self.end = data, position, len(data) if end is None else end
+        self.data = data
+        self.position = position
+        self.end = len(data) if end is None else end
 
     def take(self, count: int) -> bytes:
-        start, stop = self.position, self.position + count
+        start = self.position
+        stop = self.position + count
         if stop > self.end:
             raise StreamError(_PAST_THE_END)
         self.position = stop
         return self.data[start:stop]
 
     def number(self, most: int = 1 << 40) -> int:
-        data, position, value = self.data, self.position, 0
+        data = self.data
+        position = self.position
+        value = 0
         for shift in _NUMBER_SHIFTS:
             if position >= self.end:
                 raise StreamError(_PAST_THE_END)
-            byte, position = data[position], position + 1
+            byte = data[position]
+            position = position + 1
             value |= (byte & 127) << shift
             if byte < 128:
                 break
@@ -116,8 +122,12 @@ def unpack(data: bytes) -> Stream:
         raise StreamError(f"stream format {version}, and this version reads up to format {VERSION}; upgrade smvq-torch")
     method = cursor.number()
     options = tuple(cursor.number() for _ in range(cursor.number(_MAX_OPTIONS)))
-    width, height, channels, model = cursor.number(), cursor.number(), cursor.number(), cursor.take(4)
-    codes, extras = [], {}
+    width = cursor.number()
+    height = cursor.number()
+    channels = cursor.number()
+    model = cursor.take(4)
+    codes = []
+    extras = {}
     for _ in range(cursor.number(_MAX_CHUNKS)):
         tag = cursor.take(1)[0]
         chunk = cursor.take(cursor.number())

@@ -14,7 +14,8 @@ MAX_METADATA_BYTES = 16 << 20
 COLOUR_CHUNKS = {b"cICP": 4, b"mDCV": 24, b"cLLI": 8, b"sRGB": 1, b"gAMA": 4, b"cHRM": 32}
 _SRGB_GAMMA = (45455).to_bytes(4, "big")
 _HDR_CURVES = (16, 18)  # PQ and HLG, as cICP numbers them
-_DPI, _DPI_UNIT = struct.Struct("<II"), 10_000
+_DPI = struct.Struct("<II")
+_DPI_UNIT = 10_000
 _SIZE = struct.Struct("<II")
 MAX_DPI = (2**32 - 1) // _DPI_UNIT
 # GeoTIFF's and GDAL's tags, with the `struct` type of their values.
@@ -93,7 +94,8 @@ def metadata_chunks(metadata: Metadata) -> list[tuple[int, bytes]]:
 def _colour(data: bytes) -> tuple[tuple[bytes, bytes], ...]:
     chunks: dict[bytes, bytes] = {}
     while data:
-        name, end = data[:4], 4 + COLOUR_CHUNKS.get(data[:4], len(data))
+        name = data[:4]
+        end = 4 + COLOUR_CHUNKS.get(data[:4], len(data))
         if end > len(data) or name in chunks:
             raise StreamError("damaged stream: its colour information cannot be read")
         chunks[name], data = data[4:end], data[end:]
@@ -116,7 +118,8 @@ def _georeference(data: bytes) -> tuple[tuple[int, bytes], ...]:
     tags: dict[int, bytes] = {}
     while data:
         _expect(len(data) >= _TAG.size)
-        (code, length), data = _TAG.unpack_from(data), data[_TAG.size :]
+        (code, length) = _TAG.unpack_from(data)
+        data = data[_TAG.size :]
         _expect(code in GEOREFERENCE_TAGS and code not in tags and length <= len(data))
         _expect(length % struct.calcsize(GEOREFERENCE_TAGS[code]) == 0)
         tags[code], data = data[:length], data[length:]

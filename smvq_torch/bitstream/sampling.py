@@ -45,7 +45,8 @@ def _is_wide(dtype: str) -> bool:
 
 
 def pack_sampling(sampling: Sampling) -> bytes:
-    space, dtype = list(SPACES).index(sampling.space), list(SAMPLE_BYTES).index(sampling.dtype)
+    space = list(SPACES).index(sampling.space)
+    dtype = list(SAMPLE_BYTES).index(sampling.dtype)
     white = sampling.maximum or 0
     header = _HEADER.pack(
         space, dtype, sampling.premultiplied, white.bit_length() if _is_wide(sampling.dtype) else white
@@ -59,7 +60,8 @@ def unpack_sampling(data: bytes, channels: int, has_alpha: bool) -> Sampling:
             raise StreamError("damaged stream: it has a kind of sample that the format lacks")
 
     expect(len(data) >= _HEADER.size)
-    (space, dtype, premultiplied, maximum), rest = _HEADER.unpack_from(data), data[_HEADER.size :]
+    (space, dtype, premultiplied, maximum) = _HEADER.unpack_from(data)
+    rest = data[_HEADER.size :]
     expect(space < len(SPACES) and dtype < len(SAMPLE_BYTES) and premultiplied <= has_alpha)
     name = list(SAMPLE_BYTES)[dtype]
     maximum = (1 << maximum) - 1 if _is_wide(name) else maximum

@@ -35,7 +35,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. Any failure is one line."""
-    shown_before, warnings.showwarning = warnings.showwarning, _show_warning
+    shown_before = warnings.showwarning
+    warnings.showwarning = _show_warning
     try:
         return smvq.main(arguments, "smvq", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

@@ -99,7 +99,8 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 def with_method(arguments: dict[str, Any]) -> dict[str, Any]:
     """The given arguments of a command that takes `method_options`, with --lossless turned into its method."""
-    rest, method = given(arguments), arguments["method"]
+    rest = given(arguments)
+    method = arguments["method"]
     if not rest.pop("lossless"):
         return rest
     chosen = click.get_current_context().get_parameter_source("method") != click.core.ParameterSource.DEFAULT
@@ -159,7 +160,8 @@ def show_report(report: Report, verb: str, as_json: bool, verbose: bool = False)
         line = "{input} -> {output}: {width}×{height}, {bytes:,} bytes, {bpp:.3f} bpp".format(**report.written[0])
         echo(printable(line))
     elif not nothing and (report.written or sum(others.values()) > len(report.failed) or len(report.failed) > 1):
-        size, pixels = sum(e["bytes"] for e in report.written), sum(e["width"] * e["height"] for e in report.written)
+        size = sum(e["bytes"] for e in report.written)
+        pixels = sum(e["width"] * e["height"] for e in report.written)
         rate = f" ({pixels / 1e6:.1f} Mpx, {size:,} bytes, {8 * size / pixels:.3f} bpp)" if pixels else ""
         others["with notices"] = len({entry["input"] for entry in report.notices})
         others["with minor notices, which --verbose shows"] = len(report.minor_notices)

@@ -19,7 +19,8 @@ def command(device: str, backend: str) -> int:
     from smvq_torch._runtime.triton.trial import is_inexact
     from smvq_torch._selftest.answers import backends_of, check
 
-    target, failures = usable_device(device), 0
+    target = usable_device(device)
+    failures = 0
     for name in [backend] if backend != "auto" else backends_of(target):
         try:
             for case, wrong in check(target, name):

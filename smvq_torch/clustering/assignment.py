@@ -60,7 +60,8 @@ def _on_torch(
 ) -> CellSums:
     size, dimension = codebook.shape
     cell = nearest(vectors - centre, (codebook - centre).to(centre.dtype))  # centred, the expanded square loses little
-    sums, rows = codebook.new_zeros(size, dimension + 2), codebook.new_ones(len(vectors), dimension + 2)
+    sums = codebook.new_zeros(size, dimension + 2)
+    rows = codebook.new_ones(len(vectors), dimension + 2)
     points = rows[:, :-2].copy_(vectors)
     error = rows[:, -2].copy_(torch.linalg.vector_norm(codebook.index_select(0, cell).sub_(points), dim=1).square_())
     if vectors.is_cuda:  # index_add_ would add in a different order each run

@@ -79,7 +79,8 @@ class _Space(NamedTuple):
 
 @inline
 def _squared_distance(points: np.ndarray, row: int, codebook: np.ndarray, word: int) -> float:
-    total, padded = long_splat(0), points.shape[1]
+    total = long_splat(0)
+    padded = points.shape[1]
     for k in range(0, padded, FLOATS):
         gap = float_subtract(load_floats(points, i64(row) * padded + k), load_floats(codebook, i64(word) * padded + k))
         total = float_add(total, float_times(gap, gap))
@@ -107,7 +108,9 @@ def _try(
 
     Their bounds fall to the distance of the nearest that they leave or pass over.
     """
-    (whole, norms, limits, products), padded, width = space, points.shape[1], len(tried.layer.biases)
+    (whole, norms, limits, products) = space
+    padded = points.shape[1]
+    width = len(tried.layer.biases)
     margin = math.sqrt(work.vectors.shape[1]) + 1  # by which rounding both vectors can change a distance
     for start in range(0, count, len(whole)):
         rows = min(len(whole), count - start)
@@ -128,20 +131,28 @@ def _try(
             reach = math.sqrt(_least(least) + norms[r]) + 2 * margin
             limits[r] = min(i64(reach * reach) - norms[r] + 1, _PADDING)
         for r in range(rows):
-            row, at, norm, above = u64(listed[u64(start + r)]), r * products.shape[1], norms[r], limits[r]
-            limit, beyond, near = long_splat(above), long_splat(_PADDING), 0
+            row = u64(listed[u64(start + r)])
+            at = r * products.shape[1]
+            norm = norms[r]
+            above = limits[r]
+            limit = long_splat(above)
+            beyond = long_splat(_PADDING)
+            near = 0
             for k in range(0, width, 16):
                 values = load_long_ints(products, at + k)
-                beyond, within = minimum_unsigned(beyond, subtract(values, limit)), long_below(values, limit)
+                beyond = minimum_unsigned(beyond, subtract(values, limit))
+                within = long_below(values, limit)
                 products[r, u64(near)] = k << 12 | within  # over what has been read
                 near += within != 0
-            cell, error = work.cells[first + row], errors[row]
+            cell = work.cells[first + row]
+            error = errors[row]
             second = ((math.sqrt(_least(beyond) + above + norm) - margin) / work.scale) ** 2
             for group in range(near):
                 entry = i64(products[r, u64(group)]) & 0xFFFFFFFF
                 within = entry & 0xFFFF
                 while within:
-                    word, within = tried.words[u64((entry >> 16 << 4) + first_bit(within))], within & within - 1
+                    word = tried.words[u64((entry >> 16 << 4) + first_bit(within))]
+                    within = within & within - 1
                     distance = _squared_distance(points, row, work.codebook, word)
                     if word != cell:
                         second = min(second, max(distance, error))
@@ -169,14 +180,20 @@ def _sum_cells(
     For each cell, `sums` is of its vectors, with padding that means nothing. `tallies` has their squared errors and
     their count, and `far` the farthest one's number and squared error.
     """
-    dimension, padded, step = work.vectors.shape[1], len(work.centre), max(256, 8 * batch)
+    dimension = work.vectors.shape[1]
+    padded = len(work.centre)
+    step = max(256, 8 * batch)
     raw = np.zeros(step * dimension + FLOATS, np.float32)  # a copy, which can be read past its last row
-    points, errors = np.empty((step, padded), np.float32), np.empty(step, np.float32)
+    points = np.empty((step, padded), np.float32)
+    errors = np.empty(step, np.float32)
     doubtful, others = np.empty(step + 1, np.int64), np.empty(step + 1, np.int64)
-    whole, products = np.zeros((batch, padded), np.int16), np.empty((batch, len(everyone.words)), np.int32)
+    whole = np.zeros((batch, padded), np.int16)
+    products = np.empty((batch, len(everyone.words)), np.int32)
     space = _Space(whole, np.empty(batch, np.int64), np.empty(batch, np.int64), products)
     for first in range(start, stop, step):
-        count, doubts, rest = min(step, stop - first), 0, 0
+        count = min(step, stop - first)
+        doubts = 0
+        rest = 0
         source = work.vectors[first : first + count].reshape(-1)
         for k in range(len(source)):
             raw[k] = source[k]
@@ -191,7 +208,8 @@ def _sum_cells(
             is_proved = (bound > 0) & (errors[r] < bound * bound)
             work.bounds[n] = bound if is_proved else np.inf
             doubtful[u64(doubts)], others[u64(rest)] = r, r
-            doubts, rest = doubts + (not is_proved), rest + is_proved
+            doubts = doubts + (not is_proved)
+            rest = rest + is_proved
         _try(work, everyone, points, doubtful, doubts, first, errors, space)
         _try(work, movers, points, others, rest if len(movers.words) else 0, first, errors, space)
         for r in range(count):
@@ -217,8 +235,11 @@ class BoundedSearch:
     """The cells of these vectors, under one codebook after another. The vectors and their centre are float32."""
 
     def __init__(self, vectors: np.ndarray, centre: np.ndarray) -> None:
-        self.vectors, self.centre, self.longest = vectors, centre, _longest(vectors, centre)
-        self.cells, self.bounds = np.zeros(len(vectors), np.int32), np.zeros(len(vectors), np.float32)
+        self.vectors = vectors
+        self.centre = centre
+        self.longest = _longest(vectors, centre)
+        self.cells = np.zeros(len(vectors), np.int32)
+        self.bounds = np.zeros(len(vectors), np.float32)
         self.codebook = np.zeros((0, len(centre)), np.float32)
         self.sampled = slice(None, None, len(vectors) // _SAMPLED_GAPS + 1)
 
@@ -240,7 +261,8 @@ class BoundedSearch:
 
     def __call__(self, codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """See `assignment.CellSums`. The codebook is float64."""
-        (size, dimension), words = codebook.shape, (codebook - self.centre).astype(np.float32)
+        (size, dimension) = codebook.shape
+        words = (codebook - self.centre).astype(np.float32)
         longest = max(self.longest, math.sqrt(np.square(words, dtype=np.float64).sum(1).max()), 1e-30)
         scale = (_NORM - math.sqrt(dimension) - 1) / longest
         whole = np.zeros((size + 1, dimension + dimension % 2), np.int16)  # with a last row for padding
@@ -254,16 +276,20 @@ class BoundedSearch:
         movers, drift = self._movers(words)
         centre, ones = _padded(np.stack([self.centre, np.ones_like(self.centre)]))
         self.codebook, work = words, _Pass(self.vectors, centre, ones, scale, _padded(words), self.cells, self.bounds)
-        sets, span = (tried(np.arange(size)), tried(movers)), max(_SPAN, 2 * size)
+        sets = (tried(np.arange(size)), tried(movers))
+        span = max(_SPAN, 2 * size)
         batch = min(max(_DISTANCES_HELD[size * dimension > 1 << 15] // size // 4 * 4, 4), 64)
 
         def of_span(start: int) -> tuple[np.ndarray, np.ndarray]:
-            sums, tallies, far = aligned(np.zeros((size, len(centre)))), np.zeros((size, 2)), np.full((size, 2), -1.0)
+            sums = aligned(np.zeros((size, len(centre))))
+            tallies = np.zeros((size, 2))
+            far = np.full((size, 2), -1.0)
             _sum_cells(work, *sets, drift, batch, start, min(start + span, len(self.vectors)), sums, tallies, far)
             return np.concatenate([sums[:, :dimension], tallies], 1), far
 
         starts = range(0, len(self.vectors), span)
-        total, farthest = np.zeros((size, dimension + 2)), np.full((size, 2), -1.0)
+        total = np.zeros((size, dimension + 2))
+        farthest = np.full((size, 2), -1.0)
         step = max(_MOST_SUMS // total.size, thread_count())
         for part in range(0, len(starts), step):
             for sums, far in parallel_map(of_span, starts[part : part + step]):

@@ -14,7 +14,8 @@ _OVERSHOOT = 0.8  # as a share of the way to the centroid
 # The error falls as N ** (-2 / d). Iterations end when one gains no more than this share of further codewords would.
 _LEAST_WORTH, _LEAST_DIMENSION = 0.005, 16
 _USUAL_ITERATIONS, _CONVERGED = 50, 1e-6  # a caller who allows more gets them, until one gains only this share
-_LEAST_SAMPLE, _SAMPLE_FOR_A_WORD = 1 << 14, 128
+_LEAST_SAMPLE = 1 << 14
+_SAMPLE_FOR_A_WORD = 128
 
 
 class _Cells:
@@ -29,7 +30,8 @@ class _Cells:
             everyone = distributed.total(by_rank)
             far = everyone[everyone[..., -1].argmax(0), torch.arange(len(far), device=far.device)]
         self.far = torch.where(far[:, -1:] < 0, codebook, far[:, :-1])
-        self.error, self.count = sums[:, -2], sums[:, -1]
+        self.error = sums[:, -2]
+        self.count = sums[:, -1]
         self.centroids = torch.where(self.count[:, None] > 0, sums[:, :-2] / self.count.clamp_min(1)[:, None], codebook)
 
     def repaired(self) -> Tensor:
@@ -52,7 +54,8 @@ class _Cells:
 
 def _lloyd(partition: Partition, codebook: Tensor, budget: int, shared: bool) -> _Cells:
     """Each codeword steps past its centroid. Up to twice as far the error still falls, and it converges sooner."""
-    before, least_gain = torch.inf, 2 * _LEAST_WORTH / max(codebook.shape[1], _LEAST_DIMENSION)
+    before = torch.inf
+    least_gain = 2 * _LEAST_WORTH / max(codebook.shape[1], _LEAST_DIMENSION)
     if budget > _USUAL_ITERATIONS:
         least_gain = _CONVERGED
     for iteration in range(budget + len(codebook)):  # past the budget only to fill empty cells
@@ -63,7 +66,8 @@ def _lloyd(partition: Partition, codebook: Tensor, budget: int, shared: bool) ->
         if iteration >= budget and error >= before:
             break
         overshoot = _OVERSHOOT if 0 < iteration < budget - 1 else 0
-        codebook, before = cells.repaired() + overshoot * (cells.centroids - codebook), error
+        codebook = cells.repaired() + overshoot * (cells.centroids - codebook)
+        before = error
     return cells
 
 
@@ -135,9 +139,11 @@ def lbg(
     shared = distributed.active() if shared is None else shared
     working = torch.float64 if vectors.dtype == torch.float64 else torch.float32
     result = vectors.dtype if vectors.is_floating_point() else working
-    distinct, count = _distinct(vectors, size).cpu(), len(vectors)
+    distinct = _distinct(vectors, size).cpu()
+    count = len(vectors)
     if shared:
-        distinct, count = torch.cat(distributed.gather(distinct)).unique(dim=0), sum(distributed.gather(count))
+        distinct = torch.cat(distributed.gather(distinct)).unique(dim=0)
+        count = sum(distributed.gather(count))
     if len(distinct) < size:
         raise TrainingError(
             f"too few vectors for {size} codewords: there are {count}, of which {len(distinct)} distinct"

@@ -32,7 +32,8 @@ def in_mode(picture: Picture, name: str) -> Tensor:
     """Deep samples keep their type, as they do in torchvision."""
     if name == "UNCHANGED":
         return picture.tensor()
-    (channels, with_alpha), device = _SHAPES[name], picture.pixels.device
+    (channels, with_alpha) = _SHAPES[name]
+    device = picture.pixels.device
     if picture.sampling is not None and picture.sampling.space not in ("grey", "rgb"):
         picture = ordinary(picture)
     pixels = picture.pixels[: SPACES[picture.sampling.space]] if picture.sampling else picture.pixels

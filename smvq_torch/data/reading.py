@@ -125,7 +125,8 @@ def read_image(path: PathLike, mode: Mode = "UNCHANGED", apply_exif_orientation:
         >>> smvq_torch.data.read_image("packed/camera.png", mode="RGB").shape
         torch.Size([3, 168, 176])
     """
-    name, data = mode_name(mode), file_bytes(path)
+    name = mode_name(mode)
+    data = file_bytes(path)
     return in_mode(_picture(data, data.path, apply_exif_orientation), name)
 
 
@@ -167,7 +168,9 @@ def decode_batch(items: Sequence[Any], device: DeviceLike = None, mode: Mode = "
         >>> images[0].shape, labels
         (torch.Size([3, 8, 8]), tensor([7]))
     """
-    name, target, items = mode_name(mode), usable_device(device), [items] if isinstance(items, bytes) else items
+    name = mode_name(mode)
+    target = usable_device(device)
+    items = [items] if isinstance(items, bytes) else items
     if not items or not isinstance(items[0], list | tuple):
         return _decoded(items, name, target)
     is_collated = len(items) == 2 and all(isinstance(item, bytes) for item in items[0])

@@ -65,7 +65,10 @@ class _SmallReads:
     """tarfile reads a long name or an extended header in one piece, however long it claims to be."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.seek, self.tell, self.seekable = file, file.seek, file.tell, file.seekable
+        self.file = file
+        self.seek = file.seek
+        self.tell = file.tell
+        self.seekable = file.seekable
 
     def read(self, count: int) -> bytes:
         if not 0 <= count <= _MOST_HEADER_BYTES:
@@ -89,7 +92,10 @@ class Archive:
     """See `entries.EntrySource`. A first reading finds any damage before work begins, and the names and the links."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.files, self.links, self.taken = path, 0, Links(), NameTable()
+        self.path = path
+        self.files = 0
+        self.links = Links()
+        self.taken = NameTable()
         latest_folder = ""
         for _, member in self.members():
             name = posixpath.normpath(member.name)
@@ -155,7 +161,8 @@ class Archive:
     def entries(self) -> Iterator[Entry]:
         for archive, member in self.members():
             with self._explained():
-                reader, status = self._spooled(archive, member) if member.isreg() else None, _status(member)
+                reader = self._spooled(archive, member) if member.isreg() else None
+                status = _status(member)
             yield Entry(
                 member.name, f"{self.path}: {member.name}", member.size * member.isreg(), reader, status, member
             )

@@ -114,8 +114,10 @@ def pack(
         >>> smvq_torch.pack("photos", "small", quality=50, exact="camera.*").exact
         1
     """
-    started, patterns = time.perf_counter(), (checked_patterns("exact", exact), checked_patterns("lossy", lossy))
-    keep_metadata, prune = bool(KEEP_METADATA.check(keep_metadata)), bool(PRUNE.check(prune))
+    started = time.perf_counter()
+    patterns = (checked_patterns("exact", exact), checked_patterns("lossy", lossy))
+    keep_metadata = bool(KEEP_METADATA.check(keep_metadata))
+    prune = bool(PRUNE.check(prune))
     if short_side is not None:
         short_side = SHORT_SIDE.check(short_side)
         quality, tune = SCALED_QUALITY if quality is None else quality, "features" if tune is None else tune
@@ -172,7 +174,8 @@ def unpack(
     """
     started = time.perf_counter()
     with distributed.joined(device) as own_device:
-        png, limit = bool(PNG.check(png)), pixel_limit(max_pixels)
+        png = bool(PNG.check(png))
+        limit = pixel_limit(max_pixels)
         tree, path, is_folder = _open(packed, output)
         unpacker = Unpacker(tree, png, device=own_device, max_pixels=limit)
         runner = _runner(unpacker, own_device, memory, progress)

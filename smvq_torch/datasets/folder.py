@@ -88,7 +88,9 @@ class Tree:
 
     def link_text(self, name: str) -> str:
         """Its own if that stays within the tree. Otherwise the shortest that does."""
-        text, inner, folder = os.readlink(self.path / name), self.inner_name(name), os.path.dirname(name)
+        text = os.readlink(self.path / name)
+        inner = self.inner_name(name)
+        folder = os.path.dirname(name)
         stays = not os.path.isabs(text) and os.path.normpath(os.path.join(folder, text)).split("/")[0] != ".."
         if inner is None or (stays and self.inner_name(folder) == (folder or ".")):
             return text

@@ -15,7 +15,8 @@ class NameTable:
     """Maps names to JSON values, from any thread. SQLite keeps it in a temporary file."""
 
     def __init__(self) -> None:
-        self.database, self.lock = sqlite3.connect("", check_same_thread=False), threading.Lock()
+        self.database = sqlite3.connect("", check_same_thread=False)
+        self.lock = threading.Lock()
         weakref.finalize(self, self.database.close)
         self._rows("CREATE TABLE names (name BLOB PRIMARY KEY, value TEXT) WITHOUT ROWID")
 

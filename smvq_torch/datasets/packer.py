@@ -101,8 +101,11 @@ class Packer(Converter):
     def __init__(
         self, rules: NameRules, lossy: Codec[Any], lossless: Codec[Any], keep_metadata: bool, short_side: int | None
     ) -> None:
-        self.rules, self.lossy, self.lossless = rules, lossy, lossless
-        self.keep_metadata, self.short_side = keep_metadata, short_side
+        self.rules = rules
+        self.lossy = lossy
+        self.lossless = lossless
+        self.keep_metadata = keep_metadata
+        self.short_side = short_side
         self.verifiers = Verifier(lossy), Verifier(lossless)
 
     def new_name(self, name: str) -> str | None:
@@ -141,7 +144,8 @@ class Packer(Converter):
 
     def _prepared(self, raster: Raster, kind: str) -> Picture:
         """The pixels stay as they are stored, and the tag that would turn them stays too."""
-        metadata, notices = raster.metadata, list(raster.notices)
+        metadata = raster.metadata
+        notices = list(raster.notices)
         if not self.keep_metadata:
             metadata, notices = metadata.public(), notices + private_notices(metadata)
         if exif.orientation_of(metadata.exif) != raster.orientation and not metadata.exif:

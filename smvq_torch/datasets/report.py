@@ -116,8 +116,11 @@ class Recorder:
     """Fills a report, from any thread. A `brief` one does not grow with the number of files that went well."""
 
     def __init__(self, brief: bool) -> None:
-        self.brief, self.report, self.lock = brief, Report(), threading.Lock()
-        self.kinds, self.latest = Counter[str](), dict[str, dict[str, Any]]()
+        self.brief = brief
+        self.report = Report()
+        self.lock = threading.Lock()
+        self.kinds = Counter[str]()
+        self.latest = dict[str, dict[str, Any]]()
 
     def notice(self, subject: str, text: str) -> None:
         notices = self.report.minor_notices if isinstance(text, Minor) else self.report.notices
@@ -162,5 +165,6 @@ def merged(kind: type[R], reports: list[Report], seconds: float) -> R:
             setattr(total, name, getattr(total, name) + getattr(report, name))
     for entries in (total.written, total.failed, total.notices, total.minor_notices):
         entries.sort(key=lambda entry: str(entry["input"]))
-    total.worst, total.seconds = _worst(total.worst), seconds
+    total.worst = _worst(total.worst)
+    total.seconds = seconds
     return total

@@ -25,7 +25,8 @@ _Link = tuple[str, str]  # its name, and what it says
 
 def _following(tree: Tree, output: Path, new_name: Callable[[str], str | None], name: str) -> _Link:
     """A link to a file whose name has changed changes in the same way, and so does what it says."""
-    text, inner = tree.link_text(name), tree.inner_name(name)
+    text = tree.link_text(name)
+    inner = tree.inner_name(name)
     renamed = inner and new_name(inner)
     if not (inner and renamed) or os.path.lexists(output / inner) or not os.path.isfile(output / renamed):
         return name, text
@@ -40,7 +41,8 @@ def _following(tree: Tree, output: Path, new_name: Callable[[str], str | None], 
 
 def _restored(tree: Tree, output: Path, unpacker: Unpacker, name: str) -> _Link:
     """As the record has it, unless the link has changed since, or its file is now called .png."""
-    line, inner = unpacker.record.get(name), tree.inner_name(name) or ""
+    line = unpacker.record.get(name)
+    inner = tree.inner_name(name) or ""
     if line and (line.kind, line.after) == (LINK, os.readlink(tree.path / name)) and not unpacker.becomes_png(inner):
         return line.source_name, line.before
     return _following(tree, output, unpacker.new_name, name)

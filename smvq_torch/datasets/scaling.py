@@ -41,10 +41,12 @@ def _nearest(bands: np.ndarray, size: Size) -> np.ndarray:
 
 def scaled(picture: Picture, short_side: int | None, is_photograph: bool) -> Picture:
     """A photograph is antialiased. Any other picture takes its nearest samples, so it gets no new values."""
-    size, raster = scaled_size(picture.size, short_side), Raster.of(picture)
+    size = scaled_size(picture.size, short_side)
+    raster = Raster.of(picture)
     if size == picture.size:
         return picture
-    resize, metadata = _bilinear if is_photograph else _nearest, picture.metadata
+    resize = _bilinear if is_photograph else _nearest
+    metadata = picture.metadata
     if is_photograph:  # its edges will hide more than one colour
         raster = raster._replace(sampling=raster.sampling._replace(key=()))
     share = min(size) / min(picture.size)

@@ -50,8 +50,10 @@ def _pack_members(runner: Runner, archive: Archive, digest: str, write: Write) -
 
 def _restored_link(unpacker: Unpacker, entry: Entry) -> tuple[str, str]:
     """Its name and what it says. They change only where a packed folder was put in a tar file."""
-    name, text = entry.name, entry.header.linkname
-    line, target = unpacker.record.get(entry.normal_name), target_name(entry.header)
+    name = entry.name
+    text = entry.header.linkname
+    line = unpacker.record.get(entry.normal_name)
+    target = target_name(entry.header)
     if note_of(entry.header).get("copied"):
         return name, text
     if line and (line.kind, line.after) == (LINK, text) and not unpacker.becomes_png(target):

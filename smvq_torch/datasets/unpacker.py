@@ -23,7 +23,8 @@ class Unpacker(Converter):
 
     def __init__(self, source: EntrySource, png: bool, **settings: Any) -> None:
         self.source, self.png, self.settings = source, png, settings  # those of `decode_pictures`
-        self.record, self.record_files = PackRecord(), set[str]()
+        self.record = PackRecord()
+        self.record_files = set[str]()
         found = list(source.files_named(lambda name: is_record_name(posixpath.basename(name))))
         for entry in sorted(found, key=lambda entry: (entry.normal_name.count("/"), entry.name)):
             if not self._is_copy(entry):  # a packed set may lie inside another
@@ -42,7 +43,8 @@ class Unpacker(Converter):
         return not self.source.has(name) and (not self.source.has(name + SUFFIX) or bool(line and line.kind == COPY))
 
     def new_name(self, name: str) -> str | None:
-        line, old = self.record.get(posixpath.normpath(name)), name.removesuffix(SUFFIX)
+        line = self.record.get(posixpath.normpath(name))
+        old = name.removesuffix(SUFFIX)
         if old == name or posixpath.basename(old) in ("", ".", "..") or self.source.has(old):
             return None
         if line and line.source != posixpath.basename(old):

@@ -24,7 +24,8 @@ def holds_exactly(stream: Stream) -> bool:
 
 def same_samples(first: Picture, second: Picture) -> bool:
     """Bit for bit, so NaN equals itself."""
-    samples, other = first.tensor().cpu().contiguous(), second.tensor().cpu().contiguous()
+    samples = first.tensor().cpu().contiguous()
+    other = second.tensor().cpu().contiguous()
     alike = (samples.dtype, first.sampling) == (other.dtype, second.sampling)
     return alike and torch.equal(samples.view(torch.uint8), other.view(torch.uint8))
 
@@ -33,7 +34,9 @@ class Verifier:
     """Decodes each batch where it was encoded. A GPU could make one mistake both ways, so the CPU checks a share."""
 
     def __init__(self, codec: Codec[Any]) -> None:
-        self.codec, self.batches, self.passed = codec, 0, 0
+        self.codec = codec
+        self.batches = 0
+        self.passed = 0
         self.first = self.last = ""  # the names of those that have passed
         self.on_gpu = choice.is_gpu(codec.device) and not codec.exact  # `lossless` runs on the CPU
 
@@ -74,6 +77,7 @@ class Verifier:
                 raise self._failure([name], "its stream decodes to other samples")
         if self.on_gpu and self.batches % SECOND_OPINION_EVERY == 0:
             self._second_opinion(streams, decoded, names)
-        self.first, self.last = self.first or names[0], names[-1]
+        self.first = self.first or names[0]
+        self.last = names[-1]
         self.batches, self.passed = self.batches + 1, self.passed + len(streams)
         return decoded

@@ -24,7 +24,8 @@ def best_table(bits: np.ndarray, symbols: np.ndarray) -> int:
     counts = np.zeros((4, bits.shape[1]), np.int64)  # four, so that a repeated symbol does not wait on itself
     for k in range(len(symbols) if len(bits) > 1 else 0):
         counts[k & 3, symbols[k]] += 1
-    best, least = 0, 1 << 62
+    best = 0
+    least = 1 << 62
     for table in range(len(bits)):
         total = 0
         for s in range(bits.shape[1]):
@@ -104,11 +105,14 @@ class Writer:
     def finish(self) -> bytes:
         words = sum(len(run[3]) + 1 for run in self._runs) + 2
         if self.entropy == "rans":
-            buffer, state, position = np.empty(words, np.uint16), rans.LOW, words
+            buffer = np.empty(words, np.uint16)
+            state = rans.LOW
+            position = words
             for starts, sizes, number, symbols in reversed(self._runs):
                 state, position = _write_rans(starts, sizes, number, symbols, buffer, state, position)
             return rans.seal(state, buffer[position:])
-        buffer, position = np.zeros(words, np.uint16), 0
+        buffer = np.zeros(words, np.uint16)
+        position = 0
         for run in self._runs:
             position = _write_prefix(*run, buffer, position)
         return prefix.seal(position, buffer)
@@ -124,7 +128,8 @@ def _peek(state: int, position: int, data: np.ndarray) -> int:
 @inline
 def read_symbol(table_set: TableSet, table: int, state: int, position: int, data: np.ndarray) -> tuple[int, int, int]:
     """The next symbol, state and position. Bits that are no symbol give 0, and a position past any end."""
-    slot, row = _peek(state, position, data), u64(table)
+    slot = _peek(state, position, data)
+    row = u64(table)
     place = u32(table_set.coarse[row, u64(slot >> COARSE_SHIFT)])
     while table_set.bounds[row, place + u32(1)] <= slot:
         place += u32(1)
@@ -164,12 +169,14 @@ class Reader:
             self.state, self.data = rans.unseal(code)
             self.end = len(self.data) - 1
         else:
-            self.state, self.end = PREFIX, 8 * len(code)
+            self.state = PREFIX
+            self.end = 8 * len(code)
             self.data = prefix.unseal(code)
 
     def move_to(self, state: int, position: int) -> None:
         """After a kernel has read from `data`."""
-        self.state, self.position = state, position
+        self.state = state
+        self.position = position
         if position > self.end:
             raise StreamError(ENDS_EARLY)
 
@@ -198,7 +205,8 @@ class ReaderGroup:
 
     def __init__(self, readers: Sequence[Reader], table_sets: Sequence[TableSet]) -> None:
         tables = [[reader.read_table(table_set) for table_set in table_sets] for reader in readers]
-        self.readers, self.data = readers, np.concatenate([reader.data for reader in readers])
+        self.readers = readers
+        self.data = np.concatenate([reader.data for reader in readers])
         sizes = [len(reader.data) * (16 if reader.state == PREFIX else 1) for reader in readers]
         self.origins = [0, *itertools.accumulate(sizes[:-1])]
         rows = zip(readers, self.origins, tables, strict=True)
@@ -208,4 +216,5 @@ class ReaderGroup:
 
     def release(self) -> None:
         for reader, origin, cursor in zip(self.readers, self.origins, self.cursors.tolist(), strict=True):
-            reader.state, reader.position = cursor[0], cursor[1] - origin
+            reader.state = cursor[0]
+            reader.position = cursor[1] - origin

@@ -47,7 +47,8 @@ def compare(
                 doubts.append(f"{image}, {doubt}")
     if not rates:
         raise CurveError("no picture has two curves that overlap")
-    values, random = np.array(list(rates.values())), np.random.default_rng(0)
+    values = np.array(list(rates.values()))
+    random = np.random.default_rng(0)
     means = [values[random.integers(len(values), size=len(values))].mean() for _ in range(_RESAMPLES)]
     low, high = np.percentile(means, [50 - CONFIDENCE / 2, 50 + CONFIDENCE / 2]).tolist()
     ordered = dict(sorted(rates.items(), key=lambda item: item[1]))

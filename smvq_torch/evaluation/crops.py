@@ -35,7 +35,8 @@ def _tile(pixels: Tensor, crop: Crop, caption: str) -> Image.Image:
 
 def _row(crop: Crop, ours: Mapping[str, MeasuredCodec], peers: Mapping[str, MeasuredCodec]) -> list[Image.Image]:
     """Peers have the coarser controls, so the first of them sets the size that the others meet."""
-    size, found = round(crop.bpp * crop.image[0].numel() / 8), dict[str, tuple[int, Tensor]]()
+    size = round(crop.bpp * crop.image[0].numel() / 8)
+    found = dict[str, tuple[int, Tensor]]()
     for name, measured in (*peers.items(), *ours.items()):
         found[name] = measured.near(crop.image, size)
         size = next(iter(found.values()))[0]
@@ -47,7 +48,8 @@ def crop_sheet(crops: Sequence[Crop], ours: Mapping[str, MeasuredCodec], peers: 
     """A PNG."""
     rows = [_row(crop, ours, peers) for crop in crops]
     width, height = (side + _GAP for side in rows[0][0].size)
-    sheet, data = Image.new("RGB", (len(rows[0]) * width + _GAP, len(rows) * height + _GAP), "white"), io.BytesIO()
+    sheet = Image.new("RGB", (len(rows[0]) * width + _GAP, len(rows) * height + _GAP), "white")
+    data = io.BytesIO()
     for i, row in enumerate(rows):
         for j, tile in enumerate(row):
             sheet.paste(tile, (_GAP + j * width, _GAP + i * height))

@@ -185,7 +185,8 @@ def bd_rate_and_doubt(
     least, most = within or (-math.inf, math.inf)
     starts = [max(least, points[0, 1]) for points in both]
     ends = [min(most, points[-1, 1]) for points in both]
-    low, high = max(starts), min(ends)
+    low = max(starts)
+    high = min(ends)
     unit = "" if metric == SSIMULACRA2 else " dB"
     ours, theirs = (f"{points[0, 1]:.1f} to {points[-1, 1]:.1f}{unit}" for points in both)
     pair = f"{curve.name} ({ours}) and {anchor.name} ({theirs})"

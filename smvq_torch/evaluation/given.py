@@ -44,7 +44,10 @@ class _Compressed:
     """What a CompressAI model made of one picture. Its length is that of its strings."""
 
     def __init__(self, output: Mapping[str, Any], padding: tuple[int, ...], channels: int) -> None:
-        self.strings, self.shape, self.padding, self.channels = output["strings"], output["shape"], padding, channels
+        self.strings = output["strings"]
+        self.shape = output["shape"]
+        self.padding = padding
+        self.channels = channels
         self.length = _length(self.strings)
 
     def __len__(self) -> int:
@@ -101,7 +104,9 @@ class GivenCodecs:
     """
 
     def __init__(self, name: str, points: Sequence[Any], shared: dict[str, Any]) -> None:
-        self.name, self.given, self.codecs = name, list(points), list[Any]()
+        self.name = name
+        self.given = list(points)
+        self.codecs = list[Any]()
         for number, point in enumerate(points):
             if isinstance(point, Mapping):
                 self.codecs.append(create_codec(name.split(" ")[0], **(shared | dict(point))))

@@ -13,7 +13,8 @@ from smvq_torch.evaluation.result import Evaluation
 from smvq_torch.evaluation.tables import to_csv
 
 ROWS_NAME = "images.csv"
-_PLOTS, _TABLES = ("png", "pdf"), {"md": "markdown", "tex": "latex"}
+_PLOTS = ("png", "pdf")
+_TABLES = {"md": "markdown", "tex": "latex"}
 
 
 def curve_file(name: str) -> str:
@@ -40,7 +41,9 @@ def plot_curves(
 
     colours = colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])  # the ten strong ones first
     figure = Figure(figsize=(8, 5.2), layout="constrained")
-    axes, lines, names = figure.subplots(), [], []
+    axes = figure.subplots()
+    lines = []
+    names = []
     for number, (curve, label) in enumerate(zip(curves, labels(curves), strict=True)):
         if points := curve.points(metric):
             style: dict[str, Any] = {

@@ -87,7 +87,9 @@ def own_cache_key(codec: Codec[Any]) -> str:
 
 class OwnMethod:
     def __init__(self, method: str, settings: Settings | None, shared: dict[str, Any], name: str | None = None) -> None:
-        self.name, self.method, self.shared = name or method, method, shared
+        self.name = name or method
+        self.method = method
+        self.shared = shared
         self.settings = usual_settings(method, shared) if settings is None else settings
         self.codecs = [create_codec(method, **(shared | options)) for options in self.settings]
         first, *others = ({"model": _model_label(codec.model), **codec.options} for codec in self.codecs)

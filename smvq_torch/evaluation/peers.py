@@ -41,7 +41,8 @@ def _by_metric(psnr: Keywords, perceptual: Keywords) -> dict[str, Keywords]:
     return {"psnr": psnr, "ms-ssim": perceptual, "ssimulacra2": perceptual}
 
 
-_QUALITIES, _AVIF_QUALITIES = range(101), (10, 20, 35, 50, 65, 80, 90)
+_QUALITIES = range(101)
+_AVIF_QUALITIES = (10, 20, 35, 50, 65, 80, 90)
 _AVIF_TUNES = _by_metric({"advanced": {"tune": "psnr"}}, {"advanced": {"tune": "ssimulacra2"}})
 _JPEG_BEST = _by_metric({"progressive": True, _FLAT_TABLES: True}, {"progressive": True})
 _WEBP_BEST = _by_metric({"method": 6}, {"method": 6})
@@ -91,7 +92,8 @@ class Peer:
     """`keywords` go to its library at every point."""
 
     def __init__(self, name: str, settings: Settings | None = None, **keywords: Any) -> None:
-        self.name, self.kind = name, PEERS[name]
+        self.name = name
+        self.kind = PEERS[name]
         self.keywords = self.kind.fixed | keywords
         if self.kind.feature is None:
             import imagecodecs
@@ -112,7 +114,8 @@ class Peer:
         return {self.kind.control: [value] if self.kind.control == "quality_layers" else value}
 
     def _encode(self, image: Image.Image, keywords: Keywords) -> bytes:
-        file, keywords = io.BytesIO(), keywords | ({"mct": 0} if image.mode == "L" and "mct" in keywords else {})
+        file = io.BytesIO()
+        keywords = keywords | ({"mct": 0} if image.mode == "L" and "mct" in keywords else {})
         if keywords.pop(_FLAT_TABLES, False):
             keywords["qtables"] = _flat_tables(keywords.pop("quality"))
         try:
@@ -148,7 +151,8 @@ class Peer:
         return torch.from_numpy(array).view(*like.shape[1:], -1).permute(2, 0, 1)
 
     def near(self, image: Tensor, size: int) -> tuple[int, Tensor]:
-        [prepared], tried = self.prepare([image]), []
+        [prepared] = self.prepare([image])
+        tried = []
 
         def size_at(value: float) -> int:
             tried.append(self._encode(prepared, self.keywords | self._point(value)))

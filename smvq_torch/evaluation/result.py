@@ -151,8 +151,10 @@ class Evaluation:
         if anchors and not methods:
             points = [[f"{rate:.3f}", f"{quality:.2f}"] for rate, quality in anchors[0].points(key)]
             return laid_out(form, "", [[f"{anchors[0].name}: {RATE}", key], *points])
-        names, where = labels(methods + anchors), " from {} to {}".format(*within) if within else ""
-        rows, reasons = [[f"BD-rate in {key}{where}, against", *names[: len(methods)]]], []
+        names = labels(methods + anchors)
+        where = " from {} to {}".format(*within) if within else ""
+        rows = [[f"BD-rate in {key}{where}, against", *names[: len(methods)]]]
+        reasons = []
         for anchor, name in zip(anchors, names[len(methods) :], strict=True):
             rows.append([name])
             for curve in methods:

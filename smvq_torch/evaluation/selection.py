@@ -32,7 +32,9 @@ class Selection:
     """With `tuned`, a codec enters once for each metric, at its best. Otherwise once, and we tune for PSNR."""
 
     def __init__(self, metrics: Sequence[Metric], tuned: bool) -> None:
-        self.metrics, self.tuned, self.notices = metrics, tuned, list[str]()
+        self.metrics = metrics
+        self.tuned = tuned
+        self.notices = list[str]()
 
     def _at_its_best(self, name: str, make: Callable[[Metric], MeasuredCodec], is_ours: bool) -> list[CurveSource]:
         if not self.tuned or len(self.metrics) == 1:

@@ -44,7 +44,8 @@ def _curve(codec: MeasuredCodec, rows: Sequence[Sequence[Mapping[str, Any]]]) ->
         for name in _FIGURES
         if any(name in row for row in rows[0])
     }
-    facts, settings = codec.facts if isinstance(codec, OwnMethod) else {}, list(map(plain_settings, codec.settings))
+    facts = codec.facts if isinstance(codec, OwnMethod) else {}
+    settings = list(map(plain_settings, codec.settings))
     return Curve(codec.name, results, f"{codec.description}; mean of {len(rows[0])} images", settings, facts)
 
 

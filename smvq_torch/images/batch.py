@@ -25,7 +25,8 @@ Images = Tensor | np.ndarray | Image.Image | Iterable[Tensor | np.ndarray | Imag
 
 def _from_pillow(image: Image.Image, max_pixels: int | None, upright: bool, exact: bool) -> Picture:
     """Pillow misreads or cuts short some files, so one that it has not loaded yet is read afresh."""
-    file, name = getattr(image, "fp", None), getattr(image, "filename", "") or "its file"
+    file = getattr(image, "fp", None)
+    name = getattr(image, "filename", "") or "its file"
     if file is None or getattr(file, "closed", False) or getattr(image, "_im", True) is not None or image.tell():
         file = None
     doubtful = image.format in ("TIFF", "JPEG2000") and not getattr(image, "_reduce", 0)

@@ -21,7 +21,8 @@ def _pnm(file: IO[bytes], image: Image.Image) -> Raster | None:
     decoder, _, offset, arguments = image.tile[0]  # type: ignore[attr-defined]
     if decoder == "raw" or image.mode not in ("L", "I", "RGB"):
         return None
-    maximum, shape = arguments[-1], (image.height, image.width, len(image.getbands()))
+    maximum = arguments[-1]
+    shape = (image.height, image.width, len(image.getbands()))
     dtype = np.dtype(">u2" if maximum > 255 else "u1")
     file.seek(offset)
     if decoder == "ppm_plain":

@@ -44,7 +44,8 @@ def says_more_than_orientation(exif: bytes) -> bool:
 
 def states_adobe_rgb(exif: bytes) -> bool:
     """As cameras do, which then store no profile."""
-    tiff, directory = Directories(exif), None
+    tiff = Directories(exif)
+    directory = None
     for tag in (EXIF_DIRECTORY, _INTEROPERABILITY_DIRECTORY):
         if not (place := tiff.entries(directory).get(tag)):
             return False

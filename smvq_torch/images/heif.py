@@ -34,7 +34,8 @@ class Heif:
         check_size(*self.size, max_pixels, len(mode) * (2 if deep else 1))
 
     def read(self, exact: bool) -> Raster:
-        info, inventory = self.file.info, heif.take(self.data, crops=True)
+        info = self.file.info
+        inventory = heif.take(self.data, crops=True)
         raster = Raster.interleaved(np.asarray(self.file), (1 << info["bit_depth"]) - 1)
         metadata = Metadata(inventory.metadata.colour, None, as_exif(info.get("exif")), as_xmp(info.get("xmp")))
         raster = raster._replace(

@@ -32,12 +32,15 @@ class _OwnLimit:
     """While we read, our pixel limit stands in for Pillow's lower one, which is global."""
 
     def __init__(self) -> None:
-        self.lock, self.readers, self.saved = threading.Lock(), 0, Image.MAX_IMAGE_PIXELS
+        self.lock = threading.Lock()
+        self.readers = 0
+        self.saved = Image.MAX_IMAGE_PIXELS
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.readers:
-                self.saved, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+                self.saved = Image.MAX_IMAGE_PIXELS
+                Image.MAX_IMAGE_PIXELS = None
             self.readers += 1
 
     def __exit__(self, *_: object) -> None:
@@ -92,7 +95,9 @@ class _PillowSource(NamedTuple):
         return low
 
     def read(self, exact: bool) -> Raster:
-        image, low_bytes, inventory = self.image, None, inventory_of(self.file, self.image)
+        image = self.image
+        low_bytes = None
+        inventory = inventory_of(self.file, self.image)
         if image.format == "PNG":
             if not raw_mode(image):
                 raise ImageError("a damaged image (it has no pixel data)")
@@ -109,7 +114,8 @@ class _DeepJpeg:
     format = "JPEG"
 
     def __init__(self, data: bytes, frame: jpeg.Segment, max_pixels: int | None) -> None:
-        self.data, self.bits = data, frame.body[0]
+        self.data = data
+        self.bits = frame.body[0]
         self.header = Image.open(io.BytesIO(data[: frame.start] + b"\x08" + data[frame.start + 1 :]), formats=("JPEG",))
         self.size = self.header.size
         check_size(*self.size, max_pixels, 2 * len(self.header.getbands()))

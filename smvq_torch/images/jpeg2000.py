@@ -24,10 +24,12 @@ SIGNATURES = (b"\0\0\0\x0cjP  ", _CODE_START)
 _SIZES = struct.Struct(">8x4I16xH")  # the far corner, the near one, and the count of components
 _SIGNED, _COMMENT, _FIRST_TILE = 0x80, 0xFF64, 0xFF90
 _ENUMERATED, _PROFILES, _CODE_POINTS = 1, (2, 3), 4  # ways to state colour
-_CMYK, _USUAL_SPACES = 12, (12, 16, 17, 18)
+_CMYK = 12
+_USUAL_SPACES = (12, 16, 17, 18)
 _OPACITY, _PREMULTIPLIED = 1, 2  # kinds of channel
 _LAYOUT = {b"jP  ", b"ftyp", b"jp2h", b"jp2c", b"rreq", b"free", b"ihdr", b"bpcc", b"colr", b"pclr", b"cmap", b"cdef"}
-_XMP, _EXIF = bytes.fromhex("be7acfcb97a942e89c71999491e3afac"), b"JpgTiffExif->JP2"
+_XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
+_EXIF = b"JpgTiffExif->JP2"
 _GEOREFERENCES = (bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), bytes.fromhex("96a9f1f1dc98402da7aed68e34451809"))
 _WRITERS_NOTE = re.compile(rb"Created by|Kakadu|Kdu-|Creator: JasPer")
 _INCH = 0.0254  # metres
@@ -37,7 +39,8 @@ class Jpeg2000:
     format = "JPEG2000"
 
     def __init__(self, file: IO[bytes], max_pixels: int | None) -> None:
-        self.file, self.data = file, whole(file)
+        self.file = file
+        self.data = whole(file)
         bare = self.data.startswith(_CODE_START)
         self.boxes = [(b"jp2c", memoryview(self.data))] if bare else list(boxes(self.data))
         self.header = list(boxes(dict(self.boxes).get(b"jp2h", b"")))
@@ -57,7 +60,9 @@ class Jpeg2000:
         return next(stated, None)
 
     def _comments(self) -> list[bytes]:
-        code, start, found = self.codes[0], 2, []
+        code = self.codes[0]
+        start = 2
+        found = []
         while start < len(code) and (marker := number(code, start, 2)) != _FIRST_TILE:
             end = start + 2 + number(code, start + 2, 2)
             found += [bytes(code[start + 6 : end])] * (marker == _COMMENT)
@@ -65,7 +70,8 @@ class Jpeg2000:
         return [comment for comment in found if not _WRITERS_NOTE.match(comment)]
 
     def inventory(self) -> Inventory:
-        inventory, unknown = Inventory(frames_notices(len(self.codes))), []
+        inventory = Inventory(frames_notices(len(self.codes)))
+        unknown = []
         for kind, body in self.boxes + self.header:
             if kind == b"colr" and number(body, 0, 1) in _PROFILES:
                 inventory.profile = bytes(body[3:]) or None
@@ -100,11 +106,13 @@ class Jpeg2000:
             raise unsupported("JPEG 2000 whose components differ in depth or sign")
         bare = has_profile or len(self.depths) > 4  # given the boxes, the library would convert the colours
         samples = imagecodecs.jpeg2k_decode(bytes(self.codes[0]) if bare else self.data, planar=False, numthreads=1)
-        bands, channels = np.atleast_3d(samples).transpose(2, 0, 1), self._channels()
+        bands = np.atleast_3d(samples).transpose(2, 0, 1)
+        channels = self._channels()
         if bare and sorted(channel[0] for channel in channels) == list(range(len(bands))):
             bands = bands[[channel[0] for channel in sorted(channels, key=lambda channel: channel[1:])]]
         kinds = {channel[1] for channel in channels} or ({_OPACITY} if len(bands) in (2, 4) else set())
-        is_cmyk, alpha = self._space() == _CMYK and len(bands) >= SPACES["cmyk"], None
+        is_cmyk = self._space() == _CMYK and len(bands) >= SPACES["cmyk"]
+        alpha = None
         if kinds & {_OPACITY, _PREMULTIPLIED} and len(bands) > (SPACES["cmyk"] if is_cmyk else 1):
             bands, alpha = bands[:-1], bands[-1:]
         space = "cmyk" if is_cmyk else "rgb" if len(bands) >= SPACES["rgb"] else "grey"
@@ -114,7 +122,8 @@ class Jpeg2000:
         return Raster(bands, alpha, Sampling(space, samples.dtype.name, maximum or None, premultiplied))
 
     def read(self, exact: bool) -> Raster:
-        inventory, kinds = self.inventory(), {channel[1] for channel in self._channels()}
+        inventory = self.inventory()
+        kinds = {channel[1] for channel in self._channels()}
         plain = len(self.depths) in (1, 3) or not kinds or (_OPACITY in kinds and len(self.depths) <= 4)
         if set(self.depths) == {7} and len(self.depths) <= 4 and plain:
             return raster_of(Image.open(self.file, formats=("JPEG2000",)), inventory, exact)

@@ -40,8 +40,10 @@ def is_deep(image: Image.Image) -> bool:
 
 def _wide_samples(image: Image.Image) -> tuple[np.ndarray, int | None]:
     """Of 16-bit, 32-bit and float grey: (1, H, W) in the file's own type, and the white that it states."""
-    values, tags = np.asarray(image)[None], getattr(image, "tag_v2", {})
-    bits, signed = tags.get(_BITS_PER_SAMPLE), tags.get(_SAMPLE_FORMAT, (1,)) == (2,)
+    values = np.asarray(image)[None]
+    tags = getattr(image, "tag_v2", {})
+    bits = tags.get(_BITS_PER_SAMPLE)
+    signed = tags.get(_SAMPLE_FORMAT, (1,)) == (2,)
     if image.mode == "I" and bits == (32,) and not signed:
         values = values.view(np.uint32)  # Pillow reads unsigned samples as signed
     elif image.mode == "I" and (bits == (16,) or image.format == "PPM"):
@@ -59,7 +61,8 @@ def _key(image: Image.Image, stored: str) -> np.ndarray:
 
 def _key_alpha(image: Image.Image, stored: str, low_bytes: Image.Image | None) -> np.ndarray:
     """Alpha from a colour key, compared at the file's own depth."""
-    key, values = _key(image, stored), np.asarray(image.convert("L") if image.mode == "1" else image)
+    key = _key(image, stored)
+    values = np.asarray(image.convert("L") if image.mode == "1" else image)
     if low_bytes is not None:
         values = values.astype(np.uint16) << 8 | np.asarray(low_bytes)
     elif image.mode == "RGB" and (stored == "RGB;16B" or key.max() > 255):
@@ -136,8 +139,10 @@ def with_key(raster: Raster, key: np.ndarray) -> Raster:
 
 
 def _lossy_raster(image: Image.Image, stored: str, deep: bool, low_bytes: Image.Image | None) -> Raster:
-    notices, profile = list[str](), image.info.get("icc_profile") or None
-    alpha, wide = None, image.mode[0] in "IF"
+    notices = list[str]()
+    profile = image.info.get("icc_profile") or None
+    alpha = None
+    wide = image.mode[0] in "IF"
     if image.mode in ("1", "P", "PA"):
         kind = "a 1-bit image" if image.mode == "1" else "a palette image"
         notices.append(f"it is {kind}, and lossy coding adds levels between its own; {KEPT_BY_LOSSLESS} it as it is")
@@ -146,9 +151,11 @@ def _lossy_raster(image: Image.Image, stored: str, deep: bool, low_bytes: Image.
     if wide:
         values, maximum = _wide_samples(image)
         narrow = eight_bit_bands(Raster.interleaved(values[0], maximum), notices)
-        image, alpha = Image.fromarray(narrow.bands[0]), narrow.alpha if alpha is None else alpha
+        image = Image.fromarray(narrow.bands[0])
+        alpha = narrow.alpha if alpha is None else alpha
     if image.mode in ("CMYK", "LAB"):
-        image, profile = _to_srgb(image, profile, notices), None
+        image = _to_srgb(image, profile, notices)
+        profile = None
     maybe_grey = stored.startswith("LA;") or (image.mode in ("P", "PA") and not profile)
     mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
     mode += "A" if alpha is None and image.has_transparency_data else ""
@@ -174,7 +181,9 @@ def raster_of(
     """
     if not image.width or not image.height:
         raise ImageError(f"it is empty: its size is {image.width}×{image.height}")
-    stored, deep, colour = raw_mode(image), is_deep(image), colour_of(image)
+    stored = raw_mode(image)
+    deep = is_deep(image)
+    colour = colour_of(image)
     if exact and deep and samples is None:
         raise ImageError(f"lossless cannot read all 16 bits of this {image.format} image; save it as PNG or TIFF")
     frames = getattr(image, "n_frames", 1) if inventory.frames is None else inventory.frames

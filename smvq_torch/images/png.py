@@ -17,19 +17,23 @@ _KEYWORD_BYTES = 79
 
 def chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, int]]:
     """Each one's name and body, and where it ends."""
-    start, name = len(SIGNATURE), b""
+    start = len(SIGNATURE)
+    name = b""
     while start + 8 <= len(data) and name != b"IEND":
         length, name = struct.unpack_from(">I4s", data, start)
-        body, start = memoryview(data)[start + 8 : start + 8 + length], start + 12 + length
+        body = memoryview(data)[start + 8 : start + 8 + length]
+        start = start + 12 + length
         yield name, body, start
 
 
 def colour_chunks(file: IO[bytes]) -> tuple[tuple[bytes, bytes], ...]:
     """The file's position is left as it was."""
-    before, found = file.tell(), {}
+    before = file.tell()
+    found = {}
     file.seek(len(SIGNATURE))
     while len(head := file.read(8)) == 8 and head[4:] != b"IDAT":
-        length, start = int.from_bytes(head[:4], "big"), file.tell()
+        length = int.from_bytes(head[:4], "big")
+        start = file.tell()
         if COLOUR_CHUNKS.get(head[4:]) == length and len(data := file.read(length)) == length:
             found[head[4:]] = data
         file.seek(start + length + 4)

@@ -8,7 +8,11 @@ import struct
 import numpy as np
 from PIL import Image
 
-_HEADER, _SPACE, _CONNECTION, _CLASS, _DIGEST = 128, slice(16, 20), slice(20, 24), slice(12, 16), slice(84, 100)
+_HEADER = 128
+_SPACE = slice(16, 20)
+_CONNECTION = slice(20, 24)
+_CLASS = slice(12, 16)
+_DIGEST = slice(84, 100)
 _ENTRY = struct.Struct(">4sII")
 _SPACES = {b"GRAY": "grey", b"RGB ": "rgb", b"CMYK": "cmyk", b"Lab ": "lab"}
 _SRGB_COLORANTS = {b"rXYZ": (28578, 14581, 912), b"gXYZ": (25241, 46981, 6362), b"bXYZ": (9376, 3972, 46799)}
@@ -31,7 +35,9 @@ def _tags(profile: bytes) -> dict[bytes, bytes]:
 
 
 def _assembled(header: bytes, space: bytes, tags: dict[bytes, bytes]) -> bytes:
-    table, body, first = b"", b"", _HEADER + 4 + _ENTRY.size * len(tags)
+    table = b""
+    body = b""
+    first = _HEADER + 4 + _ENTRY.size * len(tags)
     for name, data in tags.items():
         table += _ENTRY.pack(name, first + len(body), len(data))
         body += data + bytes(-len(data) % 4)
@@ -50,7 +56,8 @@ def fitted(profile: bytes, space: str) -> bytes | None:
     if space_of(profile) in (space, None):
         return profile
     tags = _tags(profile)
-    shared, curve = {name: tags[name] for name in _SHARED_TAGS if name in tags}, tags.get(b"kTRC", tags.get(b"gTRC"))
+    shared = {name: tags[name] for name in _SHARED_TAGS if name in tags}
+    curve = tags.get(b"kTRC", tags.get(b"gTRC"))
     if curve is None or profile[_CONNECTION] != b"XYZ " or {space, space_of(profile)} != {"grey", "rgb"}:
         return None
     if space == "grey":

@@ -89,7 +89,8 @@ def depth_notice(what: str, most: int | None) -> str:
 
 
 def _rescaled(samples: np.ndarray, low: float, high: float) -> np.ndarray:
-    result, rows = np.empty(samples.shape, np.uint8), max(1, _STRIP // samples[:, 0].size)
+    result = np.empty(samples.shape, np.uint8)
+    rows = max(1, _STRIP // samples[:, 0].size)
     for top in range(0, samples.shape[1], rows):
         part = samples[:, top : top + rows].astype(np.float64)
         result[:, top : top + rows] = np.nan_to_num(np.rint((part - low) * 255 / (high - low))).clip(0, 255)
@@ -142,7 +143,9 @@ def _valid_pixels(bands: np.ndarray, no_data: float | None) -> np.ndarray | None
 
 def eight_bit_bands(raster: Raster, notices: list[str]) -> Raster:
     """Only the bands of its space, with alpha that is not multiplied in."""
-    sampling, count, alpha = raster.sampling, SPACES[raster.sampling.space], raster.alpha
+    sampling = raster.sampling
+    count = SPACES[raster.sampling.space]
+    alpha = raster.alpha
     if len(raster.bands) > count:
         first, last = (number + (alpha is not None) for number in (count + 1, len(raster.bands)))
         which = (
@@ -159,7 +162,9 @@ def eight_bit_bands(raster: Raster, notices: list[str]) -> Raster:
     if alpha is not None and sampling.premultiplied:
         bands = np.minimum(bands * np.uint16(255) // np.maximum(alpha, 1), 255).astype(np.uint8) * (alpha > 0)
     if valid is not None:
-        bands, alpha = bands * valid, (np.uint8(255) if alpha is None else alpha) * valid[None]
+        bands = bands * valid
+        alpha = (np.uint8(255) if alpha is None else alpha) * valid[None]
         notices.append(f"{np.count_nonzero(~valid):,} pixels have no data, and were made transparent")
-    sampling, metadata = Sampling(sampling.space, palette=sampling.palette), raster.metadata._replace(no_data=None)
+    sampling = Sampling(sampling.space, palette=sampling.palette)
+    metadata = raster.metadata._replace(no_data=None)
     return raster._replace(bands=bands, alpha=alpha, sampling=sampling, metadata=metadata)

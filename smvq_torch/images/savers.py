@@ -82,7 +82,8 @@ def _with_own_palette(image: Image.Image) -> Image.Image:
 
 
 def _tiff_settings(image: Image.Image, metadata: Metadata) -> dict[str, Any]:
-    tags, settings = image.getexif(), dict[str, Any]()
+    tags = image.getexif()
+    settings = dict[str, Any]()
     tags.update({tag: tags.get_ifd(tag) for tag in (EXIF_DIRECTORY, GPS_DIRECTORY) if tag in tags})
     tags.update(tiff.own_tags(metadata))
     if size := metadata.pixel_size:
@@ -99,7 +100,8 @@ def _quality_settings(kind: str, quality: int | None) -> dict[str, Any]:
 
 
 def through_pillow(picture: Picture, kind: str, quality: int | None, bare: bool) -> bytes:
-    image, dpi = to_pillow(picture), picture.metadata.dpi
+    image = to_pillow(picture)
+    dpi = picture.metadata.dpi
     settings = _quality_settings(kind, quality) | ({"dpi": dpi} if dpi and kind in WITH_DPI else {})
     if kind == "TIFF":
         settings |= _tiff_settings(image, picture.metadata)

@@ -59,7 +59,8 @@ def as_xmp(xmp: bytes | str | None) -> bytes | None:
 
 def colour_of(image: Image.Image) -> tuple[tuple[bytes, bytes], ...]:
     """Ask before the image is loaded: of cICP, Pillow keeps nothing."""
-    file, info = getattr(image, "fp", None), image.info
+    file = getattr(image, "fp", None)
+    info = image.info
     if image.format == "PNG" and file is not None and not getattr(file, "closed", False):
         return png.colour_chunks(file)
     if "colour_chunks" in info:

@@ -63,7 +63,8 @@ class Tiff(NamedTuple):
 
     def _through_pillow(self, inventory: Inventory, exact: bool) -> Raster:
         """Pillow reads the page to which the header points, so a copy's header points to ours."""
-        file, tiff = self.file, self.page.parent
+        file = self.file
+        tiff = self.page.parent
         if self.page.offset != tiff.pages.first.offset:
             file = io.BytesIO(whole(file))
             file.seek(tiff.tiff.offsetsize)
@@ -87,8 +88,12 @@ class Tiff(NamedTuple):
         return samples[..., 0] if planes > 1 else samples[0].transpose(2, 0, 1)
 
     def _raster(self) -> Raster:
-        page, bands, alpha = self.page, self._samples(), None
-        space, extras, bits = _SPACES[page.photometric], [*page.extrasamples], np.max(page.bitspersample)
+        page = self.page
+        bands = self._samples()
+        alpha = None
+        space = _SPACES[page.photometric]
+        extras = [*page.extrasamples]
+        bits = np.max(page.bitspersample)
         bands = bands.view(np.uint8) if bands.dtype == bool else bands
         packed = bands.dtype.kind == "u" and bits < 8 * bands.itemsize and isinstance(page.bitspersample, int)
         count = SPACES[space]
@@ -118,7 +123,8 @@ class Tiff(NamedTuple):
 
 def _invert(raster: Raster, inventory: Inventory, exact: bool) -> None:
     """Make white high. Floats cannot be inverted exactly, so `lossless` keeps their values."""
-    band, maximum = raster.bands[0], raster.sampling.maximum
+    band = raster.bands[0]
+    maximum = raster.sampling.maximum
     if exact and (band.dtype.kind == "f" or inventory.metadata.no_data is not None):
         inventory.notices.append(Loss("it says that white is zero, which is left out, so it looks inverted"))
         return
@@ -173,14 +179,18 @@ def tiff_bytes(raster: Raster) -> bytes:
     """Grey, RGB or CMYK, with any further bands. It holds no EXIF."""
     import tifffile
 
-    samples, sampling, metadata, data = raster.all_bands(), raster.sampling, raster.metadata, io.BytesIO()
+    samples = raster.all_bands()
+    sampling = raster.sampling
+    metadata = raster.metadata
+    data = io.BytesIO()
     extras = [_PREMULTIPLIED if sampling.premultiplied else _STRAIGHT] * (raster.alpha is not None)
     extras += [0] * (len(raster.bands) - SPACES[sampling.space])
     settings: dict[str, Any] = {"photometric": _PHOTOMETRICS[sampling.space], "iccprofile": raster.profile}
     if samples.shape[2] == 1:
         samples = samples[..., 0]
     elif metadata.planar:
-        samples, settings = samples.transpose(2, 0, 1), settings | {"planarconfig": "separate", "extrasamples": extras}
+        samples = samples.transpose(2, 0, 1)
+        settings = settings | {"planarconfig": "separate", "extrasamples": extras}
     else:
         settings |= {"planarconfig": "contig", "extrasamples": extras}
     settings |= {"bitspersample": bits} if (bits := stated_bits(raster)) else {"compression": "zlib"}

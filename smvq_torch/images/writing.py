@@ -63,7 +63,8 @@ def target_of(path: PathLike, quality: int | None = None) -> Target:
 
 def _left_out(picture: Picture, kind: str, held: Metadata | None = None) -> list[str]:
     """`held` is what was written, if that is not what Pillow writes of it."""
-    metadata, tagged = picture.metadata, kind in WITH_TAGS
+    metadata = picture.metadata
+    tagged = kind in WITH_TAGS
     if held is None:
         held = (
             metadata
@@ -94,16 +95,20 @@ def _left_out(picture: Picture, kind: str, held: Metadata | None = None) -> list
 
 def _comes_back(picture: Picture, data: bytes) -> bool:
     try:
-        back, source = read_open_file(io.BytesIO(data), "", None, False), ordinary(picture)
+        back = read_open_file(io.BytesIO(data), "", None, False)
+        source = ordinary(picture)
     except SmvqError:
         return False
     return back.size == source.size and torch.equal(*(each.pixels.cpu().expand(3, -1, -1) for each in (back, source)))
 
 
 def _through_pillow(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
-    kind, quality, notices = target.kind, target.quality, _left_out(picture, target.kind)
+    kind = target.kind
+    quality = target.quality
+    notices = _left_out(picture, target.kind)
     if quality is None and kind in ("JPEG", "AVIF"):
-        quality, why = HIGH_QUALITY, " with a profile, EXIF or XMP" * (kind == "AVIF")
+        quality = HIGH_QUALITY
+        why = " with a profile, EXIF or XMP" * (kind == "AVIF")
         notices.append(
             f"{kind}{why} loses more detail, here at quality {quality}; --quality sets it, and .png avoids it"
         )
@@ -150,8 +155,11 @@ def _by_imagecodecs(picture: Picture, target: Target) -> tuple[bytes, list[str]]
 
 
 def _encoded(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
-    kind, sampling, channels = target.kind, picture.sampling, len(picture.pixels)
-    unstated, no_white = sampling and sampling._replace(maximum=None), []
+    kind = target.kind
+    sampling = picture.sampling
+    channels = len(picture.pixels)
+    unstated = sampling and sampling._replace(maximum=None)
+    no_white = []
     if sampling and sampling.maximum:
         no_white = [
             f"{kind} cannot say that white is {sampling.maximum}; {'.jp2' if sampling.dtype[0] == 'i' else '.ppm'} can"

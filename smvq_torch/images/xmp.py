@@ -20,7 +20,8 @@ def announced(xmp: bytes) -> list[str]:
 
 
 def without_announcements(xmp: bytes) -> bytes:
-    parts, start = [], 0
+    parts = []
+    start = 0
     while element := _ELEMENT.search(xmp, start):
         closing = b"</%b>" % element[1]
         end = element.end() if element[0].endswith(b"/>") else xmp.find(closing, element.end()) + len(closing)

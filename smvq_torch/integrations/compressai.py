@@ -99,8 +99,11 @@ class CompressionModel(nn.Module):
         Raises:
             ImageError: `x` has a wrong shape or range.
         """
-        codec, compressed = self.codec, self.compress(x)
-        backend, symbols, others = codec.kernels(), [], []
+        codec = self.codec
+        compressed = self.compress(x)
+        backend = codec.kernels()
+        symbols = []
+        others = []
         for picture, data in zip(
             as_pictures(x, codec.max_pixels, exact=codec.exact), compressed["strings"][0], strict=True
         ):

@@ -99,8 +99,12 @@ class SmvqImageFile(ImageFile.ImageFile):
                 [picture] = decode_pictures(self._data, model=self.model, max_pixels=limit)
             if pillow_mode(picture.sampling, len(picture.pixels), picture.alpha is not None) is None:
                 warnings.warn(f"{os.fsdecode(self.filename) or 'the stream'}: {_NO_MODE}", SmvqWarning, stacklevel=2)
-            decoded, stream = to_pillow(picture), container.unpack(self._data)
-            self.im, self.palette, self.tile, self._data = decoded.im, decoded.palette, [], b""
+            decoded = to_pillow(picture)
+            stream = container.unpack(self._data)
+            self.im = decoded.im
+            self.palette = decoded.palette
+            self.tile = []
+            self._data = b""
             self.info |= decoded.info
             if holds_exactly(stream):
                 self.info["exact"] = True
@@ -113,7 +117,8 @@ class SmvqImageFile(ImageFile.ImageFile):
 
 def _metadata(image: Image.Image, stored: Metadata, keep: bool) -> Metadata:
     """What `save` was given replaces the image's own. Only `keep_metadata` lets a GPS position in."""
-    given, metadata = image.encoderinfo, stored if keep else stored.public()
+    given = image.encoderinfo
+    metadata = stored if keep else stored.public()
     if "dpi" in given:
         metadata = metadata._replace(dpi=checked_dpi(given["dpi"]))
     readers: dict[str, Any] = {"exif": as_exif, "xmp": as_xmp}

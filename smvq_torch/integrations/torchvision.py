@@ -55,7 +55,8 @@ class SMVQ(v2.Transform):
             model = create_codec(method, **options, **({} if end is None else {"quality": end})).model
         if len(ends) != 2 or (quality is not None and (None in ends or ends[0] > ends[1])):
             raise OptionError(f"quality must be a number or a (least, most) pair, not {quality!r}")
-        self.method, self.quality = method, None if quality is None else (int(ends[0]), int(ends[1]))
+        self.method = method
+        self.quality = None if quality is None else (int(ends[0]), int(ends[1]))
         self._options = options if options.get("model") is None else options | {"model": model}
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:

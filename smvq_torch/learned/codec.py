@@ -79,7 +79,9 @@ class Learned(Codec[LearnedBackend]):
         def answers(name: str) -> Iterator[object]:
             return trial.answers(self.kernels_named(name, working_device(self.device)), self.model, effort)
 
-        effort, tried, trusted = self.options["effort"], partial(answers, "triton"), partial(answers, "numba")
+        effort = self.options["effort"]
+        tried = partial(answers, "triton")
+        trusted = partial(answers, "numba")
         return Trial((self.method.number, effort, self.model.full_hash), tried, trusted, needs_int8=True)
 
     @property
@@ -135,7 +137,8 @@ class Learned(Codec[LearnedBackend]):
     def _encode_lossy(
         self, backend: LearnedBackend, pictures: Sequence[Picture], frames: Sequence[Stream]
     ) -> list[bytes]:
-        encoder, parities = self._encoder(backend), list(map(self._green_parity, pictures))
+        encoder = self._encoder(backend)
+        parities = list(map(self._green_parity, pictures))
         pictures = [
             picture if parity is None else Picture(mosaic.demosaiced(picture.pixels, parity))
             for picture, parity in zip(pictures, parities, strict=True)
@@ -170,11 +173,13 @@ class Learned(Codec[LearnedBackend]):
         if not kept:
             return self._decode_lossy(backend, streams)
         lossy = [stream for stream in streams if not exact.is_exact(stream)]
-        first, second = iter(exact.decode_exact(kept)), iter(self._decode_lossy(backend, lossy) if lossy else ())
+        first = iter(exact.decode_exact(kept))
+        second = iter(self._decode_lossy(backend, lossy) if lossy else ())
         return [next(first if exact.is_exact(stream) else second) for stream in streams]
 
     def _decode_lossy(self, backend: LearnedBackend, streams: Sequence[Stream]) -> list[Tensor]:
-        generation, (streams, parities) = self._generation, zip(*map(mosaic.unwrapped, streams), strict=True)
+        generation = self._generation
+        (streams, parities) = zip(*map(mosaic.unwrapped, streams), strict=True)
         coded = [CodedPicture(*unpack_codes(stream, generation.calibration)) for stream in streams]
         for item, stream in zip(coded, streams, strict=True):
             expect_codes(stream, len(stream.codes), generation.least_bits(item.plan))

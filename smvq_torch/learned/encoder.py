@@ -73,8 +73,11 @@ class Encoder:
     """Plans each picture, and has the block coder encode it. Where it tries several plans, it keeps the best."""
 
     def __init__(self, backend: LearnedBackend, generation: Generation, effort: int, tune: Tune) -> None:
-        self.backend, self.model, self.stages = backend, generation.calibration, generation.stages(backend)
-        self.tune, self.search = tune, SearchSettings(effort, tune.rate_weight)
+        self.backend = backend
+        self.model = generation.calibration
+        self.stages = generation.stages(backend)
+        self.tune = tune
+        self.search = SearchSettings(effort, tune.rate_weight)
 
     def prepared(self, picture: Picture, flips: int) -> PreparedPicture:
         """Without its pre-analysis."""
@@ -179,7 +182,8 @@ class Encoder:
         coded = self._encode(sources, steps)
         decoded = decode_all(self.backend, self.stages, coded)
         errors = [_squared_error(source.pixels, pixels) for source, pixels in zip(sources, decoded, strict=True)]
-        weight, costs = max(share_of(self.model.rate_weight, self.search.rate_share), 1), []
+        weight = max(share_of(self.model.rate_weight, self.search.rate_share), 1)
+        costs = []
         for step, item, error in zip(steps, coded, torch.stack(errors).tolist() if errors else (), strict=True):
             rate = 8 * sum(map(len, self._packed(item))) * weight * step**2
             costs.append((error << 2 * (SAMPLE_BITS + COEFFICIENT_BITS)) + rate)

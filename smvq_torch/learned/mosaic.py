@@ -17,7 +17,8 @@ _LEAST_SIDE = 16
 _SAMPLED_ROWS = 32
 _MARGIN = 2
 # In noise the ratio is 1, and strays by about 1 / √n over n pixels. A mosaic's must be so many times that higher still.
-_LEAST_RATIO, _CHANCE = Fraction(21, 20), 4
+_LEAST_RATIO = Fraction(21, 20)
+_CHANCE = 4
 
 
 def green_parity(pixels: Tensor) -> int | None:
@@ -28,7 +29,8 @@ def green_parity(pixels: Tensor) -> int | None:
     channels, height, width = pixels.shape
     if channels > 1 or min(height, width) < _LEAST_SIDE:
         return None
-    step, even_width = 2 * (height // (2 * _SAMPLED_ROWS) + 1), (width - 2) // 2 * 2
+    step = 2 * (height // (2 * _SAMPLED_ROWS) + 1)
+    even_width = (width - 2) // 2 * 2
     first, second, third = (pixels[0, down : height - 2 + down : step].short() for down in range(3))
     others = first[:, 1:], first[:, 2:], second, third, second[:, 1:]
     gaps = torch.stack([other[:, :even_width] for other in others]) - first[:, :even_width]
@@ -53,7 +55,8 @@ def _sum_around(plane: Tensor, *offsets: tuple[int, int]) -> Tensor:
         last - (last - torch.arange(-_MARGIN, last + 1 + _MARGIN, device=plane.device).abs()).abs()
         for last in (height - 1, width - 1)
     )
-    padded, total = plane[rows][:, columns], torch.zeros_like(plane)
+    padded = plane[rows][:, columns]
+    total = torch.zeros_like(plane)
     for down, across in offsets:
         total += padded[_MARGIN + down :, _MARGIN + across :][:height, :width]
     return total
@@ -61,7 +64,8 @@ def _sum_around(plane: Tensor, *offsets: tuple[int, int]) -> Tensor:
 
 def demosaiced(pixels: Tensor, parity: int) -> Tensor:
     """Green as by Malvar, He and Cutler (2004), and then the differences from it bilinearly. Own samples stay."""
-    plane, channels = pixels[0].short(), _channels(pixels, parity)
+    plane = pixels[0].short()
+    channels = _channels(pixels, parity)
     near, far = ([(-k, 0), (k, 0), (0, -k), (0, k)] for k in (1, 2))
     estimate = 4 * plane + 2 * _sum_around(plane, *near) - _sum_around(plane, *far) + 4 >> 3
     green = torch.where(channels == 1, plane, estimate.clamp(0, 255))
@@ -75,7 +79,8 @@ def demosaiced(pixels: Tensor, parity: int) -> Tensor:
 
 
 def sampled(colour: Tensor, parity: int) -> Tensor:
-    channels, (red, green, blue) = _channels(colour, parity), colour
+    channels = _channels(colour, parity)
+    (red, green, blue) = colour
     return torch.where(channels == 1, green, torch.where(channels == 0, red, blue))[None]
 
 

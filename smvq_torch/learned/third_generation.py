@@ -29,7 +29,8 @@ class ThirdGeneration:
     """See `generations.Generation`. The light filter always runs, and `fast_decode` only leaves out the other."""
 
     def __init__(self, model: Model, fast: bool) -> None:
-        (self.blocks, self.convolutional, self.light), self.fast = parts_of(model), fast
+        (self.blocks, self.convolutional, self.light) = parts_of(model)
+        self.fast = fast
         self.calibration = self.blocks.calibration
 
     def least_bits(self, plan: Plan) -> float:

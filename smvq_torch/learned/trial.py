@@ -69,11 +69,13 @@ def answers(backend: LearnedBackend, model: Model, effort: int) -> Iterator[obje
     yield backend.count_repeats(measured)
     yield backend.preanalysis(measured)
 
-    light, plans = generation_of(model, True), _plans()
+    light = generation_of(model, True)
+    plans = _plans()
     encoder = Encoder(backend, light, effort, tune_named("visual", model.version))
     alpha = (torch.arange(_CUT_OUT[1], device=pixels[0].device) // _ALPHA_STRIPE % 2 * 255).byte()
     [cut_out] = encoder.sources([Picture(pattern(*_CUT_OUT), alpha.expand(1, *_CUT_OUT))], [_USUAL_STEP])
-    pixels, plans = [*pixels, cut_out.pixels], [*plans, encoder.plan(cut_out, _USUAL_STEP)]
+    pixels = [*pixels, cut_out.pixels]
+    plans = [*plans, encoder.plan(cut_out, _USUAL_STEP)]
 
     def encode(numbers: list[int]) -> list[CodedPicture]:
         return encoder.stages.encode([pixels[k] for k in numbers], [plans[k] for k in numbers], encoder.search)

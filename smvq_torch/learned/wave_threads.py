@@ -96,7 +96,8 @@ class _Gate:
     """A `threading.Event` that is far cheaper to make and to set. One thread opens it."""
 
     def __init__(self) -> None:
-        self._lock, self._is_open = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._is_open = False
         self._lock.acquire()
 
     def open(self) -> None:

@@ -19,12 +19,15 @@ from smvq_torch.lossless import wide
 from smvq_torch.lossless.repeats import MOST_CHANNELS, code_repeats
 from smvq_torch.lossless.smooth import code_smooth
 
-_PART_PIXELS, _PART_CHANNELS = 1 << 21, 8
+_PART_PIXELS = 1 << 21
+_PART_CHANNELS = 8
 _RAW, _SMOOTH, _REPEATS = range(3)
 _RANKED = 4  # added to a part's way if it codes each sample's rank among the values in use
 _USUAL_ORDER = [1, 0, 2]  # of three channels: green comes first
 _SPARSE = Fraction(3, 5)  # values are ranked if they fill less of their range
-_PROBE_ROWS, _FEW_REPEATS, _MANY_REPEATS = 64, Fraction(1, 4), Fraction(3, 4)
+_PROBE_ROWS = 64
+_FEW_REPEATS = Fraction(1, 4)
+_MANY_REPEATS = Fraction(3, 4)
 _SMALL_PIXELS = 1 << 16  # up to this, both ways are tried
 _USE_MEMORY, _USE_HISTORY = 255, 8
 
@@ -51,7 +54,8 @@ def _mark_used(samples: np.ndarray, used: np.ndarray) -> None:
 @kernel
 def _code_used(coder: Coder, used: np.ndarray) -> None:
     """Each value's flag, in the context of those before it."""
-    contexts, history = np.full(1 << _USE_HISTORY, EVEN, np.uint32), 0
+    contexts = np.full(1 << _USE_HISTORY, EVEN, np.uint32)
+    history = 0
     for value in range(len(used)):
         used[value] = code_bit(coder, contexts, history, i64(used[value]), _USE_MEMORY)
         history = (2 * history + used[value]) % (1 << _USE_HISTORY)
@@ -78,16 +82,19 @@ def _probe(samples: np.ndarray) -> tuple[list[int], int]:
 def _pack_part(part: np.ndarray) -> bytes:
     if part.itemsize > wide.WORD_BYTES:
         return wide.pack_wide(part, _pack_part)
-    samples, most = part[_order(len(part))].astype(np.uint16, order="C", copy=False), np.iinfo(part.dtype).max
+    samples = part[_order(len(part))].astype(np.uint16, order="C", copy=False)
+    most = np.iinfo(part.dtype).max
     used = np.zeros(most + 1, np.uint8)
     _mark_used(samples, used)
     values = np.flatnonzero(used)
     ranked = len(values) < _SPARSE * int(values[-1] - values[0]) and len(values) < part.size // 2
     if ranked:
-        ranks, most = (used.cumsum() - 1).astype(np.uint16), len(values) - 1
+        ranks = (used.cumsum() - 1).astype(np.uint16)
+        most = len(values) - 1
         for plane in samples:
             plane[...] = ranks[plane]
-    (ways, subtracts), best = _probe(samples), None
+    (ways, subtracts) = _probe(samples)
+    best = None
     for way in ways:
         coder = binary.writer(part.nbytes if best is None else len(best))
         if ranked:
@@ -107,10 +114,12 @@ def _unpack_part(data: bytes, shape: Sequence[int], dtype: np.dtype) -> np.ndarr
         return np.frombuffer(data, dtype.newbyteorder("<"), offset=1).reshape(shape)
     if ranked > 1 or way not in (_SMOOTH, _REPEATS) or (way == _REPEATS and shape[0] > MOST_CHANNELS):
         raise StreamError("damaged stream: its samples are coded in a way that the format lacks")
-    coder, used = binary.reader(data[2:]), np.ones(np.iinfo(dtype).max + 1, np.uint8)
+    coder = binary.reader(data[2:])
+    used = np.ones(np.iinfo(dtype).max + 1, np.uint8)
     if ranked:
         _code_used(coder, used)
-    values, samples = np.flatnonzero(used).astype(dtype), np.zeros(shape, np.uint16)
+    values = np.flatnonzero(used).astype(dtype)
+    samples = np.zeros(shape, np.uint16)
     if not len(values) or data[1] & 1:
         raise StreamError("damaged stream: its samples have no values, or no first channel")
     _code(coder, way, data[1], samples, len(values) - 1)
@@ -129,7 +138,8 @@ def pack_samples(arrays: Sequence[np.ndarray]) -> list[bytes]:
 
 
 def _split(data: bytes, shape: Sequence[int]) -> list[bytes]:
-    cursor, parts = Cursor(data), []
+    cursor = Cursor(data)
+    parts = []
     for _ in _regions(shape):
         parts.append(cursor.take(cursor.number()))
     if cursor.position != cursor.end or not all(parts):

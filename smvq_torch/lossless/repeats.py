@@ -83,7 +83,9 @@ def _code_new(coder: Coder, memory: _Memory, place: int, channels: int, most: in
         error = (colour >> shift & _SAMPLE_MASK) - prediction
         folded = code_number(coder, memory.contexts, context, 2 * abs(error) - (error > 0), i64(_MEMORY))
         sample = min(max(prediction + (2 * (folded & 1) - 1) * (folded + 1 >> 1), 0), most)
-        result, last_miss, last_error = result | sample << shift, sample - median, sample - prediction
+        result = result | sample << shift
+        last_miss = sample - median
+        last_error = sample - prediction
     return result
 
 
@@ -139,7 +141,8 @@ def _code_guesses(coder: Coder, memory: _Memory, ruled_out: int, context: int, c
 @inline
 def _look_up(memory: _Memory, place: int) -> int:
     """Fill in the followers' guesses. Returns the slot of all the neighbours."""
-    state, order = 0, len(_ORDERS) - 1
+    state = 0
+    order = len(_ORDERS) - 1
     for count in range(len(memory.around)):
         state = _mixed(state, memory.pixels[u64(place + memory.around[count])])
         if order >= 0 and count + 1 == _ORDERS[order]:
@@ -152,19 +155,24 @@ def _look_up(memory: _Memory, place: int) -> int:
 @inline
 def _remember(memory: _Memory, colour: int) -> None:
     for slot in memory.slots:
-        last, trust = memory.followers[slot] // _TRUSTS, memory.followers[slot] & _TRUSTS - 1
+        last = memory.followers[slot] // _TRUSTS
+        trust = memory.followers[slot] & _TRUSTS - 1
         memory.followers[slot] = _TRUSTS * colour + min(trust + 1, _TRUSTS - 1) * (last == colour)
 
 
 @helper
 def _code_pixels(coder: Coder, memory: _Memory, distances: np.ndarray, height: int, channels: int, most: int) -> None:
     """`distances` has, for each column, how far back its last repeat lay."""
-    pixels, guesses, stride = memory.pixels, memory.guesses, len(distances) + _MARGIN
+    pixels = memory.pixels
+    guesses = memory.guesses
+    stride = len(distances) + _MARGIN
     distance = known = held = 0
     for y in range(height):
         for x in range(len(distances)):
             place = (y + _MARGIN) * stride + _MARGIN + x
-            colour, west, north = pixels[u64(place)], pixels[u64(place - 1)], pixels[u64(place - stride)]
+            colour = pixels[u64(place)]
+            west = pixels[u64(place - 1)]
+            north = pixels[u64(place - stride)]
             pattern = (west == north) | (north == pixels[u64(place - stride - 1)]) << 1
             pattern |= (north == pixels[u64(place - stride + 1)]) << 2 | (west == pixels[u64(place - 2)]) << 3
             ruled_out = -1
@@ -178,7 +186,8 @@ def _code_pixels(coder: Coder, memory: _Memory, distances: np.ndarray, height: i
             fit = _fit(memory, place, distance)
             for rival in (i64(distances[x]), (place - memory.places[slot]) * (memory.places[slot] > 0)):
                 if rival != distance and fit < len(memory.around) and _fit(memory, place, rival) > fit:
-                    distance, fit = rival, _fit(memory, place, rival)
+                    distance = rival
+                    fit = _fit(memory, place, rival)
             guesses[0], guesses[-2], guesses[-1] = pixels[u64(place - distance)] if distance else west, west, north
             closeness = max(fit + _FITS - 2 - len(memory.around), 0) + held * (fit == len(memory.around))
             found = _code_guesses(coder, memory, ruled_out, closeness * _PATTERNS + pattern, colour)
@@ -198,7 +207,8 @@ def code_repeats(coder: Coder, samples: np.ndarray, most: int) -> None:
     """samples: uint16 (channels, H, W), with at most MOST_CHANNELS."""
     channels, height, width = samples.shape
     stride = width + _MARGIN
-    pixels, around = np.zeros((height + _MARGIN) * stride + _MARGIN, np.int64), np.empty(len(_AROUND), np.int64)
+    pixels = np.zeros((height + _MARGIN) * stride + _MARGIN, np.int64)
+    around = np.empty(len(_AROUND), np.int64)
     for k in range(len(around)):
         around[k] = _AROUND[k, 0] * stride + _AROUND[k, 1]
     for y in range(0 if coder.numbers[READING] else height):

@@ -28,7 +28,8 @@ def _prediction(alpha: np.ndarray, y: int, x: int) -> int:
     """The median of the left sample, the upper one and the gradient between them."""
     if y == 0 or x == 0:
         return i64(alpha[y - 1, 0] if y else alpha[0, x - 1]) if x or y else 255
-    left, up = i64(alpha[y, x - 1]), i64(alpha[y - 1, x])
+    left = i64(alpha[y, x - 1])
+    up = i64(alpha[y - 1, x])
     return max(min(left, up), min(max(left, up), left + up - i64(alpha[y - 1, x - 1])))
 
 
@@ -41,7 +42,8 @@ def _to_runs(alpha: np.ndarray, runs: np.ndarray, errors: np.ndarray) -> tuple[i
             run += error == 0
             if error or run == _LONGEST:
                 runs[run_count] = run
-                run, run_count = 0, run_count + 1
+                run = 0
+                run_count = run_count + 1
             if error:
                 errors[error_count] = 2 * error - 1 if error > 0 else -2 * error - 2
                 error_count += 1
@@ -59,9 +61,12 @@ def _from_runs(runs: np.ndarray, errors: np.ndarray, alpha: np.ndarray) -> None:
                 if run == runs[run_count]:
                     code = i64(errors[error_count])
                     error = (code + 1) // 2 if code & 1 else -code // 2 - 1
-                    run, run_count, error_count = 0, run_count + 1, error_count + 1
+                    run = 0
+                    run_count = run_count + 1
+                    error_count = error_count + 1
                 elif run == _LONGEST - 1:
-                    run, run_count = 0, run_count + 1
+                    run = 0
+                    run_count = run_count + 1
                 else:
                     run += 1
             alpha[y, x] = _prediction(alpha, y, x) + error & 255
@@ -75,7 +80,8 @@ def _read_plane(
 
     `alpha` is filled only if that position is the code's `end`.
     """
-    runs, position = np.empty(count, np.uint16), 0
+    runs = np.empty(count, np.uint16)
+    position = 0
     if count:
         _, state, position = read_run(table_set, data, state, position, runs)
     if position > end:
@@ -101,7 +107,8 @@ def pack_runs(alpha: np.ndarray) -> bytes:
 
 
 def unpack_runs(data: bytes, height: int, width: int) -> np.ndarray:
-    count, reader = int.from_bytes(data[:5], "little"), Reader("rans", data[5:])
+    count = int.from_bytes(data[:5], "little")
+    reader = Reader("rans", data[5:])
     if count > height * width:
         raise StreamError("damaged stream: its alpha has more runs than the picture has pixels")
     alpha = np.empty((height, width), np.uint8)

@@ -29,15 +29,18 @@ from smvq_torch.entropy.models.adaptive import EVEN, NUMBER_CONTEXTS, code_bit, 
 # The taps lie in quads: runs of four, from (channels back, rows down, columns across). Two quads make a vector.
 _OWN = ((0, 0, -4), (0, -1, -3), (0, -1, 1), (0, -2, -2))
 _FIRST_GUIDE = ((1, 0, -2), (1, -1, -1), (1, 1, -1), (1, -2, -1))
-_SECOND_GUIDE, _FURTHER = ((2, 0, -2), (2, -1, -1)), ((0, -2, 2), (0, -3, -2))
+_SECOND_GUIDE = ((2, 0, -2), (2, -1, -1))
+_FURTHER = ((0, -2, 2), (0, -3, -2))
 _QUADS = np.array([_OWN + _OWN + _FURTHER, _OWN + _FIRST_GUIDE + _FURTHER, _OWN + _FIRST_GUIDE + _SECOND_GUIDE])
-_LANES, _TAPS = 8, 4 * _QUADS.shape[1]
+_LANES = 8
+_TAPS = 4 * _QUADS.shape[1]
 _WEST, _NORTH_WEST, _NORTH, _NORTH_EAST = 3, 6, 7, 8  # taps
 _RING, _MARGIN = 8, 6  # rows that are kept of each channel, and columns beside them
 
 _FRACTION_BITS = 4  # of a prediction, and of an error
 _WEIGHT_BITS, _PRODUCT_BITS, _GAIN_BITS = 16, 11, 10
-_INPUT_LIMIT, _GAIN_LIMIT = 2047, (1 << 19) - 1
+_INPUT_LIMIT = 2047
+_GAIN_LIMIT = (1 << 19) - 1
 _UNSCALED_BITS = 9  # with a longer expected error, the inputs are scaled down
 _FIRST_WEIGHTS = np.zeros(_TAPS, np.int32)
 _FIRST_WEIGHTS[[_WEST, _NORTH_WEST, _NORTH, _NORTH_EAST]] = np.array([2, -4, 2, 3]) << _WEIGHT_BITS - 4
@@ -125,12 +128,15 @@ def _code_sample(
     coder: Coder, contexts: np.ndarray, palette: np.ndarray, key: int, fine: int, expected: int, most: int, sample: int
 ) -> int:
     """Errors are folded so that the likelier sign comes first."""
-    prediction, level = fine + (1 << _FRACTION_BITS - 1) >> _FRACTION_BITS, _level(expected)
-    fraction, shift = fine - (prediction << _FRACTION_BITS), max(level - _FIRST_SHIFTED + 4 >> 2, 0)
+    prediction = fine + (1 << _FRACTION_BITS - 1) >> _FRACTION_BITS
+    level = _level(expected)
+    fraction = fine - (prediction << _FRACTION_BITS)
+    shift = max(level - _FIRST_SHIFTED + 4 >> 2, 0)
     shape = min(abs(fraction) >> 1, _AT_LIMIT - 1) * (shift < 2)
     shape = _AT_LIMIT if (prediction == 0) | (prediction == most) else shape
     sign = 1 - 2 * ((fraction < 0) & (prediction > 0) | (prediction == most))
-    error, context = sign * (sample - prediction), (level * _SHAPES + shape) * _NODES
+    error = sign * (sample - prediction)
+    context = (level * _SHAPES + shape) * _NODES
     folded = _code_error(coder, contexts, context, shift, palette, key + prediction, sign, 2 * abs(error) - (error > 0))
     sample = min(max(prediction + sign * _unfolded(folded), 0), most)
     palette[u64(key + sample & _PALETTE_SIZE - 1)] = 1
@@ -180,7 +186,9 @@ def _code_row(
     coder: Coder, channel: _Channel, values: np.ndarray, errors: np.ndarray, palette: np.ndarray, seen: int, most: int
 ) -> None:
     line, base, before, subtracts, guides, weights, contexts, quads = channel
-    here, north, guided = quads[0] + 4, quads[1] + 3, _INPUT_LIMIT * (guides > 0)
+    here = quads[0] + 4
+    north = quads[1] + 3
+    guided = _INPUT_LIMIT * (guides > 0)
     last_west, last_north = (quads[8] + 1, quads[9] + 1) if guides == 2 else (here - 1, north)
     for x in range(len(line)):
         expected = _expected(errors, quads, guides, x)
@@ -202,7 +210,8 @@ def _code_row(
             _weighted(weights, 4, e),
         )
         energy = _sum(times(a, a), times(b, b), times(c, c), times(d, d), times(e, e)) + _DAMPING
-        offset, shift = subtracts * i64(base[x]), _PRODUCT_BITS + 1 - _FRACTION_BITS
+        offset = subtracts * i64(base[x])
+        shift = _PRODUCT_BITS + 1 - _FRACTION_BITS
         fine = (2 * offset + centre << _FRACTION_BITS - 1) + ((total << scale) + (1 << shift - 1) >> shift)
         fine = min(max(fine, 0), most << _FRACTION_BITS)
         key = (_BASE_FACTOR * i64(base[x]) + _LAST_FACTOR * guides * i64(before[x])) * (guides > 0)
@@ -213,7 +222,8 @@ def _code_row(
         values[u64(here + x)], errors[u64(here + x)] = sample - offset, abs(miss)
 
         # Normalised least mean squares, with the energy rounded to a power of two and outliers cut.
-        pace, bound = _PACE + (_EARLY_PACE >> bit_length(seen + x >> _EARLY_BITS)), 2 * expected + 8
+        pace = _PACE + (_EARLY_PACE >> bit_length(seen + x >> _EARLY_BITS))
+        bound = 2 * expected + 8
         gain = min(max(miss, -bound), bound) * pace << _WEIGHT_BITS + _GAIN_BITS + 1 - _FRACTION_BITS - 8
         gain = min(max(gain >> bit_length(energy) + scale, -_GAIN_LIMIT), _GAIN_LIMIT)
         _learn(weights, 0, a, gain)
@@ -229,7 +239,8 @@ def code_smooth(coder: Coder, samples: np.ndarray, subtracts: int, most: int) ->
     channels, height, width = samples.shape
     stride = width + 2 * _MARGIN
     values, errors = np.zeros(channels * _RING * stride, np.int32), np.zeros(channels * _RING * stride, np.int32)
-    contexts, weights = np.full((min(channels, 3), _CONTEXTS), EVEN, np.uint32), np.empty((channels, _TAPS), np.int32)
+    contexts = np.full((min(channels, 3), _CONTEXTS), EVEN, np.uint32)
+    weights = np.empty((channels, _TAPS), np.int32)
     palette = np.zeros(_PALETTE_SIZE, np.uint8)
     quads = np.empty(_QUADS.shape[1], np.int64)
     for channel in range(channels):
@@ -237,18 +248,19 @@ def code_smooth(coder: Coder, samples: np.ndarray, subtracts: int, most: int) ->
             weights[channel, tap] = _FIRST_WEIGHTS[tap]
     for turn in range(height + channels - 1):
         for channel in range(max(turn - height + 1, 0), min(turn + 1, channels)):
-            y, guides = turn - channel, min(channel, 2)
+            y = turn - channel
+            guides = min(channel, 2)
             for k in range(len(quads)):
                 back, down, across = _QUADS[guides, k, 0], _QUADS[guides, k, 1], _QUADS[guides, k, 2]
                 row = (channel - back) * _RING + (min(y + down, height - 1) & _RING - 1)
                 quads[k] = row * stride + _MARGIN + across
-            start, north, end = quads[0] + 4, quads[1] + 3, quads[0] + 4 + width
+            start = quads[0] + 4
+            north = quads[1] + 3
+            end = quads[0] + 4 + width
             for k in range(1, _MARGIN + 1):
                 values[start - k], errors[start - k] = values[north], errors[north]
-            lines, tables = (
-                (samples[channel, y], samples[0, y], samples[channel - 1, y]),
-                (weights[channel], contexts[guides], quads),
-            )
+            lines = (samples[channel, y], samples[0, y], samples[channel - 1, y])
+            tables = (weights[channel], contexts[guides], quads)
             _code_row(
                 coder,
                 _Channel(*lines, subtracts >> channel & 1, guides, *tables),

@@ -96,7 +96,8 @@ def dct_fsvq(
     classes = edge_classes(y, th0, th1, th2)
     ranking = frequency_matching(y, classes).argsort(stable=True).argsort()
     continuing = torch.tensor([VERTICAL, HORIZONTAL, DIAGONAL, DIAGONAL], device=x.device)
-    symbols, (rows, columns) = plain.full_search(x, y), dc.shape
+    symbols = plain.full_search(x, y)
+    (rows, columns) = dc.shape
     for number in range(3, 2 * rows + columns - 2):  # north-east is a neighbour, so the wavefront has slope 2
         i = torch.arange(1, rows, device=x.device)[max((number - columns) // 2, 0) : (number - 1) // 2]
         j = number - 2 * i
@@ -106,7 +107,8 @@ def dct_fsvq(
         # §2.2: the state blocks are the first two neighbours whose edge runs on into the block. One counts twice.
         runs_on = exists & (classes[around] == continuing)
         chosen = around.gather(1, (~runs_on).long().argsort(stable=True)[:, :2])
-        first, second = chosen[:, 0], torch.where(runs_on.sum(1) > 1, chosen[:, 1], chosen[:, 0])
+        first = chosen[:, 0]
+        second = torch.where(runs_on.sum(1) > 1, chosen[:, 1], chosen[:, 0])
         # With none they are north and, unless all are shade, the neighbour that is least like it.
         unlikeness = (y[around[:, 1:]] - y[around[:, :1]]).square().sum(2).masked_fill(~exists[:, 1:], -1)
         least_like = around.gather(1, 1 + unlikeness.argmax(1, keepdim=True))[:, 0]
@@ -243,10 +245,8 @@ class DCTFSVQ(Published):
         levels = np.full(schedule.size + 1, count // 2, np.int16)
         if not decoding:
             levels[:-1] = known
-        symbols, index = (
-            known if decoding else np.empty(schedule.size, np.uint16),
-            np.append(index, np.uint16(len(state_function.codebook))),
-        )
+        symbols = known if decoding else np.empty(schedule.size, np.uint16)
+        index = np.append(index, np.uint16(len(state_function.codebook)))
         _predict_dc(
             state_function.classes,
             state_function.unlikeness,
@@ -263,7 +263,8 @@ class DCTFSVQ(Published):
     def encode_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, blocks: Array, writers: Writers
     ) -> list[CodedBlocks]:
-        (state_function, code, _), step = self._parts(super_codebook), self.options["thd"]
+        (state_function, code, _) = self._parts(super_codebook)
+        step = self.options["thd"]
         coefficients, sums = backend.transform(blocks)
         coded = encode_waves(
             backend, state_function, _search(self.options["ths"]), code, schedule, coefficients, writers
@@ -292,7 +293,8 @@ class DCTFSVQ(Published):
     ) -> list[CodedBlocks]:
         assert given.writers is not None
         state_function, code, table_set = self._parts(super_codebook)
-        coded, levels = decode_waves(backend, state_function, code, schedule, given), given.by_slot("dc")
+        coded = decode_waves(backend, state_function, code, schedule, given)
+        levels = given.by_slot("dc")
         count = table_set.start.shape[1]
 
         def out_of_range(slot: int) -> str:

@@ -59,7 +59,8 @@ def ie_smvq(
     reserved = x.new_zeros(min(state_size, len(y)))
     reserved[0] = reserved[-1] = torch.inf
     for wave in plain.waves(x):
-        upper, left = y[symbols.indices[wave.i - 1, wave.j]], y[symbols.indices[wave.i, wave.j - 1]]
+        upper = y[symbols.indices[wave.i - 1, wave.j]]
+        left = y[symbols.indices[wave.i, wave.j - 1]]
         state_codebooks = plain.least(side_match_distortion(upper, left, y), state_size)
         plain.choose(symbols, wave, x, y, state_codebooks, escape, reserved)  # `escape` is the paper's TH
     return symbols
@@ -70,8 +71,11 @@ def eliminate_indicators(symbols: Symbols, codebook: Tensor, state_size: int = 8
 
     A place is a rank if the block's indicator is 1, and an index if it is 0.
     """
-    y, indicator, place = codebook.double(), ~symbols.searched[1:, 1:], symbols.ranks[1:, 1:]
-    upper, left = y[symbols.indices[:-1, 1:].flatten()], y[symbols.indices[1:, :-1].flatten()]
+    y = codebook.double()
+    indicator = ~symbols.searched[1:, 1:]
+    place = symbols.ranks[1:, 1:]
+    upper = y[symbols.indices[:-1, 1:].flatten()]
+    left = y[symbols.indices[1:, :-1].flatten()]
     distortion = side_match_distortion(upper, left, y).view(*place.shape, len(y))
     by_place = torch.where(indicator[..., None], distortion.sort().values, distortion)
     size = torch.where(indicator, state_size, len(y))
@@ -133,7 +137,8 @@ class IESMVQ(SideMatch):
     def write_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, given: GivenSymbols
     ) -> list[CodedBlocks]:
-        state_function, unwritten = self.state_function(super_codebook), GivenSymbols(given.planes, schedule, None)
+        state_function = self.state_function(super_codebook)
+        unwritten = GivenSymbols(given.planes, schedule, None)
         symbols = backend.to_host(unwritten.read(self.code(super_codebook), SymbolOrder.by_slot(schedule)))
         coder = backend.exchanging_coder(state_function, schedule, symbols)
         run_waves(coder, coder.waves())
@@ -151,8 +156,10 @@ class IESMVQ(SideMatch):
     ) -> None:
         """Hide the indicators of a coder that has run, and write its places."""
         assert isinstance(writers, HostWriters)
-        state_function, (ranks, indices, flags) = self.state_function(super_codebook), self._table_sets(super_codebook)
-        symbols, sent = backend.to_host(coder.results().symbols), np.empty((schedule.size, 2), np.int16)
+        state_function = self.state_function(super_codebook)
+        (ranks, indices, flags) = self._table_sets(super_codebook)
+        symbols = backend.to_host(coder.results().symbols)
+        sent = np.empty((schedule.size, 2), np.int16)
         checked(symbols, 0, state_function.size + len(super_codebook.words) - 1, "symbols")
         chunk = (1 << 23) // len(super_codebook.words)
         for start in range(schedule.basic, schedule.size, chunk):
@@ -174,8 +181,11 @@ class IESMVQ(SideMatch):
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, readers: Readers
     ) -> list[CodedBlocks]:
         assert isinstance(readers, HostReaders)
-        state_function, (ranks, indices, flags) = self.state_function(super_codebook), self._table_sets(super_codebook)
-        symbols, known, basics = np.zeros(schedule.size, np.uint16), np.zeros(schedule.size, np.uint8), []
+        state_function = self.state_function(super_codebook)
+        (ranks, indices, flags) = self._table_sets(super_codebook)
+        symbols = np.zeros(schedule.size, np.uint16)
+        known = np.zeros(schedule.size, np.uint8)
+        basics = []
         for reader, slot_at, basic in zip(readers.planes, schedule.slot_at, schedule.plane_basic, strict=True):
             basics.append(reader.read(indices, basic) + state_function.size)
             second_column = slot_at[1:, 1:2].ravel()

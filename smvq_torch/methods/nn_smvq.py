@@ -60,14 +60,16 @@ def nn_smvq(
     one.
     """
     x, y = plain.as_floats(blocks, codebook, stream_options)
-    window, parts = min(window, len(y)), bundled_parts(y)
+    window = min(window, len(y))
+    parts = bundled_parts(y)
     predictor = read_predictor(*parts) if predictor is None else as_stored(predictor)
     window_before = fitted_window_before(parts.model, window) if window_before is None else window_before
     variances, order = (y.square().mean((1, 2)) - y.mean((1, 2)).square()).sort(stable=True)
     y = y[order]  # step 1
     symbols = plain.full_search(x, y)  # which the basic blocks keep
     for wave in plain.waves(x):
-        upper, left = y[symbols.indices[wave.i - 1, wave.j]], y[symbols.indices[wave.i, wave.j - 1]]
+        upper = y[symbols.indices[wave.i - 1, wave.j]]
+        left = y[symbols.indices[wave.i, wave.j - 1]]
         predicted = predictor(upper, left).square()  # step 2
         nearest = (variances - predicted[:, None]).abs().argmin(1, keepdim=True)
         start = (nearest - window_before).clamp(0, len(y) - window)
@@ -87,7 +89,8 @@ def fitted_window_before(model: Model, window: int) -> int:
 @cached
 def _predicted_places(super_codebook: SuperCodebook) -> np.ndarray:
     """(N, N), by upper and left codeword."""
-    order, area = super_codebook.order, super_codebook.words.shape[1]
+    order = super_codebook.order
+    area = super_codebook.words.shape[1]
     deviations = deviation_table(super_codebook.model, super_codebook.kind)[order][:, order]
     variances = torch.from_numpy(scaled_variance(super_codebook.pixels) * DEVIATION_UNIT**2)
     places = nearest_place(variances, (area * torch.arange(int(deviations.max()) + 1, device=CPU)).square())

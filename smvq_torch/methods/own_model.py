@@ -36,7 +36,8 @@ def _pixels(codebook: Tensor | np.ndarray) -> np.ndarray:
     values = codebook.detach().cpu().double().numpy() if isinstance(codebook, Tensor) else codebook.astype(np.float64)
     if not np.isfinite(values).all():
         raise ModelError("the codebook holds NaN or infinity")
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if low < -_ROUNDING_SLACK or high >= 255 + _ROUNDING_SLACK:
         raise ModelError(f"the codebook runs from {low:g} to {high:g}, and must lie within 0 to 255")
     if high <= 1 and (values != np.rint(values)).any():
@@ -105,7 +106,8 @@ def make_model(
         >>> smvq_torch.decode(streams, model=model)[0].shape
         torch.Size([1, 32, 32])
     """
-    pixels, usual = _pixels(codebook), bundled_model("codebook-256").tensors
+    pixels = _pixels(codebook)
+    usual = bundled_model("codebook-256").tensors
     tensors = {f"{kind}.codebook": pixels for kind in KINDS}
     # How often each rank is chosen depends little on the codebook, so the bundled model's tables serve.
     tensors |= {name: table for name, table in usual.items() if name.partition(".")[2].startswith(_RANK_TABLES)}

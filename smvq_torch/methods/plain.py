@@ -81,7 +81,8 @@ def neighbours(indices: Tensor, y: Tensor, wave: Wave) -> Iterator[tuple[Tensor,
     """
     for side in wave.sides:
         down, across = OFFSETS[side]
-        index, upright = indices_at(indices, wave.i + down, wave.j + across), turned(y, side)
+        index = indices_at(indices, wave.i + down, wave.j + across)
+        upright = turned(y, side)
         yield upright[index], upright, (index != MISSING)[:, None]
 
 

@@ -128,10 +128,8 @@ class PriorVQ(VQ):
     def write_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, given: GivenSymbols
     ) -> list[CodedBlocks]:
-        any_index, unwritten = (
-            RankCode(super_codebook.index_table_set("fixed")),
-            GivenSymbols(given.planes, schedule, None),
-        )
+        any_index = RankCode(super_codebook.index_table_set("fixed"))
+        unwritten = GivenSymbols(given.planes, schedule, None)
         index = as_array(unwritten.read(any_index, SymbolOrder.by_slot(schedule, basic=False)))
         if given.writers is not None:
             self._write(backend, super_codebook.kind, schedule, index, given.writers)

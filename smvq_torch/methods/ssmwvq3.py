@@ -42,7 +42,8 @@ LARGE = (16, 8)
 
 def merge_squares(mergeable: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Figure 5: take squares of count × count blocks, greedily in raster order. Returns their rows and columns."""
-    free, corners = mergeable.cpu().clone(), []
+    free = mergeable.cpu().clone()
+    corners = []
     for i, j in free.nonzero().tolist():
         square = free[i : i + count, j : j + count]
         if square.sum() == count * count:
@@ -82,7 +83,8 @@ def ssmwvq3(
     searched |= is_detailed
 
     mergeable = (place >= len(y) - len(y) * thousandths(low_detail) // 1000) & ~first.searched & ~is_detailed
-    merges, merged_indices = torch.zeros_like(indices), torch.full_like(indices, MERGED)
+    merges = torch.zeros_like(indices)
+    merged_indices = torch.full_like(indices, MERGED)
     for side, size, given in ((16, state_size_16, codebook_16), (8, state_size_8, codebook_8)):
         large = (torch.from_numpy(_large_codebook(*bundled_parts(y), side)) if given is None else given).to(x)
         count = side // 4
@@ -166,9 +168,12 @@ class SSMWVQ3(SSMWVQ2):
 
     def _segments(self, super_codebook: SuperCodebook, schedule: Schedule, first: np.ndarray) -> Segments:
         place, is_low = low_detail_words(super_codebook.pixels, self.options["low_detail"])
-        detailed, rest, corners = [], not_basic(schedule), []
+        detailed = []
+        rest = not_basic(schedule)
+        corners = []
         for slot_at, free in zip(schedule.slot_at, rest, strict=True):
-            words, candidates = first.take(slot_at), np.flatnonzero(free)
+            words = first.take(slot_at)
+            candidates = np.flatnonzero(free)
             ranked = np.argsort(place.take(words.take(candidates)), kind="stable")
             chosen = np.sort(candidates[ranked[: self.options["high_detail_blocks"]]])
             free.ravel()[chosen] = False

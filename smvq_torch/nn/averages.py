@@ -25,7 +25,8 @@ def _present_state(codebook: Tensor, averages: Tensor, usage: Tensor) -> tuple[T
     A codebook that was put in from outside counts as trained.
     """
     is_ours = averages.to(codebook.dtype) == codebook
-    words, known = torch.where(is_ours, averages, codebook).flatten(1), averages.flatten(1)
+    words = torch.where(is_ours, averages, codebook).flatten(1)
+    known = averages.flatten(1)
     is_another = (words - known).square().sum() > _REPLACED_SHARE * (known - known.mean(0)).square().sum()
     return words, torch.where(~is_ours.flatten(1).all(1) & ((usage == 0) | is_another), 1, usage)
 
@@ -44,7 +45,8 @@ def update_codebook(
     rows = torch.where(rows.square().sum(1, keepdim=True).isfinite(), rows, 0)  # an overflow counts for nothing
     sums = rows.new_zeros(len(words), rows.shape[1]).index_add_(0, indices, rows)
     spares = torch.zeros_like(sums)  # a random block for each codeword, of which each process draws its share
-    drawn, group = _draw_blocks(len(rows), len(words), rows.device), None if sync is True else sync
+    drawn = _draw_blocks(len(rows), len(words), rows.device)
+    group = None if sync is True else sync
     if len(rows):
         share = (
             slice(distributed.rank(group), None, distributed.world_size(group)) if sync is not False else slice(None)

@@ -77,7 +77,8 @@ class SideMatchPrior(nn.Module):
     ) -> None:
         super().__init__()
         self.codebook_size = check_count("codebook_size", codebook_size, MOST_CODEWORDS)
-        self.frames, self.history = check_flag("frames", frames), list[dict[str, float]]()
+        self.frames = check_flag("frames", frames)
+        self.history = list[dict[str, float]]()
         sizes = [check_count("hidden", size, MOST_HIDDEN) for size in hidden] if isinstance(hidden, Sequence) else []
         if len(sizes) != 2 or any(size % TILE for size in sizes):
             raise OptionError(f"hidden must be two multiples of {TILE}, not {hidden!r}")
@@ -125,7 +126,8 @@ class SideMatchPrior(nn.Module):
 
     def grids(self, indices: Tensor) -> Grids:
         """Of int64 indices that are in range, as the network numbers them."""
-        symbols, design = self.symbol_of[indices if self.frames else indices[:, None]], self.network.design
+        symbols = self.symbol_of[indices if self.frames else indices[:, None]]
+        design = self.network.design
         return Grids(symbols, design.offsets, self.codebook_size, design.side)
 
     def unchecked_bits(self, indices: Tensor) -> Tensor:
@@ -185,7 +187,8 @@ class SideMatchPrior(nn.Module):
             check_share("held_out", held_out, 1),
             check_count("seed", seed, least=0),
         )
-        checked, is_shared = self._checked(indices), distributed.active() and shared is not False
+        checked = self._checked(indices)
+        is_shared = distributed.active() and shared is not False
         if not len(checked):
             raise TrainingError("there are no grids to fit the prior to")
         shows_progress = progress and not (is_shared and distributed.rank())
@@ -228,7 +231,8 @@ class SideMatchPrior(nn.Module):
             ModelError: The weights are not finite, or too large for the integer copy.
             LimitError: A grid has over 2**28 indices.
         """
-        checked, (prior, fingerprint) = self._checked(indices), self.exact()
+        checked = self._checked(indices)
+        (prior, fingerprint) = self.exact()
         shape = tuple(checked.shape[1:])
         prior_streams.check_size(shape)
         symbols = self.symbol_of[checked if self.frames else checked[:, None]]
@@ -261,10 +265,12 @@ class SideMatchPrior(nn.Module):
             ModelError: A stream was made with another prior or key.
             LimitError: A stream claims more indices than the limit.
         """
-        (prior, fingerprint), dimensions = self.exact(), 2 + self.frames
+        (prior, fingerprint) = self.exact()
+        dimensions = 2 + self.frames
         most = prior_streams.MOST_INDICES
         limit = most if max_indices is None else check_count("max_indices", max_indices, most)
-        shape, codes = (0,) * dimensions, list[bytes]()
+        shape = (0,) * dimensions
+        codes = list[bytes]()
         for number, data in enumerate(listed_streams(streams)):
             with named(f"stream {number}"):
                 found, code = prior_streams.unpack(

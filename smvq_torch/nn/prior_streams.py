@@ -40,7 +40,8 @@ def unpack(
     """The shape and the code."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise StreamError(f"a stream is bytes, not {type(data).__name__}")
-    data, head = bytes(data), TAG + fingerprint[:_NAME_BYTES]
+    data = bytes(data)
+    head = TAG + fingerprint[:_NAME_BYTES]
     if not data.startswith(TAG) or len(data) <= len(head) + _CHECK_BYTES:
         raise StreamError("not a stream of SideMatchPrior, or a damaged one")
     would_be_sound = _check(head + data[len(head) : -_CHECK_BYTES], fingerprint) == data[-_CHECK_BYTES:]

@@ -95,7 +95,8 @@ class SideMatchVQ(nn.Module):
         sync: "bool | torch.distributed.ProcessGroup" = True,
     ) -> None:
         super().__init__()
-        self.channels, self.block = check_count("channels", channels), check_count("block", block)
+        self.channels = check_count("channels", channels)
+        self.block = check_count("block", block)
         self.codebook_size = check_count("codebook_size", codebook_size, _MOST_CODEWORDS)
         self.state_size = None if state_size is None else check_count("state_size", state_size, self.codebook_size)
         self.commitment = check_share("commitment", commitment, float("inf"))
@@ -108,7 +109,8 @@ class SideMatchVQ(nn.Module):
             self.register_buffer("usage", torch.zeros(self.codebook_size))
             self._start_averages()
         self.prior = SideMatchPrior(self.codebook_size) if check_flag("prior", prior) else None
-        self.rate_weight, self.sync = check_share("rate_weight", rate_weight, float("inf")), sync
+        self.rate_weight = check_share("rate_weight", rate_weight, float("inf"))
+        self.sync = sync
         if self.rate_weight and not prior:
             raise OptionError("rate_weight weighs the bits of a prior; pass prior=True with it")
         if not isinstance(sync, bool) and not (
@@ -168,7 +170,8 @@ class SideMatchVQ(nn.Module):
         return tiles.permute(0, 2, 4, 1, 3, 5).flatten(3)
 
     def _find_indices(self, blocks: Tensor, codebook: Tensor) -> Tensor:
-        device, is_named = working_device(blocks.device), isinstance(self.distortion, str)
+        device = working_device(blocks.device)
+        is_named = isinstance(self.distortion, str)
         arguments = blocks.detach().to(device), codebook.detach().to(device), self.state_size, self.distortion
         if not torch.compiler.is_compiling():
             return self._search(*arguments).to(blocks.device)
@@ -214,7 +217,8 @@ class SideMatchVQ(nn.Module):
         Raises:
             ImageError: `x` has a wrong shape, type or device.
         """
-        blocks, learns = self._blocks(x).detach(), self.training and self.decay is not None
+        blocks = self._blocks(x).detach()
+        learns = self.training and self.decay is not None
         may_rerun = learns and not torch.compiler.is_compiling()
         earlier = averages.codebook_of_rerun(self, blocks, self.codebook) if may_rerun else None
         codebook = self.codebook if earlier is None else earlier

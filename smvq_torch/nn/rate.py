@@ -27,17 +27,23 @@ def choose_indices(
     """As `grids.find_indices`, but each block adds `rate_weight` times a codeword's bits to its squared distance."""
     from smvq_torch.prior.on_torch import ExactNetwork, choose_by_waves
 
-    shape, design, count, device = blocks.shape[:3], prior.design, len(codebook), blocks.device
+    shape = blocks.shape[:3]
+    design = prior.design
+    count = len(codebook)
+    device = blocks.device
     symbols = blocks.new_zeros(shape, dtype=torch.int64)
     if not shape.numel():
         return symbols
-    codewords, rows, index_of = Codewords(codebook.flatten(1)), blocks.flatten(0, 2), symbol_of.argsort()
+    codewords = Codewords(codebook.flatten(1))
+    rows = blocks.flatten(0, 2)
+    index_of = symbol_of.argsort()
 
     def choose(numbers: Tensor, neighbours: Tensor, logits: Tensor) -> Tensor:
         by_index = logits if design.members == 1 else logits[:, symbol_of]
         costs = codewords.distances(rows[numbers]).sub_(by_index, alpha=rate_weight / 2**LOGIT_BITS)
         if ranker is not None:  # the first two neighbours are those above and to the left
-            is_basic, (upper, left) = (neighbours[:, :2] == count).any(1), index_of[neighbours[:, :2] % count].unbind(1)
+            is_basic = (neighbours[:, :2] == count).any(1)
+            (upper, left) = index_of[neighbours[:, :2] % count].unbind(1)
             allowed = torch.zeros_like(costs, dtype=torch.bool)
             allowed.scatter_(1, ranker.state_codebooks(upper * ranker.span + left), True)
             costs.masked_fill_(~(allowed | is_basic[:, None]), torch.inf)
@@ -77,7 +83,9 @@ def expected_bits(blocks: Tensor, words: Tensor, indices: Tensor, prior: SideMat
     rate of RDVQ (CVPR 2026). Only the blocks and the codewords get gradients.
     """
     with torch.no_grad():
-        codewords, grids, found = Codewords(words.detach()), prior.grids(indices), []
+        codewords = Codewords(words.detach())
+        grids = prior.grids(indices)
+        found = []
         for numbers in torch.arange(len(blocks), device=blocks.device).split(rows_at_once(len(words), blocks.device)):
             near = codewords.distances(blocks[numbers]).topk(min(_CANDIDATES, len(words)), largest=False).indices
             found.append((near, prior.network.bits_of(*grids.inputs(grids.places(numbers)), prior.symbol_of[near])))

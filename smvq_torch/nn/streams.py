@@ -80,8 +80,10 @@ def _code_ranks(coder: Coder, codebook_size: int, state_size: int, ranks: np.nda
         for column in range(ranks.shape[1]):
             size, first = codebook_size, 0
             if state_size and row and column:
-                size, first = state_size, tree * (1 + (ranks[row - 1, column] > 0) + (ranks[row, column - 1] > 0))
-            bits, symbol = bit_length(size - 1), 0
+                size = state_size
+                first = tree * (1 + (ranks[row - 1, column] > 0) + (ranks[row, column - 1] > 0))
+            bits = bit_length(size - 1)
+            symbol = 0
             for place in range(bits - 1, -1, -1):
                 if symbol | 1 << place < size:  # or else this bit can only be 0
                     node = first + ((1 << bits | symbol) >> place + 1)
@@ -125,12 +127,14 @@ def _unpack(data: object, alphabets: Alphabets, block: int) -> tuple[np.ndarray,
     rows, columns = cursor.number(), cursor.number()
     if cursor.take(_FINGERPRINT_BYTES) != alphabets.fingerprint:
         raise ModelError("the stream was made with another codebook, or with other settings")
-    check, code = cursor.take(2), data[cursor.position : cursor.end]
+    check = cursor.take(2)
+    code = data[cursor.position : cursor.end]
     limits.check_size(block * columns, block * rows, None)
     choices = rows + columns if alphabets.state_size == 1 else rows * columns
     if 8 * len(code) < choices * _LEAST_BITS * (alphabets.codebook_size > 1):
         raise StreamError("damaged stream: the payload is too short for a picture of its size")
-    coder, ranks = binary.reader(code), np.zeros((rows, columns), np.int64)
+    coder = binary.reader(code)
+    ranks = np.zeros((rows, columns), np.int64)
     _code_ranks(coder, alphabets.codebook_size, alphabets.state_size, ranks)
     binary.finish_reading(coder)
     return ranks, check

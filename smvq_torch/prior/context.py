@@ -41,7 +41,9 @@ class Grids:
     """
 
     def __init__(self, indices: Tensor, offsets: Offsets, missing: int, side: int, first_position: int = 0) -> None:
-        self.shape, self.side, self.first_position = indices.shape, side, first_position
+        self.shape = indices.shape
+        self.side = side
+        self.first_position = first_position
         self.back = frames_back(offsets)
         self.padded = F.pad(indices, (MARGIN, MARGIN, MARGIN, MARGIN, self.back, 0), value=missing).contiguous()
         self.flat, (_, _, self.height, self.width) = self.padded.view(-1), self.padded.shape
@@ -54,7 +56,9 @@ class Grids:
     def places(self, numbers: Tensor) -> Tensor:
         """Of the indices with these numbers in raster order."""
         _, frames, rows, columns = self.shape
-        column, row, frame = numbers % columns, numbers // columns % rows, numbers // (columns * rows)
+        column = numbers % columns
+        row = numbers // columns % rows
+        frame = numbers // (columns * rows)
         frame = frame + self.back * (frame // frames + 1)
         return (frame * self.height + row + MARGIN) * self.width + column + MARGIN
 

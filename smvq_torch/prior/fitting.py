@@ -28,7 +28,9 @@ class _Fitting:
     """The `average` of recent weights is what is measured and kept, since it is far steadier than the last."""
 
     def __init__(self, network: PriorNetwork, grids: Grids, trained: int, shared: bool, seed: int) -> None:
-        self.grids, self.shared, self.device = grids, shared, grids.flat.device
+        self.grids = grids
+        self.shared = shared
+        self.device = grids.flat.device
         self.network = copy.deepcopy(network).float().requires_grad_()
         self.parameters = list(self.network.parameters())
         if shared:
@@ -43,7 +45,8 @@ class _Fitting:
             for name, parameter in self.network.named_parameters()
         ]
         self.optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True)
-        self.generator, self.steps = torch.Generator(CPU).manual_seed(seed), 0
+        self.generator = torch.Generator(CPU).manual_seed(seed)
+        self.steps = 0
 
     def total(self, *numbers: float) -> list[float]:
         values = torch.tensor(numbers, dtype=torch.float64, device=self.device)
@@ -96,7 +99,8 @@ def fit(
 
     The weights of the best epoch are kept. They then see the held-out part too, in one more epoch at the lowest rate.
     """
-    device, count = grids.flat.device, grids.shape.numel()
+    device = grids.flat.device
+    count = grids.shape.numel()
     trained = max(count - max(round(count * held_out), 1), 1)
     held = torch.arange(min(trained, count - 1), count, -(-(count - trained + 1) // _MOST_HELD_OUT), device=device)
     with (
@@ -108,17 +112,25 @@ def fit(
         generator = torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator
         generator.manual_seed(seed)
         fitting = _Fitting(network, grids, trained, shared, seed)
-        best, best_state = fitting.measure(held), copy.deepcopy(fitting.average.state_dict())
+        best = fitting.measure(held)
+        best_state = copy.deepcopy(fitting.average.state_dict())
         history: list[dict[str, float]] = []
-        batches, rate, stalled, cuts = fitting.shuffled_batches(trained), _LEARNING_RATE, 0, 0
+        batches = fitting.shuffled_batches(trained)
+        rate = _LEARNING_RATE
+        stalled = 0
+        cuts = 0
         with tqdm(total=epochs, unit="epoch", disable=not progress) as bar:
             while len(history) < epochs and cuts < _CUTS:
-                loss, bits = fitting.train(batches, rate), fitting.measure(held)
+                loss = fitting.train(batches, rate)
+                bits = fitting.measure(held)
                 stalled = 0 if bits < best * (1 - _LEAST_GAIN) else stalled + 1
                 if bits < best:
-                    best, best_state = bits, copy.deepcopy(fitting.average.state_dict())
+                    best = bits
+                    best_state = copy.deepcopy(fitting.average.state_dict())
                 if stalled == _PATIENCE:
-                    rate, stalled, cuts = rate * _CUT, 0, cuts + 1
+                    rate = rate * _CUT
+                    stalled = 0
+                    cuts = cuts + 1
                 history.append({"training": loss, "held-out": bits})
                 bar.set_postfix(history[-1], refresh=False)
                 bar.update()

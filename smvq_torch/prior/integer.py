@@ -62,7 +62,8 @@ class IntegerPrior:
 
 def _dense(weight: np.ndarray, bias: np.ndarray) -> Dense:
     """Each row gets the largest shift at which its sums fit. Only exact steps decide, so every machine agrees."""
-    sizes, bias = np.abs(weight), bias * 2**ACTIVATION_BITS
+    sizes = np.abs(weight)
+    bias = bias * 2**ACTIVATION_BITS
     too_large = ModelError("the prior's weights are too large for its integer copy, as after training has diverged")
     if max(sizes.max(), np.abs(bias).max()) > _SUM_LIMIT:
         raise too_large
@@ -87,13 +88,16 @@ def _on_host(tensor: Tensor) -> np.ndarray:
 def integer_copy(design: Design, parameters: Iterable[tuple[str, Tensor]]) -> IntegerPrior:
     """Of a `PriorNetwork`'s named parameters. Raises a ModelError if they are not finite, or too large."""
     floats = {name: _on_host(tensor) for name, tensor in parameters}
-    count, embedded = design.codebook_size, (design.neighbours + 1) * EMBEDDING
+    count = design.codebook_size
+    embedded = (design.neighbours + 1) * EMBEDDING
     # Large embeddings are scaled down by a power of two, and the weights that read them are scaled up.
     bits = min(ACTIVATION_BITS, math.frexp(ACTIVATION_LIMIT / max(np.abs(floats["embedding"]).max(), 1))[1] - 1)
     embedding = np.rint(np.ldexp(floats["embedding"], bits))
     first = floats["first.weight"].copy()
     first[:, :embedded] = np.ldexp(first[:, :embedded], ACTIVATION_BITS - bits)
-    output, query, members = floats["output.weight"], floats["query.weight"], None
+    output = floats["output.weight"]
+    query = floats["query.weight"]
+    members = None
     if design.members == 1:  # a product of whole numbers under 2**53, so in any order of summing it is exact
         whole_query = np.rint(np.ldexp(query, _QUERY_BITS)).clip(-_SUM_LIMIT, _SUM_LIMIT)
         product = (torch.from_numpy(embedding[:count]) @ torch.from_numpy(whole_query)).numpy()
@@ -101,7 +105,8 @@ def integer_copy(design: Design, parameters: Iterable[tuple[str, Tensor]]) -> In
     weights = [_LOG2_E * output, _LOG2_E * floats["copies.weight"]]
     biases = [_LOG2_E * floats["output.bias"], _LOG2_E * floats["copies.bias"]]
     if design.members > 1:
-        weights, biases = [*weights, query], [*biases, np.zeros(EMBEDDING)]
+        weights = [*weights, query]
+        biases = [*biases, np.zeros(EMBEDDING)]
         members = _dense(_LOG2_E * floats["embedding"][:count], _LOG2_E * floats["member_bias"])
     return IntegerPrior(
         design,
@@ -129,7 +134,8 @@ def read_prior(model: Model, prefix: str, design: Design) -> IntegerPrior:
             raise ModelError(f"{model.name}: the sums of {prefix}{name} could overflow 32 bits")
         return layer
 
-    rows, limits = design.codebook_size + 1 + design.positions, (-ACTIVATION_LIMIT, ACTIVATION_LIMIT)
+    rows = design.codebook_size + 1 + design.positions
+    limits = (-ACTIVATION_LIMIT, ACTIVATION_LIMIT)
     embedding = model.get(f"{prefix}embedding", np.int16, (rows, EMBEDDING), limits)
     first = dense("first", None, (design.neighbours + 1) * EMBEDDING + design.pairs)
     second = dense("second", None, len(first.weight))

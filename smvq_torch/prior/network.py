@@ -70,7 +70,8 @@ def similar_order(features: Tensor, members: int) -> Tensor:
     """An order in which each run of `members` codewords is alike: cut the set along its widest feature, and again."""
     if members == 1:
         return torch.arange(len(features), device=CPU)
-    done, pending = [], [torch.arange(len(features), device=CPU)]
+    done = []
+    pending = [torch.arange(len(features), device=CPU)]
     while pending:
         part = pending.pop()
         if len(part) <= members:
@@ -94,7 +95,9 @@ class PriorNetwork(nn.Module):
 
     def __init__(self, design: Design) -> None:
         super().__init__()
-        self.design, count, (first, second) = design, design.codebook_size, design.hidden
+        self.design = design
+        count = design.codebook_size
+        (first, second) = design.hidden
         self.embedding = nn.Parameter(torch.zeros(count + 1 + design.positions, EMBEDDING))
         nn.init.normal_(self.embedding[: count + 1], std=_EMBEDDING_NOISE)
         self.register_buffer("pairs", torch.triu_indices(design.neighbours, design.neighbours, 1), persistent=False)
@@ -143,8 +146,10 @@ class PriorNetwork(nn.Module):
 
     def forward(self, neighbours: Tensor, position: Tensor, symbols: Tensor, dropout: float = 0) -> Tensor:
         """The code length in bits of each symbol (k,), given its neighbours (k, K) and its position (k,)."""
-        hidden, members = self._hidden(neighbours, position, dropout), self.design.members
-        copies, group = self.copies(hidden), symbols // members
+        hidden = self._hidden(neighbours, position, dropout)
+        members = self.design.members
+        copies = self.copies(hidden)
+        group = symbols // members
         nats = F.cross_entropy(self._group_logits(hidden, neighbours, copies), group, reduction="none")
         if members > 1:
             logits = self._member_logits(hidden, neighbours, copies, group)
@@ -154,8 +159,10 @@ class PriorNetwork(nn.Module):
     @torch.no_grad()
     def bits_of(self, neighbours: Tensor, position: Tensor, candidates: Tensor) -> Tensor:
         """The code length of each of several candidates, (k, c)."""
-        hidden, members = self._hidden(neighbours, position, 0), self.design.members
-        copies, groups = self.copies(hidden), candidates // members
+        hidden = self._hidden(neighbours, position, 0)
+        members = self.design.members
+        copies = self.copies(hidden)
+        groups = candidates // members
         nats = -self._group_logits(hidden, neighbours, copies).log_softmax(1).gather(1, groups)
         for column in range(candidates.shape[1]) if members > 1 else ():
             logits = self._member_logits(hidden, neighbours, copies, groups[:, column])

@@ -25,7 +25,8 @@ from smvq_torch.side_match.states import StateFunction
 _FIRST, _SECOND, _HEADS, _MEMBERS = range(4)  # layers of the stack. Each group has its own of members.
 _WRITE, _READ, _SEARCH = range(3)
 _MOST_TABLE_BYTES = 8 << 20
-_NO_BLOCKS, _NO_LAYER = np.zeros((0, 0), np.uint8), pack([])
+_NO_BLOCKS = np.zeros((0, 0), np.uint8)
+_NO_LAYER = pack([])
 
 
 class _Packed(NamedTuple):
@@ -65,7 +66,8 @@ def _part(layer: Dense, start: int, stop: int | None) -> Dense:
 
 
 def _table(prior: IntegerPrior) -> np.ndarray:
-    design, width = prior.design, len(prior.first.weight)
+    design = prior.design
+    width = len(prior.first.weight)
     span = design.codebook_size + 1
     if 4 * width * (design.neighbours * span + design.positions) > _MOST_TABLE_BYTES:
         return np.zeros((0, width), np.int32)
@@ -77,7 +79,8 @@ def _table(prior: IntegerPrior) -> np.ndarray:
 
 @cached
 def _packed(prior: IntegerPrior) -> _Packed:
-    design, table = prior.design, _table(prior)
+    design = prior.design
+    table = _table(prior)
     weight = prior.first.weight[:, -design.pairs :] if len(table) else prior.first.weight
     first = _padded(Dense(weight, prior.first.bias, np.zeros_like(prior.first.shift)), TILE)
     parts = (
@@ -122,10 +125,16 @@ def _apply(stack: Stack, layer: int, source: np.ndarray, rows: int, result: np.n
 @helper
 def _run_network(prior: _Packed, scratch: _Scratch, start: int, rows: int) -> None:
     """heads[r] for the indices start + r of the wave."""
-    table, inputs, sums, around = prior.table, scratch.inputs, scratch.sums, scratch.neighbours.shape[1] - 1
-    span, width, second_width = prior.codewords + 1, scratch.first.shape[1], scratch.second.shape[1]
+    table = prior.table
+    inputs = scratch.inputs
+    sums = scratch.sums
+    around = scratch.neighbours.shape[1] - 1
+    span = prior.codewords + 1
+    width = scratch.first.shape[1]
+    second_width = scratch.second.shape[1]
     for r in range(rows):
-        seen, at = scratch.neighbours[start + r], 0
+        seen = scratch.neighbours[start + r]
+        at = 0
         if not len(table):
             for k in range(around + 1):
                 row = seen[k] + span * (k == around)
@@ -195,20 +204,30 @@ def _code_grid(
     weight: int,
 ) -> None:
     """`grid` has its margin. To search, there are `blocks` in raster order, and the `layer` of their distances."""
-    rows, columns, stride = grid.shape[1] - 2 * MARGIN, grid.shape[2] - 2 * MARGIN, grid.shape[2]
-    flat, around, members = grid.reshape(-1), len(steps), prior.members
-    scratch, groups = _scratch(prior, around, min(rows, columns // 2 + 1)), (prior.codewords + members - 1) // members
-    heads, copies, query = scratch.heads, (groups + RUN - 1) // RUN * RUN, np.zeros(EMBEDDING, np.int16)
+    rows = grid.shape[1] - 2 * MARGIN
+    columns = grid.shape[2] - 2 * MARGIN
+    stride = grid.shape[2]
+    flat = grid.reshape(-1)
+    around = len(steps)
+    members = prior.members
+    scratch = _scratch(prior, around, min(rows, columns // 2 + 1))
+    groups = (prior.codewords + members - 1) // members
+    heads = scratch.heads
+    copies = (groups + RUN - 1) // RUN * RUN
+    query = np.zeros(EMBEDDING, np.int16)
     source, wide = np.zeros((ROWS, blocks.shape[1]), np.uint8), np.zeros((ROWS, blocks.shape[1]), np.int16)
     distances = np.zeros((ROWS, len(layer.biases)), np.int32)
     for frame in range(back, len(grid)):
         for wave in range(2 * rows + columns - 2):
-            top, bottom = max((wave - columns) // 2 + 1, 0), min(wave // 2 + 1, rows)
-            origin, step = (frame * grid.shape[1] + MARGIN + top) * stride + MARGIN + wave - 2 * top, stride - 2
+            top = max((wave - columns) // 2 + 1, 0)
+            bottom = min(wave // 2 + 1, rows)
+            origin = (frame * grid.shape[1] + MARGIN + top) * stride + MARGIN + wave - 2 * top
+            step = stride - 2
             for k in range(bottom - top):
                 for n in range(around):
                     scratch.neighbours[k, n] = flat[u64(origin + k * step + steps[n])]
-                row, column = min(top + k, prior.side - 1), min(wave - 2 * (top + k), prior.side - 1)
+                row = min(top + k, prior.side - 1)
+                column = min(wave - 2 * (top + k), prior.side - 1)
                 scratch.neighbours[k, around] = first_position + row * prior.side + column
             for start in range(0, bottom - top, ROWS):
                 count = min(ROWS, bottom - top - start)
@@ -220,7 +239,8 @@ def _code_grid(
                             source[r, d] = blocks[u64(block), d]
                     measure(layer, source, i64(0), count, wide, distances)
                 for r in range(count):
-                    at, seen = u64(origin + (start + r) * step), scratch.neighbours[start + r]
+                    at = u64(origin + (start + r) * step)
+                    seen = scratch.neighbours[start + r]
                     for n in range(around):
                         if seen[n] < prior.codewords:
                             heads[r, u64(seen[n] if members == 1 else seen[n] // members)] += heads[r, copies + n]
@@ -234,7 +254,8 @@ def _code_grid(
                     for n in range(around + EMBEDDING):
                         scratch.later[start + r, n] = heads[r, copies + around + n]
             for k in range(bottom - top if members > 1 else 0):  # a wave's members follow all its groups
-                at, seen = u64(origin + k * step), scratch.neighbours[k]
+                at = u64(origin + k * step)
+                seen = scratch.neighbours[k]
                 first = flat[at] // members * members
                 for n in range(EMBEDDING):
                     query[n] = min(max(scratch.later[k, around + n], -ACTIVATION_LIMIT), ACTIVATION_LIMIT)
@@ -253,7 +274,8 @@ class NumbaPriorCoder:
     """See `protocol.PriorCoder`."""
 
     def __init__(self, prior: IntegerPrior, device: torch.device, position_class: int = 0) -> None:
-        self.design, self.packed = prior.design, _packed(prior)
+        self.design = prior.design
+        self.packed = _packed(prior)
         self.first_position = position_class * prior.design.side**2
 
     def _run(
@@ -263,7 +285,8 @@ class NumbaPriorCoder:
         indices: np.ndarray,
         search: tuple[Stack, np.ndarray, int] = (_NO_LAYER, _NO_BLOCKS, 0),
     ) -> np.ndarray:
-        back, (frames, rows, columns) = frames_back(self.design.offsets), indices.shape
+        back = frames_back(self.design.offsets)
+        (frames, rows, columns) = indices.shape
         grid = np.full((back + frames, rows + 2 * MARGIN, columns + 2 * MARGIN), self.design.codebook_size, np.int32)
         inner = grid[back:, MARGIN:-MARGIN, MARGIN:-MARGIN]
         inner[...] = indices
@@ -293,7 +316,8 @@ class NumbaPriorCoder:
 
         def search(plane: np.ndarray) -> tuple[Array, bytes]:
             rows, columns, dimension = plane.shape
-            coder, blocks = range_coder.writer(rows * columns), plane.reshape(-1, dimension)
+            coder = range_coder.writer(rows * columns)
+            blocks = plane.reshape(-1, dimension)
             grid = self._run(_SEARCH, coder, np.broadcast_to(0, (1, rows, columns)), (layer, blocks, weight))
             return grid, range_coder.written(*coder)
 

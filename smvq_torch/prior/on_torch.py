@@ -44,11 +44,13 @@ class ExactNetwork:
     """An `IntegerPrior` on a device."""
 
     def __init__(self, prior: IntegerPrior, device: torch.device) -> None:
-        self.design, self.embedding = prior.design, upload(prior.embedding, device, torch.float64)
+        self.design = prior.design
+        self.embedding = upload(prior.embedding, device, torch.float64)
         self.layers = [_Layer(layer, device) for layer in (prior.first, prior.second, prior.heads)]
         self.pairs = torch.triu_indices(self.design.neighbours, self.design.neighbours, 1, device=device)
         if prior.members is not None:
-            layer, size = _Layer(prior.members, device), self.design.members
+            layer = _Layer(prior.members, device)
+            size = self.design.members
             padding = -self.design.codebook_size % size
             self.member_weights = F.pad(layer.weight, (0, 0, 0, padding)).view(-1, size, EMBEDDING)
             self.member_biases = F.pad(layer.bias, (0, padding), value=NEVER).view(-1, size)
@@ -61,8 +63,10 @@ class ExactNetwork:
         flags = FLAG * (neighbours[:, self.pairs[0]] == neighbours[:, self.pairs[1]]).double()
         hidden = first.apply(torch.cat([F.embedding(rows, self.embedding).flatten(1), flags], 1))
         hidden = second.apply(hidden.clamp_(0, ACTIVATION_LIMIT)).clamp_(0, ACTIVATION_LIMIT)
-        heads, end = last.apply(hidden).long(), design.groups + design.neighbours
-        applies, copies = neighbours < design.codebook_size, heads[:, design.groups : end]
+        heads = last.apply(hidden).long()
+        end = design.groups + design.neighbours
+        applies = neighbours < design.codebook_size
+        copies = heads[:, design.groups : end]
         return add_copies(heads[:, : design.groups], neighbours // design.members, applies, copies), heads[:, end:]
 
     def _query(self, heads: Tensor) -> Tensor:
@@ -81,7 +85,8 @@ class ExactNetwork:
         if self.design.members == 1:
             return logits
         members = torch.addmm(self.member_biases.flatten(), self._query(heads), self.member_weights.flatten(0, 1).T)
-        applies, copies = neighbours < self.design.codebook_size, heads[:, : self.design.neighbours]
+        applies = neighbours < self.design.codebook_size
+        copies = heads[:, : self.design.neighbours]
         members = add_copies(members.floor_().long(), neighbours, applies, copies).view(*logits.shape, -1)
         totals = self.log2[frequencies(members).sum(2) >> _LOG_INPUT_BITS]
         return (members + (logits - members.amax(2) - totals)[:, :, None]).flatten(1)[:, : self.design.codebook_size]
@@ -116,7 +121,8 @@ def _by_shape(shapes: Sequence[Sequence[int]], function: Callable[[list[int]], S
 def _intervals(logits: Tensor, symbols: Tensor) -> Tensor:
     """(k, 3): start, frequency and total."""
     sizes = frequencies(logits)
-    ends, size = sizes.cumsum(1), sizes.gather(1, symbols[:, None])
+    ends = sizes.cumsum(1)
+    size = sizes.gather(1, symbols[:, None])
     return torch.cat([ends.gather(1, symbols[:, None]) - size, size, ends[:, -1:]], 1)
 
 
@@ -127,7 +133,9 @@ class TorchPriorCoder:
     """See `protocol.PriorCoder`."""
 
     def __init__(self, prior: IntegerPrior, device: torch.device, position_class: int = 0) -> None:
-        self.design, self.device, self.network = prior.design, device, _exact_network(prior, device)
+        self.design = prior.design
+        self.device = device
+        self.network = _exact_network(prior, device)
         self.first_position = position_class * prior.design.side**2
         self.width = max(self.design.groups, EMBEDDING * max(self.design.members, self.design.neighbours))
 
@@ -137,10 +145,14 @@ class TorchPriorCoder:
 
     def intervals(self, indices: Tensor) -> np.ndarray:
         """(n, symbols, 3), in the order of the code. All neighbours are known, so this takes one wave."""
-        grids, network, members, found = self._grids(indices), self.network, self.design.members, []
+        grids = self._grids(indices)
+        network = self.network
+        members = self.design.members
+        found = []
         for numbers in torch.arange(indices.numel(), device=self.device).split(rows_at_once(self.width, self.device)):
             places = grids.places(numbers)
-            (neighbours, position), symbols = grids.inputs(places), grids.flat[places]
+            (neighbours, position) = grids.inputs(places)
+            symbols = grids.flat[places]
             logits, heads = network.group_logits(neighbours, position)
             stages = [_intervals(logits, symbols // members)]
             if members > 1:

@@ -169,7 +169,8 @@ def find_distortion(distortion: str | Distortion) -> Distortion:
 
 def checked_costs(distortion: Distortion, above: Tensor, candidates: Tensor, finite: bool = True) -> Tensor:
     """float64 (n, m), from a function that a user may have written. Checking that it is `finite` waits for a GPU."""
-    costs, name = distortion(above, candidates), getattr(distortion, "__name__", type(distortion).__name__)
+    costs = distortion(above, candidates)
+    name = getattr(distortion, "__name__", type(distortion).__name__)
     shape = len(above), len(candidates)
     if not isinstance(costs, Tensor) or costs.shape != shape or costs.is_complex():
         found = f"shape {tuple(costs.shape)}" if isinstance(costs, Tensor) else f"a {type(costs).__name__}"

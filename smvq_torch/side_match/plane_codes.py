@@ -48,7 +48,8 @@ class RankCode(NamedTuple):
         if self.flags is None:
             return np.concatenate([first, reader.read(self.ranks, count - basic)])
         flags = reader.read(self.flags, count - basic)
-        stayed, escaped = np.flatnonzero(flags == 0), np.flatnonzero(flags != 0)
+        stayed = np.flatnonzero(flags == 0)
+        escaped = np.flatnonzero(flags != 0)
         flags[stayed] = reader.read(self.ranks, len(stayed))
         flags[escaped] = reader.read(self.indices, len(escaped)) + self.size
         return np.concatenate([first, flags])
@@ -104,7 +105,9 @@ class Readers(Protocol):
 
 class HostWriters:
     def __init__(self, planes: list[Writer], each: Each, to_host: Callable[[Array], np.ndarray]) -> None:
-        self.planes, self.each, self.to_host = planes, each, to_host
+        self.planes = planes
+        self.each = each
+        self.to_host = to_host
 
     def write(self, code: RankCode, order: SymbolOrder, symbols: Array) -> None:
         on_host = self.to_host(symbols)
@@ -120,7 +123,8 @@ class HostWriters:
 
 class HostReaders:
     def __init__(self, entropy: str, codes: Sequence[bytes], each: Each) -> None:
-        self.planes, self.each = [Reader(entropy, code) for code in codes], each
+        self.planes = [Reader(entropy, code) for code in codes]
+        self.each = each
 
     def read(self, code: RankCode, order: SymbolOrder) -> np.ndarray:
         def read(plane: int) -> np.ndarray:

@@ -88,7 +88,8 @@ def _wave_numbers(layout: str, i: np.ndarray, j: np.ndarray) -> np.ndarray:
 def _plane_schedule(layout: str, grid: Grid) -> Schedule:
     rows, columns = grid
     size = rows * columns
-    i, j = np.arange(rows, dtype=np.int32)[:, None], np.arange(columns, dtype=np.int32)
+    i = np.arange(rows, dtype=np.int32)[:, None]
+    j = np.arange(columns, dtype=np.int32)
     wave = _wave_numbers(layout, i, j).ravel()
     order = np.argsort(wave, kind="stable")
     slot_at = np.empty(grid, np.int32)
@@ -122,7 +123,8 @@ def schedule_for(layout: str, grids: tuple[Grid, ...]) -> Schedule:
     for count in counts:
         totals[: len(count)] += count
     edges = np.concatenate([[0], totals.cumsum()])
-    size, free = int(edges[-1]), edges[:-1].copy()
+    size = int(edges[-1])
+    free = edges[:-1].copy()
     neighbours = np.empty((size, parts[0].neighbours.shape[1]), np.int32)
     kind, plane = np.empty(size, np.uint8), np.empty(size, np.int32)
     all_slots, slot_at = [], []

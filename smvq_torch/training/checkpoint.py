@@ -36,7 +36,9 @@ class Checkpoint:
     def __init__(
         self, path: PathLike | None, module: nn.Module, optimisers: Sequence[Optimizer], settings: dict[str, Any]
     ) -> None:
-        self.path, self.module, self.settings = path, module, settings
+        self.path = path
+        self.module = module
+        self.settings = settings
         self.optimisers = {f"optimiser{number or ''}": optimiser for number, optimiser in enumerate(optimisers)}
 
     def save(self, history: list[dict[str, float]]) -> None:

@@ -133,7 +133,8 @@ def train_codebook(
     check_counts(block=block, max_blocks=max_blocks, seed=seed)
     if block not in BLOCK_SIZES:
         raise OptionError(f"block must be 2, 4, 8 or 16, not {block}")
-    size, parts = OPTIONS["codebook_size"].check(codebook_size), _parts(method, block)
+    size = OPTIONS["codebook_size"].check(codebook_size)
+    parts = _parts(method, block)
     with distributed.joined(device) as own_device, training_run(output, force, progress, images) as run:
         backend = create_codec("smvq", device=own_device).kernels()
         planes = planes_by_kind(load_pictures(images))

@@ -25,9 +25,11 @@ _PIXEL_BUDGET = 600_000_000  # past this, each picture of a folder gives only a 
 def load_pictures(source: TrainingImages, least_side: int = 4) -> list[Tensor]:
     """uint8 (1 or 3, H, W) pictures on the CPU. A damaged file is left out with a warning."""
     if not isinstance(source, str | os.PathLike):
-        name, found = "the training images", [picture.pixels.cpu() for picture in as_pictures(source)]
+        name = "the training images"
+        found = [picture.pixels.cpu() for picture in as_pictures(source)]
     else:
-        name, paths = str(source), [path for path in walk(source) if path.is_file()]
+        name = str(source)
+        paths = [path for path in walk(source) if path.is_file()]
         side = max(256, int((_PIXEL_BUDGET / max(1, len(paths))) ** 0.5))
 
         def read(path: PathLike) -> Tensor | None:

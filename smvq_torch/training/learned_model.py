@@ -112,6 +112,7 @@ def train_learned(
         options = TrainOptions(start, crops, fast_decode, upgrade, seed, own_device)
         trainer = choose_trainer(options, architecture)
         pictures, held = hold_out(load_pictures(images, least_side=32), held_out)
-        history, final = fit(trainer, run, pictures, rounds, options), trainer.finish()
+        history = fit(trainer, run, pictures, rounds, options)
+        final = trainer.finish()
         result = TrainingResult(final, history, _measure(final, fast_decode, held, own_device))
         return run.finish(result, "round", keep_checkpoint)

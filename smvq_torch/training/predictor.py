@@ -52,7 +52,8 @@ class PredictorSamples(NamedTuple):
 
 def samples_of(planes: Sequence[Tensor], super_codebook: SuperCodebook, backend: Backend) -> PredictorSamples:
     """Every block with an upper and a left neighbour, those being replaced by their nearest codewords."""
-    parts, block = [], super_codebook.pixels.shape[1]
+    parts = []
+    block = super_codebook.pixels.shape[1]
     for plane in planes:
         blocks = to_blocks(plane, block).to(backend.device)
         index = backend.to_host(backend.search_all(super_codebook.exhaustive(), blocks))
@@ -199,7 +200,8 @@ def train_predictor(
         training_run(output, force, progress, images, model) as run,
     ):
         backend = create_codec("vq", model=base, device=own_device).kernels()
-        pictures, random = load_pictures(images), np.random.default_rng(seed)
+        pictures = load_pictures(images)
+        random = np.random.default_rng(seed)
         kept, held = map(planes_by_kind, hold_out(pictures, held_out))
 
         def gather(planes: dict[str, list[Tensor]], kind: str, pixels: int) -> PredictorSamples:

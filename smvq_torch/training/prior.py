@@ -69,12 +69,11 @@ def _samples(
     network: PriorNetwork, crops: Tensor, super_codebook: SuperCodebook, weights: Sequence[int], backend: Backend
 ) -> list[Tensor]:
     """Encode the crops under the prior as it stands. Returns each block's neighbours, class and index."""
-    prior, design, block = (
-        integer_copy(network.design, network.named_parameters()),
-        network.design,
-        super_codebook.pixels.shape[1],
-    )
-    blocks, columns = to_blocks(crops, block).view(len(crops), _SIDE, _SIDE, block**2), []
+    prior = integer_copy(network.design, network.named_parameters())
+    design = network.design
+    block = super_codebook.pixels.shape[1]
+    blocks = to_blocks(crops, block).view(len(crops), _SIDE, _SIDE, block**2)
+    columns = []
     classes = np.resize(_CLASSES, len(crops))
     for number in np.unique(classes).tolist():
         coder = load(CODERS[backend.name])(prior, backend.device, number)
@@ -177,7 +176,8 @@ def train_prior(
             count = crops if kind == "luma" else -(-crops // _CHROMA_SHARE)
             cut = [random_crop(planes[kind] or planes["luma"], kind, _SIDE * block, random) for _ in range(count)]
             samples = _samples(networks[kind], torch.stack(cut), super_codebooks[kind], weights, backend)
-            batches, losses = torch.from_numpy(random.permutation(len(samples[0]))).to(own_device).split(_BATCH), []
+            batches = torch.from_numpy(random.permutation(len(samples[0]))).to(own_device).split(_BATCH)
+            losses = []
             for step, batch in enumerate(batches, number * len(batches)):
                 share = min((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / (rounds * len(batches)))
                 optimisers[kind].param_groups[0]["lr"] = _LEARNING_RATE * share

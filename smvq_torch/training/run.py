@@ -49,7 +49,9 @@ class Run:
     """The model is written once, atomically, at the end. Until then there is only `output`.checkpoint."""
 
     def __init__(self, output: PathLike | None, force: bool, progress: bool) -> None:
-        self.output, self.force, self.progress = output, force, progress and distributed.rank() == 0
+        self.output = output
+        self.force = force
+        self.progress = progress and distributed.rank() == 0
         self.checkpoint, self.plot = (
             None if output is None else Path(f"{output}.{end}") for end in ("checkpoint", "loss.png")
         )

@@ -61,9 +61,12 @@ def fit_table_set(runs: Sequence[np.ndarray], size: int) -> np.ndarray:
 
 class StatisticsTrainer:
     def __init__(self, model: Model, kind: str, planes: Sequence[Tensor], device: torch.device) -> None:
-        self.model, self.kind, self.planes = model, kind, planes
+        self.model = model
+        self.kind = kind
+        self.planes = planes
         self.backend: Backend = create_codec("smvq", model=model, device=device).kernels()
-        self.size, self.block = codebook_size(model), block_size(model)
+        self.size = codebook_size(model)
+        self.block = block_size(model)
 
     def _runs(self, method: str, *places: int, **options: Any) -> list[np.ndarray]:
         """The runs at these places in each plane's code."""
@@ -73,7 +76,8 @@ class StatisticsTrainer:
         assert isinstance(codec, Published)
 
         def record(planes: Sequence[Tensor]) -> list[_Recorder]:
-            recorders, schedule = [_Recorder() for _ in planes], codec.schedule([plane.shape for plane in planes])
+            recorders = [_Recorder() for _ in planes]
+            schedule = codec.schedule([plane.shape for plane in planes])
             blocks = self.backend.split(planes, schedule, self.block)
             writers = HostWriters([*recorders], self.backend.each, self.backend.to_host)
             codec.encode_blocks(self.backend, codec.super_codebook(self.kind), schedule, blocks, writers)
@@ -97,14 +101,17 @@ class StatisticsTrainer:
         size = min(self.size, MOST_TRAINED_RANKS)
         state_function = super_codebook_of(self.model, self.kind, None).state_function(gradient_match, "raster", size)
         schedule = schedule_for("raster", tuple(grid_of(plane.shape, self.block) for plane in self.planes))
-        blocks, counts, tables = self.backend.split(self.planes, schedule, self.block), np.zeros(size, np.int64), []
+        blocks = self.backend.split(self.planes, schedule, self.block)
+        counts = np.zeros(size, np.int64)
+        tables = []
         for weight in RATE_WEIGHTS:
             for _ in range(8 if weight else 1):
                 penalties = code_lengths(_frequencies(counts)) * weight >> 8
                 coder = self.backend.state_coder(state_function, Search(penalties), schedule, blocks, None)
                 run_waves(coder, coder.waves())
                 symbols = self.backend.to_host(coder.results().symbols)
-                before, counts = counts, np.bincount(symbols[schedule.basic :], minlength=size)
+                before = counts
+                counts = np.bincount(symbols[schedule.basic :], minlength=size)
                 if abs(counts - before).sum() <= 2 * _SETTLED * counts.sum():
                     break
             tables.append(_frequencies(counts))

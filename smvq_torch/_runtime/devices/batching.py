@@ -21,7 +21,8 @@ def split_by_area(items: Sequence[T], area: Callable[[T], int], budget: int) -> 
         total += area(item)
         if total > budget and end > start:
             yield items[start:end]
-            start, total = end, area(item)
+            start = end
+            total = area(item)
     if items:
         yield items[start:]
 

@@ -82,7 +82,8 @@ def _own_device(asked: DeviceLike) -> torch.device:
     device = working_device(usable_device(asked))
     if device.type != "cuda" or isinstance(asked, int) or torch.device(asked or "cpu").index is not None:
         return device
-    local_rank, count = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+    local_rank = int(os.environ.get("LOCAL_RANK", "0"))
+    count = torch.cuda.device_count()
     processes = max(int(os.environ.get("LOCAL_WORLD_SIZE", "1")), local_rank + 1)
     if processes > count:
         raise DeviceError(
@@ -105,7 +106,8 @@ def _start_group(device: torch.device) -> None:
     store, own_rank, size = _meeting_place()
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     keys = dist.PrefixStore(f"smvq/{attempt}/{next(_groups)}", store)
-    transport, hook = _transport(keys, own_rank, size, device), sys.excepthook
+    transport = _transport(keys, own_rank, size, device)
+    hook = sys.excepthook
     dist.init_process_group(transport, store=keys, rank=own_rank, world_size=size, timeout=_PATIENCE)
     sys.excepthook = hook  # torch wraps it once more for each group
 
@@ -126,7 +128,8 @@ def core_share() -> int | None:
 
 @contextlib.contextmanager
 def _on_core_share() -> Iterator[None]:
-    before, share = torch.get_num_threads(), core_share()
+    before = torch.get_num_threads()
+    share = core_share()
     if share is not None:
         torch.set_num_threads(share)
     try:

@@ -49,7 +49,9 @@ class _Store:
 
 
 # A hit is one dictionary lookup with no lock: a picture makes a dozen, and an LRU library's cost 3% of an encode.
-_store, _clock, _lock = _Store(), itertools.count(), threading.Lock()
+_store = _Store()
+_clock = itertools.count()
+_lock = threading.Lock()
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
@@ -57,7 +59,8 @@ if hasattr(os, "register_at_fork"):
 
 def _keep(key: Hashable, value: object) -> object:
     """Make room by dropping the entries that were used longest ago."""
-    held, entries = buffers((key, value)), _store.entries
+    held = buffers((key, value))
+    entries = _store.entries
     if sum(buffer.size for buffer in held) > BUDGET:
         return value
     with _lock:

@@ -35,7 +35,8 @@ def _parts(value: object) -> list[object]:
 def buffers(value: object) -> set[Buffer]:
     """Every array and tensor that can be reached through attributes, sequences and dictionaries."""
     found: set[Buffer] = set()
-    pending, seen = [value], set()
+    pending = [value]
+    seen = set()
     while pending:
         item = pending.pop()
         if isinstance(item, int | float | str) or id(item) in seen:

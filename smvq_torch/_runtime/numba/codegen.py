@@ -15,7 +15,8 @@ LOW_PAIRS, HIGH_PAIRS = [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]
 
 class Vector(types.Type):
     def __init__(self, bits: int, elements: int) -> None:
-        self.bits, self.elements = bits, elements
+        self.bits = bits
+        self.elements = elements
         super().__init__(f"Vector({bits}x{elements})")
 
 

@@ -31,10 +31,14 @@ def _cache_class() -> type:
         def __init__(self, function: Callable[..., Any]) -> None:
             """The base class would look for a folder of its own, and write to it."""
             folder = cache_folder() / "numba"
-            self._name, self._py_func, self._cache_path = repr(function), function, str(folder)
+            self._name = repr(function)
+            self._py_func = function
+            self._cache_path = str(folder)
             self._impl = self._impl_class.__new__(self._impl_class)
-            self._impl._lineno, self._impl._locator = function.__code__.co_firstlineno, _Locator(function, folder)
-            name, stamp = _file_name(function), sources_digest(Path(inspect.getfile(function)))
+            self._impl._lineno = function.__code__.co_firstlineno
+            self._impl._locator = _Locator(function, folder)
+            name = _file_name(function)
+            stamp = sources_digest(Path(inspect.getfile(function)))
             self._cache_file = IndexDataCacheFile(cache_path=str(folder), filename_base=name, source_stamp=stamp)
             self.enable()
 
@@ -59,7 +63,8 @@ class _Locator:
     """As much of numba's locator as saving a kernel uses."""
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        self._py_file, self.folder = inspect.getfile(function), folder
+        self._py_file = inspect.getfile(function)
+        self.folder = folder
 
     def ensure_cache_path(self) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,8 @@ from smvq_torch._runtime.numba.long_vectors import LONG_INTS
 from smvq_torch._runtime.numba.simd import binary, loader
 
 FLOATS = 16
-_FLOATS, _DOUBLES = ir.VectorType(ir.FloatType(), FLOATS), ir.VectorType(ir.DoubleType(), FLOATS)
+_FLOATS = ir.VectorType(ir.FloatType(), FLOATS)
+_DOUBLES = ir.VectorType(ir.DoubleType(), FLOATS)
 _BITS = ir.VectorType(ir.IntType(32), FLOATS)  # how numba holds them, so that `simd.store` stores them
 
 load_floats = loader(LONG_INTS)

@@ -50,12 +50,16 @@ class Stack(NamedTuple):
 
 
 def pack(layers: Sequence[IntegerLayer]) -> Stack:
-    weights, layout, first_weight, first_bias = [np.zeros(0, np.int16)], [], 0, 0
+    weights = [np.zeros(0, np.int16)]
+    layout = []
+    first_weight = 0
+    first_bias = 0
     for layer in layers:
         outputs, inputs = layer.weight.shape
         weights.append(layer.weight.reshape(outputs // 16, 16, inputs // 2, 2).transpose(0, 2, 1, 3).ravel())
         layout.append((first_weight, first_bias, inputs, outputs))
-        first_weight, first_bias = first_weight + layer.weight.size, first_bias + outputs
+        first_weight = first_weight + layer.weight.size
+        first_bias = first_bias + outputs
     biases = np.concatenate([np.zeros(0, np.int32), *(layer.bias for layer in layers)])
     shifts = np.concatenate([np.zeros(0, np.int32), *(layer.shift for layer in layers)])
     return Stack(aligned(np.concatenate(weights)), biases, shifts, np.array(layout, np.int64).reshape(-1, 4))
@@ -73,7 +77,8 @@ def _add_pair(sums: Sums, weights: Vector, source: np.ndarray, x: int, stride: i
 
 @inline
 def _store_rows(stack: Stack, first_bias: int, sums: Sums, result: np.ndarray, at: int) -> None:
-    shift, width = load_long_ints(stack.shifts, first_bias), result.shape[1]
+    shift = load_long_ints(stack.shifts, first_bias)
+    width = result.shape[1]
     store(result, at, shift_right(sums[0], shift))
     store(result, at + width, shift_right(sums[1], shift))
     store(result, at + 2 * width, shift_right(sums[2], shift))
@@ -100,13 +105,18 @@ def multiply(
     """
     weights, biases, _, layout = stack
     first_weight, first_bias, inputs = layout[layer, 0], layout[layer, 1], layout[layer, 2]
-    pairs, width, column = inputs // parts // 2, result.shape[1], 0
+    pairs = inputs // parts // 2
+    width = result.shape[1]
+    column = 0
     while column < outputs:
         twice = has_long_registers() and column + 16 < outputs  # there are registers for 16 more outputs
         bias_at = first_bias + column
         for row in range(0, rows, 4):
-            a, b = load_long_ints(biases, bias_at), load_long_ints(biases, bias_at + 16 * twice)
-            first, second, w = (a, a, a, a), (b, b, b, b), first_weight + column * inputs
+            a = load_long_ints(biases, bias_at)
+            b = load_long_ints(biases, bias_at + 16 * twice)
+            first = (a, a, a, a)
+            second = (b, b, b, b)
+            w = first_weight + column * inputs
             for part in range(parts):
                 x = start + row * stride + part * part_stride
                 for _ in range(pairs):

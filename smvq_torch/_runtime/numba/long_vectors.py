@@ -12,7 +12,9 @@ from smvq_torch._runtime.numba.simd import loader, multiply_pairs, pair_loader, 
 LONG_WORDS, LONG_INTS = Vector(16, 32), Vector(32, 16)
 _FEATURE = "avx512bw"
 
-load_long_words, load_long_ints, load_long_pair = loader(LONG_WORDS), loader(LONG_INTS), pair_loader(LONG_WORDS)
+load_long_words = loader(LONG_WORDS)
+load_long_ints = loader(LONG_INTS)
+load_long_pair = pair_loader(LONG_WORDS)
 long_splat = splatter(LONG_INTS)  # sixteen 32-bit copies
 
 

@@ -24,7 +24,8 @@ from smvq_torch._runtime.numba.simd import binary
 
 BYTES = Vector(8, 32)
 _I16 = ir.IntType(16)
-_WORDS, _BYTES = ir.VectorType(_I16, 16), ir.VectorType(ir.IntType(8), 32)
+_WORDS = ir.VectorType(_I16, 16)
+_BYTES = ir.VectorType(ir.IntType(8), 32)
 _WORD_LIMITS = (-(1 << 15), (1 << 15) - 1)
 
 

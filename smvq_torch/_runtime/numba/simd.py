@@ -325,7 +325,8 @@ def running_sums(typing: Any, vector: Any) -> Any:
     """Lane k becomes the sum of elements 0 to k."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, zeros = arguments[0], ir.Constant(arguments[0].type, None)
+        sums = arguments[0]
+        zeros = ir.Constant(arguments[0].type, None)
         for earlier in ([8, 0, 1, 2, 8, 4, 5, 6], [8, 8, 0, 1, 8, 8, 4, 5], [8, 8, 8, 8, 3, 3, 3, 3]):
             sums = builder.add(sums, pick(builder, sums, zeros, earlier))
         return sums
@@ -357,7 +358,8 @@ def scaled_product(typing: Any, a: Any, b: Any) -> Any:
         if has_avx2(context):
             return call(builder, "llvm.x86.avx2.pmul.hr.sw", arguments[0].type, *arguments)
         product = builder.mul(*(builder.sext(vector, ir.VectorType(I32, 16)) for vector in arguments))
-        half, bits = repeat(builder, I32(1 << 14), 16), repeat(builder, I32(15), 16)
+        half = repeat(builder, I32(1 << 14), 16)
+        bits = repeat(builder, I32(15), 16)
         return builder.trunc(builder.ashr(builder.add(product, half), bits), arguments[0].type)
 
     return (WORDS(a, b), generate) if a == b == WORDS else None

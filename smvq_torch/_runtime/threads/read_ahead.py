@@ -36,7 +36,8 @@ def read_in_batches(
     read: Callable[[T], R | None], items: Iterable[T], pixels: Callable[[R], int], budget: int
 ) -> Iterator[list[R]]:
     """Batches of what `read` returns, less the Nones. The next batch is read while the caller works on this one."""
-    threads, stopped = thread_count(), False
+    threads = thread_count()
+    stopped = False
 
     def gather(readers: Executor) -> Iterator[list[R]]:
         batch: list[R] = []
@@ -48,7 +49,8 @@ def read_in_batches(
                 size = max(pixels(loaded), _LEAST_PIXELS)
                 if batch and total + size > budget:
                     yield batch
-                    batch, total = [], 0
+                    batch = []
+                    total = 0
                 batch.append(loaded)
                 total += size
         if batch:

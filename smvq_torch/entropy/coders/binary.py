@@ -71,7 +71,8 @@ def code_decision(coder: Coder, probability: int, bit: int) -> int:
     low, high = numbers[LOW], numbers[HIGH]
     middle = low + (high - low >> CODED_BITS) * probability
     bit = i64(numbers[VALUE] <= middle) if numbers[READING] else bit
-    low, high = low if bit else middle + 1, middle if bit else high
+    low = low if bit else middle + 1
+    high = middle if bit else high
     numbers[LOW], numbers[HIGH] = low, high
     if (low ^ high) >> _TOP_SHIFT == 0:
         _move_words(coder)

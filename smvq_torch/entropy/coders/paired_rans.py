@@ -35,7 +35,9 @@ class Lanes(NamedTuple):
 
 
 def open_lanes(codes: Sequence[bytes]) -> Lanes:
-    cursors, ends, end = [], [], 0
+    cursors = []
+    ends = []
+    end = 0
     for code in codes:
         if len(code) < STATE_BYTES or not code[0]:
             raise StreamError(NOT_A_CODE)
@@ -102,7 +104,8 @@ def _write(steps: np.ndarray, state: int, buffer: np.ndarray) -> LaneCursor:
 
 def write_steps(chunks: Iterable[np.ndarray]) -> bytes:
     """A code, from uint16 (n, STEP_FIELDS) chunks of steps. The last chunk comes first."""
-    state, parts = LOW, []
+    state = LOW
+    parts = []
     for steps in chunks:
         buffer = np.empty(STEP_BYTES * len(steps), np.uint8)
         state, position = _write(steps, state, buffer)

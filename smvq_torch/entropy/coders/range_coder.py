@@ -30,13 +30,16 @@ def _carry(data: np.ndarray, position: int) -> None:
 @inline
 def put(coder: np.ndarray, data: np.ndarray, start: int, frequency: int, total: int) -> None:
     unit = i64(u64(coder[RANGE]) // u64(total))
-    low, width, position = coder[LOW] + unit * start, unit * frequency, coder[POSITION]
+    low = coder[LOW] + unit * start
+    width = unit * frequency
+    position = coder[POSITION]
     if low >= _TOP:
         _carry(data, position)
         low -= _TOP
     while width < _BOTTOM:
         data[u64(position)], position = low >> 48, position + 1
-        low, width = (low & _BOTTOM - 1) << 8, width << 8
+        low = (low & _BOTTOM - 1) << 8
+        width = width << 8
     coder[LOW], coder[RANGE], coder[POSITION] = low, width, position
 
 
@@ -78,9 +81,13 @@ def peek(coder: np.ndarray, total: int) -> tuple[int, int]:
 
 @inline
 def take(coder: np.ndarray, data: np.ndarray, unit: int, start: int, frequency: int) -> None:
-    low, width, position = coder[LOW] - unit * start, unit * frequency, coder[POSITION]
+    low = coder[LOW] - unit * start
+    width = unit * frequency
+    position = coder[POSITION]
     while width < _BOTTOM:
-        low, width, position = low << 8 | data[u64(min(position, len(data) - 1))], width << 8, position + 1
+        low = low << 8 | data[u64(min(position, len(data) - 1))]
+        width = width << 8
+        position = position + 1
     coder[LOW], coder[RANGE], coder[POSITION] = low, width, position
 
 

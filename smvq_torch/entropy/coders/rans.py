@@ -52,7 +52,8 @@ def put(state: int, position: int, buffer: np.ndarray, start: int, frequency: in
 def take(state: int, position: int, data: np.ndarray, start: int, frequency: int) -> tuple[int, int]:
     """Remove the symbol that holds the slot `state % TOTAL`. Past the end of `data`, its last word repeats."""
     state = frequency * (state >> PROBABILITY_BITS) + (state & (TOTAL - 1)) - start
-    word, empty = data[u64(min(position, len(data) - 1))], state < LOW
+    word = data[u64(min(position, len(data) - 1))]
+    empty = state < LOW
     return state << 16 | word if empty else state, position + empty
 
 

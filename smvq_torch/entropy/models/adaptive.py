@@ -43,7 +43,8 @@ def code_number(coder: Coder, contexts: np.ndarray, first: int, value: int, memo
     length = 0
     while length < _LONGEST_NUMBER and code_bit(coder, contexts, first + 4 * length, value + 1 >> length > 1, memory):
         length += 1
-    result, raw = 1, max(length - 2, 0)
+    result = 1
+    raw = max(length - 2, 0)
     for place in range(length - 1, raw - 1, -1):
         result = 2 * result + code_bit(coder, contexts, first + 4 * length + result, value + 1 >> place & 1, memory)
     return (result << raw | code_raw(coder, raw, value + 1)) - 1

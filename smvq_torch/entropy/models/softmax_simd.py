@@ -40,7 +40,8 @@ def set_frequencies(
     logits: np.ndarray, at: int, count: int, spare: int, frequencies: np.ndarray, ends: np.ndarray
 ) -> int:
     """Of the `count` logits from `at` on. ends[k] is the sum of the first 8 (k + 1) frequencies. Returns the total."""
-    padded, greatest = (count + RUN - 1) // RUN * RUN, long_splat(NEVER)
+    padded = (count + RUN - 1) // RUN * RUN
+    greatest = long_splat(NEVER)
     for k in range(0, padded, 16):
         greatest = maximum(greatest, load_long_ints(logits, at + k))
     low, high = halves_of(greatest)
@@ -78,7 +79,8 @@ def read_symbol(
     coder: np.ndarray, data: np.ndarray, frequencies: np.ndarray, ends: np.ndarray, total: int, count: int
 ) -> int:
     slot, unit = peek(coder, total)
-    eighth, above = 0, splat(slot + 1)
+    eighth = 0
+    above = splat(slot + 1)
     for k in range(0, (count + RUN - 1) // RUN * 8, 8):
         eighth += count_above(above, load_ints(ends, k))
     before = i64(ends[u64(max(eighth - 1, 0))]) * (eighth > 0)

@@ -25,7 +25,8 @@ class TableSet(NamedTuple):
 
 def huffman_lengths(frequencies: np.ndarray) -> np.ndarray:
     """Huffman's code lengths. Rare symbols are made less rare until no length is over 15."""
-    count, floor = len(frequencies), 1
+    count = len(frequencies)
+    floor = 1
     while True:
         heap = [(max(weight, floor), node) for node, weight in enumerate(frequencies.tolist())]
         heapq.heapify(heap)

@@ -13,11 +13,14 @@ def number(data: bytes | memoryview, start: int, length: int) -> int:
 
 def boxes(data: bytes | memoryview) -> Iterator[tuple[bytes, memoryview]]:
     """Each box's type and body. A box that claims more than there is gets what there is."""
-    view, start = memoryview(data), 0
+    view = memoryview(data)
+    start = 0
     while start + _HEADER <= len(view):
-        size, header = number(view, start, 4), _HEADER
+        size = number(view, start, 4)
+        header = _HEADER
         if size == _LONG:
-            size, header = number(view, start + _HEADER, 8), _LONG_HEADER
+            size = number(view, start + _HEADER, 8)
+            header = _LONG_HEADER
         elif size == _TO_THE_END:
             size = len(view) - start
         if size < header:

@@ -40,10 +40,12 @@ def _properties(group: memoryview) -> dict[int, list[tuple[bytes, memoryview]]]:
     listed = list(boxes(dict(boxes(group)).get(b"ipco", b"")))
     found: dict[int, list[tuple[bytes, memoryview]]] = defaultdict(list)
     for table in (body for kind, body in boxes(group) if kind == b"ipma"):
-        item_width, index_width = 4 if number(table, 0, 1) else 2, 1 + (number(table, 3, 1) & 1)
+        item_width = 4 if number(table, 0, 1) else 2
+        index_width = 1 + (number(table, 3, 1) & 1)
         start = _FULL_BOX + 4
         while start + item_width < len(table):
-            item, first = number(table, start, item_width), start + item_width + 1
+            item = number(table, start, item_width)
+            first = start + item_width + 1
             start = first + number(table, first - 1, 1) * index_width
             for place in range(first, min(start, len(table)), index_width):
                 index = number(table, place, index_width) % (1 << 8 * index_width - 1)  # the top bit is a flag
@@ -74,9 +76,12 @@ def _auxiliary_notices(properties: list[tuple[bytes, memoryview]]) -> list[str]:
 
 def take(data: bytes, crops: bool = False) -> Inventory:
     """`crops` says whether the library applies a stated crop."""
-    inventory, top, nothing = Inventory(), dict(boxes(data)), memoryview(b"")
+    inventory = Inventory()
+    top = dict(boxes(data))
+    nothing = memoryview(b"")
     meta = dict(boxes(top.get(b"meta", nothing)[_FULL_BOX:]))
-    items, properties = _item_types(meta.get(b"iinf", nothing)), _properties(meta.get(b"iprp", nothing))
+    items = _item_types(meta.get(b"iinf", nothing))
+    properties = _properties(meta.get(b"iprp", nothing))
     references = list(_references(meta.get(b"iref", nothing)))
     primary = number(meta.get(b"pitm", nothing), _FULL_BOX, 4)
     tiles = [to for kind, start, to in references if kind == b"dimg" and start == primary]

@@ -12,9 +12,12 @@ from smvq_torch.images.notices import as_name, left_out, lost, unknown_parts
 from smvq_torch.images.xmp import announced
 
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")  # those that have a length, and the end
-_END, _COMMENT, _APPLICATIONS = 0xD9, 0xFE, range(0xE0, 0xF0)
+_END = 0xD9
+_COMMENT = 0xFE
+_APPLICATIONS = range(0xE0, 0xF0)
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
-LOSSLESS_FRAME, HIERARCHICAL_FRAMES = 0xC3, {0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF}
+LOSSLESS_FRAME = 0xC3
+HIERARCHICAL_FRAMES = {0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF}
 _XMP, _PICTURES, _GAIN_MAP = b"http://ns.adobe.com/xap/1.0/\0", b"MPF\0", b"urn:iso:std:iso:ts:21496"
 _UNDERSTOOD = (b"JFIF\0", b"JFXX\0", JPEG_PREFIX, _XMP, b"ICC_PROFILE\0", b"Adobe\0", _PICTURES, _GAIN_MAP)
 _NAMES = {b"Photoshop": "IPTC", b"http://ns.adobe.com/xmp/extension": "extended XMP", b"JP": "JUMBF"}
@@ -36,7 +39,8 @@ def segments(data: bytes) -> Iterator[Segment]:
     """Up to the end of the first picture, which is the last of them."""
     start = 0
     while found := _MARKER.search(data, start):
-        marker, start = found[0][1], found.end()
+        marker = found[0][1]
+        start = found.end()
         if marker == _END:
             yield Segment(marker, start, b"")
             return
@@ -52,7 +56,9 @@ def frame_of(data: bytes) -> Segment | None:
 
 def _listed_pictures(segment: Segment) -> tuple[int, int]:
     """How many are no thumbnails, and where the last of all ends in the file."""
-    listing, count, end = Directories(segment.body[len(_PICTURES) :]), 0, 0
+    listing = Directories(segment.body[len(_PICTURES) :])
+    count = 0
+    end = 0
     if place := listing.entries().get(_ENTRIES_TAG):
         first = listing.number(place + 8, 4)
         for entry in range(first, min(first + listing.number(place + 4, 4), len(listing.data)), _ENTRY_BYTES):
@@ -69,7 +75,8 @@ def _name(segment: Segment) -> str:
 
 
 def take(data: bytes) -> Inventory:
-    inventory, found = Inventory(), list(segments(data))
+    inventory = Inventory()
+    found = list(segments(data))
     extras = [segment for segment in found if segment.marker in _APPLICATIONS]
 
     def starting(start: bytes) -> list[Segment]:

@@ -28,7 +28,8 @@ _PLAIN_INFO = {
 
 
 def take_png(data: bytes) -> Inventory:
-    inventory, found = Inventory(), list(png.chunks(data))
+    inventory = Inventory()
+    found = list(png.chunks(data))
     names = [name for name, _, _ in found]
     if _PNG_GAIN_MAP & set(names):
         inventory.notices.append(lost("gain map"))
@@ -45,7 +46,8 @@ def take_png(data: bytes) -> Inventory:
 
 
 def take_webp(data: bytes) -> Inventory:
-    names, start = [], _RIFF_HEADER
+    names = []
+    start = _RIFF_HEADER
     while start + _CHUNK_HEADER <= len(data):
         name, length = struct.unpack_from("<4sI", data, start)
         names.append(name)
@@ -54,8 +56,10 @@ def take_webp(data: bytes) -> Inventory:
 
 
 def take_bmp(data: bytes) -> Inventory:
-    inventory, header = Inventory(), data[_BMP_HEADER:]
-    length, space = int.from_bytes(header[:4], "little"), header[_BMP_SPACE : _BMP_SPACE + 4]
+    inventory = Inventory()
+    header = data[_BMP_HEADER:]
+    length = int.from_bytes(header[:4], "little")
+    space = header[_BMP_SPACE : _BMP_SPACE + 4]
     if length >= _BMP_WITH_PROFILE and space == b"DEBM":
         start, size = struct.unpack_from("<II", header, _BMP_PROFILE)
         inventory.profile = header[start : start + size] or None

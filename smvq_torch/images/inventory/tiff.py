@@ -18,7 +18,12 @@ from smvq_torch.images.notices import frames_notices, left_out, lost, unknown_pa
 from smvq_torch.images.tags import TELLING_TAGS, as_xmp, checked_dpi, exif_of_tiff
 
 XMP_TAG, NO_DATA_TAG = 700, 42113
-_PROFILE, _RESOLUTIONS, _WHITE_POINT, _PRIMARIES, _OLD_KIND, _OLD_REDUCED = 34675, (282, 283), 318, 319, 255, 2
+_PROFILE = 34675
+_RESOLUTIONS = (282, 283)
+_WHITE_POINT = 318
+_PRIMARIES = 319
+_OLD_KIND = 255
+_OLD_REDUCED = 2
 _KEPT = {XMP_TAG, NO_DATA_TAG, _PROFILE, ORIENTATION, EXIF_DIRECTORY, GPS_DIRECTORY, *TELLING_TAGS, *GEOREFERENCE_TAGS}
 # Sizes, samples, compression, strips, tiles, resolution, the writer's name, and ImageJ's lengths of its notes.
 _LAYOUT = {*range(254, 260), 262, 266, 273, *range(277, 285), 292, 293, 296, 297, 305, 317, 320, *range(322, 326)}
@@ -31,7 +36,8 @@ _CHROMATICITY_UNIT = 100_000
 
 def pages_of(tiff: Any) -> Iterator[Any]:
     """Every page once, each before those that hang from it."""
-    seen, pending = set(), [iter(tiff.pages)]
+    seen = set()
+    pending = [iter(tiff.pages)]
     while pending:
         page = None
         with contextlib.suppress(*DAMAGE):
@@ -61,10 +67,12 @@ def _frames(page: Any, pages: list[Any]) -> int:
 
 
 def _note_resolution(inventory: Inventory, page: Any) -> None:
-    unit, imagej = _UNITS.get(page.resolutionunit), page.parent.imagej_metadata or {}
+    unit = _UNITS.get(page.resolutionunit)
+    imagej = page.parent.imagej_metadata or {}
     density = [over / under for over, under in (page.tags.valueof(tag, (0, 1)) for tag in _RESOLUTIONS)]
     if page.is_ome and {"X", "Y"} <= set(sizes := dict(reversed(_OME_SIZE.findall(page.description)))):
-        density, unit = [1 / float(sizes[axis]) for axis in "XY"], sizes.get("XUnit", "um").replace("µ", "u")
+        density = [1 / float(sizes[axis]) for axis in "XY"]
+        unit = sizes.get("XUnit", "um").replace("µ", "u")
     elif "unit" in imagej:
         unit = str(imagej["unit"])
     elif dpi := checked_dpi(_PER_INCH.get(page.resolutionunit, 0) * dots for dots in density):
@@ -95,7 +103,8 @@ def _note_georeference(inventory: Inventory, page: Any) -> None:
 def _exif(file: IO[bytes], page: Any) -> bytes | None:
     exif = Image.Exif()
     if EXIF_DIRECTORY in page.tags or GPS_DIRECTORY in page.tags:  # of which tifffile keeps no numbers or types
-        exif.endian, exif.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+        exif.endian = page.parent.byteorder
+        exif.bigtiff = page.parent.is_bigtiff
         exif.load_from_fp(file, page.offset)
     else:
         exif.update({tag: page.tags[tag].value for tag in TELLING_TAGS if page.tags.valueof(tag)})
@@ -117,7 +126,8 @@ def _descriptions(page: Any) -> list[str]:
 
 
 def take(file: IO[bytes], page: Any, pages: list[Any]) -> Inventory:
-    inventory, known = Inventory(frames_notices(_frames(page, pages)), frames=1), _KEPT | _LAYOUT
+    inventory = Inventory(frames_notices(_frames(page, pages)), frames=1)
+    known = _KEPT | _LAYOUT
     if any(other.is_mask and not other.is_reduced for other in pages if other is not page):
         inventory.notices.append(lost("transparency mask"))
     if page.colormap is not None and ((page.colormap % 257 > 0) & (page.colormap % 256 > 0)).any():

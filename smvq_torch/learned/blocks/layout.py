@@ -31,7 +31,8 @@ def _downscaled_map(aq_map: np.ndarray, downscale: int, grid: Grid) -> np.ndarra
     """The means of squares of cells, with the edges repeated."""
     if not downscale:
         return aq_map
-    side, (rows, columns) = 1 << downscale, grid
+    side = 1 << downscale
+    (rows, columns) = grid
     whole = aq_map.take(np.arange(side * rows), 0, mode="clip").take(np.arange(side * columns), 1, mode="clip")
     return (whole.reshape(rows, side, columns, side).sum((1, 3), np.int64) + side**2 // 2) >> 2 * downscale
 
@@ -41,11 +42,10 @@ def superblock_steps(model: BlockModel, plan: Plan, plane: int) -> np.ndarray:
 
     A superblock of a smaller plane takes the mean of the AQ map under it.
     """
-    (rows, columns), downscale = superblock_grid(plan, plane), plan.downscales[plane > 0]
-    step, weighting = (
-        plan.plane_step(plane),
-        int(model.weighting_strengths[0][plan.weighting_strengths[plane > 0], 0, 0]),
-    )
+    (rows, columns) = superblock_grid(plan, plane)
+    downscale = plan.downscales[plane > 0]
+    step = plan.plane_step(plane)
+    weighting = int(model.weighting_strengths[0][plan.weighting_strengths[plane > 0], 0, 0])
     steps = np.empty((rows, columns), np.int32)
     if plan.aq_map is None:
         steps.fill(min(max((step >> downscale << FREQUENCY_WEIGHT_BITS) // weighting, MIN_STEP), MAX_STEP))

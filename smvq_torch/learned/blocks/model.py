@@ -109,7 +109,8 @@ def _codebook(model: Model, kind: str, size: int, first_tag: int) -> Codebook:
     modes, coefficients, frequencies = bases.shape
     context = c.CONTEXT_SIDES * band
     hidden = _dense(model, f"{name}.hidden", None, c.EDGE_FEATURES + c.SIDE_FEATURES)
-    width, heads = len(hidden.bias), c.MODE_HEAD + 2 * modes // c.ALPHABET
+    width = len(hidden.bias)
+    heads = c.MODE_HEAD + 2 * modes // c.ALPHABET
     _check(model, width % c.HIDDEN_TILE == 0 and width <= c.MAX_HIDDEN, f"{name} cannot have {width} hidden units")
     sources = c.LUMA_SOURCES if kind == "luma" else c.CHROMA_SOURCES
     embedding = model.get(f"{name}.embedding", np.int8, (sources, None, width))
@@ -134,7 +135,8 @@ def _codebook(model: Model, kind: str, size: int, first_tag: int) -> Codebook:
 
 
 def _codebooks(model: Model) -> tuple[Codebook, ...]:
-    books, tags = [], 0
+    books = []
+    tags = 0
     for kind in KINDS:
         first_tag = c.FIRST_MODE_TAG
         for size in range(c.SIZES):

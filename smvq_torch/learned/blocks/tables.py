@@ -65,7 +65,8 @@ def analysis_bases(codebook: Codebook) -> np.ndarray:
 
     The products ride in float64, which holds them exactly.
     """
-    one, extra_bits = 2.0**_WORKING_BITS, c.BASIS_BITS + c.ROW_SCALE_BITS - _WORKING_BITS
+    one = 2.0**_WORKING_BITS
+    extra_bits = c.BASIS_BITS + c.ROW_SCALE_BITS - _WORKING_BITS
     rows = (scaled_bases(codebook.bases, codebook.row_scales) >> extra_bits).astype(np.float64)
     identity = one * np.eye(rows.shape[1])
     for _ in range(_NEWTON_STEPS):
@@ -76,14 +77,16 @@ def analysis_bases(codebook: Codebook) -> np.ndarray:
 
 def _bin_centres() -> np.ndarray:
     doubled = 2 * np.arange(COST_BINS) + 1
-    fine, coarse = doubled << FINE_BIN_SHIFT - 1, doubled - 2 * COARSE_BIN_OFFSET << COARSE_BIN_SHIFT - 1
+    fine = doubled << FINE_BIN_SHIFT - 1
+    coarse = doubled - 2 * COARSE_BIN_OFFSET << COARSE_BIN_SHIFT - 1
     return np.concatenate([fine[:FINE_BINS], coarse[FINE_BINS:]])
 
 
 @cached
 def prices_for(model: BlockModel, rate_share: int) -> Prices:
     rate_weight = max(share_of(model.calibration.rate_weight, rate_share), 1)
-    points, table = level_points(model, np.arange(c.LEVELS)), np.arange(2 * c.BUCKETS)[:, None]
+    points = level_points(model, np.arange(c.LEVELS))
+    table = np.arange(2 * c.BUCKETS)[:, None]
     lengths = code_lengths(model.frequencies)[:, c.TOKEN_OF] + (c.TOKEN_RAW_BITS[c.TOKEN_OF] << LOG_BITS)
     rates = lengths * rate_weight >> LOG_BITS
     magnitude = _bin_centres()

@@ -31,9 +31,11 @@ def read_convolutional(model: Model, name: str) -> Convolutional:
 
 def _mark_edges(plan: Plan, sizes: np.ndarray | None, side_features: np.ndarray) -> None:
     """Mark the sides of each 8×8 that are sides of a luma block. Where blocks have one size, all are marked."""
-    grid, downscale = (side_features.shape[0], side_features.shape[1]), plan.downscales[0]
+    grid = (side_features.shape[0], side_features.shape[1])
+    downscale = plan.downscales[0]
     last = 0 if sizes is None else (1 << by_block(sizes, BLOCK << downscale, grid, BLOCK) + downscale) - 1
-    row, column = np.arange(grid[0])[:, None] & last, np.arange(grid[1]) & last
+    row = np.arange(grid[0])[:, None] & last
+    column = np.arange(grid[1]) & last
     side_features[..., channels.LEFT_CHANNEL], side_features[..., channels.RIGHT_CHANNEL] = (
         ONE * (column == 0),
         ONE * (column == last),
@@ -46,7 +48,8 @@ def _mark_edges(plan: Plan, sizes: np.ndarray | None, side_features: np.ndarray)
 
 def block_features(plan: Plan, picture: Decoded) -> np.ndarray:
     """int16 (rows, columns, channels): those of the filter's inputs that hold for a whole 8×8 block of pixels."""
-    grid, log2 = grid_of(plan.size, BLOCK), log2_table()
+    grid = grid_of(plan.size, BLOCK)
+    log2 = log2_table()
     side_features = np.zeros((*grid, channels.FILTER_INPUTS[1 if picture.residual is None else 2]), np.int16)
     for plane, gains in enumerate(picture.gains):
         gain = by_block(as_array(gains), BLOCK << plan.downscales[plane > 0], grid, BLOCK).astype(np.int16)

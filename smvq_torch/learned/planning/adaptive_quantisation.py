@@ -54,7 +54,8 @@ def _weight(variance: int, floor: int) -> int:
 @helper
 def _mean_weight(texture: Texture, scale: int, row: int, column: int, floor: int, upwards: bool) -> int:
     """Of a cell's windows, rounded down or upwards."""
-    side, total = 1 << SCALES - 1 - scale, 0
+    side = 1 << SCALES - 1 - scale
+    total = 0
     for y in range(side * row, side * (row + 1)):
         for x in range(side * column, side * (column + 1)):
             total += _weight(texture.variances[scale][y, x], floor)
@@ -100,7 +101,8 @@ def _fill_map(texture: Texture, masking: Masking, log2: np.ndarray, logs: np.nda
         logs[row, column] = _log_weight(texture, masking, log2, row, column)
         total += detail * logs[row, column]
         details += detail
-    mean, varies = total // details, False
+    mean = total // details
+    varies = False
     for cell in np.ndindex(numbers.shape):
         thirds = _rounded(_THIRDS * masking.cell_power * (mean - logs[cell]), SHARE_BITS + LOG_BITS)
         numbers[cell] = min(max(AQ_MAP_ZERO + thirds, 0), AQ_MAP_LIMIT)

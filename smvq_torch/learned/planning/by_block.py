@@ -24,7 +24,8 @@ def mapped_steps(step: int, numbers: np.ndarray | int, downscale: int) -> np.nda
 
 def block_steps(plan: Plan, plane: int, downscale: int) -> np.ndarray:
     """int32 (rows, columns): the steps of a plane's blocks, were it halved `downscale` times."""
-    grid, step = grid_of(plan.size, BLOCK << downscale), plan.plane_step(plane)
+    grid = grid_of(plan.size, BLOCK << downscale)
+    step = plan.plane_step(plane)
     if plan.aq_map is None:
         return np.full(grid, max(step >> downscale, MIN_STEP), np.int32)
     steps = mapped_steps(step, by_block(plan.aq_map, AQ_CELL, grid, BLOCK << downscale).astype(np.int64), downscale)

@@ -58,7 +58,8 @@ def worth_halving(loss: np.ndarray, step: int, threshold: DownscaleThreshold) ->
 
 
 def choose_downscales(preanalysis: Preanalysis, step: int, chroma_step: int) -> tuple[int, int]:
-    luma, chroma = worth_halving(preanalysis.luma_loss, step, LUMA_THRESHOLD), 0
+    luma = worth_halving(preanalysis.luma_loss, step, LUMA_THRESHOLD)
+    chroma = 0
     if preanalysis.planes == 1:
         return int(luma), int(luma)
     for loss, threshold in zip(preanalysis.chroma_losses, CHROMA_THRESHOLDS, strict=True):

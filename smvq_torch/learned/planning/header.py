@@ -81,7 +81,8 @@ def _unpack_header(header: bytes, stream: Stream) -> tuple[Plan, int]:
     _expect(chroma_weighting < WEIGHTING_STRENGTHS, "it has an emphasis that the format lacks")
     _expect(1 <= lanes <= MAX_LANES[stream.version], f"it claims {lanes} lanes")
     blue, red = (ratio << CHROMA_STEP_BITS - RATIO_BITS for ratio in ratios)
-    size, flips = (stream.height, stream.width), switches >> _FLIPS_SHIFT & 3
+    size = (stream.height, stream.width)
+    flips = switches >> _FLIPS_SHIFT & 3
     plan = Plan(
         size, planes, _checked_step(step), (blue, red), downscales, (luma_weighting, chroma_weighting), flips, lanes
     )
@@ -107,7 +108,8 @@ def unpack_codes(stream: Stream, model: Calibration) -> tuple[Plan, Sequence[byt
         values = np.frombuffer(bytearray(rest.pop(0)), np.uint8)
         _expect(len(values) % plan.planes == 0 and 0 < len(values) <= MAX_COLOURS * plan.planes, "its colours are cut")
         colours = values.reshape(-1, plan.planes)
-        cells, data = np.ones(grid_of(plan.size, FLAT_CELL), np.uint8), rest.pop(0)
+        cells = np.ones(grid_of(plan.size, FLAT_CELL), np.uint8)
+        data = rest.pop(0)
         if data:
             cells = _unpack_map(data, plan.size, FLAT_CELL, len(colours), "map of flat cells")
         plan = plan._replace(flat=FlatCells(colours, cells))

@@ -42,7 +42,9 @@ class StepSearch:
     """Finds the step whose whole stream comes closest to a size from below. Try `step` until it is 0."""
 
     def __init__(self, bpp: Fraction, pixels: int) -> None:
-        self.bpp, self.pixels, self.budget = bpp, pixels, math.floor(bpp * pixels / 8)
+        self.bpp = bpp
+        self.pixels = pixels
+        self.budget = math.floor(bpp * pixels / 8)
         self.sizes: dict[int, int] = {}
         self.best: tuple[int, tuple[bytes, ...]] | None = None
         self.step = self._scaled(780, max(1, pixels // 14))  # a usual photograph's size at that step

@@ -40,7 +40,9 @@ def _variance(planes: Tensor) -> Tensor:
 
 def _structural_error(cells: Tensor, source_cells: Tensor) -> Tensor:
     """For each patch, SSIM's term for contrast and structure. A root mean square makes the worst places count."""
-    found, source, total = _opponents(cells), _opponents(source_cells), cells.new_zeros(())
+    found = _opponents(cells)
+    source = _opponents(source_cells)
+    total = cells.new_zeros(())
     for share in _SCALE_SHARES:
         error = _variance(found - source) / (_variance(found) + _variance(source) + _MASKING_FLOOR)
         total = total + share * (error.sum(1).square().mean((1, 2)) + 1e-12).sqrt()
@@ -53,7 +55,8 @@ def filter_loss(output: Tensor, patches: FilterCase) -> tuple[Tensor, Tensor]:
     unit = patches.step * _OUTPUT_STEPS
     target = (patches.source - patches.decoded) / unit
     change = output[:, : target.shape[1]]
-    before, after = target.square().mean((1, 2, 3)), (change - target).square().mean((1, 2, 3))
+    before = target.square().mean((1, 2, 3))
+    after = (change - target).square().mean((1, 2, 3))
     losses = after / (before + _SQUARED_FLOOR)
     rows = patches.by_eye[:, 0, 0, 0].nonzero()[:, 0]
     if len(rows):

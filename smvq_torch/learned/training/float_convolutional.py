@@ -30,7 +30,8 @@ class FloatFilter(FloatLayers):
 
     def __init__(self, width: int, depth: int, generation: int) -> None:
         super().__init__()
-        self.generation, sizes = generation, [FILTER_INPUTS[generation]] + [width] * (depth - 1)
+        self.generation = generation
+        sizes = [FILTER_INPUTS[generation]] + [width] * (depth - 1)
         self.hidden = nn.ModuleList(nn.Conv2d(size, width, 3, padding=1, **HOST_FLOATS) for size in sizes)
         self.output = nn.Conv2d(width, FILTER_OUTPUTS, 3, padding=1, **HOST_FLOATS)
         for parameter in self.output.parameters():
@@ -71,7 +72,8 @@ def train_filter(
     random: np.random.Generator,
 ) -> float:
     """Take steps on random patches of the cases. Returns what the filter did to their squared error, in dB."""
-    side, shares = min(BLOCK_QUADS * _PATCH_BLOCKS, *(min(case.step.shape[:2]) for case in cases)), []
+    side = min(BLOCK_QUADS * _PATCH_BLOCKS, *(min(case.step.shape[:2]) for case in cases))
+    shares = []
     for _ in range(steps):
         patches = []
         for number in random.integers(len(cases), size=_PATCHES):

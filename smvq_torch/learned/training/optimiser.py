@@ -39,7 +39,8 @@ class RotatedAdam(torch.optim.Optimizer):
             for weight in group["params"]:
                 if weight.grad is None:
                     continue
-                gradient, state = weight.grad.reshape(len(weight), -1), self.state[weight]
+                gradient = weight.grad.reshape(len(weight), -1)
+                state = self.state[weight]
                 if not state:
                     state.update(
                         step=torch.zeros((), **HOST_FLOATS),

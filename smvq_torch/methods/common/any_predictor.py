@@ -98,7 +98,8 @@ def as_stored(predictor: PredictorLike) -> PredictorLike:
 
 
 def _tabulated(stored: PredictorLike, codebook: np.ndarray) -> np.ndarray:
-    words, rows = torch.from_numpy(codebook), []
+    words = torch.from_numpy(codebook)
+    rows = []
     with torch.autocast(CPU.type, enabled=False):
         for upper in words.split(max(1, _PAIRS // len(words))):
             found = stored(upper.repeat_interleave(len(words), 0), words.repeat(len(upper), 1, 1))
@@ -108,7 +109,8 @@ def _tabulated(stored: PredictorLike, codebook: np.ndarray) -> np.ndarray:
 
 def with_predictor(tensors: dict[str, np.ndarray], kind: str, predictor: PredictorLike) -> dict[str, np.ndarray]:
     """A model's tensors, with this predictor in place of the one that they have for this kind of plane."""
-    stored, codebook = as_stored(predictor), tensors[f"{kind}.codebook"]
+    stored = as_stored(predictor)
+    codebook = tensors[f"{kind}.codebook"]
     others = {key: array for key, array in tensors.items() if not key.startswith(f"{kind}.predictor.")}
     if not isinstance(stored, variance.Predictor):
         return others | {f"{kind}.{_TABLE}": _tabulated(stored, codebook)} | in_format(OPEN_FORMAT)

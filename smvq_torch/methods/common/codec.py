@@ -196,7 +196,8 @@ class BlockCodec(Codec[Backend]):
         def read_planes(kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Tensor]:
             if not codes:
                 return []
-            super_codebook, schedule = self.super_codebook(kind), self.schedule(sizes)
+            super_codebook = self.super_codebook(kind)
+            schedule = self.schedule(sizes)
             opened.append(device.device_readers(codes) if device else self._host_readers(backend, codes))
             passes = self.decode_blocks(backend, super_codebook, schedule, opened[-1])
             return self.paint(backend, super_codebook, schedule, passes, sizes)

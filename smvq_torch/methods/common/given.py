@@ -73,7 +73,9 @@ class GivenSymbols:
     """See `plane_codes.Readers`. Whatever it is asked for goes to `writers` too."""
 
     def __init__(self, planes: Sequence[GivenPlane], schedule: Schedule, writers: Writers | None) -> None:
-        self.planes, self.schedule, self.writers = planes, schedule, writers
+        self.planes = planes
+        self.schedule = schedule
+        self.writers = writers
 
     def by_slot(self, field: str) -> np.ndarray:
         merged = np.empty(self.schedule.size, np.int64)
@@ -96,12 +98,17 @@ class GivenSymbols:
         slots = (
             np.arange(self.schedule.size) if order.slots is None else order.slots.reshape(len(order.slots), -1)[:, 0]
         )
-        ranks, searched = self.by_slot(f"{stage}ranks")[slots], self.by_slot(f"{stage}searched")[slots] != 0
+        ranks = self.by_slot(f"{stage}ranks")[slots]
+        searched = self.by_slot(f"{stage}searched")[slots] != 0
         stage = "in the first stage, " if order.is_first_stage else ""
         if code.indices is None:  # every symbol is an index
-            count, is_basic, offset = code.size, np.ones(len(slots), bool), 0
+            count = code.size
+            is_basic = np.ones(len(slots), bool)
+            offset = 0
         else:
-            count, is_basic, offset = code.indices.start.shape[1], np.arange(len(slots)) < sum(order.basic), code.size
+            count = code.indices.start.shape[1]
+            is_basic = np.arange(len(slots)) < sum(order.basic)
+            offset = code.size
         self.refuse(is_basic & ~searched, slots, lambda _: f"{stage}it is basic, so `searched` must hold")
         if code.flags is None:
             self.refuse(searched & ~is_basic, slots, lambda _: f"{stage}`searched` holds, and no block can escape")
@@ -133,7 +140,8 @@ class GivenSymbols:
             for field in sorted(plane.grids, key=lambda field: not field.startswith("first_stage")):
                 if field not in decoded:
                     raise SymbolError(f"{plane.name}this method does not send {field.split('.')[0]}")
-                given, wanted = plane.grids[field], decoded[field].cpu().numpy()
+                given = plane.grids[field]
+                wanted = decoded[field].cpu().numpy()
                 differs = (given != 0 if decoded[field].dtype == torch.bool else given) != wanted
                 if differs.any():
                     at = tuple(np.argwhere(slot_at == slot_at[differs].min())[0].tolist())

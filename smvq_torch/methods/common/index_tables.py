@@ -37,7 +37,9 @@ def ranks_of(
     indices: np.ndarray, state_function: StateFunction, schedule: Schedule, escapes: bool, device: torch.device
 ) -> tuple[np.ndarray, np.ndarray]:
     """One plane's `ranks` and `searched`. All its neighbours are known, so this takes one wave."""
-    ranker, [slot_at], size = table_ranker(state_function, device), schedule.slot_at, state_function.size
+    ranker = table_ranker(state_function, device)
+    [slot_at] = schedule.slot_at
+    size = state_function.size
     by_slot = np.full(schedule.size + 1, ranker.count)
     by_slot[slot_at] = indices
     first, second = by_slot[schedule.neighbours].T

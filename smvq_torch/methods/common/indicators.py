@@ -20,10 +20,14 @@ def _partner(place: int, size: int) -> int:
 @inline
 def _beats_partner(costs: np.ndarray, exposed: np.ndarray, row: int, indicator: int, place: int, size: int) -> bool:
     """SMD(cw) < SMD(its partner)"""
-    word, other = place, _partner(place, size)
+    word = place
+    other = _partner(place, size)
     if indicator:
         word, other = exposed[row, 2 + word], exposed[row, 2 + other]
-    a, b, word, other = u32(exposed[row, 0]), u32(exposed[row, 1]), u32(word), u32(other)
+    a = u32(exposed[row, 0])
+    b = u32(exposed[row, 1])
+    word = u32(word)
+    other = u32(other)
     return costs[0, a, word] + costs[1, b, word] < costs[0, a, other] + costs[1, b, other]
 
 
@@ -37,7 +41,9 @@ def hide(
         slot = start + row
         indicator = int(symbols[slot] < state_size)
         size, base = (state_size, 0) if indicator else (costs.shape[2], state_size)
-        place, first, second = symbols[slot] - base, i64(symbols[slot]), -1
+        place = symbols[slot] - base
+        first = i64(symbols[slot])
+        second = -1
         if following[slot] >= 0:
             hidden = symbols[following[slot]] < state_size
             is_reserved = place == 0 or place == size - 1  # the search leaves these out, but a user may write them
@@ -63,12 +69,16 @@ def extract(
     start: int,
 ) -> np.ndarray:
     """One wave's symbols. A cursor is (state, position, table of ranks, table of indices)."""
-    state_size, symbols = exposed.shape[1] - 2, np.empty(len(exposed), np.uint16)
+    state_size = exposed.shape[1] - 2
+    symbols = np.empty(len(exposed), np.uint16)
     for row in range(len(exposed)):
         slot = u64(start + row)
-        plane, indicator = u32(planes[slot]), i64(indicators[slot])
+        plane = u32(planes[slot])
+        indicator = i64(indicators[slot])
         size = state_size if indicator else costs.shape[2]
-        state, position, hidden = cursors[plane, 0], cursors[plane, 1], -1
+        state = cursors[plane, 0]
+        position = cursors[plane, 1]
+        hidden = -1
         while True:
             if indicator:
                 place, state, position = read_symbol(ranks, cursors[plane, 2], state, position, data)

@@ -80,7 +80,8 @@ def predictor_tensors(predictor: VariancePredictor, kind: str) -> dict[str, np.n
     output = torch.cat([predictor.output.weight[0] / variance.UNIT, predictor.output.bias])
     if not (hidden.isfinite().all() and output.isfinite().all()):
         raise ModelError("the predictor's weights hold NaN or infinity")
-    layers, tensors = {"hidden": (hidden, variance.HIDDEN_SHIFT), "output": (output, variance.OUTPUT_SHIFT)}, {}
+    layers = {"hidden": (hidden, variance.HIDDEN_SHIFT), "output": (output, variance.OUTPUT_SHIFT)}
+    tensors = {}
     for name, (weights, shift) in layers.items():
         whole = (weights.cpu().double() * _TO_TABLE * 2**shift).round().clamp(-WEIGHT_LIMIT, WEIGHT_LIMIT).int().numpy()
         whole[..., -1] += 1 << shift - 1  # so that the shift rounds

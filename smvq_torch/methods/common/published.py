@@ -55,7 +55,8 @@ class Published(BlockCodec):
 
         def of_planes(kind: str, planes: Sequence[PlaneLike]) -> list[Symbols]:
             sizes = [(plane.shape[-2], plane.shape[-1]) for plane in planes]
-            schedule, writers = self.schedule(sizes), self._host_writers(backend, len(planes))
+            schedule = self.schedule(sizes)
+            writers = self._host_writers(backend, len(planes))
             blocks = backend.split(planes, schedule, self.block)
             passes = self.encode_blocks(backend, self.super_codebook(kind), schedule, blocks, writers)
             return symbols_of(passes, schedule, sizes, backend.to_host, self.device)
@@ -94,7 +95,8 @@ class Published(BlockCodec):
         backend = self.kernels()
 
         def of_planes(kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Symbols]:
-            schedule, readers = self.schedule(sizes), self._host_readers(backend, codes)
+            schedule = self.schedule(sizes)
+            readers = self._host_readers(backend, codes)
             passes = self.decode_blocks(backend, self.super_codebook(kind), schedule, readers)
             readers.finish()
             return symbols_of(passes, schedule, sizes, backend.to_host, self.device)
@@ -130,22 +132,23 @@ class Published(BlockCodec):
             LimitError: A picture is over the pixel limit.
         """
         items = [symbols] if isinstance(symbols, Symbols) or not isinstance(symbols, Iterable) else list(symbols)
-        backend, names = self.kernels(), [f"image {k}: " if len(items) > 1 else "" for k in range(len(items))]
+        backend = self.kernels()
+        names = [f"image {k}: " if len(items) > 1 else "" for k in range(len(items))]
 
         def codes_of(kind: str, planes: Sequence[GivenPlane]) -> list[bytes]:
             sizes = [plane.size for plane in planes]
-            schedule, writers = self.schedule(sizes), self._host_writers(backend, len(planes))
+            schedule = self.schedule(sizes)
+            writers = self._host_writers(backend, len(planes))
             given = GivenSymbols(planes, schedule, writers)
             passes = self.write_blocks(backend, self.super_codebook(kind), schedule, given)
             given.check(symbols_of(passes, schedule, sizes, backend.to_host, CPU))
             return writers.finish()
 
         def streams_of(pictures: Sequence[tuple[Stream, list[GivenPlane]]]) -> list[bytes]:
-            luma, colour = [planes[0] for _, planes in pictures], [p for _, planes in pictures for p in planes[1:]]
-            pairs, chroma = (
-                zip(pictures, codes_of("luma", luma), strict=True),
-                iter(codes_of("chroma", colour) if colour else ()),
-            )
+            luma = [planes[0] for _, planes in pictures]
+            colour = [p for _, planes in pictures for p in planes[1:]]
+            pairs = zip(pictures, codes_of("luma", luma), strict=True)
+            chroma = iter(codes_of("chroma", colour) if colour else ())
             return [packed(frame, (code, *itertools.islice(chroma, frame.channels - 1))) for (frame, _), code in pairs]
 
         pictures = [self._given_picture(item, name) for item, name in zip(items, names, strict=True)]
@@ -224,7 +227,8 @@ class Published(BlockCodec):
             OptionError: The method has two stages, or its state is not two codewords.
         """
         self.check_index_table()
-        backend, table = self.kernels(), integers(ranks, "ranks")
+        backend = self.kernels()
+        table = integers(ranks, "ranks")
         schedule = schedule_for(self.layout, (grid_of(table.shape, 1),))
         searched = schedule.slot_at[0] < schedule.basic if searched is None else searched
         plane = index_tables.plane_of(table, searched, like, self.block)

@@ -27,9 +27,12 @@ def surrounded(
     schedule: Schedule, index: np.ndarray, missing: int, corners: Sequence[np.ndarray], side: int = 1
 ) -> Surrounded:
     """corners: for each plane, a mask of the groups' upper left blocks."""
-    slots, around, step = [], [], np.arange(side)
+    slots = []
+    around = []
+    step = np.arange(side)
     for slot_at, mask in zip(schedule.slot_at, corners, strict=True):
-        columns, places = slot_at.shape[1], np.flatnonzero(mask)[:, None]
+        columns = slot_at.shape[1]
+        places = np.flatnonzero(mask)[:, None]
         slots.append(slot_at.take(places + (step[:, None] * columns + step).ravel()))
         words = np.full((len(slot_at) + 2, columns + 2), missing, np.uint16)
         words[1:-1, 1:-1] = index.take(slot_at)

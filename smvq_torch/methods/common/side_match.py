@@ -71,11 +71,14 @@ class SideMatch(Published):
             super().check_index_table()
 
     def ranks_of(self, indices: np.ndarray, kind: str, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-        state_function, escapes = self.state_function(self.super_codebook(kind)), self.options["escape"] is not None
+        state_function = self.state_function(self.super_codebook(kind))
+        escapes = self.options["escape"] is not None
         return ranks_of(indices, state_function, schedule, escapes, working_device(self.device))
 
     def search(self, super_codebook: SuperCodebook) -> Search:
-        size, escape, rate_weight = self.options["state_size"], self.options["escape"], self.options.get("rate_weight")
+        size = self.options["state_size"]
+        escape = self.options["escape"]
+        rate_weight = self.options.get("rate_weight")
         if rate_weight is None:
             return escape_search(escape)
         return _constrained_search(super_codebook, size, rate_weight, escape)
@@ -96,7 +99,8 @@ class SideMatch(Published):
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, blocks: Array, writers: Writers
     ) -> list[CodedBlocks]:
         if not self.two_stages:
-            state_function, search = self.state_function(super_codebook), self.search(super_codebook)
+            state_function = self.state_function(super_codebook)
+            search = self.search(super_codebook)
             return [encode_waves(backend, state_function, search, self.code(super_codebook), schedule, blocks, writers)]
         state_function, code = self._first_stage(super_codebook)
         first = encode_waves(backend, state_function, NEAREST, code, schedule, blocks, writers)
@@ -108,7 +112,8 @@ class SideMatch(Published):
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, readers: Readers
     ) -> list[CodedBlocks]:
         if not self.two_stages:
-            state_function, code = self.state_function(super_codebook), self.code(super_codebook)
+            state_function = self.state_function(super_codebook)
+            code = self.code(super_codebook)
             return [decode_waves(backend, state_function, code, schedule, readers)]
         first = decode_waves(backend, *self._first_stage(super_codebook), schedule, readers, is_first_stage=True)
         codewords = checked(backend.to_host(first.codewords), 0, len(super_codebook.words) - 1, "codewords")
@@ -127,8 +132,10 @@ class SideMatch(Published):
     ) -> list[CodedBlocks]:
         """The second stage, of the blocks in the masks `which`: by default all that are not basic."""
         groups = surrounded(schedule, first, len(super_codebook.words), which or not_basic(schedule))
-        state_function, search = self.state_function(super_codebook), self.search(super_codebook)
-        code, previous = self.code(super_codebook), first[groups.slots[:, 0]]
+        state_function = self.state_function(super_codebook)
+        search = self.search(super_codebook)
+        code = self.code(super_codebook)
+        previous = first[groups.slots[:, 0]]
         return [encode_surrounded(backend, state_function, search, code, groups, previous, blocks, writers)]
 
     def decode_again(
@@ -141,7 +148,8 @@ class SideMatch(Published):
         which: Sequence[np.ndarray] | None = None,
     ) -> list[CodedBlocks]:
         groups = surrounded(schedule, first, len(super_codebook.words), which or not_basic(schedule))
-        state_function, code = self.state_function(super_codebook), self.code(super_codebook)
+        state_function = self.state_function(super_codebook)
+        code = self.code(super_codebook)
         return [decode_surrounded(backend, state_function, code, groups, first[groups.slots[:, 0]], readers)]
 
 

@@ -32,7 +32,8 @@ class SuperCodebook:
     """A super codebook, sorted by "mean" or "variance" if the method says so. Made once, by `super_codebook_of`."""
 
     def __init__(self, model: Model, kind: str, sorted_by: str | None) -> None:
-        self.model, self.kind = model, kind
+        self.model = model
+        self.kind = kind
         stored = read_codebook(model, kind)
         keys = {None: np.arange(len(stored)), "mean": stored.sum((1, 2)), "variance": scaled_variance(stored)}[
             sorted_by

@@ -37,7 +37,8 @@ def symbols_of(
     others: dict[str, np.ndarray] = {}
     first_stage: tuple[np.ndarray, ...] = ()
     for coded in passes:
-        symbols, codewords = to_host(coded.symbols).astype(np.int64), to_host(coded.codewords).astype(np.int64)
+        symbols = to_host(coded.symbols).astype(np.int64)
+        codewords = to_host(coded.codewords).astype(np.int64)
         if coded.role == "dc":
             others["dc"] = codewords
             continue
@@ -46,7 +47,8 @@ def symbols_of(
             merges = others.setdefault("merges", np.zeros(schedule.size, np.int64))
             merges[coded.slots] = FAST_BLOCK * math.isqrt(coded.slots.shape[1])
             others.setdefault("merged_indices", np.full(schedule.size, MERGED))[coded.slots] = codewords[:, None]
-            symbols, codewords = symbols[:, None], np.array(MERGED)
+            symbols = symbols[:, None]
+            codewords = np.array(MERGED)
         indices[coded.slots], searched[coded.slots] = codewords, symbols >= coded.size
         ranks[coded.slots] = np.where(symbols >= coded.size, symbols - coded.size, symbols)
         if coded.role == "first_stage":

@@ -34,7 +34,8 @@ class Choice(NamedTuple):
 @cached
 def distance_layer(state_function: StateFunction) -> Stack:
     """It gives |c|² - 2 c·x for each codeword c."""
-    words, padding = state_function.codebook, -len(state_function.codebook) % _COLUMNS
+    words = state_function.codebook
+    padding = -len(state_function.codebook) % _COLUMNS
     norms = np.pad(np.square(words, dtype=np.int32).sum(1, dtype=np.int32), (0, padding), constant_values=_PADDING)
     return pack([Products(np.pad(-2 * words, ((0, padding), (0, 0))), norms, np.zeros_like(norms))])
 
@@ -49,7 +50,9 @@ def choice_of(search: Search, size: int) -> Choice:
 def _split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
     side, words = plane.shape[0] // slot_at.shape[0], plane.shape[1] // slot_at.shape[1]
     for y in range(plane.shape[0]):
-        line, slots, first = plane[y], slot_at[y // side], y % side * words
+        line = plane[y]
+        slots = slot_at[y // side]
+        first = y % side * words
         for x in range(words):
             for j in range(len(slots)):
                 blocks[u32(slots[j]), u64(first + x)] = line[u64(j * words + x)]
@@ -65,7 +68,9 @@ def split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
 def paint(words: np.ndarray, index: np.ndarray, slot_at: np.ndarray, plane: np.ndarray) -> None:
     side = plane.shape[0] // slot_at.shape[0]
     for y in range(plane.shape[0]):
-        line, slots, first = plane[y], slot_at[y // side], y % side * side
+        line = plane[y]
+        slots = slot_at[y // side]
+        first = y % side * side
         for j in range(len(slots)):
             word = index[u32(slots[j])]
             for x in range(side):
@@ -93,7 +98,8 @@ def _least(values: np.ndarray, start: int, count: int) -> int:
 @inline
 def first_least(values: np.ndarray, start: int, count: int) -> int:
     """The first place of the least of `count` values from `start` on. `count` is a multiple of 16."""
-    above, place = long_splat(_least(values, start, count) + 1), 0
+    above = long_splat(_least(values, start, count) + 1)
+    place = 0
     for k in range(count - 16, -1, -16):  # without an early exit, which no processor could predict
         found = long_below(load_long_ints(values, start + k), above)
         place = k << 16 | found if found else place
@@ -105,7 +111,8 @@ def _choose(
     choice: Choice, count: int, table: np.ndarray, at: int, wide: np.ndarray, distances: np.ndarray, row: int
 ) -> tuple[int, int]:
     """The symbol and the codeword of a block whose state codebook starts at table[at]. There are `count` codewords."""
-    size, least = len(choice.penalties), 1 << 62
+    size = len(choice.penalties)
+    least = 1 << 62
     for place in range(size):
         cost = i64(distances[row, u64(index_of(table[u64(at + place)]))]) + choice.penalties[place]
         least = min(least, cost << _RANK_BITS | place)
@@ -124,7 +131,8 @@ def _choose(
 @kernel
 def _search_all(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int, stop: int) -> None:
     width = len(layer.biases)
-    wide, distances = np.zeros((ROWS, blocks.shape[1]), np.int16), np.empty((ROWS, width), np.int32)
+    wide = np.zeros((ROWS, blocks.shape[1]), np.int16)
+    distances = np.empty((ROWS, width), np.int32)
     for first in range(start, stop, ROWS):
         count = min(ROWS, stop - first)
         measure(layer, blocks, first, count, wide, distances)
@@ -135,7 +143,8 @@ def _search_all(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int,
 @cached
 def _key_layer(state_function: StateFunction) -> Stack:
     """For blocks of 2×2, whose distances leave room for the index below them. Inputs take half of that shift."""
-    words, padding = state_function.codebook.astype(np.int32), -len(state_function.codebook) % _COLUMNS
+    words = state_function.codebook.astype(np.int32)
+    padding = -len(state_function.codebook) % _COLUMNS
     keys = (np.square(words).sum(1) << _INDEX_BITS | np.arange(len(words))).astype(np.int32)
     keys = np.pad(keys, (0, padding), constant_values=_PADDING)
     weights = np.pad(-2 * words << _INDEX_BITS // 2, ((0, padding), (0, 0))).astype(np.int16)
@@ -145,7 +154,8 @@ def _key_layer(state_function: StateFunction) -> Stack:
 @kernel
 def _search_by_keys(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int, stop: int) -> None:
     width = len(layer.biases)
-    wide, keys = np.zeros((ROWS, _SMALL_BLOCK), np.int16), np.empty((ROWS, width), np.int32)
+    wide = np.zeros((ROWS, _SMALL_BLOCK), np.int16)
+    keys = np.empty((ROWS, width), np.int32)
     for first in range(start, stop, ROWS):
         count = min(ROWS, stop - first)
         for row in range(count):
@@ -176,8 +186,11 @@ def encode(
     index: np.ndarray,
 ) -> None:
     """Every slot in turn, which is in the order of the waves."""
-    count, span, width = states.costs.shape[2], states.costs.shape[1], len(layer.biases)
-    wide, distances = np.zeros((ROWS, blocks.shape[1]), np.int16), np.empty((ROWS, width), np.int32)
+    count = states.costs.shape[2]
+    span = states.costs.shape[1]
+    width = len(layer.biases)
+    wide = np.zeros((ROWS, blocks.shape[1]), np.int16)
+    distances = np.empty((ROWS, width), np.int32)
     scratch = rank_scratch(count)
     for slot in range(len(blocks)):
         row = slot % ROWS
@@ -206,8 +219,10 @@ def encode_surrounded(
     stop: int,
 ) -> None:
     count = states.costs.shape[2]
-    wide, distances = np.zeros((ROWS, blocks.shape[1]), np.int16), np.empty((ROWS, len(layer.biases)), np.int32)
-    scratch, table = rank_scratch(count), np.empty(states.size + 8, np.uint16)
+    wide = np.zeros((ROWS, blocks.shape[1]), np.int16)
+    distances = np.empty((ROWS, len(layer.biases)), np.int32)
+    scratch = rank_scratch(count)
+    table = np.empty(states.size + 8, np.uint16)
     for block in range(start, stop):
         row = (block - start) % ROWS
         if row == 0:

@@ -62,7 +62,8 @@ class NumbaBackend:
     def to_ycbcr(self, rgb: Array) -> list[Array]:
         _, height, width = rgb.shape
         size = height, max(width + width % 2, colour.LEAST_WIDTH)
-        luma, chroma = np.empty(size, np.uint8), np.empty((2, *chroma_size(size)), np.uint8)
+        luma = np.empty(size, np.uint8)
+        chroma = np.empty((2, *chroma_size(size)), np.uint8)
         colour.to_ycbcr(_widened(rgb, size[1]), luma, chroma)
         return [luma[:, :width], *chroma[:, :, : (width + 1) // 2]]
 
@@ -90,7 +91,8 @@ class NumbaBackend:
         return as_array(blocks).take(slots.ravel(), axis=0).reshape(len(slots), blocks.shape[1] * slots.shape[1])
 
     def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
-        coefficients, sums = np.empty(blocks.shape, np.int16), np.empty(len(blocks), np.int16)
+        coefficients = np.empty(blocks.shape, np.int16)
+        sums = np.empty(len(blocks), np.int16)
         kernels.transform(contiguous_array(blocks), coefficients, sums)
         return coefficients, sums
 
@@ -102,7 +104,8 @@ class NumbaBackend:
         sizes: Sequence[Size],
         offsets: np.ndarray | None = None,
     ) -> list[Tensor]:
-        results, block = [], math.isqrt(words.shape[1])
+        results = []
+        block = math.isqrt(words.shape[1])
         for (height, width), slot_at in zip(sizes, schedule.slot_at, strict=True):
             plane = empty_pixels((block * slot_at.shape[0], block * slot_at.shape[1]))
             if block == FAST_BLOCK:

@@ -70,7 +70,8 @@ def _squares(typing: Any, pixels: Any, words: Any, first: Any, second: Any) -> A
     """The squared differences from two codewords, summed in pairs, as unsigned 16-bit elements."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        located, wide = types.void(words, types.int64), context.get_value_type(WORDS)
+        located = types.void(words, types.int64)
+        wide = context.get_value_type(WORDS)
         halves = [
             builder.load(pointer_to(context, builder, located, (arguments[1], offset), _HALF, 16), align=1)
             for offset in arguments[2:]
@@ -117,7 +118,8 @@ def _estimate(
 ) -> None:
     never_inline()
     for k in range(count):
-        at, best = rows[u64(k)] * width, splat(_UNKNOWN)
+        at = rows[u64(k)] * width
+        best = splat(_UNKNOWN)
         if table[u64(at)]:
             fence()
             pixels = _load_pixels(blocks, 16 * (start + k))

@@ -52,14 +52,13 @@ def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
     """The width is even, and at least `LEAST_WIDTH`."""
     (height, width), area, (_, rows, columns) = luma.shape, luma.size, chroma.shape
     for y in range(rows):
-        upper, lower = 2 * y * width, min(2 * y + 1, height - 1) * width
+        upper = 2 * y * width
+        lower = min(2 * y + 1, height - 1) * width
         for start in range(upper, lower + width, _RUN):
             at = min(start, lower + width - _RUN)
-            red, green, blue = (
-                load_long_ints(rgb, at),
-                load_long_ints(rgb, area + at),
-                load_long_ints(rgb, 2 * area + at),
-            )
+            red = load_long_ints(rgb, at)
+            green = load_long_ints(rgb, area + at)
+            blue = load_long_ints(rgb, 2 * area + at)
             store(luma, at, shift_right(_mixed(i64(0), red, green, blue, i64(LUMA_BIAS)), long_splat(COLOUR_BITS)))
         for start in range(0, columns, _RUN):
             x = min(start, columns - _RUN)
@@ -75,7 +74,8 @@ def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
 def _enlarge_row(plane: np.ndarray, y: int, mixed: np.ndarray, pairs: np.ndarray) -> None:
     """Row y at full size. Each element of `pairs` holds two int16."""
     rows, columns = plane.shape
-    near, far = (y >> 1) * columns, min(max((y >> 1) + 2 * (y & 1) - 1, 0), rows - 1) * columns
+    near = (y >> 1) * columns
+    far = min(max((y >> 1) + 2 * (y & 1) - 1, 0), rows - 1) * columns
     for start in range(0, columns, _RUN):
         x = min(start, columns - _RUN)
         total = add(_times(load_long_ints(plane, near + x), i64(3)), load_long_ints(plane, far + x))
@@ -84,26 +84,29 @@ def _enlarge_row(plane: np.ndarray, y: int, mixed: np.ndarray, pairs: np.ndarray
     for start in range(0, columns, _RUN):
         x = min(start, columns - _RUN)
         centre = _times(load_long_ints(mixed, x + 1), i64(3))
-        even, odd = add(centre, load_long_ints(mixed, x)), add(centre, load_long_ints(mixed, x + 2))
+        even = add(centre, load_long_ints(mixed, x))
+        odd = add(centre, load_long_ints(mixed, x + 2))
         store(pairs, x, add(bits_and(even, long_splat(0xFFFF)), shift_left(odd, long_splat(16))))
 
 
 @kernel
 def to_rgb(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, rgb: np.ndarray) -> None:
     """The width is at least `LEAST_WIDTH`."""
-    (height, width), columns = luma.shape, blue.shape[1]
-    mixed, blue_pairs, red_pairs = (
-        np.empty(columns + 2, np.int32),
-        np.empty(columns, np.int32),
-        np.empty(columns, np.int32),
-    )
-    blue_row, red_row = blue_pairs.view(np.int16), red_pairs.view(np.int16)
+    (height, width) = luma.shape
+    columns = blue.shape[1]
+    mixed = np.empty(columns + 2, np.int32)
+    blue_pairs = np.empty(columns, np.int32)
+    red_pairs = np.empty(columns, np.int32)
+    blue_row = blue_pairs.view(np.int16)
+    red_row = red_pairs.view(np.int16)
     for y in range(height):
         _enlarge_row(blue, y, mixed, blue_pairs)
         _enlarge_row(red, y, mixed, red_pairs)
         for start in range(0, width, _RUN):
             x = min(start, width - _RUN)
-            grey, u, v = load_long_ints(luma, y * width + x), load_long_ints(blue_row, x), load_long_ints(red_row, x)
+            grey = load_long_ints(luma, y * width + x)
+            u = load_long_ints(blue_row, x)
+            v = load_long_ints(red_row, x)
             for channel in range(3):
                 total = add(add(_times(u, TO_RGB[channel, 0]), _times(v, TO_RGB[channel, 1])), long_splat(RGB_BIAS))
                 store(

@@ -56,23 +56,33 @@ def _fill(
     stop: int,
 ) -> None:
     count = len(codebook)
-    sums, minima = np.empty(count), np.empty(min(2 * size, count), np.int64)
-    listed, words = np.empty(count + 1, np.int64), np.empty(count + len(minima) + 1, np.int64)
+    sums = np.empty(count)
+    minima = np.empty(min(2 * size, count), np.int64)
+    listed = np.empty(count + 1, np.int64)
+    words = np.empty(count + len(minima) + 1, np.int64)
     keys = sums.view(np.int64)  # floats that are not negative compare as their bits do
     for grid in range(start, stop):
         for i in range(1, indices.shape[1]):
             for j in range(1, indices.shape[2]):
-                above, beside, block = upper[indices[grid, i - 1, j]], left[indices[grid, i, j - 1]], blocks[grid, i, j]
+                above = upper[indices[grid, i - 1, j]]
+                beside = left[indices[grid, i, j - 1]]
+                block = blocks[grid, i, j]
                 for k in range(count):
                     sums[k] = above[k] + beside[k]
-                found, best, least, least_key = _shortlist(keys, size, minima, listed, words), -1, np.inf, 0
+                found = _shortlist(keys, size, minima, listed, words)
+                best = -1
+                least = np.inf
+                least_key = 0
                 for k in range(found):
-                    word, distance = codebook[u64(words[k])], 0.0
+                    word = codebook[u64(words[k])]
+                    distance = 0.0
                     for d in range(len(block)):
                         distance += (word[d] - block[d]) ** 2
                     is_better = best < 0 or distance < least or (distance == least and listed[k] < least_key)
                     if is_better and _count_below(listed, found, listed[k]) < size:
-                        best, least, least_key = words[k], distance, listed[k]
+                        best = words[k]
+                        least = distance
+                        least_key = listed[k]
                 indices[grid, i, j] = best
 
 

@@ -46,14 +46,21 @@ def transform(blocks: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) ->
     """The DCT across each block, and then down it."""
     across = np.empty(16, np.int64)
     for block in range(len(blocks)):
-        pixels, total = blocks[block], 0
+        pixels = blocks[block]
+        total = 0
         for y in range(4):
-            a, b, c, d = i64(pixels[4 * y]), i64(pixels[4 * y + 1]), i64(pixels[4 * y + 2]), i64(pixels[4 * y + 3])
+            a = i64(pixels[4 * y])
+            b = i64(pixels[4 * y + 1])
+            c = i64(pixels[4 * y + 2])
+            d = i64(pixels[4 * y + 3])
             total += a + b + c + d
             for v in range(4):
                 across[4 * y + v] = _weighted(v, a, b, c, d)
         for v in range(4):
-            a, b, c, d = across[v], across[4 + v], across[8 + v], across[12 + v]
+            a = across[v]
+            b = across[4 + v]
+            c = across[8 + v]
+            d = across[12 + v]
             for u in range(4):
                 coefficients[block, 4 * u + v] = (_weighted(u, a, b, c, d) + (1 << DCT_BITS - 1)) >> DCT_BITS
         coefficients[block, 0], sums[block] = 0, total

@@ -48,20 +48,18 @@ def across(codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @helper
 def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int) -> int:
     """Exhaustive search. A key is (|c|² - 2 c·x) << _GROUP_BITS | group, so the least key also breaks ties."""
-    at, best, doubled = 16 * block, splat(HUGE), splat(_GROUP_BITS + 1)
-    x0, x1, x2, x3 = (
-        load_pair(blocks, at),
-        load_pair(blocks, at + 2),
-        load_pair(blocks, at + 4),
-        load_pair(blocks, at + 6),
-    )
+    at = 16 * block
+    best = splat(HUGE)
+    doubled = splat(_GROUP_BITS + 1)
+    x0 = load_pair(blocks, at)
+    x1 = load_pair(blocks, at + 2)
+    x2 = load_pair(blocks, at + 4)
+    x3 = load_pair(blocks, at + 6)
     at += 8
-    x4, x5, x6, x7 = (
-        load_pair(blocks, at),
-        load_pair(blocks, at + 2),
-        load_pair(blocks, at + 4),
-        load_pair(blocks, at + 6),
-    )
+    x4 = load_pair(blocks, at)
+    x5 = load_pair(blocks, at + 2)
+    x6 = load_pair(blocks, at + 4)
+    x7 = load_pair(blocks, at + 6)
     for first in range(0, len(keys), 8):
         w = 16 * first
         a = add(pair_products(x0, load_words(words, w)), pair_products(x1, load_words(words, w + 16)))
@@ -89,7 +87,8 @@ def eight_distances(x: object, words: np.ndarray, table: np.ndarray, at: int) ->
 
 @inline
 def distance(words: np.ndarray, word: int, blocks: np.ndarray, block: int) -> int:
-    size, total = blocks.shape[1], splat(0)
+    size = blocks.shape[1]
+    total = splat(0)
     for k in range(0, size, 16):
         difference = subtract(load_words(blocks, size * block + k), load_words(words, size * word + k))
         total = add(total, pair_products(difference, difference))
@@ -112,32 +111,37 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
     the first entry last, so a row whose first entry is not 0 is whole.
     """
     costs, kept, index = scratch[0], scratch[1], scratch[2]
-    groups, bound = (size + 7) // 8, -1
+    groups = (size + 7) // 8
+    bound = -1
     # The minima of 8 × groups disjoint sets: at least `size` costs are within their maximum.
     for group in range(groups):
         least = splat(HUGE)
         for k in range(8 * group, len(costs) - 8, 8 * groups):
             least = minimum(least, load_ints(costs, k))
         bound = max(bound, greatest_element(least))
-    floor, bound = -2, min(bound, HUGE - 1)
+    floor = -2
+    bound = min(bound, HUGE - 1)
     while groups > 2 and bound - floor > 1:  # with many groups that bound is loose, and sorting takes the square
         middle = floor + (bound - floor) // 2
         count = _count_below(costs, i64(0), len(costs), middle + 1)
         floor, bound = (middle, bound) if count < size else (floor, middle)
         if size <= count <= size + 16:
             break
-    count, above = 0, splat(bound + 1)
+    count = 0
+    above = splat(bound + 1)
     for k in range(0, len(costs) - 8, 8):
         elements = elements_below(load_ints(costs, k), above)
         while elements:
             word = k + first_bit(elements)
             kept[u32(count)], index[u32(count)] = costs[u32(word)], 2 * (word + 1)
-            count, elements = count + 1, elements & (elements - 1)
+            count = count + 1
+            elements = elements & (elements - 1)
     for k in range(count, count + 8):
         kept[k] = HUGE
     best = 0
     for i in range(count):  # a codeword's rank is the number that beat it; an earlier one also wins a tie
-        key, first = i64(kept[i]), i & ~7
+        key = i64(kept[i])
+        first = i & ~7
         ties = elements_below(load_ints(kept, first), splat(key + 1)) & ~elements_below(
             load_ints(kept, first), splat(key)
         )

@@ -45,7 +45,9 @@ def _encode_surrounded(
     start: int,
     stop: int,
 ) -> None:
-    size, scratch, row = states.size, rank_scratch(states.costs.shape[2]), np.empty(states.size + 8, np.uint16)
+    size = states.size
+    scratch = rank_scratch(states.costs.shape[2])
+    row = np.empty(states.size + 8, np.uint16)
     for block in range(start, stop):
         rank_surrounded(states, around, previous, block, scratch, row)
         best = 1 << 62
@@ -68,7 +70,8 @@ def _decode_surrounded(
     start: int,
     stop: int,
 ) -> None:
-    scratch, row = rank_scratch(states.costs.shape[2]), np.empty(states.size + 8, np.uint16)
+    scratch = rank_scratch(states.costs.shape[2])
+    row = np.empty(states.size + 8, np.uint16)
     for block in range(start, stop):
         if symbols[block] >= states.size:
             index[block] = symbols[block] - states.size
@@ -80,7 +83,8 @@ def _decode_surrounded(
 
 
 def search_all(state_function: StateFunction, blocks: np.ndarray) -> np.ndarray:
-    finder, index = finder_of(state_function, NEAREST), np.empty(len(blocks), np.uint16)
+    finder = finder_of(state_function, NEAREST)
+    index = np.empty(len(blocks), np.uint16)
     parallel_spans(
         lambda a, b: _search_all(finder.all_words, finder.all_keys, blocks, index, a, b), 0, len(index), 8192
     )
@@ -105,7 +109,8 @@ def code_surrounded(
         wide = contiguous_array(blocks).astype(np.int16)
         code = partial(_encode_surrounded, states, finder_of(state_function, search), *known, wide)
     else:
-        layer, choice = any_size.distance_layer(state_function), any_size.choice_of(search, states.size)
+        layer = any_size.distance_layer(state_function)
+        choice = any_size.choice_of(search, states.size)
         code = partial(any_size.encode_surrounded, states, layer, choice, *known, contiguous_array(blocks))
     parallel_spans(partial(code, found, index), 0, len(index), 1024)
     return Coded(found, index)

@@ -54,7 +54,8 @@ def _accept(
 ) -> int:
     """Take a wave's estimated winners, without a branch. Lists the blocks to search again, and returns how many."""
     never_inline()
-    count, width = 0, len(finder.keys)
+    count = 0
+    width = len(finder.keys)
     for k in range(len(symbols)):
         key = keys[k]
         symbols[k], index[k] = key & RANK_MASK, index_of(table[u64(numbers[k] * width + (key & RANK_MASK))])
@@ -73,8 +74,11 @@ def _encode(
     symbols: np.ndarray,
     index: np.ndarray,
 ) -> None:
-    scratch, block = rank_scratch(states.costs.shape[2]), np.empty(16, np.int16)
-    numbers, doubts, width = np.empty(order.widest, np.int64), np.empty(order.widest, np.int64), len(finder.keys)
+    scratch = rank_scratch(states.costs.shape[2])
+    block = np.empty(16, np.int16)
+    numbers = np.empty(order.widest, np.int64)
+    doubts = np.empty(order.widest, np.int64)
+    width = len(finder.keys)
     keys = np.zeros(8 * (order.widest + 8), np.int32)
     quick = blocks.itemsize == 1 and row_stride(states, table) > 0
     for slot in range(order.edges[0]):
@@ -82,7 +86,8 @@ def _encode(
         index[slot] = nearest(finder.all_words, finder.all_keys, block, i64(0))
         symbols[slot] = states.size + index[slot]
     for wave in range(len(order.edges) - 1):
-        start, stop = order.edges[wave], order.edges[wave + 1]
+        start = order.edges[wave]
+        stop = order.edges[wave + 1]
         locate(states, table, order, index, start, stop, numbers)
         count = stop - start
         if quick:
@@ -91,7 +96,8 @@ def _encode(
         for k in range(count):
             slot = start + (doubts[k] if quick else k)
             at = row_of(states, numbers[u64(slot - start)], scratch, table)
-            x, best = load_words(blocks, 16 * slot), splat(HUGE)
+            x = load_words(blocks, 16 * slot)
+            best = splat(HUGE)
             for first in range(0, width, 8):
                 distances = eight_distances(x, finder.words, table, at + first)
                 best = minimum(best, add(shift_left(distances, splat(RANK_BITS)), load_ints(finder.keys, first)))
@@ -118,16 +124,20 @@ def _decode(
     last: int,
 ) -> None:
     """Decode the slots first:last, or only copy their states to `exposed`."""
-    scratch, numbers = rank_scratch(states.costs.shape[2]), np.empty(order.widest, np.int64)
+    scratch = rank_scratch(states.costs.shape[2])
+    numbers = np.empty(order.widest, np.int64)
     for wave in range(first_wave, len(order.edges) - 1):
-        start, stop = max(order.edges[wave], first), min(order.edges[wave + 1], last)
+        start = max(order.edges[wave], first)
+        stop = min(order.edges[wave + 1], last)
         if start >= stop:
             break
         locate(states, table, order, index, start, stop, numbers)
         for slot in range(start, stop):
-            number, symbol = numbers[u64(slot - start)], symbols[u64(slot)]
+            number = numbers[u64(slot - start)]
+            symbol = symbols[u64(slot)]
             if len(exposed):
-                at, row = row_of(states, number, scratch, table), u64(slot - first)
+                at = row_of(states, number, scratch, table)
+                row = u64(slot - first)
                 exposed[row, 0], exposed[row, 1] = state_at(states, order.neighbours, index, u64(slot))
                 for k in range(states.size):
                     exposed[row, 2 + k] = index_of(table[u64(at + k)])
@@ -156,8 +166,10 @@ class NumbaStateCoder:
         self.index[-1] = len(state_function.codebook)
         if symbols is not None:
             self.index[: schedule.basic] = symbols[: schedule.basic] - state_function.size
-        self.state_function, self.search = state_function, search
-        self.states, self.order = states_of(state_function), order_of(schedule)
+        self.state_function = state_function
+        self.search = search
+        self.states = states_of(state_function)
+        self.order = order_of(schedule)
         table = table_of(state_function)
         self.table = table if len(table) else np.zeros(state_function.size + 7 & ~7, np.uint16)
 

@@ -112,8 +112,12 @@ def row_stride(states: States, table: np.ndarray) -> int:
 @helper
 def _fill(states: States, number: int, scratch: np.ndarray, table: np.ndarray, at: int) -> None:
     span = states.costs.shape[1]
-    kind, a, b = number // (span * span), number // span % span, number % span
-    first, second, costs = states.costs[2 * kind, a], states.costs[2 * kind + 1, b], scratch[0]
+    kind = number // (span * span)
+    a = number // span % span
+    b = number % span
+    first = states.costs[2 * kind, a]
+    second = states.costs[2 * kind + 1, b]
+    costs = scratch[0]
     if len(states.classes):
         for k in range(len(first)):
             costs[k] = min(first[k], second[k])
@@ -143,7 +147,8 @@ def locate(
 ) -> None:
     """Number the states of a wave, and start to fetch their rows, so that their cache misses overlap."""
     never_inline()
-    span, stride = states.costs.shape[1], row_stride(states, table)
+    span = states.costs.shape[1]
+    stride = row_stride(states, table)
     for slot in range(start, stop):
         a, b = state_at(states, order.neighbours, index, u64(slot))
         numbers[u64(slot - start)] = number = (order.kinds[u64(slot)] * span + a) * span + b
@@ -169,7 +174,8 @@ def rank_surrounded(
     for word in range(states.costs.shape[2]):
         costs[word] = 0
     for k in range(0, around.shape[1], 4):
-        a, b = states.costs[k, around[block, k]], states.costs[k + 1, around[block, k + 1]]
+        a = states.costs[k, around[block, k]]
+        b = states.costs[k + 1, around[block, k + 1]]
         c, d = states.costs[k + 2, around[block, k + 2]], states.costs[k + 3, around[block, k + 3]]
         for word in range(len(a)):
             costs[word] += a[word] + b[word] + c[word] + d[word]

@@ -30,7 +30,8 @@ R = TypeVar("R")
 @cached
 def _line_places(schedule: Schedule, device: torch.device) -> Tensor:
     """Where each slot's four lines lie among the padded planes, taken as words of four pixels."""
-    places, start = np.empty((schedule.size, 4), np.int32 if schedule.size < 1 << 29 else np.int64), 0
+    places = np.empty((schedule.size, 4), np.int32 if schedule.size < 1 << 29 else np.int64)
+    start = 0
     for slot_at in schedule.slot_at:
         places[slot_at] = np.arange(start, start + 4 * slot_at.size).reshape(len(slot_at), 4, -1).swapaxes(1, 2)
         start += 4 * slot_at.size

@@ -75,7 +75,8 @@ def _nearest_without_ties(blocks: Tensor, codewords: Codewords) -> Tensor | None
 @torch.no_grad()
 def find_indices(blocks: Tensor, codebook: Tensor, ranker: DistortionRanker | None) -> Tensor:
     """(n, rows, columns, C b b) and (N, C, b, b) -> int64 (n, rows, columns). Without a ranker it is plain VQ."""
-    shape, codewords = blocks.shape[:3], Codewords(codebook.flatten(1))
+    shape = blocks.shape[:3]
+    codewords = Codewords(codebook.flatten(1))
     if not shape.numel():
         return blocks.new_empty(shape, dtype=torch.int64)
     if ranker is None:
@@ -96,7 +97,8 @@ def find_indices(blocks: Tensor, codebook: Tensor, ranker: DistortionRanker | No
 @torch.no_grad()
 def to_ranks(indices: Tensor, ranker: DistortionRanker) -> Tensor:
     """The top row and the left column keep their index. All neighbours are known, so this takes one wave."""
-    ranks, inner = indices.clone(), indices[:, 1:, 1:]
+    ranks = indices.clone()
+    inner = indices[:, 1:, 1:]
     if inner.numel():
         states = indices[:, :-1, 1:] * ranker.span + indices[:, 1:, :-1]
         ranks[:, 1:, 1:] = ranker.ranks_of(states.flatten(), inner.flatten()).view(inner.shape)

@@ -35,7 +35,9 @@ class Ranker(abc.ABC):
     kinds = 1
 
     def __init__(self, count: int, size: int, device: torch.device) -> None:
-        self.count, self.size, self.device = count, size, device
+        self.count = count
+        self.size = size
+        self.device = device
         self.span = count + 1  # the last stands for a missing neighbour
         self.places = torch.arange(count, device=device)
 
@@ -61,7 +63,8 @@ class Ranker(abc.ABC):
 
     def ranks_of(self, state: Tensor, index: Tensor) -> Tensor:
         """(k,): each codeword's place in its state's order."""
-        ranks, part = [], rows_at_once(self.count, self.device)
+        ranks = []
+        part = rows_at_once(self.count, self.device)
         for states, indices in zip(state.split(part), index[:, None].split(part), strict=True):
             keys = self.keys(states)
             key = keys.gather(1, indices)
@@ -74,13 +77,16 @@ class TableRanker(Ranker):
 
     def __init__(self, function: StateFunction, device: torch.device) -> None:
         super().__init__(len(function.codebook), function.size, device)
-        self.window, self.states = function.window, function.states
-        self.span, self.kinds = function.costs.shape[1], len(function.costs) // 2
+        self.window = function.window
+        self.states = function.states
+        self.span = function.costs.shape[1]
+        self.kinds = len(function.costs) // 2
         self.costs = upload(function.costs, device)
         self.window_start = upload(function.window_start, device, torch.int64)
         self.classes = upload(function.classes, device, torch.int64)
         self.unlikeness = upload(function.unlikeness, device)
-        self.continuing, self.first_two = upload(CONTINUING, device), upload(FIRST_TWO, device)
+        self.continuing = upload(CONTINUING, device)
+        self.first_two = upload(FIRST_TWO, device)
         self.table: Tensor | None = None
         self._ranked, self._table_bytes = 0, 2 * self.states * self.size
         self.reserved = Reserved(device, self._table_bytes if self._table_bytes <= TABLE_BYTES else 0)
@@ -96,7 +102,8 @@ class TableRanker(Ranker):
         return torch.add(self.places, costs, alpha=self.count)
 
     def keys(self, state: Tensor) -> Tensor:
-        kind, pair = state // self.span**2, state % self.span**2
+        kind = state // self.span**2
+        pair = state % self.span**2
         rows = self.costs.flatten(0, 1)
         first = rows.index_select(0, 2 * kind * self.span + pair // self.span)
         second = rows.index_select(0, (2 * kind + 1) * self.span + pair % self.span)
@@ -136,7 +143,8 @@ class DistortionRanker(Ranker):
         self.keys_differ = distortion in distortions.NAMED.values()  # another's costs need not be whole numbers
         # A key is a cost times N, plus an index. A cost has at most 2 bits + 5 for each sample of a side.
         spare = _EXACT_BITS - 5 - self.count.bit_length() - codebook[0, :, 0].numel().bit_length()
-        self.bits, words = min(spare // 2, _MOST_BITS), codebook.detach().double()
+        self.bits = min(spare // 2, _MOST_BITS)
+        words = codebook.detach().double()
         extent = (words.amax() - words.amin()).clamp_min(1e-100)
         scale = torch.frexp(extent).mantissa / extent * 2.0**self.bits  # a power of two, so whole numbers stay exact
         whole = (words * scale).round()
@@ -157,13 +165,15 @@ class DistortionRanker(Ranker):
     def _factors(self, of_neighbours: Tensor, of_candidates: Tensor, side: int) -> tuple[Tensor, Tensor]:
         """Two matrices whose product is the side's keys: N |a - b|², and for the upper side the index too."""
         first, second = (self.count * terms.square().sum(1, keepdim=True) for terms in (of_neighbours, of_candidates))
-        ones, second = torch.ones_like(first), second + self.places[:, None] if side == UP else second
+        ones = torch.ones_like(first)
+        second = second + self.places[:, None] if side == UP else second
         return torch.cat([-2 * self.count * of_neighbours, first, ones], 1), torch.cat([of_candidates, ones, second], 1)
 
     def _side_keys(self, neighbours: Tensor, side: int) -> Tensor:
         if self.factors is not None:
             return self.factors[side][0][neighbours] @ self.factors[side][1].T
-        above, candidates = turned(self.words[neighbours], side), turned(self.words, side)
+        above = turned(self.words[neighbours], side)
+        candidates = turned(self.words, side)
         if not self.keys_differ:
             return checked_costs(self.distortion, above, candidates, finite=above.is_cpu)
         if self.distortion is distortions.weighted_side_match:
@@ -174,7 +184,8 @@ class DistortionRanker(Ranker):
         return costs * self.count + self.places if side == UP else costs * self.count
 
     def keys(self, state: Tensor) -> Tensor:
-        upper, left = state // self.span, state % self.span
+        upper = state // self.span
+        left = state % self.span
         if self.tables is not None:
             return self.tables[UP].index_select(0, upper).add_(self.tables[LEFT].index_select(0, left))
         if self.factors is not None and self.words.shape[-1] == 1:  # a block of 1 is the same from either side

@@ -42,7 +42,8 @@ class Codewords:
 
     def nearest(self, blocks: Tensor, reserved: int = 0) -> Tensor:
         """(n, d) -> (n,): the first codeword at the least distance, but for `reserved` ones at each end."""
-        parts, last = blocks.split(rows_at_once(max(self.words.shape), blocks.device)), len(self.words) - reserved
+        parts = blocks.split(rows_at_once(max(self.words.shape), blocks.device))
+        last = len(self.words) - reserved
         return torch.cat([self.distances(part)[:, reserved:last].min(1).indices for part in parts]) + reserved
 
 
@@ -56,14 +57,17 @@ class Chooser:
     """A `Search` over given blocks, (n, d), of which a call takes at most `widest`."""
 
     def __init__(self, codewords: Codewords, size: int, search: Search, blocks: Tensor, widest: int) -> None:
-        self.codewords, self.limit, self.blocks = codewords, search.limit, blocks
+        self.codewords = codewords
+        self.limit = search.limit
+        self.blocks = blocks
         words = codewords.words
         self.penalties = None if search.penalties is None else upload(search.penalties, words.device, words.dtype)
         # Which blocks escape is not known to the host, so every block is searched, before the waves.
         self.escapes = None if search.limit == NO_ESCAPE else size + codewords.nearest(blocks, search.reserved)
         self.dense = codewords.extended if len(words) <= _DENSE_RATIO * size else None
         if self.dense is not None:
-            self.rows, self.products = words.new_empty(widest, len(self.dense)), words.new_empty(widest, len(words))
+            self.rows = words.new_empty(widest, len(self.dense))
+            self.products = words.new_empty(widest, len(words))
             for digit in range(_NORM_DIGITS):
                 self.rows[:, _FAST_DIMENSION + digit].fill_(256**digit)
 

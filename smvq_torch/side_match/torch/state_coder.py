@@ -29,10 +29,12 @@ def code_surrounded(
     ranker: TableRanker, around: np.ndarray, previous: np.ndarray | None, source: Chooser | Tensor
 ) -> Coded:
     """`source` is an encoder's search, or a decoder's symbols."""
-    rows, device = upload(around.T.astype(np.int64), ranker.device), ranker.device
+    rows = upload(around.T.astype(np.int64), ranker.device)
+    device = ranker.device
     first = None if previous is None else upload(previous.astype(np.int64)[:, None], device)
     symbols = source if isinstance(source, Tensor) else rows.new_empty(len(around))
-    index, step = torch.empty_like(symbols), rows_at_once(ranker.count, device)
+    index = torch.empty_like(symbols)
+    step = rows_at_once(ranker.count, device)
     for start in range(0, len(around), step):
         part = slice(start, start + step)
         costs = ranker.costs[0].index_select(0, rows[0, part])
@@ -59,7 +61,9 @@ class TorchStateCoder:
     """See `protocol.StateCoder`. `source` is an encoder's search, or a decoder's symbols by slot, as int64."""
 
     def __init__(self, ranker: Ranker, schedule: Schedule, source: Chooser | Tensor) -> None:
-        self.ranker, self.schedule, basic = ranker, schedule, slice(schedule.basic)
+        self.ranker = ranker
+        self.schedule = schedule
+        basic = slice(schedule.basic)
         ranker.expect(schedule.size - schedule.basic)
         self.neighbours, self.first_state = _device_schedule(schedule, ranker.span, ranker.device)
         self.index = torch.full((schedule.size + 1,), ranker.count, dtype=torch.int64, device=ranker.device)
@@ -73,7 +77,8 @@ class TorchStateCoder:
         return self.schedule.waves()
 
     def state(self, wave: slice) -> WaveState:
-        ranker, around = self.ranker, self.schedule.neighbours.shape[1]
+        ranker = self.ranker
+        around = self.schedule.neighbours.shape[1]
         words = self.index.index_select(0, self.neighbours[around * wave.start : around * wave.stop]).view(-1, around)
         words = ranker.state_blocks(words)
         a, b = words.unbind(1)

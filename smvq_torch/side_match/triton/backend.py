@@ -34,7 +34,9 @@ class TritonBackend(DeviceEntropy):
     exchanging_coder = staticmethod(exchanging_coder)
 
     def __init__(self, device: torch.device) -> None:
-        self.device, self.queue, self.tiling = device, DeviceQueue.current(device), tiling.default_tiling()
+        self.device = device
+        self.queue = DeviceQueue.current(device)
+        self.tiling = tiling.default_tiling()
 
     def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
         return self.queue.in_parts(function, items)

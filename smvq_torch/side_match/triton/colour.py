@@ -31,8 +31,10 @@ def _other_sample(place: Tile, size: Tile) -> Tile:
 
 @gpu_helper
 def _enlarged(plane: Pointer, y: Tile, x: Tile, height: Tile, width: Tile) -> Tile:
-    stride, other_x = (width + 1) >> 1, _other_sample(x, width)
-    near, far = plane + (y >> 1) * stride, plane + _other_sample(y, height) * stride
+    stride = (width + 1) >> 1
+    other_x = _other_sample(x, width)
+    near = plane + (y >> 1) * stride
+    far = plane + _other_sample(y, height) * stride
     along_near = 3 * tl.load(near + (x >> 1)).to(tl.int32) + tl.load(near + other_x).to(tl.int32)
     along_far = 3 * tl.load(far + (x >> 1)).to(tl.int32) + tl.load(far + other_x).to(tl.int32)
     return 3 * along_near + along_far - 16 * _CHROMA_ZERO
@@ -44,7 +46,8 @@ def _to_rgb(table: Pointer, rows: Count, columns: Count, PIXELS: tl.constexpr) -
     height, width = tl.load(picture + _HEIGHT), tl.load(picture + _WIDTH)
     runs = tl.cdiv(width, PIXELS)
     wanted = (number % runs).to(tl.int32) * PIXELS + tl.arange(0, PIXELS)
-    y, x = number // runs, tl.minimum(wanted, width.to(tl.int32) - 1)
+    y = number // runs
+    x = tl.minimum(wanted, width.to(tl.int32) - 1)
     place = y * width + x
     luma = tl.load(_bytes_at(picture + _LUMA) + place).to(tl.int32)
     blue = _enlarged(_bytes_at(picture + _BLUE), y, x, height, width)
@@ -57,7 +60,9 @@ def _to_rgb(table: Pointer, rows: Count, columns: Count, PIXELS: tl.constexpr) -
 def to_rgb(queue: DeviceQueue, tiling: Tiling, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     """Each picture is three contiguous planes."""
     results = [queue.empty((3, *planes[0].shape), torch.uint8) for planes in pictures]
-    rows, programs, pixels = [], 0, 2 * tiling.blocks
+    rows = []
+    programs = 0
+    pixels = 2 * tiling.blocks
     for planes, rgb in zip(pictures, results, strict=True):
         rows.append((programs, *planes[0].shape, *(tensor.data_ptr() for tensor in (*planes, rgb))))
         programs += rgb.shape[1] * tiles(rgb.shape[2], pixels)

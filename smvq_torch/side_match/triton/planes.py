@@ -41,7 +41,8 @@ class PlaneView(NamedTuple):
 
 
 def _source_columns(pixels: Tensor) -> tuple[int, ...]:
-    (channels, height, width), (channel_stride, row_stride, column_stride) = pixels.shape, pixels.stride()
+    (channels, height, width) = pixels.shape
+    (channel_stride, row_stride, column_stride) = pixels.stride()
     return pixels.data_ptr(), height, width, channel_stride * (channels > 1), row_stride, column_stride
 
 
@@ -52,7 +53,8 @@ def grey_view(pixels: Tensor) -> PlaneView:
 
 def ycbcr_views(pixels: Tensor) -> tuple[PlaneView, ...]:
     source = _source_columns(pixels)
-    size, half = (source[1], source[2]), colour.chroma_size((source[1], source[2]))
+    size = (source[1], source[2])
+    half = colour.chroma_size((source[1], source[2]))
     luma = PlaneView(pixels, size, source + _LUMA)
     return luma, PlaneView(pixels, half, source + _BLUE, True), PlaneView(pixels, half, source + _RED, True)
 
@@ -70,7 +72,8 @@ def to_byte(value: Tile) -> Tile:
 @gpu_helper
 def _tile(plane: Pointer, number: Tile, slots: Pointer, BLOCKS: tl.constexpr) -> tuple[Tile, Tile, Tile, Tile, Tile]:
     """For each pixel: its row and column, its block's slot, its place in the block, and whether the block exists."""
-    line, across = tl.arange(0, 4)[:, None], tl.arange(0, 4 * BLOCKS)[None, :]
+    line = tl.arange(0, 4)[:, None]
+    across = tl.arange(0, 4 * BLOCKS)[None, :]
     columns = tl.load(plane + _COLUMNS).to(tl.int32)
     block = number.to(tl.int32) * BLOCKS + (across >> 2)
     exists = block < tl.load(plane + _ROWS) * columns
@@ -131,7 +134,8 @@ def _paint(
     value = tl.load(words + 16 * word + place).to(tl.int32)
     if offsets is not None:
         value = (value + tl.load(offsets + slot).to(tl.int32)) >> _FRACTION_BITS
-    pixels, stride = tl.load(plane + _ADDRESS).to(tl.pointer_type(tl.uint8)), tl.load(plane + _WIDTH)
+    pixels = tl.load(plane + _ADDRESS).to(tl.pointer_type(tl.uint8))
+    stride = tl.load(plane + _WIDTH)
     inside = exists & (y < tl.load(plane + _HEIGHT)) & (x < stride)
     tl.store(pixels + y * stride + x, to_byte(value), mask=inside)
 
@@ -141,8 +145,10 @@ def _transform(
     blocks: Pointer, count: Count, matrix: Pointer, coefficients: Pointer, sums: Pointer, BLOCKS: tl.constexpr
 ) -> None:
     block = tl.program_id(0).to(tl.int64) * BLOCKS + tl.arange(0, BLOCKS)
-    exists, frequency = block < count, tl.arange(0, 16)[None, :]
-    total, brightness = tl.full((BLOCKS, 16), _DCT_BIAS, tl.int64), tl.zeros((BLOCKS,), tl.int32)
+    exists = block < count
+    frequency = tl.arange(0, 16)[None, :]
+    total = tl.full((BLOCKS, 16), _DCT_BIAS, tl.int64)
+    brightness = tl.zeros((BLOCKS,), tl.int32)
     for place in range(16):
         pixel = tl.load(blocks + 16 * block + place, mask=exists, other=0).to(tl.int32)
         total += pixel[:, None].to(tl.int64) * tl.load(matrix + 16 * frequency + place)
@@ -193,7 +199,8 @@ def _dct_matrix(queue: DeviceQueue) -> Tensor:
 
 
 def transform(queue: DeviceQueue, tiling: Tiling, blocks: Tensor) -> tuple[Tensor, Tensor]:
-    coefficients, sums = queue.empty(blocks.shape, torch.int16), queue.empty([len(blocks)], torch.int16)
+    coefficients = queue.empty(blocks.shape, torch.int16)
+    sums = queue.empty([len(blocks)], torch.int16)
     arguments = blocks, len(blocks), _dct_matrix(queue), coefficients, sums
     queue.launch(_transform, tiles(len(blocks), tiling.blocks), *arguments, BLOCKS=tiling.blocks, num_warps=WARPS)
     return coefficients, sums

@@ -60,7 +60,8 @@ def state_costs(
     state_function: TritonStateFunction, count: Tile, window: Tile, kind: Tile, a: Tile, b: Tile, WORDS: tl.constexpr
 ) -> Tile:
     """(states, WORDS), with HUGE for a codeword that may not be chosen."""
-    span, word = count + 1, tl.arange(0, WORDS)[None, :]
+    span = count + 1
+    word = tl.arange(0, WORDS)[None, :]
     first = cost_rows(state_function.costs, 2 * kind * span + a, count, WORDS)
     second = cost_rows(state_function.costs, (2 * kind + 1) * span + b, count, WORDS)
     costs = first + second if state_function.classes is None else tl.minimum(first, second)
@@ -135,7 +136,8 @@ def _tabulate(
     WORDS: tl.constexpr,
 ) -> None:
     wanted = tl.program_id(0) * STATES + tl.arange(0, STATES)
-    state, span = tl.minimum(wanted, total - 1), count + 1
+    state = tl.minimum(wanted, total - 1)
+    span = count + 1
     costs = state_costs(
         state_function, count, window, state // (span * span), state // span % span, state % span, WORDS
     )
@@ -149,10 +151,8 @@ def state_table(state_function: StateFunction, queue: DeviceQueue, tiling: Tilin
     """int16 (states, M), or None if that is too large."""
     if 2 * state_function.states * state_function.size > tiling.table_bytes:
         return None
-    table, words = (
-        queue.empty((state_function.states, state_function.size), torch.int16),
-        power_of_two(len(state_function.codebook)),
-    )
+    table = queue.empty((state_function.states, state_function.size), torch.int16)
+    words = power_of_two(len(state_function.codebook))
     rows = min(tiling.ranked_rows(words), 8 * tiling.blocks)
     arguments = (
         device_state_function(state_function, queue),

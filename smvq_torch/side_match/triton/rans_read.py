@@ -77,12 +77,15 @@ def _read_run(
                 state, position = _take(state, position, end, words, table << TABLE_SHIFT, TABLE_FREQUENCY)
                 position = tl.where(table < tables, position, end + 1)
                 table = tl.minimum(table, tables - 1)
-            point, bounds = (state & TOTAL - 1).to(tl.int32), table_set.bounds + table * (alphabet + 2)
+            point = (state & TOTAL - 1).to(tl.int32)
+            bounds = table_set.bounds + table * (alphabet + 2)
             sent = tl.load(table_set.coarse + (table * TOTAL + point >> _COARSE_SHIFT)).to(tl.int32)
-            start, stop = tl.load(bounds + sent), tl.load(bounds + sent + 1)
+            start = tl.load(bounds + sent)
+            stop = tl.load(bounds + sent + 1)
             while stop <= point:
                 sent += 1
-                start, stop = stop, tl.load(bounds + sent + 1)
+                start = stop
+                stop = tl.load(bounds + sent + 1)
             state, position = _take(state, position, end, words, start, stop - start)
             tl.store(flags + place, sent.to(tl.int8), mask=kind == FLAGS)
             tl.store(symbols + tl.load(order.slots + place), (base + sent).to(tl.int16), mask=kind != FLAGS)
@@ -98,21 +101,25 @@ class DeviceReaders:
         lengths = np.array([len(code) for code in codes])
         if (lengths < rans.STATE_BYTES).any() or ((lengths - rans.STATE_BYTES) % 2).any():
             raise StreamError(rans.NOT_A_CODE)
-        words, ends = np.frombuffer(b"\0".join([b"", *codes]), "<u2"), np.cumsum(lengths + 1) // 2
+        words = np.frombuffer(b"\0".join([b"", *codes]), "<u2")
+        ends = np.cumsum(lengths + 1) // 2
         positions = ends - (lengths - rans.STATE_BYTES) // 2
         state_words = words[positions[:, None] - np.arange(STATE_WORDS, 0, -1)].astype(np.int64)
         states = (state_words << WORD_BITS.value * np.arange(STATE_WORDS)).sum(1) >> 8
         if (states < rans.LOW).any():
             raise StreamError(rans.NOT_A_CODE)
-        self.queue, self.words = queue, queue.upload(words.view(np.int16))
+        self.queue = queue
+        self.words = queue.upload(words.view(np.int16))
         self.cursors = queue.upload(np.stack([states, positions, ends], 1))
 
     def read(self, code: RankCode, order: SymbolOrder) -> Tensor:
-        queue, total = self.queue, sum(order.counts)
+        queue = self.queue
+        total = sum(order.counts)
         symbols = queue.empty([total], torch.int16)
         if not total:
             return symbols
-        on_device, flags = runs.device_order(order, queue), queue.empty([total if code.flags else 1], torch.int8)
+        on_device = runs.device_order(order, queue)
+        flags = queue.empty([total if code.flags else 1], torch.int8)
         for table_set, part, kind, base in runs.runs_of(code, order):
             tables = runs.device_table_set(table_set, queue), *table_set.start.shape
             arguments = on_device, part, kind, base, *tables, self.words, self.cursors, flags, symbols

@@ -69,7 +69,8 @@ def _list_run(
     """Choose the run's table, and add its intervals to the plane's, each as its start and frequency in one word."""
     first, end = run_span(order.edges, part)
     run = (kind, size, base)
-    offsets, best = tl.arange(0, _SYMBOLS), tl.full((), 1 << 62, tl.int64)
+    offsets = tl.arange(0, _SYMBOLS)
+    best = tl.full((), 1 << 62, tl.int64)
     for first_table in range(0, tables, TABLES):
         table = tl.minimum(first_table + tl.arange(0, TABLES), tables - 1)
         costs = tl.zeros((_SYMBOLS, TABLES), tl.int64)
@@ -84,7 +85,8 @@ def _list_run(
     cursor = after_number
     for start in range(first, end, _SYMBOLS):
         sent, taken = _sent(order, symbols, start + offsets, end, run)
-        entry, counted = number * alphabet + sent, taken.to(tl.int32)
+        entry = number * alphabet + sent
+        counted = taken.to(tl.int32)
         interval = tl.load(table_set.start + entry) | tl.load(table_set.frequency + entry) << WORD_BITS
         tl.store(intervals + cursor + tl.cumsum(counted, 0) - 1, interval, mask=taken)
         cursor += tl.sum(counted, 0)
@@ -98,18 +100,22 @@ def _list_run(
 def _write(rooms: Pointer, cursors: Pointer, intervals: Pointer, reciprocals: Pointer, result: Pointer) -> None:
     """A code ends where its plane's room does. The result starts with each code's first place, in four words."""
     plane = tl.program_id(0)
-    first, position, end = tl.load(rooms + plane), tl.load(rooms + plane + 1), tl.load(cursors + plane)
+    first = tl.load(rooms + plane)
+    position = tl.load(rooms + plane + 1)
+    end = tl.load(cursors + plane)
     state = tl.full((), LOW, tl.int64)
     for back in range(end - first):
         interval = tl.load(intervals + end - 1 - back)
-        start, frequency = interval & WORD_MASK, (interval >> WORD_BITS & WORD_MASK).to(tl.int64)
+        start = interval & WORD_MASK
+        frequency = (interval >> WORD_BITS & WORD_MASK).to(tl.int64)
         full = state >= frequency << _FULL_SHIFT
         position -= full.to(tl.int64)
         tl.store(result + position, state.to(tl.int16), mask=full)
         state = tl.where(full, state >> WORD_BITS, state)
         quotient = tl.umulhi((state << 2).to(tl.uint64), tl.load(reciprocals + frequency).to(tl.uint64))
         state += start + quotient.to(tl.int64) * (TOTAL - frequency)
-    word, position = tl.arange(0, 4), position - _STATE_WORDS
+    word = tl.arange(0, 4)
+    position = position - _STATE_WORDS
     tl.store(result + position + word, (state << 8 >> WORD_BITS * word).to(tl.int16), mask=word < _STATE_WORDS)
     tl.store(result + 4 * plane + word, (position >> WORD_BITS * word).to(tl.int16))
 
@@ -124,7 +130,9 @@ class DeviceWriters:
     """See `plane_codes.Writers`. The passes wait until `finish`, which knows how much room each code needs."""
 
     def __init__(self, queue: DeviceQueue, planes: int) -> None:
-        self.queue, self.planes, self.room = queue, planes, np.full(planes, STATE_WORDS)
+        self.queue = queue
+        self.planes = planes
+        self.room = np.full(planes, STATE_WORDS)
         self.passes: list[tuple[RankCode, SymbolOrder, Tensor]] = []
 
     def write(self, code: RankCode, order: SymbolOrder, symbols: Array) -> None:
@@ -140,7 +148,8 @@ class DeviceWriters:
             self.queue.launch(_list_run, self.planes, *arguments, TABLES=_TABLES, num_warps=_WARPS, num_stages=1)
 
     def finish(self) -> list[bytes]:
-        queue, rooms = self.queue, 4 * self.planes + np.append(0, self.room.cumsum())
+        queue = self.queue
+        rooms = 4 * self.planes + np.append(0, self.room.cumsum())
         intervals, result = (queue.empty([rooms[-1]], dtype) for dtype in (torch.int32, torch.int16))
         cursors = queue.upload(rooms[:-1])
         for code, order, symbols in self.passes:
@@ -148,7 +157,8 @@ class DeviceWriters:
         arguments = queue.upload(rooms), cursors, intervals, _reciprocals(queue), result
         queue.launch(_write, self.planes, *arguments, num_warps=1, num_stages=1)
         words = queue.download(result)
-        starts, data = words[: 4 * self.planes].view(np.int64), words.data.cast("B")
+        starts = words[: 4 * self.planes].view(np.int64)
+        data = words.data.cast("B")
         return [
             bytes(data[2 * start + 1 : 2 * end]) for start, end in zip(starts.tolist(), rooms[1:].tolist(), strict=True)
         ]

@@ -20,7 +20,8 @@ from smvq_torch.side_match.schedule import Schedule
 # symbols of those that stayed, or of those that escaped.
 ALL, FLAGS, STAYED, ESCAPED = map(tl.constexpr, range(4))
 PROBABILITY_BITS, TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
-LOW, TABLE_SHIFT = tl.constexpr(rans.LOW), tl.constexpr(NUMBER_SHIFT)
+LOW = tl.constexpr(rans.LOW)
+TABLE_SHIFT = tl.constexpr(NUMBER_SHIFT)
 TABLE_FREQUENCY = tl.constexpr(1 << NUMBER_SHIFT)
 WORD_BITS, WORD_MASK = tl.constexpr(16), tl.constexpr(0xFFFF)
 STATE_WORDS = 3  # on the device a code starts with a byte of padding, so that its words are aligned
@@ -55,7 +56,8 @@ def runs_of(code: RankCode, order: SymbolOrder) -> list[SymbolRun]:
     runs = [SymbolRun(code.indices, 0, ALL.value, code.size)] * any(order.basic)
     if code.flags is None:
         return [*runs, SymbolRun(code.ranks, 1, ALL.value, 0)]
-    flags, escaped = SymbolRun(code.flags, 1, FLAGS.value, 0), SymbolRun(code.indices, 1, ESCAPED.value, code.size)
+    flags = SymbolRun(code.flags, 1, FLAGS.value, 0)
+    escaped = SymbolRun(code.indices, 1, ESCAPED.value, code.size)
     return [*runs, flags, SymbolRun(code.ranks, 1, STAYED.value, 0), escaped]
 
 
@@ -86,7 +88,8 @@ def device_table_set(table_set: TableSet, queue: DeviceQueue) -> DeviceTableSet:
 
 def _upload_order(order: SymbolOrder, queue: DeviceQueue) -> DeviceOrder:
     ends = np.cumsum(order.counts)
-    starts, slots = ends - order.counts, np.arange(ends[-1], dtype=np.int32)
+    starts = ends - order.counts
+    slots = np.arange(ends[-1], dtype=np.int32)
     if order.schedule is not None:
         slots = np.concatenate([slots[slot] for slot in order.schedule.slots])
     return DeviceOrder(queue.upload(np.stack([starts, starts + order.basic, ends], 1)), queue.upload(slots))

@@ -91,7 +91,8 @@ def _surrounded(
 ) -> None:
     """`given` holds a decoder's symbols, or an encoder's escapes. Without `blocks` it decodes."""
     wanted = tl.program_id(0).to(tl.int64) * GROUPS + tl.arange(0, GROUPS)
-    group, candidate = tl.minimum(wanted, total - 1), tl.arange(0, WORDS)[None, :]
+    group = tl.minimum(wanted, total - 1)
+    candidate = tl.arange(0, WORDS)[None, :]
     costs = tl.zeros((GROUPS, WORDS), tl.int32)
     for side in range(sides):
         neighbour = tl.load(around + group * sides + side).to(tl.int32)
@@ -121,12 +122,14 @@ def code_surrounded(
     blocks: Tensor | None,
     symbols: Tensor | None,
 ) -> Coded:
-    (total, sides), (count, area) = around.shape, state_function.codebook.shape
+    (total, sides) = around.shape
+    (count, area) = state_function.codebook.shape
     given = symbols
     if blocks is not None and search.limit != NO_ESCAPE:
         given = queue.empty([total], torch.int16)
         search_exhaustively(queue, tiling, state_function, blocks, range(total), given)
-    coded, words = queue.empty((2, total), torch.int16), power_of_two(count)
+    coded = queue.empty((2, total), torch.int16)
+    words = power_of_two(count)
     rows = min(tiling.ranked_rows(max(words, 2 * area)), tiling.blocks)
     queue.launch(
         _surrounded,

@@ -138,12 +138,16 @@ def _walk(
     `coded` takes `total` symbols and then as many codewords. Without `blocks` it decodes, and without `table` it ranks.
     """
     strip = strips + tl.program_id(0).to(tl.int64) * _FIELDS
-    number, kind, span = _field(strip, _NUMBER), _field(strip, _KIND), count + 1
+    number = _field(strip, _NUMBER)
+    kind = _field(strip, _KIND)
+    span = count + 1
     start = tl.maximum((launch - number) * WAVES, _field(strip, _FIRST_WAVE))
     stop = tl.minimum((launch - number + 1) * WAVES, _field(strip, _END_WAVE))
     own_row = tl.arange(0, STRIP_ROWS)
-    row, busy = number * STRIP_ROWS + own_row, start < stop
-    here, above = _row_of(strip, slots, row, busy), _row_of(strip, slots, row - 1, busy)
+    row = number * STRIP_ROWS + own_row
+    busy = start < stop
+    here = _row_of(strip, slots, row, busy)
+    above = _row_of(strip, slots, row - 1, busy)
     above_strip = _row_of(strip, slots, row - 1, own_row == 0)
     past = given, coded + total, basic, size, count
 
@@ -201,8 +205,12 @@ class TritonStateCoder:
         blocks: Tensor | None,
         symbols: Tensor | None,
     ) -> None:
-        self.queue, self.state_function, self.search, self.schedule = queue, state_function, search, schedule
-        table, count = state_table(state_function, queue, tiling), len(state_function.codebook)
+        self.queue = queue
+        self.state_function = state_function
+        self.search = search
+        self.schedule = schedule
+        table = state_table(state_function, queue, tiling)
+        count = len(state_function.codebook)
         words = power_of_two(count) if table is None else 1
         strip_rows = min(tiling.strip_rows, tiling.ranked_rows(words))
         self.strips, self.launches = strips_of(schedule, queue, strip_rows, tiling.waves)

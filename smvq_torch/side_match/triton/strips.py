@@ -57,7 +57,9 @@ def _strip(region: Region, number: int, strip_rows: int) -> Strip:
 @cached
 def strips_of(schedule: Schedule, queue: DeviceQueue, strip_rows: int, waves: int) -> tuple[Tensor, int]:
     """The int64 table of strips, and how many launches walk them. Each strip runs a launch behind the one before."""
-    table, origin, launches = [], 0, 0
+    table = []
+    origin = 0
+    launches = 0
     for grid in schedule.grids:
         for region in _regions(schedule.layout, origin, grid):
             for number in range(tiles(region.rows, strip_rows)):

@@ -34,7 +34,8 @@ from smvq_torch.learned.scales import (
 from smvq_torch.side_match.schedule import grid_of
 
 _PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << TO_PIXEL_SHIFT - 1)
-_HALVING_REACH, _DOUBLING_REACH = len(HALVING_TAPS) // 2 - 1, len(DOUBLING_TAPS) // 2
+_HALVING_REACH = len(HALVING_TAPS) // 2 - 1
+_DOUBLING_REACH = len(DOUBLING_TAPS) // 2
 
 
 @inline
@@ -55,8 +56,11 @@ def _to_samples(pixels: np.ndarray, plane: int, samples: np.ndarray) -> None:
     channels, height, width = pixels.shape
     a, b, c = i32(COLOUR[plane, 0]), i32(COLOUR[plane, 1]), i32(COLOUR[plane, 2])
     for y in range(len(samples)):
-        row, line = min(y, height - 1), samples[y]
-        red, green, blue = pixels[0, row], pixels[channels // 2, row], pixels[channels - 1, row]
+        row = min(y, height - 1)
+        line = samples[y]
+        red = pixels[0, row]
+        green = pixels[channels // 2, row]
+        blue = pixels[channels - 1, row]
         for x in range(width):
             line[x] = _sample(a * (red[x] - GREY) + b * (green[x] - GREY) + c * (blue[x] - GREY), TO_SAMPLE_SHIFT)
         _repeat_ends(line, 0, width)
@@ -72,12 +76,16 @@ def to_samples(pixels: np.ndarray, plane: int, multiple: int) -> np.ndarray:
 @kernel
 def halved(plane: np.ndarray) -> np.ndarray:
     height, width = plane.shape
-    half, line = np.empty((height // 2, width // 2), np.int16), np.empty(width + len(HALVING_TAPS), np.int32)
-    middle, even, odd = line[_HALVING_REACH:], np.empty(len(line) // 2, np.int32), np.empty(len(line) // 2, np.int32)
+    half = np.empty((height // 2, width // 2), np.int16)
+    line = np.empty(width + len(HALVING_TAPS), np.int32)
+    middle = line[_HALVING_REACH:]
+    even = np.empty(len(line) // 2, np.int32)
+    odd = np.empty(len(line) // 2, np.int32)
     for y in range(height // 2):
         line[:] = 0
         for tap in range(len(HALVING_TAPS)):
-            source, weight = plane[min(max(2 * y + tap - _HALVING_REACH, 0), height - 1)], i32(HALVING_TAPS[tap])
+            source = plane[min(max(2 * y + tap - _HALVING_REACH, 0), height - 1)]
+            weight = i32(HALVING_TAPS[tap])
             for x in range(width):
                 middle[x] += weight * source[x]
         _repeat_ends(line, _HALVING_REACH, _HALVING_REACH + width)
@@ -114,14 +122,16 @@ def _row_start(plane: np.ndarray, y: int) -> int:
 @helper
 def _double_row(half: np.ndarray, y: int, sums: np.ndarray, lines: np.ndarray, at: int) -> None:
     """Write rows 2y and 2y + 1 of the doubled plane, from place `at` of `lines` on. `half` is in whole blocks."""
-    width, reach = half.shape[1], _DOUBLING_REACH
+    width = half.shape[1]
+    reach = _DOUBLING_REACH
     above = _row_start(half, y - 3), _row_start(half, y - 2), _row_start(half, y - 1)
     below = _row_start(half, y), _row_start(half, y + 1), _row_start(half, y + 2), _row_start(half, y + 3)
     for run in range(width >> 3):
         upper, lower = _doubled_sums(half, above + below, 8 * run)
         store(sums, reach + 8 * run, upper)
         store(sums, sums.shape[1] + reach + 8 * run, lower)
-    bias, shift = splat(1 << 2 * DOUBLING_BITS - 1), splat(2 * DOUBLING_BITS)
+    bias = splat(1 << 2 * DOUBLING_BITS - 1)
+    shift = splat(2 * DOUBLING_BITS)
     for line in range(2):
         for x in range(reach):
             sums[line, x], sums[line, reach + width + x] = sums[line, reach], sums[line, reach + width - 1]
@@ -139,11 +149,13 @@ def _room_for_sums(half: np.ndarray) -> np.ndarray:
 @kernel
 def double(half: np.ndarray, plane: np.ndarray) -> None:
     """Fill `plane`, whose sides are even and at most twice those of `half`."""
-    sums, lines = _room_for_sums(half), np.empty((2, 2 * half.shape[1]), np.int16)
+    sums = _room_for_sums(half)
+    lines = np.empty((2, 2 * half.shape[1]), np.int16)
     for y in range(len(plane) >> 1):
         _double_row(half, y, sums, lines, i64(0))
         for line in range(2):
-            source, target = lines[line], plane[2 * y + line]
+            source = lines[line]
+            target = plane[2 * y + line]
             for x in range(len(target)):
                 target[x] = source[x]
 
@@ -186,8 +198,11 @@ def _totals(lines: tuple[np.ndarray, ...], x: int) -> tuple[Any, Any, Any]:
     luma = add(times(load_ints(lines[0], x), splat(COLOUR[0, 0])), splat(_PIXEL_BIAS))
     apart = times(load_ints(lines[1], x), splat(COLOUR[1, 0]))
     third = times(load_ints(lines[2], x), splat(COLOUR[2, 0]))
-    shared, green = add(luma, third), subtract(luma, add(third, third))
-    red, blue, shift = add(shared, apart), subtract(shared, apart), splat(TO_PIXEL_SHIFT)
+    shared = add(luma, third)
+    green = subtract(luma, add(third, third))
+    red = add(shared, apart)
+    blue = subtract(shared, apart)
+    shift = splat(TO_PIXEL_SHIFT)
     return shift_right(red, shift), shift_right(green, shift), shift_right(blue, shift)
 
 
@@ -198,7 +213,8 @@ def _store_pixels(channel: np.ndarray, x: int, low: Any, high: Any) -> None:
 
 @inline
 def _run_to_pixels(lines: tuple[np.ndarray, ...], x: int, channels: tuple[np.ndarray, ...]) -> None:
-    low, high = _totals(lines, x), _totals(lines, x + 8)
+    low = _totals(lines, x)
+    high = _totals(lines, x + 8)
     _store_pixels(channels[0], x, low[0], high[0])
     _store_pixels(channels[1], x, low[1], high[1])
     _store_pixels(channels[2], x, low[2], high[2])
@@ -208,7 +224,9 @@ def _run_to_pixels(lines: tuple[np.ndarray, ...], x: int, channels: tuple[np.nda
 def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int, pixels: np.ndarray) -> None:
     """Undo the colour transform, from a line of each plane. Grey takes only the first."""
     first, second, third = lines[0], lines[1], lines[2]
-    red, green, blue = pixels[0, y, left:], pixels[len(pixels) // 2, y, left:], pixels[-1, y, left:]
+    red = pixels[0, y, left:]
+    green = pixels[len(pixels) // 2, y, left:]
+    blue = pixels[-1, y, left:]
     if len(pixels) == 1:
         for x in range(count):
             red[x] = _pixel(i32(COLOUR[0, 0] * first[x]))
@@ -217,7 +235,8 @@ def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int
         _run_to_pixels(lines, 16 * run, (red, green, blue))
     for x in range(count & ~15, count):
         luma = i32(COLOUR[0, 0] * first[x])
-        shared, apart = i32(luma + COLOUR[2, 0] * third[x]), i32(COLOUR[1, 0] * second[x])
+        shared = i32(luma + COLOUR[2, 0] * third[x])
+        apart = i32(COLOUR[1, 0] * second[x])
         red[x], green[x], blue[x] = (
             _pixel(shared + apart),
             _pixel(luma + COLOUR[2, 1] * third[x]),
@@ -228,10 +247,12 @@ def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int
 @kernel
 def to_pixels(planes: tuple[np.ndarray, ...], downscales: tuple[int, int], pixels: np.ndarray) -> None:
     """From three planes at their own sizes. Chroma's last doubling goes a row at a time, so it stays in the cache."""
-    luma, is_halved = enlarged(planes[0], downscales[0]), len(pixels) > 1 and downscales[1] > 0
+    luma = enlarged(planes[0], downscales[0])
+    is_halved = len(pixels) > 1 and downscales[1] > 0
     turns = downscales[1] - 1 if is_halved else 0
     first, second = (enlarged(planes[1], turns), enlarged(planes[2], turns)) if len(pixels) > 1 else (luma, luma)
-    sums, lines = _room_for_sums(first), np.empty((4, 2 * first.shape[1]), np.int16)
+    sums = _room_for_sums(first)
+    lines = np.empty((4, 2 * first.shape[1]), np.int16)
     for y in range(pixels.shape[1]):
         if is_halved and y & 1 == 0:
             _double_row(first, y >> 1, sums, lines, i64(0))

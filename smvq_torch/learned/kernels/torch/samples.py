@@ -52,7 +52,8 @@ def to_pixels(samples: Tensor) -> Tensor:
 
 
 def halved(plane: Tensor) -> Tensor:
-    total, taps = plane.int(), len(HALVING_TAPS)
+    total = plane.int()
+    taps = len(HALVING_TAPS)
     for dim in (0, 1):
         windows = repeated(total, dim, 1 - taps // 2, total.shape[dim] + taps // 2 - 1).unfold(dim, taps, 2)
         total = mix(HALVING_TAPS.tolist(), windows.unbind(2))
@@ -60,7 +61,8 @@ def halved(plane: Tensor) -> Tensor:
 
 
 def doubled(half: Tensor) -> Tensor:
-    total, taps = half.int(), len(DOUBLING_TAPS)
+    total = half.int()
+    taps = len(DOUBLING_TAPS)
     for dim in (0, 1):
         parts = repeated(total, dim, -taps // 2, total.shape[dim] + taps // 2).unfold(dim, taps + 1, 1).unbind(2)
         even, odd = (mix(DOUBLING_TAPS.tolist(), order) for order in (parts, parts[::-1]))

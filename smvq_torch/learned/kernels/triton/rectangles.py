@@ -28,7 +28,8 @@ HEIGHT, WIDTH, OWN = map(tl.constexpr, range(1, 4))
 def places(table: Pointer, rows: Tile, columns: Tile, PLACES: tl.constexpr) -> tuple[Pointer, Tile, Tile, Tile, Tile]:
     """The row; then as columns each place's number, y and x, and which exist. The others repeat the last."""
     row, tile = owner(table, rows, columns)
-    width, wanted = fetch(row + WIDTH), tile.to(tl.int32) * PLACES + tl.arange(0, PLACES)[:, None]
+    width = fetch(row + WIDTH)
+    wanted = tile.to(tl.int32) * PLACES + tl.arange(0, PLACES)[:, None]
     place = tl.minimum(wanted, fetch(row + HEIGHT) * width - 1)
     y = place // width
     return row, place, y, place - y * width, wanted == place
@@ -51,7 +52,8 @@ class Rectangles:
 
     def __init__(self, queue: DeviceQueue) -> None:
         constants = log2_table(), COLOUR
-        self.queue, self.tables = queue, SampleTables(*(queue.upload(array.astype(np.int32)) for array in constants))
+        self.queue = queue
+        self.tables = SampleTables(*(queue.upload(array.astype(np.int32)) for array in constants))
 
     def table(self, *columns: np.ndarray) -> tuple[int, Tensor]:
         """From its columns, the height first. Returns its number of tiles too."""

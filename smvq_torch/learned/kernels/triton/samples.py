@@ -40,7 +40,9 @@ def sources_of(pictures: Sequence[Tensor]) -> np.ndarray:
 @gpu_helper
 def channel_at(source: Pointer, channel: Tile, y: Tile, x: Tile) -> Tile:
     """The edges repeat."""
-    height, width, strides = fetch(source + 1), fetch(source + 2), source + 3
+    height = fetch(source + 1)
+    width = fetch(source + 2)
+    strides = source + 3
     offset = tl.minimum(y, height - 1) * tl.load(strides + 1) + tl.minimum(x, width - 1) * tl.load(strides + 2)
     return fetch(address(source, tl.uint8) + channel * tl.load(strides) + offset)
 
@@ -54,7 +56,11 @@ def colour_at(source: Pointer, y: Tile, x: Tile) -> Tile:
 @gpu_kernel
 def _mix(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    target, bias, shift, weights, source = row + OWN, row + OWN + 1, row + OWN + 2, row + OWN + 3, row + OWN + 6
+    target = row + OWN
+    bias = row + OWN + 1
+    shift = row + OWN + 2
+    weights = row + OWN + 3
+    source = row + OWN + 6
     total = fetch(bias) + tl.zeros(place.shape, tl.int32)
     for channel in tl.static_range(3):
         total += fetch(weights + channel) * channel_at(source, channel, y, x)
@@ -81,7 +87,8 @@ def _tapped(value: Tile, TAP: tl.constexpr) -> Tile:
 @gpu_helper
 def _line_of(source: Pointer, y: Tile, columns: tl.tuple) -> tl.tuple:
     """A plane's samples in these columns of row y, or of the nearest row."""
-    line, samples = address(source, tl.int16) + clamped(y, 0, fetch(source + 1) - 1) * fetch(source + 2), ()
+    line = address(source, tl.int16) + clamped(y, 0, fetch(source + 1) - 1) * fetch(source + 2)
+    samples = ()
     for number in tl.static_range(len(columns)):
         samples += (fetch(line + columns[number]),)
     return samples
@@ -89,7 +96,8 @@ def _line_of(source: Pointer, y: Tile, columns: tl.tuple) -> tl.tuple:
 
 @gpu_helper
 def _columns_from(source: Pointer, x: Tile, COUNT: tl.constexpr) -> tl.tuple:
-    last, columns = fetch(source + 2) - 1, ()
+    last = fetch(source + 2) - 1
+    columns = ()
     for number in tl.static_range(COUNT):
         columns += (clamped(x + number, 0, last),)
     return columns
@@ -108,14 +116,16 @@ def _doubled_sums(values: tl.tuple) -> tuple[Tile, Tile]:
     """For an even place, and for the odd one after it."""
     even, odd = tl.zeros_like(values[0]), tl.zeros_like(values[0])
     for tap in tl.static_range(_TAPS):
-        even, odd = even + _tapped(values[tap], tap), odd + _tapped(values[_TAPS - tap], tap)
+        even = even + _tapped(values[tap], tap)
+        odd = odd + _tapped(values[_TAPS - tap], tap)
     return even, odd
 
 
 @gpu_kernel
 def _halve(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    across, sums = _columns_from(row + OWN + 1, 2 * x + 1 - _TAPS, 2 * _TAPS), ()
+    across = _columns_from(row + OWN + 1, 2 * x + 1 - _TAPS, 2 * _TAPS)
+    sums = ()
     for down in tl.static_range(2 * _TAPS):
         sums += (_halved_sum(_line_of(row + OWN + 1, 2 * y + 1 - _TAPS + down, across)),)
     half = within(rounded(_halved_sum(sums), 2 * scales.HALVING_BITS), scales.SAMPLE_LIMIT)
@@ -126,12 +136,15 @@ def _halve(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) ->
 def _double(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
     """A place is a sample of the source, and four of the target."""
     row, _, y, x, exists = places(table, rows, columns, PLACES)
-    across, even_sums, odd_sums = _columns_from(row + OWN + 1, x - _TAPS // 2, _TAPS + 1), (), ()
+    across = _columns_from(row + OWN + 1, x - _TAPS // 2, _TAPS + 1)
+    even_sums = ()
+    odd_sums = ()
     for down in tl.static_range(_TAPS + 1):
         even, odd = _doubled_sums(_line_of(row + OWN + 1, y - _TAPS // 2 + down, across))
         even_sums += (even,)
         odd_sums += (odd,)
-    totals, width = _doubled_sums(even_sums) + _doubled_sums(odd_sums), 2 * fetch(row + WIDTH)
+    totals = _doubled_sums(even_sums) + _doubled_sums(odd_sums)
+    width = 2 * fetch(row + WIDTH)
     for part in tl.static_range(4):
         whole = within(rounded(totals[part], 2 * scales.DOUBLING_BITS), scales.SAMPLE_LIMIT).to(tl.int16)
         tl.store(address(row + OWN, tl.int16) + (2 * y + part % 2) * width + 2 * x + part // 2, whole, mask=exists)

@@ -105,7 +105,9 @@ class FloatCodebook(nn.Module):
 
     def __init__(self, size: int, sizes: Sizes, sources: int, tags: int) -> None:
         super().__init__()
-        self.sizes, self.modes, self.network = sizes, Modes(sizes), FloatNetwork(size, sizes, sources, tags)
+        self.sizes = sizes
+        self.modes = Modes(sizes)
+        self.network = FloatNetwork(size, sizes, sources, tags)
         side = c.UNIT << size
         weights = frequency_weights(side)[:, : sizes.band, : sizes.band].flatten(1)
         self.register_buffer("weightings", (weights / weights[:, :1] * side / 4).float(), persistent=False)
@@ -114,7 +116,9 @@ class FloatCodebook(nn.Module):
 class FloatThird(nn.Module):
     def __init__(self, architecture: BlockArchitecture) -> None:
         super().__init__()
-        self.architecture, self.tokens, tags = architecture, Tokens(), 0
+        self.architecture = architecture
+        self.tokens = Tokens()
+        tags = 0
         self.books: list[FloatCodebook] = []
         for of_kind, sources in ((architecture.luma, c.LUMA_SOURCES), (architecture.chroma, c.CHROMA_SOURCES)):
             tags = max(tags, c.FIRST_MODE_TAG + sum(sizes.modes for sizes in of_kind))

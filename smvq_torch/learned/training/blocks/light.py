@@ -33,7 +33,8 @@ class LightCase(NamedTuple):
 
 
 def light_case(crop: Tensor, plan: Plan, decoded: Decoded, plane: int) -> LightCase:
-    downscale, units = plan.downscales[plane > 0], units_of(plan, decoded, plane, crop.device)
+    downscale = plan.downscales[plane > 0]
+    units = units_of(plan, decoded, plane, crop.device)
     source = downscaled_plane(crop, plane, BLOCK, downscale)
     errors = to_blocks(source, BLOCK).view(-1, BLOCK, BLOCK) - units.samples
     usual = errors.float().square().mean() + _ERROR_FLOOR * (units.steps / light.CLIP_FACTORS[0]).square().mean()
@@ -75,7 +76,8 @@ class FloatLight(nn.Module):
         """Returns what the filter did to the squared error, in dB."""
         totals = case.weights.new_zeros(2)
         for index in torch.from_numpy(random.integers(len(case.errors), size=(steps, _BATCH))).to(totals.device):
-            errors, weights = case.errors[index].float(), case.weights[index] / _BATCH
+            errors = case.errors[index].float()
+            weights = case.weights[index] / _BATCH
             left = errors - self(case.units.some(index), case.weighting_strengths[index])
             before, after = (weights @ error.square().mean((1, 2)) for error in (errors, left))
             descend(after)

@@ -19,7 +19,8 @@ _BATCH, _PASSES = 512, 2
 
 class CodebookFitter:
     def __init__(self, tokens: Tokens, optimiser: torch.optim.Optimizer) -> None:
-        self.tokens, self.optimiser = tokens, optimiser
+        self.tokens = tokens
+        self.optimiser = optimiser
 
     def learn(
         self, codebook: FloatCodebook, samples: BlockSamples, schedule: RoundSchedule, random: np.random.Generator
@@ -38,12 +39,15 @@ class CodebookFitter:
     @torch.no_grad()
     def _move_modes(self, codebook: FloatCodebook, whole: BlockSamples, schedule: RoundSchedule) -> Tensor:
         """Move the predictors and the bases. Returns the coefficients that the network should learn to expect."""
-        modes, mode, coded = codebook.modes, whole.mode, whole.gain > 0
+        modes = codebook.modes
+        mode = whole.mode
+        coded = whole.gain > 0
         context, errors, residuals = _residuals(codebook, whole)
         coefficients = by_mode(modes.bases, mode, residuals)
         if not schedule.seeding:
             self.tokens.count(whole, coefficients[:, : codebook.sizes.coefficients])
-        weight, damping = _weight(whole, residuals), Damping(schedule.memory, schedule.damping * codebook.sizes.band**2)
+        weight = _weight(whole, residuals)
+        damping = Damping(schedule.memory, schedule.damping * codebook.sizes.band**2)
         modes.move_predictors(mode, context, errors, weight, damping)
         if not coded.any():
             return coefficients
@@ -71,17 +75,22 @@ class CodebookFitter:
         random: np.random.Generator,
     ) -> float:
         """`tried` has the blocks that were split too."""
-        network, total, batches = codebook.network, 0.0, -(-len(magnitudes) // _BATCH)
+        network = codebook.network
+        total = 0.0
+        batches = -(-len(magnitudes) // _BATCH)
         for done in range(_PASSES):
             orders = (
                 torch.from_numpy(random.permutation(len(part.mode))).tensor_split(batches) for part in (whole, tried)
             )
             for index, flag_index in zip(*orders, strict=True):
-                batch, flags = whole.take(index), tried.take(flag_index)
-                outputs, coded = network.outputs(batch), batch.gain.nonzero()[:, 0]
+                batch = whole.take(index)
+                flags = tried.take(flag_index)
+                outputs = network.outputs(batch)
+                coded = batch.gain.nonzero()[:, 0]
                 expected = network.log_magnitudes(batch.mode[coded], batch.gain[coded], outputs[coded, c.SPREAD_HEAD])
                 symbols = network.symbol_bits(batch, outputs, SMOOTHING * schedule.warm_up)
-                levels, splits = level_bits(expected, magnitudes[index][coded]), network.split_bits(flags)
+                levels = level_bits(expected, magnitudes[index][coded])
+                splits = network.split_bits(flags)
                 self.optimiser.zero_grad()
                 ((symbols @ batch.worth + levels @ batch.worth[coded] + splits @ flags.worth) / _BATCH).backward()
                 self.optimiser.step()

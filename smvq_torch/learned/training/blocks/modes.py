@@ -82,7 +82,9 @@ class Modes(nn.Module):
 
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
-        modes, frequencies, context = sizes.modes, sizes.band**2, c.CONTEXT_SIDES * sizes.band
+        modes = sizes.modes
+        frequencies = sizes.band**2
+        context = c.CONTEXT_SIDES * sizes.band
         self.coefficients = sizes.coefficients
         squares = torch.arange(sizes.band).square()
         lowest_first = torch.eye(frequencies)[(squares[:, None] + squares).flatten().argsort(stable=True)]
@@ -99,7 +101,8 @@ class Modes(nn.Module):
 
     def move_predictors(self, mode: Tensor, context: Tensor, errors: Tensor, weight: Tensor, damping: Damping) -> None:
         """Weighted least squares."""
-        weighted, modes = context * weight[:, None], len(self.bases)
+        weighted = context * weight[:, None]
+        modes = len(self.bases)
         products = _sums_by_mode(modes, mode, weighted, context)
         ridge = _ridge(products)
         pull = _sums_by_mode(modes, mode, weighted, errors) - ridge @ self.predictors.mT
@@ -111,7 +114,8 @@ class Modes(nn.Module):
         modes, frequencies = self.bases.shape[:2]
         products = _sums_by_mode(modes, mode, residuals * weight[:, None], residuals)
         counts = torch.bincount(mode, minlength=modes)[:, None, None]
-        diagonal, usual = products.diagonal(dim1=1, dim2=2), products.sum(0).diagonal() / len(mode)
+        diagonal = products.diagonal(dim1=1, dim2=2)
+        usual = products.sum(0).diagonal() / len(mode)
         trust = counts / (counts + frequencies)
         products = trust * products + (1 - trust) * (diagonal + usual).diag_embed()
         self.bases.copy_(torch.linalg.eigh(products).eigenvectors.flip(2).mT)
@@ -127,7 +131,8 @@ class Modes(nn.Module):
         prices = torch.cat([prices, worth[:, None].expand(-1, frequencies - count)], 1)
         pulls = _sums_by_mode(modes, mode, prices * coefficients, coefficients)
         loads = _sums_by_mode(modes, mode, prices, coefficients.square())
-        diagonal, swapped = loads.diagonal(dim1=1, dim2=2), (loads + loads.mT)[:, :count]
+        diagonal = loads.diagonal(dim1=1, dim2=2)
+        swapped = (loads + loads.mT)[:, :count]
         curvature = (swapped - diagonal[:, :count, None] - diagonal[:, None]).clamp_min(_LEAST_CURVATURE * swapped)
         curvature = damping.curvature(self.basis_curvature, curvature, len(mode))
         angles = torch.zeros_like(self.bases)
@@ -138,7 +143,8 @@ class Modes(nn.Module):
         self.bases.copy_(turned)
 
     def export(self) -> dict[str, np.ndarray]:
-        predictors, bases = self.predictors.cpu().double(), self.bases[:, : self.coefficients].cpu()
+        predictors = self.predictors.cpu().double()
+        bases = self.bases[:, : self.coefficients].cpu()
         shifts = torch.log2(126 / predictors.abs().amax((0, 2)).clamp_min(1e-9)).floor().clamp(*PREDICTION_SHIFTS)
         # Neighbouring samples are alike, so each weight's rounding error is handed on to the next.
         running = (predictors * 2 ** shifts[:, None]).cumsum(2).round()
@@ -168,7 +174,8 @@ def first_modes(spectrum: Tensor, band: int, modes: int) -> Tensor:
     dct = torch.from_numpy(c.dct_matrix(band)).to(spectrum) / 2**c.DCT_BITS
     blocks = dct.T @ spectrum.unflatten(1, (band, band)) @ dct
     down, across = blocks.diff(dim=1), blocks.diff(dim=2)
-    down, across = down[:, :, 1:] + down[:, :, :-1], across[:, 1:] + across[:, :-1]
+    down = down[:, :, 1:] + down[:, :, :-1]
+    across = across[:, 1:] + across[:, :-1]
     tensor = torch.stack([across**2 - down**2, 2 * across * down, across**2 + down**2], 1)
     tensor = tensor / (tensor[:, 2:].mean((2, 3), keepdim=True) + 1e-9)
     features = torch.cat([5 * tensor[:, :2].mean((2, 3)), F.adaptive_avg_pool2d(tensor, 3).flatten(1) / 2], 1)

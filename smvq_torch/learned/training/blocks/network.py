@@ -51,7 +51,9 @@ class FloatNetwork(nn.Module):
 
     def __init__(self, size: int, sizes: Sizes, sources: int, tags: int) -> None:
         super().__init__()
-        modes, count, groups = sizes.modes, sizes.coefficients, sizes.modes // c.ALPHABET
+        modes = sizes.modes
+        count = sizes.coefficients
+        groups = sizes.modes // c.ALPHABET
         self.edges = nn.Linear(c.CONTEXT_SIDES * sizes.band, c.EDGE_FEATURES, bias=False)
         self.hidden = nn.Linear(c.EDGE_FEATURES + c.SIDE_FEATURES, sizes.hidden)
         self.embedding = nn.Parameter(torch.zeros(sources, tags, sizes.hidden))
@@ -95,9 +97,11 @@ class FloatNetwork(nn.Module):
 
         With `smoothing`, that share of the probabilities is spread evenly over the modes, which keeps rare ones in use.
         """
-        group, blocks = samples.mode // c.ALPHABET, torch.arange(len(outputs), device=outputs.device)
+        group = samples.mode // c.ALPHABET
+        blocks = torch.arange(len(outputs), device=outputs.device)
         heads = outputs[:, c.MODE_HEAD :].unflatten(1, (-1, 2))[blocks, group]
-        groups, first = len(self.gain_biases) // c.ALPHABET, outputs[:, c.GROUP_HEAD]
+        groups = len(self.gain_biases) // c.ALPHABET
+        first = outputs[:, c.GROUP_HEAD]
         bits = _bits(first[:, :groups], group, smoothing) + _bits(heads[:, 0], samples.mode % c.ALPHABET, smoothing)
         bits = bits + _bits(heads[:, 1] + F.embedding(samples.mode, self.gain_biases), samples.gain)
         for reference in range(c.MAX_REFERENCES * (len(self.embedding) == c.CHROMA_SOURCES)):

@@ -33,11 +33,15 @@ class CodedCrop(NamedTuple):
 def code_crops(
     model: BlockModel, crops: Sequence[Tensor], efforts: Sequence[Effort], random: np.random.Generator
 ) -> list[CodedCrop]:
-    steps, tunes = random_steps(len(crops), random), random_tunes(len(crops), model.calibration.generation, random)
-    worths, randoms = np.array(steps) ** _WORTH_POWER, random.spawn(len(crops))
+    steps = random_steps(len(crops), random)
+    tunes = random_tunes(len(crops), model.calibration.generation, random)
+    worths = np.array(steps) ** _WORTH_POWER
+    randoms = random.spawn(len(crops))
 
     def code(number: int) -> CodedCrop:
-        pixels, effort, tune = crops[number].contiguous(), efforts[number], tunes[number]
+        pixels = crops[number].contiguous()
+        effort = efforts[number]
+        tune = tunes[number]
         plan = random_plan(preanalysis(pixels.numpy()), model.calibration, steps[number], tune, randoms[number])
         planes = list(search_planes(model, plan, pixels.numpy(), effort, tune.rate_weight))
         samples = [

@@ -49,14 +49,23 @@ def joined(parts: Sequence[BlockSamples]) -> BlockSamples:
 
 @helper
 def _describe(encoding: Encoding, size: int, found: tuple[np.ndarray, ...], work: tuple[np.ndarray, ...]) -> int:
-    states, choices, spectra, plane, count = found[0], found[1], found[2], encoding.plane, 0
-    codebook, scratch, search, blocks = codebook_of(encoding.model, plane, size), work[0][0], work[1][0], work[2]
+    states = found[0]
+    choices = found[1]
+    spectra = found[2]
+    plane = encoding.plane
+    count = 0
+    codebook = codebook_of(encoding.model, plane, size)
+    scratch = work[0][0]
+    search = work[1][0]
+    blocks = work[2]
     for superblock in range(plane.steps.size):
         row, column = divmod(superblock, plane.steps.shape[1])
         for number in range(list_blocks(plane, row, column, states[count], blocks)):
             if blocks[number, 1] != size:
                 continue
-            state, choice, trellis = states[count], choices[count], 0
+            state = states[count]
+            choice = choices[count]
+            trellis = 0
             place_block(plane, state, row, column, blocks[number, 0])
             recall(encoding, codebook, blocks[number, 0], state, choice)
             count += 1
@@ -82,7 +91,8 @@ def _described(encoding: Encoding, size: int, found: tuple[np.ndarray, ...]) -> 
 def samples_of(encoding: Encoding, size: int, worth: float) -> BlockSamples:
     """The blocks of one size in an encoded plane."""
     plane = encoding.plane
-    codebook, room = encoding.model.books[c.SIZES * (plane.number > 0) + size], (plane.flat.size >> 2 * size) + 1
+    codebook = encoding.model.books[c.SIZES * (plane.number > 0) + size]
+    room = (plane.flat.size >> 2 * size) + 1
     found = np.zeros(room, STATE), np.zeros(room, CHOICE), np.empty((room, codebook["frequencies"]), np.int16)
     count = _described(encoding, size, found)
     states, choices, spectra = (array[:count] for array in found)

@@ -31,7 +31,8 @@ class RoundSchedule(NamedTuple):
 
 
 def round_schedule(number: int, rounds: int, from_nothing: bool) -> RoundSchedule:
-    progress, seeding = number / rounds, from_nothing and number == 0
+    progress = number / rounds
+    seeding = from_nothing and number == 0
     rate = _LEARNING_RATE if from_nothing else _FINE_TUNING_RATE
     rate = _LAST_RATE + (rate - _LAST_RATE) * (1 + math.cos(math.pi * progress)) / 2
     memory = _FIRST_MEMORY + _LAST_MEMORY * rounds * progress**2

@@ -22,7 +22,8 @@ def third_trainer(
     options: TrainOptions, architecture: BlockArchitecture | None, parts: Collection[str] = PARTS
 ) -> Trainer:
     """Only `parts` are trained. The others keep the starting model's tensors."""
-    start, parts = options.start, ("light",) if options.fast_decode else parts
+    start = options.start
+    parts = ("light",) if options.fast_decode else parts
     if options.upgrade:
         raise OptionError("upgrade turns a first-generation model into a second-generation one, and this is neither")
     if start is None and options.fast_decode:

@@ -11,7 +11,8 @@ from smvq_torch.learned.scales import STEP
 from smvq_torch.learned.training.blocks.network import BUCKETS_IN_OCTAVE, LEAST_MAGNITUDE
 from smvq_torch.learned.training.blocks.samples import NOT_SENT, BlockSamples
 
-_TABLES, _MOVED_LEVELS = 2 * c.BUCKETS, 3
+_TABLES = 2 * c.BUCKETS
+_MOVED_LEVELS = 3
 _PRIOR_COUNT = 30  # what a table's first guess counts for
 _RESTORED_COUNT = 2000  # and what a trained model's table does
 _SIGNS = np.where(np.arange(c.ALPHABET) > 0, 2, 1)
@@ -19,7 +20,8 @@ _SIGNS = np.where(np.arange(c.ALPHABET) > 0, 2, 1)
 
 def _guessed_probabilities() -> np.ndarray:
     """(tables, ALPHABET): geometric distributions with the buckets' means."""
-    table, level = np.arange(_TABLES)[:, None], np.arange(c.LEVELS)
+    table = np.arange(_TABLES)[:, None]
+    level = np.arange(c.LEVELS)
     mean = LEAST_MAGNITUDE * 2 ** ((table // 2 + 0.5) / BUCKETS_IN_OCTAVE)
     probabilities = np.where(level > 0, 2 * (mean / (2 + mean)) ** ((2 * level - table % 2) / 2), 1)
     return np.add.reduceat(probabilities, c.TOKEN_BASES, 1) / probabilities.sum(1, keepdims=True)
@@ -41,19 +43,19 @@ class Tokens(nn.Module):
     def count(self, samples: BlockSamples, coefficients: Tensor) -> None:
         """`coefficients` are in steps."""
         sent = samples.tables != NOT_SENT
-        table, level = samples.tables[sent].long(), samples.levels[sent].abs().long()
+        table = samples.tables[sent].long()
+        level = samples.levels[sent].abs().long()
         token = torch.from_numpy(c.TOKEN_OF).to(level.device)[level]
         self.counts += torch.bincount(c.ALPHABET * table + token, minlength=self.counts.numel()).view_as(self.counts)
         error = (coefficients[sent].abs() - level + table % 2 / 2).clamp(-1, 1).double()
-        cell, moved = _MOVED_LEVELS * table + (level - 1).clamp(0, _MOVED_LEVELS - 1), (level > 0).double()
+        cell = _MOVED_LEVELS * table + (level - 1).clamp(0, _MOVED_LEVELS - 1)
+        moved = (level > 0).double()
         for sums, values in zip(self.errors, (error * moved, moved), strict=True):
             sums += torch.bincount(cell, values, minlength=sums.numel()).view_as(sums)
 
     def export(self) -> dict[str, np.ndarray]:
-        counts, (errors, moved) = (
-            self.counts.cpu().numpy() + _PRIOR_COUNT * _guessed_probabilities(),
-            self.errors.cpu().numpy(),
-        )
+        counts = self.counts.cpu().numpy() + _PRIOR_COUNT * _guessed_probabilities()
+        (errors, moved) = self.errors.cpu().numpy()
         totals = counts.sum(1)
         frequencies = 1 + (counts / totals[:, None] / _SIGNS * (TOTAL - _SIGNS.sum())).astype(np.int32)
         frequencies[:, 0] += TOTAL - frequencies @ _SIGNS

@@ -44,7 +44,10 @@ class BlockTrainer:
     """
 
     def __init__(self, model: FloatThird, crops: int, from_nothing: bool, parts: Collection[str] = PARTS) -> None:
-        self.model, self.crops, self.from_nothing, self.parts = model, crops, from_nothing, parts
+        self.model = model
+        self.crops = crops
+        self.from_nothing = from_nothing
+        self.parts = parts
         self.device = model.light_luma.shared.device
         model.filter.to(memory_format=torch.channels_last)
         named = [
@@ -70,13 +73,12 @@ class BlockTrainer:
 
     def run(self, pictures: Sequence[Tensor], number: int, rounds: int, seed: int) -> dict[str, float]:
         """Round `number` of `rounds`. Its crops depend only on the seed and the number."""
-        schedule, random = round_schedule(number, rounds, self.from_nothing), np.random.default_rng([seed, number])
+        schedule = round_schedule(number, rounds, self.from_nothing)
+        random = np.random.default_rng([seed, number])
         for group in (*self.adam.param_groups, *self.rotated.param_groups):
             group["lr"] = group["share"] * schedule.learning_rate
-        own_random, efforts = (
-            np.random.default_rng([seed, number, 1 + distributed.rank()]),
-            efforts_of(self.crops, schedule),
-        )
+        own_random = np.random.default_rng([seed, number, 1 + distributed.rank()])
+        efforts = efforts_of(self.crops, schedule)
         pixels = random_crops(pictures, len(efforts), CROP, own_random)
         blocks, _, light = parts_of(self.model.export())
         share = code_crops(blocks, pixels, efforts, own_random)
@@ -113,7 +115,8 @@ class BlockTrainer:
 
     def _fit_light(self, crops: Sequence[CodedCrop], random: np.random.Generator) -> float:
         """Returns what the filter did to luma's squared error, in dB."""
-        steps, decibels = max(round(_LIGHT_STEPS * len(crops)), 1), []
+        steps = max(round(_LIGHT_STEPS * len(crops)), 1)
+        decibels = []
         for network, planes in ((self.model.light_luma, (0,)), (self.model.light_chroma, (1, 2))):
             cases = [
                 light_case(crop.pixels, crop.plan, crop.decoded, plane)

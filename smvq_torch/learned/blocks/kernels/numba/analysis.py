@@ -75,7 +75,10 @@ def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
 @helper
 def set_target(encoding: Encoding, codebook: Struct, state: Struct, scratch: Struct, search: Struct) -> int:
     """search.target = the band of `scratch.block`. Returns the weighted energy of the other frequencies."""
-    side, band, words, spectrum = codebook.side, codebook.band, encoding.analysis.words, search.full_spectrum
+    side = codebook.side
+    band = codebook.band
+    words = encoding.analysis.words
+    spectrum = search.full_spectrum
     analysis = analysis_of(encoding, codebook)
     forward_dct(words, analysis.dct, codebook, scratch, spectrum)
     for y in range(band):
@@ -93,7 +96,9 @@ def set_target(encoding: Encoding, codebook: Struct, state: Struct, scratch: Str
 @helper
 def load_block(encoding: Encoding, side: int, state: Struct, scratch: Struct) -> None:
     """scratch.block = the source, less the context's mean and what the references add."""
-    plane, mean, stride = encoding.plane, splat_words(state.mean), encoding.plane.samples.shape[2]
+    plane = encoding.plane
+    mean = splat_words(state.mean)
+    stride = encoding.plane.samples.shape[2]
     for y in range(0, side, 2):
         for x in range(0, side, 8):
             at = (c.UNIT * state.row + y) * stride + c.UNIT * state.column + x
@@ -106,7 +111,8 @@ def load_block(encoding: Encoding, side: int, state: Struct, scratch: Struct) ->
 @helper
 def set_residual(encoding: Encoding, codebook: Struct, state: Struct, mode: int, search: Struct) -> int:
     """search.residuals[mode] = the target less the mode's prediction, weighted. Returns its energy."""
-    words, residual = encoding.analysis.words, search.residuals[u64(mode)]
+    words = encoding.analysis.words
+    residual = search.residuals[u64(mode)]
     weights = analysis_of(encoding, codebook).band_weightings + encoding.plane.weighting * codebook.frequencies
     predict(encoding.model, codebook, state, mode, residual)
     for tile in range(codebook.frequencies >> 4):
@@ -121,7 +127,8 @@ def set_coefficients(
     encoding: Encoding, codebook: Struct, state: Struct, mode: int, search: Struct, coefficients: np.ndarray
 ) -> None:
     """As many of the first coefficients of a mode's residual as `coefficients` holds."""
-    bases, frequencies = analysis_of(encoding, codebook).bases, codebook.frequencies
+    bases = analysis_of(encoding, codebook).bases
+    frequencies = codebook.frequencies
     for tile in range(len(coefficients) >> 4):
         start = bases + (mode * codebook.coefficients + TILE * tile) * frequencies
         low, high = tile_product(

@@ -161,7 +161,8 @@ class _Heap:
         self.length = 0
 
     def add(self, array: np.ndarray) -> int:
-        start, padding = self.length, -array.size % (CACHE_LINE // self.dtype.itemsize)
+        start = self.length
+        padding = -array.size % (CACHE_LINE // self.dtype.itemsize)
         self.parts += [array.astype(self.dtype, order="C").ravel(), np.zeros(padding, self.dtype)]
         self.length += array.size + padding
         return start
@@ -221,12 +222,11 @@ def pack(model: BlockModel) -> Packed:
 
 
 def pack_analysis(model: BlockModel) -> PackedAnalysis:
-    words, books = _Heap(np.int16), []
+    words = _Heap(np.int16)
+    books = []
     for codebook in model.codebooks:
         weightings = tables.weightings(model, codebook.size)
-        in_band, dct = (
-            weightings[:, : codebook.band, : codebook.band],
-            _both_ways(c.dct_matrix(codebook.side), np.arange(codebook.side)),
-        )
+        in_band = weightings[:, : codebook.band, : codebook.band]
+        dct = _both_ways(c.dct_matrix(codebook.side), np.arange(codebook.side))
         books.append(tuple(map(words.add, (tiled(tables.analysis_bases(codebook)), weightings, in_band, dct))))
     return PackedAnalysis(np.array(books, ANALYSIS), words.joined())

@@ -37,7 +37,10 @@ def _probe(encoding: Encoding, codebook: Struct, records: tuple[Struct, ...], mo
 def choose_alphas(encoding: Encoding, codebook: Struct, records: tuple[Struct, ...], mode: int) -> int:
     """Set the choice's alpha symbols, by the residual of one mode, which is linear in them. Returns their cost."""
     state, choice, search = records[0], records[1], records[3]
-    references, count, innovations, total = encoding.plane.number, codebook.frequencies, search.innovations, 0
+    references = encoding.plane.number
+    count = codebook.frequencies
+    innovations = search.innovations
+    total = 0
     _probe(encoding, codebook, records, mode, i64(0))
     for reference in range(references):
         set_alphas(
@@ -47,15 +50,14 @@ def choose_alphas(encoding: Encoding, codebook: Struct, records: tuple[Struct, .
     is_harsh = dot(innovations, i64(0), innovations, i64(0), count) > HARSH_ENERGY
     for reference in range(references):
         at = c.MAX_FREQUENCIES * (reference + 1)
-        energy, cross = (
-            dot(innovations, i64(0), innovations, i64(0), count),
-            dot(innovations, i64(0), innovations, at, count),
-        )
+        energy = dot(innovations, i64(0), innovations, i64(0), count)
+        cross = dot(innovations, i64(0), innovations, at, count)
         norm = dot(innovations, at, innovations, at, count)
         set_lengths(
             logits_of(encoding.model, codebook, state, c.CFL_HEAD + reference), i64(0), search.gain_lengths, i64(0)
         )
-        best, least = 0, 1 << 62
+        best = 0
+        least = 1 << 62
         for symbol in range(1 if is_harsh else c.ALPHABET):
             change = alpha_of(state, reference, symbol) - state.fits[reference]
             left = energy + (change * (2 * _PROBE * cross + change * norm) >> 2 * PROBE_BITS)

@@ -53,7 +53,8 @@ def _over_superblocks(code: Callable[[Superblocks], None], plane: Plane, run: in
 
 def empty_planes(model: BlockModel, plan: Plan, keeps_residual: bool) -> Iterator[Plane]:
     """Each must be coded before the next is taken."""
-    tables, plan = packed_model(model), for_kernels(plan)
+    tables = packed_model(model)
+    plan = for_kernels(plan)
     plane = first_plane(tables, plan, int(keeps_residual))
     yield plane
     for _ in range(plan.planes - 1):
@@ -119,7 +120,8 @@ class NumbaBlocks(HostLanes):
     """See `stages.BlockCoder`."""
 
     def __init__(self, model: BlockModel, keeps_residual: bool) -> None:
-        self.model, self.keeps_residual = model, keeps_residual
+        self.model = model
+        self.keeps_residual = keeps_residual
 
     def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> Iterator[Steps]:
         effort = EFFORTS[search.effort]

@@ -41,7 +41,8 @@ from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2
 from smvq_torch.learned.kernels.numba.arithmetic import clip
 
 _HEADROOM = 2  # bits that a context leaves free in an int16
-_FIRST_HALF, _NEAR_COLUMN = np.repeat(np.array([1, 0], np.int16), 8), np.tile(np.array([0, 1], np.int16), 8)
+_FIRST_HALF = np.repeat(np.array([1, 0], np.int16), 8)
+_NEAR_COLUMN = np.tile(np.array([0, 1], np.int16), 8)
 
 
 @helper
@@ -58,14 +59,18 @@ def _gather_at_edge(
         x = u64(min(max(left - 2 + k, 0), right - 1))
         line[k], line[u64(2 * side + k)] = samples[u64(top - 1), x], samples[u64(top - 2), x]
     for k in range(side if left else 0):
-        y, at = u64(min(top + k, bottom - 1)), 4 * side + 2 * k
+        y = u64(min(top + k, bottom - 1))
+        at = 4 * side + 2 * k
         line[u64(at)], line[u64(at + 1)] = samples[y, u64(left - 2)], samples[y, u64(left - 1)]
 
 
 @inline
 def _gather(plane: Plane, number: int, state: Struct, side: int, right: int) -> None:
     """state.line = the near row, the far row, and the two columns line by line. Rows are decoded up to `right`."""
-    samples, line, top, left = plane.samples, state.line, c.UNIT * state.row, c.UNIT * state.column
+    samples = plane.samples
+    line = state.line
+    top = c.UNIT * state.row
+    left = c.UNIT * state.column
     if top == 0 or left == 0 or top + side > plane.height:
         _gather_at_edge(samples[u64(number)], top, left, side, (plane.height, right), line)
         return
@@ -86,7 +91,8 @@ def _pool(codebook: Struct, line: np.ndarray) -> None:
     for halving in range(codebook.halvings):
         runs = codebook.side >> 4 + halving  # in a row that has been halved
         for run in range(3 * runs):
-            first, second = load_words(line, 32 * run), load_words(line, 32 * run + 16)
+            first = load_words(line, 32 * run)
+            second = load_words(line, 32 * run + 16)
             sums = sum_neighbours(first, second) if run < 2 * runs else sum_neighbouring_pairs(first, second)
             if halving == codebook.halvings - 1:
                 sums = shift_right(add(sums, splat_words(1 << halving)), splat_words(codebook.halvings))
@@ -96,7 +102,8 @@ def _pool(codebook: Struct, line: np.ndarray) -> None:
 @inline
 def _centre(codebook: Struct, line: np.ndarray, context: np.ndarray, start: int) -> int:
     """Take the mean of the nearest samples out of the line, and return it."""
-    band, total = codebook.band, splat(0)
+    band = codebook.band
+    total = splat(0)
     for run in range(band >> 3):
         total = add(total, pair_products(load_words(line, 4 * band + 16 * run), load_words(_NEAR_COLUMN, 0)))
     of_row = splat_words(1) if band > 8 else load_words(_FIRST_HALF, 0)
@@ -172,7 +179,9 @@ def scale_of(codebook: Struct, sums: Vector, step: int) -> int:
 @inline
 def _block_scale(plane: Plane, reference: int, codebook: Struct, state: Struct) -> int:
     """How far a reference's samples lie from its context's mean, over four rows of the block, plus a floor."""
-    samples, total, mean = plane.samples, splat(0), splat_words(state.reference_means[u64(reference)])
+    samples = plane.samples
+    total = splat(0)
+    mean = splat_words(state.reference_means[u64(reference)])
     start = (reference * samples.shape[1] + c.UNIT * state.row) * samples.shape[2] + c.UNIT * state.column
     apart = (codebook.side >> 2) * samples.shape[2]
     for run in range(codebook.side >> 3):
@@ -185,7 +194,10 @@ def _block_scale(plane: Plane, reference: int, codebook: Struct, state: Struct) 
 @inline
 def _fit_alpha(plane: Plane, reference: int, codebook: Struct, state: Struct) -> None:
     """Fit what is left of the context to a reference's by least squares, drawn towards the neighbours' alphas."""
-    row, column, step, side_features = state.row, state.column, state.step, c.FEATURES_OF_REFERENCE * reference
+    row = state.row
+    column = state.column
+    step = state.step
+    side_features = c.FEATURES_OF_REFERENCE * reference
     products = squares = sizes = splat(0)
     for part in range(codebook.band >> 3):
         for run in range(3):
@@ -193,7 +205,8 @@ def _fit_alpha(plane: Plane, reference: int, codebook: Struct, state: Struct) ->
             explained = times_alpha(load_words(state.references, k), state.coupling * reference)
             rest = less(load_words(state.references, c.MAX_CONTEXT * reference + k), explained)
             products = add(products, pair_products(rest, load_words(state.context, k)))
-            squares, sizes = add(squares, pair_products(rest, rest)), add(sizes, magnitudes(rest))
+            squares = add(squares, pair_products(rest, rest))
+            sizes = add(sizes, magnitudes(rest))
     upper = unit_field(plane, plane.number, row - 1, column, c.CFL_FIELD + reference)
     usual = (upper + unit_field(plane, plane.number, row, column - 1, c.CFL_FIELD + reference)) >> 1
     damping = codebook.context_size * ((step >> c.DAMPING_SHIFT) ** 2 + 1)

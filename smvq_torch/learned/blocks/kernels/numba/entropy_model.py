@@ -59,7 +59,8 @@ def gain_logits(model: Packed, codebook: Struct, state: Struct, mode: int) -> Lo
 @inline
 def _deficits(logits: Logits) -> Logits:
     """How far each logit lies under the greatest."""
-    top, limit = splat(greatest_element(maximum(logits[0], logits[1]))), splat(c.DEFICIT_LIMIT)
+    top = splat(greatest_element(maximum(logits[0], logits[1])))
+    limit = splat(c.DEFICIT_LIMIT)
     return minimum(subtract(top, logits[0]), limit), minimum(subtract(top, logits[1]), limit)
 
 
@@ -79,7 +80,8 @@ def set_intervals(logits: Logits, starts: np.ndarray) -> tuple[Vector, Vector]:
     low = running_sums(_weights(low))
     high = add(running_sums(_weights(high)), _last_element(low))
     store(starts, 1, high)
-    scale, shift = splat(u32(TOTAL - c.ALPHABET << c.SHARE_BITS) // u32(starts[8])), splat(c.SHARE_BITS)
+    scale = splat(u32(TOTAL - c.ALPHABET << c.SHARE_BITS) // u32(starts[8]))
+    shift = splat(c.SHARE_BITS)
     low = add(shift_right(times(low, scale), shift), load_ints(_COUNTS, 0))
     high = add(shift_right(times(high, scale), shift), load_ints(_COUNTS, 8))
     store(starts, 1, low)

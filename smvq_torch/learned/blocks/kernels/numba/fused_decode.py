@@ -54,7 +54,8 @@ def _decode(
         if has_overrun(cursors, data):
             return
         plane = next_plane(model, plan, plane)
-        second, third = third, _finished(model, light[1], plane, data, cursors)
+        second = third
+        third = _finished(model, light[1], plane, data, cursors)
     if not has_overrun(cursors, data):
         to_pixels((first, second, third), plan.downscales, pixels)
 

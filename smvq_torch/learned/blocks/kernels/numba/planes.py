@@ -36,10 +36,15 @@ def repeat_edges(plane: Plane) -> None:
 @allocating
 def _make_reference(luma: Plane, chroma: Plane) -> None:
     """Chroma's plane 0 becomes the means of squares of luma's samples, and the first of each square of luma's units."""
-    downscale, source, target = chroma.downscale - luma.downscale, luma.samples[0], chroma.samples[0]
-    side, width = 1 << downscale, source.shape[1]
-    sums, ones = np.empty(target.shape[1] << downscale, np.int16), splat_words(1)
-    half, bits = splat(side * side >> 1), splat(2 * downscale)
+    downscale = chroma.downscale - luma.downscale
+    source = luma.samples[0]
+    target = chroma.samples[0]
+    side = 1 << downscale
+    width = source.shape[1]
+    sums = np.empty(target.shape[1] << downscale, np.int16)
+    ones = splat_words(1)
+    half = splat(side * side >> 1)
+    bits = splat(2 * downscale)
     for y in range(len(target)):
         for run in range(width >> 4):
             total = splat_words(0)  # four samples fit in a word
@@ -84,9 +89,14 @@ def _set_steps(step: int, aq_map: np.ndarray, first_weight: int, plane: Plane) -
 @helper
 def _flat_sample(flat: FlatCells, plane: Plane, row: int, column: int) -> int:
     """As `by_block.flat_blocks`, for one unit."""
-    (colours, cells), side = flat, c.UNIT << plane.downscale
-    top, left, reach = row * side // FLAT_CELL, column * side // FLAT_CELL, (side - 1) // FLAT_CELL
-    bottom, right, number = min(top + reach, len(cells) - 1), min(left + reach, cells.shape[1] - 1), cells[top, left]
+    (colours, cells) = flat
+    side = c.UNIT << plane.downscale
+    top = row * side // FLAT_CELL
+    left = column * side // FLAT_CELL
+    reach = (side - 1) // FLAT_CELL
+    bottom = min(top + reach, len(cells) - 1)
+    right = min(left + reach, cells.shape[1] - 1)
+    number = cells[top, left]
     if number == 0 or not number == cells[top, right] == cells[bottom, left] == cells[bottom, right]:
         return NOT_FLAT
     total = 1 << TO_SAMPLE_SHIFT - 1
@@ -114,15 +124,11 @@ def _covering(length: int, side: int) -> int:
 def _plane(model: Packed, plan: Plan, number: int, arrays: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Plane:
     samples, units, residual = arrays
     downscale, weighting = plan.downscales[min(number, 1)], plan.weighting_strengths[min(number, 1)]
-    rows, columns, side = (
-        samples.shape[1] // c.SUPERBLOCK_SIDE,
-        samples.shape[2] // c.SUPERBLOCK_SIDE,
-        c.UNIT << downscale,
-    )
-    steps, flat = (
-        np.empty((rows, columns), np.int32),
-        np.empty((c.SUPERBLOCK_UNITS * rows, c.SUPERBLOCK_UNITS * columns), np.int16),
-    )
+    rows = samples.shape[1] // c.SUPERBLOCK_SIDE
+    columns = samples.shape[2] // c.SUPERBLOCK_SIDE
+    side = c.UNIT << downscale
+    steps = np.empty((rows, columns), np.int32)
+    flat = np.empty((c.SUPERBLOCK_UNITS * rows, c.SUPERBLOCK_UNITS * columns), np.int16)
     height, width = c.UNIT * _covering(plan.size[0], side), c.UNIT * _covering(plan.size[1], side)
     rows_before = (
         _covering(plan.size[0], c.SUPERBLOCK_SIDE << plan.downscales[0]) + (number - 1) * rows if number else 0
@@ -137,11 +143,10 @@ def _plane(model: Packed, plan: Plan, number: int, arrays: tuple[np.ndarray, np.
 @allocating
 def _room(plan: Plan, downscale: int, keeps_residual: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The samples, the units and the residual of all planes of one size."""
-    count, side = plan.planes if downscale == plan.downscales[1] else 1, c.SUPERBLOCK_SIDE << downscale
-    rows, columns = (
-        c.SUPERBLOCK_UNITS * _covering(plan.size[0], side),
-        c.SUPERBLOCK_UNITS * _covering(plan.size[1], side),
-    )
+    count = plan.planes if downscale == plan.downscales[1] else 1
+    side = c.SUPERBLOCK_SIDE << downscale
+    rows = c.SUPERBLOCK_UNITS * _covering(plan.size[0], side)
+    columns = c.SUPERBLOCK_UNITS * _covering(plan.size[1], side)
     return (
         np.empty((count, c.UNIT * rows, c.UNIT * columns), np.int16),
         np.zeros((count, c.TOP_BORDER + rows, c.LEFT_BORDER + columns, c.UNIT_FIELDS), np.int16),

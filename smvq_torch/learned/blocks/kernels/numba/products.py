@@ -62,7 +62,8 @@ def tile_product(weights: np.ndarray, start: int, source: np.ndarray, first: int
     """The 16 outputs of the tile of weights at `start`, for source[first:first + inputs]. `inputs` divides by 8."""
     a = b = c = d = joined(splat(0), splat(0))  # four sums, so that no product waits for the last
     for run in range(inputs >> 3):
-        x, at = first + 8 * run, start + 8 * TILE * run
+        x = first + 8 * run
+        at = start + 8 * TILE * run
         a = _add_pair(a, load_long_pair(source, x), weights, at)
         b = _add_pair(b, load_long_pair(source, x + 2), weights, at + 2 * TILE)
         c = _add_pair(c, load_long_pair(source, x + 4), weights, at + 4 * TILE)
@@ -75,8 +76,10 @@ def wide_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: in
     """`sums` plus the 64 outputs of the wide tile of weights at `start`, for an even number of inputs."""
     a, b, c, d = joined(*sums[0]), joined(*sums[1]), joined(*sums[2]), joined(*sums[3])
     for pair in range(inputs >> 1):
-        values, at = load_long_pair(source, 2 * pair), start + 2 * WIDE_TILE * pair
-        a, b = _add_pair(a, values, weights, at), _add_pair(b, values, weights, at + 2 * TILE)
+        values = load_long_pair(source, 2 * pair)
+        at = start + 2 * WIDE_TILE * pair
+        a = _add_pair(a, values, weights, at)
+        b = _add_pair(b, values, weights, at + 2 * TILE)
         c, d = _add_pair(c, values, weights, at + 4 * TILE), _add_pair(d, values, weights, at + 6 * TILE)
     return halves_of(a), halves_of(b), halves_of(c), halves_of(d)
 
@@ -84,7 +87,8 @@ def wide_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: in
 @inline
 def _run_of_bytes(weights: np.ndarray, start: int, values: tuple[Vector, ...], is_mild: int) -> Vector:
     """Eight sums of 16 products. Mild weights are summed in words first, which spares three multiplications."""
-    apart, ones = 4 * TILE, splat_words(1)
+    apart = 4 * TILE
+    ones = splat_words(1)
     a = byte_products(values[0], load_bytes(weights, start))
     b = byte_products(values[1], load_bytes(weights, start + apart))
     c = byte_products(values[2], load_bytes(weights, start + 2 * apart))
@@ -112,5 +116,6 @@ def dot(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, count: int) ->
     low = high = splat(0)
     for run in range(count >> 4):
         products = pair_products(load_words(a, a_start + 16 * run), load_words(b, b_start + 16 * run))
-        low, high = add(low, bits_and(products, splat(0xFFFF))), add(high, shift_right(products, splat(16)))
+        low = add(low, bits_and(products, splat(0xFFFF)))
+        high = add(high, shift_right(products, splat(16)))
     return wide_sum(low) + (element_sum(high) << 16)

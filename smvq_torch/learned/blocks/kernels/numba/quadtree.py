@@ -57,17 +57,19 @@ def _accept(encoding: Encoding, size: int, unit: int, state: Struct, choice: Str
 @helper
 def _search_superblock(encoding: Encoding, row: int, column: int, work: tuple[np.ndarray, ...]) -> None:
     """Walk the superblock's tree depth first. A block keeps its state and its choice while its quarters are tried."""
-    states, choices, scratch, search, whole_costs, split_costs = (
-        work[0],
-        work[1],
-        work[2][0],
-        work[3][0],
-        work[4],
-        work[5],
-    )
-    plane, unit, size = encoding.plane, 0, c.SIZES - 1
+    states = work[0]
+    choices = work[1]
+    scratch = work[2][0]
+    search = work[3][0]
+    whole_costs = work[4]
+    split_costs = work[5]
+    plane = encoding.plane
+    unit = 0
+    size = c.SIZES - 1
     while unit < c.UNITS_IN_SUPERBLOCK:
-        state, choice, cost = states[size], choices[size], 0
+        state = states[size]
+        choice = choices[size]
+        cost = 0
         place_block(plane, state, row, column, unit)
         if is_sent(plane, state, size):
             codebook = codebook_of(encoding.model, plane, size)
@@ -87,7 +89,8 @@ def _search_superblock(encoding: Encoding, row: int, column: int, work: tuple[np
             units = 1 << 2 * parent
             cost = split_costs[parent] = split_costs[parent] + cost
             if cost >= whole_costs[parent]:
-                first, cost = (unit - 1) // units * units, whole_costs[parent]
+                first = (unit - 1) // units * units
+                cost = whole_costs[parent]
                 _accept(encoding, parent, first, states[parent], choices[parent], scratch)
                 unit = first + units
             elif unit % units:

@@ -65,7 +65,8 @@ def _find_token(tables: np.ndarray, points: np.ndarray, table: int, slot: int) -
     """The token that holds a slot, its least magnitude, its sign as 0 or -1, and its interval."""
     at = TOKEN_TABLE * table
     token = c.ALPHABET - 1 - count_above(load_words(tables, at), splat_words(slot))
-    start, frequency = i64(tables[u64(at + token)]), i64(tables[u64(at + c.ALPHABET + token)])
+    start = i64(tables[u64(at + token)])
+    frequency = i64(tables[u64(at + c.ALPHABET + token)])
     sign = (start + frequency - 1 - slot) >> 63
     return token, i64(points[u64(c.ALPHABET * table + token)]), sign, (start + (frequency & sign), frequency)
 
@@ -84,12 +85,16 @@ def _read_values(
     """Each step waits for the last. That leaves time to fetch the predictor and the basis at `matrices`."""
     never_inline()
     tables, points = model.words, model.ints
-    trellis, buckets, values = 0, choice.buckets, choice.values
+    trellis = 0
+    buckets = choice.buckets
+    values = choice.values
     for pair in range(choice.length >> 1):
-        k, (a_slot, b_slot) = u64(2 * pair), slots(cursor)
+        k = u64(2 * pair)
+        (a_slot, b_slot) = slots(cursor)
         _prefetch_run(model.bytes, matrices[0] + _PREDICTOR_LINES * CACHE_LINE * pair, i64(_PREDICTOR_LINES))
         _prefetch_run(model.bytes, matrices[1] + _BASIS_LINES * CACHE_LINE * pair, i64(_BASIS_LINES))
-        a_table, b_table = 2 * buckets[k] + (trellis & 1), 2 * buckets[k + u64(1)] + (_NEXT_IS_ODD >> trellis & 1)
+        a_table = 2 * buckets[k] + (trellis & 1)
+        b_table = 2 * buckets[k + u64(1)] + (_NEXT_IS_ODD >> trellis & 1)
         a, a_value, a_sign, a_interval = _find_token(tables, points, a_table, a_slot)
         b, b_value, b_sign, b_interval = _find_token(tables, points, b_table, b_slot)
         cursor = take_two(cursor, data, a_interval, b_interval)
@@ -97,8 +102,10 @@ def _read_values(
             a_slot, b_slot = slots(cursor)
             (a_extra, a_interval), (b_extra, b_interval) = _find_raw_bits(a, a_slot), _find_raw_bits(b, b_slot)
             cursor = take_two(cursor, data, a_interval, b_interval)
-            a, a_value = c.TOKEN_BASES[u64(a)] + a_extra, a_value + STEP * a_extra
-            b, b_value = c.TOKEN_BASES[u64(b)] + b_extra, b_value + STEP * b_extra
+            a = c.TOKEN_BASES[u64(a)] + a_extra
+            a_value = a_value + STEP * a_extra
+            b = c.TOKEN_BASES[u64(b)] + b_extra
+            b_value = b_value + STEP * b_extra
         values[k], values[k + u64(1)] = (a_value ^ a_sign) - a_sign, (b_value ^ b_sign) - b_sign
         trellis = i64(_AFTER_PAIR[u64(trellis), u64(a & 1), u64(b & 1)])
     return cursor
@@ -167,8 +174,12 @@ def _read_block(
 @inline
 def _restate(codebook: Struct, width: int, sources: int) -> None:
     """Set numbers that a local copy of a codebook has already, so that the compiler knows them."""
-    codebook.band, codebook.frequencies, codebook.context_size = c.UNIT, c.UNIT**2, c.CONTEXT_SIDES * c.UNIT
-    codebook.width, codebook.sources, codebook.is_mild = width, sources, 1
+    codebook.band = c.UNIT
+    codebook.frequencies = c.UNIT**2
+    codebook.context_size = c.CONTEXT_SIDES * c.UNIT
+    codebook.width = width
+    codebook.sources = sources
+    codebook.is_mild = 1
 
 
 @inline
@@ -182,14 +193,18 @@ def _read_any_block(
     cursor: LaneCursor,
 ) -> LaneCursor:
     """The commonest codebooks of the usual architecture get code of their own, whose loops have fixed lengths."""
-    known, is_small = local_copy(codebook), codebook.band == c.UNIT and codebook.is_mild
+    known = local_copy(codebook)
+    is_small = codebook.band == c.UNIT and codebook.is_mild
     if is_small and plane.number > 0 and codebook.width == _USUAL_CHROMA_WIDTH:
         _restate(known, i64(_USUAL_CHROMA_WIDTH), i64(c.CHROMA_SOURCES))
         return _read_block(model, known, plane, unit, records, data, cursor)
     is_whole = codebook.size == 0 and codebook.coefficients == c.UNIT**2
     if is_small and is_whole and plane.number == 0 and codebook.width == _USUAL_LUMA_WIDTH:
         _restate(known, i64(_USUAL_LUMA_WIDTH), i64(c.LUMA_SOURCES))
-        known.size, known.halvings, known.side, known.coefficients = 0, 0, c.UNIT, c.UNIT**2
+        known.size = 0
+        known.halvings = 0
+        known.side = c.UNIT
+        known.coefficients = c.UNIT**2
         return _read_block(model, known, plane, unit, records, data, cursor)
     return _read_block(model, codebook, plane, unit, records, data, cursor)
 
@@ -204,7 +219,8 @@ def read_superblock(
     cursor: LaneCursor,
 ) -> LaneCursor:
     state = records[0]
-    unit, size = 0, c.SIZES - 1
+    unit = 0
+    size = c.SIZES - 1
     while unit < c.UNITS_IN_SUPERBLOCK:
         place_block(plane, state, superblock[0], superblock[1], unit)
         if is_sent(plane, state, size):

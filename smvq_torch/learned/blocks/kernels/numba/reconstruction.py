@@ -40,10 +40,8 @@ def predict(model: Packed, codebook: Struct, state: Struct, mode: int, spectrum:
     ints = model.ints
     for part in range(codebook.frequencies >> 6):
         k = WIDE_TILE * part
-        at, start = (
-            codebook.prediction_halves + k,
-            codebook.predictors + (mode * codebook.frequencies + k) * codebook.context_size,
-        )
+        at = codebook.prediction_halves + k
+        start = codebook.predictors + (mode * codebook.frequencies + k) * codebook.context_size
         halves = load_tile(ints, at), load_tile(ints, at + 16), load_tile(ints, at + 32), load_tile(ints, at + 48)
         sums = wide_product(model.bytes, start, state.context, codebook.context_size, halves)
         _store_predicted(ints, codebook, sums[0], k, spectrum)
@@ -62,13 +60,13 @@ def _scaled(values: Vector, step: int, size: int, scales: Vector) -> Vector:
 @inline
 def _scale_values(model: Packed, codebook: Struct, state: Struct, choice: Struct, scratch: Struct) -> int:
     """Multiply the values by the step and by their basis vectors' scales. Returns how many matter, in whole pairs."""
-    count, step, size = 0, state.step, codebook.size
+    count = 0
+    step = state.step
+    size = codebook.size
     for tile in range(choice.length + TILE - 1 >> 4):
         k = TILE * tile
-        values, scales = (
-            load_tile(choice.values, k),
-            load_tile(model.ints, codebook.row_scales + choice.mode * codebook.coefficients + k),
-        )
+        values = load_tile(choice.values, k)
+        scales = load_tile(model.ints, codebook.row_scales + choice.mode * codebook.coefficients + k)
         scaled = saturated(_scaled(values[0], step, size, scales[0]), _scaled(values[1], step, size, scales[1]))
         scaled = first_words(choice.length - k, scaled, splat_words(0))
         store(scratch.scaled, k, scaled)
@@ -108,7 +106,8 @@ def _add_values(model: Packed, codebook: Struct, weighting: int, mode: int, coun
 @helper
 def _store_residual(words: np.ndarray, codebook: Struct, state: Struct, scratch: Struct, residual: np.ndarray) -> None:
     never_inline()
-    side, stride = codebook.side, residual.shape[1]
+    side = codebook.side
+    stride = residual.shape[1]
     for run in range(side >> 3):
         undo_across(words, codebook, scratch.residual_spectrum, 8 * run, scratch.half_done)
         at = c.UNIT * (state.row * stride + state.column + run)
@@ -131,14 +130,17 @@ def cfl_part(plane: Plane, state: Struct, upper: int, lower: int) -> Vector:
 
 @inline
 def _store_block(words: np.ndarray, codebook: Struct, plane: Plane, state: Struct, scratch: Struct) -> None:
-    samples, side, stride = plane.samples, codebook.side, plane.samples.shape[2]
+    samples = plane.samples
+    side = codebook.side
+    stride = plane.samples.shape[2]
     plane_start = plane.number * samples.shape[1] * stride
     has_reference = plane.number > 0 and state.alphas[0] | state.alphas[1] != 0
     for run in range(side >> 3):
         undo_across(words, codebook, scratch.spectrum, 8 * run, scratch.half_done)
         at = c.UNIT * (state.row * stride + state.column + run)
         for y in range(side >> 1):
-            upper, lower = at + y * stride, at + (side - 1 - y) * stride
+            upper = at + y * stride
+            lower = at + (side - 1 - y) * stride
             lines = undo_down(words, codebook, scratch.half_done, y, state.mean)
             if has_reference:
                 lines = add_saturated(lines, cfl_part(plane, state, upper, lower))

@@ -45,7 +45,8 @@ _first_coefficients = inline(efforts.first_coefficients)
 @inline
 def _offer(keys: np.ndarray, count: int, cost: int, index: int) -> None:
     """Keep the `count` least keys, in order."""
-    key, place = cost << efforts.INDEX_BITS | index, count - 1
+    key = cost << efforts.INDEX_BITS | index
+    place = count - 1
     if key >= keys[place]:
         return
     while place and keys[place - 1] > key:
@@ -72,7 +73,9 @@ def _set_bins(coefficients: np.ndarray, bins: np.ndarray) -> None:
 
 @inline
 def _estimate(encoding: Encoding, search: Struct, length: int) -> int:
-    total, buckets, bins = 0, search.buckets, search.bins
+    total = 0
+    buckets = search.buckets
+    bins = search.bins
     for k in range(length):
         total += encoding.prices.estimates[u32(buckets[k]), u32(bins[k])]
     return total
@@ -94,10 +97,13 @@ def _price_modes(encoding: Encoding, codebook: Struct, state: Struct, search: St
 @helper
 def _predict(encoding: Encoding, codebook: Struct, state: Struct, likeliest: int, search: Struct) -> int:
     """Stage 1. Returns the greatest rough cost that goes on to stage 2."""
-    effort, lengths, count = encoding.effort, search.mode_lengths, codebook.coefficients >> 2
+    effort = encoding.effort
+    lengths = search.mode_lengths
+    count = codebook.coefficients >> 2
     first_cost = rough_cost(encoding, set_residual(encoding, codebook, state, likeliest, search), count)
     affordable = (first_cost << LOG_BITS) // encoding.prices.rate_weight
-    longest, least = lengths[likeliest] + min(effort.reach << LOG_BITS, affordable), NONE
+    longest = lengths[likeliest] + min(effort.reach << LOG_BITS, affordable)
+    least = NONE
     for mode in range(codebook.modes):
         search.rough_costs[mode] = NONE
         if lengths[mode] <= longest:
@@ -110,8 +116,11 @@ def _predict(encoding: Encoding, codebook: Struct, state: Struct, likeliest: int
 @helper
 def _keep_modes(encoding: Encoding, codebook: Struct, state: Struct, threshold: int, search: Struct) -> None:
     """Stage 2."""
-    model, count, kept = encoding.model, _first_coefficients(codebook.coefficients), encoding.effort.kept
-    coefficients, coded_cost = search.sums[:count], efforts.CODED_BITS * encoding.prices.rate_weight
+    model = encoding.model
+    count = _first_coefficients(codebook.coefficients)
+    kept = encoding.effort.kept
+    coefficients = search.sums[:count]
+    coded_cost = efforts.CODED_BITS * encoding.prices.rate_weight
     for place in range(kept):
         search.kept[place] = NONE
     close = 0
@@ -128,7 +137,8 @@ def _keep_modes(encoding: Encoding, codebook: Struct, state: Struct, threshold: 
             set_coefficients(encoding, codebook, state, mode, search, coefficients)
             set_adjustments(model, codebook, state, mode, count, search.adjustments)
             entry = c.GAINS * mode + _guessed_gain(codebook, energy)
-            length, rest = set_buckets(model, codebook, entry, count, search.adjustments, search.buckets), energy
+            length = set_buckets(model, codebook, entry, count, search.adjustments, search.buckets)
+            rest = energy
             _set_bins(coefficients, search.bins)
             for k in range(length):
                 rest -= i64(coefficients[k]) ** 2
@@ -160,21 +170,29 @@ def _side_cost(encoding: Encoding, search: Struct, place: int, gain: int) -> int
 @helper
 def _keep_finalists(encoding: Encoding, codebook: Struct, state: Struct, choice: Struct, search: Struct) -> int:
     """Stage 3. The choice becomes the best mode that sends no coefficients, and its cost is returned."""
-    model, effort, count, least = encoding.model, encoding.effort, codebook.coefficients, NONE
+    model = encoding.model
+    effort = encoding.effort
+    count = codebook.coefficients
+    least = NONE
     for place in range(effort.finalists):
         search.finalists[place] = NONE
     for place in range(effort.kept):
         if search.kept[place] == NONE:
             break
         mode = search.kept[place] & _INDEX_MASK
-        energy, logits = search.energies[mode], gain_logits(model, codebook, state, mode)
+        energy = search.energies[mode]
+        logits = gain_logits(model, codebook, state, mode)
         set_lengths(logits, i64(search.mode_lengths[mode]), search.gain_lengths, c.GAINS * place)
         cost = energy + _side_cost(encoding, search, place, i64(0))
         if cost < least:
-            least, choice.mode, choice.gain, choice.length = cost, mode, 0, 0
+            least = cost
+            choice.mode = mode
+            choice.gain = 0
+            choice.length = 0
         if energy < efforts.FIRST_GAIN_ENERGY // 2:
             continue
-        coefficients, guess = search.coefficients[place, :count], _guessed_gain(codebook, energy)
+        coefficients = search.coefficients[place, :count]
+        guess = _guessed_gain(codebook, energy)
         set_coefficients(encoding, codebook, state, mode, search, coefficients)
         _set_tails(codebook, energy, coefficients, search.tails[place])
         _set_bins(coefficients, search.bins)
@@ -195,13 +213,17 @@ def _quantise(encoding: Encoding, codebook: Struct, state: Struct, choice: Struc
         if search.finalists[number] == NONE:
             break
         place, gain = divmod(search.finalists[number] & _INDEX_MASK, c.GAINS)
-        mode, coefficients = search.kept[place] & _INDEX_MASK, search.coefficients[place]
+        mode = search.kept[place] & _INDEX_MASK
+        coefficients = search.coefficients[place]
         set_adjustments(model, codebook, state, mode, count, search.adjustments)
         length = set_buckets(model, codebook, c.GAINS * mode + gain, count, search.adjustments, search.buckets)
         cost = least_cost(encoding.prices, search.buckets, coefficients, length, search.ways)
         cost += search.tails[place, length] + _side_cost(encoding, search, place, gain)
         if cost < least:
-            least, choice.mode, choice.gain, choice.length = cost, mode, gain, length
+            least = cost
+            choice.mode = mode
+            choice.gain = gain
+            choice.length = length
             trace(encoding.prices, search.buckets, coefficients, search.ways, choice)
     return least
 

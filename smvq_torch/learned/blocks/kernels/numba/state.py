@@ -34,7 +34,11 @@ def _read_tags(plane: Plane, number: int, row: int, column: int, source: int, ta
 @inline
 def gather_tags(plane: Plane, codebook: Struct, state: Struct) -> None:
     """Of a block that `place_block` has placed."""
-    row, column, last, number, tags = state.row, state.column, (1 << codebook.size) - 1, plane.number, state.tags
+    row = state.row
+    column = state.column
+    last = (1 << codebook.size) - 1
+    number = plane.number
+    tags = state.tags
     _read_tags(plane, number, row - 1, column, i64(0), tags)
     _read_tags(plane, number, row, column - 1, i64(1), tags)
     _read_tags(plane, number, row - 1, column + (last or -1), i64(2), tags)
@@ -48,7 +52,8 @@ def gather_tags(plane: Plane, codebook: Struct, state: Struct) -> None:
 @inline
 def split_frequency(model: Packed, codebook: Struct, state: Struct) -> int:
     """The size of the interval that splits a block, once its tags are gathered. That interval comes first."""
-    logit, tags = 0, state.tags
+    logit = 0
+    tags = state.tags
     for source in range(codebook.sources):
         row = codebook.splits + source * codebook.tags
         logit += model.bytes[u64(row + tags[u64(2 * source)])] + model.bytes[u64(row + tags[u64(2 * source + 1)])]
@@ -72,7 +77,8 @@ def _make_inputs(plane: Plane, codebook: Struct, state: Struct, sees_upper_right
         for run in range(3):
             k = 48 * part + 16 * run
             store(state.inputs, k, _as_input(times_factor(load_words(state.context, k), inverse)))
-    side_features, log_step = state.side_features, log2(state.step)
+    side_features = state.side_features
+    log_step = log2(state.step)
     side_features[c.SCALE_FEATURE] = log2(scale) - log_step
     side_features[c.STEP_FEATURE] = log_step - log2(i64(c.REFERENCE_STEP))
     side_features[c.MEAN_FEATURE] = state.mean >> c.MEAN_SHIFT
@@ -96,7 +102,8 @@ def _narrowed(sums: Tile) -> Vector:
 @inline
 def _make_features(model: Packed, codebook: Struct, state: Struct) -> None:
     """The edge features are magnitudes, since a context and its negative call for the same modes."""
-    count, half = codebook.context_size, splat(1 << c.WEIGHT_BITS - 1)
+    count = codebook.context_size
+    half = splat(1 << c.WEIGHT_BITS - 1)
     for tile in range(c.EDGE_FEATURES // TILE):
         at = TILE * tile
         biases = load_tile(model.ints, codebook.edge_bias + at)
@@ -122,7 +129,8 @@ def _embed(model: Packed, codebook: Struct, state: Struct) -> None:
                     + (source * codebook.tags + state.tags[u64(2 * source + kind)]) * codebook.width
                     + first
                 )
-                low, high = add(low, load_words(model.bytes, row)), add(high, load_words(model.bytes, row + TILE))
+                low = add(low, load_words(model.bytes, row))
+                high = add(high, load_words(model.bytes, row + TILE))
         store(state.embedded, first, low)
         store(state.embedded, first + TILE, high)
 
@@ -138,10 +146,12 @@ def _prefetch_embedding(model: Packed, codebook: Struct, state: Struct) -> None:
 
 @inline
 def _make_hidden(model: Packed, codebook: Struct, state: Struct) -> None:
-    inputs, bits = i64(c.EDGE_FEATURES + c.SIDE_FEATURES), splat(c.ACTIVATION_BITS)
+    inputs = i64(c.EDGE_FEATURES + c.SIDE_FEATURES)
+    bits = splat(c.ACTIVATION_BITS)
     for tile in range(codebook.width >> 4):
         at = TILE * tile
-        bias, embedded = load_tile(model.ints, codebook.hidden_bias + at), load_tile(state.embedded, at)
+        bias = load_tile(model.ints, codebook.hidden_bias + at)
+        embedded = load_tile(state.embedded, at)
         biases = add(bias[0], shift_left(embedded[0], bits)), add(bias[1], shift_left(embedded[1], bits))
         sums = byte_product(
             model.bytes, codebook.hidden + at * inputs, state.features, inputs, biases, codebook.is_mild

@@ -38,7 +38,9 @@ def _two_rows(
 @inline
 def forward_dct(words: np.ndarray, matrix: int, codebook: Struct, scratch: Struct, spectrum: np.ndarray) -> None:
     """All the frequencies of `scratch.block`."""
-    side, shift, half_done = codebook.side, c.DCT_BITS + 2 + codebook.size, scratch.half_done
+    side = codebook.side
+    shift = c.DCT_BITS + 2 + codebook.size
+    half_done = scratch.half_done
     for tile in range(side >> 3):
         x = DCT_TILE * tile
         for pair in range(side >> 1):
@@ -46,7 +48,8 @@ def forward_dct(words: np.ndarray, matrix: int, codebook: Struct, scratch: Struc
             upper, lower = _two_rows(words, matrix + x * side, scratch.block, rows, side, shift)
             store(half_done, TILE * pair, saturated_pairs(upper, lower))
         for pair in range(side >> 1):
-            first, at = matrix + (side + 2 * pair) * side, 2 * pair * side + x
+            first = matrix + (side + 2 * pair) * side
+            at = 2 * pair * side + x
             upper, lower = _two_rows(half_done, i64(0), words, (first, first + side), side, shift)
             store_lines(spectrum, at, at + side, saturated(upper, lower))
 
@@ -70,12 +73,14 @@ def _four_vectors(words: np.ndarray, at: int) -> tuple[Vector, ...]:
 @inline
 def undo_across(words: np.ndarray, codebook: Struct, spectrum: np.ndarray, x: int, half_done: np.ndarray) -> None:
     """The inverse DCT's first product, for the eight columns from x on. Rows are paired in the order ROW_ORDER."""
-    band, shift = codebook.band, i64(c.INVERSE_DCT_SHIFT)
+    band = codebook.band
+    shift = i64(c.INVERSE_DCT_SHIFT)
     low = _four_vectors(words, codebook.inverse_dct + x * band)
     if band == DCT_TILE:
         for pair in range(4):
             at = DCT_TILE * (4 * (pair & 1) + (pair >> 1))
-            upper, lower = _eight_inputs(low, spectrum, at), _eight_inputs(low, spectrum, at + 2 * DCT_TILE)
+            upper = _eight_inputs(low, spectrum, at)
+            lower = _eight_inputs(low, spectrum, at + 2 * DCT_TILE)
             store(
                 half_done, TILE * pair, saturated_pairs(rounded_elements(upper, shift), rounded_elements(lower, shift))
             )
@@ -100,7 +105,8 @@ def undo_down(words: np.ndarray, codebook: Struct, half_done: np.ndarray, y: int
 
     The two lines have the same terms of even frequency, and opposite ones of odd frequency.
     """
-    row, shift = codebook.inverse_dct + (codebook.side + y) * codebook.band, splat(c.INVERSE_DCT_SHIFT)
+    row = codebook.inverse_dct + (codebook.side + y) * codebook.band
+    shift = splat(c.INVERSE_DCT_SHIFT)
     even = add(splat(2 * mean + 1 << c.INVERSE_DCT_SHIFT - 1), _four_frequencies(words, row, half_done, i64(0)))
     odd = _four_frequencies(words, row, half_done, i64(4))
     if codebook.band > DCT_TILE:

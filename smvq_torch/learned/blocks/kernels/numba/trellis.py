@@ -37,7 +37,8 @@ def _level(magnitude: int, odd: int, parity: int) -> int:
 
 @inline
 def _cost(prices: Prices, bucket: int, magnitude: int, odd: int, parity: int) -> int:
-    table, level = u64(2 * bucket + odd), u64(_level(magnitude, odd, parity))
+    table = u64(2 * bucket + odd)
+    level = u64(_level(magnitude, odd, parity))
     error = magnitude - prices.points[table, level]
     return error * error + prices.rates[table, level]
 
@@ -45,9 +46,12 @@ def _cost(prices: Prices, bucket: int, magnitude: int, odd: int, parity: int) ->
 @helper
 def least_cost(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, length: int, ways: np.ndarray) -> int:
     """ways[k] becomes a bit for each state that says how it was entered, and ways[length] the last state."""
-    paths, zero, one = load_ints(_START, 0), i64(0), i64(1)
+    paths = load_ints(_START, 0)
+    zero = i64(0)
+    one = i64(1)
     for k in range(length):
-        bucket, a = buckets[k], min(abs(coefficients[k]), MAGNITUDE_LIMIT)
+        bucket = buckets[k]
+        a = min(abs(coefficients[k]), MAGNITUDE_LIMIT)
         even = _cost(prices, bucket, a, zero, zero), _cost(prices, bucket, a, zero, one)
         costs = ints_of((even[0], even[1], _cost(prices, bucket, a, one, zero), _cost(prices, bucket, a, one, one)))
         first = add(_first_paths(paths), _first_costs(costs))

@@ -47,7 +47,9 @@ def _field(plane: Plane, state: Struct, field: int) -> int:
 @helper
 def list_blocks(plane: Plane, row: int, column: int, state: Struct, blocks: np.ndarray) -> int:
     """blocks[k] = (first unit, size) for each of a superblock's blocks that sends a symbol. Returns their count."""
-    unit, size, count = 0, c.SIZES - 1, 0
+    unit = 0
+    size = c.SIZES - 1
+    count = 0
     while unit < c.UNITS_IN_SUPERBLOCK:
         place_block(plane, state, row, column, unit)
         if is_sent(plane, state, size):
@@ -69,10 +71,8 @@ def recall(encoding: Encoding, codebook: Struct, unit: int, state: Struct, choic
     if state.split:
         return
     find_state(encoding.model, codebook, plane, state, unit)
-    choice.mode, choice.gain = (
-        _field(plane, state, i64(c.MODE_TAG)) - codebook.first_tag,
-        _field(plane, state, i64(c.GAIN_FIELD)),
-    )
+    choice.mode = _field(plane, state, i64(c.MODE_TAG)) - codebook.first_tag
+    choice.gain = _field(plane, state, i64(c.GAIN_FIELD))
     for reference in range(c.MAX_REFERENCES):
         choice.cfl_symbols[reference] = _field(plane, state, c.CFL_SYMBOL_FIELD + reference)
     find_buckets(encoding.model, codebook, state, choice)
@@ -105,7 +105,8 @@ def _put_levels(tokens: np.ndarray, choice: Struct, steps: np.ndarray, count: in
             level = abs(choice.levels[k])
             token = _TOKEN_OF[level]
             at = TOKEN_TABLE * (2 * choice.buckets[k] + (trellis & 1)) + token
-            frequency, spare_bits = tokens[at + c.ALPHABET], PROBABILITY_BITS - c.TOKEN_RAW_BITS[token]
+            frequency = tokens[at + c.ALPHABET]
+            spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[token]
             steps[count, 2 * half] = tokens[at] + frequency * (choice.levels[k] < 0)
             steps[count, 2 * half + 1] = frequency
             steps[count + 1, 2 * half] = level - c.TOKEN_BASES[token] << spare_bits
@@ -126,7 +127,8 @@ def _put_block(
         if state.split:
             return _put_one(i64(0), frequency, steps, count)
         count = _put_one(frequency, TOTAL - frequency, steps, count)
-    group, starts = choice.mode >> 4, state.starts
+    group = choice.mode >> 4
+    starts = state.starts
     count = _put_symbol(logits_of(model, codebook, state, i64(c.GROUP_HEAD)), group, starts, steps, count)
     count = _put_symbol(
         logits_of(model, codebook, state, c.MODE_HEAD + 2 * group), choice.mode & 15, starts, steps, count
@@ -140,7 +142,11 @@ def _put_block(
 
 @helper
 def _put_row(encoding: Encoding, row: int, work: tuple[np.ndarray, ...], steps: np.ndarray) -> int:
-    plane, state, choice, blocks, count = encoding.plane, work[0][0], work[1][0], work[2], 0
+    plane = encoding.plane
+    state = work[0][0]
+    choice = work[1][0]
+    blocks = work[2]
+    count = 0
     for column in range(plane.steps.shape[1]):
         for number in range(list_blocks(plane, row, column, state, blocks)):
             codebook = codebook_of(encoding.model, plane, blocks[number, 1])

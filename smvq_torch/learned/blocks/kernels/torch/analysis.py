@@ -48,7 +48,9 @@ def target_of(
     encoding: TorchEncoding, codebook: TorchCodebook, state: TorchState, alphas: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The band of what the modes must make, and the weighted energy of the other frequencies."""
-    context, band, shift = state.context, codebook.band, c.DCT_BITS + 2 + codebook.size
+    context = state.context
+    band = codebook.band
+    shift = c.DCT_BITS + 2 + codebook.size
     source = encoding.source[state.blocks.square(c.UNIT, codebook.side)]
     block = clip(
         source.flatten(1) - context.mean[:, None] - context.cfl_prediction(alphas, context.details), c.CONTEXT_LIMIT
@@ -79,7 +81,8 @@ def choose_alphas(
     encoding: TorchEncoding, codebook: TorchCodebook, state: TorchState, mode: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The alphas' symbols and their cost, by the residual of one mode, which is linear in the alphas."""
-    symbols, total = torch.full_like(state.fits, c.NO_CFL), torch.zeros_like(mode)
+    symbols = torch.full_like(state.fits, c.NO_CFL)
+    total = torch.zeros_like(mode)
     if not encoding.plane.number:
         return symbols, total
 
@@ -87,7 +90,8 @@ def choose_alphas(
         sums = each_times(codebook.predictors[mode], state.context.under(alphas))[:, None]
         return residuals_of(codebook, state, target_of(encoding, codebook, state, alphas)[0], sums)[:, 0] >> 1
 
-    bits, every_symbol = efforts.PROBE_BITS, torch.arange(c.ALPHABET, device=mode.device)
+    bits = efforts.PROBE_BITS
+    every_symbol = torch.arange(c.ALPHABET, device=mode.device)
     left = first = half_residual(state.fits)
     is_mild = first.square().sum(1) <= efforts.HARSH_ENERGY
     for reference in range(encoding.plane.number):

@@ -44,7 +44,9 @@ class TorchBlocks(HostLanes):
     """See `stages.BlockCoder`."""
 
     def __init__(self, model: BlockModel, device: torch.device, keeps_residual: bool) -> None:
-        self.model, self.device, self.keeps_residual = model, device, keeps_residual
+        self.model = model
+        self.device = device
+        self.keeps_residual = keeps_residual
 
     def _planes(self, plans: Sequence[Plan]) -> Iterator[TorchPlane]:
         """Each must be coded before the next is taken."""
@@ -64,7 +66,8 @@ class TorchBlocks(HostLanes):
                 for pixel in pixels
             ]
             levels = plane.flat.new_zeros(*plane.flat.shape, c.MAX_COEFFICIENTS, dtype=torch.int16)
-            effort, source = EFFORTS[search.effort], torch.stack(sources)
+            effort = EFFORTS[search.effort]
+            source = torch.stack(sources)
             encoding = TorchEncoding(plane, effort, points, rates, estimates, rate_weight, source, levels)
             for superblocks in plane.waves(in_lanes=False):
                 search_blocks(encoding, superblocks, c.SIZES - 1)
@@ -77,7 +80,8 @@ class TorchBlocks(HostLanes):
         )
 
     def _decode_alike(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
-        reader, planes = LaneReader(codes, self.device), []
+        reader = LaneReader(codes, self.device)
+        planes = []
         for plane in self._planes(plans):
             for superblocks in plane.waves(in_lanes=True):
                 read_blocks(plane, superblocks, c.SIZES - 1, reader)

@@ -31,7 +31,8 @@ def _deficits(logits: Tensor) -> Tensor:
 
 
 def _weights(deficits: Tensor) -> Tensor:
-    fraction, octaves = deficits % (1 << c.LOGIT_BITS), deficits >> c.LOGIT_BITS
+    fraction = deficits % (1 << c.LOGIT_BITS)
+    octaves = deficits >> c.LOGIT_BITS
     parabola = c.PARABOLA[0] - fraction * (c.PARABOLA[1] - c.PARABOLA[2] * fraction)
     return parabola >> octaves + (c.PARABOLA_BITS - c.TOP_WEIGHT_BITS)
 

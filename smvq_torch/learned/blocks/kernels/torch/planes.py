@@ -39,10 +39,8 @@ class BlockPlaces(NamedTuple):
 
     def square(self, scale: int, side: int) -> tuple[Tensor, Tensor, Tensor]:
         """An index that takes (n, side, side) from planes that have `scale` elements on a unit's side."""
-        run, (picture, row, column) = (
-            torch.arange(side, device=self.row.device),
-            (field[:, None, None] for field in self),
-        )
+        run = torch.arange(side, device=self.row.device)
+        (picture, row, column) = (field[:, None, None] for field in self)
         return picture, scale * row + run[:, None], scale * column + run
 
 
@@ -57,8 +55,11 @@ class TorchPlane:
     ) -> None:
         number: int = last.number + 1 if last else 0
         self.number: int = number
-        self.plans, self.books, self.device = plans, books[c.SIZES * (number > 0) :], books[0].device
-        self.downscale, (rows, columns) = plans[0].downscales[number > 0], superblock_grid(plans[0], number)
+        self.plans = plans
+        self.books = books[c.SIZES * (number > 0) :]
+        self.device = books[0].device
+        self.downscale = plans[0].downscales[number > 0]
+        (rows, columns) = superblock_grid(plans[0], number)
         self.height, self.width = (c.UNIT * count for count in unit_grid(plans[0], number))
         self.host_steps = np.stack([superblock_steps(model, plan, number) for plan in plans])
         self.steps = upload(self.host_steps, self.device, torch.int64)
@@ -79,7 +80,9 @@ class TorchPlane:
         downscale = later.downscale - self.downscale
         if not downscale:
             return self.samples, self.units
-        side, samples, units = 1 << downscale, self.samples[0], self.own_units
+        side = 1 << downscale
+        samples = self.samples[0]
+        units = self.own_units
         for dim in (1, 2):
             count = side * later.flat.shape[dim]
             samples = repeated(samples, dim, 0, c.UNIT * count).unflatten(dim, (-1, side)).sum(dim + 1)

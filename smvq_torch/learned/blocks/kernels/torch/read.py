@@ -31,8 +31,10 @@ class LaneReader:
     def __init__(self, codes: Sequence[Sequence[bytes]], device: torch.device) -> None:
         data, cursors, self.ends = paired_rans.open_lanes([code for lanes in codes for code in lanes])
         counts = np.array(list(map(len, codes)))
-        self.data, self.cursors = upload(data, device), upload(cursors, device)
-        self.counts, self.firsts = upload(counts, device), upload(counts.cumsum() - counts, device)
+        self.data = upload(data, device)
+        self.cursors = upload(cursors, device)
+        self.counts = upload(counts, device)
+        self.firsts = upload(counts.cumsum() - counts, device)
         self.rows_before = 0  # of superblocks, in the planes that have been read
         self.next_bytes = torch.arange(paired_rans.STEP_BYTES, device=device)
 
@@ -46,7 +48,8 @@ class LaneReader:
 
     def take_two(self, lanes: Tensor, starts: Tensor, frequencies: Tensor) -> None:
         """Both are (n, 2)."""
-        (state, position), offsets = self.cursors[lanes].unbind(1), self.slots(lanes) - starts
+        (state, position) = self.cursors[lanes].unbind(1)
+        offsets = self.slots(lanes) - starts
         state = (
             frequencies[:, 0] * (frequencies[:, 1] * (state >> 2 * PROBABILITY_BITS) + offsets[:, 1]) + offsets[:, 0]
         )
@@ -58,7 +61,8 @@ class LaneReader:
     def symbol(self, lanes: Tensor, starts: Tensor) -> Tensor:
         """A lone symbol, whose intervals have these edges."""
         symbol = (starts[:, 1:-1] <= self.slots(lanes)[:, :1]).sum(1)
-        start, end = at(starts, symbol), at(starts, symbol + 1)
+        start = at(starts, symbol)
+        end = at(starts, symbol + 1)
         pair = torch.stack([start, end - start, torch.zeros_like(end), torch.full_like(end, TOTAL)], 1)
         self.take_two(lanes, pair[:, ::2], pair[:, 1::2])
         return symbol
@@ -69,22 +73,28 @@ class LaneReader:
 
 def _read_pair(common: Common, reader: LaneReader, lanes: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
     """(n, 2) code tables -> the levels' magnitudes, and their values."""
-    slots, starts = reader.slots(lanes), common.token_starts[tables]
+    slots = reader.slots(lanes)
+    starts = common.token_starts[tables]
     token = (starts <= slots[..., None]).sum(2) - 1
-    start, frequency = at(starts, token), common.token_frequencies[tables, token]
+    start = at(starts, token)
+    frequency = common.token_frequencies[tables, token]
     negative = slots >= start + frequency
     reader.take_two(lanes, start + frequency * negative, frequency)
-    magnitude, level = common.least_magnitudes[tables, token], common.token_bases[token]
+    magnitude = common.least_magnitudes[tables, token]
+    level = common.token_bases[token]
     if (token >= c.FIRST_RAW_TOKEN).any():  # a step without raw bits changes nothing
         spare_bits = PROBABILITY_BITS - common.raw_bits[token]
         extra = reader.slots(lanes) >> spare_bits
         reader.take_two(lanes, extra << spare_bits, 1 << spare_bits)
-        magnitude, level = magnitude + STEP * extra, level + extra
+        magnitude = magnitude + STEP * extra
+        level = level + extra
     return level, torch.where(negative, -magnitude, magnitude)
 
 
 def _read_values(common: Common, reader: LaneReader, lanes: Tensor, buckets: Tensor, length: Tensor) -> Tensor:
-    values, trellis, next_state = torch.zeros_like(buckets), torch.zeros_like(length), common.next_state
+    values = torch.zeros_like(buckets)
+    trellis = torch.zeros_like(length)
+    next_state = common.next_state
     for k in range(0, int(length.max()), 2):
         live = (length > k).nonzero()[:, 0]
         state = trellis[live]
@@ -95,7 +105,8 @@ def _read_values(common: Common, reader: LaneReader, lanes: Tensor, buckets: Ten
 
 
 def _read_choice(codebook: TorchCodebook, state: TorchState, reader: LaneReader) -> Choice:
-    lanes, cfl_symbols = reader.lanes_of(state.blocks), torch.full_like(state.fits, c.NO_CFL)
+    lanes = reader.lanes_of(state.blocks)
+    cfl_symbols = torch.full_like(state.fits, c.NO_CFL)
 
     def read(logits: Tensor) -> Tensor:
         return reader.symbol(lanes, starts_of(logits))
@@ -119,5 +130,6 @@ def read_blocks(plane: TorchPlane, blocks: BlockPlaces, size: int, reader: LaneR
             read_blocks(plane, quarter, size - 1, reader)
         blocks = rows_of(blocks, ~is_split)
     if len(blocks.row):
-        codebook, state = plane.books[size], find_state(plane, blocks, size)
+        codebook = plane.books[size]
+        state = find_state(plane, blocks, size)
         reconstruct(plane, codebook, state, _read_choice(codebook, state, reader))

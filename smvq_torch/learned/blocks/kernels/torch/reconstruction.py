@@ -45,8 +45,10 @@ def _residual_spectrum(codebook: TorchCodebook, state: TorchState, choice: Choic
 
 def reconstruct(plane: TorchPlane, codebook: TorchCodebook, state: TorchState, choice: Choice) -> None:
     """Write the blocks' samples and their units."""
-    context, square = state.context, state.blocks.square(c.UNIT, codebook.side)
-    alphas, rest = alphas_of(codebook, state.fits, choice.cfl_symbols), _residual_spectrum(codebook, state, choice)
+    context = state.context
+    square = state.blocks.square(c.UNIT, codebook.side)
+    alphas = alphas_of(codebook, state.fits, choice.cfl_symbols)
+    rest = _residual_spectrum(codebook, state, choice)
     spectrum = word(predicted(codebook, each_times(codebook.predictors[choice.mode], context.under(alphas))) + rest)
     samples = word(_inverse_dct(codebook, spectrum) + context.mean[:, None, None])
     samples = samples + context.cfl_prediction(alphas, context.details).view_as(samples)

@@ -38,7 +38,8 @@ def _guessed_gains(codebook: TorchCodebook, energies: Tensor) -> Tensor:
 
 
 def _estimates(encoding: TorchEncoding, coefficients: Tensor, buckets: Tensor, length: Tensor) -> Tensor:
-    magnitudes, places = coefficients.abs(), torch.arange(buckets.shape[-1], device=length.device)
+    magnitudes = coefficients.abs()
+    places = torch.arange(buckets.shape[-1], device=length.device)
     coarse = (magnitudes >> tables.COARSE_BIN_SHIFT) + tables.COARSE_BIN_OFFSET
     bins = torch.minimum(magnitudes >> tables.FINE_BIN_SHIFT, coarse).clamp_max(tables.COST_BINS - 1)
     return (encoding.estimates[buckets, bins] * (places < length[..., None])).sum(-1)
@@ -52,7 +53,8 @@ def _mode_lengths(codebook: TorchCodebook, state: TorchState) -> Tensor:
 
 def _close_modes(encoding: TorchEncoding, codebook: TorchCodebook, lengths: Tensor, energies: Tensor) -> Tensor:
     """Stage 1: whether each mode is likely enough, and comes close by its residual's energy."""
-    effort, rough = encoding.effort, encoding.rough_cost(energies, codebook.coefficients >> 2)
+    effort = encoding.effort
+    rough = encoding.rough_cost(energies, codebook.coefficients >> 2)
     shortest, likeliest = first_least(lengths)
     reach = ((at(rough, likeliest) << LOG_BITS) // encoding.rate_weight).clamp_max(effort.reach << LOG_BITS)
     costs = torch.where(lengths <= (shortest + reach)[:, None], rough + encoding.cost_of(lengths), _NONE)
@@ -64,14 +66,13 @@ def _first_costs(
     encoding: TorchEncoding, codebook: TorchCodebook, state: TorchState, modes: Tensor, found: tuple[Tensor, Tensor]
 ) -> Tensor:
     """Stage 2: the cost of each of these modes, by its first coefficients at a guessed gain."""
-    count, (energies, coefficients) = (
-        efforts.first_coefficients(codebook.coefficients),
-        (_taken(part, modes) for part in found),
-    )
+    count = efforts.first_coefficients(codebook.coefficients)
+    (energies, coefficients) = (_taken(part, modes) for part in found)
     places = codebook.places[modes, _guessed_gains(codebook, energies)] + entropy_model.adjustments_of(
         codebook, state, modes
     )
-    (buckets, length), coefficients = entropy_model.buckets_of(places[..., :count]), coefficients[..., :count]
+    (buckets, length) = entropy_model.buckets_of(places[..., :count])
+    coefficients = coefficients[..., :count]
     rest = (energies - at(F.pad(coefficients.square().cumsum(2), (1, 0)), length)).clamp_min(0)
     rest = torch.where(length > count - 4, encoding.rough_cost(rest, count), rest)
     coded = efforts.CODED_BITS * encoding.rate_weight + _estimates(encoding, coefficients, buckets, length) + rest
@@ -87,7 +88,8 @@ def _tails(codebook: TorchCodebook, energies: Tensor, coefficients: Tensor) -> T
 
 def _search(encoding: TorchEncoding, codebook: TorchCodebook, state: TorchState) -> tuple[Tensor, Choice, Tensor]:
     """Each block's cost, its choice and its levels."""
-    effort, lengths = encoding.effort, _mode_lengths(codebook, state)
+    effort = encoding.effort
+    lengths = _mode_lengths(codebook, state)
     cfl_symbols, alpha_cost = analysis.choose_alphas(encoding, codebook, state, first_least(lengths)[1])
     alphas = alphas_of(codebook, state.fits, cfl_symbols)
     target, lost = analysis.target_of(encoding, codebook, state, alphas)
@@ -139,11 +141,14 @@ def _search(encoding: TorchEncoding, codebook: TorchCodebook, state: TorchState)
 
 def search_blocks(encoding: TorchEncoding, blocks: BlockPlaces, size: int) -> Tensor:
     """Code each block whole, or as four if that costs less. Returns their costs."""
-    plane, total, rate_weight = encoding.plane, torch.zeros_like(blocks.row), encoding.rate_weight
+    plane = encoding.plane
+    total = torch.zeros_like(blocks.row)
+    rate_weight = encoding.rate_weight
     sent = plane.sent_of(blocks, size)
     if not len(sent):
         return total
-    blocks, codebook = rows_of(blocks, sent), plane.books[size]
+    blocks = rows_of(blocks, sent)
+    codebook = plane.books[size]
     state = find_state(plane, blocks, size)
     cost, choice, levels = _search(encoding, codebook, state)
     whole = torch.ones_like(cost, dtype=torch.bool)
@@ -151,7 +156,8 @@ def search_blocks(encoding: TorchEncoding, blocks: BlockPlaces, size: int) -> Te
         frequency = split_frequency(plane, blocks, size)
         flags = encoding.cost_of((PROBABILITY_BITS << LOG_BITS) - log2(torch.stack([TOTAL - frequency, frequency])))
         split_penalty = int(efforts.SPLIT_PENALTY_BITS[min(plane.number, 1), size]) * rate_weight
-        cost, split_cost = cost + flags[0], flags[1] + split_penalty
+        cost = cost + flags[0]
+        split_cost = flags[1] + split_penalty
         is_cheap = (choice.gain == 0) & (cost < encoding.effort.whole * rate_weight)
         tried = ~is_cheap & (cost > split_cost + efforts.LEAST_SPLIT_BITS * rate_weight)
         for quarter in blocks.quarters(size):

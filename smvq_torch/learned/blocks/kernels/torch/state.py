@@ -42,7 +42,8 @@ class TorchState(NamedTuple):
 
 def _by_tags(table: Tensor, plane: TorchPlane, blocks: BlockPlaces, size: int) -> Tensor:
     """The sum of table[source, tag] over both tags of each source."""
-    last, current = (1 << size) - 1, plane.number
+    last = (1 << size) - 1
+    current = plane.number
     sources = [
         (current, -1, 0),
         (current, 0, -1),
@@ -63,15 +64,20 @@ def split_frequency(plane: TorchPlane, blocks: BlockPlaces, size: int) -> Tensor
 
 def _contexts(plane: TorchPlane, codebook: TorchCodebook, blocks: BlockPlaces, sees: Tensor) -> tuple[Tensor, Tensor]:
     """(n, planes, context) and the means, (n, planes): of each reference, and then of the plane itself."""
-    side, band, run = codebook.side, codebook.band, torch.arange(2 * codebook.side, device=plane.device)
-    picture, top, left = blocks.picture[:, None], c.UNIT * blocks.row[:, None], c.UNIT * blocks.column[:, None]
+    side = codebook.side
+    band = codebook.band
+    run = torch.arange(2 * codebook.side, device=plane.device)
+    picture = blocks.picture[:, None]
+    top = c.UNIT * blocks.row[:, None]
+    left = c.UNIT * blocks.column[:, None]
     right = (left + (side << sees[:, None])).clamp_max(plane.width)
     across = torch.minimum((left - 2 + run).clamp_min(0), right - 1)
     down = (top + run[:side]).clamp_max(plane.height - 1)
     y = torch.cat([(top - 1).expand_as(across), (top - 2).expand_as(across), down, down], 1)
     x = torch.cat([across, across, (left - 2).expand_as(down), (left - 1).expand_as(down)], 1)
     missing = (y < 0) | (x < 0)  # these take the first sample of the other side
-    y, x = torch.where(missing, (top - 1).clamp_min(0), y), torch.where(missing, (left - 1).clamp_min(0), x)
+    y = torch.where(missing, (top - 1).clamp_min(0), y)
+    x = torch.where(missing, (left - 1).clamp_min(0), x)
     lines = torch.stack([samples[picture, y, x] for samples in plane.samples], 1).long() * (top + left > 0)[..., None]
     pooled = (lines.unflatten(2, (-1, side // band)).sum(3) + side // band // 2) // (side // band)
     rows, far, near = pooled.split([4 * band, band, band], 2)
@@ -94,7 +100,8 @@ def _fit_alphas(
 
     This fills in the references' side features.
     """
-    step, fits = plane.step(blocks), side_features.new_zeros(len(side_features), c.MAX_REFERENCES)
+    step = plane.step(blocks)
+    fits = side_features.new_zeros(len(side_features), c.MAX_REFERENCES)
     for reference in range(plane.number):
         explained = rounded(reference * context.coupling[:, None] * context.references[:, 0], c.CFL_BITS)
         rest = clip(context.references[:, reference] - explained, c.CONTEXT_LIMIT)
@@ -122,7 +129,9 @@ def _heads(codebook: TorchCodebook, inputs: Tensor, side_features: Tensor, embed
 
 
 def find_state(plane: TorchPlane, blocks: BlockPlaces, size: int) -> TorchState:
-    codebook, step, weighting = plane.books[size], plane.step(blocks), plane.weighting_strengths[blocks.picture]
+    codebook = plane.books[size]
+    step = plane.step(blocks)
+    weighting = plane.weighting_strengths[blocks.picture]
     sees = codebook.sees_upper_right[blocks.row % c.SUPERBLOCK_UNITS, blocks.column % c.SUPERBLOCK_UNITS]
     contexts, means = _contexts(plane, codebook, blocks, sees)
     squares = torch.stack([samples[blocks.square(c.UNIT, codebook.side)].flatten(1) for samples in plane.samples], 1)

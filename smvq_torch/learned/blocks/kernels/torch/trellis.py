@@ -31,9 +31,12 @@ def _entries(device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def find_paths(encoding: TorchEncoding, coefficients: Tensor, buckets: Tensor, length: Tensor) -> Paths:
-    option, (earlier, options) = torch.arange(4, device=length.device), _entries(length.device)
-    magnitudes, odd = coefficients.abs().clamp_max(MAGNITUDE_LIMIT)[..., None], option // 2
-    lower, tables = magnitudes + HALF_STEP * odd >> COEFFICIENT_BITS, 2 * buckets[..., None] + odd
+    option = torch.arange(4, device=length.device)
+    (earlier, options) = _entries(length.device)
+    magnitudes = coefficients.abs().clamp_max(MAGNITUDE_LIMIT)[..., None]
+    odd = option // 2
+    lower = magnitudes + HALF_STEP * odd >> COEFFICIENT_BITS
+    tables = 2 * buckets[..., None] + odd
     levels = lower + ((lower ^ option) & 1)
     points = encoding.points[tables, levels]
     costs = ((magnitudes - points).square() + encoding.rates[tables, levels])[:, :, options]
@@ -50,8 +53,10 @@ def find_paths(encoding: TorchEncoding, coefficients: Tensor, buckets: Tensor, l
 
 def trace(paths: Paths) -> tuple[Tensor, Tensor]:
     """The levels and the values on each best path. They are 0 beyond its length."""
-    (earlier, options), state = _entries(paths.last.device), paths.last
-    taken, places = torch.zeros_like(paths.levels[..., 0]), torch.arange(paths.ways.shape[1], device=state.device)
+    (earlier, options) = _entries(paths.last.device)
+    state = paths.last
+    taken = torch.zeros_like(paths.levels[..., 0])
+    places = torch.arange(paths.ways.shape[1], device=state.device)
     for k in reversed(range(int(paths.length.max()))):
         way = at(paths.ways[:, k], state).long()
         taken[:, k] = options[state, way]

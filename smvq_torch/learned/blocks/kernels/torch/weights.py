@@ -20,10 +20,12 @@ class Common:
         def integers(array: np.ndarray) -> Tensor:
             return upload(array, device, torch.int64)
 
-        self.token_starts, self.token_frequencies = integers(tables.token_starts(model)), integers(model.frequencies)
+        self.token_starts = integers(tables.token_starts(model))
+        self.token_frequencies = integers(model.frequencies)
         self.least_magnitudes = integers(tables.level_points(model, c.TOKEN_BASES))
         self.token_bases, self.raw_bits, self.token_of = map(integers, (c.TOKEN_BASES, c.TOKEN_RAW_BITS, c.TOKEN_OF))
-        self.split_frequencies, self.cfl_changes = integers(c.SPLIT_FREQUENCIES), integers(c.CFL_CHANGES)
+        self.split_frequencies = integers(c.SPLIT_FREQUENCIES)
+        self.cfl_changes = integers(c.CFL_CHANGES)
         self.next_state = integers(NEXT_STATE)
 
 
@@ -31,8 +33,12 @@ class TorchCodebook:
     """A `Codebook`. The factors of products are float64, and the others int64."""
 
     def __init__(self, model: BlockModel, codebook: Codebook, common: Common) -> None:
-        self.source, self.common, self.device = codebook, common, common.next_state.device
-        self.size, self.side, self.band = codebook.size, codebook.side, codebook.band
+        self.source = codebook
+        self.common = common
+        self.device = common.next_state.device
+        self.size = codebook.size
+        self.side = codebook.side
+        self.band = codebook.band
         self.modes, self.coefficients, self.frequencies = codebook.bases.shape
         self.predictors, self.bases, self.spreads = map(
             self._floats, (codebook.predictors, codebook.bases, codebook.spreads)

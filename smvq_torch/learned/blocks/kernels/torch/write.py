@@ -30,11 +30,14 @@ def _lone(starts: Tensor, frequencies: Tensor) -> Tensor:
 
 def _level_steps(common: Common, levels: Tensor, buckets: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     """(n, coefficients, STEP_FIELDS): each pair's tokens and then its raw bits. Also whether each step is sent."""
-    magnitudes, states = levels.abs(), torch.zeros_like(levels)
+    magnitudes = levels.abs()
+    states = torch.zeros_like(levels)
     for k in range(1, int(length.max())):
         states[:, k] = common.next_state[states[:, k - 1], magnitudes[:, k - 1] % 2]
-    tables, tokens = 2 * buckets + states % 2, common.token_of[magnitudes]
-    frequencies, spare_bits = common.token_frequencies[tables, tokens], PROBABILITY_BITS - common.raw_bits[tokens]
+    tables = 2 * buckets + states % 2
+    tokens = common.token_of[magnitudes]
+    frequencies = common.token_frequencies[tables, tokens]
+    spare_bits = PROBABILITY_BITS - common.raw_bits[tokens]
     of_tokens = torch.stack([common.token_starts[tables, tokens] + frequencies * (levels < 0), frequencies], 2)
     of_bits = torch.stack([magnitudes - common.token_bases[tokens] << spare_bits, 1 << spare_bits], 2)
     steps = torch.stack([part.unflatten(1, (-1, 2)).flatten(2) for part in (of_tokens, of_bits)], 2)
@@ -45,8 +48,11 @@ def _level_steps(common: Common, levels: Tensor, buckets: Tensor, length: Tensor
 
 def _whole_steps(encoding: TorchEncoding, blocks: BlockPlaces, size: int, order: Tensor) -> Listed:
     plane = encoding.plane
-    codebook, state, fields = plane.books[size], find_state(plane, blocks, size), plane.unit(plane.number, blocks, 0, 0)
-    mode, gain = fields[:, c.MODE_TAG, None] - codebook.source.first_tag, fields[:, c.GAIN_FIELD, None]
+    codebook = plane.books[size]
+    state = find_state(plane, blocks, size)
+    fields = plane.unit(plane.number, blocks, 0, 0)
+    mode = fields[:, c.MODE_TAG, None] - codebook.source.first_tag
+    gain = fields[:, c.GAIN_FIELD, None]
     logits = [logits_of(state, c.GROUP_HEAD)[:, None], group_logits(state, c.MODE_HEAD, mode // c.ALPHABET)]
     logits += [
         gain_logits(codebook, state, mode),
@@ -64,9 +70,11 @@ def _whole_steps(encoding: TorchEncoding, blocks: BlockPlaces, size: int, order:
 
 def _steps(encoding: TorchEncoding, blocks: BlockPlaces, size: int, order: Tensor) -> list[Listed]:
     """A block comes before its quarters, though it has the same number as the first."""
-    plane, listed = encoding.plane, []
+    plane = encoding.plane
+    listed = []
     is_sent = plane.is_sent(blocks, size)
-    blocks, order = rows_of(blocks, is_sent), order[is_sent]
+    blocks = rows_of(blocks, is_sent)
+    order = order[is_sent]
     whole = plane.unit(plane.number, blocks, 0, 0)[:, c.GAIN_TAG] // c.GAINS == size + 1
     if size:
         frequency = split_frequency(plane, blocks, size)
@@ -86,7 +94,9 @@ def steps_by_row(encoding: TorchEncoding) -> list[list[np.ndarray]]:
     pictures, rows, columns = encoding.plane.steps.shape
     listed = []
     for superblocks in torch.arange(pictures * rows * columns, device=encoding.plane.device).split(_MOST_SUPERBLOCKS):
-        picture, row, column = superblocks // (rows * columns), superblocks // columns % rows, superblocks % columns
+        picture = superblocks // (rows * columns)
+        row = superblocks // columns % rows
+        column = superblocks % columns
         blocks = BlockPlaces(picture, c.SUPERBLOCK_UNITS * row, c.SUPERBLOCK_UNITS * column)
         listed += _steps(encoding, blocks, c.SIZES - 1, c.UNITS_IN_SUPERBLOCK * superblocks)
     steps, order = (torch.cat(parts) for parts in zip(*listed, strict=True))

@@ -28,8 +28,10 @@ from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded
 SYMBOLS, FREQUENCIES = tl.constexpr(c.ALPHABET), tl.constexpr(c.MAX_FREQUENCIES)
 _TEAM = tl.constexpr(products.GROUP)  # so many threads share a vector, and read one group of rows at a time
 PIECE = tl.constexpr(min(c.BANDS) ** 2)  # a team's frequencies
-_PIECE_BITS, _RUN = tl.constexpr(PIECE.value.bit_length() - 1), tl.constexpr(products.RUN)
-_MOST_WORD, _PROBE = tl.constexpr(c.WORD_LIMITS[1]), tl.constexpr(1 << efforts.PROBE_BITS)
+_PIECE_BITS = tl.constexpr(PIECE.value.bit_length() - 1)
+_RUN = tl.constexpr(products.RUN)
+_MOST_WORD = tl.constexpr(c.WORD_LIMITS[1])
+_PROBE = tl.constexpr(1 << efforts.PROBE_BITS)
 
 
 class TritonSearch(NamedTuple):
@@ -88,10 +90,8 @@ def least_key(costs: Tile, places: Tile) -> tuple[Tile, Tile]:
 @gpu_helper
 def _transformed(superblock: Superblock, codebook: CodebookOffsets, rows: Tile, place: Tile) -> Tile:
     """A pass of the DCT, over the rows at a place of the scratch: row `place // side` at frequency `place % side`."""
-    runs, vector = (
-        tl.cdiv(codebook.side, products.RUN),
-        superblock.scratch + rows + ROW_WORDS * (place >> codebook.size + 3),
-    )
+    runs = tl.cdiv(codebook.side, products.RUN)
+    vector = superblock.scratch + rows + ROW_WORDS * (place >> codebook.size + 3)
     sums = long_product(
         rows_at(superblock.weights + codebook.dct, place & codebook.side - 1, 2 * runs), vector, runs, 1, 2
     )
@@ -108,10 +108,13 @@ def _set_target(
     alphas: tl.tuple,
 ) -> Tile:
     """Fill the scratch's TARGET, with each frequency's weight above it. Returns the energy outside the band."""
-    count, bits, lost = codebook.side * codebook.side, codebook.size + 3, tl.zeros((WIDTH,), tl.int64)
+    count = codebook.side * codebook.side
+    bits = codebook.size + 3
+    lost = tl.zeros((WIDTH,), tl.int64)
     for first in range(0, count, WIDTH):
         place = first + tl.arange(0, WIDTH)
-        down, across = place >> bits, place & codebook.side - 1
+        down = place >> bits
+        across = place & codebook.side - 1
         y, x = c.UNIT * block.row + down, c.UNIT * block.column + across
         source = fetch(search.source + sample_place(superblock.plane, y, x), place < count)
         details = reference_details(superblock, state.means, y, x, place < count)
@@ -131,15 +134,14 @@ def _set_target(
     tl.debug_barrier()
     for first in range(0, count, WIDTH):
         place = first + tl.arange(0, WIDTH)
-        down, across = place & codebook.side - 1, place >> bits
+        down = place & codebook.side - 1
+        across = place >> bits
         weight = fetch(
             superblock.weights + codebook.weightings + superblock.plane.weighting * count + (down << bits) + across,
             place < count,
         )
-        spectrum, in_band = (
-            _transformed(superblock, codebook, r.HALF_DONE, place),
-            (down < codebook.band) & (across < codebook.band),
-        )
+        spectrum = _transformed(superblock, codebook, r.HALF_DONE, place)
+        in_band = (down < codebook.band) & (across < codebook.band)
         tl.store(
             superblock.scratch + r.TARGET + down * codebook.band + across,
             weight << 16 | spectrum & 0xFFFF,
@@ -187,8 +189,11 @@ def _choose_alpha(
     lengths = entropy_model.lengths_of(
         superblock, entropy_model.logits_of(superblock, codebook, c.CFL_HEAD + reference, 0, symbol)
     )
-    energy, cross, norm = tl.sum(squared(left)), tl.sum(left.to(tl.int64) * probe), tl.sum(squared(probe))
-    changes, side_costs = entropy_model.alpha_of(superblock, fit, symbol) - fit, cost_of(search, lengths)
+    energy = tl.sum(squared(left))
+    cross = tl.sum(left.to(tl.int64) * probe)
+    norm = tl.sum(squared(probe))
+    changes = entropy_model.alpha_of(superblock, fit, symbol) - fit
+    side_costs = cost_of(search, lengths)
     energies = energy + (changes * (2 * _PROBE * cross + changes * norm) >> 2 * efforts.PROBE_BITS)
     energies = in_cost_units(superblock, codebook, clamped(4 * energies, 0, efforts.ENERGY_LIMIT))
     _, best = least_key(rough_cost(superblock, search, energies, codebook.coefficients >> 2) + side_costs, symbol)
@@ -211,31 +216,33 @@ def choose_alphas(
 
     Chroma takes a turn at the fitted alphas and one to probe each. The last turn leaves the context and the TARGET.
     """
-    references, count, frequency = superblock.plane.number, codebook.band * codebook.band, tl.arange(0, FREQUENCIES)
+    references = superblock.plane.number
+    count = codebook.band * codebook.band
+    frequency = tl.arange(0, FREQUENCIES)
     first_symbol, second_symbol, cost = zero(), zero(), zero()
     left = tl.zeros_like(frequency)
     first_probe = tl.zeros_like(frequency)
     second_probe = tl.zeros_like(frequency)
     residual = tl.zeros_like(frequency)
-    first, second, lost, last = state.first_fit, state.second_fit, zero(tl.int64), references + (references > 0)
+    first = state.first_fit
+    second = state.second_fit
+    lost = zero(tl.int64)
+    last = references + (references > 0)
     for turn in range(last + 1):
         first, second = state.first_fit + _PROBE * (turn == 1), state.second_fit + _PROBE * (turn == 2)
         if (turn == last) & (references > 0):
             is_mild = tl.sum(squared(left)) <= efforts.HARSH_ENERGY
             for reference in range(references):
-                fit, probe = (
-                    tl.where(reference > 0, state.second_fit, state.first_fit),
-                    tl.where(reference > 0, second_probe, first_probe),
-                )
+                fit = tl.where(reference > 0, state.second_fit, state.first_fit)
+                probe = tl.where(reference > 0, second_probe, first_probe)
                 symbol, own_cost, left = _choose_alpha(
                     superblock, search, codebook, reference, fit, left, probe, is_mild
                 )
-                first_symbol, second_symbol = tl.where(reference > 0, first_symbol, symbol), symbol * reference
+                first_symbol = tl.where(reference > 0, first_symbol, symbol)
+                second_symbol = symbol * reference
                 cost += own_cost
-            first, second = (
-                entropy_model.alpha_of(superblock, state.first_fit, first_symbol),
-                entropy_model.alpha_of(superblock, state.second_fit, second_symbol),
-            )
+            first = entropy_model.alpha_of(superblock, state.first_fit, first_symbol)
+            second = entropy_model.alpha_of(superblock, state.second_fit, second_symbol)
         tl.store(
             halves(superblock.scratch, context) + tl.arange(0, WIDTH), context_under(state, first, second).to(tl.int16)
         )
@@ -260,13 +267,16 @@ def choose_alphas(
 @gpu_helper
 def set_residuals(superblock: Superblock, codebook: CodebookOffsets, slots: Tile, context: Tile) -> None:
     """For the scratch's MODES: their RESIDUALS, and the raw energy of each piece of those."""
-    piece_bits, thread = 2 * codebook.band_bits - _PIECE_BITS, threads()
+    piece_bits = 2 * codebook.band_bits - _PIECE_BITS
+    thread = threads()
     in_piece = _TEAM * tl.arange(0, PIECE // _TEAM)[:, None] + (thread % _TEAM)[None, :]
     frequency = PIECE * (thread // _TEAM & (1 << piece_bits) - 1)[None, :] + in_piece
-    found, modes = _target_at(superblock, codebook, frequency), superblock.scratch + r.MODES
+    found = _target_at(superblock, codebook, frequency)
+    modes = superblock.scratch + r.MODES
     following = tl.load(modes + tl.minimum(thread // _TEAM >> piece_bits, slots - 1))
     for first in range(0, slots << piece_bits, WIDTH // _TEAM):
-        piece, mode = first + thread // _TEAM, following
+        piece = first + thread // _TEAM
+        mode = following
         following = tl.load(modes + tl.minimum(piece + WIDTH // _TEAM >> piece_bits, slots - 1))
         residual = _residuals(superblock, codebook, mode[None, :], frequency, found, context)
         tl.store(halves(superblock.scratch, r.RESIDUALS) + PIECE * piece[None, :] + in_piece, residual.to(tl.int16))
@@ -277,7 +287,8 @@ def set_residuals(superblock: Superblock, codebook: CodebookOffsets, slots: Tile
 
 @gpu_helper
 def energies_of(superblock: Superblock, codebook: CodebookOffsets, slot: Tile, mask: Tile) -> Tile:
-    pieces, parts = codebook.band * codebook.band // PIECE, ()
+    pieces = codebook.band * codebook.band // PIECE
+    parts = ()
     for piece in tl.static_range(FREQUENCIES // PIECE):
         address = longs(superblock.scratch, r.PIECE_ENERGIES) + pieces * slot + piece
         parts += (tl.load(address, mask=mask & (piece < pieces), other=0),)
@@ -303,12 +314,14 @@ def set_coefficients(superblock: Superblock, codebook: CodebookOffsets, order: T
 
     A team takes a run of them.
     """
-    frequencies, thread = codebook.band * codebook.band, threads()
+    frequencies = codebook.band * codebook.band
+    thread = threads()
     inverse = ((scales.STEP // 4 * codebook.side).to(tl.int64) << efforts.STEP_INVERSE_BITS) // superblock.step
     in_run = _TEAM * tl.arange(0, _RUN // _TEAM)[:, None] + (thread % _TEAM)[None, :]
     slot, mode = _listed(superblock, order, thread // _TEAM * _RUN, slots, count)
     for first in range(0, slots * count, _RUN * WIDTH // _TEAM):
-        wanted, runs = first + _RUN * (thread // _TEAM), frequencies // _RUN
+        wanted = first + _RUN * (thread // _TEAM)
+        runs = frequencies // _RUN
         start = tl.minimum(wanted, slots * count - _RUN)
         k = (start - divided(start, count) * count)[None, :] + in_run
         spreads = entropy_model.fetch_spreads(superblock, codebook, mode[None, :], k)
@@ -317,11 +330,13 @@ def set_coefficients(superblock: Superblock, codebook: CodebookOffsets, order: T
         )
         residual = superblock.scratch + r.RESIDUALS + (frequencies >> 1) * slot
         slot, mode = _listed(superblock, order, wanted + _RUN * WIDTH // _TEAM, slots, count)
-        sums, adjustments = long_product(rows, residual, runs, 4, 2), entropy_model.adjustments_of(spreads)
+        sums = long_product(rows, residual, runs, 4, 2)
+        adjustments = entropy_model.adjustments_of(spreads)
         coefficients = rounded(
             sums.to(tl.int64) * inverse.to(tl.int32), efforts.STEP_INVERSE_BITS + tables.ANALYSIS_BITS
         )
-        at, is_wanted = superblock.scratch + start[None, :] + in_run, (wanted == start)[None, :]
+        at = superblock.scratch + start[None, :] + in_run
+        is_wanted = (wanted == start)[None, :]
         tl.store(at + r.COEFFICIENTS, coefficients.to(tl.int32), mask=is_wanted)
         tl.store(at + r.ADJUSTMENTS, adjustments, mask=is_wanted)
     tl.debug_barrier()

@@ -59,7 +59,9 @@ class Arrays(NamedTuple):
 
 def _maps(plans: Sequence[Plan]) -> tuple[np.ndarray, np.ndarray]:
     """All maps end to end, and (pictures, 2): where each picture's AQ map and its flat cells start."""
-    parts, places, end = [np.zeros(1, np.int32)], np.full((len(plans), 2), NO_MAP), 1
+    parts = [np.zeros(1, np.int32)]
+    places = np.full((len(plans), 2), NO_MAP)
+    end = 1
     for number, plan in enumerate(plans):
         maps = [plan.aq_map, None]
         if plan.flat is not None:
@@ -84,7 +86,8 @@ def _planes(plans: Sequence[Plan], places: np.ndarray) -> PlaneRecord:
         *np.split(numbers[:, 4:], 3, 1),
     )
     number, kind = np.array([0, 0, 1, 2]), np.array([0, 1, 1, 1])
-    downscale, exists = downscales[:, kind], kind < count
+    downscale = downscales[:, kind]
+    exists = kind < count
     rows, columns = (-(-side // (c.SUPERBLOCK_SIDE << downscale)) * exists for side in (height, width))
     extent = (-(-side // (c.UNIT << downscale)) * c.UNIT * exists for side in (height, width))
     steps = np.column_stack([step, step, np.clip(step * ratios >> CHROMA_STEP_BITS, MIN_STEP, MAX_STEP)])
@@ -99,7 +102,8 @@ def _schedule(
     """Start each row as early as the row above, its references and its lane allow. Without lanes, `lanes` has zeros."""
     at = first_lane = 0
     for picture in range(len(rows)):
-        first, free = at, np.zeros(lanes[picture], np.int64)
+        first = at
+        free = np.zeros(lanes[picture], np.int64)
         side = 1 << downscales[picture, REFERENCE] - downscales[picture, 0]
         for slot in (0, 2, 3):
             count = columns[picture, slot]
@@ -124,13 +128,16 @@ class BatchLayout:
 
     def __init__(self, queue: DeviceQueue, plans: Sequence[Plan], lanes: np.ndarray) -> None:
         maps, places = _maps(plans)
-        self.queue, self.plans, self.planes = queue, plans, _planes(plans, places)
+        self.queue = queue
+        self.plans = plans
+        self.planes = _planes(plans, places)
         self.superblocks = int((self.planes.rows * self.planes.columns).sum())
         rows = np.empty((self.planes.rows[:, CODED_SLOTS].sum(), len(Row._fields)), np.int32)
         _schedule(
             *map(np.ascontiguousarray, (self.planes.rows, self.planes.columns, self.planes.downscale)), lanes, rows
         )
-        self.rows, self.row_table = Row(*rows.T), queue.upload(rows)
+        self.rows = Row(*rows.T)
+        self.row_table = queue.upload(rows)
         samples = queue.empty([self.superblocks * c.SUPERBLOCK_SIDE**2], torch.int16)
         units = queue.empty([self.superblocks * c.UNITS_IN_SUPERBLOCK * c.UNIT_FIELDS], torch.int16)
         self.arrays = Arrays(
@@ -152,8 +159,10 @@ class BatchLayout:
         return picture, PlaneRecord(*(field[picture, slot] for field in self.planes))
 
     def decoded(self, residuals: Tensor | None) -> DecodedBatch:
-        (picture, planes), arrays = self.coded(), self.arrays
-        firsts, places = np.flatnonzero(planes.number == 0), np.column_stack([planes.aq_map, planes.flat_cells])
+        (picture, planes) = self.coded()
+        arrays = self.arrays
+        firsts = np.flatnonzero(planes.number == 0)
+        places = np.column_stack([planes.aq_map, planes.flat_cells])
         fields = np.array([c.GAIN_FIELD, c.SIZE_FIELD, c.MODE_TAG, STEP_FIELD])
         units = c.UNITS_IN_SUPERBLOCK * c.UNIT_FIELDS * planes.first[:, None] + fields
         return DecodedBatch(

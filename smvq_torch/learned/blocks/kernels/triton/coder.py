@@ -55,11 +55,9 @@ def _scratch_lines(model: BlockModel, search: SearchSettings) -> int:
 
 def _sources(batch_layout: BatchLayout, pixels: Sequence[Tensor]) -> Tensor:
     """What the coded planes should be, laid out like their samples."""
-    sources, (picture, planes), adopted = (
-        batch_layout.like_samples(),
-        batch_layout.coded(),
-        batch_layout.queue.adopt(pixels),
-    )
+    sources = batch_layout.like_samples()
+    (picture, planes) = batch_layout.coded()
+    adopted = batch_layout.queue.adopt(pixels)
     targets = laid_out(sources, planes)
     downscale_into(
         rectangles_on(batch_layout.queue), sources_of(adopted)[picture], planes.number, planes.downscale, targets
@@ -75,7 +73,8 @@ def encode(
     def rows_of(number: int) -> int:
         return plans[number].planes * -(-plans[number].size[0] // c.SUPERBLOCK_SIDE)
 
-    queue, coded = DeviceQueue.current(device), []
+    queue = DeviceQueue.current(device)
+    coded = []
     most_rows = MOST_SCRATCH_BYTES // (torch.int32.itemsize * scratch.LINE * _scratch_lines(model, search))
     for part in split_by_area(range(len(plans)), rows_of, most_rows):
         coded += _encode(model, queue, [pixels[k] for k in part], [plans[k] for k in part], search)
@@ -85,13 +84,14 @@ def encode(
 def _encode(
     model: BlockModel, queue: DeviceQueue, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings
 ) -> list[CodedPicture]:
-    batch_layout, lines = BatchLayout(queue, plans, np.zeros(len(plans), np.int64)), _scratch_lines(model, search)
-    scratch_for_steps, rows = (
-        SUPERBLOCK_STEPS * (batch_layout.rows.end - batch_layout.rows.start).astype(np.int64),
-        len(batch_layout.row_table),
-    )
-    row_steps, steps = queue.upload(starts_of(scratch_for_steps)), queue.empty([scratch_for_steps.sum()], torch.int64)
-    scratches, totals = queue.empty([rows, lines, scratch.LINE], torch.int32), queue.empty([rows, 2], torch.int64)
+    batch_layout = BatchLayout(queue, plans, np.zeros(len(plans), np.int64))
+    lines = _scratch_lines(model, search)
+    scratch_for_steps = SUPERBLOCK_STEPS * (batch_layout.rows.end - batch_layout.rows.start).astype(np.int64)
+    rows = len(batch_layout.row_table)
+    row_steps = queue.upload(starts_of(scratch_for_steps))
+    steps = queue.empty([scratch_for_steps.sum()], torch.int64)
+    scratches = queue.empty([rows, lines, scratch.LINE], torch.int32)
+    totals = queue.empty([rows, 2], torch.int64)
     tables = weights_on(model, queue, True), scratches, lines, *_search_tables(model, search, queue)
     batch_layout.walk(search_wave, *tables, _sources(batch_layout, pixels), row_steps, steps, totals, num_warps=WARPS)
     codes = write_codes(batch_layout, row_steps, steps, totals)
@@ -107,14 +107,14 @@ def decode(
     codes: Sequence[Sequence[bytes]],
 ) -> list[Tensor]:
     """The host waits once, at the end, to learn whether each picture's codes ended with it."""
-    queue, counts = DeviceQueue.current(device), np.array(list(map(len, codes)))
+    queue = DeviceQueue.current(device)
+    counts = np.array(list(map(len, codes)))
     data, cursors, ends = paired_rans.open_lanes([code for lanes in codes for code in lanes])
     words = np.ndarray(len(data) - paired_rans.STEP_BYTES + 1, ">i4", data, strides=(1,)).astype(np.int32)
-    batch_layout, weights = BatchLayout(queue, plans, counts), weights_on(model, queue, False)
-    scratches, on_device = (
-        queue.empty([len(batch_layout.row_table), scratch.DECODER_WORDS], torch.int32),
-        queue.upload(cursors),
-    )
+    batch_layout = BatchLayout(queue, plans, counts)
+    weights = weights_on(model, queue, False)
+    scratches = queue.empty([len(batch_layout.row_table), scratch.DECODER_WORDS], torch.int32)
+    on_device = queue.upload(cursors)
     residuals = batch_layout.like_samples() if keeps_residual else None
     code = on_device, queue.upload(words), len(words) - 1
     kept_residuals = batch_layout.arrays.samples if residuals is None else residuals, int(keeps_residual)

@@ -22,7 +22,8 @@ _CONSTANT, _LINEAR, _SQUARE = map(tl.constexpr, c.PARABOLA)
 @gpu_helper
 def logits_of(superblock: Superblock, codebook: CodebookOffsets, head: Tile, mode: Tile, symbol: Tile) -> Tile:
     """A head of gains gets the biases of `mode`."""
-    exists, is_gain = symbol < c.ALPHABET, (head >= c.GAIN_HEAD) & (head & 1 == c.GAIN_HEAD & 1)
+    exists = symbol < c.ALPHABET
+    is_gain = (head >= c.GAIN_HEAD) & (head & 1 == c.GAIN_HEAD & 1)
     biases = fetch(superblock.weights + codebook.gain_biases + c.GAINS * mode + symbol, exists & is_gain)
     return tl.load(superblock.scratch + r.HEADS + c.ALPHABET * head + symbol, mask=exists, other=-HUGE // 2) + biases
 
@@ -34,7 +35,8 @@ def _deficits(logits: Tile) -> Tile:
 
 @gpu_helper
 def _weights(deficits: Tile) -> Tile:
-    fraction, octaves = deficits & (1 << c.LOGIT_BITS) - 1, deficits >> c.LOGIT_BITS
+    fraction = deficits & (1 << c.LOGIT_BITS) - 1
+    octaves = deficits >> c.LOGIT_BITS
     return _CONSTANT - fraction * (_LINEAR - _SQUARE * fraction) >> octaves + (c.PARABOLA_BITS - c.TOP_WEIGHT_BITS)
 
 

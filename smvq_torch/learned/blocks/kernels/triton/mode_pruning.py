@@ -31,7 +31,8 @@ from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, bi
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch
 
 NONE = tl.constexpr(1 << 50)  # the cost of a candidate that is left out
-KEPT, FINALISTS = tl.constexpr(r.ORDERS + c.MAX_MODES), tl.constexpr(r.ORDERS + 2 * c.MAX_MODES)
+KEPT = tl.constexpr(r.ORDERS + c.MAX_MODES)
+FINALISTS = tl.constexpr(r.ORDERS + 2 * c.MAX_MODES)
 _MODES, _CANDIDATES, _RUN = map(tl.constexpr, (c.MAX_MODES, r.SLOTS_AT_ONCE, products.RUN))
 _HALF_BITS = tl.constexpr(16)
 _TEAM = WIDTH // _CANDIDATES  # the threads that share a candidate
@@ -41,12 +42,12 @@ _EACH = _RUN // _TEAM  # and the coefficients or the rivals that each takes at o
 @gpu_helper
 def price_modes(superblock: Superblock, codebook: CodebookOffsets) -> tuple[Tile, Tile]:
     """Fill MODE_LENGTHS. Returns the least of them, and its mode."""
-    group, symbol = tl.arange(0, SYMBOLS)[:, None], tl.arange(0, SYMBOLS)[None, :]
-    mode, clamped_group = c.ALPHABET * group + symbol, tl.minimum(group, codebook.modes // c.ALPHABET - 1)
-    of_groups, of_modes = (
-        entropy_model.logits_of(superblock, codebook, c.GROUP_HEAD + 0 * group, 0, symbol),
-        entropy_model.logits_of(superblock, codebook, c.MODE_HEAD + 2 * clamped_group, 0, symbol),
-    )
+    group = tl.arange(0, SYMBOLS)[:, None]
+    symbol = tl.arange(0, SYMBOLS)[None, :]
+    mode = c.ALPHABET * group + symbol
+    clamped_group = tl.minimum(group, codebook.modes // c.ALPHABET - 1)
+    of_groups = entropy_model.logits_of(superblock, codebook, c.GROUP_HEAD + 0 * group, 0, symbol)
+    of_modes = entropy_model.logits_of(superblock, codebook, c.MODE_HEAD + 2 * clamped_group, 0, symbol)
     of_group = tl.sum(tl.where(symbol == group, entropy_model.lengths_of(superblock, of_groups), 0), 1, keep_dims=True)
     lengths = of_group + entropy_model.lengths_of(superblock, of_modes)
     tl.store(superblock.scratch + r.MODE_LENGTHS + mode, lengths)
@@ -64,8 +65,10 @@ def _numbers() -> Tile:
 def _list(superblock: Superblock, wanted: Tile, place: Tile, few: Tile, place_of_few: Tile) -> Tile:
     """List the numbers that are wanted at a place of the scratch: the second, if they are few. Returns their count."""
     counted = tl.sum(wanted.to(tl.int32) << _HALF_BITS * tl.arange(0, 2)[:, None], 0)  # both halves in one number
-    sums, total = tl.cumsum(counted, 0), tl.sum(counted)
-    first, count = total % (1 << _HALF_BITS), total % (1 << _HALF_BITS) + (total >> _HALF_BITS)
+    sums = tl.cumsum(counted, 0)
+    total = tl.sum(counted)
+    first = total % (1 << _HALF_BITS)
+    count = total % (1 << _HALF_BITS) + (total >> _HALF_BITS)
     ends = stacked((sums % (1 << _HALF_BITS), first + (sums >> _HALF_BITS)))
     tl.store(superblock.scratch + tl.where(count <= few, place_of_few, place) + ends - 1, _numbers(), mask=wanted)
     tl.debug_barrier()
@@ -82,7 +85,9 @@ def close_slots(
     context: Tile,
 ) -> Tile:
     """Stage 1. Lists the slots that come close, and returns their count. A few are KEPT at once."""
-    number, count, scratch = _numbers(), codebook.coefficients >> 2, superblock.scratch
+    number = _numbers()
+    count = codebook.coefficients >> 2
+    scratch = superblock.scratch
     all_lengths = tl.load(scratch + r.MODE_LENGTHS + number)
     affordable = (rough_cost(superblock, search, first_energy, count) << scales.LOG_BITS) // search.rate_weight
     longest = shortest + tl.minimum(affordable, search.reach << scales.LOG_BITS).to(tl.int32)
@@ -103,16 +108,21 @@ def _price_gains(
     superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, kept: Tile
 ) -> tuple[Tile, Tile]:
     """Fill SIDE_COSTS for the kept slots. Returns the least cost of sending no coefficients, and its mode."""
-    scratch, gain, least, best = superblock.scratch, tl.arange(0, SYMBOLS)[None, :], tl.full((), NONE, tl.int64), zero()
+    scratch = superblock.scratch
+    gain = tl.arange(0, SYMBOLS)[None, :]
+    least = tl.full((), NONE, tl.int64)
+    best = zero()
     for first in range(0, kept, WIDTH // SYMBOLS):
         place = first + tl.arange(0, WIDTH // SYMBOLS)[:, None]
         slot = fetch(scratch + KEPT + place, place < kept)
-        mode, energy = tl.load(scratch + r.MODES + slot), tl.load(longs(scratch, r.ENERGIES) + slot)
+        mode = tl.load(scratch + r.MODES + slot)
+        energy = tl.load(longs(scratch, r.ENERGIES) + slot)
         logits = entropy_model.logits_of(superblock, codebook, c.GAIN_HEAD + 2 * (mode // c.ALPHABET), mode, gain)
         costs = cost_of(search, tl.load(scratch + r.MODE_LENGTHS + mode) + entropy_model.lengths_of(superblock, logits))
         tl.store(scratch + r.SIDE_COSTS + c.GAINS * place + gain, costs)
         cost, winner = least_key(tl.where((place < kept) & (gain == 0), energy + costs, NONE), place)
-        best, least = tl.where(cost < least, winner, best), tl.minimum(cost, least)
+        best = tl.where(cost < least, winner, best)
+        least = tl.minimum(cost, least)
     return least, tl.load(scratch + r.MODES + tl.load(scratch + KEPT + best))
 
 
@@ -138,11 +148,11 @@ def _estimate(
 
     What is fetched for one run is not used until the next, so no load is waited for.
     """
-    share, length, estimate = _EACH * (threads() % _TEAM), tl.zeros_like(place), tl.zeros_like(place)
-    address, places = (
-        superblock.scratch + count * place + share,
-        entropy_model.stored_places(superblock, codebook, mode, gain) + share,
-    )
+    share = _EACH * (threads() % _TEAM)
+    length = tl.zeros_like(place)
+    estimate = tl.zeros_like(place)
+    address = superblock.scratch + count * place + share
+    places = entropy_model.stored_places(superblock, codebook, mode, gain) + share
     sent = tl.zeros((WIDTH,), tl.int64)
     total = tl.zeros((WIDTH,), tl.int64)
     beyond = tl.zeros((WIDTH,), tl.int64)
@@ -151,7 +161,8 @@ def _estimate(
     for back in range(_RUN, count + 1, _RUN):  # from the end, so that each coefficient knows whether it is sent
         coefficients, adjustments, stored = following
         following = _run_at(address, places, tl.maximum(count - back - _RUN, 0))
-        k, magnitudes = (count - back + share)[None, :] + tl.arange(0, _EACH)[:, None], tl.abs(coefficients)
+        k = (count - back + share)[None, :] + tl.arange(0, _EACH)[:, None]
+        magnitudes = tl.abs(coefficients)
         buckets, lengths = entropy_model.buckets_of(stored + adjustments, k)
         length = tl.maximum(length, team_maxima(tl.max(lengths, 0), _TEAM))
         coarse = (magnitudes >> tables.COARSE_BIN_SHIFT) + tables.COARSE_BIN_OFFSET
@@ -177,18 +188,22 @@ def _price(
     count: Tile,
 ) -> None:
     """Fill KEYS for some listed slots: at a guessed gain in stage 0, and at several in stage 1."""
-    scratch, spread, leads = superblock.scratch, search.gains * stage, threads() % _TEAM == 0
+    scratch = superblock.scratch
+    spread = search.gains * stage
+    leads = threads() % _TEAM == 0
     for first in range(0, slots * (2 * spread + 1), _CANDIDATES):
         wanted = first + threads() // _TEAM
         candidate = tl.minimum(wanted, slots * (2 * spread + 1) - 1)
         place = analysis.divided(_RUN * candidate, _RUN * (2 * spread + 1))
         slot = tl.load(scratch + r.ORDERS + _MODES * stage + first_slot + place)
-        mode, energy = tl.load(scratch + r.MODES + slot), tl.load(longs(scratch, r.ENERGIES) + slot)
+        mode = tl.load(scratch + r.MODES + slot)
+        energy = tl.load(longs(scratch, r.ENERGIES) + slot)
         octave = bit_length(tl.maximum(energy // efforts.FIRST_GAIN_ENERGY, 1))
         extra = clamped(octave - efforts.STEEP_OCTAVE, 0, codebook.size + (codebook.size > 0))
         guess = clamped(octave + extra, efforts.LEAST_GUESS, c.GAINS - 1)
         offered = guess + candidate - place * (2 * spread + 1) - spread
-        gain, is_coded = clamped(offered, 1, c.GAINS - 1), energy >= efforts.FIRST_GAIN_ENERGY // 2
+        gain = clamped(offered, 1, c.GAINS - 1)
+        is_coded = energy >= efforts.FIRST_GAIN_ENERGY // 2
         length, estimate, sent, total, beyond = _estimate(superblock, search, codebook, place, mode, gain, count)
         if stage == 0:
             rest = tl.maximum(energy - sent, 0)
@@ -197,7 +212,8 @@ def _price(
             cost = tl.where(is_coded, coded, energy) + cost_of(search, tl.load(scratch + r.MODE_LENGTHS + mode))
             index = slot
         else:
-            index, is_valid = c.GAINS * place + gain, is_coded & (gain == offered) & (wanted == candidate)
+            index = c.GAINS * place + gain
+            is_valid = is_coded & (gain == offered) & (wanted == candidate)
             lost = tl.where(codebook.coefficients < codebook.band * codebook.band, tl.maximum(energy - total, 0), 0)
             others = total - sent + lost + beyond + tl.load(scratch + r.SIDE_COSTS + index)
             tl.store(scratch + r.LENGTHS + index, length, mask=is_valid & leads)
@@ -211,13 +227,17 @@ def _price(
 @gpu_helper
 def _keep_best(superblock: Superblock, candidates: Tile, most: Tile, order: Tile) -> Tile:
     """List the indices of the least KEYS at this place of the scratch, in order. Returns their count."""
-    keys, thread, valid = longs(superblock.scratch, r.KEYS), threads(), tl.zeros((WIDTH,), tl.int32)
+    keys = longs(superblock.scratch, r.KEYS)
+    thread = threads()
+    valid = tl.zeros((WIDTH,), tl.int32)
     rivals = keys + _TEAM * tl.arange(0, _EACH)[:, None] + (thread % _TEAM)[None, :]
     for first in range(0, candidates, _CANDIDATES):
-        key, ahead = tl.load(keys + first + thread // _TEAM), tl.zeros((_EACH, WIDTH), tl.int32)
+        key = tl.load(keys + first + thread // _TEAM)
+        ahead = tl.zeros((_EACH, WIDTH), tl.int32)
         for first_rival in range(0, candidates, _RUN):
             ahead += (tl.load(rivals + first_rival) < key[None, :]).to(tl.int32)
-        rank, index = team_sums(tl.sum(ahead, 0), _TEAM), key.to(tl.int32) & (1 << efforts.INDEX_BITS) - 1
+        rank = team_sums(tl.sum(ahead, 0), _TEAM)
+        index = key.to(tl.int32) & (1 << efforts.INDEX_BITS) - 1
         is_valid = (key < NONE << efforts.INDEX_BITS) & (thread % _TEAM == 0)
         tl.store(superblock.scratch + order + rank, index, mask=is_valid & (rank < most))
         valid += is_valid.to(tl.int32)
@@ -231,9 +251,11 @@ def keep_finalists(
     superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, slots: Tile
 ) -> tuple[Tile, Tile, Tile]:
     """Stages 2 and 3, from the close slots. Returns the finalists' count, and the best uncoded cost and mode."""
-    uncoded_cost, uncoded_mode = tl.full((), NONE, tl.int64), zero()
+    uncoded_cost = tl.full((), NONE, tl.int64)
+    uncoded_mode = zero()
     for stage in range((slots <= search.kept).to(tl.int32), 2):
-        count, order = tl.maximum(codebook.coefficients // 32 * 16, 16), r.ORDERS + _MODES * stage
+        count = tl.maximum(codebook.coefficients // 32 * 16, 16)
+        order = r.ORDERS + _MODES * stage
         if stage > 0:
             count = codebook.coefficients
             uncoded_cost, uncoded_mode = _price_gains(superblock, search, codebook, slots)

@@ -16,7 +16,8 @@ from smvq_torch.learned.planning import by_block
 _PLANE_FIELDS, _UNITS, _SUPERBLOCK = map(
     tl.constexpr, (len(PlaneRecord._fields), c.UNITS_IN_SUPERBLOCK, c.SUPERBLOCK_SIDE**2)
 )
-_UNIT_FIELDS, _ROW_FIELDS = tl.constexpr(c.UNIT_FIELDS), tl.constexpr(len(Row._fields))
+_UNIT_FIELDS = tl.constexpr(c.UNIT_FIELDS)
+_ROW_FIELDS = tl.constexpr(len(Row._fields))
 
 
 class Superblock(NamedTuple):
@@ -118,8 +119,10 @@ def cell(
 @gpu_helper
 def superblock_step(weights: Pointer, arrays: Arrays, plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
     """As `layout.superblock_steps`."""
-    part, downscale = tl.arange(0, _UNITS), plane.downscale
-    down, across = (row << downscale) + (part >> downscale), (column << downscale) + (part & (1 << downscale) - 1)
+    part = tl.arange(0, _UNITS)
+    downscale = plane.downscale
+    down = (row << downscale) + (part >> downscale)
+    across = (column << downscale) + (part & (1 << downscale) - 1)
     numbers = cell(arrays, plane, plane.aq_map, down, across, plan.AQ_CELL, plan.AQ_MAP_ZERO)
     number = tl.sum(tl.where(part >> 2 * downscale == 0, numbers, 0)) + (1 << 2 * downscale >> 1) >> 2 * downscale
     step = mapped_step(weights, plane, number, downscale) << c.FREQUENCY_WEIGHT_BITS
@@ -129,7 +132,9 @@ def superblock_step(weights: Pointer, arrays: Arrays, plane: PlaneRecord, row: T
 @gpu_helper
 def _flat_cell(arrays: Arrays, plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
     """The cell that fills each of these units, or 0."""
-    top, left, reach = row << plane.downscale >> 1, column << plane.downscale >> 1, plane.downscale >> 1
+    top = row << plane.downscale >> 1
+    left = column << plane.downscale >> 1
+    reach = plane.downscale >> 1
     found = cell(arrays, plane, plane.flat_cells, top, left, plan.FLAT_CELL, 0)
     for corner in tl.static_range(1, 4):
         other = cell(
@@ -148,11 +153,10 @@ def _is_inside(plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
 def _fill_flat(arrays: Arrays, superblock: Superblock) -> None:
     for part in range(_UNITS // 2):
         place = tl.arange(0, 2 * _SUPERBLOCK // _UNITS) + 2 * _SUPERBLOCK // _UNITS * part
-        y, x = (
-            c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE,
-            c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE,
-        )
-        found, total = _flat_cell(arrays, superblock.plane, y // c.UNIT, x // c.UNIT), 0
+        y = c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE
+        x = c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE
+        found = _flat_cell(arrays, superblock.plane, y // c.UNIT, x // c.UNIT)
+        total = 0
         for channel in tl.static_range(3):
             weight = tl.load(superblock.weights + w.COLOURS + 3 * superblock.plane.number + channel)
             total += weight * ((found >> 8 * channel & 255) - scales.GREY)
@@ -163,13 +167,12 @@ def _fill_flat(arrays: Arrays, superblock: Superblock) -> None:
 @gpu_helper
 def _make_reference(arrays: Arrays, superblock: Superblock, luma: PlaneRecord) -> None:
     """The means of luma's samples under the superblock, and the tags of its units. Luma's edges repeat."""
-    plane, downscale, source = (
-        superblock.plane,
-        superblock.plane.downscale - luma.downscale,
-        samples_of(arrays.samples, luma),
-    )
+    plane = superblock.plane
+    downscale = superblock.plane.downscale - luma.downscale
+    source = samples_of(arrays.samples, luma)
     place = tl.arange(0, _SUPERBLOCK)
-    y, x = c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE, c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE
+    y = c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE
+    x = c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE
     total = tl.zeros_like(place) + (1 << 2 * downscale >> 1)
     for part in range(1 << 2 * downscale):
         down = tl.minimum((y << downscale) + (part >> downscale), luma.height - 1)
@@ -177,7 +180,8 @@ def _make_reference(arrays: Arrays, superblock: Superblock, luma: PlaneRecord) -
         total += fetch(source + sample_place(luma, down, across))
     tl.store(reference_samples(superblock, 0) + sample_place(plane, y, x), (total >> 2 * downscale).to(tl.int16))
     tag = tl.arange(0, 2 * _UNITS)
-    row, column = superblock.row + (tag >> 3), superblock.column + (tag >> 1 & 3)
+    row = superblock.row + (tag >> 3)
+    column = superblock.column + (tag >> 1 & 3)
     luma_row = tl.minimum(row << downscale, c.SUPERBLOCK_UNITS * luma.rows - 1)
     luma_column = tl.minimum(column << downscale, c.SUPERBLOCK_UNITS * luma.columns - 1)
     tags = tl.load(units_of(arrays, luma) + unit_place(luma, luma_row, luma_column) + (tag & 1))
@@ -205,7 +209,8 @@ def open_superblock(
         weights, scratch, plane, pointers[0], pointers[1], c.SUPERBLOCK_UNITS * row, c.SUPERBLOCK_UNITS * column, step
     )
     place = tl.arange(0, _UNITS * _UNIT_FIELDS)
-    unit, field = place // _UNIT_FIELDS, place % _UNIT_FIELDS
+    unit = place // _UNIT_FIELDS
+    field = place % _UNIT_FIELDS
     down, across = unit_offsets(unit)
     is_inside = _is_inside(plane, superblock.row + down, superblock.column + across)
     is_flat = _flat_cell(arrays, plane, superblock.row + down, superblock.column + across) != 0

@@ -60,7 +60,8 @@ def fetch_rows(rows: Pointer, vector: Pointer, RUNS: tl.constexpr, PARTS: tl.con
 def multiplied(fetched: tl.tuple, RUNS: tl.constexpr, PARTS: tl.constexpr = 1) -> Tile:
     """The sums of what `fetch_rows` gave. Work that comes between the two hides the wait for memory."""
     quads, pairs = fetched
-    some, sums = quads[0][0], ()
+    some = quads[0][0]
+    sums = ()
     CHAINS: tl.constexpr = (_IN_FLIGHT * WIDTH + some.numel - 1) // some.numel
     for _ in tl.static_range(CHAINS * PARTS):
         sums += (tl.zeros_like(some),)

@@ -82,7 +82,9 @@ def _take(cursor: LaneCursor, following: Tile, first: tl.tuple, second: tl.tuple
 def _read_symbol(
     superblock: Superblock, codebook: CodebookOffsets, head: Tile, mode: Tile, cursor: LaneCursor
 ) -> tuple[Tile, LaneCursor]:
-    symbol, following, slots = tl.arange(0, _SYMBOLS), _following(cursor), _slots(cursor)
+    symbol = tl.arange(0, _SYMBOLS)
+    following = _following(cursor)
+    slots = _slots(cursor)
     starts, ends = entropy_model.intervals_of(entropy_model.logits_of(superblock, codebook, head, mode, symbol), symbol)
     holds = (starts <= slots[0]) & (slots[0] < ends) & (symbol < c.ALPHABET)
     found = tl.sum(tl.where(holds, symbol << _BITS | ends - starts, 0))
@@ -96,7 +98,9 @@ def _find_tokens(first: Tile, second: Tile, slots: tl.tuple) -> tuple[Tile, ...]
     a_reached, b_reached = first < slots[0] + 1 << _BITS, second < slots[1] + 1 << _BITS
     a, b = tl.where(a_reached, first, 0), tl.where(b_reached, second, 0)
     counts = a_reached.to(tl.int32) + (b_reached.to(tl.int32) << 8)
-    a, b, counts = tl.max(a), tl.max(b), tl.sum(counts)
+    a = tl.max(a)
+    b = tl.max(b)
+    counts = tl.sum(counts)
     return (
         (counts & 255) - 1,
         (a & _TOTAL - 1, slots[0] - (a >> _BITS)),
@@ -119,19 +123,26 @@ def _next_state(state: Tile, level: Tile) -> Tile:
 @gpu_helper
 def _read_levels(superblock: Superblock, length: Tile, cursor: LaneCursor) -> LaneCursor:
     """VALUES gets each one's raw bits, table and symbol. `_values` turns those into values, all at once."""
-    state, tables, scratch = zero(), superblock.weights + w.INTERVALS + tl.arange(0, _SYMBOLS), superblock.scratch
-    next_a, next_b = tl.load(scratch + r.BUCKETS), tl.load(scratch + r.BUCKETS + 1)
+    state = zero()
+    tables = superblock.weights + w.INTERVALS + tl.arange(0, _SYMBOLS)
+    scratch = superblock.scratch
+    next_a = tl.load(scratch + r.BUCKETS)
+    next_b = tl.load(scratch + r.BUCKETS + 1)
     for k in range(0, length, 2):
-        a_table, b_table = next_a + (state & 1), next_b + (_AFTER_EVEN >> 4 * state & 1)
+        a_table = next_a + (state & 1)
+        b_table = next_b + (_AFTER_EVEN >> 4 * state & 1)
         a_intervals, b_intervals = tl.load(tables + _SYMBOLS * a_table), tl.load(tables + _SYMBOLS * b_table)
-        following, slots, later = _following(cursor), _slots(cursor), scratch + r.BUCKETS + k
+        following = _following(cursor)
+        slots = _slots(cursor)
+        later = scratch + r.BUCKETS + k
         next_a, next_b = tl.load(later + 2), tl.load(later + 3)
         a_symbol, a_interval, b_symbol, b_interval = _find_tokens(a_intervals, b_intervals, slots)
         cursor = _take(cursor, following, a_interval, b_interval)
         a, b = a_symbol + 1 >> 1, b_symbol + 1 >> 1  # the tokens. Those without raw bits are their levels.
         a_extra, b_extra = zero(), zero()
         if tl.maximum(a, b) >= c.FIRST_RAW_TOKEN:
-            following, slots = _following(cursor), _slots(cursor)
+            following = _following(cursor)
+            slots = _slots(cursor)
             a_extra, a_interval = _raw_bits(superblock, a, slots[0])
             b_extra, b_interval = _raw_bits(superblock, b, slots[1])
             cursor = _take(cursor, following, a_interval, b_interval)
@@ -146,7 +157,8 @@ def _read_levels(superblock: Superblock, length: Tile, cursor: LaneCursor) -> La
 @gpu_helper
 def _values(superblock: Superblock, k: Tile, sent: Tile) -> Tile:
     read = tl.load(superblock.scratch + r.VALUES + k, mask=sent, other=0).to(tl.uint32)
-    symbol, table = (read % _SYMBOLS).to(tl.int32), (read // _SYMBOLS % (2 * c.BUCKETS)).to(tl.int32)
+    symbol = (read % _SYMBOLS).to(tl.int32)
+    table = (read // _SYMBOLS % (2 * c.BUCKETS)).to(tl.int32)
     magnitude = tl.load(superblock.weights + w.MAGNITUDES + c.ALPHABET * table + (symbol + 1 >> 1))
     magnitude += scales.STEP * (read // (_SYMBOLS * 2 * c.BUCKETS)).to(tl.int32)
     return tl.where(symbol & 1 == 1, magnitude, -magnitude)
@@ -157,7 +169,8 @@ def _read_choice(
     superblock: Superblock, codebook: CodebookOffsets, block: Block, cursor: LaneCursor
 ) -> tuple[TritonChoice, LaneCursor]:
     """Also fills the scratch's CONTEXT and SCALED."""
-    state, k = find_state(superblock, codebook, block, c.ALPHABET * c.MODE_HEAD, WIDTH), tl.arange(0, WIDTH)
+    state = find_state(superblock, codebook, block, c.ALPHABET * c.MODE_HEAD, WIDTH)
+    k = tl.arange(0, WIDTH)
     mode, gain, first_alpha, second_alpha = zero(), zero(), zero(), zero()
     for turn in range(3 + superblock.plane.number):  # the group, the place in it, the gain and the alphas
         of_group = c.MODE_HEAD + turn - 1 + 2 * (mode // c.ALPHABET)
@@ -201,10 +214,12 @@ def _read_superblock(
     while unit < c.UNITS_IN_SUPERBLOCK:
         is_split = unit < 0
         if is_sent(needed, unit, size):
-            codebook, offsets = codebook_at(superblock.weights, superblock.plane.number, size), unit_offsets(unit)
+            codebook = codebook_at(superblock.weights, superblock.plane.number, size)
+            offsets = unit_offsets(unit)
             block = Block(unit, superblock.row + offsets[0], superblock.column + offsets[1])
             if size > 0:
-                following, slots = _following(cursor), _slots(cursor)
+                following = _following(cursor)
+                slots = _slots(cursor)
                 frequency = split_frequency(superblock, codebook, block)
                 is_split = slots[0] < frequency
                 interval = (
@@ -237,19 +252,16 @@ def read_wave(
     program = tl.program_id(0)
     row = row_of(rows, program)
     if (wave >= row.start) & (wave < row.end):
-        at, scratch = cursors + 2 * row.lane, scratches + program.to(tl.int64) * r.DECODER_WORDS
+        at = cursors + 2 * row.lane
+        scratch = scratches + program.to(tl.int64) * r.DECODER_WORDS
         cursor = LaneCursor(tl.load(at), tl.load(at + 1).to(tl.int32), data, last)
         superblock, needed = open_superblock(weights, scratch, arrays, row.plane, row.row, wave - row.start)
-        residual, both = (
-            samples_of(residuals, superblock.plane),
-            tl.where(superblock.plane.number == 0, keeps_residual, 0),
-        )
+        residual = samples_of(residuals, superblock.plane)
+        both = tl.where(superblock.plane.number == 0, keeps_residual, 0)
         if (both > 0) & (needed != (1 << c.UNITS_IN_SUPERBLOCK) - 1):
             place = tl.arange(0, _SUPERBLOCK)
-            y, x = (
-                c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE,
-                c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE,
-            )
+            y = c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE
+            x = c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE
             tl.store(residual + sample_place(superblock.plane, y, x), tl.zeros(place.shape, tl.int16))
         cursor = _read_superblock(superblock, needed, cursor, residual, both)
         tl.store(at, cursor.state)

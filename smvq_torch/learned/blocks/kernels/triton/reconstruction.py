@@ -65,7 +65,8 @@ def scaled_values(
 
 @gpu_helper
 def _set_spectra(superblock: Superblock, codebook: CodebookOffsets, choice: TritonChoice, kept: Tile) -> None:
-    count, runs = codebook.band * codebook.band, codebook.coefficients // products.RUN
+    count = codebook.band * codebook.band
+    runs = codebook.coefficients // products.RUN
     for first in range(0, count, WIDTH):
         wanted = first + tl.arange(0, WIDTH)
         frequency = wanted & count - 1
@@ -93,7 +94,8 @@ def _undone(superblock: Superblock, codebook: CodebookOffsets, rows: Tile, place
 @gpu_helper
 def _store_units(superblock: Superblock, codebook: CodebookOffsets, block: Block, choice: TritonChoice) -> None:
     place = tl.arange(0, WIDTH)
-    unit, field = place // c.UNIT_FIELDS, place % c.UNIT_FIELDS
+    unit = place // c.UNIT_FIELDS
+    field = place % c.UNIT_FIELDS
     fields = tl.where(
         field == c.GAIN_TAG, c.GAINS * (codebook.size + 1) + choice.gain, codebook.first_tag + choice.mode
     )
@@ -132,8 +134,11 @@ def reconstruct(
         tl.debug_barrier()
         for first in range(0, codebook.side * codebook.side, WIDTH):
             place = first + tl.arange(0, WIDTH)
-            down, across = place >> codebook.size + 3, place & codebook.side - 1
-            y, x, inside = c.UNIT * block.row + down, c.UNIT * block.column + across, down < codebook.side
+            down = place >> codebook.size + 3
+            across = place & codebook.side - 1
+            y = c.UNIT * block.row + down
+            x = c.UNIT * block.column + across
+            inside = down < codebook.side
             details = reference_details(superblock, choice.means, y, x, inside)
             samples = _undone(
                 superblock, codebook, r.HALF_DONE, (across << codebook.size + 3) + (down & codebook.side - 1)

@@ -59,7 +59,9 @@ def _list_symbols(
     superblock: Superblock, codebook: CodebookOffsets, mode: Tile, gain: Tile, alphas: Alphas, steps: Pointer
 ) -> None:
     """The steps of the group, the place in it, the gain and the alphas."""
-    turn, symbol, group = tl.arange(0, _TURNS)[:, None], tl.arange(0, SYMBOLS)[None, :], mode // c.ALPHABET
+    turn = tl.arange(0, _TURNS)[:, None]
+    symbol = tl.arange(0, SYMBOLS)[None, :]
+    group = mode // c.ALPHABET
     head = tl.where(
         turn == 0, c.GROUP_HEAD, tl.where(turn < 3, c.MODE_HEAD + turn - 1 + 2 * group, c.CFL_HEAD + (turn == 4))
     )
@@ -85,11 +87,13 @@ def _list_levels(
     steps: Pointer,
 ) -> Tile:
     """Fill SCALED from a finalist's options, and list their steps. Returns the count of those."""
-    weights, k = superblock.weights, tl.arange(0, WIDTH)
+    weights = superblock.weights
+    k = tl.arange(0, WIDTH)
     mode, coefficients, buckets = trellis.finalist_at(
         superblock, codebook, index, tl.minimum(k, codebook.coefficients - 1)
     )
-    magnitudes, odd = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT), option >> 1 & 1
+    magnitudes = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT)
+    odd = option >> 1 & 1
     level, point, _ = trellis.option_of(search, buckets, magnitudes, odd, option & 1)
     values = tl.where(coefficients < 0, -point, point)
     token = tl.load(weights + w.TOKEN_OF + level, mask=k < length, other=0)
@@ -113,7 +117,8 @@ def _search_block(
     superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, block: Block, frequency: Tile
 ) -> tuple[Tile, Tile]:
     """Returns a block's cost and its gain. All that `_accept` needs stays in the scratch that its size keeps."""
-    scratch, kept = superblock.scratch, r.KEPT_WORDS * codebook.size
+    scratch = superblock.scratch
+    kept = r.KEPT_WORDS * codebook.size
     state = find_state(superblock, codebook, block, c.ALPHABET * c.MODE_HEAD + 2 * codebook.modes, 2 * WIDTH)
     shortest, likeliest = mode_pruning.price_modes(superblock, codebook)
     alphas, cost, energy = analysis.choose_alphas(
@@ -122,12 +127,15 @@ def _search_block(
     slots = mode_pruning.close_slots(superblock, search, codebook, shortest, energy, r.CONTEXT + kept)
     finalists, least, mode = mode_pruning.keep_finalists(superblock, search, codebook, slots)
     gain, length = zero(), zero()
-    steps, count = longs(scratch, r.STEPS + kept), 3 + superblock.plane.number
+    steps = longs(scratch, r.STEPS + kept)
+    count = 3 + superblock.plane.number
     if finalists > 0:
         coded, finalist, last = trellis.best_finalist(superblock, search, codebook, finalists)
         if coded < least:
             index = tl.load(scratch + mode_pruning.FINALISTS + finalist)
-            least, gain, length = coded, index % c.GAINS, tl.load(scratch + r.LENGTHS + index)
+            least = coded
+            gain = index % c.GAINS
+            length = tl.load(scratch + r.LENGTHS + index)
             mode = tl.load(scratch + r.MODES + tl.load(scratch + mode_pruning.KEPT + index // c.GAINS))
             options = trellis.trace(superblock, finalist, last, length)
             count += _list_levels(superblock, search, codebook, index, length, options, kept, steps + count)
@@ -155,17 +163,16 @@ def _search_block(
 @gpu_helper
 def _accept(superblock: Superblock, size: Tile, unit: Tile, steps: Pointer, count: Tile) -> Tile:
     """Make the block that a size has kept, and list its steps from `count` on. Returns the new count."""
-    codebook, offsets, kept, numbers = (
-        codebook_at(superblock.weights, superblock.plane.number, size),
-        unit_offsets(unit),
-        r.KEPT_WORDS * size,
-        (),
-    )
+    codebook = codebook_at(superblock.weights, superblock.plane.number, size)
+    offsets = unit_offsets(unit)
+    kept = r.KEPT_WORDS * size
+    numbers = ()
     for place in tl.static_range(_KEPT_NUMBERS):
         numbers += (tl.load(superblock.scratch + r.NUMBERS + kept + place),)
     mode, gain, length, first, second, coupling, mean, first_mean, second_mean, own_count, frequency = numbers
     tl.store(steps + count, _lone(frequency, _TOTAL - frequency), mask=size > 0)
-    count, step = count + (size > 0), tl.arange(0, _BLOCK_STEPS)
+    count = count + (size > 0)
+    step = tl.arange(0, _BLOCK_STEPS)
     listed = tl.load(longs(superblock.scratch, r.STEPS + kept) + step, mask=step < own_count)
     tl.store(steps + count + step, listed, mask=step < own_count)
     choice = TritonChoice(mode, gain, length, first, second, coupling, Means(mean, first_mean, second_mean))
@@ -196,23 +203,21 @@ def _search_superblock(
     turn out dearer, the next turn only accepts it.
     """
     unit, count, middle_start = zero(), zero(), zero()
-    size, is_restored = largest_size(unit), unit < 0
-    cost, middle_whole, middle_split, top_whole, top_split = (
-        zero(tl.int64),
-        zero(tl.int64),
-        zero(tl.int64),
-        zero(tl.int64),
-        zero(tl.int64),
-    )
+    size = largest_size(unit)
+    is_restored = unit < 0
+    cost = zero(tl.int64)
+    middle_whole = zero(tl.int64)
+    middle_split = zero(tl.int64)
+    top_whole = zero(tl.int64)
+    top_split = zero(tl.int64)
     while unit < c.UNITS_IN_SUPERBLOCK:
-        is_split, has_symbols = unit < 0, is_sent(needed, unit, size)
+        is_split = unit < 0
+        has_symbols = is_sent(needed, unit, size)
         cost = tl.where(is_restored, cost, 0)
         if has_symbols & ~is_restored:
-            codebook, offsets, frequency = (
-                codebook_at(superblock.weights, superblock.plane.number, size),
-                unit_offsets(unit),
-                zero() + 1,
-            )
+            codebook = codebook_at(superblock.weights, superblock.plane.number, size)
+            offsets = unit_offsets(unit)
+            frequency = zero() + 1
             block = Block(unit, superblock.row + offsets[0], superblock.column + offsets[1])
             if size > 0:
                 frequency = split_frequency(superblock, codebook, block)
@@ -227,27 +232,32 @@ def _search_superblock(
                 is_split = ~is_cheap & (cost > split + efforts.LEAST_SPLIT_BITS * search.rate_weight)
                 tl.store(steps + count, _lone(zero(), frequency), mask=is_split)
                 top_whole, top_split = tl.where(size == 2, cost, top_whole), tl.where(size == 2, split, top_split)
-                middle_whole, middle_split, middle_start = cost, split.to(tl.int64), count
+                middle_whole = cost
+                middle_split = split.to(tl.int64)
+                middle_start = count
         if is_split:
-            size, count = size - 1, count + 1
+            size = size - 1
+            count = count + 1
         else:
             if has_symbols:
                 count = _accept(superblock, size, unit, steps, count)
-            later, is_restored, is_decided = unit + (1 << 2 * size), unit < 0, size == 1
+            later = unit + (1 << 2 * size)
+            is_restored = unit < 0
+            is_decided = size == 1
             if size == 0:
                 middle_split += cost
-                is_restored, cost = middle_split >= middle_whole, tl.minimum(middle_split, middle_whole)
+                is_restored = middle_split >= middle_whole
+                cost = tl.minimum(middle_split, middle_whole)
                 is_decided = ~is_restored & (later & 3 == 0)
             size = tl.where(is_restored, 1, largest_size(later))
-            unit, count = tl.where(is_restored, unit & ~3, later), tl.where(is_restored, middle_start, count)
+            unit = tl.where(is_restored, unit & ~3, later)
+            count = tl.where(is_restored, middle_start, count)
             if is_decided:
                 top_split += cost
                 is_restored = top_split >= top_whole
-                size, unit, count = (
-                    tl.where(is_restored, 2, size),
-                    tl.where(is_restored, 0, unit),
-                    tl.where(is_restored, 0, count),
-                )
+                size = tl.where(is_restored, 2, size)
+                unit = tl.where(is_restored, 0, unit)
+                count = tl.where(is_restored, 0, count)
     return count
 
 
@@ -279,10 +289,8 @@ def search_wave(
         for place in tl.static_range(_SETTINGS):
             numbers += (tl.load(settings + place),)
         search = TritonSearch(*numbers, levels, estimates, samples_of(sources, superblock.plane))
-        own_steps, split_penalties = (
-            steps + tl.load(row_steps + program) + count,
-            settings + _SETTINGS + c.SIZES * (superblock.plane.number > 0),
-        )
+        own_steps = steps + tl.load(row_steps + program) + count
+        split_penalties = settings + _SETTINGS + c.SIZES * (superblock.plane.number > 0)
         own_count = _search_superblock(superblock, search, split_penalties, needed, own_steps)
         lengths = tl.zeros((WIDTH,), tl.int32)
         for first in range(0, 2 * own_count, WIDTH):

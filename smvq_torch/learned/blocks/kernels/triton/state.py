@@ -16,9 +16,11 @@ from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 
-_TAGS, _FEATURES = tl.constexpr(16), tl.constexpr(c.EDGE_FEATURES + c.SIDE_FEATURES)
+_TAGS = tl.constexpr(16)
+_FEATURES = tl.constexpr(c.EDGE_FEATURES + c.SIDE_FEATURES)
 _SEES = tl.constexpr(sum(int(sees) << place for place, sees in enumerate(c.SEES_UPPER_RIGHT.ravel())))
-_SOURCES, _MOST_RUN = tl.constexpr(c.CHROMA_SOURCES), tl.constexpr(c.SUPERBLOCK_SIDE // min(c.BANDS))
+_SOURCES = tl.constexpr(c.CHROMA_SOURCES)
+_MOST_RUN = tl.constexpr(c.SUPERBLOCK_SIDE // min(c.BANDS))
 
 
 class Block(NamedTuple):
@@ -48,7 +50,9 @@ class TritonState(NamedTuple):
 @gpu_helper
 def _tag_rows(superblock: Superblock, codebook: CodebookOffsets, block: Block, number: Tile) -> Tile:
     """The row of a table by tags for each `number`, which is twice a source's, plus 1 for its mode tag."""
-    source, plane_number, last = number >> 1, superblock.plane.number, (1 << codebook.size) - 1
+    source = number >> 1
+    plane_number = superblock.plane.number
+    last = (1 << codebook.size) - 1
     down = tl.where((source == 0) | (source == 2), -1, tl.where((source == 3) | (source == 5), last, 0))
     far = tl.where(source == 2, tl.where(last > 0, last, -1), tl.where(last > 0, -1, -2))
     across = tl.where(source == 1, -1, tl.where((source == 2) | (source == 3), far, tl.where(source == 5, last, 0)))
@@ -77,7 +81,9 @@ def split_frequency(superblock: Superblock, codebook: CodebookOffsets, block: Bl
 
 @gpu_helper
 def _embedded(superblock: Superblock, codebook: CodebookOffsets, block: Block) -> Tile:
-    unit, rows, terms = tl.arange(0, WIDTH), (), ()
+    unit = tl.arange(0, WIDTH)
+    rows = ()
+    terms = ()
     for number in tl.static_range(2 * _SOURCES):
         rows += (_tag_rows(superblock, codebook, block, tl.full((), number, tl.int32)),)
     for number in tl.static_range(2 * _SOURCES):
@@ -92,11 +98,17 @@ def _embedded(superblock: Superblock, codebook: CodebookOffsets, block: Block) -
 @gpu_helper
 def _line(superblock: Superblock, codebook: CodebookOffsets, block: Block, sees: Tile, number: Tile) -> Tile:
     """The line of plane `number`, at the band's resolution. It is 0 if that plane comes after the superblock's."""
-    plane, place, halvings = superblock.plane, tl.arange(0, WIDTH), codebook.size + 3 - codebook.band_bits
-    top, left, in_rows = c.UNIT * block.row, c.UNIT * block.column, place < 4 * codebook.band
-    right, samples = tl.minimum(left + (codebook.side << sees), plane.width), reference_samples(superblock, number)
+    plane = superblock.plane
+    place = tl.arange(0, WIDTH)
+    halvings = codebook.size + 3 - codebook.band_bits
+    top = c.UNIT * block.row
+    left = c.UNIT * block.column
+    in_rows = place < 4 * codebook.band
+    right = tl.minimum(left + (codebook.side << sees), plane.width)
+    samples = reference_samples(superblock, number)
     along = tl.where(in_rows, place & 2 * codebook.band - 1, place - 4 * codebook.band >> 1) << halvings
-    exists, parts = (place < c.CONTEXT_SIDES * codebook.band) & (top + left > 0) & (number <= plane.number), ()
+    exists = (place < c.CONTEXT_SIDES * codebook.band) & (top + left > 0) & (number <= plane.number)
+    parts = ()
     for part in tl.static_range(_MOST_RUN):
         y = tl.where(
             in_rows, top - 1 - (place >> codebook.band_bits + 1), tl.minimum(top + along + part, plane.height - 1)
@@ -163,7 +175,9 @@ def _fit_alpha(
     side_features: Tile,
 ) -> tuple[Tile, Tile]:
     """An alpha's fit, given the earlier ones. Also the side features, with this reference's."""
-    place, number, field = tl.arange(0, WIDTH), superblock.plane.number, c.CFL_FIELD + reference
+    place = tl.arange(0, WIDTH)
+    number = superblock.plane.number
+    field = c.CFL_FIELD + reference
     y = c.UNIT * block.row + (place >> codebook.size + 3) * (codebook.side // c.ACTIVITY_ROWS)
     looked_at = place < c.ACTIVITY_ROWS * codebook.side
     details = reference_details(
@@ -200,7 +214,8 @@ def _fit_alpha(
 def _own_features(
     superblock: Superblock, block: Block, mean: Tile, scale: Tile, sees: Tile, side_features: Tile
 ) -> Tile:
-    side_feature, log_step = tl.arange(0, WIDTH) - c.EDGE_FEATURES, log2(superblock.weights, superblock.step)
+    side_feature = tl.arange(0, WIDTH) - c.EDGE_FEATURES
+    log_step = log2(superblock.weights, superblock.step)
     side_features = tl.where(side_feature == c.SCALE_FEATURE, log2(superblock.weights, scale) - log_step, side_features)
     side_features = tl.where(
         side_feature == c.STEP_FEATURE,
@@ -219,7 +234,9 @@ def _own_features(
 @gpu_helper
 def _run_network(superblock: Superblock, codebook: CodebookOffsets, side_features: Tile, embedded: Tile) -> None:
     """From the scratch's INPUTS to its HIDDEN."""
-    weights, scratch, place = superblock.weights, superblock.scratch, tl.arange(0, WIDTH)
+    weights = superblock.weights
+    scratch = superblock.scratch
+    place = tl.arange(0, WIDTH)
     runs = c.CONTEXT_SIDES * codebook.band // products.RUN
     rows = rows_at(weights + codebook.edges, tl.minimum(place, c.EDGE_FEATURES - 1), runs)
     edges = long_product(rows, scratch + r.INPUTS, runs, 3)
@@ -243,7 +260,9 @@ def set_heads(
     superblock: Superblock, codebook: CodebookOffsets, start: Tile, count: Tile, AT_ONCE: tl.constexpr
 ) -> None:
     """So many of the scratch's HEADS from `start` on, as logits, and the SPREAD_FEATURES if they are among them."""
-    weights, scratch, runs = superblock.weights, superblock.scratch, codebook.width // products.RUN
+    weights = superblock.weights
+    scratch = superblock.scratch
+    runs = codebook.width // products.RUN
     for first in range(0, count, AT_ONCE):
         wanted = start + first + tl.arange(0, AT_ONCE)
         output = tl.minimum(wanted, start + count - 1)
@@ -261,11 +280,14 @@ def find_state(
     superblock: Superblock, codebook: CodebookOffsets, block: Block, outputs: Tile, AT_ONCE: tl.constexpr
 ) -> TritonState:
     """Also fills so many of the scratch's HEADS."""
-    number, place = superblock.plane.number, tl.arange(0, WIDTH)
+    number = superblock.plane.number
+    place = tl.arange(0, WIDTH)
     sees = (tl.full((), _SEES, tl.int64) >> c.UNITS_IN_SUPERBLOCK * codebook.size + block.unit & 1).to(tl.int32)
-    line, embedded = _line(superblock, codebook, block, sees, number), _embedded(superblock, codebook, block)
+    line = _line(superblock, codebook, block, sees, number)
+    embedded = _embedded(superblock, codebook, block)
     centred, mean = _centred(codebook, line)
-    none, side_features = zero(), tl.zeros_like(place)
+    none = zero()
+    side_features = tl.zeros_like(place)
     state = TritonState(centred, side_features, side_features, Means(mean, none, none), none, none, none)
     if number > 0:
         coupling = unit_field(superblock, 1, block.row, block.column, c.CFL_FIELD, number > 1)

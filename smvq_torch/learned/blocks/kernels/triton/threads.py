@@ -69,7 +69,8 @@ def store_quads(words: Pointer, values: tl.tuple, mask: Tile, FIRST: tl.constexp
 @gpu_helper
 def stacked(values: tl.tuple) -> Tile:
     """(n, WIDTH), from n tiles. The compiler makes each choice, so this costs nothing."""
-    row, result = tl.arange(0, len(values))[:, None], values[0][None, :]
+    row = tl.arange(0, len(values))[:, None]
+    result = values[0][None, :]
     for number in tl.static_range(1, len(values)):
         result = tl.where(row == number, values[number][None, :], result)
     return result

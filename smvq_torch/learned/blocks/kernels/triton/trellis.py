@@ -38,8 +38,10 @@ def option_of(search: TritonSearch, bucket: Tile, magnitude: Tile, odd: Tile, pa
 @gpu_helper
 def finalist_at(superblock: Superblock, codebook: CodebookOffsets, index: Tile, k: Tile) -> tuple[Tile, Tile, Tile]:
     """A finalist's mode, and its coefficients k with their buckets."""
-    place, scratch = index // c.GAINS, superblock.scratch
-    mode, at = tl.load(scratch + r.MODES + tl.load(scratch + KEPT + place)), place * codebook.coefficients + k
+    place = index // c.GAINS
+    scratch = superblock.scratch
+    mode = tl.load(scratch + r.MODES + tl.load(scratch + KEPT + place))
+    at = place * codebook.coefficients + k
     places = tl.load(entropy_model.stored_places(superblock, codebook, mode, index % c.GAINS) + k) + tl.load(
         scratch + r.ADJUSTMENTS + at
     )
@@ -57,7 +59,8 @@ def _set_options(superblock: Superblock, search: TritonSearch, codebook: Codeboo
         _, coefficients, buckets = finalist_at(
             superblock, codebook, tl.load(superblock.scratch + FINALISTS + number), k
         )
-        magnitudes, options = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT), ()
+        magnitudes = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT)
+        options = ()
         for option in tl.static_range(_OPTIONS):
             options += (option_of(search, buckets, magnitudes, option >> 1, option & 1),)
         costs = ()
@@ -83,14 +86,16 @@ def _entering(paths: tl.tuple, costs: tl.tuple, WAYS: tl.constexpr, FIRST: tl.co
 def _set_paths(superblock: Superblock, finalists: Tile, longest: Tile) -> None:
     """PATHS gets each state's least cost before each coefficient, and after the last."""
     number = tl.arange(0, WIDTH)
-    address, exists = superblock.scratch + r.FINALIST_WORDS * tl.minimum(number, finalists - 1), number < finalists
+    address = superblock.scratch + r.FINALIST_WORDS * tl.minimum(number, finalists - 1)
+    exists = number < finalists
     paths = (tl.zeros_like(number),)
     for _ in tl.static_range(1, _STATES):
         paths += (tl.full((WIDTH,), trellis.UNREACHED, tl.int32),)
     store_quads(address, paths, exists, r.PATHS)
     following = quads_at(address + r.OPTIONS, _STRIDE)
     for first in range(0, longest, _STRIDE):
-        costs, following = following, quads_at(address + r.OPTIONS + _OPTIONS * (first + _STRIDE), _STRIDE)
+        costs = following
+        following = quads_at(address + r.OPTIONS + _OPTIONS * (first + _STRIDE), _STRIDE)
         for k in tl.static_range(_STRIDE):
             ways = (
                 _entering(paths, costs, _FIRST_WAYS, _OPTIONS * k),
@@ -117,15 +122,15 @@ def best_finalist(
     number = tl.minimum(tl.arange(0, _THREADS), finalists - 1)
     _set_options(superblock, search, codebook, finalists)
     index = tl.load(superblock.scratch + FINALISTS + number)
-    length, others = (
-        tl.load(superblock.scratch + r.LENGTHS + index),
-        tl.load(longs(superblock.scratch, r.OTHER_COSTS) + index),
-    )
+    length = tl.load(superblock.scratch + r.LENGTHS + index)
+    others = tl.load(longs(superblock.scratch, r.OTHER_COSTS) + index)
     _set_paths(superblock, finalists, tl.max(length))
     paths = _paths_before(superblock, number, length)
-    least, last = paths[0], tl.zeros_like(number)
+    least = paths[0]
+    last = tl.zeros_like(number)
     for state in tl.static_range(1, _STATES):
-        last, least = tl.where(paths[state] < least, state, last), tl.minimum(paths[state], least)
+        last = tl.where(paths[state] < least, state, last)
+        least = tl.minimum(paths[state], least)
     cost, best = least_key(least + others, _STATES * number + last)
     return cost, best // _STATES, best % _STATES
 
@@ -145,10 +150,13 @@ def trace(superblock: Superblock, finalist: Tile, state: Tile, length: Tile) -> 
     ways = tl.where(k < length, ways, _STAY).to(tl.int32)
     tl.store(superblock.scratch + r.WAYS + k, ways)
     tl.debug_barrier()
-    shift, own_shift, runs = 4 * state, tl.zeros_like(k), tl.cdiv(length, _TRACED)
+    shift = 4 * state
+    own_shift = tl.zeros_like(k)
+    runs = tl.cdiv(length, _TRACED)
     following = quads_at(superblock.scratch + r.WAYS + _TRACED * tl.maximum(runs - 1, 0), _TRACED // QUAD)
     for back in range(runs):
-        start, found = _TRACED * (runs - 1 - back), following
+        start = _TRACED * (runs - 1 - back)
+        found = following
         following = quads_at(superblock.scratch + r.WAYS + tl.maximum(start - _TRACED, 0), _TRACED // QUAD)
         for place in tl.static_range(_TRACED - 1, -1, -1):
             own_shift = tl.where(k - start == place, shift, own_shift)

@@ -83,10 +83,8 @@ def _intervals(model: BlockModel) -> np.ndarray:
 
 def _tables(model: BlockModel, codebook: Codebook, encodes: bool) -> list[np.ndarray]:
     """In the order of `CodebookOffsets`."""
-    dct, analysis = (
-        c.dct_matrix(codebook.side),
-        tables.analysis_bases(codebook) if encodes else np.zeros((GROUP, RUN), np.int16),
-    )
+    dct = c.dct_matrix(codebook.side)
+    analysis = tables.analysis_bases(codebook) if encodes else np.zeros((GROUP, RUN), np.int16)
     network = codebook.edges, codebook.hidden.weight, codebook.heads.weight
     matrices = (
         *network,
@@ -111,7 +109,9 @@ def _tables(model: BlockModel, codebook: Codebook, encodes: bool) -> list[np.nda
 
 @cached
 def weights_on(model: BlockModel, queue: DeviceQueue, encodes: bool) -> Tensor:
-    parts, end, books = [], _starts[-1], []
+    parts = []
+    end = _starts[-1]
+    books = []
     for codebook in model.codebooks:
         starts = []
         for table in _tables(model, codebook, encodes):
@@ -138,7 +138,8 @@ def weights_on(model: BlockModel, queue: DeviceQueue, encodes: bool) -> Tensor:
 @gpu_helper
 def codebook_at(weights: Pointer, number: Tile, size: Tile) -> CodebookOffsets:
     """For a plane's number and a size of block."""
-    row, fields = weights + _CODEBOOKS + _FIELDS * (c.SIZES * (number > 0) + size), ()
+    row = weights + _CODEBOOKS + _FIELDS * (c.SIZES * (number > 0) + size)
+    fields = ()
     for field in tl.static_range(_FIELDS):
         fields += (tl.load(row + field),)
     return CodebookOffsets(*fields)

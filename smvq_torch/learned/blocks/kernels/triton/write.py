@@ -25,18 +25,24 @@ _LEAST_FETCHED, _FETCHED_PIXELS = 1 << 16, 4  # bytes that the host fetches unas
 @gpu_kernel
 def _deal(pictures: Pointer, totals: Pointer, given_lanes: Pointer, lanes: Pointer, sizes: Pointer) -> None:
     """Choose a picture's count of lanes. Each lane's size is the most bytes that its code can take."""
-    address, picture = pictures + _FIELDS * tl.program_id(0), tl.program_id(0)
-    first, rows, most = tl.load(address), tl.load(address + 1), tl.load(address + 3)
+    address = pictures + _FIELDS * tl.program_id(0)
+    picture = tl.program_id(0)
+    first = tl.load(address)
+    rows = tl.load(address + 1)
+    most = tl.load(address + 3)
     lengths = tl.zeros((_ROWS,), tl.int64)
     for start in range(0, rows, _ROWS):
         row = start + tl.arange(0, _ROWS)
         lengths += tl.load(totals + 2 * (first + row) + 1, mask=row < rows, other=0)
     count = tl.minimum(1 + (tl.sum(lengths) >> scales.LOG_BITS + 3) // efforts.LANE_BYTES, most).to(tl.int32)
     count = tl.where(tl.load(given_lanes + picture) > 0, most, count)
-    lane, bits = tl.arange(0, _LANES), tl.zeros((_LANES,), tl.int64)
+    lane = tl.arange(0, _LANES)
+    bits = tl.zeros((_LANES,), tl.int64)
     for start in range(0, rows, count):
-        at, exists = totals + 2 * (first + start + lane), (lane < count) & (start + lane < rows)
-        steps, length = tl.load(at, mask=exists, other=0), tl.load(at + 1, mask=exists, other=0)
+        at = totals + 2 * (first + start + lane)
+        exists = (lane < count) & (start + lane < rows)
+        steps = tl.load(at, mask=exists, other=0)
+        length = tl.load(at + 1, mask=exists, other=0)
         bits += (length >> scales.LOG_BITS) + steps // 2 + 2  # a step takes under half a bit more than its length
     tl.store(lanes + picture, count.to(tl.int64))
     tl.store(sizes + tl.load(address + 2) + lane, tl.where(lane < count, bits // 8 + _TAIL, 0), mask=lane < most)
@@ -57,16 +63,20 @@ def _quotient(value: Tile, reciprocal: Tile) -> Tile:
 @gpu_helper
 def _write_row(steps: Pointer, count: Tile, reciprocals: Pointer, state: Tile, end: Pointer) -> tuple[Tile, Pointer]:
     """As `paired_rans._write`. Each step is fetched while the one before is written."""
-    byte, following = tl.arange(0, _STEP_BYTES), _prepared(steps, count - 1, reciprocals)
+    byte = tl.arange(0, _STEP_BYTES)
+    following = _prepared(steps, count - 1, reciprocals)
     for back in range(count):
         step, first_reciprocal, second_reciprocal = following
         following = _prepared(steps, count - 2 - back, reciprocals)
-        first, second = (step >> 16 & 0xFFFF).to(tl.int32), (step >> 48 & 0xFFFF).to(tl.int32)
-        high, moved = (state >> paired_rans.STATE_BITS - 2 * _BITS).to(tl.int32), zero()
+        first = (step >> 16 & 0xFFFF).to(tl.int32)
+        second = (step >> 48 & 0xFFFF).to(tl.int32)
+        high = (state >> paired_rans.STATE_BITS - 2 * _BITS).to(tl.int32)
+        moved = zero()
         for number in tl.static_range(_STEP_BYTES):
             moved += (high >> 8 * number >= first * second).to(tl.int32)
         tl.store(end - 1 - byte, (state.to(tl.int32) >> 8 * byte).to(tl.uint8), mask=byte < moved)
-        state, end = state >> 8 * moved, end - moved
+        state = state >> 8 * moved
+        end = end - moved
         rest = _quotient(state, first_reciprocal)
         top = _quotient(rest, second_reciprocal)
         first_slot = (step & 0xFFFF).to(tl.int32) + state.to(tl.int32) - rest.to(tl.int32) * first
@@ -91,10 +101,14 @@ def _write(
     """`index` has each picture's count of lanes, and gets each lane's first and last place in `codes`."""
     program = tl.program_id(0)
     picture = tl.load(owners + program)
-    address, count = pictures + _FIELDS * picture, tl.load(index + picture).to(tl.int32)
-    first, rows, lane = tl.load(address), tl.load(address + 1), program - tl.load(address + 2)
+    address = pictures + _FIELDS * picture
+    count = tl.load(index + picture).to(tl.int32)
+    first = tl.load(address)
+    rows = tl.load(address + 1)
+    lane = program - tl.load(address + 2)
     last = tl.load(ends + program)
-    state, end = tl.full((), paired_rans.LOW, tl.int64), codes + last
+    state = tl.full((), paired_rans.LOW, tl.int64)
+    end = codes + last
     if lane < count:
         turns = (rows - lane + count - 1) // count
         for turn in range(turns):
@@ -115,15 +129,18 @@ def _reciprocals(queue: DeviceQueue) -> Tensor:
 
 def write_codes(batch_layout: BatchLayout, row_steps: Tensor, steps: Tensor, totals: Tensor) -> list[list[bytes]]:
     """Each picture's codes. The host waits once, or twice if they take over two bits a pixel."""
-    queue, (luma, chroma, _) = batch_layout.queue, batch_layout.planes.rows[:, CODED_SLOTS].T
+    queue = batch_layout.queue
+    (luma, chroma, _) = batch_layout.planes.rows[:, CODED_SLOTS].T
     given = np.array([plan.lanes for plan in batch_layout.plans], np.int32)
     most = np.where(given > 0, given, np.minimum(luma, MAX_LANES[3]))
     rows = luma + 2 * chroma
     table = np.stack([starts_of(rows), rows, starts_of(most), most], 1)
-    pictures, owners = queue.upload(table.astype(np.int32)), np.arange(len(most), dtype=np.int32).repeat(most)
+    pictures = queue.upload(table.astype(np.int32))
+    owners = np.arange(len(most), dtype=np.int32).repeat(most)
     index_bytes = 8 * (len(most) + 2 * len(owners))
     scratch = (paired_rans.STEP_BYTES + 1) * len(steps) + 2 * _TAIL.value * len(owners)
-    result, sizes = queue.empty([index_bytes + scratch], torch.uint8), queue.empty([len(owners)], torch.int64)
+    result = queue.empty([index_bytes + scratch], torch.uint8)
+    sizes = queue.empty([len(owners)], torch.int64)
     index = result[:index_bytes].view(torch.int64)
     queue.launch(_deal, len(most), pictures, totals, queue.upload(given), index, sizes, num_warps=2)
     tables = pictures, queue.upload(owners), row_steps, steps, totals, _reciprocals(queue)

@@ -42,7 +42,8 @@ detail_inverse = inline(filter_channels.detail_inverse)
 # Rows of the scratch, by quad. A value beyond its factor's reach would be clipped anyway, and could pass 32 bits.
 _SUMS, _FACTORS, _REACHES = range(3)
 _SCRATCH_ROWS, _SCRATCH_SLACK = 3, 10
-_DETAIL_REACH, _CHANGE_REACH = LIMIT + 1 << DETAIL_INVERSE_BITS, 2 * SAMPLE_LIMIT + 1 << CHANGE_BITS
+_DETAIL_REACH = LIMIT + 1 << DETAIL_INVERSE_BITS
+_CHANGE_REACH = 2 * SAMPLE_LIMIT + 1 << CHANGE_BITS
 _regrouped = permutation([0, 1, 4, 5, 2, 3, 6, 7])  # two quads' two lines <-> two quads
 _by_quad = permutation([0, 0, 0, 0, 1, 1, 1, 1])
 
@@ -68,7 +69,8 @@ def _details(plane: np.ndarray, start: int, count: int, scratch: np.ndarray, row
     """From the quads whose upper lines begin at `start`, two at a time. The last pair may overlap."""
     channels = row.shape[1]
     for pair in range(0, count, 2):
-        k, sums = min(pair, count - 2), scratch[_SUMS]
+        k = min(pair, count - 2)
+        sums = scratch[_SUMS]
         quads = _regrouped(load_quads(plane, start + 2 * k, start + 2 * k + plane.shape[1]))
         box = _by_quad(add(add(load_ints(sums, k), load_ints(sums, k + 1)), load_ints(sums, k + 2)))
         detail = _scaled(subtract(times(quads, splat(BOX_SAMPLES)), box), scratch, k, DETAIL_INVERSE_BITS)
@@ -80,13 +82,14 @@ def _details(plane: np.ndarray, start: int, count: int, scratch: np.ndarray, row
 def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.ndarray, row: np.ndarray) -> None:
     """The filter's inputs for quads left:right of row y, from row[1] on."""
     planes, residual, side_features, steps = picture
-    count, channels, last_y, last_x = (
-        right - left,
-        side_features.shape[2],
-        planes.shape[1] // 2 - 1,
-        planes.shape[2] // 2 - 1,
-    )
-    sums, inverse, reach, block_row = scratch[_SUMS], 0, 0, y // BLOCK_QUADS
+    count = right - left
+    channels = side_features.shape[2]
+    last_y = planes.shape[1] // 2 - 1
+    last_x = planes.shape[2] // 2 - 1
+    sums = scratch[_SUMS]
+    inverse = 0
+    reach = 0
+    block_row = y // BLOCK_QUADS
     for k in range(count):
         column, phase = divmod(u32(left + k), u32(BLOCK_QUADS))
         if k == 0 or phase == 0:
@@ -104,12 +107,14 @@ def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.n
         quad[TOP_CHANNEL] *= y % BLOCK_QUADS == 0
         quad[BOTTOM_CHANNEL] *= (y + 1) % BLOCK_QUADS == 0
     first, end = max(left - 1, 0), min(right + 1, last_x + 1)  # the quads whose sums the boxes need
-    found, start = sums[first - left + 1 :], 2 * (y * planes.shape[2] + left)
+    found = sums[first - left + 1 :]
+    start = 2 * (y * planes.shape[2] + left)
     for plane in range(len(planes)):
         for k in range(end - first):
             found[k] = 0
         for near in (max(y - 1, 0), y, min(y + 1, last_y)):
-            upper, lower = planes[plane, 2 * near, 2 * first :], planes[plane, 2 * near + 1, 2 * first :]
+            upper = planes[plane, 2 * near, 2 * first :]
+            lower = planes[plane, 2 * near + 1, 2 * first :]
             for k in range(end - first):
                 found[k] += upper[2 * k] + upper[2 * k + 1] + lower[2 * k] + lower[2 * k + 1]
         sums[0], sums[count + 1] = found[0], found[end - first - 1]
@@ -125,15 +130,19 @@ def _changed_lines(
     picture: Unfiltered, y: int, start: int, count: int, change: np.ndarray, scratch: np.ndarray, lines: np.ndarray
 ) -> None:
     """lines[plane] = the two lines of `count` quads of row y, from `start` on, plus the filter's output."""
-    steps, width, outputs = picture.steps[y // BLOCK_QUADS], picture.planes.shape[2], change.shape[1]
+    steps = picture.steps[y // BLOCK_QUADS]
+    width = picture.planes.shape[2]
+    outputs = change.shape[1]
     for k in range(0, count, BLOCK_QUADS):  # tiles are whole blocks
         step = steps[(start + k) // BLOCK_QUADS]
         store(scratch[_FACTORS], k, splat(step))
         store(scratch[_REACHES], k, splat(u32(_CHANGE_REACH) // u32(step) + 1))
     for plane in range(len(picture.planes)):
-        source, target = picture.planes[plane], lines[plane]
+        source = picture.planes[plane]
+        target = lines[plane]
         for k in range(0, count, 2):
-            at, upper = k * outputs + QUAD_AREA * plane, 2 * (y * width + start + k)
+            at = k * outputs + QUAD_AREA * plane
+            upper = 2 * (y * width + start + k)
             changes = _regrouped(_scaled(load_quads(change, at, at + outputs), scratch, k, CHANGE_BITS))
             total = add(load_quads(source, upper, upper + width), changes)
             store_quads(target, 2 * k, 2 * k + target.shape[1], clipped(total, splat(SAMPLE_LIMIT)))
@@ -169,21 +178,25 @@ def filter_tile(
     The layers run as a pipeline over pairs of rows, each one row behind the last, so that their inputs stay in the
     cache.
     """
-    depth, width, channels = len(network.direct.layout), network.direct.layout[0, 3], picture.side_features.shape[2]
-    top, bottom = max(tile[0] - depth, 0), min(tile[1] + depth, BLOCK_QUADS * picture.steps.shape[0])
-    left, right = max(tile[2] - depth, 0), min(tile[3] + depth, BLOCK_QUADS * picture.steps.shape[1])
+    depth = len(network.direct.layout)
+    width = network.direct.layout[0, 3]
+    channels = picture.side_features.shape[2]
+    top = max(tile[0] - depth, 0)
+    bottom = min(tile[1] + depth, BLOCK_QUADS * picture.steps.shape[0])
+    left = max(tile[2] - depth, 0)
+    right = min(tile[3] + depth, BLOCK_QUADS * picture.steps.shape[1])
     count = right - left
     length = (count + 7) & ~1  # a zero at each end, and room for `multiply`. Even, so that a row is whole vectors.
     inputs = np.zeros((RING_ROWS, length, channels), np.int16)
     hidden = np.zeros((depth - 1, RING_ROWS, length, width), np.int16)
-    mixed, results = (
-        np.empty((TERMS, length, max(width, channels)), np.int16),
-        np.empty((TERMS, length, width), np.int32),
-    )
-    scratch, lines = np.empty((_SCRATCH_ROWS, count + _SCRATCH_SLACK), np.int32), np.zeros((3, 2, 2 * count), np.int16)
+    mixed = np.empty((TERMS, length, max(width, channels)), np.int16)
+    results = np.empty((TERMS, length, width), np.int32)
+    scratch = np.empty((_SCRATCH_ROWS, count + _SCRATCH_SLACK), np.int32)
+    lines = np.zeros((3, 2, 2 * count), np.int16)
     for time in range(top, tile[1] + depth, 2):
         for stage in range(depth + 1):  # stage 0 makes the inputs, and stage s applies layer s - 1
-            pair, source = time - stage, hidden[stage - 2] if stage > 1 else inputs
+            pair = time - stage
+            source = hidden[stage - 2] if stage > 1 else inputs
             if pair + 1 < max(top, tile[0] - depth + stage) or pair > bottom:
                 continue
             if stage and pair < bottom:

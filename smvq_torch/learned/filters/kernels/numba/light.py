@@ -50,7 +50,8 @@ def _copy_lines(samples: np.ndarray, row: int, size: tuple[int, int], lines: np.
     height, width = size
     for line in range(_LINES):
         y = min(max(BLOCK * row - light.REACH + line, 0), height - 1)
-        start, source = line * lines.shape[1] + _MARGIN, y * samples.shape[1]
+        start = line * lines.shape[1] + _MARGIN
+        source = y * samples.shape[1]
         for run in range((width + 15) >> 4):  # planes are whole superblocks, so this stays within its line
             store(lines, start + 16 * run, load_words(samples, source + 16 * run))
         store(lines, start - _MARGIN, splat_words(samples[y, 0]))
@@ -77,9 +78,12 @@ def _pair(lines: np.ndarray, at: int, number: int) -> Vector:
 def _filter_unit(
     weights: LightWeights, plane: UnfilteredPlane, row: int, column: int, lines: np.ndarray, result: np.ndarray
 ) -> None:
-    unit, taps, by_place = (u64(row), u64(column)), weights.by_place.shape[1], weights.by_place
+    unit = (u64(row), u64(column))
+    taps = weights.by_place.shape[1]
+    by_place = weights.by_place
     step = plane.steps[u64(row >> light.SUPERBLOCK_SHIFT), u64(column >> light.SUPERBLOCK_SHIFT)]
-    step, mode = step * light.CLIP_FACTORS[u64(plane.weighting)], u64(plane.modes[unit])
+    step = step * light.CLIP_FACTORS[u64(plane.weighting)]
+    mode = u64(plane.modes[unit])
     limits = (
         splat_words(min(step >> light.CLIP_SHIFTS[0], light.CLIP_LIMIT)),
         splat_words(min(step >> light.CLIP_SHIFTS[1], light.CLIP_LIMIT)),
@@ -90,7 +94,9 @@ def _filter_unit(
     centre = _pair(lines, at, 0), _pair(lines, at, 1), _pair(lines, at, 2), _pair(lines, at, 3)
     a, b, c, d = centre
     for neighbour in range(taps >> 1):
-        near, far, w = u64(2 * neighbour), u64(2 * neighbour + 1), first + 2 * neighbour * BLOCK**2
+        near = u64(2 * neighbour)
+        far = u64(2 * neighbour + 1)
+        w = first + 2 * neighbour * BLOCK**2
         shared = (
             splat_words(weights.by_mode[mode, near] + weights.by_emphasis[u64(plane.weighting), near]),
             splat_words(weights.by_mode[mode, far] + weights.by_emphasis[u64(plane.weighting), far]),
@@ -100,7 +106,8 @@ def _filter_unit(
         b = add(b, _change(subtract(_pair(lines, other, 1), centre[1]), limits, shared, by_place, w + 16))
         c = add(c, _change(subtract(_pair(lines, other, 2), centre[2]), limits, shared, by_place, w + 32))
         d = add(d, _change(subtract(_pair(lines, other, 3), centre[3]), limits, shared, by_place, w + 48))
-    target, width = BLOCK * (row * result.shape[1] + column), result.shape[1]
+    target = BLOCK * (row * result.shape[1] + column)
+    width = result.shape[1]
     for pair in (a, b, c, d):
         store_lines(result, target, target + width, clipped(pair, splat_words(SAMPLE_LIMIT)))
         target += 2 * width
@@ -117,10 +124,8 @@ def filter_rows(weights: LightWeights, plane: UnfilteredPlane, result: np.ndarra
 
 def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.ndarray:
     kind = min(number, 1)
-    of_plane, (rows, columns) = (
-        weights.chroma if kind else weights.luma,
-        grid_of(plan.size, BLOCK << plan.downscales[kind]),
-    )
+    of_plane = weights.chroma if kind else weights.luma
+    (rows, columns) = grid_of(plan.size, BLOCK << plan.downscales[kind])
     side_features = picture.steps[number], as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
     plane = UnfilteredPlane(as_array(picture.planes[number]), *side_features, plan.weighting_strengths[kind])
     result = np.empty((BLOCK * rows, BLOCK * columns), np.int16)

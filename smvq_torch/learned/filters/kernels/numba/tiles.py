@@ -30,7 +30,8 @@ def _packed(network: Convolutional) -> Convolutions:
 def _unfiltered(plan: Plan, picture: Decoded) -> Unfiltered:
     steps = block_steps(plan, 0, 0)
     shape = [BLOCK * count for count in steps.shape]
-    planes, residual = np.empty((plan.planes, *shape), np.int16), np.empty((0, 0), np.int16)
+    planes = np.empty((plan.planes, *shape), np.int16)
+    residual = np.empty((0, 0), np.int16)
     for plane, samples in enumerate(picture.planes):
         enlarge(as_array(samples), plan.downscales[plane > 0], planes[plane])
     if picture.residual is not None:

@@ -59,13 +59,19 @@ def convolve_pair(
 ) -> None:
     """results[0] and results[1] = rows y and y + 1, each of `count` quads. `mixed` is scratch, as large as `ring`."""
     direct, terms = network
-    channels, line, outputs, width = ring.shape[2], ring[0].size, direct.layout[layer, 3], results.shape[2]
+    channels = ring.shape[2]
+    line = ring[0].size
+    outputs = direct.layout[layer, 3]
+    width = results.shape[2]
     if not len(terms.layout):
         _repeat_rows(ring)
         for k in range(2):
             multiply(direct, layer, outputs, ring, (y + k - 1) % RING * line, channels, count, i64(3), line, results[k])
         return
-    at0, at1, at2, at3 = (y - 1) % RING * line, y % RING * line, (y + 1) % RING * line, (y + 2) % RING * line
+    at0 = (y - 1) % RING * line
+    at1 = y % RING * line
+    at2 = (y + 1) % RING * line
+    at3 = (y + 2) % RING * line
     for k in range(0, line, 16):
         d1, d2 = load_words(ring, at1 + k), load_words(ring, at2 + k)
         store(mixed, k, subtract(load_words(ring, at0 + k), d2))
@@ -78,6 +84,7 @@ def convolve_pair(
     for column in range(0, outputs, 8):
         shift = add(load_ints(direct.shifts, direct.layout[layer, 1] + column), splat(1))
         for at in range(column, count * width, width):
-            m1, m2 = load_ints(results, size + at), load_ints(results, 2 * size + at)
+            m1 = load_ints(results, size + at)
+            m2 = load_ints(results, 2 * size + at)
             store(results, at, shift_right(add(load_ints(results, at), add(m1, m2)), shift))
             store(results, size + at, shift_right(subtract(subtract(m1, m2), load_ints(results, 3 * size + at)), shift))

@@ -77,7 +77,8 @@ def _filtered(weights: LightWeights, weighting: int, units: Units) -> Tensor:
 def smoothed(weights: Light, device: torch.device, plan: Plan, picture: Decoded) -> Decoded:
     planes = []
     for plane in range(plan.planes):
-        of_plane, units = weights.chroma if plane else weights.luma, units_of(plan, picture, plane, device)
+        of_plane = weights.chroma if plane else weights.luma
+        units = units_of(plan, picture, plane, device)
         rows, columns = grid_of(plan.size, BLOCK << plan.downscales[plane > 0])
         planes.append(
             from_blocks(

@@ -25,7 +25,8 @@ from smvq_torch.learned.layers import Layer
 
 _DEPTH, _LOW_BITS, _TAPS = map(tl.constexpr, (32, 7, 9))  # 32 is the fewest inputs of an int8 product
 _FIRST, _MIDDLE, _LAST = map(tl.constexpr, range(3))  # kinds of layer
-_DETAIL_INVERSE, _QUAD_AREA = tl.constexpr(channels.detail_inverse(1)), tl.constexpr(channels.QUAD_AREA)
+_DETAIL_INVERSE = tl.constexpr(channels.detail_inverse(1))
+_QUAD_AREA = tl.constexpr(channels.QUAD_AREA)
 _BOX_SIDE = tl.constexpr(3)  # quads
 
 
@@ -46,10 +47,8 @@ def _box(row: Pointer, plane: Pointer, y: Tile, x: Tile) -> Tile:
     last_row = (fetch(row + s.ROWS) - 1) // scales.BLOCK * channels.BLOCK_QUADS + channels.BLOCK_QUADS - 1
     total = tl.zeros_like(y)
     for tap in tl.static_range(_BOX_SIDE * _BOX_SIDE):
-        down, across = (
-            clamped(y + tap // _BOX_SIDE - 1, 0, last_row),
-            clamped(x + tap % _BOX_SIDE - 1, 0, fetch(row + WIDTH) - 1),
-        )
+        down = clamped(y + tap // _BOX_SIDE - 1, 0, last_row)
+        across = clamped(x + tap % _BOX_SIDE - 1, 0, fetch(row + WIDTH) - 1)
         for part in tl.static_range(_QUAD_AREA):
             total += s.quad_sample(plane, down, across, part)
     return total
@@ -67,7 +66,9 @@ def _unit_feature(plane: Pointer, FEATURE: tl.constexpr, y: Tile, x: Tile) -> Ti
 @gpu_helper
 def _features(row: Pointer, tables: SampleTables, y: Tile, x: Tile, step: Tile, values: Tile) -> Tile:
     """`values`, with the channels that `convolutional.block_features` has."""
-    channel, luma, chroma = tl.arange(0, _DEPTH)[None, :], row + s.PLANES, row + s.PLANES + s.PLANE_COLUMNS
+    channel = tl.arange(0, _DEPTH)[None, :]
+    luma = row + s.PLANES
+    chroma = row + s.PLANES + s.PLANE_COLUMNS
     count = fetch(row + s.COUNT)
     for number in tl.static_range(3):
         gain = tl.where(number < count, _unit_feature(luma + s.PLANE_COLUMNS * number, s.GAINS, y, x), 0)
@@ -95,8 +96,10 @@ def _filter_inputs(
     table: Pointer, rows: Count, columns: Count, tables: SampleTables, inputs: Pointer, PLACES: tl.constexpr
 ) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    y, channel = y + fetch(row + s.TOP), tl.arange(0, _DEPTH)[None, :]
-    step, details = s.step_at(row, y, x), tl.zeros((PLACES, _DEPTH), tl.int32)
+    y = y + fetch(row + s.TOP)
+    channel = tl.arange(0, _DEPTH)[None, :]
+    step = s.step_at(row, y, x)
+    details = tl.zeros((PLACES, _DEPTH), tl.int32)
     for number in tl.static_range(4):  # the residual is the last
         plane = row + s.PLANES + s.PLANE_COLUMNS * number
         is_selected = channel // _QUAD_AREA == (number if number < 3 else channels.RESIDUAL_CHANNEL // _QUAD_AREA)
@@ -127,14 +130,17 @@ def _convolve(
 ) -> None:
     """Channels are padded to multiples of DEPTH. The last layer's outputs are int32."""
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    quad, height, width = (tl.load(row + s.FIRST_QUAD) + place).to(tl.int32), fetch(row + HEIGHT), fetch(row + WIDTH)
+    quad = (tl.load(row + s.FIRST_QUAD) + place).to(tl.int32)
+    height = fetch(row + HEIGHT)
+    width = fetch(row + WIDTH)
     channel = tl.arange(0, _DEPTH)
     runs: tl.constexpr = INPUTS // _DEPTH
     for first in range(0, OUTPUTS, _DEPTH):
         high = tl.zeros((PLACES, _DEPTH), tl.int32)
         low = tl.zeros_like(high)  # each has a sum of its own, since the hardware's sums saturate
         for part in range(_TAPS * runs):
-            down, across = part // runs // 3 - 1, part // runs % 3 - 1
+            down = part // runs // 3 - 1
+            across = part // runs % 3 - 1
             inside = (y + down >= 0) & (y + down < height) & (x + across >= 0) & (x + across < width)
             taps = (
                 source
@@ -160,7 +166,8 @@ def _convolve(
 
 
 def _convolution(layer: Layer, queue: DeviceQueue) -> Convolution:
-    weight, run = layer.weight.reshape(len(layer.weight), _TAPS.value, -1), _DEPTH.value
+    weight = layer.weight.reshape(len(layer.weight), _TAPS.value, -1)
+    run = _DEPTH.value
     outputs, inputs = (run * tiles(count, run) for count in weight.shape[::2])
     padded = np.pad(weight, [(0, outputs - len(weight)), (0, 0), (0, inputs - weight.shape[2])])
     terms = np.pad(np.stack([layer.bias, layer.shift]), [(0, 0), (0, outputs - len(weight))]).astype(np.int32)
@@ -176,11 +183,13 @@ def _on_device(network: Convolutional, queue: DeviceQueue) -> list[Convolution]:
 
 def changes_of(network: Convolutional, rectangles: Rectangles, table: tuple[int, Tensor], quads: int) -> Tensor:
     """int32 (quads, FILTER_OUTPUTS), for the strips of a table."""
-    queue, layers = rectangles.queue, _on_device(network, rectangles.queue)
+    queue = rectangles.queue
+    layers = _on_device(network, rectangles.queue)
     x = queue.empty((quads, 2 * _DEPTH.value), torch.int8)
     rectangles.launch_on(_filter_inputs, *table, rectangles.tables, x)
     for number, layer in enumerate(layers):
-        outputs, kind = layer.terms.shape[1], _LAST if number == len(layers) - 1 else _MIDDLE if number else _FIRST
+        outputs = layer.terms.shape[1]
+        kind = _LAST if number == len(layers) - 1 else _MIDDLE if number else _FIRST
         y = queue.empty(
             *(((quads, channels.FILTER_OUTPUTS), torch.int32) if kind is _LAST else ((quads, 2 * outputs), torch.int8))
         )

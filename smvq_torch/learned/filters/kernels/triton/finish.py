@@ -18,7 +18,8 @@ from smvq_torch.learned.kernels.triton.batch import DecodedBatch
 from smvq_torch.learned.kernels.triton.rectangles import SampleTables, address, places, rectangles_on
 from smvq_torch.learned.kernels.triton.samples import enlarged
 
-_QUAD_AREA, _BYTE_BITS = tl.constexpr(channels.QUAD_AREA), tl.constexpr(8)
+_QUAD_AREA = tl.constexpr(channels.QUAD_AREA)
+_BYTE_BITS = tl.constexpr(8)
 
 
 @gpu_kernel
@@ -32,17 +33,19 @@ def _to_pixels(
     PLACES: tl.constexpr,
 ) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    y, part, count = y + fetch(row + s.TOP), tl.arange(0, _QUAD_AREA)[None, :], fetch(row + s.COUNT)
-    down, across, height, width = (
-        2 * y + (part >> 1),
-        2 * x + (part & 1),
-        tl.load(row + s.ROWS),
-        tl.load(row + s.COLUMNS),
-    )
+    y = y + fetch(row + s.TOP)
+    part = tl.arange(0, _QUAD_AREA)[None, :]
+    count = fetch(row + s.COUNT)
+    down = 2 * y + (part >> 1)
+    across = 2 * x + (part & 1)
+    height = tl.load(row + s.ROWS)
+    width = tl.load(row + s.COLUMNS)
     inside = (
         exists & (y >= fetch(row + s.KEPT_FROM)) & (y < fetch(row + s.KEPT_TO)) & (down < height) & (across < width)
     )
-    step, colour, samples = s.step_at(row, y, x).to(tl.int64), s.cell_at(row, s.FLAT_CELLS, plan.FLAT_CELL, y, x, 0), ()
+    step = s.step_at(row, y, x).to(tl.int64)
+    colour = s.cell_at(row, s.FLAT_CELLS, plan.FLAT_CELL, y, x, 0)
+    samples = ()
     own_changes = changes + channels.FILTER_OUTPUTS * (tl.load(row + s.FIRST_QUAD) + place) + part
     for number in tl.static_range(3):
         sample = s.quad_sample(row + s.PLANES + s.PLANE_COLUMNS * number, y, x, part)
@@ -60,7 +63,8 @@ def _to_pixels(
 
 def finish(light: Light, network: Convolutional | None, queue: DeviceQueue, decoded: DecodedBatch) -> list[Tensor]:
     """uint8 (planes, H, W) for each picture, with its flat cells painted."""
-    rectangles, downscales = rectangles_on(queue), decoded.settings[:, 0]
+    rectangles = rectangles_on(queue)
+    downscales = decoded.settings[:, 0]
     planes = enlarged(rectangles, smoothed(light, rectangles, decoded), downscales)
     residuals = planes.some(decoded.firsts)  # in place of those that nobody reads
     if decoded.residuals is not None:

@@ -36,18 +36,17 @@ _NEIGHBOURS, _CLIP_FACTORS, _GAIN_CLASS, _POSITION = map(
     tl.constexpr, starts_of(np.array([table.size for table in _TABLES])).tolist()
 )
 _NEAR_SHIFT, _FAR_SHIFT = map(tl.constexpr, light.CLIP_SHIFTS)
-_UNIT_SAMPLES, _SUPERBLOCK_UNITS = tl.constexpr(scales.BLOCK**2), tl.constexpr(1 << light.SUPERBLOCK_SHIFT)
+_UNIT_SAMPLES = tl.constexpr(scales.BLOCK**2)
+_SUPERBLOCK_UNITS = tl.constexpr(1 << light.SUPERBLOCK_SHIFT)
 
 
 @gpu_kernel
 def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACES: tl.constexpr) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    samples, stride, weighting, taps = (
-        address(row + _SAMPLES, tl.int16),
-        tl.load(row + _STRIDE),
-        fetch(row + _WEIGHTING),
-        fetch(row + _TAPS),
-    )
+    samples = address(row + _SAMPLES, tl.int16)
+    stride = tl.load(row + _STRIDE)
+    weighting = fetch(row + _WEIGHTING)
+    taps = fetch(row + _TAPS)
     bottom, right = fetch(row + HEIGHT) - 1, fetch(row + WIDTH) - 1
     down, across = y // scales.BLOCK, x // scales.BLOCK
     unit = batch.UNIT_WORDS * (down * (stride // scales.BLOCK) + across)
@@ -75,7 +74,8 @@ def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACE
             fetch(samples + other_y * stride + clamped(x + fetch(weights + _NEIGHBOURS + tap + 1), 0, right)) - centre
         )
         for kind_of_limit in tl.static_range(2):
-            limit, at = far if kind_of_limit else near, tap + kind_of_limit
+            limit = far if kind_of_limit else near
+            at = tap + kind_of_limit
             weight = fetch(by_place + _UNIT_SAMPLES * at) + fetch(by_mode + at) + fetch(by_emphasis + at)
             total += rounded(weight * clamped(difference, -limit, limit), light.WEIGHT_BITS)
     tl.store(address(row + _TARGET, tl.int16) + place, within(total, scales.SAMPLE_LIMIT).to(tl.int16), mask=exists)
@@ -91,7 +91,8 @@ def _on_device(weights: Light, queue: DeviceQueue) -> tuple[Tensor, np.ndarray]:
 
 
 def smoothed(weights: Light, rectangles: Rectangles, decoded: DecodedBatch) -> Planes:
-    (tensor, columns), kinds = _on_device(weights, rectangles.queue), np.ones(len(decoded.extents), int)
+    (tensor, columns) = _on_device(weights, rectangles.queue)
+    kinds = np.ones(len(decoded.extents), int)
     kinds[decoded.firsts] = 0
     targets = Planes.empty(rectangles.queue, decoded.extents)
     rectangles.launch(

@@ -74,8 +74,10 @@ def strips_of(
     picture = np.arange(len(counts)).repeat(counts)
     kept_from = (np.arange(len(picture)) - starts_of(counts)[picture]) * kept_rows[picture]
     kept_to = np.minimum(kept_from + kept_rows[picture], height[picture])
-    top, bottom = np.maximum(kept_from - halo, 0), np.minimum(kept_to + halo, height[picture])
-    quads, of_pictures = (bottom - top) * width[picture], _picture_columns(decoded, planes, residuals, pixels)
+    top = np.maximum(kept_from - halo, 0)
+    bottom = np.minimum(kept_to + halo, height[picture])
+    quads = (bottom - top) * width[picture]
+    of_pictures = _picture_columns(decoded, planes, residuals, pixels)
     groups = starts_of(quads) // MOST_QUADS
     for group in np.split(np.arange(len(quads)), np.flatnonzero(np.diff(groups)) + 1):
         strips = (

@@ -18,9 +18,13 @@ def _cell_colours(pixels: np.ndarray) -> np.ndarray:
     colours = np.empty((-(-height // FLAT_CELL), -(-width // FLAT_CELL)), np.int32)
     for i in range(colours.shape[0]):
         for j in range(colours.shape[1]):
-            top, left, colour, differences = FLAT_CELL * i, FLAT_CELL * j, 0, 0
+            top = FLAT_CELL * i
+            left = FLAT_CELL * j
+            colour = 0
+            differences = 0
             for channel in range(channels):
-                first, y = pixels[channel, top, left], top
+                first = pixels[channel, top, left]
+                y = top
                 colour |= first << 8 * channel
                 while not differences and y < min(top + FLAT_CELL, height):
                     for value in pixels[channel, y, left : left + FLAT_CELL]:
@@ -44,7 +48,8 @@ def _is_grey(pixels: np.ndarray) -> bool:
 
 @kernel
 def _block_errors(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    errors, line = np.zeros((len(a) // BLOCK, a.shape[1] // BLOCK), np.int64), np.empty(a.shape[1], np.int32)
+    errors = np.zeros((len(a) // BLOCK, a.shape[1] // BLOCK), np.int64)
+    line = np.empty(a.shape[1], np.int32)
     for i in range(len(errors)):
         line[:] = 0
         for y in range(BLOCK * i, BLOCK * (i + 1)):
@@ -57,9 +62,11 @@ def _block_errors(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _losses(pixels: np.ndarray, plane: int, times: int) -> list[np.ndarray]:
-    samples, losses = to_samples(pixels, plane, BLOCK << times), []
+    samples = to_samples(pixels, plane, BLOCK << times)
+    losses = []
     for _ in range(times):
-        half, again = halved(samples), np.empty_like(samples)
+        half = halved(samples)
+        again = np.empty_like(samples)
         double(half, again)
         losses.append(_block_errors(samples, again))
         samples = half
@@ -71,8 +78,11 @@ def _shades(pixels: np.ndarray, shades: np.ndarray) -> None:
     channels, height, width = pixels.shape
     a, b, c = SHADE_WEIGHTS
     for y in range(len(shades)):
-        row, line = min(y, height - 1), shades[y]
-        red, green, blue = pixels[0, row], pixels[channels // 2, row], pixels[channels - 1, row]
+        row = min(y, height - 1)
+        line = shades[y]
+        red = pixels[0, row]
+        green = pixels[channels // 2, row]
+        blue = pixels[channels - 1, row]
         for x in range(width):
             line[x] = a * red[x] + b * green[x] + c * blue[x]
         line[width:] = line[width - 1]
@@ -82,7 +92,9 @@ def _shades(pixels: np.ndarray, shades: np.ndarray) -> None:
 def _means_of_quads(shades: np.ndarray) -> np.ndarray:
     means = np.empty((len(shades) // 2, shades.shape[1] // 2), np.int16)
     for y in range(len(means)):
-        upper, lower, line = shades[2 * y], shades[2 * y + 1], means[y]
+        upper = shades[2 * y]
+        lower = shades[2 * y + 1]
+        line = means[y]
         for x in range(len(line)):
             line[x] = upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1] >> 2
     return means

@@ -23,7 +23,8 @@ def _cell_colours(pixels: Tensor) -> np.ndarray:
 
 
 def _losses(pixels: Tensor, plane: int, times: int) -> list[np.ndarray]:
-    samples, losses = to_samples(pixels, plane, BLOCK << times), []
+    samples = to_samples(pixels, plane, BLOCK << times)
+    losses = []
     for _ in range(times):
         half = halved(samples)
         errors = to_blocks((samples.int() - doubled(half)).square_(), BLOCK).sum(1)
@@ -37,9 +38,11 @@ def _sums(values: Tensor, side: int) -> Tensor:
 
 
 def _texture(pixels: Tensor) -> Texture:
-    shades, variances = pad_to(mix(SHADE_WEIGHTS, pixels.int().expand(3, -1, -1).unbind(0)), AQ_CELL), []
+    shades = pad_to(mix(SHADE_WEIGHTS, pixels.int().expand(3, -1, -1).unbind(0)), AQ_CELL)
+    variances = []
     for _ in range(SCALES):
-        total, energy = _sums(shades, WINDOW), _sums(shades.square(), WINDOW)
+        total = _sums(shades, WINDOW)
+        energy = _sums(shades.square(), WINDOW)
         variances.append(transfer.download((energy << WINDOW_BITS) - total.square() >> 2 * WINDOW_BITS))
         shades = _sums(shades, 2) >> 2
     return Texture(tuple(variances), transfer.download(total >> WINDOW_BITS)).checked()

@@ -38,7 +38,8 @@ _Span = list[int]  # a rectangle's first place, height and width
 @gpu_kernel
 def _block_errors(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    total, across = tl.zeros((PLACES, BLOCK), tl.int32), scales.BLOCK * x + tl.arange(0, scales.BLOCK)[None, :]
+    total = tl.zeros((PLACES, BLOCK), tl.int32)
+    across = scales.BLOCK * x + tl.arange(0, scales.BLOCK)[None, :]
     for line in range(scales.BLOCK):
         down = scales.BLOCK * y + line
         error = sample_at(row + OWN + 1, down, across) - sample_at(row + OWN + 4, down, across)
@@ -64,7 +65,8 @@ def _windows(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) 
         adaptive_quantisation.WINDOW * y + part // adaptive_quantisation.WINDOW,
         adaptive_quantisation.WINDOW * x + part % adaptive_quantisation.WINDOW,
     )
-    total, energy = tl.sum(shades, 1)[:, None], tl.sum(shades * shades, 1)[:, None]
+    total = tl.sum(shades, 1)[:, None]
+    energy = tl.sum(shades * shades, 1)[:, None]
     target = address(row + OWN, tl.int32) + 2 * place
     tl.store(
         target,
@@ -78,14 +80,17 @@ def _windows(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) 
 def _cell_colours(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
     """Each one's colour, and whether it holds a pixel that is not grey."""
     row, place, y, x, exists = places(table, rows, columns, PLACES)
-    across, source = plan.FLAT_CELL * x + tl.arange(0, plan.FLAT_CELL)[None, :], row + OWN + 1
+    across = plan.FLAT_CELL * x + tl.arange(0, plan.FLAT_CELL)[None, :]
+    source = row + OWN + 1
     least = tl.full(across.shape, HUGE, tl.int32)
     most, tinted = tl.zeros(across.shape, tl.int32), tl.zeros(across.shape, tl.int32)
     for line in range(plan.FLAT_CELL):
         colour = colour_at(source, plan.FLAT_CELL * y + line, across)
-        least, most = tl.minimum(least, colour), tl.maximum(most, colour)
+        least = tl.minimum(least, colour)
+        most = tl.maximum(most, colour)
         tinted |= colour ^ (colour & 255) * _GREY_BYTES
-    target, first = address(row + OWN, tl.int32) + 2 * place, tl.min(least, 1)[:, None]
+    target = address(row + OWN, tl.int32) + 2 * place
+    first = tl.min(least, 1)[:, None]
     tl.store(target, tl.where(first == tl.max(most, 1)[:, None], first, _MIXED), mask=exists)
     tl.store(target + 1, tl.max(tinted, 1)[:, None], mask=exists)
 
@@ -141,13 +146,15 @@ def _both_cut(values: np.ndarray, span: _Span) -> np.ndarray:
 
 def _measured(rectangles: Rectangles, sources: np.ndarray, coloured: np.ndarray) -> _Measures:
     """They come to the host in one copy, with eight bytes for each place."""
-    (planes, blurred), shades = _halvings(rectangles, sources, coloured), _shades(rectangles, sources)
+    (planes, blurred) = _halvings(rectangles, sources, coloured)
+    shades = _shades(rectangles, sources)
     sizes = (
         planes.sizes // scales.BLOCK,
         shades.sizes // adaptive_quantisation.WINDOW,
         -(-sources[:, 1:3] // plan.FLAT_CELL),
     )
-    results, ends = Planes.empty(rectangles.queue, np.concatenate(sizes), torch.int64), np.cumsum([0, *map(len, sizes)])
+    results = Planes.empty(rectangles.queue, np.concatenate(sizes), torch.int64)
+    ends = np.cumsum([0, *map(len, sizes)])
     parts = list(itertools.starmap(slice, itertools.pairwise(ends)))
     rectangles.launch(_block_errors, results.some(parts[0]), [planes.table, blurred.table])
     rectangles.launch(_windows, results.some(parts[1]), [shades.table])
@@ -172,7 +179,8 @@ def preanalysis_batch(device: torch.device, pictures: Sequence[Tensor]) -> list[
     )
     preanalyses = []
     for number, (_, height, width) in enumerate(shapes):
-        colours, chroma = _cut(firsts, cells[number]), tuple[np.ndarray, ...]()
+        colours = _cut(firsts, cells[number])
+        chroma = tuple[np.ndarray, ...]()
         if tinted[number]:
             chroma = tuple(_both_cut(longs, span) for span in chroma_spans[number])
         else:

@@ -31,9 +31,11 @@ def _count_repeats(sources: Pointer, columns: Count, tallies: Pointer) -> None:
     for first in range(0, count, _AT_ONCE):
         wanted = first + tl.arange(0, _AT_ONCE)
         place = tl.minimum(wanted, count - 1)
-        y, x = place // width * stride, place % width
+        y = place // width * stride
+        x = place % width
         colour = colour_at(source, y, x)
-        left, above = colour_at(source, y, tl.maximum(x - 1, 0)), colour_at(source, tl.maximum(y - 1, 0), x)
+        left = colour_at(source, y, tl.maximum(x - 1, 0))
+        above = colour_at(source, tl.maximum(y - 1, 0), x)
         repeats += ((colour == left) & (colour == above) & (x > 0) & (wanted == place)).to(tl.int32)
         own_bin = (
             colour.to(tl.int64) * screen_content.HASH_FACTOR >> screen_content.HASH_BITS - screen_content.BIN_BITS
@@ -48,6 +50,7 @@ def _count_repeats(sources: Pointer, columns: Count, tallies: Pointer) -> None:
 def count_repeats_batch(device: torch.device, pictures: Sequence[Tensor]) -> list[RepeatCounts]:
     queue = DeviceQueue.current(device)
     pictures = queue.adopt(pictures)
-    sources, tallies = queue.upload(sources_of(pictures)), queue.empty([len(pictures), _FIELDS.value], torch.int32)
+    sources = queue.upload(sources_of(pictures))
+    tallies = queue.empty([len(pictures), _FIELDS.value], torch.int32)
     queue.launch(_count_repeats, len(pictures), sources, sources.shape[1], tallies)
     return list(map(RepeatCounts._make, queue.download(tallies).tolist()))
