@@ -1,4 +1,4 @@
-"""The Python code in the README and the guides runs as it stands, and the links lead somewhere."""
+"""The Python code in the README and the manual runs as it stands, and the links lead somewhere."""
 
 import re
 import shutil
@@ -12,7 +12,8 @@ from smvq_torch.learned.frozen import entry_tables, shifts, wiring
 
 from helpers import ROOT, photo
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TOP_PAGES = [ROOT / name for name in ("README.md", "CHANGELOG.md", "CONTRIBUTING.md")]
+PAGES = [*TOP_PAGES, *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 NEEDS = {"compressai.md": "compressai"}  # these take long to import

@@ -8,7 +8,12 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 _ROOT = Path(__file__).parent.parent
-_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "tools/ptxrun/README.md": "emulator.md"}
+_PAGES = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "tools/ptxrun/README.md": "emulator.md",
+}
 _SOURCES = {page: source for source, page in _PAGES.items()}
 _LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#]+")
 
