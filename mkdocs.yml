@@ -11,7 +11,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 hooks: [tools/site_pages.py]
-watch: [smvq_torch, README.md, CONTRIBUTING.md]
+watch: [smvq_torch, README.md, CHANGELOG.md, CONTRIBUTING.md]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 plugins:
   - search
@@ -32,6 +32,7 @@ plugins:
               returns_named_value: false
 nav:
   - index.md
+  - tutorial.md
   - usage.md
   - Guides:
       - guides/own-method.md
@@ -50,6 +51,7 @@ nav:
   - papers.md
   - reference.md
   - format.md
+  - changelog.md
   - Development:
       - contributing.md
       - architecture.md
