@@ -70,15 +70,3 @@ def own_model(photos, tmp_path_factory):
     codebooks = train_codebook(photos, codebook_size=22, method=["ssmwvq3", "dct-fsvq"], progress=False)
     train_predictor(photos, path, model=codebooks.model, epochs=2, progress=False)
     return path
-
-
-@pytest.fixture(autouse=True)
-def default_of_the_release(request, monkeypatch):
-    """The streams of format_1/ were recorded with the first release's default model, and its tests name none.
-
-    Those of format_3/ were recorded when no tune had `fast_decode` by default.
-    """
-    if request.path.parent.name == "format_3":
-        monkeypatch.setattr("smvq_torch.learned.codec.FAST_TUNES", ())
-    if request.path.parent.name == "format_1":
-        monkeypatch.setattr("smvq_torch.learned.codec.DEFAULT_MODEL", "learned-1")

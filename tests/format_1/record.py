@@ -19,6 +19,7 @@ from smvq_torch.selftest import pattern
 from smvq_torch.training import Architecture, train_codebook, train_learned, train_predictor
 
 HERE = Path(__file__).parent
+BUNDLED = "learned-1"  # the default model when these streams were recorded
 SOURCES = {
     "colour": Picture(pattern(29, 38)),
     "grey": Picture(pattern(45, 50)[1:2] // 4),
@@ -53,6 +54,13 @@ def model_path(name):
     return name and HERE / f"models/{name}.safetensors"
 
 
+def encode(source, model, options):
+    """Return a case's stream. Without a model of its own, `learned` is given the first bundled one."""
+    if model is None and options.get("method", "learned") == "learned":
+        return smvq_torch.encode([SOURCES[source]], model=BUNDLED, **options)[0]
+    return smvq_torch.encode([SOURCES[source]], model=model_path(model), **options)[0]
+
+
 def record_models():
     images = [torch.from_numpy(load()).permute(2, 0, 1) for load in (skimage.data.astronaut, skimage.data.coffee)]
     trainers = {
@@ -74,7 +82,7 @@ if __name__ == "__main__":
     (HERE / "streams").mkdir(exist_ok=True)
     for name, source, model, options in cases():
         if name not in pixels:
-            [stream] = smvq_torch.encode([SOURCES[source]], model=model_path(model), **options)
+            stream = encode(source, model, options)
             (HERE / f"streams/{name}.smvq").write_bytes(stream)
             pixels[name] = digest(smvq_torch.decode(stream, model=model_path(model))[0])
     index.write_text(json.dumps(pixels, indent=1) + "\n")

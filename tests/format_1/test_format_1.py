@@ -8,7 +8,7 @@ import smvq_torch
 from smvq_torch.api import decode_pictures
 from smvq_torch.models.store import bundled_model, load_model
 
-from format_1.record import HERE, SOURCES, cases, digest, model_path
+from format_1.record import HERE, SOURCES, cases, digest, encode, model_path
 from helpers import BACKENDS
 
 PIXELS = json.loads((HERE / "pixels.json").read_bytes())
@@ -20,7 +20,7 @@ def test_bytes_and_pixels(name, source, model, options):
     for backend in BACKENDS:
         assert digest(smvq_torch.decode(stream, model=model_path(model), backend=backend)[0]) == PIXELS[name]
     assert decode_pictures(stream, model=model_path(model))[0].profile == SOURCES[source].profile
-    assert smvq_torch.encode([SOURCES[source]], model=model_path(model), **options) == [stream]
+    assert encode(source, model, options) == stream
 
 
 def test_no_recorded_stream_is_left_out():

@@ -58,7 +58,8 @@ TENSORS["plain"] = {"state_size": None}
 
 def cases():
     """Each stream's name, source and options."""
-    bundled = {"model": "learned-3", "tune": "psnr", "keep_metadata": True}
+    # When these streams were recorded, no tune had `fast_decode` by default.
+    bundled = {"model": "learned-3", "tune": "psnr", "fast_decode": False, "keep_metadata": True}
     for source in second.LOSSY:
         yield f"learned-{source}", source, bundled
     for tune in ("visual", "ms-ssim"):
