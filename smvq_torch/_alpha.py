@@ -1,4 +1,4 @@
-"""A picture's alpha in the stream of a lossy method, which keeps it exactly."""
+"""Codes a picture's alpha without loss, in the stream of a lossy method."""
 
 import numpy as np
 import torch
@@ -25,7 +25,8 @@ def decode_alpha(stream: Stream, device: torch.device) -> Tensor | None:
     if stream.alpha is None:
         return None
     if stream.sampled_alpha:
-        [alpha] = unpack_samples([(stream.alpha, (1, stream.height, stream.width), np.uint8)])
+        shape = (1, stream.height, stream.width)
+        [alpha] = unpack_samples([(stream.alpha, shape, np.uint8)])
     else:
         alpha = unpack_runs(stream.alpha, stream.height, stream.width)[None]
     return torch.from_numpy(alpha).to(device)

@@ -18,26 +18,27 @@ from smvq_torch.options import MethodOptions, Options
 
 Streams = bytes | Iterable[bytes]
 R = TypeVar("R")
-GroupDecoder = Callable[[Sequence[Stream]], list[R]]  # of streams that share a method, options and a model
+GroupDecoder = Callable[[Sequence[Stream]], list[R]]  # decodes streams that share a method, options and a model
 
 
 class RegistryEntry(MethodOptions, Protocol):
     """A codec's entry in the registry, through which it finds the other methods without importing them."""
 
     def codec_class(self) -> Any:
-        """A subclass of `Codec`."""
+        """Return the method's subclass of `Codec`."""
 
-    def uses_added(self, options: Options) -> bool: ...
+    def uses_added(self, options: Options) -> bool:
+        """Whether an option that the method gained in format 4 differs from its default."""
 
-    def sibling(self, number: int) -> "RegistryEntry": ...
+    def sibling(self, number: int) -> "RegistryEntry":
+        """Return the entry of the method that has this number in a stream."""
 
 
 def _model_of(stream: Stream, offered: Model | None) -> Model:
-    found = (
-        offered
-        if offered is not None and stream.model in (offered.hash, offered.full_hash)
-        else find_bundled(stream.model)
-    )
+    """Return the model that a stream names, which is the offered one or a bundled one."""
+    if offered is not None and stream.model in (offered.hash, offered.full_hash):
+        return offered
+    found = find_bundled(stream.model)
     if found is None:
         other = f", and {offered.name} is model {offered.hash.hex()}" if offered else ""
         raise ModelError(
@@ -56,7 +57,7 @@ def _unpacked(data: object, max_pixels: int | None) -> Stream:
 
 
 def decode_mixed(streams: Streams, decoder_of: Callable[[Stream], GroupDecoder[R]], max_pixels: int | None) -> list[R]:
-    """Streams that are alike go through one decoder together. An error names the stream that caused it."""
+    """Decode streams in groups that share a method, options and a model. An error names the stream that caused it."""
     alone = isinstance(streams, bytes | bytearray | memoryview | str) or not isinstance(streams, Iterable)
     items: list[object] = [streams] if alone else list(streams)
 
@@ -67,18 +68,22 @@ def decode_mixed(streams: Streams, decoder_of: Callable[[Stream], GroupDecoder[R
     for number, data in enumerate(items):
         with naming(number):
             stream = _unpacked(data, max_pixels)
-        groups.setdefault((stream.method, stream.options, stream.model), {})[number] = stream
+        group = groups.setdefault((stream.method, stream.options, stream.model), {})
+        group[number] = stream
     pictures: dict[int, R] = {}
     for group in groups.values():
-        with naming(min(group)):
-            decode = decoder_of(group[min(group)])
+        first = min(group)
+        with naming(first):
+            decode = decoder_of(group[first])
         try:
-            pictures.update(zip(group, decode(list(group.values())), strict=True))
+            decoded = decode(list(group.values()))
         except StreamError:
-            for number, stream in group.items() if len(items) > 1 else ():  # find the one to blame
-                with naming(number):
-                    decode([stream])
+            if len(items) > 1:
+                for number, stream in group.items():  # decode each alone, to find the damaged one
+                    with naming(number):
+                        decode([stream])
             raise
+        pictures.update(zip(group, decoded, strict=True))
     return [pictures[number] for number in range(len(items))]
 
 
@@ -95,7 +100,9 @@ def decode_any(
     check_backend(backend, device)
 
     def decoder_of(stream: Stream) -> GroupDecoder[Picture]:
-        return _decoder(method_of(stream.method), stream.options, _model_of(stream, offered), backend, device, fast)
+        method = method_of(stream.method)
+        model = _model_of(stream, offered)
+        return _decoder(method, stream.options, model, backend, device, fast)
 
     return decode_mixed(streams, decoder_of, max_pixels)
 
@@ -104,11 +111,14 @@ def decode_any(
 def _decoder(
     method: RegistryEntry, numbers: tuple[int, ...], model: Model, backend: str, device: torch.device, fast: bool
 ) -> GroupDecoder[Picture]:
-    """Making a codec takes as long as decoding a small picture."""
+    """Return a codec's `decode_own`, cached because making a codec takes as long as decoding a small picture."""
     codec_class = method.codec_class()
-    options = method.from_numbers(numbers)
+    stored = method.from_numbers(numbers)
     try:
-        codec = codec_class(method, codec_class.decoding_options(options, model, fast), model, backend, None)
+        options = codec_class.decoding_options(stored, model, fast)
+        codec = codec_class(method, options, model, backend, None)  # `_unpacked` has applied the pixel limit
     except OptionError as error:
         raise StreamError(f"damaged stream: {error}") from None
-    return (codec if device == CPU else codec.to(device)).decode_own
+    if device != CPU:
+        codec = codec.to(device)
+    return codec.decode_own

@@ -1,4 +1,4 @@
-"""The error of a codec that is asked for indices and has none. `Published` has the methods themselves."""
+"""Stand-ins for the methods on indices, which raise on a codec that has none. `Published` has the real methods."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,10 @@ from smvq_torch.errors import OptionError
 
 
 class _IndexMethod:
-    """On a codec it raises. On the class it shows `Published`'s arguments and help, as `Codec.symbols` always has."""
+    """A descriptor for a method that raises an `OptionError`.
+
+    Looked up on the class, as in `help(Codec.symbols)`, it has the arguments and the help of `Published`'s method.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -25,5 +28,5 @@ class _IndexMethod:
 
 
 def index_method(name: str) -> Any:
-    """What stands in `Codec` for the method of this name."""
+    """Return the stand-in that `Codec` has for `Published`'s method of this name."""
     return _IndexMethod(name)

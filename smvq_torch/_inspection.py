@@ -1,4 +1,4 @@
-"""What a stream says about itself. This imports neither torch nor numba."""
+"""Reads a stream's header without decoding it. This module imports neither torch nor numba."""
 
 from typing import IO, Any
 
@@ -11,14 +11,26 @@ from smvq_torch.registry import numbered_method
 
 
 def read_stream(path: PathLike) -> bytes:
-    """A file's bytes, if it starts as a stream does. A large file of another kind is not read."""
+    """Return a file's bytes as `stream_in` does, so that a large file of another kind is not read."""
     with opened(path) as file:
         return stream_in(file)
 
 
 def stream_in(file: IO[bytes]) -> bytes:
+    """Return all of a file if it starts as a stream does, and otherwise only its first few bytes."""
     start = file.read(len(container.MAGIC))
-    return start + file.read() if start == container.MAGIC else start
+    if start != container.MAGIC:
+        return start
+    return start + file.read()
+
+
+def _metadata_names(metadata: Metadata) -> list[str]:
+    names = [name.decode() for name, _ in metadata.colour] + metadata.private()
+    if metadata.pixel_size:
+        names.append("pixel size")
+    if metadata.no_data is not None:
+        names.append("no-data value")
+    return names
 
 
 def info(stream: bytes) -> dict[str, Any]:
@@ -66,10 +78,9 @@ def info(stream: bytes) -> dict[str, Any]:
             "dtype": sampling.dtype,
             "depth": sampling.describe(),
         }
-    if (metadata := header.metadata) != Metadata():
-        names = [name.decode() for name, _ in metadata.colour] + metadata.private()
-        names += ["pixel size"] * bool(metadata.pixel_size) + ["no-data value"] * (metadata.no_data is not None)
-        facts |= {"dpi": metadata.dpi, "metadata": names}
+    metadata = header.metadata
+    if metadata != Metadata():
+        facts |= {"dpi": metadata.dpi, "metadata": _metadata_names(metadata)}
     if metadata.original_size:
         facts["original_size"] = metadata.original_size
     return facts

@@ -37,9 +37,8 @@ def create_codec(
         max_pixels: Replaces the limit of 500 million pixels for an image.
         keep_metadata: Let streams hold the EXIF, XMP and text of files and PIL images.
         **options: The method's own, which `smvq methods` lists. `learned` takes `quality` (1 to 100, by default 75) or
-            `bpp`, `effort` (1 to 5, by default 3), `tune` ("visual", "psnr", "ms-ssim" or "features")
-            and `fast_decode`
-            (by default on under "visual").
+            `bpp`, `effort` (1 to 5, by default 3), `tune` ("visual", "psnr", "ms-ssim" or "features") and
+            `fast_decode` (by default on under "visual" and "features").
 
     Returns:
         The `Codec`.
@@ -59,7 +58,8 @@ def create_codec(
     target = usable_device(device)
     check_backend(backend, target)
     loaded = None if model is None else load_model(model)
-    codec = entry.codec_class()(entry, entry.check(options), loaded, backend, max_pixels)
+    codec_class = entry.codec_class()
+    codec = codec_class(entry, entry.check(options), loaded, backend, max_pixels)
     codec.keep_metadata = bool(KEEP_METADATA.check(keep_metadata))
     return codec if target.type == "cpu" else codec.to(target)
 
@@ -126,10 +126,11 @@ def decode_pictures(
     max_pixels: int | None = None,
     fast: bool = False,
 ) -> list[Picture]:
-    """`decode`, with alpha apart and the colour profile beside the pixels."""
+    """Decode streams as `decode` does, to pictures, which hold alpha and the colour profile apart from the pixels."""
     target = usable_device(device)
     offered = None if model is None else load_model(model)
-    return decode_any(streams, numbered_method, target, backend, offered, max_pixels, bool(FAST.check(fast)))
+    fast = bool(FAST.check(fast))
+    return decode_any(streams, numbered_method, target, backend, offered, max_pixels, fast)
 
 
 def decode(

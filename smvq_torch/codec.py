@@ -28,18 +28,19 @@ from smvq_torch.options import Options
 from smvq_torch.symbols import Symbols
 
 Codes = tuple[bytes, ...]
-IDLE_STATE_BYTES = 4  # of the five in a rANS code's state, as many stand for no symbol, on average
+IDLE_STATE_BYTES = 4  # a rANS code's state takes five bytes, and on average this many of them carry no symbol
+_FULL_HASH_FORMAT = 4  # from this format on, a stream names its model by `full_hash`
 
 
 class Kernels(Protocol):
-    """What every family's backends have in common."""
+    """The part of a backend that `Codec` itself uses, in every family of methods."""
 
     @property
     def device(self) -> torch.device: ...
 
     @property
     def batch_pixels(self) -> int:
-        """How many pixels it takes on at once."""
+        """The most pixels that the backend takes in one batch."""
 
 
 K = TypeVar("K", bound=Kernels)
@@ -82,7 +83,7 @@ class Codec(nn.Module, Generic[K]):
         self, method: RegistryEntry, given: Options, model: Model | None, backend: str, max_pixels: int | None
     ) -> None:
         super().__init__()
-        pixel_limit(max_pixels)
+        pixel_limit(max_pixels)  # raises if it is out of range
         check_backend(backend, CPU)
         self.method = method
         self.backend = backend
@@ -92,7 +93,9 @@ class Codec(nn.Module, Generic[K]):
         self._use(model)
 
     def _use(self, model: Model | None) -> None:
-        self.model, self.options = self.resolve_options(self.method.defaults | self._given, self._given, model)
+        """Adopt a model, or with None the method's own, and settle the options for it."""
+        options = self.method.defaults | self._given
+        self.model, self.options = self.resolve_options(options, self._given, model)
         self._numbers = self.method.to_numbers(self.options)
 
     def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
@@ -101,42 +104,43 @@ class Codec(nn.Module, Generic[K]):
 
     @classmethod
     def decoding_options(cls, stored: Options, model: Model, fast: bool) -> Options:
-        """The options with which to read a stream that has these. `fast` is that of `decode`."""
+        """Return the options for decoding a stream that records `stored`. `fast` is the argument of `decode`."""
         return stored
 
     def kernels_named(self, name: str, device: torch.device) -> K:
-        """numba's run on the CPU, also where they stand in for a GPU's."""
-        return load(self.backends[name])(CPU if name == "numba" else device)
+        """Return the kernels of a backend. numba's run on the CPU, also where they stand in for a GPU's."""
+        kernels_class = load(self.backends[name])
+        return kernels_class(CPU if name == "numba" else device)
 
     def kernels(self) -> K:
-        """This family's kernels, for the codec's backend and device."""
+        """Return this family's kernels for the codec's backend and device."""
         device = self.device
         name = resolve_backend(self.backend, device, self.trial, self.fallback)
         return self.kernels_named(name, working_device(device))
 
     def trial(self) -> Trial:
-        """The work on which Triton must give the CPU's answers, before `kernels` trusts it on a GPU."""
+        """Return the work on which Triton must give the CPU's answers, before `kernels` trusts it on a GPU."""
         raise NotImplementedError
 
     def encode_batch(self, backend: K, pictures: Sequence[Picture], frames: Sequence[Stream]) -> list[bytes]:
-        """Each picture's stream: its frame, packed with its codes."""
+        """Return each picture's stream, which is its frame packed with its codes."""
         raise NotImplementedError
 
     def decode_batch(self, backend: K, streams: Sequence[Stream]) -> list[Tensor]:
         raise NotImplementedError
 
     def probabilities(self, backend: K, pixels: Tensor, stream: Stream) -> np.ndarray:
-        """The probability of each symbol in the codes of `stream`, which was made from `pixels`."""
+        """Return the probability of each symbol in the codes of `stream`, which was made from `pixels`."""
         raise NotImplementedError
 
     def symbol_bytes(self, stream: Stream) -> int:
-        """How many of the stream's bytes stand for the symbols that `probabilities` lists."""
+        """Count the stream's bytes that stand for the symbols that `probabilities` lists."""
         overhead = IDLE_STATE_BYTES if self.options.get("entropy", "rans") == "rans" else 0
         return sum(len(code) - overhead for code in stream.codes)
 
     @property
     def given_options(self) -> Options:
-        """Those that were not left at their defaults."""
+        """The options that the user gave, without those that were left at their defaults."""
         return self._given
 
     @property
@@ -145,8 +149,8 @@ class Codec(nn.Module, Generic[K]):
 
     @property
     def model_hash(self) -> bytes:
-        """As its streams name the model."""
-        return self.model.full_hash if self.stream_version >= 4 else self.model.hash
+        """The four bytes by which this codec's streams name its model."""
+        return self.model.full_hash if self.stream_version >= _FULL_HASH_FORMAT else self.model.hash
 
     @property
     def device(self) -> torch.device:
@@ -177,16 +181,19 @@ class Codec(nn.Module, Generic[K]):
             return self.encode_batch(backend, pictures, [self._frame(picture) for picture in pictures])
 
         pictures = as_pictures(images, self.max_pixels, exact=self.exact)
-        parts = split_by_area(pictures, lambda picture: picture.area, backend.batch_pixels)
+        streams = []
         with torch.inference_mode():  # small operations are a tenth quicker, and only bytes come out
-            streams = [stream for batch in parts for stream in halving(encode, batch, backend.device)]
+            for batch in split_by_area(pictures, lambda picture: picture.area, backend.batch_pixels):
+                streams += halving(encode, batch, backend.device)
         for picture, stream in zip(pictures, streams, strict=True):
-            for notice in self.notices(picture, stream) if picture.name else ():
+            if not picture.name:  # whoever read the picture asks for its notices
+                continue
+            for notice in self.notices(picture, stream):
                 warnings.warn(f"{picture.name}: {notice}", SmvqWarning, stacklevel=2)
         return streams
 
     def notices(self, picture: Picture, stream: bytes) -> list[str]:
-        """What coding the picture did to it, beyond the error that its options allow."""
+        """List what coding did to the picture, beyond the error that its options allow."""
         return []
 
     def is_exact(self, stream: bytes) -> bool:
@@ -194,17 +201,19 @@ class Codec(nn.Module, Generic[K]):
         return False
 
     def _frame(self, picture: Picture) -> Stream:
+        """Return a picture's frame, which is its stream without the codes."""
         channels, height, width = picture.pixels.shape
         metadata = picture.metadata if self.keep_metadata else picture.metadata.public()
-        if self.stream_version == 1 and metadata.colour and metadata.is_srgb():  # which keeps such streams' bytes
+        if self.stream_version == 1 and metadata.colour and metadata.is_srgb():
+            # Format 1 leaves out tags that only say sRGB, so that its streams keep the bytes of earlier releases.
             metadata = metadata._replace(colour=())
         frame = Stream(
-            self.method.number,
-            self._numbers,
-            width,
-            height,
-            channels,
-            self.model_hash,
+            method=self.method.number,
+            options=self._numbers,
+            width=width,
+            height=height,
+            channels=channels,
+            model=self.model_hash,
             codes=(),
             profile=picture.profile,
             version=self.stream_version,
@@ -227,7 +236,7 @@ class Codec(nn.Module, Generic[K]):
         return [picture.tensor() for picture in self.decode_pictures(streams)]
 
     def decode_pictures(self, streams: Streams) -> list[Picture]:
-        """`decode`, with alpha apart and the colour profile beside the pixels."""
+        """Decode streams to pictures, which hold alpha and the colour profile apart from the pixels."""
         return decode_any(streams, self.method.sibling, self.device, self.backend, self.model, self.max_pixels)
 
     def decode_own(self, streams: Sequence[Stream]) -> list[Picture]:
@@ -237,15 +246,18 @@ class Codec(nn.Module, Generic[K]):
 
         def picture_of(pixels: Tensor, stream: Stream) -> Picture:
             moved = pixels if device == CPU else pixels.to(device)  # even an idle `to` is slow from a cold cache
-            return Picture(moved, decode_alpha(stream, device), stream.profile, (), stream.metadata)
+            return Picture(moved, decode_alpha(stream, device), stream.profile, metadata=stream.metadata)
 
         def decode(batch: Sequence[Stream]) -> list[Picture]:
-            return [picture_of(*pair) for pair in zip(self.decode_batch(backend, batch), batch, strict=True)]
+            decoded = self.decode_batch(backend, batch)
+            return [picture_of(pixels, stream) for pixels, stream in zip(decoded, batch, strict=True)]
 
         if any(stream.sampling for stream in streams):
             raise StreamError(f"damaged stream: {self.method.name} has no samples but 8-bit grey and RGB")
-        parts = split_by_area(streams, lambda stream: stream.width * stream.height, backend.batch_pixels)
-        return [picture for batch in parts for picture in halving(decode, batch, backend.device)]
+        pictures = []
+        for batch in split_by_area(streams, lambda stream: stream.width * stream.height, backend.batch_pixels):
+            pictures += halving(decode, batch, backend.device)
+        return pictures
 
     def forward(self, images: Images) -> list[Tensor]:
         """Encode images to real streams, and decode those. There is no gradient: `nn.RoundTrip` has one.
@@ -271,12 +283,12 @@ class Codec(nn.Module, Generic[K]):
         return create, (), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A codec that an earlier release pickled lacks the options that its method has gained."""
+        """Restore the attributes, and add the options that the method has gained since the codec was pickled."""
         super().__setstate__(state)
         self.options = self.method.defaults | self.options
 
     def get_extra_state(self) -> Tensor:
-        """A state dict holds the model, as the bytes of its file."""
+        """Return the model for a state dict, as the bytes of its file."""
         return torch.frombuffer(bytearray(self.model.to_bytes()), dtype=torch.uint8)
 
     def set_extra_state(self, state: Tensor) -> None:
@@ -287,11 +299,15 @@ class Codec(nn.Module, Generic[K]):
 
 
 def packed(frame: Stream, codes: Codes) -> bytes:
+    """Return the bytes of the stream that has this frame and these codes."""
     return container.pack(frame._replace(codes=codes))
 
 
 def expect_codes(stream: Stream, count: int, least_bits: float) -> None:
-    """`least_bits` is less than any picture of this size can take: a short stream cannot make us allocate for it."""
+    """Raise unless a stream has `count` codes, of at least `least_bits` in all.
+
+    No picture of the stream's size takes fewer bits, so a short stream cannot make us allocate a large picture.
+    """
     if 8 * sum(map(len, stream.codes)) < least_bits:
         raise StreamError("damaged stream: the payload is too short for a picture of its size")
     if len(stream.codes) != count:

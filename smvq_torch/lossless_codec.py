@@ -20,7 +20,7 @@ from smvq_torch.options import Options
 
 
 class Host:
-    """It runs on the CPU, whatever the device and the backend."""
+    """Stands in for a backend: `lossless` runs on the CPU, whatever the codec's device and backend."""
 
     device = CPU
     batch_pixels = CPU_BATCH_PIXELS
@@ -31,24 +31,34 @@ def _unsigned_type(dtype: str) -> type:
 
 
 def _sign_bit(samples: np.ndarray) -> np.unsignedinteger:
-    return samples.dtype.type(1 << 8 * samples.itemsize - 1)
+    bits = 8 * samples.itemsize
+    return samples.dtype.type(1 << (bits - 1))
 
 
 def _ordered(samples: np.ndarray) -> np.ndarray:
-    """Unsigned numbers in the same order as the samples, and one for each pattern of bits."""
+    """Map samples to unsigned numbers in the same order. Each pattern of bits has a number of its own."""
     bits: np.ndarray = samples.view(_unsigned_type(samples.dtype.name))
     if samples.dtype.kind == "f":
-        return np.where(bits & _sign_bit(bits), ~bits, bits ^ _sign_bit(bits))
-    return bits ^ _sign_bit(bits) if samples.dtype.kind == "i" else bits
+        sign = _sign_bit(bits)
+        return np.where(bits & sign, ~bits, bits ^ sign)
+    if samples.dtype.kind == "i":
+        return bits ^ _sign_bit(bits)
+    return bits
 
 
 def _restored(ordered: np.ndarray, dtype: str) -> np.ndarray:
-    if dtype[0] == "f":
-        return np.where(ordered & _sign_bit(ordered), ordered ^ _sign_bit(ordered), ~ordered).view(dtype)
-    return (ordered ^ _sign_bit(ordered) if dtype[0] == "i" else ordered).view(dtype)
+    """Undo `_ordered`, for samples of this type."""
+    bits = ordered
+    if dtype.startswith("float"):
+        sign = _sign_bit(ordered)
+        bits = np.where(ordered & sign, ordered ^ sign, ~ordered)
+    elif dtype.startswith("int"):
+        bits = ordered ^ _sign_bit(ordered)
+    return bits.view(dtype)
 
 
 def _arrays(picture: Picture) -> list[np.ndarray]:
+    """Return the unsigned arrays to be coded: the picture's pixels, and then its alpha if it has any."""
     return [_ordered(as_array(samples)) for samples in (picture.pixels, picture.alpha) if samples is not None]
 
 
@@ -88,9 +98,10 @@ class Lossless(Codec[Host]):
         return streams
 
     def decode_own(self, streams: Sequence[Stream]) -> list[Picture]:
-        jobs, samplings = [], []
+        jobs = []
+        samplings = []
         for stream in streams:
-            expect_codes(stream, 1, 0)
+            expect_codes(stream, count=1, least_bits=0)
             if stream.sampling is None:
                 raise StreamError("damaged stream: it does not say what its samples are")
             samplings.append(stream.sampling)
@@ -102,18 +113,18 @@ class Lossless(Codec[Host]):
         arrays = iter(unpack_samples(jobs))
         pictures = []
 
-        def tensor(dtype: str) -> Tensor:
+        def next_tensor(dtype: str) -> Tensor:
             return torch.from_numpy(_restored(next(arrays), dtype)).to(self.device)
 
         for stream, sampling in zip(streams, samplings, strict=True):
-            pixels = tensor(sampling.dtype)
-            alpha = None if stream.alpha is None else tensor(sampling.dtype)
+            pixels = next_tensor(sampling.dtype)
+            alpha = None if stream.alpha is None else next_tensor(sampling.dtype)
             unusual = None if is_ordinary(sampling, stream.channels) else sampling
-            pictures.append(Picture(pixels, alpha, stream.profile, (), stream.metadata, unusual))
+            pictures.append(Picture(pixels, alpha, stream.profile, metadata=stream.metadata, sampling=unusual))
         return pictures
 
     def probabilities(self, backend: Host, pixels: Tensor, stream: Stream) -> np.ndarray:
-        """Its code adapts bit by bit, so all its bytes count as the container's."""
+        """List no cost for symbols. The code adapts bit by bit, so all its bytes count as the container's."""
         return np.ones(1)
 
     def symbol_bytes(self, stream: Stream) -> int:

@@ -1,4 +1,4 @@
-"""Every option of every method: its values, its help, and its number in a stream. Importing this is cheap."""
+"""Every option of every method: its values, its help, and its number in a stream. This module imports quickly."""
 
 import math
 import numbers
@@ -32,6 +32,8 @@ class MethodOptions(Protocol):
 
 @dataclass(frozen=True)
 class Option:
+    """One option: the values that it takes, and the numbers by which a stream records them."""
+
     name: str
     help: str
     kind: type = int
@@ -45,28 +47,48 @@ class Option:
     stored_as_off: str | None = None  # a later choice whose number is 0, since earlier releases refuse a new number
 
     def check(self, value: Any) -> Any:
+        """Return a user's value as a codec holds it, or raise an `OptionError`."""
         if self.choices:
-            if not isinstance(value, str) or value not in self.choices:
-                raise OptionError(f"{self.name} must be one of {', '.join(self.choices)}, not {value!r}")
-            return value
+            return self._check_choice(value)
         if self.kind is bool:
-            if not isinstance(value, bool):
-                raise OptionError(f"{self.name} must be True or False, not {value!r}")
-            return value if self.can_be_off else value or None
-        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (real and self.low <= value <= self.high and (self.kind is float or value == math.floor(value))):
+            return self._check_flag(value)
+        return self._check_number(value)
+
+    def _check_choice(self, value: Any) -> str:
+        if not isinstance(value, str) or value not in self.choices:
+            raise OptionError(f"{self.name} must be one of {', '.join(self.choices)}, not {value!r}")
+        return value
+
+    def _check_flag(self, value: Any) -> bool | None:
+        if not isinstance(value, bool):
+            raise OptionError(f"{self.name} must be True or False, not {value!r}")
+        if value or self.can_be_off:
+            return value
+        return None
+
+    def _check_number(self, value: Any) -> int | float:
+        is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        is_in_range = is_real and self.low <= value <= self.high
+        if not is_in_range or (self.kind is int and value != math.floor(value)):
             kind = "whole number" if self.kind is int else "number"
             span = self.span or f"from {self.low:g} to {self.high:g}"
             raise OptionError(f"{self.name} must be a {kind} {span}, not {value!r}")
-        return round(float(value), 3) if self.kind is float and self.stored else self.kind(value)
+        if self.kind is float and self.stored:
+            return round(float(value), 3)
+        return self.kind(value)
 
     def to_number(self, value: Any) -> int:
-        """0 stands for an option that is off."""
+        """Return the number that a stream records for a value. 0 stands for an option that is off."""
         if value is None or value == self.stored_as_off:
             return 0
-        return 1 + (self.choices.index(value) if self.choices else thousandths(value) if self.kind is float else value)
+        if self.choices:
+            return 1 + self.choices.index(value)
+        if self.kind is float:
+            return 1 + thousandths(value)
+        return 1 + value
 
     def from_number(self, number: int) -> Any:
+        """Return the value that a stream's number stands for."""
         if number == 0:
             return self.stored_as_off
         if self.choices:
@@ -77,23 +99,26 @@ class Option:
             if number != self.to_number(True):
                 raise StreamError(f"damaged stream: {self.name} has no value number {number}")
             return True
-        return (number - 1) / 1000 if self.kind is float else number - 1
+        if self.kind is float:
+            return (number - 1) / 1000
+        return number - 1
 
 
 def thousandths(value: float) -> int:
+    """Return a float option in whole thousandths, so that what is worked out from it needs no floating point."""
     return round(value * 1000)
 
 
 OPTIONS = {
     option.name: option
     for option in (
-        Option("quality", "From 1 (smallest) to 100 (close to lossless).", int, 1, 100),
-        Option("bpp", "Aim at this many bits per pixel, from below.", float, 1e-6, 1e6, stored=False),
-        Option("effort", "From 1 (fastest) to 5 (smallest). Decoding does not depend on it.", int, 1, 5),
+        Option("quality", "From 1 (smallest) to 100 (close to lossless).", kind=int, low=1, high=100),
+        Option("bpp", "Aim at this many bits per pixel, from below.", kind=float, low=1e-6, high=1e6, stored=False),
+        Option("effort", "From 1 (fastest) to 5 (smallest). Decoding does not depend on it.", kind=int, low=1, high=5),
         Option(
             "tune",
             "What the bits are spent on: looks, a metric, or a model's features.",
-            str,
+            kind=str,
             choices=_TUNES,
             version=2,
             stored_as_off="features",
@@ -101,56 +126,86 @@ OPTIONS = {
         Option(
             "fast_decode",
             "A little larger, and decodes several times as fast. The default for the visual tune.",
-            bool,
+            kind=bool,
             version=2,
             can_be_off=True,
         ),
-        Option("codebook_size", "N, the size of the super codebook.", int, 2, 4096),
-        Option("state_size", "M, the size of a state codebook.", int, 1, 1024),
-        Option("entropy", "How ranks become bits.", str, choices=("rans", "huffman", "fixed")),
-        Option("layout", "Which blocks are basic, and where the waves go.", str, choices=("raster", "diagonal")),
+        Option("codebook_size", "N, the size of the super codebook.", kind=int, low=2, high=4096),
+        Option("state_size", "M, the size of a state codebook.", kind=int, low=1, high=1024),
+        Option("entropy", "How ranks become bits.", kind=str, choices=("rans", "huffman", "fixed")),
+        Option("layout", "Which blocks are basic, and where the waves go.", kind=str, choices=("raster", "diagonal")),
         Option(
             "escape",
             "Send a full index when the chosen codeword's Euclidean distance is over this.",
-            float,
-            0,
-            4080,
+            kind=float,
+            low=0,
+            high=4080,
             span="from 0 to 1020, or to 255 times the side of a larger block",
         ),
-        Option("stages", "2 codes each block again, seeing all four neighbours.", int, 1, 2),
-        Option("first_stage_size", "M in the first of two stages. 1 sends nothing.", int, 1, 1024),
-        Option("high_detail_blocks", "How many blocks of the highest variance become basic.", int, 0, 1 << 30),
-        Option("low_detail", "The share of the codebook, by least variance, whose blocks may merge.", float, 0, 1),
-        Option("state_size_8", "M for 8×8 blocks.", int, 1, 256),
-        Option("state_size_16", "M for 16×16 blocks.", int, 1, 256),
-        Option("rate_weight", "The Lagrange multiplier: the squared error that one bit is worth.", float, 0, 50000),
-        Option("window", "How many codewords around the predicted variance are side-matched.", int, 1, 4096),
+        Option("stages", "2 codes each block again, seeing all four neighbours.", kind=int, low=1, high=2),
+        Option("first_stage_size", "M in the first of two stages. 1 sends nothing.", kind=int, low=1, high=1024),
         Option(
-            "window_before", "How many of them come before the predicted place. Fitted with the model.", int, 0, 4096
+            "high_detail_blocks", "How many blocks of the highest variance become basic.", kind=int, low=0, high=1 << 30
         ),
-        Option("th0", "A block whose edge strength is under this is shade.", float, 0, 1020),
-        Option("th1", "The share of AC energy that makes a vertical or horizontal edge.", float, 0, 1),
-        Option("th2", "The imbalance under which an edge is diagonal.", float, 0, 1),
-        Option("thd", "The step of the DC coefficient.", int, 1, 1020),
-        Option("ths", "Send a full index when the mean squared error of the AC part is over this.", float, 0, 65025),
+        Option(
+            "low_detail",
+            "The share of the codebook, by least variance, whose blocks may merge.",
+            kind=float,
+            low=0,
+            high=1,
+        ),
+        Option("state_size_8", "M for 8×8 blocks.", kind=int, low=1, high=256),
+        Option("state_size_16", "M for 16×16 blocks.", kind=int, low=1, high=256),
+        Option(
+            "rate_weight",
+            "The Lagrange multiplier: the squared error that one bit is worth.",
+            kind=float,
+            low=0,
+            high=50000,
+        ),
+        Option(
+            "window", "How many codewords around the predicted variance are side-matched.", kind=int, low=1, high=4096
+        ),
+        Option(
+            "window_before",
+            "How many of them come before the predicted place. Fitted with the model.",
+            kind=int,
+            low=0,
+            high=4096,
+        ),
+        Option("th0", "A block whose edge strength is under this is shade.", kind=float, low=0, high=1020),
+        Option("th1", "The share of AC energy that makes a vertical or horizontal edge.", kind=float, low=0, high=1),
+        Option("th2", "The imbalance under which an edge is diagonal.", kind=float, low=0, high=1),
+        Option("thd", "The step of the DC coefficient.", kind=int, low=1, high=1020),
+        Option(
+            "ths",
+            "Send a full index when the mean squared error of the AC part is over this.",
+            kind=float,
+            low=0,
+            high=65025,
+        ),
     )
 }
 KEEP_METADATA = Option(
-    "keep_metadata", "Keep EXIF, XMP, text and georeferences, which may tell who, when and where.", bool
+    "keep_metadata", "Keep EXIF, XMP, text and georeferences, which may tell who, when and where.", kind=bool
 )
-PNG = Option("png", "Write what was a.jpg as a.jpg.png, since writing a JPEG loses more detail.", bool)
+PNG = Option("png", "Write what was a.jpg as a.jpg.png, since writing a JPEG loses more detail.", kind=bool)
 SHORT_SIDE = Option(
-    "short_side", "Scale larger pictures down to this many pixels on their shorter side.", int, 1, 1 << 30
+    "short_side", "Scale larger pictures down to this many pixels on their shorter side.", kind=int, low=1, high=1 << 30
 )
 SCALED_QUALITY = 88  # the default with `short_side`
-PRUNE = Option("prune", "Remove what pack wrote for files that are gone from the source.", bool)
-VERIFY = Option("verify", "Decode each stream before it is written, and fail if a lossless one differs.", bool)
-PRESERVE = Option("preserve", "Give each output its input's times and permissions.", bool)
+PRUNE = Option("prune", "Remove what pack wrote for files that are gone from the source.", kind=bool)
+VERIFY = Option("verify", "Decode each stream before it is written, and fail if a lossless one differs.", kind=bool)
+PRESERVE = Option("preserve", "Give each output its input's times and permissions.", kind=bool)
 OUTPUT_QUALITY = Option(
-    "quality", "Of a JPEG, WebP or AVIF output. Without it JPEG gets 95, and the others are lossless.", int, 1, 100
+    "quality",
+    "Of a JPEG, WebP or AVIF output. Without it JPEG gets 95, and the others are lossless.",
+    kind=int,
+    low=1,
+    high=100,
 )
 FAST = Option(
-    "fast", "Use the light filter on every stream of format 3, which is quicker and a little less true.", bool
+    "fast", "Use the light filter on every stream of format 3, which is quicker and a little less true.", kind=bool
 )
 
 

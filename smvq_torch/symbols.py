@@ -11,6 +11,8 @@ MERGED = -1  # in place of the index of a block that ssmwvq3 merged into a large
 
 
 class _Fields(NamedTuple):
+    """The four fields that `Symbols` unpacks into."""
+
     indices: Tensor
     ranks: Tensor
     searched: Tensor
@@ -75,14 +77,15 @@ class Symbols(_Fields):
 
     def _replace(self, **changes: Any) -> Self:
         fields = self._asdict() | vars(self)
-        if unknown := changes.keys() - {*fields, *Symbols.__annotations__}:
+        unknown = changes.keys() - {*fields, *Symbols.__annotations__}
+        if unknown:
             raise ValueError(f"Symbols has no field {min(unknown)!r}")
         return type(self)(**(fields | changes))
 
     __replace__ = _replace
 
     def __eq__(self, other: object) -> bool:
-        """Tensors are equal if their values are."""
+        """Compare all fields, and tensors by their values, whatever their devices."""
         if not isinstance(other, Symbols):
             return super().__eq__(other)
         names = *self._fields, *Symbols.__annotations__
@@ -97,4 +100,6 @@ class Symbols(_Fields):
 def _same(first: object, second: object) -> bool:
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return torch.equal(first.cpu(), second.cpu())
-    return not isinstance(first, Tensor) and not isinstance(second, Tensor) and first == second
+    if isinstance(first, Tensor) or isinstance(second, Tensor):
+        return False
+    return first == second

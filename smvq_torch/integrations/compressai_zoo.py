@@ -19,6 +19,7 @@ from smvq_torch.images.pillow import to_pillow
 from smvq_torch.registry import LOSSY, METHODS
 
 PREFIX = "smvq-"
+_QUALITIES = range(1, 9)
 _TUNES = {"mse": "psnr", "ms-ssim": "ms-ssim"}
 # The first of these options that a method has on by default sets its rate. `learned` spans 0.12 to 1.6 bpp on Kodak.
 _SWEEPS = {
@@ -32,7 +33,8 @@ _COMMANDS = ("eval_model", "bench")
 
 
 def options_at(method: str, quality: int, metric: str) -> dict[str, Any]:
-    if quality not in range(1, 9) or metric not in _TUNES:
+    """Return the method's options for one of CompressAI's qualities and metrics."""
+    if quality not in _QUALITIES or metric not in _TUNES:
         raise OptionError(
             f"{PREFIX}{method} takes a quality from 1 to 8, and mse or ms-ssim: not {quality!r} and {metric!r}"
         )
@@ -53,21 +55,23 @@ def _from_zoo(
     progress: bool = True,
     **options: Any,
 ) -> nn.Module:
-    """The models are bundled, so they are always pretrained, and nothing is downloaded."""
-    return model_class(method, **options_at(method, quality, metric) | options)
+    """Make a model as CompressAI's zoo does. Ours are bundled, so they are pretrained and nothing is downloaded."""
+    options = options_at(method, quality, metric) | options
+    return model_class(method, **options)
 
 
 class _BenchCodec:
-    """With CompressAI's `Codec`, a class for its `bench`, which finds a class by its name."""
+    """A mixin for CompressAI's `Codec`. `bench` finds a codec by its class's name, so each method gets a subclass."""
 
     method: str
 
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments, self.name = arguments, PREFIX + self.method
+        self.arguments = arguments
+        self.name = PREFIX + self.method
         self._description = f"{self.name}, tuned for {arguments.tune_for}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """For its worker processes."""
+        """Let `bench` send the codec to its worker processes, although its class is made at run time."""
         return _bench_codec, (self.method, self.arguments)
 
     @classmethod
@@ -86,10 +90,15 @@ class _BenchCodec:
 def _round_trip(codec: Codec[Any], image: Image.Image) -> tuple[dict[str, float], Image.Image]:
     started = time.perf_counter()
     streams = codec.encode(image)
-    between = time.perf_counter()
+    encoded = time.perf_counter()
     [picture] = codec.decode_pictures(streams)
-    times = {"encoding_time": between - started, "decoding_time": time.perf_counter() - between}
-    return {"bpp": 8 * len(streams[0]) / (image.width * image.height), **times}, to_pillow(picture)
+    decoded = time.perf_counter()
+    figures = {
+        "bpp": 8 * len(streams[0]) / (image.width * image.height),
+        "encoding_time": encoded - started,
+        "decoding_time": decoded - encoded,
+    }
+    return figures, to_pillow(picture)
 
 
 def _bench_class(method: str) -> type:
@@ -102,8 +111,10 @@ def _bench_codec(method: str, arguments: argparse.Namespace) -> object:
 
 
 def register(model_class: type[nn.Module]) -> None:
+    """Add our methods to CompressAI's zoo and to its `bench`."""
     try:
-        zoo, bench = map(importlib.import_module, ("compressai.zoo", "compressai.utils.bench.__main__"))
+        zoo = importlib.import_module("compressai.zoo")
+        bench = importlib.import_module("compressai.utils.bench.__main__")
     except ImportError as error:
         raise OptionError(f"register needs CompressAI, which cannot be imported ({error})") from None
     for method in (*LOSSY, "lossless"):
@@ -119,6 +130,7 @@ def run_command(model_class: type[nn.Module], arguments: Sequence[str]) -> None:
         sys.exit(f"give one of CompressAI's commands, {' or '.join(_COMMANDS)}, and then its arguments")
     try:
         register(model_class)
-        importlib.import_module(f"compressai.utils.{arguments[0]}.__main__").main(arguments[1:])
+        command = importlib.import_module(f"compressai.utils.{arguments[0]}.__main__")
+        command.main(arguments[1:])
     except OptionError as error:
         sys.exit(f"error: {error}")

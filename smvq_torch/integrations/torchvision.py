@@ -19,7 +19,10 @@ from smvq_torch.registry import DEFAULT_METHOD
 
 
 def _round_trip(codec: Codec[Any], images: Images) -> list[Picture]:
-    """Nothing is turned, so that boxes and masks still fit. Alpha passes by, so that the colours under it are coded."""
+    """Encode and decode images, without turning them upright, so that boxes and masks still fit.
+
+    A lossy codec does not see their alpha, so that it codes the colours under it too.
+    """
     pictures = as_pictures(images, codec.max_pixels, upright=False, exact=codec.exact)
     if codec.exact:
         return codec.decode_pictures(codec.encode(pictures))
@@ -52,34 +55,36 @@ class SMVQ(v2.Transform):
         super().__init__()
         ends: list[Any] = list(quality) if isinstance(quality, Sequence) else [quality, quality]
         for end in ends:
-            model = create_codec(method, **options, **({} if end is None else {"quality": end})).model
-        if len(ends) != 2 or (quality is not None and (None in ends or ends[0] > ends[1])):
+            end_option: dict[str, Any] = {} if end is None else {"quality": end}
+            codec = create_codec(method, **options, **end_option)  # so that a wrong option raises now
+        is_range = len(ends) == 2 and None not in ends and ends[0] <= ends[1]
+        if quality is not None and not is_range:
             raise OptionError(f"quality must be a number or a (least, most) pair, not {quality!r}")
         self.method = method
         self.quality = None if quality is None else (int(ends[0]), int(ends[1]))
-        self._options = options if options.get("model") is None else options | {"model": model}
+        self._options = options
+        if options.get("model") is not None:
+            self._options = options | {"model": codec.model}  # so that its file is read only once
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         if self.quality is None:
             return {}
-        return {"quality": int(torch.randint(self.quality[0], self.quality[1] + 1, (), device=CPU))}
+        least, most = self.quality
+        return {"quality": int(torch.randint(least, most + 1, size=(), device=CPU))}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, tv_tensors.TVTensor) and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return inpt
-        codec = create_codec(self.method, **({"device": getattr(inpt, "device", None)} | self._options | params))
+        options: dict[str, Any] = {"device": getattr(inpt, "device", None)} | self._options | params
+        codec = create_codec(self.method, **options)
         if isinstance(inpt, Image.Image):
             return to_pillow(_round_trip(codec, inpt)[0])
         if inpt.ndim < 3:
             raise ImageError(f"its shape is {tuple(inpt.shape)}, and should be (..., C, H, W)")
         if not inpt.numel():
             return inpt
-        decoded = [
-            picture.tensor()
-            for picture in _round_trip(codec, inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:]))
-        ]
-        result = torch.stack(
-            [image if image.dtype == inpt.dtype else to_floats(image, inpt.dtype) for image in decoded]
-        )
-        result = result.view(inpt.shape).to(inpt.device)
+        images = inpt.as_subclass(torch.Tensor).reshape(-1, *inpt.shape[-3:])
+        decoded = [picture.tensor() for picture in _round_trip(codec, images)]
+        decoded = [image if image.dtype == inpt.dtype else to_floats(image, inpt.dtype) for image in decoded]
+        result = torch.stack(decoded).view(inpt.shape).to(inpt.device)
         return tv_tensors.wrap(result, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else result

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import itertools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,24 +12,30 @@ import safetensors.numpy
 from smvq_torch._runtime.files import PathLike, explained, read_file, write_file
 from smvq_torch.errors import ModelError
 
-FIRST_FORMAT, NEWEST_FORMAT = 1, 4
+FIRST_FORMAT = 1
+NEWEST_FORMAT = 4
 MAX_FILE_BYTES = 384 << 20
 # Format 4 added this tensor to the models that `make_model` gives. `hash` leaves it out, so that the same arguments
 # still give the model that earlier streams name.
 MORE_COSTS = "custom.more_costs"
+_HASH_BYTES = 4
+_LARGEST_INT32 = 2**31 - 1
 _BUNDLED = Path(__file__).parent / "bundled"
+_BUNDLED_NAMES = sorted(path.stem for path in _BUNDLED.glob("*.safetensors"))
 
 
 def _digest(tensors: Mapping[str, np.ndarray]) -> bytes:
     digest = hashlib.sha256()
     for key, array in sorted(tensors.items()):
-        digest.update(f"{key} {array.dtype.name} {','.join(map(str, array.shape))}\n".encode())
-        digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+        shape = ",".join(map(str, array.shape))
+        little_endian = array.astype(array.dtype.newbyteorder("<"))
+        digest.update(f"{key} {array.dtype.name} {shape}\n".encode())
+        digest.update(little_endian.tobytes())
     return digest.digest()
 
 
 def in_format(version: int) -> dict[str, np.ndarray]:
-    """The tensor that states a model's format."""
+    """Return the tensor that states a model's format."""
     return {"format": np.array([version], np.int32)}
 
 
@@ -60,12 +65,13 @@ class Model:
         self._digest = _digest(self.tensors)
         self.hash = self.full_hash
         if MORE_COSTS in self.tensors:
-            self.hash = _digest({key: array for key, array in self.tensors.items() if key != MORE_COSTS})[:4]
+            others = {key: array for key, array in self.tensors.items() if key != MORE_COSTS}
+            self.hash = _digest(others)[:_HASH_BYTES]
 
     @property
     def full_hash(self) -> bytes:
-        """That by which a stream of format 4 names it."""
-        return self._digest[:4]
+        """The hash of all tensors, by which a stream of format 4 names the model."""
+        return self._digest[:_HASH_BYTES]
 
     def __repr__(self) -> str:
         return f"<Model {self.hash.hex()}>"
@@ -82,27 +88,29 @@ class Model:
     def get(
         self, key: str, dtype: type, shape: tuple[int | None, ...], within: tuple[int, int] | None = None
     ) -> np.ndarray:
-        """A copy of a tensor, checked. None in `shape` stands for any length but 0."""
+        """Return a copy of a tensor, after checking it. None in `shape` stands for any length but 0."""
         array = self.tensors.get(key)
         if array is None:
             raise ModelError(f"{self.name}: has no tensor {key}")
         fits = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
         if array.dtype != dtype or not fits or not array.size:
-            wanted = f"{np.dtype(dtype).name} ({', '.join('n' if n is None else str(n) for n in shape)})"
+            lengths = ", ".join("n" if n is None else str(n) for n in shape)
+            wanted = f"{np.dtype(dtype).name} ({lengths})"
             raise ModelError(f"{self.name}: {key} is {array.dtype.name} {array.shape}, and should be {wanted}")
         if within and not within[0] <= array.min() <= array.max() <= within[1]:
             raise ModelError(f"{self.name}: {key} has values outside {within[0]} to {within[1]}")
         return array.copy()
 
     def number(self, key: str, low: int, high: int) -> int:
-        return int(self.get(key, np.int32, (1,), (low, high))[0])
+        """Return the one number that a tensor holds, after checking its range."""
+        return int(self.get(key, np.int32, shape=(1,), within=(low, high))[0])
 
     @functools.cached_property
     def version(self) -> int:
         return self.check_version()
 
     def check_version(self) -> int:
-        version = self.number("format", 1, 2**31 - 1)
+        version = self.number("format", FIRST_FORMAT, _LARGEST_INT32)
         if version > NEWEST_FORMAT:
             raise ModelError(
                 f"{self.name}: model format {version} is newer than this version reads; upgrade smvq-torch"
@@ -141,10 +149,10 @@ def parse_model(data: bytes, name: str = "the model") -> Model:
 
 
 def load_model(source: PathLike | Model) -> Model:
-    """A path, or the name of a bundled model. A file of that name comes first."""
+    """Load a model from a path, or a bundled one by its name. A file of that name comes first."""
     if isinstance(source, Model):
         return source
-    if isinstance(source, str) and source in _NAMES and not os.path.isfile(source):
+    if isinstance(source, str) and source in _BUNDLED_NAMES and not os.path.isfile(source):
         return bundled_model(source)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"model must be the path of a model file, not {type(source).__name__}")
@@ -155,7 +163,7 @@ def load_model(source: PathLike | Model) -> Model:
 
 
 def bundled_names() -> list[str]:
-    return sorted(path.stem for path in _BUNDLED.glob("*.safetensors"))
+    return list(_BUNDLED_NAMES)
 
 
 @functools.cache
@@ -164,12 +172,14 @@ def bundled_model(name: str) -> Model:
 
 
 def find_bundled(model_hash: bytes) -> Model | None:
-    return next(
-        (model for model in itertools.chain([NO_MODEL], map(bundled_model, _NAMES)) if model.hash == model_hash), None
-    )
-
-
-_NAMES = bundled_names()
+    """Return the bundled model that has this hash, or None. Models are loaded only until it is found."""
+    if model_hash == NO_MODEL.hash:
+        return NO_MODEL
+    for name in _BUNDLED_NAMES:
+        model = bundled_model(name)
+        if model.hash == model_hash:
+            return model
+    return None
 
 
 def made_for_another_method(model: Model, method: str, command: str) -> ModelError:
