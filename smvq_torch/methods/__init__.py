@@ -12,7 +12,9 @@ _PAPERS = ("vq", "smvq", "ssmvq", "ssmwvq1", "ssmwvq2", "ssmwvq3", "gmvq", "ecgm
 
 
 def reference(name: str) -> Callable[..., Symbols]:
-    """A published method as a plain torch function, to read, copy and change. Every backend is tested against it.
+    """Return a published method as a plain torch function, to read, copy and change.
+
+    Every backend is tested against it.
 
     Args:
         name: One of the eleven published methods.

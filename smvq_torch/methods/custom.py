@@ -11,26 +11,33 @@ from smvq_torch.options import Options
 from smvq_torch.side_match.schedule import DOWN
 from smvq_torch.side_match.states import StateFunction
 
-COSTS = "custom.costs"  # int32 (2, N, N): with a neighbour above, and on the left. MORE_COSTS has below, and the right.
+# int32 (2, N, N): the costs with a neighbour above and on the left. `MORE_COSTS` has those below and on the right.
+COSTS = "custom.costs"
 MOST_COST = 1 << 20
 
 
 @cached
 def _costs(model: Model, size: int, layout: str) -> np.ndarray:
+    """Return the model's cost table for each side of the layout, with a row of zeros for a missing neighbour."""
     sides = sides_of(layout)
-    if max(sides) >= DOWN and MORE_COSTS not in model:
+    needs_more = max(sides) >= DOWN
+    if needs_more and MORE_COSTS not in model:
         raise ModelError(
             f"{model.name}: has no costs for neighbours below and to the right, which the diagonal layout and a second "
             "stage need; make it again with smvq_torch.make_model"
         )
-    names = (COSTS, MORE_COSTS) if max(sides) >= DOWN else (COSTS,)
-    stored = [table for name in names for table in model.get(name, np.int32, (2, size, size), (0, MOST_COST))]
-    return np.pad(np.stack([stored[side] for side in sides]), ((0, 0), (0, 1), (0, 0)))
+    names = (COSTS, MORE_COSTS) if needs_more else (COSTS,)
+    by_side: list[np.ndarray] = []
+    for name in names:
+        by_side.extend(model.get(name, np.int32, shape=(2, size, size), within=(0, MOST_COST)))
+    costs = np.stack([by_side[side] for side in sides])
+    return np.pad(costs, ((0, 0), (0, 1), (0, 0)))
 
 
 @cached
 def _state_function(super_codebook: SuperCodebook, layout: str, size: int) -> StateFunction:
-    return StateFunction(super_codebook.words, _costs(super_codebook.model, len(super_codebook.words), layout), size)
+    costs = _costs(super_codebook.model, len(super_codebook.words), layout)
+    return StateFunction(super_codebook.words, costs, size)
 
 
 class Custom(SideMatch):
@@ -39,7 +46,8 @@ class Custom(SideMatch):
             problem = "the method custom needs a model" if model is None else f"{model.name}: has no costs for custom"
             raise ModelError(f"{problem}; make one with smvq_torch.make_model(codebook, distortion=...)")
         model, options = super().resolve_options(options, given, model)
-        _costs(model, options["codebook_size"], "surrounded" if options["stages"] == 2 else options["layout"])
+        layout = "surrounded" if options["stages"] == 2 else options["layout"]
+        _costs(model, options["codebook_size"], layout)  # raises if the model's tables do not serve
         return model, options
 
     def state_function_for(self, super_codebook: SuperCodebook, layout: str, size: int) -> StateFunction:

@@ -27,14 +27,16 @@ def ecgmvq(
     rank_bits: Tensor | None = None,
     **stream_options: Any,
 ) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b).
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b).
 
     `rank_bits`, (M,), is each rank's code length R. By default it is the bundled one, trained under the nearest λ.
     """
     x, y = plain.as_floats(blocks, codebook, stream_options)
     state_size = min(state_size, len(y))
     if rank_bits is None:
-        rank_bits = torch.from_numpy(rank_lengths(*bundled_parts(y), state_size, rate_weight) / LENGTH_UNIT)
+        model, kind = bundled_parts(y)
+        lengths = rank_lengths(model, kind, state_size, rate_weight)
+        rank_bits = torch.from_numpy(lengths / LENGTH_UNIT)
     penalties = (rate_weight * rank_bits.to(x)).floor()  # §2.3: λR, which the codec keeps whole
     symbols = plain.full_search(x, y)  # which the basic blocks keep
     for wave in plain.waves(x, layout):
@@ -46,4 +48,4 @@ def ecgmvq(
 
 
 class ECGMVQ(GMVQ):
-    """Its entry in the registry has a `rate_weight`, with which `SideMatch` adds λR to each distance."""
+    """GMVQ under D + λR. `SideMatch` adds λR because the registry gives this method a `rate_weight`."""

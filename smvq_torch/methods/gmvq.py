@@ -16,7 +16,7 @@ from smvq_torch.symbols import Symbols
 
 
 def gradient_distortion(u: Tensor, y: Tensor) -> Tensor:
-    """Upper neighbours (k, b, b) and codewords (N, b, b) -> (k, N). These are the two items of §2.2."""
+    """Return the sum of §2.2's two items, (k, N), for codewords (N, b, b) under upper neighbours (k, b, b)."""
     into_block = squared_distances(2 * u[:, -1] - u[:, -2], y[:, 0])  # Σ (u₋₂ − 2u₋₁ + y₀)²
     out_of_neighbour = squared_distances(u[:, -1], 2 * y[:, 0] - y[:, 1])  # Σ (u₋₁ − 2y₀ + y₁)²
     return into_block + out_of_neighbour
@@ -31,7 +31,7 @@ def gmvq(
     escape: float | None = None,
     **stream_options: Any,
 ) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b)."""
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b)."""
     x, y = plain.as_floats(blocks, codebook, stream_options)
     symbols = plain.full_search(x, y)  # which the basic blocks keep
     for wave in plain.waves(x, layout):

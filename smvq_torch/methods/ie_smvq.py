@@ -37,11 +37,12 @@ from smvq_torch.side_match.states import FAST_BLOCK, FORBIDDEN, Search
 from smvq_torch.symbols import Symbols
 
 NOT_SENT = -1
+_EXPOSED_AT_ONCE = 1 << 23  # blocks times codewords, which bounds the memory for their state codebooks
 
 
 def side_match_distortion(upper: Tensor, left: Tensor, y: Tensor) -> Tensor:
-    """Equation 3. Neighbours (k, b, b) and codewords (N, b, b) -> (k, N). Both neighbours touch the corner pixel."""
-    corner = (upper[:, -1, :1] + left[:, :1, -1]) / 2
+    """Return equation 3, (k, N), for neighbours (k, b, b) and codewords (N, b, b)."""
+    corner = (upper[:, -1, :1] + left[:, :1, -1]) / 2  # both neighbours touch the corner pixel
     expected = torch.cat([corner, upper[:, -1, 1:], left[:, 1:, -1]], 1)
     return squared_distances(expected, torch.cat([y[:, 0], y[:, 1:, 0]], 1))
 
@@ -49,13 +50,14 @@ def side_match_distortion(upper: Tensor, left: Tensor, y: Tensor) -> Tensor:
 def ie_smvq(
     blocks: Tensor, codebook: Tensor, *, state_size: int = 8, escape: float = 20.0, **stream_options: Any
 ) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b). The indices are of the codebook once it is sorted."""
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b). The indices are of the sorted codebook."""
     x, y = plain.as_floats(blocks, codebook, stream_options)
     y = y[y.mean((1, 2)).argsort(stable=True)]  # §3.1, equation 4
     symbols = plain.full_search(x, y)  # equations 1 and 2, which the basic blocks keep
     # The first and the last place of each codebook are reserved, so no other block takes them.
     inner = 1 + plain.full_search(x, y[1:-1]).indices[1:, 1:]
-    symbols.indices[1:, 1:], symbols.ranks[1:, 1:] = inner, inner
+    symbols.indices[1:, 1:] = inner
+    symbols.ranks[1:, 1:] = inner
     reserved = x.new_zeros(min(state_size, len(y)))
     reserved[0] = reserved[-1] = torch.inf
     for wave in plain.waves(x):
@@ -67,9 +69,9 @@ def ie_smvq(
 
 
 def eliminate_indicators(symbols: Symbols, codebook: Tensor, state_size: int = 8) -> Tensor:
-    """§3.2: the one or two places that each block sends, (rows - 1, columns - 1, 2). `codebook` is sorted.
+    """Return the one or two places that each block sends (§3.2), as (rows - 1, columns - 1, 2).
 
-    A place is a rank if the block's indicator is 1, and an index if it is 0.
+    A place is a rank if the block's indicator is 1, and an index if it is 0. `codebook` must be sorted.
     """
     y = codebook.double()
     indicator = ~symbols.searched[1:, 1:]
@@ -80,17 +82,20 @@ def eliminate_indicators(symbols: Symbols, codebook: Tensor, state_size: int = 8
     by_place = torch.where(indicator[..., None], distortion.sort().values, distortion)
     size = torch.where(indicator, state_size, len(y))
     partner = torch.where(place < size // 2, place + size // 2 - 1, place - size // 2 + 1)  # §3.1: declustering
-    beats_partner = (by_place.gather(2, place[..., None]) < by_place.gather(2, partner[..., None]))[..., 0]
-    hidden, nothing = indicator.roll(-1, 1), torch.full_like(place, NOT_SENT)  # the right neighbour's indicator
+    beats_partner = by_place.gather(2, place[..., None]) < by_place.gather(2, partner[..., None])
+    hidden = indicator.roll(-1, 1)  # the right neighbour's indicator
+    nothing = torch.full_like(place, NOT_SENT)
+    reserved_place = torch.where(hidden, size - 1, 0)
     usual = torch.stack([torch.where(hidden, partner, place), nothing], 2)  # cases 001, 011, 101 and 111
-    special = torch.stack([hidden * (size - 1), place], 2)  # cases 000, 010, 100 and 110
-    sent = torch.where(beats_partner[..., None], usual, special)
+    special = torch.stack([reserved_place, place], 2)  # cases 000, 010, 100 and 110
+    sent = torch.where(beats_partner, usual, special)
     sent[:, -1:] = torch.stack([place, nothing], 2)[:, -1:]  # the last column has nothing to hide
     return sent
 
 
 @cached
 def _search(size: int, escape: float, block: int) -> Search:
+    """Return the search that leaves out the first and the last place of each codebook."""
     penalties = np.zeros(size, np.int32)
     penalties[[0, -1]] = FORBIDDEN * block**2 // FAST_BLOCK**2
     return Search(penalties, escape_search(escape).limit, reserved=1)
@@ -98,10 +103,16 @@ def _search(size: int, escape: float, block: int) -> Search:
 
 @cached
 def _following(schedule: Schedule) -> np.ndarray:
+    """Return the slot of each block's right neighbour, or -1 in the last column."""
     following = np.full(schedule.size, -1, np.int32)
     for slot_at in schedule.slot_at:
         following[slot_at[:, :-1]] = slot_at[:, 1:]
     return following
+
+
+def _type_one_blocks(slot_at: np.ndarray) -> np.ndarray:
+    """Return the slots of the paper's type I blocks. Their left neighbours are basic, so they send their indicators."""
+    return slot_at[1:, 1:2].ravel()
 
 
 class IESMVQ(SideMatch):
@@ -117,19 +128,19 @@ class IESMVQ(SideMatch):
         return model, options
 
     def _table_sets(self, super_codebook: SuperCodebook) -> tuple[TableSet, TableSet, TableSet]:
-        entropy, size = self.options["entropy"], self.options["state_size"]
-        return (
-            super_codebook.table_set(entropy, size, f"hidden.{rank_name(size)}"),
-            super_codebook.index_table_set(entropy),
-            flag_table_set(entropy),
-        )
+        """Return the code tables of the ranks, of the indices, and of the indicators that are sent."""
+        entropy = self.options["entropy"]
+        size = self.options["state_size"]
+        ranks = super_codebook.table_set(entropy, size, f"hidden.{rank_name(size)}")
+        indices = super_codebook.index_table_set(entropy)
+        return ranks, indices, flag_table_set(entropy)
 
     def encode_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, blocks: Array, writers: Writers
     ) -> list[CodedBlocks]:
         state_function = self.state_function(super_codebook)
         search = _search(state_function.size, self.options["escape"], self.block)
-        coder = backend.state_coder(state_function, search, schedule, blocks, None)
+        coder = backend.state_coder(state_function, search, schedule, blocks=blocks, symbols=None)
         run_waves(coder, coder.waves())
         self._send(backend, super_codebook, schedule, coder, writers)
         return [CodedBlocks(ALL_SLOTS, *coder.results(), state_function.size)]
@@ -138,7 +149,7 @@ class IESMVQ(SideMatch):
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, given: GivenSymbols
     ) -> list[CodedBlocks]:
         state_function = self.state_function(super_codebook)
-        unwritten = GivenSymbols(given.planes, schedule, None)
+        unwritten = GivenSymbols(given.planes, schedule, writers=None)
         symbols = backend.to_host(unwritten.read(self.code(super_codebook), SymbolOrder.by_slot(schedule)))
         coder = backend.exchanging_coder(state_function, schedule, symbols)
         run_waves(coder, coder.waves())
@@ -157,23 +168,24 @@ class IESMVQ(SideMatch):
         """Hide the indicators of a coder that has run, and write its places."""
         assert isinstance(writers, HostWriters)
         state_function = self.state_function(super_codebook)
-        (ranks, indices, flags) = self._table_sets(super_codebook)
+        ranks, indices, flags = self._table_sets(super_codebook)
         symbols = backend.to_host(coder.results().symbols)
+        size = state_function.size
+        checked(symbols, 0, size + len(super_codebook.words) - 1, "symbols")
+
         sent = np.empty((schedule.size, 2), np.int16)
-        checked(symbols, 0, state_function.size + len(super_codebook.words) - 1, "symbols")
-        chunk = (1 << 23) // len(super_codebook.words)
+        following = _following(schedule)
+        chunk = _EXPOSED_AT_ONCE // len(super_codebook.words)
         for start in range(schedule.basic, schedule.size, chunk):
             part = slice(start, min(start + chunk, schedule.size))
-            indicators.hide(
-                state_function.costs, coder.expose(part, coder.state(part)), symbols, _following(schedule), start, sent
-            )
-        for writer, slots, slot_at, basic in zip(
-            writers.planes, schedule.slots, schedule.slot_at, schedule.plane_basic, strict=True
-        ):
-            writer.write(indices, symbols[slots][:basic] - state_function.size)
-            writer.write(
-                flags, (symbols[slot_at[1:, 1:2].ravel()] < state_function.size).astype(np.uint16)
-            )  # type I blocks
+            exposed = coder.expose(part, coder.state(part))
+            indicators.hide(state_function.costs, exposed, symbols, following, start, sent)
+
+        planes = zip(writers.planes, schedule.slots, schedule.slot_at, schedule.plane_basic, strict=True)
+        for writer, slots, slot_at, basic in planes:
+            writer.write(indices, symbols[slots][:basic] - size)
+            is_rank = symbols[_type_one_blocks(slot_at)] < size
+            writer.write(flags, is_rank.astype(np.uint16))
             places = sent[slots][basic:].ravel()
             writer.write_mixed(ranks, indices, places.compress(places >= 0).view(np.uint16))
 
@@ -182,18 +194,18 @@ class IESMVQ(SideMatch):
     ) -> list[CodedBlocks]:
         assert isinstance(readers, HostReaders)
         state_function = self.state_function(super_codebook)
-        (ranks, indices, flags) = self._table_sets(super_codebook)
+        ranks, indices, flags = self._table_sets(super_codebook)
         symbols = np.zeros(schedule.size, np.uint16)
-        known = np.zeros(schedule.size, np.uint8)
+        known = np.zeros(schedule.size, np.uint8)  # the indicators, as they are found
         basics = []
         for reader, slot_at, basic in zip(readers.planes, schedule.slot_at, schedule.plane_basic, strict=True):
             basics.append(reader.read(indices, basic) + state_function.size)
-            second_column = slot_at[1:, 1:2].ravel()
-            known[second_column] = reader.read(flags, len(second_column))
+            type_one = _type_one_blocks(slot_at)
+            known[type_one] = reader.read(flags, len(type_one))
         symbols[: schedule.basic] = np.concatenate(basics)
         group = ReaderGroup(readers.planes, (ranks, indices))
         coder = backend.exchanging_coder(state_function, schedule, symbols)
-        fixed = (
+        same_in_each_wave = (
             state_function.costs,
             ranks,
             indices,
@@ -205,7 +217,9 @@ class IESMVQ(SideMatch):
         )
 
         def exchange(wave: slice, state: object) -> object:
-            return coder.accept(wave, indicators.extract(*fixed, coder.expose(wave, state), wave.start))
+            exposed = coder.expose(wave, state)
+            found = indicators.extract(*same_in_each_wave, exposed, wave.start)
+            return coder.accept(wave, found)
 
         run_waves(coder, schedule.waves(), exchange)
         group.release()

@@ -28,9 +28,7 @@ from smvq_torch.methods.common.any_predictor import (
     with_predictor,
 )
 from smvq_torch.methods.common.bundled import bundled_parts
-from smvq_torch.methods.common.predictor import (
-    float_predictor,
-)
+from smvq_torch.methods.common.predictor import float_predictor
 from smvq_torch.methods.common.side_match import SideMatch
 from smvq_torch.methods.common.super_codebook import SuperCodebook, scaled_variance
 from smvq_torch.methods.common.variance import nearest_place
@@ -54,17 +52,18 @@ def nn_smvq(
     predictor: PredictorLike | None = None,
     **stream_options: Any,
 ) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b). The indices are of the codebook once it is sorted.
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b). The indices are of the sorted codebook.
 
     `predictor` takes the upper and the left neighbours, and gives standard deviations. By default it is the bundled
     one.
     """
     x, y = plain.as_floats(blocks, codebook, stream_options)
     window = min(window, len(y))
-    parts = bundled_parts(y)
-    predictor = read_predictor(*parts) if predictor is None else as_stored(predictor)
-    window_before = fitted_window_before(parts.model, window) if window_before is None else window_before
-    variances, order = (y.square().mean((1, 2)) - y.mean((1, 2)).square()).sort(stable=True)
+    model, kind = bundled_parts(y)
+    predictor = read_predictor(model, kind) if predictor is None else as_stored(predictor)
+    if window_before is None:
+        window_before = fitted_window_before(model, window)
+    variances, order = plain.variances(y).sort(stable=True)
     y = y[order]  # step 1
     symbols = plain.full_search(x, y)  # which the basic blocks keep
     for wave in plain.waves(x):
@@ -83,26 +82,31 @@ def nn_smvq(
 
 
 def fitted_window_before(model: Model, window: int) -> int:
-    return model.number("window_before", 0, FITTED_WINDOW - 1) * window // FITTED_WINDOW
+    """Return the model's `window_before`, scaled to a window of this size."""
+    fitted = model.number("window_before", low=0, high=FITTED_WINDOW - 1)
+    return fitted * window // FITTED_WINDOW
 
 
 @cached
 def _predicted_places(super_codebook: SuperCodebook) -> np.ndarray:
-    """(N, N), by upper and left codeword."""
+    """Return the codeword nearest to the predicted variance, (N, N), by upper and left codeword."""
     order = super_codebook.order
     area = super_codebook.words.shape[1]
     deviations = deviation_table(super_codebook.model, super_codebook.kind)[order][:, order]
+    # Both variances are scaled by (area × DEVIATION_UNIT)², which makes them whole.
     variances = torch.from_numpy(scaled_variance(super_codebook.pixels) * DEVIATION_UNIT**2)
-    places = nearest_place(variances, (area * torch.arange(int(deviations.max()) + 1, device=CPU)).square())
+    every_deviation = torch.arange(int(deviations.max()) + 1, device=CPU)
+    places = nearest_place(variances, (area * every_deviation).square())
     return places.short().numpy()[deviations]
 
 
 @cached
 def _state_function(super_codebook: SuperCodebook, size: int, window: int, before: int) -> StateFunction:
-    start = np.pad(np.clip(_predicted_places(super_codebook) - before, 0, len(super_codebook.words) - window), (0, 1))
-    return dataclasses.replace(
-        super_codebook.state_function(side_match, "raster", size), window=window, window_start=start
-    )
+    last_start = len(super_codebook.words) - window
+    start = np.clip(_predicted_places(super_codebook) - before, 0, last_start)
+    start = np.pad(start, (0, 1))  # for a missing neighbour
+    unwindowed = super_codebook.state_function(side_match, "raster", size)
+    return dataclasses.replace(unwindowed, window=window, window_start=start)
 
 
 class NNSMVQ(SideMatch):
@@ -126,19 +130,21 @@ class NNSMVQ(SideMatch):
     def predictor(self) -> nn.Module:
         """A copy of the predictor for grey and luma, or of its table. Assign one to change the codec's model."""
         stored = read_predictor(self.model, "luma")
-        return (stored if isinstance(stored, nn.Module) else float_predictor(stored)).to(self.device)
+        module = stored if isinstance(stored, nn.Module) else float_predictor(stored)
+        return module.to(self.device)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """torch would make a module a child, before any property's setter saw it."""
+        """Put an assigned `predictor` into the model. A setter would not do: torch makes a module a child first."""
         if name != "predictor":
             super().__setattr__(name, value)
             return
-        changed, present = (
-            Model(with_predictor(self.model.tensors, "luma", predictor), "the model with your predictor")
-            for predictor in (value, self.predictor)
-        )
-        if changed != present:  # floats round our weights, so a copy that comes back must not count as a change
+        changed = self._model_with(value)
+        # Floats round our weights, so a copy that comes back unchanged need not give the very same model.
+        if changed != self._model_with(self.predictor):
             self._use(changed)
+
+    def _model_with(self, predictor: PredictorLike) -> Model:
+        return Model(with_predictor(self.model.tensors, "luma", predictor), "the model with your predictor")
 
     def state_function_for(self, super_codebook: SuperCodebook, layout: str, size: int) -> StateFunction:
         return _state_function(super_codebook, size, self.options["window"], self.options["window_before"])

@@ -16,17 +16,21 @@ from smvq_torch.side_match.distortions import Distortion, checked_costs, find_di
 from smvq_torch.side_match.states import BLOCK_SIZES, FAST_BLOCK, MAX_CODEBOOK_SIZE
 
 _RANK_TABLES = ("ranks.", "hidden.ranks.", "constrained")
+_SIDE_OF_SHAPE: dict[tuple[int, ...], int] = {
+    shape: side for side in BLOCK_SIZES for shape in ((side * side,), (side, side), (1, side, side))
+}
 _ROUNDING_SLACK = 0.5
+_NEAR_SHARE = 1 / 16  # a row's usual cost is this quantile of its costs
 _USUAL_COST = 1 << 8  # the least that a usual cost is scaled to, even if that clips the greatest
-_PART = 1 << 20  # costs that a distortion is asked for at once
+_COSTS_AT_ONCE = 1 << 20  # how many costs a distortion is asked for in one call
 
 
 def _pixels(codebook: Tensor | np.ndarray) -> np.ndarray:
-    """uint8 (N, b, b)"""
+    """Check a user's codebook, and return it as uint8 (N, b, b)."""
     if not isinstance(codebook, Tensor | np.ndarray):
         raise ModelError(f"a codebook is a tensor or a NumPy array, not a {type(codebook).__name__}")
-    shapes: dict[tuple[int, ...], int] = {shape: b for b in BLOCK_SIZES for shape in ((b * b,), (b, b), (1, b, b))}
-    if (block := shapes.get(tuple(codebook.shape[1:]))) is None:
+    block = _SIDE_OF_SHAPE.get(tuple(codebook.shape[1:]))
+    if block is None:
         raise ModelError(
             f"the codebook's shape is {tuple(codebook.shape)}, and should be (N, 4, 4) or (N, 16), "
             "or the like for blocks of 2, 8 or 16"
@@ -47,27 +51,34 @@ def _pixels(codebook: Tensor | np.ndarray) -> np.ndarray:
 
 @torch.no_grad()
 def _side_costs(distortion: Distortion, pixels: np.ndarray, side: int) -> Tensor:
-    """float64 (N, N). The function gets float32, which torch's layers and constants are by default."""
+    """Return the costs for one side, float64 (N, N), by neighbour and candidate.
+
+    The function gets float32, which torch's layers and constants are by default.
+    """
     blocks = turned(torch.from_numpy(pixels)[:, None], side).float().contiguous()
+    parts = blocks.split(_COSTS_AT_ONCE // len(blocks))
     with host_defaults():
-        rows = [checked_costs(distortion, part.clone(), blocks.clone()) for part in blocks.split(_PART // len(blocks))]
+        rows = [checked_costs(distortion, part.clone(), blocks.clone()) for part in parts]
     return torch.cat(rows).cpu()
 
 
 def _whole_costs(costs: np.ndarray) -> np.ndarray:
-    """Scale them by a power of two, which keeps whole numbers and their ties. Only a row's differences rank it.
+    """Turn the four sides' costs, (4, N, N), into whole numbers from 0 to `MOST_COST`.
 
-    The upper and the left side choose the scale.
+    Only the differences within a row rank it, so each row starts at 0. The scale is a power of two, which keeps whole
+    numbers and their ties. The upper and the left side choose it.
     """
-    all_sides = costs / 2 - costs.min(2, keepdims=True) / 2
+    all_sides = costs / 2 - costs.min(2, keepdims=True) / 2  # halved, so that no difference overflows
     costs = all_sides[:2]
     if not costs.any():
         raise OptionError("the distortion gives every candidate the same cost, so it cannot rank them")
     least_positive = np.where(costs > 0, costs, np.inf).min(2)
-    near = np.maximum(np.quantile(costs, 1 / 16, axis=2, method="higher"), least_positive)
-    fitting = MOST_COST.bit_length() - 1 - np.frexp(costs.max())[1]
-    telling = _USUAL_COST.bit_length() - np.frexp(np.median(near[np.isfinite(near)]))[1]
-    shift = max(fitting, telling)
+    near = np.maximum(np.quantile(costs, _NEAR_SHARE, axis=2, method="higher"), least_positive)
+    _, greatest_exponent = np.frexp(costs.max())
+    _, usual_exponent = np.frexp(np.median(near[np.isfinite(near)]))
+    shift_that_fits = MOST_COST.bit_length() - 1 - greatest_exponent
+    shift_that_resolves = _USUAL_COST.bit_length() - usual_exponent
+    shift = max(shift_that_fits, shift_that_resolves)
     with np.errstate(over="ignore"):
         return np.minimum(np.rint(np.ldexp(all_sides, shift)), MOST_COST).astype(np.int32)
 
@@ -110,10 +121,14 @@ def make_model(
     usual = bundled_model("codebook-256").tensors
     tensors = {f"{kind}.codebook": pixels for kind in KINDS}
     # How often each rank is chosen depends little on the codebook, so the bundled model's tables serve.
-    tensors |= {name: table for name, table in usual.items() if name.partition(".")[2].startswith(_RANK_TABLES)}
+    for key, table in usual.items():
+        _kind, _, name = key.partition(".")
+        if name.startswith(_RANK_TABLES):
+            tensors[key] = table
     if distortion is not None:
-        sides = [_side_costs(find_distortion(distortion), pixels, side) for side in ALL_SIDES]
-        tensors[COSTS], tensors[MORE_COSTS] = np.split(_whole_costs(torch.stack(sides).numpy()), 2)
+        function = find_distortion(distortion)
+        costs = torch.stack([_side_costs(function, pixels, side) for side in ALL_SIDES])
+        tensors[COSTS], tensors[MORE_COSTS] = np.split(_whole_costs(costs.numpy()), 2)
     if predictor is not None:
         tensors = with_predictor(tensors, "luma", predictor) | {"window_before": usual["window_before"]}
         luma = {key: array for key, array in tensors.items() if key.startswith("luma.predictor.")}

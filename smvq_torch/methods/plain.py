@@ -28,14 +28,21 @@ class Wave(NamedTuple):
 
 
 def as_floats(blocks: Tensor, codebook: Tensor, other_options: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
-    """Check a plain function's arguments."""
+    """Check a plain function's arguments, and return the blocks and the codebook as float64."""
     for name in other_options:
         if name not in _STREAM_OPTIONS:
             raise OptionError(f"this method has no option {name!r}")
     shapes = [tuple(item.shape) if isinstance(item, Tensor) else () for item in (blocks, codebook)]
-    if len(shapes[0]) != 4 or len(shapes[1]) != 3 or len({*shapes[0][2:], *shapes[1][1:]}) != 1:
+    of_blocks, of_codebook = shapes
+    sides = {*of_blocks[2:], *of_codebook[1:]}
+    if len(of_blocks) != 4 or len(of_codebook) != 3 or len(sides) != 1:
         raise OptionError(f"blocks must be a tensor (rows, columns, b, b) and the codebook (N, b, b), not {shapes}")
     return blocks.double(), codebook.to(blocks.device, torch.float64)
+
+
+def variances(y: Tensor) -> Tensor:
+    """Return the variance of each codeword of y (N, b, b)."""
+    return y.square().mean((1, 2)) - y.mean((1, 2)).square()
 
 
 def full_search(x: Tensor, y: Tensor) -> Symbols:
@@ -45,7 +52,7 @@ def full_search(x: Tensor, y: Tensor) -> Symbols:
 
 
 def waves(x: Tensor, layout: str = "raster") -> Iterator[Wave]:
-    """The blocks that are not basic, a diagonal at a time.
+    """Yield the blocks that are not basic, a diagonal at a time.
 
     raster       B B B B        diagonal     B 1 2 3
                  B 1 2 3                     1 B 1 2
@@ -68,14 +75,14 @@ def waves(x: Tensor, layout: str = "raster") -> Iterator[Wave]:
 
 
 def indices_at(indices: Tensor, i: Tensor, j: Tensor) -> Tensor:
-    """MISSING outside the plane."""
+    """Return the indices at rows i and columns j, with `MISSING` outside the plane."""
     rows, columns = indices.shape
     inside = (i >= 0) & (i < rows) & (j >= 0) & (j < columns)
     return torch.where(inside, indices[i.clamp(0, rows - 1), j.clamp(0, columns - 1)], MISSING)
 
 
 def neighbours(indices: Tensor, y: Tensor, wave: Wave) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """For each side: the neighbours (k, b, b), the codebook (N, b, b), and whether each neighbour exists (k, 1).
+    """Yield for each side the neighbours (k, b, b), the codebook (N, b, b), and which neighbours exist (k, 1).
 
     Both are turned so that the neighbour lies above. So the equation for the upper side serves for all four.
     """
@@ -87,7 +94,7 @@ def neighbours(indices: Tensor, y: Tensor, wave: Wave) -> Iterator[tuple[Tensor,
 
 
 def least(distortions: Tensor, count: int) -> Tensor:
-    """(k, N) -> (k, count): the codewords of least distortion, in order. The lower index wins a tie."""
+    """Return the `count` codewords of least distortion in each row, in order. The lower index wins a tie."""
     return distortions.argsort(dim=1, stable=True)[:, :count]
 
 
@@ -107,7 +114,9 @@ def choose(
     at = wave.i, wave.j
     distances = squared_distances(x[at].flatten(1), y.flatten(1)).gather(1, state_codebooks)
     rank = (distances + penalties).argmin(1, keepdim=True)
-    escapes = distances.gather(1, rank)[:, 0] > (torch.inf if escape is None else escape**2)
-    symbols.indices[at] = torch.where(escapes, symbols.indices[at], state_codebooks.gather(1, rank)[:, 0])
+    index = state_codebooks.gather(1, rank)[:, 0]
+    limit = torch.inf if escape is None else escape**2
+    escapes = distances.gather(1, rank)[:, 0] > limit
+    symbols.indices[at] = torch.where(escapes, symbols.indices[at], index)
     symbols.ranks[at] = torch.where(escapes, symbols.ranks[at], rank[:, 0])
     symbols.searched[at] = escapes

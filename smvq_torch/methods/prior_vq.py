@@ -16,7 +16,7 @@ from smvq_torch.bitstream.container import Stream, pack
 from smvq_torch.entropy.models.softmax import PARABOLA
 from smvq_torch.errors import ModelError
 from smvq_torch.methods.common.given import GivenSymbols
-from smvq_torch.methods.common.model import KINDS, OPEN_FORMAT, codebook_size
+from smvq_torch.methods.common.model import KINDS, OPEN_FORMAT, codebook_size, nearest_weight
 from smvq_torch.methods.common.super_codebook import SuperCodebook
 from smvq_torch.methods.common.symbols import ALL_SLOTS, CodedBlocks
 from smvq_torch.methods.vq import VQ
@@ -35,13 +35,16 @@ _MOST_CLASSES = 64
 
 
 def design_for(size: int, classes: int) -> Design:
-    """A block's place in a picture says nothing, so the prior's one position for each class tells it λ instead."""
+    """Return the design of a prior for `size` codewords and `classes` values of λ.
+
+    A block's place in a picture says nothing, so the prior has one position for each class, which tells it λ instead.
+    """
     return Design(size, IN_PICTURE, side=1, classes=classes)
 
 
 @cached
 def _trained_weights(model: Model) -> np.ndarray:
-    weights = model.get(TRAINED_WEIGHTS, np.int32, (None,), (0, int(OPTIONS["rate_weight"].high)))
+    weights = model.get(TRAINED_WEIGHTS, np.int32, shape=(None,), within=(0, int(OPTIONS["rate_weight"].high)))
     if len(weights) > _MOST_CLASSES or model.version < OPEN_FORMAT:
         raise ModelError(f"{model.name}: its prior is for more than {_MOST_CLASSES} values of λ, or of an early format")
     return weights.astype(np.int64)
@@ -49,11 +52,12 @@ def _trained_weights(model: Model) -> np.ndarray:
 
 @cached
 def _prior(model: Model, kind: str) -> IntegerPrior:
-    return read_prior(model, f"{kind}.prior.", design_for(codebook_size(model), len(_trained_weights(model))))
+    design = design_for(codebook_size(model), classes=len(_trained_weights(model)))
+    return read_prior(model, f"{kind}.prior.", design)
 
 
 class _Codes:
-    """See `plane_codes.Writers` and `Readers`. A plane's code is made or read whole, so this only holds them."""
+    """`Writers` and `Readers` that only hold the planes' codes, since the prior makes or reads each one whole."""
 
     def __init__(self, codes: Sequence[bytes] = ()) -> None:
         self.codes = list(codes)
@@ -69,7 +73,7 @@ class _Codes:
 
 
 def _grids(by_slot: Array, schedule: Schedule) -> list[Array]:
-    """For each plane (rows, columns, ...). Without waves, slots go plane by plane in raster order."""
+    """Split an array into each plane's (rows, columns, ...). Without waves, slots go by plane in raster order."""
     ends = np.cumsum(schedule.plane_sizes).tolist()
     return [
         by_slot[end - rows * columns : end].reshape(rows, columns, *by_slot.shape[1:])
@@ -79,18 +83,18 @@ def _grids(by_slot: Array, schedule: Schedule) -> list[Array]:
 
 def _coded_blocks(grids: Sequence[Array]) -> list[CodedBlocks]:
     index = np.concatenate([as_array(grid).astype(np.uint16).ravel() for grid in grids])
-    return [CodedBlocks(ALL_SLOTS, index, index, 0)]
+    return [CodedBlocks(ALL_SLOTS, symbols=index, codewords=index, size=0)]
 
 
 class PriorVQ(VQ):
     part = "prior"
-    trial_batches = ()
-    least_bits = 1 / (2 * PARABOLA[0])
+    trial_batches = ()  # it has no Triton kernels
+    least_bits = 1 / (2 * PARABOLA[0])  # the likeliest codeword's frequency is about PARABOLA[0], and the least is 1
 
     def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         model, options = super().resolve_options(options, given, model)
         for kind in KINDS:
-            _prior(model, kind)
+            _prior(model, kind)  # raises if the model's prior is not sound
         return model, options
 
     def _host_writers(self, backend: Backend, count: int) -> Writers:
@@ -101,23 +105,24 @@ class PriorVQ(VQ):
 
     @property
     def _class(self) -> int:
-        """That of the nearest λ which the prior was trained for."""
-        return int(np.abs(1000 * _trained_weights(self.model) - thousandths(self.options["rate_weight"])).argmin())
+        """The prior's class for `rate_weight`, which is that of the nearest λ that it was trained for."""
+        return nearest_weight(_trained_weights(self.model), self.options["rate_weight"])
 
     def _coder(self, backend: Backend, kind: str) -> PriorCoder:
-        return load(CODERS[backend.name])(_prior(self.model, kind), backend.device, self._class)
+        coder_class = load(CODERS[backend.name])
+        return coder_class(_prior(self.model, kind), backend.device, self._class)
 
     def _write(self, backend: Backend, kind: str, schedule: Schedule, index: np.ndarray, writers: Writers) -> None:
         assert isinstance(writers, _Codes)
-        writers.codes = self._coder(backend, kind).encode(
-            [grid[None] for grid in _grids(index.astype(np.int32), schedule)]
-        )
+        grids = _grids(index.astype(np.int32), schedule)
+        writers.codes = self._coder(backend, kind).encode([grid[None] for grid in grids])
 
     def encode_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, blocks: Array, writers: Writers
     ) -> list[CodedBlocks]:
         assert isinstance(writers, _Codes)
-        if weight := thousandths(self.options["rate_weight"]):
+        weight = thousandths(self.options["rate_weight"])
+        if weight:
             coder = self._coder(backend, super_codebook.kind)
             grids, writers.codes = coder.search(_grids(blocks, schedule), super_codebook.exhaustive(), weight)
             return _coded_blocks(grids)
@@ -129,7 +134,7 @@ class PriorVQ(VQ):
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, given: GivenSymbols
     ) -> list[CodedBlocks]:
         any_index = RankCode(super_codebook.index_table_set("fixed"))
-        unwritten = GivenSymbols(given.planes, schedule, None)
+        unwritten = GivenSymbols(given.planes, schedule, writers=None)
         index = as_array(unwritten.read(any_index, SymbolOrder.by_slot(schedule, basic=False)))
         if given.writers is not None:
             self._write(backend, super_codebook.kind, schedule, index, given.writers)
@@ -140,7 +145,8 @@ class PriorVQ(VQ):
     ) -> list[CodedBlocks]:
         assert isinstance(readers, _Codes)
         shapes = [(1, *grid) for grid in schedule.grids]
-        return _coded_blocks(self._coder(backend, super_codebook.kind).decode(readers.codes, shapes))
+        coder = self._coder(backend, super_codebook.kind)
+        return _coded_blocks(coder.decode(readers.codes, shapes))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
         from smvq_torch.prior.on_torch import TorchPriorCoder
@@ -150,7 +156,8 @@ class PriorVQ(VQ):
         for kind, plane in zip(("luma", "chroma", "chroma"), (symbols, *symbols.chroma), strict=False):
             coder = TorchPriorCoder(_prior(self.model, kind), CPU, self._class)
             [intervals] = coder.intervals(plane.indices.cpu()[None, None])
-            found.append(intervals[:, 1] / intervals[:, 2])
+            _start, frequency, total = intervals.T
+            found.append(frequency / total)
         return np.concatenate(found)
 
     def symbol_bytes(self, stream: Stream) -> int:

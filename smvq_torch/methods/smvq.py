@@ -17,7 +17,7 @@ from smvq_torch.symbols import Symbols
 
 
 def side_distortion(u: Tensor, y: Tensor) -> Tensor:
-    """Upper neighbours (k, b, b) and codewords (N, b, b) -> (k, N)."""
+    """Return the distortions (k, N) of codewords (N, b, b) under upper neighbours (k, b, b)."""
     return squared_distances(u[:, -1], y[:, 0])  # equation 1, and for a left neighbour, turned, equation 2
 
 
@@ -32,7 +32,7 @@ def smvq(
     first_stage_size: int | None = None,
     **stream_options: Any,
 ) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b)."""
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b)."""
     x, y = plain.as_floats(blocks, codebook, stream_options)
     if stages == 2:  # as in Yang's table 2
         first = smvq(x, y, state_size=first_stage_size or FIRST_STAGE_SIZE, layout=layout)

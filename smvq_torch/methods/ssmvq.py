@@ -16,8 +16,9 @@ from smvq_torch.symbols import Symbols
 
 
 def smooth_distortion(u: Tensor, y: Tensor) -> Tensor:
-    """Upper neighbours (k, b, b) and codewords (N, b, b) -> (k, N). Turned, it is equations 13 to 15."""
+    """Return the distortions (k, N) of codewords (N, b, b) under upper neighbours (k, b, b)."""
     # Equation 12 is Σ |(dif(u₋₂, u₋₁) + dif(y₁, y₂)) / 2 − dif(u₋₁, y₁)|. Its terms in u and in y are taken apart.
+    # For the other sides, turned, it is equations 13 to 15.
     of_neighbour = (u[:, -2] - u[:, -1]) / 2 - u[:, -1]
     of_codeword = (y[:, 1] - y[:, 0]) / 2 - y[:, 0]
     return torch.cdist(of_neighbour, of_codeword, p=1)
@@ -34,7 +35,7 @@ def ssmvq(
     first_stage_size: int | None = None,
     **stream_options: Any,
 ) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b)."""
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b)."""
     x, y = plain.as_floats(blocks, codebook, stream_options)
     if stages == 2:  # as in table 2
         first = ssmvq(x, y, state_size=first_stage_size or FIRST_STAGE_SIZE, layout=layout)

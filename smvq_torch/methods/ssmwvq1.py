@@ -21,11 +21,15 @@ RESOLUTION = 4096  # the codec's costs are whole multiples of 1 / RESOLUTION
 
 
 def weighted_distortion(u: Tensor, y: Tensor) -> Tensor:
-    """A term of equation 16. Upper neighbours (k, b, b) and codewords (N, ·, b) -> (k, N)."""
+    """Return a term of equation 16, (k, N), for codewords (N, ·, b) under upper neighbours (k, b, b)."""
     # Equation 4, and turned, 5 to 7.
-    smoothness = (((u[:, -4] - u[:, -3]) + (u[:, -2] - u[:, -1])) / 2 - (u[:, -3] - u[:, -2])).abs().sum(1)
+    outer_steps = (u[:, -4] - u[:, -3]) + (u[:, -2] - u[:, -1])
+    middle_step = u[:, -3] - u[:, -2]
+    smoothness = (outer_steps / 2 - middle_step).abs().sum(1)
     # Equation 12, and turned, 13 to 15: Σ |(dif(u₋₂, u₋₁) + dif(y₁, y₂)) / 2 − dif(u₋₁, y₁)|.
-    distortion = torch.cdist((u[:, -2] - u[:, -1]) / 2 - u[:, -1], (y[:, 1] - y[:, 0]) / 2 - y[:, 0], p=1)
+    of_neighbour = (u[:, -2] - u[:, -1]) / 2 - u[:, -1]
+    of_codeword = (y[:, 1] - y[:, 0]) / 2 - y[:, 0]
+    distortion = torch.cdist(of_neighbour, of_codeword, p=1)
     # Equations 8 to 11: W is 1 / W′, over a sum that all codewords share, and which so changes no rank.
     return (RESOLUTION * distortion / smoothness.clamp_min(LEAST_SMOOTHNESS)[:, None]).floor()
 
@@ -39,7 +43,7 @@ def ssmwvq1(
     escape: float | None = None,
     **stream_options: Any,
 ) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b), with b at least 4."""
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b), with b at least 4."""
     x, y = plain.as_floats(blocks, codebook, stream_options)
     symbols = plain.full_search(x, y)  # which the basic blocks keep
     for wave in plain.waves(x, layout):

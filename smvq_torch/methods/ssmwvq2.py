@@ -49,11 +49,11 @@ def ssmwvq2(
     first_stage_size: int = 8,
     **stream_options: Any,
 ) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b), with b at least 4."""
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b), with b at least 4."""
     x, y = plain.as_floats(blocks, codebook, stream_options)
     first = ssmwvq1(x, y, state_size=first_stage_size, layout=layout)  # a loop over diagonals
     return second_stage(x, y, first, weighted_distortion, state_size, escape)
 
 
 class SSMWVQ2(SSMWVQ1):
-    """Its entry in the registry has a `first_stage_size`, with which `SideMatch` runs two stages."""
+    """SSMWVQ(1) in two stages, which `SideMatch` runs because the registry gives this method a `first_stage_size`."""

@@ -21,6 +21,7 @@ from smvq_torch._runtime.numba.jit import kernel
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.methods import plain
 from smvq_torch.methods.common.bundled import bundled_parts
+from smvq_torch.methods.common.model import KINDS
 from smvq_torch.methods.common.second_stage import Surrounded, decode_surrounded, encode_surrounded, surrounded
 from smvq_torch.methods.common.side_match import not_basic
 from smvq_torch.methods.common.super_codebook import ALL_SIDES, SuperCodebook, scaled_variance
@@ -37,11 +38,12 @@ from smvq_torch.side_match.schedule import DOWN, LEFT, RIGHT, UP, Schedule, Size
 from smvq_torch.side_match.states import NEAREST, StateFunction
 from smvq_torch.symbols import MERGED, Symbols
 
-LARGE = (16, 8)
+LARGE = (16, 8)  # the sides of merged blocks, in the order in which they are taken
+_MOST_LARGE_WORDS = 1024
 
 
 def merge_squares(mergeable: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Figure 5: take squares of count × count blocks, greedily in raster order. Returns their rows and columns."""
+    """Take squares of count × count blocks, greedily in raster order (figure 5). Return their rows and columns."""
     free = mergeable.cpu().clone()
     corners = []
     for i, j in free.nonzero().tolist():
@@ -51,6 +53,22 @@ def merge_squares(mergeable: Tensor, count: int) -> tuple[Tensor, Tensor]:
             corners.append((i, j))
     rows, columns = torch.tensor(corners, dtype=torch.int64, device=mergeable.device).view(-1, 2).unbind(1)
     return rows, columns
+
+
+def merged_distortion(first: Tensor, y: Tensor, large: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    """Return equation 16 for merged blocks, with a term for each 4×4 neighbour along each side.
+
+    The blocks' corners are at rows i and columns j of the first stage's indices, and `large` is their codebook.
+    """
+    count = large.shape[1] // 4
+    distortion = y.new_zeros(len(i), len(large))
+    for k in range(count):
+        edges = {UP: (i, j + k), LEFT: (i + k, j), DOWN: (i + count - 1, j + k), RIGHT: (i + k, j + count - 1)}
+        for edge, (rows, columns) in edges.items():
+            [(u, _, exists)] = plain.neighbours(first, y, plain.Wave(rows, columns, sides=(edge,)))
+            under_neighbour = turned(large, edge)[:, :, 4 * k : 4 * k + 4]
+            distortion += exists * weighted_distortion(u, under_neighbour)
+    return distortion
 
 
 def ssmwvq3(
@@ -69,64 +87,73 @@ def ssmwvq3(
     codebook_16: Tensor | None = None,
     **stream_options: Any,
 ) -> Symbols:
-    """Blocks (rows, columns, 4, 4) and a codebook (N, 4, 4). The larger codebooks are by default the bundled ones."""
+    """Quantise blocks (rows, columns, 4, 4) with a codebook (N, 4, 4).
+
+    The codebooks of merged blocks are by default the bundled ones.
+    """
     x, y = plain.as_floats(blocks, codebook, stream_options)
     first = ssmwvq1(x, y, state_size=first_stage_size, layout=layout)  # a loop over diagonals
     indices, ranks, searched, _ = second_stage(x, y, first, weighted_distortion, state_size, escape)
 
-    variances = y.square().mean((1, 2)) - y.mean((1, 2)).square()
-    place = (-variances).argsort(stable=True).argsort()[first.indices]  # equation 17: 0 is the greatest variance
-    order = place.masked_fill(first.searched, len(y)).flatten().argsort(stable=True).argsort().view(place.shape)
-    is_detailed = (order < high_detail_blocks) & ~first.searched
+    # The high-detail blocks, whose first-stage codewords vary most, get a full search.
+    is_basic = first.searched
+    place = (-plain.variances(y)).argsort(stable=True).argsort()[first.indices]  # equation 17: 0 varies most
+    order = place.masked_fill(is_basic, len(y)).flatten().argsort(stable=True).argsort().view(place.shape)
+    is_detailed = (order < high_detail_blocks) & ~is_basic
     nearest = plain.full_search(x, y).indices
-    indices, ranks = torch.where(is_detailed, nearest, indices), torch.where(is_detailed, nearest, ranks)
+    indices = torch.where(is_detailed, nearest, indices)
+    ranks = torch.where(is_detailed, nearest, ranks)
     searched |= is_detailed
 
-    mergeable = (place >= len(y) - len(y) * thousandths(low_detail) // 1000) & ~first.searched & ~is_detailed
+    # Squares of low-detail blocks merge.
+    low_detail_count = len(y) * thousandths(low_detail) // 1000
+    mergeable = (place >= len(y) - low_detail_count) & ~is_basic & ~is_detailed
     merges = torch.zeros_like(indices)
     merged_indices = torch.full_like(indices, MERGED)
-    for side, size, given in ((16, state_size_16, codebook_16), (8, state_size_8, codebook_8)):
-        large = (torch.from_numpy(_large_codebook(*bundled_parts(y), side)) if given is None else given).to(x)
+    for side, size, large in ((16, state_size_16, codebook_16), (8, state_size_8, codebook_8)):
+        if large is None:
+            model, kind = bundled_parts(y)
+            large = torch.from_numpy(_large_codebook(model, kind, side))
+        large = large.to(x)
         count = side // 4
         i, j = merge_squares(mergeable, count)
-        distortion = x.new_zeros(len(i), len(large))
-        for k in range(count):  # equation 16, with a term for each neighbour along each side
-            edges = {UP: (i, j + k), LEFT: (i + k, j), DOWN: (i + count - 1, j + k), RIGHT: (i + k, j + count - 1)}
-            for edge, at in edges.items():
-                [(u, _, exists)] = plain.neighbours(first.indices, y, plain.Wave(*at, (edge,)))
-                distortion += exists * weighted_distortion(u, turned(large, edge)[:, :, 4 * k : 4 * k + 4])
-        state_codebooks = plain.least(distortion, size)
+        state_codebooks = plain.least(merged_distortion(first.indices, y, large, i, j), size)
         steps = torch.arange(count, device=x.device)
         square = i[:, None, None] + steps[:, None], j[:, None, None] + steps
         pixels = x[square].transpose(2, 3).flatten(1)
-        rank = squared_distances(pixels, large.flatten(1)).gather(1, state_codebooks).argmin(1, keepdim=True)
-        ranks[square], merged_indices[square] = rank[..., None], state_codebooks.gather(1, rank)[..., None]
-        indices[square], searched[square], merges[square], mergeable[square] = MERGED, False, side, False
+        distances = squared_distances(pixels, large.flatten(1)).gather(1, state_codebooks)
+        rank = distances.argmin(1, keepdim=True)
+        ranks[square] = rank[..., None]
+        merged_indices[square] = state_codebooks.gather(1, rank)[..., None]
+        merges[square] = side
+        indices[square] = MERGED
+        searched[square] = False
+        mergeable[square] = False
     return Symbols(indices, ranks, searched, first_stage=first, merges=merges, merged_indices=merged_indices)
 
 
 def _large_codebook(model: Model, kind: str, side: int) -> np.ndarray:
-    codebook = model.get(f"{kind}.codebook_{side}", np.uint8, (None, side, side))
-    if len(codebook) > 1024:
-        raise ModelError(f"{model.name}: has more than 1024 codewords of {side}×{side}")
+    codebook = model.get(f"{kind}.codebook_{side}", np.uint8, shape=(None, side, side))
+    if len(codebook) > _MOST_LARGE_WORDS:
+        raise ModelError(f"{model.name}: has more than {_MOST_LARGE_WORDS} codewords of {side}×{side}")
     return codebook
 
 
 @cached
 def _large_state_function(super_codebook: SuperCodebook, side: int, size: int) -> StateFunction:
-    """A large codeword is held as its 4×4 blocks, one after another."""
+    """Return the state function of merged blocks. It holds a large codeword as its 4×4 blocks, one after another."""
     codebook = _large_codebook(super_codebook.model, super_codebook.kind, side)
     pieces = codebook.reshape(-1, side // 4, 4, side // 4, 4).swapaxes(2, 3).reshape(len(codebook), -1)
-    return StateFunction(
-        pieces.astype(np.int16),
-        cost_tables(whole_weighted_side_match, super_codebook.pixels, codebook, ALL_SIDES),
-        size,
-    )
+    costs = cost_tables(whole_weighted_side_match, super_codebook.pixels, codebook, ALL_SIDES)
+    return StateFunction(pieces.astype(np.int16), costs, size)
 
 
 @kernel
 def _merge(low: np.ndarray, free: np.ndarray, side: int) -> np.ndarray:
-    """Take squares of free, low-detail blocks at any position, greedily in raster order. Returns their corners."""
+    """Take squares of free, low-detail blocks at any position, greedily in raster order.
+
+    It returns a mask of their corners, and clears their blocks in `free`.
+    """
     corners = np.zeros(low.shape, np.bool_)
     for i in range(low.shape[0] - side + 1):
         for j in range(low.shape[1] - side + 1):
@@ -141,15 +168,18 @@ def _merge(low: np.ndarray, free: np.ndarray, side: int) -> np.ndarray:
 
 
 class Segments(NamedTuple):
+    """The three groups into which the second stage divides the blocks that are not basic."""
+
     detailed: list[np.ndarray]  # for each plane, the slots of its high-detail blocks
     merged: list[Surrounded]  # for each size in LARGE
     rest: list[np.ndarray]  # for each plane, a mask
 
 
 def low_detail_words(codebook: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each codeword's place in order of falling variance (equation 17), and whether it counts as low-detail."""
+    """Return each codeword's place in order of falling variance (equation 17), and whether it is low-detail."""
     place = np.argsort(np.argsort(-scaled_variance(codebook), kind="stable")).astype(np.uint16)
-    return place, place >= len(place) - len(place) * thousandths(share) // 1000
+    count = len(place) * thousandths(share) // 1000
+    return place, place >= len(place) - count
 
 
 class SSMWVQ3(SSMWVQ2):
@@ -160,17 +190,18 @@ class SSMWVQ3(SSMWVQ2):
     def resolve_options(self, options: Options, given: Options, model: Model | None) -> tuple[Model, Options]:
         model, options = super().resolve_options(options, given, model)
         for side in LARGE:
-            size = min(len(_large_codebook(model, kind, side)) for kind in ("luma", "chroma"))
-            if given.get(f"state_size_{side}", 0) > size:
-                raise OptionError(f"state_size_{side} is larger than its super codebook of {size} words")
-            options[f"state_size_{side}"] = min(options[f"state_size_{side}"], size)
+            name = f"state_size_{side}"
+            size = min(len(_large_codebook(model, kind, side)) for kind in KINDS)
+            if given.get(name, 0) > size:
+                raise OptionError(f"{name} is larger than its super codebook of {size} words")
+            options[name] = min(options[name], size)
         return model, options
 
     def _segments(self, super_codebook: SuperCodebook, schedule: Schedule, first: np.ndarray) -> Segments:
         place, is_low = low_detail_words(super_codebook.pixels, self.options["low_detail"])
         detailed = []
         rest = not_basic(schedule)
-        corners = []
+        corners: dict[int, list[np.ndarray]] = {side: [] for side in LARGE}
         for slot_at, free in zip(schedule.slot_at, rest, strict=True):
             words = first.take(slot_at)
             candidates = np.flatnonzero(free)
@@ -178,22 +209,25 @@ class SSMWVQ3(SSMWVQ2):
             chosen = np.sort(candidates[ranked[: self.options["high_detail_blocks"]]])
             free.ravel()[chosen] = False
             detailed.append(slot_at.take(chosen))
-            corners.append([_merge(is_low.take(words), free, side // 4) for side in LARGE])
-        by_size = zip(LARGE, zip(*corners, strict=True), strict=True)
-        return Segments(
-            detailed, [surrounded(schedule, first, len(place), masks, side // 4) for side, masks in by_size], rest
-        )
+            low = is_low.take(words)
+            for side in LARGE:
+                corners[side].append(_merge(low, free, side // 4))
+        merged = [surrounded(schedule, first, len(place), corners[side], side // 4) for side in LARGE]
+        return Segments(detailed, merged, rest)
 
-    def _detailed(self, super_codebook: SuperCodebook, segments: Segments) -> tuple[RankCode, SymbolOrder]:
-        return RankCode(super_codebook.index_table_set(self.options["entropy"])), SymbolOrder.in_turn(
-            [*map(len, segments.detailed)], np.concatenate(segments.detailed)
-        )
+    def _detailed(self, super_codebook: SuperCodebook, segments: Segments) -> tuple[RankCode, SymbolOrder, np.ndarray]:
+        """Return the code tables of the high-detail blocks, the order of their symbols, and their slots."""
+        code = RankCode(super_codebook.index_table_set(self.options["entropy"]))
+        counts = [len(own) for own in segments.detailed]
+        slots = np.concatenate(segments.detailed)
+        return code, SymbolOrder.in_turn(counts, slots), slots
 
     def _large(self, super_codebook: SuperCodebook, side: int) -> tuple[StateFunction, RankCode]:
+        """Return the state function and the code tables of merged blocks of this size."""
         size = self.options[f"state_size_{side}"]
-        return _large_state_function(super_codebook, side, size), super_codebook.rank_code(
-            self.options["entropy"], size
-        )
+        state_function = _large_state_function(super_codebook, side, size)
+        code = super_codebook.rank_code(self.options["entropy"], size)
+        return state_function, code
 
     def encode_again(
         self,
@@ -206,14 +240,16 @@ class SSMWVQ3(SSMWVQ2):
         which: Sequence[np.ndarray] | None = None,
     ) -> list[CodedBlocks]:
         segments = self._segments(super_codebook, schedule, first)
-        found = backend.search_all(
-            super_codebook.exhaustive(), backend.gather(blocks, np.concatenate(segments.detailed)[:, None])
-        )
-        writers.write(*self._detailed(super_codebook, segments), found)
-        coded = [CodedBlocks(np.concatenate(segments.detailed), found, found, 0)]
+        code, order, slots = self._detailed(super_codebook, segments)
+        found = backend.search_all(super_codebook.exhaustive(), backend.gather(blocks, slots[:, None]))
+        writers.write(code, order, found)
+        coded = [CodedBlocks(slots, symbols=found, codewords=found, size=0)]
         for side, groups in zip(LARGE, segments.merged, strict=True):
             state_function, code = self._large(super_codebook, side)
-            coded.append(encode_surrounded(backend, state_function, NEAREST, code, groups, None, blocks, writers))
+            merged = encode_surrounded(
+                backend, state_function, NEAREST, code, groups, previous=None, blocks=blocks, writers=writers
+            )
+            coded.append(merged)
         return coded + super().encode_again(backend, super_codebook, schedule, first, blocks, writers, segments.rest)
 
     def decode_again(
@@ -226,10 +262,12 @@ class SSMWVQ3(SSMWVQ2):
         which: Sequence[np.ndarray] | None = None,
     ) -> list[CodedBlocks]:
         segments = self._segments(super_codebook, schedule, first)
-        found = readers.read(*self._detailed(super_codebook, segments))
-        coded = [CodedBlocks(np.concatenate(segments.detailed), found, found, 0)]
+        code, order, slots = self._detailed(super_codebook, segments)
+        found = readers.read(code, order)
+        coded = [CodedBlocks(slots, symbols=found, codewords=found, size=0)]
         for side, groups in zip(LARGE, segments.merged, strict=True):
-            coded.append(decode_surrounded(backend, *self._large(super_codebook, side), groups, None, readers))
+            state_function, code = self._large(super_codebook, side)
+            coded.append(decode_surrounded(backend, state_function, code, groups, previous=None, readers=readers))
         return coded + super().decode_again(backend, super_codebook, schedule, first, readers, segments.rest)
 
     def paint(
@@ -240,12 +278,15 @@ class SSMWVQ3(SSMWVQ2):
         passes: Sequence[CodedBlocks],
         sizes: Sequence[Size],
     ) -> list[Tensor]:
-        """The large codewords' 4×4 pieces follow the codebook, and a merged block's parts index those."""
+        """Paint with a codebook to which the large codewords' 4×4 pieces are added, for the parts of merged blocks."""
         words = [super_codebook.words]
-        index = last_codewords([coded for coded in passes if coded.role != "merged"], backend.to_host)
-        for side, coded in zip(LARGE, (coded for coded in passes if coded.role == "merged"), strict=True):
+        small = [coded for coded in passes if coded.role != "merged"]
+        merged = [coded for coded in passes if coded.role == "merged"]
+        index = last_codewords(small, backend.to_host)
+        for side, coded in zip(LARGE, merged, strict=True):
             pieces = (side // 4) ** 2
             first_pieces = sum(map(len, words)) + pieces * backend.to_host(coded.codewords)
             index[coded.slots] = first_pieces[:, None] + np.arange(pieces)
-            words.append(self._large(super_codebook, side)[0].codebook.reshape(-1, 16))
+            state_function, _ = self._large(super_codebook, side)
+            words.append(state_function.codebook.reshape(-1, 16))
         return backend.paint(np.concatenate(words), index, schedule, sizes)

@@ -18,7 +18,7 @@ from smvq_torch.symbols import Symbols
 
 
 def vq(blocks: Tensor, codebook: Tensor, **stream_options: Any) -> Symbols:
-    """Blocks (rows, columns, b, b) and a codebook (N, b, b). The equations are Chang's."""
+    """Quantise blocks (rows, columns, b, b) with a codebook (N, b, b). The equations are Chang's."""
     x, y = plain.as_floats(blocks, codebook, stream_options)
     rows = []
     for row in x:  # no block depends on another, so this loop only bounds the memory
@@ -32,7 +32,7 @@ class VQ(Published):
     layout = "exhaustive"
 
     def _code(self, super_codebook: SuperCodebook) -> RankCode:
-        """With no state, a codeword's rank is its index."""
+        """Return the tables of the indices as those of ranks: with no state, a codeword's rank is its index."""
         return RankCode(super_codebook.index_table_set(self.options["entropy"]))
 
     def encode_blocks(
@@ -40,13 +40,13 @@ class VQ(Published):
     ) -> list[CodedBlocks]:
         index = backend.search_all(super_codebook.exhaustive(), blocks)
         writers.write(self._code(super_codebook), SymbolOrder.by_slot(schedule, basic=False), index)
-        return [CodedBlocks(ALL_SLOTS, index, index, 0)]
+        return [CodedBlocks(ALL_SLOTS, symbols=index, codewords=index, size=0)]
 
     def decode_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, readers: Readers
     ) -> list[CodedBlocks]:
         index = readers.read(self._code(super_codebook), SymbolOrder.by_slot(schedule, basic=False))
-        return [CodedBlocks(ALL_SLOTS, index, index, 0)]
+        return [CodedBlocks(ALL_SLOTS, symbols=index, codewords=index, size=0)]
 
     def check_index_table(self) -> None:
-        """It sends nothing else."""
+        """Raise nothing, since an index table is all that this method sends."""

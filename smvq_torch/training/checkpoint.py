@@ -18,10 +18,12 @@ from smvq_torch.errors import TrainingError
 
 
 def read_checkpoint(path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+    """Return a checkpoint's tensors, and its record of the settings and the losses."""
     try:
         with host_defaults():
             tensors = safetensors.torch.load(read_file(path))
-        return tensors, dict(json.loads(tensors.pop("record").numpy().tobytes()))
+        record = json.loads(tensors.pop("record").numpy().tobytes())
+        return tensors, dict(record)
     except (safetensors.SafetensorError, KeyError, ValueError, TypeError):
         raise TrainingError(f"{path}: not a checkpoint, or a damaged one; remove it to start again") from None
 
@@ -39,10 +41,13 @@ class Checkpoint:
         self.path = path
         self.module = module
         self.settings = settings
-        self.optimisers = {f"optimiser{number or ''}": optimiser for number, optimiser in enumerate(optimisers)}
+        self.optimisers = {}  # by their names in the file: optimiser, optimiser1, optimiser2, ...
+        for number, optimiser in enumerate(optimisers):
+            name = f"optimiser{number}" if number else "optimiser"
+            self.optimisers[name] = optimiser
 
     def save(self, history: list[dict[str, float]]) -> None:
-        if self.path is None or distributed.rank():
+        if self.path is None or distributed.rank() != 0:
             return
         tensors = {f"module.{key}": value for key, value in self.module.state_dict().items()}
         for name, optimiser in self.optimisers.items():
@@ -54,15 +59,18 @@ class Checkpoint:
         write_file(self.path, data, force=True)
 
     def resume(self) -> list[dict[str, float]]:
-        """Restore the last checkpoint, if there is one. Returns its history."""
+        """Restore the last checkpoint, if there is one, and return its history."""
         if self.path is None:
             return []
         # The first process writes the file, and other machines may not see it.
-        found = distributed.gather(not distributed.rank() and Path(self.path).exists())[0]
-        if not found:
+        is_first = distributed.rank() == 0
+        saved = read_checkpoint(self.path) if is_first and Path(self.path).exists() else None
+        saved = distributed.gather(saved)[0]
+        if saved is None:
             return []
-        tensors, record = distributed.gather(None if distributed.rank() else read_checkpoint(self.path))[0] or ({}, {})
-        changed = [key for key, value in self.settings.items() if record.get("settings", {}).get(key) != value]
+        tensors, record = saved
+        saved_settings = record.get("settings", {})
+        changed = [key for key, value in self.settings.items() if saved_settings.get(key) != value]
         if changed:
             raise TrainingError(
                 f"{self.path}: this checkpoint is from a run with a different {' and '.join(changed)}; "

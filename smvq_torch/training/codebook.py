@@ -1,8 +1,8 @@
 """`train_codebook`: super codebooks of every kind, with their rank statistics."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from smvq_torch.clustering.linde_buzo_gray import lbg
 from smvq_torch.errors import OptionError, SmvqWarning, TrainingError
 from smvq_torch.methods.common.model import KINDS, OPEN_FORMAT
 from smvq_torch.methods.common.published import Published
+from smvq_torch.methods.common.super_codebook import exhaustive_search
 from smvq_torch.methods.ssmwvq3 import LARGE, low_detail_words
 from smvq_torch.models.store import Model, in_format
 from smvq_torch.options import OPTIONS
@@ -24,8 +25,9 @@ from smvq_torch.registry import find_method
 from smvq_torch.side_match.blocks import to_blocks
 from smvq_torch.side_match.dct import ac_coefficients
 from smvq_torch.side_match.protocol import Backend
-from smvq_torch.side_match.states import BLOCK_SIZES, FAST_BLOCK, StateFunction
+from smvq_torch.side_match.states import BLOCK_SIZES, FAST_BLOCK
 from smvq_torch.training.data import (
+    CHROMA_SHARE,
     TrainingImages,
     check_counts,
     load_pictures,
@@ -36,56 +38,69 @@ from smvq_torch.training.data import (
 from smvq_torch.training.run import TrainingResult, training_run
 from smvq_torch.training.statistics import StatisticsTrainer
 
-_LARGE_SIZE = 256
+_LARGE_SIZE = 256  # the most codewords of 8×8, and of 16×16
+_LEAST_FLAT_BLOCKS = 16 * _LARGE_SIZE
+_OTHER_TRAINERS = {"learned": "learned", "nn-smvq": "predictor", "prior-vq": "prior"}  # `smvq train ...`, by method
 _STATISTICS_PIXELS = {"luma": 4 << 20, "chroma": 1 << 20}
 
 
 def _flat_blocks(blocks: Tensor, side: int, codebook: np.ndarray, backend: Backend) -> Tensor:
-    """The large blocks whose 4×4 parts are all low-detail; or, if those are few, the blocks with most such parts."""
+    """Return the large blocks whose 4×4 parts are all low-detail; or, if few are, those with most such parts."""
     if not len(blocks):
         return blocks
     parts = to_blocks(blocks.view(-1, side, side), 4).flatten(0, 1).to(backend.device)
-    state_function = StateFunction(codebook.reshape(-1, 16).astype(np.int16), np.zeros((0, 0, 0), np.int32), 0)
-    is_low = low_detail_words(codebook, find_method("ssmwvq3").defaults["low_detail"])[1]
-    busy = (~is_low[backend.to_host(backend.search_all(state_function, parts))]).reshape(len(blocks), -1).sum(1)
-    return blocks[np.argsort(busy, kind="stable")[: max(int((busy == 0).sum()), 16 * _LARGE_SIZE)]]
+    state_function = exhaustive_search(codebook.reshape(-1, 16).astype(np.int16))
+    index = backend.to_host(backend.search_all(state_function, parts))
+    _, is_low = low_detail_words(codebook, find_method("ssmwvq3").defaults["low_detail"])
+    detailed_parts = (~is_low[index]).reshape(len(blocks), -1).sum(1)
+    flat_count = int((detailed_parts == 0).sum())
+    flattest_first = np.argsort(detailed_parts, kind="stable")
+    return blocks[flattest_first[: max(flat_count, _LEAST_FLAT_BLOCKS)]]
 
 
 def _codebooks(
     planes: Sequence[Tensor], size: int, block: int, parts: set[str | None], most: int, seed: int, backend: Backend
 ) -> dict[str, np.ndarray]:
+    """Train the codebooks for one kind of plane: the super codebook, and those that `parts` names."""
     random = np.random.default_rng(seed)
 
-    def train(vectors: Tensor, count: int, what: str) -> Tensor:
+    def train(vectors: Tensor, count: int, side: int) -> Tensor:
         share = vectors[distributed.rank() :: distributed.world_size()].to(backend.device, torch.float32)
         try:
             return lbg(share, count, seed=seed).round().cpu()
         except TrainingError as error:
-            raise TrainingError(f"too few {what} blocks in the training images: {error}") from None
+            raise TrainingError(f"too few {side}×{side} blocks in the training images: {error}") from None
+
+    def train_pixels(blocks: Tensor, count: int, side: int) -> np.ndarray:
+        return train(blocks, count, side).to(torch.uint8).view(-1, side, side).numpy()
 
     blocks = sample_blocks(planes, block, most, random)
-    tensors = {"codebook": train(blocks, size, f"{block}×{block}").to(torch.uint8).view(-1, block, block).numpy()}
+    tensors = {"codebook": train_pixels(blocks, size, block)}
     if "dct" in parts:
-        tensors["dct.codebook"] = train(ac_coefficients(blocks), size, "4×4").short().numpy()
-    for side in LARGE if "large" in parts else ():
-        flat = _flat_blocks(sample_blocks(planes, side, most // 4, random), side, tensors["codebook"], backend)
-        words = train(flat, min(size, _LARGE_SIZE), f"{side}×{side}")
-        tensors[f"codebook_{side}"] = words.to(torch.uint8).view(-1, side, side).numpy()
+        tensors["dct.codebook"] = train(ac_coefficients(blocks), size, side=4).short().numpy()
+    if "large" in parts:
+        for side in LARGE:
+            large = sample_blocks(planes, side, most // 4, random)
+            flat = _flat_blocks(large, side, tensors["codebook"], backend)
+            tensors[f"codebook_{side}"] = train_pixels(flat, min(size, _LARGE_SIZE), side)
     return tensors
 
 
 def _parts(methods: str | Sequence[str], block: int) -> set[str | None]:
+    """Return the parts of a model that these methods need. Raise if `train_codebook` cannot serve one."""
     names = [methods] if isinstance(methods, str) else list(methods)
     if "custom" in names:
         raise OptionError("a codebook alone is no model for custom; use smvq_torch.make_model")
-    for name, command in (("learned", "learned"), ("nn-smvq", "predictor"), ("prior-vq", "prior")):
+    for name, command in _OTHER_TRAINERS.items():
         if name in names:
             raise OptionError(f"a codebook alone is no model for {name}; use `smvq train {command}`")
+    parts = set()
     for name in names:
         codec_class = find_method(name).codec_class()
         if issubclass(codec_class, Published) and block not in codec_class.block_sizes:
             raise OptionError(f"block is {block}, but {name} {codec_class.needs}")
-    return {getattr(find_method(name).codec_class(), "part", None) for name in names}
+        parts.add(getattr(codec_class, "part", None))
+    return parts
 
 
 def train_codebook(
@@ -140,8 +155,8 @@ def train_codebook(
         planes = planes_by_kind(load_pictures(images))
         tensors = {} if block == FAST_BLOCK else in_format(OPEN_FORMAT)
 
-        def add_codebooks(kind: str) -> dict[str, np.ndarray]:
-            most = max_blocks if kind == "luma" else -(-max_blocks // 4)
+        def codebooks(kind: str) -> dict[str, np.ndarray]:
+            most = max_blocks if kind == "luma" else -(-max_blocks // CHROMA_SHARE)
             try:
                 return _codebooks(planes[kind], size, block, parts, most, seed, backend)
             except TrainingError:
@@ -155,16 +170,13 @@ def train_codebook(
             planes["chroma"] = planes["luma"]
             return {key.removeprefix("luma."): value for key, value in tensors.items() if key != "format"}
 
-        def add_statistics(kind: str) -> dict[str, np.ndarray]:
-            sample = sample_planes(planes[kind], _STATISTICS_PIXELS[kind], 256, np.random.default_rng(seed))
+        def statistics(kind: str) -> dict[str, np.ndarray]:
+            sample = sample_planes(planes[kind], _STATISTICS_PIXELS[kind], np.random.default_rng(seed))
             return StatisticsTrainer(Model(tensors), kind, sample, own_device).train()
 
-        steps: list[tuple[str, str, Callable[[], dict[str, np.ndarray]]]] = [
-            (kind, name, partial(step, kind))
-            for name, step in (("codebooks", add_codebooks), ("rank statistics", add_statistics))
-            for kind in KINDS
-        ]
-        for kind, name, step in (bar := tqdm(steps, unit="step", disable=not run.progress)):
+        steps = [("codebooks", codebooks), ("rank statistics", statistics)]
+        bar = tqdm(list(itertools.product(steps, KINDS)), unit="step", disable=not run.progress)
+        for (name, step), kind in bar:
             bar.set_description(f"{kind} {name}")
-            tensors |= {f"{kind}.{key}": value for key, value in step().items()}
+            tensors |= {f"{kind}.{key}": value for key, value in step(kind).items()}
         return run.finish(TrainingResult(Model(tensors, "the trained model")))

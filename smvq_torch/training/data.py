@@ -20,30 +20,43 @@ from smvq_torch.side_match.colour import to_ycbcr
 
 TrainingImages = PathLike | Images
 _PIXEL_BUDGET = 600_000_000  # past this, each picture of a folder gives only a crop
+_LEAST_CROP_SIDE = 256
+_PLANE_CROP_SIDE = 256  # of the crops that the published methods' parts are trained on
+CHROMA_SHARE = 4  # luma is trained on this many times as much as chroma
+_MEASURED_PIXELS = 4 << 20
+_MEASURED_CROP_SIDE = 512
+
+
+def _read_folder(folder: PathLike) -> list[Tensor]:
+    """Read the images under a folder. Large ones give only their middles, so that all fit in memory."""
+    paths = [path for path in walk(folder) if path.is_file()]
+    pixels_each = _PIXEL_BUDGET / max(1, len(paths))
+    side = max(_LEAST_CROP_SIDE, int(pixels_each**0.5))
+
+    def read(path: PathLike) -> Tensor | None:
+        try:
+            pixels = read_picture(path).pixels
+        except NotAnImageError:
+            return None
+        except (ImageError, FileError) as error:
+            warnings.warn(f"left out {error}", SmvqWarning, stacklevel=2)
+            return None
+        _, height, width = pixels.shape
+        top = max(0, (height - side) // 2)
+        left = max(0, (width - side) // 2)
+        return pixels[:, top : top + side, left : left + side].clone()
+
+    return [pixels for pixels in parallel_map(read, paths) if pixels is not None]
 
 
 def load_pictures(source: TrainingImages, least_side: int = 4) -> list[Tensor]:
-    """uint8 (1 or 3, H, W) pictures on the CPU. A damaged file is left out with a warning."""
-    if not isinstance(source, str | os.PathLike):
+    """Return uint8 (1 or 3, H, W) pictures on the CPU. A damaged file is left out with a warning."""
+    if isinstance(source, str | os.PathLike):
+        name = str(source)
+        found = _read_folder(source)
+    else:
         name = "the training images"
         found = [picture.pixels.cpu() for picture in as_pictures(source)]
-    else:
-        name = str(source)
-        paths = [path for path in walk(source) if path.is_file()]
-        side = max(256, int((_PIXEL_BUDGET / max(1, len(paths))) ** 0.5))
-
-        def read(path: PathLike) -> Tensor | None:
-            try:
-                pixels = read_picture(path).pixels
-            except NotAnImageError:
-                return None
-            except (ImageError, FileError) as error:
-                warnings.warn(f"left out {error}", SmvqWarning, stacklevel=2)
-                return None
-            top, left = (max(0, (length - side) // 2) for length in pixels.shape[1:])
-            return pixels[:, top : top + side, left : left + side].clone()
-
-        found = [pixels for pixels in parallel_map(read, paths) if pixels is not None]
     if not found:
         raise TrainingError(f"{name}: there are no images to train on")
     pictures = [pixels for pixels in found if min(pixels.shape[1:]) >= least_side]
@@ -53,6 +66,7 @@ def load_pictures(source: TrainingImages, least_side: int = 4) -> list[Tensor]:
 
 
 def fingerprint(pictures: Sequence[Tensor]) -> str:
+    """Return a digest of the pictures, by which a checkpoint knows its training set."""
     digest = hashlib.sha256()
     for pixels in pictures:
         digest.update(pixels.contiguous().numpy().data)
@@ -60,28 +74,43 @@ def fingerprint(pictures: Sequence[Tensor]) -> str:
 
 
 def hold_out(pictures: Sequence[Tensor], share: float) -> tuple[list[Tensor], list[Tensor]]:
-    """Training and held-out pictures, evenly spaced and the same for every seed. One picture alone is cut in two."""
+    """Divide pictures into those to train on and those to hold out, which are evenly spaced, whatever the seed.
+
+    One picture alone is cut in two.
+    """
     if not 0 < share <= 0.5:
         raise OptionError(f"held_out must be over 0 and at most 0.5, not {share!r}")
     if len(pictures) == 1:
-        kept, held = pictures[0].tensor_split([pictures[0].shape[1] * 3 // 4], 1)
-        return [kept], [held]
+        [picture] = pictures
+        cut = picture.shape[1] * 3 // 4
+        return [picture[:, :cut]], [picture[:, cut:]]
     every = round(1 / share)
-    return [p for k, p in enumerate(pictures) if k % every], list(pictures[::every])
+    kept = [picture for number, picture in enumerate(pictures) if number % every != 0]
+    return kept, list(pictures[::every])
 
 
 def sample_crops(pictures: Sequence[Tensor], pixels: int, side: int, random: np.random.Generator) -> list[Tensor]:
-    """The pictures themselves if they hold no more than `pixels`, else that many pixels' worth of random crops."""
+    """Return random square crops of about `pixels` in all, or the pictures themselves if they hold no more."""
     if sum(picture[0].numel() for picture in pictures) <= pixels:
         return list(pictures)
     crops = []
-    for number in np.resize(random.permutation(len(pictures)), max(1, pixels // side**2)).tolist():
-        top, left = (random.integers(max(1, length - side + 1)) for length in pictures[number].shape[1:])
-        crops.append(pictures[number][:, top : top + side, left : left + side].contiguous())
+    count = max(1, pixels // side**2)
+    for number in np.resize(random.permutation(len(pictures)), count).tolist():
+        picture = pictures[number]
+        _, height, width = picture.shape
+        top = random.integers(max(1, height - side + 1))
+        left = random.integers(max(1, width - side + 1))
+        crops.append(picture[:, top : top + side, left : left + side].contiguous())
     return crops
 
 
+def measured_crops(held_out: Sequence[Tensor]) -> list[Tensor]:
+    """Return the parts of the held-out pictures on which a trained model is measured, whatever the seed."""
+    return sample_crops(held_out, _MEASURED_PIXELS, _MEASURED_CROP_SIDE, np.random.default_rng(0))
+
+
 def check_counts(**counts: int) -> None:
+    """Raise unless each value is a whole number of at least 1. A seed may be 0."""
     for name, value in counts.items():
         least = 0 if name == "seed" else 1
         if isinstance(value, bool) or not isinstance(value, int) or not least <= value < 2**63:
@@ -89,19 +118,26 @@ def check_counts(**counts: int) -> None:
 
 
 def planes_by_kind(pictures: Sequence[Tensor]) -> dict[str, list[Tensor]]:
-    """The planes that the published methods code. There is no chroma if every picture is grey."""
+    """Return the planes that the published methods code. There is no chroma if every picture is grey."""
     split = [to_ycbcr(picture) if len(picture) == 3 else [picture[0]] for picture in pictures]
-    return {"luma": [planes[0] for planes in split], "chroma": [plane for planes in split for plane in planes[1:]]}
+    luma = [planes[0] for planes in split]
+    chroma = [plane for planes in split for plane in planes[1:]]
+    return {"luma": luma, "chroma": chroma}
 
 
-def sample_planes(planes: Sequence[Tensor], pixels: int, side: int, random: np.random.Generator) -> list[Tensor]:
-    return [crop[0] for crop in sample_crops([plane[None] for plane in planes], pixels, side, random)]
+def sample_planes(planes: Sequence[Tensor], pixels: int, random: np.random.Generator) -> list[Tensor]:
+    """Sample planes (H, W) as `sample_crops` samples pictures."""
+    pictures = [plane[None] for plane in planes]
+    return [crop[0] for crop in sample_crops(pictures, pixels, _PLANE_CROP_SIDE, random)]
 
 
 def sample_blocks(planes: Sequence[Tensor], side: int, most: int, random: np.random.Generator) -> Tensor:
-    """uint8 (n, side²): whole blocks of the planes, thinned evenly to about `most`."""
+    """Return the planes' whole blocks as uint8 (n, side²), thinned evenly to about `most`."""
     whole = [plane[: len(plane) // side * side, : plane.shape[1] // side * side] for plane in planes]
-    share = min(1.0, most * side**2 / max(1, sum(plane.numel() for plane in whole)))
+    pixels = sum(plane.numel() for plane in whole)
+    share = min(1.0, most * side**2 / max(1, pixels))
     parts = [to_blocks(plane, side) for plane in whole if plane.numel()]
     kept = [part[torch.from_numpy(random.random(len(part)) < share)] for part in parts]
-    return torch.cat([torch.empty(0, side * side, dtype=torch.uint8, device=CPU), *kept])
+    if not kept:
+        return torch.empty(0, side * side, dtype=torch.uint8, device=CPU)
+    return torch.cat(kept)

@@ -15,20 +15,23 @@ from smvq_torch.learned.training.frozen.float_model import Architecture
 from smvq_torch.learned.training.protocol import Trainer, TrainOptions
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.training.checkpoint import Checkpoint
-from smvq_torch.training.data import TrainingImages, check_counts, fingerprint, hold_out, load_pictures, sample_crops
+from smvq_torch.training.data import TrainingImages, check_counts, fingerprint, hold_out, load_pictures, measured_crops
 from smvq_torch.training.run import History, Run, TrainingResult, training_run
+
+_LEAST_SIDE = 32  # a smaller picture is left out
 
 
 def _measure(model: Model, fast: bool, pictures: list[Tensor], device: torch.device) -> dict[str, float]:
+    """Return the model's mean bpp and PSNR on held-out pictures."""
     from smvq_torch.evaluation.metrics import psnr
 
-    crops = sample_crops(pictures, 4 << 20, 512, np.random.default_rng(0))
+    crops = measured_crops(pictures)
     measured = create_codec("learned", model=model, tune="psnr", fast_decode=fast, device=device)
     streams = measured.encode(crops)
-    return {
-        "bpp": float(np.mean([8 * len(stream) / crop[0].numel() for stream, crop in zip(streams, crops, strict=True)])),
-        "psnr": float(np.mean([psnr(a, b.cpu()) for a, b in zip(crops, measured.decode(streams), strict=True)])),
-    }
+    decoded = measured.decode(streams)
+    rates = [8 * len(stream) / crop[0].numel() for stream, crop in zip(streams, crops, strict=True)]
+    psnrs = [psnr(crop, image.cpu()) for crop, image in zip(crops, decoded, strict=True)]
+    return {"bpp": float(np.mean(rates)), "psnr": float(np.mean(psnrs))}
 
 
 def fit(trainer: Trainer, run: Run, pictures: list[Tensor], rounds: int, options: TrainOptions) -> History:
@@ -37,12 +40,14 @@ def fit(trainer: Trainer, run: Run, pictures: list[Tensor], rounds: int, options
         "set of images": fingerprint(pictures),
         "seed": options.seed,
         "architecture": trainer.architecture,
-        "starting model": options.start and options.start.hash.hex(),
+        "starting model": None if options.start is None else options.start.hash.hex(),
     }
     checkpoint = Checkpoint(run.checkpoint, trainer.module, trainer.optimisers, settings)
-    return run.loop(
-        checkpoint, rounds, "round", lambda number: trainer.run_round(pictures, number, rounds, options.seed)
-    )
+
+    def run_round(number: int) -> dict[str, float]:
+        return trainer.run_round(pictures, number, rounds, options.seed)
+
+    return run.loop(checkpoint, rounds, "round", run_round)
 
 
 def train_learned(
@@ -102,7 +107,8 @@ def train_learned(
     check_counts(rounds=rounds, crops=crops, seed=seed)
     if model is None and fine_tune:
         # The arguments of the second generation's trainer keep their meaning.
-        model = "learned-2" if upgrade or isinstance(architecture, Architecture) else codec.DEFAULT_MODEL
+        is_for_second = upgrade or isinstance(architecture, Architecture)
+        model = "learned-2" if is_for_second else codec.DEFAULT_MODEL
     start = None if model is None else load_model(model)
     with (
         distributed.joined(device) as own_device,
@@ -111,7 +117,7 @@ def train_learned(
     ):
         options = TrainOptions(start, crops, fast_decode, upgrade, seed, own_device)
         trainer = choose_trainer(options, architecture)
-        pictures, held = hold_out(load_pictures(images, least_side=32), held_out)
+        pictures, held = hold_out(load_pictures(images, least_side=_LEAST_SIDE), held_out)
         history = fit(trainer, run, pictures, rounds, options)
         final = trainer.finish()
         result = TrainingResult(final, history, _measure(final, fast_decode, held, own_device))

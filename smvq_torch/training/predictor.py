@@ -27,6 +27,7 @@ from smvq_torch.side_match.schedule import grid_of
 from smvq_torch.side_match.states import FAST_BLOCK
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import (
+    CHROMA_SHARE,
     TrainingImages,
     check_counts,
     fingerprint,
@@ -37,10 +38,17 @@ from smvq_torch.training.data import (
 )
 from smvq_torch.training.run import History, Run, TrainingResult, base_model, training_run
 
-_BATCH, _STEPS_AT_LEAST, _LEAST_BLOCKS = 1024, 50, 64
-_PIXELS = 16 << 20
+_BATCH = 1024
+_LEAST_STEPS = 50  # in an epoch
+_LEAST_BLOCKS = 64
+_LEARNING_RATE = 0.006
+_TRAINING_PIXELS = 16 << 20
+_HELD_OUT_PIXELS = 8 << 20
 _MEASURED_AT_ONCE = 1 << 13
-_BIT_WORTH = 100  # squared error, in fitting window_before
+# For fitting window_before: how many pixels are coded, which values are tried, and the squared error of a bit (λ).
+_WINDOW_PIXELS = 4 << 20
+_WINDOW_CHOICES = range(6, FITTED_WINDOW, 4)
+_BIT_WORTH = 100
 
 
 class PredictorSamples(NamedTuple):
@@ -50,23 +58,52 @@ class PredictorSamples(NamedTuple):
     neighbours: Tensor  # (n,): the mean variance of the two decoded neighbours
 
 
+def _variances(blocks: Tensor) -> Tensor:
+    pixels = blocks.flatten(1).float()
+    return (pixels - pixels.mean(1, keepdim=True)).square().mean(1)
+
+
 def samples_of(planes: Sequence[Tensor], super_codebook: SuperCodebook, backend: Backend) -> PredictorSamples:
-    """Every block with an upper and a left neighbour, those being replaced by their nearest codewords."""
+    """Return a sample for each block that has an upper and a left neighbour. Those become their nearest codewords."""
     parts = []
     block = super_codebook.pixels.shape[1]
     for plane in planes:
         blocks = to_blocks(plane, block).to(backend.device)
         index = backend.to_host(backend.search_all(super_codebook.exhaustive(), blocks))
         index = index.reshape(grid_of(plane.shape, block))
-        upper, left = (
-            torch.from_numpy(super_codebook.pixels[words.ravel()]) for words in (index[:-1, 1:], index[1:, :-1])
-        )
+        upper = torch.from_numpy(super_codebook.pixels[index[:-1, 1:].ravel()])
+        left = torch.from_numpy(super_codebook.pixels[index[1:, :-1].ravel()])
         inner = blocks.cpu().view(*index.shape, block**2)[1:, 1:].flatten(0, 1)
-        source, above, beside = (
-            b.flatten(1).float().sub(b.flatten(1).float().mean(1, True)).square().mean(1) for b in (inner, upper, left)
+        deviation = _variances(inner).sqrt()
+        neighbours = (_variances(upper) + _variances(left)) / 2
+        parts.append(PredictorSamples(upper, left, deviation, neighbours))
+    columns = [torch.cat(column).to(backend.device) for column in zip(*parts, strict=True)]
+    return PredictorSamples(*columns)
+
+
+def _gather_samples(
+    kept: dict[str, list[Tensor]],
+    held_luma: list[Tensor],
+    base: Model,
+    backend: Backend,
+    random: np.random.Generator,
+) -> tuple[dict[str, PredictorSamples], PredictorSamples]:
+    """Return the samples to train on, for each kind of plane, and the held-out samples of luma."""
+
+    def gather(planes: list[Tensor], kind: str, pixels: int) -> PredictorSamples:
+        return samples_of(sample_planes(planes, pixels, random), super_codebook_of(base, kind, None), backend)
+
+    luma = gather(kept["luma"], "luma", _TRAINING_PIXELS)
+    chroma = gather(kept["chroma"] or kept["luma"], "chroma", _TRAINING_PIXELS // CHROMA_SHARE)
+    if len(chroma.upper) < _LEAST_BLOCKS:
+        chroma = luma
+    testing = gather(held_luma, "luma", _HELD_OUT_PIXELS)
+    if len(luma.upper) < _LEAST_BLOCKS or not len(testing.upper):
+        raise TrainingError(
+            f"too few blocks: {len(luma.upper)} to train on, where {_LEAST_BLOCKS} are the least, "
+            f"and {len(testing.upper)} held out"
         )
-        parts.append((upper, left, source.sqrt(), (above + beside) / 2))
-    return PredictorSamples(*(torch.cat(column).to(backend.device) for column in zip(*parts, strict=True)))
+    return {"luma": luma, "chroma": chroma}, testing
 
 
 def _predictions(predictor: PredictorLike, samples: PredictorSamples) -> Tensor:
@@ -75,7 +112,10 @@ def _predictions(predictor: PredictorLike, samples: PredictorSamples) -> Tensor:
 
 
 def predictor_errors(model: Model, samples: PredictorSamples) -> dict[str, float]:
-    """Root-mean-square errors in the variance and in its square root, beside those of the neighbours' mean variance."""
+    """Return the predictor's root-mean-square errors in the variance and in its square root.
+
+    Beside them are the errors of a plain guess, the neighbours' mean variance.
+    """
     predicted = _predictions(read_predictor(model, "luma"), samples).square()
     errors = {}
     for name, guess in (("predictor", predicted), ("neighbours", samples.neighbours)):
@@ -85,18 +125,19 @@ def predictor_errors(model: Model, samples: PredictorSamples) -> dict[str, float
 
 
 def _fit_window(tensors: dict[str, np.ndarray], planes: Sequence[Tensor], device: torch.device) -> int:
-    """The window_before with the least D + λR, in real streams at the method's defaults."""
+    """Return the window_before with the least D + λR, in real streams at the method's defaults."""
     sources = [plane[None] for plane in planes]
 
     def cost(before: int) -> int:
         codec = create_codec("nn-smvq", model=Model(tensors | _window(before)), entropy="fixed", device=device)
         streams = codec.encode(sources)
-        error = sum(
-            int((a.int() - b.cpu()).square().sum()) for a, b in zip(sources, codec.decode(streams), strict=True)
-        )
-        return error + _BIT_WORTH * 8 * sum(map(len, streams))
+        error = 0
+        for source, decoded in zip(sources, codec.decode(streams), strict=True):
+            error += int((source.int() - decoded.cpu()).square().sum())
+        bits = 8 * sum(map(len, streams))
+        return error + _BIT_WORTH * bits
 
-    return min(range(6, FITTED_WINDOW, 4), key=cost)
+    return min(_WINDOW_CHOICES, key=cost)
 
 
 def _window(before: int) -> dict[str, np.ndarray]:
@@ -112,17 +153,19 @@ def _fit(
     epochs: int,
     seed: int,
 ) -> History:
-    """Least squares on the standard deviation, for each kind of plane."""
+    """Fit each kind of plane's predictor to the standard deviations, by least squares."""
     networks = {kind: distributed.data_parallel(predictors[kind]) for kind in KINDS}
     optimiser = torch.optim.Adam(predictors.parameters(), fused=True)
 
     def epoch(number: int) -> dict[str, float]:
-        optimiser.param_groups[0]["lr"] = 0.006 * (0.51 + 0.5 * math.cos(math.pi * number / epochs))
+        decay = 0.51 + 0.5 * math.cos(math.pi * number / epochs)  # a cosine, down to a hundredth
+        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * decay
         losses: dict[str, list[Tensor]] = {kind: [] for kind in KINDS}
         predictors.train()
         for kind, samples in training.items():
             order = np.random.default_rng([seed, number]).permutation(len(samples.upper))
-            order = np.resize(order, (max(_STEPS_AT_LEAST, len(order) // _BATCH), _BATCH))
+            steps = max(_LEAST_STEPS, len(order) // _BATCH)
+            order = np.resize(order, (steps, _BATCH))
             share = order[:, distributed.rank() :: distributed.world_size()]
             for batch in torch.from_numpy(share).to(samples.upper.device):
                 predicted = predict(networks[kind], samples.upper[batch], samples.left[batch])
@@ -134,10 +177,16 @@ def _fit(
                 losses[kind].append(loss.detach())
         predictors.eval()
         with torch.no_grad():
-            error = (_predictions(partial(predict, predictors["luma"]), testing) - testing.deviation).square().mean()
+            predicted = _predictions(partial(predict, predictors["luma"]), testing)
+        error = (predicted - testing.deviation).square().mean()
         return {"training": float(torch.stack(losses["luma"]).mean()), "held-out": float(error)}
 
-    return run.loop(Checkpoint(run.checkpoint, predictors, [optimiser], settings), epochs, "epoch", epoch)
+    checkpoint = Checkpoint(run.checkpoint, predictors, [optimiser], settings)
+    return run.loop(checkpoint, epochs, "epoch", epoch)
+
+
+def _is_trainable(predictor: PredictorLike) -> bool:
+    return isinstance(predictor, nn.Module) and any(parameter.requires_grad for parameter in predictor.parameters())
 
 
 def train_predictor(
@@ -191,7 +240,7 @@ def train_predictor(
         raise OptionError(f"hidden must be at most {MOST_HIDDEN}, not {hidden}")
     base = base_model("nn-smvq", codebook_size, model)
     if predictor is not None:
-        as_stored(predictor)
+        as_stored(predictor)  # raises if it is no predictor
     elif block_size(base) != FAST_BLOCK:
         raise OptionError("the paper's network reads blocks of 4×4; for this model, give a predictor of your own")
     with (
@@ -202,39 +251,34 @@ def train_predictor(
         backend = create_codec("vq", model=base, device=own_device).kernels()
         pictures = load_pictures(images)
         random = np.random.default_rng(seed)
-        kept, held = map(planes_by_kind, hold_out(pictures, held_out))
-
-        def gather(planes: dict[str, list[Tensor]], kind: str, pixels: int) -> PredictorSamples:
-            return samples_of(
-                sample_planes(planes[kind] or planes["luma"], pixels, 256, random),
-                super_codebook_of(base, kind, None),
-                backend,
-            )
-
-        training = {kind: gather(kept, kind, _PIXELS // (1 if kind == "luma" else 4)) for kind in KINDS}
-        if len(training["chroma"].upper) < _LEAST_BLOCKS:
-            training["chroma"] = training["luma"]
-        testing = gather(held, "luma", _PIXELS // 2)
-        if len(training["luma"].upper) < _LEAST_BLOCKS or not len(testing.upper):
-            raise TrainingError(
-                f"too few blocks: {len(training['luma'].upper)} to train on, where {_LEAST_BLOCKS} are the least, "
-                f"and {len(testing.upper)} held out"
-            )
-        settings = {"set of images": fingerprint(pictures), "seed": seed, "codebook": base.hash.hex()}
-        settings |= {"hidden size": hidden, "held-out share": held_out}
+        kept, held = hold_out(pictures, held_out)
+        planes = planes_by_kind(kept)
+        training, testing = _gather_samples(planes, planes_by_kind(held)["luma"], base, backend, random)
+        settings = {
+            "set of images": fingerprint(pictures),
+            "seed": seed,
+            "codebook": base.hash.hex(),
+            "hidden size": hidden,
+            "held-out share": held_out,
+        }
         history: History = []
+        predictors: dict[str, Any]
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            predictors: dict[str, Any] = {"luma": predictor, "chroma": copy.deepcopy(predictor)}
             if predictor is None:
                 predictors = {kind: VariancePredictor(hidden) for kind in KINDS}
-            first = predictors["luma"]
-            if isinstance(first, nn.Module) and any(parameter.requires_grad for parameter in first.parameters()):
-                settings |= {"predictor": repr(predictor)} if predictor is not None else {}
-                history = _fit(nn.ModuleDict(predictors).to(own_device), training, testing, run, settings, epochs, seed)
+            else:
+                predictors = {"luma": predictor, "chroma": copy.deepcopy(predictor)}
+                settings["predictor"] = repr(predictor)
+            if _is_trainable(predictors["luma"]):
+                modules = nn.ModuleDict(predictors).to(own_device)
+                history = _fit(modules, training, testing, run, settings, epochs, seed)
+
         tensors = base.tensors
         for kind in KINDS:
             tensors = with_predictor(tensors, kind, predictors[kind])
-        tensors |= _window(_fit_window(tensors, sample_planes(kept["luma"], 4 << 20, 256, random), own_device))
+        window_planes = sample_planes(planes["luma"], _WINDOW_PIXELS, random)
+        tensors |= _window(_fit_window(tensors, window_planes, own_device))
         trained = Model(tensors, "the trained model")
-        return run.finish(TrainingResult(trained, history, predictor_errors(trained, testing)), "epoch")
+        result = TrainingResult(trained, history, held_out=predictor_errors(trained, testing))
+        return run.finish(result, "epoch")

@@ -27,68 +27,101 @@ from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.states import FAST_BLOCK
 from smvq_torch.training.checkpoint import Checkpoint
 from smvq_torch.training.data import (
+    CHROMA_SHARE,
     TrainingImages,
     check_counts,
     fingerprint,
     hold_out,
     load_pictures,
+    measured_crops,
     planes_by_kind,
-    sample_crops,
 )
 from smvq_torch.training.run import TrainingResult, base_model, training_run
 
-_SIDE = 32  # blocks of a crop
+_SIDE = 32  # of a crop, in blocks
 _CLASSES = (0, 0, *range(len(RATE_WEIGHTS)))  # each crop's λ in turn. 0 is the default, and gets more crops.
-_CHROMA_SHARE = 4  # luma has so many times the crops
 _BATCH = 1024
-_LEARNING_RATE, _WARM_UP_STEPS, _WEIGHT_DECAY = 5e-3, 100, 0.01
+_LEARNING_RATE = 5e-3
+_WARM_UP_STEPS = 100
+_BETAS = (0.9, 0.98)
+_WEIGHT_DECAY = 0.01
 # How a crop is varied, so that a few hundred photographs go a long way. Half of the crops get each change.
-_SCALES, _CONTRASTS = (0.7, 1.6), (0.7, 1.15)
-_OFFSET, _NOISE = {"luma": 20, "chroma": 6}, {"luma": 4, "chroma": 1}  # the most, in pixel levels
+_SCALES = (0.7, 1.6)
+_CONTRASTS = (0.7, 1.15)
+_MOST_OFFSET = {"luma": 20, "chroma": 6}  # in pixel levels
+_MOST_NOISE = {"luma": 4, "chroma": 1}  # likewise
+_MID_GREY = 128
 
 
 def random_crop(planes: Sequence[Tensor], kind: str, side: int, random: np.random.Generator) -> Tensor:
-    """uint8 (side, side). A plane that is too small is stretched."""
+    """Return a varied crop of one of the planes, uint8 (side, side). A plane that is too small is stretched."""
+
+    def half_the_time() -> bool:
+        return random.random() < 0.5
+
     plane = planes[int(random.integers(len(planes)))]
-    taken = round(side * random.uniform(*_SCALES)) if random.random() < 0.5 else side
-    top, left = (random.integers(max(length - taken, 0) + 1) for length in plane.shape)
+    taken = round(side * random.uniform(*_SCALES)) if half_the_time() else side
+    height, width = plane.shape
+    top = random.integers(max(height - taken, 0) + 1)
+    left = random.integers(max(width - taken, 0) + 1)
     crop = plane[top : top + taken, left : left + taken].float()
     if crop.shape != (side, side):
         crop = F.interpolate(crop[None, None], (side, side), mode="bicubic", antialias=True)[0, 0]
-    crop = crop.flip([dim for dim in (0, 1) if random.random() < 0.5])
-    if random.random() < 0.5:
-        crop = (crop.T - 128) * random.uniform(*_CONTRASTS) + 128 + random.uniform(-_OFFSET[kind], _OFFSET[kind])
-    if random.random() < 0.5:
-        crop = (
-            crop + torch.from_numpy(random.standard_normal((side, side), np.float32)) * _NOISE[kind] * random.random()
-        )
+    crop = crop.flip([dim for dim in (0, 1) if half_the_time()])
+    if half_the_time():
+        contrast = random.uniform(*_CONTRASTS)
+        offset = random.uniform(-_MOST_OFFSET[kind], _MOST_OFFSET[kind])
+        crop = (crop.T - _MID_GREY) * contrast + _MID_GREY + offset
+    if half_the_time():
+        noise = torch.from_numpy(random.standard_normal((side, side), np.float32))
+        crop = crop + noise * _MOST_NOISE[kind] * random.random()
     return crop.round().clamp(0, 255).to(torch.uint8)
 
 
 def _samples(
     network: PriorNetwork, crops: Tensor, super_codebook: SuperCodebook, weights: Sequence[int], backend: Backend
 ) -> list[Tensor]:
-    """Encode the crops under the prior as it stands. Returns each block's neighbours, class and index."""
+    """Encode the crops under the prior as it stands, and return each block's neighbours, class and index."""
     prior = integer_copy(network.design, network.named_parameters())
     design = network.design
     block = super_codebook.pixels.shape[1]
     blocks = to_blocks(crops, block).view(len(crops), _SIDE, _SIDE, block**2)
+    coder_class = load(CODERS[backend.name])
     columns = []
     classes = np.resize(_CLASSES, len(crops))
     for number in np.unique(classes).tolist():
-        coder = load(CODERS[backend.name])(prior, backend.device, number)
+        coder = coder_class(prior, backend.device, number)
         planes = [blocks[k] for k in np.flatnonzero(classes == number)]
         found, _ = coder.search(planes, super_codebook.exhaustive(), thousandths(weights[number]))
         indices = torch.stack([as_tensor(grid) for grid in found]).to(backend.device, torch.int64)
         grids = Grids(indices, design.offsets, design.codebook_size, design.side, number)
-        columns.append(
-            (*grids.inputs(grids.places(torch.arange(indices.numel(), device=backend.device))), indices.flatten())
-        )
+        places = grids.places(torch.arange(indices.numel(), device=backend.device))
+        neighbours, positions = grids.inputs(places)
+        columns.append((neighbours, positions, indices.flatten()))
     return [torch.cat(column) for column in zip(*columns, strict=True)]
 
 
+def _new_networks(super_codebooks: dict[str, SuperCodebook], classes: int, seed: int) -> dict[str, PriorNetwork]:
+    """Return an untrained network for each kind of plane, which starts from its codebook's principal components."""
+    with torch.random.fork_rng(devices=[]), host_floats():
+        torch.default_generator.manual_seed(seed)
+        networks = {kind: PriorNetwork(design_for(len(super_codebooks[kind].words), classes)) for kind in KINDS}
+        for kind, network in networks.items():
+            codebook = torch.from_numpy(super_codebooks[kind].pixels)
+            network.start_from(principal_components(codebook))
+    return networks
+
+
+def _learning_rate(step: int, steps: int) -> float:
+    """Return the rate at one of so many steps. It rises during the warm-up, and falls in a straight line to 0."""
+    warm_up = min((step + 1) / _WARM_UP_STEPS, 1)
+    share = warm_up * (1 - step / steps)
+    return _LEARNING_RATE * share
+
+
 def _held_out_rates(model: Model, pictures: Sequence[Tensor], device: torch.device) -> dict[str, float]:
-    crops = sample_crops(pictures, 4 << 20, 512, np.random.default_rng(0))
+    """Return the bits per pixel of `prior-vq` on held-out pictures, and those of `vq`."""
+    crops = measured_crops(pictures)
     rates = {}
     for name, method in (("bpp", "prior-vq"), ("vq_bpp", "vq")):
         streams = create_codec(method, model=model, device=device).encode(crops)
@@ -145,58 +178,63 @@ def train_prior(
     base = base_model("prior-vq", codebook_size, model)
     super_codebooks = {kind: super_codebook_of(base, kind, None) for kind in KINDS}
     block = block_size(base)
-    weights = [min(weight * block**2 // FAST_BLOCK**2, int(OPTIONS["rate_weight"].high)) for weight in RATE_WEIGHTS]
+    most_weight = int(OPTIONS["rate_weight"].high)
+    # A block's squared error grows with its area, so λ does too.
+    weights = [min(weight * block**2 // FAST_BLOCK**2, most_weight) for weight in RATE_WEIGHTS]
     with (
         distributed.joined(device) as own_device,
         torch.enable_grad(),
         training_run(output, force, progress, images, model) as run,
     ):
         pictures = load_pictures(images)
-        backend = create_codec(
-            "vq", device=own_device, backend="numba" if own_device.type == "cpu" else "torch"
-        ).kernels()
+        backend_name = "numba" if own_device.type == "cpu" else "torch"
+        backend = create_codec("vq", device=own_device, backend=backend_name).kernels()
         kept, held = hold_out(pictures, held_out)
         planes = planes_by_kind([picture for picture in kept if picture.numel()] or pictures)
-        with torch.random.fork_rng(devices=[]), host_floats():
-            torch.default_generator.manual_seed(seed)
-            networks = {
-                kind: PriorNetwork(design_for(len(super_codebooks[kind].words), len(weights))) for kind in KINDS
-            }
-            for kind, network in networks.items():
-                network.start_from(principal_components(torch.from_numpy(super_codebooks[kind].pixels)))
+        networks = _new_networks(super_codebooks, classes=len(weights), seed=seed)
         both = nn.ModuleDict(networks).to(own_device)
         shared = {kind: distributed.data_parallel(networks[kind]) for kind in KINDS}
         optimisers = {
-            kind: torch.optim.AdamW(network.parameters(), betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True)
+            kind: torch.optim.AdamW(network.parameters(), betas=_BETAS, weight_decay=_WEIGHT_DECAY, fused=True)
             for kind, network in networks.items()
         }
 
         def train(kind: str, number: int) -> float:
             random = np.random.default_rng([seed, number, KINDS.index(kind), distributed.rank()])
-            count = crops if kind == "luma" else -(-crops // _CHROMA_SHARE)
-            cut = [random_crop(planes[kind] or planes["luma"], kind, _SIDE * block, random) for _ in range(count)]
+            count = crops if kind == "luma" else -(-crops // CHROMA_SHARE)
+            sources = planes[kind] or planes["luma"]
+            cut = [random_crop(sources, kind, _SIDE * block, random) for _ in range(count)]
             samples = _samples(networks[kind], torch.stack(cut), super_codebooks[kind], weights, backend)
-            batches = torch.from_numpy(random.permutation(len(samples[0]))).to(own_device).split(_BATCH)
+            order = torch.from_numpy(random.permutation(len(samples[0]))).to(own_device)
+            batches = order.split(_BATCH)
+            optimiser = optimisers[kind]
             losses = []
-            for step, batch in enumerate(batches, number * len(batches)):
-                share = min((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / (rounds * len(batches)))
-                optimisers[kind].param_groups[0]["lr"] = _LEARNING_RATE * share
-                with torch.autocast(own_device.type, torch.bfloat16, bfloat16):
-                    loss = shared[kind](*(column[batch] for column in samples)).mean()
-                optimisers[kind].zero_grad()
+            for step, batch in enumerate(batches, start=number * len(batches)):
+                optimiser.param_groups[0]["lr"] = _learning_rate(step, steps=rounds * len(batches))
+                inputs = [column[batch] for column in samples]
+                with torch.autocast(own_device.type, torch.bfloat16, enabled=bfloat16):
+                    loss = shared[kind](*inputs).mean()
+                optimiser.zero_grad()
                 loss.backward()
                 with host_defaults():
-                    optimisers[kind].step()
+                    optimiser.step()
                 losses.append(loss.detach())
             return float(torch.stack(losses).mean())
 
-        settings = {"set of images": fingerprint(pictures), "seed": seed, "codebook": base.hash.hex()}
-        checkpoint = Checkpoint(
-            run.checkpoint, both, list(optimisers.values()), settings | {"held-out share": held_out}
-        )
-        history = run.loop(checkpoint, rounds, "round", lambda number: {kind: train(kind, number) for kind in KINDS})
+        def run_round(number: int) -> dict[str, float]:
+            return {kind: train(kind, number) for kind in KINDS}
+
+        settings = {
+            "set of images": fingerprint(pictures),
+            "seed": seed,
+            "codebook": base.hash.hex(),
+            "held-out share": held_out,
+        }
+        checkpoint = Checkpoint(run.checkpoint, both, list(optimisers.values()), settings)
+        history = run.loop(checkpoint, rounds, "round", run_round)
         tensors = base.tensors | in_format(OPEN_FORMAT) | {TRAINED_WEIGHTS: np.array(weights, np.int32)}
         for kind, network in networks.items():
             tensors |= integer_copy(network.design, network.named_parameters()).tensors(f"{kind}.prior.")
         trained = Model(tensors, "the trained model")
-        return run.finish(TrainingResult(trained, history, _held_out_rates(trained, held, own_device)), "round")
+        result = TrainingResult(trained, history, held_out=_held_out_rates(trained, held, own_device))
+        return run.finish(result, "round")

@@ -12,12 +12,11 @@ from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.files import PathLike, check_writable, file_lock, walk
 from smvq_torch._runtime.inputs import Inputs
 from smvq_torch.images.io import is_image_file
-from smvq_torch.methods.common.model import model_for
+from smvq_torch.methods.common.model import DEFAULT_SIZE, model_for
 from smvq_torch.models.store import Model, load_model
 from smvq_torch.options import OPTIONS
 from smvq_torch.training.checkpoint import Checkpoint
 
-_DEFAULT_SIZE = 256
 History = list[dict[str, float]]
 
 
@@ -36,27 +35,31 @@ class TrainingResult:
 
     model: Model
     history: History = field(default_factory=list)
-    held_out: dict[str, float] = field(default_factory=dict)  # figures on pictures that were not trained on
+    held_out: dict[str, float] = field(default_factory=dict)
 
 
 def base_model(method: str, codebook_size: int | None, model: PathLike | Model | None) -> Model:
-    """The one whose codebook a part of this method is trained for: the given one, or else a bundled one."""
-    size = _DEFAULT_SIZE if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
-    return model_for(method, size, None, None if model is None else load_model(model), codebook_size is not None)
+    """Return the model whose codebook a part of this method is trained for: the given one, or a bundled one."""
+    size = DEFAULT_SIZE if codebook_size is None else OPTIONS["codebook_size"].check(codebook_size)
+    loaded = None if model is None else load_model(model)
+    return model_for(method, size, part=None, model=loaded, size_given=codebook_size is not None)
 
 
 class Run:
-    """The model is written once, atomically, at the end. Until then there is only `output`.checkpoint."""
+    """A training run's files and its progress bar.
+
+    The model is written once, atomically, at the end. Until then there is only `output`.checkpoint.
+    """
 
     def __init__(self, output: PathLike | None, force: bool, progress: bool) -> None:
         self.output = output
         self.force = force
         self.progress = progress and distributed.rank() == 0
-        self.checkpoint, self.plot = (
-            None if output is None else Path(f"{output}.{end}") for end in ("checkpoint", "loss.png")
-        )
+        self.checkpoint = None if output is None else Path(f"{output}.checkpoint")
+        self.plot = None if output is None else Path(f"{output}.loss.png")
 
     def loop(self, checkpoint: Checkpoint, count: int, unit: str, step: Callable[[int], dict[str, float]]) -> History:
+        """Call `step` with each number under `count` that the checkpoint has not done, and return all the losses."""
         if self.plot is not None:
             check_writable(self.plot, self.force)
         history = checkpoint.resume()
@@ -69,7 +72,8 @@ class Run:
         return history
 
     def finish(self, result: TrainingResult, unit: str = "", keep_checkpoint: bool = False) -> TrainingResult:
-        if self.output is None or distributed.rank():
+        """Write the model and the plot of its losses, and remove the checkpoint. Only the first process writes."""
+        if self.output is None or distributed.rank() != 0:
             return result
         result.model.save(self.output, force=self.force)
         if result.history and self.plot and self.checkpoint:
@@ -90,9 +94,12 @@ def training_run(
     if output is None:
         yield run
         return
-    inputs = Inputs([model], walk(images) if isinstance(images, str | os.PathLike) else (), is_image_file)
-    for path in filter(None, (output, run.checkpoint, run.plot)):
-        inputs.check(path)
+    files = walk(images) if isinstance(images, str | os.PathLike) else ()
+    inputs = Inputs([model], files, is_image_file)
+    for path in (output, run.checkpoint, run.plot):
+        if path:
+            inputs.check(path)
     check_writable(output, force)
-    with contextlib.nullcontext() if distributed.rank() else file_lock(output):
+    lock = file_lock(output) if distributed.rank() == 0 else contextlib.nullcontext()
+    with lock:
         yield run

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch.api import create_codec
-from smvq_torch.entropy.fixed_point import code_lengths, normalise
+from smvq_torch.entropy.fixed_point import LENGTH_UNIT, code_lengths, normalise
 from smvq_torch.entropy.models.tables import TableSet
 from smvq_torch.entropy.table_coding import Writer
 from smvq_torch.methods.common.model import MOST_TRAINED_RANKS, RATE_WEIGHTS, block_size, codebook_size, rank_name
@@ -22,9 +22,23 @@ from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import grid_of, schedule_for
 from smvq_torch.side_match.states import FAST_BLOCK, Search
 
-_TABLES = 12
-_DC_SYMBOLS = 1021
+_TABLES = 12  # the most in a set
+_LLOYD_STEPS = 4  # after each new table
+_DC_SYMBOLS = 1021  # the DC's levels at the finest step
+_DC_STEPS = (4, 12, 30, 60)
+_ESCAPES = (20, 60)  # a low and a high threshold, for blocks of 4×4
+_MIDDLE_ESCAPE = 40
+_MOST_SMALL_STATE = 64  # larger state codebooks get no statistics of second stages or of hidden indicators
+_MOST_RETRAININGS = 8  # for each λ
 _SETTLED = 0.005  # the share of blocks whose rank still changes
+
+# The places of the runs in a plane's code. `plane_codes.RankCode` writes them in this order.
+_BASIC_INDICES = 0
+_RANKS = 1  # in a pass without escapes
+_RANKS_AFTER_FLAGS = 2  # in a pass with escapes, whose second run is the flags
+_ESCAPED_INDICES = 3
+_DC = 4  # after the pass of dct-fsvq
+_SECOND_STAGE_RANKS = -1
 
 
 class _Recorder(Writer):
@@ -42,24 +56,32 @@ class _Recorder(Writer):
 
 
 def _frequencies(counts: np.ndarray) -> np.ndarray:
+    """Return a code table for these counts, with a quarter added to each so that no symbol is too costly."""
     return normalise(4 * counts + 1).astype(np.uint16)
 
 
 def fit_table_set(runs: Sequence[np.ndarray], size: int) -> np.ndarray:
-    """Lloyd's algorithm on histograms, under code length. Each new table starts from the run that is coded worst."""
+    """Return code tables for runs of `size` symbols, by Lloyd's algorithm on their histograms under code length.
+
+    Each new table starts from the run that is coded worst.
+    """
     histograms = np.stack([np.bincount(run, minlength=size) for run in runs])
     entropies = (histograms * code_lengths(_frequencies(histograms))).sum(1)
     counts = histograms.sum(0, keepdims=True)
     while True:
-        for _ in range(4):
+        for _ in range(_LLOYD_STEPS):
             costs = histograms @ code_lengths(_frequencies(counts)).T.astype(np.int64)
-            counts = np.stack([histograms[costs.argmin(1) == table].sum(0) for table in range(len(counts))])
+            best = costs.argmin(1)
+            counts = np.stack([histograms[best == table].sum(0) for table in range(len(counts))])
         if len(counts) == min(_TABLES, len(runs)):
             return _frequencies(counts)
-        counts = np.concatenate([counts, histograms[None, (costs.min(1) - entropies).argmax()]])
+        worst = (costs.min(1) - entropies).argmax()
+        counts = np.concatenate([counts, histograms[None, worst]])
 
 
 class StatisticsTrainer:
+    """Trains the code tables for one kind of plane, for a model that has its codebooks."""
+
     def __init__(self, model: Model, kind: str, planes: Sequence[Tensor], device: torch.device) -> None:
         self.model = model
         self.kind = kind
@@ -69,8 +91,8 @@ class StatisticsTrainer:
         self.block = block_size(model)
 
     def _runs(self, method: str, *places: int, **options: Any) -> list[np.ndarray]:
-        """The runs at these places in each plane's code."""
-        if "escape" in options:  # which is given for 4×4
+        """Encode the planes with a method, and return the runs of symbols at these places in each plane's code."""
+        if "escape" in options:  # callers give it for blocks of 4×4
             options["escape"] *= self.block / FAST_BLOCK
         codec = create_codec(method, model=self.model, **options)
         assert isinstance(codec, Published)
@@ -83,31 +105,41 @@ class StatisticsTrainer:
             codec.encode_blocks(self.backend, codec.super_codebook(self.kind), schedule, blocks, writers)
             return recorders
 
-        return [recorder.runs[place] for recorder in self.backend.map(record, self.planes) for place in places]
+        recorders = self.backend.map(record, self.planes)
+        return [recorder.runs[place] for recorder in recorders for place in places]
 
     def _ranks(self, size: int) -> dict[str, np.ndarray]:
-        runs = self._runs("smvq", 1, state_size=size) + self._runs("gmvq", 1, state_size=size)
-        runs += self._runs("smvq", 2, state_size=size, escape=40)
-        if size <= 64 and self.block >= FAST_BLOCK:
-            runs += self._runs("ssmwvq2", 1, -1, state_size=size, first_stage_size=size)
+        """Return the tables of ranks for state codebooks of this size."""
+        runs = self._runs("smvq", _RANKS, state_size=size)
+        runs += self._runs("gmvq", _RANKS, state_size=size)
+        runs += self._runs("smvq", _RANKS_AFTER_FLAGS, state_size=size, escape=_MIDDLE_ESCAPE)
+        is_small = size <= _MOST_SMALL_STATE
+        if is_small and self.block >= FAST_BLOCK:
+            runs += self._runs("ssmwvq2", _RANKS, _SECOND_STAGE_RANKS, state_size=size, first_stage_size=size)
         tensors = {rank_name(size): fit_table_set(runs, size)}
-        if 4 <= size <= 64 and size % 2 == self.size % 2 == 0:
-            hidden = [run for escape in (20, 60) for run in self._runs("ie-smvq", 2, state_size=size, escape=escape)]
+        suits_ie_smvq = size >= 4 and size % 2 == 0 and self.size % 2 == 0
+        if is_small and suits_ie_smvq:
+            hidden = []
+            for escape in _ESCAPES:
+                hidden += self._runs("ie-smvq", _RANKS_AFTER_FLAGS, state_size=size, escape=escape)
             tensors[f"hidden.{rank_name(size)}"] = fit_table_set(hidden, size)
         return tensors
 
     def _constrained(self) -> np.ndarray:
-        """For each λ, rank probabilities retrained under D + λR until they settle."""
+        """Return rank probabilities for each λ, retrained under D + λR until they settle."""
         size = min(self.size, MOST_TRAINED_RANKS)
-        state_function = super_codebook_of(self.model, self.kind, None).state_function(gradient_match, "raster", size)
+        super_codebook = super_codebook_of(self.model, self.kind, None)
+        state_function = super_codebook.state_function(gradient_match, "raster", size)
         schedule = schedule_for("raster", tuple(grid_of(plane.shape, self.block) for plane in self.planes))
         blocks = self.backend.split(self.planes, schedule, self.block)
         counts = np.zeros(size, np.int64)
         tables = []
         for weight in RATE_WEIGHTS:
-            for _ in range(8 if weight else 1):
-                penalties = code_lengths(_frequencies(counts)) * weight >> 8
-                coder = self.backend.state_coder(state_function, Search(penalties), schedule, blocks, None)
+            retrainings = _MOST_RETRAININGS if weight else 1
+            for _ in range(retrainings):
+                penalties = code_lengths(_frequencies(counts)) * weight // LENGTH_UNIT
+                search = Search(penalties)
+                coder = self.backend.state_coder(state_function, search, schedule, blocks=blocks, symbols=None)
                 run_waves(coder, coder.waves())
                 symbols = self.backend.to_host(coder.results().symbols)
                 before = counts
@@ -118,13 +150,19 @@ class StatisticsTrainer:
         return np.stack(tables)
 
     def train(self) -> dict[str, np.ndarray]:
-        indices = self._runs("vq", 0)
-        indices += [run for escape in (20, 60) for run in self._runs("smvq", 3, escape=escape)]
+        """Return all the tables, by their names within this kind of plane."""
+        indices = self._runs("vq", _BASIC_INDICES)
+        for escape in _ESCAPES:
+            indices += self._runs("smvq", _ESCAPED_INDICES, escape=escape)
         tensors = {"indices": fit_table_set(indices, self.size), "constrained": self._constrained()}
-        for size in {min(1 << bits, self.size) for bits in range(1, MOST_TRAINED_RANKS.bit_length())}:
+        powers_of_two = [1 << bits for bits in range(1, MOST_TRAINED_RANKS.bit_length())]
+        for size in {min(power, self.size) for power in powers_of_two}:
             tensors |= self._ranks(size)
         if f"{self.kind}.dct.codebook" in self.model:
-            tensors["dct.indices"] = fit_table_set(self._runs("dct-fsvq", 0, 3), self.size)
-            differences = [run for step in (4, 12, 30, 60) for run in self._runs("dct-fsvq", 4, thd=step)]
+            dct_indices = self._runs("dct-fsvq", _BASIC_INDICES, _ESCAPED_INDICES)
+            tensors["dct.indices"] = fit_table_set(dct_indices, self.size)
+            differences = []
+            for step in _DC_STEPS:
+                differences += self._runs("dct-fsvq", _DC, thd=step)
             tensors["dct.dc"] = fit_table_set(differences, _DC_SYMBOLS)
         return tensors

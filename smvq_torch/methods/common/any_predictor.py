@@ -12,7 +12,7 @@ from smvq_torch._runtime.devices.choice import CPU, host_defaults
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.methods.common import variance
 from smvq_torch.methods.common.model import OPEN_FORMAT, block_size, read_codebook
-from smvq_torch.methods.common.predictor import MOST_HIDDEN, WEIGHT_LIMIT, VariancePredictor, predictor_tensors
+from smvq_torch.methods.common.predictor import MOST_HIDDEN, WEIGHT_LIMIT, VariancePredictor, integer_predictor
 from smvq_torch.models.store import Model, in_format
 from smvq_torch.side_match.distortions import squared_distances
 from smvq_torch.side_match.states import FAST_BLOCK
@@ -21,11 +21,11 @@ PredictorLike = Callable[[Tensor, Tensor], Tensor]
 DEVIATION_UNIT = 256  # a table's standard deviations count 1/256 level
 _MOST_DEVIATION = 128 * DEVIATION_UNIT  # no block has more
 _TABLE = "predictor.deviations"  # uint16 (N, N), by upper and left codeword
-_PAIRS = 8192  # in one call
+_PAIRS_AT_ONCE = 8192  # how many pairs of codewords a predictor gets in one call
 
 
 class TablePredictor(nn.Module):
-    """What a model keeps of a predictor that is not ours. A neighbour counts as the codeword nearest to it."""
+    """Looks up the stored predictions of a user's predictor. A neighbour counts as the codeword nearest to it."""
 
     codebook: Tensor
     deviations: Tensor
@@ -37,25 +37,27 @@ class TablePredictor(nn.Module):
 
     def forward(self, above: Tensor, left: Tensor) -> Tensor:
         words = self.codebook.to(above.device, torch.float64)
-        rows, columns = (squared_distances(side.flatten(1).double(), words).argmin(1) for side in (above, left))
-        return self.deviations.to(above.device)[rows, columns]
+        upper_index = squared_distances(above.flatten(1).double(), words).argmin(1)
+        left_index = squared_distances(left.flatten(1).double(), words).argmin(1)
+        return self.deviations.to(above.device)[upper_index, left_index]
 
 
 def _is_exactly_ours(predictor: object) -> bool:
-    """Whether its weights say all that it does: nothing is overridden, replaced or hooked."""
+    """Whether it is a `VariancePredictor` that its weights describe: nothing is overridden, replaced or hooked."""
     if type(predictor) is not VariancePredictor:
         return False
-    modules = predictor, predictor.hidden, predictor.output
-    if any(type(layer) is not nn.Linear or layer.bias is None for layer in modules[1:]):
+    layers = (predictor.hidden, predictor.output)
+    if any(type(layer) is not nn.Linear or layer.bias is None for layer in layers):
         return False
-    if any("forward" in vars(module) or module._forward_hooks or module._forward_pre_hooks for module in modules):
-        return False
+    for module in (predictor, *layers):
+        if "forward" in vars(module) or module._forward_hooks or module._forward_pre_hooks:
+            return False
     return len(predictor.hidden.weight) <= MOST_HIDDEN
 
 
 @contextlib.contextmanager
 def _evaluating(predictor: object) -> Iterator[None]:
-    """Dropout is off, and batch statistics stay as they are."""
+    """Put a module in evaluation mode meanwhile, so that dropout is off and batch statistics stay as they are."""
     modes = {module: module.training for module in predictor.modules()} if isinstance(predictor, nn.Module) else {}
     try:
         for module in modes:
@@ -67,10 +69,18 @@ def _evaluating(predictor: object) -> Iterator[None]:
             module.training = training
 
 
+def _float_like(predictor: PredictorLike, blocks: Tensor) -> Tensor:
+    """Return a tensor of the type and device that a predictor takes: a module's own, or else float32 by the blocks."""
+    if isinstance(predictor, nn.Module):
+        for tensor in itertools.chain(predictor.parameters(), predictor.buffers()):
+            if tensor.is_floating_point():
+                return tensor
+    return blocks.new_empty(0, dtype=torch.float32)
+
+
 def predict(predictor: PredictorLike, above: Tensor, left: Tensor) -> Tensor:
-    """(n,). A module gets floats of its own type and device, and a function gets float32."""
-    held = itertools.chain(predictor.parameters(), predictor.buffers()) if isinstance(predictor, nn.Module) else ()
-    like = next((tensor for tensor in held if tensor.is_floating_point()), above.new_empty(0, dtype=torch.float32))
+    """Call a predictor on copies of the neighbours, and return its standard deviations, checked to be (n,)."""
+    like = _float_like(predictor, above)
     found = predictor(above.to(like, copy=True), left.to(like, copy=True))
     if not isinstance(found, Tensor) or found.is_complex() or found.shape not in ((len(above),), (len(above), 1)):
         what = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
@@ -79,13 +89,13 @@ def predict(predictor: PredictorLike, above: Tensor, left: Tensor) -> Tensor:
 
 
 def as_stored(predictor: PredictorLike) -> PredictorLike:
-    """The predictor as a codec would run it, which is in whole units. It gives float64."""
+    """Return a function that predicts what a codec would from this predictor: float64, in whole stored units."""
     if not callable(predictor) or isinstance(predictor, type):
         raise OptionError(
             f"predictor must be a module or a function of (above, left), not a {type(predictor).__name__}"
         )
     if isinstance(predictor, VariancePredictor) and _is_exactly_ours(predictor):
-        return variance.Predictor(*predictor_tensors(predictor, "").values())
+        return integer_predictor(predictor)
 
     def rounded(above: Tensor, left: Tensor) -> Tensor:
         with _evaluating(predictor):
@@ -98,17 +108,20 @@ def as_stored(predictor: PredictorLike) -> PredictorLike:
 
 
 def _tabulated(stored: PredictorLike, codebook: np.ndarray) -> np.ndarray:
+    """Run a predictor on all pairs of codewords. The result is uint16 (N, N), by upper and left codeword."""
     words = torch.from_numpy(codebook)
     rows = []
     with torch.autocast(CPU.type, enabled=False):
-        for upper in words.split(max(1, _PAIRS // len(words))):
-            found = stored(upper.repeat_interleave(len(words), 0), words.repeat(len(upper), 1, 1))
+        for some_words in words.split(max(1, _PAIRS_AT_ONCE // len(words))):
+            above = some_words.repeat_interleave(len(words), 0)
+            left = words.repeat(len(some_words), 1, 1)
+            found = stored(above, left)
             rows.append((found * DEVIATION_UNIT).numpy().astype(np.uint16))
     return np.concatenate(rows).reshape(len(words), -1)
 
 
 def with_predictor(tensors: dict[str, np.ndarray], kind: str, predictor: PredictorLike) -> dict[str, np.ndarray]:
-    """A model's tensors, with this predictor in place of the one that they have for this kind of plane."""
+    """Return a model's tensors with this predictor in place of their own for this kind of plane."""
     stored = as_stored(predictor)
     codebook = tensors[f"{kind}.codebook"]
     others = {key: array for key, array in tensors.items() if not key.startswith(f"{kind}.predictor.")}
@@ -116,28 +129,30 @@ def with_predictor(tensors: dict[str, np.ndarray], kind: str, predictor: Predict
         return others | {f"{kind}.{_TABLE}": _tabulated(stored, codebook)} | in_format(OPEN_FORMAT)
     if codebook.shape[1] != FAST_BLOCK:
         raise OptionError("VariancePredictor reads blocks of 4×4; for another size, give a predictor of your own")
-    return others | {f"{kind}.predictor.{name}": weights for name, weights in vars(stored).items()}
+    return others | {f"{kind}.predictor.hidden": stored.hidden, f"{kind}.predictor.output": stored.output}
 
 
 def _stored_table(model: Model, kind: str, size: int) -> np.ndarray | None:
     if model.version < OPEN_FORMAT or f"{kind}.{_TABLE}" not in model:
         return None
-    return model.get(f"{kind}.{_TABLE}", np.uint16, (size, size), (0, _MOST_DEVIATION))
+    return model.get(f"{kind}.{_TABLE}", np.uint16, shape=(size, size), within=(0, _MOST_DEVIATION))
 
 
 def read_predictor(model: Model, kind: str) -> variance.Predictor | TablePredictor:
     codebook = read_codebook(model, kind)
-    if (table := _stored_table(model, kind, len(codebook))) is not None:
+    table = _stored_table(model, kind, len(codebook))
+    if table is not None:
         return TablePredictor(codebook, table)
     limits = -WEIGHT_LIMIT, WEIGHT_LIMIT
-    hidden = model.get(f"{kind}.predictor.hidden", np.int32, (None, variance.INPUTS + 1), limits)
+    hidden = model.get(f"{kind}.predictor.hidden", np.int32, shape=(None, variance.INPUTS + 1), within=limits)
     if len(hidden) > MOST_HIDDEN or block_size(model) != FAST_BLOCK:
         raise ModelError(f"{model.name}: its predictor has more than {MOST_HIDDEN} hidden units, or the wrong blocks")
-    return variance.Predictor(hidden, model.get(f"{kind}.predictor.output", np.int32, (len(hidden) + 1,), limits))
+    output = model.get(f"{kind}.predictor.output", np.int32, shape=(len(hidden) + 1,), within=limits)
+    return variance.Predictor(hidden, output)
 
 
 def deviation_table(model: Model, kind: str) -> np.ndarray:
-    """uint16 (N, N): what the model predicts for each upper and left codeword, in its stored order."""
+    """Return the model's prediction for each upper and left codeword, in their stored order: uint16 (N, N)."""
     codebook = read_codebook(model, kind)
     table = _stored_table(model, kind, len(codebook))
     return _tabulated(read_predictor(model, kind), codebook) if table is None else table

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -35,19 +36,24 @@ LEAST_DEVICE_CODES = 16  # a batch of this many times its largest picture has it
 
 
 class BlockCodec(Codec[Backend]):
-    """A subclass names its schedule, and turns a batch of planes into symbols and back."""
+    """A codec that quantises the blocks of each plane with a super codebook.
+
+    A subclass names its `layout`, and turns a batch of planes into symbols and back in `encode_blocks` and
+    `decode_blocks`.
+    """
 
     backends: ClassVar[Mapping[str, str]] = {
         "numba": "side_match.numba.backend:NumbaBackend",
         "torch": "side_match.torch.backend:TorchBackend",
         "triton": "side_match.triton.backend:TritonBackend",
     }
-    part: ClassVar[str | None] = None  # what it needs from a model, beside the codebook
-    sorted_by: ClassVar[str | None] = None
+    part: ClassVar[str | None] = None  # the entry of `model.PARTS` that it needs, beside the codebook
+    sorted_by: ClassVar[str | None] = None  # "mean" or "variance", if it sorts its super codebook
     exchanges: ClassVar[bool] = False  # whether its decoder meets the host at each wave
     block_sizes: ClassVar[Sequence[int]] = BLOCK_SIZES
     needs: ClassVar[str] = ""  # why it takes no other block size
-    least_bits: ClassVar[float] = 1 / TOTAL  # of a block: its symbol leaves that share to another, if there is one
+    # A lower bound on a block's bits: where there are two symbols, each leaves this much probability to the other.
+    least_bits: ClassVar[float] = 1 / TOTAL
     # The sizes that reach each of its Triton kernels, if it has any: more than one strip and more than one launch, and
     # then enough codes for the device.
     trial_batches: ClassVar[BatchSizes] = (
@@ -61,9 +67,10 @@ class BlockCodec(Codec[Backend]):
             raise _too_large("state_size", given["state_size"], size)
         if model is not None and "luma.codebook" in model:
             self._check_block(block_size(model))
-        model = model_for(self.method.name, size, self.part, model, "codebook_size" in given)
-        size = options["codebook_size"] = codebook_size(model)
-        farthest = 255 * block_size(model)
+        model = model_for(self.method.name, size, self.part, model, size_given="codebook_size" in given)
+        size = codebook_size(model)
+        options["codebook_size"] = size
+        farthest = 255 * block_size(model)  # the distance from a black block to a white one
         if (options.get("escape") or 0) > farthest:
             raise OptionError(f"escape must be a number from 0 to {farthest}, not {options['escape']!r}")
         for name in ("state_size", "first_stage_size", "window"):
@@ -78,13 +85,14 @@ class BlockCodec(Codec[Backend]):
             raise ModelError(f"the model has blocks of {block}×{block}, but {self.method.name} {self.needs}")
 
     def kernels(self) -> Backend:
-        """Triton has kernels for the papers' methods on blocks of 4×4.
+        """Return the kernels for the codec's backend and device.
 
-        Elsewhere, torch stands in on the same device.
+        Triton has kernels for the papers' methods on blocks of 4×4. Elsewhere, torch stands in on the same device.
         """
         if self.block == FAST_BLOCK and self.trial_batches:
             return super().kernels()
-        name = resolve_backend("torch" if self.backend == "triton" else self.backend, self.device, None)
+        asked = "torch" if self.backend == "triton" else self.backend
+        name = resolve_backend(asked, self.device, trial=None)
         return self.kernels_named(name, working_device(self.device))
 
     def trial(self) -> Trial:
@@ -97,7 +105,9 @@ class BlockCodec(Codec[Backend]):
 
     @property
     def stream_version(self) -> int:
-        return OPEN_FORMAT if self.model.version >= OPEN_FORMAT or self.method.uses_added(self.options) else 1
+        if self.model.version >= OPEN_FORMAT or self.method.uses_added(self.options):
+            return OPEN_FORMAT
+        return 1
 
     @property
     def layout(self) -> str:
@@ -108,23 +118,25 @@ class BlockCodec(Codec[Backend]):
 
     @property
     def codebook(self) -> Tensor:
-        """uint8 (N, b, b): a copy of the grey or luma super codebook, in the order that this method indexes it."""
+        """A copy of the grey or luma super codebook, uint8 (N, b, b), in the order that this method indexes it."""
         return torch.tensor(self.super_codebook("luma").pixels, device=self.device)
 
     def encode_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, blocks: Array, writers: Writers
     ) -> list[CodedBlocks]:
+        """Choose the blocks' symbols and send them to `writers`. Return what each pass chose."""
         raise NotImplementedError
 
     def decode_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, readers: Readers
     ) -> list[CodedBlocks]:
+        """Take the blocks' symbols from `readers`, and find their codewords. Return what each pass found."""
         raise NotImplementedError
 
     def write_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, given: GivenSymbols
     ) -> list[CodedBlocks]:
-        """Send a user's symbols to `given.writers`. Returns what a decoder makes of them."""
+        """Send a user's symbols to `given.writers`, and return what a decoder makes of them."""
         return self.decode_blocks(backend, super_codebook, schedule, given)
 
     def paint(
@@ -135,6 +147,7 @@ class BlockCodec(Codec[Backend]):
         passes: Sequence[CodedBlocks],
         sizes: Sequence[Size],
     ) -> list[Tensor]:
+        """Return the planes' pixels, with each block's last codeword in its place."""
         index = passes[0].codewords if len(passes) == 1 else last_codewords(passes, backend.to_host)
         return backend.paint(super_codebook.words, index, schedule, sizes)
 
@@ -142,7 +155,10 @@ class BlockCodec(Codec[Backend]):
         return schedule_for(self.layout, tuple(grid_of(shape, self.block) for shape in shapes))
 
     def _device_entropy(self, backend: Backend, areas: Sequence[int]) -> DeviceEntropy | None:
-        """A device reads or writes each code serially, and far more slowly than the host. It wins only with many."""
+        """Return the backend if it should read or write this batch's codes on its device, and None if the host should.
+
+        A device takes each code serially, and far more slowly than the host. It wins only with many codes.
+        """
         if not isinstance(backend, DeviceEntropy) or self.options.get("entropy") != "rans" or self.exchanges:
             return None
         return backend if sum(areas) >= LEAST_DEVICE_CODES * max(areas) else None
@@ -158,15 +174,14 @@ class BlockCodec(Codec[Backend]):
     ) -> Writers:
         writers = device.device_writers(len(planes)) if device else self._host_writers(backend, len(planes))
         schedule = self.schedule([plane.shape for plane in planes])
-        self.encode_blocks(
-            backend, self.super_codebook(kind), schedule, backend.split(planes, schedule, self.block), writers
-        )
+        blocks = backend.split(planes, schedule, self.block)
+        self.encode_blocks(backend, self.super_codebook(kind), schedule, blocks, writers)
         return writers
 
     def _write_pictures(
         self, backend: Backend, pictures: Sequence[Array], device: DeviceEntropy | None
     ) -> list[Writers]:
-        """The codes of luma, and then of chroma if there is any."""
+        """Encode pictures. The result has the writers of luma, and then those of chroma if there is any."""
         by_kind = planes_by_kind(backend, pictures)
         return [self._write_planes(backend, kind, planes, device) for kind, planes in by_kind.items() if planes]
 
@@ -174,21 +189,21 @@ class BlockCodec(Codec[Backend]):
         pixels = backend.adopt([picture.pixels for picture in pictures])
         device = self._device_entropy(backend, [frame.width * frame.height for frame in frames])
 
-        def encode(some: Sequence[int]) -> list[bytes]:
-            written = self._write_pictures(backend, [pixels[k] for k in some], device)
-            luma, *others = (writers.finish() for writers in written)
-            chroma = itertools.chain(*others)
-            return [
-                packed(frames[k], (code, *itertools.islice(chroma, frames[k].channels - 1)))
-                for k, code in zip(some, luma, strict=True)
-            ]
+        def encode(numbers: Sequence[int]) -> list[bytes]:
+            written = self._write_pictures(backend, [pixels[k] for k in numbers], device)
+            codes = [writers.finish() for writers in written]
+            return packed_by_kind([frames[k] for k in numbers], *codes)
 
-        return encode(range(len(pictures))) if device else backend.map(encode, range(len(pictures)))
+        if device:
+            return encode(range(len(pictures)))
+        return backend.map(encode, range(len(pictures)))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
-        written = backend.map(lambda some: self._write_pictures(backend, some, None), backend.adopt([pixels]))
-        planes = [writer for writers in written if isinstance(writers, HostWriters) for writer in writers.planes]
-        return np.concatenate([writer.probabilities() for writer in planes])
+        found = []
+        for writers in backend.map(partial(self._write_pictures, backend, device=None), backend.adopt([pixels])):
+            assert isinstance(writers, HostWriters)
+            found += [writer.probabilities() for writer in writers.planes]
+        return np.concatenate(found)
 
     def _read_pictures(self, backend: Backend, streams: Sequence[Stream], device: DeviceEntropy | None) -> list[Tensor]:
         opened: list[Readers] = []
@@ -198,44 +213,73 @@ class BlockCodec(Codec[Backend]):
                 return []
             super_codebook = self.super_codebook(kind)
             schedule = self.schedule(sizes)
-            opened.append(device.device_readers(codes) if device else self._host_readers(backend, codes))
-            passes = self.decode_blocks(backend, super_codebook, schedule, opened[-1])
+            readers = device.device_readers(codes) if device else self._host_readers(backend, codes)
+            opened.append(readers)
+            passes = self.decode_blocks(backend, super_codebook, schedule, readers)
             return self.paint(backend, super_codebook, schedule, passes, sizes)
 
-        luma, halves = (read_planes(kind, *planes) for kind, planes in codes_by_kind(streams))
-        chroma = iter(halves)
+        luma = read_planes("luma", *luma_codes(streams))
+        chroma = iter(read_planes("chroma", *chroma_codes(streams)))
         in_colour = [plane for plane, stream in zip(luma, streams, strict=True) if stream.channels == 3]
         rgb = iter(backend.to_rgb([(plane, next(chroma), next(chroma)) for plane in in_colour]))
         for readers in opened:  # last, so that a device has all its work before the host waits for it
             readers.finish()
-        return [plane[None] if s.channels == 1 else next(rgb) for plane, s in zip(luma, streams, strict=True)]
+        return [plane[None] if stream.channels == 1 else next(rgb) for plane, stream in zip(luma, streams, strict=True)]
 
     def _check_lengths(self, streams: Sequence[Stream]) -> None:
-        choices = self.options.get("first_stage_size") or self.options.get("state_size", 2)
+        """Raise unless each stream has a code for each plane, and enough bits for its blocks."""
+        first_state_size = self.options.get("first_stage_size") or self.options.get("state_size")
+        block_bits = 0 if first_state_size == 1 else self.least_bits  # a rank with no alternative takes no bits
         for stream in streams:
             blocks = stream.width * stream.height / self.block**2
-            expect_codes(stream, stream.channels, blocks * self.least_bits if choices > 1 else 0)
+            expect_codes(stream, count=stream.channels, least_bits=blocks * block_bits)
 
     def decode_batch(self, backend: Backend, streams: Sequence[Stream]) -> list[Tensor]:
         self._check_lengths(streams)
         areas = [stream.width * stream.height for stream in streams]
-        if device := self._device_entropy(backend, areas):
+        device = self._device_entropy(backend, areas)
+        if device:
             return self._read_pictures(backend, streams, device)
-        return backend.map(lambda some: self._read_pictures(backend, some, None), streams, few=self.exchanges)
+        return backend.map(partial(self._read_pictures, backend, device=None), streams, few=self.exchanges)
 
 
 def planes_by_kind(backend: Backend, pictures: Sequence[Array]) -> dict[str, list[PlaneLike]]:
-    split: list[Sequence[PlaneLike]] = [
-        backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels] for pixels in pictures
-    ]
-    return {"luma": [planes[0] for planes in split], "chroma": [plane for planes in split for plane in planes[1:]]}
+    """Return the pictures' luma or grey planes, and the Cb and Cr planes of those in colour."""
+    luma: list[PlaneLike] = []
+    chroma: list[PlaneLike] = []
+    for pixels in pictures:
+        planes: Sequence[PlaneLike] = backend.to_ycbcr(pixels) if pixels.shape[0] == 3 else [pixels]
+        luma.append(planes[0])
+        chroma += planes[1:]
+    return {"luma": luma, "chroma": chroma}
 
 
-def codes_by_kind(streams: Sequence[Stream]) -> list[tuple[str, tuple[list[bytes], list[Size]]]]:
-    """For luma and for chroma, the planes' codes and sizes."""
-    luma = [stream.codes[0] for stream in streams], [(stream.height, stream.width) for stream in streams]
-    halves = [chroma_size((stream.height, stream.width)) for stream in streams for _ in stream.codes[1:]]
-    return [("luma", luma), ("chroma", ([code for stream in streams for code in stream.codes[1:]], halves))]
+def packed_by_kind(frames: Sequence[Stream], luma: Sequence[bytes], chroma: Sequence[bytes] = ()) -> list[bytes]:
+    """Pack each frame with its code of luma and, if it is in colour, with the next two codes of chroma."""
+    unused = iter(chroma)
+    streams = []
+    for frame, code in zip(frames, luma, strict=True):
+        own_chroma = itertools.islice(unused, frame.channels - 1)
+        streams.append(packed(frame, (code, *own_chroma)))
+    return streams
+
+
+def luma_codes(streams: Sequence[Stream]) -> tuple[list[bytes], list[Size]]:
+    """Return the codes of the streams' luma or grey planes, and those planes' sizes."""
+    codes = [stream.codes[0] for stream in streams]
+    sizes = [(stream.height, stream.width) for stream in streams]
+    return codes, sizes
+
+
+def chroma_codes(streams: Sequence[Stream]) -> tuple[list[bytes], list[Size]]:
+    """Return the codes of the streams' Cb and Cr planes, and those planes' sizes."""
+    codes = []
+    sizes = []
+    for stream in streams:
+        for code in stream.codes[1:]:
+            codes.append(code)
+            sizes.append(chroma_size((stream.height, stream.width)))
+    return codes, sizes
 
 
 def _too_large(name: str, value: int, size: int) -> OptionError:

@@ -1,4 +1,4 @@
-"""`Symbols` from a user: checked, and handed to a method's decoder as if they came from its codes.
+"""Checks a user's `Symbols`, and hands them to a method's decoder as if they came from its codes.
 
 So `write` takes the very path that a decoder will, and no kernel meets a symbol outside its alphabet.
 """
@@ -7,20 +7,19 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import Array
 from smvq_torch.errors import SymbolError
 from smvq_torch.side_match.plane_codes import RankCode, SymbolOrder, Writers
-from smvq_torch.side_match.schedule import Grid, Schedule, Size, grid_of
+from smvq_torch.side_match.schedule import Schedule, Size, grid_of
 from smvq_torch.symbols import Symbols
 
 _LARGEST = np.iinfo(np.int64).max
 
 
 def integers(values: object, name: str, dimensions: int = 2) -> np.ndarray:
-    """A tensor, an array or a list of any integer type or of bool, as int64 on the host."""
+    """Convert a tensor, an array or a list, of any integer type or of bool, to int64 on the host."""
     try:
         array = values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
     except (TypeError, ValueError):  # bfloat16, or ragged lists
@@ -29,7 +28,15 @@ def integers(values: object, name: str, dimensions: int = 2) -> np.ndarray:
         wanted = "(rows, columns), with at least one block" if dimensions > 1 else "(n,)"
         found = type(values).__name__ if array.dtype == object else f"{array.dtype} {array.shape}"
         raise SymbolError(f"{name} must be integers {wanted}, not {found}")
-    return (np.minimum(array, np.uint64(_LARGEST)) if array.dtype == np.uint64 else array).astype(np.int64)
+    if array.dtype == np.uint64:
+        array = np.minimum(array, np.uint64(_LARGEST))  # so that a huge value does not wrap round
+    return array.astype(np.int64)
+
+
+def first_block(mask: np.ndarray) -> tuple[int, int]:
+    """Return the row and column of the first block in a mask."""
+    row, column = np.argwhere(mask)[0].tolist()
+    return row, column
 
 
 class GivenPlane(NamedTuple):
@@ -37,12 +44,9 @@ class GivenPlane(NamedTuple):
     size: Size
     grids: dict[str, np.ndarray]  # by field, such as "ranks" or "first_stage.ranks"
 
-    @property
-    def grid(self) -> Grid:
-        return self.grids["ranks"].shape[0], self.grids["ranks"].shape[1]
-
 
 def _fields(symbols: object, name: str) -> dict[str, Any]:
+    """Return the grids that `symbols` has, by the names that `GivenPlane.grids` uses."""
     if not isinstance(symbols, Symbols):
         raise SymbolError(f"{name}expected Symbols, not a {type(symbols).__name__}")
     fields = {field: getattr(symbols, field) for field in ("indices", "ranks", "searched")}
@@ -56,13 +60,16 @@ def _fields(symbols: object, name: str) -> dict[str, Any]:
 
 
 def given_plane(symbols: Symbols, name: str, block: int, size: Size | None = None) -> GivenPlane:
-    """`size` is the plane's, where that follows from another's."""
+    """Check the types and shapes of one plane's symbols. Chroma is given the `size` that follows from luma's."""
     grids = {field: integers(grid, name + field) for field, grid in _fields(symbols, name).items()}
     rows, columns = grids["ranks"].shape
-    stated = size or ((block * rows, block * columns) if symbols.size is None else symbols.size)
-    sides = integers(stated, f"{name}size", 1).tolist()
+    if size is None:
+        size = symbols.size
+    if size is None:
+        size = (block * rows, block * columns)
+    sides = integers(size, f"{name}size", dimensions=1).tolist()
     if len(sides) != 2 or grid_of(tuple(sides), block) != (rows, columns):
-        raise SymbolError(f"{name}{rows}×{columns} blocks of {block}×{block} do not make a plane of size {stated}")
+        raise SymbolError(f"{name}{rows}×{columns} blocks of {block}×{block} do not make a plane of size {size}")
     for field, grid in grids.items():
         if grid.shape != (rows, columns):
             raise SymbolError(f"{name}{field} has the shape {grid.shape}, and ranks has {(rows, columns)}")
@@ -70,7 +77,7 @@ def given_plane(symbols: Symbols, name: str, block: int, size: Size | None = Non
 
 
 class GivenSymbols:
-    """See `plane_codes.Readers`. Whatever it is asked for goes to `writers` too."""
+    """`Readers` that take their symbols from a user's planes. What a decoder reads goes to `writers` too."""
 
     def __init__(self, planes: Sequence[GivenPlane], schedule: Schedule, writers: Writers | None) -> None:
         self.planes = planes
@@ -78,6 +85,7 @@ class GivenSymbols:
         self.writers = writers
 
     def by_slot(self, field: str) -> np.ndarray:
+        """Return a field of all planes as one array, by slot."""
         merged = np.empty(self.schedule.size, np.int64)
         for plane, slot_at in zip(self.planes, self.schedule.slot_at, strict=True):
             if field not in plane.grids:
@@ -90,16 +98,18 @@ class GivenSymbols:
         if wrong.any():
             place = int(wrong.argmax())
             plane = int(self.schedule.plane[slots[place]])
-            row, column = np.argwhere(self.schedule.slot_at[plane] == slots[place])[0].tolist()
-            raise SymbolError(f"{self.planes[plane].name}block ({row}, {column}): {cause(place)}")
+            at = first_block(self.schedule.slot_at[plane] == slots[place])
+            raise SymbolError(f"{self.planes[plane].name}block {at}: {cause(place)}")
 
     def _symbols(self, code: RankCode, order: SymbolOrder) -> np.ndarray:
-        stage = "first_stage." if order.is_first_stage else ""
-        slots = (
-            np.arange(self.schedule.size) if order.slots is None else order.slots.reshape(len(order.slots), -1)[:, 0]
-        )
-        ranks = self.by_slot(f"{stage}ranks")[slots]
-        searched = self.by_slot(f"{stage}searched")[slots] != 0
+        """Return the symbols of one pass, after checking that its code can hold them."""
+        if order.slots is None:
+            slots = np.arange(self.schedule.size)
+        else:  # a merged block's symbol is that of its upper left block
+            slots = order.slots.reshape(len(order.slots), -1)[:, 0]
+        prefix = "first_stage." if order.is_first_stage else ""
+        ranks = self.by_slot(f"{prefix}ranks")[slots]
+        searched = self.by_slot(f"{prefix}searched")[slots] != 0
         stage = "in the first stage, " if order.is_first_stage else ""
         if code.indices is None:  # every symbol is an index
             count = code.size
@@ -115,9 +125,8 @@ class GivenSymbols:
         limits = np.where(searched, count, code.size)
 
         def out_of_range(k: int) -> str:
-            return (
-                f"{stage}its {'index' if searched[k] else 'rank'} is {ranks[k]}, and must be from 0 to {limits[k] - 1}"
-            )
+            what = "index" if searched[k] else "rank"
+            return f"{stage}its {what} is {ranks[k]}, and must be from 0 to {limits[k] - 1}"
 
         self.refuse((ranks < 0) | (ranks >= limits), slots, out_of_range)
         return (ranks + offset * searched).astype(np.uint16)
@@ -131,20 +140,21 @@ class GivenSymbols:
         return symbols
 
     def finish(self) -> None:
-        """There is no code that could end early."""
+        """Do nothing, since there is no code that could end early."""
 
     def check(self, found: Sequence[Symbols]) -> None:
         """Refuse the planes unless they are what a decoder has `found` from their ranks."""
         for plane, symbols, slot_at in zip(self.planes, found, self.schedule.slot_at, strict=True):
-            decoded = _fields(symbols, "")
-            for field in sorted(plane.grids, key=lambda field: not field.startswith("first_stage")):
+            decoded = _fields(symbols, name="")
+            first_stage_first = sorted(plane.grids, key=lambda field: not field.startswith("first_stage"))
+            for field in first_stage_first:
                 if field not in decoded:
                     raise SymbolError(f"{plane.name}this method does not send {field.split('.')[0]}")
                 given = plane.grids[field]
                 wanted = decoded[field].cpu().numpy()
-                differs = (given != 0 if decoded[field].dtype == torch.bool else given) != wanted
+                differs = given.astype(wanted.dtype) != wanted  # as bool for `searched`, and otherwise as int64
                 if differs.any():
-                    at = tuple(np.argwhere(slot_at == slot_at[differs].min())[0].tolist())
+                    at = first_block(slot_at == slot_at[differs].min())  # the first in coding order
                     raise SymbolError(
                         f"{plane.name}block {at}: `{field}` has {given[at]}, but the ranks lead a decoder to "
                         f"{int(wanted[at])}; from_indices and from_ranks make Symbols that agree"

@@ -1,4 +1,4 @@
-"""Chang's declustering (§3.1), and the hiding (§3.2) and extraction (§3.3) of indicators. Host code.
+"""Chang's declustering (§3.1), and the hiding (§3.2) and extraction (§3.3) of indicators, on the host.
 
 A block's *place* is its rank in the state codebook if its indicator is 1, and else its index in the main codebook.
 `exposed` rows are (upper codeword, left codeword, state codebook...), and `following` is the right neighbour's slot.
@@ -13,29 +13,29 @@ from smvq_torch.entropy.table_coding import read_symbol
 
 @inline
 def _partner(place: int, size: int) -> int:
-    """Places 1 to size - 2 pair off, half the codebook apart. The first and the last are reserved."""
+    """Return a place's partner, which is half the codebook away. The first and the last place are reserved."""
     return place + size // 2 - 1 if place < size // 2 else place - size // 2 + 1
 
 
 @inline
 def _beats_partner(costs: np.ndarray, exposed: np.ndarray, row: int, indicator: int, place: int, size: int) -> bool:
-    """SMD(cw) < SMD(its partner)"""
+    """Whether the codeword at this place has less side-match distortion (SMD) than its partner."""
     word = place
     other = _partner(place, size)
     if indicator:
         word, other = exposed[row, 2 + word], exposed[row, 2 + other]
-    a = u32(exposed[row, 0])
-    b = u32(exposed[row, 1])
+    upper = u32(exposed[row, 0])
+    left = u32(exposed[row, 1])
     word = u32(word)
     other = u32(other)
-    return costs[0, a, word] + costs[1, b, word] < costs[0, a, other] + costs[1, b, other]
+    return costs[0, upper, word] + costs[1, left, word] < costs[0, upper, other] + costs[1, left, other]
 
 
 @kernel
 def hide(
     costs: np.ndarray, exposed: np.ndarray, symbols: np.ndarray, following: np.ndarray, start: int, sent: np.ndarray
 ) -> None:
-    """sent[slot] = one or two places, numbered as symbols are, with -1 for no second."""
+    """Set sent[slot] to the one or two places that a block sends, numbered as symbols are, with -1 for no second."""
     state_size = exposed.shape[1] - 2
     for row in range(len(exposed)):
         slot = start + row
@@ -45,11 +45,12 @@ def hide(
         first = i64(symbols[slot])
         second = -1
         if following[slot] >= 0:
-            hidden = symbols[following[slot]] < state_size
+            hidden = symbols[following[slot]] < state_size  # the right neighbour's indicator
             is_reserved = place == 0 or place == size - 1  # the search leaves these out, but a user may write them
             # Cases 000, 010, 100 and 110.
             if is_reserved or not _beats_partner(costs, exposed, row, indicator, place, size):
-                first, second = base + (size - 1) * hidden, first
+                second = first
+                first = base + (size - 1) * hidden  # without a branch: the last place for 1, and the first for 0
             elif hidden:  # cases 011 and 111; in cases 001 and 101 the place goes as it is
                 first = base + _partner(place, size)
         sent[slot, 0], sent[slot, 1] = first, second
@@ -68,7 +69,10 @@ def extract(
     exposed: np.ndarray,
     start: int,
 ) -> np.ndarray:
-    """One wave's symbols. A cursor is (state, position, table of ranks, table of indices)."""
+    """Read one wave's symbols, and set the indicators that they hide.
+
+    A cursor is (state, position, table of ranks, table of indices).
+    """
     state_size = exposed.shape[1] - 2
     symbols = np.empty(len(exposed), np.uint16)
     for row in range(len(exposed)):
@@ -78,7 +82,7 @@ def extract(
         size = state_size if indicator else costs.shape[2]
         state = cursors[plane, 0]
         position = cursors[plane, 1]
-        hidden = -1
+        hidden = -1  # the right neighbour's indicator, once it is known
         while True:
             if indicator:
                 place, state, position = read_symbol(ranks, cursors[plane, 2], state, position, data)

@@ -13,7 +13,10 @@ from smvq_torch.side_match.states import NEAREST, NO_ESCAPE, Search, StateFuncti
 
 @cached
 def escape_search(escape: float | None) -> Search:
-    return Search(limit=NO_ESCAPE if escape is None else thousandths(escape) ** 2 // 10**6)
+    """Return the search in which a block escapes if its codeword's Euclidean distance is over `escape`."""
+    if escape is None:
+        return Search(limit=NO_ESCAPE)
+    return Search(limit=thousandths(escape) ** 2 // 1000**2)
 
 
 def encode_waves(
@@ -25,7 +28,7 @@ def encode_waves(
     blocks: Array,
     writers: Writers,
 ) -> CodedBlocks:
-    coder = backend.state_coder(state_function, search, schedule, blocks, None)
+    coder = backend.state_coder(state_function, search, schedule, blocks=blocks, symbols=None)
     run_waves(coder, coder.waves())
     symbols, codewords = coder.results()
     writers.write(code, SymbolOrder.by_slot(schedule), symbols)
@@ -41,6 +44,6 @@ def decode_waves(
     is_first_stage: bool = False,
 ) -> CodedBlocks:
     symbols = readers.read(code, SymbolOrder.by_slot(schedule, is_first_stage=is_first_stage))
-    coder = backend.state_coder(state_function, NEAREST, schedule, None, symbols)
+    coder = backend.state_coder(state_function, NEAREST, schedule, blocks=None, symbols=symbols)
     run_waves(coder, coder.waves())
     return CodedBlocks(ALL_SLOTS, symbols, coder.codewords(), state_function.size)

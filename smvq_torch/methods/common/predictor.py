@@ -12,6 +12,8 @@ from smvq_torch.methods.common import variance
 
 MOST_HIDDEN = 256
 WEIGHT_LIMIT = 1 << 28
+_INPUT_RANGES = [1024.0] + [256.0] * 16  # the network divides the mean by the first, and the differences by the rest
+_OUTPUT_CENTRE, _OUTPUT_RANGE = 48, 64  # an output of ±1 stands for a standard deviation of -16 to 112
 _TO_TABLE = 64 / math.log(2)  # tanh(x) is the integer sigmoid at this many times x
 
 
@@ -46,7 +48,7 @@ class VariancePredictor(nn.Module):
             raise OptionError(f"hidden must be a whole number of at least 1 and at most {MOST_HIDDEN}, not {hidden!r}")
         self.hidden = nn.Linear(variance.INPUTS, hidden, **HOST_FLOATS)
         self.output = nn.Linear(hidden, 1, **HOST_FLOATS)
-        self.register_buffer("input_scale", 1 / torch.tensor([1024.0] + [256.0] * 16, **HOST_FLOATS))
+        self.register_buffer("input_scale", 1 / torch.tensor(_INPUT_RANGES, **HOST_FLOATS))
         nn.init.normal_(self.hidden.bias)  # off centre, where a pair of odd sigmoids can make an even function
         nn.init.constant_(self.output.bias, -0.7)
 
@@ -65,40 +67,56 @@ class VariancePredictor(nn.Module):
         Raises:
             OptionError: The shapes do not fit.
         """
-        shapes = [tuple(blocks.shape) for blocks in (above, left) if blocks is not None]
-        if len(set(shapes)) > 1 or shapes[0][1:] not in ([(variance.INPUTS,)] if left is None else [(4, 4), (1, 4, 4)]):
-            raise OptionError(f"the predictor takes two tensors (n, 4, 4) or one (n, 17), not {shapes}")
-        inputs = above if left is None else variance.predictor_inputs(above.reshape(-1, 4, 4), left.reshape(-1, 4, 4))
+        if left is None:
+            if above.shape[1:] != (variance.INPUTS,):
+                raise _wrong_shapes(above)
+            inputs = above
+        else:
+            if above.shape != left.shape or above.shape[1:] not in ((4, 4), (1, 4, 4)):
+                raise _wrong_shapes(above, left)
+            inputs = variance.predictor_inputs(above.reshape(-1, 4, 4), left.reshape(-1, 4, 4))
         hidden = self.hidden(inputs.to(self.input_scale.dtype) * self.input_scale).tanh()
-        return 64 * self.output(hidden).tanh()[:, 0] + 48
+        output = self.output(hidden).tanh()[:, 0]
+        return _OUTPUT_RANGE * output + _OUTPUT_CENTRE
+
+
+def _wrong_shapes(*given: Tensor) -> OptionError:
+    shapes = [tuple(tensor.shape) for tensor in given]
+    return OptionError(f"the predictor takes two tensors (n, 4, 4) or one (n, 17), not {shapes}")
+
+
+def _integer_layer(weights: Tensor, shift: int) -> np.ndarray:
+    """Round a layer whose last column is its bias, for sums that are shifted right by `shift`."""
+    scaled = weights.cpu().double() * _TO_TABLE * 2**shift
+    whole = scaled.round().clamp(-WEIGHT_LIMIT, WEIGHT_LIMIT).int().numpy()
+    whole[..., -1] += 1 << (shift - 1)  # so that the shift rounds
+    return whole.clip(-WEIGHT_LIMIT, WEIGHT_LIMIT)
+
+
+def _float_layer(whole: np.ndarray, shift: int) -> Tensor:
+    """Undo `_integer_layer`, but for its rounding."""
+    weights = whole.astype(np.float64)
+    weights[..., -1] -= 1 << (shift - 1)
+    return torch.from_numpy(weights / _TO_TABLE / 2**shift)
 
 
 @torch.no_grad()
-def predictor_tensors(predictor: VariancePredictor, kind: str) -> dict[str, np.ndarray]:
-    """As a model holds it."""
+def integer_predictor(predictor: VariancePredictor) -> variance.Predictor:
+    """Return the network in the integers that a model holds."""
     hidden = torch.cat([predictor.hidden.weight * predictor.input_scale, predictor.hidden.bias[:, None]], 1)
     output = torch.cat([predictor.output.weight[0] / variance.UNIT, predictor.output.bias])
     if not (hidden.isfinite().all() and output.isfinite().all()):
         raise ModelError("the predictor's weights hold NaN or infinity")
-    layers = {"hidden": (hidden, variance.HIDDEN_SHIFT), "output": (output, variance.OUTPUT_SHIFT)}
-    tensors = {}
-    for name, (weights, shift) in layers.items():
-        whole = (weights.cpu().double() * _TO_TABLE * 2**shift).round().clamp(-WEIGHT_LIMIT, WEIGHT_LIMIT).int().numpy()
-        whole[..., -1] += 1 << shift - 1  # so that the shift rounds
-        tensors[f"{kind}.predictor.{name}"] = whole.clip(-WEIGHT_LIMIT, WEIGHT_LIMIT)
-    return tensors
+    return variance.Predictor(
+        hidden=_integer_layer(hidden, variance.HIDDEN_SHIFT), output=_integer_layer(output, variance.OUTPUT_SHIFT)
+    )
 
 
 @torch.no_grad()
 def float_predictor(stored: variance.Predictor) -> VariancePredictor:
-    """The inverse of `predictor_tensors`."""
-
-    def real(whole: np.ndarray, shift: int) -> Tensor:
-        weights = whole.astype(np.float64)
-        weights[..., -1] -= 1 << shift - 1
-        return torch.from_numpy(weights / _TO_TABLE / 2**shift)
-
-    hidden, output = real(stored.hidden, variance.HIDDEN_SHIFT), real(stored.output, variance.OUTPUT_SHIFT)
+    """Return a model's integer network as a module that can be trained."""
+    hidden = _float_layer(stored.hidden, variance.HIDDEN_SHIFT)
+    output = _float_layer(stored.output, variance.OUTPUT_SHIFT)
     with torch.random.fork_rng(devices=[]):
         predictor = VariancePredictor(len(hidden))
     predictor.hidden.weight.copy_(hidden[:, :-1] / predictor.input_scale)

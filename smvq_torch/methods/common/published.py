@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -12,25 +12,32 @@ from smvq_torch._runtime.devices.batching import split_by_area
 from smvq_torch._runtime.devices.choice import CPU, working_device
 from smvq_torch._runtime.limits import check_size
 from smvq_torch.bitstream.container import Stream
-from smvq_torch.codec import packed
 from smvq_torch.errors import ModelError, OptionError, SymbolError
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.picture import Picture
 from smvq_torch.methods.common import index_tables
-from smvq_torch.methods.common.codec import BlockCodec, codes_by_kind, planes_by_kind
+from smvq_torch.methods.common.codec import BlockCodec, chroma_codes, luma_codes, packed_by_kind, planes_by_kind
 from smvq_torch.methods.common.given import GivenPlane, GivenSymbols, given_plane, integers
-from smvq_torch.methods.common.model import KINDS
 from smvq_torch.methods.common.super_codebook import SuperCodebook
 from smvq_torch.methods.common.symbols import symbols_of
 from smvq_torch.side_match.colour import chroma_size
 from smvq_torch.side_match.protocol import Backend, PlaneLike
-from smvq_torch.side_match.schedule import DOWN, LEFT, RIGHT, UP, Schedule, Size, grid_of, schedule_for
+from smvq_torch.side_match.schedule import DOWN, LEFT, RIGHT, UP, Schedule, Size, schedule_for
 from smvq_torch.side_match.states import StateFunction
 from smvq_torch.symbols import Symbols
 
 IntegerArray = Tensor | np.ndarray
 T = TypeVar("T")
 R = TypeVar("R")
+
+
+class _GivenPicture(NamedTuple):
+    frame: Stream
+    planes: list[GivenPlane]  # luma, and then Cb and Cr if it is in colour
+
+    @property
+    def area(self) -> int:
+        return self.frame.width * self.frame.height
 
 
 class Published(BlockCodec):
@@ -40,7 +47,7 @@ class Published(BlockCodec):
     """
 
     def symbols(self, images: Images) -> list[Symbols]:
-        """What a published method chooses for each block: its codeword's index, and that codeword's rank.
+        """Return what a published method chooses for each block: its codeword's index, and that codeword's rank.
 
         Args:
             images: As for `smvq_torch.encode`.
@@ -54,6 +61,8 @@ class Published(BlockCodec):
         backend = self.kernels()
 
         def of_planes(kind: str, planes: Sequence[PlaneLike]) -> list[Symbols]:
+            if not planes:
+                return []
             sizes = [(plane.shape[-2], plane.shape[-1]) for plane in planes]
             schedule = self.schedule(sizes)
             writers = self._host_writers(backend, len(planes))
@@ -63,14 +72,16 @@ class Published(BlockCodec):
 
         def of_pictures(pictures: Sequence[Picture]) -> list[Symbols]:
             by_kind = planes_by_kind(backend, backend.adopt([picture.pixels for picture in pictures]))
-            luma, chroma = (of_planes(kind, planes) if planes else [] for kind, planes in by_kind.items())
+            luma = of_planes("luma", by_kind["luma"])
+            chroma = of_planes("chroma", by_kind["chroma"])
             return _with_chroma(luma, chroma, [self._frame(picture) for picture in pictures])
 
-        parts = split_by_area(as_pictures(images, self.max_pixels), lambda picture: picture.area, backend.batch_pixels)
+        pictures = as_pictures(images, self.max_pixels)
+        parts = split_by_area(pictures, lambda picture: picture.area, backend.batch_pixels)
         return [symbols for part in parts for symbols in backend.map(of_pictures, part)]
 
     def _check_own(self, stream: Stream) -> None:
-        """Another codec's indices would be of another codebook, and its ranks of other states."""
+        """Raise unless the stream is this codec's. Another's indices and ranks would be of other codebooks."""
         if (stream.method, stream.options) != (self.method.number, self._numbers):
             method = self.method.sibling(stream.method)
             options = "".join(f", {name}={value!r}" for name, value in method.from_numbers(stream.options).items())
@@ -79,7 +90,7 @@ class Published(BlockCodec):
             raise ModelError(f"the stream needs model {stream.model.hex()}, and this codec has {self.model.hash.hex()}")
 
     def read(self, streams: Streams) -> list[Symbols]:
-        """What streams hold, without painting their pixels. It equals `symbols` of the images that they were made from.
+        """Read the symbols in streams, without painting pixels. They equal `symbols` of the streams' source images.
 
         Args:
             streams: One stream, or any number, of this codec's method, options and model.
@@ -95,6 +106,8 @@ class Published(BlockCodec):
         backend = self.kernels()
 
         def of_planes(kind: str, codes: Sequence[bytes], sizes: Sequence[Size]) -> list[Symbols]:
+            if not codes:
+                return []
             schedule = self.schedule(sizes)
             readers = self._host_readers(backend, codes)
             passes = self.decode_blocks(backend, self.super_codebook(kind), schedule, readers)
@@ -103,12 +116,16 @@ class Published(BlockCodec):
 
         def of_streams(some: Sequence[Stream]) -> list[Symbols]:
             self._check_lengths(some)
-            luma, chroma = (of_planes(kind, *planes) if planes[0] else [] for kind, planes in codes_by_kind(some))
+            luma = of_planes("luma", *luma_codes(some))
+            chroma = of_planes("chroma", *chroma_codes(some))
             return _with_chroma(luma, chroma, [stream._replace(codes=()) for stream in some])
+
+        def of_group(group: Sequence[Stream]) -> list[Symbols]:
+            return self._in_batches(backend, of_streams, group, area=lambda stream: stream.width * stream.height)
 
         def reader_of(stream: Stream) -> GroupDecoder[Symbols]:
             self._check_own(stream)
-            return lambda group: self._in_batches(backend, of_streams, group, lambda one: one.width * one.height)
+            return of_group
 
         return decode_mixed(streams, reader_of, self.max_pixels)
 
@@ -119,7 +136,7 @@ class Published(BlockCodec):
         return [result for part in parts for result in backend.map(function, part, few=self.exchanges)]
 
     def write(self, symbols: Symbols | Iterable[Symbols]) -> list[bytes]:
-        """The inverse of `read`: streams that hold exactly these symbols.
+        """Write streams that hold exactly these symbols. This is the inverse of `read`.
 
         Args:
             symbols: One `Symbols`, or any number.
@@ -133,9 +150,10 @@ class Published(BlockCodec):
         """
         items = [symbols] if isinstance(symbols, Symbols) or not isinstance(symbols, Iterable) else list(symbols)
         backend = self.kernels()
-        names = [f"image {k}: " if len(items) > 1 else "" for k in range(len(items))]
 
         def codes_of(kind: str, planes: Sequence[GivenPlane]) -> list[bytes]:
+            if not planes:
+                return []
             sizes = [plane.size for plane in planes]
             schedule = self.schedule(sizes)
             writers = self._host_writers(backend, len(planes))
@@ -144,18 +162,19 @@ class Published(BlockCodec):
             given.check(symbols_of(passes, schedule, sizes, backend.to_host, CPU))
             return writers.finish()
 
-        def streams_of(pictures: Sequence[tuple[Stream, list[GivenPlane]]]) -> list[bytes]:
-            luma = [planes[0] for _, planes in pictures]
-            colour = [p for _, planes in pictures for p in planes[1:]]
-            pairs = zip(pictures, codes_of("luma", luma), strict=True)
-            chroma = iter(codes_of("chroma", colour) if colour else ())
-            return [packed(frame, (code, *itertools.islice(chroma, frame.channels - 1))) for (frame, _), code in pairs]
+        def streams_of(some: Sequence[_GivenPicture]) -> list[bytes]:
+            luma = codes_of("luma", [picture.planes[0] for picture in some])
+            chroma = codes_of("chroma", [plane for picture in some for plane in picture.planes[1:]])
+            return packed_by_kind([picture.frame for picture in some], luma, chroma)
 
-        pictures = [self._given_picture(item, name) for item, name in zip(items, names, strict=True)]
-        return self._in_batches(backend, streams_of, pictures, lambda picture: picture[0].width * picture[0].height)
+        pictures = []
+        for number, item in enumerate(items):
+            name = f"image {number}: " if len(items) > 1 else ""
+            pictures.append(self._given_picture(item, name))
+        return self._in_batches(backend, streams_of, pictures, area=lambda picture: picture.area)
 
-    def _given_picture(self, symbols: Symbols, name: str) -> tuple[Stream, list[GivenPlane]]:
-        """Its stream without the codes, and its planes."""
+    def _given_picture(self, symbols: Symbols, name: str) -> _GivenPicture:
+        """Check the form of one image's symbols, and return its frame and its planes."""
         planes = [given_plane(symbols, name, self.block)]
         height, width = planes[0].size
         check_size(width, height, self.max_pixels)
@@ -163,14 +182,29 @@ class Published(BlockCodec):
             raise SymbolError(f"{name}chroma must be empty, or the Symbols of Cb and of Cr")
         for plane, plane_name in zip(symbols.chroma, ("Cb", "Cr"), strict=False):
             planes.append(given_plane(plane, f"{name}{plane_name}: ", self.block, chroma_size(planes[0].size)))
-        frame = Stream(self.method.number, self._numbers, width, height, len(planes), self.model_hash, ())
+        frame = Stream(
+            method=self.method.number,
+            options=self._numbers,
+            width=width,
+            height=height,
+            channels=len(planes),
+            model=self.model_hash,
+            codes=(),
+        )
         header = frame if symbols.header is None else symbols.header
         if not isinstance(header, Stream):
             raise SymbolError(f"{name}header must be None, or the header of Symbols that `read` or `symbols` gave")
         if header.alpha is not None and (header.height, header.width) != (height, width):
             raise SymbolError(f"{name}the header holds the alpha of a picture of another size")
-        kept = {field: getattr(header, field) for field in ("alpha", "sampled_alpha", "profile", "metadata")}
-        return frame._replace(version=max(self.stream_version, 1 + header.sampled_alpha), **kept), planes
+        least_version = 2 if header.sampled_alpha else 1  # format 1 has alpha only in runs
+        frame = frame._replace(
+            version=max(self.stream_version, least_version),
+            alpha=header.alpha,
+            sampled_alpha=header.sampled_alpha,
+            profile=header.profile,
+            metadata=header.metadata,
+        )
+        return _GivenPicture(frame, planes)
 
     def check_index_table(self) -> None:
         """Raise unless one index table is all that a plane sends."""
@@ -180,11 +214,11 @@ class Published(BlockCodec):
         )
 
     def ranks_of(self, indices: np.ndarray, kind: str, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-        """One plane's `ranks` and `searched`. Without a state, a codeword's rank is its index."""
+        """Return the `ranks` and `searched` of one plane's indices. Without a state, a codeword's rank is its index."""
         return indices, np.ones(indices.shape, bool)
 
     def from_indices(self, indices: IntegerArray, *, like: Symbols | None = None, chroma: bool = False) -> Symbols:
-        """The symbols that send a given index table. A codeword outside its block's state codebook escapes.
+        """Return the symbols that send a given index table. A codeword outside its block's state codebook escapes.
 
         Args:
             indices: Integers, (rows, columns).
@@ -200,8 +234,9 @@ class Published(BlockCodec):
         """
         self.check_index_table()
         table = index_tables.checked_indices(integers(indices, "indices"), self.options["codebook_size"])
-        schedule = schedule_for(self.layout, (grid_of(table.shape, 1),))
-        return self.from_ranks(*self.ranks_of(table, KINDS[bool(chroma)], schedule), like=like, chroma=chroma)
+        schedule = schedule_for(self.layout, (table.shape,))
+        ranks, searched = self.ranks_of(table, _kind(chroma), schedule)
+        return self.from_ranks(ranks, searched, like=like, chroma=chroma)
 
     def from_ranks(
         self,
@@ -211,7 +246,7 @@ class Published(BlockCodec):
         like: Symbols | None = None,
         chroma: bool = False,
     ) -> Symbols:
-        """The symbols with these ranks, and with the indices that a decoder would find.
+        """Return the symbols with these ranks, and with the indices that a decoder would find.
 
         Args:
             ranks: Integers, (rows, columns). Where `searched` holds, they are indices.
@@ -229,13 +264,15 @@ class Published(BlockCodec):
         self.check_index_table()
         backend = self.kernels()
         table = integers(ranks, "ranks")
-        schedule = schedule_for(self.layout, (grid_of(table.shape, 1),))
-        searched = schedule.slot_at[0] < schedule.basic if searched is None else searched
+        schedule = schedule_for(self.layout, (table.shape,))
+        if searched is None:
+            searched = schedule.slot_at[0] < schedule.basic
         plane = index_tables.plane_of(table, searched, like, self.block)
-        super_codebook = self.super_codebook(KINDS[bool(chroma)])
+        super_codebook = self.super_codebook(_kind(chroma))
 
         def decode(planes: Sequence[GivenPlane]) -> list[Symbols]:
-            passes = self.write_blocks(backend, super_codebook, schedule, GivenSymbols(planes, schedule, None))
+            given = GivenSymbols(planes, schedule, writers=None)
+            passes = self.write_blocks(backend, super_codebook, schedule, given)
             return symbols_of(passes, schedule, [plane.size], backend.to_host, self.device)
 
         [symbols] = backend.map(decode, [plane])
@@ -250,7 +287,7 @@ class Published(BlockCodec):
         right: IntegerArray | None = None,
         chroma: bool = False,
     ) -> Tensor:
-        """The state codebooks of blocks with these neighbours. Give one neighbour across and one up or down.
+        """Return the state codebooks of blocks with these neighbours. Give one neighbour across and one up or down.
 
         Args:
             above: Integers, (n,): the upper neighbours' indices. In any of the four, -1 is a missing neighbour.
@@ -269,18 +306,25 @@ class Published(BlockCodec):
         self.check_index_table()
         given = {UP: above, LEFT: left, DOWN: below, RIGHT: right}
         sides, neighbours = index_tables.neighbour_pair(given, self.options["codebook_size"])
-        state_function, kind = self.state_function_of(sides, self.super_codebook(KINDS[bool(chroma)]))
+        super_codebook = self.super_codebook(_kind(chroma))
+        state_function, kind = self.state_function_of(sides, super_codebook)
         found = index_tables.state_codebooks(state_function, kind, neighbours, working_device(self.device))
         return found.to(self.device)
 
     def state_function_of(self, sides: tuple[int, int], super_codebook: SuperCodebook) -> tuple[StateFunction, int]:
-        """One that ranks by the neighbours on these sides, and their `kind` in it."""
+        """Return a state function that looks at these two sides, and the `kind` that selects their cost tables."""
         raise OptionError(f"{self.method.name} has no state codebooks: a block's state is not two codewords")
 
 
+def _kind(chroma: bool) -> str:
+    return "chroma" if chroma else "luma"
+
+
 def _with_chroma(luma: Sequence[Symbols], chroma: Sequence[Symbols], headers: Sequence[Stream]) -> list[Symbols]:
-    planes = iter(chroma)
-    return [
-        symbols._replace(chroma=tuple(itertools.islice(planes, header.channels - 1)), header=header)
-        for symbols, header in zip(luma, headers, strict=True)
-    ]
+    """Give each luma plane its header and, if the picture is in colour, the next two planes of chroma."""
+    unused = iter(chroma)
+    pictures = []
+    for symbols, header in zip(luma, headers, strict=True):
+        own_chroma = tuple(itertools.islice(unused, header.channels - 1))
+        pictures.append(symbols._replace(chroma=own_chroma, header=header))
+    return pictures

@@ -26,26 +26,38 @@ class Surrounded(NamedTuple):
 def surrounded(
     schedule: Schedule, index: np.ndarray, missing: int, corners: Sequence[np.ndarray], side: int = 1
 ) -> Surrounded:
-    """corners: for each plane, a mask of the groups' upper left blocks."""
+    """Gather squares of side × side blocks, with the codewords around each.
+
+    `index` has the first stage's codewords by slot, and `missing` stands for one outside the plane. `corners` has a
+    mask for each plane, of the squares' upper left blocks.
+    """
     slots = []
     around = []
     step = np.arange(side)
     for slot_at, mask in zip(schedule.slot_at, corners, strict=True):
-        columns = slot_at.shape[1]
+        rows, columns = slot_at.shape
         places = np.flatnonzero(mask)[:, None]
-        slots.append(slot_at.take(places + (step[:, None] * columns + step).ravel()))
-        words = np.full((len(slot_at) + 2, columns + 2), missing, np.uint16)
-        words[1:-1, 1:-1] = index.take(slot_at)
-        down = (step + 1) * (columns + 2)
-        ring = np.concatenate([step + 1, down, (side + 1) * (columns + 2) + step + 1, down + side + 1])
-        around.append(words.take(places + 2 * (places // columns) + ring))
-    return Surrounded(np.concatenate(slots), np.concatenate(around), [len(part) for part in slots])
+        square = (step[:, None] * columns + step).ravel()
+        slots.append(slot_at.take(places + square))
+
+        width = columns + 2
+        padded = np.full((rows + 2, width), missing, np.uint16)
+        padded[1:-1, 1:-1] = index.take(slot_at)
+        # Places in `padded` count from the block that lies diagonally above and to the left of a square.
+        origins = places + 2 * (places // columns)
+        above = step + 1
+        left = above * width
+        below = above + (side + 1) * width
+        right = left + side + 1
+        around.append(padded.take(origins + np.concatenate([above, left, below, right])))
+    counts = [len(part) for part in slots]
+    return Surrounded(np.concatenate(slots), np.concatenate(around), counts)
 
 
 def _coded_blocks(groups: Surrounded, coded: Coded, size: int) -> CodedBlocks:
     if groups.slots.shape[1] > 1:
-        return CodedBlocks(groups.slots, *coded, size, "merged")
-    return CodedBlocks(groups.slots[:, 0], *coded, size)
+        return CodedBlocks(groups.slots, coded.symbols, coded.codewords, size, role="merged")
+    return CodedBlocks(groups.slots[:, 0], coded.symbols, coded.codewords, size)
 
 
 def encode_surrounded(
@@ -61,7 +73,7 @@ def encode_surrounded(
     coded = _NOTHING
     if len(groups.slots):
         pixels = backend.gather(blocks, groups.slots)
-        coded = backend.code_surrounded(state_function, search, groups.around, previous, pixels, None)
+        coded = backend.code_surrounded(state_function, search, groups.around, previous, blocks=pixels, symbols=None)
         writers.write(code, SymbolOrder.in_turn(groups.counts, groups.slots), coded.symbols)
     return _coded_blocks(groups, coded, state_function.size)
 
@@ -77,5 +89,5 @@ def decode_surrounded(
     coded = _NOTHING
     if len(groups.slots):
         symbols = readers.read(code, SymbolOrder.in_turn(groups.counts, groups.slots))
-        coded = backend.code_surrounded(state_function, NEAREST, groups.around, previous, None, symbols)
+        coded = backend.code_surrounded(state_function, NEAREST, groups.around, previous, blocks=None, symbols=symbols)
     return _coded_blocks(groups, coded, state_function.size)

@@ -30,13 +30,14 @@ FIRST_STAGE_SIZE = 8
 
 @cached
 def _constrained_search(super_codebook: SuperCodebook, size: int, rate_weight: float, escape: float | None) -> Search:
+    """Return the search for the least D + λR, in which each rank's penalty is λ times its code length."""
     lengths = rank_lengths(super_codebook.model, super_codebook.kind, size, rate_weight)
     penalties = lengths * thousandths(rate_weight) // (1000 * LENGTH_UNIT)
     return Search(penalties.astype(np.int32), escape_search(escape).limit)
 
 
 class SideMatch(Published):
-    """`state_size` and `escape` belong to the last stage."""
+    """A codec that ranks codewords by its `distortion`. With two stages, `state_size` and `escape` are the second's."""
 
     distortion: ClassVar[Distortion]
 
@@ -52,15 +53,17 @@ class SideMatch(Published):
         return self.options.get("first_stage_size") is not None
 
     def state_function_for(self, super_codebook: SuperCodebook, layout: str, size: int) -> StateFunction:
-        """`layout` is that of a wavefront, or "surrounded" for all four sides."""
+        """Return the state function for the `layout` of a wavefront, or for all four sides with "surrounded"."""
         return super_codebook.state_function(type(self).distortion, layout, size)
 
     def state_function(self, super_codebook: SuperCodebook) -> StateFunction:
+        """Return the state function of the last stage."""
         layout = "surrounded" if self.two_stages else self.layout
         return self.state_function_for(super_codebook, layout, self.options["state_size"])
 
     def state_function_of(self, sides: tuple[int, int], super_codebook: SuperCodebook) -> tuple[StateFunction, int]:
-        for layout in SIDES if "layout" in self.options else [self.layout]:
+        layouts = list(SIDES) if "layout" in self.options else [self.layout]
+        for layout in layouts:
             if sides in SIDES[layout]:
                 state_function = self.state_function_for(super_codebook, layout, self.options["state_size"])
                 return state_function, SIDES[layout].index(sides)
@@ -84,8 +87,10 @@ class SideMatch(Published):
         return _constrained_search(super_codebook, size, rate_weight, escape)
 
     def code(self, super_codebook: SuperCodebook) -> RankCode:
-        entropy, size = self.options["entropy"], self.options["state_size"]
-        code = super_codebook.rank_code(entropy, size, self.options["escape"] is not None)
+        """Return the code tables of the last stage."""
+        entropy = self.options["entropy"]
+        size = self.options["state_size"]
+        code = super_codebook.rank_code(entropy, size, escapes=self.options["escape"] is not None)
         if self.options.get("rate_weight") is None:
             return code
         return code._replace(ranks=super_codebook.table_set(entropy, size, rank_name(size), "constrained"))
@@ -93,7 +98,8 @@ class SideMatch(Published):
     def _first_stage(self, super_codebook: SuperCodebook) -> tuple[StateFunction, RankCode]:
         size = self.options["first_stage_size"]
         state_function = self.state_function_for(super_codebook, self.layout, size)
-        return state_function, super_codebook.rank_code(self.options["entropy"], size)
+        code = super_codebook.rank_code(self.options["entropy"], size)
+        return state_function, code
 
     def encode_blocks(
         self, backend: Backend, super_codebook: SuperCodebook, schedule: Schedule, blocks: Array, writers: Writers
@@ -101,7 +107,8 @@ class SideMatch(Published):
         if not self.two_stages:
             state_function = self.state_function(super_codebook)
             search = self.search(super_codebook)
-            return [encode_waves(backend, state_function, search, self.code(super_codebook), schedule, blocks, writers)]
+            code = self.code(super_codebook)
+            return [encode_waves(backend, state_function, search, code, schedule, blocks, writers)]
         state_function, code = self._first_stage(super_codebook)
         first = encode_waves(backend, state_function, NEAREST, code, schedule, blocks, writers)
         codewords = checked(backend.to_host(first.codewords), 0, len(super_codebook.words) - 1, "codewords")
@@ -115,7 +122,8 @@ class SideMatch(Published):
             state_function = self.state_function(super_codebook)
             code = self.code(super_codebook)
             return [decode_waves(backend, state_function, code, schedule, readers)]
-        first = decode_waves(backend, *self._first_stage(super_codebook), schedule, readers, is_first_stage=True)
+        state_function, code = self._first_stage(super_codebook)
+        first = decode_waves(backend, state_function, code, schedule, readers, is_first_stage=True)
         codewords = checked(backend.to_host(first.codewords), 0, len(super_codebook.words) - 1, "codewords")
         again = self.decode_again(backend, super_codebook, schedule, codewords, readers)
         return [first._replace(codewords=codewords, role="first_stage"), *again]
@@ -130,7 +138,10 @@ class SideMatch(Published):
         writers: Writers,
         which: Sequence[np.ndarray] | None = None,
     ) -> list[CodedBlocks]:
-        """The second stage, of the blocks in the masks `which`: by default all that are not basic."""
+        """Encode the second stage, given the codewords of the `first`.
+
+        `which` has a mask for each plane, of the blocks to code. By default they are all that are not basic.
+        """
         groups = surrounded(schedule, first, len(super_codebook.words), which or not_basic(schedule))
         state_function = self.state_function(super_codebook)
         search = self.search(super_codebook)
@@ -147,11 +158,14 @@ class SideMatch(Published):
         readers: Readers,
         which: Sequence[np.ndarray] | None = None,
     ) -> list[CodedBlocks]:
+        """Decode the second stage. `first` and `which` are as for `encode_again`."""
         groups = surrounded(schedule, first, len(super_codebook.words), which or not_basic(schedule))
         state_function = self.state_function(super_codebook)
         code = self.code(super_codebook)
-        return [decode_surrounded(backend, state_function, code, groups, first[groups.slots[:, 0]], readers)]
+        previous = first[groups.slots[:, 0]]
+        return [decode_surrounded(backend, state_function, code, groups, previous, readers)]
 
 
 def not_basic(schedule: Schedule) -> list[np.ndarray]:
+    """Return a mask for each plane, of the blocks that are not basic."""
     return [slot_at >= schedule.basic for slot_at in schedule.slot_at]

@@ -15,17 +15,34 @@ from smvq_torch.side_match.schedule import DOWN, LEFT, RIGHT, SIDES, UP
 from smvq_torch.side_match.states import StateFunction
 
 ALL_SIDES = (UP, LEFT, DOWN, RIGHT)
+# Each table of flags expects one of these numbers of escapes, among `_FLAG_TOTAL` blocks.
+_FLAG_TOTAL = 2048
+_ESCAPE_COUNTS = (1, 4, 12, *range(32, _FLAG_TOTAL, 64), 2036, 2044, 2047)
 
 
 def sides_of(layout: str) -> Sequence[int]:
-    """The side of each cost table. `layout` is that of a wavefront, or "surrounded"."""
-    return ALL_SIDES if layout == "surrounded" else [side for pair in SIDES[layout] for side in pair]
+    """Return the side that each cost table is for. `layout` is that of a wavefront, or "surrounded"."""
+    if layout == "surrounded":
+        return ALL_SIDES
+    return [side for pair in SIDES[layout] for side in pair]
 
 
 def scaled_variance(blocks: np.ndarray) -> np.ndarray:
-    """(n, b, b) -> b⁴ times each block's variance."""
+    """Return b⁴ times the variance of each block of (n, b, b), which is a whole number."""
     wide = blocks.reshape(len(blocks), -1).astype(np.int64)
     return wide.shape[1] * np.square(wide).sum(1) - wide.sum(1) ** 2
+
+
+def _sorting_order(codebook: np.ndarray, sorted_by: str | None) -> np.ndarray:
+    if sorted_by is None:
+        return np.arange(len(codebook))
+    keys = {"mean": codebook.sum((1, 2)), "variance": scaled_variance(codebook)}
+    return np.argsort(keys[sorted_by], kind="stable")
+
+
+def exhaustive_search(words: np.ndarray) -> StateFunction:
+    """Return a state function with no states, for searching all of the codewords, int16 (N, b²)."""
+    return StateFunction(words, costs=np.zeros((0, 0, 0), np.int32), size=0)
 
 
 class SuperCodebook:
@@ -35,16 +52,13 @@ class SuperCodebook:
         self.model = model
         self.kind = kind
         stored = read_codebook(model, kind)
-        keys = {None: np.arange(len(stored)), "mean": stored.sum((1, 2)), "variance": scaled_variance(stored)}[
-            sorted_by
-        ]
-        self.order = np.argsort(keys, kind="stable")
+        self.order = _sorting_order(stored, sorted_by)  # each codeword's place in the model
         self.pixels = stored[self.order]
         self.words = self.pixels.reshape(len(stored), -1).astype(np.int16)
 
     @cached
     def state_function(self, distortion: Distortion, layout: str, size: int) -> StateFunction:
-        """`layout` is that of a wavefront, or "surrounded" for all four sides."""
+        """Return the state function for the `layout` of a wavefront, or for all four sides with "surrounded"."""
         return StateFunction(self.words, self.costs(distortion, layout), size)
 
     @cached
@@ -53,14 +67,14 @@ class SuperCodebook:
 
     @cached
     def exhaustive(self) -> StateFunction:
-        return StateFunction(self.words, np.zeros((0, 0, 0), np.int32), 0)
+        return exhaustive_search(self.words)
 
     def counts(self, name: str, size: int) -> np.ndarray:
         return read_counts(self.model, f"{self.kind}.{name}", size)
 
     @cached
     def table_set(self, entropy: str, size: int, *names: str) -> TableSet:
-        """The tables that were trained under these names."""
+        """Return the code tables that were trained under these names."""
         return make_table_set(entropy, np.concatenate([self.counts(name, size) for name in names]))
 
     def rank_table_set(self, entropy: str, size: int) -> TableSet:
@@ -72,7 +86,8 @@ class SuperCodebook:
 
     @cached
     def index_table_set(self, entropy: str) -> TableSet:
-        return make_table_set(entropy, self.counts("indices", len(self.order))[:, self.order])
+        counts = self.counts("indices", len(self.order))
+        return make_table_set(entropy, counts[:, self.order])
 
 
 super_codebook_of = cached(SuperCodebook)
@@ -80,6 +95,6 @@ super_codebook_of = cached(SuperCodebook)
 
 @cached
 def flag_table_set(entropy: str) -> TableSet:
-    """Shares of escapes from 1/2048 to 2047/2048. A prefix code has nothing to choose."""
-    shares = np.array([1, 4, 12, *range(32, 2048, 64), 2036, 2044, 2047] if entropy == "rans" else [], np.int64)
-    return make_table_set(entropy, np.stack([2048 - shares, shares], 1))
+    """Return the code tables of the escape flags. A prefix code spends one bit on a flag, so it has none to choose."""
+    escapes = np.array(_ESCAPE_COUNTS if entropy == "rans" else [], np.int64)
+    return make_table_set(entropy, np.stack([_FLAG_TOTAL - escapes, escapes], 1))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -20,9 +20,42 @@ class CodedBlocks(NamedTuple):
 
     slots: np.ndarray | slice  # (k,), or (k, blocks) for merged blocks
     symbols: Array  # a rank, or `size` plus an index
-    codewords: Array  # or the levels of the DC
-    size: int
+    codewords: Array  # the codewords' indices, or the DC's levels
+    size: int  # of the state codebook, or 0 if every symbol is an index
     role: Literal["indices", "first_stage", "merged", "dc"] = "indices"
+
+
+def _fields_by_slot(
+    passes: Sequence[CodedBlocks], slots: int, to_host: Callable[[Array], np.ndarray]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return the fields of `Symbols` that the passes fill, each by slot; and those of the first stage, if any."""
+    indices = np.empty(slots, np.int64)
+    ranks = np.empty(slots, np.int64)
+    searched = np.empty(slots, np.bool_)
+    fields: dict[str, np.ndarray] = {"indices": indices, "ranks": ranks, "searched": searched}
+    first_stage = {}
+    for coded in passes:
+        symbols = to_host(coded.symbols).astype(np.int64)
+        codewords = to_host(coded.codewords).astype(np.int64)
+        if coded.role == "dc":
+            fields["dc"] = codewords
+            continue
+        if coded.role == "merged":
+            assert isinstance(coded.slots, np.ndarray)
+            merges = fields.setdefault("merges", np.zeros(slots, np.int64))
+            merges[coded.slots] = FAST_BLOCK * math.isqrt(coded.slots.shape[1])
+            merged_indices = fields.setdefault("merged_indices", np.full(slots, MERGED))
+            merged_indices[coded.slots] = codewords[:, None]
+            indices[coded.slots] = MERGED
+            symbols = symbols[:, None]  # all parts of a merged block have its rank
+        else:
+            indices[coded.slots] = codewords
+        is_index = symbols >= coded.size
+        searched[coded.slots] = is_index
+        ranks[coded.slots] = np.where(is_index, symbols - coded.size, symbols)
+        if coded.role == "first_stage":
+            first_stage = {"indices": indices.copy(), "ranks": ranks.copy(), "searched": searched.copy()}
+    return fields, first_stage
 
 
 def symbols_of(
@@ -32,41 +65,21 @@ def symbols_of(
     to_host: Callable[[Array], np.ndarray],
     device: torch.device,
 ) -> list[Symbols]:
-    """For each plane."""
-    indices, ranks, searched = (np.empty(schedule.size, kind) for kind in (np.int64, np.int64, np.bool_))
-    others: dict[str, np.ndarray] = {}
-    first_stage: tuple[np.ndarray, ...] = ()
-    for coded in passes:
-        symbols = to_host(coded.symbols).astype(np.int64)
-        codewords = to_host(coded.codewords).astype(np.int64)
-        if coded.role == "dc":
-            others["dc"] = codewords
-            continue
-        if coded.role == "merged":
-            assert isinstance(coded.slots, np.ndarray)
-            merges = others.setdefault("merges", np.zeros(schedule.size, np.int64))
-            merges[coded.slots] = FAST_BLOCK * math.isqrt(coded.slots.shape[1])
-            others.setdefault("merged_indices", np.full(schedule.size, MERGED))[coded.slots] = codewords[:, None]
-            symbols = symbols[:, None]
-            codewords = np.array(MERGED)
-        indices[coded.slots], searched[coded.slots] = codewords, symbols >= coded.size
-        ranks[coded.slots] = np.where(symbols >= coded.size, symbols - coded.size, symbols)
-        if coded.role == "first_stage":
-            first_stage = indices.copy(), ranks.copy(), searched.copy()
+    """Return the `Symbols` of each plane, on `device`."""
+    fields, first_stage = _fields_by_slot(passes, schedule.size, to_host)
 
-    def of_plane(slot_at: np.ndarray, size: Size) -> Symbols:
-        def grids(*arrays: np.ndarray) -> list[torch.Tensor]:
-            return [upload(array[slot_at], device) for array in arrays]
+    def grids(by_slot: dict[str, np.ndarray], slot_at: np.ndarray) -> dict[str, Any]:
+        return {name: upload(array[slot_at], device) for name, array in by_slot.items()}
 
-        first = Symbols._make([*grids(*first_stage), ()]) if first_stage else None
-        named = dict(zip(others, grids(*others.values()), strict=True))
-        return Symbols._make([*grids(indices, ranks, searched), ()])._replace(size=size, first_stage=first, **named)
-
-    return [of_plane(slot_at, size) for slot_at, size in zip(schedule.slot_at, sizes, strict=True)]
+    planes = []
+    for slot_at, size in zip(schedule.slot_at, sizes, strict=True):
+        first = Symbols(**grids(first_stage, slot_at)) if first_stage else None
+        planes.append(Symbols(**grids(fields, slot_at), size=size, first_stage=first))
+    return planes
 
 
 def last_codewords(passes: Sequence[CodedBlocks], to_host: Callable[[Array], np.ndarray]) -> np.ndarray:
-    """By slot. The first pass covers every block."""
+    """Return each block's codeword from the last pass that coded it, by slot. The first pass covers every block."""
     index = to_host(passes[0].codewords).copy()
     for coded in passes[1:]:
         index[coded.slots] = to_host(coded.codewords)

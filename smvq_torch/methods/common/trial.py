@@ -18,10 +18,13 @@ BatchSizes = Sequence[Sequence[Size]]  # for each batch, the size of each pictur
 
 
 def answers(codec: Codec[Any], batch_sizes: BatchSizes, name: str, device: torch.device) -> Iterator[object]:
-    """Each batch's streams and then its pixels, from the backend of this name. Every other picture is grey."""
+    """Yield each batch's streams and then its pixels, from the backend of this name. Every other picture is grey."""
     backend = codec.kernels_named(name, device)
     for sizes in batch_sizes:
-        pictures = [Picture(pattern(*size)[: 1 if number % 2 else 3]) for number, size in enumerate(sizes)]
+        pictures = []
+        for number, (height, width) in enumerate(sizes):
+            channels = 1 if number % 2 else 3
+            pictures.append(Picture(pattern(height, width)[:channels]))
         frames = [codec._frame(picture) for picture in pictures]
         streams = codec.encode_batch(backend, pictures, frames)
         yield streams
@@ -29,7 +32,7 @@ def answers(codec: Codec[Any], batch_sizes: BatchSizes, name: str, device: torch
 
 
 def trial_of(codec: Codec[Any], batch_sizes: BatchSizes) -> Trial:
-    """Compares Triton on the codec's device with torch on the CPU."""
+    """Return a trial that compares Triton on the codec's device with torch on the CPU."""
     subject = codec.method.number, codec._numbers, codec.model_hash, repr(batch_sizes)
     tried = partial(answers, codec, batch_sizes, "triton", working_device(codec.device))
     trusted = partial(answers, codec, batch_sizes, "torch", CPU)
