@@ -40,6 +40,9 @@ def test_every_form_of_input_gives_the_same_stream():
     ]
     forms += [(image / 255).double().requires_grad_()]
     assert {tuple(smvq_torch.encode(form, "smvq")) for form in forms} == {tuple(smvq_torch.encode([image], "smvq"))}
+
+
+def test_an_empty_list_gives_an_empty_list():
     assert smvq_torch.encode([]) == smvq_torch.decode([]) == []
 
 
@@ -55,14 +58,22 @@ def test_thin_images(method, size):
     assert psnr(image, smvq_torch.create_codec(method, **small(method))(image)[0]) > 22
 
 
-def test_a_codec_is_a_module(own_model):
+def test_a_codec_is_a_module():
     codec = smvq_torch.create_codec("smvq", codebook_size=256, state_size=16).to("cpu").half()
     assert isinstance(codec, nn.Module)
     assert (codec.codebook.dtype, codec.codebook.shape) == (torch.uint8, (256, 4, 4))
     assert "state_size=16" in repr(codec)
+
+
+def test_a_copy_of_a_codec_gives_the_same_bytes():
+    codec = smvq_torch.create_codec("smvq", codebook_size=256, state_size=16).to("cpu").half()
     for twin in (copy.deepcopy(codec), pickle.loads(pickle.dumps(codec))):
         assert twin.encode(photo()) == codec.encode(photo())
-    own, other = smvq_torch.create_codec("smvq", model=own_model), smvq_torch.create_codec("smvq")
+
+
+def test_a_state_dict_carries_the_model(own_model):
+    own = smvq_torch.create_codec("smvq", model=own_model)
+    other = smvq_torch.create_codec("smvq")
     other.load_state_dict(own.state_dict())
     assert other.encode(photo()) == own.encode(photo())
 
@@ -136,6 +147,9 @@ def test_a_device_that_is_not_there(monkeypatch):
     for call in (lambda: smvq_torch.encode(photo(), device="cuda"), lambda: smvq_torch.create_codec().to("cuda")):
         with pytest.raises(DeviceError, match="no CUDA GPU"):
             call()
+
+
+def test_an_unknown_device():
     with pytest.raises(DeviceError, match="unknown device"):
         smvq_torch.decode([], device="gpu")
 
@@ -155,22 +169,34 @@ def test_what_is_not_a_stream():
             smvq_torch.decode(wrong)
 
 
-def test_running_out_of_memory_halves_the_batch(monkeypatch):
-    codec, images = smvq_torch.create_codec("smvq"), mixed_batch()
-    expected, real, sizes, room = codec.encode(images), codec.encode_batch, [], 2
+def limit_memory(monkeypatch, codec, room):
+    """Make the codec run out of memory on more than `room` pictures. Returns the list of the batches' sizes."""
+    encode_batch = codec.encode_batch
+    sizes = []
 
     def cramped(backend, pictures, frames):
         sizes.append(len(pictures))
         if len(pictures) > room:
             raise torch.OutOfMemoryError
-        return real(backend, pictures, frames)
+        return encode_batch(backend, pictures, frames)
 
     monkeypatch.setattr(codec, "encode_batch", cramped)
-    assert codec.encode(images) == expected
+    return sizes
+
+
+def test_running_out_of_memory_halves_the_batch(monkeypatch):
+    codec = smvq_torch.create_codec("smvq")
+    expected = codec.encode(mixed_batch())
+    sizes = limit_memory(monkeypatch, codec, room=2)
+    assert codec.encode(mixed_batch()) == expected
     assert sizes == [5, 2, 3, 1, 2]
-    room = 0
+
+
+def test_running_out_of_memory_on_one_image_is_an_error(monkeypatch):
+    codec = smvq_torch.create_codec("smvq")
+    limit_memory(monkeypatch, codec, room=0)
     with pytest.raises(DeviceError, match="out of memory on a single image"):
-        codec.encode(images)
+        codec.encode(mixed_batch())
 
 
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
@@ -186,8 +212,12 @@ def test_an_array_gives_the_bytes_of_the_same_pixels_in_a_tensor(channels):
         assert smvq_torch.encode(forms, "smvq") == expected * len(forms)
     assert smvq_torch.encode(array, "smvq") == expected
     assert smvq_torch.encode(np.stack([array, array]), "smvq") == expected * 2
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+def test_an_array_is_held_to_the_pixel_limit(channels):
     with pytest.raises(smvq_torch.LimitError):
-        smvq_torch.encode([array], max_pixels=100)
+        smvq_torch.encode([noise(9, 14, channels).numpy()], max_pixels=100)
 
 
 @pytest.mark.parametrize("method", ALL)

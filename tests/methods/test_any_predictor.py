@@ -59,20 +59,31 @@ def test_what_is_assigned_is_what_predicts(make, meant, backend):
     assert not follows(codec, meant)
     codec.predictor = make()
     assert follows(codec, meant)
-    model, codec.predictor = codec.model, codec.predictor
+
+
+@pytest.mark.parametrize("make", [Overriding, hooked, lambda: left_deviation])
+def test_a_stored_table_goes_out_and_back_unchanged(make):
+    codec = smvq_torch.create_codec("nn-smvq")
+    codec.predictor = make()
+    model = codec.model
+    codec.predictor = codec.predictor
     assert codec.model == model
 
 
-def test_the_papers_network_stays_in_the_first_format():
+def test_a_users_predictor_needs_the_fourth_format():
     codec = smvq_torch.create_codec("nn-smvq")
     codec.predictor = left_deviation
     assert smvq_torch.info(codec.encode(IMAGE)[0])["format"] == 4
-    model = smvq_torch.make_model(codec.codebook, predictor=VariancePredictor())
+
+
+def test_the_papers_network_stays_in_the_first_format():
+    model = smvq_torch.make_model(smvq_torch.create_codec("nn-smvq").codebook, predictor=VariancePredictor())
     assert smvq_torch.info(smvq_torch.encode(IMAGE, "nn-smvq", model=model)[0])["format"] == 1
 
 
-@pytest.mark.slow
-def test_a_users_loop_and_a_second_process(tmp_path):
+@pytest.fixture(scope="module")
+def trained():
+    """A codebook, and a predictor from a user's own training loop."""
     torch.manual_seed(0)
     blocks, predictor = blocks_of(IMAGE[0], 4).float(), Convolutional()
     optimiser = torch.optim.Adam(predictor.parameters(), 0.01)
@@ -81,10 +92,20 @@ def test_a_users_loop_and_a_second_process(tmp_path):
         optimiser.zero_grad()
         (predicted - blocks[1:, 1:].flatten(0, 1).std((1, 2))).square().mean().backward()
         optimiser.step()
-    codebook = blocks.flatten(0, 1)[::4]
+    return blocks.flatten(0, 1)[::4], predictor
+
+
+def test_a_module_is_tabulated_in_evaluation_mode_and_left_as_it_was(trained):
+    codebook, predictor = trained
     model = smvq_torch.make_model(codebook, predictor=predictor)
     assert predictor.training
     assert model == smvq_torch.make_model(codebook, predictor=predictor)  # so dropout was off
+
+
+@pytest.mark.slow
+def test_a_second_process_needs_the_model_and_not_the_module(trained, tmp_path):
+    codebook, predictor = trained
+    model = smvq_torch.make_model(codebook, predictor=predictor)
     codec = smvq_torch.create_codec("nn-smvq", model=model, window=20)
     model.save(tmp_path / "model")
     (tmp_path / "a.smvq").write_bytes(codec.encode(photo())[0])
@@ -111,11 +132,14 @@ def test_a_wrong_predictor_changes_nothing(predictor, cause):
     assert codec.model is before
 
 
-def test_the_trainer_takes_a_module_or_a_function(photos, own_model):
+def test_the_trainer_takes_a_module(photos, own_model):
     torch.manual_seed(0)
     predictor = Convolutional()
     result = smvq_torch.training.train_predictor(photos, model=own_model, predictor=predictor, epochs=2, progress=False)
     assert result.history[1]["training"] < result.history[0]["training"]
     assert follows(smvq_torch.create_codec("nn-smvq", model=result.model, window=9), predictor)
+
+
+def test_the_trainer_takes_a_function(photos, own_model):
     result = smvq_torch.training.train_predictor(photos, model=own_model, predictor=left_deviation, progress=False)
     assert follows(smvq_torch.create_codec("nn-smvq", model=result.model, window=9), left_deviation)

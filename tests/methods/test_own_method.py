@@ -110,18 +110,37 @@ def test_custom_needs_costs(codebook):
             smvq_torch.create_codec("custom", model=model)
 
 
-@pytest.mark.parametrize("method", PUBLISHED)
-def test_symbols_paint_the_decoded_picture(method):
-    codec, other = (smvq_torch.create_codec(method, codebook_size=256, backend=name) for name in BACKENDS)
-    pictures = [PICTURE, photo("coffee", 20, 30)]
-    grey, colour = codec.symbols(pictures)
+@pytest.fixture(scope="module", params=PUBLISHED)
+def coded(request):
+    """A published method's codec, and its symbols of a grey and of a colour picture."""
+    codec = smvq_torch.create_codec(request.param, codebook_size=256, backend="numba")
+    grey, colour = codec.symbols([PICTURE, photo("coffee", 20, 30)])
+    return codec, grey, colour
+
+
+def test_symbols_have_an_element_for_each_block(coded):
+    _, grey, colour = coded
     assert [own.indices.shape for own in (grey, colour, *colour.chroma)] == [(24, 24), (5, 8), (3, 4), (3, 4)]
+
+
+def test_symbols_are_the_same_on_torch(coded):
+    codec, grey, _ = coded
+    other = smvq_torch.create_codec(codec.method.name, codebook_size=256, backend="torch")
     assert same(grey[:3], other.symbols(PICTURE)[0][:3])
-    whole = grey.indices >= 0
-    assert whole.all() == (method != "ssmwvq3")
-    assert torch.equal(grey.ranks[grey.searched & whole], grey.indices[grey.searched & whole])
+
+
+def test_a_rank_is_an_index_or_a_place_in_the_state_codebook(coded):
+    codec, grey, _ = coded
+    is_index = grey.searched & (grey.indices >= 0)
+    assert torch.equal(grey.ranks[is_index], grey.indices[is_index])
     assert (grey.ranks[~grey.searched] < codec.options.get("state_size", 0)).all()
-    if method != "dct-fsvq":  # whose codewords have no mean
+
+
+def test_symbols_paint_the_decoded_picture(coded):
+    codec, grey, _ = coded
+    whole = grey.indices >= 0
+    assert whole.all() == (codec.method.name != "ssmwvq3")
+    if codec.method.name != "dct-fsvq":  # whose codewords have no mean
         blocks = codec(PICTURE)[0].view(24, 4, 24, 4).transpose(1, 2)
         assert torch.equal(codec.codebook[grey.indices[whole]], blocks[whole])
 
@@ -139,21 +158,41 @@ def test_a_predictor_goes_out_and_back_unchanged():
     assert codec.encode(PICTURE) == before
 
 
-def test_a_predictor_from_ones_own_loop(tmp_path):
+@pytest.fixture(scope="module")
+def own_loop():
+    """A `VariancePredictor` from a user's own training loop, and the loss at each step."""
     torch.manual_seed(0)
-    codec, predictor = smvq_torch.create_codec("nn-smvq", codebook_size=256), nn.VariancePredictor(8)
-    blocks, before = PICTURE.view(24, 4, 24, 4).transpose(1, 2).float(), codec.encode(PICTURE)
+    predictor = nn.VariancePredictor(8)
+    blocks = PICTURE.view(24, 4, 24, 4).transpose(1, 2).float()
     above, left, own = (part.flatten(0, 1) for part in (blocks[:-1, 1:], blocks[1:, :-1], blocks[1:, 1:]))
-    optimiser, losses = torch.optim.Adam(predictor.parameters(), 0.02), []
+    optimiser = torch.optim.Adam(predictor.parameters(), 0.02)
+    losses = []
     for _ in range(60):
         losses.append((predictor(above, left) - own.std((1, 2), correction=0)).square().mean())
         optimiser.zero_grad()
         losses[-1].backward()
         optimiser.step()
+    return predictor, losses
+
+
+def test_a_predictor_learns_in_ones_own_loop(own_loop):
+    _, losses = own_loop
     assert losses[-1] < losses[0] / 2
+
+
+def test_an_assigned_predictor_comes_back_with_its_predictions(own_loop):
+    predictor, _ = own_loop
+    codec = smvq_torch.create_codec("nn-smvq", codebook_size=256)
     codec.predictor = predictor
     above, left = noise(2, 50, 4, 4)
     assert torch.allclose(codec.predictor(above, left), predictor(above, left), atol=0.05)
+
+
+def test_an_assigned_predictor_changes_the_streams_and_is_saved_with_the_model(own_loop, tmp_path):
+    predictor, _ = own_loop
+    codec = smvq_torch.create_codec("nn-smvq", codebook_size=256)
+    before = codec.encode(PICTURE)
+    codec.predictor = predictor
     codec.model.save(tmp_path / "own.safetensors")
     streams = codec.encode(PICTURE)
     assert streams != before

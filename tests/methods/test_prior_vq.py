@@ -31,33 +31,61 @@ def test_the_bundled_priors_are_small():
     assert sum(path.stat().st_size for path in (ROOT / "smvq_torch/models/bundled").glob("prior-*")) < 3e6
 
 
-@pytest.mark.parametrize("rate_weight", [0, 0.5, 250, 50000])
-def test_both_backends_agree_and_symbols_go_in_and_out(rate_weight):
+@pytest.fixture(scope="module", params=[0, 0.5, 250, 50000])
+def coded(request):
+    """A codec on each backend for one `rate_weight`, a batch, and the first codec's streams of it."""
     images = [*mixed_batch(), noise(1, 80, 150)]
-    first, second = (smvq_torch.create_codec("prior-vq", rate_weight=rate_weight, backend=name) for name in BACKENDS)
-    streams = first.encode(images)
+    codecs = [smvq_torch.create_codec("prior-vq", rate_weight=request.param, backend=name) for name in BACKENDS]
+    return codecs, images, codecs[0].encode(images)
+
+
+def test_neither_the_backend_nor_the_batch_changes_bytes_or_pixels(coded):
+    (first, second), images, streams = coded
     assert second.encode(images) == streams == [first.encode(image)[0] for image in images]
     assert same(first.decode(streams), second.decode(streams))
-    for codec in (first, second):
-        assert codec.read(streams) == first.symbols(images)
+
+
+def test_symbols_go_in_and_out(coded):
+    codecs, images, streams = coded
+    for codec in codecs:
+        assert codec.read(streams) == codecs[0].symbols(images)
         assert codec.write(codec.read(streams)) == streams
 
 
 def test_any_index_table_can_be_written():
     codec, table = smvq_torch.create_codec("prior-vq", rate_weight=1500), noise(7, 9).long()
     assert torch.equal(codec.read(codec.write(codec.from_indices(table)))[0].indices, table)
+
+
+def test_an_index_outside_the_codebook_is_refused():
+    codec, table = smvq_torch.create_codec("prior-vq", rate_weight=1500), noise(7, 9).long()
     with pytest.raises(smvq_torch.SymbolError, match=r"block \(0, 0\)"):
         codec.write(codec.from_indices(table)._replace(ranks=table + 256))
 
 
-def test_a_decoder_written_from_the_format_page_and_a_plain_search():
-    codec, model = smvq_torch.create_codec("prior-vq", rate_weight=280), bundled_model("prior-256")
-    [stream], weights = codec.encode(IMAGE), model.tensors["prior.rate_weights"]
-    [(_, code)], nearest = parse(stream)["chunks"], int(np.abs(weights - 280).argmin())
-    tensors = {key.removeprefix("luma.prior."): array for key, array in model.tensors.items()}
+@pytest.fixture(scope="module")
+def at_280():
+    """The codec for λ = 280, its stream of IMAGE, and the prior's class for that λ."""
+    codec = smvq_torch.create_codec("prior-vq", rate_weight=280)
+    [stream] = codec.encode(IMAGE)
+    weights = bundled_model("prior-256").tensors["prior.rate_weights"]
+    return codec, stream, int(np.abs(weights - 280).argmin())
+
+
+def test_a_decoder_written_from_the_format_page(at_280):
+    codec, stream, nearest = at_280
+    [(_, code)] = parse(stream)["chunks"]
+    tensors = {key.removeprefix("luma.prior."): array for key, array in bundled_model("prior-256").tensors.items()}
     [indices] = plain.decode(code, tensors, (1, 12, 18), 256, plain.PICTURE, 1, lambda i, j: nearest)
     np.testing.assert_array_equal(indices, codec.read(stream)[0].indices)
-    network = ExactNetwork(read_prior(model, "luma.prior.", design_for(256, len(weights))), torch.device("cpu"))
+
+
+def test_the_encoder_chooses_what_a_plain_search_does(at_280):
+    codec, stream, nearest = at_280
+    indices = codec.read(stream)[0].indices.numpy()
+    model = bundled_model("prior-256")
+    design = design_for(256, len(model.tensors["prior.rate_weights"]))
+    network = ExactNetwork(read_prior(model, "luma.prior.", design), torch.device("cpu"))
     padded, blocks = np.pad(indices, 2, constant_values=256), blocks_of(IMAGE[0], 4).long()
     for i, j in np.ndindex(indices.shape):
         neighbours = torch.tensor([[padded[2 + i + down, 2 + j + across] for _, down, across in plain.PICTURE]])
@@ -82,11 +110,14 @@ def test_a_model_whose_sums_could_overflow_is_refused(name, value):
         smvq_torch.create_codec("prior-vq", model=smvq_torch.Model(tensors | changed))
 
 
+def test_a_codebook_without_a_prior_names_the_trainer(smvq, photos):
+    smvq_torch.make_model(noise(8, 8, 8)).save("codebook")
+    outcome = smvq("encode", photos / "coffee.png", "--method", "prior-vq", "--model", "codebook")
+    assert outcome.failed_with("train prior")
+
+
 def test_a_prior_for_a_users_codebook(smvq, photos):
     smvq_torch.make_model(blocks_of(photo("camera", 64, 64)[0], 8).flatten(0, 1)[::3]).save("codebook")
-    assert smvq("encode", photos / "coffee.png", "--method", "prior-vq", "--model", "codebook").failed_with(
-        "train prior"
-    )
     assert smvq("train", "prior", photos, "-o", "m", "--model", "codebook", "--rounds", 3, "--crops", 16).status == 0
     first, second = (smvq_torch.create_codec("prior-vq", model="m", rate_weight=400, backend=name) for name in BACKENDS)
     assert first.encode(photo()) == second.encode(photo())

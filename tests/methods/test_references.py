@@ -33,18 +33,30 @@ def check(method, images, backends=BACKENDS, **options):
             assert symbols._replace(size=None, header=None) == plain.symbols
             assert torch.equal(decoded[0], plain.pixels)
             length = len(parse(stream)["chunks"][0][1])
-            assert length > plain.bits // 8 if method == "dct-fsvq" else length == -(-plain.bits // 8)
+            if method == "dct-fsvq":  # whose DC has a Huffman code, which the plain count leaves out
+                assert length > plain.bits // 8
+            else:
+                assert length == -(-plain.bits // 8)
+
+
+@pytest.mark.parametrize("method", PUBLISHED)
+def test_a_plain_function_is_in_its_codecs_module(method):
+    assert reference(method).__module__ == type(smvq_torch.create_codec(method)).__module__
 
 
 @pytest.mark.parametrize("method", PUBLISHED)
 def test_the_defaults_are_the_codecs(method):
-    codec, function = smvq_torch.create_codec(method), reference(method)
-    assert function.__module__ == type(codec).__module__
-    parameters = inspect.signature(function).parameters
+    parameters = inspect.signature(reference(method)).parameters
     defaults = {name: value for name, value in METHODS[method].defaults.items() if name in parameters}
     assert {name: parameters[name].default for name in defaults} == defaults
     assert METHODS[method].defaults.keys() - defaults.keys() == {"codebook_size", "entropy"}
-    [symbols], blocks = codec.symbols(PLANES[0]), blocks_of(PLANES[0][0], 4)
+
+
+@pytest.mark.parametrize("method", PUBLISHED)
+def test_a_plain_function_gives_the_default_codecs_symbols(method):
+    codec, function = smvq_torch.create_codec(method), reference(method)
+    [symbols] = codec.symbols(PLANES[0])
+    blocks = blocks_of(PLANES[0][0], 4)
     for options in ({}, codec.options):
         assert function(blocks, codec.codebook, **options) == symbols._replace(size=None, header=None)
 
@@ -56,11 +68,17 @@ def test_a_plain_function_stays_on_its_tensors_device(method):
     assert all(grid.is_cuda and grid.shape == (3, 4) for grid in symbols[:3])
 
 
-def test_wrong_arguments_of_a_plain_function():
+def test_learned_has_no_plain_function():
     with pytest.raises(smvq_torch.OptionError, match="no plain function"):
         reference("learned")
+
+
+def test_a_plain_function_refuses_an_unknown_option():
     with pytest.raises(smvq_torch.OptionError, match="no option 'state_sise'"):
         reference("smvq")(torch.zeros(2, 2, 4, 4), torch.zeros(8, 4, 4), state_sise=4)
+
+
+def test_a_plain_function_refuses_wrong_shapes():
     with pytest.raises(smvq_torch.OptionError, match="rows, columns, b, b"):
         reference("smvq")(torch.zeros(8, 8), torch.zeros(8, 4, 4))
 
@@ -196,9 +214,13 @@ def test_other_block_sizes(method, options, block):
 
 
 @pytest.mark.parametrize("method", ["ssmwvq3", "dct-fsvq"])
-def test_methods_that_are_tied_to_4x4_say_why(method, photos):
+def test_methods_that_are_tied_to_4x4_say_why(method):
     with pytest.raises(smvq_torch.ModelError, match=f"blocks of 8×8, but {method} .*4×4"):
         smvq_torch.create_codec(method, model=smvq_torch.make_model(noise(8, 8, 8)))
+
+
+@pytest.mark.parametrize("method", ["ssmwvq3", "dct-fsvq"])
+def test_the_trainer_says_why_a_method_is_tied_to_4x4(method, photos):
     with pytest.raises(smvq_torch.OptionError, match=f"block is 8, but {method} .*4×4"):
         smvq_torch.training.train_codebook(photos, block=8, method=method)
 

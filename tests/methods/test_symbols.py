@@ -58,8 +58,12 @@ def test_symbols_unpack_into_four_and_keep_the_rest():
     [symbols] = smvq_torch.create_codec("dct-fsvq").symbols(photo(height=10, width=13))
     indices, _, _, chroma = symbols
     assert (indices.shape, len(chroma), symbols.size, symbols.dc.shape) == ((3, 4), 2, (10, 13), (3, 4))
+
+
+def test_symbols_are_copied_and_compared_with_all_their_fields():
+    [symbols] = smvq_torch.create_codec("dct-fsvq").symbols(photo(height=10, width=13))
     for twin in (
-        symbols._replace(indices=indices.clone()),
+        symbols._replace(indices=symbols.indices.clone()),
         pickle.loads(pickle.dumps(symbols)),
         copy.deepcopy(symbols),
     ):
@@ -111,15 +115,35 @@ def test_errors_name_the_image_the_plane_and_the_block():
     batch[1].chroma[1].ranks[2, 3] = 4
     with pytest.raises(SymbolError, match=r"image 1: Cr: block \(2, 3\): its rank is 4, and must be from 0 to 3"):
         codec.write(batch)
-    indices = batch[0].indices.clone()
+
+
+@pytest.fixture
+def stray():
+    """A codec, a picture's symbols, and its indices with one at (5, 5) that is outside that block's state codebook."""
+    codec = smvq_torch.create_codec("smvq", state_size=4)
+    [symbols] = codec.symbols(photo())
+    indices = symbols.indices.clone()
     outside = set(range(256)) - set(codec.state_codebook(indices[4, 5:6], indices[5, 4:5])[0].tolist())
     indices[5, 5] = min(outside)
+    return codec, symbols, indices
+
+
+def test_an_index_outside_its_state_codebook_needs_an_escape(stray):
+    codec, _, indices = stray
     with pytest.raises(SymbolError, match=r"block \(5, 5\): codeword .* no `escape`"):
         codec.from_indices(indices)
+
+
+def test_indices_that_the_ranks_do_not_lead_to_are_refused(stray):
+    codec, symbols, indices = stray
     with pytest.raises(SymbolError, match=r"block \(5, 5\): `indices` has"):
-        codec.write(batch[0]._replace(indices=indices))
+        codec.write(symbols._replace(indices=indices))
+
+
+def test_an_index_outside_its_state_codebook_escapes(stray):
+    _, symbols, indices = stray
     escaping = smvq_torch.create_codec("smvq", state_size=4, escape=900)
-    changed = escaping.from_indices(indices, like=batch[0])
+    changed = escaping.from_indices(indices, like=symbols)
     assert changed.searched[5, 5]
     assert torch.equal(escaping.read(escaping.write(changed))[0].indices, indices)
     assert escaping.decode(escaping.write(changed))[0].shape == (3, 64, 64)
@@ -177,10 +201,14 @@ def test_other_methods_say_that_they_have_no_such_table(options):
             call(table)
 
 
-def test_a_stream_of_other_settings_is_not_misread(own_model):
+def test_a_stream_of_other_settings_is_not_misread():
     [stream] = smvq_torch.encode(photo(), "smvq", state_size=8)
     with pytest.raises(OptionError, match=r"create_codec\('smvq', .*state_size=8"):
         smvq_torch.create_codec("smvq").read(stream)
+
+
+def test_a_stream_of_another_model_is_not_misread():
+    [stream] = smvq_torch.encode(photo(), "smvq", state_size=8)
     with pytest.raises(smvq_torch.ModelError, match="needs model"):
         smvq_torch.create_codec("smvq", state_size=8, model=smvq_torch.make_model(noise(256, 4, 4))).read(stream)
 
@@ -219,11 +247,26 @@ def test_custom_weighs_the_rate_in_a_second_stage_alike_on_all_backends():
     assert len(found["numba", 1500]) < len(found["numba", 0])
 
 
-def test_a_model_of_the_release_keeps_its_hash_and_says_what_it_lacks():
+@pytest.fixture(scope="module")
+def custom_models():
+    """A model for `custom`, and the same as format 3 had it, without the costs below and on the right."""
     model = smvq_torch.make_model(noise(12, 4, 4), "side-match")
     old = smvq_torch.Model({key: array for key, array in model.tensors.items() if key != "custom.more_costs"})
+    return model, old
+
+
+def test_a_model_of_the_release_keeps_its_hash(custom_models):
+    model, old = custom_models
     assert smvq_torch.encode(photo(), "custom", model=old) == smvq_torch.encode(photo(), "custom", model=model)
+
+
+def test_a_model_of_the_release_says_what_it_lacks(custom_models):
+    _, old = custom_models
     with pytest.raises(smvq_torch.ModelError, match="make it again"):
         smvq_torch.create_codec("custom", model=old, layout="diagonal")
+
+
+def test_a_model_of_the_release_is_not_taken_for_a_stream_that_needs_more(custom_models):
+    model, old = custom_models
     with pytest.raises(smvq_torch.ModelError, match="needs model"):
         smvq_torch.decode(smvq_torch.encode(photo(), "custom", model=model, stages=2), model=old)

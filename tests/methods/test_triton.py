@@ -141,13 +141,19 @@ def test_launches_and_waits_do_not_grow_with_the_batch(tied, count):
     assert (launched(driver), driver.downloads) == ([*["_read_run"] * 2 * many, "_walk", "_paint"], many)
 
 
-def test_offsets_past_two_gigabytes(tied):
-    """Memory that is never touched costs nothing."""
-    from smvq_torch.side_match.triton import single_wave
+@pytest.fixture
+def memory():
+    """Just over two gigabytes. Memory that is never touched costs nothing."""
+    return torch.empty((1 << 31) + 4096, dtype=torch.uint8)
 
-    memory = torch.empty((1 << 31) + 4096, dtype=torch.uint8)
+
+def test_a_picture_that_reaches_past_two_gigabytes(tied, memory):
     image = memory.as_strided((1, 5, 8), (0, 1 << 29, 1)).copy_(noise(1, 5, 8))
     agree([image], "vq", model=tied)
+
+
+def test_blocks_that_lie_past_two_gigabytes(tied, memory):
+    from smvq_torch.side_match.triton import single_wave
 
     blocks, far = memory.view(-1, 16), range(1 << 27, (1 << 27) + 5)
     blocks[far.start : far.stop] = noise(5, 16)

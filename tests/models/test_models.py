@@ -36,7 +36,7 @@ def test_a_missing_model(tmp_path):
         smvq_torch.decode([], model=tmp_path / "absent")
 
 
-def test_a_model_for_another_method_or_size(own_model):
+def test_a_model_that_lacks_a_part_names_its_trainer(own_model):
     bare = Model({key: value for key, value in load_model(own_model).tensors.items() if key.endswith("a.codebook")})
     for method, command in [
         ("nn-smvq", "predictor"),
@@ -46,8 +46,14 @@ def test_a_model_for_another_method_or_size(own_model):
     ]:
         with pytest.raises(ModelError, match=f"smvq train .*{command}"):
             smvq_torch.create_codec(method, model=bare)
+
+
+def test_a_model_for_another_method():
     with pytest.raises(ModelError, match="another method"):
         smvq_torch.create_codec("smvq", model=bundled_model("learned-1"))
+
+
+def test_a_model_of_another_size(own_model):
     with pytest.raises(ModelError, match="has 22 codewords, but codebook_size is 256"):
         smvq_torch.create_codec("smvq", model=own_model, codebook_size=256)
 
@@ -85,9 +91,13 @@ def test_each_tensor_is_checked_or_harmless(own_model, method):
     assert refused >= 4
 
 
-def test_the_bundled_models_are_small_and_hold_only_integers():
+def test_the_bundled_models_are_small():
     for model in map(bundled_model, bundled_names()):
         assert len(model.to_bytes()) <= (10_000_000 if model.version > 1 else 3_000_000)
+
+
+def test_the_bundled_models_hold_only_integers():
+    for model in map(bundled_model, bundled_names()):
         assert {tensor.dtype.kind for tensor in model.tensors.values()} <= {"i", "u"}
 
 

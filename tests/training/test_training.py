@@ -1,4 +1,5 @@
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from smvq_torch.training.checkpoint import Checkpoint
 from helpers import PUBLISHED, ROOT, photo, pil, same
 
 TINY = Architecture(32, 1, 16, 16, 1, 16, 16, 2)
+BRIEFLY = {"rounds": 2, "crops": 1, "progress": False}
 TRAINERS = {
     "predictor": lambda *paths, **options: train_predictor(*paths, epochs=3, progress=False, **options),
     "learned": lambda *paths, **options: train_learned(
@@ -47,30 +49,56 @@ def test_grey_images_still_give_a_model_for_colour():
     assert smvq_torch.create_codec("gmvq", model=model)(photo())[0].shape == (3, 64, 64)
 
 
-def test_the_predictor_learns(photos):
-    result = train_predictor(photos, epochs=12, progress=False)
-    assert result.history[-1]["held-out"] < result.history[0]["held-out"]
-    assert result.held_out["predictor_deviation_error"] < result.held_out["neighbours_deviation_error"]
-    # The integer network is the float one.
-    assert result.held_out["predictor_deviation_error"] ** 2 == pytest.approx(result.history[-1]["held-out"], rel=0.02)
+@pytest.fixture(scope="module")
+def predictor_result(photos):
+    return train_predictor(photos, epochs=12, progress=False)
 
 
-@pytest.mark.parametrize("train", TRAINERS.values(), ids=TRAINERS)
-def test_an_interrupted_run_harms_nothing_and_resumes_exactly(photos, tmp_path, monkeypatch, train):
-    output, save = tmp_path / "model", Checkpoint.save
+def test_the_predictor_learns(predictor_result):
+    history, held_out = predictor_result.history, predictor_result.held_out
+    assert history[-1]["held-out"] < history[0]["held-out"]
+    assert held_out["predictor_deviation_error"] < held_out["neighbours_deviation_error"]
+
+
+def test_the_integer_predictor_is_as_good_as_the_float_one(predictor_result):
+    integer_error = predictor_result.held_out["predictor_deviation_error"] ** 2
+    assert integer_error == pytest.approx(predictor_result.history[-1]["held-out"], rel=0.02)
+
+
+@pytest.fixture(scope="module", params=TRAINERS)
+def interrupted(request, photos, tmp_path_factory):
+    """A trainer, and the output of its run over an older model, which was stopped in its third and last step."""
+    train = TRAINERS[request.param]
+    output = tmp_path_factory.mktemp("interrupted") / "model"
     output.write_bytes(b"an older model")
+    save = Checkpoint.save
 
-    def interrupted(self, history):
+    def save_or_interrupt(self, history):
         if len(history) == 3:
             raise KeyboardInterrupt
         save(self, history)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Checkpoint, "save", interrupted)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_or_interrupt)
         train(photos, output, force=True)
+    return train, output
+
+
+def test_an_interrupted_run_leaves_the_older_model(interrupted):
+    _, output = interrupted
     assert output.read_bytes() == b"an older model"
+
+
+def test_a_checkpoint_of_another_seed_is_refused(interrupted, photos):
+    train, output = interrupted
     with pytest.raises(TrainingError, match="different seed"):
         train(photos, output, force=True, seed=1)
+
+
+def test_an_interrupted_run_resumes_exactly(interrupted, photos, tmp_path, monkeypatch):
+    train, left_behind = interrupted
+    shutil.copytree(left_behind.parent, tmp_path, dirs_exist_ok=True)
+    output = tmp_path / "model"
     steps = []
     monkeypatch.setattr(Checkpoint, "save", lambda self, history: steps.append(len(history)))
     resumed = train(photos, output, force=True)
@@ -79,15 +107,24 @@ def test_an_interrupted_run_harms_nothing_and_resumes_exactly(photos, tmp_path, 
     assert {path.name for path in tmp_path.iterdir()} == {"model", "model.loss.png"}
 
 
+@pytest.fixture(scope="module")
+def after_20_rounds(photos):
+    return train_learned(photos, rounds=20, crops=6, architecture=TINY, progress=False).model
+
+
 @pytest.mark.slow
-def test_learned_improves_with_training_and_stays_exact(photos):
-    image, costs = photo("coffee", 96, 96), []
-    for rounds in (1, 20):
-        model = train_learned(photos, rounds=rounds, crops=6, architecture=TINY, progress=False).model
-        streams = smvq_torch.encode(image, model=model, bpp=1)
-        costs.append(psnr(image, smvq_torch.decode(streams, model=model)[0]))
-    assert costs[1] > costs[0] + 1
+def test_learned_improves_with_training(photos, after_20_rounds):
+    image = photo("coffee", 96, 96)
+    after_1_round = train_learned(photos, rounds=1, crops=6, architecture=TINY, progress=False).model
+    before, after = (smvq_torch.create_codec(model=model, bpp=1) for model in (after_1_round, after_20_rounds))
+    assert psnr(image, after(image)[0]) > psnr(image, before(image)[0]) + 1
+
+
+@pytest.mark.slow
+def test_a_trained_model_stays_exact(after_20_rounds):
+    image, model = photo("coffee", 96, 96), after_20_rounds
     assert smvq_torch.encode(image, model=model) == smvq_torch.encode(image, model=model, backend="torch")
+    streams = smvq_torch.encode(image, model=model, bpp=1)
     assert same(smvq_torch.decode(streams, model=model), smvq_torch.decode(streams, model=model, backend="torch"))
 
 
@@ -120,20 +157,43 @@ def test_fine_tuning_the_second_generation_leaves_its_light_path_alone(photos):
     assert same(*(smvq_torch.create_codec(model=model, fast_decode=True)(photo()) for model in ("learned-2", tuned)))
 
 
-def test_a_first_generation_model_is_fine_tuned_upgraded_and_given_a_light_path(photos):
-    image, settings = photo("coffee", 40, 40), {"rounds": 2, "crops": 1, "progress": False}
-    first = train_learned(photos, model=ROOT / "tests/format_1/models/learned.safetensors", **settings).model
+@pytest.fixture(scope="module")
+def first_generation(photos):
+    """A first-generation model, fine-tuned."""
+    return train_learned(photos, model=ROOT / "tests/format_1/models/learned.safetensors", **BRIEFLY).model
+
+
+@pytest.fixture(scope="module")
+def upgraded(photos, first_generation):
+    return train_learned(photos, model=first_generation, upgrade=True, **BRIEFLY).model
+
+
+@pytest.fixture(scope="module")
+def with_light_path(photos, upgraded):
+    return train_learned(photos, model=upgraded, fast_decode=True, **BRIEFLY).model
+
+
+def test_a_first_generation_model_needs_an_upgrade_for_a_light_path(photos, first_generation):
     with pytest.raises(smvq_torch.OptionError, match="upgrade it first"):
-        train_learned(photos, model=first, fast_decode=True, **settings)
-    second = train_learned(photos, model=first, upgrade=True, **settings).model
+        train_learned(photos, model=first_generation, fast_decode=True, **BRIEFLY)
+
+
+def test_an_upgraded_model_says_that_it_lacks_a_light_path(upgraded):
     with pytest.raises(smvq_torch.ModelError, match="--fast-decode"):
-        smvq_torch.create_codec(model=second, fast_decode=True)
-    both = train_learned(photos, model=second, fast_decode=True, **settings).model
-    codecs = [smvq_torch.create_codec(model=model) for model in (first, second, both)]
-    codecs.append(smvq_torch.create_codec(model=both, fast_decode=True))
+        smvq_torch.create_codec(model=upgraded, fast_decode=True)
+
+
+def test_each_step_of_an_upgrade_gives_a_usable_model_of_its_format(first_generation, upgraded, with_light_path):
+    image = photo("coffee", 40, 40)
+    codecs = [smvq_torch.create_codec(model=model) for model in (first_generation, upgraded, with_light_path)]
+    codecs.append(smvq_torch.create_codec(model=with_light_path, fast_decode=True))
     assert [smvq_torch.info(codec.encode(image)[0])["format"] for codec in codecs] == [1, 2, 2, 2]
     assert all(psnr(image, codec(image)[0]) > 28 for codec in codecs)
-    assert same(codecs[1](image), codecs[2](image))
+
+
+def test_training_a_light_path_leaves_the_main_one_alone(upgraded, with_light_path):
+    image = photo("coffee", 40, 40)
+    assert same(smvq_torch.create_codec(model=upgraded)(image), smvq_torch.create_codec(model=with_light_path)(image))
 
 
 def test_drawn_pictures_follow_their_seed_and_differ():
@@ -153,6 +213,10 @@ def test_the_published_parts_from_the_command_line(smvq, photos):
         assert smvq("encode", photos / "camera.png", "-o", method, "--method", method, "--model", "p").status == 0
         assert smvq("decode", method).failed_with(method, "--model")
         assert smvq("decode", method, "--model", "p").status == 0
+
+
+def test_training_does_not_overwrite_a_model_without_force(smvq, photos, own_model):
+    shutil.copy(own_model, "c")
     assert smvq("train", "codebook", photos, "-o", "c").failed_with("--force")
 
 
