@@ -42,7 +42,7 @@ _MOVED = {
 
 
 def present_name(former: str) -> str | None:
-    """Both names are within `smvq_torch`."""
+    """Return a moved module's name today, or None if it has not moved. Both names are within `smvq_torch`."""
     for old, new in _MOVED.items():
         if former == old or former.startswith(f"{old}."):
             return new + former.removeprefix(old)
@@ -50,6 +50,8 @@ def present_name(former: str) -> str | None:
 
 
 class _FormerPackage(ModuleType):
+    """A package that is gone. It imports each of its former modules when that is asked for as an attribute."""
+
     def __getattr__(self, name: str) -> ModuleType:
         module = f"{self.__name__}.{name}"
         if present_name(module.removeprefix(_PREFIX)) is None:
@@ -70,7 +72,8 @@ class _Finder:
         return _FormerPackage(spec.name) if spec.name.removeprefix(_PREFIX) in PACKAGES else None
 
     def exec_module(self, module: ModuleType) -> None:
-        if present := present_name(module.__name__.removeprefix(_PREFIX)):
+        present = present_name(module.__name__.removeprefix(_PREFIX))
+        if present:
             sys.modules[module.__name__] = importlib.import_module(_PREFIX + present)
 
 

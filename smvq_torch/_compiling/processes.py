@@ -20,7 +20,8 @@ from smvq_torch.errors import FileError, SmvqError
 Task = tuple[str, ...]  # the name of a function in `tasks`, and its arguments
 TO_ENCODE: list[Task] = [("search",), ("write",)]
 TO_DECODE: list[Task] = [("read",), ("light_filter",)]
-_SHORT, _YIELDING = [("write",), ("light_filter",)], 5  # with few cores, these make way for the long tasks
+_SHORT_TASKS: list[Task] = [("write",), ("light_filter",)]
+_SHORT_TASK_NICENESS = 5  # with few cores, the short tasks make way for the long ones
 OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing torch makes many objects and no garbage
 _MOST_PROCESSES = 8  # each takes most of a gigabyte
 _SPAWN = multiprocessing.get_context("spawn")
@@ -30,16 +31,19 @@ def _run(task: Task) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers it
     user_cache.miss_listeners.clear()
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    name, *arguments = task
     with contextlib.redirect_stderr(io.StringIO()):
-        load(f"_compiling.tasks:{task[0]}")(*task[1:])
+        function = load(f"_compiling.tasks:{name}")
+        function(*arguments)
 
 
-def _run_for_speed_alone(task: Task) -> None:
+def _run_ahead(task: Task) -> None:
+    """Run a task that only saves the parent time, and so may fail in silence."""
     import torch
 
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
-    if task in _SHORT and hasattr(os, "nice"):
-        os.nice(_YIELDING)
+    if task in _SHORT_TASKS and hasattr(os, "nice"):
+        os.nice(_SHORT_TASK_NICENESS)
     with contextlib.suppress(Exception):  # the parent compiles whatever it finds missing, and reports what fails
         _run(task)
 
@@ -51,13 +55,13 @@ def _cores() -> int:
 
 
 def run_all(tasks: Sequence[Task]) -> Iterator[Task]:
-    """Yields each as it ends."""
+    """Run the tasks in a pool of processes, and yield each task as it ends."""
     if not user_cache.is_writable():
         raise FileError(
             f"{user_cache.cache_folder()}: the cache cannot be written; set SMVQ_CACHE_DIR to a folder that can"
         )
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(min(_cores(), len(tasks)), _SPAWN) as pool:
+    with ProcessPoolExecutor(max_workers=min(_cores(), len(tasks)), mp_context=_SPAWN) as pool:
         try:
             futures = {pool.submit(_run, task): task for task in tasks}
             for future in as_completed(futures):
@@ -80,18 +84,21 @@ def ahead(tasks: Sequence[Task], will_encode: bool) -> Iterator[None]:
 
     Where that is known from the start, the processes are forked, which spares each the import of torch.
     """
+    cores = _cores()
     started: list[multiprocessing.process.BaseProcess] = []
 
     def start(context: Any) -> None:
-        for task in tasks if cores > 1 and not started and user_cache.is_writable() else ():
-            started.append(context.Process(target=_run_for_speed_alone, args=(task,), daemon=True))
-            started[-1].start()
+        if cores == 1 or started or not user_cache.is_writable():
+            return
+        for task in tasks:
+            process = context.Process(target=_run_ahead, args=(task,), daemon=True)
+            started.append(process)
+            process.start()
 
     def on_miss(module: str) -> None:
         if module.startswith("smvq_torch.learned."):
             start(_SPAWN)
 
-    cores = _cores()
     may_fork = sys.platform == "linux" and threading.active_count() == 1
     user_cache.miss_listeners.append(on_miss)
     try:
@@ -100,6 +107,7 @@ def ahead(tasks: Sequence[Task], will_encode: bool) -> Iterator[None]:
         yield
     finally:
         user_cache.miss_listeners.remove(on_miss)
-        for process in filter(lambda process: process.pid, started):
-            process.kill()
-            process.join()
+        for process in started:
+            if process.pid:  # one that failed to start has none
+                process.kill()
+                process.join()

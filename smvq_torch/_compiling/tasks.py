@@ -27,8 +27,8 @@ from smvq_torch.learned.scales import MIN_STEP
 from smvq_torch.learned.third_generation import parts_of
 from smvq_torch.models.store import bundled_model
 
-_PLAN = Plan((c.SUPERBLOCK_SIDE, c.SUPERBLOCK_SIDE), 3, MIN_STEP, (256, 256), lanes=1)
-_SUPERBLOCK = Superblocks(0, 1, 0, 1)
+_PLAN = Plan(size=(c.SUPERBLOCK_SIDE, c.SUPERBLOCK_SIDE), planes=3, step=MIN_STEP, ratios=(256, 256), lanes=1)
+_SUPERBLOCK = Superblocks(top=0, bottom=1, left=0, right=1)
 _WIDE = 1024  # so that threads share its rows, which takes other kernels
 _LEARNED_OPTIONS: list[dict[str, Any]] = [{}, {"tune": "psnr"}, {"effort": 1}]
 
@@ -49,27 +49,35 @@ def search() -> None:
 
 def write() -> None:
     _compile(row_steps, _encoding(), 0)
-    list(coder.empty_planes(parts_of(bundled_model(DEFAULT_MODEL))[0], _PLAN, keeps_residual=False))
+    blocks, _, _ = parts_of(bundled_model(DEFAULT_MODEL))
+    list(coder.empty_planes(blocks, _PLAN, keeps_residual=False))
 
 
 def read() -> None:
     blocks, _, _ = parts_of(bundled_model(DEFAULT_MODEL))
     plane = next(coder.empty_planes(blocks, _PLAN, keeps_residual=False))
-    (data, cursors, _) = open_lanes([b"any rANS code"])
+    data, cursors, _ = open_lanes([b"any rANS code"])
     _compile(read_superblocks, coder.packed_model(blocks), plane, data, cursors, _SUPERBLOCK)
 
 
 def light_filter() -> None:
     blocks, _, light = parts_of(bundled_model(DEFAULT_MODEL))
-    filter_on_numba(light, [_PLAN], [coder.decoded_of(list(coder.empty_planes(blocks, _PLAN, keeps_residual=False)))])
+    planes = list(coder.empty_planes(blocks, _PLAN, keeps_residual=False))
+    filter_on_numba(light, [_PLAN], [coder.decoded_of(planes)])
 
 
 def method(name: str, device: str) -> None:
     colour = pattern(61, 90)
-    images = [colour, colour[:1], torch.cat([colour, colour[:1]]), colour // 128 * 255, pattern(40, _WIDE)]
+    grey = colour[:1]
+    with_alpha = torch.cat([colour, grey])
+    few_colours = colour // 128 * 255
+    images = [colour, grey, with_alpha, few_colours, pattern(40, _WIDE)]
     if name == "lossless":
-        images += [colour.short() * 99, colour / 7]
-    for options in _LEARNED_OPTIONS if name == "learned" else [{}]:
+        sixteen_bit = colour.short() * 99
+        floats = colour / 7
+        images += [sixteen_bit, floats]
+    option_sets = _LEARNED_OPTIONS if name == "learned" else [{}]
+    for options in option_sets:
         codec = create_codec(name, device=device, **options)
         codec.decode(codec.encode(images))
         codec.decode(codec.encode(images[-1]))

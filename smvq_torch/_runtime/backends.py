@@ -11,7 +11,8 @@ from smvq_torch.errors import DeviceError, OptionError, SmvqWarning
 from smvq_torch.options import BACKENDS
 
 # How many pixels a backend takes on at once.
-CPU_BATCH_PIXELS, GPU_BATCH_PIXELS = 12 << 20, 64 << 20
+CPU_BATCH_PIXELS = 12 << 20
+GPU_BATCH_PIXELS = 64 << 20
 
 _said: set[str] = set()
 
@@ -30,8 +31,9 @@ def _say_once(message: str) -> None:
 
 
 def resolve_backend(name: str, device: torch.device, trial: Callable[[], Trial] | None, fallback: str = "torch") -> str:
-    """`auto` is numba on the CPU. On a GPU it is triton if that passes the trial, and otherwise `fallback`.
+    """Return the name of the backend that will do the work.
 
+    `auto` is numba on the CPU. On a GPU it is triton if that passes the trial, and otherwise `fallback`.
     Work without a trial has no Triton kernels.
     """
     check_backend(name, device)

@@ -22,7 +22,8 @@ WORKING_NAME = re.compile(r"\.smvq-([0-9a-f]{16}\.tmp|[0-9a-f]{8}\.lock)")  # of
 MOST_DEPTH = 200  # folders within each other. Python makes and walks them by recursion.
 _NEW_FILE_MODE = 0o666  # less the umask
 
-STDIN, STDOUT = Path("<stdin>"), Path("<stdout>")
+STDIN = Path("<stdin>")
+STDOUT = Path("<stdout>")
 _STANDARD_NAMES = {
     STDIN: ("-", "/dev/stdin", "/dev/fd/0"),
     STDOUT: ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"),
@@ -30,7 +31,7 @@ _STANDARD_NAMES = {
 
 
 def or_standard(path: PathLike, standard: Path) -> Path:
-    """STDIN or STDOUT, if the path is one of its names. A file called - is ./-"""
+    """Return `standard` (STDIN or STDOUT) if the path is one of its names, else the path. A file called - is ./-"""
     return standard if os.fspath(path) in _STANDARD_NAMES[standard] else Path(path)
 
 
@@ -47,18 +48,19 @@ def explained(path: PathLike, action: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def opened(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that can seek. A pipe is read whole."""
+    """Open a file for reading, such that it can seek. A pipe is read whole."""
     if path == STDIN and sys.stdin.isatty():
         raise FileError(f"{path}: is a terminal; pipe a file in, or name one")
-    with (
-        explained(path, "read"),
-        contextlib.nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file,
-    ):
-        yield file if path != STDIN and file.seekable() else io.BytesIO(file.read())
+    with explained(path, "read"):
+        if path == STDIN:
+            yield io.BytesIO(sys.stdin.buffer.read())
+            return
+        with open(path, "rb") as file:
+            yield file if file.seekable() else io.BytesIO(file.read())
 
 
 def read_file(path: PathLike, limit: int = -1) -> bytes:
-    """The file's bytes, or its first `limit` bytes."""
+    """Return the file's bytes, or its first `limit` bytes."""
     with explained(path, "read"), open(path, "rb") as file:
         return file.read(limit)
 
@@ -84,7 +86,8 @@ def check_writable(path: PathLike, force: bool) -> None:
         if not force and os.path.lexists(target):
             raise exists_already(path)
         folder = next(parent for parent in target.absolute().parents if parent.exists())
-        if len(target.absolute().parent.parts) - len(folder.parts) > MOST_DEPTH:
+        folders_to_make = len(target.absolute().parent.parts) - len(folder.parts)
+        if folders_to_make > MOST_DEPTH:
             raise too_deep(path)
         if not folder.is_dir():
             raise FileError(f"{path}: cannot write: {folder} is not a folder")
@@ -93,7 +96,7 @@ def check_writable(path: PathLike, force: bool) -> None:
 
 
 def is_special(path: PathLike) -> bool:
-    """Whether it is there and is no plain file. Reading a pipe or a device could wait for ever."""
+    """Return whether the path exists and is no plain file. Reading a pipe or a device could wait for ever."""
     return os.path.exists(path) and not os.path.isfile(path)
 
 
@@ -107,19 +110,22 @@ def _sync(file: IO[bytes]) -> None:
 
 
 def copy_status(path: PathLike, status: os.stat_result) -> None:
-    """Give it another file's times and permissions. The bits that would lend the writer's identity are not copied."""
+    """Give a file another's times and permissions. The bits that would lend the writer's identity are not copied."""
+    identity_bits = stat.S_ISUID
+    if stat.S_ISREG(status.st_mode):  # on a folder, this bit only sets the group of new files
+        identity_bits |= stat.S_ISGID
     with contextlib.suppress(OSError):  # FAT and many network mounts have no modes to set
-        os.chmod(path, stat.S_IMODE(status.st_mode) & ~(stat.S_ISUID | stat.S_ISGID * stat.S_ISREG(status.st_mode)))
+        os.chmod(path, stat.S_IMODE(status.st_mode) & ~identity_bits)
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 def folded(name: str) -> str:
-    """The same for all spellings that some file system takes for one name."""
+    """Return one form for all the spellings that some file system takes for the same name."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def _mark(name: str) -> str:
-    """Eight digits that stand for an output in the names of its lock and its temporary file."""
+    """Return eight hexadecimal digits that stand for an output in the names of its lock and its temporary file."""
     return hashlib.sha256(os.fsencode(folded(name))).hexdigest()[:8]
 
 
@@ -144,7 +150,8 @@ def _lock_beside(path: PathLike, purpose: str, wait: bool) -> contextlib.Abstrac
     if path == STDOUT or is_special(path):
         return contextlib.nullcontext()
     target = Path(os.path.realpath(path))
-    return _holding(target.with_name(f".smvq-{_mark(f'{target.name}/{purpose}')}.lock"), path, wait)
+    mark = _mark(f"{target.name}/{purpose}")
+    return _holding(target.with_name(f".smvq-{mark}.lock"), path, wait)
 
 
 def file_lock(path: PathLike) -> contextlib.AbstractContextManager[None]:
@@ -179,48 +186,56 @@ def new_file(path: PathLike, *, force: bool = False, like: os.stat_result | None
             sys.stdout.flush()
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
-            return
-        if is_special(path):  # renaming over a device or a pipe would replace it
+        elif is_special(path):  # renaming over a device or a pipe would replace it
             with open(path, "wb") as device:
                 yield device
-            return
-        target = Path(os.path.realpath(path))
-        target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f".smvq-{_mark(target.name)}{secrets.token_hex(4)}.tmp")
-        replacing = target.exists()
-        mode = stat.S_IMODE(target.stat().st_mode) if replacing else _NEW_FILE_MODE
-        if like is not None:
-            mode &= like.st_mode  # so that a private file is never open to others
-        try:
-            with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
+        else:
+            with _renamed_when_whole(path, force, like) as file:
                 yield file
-                if replacing:  # a power cut must not take the old file as well as the new
-                    _sync(file)
-            if not force and os.path.lexists(path):  # another program wrote it meanwhile
-                raise exists_already(path)
-            if replacing:
-                with contextlib.suppress(OSError):  # FAT and many network mounts have no modes to set
-                    os.chmod(temporary, mode)
-            if like is not None:
-                copy_status(temporary, like)
-            os.replace(temporary, target)
-        finally:
-            temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _renamed_when_whole(path: PathLike, force: bool, like: os.stat_result | None) -> Iterator[IO[bytes]]:
+    """Open a temporary file beside `path`, and rename it if the caller ends without an error."""
+    target = Path(os.path.realpath(path))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".smvq-{_mark(target.name)}{secrets.token_hex(4)}.tmp")
+    replacing = target.exists()
+    mode = stat.S_IMODE(target.stat().st_mode) if replacing else _NEW_FILE_MODE
+    if like is not None:
+        mode &= like.st_mode  # so that a private file is never open to others
+    try:
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
+            yield file
+            if replacing:  # a power cut must not take the old file as well as the new
+                _sync(file)
+        if not force and os.path.lexists(path):  # another program wrote it meanwhile
+            raise exists_already(path)
+        if replacing:
+            with contextlib.suppress(OSError):  # FAT and many network mounts have no modes to set
+                os.chmod(temporary, mode)
+        if like is not None:
+            copy_status(temporary, like)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 def walk(folder: PathLike, on_error: Callable[[Path, FileError], None] | None = None) -> list[Path]:
-    """Every file under `folder`, sorted. Links to folders are followed, unless they lead back up.
+    """Return every file under `folder`, sorted. Links to folders are followed, unless they lead back up.
 
     A subfolder that cannot be read goes to `on_error`, if there is one.
     """
     found: list[Path] = []
-    pending: list[tuple[Path, tuple[str, ...]]] = [(Path(folder), ())]
+    pending: list[tuple[Path, tuple[str, ...]]] = [(Path(folder), ())]  # each with the real paths above it
     while pending:
         path, above = pending.pop()
         real = os.path.realpath(path)
         try:
             with explained(path, "read the folder"), os.scandir(path) as entries:
-                for entry in entries if real not in above else ():
+                if real in above:  # a link has led back up
+                    continue
+                for entry in entries:
                     if os.path.isdir(entry):
                         pending.append((path / entry.name, (*above, real)))
                     elif not entry.name.startswith(".smvq-"):  # our locks, records and unfinished files

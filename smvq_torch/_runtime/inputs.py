@@ -14,7 +14,10 @@ _DESCRIPTORS: dict[object, int] = {STDIN: 0, STDOUT: 1}
 
 
 def _identities(path: PathLike) -> set[Hashable]:
-    """What the system knows a name by: as itself, and as what it leads to. A device or a pipe has nothing to lose."""
+    """Return the device and inode of a path, and of what it leads to if it is a link.
+
+    A device or a pipe gets none, since it has nothing to lose.
+    """
     statuses = []
     with contextlib.suppress(OSError, ValueError):
         if path in _DESCRIPTORS:
@@ -34,7 +37,7 @@ def is_same_file(first: PathLike, second: PathLike) -> bool:
 
 
 def lies_in(path: PathLike, folder: PathLike) -> bool:
-    """Whether `path` is the folder or lies under it, as it is written or where it leads. Neither need exist."""
+    """Return whether `path`, as written or where it leads, is the folder or lies under it. Neither need exist."""
     real = Path(os.path.realpath(path))
     if real.is_relative_to(os.path.realpath(folder)):
         return True

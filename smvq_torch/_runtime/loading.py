@@ -7,6 +7,6 @@ from typing import Any
 
 @functools.cache
 def load(target: str) -> Any:
-    """`target` is "module:name", under smvq_torch."""
+    """Import and return what `target` names. It has the form "module:name", under smvq_torch."""
     module, name = target.split(":")
     return getattr(importlib.import_module(f"smvq_torch.{module}"), name)

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from smvq_torch._runtime.user_cache import PACKAGE
 from smvq_torch._version import LOADED_AT
@@ -12,9 +13,13 @@ from smvq_torch._version import LOADED_AT
 _IMPORT = re.compile(rf"^from {PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
+class _Source(NamedTuple):
+    digest: bytes
+    imports: set[Path]  # the package's files that it imports
+
+
 @functools.cache
-def _source(path: Path) -> tuple[bytes, set[Path]]:
-    """A file's digest, and the package's files that it imports."""
+def _source(path: Path) -> _Source:
     text = path.read_bytes()
     imported = set()
     for module, names in _IMPORT.findall(text.decode()):
@@ -23,28 +28,29 @@ def _source(path: Path) -> tuple[bytes, set[Path]]:
             imported |= {stem / f"{name}.py" for name in ("__init__", *re.findall(r"\w+", names))}
         else:
             imported.add(stem.with_suffix(".py"))
-    return hashlib.sha256(text).digest(), {other for other in imported if other.is_file()}
+    return _Source(hashlib.sha256(text).digest(), {other for other in imported if other.is_file()})
 
 
 @functools.cache
 def sources_digest(path: Path) -> bytes:
-    """Of a file and of every file from which its kernels could take a helper or a constant."""
+    """Return one digest of a file and of every file from which its kernels could take a helper or a constant."""
     seen = {path}
     pending = [path]
     while pending:
-        new = _source(pending.pop())[1] - seen
+        new = _source(pending.pop()).imports - seen
         seen |= new
         pending += new
-    return hashlib.sha256(b"".join(sorted(_source(source)[0] for source in seen))).digest()
+    digests = sorted(_source(source).digest for source in seen)
+    return hashlib.sha256(b"".join(digests)).digest()
 
 
 @functools.cache
 def package_digest(part: str = "") -> bytes:
-    """The digest of the package's source, or of one folder in it."""
+    """Return the digest of the package's source, or of one folder in it."""
     paths = sorted((PACKAGE / part).rglob("*.py"))
-    return hashlib.sha256(b"".join(_source(path)[0] for path in paths)).digest()
+    return hashlib.sha256(b"".join(_source(path).digest for path in paths)).digest()
 
 
 def was_edited_since_import() -> bool:
-    """If so, a digest may not be that of the code which runs."""
+    """Return whether a source file has changed since the import. If so, a digest may not be of the code that runs."""
     return any(path.stat().st_mtime > LOADED_AT for path in PACKAGE.rglob("*.py") if path.exists())

@@ -2,14 +2,16 @@
 
 
 def printable(text: object) -> str:
-    """One line, with control characters and undecodable bytes written as escapes."""
+    """Return the text as one line, with control characters and undecodable bytes written as escapes."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
 def table(rows: list[list[str]]) -> str:
-    """Aligned plain text: the first column to the left, the others to the right."""
+    """Lay out rows as plain text, with the first column to the left, the others to the right."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
-    )
+    lines = []
+    for first, *others in cells:
+        padded = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)

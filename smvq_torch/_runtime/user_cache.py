@@ -17,8 +17,9 @@ miss_listeners: list[Callable[[str], None]] = []  # each is told the module of a
 
 
 def cache_folder() -> Path:
-    """This install's own folder. It may not exist yet, and may not be writable."""
-    if not (root := os.environ.get("SMVQ_CACHE_DIR")):
+    """Return this install's own folder. It may not exist yet, and may not be writable."""
+    root = os.environ.get("SMVQ_CACHE_DIR")
+    if not root:
         import platformdirs
 
         root = platformdirs.user_cache_dir("smvq-torch", appauthor=False)
@@ -27,7 +28,7 @@ def cache_folder() -> Path:
 
 
 def is_writable() -> bool:
-    """Whether the cache is. This makes its folder."""
+    """Make the cache's folder, and return whether it can be written."""
     try:
         cache_folder().mkdir(parents=True, exist_ok=True)
     except OSError:

@@ -12,11 +12,13 @@ from smvq_torch.errors import DeviceError
 
 T = TypeVar("T")
 R = TypeVar("R")
-_UNEVEN = 1.35  # the largest part over the mean
+_MOST_IMBALANCE = 1.35  # the largest part's area over the mean area
 
 
 def split_by_area(items: Sequence[T], area: Callable[[T], int], budget: int) -> Iterator[Sequence[T]]:
-    start = total = 0
+    """Yield runs of items whose areas add up to at most `budget`. A larger item is a run of its own."""
+    start = 0
+    total = 0
     for end, item in enumerate(items):
         total += area(item)
         if total > budget and end > start:
@@ -28,17 +30,21 @@ def split_by_area(items: Sequence[T], area: Callable[[T], int], budget: int) -> 
 
 
 def even_parts(areas: Sequence[int], count: int) -> list[range]:
-    """`count` runs of items with about equal areas; or, if there are none such, one run of all."""
+    """Cut the items into `count` runs of about equal area. If no such cut exists, return one run of all."""
     ends = np.cumsum(areas)
     middles = ends - np.divide(areas, 2)
-    edges = np.searchsorted(middles, ends[-1] * np.arange(count + 1) / count).tolist()
+    total = ends[-1]
+    even_edges = total * np.arange(count + 1) / count
+    edges = np.searchsorted(middles, even_edges).tolist()
     parts = [range(start, stop) for start, stop in itertools.pairwise(edges)]
     largest = max(sum(areas[part.start : part.stop]) for part in parts)
-    return [part for part in parts if part] if largest * count <= _UNEVEN * ends[-1] else [range(len(areas))]
+    if largest * count > _MOST_IMBALANCE * total:
+        return [range(len(areas))]
+    return [part for part in parts if part]
 
 
 def halving(function: Callable[[Sequence[T]], list[R]], items: Sequence[T], device: torch.device) -> list[R]:
-    """When the device runs out of memory, free what is kept there, halve the batch and try again."""
+    """Return `function(items)`. If memory runs out, free the device's cache, halve the batch and try again."""
     try:
         return function(items)
     except (torch.OutOfMemoryError, MemoryError):

@@ -18,7 +18,8 @@ def _cuda_device(chosen: torch.device) -> torch.device:
         raise DeviceError(f"the device {chosen} was asked for, but torch finds no CUDA GPU on this machine")
     if (chosen.index or 0) >= torch.cuda.device_count():
         raise DeviceError(f"there is no device {chosen}: torch finds {torch.cuda.device_count()} CUDA GPUs")
-    return torch.device("cuda", torch.cuda.current_device() if chosen.index is None else chosen.index)
+    index = torch.cuda.current_device() if chosen.index is None else chosen.index
+    return torch.device("cuda", index)
 
 
 def _other_device(chosen: torch.device) -> torch.device:
@@ -31,7 +32,7 @@ def _other_device(chosen: torch.device) -> torch.device:
 
 
 def usable_device(device: DeviceLike) -> torch.device:
-    """The device that the caller named, if it exists. None is the CPU, whatever torch's default is."""
+    """Return the device that the caller named, if it exists. None is the CPU, whatever torch's default is."""
     if device is None:
         return CPU
     try:
@@ -44,7 +45,10 @@ def usable_device(device: DeviceLike) -> torch.device:
 
 
 def working_device(device: torch.device) -> torch.device:
-    """Where we compute for a caller on `device`. We have exact paths for CUDA (which ROCm answers to) and the CPU."""
+    """Return the device on which we compute for a caller on `device`.
+
+    We have exact paths for CUDA (which ROCm answers to) and the CPU.
+    """
     return device if device.type == "cuda" else CPU
 
 
@@ -53,13 +57,16 @@ def is_gpu(device: torch.device) -> bool:
 
 
 def host_defaults() -> contextlib.AbstractContextManager[Any]:
-    """For other libraries' code, which makes tensors without naming their device. Ours always names it."""
+    """Return a context in which the CPU is torch's default device.
+
+    It is for other libraries' code, which makes tensors without naming their device. Ours always names it.
+    """
     return contextlib.nullcontext() if torch.get_default_device() == CPU else CPU
 
 
 @contextlib.contextmanager
 def host_floats() -> Iterator[None]:
-    """While a module is built: its tensors are float32 on the CPU, whatever torch's defaults are."""
+    """Make new tensors float32 on the CPU, whatever torch's defaults are. Modules are built in this context."""
     dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
     try:

@@ -1,4 +1,4 @@
-"""Sharing work between the processes that `torchrun` starts. Alone, each function does the plain thing."""
+"""Sharing work between the processes that `torchrun` starts. Each function also works in a lone process."""
 
 import contextlib
 import functools
@@ -38,19 +38,19 @@ def world_size(group: Group = None) -> int:
 
 
 def share(items: Sequence[T]) -> Sequence[T]:
-    """This process's part of the items."""
+    """Return this process's part of the items."""
     return items[rank() :: world_size()]
 
 
 def total(tensor: torch.Tensor, group: Group = None) -> torch.Tensor:
-    """The sum over all processes, in place."""
+    """Sum a tensor over all processes, in place."""
     if active():
         dist.all_reduce(tensor, group=group)
     return tensor
 
 
 def gather(value: T, group: Group = None) -> list[T]:
-    """Every process's value, in order of rank."""
+    """Return every process's value, in order of rank."""
     if not active():
         return [value]
     values: list[Any] = [None] * world_size(group)
@@ -61,9 +61,11 @@ def gather(value: T, group: Group = None) -> list[T]:
 
 def follow_first(module: "nn.Module") -> None:
     """Give every process the first one's parameters and buffers."""
-    for tensor in module.state_dict().values() if active() else ():
+    if not active():
+        return
+    for tensor in module.state_dict().values():
         shared = tensor.contiguous()
-        dist.broadcast(shared, 0)
+        dist.broadcast(shared, src=0)
         tensor.copy_(shared)
 
 
@@ -73,14 +75,20 @@ def data_parallel(module: "nn.Module") -> "nn.Module":
 
 @functools.cache
 def _meeting_place() -> tuple["dist.Store", int, int]:
-    """torchrun's store, this process's rank, and the number of processes."""
+    """Return torchrun's store, this process's rank, and the number of processes."""
     return next(dist.rendezvous("env://", timeout=_PATIENCE))
 
 
 def _own_device(asked: DeviceLike) -> torch.device:
-    """A GPU that the caller numbered is kept. Plain `cuda` gives each process of a machine a GPU of its own."""
+    """Choose this process's device.
+
+    A GPU that the caller numbered is kept. Plain `cuda` gives each process of a machine a GPU of its own.
+    """
     device = working_device(usable_device(asked))
-    if device.type != "cuda" or isinstance(asked, int) or torch.device(asked or "cpu").index is not None:
+    if device.type != "cuda":
+        return device
+    is_numbered = isinstance(asked, int) or torch.device(asked or "cpu").index is not None
+    if is_numbered:
         return device
     local_rank = int(os.environ.get("LOCAL_RANK", "0"))
     count = torch.cuda.device_count()
@@ -94,7 +102,7 @@ def _own_device(asked: DeviceLike) -> torch.device:
 
 
 def _transport(keys: "dist.Store", own_rank: int, size: int, device: torch.device) -> str:
-    """NCCL if every process has a GPU to itself, which it needs. Otherwise gloo."""
+    """Choose NCCL if every process has a GPU to itself, which NCCL needs, and otherwise gloo."""
     gpu = str(torch.cuda.get_device_properties(device).uuid) if device.type == "cuda" else ""
     keys.set(f"gpu/{own_rank}", gpu or "none")
     gpus = {keys.get(f"gpu/{other}") for other in range(size)}
@@ -102,7 +110,7 @@ def _transport(keys: "dist.Store", own_rank: int, size: int, device: torch.devic
 
 
 def _start_group(device: torch.device) -> None:
-    """A group leaves its members' addresses in the store, so each one that we start has keys of its own."""
+    """Start a process group with keys of its own, since each group leaves its members' addresses in the store."""
     store, own_rank, size = _meeting_place()
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     keys = dist.PrefixStore(f"smvq/{attempt}/{next(_groups)}", store)
@@ -113,17 +121,22 @@ def _start_group(device: torch.device) -> None:
 
 
 def core_share() -> int | None:
-    """The threads for this process, where torchrun has left it one. `SMVQ_THREADS` overrules that."""
+    """Return how many threads this process should use under torchrun, or None to leave torch's count alone.
+
+    Where torchrun has left it one thread, it gets an equal share of the cores. `SMVQ_THREADS` overrules that.
+    """
     if "TORCHELASTIC_RUN_ID" not in os.environ:
         return None
-    if given := os.environ.get("SMVQ_THREADS"):
-        if not (given.isdecimal() and int(given)):
+    given = os.environ.get("SMVQ_THREADS")
+    if given:
+        if not given.isdecimal() or int(given) < 1:
             raise OptionError(f"SMVQ_THREADS must be a whole number of at least 1, not {given!r}")
         return int(given)
     if os.environ.get("OMP_NUM_THREADS") != "1" or torch.get_num_threads() != 1:
         return None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), 1)
+    processes = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    return max(cores // processes, 1)
 
 
 @contextlib.contextmanager
@@ -157,4 +170,4 @@ def joined(asked: DeviceLike) -> Iterator[torch.device]:
         _start_group(device)
         stack.callback(dist.destroy_process_group)
         yield device
-        gather(None)  # what one process wrote is there for the others' next call
+        gather(None)  # a barrier, so that what one process wrote is there for the others' next call

@@ -24,11 +24,11 @@ MOST_ENTRIES = 256
 class _Entry:
     value: object
     held: set[Buffer]  # by the value and by the key
-    used: int
+    used: int  # the tick of `_clock` at its last use
 
 
 class _Store:
-    """Memory that several entries share counts once, for as long as any of them holds it."""
+    """The entries and their total size. Memory that several share counts once, for as long as any of them holds it."""
 
     def __init__(self) -> None:
         self.entries: dict[Hashable, _Entry] = {}
@@ -58,7 +58,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _keep(key: Hashable, value: object) -> object:
-    """Make room by dropping the entries that were used longest ago."""
+    """Store a value, and make room by dropping the entries used longest ago. Return the value for callers to use."""
     held = buffers((key, value))
     entries = _store.entries
     if sum(buffer.size for buffer in held) > BUDGET:
@@ -68,12 +68,13 @@ def _keep(key: Hashable, value: object) -> object:
             return entries[key].value
         _store.add(key, _Entry(value, held, next(_clock)))
         while _store.size > BUDGET or len(entries) > MOST_ENTRIES:
-            _store.drop(min(entries, key=lambda other: entries[other].used))
+            oldest = min(entries, key=lambda other: entries[other].used)
+            _store.drop(oldest)
     return value
 
 
 def _is_fake(value: object) -> bool:
-    """Whether it holds the stand-ins for tensors that torch traces with, which a later, real call must not get."""
+    """Return whether a value holds the fake tensors that torch traces with. A later, real call must not get them."""
     parts = value if isinstance(value, tuple) else (value,)
     return any(isinstance(part, torch.Tensor) and type(part) is not torch.Tensor for part in parts)
 

@@ -10,7 +10,7 @@ _HOST = torch.device("cpu")
 
 
 class Buffer(NamedTuple):
-    """Equal for all views of the same memory."""
+    """A block of memory. All views of the same block give equal buffers."""
 
     device: torch.device
     identity: Hashable
@@ -29,11 +29,13 @@ def _parts(value: object) -> list[object]:
         return list(value)
     if isinstance(value, dict):
         return list(value.values())
-    return [] if callable(value) else list(getattr(value, "__dict__", {}).values())
+    if callable(value):
+        return []
+    return list(getattr(value, "__dict__", {}).values())
 
 
 def buffers(value: object) -> set[Buffer]:
-    """Every array and tensor that can be reached through attributes, sequences and dictionaries."""
+    """Return the memory of every array and tensor that is reachable through attributes, sequences and dictionaries."""
     found: set[Buffer] = set()
     pending = [value]
     seen = set()

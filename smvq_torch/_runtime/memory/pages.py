@@ -16,9 +16,10 @@ if sys.platform == "linux":
 
 
 def empty_pixels(shape: tuple[int, ...]) -> np.ndarray:
-    """As `np.empty` of uint8, with all its pages mapped in one call."""
+    """Return `np.empty` of uint8, with all its pages mapped in one call."""
     array = np.empty(shape, np.uint8)
     if sys.platform == "linux" and _LEAST_BYTES <= array.nbytes <= _MOST_BYTES:
         address = array.ctypes.data
-        _madvise(address - address % mmap.PAGESIZE, array.nbytes, _POPULATE_WRITE)
+        first_page = address - address % mmap.PAGESIZE
+        _madvise(first_page, array.nbytes, _POPULATE_WRITE)
     return array

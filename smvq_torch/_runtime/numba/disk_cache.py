@@ -29,7 +29,7 @@ def _cache_class() -> type:
 
     class UserCache(FunctionCache):
         def __init__(self, function: Callable[..., Any]) -> None:
-            """The base class would look for a folder of its own, and write to it."""
+            """Do the base class's set-up in our folder. Its own would look for another folder, and write to it."""
             folder = cache_folder() / "numba"
             self._name = repr(function)
             self._py_func = function
@@ -44,7 +44,8 @@ def _cache_class() -> type:
 
         def load_overload(self, *arguments: object, **keywords: object) -> object:
             with contextlib.suppress(Exception):
-                if (found := super().load_overload(*arguments, **keywords)) is not None:
+                found = super().load_overload(*arguments, **keywords)
+                if found is not None:
                     return found
             announce_compiling("the CPU's kernels", "up to two minutes")
             for listener in miss_listeners:
@@ -71,7 +72,10 @@ class _Locator:
 
 
 def _one_process_at_a_time(compile_kernel: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
-    """Then the others find the kernel in the cache. Locks nest as kernels call each other, so never in a circle."""
+    """Wrap `compile_kernel` in a file lock, so that one process compiles and the others find the kernel in the cache.
+
+    The locks nest as kernels call each other, so never in a circle.
+    """
     from numba.core.compiler_lock import global_compiler_lock
 
     def locked(signature: Any) -> Any:
@@ -79,7 +83,7 @@ def _one_process_at_a_time(compile_kernel: Callable[[Any], Any], name: str) -> C
 
         with global_compiler_lock, contextlib.ExitStack() as stack:
             with contextlib.suppress(Exception):  # without a lock, the kernel is only compiled more than once
-                stack.enter_context(FileLock(cache_folder() / "locks" / name, _LONGEST_WAIT))
+                stack.enter_context(FileLock(cache_folder() / "locks" / name, timeout=_LONGEST_WAIT))
             return compile_kernel(signature)
 
     return locked

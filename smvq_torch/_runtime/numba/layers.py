@@ -33,7 +33,7 @@ class IntegerLayer(Protocol):
 
 
 class Products(NamedTuple):
-    """An `IntegerLayer` and no more."""
+    """The plainest `IntegerLayer`: just its three arrays."""
 
     weight: np.ndarray
     bias: np.ndarray
@@ -56,10 +56,11 @@ def pack(layers: Sequence[IntegerLayer]) -> Stack:
     first_bias = 0
     for layer in layers:
         outputs, inputs = layer.weight.shape
-        weights.append(layer.weight.reshape(outputs // 16, 16, inputs // 2, 2).transpose(0, 2, 1, 3).ravel())
+        tiles = layer.weight.reshape(outputs // 16, 16, inputs // 2, 2)
+        weights.append(tiles.transpose(0, 2, 1, 3).ravel())
         layout.append((first_weight, first_bias, inputs, outputs))
-        first_weight = first_weight + layer.weight.size
-        first_bias = first_bias + outputs
+        first_weight += layer.weight.size
+        first_bias += outputs
     biases = np.concatenate([np.zeros(0, np.int32), *(layer.bias for layer in layers)])
     shifts = np.concatenate([np.zeros(0, np.int32), *(layer.shift for layer in layers)])
     return Stack(aligned(np.concatenate(weights)), biases, shifts, np.array(layout, np.int64).reshape(-1, 4))
@@ -67,6 +68,7 @@ def pack(layers: Sequence[IntegerLayer]) -> Stack:
 
 @inline
 def _add_pair(sums: Sums, weights: Vector, source: np.ndarray, x: int, stride: int) -> Sums:
+    """Add the products of two inputs, those at `x`, to the sums of each of four rows."""
     return (
         add(sums[0], long_pair_products(load_long_pair(source, x), weights)),
         add(sums[1], long_pair_products(load_long_pair(source, x + stride), weights)),
@@ -98,13 +100,15 @@ def multiply(
     part_stride: int,
     result: np.ndarray,
 ) -> None:
-    """result[r, :outputs] = the layer applied to row r of `source`.
+    """Apply a layer to each row r of `source`, and store the outputs in result[r, :outputs].
 
     A row starts at start + r * stride and is `parts` equal runs, `part_stride` apart: three for a 3×3 convolution.
     Rows go four at a time, so `source` and `result` must have room for `rows` rounded up.
     """
     weights, biases, _, layout = stack
-    first_weight, first_bias, inputs = layout[layer, 0], layout[layer, 1], layout[layer, 2]
+    first_weight = layout[layer, 0]
+    first_bias = layout[layer, 1]
+    inputs = layout[layer, 2]
     pairs = inputs // parts // 2
     width = result.shape[1]
     column = 0
@@ -113,7 +117,7 @@ def multiply(
         bias_at = first_bias + column
         for row in range(0, rows, 4):
             a = load_long_ints(biases, bias_at)
-            b = load_long_ints(biases, bias_at + 16 * twice)
+            b = load_long_ints(biases, bias_at + 16 * twice)  # no branch: unless `twice`, this is `a` again
             first = (a, a, a, a)
             second = (b, b, b, b)
             w = first_weight + column * inputs
@@ -123,7 +127,8 @@ def multiply(
                     first = _add_pair(first, load_long_words(weights, w), source, x, stride)
                     if twice:
                         second = _add_pair(second, load_long_words(weights, w + 16 * inputs), source, x, stride)
-                    w, x = w + 32, x + 2
+                    w += 32  # 16 outputs of two inputs
+                    x += 2
             _store_rows(stack, bias_at, first, result, row * width + column)
             if twice:
                 _store_rows(stack, bias_at + 16, second, result, row * width + column + 16)
@@ -132,9 +137,12 @@ def multiply(
 
 @helper
 def multiply_row(stack: Stack, layer: int, source: np.ndarray, start: int, result: np.ndarray) -> None:
-    """result = the layer applied to the one row that starts at `start`."""
+    """Apply a layer to the one row that starts at `start`, and store the outputs in `result`."""
     weights, biases, shifts, layout = stack
-    w, first_bias, inputs, outputs = layout[layer, 0], layout[layer, 1], layout[layer, 2], layout[layer, 3]
+    w = layout[layer, 0]
+    first_bias = layout[layer, 1]
+    inputs = layout[layer, 2]
+    outputs = layout[layer, 3]
     for column in range(0, outputs, 16):
         sums = load_long_ints(biases, first_bias + column)
         for x in range(start, start + inputs, 2):

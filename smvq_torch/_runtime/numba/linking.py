@@ -22,13 +22,14 @@ _ENVIRONMENT = "_ZN08NumbaEnv"  # starts the name of a variable that numba sets 
 
 class _OnlyLinked(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
-        """The kernel that links it does that."""
+        """Do nothing: the kernel that links this helper optimises it."""
 
     def _finalize_final_module(self) -> None:
         """Keep the code for linking, and give the engine only the variables."""
         self._finalized = True
         variables = self._get_module_for_linking().global_variables
-        self._finalize_dynamic_globals()  # of the real code. They forbid caching, and `super` sees only the variables.
+        # Dynamic globals forbid caching. Look for them in the real code now, since `super` sees only the variables.
+        self._finalize_dynamic_globals()
         declarations = "\n".join(str(variable) for variable in variables if variable.name.startswith(_ENVIRONMENT))
         self._final_module = binding.parse_assembly(declarations)
         super()._finalize_final_module()

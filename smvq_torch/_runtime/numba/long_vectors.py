@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from smvq_torch._runtime.numba.codegen import I64, INTS, Vector, call, has_feature, pick
+from smvq_torch._runtime.numba.codegen import INTS, Vector, as_bits, call, has_feature, pick, split
 from smvq_torch._runtime.numba.simd import loader, multiply_pairs, pair_loader, splatter
 
-LONG_WORDS, LONG_INTS = Vector(16, 32), Vector(32, 16)
+LONG_WORDS = Vector(bits=16, elements=32)
+LONG_INTS = Vector(bits=32, elements=16)
 _FEATURE = "avx512bw"
 
 load_long_words = loader(LONG_WORDS)
@@ -20,7 +20,7 @@ long_splat = splatter(LONG_INTS)  # sixteen 32-bit copies
 
 @intrinsic
 def has_long_registers(typing: Any) -> Any:
-    """A constant, so only one side of a branch on it is kept."""
+    """Return whether the processor has AVX-512. That is a constant, so only one side of a branch on it is kept."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.get_constant(types.boolean, has_feature(context, _FEATURE))
@@ -30,15 +30,15 @@ def has_long_registers(typing: Any) -> Any:
 
 @intrinsic
 def long_pair_products(typing: Any, a: Any, b: Any) -> Any:
-    """See `simd.pair_products`."""
+    """Return a[2i] b[2i] + a[2i + 1] b[2i + 1], as `simd.pair_products` does."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if has_feature(context, _FEATURE):
             return call(builder, "llvm.x86.avx512.pmaddw.d.512", context.get_value_type(LONG_INTS), *arguments)
-        halves = (
-            [pick(builder, argument, argument, range(first, first + 16)) for argument in arguments] for first in (0, 16)
-        )
-        low, high = (multiply_pairs(context, builder, *half) for half in halves)
+        a_low, a_high = split(builder, arguments[0])
+        b_low, b_high = split(builder, arguments[1])
+        low = multiply_pairs(context, builder, a_low, b_low)
+        high = multiply_pairs(context, builder, a_high, b_high)
         return pick(builder, low, high, range(16))
 
     return (LONG_INTS(a, b), generate) if a == b == LONG_WORDS else None
@@ -54,10 +54,10 @@ def joined(typing: Any, low: Any, high: Any) -> Any:
 
 @intrinsic
 def halves_of(typing: Any, vector: Any) -> Any:
-    """The inverse of `joined`."""
+    """Return the two vectors that `joined` would make this one of."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        halves = [pick(builder, arguments[0], arguments[0], range(first, first + 8)) for first in (0, 8)]
+        halves = split(builder, arguments[0])
         return context.make_tuple(builder, signature.return_type, halves)
 
     return (types.UniTuple(INTS, 2)(vector), generate) if vector == LONG_INTS else None
@@ -65,9 +65,9 @@ def halves_of(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def long_below(typing: Any, a: Any, b: Any) -> Any:
-    """A bit for each of the sixteen elements in which a < b."""
+    """Return a bit for each of the sixteen elements in which a < b."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.zext(builder.bitcast(builder.icmp_signed("<", *arguments), ir.IntType(16)), I64)
+        return as_bits(builder, builder.icmp_signed("<", *arguments))
 
     return (types.int64(a, b), generate) if a == b == LONG_INTS else None

@@ -12,6 +12,8 @@ from smvq_torch._runtime.numba.codegen import (
     INTS,
     WORDS,
     Vector,
+    add_neighbours,
+    as_bits,
     call,
     greater,
     has_avx2,
@@ -22,16 +24,16 @@ from smvq_torch._runtime.numba.codegen import (
 )
 from smvq_torch._runtime.numba.simd import binary
 
-BYTES = Vector(8, 32)
+BYTES = Vector(bits=8, elements=32)
 _I16 = ir.IntType(16)
 _WORDS = ir.VectorType(_I16, 16)
 _BYTES = ir.VectorType(ir.IntType(8), 32)
-_WORD_LIMITS = (-(1 << 15), (1 << 15) - 1)
+_LEAST_WORD, _GREATEST_WORD = -(1 << 15), (1 << 15) - 1
 
 
 @intrinsic
 def load_bytes(typing: Any, array: Any, offset: Any) -> Any:
-    """32 elements of 8 bits."""
+    """Load 32 elements of 8 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(pointer_to(context, builder, signature, arguments, _BYTES, 32), align=1)
@@ -41,7 +43,7 @@ def load_bytes(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def load_four(typing: Any, array: Any, offset: Any) -> Any:
-    """Four neighbouring elements of 8 bits, repeated eight times."""
+    """Load four neighbouring elements of 8 bits, repeated eight times."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         four = builder.load(pointer_to(context, builder, signature, arguments, I32, 4), align=1)
@@ -52,20 +54,20 @@ def load_four(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def byte_products(typing: Any, unsigned: Any, signed: Any) -> Any:
-    """16 sums of two products each. The signed elements must lie within ±64, or x86 would saturate."""
+    """Return 16 sums of two products each. The signed elements must lie within ±64, or x86 would saturate."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if has_avx2(context):
             return call(builder, "llvm.x86.avx2.pmadd.ub.sw", _WORDS, *arguments)
         wide = ir.VectorType(_I16, 32)
         products = builder.mul(builder.zext(arguments[0], wide), builder.sext(arguments[1], wide))
-        return builder.add(*(pick(builder, products, products, range(odd, 32, 2)) for odd in (0, 1)))
+        return add_neighbours(builder, products)
 
     return (WORDS(unsigned, signed), generate) if unsigned == signed == BYTES else None
 
 
 def _saturating(order: list[int]) -> Any:
-    """An operation that limits two vectors' elements to 16 bits, and gives those 16 elements in this order."""
+    """Make an operation that limits two vectors' elements to 16 bits, and gives those 16 elements in this order."""
     places = [0, 1, 2, 3, 8, 9, 10, 11, 4, 5, 6, 7, 12, 13, 14, 15]  # where x86 puts each
 
     @intrinsic
@@ -74,9 +76,11 @@ def _saturating(order: list[int]) -> Any:
             if has_avx2(context):
                 words = call(builder, "llvm.x86.avx2.packssdw", _WORDS, *arguments)
                 return pick(builder, words, words, (places[k] for k in order))
-            low, high = (repeat(builder, I32(limit), 16) for limit in _WORD_LIMITS)
+            low = repeat(builder, I32(_LEAST_WORD), 16)
+            high = repeat(builder, I32(_GREATEST_WORD), 16)
             both = pick(builder, arguments[0], arguments[1], order)
-            return builder.trunc(lesser(builder, greater(builder, both, low), high), _WORDS)
+            limited = lesser(builder, greater(builder, both, low), high)
+            return builder.trunc(limited, _WORDS)
 
         return (WORDS(a, b), generate) if a == b == INTS else None
 
@@ -90,19 +94,20 @@ subtract_saturated = binary(lambda builder, a, b: call(builder, "llvm.ssub.sat.v
 
 
 def _summing(distance: int, count: int = 32) -> Any:
-    """An operation that halves the `count` elements of two vectors, by adding those that lie this far apart."""
+    """Make an operation that halves the `count` elements of two vectors, by adding those that lie this far apart."""
     firsts = [k for k in range(count) if not k & distance]
     seconds = [k + distance for k in firsts]
     return binary(lambda builder, a, b: builder.add(pick(builder, a, b, firsts), pick(builder, a, b, seconds)))
 
 
-sum_neighbours, sum_neighbouring_pairs = _summing(1), _summing(2)
-sum_neighbouring_ints = _summing(1, 16)
+sum_neighbours = _summing(distance=1)
+sum_neighbouring_pairs = _summing(distance=2)
+sum_neighbouring_ints = _summing(distance=1, count=16)
 
 
 @intrinsic
 def load_strided_pairs(typing: Any, array: Any, offset: Any, stride: Any) -> Any:
-    """Two neighbouring int16 from each of eight offsets."""
+    """Load two neighbouring int16 from each of eight offsets."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = ir.Constant(context.get_value_type(INTS), None)
@@ -117,28 +122,30 @@ def load_strided_pairs(typing: Any, array: Any, offset: Any, stride: Any) -> Any
 
 @intrinsic
 def first_words(typing: Any, count: Any, a: Any, b: Any) -> Any:
-    """The first `count` elements of a, and the others of b. The count may be negative, or over 16."""
+    """Return the first `count` elements of a, and the others of b. The count may be negative, or over 16."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         counts = repeat(builder, builder.trunc(arguments[0], _I16), 16)
-        return builder.select(builder.icmp_signed("<", ir.Constant(_WORDS, list(range(16))), counts), *arguments[1:])
+        places = ir.Constant(_WORDS, list(range(16)))
+        is_among_first = builder.icmp_signed("<", places, counts)
+        return builder.select(is_among_first, arguments[1], arguments[2])
 
     return WORDS(types.int64, WORDS, WORDS), generate
 
 
 @intrinsic
 def words_above(typing: Any, a: Any, b: Any) -> Any:
-    """A bit for each of the 16 elements in which a > b."""
+    """Return a bit for each of the 16 elements in which a > b."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.zext(builder.bitcast(builder.icmp_signed(">", *arguments), _I16), I64)
+        return as_bits(builder, builder.icmp_signed(">", *arguments))
 
     return types.int64(WORDS, WORDS), generate
 
 
 @intrinsic
 def wide_sum(typing: Any, vector: Any) -> Any:
-    """The sum of eight elements, which may pass 32 bits."""
+    """Return the sum of eight elements, which may pass 32 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return call(builder, "llvm.vector.reduce.add.v8i64", I64, builder.sext(arguments[0], ir.VectorType(I64, 8)))
@@ -148,7 +155,7 @@ def wide_sum(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def load_big_endian(typing: Any, array: Any, offset: Any) -> Any:
-    """The number in four bytes, of which the first counts most."""
+    """Load the number in four bytes, of which the first counts most."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         four = builder.load(pointer_to(context, builder, signature, arguments, I32, 4), align=1)

@@ -11,7 +11,7 @@ _ALIGNMENT = 64  # a cache line
 
 @intrinsic
 def local_copy(typing: Any, record: Any) -> Any:
-    """It lasts until the calling function returns, so that function must not return it."""
+    """Copy a record to the stack. The copy lasts until the calling function returns, which must not return it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         copy = cgutils.alloca_once(builder, context.get_data_type(record))

@@ -16,11 +16,14 @@ from smvq_torch._runtime.numba.codegen import (
     HIGH_PAIRS,
     HIGH_SINGLES,
     I32,
+    I64,
     INTS,
     LOW_PAIRS,
     LOW_SINGLES,
     WORDS,
     Vector,
+    add_neighbours,
+    as_bits,
     call,
     greater,
     has_avx2,
@@ -28,18 +31,25 @@ from smvq_torch._runtime.numba.codegen import (
     pick,
     pointer_to,
     repeat,
+    split,
 )
+
+_CACHE_LINE = 64  # bytes
+_DEFINED_FOR_ZERO = ir.IntType(1)(0)  # the flag of LLVM's counts of leading and trailing zeros
 
 
 def aligned(array: np.ndarray) -> np.ndarray:
-    """A copy that starts on a cache line, so that no vector straddles two."""
-    space = np.empty(array.nbytes + 64, np.uint8)
-    copy = space[-space.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
+    """Return a copy that starts on a cache line, so that no vector straddles two."""
+    space = np.empty(array.nbytes + _CACHE_LINE, np.uint8)
+    start = -space.ctypes.data % _CACHE_LINE
+    copy = space[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
     copy[...] = array
     return copy
 
 
 def loader(result: Vector) -> Any:
+    """Make an operation that loads such a vector from an array at an offset, and widens narrower elements."""
+
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -47,7 +57,8 @@ def loader(result: Vector) -> Any:
             value = builder.load(pointer_to(context, builder, signature, arguments, stored, result.elements), align=1)
             if array.dtype.bitwidth == result.bits:
                 return value
-            return (builder.sext if array.dtype.signed else builder.zext)(value, context.get_value_type(result))
+            widen = builder.sext if array.dtype.signed else builder.zext
+            return widen(value, context.get_value_type(result))
 
         return (result(array, offset), generate) if array.layout == "C" else None
 
@@ -71,6 +82,8 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 def pair_loader(result: Vector) -> Any:
+    """Make an operation that loads two neighbouring int16, and fills such a vector with copies of the pair."""
+
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -92,10 +105,12 @@ def _quad_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -
 
 @intrinsic
 def load_quads(typing: Any, array: Any, first: Any, second: Any) -> Any:
-    """Four signed elements from each of two offsets, widened to 32 bits."""
+    """Load four signed elements from each of two offsets, widened to 32 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        low, high = (builder.load(start, align=1) for start in _quad_pointers(context, builder, signature, arguments))
+        pointers = _quad_pointers(context, builder, signature, arguments)
+        low = builder.load(pointers[0], align=1)
+        high = builder.load(pointers[1], align=1)
         both = pick(builder, low, high, range(8))
         return both if array.dtype == types.int32 else builder.sext(both, context.get_value_type(INTS))
 
@@ -104,7 +119,7 @@ def load_quads(typing: Any, array: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def store_quads(typing: Any, array: Any, first: Any, second: Any, vector: Any) -> Any:
-    """The inverse of `load_quads`, for int16."""
+    """Store four elements as int16 at each of two offsets. This is the inverse of `load_quads`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         narrow = builder.trunc(arguments[3], ir.VectorType(ir.IntType(16), 8))
@@ -116,6 +131,7 @@ def store_quads(typing: Any, array: Any, first: Any, second: Any, vector: Any) -
 
 
 def splatter(result: Vector) -> Any:
+    """Make an operation that fills such a vector with copies of one number."""
     element = types.Integer.from_bitwidth(result.bits)
 
     @intrinsic
@@ -133,6 +149,8 @@ splat_words = splatter(WORDS)  # sixteen 16-bit copies
 
 
 def binary(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    """Make an operation on two vectors of one type. `operation(builder, a, b)` emits its IR."""
+
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -143,16 +161,21 @@ def binary(operation: Callable[[Any, Any, Any], Any]) -> Any:
     return apply
 
 
+def _wide_products(builder: Any, a: Any, b: Any) -> Any:
+    """Multiply two vectors of sixteen int16, in 32 bits."""
+    wide = ir.VectorType(I32, 16)
+    return builder.mul(builder.sext(a, wide), builder.sext(b, wide))
+
+
 def multiply_pairs(context: Any, builder: Any, a: Any, b: Any) -> Any:
     if has_avx2(context):  # LLVM often finds this instruction in the portable form, but not always
         return call(builder, "llvm.x86.avx2.pmadd.wd", context.get_value_type(INTS), a, b)
-    products = builder.mul(*(builder.sext(vector, ir.VectorType(I32, 16)) for vector in (a, b)))
-    return builder.add(*(pick(builder, products, products, range(odd, 16, 2)) for odd in (0, 1)))
+    return add_neighbours(builder, _wide_products(builder, a, b))
 
 
 @intrinsic
 def pair_products(typing: Any, a: Any, b: Any) -> Any:
-    """a[2i] b[2i] + a[2i + 1] b[2i + 1]."""
+    """Return a[2i] b[2i] + a[2i + 1] b[2i + 1]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return multiply_pairs(context, builder, *arguments)
@@ -161,13 +184,21 @@ def pair_products(typing: Any, a: Any, b: Any) -> Any:
 
 
 def folds(operation: Callable[[Any, Any, Any], Any]) -> list[Any]:
-    """Three rounds of these turn eight vectors into one, whose element k combines all the elements of vector k."""
+    """Make three operations, each of which folds two vectors into one.
 
-    def fold(*picks: list[int]) -> Any:
+    A round of each turns eight vectors into one, whose element k combines all the elements of vector k.
+    """
+
+    def pick_eighths(builder: Any, a: Any, b: Any, eighths: list[int]) -> Any:
+        length = a.type.count // 8  # in a vector of 16 elements, each pick takes two
+        elements = [length * eighth + within for eighth in eighths for within in range(length)]
+        return pick(builder, a, b, elements)
+
+    def fold(low_picks: list[int], high_picks: list[int]) -> Any:
         def combine(builder: Any, a: Any, b: Any) -> Any:
-            parts = a.type.count // 8
-            elements = ([parts * element + part for element in chosen for part in range(parts)] for chosen in picks)
-            return operation(builder, *(pick(builder, a, b, each) for each in elements))
+            low = pick_eighths(builder, a, b, low_picks)
+            high = pick_eighths(builder, a, b, high_picks)
+            return operation(builder, low, high)
 
         return binary(combine)
 
@@ -193,14 +224,16 @@ least_singles, least_pairs, least_halves = folds(lesser)
 
 
 def _reduction(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    """Make an operation that combines a vector's eight elements into one int64."""
+
     @intrinsic
     def reduce(typing: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             value = arguments[0]
-            for half in (4, 2, 1):
-                halves = (pick(builder, value, value, range(start, start + half)) for start in (0, half))
-                value = operation(builder, *halves)
-            return builder.sext(builder.extract_element(value, I32(0)), ir.IntType(64))
+            while value.type.count > 1:
+                low, high = split(builder, value)
+                value = operation(builder, low, high)
+            return builder.sext(builder.extract_element(value, I32(0)), I64)
 
         return (types.int64(vector), generate) if vector == INTS else None
 
@@ -214,16 +247,16 @@ element_sum = _reduction(lambda builder, a, b: builder.add(a, b))
 
 @intrinsic
 def elements_below(typing: Any, a: Any, b: Any) -> Any:
-    """A bit for each of the eight elements in which a < b."""
+    """Return a bit for each of the eight elements in which a < b."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.zext(builder.bitcast(builder.icmp_signed("<", *arguments), ir.IntType(8)), ir.IntType(64))
+        return as_bits(builder, builder.icmp_signed("<", *arguments))
 
     return (types.int64(a, b), generate) if a == b == INTS else None
 
 
 def permutation(elements: list[int]) -> Any:
-    """An operation that reorders a vector's elements in a fixed way."""
+    """Make an operation that reorders a vector's elements in a fixed way."""
 
     @intrinsic
     def permute(typing: Any, vector: Any) -> Any:
@@ -237,7 +270,7 @@ def permutation(elements: list[int]) -> Any:
 
 @intrinsic
 def ints_of(typing: Any, values: Any) -> Any:
-    """A vector whose first elements are those of a tuple."""
+    """Return a vector whose first elements are those of a tuple."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(context.get_value_type(INTS), None)
@@ -282,20 +315,21 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def first_bit(typing: Any, bits: Any) -> Any:
-    """The place of the lowest bit that is set."""
+    """Return the place of the lowest bit that is set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.IntType(1)(0))
+        return builder.cttz(arguments[0], _DEFINED_FOR_ZERO)
 
     return (types.int64(bits), generate) if bits == types.int64 else None
 
 
 @intrinsic
 def bit_length(typing: Any, value: Any) -> Any:
-    """Of a number that is not negative."""
+    """Return how many bits a number takes. It must not be negative."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.sub(arguments[0].type(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
+        leading_zeros = builder.ctlz(arguments[0], _DEFINED_FOR_ZERO)
+        return builder.sub(I64(64), leading_zeros)
 
     return types.int64(types.int64), generate
 
@@ -310,7 +344,7 @@ def absolute(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def interleaved(typing: Any, a: Any, b: Any) -> Any:
-    """The low 16 bits of a[0], b[0], a[1], b[1] and so on."""
+    """Return the low 16 bits of a[0], b[0], a[1], b[1] and so on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         low = builder.and_(arguments[0], repeat(builder, I32(0xFFFF), 8))
@@ -322,11 +356,12 @@ def interleaved(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def running_sums(typing: Any, vector: Any) -> Any:
-    """Lane k becomes the sum of elements 0 to k."""
+    """Return a vector whose element k is the sum of elements 0 to k."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums = arguments[0]
         zeros = ir.Constant(arguments[0].type, None)
+        # Each round adds to every element an earlier one. Pick 8 is a zero.
         for earlier in ([8, 0, 1, 2, 8, 4, 5, 6], [8, 8, 0, 1, 8, 8, 4, 5], [8, 8, 8, 8, 3, 3, 3, 3]):
             sums = builder.add(sums, pick(builder, sums, zeros, earlier))
         return sums
@@ -336,31 +371,33 @@ def running_sums(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def count_above(typing: Any, a: Any, b: Any) -> Any:
-    """The number of elements in which a > b."""
+    """Return the number of elements in which a > b."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         above = builder.icmp_signed(">", *arguments)
         if a == INTS:
-            return builder.zext(builder.ctpop(builder.bitcast(above, ir.IntType(8))), ir.IntType(64))
+            return builder.zext(builder.ctpop(builder.bitcast(above, ir.IntType(8))), I64)
         # Counting both bytes of each element spares x86 the packing of 16-bit elements.
         halves = builder.bitcast(builder.sext(above, arguments[0].type), ir.VectorType(ir.IntType(8), 32))
         signs = builder.bitcast(builder.icmp_signed("<", halves, ir.Constant(halves.type, None)), I32)
-        return builder.zext(builder.lshr(builder.ctpop(signs), I32(1)), ir.IntType(64))
+        count = builder.lshr(builder.ctpop(signs), I32(1))
+        return builder.zext(count, I64)
 
     return (types.int64(a, b), generate) if a == b else None
 
 
 @intrinsic
 def scaled_product(typing: Any, a: Any, b: Any) -> Any:
-    """(a * b + 2**14) >> 15, of 16-bit elements."""
+    """Return (a * b + 2**14) >> 15, of 16-bit elements."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if has_avx2(context):
             return call(builder, "llvm.x86.avx2.pmul.hr.sw", arguments[0].type, *arguments)
-        product = builder.mul(*(builder.sext(vector, ir.VectorType(I32, 16)) for vector in arguments))
+        product = _wide_products(builder, *arguments)
         half = repeat(builder, I32(1 << 14), 16)
         bits = repeat(builder, I32(15), 16)
-        return builder.trunc(builder.ashr(builder.add(product, half), bits), arguments[0].type)
+        scaled = builder.ashr(builder.add(product, half), bits)
+        return builder.trunc(scaled, arguments[0].type)
 
     return (WORDS(a, b), generate) if a == b == WORDS else None
 
@@ -372,10 +409,12 @@ def _line_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -
 
 @intrinsic
 def load_lines(typing: Any, array: Any, first: Any, second: Any) -> Any:
-    """Eight int16 from each of two offsets."""
+    """Load eight int16 from each of two offsets."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        low, high = (builder.load(start, align=1) for start in _line_pointers(context, builder, signature, arguments))
+        pointers = _line_pointers(context, builder, signature, arguments)
+        low = builder.load(pointers[0], align=1)
+        high = builder.load(pointers[1], align=1)
         return pick(builder, low, high, range(16))
 
     return (WORDS(array, types.int64, types.int64), generate) if array.dtype == types.int16 else None
@@ -383,7 +422,7 @@ def load_lines(typing: Any, array: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def store_lines(typing: Any, array: Any, first: Any, second: Any, vector: Any) -> Any:
-    """The inverse of `load_lines`."""
+    """Store eight int16 at each of two offsets. This is the inverse of `load_lines`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         for half, start in enumerate(_line_pointers(context, builder, signature, arguments)):

@@ -7,7 +7,10 @@ T = TypeVar("T")
 
 
 def when_warm(measure: Callable[[], T]) -> T:
-    """Measure again if numba compiled or loaded a kernel meanwhile. Some kernels serve only certain pictures."""
+    """Return `measure()`, which is called again if numba compiled or loaded a kernel meanwhile.
+
+    One warm-up beforehand would not do, since some kernels serve only certain pictures.
+    """
     from numba.core.event import install_recorder
 
     with install_recorder("numba:compiler_lock") as compiling:

@@ -13,16 +13,21 @@ _local = threading.local()
 
 
 def take_cores(number: int, threads: int) -> None:
-    """Keep this thread to share `number` of its cores, until `release_cores`."""
+    """Deal this thread's cores into `threads` shares, and keep it to share `number` until `release_cores`."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError):  # a sandbox may forbid it
-            if len(cores := os.sched_getaffinity(0)) >= threads:
+            cores = os.sched_getaffinity(0)
+            if len(cores) >= threads:
                 os.sched_setaffinity(0, sorted(cores)[number::threads])
                 _local.cores = cores
 
 
 def release_cores() -> None:
-    """Call this before torch computes on a helper: the threads that torch starts would keep the share for good."""
-    if sys.platform == "linux" and (cores := vars(_local).pop("cores", None)):
+    """Give this thread all its cores back.
+
+    Call this before torch computes on a helper thread: the threads that torch starts would keep the share for good.
+    """
+    cores = vars(_local).pop("cores", None)
+    if sys.platform == "linux" and cores:
         with contextlib.suppress(OSError):
             os.sched_setaffinity(0, cores)

@@ -15,13 +15,16 @@ from smvq_torch._runtime.threads.placement import release_cores, take_cores
 T = TypeVar("T")
 R = TypeVar("R")
 
+_LEAST_POOL_SIZE = 32
+_SPANS_PER_THREAD = 2
+
 _local = threading.local()
 _pool: ThreadPoolExecutor
 
 
 def _new_pool() -> None:
     global _pool
-    _pool = ThreadPoolExecutor(max(32, os.cpu_count() or 1), thread_name_prefix="smvq")
+    _pool = ThreadPoolExecutor(max(_LEAST_POOL_SIZE, os.cpu_count() or 1), thread_name_prefix="smvq")
 
 
 _new_pool()
@@ -30,14 +33,17 @@ if hasattr(os, "register_at_fork"):
 
 
 def thread_count() -> int:
-    """As many as torch uses, so `torch.set_num_threads` governs every backend. One inside `parallel_map`."""
+    """Return how many threads to use: one inside `parallel_map`, and otherwise as many as torch uses.
+
+    So `torch.set_num_threads` governs every backend.
+    """
     return 1 if getattr(_local, "busy", False) else torch.get_num_threads()
 
 
 def parallel_map(
     function: Callable[[T], R], items: Sequence[T], *, spread: bool = False, nested: bool = False
 ) -> list[R]:
-    """`map` on all threads, the caller's among them.
+    """Apply a function to each item on all threads, the caller's among them. The results keep the items' order.
 
     With `spread`, each thread gets cores of its own. The caller's affinity is not ours to change, so it only waits.
     With `nested`, the function mostly waits for a device, and may use all threads itself.
@@ -46,7 +52,7 @@ def parallel_map(
     if threads <= 1:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
-    pending = list(range(len(items) - 1, -1, -1))
+    pending = list(reversed(range(len(items))))  # taken from the end
     errors: list[BaseException] = []
 
     def work() -> None:
@@ -69,7 +75,10 @@ def parallel_map(
         finally:
             release_cores()
 
-    jobs = [partial(work_apart, number) for number in range(threads)] if spread else [work] * (threads - 1)
+    if spread:
+        jobs: list[Callable[[], None]] = [partial(work_apart, number) for number in range(threads)]
+    else:
+        jobs = [work] * (threads - 1)  # the caller is the last thread
     futures = []
     try:
         with contextlib.suppress(RuntimeError):  # the interpreter is shutting down
@@ -82,7 +91,8 @@ def parallel_map(
     except BaseException as error:
         errors.insert(0, error)
     pending.clear()
-    wait([future for future in futures if not future.cancel()])
+    started = [future for future in futures if not future.cancel()]
+    wait(started)
     if not errors:
         return results
     # An error's traceback holds these frames. Were they to hold the error too, only the garbage collector could free
@@ -101,7 +111,7 @@ def _noting_errors(job: Callable[[], None], errors: list[BaseException]) -> None
 
 def parallel_spans(function: Callable[[int, int], object], start: int, stop: int, least: int) -> None:
     """Call `function(a, b)` on spans that cover [start, stop), none shorter than `least` unless it is all."""
-    parts = min(2 * thread_count(), (stop - start) // least)
+    parts = min(_SPANS_PER_THREAD * thread_count(), (stop - start) // least)
     if parts <= 1 or thread_count() == 1:
         function(start, stop)
         return

@@ -23,6 +23,7 @@ def pixel_budget(memory: int) -> int:
 
 
 def _ahead(pool: Executor, function: Callable[[T], R], items: Iterable[T], depth: int) -> Iterator[R]:
+    """Yield the function's results in order, with up to `depth` calls under way."""
     futures: deque[Future[R]] = deque()
     for item in items:
         futures.append(pool.submit(function, item))
@@ -35,24 +36,25 @@ def _ahead(pool: Executor, function: Callable[[T], R], items: Iterable[T], depth
 def read_in_batches(
     read: Callable[[T], R | None], items: Iterable[T], pixels: Callable[[R], int], budget: int
 ) -> Iterator[list[R]]:
-    """Batches of what `read` returns, less the Nones. The next batch is read while the caller works on this one."""
+    """Yield batches of what `read` returns, less the Nones. The next batch is read while the caller works on one."""
     threads = thread_count()
     stopped = False
 
     def gather(readers: Executor) -> Iterator[list[R]]:
         batch: list[R] = []
         total = 0
-        for loaded in _ahead(readers, read, items, threads + 1):
+        for loaded in _ahead(readers, read, items, depth=threads + 1):
             if stopped:
                 return
-            if loaded is not None:
-                size = max(pixels(loaded), _LEAST_PIXELS)
-                if batch and total + size > budget:
-                    yield batch
-                    batch = []
-                    total = 0
-                batch.append(loaded)
-                total += size
+            if loaded is None:
+                continue
+            size = max(pixels(loaded), _LEAST_PIXELS)
+            if batch and total + size > budget:
+                yield batch
+                batch = []
+                total = 0
+            batch.append(loaded)
+            total += size
         if batch:
             yield batch
 
@@ -70,13 +72,19 @@ def read_in_batches(
 def surviving(
     code: Callable[[Sequence[T]], Sequence[R]], batch: Sequence[T], fail: Callable[[T, SmvqError], None]
 ) -> list[tuple[T, R]]:
-    """Each item with its result. A batch that fails is halved until the items to blame are found."""
+    """Code a batch, and return each item that succeeds with its result.
+
+    A batch that fails is halved until the items to blame are found. Those go to `fail`.
+    """
+    if not batch:
+        return []
     try:
-        return list(zip(batch, code(batch), strict=True)) if batch else []
+        return list(zip(batch, code(batch), strict=True))
     except DeviceFault:
         raise
     except SmvqError as error:
         if len(batch) == 1:
             fail(batch[0], error)
             return []
-    return surviving(code, batch[: len(batch) // 2], fail) + surviving(code, batch[len(batch) // 2 :], fail)
+    half = len(batch) // 2
+    return surviving(code, batch[:half], fail) + surviving(code, batch[half:], fail)

@@ -16,8 +16,9 @@ from smvq_torch._runtime.threads.pool import parallel_map, thread_count
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MOST_PARTS, _LEAST_PART = 3, 4  # each part costs its own launches
-_interpreter = threading.Lock()  # it keeps its state in globals
+_MOST_PARTS = 3  # of a batch. Each part costs its own launches.
+_LEAST_PART = 4  # items
+_interpreter = threading.Lock()  # Triton's interpreter keeps its state in globals
 
 
 class _Turn(threading.local):
@@ -54,22 +55,29 @@ class DeviceQueue:
         return torch.empty(tuple(shape), dtype=dtype, device=self.device)
 
     def _staging(self, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        """Allocate host memory for a copy. It is pinned if the device is a GPU."""
         with self._on_device():
             return torch.empty(tuple(shape), dtype=dtype, device=CPU, pin_memory=self.stream is not None)
 
     def _on_device(self) -> contextlib.AbstractContextManager[Any]:
-        """Pinning memory or setting a stream touches the thread's current GPU, which would get a context."""
+        """Return a context in which this queue's GPU is the current one.
+
+        Pinning memory or setting a stream touches the thread's current GPU, and another would get a CUDA context.
+        """
         return contextlib.nullcontext() if self.stream is None else torch.cuda.device(self.device)
 
+    def _on_stream(self) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.nullcontext() if self.stream is None else torch.cuda.stream(self.stream)
+
     def upload(self, array: np.ndarray) -> Tensor:
-        """uint16 goes as int16, since symbols and codewords lie far below 2**15."""
+        """Start to copy an array to the device. uint16 goes as int16: symbols and codewords lie far below 2**15."""
         dtype = torch.int16 if array.dtype == np.uint16 else getattr(torch, array.dtype.name)
         staging = self._staging(array.shape, dtype)
         staging.numpy()[...] = array
         return staging.to(self.device, non_blocking=True)
 
     def adopt(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """uint8 tensors, on this device. Those that come from the host share one copy."""
+        """Move uint8 tensors to this device. Those that come from the host share one copy."""
         adopted = list(tensors)
         hosted = [number for number, tensor in enumerate(tensors) if tensor.is_cpu and tensor.device != self.device]
         if hosted:
@@ -77,12 +85,16 @@ class DeviceQueue:
             staging = self._staging([sum(sizes)], torch.uint8)
             for number, part in zip(hosted, staging.split(sizes), strict=True):
                 part.view(tensors[number].shape).copy_(tensors[number])
-            for number, part in zip(hosted, staging.to(self.device, non_blocking=True).split(sizes), strict=True):
+            uploaded = staging.to(self.device, non_blocking=True)
+            for number, part in zip(hosted, uploaded.split(sizes), strict=True):
                 adopted[number] = part.view(tensors[number].shape)
         return [tensor.to(self.device) for tensor in adopted]
 
     def download(self, tensor: Tensor) -> np.ndarray:
-        """The only way in which the triton backend waits for its device. It waits for no later part of the batch."""
+        """Copy a tensor to the host, without waiting for any later part of the batch.
+
+        This is the only way in which the triton backend waits for its device.
+        """
         _turn.take()
         staging = self._staging(tensor.shape, tensor.dtype).copy_(tensor, non_blocking=True)
         copied = None if self.stream is None else self.stream.record_event()
@@ -92,16 +104,18 @@ class DeviceQueue:
         return staging.numpy()
 
     def launch(self, kernel: Any, programs: int, *arguments: object, **constants: object) -> None:
-        if programs:
-            _turn.take()
-            with _interpreter if self.stream is None else self._on_device():
-                kernel[(programs,)](*arguments, **constants)
+        if not programs:
+            return
+        _turn.take()
+        context = _interpreter if self.stream is None else self._on_device()
+        with context:
+            kernel[(programs,)](*arguments, **constants)
 
     @contextlib.contextmanager
     def _entered(self, lock: Any) -> Iterator[None]:
         _turn.lock = lock
         try:
-            with self._on_device(), contextlib.nullcontext() if self.stream is None else torch.cuda.stream(self.stream):
+            with self._on_device(), self._on_stream():
                 yield
         finally:
             _turn.give_up()

@@ -17,7 +17,8 @@ _Operator = Callable[[Any, Any], Any]
 
 def _on_values(function: _Operator) -> _Operator:
     def apply(*operands: Any) -> Any:
-        result = function(*(operand.value if isinstance(operand, tl.constexpr) else operand for operand in operands))
+        values = [operand.value if isinstance(operand, tl.constexpr) else operand for operand in operands]
+        result = function(*values)
         return result if isinstance(result, tl.tensor) else tl.constexpr(result)
 
     return apply
@@ -28,7 +29,7 @@ def _reflected(function: _Operator) -> _Operator:
 
 
 def complete_operators() -> None:
-    """Only for a process that interprets. It changes Triton's class of constants."""
+    """Replace the operators of Triton's class of constants. Call this only in a process that interprets."""
     for name in _OPERATORS:
         apply = _on_values(getattr(operator, f"__{name}__"))
         setattr(tl.constexpr, f"__{name}__", apply)

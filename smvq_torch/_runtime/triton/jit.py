@@ -30,7 +30,10 @@ HUGE = tl.constexpr(2**31 - 1)
 
 
 class _Kernel(triton.JITFunction):
-    """Triton's own key for its cache misses the constants that a kernel reads as a module's attributes."""
+    """A kernel whose key in Triton's cache covers our source files.
+
+    Triton's own key misses the constants that a kernel reads as a module's attributes.
+    """
 
     def __init__(self, function: Callable[..., None], **options: list[str]) -> None:
         self.sources = sources_digest(Path(inspect.getfile(function))).hex()
@@ -42,20 +45,21 @@ class _Kernel(triton.JITFunction):
 
 
 def gpu_kernel(function: Callable[..., None]) -> Any:
-    """A function that the host launches. It is compiled once for all values of its counts and all its slices."""
+    """Declare a function that the host launches. It is compiled once for all values of its counts and slices."""
     kinds = {name: item.annotation for name, item in inspect.signature(function).parameters.items()}
-    counts, slices = ([name for name in kinds if kinds[name] is wanted] for wanted in (Count, Slice))
+    counts = [name for name, kind in kinds.items() if kind is Count]
+    slices = [name for name, kind in kinds.items() if kind is Slice]
     declare = triton.jit if INTERPRETED else _Kernel
     return declare(function, do_not_specialize=counts, do_not_specialize_on_alignment=slices)
 
 
 def gpu_helper(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call."""
+    """Declare a function that only kernels call."""
     return triton.jit(function)
 
 
 def _is_nvidia(_semantic: Any = None) -> tl.constexpr:
-    """In a kernel: whether it is being compiled to PTX."""
+    """Return whether the kernel that calls this is being compiled to PTX."""
     return tl.constexpr(not INTERPRETED and _semantic.builder.options.backend_name == "cuda")
 
 
@@ -72,13 +76,19 @@ def tiles(count: int, size: int) -> int:
 
 @gpu_helper
 def zero(DTYPE: tl.constexpr = tl.int32) -> Tile:
-    """Give each variable of a loop its own. Triton misses a change that assigns one the other's first value."""
+    """Return a new scalar zero.
+
+    Give each variable of a loop its own: Triton misses a change that assigns one the other's first value.
+    """
     return tl.full((), 0, DTYPE)
 
 
 @gpu_helper
 def owner(table: Pointer, rows: Tile, width: Tile) -> tuple[Pointer, Tile]:
-    """The row that this program's tile belongs to, and the tile's number there. Column 0 is a row's first tile."""
+    """Find the table's row that this program's tile belongs to, and the tile's number within that row.
+
+    Column 0 of each row holds the number of its first tile.
+    """
     tile = tl.program_id(0)
     low = tile * 0
     high = low + rows

@@ -23,7 +23,7 @@ from smvq_torch.errors import DeviceFault, StreamError
 LEAST_TRITON = (3, 4)
 _WRONG = "its kernels gave a wrong answer on a trial"
 _LEAST_INT8_CAPABILITY = (8, 0)
-_PTXAS_ERROR = re.compile(r"^ptxas.*\b(error|fatal) *: *(.*)", re.MULTILINE)
+_PTXAS_ERROR = re.compile(r"^ptxas.*\b(error|fatal) *: *(?P<cause>.*)", re.MULTILINE)
 
 
 class Trial(NamedTuple):
@@ -41,7 +41,7 @@ _lock = threading.Lock()
 
 
 def _missing_tool() -> str | None:
-    """Triton builds a C extension when it first meets a GPU."""
+    """Name what is missing, if anything, to build the C extension that Triton makes when it first meets a GPU."""
     if not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
         return "Triton needs gcc, which is not installed"
     if not Path(sysconfig.get_path("include"), "Python.h").exists():
@@ -50,7 +50,7 @@ def _missing_tool() -> str | None:
 
 
 def has_int8_products(device: torch.device) -> bool:
-    """As far as Triton uses them. On other makers' cards the trial decides."""
+    """Return whether Triton can use int8 matrix products there. On cards other than NVIDIA's, the trial decides."""
     if device.type != "cuda" or torch.version.hip:
         return True
     return torch.cuda.get_device_capability(device) >= _LEAST_INT8_CAPABILITY
@@ -60,22 +60,25 @@ def _parts(answer: object) -> Iterator[bytes]:
     if isinstance(answer, torch.Tensor):
         answer = answer.cpu().numpy()
     if isinstance(answer, np.ndarray):
-        yield from (repr(answer.shape).encode(), answer.astype(np.int64).tobytes())
+        yield repr(answer.shape).encode()
+        yield answer.astype(np.int64).tobytes()
     elif isinstance(answer, list | tuple):
         yield str(len(answer)).encode()
         for item in answer:
             yield from _parts(item)
+    elif isinstance(answer, np.generic):
+        yield repr(answer.item()).encode()
     else:
-        yield repr(answer.item() if isinstance(answer, np.generic) else answer).encode()
+        yield repr(answer).encode()
 
 
 def _digest(answer: object) -> bytes:
-    """Of whole numbers and bytes, in any arrays, tensors and sequences."""
+    """Return the digest of an answer: whole numbers and bytes, in any arrays, tensors and sequences."""
     return hashlib.sha256(b",".join(_parts(answer))).hexdigest().encode()
 
 
 def passes(trial: Trial) -> bool:
-    """It stops at the first wrong answer, which later steps must not be given."""
+    """Return whether Triton gives the CPU's answers. It stops at the first wrong one, which no later step may get."""
     known = trial_cache.known_digests(trial.subject, lambda: _trusted_digests(trial))
     try:
         return all(_digest(answer) == digest for answer, digest in zip(trial.tried(), known, strict=True))
@@ -89,12 +92,15 @@ def _trusted_digests(trial: Trial) -> list[bytes]:
 
 
 def _cause_of(error: Exception) -> str:
-    """ptxas names it first, and other compilers last."""
+    """Return the line of a compiler's error that names the cause. ptxas names it first, and other compilers last."""
     found = _PTXAS_ERROR.search(str(error))
-    return found[2] if found else str(error).strip().rpartition("\n")[2]
+    if found:
+        return found["cause"]
+    return str(error).strip().split("\n")[-1]
 
 
 def _outcome(trial: Trial) -> str | None:
+    """Run the trial, and return why it failed, or None if it passed."""
     try:
         with contextlib.redirect_stdout(io.StringIO()) as printed:  # a failing Triton prints a whole kernel there
             is_exact = passes(trial)
@@ -107,18 +113,23 @@ def _outcome(trial: Trial) -> str | None:
 
 
 def missing_triton() -> str | None:
+    """Return why no usable Triton can be imported, or None if one can."""
     try:
         import triton
     except ImportError as error:
         return f"Triton cannot be imported ({error})"
-    if tuple(map(int, re.findall(r"\d+", triton.__version__)[:2])) < LEAST_TRITON:
+    version = tuple(int(number) for number in re.findall(r"\d+", triton.__version__)[:2])
+    if version < LEAST_TRITON:
         needed = ".".join(map(str, LEAST_TRITON))
         return f"Triton {triton.__version__} is installed, and the kernels need {needed} or later"
     return None
 
 
 def _remembered_outcome(device: torch.device, trial: Trial) -> str | None:
-    """A failure to build is not kept, since installing a compiler may mend it."""
+    """Run the trial, unless an earlier process found the device wrong, and note a wrong answer for later ones.
+
+    A failure to build is not noted, since installing a compiler may mend it.
+    """
     if trial_cache.was_inexact(device):
         return _WRONG
     outcome = _outcome(trial)
@@ -128,7 +139,8 @@ def _remembered_outcome(device: torch.device, trial: Trial) -> str | None:
 
 
 def _decide(device: torch.device, trial: Trial) -> str | None:
-    if missing := missing_triton():
+    missing = missing_triton()
+    if missing:
         return missing
     from smvq_torch._runtime.triton.jit import INTERPRETED
 
@@ -142,12 +154,13 @@ def _decide(device: torch.device, trial: Trial) -> str | None:
 
 
 def triton_obstacle(device: torch.device, trial: Trial) -> str | None:
-    """Why this work cannot go to Triton, or None. One wrong answer rules out the device for all work."""
+    """Return why this work cannot go to Triton, or None. One wrong answer rules out the device for all work."""
     key = device, trial.subject
     if key not in _outcomes and device not in _inexact:
         with _lock:
             try:
-                _outcomes[key] = _outcomes[key] if key in _outcomes else _decide(device, trial)
+                if key not in _outcomes:  # another thread may have decided meanwhile
+                    _outcomes[key] = _decide(device, trial)
             except torch.OutOfMemoryError:  # which may pass, so no verdict is kept
                 return "the device has no memory left for a trial"
             if _outcomes[key] == _WRONG:

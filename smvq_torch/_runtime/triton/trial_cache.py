@@ -21,7 +21,7 @@ _DRIVER_FILES = ("/proc/driver/nvidia/version", "/sys/module/amdgpu/version", "/
 
 
 def gpu_identity(device: torch.device) -> str | None:
-    """The card and its driver, or None where the driver cannot be told."""
+    """Describe the card and its driver, or return None where the driver cannot be told."""
     drivers = []
     for name in _DRIVER_FILES:
         with contextlib.suppress(OSError):
@@ -50,7 +50,7 @@ def _keep(path: Path, data: bytes) -> None:
 
 
 def known_digests(subject: Hashable, find: Callable[[], list[bytes]]) -> list[bytes]:
-    """Those of the CPU's answers. Only the first process has to `find` them."""
+    """Return the digests of the CPU's answers. Only the first process has to `find` them."""
     with contextlib.suppress(OSError):
         *digests, check = _path(subject).read_bytes().split(b" ")
         if check == _check_of(digests):
@@ -70,5 +70,6 @@ def was_inexact(device: torch.device) -> bool:
 
 
 def note_inexact(device: torch.device) -> None:
-    if path := _verdict_path(device):
+    path = _verdict_path(device)
+    if path is not None:
         _keep(path, b"inexact")
