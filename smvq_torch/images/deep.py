@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from PIL import Image
@@ -15,6 +15,7 @@ from smvq_torch.images.raster import Raster
 from smvq_torch.images.recognised import unsupported
 
 _SILENT = logging.NullHandler()
+_PNM_COMMENT = re.compile(rb"#[^\r\n]*")
 
 
 def _pnm(file: IO[bytes], image: Image.Image) -> Raster | None:
@@ -24,17 +25,18 @@ def _pnm(file: IO[bytes], image: Image.Image) -> Raster | None:
     maximum = arguments[-1]
     shape = (image.height, image.width, len(image.getbands()))
     dtype = np.dtype(">u2" if maximum > 255 else "u1")
+    count = math.prod(shape)
     file.seek(offset)
     if decoder == "ppm_plain":
-        numbers = np.array(re.sub(rb"#[^\r\n]*", b"", file.read()).split()[: math.prod(shape)], np.int64)
-        return Raster.interleaved(numbers.clip(0, maximum).astype(dtype).reshape(shape), maximum)
-    return Raster.interleaved(
-        np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape), maximum
-    )
+        words = _PNM_COMMENT.sub(b"", file.read()).split()
+        samples = np.array(words[:count], np.int64).clip(0, maximum).astype(dtype)
+    else:
+        samples = np.frombuffer(file.read(count * dtype.itemsize), dtype)
+    return Raster.interleaved(samples.reshape(shape), maximum)
 
 
 def jpeg_samples(data: bytes, bits: int) -> Raster:
-    """Of 12 bits, or of the lossless process."""
+    """Decode a JPEG of 12 bits, or one of the lossless process."""
     import imagecodecs
 
     samples = imagecodecs.jpeg8_decode(data)
@@ -43,24 +45,44 @@ def jpeg_samples(data: bytes, bits: int) -> Raster:
     return Raster.interleaved(samples, (1 << bits) - 1)
 
 
-def deep_samples(file: IO[bytes], image: Image.Image, bits: int, max_pixels: int | None) -> Raster | None:
-    """None if Pillow's own are exact. The image is not loaded yet, and `bits` is from its inventory."""
-    if bits > 8 or is_deep(image):
-        check_size(*image.size, max_pixels, 2 * len(image.getbands()))
-    if image.format == "PPM":
-        return _pnm(file, image)
-    if bits <= 8 and not (image.format == "PNG" and is_deep(image)):
-        return None
+def _imagecodecs() -> Any:
     import imagecodecs
 
     logging.getLogger("imagecodecs").addHandler(_SILENT)  # libpng warns of interlaced files, and reads them well
-    if image.format == "AVIF":
-        # Asked for one frame of several, imagecodecs writes past the end of its array. So all are decoded.
-        frames = getattr(image, "n_frames", 1)
-        check_size(*image.size, max_pixels, 2 * len(image.getbands()) * frames)
-        samples = imagecodecs.avif_decode(whole(file))
-        return Raster.interleaved(samples[0] if frames > 1 else samples, (1 << bits) - 1)
-    channels = len(raw_mode(image).partition(";")[0])
-    raster = Raster.interleaved(imagecodecs.png_decode(whole(file))[..., :channels])
-    keyed = channels == 3 and "transparency" in image.info
-    return with_key(raster, np.array(image.info["transparency"])) if keyed else raster
+    return imagecodecs
+
+
+def _avif(file: IO[bytes], image: Image.Image, bits: int, max_pixels: int | None) -> Raster:
+    # Asked for one frame of several, imagecodecs writes past the end of its array. So all are decoded.
+    frames = getattr(image, "n_frames", 1)
+    check_size(*image.size, max_pixels, pixel_bytes=2 * len(image.getbands()) * frames)
+    samples = _imagecodecs().avif_decode(whole(file))
+    if frames > 1:
+        samples = samples[0]
+    return Raster.interleaved(samples, maximum=(1 << bits) - 1)
+
+
+def _png(file: IO[bytes], image: Image.Image) -> Raster:
+    band_names, _, _ = raw_mode(image).partition(";")
+    channels = len(band_names)
+    samples = _imagecodecs().png_decode(whole(file))
+    raster = Raster.interleaved(samples[..., :channels])
+    if channels == 3 and "transparency" in image.info:
+        return with_key(raster, np.array(image.info["transparency"]))
+    return raster
+
+
+def deep_samples(file: IO[bytes], image: Image.Image, bits: int, max_pixels: int | None) -> Raster | None:
+    """Read a file's samples with all their bits, or return None if Pillow's own are exact.
+
+    The image must not be loaded yet, and `bits` is from its inventory.
+    """
+    if bits > 8 or is_deep(image):
+        check_size(*image.size, max_pixels, pixel_bytes=2 * len(image.getbands()))
+    if image.format == "PPM":
+        return _pnm(file, image)
+    if image.format == "AVIF" and bits > 8:
+        return _avif(file, image, bits, max_pixels)
+    if image.format == "PNG" and is_deep(image):
+        return _png(file, image)
+    return None

@@ -14,11 +14,11 @@ from smvq_torch.images.pillow import reduced
 from smvq_torch.images.raster import Raster
 from smvq_torch.images.tags import as_exif, as_xmp
 
-_ANY_TURN = 2
+_ANY_TURN = 2  # an orientation that makes `exif.upright` reset the tags, and swaps no sides
 
 
 class Heif:
-    """libheif turns and crops the picture itself."""
+    """An opened HEIC file. libheif turns and crops the picture itself."""
 
     format = "HEIF"
 
@@ -30,16 +30,17 @@ class Heif:
         self.data = whole(file)
         self.file = pillow_heif.open_heif(self.data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
         self.size = self.file.size[0], self.file.size[1]
-        mode, _, deep = self.file.mode.partition(";")
-        check_size(*self.size, max_pixels, len(mode) * (2 if deep else 1))
+        self.band_names, _, depth = self.file.mode.partition(";")
+        sample_bytes = 2 if depth else 1
+        check_size(*self.size, max_pixels, pixel_bytes=len(self.band_names) * sample_bytes)
 
     def read(self, exact: bool) -> Raster:
         info = self.file.info
         inventory = heif.take(self.data, crops=True)
-        raster = Raster.interleaved(np.asarray(self.file), (1 << info["bit_depth"]) - 1)
-        metadata = Metadata(inventory.metadata.colour, None, as_exif(info.get("exif")), as_xmp(info.get("xmp")))
+        raster = Raster.interleaved(np.asarray(self.file), maximum=(1 << info["bit_depth"]) - 1)
+        metadata = Metadata(inventory.metadata.colour, exif=as_exif(info.get("exif")), xmp=as_xmp(info.get("xmp")))
         raster = raster._replace(
-            sampling=raster.sampling._replace(premultiplied=self.file.mode.partition(";")[0].endswith("a")),
+            sampling=raster.sampling._replace(premultiplied=self.band_names.endswith("a")),
             profile=info.get("icc_profile") or None,
             metadata=exif.upright(metadata, _ANY_TURN),
             notices=(*frames_notices(len(self.file), self.file.primary_index), *inventory.notices),

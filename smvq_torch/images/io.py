@@ -67,10 +67,10 @@ class OpenedImage(Protocol):
 
     @property
     def format(self) -> str | None:
-        """Pillow's name for it."""
+        """Pillow's name for the file's format."""
 
     def read(self, exact: bool) -> Raster:
-        """Not yet turned. Unless it is `exact`, as 8-bit grey or RGB."""
+        """Read the samples, without turning them. Unless `exact`, they become 8-bit grey or RGB."""
 
 
 class _PillowSource(NamedTuple):
@@ -87,6 +87,7 @@ class _PillowSource(NamedTuple):
         return "JPEG" if self.image.format == "MPO" else self.image.format
 
     def _low_bytes(self, image: Image.Image) -> Image.Image | None:
+        """Read the low bytes of a 16-bit RGB PNG that has a colour key. Pillow keeps only the high ones."""
         if raw_mode(image) != "RGB;16B" or "transparency" not in image.info:
             return None
         low = Image.open(self.file, formats=("PNG",))
@@ -103,68 +104,97 @@ class _PillowSource(NamedTuple):
                 raise ImageError("a damaged image (it has no pixel data)")
             image.verify()  # loading does not check the pixel data's checksums
             image = Image.open(self.file, formats=("PNG",))
-            low_bytes = None if exact else self._low_bytes(image)
+            if not exact:
+                low_bytes = self._low_bytes(image)
         samples = deep_samples(self.file, image, inventory.bits, self.max_pixels) if exact else None
-        return raster_of(image, inventory, exact, samples, low_bytes)
+        return raster_of(image, inventory, exact, samples=samples, low_bytes=low_bytes)
 
 
 class _DeepJpeg:
-    """Pillow takes no depth but 8, so it reads the header from a copy that claims that."""
+    """An opened JPEG of other than 8 bits. Pillow takes only 8, so it reads the header from a copy that claims 8."""
 
     format = "JPEG"
 
     def __init__(self, data: bytes, frame: jpeg.Segment, max_pixels: int | None) -> None:
         self.data = data
         self.bits = frame.body[0]
-        self.header = Image.open(io.BytesIO(data[: frame.start] + b"\x08" + data[frame.start + 1 :]), formats=("JPEG",))
+        as_eight_bits = data[: frame.start] + bytes([8]) + data[frame.start + 1 :]
+        self.header = Image.open(io.BytesIO(as_eight_bits), formats=("JPEG",))
         self.size = self.header.size
-        check_size(*self.size, max_pixels, 2 * len(self.header.getbands()))
+        check_size(*self.size, max_pixels, pixel_bytes=2 * len(self.header.getbands()))
 
     def read(self, exact: bool) -> Raster:
-        return raster_of(self.header, jpeg.take(self.data), exact, jpeg_samples(self.data, self.bits))
+        return raster_of(self.header, jpeg.take(self.data), exact, samples=jpeg_samples(self.data, self.bits))
 
 
 def _unusual_jpeg(file: IO[bytes], max_pixels: int | None) -> OpenedImage | None:
-    frame = jpeg.frame_of(data := whole(file))
-    if frame is not None and frame.marker in jpeg.HIERARCHICAL_FRAMES:
+    """Open a JPEG whose depth Pillow refuses. Return None for any other."""
+    data = whole(file)
+    frame = jpeg.frame_of(data)
+    if frame is None:
+        return None
+    if frame.marker in jpeg.HIERARCHICAL_FRAMES:
         raise unsupported("hierarchical JPEG")
-    if frame is not None and (frame.body[0] == 12 or (frame.marker == jpeg.LOSSLESS_FRAME and frame.body[0] != 8)):
+    bits = frame.body[0]
+    if bits == 12 or (frame.marker == jpeg.LOSSLESS_FRAME and bits != 8):
         return _DeepJpeg(data, frame, max_pixels)
     return None
 
 
-def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> OpenedImage:
-    start = file.read(HEAD_BYTES)
-    refuse_unreadable(start, Path(path).suffix.lower())
-    if start[:4] in tiff.SIGNATURES and (source := tiff.open_tiff(file, max_pixels)):
-        return source
-    file.seek(0)
-    if is_heif(start):
+def _open_without_pillow(file: IO[bytes], head: bytes, max_pixels: int | None) -> OpenedImage | None:
+    """Open a file that has a reader of its own. Return None for any other."""
+    if head.startswith(tiff.SIGNATURES):
+        return tiff.open_tiff(file, max_pixels)
+    if is_heif(head):
         return Heif(file, max_pixels)
-    if start.startswith(jpeg2000.SIGNATURES):
+    if head.startswith(jpeg2000.SIGNATURES):
         return jpeg2000.Jpeg2000(file, max_pixels)
-    if start.startswith(_JPEG_START) and (unusual := _unusual_jpeg(file, max_pixels)):
-        return unusual
+    if head.startswith(_JPEG_START):
+        return _unusual_jpeg(file, max_pixels)
+    return None
+
+
+def _open_with_pillow(file: IO[bytes]) -> Image.Image | None:
     Image.preinit()
     with contextlib.suppress(UnidentifiedImageError):  # the usual formats, without loading every plugin
-        return _PillowSource(file, Image.open(file, formats=("PNG", "JPEG")), max_pixels)
+        return Image.open(file, formats=("PNG", "JPEG"))
     Image.init()
     with contextlib.suppress(UnidentifiedImageError):
-        return _PillowSource(file, Image.open(file, formats=[n for n in Image.ID if n not in NOT_PICTURES]), max_pixels)
-    if start[:4] == b"SMVQ":
-        raise NotAnImageError("an smvq stream, not an image; decode it first")
-    if start[:4] in tiff.SIGNATURES:
-        raise ImageError("a damaged image, or a kind of TIFF that cannot be read")
-    if not start and is_image_name(path):
-        raise ImageError("the file is empty")
-    if start[1:4] == b"PNG" or start[:2] == b"\xff\xd8" or (is_image_name(path) and Path(path).name[:2] != "._"):
-        raise ImageError("a damaged image, or not an image at all")
-    raise NotAnImageError("not an image in any format that Pillow reads")
+        return Image.open(file, formats=[name for name in Image.ID if name not in NOT_PICTURES])
+    return None
+
+
+def _why_unopened(head: bytes, path: PathLike) -> ImageError:
+    """Return the error for a file that no reader takes."""
+    if head.startswith(b"SMVQ"):
+        return NotAnImageError("an smvq stream, not an image; decode it first")
+    if head.startswith(tiff.SIGNATURES):
+        return ImageError("a damaged image, or a kind of TIFF that cannot be read")
+    if not head and is_image_name(path):
+        return ImageError("the file is empty")
+    starts_as_image = head[1:4] == b"PNG" or head.startswith(b"\xff\xd8")
+    is_apple_double = Path(path).name.startswith("._")  # macOS keeps the attributes of a.jpg in ._a.jpg
+    if starts_as_image or (is_image_name(path) and not is_apple_double):
+        return ImageError("a damaged image, or not an image at all")
+    return NotAnImageError("not an image in any format that Pillow reads")
+
+
+def _open(file: IO[bytes], path: PathLike, max_pixels: int | None) -> OpenedImage:
+    head = file.read(HEAD_BYTES)
+    file.seek(0)
+    refuse_unreadable(head, Path(path).suffix.lower())
+    source = _open_without_pillow(file, head, max_pixels)
+    if source is not None:
+        return source
+    image = _open_with_pillow(file)
+    if image is None:
+        raise _why_unopened(head, path)
+    return _PillowSource(file, image, max_pixels)
 
 
 @contextlib.contextmanager
 def opened_image(file: IO[bytes], name: PathLike, max_pixels: int | None) -> Iterator[OpenedImage]:
-    """Whatever goes wrong with it, while it is open too, is an error that names it."""
+    """Open an image file. Whatever goes wrong with it, while it is open too, becomes an error that names it."""
     with named(name), _own_limit:
         file.seek(0)
         try:
@@ -177,18 +207,19 @@ def opened_image(file: IO[bytes], name: PathLike, max_pixels: int | None) -> Ite
             if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
                 file.seek(0)
                 head = file.read(HEAD_BYTES)
-                raise unsupported(bmp_variant(head) if head.startswith(b"BM") else str(error)) from None
+                variant = bmp_variant(head) if head.startswith(b"BM") else str(error)
+                raise unsupported(variant) from None
             raise ImageError(f"a damaged image ({error})") from None
 
 
 def stored_size(path: PathLike, max_pixels: int | None = None) -> tuple[int, int]:
-    """Width and height from the header alone, before any EXIF orientation."""
+    """Return the width and the height from the header alone, before any EXIF orientation."""
     with opened(path) as file, opened_image(file, path, max_pixels) as source:
         return source.size
 
 
 def is_image_file(path: PathLike) -> bool:
-    """Whether a file is meant for an image, by its header. Reading it will report any damage."""
+    """Return whether a file is meant for an image, by its header. Reading it will report any damage."""
     if is_special(path):
         return False
     try:
@@ -204,6 +235,6 @@ def read_open_file(file: IO[bytes], name: PathLike, max_pixels: int | None, exac
 
 
 def read_picture(path: PathLike, max_pixels: int | None = None, exact: bool = False) -> Picture:
-    """As 8-bit grey or RGB, or with `exact` as its samples are stored."""
+    """Read an image file as 8-bit grey or RGB, or with `exact` as its samples are stored."""
     with opened(path) as file:
         return read_open_file(file, path, max_pixels, exact)

@@ -1,5 +1,6 @@
 """A picture as the codecs see it, and the tensors and arrays that can stand for one."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from smvq_torch.bitstream.metadata import Metadata
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, is_ordinary
 from smvq_torch.errors import ImageError
 
+_OVERSHOOT = 1e-4  # resampling leaves [0, 1] by a rounding error
+_LOSSY_ARRAY_TYPES = ("uint8", "float16", "float32", "float64")
 _AS_BYTES = (
     "its floats are all multiples of 1/255, so they come back as uint8; to keep their bits, view them as integers"
 )
@@ -35,7 +38,7 @@ class Picture(NamedTuple):
         return self.pixels.shape[1] * self.pixels.shape[2]
 
     def tensor(self) -> Tensor:
-        """(C, H, W), with alpha as the last channel."""
+        """Return the samples as (C, H, W), with alpha as the last channel."""
         return self.pixels if self.alpha is None else torch.cat([self.pixels, self.alpha.to(self.pixels.device)])
 
 
@@ -46,18 +49,21 @@ def _type_name(image: Tensor) -> str:
 def _wrong_type(name: str, exact: bool) -> ImageError:
     if exact:
         return ImageError(f"its dtype is {name}; lossless takes {', '.join(SAMPLE_BYTES)}")
-    hint = ', or use method="lossless"' * (name in SAMPLE_BYTES)
+    hint = ', or use method="lossless"' if name in SAMPLE_BYTES else ""
     return ImageError(f"its dtype is {name}; pass uint8, or floats in [0, 1]{hint}")
 
 
 def to_bytes(image: Tensor) -> Tensor:
+    """Convert floats in [0, 1] to uint8."""
     if not image.is_floating_point():
-        raise _wrong_type(_type_name(image), False)
-    image = image.float() if image.element_size() < 4 else image
-    low, high = map(float, torch.stack(image.detach().aminmax()).cpu())
-    if low != low or high != high:
+        raise _wrong_type(_type_name(image), exact=False)
+    if image.element_size() < 4:
+        image = image.float()
+    extremes = torch.stack(image.detach().aminmax()).cpu()  # in one copy from the device
+    low, high = map(float, extremes)
+    if math.isnan(low) or math.isnan(high):
         raise ImageError("it holds NaN")
-    if low < -1e-4 or high > 1 + 1e-4:  # resampling overshoots by a rounding error
+    if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
         hint = "clamp it, or undo its normalisation"
         if low >= 0 and 2 < high <= 255:
             hint = "it looks like 0 to 255, so divide by 255 or convert to uint8"
@@ -66,14 +72,14 @@ def to_bytes(image: Tensor) -> Tensor:
 
 
 def to_floats(pixels: Tensor, dtype: torch.dtype) -> Tensor:
-    """uint8 -> floats in [0, 1], the same on every device."""
+    """Convert uint8 to floats in [0, 1], the same on every device."""
     floats = pixels.to(torch.promote_types(dtype, torch.float32))
     white = floats.new_full((), 255)  # given a plain number, CUDA multiplies by its reciprocal, and rounds twice
     return (floats / white).to(dtype)
 
 
 def from_array(image: np.ndarray, exact: bool = False) -> Picture:
-    """(H, W) or (H, W, C), as Pillow and OpenCV lay it out."""
+    """Make a picture of an array that is (H, W) or (H, W, C), as Pillow and OpenCV lay it out."""
     if image.ndim not in (2, 3):
         raise ImageError(f"its shape is {image.shape}, and an array's should be (H, W) or (H, W, C)")
     if 0 in image.shape:
@@ -81,15 +87,17 @@ def from_array(image: np.ndarray, exact: bool = False) -> Picture:
     if image.ndim == 3 and image.shape[2] > 4 and not exact:
         hint = "it looks like (C, H, W), so use transpose(1, 2, 0)" if len(image) <= 4 else "C must be 1 to 4"
         raise ImageError(f"its shape is {image.shape}, and an array's should be (H, W, C): {hint}")
-    if image.dtype.name not in ("uint8", "float16", "float32", "float64", *(SAMPLE_BYTES if exact else ())):
-        raise _wrong_type(image.dtype.name, exact)
+    dtype = image.dtype.name
+    if dtype not in (SAMPLE_BYTES if exact else _LOSSY_ARRAY_TYPES):
+        raise _wrong_type(dtype, exact)
     planes = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
     # The copy is writable, runs forwards and has this machine's byte order, as torch needs.
-    return from_tensor(torch.from_numpy(np.array(planes, image.dtype.name, order="C").view(image.dtype.name)), exact)
+    copy = np.array(planes, dtype, order="C").view(dtype)
+    return from_tensor(torch.from_numpy(copy), exact)
 
 
 def _stands_for_bytes(floats: Tensor) -> bool:
-    """Whether uint8 gives these very floats back: divided by 255, or times its reciprocal, as some libraries do it."""
+    """Return whether uint8 gives these very floats back: divided by 255, or times 1/255 as some libraries do it."""
     try:
         pixels = to_bytes(floats)
     except ImageError:
@@ -98,20 +106,30 @@ def _stands_for_bytes(floats: Tensor) -> bool:
     return any(torch.equal(way, floats) for way in ways) and not floats.signbit().any()
 
 
+def _split_alpha(image: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Return the pixels and their alpha, which is the last of two or of four channels."""
+    if image.shape[0] in (2, 4):
+        return image[:-1], image[-1:]
+    return image, None
+
+
 def _exact_picture(image: Tensor) -> Picture:
     if image.is_floating_point() and _stands_for_bytes(image):
         return _exact_picture(to_bytes(image))._replace(notices=(_AS_BYTES,))
     if _type_name(image) not in SAMPLE_BYTES:
-        raise _wrong_type(_type_name(image), True)
+        raise _wrong_type(_type_name(image), exact=True)
     if len(image) > MAX_CHANNELS:
         raise ImageError(f"it has {len(image):,} channels, and the format holds {MAX_CHANNELS:,}")
-    pixels, alpha = (image[:-1], image[-1:]) if len(image) in (2, 4) else (image, None)
+    pixels, alpha = _split_alpha(image)
     sampling = Sampling("rgb" if len(pixels) == 3 else "grey", _type_name(image))
     return Picture(pixels, alpha, sampling=None if is_ordinary(sampling, len(pixels)) else sampling)
 
 
 def from_tensor(image: Tensor, exact: bool = False) -> Picture:
-    """(C, H, W) with 1 to 4 channels: grey, grey and alpha, RGB, or RGB and alpha. If `exact`, with any number."""
+    """Make a picture of a (C, H, W) tensor.
+
+    It has 1 to 4 channels: grey, grey and alpha, RGB, or RGB and alpha. If `exact`, it may have any number.
+    """
     shape = tuple(image.shape)
     if len(shape) != 3:
         hint = "; for a grey image, add a channel with image[None]" if len(shape) == 2 else ""
@@ -126,5 +144,7 @@ def from_tensor(image: Tensor, exact: bool = False) -> Picture:
     image = image.to(working_device(image.device))
     if exact:
         return _exact_picture(image.detach())
-    pixels = image if image.dtype == torch.uint8 else to_bytes(image.detach())
-    return Picture(pixels) if shape[0] % 2 else Picture(pixels[:-1], pixels[-1:])
+    if image.dtype != torch.uint8:
+        image = to_bytes(image.detach())
+    pixels, alpha = _split_alpha(image)
+    return Picture(pixels, alpha)

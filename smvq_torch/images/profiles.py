@@ -8,12 +8,15 @@ import struct
 import numpy as np
 from PIL import Image
 
-_HEADER = 128
+_HEADER = 128  # bytes. The count of tags follows, and then their table.
+_TABLE = _HEADER + 4
+# Fields of the header.
+_LENGTH = slice(0, 4)
 _SPACE = slice(16, 20)
 _CONNECTION = slice(20, 24)
 _CLASS = slice(12, 16)
 _DIGEST = slice(84, 100)
-_ENTRY = struct.Struct(">4sII")
+_ENTRY = struct.Struct(">4sII")  # a tag's name, offset and length
 _SPACES = {b"GRAY": "grey", b"RGB ": "rgb", b"CMYK": "cmyk", b"Lab ": "lab"}
 _SRGB_COLORANTS = {b"rXYZ": (28578, 14581, 912), b"gXYZ": (25241, 46981, 6362), b"bXYZ": (9376, 3972, 46799)}
 _SHARED_TAGS = (b"desc", b"cprt", b"wtpt", b"chad")
@@ -22,37 +25,40 @@ _SRGB_SLACK = 1  # in levels of 255
 
 
 def space_of(profile: bytes) -> str | None:
-    """As a `Sampling` names it."""
+    """Return the space of the pixels that a profile is for, as a `Sampling` names it."""
     return _SPACES.get(profile[_SPACE])
 
 
 def _tags(profile: bytes) -> dict[bytes, bytes]:
-    count = min(int.from_bytes(profile[_HEADER : _HEADER + 4], "big"), (len(profile) - _HEADER - 4) // _ENTRY.size)
-    entries = (_ENTRY.unpack_from(profile, _HEADER + 4 + _ENTRY.size * number) for number in range(count))
+    """Return the data of those tags that `fitted` uses."""
+    stated_count = int.from_bytes(profile[_HEADER:_TABLE], "big")
+    count = min(stated_count, (len(profile) - _TABLE) // _ENTRY.size)
     wanted = (*_SHARED_TAGS, b"kTRC", b"gTRC")
-    places = {name: slice(start, start + length) for name, start, length in entries if name in wanted}
+    places = {}
+    for number in range(count):
+        name, start, length = _ENTRY.unpack_from(profile, _TABLE + _ENTRY.size * number)
+        if name in wanted:
+            places[name] = slice(start, start + length)
     return {name: profile[place] for name, place in places.items()}
 
 
 def _assembled(header: bytes, space: bytes, tags: dict[bytes, bytes]) -> bytes:
     table = b""
     body = b""
-    first = _HEADER + 4 + _ENTRY.size * len(tags)
+    first = _TABLE + _ENTRY.size * len(tags)
     for name, data in tags.items():
         table += _ENTRY.pack(name, first + len(body), len(data))
-        body += data + bytes(-len(data) % 4)
+        body += data + bytes(-len(data) % 4)  # each tag starts at a multiple of 4
     head = bytearray(header[:_HEADER])
-    head[:4], head[_CLASS], head[_SPACE], head[_DIGEST] = (
-        struct.pack(">I", first + len(body)),
-        b"mntr",
-        space,
-        bytes(16),
-    )
+    head[_LENGTH] = struct.pack(">I", first + len(body))
+    head[_CLASS] = b"mntr"
+    head[_SPACE] = space
+    head[_DIGEST] = bytes(16)  # which means that none was computed
     return bytes(head) + struct.pack(">I", len(tags)) + table + body
 
 
 def fitted(profile: bytes, space: str) -> bytes | None:
-    """A profile for pixels of this space, under which greys look as they did. None if there is none."""
+    """Return a profile for pixels of this space, under which greys look as they did, or None if there is none."""
     if space_of(profile) in (space, None):
         return profile
     tags = _tags(profile)
@@ -63,12 +69,13 @@ def fitted(profile: bytes, space: str) -> bytes | None:
     if space == "grey":
         return _assembled(profile, b"GRAY", shared | {b"kTRC": curve})
     colorants = {name: b"XYZ " + struct.pack(">4I", 0, *numbers) for name, numbers in _SRGB_COLORANTS.items()}
-    return _assembled(profile, b"RGB ", shared | colorants | dict.fromkeys((b"rTRC", b"gTRC", b"bTRC"), curve))
+    curves = dict.fromkeys((b"rTRC", b"gTRC", b"bTRC"), curve)
+    return _assembled(profile, b"RGB ", shared | colorants | curves)
 
 
 @functools.lru_cache(16)
 def amounts_to_srgb(profile: bytes) -> bool:
-    """Whether converting a grid of colours from it to sRGB leaves them as they are, whatever it calls itself."""
+    """Return whether a profile acts as sRGB, whatever it calls itself: converting a grid of colours changes none."""
     from PIL import ImageCms
 
     colours = np.array([list(itertools.product(_TRIED_LEVELS, repeat=3))], np.uint8)

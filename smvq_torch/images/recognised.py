@@ -21,7 +21,7 @@ _SIGNATURES = {
     "camera raw": rb"FUJIFILMCCD-RAW|IIR[OS]|IIU\0|II\*\0.{4}CR\x02|.{4}ftypcrx ",
 }
 _RAW_SUFFIXES = (".nef", ".nrw", ".arw", ".pef", ".srw", ".3fr")  # TIFFs whose first picture is a thumbnail
-HEAD_BYTES = 132
+HEAD_BYTES = 132  # enough for DICOM's signature, which lies furthest in
 
 
 def unreadable(name: str) -> ImageError:
@@ -29,7 +29,7 @@ def unreadable(name: str) -> ImageError:
 
 
 def unsupported(variant: str) -> ImageError:
-    """For a sound file of a format that is otherwise read."""
+    """Return the error for a sound file of a format that is otherwise read."""
     return ImageError(f"an unsupported variant: {variant}; convert it to a plain PNG or TIFF")
 
 
@@ -42,7 +42,8 @@ def refuse_unreadable(head: bytes, suffix: str) -> None:
 
 
 def is_heif(head: bytes) -> bool:
-    brands = head[8 : int.from_bytes(head[:4], "big")]
+    first_box_bytes = int.from_bytes(head[:4], "big")
+    brands = head[8:first_box_bytes]
     return head[4:8] == b"ftyp" and brands[:4] in _HEIF_BRANDS and b"avif" not in brands
 
 

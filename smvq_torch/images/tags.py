@@ -2,9 +2,11 @@
 
 import contextlib
 import re
+import struct
+from collections.abc import Iterable
 from typing import Any
 
-from PIL import Image
+from PIL import ExifTags, Image
 
 from smvq_torch.bitstream.metadata import COLOUR_CHUNKS, MAX_DPI, Metadata
 from smvq_torch.errors import DAMAGE
@@ -12,33 +14,49 @@ from smvq_torch.images import png
 from smvq_torch.images.exif import EXIF_DIRECTORY, GPS_DIRECTORY, JPEG_PREFIX, says_more_than_orientation
 from smvq_torch.images.xmp import without_announcements
 
-_RESOLUTION, _RESOLUTION_UNIT, _NO_UNIT = 282, 296, 1  # TIFF's tags, and a unit
-DESCRIPTION = 270
-# And the document's name, the maker, the model, the page's name, the date, the artist, the computer and the copyright.
-TELLING_TAGS = (DESCRIPTION, 269, 271, 272, 285, 306, 315, 316, 33432)
+DESCRIPTION = ExifTags.Base.ImageDescription.value
+# A TIFF's own tags that tell about the picture, and not about its layout. They are kept as EXIF.
+TELLING_TAGS = (
+    DESCRIPTION,
+    ExifTags.Base.DocumentName,
+    ExifTags.Base.Make,
+    ExifTags.Base.Model,
+    ExifTags.Base.PageName,
+    ExifTags.Base.DateTime,
+    ExifTags.Base.Artist,
+    ExifTags.Base.HostComputer,
+    ExifTags.Base.Copyright,
+)
+NO_UNIT = 1  # of a TIFF's resolution
+_JFIF_UNITS = (1, 2)  # the inch and the centimetre
+_LEAST_DPI = 1e-3
 _LAYOUT_NOTE = re.compile(r'\{"shape"|ImageJ=|.*OME>\s*$', re.DOTALL)  # descriptions that lay out a stack
 _UNIT = 100_000  # of gAMA and cHRM
 
 
 def checked_dpi(dpi: Any) -> tuple[float, float] | None:
+    """Return it as two floats, or None if it is no pair of numbers that a stream can hold."""
     try:
         across, down = map(float, dpi)
     except (TypeError, ValueError, ZeroDivisionError):
         return None
-    return (across, down) if 1e-3 <= across <= MAX_DPI and 1e-3 <= down <= MAX_DPI else None
+    if _LEAST_DPI <= across <= MAX_DPI and _LEAST_DPI <= down <= MAX_DPI:
+        return across, down
+    return None
 
 
 def _dpi(image: Image.Image) -> tuple[float, float] | None:
-    """Pillow makes one up for a TIFF or a JPEG that states none."""
-    if image.format == "TIFF" or (image.format in ("JPEG", "MPO") and image.info.get("jfif_unit") not in (1, 2)):
+    """Return the dpi that the file states. Pillow makes one up for a TIFF or a JPEG that states none."""
+    is_jpeg_without_unit = image.format in ("JPEG", "MPO") and image.info.get("jfif_unit") not in _JFIF_UNITS
+    if image.format == "TIFF" or is_jpeg_without_unit:
         tags = image.getexif()
-        if _RESOLUTION not in tags or tags.get(_RESOLUTION_UNIT) == _NO_UNIT:
+        if ExifTags.Base.XResolution not in tags or tags.get(ExifTags.Base.ResolutionUnit) == NO_UNIT:
             return None
     return checked_dpi(image.info.get("dpi"))
 
 
 def exif_of_tiff(tags: Image.Exif) -> bytes | None:
-    """A TIFF's own directory, without the tags that lay out its pixels."""
+    """Make EXIF of a TIFF's own directory, without the tags that lay out its pixels."""
     exif = Image.Exif()
     exif.update({tag: tags[tag] for tag in TELLING_TAGS if tag in tags})
     if _LAYOUT_NOTE.match(str(exif.get(DESCRIPTION))):
@@ -48,60 +66,93 @@ def exif_of_tiff(tags: Image.Exif) -> bytes | None:
 
 
 def as_exif(exif: bytes | Image.Exif | None) -> bytes | None:
-    data = (exif.tobytes() if isinstance(exif, Image.Exif) else bytes(exif or b"")).removeprefix(JPEG_PREFIX)
+    """Return EXIF's bytes from its TIFF header on, or None if it states no more than an orientation."""
+    data = exif.tobytes() if isinstance(exif, Image.Exif) else bytes(exif or b"")
+    data = data.removeprefix(JPEG_PREFIX)
     return data if says_more_than_orientation(data) else None
 
 
 def as_xmp(xmp: bytes | str | None) -> bytes | None:
-    data = xmp.encode() if isinstance(xmp, str) else xmp if isinstance(xmp, bytes) else b""
-    return without_announcements(data) or None
+    """Return XMP's bytes without its announcements of other parts, or None if nothing is left."""
+    if isinstance(xmp, str):
+        xmp = xmp.encode()
+    if not isinstance(xmp, bytes):
+        return None
+    return without_announcements(xmp) or None
+
+
+def _packed(numbers: Iterable[float]) -> bytes:
+    """Return the body of a gAMA or cHRM chunk."""
+    return b"".join(round(number * _UNIT).to_bytes(4, "big") for number in numbers)
+
+
+def _unpacked(body: bytes) -> tuple[float, ...]:
+    """Return the numbers of a gAMA or cHRM chunk."""
+    return tuple(number / _UNIT for (number,) in struct.iter_unpack(">I", body))
+
+
+def _colour_in(info: dict[Any, Any]) -> tuple[tuple[bytes, bytes], ...]:
+    """Make colour chunks of the values in Pillow's `info`. If one is no fit number, there are none."""
+    chunks = {}
+    try:
+        if "gamma" in info:
+            chunks[b"gAMA"] = _packed([info["gamma"]])
+        if "chromaticity" in info:
+            chunks[b"cHRM"] = _packed(info["chromaticity"])
+        if "srgb" in info:
+            chunks[b"sRGB"] = bytes([info["srgb"]])
+    except (TypeError, ValueError, OverflowError):
+        return ()
+    return tuple((name, body) for name, body in chunks.items() if len(body) == COLOUR_CHUNKS[name])
 
 
 def colour_of(image: Image.Image) -> tuple[tuple[bytes, bytes], ...]:
-    """Ask before the image is loaded: of cICP, Pillow keeps nothing."""
+    """Return an image's colour information as PNG's chunks. Ask before it is loaded: Pillow keeps nothing of cICP."""
     file = getattr(image, "fp", None)
-    info = image.info
     if image.format == "PNG" and file is not None and not getattr(file, "closed", False):
         return png.colour_chunks(file)
-    if "colour_chunks" in info:
-        return tuple(info["colour_chunks"])
-    numbers = {b"gAMA": [info["gamma"]] if "gamma" in info else [], b"cHRM": info.get("chromaticity", [])}
-    with contextlib.suppress(TypeError, ValueError, OverflowError):
-        chunks = {
-            name: b"".join(round(n * _UNIT).to_bytes(4, "big") for n in values) for name, values in numbers.items()
-        }
-        chunks[b"sRGB"] = bytes([info["srgb"]]) if "srgb" in info else b""
-        return tuple((name, data) for name, data in chunks.items() if len(data) == COLOUR_CHUNKS[name])
-    return ()
+    if "colour_chunks" in image.info:
+        return tuple(image.info["colour_chunks"])
+    return _colour_in(image.info)
 
 
 def _text(image: Image.Image) -> tuple[tuple[str, str], ...]:
-    texts = dict(getattr(image, "text", {}) if image.format == "PNG" else image.info.get("texts", ()))
-    if image.format != "PNG" and isinstance(comment := image.info.get("comment"), bytes) and image.format != "JPEG2000":
-        texts["Comment"] = comment.decode(errors="replace")
+    if image.format == "PNG":
+        texts = dict(getattr(image, "text", {}))
+    else:
+        texts = dict(image.info.get("texts", ()))
+        comment = image.info.get("comment")
+        if isinstance(comment, bytes) and image.format != "JPEG2000":  # whose inventory reads the comments
+            texts["Comment"] = comment.decode(errors="replace")
     return tuple((key, str(text)) for key, text in texts.items() if key != png.XMP_KEYWORD and text)
 
 
 def metadata_of(image: Image.Image, colour: tuple[tuple[bytes, bytes], ...]) -> Metadata:
-    """Of a loaded image."""
+    """Return a loaded image's metadata. `colour` is from `colour_of`."""
     exif = as_exif(image.info.get("exif"))
     if image.format == "TIFF":
         with contextlib.suppress(*DAMAGE):  # the file's inventory tells of that
             exif = exif_of_tiff(image.getexif())
-    return Metadata(colour, _dpi(image), exif, as_xmp(image.info.get("xmp")), _text(image))
+    return Metadata(colour=colour, dpi=_dpi(image), exif=exif, xmp=as_xmp(image.info.get("xmp")), text=_text(image))
 
 
 def as_info(metadata: Metadata) -> dict[str, Any]:
-    """Under the names that Pillow's readers use, where they have one."""
-    info = {"colour_chunks": metadata.colour, "dpi": metadata.dpi, "xmp": metadata.xmp, "texts": metadata.text}
-    info = {name: value for name, value in (info | {"original_size": metadata.original_size}).items() if value}
-    extras: dict[str, Any] = {"exif": JPEG_PREFIX + metadata.exif} if metadata.exif else {}
-    for name, data in metadata.colour:
-        numbers = tuple(int.from_bytes(data[k : k + 4], "big") / _UNIT for k in range(0, len(data), 4))
-        known: dict[bytes, dict[str, Any]] = {
-            b"gAMA": {"gamma": numbers[0]},
-            b"cHRM": {"chromaticity": numbers},
-            b"sRGB": {"srgb": data[0]},
-        }
-        extras |= known.get(name, {})
-    return info | extras
+    """Return metadata for an image's `info`, under the names that Pillow's readers use where they have one."""
+    parts = {
+        "colour_chunks": metadata.colour,
+        "dpi": metadata.dpi,
+        "xmp": metadata.xmp,
+        "texts": metadata.text,
+        "original_size": metadata.original_size,
+    }
+    info: dict[str, Any] = {name: part for name, part in parts.items() if part}
+    if metadata.exif:
+        info["exif"] = JPEG_PREFIX + metadata.exif
+    for name, body in metadata.colour:
+        if name == b"gAMA":
+            info["gamma"] = _unpacked(body)[0]
+        elif name == b"cHRM":
+            info["chromaticity"] = _unpacked(body)
+        elif name == b"sRGB":
+            info["srgb"] = body[0]
+    return info

@@ -1,6 +1,7 @@
 """Writing image files: exactly wherever the format allows, and with a notice of whatever it cannot hold."""
 
 import io
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ BARE_SUFFIXES = (".j2k", ".j2c", ".jpc")  # of JPEG 2000 without boxes
 class Target(NamedTuple):
     kind: str  # Pillow's name for the format
     quality: int | None = None  # None asks for an exact file, if the format has one
-    bare: bool = False
+    bare: bool = False  # JPEG 2000 without boxes
 
 
 def png_holds(sampling: Sampling | None, channels: int) -> bool:
@@ -50,68 +51,76 @@ def png_holds(sampling: Sampling | None, channels: int) -> bool:
 
 
 def target_of(path: PathLike, quality: int | None = None) -> Target:
-    """By the name's extension."""
+    """Choose the format by the name's extension. A name with none gets PNG."""
     suffix = Path(path).suffix.lower()
     kind = "PNG" if suffix in ("", ".png") else Image.registered_extensions().get(suffix)
-    kind = "JPEG" if kind == "MPO" else kind
+    if kind == "MPO":
+        kind = "JPEG"
     if kind is None or (kind != "PNG" and (kind not in Image.SAVE or kind in NOT_PICTURES)):
         raise FileError(f"{path}: cannot write images of the type {suffix}; try .png")
     if quality is not None and kind not in _WITH_QUALITY:
         raise OptionError(f"{path}: {kind} has no quality to choose; only {', '.join(_WITH_QUALITY)} have")
-    return Target(kind, quality, suffix in BARE_SUFFIXES)
+    return Target(kind, quality, bare=suffix in BARE_SUFFIXES)
+
+
+def _usually_held(metadata: Metadata, kind: str) -> Metadata:
+    """Return the colour chunks, EXIF, XMP and text that our usual writer of a format keeps."""
+    if kind == "PNG":
+        return metadata
+    if kind in WITH_TAGS:
+        return Metadata(exif=metadata.exif, xmp=metadata.xmp)
+    return Metadata()
 
 
 def _left_out(picture: Picture, kind: str, held: Metadata | None = None) -> list[str]:
-    """`held` is what was written, if that is not what Pillow writes of it."""
+    """Return a notice for each part of the metadata that the file lacks. `held` is what an unusual writer kept."""
     metadata = picture.metadata
-    tagged = kind in WITH_TAGS
     if held is None:
-        held = (
-            metadata
-            if kind in ("PNG", "TIFF")
-            else Metadata(exif=metadata.exif, xmp=metadata.xmp)
-            if tagged
-            else Metadata()
-        )
-        held = held._replace(colour=(), text=()) if kind == "TIFF" else held
-    colour = Metadata(tuple(chunk for chunk in metadata.colour if chunk not in held.colour))
-    for_png = {
-        "the colour profile": picture.profile and not tagged,
-        f"the colour information ({', '.join(name.decode() for name, _ in colour.colour)})": not colour.is_srgb(),
+        held = _usually_held(metadata, kind)
+    lost_chunks = tuple(chunk for chunk in metadata.colour if chunk not in held.colour)
+    chunk_names = ", ".join(name.decode() for name, _ in lost_chunks)
+    png_would_keep = {
+        "the colour profile": picture.profile and kind not in WITH_TAGS,
+        f"the colour information ({chunk_names})": not Metadata(colour=lost_chunks).is_srgb(),
         "the dpi": metadata.dpi and kind not in WITH_DPI,
         "the EXIF": metadata.exif != held.exif,
         "the XMP": metadata.xmp != held.xmp,
         "the text": metadata.text != held.text,
     }
-    for_tiff = {
-        "the pixel size": metadata.pixel_size,
-        "the value for no data": metadata.no_data is not None,
-        "the georeference": metadata.georeference,
-    }
     remedy = ".png can" if png_holds(picture.sampling, len(picture.pixels)) else "the stream keeps it"
-    notices = [f"{kind} cannot hold {name}; {remedy}" for name, is_lost in for_png.items() if is_lost]
-    return notices + [f"{kind} cannot hold {name}; .tif can" for name in for_tiff if for_tiff[name] and kind != "TIFF"]
+    notices = [f"{kind} cannot hold {name}; {remedy}" for name, is_lost in png_would_keep.items() if is_lost]
+    if kind != "TIFF":
+        tiff_would_keep = {
+            "the pixel size": metadata.pixel_size,
+            "the value for no data": metadata.no_data is not None,
+            "the georeference": metadata.georeference,
+        }
+        notices += [f"{kind} cannot hold {name}; .tif can" for name, is_lost in tiff_would_keep.items() if is_lost]
+    return notices
 
 
 def _comes_back(picture: Picture, data: bytes) -> bool:
+    """Return whether reading a file gives the picture's size and colours."""
     try:
-        back = read_open_file(io.BytesIO(data), "", None, False)
+        back = read_open_file(io.BytesIO(data), name="", max_pixels=None, exact=False)
         source = ordinary(picture)
     except SmvqError:
         return False
-    return back.size == source.size and torch.equal(*(each.pixels.cpu().expand(3, -1, -1) for each in (back, source)))
+    if back.size != source.size:
+        return False
+    back_rgb = back.pixels.cpu().expand(3, -1, -1)
+    source_rgb = source.pixels.cpu().expand(3, -1, -1)
+    return torch.equal(back_rgb, source_rgb)
 
 
 def _through_pillow(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
     kind = target.kind
     quality = target.quality
-    notices = _left_out(picture, target.kind)
+    notices = _left_out(picture, kind)
     if quality is None and kind in ("JPEG", "AVIF"):
         quality = HIGH_QUALITY
-        why = " with a profile, EXIF or XMP" * (kind == "AVIF")
-        notices.append(
-            f"{kind}{why} loses more detail, here at quality {quality}; --quality sets it, and .png avoids it"
-        )
+        subject = "AVIF with a profile, EXIF or XMP" if kind == "AVIF" else kind
+        notices.append(f"{subject} loses more detail, here at quality {quality}; --quality sets it, and .png avoids it")
     data = savers.through_pillow(picture, kind, quality, target.bare)
     if quality is None and kind not in _ALWAYS_EXACT and not _comes_back(picture, data):
         notices.append(f"{kind} cannot hold all its colours or its size, so it was changed; .png can")
@@ -119,16 +128,22 @@ def _through_pillow(picture: Picture, target: Target) -> tuple[bytes, list[str]]
 
 
 def _fitting_profile(picture: Picture, kind: str) -> tuple[Picture, list[str]]:
-    """A grey profile on RGB pixels, or the reverse, is refused by most readers."""
+    """Fit the profile to the pixels that are written. Most readers refuse a grey profile on RGB, or the reverse."""
+    if not picture.profile:
+        return picture, []
     space = Raster.of(picture).sampling.space
-    space = {"palette": "rgb", "bilevel": "grey"}.get(space, space)
-    profile = picture.profile and profiles.fitted(picture.profile, "rgb" if kind == "WEBP" else space)
-    notices = ["its colour profile does not fit these pixels, and is left out"] * bool(picture.profile and not profile)
-    return picture._replace(profile=profile), notices
+    if space == "palette" or kind == "WEBP":
+        space = "rgb"
+    elif space == "bilevel":
+        space = "grey"
+    profile = profiles.fitted(picture.profile, space)
+    if not profile:
+        return picture._replace(profile=None), ["its colour profile does not fit these pixels, and is left out"]
+    return picture._replace(profile=profile), []
 
 
 def _fitting_pixel_size(picture: Picture) -> tuple[Picture, list[str]]:
-    """Only TIFF holds one, as two fractions of 32-bit numbers."""
+    """Drop a pixel size that no format holds. Only TIFF holds any, as two fractions of 32-bit numbers."""
     size = picture.metadata.pixel_size
     if size is None or all(1 / _MOST_RATIONAL <= dots <= _MOST_RATIONAL for dots in size.density):
         return picture, []
@@ -136,85 +151,121 @@ def _fitting_pixel_size(picture: Picture) -> tuple[Picture, list[str]]:
     return picture._replace(metadata=picture.metadata._replace(pixel_size=None)), [notice]
 
 
-def _by_imagecodecs(picture: Picture, target: Target) -> tuple[bytes, list[str]] | None:
-    """Exact AVIF, and JPEG 2000 of other depths than 8."""
-    raster = Raster.of(picture)
-    sampling, metadata = raster.sampling, raster.metadata
+def _fitting_alpha(picture: Picture, kind: str) -> Picture:
+    """Drop alpha that the format cannot hold, if it hides nothing. If it hides something, refuse."""
+    if picture.alpha is None or kind in _WITH_ALPHA:
+        return picture
+    alpha = as_array(picture.alpha)
+    if alpha.dtype.kind == "f":
+        opaque = 1
+    elif picture.sampling and picture.sampling.maximum:
+        opaque = picture.sampling.maximum
+    else:
+        opaque = np.iinfo(alpha.dtype).max
+    if not alpha.min() >= opaque:  # NaN is not opaque either
+        raise FileError(f"{kind} cannot hold this picture's alpha; try .png")
+    return picture._replace(alpha=None)
+
+
+def _suits_imagecodecs(raster: Raster) -> bool:
+    """Return whether it is plain grey or RGB, in integers of up to 16 bits that need their type's bytes."""
+    sampling = raster.sampling
     if sampling.space not in ("grey", "rgb") or len(raster.bands) > SPACES[sampling.space] or sampling.premultiplied:
-        return None
-    if sampling.dtype[0] == "f" or SAMPLE_BYTES[sampling.dtype] != -(-sampling.bits // 8) or sampling.bits > 16:
+        return False
+    if sampling.dtype.startswith("float"):
+        return False
+    return sampling.bits <= 16 and SAMPLE_BYTES[sampling.dtype] == math.ceil(sampling.bits / 8)
+
+
+def _by_imagecodecs(picture: Picture, target: Target) -> tuple[bytes, list[str]] | None:
+    """Encode an exact AVIF, or JPEG 2000 of another depth than 8. Return None for anything else."""
+    raster = Raster.of(picture)
+    sampling = raster.sampling
+    metadata = raster.metadata
+    if not _suits_imagecodecs(raster):
         return None
     if target.kind == "JPEG2000" and picture.sampling is not None:
         return savers.as_jpeg_2000(raster, target.bare), _left_out(picture, target.kind)
     if target != Target("AVIF") or raster.profile or metadata.exif or metadata.xmp:
         return None
-    if sampling.dtype[0] == "i" or sampling.bits not in _AVIF_BITS:
+    if sampling.dtype.startswith("int") or sampling.bits not in _AVIF_BITS:
         return None
-    held = Metadata(tuple(chunk for chunk in metadata.colour if chunk[0] == b"cICP"))
+    held = Metadata(colour=tuple((name, body) for name, body in metadata.colour if name == b"cICP"))
     return savers.as_exact_avif(raster), _left_out(picture, target.kind, held)
 
 
+def _suits_pillow(picture: Picture, kind: str) -> bool:
+    """Return whether Pillow writes these samples to this format as they are."""
+    if picture.sampling is None:
+        return True
+    mode = pillow_mode(picture.sampling, len(picture.pixels), has_alpha=picture.alpha is not None)
+    if mode == "P" and "transparency" in to_pillow(picture).info:
+        return False
+    return mode in _WITH_MODE and kind in _WITH_MODE[mode]
+
+
+def _white_notices(sampling: Sampling | None, kind: str) -> list[str]:
+    """Return the notice that the file does not state the samples' own white, if they have one."""
+    if sampling is None or not sampling.maximum:
+        return []
+    better = ".jp2" if sampling.dtype.startswith("int") else ".ppm"
+    return [f"{kind} cannot say that white is {sampling.maximum}; {better} can"]
+
+
+def _by_tifffile(picture: Picture) -> tuple[bytes, list[str]]:
+    raster = Raster.of(picture)
+    notices = _left_out(picture, "TIFF", held=Metadata(xmp=picture.metadata.xmp))
+    if not tiff.stated_bits(raster):
+        notices += _white_notices(picture.sampling, "TIFF")
+    return tiff.tiff_bytes(raster), notices
+
+
 def _encoded(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
+    """Encode with the first writer that holds the samples. If none does, they become 8-bit grey or RGB."""
     kind = target.kind
     sampling = picture.sampling
     channels = len(picture.pixels)
-    unstated = sampling and sampling._replace(maximum=None)
-    no_white = []
-    if sampling and sampling.maximum:
-        no_white = [
-            f"{kind} cannot say that white is {sampling.maximum}; {'.jp2' if sampling.dtype[0] == 'i' else '.ppm'} can"
-        ]
-    if kind == "PNG" and png_holds(unstated, channels):
-        return savers.as_png(picture), no_white + _left_out(picture, kind)
-    if kind in ("AVIF", "JPEG2000") and (exact := _by_imagecodecs(picture, target)):
-        return exact
-    mode = pillow_mode(sampling, channels, picture.alpha is not None)
-    translucent = mode == "P" and "transparency" in to_pillow(picture).info
-    raster = Raster.of(picture)
-    banded = raster.sampling.space in ("grey", "rgb", "cmyk")
-    suits_pillow = sampling is None or (kind in _WITH_MODE.get(mode or "", ()) and not translucent)
-    if kind == "TIFF" and banded and (picture.metadata.planar or not suits_pillow):
-        notices = _left_out(picture, kind, Metadata(xmp=picture.metadata.xmp))
-        return tiff.tiff_bytes(raster), notices + no_white * (not tiff.stated_bits(raster))
-    if suits_pillow or sampling is None:
+    without_white = None if sampling is None else sampling._replace(maximum=None)
+    fits_png = png_holds(without_white, channels)
+    if kind == "PNG" and fits_png:
+        return savers.as_png(picture), _white_notices(sampling, kind) + _left_out(picture, kind)
+    if kind in ("AVIF", "JPEG2000"):
+        exact = _by_imagecodecs(picture, target)
+        if exact is not None:
+            return exact
+    suits_pillow = _suits_pillow(picture, kind)
+    has_plain_bands = sampling is None or sampling.space in ("grey", "rgb", "cmyk")
+    if kind == "TIFF" and has_plain_bands and (picture.metadata.planar or not suits_pillow):
+        return _by_tifffile(picture)
+    if sampling is None or suits_pillow:
         return _through_pillow(picture, target)
-    if kind == "PPM" and banded and png_holds(unstated, channels) and picture.alpha is None:
-        return savers.as_pnm(raster), _left_out(picture, kind)
+    if kind == "PPM" and has_plain_bands and fits_png and picture.alpha is None:
+        return savers.as_pnm(Raster.of(picture)), _left_out(picture, kind)
     if kind == "PNG":
         raise ValueError(f"it is {sampling.describe()} {sampling.space} of {channels} bands; try .tif")
-    data, notices = _encoded(_fitting_alpha(ordinary(picture), kind), target)
+    eight_bit = _fitting_alpha(ordinary(picture), kind)
+    data, notices = _encoded(eight_bit, target)
     better = ".png" if png_holds(sampling, channels) else ".tif"
     changed = f"{kind} cannot hold these samples, so they were changed to 8-bit grey or RGB; {better} can"
     return data, [changed, *notices]
 
 
-def _fitting_alpha(picture: Picture, kind: str) -> Picture:
-    if picture.alpha is None or kind in _WITH_ALPHA:
-        return picture
-    alpha = as_array(picture.alpha)
-    opaque = (
-        1 if alpha.dtype.kind == "f" else (picture.sampling and picture.sampling.maximum) or np.iinfo(alpha.dtype).max
-    )
-    if not alpha.min() >= opaque:
-        raise FileError(f"{kind} cannot hold this picture's alpha; try .png")
-    return picture._replace(alpha=None)
-
-
 def picture_bytes(picture: Picture, target: Target) -> tuple[bytes, list[str]]:
-    """A file's contents, and notices of what its format changes or leaves out."""
-    picture, unfit = _fitting_profile(_fitting_alpha(picture, target.kind), target.kind)
-    picture, unfit_size = _fitting_pixel_size(picture)
+    """Return a file's contents, and notices of what its format changes or leaves out."""
+    picture = _fitting_alpha(picture, target.kind)
+    picture, profile_notices = _fitting_profile(picture, target.kind)
+    picture, size_notices = _fitting_pixel_size(picture)
     try:
         data, notices = _encoded(picture, target)
     except SmvqError:
         raise
     except DAMAGE as error:
         raise FileError(f"cannot write this picture as {target.kind}: {error}") from None
-    return data, unfit + unfit_size + notices
+    return data, profile_notices + size_notices + notices
 
 
 def file_bytes(path: PathLike, picture: Picture, quality: int | None = None) -> tuple[bytes, list[str]]:
-    """`picture_bytes` in the format that the name's extension gives."""
+    """Return `picture_bytes` in the format that the name's extension gives."""
     target = target_of(path, quality)
     if not Path(path).suffix and not png_holds(picture.sampling, len(picture.pixels)):
         target = Target("TIFF")

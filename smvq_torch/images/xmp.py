@@ -16,6 +16,7 @@ _ELEMENT = re.compile(rb"<(%b)(?:\s[^<>]*)?>" % _NAME)
 
 
 def announced(xmp: bytes) -> list[str]:
+    """Return the names of the parts that the XMP says the file has."""
     return [name for name, pattern in _ANNOUNCEMENTS.items() if re.search(rb"[\s<]" + pattern, xmp)]
 
 
@@ -23,10 +24,14 @@ def without_announcements(xmp: bytes) -> bytes:
     parts = []
     start = 0
     while element := _ELEMENT.search(xmp, start):
-        closing = b"</%b>" % element[1]
-        end = element.end() if element[0].endswith(b"/>") else xmp.find(closing, element.end()) + len(closing)
-        if end < element.end():  # it is never closed
-            break
+        end = element.end()
+        if not element[0].endswith(b"/>"):
+            closing = b"</%b>" % element[1]
+            closed_at = xmp.find(closing, end)
+            if closed_at < 0:
+                break
+            end = closed_at + len(closing)
         parts.append(xmp[start : element.start()])
         start = end
-    return _ATTRIBUTE.sub(b"", b"".join([*parts, xmp[start:]]))
+    parts.append(xmp[start:])
+    return _ATTRIBUTE.sub(b"", b"".join(parts))

@@ -24,7 +24,7 @@ _TAKERS: dict[str | None, Callable[[bytes], Inventory]] = {
 
 
 def whole(file: IO[bytes]) -> bytes:
-    """The file's position is left as it was."""
+    """Return all of a file's bytes, and leave its position as it was."""
     before = file.tell()
     file.seek(0)
     data = file.read()
@@ -33,7 +33,9 @@ def whole(file: IO[bytes]) -> bytes:
 
 
 def inventory_of(file: IO[bytes], image: Image.Image) -> Inventory:
-    """Of a file that Pillow has opened, and not yet loaded."""
+    """Take the inventory of a file that Pillow has opened, and not yet loaded."""
     if image.format == "PPM":
         return simple.take_pnm(whole(file), image)
-    return _TAKERS[image.format](whole(file)) if image.format in _TAKERS else simple.take_other(image)
+    if image.format in _TAKERS:
+        return _TAKERS[image.format](whole(file))
+    return simple.take_other(image)

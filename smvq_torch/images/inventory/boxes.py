@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 
-_HEADER, _LONG_HEADER = 8, 16
-_TO_THE_END, _LONG = 0, 1  # sizes
+_HEADER = 8  # bytes of size and type
+_LONG_HEADER = 16
+# Sizes with a special meaning.
+_TO_THE_END = 0
+_LONG = 1  # the real size follows the type, in 8 bytes
 
 
 def number(data: bytes | memoryview, start: int, length: int) -> int:
-    """Big-endian. What lies past the end is left out."""
+    """Read a big-endian number. What lies past the end is left out."""
     return int.from_bytes(data[start : start + length], "big")
 
 
 def boxes(data: bytes | memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    """Each box's type and body. A box that claims more than there is gets what there is."""
+    """Yield each box's type and body. A box that claims more than there is gets what there is."""
     view = memoryview(data)
     start = 0
     while start + _HEADER <= len(view):
