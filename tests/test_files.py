@@ -27,7 +27,8 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
 
 def test_a_write_that_the_system_cuts_short(tmp_path):
     (tmp_path / "old").write_bytes(b"old")
-    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, limits[1]))
     try:
         with pytest.raises(FileError, match="old: cannot write: File too large"):
@@ -38,13 +39,22 @@ def test_a_write_that_the_system_cuts_short(tmp_path):
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"old": b"old"}
 
 
-def test_overwriting_needs_force_and_keeps_links_and_permissions(tmp_path):
-    target, link = tmp_path / "target", tmp_path / "link"
-    write_file(target, b"old")
-    target.chmod(0o600)
-    link.symlink_to(target)
+@pytest.fixture
+def link(tmp_path):
+    """A link to a private file that holds b"old"."""
+    write_file(tmp_path / "target", b"old")
+    (tmp_path / "target").chmod(0o600)
+    (tmp_path / "link").symlink_to(tmp_path / "target")
+    return tmp_path / "link"
+
+
+def test_overwriting_needs_force(link):
     with pytest.raises(FileError, match="--force"):
         write_file(link, b"new")
+
+
+def test_overwriting_keeps_links_and_permissions(link, tmp_path):
+    target = tmp_path / "target"
     write_file(link, b"new", force=True)
     assert (link.is_symlink(), target.read_bytes(), target.stat().st_mode & 0o777) == (True, b"new", 0o600)
 

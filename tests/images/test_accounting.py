@@ -23,6 +23,7 @@ from smvq_torch.bitstream.metadata import Metadata, PixelSize
 from smvq_torch.codec import Codec
 from smvq_torch.images import png, profiles
 from smvq_torch.images.io import read_open_file, read_picture
+from smvq_torch.images.notices import Loss
 from smvq_torch.images.writing import Target, picture_bytes
 from smvq_torch.integrations.torchvision import SMVQ
 
@@ -243,14 +244,24 @@ def test_a_georeference(smvq, samples, settings, method):
         assert [back.pages[0].tags[tag[0]].value for tag in GEOREFERENCE] == [tag[3] for tag in GEOREFERENCE]
 
 
-def test_pixels_without_data(smvq):
-    heights = np.linspace(400, 910, 256, dtype=np.float32).reshape(16, 16)
-    heights[3, 3:6] = -9999, np.nan, np.inf
-    tifffile.imwrite("a.tif", heights, extratags=[(42113, "s", 0, "-9999")])
-    picture, valid = read_picture("a.tif"), np.isfinite(heights) & (heights > 0)
+@pytest.fixture
+def heights(tmp_path):
+    """The samples of a.tif, of which three have no data."""
+    samples = np.linspace(400, 910, 256, dtype=np.float32).reshape(16, 16)
+    samples[3, 3:6] = -9999, np.nan, np.inf
+    tifffile.imwrite(tmp_path / "a.tif", samples, extratags=[(42113, "s", 0, "-9999")])
+    return samples
+
+
+def test_pixels_without_data_become_transparent(tmp_path, heights):
+    picture = read_picture(tmp_path / "a.tif")
+    valid = np.isfinite(heights) & (heights > 0)
     assert (picture.alpha[0].numpy() == 255 * valid).all()
     assert (picture.pixels[0].numpy() == np.arange(256).reshape(16, 16) * valid).all()
     assert "3 pixels have no data, and were made transparent" in picture.notices
+
+
+def test_lossless_keeps_pixels_without_data(smvq, heights):
     assert smvq("encode", "a.tif", "--lossless").status == smvq("decode", "a.smvq", "-o", "b.tif").status == 0
     with tifffile.TiffFile("b.tif") as back:
         assert (back.asarray().tobytes(), back.pages[0].nodata) == (heights.tobytes(), -9999)
@@ -285,6 +296,19 @@ def test_a_gain_map_is_named_and_no_longer_announced(smvq):
         smvq_torch.encode(Image.open("a.jpg"), "vq")
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:PIL")
+@pytest.mark.parametrize(
+    ("sound", "damaged"),
+    [(b"MPF\0II", b"MPF\0XX"), (b"\x02\xb0\x07\0\x20\0", b"\x02\xb0\x07\0\x20\x70")],
+    ids=["header", "length"],
+)
+def test_a_picture_in_a_damaged_list_is_still_named(sound, damaged):
+    data = saved(Image.fromarray(RGB), "MPO", save_all=True, append_images=[Image.fromarray(GREY)])
+    [notice] = read_open_file(io.BytesIO(data.replace(sound, damaged)), "a", None, True).notices
+    assert isinstance(notice, Loss)
+    assert "appended picture" in notice
+
+
 @pytest.mark.parametrize("name", ["a.jp2", "a.avif"])
 def test_a_deep_file_that_pillow_opened_is_read_afresh(smvq, name):
     encode = imagecodecs.jpeg2k_encode if name == "a.jp2" else imagecodecs.avif_encode
@@ -293,16 +317,28 @@ def test_a_deep_file_that_pillow_opened_is_read_afresh(smvq, name):
     np.testing.assert_array_equal(back.permute(1, 2, 0), imagecodecs.imread(name), strict=True)
 
 
-def test_colours_under_alpha(smvq):
-    image = torch.cat([photo(), (photo("camera") > 128).byte() * 255])
-    pil(image).save("a.png")
+@pytest.fixture
+def cut_out():
+    """A photograph whose alpha hides some of its colours."""
+    return torch.cat([photo(), (photo("camera") > 128).byte() * 255])
+
+
+def test_the_command_tells_of_erased_colours_under_alpha(smvq, cut_out):
+    pil(cut_out).save("a.png")
     assert "were erased; --tune psnr or --lossless keeps them" in smvq("encode", "a.png").err
     assert smvq("encode", "a.png", "--tune", "psnr", "--force").err == ""
+
+
+def test_encode_warns_only_if_there_are_colours_under_alpha(cut_out):
     with pytest.warns(SmvqWarning, match="image 0: the colours under"):
-        smvq_torch.encode(image)
+        smvq_torch.encode(cut_out)
     with warnings.catch_warnings(action="error", category=SmvqWarning):
-        smvq_torch.encode(image * (image[3] > 0))
-        assert torch.equal(SMVQ()(image), torch.cat([SMVQ()(image[:3]), image[3:]]))
+        smvq_torch.encode(cut_out * (cut_out[3] > 0))
+
+
+def test_the_transform_keeps_colours_under_alpha(cut_out):
+    with warnings.catch_warnings(action="error", category=SmvqWarning):
+        assert torch.equal(SMVQ()(cut_out), torch.cat([SMVQ()(cut_out[:3]), cut_out[3:]]))
 
 
 @pytest.mark.parametrize("suffix", ["avif", "gif", "webp", "jp2", "bmp"])
@@ -313,12 +349,21 @@ def test_an_output_is_exact_where_its_format_can_be(smvq, suffix, samples):
     assert (np.array(Image.open(f"b.{suffix}").convert("RGB")) == np.atleast_3d(samples)).all()
 
 
-def test_a_second_loss_is_small_and_told(smvq):
+def test_a_second_loss_is_told(smvq):
     Path("a.smvq").write_bytes(smvq_torch.encode(RGB, "lossless")[0])
     assert "JPEG loses more detail, here at quality 95; --quality" in smvq("decode", "a.smvq", "-o", "b.jpg").err
     assert "GIF cannot hold all its colours" in smvq("decode", "a.smvq", "-o", "b.gif").err
+
+
+def test_a_second_loss_is_small_unless_a_quality_is_given(smvq):
+    Path("a.smvq").write_bytes(smvq_torch.encode(RGB, "lossless")[0])
+    smvq("decode", "a.smvq", "-o", "b.jpg")
     assert smvq("decode", "a.smvq", "-o", "c.jpg", "--quality", 30).err == ""
     assert Path("b.jpg").stat().st_size > 2 * Path("c.jpg").stat().st_size
+
+
+def test_an_exact_format_takes_no_quality(smvq):
+    Path("a.smvq").write_bytes(smvq_torch.encode(RGB, "lossless")[0])
     assert smvq("decode", "a.smvq", "--quality", 30).failed_with("a.png", "PNG has no quality")
 
 
@@ -332,13 +377,17 @@ def test_a_profile_fits_its_pixels(kind, own, written):
     assert abs(np.array(shown, int) - GREY[..., None]).max() <= 1
 
 
-def test_preserve_and_verify(smvq, monkeypatch):
+def test_preserve_keeps_the_time_and_the_permissions(smvq):
     Image.fromarray(RGB).save("a.png")
     os.chmod("a.png", 0o640)
     os.utime("a.png", (10**9, 10**9))
     assert smvq("encode", "a.png", "--lossless", "--verify", "--preserve").status == 0
     assert smvq("decode", "a.smvq", "-o", "b.png", "--preserve").status == 0
     assert {(os.stat(name).st_mtime, os.stat(name).st_mode & 0o777) for name in ("a.smvq", "b.png")} == {(10**9, 0o640)}
+
+
+def test_verify_refuses_a_stream_of_other_samples(smvq, monkeypatch):
+    Image.fromarray(RGB).save("a.png")
     wrong = smvq_torch.encode(RGB ^ 1, "lossless")
     monkeypatch.setattr(Codec, "encode", lambda *_: wrong)
     assert smvq("encode", "a.png", "--lossless", "--verify", "-o", "c.smvq").failed_with("a.png", "other samples")

@@ -24,6 +24,7 @@ from helpers import noise, photo, pil
 
 RGB, GREY = np.array(pil(photo("astronaut", 40, 48))), np.array(pil(photo("camera", 40, 48)))
 DEEP = RGB.astype(np.uint16) * 256 + noise(40, 48, 3).numpy()
+SIGNED = GREY.astype(np.int16) * 12 - 1024
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><a tiff:Orientation="6" exif:GPSLatitude="51,30N"/></x:xmpmeta>'
 
 
@@ -119,15 +120,22 @@ def test_other_formats_whose_depth_pillow_hides(smvq, name, settings):
     np.testing.assert_array_equal(imagecodecs.imread(trip(smvq, name, "--lossless")), imagecodecs.imread(name))
 
 
-def test_signed_and_floating_point(smvq):
-    samples = GREY.astype(np.int16) * 12 - 1024
-    tifffile.imwrite("a.tif", samples)
+def test_signed_samples(smvq):
+    tifffile.imwrite("a.tif", SIGNED)
     assert "signed 16-bit" in lossy("a.tif")[1]
-    np.testing.assert_array_equal(tifffile.imread(trip(smvq, "a.tif", "--lossless")), samples, strict=True)
-    for wide in (samples / np.float32(7), samples * np.int32(300), samples / 7):
-        tifffile.imwrite("a.tif", wide)
-        np.testing.assert_array_equal(tifffile.imread(trip(smvq, "a.tif", "--lossless")), wide, strict=True)
-    tifffile.imwrite("b.tif", samples * 1j)
+    np.testing.assert_array_equal(tifffile.imread(trip(smvq, "a.tif", "--lossless")), SIGNED, strict=True)
+
+
+@pytest.mark.parametrize(
+    "wide", [SIGNED / np.float32(7), SIGNED * np.int32(300), SIGNED / 7], ids=["float32", "int32", "float64"]
+)
+def test_wide_and_floating_point_samples(smvq, wide):
+    tifffile.imwrite("a.tif", wide)
+    np.testing.assert_array_equal(tifffile.imread(trip(smvq, "a.tif", "--lossless")), wide, strict=True)
+
+
+def test_complex_samples_are_refused(smvq):
+    tifffile.imwrite("b.tif", SIGNED * 1j)
     assert smvq("encode", "b.tif", "--lossless").failed_with("b.tif: its samples are complex128, and lossless keeps")
 
 
@@ -201,18 +209,29 @@ def test_text(smvq):
     assert Image.open(trip(smvq, "a.png", "--keep-metadata")).text == {"parameters": "写真\nseed: 4"}
 
 
-def test_pillows_save_honours_its_arguments_but_needs_leave_for_a_position(smvq):
-    image, arguments = Image.fromarray(RGB), {"exif": camera_exif(), "xmp": XMP, "dpi": (72, 96)}
-    image.save("whole.smvq", keep_metadata=True, **arguments)
+def save_with_metadata(name, **options):
+    Image.fromarray(RGB).save(name, exif=camera_exif(), xmp=XMP, dpi=(72, 96), **options)
+
+
+def test_pillows_save_keeps_a_position_on_request(tmp_path):
+    save_with_metadata(tmp_path / "a.smvq", keep_metadata=True)
+    back = Image.open(tmp_path / "a.smvq")
+    assert (back.info["xmp"], back.getexif().get_ifd(0x8825)[2]) == (XMP, (51, 30, 12.5))
+
+
+def test_pillows_save_honours_its_arguments_but_for_a_position(tmp_path):
     with pytest.warns(SmvqWarning, match="GPS"):
-        image.save("a.smvq", **arguments)
-    whole, back = Image.open("whole.smvq"), Image.open("a.smvq")
-    assert (whole.info["xmp"], whole.getexif().get_ifd(0x8825)[2]) == (XMP, (51, 30, 12.5))
+        save_with_metadata(tmp_path / "a.smvq")
+    back = Image.open(tmp_path / "a.smvq")
     assert (back.getexif()[0x0110], back.getexif().get_ifd(0x8825), back.info["dpi"]) == ("Model 1", {}, (72, 96))
-    assert struct.pack(">II", 51, 1) not in Path("a.smvq").read_bytes()
+    assert struct.pack(">II", 51, 1) not in (tmp_path / "a.smvq").read_bytes()
     assert b"GPS" not in back.info["xmp"]
-    whole.save("again.smvq")
-    assert not {"exif", "xmp"} & set(Image.open("again.smvq").info)
+
+
+def test_pillows_save_leaves_out_an_images_own_exif_and_xmp(tmp_path):
+    save_with_metadata(tmp_path / "a.smvq", keep_metadata=True)
+    Image.open(tmp_path / "a.smvq").save(tmp_path / "again.smvq")
+    assert not {"exif", "xmp"} & set(Image.open(tmp_path / "again.smvq").info)
 
 
 def test_metadata_has_a_limit():
@@ -220,13 +239,25 @@ def test_metadata_has_a_limit():
         Image.fromarray(RGB).save(io.BytesIO(), "SMVQ", xmp=bytes(17 << 20))
 
 
-def test_heic(smvq, monkeypatch):
-    Path("in").mkdir()
-    pillow_heif.from_pillow(Image.fromarray(RGB)).save("in/a.heic", quality=95)
-    assert abs(lossy("in/a.heic")[0].astype(int) - RGB).mean() < 3
-    assert smvq("encode", "in/a.heic", "--max-pixels", 100).failed_with("over the limit")
+@pytest.fixture(scope="module")
+def heic(tmp_path_factory):
+    """A HEIC file, alone in its folder."""
+    path = tmp_path_factory.mktemp("heic") / "a.heic"
+    pillow_heif.from_pillow(Image.fromarray(RGB)).save(path, quality=95)
+    return path
+
+
+def test_heic(heic):
+    assert abs(lossy(heic)[0].astype(int) - RGB).mean() < 3
+
+
+def test_the_limit_holds_for_heic(smvq, heic):
+    assert smvq("encode", heic, "--max-pixels", 100).failed_with("over the limit")
+
+
+def test_heic_without_its_extra_names_the_package(smvq, monkeypatch, heic):
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
-    assert smvq("encode", "in").failed_with("a.heic", "pip install pillow-heif")
+    assert smvq("encode", heic.parent).failed_with("a.heic", "pip install pillow-heif")
 
 
 @pytest.mark.parametrize(
@@ -280,9 +311,17 @@ def test_pipes_carry_the_data_alone(smvq):
     assert Image.open("b.png").tobytes() == RGB.tobytes()
 
 
-def test_a_pipe_takes_one_file_and_is_no_terminal(smvq, monkeypatch):
+def test_a_pipe_takes_one_file(smvq):
     Image.fromarray(RGB).save("a.png")
     assert smvq("encode", "a.png", ".", "-o", "-").failed_with("one file")
+
+
+def test_lossless_contradicts_another_method(smvq):
+    Image.fromarray(RGB).save("a.png")
     assert smvq("encode", "a.png", "--lossless", "--method", "vq").failed_with("contradict")
+
+
+def test_a_stream_is_not_written_to_a_terminal(smvq, monkeypatch):
+    Image.fromarray(RGB).save("a.png")
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert smvq("encode", "a.png", "-o", "-").failed_with("terminal")

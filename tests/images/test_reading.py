@@ -197,13 +197,19 @@ def test_damaged_files_are_named(read, tmp_path):
     ):
         with pytest.raises(ImageError, match=r"a\.png: "):
             read(data)
+
+
+def test_an_absent_file_is_named(tmp_path):
     with pytest.raises(FileError, match=r"absent\.png: cannot read: No such file"):
         read_picture(tmp_path / "absent.png")
 
 
-def test_our_pixel_limit_stands_in_for_pillows(read, monkeypatch):
+def test_a_file_over_our_pixel_limit_is_refused(read):
     with pytest.raises(LimitError, match="30000×30000"):
         read(png(30_000, 30_000, 8, 0, [b""]))
+
+
+def test_our_pixel_limit_stands_in_for_pillows(read, monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
     assert read(COLOUR).size == (24, 40)
     assert Image.MAX_IMAGE_PIXELS == 10

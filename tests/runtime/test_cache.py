@@ -9,23 +9,39 @@ from smvq_torch._runtime.memory.footprint import Reserved
 from helpers import photo
 
 
-def test_the_entry_used_longest_ago_makes_room():
-    built = []
+@pytest.fixture
+def built():
+    """The names of the tables that `table` has had to build."""
+    return []
+
+
+@pytest.fixture
+def table(built):
+    """A cached function, in an empty cache that has room for two of its tables."""
 
     @cached
-    def table(name, size=BUDGET // 2):
+    def build(name, size=BUDGET // 2):
         built.append(name)
         return Reserved(CPU, size)
 
     clear_cache()
+    yield build
+    clear_cache()
+
+
+def test_the_entry_used_longest_ago_makes_room(table, built):
     for name in "abacab":
         table(name)
     assert built == list("abcb")
-    table("huge", BUDGET + 1)  # is not kept, and evicts nothing
+
+
+def test_an_entry_over_the_budget_is_not_kept_and_evicts_nothing(table, built):
+    table("a")
+    table("b")
+    table("huge", BUDGET + 1)
     table("huge", BUDGET + 1)
     assert table("a") is table("a")
-    assert built == [*"abcb", "huge", "huge"]
-    clear_cache()
+    assert built == ["a", "b", "huge", "huge"]
 
 
 def test_the_budget_counts_a_models_weights_on_the_device():
@@ -43,7 +59,8 @@ def test_memory_that_entries_share_counts_once():
     clear_cache()
     whole = torch.zeros(1000, dtype=torch.uint8)
     part = cached(lambda start: {"view": [whole[start:], whole.numpy()[start:]]})
-    part(1), part(2)
+    part(1)
+    part(2)
     assert cached_bytes() == 1000
     clear_cache()
     assert cached_bytes() == 0

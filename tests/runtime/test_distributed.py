@@ -36,7 +36,7 @@ def two(photos, tmp_path_factory):
 
 
 def test_they_write_the_files_that_one_process_does(two, photos, tmp_path):
-    out, printed, _ = two
+    out, _, _ = two
     smvq_torch.encode_files(photos, tmp_path / "streams")
     smvq_torch.decode_files(tmp_path / "streams", tmp_path / "decoded")
     smvq_torch.pack(photos, tmp_path / "packed")
@@ -46,7 +46,11 @@ def test_they_write_the_files_that_one_process_does(two, photos, tmp_path):
         )
         assert len(alone) == (6 if name == "packed" else 4)
         assert together == alone
-    assert (printed.count('"written"'), printed.count('"output"')) == (2, 8)  # one report for each command
+
+
+def test_each_command_prints_one_report(two):
+    _, printed, _ = two
+    assert (printed.count('"written"'), printed.count('"output"')) == (2, 8)
 
 
 def test_any_number_of_calls_work(two):

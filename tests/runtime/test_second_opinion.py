@@ -67,14 +67,14 @@ def test_symbols_from_a_failed_launch_reach_no_kernel(failed_launches, method):
         codec.encode(photo("camera", 12, 12))
 
 
-def test_nor_do_a_priors_frequencies(failed_launches):
+def test_a_priors_frequencies_from_a_failed_launch_reach_no_kernel(failed_launches):
     [stream] = smvq_torch.encode(photo("camera", 8, 8), "prior-vq")
     failed_launches()
     with pytest.raises((DeviceError, smvq_torch.StreamError)):
         smvq_torch.decode(stream, backend="torch")
 
 
-def test_nor_does_a_preanalysis(monkeypatch):
+def test_a_preanalysis_out_of_range_reaches_no_kernel(monkeypatch):
     download = transfer.download
     monkeypatch.setattr(transfer, "download", lambda tensor: download(tensor) - 2000 * (tensor.ndim == 2))
     with pytest.raises(DeviceError, match="cannot be trusted"):

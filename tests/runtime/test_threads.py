@@ -19,11 +19,15 @@ needs_cores = pytest.mark.skipif(
 
 
 @pytest.mark.parametrize("spread", [False, True])
-def test_results_keep_their_order_and_errors_reach_the_caller(spread):
+def test_results_keep_their_order(spread):
     with threads(3):
         assert parallel_map(lambda k: k * k, range(50), spread=spread) == [k * k for k in range(50)]
-        with pytest.raises(ZeroDivisionError):
-            parallel_map(lambda k: 1 / (k - 20), range(50), spread=spread)
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_errors_reach_the_caller(spread):
+    with threads(3), pytest.raises(ZeroDivisionError):
+        parallel_map(lambda k: 1 / (k - 20), range(50), spread=spread)
 
 
 @pytest.mark.parametrize("spread", [False, True])
