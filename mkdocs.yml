@@ -40,6 +40,7 @@ nav:
       - guides/predictor.md
       - guides/autoencoder.md
       - guides/tokens.md
+      - guides/entropy-model.md
       - guides/baseline.md
       - guides/compressai.md
       - guides/data-sets.md

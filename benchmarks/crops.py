@@ -1,4 +1,4 @@
-"""Rectangles of crops at equal bytes: beside AVIF, as in the README, and with each filter beside `learned-2`.
+"""Rectangles of crops at equal bytes: beside AVIF, as in the manual, and with each filter beside `learned-2`.
 
 python benchmarks/crops.py KODAK -o OUT
 """

@@ -20,7 +20,15 @@ from typing import Any
 PARTS_SCRIPT = Path(__file__).with_name("gpu_parts.py")
 MARK = "result "  # starts each line in which a part tells a result
 # In order of importance. The proofs run side by side, and compile what the timings need.
-PROOFS = ("exact:learned", "exact:smvq", "exact:others-1", "exact:others-2", "exact:others-3", "exact:modules")
+PROOFS = (
+    "exact:learned",
+    "exact:smvq",
+    "exact:others-1",
+    "exact:others-2",
+    "exact:others-3",
+    "exact:modules",
+    "exact:networks",
+)
 TIMINGS = ("speed:smvq", "speed:learned", "speed:quantiser", "speed:prior", "speed:lbg")
 SECONDS, PROOFS_SHARE = 465, 0.65
 CORES_FOR_A_PROOF = 2

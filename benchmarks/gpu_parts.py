@@ -15,10 +15,12 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 import smvq_torch
+from smvq_torch import entropy
 from smvq_torch._runtime.devices.choice import CPU, usable_device
+from smvq_torch._selftest.exact_operations import USES, exact_bits
 from smvq_torch.images.pattern import pattern
 from smvq_torch.nn import SideMatchPrior, SideMatchVQ
 from smvq_torch.registry import PUBLISHED
@@ -153,6 +155,24 @@ class Bench:
         for size in (256, 16384):
             self.prove(f"SideMatchPrior, N={size}", "auto", partial(prior_is_exact, size))
         self.prove("SideMatchVQ", "auto", quantiser_is_exact)
+
+    def exact_networks(self) -> None:
+        """Each operation that `entropy.exact` allows, and then sums so long that a GPU splits them."""
+
+        def operations_are_exact(kind: str) -> bool:
+            return exact_bits(kind, self.device) == exact_bits(kind, CPU)
+
+        def network_is_exact() -> bool:
+            width = 8 if self.small else 192
+            layers = nn.Conv2d(3, width, 5, 2), nn.GELU(), nn.Conv2d(width, width, 5, 2), nn.GroupNorm(2, width)
+            network = entropy.exact(nn.Sequential(*layers, nn.ConvTranspose2d(width, 3, 5, 2)))
+            x = torch.stack([picture[:, :256, :256] for picture in self.pictures(2)]).float()
+            expected = network(x)
+            return torch.equal(network.to(self.device)(x.to(self.device)).cpu(), expected)
+
+        for kind in USES:
+            self.prove(f"entropy.exact, {kind}", "torch", partial(operations_are_exact, kind))
+        self.prove("entropy.exact, a network", "torch", network_is_exact)
 
     def seconds(self, step: Callable[[], object]) -> float:
         """The best of a few runs, after one that is not timed."""

@@ -49,7 +49,7 @@ _HOMES = {
     "Symbols": "symbols",
     "unpack": "datasets.commands",
 }
-_PACKAGES = ("data", "evaluation", "methods", "nn", "training")
+_PACKAGES = ("data", "entropy", "evaluation", "methods", "nn", "training")
 
 __all__ = [
     "Codec",

@@ -22,6 +22,11 @@ ROOT = Path(__file__).parent.parent
 ALL = LOSSY
 PUBLISHED = [name for name in ALL if name not in ("learned", "prior-vq")]
 BACKENDS = ["numba", "torch"]
+# Settings under which a process on x86 computes as another processor would.
+OTHER_MACHINES = {
+    "avx2": {"ATEN_CPU_CAPABILITY": "avx2", "ONEDNN_MAX_CPU_ISA": "AVX2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"},
+    "sse": {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"},
+}
 
 
 @functools.cache

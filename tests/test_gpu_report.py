@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from smvq_torch._selftest.exact_operations import USES
+
 from helpers import ROOT, python
 
 pytestmark = pytest.mark.slow
@@ -21,7 +23,7 @@ def test_every_part_with_only_torch_triton_and_numba(tmp_path):
     done, results = report(tmp_path, "--device", "cpu", PYTHONPATH=str(tmp_path))
     assert done.returncode == 0, done.stdout
     verdicts = [result["verdict"] for result in results if result["kind"] == "exact"]
-    assert verdicts == ["exact"] * 18
+    assert verdicts == ["exact"] * (19 + len(USES))
     timed = {result["part"] for result in results if result["kind"] == "speed" and result["figure"] > 0}
     assert timed == {f"speed:{name}" for name in ("smvq", "learned", "quantiser", "prior", "lbg")}
     notes = [result["note"] for result in results if result["kind"] == "note"]

@@ -1,4 +1,4 @@
-"""Draws the README's picture of side match, from the real choices of `smvq` for one block of a drawn edge."""
+"""Draws the tutorial's picture of side match, from the real choices of `smvq` for one block of a drawn edge."""
 
 import argparse
 from pathlib import Path

@@ -6,6 +6,7 @@ python train/known_answers.py
 import json
 
 from smvq_torch._selftest.answers import ANSWERS, digests
+from smvq_torch._selftest.exact_operations import USES
 from smvq_torch.registry import PUBLISHED
 
 CASES = [
@@ -35,6 +36,8 @@ CASES = [
     {"method": "learned", "mosaic": True},
     {"method": "SideMatchPrior", "codebook_size": 40, "frames": False},
     {"method": "SideMatchPrior", "codebook_size": 5000, "frames": True},
+    *({"method": "entropy.exact", "kind": kind} for kind in USES),
+    {"method": "entropy.Encoder"},
 ]
 
 if __name__ == "__main__":

@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from smvq_torch import entropy
 from smvq_torch._runtime.devices import choice
 from smvq_torch._runtime.devices.choice import CPU, DeviceLike
+from smvq_torch._selftest.exact_operations import exact_bits, numbers
 from smvq_torch.api import create_codec
 from smvq_torch.images.pattern import pattern
 from smvq_torch.learned.mosaic import sampled
@@ -20,6 +22,7 @@ from smvq_torch.nn import SideMatchPrior
 
 ANSWERS = Path(__file__).with_name("known_answers.json")
 _PRIOR = "SideMatchPrior"  # in place of a method
+_EXACT, _CODER = "entropy.exact", "entropy.Encoder"  # likewise. They have no backend, and are checked under torch.
 _WITHOUT_TRITON = (_PRIOR, "prior-vq", "lossless")
 _WORDS = 24
 
@@ -67,21 +70,45 @@ def _codec_outputs(options: dict[str, Any], device: DeviceLike, backend: str) ->
     return streams, codec.decode(streams)
 
 
+def _coder_outputs(device: torch.device) -> dict[str, list[bytes]]:
+    """A stream of every distribution, with some symbols far from their means."""
+    x, y = (numbers(300, 7, seed=seed).to(device) for seed in (0, 3))
+    levels = (x * x * x * y).round()
+    parts = [
+        (x.argmax(1), entropy.Categorical(y * y)),
+        (levels, entropy.Gaussian(y * y * y * y, means=x)),
+        (levels, entropy.Laplace(x.abs())),
+    ]
+    encoder = entropy.Encoder()
+    for symbols, distribution in parts:
+        encoder.write(symbols, distribution)
+    stream = encoder.finish()
+    decoder = entropy.Decoder(stream)
+    return {"bytes": [stream], "symbols": [decoder.read(model).cpu().numpy().tobytes() for _, model in parts]}
+
+
+def _outputs(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[str, list[bytes]]:
+    target = choice.working_device(choice.usable_device(device))
+    if options["method"] == _EXACT:
+        return {"outputs": exact_bits(options["kind"], target)}
+    if options["method"] == _CODER:
+        return _coder_outputs(target)
+    run = _prior_outputs if options["method"] == _PRIOR else _codec_outputs
+    streams, decoded = run(options, device, backend)
+    return {"bytes": streams, "pixels": [image.cpu().numpy().tobytes() for image in decoded]}
+
+
 def digests(options: dict[str, Any], device: DeviceLike, backend: str) -> dict[str, str]:
     """Hashes of the streams of a small mixed batch, and of what they decode to."""
-    streams, decoded = (_prior_outputs if options["method"] == _PRIOR else _codec_outputs)(options, device, backend)
-    pixels = [image.cpu().numpy().tobytes() for image in decoded]
-    return {
-        name: hashlib.sha256(b"".join(parts)).hexdigest()[:16]
-        for name, parts in (("bytes", streams), ("pixels", pixels))
-    }
+    outputs = _outputs(options, device, backend)
+    return {name: hashlib.sha256(b"".join(parts)).hexdigest()[:16] for name, parts in outputs.items()}
 
 
 def check(device: DeviceLike, backend: str) -> Iterator[tuple[str, list[str]]]:
     """Each case's name, and which of its bytes and pixels are wrong. Triton skips methods that it lacks."""
     for case in json.loads(ANSWERS.read_bytes()):
         method = case["options"]["method"]
-        if backend == "triton" and method in _WITHOUT_TRITON:
+        if (backend == "triton" and method in _WITHOUT_TRITON) or (backend != "torch" and method in (_EXACT, _CODER)):
             continue
         found = digests(case["options"], device, backend)
         name = " ".join(value if key == "method" else f"{key}={value}" for key, value in case["options"].items())

@@ -1,4 +1,6 @@
-"""Any method as a model that CompressAI's evaluation code can drive. Only `register` needs CompressAI itself.
+"""Our methods as models that CompressAI's code can drive, and its own models with streams that decode anywhere.
+
+`CompressionModel` works without CompressAI.
 
     python -m smvq_torch.integrations.compressai eval_model|bench ARGUMENTS
 
@@ -21,8 +23,11 @@ from smvq_torch.codec import Codec
 from smvq_torch.errors import ImageError, ModelError
 from smvq_torch.images.batch import as_pictures
 from smvq_torch.images.picture import to_floats
+from smvq_torch.integrations.portable import portable
 from smvq_torch.models.store import parse_model
 from smvq_torch.registry import DEFAULT_METHOD, find_method
+
+__all__ = ["CompressionModel", "portable", "register"]
 
 
 class CompressionModel(nn.Module):

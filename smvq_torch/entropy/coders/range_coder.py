@@ -110,8 +110,18 @@ def take_all(coder: np.ndarray, data: np.ndarray, ends: np.ndarray, symbols: np.
     return not has_failed(coder, data)
 
 
+def is_spent(coder: np.ndarray, data: np.ndarray) -> bool:
+    """`has_failed`, for Python to call."""
+    return bool(coder[INVALID] or coder[POSITION] >= len(data))
+
+
+def has_ended(coder: np.ndarray, data: np.ndarray) -> bool:
+    """Whether the code ends just as a writer would have ended it here."""
+    return bool(not coder[INVALID] and coder[POSITION] == len(data) - 1 and coder[LOW] < _BOTTOM)
+
+
 def finish_reading(coder: np.ndarray, data: np.ndarray) -> None:
-    if coder[INVALID] or coder[POSITION] >= len(data):
+    if is_spent(coder, data):
         raise StreamError(ENDS_EARLY)
-    if coder[POSITION] != len(data) - 1 or coder[LOW] >= _BOTTOM:
+    if not has_ended(coder, data):
         raise StreamError(ENDS_LATE)

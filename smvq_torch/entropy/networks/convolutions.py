@@ -1,0 +1,129 @@
+"""Linear layers and convolutions as exact matrix products. A convolution routine might use Winograd's or an FFT."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from smvq_torch.entropy.networks.sums import as_input, product
+from smvq_torch.entropy.networks.weights import rounded
+
+_MOST_UNFOLDED = {"cpu": 1 << 20, "cuda": 1 << 26}  # numbers at once. On a CPU, they stay in its cache.
+Sizes = Sequence[int]
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    weights = rounded(weight, lambda matrix: matrix, "linear")
+    result = product(F.linear, as_input(x, -1), weights, terms=weight.shape[-1]).to(x.dtype)
+    return result if bias is None else result.add_(bias)
+
+
+def by_columns(x: Tensor, weight: Tensor) -> Tensor:
+    """`linear` without a bias, for weights that have a column for each output."""
+    weights = rounded(weight, lambda matrix: matrix.mT.contiguous(), "columns")
+    return product(F.linear, as_input(x, -1), weights, terms=len(weight)).to(x.dtype)
+
+
+def _forwards(x: Tensor, matrices: Tensor, kernel: Sizes, stride: Sizes, dilation: Sizes) -> Tensor:
+    """(N, channels, ...) and (groups, outputs, taps × inputs) -> (N, groups × outputs, ...), without padding."""
+    groups, outputs, terms = matrices.shape
+    windows = x.unflatten(1, (groups, -1)).movedim(2, -1).contiguous()  # channels last, so that long runs are copied
+    for axis, (size, step, gap) in enumerate(zip(kernel, stride, dilation, strict=True), 2):
+        windows = windows.unfold(axis, gap * (size - 1) + 1, step)[..., ::gap]
+    windows = windows.movedim(2 + len(kernel), -1).transpose(0, 1)  # (groups, N, *places, *taps, inputs)
+    count, rows, *others = windows.shape[1 : 2 + len(kernel)]
+    result = x.new_empty(count, groups, outputs, rows, *others)
+    rows_at_once = max(_MOST_UNFOLDED[x.device.type] // (groups * math.prod(others) * terms), 1)
+    pictures_at_once = max(rows_at_once // rows, 1)
+    for first, top in itertools.product(range(0, count, pictures_at_once), range(0, rows, rows_at_once)):
+        pictures, strip = slice(first, first + pictures_at_once), slice(top, top + rows_at_once)
+        unfolded = windows[:, pictures, strip].reshape(groups, -1, terms)
+        part = result[pictures, :, :, strip].movedim(0, 2)
+        part.copy_(torch.bmm(matrices, unfolded.mT).view_as(part))
+    return result.flatten(1, 2)
+
+
+def _transposed(x: Tensor, matrices: Tensor, kernel: Sizes, stride: Sizes, dilation: Sizes) -> Tensor:
+    """As `_forwards`, but each input adds its products to a window of the output."""
+    groups, outputs, _ = matrices.shape
+    count, _, *places = x.shape
+    inputs = x.unflatten(1, (groups, -1)).movedim(2, -1).transpose(0, 1).flatten(1, -2).contiguous()
+    axes = list(zip(places, kernel, stride, dilation, strict=True))
+    sizes = [step * (length - 1) + gap * (size - 1) + 1 for length, size, step, gap in axes]
+    result = x.new_zeros(groups, count, *sizes, outputs)
+    by_axis = [
+        [slice(tap * gap, tap * gap + step * length, step) for tap in range(size)] for length, size, step, gap in axes
+    ]
+    for reached, matrix in zip(itertools.product(*by_axis), matrices.split(inputs.shape[-1], -1), strict=True):
+        result[:, :, *reached] += torch.bmm(inputs, matrix.mT).view(groups, count, *places, outputs)
+    return result.transpose(0, 1).movedim(-1, 2).flatten(1, 2)
+
+
+def _matrices(weight: Tensor, groups: int, transposed: bool) -> Tensor:
+    """A convolution's weights as (groups, outputs, taps × inputs)."""
+    grouped = weight.unflatten(0, (groups, -1))
+    if transposed:
+        grouped = grouped.transpose(1, 2)
+    return grouped.movedim(2, -1).flatten(2).contiguous()
+
+
+def _for_each_axis(values: Sizes, axes: int) -> list[int]:
+    return list(values) * (axes // len(values))
+
+
+def convolution(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Sizes = (1,),
+    padding: Sizes | str = (0,),
+    dilation: Sizes = (1,),
+    groups: int = 1,
+    output_padding: Sizes | None = None,
+) -> Tensor:
+    """A convolution along any number of axes. It is transposed if it has an `output_padding`."""
+    kernel = weight.shape[2:]
+    if x.ndim == len(kernel) + 1:
+        return convolution(x[None], weight, bias, stride, padding, dilation, groups, output_padding)[0]
+    stride = _for_each_axis(stride, len(kernel))
+    dilation = _for_each_axis(dilation, len(kernel))
+    if padding == "same":
+        spans = [gap * (size - 1) for size, gap in zip(kernel, dilation, strict=True)]
+        margins = [(span // 2, span - span // 2) for span in spans]
+    else:
+        margins = [(size, size) for size in _for_each_axis([0] if isinstance(padding, str) else padding, len(kernel))]
+    transposed = output_padding is not None
+    channels = len(weight) if transposed else groups * weight.shape[1]
+    if x.shape[1] != channels:
+        raise RuntimeError(f"the convolution takes {channels} channels, and its input's shape is {tuple(x.shape)}")
+
+    weights = rounded(weight, partial(_matrices, groups=groups, transposed=transposed), (groups, transposed))
+    if not transposed:
+        x = F.pad(x, [margin for pair in reversed(margins) for margin in pair])
+    inputs = as_input(x.movedim(1, -1).contiguous(), -1)
+    inputs = inputs._replace(values=inputs.values.movedim(-1, 1), norm=inputs.norm * math.prod(kernel) ** 0.5)
+    multiply = partial(_transposed if transposed else _forwards, kernel=kernel, stride=stride, dilation=dilation)
+    result = product(multiply, inputs, weights, terms=weights.values.shape[-1]).to(x.dtype)
+    if output_padding is not None:
+        extras = _for_each_axis(output_padding, len(kernel))
+        margins = [(-before, extra - after) for (before, after), extra in zip(margins, extras, strict=True)]
+        result = F.pad(result, [margin for pair in reversed(margins) for margin in pair])
+    result = result.contiguous()
+    return result if bias is None else result.add_(bias.view(-1, *[1] * len(kernel)))
+
+
+def transposed_convolution(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Sizes = (1,),
+    padding: Sizes = (0,),
+    output_padding: Sizes = (0,),
+    groups: int = 1,
+    dilation: Sizes = (1,),
+) -> Tensor:
+    return convolution(x, weight, bias, stride, padding, dilation, groups, output_padding)
