@@ -13,8 +13,13 @@ from smvq_torch.datasets.entries import EntrySource
 from smvq_torch.errors import OptionError
 
 _MASK_WORD = re.compile(
-    r"(mask|label|annot|annotation|ann|seg|segm|segmentation|panoptic|instance|semantic|stuff|stuffthing|trimap|matte"
-    r"|depth|disparity|normal|flow|gt|gtfine|gtcoarse|groundtruth|truth)(s|maps?|ids)?",
+    r"(mask|label|annot|annotation|ann|seg|segm|semseg|segmentation|panoptic|instance|semantic|stuff|stuffthing|trimap"
+    r"|matte|depth|disparity|disparities|normal|flow|gt|gtfine|gtcoarse|groundtruth|truth)(s|maps?|ids)?",
+    re.IGNORECASE,
+)
+# The name of a folder above the source is seldom about the set, as in /home/ann. So it must be just one of these.
+_MASK_FOLDER = re.compile(
+    r"(mask|label|annotation|segmentation|trimap|matte|depth|normal)s?|disparity|flow|gt|gtfine|gtcoarse|ground_?truth",
     re.IGNORECASE,
 )
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # SegmentationClass has two
@@ -58,9 +63,8 @@ class NameRules:
         self.lossy = lossy
         paths = Path(os.path.abspath(source.path)), source.path.resolve()
         self.own_names = {path.name for path in paths}
-        # A folder above the source must be called just so, since its name is seldom about the set.
         above = (folder.name for path in paths for folder in path.parents)
-        self.says_all_are_masks = any(map(_mask_word, self.own_names)) or any(map(_MASK_WORD.fullmatch, above))
+        self.says_all_are_masks = any(map(_mask_word, self.own_names)) or any(map(_MASK_FOLDER.fullmatch, above))
 
     def _matches(self, pattern: str, names: Sequence[str]) -> bool:
         """A pattern may match the file or a folder above it, at any depth. It may start with the source's name."""

@@ -114,6 +114,20 @@ def test_the_sources_own_name_counts(smvq, monkeypatch, source, exact):
     assert smvq_torch.pack(source, output, exact=exact).exact == 1
 
 
+@pytest.mark.parametrize(
+    ("above", "exact"), [("ann", 0), ("stuff", 0), ("instances", 0), ("Masks", 1), ("ground_truth", 1)]
+)
+def test_a_folder_above_the_source_counts_only_if_it_is_plainly_about_masks(smvq, above, exact):
+    write_tree(f"{above}/set", {"0.png": PICTURES[0]})
+    assert smvq_torch.pack(f"{above}/set", "packed").exact == exact
+
+
+@pytest.mark.parametrize("folder", ["disparities", "semseg"])
+def test_a_whole_word_that_release_1_3_knew_still_makes_a_mask(smvq, folder):
+    write_tree("set", {f"{folder}/0.png": PICTURES[0]})
+    assert smvq_torch.pack("set", "packed").exact == 1
+
+
 def test_done_means_the_same_contents(smvq):
     for name, text in (("first", b"cat"), ("second", b"dog")):
         write_tar(f"{name}.tar", {"0.txt": text})
