@@ -6,14 +6,26 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
 
-from smvq_torch._runtime.files import MOST_DEPTH, WORKING_NAME, explained, opened, too_deep
+from smvq_torch._runtime.files import MOST_DEPTH, WORKING_NAME, PathLike, explained, opened, too_deep
 from smvq_torch._runtime.inputs import lies_in
 from smvq_torch.datasets.entries import Entry
 from smvq_torch.datasets.links import Links
 from smvq_torch.errors import FileError
 
 _MOST_NAME_BYTES = 255
+_MOST_LINKS_IN_A_ROW = 40  # Linux follows no more
 Failure = Callable[[str, FileError], None]
+
+
+def _leads_into(path: PathLike, folder: Path) -> bool:
+    """Whether a path lies in the folder, or any of the links by which it is reached does."""
+    for _ in range(_MOST_LINKS_IN_A_ROW):
+        if lies_in(path, folder):
+            return True
+        if not os.path.islink(path):
+            break
+        path = Path(path).parent.resolve() / os.readlink(path)
+    return False
 
 
 class Tree:
@@ -21,14 +33,14 @@ class Tree:
 
     def __init__(self, path: Path, output: Path) -> None:
         """Refuses an output that overlaps the tree, under any name. So no write can reach one of its files."""
-        if lies_in(output, path) or lies_in(path, output):
+        if lies_in(output, path) or _leads_into(path, output):
             raise FileError(f"{output}: the output and {path} must not lie inside each other")
         self.path = path
         self.real = path.resolve()
         self.output = Path(os.path.realpath(output))
         self.links = Links()
         for entry in self.entries():
-            if (entry.is_folder or os.path.islink(entry.shown)) and lies_in(entry.shown, output):
+            if (entry.is_folder or os.path.islink(entry.shown)) and _leads_into(entry.shown, output):
                 raise FileError(f"{entry.shown}: leads into the output, {output}; name another output")
             if entry.is_link and (inner := self.inner_name(entry.name)):
                 self.links.add(entry.name, inner)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from smvq_torch._runtime.files import STDIN, STDOUT, PathLike, folded, or_standard, walk
+from smvq_torch._runtime.inputs import is_same_file
 from smvq_torch.errors import FileError
 
 
@@ -27,6 +28,22 @@ def _key(path: Path) -> str:
     return folded(os.path.abspath(path))
 
 
+def _rivals(tasks: list[Task], wanted: Callable[[Path], bool]) -> dict[Task, Task]:
+    """Map each task whose output is an earlier one's, by its name or through a link, to that earlier task."""
+    by_output: dict[str, list[Task]] = defaultdict(list)
+    for task in tasks:
+        by_output[os.path.realpath(task.target)].append(task)
+    rivals = {}
+    for group in by_output.values():
+        if len(group) == 1:
+            continue
+        writers = [task for task in group if not task.listed or wanted(task.source)]
+        for task in writers[1:]:
+            if not is_same_file(task.source, writers[0].source):
+                rivals[task] = writers[0]
+    return rivals
+
+
 def _without_collisions(tasks: list[Task], wanted: Callable[[Path], bool]) -> TaskList:
     """Where a.png and a.jpg would both become a.smvq, each keeps its own extension: a.png.smvq and a.jpg.smvq."""
     count = Counter(_key(task.target) for task in tasks)
@@ -43,15 +60,12 @@ def _without_collisions(tasks: list[Task], wanted: Callable[[Path], bool]) -> Ta
         if renamed == real:
             break
         real = renamed
-    claims: dict[str, list[Task]] = defaultdict(list)
-    for task in real:
-        claims[os.path.abspath(task.target)].append(task)
+    rivals = _rivals(real, wanted)
     failures = [
         (task.source, f"{task.source}: {task.target} is already the output of {first.source}")
-        for first, *others in claims.values()
-        for task in others
+        for task, first in rivals.items()
     ]
-    return TaskList([first for first, *_ in claims.values()], failures, strays, [task.source for task in tasks])
+    return TaskList([task for task in real if task not in rivals], failures, strays, [task.source for task in tasks])
 
 
 def plan(

@@ -129,6 +129,28 @@ def test_a_source_with_a_link_into_the_output_is_refused(smvq, link):
     assert read_tree("out") == {"a.png": PHOTO}
 
 
+@pytest.mark.parametrize("command", ["pack", "unpack"])
+def test_a_link_that_only_passes_through_the_output_is_refused_too(smvq, command):
+    write_tree(".", {"disk/notes": b"mine", "out/notes": "../disk/notes", "set/notes": "../out/notes"})
+    outcome = smvq(command, "set", "-o", "out", "--force")
+    assert Path("set/notes").read_bytes() == b"mine"
+    assert outcome.failed_with("set/notes", "leads into the output")
+
+
+def test_two_inputs_do_not_share_an_output_through_a_link(smvq):
+    write_tree(".", {"in/one/a.png": PHOTO, "in/two/a.png": PICTURES[1], "out/one/notes": b"", "out/two": "one"})
+    outcome = smvq("encode", "in", "-o", "out", "--force", *FAST)
+    assert outcome.failed_with("out/two/a.smvq is already the output of in/one/a.png")
+    assert smvq_torch.info(Path("out/one/a.smvq").read_bytes())["width"] == 56
+
+
+def test_two_names_of_one_input_may_share_its_output(smvq):
+    write_tree("in", {"one/a.png": PHOTO, "two": "one"})
+    assert smvq("encode", "in", *FAST).status == 0
+    write_tree("in", {"latest.smvq": "one/a.smvq"})  # a stray, which has no output
+    assert smvq("encode", "in", *FAST).status == 0
+
+
 def test_no_output_is_written_through_a_link_to_another_input(smvq):
     write_tree(".", {"in/a.png": PHOTO, "in/b.png": PHOTO, "in/notes": b"mine"})
     write_tree(".", {"out/a.smvq": "../in/b.png", "out/b.smvq": "../in/notes"})
