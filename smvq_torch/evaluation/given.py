@@ -54,12 +54,29 @@ class _Compressed:
         return self.length
 
 
+def _copy_of(model: Any) -> Any:
+    """A deep copy. It shares with the model only what cannot be copied, such as a range coder in C++."""
+    parts = [model]
+    values = []
+    if isinstance(model, nn.Module):
+        parts = list(model.modules())
+        values += [buffer for buffer in model.buffers() if buffer.requires_grad]
+    for part in parts:
+        values += getattr(part, "__dict__", {}).values()
+    # deepcopy takes ready copies by the original's id. It would refuse a tensor that has a graph.
+    copies = {id(value): value.detach().clone() for value in values if isinstance(value, Tensor)}
+    stop_at_parts = {id(part): part for part in parts}
+    for value in values:
+        try:
+            copy.deepcopy(value, copies | stop_at_parts)
+        except (TypeError, ValueError, RuntimeError):
+            copies[id(value)] = value
+    return copy.deepcopy(model, copies)
+
+
 def _with_new_tables(model: Any) -> Any:
     """A copy whose code tables are built from its present weights. Any that the model holds may be older."""
-    modules = model.modules() if isinstance(model, nn.Module) else ()
-    tensors = (value for module in modules for value in vars(module).values() if isinstance(value, Tensor))
-    detached = {id(tensor): tensor.detach().clone() for tensor in tensors}  # deepcopy refuses one that has a graph
-    model = copy.deepcopy(model, detached)
+    model = _copy_of(model)
     if "force" in inspect.signature(model.update).parameters:
         model.update(force=True)
     else:

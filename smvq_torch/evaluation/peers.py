@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import PIL
 import torch
-from PIL import Image, features
+from PIL import AvifImagePlugin, Image, features
 from torch import Tensor
 
 from smvq_torch._runtime.threads.pool import thread_count
@@ -43,6 +43,7 @@ def _by_metric(psnr: Keywords, perceptual: Keywords) -> dict[str, Keywords]:
 
 _QUALITIES = range(101)
 _AVIF_QUALITIES = (10, 20, 35, 50, 65, 80, 90)
+_AV1_ENCODERS = ("aom", "rav1e", "svt")  # that libavif may call
 _AVIF_TUNES = _by_metric({"advanced": {"tune": "psnr"}}, {"advanced": {"tune": "ssimulacra2"}})
 _JPEG_BEST = _by_metric({"progressive": True, _FLAT_TABLES: True}, {"progressive": True})
 _WEBP_BEST = _by_metric({"method": 6}, {"method": 6})
@@ -83,6 +84,18 @@ def best_keywords(name: str, metric: str) -> Keywords:
     return keywords
 
 
+def _library_versions(feature: str | None) -> list[str | None]:
+    """The versions of the libraries that Pillow calls for a format. They can change while Pillow's stays."""
+    if feature is None:
+        return []
+    versions = [features.version(feature)]
+    if feature == "jpg":  # that version is only the one of libjpeg's interface
+        versions.append(features.version("libjpeg_turbo"))
+    if feature == "avif":
+        versions += map(AvifImagePlugin.get_codec_version, _AV1_ENCODERS)
+    return versions
+
+
 def _described(keywords: Keywords) -> list[str]:
     flat = {key: value for key, value in keywords.items() if key != "advanced"} | keywords.get("advanced", {})
     return [f"{key}={value}" for key, value in flat.items()]
@@ -107,8 +120,7 @@ class Peer:
         self.settings = [self.keywords | point for point in settings or map(self._point, self.kind.usual)]
 
     def cache_key(self, point: int) -> str | None:
-        library = self.kind.feature and features.version(self.kind.feature)  # the description names Pillow alone
-        return repr([self.description, library, self.settings[point]])
+        return repr([self.description, _library_versions(self.kind.feature), self.settings[point]])
 
     def _point(self, value: float) -> Keywords:
         return {self.kind.control: [value] if self.kind.control == "quality_layers" else value}

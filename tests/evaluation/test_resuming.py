@@ -4,17 +4,21 @@ import copy
 import json
 import os
 import shutil
+import threading
 import time
+import types
 from pathlib import Path
 
 import numba
 import pytest
 import torch
+from PIL import features
 
 import smvq_torch
 from smvq_torch import FileError, OptionError, SmvqWarning
 from smvq_torch._runtime import sources
-from smvq_torch.evaluation import Curve, bd_rate, evaluate
+from smvq_torch._runtime.files import write_file
+from smvq_torch.evaluation import Curve, bd_rate, evaluate, record
 
 from helpers import Steps, noise, photo
 
@@ -129,10 +133,18 @@ def test_our_methods_are_measured_again_after_an_edit(run, source_file, moment, 
     assert run(VQ, against="jpeg", force=True).reused == reused
 
 
-def test_a_peer_is_measured_again_under_another_library(run, monkeypatch):
+@pytest.mark.parametrize("library", ["jpg", "libjpeg_turbo"])
+def test_a_peer_is_measured_again_under_another_library(run, monkeypatch, library):
     run(VQ, against="jpeg")
-    monkeypatch.setattr("PIL.features.version", lambda feature: "another")
+    version = features.version
+    monkeypatch.setattr(features, "version", lambda feature: "another" if feature == library else version(feature))
     assert run(VQ, against="jpeg", force=True).reused == 3
+
+
+def test_avif_is_measured_again_under_another_encoder(run, monkeypatch):
+    run(VQ, against="avif", images=IMAGES[:1])
+    monkeypatch.setattr("PIL.AvifImagePlugin.get_codec_version", lambda name: "another")
+    assert run(VQ, against="avif", images=IMAGES[:1], force=True).reused == 1
 
 
 def test_the_summary_says_how_many_were_reused(smvq, photos):
@@ -184,13 +196,21 @@ def test_a_model_is_not_changed_and_gets_the_rate_of_its_present_weights(run, is
         assert model.state_dict() == before
 
 
+def test_a_model_may_hold_what_cannot_be_copied(run):
+    model = WithTables()
+    model.coder = types.SimpleNamespace(lock=threading.Lock(), owner=model)  # as a range coder in C++ cannot
+    model.register_buffer("average", model.weight * 2)  # which has a graph
+    assert {row["bytes"] for row in run({"a": [model]}).rows()} == {100}
+    assert model.table == 0
+
+
 @pytest.mark.parametrize("damage", ['"bytes": ' + "9" * 400, '"bytes": "9"', '"bytes": NaN', '"by'])
 def test_a_damaged_line_is_measured_again(run, tmp_path, damage):
     rates = run({"a": keyed(8)}).curve("a").results["bpp"]
-    record = tmp_path / "out/measurements.jsonl"
-    lines = record.read_text().split("\n")
+    path = tmp_path / "out/measurements.jsonl"
+    lines = path.read_text().split("\n")
     lines[1] = lines[1].replace(f'"bytes": {json.loads(lines[1])["figures"]["bytes"]}', damage)
-    record.write_text("\n".join(lines))
+    path.write_text("\n".join(lines))
     result = run({"a": keyed(8)}, force=True)
     assert (result.reused, result.curve("a").results["bpp"]) == (2, rates)
 
@@ -216,6 +236,27 @@ def test_no_plot_joins_the_pictures(smvq, photos, outputs):
     for output in outputs:
         result = evaluate("in", output, methods=VQ, ms_ssim=False, force=True)
         assert (result.images, result.skipped) == (4, 1)
+
+
+def test_nor_does_the_plot_at_which_a_run_was_interrupted(smvq, photos, monkeypatch):
+    def write_and_stop(path, data, force):
+        write_file(path, data, force=force)
+        if path.suffix == ".png":
+            raise KeyboardInterrupt
+
+    shutil.copytree(photos, "in")
+    monkeypatch.setattr(record, "write_file", write_and_stop)
+    with pytest.raises(KeyboardInterrupt):
+        evaluate("in", "in/results", methods=VQ, ms_ssim=False)
+    assert evaluate("in", methods=VQ, ms_ssim=False).images == 4
+
+
+def test_a_record_that_is_no_file_is_refused(run, tmp_path):
+    """A pipe there would make the run wait for ever."""
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/measurements.jsonl").symlink_to(os.devnull)
+    with pytest.raises(FileError, match=r"measurements\.jsonl: is no file"):
+        run(VQ)
 
 
 def test_a_picture_with_an_outputs_name_is_not_replaced(smvq, photos):
