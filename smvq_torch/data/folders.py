@@ -14,9 +14,15 @@ from smvq_torch.images.io import is_image_name
 
 
 def _is_usual(path: str) -> bool:
-    """torchvision's test on the old name. A stream without one, as `smvq encode` writes it, passes too."""
+    """Whether torchvision takes the file's old name. A stream that `smvq encode` wrote has none, and passes too."""
     old = path.removesuffix(SUFFIX)
     return is_image_file(old) or (old != path and not is_image_name(old))
+
+
+def _place_before_packing(sample: tuple[str, int]) -> tuple[int, str, str]:
+    path, label = sample
+    folder, name = os.path.split(path.removesuffix(SUFFIX))
+    return label, folder, name
 
 
 class ImageFolder(datasets.ImageFolder):
@@ -51,13 +57,13 @@ class ImageFolder(datasets.ImageFolder):
     ) -> None:
         def is_taken(path: str) -> bool:
             old = path.removesuffix(SUFFIX)
-            if old != path and os.path.isfile(old):
+            if old != path and os.path.isfile(old):  # the original stands beside its stream
                 return False
             return _is_usual(path) if is_valid_file is None else is_valid_file(old)
 
         super().__init__(root, transform, target_transform, loader or load_rgb, is_taken, allow_empty)
         # The suffix can change which of two names comes first. It moves no file into another class.
-        self.samples.sort(key=lambda sample: (sample[1], *os.path.split(sample[0].removesuffix(SUFFIX))))
+        self.samples.sort(key=_place_before_packing)
 
     def original_size(self, index: int) -> tuple[int, int]:
         """The width and the height that a sample had before `pack` scaled it down.
@@ -96,4 +102,10 @@ class StreamFolder(ImageFolder):
         is_valid_file: Callable[[str], bool] | None = None,
         allow_empty: bool = False,
     ) -> None:
-        super().__init__(root, None, target_transform, file_bytes, is_valid_file, allow_empty)
+        super().__init__(
+            root,
+            target_transform=target_transform,
+            loader=file_bytes,
+            is_valid_file=is_valid_file,
+            allow_empty=allow_empty,
+        )

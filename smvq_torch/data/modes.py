@@ -11,6 +11,7 @@ from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import ordinary
 
 Mode = str | enum.Enum
+# Each mode's colour channels, and whether it has alpha.
 _SHAPES = {"GRAY": (1, False), "GRAY_ALPHA": (1, True), "RGB": (3, False), "RGB_ALPHA": (3, True), "RGBA": (3, True)}
 _LUMA_WEIGHTS = (0.299, 0.587, 0.114)
 
@@ -25,25 +26,35 @@ def mode_name(mode: Mode) -> str:
 def _grey(pixels: Tensor) -> Tensor:
     luma = sum(weight * plane.double() for weight, plane in zip(_LUMA_WEIGHTS, pixels, strict=True))
     assert isinstance(luma, Tensor)
-    return (luma if pixels.is_floating_point() else luma.round()).to(pixels.dtype)[None]
+    if not pixels.is_floating_point():
+        luma = luma.round()
+    return luma.to(pixels.dtype)[None]
+
+
+def _alpha(picture: Picture, pixels: Tensor) -> Tensor:
+    """A picture's own alpha, or else an opaque one."""
+    if picture.alpha is not None:
+        return picture.alpha
+    if picture.sampling and picture.sampling.maximum:
+        opaque = picture.sampling.maximum
+    elif pixels.is_floating_point():
+        opaque = 1
+    else:
+        opaque = torch.iinfo(pixels.dtype).max
+    return torch.full_like(pixels[:1], opaque)
 
 
 def in_mode(picture: Picture, name: str) -> Tensor:
-    """Deep samples keep their type, as they do in torchvision."""
+    """A picture's samples in a mode. Deep ones keep their type, as they do in torchvision."""
     if name == "UNCHANGED":
         return picture.tensor()
-    (channels, with_alpha) = _SHAPES[name]
+    channels, with_alpha = _SHAPES[name]
     device = picture.pixels.device
     if picture.sampling is not None and picture.sampling.space not in ("grey", "rgb"):
         picture = ordinary(picture)
     pixels = picture.pixels[: SPACES[picture.sampling.space]] if picture.sampling else picture.pixels
     if len(pixels) != channels:
         pixels = _grey(pixels) if channels == 1 else torch.cat([pixels] * channels)
-    if with_alpha and picture.alpha is None:
-        white = 1 if pixels.is_floating_point() else torch.iinfo(pixels.dtype).max
-        pixels = torch.cat(
-            [pixels, torch.full_like(pixels[:1], (picture.sampling and picture.sampling.maximum) or white)]
-        )
-    elif with_alpha and picture.alpha is not None:
-        pixels = torch.cat([pixels, picture.alpha])
+    if with_alpha:
+        pixels = torch.cat([pixels, _alpha(picture, pixels)])
     return pixels.to(device)

@@ -34,7 +34,7 @@ class FileBytes(bytes):
 
 
 def file_bytes(path: PathLike) -> FileBytes:
-    """Of the file itself, or else of its packed form."""
+    """Read a file, or its packed form if only that is there."""
     path = os.fspath(path)
     if not os.path.exists(path) and os.path.exists(path + SUFFIX):
         path += SUFFIX
@@ -43,10 +43,15 @@ def file_bytes(path: PathLike) -> FileBytes:
     return data
 
 
+def _is_stream(data: bytes, name: str) -> bool:
+    """Whether a file is meant for a stream, even if its start is damaged."""
+    return data.startswith(MAGIC) or name.endswith(SUFFIX)
+
+
 def _picture(data: bytes, name: str, upright: bool = False) -> Picture:
-    if not data.startswith(MAGIC) and not name.endswith(SUFFIX):
-        with opened_image(io.BytesIO(data), name, None) as source:
-            raster = source.read(True)
+    if not _is_stream(data, name):
+        with opened_image(io.BytesIO(data), name, max_pixels=None) as source:
+            raster = source.read(exact=True)
             return (raster.upright() if upright else raster).exact()
     with named(name):
         [picture] = decode_pictures(data)
@@ -56,7 +61,7 @@ def _picture(data: bytes, name: str, upright: bool = False) -> Picture:
 
 
 def _as_pillow_reads(picture: Picture) -> Image.Image:
-    """Where a file states its own white, Pillow scales the samples in a way that depends on the format."""
+    """The image that Pillow reads from the old file. Where that states its own white, each format scales its way."""
     if picture.sampling and picture.sampling.maximum and picture.metadata.packed_from in FORMATS:
         with contextlib.suppress(*DAMAGE):
             file, _ = picture_bytes(picture, Target(picture.metadata.packed_from))
@@ -84,8 +89,8 @@ def original_size(file: PathLike | bytes) -> tuple[int, int]:
     """
     data = file if isinstance(file, bytes) else file_bytes(file)
     name = getattr(data, "path", "the file")
-    if not data.startswith(MAGIC) and not name.endswith(SUFFIX):
-        with opened_image(io.BytesIO(data), name, None) as source:
+    if not _is_stream(data, name):
+        with opened_image(io.BytesIO(data), name, max_pixels=None) as source:
             return source.size
     with named(name):
         stream = container.unpack(data)
@@ -95,7 +100,7 @@ def original_size(file: PathLike | bytes) -> tuple[int, int]:
 def load_rgb(path: str) -> Image.Image:
     """What torchvision's default loader gives for the file from which this one was packed."""
     data = file_bytes(path)
-    if data.startswith(MAGIC) or data.path.endswith(SUFFIX):
+    if _is_stream(data, data.path):
         image = _as_pillow_reads(_picture(data, data.path))
         return image if image.mode == "RGB" else image.convert("RGB")
     try:
@@ -142,7 +147,9 @@ def _decoded(files: Sequence[bytes], mode: str, device: torch.device) -> list[Te
         for number, data in streams.items():  # find the one to blame
             _picture(data, names[number])
         raise
-    pictures |= {k: _picture(data, names[k]) for k, data in enumerate(files) if k not in streams}
+    for number, data in enumerate(files):
+        if number not in streams:
+            pictures[number] = _picture(data, names[number])
     return [in_mode(pictures[number], mode).to(device) for number in range(len(files))]
 
 
@@ -170,10 +177,14 @@ def decode_batch(items: Sequence[Any], device: DeviceLike = None, mode: Mode = "
     """
     name = mode_name(mode)
     target = usable_device(device)
-    items = [items] if isinstance(items, bytes) else items
+    if isinstance(items, bytes):
+        items = [items]
     if not items or not isinstance(items[0], list | tuple):
         return _decoded(items, name, target)
     is_collated = len(items) == 2 and all(isinstance(item, bytes) for item in items[0])
     files, labels = items if is_collated else zip(*items, strict=True)
-    labels = labels if isinstance(labels, Tensor) else torch.utils.data.default_collate(list(labels))
-    return _decoded(files, name, target), labels.to(target) if isinstance(labels, Tensor) else labels
+    if not isinstance(labels, Tensor):
+        labels = torch.utils.data.default_collate(list(labels))
+    if isinstance(labels, Tensor):  # text, for one, stays a list
+        labels = labels.to(target)
+    return _decoded(files, name, target), labels

@@ -26,11 +26,17 @@ from smvq_torch.datasets.links import Links, folders_above
 from smvq_torch.datasets.name_table import NameTable
 from smvq_torch.errors import FileError
 
+
+def _gzip_writer(file: IO[bytes]) -> gzip.GzipFile:
+    """It writes no name and no time, so that each run gives the same bytes."""
+    return gzip.GzipFile(filename="", mode="wb", compresslevel=6, fileobj=file, mtime=0)
+
+
+_MAGIC_BYTES = 3
 _READERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
-_GZIP = partial(gzip.GzipFile, "", "wb", 6, mtime=0)  # with no name and no time, so that each run gives the same bytes
 _WRITERS: dict[str, Callable[[IO[bytes]], Any]] = {
     ".tar": contextlib.nullcontext,
-    **dict.fromkeys((".gz", ".tgz"), _GZIP),
+    **dict.fromkeys((".gz", ".tgz"), _gzip_writer),
     **dict.fromkeys((".bz2", ".tbz", ".tbz2"), partial(bz2.open, mode="wb")),
     **dict.fromkeys((".xz", ".txz"), partial(lzma.open, mode="wb")),
 }
@@ -45,8 +51,10 @@ _DAMAGE = (
     IndexError,
     RecursionError,
 )
-_MOST_HEADER_BYTES = _MOST_IN_MEMORY = 1 << 20
+_MOST_HEADER_BYTES = 1 << 20
+_MOST_IN_MEMORY = 1 << 20  # bytes of one member
 _MOST_SPARSE_BYTES = 1 << 28
+_PERMISSIONS = 0o7777
 _LATEST = 1 << 33  # seconds: a time further off than this is taken as this
 
 
@@ -55,14 +63,14 @@ def has_tar_name(path: Path) -> bool:
 
 
 def check_compression(path: Path) -> None:
-    """Refuse a name that promises one which is not written."""
+    """Refuse a name that promises a compression which we do not write."""
     name = path.name.lower()
     if name.endswith(_UNWRITTEN) or (Path(name).stem.endswith(".tar") and not has_tar_name(path)):
         raise FileError(f"{path}: cannot compress as {path.suffix}; end the name in .tar, .tar.gz, .tar.bz2 or .tar.xz")
 
 
 class _SmallReads:
-    """tarfile reads a long name or an extended header in one piece, however long it claims to be."""
+    """A file that refuses large reads. tarfile reads a long name or an extended header whole, whatever it claims."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
@@ -77,15 +85,35 @@ class _SmallReads:
 
 
 def _status(member: tarfile.TarInfo) -> os.stat_result:
-    kind = stat.S_IFDIR if member.isdir() else stat.S_IFREG if member.isreg() else stat.S_IFLNK
-    time = round(max(min(member.mtime, _LATEST), -_LATEST) * 10**6) * 1000
-    return os.stat_result((kind | member.mode & 0o7777, *[0] * 9), {"st_atime_ns": time, "st_mtime_ns": time})
+    """A member's kind, permissions and time, as `os.stat` would give them."""
+    if member.isdir():
+        kind = stat.S_IFDIR
+    elif member.isreg():
+        kind = stat.S_IFREG
+    else:
+        kind = stat.S_IFLNK
+    mode = kind | member.mode & _PERMISSIONS
+    seconds = max(min(member.mtime, _LATEST), -_LATEST)
+    nanoseconds = round(seconds * 10**6) * 1000  # a float holds no more than microseconds
+    return os.stat_result((mode, *[0] * 9), {"st_atime_ns": nanoseconds, "st_mtime_ns": nanoseconds})
 
 
 def target_name(member: tarfile.TarInfo) -> str:
     """The name of the member to which a link leads."""
     folder = posixpath.dirname(member.name) if member.issym() else ""
     return posixpath.normpath(posixpath.join(folder, member.linkname))
+
+
+def _check_end(file: IO[bytes], offset: int) -> None:
+    """Check that zeros, and only zeros, follow the last member. tarfile takes a damaged header for the end."""
+    file.seek(offset)
+    rest = file.read(tarfile.BLOCKSIZE)
+    if not rest:
+        raise tarfile.ReadError("it was cut short")
+    while rest:
+        if any(rest):
+            raise tarfile.ReadError("a header cannot be read, or there is more after its end")
+        rest = file.read(_MOST_IN_MEMORY)
 
 
 class Archive:
@@ -101,7 +129,8 @@ class Archive:
             name = posixpath.normpath(member.name)
             self.files += member.isreg()
             self.taken.set(name, True)
-            if (folder := posixpath.dirname(name)) != latest_folder:  # a folder need not be a member
+            folder = posixpath.dirname(name)
+            if folder != latest_folder:  # a folder need not be a member
                 latest_folder = folder
                 for above in itertools.islice(folders_above(name), MOST_DEPTH):
                     self.taken.set(above, True)
@@ -112,19 +141,20 @@ class Archive:
         return bool(self.taken.get(posixpath.normpath(name)))
 
     def may_rename(self, name: str, new_name: str) -> bool:
-        """A link may come before its file, when it is not yet known whether that will be coded."""
-        return not self.has(new_name) and self.links.names.isdisjoint(self.links.names_of(posixpath.normpath(name)))
+        """A member to which a link leads keeps its name. The link may be written before that member is coded."""
+        all_names = self.links.names_of(posixpath.normpath(name))
+        return not self.has(new_name) and self.links.names.isdisjoint(all_names)
 
     def names(self) -> Iterator[str]:
         return (name for name, _ in self.taken.items())
 
     def files_named(self, is_wanted: Callable[[str], bool]) -> Iterator[Entry]:
         if any(map(is_wanted, self.names())):
-            yield from (entry for entry in self.entries() if entry.open and is_wanted(entry.normal_name))
+            yield from (entry for entry in self.entries() if entry.is_file and is_wanted(entry.normal_name))
 
     def members(self) -> Iterator[tuple[tarfile.TarFile, tarfile.TarInfo]]:
         with self._explained(), open(self.path, "rb") as raw:
-            unwrap = _READERS.get(raw.peek(3)[:3], contextlib.nullcontext)
+            unwrap = _READERS.get(raw.peek(_MAGIC_BYTES)[:_MAGIC_BYTES], contextlib.nullcontext)
             with unwrap(raw) as file:
                 archive = tarfile.TarFile(fileobj=_SmallReads(file))  # type: ignore[arg-type]
                 while member := archive.next():
@@ -134,13 +164,7 @@ class Archive:
                     if member.issparse() and member.size > _MOST_SPARSE_BYTES:
                         raise tarfile.ReadError(f"a sparse member claims {member.size:,} bytes")
                     yield archive, member
-                file.seek(archive.offset)  # tarfile takes a damaged header for the end
-                if not (rest := file.read(tarfile.BLOCKSIZE)):
-                    raise tarfile.ReadError("it was cut short")
-                while rest:
-                    if any(rest):
-                        raise tarfile.ReadError("a header cannot be read, or there is more after its end")
-                    rest = file.read(_MOST_IN_MEMORY)
+                _check_end(file, archive.offset)
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -150,8 +174,8 @@ class Archive:
         except _DAMAGE as error:
             raise FileError(f"{self.path}: is neither a folder nor a sound tar file ({error})") from None
 
-    def _spooled(self, archive: tarfile.TarFile, member: tarfile.TarInfo) -> Callable[[], Any]:
-        """The archive moves on while the member waits, so a large one waits on disk."""
+    def _opener(self, archive: tarfile.TarFile, member: tarfile.TarInfo) -> Callable[[], Any]:
+        """A function that opens a copy of the member, since the archive moves on. A large copy lies on disk."""
         source = archive.extractfile(member)
         assert source is not None
         if member.size <= _MOST_IN_MEMORY:
@@ -161,11 +185,10 @@ class Archive:
     def entries(self) -> Iterator[Entry]:
         for archive, member in self.members():
             with self._explained():
-                reader = self._spooled(archive, member) if member.isreg() else None
+                opener = self._opener(archive, member) if member.isreg() else None
                 status = _status(member)
-            yield Entry(
-                member.name, f"{self.path}: {member.name}", member.size * member.isreg(), reader, status, member
-            )
+            size = member.size if member.isreg() else 0
+            yield Entry(member.name, f"{self.path}: {member.name}", size, opener, status, member)
 
 
 class _Spool:
@@ -205,13 +228,13 @@ class ArchiveWriter:
 @contextlib.contextmanager
 def new_archive(path: Path, force: bool, like: os.stat_result) -> Iterator[ArchiveWriter]:
     """Open a tar file that is compressed as its name says. The caller holds its lock."""
-    wrap = next((writer for suffix, writer in _WRITERS.items() if path.name.lower().endswith(suffix)), _WRITERS[".tar"])
+    suffix = next(filter(path.name.lower().endswith, _WRITERS), ".tar")
     real = Path(os.path.realpath(path))
     with explained(path, "write"):
         remove_leftovers(real.parent, real.name)
     with (
         new_file(path, force=force, like=like) as raw,
-        wrap(raw) as file,
+        _WRITERS[suffix](raw) as file,
         tarfile.open(fileobj=file, mode="w|", format=tarfile.PAX_FORMAT) as archive,
     ):
         yield ArchiveWriter(archive)

@@ -1,6 +1,5 @@
 """`pack` and `unpack`."""
 
-import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,6 +22,7 @@ from smvq_torch.datasets.name_rules import NameRules, checked_patterns
 from smvq_torch.datasets.packer import Packer
 from smvq_torch.datasets.report import PackReport, Recorder, merged
 from smvq_torch.datasets.runner import Runner
+from smvq_torch.datasets.tasks import names_a_folder
 from smvq_torch.datasets.unpacker import Unpacker
 from smvq_torch.errors import FileError
 from smvq_torch.options import KEEP_METADATA, PNG, PRUNE, SCALED_QUALITY, SHORT_SIDE
@@ -33,13 +33,14 @@ _NO_LONGER_FIT = "no longer fit the pictures that were scaled; data.original_siz
 
 def _runner(converter: Converter, device: torch.device, memory: int, progress: bool) -> Runner:
     budget = pixel_budget(memory)
-    budget = min(budget, _PIXELS_FOR_A_THREAD * thread_count()) if device.type == "cpu" else budget
-    return Runner(converter, Recorder(brief=True), budget, progress and distributed.rank() == 0)
+    if device.type == "cpu":
+        budget = min(budget, _PIXELS_FOR_A_THREAD * thread_count())
+    return Runner(converter, Recorder(brief=True), budget, progress)
 
 
 def _open(source: PathLike, output: PathLike) -> tuple[Tree | Archive, Path, bool]:
-    """The source, the output, and whether that is named as a folder."""
-    is_folder = os.path.isdir(output) or os.fspath(output).endswith(("/", os.sep))
+    """Open the source. Returns it, the output's path, and whether the output is a folder."""
+    is_folder = names_a_folder(output)
     source, output = Path(source), Path(output)
     with explained(source, "read"):
         source.stat()
@@ -115,25 +116,29 @@ def pack(
         1
     """
     started = time.perf_counter()
-    patterns = (checked_patterns("exact", exact), checked_patterns("lossy", lossy))
+    exact = checked_patterns("exact", exact)
+    lossy = checked_patterns("lossy", lossy)
     keep_metadata = bool(KEEP_METADATA.check(keep_metadata))
     prune = bool(PRUNE.check(prune))
     if short_side is not None:
         short_side = SHORT_SIDE.check(short_side)
-        quality, tune = SCALED_QUALITY if quality is None else quality, "features" if tune is None else tune
+        quality = SCALED_QUALITY if quality is None else quality
+        tune = "features" if tune is None else tune
     with distributed.joined(device) as own_device:
         options: dict[str, Any] = {"quality": quality, "tune": tune, "effort": effort, "fast_decode": True}
         codec = create_codec(device=own_device, max_pixels=max_pixels, keep_metadata=True, **options)
         lossless = create_codec("lossless", max_pixels=max_pixels, keep_metadata=True)
         tree, path, is_folder = _open(source, output)
-        packer = Packer(NameRules(tree, *patterns), codec, lossless, keep_metadata, short_side)
+        rules = NameRules(tree, exact, lossy)
+        packer = Packer(rules, codec, lossless, keep_metadata, short_side)
         runner = _runner(packer, own_device, memory, progress)
         if isinstance(tree, Tree):
             routes.pack_folder(runner, packer, tree, path, force, prune)
         elif distributed.rank() == 0:  # a tar file is written in order, so by one process
-            tar_routes.pack_archive(runner, packer, tree, path / tree.path.name if is_folder else path, force)
+            packed = path / tree.path.name if is_folder else path
+            tar_routes.pack_archive(runner, packer, tree, packed, force)
         if distributed.rank() == 0:
-            _tell_of_names(packer.rules, short_side, runner.recorder)
+            _tell_of_names(rules, short_side, runner.recorder)
         return merged(PackReport, distributed.gather(runner.recorder.report), time.perf_counter() - started)
 
 
@@ -182,6 +187,8 @@ def unpack(
         if isinstance(tree, Tree):
             routes.unpack_folder(runner, unpacker, tree, path, force)
         elif distributed.rank() == 0:
-            route = tar_routes.extract_archive if is_folder or not has_tar_name(path) else tar_routes.unpack_archive
-            route(runner, unpacker, tree, path, force)
+            if has_tar_name(path) and not is_folder:
+                tar_routes.unpack_archive(runner, unpacker, tree, path, force)
+            else:
+                tar_routes.extract_archive(runner, unpacker, tree, path, force)
         return merged(PackReport, distributed.gather(runner.recorder.report), time.perf_counter() - started)

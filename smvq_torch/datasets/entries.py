@@ -24,15 +24,23 @@ class Entry(NamedTuple):
     name: str  # within its tree, with / between the parts. Without a tree, the path of its output.
     shown: str  # in messages
     size: int
-    open: Callable[[], contextlib.AbstractContextManager[IO[bytes]]] | None  # None for all but plain files
+    opener: Callable[[], contextlib.AbstractContextManager[IO[bytes]]] | None  # None for all but plain files
     status: os.stat_result = os.stat_result([0] * 10)
     member: tarfile.TarInfo | None = None
 
+    def open(self) -> contextlib.AbstractContextManager[IO[bytes]]:
+        assert self.opener is not None
+        return self.opener()
+
     @property
     def header(self) -> tarfile.TarInfo:
-        """Of one that is a member."""
+        """The tar header of an entry that is known to be a member."""
         assert self.member is not None
         return self.member
+
+    @property
+    def is_file(self) -> bool:
+        return self.opener is not None
 
     @property
     def is_folder(self) -> bool:
@@ -44,7 +52,7 @@ class Entry(NamedTuple):
 
     @property
     def normal_name(self) -> str:
-        """A member's own may be such as ./a//b."""
+        """The name in its shortest form. A member's own may be such as ./a//b."""
         return posixpath.normpath(self.name)
 
 
@@ -60,7 +68,7 @@ class EntrySource(Protocol):
     def has(self, name: str) -> bool: ...
 
     def may_rename(self, name: str, new_name: str) -> bool:
-        """Not if the new name is taken or too long, or if a link that cannot follow leads to the old one."""
+        """Whether the new name is free and short enough, and every link to the old one can follow it."""
 
     def names(self) -> Iterator[str]: ...
 
@@ -69,6 +77,8 @@ class EntrySource(Protocol):
 
 
 class Result(NamedTuple):
+    """What is to be written for an entry, and what the report says of it."""
+
     outcome: Outcome
     name: str
     data: bytes | None = None  # None copies the entry
@@ -81,7 +91,6 @@ class Result(NamedTuple):
         return entry.size if self.data is None else len(self.data)
 
     def open(self, entry: Entry) -> contextlib.AbstractContextManager[IO[bytes]]:
-        assert entry.open is not None
         return entry.open() if self.data is None else io.BytesIO(self.data)
 
 
@@ -96,14 +105,13 @@ class Item(NamedTuple):
 
 def stream_of(entry: Entry) -> bytes:
     """A plain file's bytes, or only its start if it is no stream."""
-    assert entry.open is not None
     with entry.open() as file:
         return stream_in(file)
 
 
-def holds(file: IO[bytes], entry: Entry, result: Result) -> bool:
-    """Whether an open file has the very contents that this result stands for."""
-    with result.open(entry) as wanted:
+def holds(file: IO[bytes], entry: Entry, result: Result | None = None) -> bool:
+    """Whether an open file has the very contents of the entry's result, or without one, of the entry."""
+    with result.open(entry) if result else entry.open() as wanted:
         while piece := wanted.read(_PIECE):
             if file.read(len(piece)) != piece:
                 return False
@@ -111,7 +119,7 @@ def holds(file: IO[bytes], entry: Entry, result: Result) -> bool:
 
 
 def copied(entry: Entry, *notices: str) -> Item:
-    return Item(entry, Result("copied", entry.name, None, notices))
+    return Item(entry, Result("copied", entry.name, notices=notices))
 
 
 class Converter(Protocol):

@@ -1,6 +1,7 @@
 """A folder as the source of entries. It holds no list of all the files."""
 
 import os
+import posixpath
 import stat
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -32,7 +33,7 @@ class Tree:
     """See `entries.EntrySource`. A link that leads out of the tree is followed. Any other is an entry."""
 
     def __init__(self, path: Path, output: Path) -> None:
-        """Refuses an output that overlaps the tree, under any name. So no write can reach one of its files."""
+        """Refuse an output that overlaps the tree under any name, so that no write can reach one of its files."""
         if lies_in(output, path) or _leads_into(path, output):
             raise FileError(f"{output}: the output and {path} must not lie inside each other")
         self.path = path
@@ -55,7 +56,7 @@ class Tree:
         return (entry.name for entry in self.entries())
 
     def files_named(self, is_wanted: Callable[[str], bool]) -> Iterator[Entry]:
-        return (entry for entry in self.entries() if entry.open and is_wanted(entry.name))
+        return (entry for entry in self.entries() if entry.is_file and is_wanted(entry.name))
 
     def inner_name(self, name: str) -> str | None:
         """The name within the tree of what a link leads to, if that is in it."""
@@ -71,11 +72,12 @@ class Tree:
         status = path.lstat()
         if stat.S_ISLNK(status.st_mode) and path.exists() and self.inner_name(name) is None:
             status = path.stat()
-        is_file = stat.S_ISREG(status.st_mode)
-        reader = partial(opened, path) if is_file else None
-        return Entry(name, str(path), status.st_size * is_file, reader, status)
+        if stat.S_ISREG(status.st_mode):
+            return Entry(name, str(path), status.st_size, partial(opened, path), status)
+        return Entry(name, str(path), size=0, opener=None, status=status)
 
     def _children(self, folder: str, above: tuple[Path, ...], on_error: Failure) -> Iterator[Entry]:
+        """All that lies under a folder. `above` has the real paths of the folders on the way to it."""
         path = self.path / folder
         real = path.resolve()
         if any(other.is_relative_to(real) for other in above) or real.is_relative_to(self.output):
@@ -83,8 +85,9 @@ class Tree:
         if len(above) > MOST_DEPTH:
             raise too_deep(path)
         with explained(path, "read the folder"):
-            names = [name for name in os.listdir(path) if not WORKING_NAME.fullmatch(name)]
-        for name in (f"{folder}/{child}" if folder else child for child in sorted(names)):
+            children = [child for child in os.listdir(path) if not WORKING_NAME.fullmatch(child)]
+        for child in sorted(children):
+            name = posixpath.join(folder, child)
             try:
                 with explained(self.path / name, "read"):
                     entry = self._entry(name)
@@ -95,15 +98,18 @@ class Tree:
                 on_error(str(self.path / name), error)
 
     def entries(self, on_error: Failure = lambda *_: None) -> Iterator[Entry]:
-        """In order of name, and each folder before what it holds."""
-        return self._children("", (), on_error)
+        """Every entry in order of name, with each folder before what it holds."""
+        return self._children(folder="", above=(), on_error=on_error)
 
     def link_text(self, name: str) -> str:
-        """Its own if that stays within the tree. Otherwise the shortest that does."""
+        """What a link's copy should say: the same, unless that takes a way outside the tree to something in it."""
         text = os.readlink(self.path / name)
         inner = self.inner_name(name)
+        if inner is None:
+            return text
         folder = os.path.dirname(name)
-        stays = not os.path.isabs(text) and os.path.normpath(os.path.join(folder, text)).split("/")[0] != ".."
-        if inner is None or (stays and self.inner_name(folder) == (folder or ".")):
+        way = os.path.normpath(os.path.join(folder, text))
+        stays_inside = not os.path.isabs(text) and way.split("/")[0] != ".."
+        if stays_inside and self.inner_name(folder) == (folder or "."):
             return text
         return os.path.relpath(f"/{inner}", f"/{folder}")

@@ -15,10 +15,15 @@ from smvq_torch.errors import FileError
 
 
 def _make_writable(folder: Path) -> None:
-    """An earlier run may have given it a source's permissions."""
+    """Make a folder, or open one to which an earlier run gave a source's permissions."""
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
         folder.chmod(folder.stat().st_mode | stat.S_IRWXU)
+
+
+def _refuse_link(path: Path) -> None:
+    if os.path.islink(path):
+        raise FileError(f"{path} is a link, and nothing is written through one")
 
 
 class FolderWriter:
@@ -39,24 +44,25 @@ class FolderWriter:
             yield
 
     def path_of(self, name: str) -> Path:
+        """The path for a name. A name that could lead anywhere but into the folder is refused."""
         parts = PurePosixPath(name).parts
-        if name.startswith("/") or ".." in parts or "\0" in name or (os.sep != "/" and set(name) & set("\\:")):
+        is_windows_path = os.sep != "/" and ("\\" in name or ":" in name)
+        if name.startswith("/") or ".." in parts or "\0" in name or is_windows_path:
             raise FileError("its name leads out of the output, so it was not written")
         if parts and files.WORKING_NAME.fullmatch(parts[-1]):
             raise FileError("it is a lock or an unfinished file of an earlier run, so it was not written")
         if len(parts) > MOST_DEPTH + 1:
             raise files.too_deep(self.root)
         for count in range(1, len(parts)):
-            if os.path.islink(link := self.root.joinpath(*parts[:count])):
-                raise FileError(f"{link} is a link, and nothing is written through one")
+            _refuse_link(self.root.joinpath(*parts[:count]))
         return self.root.joinpath(*parts)
 
     def make_folder(self, name: str) -> None:
         """Make a folder writable, and clear it of what a run was writing when it died."""
         path = self.path_of(name)
         with explained(path, "write"):
-            if path != self.root and path.is_symlink():
-                raise FileError(f"{path} is a link, and nothing is written through one")
+            if path != self.root:
+                _refuse_link(path)
             _make_writable(path)
             files.remove_leftovers(path)
 
@@ -79,7 +85,7 @@ class FolderWriter:
             path.unlink()
 
     def _keep(self, entry: Entry, name: str) -> None:
-        """Take an output for done."""
+        """Take an output for done, and give it its source's times and permissions."""
         path = self.path_of(name)
         with explained(path, "write"):
             if path.stat().st_nlink == 1:  # its other name may be an input's

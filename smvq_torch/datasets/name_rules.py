@@ -50,7 +50,7 @@ def _mask_pattern(name: str) -> str | None:
         if _mask_word(folder):
             return "/".join(folders[:depth])
     word = _mask_word(last)
-    return word and posixpath.join(*folders, f"*{word}*")
+    return posixpath.join(*folders, f"*{word}*") if word else None
 
 
 class NameRules:
@@ -67,31 +67,33 @@ class NameRules:
         self.says_all_are_masks = any(map(_mask_word, self.own_names)) or any(map(_MASK_FOLDER.fullmatch, above))
 
     def _matches(self, pattern: str, names: Sequence[str]) -> bool:
-        """A pattern may match the file or a folder above it, at any depth. It may start with the source's name."""
+        """Whether a pattern matches a file or a folder above it, at any depth. It may start with the source's name."""
         pattern = pattern.removeprefix("./").removeprefix("**/").rstrip("/")
-        forms = [f"{before}{pattern}{after}" for before in ("", "*/") for after in ("", "/*")]
-        if any(fnmatchcase(name, form) for name in names for form in forms):
-            return True
+        forms = [pattern, f"*/{pattern}"]
         first, _, rest = pattern.partition("/")
-        return first in self.own_names and (
-            not rest or any(fnmatchcase(name, rest + end) for name in names for end in ("", "/*"))
-        )
+        if first in self.own_names:
+            forms.append(rest or "*")
+        forms += [f"{form}/*" for form in forms]
+        return any(fnmatchcase(name, form) for name in names for form in forms)
 
     def verdict(self, name: str) -> Verdict:
         names = self.links.names_of(posixpath.normpath(name))
+        mask_patterns = filter(None, map(_mask_pattern, names))
         return Verdict(
-            any(self._matches(pattern, names) for pattern in self.exact),
-            any(self._matches(pattern, names) for pattern in self.lossy),
-            "*" if self.says_all_are_masks else next(filter(None, map(_mask_pattern, names)), None),
+            is_exact=any(self._matches(pattern, names) for pattern in self.exact),
+            is_lossy=any(self._matches(pattern, names) for pattern in self.lossy),
+            mask_pattern="*" if self.says_all_are_masks else next(mask_patterns, None),
         )
 
     def idle_patterns(self) -> list[str]:
-        """Those that match nothing, each with its flag."""
+        """The patterns that match no file, each with its flag."""
         idle = [("--exact", pattern) for pattern in self.exact] + [("--lossy", pattern) for pattern in self.lossy]
         for name in self.source.names():
-            if not (idle := [pair for pair in idle if not self._matches(pair[1], self.links.names_of(name))]):
+            if not idle:
                 break
-        return [" ".join(pair) for pair in idle]
+            names = self.links.names_of(name)
+            idle = [(flag, pattern) for flag, pattern in idle if not self._matches(pattern, names)]
+        return [f"{flag} {pattern}" for flag, pattern in idle]
 
     def an_annotation_file(self) -> str | None:
         return next((name for name in self.source.names() if name.lower().endswith(_ANNOTATION_SUFFIXES)), None)

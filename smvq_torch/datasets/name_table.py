@@ -35,11 +35,11 @@ class NameTable:
         self._rows("DELETE FROM names WHERE name = ?", os.fsencode(name))
 
     def items(self, backwards: bool = False) -> Iterator[tuple[str, Any]]:
-        """In order of name. The table may change meanwhile."""
+        """The names and their values, in order of name. The table may change meanwhile."""
         beyond, order = ("<", "DESC") if backwards else (">", "ASC")
-        rows = self._rows(f"SELECT * FROM names ORDER BY name {order} LIMIT {_PAGE}")
+        page = f"ORDER BY name {order} LIMIT {_PAGE}"
+        rows = self._rows(f"SELECT * FROM names {page}")
         while rows:
             yield from ((os.fsdecode(name), json.loads(value)) for name, value in rows)
-            rows = self._rows(
-                f"SELECT * FROM names WHERE name {beyond} ? ORDER BY name {order} LIMIT {_PAGE}", rows[-1][0]
-            )
+            last_name = rows[-1][0]
+            rows = self._rows(f"SELECT * FROM names WHERE name {beyond} ? {page}", last_name)

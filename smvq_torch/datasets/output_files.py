@@ -1,7 +1,6 @@
 """The files that `encode_files` and `decode_files` write."""
 
 import contextlib
-import hashlib
 import io
 import os
 from collections.abc import Iterable, Iterator
@@ -26,7 +25,7 @@ class _CachedRecord:
 
     def __init__(self, sources: Iterable[PathLike]) -> None:
         names = os.fsencode(repr(sorted(map(os.path.realpath, sources))))
-        self.path = cache_folder() / "records" / hashlib.sha256(names).hexdigest()[:16]
+        self.path = cache_folder() / "records" / file_digest(io.BytesIO(names))
         self.pairs: set[bytes] = set()
         with contextlib.suppress(OSError):
             self.pairs.update(self.path.read_bytes().split())
@@ -67,13 +66,22 @@ class OutputFiles:
 
     def entries(self) -> Iterator[Entry]:
         for name, task in self.tasks.items():
-            yield Entry(name, str(task.source), size=0, open=partial(opened, task.source))
+            yield Entry(name, str(task.source), size=0, opener=partial(opened, task.source))
 
     def _may_be_done(self, task: Task) -> bool:
         return task.listed and not self.force and os.path.isfile(task.target)
 
+    def _is_known_done(self, entry: Entry) -> bool:
+        with opened(self.tasks[entry.name].target) as file:
+            digests = self.digests[entry.name] + file_digest(file)
+            file.seek(0)
+            is_done = self.record.has(digests) or self.transcoder.is_from_version_1_2(entry, entry.name, file)
+        if is_done:
+            self.record.add(digests)
+        return is_done
+
     def passes_over(self, entry: Entry) -> bool:
-        """Count a stray, or a file that is known to be done. Refuse an output that could not be kept."""
+        """Whether it is a stray or known to be done, and so counted. An output that cannot be kept is refused."""
         task = self.tasks[entry.name]
         is_file = os.path.isfile(task.source)
         if self.preserve and is_file:
@@ -91,12 +99,8 @@ class OutputFiles:
         if not self._may_be_done(task):
             check_writable(task.target, self.force)
             return False
-        with opened(task.target) as file:
-            digests = self.digests[entry.name] + file_digest(file)
-            file.seek(0)
-            if not (self.record.has(digests) or self.transcoder.is_from_version_1_2(entry, entry.name, file)):
-                return False
-        self.record.add(digests)
+        if not self._is_known_done(entry):
+            return False
         self.recorder.count(entry.shown, "already_done")
         return True
 

@@ -32,7 +32,7 @@ from smvq_torch.errors import FileError, SmvqError
 
 
 class PackedFolder(FolderWriter):
-    """The record shows an output as done if it has its source's contents, this run's settings, and its own contents."""
+    """An output is done if its line in the record fits its source's contents, this run's settings, and itself."""
 
     def __init__(self, root: Path, tree: Tree, packer: Packer, recorder: Recorder, force: bool) -> None:
         super().__init__(root, tree.path, force)
@@ -57,7 +57,7 @@ class PackedFolder(FolderWriter):
         return paths
 
     def load_record(self) -> bool:
-        """Returns whether there is one. A set that version 1.2 packed has none."""
+        """Read the record, and return whether there is one. A set that version 1.2 packed has none."""
         paths = self._record_files()
         for path in paths:
             with opened(path) as file:
@@ -65,7 +65,7 @@ class PackedFolder(FolderWriter):
         return bool(paths)
 
     def save_record(self) -> None:
-        """All processes' lines become one file, in order of name."""
+        """Write all processes' lines as one file, in order of name."""
         parts = [path for path in self._record_files() if path.name != RECORD]
         with new_file(self.root / RECORD, force=True) as file:
             file.write(HEADER)
@@ -77,11 +77,14 @@ class PackedFolder(FolderWriter):
                 path.unlink()
 
     def _note(self, entry: Entry, name: str, kind: str, before: str = "", after: str = "") -> None:
+        """Add a line to this process's part of the record, unless the record has it."""
         line = Line(name, kind, posixpath.basename(entry.name), before, after)
         path = self.root / f"{RECORD}.{distributed.rank()}"
         if line != self.record.get(name):
             with self.lock, explained(path, "write"), open(path, "ab") as file:
-                file.write((b"" if file.tell() else HEADER) + line.to_bytes())
+                if file.tell() == 0:
+                    file.write(HEADER)
+                file.write(line.to_bytes())
                 self.record.add(line)
 
     def _note_file(self, entry: Entry, name: str, after: str) -> None:
@@ -93,7 +96,7 @@ class PackedFolder(FolderWriter):
             return file_digest(file)
 
     def is_intact(self, line: Line) -> bool:
-        """Whether pack wrote it, and it is there as it was written."""
+        """Whether pack wrote what a line names, and it is there as it was written."""
         with contextlib.suppress(SmvqError, OSError):
             path = self.path_of(line.name)
             if line.kind == FOLDER:
@@ -104,7 +107,7 @@ class PackedFolder(FolderWriter):
         return False
 
     def is_packed_stream(self, name: str) -> bool:
-        """Whether its own header says that pack wrote it."""
+        """Whether a file's own header says that pack wrote it."""
         with contextlib.suppress(SmvqError):
             if name.endswith(SUFFIX) and self.has_file(name):
                 return bool(container.unpack(read_stream(self.path_of(name))).metadata.packed_from)
@@ -115,17 +118,17 @@ class PackedFolder(FolderWriter):
         return self.is_intact(line) if line else self.is_packed_stream(name)
 
     def _names(self, entry: Entry) -> list[str]:
-        """The names that its output may have."""
+        """The names that an entry's output may have."""
         return [name for name in (self.packer.new_name(entry.name), self.packer.name_of_copy(entry.name)) if name]
 
     def _keep(self, entry: Entry, name: str) -> None:
-        """A copy that pack did not make may be an only original. Its line gets no digest, so it is never removed."""
+        """Also note the output. A copy that pack did not make gets no digest, so that it is never removed."""
         super()._keep(entry, name)
         is_ours = name == entry.name + SUFFIX or self._is_ours(name)
         self._note_file(entry, name, self.digest(name) if is_ours else "")
 
     def _create(self, entry: Entry, result: Result) -> None:
-        """The line comes first, so that a run which is killed leaves no file that the record lacks."""
+        """Note the output first, so that a run which is killed leaves no file that the record lacks."""
         with result.open(entry) as file:
             self._note_file(entry, result.name, file_digest(file))
         super()._create(entry, result)
@@ -133,18 +136,19 @@ class PackedFolder(FolderWriter):
     def _is_known_done(self, entry: Entry, name: str) -> bool:
         line = self.record.get(name)
         if line and line.after:
-            is_same = (line.source_name, line.before) == (entry.name, self.digests.get(entry.name))
-            if is_done := is_same and self.is_intact(line):
-                super()._keep(entry, name)
+            has_same_source = line.source_name == entry.name and line.before == self.digests.get(entry.name)
+            is_done = has_same_source and self.is_intact(line)
+            if is_done:
+                super()._keep(entry, name)  # its line stands
             return is_done
         with opened(self.path_of(name)) as file:
-            if is_done := self.packer.is_from_version_1_2(entry, name, file):
-                self._keep(entry, name)
-            return is_done
+            is_done = self.packer.is_from_version_1_2(entry, name, file)
+        if is_done:
+            self._keep(entry, name)
+        return is_done
 
     def passes_over(self, entry: Entry) -> bool:
-        """Count a file that is known to be done."""
-        assert entry.open is not None
+        """Whether a file is known to be done, and so counted."""
         with entry.open() as file:
             self.digests.set(entry.name, file_digest(file, self.packer.settings_for(entry.name)))
         if self.force:
@@ -156,7 +160,7 @@ class PackedFolder(FolderWriter):
         return False
 
     def _remove_other_output(self, entry: Entry, name: str) -> None:
-        """A file has one output. A loader would take a stale one under its other name."""
+        """Remove an earlier output under the entry's other name, which a loader would take too."""
         for other in self._names(entry):
             path = self.path_of(other)
             if other == name or not os.path.lexists(path):

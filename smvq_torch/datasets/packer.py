@@ -47,6 +47,8 @@ _SCALED_AS_MASK = (
 
 
 class _Subject(NamedTuple):
+    """A picture, with what was decided about it."""
+
     picture: Picture  # as it will be coded
     is_photograph: bool
     is_taken_for_mask: bool = False  # by its name or its looks, and not by its kind of samples
@@ -62,26 +64,30 @@ class _Coded(NamedTuple):
 
 def _psnr(source: Picture, decoded: Picture) -> float:
     original, back = as_array(source.pixels), as_array(decoded.pixels)
-    strips = (slice(top, top + _ROWS) for top in range(0, original.shape[1], _ROWS))
-    error = sum(
-        int(np.square(original[:, rows].astype(np.int32) - back[:, rows]).sum(dtype=np.int64)) for rows in strips
-    )
+    error = 0
+    for top in range(0, original.shape[1], _ROWS):
+        difference = original[:, top : top + _ROWS].astype(np.int32) - back[:, top : top + _ROWS]
+        error += int(np.square(difference).sum(dtype=np.int64))
     return 10 * math.log10(255**2 * original.size / max(error, 1))
 
 
-def _can_be_restored(picture: Picture, kind: str) -> bool:
-    """Whether its format, as we write it, gives these very samples back."""
-    if kind in ("PNG", "JPEG"):
-        return kind == "PNG"
+def _can_be_restored(picture: Picture) -> bool:
+    """Whether a picture's old format, as we write it, gives these very samples back."""
+    kind = picture.metadata.packed_from
+    if kind == "PNG":
+        return True
+    if kind == "JPEG":
+        return False
     with contextlib.suppress(SmvqError):
         data, _ = picture_bytes(picture, Target(kind))
-        with opened_image(io.BytesIO(data), "", max(picture.pixels.numel() * 4, 1)) as source:
-            return same_samples(picture, source.read(True).exact())
+        ample_limit = max(picture.pixels.numel() * 4, 1)  # the picture has passed the user's limit already
+        with opened_image(io.BytesIO(data), "", ample_limit) as source:
+            return same_samples(picture, source.read(exact=True).exact())
     return False
 
 
 def _in_rgb(picture: Picture) -> Picture:
-    """A CMYK photograph, as loaders convert it."""
+    """Convert a CMYK photograph, as loaders do."""
     raster = Raster.interleaved(np.array(to_pillow(picture).convert("RGB")))
     return raster._replace(metadata=picture.metadata, notices=(*picture.notices, "CMYK was converted to RGB")).exact()
 
@@ -96,7 +102,7 @@ def _conflict(pattern: str, outcome: str) -> str:
 
 
 class Packer(Converter):
-    """Both codecs keep whatever metadata they are given."""
+    """The converter of `pack`. Both its codecs must keep whatever metadata they are given."""
 
     def __init__(
         self, rules: NameRules, lossy: Codec[Any], lossless: Codec[Any], keep_metadata: bool, short_side: int | None
@@ -106,14 +112,16 @@ class Packer(Converter):
         self.lossless = lossless
         self.keep_metadata = keep_metadata
         self.short_side = short_side
-        self.verifiers = Verifier(lossy), Verifier(lossless)
+        self.lossy_verifier = Verifier(lossy)
+        self.lossless_verifier = Verifier(lossless)
 
     def new_name(self, name: str) -> str | None:
+        """The name of a file's stream, or None if the file must be copied."""
         is_reserved = self.name_of_copy(name) != name
         return name + SUFFIX if self.rules.source.may_rename(name, name + SUFFIX) and not is_reserved else None
 
     def name_of_copy(self, name: str) -> str:
-        """Its own, unless a packed folder's record needs that."""
+        """The name of a file's copy: its own, unless a packed folder's record needs that."""
         source = self.rules.source
         return f"_{name}" if is_record_name(name) and source.path.is_dir() and not source.has(f"_{name}") else name
 
@@ -122,19 +130,21 @@ class Packer(Converter):
 
     def settings_for(self, name: str) -> str:
         """All that a file's output depends on, beside its contents."""
-        return self._settings(list(map(bool, self.rules.verdict(name))), self.new_name(name) is None)
+        verdict = [bool(field) for field in self.rules.verdict(name)]
+        must_be_copied = self.new_name(name) is None
+        return self._settings(verdict, must_be_copied)
 
     def settings_for_all(self) -> str:
-        return self._settings(
-            self.rules.exact, self.rules.lossy, self.rules.says_all_are_masks, sorted(self.rules.own_names)
-        )
+        """All that a packed tar file depends on, beside its source's contents."""
+        rules = self.rules
+        return self._settings(rules.exact, rules.lossy, rules.says_all_are_masks, sorted(rules.own_names))
 
     def is_from_version_1_2(self, entry: Entry, name: str, file: IO[bytes]) -> bool:
-        """That version saw more masks. So a copy or an exact stream counts, unless an option asks for less."""
+        """That version took more pictures for masks. So an exact output counts, unless an option asks for less."""
         if self.short_side or self.rules.verdict(entry.name).is_lossy:
             return False
         if name == entry.name:
-            return holds(file, entry, Result("copied", name))
+            return holds(file, entry)
         data = stream_in(file)
         with contextlib.suppress(SmvqError):
             if name == self.new_name(entry.name) and container.unpack(data).method == self.lossless.method.number:
@@ -143,22 +153,23 @@ class Packer(Converter):
         return False
 
     def _prepared(self, raster: Raster, kind: str) -> Picture:
-        """The pixels stay as they are stored, and the tag that would turn them stays too."""
+        """The picture with the metadata that its stream keeps. It is not turned, and keeps the tag that turns it."""
         metadata = raster.metadata
         notices = list(raster.notices)
         if not self.keep_metadata:
-            metadata, notices = metadata.public(), notices + private_notices(metadata)
+            notices += private_notices(metadata)
+            metadata = metadata.public()
         if exif.orientation_of(metadata.exif) != raster.orientation and not metadata.exif:
             metadata = metadata._replace(exif=exif.only_orientation(raster.orientation))
         return raster._replace(metadata=metadata._replace(packed_from=kind), notices=tuple(notices)).exact()
 
     def _picture(self, entry: Entry) -> Picture | None:
-        """None if a stream would lose some of the file."""
-        assert entry.open is not None
+        """Read a picture. Returns None if a stream would lose some of the file."""
         with entry.open() as file, opened_image(file, entry.shown, self.lossy.max_pixels) as source:
-            if (kind := source.format or "") not in FORMATS:
+            kind = source.format or ""
+            if kind not in FORMATS:
                 return None
-            raster = source.read(True)
+            raster = source.read(exact=True)
             # Loaders disagree on whether a TIFF's tag turns it.
             is_turned = isinstance(source, Tiff) and source.orientation != 1
             if is_turned or raster.metadata.georeference or any(isinstance(notice, Loss) for notice in raster.notices):
@@ -169,17 +180,18 @@ class Packer(Converter):
         return scaled_size(size, self.short_side) != size
 
     def _as_mask(self, picture: Picture, verdict: Verdict, doubt: str | None = None) -> _Subject | None:
-        """None if it is better copied."""
+        """Prepare a picture to be coded exactly. Returns None if it is better copied."""
         is_guess = picture.sampling is None and not verdict.is_exact
         if self._is_larger(picture.size) and not verdict.is_exact:
             picture = scaled(picture, self.short_side, is_photograph=False)
-            doubt = doubt if verdict.mask_pattern else _SCALED_AS_MASK
-        elif not _can_be_restored(picture, picture.metadata.packed_from):
+            if not verdict.mask_pattern:
+                doubt = _SCALED_AS_MASK
+        elif not _can_be_restored(picture):
             return None
         return _Subject(picture, is_photograph=False, is_taken_for_mask=is_guess, doubt=doubt)
 
     def _as_photograph(self, picture: Picture) -> _Subject:
-        """Samples that the lossy codec cannot hold are scaled as a photograph's, and then kept exactly."""
+        """Prepare a photograph. Samples that the lossy codec cannot hold are scaled alike, and then kept exactly."""
         if picture.sampling and picture.sampling.space in ("palette", "bilevel"):
             picture = ordinary(picture)
         picture = scaled(picture, self.short_side, is_photograph=True)
@@ -188,7 +200,7 @@ class Packer(Converter):
         return _Subject(picture, is_photograph=picture.sampling is None)
 
     def _subject(self, picture: Picture, verdict: Verdict) -> _Subject | None:
-        """An option decides, or else the picture's looks. A name can only make a mask of what is no JPEG."""
+        """Decide what a picture is: by an option, or else by its looks. A name can make a mask of all but a JPEG."""
         is_jpeg = picture.metadata.packed_from == "JPEG"
         is_scaled = self._is_larger(picture.size)
         if verdict.is_exact:
@@ -206,18 +218,22 @@ class Packer(Converter):
         return self._as_mask(picture, verdict, doubt=_conflict(verdict.mask_pattern, "a mask"))
 
     def _copied(self, entry: Entry) -> Item:
-        assert entry.open is not None
+        """Copy a picture, with a notice if it should have been scaled."""
         notices = []
         if self.short_side and not self.rules.verdict(entry.name).is_exact:
-            with contextlib.suppress(SmvqError), entry.open() as file, opened_image(file, entry.shown, None) as source:
+            with (
+                contextlib.suppress(SmvqError),
+                entry.open() as file,
+                opened_image(file, entry.shown, max_pixels=None) as source,
+            ):
                 if self._is_larger(source.size):
                     notices.append(_UNSCALED)
-        return Item(entry, Result("copied", self.name_of_copy(entry.name), None, notices))
+        return Item(entry, Result("copied", self.name_of_copy(entry.name), notices=notices))
 
     def read(self, entry: Entry) -> Item:
         try:
             picture = self._picture(entry) if self.new_name(entry.name) else None
-            subject = picture and self._subject(picture, self.rules.verdict(entry.name))
+            subject = self._subject(picture, self.rules.verdict(entry.name)) if picture else None
         except NotAnImageError:
             if PurePosixPath(entry.name).suffix == ".tar":
                 return copied(entry, "it is a tar file, and was copied; give it to pack by itself")
@@ -225,32 +241,40 @@ class Packer(Converter):
         except FileError:
             raise
         except SmvqError as error:
-            return copied(entry, f"it was copied as it is: {str(error).removeprefix(f'{entry.shown}: ')}")
+            cause = str(error).removeprefix(f"{entry.shown}: ")
+            return copied(entry, f"it was copied as it is: {cause}")
         if subject is None:
             return self._copied(entry)
-        return Item(entry, None, subject, (subject.unscaled or subject.picture).area)
+        return Item(entry, content=subject, pixels=(subject.unscaled or subject.picture).area)
 
-    def _coded(self, verifier: Verifier, items: Sequence[Item]) -> list[_Coded]:
-        """Every stream is decoded, which checks the exact ones and measures the others."""
-        pictures = [item.content.picture for item in items]
+    def _coded(self, verifier: Verifier, items: dict[int, Item]) -> dict[int, _Coded]:
+        """Code items, which go by their number in the batch. Decoding checks exact streams and measures the others."""
+        subjects = [item.content for item in items.values()]
+        pictures = [subject.picture for subject in subjects]
         streams = verifier.codec.encode(pictures)
-        decoded = verifier.decoded(pictures, streams, [item.entry.shown for item in items])
-        exact = list(map(verifier.codec.is_exact, streams))
-        errors = parallel_map(lambda k: None if exact[k] else _psnr(pictures[k], decoded[k]), range(len(items)))
-        return list(map(_Coded, (item.content for item in items), streams, errors))
+        decoded = verifier.decoded(pictures, streams, [item.entry.shown for item in items.values()])
+
+        def measured(k: int) -> _Coded:
+            psnr = None if verifier.codec.is_exact(streams[k]) else _psnr(pictures[k], decoded[k])
+            return _Coded(subjects[k], streams[k], psnr)
+
+        return dict(zip(items, parallel_map(measured, range(len(items))), strict=True))
 
     def code(self, items: Sequence[Item]) -> list[Any]:
+        """A picture that loss harms too much is taken for a mask after all. It gets None if it is then copied."""
         photographs = {number: item for number, item in enumerate(items) if item.content.is_photograph}
-        masks = {number: item for number, item in enumerate(items) if number not in photographs}
-        coded: dict[int, _Coded | None] = {}
-        for number, result in zip(photographs, self._coded(self.verifiers[0], list(photographs.values())), strict=True):
-            coded[number], original = result, result.subject.unscaled
-            if original and result.psnr is not None and is_harmed(result.psnr, self.lossy.options["quality"]):
-                coded[number] = None
-                if subject := self._as_mask(original, self.rules.verdict(items[number].entry.name)):
-                    masks[number] = items[number]._replace(content=subject)
-        coded.update(zip(masks, self._coded(self.verifiers[1], list(masks.values())), strict=True))
-        return [coded[number] for number in range(len(items))]
+        masks = {number: item for number, item in enumerate(items) if not item.content.is_photograph}
+        coded = self._coded(self.lossy_verifier, photographs)
+        for number, item in photographs.items():
+            original = item.content.unscaled
+            psnr = coded[number].psnr
+            if original and psnr is not None and is_harmed(psnr, self.lossy.options["quality"]):
+                del coded[number]
+                subject = self._as_mask(original, self.rules.verdict(item.entry.name))
+                if subject:
+                    masks[number] = item._replace(content=subject)
+        coded |= self._coded(self.lossless_verifier, masks)
+        return [coded.get(number) for number in range(len(items))]
 
     def finish(self, entry: Entry, coded: Any) -> Result:
         if coded is None:

@@ -23,15 +23,29 @@ def _survey(tree: Tree) -> tuple[NameTable, dict[Path, str]]:
     """The kind of each entry, and the places that may hide more entries, each with the reason."""
     kinds = NameTable()
     blind = {tree.path: _EMPTY}
-    for entry in tree.entries(lambda shown, error: blind.update({Path(shown): "cannot be read"})):
+
+    def note_unreadable(shown: str, error: FileError) -> None:
+        blind[Path(shown)] = "cannot be read"
+
+    for entry in tree.entries(note_unreadable):
         path = Path(entry.shown)
-        kinds.set(entry.name, FOLDER if entry.is_folder else LINK if entry.is_link else COPY)
-        blind.pop(path.parent, None)
+        blind.pop(path.parent, None)  # which is not empty after all
         if entry.is_folder:
+            kinds.set(entry.name, FOLDER)
             blind[path] = _EMPTY
-        elif tree.is_out_of_reach(entry):
+        else:
+            kinds.set(entry.name, LINK if entry.is_link else COPY)
+        if tree.is_out_of_reach(entry):
             blind[path] = "is a link that leads nowhere, as when a drive is not mounted"
     return kinds, blind
+
+
+def _hiding_place(source_name: str, tree: Tree, blind: dict[Path, str]) -> Path | None:
+    """The nearest place that may hide a missing source, if there is one."""
+    places = [tree.path / name for name in (source_name, *folders_above(source_name), "")]
+    if blind.get(places[0]) == _EMPTY:  # a folder has taken a file's name, in plain sight
+        del places[0]
+    return next((place for place in places if place in blind), None)
 
 
 def _present_names(root: Path) -> Iterator[str]:
@@ -45,43 +59,48 @@ def _present_names(root: Path) -> Iterator[str]:
 
 
 def _remove(packed: PackedFolder, line: Line) -> None:
-    """A folder stays while it holds anything."""
+    """Remove an output and its line. A folder stays while it holds anything."""
     path = packed.path_of(line.name)
     with explained(path, "remove"):
         if line.kind == FOLDER and os.listdir(path):
             return
         packed.make_folder(posixpath.dirname(line.name))
-        (path.rmdir if line.kind == FOLDER else path.unlink)()
+        if line.kind == FOLDER:
+            path.rmdir()
+        else:
+            path.unlink()
     packed.record.remove(line.name)
     packed.recorder.count(str(path), "pruned")
 
 
-def review(packed: PackedFolder, prune: bool, has_record: bool) -> None:
-    """Tell of all that has no source any more. With `prune`, remove what of that pack wrote.
-
-    A set's first record takes in the streams whose own headers say that pack wrote them.
-    """
-    tree, record, recorder = packed.tree, packed.record, packed.recorder
-    kinds, blind = _survey(tree)
+def _review_unrecorded(packed: PackedFolder, kinds: NameTable, has_record: bool) -> None:
+    """Tell of files with neither a line nor a source. A set's first record takes in those that are pack's streams."""
     for name in _present_names(packed.root):
-        if record.get(name) or kinds.get(name) or kinds.get(name.removesuffix(SUFFIX)):
+        source_name = name.removesuffix(SUFFIX)
+        if packed.record.get(name) or kinds.get(name) or kinds.get(source_name):
             continue
         if not has_record and packed.is_packed_stream(name):
-            record.add(Line(name, STREAM, posixpath.basename(name).removesuffix(SUFFIX), after=packed.digest(name)))
+            packed.record.add(Line(name, STREAM, posixpath.basename(source_name), after=packed.digest(name)))
         else:
-            recorder.notice(str(packed.root / name), _NOT_OURS)
-    hiding: dict[Path, None] = {}
+            packed.recorder.notice(str(packed.root / name), _NOT_OURS)
+
+
+def review(packed: PackedFolder, prune: bool, has_record: bool) -> None:
+    """Tell of all that has no source any more. With `prune`, remove what of that pack wrote."""
+    tree, record, recorder = packed.tree, packed.record, packed.recorder
+    kinds, blind = _survey(tree)
+    _review_unrecorded(packed, kinds, has_record)
+    hiding = set()
     for line in record.in_order(backwards=True):  # what a folder holds comes before it
-        if kinds.get(line.source_name) == (COPY if line.kind == STREAM else line.kind):
+        source_kind = COPY if line.kind == STREAM else line.kind
+        if kinds.get(line.source_name) == source_kind:
             continue
         shown = str(packed.root / line.name)
-        places = [tree.path / name for name in (line.source_name, *folders_above(line.source_name), "")]
-        if blind.get(places[0]) == _EMPTY:  # a folder has taken a file's name, in plain sight
-            del places[0]
+        place = _hiding_place(line.source_name, tree, blind)
         if not os.path.lexists(shown):
             record.remove(line.name)
-        elif place := next(filter(blind.get, places), None):
-            hiding[place] = None
+        elif place:
+            hiding.add(place)
         elif not packed.is_intact(line):
             recorder.notice(shown, _NOT_OURS)
         elif not prune:
@@ -91,5 +110,5 @@ def review(packed: PackedFolder, prune: bool, has_record: bool) -> None:
                 _remove(packed, line)
     if prune and tree.path in hiding:
         raise FileError(f"{tree.path}: {_EMPTY}, so --prune was refused; it would remove all of {packed.root}")
-    for place in hiding:
+    for place in sorted(hiding):
         recorder.notice(str(place), f"it {blind[place]}, so what was packed from it stays, also under --prune")

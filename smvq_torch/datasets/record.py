@@ -26,6 +26,7 @@ _NOTE_START = "smvq-torch "
 
 
 def file_digest(file: Any, prefix: str = "") -> str:
+    """A short digest of `prefix` and then of an open file."""
     return hashlib.file_digest(file, partial(hashlib.sha256, prefix.encode())).hexdigest()[:_DIGEST_DIGITS]
 
 
@@ -48,24 +49,27 @@ class Line(NamedTuple):
 
 
 def _usual_source(name: str, kind: str) -> str:
-    return posixpath.basename(name).removesuffix(SUFFIX if kind == STREAM else "")
+    own = posixpath.basename(name)
+    return own.removesuffix(SUFFIX) if kind == STREAM else own
 
 
 def _parse(text: bytes) -> Line:
-    """Raises a ValueError unless it is a line whose names stay within the tree."""
+    """Read a line. Raises a ValueError if it is damaged, or if one of its names leads out of the tree."""
     fields = json.loads(text)
-    if not isinstance(fields, list) or [type(field) for field in fields] != [str] * len(Line._fields):
+    if not isinstance(fields, list) or len(fields) != len(Line._fields):
+        raise ValueError
+    if not all(isinstance(field, str) for field in fields) or b"\0" in os.fsencode("".join(fields)):
         raise ValueError
     line = Line(*fields)
     line = line._replace(source=line.source or _usual_source(line.name, line.kind))
     parts = {*line.name.split("/"), line.source}
-    if line.kind not in KINDS or parts & {"", ".", ".."} or "/" in line.source or b"\0" in os.fsencode("".join(line)):
+    if line.kind not in KINDS or parts & {"", ".", ".."} or "/" in line.source:
         raise ValueError
     return line
 
 
 def is_record_name(name: str) -> bool:
-    """Of a file without its folders."""
+    """Whether a name without folders is the record's, or that of one process's part of it."""
     return name == RECORD or (name.startswith(f"{RECORD}.") and name.removeprefix(f"{RECORD}.").isdigit())
 
 
@@ -74,24 +78,26 @@ class PackRecord:
         self.lines = NameTable()
 
     def load(self, file: IO[bytes], shown: object, folder: str = "") -> None:
-        """A later line replaces an earlier one. A last line without its end is from a run that was killed."""
+        """Add the lines of a record that lies in `folder`. A later line replaces an earlier one."""
         remedy = "upgrade smvq-torch if a later version wrote it, or else delete it"
         if not HEADER.startswith(file.readline(_MOST_LINE_BYTES)):
             raise FileError(f"{shown}: is no record that this version's pack writes; {remedy}")
-        for number, text in enumerate(iter(partial(file.readline, _MOST_LINE_BYTES), b""), 2):
-            if text.endswith(b"\n") or len(text) == _MOST_LINE_BYTES:
-                try:
-                    line = _parse(text)
-                except (ValueError, RecursionError):
-                    raise FileError(f"{shown}: line {number} of the record is damaged; {remedy}") from None
-                self.add(line._replace(name=posixpath.join(folder, line.name)))
+        texts = iter(partial(file.readline, _MOST_LINE_BYTES), b"")
+        for number, text in enumerate(texts, start=2):
+            if not text.endswith(b"\n") and len(text) < _MOST_LINE_BYTES:  # the last line of a run that was killed
+                continue
+            try:
+                line = _parse(text)
+            except (ValueError, RecursionError):
+                raise FileError(f"{shown}: line {number} of the record is damaged; {remedy}") from None
+            self.add(line._replace(name=posixpath.join(folder, line.name)))
 
     def add(self, line: Line) -> None:
         self.lines.set(line.name, line[1:])
 
     def get(self, name: str) -> Line | None:
         fields = self.lines.get(name)
-        return fields and Line(name, *fields)
+        return Line(name, *fields) if fields else None
 
     def remove(self, name: str) -> None:
         self.lines.remove(name)
@@ -101,9 +107,12 @@ class PackRecord:
 
 
 def note_of(member: tarfile.TarInfo) -> dict[str, Any]:
+    """What `pack` noted in a member's header. It is empty if there is no sound note."""
     comment = member.pax_headers.get("comment", "")
+    if not comment.startswith(_NOTE_START):
+        return {}
     try:
-        note = json.loads(comment.removeprefix(_NOTE_START)) if comment.startswith(_NOTE_START) else {}
+        note = json.loads(comment.removeprefix(_NOTE_START))
     except (ValueError, RecursionError):
         return {}
     return note if isinstance(note, dict) else {}
@@ -112,12 +121,14 @@ def note_of(member: tarfile.TarInfo) -> dict[str, Any]:
 def _with_comment(member: tarfile.TarInfo, comment: object) -> tarfile.TarInfo:
     member = copy.copy(member)
     headers = {key: value for key, value in member.pax_headers.items() if key != "comment"}
-    member.pax_headers = headers | ({"comment": comment} if isinstance(comment, str) else {})
+    if isinstance(comment, str):
+        headers["comment"] = comment
+    member.pax_headers = headers
     return member
 
 
 def with_note(member: tarfile.TarInfo, note: dict[str, Any]) -> tarfile.TarInfo:
-    """The note is a pax comment, which every reader skips. It holds the comment that the member had."""
+    """The member with a note, in a pax comment, which every reader skips. The note keeps the comment that it had."""
     if not note and not note_of(member):
         return member
     return _with_comment(member, _NOTE_START + json.dumps(note | {"comment": member.pax_headers.get("comment")}))

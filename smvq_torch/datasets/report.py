@@ -5,14 +5,15 @@ import re
 import threading
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
 from smvq_torch.errors import SmvqError
 
 # Each is a field of the report.
 Outcome = Literal["photographs", "exact", "copied", "links", "already_done", "skipped", "masks", "scaled", "pruned"]
-_WORST, _MOST_ALIKE = 5, 100
+_WORST = 5  # photographs that a report names
+_MOST_ALIKE = 100  # notices of one kind that a brief report lists
 
 
 @dataclass
@@ -104,7 +105,7 @@ class Minor(str):
 
 
 def notice_kind(notice: str) -> str:
-    """The same for notices that differ only in their numbers."""
+    """A notice without its numbers, by which like notices are grouped."""
     return re.sub(r"-?\d[\d,.]*", "", notice)
 
 
@@ -141,7 +142,7 @@ class Recorder:
 
     @contextlib.contextmanager
     def attempt(self, subject: str) -> Iterator[None]:
-        """An error in the block is listed as this subject's failure, and the run goes on."""
+        """List an error in the block as this subject's failure, and let the run go on."""
         try:
             yield
         except SmvqError as error:
@@ -161,8 +162,8 @@ def merged(kind: type[R], reports: list[Report], seconds: float) -> R:
     """The reports of all processes as one, in order of input."""
     total = kind()
     for report in reports:
-        for name in (entry.name for entry in fields(Report)):
-            setattr(total, name, getattr(total, name) + getattr(report, name))
+        for name, value in vars(report).items():
+            setattr(total, name, getattr(total, name) + value)
     for entries in (total.written, total.failed, total.notices, total.minor_notices):
         entries.sort(key=lambda entry: str(entry["input"]))
     total.worst = _worst(total.worst)

@@ -6,9 +6,10 @@ from typing import Any
 
 from tqdm import tqdm
 
+from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.threads.pool import parallel_map
 from smvq_torch._runtime.threads.read_ahead import read_in_batches, surviving
-from smvq_torch.datasets.entries import Converter, Entry, Item, Result, Writer
+from smvq_torch.datasets.entries import Converter, Entry, Item, Result, Writer, copied
 from smvq_torch.datasets.report import Recorder
 from smvq_torch.errors import SmvqError
 
@@ -18,7 +19,9 @@ Write = Callable[[Entry, Result], object]
 
 def _weight(item: Item) -> int:
     """What an item counts for in a batch's budget, in pixels."""
-    return item.pixels + (item.entry.size // _BYTES_FOR_A_PIXEL if item.entry.member else 0)
+    if item.entry.member is None:
+        return item.pixels
+    return item.pixels + item.entry.size // _BYTES_FOR_A_PIXEL
 
 
 class Runner:
@@ -28,16 +31,19 @@ class Runner:
         self.converter = converter
         self.recorder = recorder
         self.budget = budget
-        self.progress = progress
+        self.progress = progress and distributed.rank() == 0
 
     def run(
         self, entries: Iterable[Entry], total: int, write: Write, passes_over: Callable[[Entry], bool] | None = None
     ) -> None:
-        """Give `write` each entry's result. What is no plain file passes through as copied."""
+        """Give `write` the result of each entry but those that `passes_over` picks. `total` is the bar's length.
+
+        What is no plain file passes through as copied.
+        """
 
         def read(entry: Entry) -> Item | None:
-            if entry.open is None:
-                return Item(entry, Result("copied", entry.name))
+            if not entry.is_file:
+                return copied(entry)
             with self.recorder.attempt(entry.shown):
                 if not (passes_over and passes_over(entry)):
                     return self.converter.read(entry)
@@ -48,14 +54,15 @@ class Runner:
             for (item, _), result in zip(batch, parallel_map(self._finished, batch), strict=True):
                 if result:
                     write(item.entry, result)
-                bar.update(item.entry.open is not None)
+                if item.entry.is_file:
+                    bar.update()
             batch.clear()
 
         with tqdm(total=total, unit="file", disable=not self.progress) as bar, ThreadPoolExecutor(1) as writer:
             writing = writer.submit(write_batch, [])
             for batch in read_in_batches(read, entries, _weight, self.budget):
                 coded = self._coded(batch)
-                batch.clear()
+                batch.clear()  # which frees its pictures
                 writing.result()
                 writing = writer.submit(write_batch, coded)
             writing.result()

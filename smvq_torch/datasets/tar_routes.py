@@ -19,7 +19,7 @@ from smvq_torch.datasets.entries import SUFFIX, Converter, Entry, Result, holds,
 from smvq_torch.datasets.folder_writer import FolderWriter
 from smvq_torch.datasets.name_table import NameTable
 from smvq_torch.datasets.packer import Packer
-from smvq_torch.datasets.record import LINK, file_digest, is_record_name, note_of, with_note, without_note
+from smvq_torch.datasets.record import file_digest, is_record_name, note_of, with_note, without_note
 from smvq_torch.datasets.routes import SPECIAL
 from smvq_torch.datasets.runner import Runner, Write
 from smvq_torch.datasets.unpacker import Unpacker
@@ -35,13 +35,15 @@ def _is_link(entry: Entry) -> bool:
 
 
 def _pack_members(runner: Runner, archive: Archive, digest: str, write: Write) -> None:
-    """The first member tells the source's digest. Whatever `unpack` might take for pack's work says that it is not."""
+    """Pack each member. Notes give the source's digest, and mark the copies that `unpack` might take for our work."""
     numbers = itertools.count()
 
     def write_noted(entry: Entry, result: Result) -> None:
-        note: dict[str, Any] = {} if next(numbers) else {"source": digest}
-        is_doubtful = any(name.endswith(SUFFIX) for name in (entry.name, entry.header.linkname))
-        if result.data is None and (is_doubtful or is_record_name(posixpath.basename(entry.name))):
+        note: dict[str, Any] = {}
+        if next(numbers) == 0:
+            note["source"] = digest
+        has_suffix = entry.name.endswith(SUFFIX) or entry.header.linkname.endswith(SUFFIX)
+        if result.data is None and (has_suffix or is_record_name(posixpath.basename(entry.name))):
             note["copied"] = True
         write(entry._replace(member=with_note(entry.header, note)), result)
 
@@ -49,17 +51,19 @@ def _pack_members(runner: Runner, archive: Archive, digest: str, write: Write) -
 
 
 def _restored_link(unpacker: Unpacker, entry: Entry) -> tuple[str, str]:
-    """Its name and what it says. They change only where a packed folder was put in a tar file."""
+    """A link's old name and text. They differ from its own only where a packed folder was put in a tar file."""
     name = entry.name
     text = entry.header.linkname
-    line = unpacker.record.get(entry.normal_name)
     target = target_name(entry.header)
     if note_of(entry.header).get("copied"):
         return name, text
-    if line and (line.kind, line.after) == (LINK, text) and not unpacker.becomes_png(target):
+    line = unpacker.line_of_link(entry.normal_name, text, target)
+    if line:
         return posixpath.join(posixpath.dirname(name), line.source), line.before
-    if (renamed := unpacker.new_name(target)) and (line or is_image_name(text.removesuffix(SUFFIX))):
-        return unpacker.new_name(name) or name, posixpath.join(posixpath.dirname(text), posixpath.basename(renamed))
+    new_target = unpacker.new_name(target)
+    if new_target and (unpacker.record.get(entry.normal_name) or is_image_name(text.removesuffix(SUFFIX))):
+        new_text = posixpath.join(posixpath.dirname(text), posixpath.basename(new_target))
+        return unpacker.new_name(name) or name, new_text
     return name, text
 
 
@@ -80,25 +84,27 @@ def _is_known_done(archive: Archive, output: Path, digest: str) -> bool:
     """Whether a packed tar file's note shows this source and these settings, and its members are undamaged."""
     with contextlib.suppress(SmvqError):
         for number, (old, new) in enumerate(itertools.zip_longest(archive.entries(), Archive(output).entries())):
-            if old is None or new is None or (not number and note_of(new.header).get("source") != digest):
+            if old is None or new is None:
                 return False
-            if old.open and not (new.open and _is_sound(old, new)):
+            if number == 0 and note_of(new.header).get("source") != digest:
+                return False
+            if old.is_file and not (new.is_file and _is_sound(old, new)):
                 return False
         return True
     return False
 
 
 def _is_sound(old: Entry, new: Entry) -> bool:
-    assert new.open is not None
+    """Whether a packed member is an undamaged stream of ours, or a true copy."""
     if new.name != old.name:
         return bool(container.unpack(stream_of(new)).metadata.packed_from)
     with new.open() as file:
-        return holds(file, old, Result("copied", old.name))
+        return holds(file, old)
 
 
-def _is_member(member: Entry, entry: Entry, result: Result, converter: Converter) -> bool:
-    """Whether a member of the output is done."""
-    if entry.open is None or member.open is None:
+def _is_member_done(member: Entry, entry: Entry, result: Result, converter: Converter) -> bool:
+    """Whether a member of the output is what the run would write for an entry."""
+    if not entry.is_file or not member.is_file:
         wanted = result.name, entry.header.type, entry.header.linkname
         return wanted == (member.name, member.header.type, member.header.linkname)
     with member.open() as file:
@@ -113,7 +119,7 @@ def _holds_results(output: Path, convert: _Convert, converter: Converter) -> boo
 
     def compare(entry: Entry, result: Result) -> None:
         member = next(members, None)
-        if member is None or not _is_member(member, entry, result, converter):
+        if member is None or not _is_member_done(member, entry, result, converter):
             raise exists_already(output)
 
     with contextlib.suppress(FileError):
@@ -124,11 +130,11 @@ def _holds_results(output: Path, convert: _Convert, converter: Converter) -> boo
 
 
 def _write_archive(runner: Runner, archive: Archive, output: Path, force: bool, convert: _Convert) -> None:
-    """A file that fails stops the work, since a tar file without it must not pass for whole."""
+    """Write the tar file whole or not at all. Without a file that failed, it must not pass for whole."""
     report = runner.recorder.report
 
     def write(entry: Entry, result: Result) -> None:
-        if entry.open is None:
+        if not entry.is_file:
             writer.add(entry.header, size=0)
             report.links += _is_link(entry)
         else:
@@ -144,6 +150,7 @@ def _write_archive(runner: Runner, archive: Archive, output: Path, force: bool, 
 def _to_archive(
     runner: Runner, archive: Archive, output: Path, force: bool, convert: _Convert, digest: str | None = None
 ) -> None:
+    """Write a tar file, unless it is done. With `digest`, its note can show that without any coding."""
     Inputs([archive.path]).check(output)
     report = runner.recorder.report
     if force or not output.is_file():
@@ -169,17 +176,18 @@ def unpack_archive(runner: Runner, unpacker: Unpacker, archive: Archive, output:
 
 
 def _extract_link(writer: FolderWriter, entry: Entry) -> bool:
-    """A hard link becomes a symbolic one. Returns False if it was there already."""
+    """Make a link, which is symbolic even for a hard one. Returns False if it was there already."""
     name, text = entry.header.name, entry.header.linkname
     if entry.header.islnk():
         text = posixpath.relpath(f"/{text}", f"/{posixpath.dirname(name)}")
-    if "\0" in text or not text or target_name(entry.header).split("/")[0] in ("", ".."):
+    target = target_name(entry.header)
+    if "\0" in text or not text or target.startswith("/") or target.split("/")[0] == "..":
         raise FileError(_LEADS_OUT)
     return writer.link(entry, name, text)
 
 
 def _extract_links(runner: Runner, writer: FolderWriter, links: list[Entry]) -> None:
-    """Links that each seem to stay inside can lead out together, which tarfile's filter does not see."""
+    """Make all links, and then check them. Several that each seem to stay inside can lead out together."""
     made = []
     for entry in links:
         with runner.recorder.attempt(entry.shown):
@@ -195,7 +203,7 @@ def _extract_links(runner: Runner, writer: FolderWriter, links: list[Entry]) -> 
 
 
 def extract_archive(runner: Runner, unpacker: Unpacker, archive: Archive, output: Path, force: bool) -> None:
-    """Links are made last, so no member is written through one."""
+    """Unpack a tar file to a folder. Links are made last, so no member is written through one."""
     writer = FolderWriter(output, archive.path, force)
     claimed = NameTable()
     folders: list[Entry] = []
@@ -210,8 +218,8 @@ def extract_archive(runner: Runner, unpacker: Unpacker, archive: Archive, output
 
     def write(entry: Entry, result: Result) -> None:
         with runner.recorder.attempt(entry.shown):
-            if entry.open is not None:
-                writer.path_of(result.name)
+            if entry.is_file:
+                writer.path_of(result.name)  # which refuses a bad name
                 claim(result.name)
                 make_folder(posixpath.normpath(posixpath.dirname(result.name)))
                 runner.save(writer, entry, result)

@@ -27,23 +27,26 @@ def _transcode(
     transcoder: Transcoder,
     inputs: PathLike | Sequence[PathLike],
     output: PathLike | None,
+    *,
     model: PathLike | Model | None,
     memory: int,
     force: bool,
     progress: bool,
     preserve: bool,
 ) -> Report:
+    """Take files through a transcoder. `model` is given only so that no output replaces its file."""
     started = time.perf_counter()
     budget = pixel_budget(memory)
-    sources = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    if isinstance(inputs, str | os.PathLike):
+        inputs = [inputs]
+    sources = [or_standard(path, STDIN) for path in inputs]
     # Every process follows the first one's plan, and none writes before all have looked.
     whole = distributed.gather(plan(sources, output, transcoder.suffix_for, transcoder.is_wanted))[0]
-    named = [or_standard(source, STDIN) for source in sources]
-    protected = Inputs([*named, model], whole.sources, transcoder.is_wanted)
+    protected = Inputs([*sources, model], whole.sources, transcoder.is_wanted)
     tasks = distributed.share(whole.tasks)
     recorder = Recorder(brief=False)
     files = OutputFiles(tasks, transcoder, protected, recorder, force=force, preserve=bool(PRESERVE.check(preserve)))
-    runner = Runner(transcoder, recorder, budget, progress and distributed.rank() == 0 and len(tasks) > 1)
+    runner = Runner(transcoder, recorder, budget, progress and len(tasks) > 1)
     runner.run(files.entries(), len(tasks), partial(runner.save, files), files.passes_over)
     failed = [{"input": str(path), "error": error} for path, error in whole.failures]
     reports = [Report(failed=failed, skipped=whole.strays), *distributed.gather(recorder.report)]
@@ -92,7 +95,10 @@ def encode_files(
     """
     with distributed.joined(device) as own_device:
         encoder = FileEncoder(method, {"device": own_device, **options}, verifies=bool(VERIFY.check(verify)))
-        return _transcode(encoder, inputs, output, options.get("model"), memory, force, progress, preserve)
+        model = options.get("model")
+        return _transcode(
+            encoder, inputs, output, model=model, memory=memory, force=force, progress=progress, preserve=preserve
+        )
 
 
 def decode_files(
@@ -148,4 +154,6 @@ def decode_files(
         decoder = FileDecoder(
             quality, device=own_device, backend=backend, model=loaded, max_pixels=max_pixels, fast=bool(fast)
         )
-        return _transcode(decoder, inputs, output, model, memory, force, progress, preserve)
+        return _transcode(
+            decoder, inputs, output, model=model, memory=memory, force=force, progress=progress, preserve=preserve
+        )

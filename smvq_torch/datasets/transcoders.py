@@ -24,6 +24,7 @@ from smvq_torch.registry import METHODS
 
 # Text that tools add by themselves.
 _ROUTINE_KEYWORD = re.compile(r"software|source|creation time|signature|(date|png|icc):.*", re.IGNORECASE)
+# The first bytes of every stream, and of every stream of `lossless`.
 _STARTS = [container.MAGIC + bytes([version]) for version in range(1, container.VERSION + 1)]
 _LOSSLESS_STARTS = [start + bytes([METHODS["lossless"].number]) for start in _STARTS]
 
@@ -39,7 +40,7 @@ class Transcoder(Converter, Protocol):
 
 
 def _result(entry: Entry, data: bytes, stream: bytes, notices: Sequence[str]) -> Result:
-    """`stream` is the file that is written, or the one that was read."""
+    """The result that writes `data`. Its figures are those of `stream`, which is the output or the input."""
     header = container.unpack(stream)
     outcome: Outcome = "exact" if holds_exactly(header) else "photographs"
     bpp = 8 * len(stream) / (header.width * header.height)
@@ -48,13 +49,15 @@ def _result(entry: Entry, data: bytes, stream: bytes, notices: Sequence[str]) ->
 
 
 def private_notices(metadata: Metadata) -> list[str]:
+    """A notice for each kind of metadata that only --keep-metadata keeps."""
     is_routine = all(_ROUTINE_KEYWORD.fullmatch(keyword) for keyword, _ in metadata.text)
-    return [
-        Minor("its text, on how the file was made, was left out; --keep-metadata keeps it")
-        if name == "text" and is_routine
-        else f"its {name} was left out; --keep-metadata keeps it"
-        for name in metadata.private()
-    ]
+    notices: list[str] = []
+    for name in metadata.private():
+        if name == "text" and is_routine:
+            notices.append(Minor("its text, on how the file was made, was left out; --keep-metadata keeps it"))
+        else:
+            notices.append(f"its {name} was left out; --keep-metadata keeps it")
+    return notices
 
 
 class FileEncoder(Transcoder):
@@ -83,11 +86,11 @@ class FileEncoder(Transcoder):
         options: dict[str, Any] = self.options | {"fast_decode": False}
         with contextlib.suppress(SmvqError):
             if container.unpack(stream).options == numbers:
-                return create_codec(self.codec.method.name, **options).encode([self.read(entry).content]) == [stream]
+                old_codec = create_codec(self.codec.method.name, **options)
+                return old_codec.encode([self.read(entry).content]) == [stream]
         return False
 
     def read(self, entry: Entry) -> Item:
-        assert entry.open is not None
         with entry.open() as file:
             picture = read_open_file(file, entry.shown, self.codec.max_pixels, self.codec.exact)
             size = file.seek(0, os.SEEK_END)
@@ -136,7 +139,7 @@ class FileDecoder(Transcoder):
         data = stream_of(entry)
         stream = container.unpack(data)
         container.check_stream_size(stream, self.options["max_pixels"])
-        target_of(entry.name, self.quality)
+        target_of(entry.name, self.quality)  # which refuses an unknown format
         return Item(entry._replace(size=len(data)), content=data, pixels=stream.width * stream.height)
 
     def code(self, items: Sequence[Item]) -> list[Any]:

@@ -8,7 +8,7 @@ from smvq_torch.api import decode_pictures
 from smvq_torch.bitstream import container
 from smvq_torch.datasets.entries import SUFFIX, Converter, Entry, EntrySource, Item, Result, copied, stream_of
 from smvq_torch.datasets.packer import FORMATS
-from smvq_torch.datasets.record import COPY, PackRecord, is_record_name, note_of
+from smvq_torch.datasets.record import COPY, LINK, Line, PackRecord, is_record_name, note_of
 from smvq_torch.datasets.verification import holds_exactly
 from smvq_torch.errors import StreamError
 from smvq_torch.images.writing import BARE_SUFFIXES, HIGH_QUALITY, Target, picture_bytes
@@ -19,30 +19,37 @@ _PNG_NAME_TAKEN = f"another file has the name that --png would give it, so it is
 
 
 class Unpacker(Converter):
-    """Where no record says what a file is, as in a set of version 1.2, its header decides."""
+    """The converter of `unpack`. Where no record says what a file is, as in a set of version 1.2, its header does."""
 
     def __init__(self, source: EntrySource, png: bool, **settings: Any) -> None:
-        self.source, self.png, self.settings = source, png, settings  # those of `decode_pictures`
+        self.source = source
+        self.png = png
+        self.settings = settings  # those of `decode_pictures`
         self.record = PackRecord()
         self.record_files = set[str]()
-        found = list(source.files_named(lambda name: is_record_name(posixpath.basename(name))))
-        for entry in sorted(found, key=lambda entry: (entry.normal_name.count("/"), entry.name)):
+        found = source.files_named(lambda name: is_record_name(posixpath.basename(name)))
+        outermost_first = sorted(found, key=lambda entry: (entry.normal_name.count("/"), entry.name))
+        for entry in outermost_first:
             if not self._is_copy(entry):  # a packed set may lie inside another
-                assert entry.open is not None
                 with entry.open() as file:
                     self.record.load(file, entry.shown, posixpath.dirname(entry.normal_name))
                 self.record_files.add(entry.normal_name)
 
+    def _is_recorded_copy(self, name: str) -> bool:
+        line = self.record.get(posixpath.normpath(name))
+        return line is not None and line.kind == COPY
+
     def _is_copy(self, entry: Entry) -> bool:
-        line = self.record.get(entry.normal_name)
-        return bool((line and line.kind == COPY) or (entry.member and note_of(entry.member).get("copied")))
+        is_noted = entry.member is not None and bool(note_of(entry.member).get("copied"))
+        return is_noted or self._is_recorded_copy(entry.name)
 
     def _is_free(self, name: str) -> bool:
         """Whether no other file has this name, or will get it back."""
-        line = self.record.get(posixpath.normpath(name + SUFFIX))
-        return not self.source.has(name) and (not self.source.has(name + SUFFIX) or bool(line and line.kind == COPY))
+        is_claimed = self.source.has(name + SUFFIX) and not self._is_recorded_copy(name + SUFFIX)
+        return not self.source.has(name) and not is_claimed
 
     def new_name(self, name: str) -> str | None:
+        """The name that a stream is unpacked to, or None if it keeps its own."""
         line = self.record.get(posixpath.normpath(name))
         old = name.removesuffix(SUFFIX)
         if old == name or posixpath.basename(old) in ("", ".", "..") or self.source.has(old):
@@ -52,8 +59,13 @@ class Unpacker(Converter):
         is_jpeg = old.lower().endswith(_JPEG_SUFFIXES)
         return f"{old}.png" if self.png and is_jpeg and self._is_free(f"{old}.png") else old
 
-    def becomes_png(self, name: str) -> bool:
-        return self.new_name(name) == name.removesuffix(SUFFIX) + ".png"
+    def line_of_link(self, name: str, text: str, target: str) -> Line | None:
+        """The record's line for a link, unless the link has changed since, or its target is now called .png."""
+        line = self.record.get(name)
+        if line is None or line.kind != LINK or line.after != text:
+            return None
+        becomes_png = self.new_name(target) == target.removesuffix(SUFFIX) + ".png"
+        return None if becomes_png else line
 
     def read(self, entry: Entry) -> Item:
         line = self.record.get(entry.normal_name)
@@ -72,7 +84,7 @@ class Unpacker(Converter):
         if self.new_name(entry.name) is None:
             return copied(entry, "another file has its old name, so it was copied as it is")
         container.check_stream_size(stream, self.settings["max_pixels"])
-        return Item(entry, None, (data, holds_exactly(stream)), stream.width * stream.height)
+        return Item(entry, content=(data, holds_exactly(stream)), pixels=stream.width * stream.height)
 
     def code(self, items: Sequence[Item]) -> list[Any]:
         streams, exact = zip(*(item.content for item in items), strict=True)
@@ -93,6 +105,7 @@ class Unpacker(Converter):
             notices.append(_SECOND_LOSS)
         if picture.metadata.original_size:
             notices.append("pack scaled it down from {}×{}, and it stays so".format(*picture.metadata.original_size))
-        target = Target(kind, HIGH_QUALITY if kind == "JPEG" else None, name.lower().endswith(BARE_SUFFIXES))
-        data, losses = picture_bytes(picture, target)
+        quality = HIGH_QUALITY if kind == "JPEG" else None
+        is_bare = name.lower().endswith(BARE_SUFFIXES)
+        data, losses = picture_bytes(picture, Target(kind, quality, is_bare))
         return Result("exact" if is_exact else "photographs", name, data, notices + losses)

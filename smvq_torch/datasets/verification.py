@@ -23,7 +23,7 @@ def holds_exactly(stream: Stream) -> bool:
 
 
 def same_samples(first: Picture, second: Picture) -> bool:
-    """Bit for bit, so NaN equals itself."""
+    """Whether two pictures have the same samples, bit for bit, so that NaN equals itself."""
     samples = first.tensor().cpu().contiguous()
     other = second.tensor().cpu().contiguous()
     alike = (samples.dtype, first.sampling) == (other.dtype, second.sampling)
@@ -37,7 +37,7 @@ class Verifier:
         self.codec = codec
         self.batches = 0
         self.passed = 0
-        self.first = self.last = ""  # the names of those that have passed
+        self.first = self.last = ""  # the names of the first and the last picture that passed
         self.on_gpu = choice.is_gpu(codec.device) and not codec.exact  # `lossless` runs on the CPU
 
     def _fault(self, name: str, what: str) -> DeviceFault:
@@ -66,6 +66,7 @@ class Verifier:
         return StreamError(f"it failed verification, and was not written: {what}")
 
     def decoded(self, pictures: Sequence[Picture], streams: Sequence[bytes], names: Sequence[str]) -> list[Picture]:
+        """Decode and check a batch of streams."""
         if not streams:
             return []
         try:
@@ -79,5 +80,6 @@ class Verifier:
             self._second_opinion(streams, decoded, names)
         self.first = self.first or names[0]
         self.last = names[-1]
-        self.batches, self.passed = self.batches + 1, self.passed + len(streams)
+        self.batches += 1
+        self.passed += len(streams)
         return decoded
