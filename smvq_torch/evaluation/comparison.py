@@ -49,8 +49,9 @@ def compare(
         raise CurveError("no picture has two curves that overlap")
     values = np.array(list(rates.values()))
     random = np.random.default_rng(0)
-    means = [values[random.integers(len(values), size=len(values))].mean() for _ in range(_RESAMPLES)]
-    low, high = np.percentile(means, [50 - CONFIDENCE / 2, 50 + CONFIDENCE / 2]).tolist()
+    means = [random.choice(values, size=len(values)).mean() for _ in range(_RESAMPLES)]
+    tail = (100 - CONFIDENCE) / 2
+    low, high = np.percentile(means, [tail, 100 - tail]).tolist()
     ordered = dict(sorted(rates.items(), key=lambda item: item[1]))
     left_out = [image for image in curves if image not in rates]
     notice = f"on {len(doubts)} of the pictures, such as {doubts[0]}" if doubts else None

@@ -14,7 +14,7 @@ from smvq_torch.images.pillow import to_pillow
 
 SHEET_NAME = "crops.png"
 SIDE, ZOOM = 128, 2
-_GAP, _CAPTION = 4, 18  # pixels
+_GAP, _CAPTION, _FONT_SIZE = 4, 18, 13  # pixels
 
 
 class Crop(NamedTuple):
@@ -25,33 +25,38 @@ class Crop(NamedTuple):
 
 
 def _tile(pixels: Tensor, crop: Crop, caption: str) -> Image.Image:
-    top, left = crop.corner or (max(side - SIDE, 0) // 2 for side in pixels.shape[1:])
+    _, height, width = pixels.shape
+    middle = max(height - SIDE, 0) // 2, max(width - SIDE, 0) // 2
+    top, left = crop.corner or middle
     part = to_pillow(Picture(pixels[:, top : top + SIDE, left : left + SIDE]))
     tile = Image.new("RGB", (ZOOM * SIDE, ZOOM * SIDE + _CAPTION), "white")
     tile.paste(part.resize((ZOOM * part.width, ZOOM * part.height), Image.Resampling.NEAREST), (0, _CAPTION))
-    ImageDraw.Draw(tile).text((0, 1), printable(caption), "black", font_size=_CAPTION - 5)
+    ImageDraw.Draw(tile).text((0, 1), printable(caption), "black", font_size=_FONT_SIZE)
     return tile
 
 
 def _row(crop: Crop, ours: Mapping[str, MeasuredCodec], peers: Mapping[str, MeasuredCodec]) -> list[Image.Image]:
-    """Peers have the coarser controls, so the first of them sets the size that the others meet."""
+    """One picture's tiles. Peers have the coarser controls, so the first of them sets the size that the rest meet."""
     size = round(crop.bpp * crop.image[0].numel() / 8)
-    found = dict[str, tuple[int, Tensor]]()
-    for name, measured in (*peers.items(), *ours.items()):
-        found[name] = measured.near(crop.image, size)
-        size = next(iter(found.values()))[0]
-    coded = (_tile(found[name][1], crop, f"{name}: {found[name][0]:,} bytes") for name in (*ours, *peers))
-    return [_tile(crop.image, crop, crop.name), *coded]
+    tiles: dict[str, Image.Image] = {}
+    for name, codec in (*peers.items(), *ours.items()):
+        own_size, pixels = codec.near(crop.image, size)
+        if not tiles:
+            size = own_size
+        tiles[name] = _tile(pixels, crop, f"{name}: {own_size:,} bytes")
+    original = _tile(crop.image, crop, crop.name)
+    return [original, *(tiles[name] for name in (*ours, *peers))]
 
 
 def crop_sheet(crops: Sequence[Crop], ours: Mapping[str, MeasuredCodec], peers: Mapping[str, MeasuredCodec]) -> bytes:
-    """A PNG."""
+    """Draw the sheet, as a PNG."""
     rows = [_row(crop, ours, peers) for crop in crops]
-    width, height = (side + _GAP for side in rows[0][0].size)
+    width = rows[0][0].width + _GAP
+    height = rows[0][0].height + _GAP
     sheet = Image.new("RGB", (len(rows[0]) * width + _GAP, len(rows) * height + _GAP), "white")
-    data = io.BytesIO()
     for i, row in enumerate(rows):
         for j, tile in enumerate(row):
             sheet.paste(tile, (_GAP + j * width, _GAP + i * height))
+    data = io.BytesIO()
     sheet.save(data, "PNG")
     return data.getvalue()

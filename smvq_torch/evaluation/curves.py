@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,10 @@ RATE, PSNR, MS_SSIM, SSIMULACRA2 = "bpp", "psnr-rgb", "ms-ssim-rgb", "ssimulacra
 _MOST_BYTES = 16 << 20
 _ROUNDING = 1e-4  # by which an MS-SSIM may pass 1
 _MOST_DECIBELS = 50  # no curve starts above this
+_LEAST_DISSIMILARITY = 1e-10  # 1 - MS-SSIM, so that an exact copy has finite decibels
+_LARGEST_NUMBER = 1e100  # so that sums stay finite
+_MOST_STEM_LETTERS = 60
+_LETTERS_BEFORE_A_NUMBER = 50  # so that the number is within the stem
 _THIN_OVERLAP = 0.25  # of the shorter curve's range of quality
 
 
@@ -48,9 +53,12 @@ class Curve:
 
     def to_json(self) -> bytes:
         """The curve as a file in CompressAI's layout, which `read_curve` reads."""
-        content = {"name": self.name, "description": self.description, "results": self.results}
-        ours = {key: value for key, value in (("settings", self.settings), ("codec", self.codec)) if value}
-        return json.dumps(content | ours, indent=2).encode() + b"\n"
+        content: dict[str, Any] = {"name": self.name, "description": self.description, "results": self.results}
+        if self.settings:
+            content["settings"] = self.settings
+        if self.codec:
+            content["codec"] = self.codec
+        return json.dumps(content, indent=2).encode() + b"\n"
 
     def points(self, metric: str = PSNR) -> list[tuple[float, float]]:
         """The curve's points in one metric.
@@ -61,12 +69,33 @@ class Curve:
         Returns:
             (bpp, quality) pairs, by rising rate. MS-SSIM is given in dB.
         """
-        pairs = [
-            pair for pair in zip(self.results[RATE], self.results.get(metric, []), strict=False) if pair[1] is not None
-        ]
-        return sorted(
-            (rate, -10 * math.log10(max(1 - value, 1e-10)) if metric == MS_SSIM else value) for rate, value in pairs
-        )
+        points = []
+        for rate, quality in zip(self.results[RATE], self.results.get(metric, []), strict=False):
+            if quality is None:
+                continue
+            if metric == MS_SSIM:
+                quality = -10 * math.log10(max(1 - quality, _LEAST_DISSIMILARITY))
+            points.append((rate, quality))
+        return sorted(points)
+
+
+def curve_file(name: str) -> str:
+    """The name of a curve's file. A curve's name may come from a user's file, and must not lead out of the folder."""
+    stem = re.sub(r"[^\w+-]+", "-", name).strip("-")[:_MOST_STEM_LETTERS]
+    return (stem or "curve") + ".json"
+
+
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """Number the names whose files would be the same, on a file system that ignores case."""
+    by_file: dict[str, str] = {}
+    for name in names:
+        choice = name
+        number = 1
+        while curve_file(choice).casefold() in by_file:
+            number += 1
+            choice = f"{name[:_LETTERS_BEFORE_A_NUMBER]} ({number})"
+        by_file[curve_file(choice).casefold()] = choice
+    return list(by_file.values())
 
 
 def labels(curves: Sequence[Curve]) -> list[str]:
@@ -74,55 +103,72 @@ def labels(curves: Sequence[Curve]) -> list[str]:
 
     def label(curve: Curve) -> str:
         alike = [other.codec for other in curves if other.codec.get("method") == curve.codec.get("method")]
-        differences = [
-            f"{key}={value}" for key, value in curve.codec.items() if any(a.get(key) != value for a in alike)
-        ]
+        differences = []
+        for key, value in curve.codec.items():
+            if any(other.get(key) != value for other in alike):
+                differences.append(f"{key}={value}")
         return f"{curve.name} [{', '.join(differences)}]" if differences else curve.name
 
     return list(map(label, curves))
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e100
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < _LARGEST_NUMBER
 
 
-def _parse(data: bytes, fallback_name: str) -> Curve:
+def _loaded(data: bytes) -> Any:
     if len(data) > _MOST_BYTES:
         raise CurveError("too large to be a curve file")
     try:
-        content = json.loads(data)  # from bytes, json detects UTF-8, UTF-16 and UTF-32, with or without a BOM
+        return json.loads(data)  # from bytes, json detects UTF-8, UTF-16 and UTF-32, with or without a BOM
     except UnicodeDecodeError as error:
         raise CurveError(f"byte {error.start} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
     except (ValueError, RecursionError) as error:
         raise CurveError(f"not JSON: {error}" if data.strip() else "the file is empty") from None
+
+
+def _check_list(key: str, results: dict[str, Any]) -> None:
+    """Check that a figure has a number for each point. All but the rate and the PSNR may have gaps."""
+    values = results[key]
+    if not isinstance(values, list) or not values:
+        raise CurveError(f'"{key}" must be a list with a number for each point')
+    for place, value in enumerate(values, start=1):
+        if value is None and key not in (RATE, PSNR):
+            continue
+        if not is_number(value) or (key == RATE and value <= 0):
+            wanted = "a positive number" if key == RATE else "a number"
+            raise CurveError(f'value {place} of "{key}" is {value!r:.40}, not {wanted}')
+    if len(values) != len(results[RATE]):
+        raise CurveError(f'"{key}" has {len(values)} values, and "{RATE}" has {len(results[RATE])}')
+
+
+def _text(value: Any) -> str:
+    return value.strip() if isinstance(value, str) else ""
+
+
+def _parse(data: bytes, fallback_name: str) -> Curve:
+    content = _loaded(data)
     results = content.get("results") if isinstance(content, dict) else None
     if not isinstance(results, dict):
         raise CurveError(f'"results" is missing: a curve is {{"results": {{"{RATE}": [...], "{PSNR}": [...]}}}}')
     for old, new in (("psnr", PSNR), ("ms-ssim", MS_SSIM)):  # as older versions of CompressAI named them
         if old in results:
             results.setdefault(new, results.pop(old))
-    if missing := [f'"{key}"' for key in (RATE, PSNR) if key not in results]:
+    missing = [f'"{key}"' for key in (RATE, PSNR) if key not in results]
+    if missing:
         raise CurveError(f'"results" is missing {" and ".join(missing)}')
-    for key in (key for key in (RATE, PSNR, MS_SSIM, SSIMULACRA2) if key in results):
-        values = results[key]
-        if not isinstance(values, list) or not values:
-            raise CurveError(f'"{key}" must be a list with a number for each point')
-        for place, value in enumerate(values, 1):
-            if not ((is_number(value) and (key != RATE or value > 0)) or (key not in (RATE, PSNR) and value is None)):
-                raise CurveError(
-                    f'value {place} of "{key}" is {value!r:.40}, not a {"positive " * (key == RATE)}number'
-                )
-        if len(values) != len(results[RATE]):
-            raise CurveError(f'"{key}" has {len(values)} values, and "{RATE}" has {len(results[RATE])}')
-    name, description = (
-        value.strip() if isinstance(value := content.get(key), str) else "" for key in ("name", "description")
-    )
-    codec = content["codec"] if isinstance(content.get("codec"), dict) and "method" in content["codec"] else {}
-    return Curve(name or fallback_name, results, description, codec=codec)
+    for key in (RATE, PSNR, MS_SSIM, SSIMULACRA2):
+        if key in results:
+            _check_list(key, results)
+    codec = content.get("codec")
+    if not isinstance(codec, dict) or "method" not in codec:
+        codec = {}
+    name = _text(content.get("name")) or fallback_name
+    return Curve(name, results, _text(content.get("description")), codec=codec)
 
 
 def with_plain_ms_ssim(curve: Curve) -> tuple[Curve, list[str]]:
-    """Papers often give MS-SSIM in decibels. Returns the curve with values up to 1, and a notice if it had others."""
+    """The curve with MS-SSIM from 0 to 1, and a notice if it was in decibels, as papers often give it."""
     given = curve.results.get(MS_SSIM, [])
     values = [value for value in given if value is not None]
     if not values or max(values) <= 1 + _ROUNDING:
@@ -165,7 +211,7 @@ def read_curve(path: PathLike) -> Curve:
 
 
 def _frontier(curve: Curve, metric: str) -> np.ndarray:
-    """The points that no cheaper point beats."""
+    """The points that no cheaper point beats, as rows of rate and quality."""
     kept: list[tuple[float, float]] = []
     for point in sorted(curve.points(metric), key=lambda point: (point[0], -point[1])):
         if not kept or point[1] > kept[-1][1]:
@@ -188,14 +234,18 @@ def bd_rate_and_doubt(
     low = max(starts)
     high = min(ends)
     unit = "" if metric == SSIMULACRA2 else " dB"
-    ours, theirs = (f"{points[0, 1]:.1f} to {points[-1, 1]:.1f}{unit}" for points in both)
-    pair = f"{curve.name} ({ours}) and {anchor.name} ({theirs})"
+    spans = [f"{points[0, 1]:.1f} to {points[-1, 1]:.1f}{unit}" for points in both]
+    pair = f"{curve.name} ({spans[0]}) and {anchor.name} ({spans[1]})"
     if low >= high:
         where = f" from {least:g} to {most:g}" if within else ""
         raise CurveError(f"{pair} do not overlap{where}, so they have no BD-rate")
-    areas = [PchipInterpolator(points[:, 1], np.log(points[:, 0])).integrate(low, high) for points in both]
+    areas = []
+    for points in both:
+        rates, qualities = points.T
+        areas.append(PchipInterpolator(qualities, np.log(rates)).integrate(low, high))
     rate = 100 * math.expm1((areas[0] - areas[1]) / (high - low))
-    if high - low < _THIN_OVERLAP * min(np.subtract(ends, starts)):
+    shorter_span = min(np.subtract(ends, starts))
+    if high - low < _THIN_OVERLAP * shorter_span:
         return rate, f"{pair} overlap by only {high - low:.2g}{unit}, so their BD-rate says little; add points to one"
     return rate, None
 

@@ -18,7 +18,8 @@ from smvq_torch.images.batch import as_pictures
 from smvq_torch.integrations.compressai import CompressionModel
 
 _MULTIPLE = 64  # to which CompressAI pads a picture
-WANTED = (
+_MOST_OVERSHOOT = 2  # floats under this are from 0 to 1, and are clamped to that
+_WANTED = (
     "a dict of one of our methods' options, a model with CompressAI's `compress` and `decompress`, "
     "or an object with `encode` (images to a list of bytes) and `decode` (the reverse)"
 )
@@ -85,21 +86,23 @@ def _with_new_tables(model: Any) -> Any:
 
 
 class _CompressAIModel:
-    """Drives it as CompressAI's `eval_model` does: one RGB picture at a time, centred in zeros."""
+    """Drives a model as CompressAI's `eval_model` does: one RGB picture at a time, centred in zeros."""
 
     def __init__(self, model: Any) -> None:
         self.model = _with_new_tables(model) if _has(model, "update") else model
         self.multiple = 1 if isinstance(model, CompressionModel) else _MULTIPLE
-        parameters = model.parameters() if isinstance(model, nn.Module) else iter(())
-        self.like = next(parameters, torch.empty(0, dtype=torch.float32, device=CPU))
+        self.like = torch.empty(0, dtype=torch.float32, device=CPU)  # has the type and the device of its input
+        if isinstance(model, nn.Module):
+            self.like = next(model.parameters(), self.like)
 
     def encode(self, images: Sequence[Tensor]) -> list[_Compressed]:
         found = []
         for image in images:
-            down, across = (-side % self.multiple for side in image.shape[1:])
+            channels, height, width = image.shape
+            down, across = -height % self.multiple, -width % self.multiple
             padding = across // 2, across - across // 2, down // 2, down - down // 2
             x = (image.expand(3, -1, -1)[None].float() / 255).to(self.like)
-            found.append(_Compressed(self.model.compress(F.pad(x, padding)), padding, len(image)))
+            found.append(_Compressed(self.model.compress(F.pad(x, padding)), padding, channels))
         return found
 
     def decode(self, streams: Sequence[_Compressed]) -> list[Tensor]:
@@ -109,9 +112,15 @@ class _CompressAIModel:
             x = F.pad(padded, [-side for side in stream.padding])
             if not x.isfinite().all():
                 raise ValueError("its picture holds NaN or infinity")
-            x = x if stream.channels == 3 else x.clamp(0, 1).mean(0, keepdim=True)
+            if stream.channels != 3:
+                x = x.clamp(0, 1).mean(0, keepdim=True)
             images.append((255 * x).clamp(0, 255).round().to(torch.uint8))
         return images
+
+
+def _clamped(image: Any) -> Any:
+    is_unit_float = isinstance(image, Tensor) and image.is_floating_point() and image.max() < _MOST_OVERSHOOT
+    return image.clamp(0, 1) if is_unit_float else image
 
 
 class GivenCodecs:
@@ -128,7 +137,7 @@ class GivenCodecs:
             if isinstance(point, Mapping):
                 self.codecs.append(create_codec(name.split(" ")[0], **(shared | dict(point))))
             elif not is_codec(point):
-                raise OptionError(f"{name}: point {number} is a {type(point).__name__}, and should be {WANTED}")
+                raise OptionError(f"{name}: point {number} is a {type(point).__name__}, and should be {_WANTED}")
             else:
                 with self._blamed(number):
                     self.codecs.append(_CompressAIModel(point) if _has(point, "compress", "decompress") else point)
@@ -139,7 +148,7 @@ class GivenCodecs:
 
     @contextlib.contextmanager
     def _blamed(self, point: int) -> Iterator[None]:
-        """Without gradients, and in evaluation mode. Whatever goes wrong is laid to that point."""
+        """Run a point's codec without gradients and in evaluation mode. Any error then names the point."""
         given = self.given[point]
         modes = {module: module.training for module in given.modules()} if isinstance(given, nn.Module) else {}
         try:
@@ -179,10 +188,8 @@ class GivenCodecs:
             images = list(self.codecs[point].decode(streams))
             if len(images) != len(streams):
                 raise TypeError("decode must return an image for each stream")
-            clamped = [
-                i.clamp(0, 1) if isinstance(i, Tensor) and i.is_floating_point() and i.max() < 2 else i for i in images
-            ]
-            return [picture.pixels.cpu() for picture in as_pictures(clamped, None)]
+            pictures = as_pictures([_clamped(image) for image in images])
+            return [picture.pixels.cpu() for picture in pictures]
 
     def pixels(self, decoded: Any, like: Tensor) -> Tensor:
         if decoded.shape != like.shape:
@@ -191,5 +198,6 @@ class GivenCodecs:
 
     def near(self, image: Tensor, size: int) -> tuple[int, Tensor]:
         streams = [self.encode(self.prepare([image]), point) for point in range(len(self.codecs))]
-        point = min(range(len(streams)), key=lambda point: abs(len(streams[point][0]) - size))
-        return len(streams[point][0]), self.decode(streams[point], point)[0]
+        sizes = [len(stream) for [stream] in streams]
+        nearest = min(range(len(sizes)), key=lambda point: abs(sizes[point] - size))
+        return sizes[nearest], self.decode(streams[nearest], nearest)[0]

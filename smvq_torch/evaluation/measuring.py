@@ -23,6 +23,8 @@ _WARM_UP_SIDE = 16
 
 
 class Point(NamedTuple):
+    """One setting of one codec."""
+
     curve: str
     codec: MeasuredCodec
     number: int
@@ -30,31 +32,34 @@ class Point(NamedTuple):
     digest: str | None  # under which its figures are kept, if they may be
 
     def metrics_for(self, pixels: Tensor) -> list[Metric]:
+        """Its metrics and the PSNR, less those for which the picture is too small."""
         wanted = METRICS["psnr"], *self.metrics
-        return [
-            metric for metric in METRICS.values() if metric in wanted and min(pixels.shape[1:]) >= metric.least_side
-        ]
+        return [metric for metric in METRICS.values() if metric in wanted and metric.takes(pixels)]
 
 
-def _round_trip(point: Point, images: list[Tensor]) -> tuple[list[bytes], list[Any], tuple[float, float]]:
+def _round_trip(point: Point, images: list[Tensor]) -> tuple[list[bytes], list[Any], Figures]:
     """The streams, the decoded images, and the seconds for an image to encode and to decode."""
     prepared = point.codec.prepare(images)
     started = time.perf_counter()
     streams = point.codec.encode(prepared, point.number)
     between = time.perf_counter()
     decoded = point.codec.decode(streams, point.number)
-    return streams, decoded, ((between - started) / len(images), (time.perf_counter() - between) / len(images))
+    ended = time.perf_counter()
+    times = {"encoding_time": (between - started) / len(images), "decoding_time": (ended - between) / len(images)}
+    return streams, decoded, times
 
 
 def _measure(point: Point, images: list[Tensor], device: torch.device) -> list[Figures]:
-    with contextlib.suppress(SmvqError):  # compiling and building tables is not coding time, but not all take this size
+    # A small round trip comes first, since compiling and building tables is not coding time. A codec may refuse it.
+    with contextlib.suppress(SmvqError):
         _round_trip(point, [images[0][:, :_WARM_UP_SIDE, :_WARM_UP_SIDE]])
-    streams, decoded, seconds = when_warm(lambda: _round_trip(point, images))
+    streams, decoded, times = when_warm(lambda: _round_trip(point, images))
     found = []
     for image, stream, result in zip(images, streams, decoded, strict=True):
-        pair = image.to(device), point.codec.pixels(result, image).to(device)
-        scores = {metric.key: metric.measure(*pair) for metric in point.metrics_for(image)}
-        found.append({"bytes": len(stream), **scores, **dict(zip(TIMES, seconds, strict=True))})
+        original = image.to(device)
+        back = point.codec.pixels(result, image).to(device)
+        scores = {metric.key: metric.measure(original, back) for metric in point.metrics_for(image)}
+        found.append({"bytes": len(stream), **scores, **times})
     return found
 
 
@@ -66,7 +71,7 @@ def _row(point: Point, image: NamedImage, figures: Figures) -> dict[str, Any]:
 
 
 class Measuring:
-    """An image that one codec cannot take is left out of every curve."""
+    """Gathers a row for each point and image. An image that one codec cannot take is left out of every curve."""
 
     def __init__(
         self, points: Sequence[Point], folder: ResultsFolder | None, device: torch.device, bar: "tqdm[Any]"
@@ -75,7 +80,7 @@ class Measuring:
         self.folder = folder
         self.device = device
         self.bar = bar
-        self.rows: list[list[dict[str, Any]]] = [[] for _ in points]
+        self.rows: list[list[dict[str, Any]]] = [[] for _ in points]  # by point, and then by image
         self.failed: list[str] = []
         self.reused = 0
 
@@ -93,11 +98,14 @@ class Measuring:
 
     def _measured(self, point: Point, images: Sequence[NamedImage]) -> dict[str, Figures]:
         """New figures, by the picture's name. A picture on which the point fails has none."""
-        found = surviving(
-            lambda part: _measure(point, [image.pixels for image in part], self.device),
-            images,
-            lambda image, error: self.failed.append(f"{image.shown}: {error}"),
-        )
+
+        def measure(part: Sequence[NamedImage]) -> list[Figures]:
+            return _measure(point, [image.pixels for image in part], self.device)
+
+        def fail(image: NamedImage, error: SmvqError) -> None:
+            self.failed.append(f"{image.shown}: {error}")
+
+        found = surviving(measure, images, fail)
         if self.folder is not None and point.digest is not None:
             self.folder.add({"point": point.digest, "image": image.digest, "figures": new} for image, new in found)
         return {image.name: figures for image, figures in found}
@@ -108,7 +116,8 @@ class Measuring:
         by_point = []
         for point in self.points:
             kept = self._kept(point, sound)
-            found = kept | self._measured(point, [image for image in sound if image.name not in kept])
+            missing = [image for image in sound if image.name not in kept]
+            found = kept | self._measured(point, missing)
             sound = [image for image in sound if image.name in found]
             by_point.append((kept, found))
             self.bar.update(len(batch))

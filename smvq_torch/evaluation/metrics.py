@@ -48,12 +48,15 @@ def psnr(original: Tensor, decoded: Tensor) -> float:
     """
     _check(original, decoded)
     error = int((original.int() - decoded).square_().sum())
-    return min(LOSSLESS_PSNR, 10 * math.log10(255**2 * original.numel() / error)) if error else LOSSLESS_PSNR
+    if error == 0:
+        return LOSSLESS_PSNR
+    return min(LOSSLESS_PSNR, 10 * math.log10(255**2 * original.numel() / error))
 
 
 def _convolution_type(device: torch.device) -> torch.dtype:
-    """float64 wherever float32 might be rounded to TF32 or bfloat16, which moves MS-SSIM by tenths of a decibel."""
-    precision = getattr(getattr(torch.backends.mkldnn, "conv", None), "fp32_precision", "none")
+    """Choose float64 where float32 might be rounded to TF32 or bfloat16, which moves MS-SSIM by tenths of a dB."""
+    convolutions = getattr(torch.backends.mkldnn, "conv", None)  # an older torch has no such setting
+    precision = getattr(convolutions, "fp32_precision", "none")
     return torch.float32 if device.type == "cpu" and precision in ("none", "ieee") else torch.float64
 
 
@@ -81,12 +84,11 @@ def ms_ssim(original: Tensor, decoded: Tensor) -> float:
     if min(original.shape[1:]) < MS_SSIM_LEAST_SIDE:
         raise ImageError(f"MS-SSIM needs at least {MS_SSIM_LEAST_SIDE} pixels on each side")
     device = working_device(original.device)
-    pair = (
-        image[None].to(device, _convolution_type(device), memory_format=torch.channels_last)
-        for image in (original, decoded)
-    )
+    dtype = _convolution_type(device)
     with host_defaults(), torch.autocast(device.type, enabled=False):
-        return float(measure(*pair, data_range=255))
+        original = original[None].to(device, dtype, memory_format=torch.channels_last)
+        decoded = decoded[None].to(device, dtype, memory_format=torch.channels_last)
+        return float(measure(original, decoded, data_range=255))
 
 
 def _blur_with_zero_edges(planes: np.ndarray) -> np.ndarray:
@@ -96,9 +98,9 @@ def _blur_with_zero_edges(planes: np.ndarray) -> np.ndarray:
 
 
 def _ssimulacra2_of_files() -> Callable[[IO[bytes], IO[bytes]], float]:
-    """The package's blur mirrors two edges where libjxl reads zeros, which moves a low score by several points.
+    """A copy of the package's function that calls our blur. The package itself stays as it is.
 
-    So this is a copy of its function that calls our blur. The package itself stays as it is.
+    Its own blur mirrors two edges where libjxl reads zeros, which moves a low score by several points.
     """
     try:
         from ssimulacra2 import compute_ssimulacra2
@@ -146,19 +148,31 @@ class Metric(NamedTuple):
     tune: str  # of `learned`
     usual_range: tuple[float, float] | None = None  # for BD-rates
 
+    def takes(self, pixels: Tensor) -> bool:
+        return min(pixels.shape[1:]) >= self.least_side
+
 
 METRICS = {
     metric.name: metric
     for metric in (
-        Metric("psnr", PSNR, "PSNR", " (dB)", psnr, 1, "psnr"),
-        Metric("ms-ssim", MS_SSIM, "MS-SSIM", " (dB)", ms_ssim, MS_SSIM_LEAST_SIDE, "ms-ssim"),
-        Metric("ssimulacra2", SSIMULACRA2, "SSIMULACRA2", "", ssimulacra2, SSIMULACRA2_LEAST_SIDE, "visual", (30, 85)),
+        Metric("psnr", PSNR, "PSNR", " (dB)", psnr, least_side=1, tune="psnr"),
+        Metric("ms-ssim", MS_SSIM, "MS-SSIM", " (dB)", ms_ssim, least_side=MS_SSIM_LEAST_SIDE, tune="ms-ssim"),
+        Metric(
+            "ssimulacra2",
+            SSIMULACRA2,
+            "SSIMULACRA2",
+            "",
+            ssimulacra2,
+            least_side=SSIMULACRA2_LEAST_SIDE,
+            tune="visual",
+            usual_range=(30, 85),
+        ),
     )
 }
 
 
 def find_metric(name: str) -> Metric:
-    """By its name or its key."""
+    """Find a metric by its name or its key."""
     for metric in METRICS.values():
         if name in (metric.name, metric.key):
             return metric
@@ -166,8 +180,10 @@ def find_metric(name: str) -> Metric:
 
 
 def usable_metrics(names: str | Sequence[str]) -> list[Metric]:
-    """Fails before any long work if one cannot be measured."""
-    metrics = list(dict.fromkeys(map(find_metric, [names] if isinstance(names, str) else names)))
+    """The metrics of these names, each once. It fails now, before any long work, if one cannot be measured."""
+    if isinstance(names, str):
+        names = [names]
+    metrics = list(dict.fromkeys(map(find_metric, names)))
     if METRICS["ssimulacra2"] in metrics:
         _ssimulacra2_of_files()
     return metrics

@@ -21,7 +21,7 @@ Settings = list[dict[str, Any]]
 
 
 class MeasuredCodec(Protocol):
-    """`prepare` and `pixels` convert to and from the codec's own kind of image, and are not timed."""
+    """A codec with its points. `prepare` and `pixels` convert to and from its own kind of image, and are not timed."""
 
     name: str
     description: str
@@ -61,18 +61,24 @@ def usual_settings(method: str, shared: dict[str, Any]) -> Settings:
     return sweep_of("state_size", [size for size in (2, 4, 8, 16, 32, 64, 128) if size <= options["codebook_size"]])
 
 
+def _file_and_hash(model: Model) -> str:
+    return f"{Path(model.name).name} ({model.hash.hex()})"
+
+
 def _model_label(model: Model) -> str | None:
-    """A bundled model's name, or else the file's and the model's hash."""
+    """A bundled model's name, or else its file's name and its hash."""
+    if model == NO_MODEL:
+        return None
     bundled = (name for name in bundled_names() if bundled_model(name) == model)
-    return None if model == NO_MODEL else next(bundled, f"{Path(model.name).name} ({model.hash.hex()})")
+    return next(bundled, _file_and_hash(model))
 
 
 def plain_settings(point: Mapping[str, Any]) -> dict[str, Any]:
-    """As JSON holds them. A model is named by its hash."""
+    """A point's options as JSON can hold them. A model is named by its hash."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, Model):
-            return f"{Path(value.name).name} ({value.hash.hex()})"
+            return _file_and_hash(value)
         return value if isinstance(value, int | float | list | dict) else str(value)
 
     return {key: plain(value) for key, value in point.items()}
@@ -86,18 +92,19 @@ def own_cache_key(codec: Codec[Any]) -> str:
 
 
 class OwnMethod:
+    """See `MeasuredCodec`. `shared` has the arguments of `create_codec` that all points get."""
+
     def __init__(self, method: str, settings: Settings | None, shared: dict[str, Any], name: str | None = None) -> None:
         self.name = name or method
         self.method = method
         self.shared = shared
         self.settings = usual_settings(method, shared) if settings is None else settings
         self.codecs = [create_codec(method, **(shared | options)) for options in self.settings]
-        first, *others = ({"model": _model_label(codec.model), **codec.options} for codec in self.codecs)
-        fixed = {
-            key: value
-            for key, value in first.items()
-            if value is not None and all(setting.get(key) == value for setting in others)
-        }
+        by_point = [{"model": _model_label(codec.model), **codec.options} for codec in self.codecs]
+        fixed = {}
+        for key, value in by_point[0].items():
+            if value is not None and all(options.get(key) == value for options in by_point):
+                fixed[key] = value
         self.facts = {"method": method, **fixed}  # what all its points share
         self.description = ", ".join([method, f"smvq-torch {__version__}", *(f"{k}={v}" for k, v in fixed.items())])
 
@@ -117,18 +124,17 @@ class OwnMethod:
         return decoded
 
     def near(self, image: Tensor, size: int) -> tuple[int, Tensor]:
-        codecs = self.codecs
-        if "bpp" in codecs[0].options:
-            aimed: dict[str, Any] = (
-                self.shared | self.settings[0] | {"quality": None, "bpp": 8 * size / image[0].numel()}
-            )
+        if "bpp" in self.codecs[0].options:
+            bpp = 8 * size / image[0].numel()
+            aimed: dict[str, Any] = self.shared | self.settings[0] | {"quality": None, "bpp": bpp}
             with contextlib.suppress(OptionError):  # too few bytes for any stream
                 return _nearest([create_codec(self.method, **aimed)], image, size)
-        return _nearest(codecs, image, size)
+        return _nearest(self.codecs, image, size)
 
 
 def _nearest(codecs: Sequence[Codec[Any]], image: Tensor, size: int) -> tuple[int, Tensor]:
-    stream = min((codec.encode([image])[0] for codec in codecs), key=lambda stream: abs(len(stream) - size))
+    streams = [codec.encode([image])[0] for codec in codecs]
+    stream = min(streams, key=lambda stream: abs(len(stream) - size))
     return len(stream), codecs[0].decode(stream)[0].cpu()
 
 

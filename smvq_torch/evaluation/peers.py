@@ -19,10 +19,13 @@ from smvq_torch.images.picture import Picture
 from smvq_torch.images.pillow import to_pillow
 
 Keywords = dict[str, Any]
-_FLAT_TABLES = "flat_tables"  # in JPEG's keywords: every frequency gets the step that the quality gives the DC
+_FLAT_TABLES = "flat_tables"  # in JPEG's keywords: every frequency gets the same step
+_FLAT_STEP = 32  # at quality 50
 
 
 class Kind(NamedTuple):
+    """How a peer is called."""
+
     format: str
     feature: str | None  # Pillow's name for it, or None for JPEG XL, which comes from imagecodecs
     control: str  # the keyword that sets the rate
@@ -63,9 +66,10 @@ PEERS = {
 
 
 def _flat_tables(quality: int) -> list[list[int]]:
-    """By libjpeg's scale of qualities."""
+    """Quantisation tables for luma and chroma that have one step, on libjpeg's scale of qualities."""
     percent = 5000 // quality if quality < 50 else 200 - 2 * quality
-    return [[min(max(32 * percent // 100, 1), 255)] * 64] * 2
+    step = min(max(_FLAT_STEP * percent // 100, 1), 255)
+    return [[step] * 64] * 2
 
 
 @functools.cache
@@ -78,6 +82,7 @@ def _libaom_has(tune: str) -> bool:
 
 
 def best_keywords(name: str, metric: str) -> Keywords:
+    """A peer's best setting for a metric. An older libaom gets the nearest tune that it has."""
     keywords = PEERS[name].best.get(metric, {})
     if "advanced" in keywords and not _libaom_has(keywords["advanced"]["tune"]):
         return {"advanced": {"tune": "iq" if _libaom_has("iq") else "ssim"}}
@@ -97,12 +102,13 @@ def _library_versions(feature: str | None) -> list[str | None]:
 
 
 def _described(keywords: Keywords) -> list[str]:
-    flat = {key: value for key, value in keywords.items() if key != "advanced"} | keywords.get("advanced", {})
+    flat = dict(keywords)
+    flat |= flat.pop("advanced", {})
     return [f"{key}={value}" for key, value in flat.items()]
 
 
 class Peer:
-    """`keywords` go to its library at every point."""
+    """See `own_methods.MeasuredCodec`. `keywords` go to its library at every point."""
 
     def __init__(self, name: str, settings: Settings | None = None, **keywords: Any) -> None:
         self.name = name
@@ -116,8 +122,10 @@ class Peer:
             library = f"Pillow {PIL.__version__}"
         else:
             raise OptionError(f"this build of Pillow has no {self.kind.format} codec")
-        self.description = ", ".join([self.kind.format, library, *(_described(self.keywords) or ["its defaults"])])
-        self.settings = [self.keywords | point for point in settings or map(self._point, self.kind.usual)]
+        described = _described(self.keywords) or ["its defaults"]
+        self.description = ", ".join([self.kind.format, library, *described])
+        points = settings or [self._point(value) for value in self.kind.usual]
+        self.settings = [self.keywords | point for point in points]
 
     def cache_key(self, point: int) -> str | None:
         return repr([self.description, _library_versions(self.kind.feature), self.settings[point]])
@@ -127,7 +135,9 @@ class Peer:
 
     def _encode(self, image: Image.Image, keywords: Keywords) -> bytes:
         file = io.BytesIO()
-        keywords = keywords | ({"mct": 0} if image.mode == "L" and "mct" in keywords else {})
+        keywords = dict(keywords)
+        if image.mode == "L" and "mct" in keywords:  # grey has no colour transform
+            keywords["mct"] = 0
         if keywords.pop(_FLAT_TABLES, False):
             keywords["qtables"] = _flat_tables(keywords.pop("quality"))
         try:

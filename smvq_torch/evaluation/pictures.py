@@ -12,7 +12,7 @@ from torch import Tensor
 from smvq_torch._runtime.files import PathLike, walk
 from smvq_torch._runtime.threads.read_ahead import DEFAULT_MEMORY, pixel_budget, read_in_batches
 from smvq_torch.errors import NotAnImageError, SmvqError
-from smvq_torch.evaluation.record import NAME, ResultsFolder
+from smvq_torch.evaluation.record import DIGEST_DIGITS, NAME, ResultsFolder
 from smvq_torch.evaluation.result import Evaluation
 from smvq_torch.images.batch import Images, as_pictures
 from smvq_torch.images.io import read_picture
@@ -27,7 +27,7 @@ class NamedImage(NamedTuple):
 
 def _named(name: str, shown: str, pixels: Tensor) -> NamedImage:
     contents = str(tuple(pixels.shape)).encode() + pixels.contiguous().numpy().tobytes()
-    return NamedImage(name, shown, pixels, hashlib.sha256(contents).hexdigest()[:32])
+    return NamedImage(name, shown, pixels, hashlib.sha256(contents).hexdigest()[:DIGEST_DIGITS])
 
 
 def _files(root: Path) -> list[Path]:
@@ -38,11 +38,11 @@ def _files(root: Path) -> list[Path]:
 
 
 class Pictures:
-    """Those of a folder, of one file, or in memory."""
+    """The pictures of a folder, of one file, or in memory."""
 
     def __init__(self, images: PathLike | Images, max_pixels: int | None) -> None:
         self.max_pixels = max_pixels
-        self.root = Path()
+        self.root: Path | None = None
         self.files: list[Path] = []
         if isinstance(images, str | os.PathLike):
             self.root = Path(images)
@@ -51,8 +51,17 @@ class Pictures:
         else:
             self.items = list(enumerate(as_pictures(images, max_pixels)))
 
+    def _read_file(self, path: Path, result: Evaluation) -> NamedImage:
+        assert self.root is not None
+        picture = read_picture(path, self.max_pixels)
+        result.notices += [f"{path}: {notice}" for notice in picture.notices]
+        if picture.alpha is not None:
+            result.notices.append(f"{path}: its alpha is not measured")
+        name = path.name if path == self.root else path.relative_to(self.root).as_posix()
+        return _named(name, str(path), picture.pixels)
+
     def batches(self, result: Evaluation) -> Iterator[list[NamedImage]]:
-        """Read them. Strays, notices and failures go into `result`."""
+        """Read the pictures. Strays, notices and failures go into `result`."""
         strays = []
 
         def read(item: Any) -> NamedImage | None:
@@ -60,16 +69,11 @@ class Pictures:
                 number, picture = item
                 return _named(f"image {number}", f"image {number}", picture.pixels.cpu())
             try:
-                picture = read_picture(item, self.max_pixels)
+                return self._read_file(item, result)
             except NotAnImageError:
                 strays.append(item)
             except SmvqError as error:
                 result.failed.append(str(error))
-            else:
-                ignored = () if picture.alpha is None else ("its alpha is not measured",)
-                result.notices += [f"{item}: {notice}" for notice in (*picture.notices, *ignored)]
-                name = item.name if item == self.root else item.relative_to(self.root).as_posix()
-                return _named(name, str(item), picture.pixels)
             return None
 
         budget = 2 * pixel_budget(DEFAULT_MEMORY)

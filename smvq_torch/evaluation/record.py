@@ -14,6 +14,7 @@ from smvq_torch.errors import FileError
 from smvq_torch.evaluation.curves import is_number
 
 NAME = "measurements.jsonl"
+DIGEST_DIGITS = 32  # of a point and of a picture
 Figures = dict[str, float]
 
 
@@ -22,7 +23,7 @@ def _hash(data: bytes) -> str:
 
 
 class ResultsFolder:
-    """A line of its record holds one point's figures for one picture, or the hash of an output."""
+    """A folder with its record. A line of that holds one point's figures for one picture, or the hash of an output."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -41,7 +42,7 @@ class ResultsFolder:
 
     def add(self, entries: Iterable[Mapping[str, Any]]) -> None:
         with explained(self.path / NAME, "write"), open(self.path / NAME, "a", encoding="ascii") as file:
-            file.write("".join(f"\n{json.dumps(entry)}" for entry in entries))  # the last line may be cut short
+            file.write("".join(f"\n{json.dumps(entry)}" for entry in entries))  # an earlier line may lack its end
 
     def is_ours(self, name: str) -> bool:
         """Whether an evaluation wrote this file, and nobody has changed it."""
@@ -50,13 +51,14 @@ class ResultsFolder:
         return False
 
     def check_outputs(self, curves: list[str], others: list[str], inputs: Inputs, force: bool) -> None:
-        """Fail before any long work. Without `force`, only a run that adds a curve may rewrite our own files."""
+        """Check files by name. Without `force`, only a run that adds a curve may rewrite our own files."""
         if is_special(self.path / NAME):
             raise FileError(f"{self.path / NAME}: is no file")
         adds_curve = not all((self.path / name).exists() for name in curves)
         for name in (*curves, *others, NAME):
             inputs.check(self.path / name)
-            check_writable(self.path / name, force or name == NAME or (adds_curve and self.is_ours(name)))
+            may_rewrite = name == NAME or (adds_curve and self.is_ours(name))
+            check_writable(self.path / name, force or may_rewrite)
 
     def write(self, name: str, data: bytes, force: bool) -> None:
         """Write an output. Its hash comes first, so that a run which is killed leaves no file that the record lacks."""

@@ -1,6 +1,6 @@
 """`Evaluation`: the curves and the figures of a run, and the tables that compare them."""
 
-import contextlib
+import itertools
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -61,15 +61,15 @@ class Evaluation:
         return [dict(row) for row in self.measurements]
 
     def _by_image(self, name: str, key: str) -> dict[str, Curve]:
+        """Each picture's own curve."""
         results: dict[str, dict[str, list[Any]]] = defaultdict(lambda: {RATE: [], key: []})
         for row in self.measurements:
             if row["curve"] == name:
                 results[row["image"]][RATE].append(row[RATE])
                 results[row["image"]][key].append(row.get(key))
         if not results:
-            raise CurveError(
-                f"{self.curve(name).name} was not measured in this run, so it has no figures for each picture"
-            )
+            self.curve(name)  # which raises the KeyError for an unknown name
+            raise CurveError(f"{name} was not measured in this run, so it has no figures for each picture")
         return {image: Curve(name, figures) for image, figures in results.items()}
 
     def compare(self, curve: str, anchor: str, metric: str = PSNR) -> Comparison:
@@ -90,8 +90,8 @@ class Evaluation:
         return comparison
 
     def _compare(self, curve: str, anchor: str, metric: str) -> tuple[Comparison, str | None]:
-        key, within = find_metric(metric).key, find_metric(metric).usual_range
-        return compare(self._by_image(curve, key), self._by_image(anchor, key), key, within)
+        key = find_metric(metric).key
+        return compare(self._by_image(curve, key), self._by_image(anchor, key), key, find_metric(metric).usual_range)
 
     def curve(self, name: str) -> Curve:
         """Find a curve.
@@ -114,27 +114,31 @@ class Evaluation:
 
     def _pairs(self, key: str) -> tuple[list[Curve], list[Curve]]:
         """The curves to judge, and their anchors. A user's own codec is judged by our first method too."""
-        methods, anchors = self._shown(self.methods, key), self._shown(self.against, key)
+        methods = self._shown(self.methods, key)
+        anchors = self._shown(self.against, key)
         if not anchors:
             return methods[1:], methods[:1]
         ours = [curve for curve in methods if curve.codec]
-        return methods, anchors + ours[:1] if len(ours) < len(methods) else anchors
+        if len(ours) < len(methods):
+            anchors += ours[:1]
+        return methods, anchors
 
-    def _picture_table(self, methods: list[Curve], anchors: list[Curve], key: str, form: str) -> list[str]:
+    def _table_by_picture(self, methods: list[Curve], anchors: list[Curve], key: str, form: str) -> str | None:
         """The table of BD-rates by picture, if any pair of curves has them."""
+        rows = []
         notes = []
-        rows = [["by picture", "against", "pictures", "mean", f"{CONFIDENCE}% interval", "best", "worst"]]
-        for curve, anchor in ((curve, anchor) for curve in methods for anchor in anchors if curve is not anchor):
-            with contextlib.suppress(CurveError):
-                (mean, (low, high), rates, left_out), doubt = self._compare(curve.name, anchor.name, key)
-                notes += [doubt] if doubt else []
-                best, worst = (
-                    f"{image} ({rates[image]:+.1f}%)" for image in (next(iter(rates)), next(reversed(rates)))
-                )
-                count = f"{len(rates)} of {len(rates) + len(left_out)}" if left_out else str(len(rates))
-                interval = f"{low:+.1f}% to {high:+.1f}%" if len(rates) > 1 else "none"
-                rows.append([curve.name, anchor.name, count, f"{mean:+.1f}%", interval, best, worst])
-        return [laid_out(form, _OF_PICTURES, rows, notes)] if len(rows) > 1 else []
+        for curve, anchor in itertools.product(methods, anchors):
+            if curve is anchor:
+                continue
+            try:
+                comparison, doubt = self._compare(curve.name, anchor.name, key)
+            except CurveError:
+                continue
+            rows.append([curve.name, anchor.name, *_comparison_cells(comparison)])
+            if doubt:
+                notes.append(doubt)
+        heading = ["by picture", "against", "pictures", "mean", f"{CONFIDENCE}% interval", "best", "worst"]
+        return laid_out(form, _OF_PICTURES, [heading, *rows], notes) if rows else None
 
     def bd_table(self, metric: str = PSNR, form: str = "text") -> str:
         """The BD-rates of the mean curves, with a note on each empty or doubtful cell, and then those of `compare`.
@@ -146,28 +150,52 @@ class Evaluation:
             metric: "psnr", "ms-ssim" or "ssimulacra2".
             form: "text", "markdown" or "latex".
         """
-        key, within = find_metric(metric).key, find_metric(metric).usual_range
+        key = find_metric(metric).key
         methods, anchors = self._pairs(key)
         if anchors and not methods:
             points = [[f"{rate:.3f}", f"{quality:.2f}"] for rate, quality in anchors[0].points(key)]
             return laid_out(form, "", [[f"{anchors[0].name}: {RATE}", key], *points])
-        names = labels(methods + anchors)
-        where = " from {} to {}".format(*within) if within else ""
-        rows = [[f"BD-rate in {key}{where}, against", *names[: len(methods)]]]
-        reasons = []
-        for anchor, name in zip(anchors, names[len(methods) :], strict=True):
-            rows.append([name])
-            for curve in methods:
-                cell, note = ("", None) if curve is anchor else _cell(curve, anchor, key, within)
-                rows[-1].append(cell)
-                reasons += [note] if note else []
-        tables = [laid_out(form, _OF_MEANS, rows, list(dict.fromkeys(reasons)))]
-        tables += self._picture_table(methods, anchors, key, form)
-        return ("\n" if form == "text" else "\n\n").join(tables)
+        of_means = _table_of_means(methods, anchors, key, form)
+        by_picture = self._table_by_picture(methods, anchors, key, form)
+        if by_picture is None:
+            return of_means
+        gap = "\n" if form == "text" else "\n\n"
+        return of_means + gap + by_picture
+
+
+def _comparison_cells(comparison: Comparison) -> list[str]:
+    """The count of pictures, the mean, the interval, the best picture and the worst."""
+    pictures = [f"{image} ({rate:+.1f}%)" for image, rate in comparison.by_image.items()]
+    count = str(len(pictures))
+    if comparison.left_out:
+        count += f" of {len(pictures) + len(comparison.left_out)}"
+    low, high = comparison.interval
+    interval = f"{low:+.1f}% to {high:+.1f}%" if len(pictures) > 1 else "none"
+    return [count, f"{comparison.mean:+.1f}%", interval, pictures[0], pictures[-1]]
+
+
+def _table_of_means(methods: list[Curve], anchors: list[Curve], key: str, form: str) -> str:
+    within = find_metric(key).usual_range
+    names = labels(methods + anchors)
+    method_names, anchor_names = names[: len(methods)], names[len(methods) :]
+    where = " from {} to {}".format(*within) if within else ""
+    rows = [[f"BD-rate in {key}{where}, against", *method_names]]
+    notes = []
+    for anchor, name in zip(anchors, anchor_names, strict=True):
+        row = [name]
+        for curve in methods:
+            cell, note = _cell(curve, anchor, key, within)
+            row.append(cell)
+            if note and note not in notes:
+                notes.append(note)
+        rows.append(row)
+    return laid_out(form, _OF_MEANS, rows, notes)
 
 
 def _cell(curve: Curve, anchor: Curve, key: str, within: tuple[float, float] | None) -> tuple[str, str | None]:
     """A BD-rate as a table shows it, and the note that it needs, if any."""
+    if curve is anchor:
+        return "", None
     try:
         rate, doubt = bd_rate_and_doubt(curve, anchor, key, within)
     except CurveError as error:

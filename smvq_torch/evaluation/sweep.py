@@ -1,30 +1,29 @@
 """`evaluate`, which measures each codec at several rates, from streams that it really writes and decodes."""
 
-import contextlib
 import hashlib
-import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from smvq_torch._runtime.devices.choice import DeviceLike, usable_device, working_device
-from smvq_torch._runtime.files import PathLike, exists_already, folder_lock
-from smvq_torch._runtime.inputs import Inputs, is_same_file
+from smvq_torch._runtime.files import PathLike, folder_lock
+from smvq_torch._runtime.inputs import Inputs
 from smvq_torch._runtime.sources import package_digest, was_edited_since_import
-from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.errors import ImageError
 from smvq_torch.evaluation.crops import SHEET_NAME, Crop, crop_sheet
-from smvq_torch.evaluation.curves import PSNR, RATE, Curve, read_curve_file
+from smvq_torch.evaluation.curves import PSNR, RATE, Curve
 from smvq_torch.evaluation.measuring import TIMES, Measuring, Point
 from smvq_torch.evaluation.metrics import LOSSLESS_PSNR, METRICS, Metric, usable_metrics
-from smvq_torch.evaluation.output import curve_file, distinct_names, files_of, other_files
+from smvq_torch.evaluation.output import check_outputs, write_outputs
 from smvq_torch.evaluation.own_methods import MeasuredCodec, OwnMethod, plain_settings
 from smvq_torch.evaluation.pictures import NamedImage, Pictures
-from smvq_torch.evaluation.record import ResultsFolder
+from smvq_torch.evaluation.record import DIGEST_DIGITS, ResultsFolder
 from smvq_torch.evaluation.result import Evaluation
 from smvq_torch.evaluation.selection import CurveSource, Selection
 from smvq_torch.images.batch import Images
@@ -38,12 +37,11 @@ _SHEET_ROWS, _SHEET_BPP = 6, 0.4
 
 
 def _curve(codec: MeasuredCodec, rows: Sequence[Sequence[Mapping[str, Any]]]) -> Curve:
-    """`rows` are by point, and then by image."""
-    results = {
-        name: [fmean(row[name] for row in of_point if name in row) for of_point in rows]
-        for name in _FIGURES
-        if any(name in row for row in rows[0])
-    }
+    """A codec's mean curve. `rows` are by point, and then by image."""
+    results = {}
+    for key in _FIGURES:
+        if any(key in row for row in rows[0]):
+            results[key] = [fmean(row[key] for row in of_point if key in row) for of_point in rows]
     facts = codec.facts if isinstance(codec, OwnMethod) else {}
     settings = list(map(plain_settings, codec.settings))
     return Curve(codec.name, results, f"{codec.description}; mean of {len(rows[0])} images", settings, facts)
@@ -54,7 +52,9 @@ def _exact_copies(rows: Sequence[Sequence[Mapping[str, Any]]]) -> list[str]:
     curves: dict[str, dict[str, None]] = defaultdict(dict)
     for of_point in rows:
         exact = [row for row in of_point if row[PSNR] >= LOSSLESS_PSNR]
-        for row in exact if len(exact) < len(of_point) else ():
+        if len(exact) == len(of_point):
+            continue
+        for row in exact:
             curves[row["image"]][row["curve"]] = None
     return [
         f"{image}: {', '.join(names)} gave it back exactly, which counts as {LOSSLESS_PSNR:g} dB and pulls up the mean "
@@ -63,20 +63,17 @@ def _exact_copies(rows: Sequence[Sequence[Mapping[str, Any]]]) -> list[str]:
     ]
 
 
-def _sheet(
-    examples: Sequence[NamedImage], bpp: float, sources: Sequence[CurveSource], metrics: Sequence[Metric]
-) -> bytes:
-    """At the settings for the metric that is nearest to the eye."""
-    metric = max(metrics, key=list(METRICS.values()).index)
-    ours, peers = (
-        {
-            e.name: e.source
-            for e in sources
-            if e.is_ours == is_ours and metric in e.shown_in and not isinstance(e.source, Curve)
-        }
-        for is_ours in (True, False)
-    )
-    return crop_sheet([Crop(Path(image.name).name, image.pixels, bpp) for image in examples], ours, peers)
+def _sheet(examples: Sequence[NamedImage], bpp: float, selection: Selection) -> bytes:
+    """The sheet of crops, with each codec at its setting for the metric that is nearest to the eye."""
+    metric = max(selection.metrics, key=list(METRICS.values()).index)
+    ours: dict[str, MeasuredCodec] = {}
+    peers: dict[str, MeasuredCodec] = {}
+    for one in selection.sources:
+        if metric in one.shown_in and not isinstance(one.source, Curve):
+            group = ours if one.is_ours else peers
+            group[one.name] = one.source
+    crops = [Crop(Path(image.name).name, image.pixels, bpp) for image in examples]
+    return crop_sheet(crops, ours, peers)
 
 
 def _digest(codec: MeasuredCodec, number: int) -> str | None:
@@ -84,16 +81,18 @@ def _digest(codec: MeasuredCodec, number: int) -> str | None:
     key = codec.cache_key(number)
     if key is None:
         return None
-    return hashlib.sha256(package_digest("evaluation") + key.encode()).hexdigest()[:32]
+    return hashlib.sha256(package_digest("evaluation") + key.encode()).hexdigest()[:DIGEST_DIGITS]
 
 
 def _points(sources: Sequence[CurveSource], are_kept: bool) -> list[Point]:
-    return [
-        Point(name, codec, number, shown_in, _digest(codec, number) if are_kept else None)
-        for codec, name, shown_in, *_ in sources
-        if not isinstance(codec, Curve)
-        for number in range(len(codec.settings))
-    ]
+    points = []
+    for one in sources:
+        if isinstance(one.source, Curve):
+            continue
+        for number in range(len(one.source.settings)):
+            digest = _digest(one.source, number) if are_kept else None
+            points.append(Point(one.name, one.source, number, one.shown_in, digest))
+    return points
 
 
 def _too_small(images: Sequence[NamedImage], metrics: Sequence[Metric]) -> list[str]:
@@ -102,39 +101,52 @@ def _too_small(images: Sequence[NamedImage], metrics: Sequence[Metric]) -> list[
         "its other figures count"
         for image in images
         for metric in metrics
-        if min(image.pixels.shape[1:]) < metric.least_side
+        if not metric.takes(image.pixels)
     ]
 
 
-def _fill(result: Evaluation, measuring: Measuring, sources: Sequence[CurveSource], images: object) -> None:
+def _fill(result: Evaluation, measuring: Measuring, selection: Selection) -> None:
     """Put what was measured into the result."""
-    result.failed += measuring.failed
-    if not measuring.rows[0]:
-        where = f"{images}: " if isinstance(images, str | os.PathLike) else ""
-        cause = f" ({result.failed[0]})" if result.failed else ""
-        raise ImageError(f"{where}there are no images to measure{cause}")
     result.images = len(measuring.rows[0])
     result.measurements = [row for rows in measuring.rows for row in rows]
     result.reused = measuring.reused
     result.notices += _exact_copies(measuring.rows)
-    for chosen in sources:
-        curve = chosen.source
+    for metric in selection.metrics:
+        result.shown[metric.key] = [one.name for one in selection.sources if metric in one.shown_in]
+    for one in selection.sources:
+        curve = one.source
         if not isinstance(curve, Curve):
-            curve = _curve(curve, [rows for rows in measuring.rows if rows[0]["curve"] == chosen.name])
-        (result.methods if chosen.is_ours else result.against).append(replace(curve, name=chosen.name))
+            curve = _curve(curve, [rows for rows in measuring.rows if rows[0]["curve"] == one.name])
+        group = result.methods if one.is_ours else result.against
+        group.append(replace(curve, name=one.name))
 
 
-def _curves_in_place(folder: ResultsFolder, sources: Sequence[CurveSource]) -> list[str]:
-    """The names of the curves that were read from the very files which they would be written to."""
-    return [one.name for one in sources if one.path and is_same_file(one.path, folder.path / curve_file(one.name))]
-
-
-def _check_curves_stay(folder: ResultsFolder, result: Evaluation) -> None:
-    """Refuse to replace an earlier run's curve by another."""
-    for curve in result.methods + result.against:
-        path = folder.path / curve_file(curve.name)
-        if path.exists() and read_curve_file(path)[0].points() != curve.points():
-            raise exists_already(path)
+def _measure(
+    pictures: Pictures,
+    selection: Selection,
+    points: Sequence[Point],
+    folder: ResultsFolder | None,
+    device: torch.device,
+    progress: bool,
+) -> tuple[Evaluation, list[NamedImage]]:
+    """Measure every point on every picture. Also returns some evenly spaced pictures, for the sheet of crops."""
+    result = Evaluation(notices=selection.notices)
+    examples: list[NamedImage] = []
+    spacing = max(len(pictures.items) // _SHEET_ROWS, 1)
+    with tqdm(total=len(pictures.items) * len(points), unit="image", disable=not progress) as bar:
+        measuring = Measuring(points, folder, device, bar)
+        for batch in pictures.batches(result):
+            sound = measuring.run(batch)
+            examples += sound[::spacing]
+            del examples[_SHEET_ROWS:]
+            result.notices += _too_small(sound, selection.metrics)
+    result.failed += measuring.failed
+    if not measuring.rows[0]:
+        where = f"{pictures.root}: " if pictures.root else ""
+        cause = f" ({result.failed[0]})" if result.failed else ""
+        raise ImageError(f"{where}there are no images to measure{cause}")
+    _fill(result, measuring, selection)
+    return result, examples
 
 
 def evaluate(
@@ -192,53 +204,28 @@ def evaluate(
         >>> result.images, len(result.curve("smvq").points())
         (4, 2)
     """
-    if isinstance(methods, str) or not isinstance(methods, Iterable):
-        methods = [methods]
-    sweeps = (
-        list(methods.items()) if isinstance(methods, Mapping) else [(name, None) for name in dict.fromkeys(methods)]
-    )
-    if not sweeps:
-        raise OptionError("there is nothing to measure: give at least one method, with at least one point")
     target = working_device(usable_device(device))
     shared = {"device": target, "backend": backend, "model": model, "max_pixels": max_pixels}
-    wanted = usable_metrics(metrics or ["psnr", "ms-ssim"][: 1 + ms_ssim])
-    selection = Selection(wanted, tuned=bool(metrics))
-    sources = [chosen for name, points in sweeps for chosen in selection.method(name, points, shared)]
-    for anchor in against if isinstance(against, Iterable) and not isinstance(against, str) else [against]:
-        sources += selection.anchor(anchor)
-    names = distinct_names([chosen.name for chosen in sources])
-    sources = [chosen._replace(name=name) for chosen, name in zip(sources, names, strict=True)]
-    sheet_bpp = OPTIONS["bpp"].check(crops_bpp) if crops_bpp is not None else _SHEET_BPP if metrics else None
-
-    points = _points(sources, are_kept=output is not None and not was_edited_since_import())
+    default_metrics = ["psnr", "ms-ssim"] if ms_ssim else ["psnr"]
+    selection = Selection(methods, against, shared, usable_metrics(metrics or default_metrics), tuned=bool(metrics))
+    sheet_bpp = _SHEET_BPP if metrics else None
+    if crops_bpp is not None:
+        sheet_bpp = OPTIONS["bpp"].check(crops_bpp)
+    points = _points(selection.sources, are_kept=output is not None and not was_edited_since_import())
     pictures = Pictures(images, max_pixels)
-    result = Evaluation(notices=selection.notices)
-    result.shown = {metric.key: [chosen.name for chosen in sources if metric in chosen.shown_in] for metric in wanted}
-    with contextlib.nullcontext() if output is None else folder_lock(output):
-        folder = None
-        if output is not None:
-            folder = ResultsFolder(Path(output))
-            in_place = _curves_in_place(folder, sources)
-            curves = [curve_file(name) for name in names if name not in in_place]
-            others = other_files(wanted) + ([SHEET_NAME] if sheet_bpp else [])
-            named = [images, model, *(chosen.path for chosen in sources)]
-            folder.check_outputs(curves, others, Inputs(named, pictures.files, is_image_file), force)
-            if not resume:
-                folder.figures.clear()
-        examples: list[NamedImage] = []
-        count = len(pictures.items)
-        with tqdm(total=count * len(points), unit="image", disable=not progress) as bar:
-            measuring = Measuring(points, folder, target, bar)
-            for batch in pictures.batches(result):
-                sound = measuring.run(batch)
-                examples += sound[:: max(count // _SHEET_ROWS, 1)][: _SHEET_ROWS - len(examples)]
-                result.notices += _too_small(sound, wanted)
-        _fill(result, measuring, sources, images)
-        if folder is not None:
-            if not force:
-                _check_curves_stay(folder, result)
-            for name, data in files_of(result, in_place):
-                folder.write(name, data, force)
-            if sheet_bpp:
-                folder.write(SHEET_NAME, _sheet(examples, sheet_bpp, sources, wanted), force)
+    if output is None:
+        result, _ = _measure(pictures, selection, points, folder=None, device=target, progress=progress)
+        return result
+
+    curve_files = [one.path for one in selection.sources]
+    inputs = Inputs([images, model, *curve_files], listed=pictures.files, is_read=is_image_file)
+    with folder_lock(output):
+        folder = ResultsFolder(Path(output))
+        check_outputs(folder, selection, inputs, has_sheet=bool(sheet_bpp), force=force)
+        if not resume:
+            folder.figures.clear()
+        result, examples = _measure(pictures, selection, points, folder, device=target, progress=progress)
+        write_outputs(folder, selection, result, force)
+        if sheet_bpp:
+            folder.write(SHEET_NAME, _sheet(examples, sheet_bpp, selection), force)
     return result
