@@ -16,6 +16,8 @@ from smvq_torch.cli import compile, decode, demo, encode, evaluate, info, method
 from smvq_torch.cli.common import tell
 from smvq_torch.errors import SmvqError
 
+_BAD_INPUT, _BAD_USAGE, _INTERRUPTED = 1, 2, 130  # exit statuses
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="smvq")
@@ -41,7 +43,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         return smvq.main(arguments, "smvq", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
-        return 2
+        return _BAD_USAGE
     except click.ClickException as error:
         tell(f"error: {' '.join(error.format_message().split())}")
         return error.exit_code
@@ -51,18 +53,18 @@ def run(arguments: Sequence[str] | None = None) -> int:
         tell("error: out of memory")
     except (click.Abort, KeyboardInterrupt):
         tell("interrupted")
-        return 130
+        return _INTERRUPTED
     finally:
         warnings.showwarning = shown_before
-    return 1
+    return _BAD_INPUT
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     for console in (sys.stdout, sys.stderr):
         if isinstance(console, io.TextIOWrapper):
             console.reconfigure(errors="backslashreplace")  # a file's name may not fit the console's encoding
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it, too, leaves no partial file
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C does, it leaves no partial file
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     status = run(arguments)
-    gc.freeze()  # nor is there any point in collecting them on the way out
+    gc.freeze()  # so that Python does not collect torch's many objects on the way out
     sys.exit(status)

@@ -7,12 +7,11 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import partial
 from typing import Any, TypeVar
 
 import click
 
-from smvq_torch._compiling.processes import TO_ENCODE, Task, ahead
+from smvq_torch._compiling.processes import Task, ahead
 from smvq_torch._runtime.files import STDOUT
 from smvq_torch._runtime.limits import MAX_PIXELS
 from smvq_torch._runtime.text import printable
@@ -25,6 +24,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def flags(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Join several of click's decorators into one."""
+
     def apply(function: F) -> F:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -39,7 +40,9 @@ def flag_name(option: str) -> str:
 
 def flag(option: Option) -> Callable[[Any], Any]:
     if option.kind is bool:
-        names = flag_name(option.name) + (f"/{flag_name(f'no_{option.name}')}" if option.can_be_off else "")
+        names = flag_name(option.name)
+        if option.can_be_off:
+            names += "/" + flag_name(f"no_{option.name}")
         return click.option(names, is_flag=True, default=None, help=option.help)
     kind = click.Choice(option.choices) if option.choices else option.kind
     return click.option(flag_name(option.name), type=kind, help=option.help)
@@ -94,6 +97,7 @@ file_options = flags(
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that have a value."""
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -103,19 +107,21 @@ def with_method(arguments: dict[str, Any]) -> dict[str, Any]:
     method = arguments["method"]
     if not rest.pop("lossless"):
         return rest
-    chosen = click.get_current_context().get_parameter_source("method") != click.core.ParameterSource.DEFAULT
-    if chosen and method != "lossless":
+    is_chosen = click.get_current_context().get_parameter_source("method") != click.core.ParameterSource.DEFAULT
+    if is_chosen and method != "lossless":
         raise OptionError(f"--lossless and --method {method} contradict each other; give one of them")
     return rest | {"method": "lossless"}
 
 
-def compiling_ahead(arguments: dict[str, Any], tasks: list[Task]) -> AbstractContextManager[None]:
-    """The tasks are for the default model's kernels on the CPU."""
+def compiling_ahead(arguments: dict[str, Any], tasks: list[Task], will_encode: bool) -> AbstractContextManager[None]:
+    """Let other processes compile these kernels, if the command runs the default model on numba.
+
+    `will_encode` says that the command is sure to need the encoder of `learned`.
+    """
     is_usual = arguments["device"] == "cpu" and arguments.get("backend") != "torch" and not arguments.get("model")
-    will_encode = (
-        TO_ENCODE[0] in tasks and arguments.get("method", "learned") == "learned" and not arguments.get("lossless")
-    )
-    return ahead(tasks if is_usual and is_first_process() else [], will_encode)
+    if not is_usual or not is_first_process():
+        tasks = []
+    return ahead(tasks, will_encode)
 
 
 def is_first_process() -> bool:
@@ -130,8 +136,9 @@ def tell(message: str) -> None:
     click.echo(f"smvq: {printable(message)}", err=True)
 
 
-def tell_problems(notices: list[dict[str, Any]], failed: list[dict[str, str]]) -> None:
-    """Notices that differ only in their numbers are told once."""
+def tell_problems(report: Report, verbose: bool) -> None:
+    """Tell a report's notices and failures. Notices that differ only in their numbers are told once."""
+    notices = report.notices + report.minor_notices if verbose else report.notices
     kinds: dict[str, list[dict[str, Any]]] = defaultdict(list)
     for entry in notices:
         kinds[notice_kind(entry["notice"])].append(entry)
@@ -139,32 +146,50 @@ def tell_problems(notices: list[dict[str, Any]], failed: list[dict[str, str]]) -
         count = sum(entry.get("files", 1) for entry in entries)
         files = f"{count} files, such as " if count > 1 else ""
         tell(f"notice: {files}{entries[0]['input']}: {entries[0]['notice']}")
-    for entry in failed:
+    for entry in report.failed:
         tell(f"error: {entry['error']}")
+
+
+def report_json(report: Report) -> str:
+    return json.dumps(dataclasses.asdict(report), indent=2)
+
+
+def _summary(report: Report, verb: str) -> str | None:
+    """The line that sums up a run of `encode` or `decode`, or None if its one error says all."""
+    files = len(report.written) + len(report.failed) + report.already_done + report.skipped
+    if files == 1 and report.failed:
+        return None
+    if files == 1 and report.written:
+        line = "{input} -> {output}: {width}×{height}, {bytes:,} bytes, {bpp:.3f} bpp"
+        return printable(line.format(**report.written[0]))
+    size = sum(entry["bytes"] for entry in report.written)
+    pixels = sum(entry["width"] * entry["height"] for entry in report.written)
+    rate = f" ({pixels / 1e6:.1f} Mpx, {size:,} bytes, {8 * size / pixels:.3f} bpp)" if pixels else ""
+    counts = {
+        "failed": len(report.failed),
+        "already done": report.already_done,
+        "skipped as stray": report.skipped,
+        "with notices": len({entry["input"] for entry in report.notices}),
+        "with minor notices, which --verbose shows": len(report.minor_notices),
+    }
+    rest = "".join(f", {count} {name}" for name, count in counts.items() if count)
+    return f"{len(report.written)} {verb}{rate} in {report.seconds:.1f} s{rest}"
 
 
 def show_report(report: Report, verb: str, as_json: bool, verbose: bool = False) -> int:
     """Print what happened, and return the exit status. Where data went to standard output, no message does."""
-    echo = partial(click.echo, err=any(entry["output"] == str(STDOUT) for entry in report.written))
-    nothing = not (report.written or report.failed or report.already_done)
-    status = int(bool(report.failed) or nothing)
+    found_nothing = not (report.written or report.failed or report.already_done)
+    status = int(bool(report.failed) or found_nothing)
     if not is_first_process():
         return status
-    tell_problems(report.notices + report.minor_notices if verbose else report.notices, report.failed)
-    others = {"failed": len(report.failed), "already done": report.already_done, "skipped as stray": report.skipped}
-    if nothing:
+    tell_problems(report, verbose)
+    summary = None
+    if found_nothing:
         tell(f"error: there is nothing to be {verb} ({report.skipped} stray files)")
-    if as_json:
-        echo(json.dumps(dataclasses.asdict(report), indent=2))
-    elif len(report.written) == 1 and not any(others.values()):
-        line = "{input} -> {output}: {width}×{height}, {bytes:,} bytes, {bpp:.3f} bpp".format(**report.written[0])
-        echo(printable(line))
-    elif not nothing and (report.written or sum(others.values()) > len(report.failed) or len(report.failed) > 1):
-        size = sum(e["bytes"] for e in report.written)
-        pixels = sum(e["width"] * e["height"] for e in report.written)
-        rate = f" ({pixels / 1e6:.1f} Mpx, {size:,} bytes, {8 * size / pixels:.3f} bpp)" if pixels else ""
-        others["with notices"] = len({entry["input"] for entry in report.notices})
-        others["with minor notices, which --verbose shows"] = len(report.minor_notices)
-        rest = "".join(f", {count} {name}" for name, count in others.items() if count)
-        echo(f"{len(report.written)} {verb}{rate} in {report.seconds:.1f} s{rest}")
+    else:
+        summary = _summary(report, verb)
+    text = report_json(report) if as_json else summary
+    if text:
+        was_piped = any(entry["output"] == str(STDOUT) for entry in report.written)
+        click.echo(text, err=was_piped)
     return status

@@ -28,8 +28,10 @@ def command(methods: tuple[str, ...], device: str, quiet: bool) -> None:
 
     names = list(dict.fromkeys(methods)) or [name for name in METHODS if name != "custom"]
     is_cpu = usable_device(device).type == "cpu"
-    tasks: list[Task] = [*TO_ENCODE, *TO_DECODE] if is_cpu and "learned" in names else []
+    tasks: list[Task] = []
+    if is_cpu and "learned" in names:
+        tasks += TO_ENCODE + TO_DECODE
     tasks += [("method", "smvq" if name == "custom" else name, device) for name in names]  # `custom` has smvq's kernels
-    for _ in tqdm(run_all(tasks), "compiling", len(tasks), unit="part", disable=quiet):
+    for _ in tqdm(run_all(tasks), desc="compiling", total=len(tasks), unit="part", disable=quiet):
         pass
     click.echo(printable(f"compiled {', '.join(names)} into {cache_folder()}"))

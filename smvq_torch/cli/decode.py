@@ -20,6 +20,7 @@ def command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """
     from smvq_torch.datasets.transcode import decode_files
 
-    with common.compiling_ahead(arguments, TO_DECODE[1:]):  # this process reads
+    later_tasks = TO_DECODE[1:]  # this process needs the first at once, and compiles it itself
+    with common.compiling_ahead(arguments, later_tasks, will_encode=False):
         report = decode_files(progress=common.shows_progress(quiet), **common.given(arguments))
     return common.show_report(report, "decoded", as_json)

@@ -27,7 +27,7 @@ def command(image: str | None, output: str, force: bool, **arguments: Any) -> No
     from smvq_torch.images.io import read_picture
     from smvq_torch.images.writing import target_of, write_picture
 
-    target_of(output)
+    target_of(output)  # which refuses an unknown format
     Inputs([image, arguments["model"]]).check(output)
     check_writable(output, force)
     codec = create_codec(**common.with_method(arguments))
@@ -35,9 +35,11 @@ def command(image: str | None, output: str, force: bool, **arguments: Any) -> No
     for notice in picture.notices:
         common.tell(f"notice: {image}: {notice}")
     [stream] = codec.encode([picture])
-    decoded = codec.decode([stream])[0][: len(picture.pixels)].cpu()
+    [decoded] = codec.decode([stream])
+    decoded = decoded[: len(picture.pixels)].cpu()  # without alpha
     alpha = None if picture.alpha is None else picture.alpha.repeat(1, 1, 2)
-    write_picture(output, picture._replace(pixels=torch.cat([picture.pixels, decoded], 2), alpha=alpha), force=force)
+    side_by_side = picture._replace(pixels=torch.cat([picture.pixels, decoded], dim=2), alpha=alpha)
+    write_picture(output, side_by_side, force=force)
     height, width = picture.size
     click.echo(
         f"{codec.method.name}: {width}×{height} in {len(stream):,} bytes, {8 * len(stream) / picture.area:.3f} bpp, "

@@ -22,6 +22,8 @@ def command(quiet: bool, as_json: bool, verbose: bool, **arguments: Any) -> int:
     """
     from smvq_torch.datasets.transcode import encode_files
 
-    with common.compiling_ahead(arguments, TO_ENCODE + TO_DECODE * bool(arguments["verify"])):
-        report = encode_files(progress=common.shows_progress(quiet), **common.with_method(arguments))
+    arguments = common.with_method(arguments)
+    tasks = TO_ENCODE + TO_DECODE if arguments.get("verify") else TO_ENCODE
+    with common.compiling_ahead(arguments, tasks, will_encode=arguments["method"] == "learned"):
+        report = encode_files(progress=common.shows_progress(quiet), **arguments)
     return common.show_report(report, "encoded", as_json, verbose)

@@ -22,25 +22,26 @@ class _ListsCommand(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         spread: list[str] = []
-        current = None
+        current = ""  # the latest flag
         for argument in args:
             if argument.startswith("-"):
-                current = argument.split("=")[0] if argument.split("=")[0] in _LISTS else None
-            elif current and spread[-1] != current:
+                current = argument.split("=")[0]
+            elif current in _LISTS and spread[-1] != current:
                 spread.append(current)
             spread.append(argument)
         return super().parse_args(ctx, spread)
 
 
 def _curves_of(target: str) -> Mapping[str, Any]:
-    """As under `python -m`, the module may lie in the working folder."""
+    """Call the function that --codec names. As under `python -m`, its module may lie in the working folder."""
     module, _, function = target.partition(":")
     if not module or not function:
         raise OptionError(f"--codec takes package.module:function, not {target!r}")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        points = operator.attrgetter(function)(importlib.import_module(module))()
+        make_points = operator.attrgetter(function)(importlib.import_module(module))
+        points = make_points()
     except Exception as error:  # a user's code may fail in any way
         raise OptionError(f"--codec {target} failed: {type(error).__name__}: {error}") from error
     if points is None:
@@ -90,12 +91,16 @@ def command(
     sweeps: dict[str, Any] = dict.fromkeys(methods or [DEFAULT_METHOD])
     for target in codecs:
         for name, points in _curves_of(target).items():
-            sweeps[f"{name} ({target})" if name in sweeps else name] = points
+            free_name = f"{name} ({target})" if name in sweeps else name
+            sweeps[free_name] = points
     result = evaluate(folder, output, methods=sweeps, progress=common.shows_progress(quiet), **arguments)
-    for line in [*(f"notice: {text}" for text in result.notices), *(f"error: {text}" for text in result.failed)]:
-        common.tell(line)
-    click.echo("\n\n".join(map(result.bd_table, dict.fromkeys(arguments["metrics"] or ["psnr"]))))
-    click.echo(f"\n{result.settings_table()}")
+    for text in result.notices:
+        common.tell(f"notice: {text}")
+    for text in result.failed:
+        common.tell(f"error: {text}")
+    for metric in dict.fromkeys(arguments["metrics"] or ["psnr"]):
+        click.echo(result.bd_table(metric) + "\n")
+    click.echo(result.settings_table())
     if not arguments["metrics"] and any(curve.settings for curve in result.against):
         click.echo("add --metric psnr to run each peer at its best setting for PSNR too")
     strays = f" ({result.skipped} stray files skipped)" if result.skipped else ""

@@ -11,6 +11,7 @@ _MOST_NAMED = 2  # methods in a group's title
 
 
 def _title(name: str) -> str:
+    """The title of the group to which an option belongs."""
     if name in _USUAL:
         return _USUAL_TITLE
     takers = [method for method in PUBLISHED if name in METHODS[method].defaults]
@@ -20,20 +21,28 @@ def _title(name: str) -> str:
 
 
 def _default(name: str) -> str:
-    """Where all the methods that take the option agree on it."""
+    """The note on an option's default, if all the methods that take the option agree on it."""
     values = {method.defaults[name] for method in METHODS.values() if name in method.defaults}
-    values = {DEFAULT_TUNE} if name == "tune" else values
+    if name == "tune":
+        values = {DEFAULT_TUNE}
     return f"  [default: {values.pop()}]" if len(values) == 1 and None not in values else ""
+
+
+def _place(parameter: click.Parameter) -> int:
+    return _USUAL.index(parameter.name) if parameter.name in _USUAL else len(_USUAL)
 
 
 class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {_USUAL_TITLE: [], _OTHER_TITLE: []}
-        places: dict[str | None, int] = {name: place for place, name in enumerate(_USUAL)}
-        for parameter in sorted(self.get_params(ctx), key=lambda parameter: places.get(parameter.name, len(places))):
-            if isinstance(parameter, click.Option) and parameter.name and (record := parameter.get_help_record(ctx)):
-                default = _default(parameter.name) if parameter.name in OPTIONS else ""
-                groups.setdefault(_title(parameter.name), []).append((record[0], record[1] + default))
+        for parameter in sorted(self.get_params(ctx), key=_place):
+            record = parameter.get_help_record(ctx)
+            if not isinstance(parameter, click.Option) or not parameter.name or not record:
+                continue
+            flags, text = record
+            if parameter.name in OPTIONS:
+                text += _default(parameter.name)
+            groups.setdefault(_title(parameter.name), []).append((flags, text))
         for title, records in groups.items():
             with formatter.section(title):
                 formatter.write_dl(records, col_max=22)

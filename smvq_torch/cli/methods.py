@@ -8,6 +8,7 @@ from smvq_torch.cli import common
 from smvq_torch.options import DEFAULT_TUNE
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 
+# What is shown for an option whose default is None, where that does not mean off.
 _UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the model's)", "tune": DEFAULT_TUNE}
 
 
@@ -20,9 +21,11 @@ def command(as_json: bool) -> None:
         click.echo(json.dumps(listed, indent=2))
         return
     for name, method in METHODS.items():
-        click.echo(f"{click.style(name, bold=True)}{' (default)' * (name == DEFAULT_METHOD)}: {method.summary}")
+        mark = " (default)" if name == DEFAULT_METHOD else ""
+        click.echo(f"{click.style(name, bold=True)}{mark}: {method.summary}")
         click.echo(f"  from: {method.paper}")
         for option, value in method.defaults.items():
-            click.echo(f"  {common.flag_name(option):22} {_UNSET.get(option, '(off)') if value is None else value}")
+            default = _UNSET.get(option, "(off)") if value is None else value
+            click.echo(f"  {common.flag_name(option):22} {default}")
         click.echo()
     click.echo("`smvq encode --help` explains each option.")

@@ -1,23 +1,19 @@
 """The commands `smvq pack` and `smvq unpack`, for whole data sets."""
 
-import dataclasses
-import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from smvq_torch._compiling.processes import TO_DECODE, TO_ENCODE
 from smvq_torch._runtime.text import printable
 from smvq_torch.cli import common
+from smvq_torch.datasets.report import Report
 from smvq_torch.options import KEEP_METADATA, OPTIONS, PNG, PRUNE, SCALED_QUALITY, SHORT_SIDE
-
-if TYPE_CHECKING:
-    from smvq_torch.datasets.report import PackReport
 
 _shared = common.flags(common.device, common.force, common.max_pixels, common.memory, common.quiet, common.as_json)
 
 
-def _summary(report: "PackReport") -> list[str]:
+def _summary(report: Report) -> list[str]:
     counts = {
         "photographs": report.photographs,
         "exact": report.exact,
@@ -33,15 +29,17 @@ def _summary(report: "PackReport") -> list[str]:
     share = f" ({report.bytes_after / report.bytes_before:.1%})" if report.bytes_before else ""
     lines = [f"{report.bytes_before:,} bytes -> {report.bytes_after:,}{share} in {report.seconds:.1f} s"]
     lines.append(", ".join(f"{name}: {count:,}" for name, count in counts.items() if count) or "no files")
-    lines += ["the photographs that came out worst:"] * bool(report.worst)
-    return lines + [f"  {entry['psnr']:.1f} dB  {entry['input']}" for entry in report.worst]
+    if report.worst:
+        lines.append("the photographs that came out worst:")
+        lines += [f"  {entry['psnr']:.1f} dB  {entry['input']}" for entry in report.worst]
+    return lines
 
 
-def _show(report: "PackReport", as_json: bool, verbose: bool = False) -> int:
+def _show(report: Report, as_json: bool, verbose: bool = False) -> int:
     if common.is_first_process():
-        common.tell_problems(report.notices + report.minor_notices if verbose else report.notices, report.failed)
+        common.tell_problems(report, verbose)
         summary = "\n".join(map(printable, _summary(report)))
-        click.echo(json.dumps(dataclasses.asdict(report), indent=2) if as_json else summary)
+        click.echo(common.report_json(report) if as_json else summary)
     return int(bool(report.failed))
 
 
@@ -71,7 +69,7 @@ def pack_command(quiet: bool, as_json: bool, verbose: bool, **arguments: Any) ->
     """
     from smvq_torch.datasets.commands import pack
 
-    with common.compiling_ahead(arguments, TO_ENCODE + TO_DECODE):
+    with common.compiling_ahead(arguments, TO_ENCODE + TO_DECODE, will_encode=True):
         report = pack(progress=common.shows_progress(quiet), **common.given(arguments))
     return _show(report, as_json, verbose)
 
@@ -85,4 +83,5 @@ def unpack_command(quiet: bool, as_json: bool, **arguments: Any) -> int:
     """Restore a packed data set under its old names and formats."""
     from smvq_torch.datasets.commands import unpack
 
-    return _show(unpack(progress=common.shows_progress(quiet), **common.given(arguments)), as_json)
+    report = unpack(progress=common.shows_progress(quiet), **common.given(arguments))
+    return _show(report, as_json)

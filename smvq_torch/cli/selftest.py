@@ -21,18 +21,23 @@ def command(device: str, backend: str) -> int:
 
     target = usable_device(device)
     failures = 0
-    for name in [backend] if backend != "auto" else backends_of(target):
+    backends = backends_of(target) if backend == "auto" else [backend]
+    for name in backends:
         try:
             for case, wrong in check(target, name):
-                failures += bool(wrong)
-                click.echo(f"{target}  {name:6}  {case:58} {'wrong ' + ' and '.join(wrong) if wrong else 'ok'}")
+                verdict = "ok"
+                if wrong:
+                    failures += 1
+                    verdict = "wrong " + " and ".join(wrong)
+                click.echo(f"{target}  {name:6}  {case:58} {verdict}")
         except StreamError as error:
             failures += 1
             click.echo(f"{target}  {name:6}  cannot decode its own stream: {error}")
         except DeviceError as error:
             if backend != "auto":
                 raise
-            failures += is_inexact(target)  # a backend that is merely absent does no harm, since `auto` avoids it
+            if is_inexact(target):  # a backend that is merely absent does no harm, since `auto` avoids it
+                failures += 1
             click.echo(f"{target}  {name:6}  {printable(error)}")
     click.echo(f"FAILED: {target} is not exact in {failures} cases" if failures else f"passed: {target} is exact")
     return int(failures > 0)

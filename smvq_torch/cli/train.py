@@ -26,9 +26,8 @@ _for_a_codebook = common.flags(
 def _train(function: str, folder: str, output: str, quiet: bool, **arguments: Any) -> None:
     from smvq_torch import training
 
-    result = getattr(training, function)(
-        folder, output, progress=common.shows_progress(quiet), **common.given(arguments)
-    )
+    train = getattr(training, function)
+    result = train(folder, output, progress=common.shows_progress(quiet), **common.given(arguments))
     if common.is_first_process():
         for name, value in result.held_out.items():
             click.echo(f"held out: {name.replace('_', ' ')} {value:.3f}")
