@@ -16,25 +16,39 @@ from smvq_torch.options import OPTIONS
 from helpers import ALL, photo, pil, python, tensor
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def picture(smvq):
+    """Writes a.png."""
     pil(photo("astronaut", 40, 56)).save("a.png")
 
 
-def test_encode_info_decode(smvq):
+@pytest.fixture
+def stream(smvq):
+    """What a.smvq holds."""
+    [data] = smvq_torch.encode(photo("astronaut", 40, 56), "gmvq", state_size=8)
+    Path("a.smvq").write_bytes(data)
+    return data
+
+
+def test_encode(smvq, picture):
     assert "a.png -> a.smvq: 56×40" in smvq("encode", "a.png", "--method", "gmvq", "--state-size", 8).out
-    stream = Path("a.smvq").read_bytes()
-    assert [stream] == smvq_torch.encode(photo("astronaut", 40, 56), "gmvq", state_size=8)
+    assert [Path("a.smvq").read_bytes()] == smvq_torch.encode(photo("astronaut", 40, 56), "gmvq", state_size=8)
+
+
+def test_info(smvq, stream):
     facts = json.loads(smvq("info", "a.smvq", "--json").out)
     assert (facts["method"], facts["options"]["state_size"], facts["bpp"]) == ("gmvq", 8, 8 * len(stream) / (56 * 40))
     assert "56×40, rgb" in smvq("info", "a.smvq").out
+
+
+def test_decode(smvq, stream):
     for name in ("b.png", "sub/b.BMP", "b.webp"):
         assert smvq("decode", "a.smvq", "-o", name).status == 0
         with Image.open(name) as decoded:
             assert torch.equal(tensor(decoded), smvq_torch.decode(stream)[0])
 
 
-def test_nothing_is_overwritten_without_force(smvq):
+def test_nothing_is_overwritten_without_force(smvq, picture):
     original = Path("a.png").read_bytes()
     assert smvq("encode", "a.png").status == 0
     assert smvq("encode", "a.png").failed_with("a.smvq", "--force")
@@ -72,7 +86,7 @@ def test_nothing_is_overwritten_without_force(smvq):
     ],
     ids=str,
 )
-def test_a_failure_is_one_line_and_leaves_nothing(smvq, arguments, words, status):
+def test_a_failure_is_one_line_and_leaves_nothing(smvq, picture, arguments, words, status):
     [stream] = smvq_torch.encode(photo(), "vq")
     Path("whole.smvq").write_bytes(stream)
     Path("cut.smvq").write_bytes(stream[:-9])
@@ -113,7 +127,7 @@ def test_selftest_notices_a_wrong_answer(smvq, monkeypatch):
 
 
 @pytest.mark.parametrize("arguments", ["--help", "--version", "info a.smvq", "methods", "train learned --help"])
-def test_light_commands_do_not_import_torch(smvq, arguments):
+def test_light_commands_do_not_import_torch(smvq, picture, arguments):
     smvq("encode", "a.png", "--method", "vq")
     result = python("-X", "importtime", "-m", "smvq_torch", *arguments.split())
     assert result.returncode == 0

@@ -41,6 +41,9 @@ def test_image_folder_stands_in(trees):
     assert (packed.classes, packed.targets) == (theirs.classes, theirs.targets)
     assert {Path(path).suffix for path, _ in packed.samples} == {".smvq", ".jpg"}
     assert all(psnr(own, other) > 30 for (own, _), (other, _) in zip(packed, theirs, strict=True))
+
+
+def test_is_valid_file_gets_the_old_name(trees):
     assert len(data.ImageFolder(trees[1], is_valid_file=lambda path: path.endswith(".jpg"))) == 5
 
 
@@ -87,7 +90,7 @@ def test_orientation_is_applied_only_on_request(trees):
         assert torch.equal(data.read_image(root / "a/turned.jpg", apply_exif_orientation=True), stored.mT.flip(2))
 
 
-def test_errors_name_the_file(trees, smvq):
+def test_a_damaged_stream_is_named(trees, smvq):
     shutil.copytree(trees[1], "packed")
     Path("packed/b/a.jpg.smvq").write_bytes(Path("packed/b/a.jpg.smvq").read_bytes()[:-5])
     for read in (
@@ -97,5 +100,8 @@ def test_errors_name_the_file(trees, smvq):
     ):
         with pytest.raises(StreamError, match=r"packed/b/a\.jpg\.smvq: damaged"):
             read()
+
+
+def test_an_absent_file_is_named():
     with pytest.raises(FileError, match=r"absent\.jpg: cannot read"):
         data.read_image("absent.jpg")

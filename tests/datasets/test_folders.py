@@ -52,9 +52,12 @@ def test_several_inputs(smvq):
     make("one/a.png", "two/a.png", "c.png")
     assert smvq("encode", "one", "two", "c.png", "-o", "out", *FAST).status == 0
     assert listing("out") == {"one/a.smvq", "two/a.smvq", "c.smvq"}
-    assert smvq("encode", "one/a.png", "two/a.png", "-o", "flat", "--force", *FAST).failed_with(
-        "two/a.png", "one/a.png"
-    )
+
+
+def test_two_named_files_do_not_share_an_output(smvq):
+    make("one/a.png", "two/a.png")
+    outcome = smvq("encode", "one/a.png", "two/a.png", "-o", "flat", "--force", *FAST)
+    assert outcome.failed_with("two/a.png", "one/a.png")
 
 
 def test_a_bad_file_does_not_stop_the_others(smvq):
@@ -82,9 +85,13 @@ def test_a_second_run_picks_up(smvq, monkeypatch):
     assert listing("out") == {"0.smvq", "1.smvq"}
     report = json.loads(smvq("encode", "in", "-o", "out", "--json", *FAST).out)
     assert (len(report["written"]), report["already_done"], batches) == (4, 2, [1, 1, 1, 4])
-    assert (
-        len(smvq_torch.decode_files("out", "back").written) == smvq_torch.decode_files("out", "back").already_done == 6
-    )
+
+
+def test_a_second_run_of_decode_finds_all_done(smvq):
+    make("in/a.png", "in/b.png")
+    smvq("encode", "in", "-o", "out", *FAST)
+    assert len(smvq_torch.decode_files("out", "back").written) == 2
+    assert smvq_torch.decode_files("out", "back").already_done == 2
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,13 @@
 """`pack` and `unpack`."""
 
+import contextlib
 import io
 import json
 import os
+import shutil
 import tarfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,10 +16,12 @@ from PIL import Image, ImageCms, ImageOps
 
 import smvq_torch
 import smvq_torch.integrations.pillow
+from smvq_torch.cli import run
 from smvq_torch.datasets.folder_writer import FolderWriter
 from smvq_torch.images import profiles
 
 from helpers import noise, photo, pil
+from trees import read_tree
 
 PHOTO, GREY = pil(photo("astronaut", 96, 112)), np.array(pil(photo("camera", 96, 112)))
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -72,49 +77,91 @@ def values(path):
     return tifffile.imread(path) if path.endswith(".tif") else np.array(Image.open(path))
 
 
-def test_every_file_arrives_and_comes_back(smvq):
-    make_set("set")
-    before, outcome = state("set"), smvq("pack", "set", "-o", "packed")
-    assert outcome.status == 0
-    assert "photographs: 4, exact: 9, copied: 6" in outcome.out
-    assert "dB  set/cat/a" in outcome.out
-    assert "set/dog/broken.jpg: it was copied as it is: a damaged image" in outcome.err
-    assert "set/cat/a.jpg: its EXIF was left out" in outcome.err
-    packed = state("packed")
-    assert {name for name in packed if Path("packed", name).is_file()} == {
-        *(f"{name}.smvq" for name in PHOTOGRAPHS + EXACT),
-        *COPIED,
-        ".smvq-record",
-    }
-    facts = smvq_torch.info(packed["cat/a.jpg.smvq"][2])
+@pytest.fixture(scope="module")
+def round_trip(tmp_path_factory):
+    """A folder with set, packed and back, what the two commands printed, and the set's state before they ran."""
+    root = tmp_path_factory.mktemp("round_trip")
+    make_set(root / "set")
+    before = state(root / "set")
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.chdir(root), contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        assert run(["pack", "set", "-o", "packed"]) == 0
+        assert run(["unpack", "packed", "-o", "back"]) == 0
+    return SimpleNamespace(root=root, out=out.getvalue(), err=err.getvalue(), before=before)
+
+
+def test_the_summary_counts_the_files_and_names_the_worst(round_trip):
+    assert "photographs: 4, exact: 9, copied: 6" in round_trip.out
+    assert "dB  set/cat/a" in round_trip.out
+
+
+def test_notices_tell_what_was_copied_or_lost(round_trip):
+    assert "set/dog/broken.jpg: it was copied as it is: a damaged image" in round_trip.err
+    assert "set/cat/a.jpg: its EXIF was left out" in round_trip.err
+    assert "writing it as a JPEG loses more detail" in round_trip.err
+
+
+def test_every_file_arrives(round_trip):
+    streams = [f"{name}.smvq" for name in PHOTOGRAPHS + EXACT]
+    assert read_tree(round_trip.root / "packed").keys() == {*streams, *COPIED, ".smvq-record"}
+
+
+def test_a_photograph_keeps_only_its_orientation_and_decodes_fast(round_trip):
+    path = round_trip.root / "packed/cat/a.jpg.smvq"
+    facts = smvq_torch.info(path.read_bytes())
     assert (facts["width"], facts["options"]["fast_decode"], facts["icc_profile"]) == (112, True, False)
-    assert dict(Image.open("packed/cat/a.jpg.smvq").getexif()) == {0x0112: 6}
+    assert dict(Image.open(path).getexif()) == {0x0112: 6}
 
-    assert "writing it as a JPEG loses more detail" in smvq("unpack", "packed", "-o", "back").err
-    assert state("back", contents=False) == state("set", contents=False)
-    assert all(state("back")[name] == before[name] for name in COPIED)
+
+def test_every_name_mode_and_time_comes_back(round_trip):
+    assert state(round_trip.root / "back", contents=False) == state(round_trip.root / "set", contents=False)
+
+
+def test_copies_and_exact_files_come_back_the_same(round_trip):
+    root = round_trip.root
+    back = state(root / "back")
+    assert all(back[name] == round_trip.before[name] for name in COPIED)
     for name in EXACT:
-        np.testing.assert_array_equal(values(f"back/{name}"), values(f"set/{name}"), strict=True)
+        np.testing.assert_array_equal(values(f"{root}/back/{name}"), values(f"{root}/set/{name}"), strict=True)
+
+
+def test_photographs_come_back_in_their_formats(round_trip):
     for name in PHOTOGRAPHS:
-        old, new = Image.open(f"set/{name}"), Image.open(f"back/{name}")
+        old, new = Image.open(round_trip.root / "set" / name), Image.open(round_trip.root / "back" / name)
         assert (new.format, new.size, new.getexif().get(0x0112)) == (old.format, old.size, old.getexif().get(0x0112))
-    assert smvq("unpack", "packed", "-o", "pngs", "--png").err == ""
-    assert Image.open("pngs/cat/a.jpg.png").tobytes() == Image.open("packed/cat/a.jpg.smvq").tobytes()
-    assert state("set") == before
 
 
-def test_exact_patterns_and_other_profiles(smvq):
+def test_png_avoids_a_second_loss(smvq, round_trip):
+    packed = round_trip.root / "packed"
+    assert smvq("unpack", packed, "-o", "pngs", "--png").err == ""
+    assert Image.open("pngs/cat/a.jpg.png").tobytes() == Image.open(packed / "cat/a.jpg.smvq").tobytes()
+
+
+def test_the_source_stays_as_it_was(round_trip):
+    assert state(round_trip.root / "set") == round_trip.before
+
+
+def test_exact_patterns(smvq):
     Path("set/raw").mkdir(parents=True)
-    wide = bytearray(SRGB)
-    wide[wide.index(b"XYZ \0\0\0\0\0\0\x6f") + 10] = 0x80  # a deeper red
-    assert profiles.amounts_to_srgb(profiles.fitted(SRGB, "grey"))
-    PHOTO.save("set/a.jpg", quality=95, icc_profile=bytes(wide))
+    PHOTO.save("set/a.jpg", quality=95)
     PHOTO.save("set/raw/b.png", compress_level=0)
     PHOTO.save("set/raw/c.jpg", quality=100)
     outcome = smvq("pack", "set", "-o", "packed", "--exact", "raw", "--exact", "*.tif", "--json")
     assert [json.loads(outcome.out)[way] for way in ("photographs", "exact", "copied")] == [1, 1, 1]
     assert "--exact *.tif matches none" in outcome.err
+
+
+def test_a_profile_that_is_not_srgb_is_kept(smvq):
+    Path("set").mkdir()
+    wide = bytearray(SRGB)
+    wide[wide.index(b"XYZ \0\0\0\0\0\0\x6f") + 10] = 0x80  # a deeper red
+    PHOTO.save("set/a.jpg", quality=95, icc_profile=bytes(wide))
+    smvq_torch.pack("set", "packed")
     assert Image.open("packed/a.jpg.smvq").info["icc_profile"] == wide
+
+
+def test_the_grey_form_of_srgb_amounts_to_it():
+    assert profiles.amounts_to_srgb(profiles.fitted(SRGB, "grey"))
 
 
 def test_links_and_taken_names(smvq):
@@ -143,9 +190,8 @@ def test_links_and_taken_names(smvq):
     assert Path("back/b.png.smvq").read_text() == "a stranger"
 
 
-def test_a_run_that_was_killed_ends_the_same(smvq, monkeypatch):
+def test_a_run_that_was_killed_ends_the_same(smvq, monkeypatch, round_trip):
     make_set("set")
-    smvq_torch.pack("set", "whole")
     write, written = FolderWriter.write, []
 
     def dying(self, entry, result):
@@ -159,7 +205,12 @@ def test_a_run_that_was_killed_ends_the_same(smvq, monkeypatch):
         patch.setattr(FolderWriter, "write", dying)
         assert smvq("pack", "set", "-o", "packed").status == 130
     assert smvq_torch.pack("set", "packed").already_done == 7
-    assert state("packed") == state("whole")
+    assert state("packed") == state(round_trip.root / "packed")
+
+
+def test_other_settings_need_force_and_leave_one_output_for_a_file(smvq, round_trip):
+    for name in ("set", "packed"):
+        shutil.copytree(round_trip.root / name, name)
     assert len(smvq_torch.pack("set", "packed", quality=100).failed) == len(PHOTOGRAPHS)
     assert smvq_torch.pack("set", "packed", exact="*.jpg", force=True).failed == []
     assert [path.name for path in Path("packed/cat").glob("a.jpg*")] == ["a.jpg"]
@@ -208,23 +259,42 @@ def jpeg():
     return file.getvalue()
 
 
-@pytest.mark.parametrize("suffix", [".tar", ".tar.gz"])
-def test_a_tar_file_keeps_its_order(smvq, suffix):
-    long = "é" * 90 + "/z.jpg"
+LONG_NAME = "é" * 90 + "/z.jpg"
+
+
+@pytest.fixture(scope="module", params=[".tar", ".tar.gz"])
+def shard(request, tmp_path_factory):
+    """A tar file, and what pack made of it."""
+    root = tmp_path_factory.mktemp("shard")
+    source, packed = root / f"a{request.param}", root / f"b{request.param}"
     members = [("9.jpg", jpeg()), ("9.cls", b"4"), ("link.jpg", "1.jpg"), ("big", bytes(3 << 20)), ("1.jpg", jpeg())]
-    make_tar(f"a{suffix}", [*members, (long, jpeg())], "w:gz" if "gz" in suffix else "w")
-    for name in ("b", "again"):
-        assert smvq("pack", f"a{suffix}", "-o", name + suffix).status == 0
-    assert Path(f"b{suffix}").read_bytes() == Path(f"again{suffix}").read_bytes()
-    assert smvq_torch.pack(f"a{suffix}", f"b{suffix}").already_done == 5
-    assert smvq("pack", f"a{suffix}", "-o", f"b{suffix}", "--quality", 9).failed_with("--force")
-    with tarfile.open(f"b{suffix}") as packed:
-        assert packed.getnames() == ["9.jpg.smvq", "9.cls", "link.jpg", "big", "1.jpg", f"{long}.smvq"]
+    make_tar(source, [*members, (LONG_NAME, jpeg())], "w:gz" if "gz" in request.param else "w")
+    assert run(["pack", str(source), "-o", str(packed)]) == 0
+    return SimpleNamespace(source=source, packed=packed)
+
+
+def test_a_tar_file_is_packed_to_the_same_bytes_each_time(smvq, shard):
+    assert smvq("pack", shard.source, "-o", f"again-{shard.packed.name}").status == 0
+    assert Path(f"again-{shard.packed.name}").read_bytes() == shard.packed.read_bytes()
+
+
+def test_a_packed_tar_file_is_done_only_under_its_own_settings(smvq, shard):
+    assert smvq_torch.pack(shard.source, shard.packed).already_done == 5
+    assert smvq("pack", shard.source, "-o", shard.packed, "--quality", 9).failed_with("--force")
+
+
+def test_a_tar_file_keeps_its_order_and_its_headers(shard):
+    with tarfile.open(shard.packed) as packed:
+        assert packed.getnames() == ["9.jpg.smvq", "9.cls", "link.jpg", "big", "1.jpg", f"{LONG_NAME}.smvq"]
         assert {(own.mtime, own.mode, own.uname) for own in packed} == {(10**9, 0o640, "someone")}
         assert packed.extractfile("link.jpg").read() == jpeg()
-    assert smvq("unpack", f"b{suffix}", "-o", "c.tar").status == smvq("unpack", f"b{suffix}", "-o", "c").status == 0
-    with tarfile.open("c.tar") as back:
-        assert back.getnames() == [*(name for name, _ in members), long]
+
+
+def test_a_tar_file_unpacks_alike_to_a_tar_file_and_to_a_folder(smvq, shard):
+    for output in ("c.tar", "c"):
+        assert smvq("unpack", shard.packed, "-o", output).status == 0
+    with tarfile.open("c.tar") as back, tarfile.open(shard.source) as source:
+        assert back.getnames() == source.getnames()
         assert all(back.extractfile(name).read() == Path("c", name).read_bytes() for name in back.getnames())
 
 

@@ -198,10 +198,16 @@ def test_a_damaged_record_is_named(smvq, line):
         assert smvq(*command).failed_with("packed/.smvq-record: line 3")
 
 
-def test_members_of_one_name_and_folders_too_deep(smvq, monkeypatch):
-    write_tar("a.tar", [("a", b"1"), ("./a", b"2"), ("d/" * 1100 + "0.txt", b"3")])
-    errors = [entry["error"] for entry in smvq_torch.unpack("a.tar", "out", force=True).failed]
-    assert [("same name" in error, "more than 200 deep" in error) for error in errors] == [(True, False), (False, True)]
+@pytest.mark.parametrize(
+    ("name", "words"), [("./a", "same name"), ("d/" * 1100 + "0.txt", "more than 200 deep")], ids=["twin", "deep"]
+)
+def test_a_member_whose_name_cannot_be_written_is_refused(smvq, name, words):
+    write_tar("a.tar", [("a", b"1"), (name, b"2")])
+    [failure] = smvq_torch.unpack("a.tar", "out", force=True).failed
+    assert words in failure["error"]
+
+
+def test_a_folder_that_lies_too_deep_is_named(smvq, monkeypatch):
     monkeypatch.setattr("smvq_torch.datasets.folder.MOST_DEPTH", 5)
     write_tree("set", {"d/" * 9 + "0.txt": b"3"})
     assert smvq("pack", "set", "-o", "packed").failed_with("set/d/d/d/d/d/d: ", "which is the limit")

@@ -1,8 +1,11 @@
 """`--short-side`, `tune="features"`, and what `pack` takes for a mask."""
 
+import contextlib
 import io
 import shlex
+import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +21,7 @@ import smvq_torch
 import smvq_torch.integrations.pillow
 from smvq_torch import data
 from smvq_torch.bitstream import container
+from smvq_torch.cli import run
 from smvq_torch.learned.mosaic import green_parity
 
 from helpers import noise, photo, pil, tensor
@@ -39,7 +43,12 @@ def folder(smvq):
     return Path("set/a")
 
 
-def test_photographs_and_their_masks_get_one_size(smvq, folder):
+@pytest.fixture(scope="module")
+def scaled_set(tmp_path_factory):
+    """A set, what --short-side 50 made of it, and what that printed."""
+    root = tmp_path_factory.mktemp("scaled")
+    folder = root / "set/a"
+    folder.mkdir(parents=True)
     PHOTO.save(folder / "p.jpg", quality=20)
     PHOTO.convert("CMYK").save(folder / "print.jpg")
     PHOTO.crop((0, 0, 90, 40)).save(folder / "small.png")
@@ -47,25 +56,53 @@ def test_photographs_and_their_masks_get_one_size(smvq, folder):
         MASK.save(folder / name)
     MASK.convert("P").save(folder / "palette.png")
     PHOTO.save(folder / "film.gif", save_all=True, append_images=[PHOTO.rotate(9)])
-    Path("set/boxes.json").write_text("{}")
-    outcome = smvq("pack", "set", "-o", "packed", "--short-side", 50, "--exact", "kept.png", "--effort", 2)
-    assert "scaled: 4" in outcome.out
-    assert "boxes.json no longer fit" in outcome.err
-    assert "film.gif: it keeps its size" in outcome.err
-    for name in ("p.jpg", "print.jpg"):
-        scaled = resize(Image.open(folder / name).convert("RGB"), 50)
-        [expected] = smvq_torch.encode(scaled, quality=88, tune="features", effort=2)
-        assert container.unpack(Path(f"packed/a/{name}.smvq").read_bytes()).codes == container.unpack(expected).codes
+    (root / "set/boxes.json").write_text("{}")
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.chdir(root), contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        run(["pack", "set", "-o", "packed", "--short-side", "50", "--exact", "kept.png", "--effort", "2"])
+    return SimpleNamespace(source=root / "set", packed=root / "packed", out=out.getvalue(), err=err.getvalue())
+
+
+def test_the_run_tells_what_was_scaled_and_what_no_longer_fits(scaled_set):
+    assert "scaled: 4" in scaled_set.out
+    assert "boxes.json no longer fit" in scaled_set.err
+    assert "film.gif: it keeps its size" in scaled_set.err
+
+
+@pytest.mark.parametrize("name", ["p.jpg", "print.jpg"])
+def test_a_photograph_is_scaled_as_in_torchvision(scaled_set, name):
+    scaled = resize(Image.open(scaled_set.source / "a" / name).convert("RGB"), 50)
+    [expected] = smvq_torch.encode(scaled, quality=88, tune="features", effort=2)
+    stream = (scaled_set.packed / f"a/{name}.smvq").read_bytes()
+    assert container.unpack(stream).codes == container.unpack(expected).codes
+
+
+def test_a_mask_is_scaled_by_nearest_neighbour_unless_exact_names_it(scaled_set):
+    nearest = tensor(resize(MASK, 50, InterpolationMode.NEAREST))
     for name in ("m.png", "palette.png"):
-        assert torch.equal(data.read_image(f"packed/a/{name}"), tensor(resize(MASK, 50, InterpolationMode.NEAREST)))
-    assert torch.equal(data.read_image("packed/a/kept.png"), tensor(MASK))
-    loaded = data.ImageFolder("packed")
+        assert torch.equal(data.read_image(scaled_set.packed / "a" / name), nearest)
+    assert torch.equal(data.read_image(scaled_set.packed / "a/kept.png"), tensor(MASK))
+
+
+def test_the_loaders_give_the_original_size(scaled_set):
+    loaded = data.ImageFolder(scaled_set.packed)
     assert [loaded.original_size(number) for number in range(len(loaded))] == [(200, 131)] * 5 + [(90, 40)]
-    assert loaded[2][0].info["original_size"] == data.original_size(data.StreamFolder("packed")[2][0]) == (200, 131)
-    assert "original 200×131" in smvq("info", "packed/a/p.jpg.smvq").out
-    assert "scaled it down from 200×131" in smvq("unpack", "packed", "-o", "back").err
-    assert smvq("pack", "set", "-o", "packed", "--short-side", 60).status == 1
-    assert smvq("pack", "set", "-o", "other", "--short-side", 0).failed_with("short_side must be")
+    assert loaded[2][0].info["original_size"] == (200, 131)
+    assert data.original_size(data.StreamFolder(scaled_set.packed)[2][0]) == (200, 131)
+
+
+def test_info_and_unpack_tell_the_original_size(smvq, scaled_set):
+    assert "original 200×131" in smvq("info", scaled_set.packed / "a/p.jpg.smvq").out
+    assert "scaled it down from 200×131" in smvq("unpack", scaled_set.packed, "-o", "back").err
+
+
+def test_another_short_side_is_not_taken_for_done(smvq, scaled_set):
+    shutil.copytree(scaled_set.packed, "packed")
+    assert smvq("pack", scaled_set.source, "-o", "packed", "--short-side", 60).status == 1
+
+
+def test_a_short_side_of_zero_is_refused(smvq, folder):
+    assert smvq("pack", "set", "-o", "packed", "--short-side", 0).failed_with("short_side must be")
 
 
 @pytest.mark.parametrize(
@@ -165,14 +202,26 @@ def test_maps_that_look_like_no_mask_stay_exact(smvq, folder, make, quality):
     assert torch.equal(data.read_image("packed/a/0.png"), tensor(make()))
 
 
-def test_a_photograph_on_a_plain_ground_is_one_and_lossy_overrules(smvq, folder):
+@pytest.fixture
+def product_and_ball(folder):
+    """A photograph on a plain ground, and one whose name says mask."""
     ground = Image.new("RGB", (300, 200), "white")
     ground.paste(PHOTO, (50, 30))
     ground.save(folder / "product.png")
     PHOTO.save(folder / "mask ball.png")
+
+
+def test_a_photograph_on_a_plain_ground_is_one(smvq, product_and_ball):
     assert "photographs: 1, exact: 1, taken for masks, which --lossy overrules: 1" in smvq("pack", "set", "-o", "a").out
+
+
+def test_lossy_overrules_a_name(smvq, product_and_ball):
     outcome = smvq("pack", "set", "-o", "b", "--lossy", "*ball*", "--lossy", "nothing")
-    assert ("photographs: 2" in outcome.out, "--lossy nothing matches none" in outcome.err) == (True, True)
+    assert "photographs: 2" in outcome.out
+    assert "--lossy nothing matches none" in outcome.err
+
+
+def test_exact_overrules_lossy(product_and_ball):
     assert smvq_torch.pack("set", "c", lossy="*", exact="product.png").exact == 1
 
 
@@ -218,11 +267,8 @@ def test_a_tiff_keeps_its_layout(smvq, folder, bands, kind, photometric):
     tifffile.imwrite(folder / "0.tif", samples, planarconfig="separate" if bands > 1 else None, photometric=photometric)
     assert smvq_torch.pack("set", "packed").exact == 1
     smvq_torch.unpack("packed", "back")
-    assert (
-        smvq("encode", folder / "0.tif", "--lossless").status
-        == smvq("decode", folder / "0.smvq", "-o", "b.tif").status
-        == 0
-    )
+    assert smvq("encode", folder / "0.tif", "--lossless").status == 0
+    assert smvq("decode", folder / "0.smvq", "-o", "b.tif").status == 0
     for path in ("back/a/0.tif", "b.tif"):
         np.testing.assert_array_equal(tifffile.imread(path), samples, strict=True)
     assert smvq("encode", folder / "0.tif", "-o", "lossy.smvq").status == 0
@@ -238,7 +284,7 @@ def test_only_floats_that_uint8_gives_back_are_taken_for_it():
             assert torch.equal(smvq_torch.decode(smvq_torch.encode(floats, "lossless"))[0], pixels)
 
 
-def test_what_was_opened_exact_is_saved_exact():
+def test_hugging_face_saves_an_exact_picture_exactly():
     import datasets
 
     speckled = pil(noise(1, 40, 40) // 3)
@@ -249,6 +295,10 @@ def test_what_was_opened_exact_is_saved_exact():
     assert (
         column.map(lambda row: {"image": row["image"]}, keep_in_memory=True)[0]["image"].tobytes() == speckled.tobytes()
     )
+
+
+def test_what_was_opened_exact_is_saved_exact():
+    [stream] = smvq_torch.encode(pil(noise(1, 40, 40) // 3), "lossless")
     for options, method in (({}, "lossless"), ({"effort": 1}, "lossless"), ({"quality": 50}, "learned")):
         Image.open(io.BytesIO(stream)).crop((1, 1, 30, 30)).save(file := io.BytesIO(), "SMVQ", **options)
         assert smvq_torch.info(file.getvalue())["method"] == method

@@ -1,9 +1,11 @@
+import contextlib
 import io
 import json
 import pickle
 import re
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import smvq_torch
 from smvq_torch import CurveError
+from smvq_torch.cli import run
 from smvq_torch.errors import OptionError
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, read_curve
 from smvq_torch.evaluation.crops import SIDE, ZOOM
@@ -33,6 +36,10 @@ def test_bd_rate_of_known_curves():
     assert bd_rate(curve([0.8, 0.2, 0.4], [34, 28, 31]), anchor) == pytest.approx(-20)
     assert bd_rate(curve([0.25, 1], [31, 37]), anchor) == pytest.approx(-50)  # 3 dB is a doubling
     assert bd_rate(curve([0.25, 0.6, 1], [31, 30, 37]), anchor) == pytest.approx(-50)  # a point that another beats
+
+
+def test_curves_that_have_no_bd_rate():
+    anchor = Curve("anchor", RESULTS)
     with pytest.raises(CurveError, match=r"c \(40.0 to 45.0 dB\) and anchor .* do not overlap"):
         bd_rate(curve([1, 2], [40, 45]), anchor)
     with pytest.raises(CurveError, match="fewer than two points"):
@@ -88,33 +95,60 @@ def test_points_are_means_over_real_streams():
     assert [notice.split(":")[0] for notice in result.notices] == ["image 0", "image 1"]  # too small for MS-SSIM
 
 
-def test_the_command(smvq):
-    Path("in").mkdir()
-    pil(photo("astronaut", 168, 168)).save("in/large.png")
-    pil(photo("camera", 40, 40)).save("in/small.png")
-    Path("in/broken.png").write_bytes(b"\x89PNG")
-    Path("in/stray.txt").write_text("stray")
-    name = "../_<b>$\\frac{$\n写"
-    Path("far.json").write_text(json.dumps({"name": name, "results": {"bpp": [5, 6], "psnr-rgb": [70, 80]}}))
-    arguments = "eval", "in", "-o", "out", "--method", "learned", "smvq", "--against", "jpeg", "far.json"
-    outcome = smvq(*arguments)
-    assert outcome.status == 1
-    assert "in/broken.png: a damaged image" in outcome.err
-    assert "in/small.png: too small for MS-SSIM" in outcome.err
-    lines = outcome.out.splitlines()
+ODD_NAME = "../_<b>$\\frac{$\n写"
+EVAL = ["eval", "in", "-o", "out", "--method", "learned", "smvq", "--against", "jpeg", "far.json"]
+
+
+@pytest.fixture(scope="module")
+def evaluated(tmp_path_factory):
+    """The folder in which `EVAL` ran, its exit status, and what it printed."""
+    root = tmp_path_factory.mktemp("evaluated")
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.chdir(root), contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        Path("in").mkdir()
+        pil(photo("astronaut", 168, 168)).save("in/large.png")
+        pil(photo("camera", 40, 40)).save("in/small.png")
+        Path("in/broken.png").write_bytes(b"\x89PNG")
+        Path("in/stray.txt").write_text("stray")
+        Path("far.json").write_text(json.dumps({"name": ODD_NAME, "results": {"bpp": [5, 6], "psnr-rgb": [70, 80]}}))
+        status = run(EVAL)
+    return SimpleNamespace(root=root, status=status, out=out.getvalue(), err=err.getvalue())
+
+
+def test_the_command_names_what_it_could_not_measure(evaluated):
+    assert evaluated.status == 1
+    assert "in/broken.png: a damaged image" in evaluated.err
+    assert "in/small.png: too small for MS-SSIM" in evaluated.err
+
+
+def test_the_command_prints_a_row_for_each_anchor(evaluated):
+    lines = evaluated.out.splitlines()
     assert lines[1].split()[0] == "jpeg"
     assert float(lines[1].split()[1].rstrip("%")) < -30
-    assert lines[2].split() == [name.replace("\n", "\\n"), "none", "none"]
+    assert lines[2].split() == [ODD_NAME.replace("\n", "\\n"), "none", "none"]
     assert "do not overlap" in lines[3]
-    written = {path.name for path in Path("out").iterdir()}
+
+
+def test_the_command_writes_curves_tables_and_plots(evaluated):
+    written = {path.name for path in (evaluated.root / "out").iterdir()}
     by_metric = {f"{key}.{suffix}" for key in ("psnr-rgb", "ms-ssim-rgb") for suffix in ("png", "pdf", "md", "tex")}
     curves = {"learned.json", "smvq.json", "jpeg.json", "_-b-frac-写.json"}
     assert written == {*curves, *by_metric, "images.csv", "measurements.jsonl"}
-    figures = read_curve("out/learned.json").results
+
+
+def test_a_curve_file_has_every_figure(evaluated):
+    figures = read_curve(evaluated.root / "out/learned.json").results
     assert list(figures) == ["bpp", "psnr-rgb", "ms-ssim-rgb", "encoding_time", "decoding_time"]
     assert 0.8 < figures["ms-ssim-rgb"][0] < figures["ms-ssim-rgb"][-1] < 1
-    assert smvq(*arguments).failed_with("--force")
-    assert smvq("eval", "in", "-o", "other", "--against", "png").failed_with("png", "jpeg, webp")
+
+
+def test_the_same_command_again_needs_force(smvq, evaluated, monkeypatch):
+    monkeypatch.chdir(evaluated.root)
+    assert smvq(*EVAL).failed_with("--force")
+
+
+def test_an_unknown_peer_is_told_the_known_ones(smvq, photos):
+    assert smvq("eval", photos, "-o", "out", "--against", "png").failed_with("png", "jpeg, webp")
 
 
 def test_a_name_that_matplotlib_would_hide_is_drawn():
@@ -158,9 +192,12 @@ def test_ssimulacra2_agrees_with_libjxl():
         assert ssimulacra2(image, decoded) == pytest.approx(score, abs=1)
 
 
-def test_a_metric_that_cannot_be_measured(monkeypatch):
+def test_an_unknown_metric():
     with pytest.raises(OptionError, match="choose from psnr, ms-ssim, ssimulacra2"):
         evaluate([photo()], metrics="vmaf")
+
+
+def test_a_metric_whose_package_is_missing(monkeypatch):
     monkeypatch.setitem(sys.modules, "ssimulacra2", None)
     with pytest.raises(OptionError, match="pip install ssimulacra2"):
         evaluate([photo()], metrics="ssimulacra2")

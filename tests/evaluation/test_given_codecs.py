@@ -141,19 +141,24 @@ def test_a_plain_frame_is_named(photos, tmp_path):
     assert notice.startswith("blue.png: learned gave it back exactly")
 
 
+IN_DECIBELS = {"bpp": [0.2, 0.9], "psnr-rgb": [30, 35], "ms-ssim-rgb": [12.5, 21]}
+
+
 def test_ms_ssim_in_decibels_is_converted(tmp_path):
-    results = {"bpp": [0.2, 0.9], "psnr-rgb": [30, 35], "ms-ssim-rgb": [12.5, 21]}
-    (tmp_path / "a.json").write_text(json.dumps({"results": results}))
+    (tmp_path / "a.json").write_text(json.dumps({"results": IN_DECIBELS}))
     with pytest.warns(SmvqWarning, match="decibels"):
         assert [value for _, value in read_curve(tmp_path / "a.json").points("ms-ssim-rgb")] == pytest.approx(
             [12.5, 21]
         )
-    result = evaluate(IMAGES, methods=SMVQ, against=[tmp_path / "a.json", Curve("b", results)], ms_ssim=False)
+    result = evaluate(IMAGES, methods=SMVQ, against=[tmp_path / "a.json", Curve("b", IN_DECIBELS)], ms_ssim=False)
     assert [notice[:2] for notice in result.notices] == ["a:", "b:"]
-    for values in ([0.9, 21], [95.1, 99.2]):
-        (tmp_path / "a.json").write_text(json.dumps({"results": results | {"ms-ssim-rgb": values}}))
-        with pytest.raises(CurveError, match=r"a\.json: .* runs from"):
-            read_curve(tmp_path / "a.json")
+
+
+@pytest.mark.parametrize("values", [[0.9, 21], [95.1, 99.2]])
+def test_ms_ssim_in_mixed_units_or_in_per_cent_is_refused(tmp_path, values):
+    (tmp_path / "a.json").write_text(json.dumps({"results": IN_DECIBELS | {"ms-ssim-rgb": values}}))
+    with pytest.raises(CurveError, match=r"a\.json: .* runs from"):
+        read_curve(tmp_path / "a.json")
 
 
 def test_a_model_among_the_options_is_named_by_its_hash(tmp_path):

@@ -36,15 +36,14 @@ def keyed(*steps):
     return [Keyed(step) for step in steps]
 
 
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch, request):
+@pytest.fixture
+def no_plots(monkeypatch):
     """Drawing takes most of a small run's time."""
-    if "plot" not in request.node.name:
-        monkeypatch.setattr("smvq_torch.evaluation.output.plot_curves", lambda *_, **__: b"a plot")
+    monkeypatch.setattr("smvq_torch.evaluation.output.plot_curves", lambda *_, **__: b"a plot")
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, no_plots):
     def evaluated(methods, images=IMAGES, **settings):
         return evaluate(images, tmp_path / "out", methods=methods, ms_ssim=False, **settings)
 
@@ -147,7 +146,7 @@ def test_avif_is_measured_again_under_another_encoder(run, monkeypatch):
     assert run(VQ, against="avif", images=IMAGES[:1], force=True).reused == 1
 
 
-def test_the_summary_says_how_many_were_reused(smvq, photos):
+def test_the_summary_says_how_many_were_reused(smvq, photos, no_plots):
     arguments = "eval", photos, "-o", "out", "--method", "vq", "--no-ms-ssim", "--force"
     assert "0 of 12 figures were reused" in smvq(*arguments).out
     assert "12 of 12 figures were reused" in smvq(*arguments).out
