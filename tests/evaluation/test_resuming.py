@@ -91,7 +91,8 @@ def test_a_codec_without_a_key_is_measured_again(run):
         codec.network = torch.jit.trace(layer, torch.ones(1))
         result = run({"a": [codec]}, force=True)
         figures.append(result.curve("a").results["psnr-rgb"][0])
-    assert (result.reused, figures[0] < 20, figures[1] > 40) == (0, True, True)
+    assert figures[0] < 20 and figures[1] > 40
+    assert result.reused == 0
 
 
 def test_a_key_must_be_a_string(run):
