@@ -114,6 +114,20 @@ def test_the_sources_own_name_counts(smvq, monkeypatch, source, exact):
     assert smvq_torch.pack(source, output, exact=exact).exact == 1
 
 
+@pytest.mark.parametrize(
+    ("above", "exact"), [("ann", 0), ("stuff", 0), ("instances", 0), ("Masks", 1), ("ground_truth", 1)]
+)
+def test_a_folder_above_the_source_counts_only_if_it_is_plainly_about_masks(smvq, above, exact):
+    write_tree(f"{above}/set", {"0.png": PICTURES[0]})
+    assert smvq_torch.pack(f"{above}/set", "packed").exact == exact
+
+
+@pytest.mark.parametrize("folder", ["disparities", "semseg"])
+def test_a_whole_word_that_release_1_3_knew_still_makes_a_mask(smvq, folder):
+    write_tree("set", {f"{folder}/0.png": PICTURES[0]})
+    assert smvq_torch.pack("set", "packed").exact == 1
+
+
 def test_done_means_the_same_contents(smvq):
     for name, text in (("first", b"cat"), ("second", b"dog")):
         write_tar(f"{name}.tar", {"0.txt": text})
@@ -184,10 +198,16 @@ def test_a_damaged_record_is_named(smvq, line):
         assert smvq(*command).failed_with("packed/.smvq-record: line 3")
 
 
-def test_members_of_one_name_and_folders_too_deep(smvq, monkeypatch):
-    write_tar("a.tar", [("a", b"1"), ("./a", b"2"), ("d/" * 1100 + "0.txt", b"3")])
-    errors = [entry["error"] for entry in smvq_torch.unpack("a.tar", "out", force=True).failed]
-    assert [("same name" in error, "more than 200 deep" in error) for error in errors] == [(True, False), (False, True)]
+@pytest.mark.parametrize(
+    ("name", "words"), [("./a", "same name"), ("d/" * 1100 + "0.txt", "more than 200 deep")], ids=["twin", "deep"]
+)
+def test_a_member_whose_name_cannot_be_written_is_refused(smvq, name, words):
+    write_tar("a.tar", [("a", b"1"), (name, b"2")])
+    [failure] = smvq_torch.unpack("a.tar", "out", force=True).failed
+    assert words in failure["error"]
+
+
+def test_a_folder_that_lies_too_deep_is_named(smvq, monkeypatch):
     monkeypatch.setattr("smvq_torch.datasets.folder.MOST_DEPTH", 5)
     write_tree("set", {"d/" * 9 + "0.txt": b"3"})
     assert smvq("pack", "set", "-o", "packed").failed_with("set/d/d/d/d/d/d: ", "which is the limit")
