@@ -1,4 +1,25 @@
-"""`learned` in Triton."""
+"""`learned` in Triton. The search, both directions of rANS and both filters run on the device.
+
+Launches. A launch codes one wave of superblocks, over the whole batch. A program owns a row of superblocks, at least
+two waves behind the row above, and its threads share each step of a block. In the search a thread keeps its part of a
+tile in its own registers (`blocks/kernels/triton/threads.py`), since moving values between threads costs barriers.
+The wave loop is not replayed as a CUDA graph, since that cannot be tested without a GPU.
+
+Waits. To decode, the host waits once, at the end, to learn whether each code ended with its picture. Until then a
+damaged code may run on into the next one, but no read passes the end of the batch's codes. To encode, the host waits
+three times for a whole batch:
+
+1. For the test for screen content, under a tune that keeps it. Only a picture that passes comes to the host.
+2. For the pre-analysis, from which it makes the plans.
+3. For the codes. If they take over about two bits a pixel, it waits once more for the rest of them.
+
+The test for a mosaic adds a wait for each grey picture, under a tune that demosaics. Alpha, `bpp` and the other plans
+that effort 5 tries add launches and waits.
+
+Memory. The convolutional filter works in strips. The search needs a scratch for each row of superblocks, and takes as
+many whole pictures at once as fit in `coder.MOST_SCRATCH_BYTES`, which is 768 MB. Each such part has its own launches
+and its own wait for codes. A picture that needs more than that is still taken whole, on its own.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -25,7 +46,7 @@ class LearnedOnTriton(LearnedBackend):
 
     @property
     def batch_pixels(self) -> int:
-        """Its pre-analysis holds about 30 bytes for each."""
+        """Half a GPU's usual batch, since the pre-analysis holds about 30 bytes for each pixel."""
         return GPU_BATCH_PIXELS // 2
 
     def count_repeats(self, pictures: Sequence[Tensor]) -> list[RepeatCounts]:
@@ -35,8 +56,11 @@ class LearnedOnTriton(LearnedBackend):
         return preanalysis_batch(self.device, pictures)
 
     def stages(self, blocks: BlockModel, light: Light, convolutional: Convolutional | None) -> Stages:
-        """The symbols' frequencies are wanted on the host, so they are found there."""
         keeps_residual = convolutional is not None
-        decode = partial(coder.decode, blocks, self.device, partial(finish, light, convolutional), keeps_residual)
-        frequencies = NumbaBlocks(blocks, keeps_residual).frequencies
-        return Stages(partial(coder.encode, blocks, self.device), decode, frequencies)
+        filters = partial(finish, light, convolutional)
+        return Stages(
+            encode=partial(coder.encode, blocks, self.device),
+            decode=partial(coder.decode, blocks, self.device, filters, keeps_residual),
+            # The symbols' frequencies are wanted on the host, so they are found there.
+            frequencies=NumbaBlocks(blocks, keeps_residual).frequencies,
+        )
