@@ -55,34 +55,45 @@ class Learned(Codec[LearnedBackend]):
                 f"{model.name} is a first-generation model, which cannot tune for {options['tune']}; "
                 "leave tune out, or upgrade the model with `smvq train learned --upgrade`"
             )
-        options["tune"] = (options["tune"] or DEFAULT_TUNE) if generation > 1 else None
+        if generation == 1:
+            options["tune"] = None
+        elif not options["tune"]:
+            options["tune"] = DEFAULT_TUNE
         is_fast = options["fast_decode"]
         if is_fast is None:
             is_fast = generation >= _THIRD and options["tune"] in FAST_TUNES
         options["fast_decode"] = is_fast or None
-        return model, options | ({"quality": None} if "bpp" in given else {})
+        if "bpp" in given:
+            return model, options | {"quality": None}
+        return model, options
 
     @classmethod
     def decoding_options(cls, stored: Options, model: Model, fast: bool) -> Options:
-        return stored | {"fast_decode": bool(stored.get("fast_decode")) or (fast and model.version >= _THIRD)}
+        skips_filter = fast and model.version >= _THIRD
+        return stored | {"fast_decode": bool(stored.get("fast_decode")) or skips_filter}
 
     def kernels(self) -> LearnedBackend:
-        """The first two generations have only numba's, whatever the backend and the device."""
+        """Choose the backend. The first two generations get numba's, whatever the backend and the device."""
         if self.model.version >= _THIRD:
             return super().kernels()
         check_backend(self.backend, self.device)
         return self.kernels_named("numba", CPU)
 
     def trial(self) -> Trial:
-        """Its kernels depend on the model and the effort alone. numba checks them, since torch would take minutes."""
+        """Return the trial of Triton's kernels, which depend on the model and the effort alone.
+
+        numba checks them, since torch would take minutes.
+        """
+        effort = self.options["effort"]
 
         def answers(name: str) -> Iterator[object]:
-            return trial.answers(self.kernels_named(name, working_device(self.device)), self.model, effort)
+            backend = self.kernels_named(name, working_device(self.device))
+            return trial.answers(backend, self.model, effort)
 
-        effort = self.options["effort"]
+        key = (self.method.number, effort, self.model.full_hash)
         tried = partial(answers, "triton")
         trusted = partial(answers, "numba")
-        return Trial((self.method.number, effort, self.model.full_hash), tried, trusted, needs_int8=True)
+        return Trial(key, tried, trusted, needs_int8=True)
 
     @property
     def _generation(self) -> Generation:
@@ -102,7 +113,7 @@ class Learned(Codec[LearnedBackend]):
     def notices(self, picture: Picture, stream: bytes) -> list[str]:
         if picture.alpha is None or not self._tune.skips_hidden or self.is_exact(stream):
             return []
-        return [_HIDDEN_COLOURS] * hides_detail(picture.pixels, picture.alpha)
+        return [_HIDDEN_COLOURS] if hides_detail(picture.pixels, picture.alpha) else []
 
     def is_exact(self, stream: bytes) -> bool:
         return exact.is_exact(container.unpack(stream))
@@ -110,7 +121,8 @@ class Learned(Codec[LearnedBackend]):
     def symbol_bytes(self, stream: Stream) -> int:
         if exact.is_exact(stream):
             return 0
-        _, codes = unpack_codes(mosaic.unwrapped(stream)[0], self._generation.calibration)
+        stream, _ = mosaic.unwrapped(stream)
+        _, codes = unpack_codes(stream, self._generation.calibration)
         return sum(len(code) - IDLE_STATE_BYTES for code in codes)
 
     def encode_batch(
@@ -118,20 +130,26 @@ class Learned(Codec[LearnedBackend]):
     ) -> list[bytes]:
         if not self._tune.keeps_screen_content or self.stream_version < exact.FIRST_VERSION:
             return self._encode_lossy(backend, pictures, frames)
-        codes = exact.exact_codes(backend, [picture.pixels for picture in pictures])
-        rivals = {number: packed(frames[number], exact_code) for number, exact_code in codes.items()}
-        quality, bpp = self.options["quality"], self.options["bpp"]
-        streams = {
-            number: rival
-            for number, rival in rivals.items()
-            if len(rival) <= exact.affordable_bytes(pictures[number].area, quality, bpp)
-        }
-        if others := [number for number in range(len(pictures)) if number not in streams]:
+        exact_codes = exact.exact_codes(backend, [picture.pixels for picture in pictures])
+        exact_streams = {number: packed(frames[number], codes) for number, codes in exact_codes.items()}
+        quality = self.options["quality"]
+        bpp = self.options["bpp"]
+
+        # An exact stream that is small enough spares the lossy encoding.
+        streams = {}
+        for number, exact_stream in exact_streams.items():
+            if len(exact_stream) <= exact.affordable_bytes(pictures[number].area, quality, bpp):
+                streams[number] = exact_stream
+        others = [number for number in range(len(pictures)) if number not in streams]
+        if others:
             lossy = self._encode_lossy(backend, [pictures[k] for k in others], [frames[k] for k in others])
             streams.update(zip(others, lossy, strict=True))
-        for number, rival in rivals.items():
-            if bpp is None and len(rival) <= exact.MOST_GROWTH * len(streams[number]):
-                streams[number] = rival
+
+        # With no size to meet, an exact stream also wins if it is not much larger than the lossy one.
+        if bpp is None:
+            for number, exact_stream in exact_streams.items():
+                if len(exact_stream) <= exact.MOST_GROWTH * len(streams[number]):
+                    streams[number] = exact_stream
         return [streams[number] for number in range(len(pictures))]
 
     def _encode_lossy(
@@ -147,50 +165,69 @@ class Learned(Codec[LearnedBackend]):
         def stream_of(number: int, codes: tuple[bytes, ...]) -> bytes:
             return container.pack(mosaic.wrapped(frames[number], parities[number], codes))
 
+        def size_of(number: int, codes: tuple[bytes, ...]) -> int:
+            return len(stream_of(number, codes))
+
         if self.options["bpp"] is None:
             scale = share_of(encoder.model.step_scale, self._tune.step)
-            found = encoder.codes_like(pictures, step_for_quality(self.options["quality"], scale))
+            step = step_for_quality(self.options["quality"], scale)
+            found = encoder.codes_like(pictures, step)
         else:
-            searches = [StepSearch(Fraction(str(self.options["bpp"])), picture.area) for picture in pictures]
-            found = encoder.codes_within(pictures, searches, lambda number, codes: len(stream_of(number, codes)))
+            bpp = Fraction(str(self.options["bpp"]))
+            searches = [StepSearch(bpp, picture.area) for picture in pictures]
+            found = encoder.codes_within(pictures, searches, size_of)
         return [stream_of(number, codes) for number, codes in enumerate(found)]
 
     def _green_parity(self, picture: Picture) -> int | None:
-        return mosaic.green_parity(picture.pixels) if self._tune.demosaics and picture.alpha is None else None
+        """Return `mosaic.green_parity`, or None if the picture is not to be coded as a mosaic."""
+        if not self._tune.demosaics or picture.alpha is not None:
+            return None
+        return mosaic.green_parity(picture.pixels)
 
     def probabilities(self, backend: LearnedBackend, pixels: Tensor, stream: Stream) -> np.ndarray:
         if exact.is_exact(stream):
             return np.ones(1)
         stream, parity = mosaic.unwrapped(stream)
-        pixels = pixels if parity is None else mosaic.demosaiced(pixels, parity)
+        if parity is not None:
+            pixels = mosaic.demosaiced(pixels, parity)
         plan, _ = unpack_codes(stream, self._generation.calibration)
         encoder = self._encoder(backend)
-        source = encoder.prepared(Picture(pixels, decode_alpha(stream, self.device)), plan.flips)
+        picture = Picture(pixels, decode_alpha(stream, self.device))
+        source = encoder.prepared(picture, plan.flips)
         return encoder.stages.frequencies(source.pixels[: plan.planes], plan, encoder.search) / TOTAL
 
     def decode_batch(self, backend: LearnedBackend, streams: Sequence[Stream]) -> list[Tensor]:
-        kept = list(filter(exact.is_exact, streams))
-        if not kept:
+        exact_numbers = [number for number, stream in enumerate(streams) if exact.is_exact(stream)]
+        if not exact_numbers:
             return self._decode_lossy(backend, streams)
-        lossy = [stream for stream in streams if not exact.is_exact(stream)]
-        first = iter(exact.decode_exact(kept))
-        second = iter(self._decode_lossy(backend, lossy) if lossy else ())
-        return [next(first if exact.is_exact(stream) else second) for stream in streams]
+        exact_images = exact.decode_exact([streams[k] for k in exact_numbers])
+        images = dict(zip(exact_numbers, exact_images, strict=True))
+        others = [number for number in range(len(streams)) if number not in images]
+        if others:
+            lossy_images = self._decode_lossy(backend, [streams[k] for k in others])
+            images.update(zip(others, lossy_images, strict=True))
+        return [images[number] for number in range(len(streams))]
 
     def _decode_lossy(self, backend: LearnedBackend, streams: Sequence[Stream]) -> list[Tensor]:
         generation = self._generation
-        (streams, parities) = zip(*map(mosaic.unwrapped, streams), strict=True)
-        coded = [CodedPicture(*unpack_codes(stream, generation.calibration)) for stream in streams]
-        for item, stream in zip(coded, streams, strict=True):
-            expect_codes(stream, len(stream.codes), generation.least_bits(item.plan))
-        decoded = zip(decode_all(backend, generation.stages(backend), coded), coded, streams, strict=True)
-        images = [_with_channels(flipped(pixels, item.plan.flips), stream.channels) for pixels, item, stream in decoded]
-        return [
-            image if parity is None else mosaic.sampled(image, parity)
-            for image, parity in zip(images, parities, strict=True)
-        ]
+        unwrapped = [mosaic.unwrapped(stream) for stream in streams]
+        coded = []
+        for stream, _ in unwrapped:
+            plan, codes = unpack_codes(stream, generation.calibration)
+            expect_codes(stream, len(stream.codes), generation.least_bits(plan))
+            coded.append(CodedPicture(plan, codes))
+        decoded = decode_all(backend, generation.stages(backend), coded)
+        images = []
+        for pixels, item, (stream, parity) in zip(decoded, coded, unwrapped, strict=True):
+            image = _with_channels(flipped(pixels, item.plan.flips), stream.channels)
+            if parity is not None:
+                image = mosaic.sampled(image, parity)
+            images.append(image)
+        return images
 
 
 def _with_channels(pixels: Tensor, channels: int) -> Tensor:
-    """An RGB picture whose channels were equal is coded as grey."""
-    return (pixels if pixels.shape[0] == channels else pixels.expand(channels, -1, -1)).contiguous()
+    """Give the pixels their channels back: an RGB picture whose channels were equal is coded as grey."""
+    if pixels.shape[0] != channels:
+        pixels = pixels.expand(channels, -1, -1)
+    return pixels.contiguous()

@@ -13,7 +13,7 @@ from torch import Tensor
 from smvq_torch.images.picture import Picture
 from smvq_torch.learned.backends.protocol import LearnedBackend
 from smvq_torch.learned.generations import Generation
-from smvq_torch.learned.plan import Plan, first_plan
+from smvq_torch.learned.plan import FLIP_LEFT_RIGHT, FLIP_UP_DOWN, Plan, first_plan
 from smvq_torch.learned.planning.choices import DOWNSCALE_CHANGES, changed_downscales, evened_step, plan_for
 from smvq_torch.learned.planning.header import pack_codes
 from smvq_torch.learned.planning.preanalysis import Preanalysis
@@ -24,14 +24,18 @@ from smvq_torch.learned.scales import COEFFICIENT_BITS, MIN_STEP, SAMPLE_BITS
 from smvq_torch.learned.stages import CodedPicture, SearchSettings, Stages
 
 R = TypeVar("R")
-THOROUGH_EFFORT = 5  # from here on, the second generation tries several plans
-_NEAR_JUMP = Fraction(5, 4)
-_CUT_OUT_STEP = 208  # a share: a little of what hidden pixels save goes to the visible ones
-_ROWS = 256  # compared at once
+THOROUGH_EFFORT = 5  # from here on, every generation but the first tries several plans
+_OTHER_FLIPS = (FLIP_LEFT_RIGHT, FLIP_UP_DOWN, FLIP_LEFT_RIGHT | FLIP_UP_DOWN)
+_NEAR_JUMP = Fraction(5, 4)  # the ratio of two steps, up to which a jump in size between them counts as near
+_CUT_OUT_STEP = 208  # a share of the step, in 1/256: a little of what hidden pixels save goes to the visible ones
+_ROWS = 256  # of pixels that are compared at once
 
 
 def by_planes(backend: LearnedBackend, plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
-    """Apply a function of some plans' numbers."""
+    """Call `function` on groups of the plans' numbers, and return its results in the plans' order.
+
+    A group's plans have the same number of planes, unless the backend can mix them.
+    """
     if len(plans) == 1 or (plans and backend.mixes_grey_and_colour):
         return list(function(list(range(len(plans)))))
     groups: dict[int, list[int]] = defaultdict(list)
@@ -56,7 +60,13 @@ def decode_all(backend: LearnedBackend, stages: Stages, coded: Sequence[CodedPic
 
 
 def flipped(pixels: Tensor, flips: int) -> Tensor:
-    return pixels.flip([dim for dim, bit in ((2, 1), (1, 2)) if flips & bit]) if flips else pixels
+    """Flip (C, H, W) pixels as `Plan.flips` says. Doing it again undoes it."""
+    dims = []
+    if flips & FLIP_LEFT_RIGHT:
+        dims.append(2)
+    if flips & FLIP_UP_DOWN:
+        dims.append(1)
+    return pixels.flip(dims) if dims else pixels
 
 
 class PreparedPicture(NamedTuple):
@@ -80,57 +90,70 @@ class Encoder:
         self.search = SearchSettings(effort, tune.rate_weight)
 
     def prepared(self, picture: Picture, flips: int) -> PreparedPicture:
-        """Without its pre-analysis."""
+        """Flip a picture, and fill its hidden pixels if the tune allows. The result has no pre-analysis yet."""
         if picture.alpha is None or not self.tune.skips_hidden or picture.alpha.all():
-            return PreparedPicture(flipped(picture.pixels, flips), None, flips)
-        return PreparedPicture(flipped(without_hidden(picture.pixels, picture.alpha), flips), None, flips, cut_out=True)
+            return PreparedPicture(flipped(picture.pixels, flips), preanalysis=None, flips=flips)
+        filled = without_hidden(picture.pixels, picture.alpha)
+        return PreparedPicture(flipped(filled, flips), preanalysis=None, flips=flips, cut_out=True)
 
     def _analysed(self, pictures: Sequence[Picture], flips: int) -> list[PreparedPicture]:
+        """Prepare the pictures and add their pre-analyses. One whose channels are equal keeps only the first."""
         sources = [self.prepared(picture, flips) for picture in pictures]
-        analysed = zip(sources, self.backend.preanalysis([source.pixels for source in sources]), strict=True)
+        preanalyses = self.backend.preanalysis([source.pixels for source in sources])
         return [
-            picture._replace(pixels=picture.pixels[: preanalysis.planes], preanalysis=preanalysis)
-            for picture, preanalysis in analysed
+            source._replace(pixels=source.pixels[: preanalysis.planes], preanalysis=preanalysis)
+            for source, preanalysis in zip(sources, preanalyses, strict=True)
         ]
 
     def sources(self, pictures: Sequence[Picture], steps: Sequence[int]) -> list[PreparedPicture]:
-        """`steps` need only be near those that the pictures will get."""
+        """Return the pictures as they will be coded. `steps` need only be near those that they will get."""
         if self.model.generation == 1:
-            return [PreparedPicture(picture.pixels, None) for picture in pictures]
-        best = self._analysed(pictures, 0)
+            return [PreparedPicture(picture.pixels, preanalysis=None) for picture in pictures]
         if self.search.effort < THOROUGH_EFFORT or self.tune.masking:  # plans are compared by their plain squared error
-            return best
+            return self._analysed(pictures, flips=0)
+        return self._best_sources(pictures, steps)
+
+    def _best_sources(self, pictures: Sequence[Picture], steps: Sequence[int]) -> list[PreparedPicture]:
+        """Code each picture with other sizes of its planes, and then in each of its flips, and keep the cheapest."""
+        best = self._analysed(pictures, flips=0)
         costs = self._costs(best, steps)
 
-        def offer(rivals: dict[int, PreparedPicture]) -> None:
-            found = self._costs(list(rivals.values()), [steps[number] for number in rivals])
-            for (number, rival), cost in zip(rivals.items(), found, strict=True):
+        def keep_cheaper(rivals: dict[int, PreparedPicture]) -> None:
+            rival_costs = self._costs(list(rivals.values()), [steps[number] for number in rivals])
+            for (number, rival), cost in zip(rivals.items(), rival_costs, strict=True):
                 if cost < costs[number]:
-                    best[number], costs[number] = rival, cost
+                    best[number] = rival
+                    costs[number] = cost
 
         plans = list(map(self.plan, best, steps))
         for change in DOWNSCALE_CHANGES:
-            others = {number: changed_downscales(plan, change) for number, plan in enumerate(plans)}
-            offer({number: best[number]._replace(downscales=other) for number, other in others.items() if other})
-        for flips in range(1, 4):
-            turned = enumerate(self._analysed(pictures, flips))
-            offer(
-                {
-                    number: rival._replace(downscales=self.plan(best[number], steps[number]).downscales)
-                    for number, rival in turned
-                }
-            )
+            rivals = {}
+            for number, plan in enumerate(plans):
+                downscales = changed_downscales(plan, change)
+                if downscales is not None:
+                    rivals[number] = best[number]._replace(downscales=downscales)
+            keep_cheaper(rivals)
+        for flips in _OTHER_FLIPS:
+            rivals = {}
+            for number, source in enumerate(self._analysed(pictures, flips)):
+                best_plan = self.plan(best[number], steps[number])
+                rivals[number] = source._replace(downscales=best_plan.downscales)
+            keep_cheaper(rivals)
         return best
 
     def plan(self, source: PreparedPicture, step: int) -> Plan:
         if source.preanalysis is None:
             planes, height, width = source.pixels.shape
             return first_plan(self.model, (height, width), planes, step)
-        tune = self.tune._replace(halving=(0, self.tune.halving[1])) if source.cut_out else self.tune
+        tune = self.tune
+        if source.cut_out:  # it seems smoother than it is, so its luma is never halved
+            tune = tune._replace(halving=(0, tune.halving[1]))
         plan = plan_for(source.preanalysis, self.model, step, tune)
-        if not (source.flips or source.downscales):
-            return plan
-        return plan._replace(flips=source.flips, downscales=source.downscales or plan.downscales)
+        if source.flips:
+            plan = plan._replace(flips=source.flips)
+        if source.downscales is not None:
+            plan = plan._replace(downscales=source.downscales)
+        return plan
 
     def _encode(self, sources: Sequence[PreparedPicture], steps: Sequence[int]) -> list[CodedPicture]:
         plans = list(map(self.plan, sources, steps))
@@ -147,20 +170,28 @@ class Encoder:
         return list(map(self._packed, self._encode(sources, steps)))
 
     def codes_like(self, pictures: Sequence[Picture], step: int) -> list[tuple[bytes, ...]]:
-        """Each picture gets the quality that `step` gives a usual one."""
+        """Encode each picture to the quality that `step` gives a usual one."""
         sources = self.sources(pictures, [step] * len(pictures))
         return self.codes(sources, [self._evened(source, step) for source in sources])
 
     def _evened(self, source: PreparedPicture, step: int) -> int:
-        step = max(share_of(step, _CUT_OUT_STEP), MIN_STEP) if source.cut_out else step
-        return step if source.preanalysis is None else evened_step(source.preanalysis, step, self.tune)
+        """Return the step at which this picture looks as good as a usual one does at `step`."""
+        if source.cut_out:
+            step = max(share_of(step, _CUT_OUT_STEP), MIN_STEP)
+        if source.preanalysis is None:
+            return step
+        return evened_step(source.preanalysis, step, self.tune)
 
     def codes_within(
         self, pictures: Sequence[Picture], searches: Sequence[StepSearch], size: Callable[[int, tuple[bytes, ...]], int]
     ) -> list[tuple[bytes, ...]]:
-        """Follow each picture's search. `size` gives the bytes of a picture's whole stream."""
+        """Encode each picture until its search ends, and return the codes that the search kept.
+
+        `size` takes a picture's number and codes, and gives the bytes of its whole stream.
+        """
         sources = self.sources(pictures, [search.step for search in searches])
-        while pending := [number for number, search in enumerate(searches) if search.step]:
+        while any(search.step for search in searches):
+            pending = [number for number, search in enumerate(searches) if search.step]
             tried = self.codes([sources[k] for k in pending], [searches[k].step for k in pending])
             for number, codes in zip(pending, tried, strict=True):
                 searches[number].record(size(number, codes), codes)
@@ -168,29 +199,40 @@ class Encoder:
         return [search.result() for search in searches]
 
     def _steadied(self, source: PreparedPicture, search: StepSearch) -> PreparedPicture:
-        """The size jumps where a plane downscales. If the target lies near a jump, keep to the coarser side's sizes."""
+        """Fix the planes' sizes at those of the coarser step, if the target lies near a jump in the stream's size.
+
+        The size jumps at a step from which a plane is halved.
+        """
         fine, coarse = search.bracket()
-        if not (search.step and fine and coarse) or coarse > fine * _NEAR_JUMP:
+        is_bracketed = fine > 0 and coarse > 0
+        if not search.step or not is_bracketed or coarse > fine * _NEAR_JUMP:
             return source
-        if self.plan(source, fine).downscales == self.plan(source, coarse).downscales:
+        downscales = self.plan(source, coarse).downscales
+        if self.plan(source, fine).downscales == downscales:
             return source
         search.keep_only(coarse)
-        return source._replace(downscales=self.plan(source, coarse).downscales)
+        return source._replace(downscales=downscales)
 
     def _costs(self, sources: Sequence[PreparedPicture], steps: Sequence[int]) -> list[int]:
-        """D + λR of the real codes, really decoded, in 1/4096 of a squared sample."""
+        """Encode and decode each picture, and return its D + λR, in 1/4096 of a squared sample."""
+        if not sources:
+            return []
         coded = self._encode(sources, steps)
         decoded = decode_all(self.backend, self.stages, coded)
         errors = [_squared_error(source.pixels, pixels) for source, pixels in zip(sources, decoded, strict=True)]
-        weight = max(share_of(self.model.rate_weight, self.search.rate_share), 1)
+        rate_weight = max(share_of(self.model.rate_weight, self.search.rate_share), 1)
         costs = []
-        for step, item, error in zip(steps, coded, torch.stack(errors).tolist() if errors else (), strict=True):
-            rate = 8 * sum(map(len, self._packed(item))) * weight * step**2
-            costs.append((error << 2 * (SAMPLE_BITS + COEFFICIENT_BITS)) + rate)
+        for step, item, error in zip(steps, coded, torch.stack(errors).tolist(), strict=True):
+            distortion = error << 2 * (SAMPLE_BITS + COEFFICIENT_BITS)
+            bits = 8 * sum(map(len, self._packed(item)))
+            costs.append(distortion + rate_weight * step**2 * bits)
         return costs
 
 
 def _squared_error(source: Tensor, decoded: Tensor) -> Tensor:
-    """Over three channels. It stays on the device."""
-    rows = zip(decoded.split(_ROWS, 1), source.split(_ROWS, 1), strict=True)
-    return torch.stack([(a.int() - b.to(a.device)).square().sum() for a, b in rows]).sum() * (3 // len(decoded))
+    """Sum the squared error over three channels, so that grey counts three times. The sum stays on the device."""
+    sums = []
+    for found, wanted in zip(decoded.split(_ROWS, dim=1), source.split(_ROWS, dim=1), strict=True):
+        difference = found.int() - wanted.to(found.device)
+        sums.append(difference.square().sum())
+    return torch.stack(sums).sum() * (3 // len(decoded))

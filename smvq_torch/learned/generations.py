@@ -16,7 +16,7 @@ class Generation(Protocol):
     def calibration(self) -> Calibration: ...
 
     def least_bits(self, plan: Plan) -> float:
-        """Fewer than any picture of this plan can take."""
+        """Return a lower bound on the bits that a picture of this plan takes."""
 
     def stages(self, backend: LearnedBackend) -> Stages: ...
 

@@ -4,6 +4,7 @@ So it is demosaiced and coded as RGB, and the decoder samples that again. That t
 """
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 
 import torch
@@ -11,90 +12,114 @@ from torch import Tensor
 
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.errors import StreamError
+from smvq_torch.learned.scales import rounded
 
-VERSION, COLOUR_VERSION = 4, 3
+VERSION = 4
+COLOUR_VERSION = 3  # the format of the RGB picture inside
+_RED, _GREEN, _BLUE = range(3)
 _LEAST_SIDE = 16
 _SAMPLED_ROWS = 32
-_MARGIN = 2
-# In noise the ratio is 1, and strays by about 1 / √n over n pixels. A mosaic's must be so many times that higher still.
+# In a mosaic, pixels that touch differ more than pixels two apart. In noise the ratio of those differences is 1, and
+# strays by about 1 / √n over n pixels. A mosaic's must pass _LEAST_RATIO by _CHANCE times that.
 _LEAST_RATIO = Fraction(21, 20)
 _CHANCE = 4
+# A pixel's neighbours, as rows down and columns across.
+_NEAR = ((-1, 0), (1, 0), (0, -1), (0, 1))
+_FAR = ((-2, 0), (2, 0), (0, -2), (0, 2))
+_CORNERS = ((-1, -1), (-1, 1), (1, -1), (1, 1))
+_MARGIN = 2  # the furthest that they reach
 
 
 def green_parity(pixels: Tensor) -> int | None:
-    """Of uint8 (C, H, W): that of row + column where the mosaic is green, or None if this is no mosaic.
+    """Return the parity of row + column at which uint8 (C, H, W) pixels are green, or None if they are no mosaic.
 
     In a mosaic a pixel is more like those two away than those beside it, and only greens are like their diagonals.
     """
     channels, height, width = pixels.shape
     if channels > 1 or min(height, width) < _LEAST_SIDE:
         return None
-    step = 2 * (height // (2 * _SAMPLED_ROWS) + 1)
+    stride = 2 * (height // (2 * _SAMPLED_ROWS) + 1)  # even, so that only even rows are sampled
     even_width = (width - 2) // 2 * 2
-    first, second, third = (pixels[0, down : height - 2 + down : step].short() for down in range(3))
-    others = first[:, 1:], first[:, 2:], second, third, second[:, 1:]
-    gaps = torch.stack([other[:, :even_width] for other in others]) - first[:, :even_width]
-    by_parity = gaps.abs().view(len(others), -1, 2).sum(1).tolist()
-    across, two_across, down, two_down, _ = map(sum, by_parity)
+    rows = pixels[0, : height - 2 : stride].short()
+    below = pixels[0, 1 : height - 1 : stride].short()
+    two_below = pixels[0, 2:height:stride].short()
+    neighbours = rows[:, 1:], rows[:, 2:], below, two_below, below[:, 1:]
+    gaps = torch.stack([neighbour[:, :even_width] for neighbour in neighbours]) - rows[:, :even_width]
+    # Each of these is a pair: the sum over the even columns, and that over the odd ones.
+    across, two_across, down, two_down, diagonal = gaps.abs().view(len(neighbours), -1, 2).sum(1).tolist()
     least_ratio = _LEAST_RATIO + Fraction(_CHANCE, math.isqrt(gaps[0].numel()))
-    if across <= least_ratio * two_across or down <= least_ratio * two_down:
+    if sum(across) <= least_ratio * sum(two_across) or sum(down) <= least_ratio * sum(two_down):
         return None
-    return int(by_parity[-1][1] < by_parity[-1][0])
+    return 1 if diagonal[1] < diagonal[0] else 0
 
 
 def _channels(pixels: Tensor, parity: int) -> Tensor:
-    """uint8 (H, W): each pixel's own. Whichever colour shares the even rows with green counts as red."""
-    row, column = (torch.arange(length, device=pixels.device).remainder(2).byte() for length in pixels.shape[1:])
-    return torch.where(row[:, None] ^ column == parity, 1, 2 * row[:, None])
+    """Return each pixel's channel in the mosaic, uint8 (H, W). The colour in the even rows counts as red."""
+    _, height, width = pixels.shape
+    row_parity = torch.arange(height, device=pixels.device).remainder(2).byte()[:, None]
+    column_parity = torch.arange(width, device=pixels.device).remainder(2).byte()
+    is_green = (row_parity ^ column_parity) == parity
+    return torch.where(is_green, _GREEN, _BLUE * row_parity)
 
 
-def _sum_around(plane: Tensor, *offsets: tuple[int, int]) -> Tensor:
-    """Mirrored at the edges, which keeps the pattern."""
+def _mirrored(length: int, device: torch.device) -> Tensor:
+    """Return the indices from -_MARGIN to length + _MARGIN, reflected at both ends."""
+    last = length - 1
+    indices = torch.arange(-_MARGIN, length + _MARGIN, device=device).abs()
+    return last - (last - indices).abs()
+
+
+def _sum_around(plane: Tensor, offsets: Sequence[tuple[int, int]]) -> Tensor:
+    """Sum each pixel's neighbours at these offsets. The plane is mirrored at its edges, which keeps the pattern."""
     height, width = plane.shape
-    rows, columns = (
-        last - (last - torch.arange(-_MARGIN, last + 1 + _MARGIN, device=plane.device).abs()).abs()
-        for last in (height - 1, width - 1)
-    )
+    rows = _mirrored(height, plane.device)
+    columns = _mirrored(width, plane.device)
     padded = plane[rows][:, columns]
     total = torch.zeros_like(plane)
     for down, across in offsets:
-        total += padded[_MARGIN + down :, _MARGIN + across :][:height, :width]
+        top, left = _MARGIN + down, _MARGIN + across
+        total += padded[top : top + height, left : left + width]
     return total
 
 
 def demosaiced(pixels: Tensor, parity: int) -> Tensor:
-    """Green as by Malvar, He and Cutler (2004), and then the differences from it bilinearly. Own samples stay."""
+    """Turn a mosaic into RGB, in which each pixel keeps the sample that it had.
+
+    Green is interpolated as by Malvar, He and Cutler (2004), and then the differences from it bilinearly.
+    """
     plane = pixels[0].short()
     channels = _channels(pixels, parity)
-    near, far = ([(-k, 0), (k, 0), (0, -k), (0, k)] for k in (1, 2))
-    estimate = 4 * plane + 2 * _sum_around(plane, *near) - _sum_around(plane, *far) + 4 >> 3
-    green = torch.where(channels == 1, plane, estimate.clamp(0, 255))
+    eighths = 4 * plane + 2 * _sum_around(plane, _NEAR) - _sum_around(plane, _FAR)
+    green = torch.where(channels == _GREEN, plane, rounded(eighths, 3).clamp(0, 255))
 
     def interpolated(channel: int) -> Tensor:
         known = (plane - green) * (channels == channel)
-        corners = _sum_around(known, (-1, -1), (-1, 1), (1, -1), (1, 1))
-        return green + (4 * known + 2 * _sum_around(known, *near) + corners + 2 >> 2)
+        quarters = 4 * known + 2 * _sum_around(known, _NEAR) + _sum_around(known, _CORNERS)
+        return green + rounded(quarters, 2)
 
-    return torch.stack([interpolated(0), green, interpolated(2)]).clamp(0, 255).byte()
+    return torch.stack([interpolated(_RED), green, interpolated(_BLUE)]).clamp(0, 255).byte()
 
 
 def sampled(colour: Tensor, parity: int) -> Tensor:
+    """Turn RGB into a mosaic, (1, H, W)."""
     channels = _channels(colour, parity)
-    (red, green, blue) = colour
-    return torch.where(channels == 1, green, torch.where(channels == 0, red, blue))[None]
+    red, green, blue = colour
+    red_or_blue = torch.where(channels == _RED, red, blue)
+    return torch.where(channels == _GREEN, green, red_or_blue)[None]
 
 
 def wrapped(frame: Stream, parity: int | None, codes: tuple[bytes, ...]) -> Stream:
-    """With no parity, an ordinary stream."""
+    """Put the codes into their frame: as a mosaic if there is a parity, and else as an ordinary stream."""
     if parity is None:
         return frame._replace(codes=codes)
     return frame._replace(version=VERSION, codes=(bytes([parity]), *codes))
 
 
 def unwrapped(stream: Stream) -> tuple[Stream, int | None]:
-    """The stream of the RGB picture, and the parity; or any other stream, and None."""
+    """Return the stream of a mosaic's RGB picture, and its parity. Any other stream comes back with None."""
     if stream.version != VERSION:
         return stream, None
     if stream.channels != 1 or stream.codes[:1] not in ((b"\0",), (b"\1",)):
         raise StreamError("damaged stream: it should be a mosaic, and is in colour or does not say where it is green")
-    return stream._replace(version=COLOUR_VERSION, channels=3, codes=stream.codes[1:]), stream.codes[0][0]
+    parity = stream.codes[0][0]
+    return stream._replace(version=COLOUR_VERSION, channels=3, codes=stream.codes[1:]), parity

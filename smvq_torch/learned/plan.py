@@ -14,6 +14,7 @@ MAX_LUMA_DOWNSCALE, MAX_CHROMA_DOWNSCALE = 1, 2
 MAX_LANES = {1: 1, 2: 16, 3: 48}  # by format
 MAX_COLOURS = 255
 RATIO_BITS = 6  # a chroma plane's step, as a share of luma's
+FLIP_LEFT_RIGHT, FLIP_UP_DOWN = 1, 2
 
 
 class FlatCells(NamedTuple):
@@ -24,7 +25,10 @@ class FlatCells(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The first generation leaves all from `downscales` on as it is. Pairs are for luma and for chroma."""
+    """The choices for a whole picture. The first generation has one lane, and none of the tools from `downscales` on.
+
+    Pairs are for luma and for chroma, except `ratios`.
+    """
 
     size: Size
     planes: int  # 1 or 3
@@ -32,20 +36,21 @@ class Plan(NamedTuple):
     ratios: tuple[int, int]  # the chroma planes' steps, in 1/256 of luma's
     downscales: tuple[int, int] = (0, 0)  # how many times the planes are halved
     weighting_strengths: tuple[int, int] = (0, 0)
-    flips: int = 0  # 1 for left and right, plus 2 for up and down
+    flips: int = 0  # FLIP_LEFT_RIGHT, FLIP_UP_DOWN, both or neither
     lanes: int = 0  # until the block coder has chosen
     aq_map: np.ndarray | None = None  # uint8, a number for each cell
     flat: FlatCells | None = None
 
     def plane_step(self, plane: int) -> int:
-        """At full size, and before the AQ map."""
-        return (
-            min(max(self.step * self.ratios[plane - 1] >> CHROMA_STEP_BITS, MIN_STEP), MAX_STEP) if plane else self.step
-        )
+        """Return a plane's step at full size, before the AQ map."""
+        if plane == 0:
+            return self.step
+        step = (self.step * self.ratios[plane - 1]) >> CHROMA_STEP_BITS
+        return min(max(step, MIN_STEP), MAX_STEP)
 
     @property
     def code_count(self) -> int:
-        """In formats 1 and 2. With several lanes, each plane has its own."""
+        """The number of rANS codes in formats 1 and 2. With several lanes, each plane has lanes of its own."""
         return self.lanes * self.planes if self.lanes > 1 else 1
 
 
@@ -59,11 +64,11 @@ class Calibration(NamedTuple):
 
 
 def first_plan(model: Calibration, size: Size, planes: int, step: int) -> Plan:
-    """The first generation has no choices to make."""
+    """Return the plan of the first generation, which has no choices to make."""
     return Plan(size, planes, step, (model.chroma_step, model.chroma_step), lanes=1)
 
 
 def storable_ratio(ratio: int) -> int:
-    """The nearest that a header holds."""
+    """Round a chroma plane's ratio to the nearest that the header's byte holds."""
     shift = CHROMA_STEP_BITS - RATIO_BITS
     return min(max(rounded(ratio, shift), 1), 255) << shift

@@ -45,5 +45,5 @@ HALVING_TAPS = np.stack([DOUBLING_TAPS, DOUBLING_TAPS[::-1]], 1).ravel()  # samp
 
 
 def rounded(value: Integers, shift: int) -> Integers:
-    """value / 2**shift to the nearest integer, with halves going up."""
-    return (value + (1 << shift - 1)) >> shift
+    """Return value / 2**shift to the nearest integer, with halves going up."""
+    return (value + (1 << (shift - 1))) >> shift

@@ -37,26 +37,30 @@ class CodedPicture(NamedTuple):
 
 
 class BlockCoder(Protocol):
-    """One model on one backend. The pictures of a call have the same number of planes."""
+    """A model's block coder on one backend. The pictures of a call have the same number of planes."""
 
     def encode(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> list[CodedPicture]:
-        """Each picture is uint8 (planes, H, W)."""
+        """Encode pictures, each of which is uint8 (planes, H, W)."""
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
-        """Raises a StreamError unless each picture's codes end with it."""
+        """Decode the pictures' planes. It raises a StreamError unless each picture's codes end with the picture."""
 
     def frequencies(self, pixels: Tensor, plan: Plan, search: SearchSettings) -> np.ndarray:
-        """The size of each symbol's interval, in the order of the stream."""
+        """Return the size of each symbol's interval, in the order of the stream."""
 
 
 class Filter(Protocol):
     def __call__(self, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
-        """uint8 (planes, H, W) for each picture, with its flat cells painted."""
+        """Return uint8 (planes, H, W) for each picture, with its flat cells painted."""
 
 
 def smoothed_first(smooth: Callable[[Plan, Decoded], Decoded], finish: Filter) -> Filter:
-    """The light filter, and then the convolutional one."""
-    return lambda plans, pictures: finish(plans, list(map(smooth, plans, pictures)))
+    """Return a filter that runs the light filter `smooth`, and then the convolutional filter `finish`."""
+
+    def both(plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
+        return finish(plans, list(map(smooth, plans, pictures)))
+
+    return both
 
 
 class Stages(NamedTuple):
@@ -71,4 +75,7 @@ class Stages(NamedTuple):
 
     @classmethod
     def of(cls, blocks: BlockCoder, finish: Filter) -> "Stages":
-        return cls(blocks.encode, lambda plans, codes: finish(plans, blocks.decode(plans, codes)), blocks.frequencies)
+        def decode(plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Tensor]:
+            return finish(plans, blocks.decode(plans, codes))
+
+        return cls(blocks.encode, decode, blocks.frequencies)

@@ -14,29 +14,31 @@ from smvq_torch.learned.plan import FLAT_CELL, Plan
 from smvq_torch.learned.stages import Stages
 from smvq_torch.models.store import Model
 
-_LEAST_BITS = (
-    1 / 140
-)  # for a superblock: the alternatives to its split, group, mode and gain keep a share of the probabilities
+# A superblock takes at least this, since the alternatives to its split, group, mode and gain keep some probability.
+_LEAST_BITS = 1 / 140
 
 
 @cached
 def parts_of(model: Model) -> tuple[BlockModel, Convolutional, Light]:
     blocks = parse_blocks(model)
-    return blocks, read_convolutional(model, "filter"), read_light(model, blocks.codebooks[-1].embedding.shape[1])
+    tags = blocks.codebooks[-1].embedding.shape[1]
+    return blocks, read_convolutional(model, "filter"), read_light(model, tags)
 
 
 class ThirdGeneration:
     """See `generations.Generation`. The light filter always runs, and `fast_decode` only leaves out the other."""
 
     def __init__(self, model: Model, fast: bool) -> None:
-        (self.blocks, self.convolutional, self.light) = parts_of(model)
+        self.blocks, self.convolutional, self.light = parts_of(model)
         self.fast = fast
         self.calibration = self.blocks.calibration
 
     def least_bits(self, plan: Plan) -> float:
-        """Flat blocks send nothing."""
-        flat = 0 if plan.flat is None else FLAT_CELL**2 * int(np.count_nonzero(plan.flat.cells))
-        return (math.prod(plan.size) - flat) / (SUPERBLOCK_SIDE << plan.downscales[0]) ** 2 * _LEAST_BITS
+        coded_pixels = math.prod(plan.size)
+        if plan.flat is not None:  # flat blocks send nothing
+            coded_pixels -= FLAT_CELL**2 * int(np.count_nonzero(plan.flat.cells))
+        superblock_pixels = (SUPERBLOCK_SIDE << plan.downscales[0]) ** 2
+        return coded_pixels / superblock_pixels * _LEAST_BITS
 
     def stages(self, backend: LearnedBackend) -> Stages:
         return _stages(self, backend)
@@ -44,4 +46,5 @@ class ThirdGeneration:
 
 @cached
 def _stages(model: ThirdGeneration, backend: LearnedBackend) -> Stages:
-    return backend.stages(model.blocks, model.light, None if model.fast else model.convolutional)
+    convolutional = None if model.fast else model.convolutional
+    return backend.stages(model.blocks, model.light, convolutional)

@@ -16,25 +16,26 @@ from smvq_torch.side_match.schedule import Schedule
 
 
 def _segments(schedule: Schedule, least: int, most_parts: int) -> list[slice]:
+    """Cut each wave into at most `most_parts` even segments, of at least `least` slots if it has so many."""
     segments: list[slice] = []
     for wave in schedule.waves():
         count = wave.stop - wave.start
         parts = min(max(count // least, 1), most_parts)
-        segments += itertools.starmap(
-            slice, itertools.pairwise(wave.start + count * k // parts for k in range(parts + 1))
-        )
+        edges = [wave.start + count * k // parts for k in range(parts + 1)]
+        segments += [slice(start, stop) for start, stop in itertools.pairwise(edges)]
     return segments
 
 
 def _needs(schedule: Schedule, segments: list[slice]) -> list[range]:
-    """For each segment, the earlier ones from the first to the last that hold a neighbour."""
+    """Return the segments that each one waits for: from the first that holds a neighbour of its own to the last."""
     starts = np.array([segment.start for segment in segments])
     slots = schedule.neighbours.ravel()
     places = starts * schedule.neighbours.shape[1]
     first = np.minimum.reduceat(slots, places)  # a missing neighbour is the greatest slot
     last = np.maximum.reduceat(np.where(slots < schedule.size, slots, -1), places)
-    ends = (starts.searchsorted(slots, "right").tolist() for slots in (first, last))
-    return [range(max(low - 1, 0), high) for low, high in zip(*ends, strict=True)]
+    lows = starts.searchsorted(first, "right").tolist()
+    highs = starts.searchsorted(last, "right").tolist()
+    return [range(max(low - 1, 0), high) for low, high in zip(lows, highs, strict=True)]
 
 
 def run_waves_on_threads(
@@ -43,16 +44,17 @@ def run_waves_on_threads(
     least: int,
     read: Callable[[slice, State], WaveSymbols] | None = None,
 ) -> None:
-    """As `run_waves`, for a coder whose steps may run at once on different slots. `read` sees the slots in order.
+    """Do as `run_waves` does, for a coder whose steps may run at once on different slots.
 
-    Fewer than `least` blocks are not worth a thread.
+    `read` sees the slots in order. Fewer than `least` blocks are not worth a thread.
     """
     if thread_count() == 1 or schedule.widest < 2 * least:
         run_waves(coder, schedule.waves(), read)
         return
     segments = _segments(schedule, least, thread_count() + 1)
     needs = _needs(schedule, segments)
-    done, taken = ([_Gate() for _ in segments] for _ in range(2))
+    taken = [_Gate() for _ in segments]  # each opens when its segment's symbols have been read
+    done = [_Gate() for _ in segments]
 
     def run(number: int) -> None:
         def read_in_turn(segment: slice, state: State) -> WaveSymbols:
@@ -66,7 +68,7 @@ def run_waves_on_threads(
         try:
             for earlier in needs[number]:
                 done[earlier].wait()
-            run_waves(coder, [segments[number]], read and read_in_turn)
+            run_waves(coder, [segments[number]], None if read is None else read_in_turn)
         finally:  # after an error too, so that no thread waits for ever
             taken[number].open()
             done[number].open()

@@ -24,7 +24,7 @@ from smvq_torch.learned.stages import Stages, smoothed_first
 
 class LearnedOnNumba(LearnedBackend):
     def map(self, function: Callable[[Sequence[int]], list[R]], areas: Sequence[int]) -> list[R]:
-        """Threads share the batch out."""
+        """Share the batch out among the threads, in parts of about equal area."""
         if len(areas) == 1:
             return function(range(1))
         parts = even_parts(areas, thread_count())
@@ -34,10 +34,12 @@ class LearnedOnNumba(LearnedBackend):
         return parallel_map(preanalysis, [contiguous_array(pixels) for pixels in pictures])
 
     def stages(self, blocks: BlockModel, light: Light, convolutional: Convolutional | None) -> Stages:
-        coder = NumbaBlocks(blocks, convolutional is not None)
+        keeps_residual = convolutional is not None
+        coder = NumbaBlocks(blocks, keeps_residual)
         if convolutional is not None:
             smooth = partial(light_kernels.smoothed, light)
-            return Stages.of(coder, smoothed_first(smooth, partial(tiles.filter_on_numba, convolutional)))
+            finish = partial(tiles.filter_on_numba, convolutional)
+            return Stages.of(coder, smoothed_first(smooth, finish))
         staged = Stages.of(coder, partial(light_kernels.filter_on_numba, light))
 
         def decode_one(plan: Plan, codes: Sequence[bytes]) -> Tensor:

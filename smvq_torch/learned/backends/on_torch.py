@@ -22,7 +22,8 @@ class LearnedOnTorch(LearnedBackend):
         return [preanalysis(pixels.to(self.device)) for pixels in pictures]
 
     def stages(self, blocks: BlockModel, light: Light, convolutional: Convolutional | None) -> Stages:
-        coder = TorchBlocks(blocks, self.device, convolutional is not None)
+        keeps_residual = convolutional is not None
+        coder = TorchBlocks(blocks, self.device, keeps_residual)
         if convolutional is None:
             return Stages.of(coder, partial(light_kernels.filter_on_torch, light, self.device))
         smooth = partial(light_kernels.smoothed, light, self.device)

@@ -27,11 +27,11 @@ class LearnedBackend(abc.ABC):
 
     @property
     def batch_pixels(self) -> int:
-        """How many pixels it takes on at once."""
+        """The number of pixels that the backend takes on at once."""
         return CPU_BATCH_PIXELS if self.device.type == "cpu" else GPU_BATCH_PIXELS
 
     def map(self, function: Callable[[Sequence[int]], list[R]], areas: Sequence[int]) -> list[R]:
-        """Apply a function of some pictures' numbers. A device takes the batch whole."""
+        """Call `function` on parts of the pictures' numbers, and join its results. A device takes the batch whole."""
         return function(range(len(areas)))
 
     def count_repeats(self, pictures: Sequence[Tensor]) -> list[screen_content.RepeatCounts]:
@@ -42,4 +42,4 @@ class LearnedBackend(abc.ABC):
 
     @abc.abstractmethod
     def stages(self, blocks: BlockModel, light: Light, convolutional: Convolutional | None) -> Stages:
-        """A third-generation model's block coder and filters. The light filter always runs."""
+        """Return a third-generation model's block coder and filters. The light filter always runs."""

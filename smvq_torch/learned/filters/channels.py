@@ -2,7 +2,7 @@
 
 from smvq_torch.learned.scales import BLOCK
 
-BOX_SAMPLES = 36  # 3×3 cells of 2×2
+BOX_SAMPLES = 36  # a sample's box is the 3×3 quads around its own
 DETAIL_BITS = 10  # of a step: the filter's inputs
 DETAIL_INVERSE_BITS = 16
 GAIN_ACTIVATION = 64  # for each unit of a block's gain
@@ -25,5 +25,5 @@ FILTER_OUTPUTS = 16
 
 
 def detail_inverse(step: int) -> int:
-    """Takes BOX_SAMPLES × a sample's difference from its box's mean to an input of the filter."""
-    return (1 << DETAIL_BITS + DETAIL_INVERSE_BITS) // (BOX_SAMPLES * step)
+    """Return the factor that takes BOX_SAMPLES × a sample's difference from its box's mean to a filter's input."""
+    return (1 << (DETAIL_BITS + DETAIL_INVERSE_BITS)) // (BOX_SAMPLES * step)

@@ -33,31 +33,33 @@ def _mark_edges(plan: Plan, sizes: np.ndarray | None, side_features: np.ndarray)
     """Mark the sides of each 8×8 that are sides of a luma block. Where blocks have one size, all are marked."""
     grid = (side_features.shape[0], side_features.shape[1])
     downscale = plan.downscales[0]
-    last = 0 if sizes is None else (1 << by_block(sizes, BLOCK << downscale, grid, BLOCK) + downscale) - 1
+    last: np.ndarray | int = 0  # the number of the last 8×8 along a side of its block, which is also a mask
+    if sizes is not None:
+        size = by_block(sizes, BLOCK << downscale, grid, BLOCK)
+        last = (1 << (size + downscale)) - 1
     row = np.arange(grid[0])[:, None] & last
     column = np.arange(grid[1]) & last
-    side_features[..., channels.LEFT_CHANNEL], side_features[..., channels.RIGHT_CHANNEL] = (
-        ONE * (column == 0),
-        ONE * (column == last),
-    )
-    side_features[..., channels.TOP_CHANNEL], side_features[..., channels.BOTTOM_CHANNEL] = (
-        ONE * (row == 0),
-        ONE * (row == last),
-    )
+    side_features[..., channels.LEFT_CHANNEL] = ONE * (column == 0)
+    side_features[..., channels.RIGHT_CHANNEL] = ONE * (column == last)
+    side_features[..., channels.TOP_CHANNEL] = ONE * (row == 0)
+    side_features[..., channels.BOTTOM_CHANNEL] = ONE * (row == last)
 
 
 def block_features(plan: Plan, picture: Decoded) -> np.ndarray:
-    """int16 (rows, columns, channels): those of the filter's inputs that hold for a whole 8×8 block of pixels."""
+    """Return the filter's inputs that hold for a whole 8×8 block of pixels, as int16 (rows, columns, channels)."""
     grid = grid_of(plan.size, BLOCK)
     log2 = log2_table()
-    side_features = np.zeros((*grid, channels.FILTER_INPUTS[1 if picture.residual is None else 2]), np.int16)
+    inputs = channels.FILTER_INPUTS[1 if picture.residual is None else 2]
+    side_features = np.zeros((*grid, inputs), np.int16)
     for plane, gains in enumerate(picture.gains):
-        gain = by_block(as_array(gains), BLOCK << plan.downscales[plane > 0], grid, BLOCK).astype(np.int16)
+        unit = BLOCK << plan.downscales[plane > 0]  # in pixels
+        gain = by_block(as_array(gains), unit, grid, BLOCK).astype(np.int16)
         side_features[..., channels.GAIN_CHANNEL + plane] = channels.GAIN_ACTIVATION * gain
         side_features[..., channels.CODED_CHANNEL + plane] = ONE * (gain > 0)
     side_features[..., channels.STEP_CHANNEL] = log2[block_steps(plan, 0, 0)] - log2[REFERENCE_STEP]
     side_features[..., channels.INSIDE_CHANNEL] = ONE
-    _mark_edges(plan, picture.sizes[0] if picture.sizes else None, side_features)
+    luma_sizes = picture.sizes[0] if picture.sizes else None
+    _mark_edges(plan, luma_sizes, side_features)
     if picture.residual is None:  # the first generation's filter has no more inputs
         return side_features
     side_features[..., channels.DOWNSCALE_CHANNEL] = LEVEL_ACTIVATION * plan.downscales[0]

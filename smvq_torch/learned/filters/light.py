@@ -28,17 +28,17 @@ GAIN_CLASS = np.array([0, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2])  # by ga
 # Where an 8×8 unit lies in its block, by the block's size and by the unit's row and column in a superblock. The middle
 # units of the largest block count as one.
 POSITIONS = 1 + 4 + 9
-POSITION = np.stack(
+POSITION = np.array(
     [
-        np.zeros((4, 4), int),
-        1 + 2 * (np.arange(4)[:, None] % 2) + np.arange(4) % 2,
-        5 + 3 * np.array([0, 1, 1, 2])[:, None] + np.array([0, 1, 1, 2]),
+        [[0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0]],
+        [[1, 2, 1, 2], [3, 4, 3, 4], [1, 2, 1, 2], [3, 4, 3, 4]],
+        [[5, 6, 6, 7], [8, 9, 9, 10], [8, 9, 9, 10], [11, 12, 12, 13]],
     ]
 )
 
 
 class LightWeights(NamedTuple):
-    """int16. A tap is a neighbour and a limit: tap 2 n + k is neighbour n under limit k."""
+    """The int16 weights for one kind of plane. Tap 2 n + k is neighbour n under limit k."""
 
     by_place: np.ndarray  # (POSITIONS * GAIN_CLASSES, taps, 8, 8)
     by_mode: np.ndarray  # (mode tags, taps)
@@ -57,8 +57,10 @@ def _weights(model: Model, name: str, tags: int) -> LightWeights:
     if taps % len(CLIP_SHIFTS) or taps > len(CLIP_SHIFTS) * len(NEIGHBOURS):
         raise ModelError(f"{model.name}: {name} cannot have {taps} taps")
     by_mode = model.get(f"{name}.by_mode", np.int16, (tags, taps))
-    weights = LightWeights(by_place, by_mode, model.get(f"{name}.by_emphasis", np.int16, (WEIGHTING_STRENGTHS, taps)))
-    if sum(int(np.abs(part.astype(np.int32)).max()) for part in weights) >= 1 << WEIGHT_BITS:
+    by_emphasis = model.get(f"{name}.by_emphasis", np.int16, (WEIGHTING_STRENGTHS, taps))
+    weights = LightWeights(by_place, by_mode, by_emphasis)
+    largest_sum = sum(int(np.abs(part.astype(np.int32)).max()) for part in weights)
+    if largest_sum >= 1 << WEIGHT_BITS:
         raise ModelError(f"{model.name}: the weights of {name} could overflow 16-bit sums")
     return weights
 

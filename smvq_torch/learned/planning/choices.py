@@ -39,11 +39,12 @@ class DownscaleThreshold(NamedTuple):
 LUMA_THRESHOLD = DownscaleThreshold(uncoded=512, saving=10)
 CHROMA_THRESHOLDS = DownscaleThreshold(uncoded=128, saving=16), DownscaleThreshold(uncoded=64, saving=16)
 _THRESHOLD_BITS = 8
+DOWNSCALE_CHANGES = ((0, -1), (0, 1), (-1, 0), (1, 0))  # to luma's and chroma's, which a thorough encoder tries
 
 
 @kernel
 def _excess(losses: np.ndarray, uncoded: int) -> tuple[int, int]:
-    """The sum of the losses beyond `uncoded`, and the number of blocks that lose anything."""
+    """Return the sum of the losses beyond `uncoded`, and the number of blocks that lose anything."""
     excess = losing = 0
     for loss in losses:
         excess += max(loss - uncoded, 0)
@@ -52,25 +53,29 @@ def _excess(losses: np.ndarray, uncoded: int) -> tuple[int, int]:
 
 
 def worth_halving(loss: np.ndarray, step: int, threshold: DownscaleThreshold) -> bool:
-    excess, losing = _excess(loss.ravel(), threshold.uncoded * step**2 >> _THRESHOLD_BITS)
+    """Whether halving a plane saves more than it loses. `loss` has the energy that each block would lose."""
+    uncoded = (threshold.uncoded * step**2) >> _THRESHOLD_BITS
+    excess, losing = _excess(loss.ravel(), uncoded)
     coded = max(losing, 1)  # a flat block is nearly free at any size
-    return step >= 2 * MIN_STEP and excess < coded * threshold.saving * step**2 >> _THRESHOLD_BITS
+    saving = (coded * threshold.saving * step**2) >> _THRESHOLD_BITS
+    return step >= 2 * MIN_STEP and excess < saving
 
 
 def choose_downscales(preanalysis: Preanalysis, step: int, chroma_step: int) -> tuple[int, int]:
-    luma = worth_halving(preanalysis.luma_loss, step, LUMA_THRESHOLD)
-    chroma = 0
+    """Return how often luma and chroma are halved. Luma is never smaller than chroma."""
+    luma = int(worth_halving(preanalysis.luma_loss, step, LUMA_THRESHOLD))
     if preanalysis.planes == 1:
-        return int(luma), int(luma)
+        return luma, luma
+    chroma = 0
     for loss, threshold in zip(preanalysis.chroma_losses, CHROMA_THRESHOLDS, strict=True):
         if not worth_halving(loss, chroma_step >> chroma, threshold):
             break
         chroma += 1
-    return min(int(luma), chroma), chroma
+    return min(luma, chroma), chroma
 
 
 def flat_cells(preanalysis: Preanalysis) -> FlatCells | None:
-    """The commonest colours that fill several cells, or all there are."""
+    """Return the cells of the commonest colours that fill several cells or the whole picture, if there are any."""
     least = min(_LEAST_FLAT_CELLS, preanalysis.colours.size)
     if np.count_nonzero(preanalysis.colours != MIXED) < least:
         return None
@@ -82,63 +87,72 @@ def flat_cells(preanalysis: Preanalysis) -> FlatCells | None:
         return None
     renumbered = np.zeros(len(colours), np.uint8)
     renumbered[chosen] = np.arange(1, len(chosen) + 1)
-    channels = colours[chosen, None] >> 8 * np.arange(preanalysis.planes) & 255
-    return FlatCells(channels.astype(np.uint8), renumbered[numbers].reshape(preanalysis.colours.shape))
+    channel_shifts = 8 * np.arange(preanalysis.planes)
+    channels = (colours[chosen, None] >> channel_shifts) & 255
+    cells = renumbered[numbers].reshape(preanalysis.colours.shape)
+    return FlatCells(channels.astype(np.uint8), cells)
 
 
 def tuned_downscales(preanalysis: Preanalysis, plan: Plan, halving: Sequence[int]) -> tuple[int, int]:
-    return choose_downscales(preanalysis, share_of(plan.step, halving[0]), share_of(plan.plane_step(1), halving[1]))
+    """Choose the planes' sizes as if the steps of luma and chroma were these shares of the plan's."""
+    luma_step = share_of(plan.step, halving[0])
+    chroma_step = share_of(plan.plane_step(1), halving[1])
+    return choose_downscales(preanalysis, luma_step, chroma_step)
 
 
 def _faded(masking: Masking, step: int) -> Masking:
-    share = WHOLE * (min(max(step, _UNMASKED_STEP), _MASKED_STEP) - _UNMASKED_STEP) // (_MASKED_STEP - _UNMASKED_STEP)
-    if share == WHOLE:
+    """Weaken the masking at a fine step, down to none at _UNMASKED_STEP."""
+    if step >= _MASKED_STEP:
         return masking
+    share = WHOLE * max(step - _UNMASKED_STEP, 0) // (_MASKED_STEP - _UNMASKED_STEP)
     return masking._replace(
         cell_power=share_of(masking.cell_power, share), picture_power=share_of(masking.picture_power, share)
     )
 
 
 def _safe_weightings(plan: Plan) -> tuple[int, int]:
+    """Lower the plan's frequency weightings until no hard edge would saturate at its finest step."""
     finest_cell = AQ_MAP_ZERO if plan.aq_map is None else int(plan.aq_map.min())
-    steps = plan.plane_step(0), min(plan.plane_step(1), plan.plane_step(2))
 
-    def safe(kind: int) -> int:
-        finest = max(int(mapped_steps(steps[kind], finest_cell, plan.downscales[kind])), MIN_STEP)
-        return min(plan.weighting_strengths[kind], bisect.bisect_right(_LEAST_STEPS, finest) - 1)
+    def strongest(step: int, downscale: int) -> int:
+        finest = max(int(mapped_steps(step, finest_cell, downscale)), MIN_STEP)
+        return bisect.bisect_right(_LEAST_STEPS, finest) - 1
 
-    return safe(0), safe(1)
+    chroma_step = min(plan.plane_step(1), plan.plane_step(2))
+    luma = min(plan.weighting_strengths[0], strongest(plan.step, plan.downscales[0]))
+    chroma = min(plan.weighting_strengths[1], strongest(chroma_step, plan.downscales[1]))
+    return luma, chroma
 
 
 def evened_step(preanalysis: Preanalysis, step: int, tune: Tune) -> int:
-    """The step at which this picture looks as good as a usual one does at `step`."""
+    """Return the step at which this picture looks as good as a usual one does at `step`."""
     if tune.masking is None:
         return step
-    return changed_step(step, step_change(preanalysis.texture, _faded(tune.masking, step)))
+    change = step_change(preanalysis.texture, _faded(tune.masking, step))
+    return changed_step(step, change)
 
 
 def plan_for(preanalysis: Preanalysis, model: Calibration, step: int, tune: Tune = PSNR_TUNE) -> Plan:
-    blue, red = (storable_ratio(share_of(model.chroma_step, share)) for share in tune.ratios)
-    mapped = None if tune.masking is None else aq_map(preanalysis.texture, _faded(tune.masking, step))
-    flat = flat_cells(preanalysis)
+    first_ratio = storable_ratio(share_of(model.chroma_step, tune.ratios[0]))
+    second_ratio = storable_ratio(share_of(model.chroma_step, tune.ratios[1]))
+    cell_steps = None
+    if tune.masking is not None:
+        cell_steps = aq_map(preanalysis.texture, _faded(tune.masking, step))
     plan = Plan(
-        preanalysis.size,
-        preanalysis.planes,
-        step,
-        (blue, red),
+        size=preanalysis.size,
+        planes=preanalysis.planes,
+        step=step,
+        ratios=(first_ratio, second_ratio),
         weighting_strengths=tune.weighting_strengths,
-        aq_map=mapped,
-        flat=flat,
+        aq_map=cell_steps,
+        flat=flat_cells(preanalysis),
     )
     plan = plan._replace(downscales=tuned_downscales(preanalysis, plan, tune.halving))
     return plan._replace(weighting_strengths=_safe_weightings(plan))
 
 
-DOWNSCALE_CHANGES = ((0, -1), (0, 1), (-1, 0), (1, 0))
-
-
 def changed_downscales(plan: Plan, change: tuple[int, int]) -> tuple[int, int] | None:
-    """Other sizes for the planes, if the format has them."""
+    """Return the plan's downscales after a change, or None if the format lacks them or they stay the same."""
     luma = plan.downscales[0] + change[0]
     chroma = luma if plan.planes == 1 else plan.downscales[1] + change[1]
     allowed = 0 <= luma <= min(chroma, MAX_LUMA_DOWNSCALE) and chroma <= MAX_CHROMA_DOWNSCALE

@@ -6,13 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 SAMPLED_ROWS = 64
-HASH_FACTOR, HASH_BITS, BIN_BITS = 0x4F1BBCDD, 32, 6  # a colour's bin is the top bits of a product
+# A colour's bin is the top BIN_BITS of the lowest HASH_BITS of its product with HASH_FACTOR.
+HASH_FACTOR = 0x4F1BBCDD
+HASH_BITS = 32
+BIN_BITS = 6
 _LEAST_REPEATS = Fraction(1, 3)
 _FEW_COLOURS = 32
 
 
 class RepeatCounts(NamedTuple):
-    """Of the sampled rows."""
+    """What the test counts in the sampled rows of a picture."""
 
     pixels: int
     repeats: int  # pixels that equal both their left and their upper neighbour
@@ -23,10 +26,17 @@ class RepeatCounts(NamedTuple):
 
 
 def count_repeats(pixels: np.ndarray) -> RepeatCounts:
-    """Of uint8 (C, H, W). Grey counts as three equal channels."""
-    rows = np.arange(0, pixels.shape[1], -(-pixels.shape[1] // SAMPLED_ROWS))
-    weights = (256 ** np.arange(3)).reshape(len(pixels), -1).sum(1)
-    colours, above = (np.tensordot(weights, pixels[:, at], 1) for at in (rows, np.maximum(rows - 1, 0)))
-    repeats = np.count_nonzero((colours[:, 1:] == colours[:, :-1]) & (colours == above)[:, 1:])
-    bins = colours * HASH_FACTOR % (1 << HASH_BITS) >> HASH_BITS - BIN_BITS
-    return RepeatCounts(colours.size, int(repeats), int(np.count_nonzero(np.bincount(bins.ravel()))))
+    """Count the repeats and colours in some rows of uint8 (C, H, W) pixels. Grey counts as three equal channels."""
+    channels, height, _ = pixels.shape
+    stride = -(-height // SAMPLED_ROWS)
+    rows = np.arange(0, height, stride)
+    weights = (256 ** np.arange(3)).reshape(channels, -1).sum(1)  # these pack a pixel's bytes into one number
+    colours = np.tensordot(weights, pixels[:, rows], axes=1)
+    above = np.tensordot(weights, pixels[:, np.maximum(rows - 1, 0)], axes=1)
+    equals_left = colours[:, 1:] == colours[:, :-1]
+    equals_above = colours[:, 1:] == above[:, 1:]
+    repeats = np.count_nonzero(equals_left & equals_above)
+    hashes = colours * HASH_FACTOR % (1 << HASH_BITS)
+    bins = hashes >> (HASH_BITS - BIN_BITS)
+    used_bins = np.count_nonzero(np.bincount(bins.ravel()))
+    return RepeatCounts(colours.size, int(repeats), int(used_bins))

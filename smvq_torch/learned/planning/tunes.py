@@ -7,7 +7,10 @@ WHOLE = 1 << SHARE_BITS  # shares and powers here count 1/256
 
 
 class Masking(NamedTuple):
-    """A cell's weight is the mean, over its windows and scales, of floor / (floor + the window's variance)."""
+    """How texture and darkness hide errors, and so change the steps.
+
+    A cell's weight is the mean, over its windows and scales, of floor / (floor + the window's variance).
+    """
 
     floor: int  # in squared pixel levels
     scales: tuple[int, int, int, int]  # what each counts for, from full size down
@@ -17,7 +20,10 @@ class Masking(NamedTuple):
 
 
 class Tune(NamedTuple):
-    """Pairs are for luma and for chroma. Shares are of what the model gives for PSNR."""
+    """What the encoder spends its bits on.
+
+    Pairs are for luma and for chroma, except `ratios`. Shares are of what the model gives for PSNR.
+    """
 
     weighting_strengths: tuple[int, int]
     step: int = WHOLE  # for a given quality
@@ -76,8 +82,9 @@ _THIRD_TUNES = TUNES | {
 
 
 def tune_named(name: str, generation: int) -> Tune:
-    return (_THIRD_TUNES if generation == 3 else TUNES)[name]
+    tunes = _THIRD_TUNES if generation == 3 else TUNES
+    return tunes[name]
 
 
 def share_of(value: int, share: int) -> int:
-    return value * share >> SHARE_BITS
+    return (value * share) >> SHARE_BITS

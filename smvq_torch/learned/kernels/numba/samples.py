@@ -33,18 +33,20 @@ from smvq_torch.learned.scales import (
 )
 from smvq_torch.side_match.schedule import grid_of
 
-_PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << TO_PIXEL_SHIFT - 1)
+_PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << (TO_PIXEL_SHIFT - 1))
 _HALVING_REACH = len(HALVING_TAPS) // 2 - 1
 _DOUBLING_REACH = len(DOUBLING_TAPS) // 2
 
 
 @inline
 def _sample(total: int, shift: int) -> int:
-    return min(max(i32(total + (1 << shift - 1)) >> shift, -SAMPLE_LIMIT), SAMPLE_LIMIT)
+    """Round a sum to a sample, within the samples' limits."""
+    return min(max(i32(total + (1 << (shift - 1))) >> shift, -SAMPLE_LIMIT), SAMPLE_LIMIT)
 
 
 @inline
 def _repeat_ends(line: np.ndarray, start: int, stop: int) -> None:
+    """Fill a line outside start:stop with the nearest value inside."""
     for x in range(start):
         line[x] = line[start]
     for x in range(stop, len(line)):
@@ -54,20 +56,21 @@ def _repeat_ends(line: np.ndarray, start: int, stop: int) -> None:
 @kernel
 def _to_samples(pixels: np.ndarray, plane: int, samples: np.ndarray) -> None:
     channels, height, width = pixels.shape
-    a, b, c = i32(COLOUR[plane, 0]), i32(COLOUR[plane, 1]), i32(COLOUR[plane, 2])
+    red_weight, green_weight, blue_weight = i32(COLOUR[plane, 0]), i32(COLOUR[plane, 1]), i32(COLOUR[plane, 2])
     for y in range(len(samples)):
         row = min(y, height - 1)
         line = samples[y]
-        red = pixels[0, row]
+        red = pixels[0, row]  # in a grey picture, all three are its one channel
         green = pixels[channels // 2, row]
         blue = pixels[channels - 1, row]
         for x in range(width):
-            line[x] = _sample(a * (red[x] - GREY) + b * (green[x] - GREY) + c * (blue[x] - GREY), TO_SAMPLE_SHIFT)
+            total = red_weight * (red[x] - GREY) + green_weight * (green[x] - GREY) + blue_weight * (blue[x] - GREY)
+            line[x] = _sample(total, TO_SAMPLE_SHIFT)
         _repeat_ends(line, 0, width)
 
 
 def to_samples(pixels: np.ndarray, plane: int, multiple: int) -> np.ndarray:
-    """One plane of uint8 (C, H, W) pixels. The edges repeat, up to a multiple."""
+    """Return one plane of uint8 (C, H, W) pixels. The edges repeat, until the sides are multiples of `multiple`."""
     samples = np.empty([count * multiple for count in grid_of(pixels.shape, multiple)], np.int16)
     _to_samples(pixels, plane, samples)
     return samples
@@ -75,6 +78,7 @@ def to_samples(pixels: np.ndarray, plane: int, multiple: int) -> np.ndarray:
 
 @kernel
 def halved(plane: np.ndarray) -> np.ndarray:
+    """Return a plane at half size. Each line is filtered down the columns, and then across."""
     height, width = plane.shape
     half = np.empty((height // 2, width // 2), np.int16)
     line = np.empty(width + len(HALVING_TAPS), np.int32)
@@ -101,6 +105,7 @@ def halved(plane: np.ndarray) -> np.ndarray:
 
 @inline
 def _six_taps(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
+    """Apply DOUBLING_TAPS to six vectors."""
     near = add(times(c, splat(DOUBLING_TAPS[2])), times(d, splat(DOUBLING_TAPS[3])))
     middle = add(times(b, splat(DOUBLING_TAPS[1])), times(e, splat(DOUBLING_TAPS[4])))
     return add(add(near, middle), add(times(a, splat(DOUBLING_TAPS[0])), times(f, splat(DOUBLING_TAPS[5]))))
@@ -108,7 +113,10 @@ def _six_taps(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
 
 @inline
 def _doubled_sums(array: np.ndarray, starts: tuple[int, ...], x: int) -> tuple[Any, Any]:
-    """For eight even places, and the odd ones after them. Their seven neighbours start at x plus each of `starts`."""
+    """Return the doubling filter's sums for eight even places, and for the odd ones after them.
+
+    Their seven neighbours start at x plus each of `starts`.
+    """
     a, b, c = load_ints(array, starts[0] + x), load_ints(array, starts[1] + x), load_ints(array, starts[2] + x)
     d, e, f = load_ints(array, starts[3] + x), load_ints(array, starts[4] + x), load_ints(array, starts[5] + x)
     return _six_taps(a, b, c, d, e, f), _six_taps(load_ints(array, starts[6] + x), f, e, d, c, b)
@@ -116,6 +124,7 @@ def _doubled_sums(array: np.ndarray, starts: tuple[int, ...], x: int) -> tuple[A
 
 @inline
 def _row_start(plane: np.ndarray, y: int) -> int:
+    """Return the flat index at which row y starts, or the nearest row that the plane has."""
     return min(max(y, 0), len(plane) - 1) * plane.shape[1]
 
 
@@ -130,7 +139,7 @@ def _double_row(half: np.ndarray, y: int, sums: np.ndarray, lines: np.ndarray, a
         upper, lower = _doubled_sums(half, above + below, 8 * run)
         store(sums, reach + 8 * run, upper)
         store(sums, sums.shape[1] + reach + 8 * run, lower)
-    bias = splat(1 << 2 * DOUBLING_BITS - 1)
+    bias = splat(1 << (2 * DOUBLING_BITS - 1))
     shift = splat(2 * DOUBLING_BITS)
     for line in range(2):
         for x in range(reach):
@@ -161,7 +170,7 @@ def double(half: np.ndarray, plane: np.ndarray) -> None:
 
 
 def downscaled_plane(pixels: np.ndarray, plane: int, block: int, downscale: int) -> np.ndarray:
-    """One plane of uint8 (C, H, W) pixels, halved `downscale` times, in whole blocks of this side."""
+    """Return one plane of uint8 (C, H, W) pixels, halved `downscale` times, in whole blocks of this side."""
     samples = to_samples(pixels, plane, block << downscale)
     for _ in range(downscale):
         samples = halved(samples)
@@ -170,9 +179,10 @@ def downscaled_plane(pixels: np.ndarray, plane: int, block: int, downscale: int)
 
 @kernel
 def enlarged(source: np.ndarray, downscale: int) -> np.ndarray:
-    """Doubled `downscale` times."""
+    """Return a plane that is doubled `downscale` times."""
     for _ in range(downscale):
-        source, half = np.empty((2 * len(source), 2 * source.shape[1]), np.int16), source
+        half = source
+        source = np.empty((2 * len(half), 2 * half.shape[1]), np.int16)
         sums = _room_for_sums(half)
         for y in range(len(half)):
             _double_row(half, y, sums, source, 2 * y * source.shape[1])
@@ -189,12 +199,16 @@ def enlarge(source: np.ndarray, downscale: int, plane: np.ndarray) -> None:
 
 @inline
 def _pixel(total: int) -> int:
-    return min(max(i32(i32(total + _PIXEL_BIAS) >> TO_PIXEL_SHIFT), i32(0)), i32(255))
+    level = i32(i32(total + _PIXEL_BIAS) >> TO_PIXEL_SHIFT)
+    return min(max(level, i32(0)), i32(255))
 
 
 @inline
 def _totals(lines: tuple[np.ndarray, ...], x: int) -> tuple[Any, Any, Any]:
-    """Red, green and blue for eight places, before they are limited."""
+    """Return red, green and blue for eight places, before they are limited.
+
+    The rows of COLOUR are multiples of (1, 1, 1), (1, 0, -1) and (1, -2, 1), so three products are enough.
+    """
     luma = add(times(load_ints(lines[0], x), splat(COLOUR[0, 0])), splat(_PIXEL_BIAS))
     apart = times(load_ints(lines[1], x), splat(COLOUR[1, 0]))
     third = times(load_ints(lines[2], x), splat(COLOUR[2, 0]))
@@ -213,6 +227,7 @@ def _store_pixels(channel: np.ndarray, x: int, low: Any, high: Any) -> None:
 
 @inline
 def _run_to_pixels(lines: tuple[np.ndarray, ...], x: int, channels: tuple[np.ndarray, ...]) -> None:
+    """Undo the colour transform for the 16 places from x on."""
     low = _totals(lines, x)
     high = _totals(lines, x + 8)
     _store_pixels(channels[0], x, low[0], high[0])
@@ -246,13 +261,19 @@ def lines_to_pixels(lines: tuple[np.ndarray, ...], y: int, left: int, count: int
 
 @kernel
 def to_pixels(planes: tuple[np.ndarray, ...], downscales: tuple[int, int], pixels: np.ndarray) -> None:
-    """From three planes at their own sizes. Chroma's last doubling goes a row at a time, so it stays in the cache."""
+    """Fill `pixels` from three planes at their own sizes.
+
+    Chroma's last doubling goes a row at a time, so that it stays in the cache.
+    """
     luma = enlarged(planes[0], downscales[0])
     is_halved = len(pixels) > 1 and downscales[1] > 0
     turns = downscales[1] - 1 if is_halved else 0
-    first, second = (enlarged(planes[1], turns), enlarged(planes[2], turns)) if len(pixels) > 1 else (luma, luma)
+    if len(pixels) > 1:
+        first, second = enlarged(planes[1], turns), enlarged(planes[2], turns)
+    else:
+        first, second = luma, luma
     sums = _room_for_sums(first)
-    lines = np.empty((4, 2 * first.shape[1]), np.int16)
+    lines = np.empty((4, 2 * first.shape[1]), np.int16)  # two of each chroma plane
     for y in range(pixels.shape[1]):
         if is_halved and y & 1 == 0:
             _double_row(first, y >> 1, sums, lines, i64(0))
@@ -265,8 +286,9 @@ def to_pixels(planes: tuple[np.ndarray, ...], downscales: tuple[int, int], pixel
 def paint_flat(colours: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> None:
     for row in range(cells.shape[0]):
         for column in range(cells.shape[1]):
-            for channel in range(len(pixels) if cells[row, column] else 0):
-                top, left = FLAT_CELL * row, FLAT_CELL * column
-                pixels[channel, top : top + FLAT_CELL, left : left + FLAT_CELL] = colours[
-                    cells[row, column] - 1, channel
-                ]
+            number = cells[row, column]
+            if number == 0:
+                continue
+            top, left = FLAT_CELL * row, FLAT_CELL * column
+            for channel in range(len(pixels)):
+                pixels[channel, top : top + FLAT_CELL, left : left + FLAT_CELL] = colours[number - 1, channel]

@@ -18,16 +18,22 @@ class ExactLayer:
         self.bias = upload(layer.bias / 2.0**layer.shift, device)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """float64 (n, inputs) -> float64 (n, outputs), whole numbers both."""
+        """Apply the layer: float64 (n, inputs) -> float64 (n, outputs), both of whole numbers."""
         return torch.addmm(self.bias, x, self.weight).floor_()
 
     def convolve(self, x: Tensor) -> Tensor:
-        """(h, w, inputs) -> (h, w, outputs), 3×3 with zeros outside. Convolution routines may not be exact."""
+        """Apply the layer as a 3×3 convolution with zeros outside: (h, w, inputs) -> (h, w, outputs).
+
+        Convolution routines may not be exact, so each tap is a matrix product over the flattened picture.
+        """
         height, width, channels = x.shape
+        padded_width = width + 2
+        # There is a border of one all round, and one more row below, into which the last taps run.
         flat = torch.nn.functional.pad(x, (0, 0, 1, 1, 1, 2)).flatten(0, 1)
-        count = height * (width + 2)
+        count = height * padded_width
         total = self.bias.repeat(count, 1)
         for tap, weight in enumerate(self.weight.split(channels)):
-            start = tap // 3 * (width + 2) + tap % 3
+            down, across = divmod(tap, 3)
+            start = down * padded_width + across
             total.addmm_(flat[start : start + count], weight)
-        return total.floor_().view(height, width + 2, -1)[:, :width]
+        return total.floor_().view(height, padded_width, -1)[:, :width]

@@ -7,7 +7,7 @@ from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper
 
 @gpu_helper
 def rounded(value: Tile, SHIFT: tl.constexpr) -> Tile:
-    return (value + (1 << SHIFT - 1)) >> SHIFT
+    return (value + (1 << (SHIFT - 1))) >> SHIFT
 
 
 @gpu_helper
@@ -17,13 +17,13 @@ def clamped(value: Tile, least: Tile, most: Tile) -> Tile:
 
 @gpu_helper
 def within(value: Tile, LIMIT: tl.constexpr) -> Tile:
-    """int32."""
+    """Clamp a value to ±LIMIT, and return it as int32."""
     return clamped(value, -LIMIT, LIMIT).to(tl.int32)
 
 
 @gpu_helper
 def fetch(pointer: Pointer, mask: Tile = None) -> Tile:
-    """As int32, and 0 where it is masked."""
+    """Load a value as int32. It is 0 where the mask is false."""
     if mask is None:
         return tl.load(pointer).to(tl.int32)
     else:

@@ -15,24 +15,27 @@ CELL_NUMBER_SHIFT = 24  # a flat cell is its colour's channels as bytes, and the
 
 
 def starts_of(counts: np.ndarray) -> np.ndarray:
-    """Where each of some runs starts, if they lie end to end."""
+    """Return where each run starts, if runs of these lengths lie end to end."""
     return counts.cumsum().reshape(counts.shape) - counts
 
 
 class Planes(NamedTuple):
-    """Arrays of rows without gaps. They are int16 unless they are results."""
+    """Two-dimensional arrays on a device, whose rows have no gaps. They are int16 unless they are results."""
 
     table: np.ndarray  # int64 (n, 3): each one's address, height and width
     memory: tuple[Tensor, ...]  # in which they lie
 
     @classmethod
     def within(cls, tensor: Tensor, firsts: np.ndarray, sizes: np.ndarray) -> "Planes":
-        return cls(np.column_stack([tensor.data_ptr() + tensor.element_size() * firsts, sizes]), (tensor,))
+        """Return the planes of these sizes that start at these elements of a tensor."""
+        addresses = tensor.data_ptr() + tensor.element_size() * firsts
+        return cls(np.column_stack([addresses, sizes]), (tensor,))
 
     @classmethod
     def empty(cls, queue: DeviceQueue, sizes: np.ndarray, dtype: torch.dtype = torch.int16) -> "Planes":
-        superblocks = sizes.prod(1)
-        return cls.within(queue.empty([superblocks.sum()], dtype), starts_of(superblocks), sizes)
+        areas = sizes.prod(1)
+        memory = queue.empty([areas.sum()], dtype)
+        return cls.within(memory, starts_of(areas), sizes)
 
     @property
     def addresses(self) -> np.ndarray:
@@ -55,7 +58,10 @@ class Planes(NamedTuple):
 
 
 class DecodedBatch(NamedTuple):
-    """As `stages.Decoded`, for all pictures. Arrays are by plane, picture after picture, or else by picture."""
+    """What `stages.Decoded` holds, for a whole batch.
+
+    An array has a row for each picture, or else for each plane, picture after picture.
+    """
 
     plans: Sequence[Plan]
     sizes: np.ndarray  # (pictures, 2)

@@ -16,17 +16,20 @@ from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import INTERPRETED, Pointer, Tile, gpu_helper, owner
 from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.learned.kernels.triton.arithmetic import fetch
-from smvq_torch.learned.kernels.triton.batch import Planes
+from smvq_torch.learned.kernels.triton.batch import Planes, starts_of
 from smvq_torch.learned.scales import COLOUR
 
 WARPS = 4
 _PLACES = 2048 if INTERPRETED else 128  # for a program. The interpreter pays for each operation, whatever its size.
-HEIGHT, WIDTH, OWN = map(tl.constexpr, range(1, 4))
+HEIGHT, WIDTH, OWN = map(tl.constexpr, range(1, 4))  # columns of the table. OWN is the first of the kernel's own.
 
 
 @gpu_helper
 def places(table: Pointer, rows: Tile, columns: Tile, PLACES: tl.constexpr) -> tuple[Pointer, Tile, Tile, Tile, Tile]:
-    """The row; then as columns each place's number, y and x, and which exist. The others repeat the last."""
+    """Return this program's row of the table, and its places' numbers, y, x and whether they exist.
+
+    The last four have the shape (PLACES, 1). A place that does not exist repeats the rectangle's last.
+    """
     row, tile = owner(table, rows, columns)
     width = fetch(row + WIDTH)
     wanted = tile.to(tl.int32) * PLACES + tl.arange(0, PLACES)[:, None]
@@ -37,11 +40,12 @@ def places(table: Pointer, rows: Tile, columns: Tile, PLACES: tl.constexpr) -> t
 
 @gpu_helper
 def address(column: Pointer, DTYPE: tl.constexpr) -> Pointer:
+    """Load an address from a table, as a pointer to DTYPE."""
     return tl.load(column).to(tl.pointer_type(DTYPE))
 
 
 class SampleTables(NamedTuple):
-    """As int32."""
+    """`log2_table` and COLOUR on the device, as int32."""
 
     log2: Tensor
     colour: Tensor
@@ -51,16 +55,18 @@ class Rectangles:
     """Launches kernels that take a table, its shape, any further arguments, and PLACES."""
 
     def __init__(self, queue: DeviceQueue) -> None:
-        constants = log2_table(), COLOUR
         self.queue = queue
-        self.tables = SampleTables(*(queue.upload(array.astype(np.int32)) for array in constants))
+        self.tables = SampleTables(
+            log2=queue.upload(log2_table().astype(np.int32)), colour=queue.upload(COLOUR.astype(np.int32))
+        )
 
     def table(self, *columns: np.ndarray) -> tuple[int, Tensor]:
-        """From its columns, the height first. Returns its number of tiles too."""
+        """Upload a table with these columns, from the height on. Returns its number of tiles, and the table."""
         numbers = np.column_stack([np.zeros(len(columns[0]), np.int64), *columns])
-        counts = -(-numbers[:, HEIGHT.value] * numbers[:, WIDTH.value] // _PLACES)
-        numbers[:, 0] = counts.cumsum() - counts
-        return int(counts.sum()), self.queue.upload(numbers)
+        areas = numbers[:, HEIGHT.value] * numbers[:, WIDTH.value]
+        tiles = -(-areas // _PLACES)
+        numbers[:, 0] = starts_of(tiles)
+        return int(tiles.sum()), self.queue.upload(numbers)
 
     def launch_on(self, kernel: Any, programs: int, table: Tensor, *arguments: object, **constants: object) -> None:
         self.queue.launch(
@@ -68,9 +74,10 @@ class Rectangles:
         )
 
     def launch(self, kernel: Any, targets: Planes, columns: Sequence[np.ndarray], *arguments: object) -> None:
-        """A rectangle for each target. Its own columns are the target's address, and then these."""
+        """Launch a kernel with a rectangle for each target. Its own columns are the target's address, then these."""
         if len(targets.table):
-            self.launch_on(kernel, *self.table(targets.sizes, targets.addresses, *columns), *arguments)
+            programs, table = self.table(targets.sizes, targets.addresses, *columns)
+            self.launch_on(kernel, programs, table, *arguments)
 
 
 rectangles_on = cached(Rectangles)

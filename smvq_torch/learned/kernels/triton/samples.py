@@ -21,25 +21,31 @@ from smvq_torch.learned.kernels.triton.rectangles import (
 from smvq_torch.learned.scales import COLOUR
 
 _TAPS = tl.constexpr(len(scales.DOUBLING_TAPS))
+# The taps as the bytes of one number, each plus 128, so that a kernel can pick one out while it is compiled.
 _PACKED_TAPS = tl.constexpr(int.from_bytes((scales.DOUBLING_TAPS + 128).astype(np.uint8).tobytes(), "little"))
 
+# A plane is (weights · pixel + bias) >> shift. For each plane, MIXES has the bias, the shift and the three weights.
+_BIASES = (1 << (scales.TO_SAMPLE_SHIFT - 1)) - scales.GREY * COLOUR.sum(1)
+MIXES = np.column_stack([_BIASES, np.full(3, scales.TO_SAMPLE_SHIFT), COLOUR])
 
-# A plane is (weights · pixel + bias) >> shift. For each plane, this has the bias, the shift and the three weights.
-MIXES = np.column_stack(
-    [(1 << scales.TO_SAMPLE_SHIFT - 1) - scales.GREY * COLOUR.sum(1), np.full(3, scales.TO_SAMPLE_SHIFT), COLOUR]
-)
+SOURCE_SIZE = slice(1, 3)  # the height and width among the columns of `sources_of`
 
 
 def sources_of(pictures: Sequence[Tensor]) -> np.ndarray:
-    """int64 (n, 6): what `channel_at` needs of each. Grey is three equal channels."""
+    """Return each picture's address, height, width and three strides, as int64 (n, 6) for `channel_at`.
+
+    A grey picture gets a stride of 0 between channels, which makes it three equal ones.
+    """
+    channels_column, channel_stride_column = 1, 4
     numbers = np.array([(pixels.data_ptr(), *pixels.shape, *pixels.stride()) for pixels in pictures])
-    numbers[:, 4] *= numbers[:, 1] > 1
-    return np.delete(numbers, 1, 1)
+    is_grey = numbers[:, channels_column] == 1
+    numbers[is_grey, channel_stride_column] = 0
+    return np.delete(numbers, channels_column, axis=1)
 
 
 @gpu_helper
 def channel_at(source: Pointer, channel: Tile, y: Tile, x: Tile) -> Tile:
-    """The edges repeat."""
+    """Load one channel of a picture, given its row of `sources_of`. Below and to the right, the edges repeat."""
     height = fetch(source + 1)
     width = fetch(source + 2)
     strides = source + 3
@@ -49,8 +55,10 @@ def channel_at(source: Pointer, channel: Tile, y: Tile, x: Tile) -> Tile:
 
 @gpu_helper
 def colour_at(source: Pointer, y: Tile, x: Tile) -> Tile:
-    """A pixel's three bytes, with red lowest."""
-    return (channel_at(source, 2, y, x) << 8 | channel_at(source, 1, y, x)) << 8 | channel_at(source, 0, y, x)
+    """Load a pixel's three bytes as one number, with red lowest."""
+    colour = channel_at(source, 2, y, x)
+    colour = (colour << 8) | channel_at(source, 1, y, x)
+    return (colour << 8) | channel_at(source, 0, y, x)
 
 
 @gpu_kernel
@@ -68,25 +76,26 @@ def _mix(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> N
 
 
 def mix_into(rectangles: Rectangles, sources: np.ndarray, mixes: np.ndarray, targets: Planes) -> None:
+    """Fill each target from its row of `sources_of`, by its row of `mixes`, which is like one of MIXES."""
     rectangles.launch(_mix, targets, [mixes, sources])
 
 
 @gpu_helper
 def sample_at(source: Pointer, y: Tile, x: Tile) -> Tile:
-    """From the columns of a plane: its address, height and width. The edges repeat."""
+    """Load a plane's sample. `source` points to the plane's address, height and width. The edges repeat."""
     height, width = fetch(source + 1), fetch(source + 2)
     return fetch(address(source, tl.int16) + clamped(y, 0, height - 1) * width + clamped(x, 0, width - 1))
 
 
 @gpu_helper
 def _tapped(value: Tile, TAP: tl.constexpr) -> Tile:
-    """Times one of DOUBLING_TAPS."""
-    return value * ((_PACKED_TAPS >> 8 * TAP & 255) - 128)
+    """Multiply a value by one of DOUBLING_TAPS."""
+    return value * (((_PACKED_TAPS >> (8 * TAP)) & 255) - 128)
 
 
 @gpu_helper
 def _line_of(source: Pointer, y: Tile, columns: tl.tuple) -> tl.tuple:
-    """A plane's samples in these columns of row y, or of the nearest row."""
+    """Load a plane's samples in these columns of row y, or of the nearest row."""
     line = address(source, tl.int16) + clamped(y, 0, fetch(source + 1) - 1) * fetch(source + 2)
     samples = ()
     for number in tl.static_range(len(columns)):
@@ -96,6 +105,7 @@ def _line_of(source: Pointer, y: Tile, columns: tl.tuple) -> tl.tuple:
 
 @gpu_helper
 def _columns_from(source: Pointer, x: Tile, COUNT: tl.constexpr) -> tl.tuple:
+    """Return COUNT columns from x on, each clamped to the plane."""
     last = fetch(source + 2) - 1
     columns = ()
     for number in tl.static_range(COUNT):
@@ -105,6 +115,7 @@ def _columns_from(source: Pointer, x: Tile, COUNT: tl.constexpr) -> tl.tuple:
 
 @gpu_helper
 def _halved_sum(values: tl.tuple) -> Tile:
+    """Apply HALVING_TAPS, in which each of DOUBLING_TAPS stands twice, at mirrored places."""
     total = tl.zeros_like(values[0])
     for tap in tl.static_range(_TAPS):
         total += _tapped(values[2 * tap] + values[2 * _TAPS - 1 - 2 * tap], tap)
@@ -113,7 +124,7 @@ def _halved_sum(values: tl.tuple) -> Tile:
 
 @gpu_helper
 def _doubled_sums(values: tl.tuple) -> tuple[Tile, Tile]:
-    """For an even place, and for the odd one after it."""
+    """Return the doubling filter's sums for an even place, and for the odd one after it."""
     even, odd = tl.zeros_like(values[0]), tl.zeros_like(values[0])
     for tap in tl.static_range(_TAPS):
         even = even + _tapped(values[tap], tap)
@@ -134,7 +145,7 @@ def _halve(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) ->
 
 @gpu_kernel
 def _double(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -> None:
-    """A place is a sample of the source, and four of the target."""
+    """Double planes. A place is one sample of the source, and gives four of the target."""
     row, _, y, x, exists = places(table, rows, columns, PLACES)
     across = _columns_from(row + OWN + 1, x - _TAPS // 2, _TAPS + 1)
     even_sums = ()
@@ -143,7 +154,7 @@ def _double(table: Pointer, rows: Count, columns: Count, PLACES: tl.constexpr) -
         even, odd = _doubled_sums(_line_of(row + OWN + 1, y - _TAPS // 2 + down, across))
         even_sums += (even,)
         odd_sums += (odd,)
-    totals = _doubled_sums(even_sums) + _doubled_sums(odd_sums)
+    totals = _doubled_sums(even_sums) + _doubled_sums(odd_sums)  # a tuple: the left two samples, then the right two
     width = 2 * fetch(row + WIDTH)
     for part in tl.static_range(4):
         whole = within(rounded(totals[part], 2 * scales.DOUBLING_BITS), scales.SAMPLE_LIMIT).to(tl.int16)
@@ -158,25 +169,28 @@ def halved(rectangles: Rectangles, planes: Planes, kernel: Any = _halve) -> Plan
 
 def doubled(rectangles: Rectangles, planes: Planes) -> Planes:
     targets = Planes.empty(rectangles.queue, 2 * planes.sizes)
-    rectangles.launch_on(_double, *rectangles.table(planes.sizes, targets.addresses, planes.table))
+    programs, table = rectangles.table(planes.sizes, targets.addresses, planes.table)
+    rectangles.launch_on(_double, programs, table)
     return targets
 
 
 def enlarged(rectangles: Rectangles, planes: Planes, downscales: np.ndarray) -> Planes:
-    """Each is doubled as often as it was halved."""
+    """Double each plane as often as it was halved."""
     for turn in range(downscales.max()):
-        planes = planes.replaced(downscales > turn, doubled(rectangles, planes.some(downscales > turn)))
+        is_due = downscales > turn
+        planes = planes.replaced(is_due, doubled(rectangles, planes.some(is_due)))
     return planes
 
 
 def downscale_into(
     rectangles: Rectangles, sources: np.ndarray, numbers: np.ndarray, downscales: np.ndarray, targets: Planes
 ) -> None:
-    """Each target becomes the plane of this number of its source, halved so many times."""
-    levels = [targets]
+    """Fill each target with the plane of this number of its source, halved so many times."""
+    levels = [targets]  # levels[k] has each plane at k halvings before its target, or else at full size
     for turn in range(downscales.max()):
-        larger = Planes.empty(rectangles.queue, 2 * levels[-1].sizes[downscales > turn])
-        levels.append(levels[-1].replaced(downscales > turn, larger))
+        is_due = downscales > turn
+        larger = Planes.empty(rectangles.queue, 2 * levels[-1].sizes[is_due])
+        levels.append(levels[-1].replaced(is_due, larger))
     mix_into(rectangles, sources, MIXES[numbers], levels[-1])
     for turn in reversed(range(downscales.max())):
         is_due = downscales > turn

@@ -1,1 +1,1 @@
-"""The kernels that pre-analysis a picture, in a folder for each backend."""
+"""The kernels of the pre-analysis, in a folder for each backend."""

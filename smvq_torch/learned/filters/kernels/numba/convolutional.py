@@ -41,9 +41,10 @@ detail_inverse = inline(filter_channels.detail_inverse)
 
 # Rows of the scratch, by quad. A value beyond its factor's reach would be clipped anyway, and could pass 32 bits.
 _SUMS, _FACTORS, _REACHES = range(3)
-_SCRATCH_ROWS, _SCRATCH_SLACK = 3, 10
-_DETAIL_REACH = LIMIT + 1 << DETAIL_INVERSE_BITS
-_CHANGE_REACH = 2 * SAMPLE_LIMIT + 1 << CHANGE_BITS
+_SCRATCH_ROWS = 3
+_SCRATCH_SLACK = 10  # places after a row's last quad, which whole vectors run into
+_DETAIL_REACH = (LIMIT + 1) << DETAIL_INVERSE_BITS
+_CHANGE_REACH = (2 * SAMPLE_LIMIT + 1) << CHANGE_BITS
 _regrouped = permutation([0, 1, 4, 5, 2, 3, 6, 7])  # two quads' two lines <-> two quads
 _by_quad = permutation([0, 0, 0, 0, 1, 1, 1, 1])
 
@@ -59,28 +60,34 @@ class Unfiltered(NamedTuple):
 
 @inline
 def _scaled(vector: object, scales: np.ndarray, k: int, bits: int) -> object:
-    """round(vector * factor, bits) for quads k and k + 1, exact wherever the caller's clipping leaves it alone."""
-    factor, reach = _by_quad(load_ints(scales[_FACTORS], k)), _by_quad(load_ints(scales[_REACHES], k))
-    return shift_right(add(times(clipped(vector, reach), factor), splat(1 << bits - 1)), splat(bits))
+    """Return rounded(vector * factor, bits) for quads k and k + 1. It is exact wherever the caller does not clip it."""
+    factor = _by_quad(load_ints(scales[_FACTORS], k))
+    reach = _by_quad(load_ints(scales[_REACHES], k))
+    product = times(clipped(vector, reach), factor)
+    return shift_right(add(product, splat(1 << (bits - 1))), splat(bits))
 
 
 @inline
 def _details(plane: np.ndarray, start: int, count: int, scratch: np.ndarray, row: np.ndarray, channel: int) -> None:
-    """From the quads whose upper lines begin at `start`, two at a time. The last pair may overlap."""
+    """Write each sample's scaled difference from its box's mean to `row`, from `channel` on.
+
+    The quads' upper lines begin at `start`. They go two at a time, and the last pair may overlap the one before.
+    """
     channels = row.shape[1]
     for pair in range(0, count, 2):
         k = min(pair, count - 2)
         sums = scratch[_SUMS]
         quads = _regrouped(load_quads(plane, start + 2 * k, start + 2 * k + plane.shape[1]))
         box = _by_quad(add(add(load_ints(sums, k), load_ints(sums, k + 1)), load_ints(sums, k + 2)))
-        detail = _scaled(subtract(times(quads, splat(BOX_SAMPLES)), box), scratch, k, DETAIL_INVERSE_BITS)
+        difference = subtract(times(quads, splat(BOX_SAMPLES)), box)
+        detail = _scaled(difference, scratch, k, DETAIL_INVERSE_BITS)
         at = (k + 1) * channels + channel
         store_quads(row, at, at + channels, clipped(detail, splat(LIMIT)))
 
 
 @helper
 def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.ndarray, row: np.ndarray) -> None:
-    """The filter's inputs for quads left:right of row y, from row[1] on."""
+    """Write the filter's inputs for quads left:right of row y, from row[1] on."""
     planes, residual, side_features, steps = picture
     count = right - left
     channels = side_features.shape[2]
@@ -95,13 +102,13 @@ def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.n
         if k == 0 or phase == 0:
             inverse = detail_inverse(i64(steps[block_row, column]))
             reach = u32(_DETAIL_REACH) // u32(inverse) + 1
-        scratch[_FACTORS, k], scratch[_REACHES, k], quad = inverse, reach, row[k + 1]
+        quad = row[k + 1]
+        scratch[_FACTORS, k] = inverse
+        scratch[_REACHES, k] = reach
+        features = (block_row * side_features.shape[1] + column) * channels
         for channel in range(0, channels, 8):
-            store(
-                quad,
-                channel,
-                load_ints(side_features, (block_row * side_features.shape[1] + column) * channels + channel),
-            )
+            store(quad, channel, load_ints(side_features, features + channel))
+        # A block's marks stay only on the quads at that edge. The products spare four branches.
         quad[LEFT_CHANNEL] *= phase == 0
         quad[RIGHT_CHANNEL] *= phase == BLOCK_QUADS - 1
         quad[TOP_CHANNEL] *= y % BLOCK_QUADS == 0
@@ -117,9 +124,9 @@ def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.n
             lower = planes[plane, 2 * near + 1, 2 * first :]
             for k in range(end - first):
                 found[k] += upper[2 * k] + upper[2 * k + 1] + lower[2 * k] + lower[2 * k + 1]
-        sums[0], sums[count + 1] = found[0], found[end - first - 1]
+        sums[0], sums[count + 1] = found[0], found[end - first - 1]  # at the picture's sides, the edges repeat
         _details(planes[plane], start, count, scratch, row, QUAD_AREA * plane)
-    if len(residual):
+    if len(residual):  # no mean is taken from it
         for k in range(count + 2):
             sums[k] = 0
         _details(residual, start, count, scratch, row, i64(RESIDUAL_CHANNEL))
@@ -129,7 +136,7 @@ def _input_row(picture: Unfiltered, y: int, left: int, right: int, scratch: np.n
 def _changed_lines(
     picture: Unfiltered, y: int, start: int, count: int, change: np.ndarray, scratch: np.ndarray, lines: np.ndarray
 ) -> None:
-    """lines[plane] = the two lines of `count` quads of row y, from `start` on, plus the filter's output."""
+    """Add the filter's output to `count` quads of row y, from `start` on, and put their two lines in lines[plane]."""
     steps = picture.steps[y // BLOCK_QUADS]
     width = picture.planes.shape[2]
     outputs = change.shape[1]
@@ -143,14 +150,15 @@ def _changed_lines(
         for k in range(0, count, 2):
             at = k * outputs + QUAD_AREA * plane
             upper = 2 * (y * width + start + k)
-            changes = _regrouped(_scaled(load_quads(change, at, at + outputs), scratch, k, CHANGE_BITS))
+            quads = load_quads(change, at, at + outputs)
+            changes = _regrouped(_scaled(quads, scratch, k, CHANGE_BITS))
             total = add(load_quads(source, upper, upper + width), changes)
             store_quads(target, 2 * k, 2 * k + target.shape[1], clipped(total, splat(SAMPLE_LIMIT)))
 
 
 @helper
 def _output_row(lines: np.ndarray, y: int, start: int, stop: int, pixels: np.ndarray) -> None:
-    """The pixels of quads start:stop of row y."""
+    """Write the pixels of quads start:stop of row y."""
     count = min(2 * stop, pixels.shape[2]) - 2 * start
     for line in range(min(2, pixels.shape[1] - 2 * y)):
         lines_to_pixels((lines[0, line], lines[1, line], lines[2, line]), 2 * y + line, 2 * start, count, pixels)
@@ -158,7 +166,10 @@ def _output_row(lines: np.ndarray, y: int, start: int, stop: int, pixels: np.nda
 
 @helper
 def _activate(result: np.ndarray, skipped: np.ndarray, first: bool, count: int, row: np.ndarray) -> None:
-    """A hidden layer's sums -> its row, from row[1] on."""
+    """Write a hidden layer's activations from row[1] on.
+
+    The first layer saturates. Any other adds its rectified sums to its own inputs, `skipped`.
+    """
     width = row.shape[1]
     if first:
         for k in range(0, count * width, 8):
@@ -178,13 +189,15 @@ def filter_tile(
     The layers run as a pipeline over pairs of rows, each one row behind the last, so that their inputs stay in the
     cache.
     """
+    tile_top, tile_bottom, tile_left, tile_right = tile
     depth = len(network.direct.layout)
     width = network.direct.layout[0, 3]
     channels = picture.side_features.shape[2]
-    top = max(tile[0] - depth, 0)
-    bottom = min(tile[1] + depth, BLOCK_QUADS * picture.steps.shape[0])
-    left = max(tile[2] - depth, 0)
-    right = min(tile[3] + depth, BLOCK_QUADS * picture.steps.shape[1])
+    # Each layer reads one more quad all round.
+    top = max(tile_top - depth, 0)
+    bottom = min(tile_bottom + depth, BLOCK_QUADS * picture.steps.shape[0])
+    left = max(tile_left - depth, 0)
+    right = min(tile_right + depth, BLOCK_QUADS * picture.steps.shape[1])
     count = right - left
     length = (count + 7) & ~1  # a zero at each end, and room for `multiply`. Even, so that a row is whole vectors.
     inputs = np.zeros((RING_ROWS, length, channels), np.int16)
@@ -193,20 +206,20 @@ def filter_tile(
     results = np.empty((TERMS, length, width), np.int32)
     scratch = np.empty((_SCRATCH_ROWS, count + _SCRATCH_SLACK), np.int32)
     lines = np.zeros((3, 2, 2 * count), np.int16)
-    for time in range(top, tile[1] + depth, 2):
+    for time in range(top, tile_bottom + depth, 2):
         for stage in range(depth + 1):  # stage 0 makes the inputs, and stage s applies layer s - 1
             pair = time - stage
             source = hidden[stage - 2] if stage > 1 else inputs
-            if pair + 1 < max(top, tile[0] - depth + stage) or pair > bottom:
+            if pair + 1 < max(top, tile_top - depth + stage) or pair > bottom:
                 continue
             if stage and pair < bottom:
                 convolve_pair(network, stage - 1, source, pair, count, mixed, results)
             for y in range(pair, pair + 2):
                 if stage == depth:
-                    if tile[0] <= y < tile[1]:
-                        change = results[y - pair, tile[2] - left :]
-                        _changed_lines(picture, y, tile[2], tile[3] - tile[2], change, scratch, lines)
-                        _output_row(lines, y, tile[2], tile[3], pixels)
+                    if tile_top <= y < tile_bottom:
+                        change = results[y - pair, tile_left - left :]
+                        _changed_lines(picture, y, tile_left, tile_right - tile_left, change, scratch, lines)
+                        _output_row(lines, y, tile_left, tile_right, pixels)
                     continue
                 row = hidden[stage - 1, y % RING] if stage else inputs[y % RING]
                 if not top <= y < bottom:

@@ -1,6 +1,7 @@
 """The light filter on the CPU. A vector holds two lines of an 8×8 unit."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from smvq_torch.learned.stages import Decoded
 from smvq_torch.side_match.schedule import grid_of
 
 Vector = Any
+_VECTOR = 2 * BLOCK  # samples
 _LINES = BLOCK + 2 * light.REACH  # that a row of units reads
 _MARGIN = 16  # samples before and after each of them, of which the nearest repeat its ends
 _LEAST_UNITS = 4096  # that are worth a thread
@@ -47,6 +49,7 @@ class UnfilteredPlane(NamedTuple):
 
 @inline
 def _copy_lines(samples: np.ndarray, row: int, size: tuple[int, int], lines: np.ndarray) -> None:
+    """Copy the lines that a row of units reads into `lines`, with the plane's edges repeated."""
     height, width = size
     for line in range(_LINES):
         y = min(max(BLOCK * row - light.REACH + line, 0), height - 1)
@@ -62,7 +65,7 @@ def _copy_lines(samples: np.ndarray, row: int, size: tuple[int, int], lines: np.
 def _change(
     difference: Vector, limits: tuple[Vector, Vector], shared: tuple[Vector, Vector], weights: np.ndarray, at: int
 ) -> Vector:
-    """What one neighbour adds to two lines, under both limits."""
+    """Return what one neighbour adds to two lines, under both limits."""
     near = scaled_product(clipped(difference, limits[0]), add(load_words(weights, at), shared[0]))
     far = scaled_product(clipped(difference, limits[1]), add(load_words(weights, at + BLOCK**2), shared[1]))
     return add(near, far)
@@ -70,7 +73,7 @@ def _change(
 
 @inline
 def _pair(lines: np.ndarray, at: int, number: int) -> Vector:
-    """Lines 2 number and 2 number + 1 of the unit that starts at `at`."""
+    """Load lines 2 number and 2 number + 1 of the unit that starts at `at`."""
     return load_lines(lines, at + 2 * number * lines.shape[1], at + (2 * number + 1) * lines.shape[1])
 
 
@@ -89,10 +92,11 @@ def _filter_unit(
         splat_words(min(step >> light.CLIP_SHIFTS[1], light.CLIP_LIMIT)),
     )
     position = light.POSITION[u64(plane.sizes[unit]), u64(row & 3), u64(column & 3)]
-    first = (light.GAIN_CLASSES * position + light.GAIN_CLASS[u64(plane.gains[unit])]) * taps * BLOCK**2
+    unit_class = light.GAIN_CLASSES * position + light.GAIN_CLASS[u64(plane.gains[unit])]
+    first = unit_class * taps * BLOCK**2  # the unit's first weight in `by_place`
     at = light.REACH * lines.shape[1] + _MARGIN + BLOCK * column
     centre = _pair(lines, at, 0), _pair(lines, at, 1), _pair(lines, at, 2), _pair(lines, at, 3)
-    a, b, c, d = centre
+    a, b, c, d = centre  # the sums for the unit's four pairs of lines, which stay in registers
     for neighbour in range(taps >> 1):
         near = u64(2 * neighbour)
         far = u64(2 * neighbour + 1)
@@ -103,9 +107,9 @@ def _filter_unit(
         )
         other = at + light.NEIGHBOURS[neighbour, 0] * lines.shape[1] + light.NEIGHBOURS[neighbour, 1]
         a = add(a, _change(subtract(_pair(lines, other, 0), centre[0]), limits, shared, by_place, w))
-        b = add(b, _change(subtract(_pair(lines, other, 1), centre[1]), limits, shared, by_place, w + 16))
-        c = add(c, _change(subtract(_pair(lines, other, 2), centre[2]), limits, shared, by_place, w + 32))
-        d = add(d, _change(subtract(_pair(lines, other, 3), centre[3]), limits, shared, by_place, w + 48))
+        b = add(b, _change(subtract(_pair(lines, other, 1), centre[1]), limits, shared, by_place, w + _VECTOR))
+        c = add(c, _change(subtract(_pair(lines, other, 2), centre[2]), limits, shared, by_place, w + 2 * _VECTOR))
+        d = add(d, _change(subtract(_pair(lines, other, 3), centre[3]), limits, shared, by_place, w + 3 * _VECTOR))
     target = BLOCK * (row * result.shape[1] + column)
     width = result.shape[1]
     for pair in (a, b, c, d):
@@ -115,6 +119,7 @@ def _filter_unit(
 
 @kernel
 def filter_rows(weights: LightWeights, plane: UnfilteredPlane, result: np.ndarray, first: int, end: int) -> None:
+    """Filter the rows of units first:end into `result`."""
     lines = np.empty((_LINES, result.shape[1] + 2 * _MARGIN + BLOCK), np.int16)
     for row in range(first, end):
         _copy_lines(plane.samples, row, result.shape, lines)
@@ -125,13 +130,18 @@ def filter_rows(weights: LightWeights, plane: UnfilteredPlane, result: np.ndarra
 def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.ndarray:
     kind = min(number, 1)
     of_plane = weights.chroma if kind else weights.luma
-    (rows, columns) = grid_of(plan.size, BLOCK << plan.downscales[kind])
-    side_features = picture.steps[number], as_array(picture.gains[number]), picture.sizes[number], picture.modes[number]
-    plane = UnfilteredPlane(as_array(picture.planes[number]), *side_features, plan.weighting_strengths[kind])
-    result = np.empty((BLOCK * rows, BLOCK * columns), np.int16)
-    parallel_spans(
-        lambda first, end: filter_rows(of_plane, plane, result, first, end), 0, rows, -(-_LEAST_UNITS // columns)
+    rows, columns = grid_of(plan.size, BLOCK << plan.downscales[kind])
+    plane = UnfilteredPlane(
+        samples=as_array(picture.planes[number]),
+        steps=picture.steps[number],
+        gains=as_array(picture.gains[number]),
+        sizes=picture.sizes[number],
+        modes=picture.modes[number],
+        weighting=plan.weighting_strengths[kind],
     )
+    result = np.empty((BLOCK * rows, BLOCK * columns), np.int16)
+    least_rows = -(-_LEAST_UNITS // columns)
+    parallel_spans(partial(filter_rows, of_plane, plane, result), start=0, stop=rows, least=least_rows)
     return result
 
 
@@ -142,12 +152,13 @@ def smoothed(weights: Light, plan: Plan, picture: Decoded) -> Decoded:
 def _pixels(plan: Plan, picture: Decoded) -> Tensor:
     planes = [as_array(plane) for plane in picture.planes]
     pixels = empty_pixels((plan.planes, *plan.size))
-    to_pixels((planes[0], planes[plan.planes // 2], planes[-1]), plan.downscales, pixels)
+    three_planes = (planes[0], planes[plan.planes // 2], planes[-1])  # luma three times, in a grey picture
+    to_pixels(three_planes, plan.downscales, pixels)
     if plan.flat is not None:
         paint_flat(*plan.flat, pixels)
     return torch.from_numpy(pixels)
 
 
 def filter_on_numba(weights: Light, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
-    """See `stages.Filter`."""
+    """Run the light filter, and return the pixels, as a `stages.Filter` does."""
     return [_pixels(plan, smoothed(weights, plan, picture)) for plan, picture in zip(plans, pictures, strict=True)]

@@ -28,7 +28,7 @@ def _packed(network: Convolutional) -> Convolutions:
 
 
 def _unfiltered(plan: Plan, picture: Decoded) -> Unfiltered:
-    steps = block_steps(plan, 0, 0)
+    steps = block_steps(plan, plane=0, downscale=0)
     shape = [BLOCK * count for count in steps.shape]
     planes = np.empty((plan.planes, *shape), np.int16)
     residual = np.empty((0, 0), np.int16)
@@ -42,7 +42,8 @@ def _unfiltered(plan: Plan, picture: Decoded) -> Unfiltered:
 
 def _filtered(network: Convolutions, plan: Plan, source: Unfiltered) -> Tensor:
     pixels = np.empty((plan.planes, *plan.size), np.uint8)
-    bottom, right = (BLOCK_QUADS * count for count in source.steps.shape)
+    rows, columns = source.steps.shape
+    bottom, right = BLOCK_QUADS * rows, BLOCK_QUADS * columns
     tiles = [
         (top, min(top + _TILE_ROWS, bottom), left, min(left + _TILE_COLUMNS, right))
         for top in range(0, bottom, _TILE_ROWS)
@@ -55,7 +56,7 @@ def _filtered(network: Convolutions, plan: Plan, source: Unfiltered) -> Tensor:
 
 
 def filter_on_numba(network: Convolutional, plans: Sequence[Plan], pictures: Sequence[Decoded]) -> list[Tensor]:
-    """See `stages.Filter`."""
+    """Run the convolutional filter, and return the pixels, as a `stages.Filter` does."""
     return [
         _filtered(_packed(network), plan, _unfiltered(plan, picture))
         for plan, picture in zip(plans, pictures, strict=True)

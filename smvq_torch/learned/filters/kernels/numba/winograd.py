@@ -29,6 +29,7 @@ class Convolutions(NamedTuple):
 
 
 def _terms(layer: Layer) -> list[Layer]:
+    """Return the layers that give m0 to m3. The bias goes with m1, which both sums hold once."""
     g0, g1, g2 = np.split(layer.weight.astype(np.int16), 3, axis=1)
     none = np.zeros_like(layer.bias)
     return [
@@ -40,14 +41,18 @@ def _terms(layer: Layer) -> list[Layer]:
 
 
 def pack_convolutions(layers: Sequence[Layer]) -> Convolutions:
-    small = all(
+    """Pack the layers, with their terms if all have 8-bit weights and twice their sums fit in 32 bits."""
+    terms = []
+    if all(
         layer.weight.dtype == np.int8 and 2 * largest_sum(layer.weight, layer.bias) <= SUM_LIMIT for layer in layers
-    )
-    return Convolutions(pack(layers), pack([term for layer in layers for term in _terms(layer)] if small else []))
+    ):
+        terms = [term for layer in layers for term in _terms(layer)]
+    return Convolutions(pack(layers), pack(terms))
 
 
 @helper
 def _repeat_rows(ring: np.ndarray) -> None:
+    """Copy the ring's first two rows to its end."""
     line = ring[0].size
     for k in range(0, 2 * line, 16):
         store(ring, RING * line + k, load_words(ring, k))
@@ -57,7 +62,10 @@ def _repeat_rows(ring: np.ndarray) -> None:
 def convolve_pair(
     network: Convolutions, layer: int, ring: np.ndarray, y: int, count: int, mixed: np.ndarray, results: np.ndarray
 ) -> None:
-    """results[0] and results[1] = rows y and y + 1, each of `count` quads. `mixed` is scratch, as large as `ring`."""
+    """Write a layer's rows y and y + 1, each of `count` quads, to results[0] and results[1].
+
+    `mixed` is scratch, with TERMS rows like those of `ring`.
+    """
     direct, terms = network
     channels = ring.shape[2]
     line = ring[0].size
@@ -66,7 +74,8 @@ def convolve_pair(
     if not len(terms.layout):
         _repeat_rows(ring)
         for k in range(2):
-            multiply(direct, layer, outputs, ring, (y + k - 1) % RING * line, channels, count, i64(3), line, results[k])
+            start = (y + k - 1) % RING * line
+            multiply(direct, layer, outputs, ring, start, channels, count, i64(3), line, results[k])
         return
     at0 = (y - 1) % RING * line
     at1 = y % RING * line
@@ -82,9 +91,11 @@ def convolve_pair(
         multiply(terms, TERMS * layer + k, outputs, mixed, k * line, channels, count, i64(1), line, results[k])
     size = results[0].size
     for column in range(0, outputs, 8):
-        shift = add(load_ints(direct.shifts, direct.layout[layer, 1] + column), splat(1))
+        shift = add(load_ints(direct.shifts, direct.layout[layer, 1] + column), splat(1))  # the sums are doubled
         for at in range(column, count * width, width):
             m1 = load_ints(results, size + at)
             m2 = load_ints(results, 2 * size + at)
-            store(results, at, shift_right(add(load_ints(results, at), add(m1, m2)), shift))
-            store(results, size + at, shift_right(subtract(subtract(m1, m2), load_ints(results, 3 * size + at)), shift))
+            m0 = load_ints(results, at)
+            store(results, at, shift_right(add(m0, add(m1, m2)), shift))
+            m3 = load_ints(results, 3 * size + at)
+            store(results, size + at, shift_right(subtract(subtract(m1, m2), m3), shift))

@@ -44,15 +44,16 @@ class TorchUnfiltered(NamedTuple):
     steps: Tensor  # for each block
 
     def part(self, rows: slice, columns: slice) -> "TorchUnfiltered":
-        """Some of its blocks."""
-        y, x = (slice(BLOCK * part.start, BLOCK * part.stop) for part in (rows, columns))
+        """Return these rows and columns of its blocks."""
+        y = slice(BLOCK * rows.start, BLOCK * rows.stop)
+        x = slice(BLOCK * columns.start, BLOCK * columns.stop)
         return TorchUnfiltered(
             self.planes[:, y, x], self.residual[:, y, x], self.side_features[rows, columns], self.steps[rows, columns]
         )
 
 
 def unfiltered(plan: Plan, picture: Decoded, device: torch.device) -> TorchUnfiltered:
-    steps = block_steps(plan, 0, 0)
+    steps = block_steps(plan, plane=0, downscale=0)
     shape = [BLOCK * count for count in steps.shape]
 
     def at_full_size(samples: Array, plane: int) -> Tensor:
@@ -66,26 +67,38 @@ def unfiltered(plan: Plan, picture: Decoded, device: torch.device) -> TorchUnfil
 
 
 def spread_over(blocks: Tensor, side: int) -> Tensor:
-    """(rows, columns, ...) -> (side rows, side columns, ...)"""
+    """Repeat each block's values over a square: (rows, columns, ...) -> (side rows, side columns, ...)."""
     return blocks.repeat_interleave(side, 0).repeat_interleave(side, 1)
 
 
-def filter_inputs(picture: TorchUnfiltered) -> Tensor:
-    """int64 (h, w, channels): a row of inputs for each 2×2 quad."""
-    x = spread_over(picture.side_features, BLOCK_QUADS).long().permute(2, 0, 1)
-    inverse = spread_over(torch.full_like(picture.steps, detail_inverse(1)) // picture.steps, BLOCK_QUADS)
-    quads = F.pixel_unshuffle(picture.planes.long(), 2).unflatten(0, (-1, QUAD_AREA))
+def _box_sums(quads: Tensor) -> Tensor:
+    """Sum the 3×3 quads around each: (planes, QUAD_AREA, h, w) -> (planes, 1, h, w). The edges repeat."""
     box = quads.sum(1, keepdim=True)
     for dim in (2, 3):
         size = box.shape[dim]
         padded = torch.cat([box.narrow(dim, 0, 1), box, box.narrow(dim, size - 1, 1)], dim)
         box = padded.narrow(dim, 0, size) + box + padded.narrow(dim, 2, size)
-    details = {0: (BOX_SAMPLES * quads - box).flatten(0, 1)}
+    return box
+
+
+def filter_inputs(picture: TorchUnfiltered) -> Tensor:
+    """Return a row of inputs for each 2×2 quad, as int64 (h, w, channels)."""
+    x = spread_over(picture.side_features, BLOCK_QUADS).long().permute(2, 0, 1)
+    block_inverse = torch.full_like(picture.steps, detail_inverse(1)) // picture.steps
+    inverse = spread_over(block_inverse, BLOCK_QUADS)
+
+    def set_details(channel: int, details: Tensor) -> None:
+        scaled = rounded(details * inverse, DETAIL_INVERSE_BITS).clamp_(-LIMIT, LIMIT)
+        x.narrow(0, channel, len(details)).copy_(scaled)
+
+    quads = F.pixel_unshuffle(picture.planes.long(), 2).unflatten(0, (-1, QUAD_AREA))
+    set_details(0, (BOX_SAMPLES * quads - _box_sums(quads)).flatten(0, 1))
     if len(picture.residual):
-        details[RESIDUAL_CHANNEL] = BOX_SAMPLES * F.pixel_unshuffle(picture.residual.long(), 2)
-    for channel, detail in details.items():
-        x.narrow(0, channel, len(detail)).copy_(rounded(detail * inverse, DETAIL_INVERSE_BITS).clamp_(-LIMIT, LIMIT))
-    down, across = (torch.arange(count, device=x.device) % BLOCK_QUADS for count in x.shape[1:])
+        set_details(RESIDUAL_CHANNEL, BOX_SAMPLES * F.pixel_unshuffle(picture.residual.long(), 2))
+
+    # A block's marks stay only on the quads at that edge.
+    down = torch.arange(x.shape[1], device=x.device) % BLOCK_QUADS
+    across = torch.arange(x.shape[2], device=x.device) % BLOCK_QUADS
     x[LEFT_CHANNEL].mul_(across == 0)
     x[RIGHT_CHANNEL].mul_(across == BLOCK_QUADS - 1)
     x[TOP_CHANNEL].mul_(down[:, None] == 0)
@@ -101,10 +114,11 @@ def filter_change(layers: Sequence[ExactLayer], inputs: Tensor) -> Tensor:
 
 
 def apply_change(picture: TorchUnfiltered, change: Tensor) -> Tensor:
-    """The filter's output (h, w, 16) -> uint8 (planes, 2h, 2w)."""
-    planes = len(picture.planes)
-    delta = F.pixel_shuffle(change.permute(2, 0, 1)[: QUAD_AREA * planes], 2) * spread_over(picture.steps, BLOCK)
-    return to_pixels((picture.planes + rounded(delta, CHANGE_BITS)).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT))
+    """Add the filter's output (h, w, 16) to the planes, and return uint8 (planes, 2h, 2w) pixels."""
+    by_quad = change.permute(2, 0, 1)[: QUAD_AREA * len(picture.planes)]
+    delta = F.pixel_shuffle(by_quad, 2) * spread_over(picture.steps, BLOCK)
+    samples = picture.planes + rounded(delta, CHANGE_BITS)
+    return to_pixels(samples.clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT))
 
 
 @cached
@@ -115,19 +129,21 @@ def _on_device(network: Convolutional, device: torch.device) -> list[ExactLayer]
 def _filtered(layers: Sequence[ExactLayer], plan: Plan, source: TorchUnfiltered) -> Tensor:
     halo = len(layers) // BLOCK_QUADS + 1  # blocks: a quad for each layer, and one for the local mean
     pixels = source.planes.new_empty(plan.planes, *plan.size, dtype=torch.uint8)
-    for i, j in itertools.product(*(range(0, count, _TILE) for count in source.steps.shape)):
+    rows, columns = source.steps.shape
+    for i, j in itertools.product(range(0, rows, _TILE), range(0, columns, _TILE)):
         top, left = max(i - halo, 0), max(j - halo, 0)
         part = source.part(slice(top, i + _TILE + halo), slice(left, j + _TILE + halo))
         tile = apply_change(part, filter_change(layers, filter_inputs(part)))
         target = pixels[:, BLOCK * i : BLOCK * (i + _TILE), BLOCK * j : BLOCK * (j + _TILE)]
-        target.copy_(tile[:, BLOCK * (i - top) :, BLOCK * (j - left) :][:, : target.shape[1], : target.shape[2]])
+        past_halo = tile[:, BLOCK * (i - top) :, BLOCK * (j - left) :]
+        target.copy_(past_halo[:, : target.shape[1], : target.shape[2]])
     return pixels if plan.flat is None else paint_flat(plan.flat, pixels)
 
 
 def filter_on_torch(
     network: Convolutional, device: torch.device, plans: Sequence[Plan], pictures: Sequence[Decoded]
 ) -> list[Tensor]:
-    """See `stages.Filter`."""
+    """Run the convolutional filter, and return the pixels, as a `stages.Filter` does."""
     layers = _on_device(network, device)
     return [
         _filtered(layers, plan, unfiltered(plan, picture, device))

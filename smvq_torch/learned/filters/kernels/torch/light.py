@@ -37,38 +37,52 @@ class Units(NamedTuple):
 
 
 def units_of(plan: Plan, picture: Decoded, plane: int, device: torch.device) -> Units:
-    rows, columns = grid_of(plan.size, BLOCK << plan.downscales[plane > 0])
-    superblocks = np.arange(rows)[:, None] >> light.SUPERBLOCK_SHIFT, np.arange(columns) >> light.SUPERBLOCK_SHIFT
-    steps = picture.steps[plane][superblocks] * light.CLIP_FACTORS[plan.weighting_strengths[plane > 0]]
+    kind = min(plane, 1)
+    rows, columns = grid_of(plan.size, BLOCK << plan.downscales[kind])
     samples = as_tensor(picture.planes[plane]).to(device)[: BLOCK * rows, : BLOCK * columns]
     for dim in (0, 1):
         samples = repeated(samples, dim, -light.REACH, samples.shape[dim] + light.REACH)
     side = BLOCK + 2 * light.REACH
     patches = samples.unfold(0, side, BLOCK).unfold(1, side, BLOCK).flatten(0, 1)
-    gains, sizes, modes = (
-        as_array(field[plane])[:rows, :columns] for field in (picture.gains, picture.sizes, picture.modes)
-    )
-    positions = light.POSITION[sizes, np.arange(rows)[:, None] % 4, np.arange(columns) % 4]
+
+    superblock_row, row_within = np.divmod(np.arange(rows)[:, None], 1 << light.SUPERBLOCK_SHIFT)
+    superblock_column, column_within = np.divmod(np.arange(columns), 1 << light.SUPERBLOCK_SHIFT)
+    clip_factor = light.CLIP_FACTORS[plan.weighting_strengths[kind]]
+    steps = picture.steps[plane][superblock_row, superblock_column] * clip_factor
+    gains = as_array(picture.gains[plane])[:rows, :columns]
+    sizes = as_array(picture.sizes[plane])[:rows, :columns]
+    modes = as_array(picture.modes[plane])[:rows, :columns]
+    positions = light.POSITION[sizes, row_within, column_within]
     classes = light.GAIN_CLASSES * positions + light.GAIN_CLASS[gains]
-    return Units(patches, *(upload(array.ravel(), device, torch.int64) for array in (steps, classes, modes)))
+    return Units(
+        patches,
+        steps=upload(steps.ravel(), device, torch.int64),
+        classes=upload(classes.ravel(), device, torch.int64),
+        modes=upload(modes.ravel(), device, torch.int64),
+    )
 
 
 def taps_of(units: Units, count: int) -> Tensor:
-    """int32 (n, count, 8, 8): the clipped differences."""
+    """Return the first `count` clipped differences of each sample, as int32 (n, count, 8, 8)."""
     limits = [(units.steps >> shift).clamp_max(light.CLIP_LIMIT).int()[:, None, None] for shift in light.CLIP_SHIFTS]
     taps = []
-    for top, left in (light.REACH + light.NEIGHBOURS[: count // len(limits)]).tolist():
+    neighbours = light.NEIGHBOURS[: count // len(limits)]
+    for top, left in (light.REACH + neighbours).tolist():
         difference = units.patches[:, top : top + BLOCK, left : left + BLOCK].int() - units.samples
         taps += [difference.clamp(-limit, limit) for limit in limits]
     return torch.stack(taps, 1)
 
 
 def _filtered(weights: LightWeights, weighting: int, units: Units) -> Tensor:
-    by_place, by_mode, by_emphasis = (upload(part, units.steps.device, torch.int32) for part in weights)
+    device = units.steps.device
+    by_place = upload(weights.by_place, device, torch.int32)
+    by_mode = upload(weights.by_mode, device, torch.int32)
+    by_emphasis = upload(weights.by_emphasis, device, torch.int32)
     results = []
     for start in range(0, len(units.steps), _PART):
         part = units.some(slice(start, start + _PART))
-        summed = by_place[part.classes] + (by_mode[part.modes] + by_emphasis[weighting])[:, :, None, None]
+        of_unit = by_mode[part.modes] + by_emphasis[weighting]
+        summed = by_place[part.classes] + of_unit[:, :, None, None]
         change = rounded(summed * taps_of(part, summed.shape[1]), light.WEIGHT_BITS).sum(1)
         results.append((part.samples + change).clamp(-SAMPLE_LIMIT, SAMPLE_LIMIT).short())
     return torch.cat(results)
@@ -77,14 +91,12 @@ def _filtered(weights: LightWeights, weighting: int, units: Units) -> Tensor:
 def smoothed(weights: Light, device: torch.device, plan: Plan, picture: Decoded) -> Decoded:
     planes = []
     for plane in range(plan.planes):
-        of_plane = weights.chroma if plane else weights.luma
+        kind = min(plane, 1)
+        of_plane = weights.chroma if kind else weights.luma
         units = units_of(plan, picture, plane, device)
-        rows, columns = grid_of(plan.size, BLOCK << plan.downscales[plane > 0])
-        planes.append(
-            from_blocks(
-                _filtered(of_plane, plan.weighting_strengths[plane > 0], units).flatten(1), (rows, columns), BLOCK
-            )
-        )
+        filtered = _filtered(of_plane, plan.weighting_strengths[kind], units)
+        grid = grid_of(plan.size, BLOCK << plan.downscales[kind])
+        planes.append(from_blocks(filtered.flatten(1), grid, BLOCK))
     return picture._replace(planes=planes)
 
 
@@ -97,6 +109,6 @@ def _pixels(plan: Plan, picture: Decoded) -> Tensor:
 def filter_on_torch(
     weights: Light, device: torch.device, plans: Sequence[Plan], pictures: Sequence[Decoded]
 ) -> list[Tensor]:
-    """See `stages.Filter`."""
+    """Run the light filter, and return the pixels, as a `stages.Filter` does."""
     pairs = zip(plans, pictures, strict=True)
     return [_pixels(plan, smoothed(weights, device, plan, picture)) for plan, picture in pairs]

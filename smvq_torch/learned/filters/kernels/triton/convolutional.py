@@ -13,7 +13,7 @@ from torch import Tensor
 
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
-from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel, tiles
+from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 from smvq_torch.learned import scales
 from smvq_torch.learned.filters import channels
 from smvq_torch.learned.filters.convolutional import Convolutional
@@ -23,7 +23,9 @@ from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded
 from smvq_torch.learned.kernels.triton.rectangles import HEIGHT, WIDTH, Rectangles, SampleTables, address, places
 from smvq_torch.learned.layers import Layer
 
-_DEPTH, _LOW_BITS, _TAPS = map(tl.constexpr, (32, 7, 9))  # 32 is the fewest inputs of an int8 product
+_DEPTH = tl.constexpr(32)  # the fewest inputs of an int8 product
+_LOW_BITS = tl.constexpr(7)  # of an activation
+_TAPS = tl.constexpr(9)
 _FIRST, _MIDDLE, _LAST = map(tl.constexpr, range(3))  # kinds of layer
 _DETAIL_INVERSE = tl.constexpr(channels.detail_inverse(1))
 _QUAD_AREA = tl.constexpr(channels.QUAD_AREA)
@@ -38,12 +40,12 @@ class Convolution(NamedTuple):
 @gpu_helper
 def _store_activations(target: Pointer, values: Tile, mask: Tile) -> None:
     tl.store(target, (values >> _LOW_BITS).to(tl.int8), mask=mask)
-    tl.store(target + _DEPTH, (values & (1 << _LOW_BITS) - 1).to(tl.int8), mask=mask)
+    tl.store(target + _DEPTH, (values & ((1 << _LOW_BITS) - 1)).to(tl.int8), mask=mask)
 
 
 @gpu_helper
 def _box(row: Pointer, plane: Pointer, y: Tile, x: Tile) -> Tile:
-    """The sum of the quads around each. The picture's edges repeat."""
+    """Return the sum of the 3×3 quads around each quad. The picture's edges repeat."""
     last_row = (fetch(row + s.ROWS) - 1) // scales.BLOCK * channels.BLOCK_QUADS + channels.BLOCK_QUADS - 1
     total = tl.zeros_like(y)
     for tap in tl.static_range(_BOX_SIDE * _BOX_SIDE):
@@ -56,16 +58,16 @@ def _box(row: Pointer, plane: Pointer, y: Tile, x: Tile) -> Tile:
 
 @gpu_helper
 def _unit_feature(plane: Pointer, FEATURE: tl.constexpr, y: Tile, x: Tile) -> Tile:
+    """Load the gain or the size of the plane's unit that holds each quad."""
     downscale = fetch(plane + s.DOWNSCALE)
-    unit = (y // channels.BLOCK_QUADS >> downscale) * tl.load(plane + s.UNITS_STRIDE) + (
-        x // channels.BLOCK_QUADS >> downscale
-    )
+    row_start = ((y // channels.BLOCK_QUADS) >> downscale) * tl.load(plane + s.UNITS_STRIDE)
+    unit = row_start + ((x // channels.BLOCK_QUADS) >> downscale)
     return fetch(address(plane + FEATURE, tl.int16) + batch.UNIT_WORDS * unit)
 
 
 @gpu_helper
 def _features(row: Pointer, tables: SampleTables, y: Tile, x: Tile, step: Tile, values: Tile) -> Tile:
-    """`values`, with the channels that `convolutional.block_features` has."""
+    """Return `values`, with the channels of `convolutional.block_features` filled in."""
     channel = tl.arange(0, _DEPTH)[None, :]
     luma = row + s.PLANES
     chroma = row + s.PLANES + s.PLANE_COLUMNS
@@ -81,13 +83,14 @@ def _features(row: Pointer, tables: SampleTables, y: Tile, x: Tile, step: Tile, 
     values = tl.where(channel >= channels.DOWNSCALE_CHANNEL, scales.LEVEL_ACTIVATION * level, values)
     values = tl.where(channel == channels.CHROMA_STEP_CHANNEL, chroma_step, values)
     values = tl.where(channel == channels.STEP_CHANNEL, log_step, values)
-    last = (channels.BLOCK_QUADS << _unit_feature(luma, s.SIZES, y, x) + fetch(luma + s.DOWNSCALE)) - 1
-    marked = (channel == channels.LEFT_CHANNEL) & (x & last == 0) | (channel == channels.RIGHT_CHANNEL) & (
-        x & last == last
-    )
-    marked |= (channel == channels.TOP_CHANNEL) & (y & last == 0) | (channel == channels.BOTTOM_CHANNEL) & (
-        y & last == last
-    )
+    size = _unit_feature(luma, s.SIZES, y, x) + fetch(luma + s.DOWNSCALE)
+    last = (channels.BLOCK_QUADS << size) - 1  # the number of the last quad along a block's side, which is also a mask
+    at_left = (channel == channels.LEFT_CHANNEL) & ((x & last) == 0)
+    at_right = (channel == channels.RIGHT_CHANNEL) & ((x & last) == last)
+    marked = at_left | at_right
+    at_top = (channel == channels.TOP_CHANNEL) & ((y & last) == 0)
+    at_bottom = (channel == channels.BOTTOM_CHANNEL) & ((y & last) == last)
+    marked |= at_top | at_bottom
     return tl.where(marked | (channel == channels.INSIDE_CHANNEL), scales.ONE, values)
 
 
@@ -108,9 +111,8 @@ def _filter_inputs(
         if number < 3:
             detail -= _box(row, plane, y, x)
         details = tl.where(is_selected, detail, details)
-    values = within(
-        rounded(details.to(tl.int64) * (_DETAIL_INVERSE // step), channels.DETAIL_INVERSE_BITS), scales.LIMIT
-    )
+    scaled = details.to(tl.int64) * (_DETAIL_INVERSE // step)
+    values = within(rounded(scaled, channels.DETAIL_INVERSE_BITS), scales.LIMIT)
     target = inputs + 2 * _DEPTH * (tl.load(row + s.FIRST_QUAD) + place) + channel
     _store_activations(target, _features(row, tables, y, x, step, values), exists)
 
@@ -128,7 +130,7 @@ def _convolve(
     KIND: tl.constexpr,
     PLACES: tl.constexpr,
 ) -> None:
-    """Channels are padded to multiples of DEPTH. The last layer's outputs are int32."""
+    """Apply one layer. Channels are padded to multiples of DEPTH, and the last layer's outputs are int32."""
     row, place, y, x, exists = places(table, rows, columns, PLACES)
     quad = (tl.load(row + s.FIRST_QUAD) + place).to(tl.int32)
     height = fetch(row + HEIGHT)
@@ -142,16 +144,13 @@ def _convolve(
             down = part // runs // 3 - 1
             across = part // runs % 3 - 1
             inside = (y + down >= 0) & (y + down < height) & (x + across >= 0) & (x + across < width)
-            taps = (
-                source
-                + 2 * _DEPTH * ((quad + down * width + across) * runs + part % runs).to(tl.int64)
-                + channel[None, :]
-            )
+            run = (quad + down * width + across) * runs + part % runs
+            taps = source + 2 * _DEPTH * run.to(tl.int64) + channel[None, :]
             weights = tl.load(layer.matrix + _DEPTH * (OUTPUTS * part + first + channel[None, :]) + channel[:, None])
             high = tl.dot(tl.load(taps, mask=inside, other=0), weights, high, out_dtype=tl.int32)
             low = tl.dot(tl.load(taps + _DEPTH, mask=inside, other=0), weights, low, out_dtype=tl.int32)
         terms = layer.terms + first + channel[None, :]
-        result = (high << _LOW_BITS) + low + tl.load(terms) >> tl.load(terms + OUTPUTS)
+        result = ((high << _LOW_BITS) + low + tl.load(terms)) >> tl.load(terms + OUTPUTS)
         if KIND == _LAST:
             is_kept = exists & (channel[None, :] < channels.FILTER_OUTPUTS)
             tl.store(target + channels.FILTER_OUTPUTS * quad.to(tl.int64) + channel[None, :], result, mask=is_kept)
@@ -166,14 +165,16 @@ def _convolve(
 
 
 def _convolution(layer: Layer, queue: DeviceQueue) -> Convolution:
-    weight = layer.weight.reshape(len(layer.weight), _TAPS.value, -1)
+    """Upload a layer, with its inputs and outputs padded to multiples of DEPTH."""
     run = _DEPTH.value
-    outputs, inputs = (run * tiles(count, run) for count in weight.shape[::2])
-    padded = np.pad(weight, [(0, outputs - len(weight)), (0, 0), (0, inputs - weight.shape[2])])
-    terms = np.pad(np.stack([layer.bias, layer.shift]), [(0, 0), (0, outputs - len(weight))]).astype(np.int32)
-    return Convolution(
-        queue.upload(padded.reshape(outputs, _TAPS.value, -1, run).transpose(1, 2, 0, 3)), queue.upload(terms)
-    )
+    weight = layer.weight.reshape(len(layer.weight), _TAPS.value, -1)
+    outputs, taps, inputs = weight.shape
+    extra_outputs = -outputs % run
+    extra_inputs = -inputs % run
+    padded = np.pad(weight, [(0, extra_outputs), (0, 0), (0, extra_inputs)])
+    matrix = padded.reshape(len(padded), taps, -1, run).transpose(1, 2, 0, 3)
+    terms = np.pad(np.stack([layer.bias, layer.shift]), [(0, 0), (0, extra_outputs)])
+    return Convolution(queue.upload(matrix), queue.upload(terms.astype(np.int32)))
 
 
 @cached
@@ -182,17 +183,19 @@ def _on_device(network: Convolutional, queue: DeviceQueue) -> list[Convolution]:
 
 
 def changes_of(network: Convolutional, rectangles: Rectangles, table: tuple[int, Tensor], quads: int) -> Tensor:
-    """int32 (quads, FILTER_OUTPUTS), for the strips of a table."""
+    """Run the filter on the strips of a table, and return its outputs, int32 (quads, FILTER_OUTPUTS)."""
     queue = rectangles.queue
     layers = _on_device(network, rectangles.queue)
     x = queue.empty((quads, 2 * _DEPTH.value), torch.int8)
     rectangles.launch_on(_filter_inputs, *table, rectangles.tables, x)
     for number, layer in enumerate(layers):
         outputs = layer.terms.shape[1]
-        kind = _LAST if number == len(layers) - 1 else _MIDDLE if number else _FIRST
-        y = queue.empty(
-            *(((quads, channels.FILTER_OUTPUTS), torch.int32) if kind is _LAST else ((quads, 2 * outputs), torch.int8))
-        )
+        if number == len(layers) - 1:
+            kind = _LAST
+            y = queue.empty((quads, channels.FILTER_OUTPUTS), torch.int32)
+        else:
+            kind = _MIDDLE if number else _FIRST
+            y = queue.empty((quads, 2 * outputs), torch.int8)
         rectangles.launch_on(_convolve, *table, layer, x, y, INPUTS=x.shape[1] // 2, OUTPUTS=outputs, KIND=kind.value)
         x = y
     return x

@@ -32,6 +32,7 @@ def _to_pixels(
     changed: Count,
     PLACES: tl.constexpr,
 ) -> None:
+    """Add `changes` to the samples unless `changed` is 0, undo the colour transform, and paint the flat cells."""
     row, place, y, x, exists = places(table, rows, columns, PLACES)
     y = y + fetch(row + s.TOP)
     part = tl.arange(0, _QUAD_AREA)[None, :]
@@ -40,11 +41,10 @@ def _to_pixels(
     across = 2 * x + (part & 1)
     height = tl.load(row + s.ROWS)
     width = tl.load(row + s.COLUMNS)
-    inside = (
-        exists & (y >= fetch(row + s.KEPT_FROM)) & (y < fetch(row + s.KEPT_TO)) & (down < height) & (across < width)
-    )
+    is_kept = exists & (y >= fetch(row + s.KEPT_FROM)) & (y < fetch(row + s.KEPT_TO))
+    inside = is_kept & (down < height) & (across < width)
     step = s.step_at(row, y, x).to(tl.int64)
-    colour = s.cell_at(row, s.FLAT_CELLS, plan.FLAT_CELL, y, x, 0)
+    colour = s.cell_at(row, s.FLAT_CELLS, plan.FLAT_CELL, y, x, none=0)
     samples = ()
     own_changes = changes + channels.FILTER_OUTPUTS * (tl.load(row + s.FIRST_QUAD) + place) + part
     for number in tl.static_range(3):
@@ -56,22 +56,26 @@ def _to_pixels(
         for number in tl.static_range(3):
             total += tl.load(tables.colour + 3 * number + channel) * samples[number]
         pixel = clamped(scales.GREY + rounded(total, scales.TO_PIXEL_SHIFT), 0, 255)
-        pixel = tl.where(colour != 0, colour >> _BYTE_BITS * channel, pixel).to(tl.uint8)
+        pixel = tl.where(colour != 0, colour >> (_BYTE_BITS * channel), pixel).to(tl.uint8)
         target = address(row + s.PIXELS, tl.uint8) + (channel * height + down) * width + across
         tl.store(target, pixel, mask=inside & (channel < count))
 
 
 def finish(light: Light, network: Convolutional | None, queue: DeviceQueue, decoded: DecodedBatch) -> list[Tensor]:
-    """uint8 (planes, H, W) for each picture, with its flat cells painted."""
+    """Return uint8 (planes, H, W) for each picture, with its flat cells painted."""
     rectangles = rectangles_on(queue)
     downscales = decoded.settings[:, 0]
     planes = enlarged(rectangles, smoothed(light, rectangles, decoded), downscales)
-    residuals = planes.some(decoded.firsts)  # in place of those that nobody reads
-    if decoded.residuals is not None:
+    if decoded.residuals is None:
+        residuals = planes.some(decoded.firsts)  # stand-ins, which no kernel reads
+    else:
         residuals = enlarged(rectangles, decoded.residuals, downscales[decoded.firsts])
     pixels = [queue.empty((plan.planes, *plan.size), torch.uint8) for plan in decoded.plans]
     halo = len(network.layers) if network else 0
     for quads, table in s.strips_of(rectangles, decoded, planes, residuals, pixels, halo):
-        changes = changes_of(network, rectangles, table, quads) if network else rectangles.tables.log2
-        rectangles.launch_on(_to_pixels, *table, rectangles.tables, changes, int(network is not None))
+        changes = rectangles.tables.log2  # without a network, a stand-in of the same type that the kernel does not read
+        if network is not None:
+            changes = changes_of(network, rectangles, table, quads)
+        changed = int(network is not None)
+        rectangles.launch_on(_to_pixels, *table, rectangles.tables, changes, changed)
     return pixels

@@ -32,9 +32,8 @@ from smvq_torch.learned.kernels.triton.rectangles import HEIGHT, OWN, WIDTH, Rec
     _BY_WEIGHTING,
 ) = (tl.constexpr(OWN + number) for number in range(13))
 _TABLES = light.NEIGHBOURS, light.CLIP_FACTORS, light.GAIN_CLASS, light.POSITION  # come before the weights
-_NEIGHBOURS, _CLIP_FACTORS, _GAIN_CLASS, _POSITION = map(
-    tl.constexpr, starts_of(np.array([table.size for table in _TABLES])).tolist()
-)
+_TABLE_STARTS = starts_of(np.array([table.size for table in _TABLES])).tolist()
+_NEIGHBOURS, _CLIP_FACTORS, _GAIN_CLASS, _POSITION = map(tl.constexpr, _TABLE_STARTS)
 _NEAR_SHIFT, _FAR_SHIFT = map(tl.constexpr, light.CLIP_SHIFTS)
 _UNIT_SAMPLES = tl.constexpr(scales.BLOCK**2)
 _SUPERBLOCK_UNITS = tl.constexpr(1 << light.SUPERBLOCK_SHIFT)
@@ -51,28 +50,24 @@ def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACE
     down, across = y // scales.BLOCK, x // scales.BLOCK
     unit = batch.UNIT_WORDS * (down * (stride // scales.BLOCK) + across)
     step = fetch(address(row + _STEPS, tl.int16) + unit) * fetch(weights + _CLIP_FACTORS + weighting)
-    near, far = tl.minimum(step >> _NEAR_SHIFT, light.CLIP_LIMIT), tl.minimum(step >> _FAR_SHIFT, light.CLIP_LIMIT)
-    in_superblock = (
-        fetch(address(row + _SIZES, tl.int16) + unit) * _SUPERBLOCK_UNITS + down % _SUPERBLOCK_UNITS
-    ) * _SUPERBLOCK_UNITS + across % _SUPERBLOCK_UNITS
+    near = tl.minimum(step >> _NEAR_SHIFT, light.CLIP_LIMIT)
+    far = tl.minimum(step >> _FAR_SHIFT, light.CLIP_LIMIT)
+    size = fetch(address(row + _SIZES, tl.int16) + unit)
+    position_row = size * _SUPERBLOCK_UNITS + down % _SUPERBLOCK_UNITS
+    in_superblock = position_row * _SUPERBLOCK_UNITS + across % _SUPERBLOCK_UNITS
     kind = light.GAIN_CLASSES * fetch(weights + _POSITION + in_superblock)
     kind += fetch(weights + _GAIN_CLASS + fetch(address(row + _GAINS, tl.int16) + unit))
-    by_place = (
-        weights
-        + fetch(row + _BY_PLACE)
-        + kind * taps * _UNIT_SAMPLES
-        + y % scales.BLOCK * scales.BLOCK
-        + x % scales.BLOCK
-    )
+    of_unit = weights + fetch(row + _BY_PLACE) + kind * taps * _UNIT_SAMPLES
+    by_place = of_unit + y % scales.BLOCK * scales.BLOCK + x % scales.BLOCK
     by_mode = weights + fetch(row + _BY_MODE) + taps * fetch(address(row + _MODES, tl.int16) + unit)
     by_emphasis = weights + fetch(row + _BY_WEIGHTING) + taps * weighting
     centre = fetch(samples + y * stride + x)
     total = centre
     for tap in range(0, taps, 2):
         other_y = clamped(y + fetch(weights + _NEIGHBOURS + tap), 0, bottom)
-        difference = (
-            fetch(samples + other_y * stride + clamped(x + fetch(weights + _NEIGHBOURS + tap + 1), 0, right)) - centre
-        )
+        line = samples + other_y * stride
+        other_x = clamped(x + fetch(weights + _NEIGHBOURS + tap + 1), 0, right)
+        difference = fetch(line + other_x) - centre
         for kind_of_limit in tl.static_range(2):
             limit = far if kind_of_limit else near
             at = tap + kind_of_limit
@@ -83,19 +78,21 @@ def _smooth(table: Pointer, rows: Count, columns: Count, weights: Pointer, PLACE
 
 @cached
 def _on_device(weights: Light, queue: DeviceQueue) -> tuple[Tensor, np.ndarray]:
-    """All as int16. Also the columns of luma's weights and of chroma's."""
+    """Upload the tables and the weights as one int16 array. Also returns the last four columns for luma and chroma."""
     parts = [*_TABLES, *weights.luma, *weights.chroma]
-    starts = starts_of(np.array([part.size for part in parts]))[len(_TABLES) :].reshape(2, len(LightWeights._fields))
-    columns = np.column_stack([[of_plane.by_mode.shape[1] for of_plane in (weights.luma, weights.chroma)], starts])
-    return queue.upload(np.concatenate([part.ravel() for part in parts]).astype(np.int16)), columns
+    starts = starts_of(np.array([part.size for part in parts]))
+    weight_starts = starts[len(_TABLES) :].reshape(2, len(LightWeights._fields))
+    taps = [weights.luma.by_mode.shape[1], weights.chroma.by_mode.shape[1]]
+    joined = np.concatenate([part.ravel() for part in parts]).astype(np.int16)
+    return queue.upload(joined), np.column_stack([taps, weight_starts])
 
 
 def smoothed(weights: Light, rectangles: Rectangles, decoded: DecodedBatch) -> Planes:
-    (tensor, columns) = _on_device(weights, rectangles.queue)
-    kinds = np.ones(len(decoded.extents), int)
+    tensor, weight_columns = _on_device(weights, rectangles.queue)
+    kinds = np.ones(len(decoded.extents), int)  # 0 for luma and 1 for chroma
     kinds[decoded.firsts] = 0
+    weightings = decoded.settings[:, 1]
     targets = Planes.empty(rectangles.queue, decoded.extents)
-    rectangles.launch(
-        _smooth, targets, [decoded.planes.table, decoded.units, decoded.settings[:, 1], columns[kinds]], tensor
-    )
+    columns = [decoded.planes.table, decoded.units, weightings, weight_columns[kinds]]
+    rectangles.launch(_smooth, targets, columns, tensor)
     return targets

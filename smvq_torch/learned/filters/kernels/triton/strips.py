@@ -29,31 +29,36 @@ _FIRST_THIRD, _SECOND_THIRD, _LAST_THIRD = map(tl.constexpr, by_block.THIRDS.tol
 
 @gpu_helper
 def quad_sample(plane: Pointer, y: Tile, x: Tile, part: Tile, mask: Tile = None) -> Tile:
-    row = 2 * y + (part >> 1 & 1)
+    """Load one sample of each quad. The lowest two bits of `part` choose it, in raster order."""
+    row = 2 * y + ((part >> 1) & 1)
     return fetch(address(plane + SAMPLES, tl.int16) + row * tl.load(plane + STRIDE) + 2 * x + (part & 1), mask)
 
 
 @gpu_helper
 def cell_at(row: Pointer, MAP: tl.constexpr, SIDE: tl.constexpr, y: Tile, x: Tile, none: Tile) -> Tile:
-    """The cell of a map that holds each quad. A missing map is all `none`."""
+    """Load the cell of a map that holds each quad. A missing map is all `none`."""
     at = 2 * y // SIDE * ((fetch(row + COLUMNS) + SIDE - 1) // SIDE) + 2 * x // SIDE
     return tl.load(address(row + MAP, tl.int32) + at, mask=tl.load(row + MAP) != 0, other=none)
 
 
 @gpu_helper
 def step_at(row: Pointer, y: Tile, x: Tile) -> Tile:
-    """As `by_block.block_steps`, for luma at full size."""
+    """Return each quad's step, as `by_block.block_steps` does for luma at full size."""
     number = cell_at(row, AQ_MAP, plan.AQ_CELL, y, x, plan.AQ_MAP_ZERO)
     third = tl.where(number % 3 == 0, _FIRST_THIRD, tl.where(number % 3 == 1, _SECOND_THIRD, _LAST_THIRD))
-    step = fetch(row + PLANES + STEP) * third << number // 3 >> by_block.THIRD_BITS + plan.AQ_MAP_ZERO // 3
+    scaled = (fetch(row + PLANES + STEP) * third) << (number // 3)
+    step = scaled >> (by_block.THIRD_BITS + plan.AQ_MAP_ZERO // 3)
     return clamped(step, scales.MIN_STEP, scales.MAX_STEP)
 
 
 def _picture_columns(decoded: DecodedBatch, planes: Planes, residuals: Planes, pixels: Sequence[Tensor]) -> np.ndarray:
-    """A grey picture's luma stands in for its chroma."""
-    numbers = decoded.firsts[:, None] + np.array([0, 1, 2, 0]) * (decoded.counts[:, None] > 1)
+    """Return each picture's columns of the table, from ROWS on. A grey picture's luma stands in for its chroma."""
+    has_colour = decoded.counts[:, None] > 1
+    offsets = np.where(has_colour, [0, 1, 2, 0], 0)  # the residual has luma's columns, but samples of its own
+    numbers = decoded.firsts[:, None] + offsets
     units_strides = decoded.planes.sizes[:, 1] // scales.BLOCK
-    by_plane = np.column_stack([planes.table, decoded.settings, decoded.units[:, :2], units_strides])[numbers]
+    gains_and_sizes = decoded.units[:, :2]
+    by_plane = np.column_stack([planes.table, decoded.settings, gains_and_sizes, units_strides])[numbers]
     by_plane[:, -1, : residuals.table.shape[1]] = residuals.table
     addresses = [pixel.data_ptr() for pixel in pixels]
     return np.column_stack([decoded.sizes, decoded.counts, decoded.maps, addresses, by_plane.reshape(len(numbers), -1)])
@@ -67,19 +72,27 @@ def strips_of(
     pixels: Sequence[Tensor],
     halo: int,
 ) -> Iterator[tuple[int, tuple[int, Tensor]]]:
-    """Groups of strips: each one's count of quads, and its table. The planes are at full size."""
-    height, width = (BLOCK_QUADS * -(-decoded.sizes // scales.BLOCK)).T
+    """Cut the pictures into strips, and yield each group's count of quads and its table.
+
+    The planes are at full size. A group has about MOST_QUADS.
+    """
+    # These have a number for each picture,
+    blocks = -(-decoded.sizes // scales.BLOCK)
+    height, width = (BLOCK_QUADS * blocks).T
     kept_rows = np.maximum(MOST_QUADS // width, 2 * halo + 1)
     counts = -(-height // kept_rows)
+    # and these for each strip.
     picture = np.arange(len(counts)).repeat(counts)
-    kept_from = (np.arange(len(picture)) - starts_of(counts)[picture]) * kept_rows[picture]
+    number_in_picture = np.arange(len(picture)) - starts_of(counts)[picture]
+    kept_from = number_in_picture * kept_rows[picture]
     kept_to = np.minimum(kept_from + kept_rows[picture], height[picture])
     top = np.maximum(kept_from - halo, 0)
     bottom = np.minimum(kept_to + halo, height[picture])
     quads = (bottom - top) * width[picture]
     of_pictures = _picture_columns(decoded, planes, residuals, pixels)
     groups = starts_of(quads) // MOST_QUADS
-    for group in np.split(np.arange(len(quads)), np.flatnonzero(np.diff(groups)) + 1):
+    group_starts = np.flatnonzero(np.diff(groups)) + 1
+    for group in np.split(np.arange(len(quads)), group_starts):
         strips = (
             (bottom - top)[group],
             width[picture[group]],

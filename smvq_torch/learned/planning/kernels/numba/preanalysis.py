@@ -14,6 +14,7 @@ from smvq_torch.side_match.schedule import grid_of
 
 @kernel
 def _cell_colours(pixels: np.ndarray) -> np.ndarray:
+    """Return `Preanalysis.colours`. The reading of a cell stops at the first line that differs."""
     channels, height, width = pixels.shape
     colours = np.empty((-(-height // FLAT_CELL), -(-width // FLAT_CELL)), np.int32)
     for i in range(colours.shape[0]):
@@ -48,6 +49,7 @@ def _is_grey(pixels: np.ndarray) -> bool:
 
 @kernel
 def _block_errors(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the squared error between two planes in each 8×8 block."""
     errors = np.zeros((len(a) // BLOCK, a.shape[1] // BLOCK), np.int64)
     line = np.empty(a.shape[1], np.int32)
     for i in range(len(errors)):
@@ -62,6 +64,7 @@ def _block_errors(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _losses(pixels: np.ndarray, plane: int, times: int) -> list[np.ndarray]:
+    """Halve a plane so many times, and return the energy that each halving loses in each block."""
     samples = to_samples(pixels, plane, BLOCK << times)
     losses = []
     for _ in range(times):
@@ -76,7 +79,7 @@ def _losses(pixels: np.ndarray, plane: int, times: int) -> list[np.ndarray]:
 @kernel
 def _shades(pixels: np.ndarray, shades: np.ndarray) -> None:
     channels, height, width = pixels.shape
-    a, b, c = SHADE_WEIGHTS
+    red_weight, green_weight, blue_weight = SHADE_WEIGHTS
     for y in range(len(shades)):
         row = min(y, height - 1)
         line = shades[y]
@@ -84,7 +87,7 @@ def _shades(pixels: np.ndarray, shades: np.ndarray) -> None:
         green = pixels[channels // 2, row]
         blue = pixels[channels - 1, row]
         for x in range(width):
-            line[x] = a * red[x] + b * green[x] + c * blue[x]
+            line[x] = red_weight * red[x] + green_weight * green[x] + blue_weight * blue[x]
         line[width:] = line[width - 1]
 
 
@@ -96,18 +99,20 @@ def _means_of_quads(shades: np.ndarray) -> np.ndarray:
         lower = shades[2 * y + 1]
         line = means[y]
         for x in range(len(line)):
-            line[x] = upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1] >> 2
+            line[x] = (upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1]) >> 2
     return means
 
 
 @kernel
 def _windows(shades: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each one's variance and mean."""
+    """Return each window's variance and mean."""
     variances = np.empty((len(shades) // WINDOW, shades.shape[1] // WINDOW), np.int32)
     means = np.empty_like(variances)
-    sums, squares = np.empty(shades.shape[1], np.int32), np.empty(shades.shape[1], np.int32)
+    sums = np.empty(shades.shape[1], np.int32)  # down each column of a row of windows
+    squares = np.empty(shades.shape[1], np.int32)
     for i in range(len(variances)):
-        sums[:], squares[:] = 0, 0
+        sums[:] = 0
+        squares[:] = 0
         for y in range(WINDOW * i, WINDOW * (i + 1)):
             line = shades[y]
             for x in range(len(line)):
@@ -118,7 +123,7 @@ def _windows(shades: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             for x in range(WINDOW):
                 total += sums[WINDOW * j + x]
                 energy += squares[WINDOW * j + x]
-            variances[i, j] = (energy << WINDOW_BITS) - total * total >> 2 * WINDOW_BITS
+            variances[i, j] = ((energy << WINDOW_BITS) - total * total) >> (2 * WINDOW_BITS)
             means[i, j] = total >> WINDOW_BITS
     return variances, means
 
@@ -135,11 +140,19 @@ def _texture(pixels: np.ndarray) -> Texture:
 
 
 def preanalysis(pixels: np.ndarray) -> Preanalysis:
-    pixels = pixels[:1] if _is_grey(pixels) else pixels
-    downscales = [MAX_LUMA_DOWNSCALE, MAX_CHROMA_DOWNSCALE, MAX_CHROMA_DOWNSCALE]
-    [luma], *chroma = parallel_map(
-        lambda plane: _losses(pixels, plane, downscales[plane]), range(len(pixels)), spread=True
+    if _is_grey(pixels):
+        pixels = pixels[:1]
+    planes, height, width = pixels.shape
+
+    def losses_of(plane: int) -> list[np.ndarray]:
+        return _losses(pixels, plane, MAX_CHROMA_DOWNSCALE if plane else MAX_LUMA_DOWNSCALE)
+
+    losses = parallel_map(losses_of, range(planes), spread=True)
+    return Preanalysis(
+        size=(height, width),
+        planes=planes,
+        colours=_cell_colours(pixels),
+        luma_loss=losses[0][0],
+        chroma_losses=tuple(np.stack(at_one_size) for at_one_size in zip(*losses[1:], strict=True)),
+        texture=_texture(pixels),
     )
-    size = pixels.shape[1], pixels.shape[2]
-    chroma_losses = tuple(map(np.stack, zip(*chroma, strict=True)))
-    return Preanalysis(size, len(pixels), _cell_colours(pixels), luma, chroma_losses, _texture(pixels))
