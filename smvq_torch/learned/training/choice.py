@@ -11,8 +11,9 @@ from smvq_torch.models.store import bundled_model
 
 
 def choose_trainer(options: TrainOptions, architecture: Architecture | BlockArchitecture | None) -> Trainer:
-    """The starting model decides the generation; or else the architecture; or else it is the default model's."""
-    is_third = (options.start or bundled_model(codec.DEFAULT_MODEL)).version == 3
+    """Set up the trainer for the starting model's generation, or else the architecture's, or else the default one."""
+    model = options.start or bundled_model(codec.DEFAULT_MODEL)
+    is_third = model.version == 3
     if isinstance(architecture, BlockArchitecture) or (architecture is None and is_third):
         return third_trainer(options, architecture)
     if options.start is not None and is_third:

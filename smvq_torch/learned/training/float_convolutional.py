@@ -20,7 +20,8 @@ from smvq_torch.learned.training.filter_loss import FilterCase, filter_loss
 from smvq_torch.learned.training.float_layers import TOP, FloatLayers
 
 _FIRST_GAIN = 4  # of the first layer; the integer weights include it
-_PATCHES, _PATCH_BLOCKS = 4, 10  # for a step
+_PATCHES = 4  # for a step
+_PATCH_BLOCKS = 10  # on a side
 
 
 class FloatFilter(FloatLayers):
@@ -38,10 +39,10 @@ class FloatFilter(FloatLayers):
             nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor) -> Tensor:
-        # The first layer saturates, since a difference of many steps is an edge and says little about the error.
         for number, layer in enumerate(self.hidden):
             y = F.conv2d(x, *self.rounded_parameters(layer), padding=1)
-            x = F.hardtanh(x + y.relu_(), -1, TOP) if number else F.hardtanh(y)
+            # The first layer saturates, since a difference of many steps is an edge and says little about the error.
+            x = F.hardtanh(y) if number == 0 else F.hardtanh(x + y.relu_(), min_val=-1, max_val=TOP)
         return F.conv2d(x, *self.rounded_parameters(self.output), padding=1)
 
     def export(self, name: str) -> dict[str, np.ndarray]:
@@ -51,17 +52,33 @@ class FloatFilter(FloatLayers):
         self._restore_layers(layers)
 
 
+def _as_quads(planes: Tensor) -> Tensor:
+    """Regroup (planes, H, W) as float (H / 2, W / 2, 12). A grey picture gets chroma planes of zeros."""
+    missing = 3 - len(planes)
+    padded = F.pad(planes.float(), (0, 0, 0, 0, 0, missing))
+    return F.pixel_unshuffle(padded, 2).permute(1, 2, 0)
+
+
 def filter_case(crop: Tensor, plan: Plan, tune: Tune, decoded: Decoded) -> FilterCase:
-    """On the crop's device. A grey crop has chroma planes of zeros."""
+    """Return what the filter trains on for one crop, on the crop's device."""
     picture = unfiltered(plan, decoded, crop.device)
     source = torch.stack([to_samples(crop, plane, BLOCK) for plane in range(plan.planes)])
-    found, wanted = (
-        F.pixel_unshuffle(F.pad(planes.float(), (0, 0, 0, 0, 0, 3 - plan.planes)), 2).permute(1, 2, 0)
-        for planes in (picture.planes, source)
-    )
     steps = spread_over(picture.steps, BLOCK_QUADS).float()[..., None]
-    by_eye = torch.full_like(steps, tune.masking is not None)
-    return FilterCase(filter_inputs(picture).float() / ONE, found, wanted, steps, by_eye)
+    return FilterCase(
+        inputs=filter_inputs(picture).float() / ONE,
+        decoded=_as_quads(picture.planes),
+        source=_as_quads(source),
+        step=steps,
+        by_eye=torch.full_like(steps, tune.masking is not None),
+    )
+
+
+def _random_patch(case: FilterCase, side: int, random: np.random.Generator) -> list[Tensor]:
+    """Cut the same square of quads, which starts at a block's corner, from each field of a case."""
+    height, width = case.step.shape[:2]
+    top = BLOCK_QUADS * random.integers((height - side) // BLOCK_QUADS + 1)
+    left = BLOCK_QUADS * random.integers((width - side) // BLOCK_QUADS + 1)
+    return [part[top : top + side, left : left + side] for part in case]
 
 
 def train_filter(
@@ -72,14 +89,12 @@ def train_filter(
     random: np.random.Generator,
 ) -> float:
     """Take steps on random patches of the cases. Returns what the filter did to their squared error, in dB."""
-    side = min(BLOCK_QUADS * _PATCH_BLOCKS, *(min(case.step.shape[:2]) for case in cases))
+    shortest = min(min(case.step.shape[:2]) for case in cases)
+    side = min(BLOCK_QUADS * _PATCH_BLOCKS, shortest)
     shares = []
     for _ in range(steps):
-        patches = []
-        for number in random.integers(len(cases), size=_PATCHES):
-            rooms = ((size - side) // BLOCK_QUADS + 1 for size in cases[number].step.shape[:2])
-            top, left = (BLOCK_QUADS * random.integers(room) for room in rooms)
-            patches.append([part[top : top + side, left : left + side] for part in cases[number]])
+        numbers = random.integers(len(cases), size=_PATCHES)
+        patches = [_random_patch(cases[number], side, random) for number in numbers]
         batch = FilterCase(*(torch.stack(parts).permute(0, 3, 1, 2) for parts in zip(*patches, strict=True)))
         loss, left_over = filter_loss(network(batch.inputs), batch)
         descend(loss)

@@ -13,9 +13,14 @@ _GREY_SHARE, _SWAPPED_SHARE = 0.04, 0.1  # of crops that are made grey, or whose
 
 
 def _crop(picture: Tensor, side: int, random: np.random.Generator) -> Tensor:
-    room = min(min(picture.shape[1:]) / side, _MOST_DOWNSCALING)
-    taken = int(side * random.uniform(1, room)) if room > 1 and random.random() < _DOWNSCALED_SHARE else side
-    top, left = (random.integers(max(length - taken, 0) + 1) for length in picture.shape[1:])
+    """Cut a square at a random place. Some are cut larger, and scaled down to `side`."""
+    _, height, width = picture.shape
+    room = min(min(height, width) / side, _MOST_DOWNSCALING)
+    taken = side
+    if room > 1 and random.random() < _DOWNSCALED_SHARE:
+        taken = int(side * random.uniform(1, room))
+    top = random.integers(max(height - taken, 0) + 1)
+    left = random.integers(max(width - taken, 0) + 1)
     crop = picture[:, top : top + taken, left : left + taken]
     if taken == side:
         return crop
@@ -24,11 +29,16 @@ def _crop(picture: Tensor, side: int, random: np.random.Generator) -> Tensor:
 
 
 def random_crops(pictures: Sequence[Tensor], count: int, side: int, random: np.random.Generator) -> list[Tensor]:
-    """uint8 (C, h, w) crops of at most `side` on a side. They are downscaled, flipped and transposed at random."""
+    """Return uint8 (C, h, w) crops of at most `side` on a side, downscaled, flipped and transposed at random."""
     crops = []
     for number in np.resize(random.permutation(len(pictures)), count).tolist():
-        crop = _crop(pictures[number], side, random).flip([dim for dim in (1, 2) if random.random() < 0.5])
-        crop = crop.mT if random.random() < 0.5 else crop
-        crop = crop[random.permutation(len(crop))] if random.random() < _SWAPPED_SHARE else crop
-        crops.append(crop[:1] if random.random() < _GREY_SHARE else crop)
+        crop = _crop(pictures[number], side, random)
+        crop = crop.flip([dim for dim in (1, 2) if random.random() < 0.5])
+        if random.random() < 0.5:
+            crop = crop.mT
+        if random.random() < _SWAPPED_SHARE:
+            crop = crop[random.permutation(len(crop))]
+        if random.random() < _GREY_SHARE:
+            crop = crop[:1]
+        crops.append(crop)
     return crops

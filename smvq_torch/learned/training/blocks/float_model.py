@@ -20,6 +20,7 @@ from smvq_torch.learned.training.weighting import REACH, STRENGTHS
 from smvq_torch.models.store import Model
 
 _LUMA, _CHROMA = c.USUAL_WIDTHS
+_MULTIPLE = 16  # of the counts of modes, coefficients and the filter's channels
 
 
 @dataclass(frozen=True)
@@ -60,44 +61,65 @@ class BlockArchitecture:
         try:
             for kind in KINDS:
                 object.__setattr__(self, kind, tuple(Sizes(*sizes) for sizes in getattr(self, kind)))
-            fits = all(
-                len(sizes) == c.SIZES and all(map(_fits, range(c.SIZES), sizes)) for sizes in (self.luma, self.chroma)
-            )
-            fits &= self.filter_width % 16 == 0 and min(self.filter_width, self.filter_depth) > 0
-            fits &= all(0 < count <= len(NEIGHBOURS) for count in self.light_neighbours)
+            fits = self._is_in_format()
         except TypeError:
             fits = False
         if not fits:
             raise OptionError(f"the format has no model of these sizes: {self}")
 
+    def _is_in_format(self) -> bool:
+        for of_kind in (self.luma, self.chroma):
+            if len(of_kind) != c.SIZES or not all(_fits(size, sizes) for size, sizes in enumerate(of_kind)):
+                return False
+        if self.filter_width % _MULTIPLE != 0:
+            return False
+        has_filter = self.filter_width > 0 and self.filter_depth > 0
+        return has_filter and all(0 < count <= len(NEIGHBOURS) for count in self.light_neighbours)
+
     @staticmethod
     def of(model: Model) -> "BlockArchitecture":
         blocks, convolutional, light = parts_of(model)
         sizes = [
-            Sizes(len(codebook.bases), codebook.band, codebook.bases.shape[1], len(codebook.hidden.bias))
+            Sizes(
+                modes=len(codebook.bases),
+                band=codebook.band,
+                coefficients=codebook.bases.shape[1],
+                hidden=len(codebook.hidden.bias),
+            )
             for codebook in blocks.codebooks
         ]
-        filter_sizes = len(convolutional.layers[0].bias), len(convolutional.layers) - 1
-        luma, chroma = (weights.by_mode.shape[1] // len(CLIP_SHIFTS) for weights in (light.luma, light.chroma))
-        calibration = blocks.calibration
-        numbers = calibration.rate_weight, calibration.chroma_step, calibration.step_scale
+        luma_neighbours = light.luma.by_mode.shape[1] // len(CLIP_SHIFTS)
+        chroma_neighbours = light.chroma.by_mode.shape[1] // len(CLIP_SHIFTS)
         return BlockArchitecture(
-            tuple(sizes[: c.SIZES]), tuple(sizes[c.SIZES :]), *filter_sizes, (luma, chroma), *numbers
+            luma=tuple(sizes[: c.SIZES]),
+            chroma=tuple(sizes[c.SIZES :]),
+            filter_width=len(convolutional.layers[0].bias),
+            filter_depth=len(convolutional.layers) - 1,
+            light_neighbours=(luma_neighbours, chroma_neighbours),
+            rate_weight=blocks.calibration.rate_weight,
+            chroma_step=blocks.calibration.chroma_step,
+            step_scale=blocks.calibration.step_scale,
         )
 
 
 def _fits(size: int, sizes: Sizes) -> bool:
-    most = c.MAX_MODES, min(sizes.band**2, c.MAX_COEFFICIENTS), c.MAX_HIDDEN
-    counts = zip((sizes.modes, sizes.coefficients, sizes.hidden), most, strict=True)
+    """Whether the format has a codebook of these sizes for blocks of this size."""
     if sizes.band not in c.BANDS[: size + 1] or sizes.hidden % c.HIDDEN_TILE:
         return False
-    return all(0 < count <= limit and count % 16 == 0 for count, limit in counts)
+    counts_and_limits = (
+        (sizes.modes, c.MAX_MODES),
+        (sizes.coefficients, min(sizes.band**2, c.MAX_COEFFICIENTS)),
+        (sizes.hidden, c.MAX_HIDDEN),
+    )
+    return all(0 < count <= limit and count % _MULTIPLE == 0 for count, limit in counts_and_limits)
 
 
 def frequency_weights(side: int) -> Tensor:
-    """(WEIGHTING_STRENGTHS, side, side): what each frequency is multiplied by before it is quantised."""
-    bell = torch.exp(-(torch.arange(side, dtype=torch.float64) * c.UNIT / side).square() / (2 * REACH**2))
-    return 1 + torch.tensor(STRENGTHS, dtype=torch.float64)[:, None, None] * bell[:, None] * bell
+    """Return what each frequency is multiplied by before it is quantised: (WEIGHTING_STRENGTHS, side, side)."""
+    frequencies = torch.arange(side, dtype=torch.float64) * c.UNIT / side  # in those of an 8×8 block
+    bell = torch.exp(-frequencies.square() / (2 * REACH**2))
+    strengths = torch.tensor(STRENGTHS, dtype=torch.float64)
+    return 1 + strengths[:, None, None] * bell[:, None] * bell
 
 
 class FloatCodebook(nn.Module):
@@ -110,7 +132,8 @@ class FloatCodebook(nn.Module):
         self.network = FloatNetwork(size, sizes, sources, tags)
         side = c.UNIT << size
         weights = frequency_weights(side)[:, : sizes.band, : sizes.band].flatten(1)
-        self.register_buffer("weightings", (weights / weights[:, :1] * side / 4).float(), persistent=False)
+        weightings = weights / weights[:, :1] * side / 4  # a spectrum is the orthonormal DCT times 4 / side
+        self.register_buffer("weightings", weightings.float(), persistent=False)
 
 
 class FloatThird(nn.Module):
@@ -125,17 +148,20 @@ class FloatThird(nn.Module):
             self.books += [FloatCodebook(size, sizes, sources, tags) for size, sizes in enumerate(of_kind)]
         self.codebooks = nn.ModuleList(self.books)
         self.filter = FloatFilter(architecture.filter_width, architecture.filter_depth, generation=3)
-        self.light_luma, self.light_chroma = (FloatLight(count, tags) for count in architecture.light_neighbours)
+        luma_neighbours, chroma_neighbours = architecture.light_neighbours
+        self.light_luma = FloatLight(luma_neighbours, tags)
+        self.light_chroma = FloatLight(chroma_neighbours, tags)
 
     def export(self) -> Model:
         tensors = self.tokens.export() | self.filter.export("filter") | {"format": np.array([3], np.int32)}
         tensors |= self.light_luma.export("light.luma") | self.light_chroma.export("light.chroma")
         for number, codebook in enumerate(self.books):
-            name = codebook_name(KINDS[number // c.SIZES], number % c.SIZES)
-            tensors |= {
-                f"{name}.{key}": value for key, value in (codebook.modes.export() | codebook.network.export()).items()
-            }
-        for side in (c.UNIT << size for size in range(c.SIZES)):
+            kind, size = divmod(number, c.SIZES)
+            name = codebook_name(KINDS[kind], size)
+            of_codebook = codebook.modes.export() | codebook.network.export()
+            tensors |= {f"{name}.{key}": value for key, value in of_codebook.items()}
+        for size in range(c.SIZES):
+            side = c.UNIT << size
             weights = frequency_weights(side) * 2**c.FREQUENCY_WEIGHT_BITS
             tensors[f"emphasis.{side}"] = weights.round().numpy().astype(np.int16)
         for name in ("rate_weight", "chroma_step", "step_scale"):

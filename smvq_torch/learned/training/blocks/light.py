@@ -21,10 +21,11 @@ _BATCH = 512  # units
 _SCALE = 1 << light.WEIGHT_BITS
 _LIMITS = (0.6, 0.2, 0.19)  # of each of the three weights, whose sum must stay under 1
 _ERROR_FLOOR = 0.005  # in squared steps: it keeps crops that are nearly exact from ruling the loss
+_EPSILON = 1e-9  # keeps the ratio of two errors finite
 
 
 class LightCase(NamedTuple):
-    """A row for each unit."""
+    """What the light filter trains on, with a row for each unit."""
 
     units: Units
     errors: Tensor  # int16 (n, 8, 8): the source less the decoded samples
@@ -37,22 +38,28 @@ def light_case(crop: Tensor, plan: Plan, decoded: Decoded, plane: int) -> LightC
     units = units_of(plan, decoded, plane, crop.device)
     source = downscaled_plane(crop, plane, BLOCK, downscale)
     errors = to_blocks(source, BLOCK).view(-1, BLOCK, BLOCK) - units.samples
-    usual = errors.float().square().mean() + _ERROR_FLOOR * (units.steps / light.CLIP_FACTORS[0]).square().mean()
+    steps = units.steps / light.CLIP_FACTORS[0]
+    usual = errors.float().square().mean() + _ERROR_FLOOR * steps.square().mean()
     return LightCase(
         units,
         errors,
-        torch.full_like(units.steps, plan.weighting_strengths[plane > 0]),
-        (1 / usual).expand(len(errors)),
+        weighting_strengths=torch.full_like(units.steps, plan.weighting_strengths[plane > 0]),
+        weights=(1 / usual).expand(len(errors)),
     )
 
 
 def joined_cases(cases: list[LightCase]) -> LightCase:
-    units, *others = zip(*cases, strict=True)
-    return LightCase(Units(*map(torch.cat, zip(*units, strict=True))), *map(torch.cat, others))
+    unit_fields = zip(*(case.units for case in cases), strict=True)
+    return LightCase(
+        units=Units(*map(torch.cat, unit_fields)),
+        errors=torch.cat([case.errors for case in cases]),
+        weighting_strengths=torch.cat([case.weighting_strengths for case in cases]),
+        weights=torch.cat([case.weights for case in cases]),
+    )
 
 
 class FloatLight(nn.Module):
-    """For one kind of plane. All places share a part of each weight, so that it is learned quickly."""
+    """The light filter of one kind of plane. All places share a part of each weight, so that it is learned quickly."""
 
     def __init__(self, neighbours: int, tags: int) -> None:
         super().__init__()
@@ -63,26 +70,29 @@ class FloatLight(nn.Module):
         self.by_emphasis = nn.Parameter(torch.zeros(WEIGHTING_STRENGTHS, self.taps))
 
     def forward(self, units: Units, weighting_strengths: Tensor) -> Tensor:
-        """(n, 8, 8): the change to each sample."""
-        shared = F.embedding(units.modes, self.by_mode) + F.embedding(weighting_strengths, self.by_emphasis)
-        weights = F.embedding(units.classes, self.by_place).unflatten(1, (self.taps, -1)) + (
-            shared[..., None] + self.shared
-        )
-        return (weights * taps_of(units, self.taps).flatten(2)).sum(1).view(-1, BLOCK, BLOCK)
+        """Return the change to each sample, (n, 8, 8)."""
+        of_unit = F.embedding(units.modes, self.by_mode) + F.embedding(weighting_strengths, self.by_emphasis)
+        by_place = F.embedding(units.classes, self.by_place).unflatten(1, (self.taps, -1))
+        weights = by_place + (of_unit[..., None] + self.shared)
+        taps = taps_of(units, self.taps).flatten(2)
+        return (weights * taps).sum(1).view(-1, BLOCK, BLOCK)
 
     def train_on(
         self, case: LightCase, steps: int, descend: Callable[[Tensor], object], random: np.random.Generator
     ) -> float:
-        """Returns what the filter did to the squared error, in dB."""
+        """Take steps on random units of the case. Returns what the filter did to the squared error, in dB."""
         totals = case.weights.new_zeros(2)
-        for index in torch.from_numpy(random.integers(len(case.errors), size=(steps, _BATCH))).to(totals.device):
+        batches = torch.from_numpy(random.integers(len(case.errors), size=(steps, _BATCH)))
+        for index in batches.to(totals.device):
             errors = case.errors[index].float()
             weights = case.weights[index] / _BATCH
             left = errors - self(case.units.some(index), case.weighting_strengths[index])
-            before, after = (weights @ error.square().mean((1, 2)) for error in (errors, left))
+            before = weights @ errors.square().mean((1, 2))
+            after = weights @ left.square().mean((1, 2))
             descend(after)
             totals += torch.stack([before, after.detach()])
-        return float(10 * ((totals[1] + 1e-9) / (totals[0] + 1e-9)).log10())
+        total_before, total_after = totals + _EPSILON
+        return float(10 * (total_after / total_before).log10())
 
     @torch.no_grad()
     def export(self, name: str) -> dict[str, np.ndarray]:

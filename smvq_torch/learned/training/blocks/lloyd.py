@@ -1,5 +1,7 @@
 """Fits a codebook to the blocks that the encoder gave it: its predictors, its bases and its network."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,12 +11,14 @@ from smvq_torch.learned.blocks.efforts import FIRST_GAIN_ENERGY
 from smvq_torch.learned.scales import STEP
 from smvq_torch.learned.training.blocks.float_model import FloatCodebook
 from smvq_torch.learned.training.blocks.modes import Damping, by_mode, first_modes, sent_magnitudes
-from smvq_torch.learned.training.blocks.network import level_bits
+from smvq_torch.learned.training.blocks.network import FloatNetwork, level_bits
 from smvq_torch.learned.training.blocks.samples import BlockSamples
 from smvq_torch.learned.training.blocks.schedule import SMOOTHING, RoundSchedule
 from smvq_torch.learned.training.blocks.tokens import Tokens
 
-_BATCH, _PASSES = 512, 2
+_BATCH = 512  # blocks
+_PASSES = 2  # over a round's blocks
+_EPSILON = 1e-9  # keeps a logarithm finite
 
 
 class CodebookFitter:
@@ -25,7 +29,7 @@ class CodebookFitter:
     def learn(
         self, codebook: FloatCodebook, samples: BlockSamples, schedule: RoundSchedule, random: np.random.Generator
     ) -> float:
-        """Returns about the bits that the blocks took."""
+        """Fit a codebook to a round's blocks. Returns about the bits that they took."""
         samples = BlockSamples(*(field.to(codebook.weightings.device) for field in samples))
         whole = samples.take(~samples.split)
         if len(whole.mode) < 2:
@@ -33,8 +37,9 @@ class CodebookFitter:
         if schedule.seeding:
             whole = _first_guess(codebook, whole)
         whole = whole.take(whole.mode.argsort(stable=True))
-        coefficients = self._move_modes(codebook, whole, schedule)[:, : codebook.sizes.coefficients]
-        return self._fit_network(codebook, whole, sent_magnitudes(coefficients), samples, schedule, random)
+        coefficients = self._move_modes(codebook, whole, schedule)
+        magnitudes = sent_magnitudes(coefficients[:, : codebook.sizes.coefficients])
+        return self._fit_network(codebook, whole, magnitudes, samples, schedule, random)
 
     @torch.no_grad()
     def _move_modes(self, codebook: FloatCodebook, whole: BlockSamples, schedule: RoundSchedule) -> Tensor:
@@ -47,22 +52,17 @@ class CodebookFitter:
         if not schedule.seeding:
             self.tokens.count(whole, coefficients[:, : codebook.sizes.coefficients])
         weight = _weight(whole, residuals)
-        damping = Damping(schedule.memory, schedule.damping * codebook.sizes.band**2)
+        damping = Damping(rounds=schedule.memory, blocks=schedule.damping * codebook.sizes.band**2)
         modes.move_predictors(mode, context, errors, weight, damping)
         if not coded.any():
             return coefficients
         if schedule.seeding:
-            residuals = _residuals(codebook, whole)[2]
+            _, _, residuals = _residuals(codebook, whole)  # under the predictors that have just moved
             modes.start_bases(mode[coded], residuals[coded], weight[coded])
             return by_mode(modes.bases, mode, residuals)
         subset = whole.take(coded)
-        expected = [
-            codebook.network.log_magnitudes(
-                part.mode, part.gain, codebook.network.outputs(part)[:, c.SPREAD_HEAD]
-            ).exp()
-            for part in (subset.take(slice(start, start + _BATCH)) for start in range(0, len(subset.mode), _BATCH))
-        ]
-        modes.turn_bases(subset.mode, coefficients[coded], torch.cat(expected), subset.worth, damping)
+        expected = _expected_magnitudes(codebook.network, subset)
+        modes.turn_bases(subset.mode, coefficients[coded], expected, subset.worth, damping)
         return coefficients
 
     def _fit_network(
@@ -74,15 +74,17 @@ class CodebookFitter:
         schedule: RoundSchedule,
         random: np.random.Generator,
     ) -> float:
-        """`tried` has the blocks that were split too."""
+        """Take gradient steps on the network, and return the bits of the first pass.
+
+        `whole` has the blocks that were not split, and `tried` has those that were split too.
+        """
         network = codebook.network
         total = 0.0
         batches = -(-len(magnitudes) // _BATCH)
         for done in range(_PASSES):
-            orders = (
-                torch.from_numpy(random.permutation(len(part.mode))).tensor_split(batches) for part in (whole, tried)
-            )
-            for index, flag_index in zip(*orders, strict=True):
+            whole_batches = _random_batches(whole, batches, random)
+            tried_batches = _random_batches(tried, batches, random)
+            for index, flag_index in zip(whole_batches, tried_batches, strict=True):
                 batch = whole.take(index)
                 flags = tried.take(flag_index)
                 outputs = network.outputs(batch)
@@ -92,23 +94,39 @@ class CodebookFitter:
                 levels = level_bits(expected, magnitudes[index][coded])
                 splits = network.split_bits(flags)
                 self.optimiser.zero_grad()
-                ((symbols @ batch.worth + levels @ batch.worth[coded] + splits @ flags.worth) / _BATCH).backward()
+                loss = (symbols @ batch.worth + levels @ batch.worth[coded] + splits @ flags.worth) / _BATCH
+                loss.backward()
                 self.optimiser.step()
                 network.keep_in_range()
-                if not done:
+                if done == 0:
                     total += sum(bits.sum().item() for bits in (symbols, levels, splits))
         return total
 
 
+def _random_batches(samples: BlockSamples, count: int, random: np.random.Generator) -> Sequence[Tensor]:
+    """Deal the blocks' numbers into `count` batches, in random order."""
+    return torch.from_numpy(random.permutation(len(samples.mode))).tensor_split(count)
+
+
+def _expected_magnitudes(network: FloatNetwork, samples: BlockSamples) -> Tensor:
+    """Return the mean magnitude that the network expects of each coefficient, in half steps."""
+    parts = []
+    for start in range(0, len(samples.mode), _BATCH):
+        batch = samples.take(slice(start, start + _BATCH))
+        features = network.outputs(batch)[:, c.SPREAD_HEAD]
+        parts.append(network.log_magnitudes(batch.mode, batch.gain, features).exp())
+    return torch.cat(parts)
+
+
 def _residuals(codebook: FloatCodebook, whole: BlockSamples) -> tuple[Tensor, Tensor, Tensor]:
-    """In steps: the contexts, the errors of the predicted spectra, and those errors as the bases see them."""
+    """Return the contexts, the errors of the predicted spectra, and those errors as the bases see them, in steps."""
     context = whole.context / whole.step[:, None]
     errors = whole.spectrum / whole.step[:, None] - by_mode(codebook.modes.predictors, whole.mode, context)
     return context, errors, errors * codebook.weightings[whole.weighting]
 
 
 def _weight(whole: BlockSamples, residuals: Tensor) -> Tensor:
-    """A block's cost grows about as the logarithm of its residual's energy."""
+    """Return each block's weight in least squares. Its cost grows about as the logarithm of its residual's energy."""
     return whole.worth / (1 + residuals.square().sum(1))
 
 
@@ -118,6 +136,9 @@ def _first_guess(codebook: FloatCodebook, whole: BlockSamples) -> BlockSamples:
     whole = whole._replace(mode=torch.zeros_like(whole.mode))
     context, errors, residuals = _residuals(codebook, whole)
     codebook.modes.start_predictors(context, errors, _weight(whole, residuals))
-    doublings = torch.log2(_residuals(codebook, whole)[2].square().sum(1) * STEP**2 / FIRST_GAIN_ENERGY + 1e-9)
-    gain = (doublings + 1).long().clamp(1, c.GAINS - 1) * (whole.gain > 0)
+    _, _, residuals = _residuals(codebook, whole)  # under that predictor
+    energy = residuals.square().sum(1) * STEP**2
+    doublings = torch.log2(energy / FIRST_GAIN_ENERGY + _EPSILON)
+    is_coded = whole.gain > 0
+    gain = (doublings + 1).long().clamp(1, c.GAINS - 1) * is_coded
     return whole._replace(mode=first_modes(errors, codebook.sizes.band, codebook.sizes.modes), gain=gain)

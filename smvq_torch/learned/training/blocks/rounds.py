@@ -1,5 +1,6 @@
 """One round's data: crops that the real integer codec has coded, at random steps and under random plans."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ def code_crops(
     steps = random_steps(len(crops), random)
     tunes = random_tunes(len(crops), model.calibration.generation, random)
     worths = np.array(steps) ** _WORTH_POWER
+    worths /= worths.mean()
     randoms = random.spawn(len(crops))
 
     def code(number: int) -> CodedCrop:
@@ -44,21 +46,25 @@ def code_crops(
         tune = tunes[number]
         plan = random_plan(preanalysis(pixels.numpy()), model.calibration, steps[number], tune, randoms[number])
         planes = list(search_planes(model, plan, pixels.numpy(), effort, tune.rate_weight))
-        samples = [
-            (c.SIZES * (encoding.plane.number > 0) + size, samples_of(encoding, size, worths[number] / worths.mean()))
-            for encoding in planes
-            for size in ([effort.smallest] if effort.smallest else range(c.SIZES))
-        ]
+        sizes = [effort.smallest] if effort.smallest else range(c.SIZES)
+        samples = []
+        for encoding in planes:
+            kind = min(encoding.plane.number, 1)
+            for size in sizes:
+                samples.append((c.SIZES * kind + size, samples_of(encoding, size, worths[number])))
         if effort.smallest or not effort.reach:
-            return CodedCrop(pixels, plan, tune, None, samples)
+            return CodedCrop(pixels, plan, tune, decoded=None, samples=samples)
         plan, codes = in_lanes(plan, [steps_of(encoding) for encoding in planes])
-        return CodedCrop(pixels, plan, tune, decoded_of(read_planes(model, plan, codes, keeps_residual=True)), samples)
+        decoded = decoded_of(read_planes(model, plan, codes, keeps_residual=True))
+        return CodedCrop(pixels, plan, tune, decoded, samples)
 
     return parallel_map(code, range(len(crops)))
 
 
 def by_codebook(crops: Sequence[CodedCrop]) -> dict[int, BlockSamples]:
-    found = [item for crop in crops for item in crop.samples]
-    return {
-        wanted: joined([samples for codebook, samples in found if codebook == wanted]) for wanted in sorted(dict(found))
-    }
+    """Join the crops' samples for each codebook, in the order of the codebooks' numbers."""
+    parts: dict[int, list[BlockSamples]] = defaultdict(list)
+    for crop in crops:
+        for codebook, samples in crop.samples:
+            parts[codebook].append(samples)
+    return {codebook: joined(parts[codebook]) for codebook in sorted(parts)}

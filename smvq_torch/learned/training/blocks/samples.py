@@ -20,7 +20,7 @@ NOT_SENT = 2 * c.BUCKETS  # in place of the code table of a coefficient beyond t
 
 
 class BlockSamples(NamedTuple):
-    """Blocks of one codebook. Of a block that was split, only the tags and the next three fields mean anything."""
+    """Blocks of one codebook. For a block that was split, only `tags`, `worth`, `split` and `forced` mean anything."""
 
     inputs: Tensor  # int16 (n, context)
     side_features: Tensor  # int16 (n, SIDE_FEATURES)
@@ -49,6 +49,10 @@ def joined(parts: Sequence[BlockSamples]) -> BlockSamples:
 
 @helper
 def _describe(encoding: Encoding, size: int, found: tuple[np.ndarray, ...], work: tuple[np.ndarray, ...]) -> int:
+    """Fill `found` with the state, choice and spectrum of each block of this size, and return their count.
+
+    A choice's `buckets` become its levels' code tables, which also depend on the state of the trellis.
+    """
     states = found[0]
     choices = found[1]
     spectra = found[2]
@@ -84,35 +88,40 @@ def _describe(encoding: Encoding, size: int, found: tuple[np.ndarray, ...], work
 
 @kernel
 def _described(encoding: Encoding, size: int, found: tuple[np.ndarray, ...]) -> int:
+    """Run `_describe`, which cannot allocate, with the scratch that it needs."""
     work = np.empty(1, SCRATCH), np.empty(1, SEARCH), np.empty((MOST_BLOCKS, 2), np.int64)
     return _describe(encoding, size, found, work)
 
 
 def samples_of(encoding: Encoding, size: int, worth: float) -> BlockSamples:
-    """The blocks of one size in an encoded plane."""
+    """Return the blocks of one size in an encoded plane."""
     plane = encoding.plane
-    codebook = encoding.model.books[c.SIZES * (plane.number > 0) + size]
-    room = (plane.flat.size >> 2 * size) + 1
-    found = np.zeros(room, STATE), np.zeros(room, CHOICE), np.empty((room, codebook["frequencies"]), np.int16)
-    count = _described(encoding, size, found)
-    states, choices, spectra = (array[:count] for array in found)
-    context, coefficients = codebook["context_size"], codebook["coefficients"]
-    arrays = (
-        states["inputs"][:, :context].astype(np.int16) - SIGN_OFFSET,
-        states["features"][:, c.EDGE_FEATURES :].astype(np.int16) - SIGN_OFFSET,
-        states["tags"][:, : 2 * codebook["sources"]],
-        np.full(count, worth, np.float32),
-        states["split"] > 0,
-        np.full(count, size <= encoding.effort.smallest),
-        choices["mode"],
-        choices["gain"],
-        np.full(count, plane.number),
-        choices["cfl_symbols"],
-        states["step"],
-        np.full(count, plane.weighting),
-        states["context"][:, :context],
-        spectra,
-        choices["levels"][:, :coefficients],
-        choices["buckets"][:, :coefficients].astype(np.uint8),
-    )
-    return BlockSamples(*(torch.from_numpy(array.copy()) for array in arrays))
+    kind = min(plane.number, 1)
+    codebook = encoding.model.books[c.SIZES * kind + size]
+    room = (plane.flat.size >> (2 * size)) + 1
+    states = np.zeros(room, STATE)
+    choices = np.zeros(room, CHOICE)
+    spectra = np.empty((room, codebook["frequencies"]), np.int16)
+    count = _described(encoding, size, (states, choices, spectra))
+    states, choices, spectra = states[:count], choices[:count], spectra[:count]
+    context = codebook["context_size"]
+    coefficients = codebook["coefficients"]
+    arrays = {
+        "inputs": states["inputs"][:, :context].astype(np.int16) - SIGN_OFFSET,
+        "side_features": states["features"][:, c.EDGE_FEATURES :].astype(np.int16) - SIGN_OFFSET,
+        "tags": states["tags"][:, : 2 * codebook["sources"]],
+        "worth": np.full(count, worth, np.float32),
+        "split": states["split"] > 0,
+        "forced": np.full(count, size <= encoding.effort.smallest),
+        "mode": choices["mode"],
+        "gain": choices["gain"],
+        "references": np.full(count, plane.number),
+        "cfl_symbols": choices["cfl_symbols"],
+        "step": states["step"],
+        "weighting": np.full(count, plane.weighting),
+        "context": states["context"][:, :context],
+        "spectrum": spectra,
+        "levels": choices["levels"][:, :coefficients],
+        "tables": choices["buckets"][:, :coefficients].astype(np.uint8),
+    }
+    return BlockSamples(**{name: torch.from_numpy(array.copy()) for name, array in arrays.items()})

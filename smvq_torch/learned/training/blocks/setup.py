@@ -15,15 +15,20 @@ _PREFIXES = {"convolutional": "filter.", "light": "light."}  # of the filters' t
 
 
 def _part_of(tensor: str) -> str:
-    return next((part for part, prefix in _PREFIXES.items() if tensor.startswith(prefix)), "blocks")
+    """Return which of PARTS the tensor of this name belongs to."""
+    for part, prefix in _PREFIXES.items():
+        if tensor.startswith(prefix):
+            return part
+    return "blocks"
 
 
 def third_trainer(
     options: TrainOptions, architecture: BlockArchitecture | None, parts: Collection[str] = PARTS
 ) -> Trainer:
-    """Only `parts` are trained. The others keep the starting model's tensors."""
+    """Set up a trainer for `parts` of a model. The other parts keep the starting model's tensors."""
     start = options.start
-    parts = ("light",) if options.fast_decode else parts
+    if options.fast_decode:
+        parts = ("light",)
     if options.upgrade:
         raise OptionError("upgrade turns a first-generation model into a second-generation one, and this is neither")
     if start is None and options.fast_decode:
@@ -34,15 +39,17 @@ def third_trainer(
         )
     with torch.random.fork_rng(devices=[]), host_floats():
         torch.default_generator.manual_seed(options.seed)
-        trained = FloatThird(architecture or BlockArchitecture() if start is None else BlockArchitecture.of(start))
-        if start is not None:
+        if start is None:
+            trained = FloatThird(architecture or BlockArchitecture())
+        else:
+            trained = FloatThird(BlockArchitecture.of(start))
             trained.restore(start)
-    trainer = BlockTrainer(trained.to(options.device), options.crops, start is None, parts)
+    trainer = BlockTrainer(trained.to(options.device), options.crops, from_nothing=start is None, parts=parts)
 
     def finish() -> Model:
-        untrained = {
-            name: tensor for name, tensor in (start.tensors if start else {}).items() if _part_of(name) not in parts
-        }
+        untrained = {}
+        if start is not None:
+            untrained = {name: tensor for name, tensor in start.tensors.items() if _part_of(name) not in parts}
         return Model(trained.export().tensors | untrained, "the trained model")
 
     return Trainer(trained, trainer.optimisers, repr(trained.architecture), trainer.run, finish)
