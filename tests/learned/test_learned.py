@@ -53,8 +53,10 @@ EXTREMES = [
     ],
 )
 def test_equals_the_plain_reference(path, quality, effort):
-    images, options = [photo("astronaut", 19, 28), photo("camera", 17, 9)], PATHS[path] | {"quality": quality}
-    streams, tensors = smvq_torch.encode(images, effort=effort, **options), bundled_model(options["model"]).tensors
+    images = [photo("astronaut", 19, 28), photo("camera", 17, 9)]
+    options = PATHS[path] | {"quality": quality}
+    streams = smvq_torch.encode(images, effort=effort, **options)
+    tensors = bundled_model(options["model"]).tensors
     expected = [
         Encoder(tensors, image.numpy(), stream, effort).run() for image, stream in zip(images, streams, strict=True)
     ]
@@ -101,8 +103,11 @@ def test_quality_100_is_close_to_lossless(tune):
         assert psnr(image, decoded) >= 42
 
 
-def test_size_and_psnr_rise_with_quality():
+def test_the_step_falls_with_quality():
     assert (np.diff([step_for_quality(quality) for quality in range(1, 101)]) < 0).all()
+
+
+def test_size_and_psnr_rise_with_quality():
     image = photo("astronaut", 160, 160)
     streams = [smvq_torch.encode(image, quality=quality)[0] for quality in (1, *range(10, 101, 10))]
     assert (np.diff([len(stream) for stream in streams]) > 0).all()

@@ -75,11 +75,11 @@ def test_any_plan_equals_the_plain_reference(size, downscales, weighting_strengt
 
 
 @given(st.sampled_from([1, 3]), st.integers(1, 70), st.integers(1, 70), st.booleans())
-def test_the_backends_preanalysis_alike(channels, height, width, coarse):
+def test_the_backends_make_the_same_preanalysis(channels, height, width, coarse):
     image = noise(channels, height, width, seed=height) // 128 * 255
     image = image[:, ::20, ::20].repeat_interleave(20, 1).repeat_interleave(20, 2) if coarse else image
-    fast, flat = (smvq_torch.create_codec(backend=backend).kernels().preanalysis([image])[0] for backend in BACKENDS)
-    np.testing.assert_equal(tuple(fast), tuple(flat))
+    fast, plain = (smvq_torch.create_codec(backend=backend).kernels().preanalysis([image])[0] for backend in BACKENDS)
+    np.testing.assert_equal(tuple(fast), tuple(plain))
 
 
 @pytest.mark.parametrize("options", [{"quality": 30}, {"quality": 90}, {"quality": 30, "fast_decode": True}])
@@ -132,23 +132,47 @@ def test_only_a_large_picture_pays_for_lanes(monkeypatch):
     assert same(smvq_torch.decode([one, several]), smvq_torch.decode([several, one]))
 
 
+@pytest.fixture(scope="module")
+def small_image():
+    return photo(height=16, width=16)
+
+
+@pytest.fixture(scope="module")
+def stream_by_format(small_image):
+    return {version: smvq_torch.encode(small_image, model=f"learned-{version}")[0] for version in (1, 2)}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_generation_writes_its_own_format(stream_by_format, version):
+    assert smvq_torch.info(stream_by_format[version])["format"] == version
+
+
 @pytest.mark.usefixtures("second_generation")
-def test_each_generation_writes_its_own_format(tmp_path, monkeypatch):
-    image = photo(height=16, width=16)
-    first, second = (smvq_torch.encode(image, model=name)[0] for name in ("learned-1", "learned-2"))
-    assert [smvq_torch.info(stream)["format"] for stream in (first, second)] == [1, 2]
-    assert smvq_torch.encode(image, tune="visual", fast_decode=False) == [second]
-    assert smvq_torch.encode(image, model="learned-1", tune="psnr") == [first]
-    for stream, version in ((first, 2), (second, 1)):
-        with pytest.raises(StreamError, match="format"):
-            smvq_torch.decode(altered(stream, version=version))
+def test_each_generation_has_its_own_defaults(small_image, stream_by_format):
+    assert smvq_torch.encode(small_image, tune="visual", fast_decode=False) == [stream_by_format[2]]
+    assert smvq_torch.encode(small_image, model="learned-1", tune="psnr") == [stream_by_format[1]]
+
+
+@pytest.mark.parametrize(("version", "claimed"), [(1, 2), (2, 1)])
+def test_a_format_that_the_model_does_not_write_is_refused(stream_by_format, version, claimed):
+    with pytest.raises(StreamError, match="format"):
+        smvq_torch.decode(altered(stream_by_format[version], version=claimed))
+
+
+def test_the_first_generation_has_no_fast_decode(small_image):
     with pytest.raises(ModelError, match="no path for fast_decode"):
-        smvq_torch.encode(image, model="learned-1", fast_decode=True)
+        smvq_torch.encode(small_image, model="learned-1", fast_decode=True)
+
+
+def test_fast_decode_is_true_or_false(small_image):
     with pytest.raises(OptionError, match="True or False"):
-        smvq_torch.encode(image, fast_decode="no")
+        smvq_torch.encode(small_image, model=MODEL, fast_decode="no")
+
+
+def test_a_file_comes_before_the_bundled_model_of_its_name(small_image, stream_by_format, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    bundled_model("learned-1").save("learned-2")  # a file of that name comes first
-    assert smvq_torch.encode(image, model="learned-2") == [first]
+    bundled_model("learned-1").save("learned-2")
+    assert smvq_torch.encode(small_image, model="learned-2") == [stream_by_format[1]]
 
 
 def test_fast_decode_is_marked_in_the_stream(smvq):

@@ -98,15 +98,28 @@ def test_backends_batches_and_threads(fast_decode, monkeypatch):
         assert same([smvq_torch.decode(stream)[0] for stream in streams], pixels)
 
 
-def test_fast_takes_the_light_filter_for_format_3_alone(smvq):
-    [usual], [light], [older] = (
-        encode(photo(), fast_decode=False),
-        encode(photo(), fast_decode=True),
-        smvq_torch.encode(photo(), model="learned-2"),
-    )
+@pytest.fixture(scope="module")
+def usual_and_light():
+    """One picture's streams without and with `fast_decode`."""
+    [usual] = encode(photo(), fast_decode=False)
+    [light] = encode(photo(), fast_decode=True)
+    return usual, light
+
+
+def test_fast_decode_changes_the_pixels_and_not_the_codes(usual_and_light):
+    usual, light = usual_and_light
     assert container.unpack(usual).codes == container.unpack(light).codes
-    assert same(smvq_torch.decode([usual, older], fast=True), smvq_torch.decode([light, older]))
     assert not same(smvq_torch.decode(usual), smvq_torch.decode(light))
+
+
+def test_fast_takes_the_light_filter_for_format_3_alone(usual_and_light):
+    usual, light = usual_and_light
+    [older] = smvq_torch.encode(photo(), model="learned-2")
+    assert same(smvq_torch.decode([usual, older], fast=True), smvq_torch.decode([light, older]))
+
+
+def test_the_command_takes_the_light_filter_with_fast(usual_and_light, smvq):
+    _, light = usual_and_light
     pil(photo()).save("a.png")
     assert smvq("encode", "a.png", "--model", MODEL, "--no-fast-decode").status == 0
     assert smvq("decode", "a.smvq", "-o", "b.ppm", "--fast").status == 0
@@ -122,47 +135,83 @@ def test_a_quality_means_what_it_did(quality):
     assert newer == pytest.approx(older, abs=0.7)
 
 
-def test_rates_flat_areas_grey_and_alpha():
+@pytest.fixture(scope="module")
+def grey_rgba():
+    """RGBA whose colour channels are equal, with a flat corner."""
     image = torch.cat([photo("camera", 128, 128).expand(3, -1, -1), noise(1, 128, 128) // 255 * 255])
     image[:3, :48, :48] = 77
-    [stream] = encode(image, bpp=1)
-    [decoded] = smvq_torch.decode(stream)
-    assert 0.95 <= smvq_torch.info(stream)["bpp"] <= 1
-    assert torch.equal(decoded[3], image[3])
+    return image
+
+
+@pytest.fixture(scope="module")
+def grey_rgba_at_1_bpp(grey_rgba):
+    return encode(grey_rgba, bpp=1)[0]
+
+
+def test_bpp_counts_alpha(grey_rgba_at_1_bpp):
+    assert 0.95 <= smvq_torch.info(grey_rgba_at_1_bpp)["bpp"] <= 1
+
+
+def test_alpha_is_exact_and_grey_stays_grey(grey_rgba, grey_rgba_at_1_bpp):
+    [decoded] = smvq_torch.decode(grey_rgba_at_1_bpp)
+    assert torch.equal(decoded[3], grey_rgba[3])
     assert torch.equal(decoded[0], decoded[2])
-    assert smvq_torch.decode(encode(image[:3]))[0][:, :48, :48].unique().tolist() == [77]
 
 
-def test_drawings_come_back_exact_where_that_is_cheap():
-    mask = (photo("camera", 200, 200) > 100).byte() * 255
+def test_a_flat_area_is_exact(grey_rgba):
+    assert smvq_torch.decode(encode(grey_rgba[:3]))[0][:, :48, :48].unique().tolist() == [77]
+
+
+@pytest.fixture(scope="module")
+def mask():
+    return (photo("camera", 200, 200) > 100).byte() * 255
+
+
+def test_drawings_come_back_exact_where_that_is_cheap(mask):
     art = (noise(3, 12, 12) // 128 * 200).repeat_interleave(5, 1).repeat_interleave(5, 2)
     images = [mask, photo(), art]
     streams = encode(images)
     assert list(map(torch.equal, smvq_torch.decode(streams), images)) == [True, False, True]
     assert all(len(a) <= len(b) for a, b in zip(streams, smvq_torch.encode(images, "lossless"), strict=True))
+
+
+def test_a_photograph_is_not_screen_content():
     assert not screen_content.count_repeats(photo().numpy()).is_screen_content()
-    exact_bpp = smvq_torch.info(streams[0])["bpp"]
-    for options, kept in (
-        ({"bpp": 1.1 * exact_bpp}, True),
-        ({"bpp": 0.9 * exact_bpp}, False),
-        ({"tune": "psnr"}, False),
-    ):
-        [stream] = encode(mask, **options)
-        assert torch.equal(smvq_torch.decode(stream)[0], mask) == kept
-        assert smvq_torch.info(stream)["bpp"] <= options.get("bpp", 8)
 
 
-def test_a_damaged_code_is_refused():
-    [stream] = encode(photo("astronaut", 40, 70), tune="psnr", fast_decode=True)
-    header, code = container.unpack(stream).codes
+@pytest.mark.parametrize(("share", "is_exact"), [(1.1, True), (0.9, False)])
+def test_a_drawing_is_exact_only_if_that_meets_bpp(mask, share, is_exact):
+    bpp = share * smvq_torch.info(encode(mask)[0])["bpp"]
+    [stream] = encode(mask, bpp=bpp)
+    assert torch.equal(smvq_torch.decode(stream)[0], mask) == is_exact
+    assert smvq_torch.info(stream)["bpp"] <= bpp
+
+
+def test_a_drawing_is_lossy_under_psnr(mask):
+    [stream] = encode(mask, tune="psnr")
+    assert not torch.equal(smvq_torch.decode(stream)[0], mask)
+    assert smvq_torch.info(stream)["bpp"] <= 8
+
+
+@pytest.fixture(scope="module")
+def one_lane_stream():
+    return encode(photo("astronaut", 40, 70), tune="psnr", fast_decode=True)[0]
+
+
+def test_a_damaged_code_is_refused(one_lane_stream):
+    header, code = container.unpack(one_lane_stream).codes
     flipped = [code[:k] + bytes([code[k] ^ 16]) + code[k + 1 :] for k in range(0, len(code), 7)]
     for damaged in [code[:-2], code + bytes(2), code[:5], *flipped]:
         with pytest.raises(StreamError):
-            smvq_torch.decode(altered(stream, codes=(header, damaged)))
+            smvq_torch.decode(altered(one_lane_stream, codes=(header, damaged)))
+
+
+def test_a_size_that_the_code_cannot_fill_is_refused(one_lane_stream):
+    header, code = container.unpack(one_lane_stream).codes
     with pytest.raises(StreamError, match="ends before"):  # after a row or two, and not after 30 million pixels
-        smvq_torch.decode(altered(stream, width=5000, height=6000))
+        smvq_torch.decode(altered(one_lane_stream, width=5000, height=6000))
     with pytest.raises(StreamError, match="too short"):
-        smvq_torch.decode(altered(stream, width=20_000, height=20_000, codes=(header, code[:5])))
+        smvq_torch.decode(altered(one_lane_stream, width=20_000, height=20_000, codes=(header, code[:5])))
 
 
 @pytest.mark.parametrize(

@@ -38,17 +38,30 @@ def test_at_equal_bytes_each_tune_wins_in_its_own_metric():
 @pytest.mark.parametrize("tune", TUNES)
 def test_the_backends_agree(tune):
     images = [*mixed_batch()[:3], torch.cat([photo("coffee", 30, 70), noise(1, 30, 70) // 200 * 255])]
-    fast, flat = (smvq_torch.encode(images, tune=tune, effort=1, backend=backend) for backend in BACKENDS)
-    assert fast == flat
+    fast, plain = (smvq_torch.encode(images, tune=tune, effort=1, backend=backend) for backend in BACKENDS)
+    assert fast == plain
 
 
-def test_the_defaults():
-    image = photo()
-    by_tune = {tune: smvq_torch.encode(image, tune=tune) for tune in TUNES}
-    assert smvq_torch.encode(image) == by_tune["visual"]
-    assert CompressionModel().compress(image[None])["strings"] == [by_tune["psnr"]]
-    assert same([SMVQ(tune="ms-ssim")(image)], smvq_torch.decode(by_tune["ms-ssim"]))
-    pil(image).save(file := io.BytesIO(), smvq_torch.integrations.pillow.FORMAT, tune="ms-ssim")
+@pytest.fixture(scope="module")
+def by_tune():
+    return {tune: smvq_torch.encode(photo(), tune=tune) for tune in TUNES}
+
+
+def test_the_default_is_visual(by_tune):
+    assert smvq_torch.encode(photo()) == by_tune["visual"]
+
+
+def test_the_default_for_compressai_is_psnr(by_tune):
+    assert CompressionModel().compress(photo()[None])["strings"] == [by_tune["psnr"]]
+
+
+def test_the_torchvision_transform_takes_a_tune(by_tune):
+    assert same([SMVQ(tune="ms-ssim")(photo())], smvq_torch.decode(by_tune["ms-ssim"]))
+
+
+def test_pillow_takes_a_tune(by_tune):
+    file = io.BytesIO()
+    pil(photo()).save(file, smvq_torch.integrations.pillow.FORMAT, tune="ms-ssim")
     assert [file.getvalue()] == by_tune["ms-ssim"]
 
 

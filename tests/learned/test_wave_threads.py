@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from smvq_torch.learned import wave_threads
 from smvq_torch.side_match.schedule import schedule_for
 
+WAVES = [slice(k, k + 1) for k in range(20)]
+
 
 class Watcher:
     """Fails if a block starts before a neighbour has ended."""
@@ -54,14 +56,24 @@ def test_an_error_ends_every_thread():
     assert len(watcher.threads) > 1
 
 
-def test_a_chasing_step_never_overtakes_and_an_error_ends_both():
-    waves, led, followed = [slice(k, k + 1) for k in range(20)], [], []
+def test_a_chasing_step_never_overtakes():
+    led = []
+    followed = []
 
     def lead(wave):
         time.sleep(1e-3)
         led.append(wave)
 
-    wave_threads.pipeline_waves([lead, lambda wave: followed.append(wave in led)], waves)
-    assert led == waves and followed == [True] * len(waves)
+    wave_threads.pipeline_waves([lead, lambda wave: followed.append(wave in led)], WAVES)
+    assert led == WAVES
+    assert followed == [True] * len(WAVES)
+
+
+def test_an_error_in_the_leading_step_ends_both():
+    def lead(wave):
+        time.sleep(1e-3)
+        if wave.start == 5:
+            raise ZeroDivisionError
+
     with pytest.raises(ZeroDivisionError):
-        wave_threads.pipeline_waves([lambda wave: lead(wave) or 1 / (wave.start - 5), followed.append], waves)
+        wave_threads.pipeline_waves([lead, lambda wave: None], WAVES)
