@@ -146,37 +146,34 @@ def folder_lock(folder: PathLike) -> contextlib.AbstractContextManager[None]:
     return _holding(Path(folder, f".smvq-{_mark('')}.lock"), folder, wait=False)
 
 
-def _lock_beside(path: PathLike, purpose: str, wait: bool) -> contextlib.AbstractContextManager[None]:
+def file_lock(path: PathLike) -> contextlib.AbstractContextManager[None]:
+    """Be the only run that works towards a file. A second one is refused."""
     if path == STDOUT or is_special(path):
         return contextlib.nullcontext()
     target = Path(os.path.realpath(path))
-    mark = _mark(f"{target.name}/{purpose}")
-    return _holding(target.with_name(f".smvq-{mark}.lock"), path, wait)
+    mark = _mark(f"{target.name}/run")
+    return _holding(target.with_name(f".smvq-{mark}.lock"), path, wait=False)
 
 
-def file_lock(path: PathLike) -> contextlib.AbstractContextManager[None]:
-    """Be the only run that works towards a file. A second one is refused."""
-    return _lock_beside(path, "run", wait=False)
-
-
-def remove_leftovers(folder: Path, name: str | None = None) -> None:
-    """Remove what a killed run was writing, of one output or of all. The caller holds the lock."""
-    start = ".smvq-" if name is None else f".smvq-{_mark(name)}"
-    for path in folder.glob(f"{start}*.tmp"):
+def remove_leftovers(folder: Path) -> None:
+    """Remove the temporary files and the locks of runs that were killed. A live writer holds its file's lock."""
+    for path in folder.glob(".smvq-*"):
         if WORKING_NAME.fullmatch(path.name):
-            path.unlink(missing_ok=True)
+            lock = path.with_name(path.name[: len(f".smvq-{_mark('')}")] + ".lock")
+            with contextlib.suppress(OSError), locked(lock, wait=False):
+                if path != lock:
+                    path.unlink()
 
 
 def write_file(path: PathLike, data: bytes, *, force: bool = False, like: os.stat_result | None = None) -> None:
-    """Write all of `data` or nothing, as `new_file` does. It waits for any other writer of that file."""
-    check_writable(path, force)
-    with _lock_beside(path, "write", wait=True), new_file(path, force=force, like=like) as file:
+    """Write all of `data` or nothing, as `new_file` does."""
+    with new_file(path, force=force, like=like) as file:
         file.write(data)
 
 
 @contextlib.contextmanager
 def new_file(path: PathLike, *, force: bool = False, like: os.stat_result | None = None) -> Iterator[IO[bytes]]:
-    """Open a file that takes its name only once it is whole. The caller holds its lock, or its folder's.
+    """Open a file that takes its name only once it is whole. It waits for any other writer of that file.
 
     It gets the times and permissions of `like`, if that is given.
     """
@@ -190,15 +187,15 @@ def new_file(path: PathLike, *, force: bool = False, like: os.stat_result | None
             with open(path, "wb") as device:
                 yield device
         else:
-            with _renamed_when_whole(path, force, like) as file:
+            target = Path(os.path.realpath(path))
+            lock = target.with_name(f".smvq-{_mark(target.name)}.lock")
+            with _holding(lock, path, wait=True), _renamed_when_whole(path, target, force, like) as file:
                 yield file
 
 
 @contextlib.contextmanager
-def _renamed_when_whole(path: PathLike, force: bool, like: os.stat_result | None) -> Iterator[IO[bytes]]:
-    """Open a temporary file beside `path`, and rename it if the caller ends without an error."""
-    target = Path(os.path.realpath(path))
-    target.parent.mkdir(parents=True, exist_ok=True)
+def _renamed_when_whole(path: PathLike, target: Path, force: bool, like: os.stat_result | None) -> Iterator[IO[bytes]]:
+    """Open a temporary file beside `target`, where `path` leads, and rename it if the caller ends without an error."""
     temporary = target.with_name(f".smvq-{_mark(target.name)}{secrets.token_hex(4)}.tmp")
     replacing = target.exists()
     mode = stat.S_IMODE(target.stat().st_mode) if replacing else _NEW_FILE_MODE

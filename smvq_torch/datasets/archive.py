@@ -231,7 +231,7 @@ def new_archive(path: Path, force: bool, like: os.stat_result) -> Iterator[Archi
     suffix = next(filter(path.name.lower().endswith, _WRITERS), ".tar")
     real = Path(os.path.realpath(path))
     with explained(path, "write"):
-        remove_leftovers(real.parent, real.name)
+        remove_leftovers(real.parent)
     with (
         new_file(path, force=force, like=like) as raw,
         _WRITERS[suffix](raw) as file,

@@ -4,7 +4,6 @@ import contextlib
 import os
 import shutil
 import stat
-from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from smvq_torch._runtime import files
@@ -34,14 +33,10 @@ class FolderWriter:
         self.inputs = Inputs([source])  # a tar file may lie in the folder that it is unpacked to
         self.force = force
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Make the root, and keep other runs out of it."""
-        with explained(self.root, "write"):
-            _make_writable(self.root)
-        with files.folder_lock(self.root):
-            self.make_folder("")
-            yield
+    def claim(self) -> contextlib.AbstractContextManager[None]:
+        """Make the root ready. Other runs may write other files there, as when shards are unpacked side by side."""
+        self.make_folder("")
+        return contextlib.nullcontext()
 
     def path_of(self, name: str) -> Path:
         """The path for a name. A name that could lead anywhere but into the folder is refused."""

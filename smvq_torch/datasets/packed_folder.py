@@ -8,7 +8,7 @@ from pathlib import Path
 
 from smvq_torch._inspection import read_stream
 from smvq_torch._runtime.devices import distributed
-from smvq_torch._runtime.files import explained, new_file, opened
+from smvq_torch._runtime.files import explained, folder_lock, new_file, opened
 from smvq_torch.bitstream import container
 from smvq_torch.datasets.entries import SUFFIX, Entry, Result
 from smvq_torch.datasets.folder import Tree
@@ -42,6 +42,11 @@ class PackedFolder(FolderWriter):
         self.record = PackRecord()
         self.lock = threading.Lock()
         self.digests = NameTable()  # of the sources, from before they were read
+
+    def claim(self) -> contextlib.AbstractContextManager[None]:
+        """Keep other runs out of the folder, since it has one record."""
+        super().claim()
+        return folder_lock(self.root)
 
     def path_of(self, name: str) -> Path:
         if is_record_name(name.split("/")[0]):

@@ -159,7 +159,7 @@ class Packer(Converter):
         if not self.keep_metadata:
             notices += private_notices(metadata)
             metadata = metadata.public()
-        if exif.orientation_of(metadata.exif) != raster.orientation and not metadata.exif:
+        if raster.orientation != exif.UPRIGHT and not metadata.exif:
             metadata = metadata._replace(exif=exif.only_orientation(raster.orientation))
         return raster._replace(metadata=metadata._replace(packed_from=kind), notices=tuple(notices)).exact()
 

@@ -51,11 +51,11 @@ def _restored_link(tree: Tree, output: Path, unpacker: Unpacker, name: str) -> _
 
 @contextlib.contextmanager
 def _writing(runner: Runner, tree: Tree, writer: FolderWriter) -> Iterator[bool]:
-    """Hold the output's lock, which the first process takes for all. Yields whether this is the first."""
+    """Claim the output, which the first process does for all. Yields whether this is the first."""
     if distributed.rank() != 0:
         yield False
         return
-    with writer.locked():
+    with writer.claim():
         yield True
     with runner.recorder.attempt(str(tree.path)):  # last, since removing the lock changes the root's time
         writer.close_folder(Entry("", str(tree.path), size=0, opener=None, status=tree.path.stat()))

@@ -232,7 +232,7 @@ def extract_archive(runner: Runner, unpacker: Unpacker, archive: Archive, output
             else:
                 runner.recorder.notice(entry.shown, SPECIAL)
 
-    with writer.locked():
+    with writer.claim():
         _unpack_members(runner, unpacker, archive, write)
         _extract_links(runner, writer, links)
     for entry in sorted(folders, key=lambda folder: folder.normal_name, reverse=True):

@@ -1,6 +1,9 @@
 """Measures how far a decoded image is from its original: PSNR, MS-SSIM and SSIMULACRA2."""
 
+import functools
+import importlib.metadata
 import io
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from types import FunctionType
@@ -169,6 +172,13 @@ METRICS = {
         ),
     )
 }
+
+
+@functools.cache
+def metric_versions() -> list[str]:
+    """The versions of the installed libraries that compute a metric."""
+    found = (importlib.metadata.distributions(name=name) for name in ("pytorch-msssim", "ssimulacra2"))
+    return [library.version for library in itertools.chain(*found)]
 
 
 def find_metric(name: str) -> Metric:

@@ -19,7 +19,7 @@ from smvq_torch.errors import ImageError
 from smvq_torch.evaluation.crops import SHEET_NAME, Crop, crop_sheet
 from smvq_torch.evaluation.curves import PSNR, RATE, Curve
 from smvq_torch.evaluation.measuring import TIMES, Measuring, Point
-from smvq_torch.evaluation.metrics import LOSSLESS_PSNR, METRICS, Metric, usable_metrics
+from smvq_torch.evaluation.metrics import LOSSLESS_PSNR, METRICS, Metric, metric_versions, usable_metrics
 from smvq_torch.evaluation.output import check_outputs, write_outputs
 from smvq_torch.evaluation.own_methods import MeasuredCodec, OwnMethod, plain_settings
 from smvq_torch.evaluation.pictures import NamedImage, Pictures
@@ -77,10 +77,11 @@ def _sheet(examples: Sequence[NamedImage], bpp: float, selection: Selection) -> 
 
 
 def _digest(codec: MeasuredCodec, number: int) -> str | None:
-    """The name under which a point's figures are kept. It covers the code that measures them, too."""
+    """The name under which a point's figures are kept. It covers what measures them, too."""
     key = codec.cache_key(number)
     if key is None:
         return None
+    key += repr([torch.get_num_threads(), metric_versions()])
     return hashlib.sha256(package_digest("evaluation") + key.encode()).hexdigest()[:DIGEST_DIGITS]
 
 

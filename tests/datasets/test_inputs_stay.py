@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import smvq_torch
 from smvq_torch import FileError, SmvqError
 from smvq_torch._runtime.files import new_file
+from smvq_torch.datasets.folder_writer import FolderWriter
 from smvq_torch.datasets.packer import Packer
 
 from helpers import photo
@@ -258,6 +259,16 @@ def test_a_second_run_at_once_is_refused(smvq, monkeypatch, source, output):
     assert refusals == [f"{output}: another run is writing it; wait for that one to end"]
     names = os.listdir(output) if output == "out" else tarfile.open(output).getnames()  # noqa: SIM115
     assert set(names) - {".smvq-record"} == {f"{name}.smvq" for name in files}
+
+
+def test_shards_unpack_side_by_side_and_only_a_dead_runs_files_are_cleared(smvq):
+    for name in "ab":
+        write_tar(f"{name}.tar", {name: b"text"})
+    write_tree("out", {".smvq-0123456789abcdef.tmp": b"half", ".smvq-76543210.lock": b""})
+    with FolderWriter(Path("out"), Path("a.tar"), force=False).claim(), new_file("out/a") as file:
+        file.write(b"text")
+        assert smvq("unpack", "b.tar", "-o", "out").status == 0
+    assert read_tree("out") == {"a": b"text", "b": b"text"}
 
 
 def test_a_second_training_at_once_is_refused(smvq, photos, monkeypatch):

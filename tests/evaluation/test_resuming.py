@@ -20,7 +20,7 @@ from smvq_torch._runtime import sources
 from smvq_torch._runtime.files import write_file
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, record
 
-from helpers import Steps, noise, photo
+from helpers import Steps, noise, photo, threads
 
 IMAGES = [photo(height=40, width=70), photo("camera", 33, 50), photo("coffee", 64, 64)]
 VQ = {"vq": [{"codebook_size": 256}]}
@@ -145,6 +145,12 @@ def test_avif_is_measured_again_under_another_encoder(run, monkeypatch):
     run(VQ, against="avif", images=IMAGES[:1])
     monkeypatch.setattr("PIL.AvifImagePlugin.get_codec_version", lambda name: "another")
     assert run(VQ, against="avif", images=IMAGES[:1], force=True).reused == 1
+
+
+def test_times_on_another_number_of_threads_are_not_reused(run):
+    for count in (1, 2):
+        with threads(count):
+            assert run({"a": keyed(8)}, force=True).reused == 0
 
 
 def test_the_summary_says_how_many_were_reused(smvq, photos, no_plots):
