@@ -10,7 +10,8 @@ from smvq_torch.learned.scales import BLOCK, SAMPLE_LIMIT
 
 # A plane is cut into superblocks. A superblock is one block, or four quarters, each of which is one block or four.
 SIZES = 3  # a block of size s has UNIT << s samples on a side
-UNIT = BLOCK  # the side of the smallest block. Side features about blocks are kept for each square of this side.
+UNIT = BLOCK  # the side of the smallest block. Side information about blocks is kept for each square of this side.
+UNIT_BITS = UNIT.bit_length() - 1
 SUPERBLOCK_UNITS = 1 << SIZES - 1
 SUPERBLOCK_SIDE = UNIT * SUPERBLOCK_UNITS
 UNITS_IN_SUPERBLOCK = SUPERBLOCK_UNITS**2
@@ -30,6 +31,7 @@ SEES_UPPER_RIGHT = np.array(
 ALPHABET = 16
 MAX_MODES = ALPHABET * ALPHABET
 GAINS = ALPHABET  # gain 0 sends no coefficients
+FIRST_SYMBOLS = 3  # every block that is not split starts with its group, its place in the group and its gain
 
 # A block is coded as its band: the lowest frequencies of its DCT, band × band of them.
 BANDS = (8, 16)
@@ -72,7 +74,8 @@ ONE = 1 << FEATURE_BITS
 REFERENCE_STEP = 640  # the network is told the step's logarithm less this one's
 MEAN_SHIFT = 3  # the context's mean -> a side feature
 WEIGHTING_FEATURE_UNIT = 64  # for each unit of frequency weighting
-ACTIVITY_ROWS = 4  # of a reference's block are looked at
+ACTIVITY_ROWS = 4  # so many rows of a reference's block are looked at to measure its activity
+ACTIVITY_SHIFT = 2 + UNIT_BITS  # takes the sum over those rows of the smallest block to its mean
 EDGE_FEATURES, SIDE_FEATURES = 48, 16  # the hidden layer's inputs
 (
     SCALE_FEATURE,
@@ -84,9 +87,8 @@ EDGE_FEATURES, SIDE_FEATURES = 48, 16  # the hidden layer's inputs
     TOP_FEATURE,
     LEFT_FEATURE,
 ) = range(8)
-FIT_FEATURE, BLOCK_ACTIVITY_FEATURE, CONTEXT_ACTIVITY_FEATURE, NEIGHBOURS_CFL_FEATURE = range(
-    8, 12
-)  # of the first reference
+# These are the first reference's side features. The second's follow them.
+FIT_FEATURE, BLOCK_ACTIVITY_FEATURE, CONTEXT_ACTIVITY_FEATURE, NEIGHBOURS_CFL_FEATURE = range(8, 12)
 FEATURES_OF_REFERENCE = 4
 HIDDEN_TILE, MAX_HIDDEN = 32, 128
 USUAL_WIDTHS = (64, 32)  # hidden units for luma and for chroma. The CPU has a faster decoder for these.
@@ -102,13 +104,17 @@ PARABOLA_BITS, PARABOLA = 16, (65536, 1375, 11)  # 2**(-f / 32) is about (a - b 
 # Whether a block is split has a logit of its own: the sum of a weight for each tag around it.
 SPLIT_LOGIT_LIMIT = 255
 _SPLIT_LOGITS = np.arange(-SPLIT_LOGIT_LIMIT, SPLIT_LOGIT_LIMIT + 1)
-_LESS_LIKELY = exp2_table()[abs(_SPLIT_LOGITS)] * TOTAL // (exp2_table()[abs(_SPLIT_LOGITS)] + TOTAL)
+_SPLIT_ODDS = exp2_table()[abs(_SPLIT_LOGITS)]
+_LESS_LIKELY = _SPLIT_ODDS * TOTAL // (_SPLIT_ODDS + TOTAL)
 SPLIT_FREQUENCIES = np.where(_SPLIT_LOGITS < 0, _LESS_LIKELY, TOTAL - _LESS_LIKELY).astype(np.int32)
 
-# Spectra. One is the orthonormal DCT times 4 / side, and is limited to the range of int16.
+# A block's spectrum is its orthonormal DCT times SPECTRUM_SCALE / side, limited to the range of int16.
+SPECTRUM_SCALE = 4
 DCT_BITS = 11
+FORWARD_DCT_SHIFT = DCT_BITS + 2  # after each pass over a block of size 0. Each larger size adds 1.
 INVERSE_DCT_SHIFT = DCT_BITS + 1
 WORD_LIMITS = (-32768, 32767)
+WORD_MAX = WORD_LIMITS[1]
 FREQUENCY_WEIGHT_BITS = 12
 WEIGHTING_BITS = 15
 
@@ -126,12 +132,12 @@ LEAST_SENT = 2  # coefficients are sent in pairs, up to the last whose bucket is
 TOKEN_RAW_BITS = np.array([0, 0, 0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 7, 8, 11])
 TOKEN_BASES = np.cumsum(1 << TOKEN_RAW_BITS) - (1 << TOKEN_RAW_BITS)
 FIRST_RAW_TOKEN = 6
-LEVELS = 2048  # that an encoder uses
+LEVELS = 2048  # an encoder uses only the levels below this
 TOKEN_OF = np.searchsorted(TOKEN_BASES, np.arange(LEVELS), side="right") - 1
 
 
 def dct_matrix(side: int) -> np.ndarray:
-    """int16 (frequencies, samples): the orthonormal DCT times √side, in units of 2**-DCT_BITS."""
+    """Return the orthonormal DCT times √side, as int16 (frequencies, samples) in units of 2**-DCT_BITS."""
     k = np.arange(side)
     rows = np.sqrt(2) * np.cos((2 * k + 1) * k[:, None] * np.pi / (2 * side))
     rows[0] = 1

@@ -1,5 +1,6 @@
 """The block coder's part of a third-generation model file, checked so that no sum of the decoder can pass 32 bits."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ MAX_RATE_WEIGHT = 4096
 BIAS_LIMIT = 1 << 24
 CENTROID_LIMIT = HALF_STEP - 1
 PREDICTION_SHIFTS = (4, 15)
-_MOST_WEIGHTING = 4 << c.FREQUENCY_WEIGHT_BITS
+_FREQUENCY_WEIGHTS = (1 << c.FREQUENCY_WEIGHT_BITS, 4 << c.FREQUENCY_WEIGHT_BITS)
 _WEIGHTS = (-c.WEIGHT_LIMIT, c.WEIGHT_LIMIT)
 _ORTHONORMAL_WITHIN = 1 / 16
 
@@ -52,16 +53,15 @@ class Codebook(NamedTuple):
 
     @property
     def halvings(self) -> int:
-        """How many times its line is halved to make its context."""
+        """The number of times that a block's line is halved to make its context."""
         return (self.side // self.band).bit_length() - 1
 
 
 @dataclass(frozen=True, eq=False)
 class BlockModel:
     codebooks: tuple[Codebook, ...]  # luma's for each size, and then chroma's
-    weighting_strengths: tuple[
-        np.ndarray, ...
-    ]  # for each size, int16 (WEIGHTING_STRENGTHS, side, side): each frequency's weight
+    # For each size, int16 (WEIGHTING_STRENGTHS, side, side): each frequency's weight.
+    weighting_strengths: tuple[np.ndarray, ...]
     frequencies: np.ndarray  # int32 (2 BUCKETS, ALPHABET): of token 0, and of each other token with one sign
     centroids: np.ndarray  # int8 (2 BUCKETS, 3): how far levels 1, 2 and over are moved
     odd_share: np.ndarray  # uint8 (BUCKETS,): how often the trellis is in an odd state, in 1/256
@@ -73,13 +73,14 @@ def codebook_name(kind: str, size: int) -> str:
 
 
 def scaled_bases(bases: np.ndarray, row_scales: np.ndarray) -> np.ndarray:
-    """int64, in units of 2**-(BASIS_BITS + ROW_SCALE_BITS)."""
+    """Return the bases times their rows' scales, as int64 in units of 2**-(BASIS_BITS + ROW_SCALE_BITS)."""
     return bases.astype(np.int64) * row_scales[..., None]
 
 
 def _dense(model: Model, name: str, outputs: int | None, inputs: int) -> Dense:
     weight = model.get(f"{name}.weight", np.int8, (outputs, inputs), _WEIGHTS)
-    return Dense(weight, model.get(f"{name}.bias", np.int32, (len(weight),), (-BIAS_LIMIT, BIAS_LIMIT)))
+    bias = model.get(f"{name}.bias", np.int32, (len(weight),), (-BIAS_LIMIT, BIAS_LIMIT))
+    return Dense(weight, bias)
 
 
 def _check(model: Model, holds: bool, what: str) -> None:
@@ -88,11 +89,12 @@ def _check(model: Model, holds: bool, what: str) -> None:
 
 
 def _bases(model: Model, name: str, size: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """The bases, their rows' scales and their band."""
+    """Read and check a codebook's bases. Returns them, their rows' scales and their band."""
     bases = model.get(f"{name}.bases", np.int8, (None, None, None))
     modes, coefficients, frequencies = bases.shape
-    band = next((band for band in c.BANDS if band**2 == frequencies and band <= c.UNIT << size), 0)
-    _check(model, band > 0, f"{name}.bases has {frequencies} frequencies, which is no band of its blocks")
+    band = math.isqrt(frequencies)
+    is_band = band**2 == frequencies and band in c.BANDS and band <= c.UNIT << size
+    _check(model, is_band, f"{name}.bases has {frequencies} frequencies, which is no band of its blocks")
     _check(model, modes % c.ALPHABET == 0 and modes <= c.MAX_MODES, f"{name} cannot have {modes} modes")
     fits = coefficients % c.ALPHABET == 0 and coefficients <= min(frequencies, c.MAX_COEFFICIENTS)
     _check(model, fits, f"{name} cannot have {coefficients} coefficients")
@@ -108,7 +110,7 @@ def _codebook(model: Model, kind: str, size: int, first_tag: int) -> Codebook:
     bases, row_scales, band = _bases(model, name, size)
     modes, coefficients, frequencies = bases.shape
     context = c.CONTEXT_SIDES * band
-    hidden = _dense(model, f"{name}.hidden", None, c.EDGE_FEATURES + c.SIDE_FEATURES)
+    hidden = _dense(model, f"{name}.hidden", outputs=None, inputs=c.EDGE_FEATURES + c.SIDE_FEATURES)
     width = len(hidden.bias)
     heads = c.MODE_HEAD + 2 * modes // c.ALPHABET
     _check(model, width % c.HIDDEN_TILE == 0 and width <= c.MAX_HIDDEN, f"{name} cannot have {width} hidden units")
@@ -130,7 +132,7 @@ def _codebook(model: Model, kind: str, size: int, first_tag: int) -> Codebook:
         edges=model.get(f"{name}.edges", np.int8, (c.EDGE_FEATURES, context), _WEIGHTS),
         hidden=hidden,
         embedding=embedding,
-        heads=_dense(model, f"{name}.heads", c.ALPHABET * heads, width),
+        heads=_dense(model, f"{name}.heads", outputs=c.ALPHABET * heads, inputs=width),
     )
 
 
@@ -151,18 +153,19 @@ def _codebooks(model: Model) -> tuple[Codebook, ...]:
 
 def _weighting(model: Model, size: int) -> np.ndarray:
     side = c.UNIT << size
-    within = 1 << c.FREQUENCY_WEIGHT_BITS, _MOST_WEIGHTING
-    weights = model.get(f"emphasis.{side}", np.int16, (WEIGHTING_STRENGTHS, side, side), within)
-    first = model.tensors[f"emphasis.{c.UNIT}"][:, 0, 0]
-    alike = (weights[:, 0, 0] == first).all() and (weights.max((1, 2)) == first).all()
-    _check(model, bool(alike), f"emphasis.{side} should be greatest at frequency 0, and alike there for all sizes")
+    weights = model.get(f"emphasis.{side}", np.int16, (WEIGHTING_STRENGTHS, side, side), _FREQUENCY_WEIGHTS)
+    first_weights = model.tensors[f"emphasis.{c.UNIT}"][:, 0, 0]
+    is_alike = (weights[:, 0, 0] == first_weights).all()
+    is_greatest = (weights.max((1, 2)) == first_weights).all()
+    expectation = f"emphasis.{side} should be greatest at frequency 0, and alike there for all sizes"
+    _check(model, bool(is_alike and is_greatest), expectation)
     return weights
 
 
 def parse_blocks(model: Model) -> BlockModel:
     tables = 2 * c.BUCKETS
     frequencies = model.get("tokens.frequencies", np.int32, (tables, c.ALPHABET), (1, TOTAL))
-    totals = 2 * frequencies.sum(1) - frequencies[:, 0]
+    totals = 2 * frequencies.sum(1) - frequencies[:, 0]  # each token but 0 has an interval for each sign
     _check(model, bool((totals == TOTAL).all()), f"tokens.frequencies do not add up to {TOTAL}")
     return BlockModel(
         codebooks=_codebooks(model),

@@ -32,36 +32,40 @@ class Prices(NamedTuple):
 
 
 def token_starts(model: BlockModel) -> np.ndarray:
-    """int32 (2 BUCKETS, ALPHABET). A token other than 0 has two intervals: the positive one, and then the negative."""
+    """Return where each token's interval starts, as int32 (2 BUCKETS, ALPHABET).
+
+    A token other than 0 has two intervals: the positive one, and then the negative.
+    """
     widths = model.frequencies * np.where(np.arange(c.ALPHABET) > 0, 2, 1)
     return (widths.cumsum(1) - widths).astype(np.int32)
 
 
 def level_points(model: BlockModel, levels: np.ndarray) -> np.ndarray:
-    """int32 (2 BUCKETS, levels): the magnitude that each level stands for, in coefficient units."""
+    """Return the magnitude that each level stands for, as int32 (2 BUCKETS, levels) in coefficient units."""
     odd = np.arange(2 * c.BUCKETS)[:, None] % 2
     points = STEP * levels - HALF_STEP * odd + model.centroids[:, np.clip(levels - 1, 0, 2)]
     return np.ascontiguousarray(points * (levels > 0), np.int32)
 
 
 def weightings(model: BlockModel, size: int) -> np.ndarray:
-    """int16 (WEIGHTING_STRENGTHS, side, side): the weights, scaled so that frequency 0 has nearly 1."""
+    """Return the frequencies' weights, as int16 (WEIGHTING_STRENGTHS, side, side). Frequency 0's is nearly 1."""
     weights = model.weighting_strengths[size].astype(np.int64)
-    return np.minimum((weights << c.WEIGHTING_BITS) // weights[:, :1, :1], c.WORD_LIMITS[1]).astype(np.int16)
+    relative = (weights << c.WEIGHTING_BITS) // weights[:, :1, :1]
+    return np.minimum(relative, c.WORD_MAX).astype(np.int16)
 
 
 def unweightings(model: BlockModel, codebook: Codebook) -> np.ndarray:
-    """int16 (WEIGHTING_STRENGTHS, band²): the inverses of `weightings`, in units of 2**-FREQUENCY_WEIGHT_BITS."""
-    weights = (
-        model.weighting_strengths[codebook.size][:, : codebook.band, : codebook.band]
-        .reshape(WEIGHTING_STRENGTHS, -1)
-        .astype(np.int64)
-    )
+    """Return the inverses of `weightings` in the band.
+
+    They are int16 (WEIGHTING_STRENGTHS, band²), in units of 2**-FREQUENCY_WEIGHT_BITS.
+    """
+    in_band = model.weighting_strengths[codebook.size][:, : codebook.band, : codebook.band]
+    weights = in_band.reshape(WEIGHTING_STRENGTHS, -1).astype(np.int64)
     return ((weights[:, :1] << c.FREQUENCY_WEIGHT_BITS) // weights).astype(np.int16)
 
 
 def analysis_bases(codebook: Codebook) -> np.ndarray:
-    """int16: the bases, made orthonormal again after their rounding to 8 bits, by Newton's iteration.
+    """Return the bases as int16, made orthonormal again after their rounding to 8 bits, by Newton's iteration.
 
     The products ride in float64, which holds them exactly.
     """
@@ -77,22 +81,32 @@ def analysis_bases(codebook: Codebook) -> np.ndarray:
 
 def _bin_centres() -> np.ndarray:
     doubled = 2 * np.arange(COST_BINS) + 1
-    fine = doubled << FINE_BIN_SHIFT - 1
-    coarse = doubled - 2 * COARSE_BIN_OFFSET << COARSE_BIN_SHIFT - 1
+    fine = doubled << (FINE_BIN_SHIFT - 1)
+    coarse = (doubled - 2 * COARSE_BIN_OFFSET) << (COARSE_BIN_SHIFT - 1)
     return np.concatenate([fine[:FINE_BINS], coarse[FINE_BINS:]])
+
+
+def _estimates(model: BlockModel, points: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Price each bin's magnitude at the cheaper of the two levels around it, averaged over the two quantisers."""
+    table = np.arange(2 * c.BUCKETS)[:, None]
+    magnitude = _bin_centres()
+
+    def cost_at(level: np.ndarray) -> np.ndarray:
+        return (magnitude - points[table, level]) ** 2 + rates[table, level]
+
+    lower = (magnitude + HALF_STEP * (table & 1)) >> COEFFICIENT_BITS
+    costs = np.minimum(cost_at(lower), cost_at(lower + 1))
+    odd_share = model.odd_share.astype(np.int64)[:, None]
+    even_share = (1 << _SHARE_BITS) - odd_share
+    mixed = (costs[::2] * even_share + costs[1::2] * odd_share) >> _SHARE_BITS
+    return np.minimum(mixed, c.WORD_MAX).astype(np.int16)
 
 
 @cached
 def prices_for(model: BlockModel, rate_share: int) -> Prices:
     rate_weight = max(share_of(model.calibration.rate_weight, rate_share), 1)
     points = level_points(model, np.arange(c.LEVELS))
-    table = np.arange(2 * c.BUCKETS)[:, None]
-    lengths = code_lengths(model.frequencies)[:, c.TOKEN_OF] + (c.TOKEN_RAW_BITS[c.TOKEN_OF] << LOG_BITS)
-    rates = lengths * rate_weight >> LOG_BITS
-    magnitude = _bin_centres()
-    lower = (magnitude + HALF_STEP * (table & 1)) >> COEFFICIENT_BITS
-    costs = np.minimum(*((magnitude - points[table, level]) ** 2 + rates[table, level] for level in (lower, lower + 1)))
-    odd = model.odd_share.astype(np.int64)[:, None]
-    mixed = (costs[::2] * ((1 << _SHARE_BITS) - odd) + costs[1::2] * odd) >> _SHARE_BITS
-    estimates = np.minimum(mixed, np.iinfo(np.int16).max).astype(np.int16)
-    return Prices(points, np.ascontiguousarray(rates, np.int32), estimates, rate_weight)
+    token_lengths = code_lengths(model.frequencies)[:, c.TOKEN_OF]
+    raw_lengths = c.TOKEN_RAW_BITS[c.TOKEN_OF] << LOG_BITS
+    rates = (token_lengths + raw_lengths) * rate_weight >> LOG_BITS
+    return Prices(points, np.ascontiguousarray(rates, np.int32), _estimates(model, points, rates), rate_weight)

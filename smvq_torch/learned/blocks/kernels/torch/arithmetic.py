@@ -21,12 +21,12 @@ def word(values: Tensor) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`. It rides in float64, which holds every sum exactly, and which all devices multiply."""
+    """Return `left @ right`. It is computed in float64, which holds every sum exactly, and which all devices have."""
     return (left.double() @ right.double()).long()
 
 
 def each_times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """(..., outputs, inputs) and (..., inputs) -> (..., outputs)"""
+    """Multiply each matrix by its own vector: (..., outputs, inputs) and (..., inputs) -> (..., outputs)."""
     return product(matrices, vectors[..., None])[..., 0]
 
 
@@ -40,18 +40,18 @@ def _logarithms(device: torch.device) -> Tensor:
 
 
 def log2(values: Tensor) -> Tensor:
-    """The logarithm of each positive number's nine leading bits, in units of 2**-LOG_BITS."""
+    """Return the logarithm of each positive number's nine leading bits, in units of 2**-LOG_BITS."""
     dropped = (bit_length(values) - _LEADING_BITS).clamp_min(0)
     return _logarithms(values.device)[values >> dropped] + (dropped << LOG_BITS)
 
 
 def first_least(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The least of each row, and the first place that holds it."""
+    """Return the least value of each row, and the first place that holds it."""
     least = values.amin(-1)
     places = torch.arange(values.shape[-1], device=values.device)
     return least, torch.where(values == least[..., None], places, len(places)).amin(-1)
 
 
 def at(rows: Tensor, places: Tensor) -> Tensor:
-    """One element of each row."""
+    """Return the element of each row at that row's own place."""
     return rows.gather(-1, places[..., None])[..., 0]

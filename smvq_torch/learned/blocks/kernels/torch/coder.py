@@ -30,18 +30,21 @@ _codebooks_on = cached(codebooks_on)
 
 
 def _by_shape(plans: Sequence[Plan], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
-    """Apply a function of the numbers of some plans whose planes have the same sizes."""
+    """Call `function` with the numbers of each group of plans whose planes have the same sizes.
+
+    It gives a result for each number, and those are returned in the order of the plans.
+    """
     groups = defaultdict(list)
     for number, plan in enumerate(plans):
         groups[plan.size, plan.downscales].append(number)
-    results = {
-        number: result for group in groups.values() for number, result in zip(group, function(group), strict=True)
-    }
+    results: dict[int, R] = {}
+    for group in groups.values():
+        results.update(zip(group, function(group), strict=True))
     return [results[number] for number in range(len(plans))]
 
 
 class TorchBlocks(HostLanes):
-    """See `stages.BlockCoder`."""
+    """A `stages.BlockCoder` in plain torch operations."""
 
     def __init__(self, model: BlockModel, device: torch.device, keeps_residual: bool) -> None:
         self.model = model
@@ -49,7 +52,7 @@ class TorchBlocks(HostLanes):
         self.keeps_residual = keeps_residual
 
     def _planes(self, plans: Sequence[Plan]) -> Iterator[TorchPlane]:
-        """Each must be coded before the next is taken."""
+        """Yield the pictures' empty planes. Each must be coded before the next is taken."""
         plane = None
         for _ in range(plans[0].planes):
             plane = TorchPlane(self.model, _codebooks_on(self.model, self.device), plans, plane)
@@ -57,27 +60,36 @@ class TorchBlocks(HostLanes):
             plane.repeat_edges()
 
     def _steps_alike(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> list[Steps]:
-        *tables, rate_weight = prices_for(self.model, search.rate_share)
-        points, rates, estimates = (upload(table, self.device, torch.int64) for table in tables)
+        prices = prices_for(self.model, search.rate_share)
+        points = upload(prices.points, self.device, torch.int64)
+        rates = upload(prices.rates, self.device, torch.int64)
+        estimates = upload(prices.estimates, self.device, torch.int64)
         by_plane = []
         for plane in self._planes(plans):
             sources = [
                 downscaled_plane(pixel.to(self.device), plane.number, c.SUPERBLOCK_SIDE, plane.downscale)
                 for pixel in pixels
             ]
-            levels = plane.flat.new_zeros(*plane.flat.shape, c.MAX_COEFFICIENTS, dtype=torch.int16)
-            effort = EFFORTS[search.effort]
-            source = torch.stack(sources)
-            encoding = TorchEncoding(plane, effort, points, rates, estimates, rate_weight, source, levels)
+            encoding = TorchEncoding(
+                plane=plane,
+                effort=EFFORTS[search.effort],
+                points=points,
+                rates=rates,
+                estimates=estimates,
+                rate_weight=prices.rate_weight,
+                source=torch.stack(sources),
+                levels=plane.flat.new_zeros(*plane.flat.shape, c.MAX_COEFFICIENTS, dtype=torch.int16),
+            )
             for superblocks in plane.waves(in_lanes=False):
                 search_blocks(encoding, superblocks, c.SIZES - 1)
             by_plane.append(steps_by_row(encoding))
         return list(zip(*by_plane, strict=True))
 
     def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> list[Steps]:
-        return _by_shape(
-            plans, lambda group: self._steps_alike([pixels[k] for k in group], [plans[k] for k in group], search)
-        )
+        def steps_of(group: list[int]) -> list[Steps]:
+            return self._steps_alike([pixels[k] for k in group], [plans[k] for k in group], search)
+
+        return _by_shape(plans, steps_of)
 
     def _decode_alike(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
         reader = LaneReader(codes, self.device)
@@ -103,4 +115,7 @@ class TorchBlocks(HostLanes):
         ]
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
-        return _by_shape(plans, lambda group: self._decode_alike([plans[k] for k in group], [codes[k] for k in group]))
+        def decode_group(group: list[int]) -> list[Decoded]:
+            return self._decode_alike([plans[k] for k in group], [codes[k] for k in group])
+
+        return _by_shape(plans, decode_group)

@@ -17,7 +17,7 @@ def logits_of(state: TorchState, head: int) -> Tensor:
 
 
 def group_logits(state: TorchState, first_head: int, groups: Tensor) -> Tensor:
-    """(n, k) groups -> (n, k, ALPHABET) logits: of their modes from MODE_HEAD, or of their gains from GAIN_HEAD."""
+    """Return (n, k, ALPHABET) logits for (n, k) groups: of their modes from MODE_HEAD, or of gains from GAIN_HEAD."""
     heads = (first_head + 2 * groups)[..., None].expand(-1, -1, c.ALPHABET)
     return state.heads.gather(1, heads) >> c.SUM_BITS - c.LOGIT_BITS
 
@@ -27,46 +27,53 @@ def gain_logits(codebook: TorchCodebook, state: TorchState, modes: Tensor) -> Te
 
 
 def _deficits(logits: Tensor) -> Tensor:
+    """Return how far each logit lies under the greatest."""
     return (logits.amax(-1, keepdim=True) - logits).clamp_max(c.DEFICIT_LIMIT)
 
 
 def _weights(deficits: Tensor) -> Tensor:
+    """Return about 2**(TOP_WEIGHT_BITS - deficit), from a parabola within each octave."""
+    constant, linear, square = c.PARABOLA
     fraction = deficits % (1 << c.LOGIT_BITS)
     octaves = deficits >> c.LOGIT_BITS
-    parabola = c.PARABOLA[0] - fraction * (c.PARABOLA[1] - c.PARABOLA[2] * fraction)
-    return parabola >> octaves + (c.PARABOLA_BITS - c.TOP_WEIGHT_BITS)
+    parabola = constant - fraction * (linear - square * fraction)
+    return parabola >> (octaves + (c.PARABOLA_BITS - c.TOP_WEIGHT_BITS))
 
 
 def starts_of(logits: Tensor) -> Tensor:
-    """(..., ALPHABET + 1): symbol k has the interval from starts[k] to starts[k + 1]."""
+    """Return (..., ALPHABET + 1) starts, so that symbol k has the interval from starts[k] to starts[k + 1]."""
     sums = F.pad(_weights(_deficits(logits)).cumsum(-1), (1, 0))
-    scale = torch.full_like(sums[..., -1:], TOTAL - c.ALPHABET << c.SHARE_BITS) // sums[..., -1:]
+    shared = TOTAL - c.ALPHABET  # each symbol gets one slot, and the rest are shared out by weight
+    total = sums[..., -1:]
+    scale = torch.full_like(total, shared << c.SHARE_BITS) // total
     starts = (sums * scale >> c.SHARE_BITS) + torch.arange(c.ALPHABET + 1, device=sums.device)
     starts[..., -1] = TOTAL
     return starts
 
 
 def lengths_of(logits: Tensor) -> Tensor:
-    """About each symbol's code length, in 1/256 bit."""
+    """Estimate each symbol's code length, in 1/256 bit."""
     deficits = _deficits(logits)
     likeliest = log2(_weights(deficits).sum(-1, keepdim=True)) - (c.TOP_WEIGHT_BITS << LOG_BITS)
     return ((deficits << LOG_BITS - c.LOGIT_BITS) + likeliest).clamp_max(PROBABILITY_BITS << LOG_BITS)
 
 
 def adjustments_of(codebook: TorchCodebook, state: TorchState, modes: Tensor) -> Tensor:
-    """(n, k) modes -> (n, k, coefficients): what the state adds to their stored places, whatever the gain."""
+    """Return what the state adds to the stored places of (n, k) modes, whatever the gain, as (n, k, coefficients)."""
     features = clip(state.heads[:, c.SPREAD_HEAD] >> c.SUM_BITS - c.SPREAD_BITS, c.SPREAD_LIMIT)
     return each_times(codebook.spreads[modes], features[:, None]) >> c.PLACE_BITS - c.TABLE_BITS
 
 
 def buckets_of(places: Tensor) -> tuple[Tensor, Tensor]:
-    """From stored places with their adjustments: the buckets, and how many coefficients are sent."""
-    buckets = places - c.TABLE_ZERO >> c.TABLE_BITS
+    """Return the buckets of adjusted places, and how many coefficients are sent."""
+    buckets = (places - c.TABLE_ZERO) >> c.TABLE_BITS
     pair_ends = (torch.arange(places.shape[-1], device=places.device) | 1) + 1
-    return buckets.clamp(0, c.BUCKETS - 1), (pair_ends * (buckets >= c.LEAST_SENT)).amax(-1)
+    length = torch.where(buckets >= c.LEAST_SENT, pair_ends, 0).amax(-1)
+    return buckets.clamp(0, c.BUCKETS - 1), length
 
 
 def sent_buckets(codebook: TorchCodebook, state: TorchState, mode: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
-    """`buckets_of`, for one mode and gain in each block."""
-    buckets, length = buckets_of(codebook.places[mode, gain] + adjustments_of(codebook, state, mode[:, None])[:, 0])
-    return buckets, length * (gain > 0)
+    """Return the buckets and the count of sent coefficients, for one mode and gain in each block."""
+    adjustments = adjustments_of(codebook, state, mode[:, None])[:, 0]
+    buckets, length = buckets_of(codebook.places[mode, gain] + adjustments)
+    return buckets, torch.where(gain > 0, length, 0)

@@ -47,19 +47,22 @@ class LaneReader:
         return torch.stack([state, state >> PROBABILITY_BITS], 1) % TOTAL
 
     def take_two(self, lanes: Tensor, starts: Tensor, frequencies: Tensor) -> None:
-        """Both are (n, 2)."""
-        (state, position) = self.cursors[lanes].unbind(1)
+        """Move each lane past a step, whose two intervals have these (n, 2) starts and frequencies."""
+        state, position = self.cursors[lanes].unbind(1)
         offsets = self.slots(lanes) - starts
-        state = (
-            frequencies[:, 0] * (frequencies[:, 1] * (state >> 2 * PROBABILITY_BITS) + offsets[:, 1]) + offsets[:, 0]
-        )
+        state = frequencies[:, 1] * (state >> 2 * PROBABILITY_BITS) + offsets[:, 1]
+        state = frequencies[:, 0] * state + offsets[:, 0]
+
+        # Refill the state with as many whole bytes as it has room for.
         count = (paired_rans.STATE_BITS - bit_length(state)) // 8
-        following = self.data[position.clamp_max(len(self.data) - paired_rans.STEP_BYTES)[:, None] + self.next_bytes]
-        number = (following << 8 * self.next_bytes.flip(0)).sum(1) >> 8 * (paired_rans.STEP_BYTES - count)
-        self.cursors[lanes] = torch.stack([state << 8 * count | number, position + count], 1)
+        first = position.clamp_max(len(self.data) - paired_rans.STEP_BYTES)
+        following = self.data[first[:, None] + self.next_bytes]
+        big_endian = (following << 8 * self.next_bytes.flip(0)).sum(1)
+        refill = big_endian >> 8 * (paired_rans.STEP_BYTES - count)
+        self.cursors[lanes] = torch.stack([(state << 8 * count) | refill, position + count], 1)
 
     def symbol(self, lanes: Tensor, starts: Tensor) -> Tensor:
-        """A lone symbol, whose intervals have these edges."""
+        """Read a lone symbol from each lane. Symbol k has the interval from starts[k] to starts[k + 1]."""
         symbol = (starts[:, 1:-1] <= self.slots(lanes)[:, :1]).sum(1)
         start = at(starts, symbol)
         end = at(starts, symbol + 1)
@@ -72,14 +75,14 @@ class LaneReader:
 
 
 def _read_pair(common: Common, reader: LaneReader, lanes: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
-    """(n, 2) code tables -> the levels' magnitudes, and their values."""
+    """Read two levels from each lane, with (n, 2) code tables. Returns the levels' magnitudes, and their values."""
     slots = reader.slots(lanes)
     starts = common.token_starts[tables]
     token = (starts <= slots[..., None]).sum(2) - 1
     start = at(starts, token)
     frequency = common.token_frequencies[tables, token]
     negative = slots >= start + frequency
-    reader.take_two(lanes, start + frequency * negative, frequency)
+    reader.take_two(lanes, torch.where(negative, start + frequency, start), frequency)
     magnitude = common.least_magnitudes[tables, token]
     level = common.token_bases[token]
     if (token >= c.FIRST_RAW_TOKEN).any():  # a step without raw bits changes nothing
@@ -98,8 +101,10 @@ def _read_values(common: Common, reader: LaneReader, lanes: Tensor, buckets: Ten
     for k in range(0, int(length.max()), 2):
         live = (length > k).nonzero()[:, 0]
         state = trellis[live]
-        tables = 2 * buckets[live, k : k + 2] + torch.stack([state, next_state[state, 0]], 1) % 2
-        levels, values[live, k : k + 2] = _read_pair(common, reader, lanes[live], tables)
+        is_odd = torch.stack([state, next_state[state, 0]], 1) % 2  # the second does not depend on the first level
+        tables = 2 * buckets[live, k : k + 2] + is_odd
+        levels, pair_values = _read_pair(common, reader, lanes[live], tables)
+        values[live, k : k + 2] = pair_values
         trellis[live] = next_state[next_state[state, levels[:, 0] % 2], levels[:, 1] % 2]
     return values
 
@@ -116,7 +121,8 @@ def _read_choice(codebook: TorchCodebook, state: TorchState, reader: LaneReader)
     gain = read(gain_logits(codebook, state, mode[:, None])[:, 0])
     for reference in range(state.context.references.shape[1]):
         cfl_symbols[:, reference] = read(logits_of(state, c.CFL_HEAD + reference))
-    values = _read_values(codebook.common, reader, lanes, *sent_buckets(codebook, state, mode, gain))
+    buckets, length = sent_buckets(codebook, state, mode, gain)
+    values = _read_values(codebook.common, reader, lanes, buckets, length)
     return Choice(mode, gain, cfl_symbols, values)
 
 
@@ -126,8 +132,9 @@ def read_blocks(plane: TorchPlane, blocks: BlockPlaces, size: int, reader: LaneR
         frequency = split_frequency(plane, blocks, size)
         edges = torch.stack([torch.zeros_like(frequency), frequency, torch.full_like(frequency, TOTAL)], 1)
         is_split = reader.symbol(reader.lanes_of(blocks), edges) == 0
-        for quarter in rows_of(blocks, is_split).quarters(size) if is_split.any() else ():
-            read_blocks(plane, quarter, size - 1, reader)
+        if is_split.any():
+            for quarter in rows_of(blocks, is_split).quarters(size):
+                read_blocks(plane, quarter, size - 1, reader)
         blocks = rows_of(blocks, ~is_split)
     if len(blocks.row):
         codebook = plane.books[size]

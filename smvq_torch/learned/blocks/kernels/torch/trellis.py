@@ -12,9 +12,14 @@ from smvq_torch.learned.blocks.kernels.torch.arithmetic import at, first_least
 from smvq_torch.learned.scales import COEFFICIENT_BITS, HALF_STEP
 from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
 
+_OPTIONS = 4
+
 
 class Paths(NamedTuple):
-    """A coefficient has four options: for each quantiser, the nearest even level and the nearest odd one."""
+    """The result of the trellis's forward pass, from which `trace` finds the levels.
+
+    A coefficient has four options: for each quantiser, the nearest even level and the nearest odd one.
+    """
 
     cost: Tensor  # (n,): of the best path
     last: Tensor  # (n,): its last state
@@ -25,17 +30,17 @@ class Paths(NamedTuple):
 
 
 def _entries(device: torch.device) -> tuple[Tensor, Tensor]:
-    """(STATES, 2): the state from which each way enters a state, and the option that it takes."""
+    """Return two (STATES, 2) tables: the state from which each way enters a state, and the option that it takes."""
     earlier, parity = upload(ENTERED_FROM, device).unbind(2)
     return earlier, 2 * (earlier % 2) + parity
 
 
 def find_paths(encoding: TorchEncoding, coefficients: Tensor, buckets: Tensor, length: Tensor) -> Paths:
-    option = torch.arange(4, device=length.device)
-    (earlier, options) = _entries(length.device)
+    option = torch.arange(_OPTIONS, device=length.device)
+    earlier, options = _entries(length.device)
     magnitudes = coefficients.abs().clamp_max(MAGNITUDE_LIMIT)[..., None]
     odd = option // 2
-    lower = magnitudes + HALF_STEP * odd >> COEFFICIENT_BITS
+    lower = (magnitudes + HALF_STEP * odd) >> COEFFICIENT_BITS
     tables = 2 * buckets[..., None] + odd
     levels = lower + ((lower ^ option) & 1)
     points = encoding.points[tables, levels]
@@ -48,12 +53,13 @@ def find_paths(encoding: TorchEncoding, coefficients: Tensor, buckets: Tensor, l
         ways[:, k] = second < first
         paths = torch.where(length[:, None] > k, torch.minimum(first, second), paths)
     signs = torch.where(coefficients < 0, -1, 1)[..., None]
-    return Paths(*first_least(paths), ways, signs * levels, signs * points, length)
+    cost, last = first_least(paths)
+    return Paths(cost=cost, last=last, ways=ways, levels=signs * levels, values=signs * points, length=length)
 
 
 def trace(paths: Paths) -> tuple[Tensor, Tensor]:
-    """The levels and the values on each best path. They are 0 beyond its length."""
-    (earlier, options) = _entries(paths.last.device)
+    """Return the levels and the values on each best path. They are 0 beyond its length."""
+    earlier, options = _entries(paths.last.device)
     state = paths.last
     taken = torch.zeros_like(paths.levels[..., 0])
     places = torch.arange(paths.ways.shape[1], device=state.device)

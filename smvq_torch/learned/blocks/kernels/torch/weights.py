@@ -14,7 +14,7 @@ from smvq_torch.learned.trellis import NEXT_STATE
 
 
 class Common:
-    """What all codebooks share."""
+    """The tables that all codebooks share."""
 
     def __init__(self, model: BlockModel, device: torch.device) -> None:
         def integers(array: np.ndarray) -> Tensor:
@@ -23,14 +23,16 @@ class Common:
         self.token_starts = integers(tables.token_starts(model))
         self.token_frequencies = integers(model.frequencies)
         self.least_magnitudes = integers(tables.level_points(model, c.TOKEN_BASES))
-        self.token_bases, self.raw_bits, self.token_of = map(integers, (c.TOKEN_BASES, c.TOKEN_RAW_BITS, c.TOKEN_OF))
+        self.token_bases = integers(c.TOKEN_BASES)
+        self.raw_bits = integers(c.TOKEN_RAW_BITS)
+        self.token_of = integers(c.TOKEN_OF)
         self.split_frequencies = integers(c.SPLIT_FREQUENCIES)
         self.cfl_changes = integers(c.CFL_CHANGES)
         self.next_state = integers(NEXT_STATE)
 
 
 class TorchCodebook:
-    """A `Codebook`. The factors of products are float64, and the others int64."""
+    """A `Codebook` on a device. The factors of matrix products are float64, and the other tables int64."""
 
     def __init__(self, model: BlockModel, codebook: Codebook, common: Common) -> None:
         self.source = codebook
@@ -40,15 +42,18 @@ class TorchCodebook:
         self.side = codebook.side
         self.band = codebook.band
         self.modes, self.coefficients, self.frequencies = codebook.bases.shape
-        self.predictors, self.bases, self.spreads = map(
-            self._floats, (codebook.predictors, codebook.bases, codebook.spreads)
-        )
-        self.edges, self.hidden, self.heads = map(
-            self._floats, (codebook.edges, codebook.hidden.weight, codebook.heads.weight)
-        )
-        self.hidden_bias, self.head_bias = self._integers(codebook.hidden.bias), self._integers(codebook.heads.bias)
-        self.embedding, self.splits = self._integers(codebook.embedding), self._integers(codebook.splits)
-        self.places, self.gain_biases = self._integers(codebook.places), self._integers(codebook.gain_biases)
+        self.predictors = self._floats(codebook.predictors)
+        self.bases = self._floats(codebook.bases)
+        self.spreads = self._floats(codebook.spreads)
+        self.edges = self._floats(codebook.edges)
+        self.hidden = self._floats(codebook.hidden.weight)
+        self.heads = self._floats(codebook.heads.weight)
+        self.hidden_bias = self._integers(codebook.hidden.bias)
+        self.head_bias = self._integers(codebook.heads.bias)
+        self.embedding = self._integers(codebook.embedding)
+        self.splits = self._integers(codebook.splits)
+        self.places = self._integers(codebook.places)
+        self.gain_biases = self._integers(codebook.gain_biases)
         self.prediction_shifts = self._integers(codebook.prediction_shifts)
         self.row_scales = self._integers(codebook.row_scales.astype(np.int32))
         self.weightings = self._integers(tables.weightings(model, codebook.size))
@@ -66,7 +71,7 @@ class TorchCodebook:
 
     @cached_property
     def analysis_bases(self) -> Tensor:
-        """Only the encoder needs them."""
+        """The orthonormal bases. They are made on first use, since only the encoder needs them."""
         return self._floats(tables.analysis_bases(self.source))
 
 

@@ -20,16 +20,26 @@ from smvq_torch.learned.blocks.kernels.torch.planes import BlockPlaces, rows_of
 from smvq_torch.learned.blocks.kernels.torch.state import find_state, split_frequency
 from smvq_torch.learned.blocks.kernels.torch.weights import Common
 
-_MOST_SUPERBLOCKS = 1024  # at once
+_MOST_SUPERBLOCKS = 1024  # so many are listed at once
 Listed = tuple[Tensor, Tensor]  # steps, each with a number that puts its block in the order of the code
 
 
 def _lone(starts: Tensor, frequencies: Tensor) -> Tensor:
+    """Return the steps of lone symbols, each of which is paired with a certain one."""
     return torch.stack([starts, frequencies, torch.zeros_like(starts), torch.full_like(starts, TOTAL)], -1)
 
 
+def _paired(starts: Tensor, frequencies: Tensor) -> Tensor:
+    """Join the intervals of (n, 2 k) symbols into (n, k, STEP_FIELDS) steps."""
+    intervals = torch.stack([starts, frequencies], 2)
+    return intervals.unflatten(1, (-1, 2)).flatten(2)
+
+
 def _level_steps(common: Common, levels: Tensor, buckets: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
-    """(n, coefficients, STEP_FIELDS): each pair's tokens and then its raw bits. Also whether each step is sent."""
+    """Return the steps of the levels, as (n, coefficients, STEP_FIELDS), and whether each step is sent.
+
+    Each pair of levels has a step of tokens, and then a step of raw bits.
+    """
     magnitudes = levels.abs()
     states = torch.zeros_like(levels)
     for k in range(1, int(length.max())):
@@ -38,59 +48,75 @@ def _level_steps(common: Common, levels: Tensor, buckets: Tensor, length: Tensor
     tokens = common.token_of[magnitudes]
     frequencies = common.token_frequencies[tables, tokens]
     spare_bits = PROBABILITY_BITS - common.raw_bits[tokens]
-    of_tokens = torch.stack([common.token_starts[tables, tokens] + frequencies * (levels < 0), frequencies], 2)
-    of_bits = torch.stack([magnitudes - common.token_bases[tokens] << spare_bits, 1 << spare_bits], 2)
-    steps = torch.stack([part.unflatten(1, (-1, 2)).flatten(2) for part in (of_tokens, of_bits)], 2)
+    token_starts = common.token_starts[tables, tokens] + torch.where(levels < 0, frequencies, 0)
+    raw_starts = (magnitudes - common.token_bases[tokens]) << spare_bits
+    token_steps = _paired(token_starts, frequencies)
+    raw_steps = _paired(raw_starts, 1 << spare_bits)
+    steps = torch.stack([token_steps, raw_steps], 2)
     is_sent = torch.arange(0, levels.shape[1], 2, device=length.device) < length[:, None]
     has_bits = (tokens >= c.FIRST_RAW_TOKEN).unflatten(1, (-1, 2)).any(2)
     return steps.flatten(1, 2), torch.stack([is_sent, is_sent & has_bits], 2).flatten(1)
 
 
 def _whole_steps(encoding: TorchEncoding, blocks: BlockPlaces, size: int, order: Tensor) -> Listed:
+    """List the steps of blocks that are not split."""
     plane = encoding.plane
     codebook = plane.books[size]
     state = find_state(plane, blocks, size)
-    fields = plane.unit(plane.number, blocks, 0, 0)
+    fields = plane.unit(plane.number, blocks, down=0, across=0)
     mode = fields[:, c.MODE_TAG, None] - codebook.source.first_tag
+    group = mode // c.ALPHABET
     gain = fields[:, c.GAIN_FIELD, None]
-    logits = [logits_of(state, c.GROUP_HEAD)[:, None], group_logits(state, c.MODE_HEAD, mode // c.ALPHABET)]
-    logits += [
+    cfl_symbols = fields[:, c.CFL_SYMBOL_FIELD : c.CFL_SYMBOL_FIELD + plane.number]
+
+    symbols = torch.cat([group, mode % c.ALPHABET, gain, cfl_symbols], 1)
+    logits = [
+        logits_of(state, c.GROUP_HEAD)[:, None],
+        group_logits(state, c.MODE_HEAD, group),
         gain_logits(codebook, state, mode),
-        *(logits_of(state, c.CFL_HEAD + k)[:, None] for k in range(plane.number)),
     ]
-    cfl_symbols = fields[:, c.CFL_SYMBOL_FIELD :][:, : plane.number]
+    logits += [logits_of(state, c.CFL_HEAD + reference)[:, None] for reference in range(plane.number)]
     starts = starts_of(torch.cat(logits, 1))
-    symbols = torch.cat([mode // c.ALPHABET, mode % c.ALPHABET, gain, cfl_symbols], 1)
-    of_symbols = _lone(at(starts, symbols), at(starts.diff(), symbols))
+    symbol_steps = _lone(at(starts, symbols), at(starts.diff(), symbols))
+
     levels = encoding.levels[blocks][:, : codebook.coefficients].long()
-    of_levels, is_sent = _level_steps(codebook.common, levels, *sent_buckets(codebook, state, mode[:, 0], gain[:, 0]))
-    is_sent = torch.cat([torch.ones_like(symbols, dtype=torch.bool), is_sent], 1)
-    return torch.cat([of_symbols, of_levels], 1)[is_sent], order[:, None].expand_as(is_sent)[is_sent]
+    buckets, length = sent_buckets(codebook, state, mode[:, 0], gain[:, 0])
+    level_steps, is_level_sent = _level_steps(codebook.common, levels, buckets, length)
+
+    steps = torch.cat([symbol_steps, level_steps], 1)
+    is_sent = torch.cat([torch.ones_like(symbols, dtype=torch.bool), is_level_sent], 1)
+    return steps[is_sent], order[:, None].expand_as(is_sent)[is_sent]
 
 
 def _steps(encoding: TorchEncoding, blocks: BlockPlaces, size: int, order: Tensor) -> list[Listed]:
-    """A block comes before its quarters, though it has the same number as the first."""
+    """List the steps of some blocks and of their quarters. `order` numbers each block by its first unit.
+
+    A block is listed before its quarters, so a stable sort keeps it ahead of the first, which has the same number.
+    """
     plane = encoding.plane
     listed = []
     is_sent = plane.is_sent(blocks, size)
     blocks = rows_of(blocks, is_sent)
     order = order[is_sent]
-    whole = plane.unit(plane.number, blocks, 0, 0)[:, c.GAIN_TAG] // c.GAINS == size + 1
+    gain_tags = plane.unit(plane.number, blocks, down=0, across=0)[:, c.GAIN_TAG]
+    whole = gain_tags // c.GAINS == size + 1
     if size:
         frequency = split_frequency(plane, blocks, size)
-        listed.append((_lone(frequency * whole, torch.where(whole, TOTAL - frequency, frequency)), order))
+        flag_steps = _lone(torch.where(whole, frequency, 0), torch.where(whole, TOTAL - frequency, frequency))
+        listed.append((flag_steps, order))
     if whole.any():
         listed.append(_whole_steps(encoding, rows_of(blocks, whole), size, order[whole]))
     if not whole.all():
-        quarters = BlockPlaces(*map(torch.cat, zip(*rows_of(blocks, ~whole).quarters(size), strict=True)))
-        listed += _steps(
-            encoding, quarters, size - 1, torch.cat([order[~whole] + (k << 2 * size - 2) for k in range(4)])
-        )
+        quarters = rows_of(blocks, ~whole).quarters(size)
+        joined = BlockPlaces(*[torch.cat(field) for field in zip(*quarters, strict=True)])
+        quarter_units = 4 ** (size - 1)
+        quarter_order = torch.cat([order[~whole] + k * quarter_units for k in range(len(quarters))])
+        listed += _steps(encoding, joined, size - 1, quarter_order)
     return listed
 
 
 def steps_by_row(encoding: TorchEncoding) -> list[list[np.ndarray]]:
-    """For each picture and each row of its superblocks: uint16 (n, STEP_FIELDS)."""
+    """Return uint16 (n, STEP_FIELDS) steps for each picture and each row of its superblocks."""
     pictures, rows, columns = encoding.plane.steps.shape
     listed = []
     for superblocks in torch.arange(pictures * rows * columns, device=encoding.plane.device).split(_MOST_SUPERBLOCKS):
@@ -99,9 +125,10 @@ def steps_by_row(encoding: TorchEncoding) -> list[list[np.ndarray]]:
         column = superblocks % columns
         blocks = BlockPlaces(picture, c.SUPERBLOCK_UNITS * row, c.SUPERBLOCK_UNITS * column)
         listed += _steps(encoding, blocks, c.SIZES - 1, c.UNITS_IN_SUPERBLOCK * superblocks)
-    steps, order = (torch.cat(parts) for parts in zip(*listed, strict=True))
+    steps = torch.cat([steps for steps, _ in listed])
+    order = torch.cat([order for _, order in listed])
     counts = download(torch.bincount(order // (c.UNITS_IN_SUPERBLOCK * columns), minlength=pictures * rows))
     in_order = download(steps[order.argsort(stable=True)])
     checked(in_order[:, 1::2], 1, TOTAL, "frequencies")
     by_row = np.split(in_order.astype(np.uint16), counts.cumsum()[:-1])
-    return [by_row[picture * rows :][:rows] for picture in range(pictures)]
+    return [by_row[picture * rows : (picture + 1) * rows] for picture in range(pictures)]
