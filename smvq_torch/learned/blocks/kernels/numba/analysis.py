@@ -18,14 +18,10 @@ from smvq_torch._runtime.numba.simd import (
     subtract,
 )
 from smvq_torch.learned.blocks import constants as c
-from smvq_torch.learned.blocks.efforts import NOISE_SHARE, STEP_INVERSE_BITS, Effort
+from smvq_torch.learned.blocks.efforts import NOISE_SHARE, SHARE_BITS, STEP_INVERSE_BITS, Effort
 from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, Packed, PackedAnalysis, Plane, Struct
 from smvq_torch.learned.blocks.kernels.numba.context import less
-from smvq_torch.learned.blocks.kernels.numba.products import (
-    dot,
-    log2,
-    tile_product,
-)
+from smvq_torch.learned.blocks.kernels.numba.products import dot, log2, tile_product
 from smvq_torch.learned.blocks.kernels.numba.reconstruction import cfl_part, predict
 from smvq_torch.learned.blocks.kernels.numba.transforms import forward_dct
 from smvq_torch.learned.blocks.tables import ANALYSIS_BITS, Prices
@@ -41,9 +37,8 @@ class Encoding(NamedTuple):
     effort: Effort
     plane: Plane
     source: np.ndarray  # int16 (H, W), in whole superblocks
-    levels: (
-        np.ndarray
-    )  # int16 (superblock rows, superblock columns, SUPERBLOCK_SIDE²): each block's, from its first unit's place on
+    # int16 (superblock rows, superblock columns, SUPERBLOCK_SIDE²): each block's, from its first unit's place on.
+    levels: np.ndarray
 
 
 @inline
@@ -58,15 +53,16 @@ def cost_of_length(encoding: Encoding, length: int) -> int:
 
 @inline
 def in_cost_units(codebook: Struct, state: Struct, energy: int) -> int:
-    """An energy of a spectrum -> squared coefficient units."""
-    return i64(u64(energy * (STEP // 4 * codebook.side) ** 2) // u64(state.step * state.step))
+    """Convert the energy of a spectrum to squared coefficient units."""
+    scale = STEP // c.SPECTRUM_SCALE * codebook.side
+    return i64(u64(energy * scale**2) // u64(state.step * state.step))
 
 
 @inline
 def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
-    """What `count` Gaussian coefficients cost, if they share this energy."""
+    """Return what `count` Gaussian coefficients cost, if they share this energy."""
     rate_weight = encoding.prices.rate_weight
-    noise = (count * rate_weight * NOISE_SHARE >> 8) + 1
+    noise = (count * rate_weight * NOISE_SHARE >> SHARE_BITS) + 1
     if energy <= noise:
         return energy
     return noise + (count * rate_weight * (log2(energy) - log2(noise)) >> LOG_BITS + 1)
@@ -74,7 +70,7 @@ def rough_cost(encoding: Encoding, energy: int, count: int) -> int:
 
 @helper
 def set_target(encoding: Encoding, codebook: Struct, state: Struct, scratch: Struct, search: Struct) -> int:
-    """search.target = the band of `scratch.block`. Returns the weighted energy of the other frequencies."""
+    """Set `search.target` to the band of `scratch.block`'s spectrum. Returns the weighted energy outside the band."""
     side = codebook.side
     band = codebook.band
     words = encoding.analysis.words
@@ -95,7 +91,7 @@ def set_target(encoding: Encoding, codebook: Struct, state: Struct, scratch: Str
 
 @helper
 def load_block(encoding: Encoding, side: int, state: Struct, scratch: Struct) -> None:
-    """scratch.block = the source, less the context's mean and what the references add."""
+    """Set `scratch.block` to the source, less the context's mean and what the references add."""
     plane = encoding.plane
     mean = splat_words(state.mean)
     stride = encoding.plane.samples.shape[2]
@@ -110,7 +106,7 @@ def load_block(encoding: Encoding, side: int, state: Struct, scratch: Struct) ->
 
 @helper
 def set_residual(encoding: Encoding, codebook: Struct, state: Struct, mode: int, search: Struct) -> int:
-    """search.residuals[mode] = the target less the mode's prediction, weighted. Returns its energy."""
+    """Set `search.residuals[mode]` to the target less the mode's prediction, weighted. Returns its energy."""
     words = encoding.analysis.words
     residual = search.residuals[u64(mode)]
     weights = analysis_of(encoding, codebook).band_weightings + encoding.plane.weighting * codebook.frequencies
@@ -126,17 +122,17 @@ def set_residual(encoding: Encoding, codebook: Struct, state: Struct, mode: int,
 def set_coefficients(
     encoding: Encoding, codebook: Struct, state: Struct, mode: int, search: Struct, coefficients: np.ndarray
 ) -> None:
-    """As many of the first coefficients of a mode's residual as `coefficients` holds."""
+    """Fill `coefficients` with as many of the first coefficients of a mode's residual as it holds."""
     bases = analysis_of(encoding, codebook).bases
     frequencies = codebook.frequencies
     for tile in range(len(coefficients) >> 4):
         start = bases + (mode * codebook.coefficients + TILE * tile) * frequencies
-        low, high = tile_product(
-            encoding.analysis.words, start, search.residuals, c.MAX_FREQUENCIES * mode, frequencies
-        )
+        first = c.MAX_FREQUENCIES * mode
+        low, high = tile_product(encoding.analysis.words, start, search.residuals, first, frequencies)
         store(coefficients, TILE * tile, low)
         store(coefficients, TILE * tile + 8, high)
-    inverse = i64(np.int32(u64(STEP // 4 * codebook.side << STEP_INVERSE_BITS) // u64(state.step)))
+    scale = STEP // c.SPECTRUM_SCALE * codebook.side
+    inverse = i64(np.int32(u64(scale << STEP_INVERSE_BITS) // u64(state.step)))
     shift = STEP_INVERSE_BITS + ANALYSIS_BITS
     for k in range(len(coefficients)):
         coefficients[k] = (coefficients[k] * inverse + (1 << shift - 1)) >> shift

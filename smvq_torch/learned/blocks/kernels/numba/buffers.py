@@ -13,11 +13,14 @@ from smvq_torch.learned.blocks.model import BlockModel, Codebook
 Struct = Any  # one element of a structured array, whose fields a kernel reads as attributes
 TILE, WIDE_TILE = 16, 64  # outputs of a product that are summed together
 DCT_TILE = 8
+_BYTE_RUN = 4  # inputs that a product of bytes takes at once
 CACHE_LINE = 64  # bytes
 SIGN_OFFSET = 128  # is added to the network's signed inputs, since one factor of a product of bytes has no sign
+NO_COST = 1 << 62  # a key or a cost that no candidate has
 ROW_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # the inverse DCT sums even frequencies apart from odd ones
 
-# A codebook: its sizes; whether its first two layers are mild; and where its arrays start in `Packed`'s three.
+# A codebook's record has its sizes, whether its first two layers are mild (see `is_mild`), and where each of its
+# arrays starts in `Packed.bytes`, `Packed.words` or `Packed.ints`.
 _SIZE_FIELDS = "size side band halvings frequencies context_size modes coefficients width sources tags first_tag"
 _BYTE_FIELDS = "predictors bases places spreads embedding splits edges hidden heads"
 _WORD_FIELDS = "gain_biases inverse_dct"
@@ -36,11 +39,8 @@ STATE = np.dtype(
         ("context", np.int16, c.MAX_CONTEXT),  # `own`, less the references times `alphas`
         ("inputs", np.uint8, c.MAX_CONTEXT),  # `context`, divided by its scale, plus SIGN_OFFSET
         ("side_features", np.int16, c.SIDE_FEATURES),
-        (
-            "features",
-            np.uint8,
-            c.EDGE_FEATURES + c.SIDE_FEATURES,
-        ),  # the side features are rounded here, plus SIGN_OFFSET
+        # The edge features, and then the rounded side features plus SIGN_OFFSET.
+        ("features", np.uint8, c.EDGE_FEATURES + c.SIDE_FEATURES),
         ("tags", np.int16, 16),  # a gain tag and a mode tag for each source
         ("embedded", np.int16, c.MAX_HIDDEN),
         ("hidden", np.uint8, c.MAX_HIDDEN),
@@ -147,7 +147,10 @@ class Superblocks(NamedTuple):
 
 
 def tiled(matrices: np.ndarray, tile: int = TILE, run: int = 2) -> np.ndarray:
-    """(..., outputs, inputs) -> (..., outputs / tile, inputs / run, tile, run), the order in which a product reads."""
+    """Put matrices in the order in which a product reads them.
+
+    (..., outputs, inputs) becomes (..., outputs / tile, inputs / run, tile, run).
+    """
     *others, outputs, inputs = matrices.shape
     return matrices.reshape(*others, outputs // tile, tile, inputs // run, run).swapaxes(-2, -3)
 
@@ -161,6 +164,7 @@ class _Heap:
         self.length = 0
 
     def add(self, array: np.ndarray) -> int:
+        """Append an array, and return where it starts."""
         start = self.length
         padding = -array.size % (CACHE_LINE // self.dtype.itemsize)
         self.parts += [array.astype(self.dtype, order="C").ravel(), np.zeros(padding, self.dtype)]
@@ -172,48 +176,69 @@ class _Heap:
 
 
 def _both_ways(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """A matrix as the transforms read it: in tiles, and then by rows, with its columns in this order."""
+    """Lay a matrix out twice, as the transforms read it: in tiles, and then by rows with its columns in this order."""
     return np.concatenate([tiled(matrix, DCT_TILE).ravel(), matrix[:, order].ravel()])
 
 
-def _network_biases(codebook: Codebook) -> tuple[np.ndarray, ...]:
-    """They undo SIGN_OFFSET. The hidden layer's also rounds its sums."""
-    of_features = codebook.hidden.weight[:, c.EDGE_FEATURES :].sum(1)
-    hidden = codebook.hidden.bias - SIGN_OFFSET * of_features + (1 << c.WEIGHT_BITS - 1)
-    return -SIGN_OFFSET * codebook.edges.sum(1), hidden, codebook.heads.bias
-
-
 def is_mild(weights: np.ndarray) -> bool:
-    """Whether the eight products that `products.byte_product` would add up in one word always fit there."""
+    """Return whether the eight products that `products.byte_product` would add up in one word always fit there."""
     in_words = weights.astype(np.int32).reshape(-1, 4, 2, 2)
-    greatest = max(np.maximum(signed, 0).sum((1, 3)).max() for signed in (in_words, -in_words))
-    return bool(greatest * c.ACTIVATION_LIMIT <= c.WORD_LIMITS[1])
+    most_positive = np.maximum(in_words, 0).sum((1, 3)).max()
+    most_negative = np.maximum(-in_words, 0).sum((1, 3)).max()
+    return bool(max(most_positive, most_negative) * c.ACTIVATION_LIMIT <= c.WORD_MAX)
 
 
 def _pack_codebook(model: BlockModel, codebook: Codebook, bytes_: _Heap, words: _Heap, ints: _Heap) -> tuple[int, ...]:
+    """Add a codebook's arrays to the heaps, and return its CODEBOOK record."""
     modes, coefficients, frequencies = codebook.bases.shape
     sources, tags, width = codebook.embedding.shape
-    shape = codebook.size, codebook.side, codebook.band, codebook.halvings, frequencies, codebook.edges.shape[1]
-    matrices = tiled(codebook.predictors, WIDE_TILE), tiled(codebook.bases.swapaxes(1, 2), WIDE_TILE)
-    layers = (tiled(weight, run=4) for weight in (codebook.edges, codebook.hidden.weight, codebook.heads.weight))
-    in_bytes = *matrices, codebook.places, tiled(codebook.spreads), codebook.embedding, codebook.splits, *layers
-    order = np.arange(codebook.band).reshape(-1, DCT_TILE)[:, ROW_ORDER].ravel()
-    in_words = codebook.gain_biases, _both_ways(c.dct_matrix(codebook.side)[: codebook.band].T, order)
+    row_order = np.arange(codebook.band).reshape(-1, DCT_TILE)[:, ROW_ORDER].ravel()
+    inverse_dct = c.dct_matrix(codebook.side)[: codebook.band].T
     shifts = codebook.prediction_shifts.astype(np.int32)
-    in_ints = (
-        shifts,
-        1 << shifts - 1,
-        tables.unweightings(model, codebook),
-        codebook.row_scales,
-        *_network_biases(codebook),
-    )
-    starts = *map(bytes_.add, in_bytes), *map(words.add, in_words), *map(ints.add, in_ints)
-    mild = is_mild(codebook.edges) and is_mild(codebook.hidden.weight)
-    return *shape, modes, coefficients, width, sources, tags, codebook.first_tag, mild, *starts
+    # The first two layers' biases undo SIGN_OFFSET. The hidden layer's also rounds its sums.
+    edge_bias = -SIGN_OFFSET * codebook.edges.sum(1)
+    of_side_features = codebook.hidden.weight[:, c.EDGE_FEATURES :].sum(1)
+    hidden_bias = codebook.hidden.bias - SIGN_OFFSET * of_side_features + (1 << (c.WEIGHT_BITS - 1))
+    fields = {
+        "size": codebook.size,
+        "side": codebook.side,
+        "band": codebook.band,
+        "halvings": codebook.halvings,
+        "frequencies": frequencies,
+        "context_size": codebook.edges.shape[1],
+        "modes": modes,
+        "coefficients": coefficients,
+        "width": width,
+        "sources": sources,
+        "tags": tags,
+        "first_tag": codebook.first_tag,
+        "is_mild": is_mild(codebook.edges) and is_mild(codebook.hidden.weight),
+        "predictors": bytes_.add(tiled(codebook.predictors, WIDE_TILE)),
+        "bases": bytes_.add(tiled(codebook.bases.swapaxes(1, 2), WIDE_TILE)),
+        "places": bytes_.add(codebook.places),
+        "spreads": bytes_.add(tiled(codebook.spreads)),
+        "embedding": bytes_.add(codebook.embedding),
+        "splits": bytes_.add(codebook.splits),
+        "edges": bytes_.add(tiled(codebook.edges, run=_BYTE_RUN)),
+        "hidden": bytes_.add(tiled(codebook.hidden.weight, run=_BYTE_RUN)),
+        "heads": bytes_.add(tiled(codebook.heads.weight, run=_BYTE_RUN)),
+        "gain_biases": words.add(codebook.gain_biases),
+        "inverse_dct": words.add(_both_ways(inverse_dct, row_order)),
+        "prediction_shifts": ints.add(shifts),
+        "prediction_halves": ints.add(1 << (shifts - 1)),
+        "unweightings": ints.add(tables.unweightings(model, codebook)),
+        "row_scales": ints.add(codebook.row_scales),
+        "edge_bias": ints.add(edge_bias),
+        "hidden_bias": ints.add(hidden_bias),
+        "head_bias": ints.add(codebook.heads.bias),
+    }
+    return tuple(fields[name] for name in _CODEBOOK_FIELDS.split())
 
 
 def pack(model: BlockModel) -> Packed:
-    bytes_, words, ints = _Heap(np.int8), _Heap(np.int16), _Heap(np.int32)
+    bytes_ = _Heap(np.int8)
+    words = _Heap(np.int16)
+    ints = _Heap(np.int32)
     words.add(np.concatenate([tables.token_starts(model), model.frequencies], 1))
     ints.add(tables.level_points(model, c.TOKEN_BASES))
     ints.add(model.weighting_strengths[0][:, 0, 0])
@@ -228,5 +253,6 @@ def pack_analysis(model: BlockModel) -> PackedAnalysis:
         weightings = tables.weightings(model, codebook.size)
         in_band = weightings[:, : codebook.band, : codebook.band]
         dct = _both_ways(c.dct_matrix(codebook.side), np.arange(codebook.side))
-        books.append(tuple(map(words.add, (tiled(tables.analysis_bases(codebook)), weightings, in_band, dct))))
+        bases = tiled(tables.analysis_bases(codebook))
+        books.append((words.add(bases), words.add(weightings), words.add(in_band), words.add(dct)))
     return PackedAnalysis(np.array(books, ANALYSIS), words.joined())

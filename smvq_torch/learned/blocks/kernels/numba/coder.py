@@ -27,32 +27,37 @@ from smvq_torch.learned.stages import Decoded, SearchSettings
 from smvq_torch.learned.wave_threads import pipeline_waves
 
 _ENCODED_RUN, _DECODED_RUN = 4, 24  # superblocks that are worth a call from a thread
-packed_model, _packed_analysis = cached(pack), cached(pack_analysis)
+packed_model = cached(pack)
+_packed_analysis = cached(pack_analysis)
+
+
+def _in_pipeline(code: Callable[[Superblocks], None], rows: int, columns: int, run: int) -> None:
+    """Code a plane on several threads. Each row of superblocks follows the one above, a run at a time."""
+
+    def code_run(row: int, part: slice) -> None:
+        # A row's run ends a superblock short of the run above it.
+        left = max(part.start - row, 0)
+        right = min(part.stop - row, columns)
+        if left < right:
+            code(Superblocks(top=row, bottom=row + 1, left=left, right=right))
+
+    parts = [slice(start, start + run) for start in range(0, columns + rows, run)]
+    pipeline_waves([partial(code_run, row) for row in range(rows)], parts)
 
 
 def _over_superblocks(code: Callable[[Superblocks], None], plane: Plane, run: int, threaded: bool) -> None:
-    """Code a whole plane. On several threads, each row of superblocks follows the one above, a run at a time."""
+    """Code a whole plane, and then repeat its edges."""
     rows, columns = plane.steps.shape
-    if not threaded or columns < 2 * run or thread_count() == 1:
-        code(Superblocks(0, rows, 0, columns))
+    if threaded and columns >= 2 * run and thread_count() > 1:
+        _in_pipeline(code, rows, columns, run)
     else:
-
-        def code_run(row: int, part: slice) -> None:
-            left, right = (
-                max(part.start - row, 0),
-                min(part.stop - row, columns),
-            )  # it ends a superblock short of that above
-            if left < right:
-                code(Superblocks(row, row + 1, left, right))
-
-        parts = [slice(start, start + run) for start in range(0, columns + rows, run)]
-        pipeline_waves([partial(code_run, row) for row in range(rows)], parts)
+        code(Superblocks(top=0, bottom=rows, left=0, right=columns))
     if plane.samples.shape[1:] != (plane.height, plane.width):
         repeat_edges(plane)
 
 
 def empty_planes(model: BlockModel, plan: Plan, keeps_residual: bool) -> Iterator[Plane]:
-    """Each must be coded before the next is taken."""
+    """Yield a picture's empty planes. Each must be coded before the next is taken."""
     tables = packed_model(model)
     plan = for_kernels(plan)
     plane = first_plane(tables, plan, int(keeps_residual))
@@ -63,12 +68,14 @@ def empty_planes(model: BlockModel, plan: Plan, keeps_residual: bool) -> Iterato
 
 
 def encodings(model: BlockModel, plan: Plan, pixels: np.ndarray, effort: Effort, rate_share: int) -> Iterator[Encoding]:
-    """For each plane of uint8 (C, H, W) pixels. Each must be searched before the next is taken."""
-    tables = packed_model(model), _packed_analysis(model), prices_for(model, rate_share)
+    """Yield an `Encoding` for each plane of uint8 (C, H, W) pixels. Each must be searched before the next is taken."""
+    packed = packed_model(model)
+    analysis = _packed_analysis(model)
+    prices = prices_for(model, rate_share)
     for plane in empty_planes(model, plan, keeps_residual=False):
         source = downscaled_plane(pixels, plane.number, c.SUPERBLOCK_SIDE, plane.downscale)
         levels = np.empty((*plane.steps.shape, c.SUPERBLOCK_SIDE**2), np.int16)
-        yield Encoding(*tables, effort, plane, source, levels)
+        yield Encoding(packed, analysis, prices, effort, plane, source, levels)
 
 
 def search_planes(
@@ -81,12 +88,12 @@ def search_planes(
 
 
 def threads_would_help(plan: Plan) -> bool:
-    """To decode one picture."""
+    """Return whether one picture is wide enough to be decoded faster on several threads, and there are several."""
     return plan.size[1] >= _DECODED_RUN * c.SUPERBLOCK_SIDE and thread_count() > 1
 
 
 def steps_of(encoding: Encoding) -> list[np.ndarray]:
-    """For each row of superblocks."""
+    """Return the steps of each row of superblocks in a plane that has been searched."""
     return parallel_map(partial(row_steps, encoding), range(len(encoding.plane.steps)))
 
 
@@ -117,7 +124,7 @@ def decoded_of(planes: Sequence[Plane]) -> Decoded:
 
 
 class NumbaBlocks(HostLanes):
-    """See `stages.BlockCoder`."""
+    """A `stages.BlockCoder` on the CPU."""
 
     def __init__(self, model: BlockModel, keeps_residual: bool) -> None:
         self.model = model
@@ -126,9 +133,8 @@ class NumbaBlocks(HostLanes):
     def steps(self, pixels: Sequence[Tensor], plans: Sequence[Plan], search: SearchSettings) -> Iterator[Steps]:
         effort = EFFORTS[search.effort]
         for pixel, plan in zip(pixels, plans, strict=True):
-            yield list(
-                map(steps_of, search_planes(self.model, plan, contiguous_array(pixel), effort, search.rate_share))
-            )
+            planes = search_planes(self.model, plan, contiguous_array(pixel), effort, search.rate_share)
+            yield [steps_of(encoding) for encoding in planes]
 
     def decode(self, plans: Sequence[Plan], codes: Sequence[Sequence[bytes]]) -> list[Decoded]:
         pairs = zip(plans, codes, strict=True)

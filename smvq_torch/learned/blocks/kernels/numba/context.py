@@ -41,6 +41,9 @@ from smvq_torch.learned.blocks.kernels.numba.products import Vector, log2
 from smvq_torch.learned.kernels.numba.arithmetic import clip
 
 _HEADROOM = 2  # bits that a context leaves free in an int16
+_FACTOR_BITS = 15 - _HEADROOM  # of `times_factor`'s factor
+PART = c.CONTEXT_SIDES * 8  # a context has a part of so many values for each 8 of its band
+PART_RUNS = PART // 16
 _FIRST_HALF = np.repeat(np.array([1, 0], np.int16), 8)
 _NEAR_COLUMN = np.tile(np.array([0, 1], np.int16), 8)
 
@@ -49,24 +52,36 @@ _NEAR_COLUMN = np.tile(np.array([0, 1], np.int16), 8)
 def _gather_at_edge(
     samples: np.ndarray, top: int, left: int, side: int, ends: tuple[int, int], line: np.ndarray
 ) -> None:
-    """`_gather` for a block at an edge of the plane. A missing side repeats the other side's first sample."""
+    """Do `_gather` for a block at an edge of the plane. A missing side repeats the other side's first sample."""
     never_inline()
     bottom, right = ends
-    filler = samples[u64(top - 1), u64(left)] if top else samples[0, u64(left - 1)] if left else 0
+    if top:
+        filler = samples[u64(top - 1), u64(left)]
+    elif left:
+        filler = samples[0, u64(left - 1)]
+    else:
+        filler = 0
     for k in range(c.CONTEXT_SIDES * side >> 4):
         store(line, 16 * k, splat_words(filler))
-    for k in range(2 * side if top else 0):
-        x = u64(min(max(left - 2 + k, 0), right - 1))
-        line[k], line[u64(2 * side + k)] = samples[u64(top - 1), x], samples[u64(top - 2), x]
-    for k in range(side if left else 0):
-        y = u64(min(top + k, bottom - 1))
-        at = 4 * side + 2 * k
-        line[u64(at)], line[u64(at + 1)] = samples[y, u64(left - 2)], samples[y, u64(left - 1)]
+    if top:
+        for k in range(2 * side):
+            x = u64(min(max(left - 2 + k, 0), right - 1))
+            near, far = samples[u64(top - 1), x], samples[u64(top - 2), x]
+            line[k], line[u64(2 * side + k)] = near, far
+    if left:
+        for k in range(side):
+            y = u64(min(top + k, bottom - 1))
+            at = 4 * side + 2 * k
+            far, near = samples[y, u64(left - 2)], samples[y, u64(left - 1)]
+            line[u64(at)], line[u64(at + 1)] = far, near
 
 
 @inline
 def _gather(plane: Plane, number: int, state: Struct, side: int, right: int) -> None:
-    """state.line = the near row, the far row, and the two columns line by line. Rows are decoded up to `right`."""
+    """Fill `state.line` with the near row, the far row, and then the two columns line by line.
+
+    The rows are decoded up to `right`.
+    """
     samples = plane.samples
     line = state.line
     top = c.UNIT * state.row
@@ -76,12 +91,15 @@ def _gather(plane: Plane, number: int, state: Struct, side: int, right: int) -> 
         return
     stride = samples.shape[2]
     corner = (number * samples.shape[1] + top) * stride + left - 2
-    near, far = samples[u64(number), u64(top - 1), u64(right - 1)], samples[u64(number), u64(top - 2), u64(right - 1)]
+    last_near = samples[u64(number), u64(top - 1), u64(right - 1)]
+    last_far = samples[u64(number), u64(top - 2), u64(right - 1)]
     for run in range(side >> 3):
         k = 16 * run
         decoded = right - left + 2 - k
-        store(line, k, first_words(decoded, load_words(samples, corner - stride + k), splat_words(near)))
-        store(line, 2 * side + k, first_words(decoded, load_words(samples, corner - 2 * stride + k), splat_words(far)))
+        near = load_words(samples, corner - stride + k)
+        store(line, k, first_words(decoded, near, splat_words(last_near)))
+        far = load_words(samples, corner - 2 * stride + k)
+        store(line, 2 * side + k, first_words(decoded, far, splat_words(last_far)))
         store(line, 4 * side + k, load_strided_pairs(samples, corner + 8 * run * stride, stride))
 
 
@@ -89,8 +107,8 @@ def _gather(plane: Plane, number: int, state: Struct, side: int, right: int) -> 
 def _pool(codebook: Struct, line: np.ndarray) -> None:
     """Average the line down to the band's resolution."""
     for halving in range(codebook.halvings):
-        runs = codebook.side >> 4 + halving  # in a row that has been halved
-        for run in range(3 * runs):
+        runs = codebook.side >> (4 + halving)  # in a row that has been halved
+        for run in range(3 * runs):  # the near row, the far row, and the two columns, whose samples alternate
             first = load_words(line, 32 * run)
             second = load_words(line, 32 * run + 16)
             sums = sum_neighbours(first, second) if run < 2 * runs else sum_neighbouring_pairs(first, second)
@@ -101,39 +119,41 @@ def _pool(codebook: Struct, line: np.ndarray) -> None:
 
 @inline
 def _centre(codebook: Struct, line: np.ndarray, context: np.ndarray, start: int) -> int:
-    """Take the mean of the nearest samples out of the line, and return it."""
+    """Write the line, less the mean of its nearest samples, to `context` from `start` on. Returns that mean."""
     band = codebook.band
     total = splat(0)
     for run in range(band >> 3):
         total = add(total, pair_products(load_words(line, 4 * band + 16 * run), load_words(_NEAR_COLUMN, 0)))
     of_row = splat_words(1) if band > 8 else load_words(_FIRST_HALF, 0)
-    mean = element_sum(add(total, pair_products(load_words(line, 0), of_row))) + band >> 4 + (band >> 4)
+    total = add(total, pair_products(load_words(line, 0), of_row))
+    mean = (element_sum(total) + band) >> (4 + (band >> 4))  # of 2 * band samples, which is 16 or 32
     for part in range(band >> 3):
-        for run in range(3):
-            k = 48 * part + 16 * run
+        for run in range(PART_RUNS):
+            k = PART * part + 16 * run
             store(context, start + k, subtract(load_words(line, k), splat_words(mean)))
     return mean
 
 
 @inline
 def times_factor(values: Vector, factor: int) -> Vector:
-    """round(values * factor, 13), for values within CONTEXT_LIMIT and a factor of 16 bits."""
+    """Return values * factor / 2**13, rounded, for values within CONTEXT_LIMIT and a factor of 16 bits."""
     return scaled_product(shift_left(values, splat_words(_HEADROOM)), splat_words(factor))
 
 
 @inline
 def times_alpha(values: Vector, alpha: int) -> Vector:
-    return times_factor(values, alpha << 15 - _HEADROOM - c.CFL_BITS)
+    return times_factor(values, alpha << (_FACTOR_BITS - c.CFL_BITS))
 
 
 @inline
 def cfl_prediction(state: Struct, first: Vector, second: Vector) -> Vector:
-    """What the two references' values add to a sample."""
+    """Return what the two references' values add to a sample."""
     return add_saturated(times_alpha(first, state.alphas[0]), times_alpha(second, state.alphas[1]))
 
 
 @inline
 def less(values: Vector, explained: Vector) -> Vector:
+    """Return the values less what is explained of them, within CONTEXT_LIMIT."""
     return clipped(subtract_saturated(values, explained), splat_words(c.CONTEXT_LIMIT))
 
 
@@ -141,15 +161,16 @@ def less(values: Vector, explained: Vector) -> Vector:
 def set_alphas(codebook: Struct, state: Struct, first: int, second: int) -> None:
     """Make the context for these alphas.
 
-    The second is that of the second reference less what the first explains of it.
+    The second alpha multiplies the second reference less what the first reference explains of it.
     """
-    state.alphas[0], state.alphas[1] = clip(first - (second * state.coupling >> c.CFL_BITS), c.CFL_LIMIT), second
+    state.alphas[0] = clip(first - (second * state.coupling >> c.CFL_BITS), c.CFL_LIMIT)
+    state.alphas[1] = second
     for part in range(codebook.band >> 3):
-        for run in range(3):
-            k = 48 * part + 16 * run
-            explained = cfl_prediction(
-                state, load_words(state.references, k), load_words(state.references, c.MAX_CONTEXT + k)
-            )
+        for run in range(PART_RUNS):
+            k = PART * part + 16 * run
+            of_first = load_words(state.references, k)
+            of_second = load_words(state.references, c.MAX_CONTEXT + k)
+            explained = cfl_prediction(state, of_first, of_second)
             store(state.context, k, less(load_words(state.own, k), explained))
 
 
@@ -166,19 +187,20 @@ def unit_field(plane: Plane, number: int, row: int, column: int, field: int) -> 
 
 @inline
 def magnitudes(values: Vector) -> Vector:
+    """Return the sums of the magnitudes of neighbouring words, as ints."""
     return pair_products(absolute(values), splat_words(1))
 
 
 @inline
 def scale_of(codebook: Struct, sums: Vector, step: int) -> int:
-    """From the sums of a context's magnitudes: about their mean, and a floor."""
+    """Return a context's scale, from the sums of its magnitudes: about their mean, plus a floor."""
     mean = element_sum(sums) * c.MAGNITUDE_FACTOR >> c.MAGNITUDE_SHIFT + (codebook.band >> 4)
     return mean + (step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
 
 
 @inline
 def _block_scale(plane: Plane, reference: int, codebook: Struct, state: Struct) -> int:
-    """How far a reference's samples lie from its context's mean, over four rows of the block, plus a floor."""
+    """Return how far a reference's samples lie from its context's mean, over four rows of the block, plus a floor."""
     samples = plane.samples
     total = splat(0)
     mean = splat_words(state.reference_means[u64(reference)])
@@ -188,7 +210,8 @@ def _block_scale(plane: Plane, reference: int, codebook: Struct, state: Struct) 
         for half in range(2):
             at = start + 8 * run + 2 * half * apart
             total = add(total, magnitudes(subtract(load_lines(samples, at, at + apart), mean)))
-    return (element_sum(total) >> 5 + codebook.size) + (state.step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
+    activity = element_sum(total) >> (c.ACTIVITY_SHIFT + codebook.size)
+    return activity + (state.step >> c.SCALE_FLOOR_SHIFT) + c.SCALE_FLOOR
 
 
 @inline
@@ -197,34 +220,35 @@ def _fit_alpha(plane: Plane, reference: int, codebook: Struct, state: Struct) ->
     row = state.row
     column = state.column
     step = state.step
-    side_features = c.FEATURES_OF_REFERENCE * reference
+    offset = c.FEATURES_OF_REFERENCE * reference
     products = squares = sizes = splat(0)
     for part in range(codebook.band >> 3):
-        for run in range(3):
-            k = 48 * part + 16 * run
+        for run in range(PART_RUNS):
+            k = PART * part + 16 * run
             explained = times_alpha(load_words(state.references, k), state.coupling * reference)
             rest = less(load_words(state.references, c.MAX_CONTEXT * reference + k), explained)
             products = add(products, pair_products(rest, load_words(state.context, k)))
             squares = add(squares, pair_products(rest, rest))
             sizes = add(sizes, magnitudes(rest))
     upper = unit_field(plane, plane.number, row - 1, column, c.CFL_FIELD + reference)
-    usual = (upper + unit_field(plane, plane.number, row, column - 1, c.CFL_FIELD + reference)) >> 1
+    left = unit_field(plane, plane.number, row, column - 1, c.CFL_FIELD + reference)
+    usual = (upper + left) >> 1
     damping = codebook.context_size * ((step >> c.DAMPING_SHIFT) ** 2 + 1)
     covariance = (wide_sum(products) << c.CFL_BITS) + damping * usual
     size = min(i64(u64(abs(covariance)) // u64(wide_sum(squares) + damping)), c.CFL_LIMIT)
-    fit = state.fits[u64(reference)] = -size if covariance < 0 else size
-    state.side_features[u64(side_features + c.FIT_FEATURE)] = 2 * size
-    state.side_features[u64(side_features + c.BLOCK_ACTIVITY_FEATURE)] = log2(
-        _block_scale(plane, reference, codebook, state)
-    ) - log2(step)
-    state.side_features[u64(side_features + c.CONTEXT_ACTIVITY_FEATURE)] = log2(scale_of(codebook, sizes, step)) - log2(
-        step
-    )
-    state.side_features[u64(side_features + c.NEIGHBOURS_CFL_FEATURE)] = 4 * (usual - fit)
+    fit = -size if covariance < 0 else size
+    state.fits[u64(reference)] = fit
+    state.side_features[u64(offset + c.FIT_FEATURE)] = 2 * size
+    block_scale = _block_scale(plane, reference, codebook, state)
+    state.side_features[u64(offset + c.BLOCK_ACTIVITY_FEATURE)] = log2(block_scale) - log2(step)
+    context_scale = scale_of(codebook, sizes, step)
+    state.side_features[u64(offset + c.CONTEXT_ACTIVITY_FEATURE)] = log2(context_scale) - log2(step)
+    state.side_features[u64(offset + c.NEIGHBOURS_CFL_FEATURE)] = 4 * (usual - fit)
 
 
 @inline
 def make_context(plane: Plane, codebook: Struct, state: Struct, right: int) -> None:
+    """Fill in the state's contexts and their means. For chroma, fit the alphas and make the context under them."""
     for number in range(plane.number + 1):
         _gather(plane, number, state, codebook.side, right)
         _pool(codebook, state.line)

@@ -58,7 +58,7 @@ def gain_logits(model: Packed, codebook: Struct, state: Struct, mode: int) -> Lo
 
 @inline
 def _deficits(logits: Logits) -> Logits:
-    """How far each logit lies under the greatest."""
+    """Return how far each logit lies under the greatest."""
     top = splat(greatest_element(maximum(logits[0], logits[1])))
     limit = splat(c.DEFICIT_LIMIT)
     return minimum(subtract(top, logits[0]), limit), minimum(subtract(top, logits[1]), limit)
@@ -66,35 +66,38 @@ def _deficits(logits: Logits) -> Logits:
 
 @inline
 def _weights(deficits: Vector) -> Vector:
-    """About 2**(TOP_WEIGHT_BITS - deficit), from a parabola within each octave."""
+    """Return about 2**(TOP_WEIGHT_BITS - deficit), from a parabola within each octave."""
     fraction = bits_and(deficits, splat((1 << c.LOGIT_BITS) - 1))
-    alpha = subtract(splat(c.PARABOLA[1]), times(splat(c.PARABOLA[2]), fraction))
+    slope = subtract(splat(c.PARABOLA[1]), times(splat(c.PARABOLA[2]), fraction))
     octaves = add(shift_right(deficits, splat(c.LOGIT_BITS)), splat(c.PARABOLA_BITS - c.TOP_WEIGHT_BITS))
-    return shift_right(subtract(splat(c.PARABOLA[0]), times(fraction, alpha)), octaves)
+    return shift_right(subtract(splat(c.PARABOLA[0]), times(fraction, slope)), octaves)
 
 
 @inline
 def set_intervals(logits: Logits, starts: np.ndarray) -> tuple[Vector, Vector]:
-    """Symbol k gets the interval from starts[k] to starts[k + 1]. Returns the intervals' ends."""
+    """Fill `starts`, so that symbol k has the interval from starts[k] to starts[k + 1]. Returns the intervals' ends."""
     low, high = _deficits(logits)
     low = running_sums(_weights(low))
     high = add(running_sums(_weights(high)), _last_element(low))
-    store(starts, 1, high)
-    scale = splat(u32(TOTAL - c.ALPHABET << c.SHARE_BITS) // u32(starts[8]))
+    store(starts, 1, high)  # only to read its last element, which is the sum of all weights
+    total = u32(starts[8])
+    scale = splat(u32((TOTAL - c.ALPHABET) << c.SHARE_BITS) // total)
     shift = splat(c.SHARE_BITS)
     low = add(shift_right(times(low, scale), shift), load_ints(_COUNTS, 0))
     high = add(shift_right(times(high, scale), shift), load_ints(_COUNTS, 8))
     store(starts, 1, low)
     store(starts, 9, high)
-    starts[0], starts[c.ALPHABET] = 0, TOTAL
+    starts[0] = 0
+    starts[c.ALPHABET] = TOTAL
     return low, high
 
 
 @inline
 def set_lengths(logits: Logits, before: int, lengths: np.ndarray, start: int) -> None:
-    """The 16 lengths from `start` on become `before` plus about each symbol's code length, in 1/256 bit."""
+    """Set the 16 lengths from `start` on to `before` plus each symbol's estimated code length, in 1/256 bit."""
     low, high = _deficits(logits)
-    likeliest = splat(log2(element_sum(add(_weights(low), _weights(high)))) - (c.TOP_WEIGHT_BITS << LOG_BITS))
+    total = element_sum(add(_weights(low), _weights(high)))
+    likeliest = splat(log2(total) - (c.TOP_WEIGHT_BITS << LOG_BITS))
     for deficits in (low, high):
         length = add(shift_left(deficits, splat(LOG_BITS - c.LOGIT_BITS)), likeliest)
         store(lengths, start, add(minimum(length, splat(PROBABILITY_BITS << LOG_BITS)), splat(before)))
@@ -111,7 +114,7 @@ def set_spread_features(model: Packed, codebook: Struct, state: Struct) -> None:
 def set_adjustments(
     model: Packed, codebook: Struct, state: Struct, mode: int, count: int, adjustments: np.ndarray
 ) -> None:
-    """What the block's state adds to the stored places of a mode's first `count` coefficients, whatever the gain."""
+    """Set what the state adds to the stored places of a mode's first `count` coefficients, whatever the gain."""
     shift = splat(c.PLACE_BITS - c.TABLE_BITS)
     for tile in range(count >> 4):
         start = codebook.spreads + (mode * codebook.coefficients + TILE * tile) * c.SPREAD_FEATURES
@@ -123,21 +126,20 @@ def set_adjustments(
 def set_buckets(
     model: Packed, codebook: Struct, entry: int, count: int, adjustments: np.ndarray, buckets: np.ndarray
 ) -> int:
-    """The buckets of the first `count` coefficients for `entry`, which is GAINS * mode + gain.
+    """Set the buckets of the first `count` coefficients for `entry`, which is GAINS * mode + gain.
 
     Returns how many coefficients are sent.
     """
     length = 0
     for tile in range(count >> 4):
         k = TILE * tile
-        places = add(
-            load_words(model.bytes, codebook.places + entry * codebook.coefficients + k), load_words(adjustments, k)
-        )
+        stored = load_words(model.bytes, codebook.places + entry * codebook.coefficients + k)
+        places = add(stored, load_words(adjustments, k))
         bucket = shift_right(subtract(places, splat_words(c.TABLE_ZERO)), splat_words(c.TABLE_BITS))
-        sent = words_above(bucket, splat_words(c.LEAST_SENT - 1))
+        sent = words_above(bucket, splat_words(c.LEAST_SENT - 1))  # a bit for each coefficient
         length = max(length, (k + bit_length(sent)) * (sent > 0))
         store(buckets, k, minimum(maximum(bucket, splat_words(0)), splat_words(c.BUCKETS - 1)))
-    return length + 1 & ~1
+    return (length + 1) & ~1  # in whole pairs
 
 
 @inline

@@ -26,14 +26,17 @@ from smvq_torch.learned.plan import Plan
 
 @allocating
 def _finished(model: Packed, light: LightWeights, plane: Plane, data: np.ndarray, cursors: np.ndarray) -> np.ndarray:
-    """Read a plane. Returns it filtered."""
-    read_superblocks(model, plane, data, cursors, Superblocks(i64(0), len(plane.steps), i64(0), plane.steps.shape[1]))
+    """Read a plane, and return it filtered. The result is empty if a code has been read past its end."""
+    whole_plane = Superblocks(top=i64(0), bottom=len(plane.steps), left=i64(0), right=plane.steps.shape[1])
+    read_superblocks(model, plane, data, cursors, whole_plane)
     if has_overrun(cursors, data):
         return np.empty((0, 0), np.int16)
     repeat_edges(plane)
     units = plane.units[plane.number, c.TOP_BORDER :, c.LEFT_BORDER :]
-    side_features = units[:, :, c.GAIN_FIELD], units[:, :, c.SIZE_FIELD], units[:, :, c.MODE_TAG]
-    unfiltered = UnfilteredPlane(plane.samples[plane.number], plane.steps, *side_features, plane.weighting)
+    gains = units[:, :, c.GAIN_FIELD]
+    sizes = units[:, :, c.SIZE_FIELD]
+    modes = units[:, :, c.MODE_TAG]
+    unfiltered = UnfilteredPlane(plane.samples[plane.number], plane.steps, gains, sizes, modes, plane.weighting)
     filtered = np.empty((plane.height, plane.width), np.int16)
     filter_rows(light, unfiltered, filtered, i64(0), plane.height // c.UNIT)
     return filtered
@@ -48,7 +51,8 @@ def _decode(
     cursors: np.ndarray,
     pixels: np.ndarray,
 ) -> None:
-    plane = first_plane(model, plan, i64(0))
+    plane = first_plane(model, plan, keeps_residual=i64(0))
+    # A grey picture's one plane stands in for the other two. Each chroma plane enters as `third`, and moves up.
     first = second = third = _finished(model, light[0], plane, data, cursors)
     for _ in range(plan.planes - 1):
         if has_overrun(cursors, data):

@@ -16,15 +16,15 @@ _NO_FLAT = FlatCells(_NO_MAP, _NO_MAP)
 
 
 def for_kernels(plan: Plan) -> Plan:
-    """The same plan, with empty maps in place of none, so that every plan has one type."""
+    """Return the same plan with empty maps in place of None, so that every plan has one type for numba."""
     aq_map = _NO_MAP if plan.aq_map is None else np.ascontiguousarray(plan.aq_map)
     flat = _NO_FLAT if plan.flat is None else FlatCells(*map(np.ascontiguousarray, plan.flat))
-    return Plan(*plan[:-2], aq_map, flat)
+    return Plan(*plan[:-2], aq_map=aq_map, flat=flat)
 
 
 @kernel
 def repeat_edges(plane: Plane) -> None:
-    """Give a coded plane's samples outside the picture a value, which encoder and decoder would not agree on."""
+    """Repeat a coded plane's last row and column outwards. Until then, encoder and decoder differ in those samples."""
     samples = plane.samples[plane.number]
     for y in range(plane.height):
         samples[y, plane.width :] = samples[y, plane.width - 1]
@@ -35,7 +35,7 @@ def repeat_edges(plane: Plane) -> None:
 
 @allocating
 def _make_reference(luma: Plane, chroma: Plane) -> None:
-    """Chroma's plane 0 becomes the means of squares of luma's samples, and the first of each square of luma's units."""
+    """Fill chroma's plane 0 with the means of squares of luma's samples, and the tags of each square's first unit."""
     downscale = chroma.downscale - luma.downscale
     source = luma.samples[0]
     target = chroma.samples[0]
@@ -49,7 +49,8 @@ def _make_reference(luma: Plane, chroma: Plane) -> None:
         for run in range(width >> 4):
             total = splat_words(0)  # four samples fit in a word
             for down in range(side):
-                total = add(total, load_words(source, min((y << downscale) + down, len(source) - 1) * width + 16 * run))
+                line = min((y << downscale) + down, len(source) - 1)
+                total = add(total, load_words(source, line * width + 16 * run))
             store(sums, 16 * run, total)
         sums[width:] = sums[width - 1]
         for run in range(target.shape[1] >> 3):
@@ -73,23 +74,27 @@ def _limited(step: int) -> int:
 
 @helper
 def _set_steps(step: int, aq_map: np.ndarray, first_weight: int, plane: Plane) -> None:
-    """As `layout.superblock_steps`."""
-    downscale, (height, width) = plane.downscale, aq_map.shape
+    """Fill in each superblock's step, as `layout.superblock_steps` does. A plan without an AQ map has an empty one."""
+    downscale = plane.downscale
+    height, width = aq_map.shape
     for row in range(plane.steps.shape[0]):
         for column in range(plane.steps.shape[1]):
             total = 0
-            for y in range(row << downscale, row + 1 << downscale if height else 0):
-                for x in range(column << downscale, column + 1 << downscale):
+            bottom = (row + 1) << downscale if height else 0
+            for y in range(row << downscale, bottom):
+                for x in range(column << downscale, (column + 1) << downscale):
                     total += aq_map[min(y, height - 1), min(x, width - 1)]
-            number = total + (1 << 2 * downscale >> 1) >> 2 * downscale if height else AQ_MAP_ZERO
-            mapped = step * THIRDS[number % 3] << number // 3 >> THIRD_BITS + AQ_MAP_ZERO // 3 + downscale
+            half = 1 << 2 * downscale >> 1
+            number = (total + half) >> 2 * downscale if height else AQ_MAP_ZERO
+            scaled = step * THIRDS[number % 3] << number // 3
+            mapped = scaled >> (THIRD_BITS + AQ_MAP_ZERO // 3 + downscale)
             plane.steps[row, column] = _limited((mapped << c.FREQUENCY_WEIGHT_BITS) // first_weight)
 
 
 @helper
 def _flat_sample(flat: FlatCells, plane: Plane, row: int, column: int) -> int:
-    """As `by_block.flat_blocks`, for one unit."""
-    (colours, cells) = flat
+    """Return the sample that fills one unit, or NOT_FLAT, as `by_block.flat_blocks` does."""
+    colours, cells = flat
     side = c.UNIT << plane.downscale
     top = row * side // FLAT_CELL
     left = column * side // FLAT_CELL
@@ -101,7 +106,8 @@ def _flat_sample(flat: FlatCells, plane: Plane, row: int, column: int) -> int:
         return NOT_FLAT
     total = 1 << TO_SAMPLE_SHIFT - 1
     for channel in range(3):
-        total += (i64(colours[number - 1, channel % colours.shape[1]]) - GREY) * COLOUR[plane.number, channel]
+        level = i64(colours[number - 1, channel % colours.shape[1]])  # a grey colour has one channel
+        total += (level - GREY) * COLOUR[plane.number, channel]
     return total >> TO_SAMPLE_SHIFT
 
 
@@ -123,26 +129,30 @@ def _covering(length: int, side: int) -> int:
 @allocating
 def _plane(model: Packed, plan: Plan, number: int, arrays: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Plane:
     samples, units, residual = arrays
-    downscale, weighting = plan.downscales[min(number, 1)], plan.weighting_strengths[min(number, 1)]
+    kind = min(number, 1)  # luma or chroma
+    downscale = plan.downscales[kind]
+    weighting = plan.weighting_strengths[kind]
     rows = samples.shape[1] // c.SUPERBLOCK_SIDE
     columns = samples.shape[2] // c.SUPERBLOCK_SIDE
     side = c.UNIT << downscale
     steps = np.empty((rows, columns), np.int32)
     flat = np.empty((c.SUPERBLOCK_UNITS * rows, c.SUPERBLOCK_UNITS * columns), np.int16)
     height, width = c.UNIT * _covering(plan.size[0], side), c.UNIT * _covering(plan.size[1], side)
-    rows_before = (
-        _covering(plan.size[0], c.SUPERBLOCK_SIDE << plan.downscales[0]) + (number - 1) * rows if number else 0
-    )
+    rows_before = 0
+    if number:
+        luma_rows = _covering(plan.size[0], c.SUPERBLOCK_SIDE << plan.downscales[0])
+        rows_before = luma_rows + (number - 1) * rows
     plane = Plane(samples, units, steps, flat, residual, number, height, width, weighting, downscale, rows_before)
     step = _limited(plan.step * plan.ratios[number - 1] >> CHROMA_STEP_BITS) if number else plan.step
-    _set_steps(step, plan.aq_map, i64(model.ints[FIRST_WEIGHTS + weighting]), plane)  # type: ignore[arg-type]
+    first_weight = i64(model.ints[FIRST_WEIGHTS + weighting])
+    _set_steps(step, plan.aq_map, first_weight, plane)  # type: ignore[arg-type]
     _set_flat(plan.flat, plane)  # type: ignore[arg-type]
     return plane
 
 
 @allocating
 def _room(plan: Plan, downscale: int, keeps_residual: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The samples, the units and the residual of all planes of one size."""
+    """Allocate the samples, the units and the residual of all planes of one size. An unwanted residual has no rows."""
     count = plan.planes if downscale == plan.downscales[1] else 1
     side = c.SUPERBLOCK_SIDE << downscale
     rows = c.SUPERBLOCK_UNITS * _covering(plan.size[0], side)
@@ -156,15 +166,15 @@ def _room(plan: Plan, downscale: int, keeps_residual: int) -> tuple[np.ndarray, 
 
 @kernel
 def first_plane(model: Packed, plan: Plan, keeps_residual: int) -> Plane:
-    """Luma, for a plan that comes from `for_kernels`."""
+    """Make the empty luma plane of a plan that comes from `for_kernels`."""
     return _plane(model, plan, i64(0), _room(plan, plan.downscales[0], keeps_residual))
 
 
 @kernel
 def next_plane(model: Packed, plan: Plan, last: Plane) -> Plane:
-    """The plane that follows a coded one, with its references in place. Planes of one size share their arrays."""
+    """Make the plane that follows a coded one, with its references in place. Planes of one size share their arrays."""
     if last.downscale == plan.downscales[1]:
         return _plane(model, plan, last.number + 1, (last.samples, last.units, last.residual))
-    plane = _plane(model, plan, i64(1), _room(plan, plan.downscales[1], i64(0)))
+    plane = _plane(model, plan, i64(1), _room(plan, plan.downscales[1], keeps_residual=i64(0)))
     _make_reference(last, plane)
     return plane

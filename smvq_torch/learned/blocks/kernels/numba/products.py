@@ -32,14 +32,18 @@ from smvq_torch.learned.scales import LOG_BITS
 Vector = Any
 Tile = tuple[Vector, Vector]  # 16 sums
 WideTile = tuple[Tile, Tile, Tile, Tile]
-_MANTISSA_LOGS = (log2_table()[256:512] - (8 << LOG_BITS)).astype(np.uint8)
+_MANTISSA_BITS = 8  # those after a number's leading 1
+_LEADING_LOGS = log2_table()[1 << _MANTISSA_BITS : 2 << _MANTISSA_BITS]
+_MANTISSA_LOGS = (_LEADING_LOGS - (_MANTISSA_BITS << LOG_BITS)).astype(np.uint8)
 
 
 @inline
 def log2(value: int) -> int:
-    """The logarithm of a positive number's nine leading bits, in units of 2**-LOG_BITS."""
+    """Return the logarithm of a positive number's nine leading bits, in units of 2**-LOG_BITS."""
     exponent = bit_length(value) - 1
-    return (exponent << LOG_BITS) + _MANTISSA_LOGS[u64(value) << u64(63 - exponent) >> u64(55) & u64(255)]
+    normalised = u64(value) << u64(63 - exponent)  # its leading 1 is now bit 63
+    mantissa = normalised >> u64(63 - _MANTISSA_BITS) & u64((1 << _MANTISSA_BITS) - 1)
+    return (exponent << LOG_BITS) + _MANTISSA_LOGS[mantissa]
 
 
 @inline
@@ -59,7 +63,10 @@ def _add_pair(sums: Vector, values: Vector, weights: np.ndarray, start: int) -> 
 
 @inline
 def tile_product(weights: np.ndarray, start: int, source: np.ndarray, first: int, inputs: int) -> Tile:
-    """The 16 outputs of the tile of weights at `start`, for source[first:first + inputs]. `inputs` divides by 8."""
+    """Return the 16 outputs of the tile of weights at `start`, for source[first:first + inputs].
+
+    `inputs` must be a multiple of 8.
+    """
     a = b = c = d = joined(splat(0), splat(0))  # four sums, so that no product waits for the last
     for run in range(inputs >> 3):
         x = first + 8 * run
@@ -73,20 +80,21 @@ def tile_product(weights: np.ndarray, start: int, source: np.ndarray, first: int
 
 @inline
 def wide_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, sums: WideTile) -> WideTile:
-    """`sums` plus the 64 outputs of the wide tile of weights at `start`, for an even number of inputs."""
+    """Return `sums` plus the 64 outputs of the wide tile of weights at `start`, for an even number of inputs."""
     a, b, c, d = joined(*sums[0]), joined(*sums[1]), joined(*sums[2]), joined(*sums[3])
     for pair in range(inputs >> 1):
         values = load_long_pair(source, 2 * pair)
         at = start + 2 * WIDE_TILE * pair
         a = _add_pair(a, values, weights, at)
         b = _add_pair(b, values, weights, at + 2 * TILE)
-        c, d = _add_pair(c, values, weights, at + 4 * TILE), _add_pair(d, values, weights, at + 6 * TILE)
+        c = _add_pair(c, values, weights, at + 4 * TILE)
+        d = _add_pair(d, values, weights, at + 6 * TILE)
     return halves_of(a), halves_of(b), halves_of(c), halves_of(d)
 
 
 @inline
 def _run_of_bytes(weights: np.ndarray, start: int, values: tuple[Vector, ...], is_mild: int) -> Vector:
-    """Eight sums of 16 products. Mild weights are summed in words first, which spares three multiplications."""
+    """Return eight sums of 16 products. Mild weights are summed in words first, which spares three multiplications."""
     apart = 4 * TILE
     ones = splat_words(1)
     a = byte_products(values[0], load_bytes(weights, start))
@@ -95,12 +103,14 @@ def _run_of_bytes(weights: np.ndarray, start: int, values: tuple[Vector, ...], i
     d = byte_products(values[3], load_bytes(weights, start + 3 * apart))
     if is_mild:
         return pair_products(add(add(a, b), add(c, d)), ones)
-    return add(add(pair_products(a, ones), pair_products(b, ones)), add(pair_products(c, ones), pair_products(d, ones)))
+    first_half = add(pair_products(a, ones), pair_products(b, ones))
+    second_half = add(pair_products(c, ones), pair_products(d, ones))
+    return add(first_half, second_half)
 
 
 @inline
 def byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, biases: Tile, is_mild: int) -> Tile:
-    """`biases` plus the 16 outputs of a tile of the network's weights. The source is uint8, in runs of 16."""
+    """Return `biases` plus the 16 outputs of a tile of the network's weights. The source is uint8, in runs of 16."""
     low, high = biases
     for run in range(inputs >> 4):
         k = 16 * run
@@ -112,7 +122,10 @@ def byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: in
 
 @inline
 def dot(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, count: int) -> int:
-    """Of int16 runs whose length divides by 16. The halves of the products are summed apart, to stay in 32 bits."""
+    """Return the dot product of two runs of int16, whose length `count` is a multiple of 16.
+
+    The low and the high halves of the products are summed apart, to stay in 32 bits.
+    """
     low = high = splat(0)
     for run in range(count >> 4):
         products = pair_products(load_words(a, a_start + 16 * run), load_words(b, b_start + 16 * run))

@@ -28,7 +28,10 @@ def _cost_of(encoding: Encoding, frequency: int) -> int:
 
 @inline
 def _flag_costs(encoding: Encoding, codebook: Struct, state: Struct) -> tuple[int, int]:
-    """What it costs to say that a block is whole, and that it is split. Each block costs the decoder time too."""
+    """Return what it costs to say that a block is whole, and that it is split.
+
+    A split is also charged a penalty, for the decoder's time.
+    """
     if codebook.size == 0:
         return 0, 0
     frequency = split_frequency(encoding.model, codebook, state)
@@ -46,9 +49,9 @@ def _may_split(encoding: Encoding, choice: Struct, cost: int, split_cost: int) -
 
 @helper
 def _accept(encoding: Encoding, size: int, unit: int, state: Struct, choice: Struct, scratch: Struct) -> None:
-    reconstruct(
-        encoding.model, codebook_of(encoding.model, encoding.plane, size), encoding.plane, state, choice, scratch
-    )
+    """Reconstruct a block whose choice is made, and keep its levels."""
+    codebook = codebook_of(encoding.model, encoding.plane, size)
+    reconstruct(encoding.model, codebook, encoding.plane, state, choice, scratch)
     levels = encoding.levels[state.row // c.SUPERBLOCK_UNITS, state.column // c.SUPERBLOCK_UNITS]
     for k in range(choice.length):
         levels[c.UNIT**2 * unit + k] = choice.levels[k]
@@ -57,12 +60,9 @@ def _accept(encoding: Encoding, size: int, unit: int, state: Struct, choice: Str
 @helper
 def _search_superblock(encoding: Encoding, row: int, column: int, work: tuple[np.ndarray, ...]) -> None:
     """Walk the superblock's tree depth first. A block keeps its state and its choice while its quarters are tried."""
-    states = work[0]
-    choices = work[1]
-    scratch = work[2][0]
-    search = work[3][0]
-    whole_costs = work[4]
-    split_costs = work[5]
+    states, choices, scratches, searches, whole_costs, split_costs = work
+    scratch = scratches[0]
+    search = searches[0]
     plane = encoding.plane
     unit = 0
     size = c.SIZES - 1
@@ -87,21 +87,27 @@ def _search_superblock(encoding: Encoding, row: int, column: int, work: tuple[np
         # Hand the cost up to each larger block that is now decided.
         for parent in range(size + 1, c.SIZES):
             units = 1 << 2 * parent
-            cost = split_costs[parent] = split_costs[parent] + cost
-            if cost >= whole_costs[parent]:
+            cost += split_costs[parent]
+            split_costs[parent] = cost
+            if cost >= whole_costs[parent]:  # the parent stays whole, and its other quarters are not tried
                 first = (unit - 1) // units * units
                 cost = whole_costs[parent]
                 _accept(encoding, parent, first, states[parent], choices[parent], scratch)
                 unit = first + units
-            elif unit % units:
+            elif unit % units:  # the parent has more quarters to try
                 break
         size = largest_size(unit)
 
 
 @kernel
 def search_superblocks(encoding: Encoding, superblocks: Superblocks) -> None:
-    records = np.zeros(c.SIZES, STATE), np.zeros(c.SIZES, CHOICE), np.empty(1, SCRATCH), np.empty(1, SEARCH)
-    work = (*records, np.zeros(c.SIZES, np.int64), np.zeros(c.SIZES, np.int64))
+    states = np.zeros(c.SIZES, STATE)
+    choices = np.zeros(c.SIZES, CHOICE)
+    scratches = np.empty(1, SCRATCH)
+    searches = np.empty(1, SEARCH)
+    whole_costs = np.zeros(c.SIZES, np.int64)
+    split_costs = np.zeros(c.SIZES, np.int64)
+    work = states, choices, scratches, searches, whole_costs, split_costs
     for row in range(superblocks.top, superblocks.bottom):
         for column in range(superblocks.left, superblocks.right):
             _search_superblock(encoding, row, column, work)

@@ -39,10 +39,13 @@ from smvq_torch.learned.scales import STEP
 from smvq_torch.learned.trellis import NEXT_STATE
 
 _AFTER_PAIR = NEXT_STATE[NEXT_STATE].astype(np.uint8)  # by state, and by the parities of two levels
-_NEXT_IS_ODD = sum(int(state) % 2 << place for place, state in enumerate(NEXT_STATE[:, 0]))  # whatever the level
+# Bit s says whether the state after state s is odd. That does not depend on the level.
+_NEXT_IS_ODD = sum(int(state) % 2 << place for place, state in enumerate(NEXT_STATE[:, 0]))
 _USUAL_LUMA_WIDTH, _USUAL_CHROMA_WIDTH = c.USUAL_WIDTHS
-_SPREAD_LINES = 12  # of the cache, which are fetched once the mode is known
-_PREDICTOR_LINES, _BASIS_LINES = 3, 2  # and for each pair of levels
+# So many cache lines are prefetched: once the mode is known, once the gain is, and for each pair of levels.
+_SPREAD_LINES = 12
+_PLACE_LINES = 2
+_PREDICTOR_LINES, _BASIS_LINES = 3, 2
 
 
 @inline
@@ -62,35 +65,42 @@ def _read_symbol(logits: Logits, starts: np.ndarray, data: np.ndarray, cursor: L
 
 @inline
 def _find_token(tables: np.ndarray, points: np.ndarray, table: int, slot: int) -> tuple[int, int, int, tuple[int, int]]:
-    """The token that holds a slot, its least magnitude, its sign as 0 or -1, and its interval."""
+    """Return the token that holds a slot, its least magnitude, its sign as 0 or -1, and its interval."""
     at = TOKEN_TABLE * table
     token = c.ALPHABET - 1 - count_above(load_words(tables, at), splat_words(slot))
     start = i64(tables[u64(at + token)])
     frequency = i64(tables[u64(at + c.ALPHABET + token)])
     sign = (start + frequency - 1 - slot) >> 63
-    return token, i64(points[u64(c.ALPHABET * table + token)]), sign, (start + (frequency & sign), frequency)
+    magnitude = i64(points[u64(c.ALPHABET * table + token)])
+    interval = start + (frequency & sign), frequency  # the negative interval follows the positive one
+    return token, magnitude, sign, interval
 
 
 @inline
 def _find_raw_bits(token: int, slot: int) -> tuple[int, tuple[int, int]]:
-    """What the raw bits add to a token's least level, and their interval."""
+    """Return what the raw bits add to a token's least level, and their interval."""
     spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[u64(token)]
-    return slot >> spare_bits, (slot >> spare_bits << spare_bits, 1 << spare_bits)
+    extra = slot >> spare_bits
+    return extra, (extra << spare_bits, 1 << spare_bits)
 
 
 @helper
 def _read_values(
     model: Packed, matrices: tuple[int, int], choice: Struct, data: np.ndarray, cursor: LaneCursor
 ) -> LaneCursor:
-    """Each step waits for the last. That leaves time to fetch the predictor and the basis at `matrices`."""
+    """Read the choice's values, a pair `a` and `b` at a time.
+
+    Each step waits for the last. That leaves time to prefetch the predictor and the basis, which start at `matrices`.
+    """
     never_inline()
-    tables, points = model.words, model.ints
+    tables = model.words
+    points = model.ints
     trellis = 0
     buckets = choice.buckets
     values = choice.values
     for pair in range(choice.length >> 1):
         k = u64(2 * pair)
-        (a_slot, b_slot) = slots(cursor)
+        a_slot, b_slot = slots(cursor)
         _prefetch_run(model.bytes, matrices[0] + _PREDICTOR_LINES * CACHE_LINE * pair, i64(_PREDICTOR_LINES))
         _prefetch_run(model.bytes, matrices[1] + _BASIS_LINES * CACHE_LINE * pair, i64(_BASIS_LINES))
         a_table = 2 * buckets[k] + (trellis & 1)
@@ -100,13 +110,15 @@ def _read_values(
         cursor = take_two(cursor, data, a_interval, b_interval)
         if max(a, b) >= c.FIRST_RAW_TOKEN:
             a_slot, b_slot = slots(cursor)
-            (a_extra, a_interval), (b_extra, b_interval) = _find_raw_bits(a, a_slot), _find_raw_bits(b, b_slot)
+            a_extra, a_interval = _find_raw_bits(a, a_slot)
+            b_extra, b_interval = _find_raw_bits(b, b_slot)
             cursor = take_two(cursor, data, a_interval, b_interval)
             a = c.TOKEN_BASES[u64(a)] + a_extra
             a_value = a_value + STEP * a_extra
             b = c.TOKEN_BASES[u64(b)] + b_extra
             b_value = b_value + STEP * b_extra
-        values[k], values[k + u64(1)] = (a_value ^ a_sign) - a_sign, (b_value ^ b_sign) - b_sign
+        values[k] = (a_value ^ a_sign) - a_sign  # a sign of -1 negates the value, without a branch
+        values[k + u64(1)] = (b_value ^ b_sign) - b_sign
         trellis = i64(_AFTER_PAIR[u64(trellis), u64(a & 1), u64(b & 1)])
     return cursor
 
@@ -129,28 +141,30 @@ def _read_choice(
 ) -> LaneCursor:
     """Read the symbols of a block that is not split."""
     state, choice = records
-    group, cursor = _read_symbol(logits_of(model, codebook, state, i64(c.GROUP_HEAD)), state.starts, data, cursor)
+    logits = logits_of(model, codebook, state, i64(c.GROUP_HEAD))
+    group, cursor = _read_symbol(logits, state.starts, data, cursor)
     group = min(group, (codebook.modes >> 4) - 1)
-    member, cursor = _read_symbol(
-        logits_of(model, codebook, state, c.MODE_HEAD + 2 * group), state.starts, data, cursor
-    )
+
+    logits = logits_of(model, codebook, state, c.MODE_HEAD + 2 * group)
+    member, cursor = _read_symbol(logits, state.starts, data, cursor)
     choice.mode = c.ALPHABET * group + member
-    _prefetch_run(
-        model.bytes, codebook.spreads + choice.mode * codebook.coefficients * c.SPREAD_FEATURES, i64(_SPREAD_LINES)
-    )
-    choice.gain, cursor = _read_symbol(gain_logits(model, codebook, state, choice.mode), state.starts, data, cursor)
-    _prefetch_run(model.bytes, codebook.places + (c.GAINS * choice.mode + choice.gain) * codebook.coefficients, i64(2))
+    spreads = codebook.spreads + choice.mode * codebook.coefficients * c.SPREAD_FEATURES
+    _prefetch_run(model.bytes, spreads, i64(_SPREAD_LINES))
+
+    logits = gain_logits(model, codebook, state, choice.mode)
+    choice.gain, cursor = _read_symbol(logits, state.starts, data, cursor)
+    places = codebook.places + (c.GAINS * choice.mode + choice.gain) * codebook.coefficients
+    _prefetch_run(model.bytes, places, i64(_PLACE_LINES))
+
     for reference in range(references):
-        symbol, cursor = _read_symbol(
-            logits_of(model, codebook, state, c.CFL_HEAD + reference), state.starts, data, cursor
-        )
+        logits = logits_of(model, codebook, state, c.CFL_HEAD + reference)
+        symbol, cursor = _read_symbol(logits, state.starts, data, cursor)
         choice.cfl_symbols[reference] = symbol
+
     find_buckets(model, codebook, state, choice)
-    matrices = (
-        codebook.predictors + choice.mode * codebook.frequencies * codebook.context_size,
-        codebook.bases + choice.mode * codebook.frequencies * codebook.coefficients,
-    )
-    return _read_values(model, matrices, choice, data, cursor) if choice.length else cursor
+    predictor = codebook.predictors + choice.mode * codebook.frequencies * codebook.context_size
+    basis = codebook.bases + choice.mode * codebook.frequencies * codebook.coefficients
+    return _read_values(model, (predictor, basis), choice, data, cursor) if choice.length else cursor
 
 
 @inline
@@ -163,7 +177,7 @@ def _read_block(
     data: np.ndarray,
     cursor: LaneCursor,
 ) -> LaneCursor:
-    state, choice, scratch = records[0], records[1], records[2]
+    state, choice, scratch = records
     find_state(model, codebook, plane, state, unit)
     cursor = _read_choice(model, codebook, plane.number, (state, choice), data, cursor)
     apply_alphas(plane, codebook, state, choice)
@@ -173,7 +187,7 @@ def _read_block(
 
 @inline
 def _restate(codebook: Struct, width: int, sources: int) -> None:
-    """Set numbers that a local copy of a codebook has already, so that the compiler knows them."""
+    """Write constants over the equal numbers in a local copy of a codebook, so that the compiler knows them."""
     codebook.band = c.UNIT
     codebook.frequencies = c.UNIT**2
     codebook.context_size = c.CONTEXT_SIDES * c.UNIT
@@ -192,7 +206,10 @@ def _read_any_block(
     data: np.ndarray,
     cursor: LaneCursor,
 ) -> LaneCursor:
-    """The commonest codebooks of the usual architecture get code of their own, whose loops have fixed lengths."""
+    """Read and reconstruct a block that is not split.
+
+    The commonest codebooks of the usual architecture get code of their own, whose loops have fixed lengths.
+    """
     known = local_copy(codebook)
     is_small = codebook.band == c.UNIT and codebook.is_mild
     if is_small and plane.number > 0 and codebook.width == _USUAL_CHROMA_WIDTH:
@@ -248,8 +265,12 @@ def _read_superblocks(
     data: np.ndarray,
     cursors: np.ndarray,
 ) -> None:
-    """`work` has the records as they start. Only a kernel can allocate them, and only copies stay in registers."""
-    records = local_copy(work[0][0]), local_copy(work[1][0]), local_copy(work[2][0])
+    """Read a rectangle of superblocks. `work` has arrays of one STATE, one CHOICE and one SCRATCH.
+
+    They come as arrays since only a kernel can allocate, and are copied since only copies stay in registers.
+    """
+    states, choices, scratches = work
+    records = local_copy(states[0]), local_copy(choices[0]), local_copy(scratches[0])
     for row in range(superblocks.top, superblocks.bottom):
         lane = (plane.rows_before + row) % len(cursors)
         cursor = cursors[lane, 0], cursors[lane, 1]
@@ -264,7 +285,9 @@ def _read_superblocks(
 def read_superblocks(
     model: Packed, plane: Plane, data: np.ndarray, cursors: np.ndarray, superblocks: Superblocks
 ) -> None:
-    """Row i of the picture's superblocks, over all planes, is in lane i % len(cursors). The cursors move on."""
-    _read_superblocks(
-        model, plane, superblocks, (np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)), data, cursors
-    )
+    """Read and reconstruct some superblocks of a plane, and move the cursors on.
+
+    Row i of the picture's superblocks, counted over all planes, is in lane i % len(cursors).
+    """
+    work = np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty(1, SCRATCH)
+    _read_superblocks(model, plane, superblocks, work, data, cursors)

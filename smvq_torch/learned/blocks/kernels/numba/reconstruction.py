@@ -36,7 +36,7 @@ def _store_predicted(ints: np.ndarray, codebook: Struct, sums: Tile, k: int, spe
 
 @inline
 def predict(model: Packed, codebook: Struct, state: Struct, mode: int, spectrum: np.ndarray) -> None:
-    """The spectrum that a mode predicts from the block's context."""
+    """Fill `spectrum` with what a mode predicts from the block's context."""
     ints = model.ints
     for part in range(codebook.frequencies >> 6):
         k = WIDE_TILE * part
@@ -53,7 +53,7 @@ def predict(model: Packed, codebook: Struct, state: Struct, mode: int, spectrum:
 @inline
 def _scaled(values: Vector, step: int, size: int, scales: Vector) -> Vector:
     products = times(clipped(values, splat(c.VALUE_LIMIT)), splat(step))
-    in_spectrum = clipped(rounded_elements(products, COEFFICIENT_BITS + 1 + size), splat(c.WORD_LIMITS[1]))
+    in_spectrum = clipped(rounded_elements(products, COEFFICIENT_BITS + 1 + size), splat(c.WORD_MAX))
     return rounded_elements(times(in_spectrum, scales), i64(c.ROW_SCALE_BITS))
 
 
@@ -63,21 +63,21 @@ def _scale_values(model: Packed, codebook: Struct, state: Struct, choice: Struct
     count = 0
     step = state.step
     size = codebook.size
-    for tile in range(choice.length + TILE - 1 >> 4):
+    for tile in range((choice.length + TILE - 1) >> 4):
         k = TILE * tile
         values = load_tile(choice.values, k)
         scales = load_tile(model.ints, codebook.row_scales + choice.mode * codebook.coefficients + k)
         scaled = saturated(_scaled(values[0], step, size, scales[0]), _scaled(values[1], step, size, scales[1]))
         scaled = first_words(choice.length - k, scaled, splat_words(0))
         store(scratch.scaled, k, scaled)
-        nonzero = words_above(scaled, splat_words(0)) | words_above(splat_words(0), scaled)
+        nonzero = words_above(scaled, splat_words(0)) | words_above(splat_words(0), scaled)  # a bit for each value
         count = max(count, (k + bit_length(nonzero)) * (nonzero > 0))
-    return count + 1 & ~1
+    return (count + 1) & ~1
 
 
 @inline
 def _unweighted(sums: Vector, factors: Vector) -> Vector:
-    residual = clipped(shift_right(sums, splat(c.BASIS_BITS)), splat(c.WORD_LIMITS[1]))
+    residual = clipped(shift_right(sums, splat(c.BASIS_BITS)), splat(c.WORD_MAX))
     return rounded_elements(times(residual, factors), i64(c.FREQUENCY_WEIGHT_BITS))
 
 
@@ -112,17 +112,16 @@ def _store_residual(words: np.ndarray, codebook: Struct, state: Struct, scratch:
         undo_across(words, codebook, scratch.residual_spectrum, 8 * run, scratch.half_done)
         at = c.UNIT * (state.row * stride + state.column + run)
         for y in range(side >> 1):
-            lines = clipped(undo_down(words, codebook, scratch.half_done, y, i64(0)), splat_words(SAMPLE_LIMIT))
+            lines = clipped(undo_down(words, codebook, scratch.half_done, y, mean=i64(0)), splat_words(SAMPLE_LIMIT))
             store_lines(residual, at + y * stride, at + (side - 1 - y) * stride, lines)
 
 
 @inline
 def cfl_part(plane: Plane, state: Struct, upper: int, lower: int) -> Vector:
-    """What the references add to two runs of eight samples, which start so many samples into a plane."""
+    """Return what the references add to two runs of eight samples, which start `upper` and `lower` into a plane."""
     samples = plane.samples
-    last = (
-        (plane.number - 1) * samples.shape[1] * samples.shape[2]
-    )  # the second reference, or the first with an alpha of 0
+    # This is where the second reference starts. Plane 1 has none, and reads the first again under an alpha of 0.
+    last = (plane.number - 1) * samples.shape[1] * samples.shape[2]
     first = subtract(load_lines(samples, upper, lower), splat_words(state.reference_means[0]))
     second = subtract(load_lines(samples, last + upper, last + lower), splat_words(state.reference_means[1]))
     return cfl_prediction(state, first, second)
@@ -134,7 +133,7 @@ def _store_block(words: np.ndarray, codebook: Struct, plane: Plane, state: Struc
     side = codebook.side
     stride = plane.samples.shape[2]
     plane_start = plane.number * samples.shape[1] * stride
-    has_reference = plane.number > 0 and state.alphas[0] | state.alphas[1] != 0
+    has_reference = plane.number > 0 and (state.alphas[0] | state.alphas[1]) != 0
     for run in range(side >> 3):
         undo_across(words, codebook, scratch.spectrum, 8 * run, scratch.half_done)
         at = c.UNIT * (state.row * stride + state.column + run)
@@ -149,16 +148,16 @@ def _store_block(words: np.ndarray, codebook: Struct, plane: Plane, state: Struc
 
 @inline
 def _store_units(plane: Plane, codebook: Struct, state: Struct, choice: Struct) -> None:
-    tags = c.GAINS * (codebook.size + 1) + choice.gain, codebook.first_tag + choice.mode
-    alphas = choice.alphas[0], choice.alphas[1], choice.cfl_symbols[0], choice.cfl_symbols[1]
-    units, vector = (
-        plane.units,
-        ints_of((*tags, choice.gain, codebook.size, *alphas)),
-    )  # in the order of a unit's fields
+    gain_tag = c.GAINS * (codebook.size + 1) + choice.gain
+    mode_tag = codebook.first_tag + choice.mode
+    alphas = choice.alphas[0], choice.alphas[1]
+    cfl_symbols = choice.cfl_symbols[0], choice.cfl_symbols[1]
+    units = plane.units
+    fields = ints_of((gain_tag, mode_tag, choice.gain, codebook.size, *alphas, *cfl_symbols))
     for row in range(1 << codebook.size):
         start = (plane.number * units.shape[1] + c.TOP_BORDER + state.row + row) * units.shape[2] + c.LEFT_BORDER
         for column in range(1 << codebook.size):
-            store(units, c.UNIT_FIELDS * (start + state.column + column), vector)
+            store(units, c.UNIT_FIELDS * (start + state.column + column), fields)
 
 
 @inline
@@ -188,7 +187,7 @@ def reconstruct(model: Packed, codebook: Struct, plane: Plane, state: Struct, ch
 
 @inline
 def is_sent(plane: Plane, state: Struct, size: int) -> bool:
-    """Nothing is sent for a block whose units are all flat or outside the picture."""
+    """Return whether a block has symbols. It has none if its units are all flat or outside the picture."""
     for row in range(1 << size):
         for column in range(1 << size):
             if plane.flat[u64(state.row + row), u64(state.column + column)] == NOT_FLAT:
@@ -208,6 +207,5 @@ def fill_unsent(plane: Plane, state: Struct, size: int) -> None:
                 continue
             fields[c.GAIN_TAG] = fields[c.MODE_TAG] = c.FLAT_TAG
             for y in range(c.UNIT * row, c.UNIT * (row + 1)):
-                store(
-                    samples, (plane.number * samples.shape[1] + y) * samples.shape[2] + c.UNIT * column, splat(sample)
-                )
+                at = (plane.number * samples.shape[1] + y) * samples.shape[2] + c.UNIT * column
+                store(samples, at, splat(sample))

@@ -21,7 +21,7 @@ from smvq_torch.learned.blocks.kernels.numba.analysis import (
     set_residual,
     set_target,
 )
-from smvq_torch.learned.blocks.kernels.numba.buffers import Struct
+from smvq_torch.learned.blocks.kernels.numba.buffers import NO_COST, Struct
 from smvq_torch.learned.blocks.kernels.numba.chroma_from_luma import choose_alphas
 from smvq_torch.learned.blocks.kernels.numba.entropy_model import (
     gain_logits,
@@ -37,14 +37,13 @@ from smvq_torch.learned.blocks.kernels.numba.trellis import least_cost, trace
 from smvq_torch.learned.blocks.tables import COARSE_BIN_OFFSET, COARSE_BIN_SHIFT, COST_BINS, FINE_BIN_SHIFT
 from smvq_torch.learned.scales import LOG_BITS
 
-NONE = 1 << 62  # a key or a cost that no candidate has
 _INDEX_MASK = (1 << efforts.INDEX_BITS) - 1
 _first_coefficients = inline(efforts.first_coefficients)
 
 
 @inline
 def _offer(keys: np.ndarray, count: int, cost: int, index: int) -> None:
-    """Keep the `count` least keys, in order."""
+    """Insert a candidate into `keys`, which holds the `count` least keys so far, in order."""
     key = cost << efforts.INDEX_BITS | index
     place = count - 1
     if key >= keys[place]:
@@ -73,6 +72,7 @@ def _set_bins(coefficients: np.ndarray, bins: np.ndarray) -> None:
 
 @inline
 def _estimate(encoding: Encoding, search: Struct, length: int) -> int:
+    """Estimate the cost of the first `length` coefficients from their buckets and bins, without the trellis."""
     total = 0
     buckets = search.buckets
     bins = search.bins
@@ -84,7 +84,8 @@ def _estimate(encoding: Encoding, search: Struct, length: int) -> int:
 @helper
 def _price_modes(encoding: Encoding, codebook: Struct, state: Struct, search: Struct) -> int:
     """Set each mode's code length. Returns the likeliest mode."""
-    set_lengths(logits_of(encoding.model, codebook, state, i64(c.GROUP_HEAD)), i64(0), search.group_lengths, i64(0))
+    logits = logits_of(encoding.model, codebook, state, i64(c.GROUP_HEAD))
+    set_lengths(logits, before=i64(0), lengths=search.group_lengths, start=i64(0))
     for group in range(codebook.modes >> 4):
         logits = logits_of(encoding.model, codebook, state, c.MODE_HEAD + 2 * group)
         set_lengths(logits, i64(search.group_lengths[group]), search.mode_lengths, c.ALPHABET * group)
@@ -96,44 +97,47 @@ def _price_modes(encoding: Encoding, codebook: Struct, state: Struct, search: St
 
 @helper
 def _predict(encoding: Encoding, codebook: Struct, state: Struct, likeliest: int, search: Struct) -> int:
-    """Stage 1. Returns the greatest rough cost that goes on to stage 2."""
+    """Stage 1: give each mode that is likely enough a rough cost. Returns the greatest that goes on to stage 2."""
     effort = encoding.effort
     lengths = search.mode_lengths
-    count = codebook.coefficients >> 2
+    count = codebook.coefficients >> efforts.ROUGH_COUNT_SHIFT
     first_cost = rough_cost(encoding, set_residual(encoding, codebook, state, likeliest, search), count)
     affordable = (first_cost << LOG_BITS) // encoding.prices.rate_weight
     longest = lengths[likeliest] + min(effort.reach << LOG_BITS, affordable)
-    least = NONE
+    least = NO_COST
     for mode in range(codebook.modes):
-        search.rough_costs[mode] = NONE
+        search.rough_costs[mode] = NO_COST
         if lengths[mode] <= longest:
-            energy = search.energies[mode] = set_residual(encoding, codebook, state, mode, search)
+            energy = set_residual(encoding, codebook, state, mode, search)
+            search.energies[mode] = energy
             cost = rough_cost(encoding, energy, count) + cost_of_length(encoding, i64(lengths[mode]))
-            search.rough_costs[mode], least = cost, min(least, cost)
-    return least + (least * effort.margin >> 8) + efforts.MARGIN_BITS * encoding.prices.rate_weight
+            search.rough_costs[mode] = cost
+            least = min(least, cost)
+    return least + (least * effort.margin >> efforts.SHARE_BITS) + efforts.MARGIN_BITS * encoding.prices.rate_weight
 
 
 @helper
 def _keep_modes(encoding: Encoding, codebook: Struct, state: Struct, threshold: int, search: Struct) -> None:
-    """Stage 2."""
+    """Stage 2: fill `search.kept` with the best of the modes whose rough cost is within the threshold."""
     model = encoding.model
     count = _first_coefficients(codebook.coefficients)
     kept = encoding.effort.kept
     coefficients = search.sums[:count]
     coded_cost = efforts.CODED_BITS * encoding.prices.rate_weight
     for place in range(kept):
-        search.kept[place] = NONE
+        search.kept[place] = NO_COST
     close = 0
     for mode in range(codebook.modes):
         close += search.rough_costs[mode] <= threshold
     for mode in range(codebook.modes):
         if search.rough_costs[mode] > threshold:
             continue
-        if close <= kept:
+        if close <= kept:  # all are kept, in the order of their numbers
             _offer(search.kept, kept, 0, mode)
             continue
-        cost = energy = search.energies[mode]
-        if energy >= efforts.FIRST_GAIN_ENERGY // 2:
+        energy = search.energies[mode]
+        cost = energy
+        if energy >= efforts.LEAST_CODED_ENERGY:
             set_coefficients(encoding, codebook, state, mode, search, coefficients)
             set_adjustments(model, codebook, state, mode, count, search.adjustments)
             entry = c.GAINS * mode + _guessed_gain(codebook, energy)
@@ -142,19 +146,23 @@ def _keep_modes(encoding: Encoding, codebook: Struct, state: Struct, threshold: 
             _set_bins(coefficients, search.bins)
             for k in range(length):
                 rest -= i64(coefficients[k]) ** 2
-            rest = rough_cost(encoding, max(rest, 0), count) if length > count - 4 else max(rest, 0)
+            rest = max(rest, 0)
+            if length > count - efforts.FEW_UNSENT:
+                rest = rough_cost(encoding, rest, count)
             cost = min(cost, coded_cost + _estimate(encoding, search, length) + rest)
         _offer(search.kept, kept, cost + cost_of_length(encoding, i64(search.mode_lengths[mode])), mode)
 
 
 @inline
 def _set_tails(codebook: Struct, energy: int, coefficients: np.ndarray, tails: np.ndarray) -> None:
-    """tails[k] = the error that is left however well the coefficients before k are sent."""
+    """Set tails[k] to the error that is left however well the coefficients before k are sent."""
     total = 0
     for k in range(len(coefficients) - 1, -1, -1):
         tails[k + 1] = total
         total += i64(coefficients[k]) ** 2
-    tails[0], lost = total, max(energy - total, 0) if codebook.coefficients < codebook.frequencies else 0
+    spans_band = codebook.coefficients >= codebook.frequencies
+    lost = 0 if spans_band else max(energy - total, 0)
+    tails[0] = total
     if total > efforts.MAGNITUDE_LIMIT**2:
         for coefficient in coefficients:
             lost += max(abs(coefficient) - efforts.MAGNITUDE_LIMIT, 0) ** 2
@@ -169,15 +177,18 @@ def _side_cost(encoding: Encoding, search: Struct, place: int, gain: int) -> int
 
 @helper
 def _keep_finalists(encoding: Encoding, codebook: Struct, state: Struct, choice: Struct, search: Struct) -> int:
-    """Stage 3. The choice becomes the best mode that sends no coefficients, and its cost is returned."""
+    """Stage 3: fill `search.finalists` with the best pairs of a kept mode and a gain.
+
+    The choice becomes the best mode that sends no coefficients, and its cost is returned.
+    """
     model = encoding.model
     effort = encoding.effort
     count = codebook.coefficients
-    least = NONE
+    least = NO_COST
     for place in range(effort.finalists):
-        search.finalists[place] = NONE
+        search.finalists[place] = NO_COST
     for place in range(effort.kept):
-        if search.kept[place] == NONE:
+        if search.kept[place] == NO_COST:
             break
         mode = search.kept[place] & _INDEX_MASK
         energy = search.energies[mode]
@@ -189,7 +200,7 @@ def _keep_finalists(encoding: Encoding, codebook: Struct, state: Struct, choice:
             choice.mode = mode
             choice.gain = 0
             choice.length = 0
-        if energy < efforts.FIRST_GAIN_ENERGY // 2:
+        if energy < efforts.LEAST_CODED_ENERGY:
             continue
         coefficients = search.coefficients[place, :count]
         guess = _guessed_gain(codebook, energy)
@@ -207,10 +218,14 @@ def _keep_finalists(encoding: Encoding, codebook: Struct, state: Struct, choice:
 
 @helper
 def _quantise(encoding: Encoding, codebook: Struct, state: Struct, choice: Struct, search: Struct, least: int) -> int:
-    """Stage 4. A finalist replaces the choice if it costs less than `least`. Returns the choice's cost."""
-    model, count = encoding.model, codebook.coefficients
+    """Stage 4: send the finalists through the trellis, and return the choice's cost.
+
+    A finalist replaces the choice if it costs less than `least`.
+    """
+    model = encoding.model
+    count = codebook.coefficients
     for number in range(encoding.effort.finalists):
-        if search.finalists[number] == NONE:
+        if search.finalists[number] == NO_COST:
             break
         place, gain = divmod(search.finalists[number] & _INDEX_MASK, c.GAINS)
         mode = search.kept[place] & _INDEX_MASK
@@ -231,7 +246,7 @@ def _quantise(encoding: Encoding, codebook: Struct, state: Struct, choice: Struc
 @helper
 def search_block(encoding: Encoding, codebook: Struct, unit: int, records: tuple[Struct, ...]) -> int:
     """Find the state and the choice of a block whose tags are gathered, and return its cost."""
-    state, choice, scratch, search = records[0], records[1], records[2], records[3]
+    state, choice, scratch, search = records
     find_state(encoding.model, codebook, encoding.plane, state, unit)
     set_spread_features(encoding.model, codebook, state)
     likeliest = _price_modes(encoding, codebook, state, search)
@@ -239,6 +254,7 @@ def search_block(encoding: Encoding, codebook: Struct, unit: int, records: tuple
     apply_alphas(encoding.plane, codebook, state, choice)
     load_block(encoding, codebook.side, state, scratch)
     cost += set_target(encoding, codebook, state, scratch, search)
-    _keep_modes(encoding, codebook, state, _predict(encoding, codebook, state, likeliest, search), search)
+    threshold = _predict(encoding, codebook, state, likeliest, search)
+    _keep_modes(encoding, codebook, state, threshold, search)
     uncoded_cost = _keep_finalists(encoding, codebook, state, choice, search)
     return cost + _quantise(encoding, codebook, state, choice, search, uncoded_cost)

@@ -20,7 +20,15 @@ from smvq_torch._runtime.numba.simd import (
 )
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import SIGN_OFFSET, TILE, Packed, Plane, Struct
-from smvq_torch.learned.blocks.kernels.numba.context import magnitudes, make_context, scale_of, times_factor, unit_field
+from smvq_torch.learned.blocks.kernels.numba.context import (
+    PART,
+    PART_RUNS,
+    magnitudes,
+    make_context,
+    scale_of,
+    times_factor,
+    unit_field,
+)
 from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, byte_product, load_tile, log2
 from smvq_torch.learned.kernels.numba.arithmetic import clip
 
@@ -33,7 +41,7 @@ def _read_tags(plane: Plane, number: int, row: int, column: int, source: int, ta
 
 @inline
 def gather_tags(plane: Plane, codebook: Struct, state: Struct) -> None:
-    """Of a block that `place_block` has placed."""
+    """Fill `state.tags` from the units around a block that `place_block` has placed. docs/format.md lists them."""
     row = state.row
     column = state.column
     last = (1 << codebook.size) - 1
@@ -41,22 +49,25 @@ def gather_tags(plane: Plane, codebook: Struct, state: Struct) -> None:
     tags = state.tags
     _read_tags(plane, number, row - 1, column, i64(0), tags)
     _read_tags(plane, number, row, column - 1, i64(1), tags)
-    _read_tags(plane, number, row - 1, column + (last or -1), i64(2), tags)
+    _read_tags(plane, number, row - 1, column + (last if last else -1), i64(2), tags)
     _read_tags(plane, number, row + last, column - (1 if last else 2), i64(3), tags)
     if number:
         _read_tags(plane, i64(0), row, column, i64(4), tags)
         _read_tags(plane, i64(0), row + last, column + last, i64(5), tags)
-        _read_tags(plane, i64(1), row if number > 1 else -1, column, i64(6), tags)
+        row_in_plane_1 = row if number > 1 else -1  # plane 1 itself reads the border, whose tags are missing
+        _read_tags(plane, i64(1), row_in_plane_1, column, i64(6), tags)
 
 
 @inline
 def split_frequency(model: Packed, codebook: Struct, state: Struct) -> int:
-    """The size of the interval that splits a block, once its tags are gathered. That interval comes first."""
+    """Return the size of the interval that splits a block whose tags are gathered. That interval comes first."""
     logit = 0
     tags = state.tags
     for source in range(codebook.sources):
         row = codebook.splits + source * codebook.tags
-        logit += model.bytes[u64(row + tags[u64(2 * source)])] + model.bytes[u64(row + tags[u64(2 * source + 1)])]
+        of_gain = model.bytes[u64(row + tags[u64(2 * source)])]
+        of_mode = model.bytes[u64(row + tags[u64(2 * source + 1)])]
+        logit += of_gain + of_mode
     return i64(c.SPLIT_FREQUENCIES[u64(clip(logit, c.SPLIT_LOGIT_LIMIT) + c.SPLIT_LOGIT_LIMIT)])
 
 
@@ -67,15 +78,16 @@ def _as_input(values: Vector) -> Vector:
 
 @inline
 def _make_inputs(plane: Plane, codebook: Struct, state: Struct, sees_upper_right: int) -> None:
+    """Fill `state.inputs` with the context divided by its scale, and set the block's own side features."""
     sizes = splat(0)
     for part in range(codebook.band >> 3):
-        for run in range(3):
-            sizes = add(sizes, magnitudes(load_words(state.context, 48 * part + 16 * run)))
+        for run in range(PART_RUNS):
+            sizes = add(sizes, magnitudes(load_words(state.context, PART * part + 16 * run)))
     scale = scale_of(codebook, sizes, state.step)
     inverse = i64(u32(1 << c.INVERSE_BITS + c.ACTIVATION_BITS) // u32(scale))
     for part in range(codebook.band >> 3):
-        for run in range(3):
-            k = 48 * part + 16 * run
+        for run in range(PART_RUNS):
+            k = PART * part + 16 * run
             store(state.inputs, k, _as_input(times_factor(load_words(state.context, k), inverse)))
     side_features = state.side_features
     log_step = log2(state.step)
@@ -101,15 +113,17 @@ def _narrowed(sums: Tile) -> Vector:
 
 @inline
 def _make_features(model: Packed, codebook: Struct, state: Struct) -> None:
-    """The edge features are magnitudes, since a context and its negative call for the same modes."""
+    """Fill `state.features`, which the hidden layer reads.
+
+    The edge features are magnitudes, since a context and its negative call for the same modes.
+    """
     count = codebook.context_size
     half = splat(1 << c.WEIGHT_BITS - 1)
     for tile in range(c.EDGE_FEATURES // TILE):
         at = TILE * tile
         biases = load_tile(model.ints, codebook.edge_bias + at)
-        low, high = byte_product(
-            model.bytes, codebook.edges + at * count, state.inputs, count, biases, codebook.is_mild
-        )
+        start = codebook.edges + at * count
+        low, high = byte_product(model.bytes, start, state.inputs, count, biases, codebook.is_mild)
         edges = _narrowed((add(absolute(low), half), add(absolute(high), half)))
         store(state.features, at, minimum(edges, splat_words(c.ACTIVATION_LIMIT)))
     side_features = _rounded_words(load_words(state.side_features, 0), i64(c.FEATURE_BITS - c.ACTIVATION_BITS))
@@ -118,17 +132,14 @@ def _make_features(model: Packed, codebook: Struct, state: Struct) -> None:
 
 @inline
 def _embed(model: Packed, codebook: Struct, state: Struct) -> None:
-    """state.embedded = what the tags add to the hidden units."""
+    """Fill `state.embedded` with what the tags add to the hidden units."""
     for part in range(codebook.width >> 5):
         low = high = splat_words(0)
         first = c.HIDDEN_TILE * part
         for source in range(codebook.sources):
             for kind in range(2):
-                row = (
-                    codebook.embedding
-                    + (source * codebook.tags + state.tags[u64(2 * source + kind)]) * codebook.width
-                    + first
-                )
+                tag = state.tags[u64(2 * source + kind)]
+                row = codebook.embedding + (source * codebook.tags + tag) * codebook.width + first
                 low = add(low, load_words(model.bytes, row))
                 high = add(high, load_words(model.bytes, row + TILE))
         store(state.embedded, first, low)
@@ -137,11 +148,10 @@ def _embed(model: Packed, codebook: Struct, state: Struct) -> None:
 
 @inline
 def _prefetch_embedding(model: Packed, codebook: Struct, state: Struct) -> None:
-    """The rows of the nearest mode tags, which are many and so seldom in the cache."""
+    """Prefetch the rows of the nearest mode tags. There are many such rows, so they are seldom in the cache."""
     for source in range(c.LUMA_SOURCES):
-        prefetch(
-            model.bytes, codebook.embedding + (source * codebook.tags + state.tags[2 * source + 1]) * codebook.width
-        )
+        mode_tag = state.tags[2 * source + 1]
+        prefetch(model.bytes, codebook.embedding + (source * codebook.tags + mode_tag) * codebook.width)
 
 
 @inline
@@ -153,9 +163,8 @@ def _make_hidden(model: Packed, codebook: Struct, state: Struct) -> None:
         bias = load_tile(model.ints, codebook.hidden_bias + at)
         embedded = load_tile(state.embedded, at)
         biases = add(bias[0], shift_left(embedded[0], bits)), add(bias[1], shift_left(embedded[1], bits))
-        sums = byte_product(
-            model.bytes, codebook.hidden + at * inputs, state.features, inputs, biases, codebook.is_mild
-        )
+        start = codebook.hidden + at * inputs
+        sums = byte_product(model.bytes, start, state.features, inputs, biases, codebook.is_mild)
         hidden = _narrowed(sums)
         store(state.hidden, at, minimum(maximum(hidden, splat_words(0)), splat_words(c.ACTIVATION_LIMIT)))
 
@@ -172,7 +181,8 @@ def find_state(model: Packed, codebook: Struct, plane: Plane, state: Struct, uni
     """Fill in the state of a block whose tags are gathered, and that starts at this unit of its superblock."""
     sees_upper_right = c.SEES_UPPER_RIGHT[u64(codebook.size), u64(unit)]
     _prefetch_embedding(model, codebook, state)
-    make_context(plane, codebook, state, min(c.UNIT * state.column + (codebook.side << sees_upper_right), plane.width))
+    right = min(c.UNIT * state.column + (codebook.side << sees_upper_right), plane.width)
+    make_context(plane, codebook, state, right)
     _make_inputs(plane, codebook, state, sees_upper_right)
     _embed(model, codebook, state)
     _make_features(model, codebook, state)
@@ -186,5 +196,7 @@ def codebook_of(model: Packed, plane: Plane, size: int) -> Struct:
 
 @inline
 def largest_size(unit: int) -> int:
-    """Of a block that starts at this unit of its superblock."""
-    return 2 if unit == 0 else 1 if unit & 3 == 0 else 0
+    """Return the size of the largest block that can start at this unit of its superblock."""
+    if unit == 0:
+        return 2
+    return 1 if unit & 3 == 0 else 0

@@ -24,7 +24,7 @@ from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, round
 def _two_rows(
     tiles: np.ndarray, start: int, rows: np.ndarray, firsts: tuple[int, int], inputs: int, shift: int
 ) -> Tile:
-    """The 8 rounded outputs of a tile, for each of the two rows that start at `firsts`."""
+    """Return the 8 rounded outputs of a tile, for each of the two rows that start at `firsts`."""
     upper = lower = splat(1 << shift - 1)
     for run in range(inputs >> 3):
         for pair in range(4):
@@ -37,9 +37,9 @@ def _two_rows(
 
 @inline
 def forward_dct(words: np.ndarray, matrix: int, codebook: Struct, scratch: Struct, spectrum: np.ndarray) -> None:
-    """All the frequencies of `scratch.block`."""
+    """Fill `spectrum` with all the frequencies of `scratch.block`. The DCT's matrix starts at `words[matrix]`."""
     side = codebook.side
-    shift = c.DCT_BITS + 2 + codebook.size
+    shift = c.FORWARD_DCT_SHIFT + codebook.size
     half_done = scratch.half_done
     for tile in range(side >> 3):
         x = DCT_TILE * tile
@@ -56,13 +56,13 @@ def forward_dct(words: np.ndarray, matrix: int, codebook: Struct, scratch: Struc
 
 @inline
 def _eight_inputs(weights: tuple[Vector, ...], spectrum: np.ndarray, at: int) -> Vector:
-    first = add(
-        pair_products(load_pair(spectrum, at), weights[0]), pair_products(load_pair(spectrum, at + 2), weights[1])
-    )
-    second = add(
-        pair_products(load_pair(spectrum, at + 4), weights[2]), pair_products(load_pair(spectrum, at + 6), weights[3])
-    )
-    return add(first, second)
+    """Return the products of eight inputs from `at` on with their weights, summed for each of eight outputs."""
+    a = pair_products(load_pair(spectrum, at), weights[0])
+    b = pair_products(load_pair(spectrum, at + 2), weights[1])
+    first_half = add(a, b)
+    a = pair_products(load_pair(spectrum, at + 4), weights[2])
+    b = pair_products(load_pair(spectrum, at + 6), weights[3])
+    return add(first_half, add(a, b))
 
 
 @inline
@@ -72,25 +72,25 @@ def _four_vectors(words: np.ndarray, at: int) -> tuple[Vector, ...]:
 
 @inline
 def undo_across(words: np.ndarray, codebook: Struct, spectrum: np.ndarray, x: int, half_done: np.ndarray) -> None:
-    """The inverse DCT's first product, for the eight columns from x on. Rows are paired in the order ROW_ORDER."""
+    """Do the inverse DCT's first product, for the eight columns from x on. Rows are paired in the order ROW_ORDER."""
     band = codebook.band
     shift = i64(c.INVERSE_DCT_SHIFT)
     low = _four_vectors(words, codebook.inverse_dct + x * band)
     if band == DCT_TILE:
         for pair in range(4):
-            at = DCT_TILE * (4 * (pair & 1) + (pair >> 1))
+            at = DCT_TILE * (4 * (pair & 1) + (pair >> 1))  # rows 0, 4, 1 and 5, each with the row two below it
             upper = _eight_inputs(low, spectrum, at)
             lower = _eight_inputs(low, spectrum, at + 2 * DCT_TILE)
-            store(
-                half_done, TILE * pair, saturated_pairs(rounded_elements(upper, shift), rounded_elements(lower, shift))
-            )
+            both = saturated_pairs(rounded_elements(upper, shift), rounded_elements(lower, shift))
+            store(half_done, TILE * pair, both)
         return
     high = _four_vectors(words, codebook.inverse_dct + x * band + DCT_TILE**2)
     for pair in range(8):
-        at = TILE * (4 * (pair & 1) + (pair >> 1 & 1) + 8 * (pair >> 2))
+        at = TILE * (4 * (pair & 1) + (pair >> 1 & 1) + 8 * (pair >> 2))  # likewise, in each eight rows
         upper = add(_eight_inputs(low, spectrum, at), _eight_inputs(high, spectrum, at + 8))
         lower = add(_eight_inputs(low, spectrum, at + 2 * TILE), _eight_inputs(high, spectrum, at + 2 * TILE + 8))
-        store(half_done, TILE * pair, saturated_pairs(rounded_elements(upper, shift), rounded_elements(lower, shift)))
+        both = saturated_pairs(rounded_elements(upper, shift), rounded_elements(lower, shift))
+        store(half_done, TILE * pair, both)
 
 
 @inline
@@ -101,13 +101,14 @@ def _four_frequencies(words: np.ndarray, row: int, half_done: np.ndarray, k: int
 
 @inline
 def undo_down(words: np.ndarray, codebook: Struct, half_done: np.ndarray, y: int, mean: int) -> Vector:
-    """The second product, plus a mean: eight samples of line y, and then of its mirror image, line side - 1 - y.
+    """Do the inverse DCT's second product, and add a mean. Returns eight samples of line y, then of line side - 1 - y.
 
     The two lines have the same terms of even frequency, and opposite ones of odd frequency.
     """
     row = codebook.inverse_dct + (codebook.side + y) * codebook.band
     shift = splat(c.INVERSE_DCT_SHIFT)
-    even = add(splat(2 * mean + 1 << c.INVERSE_DCT_SHIFT - 1), _four_frequencies(words, row, half_done, i64(0)))
+    mean_and_half = splat((2 * mean + 1) << (c.INVERSE_DCT_SHIFT - 1))  # the half rounds the sum
+    even = add(mean_and_half, _four_frequencies(words, row, half_done, i64(0)))
     odd = _four_frequencies(words, row, half_done, i64(4))
     if codebook.band > DCT_TILE:
         even = add(even, _four_frequencies(words, row, half_done, i64(8)))

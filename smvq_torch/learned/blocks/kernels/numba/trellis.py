@@ -22,15 +22,17 @@ from smvq_torch.learned.trellis import ENTERED_FROM, STATES, UNREACHED
 
 _START = np.array([0] + [UNREACHED] * (STATES - 1), np.int32)
 # A vector holds a path's cost for each state. These pick the two paths that enter each state, and their next costs.
-_first_paths, _second_paths = (permutation(ENTERED_FROM[:, way, 0].tolist()) for way in range(2))
-_first_costs, _second_costs = (
-    permutation((2 * (ENTERED_FROM[:, way, 0] & 1) + ENTERED_FROM[:, way, 1]).tolist()) for way in range(2)
-)
+_EARLIER_STATES = ENTERED_FROM[:, :, 0]
+_OPTIONS = 2 * (_EARLIER_STATES & 1) + ENTERED_FROM[:, :, 1]  # the earlier state's quantiser, and the level's parity
+_first_paths = permutation(_EARLIER_STATES[:, 0].tolist())
+_second_paths = permutation(_EARLIER_STATES[:, 1].tolist())
+_first_costs = permutation(_OPTIONS[:, 0].tolist())
+_second_costs = permutation(_OPTIONS[:, 1].tolist())
 
 
 @inline
 def _level(magnitude: int, odd: int, parity: int) -> int:
-    """Of the two levels around a magnitude, the one with this parity."""
+    """Return whichever of the two levels around a magnitude has this parity."""
     lower = (magnitude + HALF_STEP * odd) >> COEFFICIENT_BITS
     return lower + ((lower ^ parity) & 1)
 
@@ -45,18 +47,27 @@ def _cost(prices: Prices, bucket: int, magnitude: int, odd: int, parity: int) ->
 
 @helper
 def least_cost(prices: Prices, buckets: np.ndarray, coefficients: np.ndarray, length: int, ways: np.ndarray) -> int:
-    """ways[k] becomes a bit for each state that says how it was entered, and ways[length] the last state."""
+    """Run the trellis forwards, and return the best path's cost.
+
+    ways[k] gets a bit for each state that says how it was entered, and ways[length] the best path's last state.
+    """
     paths = load_ints(_START, 0)
     zero = i64(0)
     one = i64(1)
     for k in range(length):
         bucket = buckets[k]
-        a = min(abs(coefficients[k]), MAGNITUDE_LIMIT)
-        even = _cost(prices, bucket, a, zero, zero), _cost(prices, bucket, a, zero, one)
-        costs = ints_of((even[0], even[1], _cost(prices, bucket, a, one, zero), _cost(prices, bucket, a, one, one)))
+        magnitude = min(abs(coefficients[k]), MAGNITUDE_LIMIT)
+        options = (
+            _cost(prices, bucket, magnitude, odd=zero, parity=zero),
+            _cost(prices, bucket, magnitude, odd=zero, parity=one),
+            _cost(prices, bucket, magnitude, odd=one, parity=zero),
+            _cost(prices, bucket, magnitude, odd=one, parity=one),
+        )
+        costs = ints_of(options)
         first = add(_first_paths(paths), _first_costs(costs))
         second = add(_second_paths(paths), _second_costs(costs))
-        ways[k], paths = elements_below(second, first), minimum(first, second)
+        ways[k] = elements_below(second, first)
+        paths = minimum(first, second)
     least = least_element(paths)
     ways[length] = first_bit(elements_below(paths, splat(least + 1)))
     return least

@@ -35,7 +35,8 @@ from smvq_torch.learned.blocks.kernels.numba.state import (
 from smvq_torch.learned.trellis import NEXT_STATE
 
 MOST_BLOCKS = 1 + 4 + 16  # in a superblock, with those that are split
-_MOST_STEPS = c.SUPERBLOCK_SIDE**2 + MOST_BLOCKS * (4 + c.MAX_REFERENCES)  # in a superblock
+_MOST_BLOCK_SYMBOLS = 1 + c.FIRST_SYMBOLS + c.MAX_REFERENCES  # the first says whether the block is split
+_MOST_STEPS = c.SUPERBLOCK_SIDE**2 + MOST_BLOCKS * _MOST_BLOCK_SYMBOLS  # in a superblock
 _TOKEN_OF = c.TOKEN_OF.astype(np.uint8)
 
 
@@ -44,17 +45,24 @@ def _field(plane: Plane, state: Struct, field: int) -> int:
     return plane.units[plane.number, c.TOP_BORDER + state.row, c.LEFT_BORDER + state.column, field]
 
 
+@inline
+def _is_split(plane: Plane, state: Struct, size: int) -> bool:
+    """Return whether a block of this size was split, which shows in the gain tag of its first unit."""
+    return _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != size + 1
+
+
 @helper
 def list_blocks(plane: Plane, row: int, column: int, state: Struct, blocks: np.ndarray) -> int:
-    """blocks[k] = (first unit, size) for each of a superblock's blocks that sends a symbol. Returns their count."""
+    """Fill `blocks` with (first unit, size) for each block of a superblock that has symbols. Returns their count."""
     unit = 0
     size = c.SIZES - 1
     count = 0
     while unit < c.UNITS_IN_SUPERBLOCK:
         place_block(plane, state, row, column, unit)
         if is_sent(plane, state, size):
-            blocks[count, 0], blocks[count, 1], count = unit, size, count + 1
-            if _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != size + 1:
+            blocks[count, 0], blocks[count, 1] = unit, size
+            count += 1
+            if _is_split(plane, state, size):
                 size -= 1
                 continue
         unit += 1 << 2 * size
@@ -67,7 +75,7 @@ def recall(encoding: Encoding, codebook: Struct, unit: int, state: Struct, choic
     """Find again the state and the choice of a block that has been placed."""
     plane = encoding.plane
     gather_tags(plane, codebook, state)
-    state.split = _field(plane, state, i64(c.GAIN_TAG)) // c.GAINS != codebook.size + 1
+    state.split = _is_split(plane, state, codebook.size)
     if state.split:
         return
     find_state(encoding.model, codebook, plane, state, unit)
@@ -83,7 +91,9 @@ def recall(encoding: Encoding, codebook: Struct, unit: int, state: Struct, choic
 
 @inline
 def _put_one(start: int, frequency: int, steps: np.ndarray, count: int) -> int:
-    steps[count, 0], steps[count, 1], steps[count, 2], steps[count, 3] = start, frequency, 0, TOTAL
+    """Append the step of a lone symbol, which is paired with a certain one. Returns the new count of steps."""
+    steps[count, 0], steps[count, 1] = start, frequency
+    steps[count, 2], steps[count, 3] = 0, TOTAL
     return count + 1
 
 
@@ -96,7 +106,10 @@ def _put_symbol(logits: Logits, symbol: int, starts: np.ndarray, steps: np.ndarr
 
 @helper
 def _put_levels(tokens: np.ndarray, choice: Struct, steps: np.ndarray, count: int) -> int:
-    """A pair of levels is a step of tokens, and then a step of raw bits if either token has any."""
+    """Append the steps of a choice's levels, and return the new count of steps.
+
+    A pair of levels has a step of tokens, and then a step of raw bits if either token has any.
+    """
     trellis = 0
     for pair in range(choice.length >> 1):
         has_raw_bits = False
@@ -109,7 +122,7 @@ def _put_levels(tokens: np.ndarray, choice: Struct, steps: np.ndarray, count: in
             spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[token]
             steps[count, 2 * half] = tokens[at] + frequency * (choice.levels[k] < 0)
             steps[count, 2 * half + 1] = frequency
-            steps[count + 1, 2 * half] = level - c.TOKEN_BASES[token] << spare_bits
+            steps[count + 1, 2 * half] = (level - c.TOKEN_BASES[token]) << spare_bits
             steps[count + 1, 2 * half + 1] = 1 << spare_bits
             has_raw_bits |= token >= c.FIRST_RAW_TOKEN
             trellis = NEXT_STATE[trellis, level & 1]
@@ -129,11 +142,12 @@ def _put_block(
         count = _put_one(frequency, TOTAL - frequency, steps, count)
     group = choice.mode >> 4
     starts = state.starts
-    count = _put_symbol(logits_of(model, codebook, state, i64(c.GROUP_HEAD)), group, starts, steps, count)
-    count = _put_symbol(
-        logits_of(model, codebook, state, c.MODE_HEAD + 2 * group), choice.mode & 15, starts, steps, count
-    )
-    count = _put_symbol(gain_logits(model, codebook, state, choice.mode), choice.gain, starts, steps, count)
+    logits = logits_of(model, codebook, state, i64(c.GROUP_HEAD))
+    count = _put_symbol(logits, group, starts, steps, count)
+    logits = logits_of(model, codebook, state, c.MODE_HEAD + 2 * group)
+    count = _put_symbol(logits, choice.mode & (c.ALPHABET - 1), starts, steps, count)
+    logits = gain_logits(model, codebook, state, choice.mode)
+    count = _put_symbol(logits, choice.gain, starts, steps, count)
     for reference in range(references):
         logits = logits_of(model, codebook, state, c.CFL_HEAD + reference)
         count = _put_symbol(logits, choice.cfl_symbols[reference], starts, steps, count)
@@ -143,9 +157,9 @@ def _put_block(
 @helper
 def _put_row(encoding: Encoding, row: int, work: tuple[np.ndarray, ...], steps: np.ndarray) -> int:
     plane = encoding.plane
-    state = work[0][0]
-    choice = work[1][0]
-    blocks = work[2]
+    states, choices, blocks = work
+    state = states[0]
+    choice = choices[0]
     count = 0
     for column in range(plane.steps.shape[1]):
         for number in range(list_blocks(plane, row, column, state, blocks)):
@@ -158,7 +172,8 @@ def _put_row(encoding: Encoding, row: int, work: tuple[np.ndarray, ...], steps: 
 
 @kernel
 def row_steps(encoding: Encoding, row: int) -> np.ndarray:
-    """uint16 (n, STEP_FIELDS): the steps of a row of superblocks."""
+    """Return the steps of a row of superblocks, as uint16 (n, STEP_FIELDS)."""
     work = np.zeros(1, STATE), np.zeros(1, CHOICE), np.empty((MOST_BLOCKS, 2), np.int64)
     steps = np.empty((encoding.plane.steps.shape[1] * _MOST_STEPS, STEP_FIELDS), np.uint16)
-    return steps[: _put_row(encoding, row, work, steps)].copy()
+    count = _put_row(encoding, row, work, steps)
+    return steps[:count].copy()
