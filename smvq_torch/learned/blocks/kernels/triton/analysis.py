@@ -25,12 +25,13 @@ from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_sums, t
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 
-SYMBOLS, FREQUENCIES = tl.constexpr(c.ALPHABET), tl.constexpr(c.MAX_FREQUENCIES)
+SYMBOLS = tl.constexpr(c.ALPHABET)
+FREQUENCIES = tl.constexpr(c.MAX_FREQUENCIES)
 _TEAM = tl.constexpr(products.GROUP)  # so many threads share a vector, and read one group of rows at a time
 PIECE = tl.constexpr(min(c.BANDS) ** 2)  # a team's frequencies
 _PIECE_BITS = tl.constexpr(PIECE.value.bit_length() - 1)
 _RUN = tl.constexpr(products.RUN)
-_MOST_WORD = tl.constexpr(c.WORD_LIMITS[1])
+_MOST_WORD = tl.constexpr(c.WORD_MAX)
 _PROBE = tl.constexpr(1 << efforts.PROBE_BITS)
 
 
@@ -63,15 +64,16 @@ def cost_of(search: TritonSearch, length: Tile) -> Tile:
 
 @gpu_helper
 def rough_cost(superblock: Superblock, search: TritonSearch, energy: Tile, count: Tile) -> Tile:
-    """What `count` Gaussian coefficients cost, if they share an energy."""
-    noise = (count * search.rate_weight * efforts.NOISE_SHARE >> 8) + 1
+    """Return what `count` Gaussian coefficients cost, if they share an energy."""
+    noise = (count * search.rate_weight * efforts.NOISE_SHARE >> efforts.SHARE_BITS) + 1
     bits = log2(superblock.weights, tl.maximum(energy, noise)) - log2(superblock.weights, noise)
     return tl.minimum(energy, noise) + ((count * search.rate_weight).to(tl.int64) * bits >> scales.LOG_BITS + 1)
 
 
 @gpu_helper
 def in_cost_units(superblock: Superblock, codebook: CodebookOffsets, energy: Tile) -> Tile:
-    scale = scales.STEP // 4 * codebook.side
+    """Convert the energy of a spectrum to squared coefficient units."""
+    scale = scales.STEP // c.SPECTRUM_SCALE * codebook.side
     return energy * (scale * scale) // (superblock.step * superblock.step)
 
 
@@ -82,20 +84,20 @@ def squared(value: Tile) -> Tile:
 
 @gpu_helper
 def least_key(costs: Tile, places: Tile) -> tuple[Tile, Tile]:
-    """The least of some costs, and the first place that has it."""
+    """Return the least of some costs, and the first place that has it."""
     key = tl.min(costs.to(tl.int64) << efforts.INDEX_BITS | places)
     return key >> efforts.INDEX_BITS, key.to(tl.int32) & (1 << efforts.INDEX_BITS) - 1
 
 
 @gpu_helper
 def _transformed(superblock: Superblock, codebook: CodebookOffsets, rows: Tile, place: Tile) -> Tile:
-    """A pass of the DCT, over the rows at a place of the scratch: row `place // side` at frequency `place % side`."""
+    """Do a pass of the DCT over the scratch's rows at `rows`. Returns frequency `place % side` of `place // side`."""
     runs = tl.cdiv(codebook.side, products.RUN)
-    vector = superblock.scratch + rows + ROW_WORDS * (place >> codebook.size + 3)
-    sums = long_product(
-        rows_at(superblock.weights + codebook.dct, place & codebook.side - 1, 2 * runs), vector, runs, 1, 2
-    )
-    return word(sums + (1 << c.DCT_BITS + 1 + codebook.size) >> c.DCT_BITS + 2 + codebook.size)
+    vector = superblock.scratch + rows + ROW_WORDS * (place >> (codebook.size + c.UNIT_BITS))
+    basis = rows_at(superblock.weights + codebook.dct, place & (codebook.side - 1), 2 * runs)
+    sums = long_product(basis, vector, runs, RUNS=1, PARTS=2)
+    half = 1 << (c.FORWARD_DCT_SHIFT - 1 + codebook.size)
+    return word((sums + half) >> (c.FORWARD_DCT_SHIFT + codebook.size))
 
 
 @gpu_helper
@@ -107,9 +109,12 @@ def _set_target(
     state: TritonState,
     alphas: tl.tuple,
 ) -> Tile:
-    """Fill the scratch's TARGET, with each frequency's weight above it. Returns the energy outside the band."""
+    """Fill the scratch's TARGET, and return the weighted energy outside the band.
+
+    A word of TARGET has a frequency of the band in its low half, and that frequency's weight in its high half.
+    """
     count = codebook.side * codebook.side
-    bits = codebook.size + 3
+    bits = codebook.size + c.UNIT_BITS
     lost = tl.zeros((WIDTH,), tl.int64)
     for first in range(0, count, WIDTH):
         place = first + tl.arange(0, WIDTH)
@@ -119,34 +124,25 @@ def _set_target(
         source = fetch(search.source + sample_place(superblock.plane, y, x), place < count)
         details = reference_details(superblock, state.means, y, x, place < count)
         rest = source - state.means.own - cfl_prediction(state.coupling, alphas[0], alphas[1], details[0], details[1])
-        tl.store(
-            halves(superblock.scratch, r.BLOCK) + c.SUPERBLOCK_SIDE * down + across,
-            within(rest, c.CONTEXT_LIMIT).to(tl.int16),
-        )
+        addresses = halves(superblock.scratch, r.BLOCK) + c.SUPERBLOCK_SIDE * down + across
+        tl.store(addresses, within(rest, c.CONTEXT_LIMIT).to(tl.int16))
     tl.debug_barrier()
     for first in range(0, count, WIDTH):
         place = first + tl.arange(0, WIDTH)
         turned = c.SUPERBLOCK_SIDE * (place & codebook.side - 1) + (place >> bits)
-        tl.store(
-            halves(superblock.scratch, r.HALF_DONE) + turned,
-            _transformed(superblock, codebook, r.BLOCK, place).to(tl.int16),
-        )
+        addresses = halves(superblock.scratch, r.HALF_DONE) + turned
+        tl.store(addresses, _transformed(superblock, codebook, r.BLOCK, place).to(tl.int16))
     tl.debug_barrier()
     for first in range(0, count, WIDTH):
         place = first + tl.arange(0, WIDTH)
         down = place & codebook.side - 1
         across = place >> bits
-        weight = fetch(
-            superblock.weights + codebook.weightings + superblock.plane.weighting * count + (down << bits) + across,
-            place < count,
-        )
+        weights = superblock.weights + codebook.weightings + superblock.plane.weighting * count
+        weight = fetch(weights + (down << bits) + across, place < count)
         spectrum = _transformed(superblock, codebook, r.HALF_DONE, place)
         in_band = (down < codebook.band) & (across < codebook.band)
-        tl.store(
-            superblock.scratch + r.TARGET + down * codebook.band + across,
-            weight << 16 | spectrum & 0xFFFF,
-            mask=in_band,
-        )
+        addresses = superblock.scratch + r.TARGET + down * codebook.band + across
+        tl.store(addresses, weight << 16 | (spectrum & 0xFFFF), mask=in_band)
         lost += squared(tl.where(in_band, 0, rounded(spectrum * weight, c.WEIGHTING_BITS)))
     tl.debug_barrier()
     energy = zero(tl.int64)
@@ -157,20 +153,22 @@ def _set_target(
 
 @gpu_helper
 def _target_at(superblock: Superblock, codebook: CodebookOffsets, frequency: Tile) -> tuple[Tile, Tile]:
-    """TARGET, and the shift of the predictions."""
-    return tl.load(superblock.scratch + r.TARGET + frequency), tl.load(
-        superblock.weights + codebook.prediction_shifts + frequency
-    )
+    """Load the words of TARGET at these frequencies, and the shifts of their predictions."""
+    target = tl.load(superblock.scratch + r.TARGET + frequency)
+    shift = tl.load(superblock.weights + codebook.prediction_shifts + frequency)
+    return target, shift
 
 
 @gpu_helper
 def _residuals(
     superblock: Superblock, codebook: CodebookOffsets, mode: Tile, frequency: Tile, found: tl.tuple, context: Tile
 ) -> Tile:
-    """`found` is `_target_at` these frequencies."""
+    """Return the target less these modes' predictions, weighted. `found` is `_target_at` these frequencies."""
     target, shift = found
-    errors = word((target << 16 >> 16) - predicted(superblock, codebook, mode, frequency, shift, context))
-    return rounded(errors * (target >> 16), c.WEIGHTING_BITS)
+    spectrum = target << 16 >> 16
+    errors = word(spectrum - predicted(superblock, codebook, mode, frequency, shift, context))
+    weight = target >> 16
+    return rounded(errors * weight, c.WEIGHTING_BITS)
 
 
 @gpu_helper
@@ -184,11 +182,14 @@ def _choose_alpha(
     probe: Tile,
     is_mild: Tile,
 ) -> tuple[Tile, Tile, Tile]:
-    """An alpha's symbol, its cost, and the residual that it leaves. `probe` is what a change of _PROBE adds to that."""
+    """Choose an alpha. Returns its symbol, the cost of sending that, and the residual that it leaves.
+
+    `left` is the residual so far, and `probe` is what a change of _PROBE in the alpha adds to it.
+    """
     symbol = tl.arange(0, SYMBOLS)
-    lengths = entropy_model.lengths_of(
-        superblock, entropy_model.logits_of(superblock, codebook, c.CFL_HEAD + reference, 0, symbol)
-    )
+    logits = entropy_model.logits_of(superblock, codebook, c.CFL_HEAD + reference, mode=0, symbol=symbol)
+    lengths = entropy_model.lengths_of(superblock, logits)
+    # The energy that each symbol would leave is a parabola in its alpha's change.
     energy = tl.sum(squared(left))
     cross = tl.sum(left.to(tl.int64) * probe)
     norm = tl.sum(squared(probe))
@@ -196,9 +197,11 @@ def _choose_alpha(
     side_costs = cost_of(search, lengths)
     energies = energy + (changes * (2 * _PROBE * cross + changes * norm) >> 2 * efforts.PROBE_BITS)
     energies = in_cost_units(superblock, codebook, clamped(4 * energies, 0, efforts.ENERGY_LIMIT))
-    _, best = least_key(rough_cost(superblock, search, energies, codebook.coefficients >> 2) + side_costs, symbol)
-    best = tl.where(is_mild, best, 0)
-    moved = left + ((entropy_model.alpha_of(superblock, fit, best) - fit) * probe >> efforts.PROBE_BITS)
+    rough = rough_cost(superblock, search, energies, codebook.coefficients >> efforts.ROUGH_COUNT_SHIFT)
+    _, best = least_key(rough + side_costs, symbol)
+    best = tl.where(is_mild, best, c.NO_CFL)
+    change = entropy_model.alpha_of(superblock, fit, best) - fit
+    moved = left + (change * probe >> efforts.PROBE_BITS)
     return best, tl.sum(tl.where(symbol == best, side_costs, 0)), within(moved, _MOST_WORD)
 
 
@@ -212,9 +215,10 @@ def choose_alphas(
     mode: Tile,
     context: Tile,
 ) -> tuple[Alphas, Tile, Tile]:
-    """The alphas; their cost with the error outside the band; and the energy that `mode` leaves under them.
+    """Choose a block's alphas, and leave its context and the scratch's TARGET under them.
 
-    Chroma takes a turn at the fitted alphas and one to probe each. The last turn leaves the context and the TARGET.
+    Returns the alphas, their cost plus the error outside the band, and the energy that `mode` leaves. Luma takes one
+    turn. Chroma takes one at the fitted alphas, one to probe each alpha, and a last one at the chosen alphas.
     """
     references = superblock.plane.number
     count = codebook.band * codebook.band
@@ -229,7 +233,8 @@ def choose_alphas(
     lost = zero(tl.int64)
     last = references + (references > 0)
     for turn in range(last + 1):
-        first, second = state.first_fit + _PROBE * (turn == 1), state.second_fit + _PROBE * (turn == 2)
+        first = state.first_fit + _PROBE * (turn == 1)
+        second = state.second_fit + _PROBE * (turn == 2)
         if (turn == last) & (references > 0):
             is_mild = tl.sum(squared(left)) <= efforts.HARSH_ENERGY
             for reference in range(references):
@@ -239,22 +244,16 @@ def choose_alphas(
                     superblock, search, codebook, reference, fit, left, probe, is_mild
                 )
                 first_symbol = tl.where(reference > 0, first_symbol, symbol)
-                second_symbol = symbol * reference
+                second_symbol = symbol * reference  # it is 0 until the second reference's turn
                 cost += own_cost
             first = entropy_model.alpha_of(superblock, state.first_fit, first_symbol)
             second = entropy_model.alpha_of(superblock, state.second_fit, second_symbol)
-        tl.store(
-            halves(superblock.scratch, context) + tl.arange(0, WIDTH), context_under(state, first, second).to(tl.int16)
-        )
+        addresses = halves(superblock.scratch, context) + tl.arange(0, WIDTH)
+        tl.store(addresses, context_under(state, first, second).to(tl.int16))
         lost = _set_target(superblock, search, codebook, block, state, (first, second))
-        within_piece = frequency & count - 1
-        residual = tl.where(
-            frequency < count,
-            _residuals(
-                superblock, codebook, mode, within_piece, _target_at(superblock, codebook, within_piece), context
-            ),
-            0,
-        )
+        wrapped = frequency & (count - 1)
+        found = _target_at(superblock, codebook, wrapped)
+        residual = tl.where(frequency < count, _residuals(superblock, codebook, mode, wrapped, found, context), 0)
         left = tl.where(turn == 0, residual >> 1, left)
         first_probe = tl.where(turn == 1, (residual >> 1) - left, first_probe)
         second_probe = tl.where(turn == 2, (residual >> 1) - left, second_probe)
@@ -266,7 +265,7 @@ def choose_alphas(
 
 @gpu_helper
 def set_residuals(superblock: Superblock, codebook: CodebookOffsets, slots: Tile, context: Tile) -> None:
-    """For the scratch's MODES: their RESIDUALS, and the raw energy of each piece of those."""
+    """Fill the scratch's RESIDUALS for each of its MODES, and PIECE_ENERGIES with the raw energy of each piece."""
     piece_bits = 2 * codebook.band_bits - _PIECE_BITS
     thread = threads()
     in_piece = _TEAM * tl.arange(0, PIECE // _TEAM)[:, None] + (thread % _TEAM)[None, :]
@@ -287,6 +286,7 @@ def set_residuals(superblock: Superblock, codebook: CodebookOffsets, slots: Tile
 
 @gpu_helper
 def energies_of(superblock: Superblock, codebook: CodebookOffsets, slot: Tile, mask: Tile) -> Tile:
+    """Return the energies of these slots' residuals, in squared coefficient units."""
     pieces = codebook.band * codebook.band // PIECE
     parts = ()
     for piece in tl.static_range(FREQUENCIES // PIECE):
@@ -297,26 +297,30 @@ def energies_of(superblock: Superblock, codebook: CodebookOffsets, slot: Tile, m
 
 @gpu_helper
 def divided(item: Tile, count: Tile) -> Tile:
-    """item // count, for an item under 8192 and a count of whole runs."""
-    return (item // products.RUN * ((1 << 16) // (count // products.RUN) + 1)) >> 16
+    """Return item // count, through a product, for an item under 8192 and a count of whole runs."""
+    runs = item // products.RUN
+    inverse = (1 << 16) // (count // products.RUN) + 1
+    return runs * inverse >> 16
 
 
 @gpu_helper
 def _listed(superblock: Superblock, order: Tile, item: Tile, slots: Tile, count: Tile) -> tuple[Tile, Tile]:
-    """The slot that an item belongs to, and its mode. Items beyond the list belong to its last slot."""
+    """Return the slot that an item belongs to, and its mode. Items beyond the list belong to its last slot."""
     slot = tl.load(superblock.scratch + order + tl.minimum(divided(item, count), slots - 1))
     return slot, tl.load(superblock.scratch + r.MODES + slot)
 
 
 @gpu_helper
 def set_coefficients(superblock: Superblock, codebook: CodebookOffsets, order: Tile, slots: Tile, count: Tile) -> None:
-    """The first `count` COEFFICIENTS and ADJUSTMENTS of each of the slots that the scratch lists at `order`.
+    """Fill the first `count` COEFFICIENTS and ADJUSTMENTS of each of the slots that the scratch lists at `order`.
 
-    A team takes a run of them.
+    A team of threads takes a run of them.
     """
     frequencies = codebook.band * codebook.band
     thread = threads()
-    inverse = ((scales.STEP // 4 * codebook.side).to(tl.int64) << efforts.STEP_INVERSE_BITS) // superblock.step
+    inverse = (
+        (scales.STEP // c.SPECTRUM_SCALE * codebook.side).to(tl.int64) << efforts.STEP_INVERSE_BITS
+    ) // superblock.step
     in_run = _TEAM * tl.arange(0, _RUN // _TEAM)[:, None] + (thread % _TEAM)[None, :]
     slot, mode = _listed(superblock, order, thread // _TEAM * _RUN, slots, count)
     for first in range(0, slots * count, _RUN * WIDTH // _TEAM):
@@ -325,16 +329,14 @@ def set_coefficients(superblock: Superblock, codebook: CodebookOffsets, order: T
         start = tl.minimum(wanted, slots * count - _RUN)
         k = (start - divided(start, count) * count)[None, :] + in_run
         spreads = entropy_model.fetch_spreads(superblock, codebook, mode[None, :], k)
-        rows = rows_at(
-            superblock.weights + codebook.analysis_bases, mode[None, :] * codebook.coefficients + k, 2 * runs
-        )
+        bases = superblock.weights + codebook.analysis_bases
+        rows = rows_at(bases, mode[None, :] * codebook.coefficients + k, 2 * runs)
         residual = superblock.scratch + r.RESIDUALS + (frequencies >> 1) * slot
         slot, mode = _listed(superblock, order, wanted + _RUN * WIDTH // _TEAM, slots, count)
-        sums = long_product(rows, residual, runs, 4, 2)
+        sums = long_product(rows, residual, runs, RUNS=4, PARTS=2)
         adjustments = entropy_model.adjustments_of(spreads)
-        coefficients = rounded(
-            sums.to(tl.int64) * inverse.to(tl.int32), efforts.STEP_INVERSE_BITS + tables.ANALYSIS_BITS
-        )
+        scaled = sums.to(tl.int64) * inverse.to(tl.int32)
+        coefficients = rounded(scaled, efforts.STEP_INVERSE_BITS + tables.ANALYSIS_BITS)
         at = superblock.scratch + start[None, :] + in_run
         is_wanted = (wanted == start)[None, :]
         tl.store(at + r.COEFFICIENTS, coefficients.to(tl.int32), mask=is_wanted)

@@ -11,11 +11,13 @@ from smvq_torch._runtime.numba.jit import kernel
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.kernels.triton.batch import CELL_NUMBER_SHIFT, DecodedBatch, Planes, starts_of
-from smvq_torch.learned.plan import Plan
+from smvq_torch.learned.plan import FlatCells, Plan
 from smvq_torch.learned.scales import CHROMA_STEP_BITS, MAX_STEP, MIN_STEP
 
-REFERENCE, SLOTS = 1, 4  # a picture has four rows of `planes`: luma, luma at chroma's size, and the two chroma planes
-CODED_SLOTS = [0, 2, 3]
+# A picture has four rows of `planes`, its slots. The reference is luma at chroma's size.
+LUMA, REFERENCE, FIRST_CHROMA, SECOND_CHROMA = range(4)
+SLOTS = 4
+CODED_SLOTS = [LUMA, FIRST_CHROMA, SECOND_CHROMA]
 NO_MAP = -1
 STEP_FIELD = c.CFL_SYMBOL_FIELD  # here a unit keeps its superblock's step, and no symbols
 
@@ -48,6 +50,9 @@ class Row(NamedTuple):
     lane: Any  # its number in the batch, when decoding
 
 
+_START, _END = Row._fields.index("start"), Row._fields.index("end")
+
+
 class Arrays(NamedTuple):
     """What every kernel takes of a batch."""
 
@@ -57,20 +62,26 @@ class Arrays(NamedTuple):
     units: Any  # int16, UNIT_FIELDS for each unit, likewise
 
 
+def _flat_map(flat: FlatCells) -> np.ndarray:
+    """Return a number for each cell: its colour, a byte for each channel, under that colour's number. Or else 0."""
+    count = len(flat.colours)
+    colours = np.broadcast_to(flat.colours, (count, 3)) @ (1 << 8 * np.arange(3))
+    numbered = colours + (np.arange(1, count + 1) << CELL_NUMBER_SHIFT)
+    return np.append(0, numbered)[flat.cells]
+
+
 def _maps(plans: Sequence[Plan]) -> tuple[np.ndarray, np.ndarray]:
-    """All maps end to end, and (pictures, 2): where each picture's AQ map and its flat cells start."""
+    """Return all maps end to end, and (pictures, 2): where each picture's AQ map and its flat cells start."""
     parts = [np.zeros(1, np.int32)]
     places = np.full((len(plans), 2), NO_MAP)
     end = 1
     for number, plan in enumerate(plans):
-        maps = [plan.aq_map, None]
-        if plan.flat is not None:
-            colours = np.broadcast_to(plan.flat.colours, (len(plan.flat.colours), 3)) @ (1 << 8 * np.arange(3))
-            maps[1] = np.append(0, colours + (np.arange(1, len(colours) + 1) << CELL_NUMBER_SHIFT))[plan.flat.cells]
-        for kind, aq_map in enumerate(maps):
-            if aq_map is not None:
-                parts.append(aq_map.ravel())
-                places[number, kind], end = end, end + aq_map.size
+        flat_map = None if plan.flat is None else _flat_map(plan.flat)
+        for kind, cells in enumerate((plan.aq_map, flat_map)):
+            if cells is not None:
+                parts.append(cells.ravel())
+                places[number, kind] = end
+                end += cells.size
     return np.concatenate(parts).astype(np.int32), places
 
 
@@ -81,39 +92,60 @@ def _planes(plans: Sequence[Plan], places: np.ndarray) -> PlaneRecord:
             for plan in plans
         ]
     )
-    (height, width, count, step), ratios, downscales, weighting_strengths = (
-        np.split(numbers[:, :4], 4, 1),
-        *np.split(numbers[:, 4:], 3, 1),
-    )
-    number, kind = np.array([0, 0, 1, 2]), np.array([0, 1, 1, 1])
+    # Each of these has a row for each picture, and one column or two.
+    height, width, count, step = np.split(numbers[:, :4], 4, axis=1)
+    ratios, downscales, weighting_strengths = np.split(numbers[:, 4:], 3, axis=1)
+    # These have a column for each slot.
+    kind = np.array([0, 1, 1, 1])  # whether it has luma's size and weighting, or chroma's
     downscale = downscales[:, kind]
     exists = kind < count
-    rows, columns = (-(-side // (c.SUPERBLOCK_SIDE << downscale)) * exists for side in (height, width))
-    extent = (-(-side // (c.UNIT << downscale)) * c.UNIT * exists for side in (height, width))
-    steps = np.column_stack([step, step, np.clip(step * ratios >> CHROMA_STEP_BITS, MIN_STEP, MAX_STEP)])
-    fields = number, starts_of(rows * columns), rows, columns, *extent, downscale, weighting_strengths[:, kind], steps
-    return PlaneRecord(*np.broadcast_arrays(*fields, height, width, places[:, :1], places[:, 1:]))
+
+    def covering(length: np.ndarray, side: int) -> np.ndarray:
+        return -(-length // (side << downscale)) * exists
+
+    rows, columns = covering(height, c.SUPERBLOCK_SIDE), covering(width, c.SUPERBLOCK_SIDE)
+    chroma_steps = np.clip(step * ratios >> CHROMA_STEP_BITS, MIN_STEP, MAX_STEP)
+    planes = PlaneRecord(
+        number=np.array([0, 0, 1, 2]),
+        first=starts_of(rows * columns),
+        rows=rows,
+        columns=columns,
+        height=c.UNIT * covering(height, c.UNIT),
+        width=c.UNIT * covering(width, c.UNIT),
+        downscale=downscale,
+        weighting=weighting_strengths[:, kind],
+        step=np.column_stack([step, step, chroma_steps]),
+        picture_height=height,
+        picture_width=width,
+        aq_map=places[:, :1],
+        flat_cells=places[:, 1:],
+    )
+    return PlaneRecord(*np.broadcast_arrays(*planes))
 
 
 @kernel
 def _schedule(
     rows: np.ndarray, columns: np.ndarray, downscales: np.ndarray, lanes: np.ndarray, table: np.ndarray
 ) -> None:
-    """Start each row as early as the row above, its references and its lane allow. Without lanes, `lanes` has zeros."""
+    """Fill `table` with a `Row` for each row of superblocks.
+
+    Each starts as early as the row above, its references and its lane allow. Without lanes, `lanes` has zeros.
+    """
     at = first_lane = 0
     for picture in range(len(rows)):
         first = at
-        free = np.zeros(lanes[picture], np.int64)
-        side = 1 << downscales[picture, REFERENCE] - downscales[picture, 0]
-        for slot in (0, 2, 3):
+        free = np.zeros(lanes[picture], np.int64)  # the wave from which each lane is free
+        side = 1 << (downscales[picture, REFERENCE] - downscales[picture, LUMA])
+        for slot in (LUMA, FIRST_CHROMA, SECOND_CHROMA):
             count = columns[picture, slot]
             for row in range(rows[picture, slot]):
-                start = table[at - 1, 2] + 2 if row else 0
-                if slot == 2:  # its last superblock needs the end of a row of luma, and the one before nearly does
-                    luma_end = table[first + min((row + 1) * side, rows[picture, 0]) - 1, 3]
-                    start = max(start, luma_end - count + 1)
-                if slot == 3:
-                    start = max(start, table[at - rows[picture, 2], 2] + 1)
+                start = table[at - 1, _START] + 2 if row else 0
+                if slot == FIRST_CHROMA:
+                    # Its last superblock needs the end of a row of luma, and the one before nearly does.
+                    luma_row = min((row + 1) * side, rows[picture, LUMA]) - 1
+                    start = max(start, table[first + luma_row, _END] - count + 1)
+                if slot == SECOND_CHROMA:
+                    start = max(start, table[at - rows[picture, FIRST_CHROMA], _START] + 1)
                 lane = (at - first) % max(len(free), 1)
                 if len(free):
                     start = max(start, free[lane])
@@ -124,7 +156,10 @@ def _schedule(
 
 
 class BatchLayout:
-    """Pictures of any sizes and plans. Only the making of its maps takes the pictures one by one."""
+    """The tables and arrays of a batch, whose pictures may have any sizes and plans.
+
+    Only the making of its maps takes the pictures one by one.
+    """
 
     def __init__(self, queue: DeviceQueue, plans: Sequence[Plan], lanes: np.ndarray) -> None:
         maps, places = _maps(plans)
@@ -133,16 +168,14 @@ class BatchLayout:
         self.planes = _planes(plans, places)
         self.superblocks = int((self.planes.rows * self.planes.columns).sum())
         rows = np.empty((self.planes.rows[:, CODED_SLOTS].sum(), len(Row._fields)), np.int32)
-        _schedule(
-            *map(np.ascontiguousarray, (self.planes.rows, self.planes.columns, self.planes.downscale)), lanes, rows
-        )
+        sizes = map(np.ascontiguousarray, (self.planes.rows, self.planes.columns, self.planes.downscale))
+        _schedule(*sizes, lanes, rows)
         self.rows = Row(*rows.T)
         self.row_table = queue.upload(rows)
         samples = queue.empty([self.superblocks * c.SUPERBLOCK_SIDE**2], torch.int16)
         units = queue.empty([self.superblocks * c.UNITS_IN_SUPERBLOCK * c.UNIT_FIELDS], torch.int16)
-        self.arrays = Arrays(
-            queue.upload(np.stack(self.planes, 2).astype(np.int32)), queue.upload(maps), samples, units
-        )
+        plane_table = queue.upload(np.stack(self.planes, 2).astype(np.int32))
+        self.arrays = Arrays(planes=plane_table, maps=queue.upload(maps), samples=samples, units=units)
 
     def like_samples(self) -> Tensor:
         return self.queue.empty(self.arrays.samples.shape, torch.int16)
@@ -154,23 +187,24 @@ class BatchLayout:
             self.queue.launch(wave_kernel, len(self.row_table), *given, num_stages=1, **constants)
 
     def coded(self) -> tuple[np.ndarray, PlaneRecord]:
-        """The picture of each plane that is coded, and those planes."""
+        """Return the picture of each plane that is coded, and those planes."""
         picture, slot = np.nonzero(self.planes.rows * np.isin(np.arange(SLOTS), CODED_SLOTS))
         return picture, PlaneRecord(*(field[picture, slot] for field in self.planes))
 
     def decoded(self, residuals: Tensor | None) -> DecodedBatch:
-        (picture, planes) = self.coded()
+        picture, planes = self.coded()
         arrays = self.arrays
         firsts = np.flatnonzero(planes.number == 0)
         places = np.column_stack([planes.aq_map, planes.flat_cells])
         fields = np.array([c.GAIN_FIELD, c.SIZE_FIELD, c.MODE_TAG, STEP_FIELD])
         units = c.UNITS_IN_SUPERBLOCK * c.UNIT_FIELDS * planes.first[:, None] + fields
+        map_addresses = arrays.maps.data_ptr() + arrays.maps.element_size() * places
         return DecodedBatch(
             plans=self.plans,
             sizes=np.column_stack([planes.picture_height, planes.picture_width])[firsts],
             firsts=firsts,
             counts=np.bincount(picture),
-            maps=np.where(places == NO_MAP, 0, arrays.maps.data_ptr() + arrays.maps.element_size() * places)[firsts],
+            maps=np.where(places == NO_MAP, 0, map_addresses)[firsts],
             planes=laid_out(arrays.samples, planes),
             residuals=None if residuals is None else laid_out(residuals, planes).some(firsts),
             extents=np.column_stack([planes.height, planes.width]),
@@ -181,7 +215,7 @@ class BatchLayout:
 
 
 def laid_out(samples: Tensor, planes: PlaneRecord) -> Planes:
-    """In `Arrays.samples`, or an array like it."""
-    return Planes.within(
-        samples, c.SUPERBLOCK_SIDE**2 * planes.first, c.SUPERBLOCK_SIDE * np.column_stack([planes.rows, planes.columns])
-    )
+    """Return where these planes lie in `Arrays.samples`, or in an array like it."""
+    starts = c.SUPERBLOCK_SIDE**2 * planes.first
+    shapes = c.SUPERBLOCK_SIDE * np.column_stack([planes.rows, planes.columns])
+    return Planes.within(samples, starts, shapes)

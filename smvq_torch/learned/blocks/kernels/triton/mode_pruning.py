@@ -33,7 +33,10 @@ from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch
 NONE = tl.constexpr(1 << 50)  # the cost of a candidate that is left out
 KEPT = tl.constexpr(r.ORDERS + c.MAX_MODES)
 FINALISTS = tl.constexpr(r.ORDERS + 2 * c.MAX_MODES)
-_MODES, _CANDIDATES, _RUN = map(tl.constexpr, (c.MAX_MODES, r.SLOTS_AT_ONCE, products.RUN))
+_MODES = tl.constexpr(c.MAX_MODES)
+_CANDIDATES = tl.constexpr(r.SLOTS_AT_ONCE)
+_RUN = tl.constexpr(products.RUN)
+_NO_MODE = tl.constexpr(1 << 30)  # a key above every mode's
 _HALF_BITS = tl.constexpr(16)
 _TEAM = WIDTH // _CANDIDATES  # the threads that share a candidate
 _EACH = _RUN // _TEAM  # and the coefficients or the rivals that each takes at once
@@ -46,31 +49,36 @@ def price_modes(superblock: Superblock, codebook: CodebookOffsets) -> tuple[Tile
     symbol = tl.arange(0, SYMBOLS)[None, :]
     mode = c.ALPHABET * group + symbol
     clamped_group = tl.minimum(group, codebook.modes // c.ALPHABET - 1)
-    of_groups = entropy_model.logits_of(superblock, codebook, c.GROUP_HEAD + 0 * group, 0, symbol)
-    of_modes = entropy_model.logits_of(superblock, codebook, c.MODE_HEAD + 2 * clamped_group, 0, symbol)
+    group_head = c.GROUP_HEAD + 0 * group  # the same head, in every group's row
+    of_groups = entropy_model.logits_of(superblock, codebook, group_head, mode=0, symbol=symbol)
+    of_modes = entropy_model.logits_of(superblock, codebook, c.MODE_HEAD + 2 * clamped_group, mode=0, symbol=symbol)
     of_group = tl.sum(tl.where(symbol == group, entropy_model.lengths_of(superblock, of_groups), 0), 1, keep_dims=True)
     lengths = of_group + entropy_model.lengths_of(superblock, of_modes)
     tl.store(superblock.scratch + r.MODE_LENGTHS + mode, lengths)
-    key = tl.min(tl.min(tl.where(mode < codebook.modes, lengths * _MODES + mode, 1 << 30), 1))
+    key = tl.min(tl.min(tl.where(mode < codebook.modes, lengths * _MODES + mode, _NO_MODE), 1))
     return key // _MODES, key % _MODES
 
 
 @gpu_helper
 def _numbers() -> Tile:
-    """Of all modes or slots."""
+    """Return the numbers of all modes or slots, two in each thread."""
     return stacked((threads(), WIDTH + threads()))
 
 
 @gpu_helper
 def _list(superblock: Superblock, wanted: Tile, place: Tile, few: Tile, place_of_few: Tile) -> Tile:
-    """List the numbers that are wanted at a place of the scratch: the second, if they are few. Returns their count."""
+    """List the numbers that are wanted in the scratch, and return their count.
+
+    The list goes to `place_of_few` if it has at most `few` numbers, and else to `place`.
+    """
     counted = tl.sum(wanted.to(tl.int32) << _HALF_BITS * tl.arange(0, 2)[:, None], 0)  # both halves in one number
     sums = tl.cumsum(counted, 0)
     total = tl.sum(counted)
     first = total % (1 << _HALF_BITS)
     count = total % (1 << _HALF_BITS) + (total >> _HALF_BITS)
     ends = stacked((sums % (1 << _HALF_BITS), first + (sums >> _HALF_BITS)))
-    tl.store(superblock.scratch + tl.where(count <= few, place_of_few, place) + ends - 1, _numbers(), mask=wanted)
+    start = superblock.scratch + tl.where(count <= few, place_of_few, place)
+    tl.store(start + ends - 1, _numbers(), mask=wanted)
     tl.debug_barrier()
     return count
 
@@ -84,14 +92,18 @@ def close_slots(
     first_energy: Tile,
     context: Tile,
 ) -> Tile:
-    """Stage 1. Lists the slots that come close, and returns their count. A few are KEPT at once."""
+    """Stage 1: list the slots that come close, and return their count.
+
+    If they are no more than the effort keeps, the list goes straight to KEPT.
+    """
     number = _numbers()
-    count = codebook.coefficients >> 2
+    count = codebook.coefficients >> efforts.ROUGH_COUNT_SHIFT
     scratch = superblock.scratch
     all_lengths = tl.load(scratch + r.MODE_LENGTHS + number)
     affordable = (rough_cost(superblock, search, first_energy, count) << scales.LOG_BITS) // search.rate_weight
     longest = shortest + tl.minimum(affordable, search.reach << scales.LOG_BITS).to(tl.int32)
-    slots = _list(superblock, (all_lengths <= longest) & (number < codebook.modes), r.MODES, 0, r.MODES)
+    is_likely = (all_lengths <= longest) & (number < codebook.modes)
+    slots = _list(superblock, is_likely, r.MODES, few=0, place_of_few=r.MODES)
     analysis.set_residuals(superblock, codebook, slots, context)
     modes = tl.load(scratch + r.MODES + tl.minimum(number, slots - 1))
     energies = analysis.energies_of(superblock, codebook, number, number < slots)
@@ -99,8 +111,8 @@ def close_slots(
     costs = tl.where(number < slots, rough_cost(superblock, search, energies, count) + cost_of(search, lengths), NONE)
     least = tl.min(tl.min(costs, 0))
     tl.store(longs(scratch, r.ENERGIES) + number, energies)
-    most = least + (least * search.margin >> 8) + efforts.MARGIN_BITS * search.rate_weight
-    return _list(superblock, costs <= most, r.ORDERS, search.kept, KEPT)
+    most = least + (least * search.margin >> efforts.SHARE_BITS) + efforts.MARGIN_BITS * search.rate_weight
+    return _list(superblock, costs <= most, r.ORDERS, few=search.kept, place_of_few=KEPT)
 
 
 @gpu_helper
@@ -118,17 +130,19 @@ def _price_gains(
         mode = tl.load(scratch + r.MODES + slot)
         energy = tl.load(longs(scratch, r.ENERGIES) + slot)
         logits = entropy_model.logits_of(superblock, codebook, c.GAIN_HEAD + 2 * (mode // c.ALPHABET), mode, gain)
-        costs = cost_of(search, tl.load(scratch + r.MODE_LENGTHS + mode) + entropy_model.lengths_of(superblock, logits))
+        lengths = tl.load(scratch + r.MODE_LENGTHS + mode) + entropy_model.lengths_of(superblock, logits)
+        costs = cost_of(search, lengths)
         tl.store(scratch + r.SIDE_COSTS + c.GAINS * place + gain, costs)
         cost, winner = least_key(tl.where((place < kept) & (gain == 0), energy + costs, NONE), place)
         best = tl.where(cost < least, winner, best)
         least = tl.minimum(cost, least)
-    return least, tl.load(scratch + r.MODES + tl.load(scratch + KEPT + best))
+    best_slot = tl.load(scratch + KEPT + best)
+    return least, tl.load(scratch + r.MODES + best_slot)
 
 
 @gpu_helper
 def _run_at(address: Pointer, places: Pointer, first: Tile) -> tuple[Tile, Tile, Tile]:
-    """A thread's share of a run of coefficients, of their adjustments and of their stored places."""
+    """Load a thread's share of a run of coefficients, of their adjustments and of their stored places."""
     coefficients = stacked(quads_at(address + first + r.COEFFICIENTS, _EACH // QUAD))
     adjustments = stacked(quads_at(address + first + r.ADJUSTMENTS, _EACH // QUAD))
     return coefficients, adjustments, stacked(quads_at(places + first, _EACH // QUAD))
@@ -144,9 +158,10 @@ def _estimate(
     gain: Tile,
     count: Tile,
 ) -> tuple[Tile, ...]:
-    """For each candidate: its length and its estimate; the energy that it sends, and all; and that beyond the limit.
+    """Estimate the cost of each candidate's first `count` coefficients from a table, without the trellis.
 
-    What is fetched for one run is not used until the next, so no load is waited for.
+    Returns how many are sent, the estimate, and three energies: of those that are sent, of all, and of what lies beyond
+    MAGNITUDE_LIMIT. What is fetched for one run is not used until the next, so no load is waited for.
     """
     share = _EACH * (threads() % _TEAM)
     length = tl.zeros_like(place)
@@ -173,8 +188,18 @@ def _estimate(
         beyond += tl.sum(squared(tl.maximum(magnitudes - efforts.MAGNITUDE_LIMIT, 0)), 0)
         estimate += tl.sum(estimates.to(tl.int32), 0)
         estimates = tl.load(search.estimates + (tables.COST_BINS * buckets + bins), mask=is_sent, other=0)
-    sums = team_sums(sent, _TEAM), team_sums(total, _TEAM), team_sums(beyond, _TEAM)
-    return length, team_sums(estimate + tl.sum(estimates.to(tl.int32), 0), _TEAM), sums[0], sums[1], sums[2]
+    sent = team_sums(sent, _TEAM)
+    total = team_sums(total, _TEAM)
+    beyond = team_sums(beyond, _TEAM)
+    estimate = team_sums(estimate + tl.sum(estimates.to(tl.int32), 0), _TEAM)
+    return length, estimate, sent, total, beyond
+
+
+@gpu_helper
+def _guessed_gain(codebook: CodebookOffsets, energy: Tile) -> Tile:
+    octave = bit_length(tl.maximum(energy // efforts.FIRST_GAIN_ENERGY, 1))
+    extra = clamped(octave - efforts.STEEP_OCTAVE, 0, codebook.size + (codebook.size > 0))
+    return clamped(octave + extra, efforts.LEAST_GUESS, c.GAINS - 1)
 
 
 @gpu_helper
@@ -182,32 +207,31 @@ def _price(
     superblock: Superblock,
     search: TritonSearch,
     codebook: CodebookOffsets,
-    stage: Tile,
+    is_last: Tile,
     first_slot: Tile,
     slots: Tile,
     count: Tile,
 ) -> None:
-    """Fill KEYS for some listed slots: at a guessed gain in stage 0, and at several in stage 1."""
+    """Fill KEYS for some listed slots: at a guessed gain if `is_last` is 0 (stage 2), and at several if 1 (stage 3)."""
     scratch = superblock.scratch
-    spread = search.gains * stage
+    spread = search.gains * is_last
+    gains = 2 * spread + 1  # that each slot is priced at
     leads = threads() % _TEAM == 0
-    for first in range(0, slots * (2 * spread + 1), _CANDIDATES):
+    for first in range(0, slots * gains, _CANDIDATES):
         wanted = first + threads() // _TEAM
-        candidate = tl.minimum(wanted, slots * (2 * spread + 1) - 1)
-        place = analysis.divided(_RUN * candidate, _RUN * (2 * spread + 1))
-        slot = tl.load(scratch + r.ORDERS + _MODES * stage + first_slot + place)
+        candidate = tl.minimum(wanted, slots * gains - 1)
+        place = analysis.divided(_RUN * candidate, _RUN * gains)
+        slot = tl.load(scratch + r.ORDERS + _MODES * is_last + first_slot + place)
         mode = tl.load(scratch + r.MODES + slot)
         energy = tl.load(longs(scratch, r.ENERGIES) + slot)
-        octave = bit_length(tl.maximum(energy // efforts.FIRST_GAIN_ENERGY, 1))
-        extra = clamped(octave - efforts.STEEP_OCTAVE, 0, codebook.size + (codebook.size > 0))
-        guess = clamped(octave + extra, efforts.LEAST_GUESS, c.GAINS - 1)
-        offered = guess + candidate - place * (2 * spread + 1) - spread
+        guess = _guessed_gain(codebook, energy)
+        offered = guess + candidate - place * gains - spread
         gain = clamped(offered, 1, c.GAINS - 1)
-        is_coded = energy >= efforts.FIRST_GAIN_ENERGY // 2
+        is_coded = energy >= efforts.LEAST_CODED_ENERGY
         length, estimate, sent, total, beyond = _estimate(superblock, search, codebook, place, mode, gain, count)
-        if stage == 0:
+        if is_last == 0:
             rest = tl.maximum(energy - sent, 0)
-            rest = tl.where(length > count - 4, rough_cost(superblock, search, rest, count), rest)
+            rest = tl.where(length > count - efforts.FEW_UNSENT, rough_cost(superblock, search, rest, count), rest)
             coded = tl.minimum(energy, efforts.CODED_BITS * search.rate_weight + estimate + rest)
             cost = tl.where(is_coded, coded, energy) + cost_of(search, tl.load(scratch + r.MODE_LENGTHS + mode))
             index = slot
@@ -250,20 +274,23 @@ def _keep_best(superblock: Superblock, candidates: Tile, most: Tile, order: Tile
 def keep_finalists(
     superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, slots: Tile
 ) -> tuple[Tile, Tile, Tile]:
-    """Stages 2 and 3, from the close slots. Returns the finalists' count, and the best uncoded cost and mode."""
+    """Stages 2 and 3: narrow the close slots down to the finalists.
+
+    Returns the finalists' count, and the least cost of sending no coefficients with its mode.
+    """
     uncoded_cost = tl.full((), NONE, tl.int64)
     uncoded_mode = zero()
-    for stage in range((slots <= search.kept).to(tl.int32), 2):
-        count = tl.maximum(codebook.coefficients // 32 * 16, 16)
-        order = r.ORDERS + _MODES * stage
-        if stage > 0:
+    for is_last in range((slots <= search.kept).to(tl.int32), 2):  # stage 2 is left out if all slots are kept
+        count = tl.maximum(codebook.coefficients // 32 * 16, 16)  # as `efforts.first_coefficients`
+        order = r.ORDERS + _MODES * is_last
+        if is_last > 0:
             count = codebook.coefficients
             uncoded_cost, uncoded_mode = _price_gains(superblock, search, codebook, slots)
         for first in range(0, slots, _CANDIDATES):
-            analysis.set_coefficients(
-                superblock, codebook, order + first, tl.minimum(slots - first, _CANDIDATES), count
-            )
-            _price(superblock, search, codebook, stage, first, tl.minimum(slots - first, _CANDIDATES), count)
-        most = tl.where(stage > 0, search.finalists, search.kept)
-        slots = _keep_best(superblock, slots * (2 * search.gains * stage + 1), most, order + _MODES)
+            at_once = tl.minimum(slots - first, _CANDIDATES)
+            analysis.set_coefficients(superblock, codebook, order + first, at_once, count)
+            _price(superblock, search, codebook, is_last, first, at_once, count)
+        most = tl.where(is_last > 0, search.finalists, search.kept)
+        candidates = slots * (2 * search.gains * is_last + 1)
+        slots = _keep_best(superblock, candidates, most, order + _MODES)
     return slots, uncoded_cost, uncoded_mode

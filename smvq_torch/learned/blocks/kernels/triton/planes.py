@@ -13,9 +13,9 @@ from smvq_torch.learned.blocks.kernels.triton.batch_layout import Arrays, PlaneR
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded
 from smvq_torch.learned.planning import by_block
 
-_PLANE_FIELDS, _UNITS, _SUPERBLOCK = map(
-    tl.constexpr, (len(PlaneRecord._fields), c.UNITS_IN_SUPERBLOCK, c.SUPERBLOCK_SIDE**2)
-)
+_PLANE_FIELDS = tl.constexpr(len(PlaneRecord._fields))
+_UNITS = tl.constexpr(c.UNITS_IN_SUPERBLOCK)
+_SUPERBLOCK = tl.constexpr(c.SUPERBLOCK_SIDE**2)  # its samples
 _UNIT_FIELDS = tl.constexpr(c.UNIT_FIELDS)
 _ROW_FIELDS = tl.constexpr(len(Row._fields))
 
@@ -49,7 +49,7 @@ def row_of(rows: Pointer, number: Tile) -> Row:
 
 @gpu_helper
 def samples_of(samples: Pointer, plane: PlaneRecord) -> Pointer:
-    """In `Arrays.samples`, or an array like it."""
+    """Return where a plane starts in `Arrays.samples`, or in an array like it."""
     return samples + plane.first.to(tl.int64) * _SUPERBLOCK
 
 
@@ -70,47 +70,51 @@ def unit_place(plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
 
 @gpu_helper
 def reference_samples(superblock: Superblock, number: Tile) -> Pointer:
-    """Of plane `number`, at the size of the superblock's plane."""
-    return (
-        superblock.samples
-        - ((superblock.plane.number - number) * superblock.plane.rows * superblock.plane.columns).to(tl.int64)
-        * _SUPERBLOCK
-    )
+    """Return where the samples of plane `number` start, at the size of the superblock's plane."""
+    plane = superblock.plane
+    superblocks_earlier = (plane.number - number) * plane.rows * plane.columns
+    return superblock.samples - superblocks_earlier.to(tl.int64) * _SUPERBLOCK
 
 
 @gpu_helper
 def unit_field(superblock: Superblock, number: Tile, row: Tile, column: Tile, field: Tile, mask: Tile) -> Tile:
-    """Of a unit of plane `number`. It is 0 above the plane and to its left."""
+    """Load a field of a unit of plane `number`. It is 0 above the plane and to its left."""
     plane = superblock.plane
     earlier = (plane.number - number) * plane.rows * plane.columns * (_UNITS * _UNIT_FIELDS)
-    return fetch(
-        superblock.units + (unit_place(plane, row, column) + field - earlier), mask & (row >= 0) & (column >= 0)
-    )
+    address = superblock.units + (unit_place(plane, row, column) + field - earlier)
+    return fetch(address, mask & (row >= 0) & (column >= 0))
 
 
 @gpu_helper
 def unit_offsets(unit: Tile) -> tuple[Tile, Tile]:
-    """How far down and across a unit lies in its superblock, by its number."""
-    return (unit >> 1 & 1) + (unit >> 2 & 2), (unit & 1) + (unit >> 1 & 2)
+    """Return how far down and across a unit lies in its superblock. Its number has the bits of the two in turn."""
+    down = (unit >> 1 & 1) + (unit >> 2 & 2)
+    across = (unit & 1) + (unit >> 1 & 2)
+    return down, across
 
 
 @gpu_helper
 def largest_size(unit: Tile) -> Tile:
+    """Return the size of the largest block that can start at this unit of its superblock."""
     return tl.where(unit == 0, 2, tl.where(unit & 3 == 0, 1, 0))
 
 
 @gpu_helper
 def mapped_step(weights: Pointer, plane: PlaneRecord, number: Tile, downscale: Tile) -> Tile:
-    """As `by_block.mapped_steps`."""
+    """Return the step for a number of the AQ map, as `by_block.mapped_steps` does."""
     third = tl.load(weights + w.THIRD_POWERS + number % 3)
-    return plane.step * third << number // 3 >> by_block.THIRD_BITS + plan.AQ_MAP_ZERO // 3 + downscale
+    scaled = plane.step * third << number // 3
+    return scaled >> (by_block.THIRD_BITS + plan.AQ_MAP_ZERO // 3 + downscale)
 
 
 @gpu_helper
 def cell(
     arrays: Arrays, plane: PlaneRecord, place: Tile, row: Tile, column: Tile, SIDE: tl.constexpr, none: Tile
 ) -> Tile:
-    """Of the map at `place`, whose cells have this side and whose edges repeat. A missing map is all `none`."""
+    """Load a cell of the map at `place`, whose cells have this side and whose edges repeat.
+
+    A missing map is `none` everywhere.
+    """
     rows, columns = (plane.picture_height + SIDE - 1) // SIDE, (plane.picture_width + SIDE - 1) // SIDE
     at = place + tl.minimum(row, rows - 1) * columns + tl.minimum(column, columns - 1)
     return tl.load(arrays.maps + at, mask=place != batch_layout.NO_MAP, other=none)
@@ -118,28 +122,31 @@ def cell(
 
 @gpu_helper
 def superblock_step(weights: Pointer, arrays: Arrays, plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
-    """As `layout.superblock_steps`."""
+    """Return a superblock's step, as `layout.superblock_steps` does."""
     part = tl.arange(0, _UNITS)
     downscale = plane.downscale
     down = (row << downscale) + (part >> downscale)
     across = (column << downscale) + (part & (1 << downscale) - 1)
     numbers = cell(arrays, plane, plane.aq_map, down, across, plan.AQ_CELL, plan.AQ_MAP_ZERO)
-    number = tl.sum(tl.where(part >> 2 * downscale == 0, numbers, 0)) + (1 << 2 * downscale >> 1) >> 2 * downscale
+    total = tl.sum(tl.where(part >> 2 * downscale == 0, numbers, 0))
+    half = 1 << 2 * downscale >> 1
+    number = (total + half) >> 2 * downscale
     step = mapped_step(weights, plane, number, downscale) << c.FREQUENCY_WEIGHT_BITS
-    return clamped(step // tl.load(weights + w.FIRST_WEIGHTS + plane.weighting), scales.MIN_STEP, scales.MAX_STEP)
+    first_weight = tl.load(weights + w.FIRST_WEIGHTS + plane.weighting)
+    return clamped(step // first_weight, scales.MIN_STEP, scales.MAX_STEP)
 
 
 @gpu_helper
 def _flat_cell(arrays: Arrays, plane: PlaneRecord, row: Tile, column: Tile) -> Tile:
-    """The cell that fills each of these units, or 0."""
+    """Return the flat cell that fills each of these units, or 0. A cell is two units wide, at full size."""
     top = row << plane.downscale >> 1
     left = column << plane.downscale >> 1
     reach = plane.downscale >> 1
-    found = cell(arrays, plane, plane.flat_cells, top, left, plan.FLAT_CELL, 0)
+    found = cell(arrays, plane, plane.flat_cells, top, left, plan.FLAT_CELL, none=0)
     for corner in tl.static_range(1, 4):
-        other = cell(
-            arrays, plane, plane.flat_cells, top + reach * (corner >> 1), left + reach * (corner & 1), plan.FLAT_CELL, 0
-        )
+        down = top + reach * (corner >> 1)
+        across = left + reach * (corner & 1)
+        other = cell(arrays, plane, plane.flat_cells, down, across, plan.FLAT_CELL, none=0)
         found = tl.where(found == other, found, 0)
     return found
 
@@ -166,7 +173,7 @@ def _fill_flat(arrays: Arrays, superblock: Superblock) -> None:
 
 @gpu_helper
 def _make_reference(arrays: Arrays, superblock: Superblock, luma: PlaneRecord) -> None:
-    """The means of luma's samples under the superblock, and the tags of its units. Luma's edges repeat."""
+    """Store the means of luma's samples under the superblock, and the tags of its units. Luma's edges repeat."""
     plane = superblock.plane
     downscale = superblock.plane.downscale - luma.downscale
     source = samples_of(arrays.samples, luma)
@@ -179,19 +186,15 @@ def _make_reference(arrays: Arrays, superblock: Superblock, luma: PlaneRecord) -
         across = tl.minimum((x << downscale) + (part & (1 << downscale) - 1), luma.width - 1)
         total += fetch(source + sample_place(luma, down, across))
     tl.store(reference_samples(superblock, 0) + sample_place(plane, y, x), (total >> 2 * downscale).to(tl.int16))
-    tag = tl.arange(0, 2 * _UNITS)
+
+    tag = tl.arange(0, 2 * _UNITS)  # both tags of each unit, in raster order
     row = superblock.row + (tag >> 3)
     column = superblock.column + (tag >> 1 & 3)
     luma_row = tl.minimum(row << downscale, c.SUPERBLOCK_UNITS * luma.rows - 1)
     luma_column = tl.minimum(column << downscale, c.SUPERBLOCK_UNITS * luma.columns - 1)
     tags = tl.load(units_of(arrays, luma) + unit_place(luma, luma_row, luma_column) + (tag & 1))
-    tl.store(
-        superblock.units
-        - plane.rows * plane.columns * (_UNITS * _UNIT_FIELDS)
-        + unit_place(plane, row, column)
-        + (tag & 1),
-        tags,
-    )
+    reference_units = superblock.units - plane.rows * plane.columns * (_UNITS * _UNIT_FIELDS)
+    tl.store(reference_units + unit_place(plane, row, column) + (tag & 1), tags)
 
 
 @gpu_helper
@@ -204,27 +207,24 @@ def open_superblock(
     """
     plane = plane_of(arrays, number)
     step = superblock_step(weights, arrays, plane, row, column)
-    pointers = samples_of(arrays.samples, plane), units_of(arrays, plane)
-    superblock = Superblock(
-        weights, scratch, plane, pointers[0], pointers[1], c.SUPERBLOCK_UNITS * row, c.SUPERBLOCK_UNITS * column, step
-    )
+    samples = samples_of(arrays.samples, plane)
+    units = units_of(arrays, plane)
+    first_row, first_column = c.SUPERBLOCK_UNITS * row, c.SUPERBLOCK_UNITS * column
+    superblock = Superblock(weights, scratch, plane, samples, units, first_row, first_column, step)
     place = tl.arange(0, _UNITS * _UNIT_FIELDS)
     unit = place // _UNIT_FIELDS
     field = place % _UNIT_FIELDS
     down, across = unit_offsets(unit)
-    is_inside = _is_inside(plane, superblock.row + down, superblock.column + across)
-    is_flat = _flat_cell(arrays, plane, superblock.row + down, superblock.column + across) != 0
-    fields = tl.where(
-        is_inside & is_flat & (field <= c.MODE_TAG), c.FLAT_TAG, tl.where(field == batch_layout.STEP_FIELD, step, 0)
-    )
-    tl.store(
-        superblock.units + unit_place(plane, superblock.row + down, superblock.column + across) + field,
-        fields.to(tl.int16),
-    )
+    unit_row, unit_column = superblock.row + down, superblock.column + across
+    is_inside = _is_inside(plane, unit_row, unit_column)
+    is_flat = _flat_cell(arrays, plane, unit_row, unit_column) != 0
+    is_flat_tag = is_inside & is_flat & (field <= c.MODE_TAG)
+    fields = tl.where(is_flat_tag, c.FLAT_TAG, tl.where(field == batch_layout.STEP_FIELD, step, 0))
+    tl.store(superblock.units + unit_place(plane, unit_row, unit_column) + field, fields.to(tl.int16))
     if plane.flat_cells != batch_layout.NO_MAP:
         _fill_flat(arrays, superblock)
     if plane.number == 1:
-        _make_reference(arrays, superblock, plane_of(arrays, number - 2))
+        _make_reference(arrays, superblock, plane_of(arrays, number - batch_layout.FIRST_CHROMA))
     needed = tl.sum(tl.where(is_inside & ~is_flat & (field == 0), 1 << unit, 0))
     tl.debug_barrier()
     return superblock, needed
@@ -232,4 +232,6 @@ def open_superblock(
 
 @gpu_helper
 def is_sent(needed: Tile, unit: Tile, size: Tile) -> Tile:
-    return needed >> unit & (1 << (1 << 2 * size)) - 1 != 0
+    """Return whether a block has symbols, from the bits that `open_superblock` gave."""
+    units = 1 << 2 * size
+    return (needed >> unit) & ((1 << units) - 1) != 0

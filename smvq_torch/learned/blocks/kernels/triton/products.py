@@ -17,8 +17,12 @@ _IN_FLIGHT = tl.constexpr(4)  # sums that a thread adds to in turn, so that none
 
 
 def in_runs(matrices: np.ndarray) -> np.ndarray:
-    """(..., rows, inputs) -> int32 (groups, runs, 1 or 2 parts, GROUP, QUAD). All the matrices' rows count as one's."""
-    padded = np.pad(matrices, [(0, 0)] * (matrices.ndim - 1) + [(0, -matrices.shape[-1] % RUN)])
+    """Lay (..., rows, inputs) out as int32 (groups, runs, 1 or 2 parts, GROUP, QUAD).
+
+    The rows of all the matrices are numbered as if they were one matrix's.
+    """
+    padding = [(0, 0)] * (matrices.ndim - 1) + [(0, -matrices.shape[-1] % RUN)]
+    padded = np.pad(matrices, padding)
     parts = [padded] if padded.dtype == np.int8 else [padded >> LOW_BITS, padded % (1 << LOW_BITS)]
     runs = np.stack(parts).astype(np.int8).reshape(len(parts), -1, GROUP, padded.shape[-1] // RUN, RUN)
     return np.ascontiguousarray(runs.transpose(1, 3, 0, 2, 4)).view(np.int32)
@@ -26,21 +30,22 @@ def in_runs(matrices: np.ndarray) -> np.ndarray:
 
 @gpu_helper
 def rows_at(matrix: Pointer, row: Tile, quads: Tile) -> Pointer:
-    """Where these rows start, in a matrix whose rows have so many quads."""
+    """Return where these rows start, in a matrix whose rows have so many quads."""
     return matrix + QUAD * ((row & -_GROUP) * quads + (row & _GROUP - 1))
 
 
 @gpu_helper
 def _signed(words: Tile, FIRST: tl.constexpr, BITS: tl.constexpr) -> Tile:
-    return words << 32 - FIRST - BITS >> 32 - BITS
+    """Return the BITS bits from bit FIRST on, as a signed number."""
+    return (words << (32 - FIRST - BITS)) >> (32 - BITS)
 
 
 @gpu_helper
 def _pair_products(pairs: Tile, weights: Tile, total: Tile, HALF: tl.constexpr) -> Tile:
-    """`total`, plus the two int16 in `pairs` times the two int8 in this half of `weights`."""
+    """Return `total`, plus the two int16 in `pairs` times the two int8 in this half of `weights`."""
     if is_nvidia():
         code: tl.constexpr = "dp2a.hi.s32.s32 $0, $1, $2, $3;" if HALF else "dp2a.lo.s32.s32 $0, $1, $2, $3;"
-        total = tl.inline_asm_elementwise(code, "=r,r,r,r", [pairs, weights, total], tl.int32, True, 1)
+        total = tl.inline_asm_elementwise(code, "=r,r,r,r", [pairs, weights, total], tl.int32, is_pure=True, pack=1)
     else:
         for half in tl.static_range(2):
             total += _signed(pairs, 16 * half, 16) * _signed(weights, 16 * HALF + 8 * half, 8)
@@ -49,7 +54,7 @@ def _pair_products(pairs: Tile, weights: Tile, total: Tile, HALF: tl.constexpr) 
 
 @gpu_helper
 def fetch_rows(rows: Pointer, vector: Pointer, RUNS: tl.constexpr, PARTS: tl.constexpr = 1) -> tl.tuple:
-    """The first RUNS runs of some rows, and of their vector. They share one, or each thread has its own."""
+    """Load the first RUNS runs of some rows and of their vector. The rows share one vector, or each has its own."""
     quads = ()
     for quad in tl.static_range(RUNS * PARTS):
         quads += (quad_at(rows, _GROUP * QUAD * quad),)
@@ -58,7 +63,7 @@ def fetch_rows(rows: Pointer, vector: Pointer, RUNS: tl.constexpr, PARTS: tl.con
 
 @gpu_helper
 def multiplied(fetched: tl.tuple, RUNS: tl.constexpr, PARTS: tl.constexpr = 1) -> Tile:
-    """The sums of what `fetch_rows` gave. Work that comes between the two hides the wait for memory."""
+    """Return each row's sum, from what `fetch_rows` gave. Work between the two calls hides the wait for memory."""
     quads, pairs = fetched
     some = quads[0][0]
     sums = ()
@@ -88,7 +93,7 @@ def product(rows: Pointer, vector: Pointer, RUNS: tl.constexpr, PARTS: tl.conste
 
 @gpu_helper
 def long_product(rows: Pointer, vector: Pointer, runs: Tile, RUNS: tl.constexpr, PARTS: tl.constexpr = 1) -> Tile:
-    """`product` over any multiple of RUNS runs."""
+    """Return `product` over any multiple of RUNS runs."""
     total = tl.zeros(rows.shape, tl.int32)
     for run in range(0, runs, RUNS):
         total += product(rows + _GROUP * QUAD * PARTS * run, vector + _PAIRS * run, RUNS, PARTS)

@@ -42,29 +42,31 @@ def word(value: Tile) -> Tile:
 def predicted(
     superblock: Superblock, codebook: CodebookOffsets, mode: Tile, frequency: Tile, shift: Tile, context: Tile
 ) -> Tile:
-    """These frequencies of these modes' spectra, from the context at this place of the scratch."""
+    """Return these frequencies of these modes' predicted spectra, from the context at this place of the scratch."""
     runs = c.CONTEXT_SIDES * codebook.band // products.RUN
-    rows = rows_at(
-        superblock.weights + codebook.predictors + mode * (codebook.band * codebook.band * runs * QUAD), frequency, runs
-    )
-    sums = long_product(rows, superblock.scratch + context, runs, 3)
-    return word(sums + (1 << shift >> 1) >> shift)
+    predictors = superblock.weights + codebook.predictors + mode * (codebook.band * codebook.band * runs * QUAD)
+    sums = long_product(rows_at(predictors, frequency, runs), superblock.scratch + context, runs, RUNS=3)
+    half = 1 << shift >> 1
+    return word((sums + half) >> shift)
 
 
 @gpu_helper
 def scaled_values(
     superblock: Superblock, codebook: CodebookOffsets, mode: Tile, values: Tile, k: Tile, sent: Tile
 ) -> Tile:
-    row_scales = tl.load(
-        superblock.weights + codebook.row_scales + mode * codebook.coefficients + k, mask=sent, other=0
-    )
+    """Return the values of coefficients k, times the step and their basis vectors' scales."""
+    addresses = superblock.weights + codebook.row_scales + mode * codebook.coefficients + k
+    row_scales = tl.load(addresses, mask=sent, other=0)
     shift = scales.COEFFICIENT_BITS + 1 + codebook.size
-    stepped = within(within(values, c.VALUE_LIMIT) * superblock.step + (1 << shift >> 1) >> shift, _MOST_WORD)
+    times_step = within(values, c.VALUE_LIMIT) * superblock.step
+    half = 1 << shift >> 1
+    stepped = within((times_step + half) >> shift, _MOST_WORD)
     return word(rounded(stepped * row_scales, c.ROW_SCALE_BITS)).to(tl.int16)
 
 
 @gpu_helper
 def _set_spectra(superblock: Superblock, codebook: CodebookOffsets, choice: TritonChoice, kept: Tile) -> None:
+    """Fill the scratch's SPECTRUM with the block's spectrum, and its RESIDUAL with the part that is not predicted."""
     count = codebook.band * codebook.band
     runs = codebook.coefficients // products.RUN
     for first in range(0, count, WIDTH):
@@ -73,8 +75,10 @@ def _set_spectra(superblock: Superblock, codebook: CodebookOffsets, choice: Trit
         factors = tl.load(superblock.weights + codebook.unweightings + superblock.plane.weighting * count + frequency)
         shift = tl.load(superblock.weights + codebook.prediction_shifts + frequency)
         rows = rows_at(superblock.weights + codebook.bases, choice.mode * count + frequency, runs)
-        sums = long_product(rows, superblock.scratch + r.SCALED + kept, tl.cdiv(choice.length, products.RUN), 1)
-        rest = word(rounded(within(rounded(sums, c.BASIS_BITS), _MOST_WORD) * factors, c.FREQUENCY_WEIGHT_BITS))
+        scaled = superblock.scratch + r.SCALED + kept
+        sums = long_product(rows, scaled, tl.cdiv(choice.length, products.RUN), RUNS=1)
+        weighted = within(rounded(sums, c.BASIS_BITS), _MOST_WORD)
+        rest = word(rounded(weighted * factors, c.FREQUENCY_WEIGHT_BITS))
         spectrum = word(predicted(superblock, codebook, choice.mode, frequency, shift, r.CONTEXT + kept) + rest)
         place = c.SUPERBLOCK_SIDE * (frequency >> codebook.band_bits) + (frequency & codebook.band - 1)
         tl.store(halves(superblock.scratch, r.SPECTRUM) + place, spectrum.to(tl.int16), mask=wanted < count)
@@ -84,11 +88,10 @@ def _set_spectra(superblock: Superblock, codebook: CodebookOffsets, choice: Trit
 
 @gpu_helper
 def _undone(superblock: Superblock, codebook: CodebookOffsets, rows: Tile, place: Tile) -> Tile:
-    """A pass of the inverse DCT, over the rows at a place of the scratch: row `place // side` at `place % side`."""
-    basis = rows_at(superblock.weights + codebook.inverse_dct, place & codebook.side - 1, 2)
-    return rounded(
-        product(basis, superblock.scratch + rows + ROW_WORDS * (place >> codebook.size + 3), 1, 2), c.INVERSE_DCT_SHIFT
-    )
+    """Do a pass of the inverse DCT over the scratch's rows at `rows`. Returns row `place // side` at `place % side`."""
+    basis = rows_at(superblock.weights + codebook.inverse_dct, place & (codebook.side - 1), quads=2)
+    vector = superblock.scratch + rows + ROW_WORDS * (place >> (codebook.size + c.UNIT_BITS))
+    return rounded(product(basis, vector, RUNS=1, PARTS=2), c.INVERSE_DCT_SHIFT)
 
 
 @gpu_helper
@@ -96,20 +99,17 @@ def _store_units(superblock: Superblock, codebook: CodebookOffsets, block: Block
     place = tl.arange(0, WIDTH)
     unit = place // c.UNIT_FIELDS
     field = place % c.UNIT_FIELDS
-    fields = tl.where(
-        field == c.GAIN_TAG, c.GAINS * (codebook.size + 1) + choice.gain, codebook.first_tag + choice.mode
-    )
-    fields = tl.where(field == c.GAIN_FIELD, choice.gain, tl.where(field == c.SIZE_FIELD, codebook.size, fields))
+    gain_tag = c.GAINS * (codebook.size + 1) + choice.gain
+    fields = tl.where(field == c.GAIN_TAG, gain_tag, codebook.first_tag + choice.mode)
+    fields = tl.where(field == c.SIZE_FIELD, codebook.size, fields)
+    fields = tl.where(field == c.GAIN_FIELD, choice.gain, fields)
     fields = tl.where(field == c.CFL_FIELD, choice.first_alpha, fields)
     fields = tl.where(field == c.CFL_FIELD + 1, choice.second_alpha, fields)
-    at = unit_place(
-        superblock.plane, block.row + (unit >> codebook.size), block.column + (unit & (1 << codebook.size) - 1)
-    )
-    tl.store(
-        superblock.units + at + field,
-        fields.to(tl.int16),
-        mask=(unit >> 2 * codebook.size == 0) & (field < batch_layout.STEP_FIELD),
-    )
+    row = block.row + (unit >> codebook.size)
+    column = block.column + (unit & ((1 << codebook.size) - 1))
+    addresses = superblock.units + unit_place(superblock.plane, row, column) + field
+    is_in_block = unit >> 2 * codebook.size == 0
+    tl.store(addresses, fields.to(tl.int16), mask=is_in_block & (field < batch_layout.STEP_FIELD))
 
 
 @gpu_helper
@@ -120,29 +120,31 @@ def reconstruct(
     choice: TritonChoice,
     kept: Tile,
     residual: Pointer,
-    both: Tile,
+    with_residual: Tile,
 ) -> None:
-    """Write a block's samples and its units. With `both`, write its plane's `residual` too."""
+    """Write a block's samples and its units. If `with_residual` is 1, a second turn writes its `residual`.
+
+    The block's CONTEXT and SCALED lie `kept` words after their places in the scratch.
+    """
     _set_spectra(superblock, codebook, choice, kept)
     _store_units(superblock, codebook, block, choice)
-    for turn in range(1 + both):
+    for turn in range(1 + with_residual):
         for first in range(0, codebook.band * codebook.side, WIDTH):
             place = first + tl.arange(0, WIDTH)
             across = word(_undone(superblock, codebook, tl.where(turn > 0, r.RESIDUAL, r.SPECTRUM), place))
-            turned = c.SUPERBLOCK_SIDE * (place & codebook.side - 1) + (place >> codebook.size + 3)
+            turned = c.SUPERBLOCK_SIDE * (place & codebook.side - 1) + (place >> (codebook.size + c.UNIT_BITS))
             tl.store(halves(superblock.scratch, r.HALF_DONE) + turned, across.to(tl.int16))
         tl.debug_barrier()
         for first in range(0, codebook.side * codebook.side, WIDTH):
             place = first + tl.arange(0, WIDTH)
-            down = place >> codebook.size + 3
+            down = place >> (codebook.size + c.UNIT_BITS)
             across = place & codebook.side - 1
             y = c.UNIT * block.row + down
             x = c.UNIT * block.column + across
             inside = down < codebook.side
             details = reference_details(superblock, choice.means, y, x, inside)
-            samples = _undone(
-                superblock, codebook, r.HALF_DONE, (across << codebook.size + 3) + (down & codebook.side - 1)
-            )
+            transposed = (across << (codebook.size + c.UNIT_BITS)) + (down & (codebook.side - 1))
+            samples = _undone(superblock, codebook, r.HALF_DONE, transposed)
             samples = word(samples + tl.where(turn > 0, 0, choice.means.own))
             samples += cfl_prediction(choice.coupling, choice.first_alpha, choice.second_alpha, details[0], details[1])
             target = tl.where(turn > 0, residual, superblock.samples) + sample_place(superblock.plane, y, x)

@@ -1,7 +1,4 @@
-"""A program's scratch: scratch memory in which its threads hand values on. Places count words of 32 bits."""
-
-import itertools
-from collections.abc import Iterator
+"""The layout of a program's scratch: the memory in which its threads hand values on. Places count 32-bit words."""
 
 import triton.language as tl
 
@@ -11,41 +8,67 @@ from smvq_torch.learned.blocks.efforts import MOST_KEPT
 from smvq_torch.learned.trellis import STATES
 
 MOST_HEADS = c.MODE_HEAD + 2 * c.ALPHABET
-MOST_BLOCK_STEPS = 256  # scratch for a block's symbols and its pairs of levels
-SLOTS_AT_ONCE, MOST_FINALISTS = 64, 32
-LINE = 32  # words
+MOST_BLOCK_STEPS = 256  # room for a block's symbols and its pairs of levels
+SLOTS_AT_ONCE = 64
+MOST_FINALISTS = 32
+LINE = 32  # the words of a cache line
 
 
-def _laid_out(start: int, *sizes: int) -> Iterator[int]:
-    """Where each part starts, and then where the last ends."""
-    return itertools.accumulate((size + -size % LINE for size in sizes), initial=start)
+class _Layout:
+    """Lays parts end to end, each from a whole cache line on."""
 
+    def __init__(self) -> None:
+        self.end = 0
+
+    def add(self, words: int) -> int:
+        """Make room for a part, and return where it starts."""
+        start = self.end
+        self.end += words + -words % LINE
+        return start
+
+
+_layout = _Layout()
 
 # Two int16 share a word in these: the network's vectors, and a transform's rows, which are SUPERBLOCK_SIDE apart.
-INPUTS, FEATURES, HIDDEN, SPREAD_FEATURES, BLOCK, HALF_DONE, SPECTRUM, RESIDUAL, _end = _laid_out(
-    0, 64, 32, c.MAX_HIDDEN // 2, 8, 512, 512, 256, 256
-)
-EMBEDDED, HEADS, BUCKETS, VALUES, _end = _laid_out(
-    _end, c.MAX_HIDDEN, MOST_HEADS * c.ALPHABET, c.MAX_COEFFICIENTS + 2, c.MAX_COEFFICIENTS
-)
+INPUTS = _layout.add(64)
+FEATURES = _layout.add((c.EDGE_FEATURES + c.SIDE_FEATURES) // 2)
+HIDDEN = _layout.add(c.MAX_HIDDEN // 2)
+SPREAD_FEATURES = _layout.add(c.SPREAD_FEATURES // 2)
+BLOCK = _layout.add(c.SUPERBLOCK_SIDE**2 // 2)
+HALF_DONE = _layout.add(c.SUPERBLOCK_SIDE**2 // 2)
+SPECTRUM = _layout.add(max(c.BANDS) * c.SUPERBLOCK_SIDE // 2)
+RESIDUAL = _layout.add(max(c.BANDS) * c.SUPERBLOCK_SIDE // 2)
+
+HEADS = _layout.add(MOST_HEADS * c.ALPHABET)
+BUCKETS = _layout.add(c.MAX_COEFFICIENTS + 2)  # the decoder fetches a pair ahead
+VALUES = _layout.add(c.MAX_COEFFICIENTS)
+
 # A block keeps these while its quarters are tried, so each size has them, KEPT_WORDS apart. The first two are int16.
-CONTEXT, SCALED, DECODER_WORDS = _laid_out(_end, 64, c.MAX_COEFFICIENTS // 2)
-NUMBERS, STEPS, _end = _laid_out(DECODER_WORDS, 32, 2 * MOST_BLOCK_STEPS)
-KEPT_WORDS = _end - CONTEXT
+CONTEXT = _layout.add(64)
+SCALED = _layout.add(c.MAX_COEFFICIENTS // 2)
+DECODER_WORDS = _layout.end  # the decoder needs no more
+NUMBERS = _layout.add(LINE)
+STEPS = _layout.add(2 * MOST_BLOCK_STEPS)
+KEPT_WORDS = _layout.end - CONTEXT
+_layout.add((c.SIZES - 1) * KEPT_WORDS)
+
 # The search's own. A slot is a mode's place among those that are tried. A candidate is a slot, or a slot with a gain.
-TARGET, MODE_LENGTHS, MODES, ENERGIES, PIECE_ENERGIES, ORDERS, SIDE_COSTS, _end = _laid_out(
-    CONTEXT + c.SIZES * KEPT_WORDS,
-    c.MAX_FREQUENCIES,
-    *[c.MAX_MODES] * 2,
-    2 * c.MAX_MODES,
-    2 * c.MAX_MODES * c.MAX_FREQUENCIES // min(c.BANDS) ** 2,
-    3 * c.MAX_MODES,
-    MOST_KEPT * c.GAINS,
-)
-KEYS, LENGTHS, OTHER_COSTS, COEFFICIENTS, ADJUSTMENTS, WAYS, LAST = _laid_out(
-    _end, 2 * c.MAX_MODES, MOST_KEPT * c.GAINS, 2 * MOST_KEPT * c.GAINS, *[MOST_KEPT * c.MAX_COEFFICIENTS] * 2,
-    c.MAX_COEFFICIENTS,
-)  # fmt: skip
+# Energies, keys and OTHER_COSTS are int64, and take two words each.
+TARGET = _layout.add(c.MAX_FREQUENCIES)
+MODE_LENGTHS = _layout.add(c.MAX_MODES)
+MODES = _layout.add(c.MAX_MODES)
+ENERGIES = _layout.add(2 * c.MAX_MODES)
+PIECE_ENERGIES = _layout.add(2 * c.MAX_MODES * c.MAX_FREQUENCIES // min(c.BANDS) ** 2)
+ORDERS = _layout.add(3 * c.MAX_MODES)  # three lists: the close slots, the kept slots and the finalists
+SIDE_COSTS = _layout.add(MOST_KEPT * c.GAINS)
+KEYS = _layout.add(2 * c.MAX_MODES)
+LENGTHS = _layout.add(MOST_KEPT * c.GAINS)
+OTHER_COSTS = _layout.add(2 * MOST_KEPT * c.GAINS)
+COEFFICIENTS = _layout.add(MOST_KEPT * c.MAX_COEFFICIENTS)
+ADJUSTMENTS = _layout.add(MOST_KEPT * c.MAX_COEFFICIENTS)
+WAYS = _layout.add(c.MAX_COEFFICIENTS)
+LAST = _layout.end
+
 # The last part has every slot's residual, as int16. Later each finalist has the costs of its options and paths there.
 RESIDUALS = OPTIONS = LAST
 STRIDE = 8  # coefficients that the trellis fetches at once. It looks so far past the last.
@@ -56,9 +79,11 @@ FINALIST_WORDS = PATHS - OPTIONS + STATES * (c.MAX_COEFFICIENTS + STRIDE)
 
 @gpu_helper
 def halves(scratch: Pointer, place: Tile) -> Pointer:
+    """Return a pointer to int16 at this place of the scratch."""
     return (scratch + place).to(tl.pointer_type(tl.int16))
 
 
 @gpu_helper
 def longs(scratch: Pointer, place: Tile) -> Pointer:
+    """Return a pointer to int64 at this place of the scratch."""
     return (scratch + place).to(tl.pointer_type(tl.int64))

@@ -15,6 +15,12 @@ from smvq_torch.learned.blocks.kernels.triton import scratch as r
 from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.analysis import SYMBOLS, Alphas, TritonSearch, cost_of
 from smvq_torch.learned.blocks.kernels.triton.batch_layout import Arrays
+from smvq_torch.learned.blocks.kernels.triton.entropy_model import (
+    FIRST_CFL_TURN,
+    GROUP_TURN,
+    MEMBER_TURN,
+    SECOND_CFL_TURN,
+)
 from smvq_torch.learned.blocks.kernels.triton.planes import (
     Superblock,
     is_sent,
@@ -31,16 +37,16 @@ from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_maxima
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, codebook_at, log2
 
 # A step is an int64 with the four uint16 of `paired_rans.STEP_FIELDS`.
-SUPERBLOCK_STEPS = c.SUPERBLOCK_SIDE**2 + 128  # scratch for a superblock's levels, and for its blocks' other symbols
-_BITS, _TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
+SUPERBLOCK_STEPS = c.SUPERBLOCK_SIDE**2 + 128  # room for a superblock's levels, and for its blocks' other symbols
+_BITS = tl.constexpr(fixed_point.PROBABILITY_BITS)
+_TOTAL = tl.constexpr(fixed_point.TOTAL)
 _BLOCK_STEPS = tl.constexpr(r.MOST_BLOCK_STEPS)
 _CERTAIN = tl.constexpr(fixed_point.TOTAL << 48)  # the second half of a lone symbol's step
-_TURNS = tl.constexpr(8)  # scratch for a block's symbols
-_KEPT_NUMBERS = tl.constexpr(11)
+_TURNS = tl.constexpr(8)  # room for a block's symbols
+_KEPT_NUMBERS = tl.constexpr(11)  # so many go from `_search_block` to `_accept`, through the scratch's NUMBERS
 _LENGTHS = tl.constexpr(c.BUCKETS * tables.COST_BINS)  # after the estimates comes the code length of each frequency
-SETTINGS = (
-    len(TritonSearch._fields) - 3
-)  # the numbers of `TritonSearch` come first in `settings`, and then SPLIT_PENALTY_BITS
+# `settings` has the numbers that `TritonSearch` starts with, and then SPLIT_PENALTY_BITS.
+SETTINGS = TritonSearch._fields.index("levels")
 _SETTINGS = tl.constexpr(SETTINGS)
 
 
@@ -58,21 +64,22 @@ def _lone(start: Tile, frequency: Tile) -> Tile:
 def _list_symbols(
     superblock: Superblock, codebook: CodebookOffsets, mode: Tile, gain: Tile, alphas: Alphas, steps: Pointer
 ) -> None:
-    """The steps of the group, the place in it, the gain and the alphas."""
+    """Store the steps of a block's group, its place in the group, its gain and its alphas."""
     turn = tl.arange(0, _TURNS)[:, None]
     symbol = tl.arange(0, SYMBOLS)[None, :]
     group = mode // c.ALPHABET
-    head = tl.where(
-        turn == 0, c.GROUP_HEAD, tl.where(turn < 3, c.MODE_HEAD + turn - 1 + 2 * group, c.CFL_HEAD + (turn == 4))
-    )
-    sent = tl.where(turn == 0, group, tl.where(turn == 1, mode % c.ALPHABET, gain))
-    sent = tl.where(turn == 3, alphas.first_symbol, tl.where(turn == 4, alphas.second_symbol, sent))
-    starts, ends = entropy_model.intervals_of(entropy_model.logits_of(superblock, codebook, head, mode, symbol), symbol)
-    tl.store(
-        steps + turn + 0 * symbol,
-        _lone(starts, ends - starts),
-        mask=(symbol == sent) & (turn < 3 + superblock.plane.number),
-    )
+    group_head = c.MODE_HEAD + turn - MEMBER_TURN + 2 * group  # of its members, or of its gains
+    cfl_head = c.CFL_HEAD + (turn == SECOND_CFL_TURN)
+    head = tl.where(turn == GROUP_TURN, c.GROUP_HEAD, tl.where(turn < FIRST_CFL_TURN, group_head, cfl_head))
+    sent = tl.where(turn == MEMBER_TURN, mode % c.ALPHABET, gain)
+    sent = tl.where(turn == GROUP_TURN, group, sent)
+    sent = tl.where(turn == SECOND_CFL_TURN, alphas.second_symbol, sent)
+    sent = tl.where(turn == FIRST_CFL_TURN, alphas.first_symbol, sent)
+    logits = entropy_model.logits_of(superblock, codebook, head, mode, symbol)
+    starts, ends = entropy_model.intervals_of(logits, symbol)
+    addresses = steps + turn + 0 * symbol  # a turn has one address, where only the symbol that is sent is stored
+    is_stored = (symbol == sent) & (turn < c.FIRST_SYMBOLS + superblock.plane.number)
+    tl.store(addresses, _lone(starts, ends - starts), mask=is_stored)
 
 
 @gpu_helper
@@ -89,26 +96,26 @@ def _list_levels(
     """Fill SCALED from a finalist's options, and list their steps. Returns the count of those."""
     weights = superblock.weights
     k = tl.arange(0, WIDTH)
-    mode, coefficients, buckets = trellis.finalist_at(
-        superblock, codebook, index, tl.minimum(k, codebook.coefficients - 1)
-    )
+    place = tl.minimum(k, codebook.coefficients - 1)
+    mode, coefficients, buckets = trellis.finalist_at(superblock, codebook, index, place)
     magnitudes = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT)
     odd = option >> 1 & 1
     level, point, _ = trellis.option_of(search, buckets, magnitudes, odd, option & 1)
     values = tl.where(coefficients < 0, -point, point)
     token = tl.load(weights + w.TOKEN_OF + level, mask=k < length, other=0)
-    tl.store(
-        halves(superblock.scratch, r.SCALED + kept) + k,
-        scaled_values(superblock, codebook, mode, values, k, k < length),
-    )
+    scaled = scaled_values(superblock, codebook, mode, values, k, k < length)
+    tl.store(halves(superblock.scratch, r.SCALED + kept) + k, scaled)
+
     symbol = tl.maximum(2 * token - (coefficients >= 0), 0)
     interval = tl.load(weights + w.INTERVALS + w.SYMBOLS * (2 * buckets + odd) + symbol)
-    spare_bits, extra = _BITS - tl.load(weights + w.RAW_BITS + token), level - tl.load(weights + w.TOKEN_BASES + token)
+    spare_bits = _BITS - tl.load(weights + w.RAW_BITS + token)
+    extra = level - tl.load(weights + w.TOKEN_BASES + token)
+    # Each level stores half a step. A pair's step of raw bits, if it has one, moves the later steps on.
     has_bits = team_maxima(token, 2) >= c.FIRST_RAW_TOKEN
     counted = (has_bits & (k & 1 == 1)).to(tl.int32)
     at = steps.to(tl.pointer_type(tl.int32)) + k + 2 * (tl.cumsum(counted, 0) - counted)
-    tl.store(at, interval >> _BITS | (interval & _TOTAL - 1) << 16, mask=k < length)
-    tl.store(at + 2, extra << spare_bits | 1 << spare_bits + 16, mask=has_bits)
+    tl.store(at, (interval >> _BITS) | ((interval & (_TOTAL - 1)) << 16), mask=k < length)
+    tl.store(at + 2, (extra << spare_bits) | (1 << (spare_bits + 16)), mask=has_bits)
     return (length >> 1) + tl.sum(counted)
 
 
@@ -119,16 +126,16 @@ def _search_block(
     """Returns a block's cost and its gain. All that `_accept` needs stays in the scratch that its size keeps."""
     scratch = superblock.scratch
     kept = r.KEPT_WORDS * codebook.size
-    state = find_state(superblock, codebook, block, c.ALPHABET * c.MODE_HEAD + 2 * codebook.modes, 2 * WIDTH)
+    outputs = c.ALPHABET * c.MODE_HEAD + 2 * codebook.modes
+    state = find_state(superblock, codebook, block, outputs, AT_ONCE=2 * WIDTH)
     shortest, likeliest = mode_pruning.price_modes(superblock, codebook)
-    alphas, cost, energy = analysis.choose_alphas(
-        superblock, search, codebook, block, state, likeliest, r.CONTEXT + kept
-    )
-    slots = mode_pruning.close_slots(superblock, search, codebook, shortest, energy, r.CONTEXT + kept)
+    context = r.CONTEXT + kept
+    alphas, cost, energy = analysis.choose_alphas(superblock, search, codebook, block, state, likeliest, context)
+    slots = mode_pruning.close_slots(superblock, search, codebook, shortest, energy, context)
     finalists, least, mode = mode_pruning.keep_finalists(superblock, search, codebook, slots)
     gain, length = zero(), zero()
     steps = longs(scratch, r.STEPS + kept)
-    count = 3 + superblock.plane.number
+    count = c.FIRST_SYMBOLS + superblock.plane.number
     if finalists > 0:
         coded, finalist, last = trellis.best_finalist(superblock, search, codebook, finalists)
         if coded < least:
@@ -136,7 +143,8 @@ def _search_block(
             least = coded
             gain = index % c.GAINS
             length = tl.load(scratch + r.LENGTHS + index)
-            mode = tl.load(scratch + r.MODES + tl.load(scratch + mode_pruning.KEPT + index // c.GAINS))
+            slot = tl.load(scratch + mode_pruning.KEPT + index // c.GAINS)
+            mode = tl.load(scratch + r.MODES + slot)
             options = trellis.trace(superblock, finalist, last, length)
             count += _list_levels(superblock, search, codebook, index, length, options, kept, steps + count)
     _list_symbols(superblock, codebook, mode, gain, alphas, steps)
@@ -162,9 +170,9 @@ def _search_block(
 
 @gpu_helper
 def _accept(superblock: Superblock, size: Tile, unit: Tile, steps: Pointer, count: Tile) -> Tile:
-    """Make the block that a size has kept, and list its steps from `count` on. Returns the new count."""
+    """Reconstruct the block that a size has kept, and list its steps from `count` on. Returns the new count."""
     codebook = codebook_at(superblock.weights, superblock.plane.number, size)
-    offsets = unit_offsets(unit)
+    down, across = unit_offsets(unit)
     kept = r.KEPT_WORDS * size
     numbers = ()
     for place in tl.static_range(_KEPT_NUMBERS):
@@ -176,15 +184,8 @@ def _accept(superblock: Superblock, size: Tile, unit: Tile, steps: Pointer, coun
     listed = tl.load(longs(superblock.scratch, r.STEPS + kept) + step, mask=step < own_count)
     tl.store(steps + count + step, listed, mask=step < own_count)
     choice = TritonChoice(mode, gain, length, first, second, coupling, Means(mean, first_mean, second_mean))
-    reconstruct(
-        superblock,
-        codebook,
-        Block(unit, superblock.row + offsets[0], superblock.column + offsets[1]),
-        choice,
-        kept,
-        superblock.samples,
-        0,
-    )
+    block = Block(unit, superblock.row + down, superblock.column + across)
+    reconstruct(superblock, codebook, block, choice, kept, residual=superblock.samples, with_residual=0)
     return count + own_count
 
 
@@ -200,11 +201,11 @@ def _search_superblock(
     """Walk the tree depth first, and return the count of steps.
 
     A block that is being split waits with its cost whole, its cost split so far, and its first step. If its quarters
-    turn out dearer, the next turn only accepts it.
+    turn out dearer, it is *restored*: the next turn only accepts it. The middle block has size 1, and the top block 2.
     """
     unit, count, middle_start = zero(), zero(), zero()
     size = largest_size(unit)
-    is_restored = unit < 0
+    is_restored = unit < 0  # False, as a tensor
     cost = zero(tl.int64)
     middle_whole = zero(tl.int64)
     middle_split = zero(tl.int64)
@@ -216,22 +217,21 @@ def _search_superblock(
         cost = tl.where(is_restored, cost, 0)
         if has_symbols & ~is_restored:
             codebook = codebook_at(superblock.weights, superblock.plane.number, size)
-            offsets = unit_offsets(unit)
-            frequency = zero() + 1
-            block = Block(unit, superblock.row + offsets[0], superblock.column + offsets[1])
+            down, across = unit_offsets(unit)
+            frequency = zero() + 1  # the smallest block sends no split, so any frequency will do
+            block = Block(unit, superblock.row + down, superblock.column + across)
             if size > 0:
                 frequency = split_frequency(superblock, codebook, block)
             cost, gain = _search_block(superblock, search, codebook, block, frequency)
             if size > 0:
                 cost += cost_of(search, _length_of(superblock, _TOTAL - frequency))
-                split = (
-                    cost_of(search, _length_of(superblock, frequency))
-                    + tl.load(split_penalties + size) * search.rate_weight
-                )
+                flag_cost = cost_of(search, _length_of(superblock, frequency))
+                split = flag_cost + tl.load(split_penalties + size) * search.rate_weight
                 is_cheap = (gain == 0) & (cost < search.whole * search.rate_weight)
                 is_split = ~is_cheap & (cost > split + efforts.LEAST_SPLIT_BITS * search.rate_weight)
                 tl.store(steps + count, _lone(zero(), frequency), mask=is_split)
-                top_whole, top_split = tl.where(size == 2, cost, top_whole), tl.where(size == 2, split, top_split)
+                top_whole = tl.where(size == 2, cost, top_whole)
+                top_split = tl.where(size == 2, split, top_split)
                 middle_whole = cost
                 middle_split = split.to(tl.int64)
                 middle_start = count
@@ -243,7 +243,7 @@ def _search_superblock(
                 count = _accept(superblock, size, unit, steps, count)
             later = unit + (1 << 2 * size)
             is_restored = unit < 0
-            is_decided = size == 1
+            is_decided = size == 1  # whether a middle block's cost is final
             if size == 0:
                 middle_split += cost
                 is_restored = middle_split >= middle_whole
@@ -277,7 +277,10 @@ def search_wave(
     steps: Pointer,
     totals: Pointer,
 ) -> None:
-    """A row's steps start at its place in `row_steps`. Its `totals` are their count and their code length so far."""
+    """Encode one wave, with a program for each row of superblocks.
+
+    A row's steps start at its place in `row_steps`. Its `totals` are their count and their code length so far.
+    """
     program = tl.program_id(0)
     row = row_of(rows, program)
     if (wave >= row.start) & (wave < row.end):
@@ -295,9 +298,8 @@ def search_wave(
         lengths = tl.zeros((WIDTH,), tl.int32)
         for first in range(0, 2 * own_count, WIDTH):
             half = first + tl.arange(0, WIDTH)
-            frequency = tl.load(
-                own_steps.to(tl.pointer_type(tl.uint16)) + 2 * half + 1, mask=half < 2 * own_count, other=_TOTAL
-            )
+            addresses = own_steps.to(tl.pointer_type(tl.uint16)) + 2 * half + 1
+            frequency = tl.load(addresses, mask=half < 2 * own_count, other=_TOTAL)
             lengths += tl.load(estimates + _LENGTHS + frequency.to(tl.int32))
         tl.store(totals + 2 * program, count + own_count)
         tl.store(totals + 2 * program + 1, length + tl.sum(lengths))

@@ -9,23 +9,24 @@ import triton.language as tl
 from smvq_torch._runtime.triton.jit import Pointer, Tile, gpu_helper, is_nvidia
 
 WIDTH = tl.constexpr(128)  # the threads of a program. So many hold a context, a hidden layer or a block's coefficients.
-QUAD, _WORD_BYTES = tl.constexpr(4), tl.constexpr(4)
+QUAD = tl.constexpr(4)
+_WORD_BYTES = tl.constexpr(4)
 
 
 @gpu_helper
 def threads() -> Tile:
-    """Each thread's number. The minimum hides from Triton that they are consecutive."""
+    """Return each thread's number. The minimum hides from Triton that they are consecutive."""
     return tl.minimum(tl.arange(0, WIDTH), WIDTH - 1)
 
 
 @gpu_helper
 def quad_at(words: Pointer, FIRST: tl.constexpr = 0) -> tuple[Tile, ...]:
-    """The quad that starts FIRST words after each pointer. It must be aligned."""
+    """Load the quad that starts FIRST words after each pointer. It must be aligned."""
     if is_nvidia():
         code: tl.constexpr = "ld.global.v4.b32 {$0, $1, $2, $3}, [$4 + $5];"
         given = words.to(tl.int64), _WORD_BYTES * FIRST
         return tl.inline_asm_elementwise(
-            code, "=r,=r,=r,=r,l,n", given, (tl.int32, tl.int32, tl.int32, tl.int32), False, 1
+            code, "=r,=r,=r,=r,l,n", given, (tl.int32, tl.int32, tl.int32, tl.int32), is_pure=False, pack=1
         )
     else:
         return (
@@ -38,7 +39,7 @@ def quad_at(words: Pointer, FIRST: tl.constexpr = 0) -> tuple[Tile, ...]:
 
 @gpu_helper
 def quads_at(words: Pointer, COUNT: tl.constexpr) -> tuple[Tile, ...]:
-    """The words of COUNT quads in a row."""
+    """Load the words of COUNT consecutive quads."""
     found = ()
     for quad in tl.static_range(COUNT):
         found += quad_at(words, QUAD * quad)
@@ -47,7 +48,7 @@ def quads_at(words: Pointer, COUNT: tl.constexpr) -> tuple[Tile, ...]:
 
 @gpu_helper
 def store_quads(words: Pointer, values: tl.tuple, mask: Tile, FIRST: tl.constexpr = 0) -> None:
-    """The inverse of `quads_at`, from FIRST words after each pointer."""
+    """Store words as consecutive quads, from FIRST words after each pointer."""
     if is_nvidia():
         code: tl.constexpr = "@$7 st.global.v4.b32 [$1 + $2], {$3, $4, $5, $6};"
         for at in tl.static_range(0, len(values), QUAD):
@@ -60,7 +61,7 @@ def store_quads(words: Pointer, values: tl.tuple, mask: Tile, FIRST: tl.constexp
                 values[at + 3],
                 mask,
             )
-            tl.inline_asm_elementwise(code, "=r,l,n,r,r,r,r,b", given, tl.int32, False, 1)
+            tl.inline_asm_elementwise(code, "=r,l,n,r,r,r,r,b", given, tl.int32, is_pure=False, pack=1)
     else:
         for at in tl.static_range(len(values)):
             tl.store(words + FIRST + at, values[at], mask=mask)
@@ -68,7 +69,7 @@ def store_quads(words: Pointer, values: tl.tuple, mask: Tile, FIRST: tl.constexp
 
 @gpu_helper
 def stacked(values: tl.tuple) -> Tile:
-    """(n, WIDTH), from n tiles. The compiler makes each choice, so this costs nothing."""
+    """Stack n tiles into one of shape (n, WIDTH). The compiler resolves each `where`, so this costs nothing."""
     row = tl.arange(0, len(values))[:, None]
     result = values[0][None, :]
     for number in tl.static_range(1, len(values)):
@@ -83,7 +84,7 @@ def _spread(values: Tile, TEAM: tl.constexpr) -> Tile:
 
 @gpu_helper
 def team_sums(values: Tile, TEAM: tl.constexpr) -> Tile:
-    """A *team* is so many neighbouring threads. Each thread gets the sum of its team's values."""
+    """Give each thread the sum of its team's values. A *team* is TEAM neighbouring threads."""
     return _spread(tl.sum(tl.reshape(values, (WIDTH // TEAM, TEAM)), 1), TEAM)
 
 

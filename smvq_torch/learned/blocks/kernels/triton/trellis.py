@@ -15,21 +15,27 @@ from smvq_torch.learned.blocks.kernels.triton.scratch import longs
 from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH, quad_at, quads_at, store_quads
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets
 
-_THREADS, _ITEMS, _STATES = map(tl.constexpr, (r.MOST_FINALISTS, 256, trellis.STATES))
-_OPTIONS, _STRIDE = tl.constexpr(r.OPTION_COUNT), tl.constexpr(r.STRIDE)
-_TRACED = tl.constexpr(16)  # coefficients whose ways are fetched at once
-# For each way into a state, four bits for each state: the state before, and above it the level's parity.
-_FIRST_WAYS, _SECOND_WAYS = (
-    tl.constexpr(sum(int(before + 8 * parity) << 4 * at for at, (before, parity) in enumerate(sources)))
-    for sources in trellis.ENTERED_FROM.transpose(1, 0, 2)
-)
+
+def _packed_ways(way: int) -> tl.constexpr:
+    """Pack one way into each state into four bits of one number: the state before, and above it the level's parity."""
+    sources = trellis.ENTERED_FROM[:, way]
+    return tl.constexpr(sum(int(before + 8 * parity) << 4 * state for state, (before, parity) in enumerate(sources)))
+
+
+_FIRST_WAYS, _SECOND_WAYS = _packed_ways(0), _packed_ways(1)
 _STAY = tl.constexpr(sum(state << 4 * state for state in range(trellis.STATES)))  # the ways after the last coefficient
+_THREADS = tl.constexpr(r.MOST_FINALISTS)
+_STATES = tl.constexpr(trellis.STATES)
+_OPTIONS = tl.constexpr(r.OPTION_COUNT)
+_STRIDE = tl.constexpr(r.STRIDE)
+_ITEMS = tl.constexpr(256)  # coefficients whose options are priced at once
+_TRACED = tl.constexpr(16)  # coefficients whose ways are fetched at once
 
 
 @gpu_helper
 def option_of(search: TritonSearch, bucket: Tile, magnitude: Tile, odd: Tile, parity: Tile) -> tuple[Tile, Tile, Tile]:
-    """Of the two levels around a magnitude, the one with this parity; its point; and its λR."""
-    lower = magnitude + scales.HALF_STEP * odd >> scales.COEFFICIENT_BITS
+    """Return whichever of the two levels around a magnitude has this parity, with its point and its λR."""
+    lower = (magnitude + scales.HALF_STEP * odd) >> scales.COEFFICIENT_BITS
     level = lower + ((lower ^ parity) & 1)
     both = search.levels + 2 * ((2 * bucket + odd) * c.LEVELS + level)
     return level, tl.load(both), tl.load(both + 1)
@@ -37,43 +43,49 @@ def option_of(search: TritonSearch, bucket: Tile, magnitude: Tile, odd: Tile, pa
 
 @gpu_helper
 def finalist_at(superblock: Superblock, codebook: CodebookOffsets, index: Tile, k: Tile) -> tuple[Tile, Tile, Tile]:
-    """A finalist's mode, and its coefficients k with their buckets."""
+    """Return a finalist's mode, and its coefficients k with their buckets."""
     place = index // c.GAINS
     scratch = superblock.scratch
-    mode = tl.load(scratch + r.MODES + tl.load(scratch + KEPT + place))
+    slot = tl.load(scratch + KEPT + place)
+    mode = tl.load(scratch + r.MODES + slot)
     at = place * codebook.coefficients + k
-    places = tl.load(entropy_model.stored_places(superblock, codebook, mode, index % c.GAINS) + k) + tl.load(
-        scratch + r.ADJUSTMENTS + at
-    )
-    return mode, tl.load(scratch + r.COEFFICIENTS + at), entropy_model.buckets_of(places, k)[0]
+    stored = tl.load(entropy_model.stored_places(superblock, codebook, mode, index % c.GAINS) + k)
+    places = stored + tl.load(scratch + r.ADJUSTMENTS + at)
+    coefficients = tl.load(scratch + r.COEFFICIENTS + at)
+    buckets, _ = entropy_model.buckets_of(places, k)
+    return mode, coefficients, buckets
 
 
 @gpu_helper
 def _set_options(superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, finalists: Tile) -> None:
-    """OPTIONS gets the costs of each coefficient's four."""
+    """Fill the scratch's OPTIONS with the costs of each coefficient's four options, for each finalist."""
     for first in range(0, finalists * codebook.coefficients, _ITEMS):
         wanted = first + tl.arange(0, _ITEMS)
         item = tl.minimum(wanted, finalists * codebook.coefficients - 1)
         number = divided(item, codebook.coefficients)
         k = item - number * codebook.coefficients
-        _, coefficients, buckets = finalist_at(
-            superblock, codebook, tl.load(superblock.scratch + FINALISTS + number), k
-        )
+        index = tl.load(superblock.scratch + FINALISTS + number)
+        _, coefficients, buckets = finalist_at(superblock, codebook, index, k)
         magnitudes = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT)
         options = ()
         for option in tl.static_range(_OPTIONS):
             options += (option_of(search, buckets, magnitudes, option >> 1, option & 1),)
         costs = ()
         for option in tl.static_range(_OPTIONS):
-            error = magnitudes - options[option][1]
-            costs += (error * error + options[option][2],)
-        store_quads(superblock.scratch + r.FINALIST_WORDS * number + _OPTIONS * k, costs, wanted == item, r.OPTIONS)
+            error = magnitudes - options[option][1]  # less its point
+            costs += (error * error + options[option][2],)  # plus its λR
+        address = superblock.scratch + r.FINALIST_WORDS * number + _OPTIONS * k
+        store_quads(address, costs, mask=wanted == item, FIRST=r.OPTIONS)
     tl.debug_barrier()
 
 
 @gpu_helper
 def _entering(paths: tl.tuple, costs: tl.tuple, WAYS: tl.constexpr, FIRST: tl.constexpr = 0) -> tuple[Tile, ...]:
-    """The cost of entering each state by one of its ways. The coefficient's options start at `costs[FIRST]`."""
+    """Return the cost of entering each state by one of its ways. The coefficient's options start at `costs[FIRST]`.
+
+    WAYS gives the state before, whose lowest bit is the quantiser, and the parity. Those two pick the option. They are
+    left unnamed, since a name would turn them into tensors.
+    """
     later = ()
     for state in tl.static_range(_STATES):
         later += (
@@ -84,7 +96,7 @@ def _entering(paths: tl.tuple, costs: tl.tuple, WAYS: tl.constexpr, FIRST: tl.co
 
 @gpu_helper
 def _set_paths(superblock: Superblock, finalists: Tile, longest: Tile) -> None:
-    """PATHS gets each state's least cost before each coefficient, and after the last."""
+    """Fill the scratch's PATHS with each state's least cost before each coefficient, and after the last."""
     number = tl.arange(0, WIDTH)
     address = superblock.scratch + r.FINALIST_WORDS * tl.minimum(number, finalists - 1)
     exists = number < finalists
@@ -97,13 +109,11 @@ def _set_paths(superblock: Superblock, finalists: Tile, longest: Tile) -> None:
         costs = following
         following = quads_at(address + r.OPTIONS + _OPTIONS * (first + _STRIDE), _STRIDE)
         for k in tl.static_range(_STRIDE):
-            ways = (
-                _entering(paths, costs, _FIRST_WAYS, _OPTIONS * k),
-                _entering(paths, costs, _SECOND_WAYS, _OPTIONS * k),
-            )
+            by_first = _entering(paths, costs, _FIRST_WAYS, _OPTIONS * k)
+            by_second = _entering(paths, costs, _SECOND_WAYS, _OPTIONS * k)
             least = ()
             for state in tl.static_range(_STATES):
-                least += (tl.minimum(ways[0][state], ways[1][state]),)
+                least += (tl.minimum(by_first[state], by_second[state]),)
             paths = least
             store_quads(address + _STATES * first, paths, exists, r.PATHS + _STATES * (k + 1))
     tl.debug_barrier()
@@ -118,7 +128,7 @@ def _paths_before(superblock: Superblock, finalist: Tile, k: Tile) -> tuple[Tile
 def best_finalist(
     superblock: Superblock, search: TritonSearch, codebook: CodebookOffsets, finalists: Tile
 ) -> tuple[Tile, Tile, Tile]:
-    """The least cost, the number of the finalist that has it, and that one's last state."""
+    """Run the trellis forwards. Returns the least cost, the finalist that has it, and that one's last state."""
     number = tl.minimum(tl.arange(0, _THREADS), finalists - 1)
     _set_options(superblock, search, codebook, finalists)
     index = tl.load(superblock.scratch + FINALISTS + number)
@@ -137,19 +147,22 @@ def best_finalist(
 
 @gpu_helper
 def trace(superblock: Superblock, finalist: Tile, state: Tile, length: Tile) -> Tile:
-    """The option of each coefficient on a finalist's best path. Each thread finds the best ways of its own one."""
+    """Return the option of each coefficient on a finalist's best path. Thread k finds the best ways of the k-th."""
     k = tl.arange(0, WIDTH)
     sent = tl.where(k < length, k, 0)
     paths = _paths_before(superblock, finalist, sent)
     costs = quad_at(superblock.scratch + r.FINALIST_WORDS * finalist + _OPTIONS * sent, r.OPTIONS)
-    first, second = _entering(paths, costs, _FIRST_WAYS), _entering(paths, costs, _SECOND_WAYS)
+    first = _entering(paths, costs, _FIRST_WAYS)
+    second = _entering(paths, costs, _SECOND_WAYS)
     ways = tl.full((WIDTH,), _FIRST_WAYS, tl.uint32)
     for target in tl.static_range(_STATES):
-        change = tl.full((), (_FIRST_WAYS ^ _SECOND_WAYS) & 15 << 4 * target, tl.uint32)
+        change = tl.full((), (_FIRST_WAYS ^ _SECOND_WAYS) & (15 << 4 * target), tl.uint32)
         ways ^= tl.where(second[target] < first[target], change, 0)
     ways = tl.where(k < length, ways, _STAY).to(tl.int32)
     tl.store(superblock.scratch + r.WAYS + k, ways)
     tl.debug_barrier()
+
+    # Every thread follows the whole path backwards, and keeps the state after its own coefficient, as a shift.
     shift = 4 * state
     own_shift = tl.zeros_like(k)
     runs = tl.cdiv(length, _TRACED)

@@ -13,6 +13,7 @@ from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, log2_table
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks import tables
 from smvq_torch.learned.blocks.kernels.triton.products import GROUP, RUN, in_runs
+from smvq_torch.learned.blocks.kernels.triton.scratch import LINE
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
 from smvq_torch.learned.planning.by_block import THIRDS
 from smvq_torch.learned.scales import COLOUR, LOG_BITS, WEIGHTING_STRENGTHS
@@ -54,7 +55,7 @@ class CodebookOffsets(NamedTuple):
 
 
 CODEBOOK_FIELDS = len(CodebookOffsets._fields)
-# The array starts with these tables, and then has the books.
+# The array starts with tables of these lengths, and then has each codebook's own tables.
 _FIRST_TABLES = {
     "intervals": 2 * c.BUCKETS * SYMBOLS,  # each symbol's start, above its frequency
     "magnitudes": 2 * c.BUCKETS * c.ALPHABET,  # each token's least
@@ -69,75 +70,114 @@ _FIRST_TABLES = {
     "colour": COLOUR.size,
     "books": 2 * c.SIZES * CODEBOOK_FIELDS,
 }
-_starts = np.cumsum([0, *_FIRST_TABLES.values()]).tolist()
-INTERVALS, MAGNITUDES, LOGS, SPLIT_FREQUENCIES, CFL_CHANGES, TOKEN_BASES, RAW_BITS, TOKEN_OF = _starts[:8]
-FIRST_WEIGHTS, THIRD_POWERS, COLOURS, CODEBOOKS = _starts[8:-1]
-_FIELDS, _LOG_BITS, _CODEBOOKS, _LOGS = map(tl.constexpr, (CODEBOOK_FIELDS, LOG_BITS, CODEBOOKS, LOGS))
+*_first_starts, _FIRST_TABLES_END = np.cumsum([0, *_FIRST_TABLES.values()]).tolist()
+_STARTS = dict(zip(_FIRST_TABLES, _first_starts, strict=True))
+INTERVALS = _STARTS["intervals"]
+MAGNITUDES = _STARTS["magnitudes"]
+SPLIT_FREQUENCIES = _STARTS["split_frequencies"]
+CFL_CHANGES = _STARTS["cfl_changes"]
+TOKEN_BASES = _STARTS["token_bases"]
+RAW_BITS = _STARTS["raw_bits"]
+TOKEN_OF = _STARTS["token_of"]
+FIRST_WEIGHTS = _STARTS["first_weights"]
+THIRD_POWERS = _STARTS["thirds"]
+COLOURS = _STARTS["colour"]
+_LOGS = tl.constexpr(_STARTS["logs"])
+_CODEBOOKS = tl.constexpr(_STARTS["books"])
+_FIELDS = tl.constexpr(CODEBOOK_FIELDS)
+_LOG_BITS = tl.constexpr(LOG_BITS)
 _MANTISSA_BITS, _EXPONENT_OF_ONE = tl.constexpr(23), tl.constexpr(127)  # of a float32
 
 
 def _intervals(model: BlockModel) -> np.ndarray:
-    frequencies = np.pad(model.frequencies.repeat(2, 1)[:, 1:], ((0, 0), (0, 1)))
-    return frequencies.cumsum(1) - frequencies << PROBABILITY_BITS | frequencies
+    """Return (2 BUCKETS, SYMBOLS): each symbol's start, in the bits above its frequency."""
+    signed = model.frequencies.repeat(2, axis=1)[:, 1:]  # token 0 has no sign
+    frequencies = np.pad(signed, ((0, 0), (0, 1)))
+    starts = frequencies.cumsum(1) - frequencies
+    return starts << PROBABILITY_BITS | frequencies
 
 
-def _tables(model: BlockModel, codebook: Codebook, encodes: bool) -> list[np.ndarray]:
-    """In the order of `CodebookOffsets`."""
+def _tables(model: BlockModel, codebook: Codebook, encodes: bool) -> dict[str, np.ndarray]:
+    """Return a codebook's tables, by their fields in `CodebookOffsets`."""
     dct = c.dct_matrix(codebook.side)
-    analysis = tables.analysis_bases(codebook) if encodes else np.zeros((GROUP, RUN), np.int16)
-    network = codebook.edges, codebook.hidden.weight, codebook.heads.weight
-    matrices = (
-        *network,
-        codebook.predictors,
-        codebook.spreads,
-        codebook.bases.swapaxes(1, 2),
-        dct[: codebook.band].T,
-        dct,
-        analysis,
+    analysis_bases = tables.analysis_bases(codebook) if encodes else np.zeros((GROUP, RUN), np.int16)
+    return {
+        "edges": in_runs(codebook.edges),
+        "hidden": in_runs(codebook.hidden.weight),
+        "heads": in_runs(codebook.heads.weight),
+        "predictors": in_runs(codebook.predictors),
+        "spreads": in_runs(codebook.spreads),
+        "bases": in_runs(codebook.bases.swapaxes(1, 2)),
+        "inverse_dct": in_runs(dct[: codebook.band].T),
+        "dct": in_runs(dct),
+        "analysis_bases": in_runs(analysis_bases),
+        "hidden_bias": codebook.hidden.bias,
+        "head_bias": codebook.heads.bias,
+        "embedding": codebook.embedding,
+        "splits": codebook.splits,
+        "gain_biases": codebook.gain_biases,
+        "places": codebook.places,
+        "prediction_shifts": codebook.prediction_shifts,
+        "row_scales": codebook.row_scales,
+        "weightings": tables.weightings(model, codebook.size),
+        "unweightings": tables.unweightings(model, codebook),
+    }
+
+
+def _offsets(codebook: Codebook, starts: dict[str, int]) -> CodebookOffsets:
+    modes, coefficients, _ = codebook.bases.shape
+    return CodebookOffsets(
+        size=codebook.size,
+        side=codebook.side,
+        band=codebook.band,
+        band_bits=codebook.band.bit_length() - 1,
+        modes=modes,
+        coefficients=coefficients,
+        width=len(codebook.hidden.bias),
+        tags=codebook.embedding.shape[1],
+        first_tag=codebook.first_tag,
+        **starts,
     )
-    others = (
-        codebook.hidden.bias,
-        codebook.heads.bias,
-        codebook.embedding,
-        codebook.splits,
-        codebook.gain_biases,
-        codebook.places,
-    )
-    weightings = tables.weightings(model, codebook.size), tables.unweightings(model, codebook)
-    return [*map(in_runs, matrices), *others, codebook.prediction_shifts, codebook.row_scales, *weightings]
+
+
+def _first_tables(model: BlockModel, books: list[CodebookOffsets]) -> list[np.ndarray]:
+    by_name = {
+        "intervals": _intervals(model),
+        "magnitudes": tables.level_points(model, c.TOKEN_BASES),
+        "logs": log2_table()[1 << LOG_BITS : 2 << LOG_BITS] - (LOG_BITS << LOG_BITS),
+        "split_frequencies": c.SPLIT_FREQUENCIES,
+        "cfl_changes": c.CFL_CHANGES,
+        "token_bases": c.TOKEN_BASES,
+        "raw_bits": c.TOKEN_RAW_BITS,
+        "token_of": c.TOKEN_OF,
+        "first_weights": model.weighting_strengths[0][:, 0, 0],
+        "thirds": THIRDS,
+        "colour": COLOUR,
+        "books": np.array(books),
+    }
+    return [by_name[name] for name in _FIRST_TABLES]
 
 
 @cached
 def weights_on(model: BlockModel, queue: DeviceQueue, encodes: bool) -> Tensor:
     parts = []
-    end = _starts[-1]
+    end = _FIRST_TABLES_END
     books = []
     for codebook in model.codebooks:
-        starts = []
-        for table in _tables(model, codebook, encodes):
-            parts += [np.zeros(-end % 32, np.int32), table.ravel()]  # so that it starts a cache line
-            starts.append(end + len(parts[-2]))
-            end = starts[-1] + table.size
-        sizes = codebook.size, codebook.side, codebook.band, codebook.band.bit_length() - 1, *codebook.bases.shape[:2]
-        sizes += (len(codebook.hidden.bias), codebook.embedding.shape[1], codebook.first_tag)
-        books.append([*sizes, *starts])
-    logs = log2_table()[1 << LOG_BITS : 2 << LOG_BITS] - (LOG_BITS << LOG_BITS)
-    first = [_intervals(model), tables.level_points(model, c.TOKEN_BASES), logs, c.SPLIT_FREQUENCIES, c.CFL_CHANGES]
-    first += [
-        c.TOKEN_BASES,
-        c.TOKEN_RAW_BITS,
-        c.TOKEN_OF,
-        model.weighting_strengths[0][:, 0, 0],
-        THIRDS,
-        COLOUR,
-        np.array(books),
-    ]
-    return queue.upload(np.concatenate([table.ravel().astype(np.int32) for table in first + parts]))
+        starts = {}
+        for name, table in _tables(model, codebook, encodes).items():
+            padding = -end % LINE  # so that the table starts a cache line
+            parts += [np.zeros(padding, np.int32), table]
+            starts[name] = end + padding
+            end += padding + table.size
+        books.append(_offsets(codebook, starts))
+    parts = _first_tables(model, books) + parts
+    return queue.upload(np.concatenate([part.ravel().astype(np.int32) for part in parts]))
 
 
 @gpu_helper
 def codebook_at(weights: Pointer, number: Tile, size: Tile) -> CodebookOffsets:
-    """For a plane's number and a size of block."""
+    """Load the codebook for a plane's number and a size of block."""
     row = weights + _CODEBOOKS + _FIELDS * (c.SIZES * (number > 0) + size)
     fields = ()
     for field in tl.static_range(_FIELDS):
@@ -147,9 +187,9 @@ def codebook_at(weights: Pointer, number: Tile, size: Tile) -> CodebookOffsets:
 
 @gpu_helper
 def _leading_bits(value: Tile) -> tuple[Tile, Tile]:
-    """A positive number's exponent, and the LOG_BITS after its first bit. The number is under 2**55.
+    """Return the exponent of a positive number under 2**55, and the LOG_BITS bits after its leading 1.
 
-    It is cut to the bits that a float32 holds exactly, and that float has both in its own bits.
+    The number is cut to the bits that a float32 holds exactly, and both results are read from that float's own bits.
     """
     dropped = 0
     if value.dtype.primitive_bitwidth > 32:
@@ -167,6 +207,6 @@ def bit_length(value: Tile) -> Tile:
 
 @gpu_helper
 def log2(weights: Pointer, value: Tile) -> Tile:
-    """The logarithm of a positive number's nine leading bits. An int32 must be under 2**24."""
+    """Return the logarithm of a positive number's nine leading bits. An int32 must be under 2**24."""
     exponent, fraction = _leading_bits(value)
     return (exponent << _LOG_BITS) + tl.load(weights + _LOGS + fraction)
