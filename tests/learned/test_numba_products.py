@@ -23,7 +23,7 @@ def _layer(stack, source, parts, result, first_row):
 
 @numba.njit
 def _tiles(weights, source, result):
-    """One tile twice: alone, and as the last of a wide tile whose sums start from `result`."""
+    """Multiply by one tile twice: alone, and as the last of a wide tile whose sums start from `result`."""
     low, high = tile_product(weights[0], 0, source, 0, INPUTS)
     sums = load_tile(result, 16)
     _, _, _, last = wide_product(weights[1], 0, source, INPUTS, (sums, sums, sums, sums))
@@ -31,22 +31,35 @@ def _tiles(weights, source, result):
         store(result, 8 * k, vector)
 
 
-@pytest.mark.parametrize("outputs", [16, 32, 48, 64])
-@pytest.mark.parametrize("parts", [1, 3])
-def test_a_layer(outputs, parts):
+@pytest.fixture(scope="module", params=[(outputs, parts) for outputs in (16, 32, 48, 64) for parts in (1, 3)], ids=str)
+def layer_results(request):
+    """What `multiply` gives, what `multiply_row` gives and NumPy's result, for some outputs and parts."""
+    outputs, parts = request.param
     random = np.random.default_rng(outputs)
-    weight, source = (random.integers(-4000, 4000, (rows, INPUTS), np.int16) for rows in (outputs, ROWS))
-    bias, shift = random.integers(-9999, 9999, outputs, np.int32), random.integers(1, 16, outputs, np.int32)
-    result, first_row = np.zeros((ROWS, outputs), np.int32), np.zeros(outputs, np.int32)
+    weight = random.integers(-4000, 4000, (outputs, INPUTS), np.int16)
+    source = random.integers(-4000, 4000, (ROWS, INPUTS), np.int16)
+    bias = random.integers(-9999, 9999, outputs, np.int32)
+    shift = random.integers(1, 16, outputs, np.int32)
+    result = np.zeros((ROWS, outputs), np.int32)
+    first_row = np.zeros(outputs, np.int32)
     _layer(pack([Layer(weight, bias, shift)]), source, parts, result, first_row)
-    expected = (source.astype(np.int64) @ weight.T + bias) >> shift
+    return result, first_row, (source.astype(np.int64) @ weight.T + bias) >> shift
+
+
+def test_a_layer_on_many_rows(layer_results):
+    result, _, expected = layer_results
     assert np.array_equal(result[:-1], expected[:-1])
+
+
+def test_a_layer_on_one_row(layer_results):
+    _, first_row, expected = layer_results
     assert np.array_equal(first_row, expected[0])
 
 
 def test_tiles():
     random = np.random.default_rng(0)
-    weight, source = random.integers(-128, 128, (64, INPUTS), np.int8), random.integers(-32768, 32768, INPUTS, np.int16)
+    weight = random.integers(-128, 128, (64, INPUTS), np.int8)
+    source = random.integers(-32768, 32768, INPUTS, np.int16)
     by_pair = weight.reshape(64, -1, 2).transpose(1, 0, 2)
     result = np.arange(32, dtype=np.int32)
     _tiles((by_pair[:, -16:].flatten(), by_pair.flatten()), source, result)
@@ -59,6 +72,6 @@ def test_tiles():
 def test_a_processor_with_fewer_instructions(feature, tmp_path):
     if feature and not llvmlite.binding.get_host_cpu_features().get(feature):
         pytest.skip(f"this processor has no {feature}")
-    target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": feature and f"+{feature}"}
+    target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": f"+{feature}" if feature else ""}
     result = python("-m", "pytest", "-n0", "-p", "no:cacheprovider", __file__, SMVQ_CACHE_DIR=str(tmp_path), **target)
     assert result.returncode == 0, result.stdout

@@ -20,11 +20,23 @@ pytestmark = pytest.mark.slow
 LIGHT = {"fast_decode": True, "effort": 1}
 
 
-def test_a_mixed_batch_shares_its_launches_and_waits_a_few_times():
+@pytest.fixture(scope="module")
+def mixed_batch():
+    """The launches and the count of waits for two pictures of different sizes and planes."""
     driver = agree([photo("astronaut", 9, 17), photo("camera", 7, 40, top=200)], quality=60, fast_decode=True)
+    return launched(driver), driver.downloads
+
+
+def test_a_mixed_batch_shares_its_launches(mixed_batch):
+    launches, _ = mixed_batch
     waves = 3  # the three planes of the first picture follow each other
-    assert [launched(driver).count(name) for name in ("search_wave", "read_wave")] == [waves, waves]
-    assert driver.downloads == 4  # the test for screen content, the pre-analysis, the codes, and the decoder's cursors
+    assert launches.count("search_wave") == waves
+    assert launches.count("read_wave") == waves
+
+
+def test_a_mixed_batch_waits_a_few_times(mixed_batch):
+    _, waits = mixed_batch
+    assert waits == 4  # the test for screen content, the pre-analysis, the codes, and the decoder's cursors
 
 
 def test_ragged_and_harsh_pictures_in_reverse_with_each_kernel_compiled_once(monkeypatch):
@@ -61,12 +73,25 @@ def test_older_generations_run_on_the_cpu_whatever_the_backend():
         assert launched(agree([photo("camera", 9, 17)], model=model)) == []
 
 
-def test_the_preanalysis_and_the_test_for_screen_content():
-    images = [photo("coffee", 35, 18).mT, photo("camera", 70, 9).expand(3, -1, -1) // 64, noise(1, 1, 1)]
+@pytest.fixture
+def unlike_images():
+    return [photo("coffee", 35, 18).mT, photo("camera", 70, 9).expand(3, -1, -1) // 64, noise(1, 1, 1)]
+
+
+def kernels_of(backend):
+    return smvq_torch.create_codec(backend=backend).kernels()
+
+
+def test_the_preanalysis_is_as_on_numba(unlike_images):
     with executing():
-        fused, plain = (smvq_torch.create_codec(backend=name).kernels() for name in ("triton", "numba"))
-        np.testing.assert_equal([*map(tuple, fused.preanalysis(images))], [*map(tuple, plain.preanalysis(images))])
-        assert fused.count_repeats(images) == plain.count_repeats(images)
+        found = kernels_of("triton").preanalysis(unlike_images)
+        expected = kernels_of("numba").preanalysis(unlike_images)
+        np.testing.assert_equal([*map(tuple, found)], [*map(tuple, expected)])
+
+
+def test_the_test_for_screen_content_is_as_on_numba(unlike_images):
+    with executing():
+        assert kernels_of("triton").count_repeats(unlike_images) == kernels_of("numba").count_repeats(unlike_images)
 
 
 def test_lanes_are_read_side_by_side(monkeypatch):
