@@ -11,12 +11,25 @@ from smvq_torch.errors import StreamError
 
 MAGIC = b"SMVQ"
 VERSION = 4  # the newest. A stream that needs nothing new keeps an older version.
-# Chunk tags. A reader skips an unknown tag of 128 or more, and refuses any other.
-CODE, ALPHA, SAMPLED_ALPHA, SAMPLING, PROFILE = 1, 2, 3, 4, 128
-_NEEDED = {1: (ALPHA,)} | dict.fromkeys(range(2, VERSION + 1), (ALPHA, SAMPLED_ALPHA, SAMPLING))  # beside CODE
-_NUMBER_SHIFTS = tuple(range(0, 42, 7))  # of a number's bytes
+# Chunk tags. A reader skips an unknown tag from _FIRST_OPTIONAL_TAG on, and refuses any other.
+CODE, ALPHA, SAMPLED_ALPHA, SAMPLING = range(1, 5)
+PROFILE = 128
+_FIRST_OPTIONAL_TAG = 128
+_MAX_OPTIONS = 32
+_MAX_CHUNKS = 64
+_MODEL_BYTES = 4  # of the model's hash
+_CHECKSUM_BYTES = 4
+_LEAST_BYTES = len(MAGIC) + 1 + _CHECKSUM_BYTES  # with the version
+
+# A varint has 7 bits in each byte, lowest first, and the top bit of a byte says that another follows.
+_VARINT_BITS = 7
+_VARINT_MORE = 1 << _VARINT_BITS
+_VARINT_MASK = _VARINT_MORE - 1
+_MAX_VARINT_BYTES = 6
+_VARINT_SHIFTS = tuple(_VARINT_BITS * byte for byte in range(_MAX_VARINT_BYTES))
+_MAX_NUMBER = 1 << 40
+
 _PAST_THE_END = "damaged stream: a field runs past its end"
-_MAX_OPTIONS, _MAX_CHUNKS = 32, 64
 _NO_METADATA = Metadata()
 
 
@@ -37,21 +50,38 @@ class Stream(NamedTuple):
 
     @property
     def pixel_bytes(self) -> int:
-        return (self.channels + (self.alpha is not None)) * (SAMPLE_BYTES[self.sampling.dtype] if self.sampling else 1)
+        """The bytes of one decoded pixel, with its alpha."""
+        channels = self.channels if self.alpha is None else self.channels + 1
+        sample_bytes = SAMPLE_BYTES[self.sampling.dtype] if self.sampling else 1
+        return channels * sample_bytes
 
 
 @functools.lru_cache(1024)
 def varint(value: int) -> bytes:
     result = bytearray()
-    while value >= 128:
-        result.append(value & 127 | 128)
-        value >>= 7
+    while value >= _VARINT_MORE:
+        result.append(value & _VARINT_MASK | _VARINT_MORE)
+        value >>= _VARINT_BITS
     result.append(value)
     return bytes(result)
 
 
 def with_checksum(body: bytes) -> bytes:
-    return body + zlib.crc32(body).to_bytes(4, "little")
+    return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
+
+
+def _chunks_of(stream: Stream) -> list[tuple[int, bytes]]:
+    """Returns the tag and the data of each chunk, in the order in which they are written."""
+    chunks = []
+    if stream.sampling is not None:
+        chunks.append((SAMPLING, pack_sampling(stream.sampling)))
+    if stream.profile is not None:
+        chunks.append((PROFILE, stream.profile))
+    if stream.metadata != _NO_METADATA:
+        chunks += metadata_chunks(stream.metadata)
+    if stream.alpha is not None:
+        chunks.append((SAMPLED_ALPHA if stream.sampled_alpha else ALPHA, stream.alpha))
+    return chunks + [(CODE, code) for code in stream.codes]
 
 
 def pack(stream: Stream) -> bytes:
@@ -64,22 +94,16 @@ def pack(stream: Stream) -> bytes:
         stream.height,
         stream.channels,
     )
-    parts = [MAGIC, *map(varint, numbers), stream.model]
-    chunks = [
-        (SAMPLING, stream.sampling and pack_sampling(stream.sampling)),
-        (PROFILE, stream.profile),
-        *(metadata_chunks(stream.metadata) if stream.metadata != _NO_METADATA else ()),
-        (SAMPLED_ALPHA if stream.sampled_alpha else ALPHA, stream.alpha),
-        *((CODE, code) for code in stream.codes),
-    ]
-    present = [(tag, data) for tag, data in chunks if data is not None]
-    parts.append(varint(len(present)))
-    for tag, data in present:
+    chunks = _chunks_of(stream)
+    parts = [MAGIC, *map(varint, numbers), stream.model, varint(len(chunks))]
+    for tag, data in chunks:
         parts += [bytes([tag]), varint(len(data)), data]
     return with_checksum(b"".join(parts))
 
 
 class Cursor:
+    """Reads fields from data[position:end] in turn. One that runs past the end is a `StreamError`."""
+
     def __init__(self, data: bytes, position: int = 0, end: int | None = None) -> None:
         self.data = data
         self.position = position
@@ -87,70 +111,102 @@ class Cursor:
 
     def take(self, count: int) -> bytes:
         start = self.position
-        stop = self.position + count
+        stop = start + count
         if stop > self.end:
             raise StreamError(_PAST_THE_END)
         self.position = stop
         return self.data[start:stop]
 
-    def number(self, most: int = 1 << 40) -> int:
+    def number(self, most: int = _MAX_NUMBER) -> int:
+        """Read a varint, and refuse one over `most`."""
         data = self.data
         position = self.position
         value = 0
-        for shift in _NUMBER_SHIFTS:
+        for shift in _VARINT_SHIFTS:
             if position >= self.end:
                 raise StreamError(_PAST_THE_END)
             byte = data[position]
-            position = position + 1
-            value |= (byte & 127) << shift
-            if byte < 128:
+            position += 1
+            value |= (byte & _VARINT_MASK) << shift
+            if byte < _VARINT_MORE:
                 break
         self.position = position
-        if byte >= 128 or value > most:
+        if byte >= _VARINT_MORE or value > most:
             raise StreamError("damaged stream: a number in the header is too large")
         return value
 
 
-def unpack(data: bytes) -> Stream:
-    if data[:4] != MAGIC:
+def _open(data: bytes) -> Cursor:
+    """Check a stream's magic and checksum, and return a cursor over what lies between them."""
+    if data[: len(MAGIC)] != MAGIC:
         raise StreamError("not an smvq stream" if data else "not an smvq stream: it is empty")
-    if len(data) < 9 or zlib.crc32(memoryview(data)[:-4]) != int.from_bytes(data[-4:], "little"):
+    end = len(data) - _CHECKSUM_BYTES
+    if len(data) < _LEAST_BYTES or zlib.crc32(memoryview(data)[:end]) != int.from_bytes(data[end:], "little"):
         raise StreamError("damaged stream: the checksum does not match, so it was cut short or altered")
-    cursor = Cursor(data, 4, len(data) - 4)
-    version = cursor.number()
-    if not 1 <= version <= VERSION:
-        raise StreamError(f"stream format {version}, and this version reads up to format {VERSION}; upgrade smvq-torch")
-    method = cursor.number()
-    options = tuple(cursor.number() for _ in range(cursor.number(_MAX_OPTIONS)))
-    width = cursor.number()
-    height = cursor.number()
-    channels = cursor.number()
-    model = cursor.take(4)
+    return Cursor(data, len(MAGIC), end)
+
+
+def _read_chunks(cursor: Cursor, version: int) -> tuple[tuple[bytes, ...], dict[int, bytes]]:
+    """Read the rest of a stream. Returns its codes, and its other chunks by tag."""
+    known = (ALPHA,) if version == 1 else (ALPHA, SAMPLED_ALPHA, SAMPLING)
     codes = []
     extras = {}
-    for _ in range(cursor.number(_MAX_CHUNKS)):
+    for _ in range(cursor.number(most=_MAX_CHUNKS)):
         tag = cursor.take(1)[0]
         chunk = cursor.take(cursor.number())
         if tag == CODE:
             codes.append(chunk)
         elif tag in extras:
             raise StreamError(f"damaged stream: chunk {tag} comes twice")
-        elif tag in _NEEDED[version] or tag >= 128:
+        elif tag in known or tag >= _FIRST_OPTIONAL_TAG:
             extras[tag] = chunk
         else:
             raise StreamError(f"the stream needs chunk {tag}, which this version does not know; upgrade smvq-torch")
     if cursor.position != cursor.end:
         raise StreamError("damaged stream: there are bytes after its last chunk")
-    if not width or not height or not (channels in (1, 3) or (SAMPLING in extras and channels <= MAX_CHANNELS)):
+    return tuple(codes), extras
+
+
+def unpack(data: bytes) -> Stream:
+    cursor = _open(data)
+    version = cursor.number()
+    if not 1 <= version <= VERSION:
+        raise StreamError(f"stream format {version}, and this version reads up to format {VERSION}; upgrade smvq-torch")
+    method = cursor.number()
+    option_count = cursor.number(most=_MAX_OPTIONS)
+    options = tuple(cursor.number() for _ in range(option_count))
+    width = cursor.number()
+    height = cursor.number()
+    channels = cursor.number()
+    model = cursor.take(_MODEL_BYTES)
+    codes, extras = _read_chunks(cursor, version)
+
+    channels_fit = channels <= MAX_CHANNELS if SAMPLING in extras else channels in (1, 3)
+    if not (width and height and channels_fit):
         raise StreamError(f"damaged stream: it claims {width}×{height} pixels and {channels} channels")
     if ALPHA in extras and (SAMPLED_ALPHA in extras or SAMPLING in extras):
         raise StreamError("damaged stream: its alpha is coded in a way that does not fit it")
     alpha = extras.get(ALPHA, extras.get(SAMPLED_ALPHA))
-    sampling = unpack_sampling(extras[SAMPLING], channels, alpha is not None) if SAMPLING in extras else None
-    if sampling is not None and sampling.first_version > version:
-        raise StreamError(f"damaged stream: it has a kind of sample that format {version} lacks")
-    first = method, options, width, height, channels, model, tuple(codes), alpha, extras.get(PROFILE), version
-    return Stream(*first, SAMPLED_ALPHA in extras, sampling, read_metadata(extras) if extras else Metadata())
+    sampling = None
+    if SAMPLING in extras:
+        sampling = unpack_sampling(extras[SAMPLING], channels, has_alpha=alpha is not None)
+        if sampling.first_version > version:
+            raise StreamError(f"damaged stream: it has a kind of sample that format {version} lacks")
+    return Stream(
+        method,
+        options,
+        width,
+        height,
+        channels,
+        model,
+        codes,
+        alpha,
+        profile=extras.get(PROFILE),
+        version=version,
+        sampled_alpha=SAMPLED_ALPHA in extras,
+        sampling=sampling,
+        metadata=read_metadata(extras) if extras else _NO_METADATA,
+    )
 
 
 def check_stream_size(stream: Stream, max_pixels: int | None) -> None:

@@ -3,29 +3,53 @@
 import math
 import struct
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from smvq_torch.errors import LimitError, StreamError
 
-COLOUR, RESOLUTION, EXIF, XMP, TEXT, PIXEL_SIZE, NO_DATA, GEOREFERENCE, PACKED_FROM = range(129, 138)  # chunk tags
-ORIGINAL_SIZE, PLANAR = 138, 139
+# Chunk tags.
+COLOUR = 129
+RESOLUTION = 130
+EXIF = 131
+XMP = 132
+TEXT = 133
+PIXEL_SIZE = 134
+NO_DATA = 135
+GEOREFERENCE = 136
+PACKED_FROM = 137
+ORIGINAL_SIZE = 138
+PLANAR = 139
+
 MAX_METADATA_BYTES = 16 << 20
 # PNG's chunks that say what the samples mean, with their lengths.
 COLOUR_CHUNKS = {b"cICP": 4, b"mDCV": 24, b"cLLI": 8, b"sRGB": 1, b"gAMA": 4, b"cHRM": 32}
+_NAME_BYTES = 4  # of such a chunk
 _SRGB_GAMMA = (45455).to_bytes(4, "big")
 _HDR_CURVES = (16, 18)  # PQ and HLG, as cICP numbers them
-_DPI = struct.Struct("<II")
 _DPI_UNIT = 10_000
-_SIZE = struct.Struct("<II")
 MAX_DPI = (2**32 - 1) // _DPI_UNIT
 # GeoTIFF's and GDAL's tags, with the `struct` type of their values.
-GEOREFERENCE_TAGS = {33550: "d", 33920: "d", 33922: "d", 34264: "d", 34735: "H", 34736: "d", 34737: "s"}
-GEOREFERENCE_TAGS |= {42112: "s", 50844: "d"}
-_SIDES, _NUMBER, _TAG = struct.Struct("<dd"), struct.Struct("<d"), struct.Struct("<HI")
+GEOREFERENCE_TAGS = {
+    33550: "d",  # ModelPixelScale
+    33920: "d",  # IntergraphMatrix
+    33922: "d",  # ModelTiepoint
+    34264: "d",  # ModelTransformation
+    34735: "H",  # GeoKeyDirectory
+    34736: "d",  # GeoDoubleParams
+    34737: "s",  # GeoAsciiParams
+    42112: "s",  # GDAL_METADATA
+    50844: "d",  # RPCCoefficient
+}
+
+_DPI = struct.Struct("<II")  # across and down, in dots for _DPI_UNIT inches
+_SIZE = struct.Struct("<II")  # the original width and height
+_SIDES = struct.Struct("<dd")  # a pixel's width and height
+_NUMBER = struct.Struct("<d")  # the value that stands for no data
+_TAG = struct.Struct("<HI")  # a georeference tag's code and length
 
 
 class PixelSize(NamedTuple):
-    """In a unit other than the inch, as microscopes state it."""
+    """A pixel's width and height in a unit other than the inch, as microscopes state it."""
 
     across: float
     down: float
@@ -50,21 +74,24 @@ class Metadata(NamedTuple):
     planar: bool = False  # whether its TIFF file held one band after the other
 
     def private(self) -> list[str]:
-        """The names of the parts that may tell who, when and where. They are kept only on request."""
+        """Returns the names of the parts that may tell who, when and where. They are kept only on request."""
         parts = {"EXIF": self.exif, "XMP": self.xmp, "text": self.text, "georeference": self.georeference}
         return [name for name, part in parts.items() if part]
 
     def public(self) -> "Metadata":
+        """Returns a copy without the `private` parts."""
         return self._replace(exif=None, xmp=None, text=(), georeference=())
 
     def is_hdr(self) -> bool:
-        return dict(self.colour).get(b"cICP", bytes(2))[1] in _HDR_CURVES
+        code_points = dict(self.colour).get(b"cICP")  # the primaries, the transfer curve, the matrix and the range
+        return code_points is not None and code_points[1] in _HDR_CURVES
 
     def is_srgb(self) -> bool:
         """Whether its colour says only what is assumed of any picture."""
         chunks = dict(self.colour)
-        older = {b"sRGB", b"gAMA", b"cHRM"}  # of which the first overrides the others
-        return not chunks or chunks == {b"gAMA": _SRGB_GAMMA} or (b"sRGB" in chunks and set(chunks) <= older)
+        if b"sRGB" in chunks:
+            return set(chunks) <= {b"sRGB", b"gAMA", b"cHRM"}  # it overrides the other two
+        return not chunks or chunks == {b"gAMA": _SRGB_GAMMA}
 
 
 def check_metadata_size(size: int) -> None:
@@ -73,32 +100,44 @@ def check_metadata_size(size: int) -> None:
 
 
 def metadata_chunks(metadata: Metadata) -> list[tuple[int, bytes]]:
-    colour, dpi, exif, xmp, text, size, no_data, georeference, packed_from, original_size, planar = metadata
-    chunks = [
-        (COLOUR, b"".join(name + data for name, data in colour)),
-        (RESOLUTION, dpi and _DPI.pack(*(round(side * _DPI_UNIT) for side in dpi))),
-        (EXIF, exif),
-        (XMP, xmp),
-        (TEXT, "".join(f"{part.replace(chr(0), '')}\0" for pair in text for part in pair).encode(errors="replace")),
-        (PIXEL_SIZE, size and _SIDES.pack(size.across, size.down) + size.unit.encode(errors="replace")),
-        (NO_DATA, None if no_data is None else _NUMBER.pack(no_data)),
-        (GEOREFERENCE, b"".join(_TAG.pack(code, len(data)) + data for code, data in georeference)),
-        (PACKED_FROM, packed_from.encode()),
-        (ORIGINAL_SIZE, original_size and _SIZE.pack(*original_size)),
-        (PLANAR, bytes([1]) if planar else None),
-    ]
-    check_metadata_size(sum(len(data) for _, data in chunks if data))
-    return [(tag, data) for tag, data in chunks if data]
+    """Returns the tag and the data of a chunk for each part that the metadata have, in the order of the tags."""
+    chunks: dict[int, bytes | None] = {
+        COLOUR: b"".join(name + data for name, data in metadata.colour),
+        EXIF: metadata.exif,
+        XMP: metadata.xmp,
+        TEXT: b"".join(_terminated(keyword) + _terminated(text) for keyword, text in metadata.text),
+        GEOREFERENCE: b"".join(_TAG.pack(code, len(data)) + data for code, data in metadata.georeference),
+        PACKED_FROM: metadata.packed_from.encode(),
+    }
+    if metadata.dpi:
+        chunks[RESOLUTION] = _DPI.pack(*(round(side * _DPI_UNIT) for side in metadata.dpi))
+    if metadata.pixel_size:
+        across, down, unit = metadata.pixel_size
+        chunks[PIXEL_SIZE] = _SIDES.pack(across, down) + unit.encode(errors="replace")
+    if metadata.no_data is not None:
+        chunks[NO_DATA] = _NUMBER.pack(metadata.no_data)
+    if metadata.original_size:
+        chunks[ORIGINAL_SIZE] = _SIZE.pack(*metadata.original_size)
+    if metadata.planar:
+        chunks[PLANAR] = bytes([1])
+    present = sorted((tag, data) for tag, data in chunks.items() if data)
+    check_metadata_size(sum(len(data) for _, data in present))
+    return present
+
+
+def _terminated(text: str) -> bytes:
+    """Returns the text in UTF-8, with a zero byte at its end and none within it."""
+    return text.replace("\0", "").encode(errors="replace") + b"\0"
 
 
 def _colour(data: bytes) -> tuple[tuple[bytes, bytes], ...]:
     chunks: dict[bytes, bytes] = {}
     while data:
-        name = data[:4]
-        end = 4 + COLOUR_CHUNKS.get(data[:4], len(data))
-        if end > len(data) or name in chunks:
+        name, data = data[:_NAME_BYTES], data[_NAME_BYTES:]
+        length = COLOUR_CHUNKS.get(name)
+        if length is None or length > len(data) or name in chunks:
             raise StreamError("damaged stream: its colour information cannot be read")
-        chunks[name], data = data[4:end], data[end:]
+        chunks[name], data = data[:length], data[length:]
     return tuple(chunks.items())
 
 
@@ -118,7 +157,7 @@ def _georeference(data: bytes) -> tuple[tuple[int, bytes], ...]:
     tags: dict[int, bytes] = {}
     while data:
         _expect(len(data) >= _TAG.size)
-        (code, length) = _TAG.unpack_from(data)
+        code, length = _TAG.unpack_from(data)
         data = data[_TAG.size :]
         _expect(code in GEOREFERENCE_TAGS and code not in tags and length <= len(data))
         _expect(length % struct.calcsize(GEOREFERENCE_TAGS[code]) == 0)
@@ -126,23 +165,39 @@ def _georeference(data: bytes) -> tuple[tuple[int, bytes], ...]:
     return tuple(tags.items())
 
 
+def _text(data: bytes) -> tuple[tuple[str, str], ...]:
+    *parts, rest = data.decode(errors="replace").split("\0")
+    _expect(len(parts) % 2 == 0 and not rest)
+    keywords, texts = parts[::2], parts[1::2]
+    return tuple(zip(keywords, texts, strict=True))
+
+
+def _fields(layout: struct.Struct, data: bytes) -> tuple[Any, ...] | None:
+    """Returns the fields of a chunk of fixed length, or None if the stream lacks it."""
+    if not data:
+        return None
+    _expect(len(data) == layout.size)
+    return layout.unpack(data)
+
+
 def read_metadata(chunks: Mapping[int, bytes]) -> Metadata:
+    """Returns the metadata in a stream's chunks, which are given by tag."""
     by_tag = {tag: chunks.get(tag, b"") for tag in range(COLOUR, PLANAR + 1)}
     check_metadata_size(sum(map(len, by_tag.values())))
-    *parts, rest = by_tag[TEXT].decode(errors="replace").split("\0")
-    _expect(len(by_tag[RESOLUTION]) in (0, _DPI.size) and len(by_tag[NO_DATA]) in (0, _NUMBER.size))
-    _expect(len(parts) % 2 == 0 and not rest and len(by_tag[ORIGINAL_SIZE]) in (0, _SIZE.size))
-    across, down = _DPI.unpack(by_tag[RESOLUTION]) if by_tag[RESOLUTION] else (0, 0)
+    text = _text(by_tag[TEXT])
+    across, down = _fields(_DPI, by_tag[RESOLUTION]) or (0, 0)
+    no_data = _fields(_NUMBER, by_tag[NO_DATA])
+    original_size = _fields(_SIZE, by_tag[ORIGINAL_SIZE])
     return Metadata(
         colour=_colour(by_tag[COLOUR]),
         dpi=(across / _DPI_UNIT, down / _DPI_UNIT) if across and down else None,
         exif=by_tag[EXIF] or None,
         xmp=by_tag[XMP] or None,
-        text=tuple(zip(parts[::2], parts[1::2], strict=True)),
+        text=text,
         pixel_size=_pixel_size(by_tag[PIXEL_SIZE]) if by_tag[PIXEL_SIZE] else None,
-        no_data=_NUMBER.unpack(by_tag[NO_DATA])[0] if by_tag[NO_DATA] else None,
+        no_data=no_data[0] if no_data else None,
         georeference=_georeference(by_tag[GEOREFERENCE]),
         packed_from=by_tag[PACKED_FROM].decode(errors="replace"),
-        original_size=_SIZE.unpack(by_tag[ORIGINAL_SIZE]) if by_tag[ORIGINAL_SIZE] else None,
+        original_size=original_size,
         planar=bool(by_tag[PLANAR]),
     )

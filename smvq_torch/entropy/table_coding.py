@@ -1,7 +1,7 @@
 """Writes and reads runs of symbols under static tables, in a code that is rANS, Huffman or fixed-length."""
 
-import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,22 @@ from smvq_torch.entropy.models.tables import COARSE_SHIFT, TableSet
 from smvq_torch.errors import StreamError
 
 PREFIX = -1  # in place of a rANS state. The position of a prefix code counts bits.
-NUMBER_SHIFT = PROBABILITY_BITS - 8  # a table's number takes 8 bits
+NUMBER_BITS = 8  # of a table's number
+NUMBER_SHIFT = PROBABILITY_BITS - NUMBER_BITS
 NO_SYMBOLS = np.zeros(0, np.uint16)
+_NO_NUMBER = -1  # in place of a table's number, where none is sent
+_PAST_ANY_END = 1 << 60  # the position of a reader that has met damage
+_LENGTH_SHIFT = 8  # from `TableSet.bits` to whole bits
+_SPARE_WORDS = 2  # that a writer's buffer has beyond one for each symbol and each number
 
 
 @kernel
 def best_table(bits: np.ndarray, symbols: np.ndarray) -> int:
+    """Returns the number of the table under which the symbols take the fewest bits."""
+    if len(bits) == 1:
+        return 0
     counts = np.zeros((4, bits.shape[1]), np.int64)  # four, so that a repeated symbol does not wait on itself
-    for k in range(len(symbols) if len(bits) > 1 else 0):
+    for k in range(len(symbols)):
         counts[k & 3, symbols[k]] += 1
     best = 0
     least = 1 << 62
@@ -45,6 +53,7 @@ def _write_rans(
     state: int,
     position: int,
 ) -> tuple[int, int]:
+    """Write a run's symbols, last first, and then its table's number. Returns the state and the position."""
     inverse = np.empty(len(frequency), np.int64)
     for k in range(len(frequency)):
         inverse[k] = reciprocal(i64(frequency[k]))
@@ -61,65 +70,88 @@ def _write_rans(
 def _write_prefix(
     start: np.ndarray, bits: np.ndarray, number: int, symbols: np.ndarray, buffer: np.ndarray, position: int
 ) -> int:
-    for k in range(-1 if number >= 0 else 0, len(symbols)):
-        code, length = (number << NUMBER_SHIFT, 8) if k < 0 else (i64(start[symbols[k]]), bits[symbols[k]] >> 8)
-        position = prefix.put(position, buffer, code, length)
+    """Write a run's table's number, and then its symbols. Returns the position."""
+    if number >= 0:
+        position = prefix.put(position, buffer, number << NUMBER_SHIFT, i64(NUMBER_BITS))
+    for k in range(len(symbols)):
+        symbol = symbols[k]
+        position = prefix.put(position, buffer, i64(start[symbol]), bits[symbol] >> _LENGTH_SHIFT)
     return position
 
 
+class _Run(NamedTuple):
+    """Symbols that wait to be written, with their table."""
+
+    starts: np.ndarray
+    sizes: np.ndarray  # frequencies for rANS, and lengths in 1/256 bit for a prefix code
+    number: int  # of the table, or _NO_NUMBER
+    symbols: np.ndarray
+
+
 class Writer:
+    """Collects runs of symbols, and codes them in `finish`, since rANS has to start with the last."""
+
     def __init__(self, entropy: str) -> None:
         self.entropy = entropy
-        self._runs: list[tuple[np.ndarray, np.ndarray, int, np.ndarray]] = []  # starts, sizes, table, symbols
+        self._runs: list[_Run] = []
 
-    def _add(self, table_set: TableSet, table: int, symbols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sizes = (table_set.frequency if self.entropy == "rans" else table_set.bits)[table]
-        self._runs.append((table_set.start[table], sizes, table if len(table_set.start) > 1 else -1, symbols))
-        return table_set.start[table], sizes
+    def _best_run(self, table_set: TableSet, symbols: np.ndarray) -> _Run:
+        table = best_table(table_set.bits, symbols)
+        sizes = table_set.frequency if self.entropy == "rans" else table_set.bits
+        number = table if len(table_set.start) > 1 else _NO_NUMBER
+        return _Run(table_set.start[table], sizes[table], number, symbols)
 
     def write(self, table_set: TableSet, symbols: np.ndarray) -> None:
-        """The number of the best table, then the symbols. An empty run takes no bits."""
+        """Write the number of the best table, and then the symbols. An empty run takes no bits."""
         if len(symbols):
             checked(symbols, 0, table_set.start.shape[1] - 1, "symbols")
-            self._add(table_set, best_table(table_set.bits, symbols), symbols)
+            self._runs.append(self._best_run(table_set, symbols))
 
     def write_mixed(self, first: TableSet, second: TableSet, symbols: np.ndarray) -> None:
-        """The numbers of two tables, then symbols from both alphabets; the second's are numbered after the first's."""
+        """Write the numbers of two tables, and then symbols from both alphabets.
+
+        The second alphabet's symbols are numbered after the first's.
+        """
         size = first.start.shape[1]
         checked(symbols, 0, size + second.start.shape[1] - 1, "symbols")
-        parts = (first, symbols[symbols < size]), (second, symbols[symbols >= size] - size)
-        starts, sizes = zip(
-            *(self._add(table_set, best_table(table_set.bits, run), NO_SYMBOLS) for table_set, run in parts),
-            strict=True,
-        )
-        self._runs.append((np.concatenate(starts), np.concatenate(sizes), -1, symbols))
+        of_first = self._best_run(first, symbols[symbols < size])
+        of_second = self._best_run(second, symbols[symbols >= size] - size)
+        self._runs.append(of_first._replace(symbols=NO_SYMBOLS))
+        self._runs.append(of_second._replace(symbols=NO_SYMBOLS))
+        starts = np.concatenate([of_first.starts, of_second.starts])
+        sizes = np.concatenate([of_first.sizes, of_second.sizes])
+        self._runs.append(_Run(starts, sizes, _NO_NUMBER, symbols))
 
     def probabilities(self) -> np.ndarray:
-        """The probability under which each symbol and each table's number is coded."""
+        """Returns the probability under which each symbol and each table's number is coded."""
         parts = [np.zeros(0)]
-        for _, sizes, number, symbols in self._runs:
-            table = sizes / TOTAL if self.entropy == "rans" else 2.0 ** -(sizes >> 8)
-            parts += [np.full(int(number >= 0), 1 / 256), table[symbols]]
+        for run in self._runs:
+            if run.number != _NO_NUMBER:
+                parts.append(np.array([2.0**-NUMBER_BITS]))
+            table = run.sizes / TOTAL if self.entropy == "rans" else 2.0 ** -(run.sizes >> _LENGTH_SHIFT)
+            parts.append(table[run.symbols])
         return np.concatenate(parts)
 
     def finish(self) -> bytes:
-        words = sum(len(run[3]) + 1 for run in self._runs) + 2
+        """Returns the code of all the runs."""
+        words = sum(len(run.symbols) + 1 for run in self._runs) + _SPARE_WORDS
         if self.entropy == "rans":
             buffer = np.empty(words, np.uint16)
             state = rans.LOW
             position = words
-            for starts, sizes, number, symbols in reversed(self._runs):
-                state, position = _write_rans(starts, sizes, number, symbols, buffer, state, position)
+            for run in reversed(self._runs):
+                state, position = _write_rans(run.starts, run.sizes, run.number, run.symbols, buffer, state, position)
             return rans.seal(state, buffer[position:])
         buffer = np.zeros(words, np.uint16)
         position = 0
         for run in self._runs:
-            position = _write_prefix(*run, buffer, position)
+            position = _write_prefix(run.starts, run.sizes, run.number, run.symbols, buffer, position)
         return prefix.seal(position, buffer)
 
 
 @inline
 def _peek(state: int, position: int, data: np.ndarray) -> int:
+    """Returns the slot that the next symbol's interval holds."""
     if state != PREFIX:
         return state & (TOTAL - 1)
     return prefix.peek(position, data)
@@ -127,19 +159,20 @@ def _peek(state: int, position: int, data: np.ndarray) -> int:
 
 @inline
 def read_symbol(table_set: TableSet, table: int, state: int, position: int, data: np.ndarray) -> tuple[int, int, int]:
-    """The next symbol, state and position. Bits that are no symbol give 0, and a position past any end."""
+    """Returns the next symbol, state and position. Bits that are no symbol give 0, and a position past any end."""
     slot = _peek(state, position, data)
     row = u64(table)
     place = u32(table_set.coarse[row, u64(slot >> COARSE_SHIFT)])
     while table_set.bounds[row, place + u32(1)] <= slot:
         place += u32(1)
     if place == table_set.order.shape[1]:
-        return 0, state, 1 << 60
+        return 0, state, _PAST_ANY_END
     symbol = table_set.order[row, place]
     if state == PREFIX:
-        return i64(symbol), state, position + (table_set.bits[row, symbol] >> 8)
+        return i64(symbol), state, position + (table_set.bits[row, symbol] >> _LENGTH_SHIFT)
     start = i64(table_set.bounds[row, place])
-    state, position = take(state, position, data, start, table_set.bounds[row, place + u32(1)] - start)
+    frequency = table_set.bounds[row, place + u32(1)] - start
+    state, position = take(state, position, data, start, frequency)
     return i64(symbol), state, position
 
 
@@ -147,22 +180,24 @@ def read_symbol(table_set: TableSet, table: int, state: int, position: int, data
 def read_run(
     table_set: TableSet, data: np.ndarray, state: int, position: int, symbols: np.ndarray
 ) -> tuple[int, int, int]:
-    """A table's number and a run of symbols."""
+    """Read a table's number, and fill `symbols`. Returns the number, the state and the position."""
     table = 0
     if len(table_set.start) > 1:
         table = _peek(state, position, data) >> NUMBER_SHIFT
         if state == PREFIX:
-            position += 8
+            position += NUMBER_BITS
         else:
             state, position = take(state, position, data, table << NUMBER_SHIFT, i64(1 << NUMBER_SHIFT))
     if table >= len(table_set.start):
-        return 0, state, 1 << 60
+        return 0, state, _PAST_ANY_END
     for k in range(len(symbols)):
         symbols[k], state, position = read_symbol(table_set, table, state, position, data)
     return table, state, position
 
 
 class Reader:
+    """Reads the runs that a `Writer` wrote, in the same order."""
+
     def __init__(self, entropy: str, code: bytes) -> None:
         self.position = 0
         if entropy == "rans":
@@ -174,7 +209,7 @@ class Reader:
             self.data = prefix.unseal(code)
 
     def move_to(self, state: int, position: int) -> None:
-        """After a kernel has read from `data`."""
+        """Go on from where a kernel stopped reading `data`. Raises if that is past the end."""
         self.state = state
         self.position = position
         if position > self.end:
@@ -192,11 +227,18 @@ class Reader:
         return symbols
 
     def read_table(self, table_set: TableSet) -> int:
+        """Read only a table's number, as `Writer.write_mixed` sends it."""
         return self._read(table_set, NO_SYMBOLS)
 
-    def finish(self) -> None:
+    def _has_ended(self) -> bool:
         spare = self.end - self.position
-        if not (0 <= spare < 8 if self.state == PREFIX else spare == 0 and self.state == rans.LOW):
+        if self.state == PREFIX:
+            return 0 <= spare < 8  # the bits that fill its last byte
+        return spare == 0 and self.state == rans.LOW
+
+    def finish(self) -> None:
+        """Raise unless the code ends here."""
+        if not self._has_ended():
             raise StreamError(ENDS_LATE)
 
 
@@ -204,17 +246,20 @@ class ReaderGroup:
     """Lends several readers to a kernel, as one array of data and a cursor for each: state, position, tables."""
 
     def __init__(self, readers: Sequence[Reader], table_sets: Sequence[TableSet]) -> None:
-        tables = [[reader.read_table(table_set) for table_set in table_sets] for reader in readers]
         self.readers = readers
         self.data = np.concatenate([reader.data for reader in readers])
-        sizes = [len(reader.data) * (16 if reader.state == PREFIX else 1) for reader in readers]
-        self.origins = [0, *itertools.accumulate(sizes[:-1])]
-        rows = zip(readers, self.origins, tables, strict=True)
-        self.cursors = np.array(
-            [[reader.state, origin + reader.position, *numbers] for reader, origin, numbers in rows], np.int64
-        )
+        self.origins = []  # the position at which each reader's data start
+        cursors = []
+        origin = 0
+        for reader in readers:
+            tables = [reader.read_table(table_set) for table_set in table_sets]
+            cursors.append([reader.state, origin + reader.position, *tables])
+            self.origins.append(origin)
+            origin += 8 * reader.data.nbytes if reader.state == PREFIX else len(reader.data)
+        self.cursors = np.array(cursors, np.int64)
 
     def release(self) -> None:
+        """Move each reader on to where the kernel left its cursor."""
         for reader, origin, cursor in zip(self.readers, self.origins, self.cursors.tolist(), strict=True):
             reader.state = cursor[0]
             reader.position = cursor[1] - origin

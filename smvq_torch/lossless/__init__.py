@@ -1,4 +1,4 @@
-"""Codes planes of samples without loss, for the method `lossless` and for every method's alpha."""
+"""Codes planes of samples without loss: for the method `lossless`, for alpha, and for parts of `learned`."""
 
 from smvq_torch.lossless.parts import pack_samples, unpack_samples
 

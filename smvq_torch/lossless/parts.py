@@ -1,4 +1,7 @@
-"""Cuts an array of samples into parts, and codes each in whichever of the two ways suits it."""
+"""Cuts an array of samples into parts, and codes each in whichever way suits it: `smooth`, `repeats` or raw.
+
+A coded part starts with a byte for its way, and one that says which channels are predicted less channel 0.
+"""
 
 import itertools
 import math
@@ -22,23 +25,28 @@ from smvq_torch.lossless.smooth import code_smooth
 _PART_PIXELS = 1 << 21
 _PART_CHANNELS = 8
 _RAW, _SMOOTH, _REPEATS = range(3)
+_HEADER_BYTES = 2
 _RANKED = 4  # added to a part's way if it codes each sample's rank among the values in use
 _USUAL_ORDER = [1, 0, 2]  # of three channels: green comes first
 _SPARSE = Fraction(3, 5)  # values are ranked if they fill less of their range
 _PROBE_ROWS = 64
+# Shares of the pixels that equal their left neighbour. Between these two, both ways are tried.
 _FEW_REPEATS = Fraction(1, 4)
 _MANY_REPEATS = Fraction(3, 4)
-_SMALL_PIXELS = 1 << 16  # up to this, both ways are tried
-_USE_MEMORY, _USE_HISTORY = 255, 8
+_SMALL_PIXELS = 1 << 16  # up to this, `repeats` is tried even with few of them
+# For the flags of the values in use: the most that a context counts, and how many flags make a context.
+_USE_MEMORY = 255
+_USE_HISTORY = 8
 
 
 def _regions(shape: Sequence[int]) -> list[tuple[slice, slice]]:
-    """Channels and rows: the strips are of about one height."""
+    """Returns the channels and the rows of each part of an array (C, H, W). The strips are of about one height."""
     channels, height, width = shape
-    strips = min(-(-height * width // _PART_PIXELS), height)
-    edges = [height * number // strips for number in range(strips + 1)]
+    count = min(-(-height * width // _PART_PIXELS), height)
+    edges = [height * number // count for number in range(count + 1)]
+    strips = [slice(top, bottom) for top, bottom in itertools.pairwise(edges)]
     groups = [slice(first, min(first + _PART_CHANNELS, channels)) for first in range(0, channels, _PART_CHANNELS)]
-    return list(itertools.product(groups, itertools.starmap(slice, itertools.pairwise(edges))))
+    return list(itertools.product(groups, strips))
 
 
 def _order(channels: int) -> list[int]:
@@ -53,7 +61,7 @@ def _mark_used(samples: np.ndarray, used: np.ndarray) -> None:
 
 @kernel
 def _code_used(coder: Coder, used: np.ndarray) -> None:
-    """Each value's flag, in the context of those before it."""
+    """Write or read each value's flag in `used`, in the context of the flags before it."""
     contexts = np.full(1 << _USE_HISTORY, EVEN, np.uint32)
     history = 0
     for value in range(len(used)):
@@ -62,6 +70,7 @@ def _code_used(coder: Coder, used: np.ndarray) -> None:
 
 
 def _code(coder: Coder, way: int, subtracts: int, samples: np.ndarray, most: int) -> None:
+    """Write or read samples, of which none is greater than `most`."""
     if way == _SMOOTH:
         code_smooth(coder, samples, subtracts, most)
     else:
@@ -69,14 +78,21 @@ def _code(coder: Coder, way: int, subtracts: int, samples: np.ndarray, most: int
 
 
 def _probe(samples: np.ndarray) -> tuple[list[int], int]:
-    """From a few rows: the ways that are worth trying, and which channels vary less once channel 0 is taken away."""
-    steps = np.diff(samples[:, :: max(samples.shape[1] // _PROBE_ROWS, 1)].astype(np.int32), axis=2)
-    better = np.abs(steps - steps[0]).sum((1, 2)) < np.abs(steps).sum((1, 2))
-    subtracts = sum(1 << channel for channel in range(1, len(samples)) if better[channel])
-    repeats = Fraction(int(np.count_nonzero(~steps.any(0))), max(steps[0].size, 1))
+    """Returns the ways that are worth trying, and a bit for each channel that varies less once channel 0 is taken away.
+
+    It looks at only a few rows.
+    """
+    row_step = max(samples.shape[1] // _PROBE_ROWS, 1)
+    steps = np.diff(samples[:, ::row_step].astype(np.int32), axis=2)
+    varies_less = np.abs(steps - steps[0]).sum((1, 2)) < np.abs(steps).sum((1, 2))
+    subtracts = sum(1 << channel for channel in range(1, len(samples)) if varies_less[channel])
+    is_repeat = ~steps.any(0)
+    repeats = Fraction(int(np.count_nonzero(is_repeat)), max(is_repeat.size, 1))
     if len(samples) > MOST_CHANNELS or (repeats < _FEW_REPEATS and samples[0].size > _SMALL_PIXELS):
         return [_SMOOTH], subtracts
-    return [_REPEATS] if repeats > _MANY_REPEATS else [_SMOOTH, _REPEATS], subtracts
+    if repeats > _MANY_REPEATS:
+        return [_REPEATS], subtracts
+    return [_SMOOTH, _REPEATS], subtracts
 
 
 def _pack_part(part: np.ndarray) -> bytes:
@@ -93,36 +109,42 @@ def _pack_part(part: np.ndarray) -> bytes:
         most = len(values) - 1
         for plane in samples:
             plane[...] = ranks[plane]
-    (ways, subtracts) = _probe(samples)
+
+    ways, subtracts = _probe(samples)
     best = None
     for way in ways:
-        coder = binary.writer(part.nbytes if best is None else len(best))
+        coder = binary.writer(most_bytes=part.nbytes if best is None else len(best))
         if ranked:
             _code_used(coder, used)
         _code(coder, way, subtracts, samples, most)
         code = binary.written(coder)
-        if code is not None and (best is None or len(code) + 2 < len(best)):
-            best = bytes([way + _RANKED * ranked, subtracts]) + code
-    return best or bytes([_RAW]) + part.astype(part.dtype.newbyteorder("<")).tobytes()
+        if code is not None and (best is None or _HEADER_BYTES + len(code) < len(best)):
+            first_byte = way + _RANKED if ranked else way
+            best = bytes([first_byte, subtracts]) + code
+    if best is None:  # every way needed more room than the samples themselves
+        return bytes([_RAW]) + part.astype(part.dtype.newbyteorder("<")).tobytes()
+    return best
 
 
 def _unpack_part(data: bytes, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
     if dtype.itemsize > wide.WORD_BYTES:
         return wide.unpack_wide(data, shape, dtype, _unpack_part)
-    ranked, way = divmod(data[0], _RANKED)
     if data[0] == _RAW and len(data) == 1 + math.prod(shape) * dtype.itemsize:
         return np.frombuffer(data, dtype.newbyteorder("<"), offset=1).reshape(shape)
+    ranked, way = divmod(data[0], _RANKED)
     if ranked > 1 or way not in (_SMOOTH, _REPEATS) or (way == _REPEATS and shape[0] > MOST_CHANNELS):
         raise StreamError("damaged stream: its samples are coded in a way that the format lacks")
-    coder = binary.reader(data[2:])
+    coder = binary.reader(data[_HEADER_BYTES:])
+    subtracts = data[1]
     used = np.ones(np.iinfo(dtype).max + 1, np.uint8)
     if ranked:
         _code_used(coder, used)
     values = np.flatnonzero(used).astype(dtype)
-    samples = np.zeros(shape, np.uint16)
-    if not len(values) or data[1] & 1:
+    if not len(values) or subtracts & 1:  # channel 0 cannot be taken from itself
         raise StreamError("damaged stream: its samples have no values, or no first channel")
-    _code(coder, way, data[1], samples, len(values) - 1)
+
+    samples = np.zeros(shape, np.uint16)
+    _code(coder, way, subtracts, samples, most=len(values) - 1)
     binary.finish_reading(coder)
     part = np.empty(shape, dtype)
     for channel, plane in zip(_order(len(part)), samples, strict=True):
@@ -131,35 +153,43 @@ def _unpack_part(data: bytes, shape: Sequence[int], dtype: np.dtype) -> np.ndarr
 
 
 def pack_samples(arrays: Sequence[np.ndarray]) -> list[bytes]:
-    """Each array is of an unsigned type, (C, H, W). All their parts share the threads."""
-    parts = [[array[region] for region in _regions(array.shape)] for array in arrays]
-    packed = iter(parallel_map(_pack_part, [part for of_array in parts for part in of_array]))
-    return [b"".join(varint(len(data)) + data for data in itertools.islice(packed, len(part))) for part in parts]
+    """Returns the code of each array, which is (C, H, W) of an unsigned type. All their parts share the threads."""
+    parts_by_array = [[array[region] for region in _regions(array.shape)] for array in arrays]
+    all_parts = [part for parts in parts_by_array for part in parts]
+    packed = iter(parallel_map(_pack_part, all_parts))
+    codes = []
+    for parts in parts_by_array:
+        own = itertools.islice(packed, len(parts))
+        codes.append(b"".join(varint(len(data)) + data for data in own))
+    return codes
 
 
 def _split(data: bytes, shape: Sequence[int]) -> list[bytes]:
+    """Returns the data of each part of an array of this shape."""
     cursor = Cursor(data)
-    parts = []
-    for _ in _regions(shape):
-        parts.append(cursor.take(cursor.number()))
+    parts = [cursor.take(cursor.number()) for _ in _regions(shape)]
     if cursor.position != cursor.end or not all(parts):
         raise StreamError("damaged stream: its samples have the wrong number of parts")
     return parts
 
 
 def unpack_samples(jobs: Sequence[tuple[bytes, Sequence[int], type]]) -> list[np.ndarray]:
-    """Each job has the data, and the array's shape and type. No array is allocated until a part of it has been read."""
+    """Returns the array of each job, which is a code from `pack_samples` with the array's shape and type.
+
+    No array is allocated until a part of it has been read, so a damaged code cannot claim much memory.
+    """
     arrays: dict[int, np.ndarray] = {}
     allocating = threading.Lock()
 
     def unpack(task: tuple[int, bytes, tuple[slice, slice]]) -> None:
-        number, data, region = task
+        number, data, (channels, rows) = task
         _, shape, dtype = jobs[number]
-        part = _unpack_part(data, [*(side.stop - side.start for side in region), shape[2]], np.dtype(dtype))
+        part_shape = channels.stop - channels.start, rows.stop - rows.start, shape[2]
+        part = _unpack_part(data, part_shape, np.dtype(dtype))
         with allocating:
             if number not in arrays:
                 arrays[number] = np.empty(shape, dtype)
-        arrays[number][region] = part
+        arrays[number][channels, rows] = part
 
     tasks = [
         (number, part, region)

@@ -23,18 +23,20 @@ def put(position: int, buffer: np.ndarray, start: int, length: int) -> int:
 
 @inline
 def peek(position: int, data: np.ndarray) -> int:
-    """The slot that the next symbol's interval holds. Past the end of `data`, its last two words repeat."""
+    """Returns the slot that the next symbol's interval holds. Past the end of `data`, its last two words repeat."""
     word = u64(min(position >> 4, len(data) - 2))
     both = i64(data[word]) << 16 | data[word + u64(1)]
     return both >> (_SLOT_SHIFT - (position & 15)) & (TOTAL - 1)
 
 
 def seal(position: int, buffer: np.ndarray) -> bytes:
-    """The code's bytes, up to the one that holds its last bit."""
+    """Returns the code's bytes, up to the one that holds its last bit."""
     words = buffer[: position // 16 + 1]
-    return words.astype(">u2").tobytes()[: -(-position // 8)]
+    byte_count = -(-position // 8)
+    return words.astype(">u2").tobytes()[:byte_count]
 
 
 def unseal(code: bytes) -> np.ndarray:
-    """The code's words, with two spare ones after them."""
-    return np.frombuffer(code + bytes(4 + len(code) % 2), ">u2").astype(np.uint16)
+    """Returns the code's words, with two spare ones after them."""
+    padding = bytes(len(code) % 2 + 4)
+    return np.frombuffer(code + padding, ">u2").astype(np.uint16)
