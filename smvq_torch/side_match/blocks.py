@@ -9,27 +9,34 @@ from smvq_torch.side_match.schedule import Grid, grid_of
 def pad_to(planes: Tensor, multiple: int) -> Tensor:
     """Repeat the last row and column until both sizes are multiples."""
     for dim in (-2, -1):
-        if planes.shape[dim] % multiple:
+        missing = -planes.shape[dim] % multiple
+        if missing:
             edge = planes.narrow(dim, planes.shape[dim] - 1, 1)
-            planes = torch.cat([planes] + [edge] * (-planes.shape[dim] % multiple), dim)
+            planes = torch.cat([planes] + [edge] * missing, dim)
     return planes
 
 
 def _as_words(planes: Tensor, size: int) -> Tensor:
-    """Bytes move far faster four at a time."""
-    if planes.dtype != torch.uint8 or size % 4:
+    """Returns the tensor contiguous, and as int32 if a block's line is whole words of bytes. Words move far faster."""
+    if planes.dtype != torch.uint8 or size % torch.int32.itemsize:
         return planes.contiguous()
     return planes.clone(memory_format=torch.contiguous_format).view(torch.int32)
 
 
 def to_blocks(planes: Tensor, size: int) -> Tensor:
-    """(..., H, W) -> (..., blocks, size²), in raster order."""
+    """Cut (..., H, W) into (..., blocks, size²), in raster order."""
+    batch = planes.shape[:-2]
     rows, columns = grid_of(planes.shape, size)
-    lines = _as_words(pad_to(planes, size), size).view(*planes.shape[:-2], rows, size, columns, -1)
-    return lines.transpose(-3, -2).contiguous().view(*planes.shape[:-2], rows * columns, -1).view(planes.dtype)
+    words = _as_words(pad_to(planes, size), size)
+    lines = words.view(*batch, rows, size, columns, -1)
+    blocks = lines.transpose(-3, -2).contiguous()
+    return blocks.view(*batch, rows * columns, -1).view(planes.dtype)
 
 
 def from_blocks(blocks: Tensor, grid: Grid, size: int) -> Tensor:
-    """(..., blocks, size²) -> (..., H, W), with the padding."""
-    tiles = _as_words(blocks, size).view(*blocks.shape[:-2], *grid, size, -1).transpose(-3, -2)
-    return tiles.contiguous().view(*blocks.shape[:-2], grid[0] * size, -1).view(blocks.dtype)
+    """Join (..., blocks, size²) into (..., H, W), with the padding."""
+    batch = blocks.shape[:-2]
+    rows, columns = grid
+    words = _as_words(blocks, size).view(*batch, rows, columns, size, -1)
+    lines = words.transpose(-3, -2).contiguous()
+    return lines.view(*batch, rows * size, -1).view(blocks.dtype)

@@ -13,17 +13,20 @@ WEIGHT_BITS = 12
 
 
 def corner_side_match(above: Tensor, candidates: Tensor) -> Tensor:
-    """Twice Chang's equation 3, less a constant: the corner pixel, which both neighbours touch, counts half."""
+    """Returns twice Chang's equation 3, less a constant.
+
+    The corner pixel, which both neighbours touch, counts half.
+    """
     return side_match(above, candidates) + side_match(above[..., 1:], candidates[..., 1:])
 
 
 def whole_weighted_side_match(above: Tensor, candidates: Tensor) -> Tensor:
-    """`weighted_side_match`, with WEIGHT_BITS bits of its fraction."""
+    """Returns `weighted_side_match` as a whole number that keeps WEIGHT_BITS bits of its fraction."""
     return (weighted_side_match(above, candidates) * (1 << WEIGHT_BITS)).floor()
 
 
 def turned(blocks: Tensor, side: int) -> Tensor:
-    """(..., b, b), turned so that what lay on this side of a block now lies above it."""
+    """Turn blocks (..., b, b) so that what lay on this side of a block now lies above it."""
     upright = blocks.mT if side in (LEFT, RIGHT) else blocks
     return upright.flip(-2) if side in (DOWN, RIGHT) else upright
 
@@ -31,14 +34,19 @@ def turned(blocks: Tensor, side: int) -> Tensor:
 def cost_tables(
     distortion: Distortion, neighbours: np.ndarray, candidates: np.ndarray, sides: Sequence[int]
 ) -> np.ndarray:
-    """int32 (tables, N + 1, candidates), for neighbours (N, b, b) and candidates whose side is a multiple of b.
+    """Returns the cost of each candidate beside each of the neighbours (N, b, b), as int32 (tables, N + 1, candidates).
 
-    Each side has a table for each neighbour along it. Row N is a missing neighbour, which costs nothing.
+    A candidate's side is a multiple of b, and each of its `sides` has a table for each neighbour along it. Row N is a
+    missing neighbour, which costs nothing.
     """
-    above, below = (torch.from_numpy(blocks)[:, None].double() for blocks in (neighbours, candidates))
+    neighbour_blocks = torch.from_numpy(neighbours)[:, None].double()
+    candidate_blocks = torch.from_numpy(candidates)[:, None].double()
     side_length = neighbours.shape[1]
-    tables = np.zeros((len(sides), candidates.shape[1] // side_length, len(above) + 1, len(below)), np.int32)
-    for table, side in zip(tables, sides, strict=True):
-        for part, stretch in zip(table, turned(below, side).split(side_length, 3), strict=True):
-            part[:-1] = distortion(turned(above, side), stretch).numpy()
+    neighbours_a_side = candidates.shape[1] // side_length
+    tables = np.zeros((len(sides), neighbours_a_side, len(neighbours) + 1, len(candidates)), np.int32)
+    for side_tables, side in zip(tables, sides, strict=True):
+        above = turned(neighbour_blocks, side)
+        stretches = turned(candidate_blocks, side).split(side_length, dim=3)
+        for table, stretch in zip(side_tables, stretches, strict=True):
+            table[:-1] = distortion(above, stretch).numpy()
     return tables.reshape(-1, *tables.shape[2:])

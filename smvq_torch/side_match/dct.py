@@ -11,15 +11,23 @@ DCT = np.kron(DCT_ROWS, DCT_ROWS)  # coefficient 4 i + j has vertical frequency 
 DCT_BITS = 24
 FRACTION_BITS = 4  # an AC codeword's pixels count 1/16 level
 AC_NORM_LIMIT = 520  # no block of pixels has more AC energy than 510²
+_BLOCKS_AT_ONCE = 1 << 14
 
 
 def ac_coefficients(blocks: Tensor) -> Tensor:
-    """(n, 16) pixels -> int16 (n, 16), with 0 in place of the DC. float64, with sums below 2**35."""
-    matrix = torch.from_numpy(DCT.T * (np.arange(16) > 0) / 2**DCT_BITS).to(blocks.device)
-    return torch.cat([(part.double() @ matrix).add_(0.5).floor_().short() for part in blocks.split(1 << 14)])
+    """Transform (n, 16) pixels to int16 (n, 16), with 0 in place of the DC.
+
+    The product is in float64, which is exact because its integer sums stay below 2**35.
+    """
+    basis = DCT.T / 2**DCT_BITS
+    basis[:, 0] = 0
+    matrix = torch.from_numpy(basis).to(blocks.device)
+    rounded = [(part.double() @ matrix).add_(0.5).floor_().short() for part in blocks.split(_BLOCKS_AT_ONCE)]
+    return torch.cat(rounded)
 
 
 def ac_pixels(codebook: np.ndarray) -> np.ndarray:
-    """The inverse: int16 (N, 16), in 1/16 level."""
+    """Transform AC coefficients back to pixels: int16 (N, 16), in 1/16 level."""
     shift = DCT_BITS - FRACTION_BITS
-    return ((codebook.astype(np.int64) @ DCT + (1 << shift - 1)) >> shift).astype(np.int16)
+    half = 1 << shift - 1
+    return ((codebook.astype(np.int64) @ DCT + half) >> shift).astype(np.int16)

@@ -2,8 +2,8 @@
 
 n₃ n₂ n₁ n₀ | y₀ y₁        The neighbour's lines of pixels and the candidate's, counted away from their boundary.
 
-These are the one definition. `smvq_torch.nn.functional` offers them, and the published methods' tables come from them.
-In float64 they are exact on whole numbers, on every device.
+`smvq_torch.nn.functional` offers these functions, and the published methods' cost tables come from them. In float64
+they are exact on whole numbers, on every device.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,7 @@ Distortion = Callable[[Tensor, Tensor], Tensor]
 ROUGHNESS_FLOOR = 32.0  # of twice Yang's W′, in pixel levels. W′ is 0 for a flat neighbour. Chosen on training images.
 
 
-def _lines(above: Tensor, candidates: Tensor, name: str, depths: tuple[int, int]) -> tuple[list[Tensor], list[Tensor]]:
-    """So many lines of each, from the boundary outwards. A line is (..., blocks, C b)."""
+def _check_blocks(above: Tensor, candidates: Tensor, name: str, depths: tuple[int, int]) -> None:
     for blocks in (above, candidates):
         if not isinstance(blocks, Tensor) or blocks.ndim < 4 or blocks.is_complex():
             found = tuple(blocks.shape) if isinstance(blocks, Tensor) else type(blocks).__name__
@@ -30,28 +29,42 @@ def _lines(above: Tensor, candidates: Tensor, name: str, depths: tuple[int, int]
         raise OptionError(
             f"{name} needs blocks of at least {depths[0]}×{depths[0]}, and these are {above.shape[-2]} high"
         )
+
+
+def _lines(above: Tensor, candidates: Tensor, name: str, depths: tuple[int, int]) -> tuple[list[Tensor], list[Tensor]]:
+    """Returns the neighbours' lines n and the candidates' lines y, from the boundary outwards.
+
+    `depths` says how many of each. A line is (..., blocks, C b). `name` is the distortion's, for errors.
+    """
+    _check_blocks(above, candidates, name, depths)
     dtype = torch.promote_types(above.dtype, candidates.dtype)
     dtype = torch.promote_types(dtype, torch.float32) if dtype.is_floating_point else torch.float64
     n = [above[..., -1 - line, :].flatten(-2).to(dtype) for line in range(depths[0])]
-    return n, [candidates[..., line, :].flatten(-2).to(dtype) for line in range(depths[1])]
+    y = [candidates[..., line, :].flatten(-2).to(dtype) for line in range(depths[1])]
+    return n, y
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    """(..., n, d) and (..., m, d) -> (..., n, m), from one matrix product."""
+    """Returns the squared distances (..., n, m) between rows (..., n, d) and (..., m, d), from one matrix product."""
     if b.shape[-2]:  # far from the origin, the three terms would cancel
-        a, b = a - b[..., :1, :].detach(), b - b[..., :1, :].detach()
+        origin = b[..., :1, :].detach()
+        a, b = a - origin, b - origin
     with torch.autocast(a.device.type, enabled=False):
-        return (a.square().sum(-1, keepdim=True) + b.square().sum(-1)[..., None, :] - 2 * a @ b.mT).clamp_min(0)
+        a_norms = a.square().sum(-1, keepdim=True)
+        b_norms = b.square().sum(-1)[..., None, :]
+        return (a_norms + b_norms - 2 * a @ b.mT).clamp_min(0)
 
 
 def _side_terms(above: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
-    n, y = _lines(above, candidates, "side_match", (1, 1))
+    n, y = _lines(above, candidates, "side_match", depths=(1, 1))
     return n[0], y[0]
 
 
 def _gradient_terms(above: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
-    n, y = _lines(above, candidates, "gradient_match", (2, 2))
-    return torch.cat([2 * n[0] - n[1], n[0]], -1), torch.cat([y[0], 2 * y[0] - y[1]], -1)
+    n, y = _lines(above, candidates, "gradient_match", depths=(2, 2))
+    of_neighbours = torch.cat([2 * n[0] - n[1], n[0]], -1)
+    of_candidates = torch.cat([y[0], 2 * y[0] - y[1]], -1)
+    return of_neighbours, of_candidates
 
 
 def side_match(above: Tensor, candidates: Tensor) -> Tensor:
@@ -117,7 +130,7 @@ def smooth_side_match(above: Tensor, candidates: Tensor) -> Tensor:
         >>> smooth_side_match(torch.zeros(1, 1, 2, 2), torch.ones(1, 1, 2, 2))
         tensor([[4.]])
     """
-    n, y = _lines(above, candidates, "smooth_side_match", (2, 2))
+    n, y = _lines(above, candidates, "smooth_side_match", depths=(2, 2))
     return torch.cdist(n[1] - 3 * n[0], y[1] - 3 * y[0], p=1)
 
 
@@ -141,7 +154,7 @@ def weighted_side_match(above: Tensor, candidates: Tensor, floor: float | Tensor
         >>> weighted_side_match(torch.zeros(1, 1, 4, 4), torch.full((1, 1, 4, 4), 8.0))
         tensor([[2.]])
     """
-    n, _ = _lines(above, candidates, "weighted_side_match", (4, 2))
+    n, _ = _lines(above, candidates, "weighted_side_match", depths=(4, 2))
     roughness = (n[3] - 3 * n[2] + 3 * n[1] - n[0]).abs().sum(-1, keepdim=True)
     return smooth_side_match(above, candidates) / roughness.clamp_min(floor)
 
@@ -168,7 +181,10 @@ def find_distortion(distortion: str | Distortion) -> Distortion:
 
 
 def checked_costs(distortion: Distortion, above: Tensor, candidates: Tensor, finite: bool = True) -> Tensor:
-    """float64 (n, m), from a function that a user may have written. Checking that it is `finite` waits for a GPU."""
+    """Call a distortion that a user may have written, check its costs, and return them as float64 (n, m).
+
+    With `finite`, NaN and infinity are refused too. That check makes the host wait for a GPU.
+    """
     costs = distortion(above, candidates)
     name = getattr(distortion, "__name__", type(distortion).__name__)
     shape = len(above), len(candidates)
@@ -176,5 +192,6 @@ def checked_costs(distortion: Distortion, above: Tensor, candidates: Tensor, fin
         found = f"shape {tuple(costs.shape)}" if isinstance(costs, Tensor) else f"a {type(costs).__name__}"
         raise OptionError(f"the distortion {name} returned {found}, and should return a real tensor of shape {shape}")
     if finite and not costs.isfinite().all():
-        raise OptionError(f"the distortion {name} returned {'NaN' if costs.isnan().any() else 'infinity'}")
+        found = "NaN" if costs.isnan().any() else "infinity"
+        raise OptionError(f"the distortion {name} returned {found}")
     return costs.detach().double()

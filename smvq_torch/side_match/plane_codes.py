@@ -30,6 +30,7 @@ class RankCode(NamedTuple):
         return self.ranks.start.shape[1]
 
     def write(self, writer: Writer, symbols: np.ndarray, basic: int) -> None:
+        """Write one plane's pass. The first `basic` symbols are those of basic blocks."""
         rest = symbols[basic:]
         if self.indices is not None:
             writer.write(self.indices, symbols[:basic] - self.size)
@@ -42,6 +43,7 @@ class RankCode(NamedTuple):
         writer.write(self.indices, rest.compress(escaped) - self.size)
 
     def read(self, reader: Reader, count: int, basic: int) -> np.ndarray:
+        """Read one plane's pass of `count` symbols, of which the first `basic` are those of basic blocks."""
         if self.indices is None:
             return reader.read(self.ranks, count)
         first = reader.read(self.indices, basic) + self.size
@@ -50,16 +52,17 @@ class RankCode(NamedTuple):
         flags = reader.read(self.flags, count - basic)
         stayed = np.flatnonzero(flags == 0)
         escaped = np.flatnonzero(flags != 0)
-        flags[stayed] = reader.read(self.ranks, len(stayed))
-        flags[escaped] = reader.read(self.indices, len(escaped)) + self.size
-        return np.concatenate([first, flags])
+        rest = flags  # each flag is overwritten by its block's symbol
+        rest[stayed] = reader.read(self.ranks, len(stayed))
+        rest[escaped] = reader.read(self.indices, len(escaped)) + self.size
+        return np.concatenate([first, rest])
 
 
 @dataclass(frozen=True)
 class SymbolOrder:
     """Which of an array's symbols each plane sends."""
 
-    counts: tuple[int, ...]
+    counts: tuple[int, ...]  # how many symbols each plane sends
     basic: tuple[int, ...]  # how many of each plane's come from basic blocks
     schedule: Schedule | None = None  # the array is by slot; or with None, it holds one plane after another
     # For `Readers` that take the symbols from a `Symbols`, and not from a code: the blocks, and the stage.
@@ -68,12 +71,15 @@ class SymbolOrder:
 
     @classmethod
     def by_slot(cls, schedule: Schedule, basic: bool = True, is_first_stage: bool = False) -> "SymbolOrder":
+        """Returns the order of an array by slot. Without `basic`, basic blocks are sent like any others."""
         counts = schedule.plane_sizes
-        return cls(counts, schedule.plane_basic if basic else (0,) * len(counts), schedule, None, is_first_stage)
+        basic_counts = schedule.plane_basic if basic else (0,) * len(counts)
+        return cls(counts, basic_counts, schedule=schedule, is_first_stage=is_first_stage)
 
     @classmethod
     def in_turn(cls, counts: Sequence[int], slots: np.ndarray) -> "SymbolOrder":
-        return cls(tuple(counts), (0,) * len(counts), None, slots)
+        """Returns the order of an array that holds one plane after another, and no basic blocks."""
+        return cls(tuple(counts), basic=(0,) * len(counts), slots=slots)
 
     @functools.cached_property
     def _ends(self) -> np.ndarray:
@@ -82,7 +88,8 @@ class SymbolOrder:
     def of_plane(self, symbols: np.ndarray, plane: int) -> np.ndarray:
         if self.schedule is not None:
             return symbols[self.schedule.slots[plane]]
-        return symbols[self._ends[plane] - self.counts[plane] : self._ends[plane]]
+        end = self._ends[plane]
+        return symbols[end - self.counts[plane] : end]
 
     def merge(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts) if self.schedule is None else self.schedule.merge(parts)
@@ -97,13 +104,15 @@ class Writers(Protocol):
 
 class Readers(Protocol):
     def read(self, code: RankCode, order: SymbolOrder) -> Array:
-        """The symbols of a pass. Each is of its alphabet, even if its code is damaged."""
+        """Read a pass, and return its symbols. Each is of its alphabet, even if its code is damaged."""
 
     def finish(self) -> object:
         """Raises unless every code was sound, and ended with its plane."""
 
 
 class HostWriters:
+    """`Writers` that run on the host, in any entropy code."""
+
     def __init__(self, planes: list[Writer], each: Each, to_host: Callable[[Array], np.ndarray]) -> None:
         self.planes = planes
         self.each = each
@@ -122,6 +131,8 @@ class HostWriters:
 
 
 class HostReaders:
+    """`Readers` that run on the host, in any entropy code."""
+
     def __init__(self, entropy: str, codes: Sequence[bytes], each: Each) -> None:
         self.planes = [Reader(entropy, code) for code in codes]
         self.each = each

@@ -26,7 +26,7 @@ class PlaneLike(Protocol):
 
 
 class Coded(NamedTuple):
-    """16 bits for each block, wherever the backend has them."""
+    """Each block's symbol and the index of its codeword, in 16 bits each, on the host or on the backend's device."""
 
     symbols: Array
     codewords: Array
@@ -36,23 +36,23 @@ class StateCoder(WaveCoder[State, WaveSymbols], Protocol[State, WaveSymbols]):
     """One wavefront over a batch of planes. It codes the basic blocks before its first wave."""
 
     def waves(self) -> list[slice]:
-        """The steps in which it runs when the host has no part in them."""
+        """Returns the steps to give `run_waves` if the host has no part in them. A step may fuse many waves."""
 
     def expose(self, wave: slice, state: State) -> np.ndarray:
-        """On the host, int16 (k, 2 + M): each block's two state codewords, then its state codebook."""
+        """Returns each block's two state codewords and then its state codebook, as int16 (k, 2 + M) on the host."""
 
     def results(self) -> Coded:
-        """By slot."""
+        """Returns the blocks' symbols and codewords, by slot."""
 
     def codewords(self) -> Array:
-        """Those of `results`, wherever they are, for `paint` or `to_host`."""
+        """Returns only the codewords of `results`, in a form that `paint` and `to_host` take."""
 
 
 class ExchangingCoder(StateCoder[State, WaveSymbols], Protocol[State, WaveSymbols]):
     """A decoder that takes the schedule's own waves, and gets each one's symbols from the host."""
 
     def accept(self, wave: slice, symbols: np.ndarray) -> WaveSymbols:
-        """Symbols from the host, in the form that `reconstruct` takes."""
+        """Store a wave's symbols from the host, and return them in the form that `reconstruct` takes."""
 
 
 class Backend(Protocol):
@@ -68,24 +68,25 @@ class Backend(Protocol):
 
     def to_host(self, index: Array) -> np.ndarray: ...
 
-    def adopt(self, pictures: Sequence[Tensor]) -> list[Array]: ...
+    def adopt(self, pictures: Sequence[Tensor]) -> list[Array]:
+        """Returns the pictures as the backend's own arrays, on its device."""
 
     def to_ycbcr(self, rgb: Array) -> Sequence[PlaneLike]: ...
 
     def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-        """Each picture is its planes Y, Cb and Cr."""
+        """Convert pictures, each given as its planes Y, Cb and Cr, to RGB."""
 
     def split(self, planes: Sequence[Any], schedule: Schedule, /, block: int = FAST_BLOCK) -> Array:
-        """The planes' blocks by slot, uint8 (n, block²). The edges repeat.
+        """Cut planes into blocks, uint8 (n, block²) by slot. The last row and column repeat to fill whole blocks.
 
         A plane is uint8 (H, W) or (1, H, W), or comes from `to_ycbcr`.
         """
 
     def gather(self, blocks: Array, slots: np.ndarray) -> Array:
-        """For slots (k, g), (k, g block²): each group's blocks, one after another."""
+        """Join the blocks of each of k groups of slots (k, g) into one row, which gives (k, g block²)."""
 
     def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
-        """Each block's AC coefficients, as `dct.ac_coefficients` gives them; and on the host its sum of pixels."""
+        """Returns each block's `dct.ac_coefficients`, and on the host the sum of its pixels."""
 
     def paint(
         self,
@@ -95,10 +96,10 @@ class Backend(Protocol):
         sizes: Sequence[Size],
         offsets: np.ndarray | None = None,
     ) -> list[Tensor]:
-        """The planes whose blocks are words[index], or (words[index] + offsets) >> FRACTION_BITS, clipped."""
+        """Returns the planes whose blocks are words[index], or (words[index] + offsets) >> FRACTION_BITS, clipped."""
 
     def search_all(self, state_function: StateFunction, blocks: Array) -> Array:
-        """Each block's nearest codeword."""
+        """Returns the index of each block's nearest codeword."""
 
     def state_coder(
         self,
@@ -108,12 +109,15 @@ class Backend(Protocol):
         blocks: Array | None,
         symbols: Array | None,
     ) -> StateCoder[Any, Any]:
-        """An encoder of `blocks`, or a decoder of `symbols`."""
+        """Returns an encoder of `blocks`, or a decoder of `symbols`. The other of the two is None."""
 
     def exchanging_coder(
         self, state_function: StateFunction, schedule: Schedule, symbols: np.ndarray
     ) -> ExchangingCoder[Any, Any]:
-        """`symbols` has room for every slot, and holds those of the basic blocks."""
+        """Returns a decoder that gets its symbols a wave at a time.
+
+        `symbols` has room for every slot, and holds those of the basic blocks.
+        """
 
     def code_surrounded(
         self,
@@ -124,11 +128,14 @@ class Backend(Protocol):
         blocks: Array | None,
         symbols: Array | None,
     ) -> Coded:
-        """One wave of blocks whose neighbours' codewords, `around`, are all known. `previous` ones take rank 0."""
+        """Encode `blocks`, or decode `symbols`, in one wave: their neighbours' codewords, `around`, are all known.
+
+        If `previous` gives each block a codeword from an earlier stage, that codeword takes rank 0.
+        """
 
 
 class DeviceEntropy(abc.ABC):
-    """A backend that is also this can write and read rANS codes on its device."""
+    """The base class of a backend that can write and read rANS codes on its device."""
 
     @abc.abstractmethod
     def device_writers(self, planes: int) -> Writers: ...

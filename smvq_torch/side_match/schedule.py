@@ -15,7 +15,7 @@ from smvq_torch._runtime.memory.cache import cached
 Grid = tuple[int, int]  # rows and columns of blocks
 Size = tuple[int, int]  # height and width in pixels
 UP, LEFT, DOWN, RIGHT = range(4)
-OFFSETS = ((-1, 0), (0, -1), (1, 0), (0, 1))
+OFFSETS = ((-1, 0), (0, -1), (1, 0), (0, 1))  # rows down and columns across, to the neighbour on each side
 _CAUSAL = ((-1, 0), (0, -1), (-1, 1), (-1, -1))  # north, west, north-east, north-west
 
 # For each layout, the sides that a block looks at, by its `kind`.
@@ -24,6 +24,8 @@ SIDES = {"raster": ((UP, LEFT),), "diagonal": ((UP, RIGHT), (DOWN, LEFT))}
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
+    """The slots and waves of a batch of planes. `schedule_for` makes one."""
+
     layout: str
     grids: tuple[Grid, ...]
     edges: tuple[int, ...]  # wave w is slots edges[w]:edges[w + 1]
@@ -49,15 +51,15 @@ class Schedule:
         return tuple(rows * columns for rows, columns in self.grids)
 
     def waves(self) -> list[slice]:
-        """The waves after the basic blocks."""
-        return [slice(a, b) for a, b in itertools.pairwise(self.edges) if b > max(a, self.basic)]
+        """Returns the slots of each wave after the basic blocks. Empty waves are left out."""
+        return [slice(start, stop) for start, stop in itertools.pairwise(self.edges) if stop > max(start, self.basic)]
 
     def raster_slots(self) -> np.ndarray:
-        """The slot of each block in raster order, plane after plane."""
+        """Returns the slot of each block in raster order, plane after plane."""
         return np.concatenate([slot_at.ravel() for slot_at in self.slot_at])
 
     def merge(self, parts: list[np.ndarray]) -> np.ndarray:
-        """One array by slot, from an array for each plane."""
+        """Merge an array for each plane, each in coding order, into one array by slot."""
         if len(parts) == 1:
             return parts[0]
         merged = np.empty(self.size, parts[0].dtype)
@@ -67,21 +69,41 @@ class Schedule:
 
 
 def grid_of(shape: tuple[int, ...], block: int) -> Grid:
+    """Returns how many rows and columns of blocks cover a plane of this shape."""
     return -(-shape[-2] // block), -(-shape[-1] // block)
 
 
 def _wave_numbers(layout: str, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """Wave 0 holds the basic blocks."""
+    """Returns the wave of the block in each row i and column j. Wave 0 holds the basic blocks."""
     inner = (i > 0) & (j > 0)
     if layout == "exhaustive":
-        return 0 * (i + j)
+        return np.zeros_like(i + j)
     if layout == "raster":
-        return (i + j - 1) * inner
+        return np.where(inner, i + j - 1, 0)
     if layout == "diagonal":
         return abs(i - j)
     if layout == "slope2":
-        return (2 * i + j - 2) * inner
+        return np.where(inner, 2 * i + j - 2, 0)
     return 2 * i + j + 1  # "slope2-all", which has no basic blocks
+
+
+def _neighbour_slots(layout: str, slot_at: np.ndarray, above_diagonal: np.ndarray) -> np.ndarray:
+    """Returns the slots that each block of a plane looks at, (rows, columns, k)."""
+    rows, columns = slot_at.shape
+    padded = np.pad(slot_at, 1, constant_values=slot_at.size)
+
+    def at(offset: tuple[int, int]) -> np.ndarray:
+        top, left = 1 + offset[0], 1 + offset[1]
+        return padded[top : top + rows, left : left + columns]
+
+    if layout == "diagonal":
+        pairs = zip(*SIDES[layout], strict=True)
+        seen = [np.where(above_diagonal, at(OFFSETS[upper]), at(OFFSETS[lower])) for lower, upper in pairs]
+    elif layout in ("raster", "exhaustive"):
+        seen = [at(OFFSETS[UP]), at(OFFSETS[LEFT])]
+    else:
+        seen = [at(offset) for offset in _CAUSAL]
+    return np.stack(seen, -1)
 
 
 @cached
@@ -91,60 +113,65 @@ def _plane_schedule(layout: str, grid: Grid) -> Schedule:
     i = np.arange(rows, dtype=np.int32)[:, None]
     j = np.arange(columns, dtype=np.int32)
     wave = _wave_numbers(layout, i, j).ravel()
-    order = np.argsort(wave, kind="stable")
+    order = np.argsort(wave, kind="stable")  # each slot's place in raster order
     slot_at = np.empty(grid, np.int32)
     slot_at.ravel()[order] = np.arange(size, dtype=np.int32)
-    padded = np.pad(slot_at, 1, constant_values=size)
-
-    def at(offset: tuple[int, int]) -> np.ndarray:
-        return padded[1 + offset[0] :, 1 + offset[1] :][:rows, :columns]
-
-    above_diagonal = (j > i) & (layout == "diagonal")
-    if layout in SIDES:
-        pairs = zip(SIDES[layout][0], SIDES[layout][-1], strict=True)
-        seen = [np.where(above_diagonal, at(OFFSETS[upper]), at(OFFSETS[lower])) for lower, upper in pairs]
-    else:
-        seen = [at(offset) for offset in (_CAUSAL if layout != "exhaustive" else _CAUSAL[:2])]
-    neighbours = np.stack(seen, -1).reshape(size, -1).take(order, axis=0)
+    above_diagonal = j > i if layout == "diagonal" else np.zeros(grid, bool)
+    neighbours = _neighbour_slots(layout, slot_at, above_diagonal)
     edges = (0, *np.bincount(wave).cumsum().tolist())
-    kind = above_diagonal.ravel()[order].view(np.uint8)
-    plane = np.zeros(size, np.int32)
-    return Schedule(layout, (grid,), edges, edges[1], neighbours, kind, (slot_at,), (slice(None),), (edges[1],), plane)
+    return Schedule(
+        layout=layout,
+        grids=(grid,),
+        edges=edges,
+        basic=edges[1],
+        neighbours=neighbours.reshape(size, -1).take(order, axis=0),
+        kind=above_diagonal.ravel()[order].view(np.uint8),
+        slot_at=(slot_at,),
+        slots=(slice(None),),
+        plane_basic=(edges[1],),
+        plane=np.zeros(size, np.int32),
+    )
 
 
 @cached
 def schedule_for(layout: str, grids: tuple[Grid, ...]) -> Schedule:
-    """The schedule of a batch of planes of any mix of sizes."""
+    """Returns the schedule of a batch of planes of any mix of sizes. It interleaves their own, wave by wave."""
     parts = [_plane_schedule(layout, grid) for grid in grids]
     if len(parts) == 1:
         return parts[0]
-    counts = [np.diff(part.edges) for part in parts]
-    totals = np.zeros(max(map(len, counts)), np.int64)
-    for count in counts:
-        totals[: len(count)] += count
+    wave_sizes = [np.diff(part.edges) for part in parts]
+    totals = np.zeros(max(map(len, wave_sizes)), np.int64)
+    for sizes in wave_sizes:
+        totals[: len(sizes)] += sizes
     edges = np.concatenate([[0], totals.cumsum()])
     size = int(edges[-1])
-    free = edges[:-1].copy()
+
+    next_free = edges[:-1].copy()  # in each wave, the first slot that no plane has taken yet
     neighbours = np.empty((size, parts[0].neighbours.shape[1]), np.int32)
-    kind, plane = np.empty(size, np.uint8), np.empty(size, np.int32)
-    all_slots, slot_at = [], []
-    for number, (part, count) in enumerate(zip(parts, counts, strict=True)):
-        slots = (np.repeat(free[: len(count)] - part.edges[:-1], count) + np.arange(part.size)).astype(np.int32)
-        free[: len(count)] += count
-        neighbours[slots] = np.append(slots, np.int32(size))[part.neighbours]
-        kind[slots], plane[slots] = part.kind, number
+    kind = np.empty(size, np.uint8)
+    plane = np.empty(size, np.int32)
+    all_slots = []
+    slot_at = []
+    for number, (part, sizes) in enumerate(zip(parts, wave_sizes, strict=True)):
+        shifts = next_free[: len(sizes)] - part.edges[:-1]  # from the plane's own slots to the batch's, in each wave
+        slots = (np.repeat(shifts, sizes) + np.arange(part.size)).astype(np.int32)
+        next_free[: len(sizes)] += sizes
+        slots_or_missing = np.append(slots, np.int32(size))
+        neighbours[slots] = slots_or_missing[part.neighbours]
+        kind[slots] = part.kind
+        plane[slots] = number
         all_slots.append(slots)
         slot_at.append(slots[part.slot_at[0]])
-    basic = tuple(part.basic for part in parts)
+    plane_basic = tuple(part.basic for part in parts)
     return Schedule(
-        layout,
-        grids,
-        tuple(edges.tolist()),
-        sum(basic),
-        neighbours,
-        kind,
-        tuple(slot_at),
-        tuple(all_slots),
-        basic,
-        plane,
+        layout=layout,
+        grids=grids,
+        edges=tuple(edges.tolist()),
+        basic=sum(plane_basic),
+        neighbours=neighbours,
+        kind=kind,
+        slot_at=tuple(slot_at),
+        slots=tuple(all_slots),
+        plane_basic=plane_basic,
+        plane=plane,
     )

@@ -10,11 +10,13 @@ import numpy as np
 MAX_CODEBOOK_SIZE = 4096
 BLOCK_SIZES = (2, 4, 8, 16)
 FAST_BLOCK = 4  # the side for which numba and Triton have tuned kernels
+FAST_AREA = FAST_BLOCK**2
 RANK_BITS = 10  # a search's key is cost << RANK_BITS | rank, so that the least key also breaks ties
 RANK_MASK = (1 << RANK_BITS) - 1
-NO_ESCAPE = 1 << 30
+NO_ESCAPE = 1 << 30  # a `Search.limit` that no block reaches
 FORBIDDEN = (1 << 20) - 1  # a penalty above any distance between 4×4 blocks of pixels
 TABLE_BYTES = 300 << 20  # a larger table of state codebooks is not kept: blocks are ranked directly
+# Kim and Ko's edge classes of a codeword. ABSENT is the class of a missing neighbour.
 SHADE, VERTICAL, HORIZONTAL, DIAGONAL, COMPLEX, ABSENT = range(6)
 
 
@@ -34,12 +36,14 @@ class StateFunction:
     window_start: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int16))
     # With edge classes, (a, b) are the state blocks among four neighbours, and the lesser of their costs counts.
     classes: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint8))  # (N + 1,)
-    # (N + 1, N + 1), with -1 for a missing neighbour
+    # (N + 1, N + 1): the squared distance between two codewords, or -1 for a missing neighbour.
     unlikeness: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int32))
 
     @property
     def states(self) -> int:
-        return len(self.costs) // 2 * self.costs.shape[1] ** 2
+        """How many states there are: each kind has one for each pair of codewords."""
+        kinds = len(self.costs) // 2
+        return kinds * self.costs.shape[1] ** 2
 
 
 @dataclass(frozen=True, eq=False)

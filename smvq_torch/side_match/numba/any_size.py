@@ -13,14 +13,15 @@ from smvq_torch._runtime.numba.simd import first_bit, least_element, minimum
 from smvq_torch._runtime.threads.pool import parallel_spans
 from smvq_torch.side_match.numba.ranking import HUGE, index_of, rank_scratch
 from smvq_torch.side_match.numba.state_table import States, WaveOrder, rank_surrounded, row_of, state_at
-from smvq_torch.side_match.states import NO_ESCAPE, Search, StateFunction
+from smvq_torch.side_match.states import NO_ESCAPE, RANK_BITS, RANK_MASK, Search, StateFunction
 
 ROWS = 16  # blocks in one product
 _COLUMNS = 16  # the codebook is padded to a multiple of this
 _PADDING = 1 << 30  # the distance to a codeword that pads it
-_WORD_BYTES = 8
-_RANK_BITS, _INDEX_BITS = 10, 12
-_SMALL_BLOCK = 4  # pixels
+_WORD_BYTES = 8  # the most that one move copies
+_INDEX_BITS = 12  # of a codeword's index
+_SMALL_BLOCK = 4  # the pixels in a block of 2×2
+_LEAST_SPAN = 1024  # the fewest blocks that are worth a thread
 
 
 class Choice(NamedTuple):
@@ -31,24 +32,31 @@ class Choice(NamedTuple):
     reserved: int
 
 
+def _padded_layer(weights: np.ndarray, biases: np.ndarray) -> Stack:
+    """Returns a linear layer with an output for each codeword, and further ones that no search will choose."""
+    padding = -len(weights) % _COLUMNS
+    weights = np.pad(weights, ((0, padding), (0, 0)))
+    biases = np.pad(biases, (0, padding), constant_values=_PADDING)
+    return pack([Products(weights, biases, shift=np.zeros_like(biases))])
+
+
 @cached
 def distance_layer(state_function: StateFunction) -> Stack:
-    """It gives |c|² - 2 c·x for each codeword c."""
+    """Returns a linear layer that takes a block x to |c|² - 2 c·x, for each codeword c."""
     words = state_function.codebook
-    padding = -len(state_function.codebook) % _COLUMNS
-    norms = np.pad(np.square(words, dtype=np.int32).sum(1, dtype=np.int32), (0, padding), constant_values=_PADDING)
-    return pack([Products(np.pad(-2 * words, ((0, padding), (0, 0))), norms, np.zeros_like(norms))])
+    norms = np.square(words, dtype=np.int32).sum(1, dtype=np.int32)
+    return _padded_layer(-2 * words, norms)
 
 
 def choice_of(search: Search, size: int) -> Choice:
-    return Choice(
-        np.zeros(size, np.int32) if search.penalties is None else search.penalties, search.limit, search.reserved
-    )
+    penalties = np.zeros(size, np.int32) if search.penalties is None else search.penalties
+    return Choice(penalties, search.limit, search.reserved)
 
 
 @kernel
 def _split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
-    side, words = plane.shape[0] // slot_at.shape[0], plane.shape[1] // slot_at.shape[1]
+    side = plane.shape[0] // slot_at.shape[0]
+    words = plane.shape[1] // slot_at.shape[1]  # in a block's line
     for y in range(plane.shape[0]):
         line = plane[y]
         slots = slot_at[y // side]
@@ -59,8 +67,9 @@ def _split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
 
 
 def split(plane: np.ndarray, slot_at: np.ndarray, blocks: np.ndarray) -> None:
-    """`plane` is padded to whole blocks. A block's line moves as one word, or as two."""
-    word = f"u{min(len(plane) // len(slot_at), _WORD_BYTES)}"
+    """Copy each block of a plane that is padded to whole blocks into its slot. A line moves as one word, or as two."""
+    side = len(plane) // len(slot_at)
+    word = f"u{min(side, _WORD_BYTES)}"
     _split(np.ascontiguousarray(plane).view(word), slot_at, blocks.view(word))
 
 
@@ -77,13 +86,33 @@ def paint(words: np.ndarray, index: np.ndarray, slot_at: np.ndarray, plane: np.n
                 line[u64(j * side + x)] = words[word, u64(first + x)]
 
 
+@inline
+def _apply(stack: Stack, wide: np.ndarray, inputs: int, count: int, outputs: int, result: np.ndarray) -> None:
+    """Apply the stack's one layer to the first `count` rows of `wide`."""
+    multiply(
+        stack,
+        layer=i64(0),
+        outputs=outputs,
+        source=wide,
+        start=i64(0),
+        stride=inputs,
+        rows=count,
+        parts=i64(1),
+        part_stride=i64(0),
+        result=result,
+    )
+
+
 @helper
 def measure(layer: Stack, blocks: np.ndarray, start: int, count: int, wide: np.ndarray, distances: np.ndarray) -> None:
-    """distances[k] = those of block start + k, less its squared norm. `wide` is scratch, int16 (ROWS, d)."""
+    """Fill distances[k] with the squared distances from block start + k to the codewords, less its squared norm.
+
+    `wide` is int16 (ROWS, d), and is left holding the `count` blocks.
+    """
     for k in range(count):
         for d in range(blocks.shape[1]):
             wide[k, d] = blocks[u64(start + k), d]
-    multiply(layer, i64(0), distances.shape[1], wide, i64(0), blocks.shape[1], count, i64(1), i64(0), distances)
+    _apply(layer, wide, blocks.shape[1], count, distances.shape[1], distances)
 
 
 @inline
@@ -97,9 +126,9 @@ def _least(values: np.ndarray, start: int, count: int) -> int:
 
 @inline
 def first_least(values: np.ndarray, start: int, count: int) -> int:
-    """The first place of the least of `count` values from `start` on. `count` is a multiple of 16."""
+    """Returns the first place of the least of `count` values from `start` on. `count` is a multiple of 16."""
     above = long_splat(_least(values, start, count) + 1)
-    place = 0
+    place = 0  # a vector's offset, above a bit for each of its 16 elements that holds the least
     for k in range(count - 16, -1, -16):  # without an early exit, which no processor could predict
         found = long_below(load_long_ints(values, start + k), above)
         place = k << 16 | found if found else place
@@ -110,16 +139,21 @@ def first_least(values: np.ndarray, start: int, count: int) -> int:
 def _choose(
     choice: Choice, count: int, table: np.ndarray, at: int, wide: np.ndarray, distances: np.ndarray, row: int
 ) -> tuple[int, int]:
-    """The symbol and the codeword of a block whose state codebook starts at table[at]. There are `count` codewords."""
+    """Returns the symbol and the codeword of the block that `measure` left in this row of `wide` and `distances`.
+
+    Its state codebook starts at table[at]. The super codebook has `count` codewords.
+    """
     size = len(choice.penalties)
     least = 1 << 62
     for place in range(size):
-        cost = i64(distances[row, u64(index_of(table[u64(at + place)]))]) + choice.penalties[place]
-        least = min(least, cost << _RANK_BITS | place)
-    rank = least & (1 << _RANK_BITS) - 1
-    distance = (least >> _RANK_BITS) - choice.penalties[rank]
-    for d in range(wide.shape[1] if choice.limit < NO_ESCAPE else 0):
-        distance += i64(wide[row, d]) ** 2
+        candidate = index_of(table[u64(at + place)])
+        cost = i64(distances[row, u64(candidate)]) + choice.penalties[place]
+        least = min(least, cost << RANK_BITS | place)
+    rank = least & RANK_MASK
+    distance = (least >> RANK_BITS) - choice.penalties[rank]
+    if choice.limit < NO_ESCAPE:  # only the test for an escape needs the block's own squared norm
+        for d in range(wide.shape[1]):
+            distance += i64(wide[row, d]) ** 2
     if distance <= choice.limit:
         return rank, index_of(table[u64(at + rank)])
     for k in range(choice.reserved):
@@ -142,13 +176,14 @@ def _search_all(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int,
 
 @cached
 def _key_layer(state_function: StateFunction) -> Stack:
-    """For blocks of 2×2, whose distances leave room for the index below them. Inputs take half of that shift."""
+    """Returns a linear layer that takes a block x of 2×2 to the keys (|c|² - 2 c·x) << _INDEX_BITS | index.
+
+    Only so small a block's distances leave room for the index. The weights take half of the shift, and inputs the rest.
+    """
     words = state_function.codebook.astype(np.int32)
-    padding = -len(state_function.codebook) % _COLUMNS
-    keys = (np.square(words).sum(1) << _INDEX_BITS | np.arange(len(words))).astype(np.int32)
-    keys = np.pad(keys, (0, padding), constant_values=_PADDING)
-    weights = np.pad(-2 * words << _INDEX_BITS // 2, ((0, padding), (0, 0))).astype(np.int16)
-    return pack([Products(weights, keys, np.zeros_like(keys))])
+    weights = (-2 * words) << (_INDEX_BITS // 2)
+    biases = np.square(words).sum(1) << _INDEX_BITS | np.arange(len(words))
+    return _padded_layer(weights.astype(np.int16), biases.astype(np.int32))
 
 
 @kernel
@@ -160,17 +195,20 @@ def _search_by_keys(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: 
         count = min(ROWS, stop - first)
         for row in range(count):
             for d in range(_SMALL_BLOCK):
-                wide[row, d] = i64(blocks[u64(first + row), d]) << _INDEX_BITS // 2
-        multiply(layer, i64(0), width, wide, i64(0), i64(_SMALL_BLOCK), count, i64(1), i64(0), keys)
+                wide[row, d] = i64(blocks[u64(first + row), d]) << (_INDEX_BITS // 2)
+        _apply(layer, wide, i64(_SMALL_BLOCK), count, width, keys)
         for row in range(count):
-            index[u64(first + row)] = _least(keys, row * width, width) & (1 << _INDEX_BITS) - 1
+            index[u64(first + row)] = _least(keys, row * width, width) & ((1 << _INDEX_BITS) - 1)
 
 
 def search_all(state_function: StateFunction, blocks: np.ndarray) -> np.ndarray:
-    is_small = blocks.shape[1] == _SMALL_BLOCK
-    search, layer = (_search_by_keys, _key_layer) if is_small else (_search_all, distance_layer)
+    """Returns the index of each block's nearest codeword."""
     index = np.empty(len(blocks), np.uint16)
-    parallel_spans(partial(search, layer(state_function), blocks, index), 0, len(index), 1024)
+    if blocks.shape[1] == _SMALL_BLOCK:
+        search = partial(_search_by_keys, _key_layer(state_function), blocks, index)
+    else:
+        search = partial(_search_all, distance_layer(state_function), blocks, index)
+    parallel_spans(search, 0, len(index), least=_LEAST_SPAN)
     return index
 
 
@@ -185,7 +223,7 @@ def encode(
     symbols: np.ndarray,
     index: np.ndarray,
 ) -> None:
-    """Every slot in turn, which is in the order of the waves."""
+    """Fill `symbols` and `index` for every slot in turn, which is in the order of the waves."""
     count = states.costs.shape[2]
     span = states.costs.shape[1]
     width = len(layer.biases)
@@ -196,12 +234,13 @@ def encode(
         row = slot % ROWS
         if row == 0:
             measure(layer, blocks, slot, min(ROWS, len(blocks) - slot), wide, distances)
-        if slot < order.edges[0]:
+        if slot < order.edges[0]:  # a basic block
             index[slot] = first_least(distances, row * width, width)
             symbols[slot] = states.size + index[slot]
         else:
             a, b = state_at(states, order.neighbours, index, u64(slot))
-            at = row_of(states, (order.kinds[slot] * span + a) * span + b, scratch, table)
+            number = (order.kinds[slot] * span + a) * span + b
+            at = row_of(states, number, scratch, table)
             symbols[slot], index[slot] = _choose(choice, count, table, at, wide, distances, row)
 
 
@@ -218,6 +257,7 @@ def encode_surrounded(
     start: int,
     stop: int,
 ) -> None:
+    """Fill `symbols` and `index` for the blocks start:stop, whose neighbours are all known."""
     count = states.costs.shape[2]
     wide = np.zeros((ROWS, blocks.shape[1]), np.int16)
     distances = np.empty((ROWS, len(layer.biases)), np.int32)

@@ -19,7 +19,7 @@ from smvq_torch.side_match.numba import planes as kernels
 from smvq_torch.side_match.numba.single_wave import code_surrounded, search_all
 from smvq_torch.side_match.numba.state_coder import NumbaStateCoder, exchanging_coder
 from smvq_torch.side_match.schedule import Schedule, Size
-from smvq_torch.side_match.states import FAST_BLOCK, StateFunction
+from smvq_torch.side_match.states import FAST_AREA, FAST_BLOCK, StateFunction
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -27,9 +27,11 @@ _NO_OFFSETS = np.zeros(0, np.int16)
 
 
 def _widened(planes: Array, width: int) -> np.ndarray:
-    """With the last column repeated up to this width."""
+    """Returns the planes as a contiguous array, with the last column repeated up to this width."""
     array = contiguous_array(planes)
-    return array if array.shape[-1] >= width else array.take(np.arange(width), axis=-1, mode="clip")
+    if array.shape[-1] >= width:
+        return array
+    return array.take(np.arange(width), axis=-1, mode="clip")
 
 
 class NumbaBackend:
@@ -44,13 +46,13 @@ class NumbaBackend:
         self.device = device
 
     def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
-        """One picture at a time keeps its blocks in the cache."""
+        """Give each thread one picture at a time, which keeps its blocks in the cache; or if `few`, its whole share."""
         size = -(-len(items) // thread_count()) if few else 1
         parts = [items[start : start + size] for start in range(0, len(items), size)]
         return [result for results in parallel_map(function, parts, spread=True) for result in results]
 
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """`map` has shared the pictures out already."""
+        """Run on this thread alone, since `map` has shared the pictures out already."""
         return [function(item) for item in items]
 
     def to_host(self, index: Array) -> np.ndarray:
@@ -61,11 +63,12 @@ class NumbaBackend:
 
     def to_ycbcr(self, rgb: Array) -> list[Array]:
         _, height, width = rgb.shape
-        size = height, max(width + width % 2, colour.LEAST_WIDTH)
-        luma = np.empty(size, np.uint8)
-        chroma = np.empty((2, *chroma_size(size)), np.uint8)
-        colour.to_ycbcr(_widened(rgb, size[1]), luma, chroma)
-        return [luma[:, :width], *chroma[:, :, : (width + 1) // 2]]
+        padded_width = max(width + width % 2, colour.LEAST_WIDTH)
+        luma = np.empty((height, padded_width), np.uint8)
+        chroma = np.empty((2, *chroma_size((height, padded_width))), np.uint8)
+        colour.to_ycbcr(_widened(rgb, padded_width), luma, chroma)
+        blue, red = chroma[:, :, : (width + 1) // 2]
+        return [luma[:, :width], blue, red]
 
     def to_rgb(self, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         results = []
@@ -88,7 +91,8 @@ class NumbaBackend:
         return blocks
 
     def gather(self, blocks: Array, slots: np.ndarray) -> Array:
-        return as_array(blocks).take(slots.ravel(), axis=0).reshape(len(slots), blocks.shape[1] * slots.shape[1])
+        chosen = as_array(blocks).take(slots.ravel(), axis=0)
+        return chosen.reshape(len(slots), blocks.shape[1] * slots.shape[1])
 
     def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
         coefficients = np.empty(blocks.shape, np.int16)
@@ -116,6 +120,6 @@ class NumbaBackend:
         return results
 
     def search_all(self, state_function: StateFunction, blocks: Array) -> np.ndarray:
-        if blocks.shape[1] != FAST_BLOCK**2:
+        if blocks.shape[1] != FAST_AREA:
             return any_size.search_all(state_function, contiguous_array(blocks))
         return search_all(state_function, np.ascontiguousarray(as_array(blocks), np.int16))

@@ -11,14 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from smvq_torch._runtime.numba.codegen import (
-    WORDS,
-    Vector,
-    call,
-    has_avx2,
-    pick,
-    pointer_to,
-)
+from smvq_torch._runtime.numba.codegen import WORDS, Vector, call, has_avx2, pick, pointer_to
 from smvq_torch._runtime.numba.jit import helper, i64, inline, u64
 from smvq_torch._runtime.numba.simd import (
     add,
@@ -47,18 +40,20 @@ _HALF = ir.VectorType(ir.IntType(8), 16)
 
 
 def signed_bytes(codebook: np.ndarray) -> np.ndarray:
-    """Each pixel less 128, after an unused row."""
-    return aligned((np.pad(codebook, ((1, 0), (0, 0))) - 128).astype(np.int8))
+    """Returns the codebook after an unused row, as int8 with 128 taken from each pixel."""
+    padded = np.pad(codebook, ((1, 0), (0, 0)))
+    return aligned((padded - 128).astype(np.int8))
 
 
 @intrinsic
 def _load_pixels(typing: Any, blocks: Any, offset: Any) -> Any:
-    """A block's pixels less 128, twice."""
+    """Load a block's pixels less 128 into both halves of a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         stored = ir.VectorType(ir.IntType(blocks.dtype.bitwidth), 16)
         value = builder.load(pointer_to(context, builder, signature, arguments, stored, 16), align=1)
-        value = value if blocks.dtype.bitwidth == 8 else builder.trunc(value, _HALF)
+        if blocks.dtype.bitwidth != 8:
+            value = builder.trunc(value, _HALF)
         twice = pick(builder, value, value, range(32))
         return builder.xor(twice, twice.type([-128] * 32))
 
@@ -67,7 +62,7 @@ def _load_pixels(typing: Any, blocks: Any, offset: Any) -> Any:
 
 @intrinsic
 def _squares(typing: Any, pixels: Any, words: Any, first: Any, second: Any) -> Any:
-    """The squared differences from two codewords, summed in pairs, as unsigned 16-bit elements."""
+    """Returns the squared differences from two codewords, summed in pairs, as unsigned 16-bit elements."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         located = types.void(words, types.int64)
@@ -77,12 +72,14 @@ def _squares(typing: Any, pixels: Any, words: Any, first: Any, second: Any) -> A
             for offset in arguments[2:]
         ]
         x = arguments[0]
-        difference = call(builder, "llvm.ssub.sat.v32i8", x.type, x, pick(builder, halves[0], halves[1], range(32)))
+        both = pick(builder, halves[0], halves[1], range(32))
+        difference = call(builder, "llvm.ssub.sat.v32i8", x.type, x, both)
         size = call(builder, "llvm.abs.v32i8", x.type, difference, ir.IntType(1)(0))
         if has_avx2(context):
             # This takes its second 128 for -128. Such a pair's sum is negative, which as unsigned is above FAR too.
             return call(builder, "llvm.x86.avx2.pmadd.ub.sw", wide, size, size)
-        even, odd = (builder.zext(pick(builder, size, size, range(start, 32, 2)), wide) for start in (0, 1))
+        even = builder.zext(pick(builder, size, size, range(0, 32, 2)), wide)
+        odd = builder.zext(pick(builder, size, size, range(1, 32, 2)), wide)
         return builder.add(builder.mul(even, even), builder.mul(odd, odd))
 
     return (WORDS(pixels, words, types.int64, types.int64), generate) if words.dtype == types.int8 else None
@@ -93,15 +90,17 @@ _sum_singles, _sum_pairs, _ = folds(lambda builder, a, b: call(builder, "llvm.ua
 
 @inline
 def _two(pixels: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
+    """Returns `_squares` for the codewords table[at] and table[at + 4]."""
     return _squares(pixels, words, ENTRY_STRIDE * i64(table[u64(at)]), ENTRY_STRIDE * i64(table[u64(at + 4)]))
 
 
 @inline
 def _eight(pixels: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
-    """The estimates for the codewords table[at : at + 8], shifted left by RANK_BITS."""
+    """Returns the estimates for the codewords table[at : at + 8], shifted left by RANK_BITS."""
     low = _sum_singles(_two(pixels, words, table, at), _two(pixels, words, table, at + 1))
     high = _sum_singles(_two(pixels, words, table, at + 2), _two(pixels, words, table, at + 3))
-    return pair_products(minimum_unsigned(_sum_pairs(low, high), splat_words(FAR)), splat_words(1 << RANK_BITS))
+    sums = minimum_unsigned(_sum_pairs(low, high), splat_words(FAR))
+    return pair_products(sums, splat_words(1 << RANK_BITS))
 
 
 @helper
@@ -116,6 +115,7 @@ def _estimate(
     count: int,
     found: np.ndarray,
 ) -> None:
+    """Write eight keys for each block to `found`. The least of the eight is the least over the block's row."""
     never_inline()
     for k in range(count):
         at = rows[u64(k)] * width
@@ -124,14 +124,17 @@ def _estimate(
             fence()
             pixels = _load_pixels(blocks, 16 * (start + k))
             for first in range(0, width, 8):
-                best = minimum(best, add(_eight(pixels, words, table, at + first), load_ints(keys, first)))
+                estimates = _eight(pixels, words, table, at + first)
+                best = minimum(best, add(estimates, load_ints(keys, first)))
         store(found, 8 * k, best)
 
 
 @inline
 def _four(found: np.ndarray, at: int) -> object:
+    """Fold the keys of four blocks into one vector, in the first two of three rounds of minima."""
     low = least_singles(load_ints(found, at), load_ints(found, at + 8))
-    return least_pairs(low, least_singles(load_ints(found, at + 16), load_ints(found, at + 24)))
+    high = least_singles(load_ints(found, at + 16), load_ints(found, at + 24))
+    return least_pairs(low, high)
 
 
 @inline
@@ -145,7 +148,7 @@ def estimate_keys(
     count: int,
     found: np.ndarray,
 ) -> None:
-    """found[k] = the least of estimate << RANK_BITS + keys, for block start + k over the table's row rows[k].
+    """Set found[k] to the least (estimate << RANK_BITS) + keys of block start + k, over the table's row rows[k].
 
     `found` has room for 8 (count + 8). Short loops, each with one job, let the processor overlap more blocks.
     """

@@ -20,13 +20,13 @@ from smvq_torch.side_match.colour import (
 )
 
 Vector = Any
-_RUN = 16
+_RUN = 16  # samples in a vector
 LEAST_WIDTH = 2 * _RUN  # a row's last run overlaps the one before it, so a narrower picture must be padded
 _ONES = np.ones(2 * _RUN, np.int16)
 
 
 @inline
-def _bytes(values: Vector) -> Vector:
+def _clipped_to_bytes(values: Vector) -> Vector:
     return minimum(maximum(values, long_splat(0)), long_splat(255))
 
 
@@ -37,20 +37,24 @@ def _times(values: Vector, factor: int) -> Vector:
 
 @inline
 def _mixed(row: int, red: Vector, green: Vector, blue: Vector, bias: int) -> Vector:
+    """Returns the channels' sum under a row of FROM_RGB, plus the bias."""
     total = add(_times(red, FROM_RGB[row, 0]), _times(green, FROM_RGB[row, 1]))
     return add(total, add(_times(blue, FROM_RGB[row, 2]), long_splat(bias)))
 
 
 @inline
-def _sums_of_squares(rgb: np.ndarray, upper: int, lower: int) -> Vector:
-    """Of 2×2 samples."""
-    return long_pair_products(add(load_long_words(rgb, upper), load_long_words(rgb, lower)), load_long_words(_ONES, 0))
+def _sums_of_quads(rgb: np.ndarray, upper: int, lower: int) -> Vector:
+    """Returns the sum of each 2×2 samples of the two rows that start at these offsets."""
+    column_sums = add(load_long_words(rgb, upper), load_long_words(rgb, lower))
+    return long_pair_products(column_sums, load_long_words(_ONES, 0))
 
 
 @kernel
 def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
-    """The width is even, and at least `LEAST_WIDTH`."""
-    (height, width), area, (_, rows, columns) = luma.shape, luma.size, chroma.shape
+    """Fill `luma` and the two planes of `chroma` from `rgb`, whose width is even and at least `LEAST_WIDTH`."""
+    height, width = luma.shape
+    area = luma.size
+    _, rows, columns = chroma.shape
     for y in range(rows):
         upper = 2 * y * width
         lower = min(2 * y + 1, height - 1) * width
@@ -59,20 +63,25 @@ def to_ycbcr(rgb: np.ndarray, luma: np.ndarray, chroma: np.ndarray) -> None:
             red = load_long_ints(rgb, at)
             green = load_long_ints(rgb, area + at)
             blue = load_long_ints(rgb, 2 * area + at)
-            store(luma, at, shift_right(_mixed(i64(0), red, green, blue, i64(LUMA_BIAS)), long_splat(COLOUR_BITS)))
+            total = _mixed(i64(0), red, green, blue, i64(LUMA_BIAS))
+            store(luma, at, shift_right(total, long_splat(COLOUR_BITS)))
         for start in range(0, columns, _RUN):
             x = min(start, columns - _RUN)
-            red = _sums_of_squares(rgb, upper + 2 * x, lower + 2 * x)
-            green = _sums_of_squares(rgb, area + upper + 2 * x, area + lower + 2 * x)
-            blue = _sums_of_squares(rgb, 2 * area + upper + 2 * x, 2 * area + lower + 2 * x)
+            red = _sums_of_quads(rgb, upper + 2 * x, lower + 2 * x)
+            green = _sums_of_quads(rgb, area + upper + 2 * x, area + lower + 2 * x)
+            blue = _sums_of_quads(rgb, 2 * area + upper + 2 * x, 2 * area + lower + 2 * x)
             for plane in range(2):
                 total = _mixed(plane + 1, red, green, blue, i64(CHROMA_BIAS))
-                store(chroma, (plane * rows + y) * columns + x, _bytes(shift_right(total, long_splat(CHROMA_SHIFT))))
+                at = (plane * rows + y) * columns + x
+                store(chroma, at, _clipped_to_bytes(shift_right(total, long_splat(CHROMA_SHIFT))))
 
 
 @inline
 def _enlarge_row(plane: np.ndarray, y: int, mixed: np.ndarray, pairs: np.ndarray) -> None:
-    """Row y at full size. Each element of `pairs` holds two int16."""
+    """Enlarge a chroma plane to the picture's row y, and write that to `pairs`, each of which holds two int16.
+
+    `mixed` is scratch for the row after it is enlarged down and before across, with its edges repeated.
+    """
     rows, columns = plane.shape
     near = (y >> 1) * columns
     far = min(max((y >> 1) + 2 * (y & 1) - 1, 0), rows - 1) * columns
@@ -91,8 +100,8 @@ def _enlarge_row(plane: np.ndarray, y: int, mixed: np.ndarray, pairs: np.ndarray
 
 @kernel
 def to_rgb(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, rgb: np.ndarray) -> None:
-    """The width is at least `LEAST_WIDTH`."""
-    (height, width) = luma.shape
+    """Fill `rgb` from Y, Cb and Cr. The width is at least `LEAST_WIDTH`."""
+    height, width = luma.shape
     columns = blue.shape[1]
     mixed = np.empty(columns + 2, np.int32)
     blue_pairs = np.empty(columns, np.int32)
@@ -109,8 +118,6 @@ def to_rgb(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, rgb: np.ndarray)
             v = load_long_ints(red_row, x)
             for channel in range(3):
                 total = add(add(_times(u, TO_RGB[channel, 0]), _times(v, TO_RGB[channel, 1])), long_splat(RGB_BIAS))
-                store(
-                    rgb,
-                    (channel * height + y) * width + x,
-                    _bytes(add(grey, shift_right(total, long_splat(RGB_SHIFT)))),
-                )
+                at = (channel * height + y) * width + x
+                values = add(grey, shift_right(total, long_splat(RGB_SHIFT)))
+                store(rgb, at, _clipped_to_bytes(values))

@@ -1,5 +1,7 @@
 """Side match on a codebook of floats, whose keys `DistortionRanker` has tabulated. A thread takes a grid."""
 
+from functools import partial
+
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, inline, kernel, u64
@@ -19,9 +21,10 @@ def _count_below(values: np.ndarray, count: int, limit: int) -> int:
 
 @helper
 def _shortlist(keys: np.ndarray, size: int, minima: np.ndarray, listed: np.ndarray, words: np.ndarray) -> int:
-    """List some codewords and their keys, among them the `size` least. Returns how many.
+    """List some codewords in `words` and their keys in `listed`, among them the `size` least. Returns how many.
 
-    The codewords are dealt into twice as many sets. At least `size` keys are within the size-th least of their minima.
+    The codewords are dealt into len(minima) sets. At least `size` keys are within the size-th least of their minima.
+    Lists grow without a branch: each item is written, and the count moves on only if it is wanted.
     """
     sets = len(minima)
     for k in range(sets):
@@ -32,14 +35,15 @@ def _shortlist(keys: np.ndarray, size: int, minima: np.ndarray, listed: np.ndarr
     bound = -_GREATEST
     for k in range(sets):
         bound = max(bound, minima[k] if _count_below(minima, sets, minima[k]) < size else bound)
-    chosen = 0
+    chosen = 0  # the sets that have a key within the bound are listed from words[len(keys)] on
     for k in range(sets):
         words[u64(len(keys) + chosen)] = k
         chosen += minima[k] <= bound
     count = 0
     for k in range(chosen):
         for word in range(words[u64(len(keys) + k)], len(keys), sets):
-            listed[u64(count)], words[u64(count)] = keys[u64(word)], word
+            listed[u64(count)] = keys[u64(word)]
+            words[u64(count)] = word
             count += keys[u64(word)] <= bound
     return count
 
@@ -55,6 +59,7 @@ def _fill(
     start: int,
     stop: int,
 ) -> None:
+    """Fill in the grids start:stop. `upper` and `left` are the tables of keys for the two sides."""
     count = len(codebook)
     sums = np.empty(count)
     minima = np.empty(min(2 * size, count), np.int64)
@@ -79,7 +84,7 @@ def _fill(
                     for d in range(len(block)):
                         distance += (word[d] - block[d]) ** 2
                     is_better = best < 0 or distance < least or (distance == least and listed[k] < least_key)
-                    if is_better and _count_below(listed, found, listed[k]) < size:
+                    if is_better and _count_below(listed, found, listed[k]) < size:  # it is in the state codebook
                         best = words[k]
                         least = distance
                         least_key = listed[k]
@@ -90,4 +95,6 @@ def fill_grids(
     tables: list[np.ndarray], codebook: np.ndarray, size: int, blocks: np.ndarray, indices: np.ndarray
 ) -> None:
     """Fill in `indices` below its top row and right of its left column. Everything else is float64."""
-    parallel_spans(lambda a, b: _fill(tables[0], tables[1], codebook, size, blocks, indices, a, b), 0, len(indices), 1)
+    upper, left = tables
+    fill = partial(_fill, upper, left, codebook, size, blocks, indices)
+    parallel_spans(fill, 0, len(indices), least=1)

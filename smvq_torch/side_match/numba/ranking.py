@@ -26,8 +26,11 @@ from smvq_torch._runtime.numba.simd import (
     subtract,
 )
 
-HUGE = 2**31 - 2
+HUGE = 2**31 - 2  # above every cost, and still an int32 with 1 added
 _GROUP_BITS = 9  # number the groups of eight codewords
+_GROUP_MASK = (1 << _GROUP_BITS) - 1
+_SURPLUS = 16  # `rank` stops tightening its bound once it would sort at most so many codewords too many
+_BIT_COUNTS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # A table's entry is 2 (index + 1). So 0 marks an empty row, and the codeword starts at ENTRY_STRIDE × entry, which x86
 # addresses without a shift.
 ENTRY_STRIDE = 8
@@ -39,18 +42,25 @@ def index_of(entry: int) -> int:
 
 
 def across(codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A codebook laid out for `nearest`: eight codewords side by side, and their norms with their group's number."""
+    """Lay a codebook out for `nearest`, and return its words and its keys.
+
+    Groups of eight codewords lie side by side, two pixels at a time. A key is a squared norm above its group's number.
+    """
     words = np.pad(codebook, ((0, -len(codebook) % 8), (0, 0)), "edge")
     keys = np.square(words, dtype=np.int32).sum(1) << _GROUP_BITS | np.arange(len(words)) // 8
-    return aligned(words.reshape(-1, 8, 8, 2).transpose(0, 2, 1, 3).ravel()), keys.astype(np.int32)
+    pairs = words.reshape(-1, 8, 8, 2)  # (groups, codewords, pairs of pixels, 2)
+    return aligned(pairs.transpose(0, 2, 1, 3).ravel()), keys.astype(np.int32)
 
 
 @helper
 def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int) -> int:
-    """Exhaustive search. A key is (|c|² - 2 c·x) << _GROUP_BITS | group, so the least key also breaks ties."""
+    """Returns the index of a 4×4 block's nearest codeword, by exhaustive search.
+
+    It compares (|c|² - 2 c·x) << _GROUP_BITS | group, so the least of those also breaks ties.
+    """
     at = 16 * block
     best = splat(HUGE)
-    doubled = splat(_GROUP_BITS + 1)
+    doubled = splat(_GROUP_BITS + 1)  # the shift that also doubles c·x
     x0 = load_pair(blocks, at)
     x1 = load_pair(blocks, at + 2)
     x2 = load_pair(blocks, at + 4)
@@ -66,13 +76,17 @@ def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int)
         b = add(pair_products(x2, load_words(words, w + 32)), pair_products(x3, load_words(words, w + 48)))
         c = add(pair_products(x4, load_words(words, w + 64)), pair_products(x5, load_words(words, w + 80)))
         d = add(pair_products(x6, load_words(words, w + 96)), pair_products(x7, load_words(words, w + 112)))
-        best = minimum(best, subtract(load_ints(keys, first), shift_left(add(add(a, b), add(c, d)), doubled)))
+        norms = load_ints(keys, first)
+        products = add(add(a, b), add(c, d))
+        best = minimum(best, subtract(norms, shift_left(products, doubled)))
     least = least_element(best)
-    return 8 * (least & (1 << _GROUP_BITS) - 1) + first_bit(elements_below(best, splat(least + 1)))
+    group = least & _GROUP_MASK
+    return 8 * group + first_bit(elements_below(best, splat(least + 1)))
 
 
 @inline
 def _two(x: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
+    """Returns partial sums of the squared distances from x to the codewords table[at : at + 2]."""
     a = subtract(x, load_words(words, ENTRY_STRIDE * i64(table[u64(at)])))
     b = subtract(x, load_words(words, ENTRY_STRIDE * i64(table[u64(at + 1)])))
     return fold_singles(pair_products(a, a), pair_products(b, b))
@@ -80,13 +94,15 @@ def _two(x: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
 
 @inline
 def eight_distances(x: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
-    """The squared distances from x to the codewords table[at : at + 8]."""
+    """Returns the squared distances from x to the codewords table[at : at + 8]."""
     low = fold_pairs(_two(x, words, table, at), _two(x, words, table, at + 2))
-    return fold_halves(low, fold_pairs(_two(x, words, table, at + 4), _two(x, words, table, at + 6)))
+    high = fold_pairs(_two(x, words, table, at + 4), _two(x, words, table, at + 6))
+    return fold_halves(low, high)
 
 
 @inline
 def distance(words: np.ndarray, word: int, blocks: np.ndarray, block: int) -> int:
+    """Returns the squared distance between a codeword and a block, of any multiple of 16 pixels."""
     size = blocks.shape[1]
     total = splat(0)
     for k in range(0, size, 16):
@@ -97,9 +113,13 @@ def distance(words: np.ndarray, word: int, blocks: np.ndarray, block: int) -> in
 
 @inline
 def _count_below(values: np.ndarray, start: int, stop: int, limit: int) -> int:
-    total, bound, sign = splat(0), splat(limit), splat(31)
+    """Returns how many of values[start:stop] are below `limit`. It reads on to a multiple of 8."""
+    total = splat(0)
+    bound = splat(limit)
+    sign = splat(31)
     for k in range(start, stop, 8):
-        total = subtract(total, shift_right(subtract(load_ints(values, k), bound), sign))
+        below = shift_right(subtract(load_ints(values, k), bound), sign)  # -1 where a value is below, and 0 elsewhere
+        total = subtract(total, below)
     return element_sum(total)
 
 
@@ -110,56 +130,63 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
     scratch[0] holds the costs, padded with HUGE. Threads may fill one row at once: each writes only final values, and
     the first entry last, so a row whose first entry is not 0 is whole.
     """
-    costs, kept, index = scratch[0], scratch[1], scratch[2]
+    costs, kept, entries = scratch[0], scratch[1], scratch[2]
     groups = (size + 7) // 8
+
+    # Deal the costs into 8 × groups sets. At least `size` costs are within the greatest of the sets' minima.
     bound = -1
-    # The minima of 8 × groups disjoint sets: at least `size` costs are within their maximum.
     for group in range(groups):
         least = splat(HUGE)
         for k in range(8 * group, len(costs) - 8, 8 * groups):
             least = minimum(least, load_ints(costs, k))
         bound = max(bound, greatest_element(least))
-    floor = -2
+
+    # With many groups that bound is loose, and sorting takes the square of the count. So tighten it by bisection.
+    floor = -2  # below every cost
     bound = min(bound, HUGE - 1)
-    while groups > 2 and bound - floor > 1:  # with many groups that bound is loose, and sorting takes the square
+    while groups > 2 and bound - floor > 1:
         middle = floor + (bound - floor) // 2
         count = _count_below(costs, i64(0), len(costs), middle + 1)
         floor, bound = (middle, bound) if count < size else (floor, middle)
-        if size <= count <= size + 16:
+        if size <= count <= size + _SURPLUS:
             break
+
+    # Keep the costs that are within the bound, with their codewords' entries.
     count = 0
     above = splat(bound + 1)
     for k in range(0, len(costs) - 8, 8):
         elements = elements_below(load_ints(costs, k), above)
         while elements:
             word = k + first_bit(elements)
-            kept[u32(count)], index[u32(count)] = costs[u32(word)], 2 * (word + 1)
-            count = count + 1
-            elements = elements & (elements - 1)
+            kept[u32(count)] = costs[u32(word)]
+            entries[u32(count)] = 2 * (word + 1)
+            count += 1
+            elements &= elements - 1  # clears the first bit
     for k in range(count, count + 8):
         kept[k] = HUGE
+
+    # Sort them. A codeword's rank is the number that beat it, and an earlier one also wins a tie.
     best = 0
-    for i in range(count):  # a codeword's rank is the number that beat it; an earlier one also wins a tie
+    for i in range(count):
         key = i64(kept[i])
-        first = i & ~7
-        ties = elements_below(load_ints(kept, first), splat(key + 1)) & ~elements_below(
-            load_ints(kept, first), splat(key)
-        )
+        first = i & ~7  # of the vector that holds it
+        not_above = elements_below(load_ints(kept, first), splat(key + 1))
+        below = elements_below(load_ints(kept, first), splat(key))
+        ties = not_above & ~below
         place = _count_below(kept, i64(0), first, key + 1) + _count_below(kept, first, count, key)
-        place += _BITS[ties & ((1 << (i & 7)) - 1)]
+        earlier = (1 << (i & 7)) - 1
+        place += _BIT_COUNTS[ties & earlier]
         if place == 0:
-            best = index[i]
+            best = entries[i]
         elif place < size:
-            table[at + place] = index[i]
+            table[at + place] = entries[i]
     for place in range(size, 8 * groups):
         table[at + place] = best
     fence()
     table[at] = best
 
 
-_BITS = np.array([elements.bit_count() for elements in range(256)], np.uint8)
-
-
 @kernel
 def rank_scratch(codebook_size: int) -> np.ndarray:
+    """Returns the three rows of scratch that `rank` takes, each with a spare vector at its end."""
     return np.full((3, (codebook_size + 15) // 8 * 8), HUGE, np.int32)

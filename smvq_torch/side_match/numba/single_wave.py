@@ -8,21 +8,14 @@ from smvq_torch._runtime.devices.transfer import Array, as_array, contiguous_arr
 from smvq_torch._runtime.numba.jit import kernel
 from smvq_torch._runtime.threads.pool import parallel_spans
 from smvq_torch.side_match.numba import any_size
-from smvq_torch.side_match.numba.ranking import (
-    distance,
-    index_of,
-    nearest,
-    rank_scratch,
-)
-from smvq_torch.side_match.numba.state_table import (
-    Finder,
-    States,
-    finder_of,
-    rank_surrounded,
-    states_of,
-)
+from smvq_torch.side_match.numba.ranking import distance, index_of, nearest, rank_scratch
+from smvq_torch.side_match.numba.state_table import Finder, States, finder_of, rank_surrounded, states_of
 from smvq_torch.side_match.protocol import Coded
-from smvq_torch.side_match.states import FAST_BLOCK, NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
+from smvq_torch.side_match.states import FAST_AREA, NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
+
+# The fewest blocks that are worth a thread.
+_LEAST_SEARCH_SPAN = 8192
+_LEAST_SURROUNDED_SPAN = 1024
 
 
 @kernel
@@ -54,8 +47,11 @@ def _encode_surrounded(
         for place in range(size):
             error = distance(finder.words, index_of(row[place]) + 1, blocks, block)
             best = min(best, (error << RANK_BITS) + finder.keys[place])
-        symbols[block], index[block] = best & RANK_MASK, index_of(row[best & RANK_MASK])
-        if (best - finder.keys[best & RANK_MASK]) >> RANK_BITS > finder.limit:
+        rank = best & RANK_MASK
+        word = index_of(row[rank])
+        symbols[block] = rank
+        index[block] = word
+        if (best - finder.keys[rank]) >> RANK_BITS > finder.limit:  # the block escapes
             index[block] = nearest(finder.all_words, finder.all_keys, blocks, block)
             symbols[block] = size + index[block]
 
@@ -83,11 +79,11 @@ def _decode_surrounded(
 
 
 def search_all(state_function: StateFunction, blocks: np.ndarray) -> np.ndarray:
+    """Returns the index of each 4×4 block's nearest codeword."""
     finder = finder_of(state_function, NEAREST)
     index = np.empty(len(blocks), np.uint16)
-    parallel_spans(
-        lambda a, b: _search_all(finder.all_words, finder.all_keys, blocks, index, a, b), 0, len(index), 8192
-    )
+    search = partial(_search_all, finder.all_words, finder.all_keys, blocks, index)
+    parallel_spans(search, 0, len(index), least=_LEAST_SEARCH_SPAN)
     return index
 
 
@@ -99,18 +95,21 @@ def code_surrounded(
     blocks: Array | None,
     symbols: Array | None,
 ) -> Coded:
+    """See `protocol.Backend.code_surrounded`."""
     index = np.empty(len(around), np.uint16)
     found = np.empty_like(index) if symbols is None else as_array(symbols)
     states = states_of(state_function)
-    known = np.ascontiguousarray(around), index[:0] if previous is None else previous
+    around = np.ascontiguousarray(around)
+    earlier = index[:0] if previous is None else previous  # kernels take an empty array for None
     if blocks is None:
-        code = partial(_decode_surrounded, states, *known)
-    elif previous is None or blocks.shape[1] == FAST_BLOCK**2:  # or a merged block, which is made of such
+        code = partial(_decode_surrounded, states, around, earlier)
+    elif previous is None or blocks.shape[1] == FAST_AREA:  # without `previous`, blocks are merged from ones of 4×4
+        finder = finder_of(state_function, search)
         wide = contiguous_array(blocks).astype(np.int16)
-        code = partial(_encode_surrounded, states, finder_of(state_function, search), *known, wide)
+        code = partial(_encode_surrounded, states, finder, around, earlier, wide)
     else:
         layer = any_size.distance_layer(state_function)
         choice = any_size.choice_of(search, states.size)
-        code = partial(any_size.encode_surrounded, states, layer, choice, *known, contiguous_array(blocks))
-    parallel_spans(partial(code, found, index), 0, len(index), 1024)
+        code = partial(any_size.encode_surrounded, states, layer, choice, around, earlier, contiguous_array(blocks))
+    parallel_spans(partial(code, found, index), 0, len(index), least=_LEAST_SURROUNDED_SPAN)
     return Coded(found, index)

@@ -17,13 +17,7 @@ from smvq_torch._runtime.numba.simd import (
 )
 from smvq_torch.side_match.numba import any_size
 from smvq_torch.side_match.numba.byte_search import estimate_keys
-from smvq_torch.side_match.numba.ranking import (
-    HUGE,
-    eight_distances,
-    index_of,
-    nearest,
-    rank_scratch,
-)
+from smvq_torch.side_match.numba.ranking import HUGE, eight_distances, index_of, nearest, rank_scratch
 from smvq_torch.side_match.numba.state_table import (
     Finder,
     States,
@@ -33,13 +27,14 @@ from smvq_torch.side_match.numba.state_table import (
     order_of,
     row_of,
     row_stride,
+    row_width,
     state_at,
     states_of,
     table_of,
 )
 from smvq_torch.side_match.protocol import Coded
 from smvq_torch.side_match.schedule import Schedule
-from smvq_torch.side_match.states import FAST_BLOCK, NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
+from smvq_torch.side_match.states import FAST_AREA, NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
 
 
 @helper
@@ -58,7 +53,10 @@ def _accept(
     width = len(finder.keys)
     for k in range(len(symbols)):
         key = keys[k]
-        symbols[k], index[k] = key & RANK_MASK, index_of(table[u64(numbers[k] * width + (key & RANK_MASK))])
+        rank = key & RANK_MASK
+        word = index_of(table[u64(numbers[k] * width + rank)])
+        symbols[k] = rank
+        index[k] = word
         doubts[u64(count)] = k
         count += key >= finder.doubt
     return count
@@ -74,15 +72,20 @@ def _encode(
     symbols: np.ndarray,
     index: np.ndarray,
 ) -> None:
+    """Fill `symbols` and `index` for all 4×4 blocks: the basic ones, and then wave by wave.
+
+    Blocks of bytes whose states are tabulated go through `byte_search` first. Only those that it leaves in doubt are
+    searched in 16 bits.
+    """
     scratch = rank_scratch(states.costs.shape[2])
-    block = np.empty(16, np.int16)
+    block = np.empty(FAST_AREA, np.int16)
     numbers = np.empty(order.widest, np.int64)
     doubts = np.empty(order.widest, np.int64)
     width = len(finder.keys)
     keys = np.zeros(8 * (order.widest + 8), np.int32)
     quick = blocks.itemsize == 1 and row_stride(states, table) > 0
     for slot in range(order.edges[0]):
-        store(block, 0, load_words(blocks, 16 * slot))
+        store(block, 0, load_words(blocks, FAST_AREA * slot))
         index[slot] = nearest(finder.all_words, finder.all_keys, block, i64(0))
         symbols[slot] = states.size + index[slot]
     for wave in range(len(order.edges) - 1):
@@ -96,19 +99,21 @@ def _encode(
         for k in range(count):
             slot = start + (doubts[k] if quick else k)
             at = row_of(states, numbers[u64(slot - start)], scratch, table)
-            x = load_words(blocks, 16 * slot)
+            x = load_words(blocks, FAST_AREA * slot)
             best = splat(HUGE)
             for first in range(0, width, 8):
                 distances = eight_distances(x, finder.words, table, at + first)
-                best = minimum(best, add(shift_left(distances, splat(RANK_BITS)), load_ints(finder.keys, first)))
+                shifted = shift_left(distances, splat(RANK_BITS))
+                best = minimum(best, add(shifted, load_ints(finder.keys, first)))
             key = least_element(best)
             symbol = key & RANK_MASK
             word = index_of(table[u64(at + symbol)])
-            if (key - finder.keys[symbol]) >> RANK_BITS > finder.limit:
+            if (key - finder.keys[symbol]) >> RANK_BITS > finder.limit:  # the block escapes
                 store(block, 0, x)
                 word = finder.reserved + nearest(finder.escape_words, finder.escape_keys, block, i64(0))
                 symbol = states.size + word
-            symbols[u64(slot)], index[u64(slot)] = symbol, word
+            symbols[u64(slot)] = symbol
+            index[u64(slot)] = word
 
 
 @kernel
@@ -123,7 +128,7 @@ def _decode(
     first: int,
     last: int,
 ) -> None:
-    """Decode the slots first:last, or only copy their states to `exposed`."""
+    """Decode the slots first:last, which start in `first_wave`. If `exposed` has rows, only copy their states to it."""
     scratch = rank_scratch(states.costs.shape[2])
     numbers = np.empty(order.widest, np.int64)
     for wave in range(first_wave, len(order.edges) - 1):
@@ -142,7 +147,8 @@ def _decode(
                 for k in range(states.size):
                     exposed[row, 2 + k] = index_of(table[u64(at + k)])
             elif symbol < states.size:
-                index[u64(slot)] = index_of(table[u64(row_of(states, number, scratch, table) + symbol)])
+                at = row_of(states, number, scratch, table)
+                index[u64(slot)] = index_of(table[u64(at + symbol)])
             else:
                 index[u64(slot)] = symbol - states.size
 
@@ -163,7 +169,7 @@ class NumbaStateCoder:
         self.blocks = None if blocks is None else np.ascontiguousarray(blocks)
         self.symbols = np.empty(schedule.size, np.uint16) if symbols is None else as_array(symbols)
         self.index = np.empty(schedule.size + 1, np.uint16)
-        self.index[-1] = len(state_function.codebook)
+        self.index[-1] = len(state_function.codebook)  # a missing neighbour
         if symbols is not None:
             self.index[: schedule.basic] = symbols[: schedule.basic] - state_function.size
         self.state_function = state_function
@@ -171,10 +177,10 @@ class NumbaStateCoder:
         self.states = states_of(state_function)
         self.order = order_of(schedule)
         table = table_of(state_function)
-        self.table = table if len(table) else np.zeros(state_function.size + 7 & ~7, np.uint16)
+        self.table = table if len(table) else np.zeros(row_width(state_function), np.uint16)
 
     def waves(self) -> list[slice]:
-        """Slots are already in wave order, so one call of the kernel walks them all, from the basic blocks on."""
+        """Returns one step. Slots are in wave order, so one call of the kernel walks them all."""
         return [slice(0, len(self.symbols))]
 
     def state(self, wave: slice) -> None:
@@ -184,19 +190,21 @@ class NumbaStateCoder:
         return None
 
     def _decode(self, wave: slice, exposed: np.ndarray) -> None:
-        number = int(self.order.edges[1:].searchsorted(wave.start, "right")) if wave.start else 0
-        _decode(self.states, self.table, self.order, self.symbols, self.index, exposed, number, wave.start, wave.stop)
+        first_wave = int(self.order.edges[1:].searchsorted(wave.start, "right")) if wave.start else 0
+        _decode(
+            self.states, self.table, self.order, self.symbols, self.index, exposed, first_wave, wave.start, wave.stop
+        )
 
     def reconstruct(self, wave: slice, state: None, symbols: None) -> None:
         if self.blocks is None:
             self._decode(wave, self._NOT_EXPOSED)
-            return
-        work = self.table, self.order, self.blocks, self.symbols, self.index
-        if self.blocks.shape[1] == FAST_BLOCK**2:
-            _encode(self.states, finder_of(self.state_function, self.search), *work)
+        elif self.blocks.shape[1] == FAST_AREA:
+            finder = finder_of(self.state_function, self.search)
+            _encode(self.states, finder, self.table, self.order, self.blocks, self.symbols, self.index)
         else:
+            layer = any_size.distance_layer(self.state_function)
             choice = any_size.choice_of(self.search, self.states.size)
-            any_size.encode(self.states, any_size.distance_layer(self.state_function), choice, *work)
+            any_size.encode(self.states, layer, choice, self.table, self.order, self.blocks, self.symbols, self.index)
 
     def expose(self, wave: slice, state: None) -> np.ndarray:
         exposed = np.empty((wave.stop - wave.start, 2 + self.states.size), np.int16)
@@ -214,4 +222,4 @@ class NumbaStateCoder:
 
 
 def exchanging_coder(state_function: StateFunction, schedule: Schedule, symbols: np.ndarray) -> NumbaStateCoder:
-    return NumbaStateCoder(state_function, NEAREST, schedule, None, symbols)
+    return NumbaStateCoder(state_function, NEAREST, schedule, blocks=None, symbols=symbols)

@@ -1,4 +1,4 @@
-"""Rules, searches and schedules as kernels take them, and the table of state codebooks."""
+"""State functions, searches and schedules as kernels take them, and the table of state codebooks."""
 
 from typing import NamedTuple
 
@@ -6,21 +6,15 @@ import numpy as np
 
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.numba.jit import helper, i64, inline, u32, u64
-from smvq_torch._runtime.numba.simd import (
-    aligned,
-    fence,
-    never_inline,
-    prefetch,
-)
+from smvq_torch._runtime.numba.simd import aligned, fence, never_inline, prefetch
 from smvq_torch.side_match.edge_states import state_blocks
 from smvq_torch.side_match.numba.byte_search import FAR, signed_bytes
-from smvq_torch.side_match.numba.ranking import (
-    HUGE,
-    across,
-    rank,
-)
+from smvq_torch.side_match.numba.ranking import HUGE, across, rank
 from smvq_torch.side_match.schedule import Schedule
-from smvq_torch.side_match.states import RANK_BITS, TABLE_BYTES, Search, StateFunction
+from smvq_torch.side_match.states import FAST_AREA, RANK_BITS, TABLE_BYTES, Search, StateFunction
+
+_ALIGNMENT = 64  # of a table, in bytes: a cache line
+_ENTRY_BYTES = 2
 
 
 class States(NamedTuple):
@@ -43,6 +37,7 @@ class Finder(NamedTuple):
     limit: int
     doubt: int  # a key below this is exact, and within the limit
     reserved: int
+    # For `ranking.nearest`: the codewords that an escape may use, and all of them.
     escape_words: np.ndarray
     escape_keys: np.ndarray
     all_words: np.ndarray
@@ -61,38 +56,53 @@ class WaveOrder(NamedTuple):
 @cached
 def states_of(state_function: StateFunction) -> States:
     return States(
-        state_function.costs,
-        state_function.size,
-        state_function.window,
-        state_function.window_start,
-        state_function.classes,
-        state_function.unlikeness,
+        costs=state_function.costs,
+        size=state_function.size,
+        window=state_function.window,
+        window_start=state_function.window_start,
+        classes=state_function.classes,
+        unlikeness=state_function.unlikeness,
     )
+
+
+def row_width(state_function: StateFunction) -> int:
+    """Returns the entries in a row of the table: a state codebook, padded to a multiple of 8."""
+    return state_function.size + 7 & ~7
 
 
 @cached
 def table_of(state_function: StateFunction) -> np.ndarray:
-    """Every state's state codebook, filled on demand. The system supplies its zeroed pages as they are touched."""
-    entries = state_function.states * (state_function.size + 7 & ~7)
-    space = np.zeros(entries + 32 if 2 * entries <= TABLE_BYTES else 0, np.uint16)
-    return space[-space.ctypes.data % 64 // 2 :][:entries]
+    """Returns a table with a row for each state's state codebook, or an empty array if that would be too large.
+
+    Rows are filled on demand, and the system supplies the table's zeroed pages as they are touched.
+    """
+    entries = state_function.states * row_width(state_function)
+    if _ENTRY_BYTES * entries > TABLE_BYTES:
+        return np.zeros(0, np.uint16)
+    space = np.zeros(entries + _ALIGNMENT // _ENTRY_BYTES, np.uint16)
+    start = -space.ctypes.data % _ALIGNMENT // _ENTRY_BYTES
+    return space[start : start + entries]
 
 
 @cached
 def finder_of(state_function: StateFunction, search: Search) -> Finder:
+    codebook = state_function.codebook
     penalties = np.zeros(state_function.size, np.int32) if search.penalties is None else search.penalties
-    penalties = np.append(penalties, penalties[:1].repeat(-state_function.size % 8))
-    keys = (penalties << RANK_BITS | np.arange(len(penalties))).astype(np.int32)
-    allowed = state_function.codebook[search.reserved : len(state_function.codebook) - search.reserved, :16]
-    words = aligned(np.pad(state_function.codebook, ((1, 0), (0, 0))))
-    limits = search.limit, min(search.limit + 1, FAR) << RANK_BITS, search.reserved
+    padding = row_width(state_function) - state_function.size
+    penalties = np.append(penalties, penalties[:1].repeat(padding))
+    escape_words, escape_keys = across(codebook[search.reserved : len(codebook) - search.reserved, :FAST_AREA])
+    all_words, all_keys = across(codebook[:, :FAST_AREA])
     return Finder(
-        words,
-        signed_bytes(state_function.codebook),
-        keys,
-        *limits,
-        *across(allowed),
-        *across(state_function.codebook[:, :16]),
+        words=aligned(np.pad(codebook, ((1, 0), (0, 0)))),
+        bytes=signed_bytes(codebook),
+        keys=(penalties << RANK_BITS | np.arange(len(penalties))).astype(np.int32),
+        limit=search.limit,
+        doubt=min(search.limit + 1, FAR) << RANK_BITS,
+        reserved=search.reserved,
+        escape_words=escape_words,
+        escape_keys=escape_keys,
+        all_words=all_words,
+        all_keys=all_keys,
     )
 
 
@@ -104,13 +114,14 @@ def order_of(schedule: Schedule) -> WaveOrder:
 
 @inline
 def row_stride(states: States, table: np.ndarray) -> int:
-    """Between the rows of a table. One that has a single row serves every state in turn."""
-    width = states.size + 7 & ~7
+    """Returns the distance between a table's rows. It is 0 for a single row, which serves every state in turn."""
+    width = states.size + 7 & ~7  # as in `row_width`
     return width if len(table) > width else 0
 
 
 @helper
 def _fill(states: States, number: int, scratch: np.ndarray, table: np.ndarray, at: int) -> None:
+    """Write the state codebook of the state with this number, from table[at] on."""
     span = states.costs.shape[1]
     kind = number // (span * span)
     a = number // span % span
@@ -133,6 +144,7 @@ def _fill(states: States, number: int, scratch: np.ndarray, table: np.ndarray, a
 
 @inline
 def state_at(states: States, neighbours: np.ndarray, index: np.ndarray, slot: int) -> tuple[int, int]:
+    """Returns the two codewords that make a slot's state."""
     a, b = index[u32(neighbours[slot, 0])], index[u32(neighbours[slot, 1])]
     if len(states.classes):
         words = a, b, index[u32(neighbours[slot, 2])], index[u32(neighbours[slot, 3])]
@@ -151,13 +163,14 @@ def locate(
     stride = row_stride(states, table)
     for slot in range(start, stop):
         a, b = state_at(states, order.neighbours, index, u64(slot))
-        numbers[u64(slot - start)] = number = (order.kinds[u64(slot)] * span + a) * span + b
+        number = (order.kinds[u64(slot)] * span + a) * span + b
+        numbers[u64(slot - start)] = number
         prefetch(table, number * stride)
 
 
 @inline
 def row_of(states: States, number: int, scratch: np.ndarray, table: np.ndarray) -> int:
-    """Where a state's state codebook starts."""
+    """Returns where a state's state codebook starts in the table, and fills that row first if it has to."""
     at = number * row_stride(states, table)
     if not row_stride(states, table) or table[u64(at)] == 0:
         _fill(states, number, scratch, table, at)
@@ -173,10 +186,11 @@ def rank_surrounded(
     costs = scratch[0]
     for word in range(states.costs.shape[2]):
         costs[word] = 0
-    for k in range(0, around.shape[1], 4):
+    for k in range(0, around.shape[1], 4):  # four neighbours at a time
         a = states.costs[k, around[block, k]]
         b = states.costs[k + 1, around[block, k + 1]]
-        c, d = states.costs[k + 2, around[block, k + 2]], states.costs[k + 3, around[block, k + 3]]
+        c = states.costs[k + 2, around[block, k + 2]]
+        d = states.costs[k + 3, around[block, k + 3]]
         for word in range(len(a)):
             costs[word] += a[word] + b[word] + c[word] + d[word]
     if len(previous):

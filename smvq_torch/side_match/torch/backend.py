@@ -17,7 +17,7 @@ from smvq_torch.side_match import colour, dct
 from smvq_torch.side_match.blocks import from_blocks, pad_to, to_blocks
 from smvq_torch.side_match.protocol import Coded
 from smvq_torch.side_match.schedule import Schedule, Size
-from smvq_torch.side_match.states import FAST_BLOCK, NEAREST, Search, StateFunction
+from smvq_torch.side_match.states import FAST_AREA, FAST_BLOCK, NEAREST, Search, StateFunction
 from smvq_torch.side_match.torch import state_coder
 from smvq_torch.side_match.torch.ranking import table_ranker
 from smvq_torch.side_match.torch.search import Chooser, codewords_of, rows_at_once
@@ -25,16 +25,20 @@ from smvq_torch.side_match.torch.state_coder import TorchStateCoder, raster_slot
 
 T = TypeVar("T")
 R = TypeVar("R")
+_MOST_INT32_SLOTS = 1 << 29  # with more, the places of their lines need 64 bits
 
 
 @cached
 def _line_places(schedule: Schedule, device: torch.device) -> Tensor:
-    """Where each slot's four lines lie among the padded planes, taken as words of four pixels."""
-    places = np.empty((schedule.size, 4), np.int32 if schedule.size < 1 << 29 else np.int64)
+    """Returns where each slot's four lines lie among the padded planes, taken as words of four pixels."""
+    dtype = np.int32 if schedule.size < _MOST_INT32_SLOTS else np.int64
+    places = np.empty((schedule.size, FAST_BLOCK), dtype)
     start = 0
     for slot_at in schedule.slot_at:
-        places[slot_at] = np.arange(start, start + 4 * slot_at.size).reshape(len(slot_at), 4, -1).swapaxes(1, 2)
-        start += 4 * slot_at.size
+        stop = start + FAST_BLOCK * slot_at.size
+        lines = np.arange(start, stop).reshape(len(slot_at), FAST_BLOCK, -1)  # (rows, lines, columns)
+        places[slot_at] = lines.swapaxes(1, 2)
+        start = stop
     return upload(places.ravel(), device)
 
 
@@ -67,10 +71,12 @@ class TorchBackend:
 
     def split(self, planes: Sequence[Array], schedule: Schedule, block: int = FAST_BLOCK) -> Tensor:
         if block != FAST_BLOCK:
-            rows = torch.cat([to_blocks(self._tensor(plane), block).view(-1, block**2) for plane in planes])
-            return torch.empty_like(rows).index_copy_(0, raster_slots(schedule, self.device).long(), rows)
-        words = torch.cat([pad_to(self._tensor(plane), 4).flatten() for plane in planes]).view(torch.int32)
-        return words.index_select(0, _line_places(schedule, self.device)).view(torch.uint8).view(-1, 16)
+            in_raster = torch.cat([to_blocks(self._tensor(plane), block).view(-1, block**2) for plane in planes])
+            slots = raster_slots(schedule, self.device).long()
+            return torch.empty_like(in_raster).index_copy_(0, slots, in_raster)
+        padded = torch.cat([pad_to(self._tensor(plane), FAST_BLOCK).flatten() for plane in planes])
+        lines = padded.view(torch.int32).index_select(0, _line_places(schedule, self.device))
+        return lines.view(torch.uint8).view(-1, FAST_AREA)
 
     def gather(self, blocks: Array, slots: np.ndarray) -> Tensor:
         chosen = self._tensor(blocks).index_select(0, upload(slots.ravel(), self.device))
@@ -90,15 +96,18 @@ class TorchBackend:
     ) -> list[Tensor]:
         slots = raster_slots(schedule, self.device)
         chosen = upload(self.to_host(index).astype(np.int32), self.device).index_select(0, slots)
-        blocks = upload(words, self.device, torch.uint8 if offsets is None else None).index_select(0, chosen)
-        if offsets is not None:
+        if offsets is None:
+            blocks = upload(words, self.device, torch.uint8).index_select(0, chosen)
+        else:
+            blocks = upload(words, self.device).index_select(0, chosen)
             blocks += upload(offsets, self.device).index_select(0, slots)[:, None]
             blocks = (blocks >> dct.FRACTION_BITS).clamp_(0, 255).to(torch.uint8)
-        parts = zip(
-            blocks.split([rows * columns for rows, columns in schedule.grids]), schedule.grids, sizes, strict=True
-        )
         block = math.isqrt(words.shape[1])
-        return [from_blocks(part, grid, block)[:height, :width].contiguous() for part, grid, (height, width) in parts]
+        planes = []
+        for part, grid, (height, width) in zip(blocks.split(schedule.plane_sizes), schedule.grids, sizes, strict=True):
+            padded = from_blocks(part, grid, block)
+            planes.append(padded[:height, :width].contiguous())
+        return planes
 
     def search_all(self, state_function: StateFunction, blocks: Array) -> np.ndarray:
         found = codewords_of(state_function, self.device).nearest(self._tensor(blocks))
@@ -107,6 +116,7 @@ class TorchBackend:
     def _source(
         self, state_function: StateFunction, search: Search, blocks: Array | None, symbols: Array | None, widest: int
     ) -> Chooser | Tensor:
+        """Returns where the symbols come from: an encoder's search of `blocks`, or a decoder's `symbols`."""
         if blocks is None:
             assert symbols is not None
             return upload(transfer.as_array(symbols).astype(np.int64), self.device)
@@ -127,7 +137,7 @@ class TorchBackend:
     def exchanging_coder(
         self, state_function: StateFunction, schedule: Schedule, symbols: np.ndarray
     ) -> TorchStateCoder:
-        return self.state_coder(state_function, NEAREST, schedule, None, symbols)
+        return self.state_coder(state_function, NEAREST, schedule, blocks=None, symbols=symbols)
 
     def code_surrounded(
         self,

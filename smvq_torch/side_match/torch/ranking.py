@@ -25,7 +25,9 @@ _EXACT_BITS = 53  # of a float64
 _MOST_BITS = 16  # of the integer copy of a float codebook
 _WEIGHT_BITS = 20  # of the fraction of a weighted cost
 _PIXEL_BITS = 8  # of the range for which `ROUGHNESS_FLOOR` is meant
-_OUTSIDE_THE_WINDOW = 2**31 - 1
+_COST_GROWTH_BITS = 5  # what one sample of a side adds to a cost has at most twice the sample's bits, plus these
+_LEAST_EXTENT = 1e-100  # of a codebook's values, so that a flat codebook has a scale too
+_OUTSIDE_THE_WINDOW = 2**31 - 1  # a cost
 
 
 class Ranker(abc.ABC):
@@ -43,37 +45,39 @@ class Ranker(abc.ABC):
 
     @abc.abstractmethod
     def keys(self, state: Tensor) -> Tensor:
-        """(k,) numbered states -> (k, N), which rise with the cost."""
+        """Returns the codewords' keys (k, N) in the numbered states (k,). A key rises with the cost."""
 
     def expect(self, blocks: int) -> None:  # noqa: B027
-        """So many blocks are about to be coded."""
+        """Tell the ranker how many blocks are about to be coded."""
 
     def state_blocks(self, neighbours: Tensor) -> Tensor:
-        """(k, neighbours) codewords -> the two that make the state."""
+        """Returns the two codewords that make each block's state, from those of its neighbours (k, neighbours)."""
         return neighbours
 
     def first(self, keys: Tensor) -> Tensor:
+        """Returns the `size` codewords of least key in each row, in order."""
         if self.keys_differ:
             return keys.topk(self.size, largest=False).indices
         return keys.argsort(stable=True)[:, : self.size]
 
     def state_codebooks(self, state: Tensor) -> Tensor:
-        """(k,) -> (k, M) indices."""
+        """Returns the state codebooks of the numbered states (k,), as indices (k, M)."""
         return self.first(self.keys(state))
 
     def ranks_of(self, state: Tensor, index: Tensor) -> Tensor:
-        """(k,): each codeword's place in its state's order."""
+        """Returns the place of each codeword (k,) in its state's order."""
         ranks = []
         part = rows_at_once(self.count, self.device)
         for states, indices in zip(state.split(part), index[:, None].split(part), strict=True):
             keys = self.keys(states)
             key = keys.gather(1, indices)
-            ranks.append(((keys < key) | ((keys == key) & (self.places < indices))).sum(1))
+            comes_before = (keys < key) | ((keys == key) & (self.places < indices))
+            ranks.append(comes_before.sum(1))
         return torch.cat(ranks)
 
 
 class TableRanker(Ranker):
-    """For a `StateFunction`, whose costs are tables. It tabulates the state codebooks too, once that would pay."""
+    """The ranker of a `StateFunction`, whose costs are tables. It tabulates the state codebooks once that pays."""
 
     def __init__(self, function: StateFunction, device: torch.device) -> None:
         super().__init__(len(function.codebook), function.size, device)
@@ -88,14 +92,16 @@ class TableRanker(Ranker):
         self.continuing = upload(CONTINUING, device)
         self.first_two = upload(FIRST_TWO, device)
         self.table: Tensor | None = None
-        self._ranked, self._table_bytes = 0, 2 * self.states * self.size
+        self._ranked = 0  # blocks so far
+        self._table_bytes = torch.int16.itemsize * self.states * self.size
         self.reserved = Reserved(device, self._table_bytes if self._table_bytes <= TABLE_BYTES else 0)
 
     def expect(self, blocks: int) -> None:
         """Tabulate every state once as many blocks have come as would cost half as much to rank."""
         self._ranked += blocks
         if self.table is None and self._table_bytes <= TABLE_BYTES and 2 * self._ranked >= self.states:
-            parts = torch.arange(self.states, device=self.device).split(rows_at_once(self.count, self.device))
+            states = torch.arange(self.states, device=self.device)
+            parts = states.split(rows_at_once(self.count, self.device))
             self.table = torch.cat([self.first(self.keys(part)).short() for part in parts])
 
     def keys_of_costs(self, costs: Tensor) -> Tensor:
@@ -114,25 +120,31 @@ class TableRanker(Ranker):
         return self.keys_of_costs(costs)
 
     def state_codebooks(self, state: Tensor) -> Tensor:
-        return super().state_codebooks(state) if self.table is None else self.table.index_select(0, state).long()
+        if self.table is None:
+            return super().state_codebooks(state)
+        return self.table.index_select(0, state).long()
 
     def state_blocks(self, neighbours: Tensor) -> Tensor:
-        """Of four neighbours, the two that `side_match.edge_states` chooses."""
+        """With edge classes, returns the two of four neighbours that `side_match.edge_states` chooses."""
         if not len(self.classes):
             return neighbours
         classes = self.classes.take(neighbours)
-        mask = ((classes == self.continuing).long() << torch.arange(4, device=self.device)).sum(1)
-        other = 1 + self.unlikeness.take(neighbours[:, :1] * self.span + neighbours[:, 1:]).argmax(1)
-        by_edge = (mask > 0) | ~((classes > SHADE) & (classes < ABSENT)).any(1)
-        chosen = torch.where(by_edge[:, None], self.first_two.index_select(0, mask), torch.stack([0 * other, other], 1))
-        return neighbours.gather(1, chosen)
+        continues = (classes == self.continuing).long()
+        mask = (continues << torch.arange(4, device=self.device)).sum(1)
+        north, others = neighbours[:, :1], neighbours[:, 1:]
+        least_like = 1 + self.unlikeness.take(north * self.span + others).argmax(1)
+        has_edges = ((classes > SHADE) & (classes < ABSENT)).any(1)
+        goes_by_mask = (mask > 0) | ~has_edges
+        by_mask = self.first_two.index_select(0, mask)
+        by_unlikeness = torch.stack([torch.zeros_like(least_like), least_like], 1)
+        return neighbours.gather(1, torch.where(goes_by_mask[:, None], by_mask, by_unlikeness))
 
 
 table_ranker = cached(TableRanker)
 
 
 class DistortionRanker(Ranker):
-    """For a codebook of floats, (N, C, b, b), and the neighbours above and to the left.
+    """The ranker of a codebook of floats, (N, C, b, b), by the neighbours above and to the left.
 
     It ranks on an integer copy of the codebook, held in float64, so that every device finds the same order.
     """
@@ -141,19 +153,20 @@ class DistortionRanker(Ranker):
         super().__init__(len(codebook), size, codebook.device)
         self.distortion = distortion
         self.keys_differ = distortion in distortions.NAMED.values()  # another's costs need not be whole numbers
-        # A key is a cost times N, plus an index. A cost has at most 2 bits + 5 for each sample of a side.
-        spare = _EXACT_BITS - 5 - self.count.bit_length() - codebook[0, :, 0].numel().bit_length()
+        # A key is a cost times N, plus an index, and has to be exact in float64.
+        side_samples = codebook[0, :, 0].numel()
+        spare = _EXACT_BITS - _COST_GROWTH_BITS - self.count.bit_length() - side_samples.bit_length()
         self.bits = min(spare // 2, _MOST_BITS)
         words = codebook.detach().double()
-        extent = (words.amax() - words.amin()).clamp_min(1e-100)
+        extent = (words.amax() - words.amin()).clamp_min(_LEAST_EXTENT)
         scale = torch.frexp(extent).mantissa / extent * 2.0**self.bits  # a power of two, so whole numbers stay exact
         whole = (words * scale).round()
         # Our distortions see only differences. Another gets the codebook's own units.
         self.words = whole - whole.amin() if self.keys_differ else whole / scale
-        self.tables = self.factors = None
-        terms = distortions.TERMS[distortion] if self.keys_differ and distortion in distortions.TERMS else None
-        if terms is not None:
-            self.factors = [self._factors(*terms(*[turned(self.words, side)] * 2), side) for side in (UP, LEFT)]
+        self.factors = None
+        if self.keys_differ and distortion in distortions.TERMS:
+            self.factors = [self._factors(side) for side in (UP, LEFT)]
+        self.tables = None
         if self.count <= _MOST_TABULATED:
             self.tables = [self._side_keys(self.places, side) for side in (UP, LEFT)]
 
@@ -162,16 +175,27 @@ class DistortionRanker(Ranker):
         other.size = size
         return other
 
-    def _factors(self, of_neighbours: Tensor, of_candidates: Tensor, side: int) -> tuple[Tensor, Tensor]:
-        """Two matrices whose product is the side's keys: N |a - b|², and for the upper side the index too."""
-        first, second = (self.count * terms.square().sum(1, keepdim=True) for terms in (of_neighbours, of_candidates))
-        ones = torch.ones_like(first)
-        second = second + self.places[:, None] if side == UP else second
-        return torch.cat([-2 * self.count * of_neighbours, first, ones], 1), torch.cat([of_candidates, ones, second], 1)
+    def _factors(self, side: int) -> tuple[Tensor, Tensor]:
+        """Returns two matrices whose product is the side's keys: N |a - b|², and for the upper side the index too.
+
+        Row k of the first stands for codeword k as a neighbour, and of the second as a candidate.
+        """
+        words = turned(self.words, side)
+        a, b = distortions.TERMS[self.distortion](words, words)
+        a_norms = self.count * a.square().sum(1, keepdim=True)
+        b_norms = self.count * b.square().sum(1, keepdim=True)
+        if side == UP:
+            b_norms = b_norms + self.places[:, None]
+        ones = torch.ones_like(a_norms)
+        of_neighbours = torch.cat([-2 * self.count * a, a_norms, ones], 1)
+        of_candidates = torch.cat([b, ones, b_norms], 1)
+        return of_neighbours, of_candidates
 
     def _side_keys(self, neighbours: Tensor, side: int) -> Tensor:
+        """Returns one side's share of the keys (k, N), beside the codewords `neighbours`."""
         if self.factors is not None:
-            return self.factors[side][0][neighbours] @ self.factors[side][1].T
+            of_neighbours, of_candidates = self.factors[side]
+            return of_neighbours[neighbours] @ of_candidates.T
         above = turned(self.words[neighbours], side)
         candidates = turned(self.words, side)
         if not self.keys_differ:
@@ -195,7 +219,7 @@ class DistortionRanker(Ranker):
 
 
 def ranker_for(codebook: Tensor, state_size: int | None, distortion: str | Distortion) -> DistortionRanker | None:
-    """None for plain VQ."""
-    return (
-        None if state_size is None else DistortionRanker(codebook, distortions.find_distortion(distortion), state_size)
-    )
+    """Returns the codebook's ranker, or None for plain VQ, which has no `state_size`."""
+    if state_size is None:
+        return None
+    return DistortionRanker(codebook, distortions.find_distortion(distortion), state_size)

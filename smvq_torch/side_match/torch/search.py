@@ -5,17 +5,19 @@ from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import upload
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch.side_match.states import NO_ESCAPE, Search, StateFunction
+from smvq_torch.side_match.states import FAST_AREA, NO_ESCAPE, Search, StateFunction
 
-_CPU_NUMBERS, _GPU_NUMBERS = 1 << 20, 1 << 25  # that a step holds at once
-_FAST_DIMENSION = 16
-_NORM_DIGITS = 3  # bytes
+# How many numbers a step holds at once.
+_CPU_NUMBERS = 1 << 20
+_GPU_NUMBERS = 1 << 25
+_NORM_DIGITS = 3  # the bytes of a codeword's squared norm
 _DENSE_RATIO = 32  # up to this N / M, one product with all codewords beats gathering the candidates
 
 
 def rows_at_once(width: int, device: torch.device) -> int:
-    """How many rows of `width` numbers a step should hold."""
-    return max((_CPU_NUMBERS if device.type == "cpu" else _GPU_NUMBERS) // width, 1)
+    """Returns how many rows of `width` numbers a step should hold."""
+    numbers = _CPU_NUMBERS if device.type == "cpu" else _GPU_NUMBERS
+    return max(numbers // width, 1)
 
 
 class Codewords:
@@ -36,21 +38,26 @@ class Codewords:
             self.extended = torch.cat([-2 * self.words.T, *digits])
 
     def distances(self, blocks: Tensor) -> Tensor:
-        """(n, d) -> (n, N): the squared distances, less a constant for each block."""
+        """Returns the squared distances (n, N) from blocks (n, d), less a constant for each block."""
         centred = blocks.to(self.words) if self.origin is None else blocks - self.origin
         return torch.addmm(self.norms, centred, self.centred.T, alpha=-2)
 
     def nearest(self, blocks: Tensor, reserved: int = 0) -> Tensor:
-        """(n, d) -> (n,): the first codeword at the least distance, but for `reserved` ones at each end."""
+        """Returns the first codeword at the least distance from each block (n, d).
+
+        The `reserved` codewords at each end of the codebook are left out.
+        """
         parts = blocks.split(rows_at_once(max(self.words.shape), blocks.device))
-        last = len(self.words) - reserved
-        return torch.cat([self.distances(part)[:, reserved:last].min(1).indices for part in parts]) + reserved
+        allowed = slice(reserved, len(self.words) - reserved)
+        found = [self.distances(part)[:, allowed].min(1).indices for part in parts]
+        return torch.cat(found) + reserved
 
 
 @cached
 def codewords_of(function: StateFunction, device: torch.device) -> Codewords:
-    is_pixels = not len(function.classes)
-    return Codewords(upload(function.codebook, device), is_pixels and function.codebook.shape[1] == _FAST_DIMENSION)
+    is_pixels = not len(function.classes)  # with edge classes, codewords are DCT coefficients
+    fast = is_pixels and function.codebook.shape[1] == FAST_AREA
+    return Codewords(upload(function.codebook, device), fast)
 
 
 class Chooser:
@@ -66,27 +73,31 @@ class Chooser:
         self.escapes = None if search.limit == NO_ESCAPE else size + codewords.nearest(blocks, search.reserved)
         self.dense = codewords.extended if len(words) <= _DENSE_RATIO * size else None
         if self.dense is not None:
-            self.rows = words.new_empty(widest, len(self.dense))
+            self.rows = words.new_empty(widest, len(self.dense))  # a block, and the value of each digit of a norm
             self.products = words.new_empty(widest, len(words))
             for digit in range(_NORM_DIGITS):
-                self.rows[:, _FAST_DIMENSION + digit].fill_(256**digit)
+                self.rows[:, FAST_AREA + digit].fill_(256**digit)
 
     def _distances(self, wave: slice, candidates: Tensor) -> Tensor:
-        """(k, M): the squared distance to each candidate. A dense product leaves out the block's squared norm."""
+        """Returns the squared distance (k, M) to each candidate. A dense product leaves out the block's own norm."""
         if self.dense is not None:
-            rows, products = self.rows[: candidates.shape[0]], self.products[: candidates.shape[0]]
-            rows[:, :_FAST_DIMENSION].copy_(self.blocks[wave])
-            return torch.mm(rows, self.dense, out=products).gather(1, candidates)
+            count = candidates.shape[0]
+            rows = self.rows[:count]
+            rows[:, :FAST_AREA].copy_(self.blocks[wave])
+            products = torch.mm(rows, self.dense, out=self.products[:count])
+            return products.gather(1, candidates)
         words = torch.nn.functional.embedding(candidates, self.codewords.words)
         return words.sub_(self.blocks[wave, None]).square_().sum(2)
 
     def __call__(self, wave: slice, candidates: Tensor) -> Tensor:
-        """Each block's symbol."""
+        """Returns the symbol of each block of the wave, whose state codebooks are `candidates`."""
         distances = self._distances(wave, candidates)
-        rank = (distances if self.penalties is None else distances + self.penalties).min(1).indices
+        penalised = distances if self.penalties is None else distances + self.penalties
+        rank = penalised.min(1).indices
         if self.escapes is None:
             return rank
         distance = distances.gather(1, rank[:, None])[:, 0]
         if self.dense is not None:
-            distance = distance + self.rows.narrow(0, 0, len(rank))[:, :_FAST_DIMENSION].square().sum(1)
+            blocks = self.rows.narrow(0, 0, len(rank))[:, :FAST_AREA]
+            distance = distance + blocks.square().sum(1)
         return torch.where(distance.long() > self.limit, self.escapes[wave], rank)

@@ -16,8 +16,11 @@ WaveState = tuple[Tensor, Tensor]  # each block's two state codewords, and its s
 
 
 def _codewords(candidates: Tensor, symbols: Tensor) -> Tensor:
+    """Returns the codeword that each symbol stands for, given its block's state codebook."""
     size = candidates.shape[1]
-    return torch.where(symbols < size, candidates.gather(1, symbols.clamp_max(size - 1)[:, None])[:, 0], symbols - size)
+    ranks = symbols.clamp_max(size - 1)
+    ranked = candidates.gather(1, ranks[:, None])[:, 0]
+    return torch.where(symbols < size, ranked, symbols - size)
 
 
 def _to_host(symbols: Tensor, index: Tensor) -> Coded:
@@ -28,9 +31,9 @@ def _to_host(symbols: Tensor, index: Tensor) -> Coded:
 def code_surrounded(
     ranker: TableRanker, around: np.ndarray, previous: np.ndarray | None, source: Chooser | Tensor
 ) -> Coded:
-    """`source` is an encoder's search, or a decoder's symbols."""
-    rows = upload(around.T.astype(np.int64), ranker.device)
+    """See `protocol.Backend.code_surrounded`. `source` is an encoder's search, or a decoder's symbols."""
     device = ranker.device
+    rows = upload(around.T.astype(np.int64), device)  # a row of neighbours for each cost table
     first = None if previous is None else upload(previous.astype(np.int64)[:, None], device)
     symbols = source if isinstance(source, Tensor) else rows.new_empty(len(around))
     index = torch.empty_like(symbols)
@@ -40,7 +43,9 @@ def code_surrounded(
         costs = ranker.costs[0].index_select(0, rows[0, part])
         for table, words in zip(ranker.costs[1:], rows[1:], strict=True):
             costs += table.index_select(0, words[part])
-        candidates = ranker.first(ranker.keys_of_costs(costs if first is None else costs.scatter_(1, first[part], -1)))
+        if first is not None:
+            costs.scatter_(1, first[part], -1)  # below any other cost
+        candidates = ranker.first(ranker.keys_of_costs(costs))
         if isinstance(source, Chooser):
             symbols[part].copy_(source(part, candidates))
         index[part].copy_(_codewords(candidates, symbols[part]))
@@ -54,7 +59,10 @@ def raster_slots(schedule: Schedule, device: torch.device) -> Tensor:
 
 @cached
 def _device_schedule(schedule: Schedule, span: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    return upload(schedule.neighbours.ravel(), device), upload(schedule.kind, device, torch.int64) * span**2
+    """Returns the slots' neighbours, flattened, and the number of the first state of each slot's kind."""
+    neighbours = upload(schedule.neighbours.ravel(), device)
+    kinds = upload(schedule.kind, device, torch.int64)
+    return neighbours, kinds * span**2
 
 
 class TorchStateCoder:
@@ -66,11 +74,13 @@ class TorchStateCoder:
         basic = slice(schedule.basic)
         ranker.expect(schedule.size - schedule.basic)
         self.neighbours, self.first_state = _device_schedule(schedule, ranker.span, ranker.device)
+        # Each slot's codeword. The extra last one stands for a missing neighbour.
         self.index = torch.full((schedule.size + 1,), ranker.count, dtype=torch.int64, device=ranker.device)
         self.chooser = source if isinstance(source, Chooser) else None
         self.symbols = source if isinstance(source, Tensor) else torch.empty_like(self.first_state)
         if self.chooser:
-            self.symbols[basic].copy_(self.chooser.codewords.nearest(self.chooser.blocks[basic]) + ranker.size)
+            nearest = self.chooser.codewords.nearest(self.chooser.blocks[basic])
+            self.symbols[basic].copy_(nearest + ranker.size)
         self.index[basic].copy_(self.symbols[basic] - ranker.size)
 
     def waves(self) -> list[slice]:
@@ -79,23 +89,31 @@ class TorchStateCoder:
     def state(self, wave: slice) -> WaveState:
         ranker = self.ranker
         around = self.schedule.neighbours.shape[1]
-        words = self.index.index_select(0, self.neighbours[around * wave.start : around * wave.stop]).view(-1, around)
-        words = ranker.state_blocks(words)
+        neighbours = self.neighbours[around * wave.start : around * wave.stop]
+        words = ranker.state_blocks(self.index.index_select(0, neighbours).view(-1, around))
         a, b = words.unbind(1)
         state = torch.add(b, a, alpha=ranker.span)
-        return words, ranker.state_codebooks(state.add_(self.first_state[wave]) if ranker.kinds > 1 else state)
+        if ranker.kinds > 1:
+            state.add_(self.first_state[wave])
+        return words, ranker.state_codebooks(state)
 
     def choose(self, wave: slice, state: WaveState) -> Tensor:
-        return self.symbols[wave].copy_(self.chooser(wave, state[1])) if self.chooser else self.symbols[wave]
+        _, candidates = state
+        symbols = self.symbols[wave]
+        if self.chooser:
+            symbols.copy_(self.chooser(wave, candidates))
+        return symbols
 
     def reconstruct(self, wave: slice, state: WaveState, symbols: Tensor) -> None:
-        if self.chooser and self.chooser.escapes is None:
-            torch.gather(state[1], 1, symbols[:, None], out=self.index[wave, None])
+        _, candidates = state
+        if self.chooser and self.chooser.escapes is None:  # every symbol is a rank
+            torch.gather(candidates, 1, symbols[:, None], out=self.index[wave, None])
         else:
-            self.index[wave].copy_(_codewords(state[1], symbols))
+            self.index[wave].copy_(_codewords(candidates, symbols))
 
     def expose(self, wave: slice, state: WaveState) -> np.ndarray:
-        return transfer.checked(transfer.download(torch.cat(state, 1).short()), 0, self.ranker.count, "codewords")
+        exposed = transfer.download(torch.cat(state, 1).short())
+        return transfer.checked(exposed, low=0, high=self.ranker.count, what="codewords")
 
     def accept(self, wave: slice, symbols: np.ndarray) -> Tensor:
         return self.symbols[wave].copy_(torch.from_numpy(symbols.astype(np.int64)), non_blocking=True)

@@ -14,8 +14,11 @@ from smvq_torch.side_match.triton.planes import to_byte
 from smvq_torch.side_match.triton.tiling import WARPS, Tiling
 
 _FIRST_TILE, _HEIGHT, _WIDTH, _LUMA, _BLUE, _RED, _RGB = map(tl.constexpr, range(7))  # a picture's row in the table
-_CHROMA_ZERO, _RGB_SHIFT, _RGB_BIAS = map(tl.constexpr, (colour.CHROMA_ZERO, colour.RGB_SHIFT, colour.RGB_BIAS))
-_FROM_BLUE, _FROM_RED = (tl.constexpr(tuple(column)) for column in colour.TO_RGB.T.tolist())
+_CHROMA_ZERO = tl.constexpr(colour.CHROMA_ZERO)
+_RGB_SHIFT = tl.constexpr(colour.RGB_SHIFT)
+_RGB_BIAS = tl.constexpr(colour.RGB_BIAS)
+_FROM_BLUE = tl.constexpr(tuple(colour.TO_RGB[:, 0].tolist()))
+_FROM_RED = tl.constexpr(tuple(colour.TO_RGB[:, 1].tolist()))
 
 
 @gpu_helper
@@ -25,12 +28,14 @@ def _bytes_at(cell: Pointer) -> Pointer:
 
 @gpu_helper
 def _other_sample(place: Tile, size: Tile) -> Tile:
-    """Along one direction, the chroma sample that gives a quarter of a pixel's value."""
-    return tl.minimum(tl.maximum((place >> 1) + 2 * (place & 1) - 1, 0), (size - 1) >> 1)
+    """Returns the chroma sample that gives a quarter of a pixel's value, along one direction."""
+    other = (place >> 1) + 2 * (place & 1) - 1
+    return tl.minimum(tl.maximum(other, 0), (size - 1) >> 1)
 
 
 @gpu_helper
 def _enlarged(plane: Pointer, y: Tile, x: Tile, height: Tile, width: Tile) -> Tile:
+    """Returns a chroma plane's value at each pixel, less its zero, in 1/16."""
     stride = (width + 1) >> 1
     other_x = _other_sample(x, width)
     near = plane + (y >> 1) * stride
@@ -58,14 +63,16 @@ def _to_rgb(table: Pointer, rows: Count, columns: Count, PIXELS: tl.constexpr) -
 
 
 def to_rgb(queue: DeviceQueue, tiling: Tiling, pictures: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-    """Each picture is three contiguous planes."""
+    """Convert pictures, each given as three contiguous planes, to RGB in one launch."""
     results = [queue.empty((3, *planes[0].shape), torch.uint8) for planes in pictures]
     rows = []
     programs = 0
     pixels = 2 * tiling.blocks
     for planes, rgb in zip(pictures, results, strict=True):
-        rows.append((programs, *planes[0].shape, *(tensor.data_ptr() for tensor in (*planes, rgb))))
-        programs += rgb.shape[1] * tiles(rgb.shape[2], pixels)
+        _, height, width = rgb.shape
+        addresses = [tensor.data_ptr() for tensor in (*planes, rgb)]
+        rows.append((programs, height, width, *addresses))
+        programs += height * tiles(width, pixels)
     if rows:
         table = np.array(rows, np.int64)
         queue.launch(_to_rgb, programs, queue.upload(table), *table.shape, PIXELS=pixels, num_warps=WARPS)

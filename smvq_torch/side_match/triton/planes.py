@@ -2,6 +2,9 @@
 
 line 0  | . . . . | . . . . | . . . . |     A program owns a tile: a run of one plane's blocks in raster order,
 line 3  | . . . . | . . . . | . . . . |     held as four lines of pixels.
+
+Colour conversion, padding and cutting into blocks are one kernel, `_split`. It reads the caller's tensors in place,
+through their addresses and strides in the table.
 """
 
 from collections.abc import Sequence
@@ -17,17 +20,22 @@ from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Count, Pointer, Slice, Tile, gpu_helper, gpu_kernel, owner, tiles
 from smvq_torch.side_match import colour, dct
 from smvq_torch.side_match.schedule import Schedule, Size
+from smvq_torch.side_match.states import FAST_AREA
 from smvq_torch.side_match.triton.tiling import WARPS, Tiling
 
 # The columns of a table of planes. `split` alone has those from _STRIDES on: three strides, then three weights.
 _FIRST_TILE, _FIRST_BLOCK, _ROWS, _COLUMNS, _ADDRESS, _HEIGHT, _WIDTH, _STRIDES = map(tl.constexpr, range(8))
 _WEIGHTS = tl.constexpr(_STRIDES + 3)
+# The weights of a source's three channels in each kind of plane.
 _GREY = (1 << colour.COLOUR_BITS, 0, 0)
 _LUMA, _BLUE, _RED = map(tuple, colour.FROM_RGB.tolist())
 
-_COLOUR_BITS, _LUMA_BIAS = tl.constexpr(colour.COLOUR_BITS), tl.constexpr(colour.LUMA_BIAS)
-_CHROMA_SHIFT, _CHROMA_BIAS = tl.constexpr(colour.CHROMA_SHIFT), tl.constexpr(colour.CHROMA_BIAS)
-_FRACTION_BITS, _DCT_BITS = tl.constexpr(dct.FRACTION_BITS), tl.constexpr(dct.DCT_BITS)
+_COLOUR_BITS = tl.constexpr(colour.COLOUR_BITS)
+_LUMA_BIAS = tl.constexpr(colour.LUMA_BIAS)
+_CHROMA_SHIFT = tl.constexpr(colour.CHROMA_SHIFT)
+_CHROMA_BIAS = tl.constexpr(colour.CHROMA_BIAS)
+_FRACTION_BITS = tl.constexpr(dct.FRACTION_BITS)
+_DCT_BITS = tl.constexpr(dct.DCT_BITS)
 _DCT_BIAS = tl.constexpr(1 << dct.DCT_BITS - 1)
 
 
@@ -41,22 +49,28 @@ class PlaneView(NamedTuple):
 
 
 def _source_columns(pixels: Tensor) -> tuple[int, ...]:
-    (channels, height, width) = pixels.shape
-    (channel_stride, row_stride, column_stride) = pixels.stride()
-    return pixels.data_ptr(), height, width, channel_stride * (channels > 1), row_stride, column_stride
+    """Returns the columns of the table from _ADDRESS up to the weights."""
+    channels, height, width = pixels.shape
+    channel_stride, row_stride, column_stride = pixels.stride()
+    if channels == 1:
+        channel_stride = 0  # the kernel reads three channels, whatever their weights
+    return pixels.data_ptr(), height, width, channel_stride, row_stride, column_stride
 
 
 def grey_view(pixels: Tensor) -> PlaneView:
-    source = _source_columns(pixels)
-    return PlaneView(pixels, (source[1], source[2]), source + _GREY)
+    _, height, width = pixels.shape
+    return PlaneView(pixels, (height, width), _source_columns(pixels) + _GREY)
 
 
 def ycbcr_views(pixels: Tensor) -> tuple[PlaneView, ...]:
+    _, height, width = pixels.shape
+    half = colour.chroma_size((height, width))
     source = _source_columns(pixels)
-    size = (source[1], source[2])
-    half = colour.chroma_size((source[1], source[2]))
-    luma = PlaneView(pixels, size, source + _LUMA)
-    return luma, PlaneView(pixels, half, source + _BLUE, True), PlaneView(pixels, half, source + _RED, True)
+    return (
+        PlaneView(pixels, (height, width), source + _LUMA),
+        PlaneView(pixels, half, source + _BLUE, halved=True),
+        PlaneView(pixels, half, source + _RED, halved=True),
+    )
 
 
 @cached
@@ -71,19 +85,22 @@ def to_byte(value: Tile) -> Tile:
 
 @gpu_helper
 def _tile(plane: Pointer, number: Tile, slots: Pointer, BLOCKS: tl.constexpr) -> tuple[Tile, Tile, Tile, Tile, Tile]:
-    """For each pixel: its row and column, its block's slot, its place in the block, and whether the block exists."""
+    """Returns each pixel's row and column, its block's slot, its place in the block, and whether the block exists."""
     line = tl.arange(0, 4)[:, None]
     across = tl.arange(0, 4 * BLOCKS)[None, :]
     columns = tl.load(plane + _COLUMNS).to(tl.int32)
     block = number.to(tl.int32) * BLOCKS + (across >> 2)
     exists = block < tl.load(plane + _ROWS) * columns
     slot = tl.load(slots + tl.load(plane + _FIRST_BLOCK) + block, mask=exists, other=0).to(tl.int64)
-    return 4 * (block // columns) + line, 4 * (block % columns) + (across & 3), slot, 4 * line + (across & 3), exists
+    y = 4 * (block // columns) + line
+    x = 4 * (block % columns) + (across & 3)
+    place = 4 * line + (across & 3)
+    return y, x, slot, place, exists
 
 
 @gpu_helper
 def _mixed(plane: Pointer, y: Tile, x: Tile) -> Tile:
-    """The weighted sum of a pixel's channels. The edges repeat."""
+    """Returns the weighted sum of a pixel's channels. The edges repeat."""
     pixel = tl.load(plane + _ADDRESS).to(tl.pointer_type(tl.uint8))
     pixel += tl.minimum(y, tl.load(plane + _HEIGHT) - 1) * tl.load(plane + _STRIDES + 1)
     pixel += tl.minimum(x, tl.load(plane + _WIDTH) - 1) * tl.load(plane + _STRIDES + 2)
@@ -106,7 +123,7 @@ def _split(
 ) -> None:
     plane, number = owner(table, rows, width)
     y, x, slot, place, exists = _tile(plane, number, slots, BLOCKS)
-    if HALVED:
+    if HALVED:  # a sample of chroma comes from 2×2 pixels
         top = tl.minimum(2 * y, (tl.load(plane + _HEIGHT).to(tl.int32) - 1) & ~1)
         left = tl.minimum(2 * x, (tl.load(plane + _WIDTH).to(tl.int32) - 1) & ~1)
         total = _mixed(plane, top, left) + _mixed(plane, top, left + 1)
@@ -159,17 +176,19 @@ def _transform(
 
 
 def _plane_table(schedule: Schedule, tiling: Tiling, fields: Sequence[Sequence[int]]) -> tuple[np.ndarray, int]:
-    """`own` holds each plane's columns from _ADDRESS on. Returns the table, and the number of tiles."""
-    blocks = np.array(schedule.plane_sizes)
-    counts = -(-blocks // tiling.blocks)
-    firsts = counts.cumsum() - counts, blocks.cumsum() - blocks
-    return np.column_stack([*firsts, schedule.grids, np.array(fields, np.int64)]), int(counts.sum())
+    """Returns the table of planes, and the number of tiles. `fields` holds each plane's columns from _ADDRESS on."""
+    block_counts = np.array(schedule.plane_sizes)
+    tile_counts = -(-block_counts // tiling.blocks)
+    first_tiles = tile_counts.cumsum() - tile_counts
+    first_blocks = block_counts.cumsum() - block_counts
+    table = np.column_stack([first_tiles, first_blocks, schedule.grids, np.array(fields, np.int64)])
+    return table, int(tile_counts.sum())
 
 
 def split(queue: DeviceQueue, tiling: Tiling, planes: Sequence[PlaneView], schedule: Schedule) -> Tensor:
-    """The planes are all halved, or none is."""
+    """Returns the planes' blocks by slot. The planes are all halved, or none is."""
     table, programs = _plane_table(schedule, tiling, [plane.columns for plane in planes])
-    blocks = queue.empty((schedule.size, 16), torch.uint8)
+    blocks = queue.empty((schedule.size, FAST_AREA), torch.uint8)
     arguments = queue.upload(table), *table.shape, raster_slots(schedule, queue), blocks
     queue.launch(_split, programs, *arguments, HALVED=planes[0].halved, BLOCKS=tiling.blocks, num_warps=WARPS)
     return blocks
@@ -185,9 +204,8 @@ def paint(
     offsets: Tensor | None,
 ) -> list[Tensor]:
     planes = [queue.empty(size, torch.uint8) for size in sizes]
-    table, programs = _plane_table(
-        schedule, tiling, [(plane.data_ptr(), *size) for plane, size in zip(planes, sizes, strict=True)]
-    )
+    fields = [(plane.data_ptr(), *size) for plane, size in zip(planes, sizes, strict=True)]
+    table, programs = _plane_table(schedule, tiling, fields)
     arguments = queue.upload(table), *table.shape, raster_slots(schedule, queue), words, index, offsets
     queue.launch(_paint, programs, *arguments, BLOCKS=tiling.blocks, num_warps=WARPS)
     return planes

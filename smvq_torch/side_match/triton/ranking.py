@@ -19,7 +19,8 @@ from smvq_torch.side_match import states
 from smvq_torch.side_match.states import Search, StateFunction
 from smvq_torch.side_match.triton.tiling import WARPS, Tiling
 
-_RANK_BITS, _RANK_MASK = tl.constexpr(states.RANK_BITS), tl.constexpr(states.RANK_MASK)
+_RANK_BITS = tl.constexpr(states.RANK_BITS)
+_RANK_MASK = tl.constexpr(states.RANK_MASK)
 
 
 class TritonStateFunction(NamedTuple):
@@ -37,9 +38,15 @@ class TritonStateFunction(NamedTuple):
 
 @cached
 def device_state_function(state_function: StateFunction, queue: DeviceQueue) -> TritonStateFunction:
-    optional = state_function.costs, state_function.window_start, state_function.classes, state_function.unlikeness
+    def upload_if_used(array: np.ndarray) -> Tensor | None:
+        return queue.upload(array) if array.size else None
+
     return TritonStateFunction(
-        queue.upload(state_function.codebook), *(queue.upload(array) if array.size else None for array in optional)
+        codebook=queue.upload(state_function.codebook),
+        costs=upload_if_used(state_function.costs),
+        window_start=upload_if_used(state_function.window_start),
+        classes=upload_if_used(state_function.classes),
+        unlikeness=upload_if_used(state_function.unlikeness),
     )
 
 
@@ -50,7 +57,7 @@ def device_penalties(search: Search, size: int, queue: DeviceQueue) -> Tensor:
 
 @gpu_helper
 def cost_rows(costs: Pointer, row: Tile, count: Tile, WORDS: tl.constexpr) -> Tile:
-    """(rows, WORDS), with 0 past the last codeword."""
+    """Load these rows of the cost tables as (rows, WORDS), with 0 past the last codeword."""
     word = tl.arange(0, WORDS)[None, :]
     return tl.load(costs + row[:, None] * count + word, mask=word < count, other=0)
 
@@ -59,7 +66,7 @@ def cost_rows(costs: Pointer, row: Tile, count: Tile, WORDS: tl.constexpr) -> Ti
 def state_costs(
     state_function: TritonStateFunction, count: Tile, window: Tile, kind: Tile, a: Tile, b: Tile, WORDS: tl.constexpr
 ) -> Tile:
-    """(states, WORDS), with HUGE for a codeword that may not be chosen."""
+    """Returns the costs (states, WORDS) in the states (kind, a, b), with HUGE for a codeword that may not be chosen."""
     span = count + 1
     word = tl.arange(0, WORDS)[None, :]
     first = cost_rows(state_function.costs, 2 * kind * span + a, count, WORDS)
@@ -73,17 +80,19 @@ def state_costs(
 
 @gpu_helper
 def _take_least(costs: Tile) -> tuple[Tile, Tile]:
-    """Each row's first codeword of least cost, and the costs without it."""
+    """Returns each row's first codeword of least cost, and the costs without it."""
     word = tl.arange(0, costs.shape[1])[None, :]
-    least = tl.min(tl.where(costs == tl.min(costs, 1)[:, None], word, HUGE), 1)
+    is_least = costs == tl.min(costs, 1)[:, None]
+    least = tl.min(tl.where(is_least, word, HUGE), 1)
     return least, tl.where(word == least[:, None], HUGE, costs)
 
 
 @gpu_helper
 def word_of_rank(costs: Tile, size: Tile, rank: Tile) -> Tile:
-    """Each row's codeword of that rank. A rank of `size` or more gives 0."""
+    """Returns each row's codeword of that rank. A rank of `size` or more gives 0."""
     found = tl.zeros_like(rank)
-    for place in range(tl.max(tl.where(rank < size, rank, -1), 0) + 1):
+    highest = tl.max(tl.where(rank < size, rank, -1), 0)
+    for place in range(highest + 1):
         word, costs = _take_least(costs)
         found = tl.where(rank == place, word, found)
     return found
@@ -93,7 +102,7 @@ def word_of_rank(costs: Tile, size: Tile, rank: Tile) -> Tile:
 def choose_by_costs(
     costs: Tile, size: Tile, codebook: Pointer, penalties: Pointer, block: Tile
 ) -> tuple[Tile, Tile, Tile]:
-    """The rank that `Search` takes for each block, its codeword, and its squared distance."""
+    """Returns the rank that `Search` takes for each block, its codeword, and its squared distance."""
     place = tl.arange(0, block.shape[1])[None, :]
     least = tl.full((block.shape[0],), HUGE, tl.int32)
     best_rank, best_word = tl.zeros_like(least), tl.zeros_like(least)
@@ -111,7 +120,7 @@ def choose_by_costs(
 def choose_in_table(
     row: Pointer, size: Tile, codebook: Pointer, penalties: Pointer, block: Tile, RANKS: tl.constexpr
 ) -> tuple[Tile, Tile, Tile]:
-    """As `choose_by_costs`, for 4×4 blocks whose state codebooks start at `row`."""
+    """Returns what `choose_by_costs` does, for 4×4 blocks whose state codebooks start at `row`."""
     place = tl.arange(0, 16)[None, None, :]
     least = tl.full((block.shape[0],), HUGE, tl.int32)
     for first in range(0, size, RANKS):
@@ -121,7 +130,9 @@ def choose_in_table(
         cost = tl.sum(difference * difference, 2) + tl.load(penalties + rank)
         least = tl.minimum(least, tl.min(cost << _RANK_BITS | rank, 1))
     best = least & _RANK_MASK
-    return best, tl.load(row + best).to(tl.int32), (least >> _RANK_BITS) - tl.load(penalties + best)
+    best_word = tl.load(row + best).to(tl.int32)
+    distance = (least >> _RANK_BITS) - tl.load(penalties + best)
+    return best, best_word, distance
 
 
 @gpu_kernel
@@ -135,12 +146,14 @@ def _tabulate(
     STATES: tl.constexpr,
     WORDS: tl.constexpr,
 ) -> None:
+    """Write the state codebooks of `total` states. A program's spare rows repeat the last state, and store nothing."""
     wanted = tl.program_id(0) * STATES + tl.arange(0, STATES)
     state = tl.minimum(wanted, total - 1)
     span = count + 1
-    costs = state_costs(
-        state_function, count, window, state // (span * span), state // span % span, state % span, WORDS
-    )
+    kind = state // (span * span)
+    a = state // span % span
+    b = state % span
+    costs = state_costs(state_function, count, window, kind, a, b, WORDS)
     for rank in range(size):
         word, costs = _take_least(costs)
         tl.store(table + state * size + rank, word.to(tl.int16), mask=wanted == state)
@@ -148,8 +161,8 @@ def _tabulate(
 
 @cached
 def state_table(state_function: StateFunction, queue: DeviceQueue, tiling: Tiling) -> Tensor | None:
-    """int16 (states, M), or None if that is too large."""
-    if 2 * state_function.states * state_function.size > tiling.table_bytes:
+    """Returns every state's state codebook, int16 (states, M), or None if that table is too large."""
+    if torch.int16.itemsize * state_function.states * state_function.size > tiling.table_bytes:
         return None
     table = queue.empty((state_function.states, state_function.size), torch.int16)
     words = power_of_two(len(state_function.codebook))

@@ -1,7 +1,7 @@
 """Reads a batch's rANS codes on the device, as `entropy.table_coding.Reader` would. A program owns one plane's code.
 
 A damaged code reads on, within its own words, and gives symbols of its alphabet. Its cursor shows the damage, and the
-host reads the cursors once.
+host reads the cursors once, at the end. The host does no work for each symbol.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from torch import Tensor
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu_kernel
 from smvq_torch.entropy.coders import rans
-from smvq_torch.entropy.coders.damage import ENDS_EARLY, ENDS_LATE
+from smvq_torch.entropy.coders.damage import ENDS_EARLY, ENDS_LATE, NOT_A_CODE
 from smvq_torch.entropy.models import tables
 from smvq_torch.errors import StreamError
 from smvq_torch.side_match.plane_codes import RankCode, SymbolOrder
@@ -23,6 +23,7 @@ from smvq_torch.side_match.triton.runs import (
     ESCAPED,
     FLAGS,
     LOW,
+    PADDING_BITS,
     PROBABILITY_BITS,
     STATE_WORDS,
     STAYED,
@@ -36,15 +37,16 @@ from smvq_torch.side_match.triton.runs import (
     run_span,
 )
 
-_STATE, _POSITION, _END, _CURSOR = map(tl.constexpr, range(4))  # the columns of a code's cursor
+_STATE, _POSITION, _END = map(tl.constexpr, range(3))  # the columns of a code's cursor
+_CURSOR_COLUMNS = tl.constexpr(3)
 _COARSE_SHIFT = tl.constexpr(tables.COARSE_SHIFT)
 
 
 @gpu_helper
 def _take(state: Tile, position: Tile, end: Tile, words: Pointer, start: Tile, frequency: Tile) -> tuple[Tile, Tile]:
-    """As `rans.take`. Past the end, words are 0."""
+    """Remove a symbol as `rans.take` does, and return the state and the position. Past the end, words are 0."""
     word = tl.load(words + position, mask=position < end, other=0).to(tl.int64) & WORD_MASK
-    state = frequency * (state >> PROBABILITY_BITS) + (state & TOTAL - 1) - start
+    state = frequency * (state >> PROBABILITY_BITS) + (state & (TOTAL - 1)) - start
     empty = state < LOW
     return tl.where(empty, state << WORD_BITS | word, state), position + empty.to(tl.int64)
 
@@ -63,26 +65,28 @@ def _read_run(
     flags: Pointer,
     symbols: Pointer,
 ) -> None:
-    """A run of flags fills `flags`, for the two runs after it. Any other fills `symbols`."""
-    cursor = cursors + _CURSOR * tl.program_id(0).to(tl.int64)
-    state, position, end = tl.load(cursor + _STATE), tl.load(cursor + _POSITION), tl.load(cursor + _END)
+    """Read one run of each plane. A run of flags fills `flags`, for the two runs after it, and any other `symbols`."""
+    cursor = cursors + _CURSOR_COLUMNS * tl.program_id(0).to(tl.int64)
+    state = tl.load(cursor + _STATE)
+    position = tl.load(cursor + _POSITION)
+    end = tl.load(cursor + _END)
     first, last = run_span(order.edges, part)
-    chooses = (kind == STAYED) | (kind == ESCAPED)
+    goes_by_flags = (kind == STAYED) | (kind == ESCAPED)
     table = tl.where(tables > 1, -1, 0)  # an empty run has no table's number, so it is read with the first symbol
     for place in range(first, last):
-        escaped = tl.load(flags + place, mask=chooses, other=0) != 0
+        escaped = tl.load(flags + place, mask=goes_by_flags, other=0) != 0
         if escaped == (kind == ESCAPED):
             if table < 0:
-                table = (state & TOTAL - 1).to(tl.int32) >> TABLE_SHIFT
+                table = (state & (TOTAL - 1)).to(tl.int32) >> TABLE_SHIFT
                 state, position = _take(state, position, end, words, table << TABLE_SHIFT, TABLE_FREQUENCY)
-                position = tl.where(table < tables, position, end + 1)
+                position = tl.where(table < tables, position, end + 1)  # an unknown table is damage
                 table = tl.minimum(table, tables - 1)
-            point = (state & TOTAL - 1).to(tl.int32)
+            point = (state & (TOTAL - 1)).to(tl.int32)
             bounds = table_set.bounds + table * (alphabet + 2)
-            sent = tl.load(table_set.coarse + (table * TOTAL + point >> _COARSE_SHIFT)).to(tl.int32)
+            sent = tl.load(table_set.coarse + ((table * TOTAL + point) >> _COARSE_SHIFT)).to(tl.int32)
             start = tl.load(bounds + sent)
             stop = tl.load(bounds + sent + 1)
-            while stop <= point:
+            while stop <= point:  # on to the interval that holds the point
                 sent += 1
                 start = stop
                 stop = tl.load(bounds + sent + 1)
@@ -99,15 +103,17 @@ class DeviceReaders:
 
     def __init__(self, queue: DeviceQueue, codes: Sequence[bytes]) -> None:
         lengths = np.array([len(code) for code in codes])
-        if (lengths < rans.STATE_BYTES).any() or ((lengths - rans.STATE_BYTES) % 2).any():
-            raise StreamError(rans.NOT_A_CODE)
-        words = np.frombuffer(b"\0".join([b"", *codes]), "<u2")
+        word_bytes = lengths - rans.STATE_BYTES
+        if (word_bytes < 0).any() or (word_bytes % 2).any():
+            raise StreamError(NOT_A_CODE)
+        words = np.frombuffer(b"\0".join([b"", *codes]), "<u2")  # each code after its byte of padding
         ends = np.cumsum(lengths + 1) // 2
-        positions = ends - (lengths - rans.STATE_BYTES) // 2
-        state_words = words[positions[:, None] - np.arange(STATE_WORDS, 0, -1)].astype(np.int64)
-        states = (state_words << WORD_BITS.value * np.arange(STATE_WORDS)).sum(1) >> 8
+        positions = ends - word_bytes // 2
+        state_words = words[positions[:, None] + np.arange(-STATE_WORDS, 0)].astype(np.int64)
+        shifts = WORD_BITS.value * np.arange(STATE_WORDS)
+        states = (state_words << shifts).sum(1) >> PADDING_BITS.value
         if (states < rans.LOW).any():
-            raise StreamError(rans.NOT_A_CODE)
+            raise StreamError(NOT_A_CODE)
         self.queue = queue
         self.words = queue.upload(words.view(np.int16))
         self.cursors = queue.upload(np.stack([states, positions, ends], 1))
@@ -121,9 +127,24 @@ class DeviceReaders:
         on_device = runs.device_order(order, queue)
         flags = queue.empty([total if code.flags else 1], torch.int8)
         for table_set, part, kind, base in runs.runs_of(code, order):
-            tables = runs.device_table_set(table_set, queue), *table_set.start.shape
-            arguments = on_device, part, kind, base, *tables, self.words, self.cursors, flags, symbols
-            queue.launch(_read_run, len(self.cursors), *arguments, num_warps=1, num_stages=1)
+            table_count, alphabet = table_set.start.shape
+            queue.launch(
+                _read_run,
+                len(self.cursors),
+                on_device,
+                part,
+                kind,
+                base,
+                runs.device_table_set(table_set, queue),
+                table_count,
+                alphabet,
+                self.words,
+                self.cursors,
+                flags,
+                symbols,
+                num_warps=1,
+                num_stages=1,
+            )
         return symbols
 
     def finish(self) -> None:

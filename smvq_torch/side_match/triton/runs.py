@@ -19,19 +19,24 @@ from smvq_torch.side_match.schedule import Schedule
 # Which of a plane's blocks a run takes, and what it sends of each: all their symbols, or their escape flags, or the
 # symbols of those that stayed, or of those that escaped.
 ALL, FLAGS, STAYED, ESCAPED = map(tl.constexpr, range(4))
-PROBABILITY_BITS, TOTAL = tl.constexpr(fixed_point.PROBABILITY_BITS), tl.constexpr(fixed_point.TOTAL)
+PROBABILITY_BITS = tl.constexpr(fixed_point.PROBABILITY_BITS)
+TOTAL = tl.constexpr(fixed_point.TOTAL)
 LOW = tl.constexpr(rans.LOW)
+# A table's number is sent as the interval of this frequency that starts at number << TABLE_SHIFT.
 TABLE_SHIFT = tl.constexpr(NUMBER_SHIFT)
 TABLE_FREQUENCY = tl.constexpr(1 << NUMBER_SHIFT)
-WORD_BITS, WORD_MASK = tl.constexpr(16), tl.constexpr(0xFFFF)
-STATE_WORDS = 3  # on the device a code starts with a byte of padding, so that its words are aligned
+WORD_BITS = tl.constexpr(rans.WORD_BITS)
+WORD_MASK = tl.constexpr(rans.WORD_MASK)
+PADDING_BITS = tl.constexpr(8)  # on the device a code starts with a byte of padding, so that its words are aligned
+STATE_WORDS = 3  # the padding and the state
+_BASIC, _OTHERS = range(2)  # the parts of a plane's blocks
 _EDGES = tl.constexpr(3)  # for each plane: where its basic blocks start, where the others do, and where those end
 
 
 class SymbolRun(NamedTuple):
     table_set: TableSet
-    part: int  # 0 for a plane's basic blocks, 1 for the others
-    kind: int
+    part: int  # _BASIC or _OTHERS
+    kind: int  # ALL, FLAGS, STAYED or ESCAPED
     base: int  # a block's symbol is what the run sends, plus this
 
 
@@ -51,14 +56,17 @@ class DeviceOrder(NamedTuple):
 
 
 def runs_of(code: RankCode, order: SymbolOrder) -> list[SymbolRun]:
-    if code.indices is None:
-        return [SymbolRun(code.ranks, 1, ALL.value, 0)]
-    runs = [SymbolRun(code.indices, 0, ALL.value, code.size)] * any(order.basic)
-    if code.flags is None:
-        return [*runs, SymbolRun(code.ranks, 1, ALL.value, 0)]
-    flags = SymbolRun(code.flags, 1, FLAGS.value, 0)
-    escaped = SymbolRun(code.indices, 1, ESCAPED.value, code.size)
-    return [*runs, flags, SymbolRun(code.ranks, 1, STAYED.value, 0), escaped]
+    """Returns the runs of a pass, in the order in which `RankCode.write` sends them."""
+    runs = []
+    if code.indices is not None and any(order.basic):
+        runs.append(SymbolRun(code.indices, _BASIC, ALL.value, base=code.size))
+    if code.indices is None or code.flags is None:
+        runs.append(SymbolRun(code.ranks, _OTHERS, ALL.value, base=0))
+    else:
+        runs.append(SymbolRun(code.flags, _OTHERS, FLAGS.value, base=0))
+        runs.append(SymbolRun(code.ranks, _OTHERS, STAYED.value, base=0))
+        runs.append(SymbolRun(code.indices, _OTHERS, ESCAPED.value, base=code.size))
+    return runs
 
 
 class _Same:
@@ -78,7 +86,11 @@ class _Same:
 def _device_table_set(key: _Same, queue: DeviceQueue) -> DeviceTableSet:
     table_set = key.table_set
     return DeviceTableSet(
-        *map(queue.upload, (table_set.start, table_set.frequency, table_set.bits.T, table_set.bounds, table_set.coarse))
+        start=queue.upload(table_set.start),
+        frequency=queue.upload(table_set.frequency),
+        bits=queue.upload(table_set.bits.T),
+        bounds=queue.upload(table_set.bounds),
+        coarse=queue.upload(table_set.coarse),
     )
 
 
@@ -92,7 +104,8 @@ def _upload_order(order: SymbolOrder, queue: DeviceQueue) -> DeviceOrder:
     slots = np.arange(ends[-1], dtype=np.int32)
     if order.schedule is not None:
         slots = np.concatenate([slots[slot] for slot in order.schedule.slots])
-    return DeviceOrder(queue.upload(np.stack([starts, starts + order.basic, ends], 1)), queue.upload(slots))
+    edges = np.stack([starts, starts + order.basic, ends], 1)
+    return DeviceOrder(queue.upload(edges), queue.upload(slots))
 
 
 @cached
@@ -108,6 +121,6 @@ def device_order(order: SymbolOrder, queue: DeviceQueue) -> DeviceOrder:
 
 @gpu_helper
 def run_span(edges: Pointer, part: Tile) -> tuple[Tile, Tile]:
-    """The places in `slots` of a run's blocks in this program's plane."""
+    """Returns where a run's blocks start and end in `DeviceOrder.slots`, for this program's plane."""
     address = edges + _EDGES * tl.program_id(0).to(tl.int64) + part
     return tl.load(address), tl.load(address + 1)

@@ -38,7 +38,10 @@ def _nearest(
     BLOCKS: tl.constexpr,
     WORDS: tl.constexpr,
 ) -> None:
-    """Products ride in float16, which holds every factor, with sums in float32 that stay below 2**21."""
+    """Set symbols[first:end] to `base` plus each block's nearest among the codewords first_word:end_word.
+
+    Products ride in float16, which holds every factor, with sums in float32 that stay below 2**21.
+    """
     slot = first + tl.program_id(0).to(tl.int64) * BLOCKS + tl.arange(0, BLOCKS)
     place = tl.arange(0, 16)
     block = tl.load(blocks + 16 * slot[:, None] + place[None, :], mask=slot[:, None] < end, other=0).to(tl.float16)
@@ -47,10 +50,12 @@ def _nearest(
     for start in range(first_word, end_word, WORDS):
         word = tl.minimum(start + tl.arange(0, WORDS), end_word - 1)[None, :]
         values = tl.load(codebook + 16 * word + place[:, None]).to(tl.int32)
-        cost = tl.sum(values * values, 0)[None, :] - 2 * tl.dot(block, values.to(tl.float16)).to(tl.int32)
+        norms = tl.sum(values * values, 0)[None, :]
+        cost = norms - 2 * tl.dot(block, values.to(tl.float16)).to(tl.int32)
         best = tl.where(cost < least, word, best)
         least = tl.minimum(cost, least)
-    winner = tl.min(tl.where(least == tl.min(least, 1)[:, None], best, HUGE), 1)
+    is_least = least == tl.min(least, 1)[:, None]
+    winner = tl.min(tl.where(is_least, best, HUGE), 1)
     tl.store(symbols + slot, (base + winner).to(tl.int16), mask=slot < end)
 
 
@@ -63,9 +68,13 @@ def search_exhaustively(
     symbols: Tensor,
     reserved: int = 0,
 ) -> None:
-    """symbols[part] = the rule's size plus the nearest codeword, leaving out `reserved` at each end of the codebook."""
-    words = device_state_function(state_function, queue).codebook, reserved, len(state_function.codebook) - reserved
-    arguments = *words, blocks, part.start, part.stop, state_function.size, symbols
+    """Set symbols[part] to the state codebook's size plus each block's nearest codeword.
+
+    The `reserved` codewords at each end of the codebook are left out.
+    """
+    codebook = device_state_function(state_function, queue).codebook
+    end_word = len(state_function.codebook) - reserved
+    arguments = codebook, reserved, end_word, blocks, part.start, part.stop, state_function.size, symbols
     programs = tiles(len(part), tiling.blocks)
     queue.launch(_nearest, programs, *arguments, BLOCKS=tiling.blocks, WORDS=tiling.words, num_warps=WARPS)
 
@@ -89,7 +98,11 @@ def _surrounded(
     WORDS: tl.constexpr,
     AREA: tl.constexpr,
 ) -> None:
-    """`given` holds a decoder's symbols, or an encoder's escapes. Without `blocks` it decodes."""
+    """Encode `total` blocks whose neighbours are all known, or without `blocks` decode them.
+
+    `given` holds a decoder's symbols, or an encoder's for the blocks that escape. `coded` takes `total` symbols and
+    then as many codewords.
+    """
     wanted = tl.program_id(0).to(tl.int64) * GROUPS + tl.arange(0, GROUPS)
     group = tl.minimum(wanted, total - 1)
     candidate = tl.arange(0, WORDS)[None, :]
@@ -122,21 +135,33 @@ def code_surrounded(
     blocks: Tensor | None,
     symbols: Tensor | None,
 ) -> Coded:
-    (total, sides) = around.shape
-    (count, area) = state_function.codebook.shape
+    """See `protocol.Backend.code_surrounded`."""
+    total, sides = around.shape
+    count, area = state_function.codebook.shape
+    span = state_function.costs.shape[1]
     given = symbols
     if blocks is not None and search.limit != NO_ESCAPE:
         given = queue.empty([total], torch.int16)
-        search_exhaustively(queue, tiling, state_function, blocks, range(total), given)
+        search_exhaustively(queue, tiling, state_function, blocks, part=range(total), symbols=given)
     coded = queue.empty((2, total), torch.int16)
     words = power_of_two(count)
     rows = min(tiling.ranked_rows(max(words, 2 * area)), tiling.blocks)
     queue.launch(
         _surrounded,
         tiles(total, rows),
-        *(device_state_function(state_function, queue), count, state_function.costs.shape[1], state_function.size),
-        *(queue.upload(around), sides, None if previous is None else queue.upload(previous), total),
-        *(blocks, device_penalties(search, state_function.size, queue), search.limit, given, coded),
+        device_state_function(state_function, queue),
+        count,
+        span,
+        state_function.size,
+        queue.upload(around),
+        sides,
+        None if previous is None else queue.upload(previous),
+        total,
+        blocks,
+        device_penalties(search, state_function.size, queue),
+        search.limit,
+        given,
+        coded,
         GROUPS=rows,
         WORDS=words,
         AREA=area,

@@ -4,6 +4,10 @@ strip 0   0 0 0 0 1 1 1 1 2 2      A program walks all rows of its strip togethe
           0 0 0 1 1 1 1 2 2 2      row's last result, and its upper ones are results of the row before. A strip's
 strip 1   1 1 2 2 2 2 3 3 3 3      first row reads those from memory, where an earlier launch left them.
           1 2 2 2 2 3 3 3 3 4
+
+A launch walks 64 waves of every strip of 64 rows in the batch (see `Tiling`). What a wave needs from the wave before
+stays in registers. Programs never talk to each other within a launch, so each strip runs one launch behind the strip
+above it. The host waits for nothing between launches.
 """
 
 import functools
@@ -37,16 +41,17 @@ from smvq_torch.side_match.triton.single_wave import search_exhaustively
 from smvq_torch.side_match.triton.strips import Region, Strip, strips_of
 from smvq_torch.side_match.triton.tiling import WARPS, Tiling
 
+# The columns of the table of strips.
 _FIELDS = tl.constexpr(len(Region._fields + Strip._fields))
 _ORIGIN, _ROW_STRIDE, _ROWS, _COLUMNS, _FIRST_COLUMN, _SHEAR, _DIRECTION, _KIND = map(tl.constexpr, range(8))
 _NUMBER, _FIRST_WAVE, _END_WAVE = map(tl.constexpr, range(8, 11))
+
 _SHADE, _ABSENT = tl.constexpr(states.SHADE), tl.constexpr(states.ABSENT)
 _VERTICAL, _HORIZONTAL, _DIAGONAL = map(tl.constexpr, (states.VERTICAL, states.HORIZONTAL, states.DIAGONAL))
 
 _Rows: TypeAlias = tl.tuple  # as `_row_of` makes them
-_Past: TypeAlias = (
-    tl.tuple
-)  # the given symbols, the codewords so far, and the counts of basic blocks, ranks and codewords
+# The given symbols, the codewords so far, and the counts of basic blocks, ranks and codewords.
+_Past: TypeAlias = tl.tuple
 
 
 @gpu_helper
@@ -56,15 +61,20 @@ def _field(strip: Pointer, FIELD: tl.constexpr) -> Tile:
 
 @gpu_helper
 def _row_of(strip: Pointer, slots: Pointer, row: Tile, wanted: Tile) -> _Rows:
-    """Each row's slots, its column at wave 0, its direction, and its length: 0 if it is not there or not wanted."""
+    """Returns each row's slots, its column at wave 0, its direction, and its length.
+
+    The length is 0 for a row that is not there or not wanted.
+    """
     start = slots + tl.load(strip + _ORIGIN) + row * tl.load(strip + _ROW_STRIDE)
-    length = tl.where(wanted & (row >= 0) & (row < _field(strip, _ROWS)), _field(strip, _COLUMNS), 0)
-    return start, _field(strip, _FIRST_COLUMN) + row * _field(strip, _SHEAR), _field(strip, _DIRECTION), length
+    is_used = wanted & (row >= 0) & (row < _field(strip, _ROWS))
+    length = tl.where(is_used, _field(strip, _COLUMNS), 0)
+    first_column = _field(strip, _FIRST_COLUMN) + row * _field(strip, _SHEAR)
+    return start, first_column, _field(strip, _DIRECTION), length
 
 
 @gpu_helper
 def _slot_at(rows: _Rows, wave: Tile) -> tuple[Tile, Tile]:
-    """Each row's slot at this wave, and whether it has one."""
+    """Returns each row's slot at this wave, and whether it has one."""
     start, first_column, direction, length = rows
     column = first_column + direction * wave
     inside = (column >= 0) & (column < length) & (wave >= 0)
@@ -73,7 +83,7 @@ def _slot_at(rows: _Rows, wave: Tile) -> tuple[Tile, Tile]:
 
 @gpu_helper
 def _recall(rows: _Rows, wave: Tile, past: _Past) -> Tile:
-    """The codewords that earlier launches left, or `count` where there is no block."""
+    """Returns the codewords that earlier launches left at this wave, or `count` where there is no block."""
     given, index, basic, size, count = past
     slot, inside = _slot_at(rows, wave)
     basic_word = tl.load(given + slot, mask=inside & (slot < basic), other=0).to(tl.int32) - size
@@ -83,7 +93,7 @@ def _recall(rows: _Rows, wave: Tile, past: _Past) -> Tile:
 
 @gpu_helper
 def _class_of(state_function: TritonStateFunction, word: Tile) -> tuple[Tile, Tile]:
-    """Each codeword's class, and whether that is an edge."""
+    """Returns each codeword's class, and whether that is an edge."""
     kind = tl.load(state_function.classes + word).to(tl.int32)
     return kind, (kind > _SHADE) & (kind < _ABSENT)
 
@@ -92,18 +102,26 @@ def _class_of(state_function: TritonStateFunction, word: Tile) -> tuple[Tile, Ti
 def _state_blocks(
     state_function: TritonStateFunction, span: Tile, n: Tile, w: Tile, ne: Tile, nw: Tile
 ) -> tuple[Tile, Tile]:
-    """The codewords of the state blocks, as in `side_match.edge_states`."""
+    """Returns the codewords of the two state blocks that `side_match.edge_states` chooses of the four neighbours."""
     n_class, n_edge = _class_of(state_function, n)
     w_class, w_edge = _class_of(state_function, w)
     ne_class, ne_edge = _class_of(state_function, ne)
     nw_class, nw_edge = _class_of(state_function, nw)
-    from_n, from_w = n_class == _VERTICAL, w_class == _HORIZONTAL
-    from_ne, from_nw = ne_class == _DIAGONAL, nw_class == _DIAGONAL
-    first = tl.where(from_n, n, tl.where(from_w, w, tl.where(from_ne, ne, tl.where(from_nw, nw, n))))
+
+    # The first two neighbours from which an edge runs on into the block. Each line overrides the one before it.
+    from_n = n_class == _VERTICAL
+    from_w = w_class == _HORIZONTAL
+    from_ne = ne_class == _DIAGONAL
+    from_nw = nw_class == _DIAGONAL
+    first = tl.where(from_nw, nw, n)
+    first = tl.where(from_ne, ne, first)
+    first = tl.where(from_w, w, first)
+    first = tl.where(from_n, n, first)
     second = tl.where((from_n | from_w | from_ne) & from_nw, nw, first)
     second = tl.where((from_n | from_w) & from_ne, ne, second)
     second = tl.where(from_n & from_w, w, second)
 
+    # If there are edges and none runs on, the second is the neighbour that is least like north.
     unlike = state_function.unlikeness + n * span
     to_w, to_ne, to_nw = tl.load(unlike + w), tl.load(unlike + ne), tl.load(unlike + nw)
     farthest = tl.where(to_nw > tl.maximum(to_w, to_ne), nw, tl.where(to_ne > to_w, ne, w))
@@ -133,9 +151,10 @@ def _walk(
     RANKS: tl.constexpr,
     WORDS: tl.constexpr,
 ) -> None:
-    """`given` holds a decoder's symbols, or an encoder's for blocks that are basic or may escape.
+    """Walk one launch's waves of each strip. Without `blocks` it decodes, and without `table` it ranks each state.
 
-    `coded` takes `total` symbols and then as many codewords. Without `blocks` it decodes, and without `table` it ranks.
+    `given` holds a decoder's symbols, or an encoder's for blocks that are basic or may escape. `coded` takes `total`
+    symbols and then as many codewords.
     """
     strip = strips + tl.program_id(0).to(tl.int64) * _FIELDS
     number = _field(strip, _NUMBER)
@@ -152,14 +171,16 @@ def _walk(
     past = given, coded + total, basic, size, count
 
     # The codewords of this row's last wave, and of the last three waves of the row before.
-    beside, above_1 = _recall(here, start - 1, past), _recall(above, start - 1, past)
-    above_2, above_3 = _recall(above, start - 2, past), _recall(above, start - 3, past)
+    beside = _recall(here, start - 1, past)
+    above_1 = _recall(above, start - 1, past)
+    above_2 = _recall(above, start - 2, past)
+    above_3 = _recall(above, start - 3, past)
     for wave in range(start, stop):
         slot, inside = _slot_at(here, wave)
         if state_function.classes is None:
             a, b = above_1, beside
         else:
-            a, b = _state_blocks(state_function, span, above_2, beside, above_1, above_3)
+            a, b = _state_blocks(state_function, span, n=above_2, w=beside, ne=above_1, nw=above_3)
         if table is None:
             costs = state_costs(state_function, count, window, kind, a, b, WORDS)
         else:
@@ -186,7 +207,10 @@ def _walk(
         owned = inside & ((kind == 0) | (slot >= basic))  # both triangles pass over the diagonal
         tl.store(coded + slot, symbol.to(tl.int16), mask=owned)
         tl.store(coded + total + slot, word.to(tl.int16), mask=owned)
-        beside, above_2, above_3 = tl.where(inside, word, count), above_1, above_2
+
+        # Move on a wave. The strip's first row takes its upper neighbour from memory, and the others from registers.
+        beside = tl.where(inside, word, count)
+        above_2, above_3 = above_1, above_2
         above_1 = _recall(above_strip, wave, past)
         if STRIP_ROWS > 1:
             above_1 = tl.where(own_row == 0, above_1, tl.gather(beside, tl.maximum(own_row - 1, 0), 0))
@@ -218,20 +242,24 @@ class TritonStateCoder:
         given = queue.empty([schedule.size], torch.int16) if symbols is None else symbols
         if blocks is not None:
             search_exhaustively(queue, tiling, state_function, blocks, range(schedule.basic), given)
-        if blocks is not None and search.limit != NO_ESCAPE:  # any block may escape
-            others = range(schedule.basic, schedule.size)
-            search_exhaustively(queue, tiling, state_function, blocks, others, given, search.reserved)
-        self.arguments = (
-            *(self.strips, raster_slots(schedule, queue), schedule.basic),
-            *(device_state_function(state_function, queue), count, state_function.size, state_function.window, table),
-            *(
-                blocks,
-                device_penalties(search, state_function.size, queue),
-                search.limit,
-                given,
-                self.coded,
-                schedule.size,
-            ),
+            if search.limit != NO_ESCAPE:  # any block may escape
+                others = range(schedule.basic, schedule.size)
+                search_exhaustively(queue, tiling, state_function, blocks, others, given, search.reserved)
+        self.arguments = (  # of `_walk`, after the launch's number
+            self.strips,
+            raster_slots(schedule, queue),
+            schedule.basic,
+            device_state_function(state_function, queue),
+            count,
+            state_function.size,
+            state_function.window,
+            table,
+            blocks,
+            device_penalties(search, state_function.size, queue),
+            search.limit,
+            given,
+            self.coded,
+            schedule.size,
         )
         self.constants = {"STRIP_ROWS": strip_rows, "WAVES": tiling.waves, "RANKS": tiling.ranks, "WORDS": words}
 
@@ -251,17 +279,14 @@ class TritonStateCoder:
 
     @functools.cached_property
     def _host_coder(self) -> NumbaStateCoder:
+        """A numba coder that holds this one's results. They are checked first, because numba checks no index."""
         symbols, codewords = self.queue.download(self.coded).view(np.uint16)
-        count = len(self.state_function.codebook)
-        checked(symbols, 0, self.state_function.size + count - 1, "symbols")
-        checked(
-            symbols[: self.schedule.basic],
-            self.state_function.size,
-            self.state_function.size + count - 1,
-            "basic blocks",
-        )
-        coder = NumbaStateCoder(self.state_function, self.search, self.schedule, None, symbols)
-        coder.index[:-1] = checked(codewords, 0, count - 1, "codewords")
+        size = self.state_function.size
+        last_word = len(self.state_function.codebook) - 1
+        checked(symbols, low=0, high=size + last_word, what="symbols")
+        checked(symbols[: self.schedule.basic], low=size, high=size + last_word, what="basic blocks")
+        coder = NumbaStateCoder(self.state_function, self.search, self.schedule, blocks=None, symbols=symbols)
+        coder.index[:-1] = checked(codewords, low=0, high=last_word, what="codewords")
         return coder
 
     def expose(self, wave: slice, state: None) -> np.ndarray:

@@ -15,7 +15,7 @@ from smvq_torch._runtime.triton.device_queue import DeviceQueue
 from smvq_torch._runtime.triton.jit import tiles
 from smvq_torch.side_match.schedule import Grid, Schedule
 
-_SLOPES = {"raster": 1, "slope2": 2}
+_SLOPES = {"raster": 1, "slope2": 2}  # how many waves a row runs behind the one before it
 
 
 class Region(NamedTuple):
@@ -30,7 +30,7 @@ class Region(NamedTuple):
 
 
 class Strip(NamedTuple):
-    """A row of the table is a region and then a strip."""
+    """The rows of a region that one program walks. A row of the table holds a `Region`'s fields, and then these."""
 
     number: int  # within its region
     first_wave: int
@@ -39,24 +39,33 @@ class Strip(NamedTuple):
 
 def _regions(layout: str, origin: int, grid: Grid) -> list[Region]:
     rows, columns = grid
+    plane = Region(origin, row_stride=columns, rows=rows, columns=columns, first_column=0, shear=0, direction=1, kind=0)
     if layout in _SLOPES:
-        return [Region(origin, columns, rows, columns, 0, -_SLOPES[layout], 1, 0)]
-    lower = Region(origin, columns, rows, columns, 0, 1, -1, 0)
-    rows = min(rows, columns)
-    upper = Region(origin + (rows - 1) * columns, -columns, rows, columns, rows - 1, -1, 1, 1)
+        return [plane._replace(shear=-_SLOPES[layout])]
+    # Both triangles run away from the diagonal. The upper one starts at the diagonal's last row, and goes up.
+    lower = plane._replace(shear=1, direction=-1)
+    last = min(rows, columns) - 1
+    upper = plane._replace(
+        origin=origin + last * columns, row_stride=-columns, rows=last + 1, first_column=last, shear=-1, kind=1
+    )
     return [lower, upper]
 
 
 def _strip(region: Region, number: int, strip_rows: int) -> Strip:
-    rows = number * strip_rows, min((number + 1) * strip_rows, region.rows) - 1
-    corners = [(row, column) for row in rows for column in (0, region.columns - 1)]
+    """Returns a region's strip of this number. Its first and last waves each hold one of its corners."""
+    first_row = number * strip_rows
+    last_row = min(first_row + strip_rows, region.rows) - 1
+    corners = [(row, column) for row in (first_row, last_row) for column in (0, region.columns - 1)]
     waves = [(column - region.first_column - region.shear * row) * region.direction for row, column in corners]
-    return Strip(number, max(min(waves), 0), max(waves) + 1)
+    return Strip(number, first_wave=max(min(waves), 0), end_wave=max(waves) + 1)
 
 
 @cached
 def strips_of(schedule: Schedule, queue: DeviceQueue, strip_rows: int, waves: int) -> tuple[Tensor, int]:
-    """The int64 table of strips, and how many launches walk them. Each strip runs a launch behind the one before."""
+    """Returns the int64 table of strips, and how many launches walk them.
+
+    A launch walks `waves` waves of every strip, and each strip runs one launch behind the strip before it.
+    """
     table = []
     origin = 0
     launches = 0

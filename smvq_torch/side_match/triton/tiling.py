@@ -10,14 +10,15 @@ WARPS = 8
 
 class Tiling(NamedTuple):
     strip_rows: int = 64  # rows of blocks in a strip
-    waves: int = 64  # that a launch walks
+    waves: int = 64  # waves that one launch walks
     ranks: int = 8  # candidates of a block that are compared at once
-    costs: int = 8192  # held at once, where whole rows of them are ranked
-    blocks: int = 128  # where each block stands alone
+    costs: int = 8192  # costs that a program holds at once, where it ranks whole rows of them
+    blocks: int = 128  # blocks that a program takes, where none waits for another
     words: int = 64  # codewords that an exhaustive search tries at once
     table_bytes: int = TABLE_BYTES  # the largest table of state codebooks that is built
 
     def ranked_rows(self, width: int) -> int:
+        """Returns how many rows of `width` costs a program ranks."""
         return max(1, self.costs // width)
 
 
