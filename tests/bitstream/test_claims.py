@@ -58,16 +58,22 @@ def test_a_huge_picture_with_every_part_there(way):
 
 @pytest.mark.parametrize("way", [0, 3, 4])
 def test_a_huge_picture_of_wide_samples(way):
-    stream, words = coded(photo()[:1].int() * 70_001, method="lossless"), parts(1, 2)
+    stream = coded(photo()[:1].int() * 70_001, method="lossless")
+    words = parts(1, 2)
     values = container.varint(1 + len(words)) + bytes(1) + words
-    part = bytes([way]) + (container.varint(500_000) + values + bytes(1)) * (way == 4) + words
+    table = container.varint(500_000) + values + bytes(1) if way == 4 else b""
+    part = bytes([way]) + table + words
     code = (container.varint(len(part)) + part) * PARTS
     assert "samples" in refusal(altered(stream, width=SIDE, height=SIDE, codes=(code,)))
 
 
-def test_many_bands():
+def test_many_bands_over_the_limit():
     stream = coded(photo()[:1], method="lossless")
     assert "limit" in refusal(altered(stream, channels=65535, width=1000, height=1000))
+
+
+def test_many_bands_with_every_part_there():
+    stream = coded(photo()[:1], method="lossless")
     assert "samples" in refusal(altered(stream, channels=65535, width=170, height=170, codes=(parts(1, 8192),)))
 
 
@@ -84,12 +90,20 @@ def test_many_lanes(lanes):
     assert "damaged" in refusal(altered(stream, codes=(header[:2] + bytes([lanes]) + header[3:], *rest)))
 
 
-def test_huge_metadata():
+@pytest.fixture(scope="module")
+def up_to_exif():
+    """A stream's bytes up to the length of its only chunk, which is EXIF."""
     whole = container.unpack(coded(photo(), method="lossless"))
-    start = container.pack(whole._replace(codes=(), sampling=None))[:-5] + bytes([1, EXIF])
-    assert "past its end" in refusal(with_checksum(start + container.varint(1 << 39)))
+    return container.pack(whole._replace(codes=(), sampling=None))[:-5] + bytes([1, EXIF])
+
+
+def test_huge_metadata_that_are_not_there(up_to_exif):
+    assert "past its end" in refusal(with_checksum(up_to_exif + container.varint(1 << 39)))
+
+
+def test_metadata_over_the_limit(up_to_exif):
     size = MAX_METADATA_BYTES + 1
-    assert "metadata" in refusal(with_checksum(start + container.varint(size) + bytes(size)))
+    assert "metadata" in refusal(with_checksum(up_to_exif + container.varint(size) + bytes(size)))
 
 
 @pytest.mark.parametrize("state_size", [None, 1, 4])
@@ -112,7 +126,8 @@ def test_a_huge_model(tmp_path, claims_header):
 @pytest.mark.parametrize("wrap", [bytes, gzip.compress])
 @pytest.mark.parametrize("kind", [tarfile.REGTYPE, tarfile.XHDTYPE, tarfile.GNUTYPE_LONGNAME])
 def test_a_huge_member_of_a_tar_file(tmp_path, kind, wrap):
-    member, pack = tarfile.TarInfo("a.png"), smvq_torch.pack
+    pack = smvq_torch.pack  # so that importing it is not counted
+    member = tarfile.TarInfo("a.png")
     member.size, member.type = 1 << 32, kind
     (tmp_path / "a.tar").write_bytes(wrap(member.tobuf() + bytes(4096)))
     with capped(), pytest.raises(FileError, match=r"a\.tar: is neither a folder nor a sound tar file"):
@@ -140,17 +155,27 @@ def test_a_huge_grid_or_video(shape):
         prior.decompress(stream)
 
 
-def test_lower_limits_on_a_grid():
-    layer = smvq_torch.nn.SideMatchVQ(256, 1, 4, None, prior=True)
+@pytest.fixture(scope="module")
+def layer():
+    return smvq_torch.nn.SideMatchVQ(256, 1, 4, None, prior=True)
+
+
+def test_the_user_lowers_the_limit_on_a_grid(layer):
     with pytest.raises(LimitError, match="limit of 11 indices"):
         layer.prior.decompress(layer.prior.compress(torch.zeros(1, 3, 4).long()), max_indices=11)
+
+
+def test_a_layer_with_large_codewords_has_a_lower_limit(layer):
     key = _keyed(layer.prior.exact()[1], alphabets_of(layer).fingerprint)
     with capped(), pytest.raises(LimitError, match="over the limit"):
         layer.decompress([prior_streams.pack((4000, 4000), bytes(99), key)])
 
 
-def test_a_huge_codebook():
+def test_a_huge_codebook_in_a_stream():
     stream = coded(photo("camera", 8, 8), method="prior-vq")
     assert "codebook_size must be" in refusal(altered(stream, options=(1 << 36, 1)))
+
+
+def test_a_huge_codebook_for_a_prior():
     with capped(), pytest.raises(smvq_torch.OptionError, match="codebook_size"):
         smvq_torch.nn.SideMatchPrior(2**18 + 1)

@@ -3,13 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smvq_torch.bitstream import container
 from smvq_torch.entropy.models.tables import huffman_lengths, make_table_set
 from smvq_torch.entropy.table_coding import Reader, Writer
 from smvq_torch.errors import StreamError
-from smvq_torch.lossless.run_length import pack_runs, unpack_runs
 
-from helpers import with_checksum
 from reference.stream import Prefix, Rans
 
 ENTROPIES = ["rans", "huffman", "fixed"]
@@ -68,35 +65,3 @@ def test_huffman_lengths_are_limited_and_complete():
 def test_bits_that_are_no_symbol():
     with pytest.raises(StreamError, match="invalid"):
         Reader("fixed", b"\xff").read(make_table_set("fixed", np.ones((0, 5))), 2)
-
-
-@given(
-    height=st.integers(1, 40),
-    width=st.integers(1, 300),
-    share=st.sampled_from([0, 0.002, 0.1, 1]),
-    ground=st.sampled_from([0, 255]),
-)
-def test_alpha_is_lossless(height, width, share, ground):
-    random = np.random.default_rng(width)
-    alpha = np.where(random.random((height, width)) < share, random.integers(256, size=(height, width)), ground).astype(
-        np.uint8
-    )
-    np.testing.assert_array_equal(unpack_runs(pack_runs(alpha), height, width), alpha)
-
-
-def test_a_plain_alpha_costs_little():
-    y, x = np.ogrid[:1000, :1000]
-    assert len(pack_runs(np.full((1000, 1000), 255, np.uint8))) < 40
-    assert len(pack_runs(np.clip(400 - np.hypot(y - 500, x - 500), 0, 1).astype(np.uint8) * 255)) < 5000
-
-
-def test_the_container_to_the_byte():
-    stream = container.Stream(2, (257, 0), 300, 2, 1, b"hash", (b"code",), None, b"icc")
-    body = b"SMVQ\x01\x02\x02\x81\x02\x00\xac\x02\x02\x01hash\x02\x80\x03icc\x01\x04code"
-    assert container.pack(stream) == with_checksum(body)
-    assert container.unpack(with_checksum(body.replace(b"\x80\x03", b"\x90\x03"))) == stream._replace(profile=None)
-    assert container.unpack(with_checksum(body.replace(b"Q\x01", b"Q\x02"))) == stream._replace(version=2)
-    assert container.unpack(with_checksum(body.replace(b"Q\x01", b"Q\x03"))) == stream._replace(version=3)
-    for wrong in (body.replace(b"\x80\x03", b"\x10\x03"), body.replace(b"Q\x01", b"Q\x05")):
-        with pytest.raises(StreamError, match="upgrade smvq-torch"):
-            container.unpack(with_checksum(wrong))

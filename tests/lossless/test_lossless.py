@@ -162,14 +162,22 @@ def test_what_it_cannot_keep_is_refused(image, words):
         smvq_torch.encode([image], "lossless")
 
 
-def test_floats_that_stand_for_bytes_and_other_arguments():
+def test_floats_that_stand_for_bytes_are_kept_as_bytes():
     with pytest.warns(SmvqWarning, match="come back as uint8"):
         assert smvq_torch.encode(photo() / 255, "lossless") == smvq_torch.encode(photo(), "lossless")
+
+
+def test_a_lossy_method_names_lossless_for_deep_samples():
     with pytest.raises(ImageError, match='method="lossless"'):
         smvq_torch.encode(photo().to(torch.uint16))
-    for options, words in (({"quality": 5}, "it takes none"), ({"model": "learned-1"}, "no model")):
-        with pytest.raises(OptionError, match=words):
-            smvq_torch.encode(photo(), "lossless", **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"quality": 5}, "it takes none"), ({"model": "learned-1"}, "no model")]
+)
+def test_it_takes_no_option_and_no_model(options, words):
+    with pytest.raises(OptionError, match=words):
+        smvq_torch.encode(photo(), "lossless", **options)
 
 
 def test_the_limit_counts_bands_and_depth():
@@ -181,17 +189,26 @@ def test_the_limit_counts_bands_and_depth():
         smvq_torch.decode(stream, max_pixels=399)
     with pytest.raises(LimitError):
         smvq_torch.decode(altered(stream, channels=65535, width=1000, height=1000))
+
+
+def test_a_larger_size_than_the_code_has_parts_for():
+    [stream] = smvq_torch.encode(torch.zeros(8, 10, 10, dtype=torch.int16), "lossless")
     with pytest.raises(StreamError, match="past its end"):
         smvq_torch.decode(altered(stream, width=10000, height=10000))
 
 
 def test_damage_behind_a_right_checksum():
-    [stream], [lossy] = smvq_torch.encode(photo(), "lossless"), smvq_torch.encode(photo())
+    [stream] = smvq_torch.encode(photo(), "lossless")
     [part] = reference.split(container.unpack(stream).codes[0])
     cut = [part[:length] for length in range(2, len(part), 202)]
     for data in (*cut, part + b"12345678", b"\x03" + part[1:], b"\x00" + part[1:]):
         with pytest.raises(StreamError, match="samples"):
             smvq_torch.decode(altered(stream, codes=(container.varint(len(data)) + data,)))
+
+
+def test_a_kind_of_sample_that_does_not_fit_the_stream():
+    [stream] = smvq_torch.encode(photo(), "lossless")
+    [lossy] = smvq_torch.encode(photo())
     for other in (
         altered(stream, sampling=None),
         altered(stream, sampling=Sampling("cmyk")),
