@@ -1,13 +1,14 @@
 """How kernels are compiled: without the GIL, and cached on disk wherever a cache can be written."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
 
 from smvq_torch._runtime.numba.disk_cache import cache_on_disk
 from smvq_torch._runtime.numba.linking import HelperCompiler
+from smvq_torch.errors import DeviceError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,8 +17,22 @@ F = TypeVar("F", bound=Callable[..., Any])
 i32, i64, u32, u64 = (cast(Callable[[Any], int], kind) for kind in (np.int32, np.int64, np.uint32, np.uint64))
 
 
+class _DisabledKernel:
+    """Stands in for a kernel while numba is switched off, so that the package still imports.
+
+    Plain Python cannot run the kernels: it has no intrinsics, and its integers overflow in other places.
+    """
+
+    def __call__(self, *arguments: object, **keywords: object) -> NoReturn:
+        raise DeviceError("NUMBA_DISABLE_JIT is set, but smvq-torch's kernels run only when compiled; unset it")
+
+    compile = __call__
+
+
 def kernel(function: F) -> F:
-    """A function that Python calls. numba checks no index: callers pass only what they have validated."""
+    """Compile a function that Python calls. numba checks no index: callers pass only what they have validated."""
+    if numba.config.DISABLE_JIT:
+        return cast(F, _DisabledKernel())
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     cache_on_disk(compiled, function)
     return cast(F, compiled)
