@@ -97,6 +97,16 @@ def _on_numba(vectors: Tensor, centre: Tensor) -> Partition:
     return lambda codebook: CellSums(*map(torch.from_numpy, search(codebook.contiguous().numpy())))
 
 
+def _by_differences(vectors: Tensor, codebook: Tensor) -> Tensor:
+    return torch.cdist(vectors, codebook, compute_mode="donot_use_mm_for_euclid_dist").argmin(1)
+
+
+def assign_by_differences(vectors: Tensor, centre: Tensor) -> Partition:
+    """The slow `Assignment` for data with outliers. It ignores the centre, and squares each difference in float64."""
+    origin = torch.zeros_like(centre, dtype=torch.float64)
+    return _in_chunks(_by_differences, False, vectors, origin)
+
+
 def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype) -> Assignment:
     def answers(nearest: Callable[[Tensor, Tensor], Tensor], place: torch.device) -> list[Tensor]:
         """Whole numbers, so that they are exact. One codebook fills several of the kernel's tiles, each way."""

@@ -117,3 +117,48 @@ def test_float32_is_as_good_as_float64_on_groups_that_lie_far_apart(dimension):
         return torch.cdist(vectors.double(), lbg(vectors.to(dtype), 32).double()).amin(1).square().mean()
 
     assert error(torch.float32) < 1.05 * error(torch.float64)
+
+
+NETCDF_FILL = 9.97e36
+
+
+def gaussian(count, dtype=torch.float32):
+    return torch.randn(count, 8, generator=torch.Generator().manual_seed(0), dtype=dtype)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("fill", [NETCDF_FILL, -3.4e38, 1e15])
+@pytest.mark.parametrize("columns", [slice(None), 3])
+def test_a_fill_value_gets_a_codeword_and_spoils_no_other(fill, columns, dtype, backend):
+    vectors = gaussian(1000, dtype)
+    plain = distortion(vectors, lbg(vectors, 16))
+    vectors[:7, columns] = fill
+    codebook = lbg(vectors, 16, backend=backend)
+    assert len(codebook.unique(dim=0)) == 16
+    assert distortion(vectors[7:], codebook) < 1.1 * plain
+    assert (codebook[:, 3] == vectors[0, 3]).any()
+
+
+def test_vectors_that_are_mostly_a_fill_value():
+    vectors = gaussian(1000)
+    plain = distortion(vectors, lbg(vectors, 16))
+    codebook = lbg(torch.cat([torch.full((3000, 8), 1e12), vectors]), 16)
+    assert distortion(vectors, codebook) < 1.1 * plain
+
+
+@pytest.mark.parametrize("scale", [2.0**-100, 2.0**100])
+def test_vectors_whose_squares_float32_cannot_hold(scale):
+    vectors = gaussian(1000)
+    plain = distortion(vectors, lbg(vectors, 16))
+    assert distortion(vectors, lbg(vectors * scale, 16) / scale) == pytest.approx(plain, rel=0.02)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_vectors_whose_squares_float64_cannot_hold_are_refused(scale):
+    with pytest.raises(TrainingError, match="squares"):
+        lbg(gaussian(100, torch.float64) * scale, 4)
+
+
+def test_sparse_vectors_count_as_dense_ones():
+    assert torch.equal(lbg(BLOCKS.to_sparse(), 4), lbg(BLOCKS, 4))
