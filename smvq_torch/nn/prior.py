@@ -1,8 +1,8 @@
 """`SideMatchPrior`, an exact entropy model for any grid of VQ indices."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,8 +13,17 @@ from smvq_torch._runtime.devices.choice import CPU, working_device
 from smvq_torch._runtime.devices.transfer import as_tensor
 from smvq_torch._runtime.loading import load
 from smvq_torch.errors import ImageError, ModelError, OptionError, StreamError, TrainingError, named
-from smvq_torch.nn import prior_streams
-from smvq_torch.nn.arguments import check_count, check_flag, check_share, listed_streams
+from smvq_torch.nn import prior_streams, symbol_order
+from smvq_torch.nn.arguments import (
+    check_count,
+    check_flag,
+    check_key,
+    check_share,
+    dense,
+    describe,
+    is_integer_tensor,
+    listed_streams,
+)
 from smvq_torch.nn.derived import derived
 from smvq_torch.prior.context import IN_PICTURE, IN_VIDEO, Grids
 from smvq_torch.prior.integer import MOST_HIDDEN, TILE, IntegerPrior, integer_copy
@@ -66,6 +75,7 @@ class SideMatchPrior(nn.Module):
     """
 
     symbol_of: Tensor  # each index's number in the network, in which similar codewords share a group
+    symbol_digits: Tensor  # the same numbers, in a form that an average of models keeps
 
     def __init__(
         self,
@@ -84,11 +94,47 @@ class SideMatchPrior(nn.Module):
             raise OptionError(f"hidden must be two multiples of {TILE}, not {hidden!r}")
         self.network = PriorNetwork(design_of(self.codebook_size, frames, sizes))
         self.register_buffer("symbol_of", torch.arange(self.codebook_size))
+        self._record_order()
         if codebook is not None:
             self.start_from(codebook)
         elif self.network.design.members > 1:  # so large a codebook is often a product of small ones, as in FSQ and LFQ
             bits = self.symbol_of[:, None] >> torch.arange((self.codebook_size - 1).bit_length()) & 1
             self.network.start_from(bits / 2 - 0.25)
+
+    def _record_order(self) -> None:
+        """Write `symbol_of` into its digits, after a change."""
+        self.register_buffer("symbol_digits", symbol_order.to_digits(self.symbol_of), persistent=False)
+
+    def order(self) -> Tensor:
+        """Return `symbol_of`, mended if an average of models has rounded it."""
+        return symbol_order.mended(self.symbol_of, self.symbol_digits)
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move or cast the module. `symbol_of` stays int64, also under `type`, which casts integers too."""
+        symbol_of = self.symbol_of
+        super()._apply(function, recurse)
+        if self.symbol_of.dtype != symbol_of.dtype:
+            self.symbol_of = symbol_of.to(self.symbol_of.device)
+        return self
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """Save the buffer itself, as callers who write to a state dict expect, but mend it first."""
+        if not torch.compiler.is_compiling() and not torch.jit.is_tracing():
+            with torch.inference_mode():  # it may have been made in that mode
+                self.symbol_of.copy_(self.order())
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *others)
+        if f"{prefix}symbol_of" in state_dict:
+            self.symbol_of = self.symbol_of.long()  # `assign=True` takes the saved type
+            self._record_order()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. Those of earlier releases lack the digits."""
+        super().__setstate__(state)
+        if not hasattr(self, "symbol_digits"):
+            self._record_order()
 
     def extra_repr(self) -> str:
         return f"codebook_size={self.codebook_size}, frames={self.frames}"
@@ -100,21 +146,28 @@ class SideMatchPrior(nn.Module):
         if not isinstance(words, Tensor) or not words.ndim or len(words) != self.codebook_size or not words.numel():
             found = f"shape {tuple(words.shape)}" if isinstance(words, Tensor) else f"a {type(words).__name__}"
             raise OptionError(f"the codebook must be a tensor ({self.codebook_size}, ...), not {found}")
+        if self.symbol_of.is_meta:  # there are no weights to start, until they are loaded
+            return
+        if words.is_meta:
+            raise OptionError("the codebook is on the meta device, which holds no data")
+        words = dense(words)
         if not words.isfinite().all():
             raise OptionError("the codebook holds NaN or infinity")
         features = principal_components(words)
         order = similar_order(features, self.network.design.members)
         self.symbol_of.copy_(order.argsort())
+        self._record_order()
         self.network.start_from(features[order])
 
     def _checked(self, indices: Tensor | np.ndarray) -> Tensor:
         """As int64 on the module's device. On a GPU this waits for the device once, but not while compiling."""
         is_array = isinstance(indices, np.ndarray) and indices.dtype.kind in "iu"
-        is_tensor = isinstance(indices, Tensor) and not (indices.is_floating_point() or indices.is_complex())
+        is_tensor = is_integer_tensor(indices)
         if not (is_array or is_tensor) or indices.ndim != 3 + self.frames or 0 in indices.shape[1:]:
-            is_grid = isinstance(indices, Tensor | np.ndarray)
-            found = f"{indices.dtype} {tuple(indices.shape)}" if is_grid else f"a {type(indices).__name__}"
+            found = describe(indices)
             raise ImageError(f"indices must be integers {'(N, T, H, W)' if self.frames else '(N, H, W)'}, not {found}")
+        if isinstance(indices, Tensor):
+            indices = dense(indices)
         wide = torch.from_numpy(indices.astype(np.int64, "C")) if isinstance(indices, np.ndarray) else indices
         wide = wide.to(self.symbol_of.device, torch.int64)
         if not torch.compiler.is_compiling() and (wrong := (wide < 0) | (wide >= self.codebook_size)).any():
@@ -126,7 +179,7 @@ class SideMatchPrior(nn.Module):
 
     def grids(self, indices: Tensor) -> Grids:
         """Of int64 indices that are in range, as the network numbers them."""
-        symbols = self.symbol_of[indices if self.frames else indices[:, None]]
+        symbols = self.order()[indices if self.frames else indices[:, None]]
         design = self.network.design
         return Grids(symbols, design.offsets, self.codebook_size, design.side)
 
@@ -134,7 +187,7 @@ class SideMatchPrior(nn.Module):
         """`forward`, for int64 indices that are known to be in range."""
         grids = self.grids(indices)
         places = grids.places(torch.arange(indices.numel(), device=indices.device))
-        parts = [places] if torch.compiler.is_compiling() else places.split(_ROWS_AT_ONCE)
+        parts = [places] if torch.compiler.is_compiling() or torch.jit.is_tracing() else places.split(_ROWS_AT_ONCE)
         return torch.cat([self.network(*grids.inputs(part), grids.flat[part]) for part in parts]).view(indices.shape)
 
     def forward(self, indices: Tensor | np.ndarray) -> Tensor:
@@ -197,15 +250,17 @@ class SideMatchPrior(nn.Module):
 
     def exact(self) -> _Exact:
         """The integer copy of the present weights."""
+        weights = self.network.weights()
+        symbol_of = self.order()
 
         def make() -> _Exact:
-            prior = integer_copy(self.network.design, self.network.named_parameters())
-            order = self.symbol_of.cpu().numpy()
+            prior = integer_copy(self.network.design, weights.items())
+            order = symbol_of.cpu().numpy()
             if not np.array_equal(np.sort(order), np.arange(self.codebook_size)):
                 raise ModelError("the prior's symbol_of is no permutation of its indices")
             return _Exact(prior, hashlib.sha256(prior.model.full_hash + order.astype("<u4").tobytes()).digest()[:4])
 
-        return derived(self, "exact", [self.symbol_of, *self.network.parameters()], make)
+        return derived(self, "exact", [symbol_of, *weights.values()], make)
 
     def _coder(self, prior: IntegerPrior, backend: str) -> PriorCoder:
         device = working_device(self.symbol_of.device)
@@ -214,14 +269,14 @@ class SideMatchPrior(nn.Module):
         return load(CODERS[("numba" if device == CPU else "torch") if backend == "auto" else backend])(prior, device)
 
     @torch.no_grad()
-    def compress(self, indices: Tensor | np.ndarray, *, backend: str = "auto", key: bytes = b"") -> list[bytes]:
+    def compress(self, indices: Tensor | np.ndarray, *, backend: str = "auto", key: bytes | str = b"") -> list[bytes]:
         """Write a stream for each grid. Any grid comes back exactly, however unlike those that it was trained on.
 
         Args:
             indices: As for `forward`.
             backend: "numba" or "torch". "auto" is numba on a CPU. Both give the same bytes.
             key: Bytes that `decompress` must be given too, such as a hash of the codebook. They add nothing to a
-                stream.
+                stream. A string stands for its UTF-8.
 
         Returns:
             N streams.
@@ -231,11 +286,12 @@ class SideMatchPrior(nn.Module):
             ModelError: The weights are not finite, or too large for the integer copy.
             LimitError: A grid has over 2**28 indices.
         """
+        key = check_key(key)
         checked = self._checked(indices)
         (prior, fingerprint) = self.exact()
         shape = tuple(checked.shape[1:])
         prior_streams.check_size(shape)
-        symbols = self.symbol_of[checked if self.frames else checked[:, None]]
+        symbols = self.order()[checked if self.frames else checked[:, None]]
         codes = self._coder(prior, backend).encode(symbols.unbind())
         return [prior_streams.pack(shape, code, _keyed(fingerprint, key)) for code in codes]
 
@@ -245,7 +301,7 @@ class SideMatchPrior(nn.Module):
         streams: bytes | Iterable[bytes],
         *,
         backend: str = "auto",
-        key: bytes = b"",
+        key: bytes | str = b"",
         max_indices: int | None = None,
     ) -> Tensor:
         """Decode what `compress` wrote, on any device.
@@ -265,6 +321,7 @@ class SideMatchPrior(nn.Module):
             ModelError: A stream was made with another prior or key.
             LimitError: A stream claims more indices than the limit.
         """
+        key = check_key(key)
         (prior, fingerprint) = self.exact()
         dimensions = 2 + self.frames
         most = prior_streams.MOST_INDICES
@@ -286,7 +343,7 @@ class SideMatchPrior(nn.Module):
             return self.symbol_of.new_empty(0, *shape)
         symbols = torch.stack([as_tensor(grid) for grid in grids]).to(self.symbol_of.device, torch.int64)
         index_of = torch.empty_like(self.symbol_of)
-        index_of[self.symbol_of] = torch.arange(self.codebook_size, device=index_of.device)
+        index_of[self.order()] = torch.arange(self.codebook_size, device=index_of.device)
         return index_of[symbols].view(-1, *shape)
 
 

@@ -9,12 +9,21 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from smvq_torch._runtime.devices import distributed
-from smvq_torch._runtime.devices.choice import working_device
+from smvq_torch._runtime.devices.choice import CPU, working_device
 from smvq_torch.errors import ImageError, OptionError
 from smvq_torch.nn import averages, rate
-from smvq_torch.nn.arguments import check_count, check_flag, check_share
+from smvq_torch.nn.arguments import (
+    check_batch,
+    check_count,
+    check_flag,
+    check_share,
+    dense,
+    describe,
+    is_integer_tensor,
+)
 from smvq_torch.nn.derived import derived
 from smvq_torch.nn.prior import SideMatchPrior
+from smvq_torch.prior.pruning import apply_masks, unmasked
 from smvq_torch.side_match.distortions import NAMED, Distortion, checked_costs, find_distortion
 from smvq_torch.side_match.torch import grids
 from smvq_torch.side_match.torch.ranking import DistortionRanker, ranker_for
@@ -42,7 +51,7 @@ class SideMatchVQ(nn.Module):
     lower rank.
 
     It trains under DDP, `torch.compile`, autocast and activation checkpointing. With one of our distortions it also
-    compiles as one graph, and exports.
+    compiles as one graph, exports and traces.
 
     Args:
         channels: C, of the input.
@@ -118,28 +127,30 @@ class SideMatchVQ(nn.Module):
         ):
             raise OptionError(f"sync must be True, False or a process group, not {sync!r}")
         if state_size is not None and isinstance(self.distortion, str):  # it refuses blocks that are too small
-            checked_costs(function, self.codebook[:1], self.codebook[:1], finite=False)
+            one_block = torch.zeros(1, *shape[1:], device=CPU)
+            checked_costs(function, one_block, one_block, finite=False)
 
     def _start_averages(self) -> None:
-        wide = torch.promote_types(self.codebook.dtype, torch.float32)
+        codebook = unmasked(self, "codebook").detach()
+        wide = torch.promote_types(codebook.dtype, torch.float32)
         self.usage = self.usage.to(wide)
-        self.register_buffer("averages", self.codebook.detach().to(wide, copy=True), persistent=False)
+        self.register_buffer("averages", codebook.to(wide, copy=True), persistent=False)
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """A cast to 16 bits leaves the moving averages as they are, since their steps would be rounded away."""
         before = {name: getattr(self, name) for name in ("usage", "averages") if self.decay is not None}
         super()._apply(function, recurse)
         for name, tensor in before.items():
-            if getattr(self, name).element_size() < 4 and not tensor.is_meta:
-                setattr(self, name, tensor.to(self.codebook.device, torch.float32))
+            if getattr(self, name).element_size() < 4:
+                setattr(self, name, tensor.to(getattr(self, name).device, torch.float32))
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *others)
         if self.decay is not None and f"{prefix}codebook" in state_dict:
-            self._start_averages()
             if f"{prefix}usage" not in state_dict:  # it was trained by gradients, or elsewhere
-                self.usage.fill_(1)
+                self.usage = torch.ones_like(self.usage, device=self.codebook.device)
+            self._start_averages()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A layer that an earlier release pickled lacks what came later."""
@@ -156,9 +167,7 @@ class SideMatchVQ(nn.Module):
 
     def _blocks(self, x: Tensor) -> Tensor:
         """(N, C, H, W) -> (N, rows, columns, C b b)"""
-        if not isinstance(x, Tensor) or x.ndim != 4 or not x.is_floating_point():
-            found = f"{x.dtype} {tuple(x.shape)}" if isinstance(x, Tensor) else f"a {type(x).__name__}"
-            raise ImageError(f"the input is {found}, and should be a float tensor (N, C, H, W)")
+        x = check_batch(x)
         (count, channels, height, width), side = x.shape, self.block
         if channels != self.channels:
             raise ImageError(f"the input has {channels} channels, and the codebook has {self.channels}")
@@ -173,19 +182,21 @@ class SideMatchVQ(nn.Module):
         device = working_device(blocks.device)
         is_named = isinstance(self.distortion, str)
         arguments = blocks.detach().to(device), codebook.detach().to(device), self.state_size, self.distortion
-        if not torch.compiler.is_compiling():
+        is_plain = self.state_size is None and not self.rate_weight  # then a trace needs only torch's own operations
+        traces_waves = torch.jit.is_tracing() and not is_plain
+        if not torch.compiler.is_compiling() and not traces_waves:
             return self._search(*arguments).to(blocks.device)
-        if not is_named and torch.compiler.is_exporting():
+        if not is_named and (torch.compiler.is_exporting() or traces_waves):
             raise OptionError(
-                "SideMatchVQ cannot be exported with a distortion of your own: its search is one operation, which "
-                f"cannot hold a Python function; use one of {', '.join(NAMED)}"
+                "SideMatchVQ cannot be exported with a distortion of your own, by torch.export or torch.jit.trace: its "
+                f"search is one operation, which cannot hold a Python function; use one of {', '.join(NAMED)}"
             )
         if not is_named:
             return torch.compiler.disable(self._search)(*arguments).to(blocks.device)
         if self.prior is None or not self.rate_weight:
             return _find_indices_op(*arguments).to(blocks.device)
-        named = {name: parameter.detach() for name, parameter in self.prior.network.named_parameters()}
-        prior = " ".join(named), list(named.values()), self.prior.symbol_of.to(device), self.rate_weight
+        named = {name: parameter.detach() for name, parameter in self.prior.network.weights().items()}
+        prior = " ".join(named), list(named.values()), self.prior.order().to(device), self.rate_weight
         return rate.choose_indices_op(*arguments, *prior).to(blocks.device)
 
     def _search(self, blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str | Distortion) -> Tensor:
@@ -194,7 +205,7 @@ class SideMatchVQ(nn.Module):
     def _search_with(self, blocks: Tensor, codebook: Tensor, ranker: DistortionRanker | None) -> Tensor:
         if self.prior is None or not self.rate_weight:
             return grids.find_indices(blocks, codebook, ranker)
-        prior = self.prior.exact().prior, self.prior.symbol_of.to(blocks.device), self.rate_weight
+        prior = self.prior.exact().prior, self.prior.order().to(blocks.device), self.rate_weight
         return rate.choose_indices(blocks, codebook, ranker, *prior)
 
     def _codewords(self, indices: Tensor, codebook: Tensor) -> Tensor:
@@ -217,9 +228,10 @@ class SideMatchVQ(nn.Module):
         Raises:
             ImageError: `x` has a wrong shape, type or device.
         """
+        x = check_batch(x)
         blocks = self._blocks(x).detach()
         learns = self.training and self.decay is not None
-        may_rerun = learns and not torch.compiler.is_compiling()
+        may_rerun = learns and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
         earlier = averages.codebook_of_rerun(self, blocks, self.codebook) if may_rerun else None
         codebook = self.codebook if earlier is None else earlier
         indices = self._find_indices(blocks, codebook)
@@ -227,7 +239,7 @@ class SideMatchVQ(nn.Module):
         if self.decay is not None and learns and earlier is None:
             if may_rerun:
                 averages.remember(self, blocks, codebook)
-            state = self.codebook, self.averages, self.usage
+            state = unmasked(self, "codebook"), self.averages, self.usage
             averages.update_codebook(*state, blocks.flatten(0, 2), indices.flatten(), self.decay, self.sync)
         wide = torch.promote_types(torch.promote_types(x.dtype, words.dtype), torch.float32)
         loss = self.commitment * (x.to(wide) - words.detach()).square().sum()
@@ -257,6 +269,7 @@ class SideMatchVQ(nn.Module):
         """
         if self.prior is None:
             raise OptionError("only a layer with a prior has a rate; make it with prior=True")
+        apply_masks(self)
         blocks = self._blocks(x)
         indices = self._find_indices(blocks, self.codebook) if indices is None else self._checked(indices, "indices")
         if indices.shape != blocks.shape[:3]:
@@ -286,26 +299,28 @@ class SideMatchVQ(nn.Module):
         """
         from smvq_torch.clustering.linde_buzo_gray import lbg
 
+        apply_masks(self)
         vectors = self._blocks(x).detach().flatten(0, 2)
         if not isinstance(self.sync, bool):  # LBG itself is shared between all processes or none
             vectors = torch.cat(distributed.gather(vectors.cpu(), self.sync)).to(vectors.device)
         words = lbg(
             vectors, self.codebook_size, seed=seed, iterations=iterations, shared=None if self.sync is True else False
         )
-        self.codebook.copy_(words.view(self.codebook.shape))
+        unmasked(self, "codebook").copy_(words.view(self.codebook.shape))
         if self.decay is not None:
-            self.averages.copy_(self.codebook)
+            self.averages.copy_(unmasked(self, "codebook"))
             self.usage.fill_(1)
+        apply_masks(self)
         if self.prior is not None:
             self.prior.start_from(self.codebook)
         return self
 
     def _checked(self, symbols: Tensor, name: str) -> Tensor:
         """As int64. On a GPU, this waits for the device once."""
-        if not isinstance(symbols, Tensor) or symbols.ndim != 3 or symbols.is_floating_point() or symbols.is_complex():
-            found = f"{symbols.dtype} {tuple(symbols.shape)}" if isinstance(symbols, Tensor) else type(symbols).__name__
+        if not is_integer_tensor(symbols) or symbols.ndim != 3:
+            found = describe(symbols)
             raise ImageError(f"{name} must be an integer tensor (N, rows, columns), not {found}")
-        symbols = symbols.to(self.codebook.device, torch.int64)
+        symbols = dense(symbols).to(self.codebook.device, torch.int64)
         if not torch.compiler.is_compiling() and ((symbols < 0) | (symbols >= self.codebook_size)).any():
             raise ImageError(f"{name} must lie within 0 to {self.codebook_size - 1}")
         return symbols
@@ -330,6 +345,7 @@ class SideMatchVQ(nn.Module):
         Raises:
             ImageError: `indices` has a wrong shape or type, or values out of range.
         """
+        apply_masks(self)
         return self._codewords(self._checked(indices, "indices"), self.codebook)
 
     @torch.no_grad()
@@ -345,6 +361,7 @@ class SideMatchVQ(nn.Module):
         Raises:
             ImageError: `indices` has a wrong shape or type, or values out of range.
         """
+        apply_masks(self)
         indices = self._checked(indices, "indices")
         if (ranker := self._ranker()) is None:
             return indices.clone()
@@ -363,6 +380,7 @@ class SideMatchVQ(nn.Module):
         Raises:
             ImageError: `ranks` has a wrong shape or type, or values out of range.
         """
+        apply_masks(self)
         ranks = self._checked(ranks, "ranks")
         if (ranker := self._ranker()) is None or not ranks[:, 1:, 1:].numel():
             return ranks.clone()
@@ -385,6 +403,7 @@ class SideMatchVQ(nn.Module):
         """
         from smvq_torch.nn.streams import alphabets_of, write_indices
 
+        apply_masks(self)
         blocks = self._blocks(x)
         alphabets = alphabets_of(self)
         if not blocks.isfinite().all():
@@ -410,4 +429,5 @@ class SideMatchVQ(nn.Module):
         """
         from smvq_torch.nn.streams import read_indices
 
+        apply_masks(self)
         return self._codewords(read_indices(self, streams), self.codebook)

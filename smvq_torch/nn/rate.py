@@ -85,10 +85,11 @@ def expected_bits(blocks: Tensor, words: Tensor, indices: Tensor, prior: SideMat
     with torch.no_grad():
         codewords = Codewords(words.detach())
         grids = prior.grids(indices)
+        symbol_of = prior.order()
         found = []
         for numbers in torch.arange(len(blocks), device=blocks.device).split(rows_at_once(len(words), blocks.device)):
             near = codewords.distances(blocks[numbers]).topk(min(_CANDIDATES, len(words)), largest=False).indices
-            found.append((near, prior.network.bits_of(*grids.inputs(grids.places(numbers)), prior.symbol_of[near])))
+            found.append((near, prior.network.bits_of(*grids.inputs(grids.places(numbers)), symbol_of[near])))
         candidates, bits = (torch.cat(column) for column in zip(*found, strict=True))
     wide = torch.promote_types(torch.promote_types(blocks.dtype, words.dtype), torch.float32)
     distances = (blocks.to(wide)[:, None] - torch.nn.functional.embedding(candidates, words.to(wide))).square().sum(2)

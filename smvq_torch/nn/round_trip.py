@@ -1,5 +1,6 @@
 """`RoundTrip`, which puts any of our codecs inside a network."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,9 +8,18 @@ from torch import Tensor, nn
 
 from smvq_torch.api import create_codec
 from smvq_torch.codec import Codec
-from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import to_bytes, to_floats
+from smvq_torch.nn.arguments import check_batch
 from smvq_torch.registry import DEFAULT_METHOD
+
+
+class _TracedCall(torch.autograd.Function):
+    """Makes `torch.jit.trace` record a call of a Python function, and not keep its result as a constant."""
+
+    @staticmethod
+    def forward(context: Any, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        return function(x)
 
 
 class RoundTrip(nn.Module):
@@ -60,10 +70,13 @@ class RoundTrip(nn.Module):
         Raises:
             ImageError: `x` has a wrong shape or type, or values out of range.
         """
-        if not isinstance(x, Tensor) or x.ndim != 4 or not x.is_floating_point():
-            found = f"{x.dtype} {tuple(x.shape)}" if isinstance(x, Tensor) else f"a {type(x).__name__}"
-            raise ImageError(f"the input is {found}, and should be a float tensor (N, C, H, W)")
+        x = check_batch(x)
         if not x.numel():
             return x
-        decoded = torch.compiler.disable(self._decoded) if torch.compiler.is_compiling() else self._decoded
-        return decoded(x.detach()) + (x - x.detach())
+        if torch.compiler.is_compiling():
+            decoded = torch.compiler.disable(self._decoded)(x.detach())
+        elif torch.jit.is_tracing():
+            decoded = _TracedCall.apply(self._decoded, x.detach())
+        else:
+            decoded = self._decoded(x.detach())
+        return decoded + (x - x.detach())

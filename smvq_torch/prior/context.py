@@ -47,8 +47,9 @@ class Grids:
         self.back = frames_back(offsets)
         self.padded = F.pad(indices, (MARGIN, MARGIN, MARGIN, MARGIN, self.back, 0), value=missing).contiguous()
         self.flat, (_, _, self.height, self.width) = self.padded.view(-1), self.padded.shape
-        steps = [(frame * self.height + row) * self.width + column for frame, row, column in offsets]
-        self.steps = torch.tensor(steps, device=indices.device)
+        # In tensors, since `torch.jit.trace` would record a list of steps as a constant, for this size alone.
+        frame, row, column = torch.tensor(offsets, device=indices.device).unbind(1)
+        self.steps = (frame * self.height + row) * self.width + column
 
     def indices(self) -> Tensor:
         return self.padded[:, self.back :, MARGIN:-MARGIN, MARGIN:-MARGIN]

@@ -11,6 +11,7 @@ from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import CPU, host_defaults
 from smvq_torch.prior.context import Grids
 from smvq_torch.prior.network import PriorNetwork
+from smvq_torch.prior.pruning import UNMASKED_SUFFIX, apply_masks
 
 _BATCH = 512
 _LEAST_STEPS, _MOST_STEPS = 25, 500  # of an epoch, which is otherwise one pass
@@ -24,6 +25,13 @@ _MOST_DROPOUT, _SCARCE = 0.3, 3  # data is scarce where there are under so many 
 _MOST_HELD_OUT, _MEASURED_AT_ONCE = 1 << 16, 1 << 11
 
 
+@torch.no_grad()
+def _copy_of(network: PriorNetwork) -> PriorNetwork:
+    for module in network.modules():
+        apply_masks(module)  # a masked weight cannot be copied while it is part of a graph
+    return copy.deepcopy(network)
+
+
 class _Fitting:
     """The `average` of recent weights is what is measured and kept, since it is far steadier than the last."""
 
@@ -31,7 +39,7 @@ class _Fitting:
         self.grids = grids
         self.shared = shared
         self.device = grids.flat.device
-        self.network = copy.deepcopy(network).float().requires_grad_()
+        self.network = _copy_of(network).float().requires_grad_()
         self.parameters = list(self.network.parameters())
         if shared:
             distributed.follow_first(self.network)
@@ -41,7 +49,10 @@ class _Fitting:
         scarcity = min(_SCARCE * sum(map(torch.numel, self.parameters)) / everyone, 1)
         self.dropout = _MOST_DROPOUT * scarcity
         groups = [
-            {"params": [parameter], "weight_decay": scarcity * _WEIGHT_DECAYS.get(name, _OTHER_DECAY)}
+            {
+                "params": [parameter],
+                "weight_decay": scarcity * _WEIGHT_DECAYS.get(name.removesuffix(UNMASKED_SUFFIX), _OTHER_DECAY),
+            }
             for name, parameter in self.network.named_parameters()
         ]
         self.optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True)
@@ -99,6 +110,7 @@ def fit(
 
     The weights of the best epoch are kept. They then see the held-out part too, in one more epoch at the lowest rate.
     """
+    seed %= 2**64  # as many as torch has
     device = grids.flat.device
     count = grids.shape.numel()
     trained = max(count - max(round(count * held_out), 1), 1)

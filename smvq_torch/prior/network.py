@@ -5,7 +5,7 @@ A large codebook is cut into groups. Then the first softmax is over the groups, 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from smvq_torch._runtime.devices.choice import CPU
 from smvq_torch.entropy.models.softmax import LOGIT_BITS
 from smvq_torch.prior.context import Offsets
+from smvq_torch.prior.pruning import masked, unmasked
 
 EMBEDDING = 32
 HIDDEN = (128, 64)
@@ -91,8 +92,6 @@ def add_copies(logits: Tensor, symbols: Tensor, applies: Tensor, copies: Tensor)
 class PriorNetwork(nn.Module):
     """The embedding's rows are the codewords, a missing neighbour, and then the positions."""
 
-    pairs: Tensor
-
     def __init__(self, design: Design) -> None:
         super().__init__()
         self.design = design
@@ -100,7 +99,8 @@ class PriorNetwork(nn.Module):
         (first, second) = design.hidden
         self.embedding = nn.Parameter(torch.zeros(count + 1 + design.positions, EMBEDDING))
         nn.init.normal_(self.embedding[: count + 1], std=_EMBEDDING_NOISE)
-        self.register_buffer("pairs", torch.triu_indices(design.neighbours, design.neighbours, 1), persistent=False)
+        # A constant, and so no buffer: `to_empty`, `type` and an average of models would each spoil one.
+        self.pairs = torch.triu_indices(design.neighbours, design.neighbours, 1, device=CPU)
         self.first = nn.Linear((design.neighbours + 1) * EMBEDDING + design.pairs, first)
         self.second = nn.Linear(first, second)
         self.output = nn.Linear(second, design.groups)
@@ -111,24 +111,46 @@ class PriorNetwork(nn.Module):
         if design.members > 1:
             self.member_bias = nn.Parameter(torch.zeros(count))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. In those of earlier releases, `pairs` is a buffer."""
+        super().__setstate__(state)
+        if "pairs" in self._buffers:
+            pairs = self.pairs
+            del self.pairs
+            self.pairs = pairs
+
+    def weights(self) -> dict[str, Tensor]:
+        """Return the weights by name as `forward` uses them, which is after any pruning or parametrisation."""
+        weights = {"embedding": masked(self, "embedding")}
+        for name in ("first", "second", "output", "copies"):
+            layer = getattr(self, name)
+            weights[f"{name}.weight"] = masked(layer, "weight")
+            weights[f"{name}.bias"] = masked(layer, "bias")
+        weights["query.weight"] = masked(self.query, "weight")
+        if self.design.members > 1:
+            weights["member_bias"] = masked(self, "member_bias")
+        return weights
+
     @torch.no_grad()
     def start_from(self, features: Tensor) -> None:
         """Start the embeddings from the codewords' `principal_components`."""
-        self.embedding[: len(features), : features.shape[1]] = (_CODEWORD_SCALE * features).to(self.embedding)
+        embedding = unmasked(self, "embedding")
+        embedding[: len(features), : features.shape[1]] = (_CODEWORD_SCALE * features).to(embedding)
 
     def _hidden(self, neighbours: Tensor, position: Tensor, dropout: float) -> Tensor:
         rows = torch.cat([neighbours, self.design.codebook_size + 1 + position[:, None]], 1)
-        embedded = F.embedding(rows, self.embedding)
+        embedded = F.embedding(rows, masked(self, "embedding"))
         if dropout:  # of whole neighbours
             embedded = embedded * F.dropout(embedded.new_ones(*rows.shape, 1), dropout)
-        equal = neighbours[:, self.pairs[0]] == neighbours[:, self.pairs[1]]
+        pairs = self.pairs.to(neighbours.device, non_blocking=neighbours.is_cuda)
+        equal = neighbours[:, pairs[0]] == neighbours[:, pairs[1]]
         hidden = self.first(torch.cat([embedded.flatten(1), equal.to(embedded.dtype)], 1)).clamp(0, _CAP)
         return self.second(F.dropout(hidden, _HIDDEN_DROPOUT * dropout) if dropout else hidden).clamp(0, _CAP)
 
     def _group_logits(self, hidden: Tensor, neighbours: Tensor, copies: Tensor) -> Tensor:
-        count, members, weight = self.design.codebook_size, self.design.members, self.output.weight
+        count, members, weight = self.design.codebook_size, self.design.members, masked(self.output, "weight")
         if members == 1:
-            weight = weight + self.embedding[:count] @ self.query.weight
+            weight = weight + self.embedding[:count] @ masked(self.query, "weight")
         logits = F.linear(hidden, weight, self.output.bias)
         logits = add_copies(logits, neighbours // members, neighbours < count, copies[:, : self.design.neighbours])
         return logits.to(torch.promote_types(logits.dtype, torch.float32))
