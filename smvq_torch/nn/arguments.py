@@ -1,5 +1,6 @@
 """Checks of the modules' arguments."""
 
+import math
 import numbers
 from collections.abc import Iterable
 
@@ -7,18 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.errors import ImageError, OptionError, StreamError
 
 
 def check_count(name: str, value: int, most: int | None = None, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= value <= (most or value):
-        span = f"from {least} to {most}" if most else f"of at least {least}"
+    """Return a whole number from `least` to `most` as an int."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise OptionError(f"{name} must be a whole number {span}, not {value!r}")
     return int(value)
 
 
-def check_share(name: str, value: float, under: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < under:
+def check_number(name: str, value: float, under: float = math.inf) -> float:
+    """Return a number of at least 0, and less than `under`, as a float."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 <= float(value) < under:
         raise OptionError(f"{name} must be a number of at least 0 and under {under}, not {value!r}")
     return float(value)
 
@@ -67,6 +72,13 @@ def dense(tensor: Tensor) -> Tensor:
 
 
 def listed_streams(streams: object) -> list[object]:
-    """One stream stands for a list of one."""
-    is_alone = isinstance(streams, bytes | bytearray | memoryview | str)
-    return list(streams) if isinstance(streams, Iterable) and not is_alone else [streams]
+    """Return the streams as a list. One stream stands for a list of one."""
+    if isinstance(streams, bytes | bytearray | memoryview | str) or not isinstance(streams, Iterable):
+        return [streams]
+    return list(streams)
+
+
+def check_stream(data: object) -> bytes:
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise StreamError(f"a stream is bytes, not {type(data).__name__}")
+    return bytes(data)

@@ -14,15 +14,22 @@ _kept: weakref.WeakKeyDictionary[object, dict[Hashable, tuple[list[Tensor], Any]
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
-    return (first.device, first.dtype) == (second.device, second.dtype) and torch.equal(first, second)
+    return first.device == second.device and first.dtype == second.dtype and torch.equal(first, second)
 
 
 def derived(module: object, name: Hashable, tensors: Sequence[Tensor], make: Callable[[], T]) -> T:
-    """It compares the values themselves: a change through `.data`, or by a fused optimiser, leaves no other trace."""
+    """Return what `make` gives, and call it again only once the tensors have changed.
+
+    Their values are compared, since a change through `.data`, or by a fused optimiser, leaves no other trace.
+    """
     entries = _kept.setdefault(module, {})
-    if name in entries and len(entries[name][0]) == len(tensors) and all(map(_same, entries[name][0], tensors)):
-        return entries[name][1]
+    if name in entries:
+        copies, value = entries[name]
+        if len(copies) == len(tensors) and all(map(_same, copies, tensors)):
+            return value
+        del copies, value  # their memory is free before the new ones are made
     entries.pop(name, None)
     value = make()
-    entries[name] = [tensor.detach().clone() for tensor in tensors], value
+    copies = [tensor.detach().clone() for tensor in tensors]
+    entries[name] = copies, value
     return value

@@ -11,12 +11,12 @@ __all__ = ["gradient_match", "side_match", "smooth_side_match", "wavefronts", "w
 
 
 def wavefronts(rows: int, columns: int, device: DeviceLike = None) -> list[Tensor]:
-    """The anti-diagonals of a grid of blocks. A block's upper and left neighbours lie on the one before its own.
+    """List the anti-diagonals of a grid of blocks. A block's upper and left neighbours lie on the one before its own.
 
     Args:
         rows: The grid's height, in blocks.
         columns: Its width.
-        device: Of the results. By default it is torch's default device.
+        device: Where the results are made. By default it is torch's default device.
 
     Returns:
         For each anti-diagonal, int64 (k, 2): its blocks' rows and columns, from the top down.
@@ -31,8 +31,13 @@ def wavefronts(rows: int, columns: int, device: DeviceLike = None) -> list[Tenso
     for name, count in (("rows", rows), ("columns", columns)):
         if isinstance(count, bool) or not isinstance(count, int) or count < 0:
             raise OptionError(f"{name} must be a whole number of at least 0, not {count!r}")
+    if not rows or not columns:
+        return []
     waves = []
-    for number in range(rows + columns - 1 if rows and columns else 0):
-        row = torch.arange(max(number - columns + 1, 0), min(number + 1, rows), device=device)
-        waves.append(torch.stack([row, number - row], 1))
+    for number in range(rows + columns - 1):
+        top = max(number - columns + 1, 0)
+        bottom = min(number + 1, rows)
+        row = torch.arange(top, bottom, device=device)
+        column = number - row
+        waves.append(torch.stack([row, column], 1))
     return waves

@@ -18,7 +18,7 @@ from smvq_torch.nn.arguments import (
     check_count,
     check_flag,
     check_key,
-    check_share,
+    check_number,
     dense,
     describe,
     is_integer_tensor,
@@ -32,19 +32,49 @@ from smvq_torch.prior.protocol import CODERS, PriorCoder
 
 MOST_CODEWORDS = 1 << 18
 _MOST_UNGROUPED = 1024  # a larger codebook is cut into groups
-_LEAST_MEMBERS = 64
+_LEAST_MEMBERS = 64  # of a group
 _SIDE = 32  # rows and columns that have positions of their own
-_ROWS_AT_ONCE = 1 << 12
+_INDICES_AT_ONCE = 1 << 12
+_FINGERPRINT_BYTES = 4
 
 
 class _Exact(NamedTuple):
+    """The integer copy of a prior, and the fingerprint by which its streams name it."""
+
     prior: IntegerPrior
     fingerprint: bytes
 
 
 def design_of(size: int, frames: bool, hidden: Sequence[int]) -> Design:
-    members = 1 if size <= _MOST_UNGROUPED else max(1 << (size - 1).bit_length() // 2, _LEAST_MEMBERS)
-    return Design(size, IN_VIDEO if frames else IN_PICTURE, _SIDE, members=members, hidden=(hidden[0], hidden[1]))
+    """Return the design of a `SideMatchPrior`. A large codebook gets groups of about the root of its size."""
+    members = 1
+    if size > _MOST_UNGROUPED:
+        index_bits = (size - 1).bit_length()
+        members = max(1 << (index_bits // 2), _LEAST_MEMBERS)
+    offsets = IN_VIDEO if frames else IN_PICTURE
+    return Design(size, offsets, side=_SIDE, members=members, hidden=(hidden[0], hidden[1]))
+
+
+def _check_hidden(hidden: tuple[int, int]) -> list[int]:
+    if isinstance(hidden, Sequence):
+        sizes = [check_count("hidden", size, most=MOST_HIDDEN) for size in hidden]
+        if len(sizes) == 2 and all(size % TILE == 0 for size in sizes):
+            return sizes
+    raise OptionError(f"hidden must be two multiples of {TILE}, not {hidden!r}")
+
+
+def _bit_features(size: int) -> Tensor:
+    """Return the bits of each index as features of ±1/4."""
+    places = torch.arange((size - 1).bit_length())
+    bits = (torch.arange(size)[:, None] >> places) & 1
+    return bits / 2 - 0.25
+
+
+def _keyed(fingerprint: bytes, key: bytes) -> bytes:
+    """Return the fingerprint that streams under this key have."""
+    if not key:
+        return fingerprint
+    return hashlib.sha256(fingerprint + key).digest()[:_FINGERPRINT_BYTES]
 
 
 class SideMatchPrior(nn.Module):
@@ -86,20 +116,17 @@ class SideMatchPrior(nn.Module):
         hidden: tuple[int, int] = HIDDEN,
     ) -> None:
         super().__init__()
-        self.codebook_size = check_count("codebook_size", codebook_size, MOST_CODEWORDS)
+        self.codebook_size = check_count("codebook_size", codebook_size, most=MOST_CODEWORDS)
         self.frames = check_flag("frames", frames)
-        self.history = list[dict[str, float]]()
-        sizes = [check_count("hidden", size, MOST_HIDDEN) for size in hidden] if isinstance(hidden, Sequence) else []
-        if len(sizes) != 2 or any(size % TILE for size in sizes):
-            raise OptionError(f"hidden must be two multiples of {TILE}, not {hidden!r}")
-        self.network = PriorNetwork(design_of(self.codebook_size, frames, sizes))
+        self.history: list[dict[str, float]] = []
+        design = design_of(self.codebook_size, frames, _check_hidden(hidden))
+        self.network = PriorNetwork(design)
         self.register_buffer("symbol_of", torch.arange(self.codebook_size))
         self._record_order()
         if codebook is not None:
             self.start_from(codebook)
-        elif self.network.design.members > 1:  # so large a codebook is often a product of small ones, as in FSQ and LFQ
-            bits = self.symbol_of[:, None] >> torch.arange((self.codebook_size - 1).bit_length()) & 1
-            self.network.start_from(bits / 2 - 0.25)
+        elif design.members > 1:  # so large a codebook is often a product of small ones, as in FSQ and LFQ
+            self.network.start_from(_bit_features(self.codebook_size))
 
     def _record_order(self) -> None:
         """Write `symbol_of` into its digits, after a change."""
@@ -143,9 +170,8 @@ class SideMatchPrior(nn.Module):
     def start_from(self, codebook: Tensor | np.ndarray) -> None:
         """Start the embeddings and the groups from these codewords, (N, ...)."""
         words = torch.from_numpy(codebook.astype(np.float64)) if isinstance(codebook, np.ndarray) else codebook
-        if not isinstance(words, Tensor) or not words.ndim or len(words) != self.codebook_size or not words.numel():
-            found = f"shape {tuple(words.shape)}" if isinstance(words, Tensor) else f"a {type(words).__name__}"
-            raise OptionError(f"the codebook must be a tensor ({self.codebook_size}, ...), not {found}")
+        if not isinstance(words, Tensor) or words.shape[:1] != (self.codebook_size,) or not words.numel():
+            raise OptionError(f"the codebook must be a tensor ({self.codebook_size}, ...), not {describe(codebook)}")
         if self.symbol_of.is_meta:  # there are no weights to start, until they are loaded
             return
         if words.is_meta:
@@ -154,44 +180,61 @@ class SideMatchPrior(nn.Module):
         if not words.isfinite().all():
             raise OptionError("the codebook holds NaN or infinity")
         features = principal_components(words)
-        order = similar_order(features, self.network.design.members)
-        self.symbol_of.copy_(order.argsort())
+        index_of = similar_order(features, self.network.design.members)
+        self.symbol_of.copy_(index_of.argsort())
         self._record_order()
-        self.network.start_from(features[order])
+        self.network.start_from(features[index_of])
+
+    @property
+    def _grid_dimensions(self) -> int:
+        return 3 if self.frames else 2
 
     def _checked(self, indices: Tensor | np.ndarray) -> Tensor:
-        """As int64 on the module's device. On a GPU this waits for the device once, but not while compiling."""
-        is_array = isinstance(indices, np.ndarray) and indices.dtype.kind in "iu"
-        is_tensor = is_integer_tensor(indices)
-        if not (is_array or is_tensor) or indices.ndim != 3 + self.frames or 0 in indices.shape[1:]:
-            found = describe(indices)
-            raise ImageError(f"indices must be integers {'(N, T, H, W)' if self.frames else '(N, H, W)'}, not {found}")
-        if isinstance(indices, Tensor):
-            indices = dense(indices)
-        wide = torch.from_numpy(indices.astype(np.int64, "C")) if isinstance(indices, np.ndarray) else indices
+        """Return the indices as int64 on the module's device. This waits for a GPU once, but not while compiling."""
+        is_integer_array = isinstance(indices, np.ndarray) and indices.dtype.kind in "iu"
+        is_integers = is_integer_array or is_integer_tensor(indices)
+        if not is_integers or indices.ndim != 1 + self._grid_dimensions or 0 in indices.shape[1:]:
+            wanted = "(N, T, H, W)" if self.frames else "(N, H, W)"
+            raise ImageError(f"indices must be integers {wanted}, not {describe(indices)}")
+        if isinstance(indices, np.ndarray):
+            wide = torch.from_numpy(indices.astype(np.int64, order="C"))
+        else:
+            wide = indices = dense(indices)
         wide = wide.to(self.symbol_of.device, torch.int64)
-        if not torch.compiler.is_compiling() and (wrong := (wide < 0) | (wide >= self.codebook_size)).any():
-            at = tuple(wrong.nonzero()[0].tolist())
-            raise ImageError(
-                f"indices{list(at)} is {indices[at].item()}, and must be from 0 to {self.codebook_size - 1}"
-            )
+        if torch.compiler.is_compiling():
+            return wide
+        is_wrong = (wide < 0) | (wide >= self.codebook_size)
+        if is_wrong.any():
+            at = tuple(is_wrong.nonzero()[0].tolist())
+            last = self.codebook_size - 1
+            raise ImageError(f"indices{list(at)} is {indices[at].item()}, and must be from 0 to {last}")
         return wide
 
+    def _symbols(self, indices: Tensor) -> Tensor:
+        """Return the network's numbers for these indices, (N, T, H, W). A picture is one frame."""
+        if not self.frames:
+            indices = indices[:, None]
+        return self.order()[indices]
+
     def grids(self, indices: Tensor) -> Grids:
-        """Of int64 indices that are in range, as the network numbers them."""
-        symbols = self.order()[indices if self.frames else indices[:, None]]
+        """Return the grids that the network reads, for int64 indices that are known to be in range."""
         design = self.network.design
-        return Grids(symbols, design.offsets, self.codebook_size, design.side)
+        return Grids(self._symbols(indices), design.offsets, missing=self.codebook_size, side=design.side)
 
     def unchecked_bits(self, indices: Tensor) -> Tensor:
-        """`forward`, for int64 indices that are known to be in range."""
+        """Return what `forward` does, for int64 indices that are known to be in range."""
         grids = self.grids(indices)
         places = grids.places(torch.arange(indices.numel(), device=indices.device))
-        parts = [places] if torch.compiler.is_compiling() or torch.jit.is_tracing() else places.split(_ROWS_AT_ONCE)
-        return torch.cat([self.network(*grids.inputs(part), grids.flat[part]) for part in parts]).view(indices.shape)
+        is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()  # a graph would fix the number of parts
+        parts = [places] if is_recorded else places.split(_INDICES_AT_ONCE)
+        bits = []
+        for part in parts:
+            neighbours, position = grids.inputs(part)
+            bits.append(self.network(neighbours, position, grids.flat[part]))
+        return torch.cat(bits).view(indices.shape)
 
     def forward(self, indices: Tensor | np.ndarray) -> Tensor:
-        """Each index's code length. Their sum is what `compress` takes, to within 1% and a few fixed bytes.
+        """Return each index's code length. Their sum is what `compress` takes, to within 1% and a few fixed bytes.
 
         Args:
             indices: Integers of any width, (N, H, W), or with `frames` (N, T, H, W).
@@ -218,9 +261,9 @@ class SideMatchPrior(nn.Module):
 
         Args:
             indices: As for `forward`.
-            epochs: The most. An epoch is one pass, but at least 25 and at most 500 steps of 512 indices.
+            epochs: The most epochs. One is one pass, but at least 25 and at most 500 steps of 512 indices.
             held_out: The share of the indices, from the end, that decides when to stop. It is trained on last.
-            seed: Of every random choice.
+            seed: The seed of every random choice.
             shared: Under `torch.distributed`, each process passes its own grids, and all get the same prior. With
                 False it trains in this process alone.
             progress: Show a progress bar.
@@ -235,30 +278,31 @@ class SideMatchPrior(nn.Module):
         """
         from smvq_torch.prior.fitting import fit
 
-        settings = (
-            check_count("epochs", epochs),
-            check_share("held_out", held_out, 1),
-            check_count("seed", seed, least=0),
-        )
+        epochs = check_count("epochs", epochs)
+        held_out = check_number("held_out", held_out, under=1)
+        seed = check_count("seed", seed, least=0)
         checked = self._checked(indices)
-        is_shared = distributed.active() and shared is not False
         if not len(checked):
             raise TrainingError("there are no grids to fit the prior to")
-        shows_progress = progress and not (is_shared and distributed.rank())
-        self.history = fit(self.network, self.grids(checked), *settings, is_shared, shows_progress)
+        is_shared = distributed.active() and shared is not False
+        if is_shared and distributed.rank() > 0:
+            progress = False
+        grids = self.grids(checked)
+        self.history = fit(self.network, grids, epochs, held_out, seed=seed, shared=is_shared, progress=progress)
         return self
 
     def exact(self) -> _Exact:
-        """The integer copy of the present weights."""
+        """Return the integer copy of the present weights, and its fingerprint."""
         weights = self.network.weights()
         symbol_of = self.order()
 
         def make() -> _Exact:
             prior = integer_copy(self.network.design, weights.items())
-            order = symbol_of.cpu().numpy()
-            if not np.array_equal(np.sort(order), np.arange(self.codebook_size)):
+            symbols = symbol_of.cpu().numpy()
+            if not np.array_equal(np.sort(symbols), np.arange(self.codebook_size)):
                 raise ModelError("the prior's symbol_of is no permutation of its indices")
-            return _Exact(prior, hashlib.sha256(prior.model.full_hash + order.astype("<u4").tobytes()).digest()[:4])
+            digest = hashlib.sha256(prior.model.full_hash + symbols.astype("<u4").tobytes()).digest()
+            return _Exact(prior, digest[:_FINGERPRINT_BYTES])
 
         return derived(self, "exact", [symbol_of, *weights.values()], make)
 
@@ -266,7 +310,10 @@ class SideMatchPrior(nn.Module):
         device = working_device(self.symbol_of.device)
         if backend not in ("auto", *CODERS):
             raise OptionError(f"the prior's backend must be one of auto, {', '.join(CODERS)}, not {backend!r}")
-        return load(CODERS[("numba" if device == CPU else "torch") if backend == "auto" else backend])(prior, device)
+        if backend == "auto":
+            backend = "numba" if device == CPU else "torch"
+        coder_class = load(CODERS[backend])
+        return coder_class(prior, device)
 
     @torch.no_grad()
     def compress(self, indices: Tensor | np.ndarray, *, backend: str = "auto", key: bytes | str = b"") -> list[bytes]:
@@ -288,12 +335,31 @@ class SideMatchPrior(nn.Module):
         """
         key = check_key(key)
         checked = self._checked(indices)
-        (prior, fingerprint) = self.exact()
+        prior, fingerprint = self.exact()
+        fingerprint = _keyed(fingerprint, key)
         shape = tuple(checked.shape[1:])
         prior_streams.check_size(shape)
-        symbols = self.order()[checked if self.frames else checked[:, None]]
-        codes = self._coder(prior, backend).encode(symbols.unbind())
-        return [prior_streams.pack(shape, code, _keyed(fingerprint, key)) for code in codes]
+        codes = self._coder(prior, backend).encode(self._symbols(checked).unbind())
+        return [prior_streams.pack(shape, code, fingerprint) for code in codes]
+
+    def _unpack(self, streams: object, fingerprint: bytes, max_indices: int) -> tuple[tuple[int, ...], list[bytes]]:
+        """Return the streams' one shape, and their codes."""
+        shape = (0,) * self._grid_dimensions
+        codes: list[bytes] = []
+        for number, data in enumerate(listed_streams(streams)):
+            with named(f"stream {number}"):
+                own_shape, code = prior_streams.unpack(
+                    data,
+                    dimensions=self._grid_dimensions,
+                    codebook_size=self.codebook_size,
+                    fingerprint=fingerprint,
+                    max_indices=max_indices,
+                )
+                if codes and own_shape != shape:
+                    raise StreamError("its shape differs from the first stream's; decompress each shape apart")
+            shape = own_shape
+            codes.append(code)
+        return shape, codes
 
     @torch.no_grad()
     def decompress(
@@ -322,30 +388,18 @@ class SideMatchPrior(nn.Module):
             LimitError: A stream claims more indices than the limit.
         """
         key = check_key(key)
-        (prior, fingerprint) = self.exact()
-        dimensions = 2 + self.frames
-        most = prior_streams.MOST_INDICES
-        limit = most if max_indices is None else check_count("max_indices", max_indices, most)
-        shape = (0,) * dimensions
-        codes = list[bytes]()
-        for number, data in enumerate(listed_streams(streams)):
-            with named(f"stream {number}"):
-                found, code = prior_streams.unpack(
-                    data, dimensions, self.codebook_size, _keyed(fingerprint, key), limit
-                )
-                if codes and found != shape:
-                    raise StreamError("its shape differs from the first stream's; decompress each shape apart")
-                shape = found
-                codes.append(code)
+        prior, fingerprint = self.exact()
+        limit = prior_streams.MOST_INDICES
+        if max_indices is not None:
+            limit = check_count("max_indices", max_indices, most=limit)
+        shape, codes = self._unpack(streams, _keyed(fingerprint, key), limit)
         frames = shape[0] if self.frames else 1
-        grids = self._coder(prior, backend).decode(codes, [(frames, shape[-2], shape[-1])] * len(codes))
+        rows, columns = shape[-2:]
+        grids = self._coder(prior, backend).decode(codes, [(frames, rows, columns)] * len(codes))
         if not grids:
             return self.symbol_of.new_empty(0, *shape)
-        symbols = torch.stack([as_tensor(grid) for grid in grids]).to(self.symbol_of.device, torch.int64)
+        device = self.symbol_of.device
+        symbols = torch.stack([as_tensor(grid) for grid in grids]).to(device, torch.int64)
         index_of = torch.empty_like(self.symbol_of)
-        index_of[self.order()] = torch.arange(self.codebook_size, device=index_of.device)
+        index_of[self.order()] = torch.arange(self.codebook_size, device=device)
         return index_of[symbols].view(-1, *shape)
-
-
-def _keyed(fingerprint: bytes, key: bytes) -> bytes:
-    return hashlib.sha256(fingerprint + key).digest()[:4] if key else fingerprint

@@ -16,13 +16,14 @@ from smvq_torch.nn.arguments import (
     check_batch,
     check_count,
     check_flag,
-    check_share,
+    check_number,
     dense,
     describe,
     is_integer_tensor,
 )
 from smvq_torch.nn.derived import derived
 from smvq_torch.nn.prior import SideMatchPrior
+from smvq_torch.prior.network import at_least_float32
 from smvq_torch.prior.pruning import apply_masks, unmasked
 from smvq_torch.side_match.distortions import NAMED, Distortion, checked_costs, find_distortion
 from smvq_torch.side_match.torch import grids
@@ -33,13 +34,27 @@ _MOST_CODEWORDS = 1 << 20
 
 @torch.library.custom_op("smvq_torch::find_indices", mutates_args=())
 def _find_indices_op(blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str) -> Tensor:
-    """`find_indices` as one operation, whose loop `torch.compile` need not unroll."""
+    """Run `find_indices` as one operation of a graph, whose loop `torch.compile` need not unroll."""
     return grids.find_indices(blocks, codebook, ranker_for(codebook, state_size, distortion))
 
 
 @_find_indices_op.register_fake
 def _(blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str) -> Tensor:
     return blocks.new_empty(blocks.shape[:3], dtype=torch.int64)
+
+
+def _check_sync(sync: object) -> None:
+    is_group = distributed.active() and isinstance(sync, torch.distributed.ProcessGroup)
+    if not isinstance(sync, bool) and not is_group:
+        raise OptionError(f"sync must be True, False or a process group, not {sync!r}")
+
+
+def _name_if_ours(function: Distortion) -> str | Distortion:
+    """Return the name of one of our distortions, and any other function as it is."""
+    for name, ours in NAMED.items():
+        if ours is function:
+            return name
+    return function
 
 
 class SideMatchVQ(nn.Module):
@@ -54,7 +69,7 @@ class SideMatchVQ(nn.Module):
     compiles as one graph, exports and traces.
 
     Args:
-        channels: C, of the input.
+        channels: C, the input's number of channels.
         block: b, the side of a block.
         codebook_size: N, the number of codewords.
         state_size: How many of them a block chooses from. With None it chooses from all, which is plain VQ.
@@ -106,43 +121,48 @@ class SideMatchVQ(nn.Module):
         super().__init__()
         self.channels = check_count("channels", channels)
         self.block = check_count("block", block)
-        self.codebook_size = check_count("codebook_size", codebook_size, _MOST_CODEWORDS)
-        self.state_size = None if state_size is None else check_count("state_size", state_size, self.codebook_size)
-        self.commitment = check_share("commitment", commitment, float("inf"))
-        self.decay = None if decay is None else check_share("decay", decay, 1)
+        self.codebook_size = check_count("codebook_size", codebook_size, most=_MOST_CODEWORDS)
+        if state_size is not None:
+            state_size = check_count("state_size", state_size, most=self.codebook_size)
+        self.state_size = state_size
+        self.commitment = check_number("commitment", commitment)
+        self.decay = None if decay is None else check_number("decay", decay, under=1)
+        self.rate_weight = check_number("rate_weight", rate_weight)
+        check_flag("prior", prior)
+        if self.rate_weight and not prior:
+            raise OptionError("rate_weight weighs the bits of a prior; pass prior=True with it")
+        _check_sync(sync)
+        self.sync = sync
+
+        block_shape = self.channels, self.block, self.block
         function = find_distortion(distortion)
-        self.distortion = next((name for name, ours in NAMED.items() if ours is function), function)
-        shape = self.codebook_size, self.channels, self.block, self.block
-        self.codebook = nn.Parameter(torch.randn(shape), requires_grad=decay is None)
+        self.distortion = _name_if_ours(function)
+        if state_size is not None and isinstance(self.distortion, str):  # ours refuse blocks that are too small
+            one_block = torch.zeros(1, *block_shape, device=CPU)
+            checked_costs(function, one_block, one_block, finite=False)
+
+        self.codebook = nn.Parameter(torch.randn(self.codebook_size, *block_shape), requires_grad=decay is None)
         if decay is not None:
             self.register_buffer("usage", torch.zeros(self.codebook_size))
             self._start_averages()
-        self.prior = SideMatchPrior(self.codebook_size) if check_flag("prior", prior) else None
-        self.rate_weight = check_share("rate_weight", rate_weight, float("inf"))
-        self.sync = sync
-        if self.rate_weight and not prior:
-            raise OptionError("rate_weight weighs the bits of a prior; pass prior=True with it")
-        if not isinstance(sync, bool) and not (
-            distributed.active() and isinstance(sync, torch.distributed.ProcessGroup)
-        ):
-            raise OptionError(f"sync must be True, False or a process group, not {sync!r}")
-        if state_size is not None and isinstance(self.distortion, str):  # it refuses blocks that are too small
-            one_block = torch.zeros(1, *shape[1:], device=CPU)
-            checked_costs(function, one_block, one_block, finite=False)
+        self.prior = SideMatchPrior(self.codebook_size) if prior else None
 
     def _start_averages(self) -> None:
         codebook = unmasked(self, "codebook").detach()
-        wide = torch.promote_types(codebook.dtype, torch.float32)
+        wide = at_least_float32(codebook.dtype)
         self.usage = self.usage.to(wide)
         self.register_buffer("averages", codebook.to(wide, copy=True), persistent=False)
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """A cast to 16 bits leaves the moving averages as they are, since their steps would be rounded away."""
-        before = {name: getattr(self, name) for name in ("usage", "averages") if self.decay is not None}
+        """Move or cast the module. The moving averages stay in float32, since 16 bits would round their steps away."""
+        if self.decay is None:
+            return super()._apply(function, recurse)
+        originals = {"usage": self.usage, "averages": self.averages}
         super()._apply(function, recurse)
-        for name, tensor in before.items():
-            if getattr(self, name).element_size() < 4:
-                setattr(self, name, tensor.to(getattr(self, name).device, torch.float32))
+        for name, original in originals.items():
+            converted = getattr(self, name)
+            if converted.element_size() < torch.float32.itemsize:
+                setattr(self, name, original.to(converted.device, torch.float32))
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
@@ -153,7 +173,7 @@ class SideMatchVQ(nn.Module):
             self._start_averages()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A layer that an earlier release pickled lacks what came later."""
+        """Restore a pickle. Those of earlier releases lack the attributes that came later."""
         super().__setstate__({"rate_weight": 0.0, "sync": True} | state)
         if not hasattr(self, "prior"):
             self.prior = None
@@ -161,14 +181,16 @@ class SideMatchVQ(nn.Module):
             self._start_averages()
 
     def extra_repr(self) -> str:
-        names: tuple[str, ...] = "channels", "block", "codebook_size", "state_size", "distortion", "commitment", "decay"
-        names += ("rate_weight",) if self.prior is not None else ()
+        names = ["channels", "block", "codebook_size", "state_size", "distortion", "commitment", "decay"]
+        if self.prior is not None:
+            names.append("rate_weight")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def _blocks(self, x: Tensor) -> Tensor:
-        """(N, C, H, W) -> (N, rows, columns, C b b)"""
+        """Check a batch (N, C, H, W), and cut it into blocks (N, rows, columns, C b b)."""
         x = check_batch(x)
-        (count, channels, height, width), side = x.shape, self.block
+        count, channels, height, width = x.shape
+        side = self.block
         if channels != self.channels:
             raise ImageError(f"the input has {channels} channels, and the codebook has {self.channels}")
         if height % side or width % side:
@@ -178,40 +200,92 @@ class SideMatchVQ(nn.Module):
         tiles = x.reshape(count, channels, height // side, side, width // side, side)
         return tiles.permute(0, 2, 4, 1, 3, 5).flatten(3)
 
+    def _codewords(self, indices: Tensor, codebook: Tensor) -> Tensor:
+        """Return the batch (N, C, H, W) that the codewords of these indices make up."""
+        count, rows, columns = indices.shape
+        side = self.block
+        tiles = F.embedding(indices, codebook.flatten(1)).view(count, rows, columns, self.channels, side, side)
+        return tiles.permute(0, 3, 1, 4, 2, 5).reshape(count, self.channels, rows * side, columns * side)
+
     def _find_indices(self, blocks: Tensor, codebook: Tensor) -> Tensor:
-        device = working_device(blocks.device)
-        is_named = isinstance(self.distortion, str)
-        arguments = blocks.detach().to(device), codebook.detach().to(device), self.state_size, self.distortion
+        """Return each block's index, by a search that suits any graph which torch is recording."""
+        home = blocks.device
+        device = working_device(home)
+        blocks = blocks.detach().to(device)
+        codebook = codebook.detach().to(device)
         is_plain = self.state_size is None and not self.rate_weight  # then a trace needs only torch's own operations
         traces_waves = torch.jit.is_tracing() and not is_plain
         if not torch.compiler.is_compiling() and not traces_waves:
-            return self._search(*arguments).to(blocks.device)
-        if not is_named and (torch.compiler.is_exporting() or traces_waves):
+            indices = self._search(blocks, codebook)
+        elif isinstance(self.distortion, str):
+            indices = self._search_as_one_operation(blocks, codebook, self.distortion)
+        elif torch.compiler.is_exporting() or traces_waves:
             raise OptionError(
                 "SideMatchVQ cannot be exported with a distortion of your own, by torch.export or torch.jit.trace: its "
                 f"search is one operation, which cannot hold a Python function; use one of {', '.join(NAMED)}"
             )
-        if not is_named:
-            return torch.compiler.disable(self._search)(*arguments).to(blocks.device)
-        if self.prior is None or not self.rate_weight:
-            return _find_indices_op(*arguments).to(blocks.device)
-        named = {name: parameter.detach() for name, parameter in self.prior.network.weights().items()}
-        prior = " ".join(named), list(named.values()), self.prior.order().to(device), self.rate_weight
-        return rate.choose_indices_op(*arguments, *prior).to(blocks.device)
+        else:
+            indices = torch.compiler.disable(self._search)(blocks, codebook)
+        return indices.to(home)
 
-    def _search(self, blocks: Tensor, codebook: Tensor, state_size: int | None, distortion: str | Distortion) -> Tensor:
-        return self._search_with(blocks, codebook, ranker_for(codebook, state_size, distortion))
+    def _search(self, blocks: Tensor, codebook: Tensor) -> Tensor:
+        ranker = ranker_for(codebook, self.state_size, self.distortion)
+        return self._search_with(blocks, codebook, ranker)
 
     def _search_with(self, blocks: Tensor, codebook: Tensor, ranker: DistortionRanker | None) -> Tensor:
         if self.prior is None or not self.rate_weight:
             return grids.find_indices(blocks, codebook, ranker)
-        prior = self.prior.exact().prior, self.prior.order().to(blocks.device), self.rate_weight
-        return rate.choose_indices(blocks, codebook, ranker, *prior)
+        symbol_of = self.prior.order().to(blocks.device)
+        return rate.choose_indices(blocks, codebook, ranker, self.prior.exact().prior, symbol_of, self.rate_weight)
 
-    def _codewords(self, indices: Tensor, codebook: Tensor) -> Tensor:
-        (count, rows, columns), side = indices.shape, self.block
-        tiles = F.embedding(indices, codebook.flatten(1)).view(count, rows, columns, self.channels, side, side)
-        return tiles.permute(0, 3, 1, 4, 2, 5).reshape(count, self.channels, rows * side, columns * side)
+    def _search_as_one_operation(self, blocks: Tensor, codebook: Tensor, distortion: str) -> Tensor:
+        if self.prior is None or not self.rate_weight:
+            return _find_indices_op(blocks, codebook, self.state_size, distortion)
+        weights = self.prior.network.weights()
+        return rate.choose_indices_op(
+            blocks,
+            codebook,
+            self.state_size,
+            distortion,
+            names=" ".join(weights),
+            parameters=[weight.detach() for weight in weights.values()],
+            symbol_of=self.prior.order().to(blocks.device),
+            rate_weight=self.rate_weight,
+        )
+
+    def _quantise(self, blocks: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the blocks' indices, and the batch that their codewords make up."""
+        indices = self._find_indices(blocks, codebook)
+        return indices, self._codewords(indices, codebook)
+
+    def _quantise_and_update(self, blocks: Tensor, decay: float) -> tuple[Tensor, Tensor]:
+        """Quantise, and then update the moving averages. A rerun by activation checkpointing only quantises."""
+        if not torch.compiler.is_compiling() and not torch.jit.is_tracing():
+            earlier_codebook = averages.codebook_of_rerun(self, blocks, self.codebook)
+            if earlier_codebook is not None:
+                return self._quantise(blocks, earlier_codebook)
+            averages.remember(self, blocks, self.codebook)
+        indices, words = self._quantise(blocks, self.codebook)
+        averages.update_codebook(
+            unmasked(self, "codebook"),
+            self.averages,
+            self.usage,
+            blocks=blocks.flatten(0, 2),
+            indices=indices.flatten(),
+            decay=decay,
+            sync=self.sync,
+        )
+        return indices, words
+
+    def _loss(self, x: Tensor, words: Tensor, indices: Tensor) -> Tensor:
+        wide = at_least_float32(x.dtype, words.dtype)
+        loss = self.commitment * (x.to(wide) - words.detach()).square().sum()
+        if self.decay is None:
+            loss = loss + (words.to(wide) - x.detach()).square().sum()
+        loss = loss / max(x.numel(), 1)
+        if self.prior is not None:
+            loss = loss + self.prior.unchecked_bits(indices).sum() / max(indices.numel(), 1)
+        return loss
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Quantise a batch.
@@ -230,31 +304,20 @@ class SideMatchVQ(nn.Module):
         """
         x = check_batch(x)
         blocks = self._blocks(x).detach()
-        learns = self.training and self.decay is not None
-        may_rerun = learns and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
-        earlier = averages.codebook_of_rerun(self, blocks, self.codebook) if may_rerun else None
-        codebook = self.codebook if earlier is None else earlier
-        indices = self._find_indices(blocks, codebook)
-        words = self._codewords(indices, codebook)
-        if self.decay is not None and learns and earlier is None:
-            if may_rerun:
-                averages.remember(self, blocks, codebook)
-            state = unmasked(self, "codebook"), self.averages, self.usage
-            averages.update_codebook(*state, blocks.flatten(0, 2), indices.flatten(), self.decay, self.sync)
-        wide = torch.promote_types(torch.promote_types(x.dtype, words.dtype), torch.float32)
-        loss = self.commitment * (x.to(wide) - words.detach()).square().sum()
-        if self.decay is None:
-            loss = loss + (words.to(wide) - x.detach()).square().sum()
-        loss = loss / max(x.numel(), 1)
-        if self.prior is not None:
-            loss = loss + self.prior.unchecked_bits(indices).sum() / max(indices.numel(), 1)
-        return words.detach().to(x.dtype) + (x - x.detach()), indices, loss
+        if self.training and self.decay is not None:
+            indices, words = self._quantise_and_update(blocks, self.decay)
+        else:
+            indices, words = self._quantise(blocks, self.codebook)
+        loss = self._loss(x, words, indices)
+        quantized = words.detach().to(x.dtype) + (x - x.detach())  # the codewords' value, with the gradient of x
+        return quantized, indices, loss
 
     def rate(self, x: Tensor, indices: Tensor | None = None) -> Tensor:
-        """The bits that each picture's indices take under the prior. Add a multiple to a loss to train for real bytes.
+        """Return the bits that each picture's indices take under the prior.
 
-        Its value is the true code length. Its gradient, to `x` and to the codebook, is that of the code length which is
-        expected if each block chose softly among its nearest codewords.
+        Add a multiple of it to a loss, to train for real bytes. Its value is the true code length. Its gradient, to `x`
+        and to the codebook, is that of the code length which is expected if each block chose softly among its nearest
+        codewords.
 
         Args:
             x: float (N, C, H, W).
@@ -271,13 +334,18 @@ class SideMatchVQ(nn.Module):
             raise OptionError("only a layer with a prior has a rate; make it with prior=True")
         apply_masks(self)
         blocks = self._blocks(x)
-        indices = self._find_indices(blocks, self.codebook) if indices is None else self._checked(indices, "indices")
-        if indices.shape != blocks.shape[:3]:
-            raise ImageError(
-                f"indices has the shape {tuple(indices.shape)}, and the input has {tuple(blocks.shape[:3])}"
-            )
-        soft = rate.expected_bits(blocks.flatten(0, 2), self.codebook.flatten(1), indices, self.prior, self.rate_weight)
-        return (self.prior.unchecked_bits(indices) + (soft - soft.detach()).view(indices.shape)).sum((1, 2))
+        if indices is None:
+            indices = self._find_indices(blocks, self.codebook)
+        else:
+            indices = self._checked(indices, "indices")
+            grid_shape = tuple(blocks.shape[:3])
+            if indices.shape != grid_shape:
+                raise ImageError(f"indices has the shape {tuple(indices.shape)}, and the input has {grid_shape}")
+        words = self.codebook.flatten(1)
+        soft_bits = rate.expected_bits(blocks.flatten(0, 2), words, indices, self.prior, self.rate_weight)
+        true_bits = self.prior.unchecked_bits(indices)
+        bits = true_bits + (soft_bits - soft_bits.detach()).view(indices.shape)  # the soft bits add only a gradient
+        return bits.sum((1, 2))
 
     @torch.no_grad()
     def fit(self, x: Tensor, *, seed: int = 0, iterations: int = 50) -> Self:
@@ -287,7 +355,7 @@ class SideMatchVQ(nn.Module):
 
         Args:
             x: float (N, C, H, W).
-            seed: Of LBG's random choices.
+            seed: The seed of LBG's random choices.
             iterations: The most Lloyd iterations after the last split.
 
         Returns:
@@ -302,31 +370,31 @@ class SideMatchVQ(nn.Module):
         apply_masks(self)
         vectors = self._blocks(x).detach().flatten(0, 2)
         if not isinstance(self.sync, bool):  # LBG itself is shared between all processes or none
-            vectors = torch.cat(distributed.gather(vectors.cpu(), self.sync)).to(vectors.device)
-        words = lbg(
-            vectors, self.codebook_size, seed=seed, iterations=iterations, shared=None if self.sync is True else False
-        )
-        unmasked(self, "codebook").copy_(words.view(self.codebook.shape))
-        if self.decay is not None:
-            self.averages.copy_(unmasked(self, "codebook"))
-            self.usage.fill_(1)
+            parts = distributed.gather(vectors.cpu(), self.sync)
+            vectors = torch.cat(parts).to(vectors.device)
+        is_shared = self.sync is True and distributed.active()
+        words = lbg(vectors, self.codebook_size, seed=seed, iterations=iterations, shared=is_shared)
+        codebook = unmasked(self, "codebook")
+        codebook.copy_(words.view(codebook.shape))
         apply_masks(self)
+        if self.decay is not None:
+            self.averages.copy_(codebook)
+            self.usage.fill_(1)
         if self.prior is not None:
             self.prior.start_from(self.codebook)
         return self
 
     def _checked(self, symbols: Tensor, name: str) -> Tensor:
-        """As int64. On a GPU, this waits for the device once."""
+        """Return indices or ranks as int64 on the codebook's device. On a GPU, this waits for the device once."""
         if not is_integer_tensor(symbols) or symbols.ndim != 3:
-            found = describe(symbols)
-            raise ImageError(f"{name} must be an integer tensor (N, rows, columns), not {found}")
+            raise ImageError(f"{name} must be an integer tensor (N, rows, columns), not {describe(symbols)}")
         symbols = dense(symbols).to(self.codebook.device, torch.int64)
         if not torch.compiler.is_compiling() and ((symbols < 0) | (symbols >= self.codebook_size)).any():
             raise ImageError(f"{name} must lie within 0 to {self.codebook_size - 1}")
         return symbols
 
     def _ranker(self) -> DistortionRanker | None:
-        """Under one of our distortions it is kept between calls, for as long as the codebook stays the same."""
+        """Return the ranker, or None for plain VQ. Under our distortions it is kept until the codebook changes."""
         codebook = self.codebook.detach().to(working_device(self.codebook.device))
         make = partial(ranker_for, codebook, self.state_size, self.distortion)
         if self.state_size is None or not isinstance(self.distortion, str):
@@ -334,7 +402,7 @@ class SideMatchVQ(nn.Module):
         return derived(self, (self.state_size, self.distortion), [codebook], make)
 
     def lookup(self, indices: Tensor) -> Tensor:
-        """The codewords of these indices, with gradients to the codebook.
+        """Return the codewords of these indices, with gradients to the codebook.
 
         Args:
             indices: Integers, (N, rows, columns).
@@ -350,7 +418,7 @@ class SideMatchVQ(nn.Module):
 
     @torch.no_grad()
     def ranks(self, indices: Tensor) -> Tensor:
-        """Each codeword's place in the order that its two neighbours give. Those that `forward` chose are small.
+        """Return each codeword's place in the order that its two neighbours give. `forward` chooses low places.
 
         Args:
             indices: Integers, (N, rows, columns).
@@ -363,13 +431,15 @@ class SideMatchVQ(nn.Module):
         """
         apply_masks(self)
         indices = self._checked(indices, "indices")
-        if (ranker := self._ranker()) is None:
+        ranker = self._ranker()
+        if ranker is None:
             return indices.clone()
-        return grids.to_ranks(indices.to(working_device(indices.device)), ranker).to(indices.device)
+        ranks = grids.to_ranks(indices.to(working_device(indices.device)), ranker)
+        return ranks.to(indices.device)
 
     @torch.no_grad()
     def indices(self, ranks: Tensor) -> Tensor:
-        """The inverse of `ranks`.
+        """Return the indices that have these ranks. This is the inverse of `ranks`.
 
         Args:
             ranks: Integers, (N, rows, columns).
@@ -382,10 +452,13 @@ class SideMatchVQ(nn.Module):
         """
         apply_masks(self)
         ranks = self._checked(ranks, "ranks")
-        if (ranker := self._ranker()) is None or not ranks[:, 1:, 1:].numel():
+        ranker = self._ranker()
+        inner = ranks[:, 1:, 1:]  # the top row and the left column hold indices already
+        if ranker is None or not inner.numel():
             return ranks.clone()
-        needed = int(ranks[:, 1:, 1:].max()) + 1
-        return grids.from_ranks(ranks.to(working_device(ranks.device)), ranker.with_size(needed)).to(ranks.device)
+        ranker = ranker.with_size(int(inner.max()) + 1)
+        indices = grids.from_ranks(ranks.to(working_device(ranks.device)), ranker)
+        return indices.to(ranks.device)
 
     @torch.no_grad()
     def compress(self, x: Tensor) -> list[bytes]:
@@ -409,7 +482,8 @@ class SideMatchVQ(nn.Module):
         if not blocks.isfinite().all():
             raise ImageError("the input holds NaN or infinity")
         device = working_device(blocks.device)
-        indices = self._search_with(blocks.to(device), self.codebook.detach().to(device), self._ranker())
+        codebook = self.codebook.detach().to(device)
+        indices = self._search_with(blocks.to(device), codebook, self._ranker())
         return write_indices(self, indices, alphabets)
 
     @torch.no_grad()

@@ -55,8 +55,12 @@ class RoundTrip(nn.Module):
         return f"{self.codec.method.name!r}, {self.codec.extra_repr()}"
 
     def _decoded(self, x: Tensor) -> Tensor:
-        codec = self.codec if self.codec.backend == "numba" else self.codec.to(x.device)
-        return to_floats(torch.stack(codec(to_bytes(x))).to(x.device), x.dtype)
+        codec = self.codec
+        if codec.backend != "numba":  # which runs on the CPU only
+            codec = codec.to(x.device)
+        pictures = codec(to_bytes(x))
+        batch = torch.stack(pictures).to(x.device)
+        return to_floats(batch, x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         """Put a batch through the codec.

@@ -25,12 +25,15 @@ MARGIN = 2  # no neighbour is more rows or columns away
 
 
 def frames_back(offsets: Offsets) -> int:
+    """Return how many frames back the earliest neighbour lies."""
     return -min(frame for frame, _, _ in offsets)
 
 
 def wave_rows(number: int, rows: int, columns: int) -> tuple[int, int]:
-    """The first row of a wave, and the one after its last. Index (i, j) of a frame is in its wave 2 i + j."""
-    return max((number - columns) // 2 + 1, 0), min(number // 2 + 1, rows)
+    """Return the first row of a wave, and the one after its last. Index (i, j) of a frame is in its wave 2 i + j."""
+    top = max((number - columns) // 2 + 1, 0)
+    bottom = min(number // 2 + 1, rows)
+    return top, bottom
 
 
 class Grids:
@@ -45,37 +48,44 @@ class Grids:
         self.side = side
         self.first_position = first_position
         self.back = frames_back(offsets)
-        self.padded = F.pad(indices, (MARGIN, MARGIN, MARGIN, MARGIN, self.back, 0), value=missing).contiguous()
-        self.flat, (_, _, self.height, self.width) = self.padded.view(-1), self.padded.shape
+        margins = MARGIN, MARGIN, MARGIN, MARGIN, self.back, 0  # left, right, top, bottom, before and after
+        self.padded = F.pad(indices, margins, value=missing).contiguous()
+        self.flat = self.padded.view(-1)
+        self.height, self.width = self.padded.shape[2:]
         # In tensors, since `torch.jit.trace` would record a list of steps as a constant, for this size alone.
         frame, row, column = torch.tensor(offsets, device=indices.device).unbind(1)
-        self.steps = (frame * self.height + row) * self.width + column
+        self.steps = (frame * self.height + row) * self.width + column  # from a place to those of its neighbours
 
     def indices(self) -> Tensor:
+        """Return the grids without their margin."""
         return self.padded[:, self.back :, MARGIN:-MARGIN, MARGIN:-MARGIN]
 
     def places(self, numbers: Tensor) -> Tensor:
-        """Of the indices with these numbers in raster order."""
+        """Return the places of the indices that have these numbers in raster order."""
         _, frames, rows, columns = self.shape
         column = numbers % columns
         row = numbers // columns % rows
-        frame = numbers // (columns * rows)
-        frame = frame + self.back * (frame // frames + 1)
-        return (frame * self.height + row + MARGIN) * self.width + column + MARGIN
+        frame = numbers // (columns * rows)  # counted through the whole batch
+        grid = frame // frames
+        padded_frame = frame + self.back * (grid + 1)  # each grid starts with frames of margin
+        return (padded_frame * self.height + row + MARGIN) * self.width + column + MARGIN
 
     def inputs(self, places: Tensor) -> tuple[Tensor, Tensor]:
-        """The neighbours (k, K) and the position (k,)."""
+        """Return what the network reads at these places: the neighbours (k, K) and the position (k,)."""
         row = (places // self.width % self.height - MARGIN).clamp_max(self.side - 1)
         column = (places % self.width - MARGIN).clamp_max(self.side - 1)
-        return self.flat[places[:, None] + self.steps].long(), self.first_position + row * self.side + column
+        neighbours = self.flat[places[:, None] + self.steps].long()
+        position = self.first_position + row * self.side + column
+        return neighbours, position
 
     def waves(self) -> Iterator[Tensor]:
-        """Each wave's numbers in raster order, (n, k), from the top down."""
+        """Yield each wave's numbers in raster order, (n, k), from the top down."""
         count, frames, rows, columns = self.shape
         starts = frames * rows * columns * torch.arange(count, device=self.flat.device)[:, None]
         for frame in range(frames):
             for number in range(2 * rows + columns - 2):
-                first, last = wave_rows(number, rows, columns)
-                if first < last:
-                    row = torch.arange(first, last, device=self.flat.device)
-                    yield starts + (frame * rows + row) * columns + number - 2 * row
+                top, bottom = wave_rows(number, rows, columns)
+                if top < bottom:
+                    row = torch.arange(top, bottom, device=self.flat.device)
+                    column = number - 2 * row
+                    yield starts + (frame * rows + row) * columns + column

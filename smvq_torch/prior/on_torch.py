@@ -18,10 +18,11 @@ from smvq_torch._runtime.memory.cache import cached
 from smvq_torch.entropy.coders import range_coder
 from smvq_torch.entropy.coders.range_coder import MOST_TOTAL
 from smvq_torch.entropy.fixed_point import log2_table
-from smvq_torch.entropy.models.softmax import LOGIT_BITS, NEVER, frequencies
+from smvq_torch.entropy.models.softmax import NEVER, frequencies
 from smvq_torch.prior.context import Grids, Shape
 from smvq_torch.prior.integer import FLAG, Dense, IntegerPrior
 from smvq_torch.prior.network import ACTIVATION_LIMIT, EMBEDDING, add_copies
+from smvq_torch.prior.protocol import DISTANCE_SCALE
 from smvq_torch.side_match.states import StateFunction
 from smvq_torch.side_match.torch.search import codewords_of, rows_at_once
 
@@ -30,7 +31,7 @@ _LOG_INPUT_BITS = 15  # a total is shifted down by this, for the table of logari
 
 
 class _Layer:
-    """Its weights are divided by 2**shift, which is exact."""
+    """A `Dense` layer in float64. Its weights are divided by 2**shift, which is exact."""
 
     def __init__(self, layer: Dense, device: torch.device) -> None:
         self.weight = upload(np.ldexp(layer.weight.astype(np.float64), -layer.shift[:, None]), device)
@@ -46,7 +47,9 @@ class ExactNetwork:
     def __init__(self, prior: IntegerPrior, device: torch.device) -> None:
         self.design = prior.design
         self.embedding = upload(prior.embedding, device, torch.float64)
-        self.layers = [_Layer(layer, device) for layer in (prior.first, prior.second, prior.heads)]
+        self.first = _Layer(prior.first, device)
+        self.second = _Layer(prior.second, device)
+        self.heads = _Layer(prior.heads, device)
         self.pairs = torch.triu_indices(self.design.neighbours, self.design.neighbours, 1, device=device)
         if prior.members is not None:
             layer = _Layer(prior.members, device)
@@ -57,46 +60,59 @@ class ExactNetwork:
             self.log2 = upload(log2_table(), device, torch.int64)
 
     def group_logits(self, neighbours: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
-        """int64 (k, groups), and the heads that `member_logits` takes."""
-        design, (first, second, last) = self.design, self.layers
-        rows = torch.cat([neighbours, design.codebook_size + 1 + position[:, None]], 1)
-        flags = FLAG * (neighbours[:, self.pairs[0]] == neighbours[:, self.pairs[1]]).double()
-        hidden = first.apply(torch.cat([F.embedding(rows, self.embedding).flatten(1), flags], 1))
-        hidden = second.apply(hidden.clamp_(0, ACTIVATION_LIMIT)).clamp_(0, ACTIVATION_LIMIT)
-        heads = last.apply(hidden).long()
+        """Return the groups' logits, int64 (k, groups), and the heads that `member_logits` takes."""
+        design = self.design
+        position_row = design.codebook_size + 1 + position
+        rows = torch.cat([neighbours, position_row[:, None]], 1)
+        embedded = F.embedding(rows, self.embedding).flatten(1)
+        is_equal = neighbours[:, self.pairs[0]] == neighbours[:, self.pairs[1]]
+        inputs = torch.cat([embedded, FLAG * is_equal.double()], 1)
+        hidden = self.first.apply(inputs).clamp_(0, ACTIVATION_LIMIT)
+        hidden = self.second.apply(hidden).clamp_(0, ACTIVATION_LIMIT)
+        heads = self.heads.apply(hidden).long()
+
         end = design.groups + design.neighbours
-        applies = neighbours < design.codebook_size
         copies = heads[:, design.groups : end]
-        return add_copies(heads[:, : design.groups], neighbours // design.members, applies, copies), heads[:, end:]
+        is_present = neighbours < design.codebook_size
+        logits = add_copies(heads[:, : design.groups], neighbours // design.members, is_present, copies)
+        return logits, heads[:, end:]
 
     def _query(self, heads: Tensor) -> Tensor:
         return heads[:, self.design.neighbours :].clamp(-ACTIVATION_LIMIT, ACTIVATION_LIMIT).double()
 
     def member_logits(self, neighbours: Tensor, heads: Tensor, group: Tensor) -> Tensor:
+        """Return the logits of the members of each row's `group`, int64 (k, members)."""
         size = self.design.members
         products = (self.member_weights[group] @ self._query(heads)[:, :, None])[:, :, 0]
-        applies = (neighbours // size == group[:, None]) & (neighbours < self.design.codebook_size)
         logits = (products + self.member_biases[group]).floor_().long()
-        return add_copies(logits, neighbours % size, applies, heads[:, : self.design.neighbours])
+        is_in_group = (neighbours // size == group[:, None]) & (neighbours < self.design.codebook_size)
+        copies = heads[:, : self.design.neighbours]
+        return add_copies(logits, neighbours % size, is_in_group, copies)
 
     def logits(self, neighbours: Tensor, position: Tensor) -> Tensor:
-        """int64 (k, N): each codeword's code length is a constant less this, in 1/256 bit."""
-        logits, heads = self.group_logits(neighbours, position)
+        """Return every codeword's logit, int64 (k, N). Its code length is a constant less this, in 1/256 bit."""
+        group_logits, heads = self.group_logits(neighbours, position)
         if self.design.members == 1:
-            return logits
-        members = torch.addmm(self.member_biases.flatten(), self._query(heads), self.member_weights.flatten(0, 1).T)
-        applies = neighbours < self.design.codebook_size
+            return group_logits
+        count = self.design.codebook_size
+        all_weights = self.member_weights.flatten(0, 1)
+        member_logits = torch.addmm(self.member_biases.flatten(), self._query(heads), all_weights.T).floor_().long()
         copies = heads[:, : self.design.neighbours]
-        members = add_copies(members.floor_().long(), neighbours, applies, copies).view(*logits.shape, -1)
-        totals = self.log2[frequencies(members).sum(2) >> _LOG_INPUT_BITS]
-        return (members + (logits - members.amax(2) - totals)[:, :, None]).flatten(1)[:, : self.design.codebook_size]
+        member_logits = add_copies(member_logits, neighbours, neighbours < count, copies)
+        member_logits = member_logits.view(*group_logits.shape, -1)
+
+        # Each group has a softmax of its own, so its members' logits are first reduced by the logarithm of their sum.
+        log_totals = self.log2[frequencies(member_logits).sum(2) >> _LOG_INPUT_BITS]
+        offsets = group_logits - member_logits.amax(2) - log_totals
+        return (member_logits + offsets[:, :, None]).flatten(1)[:, :count]
 
 
 def choose_by_waves(
     network: ExactNetwork, grids: Grids, choose: Callable[[Tensor, Tensor, Tensor], Tensor], width: int
 ) -> Tensor:
-    """Fill the grids. `choose` takes some indices' numbers in raster order, their neighbours and their `logits`.
+    """Fill the grids wave by wave with what `choose` returns, and return them.
 
+    `choose` takes some indices' numbers in raster order, their neighbours and their `logits`.
     A step holds `width` numbers for each index. Nothing waits for the host.
     """
     for wave in grids.waves():
@@ -108,131 +124,153 @@ def choose_by_waves(
 
 
 def _by_shape(shapes: Sequence[Sequence[int]], function: Callable[[list[int]], Sequence[R]]) -> list[R]:
-    """Apply a function to the numbers of each set of equal shapes."""
-    groups = defaultdict(list)
+    """Call `function` with the numbers of each set of equal shapes, and return its results in the shapes' order."""
+    numbers_by_shape = defaultdict(list)
     for number, shape in enumerate(shapes):
-        groups[tuple(shape)].append(number)
-    results = {
-        number: result for group in groups.values() for number, result in zip(group, function(group), strict=True)
-    }
+        numbers_by_shape[tuple(shape)].append(number)
+    results: dict[int, R] = {}
+    for numbers in numbers_by_shape.values():
+        results.update(zip(numbers, function(numbers), strict=True))
     return [results[number] for number in range(len(shapes))]
 
 
 def _intervals(logits: Tensor, symbols: Tensor) -> Tensor:
-    """(k, 3): start, frequency and total."""
+    """Return each symbol's start, frequency and total, (k, 3)."""
     sizes = frequencies(logits)
     ends = sizes.cumsum(1)
     size = sizes.gather(1, symbols[:, None])
-    return torch.cat([ends.gather(1, symbols[:, None]) - size, size, ends[:, -1:]], 1)
+    start = ends.gather(1, symbols[:, None]) - size
+    total = ends[:, -1:]
+    return torch.cat([start, size, total], 1)
 
 
 _exact_network = cached(ExactNetwork)
 
 
 class TorchPriorCoder:
-    """See `protocol.PriorCoder`."""
+    """A `protocol.PriorCoder` on any torch device."""
 
     def __init__(self, prior: IntegerPrior, device: torch.device, position_class: int = 0) -> None:
-        self.design = prior.design
+        design = prior.design
+        self.design = design
         self.device = device
         self.network = _exact_network(prior, device)
-        self.first_position = position_class * prior.design.side**2
-        self.width = max(self.design.groups, EMBEDDING * max(self.design.members, self.design.neighbours))
+        self.first_position = position_class * design.side**2
+        self.width = max(design.groups, EMBEDDING * max(design.members, design.neighbours))  # numbers for an index
 
     def _grids(self, indices: Tensor) -> Grids:
         design = self.design
-        return Grids(indices, design.offsets, design.codebook_size, design.side, self.first_position)
+        return Grids(
+            indices, design.offsets, missing=design.codebook_size, side=design.side, first_position=self.first_position
+        )
+
+    def _intervals_at(self, grids: Grids, places: Tensor) -> Tensor:
+        """Return the intervals of the indices at these places, (k, stages, 3)."""
+        neighbours, position = grids.inputs(places)
+        symbols = grids.flat[places]
+        group = symbols // self.design.members
+        group_logits, heads = self.network.group_logits(neighbours, position)
+        stages = [_intervals(group_logits, group)]
+        if self.design.members > 1:
+            member_logits = self.network.member_logits(neighbours, heads, group)
+            stages.append(_intervals(member_logits, symbols % self.design.members))
+        return torch.stack(stages, 1)
 
     def intervals(self, indices: Tensor) -> np.ndarray:
-        """(n, symbols, 3), in the order of the code. All neighbours are known, so this takes one wave."""
+        """Return the range coder's intervals, (n, symbols, 3), in the order of the code.
+
+        All neighbours are known, so this takes one wave.
+        """
         grids = self._grids(indices)
-        network = self.network
-        members = self.design.members
-        found = []
-        for numbers in torch.arange(indices.numel(), device=self.device).split(rows_at_once(self.width, self.device)):
-            places = grids.places(numbers)
-            (neighbours, position) = grids.inputs(places)
-            symbols = grids.flat[places]
-            logits, heads = network.group_logits(neighbours, position)
-            stages = [_intervals(logits, symbols // members)]
-            if members > 1:
-                stages.append(
-                    _intervals(network.member_logits(neighbours, heads, symbols // members), symbols % members)
-                )
-            found.append(torch.stack(stages, 1))
+        numbers = torch.arange(indices.numel(), device=self.device)
+        parts = numbers.split(rows_at_once(self.width, self.device))
+        found = [self._intervals_at(grids, grids.places(part)) for part in parts]
         count, frames, rows, columns = indices.shape
-        frame, row, column, stage = np.indices((frames, rows, columns, found[0].shape[1])).reshape(4, -1)
-        order = np.lexsort((row, stage, 2 * row + column, frame))
-        return transfer.download(torch.cat(found)).reshape(count, -1, 3)[:, order]
+        frame, row, column, stage = np.indices((frames, rows, columns, self.design.stages)).reshape(4, -1)
+        wave = 2 * row + column
+        order = np.lexsort((row, stage, wave, frame))  # by frame first, and by row last
+        in_raster_order = transfer.download(torch.cat(found)).reshape(count, -1, 3)
+        return in_raster_order[:, order]
 
     def _encode_alike(self, indices: Tensor) -> list[bytes]:
+        """Return the codes of grids of one shape."""
         codes = []
         for intervals in self.intervals(indices):
             starts, sizes, totals = transfer.checked(intervals, 0, MOST_TOTAL, "intervals").T
-            transfer.checked(np.minimum(sizes, totals - starts - sizes + 1), 1, MOST_TOTAL, "frequencies")
+            room_above = totals - starts - sizes
+            # No interval may be empty, or end beyond its total.
+            transfer.checked(np.minimum(sizes, room_above + 1), 1, MOST_TOTAL, "frequencies")
             coder = range_coder.writer(len(intervals))
             range_coder.put_all(*coder, np.ascontiguousarray(intervals))
             codes.append(range_coder.written(*coder))
         return codes
 
-    def _stacked(self, arrays: Sequence[Array], group: Sequence[int]) -> Tensor:
-        return torch.stack([as_tensor(arrays[number]).to(self.device) for number in group])
+    def _stacked(self, arrays: Sequence[Array], numbers: Sequence[int]) -> Tensor:
+        return torch.stack([as_tensor(arrays[number]).to(self.device) for number in numbers])
 
     def encode(self, grids: Sequence[Array]) -> list[bytes]:
-        return _by_shape(
-            [grid.shape for grid in grids], lambda group: self._encode_alike(self._stacked(grids, group).long())
-        )
+        def encode_alike(numbers: list[int]) -> list[bytes]:
+            return self._encode_alike(self._stacked(grids, numbers).long())
+
+        return _by_shape([grid.shape for grid in grids], encode_alike)
 
     def _read(self, readers: Sequence[tuple[np.ndarray, np.ndarray]], logits: Tensor) -> Tensor:
-        """The one exchange with the host, for all grids."""
-        ends = transfer.download(frequencies(logits).cumsum(1).int()).reshape(len(readers), -1, logits.shape[1])
+        """Read a symbol for each row of logits. This is one exchange with the host, for all grids."""
+        ends = transfer.download(frequencies(logits).cumsum(1).int())
+        ends = ends.reshape(len(readers), -1, logits.shape[1])
         transfer.checked(np.diff(ends, prepend=0), 0, MOST_TOTAL, "frequencies")
         transfer.checked(ends[..., -1], 1, MOST_TOTAL, "sums of frequencies")
         symbols = np.empty(ends.shape[:2], np.int64)
         for reader, grid_ends, grid_symbols in zip(readers, ends, symbols, strict=True):
             if not range_coder.take_all(*reader, grid_ends, grid_symbols):
-                range_coder.finish_reading(*reader)
+                range_coder.finish_reading(*reader)  # which raises the error
         return upload(symbols.ravel(), self.device)
 
     def _decode_alike(self, codes: Sequence[bytes], shape: Shape) -> list[Array]:
+        """Return the grids of codes of one shape."""
         grids = self._grids(torch.zeros(len(codes), *shape, dtype=torch.int64, device=self.device))
         readers = [range_coder.reader(code) for code in codes]
         for wave in grids.waves():
             places = grids.places(wave.flatten())
             neighbours, position = grids.inputs(places)
-            logits, heads = self.network.group_logits(neighbours, position)
-            symbols = self._read(readers, logits)
+            group_logits, heads = self.network.group_logits(neighbours, position)
+            symbols = self._read(readers, group_logits)
             if self.design.members > 1:
-                logits = self.network.member_logits(neighbours, heads, symbols)
-                symbols = symbols * self.design.members + self._read(readers, logits)
+                member_logits = self.network.member_logits(neighbours, heads, group=symbols)
+                symbols = symbols * self.design.members + self._read(readers, member_logits)
             grids.flat[places] = symbols
         for reader in readers:
             range_coder.finish_reading(*reader)
         return list(grids.indices())
 
     def decode(self, codes: Sequence[bytes], shapes: Sequence[Shape]) -> list[Array]:
-        def decode(group: list[int]) -> list[Array]:
-            shape = shapes[group[0]]
-            step = rows_at_once(self.width * min(shape[1], shape[2] // 2 + 1), self.device)
-            parts = (group[start : start + step] for start in range(0, len(group), step))
-            return [grid for part in parts for grid in self._decode_alike([codes[number] for number in part], shape)]
+        def decode_alike(numbers: list[int]) -> list[Array]:
+            shape = shapes[numbers[0]]
+            _, rows, columns = shape
+            longest_wave = min(rows, columns // 2 + 1)
+            grids_at_once = rows_at_once(self.width * longest_wave, self.device)
+            grids = []
+            for start in range(0, len(numbers), grids_at_once):
+                part = numbers[start : start + grids_at_once]
+                grids += self._decode_alike([codes[number] for number in part], shape)
+            return grids
 
-        return _by_shape(shapes, decode)
+        return _by_shape(shapes, decode_alike)
 
     def search(self, planes: Sequence[Array], codebook: StateFunction, weight: int) -> tuple[list[Array], list[bytes]]:
         words = codewords_of(codebook, self.device).words.double()
         norms = words.square().sum(1)
 
-        def search(group: list[int]) -> list[Array]:
-            blocks = self._stacked(planes, group)[:, None]
+        def search_alike(plane_numbers: list[int]) -> list[Array]:
+            blocks = self._stacked(planes, plane_numbers)[:, None]
             rows = blocks.flatten(0, 3)
 
             def choose(numbers: Tensor, neighbours: Tensor, logits: Tensor) -> Tensor:
                 distances = torch.addmm(norms, rows[numbers].double(), words.T, alpha=-2).long()
-                return (distances * (1000 << LOGIT_BITS) - weight * logits).argmin(1)
+                return (distances * DISTANCE_SCALE - weight * logits).argmin(1)
 
             grids = self._grids(blocks.new_zeros(blocks.shape[:4], dtype=torch.int64))
             return list(choose_by_waves(self.network, grids, choose, self.width))
 
-        grids = _by_shape([plane.shape for plane in planes], search)
+        grids = _by_shape([plane.shape for plane in planes], search_alike)
         return grids, self.encode(grids)
