@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,39 +15,56 @@ from smvq_torch.images.pattern import pattern
 
 CHUNK = 1 << 20  # numbers held at once on a CPU
 _GPU_CHUNK = 32 * CHUNK
-_LEAST_RESOLVED = 2**-10  # a squared distance, as a share of a squared norm
+_LEAST_RESOLVED = 2**-10  # the least squared distance that float32 resolves, as a share of a squared norm
+_ROWS_HELD = 4  # copies of each vector that a chunk holds while it is summed
+_EMPTY = -1.0  # stands for the farthest vector's squared error in an empty cell
 
 
 class CellSums(NamedTuple):
-    """A row for each cell, in float64."""
+    """What LBG needs to know of each cell. Both have a row for each cell, in float64."""
 
     sums: Tensor  # of its vectors, then of their squared errors, then their count
-    far: Tensor  # its farthest vector, then that vector's squared error, or -1 if it has none
+    far: Tensor  # its farthest vector, and then that vector's squared error
 
     def plus(self, other: "CellSums") -> "CellSums":
-        return CellSums(self.sums + other.sums, torch.where(other.far[:, -1:] > self.far[:, -1:], other.far, self.far))
+        other_is_farther = other.far[:, -1:] > self.far[:, -1:]
+        return CellSums(self.sums + other.sums, torch.where(other_is_farther, other.far, self.far))
 
 
-Partition = Callable[[Tensor], CellSums]  # of some vectors, under a float64 codebook (N, d)
+Search = Callable[[Tensor, Tensor], Tensor]  # takes vectors and a codebook, and returns each vector's cell
+Partition = Callable[[Tensor], CellSums]  # sums the cells of its own vectors, under a float64 codebook (N, d)
 Assignment = Callable[[Tensor, Tensor], Partition]  # takes the vectors (n, d) and their centre (1, d)
 
 
 def _least_product(vectors: Tensor, codebook: Tensor) -> Tensor:
-    distances = torch.addmm(codebook.square().sum(1) / 2, vectors, codebook.T, alpha=-1)
+    half_norms = codebook.square().sum(1) / 2
+    distances = torch.addmm(half_norms, vectors, codebook.T, alpha=-1)  # halved, and less a constant for each vector
     if distances.is_cpu:  # numpy's argmin is vectorised, and several times faster than torch's
         return torch.from_numpy(distances.numpy().argmin(1))
     return distances.argmin(1)
 
 
 def _by_product(vectors: Tensor, codebook: Tensor) -> Tensor:
-    """Where a vector is far nearer to its codeword than to the origin, float32 cannot tell, and float64 decides."""
+    """Search by a matrix product.
+
+    Where a vector is far nearer to its codeword than to the origin, float32 cannot tell, and float64 decides.
+    """
     cell = _least_product(vectors, codebook)
     if vectors.dtype == torch.float32:
         errors = (vectors - codebook[cell]).square_().sum(1)
-        [doubtful] = (errors < _LEAST_RESOLVED * vectors.square().sum(1)).nonzero(as_tuple=True)
+        norms = vectors.square().sum(1)
+        [doubtful] = (errors < _LEAST_RESOLVED * norms).nonzero(as_tuple=True)
         if len(doubtful):
             cell[doubtful] = _least_product(vectors[doubtful].double(), codebook.double())
     return cell
+
+
+def _by_doubles(vectors: Tensor, codebook: Tensor) -> Tensor:
+    return _least_product(vectors.double(), codebook.double())
+
+
+def _by_differences(vectors: Tensor, codebook: Tensor) -> Tensor:
+    return torch.cdist(vectors, codebook, compute_mode="donot_use_mm_for_euclid_dist").argmin(1)
 
 
 def _by_kernel(vectors: Tensor, codebook: Tensor) -> Tensor:
@@ -55,34 +73,46 @@ def _by_kernel(vectors: Tensor, codebook: Tensor) -> Tensor:
     return assign(vectors, codebook)
 
 
-def _on_torch(
-    nearest: Callable[[Tensor, Tensor], Tensor], vectors: Tensor, centre: Tensor, codebook: Tensor
-) -> CellSums:
+def _sum_cells(vectors: Tensor, cell: Tensor, codebook: Tensor) -> CellSums:
+    """Sum the cells, given each vector's."""
     size, dimension = codebook.shape
-    cell = nearest(vectors - centre, (codebook - centre).to(centre.dtype))  # centred, the expanded square loses little
-    sums = codebook.new_zeros(size, dimension + 2)
-    rows = codebook.new_ones(len(vectors), dimension + 2)
+    rows = codebook.new_ones(len(vectors), dimension + 2)  # each vector, its squared error, and a 1 that counts it
     points = rows[:, :-2].copy_(vectors)
-    error = rows[:, -2].copy_(torch.linalg.vector_norm(codebook.index_select(0, cell).sub_(points), dim=1).square_())
+    differences = codebook.index_select(0, cell).sub_(points)
+    errors = rows[:, -2].copy_(torch.linalg.vector_norm(differences, dim=1).square_())
+
+    sums = codebook.new_zeros(size, dimension + 2)
     if vectors.is_cuda:  # index_add_ would add in a different order each run
         sums.index_put_((cell,), rows, accumulate=True)
     else:
         sums.scatter_add_(0, cell[:, None].expand_as(rows), rows)
-    worst = codebook.new_full((size,), -1.0).scatter_reduce(0, cell, error, "amax")
-    places = torch.where(error == worst.take(cell), torch.arange(len(cell), device=cell.device), 0)
-    place = cell.new_zeros(size).scatter_reduce(0, cell, places, "amax")
-    return CellSums(sums, torch.cat([points[place], worst[:, None]], 1))
+
+    worst_errors = codebook.new_full((size,), _EMPTY).scatter_reduce(0, cell, errors, "amax")
+    is_farthest = errors == worst_errors.take(cell)
+    numbers = torch.where(is_farthest, torch.arange(len(cell), device=cell.device), 0)
+    farthest = cell.new_zeros(size).scatter_reduce(0, cell, numbers, "amax")  # of several, the last
+    return CellSums(sums, torch.cat([points[farthest], worst_errors[:, None]], 1))
 
 
-def _in_chunks(nearest: Callable[[Tensor, Tensor], Tensor], fused: bool, vectors: Tensor, centre: Tensor) -> Partition:
-    """Unless its search is `fused`, a chunk holds its distances to all codewords."""
+def _in_chunks(search: Search, vectors: Tensor, centre: Tensor, *, is_fused: bool = False) -> Partition:
+    """Return a partition that works on torch, a chunk of vectors at a time.
+
+    Unless the search is fused, a chunk holds its distances to all codewords.
+    """
 
     def partition(codebook: Tensor) -> CellSums:
         size, dimension = codebook.shape
-        total = CellSums(codebook.new_zeros(size, dimension + 2), codebook.new_full((size, dimension + 1), -1.0))
-        held = 4 * dimension if fused else max(size, 4 * dimension)  # numbers for each vector
-        for chunk in vectors.split(max(1, (CHUNK if vectors.is_cpu else _GPU_CHUNK) // held)) if len(vectors) else ():
-            total = total.plus(_on_torch(nearest, chunk, centre, codebook))
+        total = CellSums(codebook.new_zeros(size, dimension + 2), codebook.new_full((size, dimension + 1), _EMPTY))
+        if not len(vectors):
+            return total
+        numbers_for_a_vector = _ROWS_HELD * dimension
+        if not is_fused:
+            numbers_for_a_vector = max(size, numbers_for_a_vector)
+        numbers_at_once = CHUNK if vectors.is_cpu else _GPU_CHUNK
+        centred_codebook = (codebook - centre).to(centre.dtype)  # centred, the expanded square loses little
+        for chunk in vectors.split(max(1, numbers_at_once // numbers_for_a_vector)):
+            cell = search(chunk - centre, centred_codebook)
+            total = total.plus(_sum_cells(chunk, cell, codebook))
         return total
 
     return partition
@@ -91,34 +121,41 @@ def _in_chunks(nearest: Callable[[Tensor, Tensor], Tensor], fused: bool, vectors
 def _on_numba(vectors: Tensor, centre: Tensor) -> Partition:
     from smvq_torch.clustering.cell_sums import BoundedSearch
 
+    def as_floats(tensor: Tensor) -> np.ndarray:
+        return tensor.detach().float().contiguous().numpy()
+
     if not len(vectors):
-        return _in_chunks(_by_product, False, vectors, centre)
-    search = BoundedSearch(*(tensor.detach().float().contiguous().numpy() for tensor in (vectors, centre[0])))
-    return lambda codebook: CellSums(*map(torch.from_numpy, search(codebook.contiguous().numpy())))
+        return _in_chunks(_by_product, vectors, centre)
+    search = BoundedSearch(as_floats(vectors), as_floats(centre[0]))
 
+    def partition(codebook: Tensor) -> CellSums:
+        sums, far = search(codebook.contiguous().numpy())
+        return CellSums(torch.from_numpy(sums), torch.from_numpy(far))
 
-def _by_differences(vectors: Tensor, codebook: Tensor) -> Tensor:
-    return torch.cdist(vectors, codebook, compute_mode="donot_use_mm_for_euclid_dist").argmin(1)
+    return partition
 
 
 def assign_by_differences(vectors: Tensor, centre: Tensor) -> Partition:
-    """The slow `Assignment` for data with outliers. It ignores the centre, and squares each difference in float64."""
+    """Assign data with outliers, slowly. This ignores the centre, and squares each difference in float64."""
     origin = torch.zeros_like(centre, dtype=torch.float64)
-    return _in_chunks(_by_differences, False, vectors, origin)
+    return _in_chunks(_by_differences, vectors, origin)
+
+
+def _trial_answers(search: Search, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """Return a search's cells for whole numbers, which are exact. One codebook fills several of the kernel's tiles."""
+    short = pattern(100, 7).flatten(0, 1).to(device, dtype)
+    long = (pattern(60, 70) // 8).flatten(0, 1).to(device, dtype)
+    return [search(short, short[::7]), search(long, long)]
 
 
 def choose_assignment(backend: str, device: torch.device, dtype: torch.dtype) -> Assignment:
-    def answers(nearest: Callable[[Tensor, Tensor], Tensor], place: torch.device) -> list[Tensor]:
-        """Whole numbers, so that they are exact. One codebook fills several of the kernel's tiles, each way."""
-        cases = ((pattern(100, 7), 7), (pattern(60, 70) // 8, 1))
-        vectors = [(pixels.flatten(0, 1).to(place, dtype), step) for pixels, step in cases]
-        return [nearest(rows, rows[::step]) for rows, step in vectors]
-
-    def by_doubles(vectors: Tensor, codebook: Tensor) -> Tensor:
-        return _by_product(vectors.double(), codebook.double())
-
-    trial = Trial(("lbg", dtype), partial(answers, _by_kernel, device), partial(answers, by_doubles, CPU))
+    """Return the backend's fast assignment, for vectors that are searched in this type."""
+    on_device = partial(_trial_answers, _by_kernel, device, dtype)
+    on_host = partial(_trial_answers, _by_doubles, CPU, dtype)
+    trial = Trial(("lbg", dtype), on_device, on_host)
     name = resolve_backend(backend, device, lambda: trial)
     if name == "numba" and dtype == torch.float32:
         return _on_numba
-    return partial(_in_chunks, _by_kernel, True) if name == "triton" else partial(_in_chunks, _by_product, False)
+    if name == "triton":
+        return partial(_in_chunks, _by_kernel, is_fused=True)
+    return partial(_in_chunks, _by_product)

@@ -40,36 +40,40 @@ from smvq_torch._runtime.numba.simd import (
 from smvq_torch._runtime.threads.pool import parallel_map, thread_count
 
 _NORM = 1 << 14  # of the longest vector in 16 bits, less what rounding may add, so that sums stay under 2**30
-_PADDING = (1 << 30) - 1
-_COLUMNS = 32
+_PADDING = (1 << 30) - 1  # the product with a column of padding, which is above any codeword's
+_COLUMNS = 32  # a product's codewords are padded to a multiple of this
+_PRODUCT_COST = 64 * _COLUMNS  # of starting a product, in multiplications
 _SPAN = 1 << 14  # vectors that are summed apart, so that the threads' count does not change the rounding
-_DISTANCES_HELD = 1 << 12, 1 << 18  # at once, for codebooks that fit the first cache and for others
+_SMALL_CODEBOOK = 1 << 15  # numbers that fit the processor's first cache
+_DISTANCES_IF_SMALL, _DISTANCES_IF_LARGE = 1 << 12, 1 << 18  # held at once
+_LEAST_BATCH, _MOST_BATCH = 4, 64  # points of one product, which takes rows in fours
 _SLACK = 1 - 1e-5  # makes up for the rounding of a bound
-_SAMPLED_GAPS = 512
+_SAMPLED_GAPS = 512  # vectors that show how many bounds a move would break
+_LEAST_LENGTH = 1e-30  # keeps the scale finite where all vectors are equal
 _MOST_SUMS = 1 << 22  # numbers of all spans that are held at once
 
 
 class _Tried(NamedTuple):
-    """Some codewords, for the product."""
+    """The codewords that a product tries."""
 
     layer: Stack
     words: np.ndarray  # each column's codeword
 
 
 class _Pass(NamedTuple):
-    """All but `vectors` have their rows padded with zeros to a multiple of `FLOATS`."""
+    """What one pass works on. `centre`, `ones` and `codebook` are padded with zeros to a multiple of `FLOATS`."""
 
     vectors: np.ndarray
     centre: np.ndarray
     ones: np.ndarray  # a 1 for each dimension
     scale: float  # from centred vectors to 16 bits
     codebook: np.ndarray  # float32, centred
-    cells: np.ndarray
-    bounds: np.ndarray
+    cells: np.ndarray  # each vector's
+    bounds: np.ndarray  # under each vector's distance to every codeword but its own
 
 
 class _Space(NamedTuple):
-    """For a batch of points."""
+    """The arrays in which a batch of points is tried. A point is a vector less the centre."""
 
     whole: np.ndarray  # in 16 bits
     norms: np.ndarray
@@ -108,57 +112,70 @@ def _try(
 
     Their bounds fall to the distance of the nearest that they leave or pass over.
     """
-    (whole, norms, limits, products) = space
+    whole, norms, limits, products = space
     padded = points.shape[1]
     width = len(tried.layer.biases)
     margin = math.sqrt(work.vectors.shape[1]) + 1  # by which rounding both vectors can change a distance
     for start in range(0, count, len(whole)):
         rows = min(len(whole), count - start)
+
+        # Round the points to 16 bits. A product is then a squared distance, less the point's norm.
         for r in range(rows):
             squares = long_splat(0)
             for k in range(0, padded, FLOATS):
-                part = rounded(load_floats(points, listed[u64(start + r)] * padded + k), np.float32(work.scale))
+                floats = load_floats(points, listed[u64(start + r)] * padded + k)
+                part = rounded(floats, np.float32(work.scale))
                 store(whole, r * padded + k, part)
                 squares = add(squares, times(part, part))
             low, high = halves_of(squares)
             norms[r] = element_sum(add(low, high))
         multiply(tried.layer, i64(0), width, whole, i64(0), padded, rows, i64(1), i64(0), products)
-        for r in range(rows):  # in a loop of its own, so that the processor overlaps the rows' square roots
+
+        # Find the limit under which a product may be the nearest codeword's. In a loop of its own, the processor
+        # overlaps the rows' square roots.
+        for r in range(rows):
             at = r * products.shape[1]
             least = long_splat(_PADDING)
             for k in range(0, width, 16):
                 least = minimum(least, load_long_ints(products, at + k))
             reach = math.sqrt(_least(least) + norms[r]) + 2 * margin
             limits[r] = min(i64(reach * reach) - norms[r] + 1, _PADDING)
+
+        # Measure the codewords under that limit in floating point.
         for r in range(rows):
             row = u64(listed[u64(start + r)])
             at = r * products.shape[1]
             norm = norms[r]
             above = limits[r]
             limit = long_splat(above)
-            beyond = long_splat(_PADDING)
-            near = 0
+            beyond = long_splat(_PADDING)  # the least by which a product passes the limit
+            near = 0  # runs of 16 columns that have a product under it
             for k in range(0, width, 16):
                 values = load_long_ints(products, at + k)
                 beyond = minimum_unsigned(beyond, subtract(values, limit))
                 within = long_below(values, limit)
-                products[r, u64(near)] = k << 12 | within  # over what has been read
-                near += within != 0
+                # List the run over what has been read, with its number above the 16 bits that mark its columns.
+                products[r, u64(near)] = (k << 12) | within
+                near += within != 0  # without a branch: the next run overwrites one that has no mark
             cell = work.cells[first + row]
             error = errors[row]
-            second = ((math.sqrt(_least(beyond) + above + norm) - margin) / work.scale) ** 2
-            for group in range(near):
-                entry = i64(products[r, u64(group)]) & 0xFFFFFFFF
+            least_beyond = math.sqrt(_least(beyond) + above + norm) - margin
+            second = (least_beyond / work.scale) ** 2  # a bound under the second nearest's squared distance
+            for run in range(near):
+                entry = i64(products[r, u64(run)]) & 0xFFFFFFFF
                 within = entry & 0xFFFF
                 while within:
-                    word = tried.words[u64((entry >> 16 << 4) + first_bit(within))]
-                    within = within & within - 1
+                    column = ((entry >> 16) << 4) + first_bit(within)
+                    word = tried.words[u64(column)]
+                    within &= within - 1  # clears that mark
                     distance = _squared_distance(points, row, work.codebook, word)
                     if word != cell:
                         second = min(second, max(distance, error))
                         if distance < error or (distance == error and word < cell):
-                            cell, error = word, distance
-            work.cells[first + row], errors[row] = cell, error
+                            cell = word
+                            error = distance
+            work.cells[first + row] = cell
+            errors[row] = error
             work.bounds[first + row] = min(work.bounds[first + row], math.sqrt(second) * _SLACK)
 
 
@@ -175,25 +192,29 @@ def _sum_cells(
     tallies: np.ndarray,
     far: np.ndarray,
 ) -> None:
-    """No codeword but the `movers` has moved more than `drift`.
+    """Find the cells of the vectors from `start` to `stop`, and add each vector to its cell's sums.
 
+    No codeword but the `movers` has moved more than `drift` since the last pass.
     For each cell, `sums` is of its vectors, with padding that means nothing. `tallies` has their squared errors and
     their count, and `far` the farthest one's number and squared error.
     """
     dimension = work.vectors.shape[1]
     padded = len(work.centre)
-    step = max(256, 8 * batch)
+    step = max(256, 8 * batch)  # vectors at a time
     raw = np.zeros(step * dimension + FLOATS, np.float32)  # a copy, which can be read past its last row
     points = np.empty((step, padded), np.float32)
     errors = np.empty(step, np.float32)
-    doubtful, others = np.empty(step + 1, np.int64), np.empty(step + 1, np.int64)
+    doubtful = np.empty(step + 1, np.int64)  # the points that must try every codeword
+    proved = np.empty(step + 1, np.int64)  # those that need only try the movers
     whole = np.zeros((batch, padded), np.int16)
     products = np.empty((batch, len(everyone.words)), np.int32)
-    space = _Space(whole, np.empty(batch, np.int64), np.empty(batch, np.int64), products)
+    norms = np.empty(batch, np.int64)
+    limits = np.empty(batch, np.int64)
+    space = _Space(whole, norms, limits, products)
     for first in range(start, stop, step):
         count = min(step, stop - first)
         doubts = 0
-        rest = 0
+        proofs = 0
         source = work.vectors[first : first + count].reshape(-1)
         for k in range(len(source)):
             raw[k] = source[k]
@@ -207,11 +228,13 @@ def _sum_cells(
             bound = (work.bounds[n] - drift) * _SLACK
             is_proved = (bound > 0) & (errors[r] < bound * bound)
             work.bounds[n] = bound if is_proved else np.inf
-            doubtful[u64(doubts)], others[u64(rest)] = r, r
-            doubts = doubts + (not is_proved)
-            rest = rest + is_proved
+            # Without a branch: the point joins both lists, and only one of them grows.
+            doubtful[u64(doubts)] = r
+            proved[u64(proofs)] = r
+            doubts += not is_proved
+            proofs += is_proved
         _try(work, everyone, points, doubtful, doubts, first, errors, space)
-        _try(work, movers, points, others, rest if len(movers.words) else 0, first, errors, space)
+        _try(work, movers, points, proved, proofs if len(movers.words) else 0, first, errors, space)
         for r in range(count):
             cell = u64(work.cells[u64(first + r)])
             for k in range(0, padded, FLOATS):
@@ -219,7 +242,8 @@ def _sum_cells(
             tallies[cell, 0] += errors[r]
             tallies[cell, 1] += 1
             if errors[r] > far[cell, 1]:
-                far[cell, 0], far[cell, 1] = first + r, errors[r]
+                far[cell, 0] = first + r
+                far[cell, 1] = errors[r]
 
 
 def _padded(rows: np.ndarray) -> np.ndarray:
@@ -227,12 +251,32 @@ def _padded(rows: np.ndarray) -> np.ndarray:
 
 
 def _longest(vectors: np.ndarray, centre: np.ndarray) -> float:
+    """Return the greatest distance of a vector from the centre."""
     parts = (vectors[start : start + _SPAN] - centre for start in range(0, len(vectors), _SPAN))
     return math.sqrt(max(np.einsum("nd,nd->n", part, part).max() for part in parts))
 
 
+def _tried(words: np.ndarray, scale: float, chosen: np.ndarray) -> _Tried:
+    """Round the chosen codewords to 16 bits, as a layer that gives |c|² - 2 c·x for each."""
+    dimension = words.shape[1]
+    padding = -len(chosen) % _COLUMNS
+    whole = np.zeros((len(chosen) + padding, dimension + dimension % 2), np.int16)
+    whole[: len(chosen), :dimension] = np.rint(words[chosen] * scale)
+    norms = np.square(whole, dtype=np.int32).sum(1).astype(np.int32)
+    norms[len(chosen) :] = _PADDING
+    layer = Products(weight=-2 * whole, bias=norms, shift=np.zeros(len(whole), np.int32))
+    return _Tried(pack([layer]), np.append(chosen, np.full(padding, len(words))))
+
+
+def _batch_size(size: int, dimension: int) -> int:
+    """Return how many points go through one product."""
+    distances = _DISTANCES_IF_SMALL if size * dimension <= _SMALL_CODEBOOK else _DISTANCES_IF_LARGE
+    batch = distances // size // _LEAST_BATCH * _LEAST_BATCH
+    return min(max(batch, _LEAST_BATCH), _MOST_BATCH)
+
+
 class BoundedSearch:
-    """The cells of these vectors, under one codebook after another. The vectors and their centre are float32."""
+    """Sums the cells of these vectors, under one codebook after another. The vectors and their centre are float32."""
 
     def __init__(self, vectors: np.ndarray, centre: np.ndarray) -> None:
         self.vectors = vectors
@@ -244,55 +288,64 @@ class BoundedSearch:
         self.sampled = slice(None, None, len(vectors) // _SAMPLED_GAPS + 1)
 
     def _movers(self, codebook: np.ndarray) -> tuple[np.ndarray, float]:
-        """The codewords to try again, and how far the others have moved. A sample says which split costs least."""
+        """Return the codewords to try again, and how far the others have moved.
+
+        More movers leave a smaller drift, and so fewer bounds that fail. A sample says which count costs least.
+        """
         if len(codebook) != len(self.codebook):
             return np.zeros(0, np.int64), math.inf
         drifts = np.sqrt(np.square(codebook - self.codebook).sum(1, dtype=np.float64))
         order = np.argsort(-drifts, kind="stable")
-        own = self.vectors[self.sampled] - self.centre - codebook[self.cells[self.sampled]]
-        gaps = np.sort(self.bounds[self.sampled] - np.sqrt(np.square(own).sum(1)))
+        differences = self.vectors[self.sampled] - self.centre - codebook[self.cells[self.sampled]]
+        own_distances = np.sqrt(np.square(differences).sum(1))
+        gaps = np.sort(self.bounds[self.sampled] - own_distances)
+
         counts = np.arange(0, len(codebook), _COLUMNS)
-        # A bound wears down over several passes, so twice the drift is charged. A product has a cost of its own too.
-        doubtful = np.searchsorted(gaps, 2 * drifts[order[counts]], "right") / len(gaps)
-        overhead = 64 * _COLUMNS / len(self.centre)
-        costs = doubtful * (len(codebook) + overhead) + (1 - doubtful) * (counts + overhead * (counts > 0))
+        charged_drifts = 2 * drifts[order[counts]]  # twice, since a bound wears down over several passes
+        doubtful_share = np.searchsorted(gaps, charged_drifts, "right") / len(gaps)
+        overhead = _PRODUCT_COST / len(self.centre)  # in codewords
+        cost_of_all = len(codebook) + overhead
+        cost_of_movers = np.where(counts > 0, counts + overhead, 0)
+        costs = doubtful_share * cost_of_all + (1 - doubtful_share) * cost_of_movers
         count = counts[costs.argmin()]
         return np.sort(order[:count]), float(drifts[order[count]])
 
+    def _scale(self, words: np.ndarray) -> float:
+        """Return the factor that brings the longest point or centred codeword to 16 bits."""
+        longest_word = math.sqrt(np.square(words, dtype=np.float64).sum(1).max())
+        longest = max(self.longest, longest_word, _LEAST_LENGTH)
+        return (_NORM - math.sqrt(words.shape[1]) - 1) / longest
+
     def __call__(self, codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """See `assignment.CellSums`. The codebook is float64."""
-        (size, dimension) = codebook.shape
+        """Return the two arrays of `assignment.CellSums`, for a float64 codebook."""
+        size, dimension = codebook.shape
         words = (codebook - self.centre).astype(np.float32)
-        longest = max(self.longest, math.sqrt(np.square(words, dtype=np.float64).sum(1).max()), 1e-30)
-        scale = (_NORM - math.sqrt(dimension) - 1) / longest
-        whole = np.zeros((size + 1, dimension + dimension % 2), np.int16)  # with a last row for padding
-        whole[:size, :dimension] = np.rint(words * scale)
-        norms = np.append(np.square(whole[:size], dtype=np.int32).sum(1), _PADDING).astype(np.int32)
+        moved, drift = self._movers(words)
+        self.codebook = words
 
-        def tried(chosen: np.ndarray) -> _Tried:
-            padded = np.append(chosen, np.full(-len(chosen) % _COLUMNS, size))
-            return _Tried(pack([Products(-2 * whole[padded], norms[padded], np.zeros(len(padded), np.int32))]), padded)
-
-        movers, drift = self._movers(words)
+        scale = self._scale(words)
         centre, ones = _padded(np.stack([self.centre, np.ones_like(self.centre)]))
-        self.codebook, work = words, _Pass(self.vectors, centre, ones, scale, _padded(words), self.cells, self.bounds)
-        sets = (tried(np.arange(size)), tried(movers))
+        work = _Pass(self.vectors, centre, ones, scale, _padded(words), self.cells, self.bounds)
+        everyone = _tried(words, scale, np.arange(size))
+        movers = _tried(words, scale, moved)
+        batch = _batch_size(size, dimension)
         span = max(_SPAN, 2 * size)
-        batch = min(max(_DISTANCES_HELD[size * dimension > 1 << 15] // size // 4 * 4, 4), 64)
 
-        def of_span(start: int) -> tuple[np.ndarray, np.ndarray]:
+        def sum_span(start: int) -> tuple[np.ndarray, np.ndarray]:
+            stop = min(start + span, len(self.vectors))
             sums = aligned(np.zeros((size, len(centre))))
             tallies = np.zeros((size, 2))
             far = np.full((size, 2), -1.0)
-            _sum_cells(work, *sets, drift, batch, start, min(start + span, len(self.vectors)), sums, tallies, far)
+            _sum_cells(work, everyone, movers, drift, batch, start, stop, sums, tallies, far)
             return np.concatenate([sums[:, :dimension], tallies], 1), far
 
         starts = range(0, len(self.vectors), span)
         total = np.zeros((size, dimension + 2))
-        farthest = np.full((size, 2), -1.0)
-        step = max(_MOST_SUMS // total.size, thread_count())
-        for part in range(0, len(starts), step):
-            for sums, far in parallel_map(of_span, starts[part : part + step]):
+        farthest = np.full((size, 2), -1.0)  # each cell's farthest vector: its number, and its squared error
+        spans_at_once = max(_MOST_SUMS // total.size, thread_count())
+        for first in range(0, len(starts), spans_at_once):
+            for sums, far in parallel_map(sum_span, starts[first : first + spans_at_once]):
                 total += sums
                 farthest = np.where(far[:, 1:] > farthest[:, 1:], far, farthest)
-        return total, np.concatenate([self.vectors[farthest[:, 0].astype(np.int64)], farthest[:, 1:]], 1)
+        far_vectors = self.vectors[farthest[:, 0].astype(np.int64)]
+        return total, np.concatenate([far_vectors, farthest[:, 1:]], 1)

@@ -14,7 +14,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Casts inside kernels, where every integer is a machine word. An unsigned index spares numba's test for a negative one.
 # `i64` of a constant stops numba from compiling a helper again for that constant.
-i32, i64, u32, u64 = (cast(Callable[[Any], int], kind) for kind in (np.int32, np.int64, np.uint32, np.uint64))
+i32 = cast(Callable[[Any], int], np.int32)
+i64 = cast(Callable[[Any], int], np.int64)
+u32 = cast(Callable[[Any], int], np.uint32)
+u64 = cast(Callable[[Any], int], np.uint64)
 
 
 class _DisabledKernel:
@@ -39,20 +42,22 @@ def kernel(function: F) -> F:
 
 
 def _for_kernels(function: F, **options: object) -> F:
-    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(error_model="numpy", pipeline_class=HelperCompiler, **unwrapped, **options)(function))
+    decorator = numba.njit(
+        error_model="numpy", pipeline_class=HelperCompiler, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options
+    )
+    return cast(F, decorator(function))
 
 
 def helper(function: F) -> F:
-    """A function that only kernels call. It cannot allocate, so it counts no references to its arrays."""
+    """Compile a function that only kernels call. It cannot allocate, so it counts no references to its arrays."""
     return _for_kernels(function, forceinline=False, _nrt=False)
 
 
 def allocating(function: F) -> F:
-    """A function that only kernels call, and that makes arrays."""
+    """Compile a function that only kernels call, and that makes arrays."""
     return _for_kernels(function)
 
 
 def inline(function: F) -> F:
-    """A small helper of a hot loop."""
+    """Compile a small helper of a hot loop into each of its callers."""
     return _for_kernels(function, forceinline=True, _nrt=False)
