@@ -10,7 +10,8 @@ from PIL import Image
 import smvq_torch
 from smvq_torch.evaluation import psnr
 
-STATE_SIZE, ESCAPE = 15, 60
+STATE_SIZE = 15  # of the cover. The marked stream needs one rank more.
+ESCAPE = 60
 LENGTH_BYTES = 4  # they go before the message
 
 cover_codec = smvq_torch.create_codec("smvq", state_size=STATE_SIZE, escape=ESCAPE)
@@ -18,29 +19,35 @@ marked_codec = smvq_torch.create_codec("smvq", state_size=STATE_SIZE + 1, escape
 
 
 def capacity(cover: bytes) -> int:
-    """In bits: one for each rank of 0."""
+    """Return how many bits a cover can hold: one for each rank of 0."""
     [symbols] = cover_codec.read(cover)
     return int(((symbols.ranks == 0) & ~symbols.searched).sum())
 
 
 def hide(cover: bytes, message: bytes) -> bytes:
+    """Return the marked stream, in which the cover's first ranks of 0 have become the message's bits."""
     [symbols] = cover_codec.read(cover)
-    bits = np.unpackbits(np.frombuffer(len(message).to_bytes(LENGTH_BYTES) + message, np.uint8))
+    data = len(message).to_bytes(LENGTH_BYTES) + message
+    bits = np.unpackbits(np.frombuffer(data, np.uint8))
     ranked = ~symbols.searched
-    ranks = symbols.ranks + (ranked & (symbols.ranks > 0))  # which leaves rank 1 free
+    ranks = torch.where(ranked & (symbols.ranks > 0), symbols.ranks + 1, symbols.ranks)  # which leaves rank 1 free
     rows, columns = (ranked & (ranks == 0)).nonzero()[: len(bits)].T
     ranks[rows, columns] = torch.from_numpy(bits).long()
-    return marked_codec.write(marked_codec.from_ranks(ranks, symbols.searched, like=symbols))[0]
+    [marked] = marked_codec.write(marked_codec.from_ranks(ranks, symbols.searched, like=symbols))
+    return marked
 
 
 def extract(marked: bytes) -> tuple[bytes, bytes]:
-    """The message, and the cover."""
+    """Return the message of a marked stream, and its cover."""
     [symbols] = marked_codec.read(marked)
     ranked = ~symbols.searched
-    data = np.packbits(symbols.ranks[ranked & (symbols.ranks <= 1)].numpy()).tobytes()
-    message = data[LENGTH_BYTES:][: int.from_bytes(data[:LENGTH_BYTES])]
+    bits = symbols.ranks[ranked & (symbols.ranks <= 1)]
+    data = np.packbits(bits.numpy()).tobytes()
+    length = int.from_bytes(data[:LENGTH_BYTES])
+    message = data[LENGTH_BYTES : LENGTH_BYTES + length]
     ranks = torch.where(ranked, (symbols.ranks - 1).clamp_min(0), symbols.ranks)
-    return message, cover_codec.write(cover_codec.from_ranks(ranks, symbols.searched, like=symbols))[0]
+    [cover] = cover_codec.write(cover_codec.from_ranks(ranks, symbols.searched, like=symbols))
+    return message, cover
 
 
 def main() -> None:
@@ -48,15 +55,19 @@ def main() -> None:
     parser.add_argument("image")
     parser.add_argument("message", nargs="?", help="By default, as many random bytes as fit.")
     options = parser.parse_args()
-    image = torch.from_numpy(np.array(Image.open(options.image).convert("L")))[None]
+    grey = Image.open(options.image).convert("L")
+    image = torch.from_numpy(np.array(grey))[None]
     [cover] = cover_codec.encode(image)
     room = capacity(cover) // 8 - LENGTH_BYTES
-    message = np.random.default_rng(0).bytes(max(room, 0)) if options.message is None else options.message.encode()
+    random_bytes = np.random.default_rng(0).bytes(max(room, 0))
+    message = random_bytes if options.message is None else options.message.encode()
     if len(message) > room:
         sys.exit(f"{options.image}: has room for {max(room, 0)} bytes, and the message has {len(message)}")
     marked = hide(cover, message)
     assert extract(marked) == (message, cover)
-    before, after = (psnr(image, decoded) for decoded in smvq_torch.decode([cover, marked]))
+    cover_image, marked_image = smvq_torch.decode([cover, marked])
+    before = psnr(image, cover_image)
+    after = psnr(image, marked_image)
     print(f"capacity: {capacity(cover):,} bits, of which the message takes {8 * len(message):,}")
     print(f"cost: {len(cover):,} bytes -> {len(marked):,}, and {before:.2f} dB -> {after:.2f} until it is restored")
     print("the message came out, and the cover was restored byte for byte")

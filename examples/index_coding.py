@@ -10,13 +10,15 @@ from PIL import Image
 
 import smvq_torch
 
-INDEX_BITS, ORDER_BITS = 8, 2
+SIZE_BITS = 16  # of the number of rows, and of columns
+INDEX_BITS = 8
+ORDER_BITS = 2  # of a place among the candidates
 REACH = 4  # how many rings of blocks are searched
 Table = list[list[int]]
 
 
 def search_path(row: int, column: int) -> Iterator[tuple[int, int]]:
-    """Ring by ring around a block, from its left and clockwise, as far as blocks have been coded."""
+    """Yield the places around a block that are coded before it: ring by ring, from its left and clockwise."""
     for ring in range(1, REACH + 1):
         yield from ((row - up, column - ring) for up in range(ring))
         yield from ((row - ring, column + across) for across in range(-ring, ring + 1))
@@ -24,17 +26,22 @@ def search_path(row: int, column: int) -> Iterator[tuple[int, int]]:
 
 
 def candidates(table: Table, row: int, column: int) -> list[int]:
-    """The first distinct indices on the search path."""
+    """Return the first distinct indices on the search path."""
     met = (table[i][j] for i, j in search_path(row, column) if i >= 0 and 0 <= j < len(table[0]))
     return list(dict.fromkeys(met))[: 2**ORDER_BITS]
 
 
 def encode(table: Table) -> bytes:
-    """The table's shape; and for each block a 0 and its place among the candidates, or else a 1 and its index."""
-    bits = [f"{len(table):016b}{len(table[0]):016b}"]
-    for row, column in np.ndindex(len(table), len(table[0])):
-        index, near = table[row][column], candidates(table, row, column)
-        bits.append(f"0{near.index(index):0{ORDER_BITS}b}" if index in near else f"1{index:0{INDEX_BITS}b}")
+    """Write the table's shape, and for each block a 0 and its place among the candidates, or a 1 and its index."""
+    rows, columns = len(table), len(table[0])
+    bits = [f"{rows:0{SIZE_BITS}b}", f"{columns:0{SIZE_BITS}b}"]
+    for row, column in np.ndindex(rows, columns):
+        index = table[row][column]
+        near = candidates(table, row, column)
+        if index in near:
+            bits.append(f"0{near.index(index):0{ORDER_BITS}b}")
+        else:
+            bits.append(f"1{index:0{INDEX_BITS}b}")
     return np.packbits([bit == "1" for bit in "".join(bits)]).tobytes()
 
 
@@ -44,17 +51,23 @@ def decode(data: bytes) -> Table:
     def take(count: int) -> int:
         return int("".join(islice(bits, count)), 2)
 
-    rows, columns = take(16), take(16)
+    rows = take(SIZE_BITS)
+    columns = take(SIZE_BITS)
     table = [[0] * columns for _ in range(rows)]
     for row, column in np.ndindex(rows, columns):
-        table[row][column] = take(INDEX_BITS) if take(1) else candidates(table, row, column)[take(ORDER_BITS)]
+        is_index = take(1)
+        if is_index:
+            table[row][column] = take(INDEX_BITS)
+        else:
+            table[row][column] = candidates(table, row, column)[take(ORDER_BITS)]
     return table
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image")
-    image = Image.open(parser.parse_args().image).convert("L")
+    path = parser.parse_args().image
+    image = Image.open(path).convert("L")
     [symbols] = smvq_torch.create_codec("vq").symbols(image)
     code = encode(symbols.indices.tolist())
     assert decode(code) == symbols.indices.tolist()
