@@ -72,10 +72,14 @@ def test_other_precisions(vq, x, dtype):
     assert torch.equal(vq.double()(x.double())[1], indices)
 
 
-def test_autocast_and_strides_change_no_choice(vq, x):
-    quantized, indices, _ = vq(x)
+def test_autocast_changes_no_choice(vq, x):
+    _, indices, _ = vq(x)
     with torch.autocast("cpu"):
         assert torch.equal(vq(x)[1], indices)
+
+
+def test_strides_change_no_choice(vq, x):
+    quantized, _, _ = vq(x)
     for strided in (x.mT.contiguous().mT, x.to(memory_format=torch.channels_last)):
         assert torch.equal(vq(strided)[0], quantized)
 
@@ -121,17 +125,35 @@ def test_processes_keep_one_codebook(tmp_path):
         assert not torch.equal(first["module.1.codebook"], start)
 
 
-@pytest.mark.parametrize(("method", "options"), [("learned", {"quality": 40}), ("smvq", {}), ("lossless", {})])
+CODECS = [("learned", {"quality": 40}), ("smvq", {}), ("lossless", {})]
+
+
+@pytest.fixture(scope="module", params=CODECS, ids=[method for method, _ in CODECS])
+def round_trip(request):
+    method, options = request.param
+    return nn.RoundTrip(method, **options)
+
+
+@pytest.mark.parametrize(("method", "options"), CODECS)
 def test_round_trip_is_the_real_codec(method, options):
     pictures = torch.stack([photo(), photo("coffee")])
     x, layer = (pictures / 255).requires_grad_(), nn.RoundTrip(method, **options)
     decoded = layer(x)
     assert torch.equal(decoded, torch.stack(smvq_torch.decode(smvq_torch.encode(pictures, method, **options))) / 255)
     assert torch.equal(torch.autograd.grad((decoded * pictures).sum(), x)[0], pictures.float())
-    assert layer.state_dict() == {}
-    assert layer(x[:0]).shape == (0, 3, 64, 64)
+
+
+def test_round_trip_has_no_state(round_trip):
+    assert round_trip.state_dict() == {}
+
+
+def test_round_trip_takes_an_empty_batch(round_trip):
+    assert round_trip(torch.zeros(0, 3, 64, 64)).shape == (0, 3, 64, 64)
+
+
+def test_round_trip_refuses_values_up_to_255(round_trip):
     with pytest.raises(ImageError, match="divide by 255"):
-        layer(x * 255)
+        round_trip(photo()[None].float())
 
 
 def test_round_trip_in_a_compiled_model():

@@ -78,9 +78,14 @@ def test_activation_checkpointing_gives_the_same_gradient_and_one_update(reentra
     assert all(map(torch.allclose, *results))
 
 
-def test_export_works_or_says_why_not():
-    x, vq = torch.randn(1, 2, 4, 4), nn.SideMatchVQ(2, 2, 16, 4).eval()
+def test_a_layer_exports():
+    x = torch.randn(1, 2, 4, 4)
+    vq = nn.SideMatchVQ(2, 2, 16, 4).eval()
     assert torch.equal(torch.export.export(vq, (x,)).module()(x)[1], vq(x)[1])
+
+
+def test_export_refuses_a_distortion_of_ones_own():
+    x = torch.randn(1, 2, 4, 4)
     own = nn.SideMatchVQ(2, 2, 16, 4, lambda above, below: functional.side_match(above, below).sqrt()).eval()
     with pytest.raises(Exception, match="cannot be exported with a distortion of your own"):
         torch.export.export(own, (x,))

@@ -20,12 +20,28 @@ def test_a_distortion_is_its_formula(name):
     assert NAMED[name](above.byte(), candidates.byte()).tolist() == expected
 
 
-@pytest.mark.parametrize("function", NAMED.values())
-def test_a_distortion_is_differentiable_and_batched(function):
+@pytest.fixture
+def batches():
+    """Two batches of blocks above, and of candidates."""
     torch.manual_seed(0)
-    above, candidates = (50 * torch.randn(2, count, 2, 4, 4, dtype=torch.float64) for count in (2, 3))
+    return [50 * torch.randn(2, count, 2, 4, 4, dtype=torch.float64) for count in (2, 3)]
+
+
+@pytest.mark.parametrize("function", NAMED.values())
+def test_a_distortion_is_differentiable(function, batches):
+    above, candidates = batches
     assert torch.autograd.gradcheck(function, (above.requires_grad_(), candidates.requires_grad_()), eps=1e-4)
+
+
+@pytest.mark.parametrize("function", NAMED.values())
+def test_a_distortion_takes_batches(function, batches):
+    above, candidates = batches
     assert torch.allclose(function(above, candidates)[1], function(above[1], candidates[1]))
+
+
+@pytest.mark.parametrize("function", NAMED.values())
+def test_a_distortion_does_not_overflow_float16(function, batches):
+    above, candidates = batches
     assert function(above.half(), candidates.half()).isfinite().all()
 
 

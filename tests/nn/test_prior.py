@@ -84,22 +84,45 @@ def test_the_largest_codebook():
     assert len(streams[0]) <= prior(indices).sum() / 8 * 1.01 + 12
 
 
-def test_fit_learns_and_real_bytes_match_the_bits(trained, tokens):
-    bits, streams = trained(tokens), trained.compress(tokens)
+def test_fit_learns(trained, tokens):
+    bits = trained(tokens)
     assert (bits.shape, len(trained.history)) == (tokens.shape, 6)
     assert bits.mean() < 0.5 * len(smvq_torch.encode(photo("camera", 384, 384, 0, 0), "vq")[0]) * 8 / 96**2
-    assert 8 * sum(len(stream) - 8.5 for stream in streams) == pytest.approx(bits.sum().item(), rel=0.01)
+
+
+def test_real_bytes_match_the_bits(trained, tokens):
+    streams = trained.compress(tokens)
+    assert 8 * sum(len(stream) - 8.5 for stream in streams) == pytest.approx(trained(tokens).sum().item(), rel=0.01)
     assert len(trained.compress(tokens[:1, :1, :1])[0]) <= 12
 
 
-def test_fit_stops_early_on_noise_and_follows_its_seed():
-    noise = torch.randint(64, (4, 16, 16), generator=torch.Generator().manual_seed(0))
-    start, state = SideMatchPrior(64, hidden=(16, 16)), torch.get_rng_state()
-    first, second = (copy.deepcopy(start).fit(noise, progress=False) for _ in range(2))
-    assert len(first.history) < 20
-    assert first.compress(noise) == second.compress(noise)
+NOISE = torch.randint(64, (4, 16, 16), generator=torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(scope="module")
+def unfitted():
+    torch.manual_seed(0)
+    return SideMatchPrior(64, hidden=(16, 16))
+
+
+@pytest.fixture(scope="module")
+def fitted_to_noise(unfitted):
+    return copy.deepcopy(unfitted).fit(NOISE, progress=False)
+
+
+def test_fit_stops_early_on_noise(fitted_to_noise):
+    assert len(fitted_to_noise.history) < 20
+
+
+def test_fit_follows_its_own_seed_and_leaves_torchs_alone(unfitted, fitted_to_noise):
+    state = torch.get_rng_state()
+    again = copy.deepcopy(unfitted).fit(NOISE, progress=False)
+    assert again.compress(NOISE) == fitted_to_noise.compress(NOISE)
     assert torch.equal(torch.get_rng_state(), state)
-    assert len(start.fit(noise[:1, :1, :1], epochs=1, progress=False).history) == 1
+
+
+def test_fit_takes_a_single_index(unfitted):
+    assert len(copy.deepcopy(unfitted).fit(NOISE[:1, :1, :1], epochs=1, progress=False).history) == 1
 
 
 def test_video_learns_from_the_last_frame():
@@ -112,6 +135,10 @@ def test_threads_and_autocast_change_no_byte(trained, tokens):
     streams = trained.compress(tokens[:3])
     with threads(1), torch.autocast("cpu"):
         assert all(trained.compress(tokens[:3], backend=backend) == streams for backend in BACKENDS)
+
+
+def test_autocast_changes_the_bits_little(trained, tokens):
+    with torch.autocast("cpu"):
         rounded = trained(tokens).mean().item()
     assert rounded == pytest.approx(trained(tokens).mean().item(), rel=0.01)
 
@@ -138,7 +165,7 @@ def test_integers_of_any_width(dtype):
         assert prior.compress(torch.from_numpy(array)) == prior.compress(indices)
 
 
-def test_wrong_input_has_its_own_errors():
+def test_wrong_indices_are_refused():
     prior, indices = untrained(65), grids(65, 2, 3, 4)
     indices[1, 2, 0] = 65
     for call in (prior, prior.compress, prior.fit):
@@ -147,23 +174,42 @@ def test_wrong_input_has_its_own_errors():
         for wrong in (indices.float(), indices[0], indices[:, :0], [[[1]]], np.full((1, 1, 1), 2**63, np.uint64)):
             with pytest.raises(ImageError, match="indices"):
                 call(wrong)
+
+
+def test_fit_needs_a_grid():
     with pytest.raises(TrainingError, match="no grids"):
-        prior.fit(indices[:0])
+        untrained(65).fit(grids(65, 0, 3, 4))
+
+
+def test_an_empty_batch():
+    prior, indices = untrained(65), grids(65, 2, 3, 4)
     assert (prior.compress(indices[:0]), len(prior.decompress([])), prior(indices[:0]).shape) == ([], 0, (0, 3, 4))
+
+
+def test_wrong_arguments_are_refused():
     for arguments in ({"codebook_size": 2**18 + 1}, {"codebook": torch.zeros(3, 2)}, {"frames": 1}, {"hidden": (8, 8)}):
         with pytest.raises(OptionError, match=next(iter(arguments))):
             SideMatchPrior(**arguments)
 
 
-def test_damage_and_another_prior_are_told_apart():
+def test_damage_is_refused():
     prior = untrained(65)
     [stream] = prior.compress(grids(65, 1, 4, 5))
     flipped = [stream[:at] + bytes([stream[at] ^ 1 << at % 8]) + stream[at + 1 :] for at in range(len(stream))]
     for damaged in (*flipped, *(stream[:length] for length in range(len(stream))), stream + b"\0", "text"):
         with pytest.raises(StreamError, match="stream 1: "):
             prior.decompress([stream, damaged])
+
+
+def test_another_prior_is_told_apart_from_damage():
+    [stream] = untrained(65).compress(grids(65, 1, 4, 5))
     with pytest.raises(ModelError, match="another prior"):
         untrained(65, False, 3).decompress(stream)
+
+
+def test_streams_of_two_shapes_are_refused():
+    prior = untrained(65)
+    [stream] = prior.compress(grids(65, 1, 4, 5))
     with pytest.raises(StreamError, match="shape differs"):
         prior.decompress([stream, *prior.compress(grids(65, 1, 5, 4))])
 
@@ -207,12 +253,17 @@ def test_huge_weights_are_scaled_or_refused(size, factor):
     assert {30: "exact", 1e4: "too large", 1e30: "too large"}.get(factor, "NaN") in outcomes
 
 
-def test_it_travels_in_its_state_dict_and_follows_its_weights():
+def test_it_travels_in_its_state_dict():
     prior, indices = copy.deepcopy(untrained(1025)), grids(1025, 1, 5, 5)
     streams, loaded = prior.compress(indices), SideMatchPrior(1025, hidden=(32, 16))
     loaded.load_state_dict(prior.state_dict())
     for twin in (loaded, pickle.loads(pickle.dumps(prior)), copy.deepcopy(prior).double()):
         assert twin.compress(indices) == streams
+
+
+def test_it_follows_a_change_of_its_weights():
+    prior = copy.deepcopy(untrained(1025))
+    streams = prior.compress(grids(1025, 1, 5, 5))
     prior.network.output.bias.data[0] += 1
     with pytest.raises(ModelError, match="another prior"):
         prior.decompress(streams)

@@ -83,12 +83,18 @@ def test_no_tensor_grows_with_the_square_of_a_large_codebook():
     assert 0 < max(event.cpu_memory_usage for event in profile.events()) <= 16 << 20
 
 
-def test_gradients():
+def test_the_outputs_gradient_passes_straight_to_the_input():
     vq, x = nn.SideMatchVQ(3, 2, 20, 4, commitment=0.5), torch.randn(2, 3, 8, 6, requires_grad=True)
-    (quantized, indices, loss), weights = vq(x), torch.randn(x.shape)
-    passed = torch.autograd.grad((quantized * weights).sum(), [x, vq.codebook], allow_unused=True, retain_graph=True)
+    quantized, _, _ = vq(x)
+    weights = torch.randn(x.shape)
+    passed = torch.autograd.grad((quantized * weights).sum(), [x, vq.codebook], allow_unused=True)
     assert torch.equal(passed[0], weights)
     assert passed[1] is None
+
+
+def test_the_loss_draws_the_codebook_and_the_input_together():
+    vq, x = nn.SideMatchVQ(3, 2, 20, 4, commitment=0.5), torch.randn(2, 3, 8, 6, requires_grad=True)
+    _, indices, loss = vq(x)
     error = torch.nn.functional.mse_loss(vq.lookup(indices), x)
     found, plain = (torch.autograd.grad(own, [x, vq.codebook]) for own in (loss, error))
     assert torch.allclose(loss, 1.5 * error)
@@ -104,6 +110,12 @@ def test_moving_averages_find_the_best_quantiser_with_codewords_that_start_dead(
         loss = vq(x)[2]
     assert vq.codebook.flatten().sort().values.tolist() == pytest.approx([1, 3, 5, 7], abs=0.05)
     assert not loss.requires_grad
+
+
+def test_only_a_training_step_with_blocks_moves_the_averages():
+    vq = nn.SideMatchVQ(1, 1, 4, None, decay=0.8)
+    x = 8 * torch.rand(8, 1, 32, 32)
+    vq(x)
     before = vq.codebook.clone()
     vq(x[:0])
     vq.compress(x + 1)
@@ -143,7 +155,13 @@ def test_wrong_inputs():
     for words, x in wrong.items():
         with pytest.raises(ImageError, match=words):
             vq(x)
+
+
+def test_an_index_out_of_range_is_refused():
     with pytest.raises(ImageError, match="within 0 to 255"):
-        vq.lookup(torch.full((1, 2, 2), 256))
+        nn.SideMatchVQ().lookup(torch.full((1, 2, 2), 256))
+
+
+def test_a_distortion_that_returns_nan_is_refused():
     with pytest.raises(OptionError, match="NaN"):
         nn.SideMatchVQ(distortion=lambda a, b: F.side_match(a, b) * torch.nan)(torch.zeros(1, 1, 8, 8))

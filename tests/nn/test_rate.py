@@ -41,16 +41,31 @@ def test_each_block_takes_the_least_cost_given_those_before_it(x, size, state_si
         assert costs[indices[0, i, j]] <= costs.min() + 0.05 * weight  # the integer copy rounds
 
 
-def test_the_loss_trains_the_prior_and_the_rate_is_what_the_streams_take():
+@pytest.fixture(scope="module")
+def training():
+    """A layer whose prior was trained by its loss, the input, and that input's streams from before."""
     vq, smooth = layer(), torch.randn(8, 2, 3, 3).repeat_interleave(6, 2).repeat_interleave(6, 3)
     before, optimiser = vq.compress(smooth), torch.optim.Adam(vq.prior.parameters(), 0.01)
     for _ in range(25):
         optimiser.zero_grad()
         vq(smooth)[2].backward()
         optimiser.step()
+    return vq, smooth, before
+
+
+def test_the_loss_trains_the_prior(training):
+    vq, smooth, before = training
+    assert sum(map(len, vq.compress(smooth))) < sum(map(len, before)) / 3
+
+
+def test_the_rate_is_what_the_streams_take(training):
+    vq, smooth, _ = training
     sizes = torch.tensor([len(stream) for stream in vq.compress(smooth)])
-    assert sizes.sum() < sum(map(len, before)) / 3
     assert (vq.rate(smooth) / 8 + 8.5 - sizes).abs().max() < 1.5
+
+
+def test_a_stream_needs_its_prior(training):
+    vq, _, before = training
     with pytest.raises(ModelError, match="another prior"):
         vq.decompress(before)
 
@@ -77,20 +92,29 @@ def test_descending_the_rates_gradient_lowers_the_true_rate():
 
 
 @pytest.mark.parametrize("rate_weight", [0, 0.3])
-def test_it_compiles_as_one_graph_and_runs_under_autocast(x, rate_weight):
+def test_it_compiles_as_one_graph(x, rate_weight):
     vq = layer(rate_weight=rate_weight)
     expected = copy.deepcopy(vq)(x)
     found = torch.compile(vq, backend="aot_eager", fullgraph=True)(x)
     assert torch.equal(found[1], expected[1])
     assert torch.allclose(found[2], expected[2])
+
+
+@pytest.mark.parametrize("rate_weight", [0, 0.3])
+def test_it_runs_under_autocast(x, rate_weight):
+    vq = layer(rate_weight=rate_weight)
+    expected = vq(x)
     with torch.autocast("cpu"):
         assert torch.equal(vq(x)[1], expected[1])
         assert vq.rate(x).isfinite().all()
 
 
-def test_an_empty_batch_and_a_layer_without_a_prior(x):
+def test_an_empty_batch(x):
     vq = layer(rate_weight=0.1)
     assert (vq(x[:0])[2].item(), vq.rate(x[:0]).shape, vq.compress(x[:0])) == (0, (0,), [])
+
+
+def test_a_rate_needs_a_prior(x):
     with pytest.raises(OptionError, match="prior=True"):
         nn.SideMatchVQ(rate_weight=0.1)
     with pytest.raises(OptionError, match="prior=True"):

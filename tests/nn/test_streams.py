@@ -57,6 +57,11 @@ def test_damage_under_a_repaired_checksum_is_refused():
     for place in range(len(body) - 4):  # the code's last bytes have bits to spare
         with pytest.raises(SmvqError):
             vq.decompress([with_checksum(body[:place] + bytes([body[place] ^ 4]) + body[place + 1 :])])
+
+
+def test_a_claim_of_a_huge_picture_is_refused():
+    vq = quantiser(3)
+    body = vq.compress(X)[0][:-4]
     for side, error in ((1 << 20, LimitError), (20_000, StreamError)):
         with pytest.raises(error):
             vq.decompress([with_checksum(body[:5] + 2 * varint(side) + body[7:])])
@@ -68,14 +73,21 @@ def test_another_codebook_or_setting_is_refused():
     for other in (moved, quantiser(4), quantiser(None)):
         with pytest.raises(ModelError, match="another codebook"):
             other.decompress(quantiser(3).compress(X))
+
+
+def test_a_function_that_ranks_otherwise_is_refused():
     first, second = quantiser(3, lambda a, b: F.side_match(a, b)), quantiser(3, lambda a, b: -F.side_match(a, b))
     with pytest.raises(ModelError, match="ranks the codewords otherwise"):
         second.decompress(first.compress(X))
 
 
-def test_wrong_inputs():
+def test_nan_is_refused():
     vq = quantiser(3)
     with pytest.raises(ImageError, match="NaN"):
         vq.compress(X * torch.nan)
+
+
+def test_streams_of_two_sizes_are_refused():
+    vq = quantiser(3)
     with pytest.raises(StreamError, match="size differs"):
         vq.decompress(vq.compress(X) + vq.compress(X.mT))

@@ -24,10 +24,17 @@ def test_it_finds_clear_clusters():
     assert torch.cdist(centres, codebook).amin(1).max() < 0.5
 
 
-def test_it_is_seeded_and_ignores_autocast():
-    codebook = lbg(BLOCKS, 32, seed=1)
+@pytest.fixture(scope="module")
+def codebook():
+    return lbg(BLOCKS, 32, seed=1)
+
+
+def test_a_seed_gives_the_same_codebook_under_autocast(codebook):
     with torch.autocast("cpu"):
         assert torch.equal(lbg(BLOCKS, 32, seed=1), codebook)
+
+
+def test_another_seed_gives_another_codebook(codebook):
     assert not torch.equal(lbg(BLOCKS, 32, seed=2), codebook)
 
 
