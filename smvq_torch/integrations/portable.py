@@ -62,7 +62,7 @@ class _Context(nn.Module):
     def forward(self, neighbours: Tensor, hyper: Tensor) -> Tensor:
         """(N, positions, taps, M) and (N, positions, 2 M) -> (N, positions, 2 M)."""
         features = torch.cat([hyper, F.linear(neighbours.flatten(2), self.weight, self.bias)], 2)
-        return self.entropy_parameters(features.flatten(0, 1)[..., None, None]).view_as(hyper)
+        return self.entropy_parameters(features.view(-1, features.shape[2], 1, 1)).view_as(hyper)
 
 
 def _hash(model: nn.Module) -> bytes:
@@ -127,7 +127,7 @@ class PortableModel(nn.Module):
         down, across = mask.nonzero().unbind(1)
         margin = len(mask) // 2
         count, channels, height, width = hyper.shape
-        hyper = hyper.permute(0, 2, 3, 1)
+        hyper = hyper.permute(0, 2, 3, 1).contiguous()
         padded = hyper.new_zeros(count, height + 2 * margin, width + 2 * margin, channels // 2)
         for rows, columns in wavefronts(height, width, mask):
             neighbours = padded[:, rows[:, None] + down, columns[:, None] + across]

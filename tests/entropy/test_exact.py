@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 
 from smvq_torch import DeviceError, ModelError, entropy
 from smvq_torch._selftest.exact_operations import SHAPE, USES, exact_outputs, numbers
+from smvq_torch.entropy.networks import convolutions, sums
 from smvq_torch.entropy.networks import exact as exact_module
-from smvq_torch.entropy.networks import sums
 from smvq_torch.entropy.networks.operations import NATIVE, REWRITTEN
 
 from helpers import OTHER_MACHINES, ROOT, python, threads
@@ -50,6 +50,7 @@ def test_every_allowed_operation_has_a_use_that_selftest_runs(monkeypatch):
     assert {name for name in allowed if used.isdisjoint([name, f"{name}_"])} == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", OTHER_MACHINES.values(), ids=OTHER_MACHINES)
 def test_operations_and_random_networks_give_the_same_bits_under_other_instructions(settings, tmp_path):
     cases = [random_network(seed) for seed in range(25)]
@@ -96,6 +97,18 @@ def test_an_input_under_a_weight_of_zero_changes_nothing(seed, size):
     for output, weights in enumerate(layer.weight):
         changed = torch.where(weights == 0, size * torch.randn(3, 40), x)
         assert same_bits(network(changed)[:, output], network(x)[:, output])
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: nn.Conv2d(4, 6, 3, groups=2), lambda: nn.Conv2d(4, 6, 1), lambda: nn.ConvTranspose2d(4, 6, 3, 2)]
+)
+def test_a_convolution_gives_the_same_bits_in_pieces(monkeypatch, make):
+    network, x = entropy.exact(make()), torch.randn(3, 4, 7, 5)
+    whole = network(x)
+    monkeypatch.setitem(convolutions._MOST_UNFOLDED, "cpu", 1)
+    assert same_bits(network(x), whole)
+    monkeypatch.setitem(convolutions._MOST_INPUTS, "cpu", 1)
+    assert same_bits(network(x), whole)
 
 
 def test_a_masked_network_gives_a_wave_what_it_gives_the_whole_grid():

@@ -9,23 +9,26 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smvq_torch.entropy.networks.sums import as_input, product
+from smvq_torch.entropy.networks.sums import Factor, as_input, product
 from smvq_torch.entropy.networks.weights import rounded
 
 _MOST_UNFOLDED = {"cpu": 1 << 20, "cuda": 1 << 26}  # numbers at once. On a CPU, they stay in its cache.
+_MOST_INPUTS = {"cpu": 1 << 18, "cuda": 1 << 26}  # likewise, but at least one picture
 Sizes = Sequence[int]
 
 
-def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    weights = rounded(weight, lambda matrix: matrix, "linear")
-    result = product(F.linear, as_input(x, -1), weights, terms=weight.shape[-1]).to(x.dtype)
+def _dense(x: Tensor, weights: Factor, bias: Tensor | None) -> Tensor:
+    result = product(F.linear, as_input(x, -1), weights, terms=x.shape[-1]).to(x.dtype)
     return result if bias is None else result.add_(bias)
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    return _dense(x, rounded(weight, lambda matrix: matrix, "rows"), bias)
 
 
 def by_columns(x: Tensor, weight: Tensor) -> Tensor:
     """`linear` without a bias, for weights that have a column for each output."""
-    weights = rounded(weight, lambda matrix: matrix.mT.contiguous(), "columns")
-    return product(F.linear, as_input(x, -1), weights, terms=len(weight)).to(x.dtype)
+    return _dense(x, rounded(weight, lambda matrix: matrix.mT.contiguous(), "columns"), None)
 
 
 def _forwards(x: Tensor, matrices: Tensor, kernel: Sizes, stride: Sizes, dilation: Sizes) -> Tensor:
@@ -89,6 +92,14 @@ def convolution(
     kernel = weight.shape[2:]
     if x.ndim == len(kernel) + 1:
         return convolution(x[None], weight, bias, stride, padding, dilation, groups, output_padding)[0]
+    parts = x.split(max(_MOST_INPUTS[x.device.type] // max(x.shape[1:].numel(), 1), 1))
+    if len(parts) > 1:
+        arguments = weight, bias, stride, padding, dilation, groups, output_padding
+        return torch.cat([convolution(part, *arguments) for part in parts])
+    is_pointwise = {*kernel, *stride, groups} == {1} and not any(padding) and output_padding is None
+    if is_pointwise:  # as in GDN, and in a context model's many small calls
+        weights = rounded(weight, lambda kernels: kernels.flatten(1), "pointwise")
+        return _dense(x.movedim(1, -1), weights, bias).movedim(-1, 1).contiguous()
     stride = _for_each_axis(stride, len(kernel))
     dilation = _for_each_axis(dilation, len(kernel))
     if padding == "same":

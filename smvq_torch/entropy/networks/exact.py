@@ -22,6 +22,7 @@ _UNKNOWN = (
     "it is not known to give the same bits on every machine; use other operations, or keep it out of this network"
 )
 _DEVICES = ("cpu", "cuda")
+_TYPES = {torch.float32, torch.float64, torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64}
 
 
 def _refusal(*arguments: Any, **keywords: Any) -> None:
@@ -46,9 +47,9 @@ def _exact_form(operation: Any) -> Callable[..., Any]:
 
 
 def _check_result(result: Tensor) -> None:
-    if result.is_complex() or result.is_quantized or (result.is_floating_point() and result.element_size() < 4):
+    if result.dtype not in _TYPES:
         raise ModelError(f"it gives {result.dtype}; call float() on the network and on its inputs")
-    if result.device.type not in _DEVICES:
+    if not (result.is_cpu or result.is_cuda):
         raise ModelError(f"it ran on {result.device}; move the network and its inputs to the CPU or to CUDA")
 
 
