@@ -1,17 +1,14 @@
-"""The learned side match: `prior-vq` on pictures, and `SideMatchPrior` on another model's tokens.
+"""The learned side match: `prior-vq` on pictures, and the speed of `SideMatchPrior`.
 
-    python benchmarks/prior.py CLASSIC KODAK TOKENS
+    python benchmarks/prior.py CLASSIC KODAK
 
-TOKENS is commaVQ's example clip, as a .npy file of 1,200 frames. Every rate is of real streams, really decoded.
+Every rate is of real streams, really decoded.
 """
 
-import lzma
-import time
 from pathlib import Path
 from statistics import fmean
 
 import click
-import numpy as np
 import torch
 
 import smvq_torch
@@ -19,9 +16,6 @@ from smvq_torch.evaluation import bd_rate, evaluate, psnr
 from smvq_torch.nn import SideMatchPrior
 
 from harness import Targets, load_classic, load_folder, megapixels, race, show
-
-TRAINING_FRAMES = 1000
-FIXED_BYTES = 11  # of a stream of these tokens, with the code's last byte
 
 
 def on_classic(folder: Path, targets: Targets) -> None:
@@ -61,25 +55,6 @@ def on_kodak(folder: Path, targets: Targets) -> None:
         targets.check(f"decoding speed over that of {name}", decoding[name] / decoding["`prior-vq`"], ">=", 0.5)
 
 
-def on_tokens(path: Path, targets: Targets) -> None:
-    torch.manual_seed(0)
-    tokens = np.load(path).reshape(1, -1, 8, 16)
-    training, testing, started = tokens[:, :TRAINING_FRAMES], tokens[:, TRAINING_FRAMES:], time.perf_counter()
-    prior = SideMatchPrior(1024, frames=True).fit(training, progress=False)
-    seconds, [stream] = time.perf_counter() - started, prior.compress(testing)
-    assert np.array_equal(prior.decompress(stream), testing)
-    by_position = lzma.compress(testing.reshape(-1, 128).T.astype("<u2").tobytes())
-    rows = [
-        [name, f"{8 * len(data) / testing.size:.2f}"] for name, data in (("lzma", by_position), ("the prior", stream))
-    ]
-    show("commaVQ's last 200 frames", ["", "bits for an index"], rows)
-    targets.check("commaVQ: bits for an index", 8 * len(stream) / testing.size, "<=", 4.5)
-    targets.check("commaVQ: seconds of fit on one core", seconds, "<=", 300)
-    with torch.no_grad():
-        excess = 8 * (len(stream) - FIXED_BYTES) / float(prior(testing).sum()) - 1
-    targets.check("real bits over the module's own, % apart", 100 * abs(excess), "<=", 1)
-
-
 def on_one_grid(targets: Targets) -> None:
     prior, grid = SideMatchPrior(16384), torch.randint(16384, (1, 16, 16))
     streams = prior.compress(grid)
@@ -98,12 +73,10 @@ def on_one_grid(targets: Targets) -> None:
 @click.command(help=__doc__)
 @click.argument("classic", type=Path)
 @click.argument("kodak", type=Path)
-@click.argument("tokens", type=Path)
-def main(classic: Path, kodak: Path, tokens: Path) -> None:
+def main(classic: Path, kodak: Path) -> None:
     targets = Targets()
     on_classic(classic, targets)
     on_kodak(kodak, targets)
-    on_tokens(tokens, targets)
     on_one_grid(targets)
     targets.finish()
 

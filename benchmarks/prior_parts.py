@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 import smvq_torch
-from smvq_torch.prior.context import IN_PICTURE, Grids
+from smvq_torch.prior.context import IN_PICTURE
 from smvq_torch.prior.fitting import fit
+from smvq_torch.prior.mixed_grids import MixedGrids
 from smvq_torch.prior.network import Design, PriorNetwork, principal_components
 
 from harness import load_classic, load_folder, megapixels, show
@@ -57,8 +58,8 @@ def main(images: Path, classic: Path) -> None:
     pictures, codebook, rows = load_classic(classic), smvq_torch.create_codec("vq").codebook, []
     both = indices_of(load_folder(images, "L")), indices_of(pictures)
     for name, network in networks(codebook).items():
-        training, testing = (Grids(indices, network.design.offsets, len(codebook), side=1) for indices in both)
-        fit(network, training, EPOCHS, HELD_OUT, seed=0, shared=False, progress=False)
+        training, testing = (MixedGrids([indices], network.design.offsets, len(codebook), side=1) for indices in both)
+        fit(network, training, None, epochs=EPOCHS, held_out=HELD_OUT, seed=0, shared=False, progress=False)
         places = testing.places(torch.arange(both[1].numel()))
         with torch.no_grad():
             bits = float(network(*testing.inputs(places), testing.flat[places]).sum())

@@ -32,6 +32,10 @@ class SymbolError(SmvqError, ValueError):
     """Indices, ranks or `Symbols` that no stream can hold."""
 
 
+class IndicesError(SymbolError, ImageError):
+    """Wrong indices for a layer or a prior. It is an `ImageError` too, for programs that catch that."""
+
+
 class LimitError(SmvqError, ValueError):
     """An image or stream over the pixel limit."""
 

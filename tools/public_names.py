@@ -43,7 +43,7 @@ MEMBERS = {
     "Model": ["save"],
     "RoundTrip": ["forward"],
     "SideMatchVQ": ["forward", "fit", "lookup", "ranks", "indices", "compress", "decompress", "rate"],
-    "SideMatchPrior": ["forward", "fit", "compress", "decompress"],
+    "SideMatchPrior": ["forward", "logits", "sample", "fit", "compress", "decompress"],
     "VariancePredictor": ["forward"],
 }
 

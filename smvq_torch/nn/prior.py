@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, cast, overload
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import CPU, working_device
 from smvq_torch._runtime.devices.transfer import as_tensor
 from smvq_torch._runtime.loading import load
-from smvq_torch.errors import ImageError, ModelError, OptionError, StreamError, TrainingError, named
+from smvq_torch.errors import IndicesError, ModelError, OptionError, StreamError, TrainingError, named
 from smvq_torch.nn import prior_streams, symbol_order
 from smvq_torch.nn.arguments import (
     check_count,
@@ -27,8 +27,10 @@ from smvq_torch.nn.arguments import (
 from smvq_torch.nn.derived import derived
 from smvq_torch.prior.context import IN_PICTURE, IN_VIDEO, Grids
 from smvq_torch.prior.integer import MOST_HIDDEN, TILE, IntegerPrior, integer_copy
+from smvq_torch.prior.mixed_grids import MixedGrids
 from smvq_torch.prior.network import HIDDEN, Design, PriorNetwork, principal_components, similar_order
 from smvq_torch.prior.protocol import CODERS, PriorCoder
+from smvq_torch.side_match.torch.search import rows_at_once
 
 MOST_CODEWORDS = 1 << 18
 _MOST_UNGROUPED = 1024  # a larger codebook is cut into groups
@@ -36,6 +38,8 @@ _LEAST_MEMBERS = 64  # of a group
 _SIDE = 32  # rows and columns that have positions of their own
 _INDICES_AT_ONCE = 1 << 12
 _FINGERPRINT_BYTES = 4
+_UNKNOWN = -1  # an index that `sample` fills
+GridsLike = Tensor | np.ndarray | Sequence[Tensor | np.ndarray]  # a batch, or a list of grids of any sizes
 
 
 class _Exact(NamedTuple):
@@ -77,6 +81,15 @@ def _keyed(fingerprint: bytes, key: bytes) -> bytes:
     return hashlib.sha256(fingerprint + key).digest()[:_FINGERPRINT_BYTES]
 
 
+def _drawn(logits: Tensor, temperature: float, generator: torch.Generator | None) -> Tensor:
+    """Return a symbol for each row of logits."""
+    if not temperature:
+        return logits.argmax(1)
+    scaled = (logits - logits.amax(1, keepdim=True)).double() / temperature
+    device = logits.device if generator is None else generator.device
+    return torch.multinomial(scaled.exp().to(device), 1, generator=generator)[:, 0].to(logits.device)
+
+
 class SideMatchPrior(nn.Module):
     """A learned side match: a small network that gives each codeword a probability, from the indices around it.
 
@@ -91,7 +104,8 @@ class SideMatchPrior(nn.Module):
         hidden: The sizes of the two hidden layers, each a multiple of 16 up to 1024.
 
     Attributes:
-        history: The bits for an index in each epoch of the last `fit`, as `training` and `held-out`.
+        history: The bits for an index in each epoch of the last `fit`: `training`, `held-out` if any part was, and
+            `counts`. The last is what smoothed counts take on the held-out part, or without one on the training data.
 
     Raises:
         OptionError: An argument is out of range, or the codebook has another size.
@@ -189,26 +203,44 @@ class SideMatchPrior(nn.Module):
     def _grid_dimensions(self) -> int:
         return 3 if self.frames else 2
 
-    def _checked(self, indices: Tensor | np.ndarray) -> Tensor:
+    def _checked(self, indices: object, name: str = "indices", is_batch: bool = True, least: int = 0) -> Tensor:
         """Return the indices as int64 on the module's device. This waits for a GPU once, but not while compiling."""
+        axes = ["N"] if is_batch else []
+        axes += ["T", "H", "W"] if self.frames else ["H", "W"]
         is_integer_array = isinstance(indices, np.ndarray) and indices.dtype.kind in "iu"
         is_integers = is_integer_array or is_integer_tensor(indices)
-        if not is_integers or indices.ndim != 1 + self._grid_dimensions or 0 in indices.shape[1:]:
-            wanted = "(N, T, H, W)" if self.frames else "(N, H, W)"
-            raise ImageError(f"indices must be integers {wanted}, not {describe(indices)}")
-        if isinstance(indices, np.ndarray):
-            wide = torch.from_numpy(indices.astype(np.int64, order="C"))
+        array = cast(Tensor | np.ndarray, indices)
+        if not is_integers or array.ndim != len(axes) or 0 in array.shape[-self._grid_dimensions :]:
+            raise IndicesError(f"{name} must be integers ({', '.join(axes)}), not {describe(indices)}")
+        if isinstance(array, np.ndarray):
+            wide = torch.from_numpy(array.astype(np.int64, order="C"))
         else:
-            wide = indices = dense(indices)
+            wide = array = dense(array)
         wide = wide.to(self.symbol_of.device, torch.int64)
         if torch.compiler.is_compiling():
             return wide
-        is_wrong = (wide < 0) | (wide >= self.codebook_size)
+        is_wrong = (wide < least) | (wide >= self.codebook_size)
         if is_wrong.any():
             at = tuple(is_wrong.nonzero()[0].tolist())
             last = self.codebook_size - 1
-            raise ImageError(f"indices{list(at)} is {indices[at].item()}, and must be from 0 to {last}")
+            raise IndicesError(f"{name}{list(at)} is {array[at].item()}, and must be from {least} to {last}")
         return wide
+
+    def _batches(self, grids: GridsLike, name: str = "indices") -> list[Tensor]:
+        """Return a batch, or a list of grids, as checked batches of the network's symbols, (n, T, H, W)."""
+        if not isinstance(grids, list | tuple):
+            batches = [self._checked(grids, name)]
+        else:
+            batches = [self._checked(grid, f"{name}[{k}]", is_batch=False)[None] for k, grid in enumerate(grids)]
+        symbol_of = self.order()
+        return [symbol_of[batch if self.frames else batch[:, None]] for batch in batches if len(batch)]
+
+    def _mixed_grids(self, grids: GridsLike, name: str) -> MixedGrids:
+        batches = self._batches(grids, name)
+        if not batches:
+            raise TrainingError(f"there are no grids in {name} to fit the prior to")
+        design = self.network.design
+        return MixedGrids(batches, design.offsets, missing=self.codebook_size, side=design.side)
 
     def _symbols(self, indices: Tensor) -> Tensor:
         """Return the network's numbers for these indices, (N, T, H, W). A picture is one frame."""
@@ -243,14 +275,65 @@ class SideMatchPrior(nn.Module):
             Bits, float and of the same shape, with gradients to the prior. Their mean is the loss to train it by.
 
         Raises:
-            ImageError: `indices` has a wrong shape or type, or values out of range.
+            SymbolError: `indices` has a wrong shape or type, or values out of range.
         """
         return self.unchecked_bits(self._checked(indices))
 
+    def logits(self, indices: Tensor | np.ndarray) -> Tensor:
+        """Return the log-probability of every codeword at every place, given the indices before that place.
+
+        Args:
+            indices: As for `forward`.
+
+        Returns:
+            Nats, in the shape of `indices` with a last dimension of `codebook_size`, in your own numbering. They are
+            floats with gradients, so they are not the same bits on every machine.
+
+        Raises:
+            SymbolError: `indices` has a wrong shape or type, or values out of range.
+        """
+        checked = self._checked(indices)
+        grids = self.grids(checked)
+        places = grids.places(torch.arange(checked.numel(), device=checked.device))
+        symbol_of = self.order()
+        parts = places.split(rows_at_once(self.codebook_size, places.device))
+        logits = [self.network.log_probabilities(*grids.inputs(part))[:, symbol_of] for part in parts]
+        return torch.cat(logits).view(*checked.shape, self.codebook_size)
+
+    @torch.no_grad()
+    def sample(
+        self, indices: Tensor | np.ndarray, temperature: float = 1.0, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Fill each -1 with an index drawn from the prior, wave by wave. It sees only the neighbours before it.
+
+        Args:
+            indices: As for `forward`, with -1 for each index to fill.
+            temperature: What the logits are divided by. At 0, each place gets its likeliest index.
+            generator: The source of random numbers, on any device.
+
+        Returns:
+            A filled copy, int64, on the module's device.
+
+        Raises:
+            SymbolError: `indices` has a wrong shape or type, or values out of range.
+            OptionError: The temperature is negative.
+        """
+        temperature = check_number("temperature", temperature)
+        checked = self._checked(indices, least=_UNKNOWN)
+        is_unknown = checked.flatten() == _UNKNOWN
+        grids = self.grids(checked.clamp_min(0))
+        for wave in grids.waves():
+            places = grids.places(wave[is_unknown[wave]])
+            for part in places.split(rows_at_once(self.codebook_size, places.device)):
+                logits = self.network.log_probabilities(*grids.inputs(part))
+                grids.flat[part] = _drawn(logits, temperature, generator)
+        return self.order().argsort()[grids.indices()].view(checked.shape)
+
     def fit(
         self,
-        indices: Tensor | np.ndarray,
+        indices: GridsLike,
         *,
+        validation: GridsLike | None = None,
         epochs: int = 40,
         held_out: float = 0.1,
         seed: int = 0,
@@ -259,10 +342,14 @@ class SideMatchPrior(nn.Module):
     ) -> Self:
         """Train on these grids, on the module's device, until the rate of a held-out part stops falling.
 
+        It starts from smoothed counts of the indices, and keeps to those if context gains nothing on that part.
+
         Args:
-            indices: As for `forward`.
+            indices: As for `forward`, or a list of grids of any sizes. Do not pad them: the padding would be learned.
+            validation: Grids that decide when to stop, in place of a held-out share. They are never trained on.
             epochs: The most epochs. One is one pass, but at least 25 and at most 500 steps of 512 indices.
-            held_out: The share of the indices, from the end, that decides when to stop. It is trained on last.
+            held_out: The share of the indices that decides when to stop, and is trained on last. It is whole grids, or
+                where they are too few, the end of each grid's longest axis. With 0, all epochs run.
             seed: The seed of every random choice.
             shared: Under `torch.distributed`, each process passes its own grids, and all get the same prior. With
                 False it trains in this process alone.
@@ -272,7 +359,7 @@ class SideMatchPrior(nn.Module):
             The module itself.
 
         Raises:
-            ImageError: `indices` has a wrong shape or type, or values out of range.
+            SymbolError: `indices` has a wrong shape or type, or values out of range.
             OptionError: An argument is out of range.
             TrainingError: There are no grids.
         """
@@ -281,14 +368,21 @@ class SideMatchPrior(nn.Module):
         epochs = check_count("epochs", epochs)
         held_out = check_number("held_out", held_out, under=1)
         seed = check_count("seed", seed, least=0)
-        checked = self._checked(indices)
-        if not len(checked):
-            raise TrainingError("there are no grids to fit the prior to")
+        grids = self._mixed_grids(indices, "indices")
+        others = None if validation is None else self._mixed_grids(validation, "validation")
         is_shared = distributed.active() and shared is not False
         if is_shared and distributed.rank() > 0:
             progress = False
-        grids = self.grids(checked)
-        self.history = fit(self.network, grids, epochs, held_out, seed=seed, shared=is_shared, progress=progress)
+        self.history = fit(
+            self.network,
+            grids,
+            others,
+            epochs=epochs,
+            held_out=held_out,
+            seed=seed,
+            shared=is_shared,
+            progress=progress,
+        )
         return self
 
     def exact(self) -> _Exact:
@@ -316,50 +410,75 @@ class SideMatchPrior(nn.Module):
         return coder_class(prior, device)
 
     @torch.no_grad()
-    def compress(self, indices: Tensor | np.ndarray, *, backend: str = "auto", key: bytes | str = b"") -> list[bytes]:
+    def compress(self, indices: GridsLike, *, backend: str = "auto", key: bytes | str = b"") -> list[bytes]:
         """Write a stream for each grid. Any grid comes back exactly, however unlike those that it was trained on.
 
         Args:
-            indices: As for `forward`.
+            indices: As for `forward`, or a list of grids of any sizes.
             backend: "numba" or "torch". "auto" is numba on a CPU. Both give the same bytes.
             key: Bytes that `decompress` must be given too, such as a hash of the codebook. They add nothing to a
                 stream. A string stands for its UTF-8.
 
         Returns:
-            N streams.
+            A stream for each grid.
 
         Raises:
-            ImageError: `indices` has a wrong shape or type, or values out of range.
+            SymbolError: `indices` has a wrong shape or type, or values out of range.
             ModelError: The weights are not finite, or too large for the integer copy.
             LimitError: A grid has over 2**28 indices.
         """
         key = check_key(key)
-        checked = self._checked(indices)
+        grids = [grid for batch in self._batches(indices) for grid in batch.unbind()]
         prior, fingerprint = self.exact()
         fingerprint = _keyed(fingerprint, key)
-        shape = tuple(checked.shape[1:])
-        prior_streams.check_size(shape)
-        codes = self._coder(prior, backend).encode(self._symbols(checked).unbind())
-        return [prior_streams.pack(shape, code, fingerprint) for code in codes]
+        shapes = [tuple(grid.shape[-self._grid_dimensions :]) for grid in grids]
+        for shape in set(shapes):
+            prior_streams.check_size(shape)
+        codes = self._coder(prior, backend).encode(grids)
+        return [prior_streams.pack(shape, code, fingerprint) for shape, code in zip(shapes, codes, strict=True)]
 
-    def _unpack(self, streams: object, fingerprint: bytes, max_indices: int) -> tuple[tuple[int, ...], list[bytes]]:
-        """Return the streams' one shape, and their codes."""
-        shape = (0,) * self._grid_dimensions
+    def _unpack(
+        self, streams: object, fingerprint: bytes, max_indices: int, stack: bool
+    ) -> tuple[list[tuple[int, ...]], list[bytes]]:
+        """Return the streams' shapes, and their codes."""
+        shapes: list[tuple[int, ...]] = []
         codes: list[bytes] = []
         for number, data in enumerate(listed_streams(streams)):
             with named(f"stream {number}"):
-                own_shape, code = prior_streams.unpack(
+                shape, code = prior_streams.unpack(
                     data,
                     dimensions=self._grid_dimensions,
                     codebook_size=self.codebook_size,
                     fingerprint=fingerprint,
                     max_indices=max_indices,
                 )
-                if codes and own_shape != shape:
-                    raise StreamError("its shape differs from the first stream's; decompress each shape apart")
-            shape = own_shape
+                if stack and shapes and shape != shapes[0]:
+                    raise StreamError("its shape differs from the first stream's; pass stack=False to get a list")
+            shapes.append(shape)
             codes.append(code)
-        return shape, codes
+        return shapes, codes
+
+    @overload
+    def decompress(
+        self,
+        streams: bytes | Iterable[bytes],
+        *,
+        backend: str = ...,
+        key: bytes | str = ...,
+        max_indices: int | None = ...,
+        stack: Literal[False],
+    ) -> list[Tensor]: ...
+
+    @overload
+    def decompress(
+        self,
+        streams: bytes | Iterable[bytes],
+        *,
+        backend: str = ...,
+        key: bytes | str = ...,
+        max_indices: int | None = ...,
+        stack: Literal[True] = ...,
+    ) -> Tensor: ...
 
     @torch.no_grad()
     def decompress(
@@ -369,21 +488,23 @@ class SideMatchPrior(nn.Module):
         backend: str = "auto",
         key: bytes | str = b"",
         max_indices: int | None = None,
-    ) -> Tensor:
+        stack: bool = True,
+    ) -> Tensor | list[Tensor]:
         """Decode what `compress` wrote, on any device.
 
         Args:
-            streams: Streams of one shape.
+            streams: One stream or several.
             backend: As for `compress`.
             key: The one that `compress` was given.
             max_indices: Lowers the limit of 2**28 indices for a stream. Do that for strangers' streams, since a short
                 one can hold a huge grid.
+            stack: Return one tensor, for which the grids must have one shape. With False, return a list.
 
         Returns:
             The indices, int64, on the module's device.
 
         Raises:
-            StreamError: A stream is damaged, or their shapes differ.
+            StreamError: A stream is damaged, or their shapes differ and `stack` is set.
             ModelError: A stream was made with another prior or key.
             LimitError: A stream claims more indices than the limit.
         """
@@ -392,14 +513,17 @@ class SideMatchPrior(nn.Module):
         limit = prior_streams.MOST_INDICES
         if max_indices is not None:
             limit = check_count("max_indices", max_indices, most=limit)
-        shape, codes = self._unpack(streams, _keyed(fingerprint, key), limit)
-        frames = shape[0] if self.frames else 1
-        rows, columns = shape[-2:]
-        grids = self._coder(prior, backend).decode(codes, [(frames, rows, columns)] * len(codes))
-        if not grids:
-            return self.symbol_of.new_empty(0, *shape)
+        shapes, codes = self._unpack(streams, _keyed(fingerprint, key), limit, check_flag("stack", stack))
+        with_frames = [(shape[0] if self.frames else 1, shape[-2], shape[-1]) for shape in shapes]
+        decoded = [as_tensor(grid) for grid in self._coder(prior, backend).decode(codes, with_frames)]
+        if not decoded:
+            return self.symbol_of.new_empty(0, *[0] * self._grid_dimensions) if stack else []
         device = self.symbol_of.device
-        symbols = torch.stack([as_tensor(grid) for grid in grids]).to(device, torch.int64)
+        symbols = torch.cat([grid.flatten() for grid in decoded]).to(device, torch.int64)
         index_of = torch.empty_like(self.symbol_of)
         index_of[self.order()] = torch.arange(self.codebook_size, device=device)
-        return index_of[symbols].view(-1, *shape)
+        indices = index_of[symbols]
+        if stack:
+            return indices.view(-1, *shapes[0])
+        parts = indices.split([grid.numel() for grid in decoded])
+        return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import CPU, working_device
-from smvq_torch.errors import ImageError, OptionError
+from smvq_torch.errors import ImageError, IndicesError, OptionError
 from smvq_torch.nn import averages, rate
 from smvq_torch.nn.arguments import (
     check_batch,
@@ -340,7 +340,7 @@ class SideMatchVQ(nn.Module):
             indices = self._checked(indices, "indices")
             grid_shape = tuple(blocks.shape[:3])
             if indices.shape != grid_shape:
-                raise ImageError(f"indices has the shape {tuple(indices.shape)}, and the input has {grid_shape}")
+                raise IndicesError(f"indices has the shape {tuple(indices.shape)}, and the input has {grid_shape}")
         words = self.codebook.flatten(1)
         soft_bits = rate.expected_bits(blocks.flatten(0, 2), words, indices, self.prior, self.rate_weight)
         true_bits = self.prior.unchecked_bits(indices)
@@ -387,10 +387,10 @@ class SideMatchVQ(nn.Module):
     def _checked(self, symbols: Tensor, name: str) -> Tensor:
         """Return indices or ranks as int64 on the codebook's device. On a GPU, this waits for the device once."""
         if not is_integer_tensor(symbols) or symbols.ndim != 3:
-            raise ImageError(f"{name} must be an integer tensor (N, rows, columns), not {describe(symbols)}")
+            raise IndicesError(f"{name} must be an integer tensor (N, rows, columns), not {describe(symbols)}")
         symbols = dense(symbols).to(self.codebook.device, torch.int64)
         if not torch.compiler.is_compiling() and ((symbols < 0) | (symbols >= self.codebook_size)).any():
-            raise ImageError(f"{name} must lie within 0 to {self.codebook_size - 1}")
+            raise IndicesError(f"{name} must lie within 0 to {self.codebook_size - 1}")
         return symbols
 
     def _ranker(self) -> DistortionRanker | None:
@@ -411,7 +411,7 @@ class SideMatchVQ(nn.Module):
             (N, C, rows b, columns b)
 
         Raises:
-            ImageError: `indices` has a wrong shape or type, or values out of range.
+            SymbolError: `indices` has a wrong shape or type, or values out of range.
         """
         apply_masks(self)
         return self._codewords(self._checked(indices, "indices"), self.codebook)
@@ -427,7 +427,7 @@ class SideMatchVQ(nn.Module):
             int64, of the same shape. The top row and the left column hold their index, as all do in plain VQ.
 
         Raises:
-            ImageError: `indices` has a wrong shape or type, or values out of range.
+            SymbolError: `indices` has a wrong shape or type, or values out of range.
         """
         apply_masks(self)
         indices = self._checked(indices, "indices")
@@ -448,7 +448,7 @@ class SideMatchVQ(nn.Module):
             int64, of the same shape.
 
         Raises:
-            ImageError: `ranks` has a wrong shape or type, or values out of range.
+            SymbolError: `ranks` has a wrong shape or type, or values out of range.
         """
         apply_masks(self)
         ranks = self._checked(ranks, "ranks")

@@ -232,6 +232,21 @@ class PriorNetwork(nn.Module):
             nats = nats + F.cross_entropy(member_logits, symbols % members, reduction="none")
         return nats / math.log(2)
 
+    def log_probabilities(self, neighbours: Tensor, position: Tensor) -> Tensor:
+        """Return every symbol's log-probability in nats, (k, codebook_size)."""
+        count = self.design.codebook_size
+        members = self.design.members
+        hidden = self._hidden(neighbours, position)
+        copies = self.copies(hidden)
+        of_groups = self._group_logits(hidden, neighbours, copies).log_softmax(1)
+        if members == 1:
+            return of_groups
+        logits = F.linear(self.query(hidden).clamp(-_CAP, _CAP), self.embedding[:count])
+        logits = add_copies(logits, neighbours, neighbours < count, copies[:, self.design.neighbours :])
+        logits = F.pad(logits.to(of_groups.dtype) + self.member_bias, (0, -count % members), value=-math.inf)
+        within_groups = logits.unflatten(1, (-1, members)).log_softmax(2)
+        return (of_groups[:, :, None] + within_groups).flatten(1)[:, :count]
+
     @torch.no_grad()
     def bits_of(self, neighbours: Tensor, position: Tensor, candidates: Tensor) -> Tensor:
         """Return the code length in bits of each of several candidate symbols, (k, c)."""

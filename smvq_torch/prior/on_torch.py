@@ -21,6 +21,7 @@ from smvq_torch.entropy.fixed_point import log2_table
 from smvq_torch.entropy.models.softmax import NEVER, frequencies
 from smvq_torch.prior.context import Grids, Shape
 from smvq_torch.prior.integer import FLAG, Dense, IntegerPrior
+from smvq_torch.prior.mixed_grids import MixedGrids
 from smvq_torch.prior.network import ACTIVATION_LIMIT, EMBEDDING, add_copies
 from smvq_torch.prior.protocol import DISTANCE_SCALE
 from smvq_torch.side_match.states import StateFunction
@@ -214,48 +215,45 @@ class TorchPriorCoder:
 
         return _by_shape([grid.shape for grid in grids], encode_alike)
 
-    def _read(self, readers: Sequence[tuple[np.ndarray, np.ndarray]], logits: Tensor) -> Tensor:
-        """Read a symbol for each row of logits. This is one exchange with the host, for all grids."""
+    def _read(self, readers: Sequence[tuple[np.ndarray, np.ndarray]], counts: np.ndarray, logits: Tensor) -> Tensor:
+        """Read a symbol for each row of logits, so many from each reader. This is one exchange with the host."""
         ends = transfer.download(frequencies(logits).cumsum(1).int())
-        ends = ends.reshape(len(readers), -1, logits.shape[1])
         transfer.checked(np.diff(ends, prepend=0), 0, MOST_TOTAL, "frequencies")
-        transfer.checked(ends[..., -1], 1, MOST_TOTAL, "sums of frequencies")
-        symbols = np.empty(ends.shape[:2], np.int64)
-        for reader, grid_ends, grid_symbols in zip(readers, ends, symbols, strict=True):
-            if not range_coder.take_all(*reader, grid_ends, grid_symbols):
-                range_coder.finish_reading(*reader)  # which raises the error
-        return upload(symbols.ravel(), self.device)
+        transfer.checked(ends[:, -1], 1, MOST_TOTAL, "sums of frequencies")
+        symbols = np.empty(len(ends), np.int64)
+        stops = counts.cumsum()
+        for grid in np.flatnonzero(counts):
+            own = slice(stops[grid] - counts[grid], stops[grid])
+            if not range_coder.take_all(*readers[grid], ends[own], symbols[own]):
+                range_coder.finish_reading(*readers[grid])  # which raises the error
+        return upload(symbols, self.device)
 
-    def _decode_alike(self, codes: Sequence[bytes], shape: Shape) -> list[Array]:
-        """Return the grids of codes of one shape."""
-        grids = self._grids(torch.zeros(len(codes), *shape, dtype=torch.int64, device=self.device))
+    def _decode_together(self, codes: Sequence[bytes], shapes: Sequence[Shape]) -> list[Tensor]:
+        """Return the grids of some codes. They share their waves, whatever their shapes."""
+        design = self.design
+        empty = [torch.zeros(1, *shape, dtype=torch.int64, device=self.device) for shape in shapes]
+        grids = MixedGrids(empty, design.offsets, design.codebook_size, design.side, self.first_position)
         readers = [range_coder.reader(code) for code in codes]
-        for wave in grids.waves():
-            places = grids.places(wave.flatten())
+        for numbers, counts in grids.waves():
+            places = grids.places(numbers)
             neighbours, position = grids.inputs(places)
             group_logits, heads = self.network.group_logits(neighbours, position)
-            symbols = self._read(readers, group_logits)
-            if self.design.members > 1:
+            symbols = self._read(readers, counts, group_logits)
+            if design.members > 1:
                 member_logits = self.network.member_logits(neighbours, heads, group=symbols)
-                symbols = symbols * self.design.members + self._read(readers, member_logits)
+                symbols = symbols * design.members + self._read(readers, counts, member_logits)
             grids.flat[places] = symbols
         for reader in readers:
             range_coder.finish_reading(*reader)
-        return list(grids.indices())
+        return grids.indices()
 
     def decode(self, codes: Sequence[bytes], shapes: Sequence[Shape]) -> list[Array]:
-        def decode_alike(numbers: list[int]) -> list[Array]:
-            shape = shapes[numbers[0]]
-            _, rows, columns = shape
-            longest_wave = min(rows, columns // 2 + 1)
-            grids_at_once = rows_at_once(self.width * longest_wave, self.device)
-            grids = []
-            for start in range(0, len(numbers), grids_at_once):
-                part = numbers[start : start + grids_at_once]
-                grids += self._decode_alike([codes[number] for number in part], shape)
-            return grids
-
-        return _by_shape(shapes, decode_alike)
+        longest_wave = max((min(rows, columns // 2 + 1) for _, rows, columns in shapes), default=1)
+        at_once = rows_at_once(self.width * longest_wave, self.device)
+        grids: list[Array] = []
+        for start in range(0, len(codes), at_once):
+            grids += self._decode_together(codes[start : start + at_once], shapes[start : start + at_once])
+        return grids
 
     def search(self, planes: Sequence[Array], codebook: StateFunction, weight: int) -> tuple[list[Array], list[bytes]]:
         words = codewords_of(codebook, self.device).words.double()
