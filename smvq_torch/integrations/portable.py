@@ -76,6 +76,11 @@ def _hash(model: nn.Module) -> bytes:
     return digest.digest()[:HASH_BYTES]
 
 
+def _in_channels_last(transform: nn.Module, x: Tensor) -> Tensor:
+    """Run a transform in the layout in which convolutions are fastest."""
+    return transform(x.contiguous(memory_format=torch.channels_last)).contiguous()
+
+
 class PortableModel(nn.Module):
     """A copy of a CompressAI model, whose entropy networks are exact. `portable` makes one."""
 
@@ -153,7 +158,7 @@ class PortableModel(nn.Module):
         has_hyperprior = "hyper" in self.networks
         if x.ndim != 4 or not x.numel() or (has_hyperprior and any(side % _SIDE_MULTIPLE for side in x.shape[2:])):
             raise ImageError(f"x has the shape {tuple(x.shape)}; give (N, 3, H, W), padded to a multiple of 64")
-        y = self.model.g_a(x).float()
+        y = _in_channels_last(self.model.g_a, x).float()
         if not y.isfinite().all():
             raise ImageError("the latents hold NaN or infinity, so the picture or the model does")
         z = None
@@ -194,7 +199,7 @@ class PortableModel(nn.Module):
     def decompress(self, strings: Sequence[Sequence[bytes]], shape: Sequence[int]) -> dict[str, Tensor]:
         """Decode a batch. Returns "x_hat", and the latents as "y_hat"."""
         y_hat = self.decompress_latents(strings, shape)
-        return {"x_hat": self.model.g_s(y_hat).clamp_(0, 1), "y_hat": y_hat}
+        return {"x_hat": _in_channels_last(self.model.g_s, y_hat).clamp_(0, 1), "y_hat": y_hat}
 
 
 def portable(model: nn.Module) -> PortableModel:

@@ -35,3 +35,11 @@ def start_from_counts(network: PriorNetwork, probabilities: Tensor) -> None:
     if design.members > 1:
         within_groups = (by_group / of_groups[:, None]).flatten()[: len(probabilities)]
         unmasked(network, "member_bias").copy_((within_groups * design.members).log())
+
+
+@torch.no_grad()
+def recount(network: PriorNetwork, before: PriorNetwork, after: PriorNetwork) -> None:
+    """Move a trained network's biases as far as those of the counts moved, when more symbols were counted."""
+    unmasked(network.output, "bias").add_(unmasked(after.output, "bias") - unmasked(before.output, "bias"))
+    if network.design.members > 1:
+        unmasked(network, "member_bias").add_(unmasked(after, "member_bias") - unmasked(before, "member_bias"))

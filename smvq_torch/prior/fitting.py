@@ -14,7 +14,7 @@ from tqdm import tqdm
 from smvq_torch._runtime.devices import distributed
 from smvq_torch._runtime.devices.choice import CPU, host_defaults
 from smvq_torch._runtime.devices.transfer import upload
-from smvq_torch.prior.counts import smoothed, start_from_counts
+from smvq_torch.prior.counts import recount, smoothed, start_from_counts
 from smvq_torch.prior.held_out import held_out_flags
 from smvq_torch.prior.mixed_grids import MixedGrids
 from smvq_torch.prior.network import PriorNetwork
@@ -272,7 +272,10 @@ def fit(
         everything = _whole(grids).numbers
         if held_count and not _beats_counts(fitting, held, counts_bits):
             fitting.load(fitting.from_counts(everything))
-        elif held_count and validation is None:  # one more epoch, which sees the held-out part too
+        elif held_count and validation is None:  # the held-out part is counted too, and seen in one more epoch
+            all_counts = fitting.from_counts(everything)
+            for own in (fitting.network, fitting.average):
+                recount(own, before=counts, after=all_counts)
             fitting.train(fitting.shuffled_batches(everything), _LEARNING_RATE * _CUT ** (_CUTS - 1))
     network.load_state_dict(fitting.average.state_dict())
     return history
