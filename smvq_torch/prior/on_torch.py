@@ -222,7 +222,7 @@ class TorchPriorCoder:
         transfer.checked(ends[:, -1], 1, MOST_TOTAL, "sums of frequencies")
         symbols = np.empty(len(ends), np.int64)
         stops = counts.cumsum()
-        for grid in np.flatnonzero(counts):
+        for grid in np.flatnonzero(counts).tolist():
             own = slice(stops[grid] - counts[grid], stops[grid])
             if not range_coder.take_all(*readers[grid], ends[own], symbols[own]):
                 range_coder.finish_reading(*readers[grid])  # which raises the error
