@@ -74,7 +74,14 @@ USES: dict[str, Callable[[Tensor, Tensor], Any]] = {
     ],
     "comparisons": lambda x, y: [
         *(x == y, x != y, x < y, x <= 0.1, x > y, x >= y, x.isnan(), x.isinf(), x.isfinite(), (x / y).nan_to_num()),
-        *((x > 0).all(1), (x > 0).any(1), x * x.equal(y), x * bool(x.max() > 0), x * x.min().item()),
+        *(
+            (x > 0).all(1),
+            (x > 0).any(1),
+            x * x.equal(y),
+            x * bool(x.max() > 0),
+            x * x.min().item(),
+            x.resolve_conj().resolve_neg(),
+        ),
         *(x.amax(1), x.amin(1), x.round().max(1), x.round().min(1), x.maximum(y), x.minimum(y)),
         *(x.clamp(-0.1, 2), x.clip(0), x.clamp_min(0.1), x.clamp_max(0.1), F.threshold(x, 0.1, 2)),
         *(torch.bucketize(x, x.new_tensor([0, 0.1])), torch.searchsorted(x.new_tensor([0, 0.1]), x)),

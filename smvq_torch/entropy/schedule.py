@@ -10,7 +10,9 @@ from smvq_torch.errors import OptionError
 def _offsets(mask: Tensor) -> np.ndarray:
     """(n, 2): the rows and columns of the places that a position reads, counted from that position."""
     if mask.ndim < 2 or not all(side % 2 for side in mask.shape[-2:]):
-        raise OptionError(f"mask has the shape {tuple(mask.shape)}; pad it to odd sides, so that it has a centre")
+        raise OptionError(
+            f"mask has the shape {tuple(mask.shape)}, and needs rows and columns of odd number, around a centre"
+        )
     window = (mask != 0).reshape(-1, *mask.shape[-2:]).any(0).cpu().numpy()
     return np.argwhere(window) - np.array(window.shape) // 2
 
@@ -24,7 +26,7 @@ def wavefronts(height: int, width: int, mask: Tensor) -> list[tuple[Tensor, Tens
         height: The grid's rows.
         width: Its columns.
         mask: (..., rows, columns), with odd sides: a window around a position, which is not zero at the places that it
-            reads. A masked convolution's mask will do.
+            reads. Give the first masked layer's, which lacks the centre.
 
     Returns:
         For each wave, its positions' rows and their columns, in raster order. Both are int64, on the mask's device.

@@ -142,7 +142,7 @@ class Decoder:
         """Check that the symbols which were read are all those that were written.
 
         Raises:
-            StreamError: They are not. Without a checksum, only most faults are found.
+            StreamError: They are not. Without a checksum, damage can go unnoticed.
         """
         if not range_coder.has_ended(self._coder, self._data) or self._expected not in (None, self._checksum):
             raise StreamError(f"these are not all the symbols that were written: some are unread, or {_AT_FAULT}")

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -90,7 +91,7 @@ class PortableModel(nn.Module):
         self.has_means = type(model).compress.__qualname__ != "ScaleHyperprior.compress"
         self.eval()
         self.update()
-        self.register_load_state_dict_post_hook(PortableModel.update)
+        self.model.register_load_state_dict_post_hook(partial(PortableModel.update, self))
 
     def update(self, *_: object, **__: object) -> None:
         """Build the code tables, exactly. There is no need to call it."""

@@ -121,6 +121,39 @@ def test_a_masked_network_gives_a_wave_what_it_gives_the_whole_grid():
         known[..., rows, columns] = x[..., rows, columns]
 
 
+@pytest.mark.parametrize("multiply", [torch.matmul, lambda weights, x: torch.addmm(torch.zeros(3), weights, x)])
+def test_data_on_the_right_of_a_product_changes_nothing_under_a_weight_of_zero(multiply):
+    weights, x = torch.rand(4, 4).tril(), torch.randn(4, 3)
+    network = entropy.exact(Function(lambda x: multiply(weights, x)))
+    assert same_bits(network(torch.cat([x[:3], 1000 * x[3:]]))[:3], network(x)[:3])
+
+
+@pytest.mark.parametrize(("name", "dimension"), [("weight", 0), ("weight", -2), ("weight", None), ("bias", 0)])
+def test_weight_norm_along_any_dimension(name, dimension):
+    layer, x = nn.utils.parametrizations.weight_norm(nn.Conv2d(4, 3, 3), name, dimension), torch.randn(1, 4, 5, 5)
+    torch.testing.assert_close(entropy.exact(layer)(x), layer(x), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: (x > 0).sum(1, dtype=torch.float32),
+        lambda x: x[:, :0].softmax(1),
+        lambda x: F.group_norm(x[:0], 2),
+        lambda x: F.scaled_dot_product_attention(x[None], x[None, :0], x[None, :0]),
+        lambda x: x.new_tensor(x.tolist()),
+    ],
+)
+def test_flags_and_empty_tensors(function):
+    assert torch.equal(entropy.exact(Function(function))(numbers(3, 4)), function(numbers(3, 4)))
+
+
+def test_a_network_may_hold_an_output_from_training():
+    layer, x = nn.Linear(2, 2), torch.randn(2)
+    layer._last = layer(x)
+    torch.testing.assert_close(entropy.exact(layer)(x), layer(x))
+
+
 def test_a_linear_layer_on_a_positions_neighbours_gives_the_convolutions_bits():
     convolution, x = MaskedConv2d(3, 8, 5), torch.randn(1, 3, 5, 5)
     linear = nn.Linear(3 * 12, 8)
@@ -179,6 +212,8 @@ def test_a_product_is_the_exact_sum_of_its_rounded_factors(seed, size):
         (lambda x: x.sort().indices, "sort"),
         (lambda x: x.view(torch.int32), "view.dtype"),
         (lambda x: x.half() * 3, "float16"),
+        (lambda x: torch.einsum("ij,kj->ik", x.int(), x.int()), "einsum.*int32"),
+        (lambda x: F.linear(x.int(), x.int()), "linear.*int32"),
         (lambda x: (x * 1e20).int(), "does not fit"),
         (lambda x: x // 0.1, "floor_divide"),
         (lambda x: torch.add(x, x, alpha=0.3, out=x), "add.out"),
@@ -204,7 +239,7 @@ def test_a_custom_operation_is_refused_whatever_its_name():
         entropy.exact(Function(lambda x: relu(x)))(numbers(3))
 
 
-@pytest.mark.parametrize("make", [torch.compile, lambda layer: torch.jit.trace(layer, torch.ones(2))])
+@pytest.mark.parametrize("make", [torch.compile, entropy.exact, lambda layer: torch.jit.trace(layer, torch.ones(2))])
 def test_a_network_that_may_fuse_is_refused(make):
     with pytest.raises(ModelError, match="plain one"):
         entropy.exact(nn.Sequential(make(nn.Linear(2, 2))))

@@ -123,10 +123,11 @@ def test_a_model_that_has_masked_its_weights_is_the_same_model():
     assert portable(model).compress(X) == before
 
 
-def test_it_follows_the_weights_that_it_is_loaded_with():
-    first, second = (portable(made("Cheng2020Anchor", seed=seed)) for seed in (0, 1))
+@pytest.mark.parametrize("loaded", [lambda model: model, lambda model: model.model], ids=["whole", "inner"])
+def test_it_follows_the_weights_that_it_is_loaded_with(loaded):
+    first, second = (copy.deepcopy(portable(made("Cheng2020Anchor", seed=seed))) for seed in (0, 1))
     first.compress(X)
-    first.load_state_dict(second.state_dict())
+    loaded(first).load_state_dict(loaded(second).state_dict())
     assert first.compress(X) == second.compress(X)
 
 

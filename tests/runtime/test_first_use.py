@@ -121,9 +121,8 @@ def test_smvq_compile_names_a_cache_that_cannot_be_written(tmp_path):
 
 
 AHEAD_THEN_REAL = """
-import smvq_torch
+import numpy, skimage.data, smvq_torch
 from smvq_torch._compiling import processes, tasks
-from smvq_torch.images.pattern import pattern
 from smvq_torch.learned.filters.kernels.numba import light
 
 kernels = tasks.search_superblocks, tasks.row_steps, tasks.read_superblocks, light.filter_rows
@@ -131,7 +130,8 @@ print([len(kernel.overloads) for kernel in kernels])
 for [name] in processes.TO_ENCODE + processes.TO_DECODE:
     getattr(tasks, name)()
 print([len(kernel.overloads) for kernel in kernels])
-smvq_torch.decode(smvq_torch.encode(pattern(40, 1024)))
+photograph = numpy.tile(skimage.data.astronaut()[:100], (1, 4, 1))  # a drawing would be coded without blocks
+smvq_torch.decode(smvq_torch.encode(photograph))
 print([len(kernel.overloads) for kernel in kernels])
 """
 

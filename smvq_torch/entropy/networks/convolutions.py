@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smvq_torch.entropy.networks.sums import Factor, as_input, product
-from smvq_torch.entropy.networks.weights import rounded
+from smvq_torch.entropy.networks.sums import Factor, as_input, matmul, product
+from smvq_torch.entropy.networks.weights import parameter_behind, rounded
 
 _MOST_UNFOLDED = {"cpu": 1 << 20, "cuda": 1 << 26}  # numbers at once. On a CPU, they stay in its cache.
 _MOST_INPUTS = {"cpu": 1 << 18, "cuda": 1 << 26}  # likewise, but at least one picture
@@ -27,7 +27,9 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 
 
 def by_columns(x: Tensor, weight: Tensor) -> Tensor:
-    """`linear` without a bias, for weights that have a column for each output."""
+    """x @ weight. Only a parameter is rounded as weights are, since other values may be masked data."""
+    if parameter_behind(weight) is None:
+        return matmul(x, weight)
     return _dense(x, rounded(weight, lambda matrix: matrix.mT.contiguous(), "columns"), None)
 
 

@@ -106,10 +106,13 @@ class ExactNetwork(nn.Module):
 
 def frozen_copy(module: Any) -> Any:
     """A deep copy of a module, in evaluation mode and without gradients."""
-    held = tree_leaves([value for part in module.modules() for name, value in vars(part).items() if name[0] != "_"])
+    held = tree_leaves([vars(part) for part in module.modules()])
     with torch.inference_mode(False):
         detached = {id(value): value.detach().clone() for value in held if getattr(value, "grad_fn", None)}
-        return copy.deepcopy(module, detached).eval().requires_grad_(False)
+        try:
+            return copy.deepcopy(module, detached).eval().requires_grad_(False)
+        except (RuntimeError, TypeError) as error:
+            raise ModelError(f"the network cannot be copied; remove what it keeps from training ({error})") from None
 
 
 def exact(module: nn.Module) -> nn.Module:
@@ -137,6 +140,8 @@ def exact(module: nn.Module) -> nn.Module:
     if not isinstance(module, nn.Module):
         raise ModelError(f"exact takes a torch.nn.Module, not a {type(module).__name__}")
     for part in module.modules():
+        if isinstance(part, ExactNetwork):
+            raise ModelError("the network is exact already, or has an exact part; give exact the plain one")
         if isinstance(part, torch.jit.ScriptModule) or hasattr(part, "_orig_mod") or part._compiled_call_impl:
             raise ModelError("a scripted, traced or compiled network may fuse its operations; give exact the plain one")
     return ExactNetwork(frozen_copy(module))

@@ -13,7 +13,7 @@ from smvq_torch.errors import ModelError
 
 _GELU_RATE, _GELU_CUBE = 0.7978845608028654, 0.044715  # of its form with tanh
 _SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
-_IN_TRAINING = "it mixes the batch or is random in training mode; call eval() on the exact network"
+_IN_TRAINING = "it is random in training mode; call eval() on the exact network"
 
 # Activations, of float64.
 
@@ -46,6 +46,8 @@ def glu(x: Tensor, dimension: int = -1) -> Tensor:
 
 
 def softmax(x: Tensor, dimension: int) -> Tensor:
+    if not x.numel():
+        return x
     weights = functions.exp(x - x.amax(dimension, keepdim=True))
     return weights.div_(sums.total(weights, [dimension]))
 
@@ -102,7 +104,7 @@ def group_norm(
     epsilon: float = 1e-5,
     _cudnn: bool = True,
 ) -> Tensor:
-    standardised = _standardised(x.reshape(len(x), groups, -1), 1, epsilon)
+    standardised = _standardised(x.reshape(len(x), groups, x.shape[1:].numel() // groups), 1, epsilon)
     return _scaled(standardised.reshape(x.shape), weight, bias, x.ndim - 2)
 
 
@@ -118,15 +120,17 @@ def batch_norm(
     _cudnn: bool,
 ) -> Tensor:
     if training:
-        raise ModelError(_IN_TRAINING)
+        raise ModelError("it would use the batch's own statistics; keep running ones, and call eval()")
     gain = _scaled(functions.sqrt(variance.double() + epsilon).reciprocal_(), weight, None)
     centred = x - mean.view(-1, *[1] * (x.ndim - 2))
     return _scaled(centred, gain.to(x.dtype), bias, x.ndim - 2)
 
 
 def weight_norm(direction: Tensor, length: Tensor, dimension: int = 0) -> Tensor:
-    others = [axis for axis in range(direction.ndim) if axis != dimension]
-    norm = functions.sqrt(sums.total(direction.double() * direction, others))
+    kept = dimension + direction.ndim if dimension < -1 else dimension  # -1 stands for none
+    others = [axis for axis in range(direction.ndim) if axis != kept]
+    squares = direction.double() * direction
+    norm = functions.sqrt(sums.total(squares, others) if others else squares)
     return direction * (length / norm).to(direction.dtype)
 
 

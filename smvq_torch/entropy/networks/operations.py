@@ -29,7 +29,7 @@ NATIVE = {
         masked_select meshgrid movedim mT narrow nonzero numpy_T one_hot pad permute pixel_shuffle pixel_unshuffle
         repeat repeat_interleave reshape reshape_as roll select slice split split_with_sizes squeeze stack swapaxes t
         take_along_dim tensor_split tile transpose tril triu unbind unflatten unfold unsqueeze view view_as where
-        _has_compatible_shallow_copy_type
+        resolve_conj resolve_neg _has_compatible_shallow_copy_type
     """,
     "They fill a tensor with a constant, which the host rounds.": """
         eye fill full full_like new_full new_ones new_zeros ones ones_like scalar_tensor zero zeros zeros_like
@@ -122,7 +122,7 @@ def _reduction(reduce: Callable[[Tensor, list[int]], Tensor]) -> Callable[..., T
         if not x.ndim:
             return rewritten(x[None], dtype=dtype)
         dimensions = [dim] if isinstance(dim, int) else list(dim or range(x.ndim))
-        result = reduce(x, dimensions).to(dtype or x.dtype)
+        result = reduce(x if x.is_floating_point() else x.double(), dimensions).to(dtype or x.dtype)
         return result if keepdim else result.squeeze(dimensions)
 
     return rewritten

@@ -55,6 +55,8 @@ def _units(x: Tensor, dimensions: list[int], bits: int) -> Tensor:
 
 def as_input(x: Tensor, dimension: int) -> Factor:
     """Round a tensor to whole numbers of `INPUT_UNIT`. The sums run along `dimension`."""
+    if x.dtype not in (torch.float32, torch.float64):
+        raise ModelError(f"it is given {x.dtype}; call float() on the network and on its inputs")
     values = (x * (1 << INPUT_BITS)).round_().double()
     return Factor(values, _greatest_norm(values, [dimension]))
 

@@ -37,10 +37,16 @@ class RoundedWeights:
 in_use: contextvars.ContextVar[RoundedWeights] = contextvars.ContextVar("rounded weights")
 
 
+def parameter_behind(weight: Tensor) -> nn.Parameter | None:
+    """The parameter that a tensor is, or is a view of."""
+    base = weight if weight._base is None else weight._base
+    return base if isinstance(base, nn.Parameter) else None
+
+
 def rounded(weight: Tensor, arrange: Callable[[Tensor], Tensor], arrangement: Hashable) -> Factor:
     """`as_weight(arrange(weight))`. `arrangement` tells one way of arranging a parameter from another."""
-    parameter = weight if weight._base is None else weight._base
-    if not isinstance(parameter, nn.Parameter) or parameter.is_inference():
+    parameter = parameter_behind(weight)
+    if parameter is None or parameter.is_inference():
         return as_weight(arrange(weight))
     views = in_use.get().views_of(parameter)
     key = arrangement, weight.storage_offset(), weight.shape, weight.stride()
