@@ -121,7 +121,7 @@ def test_smvq_compile_names_a_cache_that_cannot_be_written(tmp_path):
 
 
 AHEAD_THEN_REAL = """
-import numpy, skimage.data, smvq_torch
+import numpy, skimage.data, smvq_torch, torch
 from smvq_torch._compiling import processes, tasks
 from smvq_torch.learned.filters.kernels.numba import light
 
@@ -130,7 +130,8 @@ print([len(kernel.overloads) for kernel in kernels])
 for [name] in processes.TO_ENCODE + processes.TO_DECODE:
     getattr(tasks, name)()
 print([len(kernel.overloads) for kernel in kernels])
-photograph = numpy.tile(skimage.data.astronaut()[:100], (1, 4, 1))  # a drawing would be coded without blocks
+photograph = numpy.tile(skimage.data.astronaut()[:100], (1, 4, 1))
+torch.set_num_threads(2)  # one thread would decode in a single kernel, which holds the last two
 smvq_torch.decode(smvq_torch.encode(photograph))
 print([len(kernel.overloads) for kernel in kernels])
 """
