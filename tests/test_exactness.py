@@ -64,7 +64,8 @@ def test_torch_with_its_table_of_states_and_without(method):
 @pytest.mark.parametrize("backend", ["numba", pytest.param("torch", marks=pytest.mark.slow)])
 def test_known_answers(backend):
     results = dict(check("cpu", backend))
-    assert {name.split()[0] for name in results} == {*ALL, "lossless", "custom", "SideMatchPrior"}
+    without_backends = {"entropy.exact", "entropy.Encoder"} if backend == "torch" else set()
+    assert {name.split()[0] for name in results} == {*ALL, "lossless", "custom", "SideMatchPrior", *without_backends}
     assert not any(results.values())
 
 

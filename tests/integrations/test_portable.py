@@ -8,6 +8,7 @@ import torch
 from smvq_torch import ImageError, ModelError, StreamError, entropy
 from smvq_torch.evaluation import evaluate
 from smvq_torch.integrations.compressai import portable
+from smvq_torch.integrations.portable import HASH_BYTES
 
 from helpers import OTHER_MACHINES, photo, python, threads
 from marked import marking
@@ -54,7 +55,8 @@ def test_it_gives_compressais_pictures_in_no_more_bytes(name):
     assert compressed["shape"] == theirs["shape"]
     assert (ours.decompress(**compressed)["x_hat"] - expected).abs().mean() < 1e-4
     sizes = [sum(len(stream) for part in output["strings"] for stream in part) for output in (compressed, theirs)]
-    assert 0.9 < sizes[0] / sizes[1] < 1.005
+    without_hashes = sizes[0] - HASH_BYTES * len(X)  # which are over 1% of such short streams
+    assert 0.9 < without_hashes / sizes[1] < 1.005
 
 
 @pytest.mark.parametrize("name", ARCHITECTURES)

@@ -116,8 +116,8 @@ def test_nonsense_gives_the_same_picture_or_error_as_on_numba():
     with executing():
         found = [outcome(own, "triton") for own in streams]
     assert found == [outcome(own, "numba") for own in streams]
-    assert "ends before the picture" in found[0]
-    assert "does not end with the picture" in found[1]
+    assert "ends before its last symbol" in found[0]
+    assert "does not end with its last symbol" in found[1]
 
 
 def test_the_interpreter_runs_the_kernels_too():
