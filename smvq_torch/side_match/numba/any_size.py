@@ -1,6 +1,5 @@
 """The search for blocks of any size. One matrix product gives each block's distance to every codeword."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +9,16 @@ from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32, u64
 from smvq_torch._runtime.numba.layers import Products, Stack, multiply, pack
 from smvq_torch._runtime.numba.long_vectors import halves_of, load_long_ints, long_below, long_splat
 from smvq_torch._runtime.numba.simd import first_bit, least_element, minimum
-from smvq_torch._runtime.threads.pool import parallel_spans
+from smvq_torch.side_match.numba.cost_groups import Groups
 from smvq_torch.side_match.numba.ranking import HUGE, index_of, rank_scratch
-from smvq_torch.side_match.numba.state_table import States, WaveOrder, rank_surrounded, row_of, state_at
+from smvq_torch.side_match.numba.state_table import States, WaveOrder, row_of, state_at
+from smvq_torch.side_match.numba.surrounded import BATCH, rank_surrounded, surrounded_space
 from smvq_torch.side_match.states import NO_ESCAPE, RANK_BITS, RANK_MASK, Search, StateFunction
 
 ROWS = 16  # blocks in one product
 _COLUMNS = 16  # the codebook is padded to a multiple of this
 _PADDING = 1 << 30  # the distance to a codeword that pads it
 _WORD_BYTES = 8  # the most that one move copies
-_INDEX_BITS = 12  # of a codeword's index
-_SMALL_BLOCK = 4  # the pixels in a block of 2×2
-_LEAST_SPAN = 1024  # the fewest blocks that are worth a thread
 
 
 class Choice(NamedTuple):
@@ -32,20 +29,18 @@ class Choice(NamedTuple):
     reserved: int
 
 
-def _padded_layer(weights: np.ndarray, biases: np.ndarray) -> Stack:
-    """Returns a linear layer with an output for each codeword, and further ones that no search will choose."""
-    padding = -len(weights) % _COLUMNS
-    weights = np.pad(weights, ((0, padding), (0, 0)))
-    biases = np.pad(biases, (0, padding), constant_values=_PADDING)
-    return pack([Products(weights, biases, shift=np.zeros_like(biases))])
-
-
 @cached
 def distance_layer(state_function: StateFunction) -> Stack:
-    """Returns a linear layer that takes a block x to |c|² - 2 c·x, for each codeword c."""
+    """Returns a linear layer that takes a block x to |c|² - 2 c·x, for each codeword c.
+
+    It has further outputs, which no search will choose.
+    """
     words = state_function.codebook
+    padding = -len(words) % _COLUMNS
+    weights = np.pad(-2 * words, ((0, padding), (0, 0)))
     norms = np.square(words, dtype=np.int32).sum(1, dtype=np.int32)
-    return _padded_layer(-2 * words, norms)
+    biases = np.pad(norms, (0, padding), constant_values=_PADDING)
+    return pack([Products(weights, biases, shift=np.zeros_like(biases))])
 
 
 def choice_of(search: Search, size: int) -> Choice:
@@ -86,23 +81,6 @@ def paint(words: np.ndarray, index: np.ndarray, slot_at: np.ndarray, plane: np.n
                 line[u64(j * side + x)] = words[word, u64(first + x)]
 
 
-@inline
-def _apply(stack: Stack, wide: np.ndarray, inputs: int, count: int, outputs: int, result: np.ndarray) -> None:
-    """Apply the stack's one layer to the first `count` rows of `wide`."""
-    multiply(
-        stack,
-        layer=i64(0),
-        outputs=outputs,
-        source=wide,
-        start=i64(0),
-        stride=inputs,
-        rows=count,
-        parts=i64(1),
-        part_stride=i64(0),
-        result=result,
-    )
-
-
 @helper
 def measure(layer: Stack, blocks: np.ndarray, start: int, count: int, wide: np.ndarray, distances: np.ndarray) -> None:
     """Fill distances[k] with the squared distances from block start + k to the codewords, less its squared norm.
@@ -112,7 +90,18 @@ def measure(layer: Stack, blocks: np.ndarray, start: int, count: int, wide: np.n
     for k in range(count):
         for d in range(blocks.shape[1]):
             wide[k, d] = blocks[u64(start + k), d]
-    _apply(layer, wide, blocks.shape[1], count, distances.shape[1], distances)
+    multiply(
+        layer,
+        layer=i64(0),
+        outputs=distances.shape[1],
+        source=wide,
+        start=i64(0),
+        stride=blocks.shape[1],
+        rows=count,
+        parts=i64(1),
+        part_stride=i64(0),
+        result=distances,
+    )
 
 
 @inline
@@ -163,7 +152,8 @@ def _choose(
 
 
 @kernel
-def _search_all(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int, stop: int) -> None:
+def search_span(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int, stop: int) -> None:
+    """Set index[start:stop] to the nearest codewords of those blocks."""
     width = len(layer.biases)
     wide = np.zeros((ROWS, blocks.shape[1]), np.int16)
     distances = np.empty((ROWS, width), np.int32)
@@ -172,44 +162,6 @@ def _search_all(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int,
         measure(layer, blocks, first, count, wide, distances)
         for row in range(count):
             index[u64(first + row)] = first_least(distances, row * width, width)
-
-
-@cached
-def _key_layer(state_function: StateFunction) -> Stack:
-    """Returns a linear layer that takes a block x of 2×2 to the keys (|c|² - 2 c·x) << _INDEX_BITS | index.
-
-    Only so small a block's distances leave room for the index. The weights take half of the shift, and inputs the rest.
-    """
-    words = state_function.codebook.astype(np.int32)
-    weights = (-2 * words) << (_INDEX_BITS // 2)
-    biases = np.square(words).sum(1) << _INDEX_BITS | np.arange(len(words))
-    return _padded_layer(weights.astype(np.int16), biases.astype(np.int32))
-
-
-@kernel
-def _search_by_keys(layer: Stack, blocks: np.ndarray, index: np.ndarray, start: int, stop: int) -> None:
-    width = len(layer.biases)
-    wide = np.zeros((ROWS, _SMALL_BLOCK), np.int16)
-    keys = np.empty((ROWS, width), np.int32)
-    for first in range(start, stop, ROWS):
-        count = min(ROWS, stop - first)
-        for row in range(count):
-            for d in range(_SMALL_BLOCK):
-                wide[row, d] = i64(blocks[u64(first + row), d]) << (_INDEX_BITS // 2)
-        _apply(layer, wide, i64(_SMALL_BLOCK), count, width, keys)
-        for row in range(count):
-            index[u64(first + row)] = _least(keys, row * width, width) & ((1 << _INDEX_BITS) - 1)
-
-
-def search_all(state_function: StateFunction, blocks: np.ndarray) -> np.ndarray:
-    """Returns the index of each block's nearest codeword."""
-    index = np.empty(len(blocks), np.uint16)
-    if blocks.shape[1] == _SMALL_BLOCK:
-        search = partial(_search_by_keys, _key_layer(state_function), blocks, index)
-    else:
-        search = partial(_search_all, distance_layer(state_function), blocks, index)
-    parallel_spans(search, 0, len(index), least=_LEAST_SPAN)
-    return index
 
 
 @kernel
@@ -247,6 +199,7 @@ def encode(
 @kernel
 def encode_surrounded(
     states: States,
+    groups: Groups,
     layer: Stack,
     choice: Choice,
     around: np.ndarray,
@@ -259,13 +212,14 @@ def encode_surrounded(
 ) -> None:
     """Fill `symbols` and `index` for the blocks start:stop, whose neighbours are all known."""
     count = states.costs.shape[2]
-    wide = np.zeros((ROWS, blocks.shape[1]), np.int16)
-    distances = np.empty((ROWS, len(layer.biases)), np.int32)
-    scratch = rank_scratch(count)
-    table = np.empty(states.size + 8, np.uint16)
-    for block in range(start, stop):
-        row = (block - start) % ROWS
-        if row == 0:
-            measure(layer, blocks, block, min(ROWS, stop - block), wide, distances)
-        rank_surrounded(states, around, previous, block, scratch, table)
-        symbols[block], index[block] = _choose(choice, count, table, i64(0), wide, distances, row)
+    wide = np.zeros((BATCH, blocks.shape[1]), np.int16)
+    distances = np.empty((BATCH, len(layer.biases)), np.int32)
+    space = surrounded_space(states, groups)
+    slots = np.arange(start, stop)
+    wanted = np.full(BATCH, states.size)
+    for first in range(0, len(slots), BATCH):
+        batch = slots[first : first + BATCH]
+        measure(layer, blocks, batch[0], len(batch), wide, distances)
+        rank_surrounded(states, groups, around, previous, batch, wanted, space)
+        for row, slot in enumerate(batch):
+            symbols[slot], index[slot] = _choose(choice, count, space.rows, space.width * row, wide, distances, row)

@@ -19,7 +19,7 @@ from smvq_torch.side_match.numba import planes as kernels
 from smvq_torch.side_match.numba.single_wave import code_surrounded, search_all
 from smvq_torch.side_match.numba.state_coder import NumbaStateCoder, exchanging_coder
 from smvq_torch.side_match.schedule import Schedule, Size
-from smvq_torch.side_match.states import FAST_AREA, FAST_BLOCK, StateFunction
+from smvq_torch.side_match.states import FAST_BLOCK
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -38,6 +38,7 @@ class NumbaBackend:
     name = "numba"
     batch_pixels = CPU_BATCH_PIXELS
 
+    search_all = staticmethod(search_all)
     state_coder = staticmethod(NumbaStateCoder)
     code_surrounded = staticmethod(code_surrounded)
     exchanging_coder = staticmethod(exchanging_coder)
@@ -118,8 +119,3 @@ class NumbaBackend:
                 any_size.paint(words, as_array(index), slot_at, plane)
             results.append(torch.from_numpy(np.ascontiguousarray(plane[:height, :width])))
         return results
-
-    def search_all(self, state_function: StateFunction, blocks: Array) -> np.ndarray:
-        if blocks.shape[1] != FAST_AREA:
-            return any_size.search_all(state_function, contiguous_array(blocks))
-        return search_all(state_function, np.ascontiguousarray(as_array(blocks), np.int16))

@@ -1,11 +1,10 @@
-"""State codebooks and nearest codewords, in SIMD."""
+"""State codebooks, and a block's distances to their codewords, in SIMD."""
 
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u32, u64
 from smvq_torch._runtime.numba.simd import (
     add,
-    aligned,
     element_sum,
     elements_below,
     fence,
@@ -14,21 +13,16 @@ from smvq_torch._runtime.numba.simd import (
     fold_pairs,
     fold_singles,
     greatest_element,
-    least_element,
     load_ints,
-    load_pair,
     load_words,
     minimum,
     pair_products,
-    shift_left,
     shift_right,
     splat,
     subtract,
 )
 
 HUGE = 2**31 - 2  # above every cost, and still an int32 with 1 added
-_GROUP_BITS = 9  # number the groups of eight codewords
-_GROUP_MASK = (1 << _GROUP_BITS) - 1
 _SURPLUS = 16  # `rank` stops tightening its bound once it would sort at most so many codewords too many
 _BIT_COUNTS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # A table's entry is 2 (index + 1). So 0 marks an empty row, and the codeword starts at ENTRY_STRIDE × entry, which x86
@@ -37,51 +31,13 @@ ENTRY_STRIDE = 8
 
 
 @inline
+def entry_of(index: int) -> int:
+    return 2 * (index + 1)
+
+
+@inline
 def index_of(entry: int) -> int:
     return (i64(entry) >> 1) - 1
-
-
-def across(codebook: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Lay a codebook out for `nearest`, and return its words and its keys.
-
-    Groups of eight codewords lie side by side, two pixels at a time. A key is a squared norm above its group's number.
-    """
-    words = np.pad(codebook, ((0, -len(codebook) % 8), (0, 0)), "edge")
-    keys = np.square(words, dtype=np.int32).sum(1) << _GROUP_BITS | np.arange(len(words)) // 8
-    pairs = words.reshape(-1, 8, 8, 2)  # (groups, codewords, pairs of pixels, 2)
-    return aligned(pairs.transpose(0, 2, 1, 3).ravel()), keys.astype(np.int32)
-
-
-@helper
-def nearest(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, block: int) -> int:
-    """Returns the index of a 4×4 block's nearest codeword, by exhaustive search.
-
-    It compares (|c|² - 2 c·x) << _GROUP_BITS | group, so the least of those also breaks ties.
-    """
-    at = 16 * block
-    best = splat(HUGE)
-    doubled = splat(_GROUP_BITS + 1)  # the shift that also doubles c·x
-    x0 = load_pair(blocks, at)
-    x1 = load_pair(blocks, at + 2)
-    x2 = load_pair(blocks, at + 4)
-    x3 = load_pair(blocks, at + 6)
-    at += 8
-    x4 = load_pair(blocks, at)
-    x5 = load_pair(blocks, at + 2)
-    x6 = load_pair(blocks, at + 4)
-    x7 = load_pair(blocks, at + 6)
-    for first in range(0, len(keys), 8):
-        w = 16 * first
-        a = add(pair_products(x0, load_words(words, w)), pair_products(x1, load_words(words, w + 16)))
-        b = add(pair_products(x2, load_words(words, w + 32)), pair_products(x3, load_words(words, w + 48)))
-        c = add(pair_products(x4, load_words(words, w + 64)), pair_products(x5, load_words(words, w + 80)))
-        d = add(pair_products(x6, load_words(words, w + 96)), pair_products(x7, load_words(words, w + 112)))
-        norms = load_ints(keys, first)
-        products = add(add(a, b), add(c, d))
-        best = minimum(best, subtract(norms, shift_left(products, doubled)))
-    least = least_element(best)
-    group = least & _GROUP_MASK
-    return 8 * group + first_bit(elements_below(best, splat(least + 1)))
 
 
 @inline
@@ -159,7 +115,7 @@ def rank(scratch: np.ndarray, size: int, table: np.ndarray, at: int) -> None:
         while elements:
             word = k + first_bit(elements)
             kept[u32(count)] = costs[u32(word)]
-            entries[u32(count)] = 2 * (word + 1)
+            entries[u32(count)] = entry_of(word)
             count += 1
             elements &= elements - 1  # clears the first bit
     for k in range(count, count + 8):

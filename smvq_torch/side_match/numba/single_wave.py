@@ -5,30 +5,37 @@ from functools import partial
 import numpy as np
 
 from smvq_torch._runtime.devices.transfer import Array, as_array, contiguous_array
-from smvq_torch._runtime.numba.jit import kernel
+from smvq_torch._runtime.numba.jit import i64, inline, kernel, u64
+from smvq_torch._runtime.numba.simd import load_words
 from smvq_torch._runtime.threads.pool import parallel_spans
 from smvq_torch.side_match.numba import any_size
-from smvq_torch.side_match.numba.ranking import distance, index_of, nearest, rank_scratch
-from smvq_torch.side_match.numba.state_table import Finder, States, finder_of, rank_surrounded, states_of
+from smvq_torch.side_match.numba.cost_groups import Groups, groups_of
+from smvq_torch.side_match.numba.nearest import LARGEST_AREA, nearest, nearest_space, search_other_span, search_span
+from smvq_torch.side_match.numba.ranking import distance, index_of
+from smvq_torch.side_match.numba.state_table import Finder, States, finder_of, least_key, sorted_codebook_of, states_of
+from smvq_torch.side_match.numba.surrounded import BATCH, rank_surrounded, surrounded_space
 from smvq_torch.side_match.protocol import Coded
-from smvq_torch.side_match.states import FAST_AREA, NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
+from smvq_torch.side_match.states import FAST_AREA, RANK_BITS, RANK_MASK, Search, StateFunction
 
-# The fewest blocks that are worth a thread.
-_LEAST_SEARCH_SPAN = 8192
-_LEAST_SURROUNDED_SPAN = 1024
+# The least work that is worth a thread.
+_LEAST_SEARCHED_PIXELS = 1 << 17
+_LEAST_SURROUNDED_BLOCKS = 1024
 
 
-@kernel
-def _search_all(
-    words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, index: np.ndarray, start: int, stop: int
-) -> None:
-    for block in range(start, stop):
-        index[block] = nearest(words, keys, blocks, block)
+@inline
+def _least_merged_key(finder: Finder, row: np.ndarray, blocks: np.ndarray, slot: int) -> int:
+    """`least_key` for a block that is merged from several of 4×4, whose keys may pass 32 bits."""
+    least = 1 << 62
+    for rank, entry in enumerate(row):
+        error = distance(finder.words, index_of(entry) + 1, blocks, slot)
+        least = min(least, (error << RANK_BITS) + finder.keys[rank])
+    return least
 
 
 @kernel
 def _encode_surrounded(
     states: States,
+    groups: Groups,
     finder: Finder,
     around: np.ndarray,
     previous: np.ndarray,
@@ -38,27 +45,34 @@ def _encode_surrounded(
     start: int,
     stop: int,
 ) -> None:
-    size = states.size
-    scratch = rank_scratch(states.costs.shape[2])
-    row = np.empty(states.size + 8, np.uint16)
-    for block in range(start, stop):
-        rank_surrounded(states, around, previous, block, scratch, row)
-        best = 1 << 62
-        for place in range(size):
-            error = distance(finder.words, index_of(row[place]) + 1, blocks, block)
-            best = min(best, (error << RANK_BITS) + finder.keys[place])
-        rank = best & RANK_MASK
-        word = index_of(row[rank])
-        symbols[block] = rank
-        index[block] = word
-        if (best - finder.keys[rank]) >> RANK_BITS > finder.limit:  # the block escapes
-            index[block] = nearest(finder.all_words, finder.all_keys, blocks, block)
-            symbols[block] = size + index[block]
+    space = surrounded_space(states, groups)
+    slots = np.arange(start, stop)
+    wanted = np.full(BATCH, states.size)
+    escaped = np.empty(len(slots), np.int64)
+    escapes = 0
+    for first in range(0, len(slots), BATCH):
+        batch = slots[first : first + BATCH]
+        rank_surrounded(states, groups, around, previous, batch, wanted, space)
+        for block, slot in enumerate(batch):
+            at = space.width * block
+            if blocks.shape[1] == FAST_AREA:
+                key = least_key(finder, space.rows, at, load_words(blocks, FAST_AREA * slot), i64(-1))
+            else:
+                key = _least_merged_key(finder, space.rows[at : at + states.size], blocks, slot)
+            rank = key & RANK_MASK
+            symbols[u64(slot)] = rank
+            index[u64(slot)] = index_of(space.rows[u64(at + rank)])
+            escaped[u64(escapes)] = slot  # without a branch: the next block overwrites one that does not escape
+            escapes += (key - finder.keys[u64(rank)]) >> RANK_BITS > finder.limit
+    nearest(finder.escapes, blocks, escaped[:escapes], nearest_space(i64(FAST_AREA)), index)
+    for slot in escaped[:escapes]:
+        symbols[slot] = states.size + index[slot]
 
 
 @kernel
 def _decode_surrounded(
     states: States,
+    groups: Groups,
     around: np.ndarray,
     previous: np.ndarray,
     symbols: np.ndarray,
@@ -66,24 +80,34 @@ def _decode_surrounded(
     start: int,
     stop: int,
 ) -> None:
-    scratch = rank_scratch(states.costs.shape[2])
-    row = np.empty(states.size + 8, np.uint16)
-    for block in range(start, stop):
-        if symbols[block] >= states.size:
-            index[block] = symbols[block] - states.size
-        elif len(previous) and symbols[block] == 0:
-            index[block] = previous[block]
-        else:
-            rank_surrounded(states, around, previous, block, scratch, row)
-            index[block] = index_of(row[symbols[block]])
+    slots = np.empty(stop - start, np.int64)  # those whose codewords only their state codebooks tell
+    wanted = np.empty(stop - start, np.int64)
+    count = 0
+    least_ranked = 1 if len(previous) else 0
+    for slot in range(start, stop):
+        symbol = i64(symbols[slot])
+        first = previous[slot] if len(previous) else 0
+        index[slot] = symbol - states.size if symbol >= states.size else first
+        slots[u64(count)] = slot  # without a branch: the next block overwrites one that is known
+        wanted[u64(count)] = symbol + 1
+        count += (least_ranked <= symbol) & (symbol < states.size)
+    space = surrounded_space(states, groups)
+    for first in range(0, count, BATCH):
+        batch = slots[first : min(first + BATCH, count)]
+        rank_surrounded(states, groups, around, previous, batch, wanted[first:], space)
+        for block, slot in enumerate(batch):
+            index[u64(slot)] = index_of(space.rows[u64(space.width * block + symbols[u64(slot)])])
 
 
-def search_all(state_function: StateFunction, blocks: np.ndarray) -> np.ndarray:
-    """Returns the index of each 4×4 block's nearest codeword."""
-    finder = finder_of(state_function, NEAREST)
+def search_all(state_function: StateFunction, blocks: Array) -> np.ndarray:
+    """Returns the index of each block's nearest codeword."""
+    area = blocks.shape[1]
+    if area > LARGEST_AREA:
+        search = partial(any_size.search_span, any_size.distance_layer(state_function))
+    else:
+        search = partial(search_span if area == FAST_AREA else search_other_span, sorted_codebook_of(state_function, 0))
     index = np.empty(len(blocks), np.uint16)
-    search = partial(_search_all, finder.all_words, finder.all_keys, blocks, index)
-    parallel_spans(search, 0, len(index), least=_LEAST_SEARCH_SPAN)
+    parallel_spans(partial(search, contiguous_array(blocks), index), 0, len(index), _LEAST_SEARCHED_PIXELS // area)
     return index
 
 
@@ -99,17 +123,18 @@ def code_surrounded(
     index = np.empty(len(around), np.uint16)
     found = np.empty_like(index) if symbols is None else as_array(symbols)
     states = states_of(state_function)
+    groups = groups_of(state_function)
     around = np.ascontiguousarray(around)
     earlier = index[:0] if previous is None else previous  # kernels take an empty array for None
     if blocks is None:
-        code = partial(_decode_surrounded, states, around, earlier)
+        code = partial(_decode_surrounded, states, groups, around, earlier)
     elif previous is None or blocks.shape[1] == FAST_AREA:  # without `previous`, blocks are merged from ones of 4×4
         finder = finder_of(state_function, search)
-        wide = contiguous_array(blocks).astype(np.int16)
-        code = partial(_encode_surrounded, states, finder, around, earlier, wide)
+        code = partial(_encode_surrounded, states, groups, finder, around, earlier, contiguous_array(blocks))
     else:
         layer = any_size.distance_layer(state_function)
         choice = any_size.choice_of(search, states.size)
-        code = partial(any_size.encode_surrounded, states, layer, choice, around, earlier, contiguous_array(blocks))
-    parallel_spans(partial(code, found, index), 0, len(index), least=_LEAST_SURROUNDED_SPAN)
+        pixels = contiguous_array(blocks)
+        code = partial(any_size.encode_surrounded, states, groups, layer, choice, around, earlier, pixels)
+    parallel_spans(partial(code, found, index), 0, len(index), least=_LEAST_SURROUNDED_BLOCKS)
     return Coded(found, index)

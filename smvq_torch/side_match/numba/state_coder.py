@@ -5,29 +5,25 @@ import numpy as np
 from smvq_torch._runtime.devices.transfer import Array, as_array
 from smvq_torch._runtime.numba.jit import helper, i64, kernel, u64
 from smvq_torch._runtime.numba.simd import (
-    add,
-    least_element,
-    load_ints,
     load_words,
-    minimum,
     never_inline,
-    shift_left,
-    splat,
-    store,
 )
 from smvq_torch.side_match.numba import any_size
-from smvq_torch.side_match.numba.byte_search import estimate_keys
-from smvq_torch.side_match.numba.ranking import HUGE, eight_distances, index_of, nearest, rank_scratch
+from smvq_torch.side_match.numba.byte_search import FAR, estimate_keys
+from smvq_torch.side_match.numba.nearest import nearest, nearest_space, search_span
+from smvq_torch.side_match.numba.ranking import distance, index_of, rank_scratch
 from smvq_torch.side_match.numba.state_table import (
     Finder,
     States,
     WaveOrder,
     finder_of,
+    least_key,
     locate,
     order_of,
     row_of,
     row_stride,
     row_width,
+    sorted_codebook_of,
     state_at,
     states_of,
     table_of,
@@ -35,6 +31,10 @@ from smvq_torch.side_match.numba.state_table import (
 from smvq_torch.side_match.protocol import Coded
 from smvq_torch.side_match.schedule import Schedule
 from smvq_torch.side_match.states import FAST_AREA, NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
+
+# Finding each block's nearest codeword first pays for a state codebook of this size, and this share of the codewords.
+_LEAST_CUT_SIZE = 64
+_CUT_SHARE = 1 / 4
 
 
 @helper
@@ -71,23 +71,21 @@ def _encode(
     blocks: np.ndarray,
     symbols: np.ndarray,
     index: np.ndarray,
+    knows_nearest: bool,
 ) -> None:
-    """Fill `symbols` and `index` for all 4×4 blocks: the basic ones, and then wave by wave.
+    """Fill `symbols` and `index` for the 4×4 blocks, wave by wave. `index` comes with the basic blocks' codewords.
 
-    Blocks of bytes whose states are tabulated go through `byte_search` first. Only those that it leaves in doubt are
-    searched in 16 bits.
+    If it `knows_nearest`, it comes with every block's nearest codeword, and a search ends once no later rank can win.
+    Otherwise, blocks of bytes whose states are tabulated go through `byte_search` first. Only those that it leaves in
+    doubt are searched in 16 bits.
     """
     scratch = rank_scratch(states.costs.shape[2])
-    block = np.empty(FAST_AREA, np.int16)
+    space = nearest_space(i64(FAST_AREA))
     numbers = np.empty(order.widest, np.int64)
     doubts = np.empty(order.widest, np.int64)
-    width = len(finder.keys)
+    escaped = np.empty(order.widest, np.int64)
     keys = np.zeros(8 * (order.widest + 8), np.int32)
-    quick = blocks.itemsize == 1 and row_stride(states, table) > 0
-    for slot in range(order.edges[0]):
-        store(block, 0, load_words(blocks, FAST_AREA * slot))
-        index[slot] = nearest(finder.all_words, finder.all_keys, block, i64(0))
-        symbols[slot] = states.size + index[slot]
+    quick = blocks.itemsize == 1 and row_stride(states, table) > 0 and not knows_nearest
     for wave in range(len(order.edges) - 1):
         start = order.edges[wave]
         stop = order.edges[wave + 1]
@@ -96,24 +94,23 @@ def _encode(
         if quick:
             estimate_keys(finder.bytes, finder.keys, table, numbers, blocks, start, count, keys)
             count = _accept(finder, table, numbers, keys, symbols[start:stop], index[start:stop], doubts)
-        for k in range(count):
-            slot = start + (doubts[k] if quick else k)
-            at = row_of(states, numbers[u64(slot - start)], scratch, table)
-            x = load_words(blocks, FAST_AREA * slot)
-            best = splat(HUGE)
-            for first in range(0, width, 8):
-                distances = eight_distances(x, finder.words, table, at + first)
-                shifted = shift_left(distances, splat(RANK_BITS))
-                best = minimum(best, add(shifted, load_ints(finder.keys, first)))
-            key = least_element(best)
-            symbol = key & RANK_MASK
-            word = index_of(table[u64(at + symbol)])
-            if (key - finder.keys[symbol]) >> RANK_BITS > finder.limit:  # the block escapes
-                store(block, 0, x)
-                word = finder.reserved + nearest(finder.escape_words, finder.escape_keys, block, i64(0))
-                symbol = states.size + word
-            symbols[u64(slot)] = symbol
-            index[u64(slot)] = word
+        escapes = 0
+        for doubt in range(count):
+            k = u64(doubts[doubt] if quick else doubt)
+            slot = start + i64(k)
+            key = i64(keys[k])
+            if not quick or key >= FAR << RANK_BITS:
+                at = row_of(states, numbers[k], scratch, table)
+                floor = distance(finder.words, index[u64(slot)] + 1, blocks, slot) if knows_nearest else -1
+                key = least_key(finder, table, at, load_words(blocks, FAST_AREA * slot), floor)
+                symbols[u64(slot)] = key & RANK_MASK
+                index[u64(slot)] = index_of(table[u64(at + (key & RANK_MASK))])
+            escaped[u64(escapes)] = slot  # without a branch: the next block overwrites one that does not escape
+            escapes += (key - finder.keys[u64(key & RANK_MASK)]) >> RANK_BITS > finder.limit
+        if escapes:
+            nearest(finder.escapes, blocks, escaped[:escapes], space, index)
+            for slot in escaped[:escapes]:
+                symbols[u64(slot)] = states.size + index[u64(slot)]
 
 
 @kernel
@@ -195,12 +192,21 @@ class NumbaStateCoder:
             self.states, self.table, self.order, self.symbols, self.index, exposed, first_wave, wave.start, wave.stop
         )
 
+    def _encode(self, blocks: np.ndarray) -> None:
+        size = self.states.size
+        basic = self.order.edges[0]
+        nearest_pays = size >= max(_LEAST_CUT_SIZE, _CUT_SHARE * len(self.state_function.codebook))
+        searched = len(blocks) if nearest_pays else basic
+        search_span(sorted_codebook_of(self.state_function, 0), blocks, self.index, 0, searched)
+        self.symbols[:basic] = size + self.index[:basic]
+        finder = finder_of(self.state_function, self.search)
+        _encode(self.states, finder, self.table, self.order, blocks, self.symbols, self.index, nearest_pays)
+
     def reconstruct(self, wave: slice, state: None, symbols: None) -> None:
         if self.blocks is None:
             self._decode(wave, self._NOT_EXPOSED)
         elif self.blocks.shape[1] == FAST_AREA:
-            finder = finder_of(self.state_function, self.search)
-            _encode(self.states, finder, self.table, self.order, self.blocks, self.symbols, self.index)
+            self._encode(self.blocks)
         else:
             layer = any_size.distance_layer(self.state_function)
             choice = any_size.choice_of(self.search, self.states.size)

@@ -6,12 +6,25 @@ import numpy as np
 
 from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.numba.jit import helper, i64, inline, u32, u64
-from smvq_torch._runtime.numba.simd import aligned, fence, never_inline, prefetch
+from smvq_torch._runtime.numba.simd import (
+    add,
+    aligned,
+    elements_below,
+    fence,
+    least_element,
+    load_ints,
+    minimum,
+    never_inline,
+    prefetch,
+    shift_left,
+    splat,
+)
 from smvq_torch.side_match.edge_states import state_blocks
 from smvq_torch.side_match.numba.byte_search import FAR, signed_bytes
-from smvq_torch.side_match.numba.ranking import HUGE, across, rank
+from smvq_torch.side_match.numba.nearest import LARGEST_AREA, SortedCodebook, sorted_codebook
+from smvq_torch.side_match.numba.ranking import HUGE, eight_distances, rank
 from smvq_torch.side_match.schedule import Schedule
-from smvq_torch.side_match.states import FAST_AREA, RANK_BITS, TABLE_BYTES, Search, StateFunction
+from smvq_torch.side_match.states import RANK_BITS, TABLE_BYTES, Search, StateFunction
 
 _ALIGNMENT = 64  # of a table, in bytes: a cache line
 _ENTRY_BYTES = 2
@@ -36,12 +49,8 @@ class Finder(NamedTuple):
     keys: np.ndarray  # int32: penalty << RANK_BITS | rank. A row's padding repeats rank 0's codeword, and loses to it.
     limit: int
     doubt: int  # a key below this is exact, and within the limit
-    reserved: int
-    # For `ranking.nearest`: the codewords that an escape may use, and all of them.
-    escape_words: np.ndarray
-    escape_keys: np.ndarray
-    all_words: np.ndarray
-    all_keys: np.ndarray
+    later_keys: np.ndarray  # int32: the least key of a rank from k on, and HUGE past the last
+    escapes: SortedCodebook  # the codewords that an escape may use
 
 
 class WaveOrder(NamedTuple):
@@ -85,24 +94,28 @@ def table_of(state_function: StateFunction) -> np.ndarray:
 
 
 @cached
+def sorted_codebook_of(state_function: StateFunction, reserved: int) -> SortedCodebook:
+    """Returns the codebook for `nearest`. Merged blocks never escape, so their first pixels stand in for them."""
+    return sorted_codebook(state_function.codebook[:, :LARGEST_AREA], reserved)
+
+
+@cached
 def finder_of(state_function: StateFunction, search: Search) -> Finder:
     codebook = state_function.codebook
     penalties = np.zeros(state_function.size, np.int32) if search.penalties is None else search.penalties
     padding = row_width(state_function) - state_function.size
     penalties = np.append(penalties, penalties[:1].repeat(padding))
-    escape_words, escape_keys = across(codebook[search.reserved : len(codebook) - search.reserved, :FAST_AREA])
-    all_words, all_keys = across(codebook[:, :FAST_AREA])
+    keys = penalties << RANK_BITS | np.arange(len(penalties))
+    real_keys = np.pad(keys[: state_function.size], (0, padding + 1), constant_values=HUGE)
+    later_keys = np.minimum.accumulate(real_keys[::-1])[::-1]
     return Finder(
         words=aligned(np.pad(codebook, ((1, 0), (0, 0)))),
         bytes=signed_bytes(codebook),
-        keys=(penalties << RANK_BITS | np.arange(len(penalties))).astype(np.int32),
+        keys=keys.astype(np.int32),
         limit=search.limit,
         doubt=min(search.limit + 1, FAR) << RANK_BITS,
-        reserved=search.reserved,
-        escape_words=escape_words,
-        escape_keys=escape_keys,
-        all_words=all_words,
-        all_keys=all_keys,
+        later_keys=later_keys.astype(np.int32),
+        escapes=sorted_codebook_of(state_function, search.reserved),
     )
 
 
@@ -178,21 +191,16 @@ def row_of(states: States, number: int, scratch: np.ndarray, table: np.ndarray) 
     return at
 
 
-@helper
-def rank_surrounded(
-    states: States, around: np.ndarray, previous: np.ndarray, block: int, scratch: np.ndarray, row: np.ndarray
-) -> None:
-    """Write the state codebook of a block whose neighbours are all known. A `previous` codeword comes first."""
-    costs = scratch[0]
-    for word in range(states.costs.shape[2]):
-        costs[word] = 0
-    for k in range(0, around.shape[1], 4):  # four neighbours at a time
-        a = states.costs[k, around[block, k]]
-        b = states.costs[k + 1, around[block, k + 1]]
-        c = states.costs[k + 2, around[block, k + 2]]
-        d = states.costs[k + 3, around[block, k + 3]]
-        for word in range(len(a)):
-            costs[word] += a[word] + b[word] + c[word] + d[word]
-    if len(previous):
-        costs[previous[block]] = -1
-    rank(scratch, states.size, row, i64(0))
+@inline
+def least_key(finder: Finder, table: np.ndarray, at: int, x: object, floor: int) -> int:
+    """Returns the least key of a block x over the state codebook at table[at]. No codeword is nearer than `floor`."""
+    best = splat(HUGE)
+    for first in range(0, len(finder.keys), 8):
+        distances = eight_distances(x, finder.words, table, at + first)
+        shifted = shift_left(distances, splat(RANK_BITS))
+        best = minimum(best, add(shifted, load_ints(finder.keys, first)))
+        if floor >= 0:
+            unbeatable = min((floor << RANK_BITS) + finder.later_keys[u64(first + 8)], HUGE)
+            if elements_below(best, splat(unbeatable)):
+                break
+    return least_element(best)
