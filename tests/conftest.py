@@ -4,6 +4,7 @@ from typing import NamedTuple
 import pytest
 from hypothesis import HealthCheck, settings
 
+from smvq_torch._runtime import user_cache
 from smvq_torch.cli import run
 from smvq_torch.training import train_codebook, train_predictor
 
@@ -13,6 +14,8 @@ from helpers import photo, pil
 os.environ |= {"TRITON_INTERPRET": "0", "DISABLE_PTXAS_OPT": "1"}
 # The workers inherit this. They share the cores, so their idle threads must not spin.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+# Otherwise, what a test finds on standard error would depend on whether it is the first to compile.
+user_cache._announced |= {"the CPU's kernels", "the GPU's kernels"}
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import re
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ _IMPORT = re.compile(rf"^from {PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.
 class _Source(NamedTuple):
     digest: bytes
     imports: set[Path]  # the package's files that it imports
+    was_edited: bool  # since this process began, so that its module may hold other code than was read here
 
 
 @functools.cache
@@ -28,12 +30,16 @@ def _source(path: Path) -> _Source:
             imported |= {stem / f"{name}.py" for name in ("__init__", *re.findall(r"\w+", names))}
         else:
             imported.add(stem.with_suffix(".py"))
-    return _Source(hashlib.sha256(text).digest(), {other for other in imported if other.is_file()})
+    was_edited = LOADED_AT < path.stat().st_mtime <= time.time()  # a later time comes from another machine's clock
+    return _Source(hashlib.sha256(text).digest(), {other for other in imported if other.is_file()}, was_edited)
 
 
 @functools.cache
 def sources_digest(path: Path) -> bytes:
-    """Return one digest of a file and of every file from which its kernels could take a helper or a constant."""
+    """Return one digest of a file and of every file from which its kernels could take a helper or a constant.
+
+    If one of them may have changed after its import, no other process gets the same digest.
+    """
     seen = {path}
     pending = [path]
     while pending:
@@ -41,6 +47,8 @@ def sources_digest(path: Path) -> bytes:
         seen |= new
         pending += new
     digests = sorted(_source(source).digest for source in seen)
+    if any(_source(source).was_edited for source in seen):
+        digests.append(repr(LOADED_AT).encode())
     return hashlib.sha256(b"".join(digests)).digest()
 
 

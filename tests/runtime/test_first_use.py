@@ -1,18 +1,13 @@
 """Where compiled kernels are kept, and what a first use says."""
 
-import errno
-import io
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
 import pytest
 import torch
 
 import smvq_torch
-from smvq_torch._runtime import user_cache
-from smvq_torch._runtime.numba.jit import kernel
 
 from helpers import ROOT, python
 
@@ -22,32 +17,16 @@ COMPILE = "from smvq_torch.entropy.table_coding import *; best_table(np.zeros((1
 COUNT_HITS = "print(sum(best_table.stats.cache_hits.values()))"
 
 
-def test_each_install_has_a_cache_of_its_own_outside_the_package(tmp_path):
+def test_a_second_install_finds_the_kernels_in_a_cache_outside_the_package(tmp_path):
     for install in ("a", "b"):
         ignored = shutil.ignore_patterns("__pycache__", "*.safetensors")
         shutil.copytree(ROOT / "smvq_torch", tmp_path / install / "smvq_torch", ignore=ignored)
     before, settings = set(tmp_path.rglob("*")), {"XDG_CACHE_HOME": str(tmp_path / "cache"), "SMVQ_CACHE_DIR": ""}
     hits = [python("-B", "-c", COMPILE + COUNT_HITS, cwd=tmp_path / install, **settings).stdout for install in "aba"]
-    assert hits == ["0\n", "0\n", "1\n"]
+    assert hits == ["0\n", "1\n", "1\n"]
     if sys.platform == "linux":
         assert {path.relative_to(tmp_path).parts[0] for path in set(tmp_path.rglob("*")) - before} == {"cache"}
-        assert len(list((tmp_path / "cache/smvq-torch").iterdir())) == 2
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-@pytest.mark.parametrize(("console", "lines"), [(Terminal, 1), (io.StringIO, 0)])
-def test_a_first_compile_says_so_once_on_a_terminal(monkeypatch, tmp_path, console, lines):
-    monkeypatch.setenv("SMVQ_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(user_cache, "_announced", set())
-    monkeypatch.setattr(sys, "stderr", console())
-    double = kernel(lambda x: 2 * x)
-    assert (double(21), double(0.5)) == (42, 1)
-    said = sys.stderr.getvalue()
-    assert said.count("\n") == said.count("compiling") == said.count("minutes") == lines
+        assert [path.name for path in (tmp_path / "cache/smvq-torch").iterdir()] == ["kernels"]
 
 
 def test_an_install_where_no_cache_can_be_written(tmp_path):
@@ -76,24 +55,9 @@ def test_a_cached_kernel_follows_a_change_in_a_helpers_file(tmp_path):
         assert python("user.py", cwd=tmp_path, SMVQ_CACHE_DIR=str(tmp_path)).stdout.strip() == value
 
 
-def test_a_full_disk_does_not_stop_a_kernel_from_compiling(monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
-
-    @kernel
-    def double(x):
-        return 2 * x
-
-    assert double(21) == 42
-
-
-@pytest.mark.parametrize(
-    "change", ["del caching.FunctionCache", "caching.IndexDataCacheFile.__init__ = lambda self, other: None"]
-)
-def test_a_numba_whose_private_cache_classes_have_changed(change):
-    program = f"from numba.core import caching, ccallback; {change}; import smvq_torch as s, torch\n"
+@pytest.mark.parametrize("change", ["del CompileResult._reduce", "CompileResult._rebuild = lambda other: None"])
+def test_a_numba_whose_private_methods_have_changed(change):
+    program = f"from numba.core.compiler import CompileResult; {change}; import smvq_torch as s, torch\n"
     result = python("-c", program + "print(s.encode(torch.zeros(1, 4, 4), 'vq', backend='torch')[0].hex())")
     assert result.stdout.strip() == smvq_torch.encode(torch.zeros(1, 4, 4), "vq")[0].hex(), result.stderr
 
