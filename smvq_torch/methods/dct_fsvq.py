@@ -219,8 +219,9 @@ def _predict_dc(
             level = predicted + change
             levels[slot] = level + count * (level < 0) - count * (level >= count)  # modulo count, without a branch
         else:
-            change = (levels[slot] - predicted + count // 2) % count - count // 2
-            symbols[slot] = 2 * change if change >= 0 else -2 * change - 1
+            change = levels[slot] - predicted + count // 2
+            change += count * (change < 0) - count * (change >= count) - count // 2  # modulo count, without a division
+            symbols[slot] = (2 * change) ^ (change >> 63)
 
 
 class DCTFSVQ(Published):

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import Array
 from smvq_torch._runtime.memory.cache import cached
-from smvq_torch._runtime.numba.jit import kernel
+from smvq_torch._runtime.numba.jit import kernel, u64
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.methods import plain
 from smvq_torch.methods.common.bundled import bundled_parts
@@ -35,7 +35,7 @@ from smvq_torch.side_match.distortions import squared_distances
 from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import DOWN, LEFT, RIGHT, UP, Schedule, Size
-from smvq_torch.side_match.states import NEAREST, StateFunction
+from smvq_torch.side_match.states import MAX_CODEBOOK_SIZE, NEAREST, StateFunction
 from smvq_torch.symbols import MERGED, Symbols
 
 LARGE = (16, 8)  # the sides of merged blocks, in the order in which they are taken
@@ -149,21 +149,54 @@ def _large_state_function(super_codebook: SuperCodebook, side: int, size: int) -
 
 
 @kernel
+def _take_detailed(places: np.ndarray, free: np.ndarray, count: int) -> np.ndarray:
+    """Take the `count` free blocks whose codewords have the first places. Of equal ones it takes the earlier.
+
+    Both arrays are in raster order. It returns the blocks' numbers, and clears them in `free`.
+    """
+    with_place = np.zeros(MAX_CODEBOOK_SIZE, np.int64)
+    for block in range(len(places)):
+        with_place[places[block]] += free[block]
+    last = 0  # the place at which the count is reached
+    spare = count  # how many blocks of that place are taken
+    while last < MAX_CODEBOOK_SIZE - 1 and with_place[last] < spare:
+        spare -= with_place[last]
+        last += 1
+    taken = []
+    for block in range(len(places)):
+        if places[block] <= last and free[block] and (places[block] < last or spare > 0):
+            spare -= places[block] == last
+            free[block] = False
+            taken.append(block)
+    return np.array(taken, np.int64)
+
+
+@kernel
+def _take_greedily(corners: np.ndarray, free: np.ndarray, side: int) -> None:
+    """Keep the squares with these corners that no earlier one overlaps, and clear their blocks in `free`."""
+    for i in range(corners.shape[0] - side + 1):
+        for j in range(corners.shape[1] - side + 1):
+            # An earlier square of the same size can overlap this one only by covering an end of its top row.
+            corners[i, j] &= free[i, j] & free[i, u64(j + side - 1)]
+            if corners[i, j]:
+                for row in range(i, i + side):
+                    for column in range(j, j + side):
+                        free[u64(row), u64(column)] = False
+
+
 def _merge(low: np.ndarray, free: np.ndarray, side: int) -> np.ndarray:
-    """Take squares of free, low-detail blocks at any position, greedily in raster order.
+    """Take squares of free, low-detail blocks at any position, greedily in raster order. `side` is a power of two.
 
     It returns a mask of their corners, and clears their blocks in `free`.
     """
-    corners = np.zeros(low.shape, np.bool_)
-    for i in range(low.shape[0] - side + 1):
-        for j in range(low.shape[1] - side + 1):
-            k = 0
-            while k < side * side and low[i + k // side, j + k % side] and free[i + k // side, j + k % side]:
-                k += 1
-            if k == side * side:
-                corners[i, j] = True
-                for k in range(side * side):
-                    free[i + k // side, j + k % side] = False
+    fits = low & free
+    for level in range(side.bit_length() - 1):  # from squares of one size to those of twice the size
+        step = 1 << level
+        fits = fits[:-step] & fits[step:]
+        fits = fits[:, :-step] & fits[:, step:]
+    corners = np.zeros_like(free)
+    corners[: fits.shape[0], : fits.shape[1]] = fits
+    _take_greedily(corners, free, side)
     return corners
 
 
@@ -182,6 +215,13 @@ def low_detail_words(codebook: np.ndarray, share: float) -> tuple[np.ndarray, np
     return place, place >= len(place) - count
 
 
+@cached
+def _detail_order(super_codebook: SuperCodebook, share: float) -> tuple[np.ndarray, int]:
+    """Return each codeword's place in order of falling variance, and the first place that is low-detail."""
+    place, is_low = low_detail_words(super_codebook.pixels, share)
+    return place, int(np.count_nonzero(~is_low))
+
+
 class SSMWVQ3(SSMWVQ2):
     part = "large"
     block_sizes = (4,)
@@ -198,18 +238,16 @@ class SSMWVQ3(SSMWVQ2):
         return model, options
 
     def _segments(self, super_codebook: SuperCodebook, schedule: Schedule, first: np.ndarray) -> Segments:
-        place, is_low = low_detail_words(super_codebook.pixels, self.options["low_detail"])
+        place, first_low = _detail_order(super_codebook, self.options["low_detail"])
+        place_by_slot = place.take(first)
         detailed = []
         rest = not_basic(schedule)
         corners: dict[int, list[np.ndarray]] = {side: [] for side in LARGE}
         for slot_at, free in zip(schedule.slot_at, rest, strict=True):
-            words = first.take(slot_at)
-            candidates = np.flatnonzero(free)
-            ranked = np.argsort(place.take(words.take(candidates)), kind="stable")
-            chosen = np.sort(candidates[ranked[: self.options["high_detail_blocks"]]])
-            free.ravel()[chosen] = False
+            places = place_by_slot.take(slot_at)
+            chosen = _take_detailed(places.ravel(), free.ravel(), self.options["high_detail_blocks"])
             detailed.append(slot_at.take(chosen))
-            low = is_low.take(words)
+            low = places >= first_low
             for side in LARGE:
                 corners[side].append(_merge(low, free, side // 4))
         merged = [surrounded(schedule, first, len(place), corners[side], side // 4) for side in LARGE]

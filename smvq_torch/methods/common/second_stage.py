@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch._runtime.numba.jit import kernel, u32, u64
 from smvq_torch.methods.common.symbols import CodedBlocks
 from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend, Coded
@@ -23,6 +24,32 @@ class Surrounded(NamedTuple):
     counts: list[int]  # for each plane
 
 
+@kernel
+def _gather_squares(
+    slot_at: np.ndarray, index: np.ndarray, missing: int, corners: np.ndarray, slots: np.ndarray, around: np.ndarray
+) -> None:
+    """Fill a row of `slots` and of `around` for each square of a plane. `corners` count blocks in raster order."""
+    rows, columns = slot_at.shape
+    side = around.shape[1] // 4
+    i = 0
+    for square, corner in enumerate(corners):
+        while corner >= (i + 1) * columns:
+            i += 1
+        j = corner - i * columns
+        for k in range(side):
+            row, column = u64(i + k), u64(j + k)
+            for step in range(side):
+                slots[square, u64(k * side + step)] = slot_at[row, u64(j + step)]
+            above = index[u32(slot_at[u64(i - 1), column])] if i > 0 else missing
+            left = index[u32(slot_at[row, u64(j - 1)])] if j > 0 else missing
+            below = index[u32(slot_at[u64(i + side), column])] if i + side < rows else missing
+            right = index[u32(slot_at[row, u64(j + side)])] if j + side < columns else missing
+            around[square, k] = above
+            around[square, u64(side + k)] = left
+            around[square, u64(2 * side + k)] = below
+            around[square, u64(3 * side + k)] = right
+
+
 def surrounded(
     schedule: Schedule, index: np.ndarray, missing: int, corners: Sequence[np.ndarray], side: int = 1
 ) -> Surrounded:
@@ -31,27 +58,14 @@ def surrounded(
     `index` has the first stage's codewords by slot, and `missing` stands for one outside the plane. `corners` has a
     mask for each plane, of the squares' upper left blocks.
     """
-    slots = []
-    around = []
-    step = np.arange(side)
-    for slot_at, mask in zip(schedule.slot_at, corners, strict=True):
-        rows, columns = slot_at.shape
-        places = np.flatnonzero(mask)[:, None]
-        square = (step[:, None] * columns + step).ravel()
-        slots.append(slot_at.take(places + square))
-
-        width = columns + 2
-        padded = np.full((rows + 2, width), missing, np.uint16)
-        padded[1:-1, 1:-1] = index.take(slot_at)
-        # Places in `padded` count from the block that lies diagonally above and to the left of a square.
-        origins = places + 2 * (places // columns)
-        above = step + 1
-        left = above * width
-        below = above + (side + 1) * width
-        right = left + side + 1
-        around.append(padded.take(origins + np.concatenate([above, left, below, right])))
-    counts = [len(part) for part in slots]
-    return Surrounded(np.concatenate(slots), np.concatenate(around), counts)
+    counts = [int(np.count_nonzero(mask)) for mask in corners]
+    slots = np.empty((sum(counts), side * side), np.int32)
+    around = np.empty((sum(counts), 4 * side), np.uint16)
+    start = 0
+    for slot_at, mask, count in zip(schedule.slot_at, corners, counts, strict=True):
+        _gather_squares(slot_at, index, missing, np.flatnonzero(mask), slots[start:], around[start:])
+        start += count
+    return Surrounded(slots, around, counts)
 
 
 def _coded_blocks(groups: Surrounded, coded: Coded, size: int) -> CodedBlocks:

@@ -14,7 +14,7 @@ from smvq_torch._runtime.devices.transfer import Array, as_array, contiguous_arr
 from smvq_torch._runtime.memory.pages import empty_pixels
 from smvq_torch._runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.side_match.colour import chroma_size
-from smvq_torch.side_match.numba import any_size, colour
+from smvq_torch.side_match.numba import any_size, colour, dct
 from smvq_torch.side_match.numba import planes as kernels
 from smvq_torch.side_match.numba.single_wave import code_surrounded, search_all
 from smvq_torch.side_match.numba.state_coder import NumbaStateCoder, exchanging_coder
@@ -96,10 +96,7 @@ class NumbaBackend:
         return chosen.reshape(len(slots), blocks.shape[1] * slots.shape[1])
 
     def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
-        coefficients = np.empty(blocks.shape, np.int16)
-        sums = np.empty(len(blocks), np.int16)
-        kernels.transform(contiguous_array(blocks), coefficients, sums)
-        return coefficients, sums
+        return dct.transform(contiguous_array(blocks))
 
     def paint(
         self,

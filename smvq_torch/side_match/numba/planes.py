@@ -1,8 +1,8 @@
-"""Cuts planes into 4×4 blocks, paints planes from codewords, and takes the blocks' DCT."""
+"""Cuts planes into 4×4 blocks, and paints planes from codewords."""
 
 import numpy as np
 
-from smvq_torch._runtime.numba.jit import i64, inline, kernel, u32
+from smvq_torch._runtime.numba.jit import i64, kernel, u32
 from smvq_torch._runtime.numba.simd import (
     add,
     load_words,
@@ -11,7 +11,7 @@ from smvq_torch._runtime.numba.simd import (
     splat_words,
     store,
 )
-from smvq_torch.side_match.dct import DCT_BITS, DCT_ROWS, FRACTION_BITS
+from smvq_torch.side_match.dct import FRACTION_BITS
 from smvq_torch.side_match.numba.block_moves import load_block, scatter_blocks, store_block
 
 CACHE_LINE = 64  # bytes
@@ -44,36 +44,3 @@ def paint(words: np.ndarray, index: np.ndarray, offsets: np.ndarray, slot_at: np
             if len(offsets):
                 block = shift_right(add(block, splat_words(offsets[slot])), splat_words(FRACTION_BITS))
             store_block(plane, 4 * (i * width + j), width, block)
-
-
-@kernel
-def transform(blocks: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) -> None:
-    """Write each block's AC coefficients and the sum of its pixels. The DCT runs across a block, and then down it."""
-    across = np.empty(16, np.int64)
-    for block in range(len(blocks)):
-        pixels = blocks[block]
-        total = 0
-        for y in range(4):
-            a = i64(pixels[4 * y])
-            b = i64(pixels[4 * y + 1])
-            c = i64(pixels[4 * y + 2])
-            d = i64(pixels[4 * y + 3])
-            total += a + b + c + d
-            for v in range(4):
-                across[4 * y + v] = _weighted(v, a, b, c, d)
-        for v in range(4):
-            a = across[v]
-            b = across[4 + v]
-            c = across[8 + v]
-            d = across[12 + v]
-            for u in range(4):
-                coefficients[block, 4 * u + v] = (_weighted(u, a, b, c, d) + (1 << DCT_BITS - 1)) >> DCT_BITS
-        coefficients[block, 0] = 0
-        sums[block] = total
-
-
-@inline
-def _weighted(frequency: int, a: int, b: int, c: int, d: int) -> int:
-    """Returns one coefficient of the DCT of four values."""
-    even = DCT_ROWS[frequency, 0] * a + DCT_ROWS[frequency, 2] * c
-    return even + DCT_ROWS[frequency, 1] * b + DCT_ROWS[frequency, 3] * d
