@@ -172,16 +172,17 @@ def _take_detailed(places: np.ndarray, free: np.ndarray, count: int) -> np.ndarr
 
 
 @kernel
-def _take_greedily(corners: np.ndarray, free: np.ndarray, side: int) -> None:
-    """Keep the squares with these corners that no earlier one overlaps, and clear their blocks in `free`."""
-    for i in range(corners.shape[0] - side + 1):
-        for j in range(corners.shape[1] - side + 1):
-            # An earlier square of the same size can overlap this one only by covering an end of its top row.
-            corners[i, j] &= free[i, j] & free[i, u64(j + side - 1)]
-            if corners[i, j]:
-                for row in range(i, i + side):
-                    for column in range(j, j + side):
-                        free[u64(row), u64(column)] = False
+def _take_greedily(fitting: np.ndarray, side: int, free: np.ndarray, corners: np.ndarray) -> None:
+    """Take each square that no earlier one overlaps. `fitting` has their corners' numbers, in raster order."""
+    columns = free.shape[1]
+    flat = free.reshape(-1)
+    for corner in fitting:
+        # An earlier square of the same size can overlap this one only by covering an end of its top row.
+        if flat[u64(corner)] and flat[u64(corner + side - 1)]:
+            corners[u64(corner)] = True
+            for row in range(side):
+                for column in range(side):
+                    flat[u64(corner + row * columns + column)] = False
 
 
 def _merge(low: np.ndarray, free: np.ndarray, side: int) -> np.ndarray:
@@ -192,11 +193,12 @@ def _merge(low: np.ndarray, free: np.ndarray, side: int) -> np.ndarray:
     fits = low & free
     for level in range(side.bit_length() - 1):  # from squares of one size to those of twice the size
         step = 1 << level
-        fits = fits[:-step] & fits[step:]
-        fits = fits[:, :-step] & fits[:, step:]
+        smaller = fits
+        fits = np.zeros_like(smaller)
+        tall = smaller[:-step] & smaller[step:]
+        fits[:-step, :-step] = tall[:, :-step] & tall[:, step:]
     corners = np.zeros_like(free)
-    corners[: fits.shape[0], : fits.shape[1]] = fits
-    _take_greedily(corners, free, side)
+    _take_greedily(np.flatnonzero(fits), side, free, corners.ravel())
     return corners
 
 

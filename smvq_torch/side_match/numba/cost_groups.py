@@ -11,8 +11,8 @@ from smvq_torch.side_match.numba.ranking import HUGE
 from smvq_torch.side_match.states import StateFunction
 
 GROUP = 16  # codewords, whose costs fill a cache line
-FIRST_GROUPS = 8  # that every block tries: one for each element of a vector
-_LEAST_CODEWORDS = 2 * FIRST_GROUPS * GROUP  # among fewer, the bounds would spare too little
+VECTOR = 8  # groups whose bounds are summed at once
+_LEAST_CODEWORDS = 256  # among fewer, the bounds would spare too little
 _MOST_BYTES = 100 << 20  # of tables that are worth a second copy
 _SAMPLED_ROWS = 48  # of the tables, by which codewords are grouped
 
@@ -23,11 +23,10 @@ class Groups(NamedTuple):
     Each row's least cost is taken from it, and costs saturate at `far`, so that their sum has room for the index.
     """
 
-    # Keys that are read together lie near each other, which spares the processor's caches of memory and of pages. So
-    # the group comes first, and a table's rows are in the order of their cheapest codewords.
-    keys: np.ndarray  # int32 (groups, rows, 16), or empty if groups would not pay
-    bounds: np.ndarray  # int32 (rows, groups): a group's least key, with its number for the index
-    rows: np.ndarray  # int32 (tables, neighbours' N + 1): the row for each table and neighbour
+    # int32 (tables, neighbours' N + 1, groups + 1, 16), or empty if groups would not pay. Without the spare group, all
+    # rows would put a group in the same set of the processor's cache.
+    keys: np.ndarray
+    bounds: np.ndarray  # int32 (tables, neighbours' N + 1, groups): a group's least key, with its number for the index
     index_mask: int
     far: int  # a key below this is exact
 
@@ -49,23 +48,20 @@ def groups_of(state_function: StateFunction) -> Groups:
     costs = state_function.costs
     tables, neighbours, count = costs.shape
     if state_function.size > GROUP or count < _LEAST_CODEWORDS or costs.nbytes > _MOST_BYTES:
-        return Groups(keys=costs[:0], bounds=costs[0, :0], rows=costs[0, :0], index_mask=0, far=0)
+        return Groups(keys=costs[:0, None], bounds=costs[:0], index_mask=0, far=0)
     all_rows = costs.reshape(-1, count)
     sampled = all_rows[:: math.ceil(len(all_rows) / _SAMPLED_ROWS)]
     order = _alike_together(sampled.T.astype(np.float64), np.arange(count))
 
-    groups = FIRST_GROUPS * math.ceil(count / GROUP / FIRST_GROUPS)
+    groups = VECTOR * math.ceil(count / GROUP / VECTOR)
     index_bits = (GROUP * groups - 1).bit_length()
     far = (HUGE >> index_bits) // tables - 1
-    keys = aligned(np.broadcast_to(np.int32(0), (groups, tables * neighbours, GROUP)))
-    rows = np.empty((tables, neighbours), np.int32)
-    for number, table in enumerate(costs):
-        limited = np.minimum(table.take(order, axis=1) - table.min(1, keepdims=True), far)
-        padded = np.pad(limited, ((0, 0), (0, GROUP * groups - count)), constant_values=far)
-        rows[number] = number * neighbours + limited.argmin(1).argsort().argsort()
-        keys[:, rows[number]] = padded.reshape(neighbours, groups, GROUP).swapaxes(0, 1) << index_bits
-    bounds = aligned(keys.min(2).T)
-    indices = np.pad(order, (0, GROUP * groups - count)).astype(np.int32)
-    keys[:, :neighbours] |= indices.reshape(groups, 1, GROUP)  # the first table's rows
-    bounds[:neighbours] |= np.arange(groups, dtype=np.int32)
-    return Groups(keys, bounds, rows, index_mask=(1 << index_bits) - 1, far=far << index_bits)
+    keys = aligned(np.broadcast_to(np.int32(far), (tables, neighbours, GROUP * (groups + 1))))
+    for table, table_keys in zip(costs, keys, strict=True):
+        table_keys[:, :count] = np.minimum(table.take(order, axis=1) - table.min(1, keepdims=True), far)
+    keys <<= index_bits
+    grouped = keys.reshape(tables, neighbours, groups + 1, GROUP)
+    bounds = aligned(grouped[:, :, :groups].min(3))
+    keys[0, :, :count] |= order.astype(np.int32)
+    bounds[0] |= np.arange(groups, dtype=np.int32)
+    return Groups(grouped, bounds, index_mask=(1 << index_bits) - 1, far=far << index_bits)
