@@ -146,7 +146,7 @@ class SideMatch(Published):
         state_function = self.state_function(super_codebook)
         search = self.search(super_codebook)
         code = self.code(super_codebook)
-        previous = first[groups.slots[:, 0]]
+        previous = first.take(groups.slots[:, 0])
         return [encode_surrounded(backend, state_function, search, code, groups, previous, blocks, writers)]
 
     def decode_again(
@@ -162,7 +162,7 @@ class SideMatch(Published):
         groups = surrounded(schedule, first, len(super_codebook.words), which or not_basic(schedule))
         state_function = self.state_function(super_codebook)
         code = self.code(super_codebook)
-        previous = first[groups.slots[:, 0]]
+        previous = first.take(groups.slots[:, 0])
         return [decode_surrounded(backend, state_function, code, groups, previous, readers)]
 
 

@@ -35,6 +35,7 @@ _KEPT = 3  # keys in each element
 _WORD_BITS = 64
 _swap_halves = permutation([4, 5, 6, 7, 0, 1, 2, 3])
 
+Rows = tuple[int, int, int, int]
 Kept = tuple[Any, Any, Any]  # vectors of each element's least key, its second and its third
 
 
@@ -65,7 +66,7 @@ def surrounded_space(states: States, groups: Groups) -> Space:
 
 
 @inline
-def _four_rows(groups: Groups, words: np.ndarray, table: int) -> tuple[int, int, int, int]:
+def _rows_from(groups: Groups, words: np.ndarray, table: int) -> Rows:
     """Returns the rows for a block's neighbours in four tables from this one on, counting through all tables."""
     rows = groups.bounds.shape[1]
     return (
@@ -82,7 +83,7 @@ def _bound_groups(groups: Groups, words: np.ndarray, tables: int, block: int, sp
     width = groups.bounds.shape[2]
     least = splat(HUGE)
     for table in range(0, tables, _SIDES):
-        rows = _four_rows(groups, words, table)
+        rows = _rows_from(groups, words, table)
         least = splat(HUGE)
         for group in range(0, width, VECTOR):
             bounds = load_ints(space.bounds, block * width + group) if table else splat(0)
@@ -94,12 +95,13 @@ def _bound_groups(groups: Groups, words: np.ndarray, tables: int, block: int, sp
 
 
 @inline
-def _group_keys(groups: Groups, words: np.ndarray, tables: int, group: int) -> object:
-    """Returns a block's keys for a group's codewords. `words` are its neighbours."""
+def _group_keys(groups: Groups, words: np.ndarray, rows: Rows, tables: int, group: int) -> object:
+    """Returns a block's keys for a group's codewords. `words` are its neighbours, and `rows` their first four rows."""
+    width = GROUP * groups.keys.shape[2]
     keys = long_splat(0)
     for table in range(0, tables, _SIDES):
-        for row in _four_rows(groups, words, table):
-            keys = add(keys, load_long_ints(groups.keys, GROUP * (row * groups.keys.shape[2] + group)))
+        for row in _rows_from(groups, words, table) if table else rows:
+            keys = add(keys, load_long_ints(groups.keys, width * row + GROUP * group))
     return keys
 
 
@@ -139,10 +141,11 @@ def _last(block: int, wanted: np.ndarray, space: Space) -> int:
 
 @inline
 def _try_first_groups(groups: Groups, words: np.ndarray, tables: int, block: int, space: Space) -> None:
+    rows = _rows_from(groups, words, i64(0))
     kept = long_splat(HUGE), long_splat(HUGE), long_splat(HUGE)
     for k in range(_FIRST_GROUPS):
         group = space.first_bounds[u64(VECTOR * block + k)] & groups.index_mask
-        kept = _keep(kept, _group_keys(groups, words, tables, group))
+        kept = _keep(kept, _group_keys(groups, words, rows, tables, group))
     _store_kept(kept, block, space)
 
 
@@ -152,13 +155,14 @@ def _try_other_groups(groups: Groups, words: np.ndarray, tables: int, block: int
     width = groups.bounds.shape[2]
     beyond = splat((last | groups.index_mask) + 1)
     tried = load_ints(space.first_bounds, VECTOR * block)
+    rows = _rows_from(groups, words, i64(0))
     kept = _load_kept(block, space)
     for first in range(0, width, _WORD_BITS):
         hopeful = 0
         for k in range(0, min(_WORD_BITS, width - first), VECTOR):
             hopeful |= between(tried, load_ints(space.bounds, block * width + first + k), beyond) << k
         while hopeful:
-            kept = _keep(kept, _group_keys(groups, words, tables, first + first_bit(hopeful)))
+            kept = _keep(kept, _group_keys(groups, words, rows, tables, first + first_bit(hopeful)))
             hopeful &= hopeful - 1  # clears the first bit
     _store_kept(kept, block, space)
 
@@ -181,9 +185,10 @@ def _add_later_keys(groups: Groups, words: np.ndarray, tables: int, block: int, 
     _insert(long_below(second, long_splat(last)), at, block, space)
     if long_below(third, long_splat(last)):  # seldom: that element may have had more, so try the groups again
         width = groups.bounds.shape[2]
+        rows = _rows_from(groups, words, i64(0))
         for group in range(width):
             if space.bounds[u64(block * width + group)] <= last | groups.index_mask:
-                keys = _group_keys(groups, words, tables, group)
+                keys = _group_keys(groups, words, rows, tables, group)
                 store(space.kept, at, keys)
                 _insert(between(second, keys, long_splat(last)), at, block, space)
 
