@@ -45,7 +45,7 @@ def main(images: Path, blocks: int, device: str) -> None:
         [image[0] for image in load_folder(images, "L")], 4, blocks, np.random.default_rng(0)
     ).float()
     targets, rows = Targets(), []
-    cases = [(vectors, size, 50, 0.5) for size in (256, 1024)] + [(embeddings(), 4096, 20, 1)]
+    cases = [(vectors, size, 50, 0.4) for size in (256, 1024)] + [(embeddings(), 4096, 20, 1)]
     for data, size, iterations, most in cases:
         found: list[torch.Tensor] = []
         peer = faiss.Kmeans(data.shape[1], size, niter=iterations, max_points_per_centroid=len(data))

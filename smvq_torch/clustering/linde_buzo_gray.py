@@ -1,5 +1,6 @@
 """The Linde-Buzo-Gray algorithm."""
 
+import functools
 import math
 import numbers
 
@@ -112,12 +113,11 @@ class _Clustering:
             cells.undo_rounding()
         return cells
 
-    def lloyd(self, vectors: Tensor, codebook: Tensor, budget: int) -> _Cells:
+    def lloyd(self, partition: Partition, codebook: Tensor, budget: int) -> _Cells:
         """Run Lloyd iterations, and return the last cells. They go past the `budget` only to fill empty cells.
 
         Each codeword steps past its centroid. Up to twice as far the error still falls, and it converges sooner.
         """
-        partition = self.partition(vectors)
         if budget > _USUAL_ITERATIONS:
             least_gain = _CONVERGED
         else:
@@ -142,13 +142,18 @@ class _Clustering:
         generator = torch.Generator(CPU).manual_seed(seed)
         sampler = torch.Generator(CPU).manual_seed(seed)
         drawn = torch.randint(max(len(self.vectors), 1), (_sample_size(size),), generator=sampler, device=CPU)
+        drawn = drawn.to(self.vectors.device)
 
-        def sample_for(codebook: Tensor) -> Tensor:
-            wanted = _sample_size(len(codebook))
-            return self.vectors if len(self.vectors) <= wanted else self.vectors[drawn[:wanted]]
+        @functools.lru_cache(maxsize=1)  # the first codebooks all take the least sample
+        def partition_of(wanted: int) -> Partition:
+            is_all = len(self.vectors) <= wanted
+            return self.partition(self.vectors if is_all else self.vectors.index_select(0, drawn[:wanted]))
+
+        def sample_for(codebook: Tensor) -> Partition:
+            return partition_of(_sample_size(len(codebook)))
 
         codebook = self.mean
-        cells = self.cells(self.partition(sample_for(codebook)), codebook)
+        cells = self.cells(sample_for(codebook), codebook)
         while len(codebook) < size:
             half = (len(codebook) + 1) // 2
             codebook = cells.split(min(half, size - len(codebook)), generator)
@@ -158,7 +163,8 @@ class _Clustering:
             return codebook
         if count > _SAMPLE_PAYS * _sample_size(size):
             codebook = self.lloyd(sample_for(codebook), codebook, min(_SAMPLE_ITERATIONS, iterations)).repaired()
-        return self.lloyd(self.vectors, codebook, iterations).repaired()
+        partition_of.cache_clear()
+        return self.lloyd(self.partition(self.vectors), codebook, iterations).repaired()
 
 
 def _distinct(vectors: Tensor, enough: int) -> Tensor:

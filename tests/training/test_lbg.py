@@ -1,3 +1,6 @@
+import itertools
+from unittest import mock
+
 import pytest
 import torch
 from hypothesis import given
@@ -56,8 +59,9 @@ def test_spans_change_nothing(monkeypatch):
     assert distortion(BLOCKS, lbg(BLOCKS, 16, backend="numba")) == pytest.approx(whole, rel=1e-3)
 
 
-@given(size=st.integers(1, 150), dimension=st.integers(1, 70), seed=st.integers(0, 99))
-def test_the_bounded_search_equals_a_plain_one_as_the_codewords_move(size, dimension, seed):
+@pytest.mark.parametrize("near_costs", [[0], [10**6], [0, 10**6, 10**6]], ids=["by the axis", "by bounds", "in turn"])
+@given(size=st.integers(1, 150), dimension=st.integers(1, 70) | st.just(16), seed=st.integers(0, 99))
+def test_the_bounded_search_equals_a_plain_one_as_the_codewords_move(near_costs, size, dimension, seed):
     generator = torch.Generator().manual_seed(seed)
 
     def noise(*shape):
@@ -66,9 +70,10 @@ def test_the_bounded_search_equals_a_plain_one_as_the_codewords_move(size, dimen
     points = noise(300 + size, dimension) + 5 * noise(300 + size, 1)
     vectors, codebook = points[size:], points[:size]
     partition = assignment.choose_assignment("numba", vectors.device, torch.float32)(vectors, vectors.mean(0)[None])
-    for step in (1, 0.3, 0.01, 0.01, 0, 0.1):
+    for step, near_cost in zip((1, 0.3, 0.01, 0.01, 0, 0.1), itertools.cycle(near_costs)):
         codebook = codebook + step * noise(size, 1) ** 3 * noise(size, dimension)  # a few move far
-        sums, far = partition(codebook.double())
+        with mock.patch.object(cell_sums, "_NEAR_COST", near_cost):
+            sums, far = partition(codebook.double())
         errors, cells = (vectors[:, None] - codebook.double()).square().sum(2).min(1)
         rows = torch.cat([vectors, errors[:, None], torch.ones(300, 1)], 1)
         assert torch.allclose(sums, torch.zeros_like(sums).index_add(0, cells, rows), rtol=1e-4, atol=1e-4)
