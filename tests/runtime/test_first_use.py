@@ -125,7 +125,9 @@ CTRL_C_AS_A_WORKER_STARTS = """
 import os, signal, sys
 if "--multiprocessing-fork" in sys.orig_argv and not os.path.exists(__file__ + ".sent"):
     open(__file__ + ".sent", "x").close()
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})  # or the parent might stop it before its traceback
     os.killpg(0, signal.SIGINT)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
 """
 
 
