@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smvq_torch._runtime.numba.jit import inline
+from smvq_torch._runtime.numba.jit import inline, u64
 from smvq_torch.side_match.states import ABSENT, DIAGONAL, HORIZONTAL, SHADE, VERTICAL
 
 CONTINUING = np.array([VERTICAL, HORIZONTAL, DIAGONAL, DIAGONAL])  # the edge that runs on from north, west, NE and NW
@@ -32,11 +32,12 @@ def state_blocks(classes: np.ndarray, unlikeness: np.ndarray, words: tuple[int, 
     has_edges = False
     for place in range(4):
         continuing |= (classes[words[place]] == CONTINUING[place]) << place
-        has_edges |= SHADE < classes[words[place]] < ABSENT
-    if continuing or not has_edges:
-        return FIRST_TWO[continuing, 0], FIRST_TWO[continuing, 1]
-    least_like = 1
-    for place in (2, 3):
-        if unlikeness[words[0], words[place]] > unlikeness[words[0], words[least_like]]:
-            least_like = place
-    return 0, least_like
+        has_edges |= (classes[words[place]] != SHADE) & (classes[words[place]] != ABSENT)
+    # The rest is without a branch, which no processor could predict.
+    to_west = unlikeness[words[0], words[1]]
+    to_north_east = unlikeness[words[0], words[2]]
+    to_north_west = unlikeness[words[0], words[3]]
+    least_like = max(1 + (to_north_east > to_west), 3 * (to_north_west > max(to_west, to_north_east)))
+    # With no bit set, FIRST_TWO gives north twice.
+    second = FIRST_TWO[u64(continuing), 1] + least_like * (has_edges & (continuing == 0))
+    return FIRST_TWO[u64(continuing), 0], second

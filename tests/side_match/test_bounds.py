@@ -76,7 +76,7 @@ def test_the_dct_equals_the_one_in_doubles(seed, kind):
 @given(
     seed=SEEDS,
     kind=KINDS,
-    size=st.sampled_from([16, 64, 67, 130]),
+    size=st.sampled_from([16, 128, 129, 130]),
     penalties=st.sampled_from(["none", "rising", "any", "reserved"]),
     limit=st.sampled_from([NO_ESCAPE, 50, 30000]),
 )

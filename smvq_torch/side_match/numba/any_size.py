@@ -1,4 +1,4 @@
-"""The search for blocks of any size. One matrix product gives each block's distance to every codeword."""
+"""The search for blocks of any size. Where it needs many codewords' distances, one matrix product gives them all."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,15 @@ from smvq_torch._runtime.numba.long_vectors import halves_of, load_long_ints, lo
 from smvq_torch._runtime.numba.simd import first_bit, least_element, minimum
 from smvq_torch.side_match.numba.cost_groups import Groups
 from smvq_torch.side_match.numba.ranking import HUGE, index_of, rank_scratch
-from smvq_torch.side_match.numba.state_table import States, WaveOrder, row_of, state_at
+from smvq_torch.side_match.numba.state_table import (
+    Finder,
+    States,
+    WaveOrder,
+    least_key_of_any_size,
+    locate,
+    row_of,
+    state_at,
+)
 from smvq_torch.side_match.numba.surrounded import BATCH, rank_surrounded, surrounded_space
 from smvq_torch.side_match.states import NO_ESCAPE, RANK_BITS, RANK_MASK, Search, StateFunction
 
@@ -194,6 +202,34 @@ def encode(
             number = (order.kinds[slot] * span + a) * span + b
             at = row_of(states, number, scratch, table)
             symbols[slot], index[slot] = _choose(choice, count, table, at, wide, distances, row)
+
+
+@kernel
+def encode_within_states(
+    states: States,
+    finder: Finder,
+    table: np.ndarray,
+    order: WaveOrder,
+    blocks: np.ndarray,
+    symbols: np.ndarray,
+    index: np.ndarray,
+) -> None:
+    """`encode` for a search that never escapes, and so needs only the distances to a state codebook.
+
+    `symbols` and `index` come with those of the basic blocks.
+    """
+    scratch = rank_scratch(states.costs.shape[2])
+    numbers = np.empty(order.widest, np.int64)
+    for wave in range(len(order.edges) - 1):
+        start = order.edges[wave]
+        stop = order.edges[wave + 1]
+        locate(states, table, order, index, start, stop, numbers)
+        for slot in range(start, stop):
+            at = row_of(states, numbers[u64(slot - start)], scratch, table)
+            row = table[at : at + states.size]
+            rank = least_key_of_any_size(finder, row, blocks, slot) & RANK_MASK
+            symbols[u64(slot)] = rank
+            index[u64(slot)] = index_of(row[u64(rank)])
 
 
 @kernel

@@ -23,6 +23,7 @@ from smvq_torch._runtime.numba.simd import (
 )
 
 HUGE = 2**31 - 2  # above every cost, and still an int32 with 1 added
+_LEAST_AREA = 4
 _SURPLUS = 16  # `rank` stops tightening its bound once it would sort at most so many codewords too many
 _BIT_COUNTS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # A table's entry is 2 (index + 1). So 0 marks an empty row, and the codeword starts at ENTRY_STRIDE × entry, which x86
@@ -58,8 +59,13 @@ def eight_distances(x: object, words: np.ndarray, table: np.ndarray, at: int) ->
 
 @inline
 def distance(words: np.ndarray, word: int, blocks: np.ndarray, block: int) -> int:
-    """Returns the squared distance between a codeword and a block, of any multiple of 16 pixels."""
+    """Returns the squared distance between a codeword and a block, of 4 pixels or of any multiple of 16."""
     size = blocks.shape[1]
+    if size == _LEAST_AREA:
+        squares = 0
+        for k in range(_LEAST_AREA):
+            squares += (i64(blocks[u64(block), k]) - words[u64(word), k]) ** 2
+        return squares
     total = splat(0)
     for k in range(0, size, 16):
         difference = subtract(load_words(blocks, size * block + k), load_words(words, size * word + k))

@@ -5,14 +5,22 @@ from functools import partial
 import numpy as np
 
 from smvq_torch._runtime.devices.transfer import Array, as_array, contiguous_array
-from smvq_torch._runtime.numba.jit import i64, inline, kernel, u64
+from smvq_torch._runtime.numba.jit import i64, kernel, u64
 from smvq_torch._runtime.numba.simd import load_words
 from smvq_torch._runtime.threads.pool import parallel_spans
 from smvq_torch.side_match.numba import any_size
 from smvq_torch.side_match.numba.cost_groups import Groups, groups_of
 from smvq_torch.side_match.numba.nearest import LARGEST_AREA, nearest, nearest_space, search_other_span, search_span
-from smvq_torch.side_match.numba.ranking import distance, index_of
-from smvq_torch.side_match.numba.state_table import Finder, States, finder_of, least_key, sorted_codebook_of, states_of
+from smvq_torch.side_match.numba.ranking import index_of
+from smvq_torch.side_match.numba.state_table import (
+    Finder,
+    States,
+    finder_of,
+    least_key,
+    least_key_of_any_size,
+    sorted_codebook_of,
+    states_of,
+)
 from smvq_torch.side_match.numba.surrounded import BATCH, rank_surrounded, surrounded_space
 from smvq_torch.side_match.protocol import Coded
 from smvq_torch.side_match.states import FAST_AREA, RANK_BITS, RANK_MASK, Search, StateFunction
@@ -20,16 +28,6 @@ from smvq_torch.side_match.states import FAST_AREA, RANK_BITS, RANK_MASK, Search
 # The least work that is worth a thread.
 _LEAST_SEARCHED_PIXELS = 1 << 17
 _LEAST_SURROUNDED_BLOCKS = 1024
-
-
-@inline
-def _least_merged_key(finder: Finder, row: np.ndarray, blocks: np.ndarray, slot: int) -> int:
-    """`least_key` for a block that is merged from several of 4×4, whose keys may pass 32 bits."""
-    least = 1 << 62
-    for rank, entry in enumerate(row):
-        error = distance(finder.words, index_of(entry) + 1, blocks, slot)
-        least = min(least, (error << RANK_BITS) + finder.keys[rank])
-    return least
 
 
 @kernel
@@ -58,7 +56,7 @@ def _encode_surrounded(
             if blocks.shape[1] == FAST_AREA:
                 key = least_key(finder, space.rows, at, load_words(blocks, FAST_AREA * slot), i64(-1))
             else:
-                key = _least_merged_key(finder, space.rows[at : at + states.size], blocks, slot)
+                key = least_key_of_any_size(finder, space.rows[at : at + states.size], blocks, slot)
             rank = key & RANK_MASK
             symbols[u64(slot)] = rank
             index[u64(slot)] = index_of(space.rows[u64(at + rank)])

@@ -4,14 +4,12 @@ import numpy as np
 
 from smvq_torch._runtime.devices.transfer import Array, as_array
 from smvq_torch._runtime.numba.jit import helper, i64, kernel, u64
-from smvq_torch._runtime.numba.simd import (
-    load_words,
-    never_inline,
-)
+from smvq_torch._runtime.numba.simd import load_words, never_inline
 from smvq_torch.side_match.numba import any_size
 from smvq_torch.side_match.numba.byte_search import FAR, estimate_keys
-from smvq_torch.side_match.numba.nearest import nearest, nearest_space, search_span
+from smvq_torch.side_match.numba.nearest import nearest, nearest_space
 from smvq_torch.side_match.numba.ranking import distance, index_of, rank_scratch
+from smvq_torch.side_match.numba.single_wave import search_all
 from smvq_torch.side_match.numba.state_table import (
     Finder,
     States,
@@ -23,18 +21,18 @@ from smvq_torch.side_match.numba.state_table import (
     row_of,
     row_stride,
     row_width,
-    sorted_codebook_of,
     state_at,
     states_of,
     table_of,
 )
 from smvq_torch.side_match.protocol import Coded
 from smvq_torch.side_match.schedule import Schedule
-from smvq_torch.side_match.states import FAST_AREA, NEAREST, RANK_BITS, RANK_MASK, Search, StateFunction
+from smvq_torch.side_match.states import FAST_AREA, NEAREST, NO_ESCAPE, RANK_BITS, RANK_MASK, Search, StateFunction
 
 # Finding each block's nearest codeword first pays for a state codebook of this size, and this share of the codewords.
-_LEAST_CUT_SIZE = 64
-_CUT_SHARE = 1 / 4
+_LEAST_CUT_SIZE = 128
+_LEAST_CUT_SHARE = 1 / 4
+_LEAST_PRODUCT_SHARE = 1 / 8  # from here on, one product with all codewords is faster for blocks of other sizes
 
 
 @helper
@@ -192,25 +190,33 @@ class NumbaStateCoder:
             self.states, self.table, self.order, self.symbols, self.index, exposed, first_wave, wave.start, wave.stop
         )
 
+    def _find_nearest(self, blocks: np.ndarray, stop: int) -> None:
+        """Give the slots before `stop` their nearest codewords, and the basic blocks among them their symbols."""
+        basic = self.order.edges[0]
+        self.index[:stop] = search_all(self.state_function, blocks[:stop])
+        self.symbols[:basic] = self.states.size + self.index[:basic]
+
     def _encode(self, blocks: np.ndarray) -> None:
         size = self.states.size
-        basic = self.order.edges[0]
-        nearest_pays = size >= max(_LEAST_CUT_SIZE, _CUT_SHARE * len(self.state_function.codebook))
-        searched = len(blocks) if nearest_pays else basic
-        search_span(sorted_codebook_of(self.state_function, 0), blocks, self.index, 0, searched)
-        self.symbols[:basic] = size + self.index[:basic]
+        share = size / len(self.state_function.codebook)
+        coded = self.table, self.order, blocks, self.symbols, self.index
         finder = finder_of(self.state_function, self.search)
-        _encode(self.states, finder, self.table, self.order, blocks, self.symbols, self.index, nearest_pays)
+        if blocks.shape[1] == FAST_AREA:
+            nearest_pays = size >= _LEAST_CUT_SIZE and share >= _LEAST_CUT_SHARE
+            self._find_nearest(blocks, len(blocks) if nearest_pays else self.order.edges[0])
+            _encode(self.states, finder, *coded, nearest_pays)
+        elif self.search.limit == NO_ESCAPE and share < _LEAST_PRODUCT_SHARE:
+            self._find_nearest(blocks, self.order.edges[0])
+            any_size.encode_within_states(self.states, finder, *coded)
+        else:
+            layer = any_size.distance_layer(self.state_function)
+            any_size.encode(self.states, layer, any_size.choice_of(self.search, size), *coded)
 
     def reconstruct(self, wave: slice, state: None, symbols: None) -> None:
         if self.blocks is None:
             self._decode(wave, self._NOT_EXPOSED)
-        elif self.blocks.shape[1] == FAST_AREA:
-            self._encode(self.blocks)
         else:
-            layer = any_size.distance_layer(self.state_function)
-            choice = any_size.choice_of(self.search, self.states.size)
-            any_size.encode(self.states, layer, choice, self.table, self.order, self.blocks, self.symbols, self.index)
+            self._encode(self.blocks)
 
     def expose(self, wave: slice, state: None) -> np.ndarray:
         exposed = np.empty((wave.stop - wave.start, 2 + self.states.size), np.int16)

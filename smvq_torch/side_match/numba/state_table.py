@@ -22,7 +22,7 @@ from smvq_torch._runtime.numba.simd import (
 from smvq_torch.side_match.edge_states import state_blocks
 from smvq_torch.side_match.numba.byte_search import FAR, signed_bytes
 from smvq_torch.side_match.numba.nearest import LARGEST_AREA, SortedCodebook, sorted_codebook
-from smvq_torch.side_match.numba.ranking import HUGE, eight_distances, rank
+from smvq_torch.side_match.numba.ranking import HUGE, distance, eight_distances, index_of, rank
 from smvq_torch.side_match.schedule import Schedule
 from smvq_torch.side_match.states import RANK_BITS, TABLE_BYTES, Search, StateFunction
 
@@ -162,7 +162,7 @@ def state_at(states: States, neighbours: np.ndarray, index: np.ndarray, slot: in
     if len(states.classes):
         words = a, b, index[u32(neighbours[slot, 2])], index[u32(neighbours[slot, 3])]
         first, second = state_blocks(states.classes, states.unlikeness, words)
-        a, b = words[first], words[second]
+        a, b = index[u32(neighbours[slot, u64(first)])], index[u32(neighbours[slot, u64(second)])]
     return i64(a), i64(b)
 
 
@@ -204,3 +204,13 @@ def least_key(finder: Finder, table: np.ndarray, at: int, x: object, floor: int)
             if elements_below(best, splat(unbeatable)):
                 break
     return least_element(best)
+
+
+@inline
+def least_key_of_any_size(finder: Finder, row: np.ndarray, blocks: np.ndarray, slot: int) -> int:
+    """`least_key` for a block of any size, whose keys may pass 32 bits."""
+    least = 1 << 62
+    for place, entry in enumerate(row):
+        error = distance(finder.words, index_of(entry) + 1, blocks, slot)
+        least = min(least, (error << RANK_BITS) + finder.keys[place])
+    return least
