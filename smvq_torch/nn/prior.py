@@ -85,9 +85,13 @@ def _drawn(logits: Tensor, temperature: float, generator: torch.Generator | None
     """Return a symbol for each row of logits."""
     if not temperature:
         return logits.argmax(1)
-    scaled = (logits - logits.amax(1, keepdim=True)).double() / temperature
-    device = logits.device if generator is None else generator.device
-    return torch.multinomial(scaled.exp().to(device), 1, generator=generator)[:, 0].to(logits.device)
+    deficits = (logits - logits.amax(1, keepdim=True)).to(working_device(logits.device))
+    weights = (deficits.double() / temperature).exp()
+    if generator is not None:
+        if working_device(generator.device) != generator.device:  # such a device may have no float64
+            weights = weights.float()
+        weights = weights.to(generator.device)
+    return torch.multinomial(weights, 1, generator=generator)[:, 0].to(logits.device)
 
 
 class SideMatchPrior(nn.Module):
@@ -227,13 +231,17 @@ class SideMatchPrior(nn.Module):
         return wide
 
     def _batches(self, grids: GridsLike, name: str = "indices") -> list[Tensor]:
-        """Return a batch, or a list of grids, as checked batches of the network's symbols, (n, T, H, W)."""
+        """Return a batch, or a list of grids, as checked batches of the network's symbols, (n, T, H, W).
+
+        They lie on the device that codes and trains for the module.
+        """
         if not isinstance(grids, list | tuple):
             batches = [self._checked(grids, name)]
         else:
             batches = [self._checked(grid, f"{name}[{k}]", is_batch=False)[None] for k, grid in enumerate(grids)]
         symbol_of = self.order()
-        return [symbol_of[batch if self.frames else batch[:, None]] for batch in batches if len(batch)]
+        device = working_device(symbol_of.device)
+        return [symbol_of[batch if self.frames else batch[:, None]].to(device) for batch in batches if len(batch)]
 
     def _mixed_grids(self, grids: GridsLike, name: str) -> MixedGrids:
         batches = self._batches(grids, name)
@@ -340,9 +348,10 @@ class SideMatchPrior(nn.Module):
         shared: bool | None = None,
         progress: bool = True,
     ) -> Self:
-        """Train on these grids, on the module's device, until the rate of a held-out part stops falling.
+        """Train on these grids, until the rate of a held-out part stops falling.
 
-        It starts from smoothed counts of the indices, and keeps to those if context gains nothing on that part.
+        It starts from smoothed counts of the indices, and keeps to those if context gains nothing on that part. A
+        module on CUDA trains there, and any other on the CPU.
 
         Args:
             indices: As for `forward`, or a list of grids of any sizes. Do not pad them: the padding would be learned.

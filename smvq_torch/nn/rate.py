@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch.entropy.models.softmax import LOGIT_BITS
 from smvq_torch.nn.prior import SideMatchPrior, design_of
 from smvq_torch.prior.context import Grids
@@ -93,7 +94,8 @@ def _(blocks: Tensor, *others: object) -> Tensor:
 @torch.no_grad()
 def _candidates(blocks: Tensor, words: Tensor, indices: Tensor, prior: SideMatchPrior) -> tuple[Tensor, Tensor]:
     """Return each block's nearest codewords, and their bits beside the neighbours in `indices`. Both are (n, c)."""
-    codewords = Codewords(words.detach())
+    device = working_device(blocks.device)
+    codewords = Codewords(words.detach().to(device))
     count = min(_CANDIDATES, len(words))
     grids = prior.grids(indices)
     symbol_of = prior.order()
@@ -101,7 +103,8 @@ def _candidates(blocks: Tensor, words: Tensor, indices: Tensor, prior: SideMatch
     candidates = []
     bits = []
     for numbers in all_numbers.split(rows_at_once(len(words), blocks.device)):
-        nearest = codewords.distances(blocks[numbers]).topk(count, largest=False).indices
+        distances = codewords.distances(blocks[numbers].to(device))
+        nearest = distances.topk(count, largest=False).indices.to(blocks.device)
         neighbours, position = grids.inputs(grids.places(numbers))
         candidates.append(nearest)
         bits.append(prior.network.bits_of(neighbours, position, symbol_of[nearest]))

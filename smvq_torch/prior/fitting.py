@@ -91,7 +91,7 @@ def _bits(network: PriorNetwork, grids: MixedGrids, numbers: Tensor, dropout: fl
 
 
 class _Fitting:
-    """Trains a copy of a network.
+    """Trains a copy of a network, on the grids' device.
 
     The `average` of its recent weights is what is measured and kept, since that is far steadier than the last ones.
     """
@@ -100,7 +100,7 @@ class _Fitting:
         self.grids = grids
         self.shared = shared
         self.device = grids.flat.device
-        self.network = _copy_of(network).float().requires_grad_()
+        self.network = _copy_of(network).to(self.device).float().requires_grad_()
         self.parameters = list(self.network.parameters())
         if shared:
             distributed.follow_first(self.network)

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smvq_torch._runtime.devices.choice import CPU
 from smvq_torch.errors import ModelError
 from smvq_torch.models.store import Model
 from smvq_torch.prior.network import ACTIVATION_BITS, ACTIVATION_LIMIT, EMBEDDING, Design
@@ -93,7 +92,7 @@ def _dense(weight: np.ndarray, bias: np.ndarray) -> Dense:
 
 
 def _on_host(tensor: Tensor) -> np.ndarray:
-    array = tensor.detach().to(CPU, torch.float64).numpy()
+    array = tensor.detach().cpu().double().numpy()
     if not np.isfinite(array).all():
         raise ModelError("the prior's weights hold NaN or infinity")
     return array

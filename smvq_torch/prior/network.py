@@ -74,7 +74,7 @@ def principal_components(codebook: Tensor) -> Tensor:
 
     They are half whitened: a component's deviation is the root of its true one's ratio to the first one's.
     """
-    words = codebook.detach().to(CPU, torch.float64).reshape(len(codebook), -1)
+    words = codebook.detach().cpu().double().reshape(len(codebook), -1)
     words = words - words.mean(0)
     sample = words[:: math.ceil(len(words) / _MOST_SAMPLED)]
     _, singular_values, axes = torch.linalg.svd(sample, full_matrices=False)

@@ -52,6 +52,15 @@ def working_device(device: torch.device) -> torch.device:
     return device if device.type == "cuda" else CPU
 
 
+def require_float64(device: torch.device, need: str, remedy: str) -> None:
+    """Refuse Apple's `mps`, which has no float64.
+
+    Nor can a copy from there widen to float64: torch 2.14 gives zeros for that. So move first, and then widen.
+    """
+    if device.type == "mps":
+        raise DeviceError(f"{need}, and mps has no float64; {remedy}")
+
+
 def is_gpu(device: torch.device) -> bool:
     return device.type == "cuda"
 
