@@ -21,7 +21,8 @@ def reference(name: str) -> Callable[..., Symbols]:
 
     Returns:
         A function `(blocks, codebook, **options) -> Symbols`. `blocks` is one plane, (rows, columns, b, b), and the
-        codebook is (N, b, b), both from 0 to 255 and on any device. The options and their defaults are the codec's.
+        codebook is (N, b, b), both from 0 to 255 and on any device with float64, which `mps` lacks. The options and
+        their defaults are the codec's.
 
     Raises:
         OptionError: It is no published method.

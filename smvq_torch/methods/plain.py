@@ -1,4 +1,4 @@
-"""The steps that the papers' plain functions share. Like those, they are torch alone, and run on any device.
+"""The steps that the papers' plain functions share. Like those, they are torch alone, on any device with float64.
 
 Everything is float64, in which sums of pixels are exact. So a plain function chooses just what its codec does.
 """
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.choice import require_float64
 from smvq_torch.errors import OptionError
 from smvq_torch.side_match.costs import turned
 from smvq_torch.side_match.distortions import squared_distances
@@ -37,7 +38,8 @@ def as_floats(blocks: Tensor, codebook: Tensor, other_options: Mapping[str, Any]
     sides = {*of_blocks[2:], *of_codebook[1:]}
     if len(of_blocks) != 4 or len(of_codebook) != 3 or len(sides) != 1:
         raise OptionError(f"blocks must be a tensor (rows, columns, b, b) and the codebook (N, b, b), not {shapes}")
-    return blocks.double(), codebook.to(blocks.device, torch.float64)
+    require_float64(blocks.device, "a plain function computes in float64", "pass blocks.cpu()")
+    return blocks.double(), codebook.to(blocks.device).double()
 
 
 def variances(y: Tensor) -> Tensor:

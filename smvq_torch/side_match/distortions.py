@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.choice import require_float64
 from smvq_torch.errors import OptionError
 
 Distortion = Callable[[Tensor, Tensor], Tensor]
@@ -38,6 +39,8 @@ def _lines(above: Tensor, candidates: Tensor, name: str, depths: tuple[int, int]
     """
     _check_blocks(above, candidates, name, depths)
     dtype = torch.promote_types(above.dtype, candidates.dtype)
+    if not dtype.is_floating_point:
+        require_float64(above.device, f"{name} gives float64 for integers", "pass floats")
     dtype = torch.promote_types(dtype, torch.float32) if dtype.is_floating_point else torch.float64
     n = [above[..., -1 - line, :].flatten(-2).to(dtype) for line in range(depths[0])]
     y = [candidates[..., line, :].flatten(-2).to(dtype) for line in range(depths[1])]

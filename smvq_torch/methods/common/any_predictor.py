@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from smvq_torch._runtime.devices.choice import CPU, host_defaults
+from smvq_torch._runtime.devices.choice import CPU, host_defaults, working_device
 from smvq_torch.errors import ModelError, OptionError
 from smvq_torch.methods.common import variance
 from smvq_torch.methods.common.model import OPEN_FORMAT, block_size, read_codebook
@@ -36,9 +36,10 @@ class TablePredictor(nn.Module):
         self.register_buffer("deviations", torch.from_numpy(table.astype(np.float32) / DEVIATION_UNIT))
 
     def forward(self, above: Tensor, left: Tensor) -> Tensor:
-        words = self.codebook.to(above.device, torch.float64)
-        upper_index = squared_distances(above.flatten(1).double(), words).argmin(1)
-        left_index = squared_distances(left.flatten(1).double(), words).argmin(1)
+        device = working_device(above.device)
+        words = self.codebook.to(device).double()
+        upper_index = squared_distances(above.flatten(1).to(device).double(), words).argmin(1)
+        left_index = squared_distances(left.flatten(1).to(device).double(), words).argmin(1)
         return self.deviations.to(above.device)[upper_index, left_index]
 
 
