@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from smvq_torch._runtime.backends import CPU_BATCH_PIXELS
-from smvq_torch._runtime.devices.choice import CPU
+from smvq_torch._runtime.devices.choice import CPU, require_float64
 from smvq_torch._runtime.devices.transfer import as_array
 from smvq_torch.bitstream.container import Stream
 from smvq_torch.bitstream.sampling import SAMPLE_BYTES, Sampling, is_ordinary
@@ -114,7 +114,10 @@ class Lossless(Codec[Host]):
         pictures = []
 
         def next_tensor(dtype: str) -> Tensor:
-            return torch.from_numpy(_restored(next(arrays), dtype)).to(self.device)
+            samples = torch.from_numpy(_restored(next(arrays), dtype))
+            if samples.dtype == torch.float64:
+                require_float64(self.device, "the stream's samples are float64", "decode it on the CPU")
+            return samples.to(self.device)
 
         for stream, sampling in zip(streams, samplings, strict=True):
             pixels = next_tensor(sampling.dtype)

@@ -5,6 +5,7 @@ import enum
 import torch
 from torch import Tensor
 
+from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch.bitstream.sampling import SPACES
 from smvq_torch.errors import OptionError
 from smvq_torch.images.picture import Picture
@@ -24,11 +25,12 @@ def mode_name(mode: Mode) -> str:
 
 
 def _grey(pixels: Tensor) -> Tensor:
-    luma = sum(weight * plane.double() for weight, plane in zip(_LUMA_WEIGHTS, pixels, strict=True))
+    planes = pixels.to(working_device(pixels.device))
+    luma = sum(weight * plane.double() for weight, plane in zip(_LUMA_WEIGHTS, planes, strict=True))
     assert isinstance(luma, Tensor)
     if not pixels.is_floating_point():
         luma = luma.round()
-    return luma.to(pixels.dtype)[None]
+    return luma.to(pixels.dtype)[None].to(pixels.device)
 
 
 def _alpha(picture: Picture, pixels: Tensor) -> Tensor:

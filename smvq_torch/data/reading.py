@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from smvq_torch._runtime.devices.choice import DeviceLike, usable_device
+from smvq_torch._runtime.devices.choice import DeviceLike, require_float64, usable_device
 from smvq_torch._runtime.files import PathLike, read_file
 from smvq_torch.api import decode_pictures
 from smvq_torch.bitstream import container
@@ -135,6 +135,12 @@ def read_image(path: PathLike, mode: Mode = "UNCHANGED", apply_exif_orientation:
     return in_mode(_picture(data, data.path, apply_exif_orientation), name)
 
 
+def _moved(tensor: Tensor, device: torch.device, name: str) -> Tensor:
+    if tensor.dtype == torch.float64:
+        require_float64(device, f"{name}: the type is float64", "decode the batch on the CPU")
+    return tensor.to(device)
+
+
 def _decoded(files: Sequence[bytes], mode: str, device: torch.device) -> list[Tensor]:
     names = [getattr(data, "path", f"item {number}") for number, data in enumerate(files)]
     for name, data in zip(names, files, strict=True):
@@ -150,7 +156,7 @@ def _decoded(files: Sequence[bytes], mode: str, device: torch.device) -> list[Te
     for number, data in enumerate(files):
         if number not in streams:
             pictures[number] = _picture(data, names[number])
-    return [in_mode(pictures[number], mode).to(device) for number in range(len(files))]
+    return [_moved(in_mode(pictures[number], mode), device, names[number]) for number in range(len(files))]
 
 
 def decode_batch(items: Sequence[Any], device: DeviceLike = None, mode: Mode = "RGB") -> Any:
@@ -186,5 +192,5 @@ def decode_batch(items: Sequence[Any], device: DeviceLike = None, mode: Mode = "
     if not isinstance(labels, Tensor):
         labels = torch.utils.data.default_collate(list(labels))
     if isinstance(labels, Tensor):  # text, for one, stays a list
-        labels = labels.to(target)
+        labels = _moved(labels, target, "the labels")
     return _decoded(files, name, target), labels
