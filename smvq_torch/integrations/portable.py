@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from smvq_torch._runtime.devices.choice import working_device
 from smvq_torch.entropy import Categorical, Decoder, Encoder, Gaussian, Laplace, wavefronts
 from smvq_torch.entropy.models.distribution import Distribution
 from smvq_torch.entropy.networks.exact import ExactNetwork, frozen_copy
@@ -32,7 +33,7 @@ class _BottleneckTables(nn.Module):
 
     def __init__(self, bottleneck: Any) -> None:
         super().__init__()
-        self.bottleneck = frozen_copy(bottleneck).to("cpu", torch.float64)
+        self.bottleneck = frozen_copy(bottleneck).cpu().double()
 
     def forward(self) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the logits, and each channel's first and last symbol, counted from its median."""
@@ -53,12 +54,12 @@ class _Context(nn.Module):
 
     def __init__(self, model: Any) -> None:
         super().__init__()
-        convolution = model.context_prediction
+        convolution = frozen_copy(model.context_prediction).cpu()
         mask = convolution.mask.any(0).any(0)
         taps = (convolution.weight * convolution.mask)[:, :, mask]
         self.weight = nn.Parameter(taps.mT.flatten(1), requires_grad=False)
         self.bias = convolution.bias
-        self.entropy_parameters = model.entropy_parameters
+        self.entropy_parameters = frozen_copy(model.entropy_parameters)
 
     def forward(self, neighbours: Tensor, hyper: Tensor) -> Tensor:
         """(N, positions, taps, M) and (N, positions, 2 M) -> (N, positions, 2 M)."""
@@ -71,9 +72,11 @@ def _hash(model: nn.Module) -> bytes:
     digest = hashlib.sha256()
     for module in model.modules():
         for name, parameter in module.named_parameters(recurse=False):
-            mask = getattr(module, "mask", 1) if name == "weight" else 1
-            values = parameter * mask + 0.0  # no zero keeps a sign
-            digest.update(values.detach().float().cpu().numpy().astype("<f4", "C").data)
+            values = parameter.detach().cpu()
+            if name == "weight" and hasattr(module, "mask"):
+                values = values * torch.as_tensor(module.mask).cpu()
+            values = values + 0.0  # no zero keeps a sign
+            digest.update(values.float().numpy().astype("<f4", "C").data)
     return digest.digest()[:HASH_BYTES]
 
 
@@ -98,17 +101,22 @@ class PortableModel(nn.Module):
         model = self.model
         self.hash = _hash(model)
         self.logits, self.first, self.last = ExactNetwork(_BottleneckTables(model.entropy_bottleneck))()
-        # In a dict, so that the state_dict has only the model's weights.
-        self.networks = {"hyper": ExactNetwork(model.h_s)} if hasattr(model, "h_s") else {}
+        # Copies in a dict, so that the state_dict has only the model's weights, and `to` does not move them.
+        self.networks = {"hyper": ExactNetwork(frozen_copy(model.h_s))} if hasattr(model, "h_s") else {}
         if hasattr(model, "context_prediction"):
             self.networks["context"] = ExactNetwork(_Context(model))
 
     def forward(self, x: Tensor) -> Any:
         return self.model(x)
 
+    @property
+    def _home(self) -> torch.device:
+        """The device of the model's weights."""
+        return self.model.entropy_bottleneck.quantiles.device
+
     def _bottleneck(self, code: Code, latents: Tensor | None, count: int, size: Sequence[int]) -> Tensor:
         """Code latents under the factorised density. Returns them as the decoder gets them."""
-        medians = self.model.entropy_bottleneck.quantiles[:, :, 1:2]
+        medians = self.model.entropy_bottleneck.quantiles[:, :, 1:2].to(working_device(self._home))
         escape = self.logits.shape[1] - 1
         values = places = None
         if latents is not None:
@@ -123,13 +131,13 @@ class PortableModel(nn.Module):
         return values.unflatten(2, size).to(medians) + medians
 
     def _gaussian(self, code: Code, y: Tensor | None, scales: Tensor, means: Tensor) -> Tensor:
-        scales = scales.maximum(self.model.gaussian_conditional.lower_bound_scale.bound).cpu()
+        scales = scales.cpu().maximum(self.model.gaussian_conditional.lower_bound_scale.bound.cpu())
         symbols = code(None if y is None else (y - means).round().cpu(), [Gaussian(own) for own in scales])
         return symbols.to(means) + means
 
     def _in_waves(self, code: Code, y: Tensor | None, hyper: Tensor) -> Tensor:
         network = self.networks["context"].to(hyper.device)
-        mask = self.model.context_prediction.mask.any(0).any(0)
+        mask = self.model.context_prediction.mask.any(0).any(0).to(hyper.device)
         down, across = mask.nonzero().unbind(1)
         margin = len(mask) // 2
         count, channels, height, width = hyper.shape
@@ -143,10 +151,14 @@ class PortableModel(nn.Module):
         return padded[:, margin:-margin, margin:-margin].permute(0, 3, 1, 2).contiguous()
 
     def _latents(self, code: Code, y: Tensor | None, z: Tensor | None, count: int, size: Sequence[int]) -> Tensor:
-        """The steps that encoding and decoding share. Returns the latents as the decoder gets them."""
+        """The steps that encoding and decoding share. Returns the latents as the decoder gets them.
+
+        All latents lie on the working device, where these steps are exact.
+        """
         if "hyper" not in self.networks:
             return self._bottleneck(code, y, count, size)
-        hyper = self.networks["hyper"](self._bottleneck(code, z, count, size))
+        z_hat = self._bottleneck(code, z, count, size)
+        hyper = self.networks["hyper"].to(z_hat.device)(z_hat)
         if "context" in self.networks:
             return self._in_waves(code, y, hyper)
         if not self.has_means:
@@ -162,9 +174,10 @@ class PortableModel(nn.Module):
         y = _in_channels_last(self.model.g_a, x).float()
         if not y.isfinite().all():
             raise ImageError("the latents hold NaN or infinity, so the picture or the model does")
+        device = working_device(self._home)
         z = None
         if has_hyperprior:
-            z = self.model.h_a(y if self.has_means else y.abs()).float()
+            z = self.model.h_a(y if self.has_means else y.abs()).float().to(device)
         encoders = [Encoder() for _ in x]
 
         def write(symbols: Tensor | None, distributions: Sequence[Distribution]) -> Tensor:
@@ -175,7 +188,7 @@ class PortableModel(nn.Module):
             return symbols.long()
 
         size = (y if z is None else z).shape[2:]
-        self._latents(write, y, z, len(x), size)
+        self._latents(write, y.to(device), z, len(x), size)
         return {"strings": [[self.hash + encoder.finish() for encoder in encoders]], "shape": size}
 
     @torch.no_grad()
@@ -194,7 +207,7 @@ class PortableModel(nn.Module):
         y_hat = self._latents(read, None, None, len(decoders), tuple(shape))
         for decoder in decoders:
             decoder.finish()
-        return y_hat
+        return y_hat.to(self._home)
 
     @torch.no_grad()
     def decompress(self, strings: Sequence[Sequence[bytes]], shape: Sequence[int]) -> dict[str, Tensor]:
@@ -207,7 +220,8 @@ def portable(model: nn.Module) -> PortableModel:
     """Give a model of CompressAI's image zoo streams that decode on every machine, and decode its context in waves.
 
     The decoded latents are the same bits everywhere. The analysis and the synthesis stay in floating point, so another
-    machine may write other bytes for a picture, and may round a decoded pixel in another way.
+    machine may write other bytes for a picture, and may round a decoded pixel in another way. On a device other
+    than CUDA, such as `mps`, those two run there, and the exact networks on the CPU.
 
     Args:
         model: A `bmshj2018_factorized`, `bmshj2018_hyperprior`, `mbt2018_mean`, `mbt2018`, `cheng2020_anchor` or

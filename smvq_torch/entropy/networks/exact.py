@@ -46,11 +46,15 @@ def _exact_form(operation: Any) -> Callable[..., Any]:
     return REWRITTEN[name]
 
 
+def _check_device(tensor: Tensor) -> None:
+    if not (tensor.is_cpu or tensor.is_cuda):
+        raise ModelError(f"nothing is exact on {tensor.device}; move the network and its inputs to the CPU or to CUDA")
+
+
 def _check_result(result: Tensor) -> None:
     if result.dtype not in _TYPES:
         raise ModelError(f"it gives {result.dtype}; call float() on the network and on its inputs")
-    if not (result.is_cpu or result.is_cuda):
-        raise ModelError(f"it ran on {result.device}; move the network and its inputs to the CPU or to CUDA")
+    _check_device(result)
 
 
 class _ExactOperations(TorchDispatchMode):
@@ -90,6 +94,9 @@ class ExactNetwork(nn.Module):
     @torch.compiler.disable
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
         _check_denormals()
+        for value in (*self.parameters(), *tree_leaves((arguments, keywords))):
+            if isinstance(value, Tensor):  # here, since a device without float64 would fail before any result
+                _check_device(value)
         with contextlib.ExitStack() as stack:
             stack.callback(weights.in_use.reset, weights.in_use.set(self.weights))
             # Without autograd, an operation arrives whole, and not in parts that depend on the device or the shapes.
@@ -130,6 +137,7 @@ def exact(module: nn.Module) -> nn.Module:
 
     Raises:
         ModelError: When called, if the network uses an operation that is not known to be exact. The message names it.
+            Also if the network or an input is on neither the CPU nor CUDA.
 
     Example:
         >>> network = exact(torch.nn.Sequential(torch.nn.Linear(64, 8), torch.nn.GELU()))
