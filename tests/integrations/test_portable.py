@@ -11,7 +11,7 @@ from smvq_torch.integrations.compressai import portable
 from smvq_torch.integrations.portable import HASH_BYTES
 
 from helpers import OTHER_MACHINES, photo, python, threads
-from marked import marking
+from marked import CUDA, MPS, marking
 
 pytestmark = pytest.mark.slow
 
@@ -100,14 +100,19 @@ torch.save(latents, "latents.pt")
 
 
 @pytest.mark.parametrize("name", ARCHITECTURES)
-def test_no_tensor_stays_on_the_wrong_device(name):
-    model = portable(made(name))
+@pytest.mark.parametrize("device", [CUDA, MPS], ids=["cuda", "mps"])
+def test_no_tensor_stays_on_the_wrong_device(name, device):
+    original = made(name)
+    model = portable(original)
     compressed = model.compress(X)
     expected = model.decompress(**compressed)["y_hat"]
-    with marking():
-        model = copy.deepcopy(model).to("cuda")
-        assert model.compress(X.to("cuda"))["strings"] == compressed["strings"]
-        assert torch.equal(model.decompress(**compressed)["y_hat"].cpu(), expected)
+    with marking(device):
+        moved = copy.deepcopy(model).to(device)
+        for there in (moved, portable(original.to(device))):
+            assert there.compress(X.to(device))["strings"] == compressed["strings"]
+            decoded = there.decompress(**compressed)
+            assert decoded["x_hat"].device == decoded["y_hat"].device == device
+            assert torch.equal(decoded["y_hat"].cpu(), expected)
 
 
 def test_a_stream_of_another_model_is_refused():
