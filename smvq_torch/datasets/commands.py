@@ -92,7 +92,8 @@ def pack(
         exact: Patterns such as "masks" or "*_depth.png", for files or folders that must be kept exactly, and unscaled.
         lossy: Patterns for photographs that would be taken for masks, or scaled as such. `exact` comes first.
         short_side: Scale larger pictures down to this many pixels on their shorter side: photographs as torchvision's
-            `Resize` does, and masks by nearest neighbour. `data.original_size` gives the size that each had.
+            `Resize` does, with alpha apart from the colours, and masks by nearest neighbour. `data.original_size` gives
+            the size that each had.
         tune: What the bits are spent on. By default "visual", or with `short_side` "features".
         effort: From 1 (fastest) to 5 (smallest). By default 3.
         prune: Remove what `pack` wrote into this folder for files that it can see are gone from `source`.

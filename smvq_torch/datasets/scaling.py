@@ -1,4 +1,8 @@
-"""Scales pictures down for `--short-side`, to the very pixels of torchvision's `Resize` on a PIL image."""
+"""Scales pictures down for `--short-side`. Each channel gets the very pixels of torchvision's `Resize` on a PIL image.
+
+Alpha is a channel like the others, and weighs no colour. So a loader that converts to RGB and then resizes sees the
+same, while `Resize` on an RGBA image gives other colours, since Pillow premultiplies them.
+"""
 
 import numpy as np
 from PIL import Image

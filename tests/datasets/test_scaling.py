@@ -77,6 +77,16 @@ def test_a_photograph_is_scaled_as_in_torchvision(scaled_set, name):
     assert container.unpack(stream).codes == container.unpack(expected).codes
 
 
+def test_alpha_is_scaled_apart_from_the_colours(folder):
+    image = Image.merge("RGBA", [*PHOTO.split(), PHOTO.rotate(180).convert("L")])
+    image.save(folder / "p.png")
+    smvq_torch.pack("set", "packed", short_side=50, lossy="p.png", effort=2)
+    scaled = Image.merge("RGBA", [*resize(image.convert("RGB"), 50).split(), resize(image.getchannel("A"), 50)])
+    assert scaled.tobytes() != resize(image, 50).tobytes()
+    [expected] = smvq_torch.encode(scaled, quality=88, tune="features", effort=2)
+    assert torch.equal(data.read_image("packed/a/p.png"), smvq_torch.decode(expected)[0])
+
+
 def test_a_mask_is_scaled_by_nearest_neighbour_unless_exact_names_it(scaled_set):
     nearest = tensor(resize(MASK, 50, InterpolationMode.NEAREST))
     for name in ("m.png", "palette.png"):
