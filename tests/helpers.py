@@ -27,6 +27,8 @@ OTHER_MACHINES = {
     "avx2": {"ATEN_CPU_CAPABILITY": "avx2", "ONEDNN_MAX_CPU_ISA": "AVX2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"},
     "sse": {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"},
 }
+needs_unix = pytest.mark.skipif(os.name == "nt", reason="it needs Unix's fork, devices, modes or links")
+START_METHODS = [pytest.param("fork", marks=needs_unix), pytest.param("spawn", marks=pytest.mark.slow)]
 
 
 @functools.cache

@@ -21,6 +21,7 @@ PathLike = str | os.PathLike[str]
 WORKING_NAME = re.compile(r"\.smvq-([0-9a-f]{16}\.tmp|[0-9a-f]{8}\.lock)")  # of a file that lasts for one run
 MOST_DEPTH = 200  # folders within each other. Python makes and walks them by recursion.
 _NEW_FILE_MODE = 0o666  # less the umask
+IS_WINDOWS = os.name == "nt"
 
 STDIN = Path("<stdin>")
 STDOUT = Path("<stdout>")
@@ -119,6 +120,46 @@ def copy_status(path: PathLike, status: os.stat_result) -> None:
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
+def with_slashes(text: str) -> str:
+    """Return a path or a pattern with / between its parts, as names have it within a tree and in a record."""
+    return text.replace("\\", "/") if IS_WINDOWS else text
+
+
+def is_windows_path(name: str) -> bool:
+    """Return whether this system would read a drive or a further folder into a name that has / between its parts."""
+    return IS_WINDOWS and ("\\" in name or ":" in name)
+
+
+def read_link(path: PathLike) -> str:
+    return with_slashes(os.readlink(path))
+
+
+def make_link(path: Path, text: str) -> None:
+    """Make a symbolic link. Windows follows it only if its text has backslashes."""
+    path.symlink_to(text.replace("/", "\\") if IS_WINDOWS else text)
+
+
+@contextlib.contextmanager
+def _removable(path: Path) -> Iterator[None]:
+    """Let Windows remove or replace a file that is read-only, unless it has another name, which may be an input's."""
+    status = path.lstat() if IS_WINDOWS and os.path.lexists(path) else None
+    if status is None or status.st_mode & stat.S_IWRITE or status.st_nlink > 1 or not stat.S_ISREG(status.st_mode):
+        yield
+        return
+    path.chmod(status.st_mode | stat.S_IWRITE)
+    try:
+        yield
+    except OSError:
+        path.chmod(status.st_mode)
+        raise
+
+
+def remove(path: Path) -> None:
+    """Remove a file or a link, if it is there."""
+    with _removable(path):
+        path.unlink(missing_ok=True)
+
+
 def folded(name: str) -> str:
     """Return one form for all the spellings that some file system takes for the same name."""
     return unicodedata.normalize("NFC", name).casefold()
@@ -162,7 +203,7 @@ def remove_leftovers(folder: Path) -> None:
             lock = path.with_name(path.name[: len(f".smvq-{_mark('')}")] + ".lock")
             with contextlib.suppress(OSError), locked(lock, wait=False):
                 if path != lock:
-                    path.unlink()
+                    remove(path)
 
 
 def write_file(path: PathLike, data: bytes, *, force: bool = False, like: os.stat_result | None = None) -> None:
@@ -213,9 +254,10 @@ def _renamed_when_whole(path: PathLike, target: Path, force: bool, like: os.stat
                 os.chmod(temporary, mode)
         if like is not None:
             copy_status(temporary, like)
-        os.replace(temporary, target)
+        with _removable(target):
+            os.replace(temporary, target)
     finally:
-        temporary.unlink(missing_ok=True)
+        remove(temporary)
 
 
 def walk(folder: PathLike, on_error: Callable[[Path, FileError], None] | None = None) -> list[Path]:

@@ -14,6 +14,7 @@ from smvq_torch._compiling.processes import OBJECTS_BETWEEN_COLLECTIONS
 from smvq_torch._version import __version__
 from smvq_torch.cli import compile, decode, demo, encode, evaluate, info, methods, pack, selftest, train
 from smvq_torch.cli.common import tell
+from smvq_torch.cli.wildcards import as_from_a_shell
 from smvq_torch.errors import SmvqError
 
 _BAD_INPUT, _BAD_USAGE, _INTERRUPTED = 1, 2, 130  # exit statuses
@@ -37,6 +38,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. Any failure is one line."""
+    if arguments is None:
+        arguments = as_from_a_shell(sys.argv[1:])
     shown_before = warnings.showwarning
     warnings.showwarning = _show_warning
     try:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
 
-from smvq_torch._runtime.files import MOST_DEPTH, WORKING_NAME, PathLike, explained, opened, too_deep
+from smvq_torch._runtime.files import MOST_DEPTH, WORKING_NAME, PathLike, explained, opened, read_link, too_deep
 from smvq_torch._runtime.inputs import lies_in
 from smvq_torch.datasets.entries import Entry
 from smvq_torch.datasets.links import Links
@@ -25,7 +25,7 @@ def _leads_into(path: PathLike, folder: Path) -> bool:
             return True
         if not os.path.islink(path):
             break
-        path = Path(path).parent.resolve() / os.readlink(path)
+        path = Path(path).parent.resolve() / read_link(path)
     return False
 
 
@@ -103,13 +103,13 @@ class Tree:
 
     def link_text(self, name: str) -> str:
         """What a link's copy should say: the same, unless that takes a way outside the tree to something in it."""
-        text = os.readlink(self.path / name)
+        text = read_link(self.path / name)
         inner = self.inner_name(name)
         if inner is None:
             return text
-        folder = os.path.dirname(name)
-        way = os.path.normpath(os.path.join(folder, text))
+        folder = posixpath.dirname(name)
+        way = posixpath.normpath(posixpath.join(folder, text))
         stays_inside = not os.path.isabs(text) and way.split("/")[0] != ".."
         if stays_inside and self.inner_name(folder) == (folder or "."):
             return text
-        return os.path.relpath(f"/{inner}", f"/{folder}")
+        return posixpath.relpath(f"/{inner}", f"/{folder}")

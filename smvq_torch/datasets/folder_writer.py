@@ -41,8 +41,7 @@ class FolderWriter:
     def path_of(self, name: str) -> Path:
         """The path for a name. A name that could lead anywhere but into the folder is refused."""
         parts = PurePosixPath(name).parts
-        is_windows_path = os.sep != "/" and ("\\" in name or ":" in name)
-        if name.startswith("/") or ".." in parts or "\0" in name or is_windows_path:
+        if name.startswith("/") or ".." in parts or "\0" in name or files.is_windows_path(name):
             raise FileError("its name leads out of the output, so it was not written")
         if parts and files.WORKING_NAME.fullmatch(parts[-1]):
             raise FileError("it is a lock or an unfinished file of an earlier run, so it was not written")
@@ -77,7 +76,7 @@ class FolderWriter:
         if not self.force:
             raise files.exists_already(path)
         with explained(path, "write"):
-            path.unlink()
+            files.remove(path)
 
     def _keep(self, entry: Entry, name: str) -> None:
         """Take an output for done, and give it its source's times and permissions."""
@@ -109,12 +108,12 @@ class FolderWriter:
         """Make a link. Returns False if there was no need."""
         path = self.path_of(name)
         with explained(path, "write"):
-            is_new = not (path.is_symlink() and os.readlink(path) == text)
+            is_new = not (path.is_symlink() and files.read_link(path) == text)
             if is_new:
                 if os.path.lexists(path):
                     self._make_way(path)
                 path.parent.mkdir(parents=True, exist_ok=True)
-                path.symlink_to(text)
+                files.make_link(path, text)
             if os.utime in os.supports_follow_symlinks:
                 os.utime(path, ns=(entry.status.st_atime_ns, entry.status.st_mtime_ns), follow_symlinks=False)
         return is_new

@@ -9,6 +9,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
+from smvq_torch._runtime.files import with_slashes
 from smvq_torch.datasets.entries import EntrySource
 from smvq_torch.errors import OptionError
 
@@ -36,7 +37,7 @@ def checked_patterns(option: str, given: str | Sequence[str]) -> list[str]:
     patterns = [given] if isinstance(given, str) else given
     if not isinstance(patterns, Sequence) or not all(isinstance(pattern, str) and pattern for pattern in patterns):
         raise OptionError(f"{option} must be a pattern or a list of patterns, not {given!r}")
-    return list(patterns)
+    return [with_slashes(pattern) for pattern in patterns]
 
 
 def _mask_word(name: str) -> str | None:

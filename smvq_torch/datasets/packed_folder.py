@@ -8,7 +8,7 @@ from pathlib import Path
 
 from smvq_torch._inspection import read_stream
 from smvq_torch._runtime.devices import distributed
-from smvq_torch._runtime.files import explained, folder_lock, new_file, opened
+from smvq_torch._runtime.files import explained, folder_lock, new_file, opened, read_link
 from smvq_torch.bitstream import container
 from smvq_torch.datasets.entries import SUFFIX, Entry, Result
 from smvq_torch.datasets.folder import Tree
@@ -107,7 +107,7 @@ class PackedFolder(FolderWriter):
             if line.kind == FOLDER:
                 return path.is_dir() and not path.is_symlink()
             if line.kind == LINK:
-                return os.readlink(path) == line.after
+                return read_link(path) == line.after
             return self.has_file(line.name) and self.digest(line.name) == line.after
         return False
 

@@ -5,7 +5,7 @@ import posixpath
 from collections.abc import Iterator
 from pathlib import Path
 
-from smvq_torch._runtime.files import WORKING_NAME, explained
+from smvq_torch._runtime.files import WORKING_NAME, explained, remove
 from smvq_torch.datasets.entries import SUFFIX
 from smvq_torch.datasets.folder import Tree
 from smvq_torch.datasets.links import folders_above
@@ -68,7 +68,7 @@ def _remove(packed: PackedFolder, line: Line) -> None:
         if line.kind == FOLDER:
             path.rmdir()
         else:
-            path.unlink()
+            remove(path)
     packed.record.remove(line.name)
     packed.recorder.count(str(path), "pruned")
 

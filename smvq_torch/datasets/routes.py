@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from smvq_torch._runtime.devices import distributed
+from smvq_torch._runtime.files import read_link
 from smvq_torch.datasets.entries import Entry, Result
 from smvq_torch.datasets.folder import Tree
 from smvq_torch.datasets.folder_writer import FolderWriter
@@ -43,7 +44,7 @@ def _renamed_link(tree: Tree, output: Path, new_name: Callable[[str], str | None
 
 def _restored_link(tree: Tree, output: Path, unpacker: Unpacker, name: str) -> _Link:
     """A link as it was before it was packed."""
-    line = unpacker.line_of_link(name, os.readlink(tree.path / name), target=tree.inner_name(name) or "")
+    line = unpacker.line_of_link(name, read_link(tree.path / name), target=tree.inner_name(name) or "")
     if line:
         return line.source_name, line.before
     return _renamed_link(tree, output, unpacker.new_name, name)

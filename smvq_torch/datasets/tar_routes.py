@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from smvq_torch._runtime.files import check_writable, exists_already, explained, file_lock, opened
+from smvq_torch._runtime.files import check_writable, exists_already, explained, file_lock, is_windows_path, opened
 from smvq_torch._runtime.inputs import Inputs
 from smvq_torch.bitstream import container
 from smvq_torch.datasets.archive import Archive, new_archive, target_name
@@ -181,7 +181,7 @@ def _extract_link(writer: FolderWriter, entry: Entry) -> bool:
     if entry.header.islnk():
         text = posixpath.relpath(f"/{text}", f"/{posixpath.dirname(name)}")
     target = target_name(entry.header)
-    if "\0" in text or not text or target.startswith("/") or target.split("/")[0] == "..":
+    if "\0" in text or not text or target.startswith("/") or target.split("/")[0] == ".." or is_windows_path(text):
         raise FileError(_LEADS_OUT)
     return writer.link(entry, name, text)
 
