@@ -8,10 +8,11 @@ import json
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -21,12 +22,13 @@ import smvq_torch
 from smvq_torch import entropy
 from smvq_torch._runtime.devices.choice import CPU, usable_device
 from smvq_torch._selftest.exact_operations import USES, exact_bits
+from smvq_torch.clustering.assignment import choose_assignment
 from smvq_torch.images.pattern import pattern
 from smvq_torch.nn import SideMatchPrior, SideMatchVQ
 from smvq_torch.registry import PUBLISHED
 from smvq_torch.training import lbg
 
-from gpu import MARK
+from gpu import EXACT, MARK, NO_VERDICT
 
 # Mpx/s on Kodak in colour, from the emulator's cost model and the host's time. See docs/benchmarks.md.
 ESTIMATES = {
@@ -39,7 +41,24 @@ ESTIMATES = {
 KODAK_SIZE, DRAWN = (512, 768), 24
 REPEATS, PATIENCE = 5, 1.5  # after so many seconds, a step is not repeated again
 OTHERS = [name for name in PUBLISHED if name != "smvq"] + ["prior-vq"]
+# By the type of device. No part asks for "auto", so a backend that cannot run fails, and none stands in for it.
+FASTEST_BACKEND = {"cuda": "triton", "cpu": "numba"}
+MODULES_BACKEND = {"cuda": "torch", "cpu": "numba"}  # the prior's fastest, and the only one of `SideMatchVQ`'s waves
+BOX_SIDES = (
+    16,
+    64,
+    256,
+    1024,
+)  # LBG's clusters lie at a box's corners. So unlike are its sides that no split is close.
+CLUSTER_HALF = 128  # vectors, each of which has a mirror image in its cluster
+MID_GREY = 128
 Steps = dict[str, Callable[[], object]]
+
+
+class Proof(NamedTuple):
+    case: str
+    backend: str
+    is_exact: Callable[[], bool]
 
 
 def tell(kind: str, **fields: object) -> None:
@@ -51,7 +70,23 @@ def noted(what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        traceback.print_exc()
         tell("note", note=f"{what}: {type(error).__name__}: {error}")
+
+
+def prove(proofs: Sequence[Proof], build: Callable[[], Iterable[object]] = tuple) -> None:
+    """Announce the proofs, go through the steps of `build`, which compile kernels, and then tell each verdict."""
+    for case, backend, _ in proofs:
+        tell("exact", case=case, backend=backend, verdict=NO_VERDICT)
+    with noted("building the kernels"):
+        list(build())
+    for case, backend, is_exact in proofs:
+        try:
+            verdict = EXACT if is_exact() else "WRONG"
+        except Exception as error:
+            traceback.print_exc()
+            verdict = f"FAILED: {type(error).__name__}: {error}"
+        tell("exact", case=case, backend=backend, verdict=verdict)
 
 
 def drawn(number: int, height: int, width: int) -> Tensor:
@@ -72,6 +107,7 @@ class Bench:
         self.device, self.folder, self.small = usable_device(device), folder, bool(small)
         self.on_gpu = self.device.type == "cuda"
         self.places = [self.device, CPU] if self.on_gpu else [CPU]
+        self.proved_backends = ["triton", "torch"] if self.on_gpu else ["torch"]
 
     def pictures(self, count: int) -> list[Tensor]:
         if self.folder:
@@ -96,25 +132,16 @@ class Bench:
         if bare.MISSING:
             tell("note", note=f"not installed, and done without: {', '.join(bare.MISSING)}")
 
-    def prove(self, case: str, backend: str, is_exact: Callable[[], bool]) -> None:
-        try:
-            verdict = "exact" if is_exact() else "WRONG"
-        except Exception as error:
-            verdict = f"FAILED: {type(error).__name__}: {error}"
-        tell("exact", case=case, backend=backend, verdict=verdict)
-
-    def prove_codec(self, method: str, backend: str, images: Sequence[Tensor], **options: Any) -> None:
+    def codec_proof(self, method: str, backend: str, images: Sequence[Tensor], **options: Any) -> Proof:
         def is_exact() -> bool:
             codec = smvq_torch.create_codec(method, backend=backend, device=self.device, **options)
-            streams, expected = (
-                codec.encode([image.to(self.device) for image in images]),
-                smvq_torch.encode(images, method, **options),
-            )
+            streams = codec.encode([image.to(self.device) for image in images])
+            expected = smvq_torch.encode(images, method, **options)
             pairs = zip(codec.decode(expected), smvq_torch.decode(expected), strict=True)
             return streams == expected and all(torch.equal(found.cpu(), known) for found, known in pairs)
 
         settings = "".join(f", {name}={value}" for name, value in options.items())
-        self.prove(f"{method}{settings}; a batch of {len(images)}", backend, is_exact)
+        return Proof(f"{method}{settings}; a batch of {len(images)}", backend, is_exact)
 
     def mixed_batch(self) -> list[Tensor]:
         first, second, third = self.pictures(3)
@@ -122,29 +149,40 @@ class Bench:
         return [first, second[:1, :301, :211].mT, with_alpha, pattern(61, 90), first[:, :1, :1]]
 
     def exact_learned(self) -> None:
-        if self.on_gpu:
-            for options in ({}, {"tune": "psnr", "quality": 10}, {"tune": "features", "quality": 92}):
-                self.prove_codec("learned", "triton", self.mixed_batch(), **options)
-            self.prove_codec("learned", "triton", self.pictures(DRAWN))
-        self.prove_codec("learned", "torch", [pattern(9, 17)], effort=1)
+        """Build Triton's kernels first. Meanwhile `exact_learned_torch` fills the cache with numba's."""
+        if not self.on_gpu:
+            return
+        settings = {}, {"tune": "psnr", "quality": 10}, {"tune": "features", "quality": 92}
+        proofs = [self.codec_proof("learned", "triton", self.mixed_batch(), **options) for options in settings]
+        proofs.append(self.codec_proof("learned", "triton", self.pictures(DRAWN)))
+        trial = smvq_torch.create_codec("learned", device=self.device).trial()
+        prove(proofs, build=trial.tried)
 
-    def exact_published(self, methods: Sequence[str]) -> None:
-        for method in methods:
-            for backend in ("triton", "torch") if self.on_gpu and method in PUBLISHED else ("torch",):
-                self.prove_codec(method, backend, self.mixed_batch())
+    def exact_learned_torch(self) -> None:
+        trial = smvq_torch.create_codec("learned").trial()
+        prove([self.codec_proof("learned", "torch", [pattern(9, 17)], effort=1)], build=trial.trusted)
+
+    def published_proofs(self, methods: Sequence[str]) -> list[Proof]:
+        images = self.mixed_batch()
+        return [
+            self.codec_proof(method, backend, images)
+            for method in methods
+            for backend in (self.proved_backends if method in PUBLISHED else ["torch"])
+        ]
 
     def exact_smvq(self) -> None:
-        self.exact_published(["smvq"])
+        proofs = self.published_proofs(["smvq"])
         for options in ({}, {"stages": 2, "escape": 30, "layout": "diagonal"}):  # with the rANS codes on the device
-            self.prove_codec("smvq", "triton" if self.on_gpu else "torch", self.pictures(DRAWN), **options)
+            proofs.append(self.codec_proof("smvq", self.proved_backends[0], self.pictures(DRAWN), **options))
+        prove(proofs)
 
     def exact_modules(self) -> None:
         def prior_is_exact(size: int) -> bool:
             prior, indices = SideMatchPrior(size), torch.randint(size, (4, 16, 16))
             prior.fit(indices, epochs=1, progress=False)
             expected = prior.compress(indices)
-            streams = prior.to(self.device).compress(indices.to(self.device))
-            return streams == expected and torch.equal(prior.decompress(streams).cpu(), indices)
+            streams = prior.to(self.device).compress(indices.to(self.device), backend="torch")
+            return streams == expected and torch.equal(prior.decompress(streams, backend="torch").cpu(), indices)
 
         def quantiser_is_exact() -> bool:
             layer, x = SideMatchVQ(8, 1, 256, 16).eval(), torch.randn(4, 8, 16, 16)
@@ -152,9 +190,8 @@ class Bench:
             streams = layer.to(self.device).compress(x.to(self.device))
             return streams == expected and torch.equal(layer.decompress(streams).cpu(), quantized)
 
-        for size in (256, 16384):
-            self.prove(f"SideMatchPrior, N={size}", "auto", partial(prior_is_exact, size))
-        self.prove("SideMatchVQ", "auto", quantiser_is_exact)
+        proofs = [Proof(f"SideMatchPrior, N={size}", "torch", partial(prior_is_exact, size)) for size in (256, 16384)]
+        prove([*proofs, Proof("SideMatchVQ", MODULES_BACKEND[self.device.type], quantiser_is_exact)])
 
     def exact_networks(self) -> None:
         """Each operation that `entropy.exact` allows, and then sums so long that a GPU splits them."""
@@ -170,9 +207,42 @@ class Bench:
             expected = network(x)
             return torch.equal(network.to(self.device)(x.to(self.device)).cpu(), expected)
 
-        for kind in USES:
-            self.prove(f"entropy.exact, {kind}", "torch", partial(operations_are_exact, kind))
-        self.prove("entropy.exact, a network", "torch", network_is_exact)
+        proofs = [Proof(f"entropy.exact, {kind}", "torch", partial(operations_are_exact, kind)) for kind in USES]
+        prove([*proofs, Proof("entropy.exact, a network", "torch", network_is_exact)])
+
+    def lbg_problem(self) -> tuple[Tensor, int]:
+        """Return the blocks of some pictures as vectors, and a codebook's size."""
+        pictures = self.pictures(1 if self.small else 6)
+        blocks = [picture[1].unfold(0, 4, 4).unfold(1, 4, 4).reshape(-1, 16) for picture in pictures]
+        return torch.cat(blocks).float(), 16 if self.small else 1024
+
+    def exact_lbg(self) -> None:
+        """LBG rounds, so it gets whole numbers: real blocks for one step, and for a run, clusters far apart."""
+        vectors, size = self.lbg_problem()
+        codebook = vectors[torch.randperm(len(vectors))[:size]].double()
+        corners = torch.cartesian_prod(*[torch.tensor([0.0, side]) for side in BOX_SIDES])
+        centres = F.pad(corners, (0, vectors.shape[1] - len(BOX_SIDES)))
+        jitter = torch.randint(-1, 2, (CLUSTER_HALF, *centres.shape))
+        clusters = torch.cat([centres + jitter, centres - jitter]).flatten(0, 1)
+
+        def cells(backend: str, place: torch.device) -> Tensor:
+            """Return the sum of each cell's vectors, and their count."""
+            there = vectors.to(place)
+            partition = choose_assignment(backend, place, there.dtype)(there, torch.full_like(there[:1], MID_GREY))
+            sums = partition(codebook.to(place)).sums.cpu()
+            return torch.cat([sums[:, :-2], sums[:, -1:]], 1)
+
+        def step_is_exact(backend: str) -> bool:
+            return torch.equal(cells(backend, self.device), cells("numba", CPU))
+
+        def run_is_exact(backend: str) -> bool:
+            found = lbg(clusters.to(self.device), len(centres), backend=backend)
+            return sorted(found.tolist()) == sorted(centres.tolist())
+
+        cases = {f"LBG, the cells of {size} codewords": step_is_exact, f"LBG, {len(centres)} clusters": run_is_exact}
+        prove(
+            [Proof(case, name, partial(check, name)) for name in self.proved_backends for case, check in cases.items()]
+        )
 
     def seconds(self, step: Callable[[], object]) -> float:
         """The best of a few runs, after one that is not timed."""
@@ -185,7 +255,9 @@ class Bench:
             times.append(time.perf_counter() - started)
         return min(times[1:])
 
-    def time(self, name: str, place: torch.device, batch: int, prepare: Callable[[], Steps], pixels: int = 0) -> None:
+    def time(
+        self, name: str, backend: str, place: torch.device, batch: int, prepare: Callable[[], Steps], pixels: int = 0
+    ) -> None:
         """In Mpx/s if there are `pixels`, and otherwise in ms. The peak is the device's, with the input."""
         with noted(f"{name} on {place}, a batch of {batch}"):
             for step, run in prepare().items():
@@ -198,6 +270,7 @@ class Bench:
                 tell(
                     "speed",
                     case=f"{name} on {place.type}",
+                    backend=backend,
                     batch=batch,
                     step=step,
                     figure=float(f"{figure:.4g}"),
@@ -205,7 +278,9 @@ class Bench:
                     **more,
                 )
 
-    def time_coder(self, name: str, place: torch.device, batch: int, coder: Callable[[], Sequence[Any]]) -> None:
+    def time_coder(
+        self, name: str, backend: str, place: torch.device, batch: int, coder: Callable[[], Sequence[Any]]
+    ) -> None:
         """From pixels on the device to bytes on the host, and back."""
         images = self.pictures(min(batch, 2) if self.small else batch)
 
@@ -213,21 +288,21 @@ class Bench:
             (encode, decode), there = coder(), [image.to(place) for image in images]
             return {"encode": partial(encode, there), "decode": partial(decode, encode(there))}
 
-        self.time(name, place, batch, prepare, sum(image[0].numel() for image in images))
+        self.time(name, backend, place, batch, prepare, sum(image[0].numel() for image in images))
 
     def time_codec(self, name: str, batches: Sequence[int], **options: Any) -> None:
         """The first batch is the usual one, and the CPU gets only that."""
 
         def coder(place: torch.device) -> Sequence[Any]:
-            backend = "triton" if place.type == "cuda" else "numba"
-            codec = smvq_torch.create_codec(device=place, backend=backend, **options)
+            codec = smvq_torch.create_codec(device=place, backend=FASTEST_BACKEND[place.type], **options)
             return codec.encode, codec.decode
 
-        self.time_coder(name, self.device, batches[0], partial(coder, self.device))
+        runs = [(self.device, batches[0])]
         if self.on_gpu:
-            self.time_coder(name, CPU, min(batches[0], DRAWN), partial(coder, CPU))
-            for batch in batches[1:]:
-                self.time_coder(name, self.device, batch, partial(coder, self.device))
+            runs.append((CPU, min(batches[0], DRAWN)))
+            runs += [(self.device, batch) for batch in batches[1:]]
+        for place, batch in runs:
+            self.time_coder(name, FASTEST_BACKEND[place.type], place, batch, partial(coder, place))
 
     def jpeg(self) -> Sequence[Any]:
         """torchvision deprecates its own in favour of torchcodec's."""
@@ -245,7 +320,7 @@ class Bench:
 
     def speed_smvq(self) -> None:
         self.time_codec("smvq", (96, 1, 256), method="smvq")
-        self.time_coder("nvJPEG" if self.on_gpu else "JPEG", self.device, 96, self.jpeg)
+        self.time_coder("nvJPEG" if self.on_gpu else "JPEG", "", self.device, 96, self.jpeg)
 
     def speed_learned(self) -> None:
         self.time_codec("learned", (24, 1, 96))
@@ -260,51 +335,51 @@ class Bench:
 
         for place in self.places:
             for state_size in (32, None):
-                self.time(
-                    f"SideMatchVQ, state_size={state_size},", place, len(x), partial(layer_steps, place, state_size)
-                )
+                backend = MODULES_BACKEND[place.type] if state_size else "torch"  # plain VQ has no waves
+                steps = partial(layer_steps, place, state_size)
+                self.time(f"SideMatchVQ, state_size={state_size},", backend, place, len(x), steps)
         self.time_search(x.movedim(1, -1).flatten(0, 2), 1024, len(x))
 
     def time_search(self, vectors: Tensor, size: int, batch: int) -> None:
         there, words = vectors.to(self.device), torch.randn(size, vectors.shape[1], device=self.device)
-        self.time(
-            "torch.cdist", self.device, batch, lambda: {"one search": lambda: torch.cdist(there, words).argmin(1)}
-        )
+        steps: Steps = {"one search": lambda: torch.cdist(there, words).argmin(1)}
+        self.time("torch.cdist", "torch", self.device, batch, lambda: steps)
 
     def speed_prior(self) -> None:
         indices = torch.randint(16384, (2 if self.small else 256, 16, 16))
 
-        def steps(place: torch.device) -> Steps:
-            prior, there = SideMatchPrior(16384).to(place).requires_grad_(False), indices.to(place)
-            streams = prior.compress(there)
-            return {
-                "forward": partial(prior, there),
-                "compress": partial(prior.compress, there),
-                "decompress": partial(prior.decompress, streams),
-            }
+        prior = SideMatchPrior(16384).requires_grad_(False)
+        name = "SideMatchPrior, N=16384, 16×16,"
+
+        def forward(place: torch.device) -> Steps:
+            return {"forward": partial(prior.to(place), indices.to(place))}
+
+        def coding(place: torch.device, backend: str) -> Steps:
+            compress = partial(prior.to(place).compress, indices.to(place), backend=backend)
+            return {"compress": compress, "decompress": partial(prior.decompress, compress(), backend=backend)}
 
         for place in self.places:
-            self.time("SideMatchPrior, N=16384, 16×16,", place, len(indices), partial(steps, place))
+            backend = MODULES_BACKEND[place.type]
+            self.time(name, "torch", place, len(indices), partial(forward, place))
+            self.time(name, backend, place, len(indices), partial(coding, place, backend))
 
     def speed_lbg(self) -> None:
-        vectors, size = self.pictures(1 if self.small else 6), 16 if self.small else 1024
-        vectors = torch.cat([image[1].unfold(0, 4, 4).unfold(1, 4, 4).reshape(-1, 16) for image in vectors]).float()
+        vectors, size = self.lbg_problem()
+
+        def steps(place: torch.device) -> Steps:
+            return {"training": partial(lbg, vectors.to(place), size, backend=FASTEST_BACKEND[place.type])}
+
         for place in self.places:
-            self.time(
-                f"LBG, N={size},",
-                place,
-                len(vectors),
-                lambda place=place: {"training": partial(lbg, vectors.to(place), size)},
-            )
+            self.time(f"LBG, N={size},", FASTEST_BACKEND[place.type], place, len(vectors), partial(steps, place))
         self.time_search(vectors, size, len(vectors))
 
 
 if __name__ == "__main__":
     part, *settings = sys.argv[1:]
     torch.manual_seed(0)
-    name, _, share = part.replace(":", "_").partition("-")
     bench = Bench(*settings)
-    if share:
-        bench.exact_published(OTHERS[int(share) - 1 :: 3])
+    if part.startswith("exact:others-"):
+        share = int(part.removeprefix("exact:others-"))
+        prove(bench.published_proofs(OTHERS[share - 1 :: 3]))
     else:
-        getattr(bench, name)()
+        getattr(bench, part.replace(":", "_").replace("-", "_"))()
