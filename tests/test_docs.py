@@ -20,7 +20,7 @@ NEEDS = {"compressai.md": "compressai"}  # these take long to import
 WITH_CODE = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in NEEDS else [])
     for page in PAGES
-    if "```python" in page.read_text()
+    if "```python" in page.read_text("utf-8")
 ]
 
 
@@ -34,18 +34,18 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
         to_pil_image(photo(name, 163 + number, 181 - 3 * number)).save(tmp_path / f"photos/{number}.png")
     shutil.copy(tmp_path / "photos/0.png", tmp_path / "photo.png")
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {"__name__": "guide"})
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {"__name__": "guide"})
     assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_the_formats_constants_are_the_codes():
-    stated = re.findall(r"\| ([A-Z][A-Z_]+) \| (\d+) ", (ROOT / "docs/format.md").read_text())
+    stated = re.findall(r"\| ([A-Z][A-Z_]+) \| (\d+) ", (ROOT / "docs/format.md").read_text("utf-8"))
     known = vars(entry_tables) | vars(scales) | vars(wiring) | vars(shifts) | vars(channels)
     assert len(stated) > 40
     assert stated == [(name, str(known[name])) for name, _ in stated]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import smvq_torch
 from smvq_torch._selftest.answers import check
 
-from helpers import ALL, BACKENDS, mixed_batch, noise, photo, python, same, small, threads
+from helpers import ALL, BACKENDS, mixed_batch, needs_unix, noise, photo, python, same, small, threads
 
 
 @contextlib.contextmanager
@@ -101,6 +101,7 @@ def test_several_threads_at_once_from_a_cold_cache():
         assert list(pool.map(trip, jobs)) == expected
 
 
+@needs_unix
 def test_a_forked_child_has_threads_of_its_own():
     images = [photo("camera")] * 4
     with threads(2):

@@ -2,13 +2,14 @@
 
 import errno
 import os
-import resource
 import signal
 
 import pytest
 
 from smvq_torch import FileError
 from smvq_torch._runtime.files import walk, write_file
+
+from helpers import needs_unix
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
@@ -26,6 +27,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
 
 
 def test_a_write_that_the_system_cuts_short(tmp_path):
+    resource = pytest.importorskip("resource")
     (tmp_path / "old").write_bytes(b"old")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -53,6 +55,7 @@ def test_overwriting_needs_force(link):
         write_file(link, b"new")
 
 
+@needs_unix
 def test_overwriting_keeps_links_and_permissions(link, tmp_path):
     target = tmp_path / "target"
     write_file(link, b"new", force=True)
@@ -67,6 +70,7 @@ def test_walking_follows_links_but_not_in_circles(tmp_path):
     assert walk(tmp_path / "tree") == [tmp_path / "tree/b", tmp_path / "tree/out/a"]
 
 
+@needs_unix
 @pytest.mark.parametrize(("call", "code"), [("chmod", errno.EPERM), ("chmod", errno.ENOTSUP), ("fsync", errno.EINVAL)])
 def test_a_file_system_that_refuses_a_nicety(tmp_path, monkeypatch, call, code):
     def refuse(*_):

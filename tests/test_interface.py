@@ -56,7 +56,7 @@ def interface():
 
 
 def test_nothing_released_has_gone_and_nothing_new_is_unlisted():
-    released, today = set(Path(__file__).with_name("interface.txt").read_text().splitlines()), set(interface())
+    released, today = set(Path(__file__).with_name("interface.txt").read_text("utf-8").splitlines()), set(interface())
     assert not released - today
     assert not today - released
 

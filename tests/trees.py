@@ -25,7 +25,10 @@ def write_tree(root, files):
         (path := Path(root, name)).parent.mkdir(parents=True, exist_ok=True)
         path.unlink(missing_ok=True)
         path.symlink_to(content) if isinstance(content, str) else path.write_bytes(content)
-        os.utime(path, (ONE_TIME, ONE_TIME), follow_symlinks=False)
+        if os.utime in os.supports_follow_symlinks:
+            os.utime(path, (ONE_TIME, ONE_TIME), follow_symlinks=False)
+        elif not isinstance(content, str):
+            os.utime(path, (ONE_TIME, ONE_TIME))
 
 
 def write_tar(path, files):

@@ -16,7 +16,7 @@ import smvq_torch
 from smvq_torch import FileError, StreamError, data
 from smvq_torch.evaluation import psnr
 
-from helpers import photo, pil, same
+from helpers import START_METHODS, photo, pil, same
 
 NAMES = ["b/a.jpg", "b/a.jpg-2.jpg", "b/sub/z.PNG", "a/grey.jpg", "a/skipped.gif", "a/tiny.jpg", "a/turned.jpg"]
 
@@ -47,7 +47,7 @@ def test_is_valid_file_gets_the_old_name(trees):
     assert len(data.ImageFolder(trees[1], is_valid_file=lambda path: path.endswith(".jpg"))) == 5
 
 
-@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("start", START_METHODS)
 def test_workers(trees, start):
     folder = data.ImageFolder(trees[1], pil_to_tensor)
     expected = [image for image, _ in folder]

@@ -1,6 +1,7 @@
 import itertools
 import json
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -21,23 +22,27 @@ def make(*names, side=24):
 
 
 def listing(folder):
-    return {str(path.relative_to(folder)) for path in Path(folder).rglob("*") if path.is_file()}
+    return {path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 def test_a_tree_is_mirrored(smvq):
-    odd = ["with space", "żółć 写真", "<b>$x_1$ & {0}", os.fsdecode(b"latin-\xe9")]
+    odd = ["with space", "żółć 写真", "$x_1$ & {0}"]
+    if sys.platform == "linux":  # Windows refuses both, and macOS the second
+        odd += ["<b>", os.fsdecode(b"latin-\xe9")]
     make("in/a.png", "in/deep/er/b.PNG", "in/wrong.gif", "in/bare", *(f"in/{name}.png" for name in odd))
     for stray in ("in/a.txt", "in/.DS_Store", "in/._a.png"):
         Path(stray).write_text("stray")
-    os.mkfifo("in/pipe")
+    pipes = [] if os.name == "nt" else ["in/pipe"]
+    for pipe in pipes:
+        os.mkfifo(pipe)
     outcome = smvq("encode", "in", "-o", "out", *FAST)
     assert (outcome.status, outcome.err) == (0, "")
-    assert "8 encoded" in outcome.out
-    assert "4 skipped" in outcome.out
+    assert f"{4 + len(odd)} encoded" in outcome.out
+    assert f"{3 + len(pipes)} skipped" in outcome.out
     stems = ["a", "deep/er/b", "wrong", "bare", *odd]
     assert listing("out") == {f"{stem}.smvq" for stem in stems}
     report = json.loads(smvq("decode", "out", "-o", "back", "--json").out)
-    assert {entry["output"] for entry in report["written"]} == {f"back/{name}" for name in listing("back")}
+    assert {Path(entry["output"]) for entry in report["written"]} == {Path("back", name) for name in listing("back")}
     assert listing("back") == {f"{stem}.png" for stem in stems}
 
 

@@ -383,7 +383,8 @@ def test_preserve_keeps_the_time_and_the_permissions(smvq):
     os.utime("a.png", (10**9, 10**9))
     assert smvq("encode", "a.png", "--lossless", "--verify", "--preserve").status == 0
     assert smvq("decode", "a.smvq", "-o", "b.png", "--preserve").status == 0
-    assert {(os.stat(name).st_mtime, os.stat(name).st_mode & 0o777) for name in ("a.smvq", "b.png")} == {(10**9, 0o640)}
+    mode = os.stat("a.png").st_mode  # Windows keeps only whether a file can be written
+    assert {(os.stat(name).st_mtime, os.stat(name).st_mode) for name in ("a.smvq", "b.png")} == {(10**9, mode)}
 
 
 def test_verify_refuses_a_stream_of_other_samples(smvq, monkeypatch):
@@ -395,4 +396,4 @@ def test_verify_refuses_a_stream_of_other_samples(smvq, monkeypatch):
 
 
 def test_nothing_swaps_the_processs_filters_of_warnings():
-    assert [path for path in (ROOT / "smvq_torch").rglob("*.py") if "catch_warnings" in path.read_text()] == []
+    assert [path for path in (ROOT / "smvq_torch").rglob("*.py") if "catch_warnings" in path.read_text("utf-8")] == []

@@ -20,7 +20,7 @@ from smvq_torch import LimitError, SmvqWarning
 from smvq_torch.images import png
 from smvq_torch.images.io import read_picture
 
-from helpers import noise, photo, pil
+from helpers import needs_unix, noise, photo, pil
 
 RGB, GREY = np.array(pil(photo("astronaut", 40, 48))), np.array(pil(photo("camera", 40, 48)))
 DEEP = RGB.astype(np.uint16) * 256 + noise(40, 48, 3).numpy()
@@ -301,6 +301,7 @@ def test_a_colour_key(smvq):
 
 
 @pytest.mark.slow
+@needs_unix
 def test_pipes_carry_the_data_alone(smvq):
     Image.fromarray(RGB).save("a.png")
     command = f"{sys.executable} -m smvq_torch"

@@ -8,7 +8,7 @@ from torchvision.transforms import v2
 import smvq_torch
 from smvq_torch.integrations.torchvision import SMVQ
 
-from helpers import photo, pil, same, tensor
+from helpers import START_METHODS, photo, pil, same, tensor
 
 IMAGE = photo("astronaut", 32, 40)
 
@@ -43,7 +43,7 @@ def test_wrong_arguments_fail_at_once(arguments):
         SMVQ(**arguments)
 
 
-@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("start", START_METHODS)
 def test_in_loader_workers(start):
     transform, images = SMVQ(50), [IMAGE, IMAGE.flip(1), IMAGE.flip(2)]
     expected = [transform(image) for image in images]  # the parent has used its threads before the fork

@@ -9,7 +9,7 @@ import torch
 import smvq_torch
 from smvq_torch import ImageError, nn
 
-from helpers import fake_cuda, photo, python
+from helpers import fake_cuda, needs_unix, photo, python
 
 DISTRIBUTED = """
 import sys, torch
@@ -113,6 +113,7 @@ def test_it_needs_no_value_from_a_gpu(settings):
     assert all(result.is_cuda for result in results)
 
 
+@needs_unix
 @pytest.mark.slow
 def test_processes_keep_one_codebook(tmp_path):
     done = python("-c", DISTRIBUTED, tmp_path / "store")

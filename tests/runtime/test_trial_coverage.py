@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 KERNELS = {
     f"{'.'.join(path.relative_to(ROOT).with_suffix('').parts)}.{name}"
     for path in (ROOT / "smvq_torch").rglob("*.py")
-    for name in re.findall(r"^@gpu_kernel\ndef (\w+)", path.read_text(), re.MULTILINE)
+    for name in re.findall(r"^@gpu_kernel\ndef (\w+)", path.read_text("utf-8"), re.MULTILINE)
 }
 CASES = {
     "learned": {},
