@@ -5,6 +5,7 @@
 Each job runs in a new process: once on a tiny input, which loads its kernels, and then at the size that is measured.
 """
 
+import math
 import shutil
 import sys
 import tempfile
@@ -17,7 +18,9 @@ import torch
 from PIL import Image
 
 import smvq_torch
+from smvq_torch import entropy
 from smvq_torch.evaluation import evaluate
+from smvq_torch.integrations.compressai import portable
 
 from harness import Targets, load, peaks, show
 
@@ -65,7 +68,44 @@ def packing(kodak: Path, work: Path, scale: float) -> Job:
     return lambda: [smvq_torch.pack(folder, f"{folder}-packed", effort=1, prune=True) for _ in range(2)]
 
 
-JOBS = {job.__name__: job for job in (prior, read_and_write, evaluating, packing)}
+def coding(kodak: Path, work: Path, scale: float) -> Job:
+    """Two million symbols under `entropy.Gaussian`, in calls of a thousand."""
+    model = entropy.Gaussian(torch.rand(1000) * 20)
+    symbols = torch.randint(-20, 20, model.shape)
+    calls = range(int(2000 * scale))
+
+    def both_ways() -> None:
+        encoder = entropy.Encoder()
+        for _ in calls:
+            encoder.write(symbols, model)
+        decoder = entropy.Decoder(encoder.finish())
+        for _ in calls:
+            decoder.read(model)
+        decoder.finish()
+
+    return both_ways
+
+
+def exact_network(kodak: Path, work: Path, scale: float) -> Job:
+    """Two convolutions of 64 channels, on one input of 256×256."""
+    layers = torch.nn.Conv2d(64, 64, 3), torch.nn.GELU(), torch.nn.ConvTranspose2d(64, 64, 3)
+    network = entropy.exact(torch.nn.Sequential(*layers))
+    x = torch.randn(1, 64, int(256 * scale) + 2, 256)
+    return lambda: network(x)
+
+
+def portable_model(kodak: Path, work: Path, scale: float) -> Job:
+    """One picture of 512×512, there and back through an untrained `mbt2018` of 64 channels. It needs CompressAI."""
+    from compressai.models import JointAutoregressiveHierarchicalPriors
+
+    model = portable(JointAutoregressiveHierarchicalPriors(64, 64))
+    x = torch.rand(1, 3, 64 * math.ceil(8 * scale), 512)
+    return lambda: model.decompress(**model.compress(x))
+
+
+JOBS = {
+    job.__name__: job for job in (prior, read_and_write, evaluating, packing, coding, exact_network, portable_model)
+}
 
 
 def run(name: str, scale: float) -> None:

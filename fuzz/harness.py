@@ -3,7 +3,6 @@
 import ctypes
 import os
 import sys
-import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -16,8 +15,6 @@ if sys.platform == "linux":
 
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 sys.argv[1:2] = map(os.path.abspath, sys.argv[1:2])  # a fuzzer may change its working folder
-# Kernels that were cached without the checks must not be reused.
-os.environ["SMVQ_CACHE_DIR"] = str(Path(sys.argv[1]).with_name("kernels") if sys.argv[1:] else tempfile.mkdtemp())
 
 # Only plain functions are instrumented: numba has to read a kernel's bytecode, and a kernel is no plain function.
 _PARSERS = ("api", "options", "codec", "_decoding", "registry", "_inspection", "bitstream.container", "models.store")
@@ -49,6 +46,8 @@ _PARSERS += (
 )
 _PARSERS += ("prior.integer", "nn.prior_streams", "learned.mosaic", "methods.ssmwvq3", "methods.dct_fsvq")
 _PARSERS += ("datasets.record", "datasets.packed_folder", "datasets.tar_routes", "datasets.unpacker")
+_PARSERS += ("entropy.streams", "entropy.models.distribution", "entropy.models.categorical")
+_PARSERS += ("entropy.models.continuous", "integrations.portable")
 
 
 def instrument() -> None:

@@ -5,6 +5,7 @@ import functools
 import os
 import subprocess
 import sys
+import tracemalloc
 import zlib
 from pathlib import Path
 
@@ -123,3 +124,15 @@ def fake_cuda(**settings):
             raise
         pytest.skip("this torch cannot fake CUDA tensors without a driver")
     return FakeTensorMode(**settings)
+
+
+@contextlib.contextmanager
+def capped():
+    """Fail if Python and NumPy hold 64 MB at once within it."""
+    tracemalloc.start()
+    try:
+        with threads(1):
+            yield
+        assert tracemalloc.get_traced_memory()[1] < 64 << 20
+    finally:
+        tracemalloc.stop()

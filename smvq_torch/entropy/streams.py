@@ -12,6 +12,9 @@ from smvq_torch.errors import ModelError, StreamError, SymbolError
 
 CHECKSUM_BYTES = 4
 _MOST_SYMBOL_BYTES = 12  # of an escape and its distance
+# Expanded parameters can stand for more symbols than memory holds. Past both of these, a read first checks its length.
+_SMALL_COUNT = 1 << 16
+_FEW_REPEATS = 8
 _AT_FAULT = "the stream is damaged, or was written with other probabilities, or with another `checksum`"
 
 
@@ -129,7 +132,12 @@ class Decoder:
         Raises:
             StreamError: The stream cannot hold these symbols.
         """
-        symbols = np.zeros(_checked(distribution).shape.numel(), np.int64)
+        count = _checked(distribution).shape.numel()
+        is_large_claim = count > max(_SMALL_COUNT, _FEW_REPEATS * distribution.distinct)
+        if is_large_claim and distribution.least_bits() > range_coder.most_bits_left(self._coder, self._data):
+            self._coder[range_coder.INVALID] = 1
+            raise StreamError(f"the stream is too short for {count:,} more symbols: the shape is wrong, or {_AT_FAULT}")
+        symbols = np.zeros(count, np.int64)
         distribution.take(self._coder, self._data, symbols)
         is_in_range = not symbols.size or (symbols.min() >= distribution.least and symbols.max() <= distribution.most)
         if range_coder.is_spent(self._coder, self._data) or not is_in_range:

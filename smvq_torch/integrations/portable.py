@@ -1,6 +1,7 @@
 """`portable`, which gives the models of CompressAI's image zoo streams that decode on every machine."""
 
 import hashlib
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from smvq_torch._runtime.devices.choice import working_device
+from smvq_torch._runtime.limits import check_size
 from smvq_torch.entropy import Categorical, Decoder, Encoder, Gaussian, Laplace, wavefronts
 from smvq_torch.entropy.models.distribution import Distribution
 from smvq_torch.entropy.networks.exact import ExactNetwork, frozen_copy
@@ -19,6 +21,8 @@ HASH_BYTES = 4
 LEAST_PROBABILITY = 2.0**-16  # of a symbol in a bottleneck's table, as in CompressAI
 MOST_TABLE_RADIUS = 2048
 _SIDE_MULTIPLE = 64  # of a picture, for a model with a hyperprior
+_LATENT_SIDE = 16  # the pixels that a latent stands for, each way
+_BYTES = bytes | bytearray | memoryview
 _FOR_OTHERS = (
     "portable knows the architectures of CompressAI's image zoo, and {} is none of them. Put smvq_torch.entropy.exact "
     "around each network that gives the entropy coder its parameters, and code with entropy.Encoder; the guide "
@@ -191,28 +195,51 @@ class PortableModel(nn.Module):
         self._latents(write, y.to(device), z, len(x), size)
         return {"strings": [[self.hash + encoder.finish() for encoder in encoders]], "shape": size}
 
-    @torch.no_grad()
-    def decompress_latents(self, strings: Sequence[Sequence[bytes]], shape: Sequence[int]) -> Tensor:
-        """Decode a batch as far as the synthesis transform's input, which is the same bits on every machine."""
-        if len(strings) != 1 or not strings[0] or any(stream[:HASH_BYTES] != self.hash for stream in strings[0]):
+    def _checked_shape(self, shape: Sequence[int], max_pixels: int | None) -> tuple[int, int]:
+        """Returns the bottleneck's rows and columns, unless the picture that they stand for is too large."""
+        try:
+            rows, columns = map(operator.index, shape)
+        except (TypeError, ValueError):
+            raise StreamError(f"shape must be two whole numbers, as compress returns it, not {shape!r}") from None
+        if min(rows, columns) < 1:
+            raise StreamError(f"shape must have at least one row and one column, not {shape!r}")
+        side = _SIDE_MULTIPLE if "hyper" in self.networks else _LATENT_SIDE
+        check_size(side * columns, side * rows, max_pixels)
+        return rows, columns
+
+    def _decoders(self, strings: Sequence[Sequence[bytes]]) -> list[Decoder]:
+        streams = strings[0] if isinstance(strings, Sequence) and len(strings) == 1 else None
+        if not isinstance(streams, Sequence) or not streams or not all(isinstance(own, _BYTES) for own in streams):
+            raise StreamError("strings must hold one list, with each picture's bytes, as compress returns it")
+        if any(stream[:HASH_BYTES] != self.hash for stream in streams):
             raise StreamError(
                 "these are not the streams of this portable model: another wrote them, or they are damaged"
             )
-        decoders = [Decoder(stream[HASH_BYTES:]) for stream in strings[0]]
+        return [Decoder(stream[HASH_BYTES:]) for stream in streams]
+
+    @torch.no_grad()
+    def decompress_latents(
+        self, strings: Sequence[Sequence[bytes]], shape: Sequence[int], *, max_pixels: int | None = None
+    ) -> Tensor:
+        """Decode a batch as far as the synthesis transform's input, which is the same bits on every machine."""
+        size = self._checked_shape(shape, max_pixels)
+        decoders = self._decoders(strings)
 
         def read(_: Tensor | None, distributions: Sequence[Distribution]) -> Tensor:
             parts = [decoder.read(own) for decoder, own in zip(decoders, distributions, strict=True)]
             return torch.cat(parts) if parts[0].ndim == 1 else torch.stack(parts)
 
-        y_hat = self._latents(read, None, None, len(decoders), tuple(shape))
+        y_hat = self._latents(read, None, None, len(decoders), size)
         for decoder in decoders:
             decoder.finish()
         return y_hat.to(self._home)
 
     @torch.no_grad()
-    def decompress(self, strings: Sequence[Sequence[bytes]], shape: Sequence[int]) -> dict[str, Tensor]:
-        """Decode a batch. Returns "x_hat", and the latents as "y_hat"."""
-        y_hat = self.decompress_latents(strings, shape)
+    def decompress(
+        self, strings: Sequence[Sequence[bytes]], shape: Sequence[int], *, max_pixels: int | None = None
+    ) -> dict[str, Tensor]:
+        """Decode a batch. Returns "x_hat", and the latents as "y_hat". `max_pixels` is as for `smvq_torch.decode`."""
+        y_hat = self.decompress_latents(strings, shape, max_pixels=max_pixels)
         return {"x_hat": _in_channels_last(self.model.g_s, y_hat).clamp_(0, 1), "y_hat": y_hat}
 
 

@@ -1,10 +1,8 @@
 """A small stream, model or tar file that claims much is refused, within a cap on memory."""
 
-import contextlib
 import gzip
 import json
 import tarfile
-import tracemalloc
 
 import pytest
 import torch
@@ -17,21 +15,9 @@ from smvq_torch.nn import prior_streams
 from smvq_torch.nn.prior import _keyed
 from smvq_torch.nn.streams import alphabets_of
 
-from helpers import altered, noise, photo, threads, with_checksum
+from helpers import altered, capped, noise, photo, with_checksum
 
 SIDE, PARTS = 22_000, 231  # just within the pixel limit
-CAP = 64 << 20
-
-
-@contextlib.contextmanager
-def capped():
-    tracemalloc.start()
-    try:
-        with threads(1):
-            yield
-        assert tracemalloc.get_traced_memory()[1] < CAP
-    finally:
-        tracemalloc.stop()
 
 
 def refusal(stream):

@@ -8,7 +8,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smvq_torch import ModelError, OptionError, StreamError, SymbolError, entropy
+from smvq_torch import LimitError, ModelError, OptionError, StreamError, SymbolError, entropy
+
+from helpers import capped
 
 INT32 = [-(2**31), 2**31 - 1]
 KINDS = {entropy.Gaussian: torch.distributions.Normal, entropy.Laplace: torch.distributions.Laplace}
@@ -145,6 +147,39 @@ def test_a_bad_symbol_is_named_and_nothing_is_written(symbols, words):
     with pytest.raises(SymbolError, match=words):
         encoder.write(torch.tensor(symbols), entropy.Categorical(torch.zeros(2, 4)))
     assert encoder.finish() == encoded([])
+
+
+@given(parts())
+def test_no_symbols_take_fewer_bits_than_the_bound(part):
+    _, distribution = part
+    if distribution.shape.numel():
+        assert 0 <= distribution.least_bits() <= 8 * len(encoded([part], checksum=False))
+
+
+def expanded(kind, parameter, count):
+    if kind is entropy.Categorical:
+        return kind(torch.tensor([0, -1 / parameter]).expand(count, 2))
+    return kind(torch.tensor(parameter).expand(count))
+
+
+@pytest.mark.parametrize("kind", [entropy.Categorical, *KINDS])
+@pytest.mark.parametrize("parameter", [1e-9, 0.11, 1.0])
+def test_the_shortest_stream_of_many_symbols_is_not_refused(kind, parameter):
+    distribution = expanded(kind, parameter, 300_000)
+    likeliest = torch.zeros(distribution.shape, dtype=torch.long)
+    stream = encoded([(likeliest, distribution)], checksum=False)
+    assert 0.6 * len(stream) - 1 <= distribution.least_bits() / 8
+    assert torch.equal(decoded(stream, [distribution], checksum=False)[0], likeliest)
+
+
+@pytest.mark.parametrize("kind", [entropy.Categorical, *KINDS])
+def test_a_shape_that_the_stream_cannot_hold_is_refused_before_it_is_allocated(kind):
+    with pytest.raises(StreamError, match="too short for 1,000,000 more"):  # so that compiling is not counted
+        decoded(bytes(1000), [expanded(kind, 0.3, 10**6)])
+    with capped(), pytest.raises(StreamError, match="too short for 1,000,000,000 more"):
+        decoded(bytes(1000), [expanded(kind, 0.3, 10**9)])
+    with capped(), pytest.raises(LimitError, match="in parts"):
+        expanded(kind, 1e-9, 10**13)
 
 
 def test_torchs_own_distributions_are_refused():

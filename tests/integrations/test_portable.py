@@ -5,12 +5,12 @@ import copy
 import pytest
 import torch
 
-from smvq_torch import ImageError, ModelError, StreamError, entropy
+from smvq_torch import ImageError, LimitError, ModelError, StreamError, entropy
 from smvq_torch.evaluation import evaluate
 from smvq_torch.integrations.compressai import portable
 from smvq_torch.integrations.portable import HASH_BYTES
 
-from helpers import OTHER_MACHINES, photo, python, threads
+from helpers import OTHER_MACHINES, capped, photo, python, threads
 from marked import CUDA, MPS, marking
 
 pytestmark = pytest.mark.slow
@@ -144,6 +144,34 @@ def test_damage_or_another_shape_is_an_error():
     for damaged, shape in ((stream[:-1], (1, 2)), (stream[:9] + b"?" + stream[10:], (1, 2)), (stream, (2, 1))):
         with pytest.raises(StreamError):
             model.decompress([[damaged]], shape)
+
+
+@pytest.mark.parametrize("name", ["FactorizedPrior", "JointAutoregressiveHierarchicalPriors"])
+def test_a_shape_that_claims_too_much_is_refused_before_it_is_allocated(name):
+    model = portable(made(name))
+    compressed = model.compress(X[:1])
+    with pytest.raises(StreamError, match="too short"):  # so that compiling is not counted
+        model.decompress(compressed["strings"], (200, 200))
+    with capped(), pytest.raises(StreamError, match="too short"):
+        model.decompress(compressed["strings"], (2000, 2000), max_pixels=1 << 34)
+    with capped(), pytest.raises(LimitError, match="max_pixels"):
+        model.decompress(compressed["strings"], (2000, 2000))
+    with pytest.raises(LimitError, match="max_pixels"):
+        model.decompress(**compressed, max_pixels=X[0, 0].numel() - 1)
+    assert model.decompress(**compressed, max_pixels=X[0, 0].numel())["x_hat"].shape == X[:1].shape
+
+
+@pytest.mark.parametrize("shape", [None, (), (1,), (1, 2, 3), (0, 2), (-1, -2), (1.0, 2.0)])
+def test_a_shape_that_is_none_is_told_so(shape):
+    model = portable(made("ScaleHyperprior"))
+    with pytest.raises(StreamError, match="shape must"):
+        model.decompress(model.compress(X[:1])["strings"], shape)
+
+
+@pytest.mark.parametrize("strings", [None, b"s", [b"stream"], [[]], [["text"]], [[b"y"], [b"z"]]])
+def test_strings_in_another_form_are_told_so(strings):
+    with pytest.raises(StreamError, match="strings must"):
+        portable(made("ScaleHyperprior")).decompress(strings, (1, 2))
 
 
 def test_a_picture_that_is_not_padded_is_told_so():

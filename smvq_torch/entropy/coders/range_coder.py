@@ -115,6 +115,11 @@ def is_spent(coder: np.ndarray, data: np.ndarray) -> bool:
     return bool(coder[INVALID] or coder[POSITION] >= len(data))
 
 
+def most_bits_left(coder: np.ndarray, data: np.ndarray) -> int:
+    """Returns an upper bound on the bits of the symbols that a reader can still take."""
+    return 8 * (len(data) - int(coder[POSITION]) + 1)
+
+
 def has_ended(coder: np.ndarray, data: np.ndarray) -> bool:
     """Whether the code ends just as a writer would have ended it here."""
     return bool(not coder[INVALID] and coder[POSITION] == len(data) - 1 and coder[LOW] < _BOTTOM)

@@ -3,13 +3,15 @@
 It spares as many bits as each row's weights need, where the prior spares what a flat row would.
 """
 
+import math
+
 import numpy as np
 from torch import Tensor
 
 from smvq_torch._runtime.numba.jit import helper, i32, i64, kernel, u64
 from smvq_torch.entropy.coders.range_coder import has_failed, peek, put, take
 from smvq_torch.entropy.functions import LOG2_E
-from smvq_torch.entropy.models.distribution import Distribution, check_all, on_host
+from smvq_torch.entropy.models.distribution import Distribution, check_all, checked_shape, for_each_symbol, on_host
 from smvq_torch.entropy.models.softmax import LOGIT_BITS, MOST_SHIFT, PARABOLA
 from smvq_torch.errors import ModelError
 
@@ -38,6 +40,17 @@ def _set_frequencies(logits: np.ndarray, greatest: float, frequencies: np.ndarra
         frequencies[u64(k)] = (frequencies[u64(k)] >> spare) + 1
         total += frequencies[u64(k)]
     return total
+
+
+@kernel
+def _least_bits(logits: np.ndarray, greatest: np.ndarray) -> float:
+    """Returns the bits of each row's likeliest symbol, summed."""
+    frequencies = np.empty(logits.shape[1], np.int32)
+    bits = 0.0
+    for row in range(len(logits)):
+        total = _set_frequencies(logits[row], greatest[row], frequencies)
+        bits += math.log2(total / frequencies.max())
+    return bits
 
 
 @kernel
@@ -83,6 +96,7 @@ class Categorical(Distribution):
 
     Raises:
         ModelError: A logit is NaN or +inf, or all of a row are -inf. The message names the place.
+        LimitError: There are over 2**30 places.
 
     Example:
         >>> Categorical(torch.zeros(4, 4, 256)).shape
@@ -92,20 +106,24 @@ class Categorical(Distribution):
     def __init__(self, logits: Tensor) -> None:
         if not isinstance(logits, Tensor) or not logits.ndim or not 0 < logits.shape[-1] <= MOST_ALPHABET:
             raise ModelError(f"logits must be a tensor of the shape (..., A), with A from 1 to {MOST_ALPHABET:,}")
-        self.shape = logits.shape[:-1]
+        self.shape = checked_shape(logits.shape[:-1])
         self.device = logits.device
         self.least, self.most = 0, logits.shape[-1] - 1
-        distinct = on_host("logits", logits[tuple(slice(None if step else 1) for step in logits.stride()[:-1])])
+        distinct = on_host("logits", logits, whole_axes=1)
         greatest = distinct.max(-1)
         if not np.isfinite(greatest).all():
             check_all("logits", distinct, distinct < np.inf, "a finite number or -inf")
             check_all("the greatest of logits", greatest, greatest > -np.inf, "finite")
+        self.distinct = greatest.size
         self._logits = distinct.reshape(-1, logits.shape[-1])
         self._greatest = np.ravel(greatest).astype(np.float64)
-        self._rows = np.broadcast_to(np.arange(greatest.size).reshape(greatest.shape), self.shape).flatten()
+        self._rows = np.arange(greatest.size).reshape(greatest.shape)
+
+    def least_bits(self) -> float:
+        return _least_bits(self._logits, self._greatest) * self.shape.numel() / self.distinct
 
     def put(self, coder: np.ndarray, data: np.ndarray, symbols: np.ndarray) -> None:
-        _put_all(coder, data, self._logits, self._greatest, self._rows, symbols)
+        _put_all(coder, data, self._logits, self._greatest, for_each_symbol(self._rows, self.shape), symbols)
 
     def take(self, coder: np.ndarray, data: np.ndarray, symbols: np.ndarray) -> None:
-        _take_all(coder, data, self._logits, self._greatest, self._rows, symbols)
+        _take_all(coder, data, self._logits, self._greatest, for_each_symbol(self._rows, self.shape), symbols)

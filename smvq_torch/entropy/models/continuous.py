@@ -14,7 +14,7 @@ from torch import Tensor
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u64
 from smvq_torch.entropy import functions
 from smvq_torch.entropy.coders.range_coder import INVALID, has_failed, peek, put, take
-from smvq_torch.entropy.models.distribution import Distribution, check_all, on_host
+from smvq_torch.entropy.models.distribution import Distribution, check_all, checked_shape, for_each_symbol, on_host
 from smvq_torch.errors import ModelError
 
 TOTAL_BITS = 30
@@ -187,24 +187,36 @@ class _Continuous(Distribution):
         centres = np.zeros((), spreads.dtype) if means is None else on_host("means", means)
         check_all("scales", spreads, (spreads >= 0) & (spreads < np.inf), "finite and not negative")
         check_all("means", centres, np.isfinite(centres), "finite")
+        shapes = tuple(scales.shape), () if means is None else tuple(means.shape)
         try:
-            self.shape = torch.Size(np.broadcast_shapes(spreads.shape, centres.shape))
+            shape = np.broadcast_shapes(*shapes)
         except ValueError:
-            raise ModelError(
-                f"scales of the shape {spreads.shape} do not fit means of the shape {centres.shape}"
-            ) from None
+            raise ModelError(f"scales of the shape {shapes[0]} do not fit means of the shape {shapes[1]}") from None
+        self.shape = checked_shape(shape)
         self.device = scales.device
+        self.distinct = max(spreads.size, centres.size)
         self._table = table
         dtype = np.result_type(spreads, centres)
-        self._scales, self._means = (
-            np.broadcast_to(x, self.shape).astype(dtype, "C").ravel() for x in (spreads, centres)
-        )
+        self._scales = spreads.astype(dtype, copy=False)
+        self._means = centres.astype(dtype, copy=False)
+
+    def least_bits(self) -> float:
+        """The likeliest symbol takes at most the interval around the mean. An escape takes at least two bits."""
+        cumulative = self._table.cumulative
+        places = _MIDDLE + 0.5 * self._table.places_in_a_scale / np.maximum(self._scales, LEAST_SCALE, dtype=np.float64)
+        below = np.interp(places, np.arange(len(cumulative)) << FRACTION_BITS, cumulative / TOTAL)
+        floor = 2.0 ** (FLOOR_BITS - TOTAL_BITS)
+        likeliest = np.clip(2 * below - 1 + floor, 0.25, 1 - floor)
+        return float(-np.log2(likeliest).mean()) * self.shape.numel()
+
+    def _parameters(self) -> tuple[Table, np.ndarray, np.ndarray]:
+        return self._table, for_each_symbol(self._scales, self.shape), for_each_symbol(self._means, self.shape)
 
     def put(self, coder: np.ndarray, data: np.ndarray, symbols: np.ndarray) -> None:
-        _put_all(coder, data, self._table, self._scales, self._means, symbols)
+        _put_all(coder, data, *self._parameters(), symbols)
 
     def take(self, coder: np.ndarray, data: np.ndarray, symbols: np.ndarray) -> None:
-        _take_all(coder, data, self._table, self._scales, self._means, symbols)
+        _take_all(coder, data, *self._parameters(), symbols)
 
 
 class Gaussian(_Continuous):
@@ -216,6 +228,7 @@ class Gaussian(_Continuous):
 
     Raises:
         ModelError: A parameter is NaN or infinite, or a scale is negative. The message names the place.
+        LimitError: There are over 2**30 places.
 
     Example:
         >>> Gaussian(torch.ones(8, 1), means=torch.randn(8, 5)).shape
@@ -235,6 +248,7 @@ class Laplace(_Continuous):
 
     Raises:
         ModelError: A parameter is NaN or infinite, or a scale is negative. The message names the place.
+        LimitError: There are over 2**30 places.
 
     Example:
         >>> Laplace(torch.ones(8)).shape
