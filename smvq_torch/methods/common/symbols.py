@@ -82,5 +82,5 @@ def last_codewords(passes: Sequence[CodedBlocks], to_host: Callable[[Array], np.
     """Return each block's codeword from the last pass that coded it, by slot. The first pass covers every block."""
     index = to_host(passes[0].codewords).copy()
     for coded in passes[1:]:
-        index.put(coded.slots, to_host(coded.codewords))
+        index[coded.slots] = to_host(coded.codewords)
     return index
