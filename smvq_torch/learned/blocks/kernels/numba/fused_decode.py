@@ -18,14 +18,14 @@ from smvq_torch.learned.blocks.kernels.numba.coder import packed_model
 from smvq_torch.learned.blocks.kernels.numba.planes import first_plane, for_kernels, next_plane, repeat_edges
 from smvq_torch.learned.blocks.kernels.numba.read import read_superblocks
 from smvq_torch.learned.blocks.model import BlockModel
-from smvq_torch.learned.filters.kernels.numba.light import UnfilteredPlane, filter_rows
-from smvq_torch.learned.filters.light import Light, LightWeights
+from smvq_torch.learned.filters.kernels.numba.light import PackedWeights, UnfilteredPlane, filter_rows, packed_light
+from smvq_torch.learned.filters.light import Light
 from smvq_torch.learned.kernels.numba.samples import paint_flat, to_pixels
 from smvq_torch.learned.plan import Plan
 
 
 @allocating
-def _finished(model: Packed, light: LightWeights, plane: Plane, data: np.ndarray, cursors: np.ndarray) -> np.ndarray:
+def _finished(model: Packed, light: PackedWeights, plane: Plane, data: np.ndarray, cursors: np.ndarray) -> np.ndarray:
     """Read a plane, and return it filtered. The result is empty if a code has been read past its end."""
     whole_plane = Superblocks(top=i64(0), bottom=len(plane.steps), left=i64(0), right=plane.steps.shape[1])
     read_superblocks(model, plane, data, cursors, whole_plane)
@@ -45,7 +45,7 @@ def _finished(model: Packed, light: LightWeights, plane: Plane, data: np.ndarray
 @kernel
 def _decode(
     model: Packed,
-    light: tuple[LightWeights, LightWeights],
+    light: tuple[PackedWeights, PackedWeights],
     plan: Plan,
     data: np.ndarray,
     cursors: np.ndarray,
@@ -67,7 +67,7 @@ def _decode(
 def decode_fused(model: BlockModel, light: Light, plan: Plan, codes: Sequence[bytes]) -> Tensor:
     data, cursors, ends = open_lanes(codes)
     pixels = empty_pixels((plan.planes, *plan.size))
-    _decode(packed_model(model), (light.luma, light.chroma), for_kernels(plan), data, cursors, pixels)
+    _decode(packed_model(model), packed_light(light), for_kernels(plan), data, cursors, pixels)
     check_ends(cursors.tolist(), ends)
     if plan.flat is not None:
         paint_flat(*plan.flat, pixels)

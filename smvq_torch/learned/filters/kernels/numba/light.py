@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from smvq_torch._runtime.devices.transfer import as_array
+from smvq_torch._runtime.memory.cache import cached
 from smvq_torch._runtime.memory.pages import empty_pixels
 from smvq_torch._runtime.numba.jit import inline, kernel, u64
 from smvq_torch._runtime.numba.simd import (
     add,
+    aligned,
     clipped,
     load_lines,
+    load_pair,
     load_words,
     scaled_product,
     splat_words,
@@ -36,6 +39,24 @@ _VECTOR = 2 * BLOCK  # samples
 _LINES = BLOCK + 2 * light.REACH  # that a row of units reads
 _MARGIN = 16  # samples before and after each of them, of which the nearest repeat its ends
 _LEAST_UNITS = 4096  # that are worth a thread
+
+
+class PackedWeights(NamedTuple):
+    """`LightWeights`, as the kernel reads them."""
+
+    by_place: np.ndarray
+    shared: np.ndarray  # int16 (WEIGHTING_STRENGTHS, mode tags, taps, 2): the other two weights' sum, twice
+
+
+def _packed(weights: LightWeights) -> PackedWeights:
+    shared = weights.by_emphasis[:, None] + weights.by_mode
+    return PackedWeights(aligned(weights.by_place), aligned(np.stack([shared, shared], axis=3)))
+
+
+@cached
+def packed_light(weights: Light) -> tuple[PackedWeights, PackedWeights]:
+    """Return the weights of luma and of chroma."""
+    return _packed(weights.luma), _packed(weights.chroma)
 
 
 class UnfilteredPlane(NamedTuple):
@@ -79,14 +100,14 @@ def _pair(lines: np.ndarray, at: int, number: int) -> Vector:
 
 @inline
 def _filter_unit(
-    weights: LightWeights, plane: UnfilteredPlane, row: int, column: int, lines: np.ndarray, result: np.ndarray
+    weights: PackedWeights, plane: UnfilteredPlane, row: int, column: int, lines: np.ndarray, result: np.ndarray
 ) -> None:
     unit = (u64(row), u64(column))
     taps = weights.by_place.shape[1]
     by_place = weights.by_place
     step = plane.steps[u64(row >> light.SUPERBLOCK_SHIFT), u64(column >> light.SUPERBLOCK_SHIFT)]
     step = step * light.CLIP_FACTORS[u64(plane.weighting)]
-    mode = u64(plane.modes[unit])
+    of_mode = weights.shared[u64(plane.weighting), u64(plane.modes[unit])]
     limits = (
         splat_words(min(step >> light.CLIP_SHIFTS[0], light.CLIP_LIMIT)),
         splat_words(min(step >> light.CLIP_SHIFTS[1], light.CLIP_LIMIT)),
@@ -98,13 +119,8 @@ def _filter_unit(
     centre = _pair(lines, at, 0), _pair(lines, at, 1), _pair(lines, at, 2), _pair(lines, at, 3)
     a, b, c, d = centre  # the sums for the unit's four pairs of lines, which stay in registers
     for neighbour in range(taps >> 1):
-        near = u64(2 * neighbour)
-        far = u64(2 * neighbour + 1)
         w = first + 2 * neighbour * BLOCK**2
-        shared = (
-            splat_words(weights.by_mode[mode, near] + weights.by_emphasis[u64(plane.weighting), near]),
-            splat_words(weights.by_mode[mode, far] + weights.by_emphasis[u64(plane.weighting), far]),
-        )
+        shared = load_pair(of_mode, 4 * neighbour), load_pair(of_mode, 4 * neighbour + 2)
         other = at + light.NEIGHBOURS[neighbour, 0] * lines.shape[1] + light.NEIGHBOURS[neighbour, 1]
         a = add(a, _change(subtract(_pair(lines, other, 0), centre[0]), limits, shared, by_place, w))
         b = add(b, _change(subtract(_pair(lines, other, 1), centre[1]), limits, shared, by_place, w + _VECTOR))
@@ -118,7 +134,7 @@ def _filter_unit(
 
 
 @kernel
-def filter_rows(weights: LightWeights, plane: UnfilteredPlane, result: np.ndarray, first: int, end: int) -> None:
+def filter_rows(weights: PackedWeights, plane: UnfilteredPlane, result: np.ndarray, first: int, end: int) -> None:
     """Filter the rows of units first:end into `result`."""
     lines = np.empty((_LINES, result.shape[1] + 2 * _MARGIN + BLOCK), np.int16)
     for row in range(first, end):
@@ -129,7 +145,7 @@ def filter_rows(weights: LightWeights, plane: UnfilteredPlane, result: np.ndarra
 
 def _filtered(weights: Light, plan: Plan, picture: Decoded, number: int) -> np.ndarray:
     kind = min(number, 1)
-    of_plane = weights.chroma if kind else weights.luma
+    of_plane = packed_light(weights)[kind]
     rows, columns = grid_of(plan.size, BLOCK << plan.downscales[kind])
     plane = UnfilteredPlane(
         samples=as_array(picture.planes[number]),
