@@ -36,6 +36,11 @@ from smvq_torch.side_match.schedule import grid_of
 _PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << (TO_PIXEL_SHIFT - 1))
 _HALVING_REACH = len(HALVING_TAPS) // 2 - 1
 _DOUBLING_REACH = len(DOUBLING_TAPS) // 2
+# An even place and the odd one after it have mirrored taps. These give their sum and their difference.
+_EVEN_TAPS = np.append(DOUBLING_TAPS, 0)
+_SUM_TAPS = _EVEN_TAPS + _EVEN_TAPS[::-1]
+_DIFFERENCE_TAPS = _EVEN_TAPS - _EVEN_TAPS[::-1]
+_DOUBLED_BITS = 2 * (DOUBLING_BITS + 1)  # of a sample, after `_doubled_sums` down and across
 
 
 @inline
@@ -104,22 +109,22 @@ def halved(plane: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _six_taps(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
-    """Apply DOUBLING_TAPS to six vectors."""
-    near = add(times(c, splat(DOUBLING_TAPS[2])), times(d, splat(DOUBLING_TAPS[3])))
-    middle = add(times(b, splat(DOUBLING_TAPS[1])), times(e, splat(DOUBLING_TAPS[4])))
-    return add(add(near, middle), add(times(a, splat(DOUBLING_TAPS[0])), times(f, splat(DOUBLING_TAPS[5]))))
+def _three_taps(taps: np.ndarray, a: Any, b: Any, c: Any) -> Any:
+    return add(add(times(a, splat(taps[0])), times(b, splat(taps[1]))), times(c, splat(taps[2])))
 
 
 @inline
 def _doubled_sums(array: np.ndarray, starts: tuple[int, ...], x: int) -> tuple[Any, Any]:
-    """Return the doubling filter's sums for eight even places, and for the odd ones after them.
+    """Return twice the doubling filter's sums for eight even places, and for the odd ones after them.
 
     Their seven neighbours start at x plus each of `starts`.
     """
     a, b, c = load_ints(array, starts[0] + x), load_ints(array, starts[1] + x), load_ints(array, starts[2] + x)
     d, e, f = load_ints(array, starts[3] + x), load_ints(array, starts[4] + x), load_ints(array, starts[5] + x)
-    return _six_taps(a, b, c, d, e, f), _six_taps(load_ints(array, starts[6] + x), f, e, d, c, b)
+    g = load_ints(array, starts[6] + x)
+    total = add(_three_taps(_SUM_TAPS, add(a, g), add(b, f), add(c, e)), times(d, splat(_SUM_TAPS[3])))
+    difference = _three_taps(_DIFFERENCE_TAPS, subtract(a, g), subtract(b, f), subtract(c, e))
+    return add(total, difference), subtract(total, difference)
 
 
 @inline
@@ -139,8 +144,8 @@ def _double_row(half: np.ndarray, y: int, sums: np.ndarray, lines: np.ndarray, a
         upper, lower = _doubled_sums(half, above + below, 8 * run)
         store(sums, reach + 8 * run, upper)
         store(sums, sums.shape[1] + reach + 8 * run, lower)
-    bias = splat(1 << (2 * DOUBLING_BITS - 1))
-    shift = splat(2 * DOUBLING_BITS)
+    bias = splat(1 << (_DOUBLED_BITS - 1))
+    shift = splat(_DOUBLED_BITS)
     for line in range(2):
         for x in range(reach):
             sums[line, x], sums[line, reach + width + x] = sums[line, reach], sums[line, reach + width - 1]
