@@ -165,7 +165,7 @@ def read_symbol(table_set: TableSet, table: int, state: int, position: int, data
     place = u32(table_set.coarse[row, u64(slot >> COARSE_SHIFT)])
     while table_set.bounds[row, place + u32(1)] <= slot:
         place += u32(1)
-    if place == table_set.order.shape[1]:
+    if i64(place) == table_set.order.shape[1]:
         return 0, state, _PAST_ANY_END
     symbol = table_set.order[row, place]
     if state == PREFIX:
@@ -220,10 +220,14 @@ class Reader:
         self.move_to(state, position)
         return table
 
+    def fill(self, table_set: TableSet, symbols: np.ndarray) -> None:
+        """Read a run into contiguous uint16. An empty run takes no bits."""
+        if len(symbols):
+            self._read(table_set, symbols)
+
     def read(self, table_set: TableSet, count: int) -> np.ndarray:
         symbols = np.empty(count, np.uint16)
-        if count:
-            self._read(table_set, symbols)
+        self.fill(table_set, symbols)
         return symbols
 
     def read_table(self, table_set: TableSet) -> int:

@@ -46,16 +46,19 @@ class RankCode(NamedTuple):
         """Read one plane's pass of `count` symbols, of which the first `basic` are those of basic blocks."""
         if self.indices is None:
             return reader.read(self.ranks, count)
-        first = reader.read(self.indices, basic) + self.size
+        symbols = np.empty(count, np.uint16)
+        first, rest = symbols[:basic], symbols[basic:]
+        reader.fill(self.indices, first)
+        first += self.size
         if self.flags is None:
-            return np.concatenate([first, reader.read(self.ranks, count - basic)])
-        flags = reader.read(self.flags, count - basic)
+            reader.fill(self.ranks, rest)
+            return symbols
+        flags = reader.read(self.flags, len(rest))
         stayed = np.flatnonzero(flags == 0)
         escaped = np.flatnonzero(flags != 0)
-        rest = flags  # each flag is overwritten by its block's symbol
         rest[stayed] = reader.read(self.ranks, len(stayed))
         rest[escaped] = reader.read(self.indices, len(escaped)) + self.size
-        return np.concatenate([first, rest])
+        return symbols
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,8 @@ class SymbolOrder:
 
     def of_plane(self, symbols: np.ndarray, plane: int) -> np.ndarray:
         if self.schedule is not None:
-            return symbols[self.schedule.slots[plane]]
+            slots = self.schedule.slots[plane]
+            return symbols[slots] if isinstance(slots, slice) else symbols.take(slots)  # which is quicker
         end = self._ends[plane]
         return symbols[end - self.counts[plane] : end]
 

@@ -64,7 +64,7 @@ class Schedule:
             return parts[0]
         merged = np.empty(self.size, parts[0].dtype)
         for slots, part in zip(self.slots, parts, strict=True):
-            merged[slots] = part
+            merged[np.asarray(slots, np.intp)] = part  # NumPy is slow with any other type of index
         return merged
 
 
