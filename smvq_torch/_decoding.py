@@ -1,5 +1,7 @@
 """Hands each stream of a list to a codec of its own method, options and model."""
 
+from __future__ import annotations  # or each call would evaluate those of its inner functions
+
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, TypeVar
@@ -30,7 +32,7 @@ class RegistryEntry(MethodOptions, Protocol):
     def uses_added(self, options: Options) -> bool:
         """Whether an option that the method gained in format 4 differs from its default."""
 
-    def sibling(self, number: int) -> "RegistryEntry":
+    def sibling(self, number: int) -> RegistryEntry:
         """Return the entry of the method that has this number in a stream."""
 
 

@@ -79,7 +79,7 @@ def _unpack_map(data: bytes, size: Size, cell: int, most: int, name: str) -> np.
         cells = unpack_runs(data, *grid_of(size, cell))
     except StreamError:
         raise StreamError(f"damaged stream: its {name} cannot be read") from None
-    _expect(cells.max() <= most, f"its {name} holds a number over {most}")
+    _expect(max(cells.tobytes()) <= most, f"its {name} holds a number over {most}")  # NumPy is slow from a cold cache
     return cells
 
 
