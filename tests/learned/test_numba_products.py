@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from smvq_torch._runtime.numba.layers import multiply, multiply_row, pack
+from smvq_torch._runtime.numba.long_vectors import load_long_ints
 from smvq_torch._runtime.numba.simd import store
-from smvq_torch.learned.blocks.kernels.numba.products import load_tile, tile_product, wide_product
+from smvq_torch.learned.blocks.kernels.numba.products import sparse_product, tile_product, wide_product
 from smvq_torch.learned.layers import Layer
 
 from helpers import python
@@ -25,10 +26,19 @@ def _layer(stack, source, parts, result, first_row):
 def _tiles(weights, source, result):
     """Multiply by one tile twice: alone, and as the last of a wide tile whose sums start from `result`."""
     low, high = tile_product(weights[0], 0, source, 0, INPUTS)
-    sums = load_tile(result, 16)
-    _, _, _, last = wide_product(weights[1], 0, source, INPUTS, (sums, sums, sums, sums))
-    for k, vector in enumerate((low, high, *last)):
-        store(result, 8 * k, vector)
+    sums = load_long_ints(result, 16)
+    early = wide_product(weights[1], 0, source, 0, INPUTS - 4, (sums, sums, sums, sums))
+    _, _, _, last = wide_product(weights[1], 0, source, INPUTS - 4, 4, early)
+    store(result, 0, low)
+    store(result, 8, high)
+    store(result, 16, last)
+
+
+@numba.njit
+def _sparse(weights, source, pairs, result):
+    zeros = load_long_ints(result, 0)
+    for k, sums in enumerate(sparse_product(weights, 0, source, pairs, (zeros, zeros, zeros, zeros))):
+        store(result, 16 * k, sums)
 
 
 @pytest.fixture(scope="module", params=[(outputs, parts) for outputs in (16, 32, 48, 64) for parts in (1, 3)], ids=str)
@@ -65,6 +75,17 @@ def test_tiles():
     _tiles((by_pair[:, -16:].flatten(), by_pair.flatten()), source, result)
     expected = weight[-16:].astype(np.int64) @ source
     assert np.array_equal(result, np.concatenate([expected, expected + np.arange(16, 32)]))
+
+
+@pytest.mark.parametrize("pairs", [[], [0], [63], [1, 2, 40, 63], list(range(64))], ids=len)
+def test_a_sparse_product_takes_only_its_pairs(pairs):
+    random = np.random.default_rng(0)
+    weight = random.integers(-128, 128, (64, 64, 2), np.int8)  # by pair, output and input
+    source = random.integers(-32768, 32768, (64, 2), np.int16)
+    bits = np.uint64(sum(1 << pair for pair in pairs)).astype(np.int64)
+    result = np.zeros(64, np.int32)
+    _sparse(weight, source, bits, result)
+    assert np.array_equal(result, np.einsum("poi,pi->o", weight[pairs].astype(np.int64), source[pairs]))
 
 
 @pytest.mark.slow

@@ -72,9 +72,9 @@ def slots(cursor: LaneCursor) -> tuple[int, int]:
 def _refilled(state: int, position: int, data: np.ndarray) -> LaneCursor:
     """Returns the cursor after moving as many bytes into the state as it has room for, without a branch."""
     shift = (STATE_BITS - bit_length(state)) & _WHOLE_BYTES
+    unread = (bit_length(state) - 1) & _WHOLE_BYTES  # this is 8 * STEP_BYTES - shift, without waiting for that
     following = load_big_endian(data, min(position, len(data) - STEP_BYTES))
-    state = (state << shift) | (following >> (8 * STEP_BYTES - shift))
-    return state, position + (shift >> 3)
+    return (state << shift) | (following >> unread), position + (shift >> 3)
 
 
 @inline

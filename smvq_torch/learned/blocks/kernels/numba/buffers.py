@@ -101,8 +101,14 @@ SEARCH = np.dtype(
         ("finalists", np.int64, MOST_KEPT),
     ]
 )
-TOKEN_TABLE = 2 * c.ALPHABET  # the tokens' starts and then their frequencies, which fill one cache line
-FIRST_WEIGHTS = 2 * c.BUCKETS * c.ALPHABET  # where `Packed.ints` has each frequency weighting of frequency 0
+# A code table has an entry for each token with each sign, in the order of their intervals: 0, 1, -1, 2, -2 and so on.
+START, FREQUENCY, VALUE, TOKEN = range(4)  # an entry's fields. The value is that of the token's least level.
+ENTRY_FIELDS = 4
+TOKEN_TABLE = ENTRY_FIELDS * (2 * c.ALPHABET - 1)  # ints
+# A short table has what a decoder needs of the first 16 entries, in one cache line: the slot before each interval, and
+# then each value.
+SHORT_TABLE = 2 * c.ALPHABET  # words
+FIRST_WEIGHTS = 2 * c.BUCKETS * TOKEN_TABLE  # where `Packed.ints` has each frequency weighting of frequency 0
 
 
 class Packed(NamedTuple):
@@ -110,8 +116,8 @@ class Packed(NamedTuple):
 
     books: np.ndarray  # CODEBOOK: luma's for each size, and then chroma's
     bytes: np.ndarray  # int8
-    words: np.ndarray  # int16. It starts with the tokens' tables, (2 BUCKETS, TOKEN_TABLE).
-    ints: np.ndarray  # int32. It starts with the tokens' least magnitudes, (2 BUCKETS, ALPHABET).
+    words: np.ndarray  # int16. It starts with the short tables, (2 BUCKETS, SHORT_TABLE).
+    ints: np.ndarray  # int32. It starts with the code tables, (2 BUCKETS, TOKEN_TABLE).
 
 
 class PackedAnalysis(NamedTuple):
@@ -235,12 +241,28 @@ def _pack_codebook(model: BlockModel, codebook: Codebook, bytes_: _Heap, words: 
     return tuple(fields[name] for name in _CODEBOOK_FIELDS.split())
 
 
+def _code_tables(model: BlockModel) -> np.ndarray:
+    """Return the entries of the code tables, as (2 BUCKETS, entries, ENTRY_FIELDS)."""
+    tokens = np.arange(1, 2 * c.ALPHABET) // 2
+    signs = np.resize([-1, 1], len(tokens))
+    frequencies = model.frequencies[:, tokens]
+    starts = frequencies.cumsum(1) - frequencies
+    values = signs * tables.level_points(model, c.TOKEN_BASES)[:, tokens]
+    return np.stack(np.broadcast_arrays(starts, frequencies, values, tokens), axis=2)
+
+
+def _short_tables(code_tables: np.ndarray) -> np.ndarray:
+    first_entries = code_tables[:, : c.ALPHABET]
+    return np.concatenate([first_entries[..., START] - 1, first_entries[..., VALUE]], axis=1)
+
+
 def pack(model: BlockModel) -> Packed:
     bytes_ = _Heap(np.int8)
     words = _Heap(np.int16)
     ints = _Heap(np.int32)
-    words.add(np.concatenate([tables.token_starts(model), model.frequencies], 1))
-    ints.add(tables.level_points(model, c.TOKEN_BASES))
+    code_tables = _code_tables(model)
+    words.add(_short_tables(code_tables))
+    ints.add(code_tables)
     ints.add(model.weighting_strengths[0][:, 0, 0])
     books = np.array([_pack_codebook(model, codebook, bytes_, words, ints) for codebook in model.codebooks], CODEBOOK)
     return Packed(books, bytes_.joined(), words.joined(), ints.joined())

@@ -77,10 +77,10 @@ def _weights(deficits: Vector) -> Vector:
 def set_intervals(logits: Logits, starts: np.ndarray) -> tuple[Vector, Vector]:
     """Fill `starts`, so that symbol k has the interval from starts[k] to starts[k + 1]. Returns the intervals' ends."""
     low, high = _deficits(logits)
-    low = running_sums(_weights(low))
-    high = add(running_sums(_weights(high)), _last_element(low))
-    store(starts, 1, high)  # only to read its last element, which is the sum of all weights
-    total = u32(starts[8])
+    low, high = _weights(low), _weights(high)
+    total = u32(element_sum(add(low, high)))  # the last running sum would come later
+    low = running_sums(low)
+    high = add(running_sums(high), _last_element(low))
     scale = splat(u32((TOTAL - c.ALPHABET) << c.SHARE_BITS) // total)
     shift = splat(c.SHARE_BITS)
     low = add(shift_right(times(low, scale), shift), load_ints(_COUNTS, 0))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smvq_torch._runtime.numba.jit import inline, u64
+from smvq_torch._runtime.numba.jit import i64, inline, u64
 from smvq_torch._runtime.numba.long_vectors import (
     halves_of,
     joined,
@@ -18,6 +18,7 @@ from smvq_torch._runtime.numba.simd import (
     bit_length,
     bits_and,
     element_sum,
+    first_bit,
     load_ints,
     load_words,
     pair_products,
@@ -31,7 +32,7 @@ from smvq_torch.learned.scales import LOG_BITS
 
 Vector = Any
 Tile = tuple[Vector, Vector]  # 16 sums
-WideTile = tuple[Tile, Tile, Tile, Tile]
+WideTile = tuple[Vector, Vector, Vector, Vector]  # 64 sums, in long vectors
 _MANTISSA_BITS = 8  # those after a number's leading 1
 _LEADING_LOGS = log2_table()[1 << _MANTISSA_BITS : 2 << _MANTISSA_BITS]
 _MANTISSA_LOGS = (_LEADING_LOGS - (_MANTISSA_BITS << LOG_BITS)).astype(np.uint8)
@@ -79,17 +80,37 @@ def tile_product(weights: np.ndarray, start: int, source: np.ndarray, first: int
 
 
 @inline
-def wide_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, sums: WideTile) -> WideTile:
-    """Return `sums` plus the 64 outputs of the wide tile of weights at `start`, for an even number of inputs."""
-    a, b, c, d = joined(*sums[0]), joined(*sums[1]), joined(*sums[2]), joined(*sums[3])
+def _add_wide_pair(sums: WideTile, weights: np.ndarray, start: int, source: np.ndarray, pair: int) -> WideTile:
+    values = load_long_pair(source, 2 * pair)
+    at = start + 2 * WIDE_TILE * pair
+    return (
+        _add_pair(sums[0], values, weights, at),
+        _add_pair(sums[1], values, weights, at + 2 * TILE),
+        _add_pair(sums[2], values, weights, at + 4 * TILE),
+        _add_pair(sums[3], values, weights, at + 6 * TILE),
+    )
+
+
+@inline
+def wide_product(
+    weights: np.ndarray, start: int, source: np.ndarray, first: int, inputs: int, sums: WideTile
+) -> WideTile:
+    """Return `sums` plus the 64 outputs of the wide tile of weights at `start`, for its inputs first:first + inputs.
+
+    Both those numbers must be even.
+    """
     for pair in range(inputs >> 1):
-        values = load_long_pair(source, 2 * pair)
-        at = start + 2 * WIDE_TILE * pair
-        a = _add_pair(a, values, weights, at)
-        b = _add_pair(b, values, weights, at + 2 * TILE)
-        c = _add_pair(c, values, weights, at + 4 * TILE)
-        d = _add_pair(d, values, weights, at + 6 * TILE)
-    return halves_of(a), halves_of(b), halves_of(c), halves_of(d)
+        sums = _add_wide_pair(sums, weights, start, source, (first >> 1) + pair)
+    return sums
+
+
+@inline
+def sparse_product(weights: np.ndarray, start: int, source: np.ndarray, pairs: int, sums: WideTile) -> WideTile:
+    """Do `wide_product` for only some pairs of inputs: those whose bits are set in `pairs`."""
+    while pairs:
+        sums = _add_wide_pair(sums, weights, start, source, first_bit(pairs))
+        pairs &= i64(u64(pairs) - u64(1))  # clears the lowest bit
+    return sums
 
 
 @inline

@@ -9,7 +9,7 @@ from smvq_torch.learned.blocks.efforts import LEAST_SPLIT_BITS, SPLIT_PENALTY_BI
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding, cost_of_length
 from smvq_torch.learned.blocks.kernels.numba.buffers import CHOICE, SCRATCH, SEARCH, STATE, Struct, Superblocks
 from smvq_torch.learned.blocks.kernels.numba.products import log2
-from smvq_torch.learned.blocks.kernels.numba.reconstruction import fill_unsent, is_sent, reconstruct
+from smvq_torch.learned.blocks.kernels.numba.reconstruction import fill_unsent, is_sent, predict, reconstruct
 from smvq_torch.learned.blocks.kernels.numba.search import search_block
 from smvq_torch.learned.blocks.kernels.numba.state import (
     codebook_of,
@@ -51,6 +51,7 @@ def _may_split(encoding: Encoding, choice: Struct, cost: int, split_cost: int) -
 def _accept(encoding: Encoding, size: int, unit: int, state: Struct, choice: Struct, scratch: Struct) -> None:
     """Reconstruct a block whose choice is made, and keep its levels."""
     codebook = codebook_of(encoding.model, encoding.plane, size)
+    predict(encoding.model, codebook, state, choice.mode, scratch.spectrum)
     reconstruct(encoding.model, codebook, encoding.plane, state, choice, scratch)
     levels = encoding.levels[state.row // c.SUPERBLOCK_UNITS, state.column // c.SUPERBLOCK_UNITS]
     for k in range(choice.length):

@@ -4,16 +4,15 @@ import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, i64, inline, kernel, u64
 from smvq_torch._runtime.numba.records import local_copy
-from smvq_torch._runtime.numba.simd import count_above, load_words, never_inline, prefetch, splat, splat_words
-from smvq_torch.entropy.coders.paired_rans import LaneCursor, slots, take_one, take_two
-from smvq_torch.entropy.fixed_point import PROBABILITY_BITS, TOTAL
+from smvq_torch._runtime.numba.simd import count_above, splat
+from smvq_torch.entropy.coders.paired_rans import LaneCursor, slots, take_one
+from smvq_torch.entropy.fixed_point import TOTAL
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import (
     CACHE_LINE,
     CHOICE,
     SCRATCH,
     STATE,
-    TOKEN_TABLE,
     Packed,
     Plane,
     Struct,
@@ -26,7 +25,19 @@ from smvq_torch.learned.blocks.kernels.numba.entropy_model import (
     logits_of,
     set_intervals,
 )
-from smvq_torch.learned.blocks.kernels.numba.reconstruction import apply_alphas, fill_unsent, is_sent, reconstruct
+from smvq_torch.learned.blocks.kernels.numba.read_values import (
+    PREDICTOR_LINES,
+    prefetch_bytes,
+    prefetch_run,
+    read_and_predict,
+)
+from smvq_torch.learned.blocks.kernels.numba.reconstruction import (
+    apply_alphas,
+    fill_unsent,
+    is_sent,
+    predictor_of,
+    reconstruct,
+)
 from smvq_torch.learned.blocks.kernels.numba.state import (
     codebook_of,
     find_state,
@@ -35,23 +46,12 @@ from smvq_torch.learned.blocks.kernels.numba.state import (
     place_block,
     split_frequency,
 )
-from smvq_torch.learned.scales import STEP
-from smvq_torch.learned.trellis import NEXT_STATE
 
-_AFTER_PAIR = NEXT_STATE[NEXT_STATE].astype(np.uint8)  # by state, and by the parities of two levels
-# Bit s says whether the state after state s is odd. That does not depend on the level.
-_NEXT_IS_ODD = sum(int(state) % 2 << place for place, state in enumerate(NEXT_STATE[:, 0]))
 _USUAL_LUMA_WIDTH, _USUAL_CHROMA_WIDTH = c.USUAL_WIDTHS
-# So many cache lines are prefetched: once the mode is known, once the gain is, and for each pair of levels.
-_SPREAD_LINES = 12
-_PLACE_LINES = 2
-_PREDICTOR_LINES, _BASIS_LINES = 3, 2
-
-
-@inline
-def _prefetch_run(array: np.ndarray, start: int, lines: int) -> None:
-    for line in range(lines):
-        prefetch(array, start + CACHE_LINE * line)
+# So many cache lines are prefetched: once the mode is known, and once the gain is.
+_SPREAD_LINES = 16
+_PLACE_LINES, _SCALE_LINES = 2, 3
+_INTS_IN_LINE = CACHE_LINE // 4
 
 
 @inline
@@ -61,66 +61,6 @@ def _read_symbol(logits: Logits, starts: np.ndarray, data: np.ndarray, cursor: L
     symbol = min(c.ALPHABET - count_above(low, slot) - count_above(high, slot), c.ALPHABET - 1)
     start = i64(starts[u64(symbol)])
     return symbol, take_one(cursor, data, start, starts[u64(symbol + 1)] - start)
-
-
-@inline
-def _find_token(tables: np.ndarray, points: np.ndarray, table: int, slot: int) -> tuple[int, int, int, tuple[int, int]]:
-    """Return the token that holds a slot, its least magnitude, its sign as 0 or -1, and its interval."""
-    at = TOKEN_TABLE * table
-    token = c.ALPHABET - 1 - count_above(load_words(tables, at), splat_words(slot))
-    start = i64(tables[u64(at + token)])
-    frequency = i64(tables[u64(at + c.ALPHABET + token)])
-    sign = (start + frequency - 1 - slot) >> 63
-    magnitude = i64(points[u64(c.ALPHABET * table + token)])
-    interval = start + (frequency & sign), frequency  # the negative interval follows the positive one
-    return token, magnitude, sign, interval
-
-
-@inline
-def _find_raw_bits(token: int, slot: int) -> tuple[int, tuple[int, int]]:
-    """Return what the raw bits add to a token's least level, and their interval."""
-    spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[u64(token)]
-    extra = slot >> spare_bits
-    return extra, (extra << spare_bits, 1 << spare_bits)
-
-
-@helper
-def _read_values(
-    model: Packed, matrices: tuple[int, int], choice: Struct, data: np.ndarray, cursor: LaneCursor
-) -> LaneCursor:
-    """Read the choice's values, a pair `a` and `b` at a time.
-
-    Each step waits for the last. That leaves time to prefetch the predictor and the basis, which start at `matrices`.
-    """
-    never_inline()
-    tables = model.words
-    points = model.ints
-    trellis = 0
-    buckets = choice.buckets
-    values = choice.values
-    for pair in range(choice.length >> 1):
-        k = u64(2 * pair)
-        a_slot, b_slot = slots(cursor)
-        _prefetch_run(model.bytes, matrices[0] + _PREDICTOR_LINES * CACHE_LINE * pair, i64(_PREDICTOR_LINES))
-        _prefetch_run(model.bytes, matrices[1] + _BASIS_LINES * CACHE_LINE * pair, i64(_BASIS_LINES))
-        a_table = 2 * buckets[k] + (trellis & 1)
-        b_table = 2 * buckets[k + u64(1)] + (_NEXT_IS_ODD >> trellis & 1)
-        a, a_value, a_sign, a_interval = _find_token(tables, points, a_table, a_slot)
-        b, b_value, b_sign, b_interval = _find_token(tables, points, b_table, b_slot)
-        cursor = take_two(cursor, data, a_interval, b_interval)
-        if max(a, b) >= c.FIRST_RAW_TOKEN:
-            a_slot, b_slot = slots(cursor)
-            a_extra, a_interval = _find_raw_bits(a, a_slot)
-            b_extra, b_interval = _find_raw_bits(b, b_slot)
-            cursor = take_two(cursor, data, a_interval, b_interval)
-            a = c.TOKEN_BASES[u64(a)] + a_extra
-            a_value = a_value + STEP * a_extra
-            b = c.TOKEN_BASES[u64(b)] + b_extra
-            b_value = b_value + STEP * b_extra
-        values[k] = (a_value ^ a_sign) - a_sign  # a sign of -1 negates the value, without a branch
-        values[k + u64(1)] = (b_value ^ b_sign) - b_sign
-        trellis = i64(_AFTER_PAIR[u64(trellis), u64(a & 1), u64(b & 1)])
-    return cursor
 
 
 @inline
@@ -139,7 +79,7 @@ def _read_choice(
     data: np.ndarray,
     cursor: LaneCursor,
 ) -> LaneCursor:
-    """Read the symbols of a block that is not split."""
+    """Read the mode, the gain and the alpha symbols of a block that is not split."""
     state, choice = records
     logits = logits_of(model, codebook, state, i64(c.GROUP_HEAD))
     group, cursor = _read_symbol(logits, state.starts, data, cursor)
@@ -149,22 +89,21 @@ def _read_choice(
     member, cursor = _read_symbol(logits, state.starts, data, cursor)
     choice.mode = c.ALPHABET * group + member
     spreads = codebook.spreads + choice.mode * codebook.coefficients * c.SPREAD_FEATURES
-    _prefetch_run(model.bytes, spreads, i64(_SPREAD_LINES))
+    prefetch_bytes(model, spreads, i64(_SPREAD_LINES))
 
     logits = gain_logits(model, codebook, state, choice.mode)
     choice.gain, cursor = _read_symbol(logits, state.starts, data, cursor)
     places = codebook.places + (c.GAINS * choice.mode + choice.gain) * codebook.coefficients
-    _prefetch_run(model.bytes, places, i64(_PLACE_LINES))
+    prefetch_bytes(model, places, i64(_PLACE_LINES))
+    scales = codebook.row_scales + choice.mode * codebook.coefficients
+    prefetch_run(model.ints, scales, i64(_SCALE_LINES), i64(_INTS_IN_LINE))
+    prefetch_bytes(model, predictor_of(codebook, choice.mode, i64(0)), i64(PREDICTOR_LINES))
 
     for reference in range(references):
         logits = logits_of(model, codebook, state, c.CFL_HEAD + reference)
         symbol, cursor = _read_symbol(logits, state.starts, data, cursor)
         choice.cfl_symbols[reference] = symbol
-
-    find_buckets(model, codebook, state, choice)
-    predictor = codebook.predictors + choice.mode * codebook.frequencies * codebook.context_size
-    basis = codebook.bases + choice.mode * codebook.frequencies * codebook.coefficients
-    return _read_values(model, (predictor, basis), choice, data, cursor) if choice.length else cursor
+    return cursor
 
 
 @inline
@@ -180,7 +119,10 @@ def _read_block(
     state, choice, scratch = records
     find_state(model, codebook, plane, state, unit)
     cursor = _read_choice(model, codebook, plane.number, (state, choice), data, cursor)
+    find_buckets(model, codebook, state, choice)
     apply_alphas(plane, codebook, state, choice)
+    # `codebook` may be a local copy, which stays in registers only if no other function sees it.
+    cursor = read_and_predict(model, codebook_of(model, plane, codebook.size), records, data, cursor)
     reconstruct(model, codebook, plane, state, choice, scratch)
     return cursor
 
@@ -256,6 +198,14 @@ def read_superblock(
     return cursor
 
 
+@inline
+def _prefetch_samples(plane: Plane, row: int, column: int) -> None:
+    """Prefetch a superblock's samples. A context cannot be loaded while its samples' stores wait for the cache."""
+    _, height, width = plane.samples.shape
+    corner = (plane.number * height + c.SUPERBLOCK_SIDE * row) * width + c.SUPERBLOCK_SIDE * column
+    prefetch_run(plane.samples, corner + c.SUPERBLOCK_SIDE - 1, i64(c.SUPERBLOCK_SIDE), width)
+
+
 @helper
 def _read_superblocks(
     model: Packed,
@@ -277,6 +227,7 @@ def _read_superblocks(
         if cursor[1] > len(data):  # the stream is damaged, and need not be read to its end
             return
         for column in range(superblocks.left, superblocks.right):
+            _prefetch_samples(plane, row, min(column + 1, superblocks.right - 1))
             cursor = read_superblock(model, plane, (row, column), records, data, cursor)
         cursors[lane, 0], cursors[lane, 1] = cursor
 

@@ -3,14 +3,17 @@
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import helper, i64, inline, u64
-from smvq_torch._runtime.numba.narrow import add_saturated, first_words, saturated, words_above
+from smvq_torch._runtime.numba.long_vectors import halves_of, load_long_ints, long_splat
+from smvq_torch._runtime.numba.narrow import add_saturated, first_words, saturated
 from smvq_torch._runtime.numba.simd import (
-    bit_length,
     clipped,
+    elements_below,
     ints_of,
     load_lines,
     load_words,
+    minimum_unsigned,
     never_inline,
+    pair_products,
     shift_right,
     splat,
     splat_words,
@@ -22,32 +25,67 @@ from smvq_torch._runtime.numba.simd import (
 from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.buffers import TILE, WIDE_TILE, Packed, Plane, Struct
 from smvq_torch.learned.blocks.kernels.numba.context import alpha_of, cfl_prediction, set_alphas
-from smvq_torch.learned.blocks.kernels.numba.products import Tile, Vector, load_tile, rounded_elements, wide_product
+from smvq_torch.learned.blocks.kernels.numba.products import (
+    Vector,
+    WideTile,
+    load_tile,
+    rounded_elements,
+    sparse_product,
+    wide_product,
+)
 from smvq_torch.learned.blocks.kernels.numba.transforms import undo_across, undo_down
 from smvq_torch.learned.planning.by_block import NOT_FLAT
 from smvq_torch.learned.scales import COEFFICIENT_BITS, SAMPLE_LIMIT
 
 
 @inline
-def _store_predicted(ints: np.ndarray, codebook: Struct, sums: Tile, k: int, spectrum: np.ndarray) -> None:
-    shifts = load_tile(ints, codebook.prediction_shifts + k)
-    store(spectrum, k, saturated(shift_right(sums[0], shifts[0]), shift_right(sums[1], shifts[1])))
+def _store_predicted(ints: np.ndarray, codebook: Struct, sums: Vector, k: int, spectrum: np.ndarray) -> None:
+    low, high = halves_of(shift_right(sums, load_long_ints(ints, codebook.prediction_shifts + k)))
+    store(spectrum, k, saturated(low, high))
+
+
+@inline
+def first_sums(model: Packed, codebook: Struct, k: int) -> WideTile:
+    """Return what the sums that predict the 64 frequencies from k on start from, so that they are rounded."""
+    ints = model.ints
+    at = codebook.prediction_halves + k
+    return (
+        load_long_ints(ints, at),
+        load_long_ints(ints, at + 16),
+        load_long_ints(ints, at + 32),
+        load_long_ints(ints, at + 48),
+    )
+
+
+@inline
+def predictor_of(codebook: Struct, mode: int, k: int) -> int:
+    """Return where the wide tile starts with which a mode predicts the frequencies from k on."""
+    return codebook.predictors + (mode * codebook.frequencies + k) * codebook.context_size
+
+
+@inline
+def basis_of(codebook: Struct, mode: int, k: int) -> int:
+    """Return where the wide tile starts that takes a mode's values to the frequencies from k on."""
+    return codebook.bases + (mode * codebook.frequencies + k) * codebook.coefficients
+
+
+@inline
+def store_prediction(model: Packed, codebook: Struct, sums: WideTile, k: int, spectrum: np.ndarray) -> None:
+    _store_predicted(model.ints, codebook, sums[0], k, spectrum)
+    _store_predicted(model.ints, codebook, sums[1], k + 16, spectrum)
+    _store_predicted(model.ints, codebook, sums[2], k + 32, spectrum)
+    _store_predicted(model.ints, codebook, sums[3], k + 48, spectrum)
 
 
 @inline
 def predict(model: Packed, codebook: Struct, state: Struct, mode: int, spectrum: np.ndarray) -> None:
     """Fill `spectrum` with what a mode predicts from the block's context."""
-    ints = model.ints
     for part in range(codebook.frequencies >> 6):
         k = WIDE_TILE * part
-        at = codebook.prediction_halves + k
-        start = codebook.predictors + (mode * codebook.frequencies + k) * codebook.context_size
-        halves = load_tile(ints, at), load_tile(ints, at + 16), load_tile(ints, at + 32), load_tile(ints, at + 48)
-        sums = wide_product(model.bytes, start, state.context, codebook.context_size, halves)
-        _store_predicted(ints, codebook, sums[0], k, spectrum)
-        _store_predicted(ints, codebook, sums[1], k + 16, spectrum)
-        _store_predicted(ints, codebook, sums[2], k + 32, spectrum)
-        _store_predicted(ints, codebook, sums[3], k + 48, spectrum)
+        start = predictor_of(codebook, mode, k)
+        sums = first_sums(model, codebook, k)
+        sums = wide_product(model.bytes, start, state.context, i64(0), codebook.context_size, sums)
+        store_prediction(model, codebook, sums, k, spectrum)
 
 
 @inline
@@ -59,8 +97,11 @@ def _scaled(values: Vector, step: int, size: int, scales: Vector) -> Vector:
 
 @inline
 def _scale_values(model: Packed, codebook: Struct, state: Struct, choice: Struct, scratch: Struct) -> int:
-    """Multiply the values by the step and by their basis vectors' scales. Returns how many matter, in whole pairs."""
-    count = 0
+    """Multiply the values by the step and by their basis vectors' scales.
+
+    Returns a bit for each pair of them, which is set unless both are 0.
+    """
+    pairs = 0
     step = state.step
     size = codebook.size
     for tile in range((choice.length + TILE - 1) >> 4):
@@ -70,9 +111,9 @@ def _scale_values(model: Packed, codebook: Struct, state: Struct, choice: Struct
         scaled = saturated(_scaled(values[0], step, size, scales[0]), _scaled(values[1], step, size, scales[1]))
         scaled = first_words(choice.length - k, scaled, splat_words(0))
         store(scratch.scaled, k, scaled)
-        nonzero = words_above(scaled, splat_words(0)) | words_above(splat_words(0), scaled)  # a bit for each value
-        count = max(count, (k + bit_length(nonzero)) * (nonzero > 0))
-    return (count + 1) & ~1
+        is_nonzero = minimum_unsigned(pair_products(scaled, scaled), splat(1))
+        pairs |= elements_below(splat(0), is_nonzero) << (k >> 1)
+    return pairs
 
 
 @inline
@@ -82,21 +123,22 @@ def _unweighted(sums: Vector, factors: Vector) -> Vector:
 
 
 @inline
-def _add_residual(ints: np.ndarray, codebook: Struct, weighting: int, sums: Tile, k: int, scratch: Struct) -> None:
+def _add_residual(ints: np.ndarray, codebook: Struct, weighting: int, sums: Vector, k: int, scratch: Struct) -> None:
     factors = load_tile(ints, codebook.unweightings + weighting * codebook.frequencies + k)
-    residual = saturated(_unweighted(sums[0], factors[0]), _unweighted(sums[1], factors[1]))
+    low, high = halves_of(sums)
+    residual = saturated(_unweighted(low, factors[0]), _unweighted(high, factors[1]))
     store(scratch.residual_spectrum, k, residual)
     store(scratch.spectrum, k, add_saturated(load_words(scratch.spectrum, k), residual))
 
 
 @inline
-def _add_values(model: Packed, codebook: Struct, weighting: int, mode: int, count: int, scratch: Struct) -> None:
-    """Make the residual's spectrum from the first `count` scaled values, and add it to the predicted one."""
-    half = splat(1 << c.BASIS_BITS - 1), splat(1 << c.BASIS_BITS - 1)
+def _add_values(model: Packed, codebook: Struct, weighting: int, mode: int, pairs: int, scratch: Struct) -> None:
+    """Make the residual's spectrum from these pairs of scaled values, and add it to the predicted one."""
+    half = long_splat(1 << c.BASIS_BITS - 1)
     for part in range(codebook.frequencies >> 6):
         k = WIDE_TILE * part
-        start = codebook.bases + (mode * codebook.frequencies + k) * codebook.coefficients
-        sums = wide_product(model.bytes, start, scratch.scaled, count, (half, half, half, half))
+        start = basis_of(codebook, mode, k)
+        sums = sparse_product(model.bytes, start, scratch.scaled, pairs, (half, half, half, half))
         _add_residual(model.ints, codebook, weighting, sums[0], k, scratch)
         _add_residual(model.ints, codebook, weighting, sums[1], k + 16, scratch)
         _add_residual(model.ints, codebook, weighting, sums[2], k + 32, scratch)
@@ -173,11 +215,10 @@ def apply_alphas(plane: Plane, codebook: Struct, state: Struct, choice: Struct) 
 
 @inline
 def reconstruct(model: Packed, codebook: Struct, plane: Plane, state: Struct, choice: Struct, scratch: Struct) -> None:
-    """Write a block's samples and its units. `apply_alphas` has made its context."""
-    predict(model, codebook, state, choice.mode, scratch.spectrum)
-    count = _scale_values(model, codebook, state, choice, scratch)
-    if count:
-        _add_values(model, codebook, plane.weighting, choice.mode, count, scratch)
+    """Write a block's samples and its units. `scratch.spectrum` holds its prediction."""
+    pairs = _scale_values(model, codebook, state, choice, scratch)
+    if pairs:
+        _add_values(model, codebook, plane.weighting, choice.mode, pairs, scratch)
         if plane.number == 0 and len(plane.residual):
             # `codebook` may be a local copy, which stays in registers only if no other function sees it.
             _store_residual(model.words, model.books[u64(codebook.size)], state, scratch, plane.residual)

@@ -148,8 +148,8 @@ def _embed(model: Packed, codebook: Struct, state: Struct) -> None:
 
 @inline
 def _prefetch_embedding(model: Packed, codebook: Struct, state: Struct) -> None:
-    """Prefetch the rows of the nearest mode tags. There are many such rows, so they are seldom in the cache."""
-    for source in range(c.LUMA_SOURCES):
+    """Prefetch the rows of the mode tags. There are many such rows, so they are seldom in the cache."""
+    for source in range(codebook.sources):
         mode_tag = state.tags[2 * source + 1]
         prefetch(model.bytes, codebook.embedding + (source * codebook.tags + mode_tag) * codebook.width)
 
@@ -184,8 +184,8 @@ def find_state(model: Packed, codebook: Struct, plane: Plane, state: Struct, uni
     right = min(c.UNIT * state.column + (codebook.side << sees_upper_right), plane.width)
     make_context(plane, codebook, state, right)
     _make_inputs(plane, codebook, state, sees_upper_right)
-    _embed(model, codebook, state)
     _make_features(model, codebook, state)
+    _embed(model, codebook, state)
     _make_hidden(model, codebook, state)
 
 

@@ -10,6 +10,9 @@ from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.numba.analysis import Encoding
 from smvq_torch.learned.blocks.kernels.numba.buffers import (
     CHOICE,
+    ENTRY_FIELDS,
+    FREQUENCY,
+    START,
     STATE,
     TOKEN_TABLE,
     Packed,
@@ -105,7 +108,7 @@ def _put_symbol(logits: Logits, symbol: int, starts: np.ndarray, steps: np.ndarr
 
 
 @helper
-def _put_levels(tokens: np.ndarray, choice: Struct, steps: np.ndarray, count: int) -> int:
+def _put_levels(tables: np.ndarray, choice: Struct, steps: np.ndarray, count: int) -> int:
     """Append the steps of a choice's levels, and return the new count of steps.
 
     A pair of levels has a step of tokens, and then a step of raw bits if either token has any.
@@ -117,11 +120,11 @@ def _put_levels(tokens: np.ndarray, choice: Struct, steps: np.ndarray, count: in
             k = 2 * pair + half
             level = abs(choice.levels[k])
             token = _TOKEN_OF[level]
-            at = TOKEN_TABLE * (2 * choice.buckets[k] + (trellis & 1)) + token
-            frequency = tokens[at + c.ALPHABET]
+            table = 2 * choice.buckets[k] + (trellis & 1)
+            entry = TOKEN_TABLE * table + ENTRY_FIELDS * (2 * token - (choice.levels[k] > 0))
             spare_bits = PROBABILITY_BITS - c.TOKEN_RAW_BITS[token]
-            steps[count, 2 * half] = tokens[at] + frequency * (choice.levels[k] < 0)
-            steps[count, 2 * half + 1] = frequency
+            steps[count, 2 * half] = tables[entry + START]
+            steps[count, 2 * half + 1] = tables[entry + FREQUENCY]
             steps[count + 1, 2 * half] = (level - c.TOKEN_BASES[token]) << spare_bits
             steps[count + 1, 2 * half + 1] = 1 << spare_bits
             has_raw_bits |= token >= c.FIRST_RAW_TOKEN
@@ -151,7 +154,7 @@ def _put_block(
     for reference in range(references):
         logits = logits_of(model, codebook, state, c.CFL_HEAD + reference)
         count = _put_symbol(logits, choice.cfl_symbols[reference], starts, steps, count)
-    return _put_levels(model.words, choice, steps, count)
+    return _put_levels(model.ints, choice, steps, count)
 
 
 @helper
