@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import allocating, helper, i32, i64, inline, kernel
-from smvq_torch._runtime.numba.narrow import saturated, saturated_pairs
+from smvq_torch._runtime.numba.narrow import saturated_pairs
 from smvq_torch._runtime.numba.simd import (
     add,
     clipped,
+    interleaved,
     load_ints,
+    load_pair,
+    load_words,
     maximum,
     minimum,
+    pair_products,
     shift_right,
     splat,
     splat_words,
@@ -22,11 +26,13 @@ from smvq_torch._runtime.numba.simd import (
 from smvq_torch.learned.plan import FLAT_CELL
 from smvq_torch.learned.scales import (
     COLOUR,
+    COLOUR_BITS,
     DOUBLING_BITS,
     DOUBLING_TAPS,
     GREY,
     HALVING_BITS,
     HALVING_TAPS,
+    SAMPLE_BITS,
     SAMPLE_LIMIT,
     TO_PIXEL_SHIFT,
     TO_SAMPLE_SHIFT,
@@ -34,6 +40,10 @@ from smvq_torch.learned.scales import (
 from smvq_torch.side_match.schedule import grid_of
 
 _PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << (TO_PIXEL_SHIFT - 1))
+# The rows of COLOUR are multiples of (1, 1, 1), (1, 0, -1) and (1, -2, 1), so each plane needs one product. The first
+# two factors are too large for an int16, and are taken as 1 plus a negative fraction.
+_FRACTIONS = COLOUR[:, 0] - (np.array([1, 1, 0]) << COLOUR_BITS)
+_OF_PLACES = (np.eye(2, dtype=int)[:, None] * _FRACTIONS[:, None]).astype(np.int16)  # pairs, for even and odd places
 _HALVING_REACH = len(HALVING_TAPS) // 2 - 1
 _DOUBLING_REACH = len(DOUBLING_TAPS) // 2
 # An even place and the odd one after it have mirrored taps. These give their sum and their difference.
@@ -209,35 +219,32 @@ def _pixel(total: int) -> int:
 
 
 @inline
-def _totals(lines: tuple[np.ndarray, ...], x: int) -> tuple[Any, Any, Any]:
-    """Return red, green and blue for eight places, before they are limited.
-
-    The rows of COLOUR are multiples of (1, 1, 1), (1, 0, -1) and (1, -2, 1), so three products are enough.
-    """
-    luma = add(times(load_ints(lines[0], x), splat(COLOUR[0, 0])), splat(_PIXEL_BIAS))
-    apart = times(load_ints(lines[1], x), splat(COLOUR[1, 0]))
-    third = times(load_ints(lines[2], x), splat(COLOUR[2, 0]))
+def _of_fractions(samples: tuple[Any, Any, Any], parity: int) -> tuple[Any, Any, Any]:
+    """Return what the fractions add to red, green and blue, at the eight even or the eight odd places of a run."""
+    luma = pair_products(samples[0], load_pair(_OF_PLACES, 6 * parity))
+    apart = pair_products(samples[1], load_pair(_OF_PLACES, 6 * parity + 2))
+    third = pair_products(samples[2], load_pair(_OF_PLACES, 6 * parity + 4))
     shared = add(luma, third)
-    green = subtract(luma, add(third, third))
-    red = add(shared, apart)
-    blue = subtract(shared, apart)
-    shift = splat(TO_PIXEL_SHIFT)
-    return shift_right(red, shift), shift_right(green, shift), shift_right(blue, shift)
+    return add(shared, apart), subtract(luma, add(third, third)), subtract(shared, apart)
 
 
 @inline
-def _store_pixels(channel: np.ndarray, x: int, low: Any, high: Any) -> None:
-    store(channel, x, minimum(maximum(saturated(low, high), splat_words(0)), splat_words(255)))
+def _store_pixels(channel: np.ndarray, x: int, wholes: Any, even: Any, odd: Any) -> None:
+    fractions = interleaved(shift_right(even, splat(COLOUR_BITS)), shift_right(odd, splat(COLOUR_BITS)))
+    levels = shift_right(add(wholes, fractions), splat_words(SAMPLE_BITS))
+    store(channel, x, minimum(maximum(levels, splat_words(0)), splat_words(255)))
 
 
 @inline
 def _run_to_pixels(lines: tuple[np.ndarray, ...], x: int, channels: tuple[np.ndarray, ...]) -> None:
     """Undo the colour transform for the 16 places from x on."""
-    low = _totals(lines, x)
-    high = _totals(lines, x + 8)
-    _store_pixels(channels[0], x, low[0], high[0])
-    _store_pixels(channels[1], x, low[1], high[1])
-    _store_pixels(channels[2], x, low[2], high[2])
+    samples = load_words(lines[0], x), load_words(lines[1], x), load_words(lines[2], x)
+    even = _of_fractions(samples, i64(0))
+    odd = _of_fractions(samples, i64(1))
+    grey = add(samples[0], splat_words(_PIXEL_BIAS >> COLOUR_BITS))
+    _store_pixels(channels[0], x, add(grey, samples[1]), even[0], odd[0])
+    _store_pixels(channels[1], x, grey, even[1], odd[1])
+    _store_pixels(channels[2], x, subtract(grey, samples[1]), even[2], odd[2])
 
 
 @inline

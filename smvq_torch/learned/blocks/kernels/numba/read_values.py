@@ -29,7 +29,7 @@ from smvq_torch.learned.trellis import NEXT_STATE
 Found = tuple[int, int, tuple[int, int]]  # a token or a level, its value, and its interval's start and frequency
 Progress = tuple[LaneCursor, int, int]  # through a block's values: the cursor, the trellis's state and the next value
 PREDICTOR_LINES = 24  # so many cache lines ahead of its use, a predictor is prefetched
-_PREDICTED_RUN = 8  # so many samples of the context go into the prediction beside each pair of values
+_PREDICTED_RUN = 4  # so many samples of the context go into the prediction beside each pair of values
 _INPUT_LINES = WIDE_TILE // CACHE_LINE  # that a wide tile has for each input
 _AFTER_PAIR = NEXT_STATE[NEXT_STATE].astype(np.uint8)  # by state, and by the parities of two levels
 # Bit s says whether the state after state s is odd. That does not depend on the level.
