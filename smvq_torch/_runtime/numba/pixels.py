@@ -9,7 +9,18 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from smvq_torch._runtime.numba.codegen import I32, INTS, WORDS, greater, lesser, pick, pointer_to, repeat
+from smvq_torch._runtime.numba.codegen import (
+    I32,
+    INTS,
+    WORDS,
+    call,
+    greater,
+    has_avx2,
+    lesser,
+    pick,
+    pointer_to,
+    repeat,
+)
 from smvq_torch._runtime.numba.simd import binary, multiply_pairs
 
 RUN = 32  # pixels
@@ -72,6 +83,9 @@ def high_sum(typing: Any, a: Any, b: Any, factors: Any, bias: Any) -> Any:
         for elements in (_LOW, _HIGH):
             pairs = pick(builder, first, second, [k + side for k in elements for side in (0, 16)])
             sums.append(builder.add(multiply_pairs(context, builder, pairs, weights), addend))
+        if has_avx2(context):  # LLVM does not see that the portable form needs no shuffle
+            halves = [builder.ashr(ints, repeat(builder, I32(16), 8)) for ints in sums]
+            return call(builder, "llvm.x86.avx2.packssdw", _WORDS, *halves)
         in_order = pick(builder, *sums, map((_LOW + _HIGH).index, range(16)))
         return _upper_halves(builder, in_order)
 
