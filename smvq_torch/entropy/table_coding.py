@@ -32,12 +32,14 @@ def best_table(bits: np.ndarray, symbols: np.ndarray) -> int:
     counts = np.zeros((4, bits.shape[1]), np.int64)  # four, so that a repeated symbol does not wait on itself
     for k in range(len(symbols)):
         counts[k & 3, symbols[k]] += 1
+    for s in range(bits.shape[1]):
+        counts[0, s] += counts[1, s] + counts[2, s] + counts[3, s]
     best = 0
     least = 1 << 62
     for table in range(len(bits)):
         total = 0
         for s in range(bits.shape[1]):
-            total += bits[table, s] * (counts[0, s] + counts[1, s] + counts[2, s] + counts[3, s])
+            total += bits[table, s] * counts[0, s]
         if total < least:
             best, least = table, total
     return best
