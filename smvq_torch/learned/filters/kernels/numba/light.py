@@ -19,6 +19,7 @@ from smvq_torch._runtime.numba.simd import (
     load_lines,
     load_pair,
     load_words,
+    prefetch,
     scaled_product,
     splat_words,
     store,
@@ -133,6 +134,14 @@ def _filter_unit(
         target += 2 * width
 
 
+@inline
+def _prefetch_share(array: np.ndarray, y: int, column: int) -> None:
+    """Prefetch one unit's share of the BLOCK lines from y on. They lie end to end, so a share is one run."""
+    start = min(y * array.shape[1] + BLOCK**2 * column, array.size - BLOCK**2)
+    prefetch(array, start)
+    prefetch(array, start + BLOCK**2 // 2)
+
+
 @kernel
 def filter_rows(weights: PackedWeights, plane: UnfilteredPlane, result: np.ndarray, first: int, end: int) -> None:
     """Filter the rows of units first:end into `result`."""
@@ -140,6 +149,8 @@ def filter_rows(weights: PackedWeights, plane: UnfilteredPlane, result: np.ndarr
     for row in range(first, end):
         _copy_lines(plane.samples, row, result.shape, lines)
         for column in range(result.shape[1] // BLOCK):
+            _prefetch_share(plane.samples, BLOCK * (row + 1) + light.REACH, column)
+            _prefetch_share(result, BLOCK * (row + 1), column)
             _filter_unit(weights, plane, row, column, lines, result)
 
 
