@@ -86,7 +86,7 @@ def high_sum(typing: Any, a: Any, b: Any, factors: Any, bias: Any) -> Any:
         if has_avx2(context):  # LLVM does not see that the portable form needs no shuffle
             halves = [builder.ashr(ints, repeat(builder, I32(16), 8)) for ints in sums]
             return call(builder, "llvm.x86.avx2.packssdw", _WORDS, *halves)
-        in_order = pick(builder, *sums, map((_LOW + _HIGH).index, range(16)))
+        in_order = pick(builder, sums[0], sums[1], map((_LOW + _HIGH).index, range(16)))
         return _upper_halves(builder, in_order)
 
     return WORDS(WORDS, WORDS, WORDS, INTS), generate
