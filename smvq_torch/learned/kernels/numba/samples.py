@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import allocating, helper, i32, i64, inline, kernel
-from smvq_torch._runtime.numba.narrow import saturated, saturated_pairs
+from smvq_torch._runtime.numba.narrow import saturated_pairs
 from smvq_torch._runtime.numba.simd import (
     add,
     clipped,
+    interleaved,
     load_ints,
+    load_pair,
+    load_words,
     maximum,
     minimum,
+    pair_products,
     shift_right,
     splat,
     splat_words,
@@ -22,11 +26,13 @@ from smvq_torch._runtime.numba.simd import (
 from smvq_torch.learned.plan import FLAT_CELL
 from smvq_torch.learned.scales import (
     COLOUR,
+    COLOUR_BITS,
     DOUBLING_BITS,
     DOUBLING_TAPS,
     GREY,
     HALVING_BITS,
     HALVING_TAPS,
+    SAMPLE_BITS,
     SAMPLE_LIMIT,
     TO_PIXEL_SHIFT,
     TO_SAMPLE_SHIFT,
@@ -34,8 +40,17 @@ from smvq_torch.learned.scales import (
 from smvq_torch.side_match.schedule import grid_of
 
 _PIXEL_BIAS = (GREY << TO_PIXEL_SHIFT) + (1 << (TO_PIXEL_SHIFT - 1))
+# The rows of COLOUR are multiples of (1, 1, 1), (1, 0, -1) and (1, -2, 1), so each plane needs one product. The first
+# two factors are too large for an int16, and are taken as 1 plus a negative fraction.
+_FRACTIONS = COLOUR[:, 0] - (np.array([1, 1, 0]) << COLOUR_BITS)
+_OF_PLACES = (np.eye(2, dtype=int)[:, None] * _FRACTIONS[:, None]).astype(np.int16)  # pairs, for even and odd places
 _HALVING_REACH = len(HALVING_TAPS) // 2 - 1
 _DOUBLING_REACH = len(DOUBLING_TAPS) // 2
+# An even place and the odd one after it have mirrored taps. These give their sum and their difference.
+_EVEN_TAPS = np.append(DOUBLING_TAPS, 0)
+_SUM_TAPS = _EVEN_TAPS + _EVEN_TAPS[::-1]
+_DIFFERENCE_TAPS = _EVEN_TAPS - _EVEN_TAPS[::-1]
+_DOUBLED_BITS = 2 * (DOUBLING_BITS + 1)  # of a sample, after `_doubled_sums` down and across
 
 
 @inline
@@ -104,22 +119,22 @@ def halved(plane: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _six_taps(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
-    """Apply DOUBLING_TAPS to six vectors."""
-    near = add(times(c, splat(DOUBLING_TAPS[2])), times(d, splat(DOUBLING_TAPS[3])))
-    middle = add(times(b, splat(DOUBLING_TAPS[1])), times(e, splat(DOUBLING_TAPS[4])))
-    return add(add(near, middle), add(times(a, splat(DOUBLING_TAPS[0])), times(f, splat(DOUBLING_TAPS[5]))))
+def _three_taps(taps: np.ndarray, a: Any, b: Any, c: Any) -> Any:
+    return add(add(times(a, splat(taps[0])), times(b, splat(taps[1]))), times(c, splat(taps[2])))
 
 
 @inline
 def _doubled_sums(array: np.ndarray, starts: tuple[int, ...], x: int) -> tuple[Any, Any]:
-    """Return the doubling filter's sums for eight even places, and for the odd ones after them.
+    """Return twice the doubling filter's sums for eight even places, and for the odd ones after them.
 
     Their seven neighbours start at x plus each of `starts`.
     """
     a, b, c = load_ints(array, starts[0] + x), load_ints(array, starts[1] + x), load_ints(array, starts[2] + x)
     d, e, f = load_ints(array, starts[3] + x), load_ints(array, starts[4] + x), load_ints(array, starts[5] + x)
-    return _six_taps(a, b, c, d, e, f), _six_taps(load_ints(array, starts[6] + x), f, e, d, c, b)
+    g = load_ints(array, starts[6] + x)
+    total = add(_three_taps(_SUM_TAPS, add(a, g), add(b, f), add(c, e)), times(d, splat(_SUM_TAPS[3])))
+    difference = _three_taps(_DIFFERENCE_TAPS, subtract(a, g), subtract(b, f), subtract(c, e))
+    return add(total, difference), subtract(total, difference)
 
 
 @inline
@@ -139,8 +154,8 @@ def _double_row(half: np.ndarray, y: int, sums: np.ndarray, lines: np.ndarray, a
         upper, lower = _doubled_sums(half, above + below, 8 * run)
         store(sums, reach + 8 * run, upper)
         store(sums, sums.shape[1] + reach + 8 * run, lower)
-    bias = splat(1 << (2 * DOUBLING_BITS - 1))
-    shift = splat(2 * DOUBLING_BITS)
+    bias = splat(1 << (_DOUBLED_BITS - 1))
+    shift = splat(_DOUBLED_BITS)
     for line in range(2):
         for x in range(reach):
             sums[line, x], sums[line, reach + width + x] = sums[line, reach], sums[line, reach + width - 1]
@@ -204,35 +219,32 @@ def _pixel(total: int) -> int:
 
 
 @inline
-def _totals(lines: tuple[np.ndarray, ...], x: int) -> tuple[Any, Any, Any]:
-    """Return red, green and blue for eight places, before they are limited.
-
-    The rows of COLOUR are multiples of (1, 1, 1), (1, 0, -1) and (1, -2, 1), so three products are enough.
-    """
-    luma = add(times(load_ints(lines[0], x), splat(COLOUR[0, 0])), splat(_PIXEL_BIAS))
-    apart = times(load_ints(lines[1], x), splat(COLOUR[1, 0]))
-    third = times(load_ints(lines[2], x), splat(COLOUR[2, 0]))
+def _of_fractions(samples: tuple[Any, Any, Any], parity: int) -> tuple[Any, Any, Any]:
+    """Return what the fractions add to red, green and blue, at the eight even or the eight odd places of a run."""
+    luma = pair_products(samples[0], load_pair(_OF_PLACES, 6 * parity))
+    apart = pair_products(samples[1], load_pair(_OF_PLACES, 6 * parity + 2))
+    third = pair_products(samples[2], load_pair(_OF_PLACES, 6 * parity + 4))
     shared = add(luma, third)
-    green = subtract(luma, add(third, third))
-    red = add(shared, apart)
-    blue = subtract(shared, apart)
-    shift = splat(TO_PIXEL_SHIFT)
-    return shift_right(red, shift), shift_right(green, shift), shift_right(blue, shift)
+    return add(shared, apart), subtract(luma, add(third, third)), subtract(shared, apart)
 
 
 @inline
-def _store_pixels(channel: np.ndarray, x: int, low: Any, high: Any) -> None:
-    store(channel, x, minimum(maximum(saturated(low, high), splat_words(0)), splat_words(255)))
+def _store_pixels(channel: np.ndarray, x: int, wholes: Any, even: Any, odd: Any) -> None:
+    fractions = interleaved(shift_right(even, splat(COLOUR_BITS)), shift_right(odd, splat(COLOUR_BITS)))
+    levels = shift_right(add(wholes, fractions), splat_words(SAMPLE_BITS))
+    store(channel, x, minimum(maximum(levels, splat_words(0)), splat_words(255)))
 
 
 @inline
 def _run_to_pixels(lines: tuple[np.ndarray, ...], x: int, channels: tuple[np.ndarray, ...]) -> None:
     """Undo the colour transform for the 16 places from x on."""
-    low = _totals(lines, x)
-    high = _totals(lines, x + 8)
-    _store_pixels(channels[0], x, low[0], high[0])
-    _store_pixels(channels[1], x, low[1], high[1])
-    _store_pixels(channels[2], x, low[2], high[2])
+    samples = load_words(lines[0], x), load_words(lines[1], x), load_words(lines[2], x)
+    even = _of_fractions(samples, i64(0))
+    odd = _of_fractions(samples, i64(1))
+    grey = add(samples[0], splat_words(_PIXEL_BIAS >> COLOUR_BITS))
+    _store_pixels(channels[0], x, add(grey, samples[1]), even[0], odd[0])
+    _store_pixels(channels[1], x, grey, even[1], odd[1])
+    _store_pixels(channels[2], x, subtract(grey, samples[1]), even[2], odd[2])
 
 
 @inline
