@@ -116,8 +116,8 @@ class Writer:
         """
         size = first.start.shape[1]
         checked(symbols, 0, size + second.start.shape[1] - 1, "symbols")
-        of_first = self._best_run(first, symbols[symbols < size])
-        of_second = self._best_run(second, symbols[symbols >= size] - size)
+        of_first = self._best_run(first, symbols.compress(symbols < size))
+        of_second = self._best_run(second, symbols.compress(symbols >= size) - size)
         self._runs.append(of_first._replace(symbols=NO_SYMBOLS))
         self._runs.append(of_second._replace(symbols=NO_SYMBOLS))
         starts = np.concatenate([of_first.starts, of_second.starts])

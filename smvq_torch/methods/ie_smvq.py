@@ -186,7 +186,8 @@ class IESMVQ(SideMatch):
             writer.write(indices, symbols[slots][:basic] - size)
             is_rank = symbols[_type_one_blocks(slot_at)] < size
             writer.write(flags, is_rank.astype(np.uint16))
-            places = sent[slots][basic:].ravel()
+            own = sent[slots] if isinstance(slots, slice) else sent.take(slots, axis=0)  # which is quicker
+            places = own[basic:].ravel()
             writer.write_mixed(ranks, indices, places.compress(places >= 0).view(np.uint16))
 
     def decode_blocks(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from smvq_torch._runtime.devices.transfer import Array
+from smvq_torch._runtime.numba.jit import kernel, u32
 from smvq_torch.entropy.models.tables import TableSet
 from smvq_torch.entropy.table_coding import Reader, Writer
 from smvq_torch.side_match.schedule import Schedule
@@ -61,6 +62,21 @@ class RankCode(NamedTuple):
         return symbols
 
 
+@kernel
+def _gather(symbols: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Returns symbols[slots], several times as fast as NumPy does with int32 slots."""
+    gathered = np.empty(len(slots), symbols.dtype)
+    for k in range(len(slots)):
+        gathered[k] = symbols[u32(slots[k])]
+    return gathered
+
+
+@kernel
+def _scatter(part: np.ndarray, slots: np.ndarray, symbols: np.ndarray) -> None:
+    for k in range(len(slots)):
+        symbols[u32(slots[k])] = part[k]
+
+
 @dataclass(frozen=True)
 class SymbolOrder:
     """Which of an array's symbols each plane sends."""
@@ -91,12 +107,21 @@ class SymbolOrder:
     def of_plane(self, symbols: np.ndarray, plane: int) -> np.ndarray:
         if self.schedule is not None:
             slots = self.schedule.slots[plane]
-            return symbols[slots] if isinstance(slots, slice) else symbols.take(slots)  # which is quicker
+            return symbols[slots] if isinstance(slots, slice) else _gather(symbols, slots)
         end = self._ends[plane]
         return symbols[end - self.counts[plane] : end]
 
     def merge(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate(parts) if self.schedule is None else self.schedule.merge(parts)
+        """Merge the planes' symbols into one array. This is the inverse of `of_plane`."""
+        if len(parts) == 1:
+            return parts[0]
+        if self.schedule is None:
+            return np.concatenate(parts)
+        merged = np.empty(self.schedule.size, parts[0].dtype)
+        for slots, part in zip(self.schedule.slots, parts, strict=True):
+            assert isinstance(slots, np.ndarray)  # only a single plane has a slice
+            _scatter(part, slots, merged)
+        return merged
 
 
 class Writers(Protocol):

@@ -1,7 +1,7 @@
 """What a backend supplies to the published methods. Arrays stay on its device until `to_host` fetches them."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -60,8 +60,18 @@ class Backend(Protocol):
     device: torch.device
     batch_pixels: int  # how many pixels it takes on at once
 
-    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
-        """Apply a function of a batch, in the parts that suit the backend; in as few as keep it busy if `few`."""
+    def map(
+        self,
+        function: Callable[[Sequence[T]], list[R]],
+        items: Sequence[T],
+        *,
+        few: bool = False,
+        shapes: Sequence[Hashable] = (),
+    ) -> list[R]:
+        """Apply a function of a batch, in the parts that suit the backend; in as few as keep it busy if `few`.
+
+        `shapes` may give each item's shape, so that the backend can put equal ones in a part.
+        """
 
     def each(self, function: Callable[[T], R], items: Sequence[T], /) -> list[R]:
         """Within `map`, apply a function that runs on the host, such as a plane's entropy code."""

@@ -58,15 +58,6 @@ class Schedule:
         """Returns the slot of each block in raster order, plane after plane."""
         return np.concatenate([slot_at.ravel() for slot_at in self.slot_at])
 
-    def merge(self, parts: list[np.ndarray]) -> np.ndarray:
-        """Merge an array for each plane, each in coding order, into one array by slot."""
-        if len(parts) == 1:
-            return parts[0]
-        merged = np.empty(self.size, parts[0].dtype)
-        for slots, part in zip(self.slots, parts, strict=True):
-            merged[np.asarray(slots, np.intp)] = part  # NumPy is slow with any other type of index
-        return merged
-
 
 def grid_of(shape: tuple[int, ...], block: int) -> Grid:
     """Returns how many rows and columns of blocks cover a plane of this shape."""

@@ -113,10 +113,6 @@ class BlockCodec(Codec[Backend]):
     def layout(self) -> str:
         return self.options.get("layout", "raster")
 
-    @property
-    def two_stages(self) -> bool:
-        return self.options.get("first_stage_size") is not None
-
     def super_codebook(self, kind: str) -> SuperCodebook:
         return super_codebook_of(self.model, kind, self.sorted_by)
 
@@ -200,7 +196,7 @@ class BlockCodec(Codec[Backend]):
 
         if device:
             return encode(range(len(pictures)))
-        return backend.map(encode, range(len(pictures)), few=self.two_stages)  # whose tables then stay in the cache
+        return backend.map(encode, range(len(pictures)), shapes=[own.shape for own in pixels])
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
         found = []
@@ -244,8 +240,9 @@ class BlockCodec(Codec[Backend]):
         device = self._device_entropy(backend, areas)
         if device:
             return self._read_pictures(backend, streams, device)
-        few = self.exchanges or self.two_stages
-        return backend.map(partial(self._read_pictures, backend, device=None), streams, few=few)
+        read = partial(self._read_pictures, backend, device=None)
+        shapes = [(stream.channels, stream.height, stream.width) for stream in streams]
+        return backend.map(read, streams, few=self.exchanges, shapes=shapes)
 
 
 def planes_by_kind(backend: Backend, pictures: Sequence[Array]) -> dict[str, list[PlaneLike]]:

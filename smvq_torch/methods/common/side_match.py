@@ -48,6 +48,10 @@ class SideMatch(Published):
             options["first_stage_size"] = FIRST_STAGE_SIZE
         return super().resolve_options(options, given, model)
 
+    @property
+    def two_stages(self) -> bool:
+        return self.options.get("first_stage_size") is not None
+
     def state_function_for(self, super_codebook: SuperCodebook, layout: str, size: int) -> StateFunction:
         """Return the state function for the `layout` of a wavefront, or for all four sides with "surrounded"."""
         return super_codebook.state_function(type(self).distortion, layout, size)

@@ -1,7 +1,8 @@
 """The numba backend. See `protocol.Backend`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -34,6 +35,31 @@ def _widened(planes: Array, width: int) -> np.ndarray:
     return array.take(np.arange(width), axis=-1, mode="clip")
 
 
+def _shares(numbers: Sequence[int]) -> list[Sequence[int]]:
+    """Deal the numbers out to the threads."""
+    threads = min(thread_count(), len(numbers))
+    return [numbers[thread::threads] for thread in range(threads)]
+
+
+def _parts_of_one_shape(shapes: Sequence[Hashable]) -> list[Sequence[int]]:
+    """Returns the pictures' numbers in parts, the longest first. A part's pictures share the work in Python.
+
+    Each mix of shapes needs a schedule of its own. So that few are built and kept, a part has one shape, and its length
+    is a power of two.
+    """
+    by_shape = defaultdict(list)
+    for number, shape in enumerate(shapes):
+        by_shape[shape].append(number)
+    parts = []
+    for numbers in by_shape.values():
+        for share in _shares(numbers):
+            while share:
+                length = 1 << len(share).bit_length() - 1
+                parts.append(share[:length])
+                share = share[length:]
+    return sorted(parts, key=len, reverse=True)
+
+
 class NumbaBackend:
     name = "numba"
     batch_pixels = CPU_BATCH_PIXELS
@@ -46,11 +72,25 @@ class NumbaBackend:
     def __init__(self, device: torch.device = CPU) -> None:
         self.device = device
 
-    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
-        """Give each thread one picture at a time, which keeps its blocks in the cache; or if `few`, its whole share."""
-        size = -(-len(items) // thread_count()) if few else 1
-        parts = [items[start : start + size] for start in range(0, len(items), size)]
-        return [result for results in parallel_map(function, parts, spread=True) for result in results]
+    def map(
+        self,
+        function: Callable[[Sequence[T]], list[R]],
+        items: Sequence[T],
+        *,
+        few: bool = False,
+        shapes: Sequence[Hashable] = (),
+    ) -> list[R]:
+        """Give each thread a picture at a time, or several of one shape; or if `few`, its whole share."""
+        numbers = range(len(items))
+        parts = _shares(numbers) if few else _parts_of_one_shape(shapes or numbers)
+
+        def run(part: Sequence[int]) -> list[R]:
+            return function([items[number] for number in part])
+
+        results = {}
+        for part, own in zip(parts, parallel_map(run, parts, spread=True), strict=True):
+            results.update(zip(part, own, strict=True))
+        return [results[number] for number in numbers]
 
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Run on this thread alone, since `map` has shared the pictures out already."""

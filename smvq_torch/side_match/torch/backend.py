@@ -1,7 +1,7 @@
 """The torch backend. See `protocol.Backend`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -50,7 +50,14 @@ class TorchBackend:
         self.device = device
         self.batch_pixels = CPU_BATCH_PIXELS if device.type == "cpu" else GPU_BATCH_PIXELS
 
-    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
+    def map(
+        self,
+        function: Callable[[Sequence[T]], list[R]],
+        items: Sequence[T],
+        *,
+        few: bool = False,
+        shapes: Sequence[Hashable] = (),
+    ) -> list[R]:
         with torch.autocast(self.device.type, enabled=False):
             return function(items)
 

@@ -11,7 +11,7 @@ Alpha is coded on the host. Methods with two stages, and `dct-fsvq`, plan for ea
 passes. `ie-smvq` always has its entropy code on the host, and its decoder walks its waves there too.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -49,7 +49,14 @@ class TritonBackend(DeviceEntropy):
         self.queue = DeviceQueue.current(device)
         self.tiling = tiling.default_tiling()
 
-    def map(self, function: Callable[[Sequence[T]], list[R]], items: Sequence[T], *, few: bool = False) -> list[R]:
+    def map(
+        self,
+        function: Callable[[Sequence[T]], list[R]],
+        items: Sequence[T],
+        *,
+        few: bool = False,
+        shapes: Sequence[Hashable] = (),
+    ) -> list[R]:
         """Run the batch as up to three parts, on torch's current stream.
 
         The parts take turns to launch, and each waits only for its own copy through pinned memory.
