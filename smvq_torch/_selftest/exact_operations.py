@@ -109,6 +109,7 @@ USES: dict[str, Callable[[Tensor, Tensor], Any]] = {
     "functions": lambda x, y: [
         *(x.exp(), x.expm1(), x.log(), x.log2(), x.abs().log1p(), x.sqrt(), x.rsqrt(), x.double().sqrt()),
         *(x.sin(), x.cos(), x.erf(), x.erfc(), x.sigmoid(), x.tanh(), (x * 40).exp(), (x * 40).tanh()),
+        *((x * 1e-6).expm1(), (x * 1e-6).log1p(), (x * 1e-6).tanh()),
     ],
     "activations": lambda x, y: [
         *(F.relu(x), aten.relu6(x * 2), F.hardtanh(x), F.leaky_relu(x, 0.1), F.prelu(x, _like(y, 6)), F.glu(x, 1)),

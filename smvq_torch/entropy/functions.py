@@ -19,6 +19,11 @@ _NEWTON_STEPS = 3  # from an error of 6% to one of 1e-12
 _EXP = [1 / math.factorial(k) for k in range(9)]
 _LOG = [2 / (2 * k + 1) for k in range(6)]  # of 2 atanh(s) / s, in s²
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]  # of sin(x) / x, in x²
+_ERF = [(-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(25)]  # of √π erf(x) / 2x, in x²
+_NEAR_ZERO = 2.0**-18  # under this, 1 + x keeps too few of x's digits, and two terms of a series are enough
+_ERF_SERIES_END = 2.0  # from here on, erfc's continued fraction takes over
+_FRACTION_DEPTH = 24
+_OVER_SQRT_PI = 0.5641895835477563
 # Formula 7.1.26 of Abramowitz and Stegun, which is within 1.5e-7.
 _ERFC_RATE = 0.3275911
 _ERFC = [0.0, 0.254829592, -0.284496736, 1.421413741, -1.453152027, 1.061405429]
@@ -60,6 +65,14 @@ def log(x: Tensor) -> Tensor:
     return result.masked_fill_(~(x >= 0), math.nan)
 
 
+def expm1(x: Tensor) -> Tensor:
+    return torch.where(x.abs() < _NEAR_ZERO, x + x * x * 0.5, exp(x) - 1)
+
+
+def log1p(x: Tensor) -> Tensor:
+    return torch.where(x.abs() < _NEAR_ZERO, x - x * x * 0.5, log(x + 1))
+
+
 def sqrt(x: Tensor) -> Tensor:
     """Newton's iteration, from the float whose exponent is half of x's."""
     root = ((x.abs().view(torch.int64) >> 1) + (_EXPONENT_BIAS << _FRACTION_BITS - 1)).view(torch.float64)
@@ -87,23 +100,39 @@ def sigmoid(x: Tensor) -> Tensor:
 
 def tanh(x: Tensor) -> Tensor:
     decay = exp(x.abs().mul_(-2))
-    return (1 - decay).div_(decay + 1).mul_(x.sign())
+    return torch.where(x.abs() < _NEAR_ZERO, x, (1 - decay).div_(decay + 1).mul_(x.sign()))
 
 
 def softplus(x: Tensor) -> Tensor:
-    return log(exp(-x.abs()).add_(1)).add_(x.clamp_min(0))
+    return log1p(exp(-x.abs())).add_(x.clamp_min(0))
 
 
-def _erfc(x: Tensor) -> Tensor:
-    """For x of at least 0."""
-    inverse = torch.ones_like(x).div_(x * _ERFC_RATE + 1)
-    return _polynomial(inverse, _ERFC).mul_(exp(-x * x))
+def _erf_series(x: Tensor) -> Tensor:
+    return _polynomial(x * x, _ERF).mul_(x).mul_(2 * _OVER_SQRT_PI)
+
+
+def _erfc_fraction(x: Tensor) -> Tensor:
+    """Laplace's continued fraction for erfc, for x of at least `_ERF_SERIES_END`."""
+    denominator = x
+    for k in range(_FRACTION_DEPTH, 0, -1):
+        denominator = torch.full_like(x, k / 2).div_(denominator).add_(x)
+    return exp(-x * x).div_(denominator).mul_(_OVER_SQRT_PI)
 
 
 def erf(x: Tensor) -> Tensor:
-    return (1 - _erfc(x.abs())).mul_(x.sign())
+    far = (1 - _erfc_fraction(x.abs())).mul_(x.sign())
+    return torch.where(x.abs() < _ERF_SERIES_END, _erf_series(x), far)
+
+
+def erfc(x: Tensor) -> Tensor:
+    tail = _erfc_fraction(x.abs())
+    far = torch.where(x < 0, 2 - tail, tail)
+    return torch.where(x.abs() < _ERF_SERIES_END, 1 - _erf_series(x), far)
 
 
 def normal_cdf(x: Tensor) -> Tensor:
-    tail = _erfc(x.abs().mul_(1 / SQRT_2)).mul_(0.5)
+    """The standard normal distribution function to seven decimal places, in a quarter of the steps of `erfc`."""
+    distance = x.abs().mul_(1 / SQRT_2)
+    inverse = torch.ones_like(x).div_(distance * _ERFC_RATE + 1)
+    tail = _polynomial(inverse, _ERFC).mul_(exp(-distance * distance)).mul_(0.5)
     return torch.where(x < 0, tail, 1 - tail)

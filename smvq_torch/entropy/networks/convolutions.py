@@ -7,10 +7,10 @@ from functools import partial
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from smvq_torch.entropy.networks.sums import Factor, as_input, matmul, product
-from smvq_torch.entropy.networks.weights import parameter_behind, rounded
+from smvq_torch.entropy.networks.weights import rounded
 
 _MOST_UNFOLDED = {"cpu": 1 << 20, "cuda": 1 << 26}  # numbers at once. On a CPU, they stay in its cache.
 _MOST_INPUTS = {"cpu": 1 << 18, "cuda": 1 << 26}  # likewise, but at least one picture
@@ -27,8 +27,11 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 
 
 def by_columns(x: Tensor, weight: Tensor) -> Tensor:
-    """x @ weight. Only a parameter is rounded as weights are, since other values may be masked data."""
-    if parameter_behind(weight) is None:
+    """x @ weight. Only a parameter is rounded as weights are, since other values may be masked data.
+
+    A view of one does not count. Torch records the base of some views and not of others, and no bit may depend on that.
+    """
+    if not isinstance(weight, nn.Parameter):
         return matmul(x, weight)
     return _dense(x, rounded(weight, lambda matrix: matrix.mT.contiguous(), "columns"), None)
 

@@ -25,7 +25,7 @@ def gelu(x: Tensor, approximate: str = "none") -> Tensor:
 
 
 def elu(x: Tensor, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Tensor:
-    return torch.where(x > 0, x, (functions.exp(x * input_scale) - 1) * alpha) * scale
+    return torch.where(x > 0, x, functions.expm1(x * input_scale) * alpha) * scale
 
 
 def selu(x: Tensor) -> Tensor:
@@ -50,6 +50,14 @@ def softmax(x: Tensor, dimension: int) -> Tensor:
         return x
     weights = functions.exp(x - x.amax(dimension, keepdim=True))
     return weights.div_(sums.total(weights, [dimension]))
+
+
+def log_softmax(x: Tensor, dimension: int) -> Tensor:
+    """The greatest value is taken off first, since beside a mask's -1e30 the logarithm would be rounded away."""
+    if not x.numel():
+        return x
+    lowered = x - x.amax(dimension, keepdim=True)
+    return lowered - functions.log(sums.total(functions.exp(lowered), [dimension]))
 
 
 def logsumexp(x: Tensor, dimensions: list[int], keepdim: bool = False) -> Tensor:

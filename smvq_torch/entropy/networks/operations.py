@@ -100,7 +100,8 @@ def _power(x: Number, exponent: Number) -> Tensor:
     magnitude = functions.exp(functions.log(base.abs()) * power)
     is_odd = power * 0.5 != (power * 0.5).round()
     of_negative = torch.where(is_odd, -magnitude, magnitude).masked_fill_(power != power.round(), torch.nan)
-    return torch.where(base < 0, of_negative, magnitude).masked_fill_(power == 0, 1).to(dtype)
+    is_one = (power == 0) | (base == 1)
+    return torch.where(base < 0, of_negative, magnitude).masked_fill_(is_one, 1).to(dtype)
 
 
 def _round(x: Tensor, decimals: int = 0) -> Tensor:
@@ -143,7 +144,8 @@ def _variance(
 
     def reduce(x: Tensor, dimensions: list[int]) -> Tensor:
         squares = sums.total((x - sums.mean(x, dimensions)).square_(), dimensions)
-        return sums.divided(squares, x.numel() // max(squares.numel(), 1) - lost)
+        terms = x.numel() // max(squares.numel(), 1)
+        return sums.divided(squares, max(terms - lost, 0))
 
     return _reduction(reduce)(x, dim, keepdim)
 
@@ -159,7 +161,7 @@ def _softmax(x: Tensor, dimension: int, dtype: torch.dtype | None = None) -> Ten
 
 
 def _log_softmax(x: Tensor, dimension: int, dtype: torch.dtype | None = None) -> Tensor:
-    return (x - layers.logsumexp(x.double(), [dimension], keepdim=True)).to(dtype or x.dtype)
+    return layers.log_softmax(x.double(), dimension).to(dtype or x.dtype)
 
 
 def _added_product(multiply: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
@@ -226,11 +228,9 @@ REWRITTEN: dict[str, Callable[..., Any]] = {
     "remainder": _on_integers(aten.remainder),
     "cumsum": _on_integers(aten.cumsum),
     # Functions and activations.
-    **{name: _in_float64(getattr(functions, name)) for name in "cos erf exp log sigmoid sin sqrt tanh".split()},  # noqa: SIM905
+    **{name: _in_float64(getattr(functions, name)) for name in ("exp", "expm1", "log", "log1p", "sqrt")},
+    **{name: _in_float64(getattr(functions, name)) for name in ("cos", "erf", "erfc", "sigmoid", "sin", "tanh")},
     **{name: _in_float64(getattr(layers, name)) for name in "elu gelu glu hardsigmoid selu softplus".split()},  # noqa: SIM905
-    "erfc": _in_float64(lambda x: 2 * functions.normal_cdf(x * -functions.SQRT_2)),
-    "expm1": _in_float64(lambda x: functions.exp(x) - 1),
-    "log1p": _in_float64(lambda x: functions.log(x + 1)),
     "log2": _in_float64(lambda x: functions.log(x) * functions.LOG2_E),
     "rsqrt": _in_float64(lambda x: functions.sqrt(x).reciprocal_()),
     "celu": _in_float64(lambda x, alpha=1.0: layers.elu(x, alpha, input_scale=1 / alpha)),

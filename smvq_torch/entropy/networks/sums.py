@@ -25,7 +25,7 @@ WEIGHT_BITS = 20  # under the power of two above an output's greatest weight
 TERM_BITS = 30  # likewise, for the terms of a plain sum
 SLICE_BITS = 18
 _SAFE_BOUND = 0.999 * 2**EXACT_BITS  # the norms that are held against it are not exact themselves
-_LEAST, _MOST = 2.0**-200, 2.0**200  # of a greatest term, as it sets a unit. Beyond float32's range.
+_LEAST = 2.0**-960  # of a greatest term, as it sets a unit. So a weight's unit times an input's is a normal float64.
 
 
 class Factor(NamedTuple):
@@ -49,7 +49,7 @@ def _greatest_norm(values: Tensor, dimensions: list[int]) -> float:
 
 def _units(x: Tensor, dimensions: list[int], bits: int) -> Tensor:
     """The power of two above the greatest magnitude, over 2**bits."""
-    greatest = x.abs().amax(dimensions, keepdim=True).double().nan_to_num_().clamp_(_LEAST, _MOST)
+    greatest = x.abs().amax(dimensions, keepdim=True).double().nan_to_num_().clamp_min_(_LEAST)
     return power_of_two(exponent_of(greatest) + (1 - bits))
 
 

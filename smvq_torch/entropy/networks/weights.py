@@ -37,7 +37,7 @@ class RoundedWeights:
 in_use: contextvars.ContextVar[RoundedWeights] = contextvars.ContextVar("rounded weights")
 
 
-def parameter_behind(weight: Tensor) -> nn.Parameter | None:
+def _parameter_behind(weight: Tensor) -> nn.Parameter | None:
     """The parameter that a tensor is, or is a view of."""
     base = weight if weight._base is None else weight._base
     return base if isinstance(base, nn.Parameter) else None
@@ -45,7 +45,7 @@ def parameter_behind(weight: Tensor) -> nn.Parameter | None:
 
 def rounded(weight: Tensor, arrange: Callable[[Tensor], Tensor], arrangement: Hashable) -> Factor:
     """`as_weight(arrange(weight))`. `arrangement` tells one way of arranging a parameter from another."""
-    parameter = parameter_behind(weight)
+    parameter = _parameter_behind(weight)
     if parameter is None or parameter.is_inference():
         return as_weight(arrange(weight))
     views = in_use.get().views_of(parameter)
