@@ -122,6 +122,14 @@ def frozen_copy(module: Any) -> Any:
             raise ModelError(f"the network cannot be copied; remove what it keeps from training ({error})") from None
 
 
+def _without_nested_tensors(module: nn.Module) -> nn.Module:
+    """Stop a module's transformers from packing their padded sequences, which takes operations that are refused."""
+    for part in module.modules():
+        if isinstance(part, nn.TransformerEncoder):
+            part.use_nested_tensor = False
+    return module
+
+
 def exact(module: nn.Module) -> nn.Module:
     """Make a trained network give the same bits on every device, instruction set, batch size and thread count.
 
@@ -152,4 +160,4 @@ def exact(module: nn.Module) -> nn.Module:
             raise ModelError("the network is exact already, or has an exact part; give exact the plain one")
         if isinstance(part, torch.jit.ScriptModule) or hasattr(part, "_orig_mod") or part._compiled_call_impl:
             raise ModelError("a scripted, traced or compiled network may fuse its operations; give exact the plain one")
-    return ExactNetwork(frozen_copy(module))
+    return ExactNetwork(_without_nested_tensors(frozen_copy(module)))

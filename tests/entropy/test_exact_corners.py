@@ -1,4 +1,4 @@
-"""`entropy.exact` keeps its digits where a plain formula would lose them."""
+"""`entropy.exact` agrees with torch in the corners: tiny results, masks, padding and views."""
 
 import math
 
@@ -59,3 +59,12 @@ def test_addmm_gives_the_same_bits_however_its_weights_are_transposed():
     network, x = entropy.exact(ByView(300, 5)), torch.randn(4, 300)
     views = [lambda w: w.t(), lambda w: w.T, lambda w: w.mT, lambda w: w.T.contiguous()]
     assert len({network(x, view).numpy().tobytes() for view in views}) == 1
+
+
+def test_a_transformer_takes_padded_sequences():
+    torch.manual_seed(0)
+    layers = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), 2).eval()
+    x = torch.randn(2, 5, 8)
+    is_padding = torch.arange(5) >= torch.tensor([[5], [3]])
+    found = entropy.exact(layers)(x, src_key_padding_mask=is_padding)
+    torch.testing.assert_close(found, layers(x, src_key_padding_mask=is_padding), rtol=0, atol=1e-4)
