@@ -27,7 +27,7 @@ OTHER_MACHINES = {
     "avx2": {"ATEN_CPU_CAPABILITY": "avx2", "ONEDNN_MAX_CPU_ISA": "AVX2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"},
     "sse": {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"},
 }
-needs_unix = pytest.mark.skipif(os.name == "nt", reason="it needs Unix's fork, devices, modes or links")
+needs_unix = pytest.mark.skipif(os.name == "nt", reason="it needs Unix's fork, devices, names, modes or links")
 START_METHODS = [pytest.param("fork", marks=needs_unix), pytest.param("spawn", marks=pytest.mark.slow)]
 
 
@@ -61,6 +61,11 @@ def pil(image):
 
 def tensor(image):
     return torch.from_numpy(np.atleast_3d(np.array(image))).permute(2, 0, 1)
+
+
+def native(text):
+    """A message with this system's separator in its paths."""
+    return text.replace("/", os.sep)
 
 
 def same(a, b):

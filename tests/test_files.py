@@ -50,6 +50,7 @@ def link(tmp_path):
     return tmp_path / "link"
 
 
+@needs_unix
 def test_overwriting_needs_force(link):
     with pytest.raises(FileError, match="--force"):
         write_file(link, b"new")
@@ -62,6 +63,7 @@ def test_overwriting_keeps_links_and_permissions(link, tmp_path):
     assert (link.is_symlink(), target.read_bytes(), target.stat().st_mode & 0o777) == (True, b"new", 0o600)
 
 
+@needs_unix
 def test_walking_follows_links_but_not_in_circles(tmp_path):
     write_file(tmp_path / "elsewhere/a", b"")
     write_file(tmp_path / "tree/b", b"")

@@ -6,6 +6,7 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from helpers import photo, pil
@@ -21,14 +22,13 @@ def saved(image, kind="PNG", **options):
 
 def write_tree(root, files):
     """Text stands for a link. All get one time."""
+    if os.name == "nt" and any(isinstance(content, str) for content in files.values()):
+        pytest.skip("a user of Windows may have no right to make links")
     for name, content in files.items():
         (path := Path(root, name)).parent.mkdir(parents=True, exist_ok=True)
         path.unlink(missing_ok=True)
         path.symlink_to(content) if isinstance(content, str) else path.write_bytes(content)
-        if os.utime in os.supports_follow_symlinks:
-            os.utime(path, (ONE_TIME, ONE_TIME), follow_symlinks=False)
-        elif not isinstance(content, str):
-            os.utime(path, (ONE_TIME, ONE_TIME))
+        os.utime(path, (ONE_TIME, ONE_TIME), follow_symlinks=not path.is_symlink())
 
 
 def write_tar(path, files):

@@ -10,7 +10,7 @@ import smvq_torch
 from smvq_torch.codec import Codec
 from smvq_torch.datasets import output_files, transcoders
 
-from helpers import altered, photo, pil
+from helpers import altered, native, photo, pil
 
 FAST = "--method", "smvq"
 
@@ -62,16 +62,16 @@ def test_several_inputs(smvq):
 def test_two_named_files_do_not_share_an_output(smvq):
     make("one/a.png", "two/a.png")
     outcome = smvq("encode", "one/a.png", "two/a.png", "-o", "flat", "--force", *FAST)
-    assert outcome.failed_with("two/a.png", "one/a.png")
+    assert outcome.failed_with(native("two/a.png"), native("one/a.png"))
 
 
 def test_a_bad_file_does_not_stop_the_others(smvq):
     make("in/a.png", "in/b.png", "in/c.png")
     Path("in/b.png").write_bytes(Path("in/b.png").read_bytes()[:200])
-    assert smvq("encode", "in", "-o", "out", *FAST).failed_with("in/b.png", "damaged")
+    assert smvq("encode", "in", "-o", "out", *FAST).failed_with(native("in/b.png"), "damaged")
     assert listing("out") == {"a.smvq", "c.smvq"}
     Path("out/b.smvq").write_bytes(altered(Path("out/a.smvq").read_bytes(), width=400))  # fails inside its batch
-    assert smvq("decode", "out", "-o", "back").failed_with("out/b.smvq", "damaged")
+    assert smvq("decode", "out", "-o", "back").failed_with(native("out/b.smvq"), "damaged")
     assert listing("back") == {"a.png", "c.png"}
 
 
@@ -115,7 +115,7 @@ def test_nor_is_the_stream_of_another_picture_of_that_name_and_size(smvq):
     Path("two").mkdir()
     pil(photo("coffee", 24, 24)).save("two/a.png")
     assert smvq("encode", "one", "-o", "out", *FAST).status == 0
-    assert smvq("encode", "two", "-o", "out", *FAST).failed_with("out/a.smvq", "--force")
+    assert smvq("encode", "two", "-o", "out", *FAST).failed_with(native("out/a.smvq"), "--force")
 
 
 @pytest.mark.parametrize("has_cache", [True, False])
@@ -134,7 +134,7 @@ def test_originals_are_not_taken_for_decoded_files(smvq):
     make("in/a.png")
     smvq("encode", "in", *FAST)
     os.utime("in/a.png", (0, 0))
-    assert smvq("decode", "in").failed_with("in/a.png", "--force")
+    assert smvq("decode", "in").failed_with(native("in/a.png"), "--force")
 
 
 def test_reading_keeps_only_a_batch_ahead(smvq, monkeypatch):

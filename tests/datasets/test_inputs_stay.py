@@ -19,7 +19,7 @@ from smvq_torch._runtime.files import new_file
 from smvq_torch.datasets.folder_writer import FolderWriter
 from smvq_torch.datasets.packer import Packer
 
-from helpers import photo
+from helpers import needs_unix, photo
 from trees import PICTURES, read_tree, write_tar, write_tree
 
 PHOTO = PICTURES[0]
@@ -90,6 +90,7 @@ def write_random_tree(root, draw):
             (root / place).hardlink_to(target.resolve()) if is_hard else (root / place).symlink_to(target)
 
 
+@needs_unix
 @settings(max_examples=150)
 @given(st.data())
 def test_the_inputs_stay_as_they_were(data):
@@ -117,7 +118,9 @@ def test_the_inputs_stay_as_they_were(data):
 @pytest.mark.parametrize("output", ["photos", "photos/inner"])
 def test_two_spellings_of_one_folder_are_refused(smvq, monkeypatch, command, output):
     """As where the file system ignores case."""
-    write_tree(".", {"Photos/a.png": PHOTO, "photos": "Photos"})
+    write_tree(".", {"Photos/a.png": PHOTO})
+    if not os.path.exists("photos"):  # as it does on macOS and Windows
+        os.symlink("Photos", "photos")
     monkeypatch.setattr(os.path, "realpath", lambda path, **_: os.path.abspath(path))
     assert smvq(command, "Photos", "-o", output, "--force").failed_with("inside each other")
     assert read_tree("Photos") == {"a.png": PHOTO}

@@ -20,7 +20,7 @@ from smvq_torch.cli import run
 from smvq_torch.datasets.folder_writer import FolderWriter
 from smvq_torch.images import profiles
 
-from helpers import noise, photo, pil
+from helpers import native, needs_unix, noise, photo, pil
 from trees import read_tree
 
 PHOTO, GREY = pil(photo("astronaut", 96, 112)), np.array(pil(photo("camera", 96, 112)))
@@ -92,12 +92,12 @@ def round_trip(tmp_path_factory):
 
 def test_the_summary_counts_the_files_and_names_the_worst(round_trip):
     assert "photographs: 4, exact: 9, copied: 6" in round_trip.out
-    assert "dB  set/cat/a" in round_trip.out
+    assert native("dB  set/cat/a") in round_trip.out
 
 
 def test_notices_tell_what_was_copied_or_lost(round_trip):
-    assert "set/dog/broken.jpg: it was copied as it is: a damaged image" in round_trip.err
-    assert "set/cat/a.jpg: its EXIF was left out" in round_trip.err
+    assert native("set/dog/broken.jpg: it was copied as it is: a damaged image") in round_trip.err
+    assert native("set/cat/a.jpg: its EXIF was left out") in round_trip.err
     assert "writing it as a JPEG loses more detail" in round_trip.err
 
 
@@ -164,6 +164,7 @@ def test_the_grey_form_of_srgb_amounts_to_it():
     assert profiles.amounts_to_srgb(profiles.fitted(SRGB, "grey"))
 
 
+@needs_unix
 def test_links_and_taken_names(smvq):
     for folder in ("set/in", "outside"):
         Path(folder).mkdir(parents=True)
@@ -222,7 +223,7 @@ def test_a_second_run_sees_other_wishes_for_metadata(smvq, first):
     smvq_torch.pack("set", "packed", keep_metadata=first)
     assert smvq_torch.pack("set", "packed", keep_metadata=first).failed == []
     [failure] = smvq_torch.pack("set", "packed", keep_metadata=not first).failed
-    assert "cat/a.jpg.smvq: exists already" in str(failure)
+    assert native("cat/a.jpg.smvq: exists already") in failure["error"]
 
 
 @pytest.mark.parametrize(
@@ -239,7 +240,7 @@ def test_bad_places(smvq, arguments, words):
     Path("set").mkdir()
     Path("set/a.txt").write_text("text")
     assert smvq("pack", *arguments).failed_with(words)
-    assert sorted(map(str, Path().rglob("*"))) == ["set", "set/a.txt"]
+    assert sorted(map(str, Path().rglob("*"))) == ["set", native("set/a.txt")]
 
 
 def make_tar(path, members, mode="w"):
@@ -290,6 +291,7 @@ def test_a_tar_file_keeps_its_order_and_its_headers(shard):
         assert packed.extractfile("link.jpg").read() == jpeg()
 
 
+@needs_unix
 def test_a_tar_file_unpacks_alike_to_a_tar_file_and_to_a_folder(smvq, shard):
     for output in ("c.tar", "c"):
         assert smvq("unpack", shard.packed, "-o", output).status == 0
@@ -298,6 +300,7 @@ def test_a_tar_file_unpacks_alike_to_a_tar_file_and_to_a_folder(smvq, shard):
         assert all(back.extractfile(name).read() == Path("c", name).read_bytes() for name in back.getnames())
 
 
+@needs_unix
 def test_nothing_is_written_outside_the_output(smvq, tmp_path):
     bad = [("../up", b"1"), (f"{tmp_path}/absolute", b"1"), ("out", ".."), ("root", str(tmp_path)), ("b", "here/..")]
     make_tar("a.tar", [*bad, ("here", "."), ("out/through", b"1"), ("good", b"1")])
@@ -325,5 +328,5 @@ def test_a_damaged_stream_is_named_and_stops_no_other(smvq):
         PHOTO.save(f"set/{name}.png")
     smvq_torch.pack("set", "packed")
     Path("packed/a.png.smvq").write_bytes(Path("packed/a.png.smvq").read_bytes()[:-9])
-    assert smvq("unpack", "packed", "-o", "back").failed_with("packed/a.png.smvq: damaged stream")
+    assert smvq("unpack", "packed", "-o", "back").failed_with(native("packed/a.png.smvq: damaged stream"))
     assert os.listdir("back") == ["b.png"]

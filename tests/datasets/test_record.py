@@ -16,6 +16,7 @@ from PIL import Image
 import smvq_torch
 from smvq_torch import FileError, data
 
+from helpers import native, needs_unix
 from trees import PHOTO, PICTURES, read_tree, saved, write_tar, write_tree
 
 
@@ -54,6 +55,7 @@ def trees(stream):
     return st.dictionaries(names, st.one_of(files, files, st.sampled_from([*NAMES, "d/a.jpg", "d"])), max_size=7)
 
 
+@needs_unix
 @settings(max_examples=120)
 @given(st.data(), st.sampled_from(["folder", "tar", "tar to folder", "folder in a tar"]), st.booleans(), st.booleans())
 def test_each_file_comes_back_or_the_run_names_it(packed_stream, draw, route, force, png):
@@ -145,7 +147,7 @@ def test_a_source_that_changed_and_kept_its_time_and_size(smvq, command):
     assert smvq(command, "set", "-o", "out").status == 0
     write_tree("set", {"a.bmp": changed, "b.bmp": same})
     outcome = smvq(command, "set", "-o", "out")
-    assert outcome.failed_with("out/a.", "exists already")
+    assert outcome.failed_with(native("out/a."), "exists already")
     assert "already done" in outcome.out
 
 
@@ -157,7 +159,7 @@ def test_a_second_run_codes_nothing_and_sees_a_damaged_output(smvq, monkeypatch)
     monkeypatch.setattr("smvq_torch.datasets.packer.Packer.code", None)
     write_tree("packed", {"b.txt": b"cot"})
     report = smvq_torch.pack("set", "packed")
-    assert (report.already_done, [entry["input"] for entry in report.failed]) == (1, ["set/b.txt"])
+    assert (report.already_done, [entry["input"] for entry in report.failed]) == (1, [native("set/b.txt")])
     assert smvq_torch.pack("set.tar", "packed.tar").already_done == 1
 
 
@@ -195,7 +197,7 @@ def test_a_damaged_record_is_named(smvq, line):
     with open("packed/.smvq-record", "ab") as file:
         file.write(os.fsencode(line) + b"\n")
     for command in (["unpack", "packed", "-o", "back"], ["pack", "set", "-o", "packed", "--prune"]):
-        assert smvq(*command).failed_with("packed/.smvq-record: line 3")
+        assert smvq(*command).failed_with(native("packed/.smvq-record: line 3"))
 
 
 @pytest.mark.parametrize(
@@ -210,7 +212,7 @@ def test_a_member_whose_name_cannot_be_written_is_refused(smvq, name, words):
 def test_a_folder_that_lies_too_deep_is_named(smvq, monkeypatch):
     monkeypatch.setattr("smvq_torch.datasets.folder.MOST_DEPTH", 5)
     write_tree("set", {"d/" * 9 + "0.txt": b"3"})
-    assert smvq("pack", "set", "-o", "packed").failed_with("set/d/d/d/d/d/d: ", "which is the limit")
+    assert smvq("pack", "set", "-o", "packed").failed_with(native("set/d/d/d/d/d/d: "), "which is the limit")
 
 
 @pytest.mark.parametrize(

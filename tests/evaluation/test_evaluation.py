@@ -22,7 +22,7 @@ from smvq_torch.evaluation.metrics import psnr, ssimulacra2
 from smvq_torch.evaluation.output import plot_curves
 from smvq_torch.evaluation.peers import PEERS, Peer, best_keywords
 
-from helpers import photo, pil
+from helpers import native, photo, pil
 
 RESULTS = {"bpp": [0.25, 0.5, 1, 2], "psnr-rgb": [28, 31, 34, 37]}
 
@@ -117,8 +117,8 @@ def evaluated(tmp_path_factory):
 
 def test_the_command_names_what_it_could_not_measure(evaluated):
     assert evaluated.status == 1
-    assert "in/broken.png: a damaged image" in evaluated.err
-    assert "in/small.png: too small for MS-SSIM" in evaluated.err
+    assert native("in/broken.png: a damaged image") in evaluated.err
+    assert native("in/small.png: too small for MS-SSIM") in evaluated.err
 
 
 def test_the_command_prints_a_row_for_each_anchor(evaluated):

@@ -17,7 +17,7 @@ import smvq_torch
 from smvq_torch import CurveError, OptionError, SmvqWarning
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, ms_ssim, psnr, read_curve
 
-from helpers import Steps, noise, photo
+from helpers import Steps, needs_unix, noise, photo
 
 SMVQ = {"smvq": [{"state_size": size} for size in (2, 8, 64)]}
 IMAGES = [photo(height=40, width=70), photo("camera", 33, 50), photo("coffee", 64, 64)]
@@ -95,6 +95,7 @@ def test_bd_rates_by_picture(photos):
     assert f"{found.mean:+.1f}%" in text and next(iter(found.by_image)) in text
 
 
+@needs_unix
 def test_names_stay_text_in_every_file(photos, tmp_path):
     names = ["=1+1.png", "@x|<b>_%$&.png", "2024", "ü\n.png"]
     (tmp_path / "in").mkdir()

@@ -20,7 +20,7 @@ from smvq_torch._runtime import sources
 from smvq_torch._runtime.files import write_file
 from smvq_torch.evaluation import Curve, bd_rate, evaluate, record
 
-from helpers import Steps, noise, photo, threads
+from helpers import Steps, needs_unix, noise, photo, threads
 
 IMAGES = [photo(height=40, width=70), photo("camera", 33, 50), photo("coffee", 64, 64)]
 VQ = {"vq": [{"codebook_size": 256}]}
@@ -257,6 +257,7 @@ def test_nor_does_the_plot_at_which_a_run_was_interrupted(smvq, photos, monkeypa
     assert evaluate("in", methods=VQ, ms_ssim=False).images == 4
 
 
+@needs_unix
 def test_a_record_that_is_no_file_is_refused(run, tmp_path):
     """A pipe there would make the run wait for ever."""
     (tmp_path / "out").mkdir()
