@@ -1,5 +1,8 @@
 """The compiled kernels of `learned`, beside numba."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -37,6 +40,19 @@ def test_a_mixed_batch_shares_its_launches(mixed_batch):
 def test_a_mixed_batch_waits_a_few_times(mixed_batch):
     _, waits = mixed_batch
     assert waits == 4  # the test for screen content, the pre-analysis, the codes, and the decoder's cursors
+
+
+def test_the_block_coder_leaves_no_access_of_a_tile_to_the_coalescing_pass():
+    """Each would add about half a second to the first use."""
+    from triton.runtime.cache import get_cache_manager
+
+    records = agree([photo("camera", 8, 8, top=200)], tune="psnr", **LIGHT).records
+    hashes = {record.name: record.hash for record in records}
+    for name in ("search_wave", "read_wave"):
+        code = Path(get_cache_manager(hashes[name]).get_file(f"{name}.ttir")).read_text()
+        accesses = re.findall(r"tt\.(?:load|store) .*", code)
+        assert accesses  # those of scalars
+        assert [access for access in accesses if "tensor<" in access] == []
 
 
 def test_ragged_and_harsh_pictures_in_reverse_with_each_kernel_compiled_once(monkeypatch):

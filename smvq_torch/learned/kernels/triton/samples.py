@@ -11,6 +11,7 @@ from smvq_torch._runtime.triton.jit import Count, Pointer, Tile, gpu_helper, gpu
 from smvq_torch.learned import scales
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
 from smvq_torch.learned.kernels.triton.batch import Planes
+from smvq_torch.learned.kernels.triton.memory import load
 from smvq_torch.learned.kernels.triton.rectangles import (
     OWN,
     WIDTH,
@@ -99,7 +100,7 @@ def _line_of(source: Pointer, y: Tile, columns: tl.tuple) -> tl.tuple:
     line = address(source, tl.int16) + clamped(y, 0, fetch(source + 1) - 1) * fetch(source + 2)
     samples = ()
     for number in tl.static_range(len(columns)):
-        samples += (fetch(line + columns[number]),)
+        samples += (load(line + columns[number]),)  # so many of `fetch` would be slow to compile
     return samples
 
 

@@ -6,4 +6,5 @@ A row of superblocks is two waves behind the row above, and follows its referenc
            5 6 7 8                6 7 8 9                7 8 9 10
 
 A program's threads share each step of a block. They hand results on through the program's `scratch`, across barriers.
+`search_wave` and `read_wave` are large, so they load and store through `learned/kernels/triton/memory.py`.
 """

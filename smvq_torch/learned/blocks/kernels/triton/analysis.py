@@ -23,7 +23,8 @@ from smvq_torch.learned.blocks.kernels.triton.state import (
 )
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_sums, threads
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
-from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
+from smvq_torch.learned.kernels.triton.arithmetic import clamped, rounded, within
+from smvq_torch.learned.kernels.triton.memory import load, store
 
 SYMBOLS = tl.constexpr(c.ALPHABET)
 FREQUENCIES = tl.constexpr(c.MAX_FREQUENCIES)
@@ -121,28 +122,28 @@ def _set_target(
         down = place >> bits
         across = place & codebook.side - 1
         y, x = c.UNIT * block.row + down, c.UNIT * block.column + across
-        source = fetch(search.source + sample_place(superblock.plane, y, x), place < count)
+        source = load(search.source + sample_place(superblock.plane, y, x), place < count)
         details = reference_details(superblock, state.means, y, x, place < count)
         rest = source - state.means.own - cfl_prediction(state.coupling, alphas[0], alphas[1], details[0], details[1])
         addresses = halves(superblock.scratch, r.BLOCK) + c.SUPERBLOCK_SIDE * down + across
-        tl.store(addresses, within(rest, c.CONTEXT_LIMIT).to(tl.int16))
+        store(addresses, within(rest, c.CONTEXT_LIMIT))
     tl.debug_barrier()
     for first in range(0, count, WIDTH):
         place = first + tl.arange(0, WIDTH)
         turned = c.SUPERBLOCK_SIDE * (place & codebook.side - 1) + (place >> bits)
         addresses = halves(superblock.scratch, r.HALF_DONE) + turned
-        tl.store(addresses, _transformed(superblock, codebook, r.BLOCK, place).to(tl.int16))
+        store(addresses, _transformed(superblock, codebook, r.BLOCK, place))
     tl.debug_barrier()
     for first in range(0, count, WIDTH):
         place = first + tl.arange(0, WIDTH)
         down = place & codebook.side - 1
         across = place >> bits
         weights = superblock.weights + codebook.weightings + superblock.plane.weighting * count
-        weight = fetch(weights + (down << bits) + across, place < count)
+        weight = load(weights + (down << bits) + across, place < count)
         spectrum = _transformed(superblock, codebook, r.HALF_DONE, place)
         in_band = (down < codebook.band) & (across < codebook.band)
         addresses = superblock.scratch + r.TARGET + down * codebook.band + across
-        tl.store(addresses, weight << 16 | (spectrum & 0xFFFF), mask=in_band)
+        store(addresses, weight << 16 | (spectrum & 0xFFFF), mask=in_band)
         lost += squared(tl.where(in_band, 0, rounded(spectrum * weight, c.WEIGHTING_BITS)))
     tl.debug_barrier()
     energy = zero(tl.int64)
@@ -154,8 +155,8 @@ def _set_target(
 @gpu_helper
 def _target_at(superblock: Superblock, codebook: CodebookOffsets, frequency: Tile) -> tuple[Tile, Tile]:
     """Load the words of TARGET at these frequencies, and the shifts of their predictions."""
-    target = tl.load(superblock.scratch + r.TARGET + frequency)
-    shift = tl.load(superblock.weights + codebook.prediction_shifts + frequency)
+    target = load(superblock.scratch + r.TARGET + frequency)
+    shift = load(superblock.weights + codebook.prediction_shifts + frequency)
     return target, shift
 
 
@@ -249,7 +250,7 @@ def choose_alphas(
             first = entropy_model.alpha_of(superblock, state.first_fit, first_symbol)
             second = entropy_model.alpha_of(superblock, state.second_fit, second_symbol)
         addresses = halves(superblock.scratch, context) + tl.arange(0, WIDTH)
-        tl.store(addresses, context_under(state, first, second).to(tl.int16))
+        store(addresses, context_under(state, first, second))
         lost = _set_target(superblock, search, codebook, block, state, (first, second))
         wrapped = frequency & (count - 1)
         found = _target_at(superblock, codebook, wrapped)
@@ -272,15 +273,15 @@ def set_residuals(superblock: Superblock, codebook: CodebookOffsets, slots: Tile
     frequency = PIECE * (thread // _TEAM & (1 << piece_bits) - 1)[None, :] + in_piece
     found = _target_at(superblock, codebook, frequency)
     modes = superblock.scratch + r.MODES
-    following = tl.load(modes + tl.minimum(thread // _TEAM >> piece_bits, slots - 1))
+    following = load(modes + tl.minimum(thread // _TEAM >> piece_bits, slots - 1))
     for first in range(0, slots << piece_bits, WIDTH // _TEAM):
         piece = first + thread // _TEAM
         mode = following
-        following = tl.load(modes + tl.minimum(piece + WIDTH // _TEAM >> piece_bits, slots - 1))
+        following = load(modes + tl.minimum(piece + WIDTH // _TEAM >> piece_bits, slots - 1))
         residual = _residuals(superblock, codebook, mode[None, :], frequency, found, context)
-        tl.store(halves(superblock.scratch, r.RESIDUALS) + PIECE * piece[None, :] + in_piece, residual.to(tl.int16))
+        store(halves(superblock.scratch, r.RESIDUALS) + PIECE * piece[None, :] + in_piece, residual)
         energy = team_sums(tl.sum(squared(residual), 0), _TEAM)
-        tl.store(longs(superblock.scratch, r.PIECE_ENERGIES) + piece, energy, mask=thread % _TEAM == 0)
+        store(longs(superblock.scratch, r.PIECE_ENERGIES) + piece, energy, mask=thread % _TEAM == 0)
     tl.debug_barrier()
 
 
@@ -291,7 +292,7 @@ def energies_of(superblock: Superblock, codebook: CodebookOffsets, slot: Tile, m
     parts = ()
     for piece in tl.static_range(FREQUENCIES // PIECE):
         address = longs(superblock.scratch, r.PIECE_ENERGIES) + pieces * slot + piece
-        parts += (tl.load(address, mask=mask & (piece < pieces), other=0),)
+        parts += (load(address, mask=mask & (piece < pieces)),)
     return in_cost_units(superblock, codebook, parts[0] + parts[1] + parts[2] + parts[3])
 
 
@@ -306,8 +307,8 @@ def divided(item: Tile, count: Tile) -> Tile:
 @gpu_helper
 def _listed(superblock: Superblock, order: Tile, item: Tile, slots: Tile, count: Tile) -> tuple[Tile, Tile]:
     """Return the slot that an item belongs to, and its mode. Items beyond the list belong to its last slot."""
-    slot = tl.load(superblock.scratch + order + tl.minimum(divided(item, count), slots - 1))
-    return slot, tl.load(superblock.scratch + r.MODES + slot)
+    slot = load(superblock.scratch + order + tl.minimum(divided(item, count), slots - 1))
+    return slot, load(superblock.scratch + r.MODES + slot)
 
 
 @gpu_helper
@@ -339,6 +340,6 @@ def set_coefficients(superblock: Superblock, codebook: CodebookOffsets, order: T
         coefficients = rounded(scaled, efforts.STEP_INVERSE_BITS + tables.ANALYSIS_BITS)
         at = superblock.scratch + start[None, :] + in_run
         is_wanted = (wanted == start)[None, :]
-        tl.store(at + r.COEFFICIENTS, coefficients.to(tl.int32), mask=is_wanted)
-        tl.store(at + r.ADJUSTMENTS, adjustments, mask=is_wanted)
+        store(at + r.COEFFICIENTS, coefficients.to(tl.int32), mask=is_wanted)
+        store(at + r.ADJUSTMENTS, adjustments, mask=is_wanted)
     tl.debug_barrier()

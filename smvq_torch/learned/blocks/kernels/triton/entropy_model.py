@@ -14,7 +14,8 @@ from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.planes import Superblock
 from smvq_torch.learned.blocks.kernels.triton.products import fetch_rows, multiplied, rows_at
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
-from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, within
+from smvq_torch.learned.kernels.triton.arithmetic import clamped, within
+from smvq_torch.learned.kernels.triton.memory import load
 
 _CONSTANT, _LINEAR, _SQUARE = map(tl.constexpr, c.PARABOLA)
 # A block that is not split sends its symbols in these turns. The member is the mode's place in its group.
@@ -26,8 +27,8 @@ def logits_of(superblock: Superblock, codebook: CodebookOffsets, head: Tile, mod
     """Load a head's logits from the scratch. A head of gains gets the biases of `mode`."""
     exists = symbol < c.ALPHABET
     is_gain = (head >= c.GAIN_HEAD) & (head & 1 == c.GAIN_HEAD & 1)
-    biases = fetch(superblock.weights + codebook.gain_biases + c.GAINS * mode + symbol, exists & is_gain)
-    return tl.load(superblock.scratch + r.HEADS + c.ALPHABET * head + symbol, mask=exists, other=-HUGE // 2) + biases
+    biases = load(superblock.weights + codebook.gain_biases + c.GAINS * mode + symbol, exists & is_gain)
+    return load(superblock.scratch + r.HEADS + c.ALPHABET * head + symbol, mask=exists, other=-HUGE // 2) + biases
 
 
 @gpu_helper
@@ -66,7 +67,7 @@ def lengths_of(superblock: Superblock, logits: Tile) -> Tile:
 
 @gpu_helper
 def alpha_of(superblock: Superblock, fit: Tile, symbol: Tile) -> Tile:
-    alpha = within(fit + tl.load(superblock.weights + w.CFL_CHANGES + symbol), c.CFL_LIMIT)
+    alpha = within(fit + load(superblock.weights + w.CFL_CHANGES + symbol), c.CFL_LIMIT)
     return tl.where(symbol == c.NO_CFL, 0, alpha)
 
 

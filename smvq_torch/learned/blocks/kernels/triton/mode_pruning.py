@@ -28,7 +28,8 @@ from smvq_torch.learned.blocks.kernels.triton.threads import (
     threads,
 )
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, bit_length
-from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch
+from smvq_torch.learned.kernels.triton.arithmetic import clamped
+from smvq_torch.learned.kernels.triton.memory import load, store
 
 NONE = tl.constexpr(1 << 50)  # the cost of a candidate that is left out
 KEPT = tl.constexpr(r.ORDERS + c.MAX_MODES)
@@ -54,7 +55,7 @@ def price_modes(superblock: Superblock, codebook: CodebookOffsets) -> tuple[Tile
     of_modes = entropy_model.logits_of(superblock, codebook, c.MODE_HEAD + 2 * clamped_group, mode=0, symbol=symbol)
     of_group = tl.sum(tl.where(symbol == group, entropy_model.lengths_of(superblock, of_groups), 0), 1, keep_dims=True)
     lengths = of_group + entropy_model.lengths_of(superblock, of_modes)
-    tl.store(superblock.scratch + r.MODE_LENGTHS + mode, lengths)
+    store(superblock.scratch + r.MODE_LENGTHS + mode, lengths)
     key = tl.min(tl.min(tl.where(mode < codebook.modes, lengths * _MODES + mode, _NO_MODE), 1))
     return key // _MODES, key % _MODES
 
@@ -78,7 +79,7 @@ def _list(superblock: Superblock, wanted: Tile, place: Tile, few: Tile, place_of
     count = total % (1 << _HALF_BITS) + (total >> _HALF_BITS)
     ends = stacked((sums % (1 << _HALF_BITS), first + (sums >> _HALF_BITS)))
     start = superblock.scratch + tl.where(count <= few, place_of_few, place)
-    tl.store(start + ends - 1, _numbers(), mask=wanted)
+    store(start + ends - 1, _numbers(), mask=wanted)
     tl.debug_barrier()
     return count
 
@@ -99,18 +100,18 @@ def close_slots(
     number = _numbers()
     count = codebook.coefficients >> efforts.ROUGH_COUNT_SHIFT
     scratch = superblock.scratch
-    all_lengths = tl.load(scratch + r.MODE_LENGTHS + number)
+    all_lengths = load(scratch + r.MODE_LENGTHS + number)
     affordable = (rough_cost(superblock, search, first_energy, count) << scales.LOG_BITS) // search.rate_weight
     longest = shortest + tl.minimum(affordable, search.reach << scales.LOG_BITS).to(tl.int32)
     is_likely = (all_lengths <= longest) & (number < codebook.modes)
     slots = _list(superblock, is_likely, r.MODES, few=0, place_of_few=r.MODES)
     analysis.set_residuals(superblock, codebook, slots, context)
-    modes = tl.load(scratch + r.MODES + tl.minimum(number, slots - 1))
+    modes = load(scratch + r.MODES + tl.minimum(number, slots - 1))
     energies = analysis.energies_of(superblock, codebook, number, number < slots)
-    lengths = tl.load(scratch + r.MODE_LENGTHS + modes)
+    lengths = load(scratch + r.MODE_LENGTHS + modes)
     costs = tl.where(number < slots, rough_cost(superblock, search, energies, count) + cost_of(search, lengths), NONE)
     least = tl.min(tl.min(costs, 0))
-    tl.store(longs(scratch, r.ENERGIES) + number, energies)
+    store(longs(scratch, r.ENERGIES) + number, energies)
     most = least + (least * search.margin >> efforts.SHARE_BITS) + efforts.MARGIN_BITS * search.rate_weight
     return _list(superblock, costs <= most, r.ORDERS, few=search.kept, place_of_few=KEPT)
 
@@ -126,18 +127,18 @@ def _price_gains(
     best = zero()
     for first in range(0, kept, WIDTH // SYMBOLS):
         place = first + tl.arange(0, WIDTH // SYMBOLS)[:, None]
-        slot = fetch(scratch + KEPT + place, place < kept)
-        mode = tl.load(scratch + r.MODES + slot)
-        energy = tl.load(longs(scratch, r.ENERGIES) + slot)
+        slot = load(scratch + KEPT + place, place < kept)
+        mode = load(scratch + r.MODES + slot)
+        energy = load(longs(scratch, r.ENERGIES) + slot)
         logits = entropy_model.logits_of(superblock, codebook, c.GAIN_HEAD + 2 * (mode // c.ALPHABET), mode, gain)
-        lengths = tl.load(scratch + r.MODE_LENGTHS + mode) + entropy_model.lengths_of(superblock, logits)
+        lengths = load(scratch + r.MODE_LENGTHS + mode) + entropy_model.lengths_of(superblock, logits)
         costs = cost_of(search, lengths)
-        tl.store(scratch + r.SIDE_COSTS + c.GAINS * place + gain, costs)
+        store(scratch + r.SIDE_COSTS + c.GAINS * place + gain, costs)
         cost, winner = least_key(tl.where((place < kept) & (gain == 0), energy + costs, NONE), place)
         best = tl.where(cost < least, winner, best)
         least = tl.minimum(cost, least)
-    best_slot = tl.load(scratch + KEPT + best)
-    return least, tl.load(scratch + r.MODES + best_slot)
+    best_slot = load(scratch + KEPT + best)
+    return least, load(scratch + r.MODES + best_slot)
 
 
 @gpu_helper
@@ -171,7 +172,7 @@ def _estimate(
     sent = tl.zeros((WIDTH,), tl.int64)
     total = tl.zeros((WIDTH,), tl.int64)
     beyond = tl.zeros((WIDTH,), tl.int64)
-    estimates = tl.zeros((_EACH, WIDTH), tl.int16)
+    estimates = tl.zeros((_EACH, WIDTH), tl.int32)
     following = _run_at(address, places, count - _RUN)
     for back in range(_RUN, count + 1, _RUN):  # from the end, so that each coefficient knows whether it is sent
         coefficients, adjustments, stored = following
@@ -186,12 +187,12 @@ def _estimate(
         total += tl.sum(squared(magnitudes), 0)
         sent += tl.sum(squared(tl.where(is_sent, magnitudes, 0)), 0)
         beyond += tl.sum(squared(tl.maximum(magnitudes - efforts.MAGNITUDE_LIMIT, 0)), 0)
-        estimate += tl.sum(estimates.to(tl.int32), 0)
-        estimates = tl.load(search.estimates + (tables.COST_BINS * buckets + bins), mask=is_sent, other=0)
+        estimate += tl.sum(estimates, 0)
+        estimates = load(search.estimates + (tables.COST_BINS * buckets + bins), mask=is_sent)
     sent = team_sums(sent, _TEAM)
     total = team_sums(total, _TEAM)
     beyond = team_sums(beyond, _TEAM)
-    estimate = team_sums(estimate + tl.sum(estimates.to(tl.int32), 0), _TEAM)
+    estimate = team_sums(estimate + tl.sum(estimates, 0), _TEAM)
     return length, estimate, sent, total, beyond
 
 
@@ -221,9 +222,9 @@ def _price(
         wanted = first + threads() // _TEAM
         candidate = tl.minimum(wanted, slots * gains - 1)
         place = analysis.divided(_RUN * candidate, _RUN * gains)
-        slot = tl.load(scratch + r.ORDERS + _MODES * is_last + first_slot + place)
-        mode = tl.load(scratch + r.MODES + slot)
-        energy = tl.load(longs(scratch, r.ENERGIES) + slot)
+        slot = load(scratch + r.ORDERS + _MODES * is_last + first_slot + place)
+        mode = load(scratch + r.MODES + slot)
+        energy = load(longs(scratch, r.ENERGIES) + slot)
         guess = _guessed_gain(codebook, energy)
         offered = guess + candidate - place * gains - spread
         gain = clamped(offered, 1, c.GAINS - 1)
@@ -233,18 +234,18 @@ def _price(
             rest = tl.maximum(energy - sent, 0)
             rest = tl.where(length > count - efforts.FEW_UNSENT, rough_cost(superblock, search, rest, count), rest)
             coded = tl.minimum(energy, efforts.CODED_BITS * search.rate_weight + estimate + rest)
-            cost = tl.where(is_coded, coded, energy) + cost_of(search, tl.load(scratch + r.MODE_LENGTHS + mode))
+            cost = tl.where(is_coded, coded, energy) + cost_of(search, load(scratch + r.MODE_LENGTHS + mode))
             index = slot
         else:
             index = c.GAINS * place + gain
             is_valid = is_coded & (gain == offered) & (wanted == candidate)
             lost = tl.where(codebook.coefficients < codebook.band * codebook.band, tl.maximum(energy - total, 0), 0)
-            others = total - sent + lost + beyond + tl.load(scratch + r.SIDE_COSTS + index)
-            tl.store(scratch + r.LENGTHS + index, length, mask=is_valid & leads)
-            tl.store(longs(scratch, r.OTHER_COSTS) + index, others, mask=is_valid & leads)
+            others = total - sent + lost + beyond + load(scratch + r.SIDE_COSTS + index)
+            store(scratch + r.LENGTHS + index, length, mask=is_valid & leads)
+            store(longs(scratch, r.OTHER_COSTS) + index, others, mask=is_valid & leads)
             cost = tl.where(is_valid, estimate + others, NONE)
         key = tl.where(wanted == candidate, cost, NONE) << efforts.INDEX_BITS | index
-        tl.store(longs(scratch, r.KEYS) + first_slot + wanted, key, mask=leads)
+        store(longs(scratch, r.KEYS) + first_slot + wanted, key, mask=leads)
     tl.debug_barrier()
 
 
@@ -256,14 +257,14 @@ def _keep_best(superblock: Superblock, candidates: Tile, most: Tile, order: Tile
     valid = tl.zeros((WIDTH,), tl.int32)
     rivals = keys + _TEAM * tl.arange(0, _EACH)[:, None] + (thread % _TEAM)[None, :]
     for first in range(0, candidates, _CANDIDATES):
-        key = tl.load(keys + first + thread // _TEAM)
+        key = load(keys + first + thread // _TEAM)
         ahead = tl.zeros((_EACH, WIDTH), tl.int32)
         for first_rival in range(0, candidates, _RUN):
-            ahead += (tl.load(rivals + first_rival) < key[None, :]).to(tl.int32)
+            ahead += (load(rivals + first_rival) < key[None, :]).to(tl.int32)
         rank = team_sums(tl.sum(ahead, 0), _TEAM)
         index = key.to(tl.int32) & (1 << efforts.INDEX_BITS) - 1
         is_valid = (key < NONE << efforts.INDEX_BITS) & (thread % _TEAM == 0)
-        tl.store(superblock.scratch + order + rank, index, mask=is_valid & (rank < most))
+        store(superblock.scratch + order + rank, index, mask=is_valid & (rank < most))
         valid += is_valid.to(tl.int32)
     count = tl.minimum(tl.sum(valid), most)
     tl.debug_barrier()

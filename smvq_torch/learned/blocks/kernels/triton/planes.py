@@ -10,7 +10,8 @@ from smvq_torch.learned.blocks import constants as c
 from smvq_torch.learned.blocks.kernels.triton import batch_layout
 from smvq_torch.learned.blocks.kernels.triton import weights as w
 from smvq_torch.learned.blocks.kernels.triton.batch_layout import Arrays, PlaneRecord, Row
-from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded
+from smvq_torch.learned.kernels.triton.arithmetic import clamped, rounded
+from smvq_torch.learned.kernels.triton.memory import load, store
 from smvq_torch.learned.planning import by_block
 
 _PLANE_FIELDS = tl.constexpr(len(PlaneRecord._fields))
@@ -37,14 +38,14 @@ class Superblock(NamedTuple):
 def plane_of(arrays: Arrays, number: Tile) -> PlaneRecord:
     fields = ()
     for field in tl.static_range(_PLANE_FIELDS):
-        fields += (tl.load(arrays.planes + _PLANE_FIELDS * number + field),)
+        fields += (load(arrays.planes + _PLANE_FIELDS * number + field),)
     return PlaneRecord(*fields)
 
 
 @gpu_helper
 def row_of(rows: Pointer, number: Tile) -> Row:
     address = rows + _ROW_FIELDS * number
-    return Row(tl.load(address), tl.load(address + 1), tl.load(address + 2), tl.load(address + 3), tl.load(address + 4))
+    return Row(load(address), load(address + 1), load(address + 2), load(address + 3), load(address + 4))
 
 
 @gpu_helper
@@ -82,7 +83,7 @@ def unit_field(superblock: Superblock, number: Tile, row: Tile, column: Tile, fi
     plane = superblock.plane
     earlier = (plane.number - number) * plane.rows * plane.columns * (_UNITS * _UNIT_FIELDS)
     address = superblock.units + (unit_place(plane, row, column) + field - earlier)
-    return fetch(address, mask & (row >= 0) & (column >= 0))
+    return load(address, mask & (row >= 0) & (column >= 0))
 
 
 @gpu_helper
@@ -102,7 +103,7 @@ def largest_size(unit: Tile) -> Tile:
 @gpu_helper
 def mapped_step(weights: Pointer, plane: PlaneRecord, number: Tile, downscale: Tile) -> Tile:
     """Return the step for a number of the AQ map, as `by_block.mapped_steps` does."""
-    third = tl.load(weights + w.THIRD_POWERS + number % 3)
+    third = load(weights + w.THIRD_POWERS + number % 3)
     scaled = plane.step * third << number // 3
     return scaled >> (by_block.THIRD_BITS + plan.AQ_MAP_ZERO // 3 + downscale)
 
@@ -117,7 +118,7 @@ def cell(
     """
     rows, columns = (plane.picture_height + SIDE - 1) // SIDE, (plane.picture_width + SIDE - 1) // SIDE
     at = place + tl.minimum(row, rows - 1) * columns + tl.minimum(column, columns - 1)
-    return tl.load(arrays.maps + at, mask=place != batch_layout.NO_MAP, other=none)
+    return load(arrays.maps + at, mask=place != batch_layout.NO_MAP, other=none)
 
 
 @gpu_helper
@@ -132,7 +133,7 @@ def superblock_step(weights: Pointer, arrays: Arrays, plane: PlaneRecord, row: T
     half = 1 << 2 * downscale >> 1
     number = (total + half) >> 2 * downscale
     step = mapped_step(weights, plane, number, downscale) << c.FREQUENCY_WEIGHT_BITS
-    first_weight = tl.load(weights + w.FIRST_WEIGHTS + plane.weighting)
+    first_weight = load(weights + w.FIRST_WEIGHTS + plane.weighting)
     return clamped(step // first_weight, scales.MIN_STEP, scales.MAX_STEP)
 
 
@@ -165,10 +166,10 @@ def _fill_flat(arrays: Arrays, superblock: Superblock) -> None:
         found = _flat_cell(arrays, superblock.plane, y // c.UNIT, x // c.UNIT)
         total = 0
         for channel in tl.static_range(3):
-            weight = tl.load(superblock.weights + w.COLOURS + 3 * superblock.plane.number + channel)
+            weight = load(superblock.weights + w.COLOURS + 3 * superblock.plane.number + channel)
             total += weight * ((found >> 8 * channel & 255) - scales.GREY)
-        sample = rounded(total, scales.TO_SAMPLE_SHIFT).to(tl.int16)
-        tl.store(superblock.samples + sample_place(superblock.plane, y, x), sample, mask=found != 0)
+        sample = rounded(total, scales.TO_SAMPLE_SHIFT)
+        store(superblock.samples + sample_place(superblock.plane, y, x), sample, mask=found != 0)
 
 
 @gpu_helper
@@ -184,17 +185,17 @@ def _make_reference(arrays: Arrays, superblock: Superblock, luma: PlaneRecord) -
     for part in range(1 << 2 * downscale):
         down = tl.minimum((y << downscale) + (part >> downscale), luma.height - 1)
         across = tl.minimum((x << downscale) + (part & (1 << downscale) - 1), luma.width - 1)
-        total += fetch(source + sample_place(luma, down, across))
-    tl.store(reference_samples(superblock, 0) + sample_place(plane, y, x), (total >> 2 * downscale).to(tl.int16))
+        total += load(source + sample_place(luma, down, across))
+    store(reference_samples(superblock, 0) + sample_place(plane, y, x), total >> 2 * downscale)
 
     tag = tl.arange(0, 2 * _UNITS)  # both tags of each unit, in raster order
     row = superblock.row + (tag >> 3)
     column = superblock.column + (tag >> 1 & 3)
     luma_row = tl.minimum(row << downscale, c.SUPERBLOCK_UNITS * luma.rows - 1)
     luma_column = tl.minimum(column << downscale, c.SUPERBLOCK_UNITS * luma.columns - 1)
-    tags = tl.load(units_of(arrays, luma) + unit_place(luma, luma_row, luma_column) + (tag & 1))
+    tags = load(units_of(arrays, luma) + unit_place(luma, luma_row, luma_column) + (tag & 1))
     reference_units = superblock.units - plane.rows * plane.columns * (_UNITS * _UNIT_FIELDS)
-    tl.store(reference_units + unit_place(plane, row, column) + (tag & 1), tags)
+    store(reference_units + unit_place(plane, row, column) + (tag & 1), tags)
 
 
 @gpu_helper
@@ -220,7 +221,7 @@ def open_superblock(
     is_flat = _flat_cell(arrays, plane, unit_row, unit_column) != 0
     is_flat_tag = is_inside & is_flat & (field <= c.MODE_TAG)
     fields = tl.where(is_flat_tag, c.FLAT_TAG, tl.where(field == batch_layout.STEP_FIELD, step, 0))
-    tl.store(superblock.units + unit_place(plane, unit_row, unit_column) + field, fields.to(tl.int16))
+    store(superblock.units + unit_place(plane, unit_row, unit_column) + field, fields)
     if plane.flat_cells != batch_layout.NO_MAP:
         _fill_flat(arrays, superblock)
     if plane.number == 1:

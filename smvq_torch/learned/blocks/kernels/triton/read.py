@@ -43,6 +43,7 @@ from smvq_torch.learned.blocks.kernels.triton.state import (
 )
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, codebook_at
+from smvq_torch.learned.kernels.triton.memory import load, store
 from smvq_torch.learned.trellis import NEXT_STATE
 
 
@@ -68,7 +69,7 @@ class LaneCursor(NamedTuple):
 @gpu_helper
 def _following(cursor: LaneCursor) -> Tile:
     """Load the next four bytes. They are fetched before the symbol is known."""
-    return tl.load(cursor.data + tl.minimum(cursor.position, cursor.last)).to(tl.uint32)
+    return load(cursor.data + tl.minimum(cursor.position, cursor.last)).to(tl.uint32)
 
 
 @gpu_helper
@@ -130,7 +131,7 @@ def _find_tokens(first: Tile, second: Tile, slots: tl.tuple) -> tuple[Tile, ...]
 @gpu_helper
 def _raw_bits(superblock: Superblock, token: Tile, slot: Tile) -> tuple[Tile, tuple[Tile, Tile]]:
     """Return what the raw bits add to a token's least level, and what `_take` needs of them."""
-    spare_bits = _BITS - tl.load(superblock.weights + w.RAW_BITS + token)
+    spare_bits = _BITS - load(superblock.weights + w.RAW_BITS + token)
     return slot >> spare_bits, (1 << spare_bits, slot & (1 << spare_bits) - 1)
 
 
@@ -148,16 +149,16 @@ def _read_levels(superblock: Superblock, length: Tile, cursor: LaneCursor) -> La
     state = zero()
     tables = superblock.weights + w.INTERVALS + tl.arange(0, _SYMBOLS)
     scratch = superblock.scratch
-    next_a = tl.load(scratch + r.BUCKETS)
-    next_b = tl.load(scratch + r.BUCKETS + 1)
+    next_a = load(scratch + r.BUCKETS)
+    next_b = load(scratch + r.BUCKETS + 1)
     for k in range(0, length, 2):
         a_table = next_a + (state & 1)
         b_table = next_b + (_AFTER_EVEN >> 4 * state & 1)
-        a_intervals, b_intervals = tl.load(tables + _SYMBOLS * a_table), tl.load(tables + _SYMBOLS * b_table)
+        a_intervals, b_intervals = load(tables + _SYMBOLS * a_table), load(tables + _SYMBOLS * b_table)
         following = _following(cursor)
         slots = _slots(cursor)
         later = scratch + r.BUCKETS + k
-        next_a, next_b = tl.load(later + 2), tl.load(later + 3)
+        next_a, next_b = load(later + 2), load(later + 3)
         a_symbol, a_interval, b_symbol, b_interval = _find_tokens(a_intervals, b_intervals, slots)
         cursor = _take(cursor, following, a_interval, b_interval)
         a, b = (a_symbol + 1) >> 1, (b_symbol + 1) >> 1  # the tokens. Those without raw bits are their levels.
@@ -170,18 +171,18 @@ def _read_levels(superblock: Superblock, length: Tile, cursor: LaneCursor) -> La
             cursor = _take(cursor, following, a_interval, b_interval)
             a = tl.where(a < c.FIRST_RAW_TOKEN, a, a_extra)  # only the parity matters, and those tokens start even
             b = tl.where(b < c.FIRST_RAW_TOKEN, b, b_extra)
-        tl.store(scratch + r.VALUES + k, (a_extra * 2 * c.BUCKETS + a_table) * _SYMBOLS + a_symbol)
-        tl.store(scratch + r.VALUES + k + 1, (b_extra * 2 * c.BUCKETS + b_table) * _SYMBOLS + b_symbol)
+        store(scratch + r.VALUES + k, (a_extra * 2 * c.BUCKETS + a_table) * _SYMBOLS + a_symbol)
+        store(scratch + r.VALUES + k + 1, (b_extra * 2 * c.BUCKETS + b_table) * _SYMBOLS + b_symbol)
         state = _next_state(_next_state(state, a), b)
     return cursor
 
 
 @gpu_helper
 def _values(superblock: Superblock, k: Tile, sent: Tile) -> Tile:
-    read = tl.load(superblock.scratch + r.VALUES + k, mask=sent, other=0).to(tl.uint32)
+    read = load(superblock.scratch + r.VALUES + k, mask=sent).to(tl.uint32)
     symbol = (read % _SYMBOLS).to(tl.int32)
     table = (read // _SYMBOLS % (2 * c.BUCKETS)).to(tl.int32)
-    magnitude = tl.load(superblock.weights + w.MAGNITUDES + c.ALPHABET * table + ((symbol + 1) >> 1))
+    magnitude = load(superblock.weights + w.MAGNITUDES + c.ALPHABET * table + ((symbol + 1) >> 1))
     magnitude += scales.STEP * (read // (_SYMBOLS * 2 * c.BUCKETS)).to(tl.int32)
     return tl.where(symbol & 1 == 1, magnitude, -magnitude)
 
@@ -209,21 +210,21 @@ def _read_choice(
         second_symbol = tl.where(turn == SECOND_CFL_TURN, symbol, second_symbol)
     first_alpha = entropy_model.alpha_of(superblock, state.first_fit, first_symbol)
     second_alpha = entropy_model.alpha_of(superblock, state.second_fit, second_symbol)
-    tl.store(halves(superblock.scratch, r.CONTEXT) + k, context_under(state, first_alpha, second_alpha).to(tl.int16))
+    store(halves(superblock.scratch, r.CONTEXT) + k, context_under(state, first_alpha, second_alpha))
     length = zero()
     if gain > 0:
         place = tl.minimum(k, codebook.coefficients - 1)
-        stored = tl.load(entropy_model.stored_places(superblock, codebook, mode, gain) + place)
+        stored = load(entropy_model.stored_places(superblock, codebook, mode, gain) + place)
         adjustments = entropy_model.adjustments_of(entropy_model.fetch_spreads(superblock, codebook, mode, place))
         buckets, lengths = entropy_model.buckets_of(stored + adjustments, place)
-        tl.store(superblock.scratch + r.BUCKETS + k, 2 * buckets)
+        store(superblock.scratch + r.BUCKETS + k, 2 * buckets)
         length = tl.max(lengths)
         tl.debug_barrier()
         cursor = _read_levels(superblock, length, cursor)
         tl.debug_barrier()
         values = _values(superblock, k, k < length)
         scaled = scaled_values(superblock, codebook, mode, values, k, k < length)
-        tl.store(halves(superblock.scratch, r.SCALED) + k, scaled)
+        store(halves(superblock.scratch, r.SCALED) + k, scaled)
     tl.debug_barrier()
     return TritonChoice(mode, gain, length, first_alpha, second_alpha, state.coupling, state.means), cursor
 
@@ -275,7 +276,7 @@ def read_wave(
     if (wave >= row.start) & (wave < row.end):
         at = cursors + 2 * row.lane
         scratch = scratches + program.to(tl.int64) * r.DECODER_WORDS
-        cursor = LaneCursor(tl.load(at), tl.load(at + 1).to(tl.int32), data, last)
+        cursor = LaneCursor(load(at), load(at + 1).to(tl.int32), data, last)
         superblock, needed = open_superblock(weights, scratch, arrays, row.plane, row.row, wave - row.start)
         residual = samples_of(residuals, superblock.plane)
         with_residual = tl.where(superblock.plane.number == 0, keeps_residual, 0)
@@ -283,7 +284,7 @@ def read_wave(
             place = tl.arange(0, _SUPERBLOCK)
             y = c.UNIT * superblock.row + place // c.SUPERBLOCK_SIDE
             x = c.UNIT * superblock.column + place % c.SUPERBLOCK_SIDE
-            tl.store(residual + sample_place(superblock.plane, y, x), tl.zeros(place.shape, tl.int16))
+            store(residual + sample_place(superblock.plane, y, x), tl.zeros(place.shape, tl.int16))
         cursor = _read_superblock(superblock, needed, cursor, residual, with_residual)
-        tl.store(at, cursor.state)
-        tl.store(at + 1, cursor.position.to(tl.int64))
+        store(at, cursor.state)
+        store(at + 1, cursor.position.to(tl.int64))

@@ -16,6 +16,7 @@ from smvq_torch.learned.blocks.kernels.triton.state import Block, cfl_prediction
 from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets
 from smvq_torch.learned.kernels.triton.arithmetic import clamped, rounded, within
+from smvq_torch.learned.kernels.triton.memory import load, store
 
 _LEAST_WORD, _MOST_WORD = map(tl.constexpr, c.WORD_LIMITS)
 ROW_WORDS = tl.constexpr(c.SUPERBLOCK_SIDE // 2)  # between the rows of a transform, in the scratch
@@ -56,12 +57,12 @@ def scaled_values(
 ) -> Tile:
     """Return the values of coefficients k, times the step and their basis vectors' scales."""
     addresses = superblock.weights + codebook.row_scales + mode * codebook.coefficients + k
-    row_scales = tl.load(addresses, mask=sent, other=0)
+    row_scales = load(addresses, mask=sent)
     shift = scales.COEFFICIENT_BITS + 1 + codebook.size
     times_step = within(values, c.VALUE_LIMIT) * superblock.step
     half = 1 << shift >> 1
     stepped = within((times_step + half) >> shift, _MOST_WORD)
-    return word(rounded(stepped * row_scales, c.ROW_SCALE_BITS)).to(tl.int16)
+    return word(rounded(stepped * row_scales, c.ROW_SCALE_BITS))
 
 
 @gpu_helper
@@ -72,8 +73,8 @@ def _set_spectra(superblock: Superblock, codebook: CodebookOffsets, choice: Trit
     for first in range(0, count, WIDTH):
         wanted = first + tl.arange(0, WIDTH)
         frequency = wanted & count - 1
-        factors = tl.load(superblock.weights + codebook.unweightings + superblock.plane.weighting * count + frequency)
-        shift = tl.load(superblock.weights + codebook.prediction_shifts + frequency)
+        factors = load(superblock.weights + codebook.unweightings + superblock.plane.weighting * count + frequency)
+        shift = load(superblock.weights + codebook.prediction_shifts + frequency)
         rows = rows_at(superblock.weights + codebook.bases, choice.mode * count + frequency, runs)
         scaled = superblock.scratch + r.SCALED + kept
         sums = long_product(rows, scaled, tl.cdiv(choice.length, products.RUN), RUNS=1)
@@ -81,8 +82,8 @@ def _set_spectra(superblock: Superblock, codebook: CodebookOffsets, choice: Trit
         rest = word(rounded(weighted * factors, c.FREQUENCY_WEIGHT_BITS))
         spectrum = word(predicted(superblock, codebook, choice.mode, frequency, shift, r.CONTEXT + kept) + rest)
         place = c.SUPERBLOCK_SIDE * (frequency >> codebook.band_bits) + (frequency & codebook.band - 1)
-        tl.store(halves(superblock.scratch, r.SPECTRUM) + place, spectrum.to(tl.int16), mask=wanted < count)
-        tl.store(halves(superblock.scratch, r.RESIDUAL) + place, rest.to(tl.int16), mask=wanted < count)
+        store(halves(superblock.scratch, r.SPECTRUM) + place, spectrum, mask=wanted < count)
+        store(halves(superblock.scratch, r.RESIDUAL) + place, rest, mask=wanted < count)
     tl.debug_barrier()
 
 
@@ -109,7 +110,7 @@ def _store_units(superblock: Superblock, codebook: CodebookOffsets, block: Block
     column = block.column + (unit & ((1 << codebook.size) - 1))
     addresses = superblock.units + unit_place(superblock.plane, row, column) + field
     is_in_block = unit >> 2 * codebook.size == 0
-    tl.store(addresses, fields.to(tl.int16), mask=is_in_block & (field < batch_layout.STEP_FIELD))
+    store(addresses, fields, mask=is_in_block & (field < batch_layout.STEP_FIELD))
 
 
 @gpu_helper
@@ -133,7 +134,7 @@ def reconstruct(
             place = first + tl.arange(0, WIDTH)
             across = word(_undone(superblock, codebook, tl.where(turn > 0, r.RESIDUAL, r.SPECTRUM), place))
             turned = c.SUPERBLOCK_SIDE * (place & codebook.side - 1) + (place >> (codebook.size + c.UNIT_BITS))
-            tl.store(halves(superblock.scratch, r.HALF_DONE) + turned, across.to(tl.int16))
+            store(halves(superblock.scratch, r.HALF_DONE) + turned, across)
         tl.debug_barrier()
         for first in range(0, codebook.side * codebook.side, WIDTH):
             place = first + tl.arange(0, WIDTH)
@@ -148,5 +149,5 @@ def reconstruct(
             samples = word(samples + tl.where(turn > 0, 0, choice.means.own))
             samples += cfl_prediction(choice.coupling, choice.first_alpha, choice.second_alpha, details[0], details[1])
             target = tl.where(turn > 0, residual, superblock.samples) + sample_place(superblock.plane, y, x)
-            tl.store(target, within(samples, scales.SAMPLE_LIMIT).to(tl.int16), mask=inside)
+            store(target, within(samples, scales.SAMPLE_LIMIT), mask=inside)
         tl.debug_barrier()

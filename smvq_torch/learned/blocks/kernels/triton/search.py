@@ -35,6 +35,7 @@ from smvq_torch.learned.blocks.kernels.triton.scratch import halves, longs
 from smvq_torch.learned.blocks.kernels.triton.state import Block, Means, find_state, split_frequency
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH, team_maxima
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, codebook_at, log2
+from smvq_torch.learned.kernels.triton.memory import load, store
 
 # A step is an int64 with the four uint16 of `paired_rans.STEP_FIELDS`.
 SUPERBLOCK_STEPS = c.SUPERBLOCK_SIDE**2 + 128  # room for a superblock's levels, and for its blocks' other symbols
@@ -79,7 +80,7 @@ def _list_symbols(
     starts, ends = entropy_model.intervals_of(logits, symbol)
     addresses = steps + turn + 0 * symbol  # a turn has one address, where only the symbol that is sent is stored
     is_stored = (symbol == sent) & (turn < c.FIRST_SYMBOLS + superblock.plane.number)
-    tl.store(addresses, _lone(starts, ends - starts), mask=is_stored)
+    store(addresses, _lone(starts, ends - starts), mask=is_stored)
 
 
 @gpu_helper
@@ -102,20 +103,20 @@ def _list_levels(
     odd = option >> 1 & 1
     level, point, _ = trellis.option_of(search, buckets, magnitudes, odd, option & 1)
     values = tl.where(coefficients < 0, -point, point)
-    token = tl.load(weights + w.TOKEN_OF + level, mask=k < length, other=0)
+    token = load(weights + w.TOKEN_OF + level, mask=k < length)
     scaled = scaled_values(superblock, codebook, mode, values, k, k < length)
-    tl.store(halves(superblock.scratch, r.SCALED + kept) + k, scaled)
+    store(halves(superblock.scratch, r.SCALED + kept) + k, scaled)
 
     symbol = tl.maximum(2 * token - (coefficients >= 0), 0)
-    interval = tl.load(weights + w.INTERVALS + w.SYMBOLS * (2 * buckets + odd) + symbol)
-    spare_bits = _BITS - tl.load(weights + w.RAW_BITS + token)
-    extra = level - tl.load(weights + w.TOKEN_BASES + token)
+    interval = load(weights + w.INTERVALS + w.SYMBOLS * (2 * buckets + odd) + symbol)
+    spare_bits = _BITS - load(weights + w.RAW_BITS + token)
+    extra = level - load(weights + w.TOKEN_BASES + token)
     # Each level stores half a step. A pair's step of raw bits, if it has one, moves the later steps on.
     has_bits = team_maxima(token, 2) >= c.FIRST_RAW_TOKEN
     counted = (has_bits & (k & 1 == 1)).to(tl.int32)
     at = steps.to(tl.pointer_type(tl.int32)) + k + 2 * (tl.cumsum(counted, 0) - counted)
-    tl.store(at, (interval >> _BITS) | ((interval & (_TOTAL - 1)) << 16), mask=k < length)
-    tl.store(at + 2, (extra << spare_bits) | (1 << (spare_bits + 16)), mask=has_bits)
+    store(at, (interval >> _BITS) | ((interval & (_TOTAL - 1)) << 16), mask=k < length)
+    store(at + 2, (extra << spare_bits) | (1 << (spare_bits + 16)), mask=has_bits)
     return (length >> 1) + tl.sum(counted)
 
 
@@ -139,12 +140,12 @@ def _search_block(
     if finalists > 0:
         coded, finalist, last = trellis.best_finalist(superblock, search, codebook, finalists)
         if coded < least:
-            index = tl.load(scratch + mode_pruning.FINALISTS + finalist)
+            index = load(scratch + mode_pruning.FINALISTS + finalist)
             least = coded
             gain = index % c.GAINS
-            length = tl.load(scratch + r.LENGTHS + index)
-            slot = tl.load(scratch + mode_pruning.KEPT + index // c.GAINS)
-            mode = tl.load(scratch + r.MODES + slot)
+            length = load(scratch + r.LENGTHS + index)
+            slot = load(scratch + mode_pruning.KEPT + index // c.GAINS)
+            mode = load(scratch + r.MODES + slot)
             options = trellis.trace(superblock, finalist, last, length)
             count += _list_levels(superblock, search, codebook, index, length, options, kept, steps + count)
     _list_symbols(superblock, codebook, mode, gain, alphas, steps)
@@ -163,7 +164,7 @@ def _search_block(
         frequency,
     )
     for place in tl.static_range(_KEPT_NUMBERS):
-        tl.store(scratch + r.NUMBERS + kept + place, numbers[place])
+        store(scratch + r.NUMBERS + kept + place, numbers[place])
     tl.debug_barrier()
     return cost + least, gain
 
@@ -176,13 +177,13 @@ def _accept(superblock: Superblock, size: Tile, unit: Tile, steps: Pointer, coun
     kept = r.KEPT_WORDS * size
     numbers = ()
     for place in tl.static_range(_KEPT_NUMBERS):
-        numbers += (tl.load(superblock.scratch + r.NUMBERS + kept + place),)
+        numbers += (load(superblock.scratch + r.NUMBERS + kept + place),)
     mode, gain, length, first, second, coupling, mean, first_mean, second_mean, own_count, frequency = numbers
-    tl.store(steps + count, _lone(frequency, _TOTAL - frequency), mask=size > 0)
+    store(steps + count, _lone(frequency, _TOTAL - frequency), mask=size > 0)
     count = count + (size > 0)
     step = tl.arange(0, _BLOCK_STEPS)
-    listed = tl.load(longs(superblock.scratch, r.STEPS + kept) + step, mask=step < own_count)
-    tl.store(steps + count + step, listed, mask=step < own_count)
+    listed = load(longs(superblock.scratch, r.STEPS + kept) + step, mask=step < own_count)
+    store(steps + count + step, listed, mask=step < own_count)
     choice = TritonChoice(mode, gain, length, first, second, coupling, Means(mean, first_mean, second_mean))
     block = Block(unit, superblock.row + down, superblock.column + across)
     reconstruct(superblock, codebook, block, choice, kept, residual=superblock.samples, with_residual=0)
@@ -226,10 +227,10 @@ def _search_superblock(
             if size > 0:
                 cost += cost_of(search, _length_of(superblock, _TOTAL - frequency))
                 flag_cost = cost_of(search, _length_of(superblock, frequency))
-                split = flag_cost + tl.load(split_penalties + size) * search.rate_weight
+                split = flag_cost + load(split_penalties + size) * search.rate_weight
                 is_cheap = (gain == 0) & (cost < search.whole * search.rate_weight)
                 is_split = ~is_cheap & (cost > split + efforts.LEAST_SPLIT_BITS * search.rate_weight)
-                tl.store(steps + count, _lone(zero(), frequency), mask=is_split)
+                store(steps + count, _lone(zero(), frequency), mask=is_split)
                 top_whole = tl.where(size == 2, cost, top_whole)
                 top_split = tl.where(size == 2, split, top_split)
                 middle_whole = cost
@@ -285,21 +286,21 @@ def search_wave(
     row = row_of(rows, program)
     if (wave >= row.start) & (wave < row.end):
         scratch = scratches + program.to(tl.int64) * scratch_lines * r.LINE
-        count = tl.load(totals + 2 * program, mask=wave > row.start, other=0)
-        length = tl.load(totals + 2 * program + 1, mask=wave > row.start, other=0)
+        count = load(totals + 2 * program, mask=wave > row.start)
+        length = load(totals + 2 * program + 1, mask=wave > row.start)
         superblock, needed = open_superblock(weights, scratch, arrays, row.plane, row.row, wave - row.start)
         numbers = ()
         for place in tl.static_range(_SETTINGS):
-            numbers += (tl.load(settings + place),)
+            numbers += (load(settings + place),)
         search = TritonSearch(*numbers, levels, estimates, samples_of(sources, superblock.plane))
-        own_steps = steps + tl.load(row_steps + program) + count
+        own_steps = steps + load(row_steps + program) + count
         split_penalties = settings + _SETTINGS + c.SIZES * (superblock.plane.number > 0)
         own_count = _search_superblock(superblock, search, split_penalties, needed, own_steps)
         lengths = tl.zeros((WIDTH,), tl.int32)
         for first in range(0, 2 * own_count, WIDTH):
             half = first + tl.arange(0, WIDTH)
             addresses = own_steps.to(tl.pointer_type(tl.uint16)) + 2 * half + 1
-            frequency = tl.load(addresses, mask=half < 2 * own_count, other=_TOTAL)
-            lengths += tl.load(estimates + _LENGTHS + frequency.to(tl.int32))
-        tl.store(totals + 2 * program, count + own_count)
-        tl.store(totals + 2 * program + 1, length + tl.sum(lengths))
+            frequency = load(addresses, mask=half < 2 * own_count, other=_TOTAL)
+            lengths += load(estimates + _LENGTHS + frequency)
+        store(totals + 2 * program, count + own_count)
+        store(totals + 2 * program + 1, length + tl.sum(lengths))

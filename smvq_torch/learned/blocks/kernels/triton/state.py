@@ -14,7 +14,8 @@ from smvq_torch.learned.blocks.kernels.triton.products import long_product, prod
 from smvq_torch.learned.blocks.kernels.triton.scratch import halves
 from smvq_torch.learned.blocks.kernels.triton.threads import WIDTH
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets, log2
-from smvq_torch.learned.kernels.triton.arithmetic import clamped, fetch, rounded, within
+from smvq_torch.learned.kernels.triton.arithmetic import clamped, rounded, within
+from smvq_torch.learned.kernels.triton.memory import load, store
 
 _TAGS = tl.constexpr(16)
 _FEATURES = tl.constexpr(c.EDGE_FEATURES + c.SIDE_FEATURES)
@@ -75,9 +76,9 @@ def _sources(superblock: Superblock) -> Tile:
 def split_frequency(superblock: Superblock, codebook: CodebookOffsets, block: Block) -> Tile:
     number = tl.arange(0, 2 * _TAGS)
     addresses = superblock.weights + codebook.splits + _tag_rows(superblock, codebook, block, number)
-    terms = fetch(addresses, number < 2 * _sources(superblock))
+    terms = load(addresses, number < 2 * _sources(superblock))
     logit = within(tl.sum(terms), c.SPLIT_LOGIT_LIMIT)
-    return tl.load(superblock.weights + w.SPLIT_FREQUENCIES + c.SPLIT_LOGIT_LIMIT + logit)
+    return load(superblock.weights + w.SPLIT_FREQUENCIES + c.SPLIT_LOGIT_LIMIT + logit)
 
 
 @gpu_helper
@@ -90,7 +91,7 @@ def _embedded(superblock: Superblock, codebook: CodebookOffsets, block: Block) -
         rows += (_tag_rows(superblock, codebook, block, tl.full((), number, tl.int32)),)
     for number in tl.static_range(2 * _SOURCES):
         exists = (unit < codebook.width) & (number < 2 * _sources(superblock))
-        terms += (fetch(superblock.weights + codebook.embedding + rows[number] * codebook.width + unit, exists),)
+        terms += (load(superblock.weights + codebook.embedding + rows[number] * codebook.width + unit, exists),)
     total = tl.zeros_like(unit)
     for number in tl.static_range(2 * _SOURCES):
         total += terms[number]
@@ -118,7 +119,7 @@ def _line(superblock: Superblock, codebook: CodebookOffsets, block: Block, sees:
         missing = (y < 0) | (x < 0)  # these take the first sample of the other side
         y = tl.where(missing, tl.maximum(top - 1, 0), y)
         x = tl.where(missing, tl.maximum(left - 1, 0), x)
-        parts += (fetch(samples + sample_place(plane, y, x), exists & (part >> halvings == 0)),)
+        parts += (load(samples + sample_place(plane, y, x), exists & (part >> halvings == 0)),)
     total = parts[0] + parts[1] + parts[2] + parts[3]
     return (total + (1 << halvings >> 1)) >> halvings
 
@@ -136,10 +137,10 @@ def _centred(codebook: CodebookOffsets, line: Tile) -> tuple[Tile, Tile]:
 def reference_details(superblock: Superblock, means: Means, y: Tile, x: Tile, mask: Tile) -> tuple[Tile, Tile]:
     """Return both references' samples, less their means. The edges of plane 1 repeat."""
     plane = superblock.plane
-    first = fetch(reference_samples(superblock, 0) + sample_place(plane, y, x), mask & (plane.number > 0))
+    first = load(reference_samples(superblock, 0) + sample_place(plane, y, x), mask & (plane.number > 0))
     inside = sample_place(plane, tl.minimum(y, plane.height - 1), tl.minimum(x, plane.width - 1))
     first_detail = first - means.first
-    second = fetch(reference_samples(superblock, 1) + inside, mask & (plane.number > 1))
+    second = load(reference_samples(superblock, 1) + inside, mask & (plane.number > 1))
     return first_detail, second - means.second
 
 
@@ -242,14 +243,14 @@ def _run_network(superblock: Superblock, codebook: CodebookOffsets, side_feature
     edges = tl.minimum(rounded(tl.abs(edges), c.WEIGHT_BITS), c.ACTIVATION_LIMIT)
     side_features = within(rounded(side_features, c.FEATURE_BITS - c.ACTIVATION_BITS), c.INPUT_LIMIT)
     features = tl.where(place < c.EDGE_FEATURES, edges, side_features)
-    tl.store(halves(scratch, r.FEATURES) + place, features.to(tl.int16), mask=place < _FEATURES)
+    store(halves(scratch, r.FEATURES) + place, features, mask=place < _FEATURES)
     unit = tl.minimum(place, codebook.width - 1)
-    bias = tl.load(weights + codebook.hidden_bias + unit) + (embedded << c.ACTIVATION_BITS)
+    bias = load(weights + codebook.hidden_bias + unit) + (embedded << c.ACTIVATION_BITS)
     tl.debug_barrier()
     rows = rows_at(weights + codebook.hidden, unit, _FEATURES // products.RUN)
     hidden = product(rows, scratch + r.FEATURES, _FEATURES // products.RUN) + bias
     hidden = clamped(rounded(hidden, c.WEIGHT_BITS), 0, c.ACTIVATION_LIMIT)
-    tl.store(halves(scratch, r.HIDDEN) + place, hidden.to(tl.int16))
+    store(halves(scratch, r.HIDDEN) + place, hidden)
     tl.debug_barrier()
 
 
@@ -264,12 +265,12 @@ def set_heads(
     for first in range(0, count, AT_ONCE):
         wanted = start + first + tl.arange(0, AT_ONCE)
         output = tl.minimum(wanted, start + count - 1)
-        bias = tl.load(weights + codebook.head_bias + output)
+        bias = load(weights + codebook.head_bias + output)
         sums = long_product(rows_at(weights + codebook.heads, output, runs), scratch + r.HIDDEN, runs, RUNS=2) + bias
-        tl.store(scratch + r.HEADS + output, sums >> c.SUM_BITS - c.LOGIT_BITS, mask=wanted == output)
-        spreads = within(sums >> c.SUM_BITS - c.SPREAD_BITS, c.SPREAD_LIMIT).to(tl.int16)
+        store(scratch + r.HEADS + output, sums >> c.SUM_BITS - c.LOGIT_BITS, mask=wanted == output)
+        spreads = within(sums >> c.SUM_BITS - c.SPREAD_BITS, c.SPREAD_LIMIT)
         is_spread = output // c.ALPHABET == c.SPREAD_HEAD
-        tl.store(halves(scratch, r.SPREAD_FEATURES) + output % c.ALPHABET, spreads, mask=is_spread)
+        store(halves(scratch, r.SPREAD_FEATURES) + output % c.ALPHABET, spreads, mask=is_spread)
     tl.debug_barrier()
 
 
@@ -305,7 +306,7 @@ def find_state(
     scale = _scale(superblock, codebook, values)
     inverse = (1 << (c.INVERSE_BITS + c.ACTIVATION_BITS)) // scale
     inputs = rounded(values * inverse, c.INVERSE_BITS)
-    tl.store(halves(superblock.scratch, r.INPUTS) + place, within(inputs, c.INPUT_LIMIT).to(tl.int16))
+    store(halves(superblock.scratch, r.INPUTS) + place, within(inputs, c.INPUT_LIMIT))
     side_features = _own_features(superblock, block, mean, scale, sees, side_features)
     tl.debug_barrier()
     _run_network(superblock, codebook, side_features, embedded)

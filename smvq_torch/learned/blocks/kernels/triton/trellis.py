@@ -14,6 +14,7 @@ from smvq_torch.learned.blocks.kernels.triton.planes import Superblock
 from smvq_torch.learned.blocks.kernels.triton.scratch import longs
 from smvq_torch.learned.blocks.kernels.triton.threads import QUAD, WIDTH, quad_at, quads_at, store_quads
 from smvq_torch.learned.blocks.kernels.triton.weights import CodebookOffsets
+from smvq_torch.learned.kernels.triton.memory import load, store
 
 
 def _packed_ways(way: int) -> tl.constexpr:
@@ -38,7 +39,7 @@ def option_of(search: TritonSearch, bucket: Tile, magnitude: Tile, odd: Tile, pa
     lower = (magnitude + scales.HALF_STEP * odd) >> scales.COEFFICIENT_BITS
     level = lower + ((lower ^ parity) & 1)
     both = search.levels + 2 * ((2 * bucket + odd) * c.LEVELS + level)
-    return level, tl.load(both), tl.load(both + 1)
+    return level, load(both), load(both + 1)
 
 
 @gpu_helper
@@ -46,12 +47,12 @@ def finalist_at(superblock: Superblock, codebook: CodebookOffsets, index: Tile, 
     """Return a finalist's mode, and its coefficients k with their buckets."""
     place = index // c.GAINS
     scratch = superblock.scratch
-    slot = tl.load(scratch + KEPT + place)
-    mode = tl.load(scratch + r.MODES + slot)
+    slot = load(scratch + KEPT + place)
+    mode = load(scratch + r.MODES + slot)
     at = place * codebook.coefficients + k
-    stored = tl.load(entropy_model.stored_places(superblock, codebook, mode, index % c.GAINS) + k)
-    places = stored + tl.load(scratch + r.ADJUSTMENTS + at)
-    coefficients = tl.load(scratch + r.COEFFICIENTS + at)
+    stored = load(entropy_model.stored_places(superblock, codebook, mode, index % c.GAINS) + k)
+    places = stored + load(scratch + r.ADJUSTMENTS + at)
+    coefficients = load(scratch + r.COEFFICIENTS + at)
     buckets, _ = entropy_model.buckets_of(places, k)
     return mode, coefficients, buckets
 
@@ -64,7 +65,7 @@ def _set_options(superblock: Superblock, search: TritonSearch, codebook: Codeboo
         item = tl.minimum(wanted, finalists * codebook.coefficients - 1)
         number = divided(item, codebook.coefficients)
         k = item - number * codebook.coefficients
-        index = tl.load(superblock.scratch + FINALISTS + number)
+        index = load(superblock.scratch + FINALISTS + number)
         _, coefficients, buckets = finalist_at(superblock, codebook, index, k)
         magnitudes = tl.minimum(tl.abs(coefficients), efforts.MAGNITUDE_LIMIT)
         options = ()
@@ -131,9 +132,9 @@ def best_finalist(
     """Run the trellis forwards. Returns the least cost, the finalist that has it, and that one's last state."""
     number = tl.minimum(tl.arange(0, _THREADS), finalists - 1)
     _set_options(superblock, search, codebook, finalists)
-    index = tl.load(superblock.scratch + FINALISTS + number)
-    length = tl.load(superblock.scratch + r.LENGTHS + index)
-    others = tl.load(longs(superblock.scratch, r.OTHER_COSTS) + index)
+    index = load(superblock.scratch + FINALISTS + number)
+    length = load(superblock.scratch + r.LENGTHS + index)
+    others = load(longs(superblock.scratch, r.OTHER_COSTS) + index)
     _set_paths(superblock, finalists, tl.max(length))
     paths = _paths_before(superblock, number, length)
     least = paths[0]
@@ -159,7 +160,7 @@ def trace(superblock: Superblock, finalist: Tile, state: Tile, length: Tile) -> 
         change = tl.full((), (_FIRST_WAYS ^ _SECOND_WAYS) & (15 << 4 * target), tl.uint32)
         ways ^= tl.where(second[target] < first[target], change, 0)
     ways = tl.where(k < length, ways, _STAY).to(tl.int32)
-    tl.store(superblock.scratch + r.WAYS + k, ways)
+    store(superblock.scratch + r.WAYS + k, ways)
     tl.debug_barrier()
 
     # Every thread follows the whole path backwards, and keeps the state after its own coefficient, as a shift.

@@ -15,6 +15,7 @@ from smvq_torch.learned.blocks import tables
 from smvq_torch.learned.blocks.kernels.triton.products import GROUP, RUN, in_runs
 from smvq_torch.learned.blocks.kernels.triton.scratch import LINE
 from smvq_torch.learned.blocks.model import BlockModel, Codebook
+from smvq_torch.learned.kernels.triton.memory import load
 from smvq_torch.learned.planning.by_block import THIRDS
 from smvq_torch.learned.scales import COLOUR, LOG_BITS, WEIGHTING_STRENGTHS
 
@@ -181,7 +182,7 @@ def codebook_at(weights: Pointer, number: Tile, size: Tile) -> CodebookOffsets:
     row = weights + _CODEBOOKS + _FIELDS * (c.SIZES * (number > 0) + size)
     fields = ()
     for field in tl.static_range(_FIELDS):
-        fields += (tl.load(row + field),)
+        fields += (load(row + field),)
     return CodebookOffsets(*fields)
 
 
@@ -209,4 +210,4 @@ def bit_length(value: Tile) -> Tile:
 def log2(weights: Pointer, value: Tile) -> Tile:
     """Return the logarithm of a positive number's nine leading bits. An int32 must be under 2**24."""
     exponent, fraction = _leading_bits(value)
-    return (exponent << _LOG_BITS) + tl.load(weights + _LOGS + fraction)
+    return (exponent << _LOG_BITS) + load(weights + _LOGS + fraction)
