@@ -1,7 +1,6 @@
 """`smvq_torch.data`, beside torchvision."""
 
 import os
-import re
 import shutil
 from pathlib import Path
 
@@ -17,7 +16,7 @@ import smvq_torch
 from smvq_torch import FileError, StreamError, data
 from smvq_torch.evaluation import psnr
 
-from helpers import START_METHODS, native, photo, pil, same
+from helpers import START_METHODS, photo, pil, same
 
 NAMES = ["b/a.jpg", "b/a.jpg-2.jpg", "b/sub/z.PNG", "a/grey.jpg", "a/skipped.gif", "a/tiny.jpg", "a/turned.jpg"]
 
@@ -99,7 +98,7 @@ def test_a_damaged_stream_is_named(trees, smvq):
         lambda: list(data.ImageFolder("packed")),
         lambda: data.decode_batch(list(data.StreamFolder("packed"))),
     ):
-        with pytest.raises(StreamError, match=re.escape(native("packed/b/a.jpg.smvq: damaged"))):
+        with pytest.raises(StreamError, match=r"packed[/\\]b[/\\]a\.jpg\.smvq: damaged"):
             read()
 
 

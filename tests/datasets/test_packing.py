@@ -239,7 +239,7 @@ def test_a_second_run_sees_other_wishes_for_metadata(smvq, first):
 def test_bad_places(smvq, arguments, words):
     Path("set").mkdir()
     Path("set/a.txt").write_text("text")
-    assert smvq("pack", *arguments).failed_with(words)
+    assert smvq("pack", *arguments).failed_with(native(words))
     assert sorted(map(str, Path().rglob("*"))) == ["set", native("set/a.txt")]
 
 

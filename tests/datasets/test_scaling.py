@@ -24,7 +24,7 @@ from smvq_torch.bitstream import container
 from smvq_torch.cli import run
 from smvq_torch.learned.mosaic import green_parity
 
-from helpers import noise, photo, pil, tensor
+from helpers import native, noise, photo, pil, tensor
 
 PHOTO = pil(photo("astronaut", 131, 200))
 MASK = Image.fromarray(np.array(PHOTO)[..., 0] // 60 * 7)
@@ -129,7 +129,7 @@ def test_where_a_name_and_the_looks_disagree_a_notice_names_the_option_that_sett
     Path("set", name).parent.mkdir(parents=True)
     PHOTO.save(f"set/{name}")
     [notice] = smvq_torch.pack("set", "packed", short_side=100).notices
-    assert notice["input"] == f"set/{name}"
+    assert notice["input"] == native(f"set/{name}")
     assert f"--lossy {pattern} or --exact {pattern}" in notice["notice"]
     for option, scaled in (("lossy", 1), ("exact", 0)):
         report = smvq_torch.pack("set", option, short_side=100, **{option: shlex.split(pattern)})
@@ -150,7 +150,7 @@ def test_a_drawing_that_is_scaled_as_a_mask_is_named_and_lossy_keeps_its_lines(s
     page[16::32] = 0
     Image.fromarray(page).convert(mode).save(folder / "grid.png")
     outcome = smvq("pack", "set", "-o", "packed", "--short-side", 64)
-    assert all(words in outcome.err for words in ("set/a/grid.png", "can drop thin lines", "--lossy"))
+    assert all(words in outcome.err for words in (native("set/a/grid.png"), "can drop thin lines", "--lossy"))
     assert smvq_torch.pack("set", "lines", short_side=64, lossy="grid.png").masks == 0
     assert data.read_image("lines/a/grid.png")[0, 8::16].max() < 200
 
