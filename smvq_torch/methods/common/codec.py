@@ -199,8 +199,12 @@ class BlockCodec(Codec[Backend]):
         return backend.map(encode, range(len(pictures)), shapes=[own.shape for own in pixels])
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:
+        def write(one: Sequence[Array]) -> list[list[Writers]]:
+            return [self._write_pictures(backend, one, device=None)]
+
+        [written] = backend.map(write, backend.adopt([pixels]))
         found = []
-        for writers in backend.map(partial(self._write_pictures, backend, device=None), backend.adopt([pixels])):
+        for writers in written:
             assert isinstance(writers, HostWriters)
             found += [writer.probabilities() for writer in writers.planes]
         return np.concatenate(found)
