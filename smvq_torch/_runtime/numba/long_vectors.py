@@ -5,6 +5,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
+from smvq_torch._runtime.numba import neon
 from smvq_torch._runtime.numba.codegen import INTS, Vector, as_bits, call, has_feature, pick, split
 from smvq_torch._runtime.numba.simd import loader, multiply_pairs, pair_loader, splatter
 
@@ -12,7 +13,7 @@ LONG_WORDS = Vector(bits=16, elements=32)
 LONG_INTS = Vector(bits=32, elements=16)
 _FEATURE = "avx512bw"
 
-load_long_words = loader(LONG_WORDS)
+load_long_words = loader(LONG_WORDS, in_pairs=True)
 load_long_ints = loader(LONG_INTS)
 load_long_pair = pair_loader(LONG_WORDS)
 long_splat = splatter(LONG_INTS)  # sixteen 32-bit copies
@@ -35,6 +36,8 @@ def long_pair_products(typing: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if has_feature(context, _FEATURE):
             return call(builder, "llvm.x86.avx512.pmaddw.d.512", context.get_value_type(LONG_INTS), *arguments)
+        if neon.is_target(builder):
+            return neon.pair_products(builder, *arguments)
         a_low, a_high = split(builder, arguments[0])
         b_low, b_high = split(builder, arguments[1])
         low = multiply_pairs(context, builder, a_low, b_low)

@@ -6,6 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from smvq_torch._runtime.numba import neon
 from smvq_torch._runtime.numba.codegen import (
     I32,
     I64,
@@ -64,6 +65,30 @@ def byte_products(typing: Any, unsigned: Any, signed: Any) -> Any:
         return add_neighbours(builder, products)
 
     return (WORDS(unsigned, signed), generate) if unsigned == signed == BYTES else None
+
+
+@intrinsic
+def has_quad_products(typing: Any) -> Any:
+    """Return whether `quad_products` is an instruction or two. That is a constant, as `has_long_registers` is."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant(types.boolean, neon.is_target(builder) and neon.has_dot_products(context))
+
+    return types.boolean(), generate
+
+
+@intrinsic
+def quad_products(typing: Any, unsigned: Any, signed: Any) -> Any:
+    """Return eight sums of four products each."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if neon.is_target(builder) and neon.has_dot_products(context):
+            return neon.quad_products(context, builder, *arguments)
+        wide = ir.VectorType(I32, 32)
+        products = builder.mul(builder.zext(arguments[0], wide), builder.sext(arguments[1], wide))
+        return add_neighbours(builder, add_neighbours(builder, products))
+
+    return (INTS(unsigned, signed), generate) if unsigned == signed == BYTES else None
 
 
 def _saturating(order: list[int]) -> Any:

@@ -1,6 +1,7 @@
 """Integer vectors for numba kernels.
 
 Each operation has a form in portable LLVM IR, which becomes AVX2, NEON or plain instructions as the machine allows.
+Where LLVM takes a detour, it also has a form for AVX2, or one for NEON in `neon`.
 Offsets count elements of a C-contiguous array, whatever its shape. They are checked when numba's bounds checks are on.
 """
 
@@ -12,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from smvq_torch._runtime.numba import neon
 from smvq_torch._runtime.numba.codegen import (
     HIGH_PAIRS,
     HIGH_SINGLES,
@@ -47,8 +49,11 @@ def aligned(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-def loader(result: Vector) -> Any:
-    """Make an operation that loads such a vector from an array at an offset, and widens narrower elements."""
+def loader(result: Vector, in_pairs: bool = False) -> Any:
+    """Make an operation that loads such a vector from an array at an offset, and widens narrower elements.
+
+    `in_pairs` says that the words go into products of pairs. That changes no result.
+    """
 
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
@@ -57,6 +62,8 @@ def loader(result: Vector) -> Any:
             value = builder.load(pointer_to(context, builder, signature, arguments, stored, result.elements), align=1)
             if array.dtype.bitwidth == result.bits:
                 return value
+            if in_pairs and array.dtype == types.int8 and neon.is_target(builder):
+                return neon.widen_pairs(builder, value)
             widen = builder.sext if array.dtype.signed else builder.zext
             return widen(value, context.get_value_type(result))
 
@@ -87,7 +94,10 @@ def pair_loader(result: Vector) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pair = builder.load(pointer_to(context, builder, signature, arguments, I32, 2), align=1)
+            pointer = pointer_to(context, builder, signature, arguments, I32, 2)
+            if neon.is_target(builder):
+                return neon.load_pair(builder, pointer, result.elements)
+            pair = builder.load(pointer, align=1)
             return builder.bitcast(repeat(builder, pair, result.elements // 2), context.get_value_type(result))
 
         return (result(array, offset), generate) if array.dtype == types.int16 and array.layout == "C" else None
@@ -170,6 +180,8 @@ def _wide_products(builder: Any, a: Any, b: Any) -> Any:
 def multiply_pairs(context: Any, builder: Any, a: Any, b: Any) -> Any:
     if has_avx2(context):  # LLVM often finds this instruction in the portable form, but not always
         return call(builder, "llvm.x86.avx2.pmadd.wd", context.get_value_type(INTS), a, b)
+    if neon.is_target(builder):
+        return neon.pair_products(builder, a, b)
     return add_neighbours(builder, _wide_products(builder, a, b))
 
 
@@ -183,10 +195,12 @@ def pair_products(typing: Any, a: Any, b: Any) -> Any:
     return (INTS(a, b), generate) if a == b == WORDS else None
 
 
-def folds(operation: Callable[[Any, Any, Any], Any]) -> list[Any]:
+def folds(operation: Callable[[Any, Any, Any], Any], pairwise: str | None = None) -> list[Any]:
     """Make three operations, each of which folds two vectors into one.
 
-    A round of each turns eight vectors into one, whose element k combines all the elements of vector k.
+    A round of each turns eight vectors into one, whose element k combines all the elements of vector k. `pairwise`
+    names NEON's instruction that does the operation on neighbouring elements, if there is one. It leaves the first
+    round's elements in another order, so only the second round may read those.
     """
 
     def pick_eighths(builder: Any, a: Any, b: Any, eighths: list[int]) -> Any:
@@ -194,8 +208,10 @@ def folds(operation: Callable[[Any, Any, Any], Any]) -> list[Any]:
         elements = [length * eighth + within for eighth in eighths for within in range(length)]
         return pick(builder, a, b, elements)
 
-    def fold(low_picks: list[int], high_picks: list[int]) -> Any:
+    def fold(low_picks: list[int], high_picks: list[int], instruction: str | None = None) -> Any:
         def combine(builder: Any, a: Any, b: Any) -> Any:
+            if instruction and neon.is_target(builder):
+                return neon.apply(builder, instruction, a, b)
             low = pick_eighths(builder, a, b, low_picks)
             high = pick_eighths(builder, a, b, high_picks)
             return operation(builder, low, high)
@@ -203,8 +219,8 @@ def folds(operation: Callable[[Any, Any, Any], Any]) -> list[Any]:
         return binary(combine)
 
     return [
-        fold(LOW_SINGLES, HIGH_SINGLES),
-        fold(LOW_PAIRS, HIGH_PAIRS),
+        fold(LOW_SINGLES, HIGH_SINGLES, pairwise),
+        fold(LOW_PAIRS, HIGH_PAIRS, pairwise),
         fold([0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11]),
     ]
 
@@ -219,17 +235,19 @@ minimum = binary(lesser)
 maximum = binary(greater)
 clipped = binary(lambda builder, a, limit: lesser(builder, greater(builder, a, builder.neg(limit)), limit))  # to ±limit
 minimum_unsigned = binary(lambda builder, a, b: builder.select(builder.icmp_unsigned("<", a, b), a, b))
-fold_singles, fold_pairs, fold_halves = folds(lambda builder, a, b: builder.add(a, b))
-least_singles, least_pairs, least_halves = folds(lesser)
+fold_singles, fold_pairs, fold_halves = folds(lambda builder, a, b: builder.add(a, b), pairwise="addp")
+least_singles, least_pairs, least_halves = folds(lesser, pairwise="sminp")
 
 
-def _reduction(operation: Callable[[Any, Any, Any], Any]) -> Any:
-    """Make an operation that combines a vector's eight elements into one int64."""
+def _reduction(operation: Callable[[Any, Any, Any], Any], name: str) -> Any:
+    """Make an operation that combines a vector's eight elements into one int64. `name` is LLVM's for that."""
 
     @intrinsic
     def reduce(typing: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             value = arguments[0]
+            if neon.is_target(builder):
+                return builder.sext(neon.reduce(builder, name, value), I64)
             while value.type.count > 1:
                 low, high = split(builder, value)
                 value = operation(builder, low, high)
@@ -240,9 +258,9 @@ def _reduction(operation: Callable[[Any, Any, Any], Any]) -> Any:
     return reduce
 
 
-least_element = _reduction(lesser)
-greatest_element = _reduction(greater)
-element_sum = _reduction(lambda builder, a, b: builder.add(a, b))
+least_element = _reduction(lesser, "smin")
+greatest_element = _reduction(greater, "smax")
+element_sum = _reduction(lambda builder, a, b: builder.add(a, b), "add")
 
 
 @intrinsic
@@ -375,6 +393,8 @@ def count_above(typing: Any, a: Any, b: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         above = builder.icmp_signed(">", *arguments)
+        if neon.is_target(builder):
+            return neon.count_true(builder, above, arguments[0].type)
         if a == INTS:
             return builder.zext(builder.ctpop(builder.bitcast(above, ir.IntType(8))), I64)
         # Counting both bytes of each element spares x86 the packing of 16-bit elements.
@@ -388,11 +408,13 @@ def count_above(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def scaled_product(typing: Any, a: Any, b: Any) -> Any:
-    """Return (a * b + 2**14) >> 15, of 16-bit elements."""
+    """Return (a * b + 2**14) >> 15, of 16-bit elements. They must not both be -2**15, or Arm would saturate."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if has_avx2(context):
             return call(builder, "llvm.x86.avx2.pmul.hr.sw", arguments[0].type, *arguments)
+        if neon.is_target(builder):
+            return neon.apply(builder, "sqrdmulh", *arguments)
         product = _wide_products(builder, *arguments)
         half = repeat(builder, I32(1 << 14), 16)
         bits = repeat(builder, I32(15), 16)
