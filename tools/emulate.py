@@ -2,14 +2,17 @@
 
 python tools/emulate.py arm WORK
 python tools/emulate.py windows WORK
-python tools/emulate.py arm WORK selftest --backend numba
+python tools/emulate.py arm-alone WORK selftest --backend numba
 python tools/emulate.py windows WORK pytest tests/datasets -x
 
+`arm` has the kernels compiled outside the emulator. `arm-alone` compiles them inside it, which takes far longer.
+
 The first run installs the platform's Python and wheels in WORK. Each run works on a copy of the checkout there, so
-edits do not disturb it. It needs x86 Linux with micromamba, and the packages that docs/platforms.md names.
+edits do not disturb it. Start it in the project's environment, on x86 Linux with what docs/platforms.md names.
 """
 
 import argparse
+import importlib.metadata
 import os
 import shlex
 import shutil
@@ -23,8 +26,8 @@ PYTHON = "3.12"
 TORCH = ("torch==2.9.1", "torchvision==0.24.1")  # for both platforms, these wheels come without CUDA
 FOR_TESTS = ["pytest", "pytest-xdist", "hypothesis", "scikit-image", "webdataset", "vector-quantize-pytorch"]
 COMMANDS = {
-    "selftest": ["-m", "smvq_torch", "selftest"],
-    "pytest": ["-m", "pytest", "--numprocesses=0"],
+    "selftest": ["smvq_torch", "selftest"],
+    "pytest": ["pytest", "--numprocesses=0"],
 }
 
 
@@ -56,6 +59,10 @@ class Emulator(ABC):
     @abstractmethod
     def variables(self) -> dict[str, str]:
         """Return what the emulator adds to the environment."""
+
+    def launcher(self) -> list[str]:
+        """Return the arguments of Python that come before the name of the module to run."""
+        return ["-m"]
 
     def environment(self) -> dict[str, str]:
         ours = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
@@ -95,10 +102,10 @@ class Emulator(ABC):
                 (self.source / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(ROOT / name, self.source / name)
 
-    def run_python(self, arguments: list[str]) -> int:
-        """Run Python and pass on what it prints. It gets pipes, because under Wine it cannot start on a file."""
+    def run_module(self, arguments: list[str]) -> int:
+        """Run a module and pass on what it prints. It gets pipes, because under Wine Python cannot start on a file."""
         with subprocess.Popen(
-            [*self.python(), *arguments],
+            [*self.python(), *self.launcher(), *arguments],
             cwd=self.source,
             env=self.environment(),
             stdin=subprocess.PIPE,
@@ -113,7 +120,7 @@ class Arm(Emulator):
     conda_platform = "linux-aarch64"
     wheel_platform = "aarch64-manylinux_2_28"
     site_packages = f"lib/python{PYTHON}/site-packages"
-    pins = TORCH
+    pins = (*TORCH, *(f"{name}=={importlib.metadata.version(name)}" for name in ("numba", "llvmlite")))
     processor = "neoverse-n1"
     libraries = "/usr/aarch64-linux-gnu"  # where Debian puts Arm's C library
 
@@ -135,6 +142,16 @@ class Arm(Emulator):
             "NUMBA_CPU_NAME": os.environ.get("NUMBA_CPU_NAME", self.processor),
             "NUMBA_CPU_FEATURES": "+neon,+fp-armv8",
         }
+
+
+class CrossCompiledArm(Arm):
+    """Arm, for which this machine's own numba compiles the package's kernels. The pins make it the same numba."""
+
+    def launcher(self) -> list[str]:
+        return [str(self.source / "tools/cross_compile.py"), sys.executable]
+
+    def variables(self) -> dict[str, str]:
+        return super().variables() | {"SMVQ_CACHE_DIR": str(self.work / "cross-compiled")}
 
 
 class Windows(Emulator):
@@ -160,7 +177,7 @@ class Windows(Emulator):
         }
 
 
-EMULATORS = {"arm": Arm, "windows": Windows}
+EMULATORS = {"arm": CrossCompiledArm, "arm-alone": Arm, "windows": Windows}
 
 
 def main() -> int:
@@ -176,7 +193,7 @@ def main() -> int:
     emulator.set_up()
     emulator.copy_source()
     commands = [options.command] if options.command else list(COMMANDS)
-    statuses = [emulator.run_python([*COMMANDS[command], *options.arguments]) for command in commands]
+    statuses = [emulator.run_module([*COMMANDS[command], *options.arguments]) for command in commands]
     return int(any(statuses))
 
 
