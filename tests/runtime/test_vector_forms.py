@@ -1,10 +1,13 @@
 """Each vector operation that has a form for NEON, against NumPy. `tools/emulate.py` runs these on Arm."""
 
+from unittest import mock
+
+import llvmlite.binding
 import numba
 import numpy as np
 import pytest
 
-from smvq_torch._runtime.numba import long_vectors, narrow, simd
+from smvq_torch._runtime.numba import long_vectors, narrow, neon, simd
 from smvq_torch._runtime.numba.jit import inline
 
 CASES = 400
@@ -130,3 +133,22 @@ def test_three_rounds_of_folds(singles, pairs, halves, plain):
     result = np.zeros((CASES, 8), np.int32)
     fold(values, result)
     assert np.array_equal(result, plain.reduce(values, 2, np.int32))
+
+
+@pytest.mark.parametrize(
+    ("triple", "processor", "has_dot", "has_mixed_dot"),
+    [
+        ("aarch64-unknown-linux-gnu", "generic", False, False),
+        ("aarch64-unknown-linux-gnu", "cortex-a72", False, False),
+        ("aarch64-unknown-linux-gnu", "neoverse-n1", True, False),
+        ("aarch64-unknown-linux-gnu", "neoverse-v2", True, True),
+        ("arm64-apple-darwin23.0.0", "apple-m1", True, False),
+        ("arm64-apple-darwin23.0.0", "apple-m2", True, True),
+    ],
+)
+def test_a_processors_name_tells_its_dot_products(triple, processor, has_dot, has_mixed_dot):
+    llvmlite.binding.initialize_all_targets()
+    llvmlite.binding.initialize_all_asmprinters()
+    context = mock.Mock(**{"codegen.return_value.magic_tuple.return_value": (triple, processor, "")})
+    assert neon.has_dot_products(context) == has_dot
+    assert neon.has_mixed_dot_products(context) == has_mixed_dot
