@@ -56,4 +56,5 @@ nav:
   - Development:
       - contributing.md
       - architecture.md
+      - platforms.md
       - emulator.md
