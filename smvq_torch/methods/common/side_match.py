@@ -48,10 +48,6 @@ class SideMatch(Published):
             options["first_stage_size"] = FIRST_STAGE_SIZE
         return super().resolve_options(options, given, model)
 
-    @property
-    def two_stages(self) -> bool:
-        return self.options.get("first_stage_size") is not None
-
     def state_function_for(self, super_codebook: SuperCodebook, layout: str, size: int) -> StateFunction:
         """Return the state function for the `layout` of a wavefront, or for all four sides with "surrounded"."""
         return super_codebook.state_function(type(self).distortion, layout, size)
@@ -146,7 +142,7 @@ class SideMatch(Published):
         state_function = self.state_function(super_codebook)
         search = self.search(super_codebook)
         code = self.code(super_codebook)
-        previous = first[groups.slots[:, 0]]
+        previous = first.take(groups.slots[:, 0])
         return [encode_surrounded(backend, state_function, search, code, groups, previous, blocks, writers)]
 
     def decode_again(
@@ -162,7 +158,7 @@ class SideMatch(Published):
         groups = surrounded(schedule, first, len(super_codebook.words), which or not_basic(schedule))
         state_function = self.state_function(super_codebook)
         code = self.code(super_codebook)
-        previous = first[groups.slots[:, 0]]
+        previous = first.take(groups.slots[:, 0])
         return [decode_surrounded(backend, state_function, code, groups, previous, readers)]
 
 

@@ -14,12 +14,12 @@ from smvq_torch._runtime.devices.transfer import Array, as_array, contiguous_arr
 from smvq_torch._runtime.memory.pages import empty_pixels
 from smvq_torch._runtime.threads.pool import parallel_map, thread_count
 from smvq_torch.side_match.colour import chroma_size
-from smvq_torch.side_match.numba import any_size, colour
+from smvq_torch.side_match.numba import any_size, colour, dct
 from smvq_torch.side_match.numba import planes as kernels
 from smvq_torch.side_match.numba.single_wave import code_surrounded, search_all
 from smvq_torch.side_match.numba.state_coder import NumbaStateCoder, exchanging_coder
 from smvq_torch.side_match.schedule import Schedule, Size
-from smvq_torch.side_match.states import FAST_AREA, FAST_BLOCK, StateFunction
+from smvq_torch.side_match.states import FAST_BLOCK
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -38,6 +38,7 @@ class NumbaBackend:
     name = "numba"
     batch_pixels = CPU_BATCH_PIXELS
 
+    search_all = staticmethod(search_all)
     state_coder = staticmethod(NumbaStateCoder)
     code_surrounded = staticmethod(code_surrounded)
     exchanging_coder = staticmethod(exchanging_coder)
@@ -95,10 +96,7 @@ class NumbaBackend:
         return chosen.reshape(len(slots), blocks.shape[1] * slots.shape[1])
 
     def transform(self, blocks: Array) -> tuple[Array, np.ndarray]:
-        coefficients = np.empty(blocks.shape, np.int16)
-        sums = np.empty(len(blocks), np.int16)
-        kernels.transform(contiguous_array(blocks), coefficients, sums)
-        return coefficients, sums
+        return dct.transform(contiguous_array(blocks))
 
     def paint(
         self,
@@ -118,8 +116,3 @@ class NumbaBackend:
                 any_size.paint(words, as_array(index), slot_at, plane)
             results.append(torch.from_numpy(np.ascontiguousarray(plane[:height, :width])))
         return results
-
-    def search_all(self, state_function: StateFunction, blocks: Array) -> np.ndarray:
-        if blocks.shape[1] != FAST_AREA:
-            return any_size.search_all(state_function, contiguous_array(blocks))
-        return search_all(state_function, np.ascontiguousarray(as_array(blocks), np.int16))
