@@ -32,12 +32,14 @@ def best_table(bits: np.ndarray, symbols: np.ndarray) -> int:
     counts = np.zeros((4, bits.shape[1]), np.int64)  # four, so that a repeated symbol does not wait on itself
     for k in range(len(symbols)):
         counts[k & 3, symbols[k]] += 1
+    for s in range(bits.shape[1]):
+        counts[0, s] += counts[1, s] + counts[2, s] + counts[3, s]
     best = 0
     least = 1 << 62
     for table in range(len(bits)):
         total = 0
         for s in range(bits.shape[1]):
-            total += bits[table, s] * (counts[0, s] + counts[1, s] + counts[2, s] + counts[3, s])
+            total += bits[table, s] * counts[0, s]
         if total < least:
             best, least = table, total
     return best
@@ -165,7 +167,7 @@ def read_symbol(table_set: TableSet, table: int, state: int, position: int, data
     place = u32(table_set.coarse[row, u64(slot >> COARSE_SHIFT)])
     while table_set.bounds[row, place + u32(1)] <= slot:
         place += u32(1)
-    if place == table_set.order.shape[1]:
+    if i64(place) == table_set.order.shape[1]:
         return 0, state, _PAST_ANY_END
     symbol = table_set.order[row, place]
     if state == PREFIX:
@@ -220,10 +222,14 @@ class Reader:
         self.move_to(state, position)
         return table
 
+    def fill(self, table_set: TableSet, symbols: np.ndarray) -> None:
+        """Read a run into contiguous uint16. An empty run takes no bits."""
+        if len(symbols):
+            self._read(table_set, symbols)
+
     def read(self, table_set: TableSet, count: int) -> np.ndarray:
         symbols = np.empty(count, np.uint16)
-        if count:
-            self._read(table_set, symbols)
+        self.fill(table_set, symbols)
         return symbols
 
     def read_table(self, table_set: TableSet) -> int:
