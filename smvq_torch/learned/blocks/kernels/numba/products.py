@@ -12,7 +12,14 @@ from smvq_torch._runtime.numba.long_vectors import (
     load_long_words,
     long_pair_products,
 )
-from smvq_torch._runtime.numba.narrow import byte_products, load_bytes, load_four, wide_sum
+from smvq_torch._runtime.numba.narrow import (
+    byte_products,
+    has_quad_products,
+    load_bytes,
+    load_four,
+    quad_products,
+    wide_sum,
+)
 from smvq_torch._runtime.numba.simd import (
     add,
     bit_length,
@@ -117,6 +124,11 @@ def sparse_product(weights: np.ndarray, start: int, source: np.ndarray, pairs: i
 def _run_of_bytes(weights: np.ndarray, start: int, values: tuple[Vector, ...], is_mild: int) -> Vector:
     """Return eight sums of 16 products. Mild weights are summed in words first, which spares three multiplications."""
     apart = 4 * TILE
+    if has_quad_products():
+        sums = splat(0)
+        for k in range(4):
+            sums = add(sums, quad_products(values[k], load_bytes(weights, start + k * apart)))
+        return sums
     ones = splat_words(1)
     a = byte_products(values[0], load_bytes(weights, start))
     b = byte_products(values[1], load_bytes(weights, start + apart))
