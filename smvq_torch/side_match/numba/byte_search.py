@@ -11,12 +11,27 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from smvq_torch._runtime.numba.codegen import WORDS, Vector, call, has_avx2, pick, pointer_to
+from smvq_torch._runtime.numba import neon
+from smvq_torch._runtime.numba.codegen import (
+    I32,
+    INTS,
+    WORDS,
+    Vector,
+    add_neighbours,
+    call,
+    has_avx2,
+    pick,
+    pointer_to,
+    split,
+)
 from smvq_torch._runtime.numba.jit import helper, i64, inline, u64
+from smvq_torch._runtime.numba.narrow import has_quad_products
 from smvq_torch._runtime.numba.simd import (
     add,
     aligned,
     fence,
+    fold_pairs,
+    fold_singles,
     folds,
     least_halves,
     least_pairs,
@@ -26,6 +41,7 @@ from smvq_torch._runtime.numba.simd import (
     minimum_unsigned,
     never_inline,
     pair_products,
+    shift_left,
     splat,
     splat_words,
     store,
@@ -61,20 +77,29 @@ def _load_pixels(typing: Any, blocks: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def _squares(typing: Any, pixels: Any, words: Any, first: Any, second: Any) -> Any:
-    """Returns the squared differences from two codewords, summed in pairs, as unsigned 16-bit elements."""
+def _differences(typing: Any, pixels: Any, words: Any, first: Any, second: Any) -> Any:
+    """Returns the saturated differences from two codewords, one in each half of a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         located = types.void(words, types.int64)
-        wide = context.get_value_type(WORDS)
         halves = [
             builder.load(pointer_to(context, builder, located, (arguments[1], offset), _HALF, 16), align=1)
             for offset in arguments[2:]
         ]
         x = arguments[0]
         both = pick(builder, halves[0], halves[1], range(32))
-        difference = call(builder, "llvm.ssub.sat.v32i8", x.type, x, both)
-        size = call(builder, "llvm.abs.v32i8", x.type, difference, ir.IntType(1)(0))
+        return call(builder, "llvm.ssub.sat.v32i8", x.type, x, both)
+
+    return (_BYTES(pixels, words, types.int64, types.int64), generate) if words.dtype == types.int8 else None
+
+
+@intrinsic
+def _pair_squares(typing: Any, differences: Any) -> Any:
+    """Returns the squares, summed in pairs, as unsigned 16-bit elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = context.get_value_type(WORDS)
+        size = call(builder, "llvm.abs.v32i8", arguments[0].type, arguments[0], ir.IntType(1)(0))
         if has_avx2(context):
             # This takes its second 128 for -128. Such a pair's sum is negative, which as unsigned is above FAR too.
             return call(builder, "llvm.x86.avx2.pmadd.ub.sw", wide, size, size)
@@ -82,7 +107,25 @@ def _squares(typing: Any, pixels: Any, words: Any, first: Any, second: Any) -> A
         odd = builder.zext(pick(builder, size, size, range(1, 32, 2)), wide)
         return builder.add(builder.mul(even, even), builder.mul(odd, odd))
 
-    return (WORDS(pixels, words, types.int64, types.int64), generate) if words.dtype == types.int8 else None
+    return WORDS(_BYTES), generate
+
+
+@intrinsic
+def _quad_squares(typing: Any, differences: Any) -> Any:
+    """Returns the squares, summed in fours, as 32-bit elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if neon.is_target(builder) and neon.has_dot_products(context):
+            zeros = ir.Constant(ir.VectorType(I32, 4), None)
+            low, high = (
+                call(builder, "llvm.aarch64.neon.sdot.v4i32.v16i8", zeros.type, zeros, half, half)
+                for half in split(builder, arguments[0])
+            )
+            return pick(builder, low, high, range(8))
+        wide = builder.sext(arguments[0], ir.VectorType(I32, 32))
+        return add_neighbours(builder, add_neighbours(builder, builder.mul(wide, wide)))
+
+    return INTS(_BYTES), generate
 
 
 _sum_singles, _sum_pairs, _ = folds(lambda builder, a, b: call(builder, "llvm.uadd.sat.v16i16", a.type, a, b))
@@ -90,15 +133,29 @@ _sum_singles, _sum_pairs, _ = folds(lambda builder, a, b: call(builder, "llvm.ua
 
 @inline
 def _two(pixels: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
-    """Returns `_squares` for the codewords table[at] and table[at + 4]."""
-    return _squares(pixels, words, ENTRY_STRIDE * i64(table[u64(at)]), ENTRY_STRIDE * i64(table[u64(at + 4)]))
+    """Returns `_differences` for the codewords table[at] and table[at + 4]."""
+    return _differences(pixels, words, ENTRY_STRIDE * i64(table[u64(at)]), ENTRY_STRIDE * i64(table[u64(at + 4)]))
+
+
+@inline
+def _two_in_words(pixels: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
+    return _pair_squares(_two(pixels, words, table, at))
+
+
+@inline
+def _two_in_ints(pixels: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
+    return _quad_squares(_two(pixels, words, table, at))
 
 
 @inline
 def _eight(pixels: object, words: np.ndarray, table: np.ndarray, at: int) -> object:
     """Returns the estimates for the codewords table[at : at + 8], shifted left by RANK_BITS."""
-    low = _sum_singles(_two(pixels, words, table, at), _two(pixels, words, table, at + 1))
-    high = _sum_singles(_two(pixels, words, table, at + 2), _two(pixels, words, table, at + 3))
+    if has_quad_products():  # these sums have 32 bits, and need not saturate
+        first = fold_singles(_two_in_ints(pixels, words, table, at), _two_in_ints(pixels, words, table, at + 1))
+        second = fold_singles(_two_in_ints(pixels, words, table, at + 2), _two_in_ints(pixels, words, table, at + 3))
+        return shift_left(fold_pairs(first, second), splat(RANK_BITS))
+    low = _sum_singles(_two_in_words(pixels, words, table, at), _two_in_words(pixels, words, table, at + 1))
+    high = _sum_singles(_two_in_words(pixels, words, table, at + 2), _two_in_words(pixels, words, table, at + 3))
     sums = minimum_unsigned(_sum_pairs(low, high), splat_words(FAR))
     return pair_products(sums, splat_words(1 << RANK_BITS))
 
