@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from smvq_torch._runtime.numba.layers import multiply, multiply_row, pack
-from smvq_torch._runtime.numba.simd import load_words, splat_words, store
+from smvq_torch._runtime.numba.long_vectors import load_long_ints
+from smvq_torch._runtime.numba.pixels import RUN
+from smvq_torch._runtime.numba.simd import count_above, load_words, minimum, splat, splat_words, store
 from smvq_torch.entropy.models.softmax_simd import set_frequencies
-from smvq_torch.learned.blocks.kernels.numba import entropy_model, products, read, transforms
+from smvq_torch.learned.blocks.kernels.numba import entropy_model, products, transforms
 from smvq_torch.learned.filters.kernels.numba import light
-from smvq_torch.side_match.numba import byte_search, ranking
+from smvq_torch.side_match.numba import byte_search, colour, nearest, ranking
+from smvq_torch.side_match.states import FAST_AREA
 
 LOOPS: dict[str, tuple[Callable[..., None], tuple[Any, ...]]] = {}
 PIXELS = np.zeros(0, np.uint8)
@@ -19,6 +22,10 @@ WORDS = np.zeros(0, np.int16)
 INTS = np.zeros(0, np.int32)
 ENTRIES = np.zeros(0, np.uint16)
 ROWS = np.zeros((0, 0), np.int32)
+PLANE = np.zeros((0, 0), np.uint8)
+PLANES = np.zeros((0, 0, 0), np.uint8)
+SORTED = nearest.sorted_codebook(np.zeros((1, FAST_AREA), np.int16))
+SPACE = nearest.nearest_space.py_func(FAST_AREA)
 COUNT = 0
 
 
@@ -31,9 +38,12 @@ def counted(*arguments: Any) -> Callable[[Callable[..., None]], None]:
     return add_loop
 
 
-@counted(WORDS, INTS, WORDS, INTS)
-def exhaustive_search(words: np.ndarray, keys: np.ndarray, blocks: np.ndarray, found: np.ndarray) -> None:
-    found[0] = ranking.nearest(words, keys, blocks, 0)
+@counted(SORTED, SPACE, COUNT)
+def nearest_codeword(codebook: nearest.SortedCodebook, space: nearest.Space, count: int) -> None:
+    best = splat(0)
+    for group in range(count):
+        best = minimum(best, nearest._group_keys(codebook, group, space, 0, FAST_AREA))
+    store(space.keys, 0, best)
 
 
 @counted(BYTES, ENTRIES, PIXELS, INTS, COUNT)
@@ -48,6 +58,18 @@ def search_in_words(words: np.ndarray, table: np.ndarray, blocks: np.ndarray, fo
     pixels = load_words(blocks, 0)
     for k in range(count):
         store(found, 8 * k, ranking.eight_distances(pixels, words, table, 8 * k))
+
+
+@counted(PLANES, PLANE, COUNT)
+def to_luma(rgb: np.ndarray, luma: np.ndarray, count: int) -> None:
+    for run in range(count):
+        colour._write_luma(rgb, RUN * run, luma)
+
+
+@counted(PLANE, WORDS, PLANES, COUNT)
+def to_rgb(luma: np.ndarray, line: np.ndarray, rgb: np.ndarray, count: int) -> None:
+    for run in range(count):
+        colour._write_rgb(luma, (line, line[count:]), 0, RUN * run, rgb)
 
 
 @counted(BYTES, PIXELS, INTS, COUNT)
@@ -73,11 +95,10 @@ def spread_tile(weights: np.ndarray, source: np.ndarray, sums: np.ndarray, count
 
 @counted(BYTES, WORDS, INTS, COUNT)
 def wide_tile(weights: np.ndarray, source: np.ndarray, sums: np.ndarray, count: int) -> None:
-    tile = products.load_tile(sums, 0)
+    first = load_long_ints(sums, 0)
     at = 0
-    for low, high in products.wide_product(weights, 0, source, count, (tile, tile, tile, tile)):
-        store(sums, at, low)
-        store(sums, at + 8, high)
+    for vector in products.wide_product(weights, 0, source, 0, count, (first, first, first, first)):
+        store(sums, at, vector)
         at += 16
 
 
@@ -94,11 +115,12 @@ def intervals(logits: np.ndarray, starts: np.ndarray, count: int) -> None:
         entropy_model.set_intervals(products.load_tile(logits, 16 * k), starts)
 
 
-@counted(WORDS, INTS, INTS, COUNT)
-def token(tables: np.ndarray, points: np.ndarray, found: np.ndarray, count: int) -> None:
+@counted(WORDS, INTS, COUNT)
+def token(tables: np.ndarray, found: np.ndarray, count: int) -> None:
+    """The search of one table, with which `read._find_token` starts."""
     slot = 0
     for k in range(count):
-        slot = read._find_token(tables, points, k, slot)[0]
+        slot = count_above(splat_words(slot), load_words(tables, 16 * k))
     found[0] = slot
 
 
