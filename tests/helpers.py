@@ -120,14 +120,14 @@ def python(*arguments, cwd=None, **environment):
 
 
 def fake_cuda(**settings):
-    """A mode whose tensors may claim to be on a GPU. The test is skipped if this torch wants a driver for that."""
+    """A mode whose tensors may claim to be on a GPU. The test is skipped if this torch wants CUDA for that."""
     try:
         with FakeTensorMode(allow_non_fake_inputs=True), torch.device("cuda", 0):
             torch.tensor([1])[None].contiguous()
     except RuntimeError as error:
-        if "driver" not in str(error):
+        if "driver" not in str(error) and "not linked with support for cuda" not in str(error):
             raise
-        pytest.skip("this torch cannot fake CUDA tensors without a driver")
+        pytest.skip("this torch cannot fake CUDA tensors without CUDA's libraries and a driver")
     return FakeTensorMode(**settings)
 
 

@@ -15,6 +15,7 @@ import smvq_torch
 from smvq_torch.api import decode_pictures
 from smvq_torch.models.store import bundled_model, load_model
 
+from helpers import needs_unix
 from reference import format_4
 from reference.stream import parse
 
@@ -75,6 +76,7 @@ def test_saving_a_model_again_keeps_its_identity(tmp_path, name):
     assert load_model(tmp_path / "again") == load_model(model_path(name))
 
 
+@needs_unix
 @pytest.mark.parametrize("packed", ["folder", "packed-folder.tar.gz", "packed.tar.gz"])
 def test_packed_sets_unpack(smvq, packed):
     with tarfile.open(HERE / "packed-folder.tar.gz") as archive:

@@ -20,7 +20,7 @@ from smvq_torch import LimitError, SmvqWarning
 from smvq_torch.images import png
 from smvq_torch.images.io import read_picture
 
-from helpers import needs_unix, noise, photo, pil
+from helpers import native, needs_unix, noise, photo, pil
 
 RGB, GREY = np.array(pil(photo("astronaut", 40, 48))), np.array(pil(photo("camera", 40, 48)))
 DEEP = RGB.astype(np.uint16) * 256 + noise(40, 48, 3).numpy()
@@ -192,8 +192,8 @@ def test_a_folder_counts_its_notices(smvq):
         pil(photo("astronaut", 96, 96)).save(f"in/{number}.jpg", quality=3, exif=camera_exif() if number else b"")
     outcome = smvq("encode", "in", "-o", "out", "--quality", 95)
     assert sorted(line.split(": ")[2] for line in outcome.err.splitlines()) == [
-        "2 files, such as in/1.jpg",
-        "3 files, such as in/0.jpg",
+        native("2 files, such as in/1.jpg"),
+        native("3 files, such as in/0.jpg"),
     ]
     assert "--keep-metadata" in outcome.err
     assert "larger than the input" in outcome.err
@@ -266,7 +266,7 @@ def test_heic_without_its_extra_names_the_package(smvq, monkeypatch, heic):
 def test_a_format_that_cannot_be_read_is_no_stray(smvq, data, name):
     Path("in").mkdir()
     Path("in/picture").write_bytes(data)
-    assert smvq("encode", "in").failed_with("in/picture", name, "convert it")
+    assert smvq("encode", "in").failed_with(native("in/picture"), name, "convert it")
 
 
 def test_the_limit_counts_a_tiffs_bands_before_it_is_read(smvq, monkeypatch):
@@ -288,9 +288,9 @@ def test_labels(smvq, output):
     for image, name in ((labels, "a palette image"), (Image.fromarray(GREY > 99), "a 1-bit image")):
         image.save("a.png")
         assert f"it is {name}" in smvq("encode", "a.png", "--force").err
-        back = Image.open(trip(smvq, "a.png", "--lossless", output=output))
-        assert (back.mode, back.tobytes()) == (image.mode, image.tobytes())
-        assert (back.getpalette() or [])[:12] == (image.getpalette() or [])
+        with Image.open(trip(smvq, "a.png", "--lossless", output=output)) as back:  # Windows replaces no open file
+            assert (back.mode, back.tobytes()) == (image.mode, image.tobytes())
+            assert (back.getpalette() or [])[:12] == (image.getpalette() or [])
 
 
 def test_a_colour_key(smvq):
