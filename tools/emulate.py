@@ -81,13 +81,11 @@ class Emulator(ABC):
         overrides = self.work / "overrides.txt"
         overrides.write_text("\n".join(self.pins))
         packages_folder = self.prefix / self.site_packages
-        run(
-            *(installer / "bin/uv", "pip", "install", "--quiet", "--only-binary=:all:"),
-            *("--target", packages_folder, "--python", sys.executable),
-            *("--python-platform", self.wheel_platform, "--python-version", PYTHON),
-            *("--requirements", ROOT / "pyproject.toml", "--extra", "heif", "--extra", "ssimulacra2"),
-            *("--overrides", overrides, *FOR_TESTS),
-        )
+        place = ["--target", str(packages_folder), "--python", sys.executable]
+        wheels = ["--only-binary=:all:", "--python-platform", self.wheel_platform, "--python-version", PYTHON]
+        project = ["--requirements", str(ROOT / "pyproject.toml"), "--extra", "heif", "--extra", "ssimulacra2"]
+        install = [str(installer / "bin/uv"), "pip", "install", "--quiet"]
+        run(*install, *place, *wheels, *project, "--overrides", overrides, *FOR_TESTS)
         (packages_folder / "smvq_torch.pth").write_text(os.path.relpath(self.source, packages_folder))
         self.prepare()
 
