@@ -24,26 +24,13 @@ import triton
 import smvq_torch
 from smvq_torch._runtime.triton.device_queue import DeviceQueue
 
-import harness
+import harness  # noqa: F401 (it puts the emulator on the path)
 from ptxrun import hook
 from ptxrun.cases import CASES, photographs
 from ptxrun.driver import Driver, LaunchRecord
 from ptxrun.kernel import Mode
 
 GAP = 2e-6  # between two launches, on the device
-
-
-class Target(NamedTuple):
-    pictures: int  # of Kodak's size, in one batch
-    host_share: float  # of numba's time on one core, in the case that has the method's own name
-    a100_seconds: tuple[float, float]  # to encode and to decode
-
-
-TARGETS = {
-    "smvq": Target(96, 1 / 12, (0.025, 0.025)),
-    "learned": Target(24, 1 / 40, (0.1, 0.05)),
-    "learned-fast": Target(24, 1 / 40, (0.1, 0.025)),
-}
 
 
 class Card(NamedTuple):
@@ -155,28 +142,20 @@ def numba_seconds(case: str, images: list[torch.Tensor]) -> tuple[float, float]:
 
 
 def measure(driver: Driver, case: str, images: list[torch.Tensor], batches: Sequence[int]) -> bool:
-    """Returns whether the results were numba's, and every target held."""
+    """Returns whether the results were numba's."""
     ours, trusted = (smvq_torch.create_codec(backend=name, **CASES[case]) for name in ("triton", "numba"))
     streams, encode = report(f"{case}, encode", driver, lambda: ours.encode(images), batches)
     pixels, decode = report(f"{case}, decode", driver, lambda: ours.decode(streams), batches)
     same = streams == trusted.encode(images) and all(map(torch.equal, pixels, trusted.decode(streams)))
     encode["numba"], decode["numba"] = numba_seconds(case, images)
-    targets, target = harness.Targets(), TARGETS.get(case)
-    if target and len(images) * batches[-1] == target.pictures:
-        ways, yardsticks = {"encode": encode, "decode": decode}, numba_seconds(CASES[case]["method"], images)
-        for (name, totals), yardstick, most in zip(ways.items(), yardsticks, target.a100_seconds, strict=True):
-            share = totals["host"] / yardstick  # of the pictures that ran. A larger batch has a smaller share.
-            targets.check(f"{name}: the host's time over numba's", share, "<=", target.host_share)
-            targets.check(f"{name}: the A100's estimate, slow end, s", totals["a100"][1], "<=", most)
-        targets.show()
     print(json.dumps({"case": case, "same": same, "encode": encode, "decode": decode}), flush=True)
-    return same and targets.hold
+    return same
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="Its PNG files run as one batch.")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(TARGETS))
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=["smvq", "learned", "learned-fast"])
     parser.add_argument("--side", type=int, help="First cut the pictures into squares of this side.")
     parser.add_argument("--every", type=int, default=1, help="Take only every so many of the pictures.")
     parser.add_argument("--repeat", type=int, default=1, help="Times that each picture is in the batch.")

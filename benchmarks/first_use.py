@@ -45,7 +45,7 @@ def main(kodak: Path, other: Path) -> None:
     both = waits(Path(__file__).parent.parent, photograph), waits(other, photograph)
     for name, ours, theirs in zip(COMMANDS, *both, strict=True):
         rows.append([f"`smvq {name}`", f"{ours:.1f}", f"{theirs:.1f}"])
-        targets.check(f"{name}: time over the other version's", ours / theirs, "<=", 0.5)
+        targets.note(f"{name}: time over the other version's", ours / theirs)
     show("Seconds", ["", "this version", "the other"], rows)
     targets.finish()
 

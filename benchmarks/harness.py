@@ -97,6 +97,8 @@ def show(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) ->
 
 
 class Targets:
+    """A run's last table. The exit status says whether every figure that has a target holds it."""
+
     def __init__(self) -> None:
         self.rows: list[list[str]] = []
 
@@ -104,13 +106,10 @@ class Targets:
         held = _RELATIONS[relation](value, bound)
         self.rows.append([name, f"{value:.4g}", f"{relation} {bound:.4g}", "holds" if held else "MISSED"])
 
-    @property
-    def hold(self) -> bool:
-        return all(row[-1] != "MISSED" for row in self.rows)
-
-    def show(self) -> None:
-        show(f"Targets ({torch.get_num_threads()} threads)", ["figure", "measured", "target", ""], self.rows)
+    def note(self, name: str, value: float) -> None:
+        """Add a figure that has no target."""
+        self.rows.append([name, f"{value:.4g}", "", ""])
 
     def finish(self) -> NoReturn:
-        self.show()
-        sys.exit(not self.hold)
+        show(f"Figures ({torch.get_num_threads()} threads)", ["figure", "measured", "target", ""], self.rows)
+        sys.exit(any(row[-1] == "MISSED" for row in self.rows))

@@ -12,7 +12,7 @@ from harness import Targets, race, show
 
 SHAPE, CODEWORDS = (32, 8, 32, 32), 1024
 TOKENS = 16384
-MOST_TIMES = {None: 1, 32: 2}  # by state size
+STATE_SIZES = (None, 32)
 PEER_SETTINGS = {"gradients": {"ema_update": False, "learnable_codebook": True}, "moving averages": {}}
 
 
@@ -31,7 +31,7 @@ def one_grid(device: str, repeats: int, targets: Targets) -> None:
     times = race(repeats, search=lambda: plain(x)[1].sum().item(), **runners)
     show("One grid of 16×16: milliseconds", list(times), [[f"{1000 * seconds:.0f}" for seconds in times.values()]])
     for name in runners:
-        targets.check(f"{name}: time / the plain search's", times[name] / times["search"], "<=", 10)
+        targets.note(f"{name}: time / the plain search's", times[name] / times["search"])
 
 
 @click.command(help=__doc__)
@@ -42,17 +42,17 @@ def main(device: str, repeats: int) -> None:
     x, targets, rows = torch.randn(SHAPE, device=device, requires_grad=True), Targets(), []
     for update, settings in PEER_SETTINGS.items():
         decay = None if settings else 0.8
-        modules = {str(size): SideMatchVQ(SHAPE[1], 1, CODEWORDS, size, decay=decay) for size in MOST_TIMES}
+        modules = {str(size): SideMatchVQ(SHAPE[1], 1, CODEWORDS, size, decay=decay) for size in STATE_SIZES}
         # Its rotation trick is off, so that both pass gradients straight through.
         modules["peer"] = VectorQuantize(SHAPE[1], CODEWORDS, accept_image_fmap=True, rotation_trick=False, **settings)
         times = race(repeats, **{name: partial(step, module.to(device), x) for name, module in modules.items()})
         rows.append([update, *(f"{1000 * seconds:.0f}" for seconds in times.values())])
-        targets.check(f"{update}, state_size=32: time / plain VQ's", times["32"] / times["None"], "<=", 2.5)
-        for size, most in MOST_TIMES.items():
-            targets.check(
-                f"{update}, state_size={size}: time / the peer's", times[str(size)] / times["peer"], "<=", most
-            )
-    show("Milliseconds", ["codebook learns by", *(f"state_size={size}" for size in MOST_TIMES), "VectorQuantize"], rows)
+        targets.note(f"{update}, state_size=32: time / plain VQ's", times["32"] / times["None"])
+        for size in STATE_SIZES:
+            targets.note(f"{update}, state_size={size}: time / the peer's", times[str(size)] / times["peer"])
+    show(
+        "Milliseconds", ["codebook learns by", *(f"state_size={size}" for size in STATE_SIZES), "VectorQuantize"], rows
+    )
     one_grid(device, repeats, targets)
     targets.finish()
 

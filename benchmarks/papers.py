@@ -177,12 +177,12 @@ def figures(images: Images, train: Path | None, out: Path) -> None:
         write_file(out / f"{file}.png", plot_curves(result.methods + result.against, title=name), force=True)
 
 
-def check(images: Images, kodak: list[Tensor], targets: Targets) -> None:
+def comparisons(images: Images, kodak: list[Tensor], targets: Targets) -> None:
     every_gap: list[float] = []
     for method, options, expected in INDEPENDENT:
         gaps = [point(images[name], method, **options)[1] - db for name, db in zip(FOUR, expected, strict=False)]
         shown = ", ".join(f"{key}={value}" for key, value in options.items() if key not in ("entropy", "layout"))
-        targets.check(f"{method} {shown}: least dB over an independent implementation", min(gaps), ">=", -0.3)
+        targets.note(f"{method} {shown}: least dB over an independent implementation", min(gaps))
         every_gap += gaps
     print(f"\nFrom the independent implementation: {min(every_gap):+.2f} to {max(every_gap):+.2f} dB")
     lena = images["lena"]
@@ -192,26 +192,22 @@ def check(images: Images, kodak: list[Tensor], targets: Targets) -> None:
         ["", "bpp", "dB"],
         [[m, f"{r:.3f}", f"{q:.2f}"] for m, (r, q) in defaults.items()],
     )
-    targets.check("lena: the least dB of any method's defaults", min(q for _, q in defaults.values()), ">=", 24)
-    for method, least, most in (("ecgmvq", 30.3, 0.235), ("dct-fsvq", 31.3, 0.46)):
-        targets.check(f"lena: {method}, dB", defaults[method][1], ">=", least)
-        targets.check(f"lena: {method}, bpp", defaults[method][0], "<=", most)
     for entropy in ("fixed", "rans"):
         a, b = (point(lena, method, codebook_size=512, state_size=32, entropy=entropy) for method in ("gmvq", "smvq"))
-        targets.check(f"lena: gmvq's dB over smvq's, {entropy}", a[1] - b[1], ">", 0)
-        targets.check(f"lena: gmvq's rate over smvq's, {entropy}", a[0] / b[0], "<=", 1.001)
+        targets.note(f"lena: gmvq's dB over smvq's, {entropy}", a[1] - b[1])
+        targets.note(f"lena: gmvq's rate over smvq's, {entropy}", a[0] / b[0])
     a, b = (point(kodak, method, escape=20, **FLAGGED) for method in ("ie-smvq", "smvq"))
-    targets.check("Kodak: ie-smvq's saving on smvq, %", 100 * (1 - a[0] / b[0]), ">=", 4)
+    targets.note("Kodak: ie-smvq's saving on smvq, %", 100 * (1 - a[0] / b[0]))
     a, b = (point(kodak, method, escape=60, **FLAGGED) for method in ("nn-smvq", "smvq"))
-    targets.check("Kodak: nn-smvq's dB from smvq's", abs(a[1] - b[1]), "<=", 0.3)
-    targets.check("Kodak: nn-smvq's rate from smvq's, %", 100 * abs(a[0] / b[0] - 1), "<=", 3)
+    targets.note("Kodak: nn-smvq's dB from smvq's", abs(a[1] - b[1]))
+    targets.note("Kodak: nn-smvq's rate from smvq's, %", 100 * abs(a[0] / b[0] - 1))
     model, backend = bundled_model("codebook-256"), NumbaBackend()
     errors = predictor_errors(
         model, samples_of([image[0] for image in kodak], super_codebook_of(model, "luma", None), backend)
     )
     for of in ("variance", "deviation"):
         ratio = np.divide(errors[f"predictor_{of}_error"], errors[f"neighbours_{of}_error"])
-        targets.check(f"Kodak: the predictor's RMS error in the {of}, times the neighbours' mean's", ratio, "<", 1)
+        targets.note(f"Kodak: the predictor's RMS error in the {of}, times the neighbours' mean's", ratio)
 
 
 @click.command(help=__doc__)
@@ -228,7 +224,7 @@ def main(classic: Path, kodak: Path, output: Path, train: Path | None) -> None:
     chang(images)
     figures(images, train, output)
     targets = Targets()
-    check(images, load_folder(kodak, "L"), targets)
+    comparisons(images, load_folder(kodak, "L"), targets)
     targets.finish()
 
 

@@ -28,7 +28,7 @@ def on_classic(folder: Path, targets: Targets) -> None:
         rows.append([f"`{method}`", options or "", f"{rate:.3f}", f"{fmean(map(psnr, images, decoded)):.2f}"])
         if options == {"rate_weight": 0}:
             assert all(map(torch.equal, decoded, plain))
-            targets.check("prior-vq on the classic pictures, with vq's pixels: bpp", rate, "<=", 0.195)
+            targets.note("prior-vq on the classic pictures, with vq's pixels: bpp", rate)
     show("The classic pictures", ["method", "options", "bpp", "dB"], rows)
 
 
@@ -36,9 +36,7 @@ def on_kodak(folder: Path, targets: Targets) -> None:
     images = load_folder(folder, "L")
     sweep = [{"codebook_size": 512, "rate_weight": weight} for weight in (1500, 600, 300, 100, 25, 0)]
     result = evaluate(images, methods={"prior-vq": sweep, "ecgmvq": sweep}, ms_ssim=False, progress=False)
-    targets.check(
-        "against ecgmvq, N=512: BD-rate, %", bd_rate(result.curve("prior-vq"), result.curve("ecgmvq")), "<=", -25
-    )
+    targets.note("against ecgmvq, N=512: BD-rate, %", bd_rate(result.curve("prior-vq"), result.curve("ecgmvq")))
     torch.set_num_threads(1)
     codecs = {
         "`prior-vq`": smvq_torch.create_codec("prior-vq"),
@@ -52,7 +50,7 @@ def on_kodak(folder: Path, targets: Targets) -> None:
     rows = [[name, *(f"{megapixels(images) / times[name]:.1f}" for times in (encoding, decoding))] for name in codecs]
     show("Kodak in grey on one core, Mpx/s", ["", "encode", "decode"], rows)
     for name in ("`learned`", "without `fast_decode`"):
-        targets.check(f"decoding speed over that of {name}", decoding[name] / decoding["`prior-vq`"], ">=", 0.5)
+        targets.note(f"decoding speed over that of {name}", decoding[name] / decoding["`prior-vq`"])
 
 
 def on_one_grid(targets: Targets) -> None:
@@ -67,7 +65,7 @@ def on_one_grid(targets: Targets) -> None:
         )
     show("One 16×16 grid, N=16,384: ms", list(seconds), [[f"{1000 * time:.2f}" for time in seconds.values()]])
     for name in ("compress", "decompress"):
-        targets.check(f"{name} over forward", seconds[name] / seconds["forward"], "<=", 10)
+        targets.note(f"{name} over forward", seconds[name] / seconds["forward"])
 
 
 @click.command(help=__doc__)

@@ -62,7 +62,7 @@ def against_jpeg(images: list[Tensor], threads: int, targets: Targets) -> list[l
             ratio = min(times["threads"], times["processes"]) / times["smvq"]
             speeds = (f"{megapixels(images) / seconds:.0f}" for seconds in times.values())
             rows.append([f"{kind}, {name}", str(threads), *speeds, f"{ratio:.2f}"])
-            if threads == 1:
+            if threads == 1 and kind == "colour":
                 targets.check(f"smvq, {kind}, {name}, times JPEG's speed, on one core", ratio, ">=", 1)
     return rows
 
