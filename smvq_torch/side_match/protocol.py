@@ -70,7 +70,7 @@ class Backend(Protocol):
     ) -> list[R]:
         """Apply a function of a batch, in the parts that suit the backend; in as few as keep it busy if `few`.
 
-        The function returns a result for each item. `shapes` may give their shapes, so that equal ones can share a part.
+        The function returns a result for each item. With `shapes`, items of one shape can share a part.
         """
 
     def each(self, function: Callable[[T], R], items: Sequence[T], /) -> list[R]:

@@ -87,7 +87,7 @@ class NumbaBackend:
         def run(part: Sequence[int]) -> list[R]:
             return function([items[number] for number in part])
 
-        results = {}
+        results: dict[int, R] = {}
         for part, own in zip(parts, parallel_map(run, parts, spread=True), strict=True):
             results.update(zip(part, own, strict=True))
         return [results[number] for number in numbers]
