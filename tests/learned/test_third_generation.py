@@ -69,7 +69,7 @@ def test_any_plan_equals_the_plain_reference(size, downscales, weighting_strengt
 
 @numba.njit
 def sixteen_sums(weights, source, is_mild, sums):
-    low, high = products.byte_product(weights, 0, source, len(source), (simd.splat(0), simd.splat(0)), is_mild)
+    low, high = products.short_byte_product(weights, 0, source, len(source), (simd.splat(0), simd.splat(0)), is_mild)
     simd.store(sums, 0, low)
     simd.store(sums, 8, high)
 

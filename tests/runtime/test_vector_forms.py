@@ -1,4 +1,4 @@
-"""Each vector operation that has a form for NEON, against NumPy. `tools/emulate.py` runs these on Arm."""
+"""Each vector operation that has a form for NEON or for VNNI, against NumPy. `tools/emulate.py` runs these on Arm."""
 
 from unittest import mock
 
@@ -72,6 +72,20 @@ def test_quad_products():
     result = np.zeros((CASES, 8), np.int32)
     applied(narrow.quad_products, narrow.load_bytes, unsigned, narrow.load_bytes, signed, result)
     assert np.array_equal(result, sums_of_products(unsigned, signed, terms=4))
+
+
+@inline
+def long_quad_products_and_seven(unsigned, signed):
+    return long_vectors.add_long_quad_products(long_vectors.long_splat(7), unsigned, signed)
+
+
+def test_long_quad_products_with_four_repeated_bytes():
+    fours = numbers(np.uint8, 4)
+    signed = numbers(np.int8, 64, seed=1)
+    result = np.zeros((CASES, 16), np.int32)
+    load_four, load = long_vectors.load_long_four, long_vectors.load_long_bytes
+    applied(long_quad_products_and_seven, load_four, fours, load, signed, result)
+    assert np.array_equal(result, sums_of_products(np.tile(fours, 16), signed, terms=4) + 7)
 
 
 def test_scaled_product():

@@ -7,12 +7,17 @@ from numba.extending import intrinsic
 
 from smvq_torch._runtime.numba import neon
 from smvq_torch._runtime.numba.codegen import INTS, Vector, as_bits, call, has_feature, pick, split
+from smvq_torch._runtime.numba.narrow import four_loader, multiply_quads
 from smvq_torch._runtime.numba.simd import loader, multiply_pairs, pair_loader, splatter
 
+LONG_BYTES = Vector(bits=8, elements=64)
 LONG_WORDS = Vector(bits=16, elements=32)
 LONG_INTS = Vector(bits=32, elements=16)
 _FEATURE = "avx512bw"
+_QUAD_FEATURE = "avx512vnni"
 
+load_long_bytes = loader(LONG_BYTES)
+load_long_four = four_loader(LONG_BYTES)
 load_long_words = loader(LONG_WORDS, in_pairs=True)
 load_long_ints = loader(LONG_INTS)
 load_long_pair = pair_loader(LONG_WORDS)
@@ -45,6 +50,30 @@ def long_pair_products(typing: Any, a: Any, b: Any) -> Any:
         return pick(builder, low, high, range(16))
 
     return (LONG_INTS(a, b), generate) if a == b == LONG_WORDS else None
+
+
+@intrinsic
+def has_long_quad_products(typing: Any) -> Any:
+    """Return whether `add_long_quad_products` is one instruction. That is a constant, as `has_long_registers` is."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant(types.boolean, has_feature(context, _QUAD_FEATURE))
+
+    return types.boolean(), generate
+
+
+@intrinsic
+def add_long_quad_products(typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """Add four neighbouring products of bytes to each of the sixteen sums."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        ints = context.get_value_type(LONG_INTS)
+        if has_feature(context, _QUAD_FEATURE):  # older versions of LLVM want the bytes as ints, and newer accept that
+            return call(builder, "llvm.x86.avx512.vpdpbusd.512", ints, *(builder.bitcast(x, ints) for x in arguments))
+        return builder.add(arguments[0], multiply_quads(builder, *arguments[1:]))
+
+    is_usable = sums == LONG_INTS and unsigned == signed == LONG_BYTES
+    return (LONG_INTS(sums, unsigned, signed), generate) if is_usable else None
 
 
 @intrinsic

@@ -42,15 +42,21 @@ def load_bytes(typing: Any, array: Any, offset: Any) -> Any:
     return (BYTES(array, offset), generate) if array.dtype.bitwidth == 8 and array.layout == "C" else None
 
 
-@intrinsic
-def load_four(typing: Any, array: Any, offset: Any) -> Any:
-    """Load four neighbouring elements of 8 bits, repeated eight times."""
+def four_loader(result: Vector) -> Any:
+    """Make an operation that loads four neighbouring bytes, and fills such a vector with copies of them."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        four = builder.load(pointer_to(context, builder, signature, arguments, I32, 4), align=1)
-        return builder.bitcast(repeat(builder, four, 8), _BYTES)
+    @intrinsic
+    def load(typing: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            four = builder.load(pointer_to(context, builder, signature, arguments, I32, 4), align=1)
+            return builder.bitcast(repeat(builder, four, result.elements // 4), context.get_value_type(result))
 
-    return (BYTES(array, offset), generate) if array.dtype.bitwidth == 8 and array.layout == "C" else None
+        return (result(array, offset), generate) if array.dtype.bitwidth == 8 and array.layout == "C" else None
+
+    return load
+
+
+load_four = four_loader(BYTES)
 
 
 @intrinsic
@@ -77,6 +83,13 @@ def has_quad_products(typing: Any) -> Any:
     return types.boolean(), generate
 
 
+def multiply_quads(builder: Any, unsigned: Any, signed: Any) -> Any:
+    """Return the sums of four neighbouring products of bytes, in portable IR."""
+    wide = ir.VectorType(I32, unsigned.type.count)
+    products = builder.mul(builder.zext(unsigned, wide), builder.sext(signed, wide))
+    return add_neighbours(builder, add_neighbours(builder, products))
+
+
 @intrinsic
 def quad_products(typing: Any, unsigned: Any, signed: Any) -> Any:
     """Return eight sums of four products each."""
@@ -84,9 +97,7 @@ def quad_products(typing: Any, unsigned: Any, signed: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if neon.is_target(builder) and neon.has_dot_products(context):
             return neon.quad_products(context, builder, *arguments)
-        wide = ir.VectorType(I32, 32)
-        products = builder.mul(builder.zext(arguments[0], wide), builder.sext(arguments[1], wide))
-        return add_neighbours(builder, add_neighbours(builder, products))
+        return multiply_quads(builder, *arguments)
 
     return (INTS(unsigned, signed), generate) if unsigned == signed == BYTES else None
 

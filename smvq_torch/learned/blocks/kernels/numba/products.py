@@ -6,11 +6,16 @@ import numpy as np
 
 from smvq_torch._runtime.numba.jit import i64, inline, u64
 from smvq_torch._runtime.numba.long_vectors import (
+    add_long_quad_products,
     halves_of,
+    has_long_quad_products,
     joined,
+    load_long_bytes,
+    load_long_four,
     load_long_pair,
     load_long_words,
     long_pair_products,
+    long_splat,
 )
 from smvq_torch._runtime.numba.narrow import (
     byte_products,
@@ -142,8 +147,10 @@ def _run_of_bytes(weights: np.ndarray, start: int, values: tuple[Vector, ...], i
 
 
 @inline
-def byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, biases: Tile, is_mild: int) -> Tile:
-    """Return `biases` plus the 16 outputs of a tile of the network's weights. The source is uint8, in runs of 16."""
+def short_byte_product(
+    weights: np.ndarray, start: int, source: np.ndarray, inputs: int, biases: Tile, is_mild: int
+) -> Tile:
+    """Do `byte_product` in `simd`'s vectors."""
     low, high = biases
     for run in range(inputs >> 4):
         k = 16 * run
@@ -151,6 +158,33 @@ def byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: in
         low = add(low, _run_of_bytes(weights, start + TILE * k, values, is_mild))
         high = add(high, _run_of_bytes(weights, start + TILE * k + 2 * TILE, values, is_mild))
     return low, high
+
+
+@inline
+def _add_four(sums: Vector, weights: np.ndarray, start: int, source: np.ndarray, k: int) -> Vector:
+    return add_long_quad_products(sums, load_long_four(source, k), load_long_bytes(weights, start + TILE * k))
+
+
+@inline
+def _long_byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, biases: Tile) -> Tile:
+    """Do `byte_product` in long vectors."""
+    a = joined(biases[0], biases[1])
+    b = c = d = long_splat(0)  # four sums, so that no product waits for the last
+    for run in range(inputs >> 4):
+        k = 16 * run
+        a = _add_four(a, weights, start, source, k)
+        b = _add_four(b, weights, start, source, k + 4)
+        c = _add_four(c, weights, start, source, k + 8)
+        d = _add_four(d, weights, start, source, k + 12)
+    return halves_of(add(add(a, b), add(c, d)))
+
+
+@inline
+def byte_product(weights: np.ndarray, start: int, source: np.ndarray, inputs: int, biases: Tile, is_mild: int) -> Tile:
+    """Return `biases` plus the 16 outputs of a tile of the network's weights. The source is uint8, in runs of 16."""
+    if has_long_quad_products():
+        return _long_byte_product(weights, start, source, inputs, biases)
+    return short_byte_product(weights, start, source, inputs, biases, is_mild)
 
 
 @inline
