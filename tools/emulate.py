@@ -25,6 +25,13 @@ ROOT = Path(__file__).resolve().parent.parent
 PYTHON = "3.12"
 TORCH = ("torch==2.9.1", "torchvision==0.24.1")  # for both platforms, these wheels come without CUDA
 FOR_TESTS = ["pytest", "pytest-xdist", "hypothesis", "scikit-image", "webdataset", "vector-quantize-pytorch"]
+# Wine 8 lacks CopyFile2 and what the module `_wmi` calls. Python does without both.
+FOR_WINE = """import _winapi
+import sys
+
+del _winapi.CopyFile2
+sys.modules["_wmi"] = None
+"""
 COMMANDS = {
     "selftest": ["smvq_torch", "selftest"],
     "pytest": ["pytest", "--numprocesses=0"],
@@ -159,8 +166,7 @@ class Windows(Emulator):
     pins = (*TORCH, "safetensors==0.4.2")  # Wine 8 lacks a library that later builds with Rust call
 
     def prepare(self) -> None:
-        # Wine 8 lacks what the module `_wmi` calls, and Python does without that module.
-        (self.prefix / self.site_packages / "sitecustomize.py").write_text('import sys\n\nsys.modules["_wmi"] = None\n')
+        (self.prefix / self.site_packages / "sitecustomize.py").write_text(FOR_WINE)
         run("wine", "winecfg", "-v", "win10", environment=self.environment())
 
     def python(self) -> list[str]:
