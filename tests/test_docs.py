@@ -16,9 +16,9 @@ TOP_PAGES = [ROOT / name for name in ("README.md", "CHANGELOG.md", "CONTRIBUTING
 PAGES = [*TOP_PAGES, *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-NEEDS = {"compressai.md": "compressai"}  # these take long to import
+NEEDS = {"compressai.md": "compressai"}
 WITH_CODE = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in NEEDS else [])
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.parent.name == "guides" else [])
     for page in PAGES
     if "```python" in page.read_text("utf-8")
 ]

@@ -42,6 +42,7 @@ def test_autoencoder(example, photos, tmp_path):
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_residual_tokens(example, tmp_path):
     """Each level follows the one below it, and the first follows the frame before, so context predicts nearly all."""
     lengths = 4 + np.arange(62) % 9

@@ -80,6 +80,7 @@ def encoding(method, count, shape=(1, 12, 16), **options):
     return encode
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", PUBLISHED)
 def test_the_encoder_never_waits_and_its_work_per_wave_is_fixed(watched, method):
     alone, batch = (watched(encoding(method, count)) for count in (1, 7))
@@ -95,6 +96,7 @@ def test_nor_does_it_wait_with_an_escape_and_a_table_of_states(watched):
     assert waves[0][1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [name for name in PUBLISHED if name not in ("vq", "ssmwvq3")])
 def test_the_decoder_waits_only_if_its_code_depends_on_the_state(watched, method, monkeypatch):
     codec = smvq_torch.create_codec(method, **small(method))

@@ -53,6 +53,7 @@ def test_the_marks_of_mps_have_no_float64():
                 wrong()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*PUBLISHED, "prior-vq", "lossless", "learned"])
 def test_codecs(device, method):
     options = {} if method == "lossless" else small(method) | ({"rate_weight": 100} if method == "prior-vq" else {})
@@ -174,6 +175,7 @@ def test_the_quantiser(device, settings):
         assert same(on_host(restored), on_host([quantized, quantized]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "shape"), [(16, (3, 5, 6)), (5000, (3, 2, 4, 5))])
 def test_the_prior(device, size, shape):
     indices = noise(*shape).long() * size // 256
@@ -240,6 +242,7 @@ def test_an_exact_network_runs_on_cuda_and_refuses_mps():
                 network.to(place_of_network)(x.to(place_of_input))
 
 
+@pytest.mark.slow
 def test_adapters_metrics_and_loaders(device):
     large, streams = photo("astronaut", 176, 176), smvq_torch.encode(IMAGE)
     with marking(device):

@@ -54,6 +54,7 @@ def test_each_argument_is_documented(name):
         assert [key.lstrip("*") for key in described] == [parameter.name for parameter in parameters(own)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs(name, photos, tmp_path, monkeypatch):
     (item, path), messages = PUBLIC[name], []

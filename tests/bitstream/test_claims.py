@@ -63,6 +63,7 @@ def test_many_bands_with_every_part_there():
     assert "samples" in refusal(altered(stream, channels=65535, width=170, height=170, codes=(parts(1, 8192),)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"tune": "psnr"}, {"fast_decode": True}])
 def test_a_huge_learned_picture(options):
     stream = coded(torch.cat([photo(height=8, width=8), photo("camera", 8, 8)]), quality=1, **options)
@@ -92,6 +93,7 @@ def test_metadata_over_the_limit(up_to_exif):
     assert "metadata" in refusal(with_checksum(up_to_exif + container.varint(size) + bytes(size)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state_size", [None, 1, 4])
 def test_a_huge_tensor(state_size):
     vq = smvq_torch.nn.SideMatchVQ(channels=2, block=1, codebook_size=16, state_size=state_size)
@@ -120,6 +122,7 @@ def test_a_huge_member_of_a_tar_file(tmp_path, kind, wrap):
         pack(tmp_path / "a.tar", tmp_path / "b.tar")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["prior-vq", "smvq"])
 def test_a_huge_picture_of_format_4(method):
     model = None if method == "prior-vq" else smvq_torch.make_model(noise(9, 2, 2))

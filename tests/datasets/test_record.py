@@ -55,6 +55,7 @@ def trees(stream):
     return st.dictionaries(names, st.one_of(files, files, st.sampled_from([*NAMES, "d/a.jpg", "d"])), max_size=7)
 
 
+@pytest.mark.slow
 @needs_unix
 @settings(max_examples=120)
 @given(st.data(), st.sampled_from(["folder", "tar", "tar to folder", "folder in a tar"]), st.booleans(), st.booleans())

@@ -294,6 +294,7 @@ def test_only_floats_that_uint8_gives_back_are_taken_for_it():
             assert torch.equal(smvq_torch.decode(smvq_torch.encode(floats, "lossless"))[0], pixels)
 
 
+@pytest.mark.slow
 def test_hugging_face_saves_an_exact_picture_exactly():
     import datasets
 

@@ -70,6 +70,7 @@ torch.save(outputs + [found for kind in USES for found in exact_outputs(kind, to
     assert [number for number, pair in enumerate(pairs) if not same_bits(*pair)] == []
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_a_random_network_agrees_with_float(seed):
     network, x = random_network(seed)

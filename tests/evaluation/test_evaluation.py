@@ -115,6 +115,7 @@ def evaluated(tmp_path_factory):
     return SimpleNamespace(root=root, status=status, out=out.getvalue(), err=err.getvalue())
 
 
+@pytest.mark.slow
 def test_the_command_names_what_it_could_not_measure(evaluated):
     assert evaluated.status == 1
     assert native("in/broken.png: a damaged image") in evaluated.err
@@ -155,6 +156,7 @@ def test_a_name_that_matplotlib_would_hide_is_drawn():
     assert plot_curves([Curve("_a", RESULTS)]) != plot_curves([Curve("_b", RESULTS)])
 
 
+@pytest.mark.slow
 def test_each_codec_runs_at_its_best_for_each_metric(smvq):
     image = photo("astronaut", 64, 72)
     pil(image).save("a$b.png")
@@ -183,6 +185,7 @@ def test_a_peer_meets_a_size_at_each_of_its_settings(name):
         assert psnr(image, pixels) > 28
 
 
+@pytest.mark.slow
 def test_ssimulacra2_agrees_with_libjxl():
     """The scores are those of libjxl 0.11's program."""
     image = photo("astronaut", 512, 512, 0, 0)

@@ -236,6 +236,7 @@ def test_without_force_an_edited_output_is_not_replaced(run, tmp_path):
         run({"a": keyed(8), "b": keyed(5)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outputs", [("in/results",) * 2, ("in",) * 2, ("in/first", "in/second"), ("in/first", None)])
 def test_no_plot_joins_the_pictures(smvq, photos, outputs):
     shutil.copytree(photos, "in")

@@ -229,6 +229,7 @@ def test_a_model_whose_sums_could_overflow_does_not_load(name, value):
         smvq_torch.create_codec(model=Model(tensors | {name: np.full_like(tensors[name], value)}))
 
 
+@pytest.mark.slow
 def test_training_from_nothing_learns():
     images, sizes = [photo(name, 128, 128) for name in ("astronaut", "coffee", "chelsea")], BlockArchitecture().chroma
     small = BlockArchitecture(luma=sizes, chroma=sizes, filter_width=16, filter_depth=2)
@@ -239,6 +240,7 @@ def test_training_from_nothing_learns():
     assert psnr(images[1], smvq_torch.decode(stream, model=result.model)[0]) > 30
 
 
+@pytest.mark.slow
 def test_fine_tuning_the_light_filter_leaves_the_rest_alone():
     start, images = bundled_model(MODEL), [photo(name, 128, 128) for name in ("astronaut", "coffee")]
     tuned = train_learned(images, model=start, fast_decode=True, rounds=1, crops=2, progress=False).model

@@ -269,6 +269,7 @@ def test_it_follows_a_change_of_its_weights():
         prior.decompress(streams)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [65, 1025])
 def test_every_parameter_has_a_gradient_also_when_compiled(size):
     prior, indices = copy.deepcopy(untrained(size)), grids(size, 2, 5, 5)

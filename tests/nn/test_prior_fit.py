@@ -90,6 +90,7 @@ def test_no_error_about_tokens_speaks_of_images():
         assert not any(word in repr(caught.value).lower() for word in ("image", "picture", "pixel"))
 
 
+@pytest.mark.slow
 def test_with_nothing_held_out_all_epochs_run_and_the_last_is_kept():
     priors = [small(), small()]
     indices = stripes(4, 8, 8)
@@ -119,6 +120,7 @@ def test_of_many_grids_whole_ones_are_held_out_from_all_over():
     assert (set(shares), shares[-1], sum(shares[:50]) > 3, sum(shares[50:]) > 3) == ({0, 1}, 0, True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [200, 1100])
 def test_where_context_tells_nothing_it_is_no_worse_than_counts(size):
     prior = small(size)
@@ -141,6 +143,7 @@ def trained():
     return small().fit(stripes(40, 6, 8), epochs=12, progress=False)
 
 
+@pytest.mark.slow
 def test_a_second_fit_goes_on_from_the_first(trained):
     again = copy.deepcopy(trained).fit(stripes(20, 6, 8), epochs=1, progress=False)
     assert again.history[0]["training"] < 2

@@ -91,6 +91,7 @@ def test_descending_the_rates_gradient_lowers_the_true_rate():
     assert vq.rate(x).sum() < 0.93 * start.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate_weight", [0, 0.3])
 def test_it_compiles_as_one_graph(x, rate_weight):
     vq = layer(rate_weight=rate_weight)

@@ -217,6 +217,7 @@ def test_a_parametrized_prior_codes_with_its_present_weights():
     assert prior.compress(INDICES) == streams
 
 
+@pytest.mark.slow
 def test_a_layer_with_a_prior_exports():
     layer = as_if_trained(new_layer(24, 5)).eval()
     torch.testing.assert_close(torch.export.export(layer, (X,)).module()(X), layer(X))

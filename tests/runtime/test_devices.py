@@ -31,6 +31,7 @@ def unusual_defaults(dtype=torch.bfloat16):
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("method", ALL)
 def test_coding_under_unusual_defaults(method, backend):
@@ -41,6 +42,7 @@ def test_coding_under_unusual_defaults(method, backend):
         assert same(smvq_torch.decode(streams, backend=backend), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
 def test_the_rest_under_unusual_defaults(dtype, photos, tmp_path):
     floats = IMAGES[0][None] / 255

@@ -84,6 +84,7 @@ def interrupted(request, photos, tmp_path_factory):
     return train, output
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_leaves_the_older_model(interrupted):
     _, output = interrupted
     assert output.read_bytes() == b"an older model"
@@ -95,6 +96,7 @@ def test_a_checkpoint_of_another_seed_is_refused(interrupted, photos):
         train(photos, output, force=True, seed=1)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_exactly(interrupted, photos, tmp_path, monkeypatch):
     train, left_behind = interrupted
     shutil.copytree(left_behind.parent, tmp_path, dirs_exist_ok=True)
@@ -143,6 +145,7 @@ def test_a_model_survives_the_trip_to_float_and_the_sorting_of_its_bases(name):
     assert psnr(image, after(image)[0]) == pytest.approx(psnr(image, before(image)[0]), abs=0.1)
 
 
+@pytest.mark.slow
 def test_fine_tuning_from_the_command_line(smvq, photos):
     assert smvq("train", "learned", photos, "-o", "m", "--fine-tune", "--rounds", 1, "--crops", 2).status == 0
     tuned, image = smvq_torch.create_codec(model="m", bpp=0.6), photo("astronaut", 128, 128)
@@ -151,6 +154,7 @@ def test_fine_tuning_from_the_command_line(smvq, photos):
     assert psnr(image, tuned(image)[0]) > psnr(image, smvq_torch.create_codec(bpp=0.6)(image)[0]) - 0.4
 
 
+@pytest.mark.slow
 def test_fine_tuning_the_second_generation_leaves_its_light_path_alone(photos):
     tuned = train_learned(photos, model="learned-2", rounds=1, crops=2, progress=False).model
     assert (tuned.version, tuned != bundled_model("learned-2")) == (2, True)
