@@ -288,9 +288,10 @@ def test_labels(smvq, output):
     for image, name in ((labels, "a palette image"), (Image.fromarray(GREY > 99), "a 1-bit image")):
         image.save("a.png")
         assert f"it is {name}" in smvq("encode", "a.png", "--force").err
-        with Image.open(trip(smvq, "a.png", "--lossless", output=output)) as back:  # Windows replaces no open file
-            assert (back.mode, back.tobytes()) == (image.mode, image.tobytes())
-            assert (back.getpalette() or [])[:12] == (image.getpalette() or [])
+        written = Path(trip(smvq, "a.png", "--lossless", output=output)).read_bytes()
+        back = Image.open(io.BytesIO(written))  # Pillow would map a TIFF, and Windows replaces no mapped file
+        assert (back.mode, back.tobytes()) == (image.mode, image.tobytes())
+        assert (back.getpalette() or [])[:12] == (image.getpalette() or [])
 
 
 def test_a_colour_key(smvq):
