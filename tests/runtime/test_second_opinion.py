@@ -1,5 +1,6 @@
 """What a device makes is checked before anything relies on it. The CPU's torch backend stands in for a faulty GPU."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,7 @@ def faulty(monkeypatch, smvq):
 )
 def test_a_difference_stops_the_run(smvq, faulty, command, first_wrong, written, words):
     faulty.append(first_wrong)
+    words = [word.replace("/", os.sep) for word in words]
     assert smvq(*command, "set", "-o", "out", "--memory", 1).failed_with("wrong result", *words)
     assert len(list(Path("out").glob("*.smvq"))) == written
 

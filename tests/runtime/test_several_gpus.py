@@ -54,9 +54,10 @@ def test_work_on_the_second_gpu_never_touches_the_first(gpus, monkeypatch):
 
 
 @pytest.fixture
-def torchrun(gpus, monkeypatch):
+def torchrun(gpus, monkeypatch, tmp_path):
     """This process is the second. Returns the transports of the groups that it starts."""
-    store, transports = torch.distributed.HashStore(), []
+    store = torch.distributed.FileStore(str(tmp_path / "store"))
+    transports = []
     for name, value in {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "LOCAL_RANK": "1"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.delenv("TORCHELASTIC_RESTART_COUNT", raising=False)
