@@ -226,7 +226,9 @@ def test_training_does_not_overwrite_a_model_without_force(smvq, photos, own_mod
 
 @pytest.mark.parametrize("kind", ["codebook", "predictor", "learned"])
 def test_folders_that_cannot_be_trained_on(smvq, kind):
-    assert smvq("train", kind, "images", "-o", "m").failed_with("images", "No such file")
+    with pytest.raises(FileNotFoundError) as missing:  # each system has its own words for that
+        list(Path("images").iterdir())
+    assert smvq("train", kind, "images", "-o", "m").failed_with("images", missing.value.strerror)
     Path("images").mkdir()
     assert smvq("train", kind, "images", "-o", "m").failed_with("images", "no images")
     pil(photo("camera", 12, 12)).save("images/tiny.png")
