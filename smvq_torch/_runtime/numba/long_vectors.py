@@ -24,14 +24,21 @@ load_long_pair = pair_loader(LONG_WORDS)
 long_splat = splatter(LONG_INTS)  # sixteen 32-bit copies
 
 
-@intrinsic
-def has_long_registers(typing: Any) -> Any:
-    """Return whether the processor has AVX-512. That is a constant, so only one side of a branch on it is kept."""
+def _feature_test(feature: str) -> Any:
+    """Make a test of whether the processor has a feature. That is a constant, so only one side of a branch is kept."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.get_constant(types.boolean, has_feature(context, _FEATURE))
+    @intrinsic
+    def has_it(typing: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return context.get_constant(types.boolean, has_feature(context, feature))
 
-    return types.boolean(), generate
+        return types.boolean(), generate
+
+    return has_it
+
+
+has_long_registers = _feature_test(_FEATURE)  # those of AVX-512
+has_long_quad_products = _feature_test(_QUAD_FEATURE)  # whether `add_long_quad_products` is one instruction
 
 
 @intrinsic
@@ -50,16 +57,6 @@ def long_pair_products(typing: Any, a: Any, b: Any) -> Any:
         return pick(builder, low, high, range(16))
 
     return (LONG_INTS(a, b), generate) if a == b == LONG_WORDS else None
-
-
-@intrinsic
-def has_long_quad_products(typing: Any) -> Any:
-    """Return whether `add_long_quad_products` is one instruction. That is a constant, as `has_long_registers` is."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.get_constant(types.boolean, has_feature(context, _QUAD_FEATURE))
-
-    return types.boolean(), generate
 
 
 @intrinsic
