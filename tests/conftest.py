@@ -8,10 +8,11 @@ from smvq_torch._runtime import user_cache
 from smvq_torch.cli import run
 from smvq_torch.training import train_codebook, train_predictor
 
-from helpers import photo, pil
+from helpers import HAS_GPU, photo, pil
 
-# Triton reads these when it is imported, which nothing above does. The executor runs PTX, so ptxas need not optimise.
-os.environ |= {"TRITON_INTERPRET": "0", "DISABLE_PTXAS_OPT": "1"}
+# Triton reads these when it is imported, which nothing above does. The executor runs PTX, so ptxas optimises only if
+# there is a GPU.
+os.environ |= {"TRITON_INTERPRET": "0", "DISABLE_PTXAS_OPT": "0" if HAS_GPU else "1"}
 # The workers inherit this. They share the cores, so their idle threads must not spin.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 # Otherwise, what a test finds on standard error would depend on whether it is the first to compile.

@@ -29,6 +29,13 @@ OTHER_MACHINES = {
     "sse": {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_ENABLE_INSTRUCTIONS": "SSE4_2"},
 }
 needs_unix = pytest.mark.skipif(os.name == "nt", reason="it needs Unix's fork, devices, names, modes or links")
+HAS_GPU = torch.cuda.device_count() > 0  # unlike `is_available`, this lets a forked child use CUDA
+# A fallback from Triton warns, and so fails.
+ON_GPU = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not HAS_GPU, reason="it needs a CUDA GPU"),
+    pytest.mark.filterwarnings("error::smvq_torch.SmvqWarning"),
+]
 START_METHODS = [pytest.param("fork", marks=needs_unix), pytest.param("spawn", marks=pytest.mark.slow)]
 
 

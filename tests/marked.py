@@ -1,5 +1,8 @@
 """Real CPU tensors that are marked as being on CUDA, or on Apple's `mps`. They keep their values, and an operation that
-mixes them with unmarked ones fails, as it would on a GPU. On `mps`, so does one that gives float64."""
+mixes them with unmarked ones fails, as it would on a GPU. On `mps`, so does one that gives float64.
+
+Where there is a CUDA GPU, its tensors take the place of those marked as on CUDA.
+"""
 
 import contextlib
 import warnings
@@ -14,15 +17,19 @@ import smvq_torch
 from smvq_torch._runtime import backends
 from smvq_torch._runtime.devices import choice
 
-from helpers import threads
+from helpers import HAS_GPU, threads
 
 CPU, CUDA, MPS = torch.device("cpu"), torch.device("cuda", 0), torch.device("mps", 0)
 MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "expand_as", "view_as", "reshape_as", "backward"}
 
 
+def is_real(device):
+    return device == CUDA and HAS_GPU
+
+
 def is_marked(tensor):
     with torch._C.DisableTorchFunction():
-        return getattr(tensor.untyped_storage(), "is_marked", False)
+        return tensor.is_cuda or getattr(tensor.untyped_storage(), "is_marked", False)
 
 
 def mark(tensor):
@@ -110,6 +117,9 @@ class Marking(TorchFunctionMode):
 @contextlib.contextmanager
 def marking(device=CUDA):
     """Meanwhile the device exists. Triton is ruled out, and there is one thread, since a mode holds only in its own."""
+    if is_real(device):
+        yield
+        return
     try:
         with (
             threads(1),

@@ -13,7 +13,7 @@ from smvq_torch.integrations.compressai import CompressionModel
 from smvq_torch.integrations.torchvision import SMVQ
 
 from helpers import PUBLISHED, noise, photo, pil, same, small
-from marked import CPU, CUDA, MPS, is_marked, marking
+from marked import CPU, CUDA, MPS, is_marked, is_real, marking
 from trees import saved
 
 IMAGE = photo("astronaut", 14, 19)
@@ -194,12 +194,16 @@ def test_the_prior(device, size, shape):
         assert is_marked(prior.sample(unknown))
         prior.cpu()
     assert prior.compress(indices) == streams
-    assert torch.equal(prior.logits(indices), logits)
+    if is_real(device):  # logits are floats, which a GPU rounds in its own way
+        torch.testing.assert_close(prior.logits(indices), logits)
+    else:
+        assert torch.equal(prior.logits(indices), logits)
     assert same([prior.sample(unknown, heat, generator.manual_seed(0)) for heat in (0, 1)], drawn)
 
 
 def test_the_prior_samples_with_the_devices_generator(device):
-    generator = type("OnDevice", (torch.Generator,), {"device": device})()
+    on_device = type("OnDevice", (torch.Generator,), {"device": device})
+    generator = torch.Generator(device) if is_real(device) else on_device()
     with marking(device):
         prior = nn.SideMatchPrior(16).to(device)
         [drawn] = on_host([prior.sample(torch.full((1, 4, 4), -1), generator=generator)])

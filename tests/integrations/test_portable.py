@@ -11,7 +11,7 @@ from smvq_torch.integrations.compressai import portable
 from smvq_torch.integrations.portable import HASH_BYTES
 
 from helpers import OTHER_MACHINES, capped, photo, python, threads
-from marked import CUDA, MPS, marking
+from marked import CUDA, MPS, is_real, marking
 
 pytestmark = pytest.mark.slow
 
@@ -109,7 +109,9 @@ def test_no_tensor_stays_on_the_wrong_device(name, device):
     with marking(device):
         moved = copy.deepcopy(model).to(device)
         for there in (moved, portable(original.to(device))):
-            assert there.compress(X.to(device))["strings"] == compressed["strings"]
+            written = there.compress(X.to(device))
+            assert is_real(device) or written == compressed  # a GPU rounds the analysis in its own way
+            assert torch.equal(there.decompress_latents(**written).cpu(), model.decompress_latents(**written))
             decoded = there.decompress(**compressed)
             assert decoded["x_hat"].device == decoded["y_hat"].device == device
             assert torch.equal(decoded["y_hat"].cpu(), expected)

@@ -164,7 +164,7 @@ MODULES = {
 }
 
 
-def module_outputs(name, dtype):
+def module_outputs(name, dtype, device="cpu"):
     with torch.random.fork_rng(devices=[]):
         module = filled(MODULES[name]().to(dtype))
-    return entropy.exact(module)(numbers("x", *SHAPE, dtype=dtype))
+    return entropy.exact(module).to(device)(numbers("x", *SHAPE, dtype=dtype).to(device))

@@ -267,6 +267,6 @@ class Operation(torch.nn.Module):
         return OPERATIONS[name](x, y)
 
 
-def operation_outputs(name, dtype):
-    x, y = (numbers(seed, *SHAPE, dtype=dtype) for seed in "xy")
+def operation_outputs(name, dtype, device="cpu"):
+    x, y = (numbers(seed, *SHAPE, dtype=dtype).to(device) for seed in "xy")
     return entropy.exact(Operation())(name, x, y)

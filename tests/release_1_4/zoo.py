@@ -52,6 +52,6 @@ def compressed(name):
     return portable(model).compress(PICTURE)
 
 
-def latents(name, stream):
+def latents(name, stream, device="cpu"):
     shape = (4, 8) if name == "FactorizedPrior" else (1, 2)
-    return portable(model_of(name)).decompress([[stream]], shape)["y_hat"]
+    return portable(model_of(name).to(device)).decompress([[stream]], shape)["y_hat"]
