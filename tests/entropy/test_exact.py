@@ -2,18 +2,19 @@
 
 import copy
 import pickle
+from unittest import mock
 
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.utils._pytree import tree_leaves
 
 from smvq_torch import DeviceError, ModelError, entropy
 from smvq_torch._selftest.exact_operations import SHAPE, USES, exact_outputs, numbers
-from smvq_torch.entropy.networks import convolutions, sums
+from smvq_torch.entropy.networks import convolutions, operations, sums
 from smvq_torch.entropy.networks import exact as exact_module
 from smvq_torch.entropy.networks.operations import NATIVE, REWRITTEN
 
@@ -110,6 +111,29 @@ def test_a_convolution_gives_the_same_bits_in_pieces(monkeypatch, make):
     assert same_bits(network(x), whole)
     monkeypatch.setitem(convolutions._MOST_INPUTS, "cpu", 1)
     assert same_bits(network(x), whole)
+
+
+@settings(max_examples=150)
+@given(st.booleans(), st.integers(1, 4), st.integers(1, 4), st.integers(1, 2), st.integers(0, 2), st.integers(1, 5))
+def test_a_convolution_gives_the_same_bits_in_strips(transposed, size, stride, dilation, padding, rows):
+    torch.manual_seed(rows)
+    extra = {"output_padding": stride - 1} if transposed else {}
+    layer = (nn.ConvTranspose2d if transposed else nn.Conv2d)(4, 6, size, stride, padding, dilation=dilation, **extra)
+    network, x = entropy.exact(layer), torch.randn(2, 4, 20, 9)
+    x[:, :, 11] *= 1e9  # so that only some strips go in slices
+    whole = network(x)
+    with mock.patch.multiple(convolutions, _MOST_IN_STRIP={"cpu": 1}, _LEAST_STRIP_ROWS=rows):
+        assert same_bits(network(x), whole)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.int64])
+@pytest.mark.parametrize("function", [torch.nn.functional.gelu, torch.tanh, torch.exp])
+def test_a_function_gives_the_same_bits_and_strides_in_parts(monkeypatch, function, dtype):
+    network, x = entropy.exact(Function(function)), (3 * torch.randn(3, 11, 5)).to(dtype).mT
+    whole = network(x)
+    monkeypatch.setitem(operations._MOST_ELEMENTS, "cpu", 20)
+    assert same_bits(network(x), whole)
+    assert network(x).stride() == whole.stride()
 
 
 def test_a_masked_network_gives_a_wave_what_it_gives_the_whole_grid():

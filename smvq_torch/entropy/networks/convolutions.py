@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -14,6 +14,8 @@ from smvq_torch.entropy.networks.weights import rounded
 
 _MOST_UNFOLDED = {"cpu": 1 << 20, "cuda": 1 << 26}  # numbers at once. On a CPU, they stay in its cache.
 _MOST_INPUTS = {"cpu": 1 << 18, "cuda": 1 << 26}  # likewise, but at least one picture
+_MOST_IN_STRIP = {"cpu": 1 << 20, "cuda": 1 << 26}  # inputs or outputs. A larger picture is cut into strips of rows.
+_LEAST_STRIP_ROWS = 16  # so that little is done twice where strips overlap
 Sizes = Sequence[int]
 
 
@@ -71,6 +73,30 @@ def _transposed(x: Tensor, matrices: Tensor, kernel: Sizes, stride: Sizes, dilat
     return result.transpose(0, 1).movedim(-1, 2).flatten(1, 2)
 
 
+def _rounded_product(multiply: Callable[[Tensor, Tensor], Tensor], weights: Factor, taps: int, x: Tensor) -> Tensor:
+    """Round the inputs, and apply `_forwards` or `_transposed` exactly."""
+    inputs = as_input(x.movedim(1, -1).contiguous(), -1)
+    inputs = inputs._replace(values=inputs.values.movedim(-1, 1), norm=inputs.norm * taps**0.5)
+    return product(multiply, inputs, weights, terms=weights.values.shape[-1]).to(x.dtype)
+
+
+def _forwards_in_strips(convolve: Callable[[Tensor], Tensor], x: Tensor, rows: int, step: int, span: int) -> Tensor:
+    """Convolve so many rows of the output at a time. A window reaches `span` rows below its first."""
+    tops = range(0, x.shape[2] - span, rows * step)
+    return torch.cat([convolve(x[:, :, top : top + rows * step + span]) for top in tops], 2)
+
+
+def _transposed_in_strips(convolve: Callable[[Tensor], Tensor], x: Tensor, rows: int, step: int, span: int) -> Tensor:
+    """Convolve so many rows of the input at a time, with the rows around them that add to the same outputs."""
+    strips = []
+    for top in range(0, x.shape[2], rows):
+        above = min(span // step, top)
+        strip = convolve(x[:, :, top - above : top + rows + 1])[:, :, above * step :]
+        is_last = top + rows >= x.shape[2]
+        strips.append(strip if is_last else strip[:, :, : rows * step])
+    return torch.cat(strips, 2)
+
+
 def _matrices(weight: Tensor, groups: int, transposed: bool) -> Tensor:
     """A convolution's weights as (groups, outputs, taps × inputs)."""
     grouped = weight.unflatten(0, (groups, -1))
@@ -102,13 +128,14 @@ def convolution(
         arguments = weight, bias, stride, padding, dilation, groups, output_padding
         return torch.cat([convolution(part, *arguments) for part in parts])
     is_pointwise = {*kernel, *stride, groups} == {1} and not any(padding) and output_padding is None
-    if is_pointwise:  # as in GDN, and in a context model's many small calls
+    most_in_strip = _MOST_IN_STRIP[x.device.type]
+    if is_pointwise and x.numel() <= most_in_strip:  # as in GDN, and in a context model's many small calls
         weights = rounded(weight, lambda kernels: kernels.flatten(1), "pointwise")
         return _dense(x.movedim(1, -1), weights, bias).movedim(-1, 1).contiguous()
     stride = _for_each_axis(stride, len(kernel))
     dilation = _for_each_axis(dilation, len(kernel))
+    spans = [gap * (size - 1) for size, gap in zip(kernel, dilation, strict=True)]
     if padding == "same":
-        spans = [gap * (size - 1) for size, gap in zip(kernel, dilation, strict=True)]
         margins = [(span // 2, span - span // 2) for span in spans]
     else:
         margins = [(size, size) for size in _for_each_axis([0] if isinstance(padding, str) else padding, len(kernel))]
@@ -120,10 +147,15 @@ def convolution(
     weights = rounded(weight, partial(_matrices, groups=groups, transposed=transposed), (groups, transposed))
     if not transposed:
         x = F.pad(x, [margin for pair in reversed(margins) for margin in pair])
-    inputs = as_input(x.movedim(1, -1).contiguous(), -1)
-    inputs = inputs._replace(values=inputs.values.movedim(-1, 1), norm=inputs.norm * math.prod(kernel) ** 0.5)
     multiply = partial(_transposed if transposed else _forwards, kernel=kernel, stride=stride, dilation=dilation)
-    result = product(multiply, inputs, weights, terms=weights.values.shape[-1]).to(x.dtype)
+    convolve = partial(_rounded_product, multiply, weights, math.prod(kernel))
+    widest = max(channels, weights.values.shape[:2].numel())
+    rows = max(most_in_strip // max(widest * x.shape[3:].numel(), 1), _LEAST_STRIP_ROWS)
+    if x.shape[2] <= rows + spans[0]:
+        result = convolve(x)
+    else:
+        in_strips = _transposed_in_strips if transposed else _forwards_in_strips
+        result = in_strips(convolve, x, rows, stride[0], spans[0])
     if output_padding is not None:
         extras = _for_each_axis(output_padding, len(kernel))
         margins = [(-before, extra - after) for (before, after), extra in zip(margins, extras, strict=True)]

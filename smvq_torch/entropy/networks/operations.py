@@ -21,6 +21,7 @@ from smvq_torch.errors import ModelError
 aten = torch.ops.aten
 Number = Tensor | float
 Dimensions = Sequence[int] | int | None
+_MOST_ELEMENTS = {"cpu": 1 << 17, "cuda": 1 << 24}  # that a function takes at once
 
 NATIVE = {
     "They move or choose values, and compute none.": """
@@ -56,6 +57,23 @@ def _floats(x: Tensor) -> Tensor:
 def _in_float64(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def rewritten(x: Tensor, *arguments: Any, **keywords: Any) -> Tensor:
         return function(x.double(), *arguments, **keywords).to(_floats(x).dtype)
+
+    return rewritten
+
+
+def _elementwise(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """As `_in_float64`, but a large tensor goes in parts, since each of a function's steps makes a float64 copy."""
+    whole = _in_float64(function)
+
+    def rewritten(x: Tensor, *arguments: Any, **keywords: Any) -> Tensor:
+        count = -(-x.numel() // _MOST_ELEMENTS[x.device.type])
+        if count <= 1:
+            return whole(x, *arguments, **keywords)
+        result = torch.empty_like(x, dtype=_floats(x).dtype)
+        axis = x.shape.index(max(x.shape))
+        for part, target in zip(x.chunk(count, axis), result.chunk(count, axis), strict=True):
+            target.copy_(whole(part, *arguments, **keywords))
+        return result
 
     return rewritten
 
@@ -228,16 +246,17 @@ REWRITTEN: dict[str, Callable[..., Any]] = {
     "remainder": _on_integers(aten.remainder),
     "cumsum": _on_integers(aten.cumsum),
     # Functions and activations.
-    **{name: _in_float64(getattr(functions, name)) for name in ("exp", "expm1", "log", "log1p", "sqrt")},
-    **{name: _in_float64(getattr(functions, name)) for name in ("cos", "erf", "erfc", "sigmoid", "sin", "tanh")},
-    **{name: _in_float64(getattr(layers, name)) for name in "elu gelu glu hardsigmoid selu softplus".split()},  # noqa: SIM905
-    "log2": _in_float64(lambda x: functions.log(x) * functions.LOG2_E),
-    "rsqrt": _in_float64(lambda x: functions.sqrt(x).reciprocal_()),
-    "celu": _in_float64(lambda x, alpha=1.0: layers.elu(x, alpha, input_scale=1 / alpha)),
-    "hardswish": _in_float64(lambda x: x * layers.hardsigmoid(x)),
-    "log_sigmoid": _in_float64(lambda x: -functions.softplus(-x)),
-    "mish": _in_float64(lambda x: x * functions.tanh(functions.softplus(x))),
-    "silu": _in_float64(lambda x: x * functions.sigmoid(x)),
+    **{name: _elementwise(getattr(functions, name)) for name in ("exp", "expm1", "log", "log1p", "sqrt")},
+    **{name: _elementwise(getattr(functions, name)) for name in ("cos", "erf", "erfc", "sigmoid", "sin", "tanh")},
+    **{name: _elementwise(getattr(layers, name)) for name in ("elu", "gelu", "hardsigmoid", "selu", "softplus")},
+    "glu": _in_float64(layers.glu),
+    "log2": _elementwise(lambda x: functions.log(x) * functions.LOG2_E),
+    "rsqrt": _elementwise(lambda x: functions.sqrt(x).reciprocal_()),
+    "celu": _elementwise(lambda x, alpha=1.0: layers.elu(x, alpha, input_scale=1 / alpha)),
+    "hardswish": _elementwise(lambda x: x * layers.hardsigmoid(x)),
+    "log_sigmoid": _elementwise(lambda x: -functions.softplus(-x)),
+    "mish": _elementwise(lambda x: x * functions.tanh(functions.softplus(x))),
+    "silu": _elementwise(lambda x: x * functions.sigmoid(x)),
     # Sums.
     "sum": _sum,
     "mean": _reduction(sums.mean),
