@@ -201,6 +201,16 @@ def test_the_prior(device, size, shape):
     assert same([prior.sample(unknown, heat, generator.manual_seed(0)) for heat in (0, 1)], drawn)
 
 
+def test_auto_decodes_a_prior_on_the_cpu_even_beside_a_gpu(monkeypatch):
+    monkeypatch.delattr("smvq_torch.prior.on_torch.TorchPriorCoder.decode")
+    prior, indices = nn.SideMatchPrior(16), noise(2, 4, 5).long() % 16
+    streams = smvq_torch.encode(IMAGE, "prior-vq")
+    expected = smvq_torch.decode(streams)
+    with marking():
+        assert same(on_host(smvq_torch.decode(streams, device=CUDA)), expected)
+        assert same(on_host([prior.to(CUDA).decompress(prior.compress(indices))]), [indices])
+
+
 def test_the_prior_samples_with_the_devices_generator(device):
     on_device = type("OnDevice", (torch.Generator,), {"device": device})
     generator = torch.Generator(device) if is_real(device) else on_device()

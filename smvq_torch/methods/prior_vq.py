@@ -25,7 +25,7 @@ from smvq_torch.options import OPTIONS, Options, thousandths
 from smvq_torch.prior.context import IN_PICTURE
 from smvq_torch.prior.integer import IntegerPrior, read_prior
 from smvq_torch.prior.network import Design
-from smvq_torch.prior.protocol import CODERS, PriorCoder
+from smvq_torch.prior.protocol import AUTO_DECODER, CODERS, PriorCoder
 from smvq_torch.side_match.plane_codes import RankCode, Readers, SymbolOrder, Writers
 from smvq_torch.side_match.protocol import Backend
 from smvq_torch.side_match.schedule import Schedule
@@ -108,8 +108,9 @@ class PriorVQ(VQ):
         """The prior's class for `rate_weight`, which is that of the nearest λ that it was trained for."""
         return nearest_weight(_trained_weights(self.model), self.options["rate_weight"])
 
-    def _coder(self, backend: Backend, kind: str) -> PriorCoder:
-        coder_class = load(CODERS[backend.name])
+    def _coder(self, backend: Backend, kind: str, decoding: bool = False) -> PriorCoder:
+        name = AUTO_DECODER if decoding and self.backend == "auto" else backend.name
+        coder_class = load(CODERS[name])
         return coder_class(_prior(self.model, kind), backend.device, self._class)
 
     def _write(self, backend: Backend, kind: str, schedule: Schedule, index: np.ndarray, writers: Writers) -> None:
@@ -145,7 +146,7 @@ class PriorVQ(VQ):
     ) -> list[CodedBlocks]:
         assert isinstance(readers, _Codes)
         shapes = [(1, *grid) for grid in schedule.grids]
-        coder = self._coder(backend, super_codebook.kind)
+        coder = self._coder(backend, super_codebook.kind, decoding=True)
         return _coded_blocks(coder.decode(readers.codes, shapes))
 
     def probabilities(self, backend: Backend, pixels: Tensor, stream: Stream) -> np.ndarray:

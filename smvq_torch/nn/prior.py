@@ -29,7 +29,7 @@ from smvq_torch.prior.context import IN_PICTURE, IN_VIDEO, Grids
 from smvq_torch.prior.integer import MOST_HIDDEN, TILE, IntegerPrior, integer_copy
 from smvq_torch.prior.mixed_grids import MixedGrids
 from smvq_torch.prior.network import HIDDEN, Design, PriorNetwork, principal_components, similar_order
-from smvq_torch.prior.protocol import CODERS, PriorCoder
+from smvq_torch.prior.protocol import AUTO_DECODER, CODERS, PriorCoder
 from smvq_torch.side_match.torch.search import rows_at_once
 
 MOST_CODEWORDS = 1 << 18
@@ -409,11 +409,13 @@ class SideMatchPrior(nn.Module):
 
         return derived(self, "exact", [symbol_of, *weights.values()], make)
 
-    def _coder(self, prior: IntegerPrior, backend: str) -> PriorCoder:
+    def _coder(self, prior: IntegerPrior, backend: str, decoding: bool = False) -> PriorCoder:
         device = working_device(self.symbol_of.device)
         if backend not in ("auto", *CODERS):
             raise OptionError(f"the prior's backend must be one of auto, {', '.join(CODERS)}, not {backend!r}")
-        if backend == "auto":
+        if backend == "auto" and decoding:
+            backend = AUTO_DECODER
+        elif backend == "auto":
             backend = "numba" if device == CPU else "torch"
         coder_class = load(CODERS[backend])
         return coder_class(prior, device)
@@ -503,7 +505,7 @@ class SideMatchPrior(nn.Module):
 
         Args:
             streams: One stream or several.
-            backend: As for `compress`.
+            backend: "numba" or "torch". "auto" is numba, on the CPU, which is the faster even beside a GPU.
             key: The one that `compress` was given.
             max_indices: Lowers the limit of 2**28 indices for a stream. Do that for strangers' streams, since a short
                 one can hold a huge grid.
@@ -524,7 +526,8 @@ class SideMatchPrior(nn.Module):
             limit = check_count("max_indices", max_indices, most=limit)
         shapes, codes = self._unpack(streams, _keyed(fingerprint, key), limit, check_flag("stack", stack))
         with_frames = [(shape[0] if self.frames else 1, shape[-2], shape[-1]) for shape in shapes]
-        decoded = [as_tensor(grid) for grid in self._coder(prior, backend).decode(codes, with_frames)]
+        coder = self._coder(prior, backend, decoding=True)
+        decoded = [as_tensor(grid) for grid in coder.decode(codes, with_frames)]
         if not decoded:
             return self.symbol_of.new_empty(0, *[0] * self._grid_dimensions) if stack else []
         device = self.symbol_of.device

@@ -3,6 +3,7 @@
 Products ride in float64, where sums of integers under 2**53 are exact in any order, whatever TF32 and autocast do.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -215,25 +216,21 @@ class TorchPriorCoder:
 
         return _by_shape([grid.shape for grid in grids], encode_alike)
 
-    def _read(self, readers: Sequence[tuple[np.ndarray, np.ndarray]], counts: np.ndarray, logits: Tensor) -> Tensor:
+    def _read(self, readers: range_coder.Readers, counts: np.ndarray, logits: Tensor) -> Tensor:
         """Read a symbol for each row of logits, so many from each reader. This is one exchange with the host."""
-        ends = transfer.download(frequencies(logits).cumsum(1).int())
-        transfer.checked(np.diff(ends, prepend=0), 0, MOST_TOTAL, "frequencies")
-        transfer.checked(ends[:, -1], 1, MOST_TOTAL, "sums of frequencies")
-        symbols = np.empty(len(ends), np.int64)
-        stops = counts.cumsum()
-        for grid in np.flatnonzero(counts).tolist():
-            own = slice(stops[grid] - counts[grid], stops[grid])
-            if not range_coder.take_all(*readers[grid], ends[own], symbols[own]):
-                range_coder.finish_reading(*readers[grid])  # which raises the error
-        return upload(symbols, self.device)
+        sizes = transfer.download(frequencies(logits).int())
+        totals = sizes.sum(1, dtype=np.int64)
+        transfer.checked(sizes, 0, MOST_TOTAL, "frequencies")
+        transfer.checked(totals, 1, MOST_TOTAL, "sums of frequencies")
+        return upload(readers.take(counts, sizes, totals), self.device)
 
     def _decode_together(self, codes: Sequence[bytes], shapes: Sequence[Shape]) -> list[Tensor]:
         """Return the grids of some codes. They share their waves, whatever their shapes."""
         design = self.design
-        empty = [torch.zeros(1, *shape, dtype=torch.int64, device=self.device) for shape in shapes]
+        runs = [(len(list(alike)), *shape) for shape, alike in itertools.groupby(shapes)]
+        empty = [torch.zeros(run, dtype=torch.int64, device=self.device) for run in runs]
         grids = MixedGrids(empty, design.offsets, design.codebook_size, design.side, self.first_position)
-        readers = [range_coder.reader(code) for code in codes]
+        readers = range_coder.Readers(codes)
         for numbers, counts in grids.waves():
             places = grids.places(numbers)
             neighbours, position = grids.inputs(places)
@@ -243,8 +240,7 @@ class TorchPriorCoder:
                 member_logits = self.network.member_logits(neighbours, heads, group=symbols)
                 symbols = symbols * design.members + self._read(readers, counts, member_logits)
             grids.flat[places] = symbols
-        for reader in readers:
-            range_coder.finish_reading(*reader)
+        readers.finish()
         return grids.indices()
 
     def decode(self, codes: Sequence[bytes], shapes: Sequence[Shape]) -> list[Array]:

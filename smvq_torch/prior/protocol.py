@@ -33,3 +33,5 @@ class PriorCoder(Protocol):
 
 
 CODERS = {"numba": "prior.on_numba:NumbaPriorCoder", "torch": "prior.on_torch:TorchPriorCoder"}  # for `load`
+# What `auto` decodes with on any device. A GPU would wait for the host's range coder in every wave, which is slower.
+AUTO_DECODER = "numba"

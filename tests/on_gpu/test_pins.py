@@ -52,7 +52,9 @@ def test_a_stream_of_a_prior(name):
     prior, indices = fourth.prior_of(name)
     stream = (fourth.HERE / f"tensors/{name}.bin").read_bytes()
     assert prior.cuda().compress(indices.cuda()) == [stream]
-    assert same(prior.decompress([stream]).cpu(), indices)
+    for backend in ("auto", "torch"):
+        found = prior.decompress([stream], backend=backend)
+        assert found.is_cuda and same(found.cpu(), indices)
 
 
 @pytest.mark.parametrize("name", PINNED["operations"])

@@ -3,6 +3,8 @@
 A coder is an int64 array of four, beside its bytes. Its range stays in [2**48, 2**56].
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from smvq_torch._runtime.numba.jit import i64, inline, kernel, u64
@@ -97,17 +99,32 @@ def has_failed(coder: np.ndarray, data: np.ndarray) -> bool:
 
 
 @kernel
-def take_all(coder: np.ndarray, data: np.ndarray, ends: np.ndarray, symbols: np.ndarray) -> bool:
-    """Read a symbol for each row of running sums of frequencies. Returns whether the code is still sound."""
-    for k in range(len(ends)):
-        slot, unit = peek(coder, i64(ends[k, -1]))
-        symbol = 0
-        while ends[k, symbol] <= slot:
-            symbol += 1
-        start = i64(ends[k, symbol - 1]) if symbol else 0
-        take(coder, data, unit, start, ends[k, symbol] - start)
-        symbols[k] = symbol
-    return not has_failed(coder, data)
+def _take_each(
+    coders: np.ndarray,
+    data: np.ndarray,
+    edges: np.ndarray,
+    counts: np.ndarray,
+    frequencies: np.ndarray,
+    totals: np.ndarray,
+    symbols: np.ndarray,
+) -> bool:
+    """Returns whether every code is still sound."""
+    row = 0
+    for number in range(len(coders)):
+        coder = coders[number]
+        own_data = data[edges[number] : edges[number + 1]]
+        for _ in range(counts[number]):
+            slot, unit = peek(coder, totals[row])
+            symbol = start = 0
+            while start + frequencies[row, symbol] <= slot:
+                start += frequencies[row, symbol]
+                symbol += 1
+            take(coder, own_data, unit, start, i64(frequencies[row, symbol]))
+            symbols[row] = symbol
+            row += 1
+        if has_failed(coder, own_data):
+            return False
+    return True
 
 
 def is_spent(coder: np.ndarray, data: np.ndarray) -> bool:
@@ -130,3 +147,24 @@ def finish_reading(coder: np.ndarray, data: np.ndarray) -> None:
         raise StreamError(ENDS_EARLY)
     if not has_ended(coder, data):
         raise StreamError(ENDS_LATE)
+
+
+class Readers:
+    """The readers of several codes, of which one call advances all."""
+
+    def __init__(self, codes: Sequence[bytes]) -> None:
+        coders, datas = zip(*map(reader, codes), strict=True)
+        self._coders = np.stack(coders)
+        self._data = np.concatenate(datas)
+        self._edges = np.cumsum([0, *map(len, datas)])
+
+    def take(self, counts: np.ndarray, frequencies: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """Read a symbol for each row of frequencies, whose sums are `totals`. Each code has its count of rows."""
+        symbols = np.empty(len(frequencies), np.int64)
+        if not _take_each(self._coders, self._data, self._edges, counts, frequencies, totals, symbols):
+            raise StreamError(ENDS_EARLY)
+        return symbols
+
+    def finish(self) -> None:
+        for coder, data in zip(self._coders, np.split(self._data, self._edges[1:-1]), strict=True):
+            finish_reading(coder, data)
