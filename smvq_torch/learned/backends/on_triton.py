@@ -3,7 +3,7 @@
 Launches. A launch codes one wave of superblocks, over the whole batch. A program owns a row of superblocks, at least
 two waves behind the row above, and its threads share each step of a block. In the search a thread keeps its part of a
 tile in its own registers (`blocks/kernels/triton/threads.py`), since moving values between threads costs barriers.
-The wave loop is not replayed as a CUDA graph, since that cannot be tested without a GPU.
+The wave loop is not replayed as a CUDA graph, since a wave takes far longer than its launch.
 
 Waits. To decode, the host waits once, at the end, to learn whether each code ended with its picture. Until then a
 damaged code may run on into the next one, but no read passes the end of the batch's codes. To encode, the host waits
@@ -26,7 +26,6 @@ from functools import partial
 
 from torch import Tensor
 
-from smvq_torch._runtime.backends import GPU_BATCH_PIXELS
 from smvq_torch.learned.backends.protocol import LearnedBackend
 from smvq_torch.learned.blocks.kernels.numba.coder import NumbaBlocks
 from smvq_torch.learned.blocks.kernels.triton import coder
@@ -43,11 +42,6 @@ from smvq_torch.learned.stages import Stages
 
 class LearnedOnTriton(LearnedBackend):
     mixes_grey_and_colour = True
-
-    @property
-    def batch_pixels(self) -> int:
-        """Half a GPU's usual batch, since the pre-analysis holds about 30 bytes for each pixel."""
-        return GPU_BATCH_PIXELS // 2
 
     def count_repeats(self, pictures: Sequence[Tensor]) -> list[RepeatCounts]:
         return count_repeats_batch(self.device, pictures)
