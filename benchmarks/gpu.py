@@ -37,12 +37,20 @@ PROOFS = (
     "exact:networks",
     "exact:lbg",
 )
-TIMINGS = ("speed:smvq", "speed:learned", "speed:quantiser", "speed:prior", "speed:lbg")
+TIMINGS = (
+    "speed:smvq",
+    "speed:learned",
+    "speed:quantiser",
+    "speed:prior",
+    "speed:lbg",
+    "speed:networks",
+    "speed:others",
+)
 SECONDS = 465
 LEAST_AT_ONCE = 2  # proofs, so that a slow one does not hold up all the others
 COLUMNS = {
     "exact": ("case", "backend", "verdict"),
-    "speed": ("case", "backend", "batch", "step", "figure", "unit", "peak MB", "estimate for an A100"),
+    "speed": ("case", "backend", "batch", "step", "figure", "unit", "peak MB"),
     "note": ("part", "note"),
 }
 TITLES = {"exact": "Exactness, against the CPU", "speed": "Speed", "note": "Notes"}

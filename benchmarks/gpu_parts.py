@@ -30,20 +30,12 @@ from smvq_torch.training import lbg
 
 from gpu import EXACT, MARK, NO_VERDICT
 
-# Mpx/s on Kodak in colour, from the emulator's cost model and the host's time. See docs/benchmarks.md.
-ESTIMATES = {
-    ("smvq", 96, "encode"): "2,000 to 7,500",
-    ("smvq", 96, "decode"): "1,700 to 5,300",
-    ("learned", 24, "encode"): "100 to 210",
-    ("learned", 24, "decode"): "290 to 790",
-    ("learned without fast_decode", 24, "decode"): "240 to 630",
-}
 KODAK_SIZE, DRAWN = (512, 768), 24
 REPEATS, PATIENCE = 5, 1.5  # after so many seconds, a step is not repeated again
 OTHERS = [name for name in PUBLISHED if name != "smvq"] + ["prior-vq"]
 # By the type of device. No part asks for "auto", so a backend that cannot run fails, and none stands in for it.
 FASTEST_BACKEND = {"cuda": "triton", "cpu": "numba"}
-MODULES_BACKEND = {"cuda": "torch", "cpu": "numba"}  # the prior's fastest, and the only one of `SideMatchVQ`'s waves
+MODULES_BACKEND = {"cuda": "torch", "cpu": "numba"}  # for the prior and `SideMatchVQ`, which have no Triton kernels
 BOX_SIDES = (
     16,
     64,
@@ -193,6 +185,13 @@ class Bench:
         proofs = [Proof(f"SideMatchPrior, N={size}", "torch", partial(prior_is_exact, size)) for size in (256, 16384)]
         prove([*proofs, Proof("SideMatchVQ", MODULES_BACKEND[self.device.type], quantiser_is_exact)])
 
+    def network_problem(self, batch: int) -> tuple[nn.Module, Tensor]:
+        """Return a small convolutional network, and a batch of crops for it."""
+        width = 8 if self.small else 192
+        layers = nn.Conv2d(3, width, 5, 2), nn.GELU(), nn.Conv2d(width, width, 5, 2), nn.GroupNorm(2, width)
+        network = nn.Sequential(*layers, nn.ConvTranspose2d(width, 3, 5, 2)).requires_grad_(False)
+        return network, torch.stack([picture[:, :256, :256] for picture in self.pictures(batch)]).float()
+
     def exact_networks(self) -> None:
         """Each operation that `entropy.exact` allows, and then sums so long that a GPU splits them."""
 
@@ -200,10 +199,8 @@ class Bench:
             return exact_bits(kind, self.device) == exact_bits(kind, CPU)
 
         def network_is_exact() -> bool:
-            width = 8 if self.small else 192
-            layers = nn.Conv2d(3, width, 5, 2), nn.GELU(), nn.Conv2d(width, width, 5, 2), nn.GroupNorm(2, width)
-            network = entropy.exact(nn.Sequential(*layers, nn.ConvTranspose2d(width, 3, 5, 2)))
-            x = torch.stack([picture[:, :256, :256] for picture in self.pictures(2)]).float()
+            plain, x = self.network_problem(2)
+            network = entropy.exact(plain)
             expected = network(x)
             return torch.equal(network.to(self.device)(x.to(self.device)).cpu(), expected)
 
@@ -266,7 +263,6 @@ class Bench:
                 seconds, is_gpu = self.seconds(run), place.type == "cuda"
                 figure, unit = (pixels / seconds / 1e6, "Mpx/s") if pixels else (1000 * seconds, "ms")
                 more = {"peak MB": round(torch.cuda.max_memory_allocated(place) / 1e6) if is_gpu else None}
-                more["estimate for an A100"] = ESTIMATES.get((name, batch, step)) if place == self.device else None
                 tell(
                     "speed",
                     case=f"{name} on {place.type}",
@@ -290,19 +286,21 @@ class Bench:
 
         self.time(name, backend, place, batch, prepare, sum(image[0].numel() for image in images))
 
-    def time_codec(self, name: str, batches: Sequence[int], **options: Any) -> None:
+    def time_codec(
+        self, name: str, batches: Sequence[int], backends: dict[str, str] = FASTEST_BACKEND, **options: Any
+    ) -> None:
         """The first batch is the usual one, and the CPU gets only that."""
 
         def coder(place: torch.device) -> Sequence[Any]:
-            codec = smvq_torch.create_codec(device=place, backend=FASTEST_BACKEND[place.type], **options)
+            codec = smvq_torch.create_codec(device=place, backend=backends[place.type], **options)
             return codec.encode, codec.decode
 
         runs = [(self.device, batches[0])]
         if self.on_gpu:
-            runs.append((CPU, min(batches[0], DRAWN)))
+            runs.append((CPU, batches[0]))
             runs += [(self.device, batch) for batch in batches[1:]]
         for place, batch in runs:
-            self.time_coder(name, FASTEST_BACKEND[place.type], place, batch, partial(coder, place))
+            self.time_coder(name, backends[place.type], place, batch, partial(coder, place))
 
     def jpeg(self) -> Sequence[Any]:
         """torchvision deprecates its own in favour of torchcodec's."""
@@ -323,8 +321,12 @@ class Bench:
         self.time_coder("nvJPEG" if self.on_gpu else "JPEG", "", self.device, 96, self.jpeg)
 
     def speed_learned(self) -> None:
-        self.time_codec("learned", (24, 1, 96))
-        self.time_codec("learned without fast_decode", (24,), fast_decode=False)
+        self.time_codec("learned", (96, 1, 24))
+        self.time_codec("learned without fast_decode", (96,), fast_decode=False)
+
+    def speed_others(self) -> None:
+        for method in OTHERS:
+            self.time_codec(method, (96,), FASTEST_BACKEND if method in PUBLISHED else MODULES_BACKEND, method=method)
 
     def speed_quantiser(self) -> None:
         x = torch.randn((2, 8, 8, 8) if self.small else (32, 8, 32, 32))
@@ -372,6 +374,16 @@ class Bench:
         for place in self.places:
             self.time(f"LBG, N={size},", FASTEST_BACKEND[place.type], place, len(vectors), partial(steps, place))
         self.time_search(vectors, size, len(vectors))
+
+    def speed_networks(self) -> None:
+        plain, x = self.network_problem(2 if self.small else 16)
+
+        def steps(place: torch.device) -> Steps:
+            there = x.to(place) / 255
+            return {"float32": partial(plain.to(place), there), "exact": partial(entropy.exact(plain), there)}
+
+        for place in self.places:
+            self.time("A convolutional network", "torch", place, len(x), partial(steps, place))
 
 
 if __name__ == "__main__":

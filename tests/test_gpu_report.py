@@ -26,11 +26,11 @@ def test_every_part_with_only_torch_triton_and_numba(tmp_path):
     verdicts = [result["verdict"] for result in results if result["kind"] == "exact"]
     assert verdicts == ["exact"] * (21 + len(USES))
     timed = {result["part"] for result in results if result["kind"] == "speed" and result["figure"] > 0}
-    assert timed == {f"speed:{name}" for name in ("smvq", "learned", "quantiser", "prior", "lbg")}
+    assert timed == {f"speed:{name}" for name in ("smvq", "learned", "quantiser", "prior", "lbg", "networks", "others")}
     assert {result["backend"] for result in results if "backend" in result} == {"numba", "torch"}
     notes = [result["note"] for result in results if result["kind"] == "note"]
     assert [note.split()[0] for note in notes] == ["not", "JPEG"]
-    assert "| learned on cpu | numba | 24 | decode |" in (tmp_path / "report.md").read_text("utf-8")
+    assert "| learned on cpu | numba | 96 | decode |" in (tmp_path / "report.md").read_text("utf-8")
 
 
 def test_a_part_that_fails_is_noted_and_keeps_its_output(tmp_path):

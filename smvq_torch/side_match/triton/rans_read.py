@@ -43,12 +43,18 @@ _COARSE_SHIFT = tl.constexpr(tables.COARSE_SHIFT)
 
 
 @gpu_helper
-def _take(state: Tile, position: Tile, end: Tile, words: Pointer, start: Tile, frequency: Tile) -> tuple[Tile, Tile]:
-    """Remove a symbol as `rans.take` does, and return the state and the position. Past the end, words are 0."""
-    word = tl.load(words + position, mask=position < end, other=0).to(tl.int64) & WORD_MASK
+def _word_at(words: Pointer, position: Tile, end: Tile) -> Tile:
+    """Load a code's next word. Past the end, words are 0."""
+    return tl.load(words + position, mask=position < end, other=0)
+
+
+@gpu_helper
+def _take(state: Tile, position: Tile, word: Tile, start: Tile, frequency: Tile) -> tuple[Tile, Tile]:
+    """Remove a symbol as `rans.take` does, and return the state and the position."""
     state = frequency * (state >> PROBABILITY_BITS) + (state & (TOTAL - 1)) - start
     empty = state < LOW
-    return tl.where(empty, state << WORD_BITS | word, state), position + empty.to(tl.int64)
+    refilled = state << WORD_BITS | word.to(tl.int64) & WORD_MASK
+    return tl.where(empty, refilled, state), position + empty.to(tl.int64)
 
 
 @gpu_kernel
@@ -78,9 +84,13 @@ def _read_run(
         if escaped == (kind == ESCAPED):
             if table < 0:
                 table = (state & (TOTAL - 1)).to(tl.int32) >> TABLE_SHIFT
-                state, position = _take(state, position, end, words, table << TABLE_SHIFT, TABLE_FREQUENCY)
+                word = _word_at(words, position, end)
+                state, position = _take(state, position, word, table << TABLE_SHIFT, TABLE_FREQUENCY)
                 position = tl.where(table < tables, position, end + 1)  # an unknown table is damage
                 table = tl.minimum(table, tables - 1)
+            # These two are loaded first, so that they arrive during the search.
+            next_word = _word_at(words, position, end)
+            slot = tl.load(order.slots + place)
             point = (state & (TOTAL - 1)).to(tl.int32)
             bounds = table_set.bounds + table * (alphabet + 2)
             sent = tl.load(table_set.coarse + ((table * TOTAL + point) >> _COARSE_SHIFT)).to(tl.int32)
@@ -90,9 +100,9 @@ def _read_run(
                 sent += 1
                 start = stop
                 stop = tl.load(bounds + sent + 1)
-            state, position = _take(state, position, end, words, start, stop - start)
+            state, position = _take(state, position, next_word, start, stop - start)
             tl.store(flags + place, sent.to(tl.int8), mask=kind == FLAGS)
-            tl.store(symbols + tl.load(order.slots + place), (base + sent).to(tl.int16), mask=kind != FLAGS)
+            tl.store(symbols + slot, (base + sent).to(tl.int16), mask=kind != FLAGS)
     tl.debug_barrier()  # every thread has read the cursor
     tl.store(cursor + _STATE, state)
     tl.store(cursor + _POSITION, position)
