@@ -3,6 +3,7 @@
     python benchmarks/growth.py KODAK
 
 Each job runs in a new process: once on a tiny input, which loads its kernels, and then at the size that is measured.
+Each figure is the least of three such runs, in which the two sizes take turns.
 """
 
 import math
@@ -14,6 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import click
+import numpy as np
 import torch
 from PIL import Image
 
@@ -24,6 +26,7 @@ from smvq_torch.integrations.compressai import portable
 
 from harness import Targets, load, peaks, show
 
+RUNS = 3
 TIMES, SLACK = 10, 1.3
 LEAST_MEGABYTES = 20  # less than this is the allocator's noise
 Job = Callable[[], object]
@@ -128,7 +131,8 @@ def measure(kodak: Path, name: str, scale: float) -> tuple[float, float]:
 def main(kodak: Path) -> None:
     targets, rows = Targets(), []
     for name in JOBS:
-        (seconds, memory), (more_seconds, more_memory) = (measure(kodak, name, scale) for scale in (1, TIMES))
+        runs = [[measure(kodak, name, scale) for scale in (1, TIMES)] for _ in range(RUNS)]
+        (seconds, memory), (more_seconds, more_memory) = np.min(runs, axis=0)
         rows.append([name, f"{seconds:.2f}", f"{more_seconds:.2f}", f"{memory:.0f}", f"{more_memory:.0f}"])
         targets.check(f"{name}: time's growth", more_seconds / seconds, "<=", SLACK * TIMES)
         targets.check(f"{name}: memory's growth", more_memory / max(memory, LEAST_MEGABYTES), "<=", SLACK * TIMES)
