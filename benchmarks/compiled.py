@@ -1,7 +1,7 @@
 """What the GPU path costs for some pictures, without a GPU.
 
 The compiled kernels run in the executor, which counts their instructions. From the counts comes an estimate for two
-cards, which no GPU has checked. The host's time is measured, by replaying its work with no kernel run.
+cards, neither of which we have had. The host's time is measured, by replaying its work with no kernel run.
 """
 
 import argparse
