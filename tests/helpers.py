@@ -121,6 +121,17 @@ def threads(count):
         torch.set_num_threads(before)
 
 
+@contextlib.contextmanager
+def low_precision(device="cpu"):
+    """Autocast to the device's usual 16 bits, and let float32 products round."""
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(device), torch.inference_mode():
+            yield
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def python(*arguments, cwd=None, **environment):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, cwd=cwd, timeout=280)

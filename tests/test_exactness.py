@@ -1,6 +1,5 @@
 """The same bytes and pixels, whatever computes them."""
 
-import contextlib
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,17 +11,7 @@ from hypothesis import strategies as st
 import smvq_torch
 from smvq_torch._selftest.answers import check
 
-from helpers import ALL, BACKENDS, mixed_batch, needs_unix, noise, photo, python, same, small, threads
-
-
-@contextlib.contextmanager
-def low_precision():
-    torch.set_float32_matmul_precision("medium")
-    try:
-        with torch.autocast("cpu", torch.bfloat16), torch.inference_mode():
-            yield
-    finally:
-        torch.set_float32_matmul_precision("highest")
+from helpers import ALL, BACKENDS, low_precision, mixed_batch, needs_unix, noise, photo, python, same, small, threads
 
 
 @pytest.mark.parametrize("method", ALL)

@@ -1,6 +1,5 @@
 """What the emulator cannot try: large batches, CUDA's streams, threads, TF32 and a GPU that runs out of memory."""
 
-import contextlib
 import random
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +9,7 @@ import torch
 import smvq_torch
 from smvq_torch.bitstream import container
 
-from helpers import ALL, ON_GPU, altered, noise, photo, same, small
+from helpers import ALL, ON_GPU, altered, low_precision, noise, photo, same, small
 
 pytestmark = ON_GPU
 
@@ -40,16 +39,6 @@ def agree(found, expected):
     return found[0] == expected[0] and same(found[1], expected[1])
 
 
-@contextlib.contextmanager
-def low_precision():
-    torch.set_float32_matmul_precision("medium")
-    try:
-        with torch.autocast("cuda", torch.float16), torch.inference_mode():
-            yield
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
 @pytest.mark.parametrize("method", ALL)
 def test_a_ragged_batch_again_and_again(method):
     """A race would not give the same bytes each time."""
@@ -63,7 +52,7 @@ def test_a_ragged_batch_again_and_again(method):
 def test_the_torch_backend_under_tf32_and_autocast(method):
     images = crops(3, 16 if method == "learned" else 100)
     expected = on_cpu(images, method, **small(method))
-    with low_precision():
+    with low_precision("cuda"):
         assert agree(on_gpu(images, method, backend="torch", **small(method)), expected)
 
 
