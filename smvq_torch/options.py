@@ -125,7 +125,7 @@ OPTIONS = {
         ),
         Option(
             "fast_decode",
-            "A little larger, and decodes several times as fast. The default for the visual tune.",
+            "A little larger, and decodes several times as fast. The default for the tunes visual and features.",
             kind=bool,
             version=2,
             can_be_off=True,

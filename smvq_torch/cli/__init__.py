@@ -1,12 +1,13 @@
 """The `smvq` command. Exit status: 0 done, 1 bad input, 2 bad usage. Commands import torch only when they run."""
 
+import functools
 import gc
 import io
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import click
 
@@ -32,8 +33,10 @@ smvq.add_command(pack.pack_command)
 smvq.add_command(pack.unpack_command)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    tell(f"notice: {message}")
+def _warnings_as_notices() -> Callable[..., None]:
+    """Return a `warnings.showwarning` that tells each message once. Python forgets them whenever a filter changes."""
+    tell_once = functools.cache(tell)
+    return lambda message, *_, **__: tell_once(f"notice: {message}")
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -41,7 +44,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         arguments = as_from_a_shell(sys.argv[1:])
     shown_before = warnings.showwarning
-    warnings.showwarning = _show_warning
+    warnings.showwarning = _warnings_as_notices()
     try:
         return smvq.main(arguments, "smvq", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

@@ -14,7 +14,7 @@ def _title(name: str) -> str:
     """The title of the group to which an option belongs."""
     if name in _USUAL:
         return _USUAL_TITLE
-    takers = [method for method in PUBLISHED if name in METHODS[method].defaults]
+    takers = [method for method in (*PUBLISHED, "prior-vq") if name in METHODS[method].defaults]
     if len(takers) > _MOST_NAMED:
         return "For several published methods (see `smvq methods`)"
     return f"For --method {' or '.join(takers)}" if takers else _OTHER_TITLE

@@ -9,7 +9,12 @@ from smvq_torch.options import DEFAULT_TUNE
 from smvq_torch.registry import DEFAULT_METHOD, METHODS
 
 # What is shown for an option whose default is None, where that does not mean off.
-_UNSET = {"first_stage_size": "(8, with two stages)", "window_before": "(the model's)", "tune": DEFAULT_TUNE}
+_UNSET = {
+    "first_stage_size": "(8, with two stages)",
+    "window_before": "(the model's)",
+    "tune": DEFAULT_TUNE,
+    "fast_decode": "(on, under the tunes visual and features)",
+}
 
 
 @click.command("methods")

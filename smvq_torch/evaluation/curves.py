@@ -238,7 +238,7 @@ def bd_rate_and_doubt(
     pair = f"{curve.name} ({spans[0]}) and {anchor.name} ({spans[1]})"
     if low >= high:
         where = f" from {least:g} to {most:g}" if within else ""
-        raise CurveError(f"{pair} do not overlap{where}, so they have no BD-rate")
+        raise CurveError(f"{pair} do not overlap{where} in {metric}, so they have no BD-rate")
     areas = []
     for points in both:
         rates, qualities = points.T
@@ -246,7 +246,8 @@ def bd_rate_and_doubt(
     rate = 100 * math.expm1((areas[0] - areas[1]) / (high - low))
     shorter_span = min(np.subtract(ends, starts))
     if high - low < _THIN_OVERLAP * shorter_span:
-        return rate, f"{pair} overlap by only {high - low:.2g}{unit}, so their BD-rate says little; add points to one"
+        overlap = f"{high - low:.2g}{unit} in {metric}"
+        return rate, f"{pair} overlap by only {overlap}, so their BD-rate says little; add points to one"
     return rate, None
 
 

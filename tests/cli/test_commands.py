@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -118,6 +119,22 @@ def test_methods(smvq):
     assert all(word in smvq("methods").out for word in (*ALL, "Yang", "--window-before"))
 
 
+def test_methods_shows_that_fast_decode_is_on(smvq):
+    [line] = [line for line in smvq("methods").out.splitlines() if "--fast-decode" in line]
+    tunes = [tune for tune in OPTIONS["tune"].choices if smvq_torch.create_codec(tune=tune).options["fast_decode"]]
+    assert f"(on, under the tunes {' and '.join(tunes)})" in line
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_warning_is_told_once_in_each_command(smvq, monkeypatch):
+    def warn_twice(**_):
+        for _ in range(2):
+            warnings.warn("thin overlap", smvq_torch.SmvqWarning, stacklevel=1)
+
+    monkeypatch.setattr("smvq_torch.cli.methods.command.callback", warn_twice)
+    assert [smvq("methods").err.count("thin overlap") for _ in range(2)] == [1, 1]
+
+
 def test_selftest_notices_a_wrong_answer(smvq, monkeypatch):
     case = json.loads(selftest.ANSWERS.read_bytes())[1]
     Path("answers.json").write_text(json.dumps([case | {"pixels": "0"}]))
@@ -158,7 +175,7 @@ def test_the_help_of_encode_leads_with_the_usual_options_and_lists_all(smvq):
     usual, _, others = " ".join(smvq("encode", "--help").out.split()).partition("Other options:")
     assert all(words in usual for words in ("--quality", "[default: 75]", "[default: visual]", "--lossless"))
     assert "--codebook-size" not in usual
-    assert "For --method ecgmvq: --rate-weight" in others
+    assert "For --method ecgmvq or prior-vq: --rate-weight" in others
     assert all(f"--{name.replace('_', '-')} " in usual + others for name in OPTIONS)
 
 

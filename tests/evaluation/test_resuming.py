@@ -299,7 +299,7 @@ def test_a_second_run_at_once_is_refused(run):
 def test_a_thin_overlap_is_stated():
     low = Curve("low", {"bpp": [0.1, 0.2, 0.4, 0.8], "psnr-rgb": [26, 28.5, 31, 34.02]})
     high = Curve("high", {"bpp": [0.5, 1, 2, 4], "psnr-rgb": [34, 37, 40, 43]})
-    with pytest.warns(SmvqWarning, match=r"low .* and high .* overlap by only 0\.02 dB"):
+    with pytest.warns(SmvqWarning, match=r"low .* and high .* overlap by only 0\.02 dB in psnr-rgb"):
         assert bd_rate(low, high) == pytest.approx(59, abs=1)
     for form in ("text", "markdown", "latex"):
         with pytest.warns(SmvqWarning):
