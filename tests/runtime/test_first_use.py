@@ -98,7 +98,13 @@ def smvq_compile(cache, **environment):
     """Start the command as a shell does, in a process group of its own. Its pipes close when all its processes end."""
     command = [sys.executable, "-m", "smvq_torch", "compile", "--quiet", "--method", "vq", "--method", "smvq"]
     settings = os.environ | {"SMVQ_CACHE_DIR": str(cache), "OMP_NUM_THREADS": "2"} | environment
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=settings, start_new_session=True) as process:
+
+    def heed_ctrl_c():
+        """A job in the background ignores it, and so would its children."""
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    options = {"env": settings, "start_new_session": True, "preexec_fn": heed_ctrl_c}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as process:
         try:
             yield process
         finally:
