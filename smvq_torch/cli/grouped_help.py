@@ -3,7 +3,7 @@
 import click
 
 from smvq_torch.options import DEFAULT_TUNE, OPTIONS
-from smvq_torch.registry import METHODS, PUBLISHED
+from smvq_torch.registry import LOSSY, METHODS
 
 _USUAL = ("output", "quality", "bpp", "lossless", "fast_decode", "tune", "effort", "keep_metadata", "force")
 _USUAL_TITLE, _OTHER_TITLE = "Usual options", "Other options"
@@ -14,7 +14,7 @@ def _title(name: str) -> str:
     """The title of the group to which an option belongs."""
     if name in _USUAL:
         return _USUAL_TITLE
-    takers = [method for method in (*PUBLISHED, "prior-vq") if name in METHODS[method].defaults]
+    takers = [method for method in LOSSY if name in METHODS[method].defaults]
     if len(takers) > _MOST_NAMED:
         return "For several published methods (see `smvq methods`)"
     return f"For --method {' or '.join(takers)}" if takers else _OTHER_TITLE

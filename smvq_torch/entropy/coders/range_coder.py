@@ -94,6 +94,18 @@ def take(coder: np.ndarray, data: np.ndarray, unit: int, start: int, frequency: 
 
 
 @inline
+def take_symbol(coder: np.ndarray, data: np.ndarray, frequencies: np.ndarray, total: int) -> int:
+    """Read a symbol, given each symbol's frequency and their sum."""
+    slot, unit = peek(coder, total)
+    symbol = start = 0
+    while start + frequencies[u64(symbol)] <= slot:
+        start += frequencies[u64(symbol)]
+        symbol += 1
+    take(coder, data, unit, start, i64(frequencies[u64(symbol)]))
+    return symbol
+
+
+@inline
 def has_failed(coder: np.ndarray, data: np.ndarray) -> bool:
     return coder[INVALID] != 0 or coder[POSITION] >= len(data)
 
@@ -114,13 +126,7 @@ def _take_each(
         coder = coders[number]
         own_data = data[edges[number] : edges[number + 1]]
         for _ in range(counts[number]):
-            slot, unit = peek(coder, totals[row])
-            symbol = start = 0
-            while start + frequencies[row, symbol] <= slot:
-                start += frequencies[row, symbol]
-                symbol += 1
-            take(coder, own_data, unit, start, i64(frequencies[row, symbol]))
-            symbols[row] = symbol
+            symbols[row] = take_symbol(coder, own_data, frequencies[row], totals[row])
             row += 1
         if has_failed(coder, own_data):
             return False

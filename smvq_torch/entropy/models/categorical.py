@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from smvq_torch._runtime.numba.jit import helper, i32, i64, kernel, u64
-from smvq_torch.entropy.coders.range_coder import has_failed, peek, put, take
+from smvq_torch.entropy.coders.range_coder import has_failed, put, take_symbol
 from smvq_torch.entropy.functions import LOG2_E
 from smvq_torch.entropy.models.distribution import Distribution, check_all, checked_shape, for_each_symbol, on_host
 from smvq_torch.entropy.models.softmax import LOGIT_BITS, MOST_SHIFT, PARABOLA
@@ -77,13 +77,7 @@ def _take_all(
     for k in range(len(symbols)):
         if k == 0 or rows[k] != rows[k - 1]:
             total = _set_frequencies(logits[rows[k]], greatest[rows[k]], frequencies)
-        slot, unit = peek(coder, total)
-        symbol = start = 0
-        while start + frequencies[u64(symbol)] <= slot:
-            start += frequencies[u64(symbol)]
-            symbol += 1
-        take(coder, data, unit, start, i64(frequencies[u64(symbol)]))
-        symbols[k] = symbol
+        symbols[k] = take_symbol(coder, data, frequencies, total)
         if has_failed(coder, data):
             return
 
